@@ -1,0 +1,56 @@
+"""Spectral densities and bond percolation by message passing on networks with loops."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from loopy_dist.errors import ConvergenceWarning, InputError, RunError
+
+if TYPE_CHECKING:
+    from loopy_dist.bond_percolation.api import percolation
+    from loopy_dist.bond_percolation.result import Percolation
+    from loopy_dist.graph.graph import Graph
+    from loopy_dist.graph.reading import read_graph
+    from loopy_dist.loading import load
+    from loopy_dist.runs import Run, submit
+    from loopy_dist.spectra.api import spectral_density
+    from loopy_dist.spectra.result import Spectrum
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "Graph",
+    "InputError",
+    "Percolation",
+    "Run",
+    "RunError",
+    "Spectrum",
+    "load",
+    "percolation",
+    "read_graph",
+    "spectral_density",
+    "submit",
+]
+
+# Imported on first use, so that `loopy-dist --help` loads no numerical library.
+_HOME = {
+    "Graph": "graph.graph",
+    "Percolation": "bond_percolation.result",
+    "Run": "runs",
+    "Spectrum": "spectra.result",
+    "load": "loading",
+    "percolation": "bond_percolation.api",
+    "read_graph": "graph.reading",
+    "spectral_density": "spectra.api",
+    "submit": "runs",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOME[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

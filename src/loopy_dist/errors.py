@@ -1,0 +1,17 @@
+"""The errors and warnings that users can catch."""
+
+
+class InputError(ValueError):
+    """The input, an option or a store cannot be used. The message names the cause and the cure."""
+
+
+class RunError(RuntimeError):
+    """A run that had started failed or was cancelled."""
+
+
+class ConvergenceWarning(UserWarning):
+    """Some grid points did not converge. They are returned, with ``converged`` false."""
+
+
+class DamagedStoreError(InputError):
+    """Something that a store should hold is missing, stale or fails its checksum."""

@@ -1,0 +1,114 @@
+"""The graph that every method takes."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from loopy_dist.errors import DamagedStoreError, InputError
+from loopy_dist.graph.labels import decode_labels, encode_labels
+from loopy_dist.graph.rows import (
+    CHUNK,
+    Census,
+    MemoryRows,
+    Rows,
+    StoredRows,
+    compact_csr,
+    store_rows,
+)
+from loopy_dist.storage.arrays import StoredArray, write_array
+from loopy_dist.storage.documents import read_root, write_root
+from loopy_dist.storage.location import Location
+from loopy_dist.storage.publishing import new_store
+
+
+class Graph:
+    """An undirected, weighted graph, or a real symmetric matrix. `read_graph` makes one.
+
+    A graph opened from a store reads its matrix and labels only when they are asked for.
+    """
+
+    def __init__(self, _rows: Rows, _labels: Callable[[], np.ndarray] | np.ndarray) -> None:
+        self._rows = _rows
+        self._labels = _labels
+
+    @property
+    def matrix(self) -> sp.csr_array:
+        """The symmetric matrix, nodes × nodes, with self-loops on its diagonal. Read-only."""
+        matrix = self._whole
+        arrays = [array.view() for array in (matrix.data, matrix.indices, matrix.indptr)]
+        for array in arrays:
+            array.flags.writeable = False
+        return sp.csr_array(tuple(arrays), shape=matrix.shape)
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        """The label of each row."""
+        return self._labels() if callable(self._labels) else self._labels
+
+    def largest_component(self) -> "Graph":
+        """The connected component with the most nodes; of several, the one with the first row."""
+        _, component = connected_components(self._whole, connection="strong")
+        sizes = np.bincount(component)
+        kept = np.flatnonzero(component == component[np.argmax(sizes[component])])
+        return graph_from_symmetric(self._whole[kept][:, kept], self.nodes[kept])
+
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Write a zarr store that `read_graph` opens lazily and workers read in parts."""
+        labels, encoding = encode_labels(self.nodes)
+        with new_store(Location.parse(path, storage_options), "graph", overwrite) as location:
+            census = store_rows(self._rows, location).census
+            write_array(location, "nodes", labels, (CHUNK,))
+            write_root(location, "graph", {"census": asdict(census), "labels": encoding})
+
+    def __repr__(self) -> str:
+        census = self._rows.census
+        return f"<Graph: {census.nodes:,} nodes, {census.edges:,} edges>"
+
+    @cached_property
+    def _whole(self) -> sp.csr_array:
+        return self._rows.whole()
+
+
+def graph_from_symmetric(matrix: sp.csr_array, labels: np.ndarray) -> Graph:
+    """Wrap a matrix that is known to be square, exactly symmetric, real and finite.
+
+    The graph takes the matrix over. ``labels`` come from `label_array`.
+    """
+    if matrix.shape[0] == 0:
+        raise InputError("the graph is empty: it has no nodes")
+    if matrix.shape[0] >= 2**31:
+        raise InputError(f"the graph has {matrix.shape[0]:,} nodes, and the limit is 2³¹ − 1")
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    data = matrix.data.astype(np.float64, copy=False)
+    matrix = compact_csr(data, matrix.indices, matrix.indptr, matrix.shape[0])
+    return Graph(MemoryRows(matrix), labels)
+
+
+def open_graph(location: Location) -> Graph:
+    root = read_root(location)
+    if root is None or root["loopy_dist"] != "graph":
+        found = "no saved graph" if root is None else f"a {root['loopy_dist']}, not a graph"
+        raise InputError(f"{location} holds {found}; Graph.save writes one")
+    try:
+        rows, encoding = StoredRows(location, "", Census(**root["census"])), root["labels"]
+    except (KeyError, TypeError) as error:
+        raise DamagedStoreError(f"zarr.json in {location} is damaged: {error}") from None
+    return Graph(rows, lambda: decode_labels(StoredArray(location, "nodes")[:], encoding))
+
+
+def rows_of_graph(graph: Graph) -> Rows:
+    """The package's way in to a graph that may not be in memory."""
+    return graph._rows

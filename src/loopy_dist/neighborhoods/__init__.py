@@ -1,0 +1,1 @@
+"""Neighborhoods, their pieces and their messages, for spectra and percolation alike."""

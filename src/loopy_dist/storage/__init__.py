@@ -1,0 +1,1 @@
+"""Bytes, records and checked arrays in a zarr store."""

@@ -1,0 +1,134 @@
+"""The address of a zarr store, and plain reads and writes of its keys."""
+
+import asyncio
+import os
+import shutil
+from collections.abc import Coroutine, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+from zarr.abc.store import RangeByteRequest, Store
+from zarr.core.buffer import default_buffer_prototype
+from zarr.core.sync import sync
+from zarr.storage import FsspecStore, LocalStore, MemoryStore
+
+from loopy_dist.errors import InputError
+
+Span = tuple[int, int] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Location:
+    """A folder, a URL, or (with no ``address``) this process's memory.
+
+    It travels to workers with its ``options``, which may hold credentials. Only ``address`` is
+    ever printed or stored.
+    """
+
+    address: str | None = None
+    options: Mapping[str, Any] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def parse(cls, where: Any, storage_options: Mapping[str, Any] | None = None) -> "Location":
+        if not isinstance(where, str | os.PathLike) or not os.fspath(where):
+            raise InputError(f"a store must be a path or a URL, not {where!r}")
+        if storage_options is not None and not isinstance(storage_options, Mapping):
+            raise InputError("storage_options must be a dict")
+        text = os.fspath(where).removeprefix("file://")
+        if "://" not in text:
+            return cls(os.path.abspath(os.path.expanduser(text)))
+        parts = urlsplit(text)
+        if "@" in parts.netloc or parts.query:
+            raise InputError(
+                "a store's URL must hold no credentials or query: give them in storage_options"
+            )
+        return cls(text.rstrip("/"), dict(storage_options or {}))
+
+    def __str__(self) -> str:
+        return self.address or "memory"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.address is None:
+            raise TypeError("a store in memory cannot leave its process")
+        return Location, (self.address, self.options)
+
+    @property
+    def folder(self) -> Path | None:
+        """The path of a store on a file system."""
+        return None if self.address is None or "://" in self.address else Path(self.address)
+
+    @cached_property
+    def store(self) -> Store:
+        if self.address is None:
+            return MemoryStore()
+        if self.folder is not None:
+            return LocalStore(self.folder)
+        try:
+            # Cached listings would hide what other processes have written since.
+            options = {"use_listings_cache": False, **self.options}
+            return FsspecStore.from_url(self.address, storage_options=options)
+        except (ImportError, TypeError, ValueError) as error:
+            raise InputError(f"cannot open {self}: {error}") from None
+
+    def get(self, key: str, span: Span = None) -> memoryview | None:
+        """The key's bytes, or those from ``span[0]`` up to ``span[1]``; None if it is missing."""
+        return self.get_many([(key, span)])[0]
+
+    def get_many(self, wanted: Sequence[tuple[str, Span]]) -> list[memoryview | None]:
+        if self.folder is not None:
+            return [self._read_file(self.folder / key, span) for key, span in wanted]
+        found = self._gather(
+            [
+                self.store.get(key, default_buffer_prototype(), span and RangeByteRequest(*span))
+                for key, span in wanted
+            ]
+        )
+        return [None if item is None else item.as_numpy_array().data.toreadonly() for item in found]
+
+    def put(self, key: str, data: Any) -> None:
+        """Write all of a bytes-like object or nothing. The caller must not change it afterwards."""
+        sync(self.store.set(key, default_buffer_prototype().buffer.from_bytes(data)))
+
+    def delete(self, *keys: str) -> None:
+        self._gather([self.store.delete(key) for key in keys])
+
+    def delete_tree(self, prefix: str) -> None:
+        if self.folder is not None:
+            shutil.rmtree(self.folder / prefix, ignore_errors=True)
+        else:
+            sync(self.store.delete_dir(prefix))
+
+    def children(self, prefix: str = "") -> list[str]:
+        async def collect() -> list[str]:
+            return [name async for name in self.store.list_dir(prefix)]
+
+        if self.folder is not None and not self.folder.is_dir():
+            return []
+        return sync(collect())
+
+    def free_bytes(self) -> float:
+        """Room on the disk under a folder; infinite for anything else."""
+        if self.folder is None:
+            return float("inf")
+        existing = next(path for path in (self.folder, *self.folder.parents) if path.exists())
+        return shutil.disk_usage(existing).free
+
+    @staticmethod
+    def _read_file(path: Path, span: Span) -> memoryview | None:
+        # LocalStore would create its folder on a read, and costs two thread switches a key.
+        try:
+            with open(path, "rb") as file:
+                file.seek(span[0] if span else 0)
+                return memoryview(file.read(span[1] - span[0] if span else -1))
+        except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+            return None
+
+    @staticmethod
+    def _gather(calls: list[Coroutine[Any, Any, Any]]) -> list[Any]:
+        async def together() -> list[Any]:
+            return await asyncio.gather(*calls)
+
+        return sync(together()) if calls else []
