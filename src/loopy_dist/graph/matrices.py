@@ -19,11 +19,10 @@ class MatrixRows(NamedTuple):
 
 @dataclass(frozen=True)
 class Matrix:
-    """One of `MATRICES` of a graph, divided by ``unit``."""
+    """One of `MATRICES` of a graph."""
 
     rows: Rows
     kind: str = "adjacency"
-    unit: float = 1.0
 
     @property
     def size(self) -> int:
@@ -44,8 +43,6 @@ class Matrix:
             root = np.sqrt(np.where(strength == 0, 1, strength))
             both_ends = np.repeat(root[nodes], np.diff(edges.indptr)) * root[edges.indices]
             weights, diagonal = -edges.data / both_ends, 1.0 * (strength[nodes] != 0)
-        if self.unit != 1:
-            weights, diagonal = weights / self.unit, diagonal / self.unit
         return MatrixRows(compact_csr(weights, edges.indices, edges.indptr, self.size), diagonal)
 
     def check(self) -> None:

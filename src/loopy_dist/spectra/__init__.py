@@ -1,0 +1,1 @@
+"""The spectral density: its public function, its result and its methods."""
