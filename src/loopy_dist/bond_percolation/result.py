@@ -1,0 +1,156 @@
+"""What `percolation` returns."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+
+from loopy_dist.engine.request import Outcome
+from loopy_dist.results import drawing, summary
+from loopy_dist.results.base import Result
+from loopy_dist.results.contents import Contents
+from loopy_dist.results.saving import Columns
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_NOISE_LIMIT = 4  # standard errors, at the worst point of the grid
+_SIZE_AXES = "mean cluster size"
+
+
+class Percolation(Result):
+    """Bond percolation on a grid of ``p``, the chance that an edge is kept.
+
+    Attributes
+    ----------
+    p : ndarray, (points,)
+    giant_fraction : ndarray, (points,)
+        The chance that a random node is in the giant cluster.
+    mean_cluster_size : ndarray, (points,)
+        The mean over all nodes of the size of a node's cluster, the giant one counting as 0.
+    mean_cluster_size_stderr : ndarray, (points,), or None
+        Its standard error, from a simulation.
+    size_distribution : ndarray, (points, max_size + 1), or None
+        Column ``s`` is the chance that a random node is in a small cluster of ``s`` nodes.
+    local_giant_probability, local_mean_cluster_size : array, (nodes, points), or None
+    local_size_distribution : array, (nodes, points, max_size + 1), or None
+        The same for each of ``nodes``.
+    method, parameters, converged, sweeps, exact, stderr, nodes, check
+        See docs/results.md.
+    """
+
+    _GRID = "p"
+    _DIMENSIONS: ClassVar = {
+        **dict.fromkeys(
+            ("p", "giant_fraction", "mean_cluster_size", "mean_cluster_size_stderr"), ("p",)
+        ),
+        "size": ("size",),
+        "size_distribution": ("p", "size"),
+        **dict.fromkeys(("local_giant_probability", "local_mean_cluster_size"), ("node", "p")),
+        "local_size_distribution": ("node", "p", "size"),
+    }
+
+    def __init__(self, _contents: Contents) -> None:
+        super().__init__(_contents)
+        self.p: np.ndarray = self._required("p")
+        self.giant_fraction: np.ndarray = self._required("giant_fraction")
+        self.mean_cluster_size: np.ndarray = self._required("mean_cluster_size")
+        self.mean_cluster_size_stderr = self._optional("mean_cluster_size_stderr")
+        self.size_distribution = self._optional("size_distribution")
+        self.local_giant_probability = self._optional("local_giant_probability")
+        self.local_mean_cluster_size = self._optional("local_mean_cluster_size")
+        self.local_size_distribution = self._optional("local_size_distribution")
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw on ``ax`` or on a new figure, and return the axes.
+
+        The giant fraction is solid. The mean cluster size is dashed, with its scale on the right.
+        """
+        ax = drawing.axes_or_new(ax)
+        right = _size_axes(ax)
+        giant, size = self.giant_fraction, self.mean_cluster_size
+        color = drawing.draw_curve(ax, self.p, giant, self.stderr, self._method_name())
+        # A size that is still diverging would flatten all the others.
+        size = np.where(self.converged, size, np.nan)
+        stderr = self.mean_cluster_size_stderr
+        drawing.draw_curve(right, self.p, size, stderr, "", color=color, linestyle="--")
+        if (check := self.check) is not None:
+            name, stderr = check._method_name(), check.mean_cluster_size_stderr
+            drawing.draw_check(ax, self.p, check.giant_fraction, check.stderr, name)
+            drawing.draw_check(right, self.p, check.mean_cluster_size, stderr, name, linestyle="--")
+        drawing.mark_unconverged(ax, self.p, giant, self.converged)
+        ax.set(xlabel="edge probability p", ylabel="giant fraction S (solid)", ylim=(0, 1.02))
+        right.set_ylabel("mean cluster size ⟨s⟩ (dashed)")
+        right.set_ylim(bottom=0, auto=None)
+        ax.legend(fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
+        return ax
+
+    @classmethod
+    def _derived(cls, arrays: Mapping[str, Any]) -> dict[str, Any]:
+        if "size_distribution" not in arrays:
+            return {}
+        return {"size": np.arange(arrays["size_distribution"].shape[1])}
+
+    @classmethod
+    def _check_of(
+        cls, outcome: Outcome, totals: Mapping[str, np.ndarray]
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        return {"method": "simulation", "realizations": int(totals["realizations"])}, dict(totals)
+
+    def _columns(self) -> Columns:
+        check = self.check
+        return {
+            "p": self.p,
+            "giant_fraction": self.giant_fraction,
+            "mean_cluster_size": self.mean_cluster_size,
+            "converged": self.converged,
+            "sweeps": self.sweeps,
+            "stderr": self.stderr,
+            "mean_cluster_size_stderr": self.mean_cluster_size_stderr,
+            "check_giant_fraction": check and check.giant_fraction,
+            "check_stderr": check and check.stderr,
+            "check_mean_cluster_size": check and check.mean_cluster_size,
+            "check_mean_cluster_size_stderr": check and check.mean_cluster_size_stderr,
+        }
+
+    def _problem_rows(self) -> summary.Rows:
+        return [("grid", f"{summary.counted(len(self.p), 'point')}, p {summary.extent(self.p)}")]
+
+    def _check_rows(self, check: Self) -> summary.Rows:
+        if not self.converged.any():
+            return [("check", f"{check._method_name()}: no converged point to compare")]
+        tol = self.parameters["tol"]
+        giant = self._difference(check, "giant_fraction", "stderr", 1, tol)
+        scale = np.maximum(check.mean_cluster_size, 1)
+        size = self._difference(
+            check, "mean_cluster_size", "mean_cluster_size_stderr", scale, 10 * tol
+        )
+        rows = [
+            ("check", check._method_name()),
+            ("", f"the giant fractions differ by up to {giant[0]:.2g} {giant[1]}"),
+            ("", f"the mean cluster sizes differ by up to {summary.percent(size[0])} {size[1]}"),
+        ]
+        if self.exact:
+            rows.append(("", "a simulation calls the largest cluster giant; here none is"))
+        return rows
+
+    def _difference(
+        self, check: Self, name: str, stderr: str, scale: Any, tol: float
+    ) -> tuple[float, str]:
+        """The largest scaled difference at a converged point; and where, and what it means."""
+        gap = np.abs(self._required(name) - check._required(name)) / scale
+        errors = [error for side in (self, check) if (error := side._optional(stderr)) is not None]
+        noise = np.sqrt(sum(error**2 for error in errors)) / scale
+        gap = np.where(self.converged, gap, -np.inf)
+        verdict = summary.noise_verdict(not (gap <= _NOISE_LIMIT * noise + tol).all())
+        return gap.max(), f"(at p = {self.p[gap.argmax()]:.4g}), {verdict}"
+
+
+def _size_axes(ax: "Axes") -> Any:
+    """The twin of ``ax``, shared by all the results drawn there so that they have one scale."""
+    for twin in ax.get_shared_x_axes().get_siblings(ax):
+        if twin.get_gid() == f"{_SIZE_AXES} {id(ax)}":
+            return twin
+    twin = ax.twinx()
+    twin.set_gid(f"{_SIZE_AXES} {id(ax)}")
+    return twin

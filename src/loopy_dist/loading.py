@@ -1,0 +1,51 @@
+"""`load`: a saved result or a finished run, as a result."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from loopy_dist.bond_percolation.result import Percolation
+from loopy_dist.engine.request import Outcome
+from loopy_dist.errors import DamagedStoreError, InputError
+from loopy_dist.results.store import read_result
+from loopy_dist.spectra.result import Spectrum
+from loopy_dist.storage.documents import read_root
+from loopy_dist.storage.location import Location
+
+_CLASSES: dict[str, type[Spectrum | Percolation]] = {
+    "spectrum": Spectrum,
+    "percolation": Percolation,
+}
+
+
+def load(
+    path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
+) -> Spectrum | Percolation:
+    """Open a result that was saved as a zarr store, or the store of a finished run.
+
+    Large per-node arrays stay in the store, and are read when they are sliced. A store that is
+    damaged, or a run that has not finished, raises `InputError`.
+    """
+    location = Location.parse(path, storage_options)
+    root = read_root(location)
+    if root is None:
+        if str(location).lower().endswith(".csv"):
+            raise InputError(f"{location} is a table: read it with pandas, or save a .zarr store")
+        raise InputError(f"there is no saved result or run at {location}")
+    if root["loopy_dist"] == "run":
+        from loopy_dist.engine.running import load_outcome  # a saved result needs no engine
+
+        return result_of(load_outcome(location))
+    if root["loopy_dist"] != "result":
+        raise InputError(f"{location} holds a graph, not a result: open it with read_graph")
+    try:
+        contents = read_result(location, root)
+        return _CLASSES[contents.kind](contents)
+    except InputError:
+        raise
+    except (KeyError, ValueError, AttributeError) as error:
+        raise DamagedStoreError(f"zarr.json in {location} is damaged: {error!r}") from None
+
+
+def result_of(outcome: Outcome) -> Spectrum | Percolation:
+    return _CLASSES[outcome.kind].from_outcome(outcome)

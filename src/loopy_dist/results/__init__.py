@@ -1,0 +1,1 @@
+"""What the results of both jobs share: summary, picture, and saved forms."""

@@ -1,0 +1,185 @@
+"""The base of `Spectrum` and `Percolation`."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+
+from loopy_dist.engine.request import Outcome
+from loopy_dist.results import saving, summary
+from loopy_dist.results.contents import Contents, Variable
+from loopy_dist.results.dataset import to_dataset
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from xarray import Dataset
+
+
+class Result(ABC):
+    """The attributes and methods that both results have.
+
+    Attributes
+    ----------
+    method : str
+        The method that ran.
+    parameters : dict
+        Its options, with every choice made, and the graph's size.
+    converged, sweeps : ndarray, (points,)
+        True and 0 for methods that do not iterate. Converged is not the same as accurate.
+    exact : bool
+        True only where the graph's structure proves that the fixed point is the exact answer.
+    stderr : ndarray, (points,), or None
+        Standard error of the density or giant fraction, from KPM or simulation.
+    nodes : ndarray or None
+        The labels of the rows of the per-node arrays.
+    check : result or None
+        The independent estimate, if one was asked for.
+    """
+
+    _GRID: ClassVar[str]
+    # The arrays that a result can have, and their dimensions.
+    _DIMENSIONS: ClassVar[Mapping[str, tuple[str, ...]]]
+
+    def __init__(self, _contents: Contents) -> None:
+        self._contents = _contents
+        self.parameters = dict(_contents.parameters)
+        self.method: str = self.parameters["method"]
+        self.converged: np.ndarray = self._required("converged")
+        self.sweeps: np.ndarray = self._required("sweeps")
+        self.exact = bool(self._required("exact").all())
+        self.stderr: np.ndarray | None = self._optional("stderr")
+        self.nodes: np.ndarray | None = self._optional("node")
+        self.check: Self | None = _contents.check and type(self)(_contents.check)
+
+    @classmethod
+    def from_outcome(cls, outcome: Outcome) -> Self:
+        """For the package's own use."""
+        grid = {
+            name: np.array(values, dtype=float)
+            for name, values in outcome.settings.items()
+            if name in cls._DIMENSIONS
+        }
+        size = {f"graph_{name}": outcome.graph[name] for name in ("nodes", "edges")}
+        options = {
+            name: value
+            for name, value in outcome.settings.items()
+            if isinstance(value, str | int | float) and name != "points"
+        }
+        check = None
+        if outcome.check is not None:
+            points = len(grid[cls._GRID])
+            flags = {
+                "converged": np.ones(points, bool),
+                "sweeps": np.zeros(points, np.int64),
+                "exact": np.zeros(points, bool),
+            }
+            parameters, arrays = cls._check_of(outcome, outcome.check)
+            check = cls._assemble(outcome.kind, parameters | size, grid | flags | arrays)
+        arrays = {**grid, **outcome.totals, **outcome.local}
+        if outcome.nodes is not None:
+            arrays |= {"node": outcome.nodes, "row": outcome.rows}
+        return cls(cls._assemble(outcome.kind, options | size, arrays, check))
+
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Write the result, whole or not at all.
+
+        A ``.csv`` file gets one row per grid point. A ``.zarr`` store gets everything, and opens
+        with `loopy_dist.load` or ``xarray.open_zarr``.
+        """
+        saving.save(self._contents, self._columns(), path, overwrite, storage_options)
+
+    def to_xarray(self) -> "Dataset":
+        """The arrays with their coordinates, and the parameters as attributes.
+
+        The check's names start with ``check_``. Arrays that stay in a store become Dask arrays.
+        """
+        return to_dataset(self._contents)
+
+    @abstractmethod
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the result on ``ax`` or on a new figure, and return the axes."""
+
+    def __repr__(self) -> str:
+        return summary.as_text(type(self).__name__, self._summary())
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(type(self).__name__, self._summary())
+
+    def _summary(self) -> summary.Rows:
+        rows = [
+            ("graph", summary.graph_size(self.parameters)),
+            *self._problem_rows(),
+            ("method", self._method_name()),
+        ]
+        if "reason" in self.parameters:
+            rows.append(("chosen", self.parameters["reason"]))
+        grid = self._required(self._GRID)
+        rows += [
+            ("converged", summary.convergence(self._GRID, grid, self.converged, self.sweeps)),
+            ("exact", summary.exactness(self.exact, self.converged, self.stderr, self.check)),
+        ]
+        if self.nodes is not None:
+            rows.append(("per node", summary.some_labels(self.nodes)))
+        return rows + ([] if self.check is None else self._check_rows(self.check))
+
+    def _method_name(self) -> str:
+        return summary.method_name(self.parameters)
+
+    def _required(self, name: str) -> Any:
+        return self._contents.variables[name].values
+
+    def _optional(self, name: str) -> Any:
+        return self._required(name) if name in self._contents.variables else None
+
+    @classmethod
+    def _assemble(
+        cls,
+        kind: str,
+        parameters: dict[str, Any],
+        arrays: dict[str, Any],
+        check: Contents | None = None,
+    ) -> Contents:
+        dimensions = {
+            **cls._DIMENSIONS,
+            **dict.fromkeys(("stderr", "converged", "sweeps", "exact"), (cls._GRID,)),
+            **dict.fromkeys(("node", "row"), ("node",)),
+        }
+        arrays = arrays | cls._derived(arrays)
+        variables = {
+            name: Variable(axes, arrays[name])
+            for name, axes in dimensions.items()
+            if name in arrays
+        }
+        return Contents(kind, parameters, variables, check)
+
+    @classmethod
+    @abstractmethod
+    def _derived(cls, arrays: Mapping[str, Any]) -> dict[str, Any]:
+        """The arrays that follow from those that a method returns."""
+
+    @classmethod
+    @abstractmethod
+    def _check_of(
+        cls, outcome: Outcome, totals: Mapping[str, np.ndarray]
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The parameters and arrays of the check, from its totals."""
+
+    @abstractmethod
+    def _columns(self) -> saving.Columns:
+        """The columns of the CSV table, in order."""
+
+    @abstractmethod
+    def _problem_rows(self) -> summary.Rows:
+        """The summary's rows on what was asked."""
+
+    @abstractmethod
+    def _check_rows(self, check: Self) -> summary.Rows:
+        """The summary's rows on how far the check is."""

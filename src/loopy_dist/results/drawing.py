@@ -1,0 +1,66 @@
+"""The marks that both results' pictures are made of."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from loopy_dist.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BAND = 2  # standard errors on each side
+
+
+def axes_or_new(ax: Any) -> "Axes":
+    from matplotlib.axes import Axes
+
+    if ax is None:
+        # Only here: pyplot chooses a window system, which a caller's own figure may not need.
+        from matplotlib import pyplot
+
+        return pyplot.figure(layout="constrained").add_subplot()
+    if not isinstance(ax, Axes):
+        raise InputError(f"ax must be one matplotlib Axes, not {type(ax).__name__}")
+    return ax
+
+
+def draw_curve(
+    ax: "Axes",
+    grid: np.ndarray,
+    values: np.ndarray,
+    stderr: np.ndarray | None,
+    label: str,
+    **style: Any,
+) -> Any:
+    """A line, in its band of noise if it has one. Returns its color."""
+    order = np.argsort(grid, kind="stable")
+    grid, values = grid[order], values[order]
+    if stderr is not None:
+        label += f" (± {_BAND} standard errors)"
+    (line,) = ax.plot(grid, values, label=label, marker="o" if len(grid) == 1 else None, **style)
+    if stderr is not None:
+        reach = _BAND * stderr[order]
+        ax.fill_between(
+            grid, values - reach, values + reach, color=line.get_color(), alpha=0.25, linewidth=0
+        )
+    return line.get_color()
+
+
+def draw_check(
+    ax: "Axes",
+    grid: np.ndarray,
+    values: np.ndarray,
+    stderr: np.ndarray | None,
+    name: str,
+    **style: Any,
+) -> None:
+    style |= {"color": "0.25", "linewidth": 0.8, "zorder": 1.5}
+    draw_curve(ax, grid, values, stderr, f"check: {name}", **style)
+
+
+def mark_unconverged(
+    ax: "Axes", grid: np.ndarray, values: np.ndarray, converged: np.ndarray
+) -> None:
+    if not converged.all():
+        ax.plot(grid[~converged], values[~converged], "x", color="red", label="not converged")

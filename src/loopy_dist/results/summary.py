@@ -1,0 +1,88 @@
+"""The sentences of a result's summary, and its two layouts."""
+
+import textwrap
+from collections.abc import Mapping
+from html import escape
+from typing import Any
+
+import numpy as np
+
+Rows = list[tuple[str, str]]
+
+_WIDTH = 100
+_METHOD_OPTIONS = ("r", "max_neighborhood", "samples", "region_size", "vectors", "realizations")
+
+
+def as_text(title: str, rows: Rows) -> str:
+    indent = max(len(name) for name, _ in rows) + 4
+    lines = [
+        textwrap.fill(
+            text, _WIDTH, initial_indent=f"  {name}".ljust(indent), subsequent_indent=" " * indent
+        )
+        for name, text in rows
+    ]
+    return "\n".join([title, *lines])
+
+
+def as_html(title: str, rows: Rows) -> str:
+    left = 'style="text-align: left"'
+    lines = "".join(
+        f"<tr><th {left}>{escape(name)}</th><td {left}>{escape(text)}</td></tr>"
+        for name, text in rows
+    )
+    return f"<table><caption {left}>{escape(title)}</caption>{lines}</table>"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def percent(fraction: float) -> str:
+    return f"{100 * fraction:,.0f}%" if fraction >= 0.1 else f"{100 * fraction:.2g}%"
+
+
+def extent(values: np.ndarray) -> str:
+    low, high = values.min(), values.max()
+    return f"= {low:.4g}" if low == high else f"from {low:.4g} to {high:.4g}"
+
+
+def graph_size(parameters: Mapping[str, Any]) -> str:
+    return ", ".join(counted(parameters[f"graph_{noun}s"], noun) for noun in ("node", "edge"))
+
+
+def method_name(parameters: Mapping[str, Any]) -> str:
+    options = [f"{name} = {parameters[name]:,}" for name in _METHOD_OPTIONS if name in parameters]
+    return ", ".join([parameters["method"], *options])
+
+
+def noise_verdict(exceeds: bool) -> str:
+    return "more than the noise explains" if exceeds else "within the noise"
+
+
+def convergence(name: str, grid: np.ndarray, converged: np.ndarray, sweeps: np.ndarray) -> str:
+    if converged.all():
+        if not sweeps.any():
+            return "yes: nothing to iterate"
+        return f"yes, at every point, in at most {counted(sweeps.max(), 'sweep')}"
+    flagged = grid[~converged]
+    places = ", ".join(f"{value:.4g}" for value in flagged[:5]) + ", ..." * (len(flagged) > 5)
+    return (
+        f"NOT at {len(flagged):,} of {counted(len(grid), 'point')} ({name} = {places}), "
+        f"after up to {counted(sweeps[~converged].max(), 'sweep')}"
+    )
+
+
+def exactness(exact: bool, converged: np.ndarray, stderr: np.ndarray | None, check: Any) -> str:
+    if exact:
+        return "yes, by the graph's structure" + ("" if converged.all() else ", where converged")
+    if stderr is not None:
+        return f"no: a random estimate, with a standard error of up to {stderr.max():.2g}"
+    advice = "; the check option measures the error" if check is None else ""
+    return f"no: an approximation, and converged is not the same as accurate{advice}"
+
+
+def some_labels(nodes: np.ndarray) -> str:
+    # repr keeps a label's control characters from reaching a terminal.
+    shown = [repr(label) for label in nodes[:3].tolist()]
+    shown = [text if len(text) <= 30 else f"{text[:27]}..." for text in shown]
+    return f"{counted(len(nodes), 'node')}: {', '.join(shown)}" + ", ..." * (len(nodes) > 3)

@@ -1,0 +1,149 @@
+"""What `spectral_density` returns."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+
+from loopy_dist.engine.request import Outcome
+from loopy_dist.results import drawing, summary
+from loopy_dist.results.base import Result
+from loopy_dist.results.contents import Contents, DerivedArray
+from loopy_dist.results.saving import Columns
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Summed over the grid, noise alone gives 0.8 standard errors a point, and hardly ever this many.
+_NOISE_LIMIT = 2.5
+
+
+class Spectrum(Result):
+    """A spectral density on the grid ``z = x + i eta``.
+
+    Attributes
+    ----------
+    x : ndarray, (points,)
+    eta : float, or ndarray (points,) if it varies over the grid
+    density : ndarray, (points,)
+        The eigenvalues, each widened to a Lorentzian of half-width ``eta``, with integral 1.
+    resolvent : complex ndarray, (points,)
+        The mean of the diagonal of ``(z − A)⁻¹``. The density is ``−resolvent.imag / π``.
+    local_density, local_resolvent : array, (nodes, points), or None
+        The same for each of ``nodes``.
+    method, parameters, converged, sweeps, exact, stderr, nodes, check
+        See docs/results.md.
+    """
+
+    _GRID = "x"
+    _DIMENSIONS: ClassVar = {
+        **dict.fromkeys(("x", "eta", "density", "resolvent"), ("x",)),
+        **dict.fromkeys(("local_density", "local_resolvent"), ("node", "x")),
+    }
+
+    def __init__(self, _contents: Contents) -> None:
+        super().__init__(_contents)
+        etas = self._required("eta")
+        self.x: np.ndarray = self._required("x")
+        self.eta: float | np.ndarray = float(etas[0]) if (etas == etas[0]).all() else etas
+        self.density: np.ndarray = self._required("density")
+        self.resolvent: np.ndarray = self._required("resolvent")
+        self.local_density = self._optional("local_density")
+        self.local_resolvent = self._optional("local_resolvent")
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the density on ``ax`` or on a new figure, and return the axes."""
+        ax = drawing.axes_or_new(ax)
+        drawing.draw_curve(ax, self.x, self.density, self.stderr, self._method_name())
+        if (check := self.check) is not None:
+            drawing.draw_check(ax, self.x, check.density, check.stderr, check._method_name())
+        drawing.mark_unconverged(ax, self.x, self.density, self.converged)
+        ax.set_xlabel(f"{self.parameters['matrix'].replace('-', ' ')} eigenvalue x")
+        ax.set_ylabel(f"spectral density ρ(x), η {summary.extent(self._required('eta'))}")
+        ax.set_ylim(bottom=0, auto=None)
+        ax.legend(fontsize="small")
+        return ax
+
+    @classmethod
+    def _derived(cls, arrays: Mapping[str, Any]) -> dict[str, Any]:
+        derived = {"density": _density(arrays["resolvent"])}
+        if isinstance(local := arrays.get("local_resolvent"), np.ndarray):
+            return derived | {"local_density": _density(local)}
+        return derived | ({} if local is None else {"local_density": DerivedArray(local, _density)})
+
+    @classmethod
+    def _check_of(
+        cls, outcome: Outcome, totals: Mapping[str, np.ndarray]
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        matrix = outcome.settings["matrix"]
+        parameters = {"method": "kpm", "vectors": int(totals["vectors"]), "matrix": matrix}
+        arrays = {name: totals[name] for name in ("resolvent", "stderr")}
+        if outcome.nodes is not None and "sampled_rows" in totals:
+            rows = totals["sampled_rows"]
+            arrays |= {
+                "row": rows,
+                "node": outcome.nodes[_positions(outcome.rows, rows)],
+                "local_resolvent": totals["sampled_resolvent"],
+            }
+        return parameters, arrays
+
+    def _columns(self) -> Columns:
+        return {
+            "x": self.x,
+            "density": self.density,
+            "converged": self.converged,
+            "eta": self._required("eta"),
+            "resolvent_real": self.resolvent.real,
+            "sweeps": self.sweeps,
+            "stderr": self.stderr,
+            "check_density": self.check and self.check.density,
+            "check_stderr": self.check and self.check.stderr,
+        }
+
+    def _problem_rows(self) -> summary.Rows:
+        x, eta = summary.extent(self.x), summary.extent(self._required("eta"))
+        return [
+            ("matrix", self.parameters["matrix"]),
+            ("grid", f"{summary.counted(len(self.x), 'point')}, x {x}, eta {eta}"),
+        ]
+
+    def _check_rows(self, check: Self) -> summary.Rows:
+        error = _relative_error(self.density, check.density)
+        stderr = np.hypot(check._required("stderr"), 0 if self.stderr is None else self.stderr)
+        noise = _ratio(stderr.sum(), np.abs(check.density).sum())
+        exceeds = not error <= _NOISE_LIMIT * noise + self.parameters["tol"]
+        rows = [
+            (
+                "check",
+                f"{check._method_name()}: the densities differ by {summary.percent(error)}, "
+                f"{summary.noise_verdict(exceeds)} "
+                f"(noise alone gives about {summary.percent(math.sqrt(2 / math.pi) * noise)})",
+            )
+        ]
+        if check.nodes is not None:
+            positions = _positions(self._required("row"), check._required("row"))
+            own = np.array([self.local_density[int(position)] for position in positions])
+            error = _relative_error(own, check.local_density)
+            sample = summary.counted(len(positions), "sampled node")
+            rows.append(("node error", f"{summary.percent(error)} on {sample}, solved one by one"))
+        return rows
+
+
+def _density(resolvent: np.ndarray) -> np.ndarray:
+    return resolvent.imag / -np.pi
+
+
+def _positions(rows: Any, wanted: np.ndarray) -> np.ndarray:
+    """Where in ``rows`` each wanted row is."""
+    found = np.flatnonzero(np.isin(rows, wanted))
+    found = found[np.argsort(rows[found], kind="stable")]
+    return found[np.searchsorted(rows[found], wanted)]
+
+
+def _relative_error(density: np.ndarray, reference: np.ndarray) -> float:
+    return _ratio(np.abs(density - reference).sum(), np.abs(reference).sum())
+
+
+def _ratio(part: float, whole: float) -> float:
+    return float(part) / max(float(whole), math.ulp(0))
