@@ -183,3 +183,8 @@ class Result(ABC):
     @abstractmethod
     def _check_rows(self, check: Self) -> summary.Rows:
         """The summary's rows on how far the check is."""
+
+
+def csv_of(result: Result) -> str:
+    """The package's way to the table that `Result.save` would write."""
+    return saving.csv_text(result._columns())

@@ -1,0 +1,75 @@
+"""The Dask client that ``--workers`` or ``--scheduler`` asks for."""
+
+import json
+import logging
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from dask.utils import parse_bytes
+from distributed import Client, LocalCluster
+
+from loopy_dist.errors import InputError
+
+_LOOPBACK = "127.0.0.1"
+_CONNECT_SECONDS = 10
+_LEAST_MEMORY = 400e6  # a worker's libraries and compiled kernels take nearly this much
+
+
+@contextmanager
+def local_workers(count: int, memory_limit: str | None) -> Iterator[Client]:
+    """Worker processes of one thread each, which no other machine can reach."""
+    cluster = LocalCluster(
+        n_workers=count,
+        threads_per_worker=1,
+        processes=True,
+        memory_limit="auto" if memory_limit is None else _bytes(memory_limit),
+        host=_LOOPBACK,
+        # Dask serves HTTP even without a dashboard, by default on every interface.
+        dashboard_address=f"{_LOOPBACK}:0",
+        scheduler_kwargs={"dashboard": False},
+        silence_logs=logging.CRITICAL,
+    )
+    with cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@contextmanager
+def connection(address_or_file: str) -> Iterator[Client]:
+    address = _address(address_or_file)
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"cannot reach a Dask scheduler at {address} ({error}): check the address, and that "
+            "`dask scheduler` is running there"
+        ) from None
+    with client:
+        yield client
+
+
+def _address(address_or_file: str) -> str:
+    if re.fullmatch(r"\w+://.+|[^/\\]+:\d+", address_or_file):
+        return address_or_file
+    # Dask's own reader would wait for ever for a missing file.
+    try:
+        return str(json.loads(Path(address_or_file).expanduser().read_bytes())["address"])
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(
+            f"{address_or_file} is neither an address such as tcp://host:8786 nor a file written "
+            "by `dask scheduler --scheduler-file`"
+        ) from None
+
+
+def _bytes(memory_limit: str) -> int:
+    try:
+        limit = parse_bytes(memory_limit)
+    except (ValueError, OverflowError):
+        limit = 0
+    if limit < _LEAST_MEMORY:
+        raise InputError(
+            f"--memory-limit must be a size of at least {_LEAST_MEMORY / 1e6:.0f}MB, such as 4GB, "
+            f"not {memory_limit!r}"
+        )
+    return limit

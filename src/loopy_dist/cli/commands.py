@@ -1,0 +1,106 @@
+"""The commands. Each imports what it needs only when it runs."""
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+import loopy_dist as ld
+from loopy_dist.cli import options
+from loopy_dist.cli.exits import Program
+
+
+@click.group(
+    cls=Program,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog="Exit status: 0 done; 2 bad input or usage; 3 results written, but some points not "
+    "converged; 1 anything else.",
+)
+@click.version_option(ld.__version__, prog_name="loopy-dist")
+def main() -> None:
+    """Spectral densities and bond percolation by message passing on networks with loops."""
+
+
+def _command(argument: str | None, *groups: options.Group) -> Callable[..., click.Command]:
+    def register(function: Callable[..., None]) -> click.Command:
+        arguments = [click.Argument([argument])] if argument else []
+        flags = [option for group in groups for option in group.options]
+        return main.command(params=[*arguments, *flags])(function)
+
+    return register
+
+
+_JOB = (options.RUN, options.OUTPUT, options.CLUSTER, options.STORAGE, options.READER)
+
+
+@_command("file", options.GRID, options.PROBLEM, options.SPECTRUM, *_JOB)
+def spectrum(**flags: Any) -> None:
+    """The spectral density of a graph or matrix.
+
+    FILE is a graph in any usual format, a saved graph, or - for standard input. Without --range
+    and --eta, both are chosen from the spectrum's extent.
+    """
+    from loopy_dist.cli.jobs import run_spectrum
+
+    run_spectrum(flags)
+
+
+@_command("file", options.GRID, options.PERCOLATION, *_JOB)
+def percolation(**flags: Any) -> None:
+    """Bond percolation: giant cluster and small clusters.
+
+    FILE is a graph in any usual format, a saved graph, or - for standard input. The grid holds
+    values of p, the chance that an edge is kept. Weights and self-loops are ignored.
+    """
+    from loopy_dist.cli.jobs import run_percolation
+
+    run_percolation(flags)
+
+
+@_command("file", options.JSON, options.GRID, options.PROBLEM, options.STORAGE, options.READER)
+def info(**flags: Any) -> None:
+    """Nodes, edges, and what each method would cost."""
+    from loopy_dist.cli.info import as_text, describe
+
+    description = describe(flags)
+    click.echo(json.dumps(description) if flags["as_json"] else as_text(description))
+
+
+@_command("store", options.JSON, options.STORAGE)
+def status(store: str, as_json: bool, storage_options: Any) -> None:
+    """The state and progress of a run.
+
+    The state is running, interrupted, cancelled, failed or finished.
+    """
+    found = ld.Run(store, storage_options=storage_options).status()
+    line = f"{found['state']}: {found['points_done']:,} of {found['points']:,} points done"
+    if found.get("reason"):
+        line += f"\n{found['reason']}"
+    click.echo(json.dumps(found) if as_json else line)
+
+
+@_command("store", options.STORAGE)
+def cancel(store: str, storage_options: Any) -> None:
+    """Stop a run. The command that started it resumes it."""
+    run = ld.Run(store, storage_options=storage_options)
+    run.cancel()
+    state = run.status()["state"]
+    click.echo("Asked the run to stop." if state == "running" else f"The run is {state}.", err=True)
+
+
+@_command("store", options.OUTPUT, options.STORAGE)
+def export(**flags: Any) -> None:
+    """Write or draw a finished run or a saved result."""
+    from loopy_dist.cli.output import Output
+
+    output = Output.checked(flags, keep=[flags["store"]])
+    output.deliver(ld.load(flags["store"], storage_options=flags["storage_options"]))
+
+
+@_command(None, options.PLOT)
+def demo(plot: str | None, overwrite: bool | None) -> None:
+    """Both jobs on a built-in graph, with a picture."""
+    from loopy_dist.cli.demo import run_demo
+
+    run_demo(plot, bool(overwrite))

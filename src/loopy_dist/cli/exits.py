@@ -1,0 +1,70 @@
+"""How a command ends: its exit status, and one line in place of a traceback."""
+
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NoReturn
+
+import click
+
+from loopy_dist.errors import InputError, RunError
+
+FAILED = 1
+BAD_INPUT = 2
+NOT_CONVERGED = 3
+
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+class Program(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        with _stoppable(), warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            try:
+                return super().invoke(ctx)
+            except InputError as error:
+                _end(BAD_INPUT, f"Error: {error}")
+            except BrokenPipeError:
+                # Python would flush the closed pipe again at exit, and complain.
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+                sys.exit(FAILED)
+            except (RunError, OSError) as error:
+                _end(FAILED, f"Error: {error}")
+            except MemoryError as error:
+                _end(FAILED, f"Error: out of memory. {error}")
+            except KeyboardInterrupt:
+                _end(FAILED, "Interrupted. With --store, the same command carries on from here.")
+
+
+@contextmanager
+def _stoppable() -> Iterator[None]:
+    """SIGTERM, which batch systems send, acts as Ctrl-C. A second signal kills at once."""
+
+    def stop(*_: Any) -> None:
+        for number in before:
+            signal.signal(number, signal.SIG_DFL)
+        before.clear()
+        raise KeyboardInterrupt
+
+    before = {
+        number: signal.signal(number, stop)
+        for number in _STOP_SIGNALS
+        if signal.getsignal(number) is not signal.SIG_IGN
+    }
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)
+
+
+def _end(status: int, message: str) -> NoReturn:
+    click.echo(message, err=True)
+    sys.exit(status)

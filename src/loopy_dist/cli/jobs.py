@@ -1,0 +1,98 @@
+"""The ``spectrum`` and ``percolation`` commands."""
+
+import shlex
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import click
+import numpy as np
+
+import loopy_dist as ld
+from loopy_dist.cli import options
+from loopy_dist.cli.output import Output
+from loopy_dist.cli.reading import graph_of, labels_of
+from loopy_dist.graph.graph import Graph
+from loopy_dist.results.saving import is_store_path
+
+Grid = Callable[[options.Flags, Graph], np.ndarray | None]
+
+_NEEDS = (("memory_limit", "workers"), ("detach", "scheduler"), ("detach", "store"))
+_CONFLICTS = (("workers", "scheduler"), ("detach", "out"), ("detach", "plot"))
+
+
+def run_spectrum(flags: options.Flags) -> None:
+    own = options.PROBLEM.given(flags) | options.SPECTRUM.given(flags)
+    _run(ld.spectral_density, spectrum_grid, own, flags)
+
+
+def run_percolation(flags: options.Flags) -> None:
+    own = options.PERCOLATION.given(flags)
+    _run(ld.percolation, _percolation_grid, own, flags, weight=None)
+
+
+def spectrum_grid(flags: options.Flags, graph: Graph) -> np.ndarray | None:
+    if flags["ends"] is None and flags["points"] is None:
+        return None
+    return np.linspace(*flags["ends"], flags["points"] or 201)
+
+
+def _percolation_grid(flags: options.Flags, _: Graph) -> np.ndarray | None:
+    if flags["ends"] is None and flags["points"] is None:
+        return None
+    low, high = flags["ends"] or (0, 1)
+    return np.linspace(low, high, flags["points"] or 51)
+
+
+def _run(
+    function: Callable[..., Any],
+    grid_of: Grid,
+    own: options.Flags,
+    flags: options.Flags,
+    **reader_defaults: Any,
+) -> None:
+    _check_combinations(flags)
+    output = Output.checked(flags, keep=[flags["file"], flags["store"]])
+    arguments = own | options.RUN.given(flags)
+    if flags["store"] is not None:
+        arguments |= options.STORAGE.given(flags)
+    with _client(flags) as client:
+        graph = graph_of(flags, **reader_defaults)
+        if typed := arguments.pop("nodes", None):
+            arguments["local"] = labels_of(graph, typed)
+        grid = grid_of(flags, graph)
+        if flags["detach"]:
+            ld.submit(function, graph, grid, client=client, **arguments)
+            store = shlex.quote(flags["store"])
+            click.echo(f"Submitted. Follow it with: loopy-dist status {store}", err=True)
+        else:
+            output.deliver(function(graph, grid, client=client, **arguments))
+
+
+def _check_combinations(flags: options.Flags) -> None:
+    def spelled(name: str) -> str:
+        return "--node" if name == "nodes" else f"--{name.replace('_', '-')}"
+
+    given = {name for name, value in flags.items() if value not in (None, ())}
+    for first, second in _CONFLICTS:
+        if {first, second} <= given:
+            raise click.UsageError(f"{spelled(first)} cannot be used with {spelled(second)}")
+    for first, second in _NEEDS:
+        if first in given and second not in given:
+            raise click.UsageError(f"{spelled(first)} needs {spelled(second)}")
+    has_room = "store" in given or ("out" in given and is_store_path(flags["out"]))
+    if not has_room and (large := given & {"local", "nodes", "max_size"}):
+        raise click.UsageError(
+            f"a table has no room for what {spelled(min(large))} adds: "
+            "give --out FILE.zarr or --store"
+        )
+
+
+def _client(flags: options.Flags) -> AbstractContextManager[Any]:
+    if flags["workers"] is None and flags["scheduler"] is None:
+        return nullcontext()
+    from loopy_dist.cli import cluster  # a run on threads need not wait for distributed's import
+
+    if flags["workers"] is None:
+        return cluster.connection(flags["scheduler"])
+    return cluster.local_workers(flags["workers"], flags["memory_limit"])

@@ -1,0 +1,137 @@
+"""The flags, in groups. One that is left out is None, so that the library's default holds."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import click
+
+Flags = dict[str, Any]
+
+
+class Group:
+    """Flags that go to one place."""
+
+    def __init__(self, *options: click.Option) -> None:
+        self.options = options
+
+    def given(self, flags: Mapping[str, Any]) -> Flags:
+        """Those of this group that the user gave, as keyword arguments."""
+        values = {str(option.name): flags[str(option.name)] for option in self.options}
+        return {name: value for name, value in values.items() if value not in (None, ())}
+
+
+def _option(names: str, kind: Any, metavar: str | None, text: str, **more: Any) -> click.Option:
+    return click.Option(names.split(), type=kind, metavar=metavar, help=text, **more)
+
+
+def _choice(name: str, choices: str, text: str) -> click.Option:
+    listed = ", ".join(choices.split())
+    return _option(name, click.Choice(choices.split()), "NAME", f"{text} One of: {listed}.")
+
+
+def _switch(names: str, text: str) -> click.Option:
+    return click.Option(names.split(), is_flag=True, default=None, help=text)
+
+
+def _finite(_: click.Context, __: click.Parameter, ends: tuple[float, float] | None) -> Any:
+    if ends is not None and not math.isfinite(ends[1] - ends[0]):
+        raise click.BadParameter("the ends must be finite")
+    return ends
+
+
+def _storage_options(_: click.Context, __: click.Parameter, items: tuple[str, ...]) -> Flags | None:
+    # No message repeats an item: it may hold a secret.
+    options: Flags = {}
+    for item in items:
+        key, equals, value = item.partition("=")
+        if item.lstrip().startswith("{"):
+            try:
+                options |= json.loads(item)
+            except ValueError as error:
+                raise click.BadParameter(f"not valid JSON: {error}") from None
+        elif key and equals:
+            options[key] = {"true": True, "false": False}.get(value.lower(), value)
+        else:
+            raise click.BadParameter("give KEY=VALUE or a JSON object")
+    return options or None
+
+
+_COUNT = click.IntRange(min=1)
+_ORDER = (
+    _option("-r --r", int, "R", "Neighborhoods' order: loops of up to R + 2 edges count."),
+    _option("--max-neighborhood", int, "K", "Lower a node's order until it has at most K others."),
+)
+
+GRID = Group(
+    _option("--range ends", float, "LO HI", "The grid's ends.", nargs=2, callback=_finite),
+    _option("--points", click.IntRange(1, 10**7), "N", "Evenly spaced grid points."),
+)
+PROBLEM = Group(
+    _option("--eta", float, "ETA", "Half-width of each eigenvalue's Lorentzian."),
+    _choice("--matrix", "adjacency laplacian normalized-laplacian", "Default: adjacency."),
+)
+SPECTRUM = Group(
+    _choice("--method", "auto neighborhoods regions exact kpm", "Default: auto."),
+    *_ORDER,
+    _option("--region-size", int, "N", "Regions: the most nodes in one."),
+    _option("--vectors", int, "N", "KPM: the number of random vectors."),
+)
+PERCOLATION = Group(
+    _choice("--method", "neighborhoods simulation", "Default: neighborhoods, with R = 1."),
+    *_ORDER,
+    _option("--samples", int, "N", "Samples per large piece of a neighborhood."),
+    _option("--realizations", int, "N", "Realizations of the simulation."),
+    _option("--max-size", int, "S", "Also the distribution of cluster sizes up to S."),
+)
+RUN = Group(
+    _switch("--check", "Also run the independent estimate: KPM, or simulation."),
+    _switch("--local", "Also results for every node."),
+    _option("--node nodes", str, "LABEL", "Also results for this node. Repeatable.", multiple=True),
+    _option("--tol", float, "TOL", "How far a converged point may lie from the fixed point."),
+    _option("--max-sweeps", int, "N", "Flag the points that need more sweeps."),
+    _option("--seed", int, "N", "Seed of all random choices. Default: 0."),
+    _option("--blocks", int, "N", "Number of node blocks."),
+    _option("--store", str, "PATH_OR_URL", "Keep the run here. The same command resumes it."),
+    _switch("--progress/--no-progress", "Show a progress bar. Default: in a terminal."),
+)
+PLOT = Group(
+    _option("--plot", str, "FILE.png", "Draw a picture; also .pdf or .svg."),
+    _switch("--overwrite", "Replace output that exists."),
+)
+OUTPUT = Group(
+    _option("--out", str, "FILE.csv|FILE.zarr", "Default: CSV on standard output."), *PLOT.options
+)
+CLUSTER = Group(
+    _option("--workers", _COUNT, "N", "Start N worker processes. Default: threads on all cores."),
+    _option("--memory-limit", str, "M", "For each of those workers, such as 4GB."),
+    _option("--scheduler", str, "ADDRESS_OR_FILE", "Use this Dask scheduler."),
+    _switch("--detach", "Leave the run to the scheduler, and return at once."),
+)
+READER = Group(
+    _switch("--largest-component", "Keep only the largest connected component."),
+    _choice(
+        "--format",
+        "edgelist matrix-market metis pajek gml graphml gexf npz mat dense",
+        "Default: detected.",
+    ),
+    _option("--weight", str, "NAME", "Column or attribute of the weights, or auto, or none."),
+    _choice("--symmetrize", "max mean sum", "Accept directed input."),
+    _choice("--duplicates", "error sum max first", "For a pair that is listed more than once."),
+    _option("--variable", str, "NAME", "Which matrix, where a file holds several."),
+    _switch("--header/--no-header", "Whether the first row names the columns."),
+    _option("--columns", str, "A B", "The end nodes' columns: names, or numbers from 1.", nargs=2),
+    _option("--limit-factor", float, "F", "Multiply the reader's limits on size by F."),
+)
+STORAGE = Group(
+    _option(
+        "--storage-options",
+        str,
+        "JSON|KEY=VALUE",
+        "For stores at a URL, such as endpoint_url=... Repeatable.",
+        multiple=True,
+        callback=_storage_options,
+    )
+)
+JSON = Group(_switch("--json as_json", "Print JSON."))
