@@ -1,0 +1,1 @@
+"""The kernel polynomial method (Weiße, Wellein, Alvermann and Fehske, Rev. Mod. Phys. 78, 275)."""

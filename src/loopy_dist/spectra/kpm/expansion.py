@@ -1,0 +1,146 @@
+"""The choices behind a Chebyshev expansion, its cost, and the task that carries it out."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from loopy_dist.errors import RunError
+from loopy_dist.spectra.kpm.moments import Operator, chebyshev_moments, empty_bundle
+from loopy_dist.spectra.kpm.series import sum_series, terms_needed, truncation_error
+from loopy_dist.storage.records import Arrays
+
+LINE = 64  # bytes of a node's entries in the widest bundle: a cache line
+_BACKGROUND = 1e-15  # under a unit vector, whose spreading front would otherwise be denormal
+
+
+class Signs(NamedTuple):
+    """Vectors of random ±1, scaled to length 1. Each depends on its own number alone."""
+
+    seed: int
+    stream: int
+    numbers: range
+
+    def part(self, first: int, last: int) -> "Signs":
+        return self._replace(numbers=self.numbers[first:last])
+
+
+class Units(NamedTuple):
+    """The unit vectors of some rows."""
+
+    numbers: tuple[int, ...]
+
+    def part(self, first: int, last: int) -> "Units":
+        return Units(self.numbers[first:last])
+
+
+@dataclass(frozen=True)
+class Expansion:
+    z: np.ndarray
+    tol: float
+    low: float  # an interval that should hold the spectrum
+    high: float
+    nodes: int
+    entries: int
+    spread: int  # the nodes that each vector covers
+
+    @property
+    def centre(self) -> float:
+        return self.low / 2 + self.high / 2
+
+    @property
+    def radius(self) -> float:
+        # Rounding grows fastest at the very ends, and one repeated eigenvalue has no width.
+        return max(1.001 * (self.high - self.low) / 2, float(self.z.imag.min()))
+
+    @property
+    def scaled_z(self) -> np.ndarray:
+        return (self.z - self.centre) / self.radius
+
+    @property
+    def terms(self) -> float:
+        return terms_needed(self.scaled_z, self.tol)
+
+    @property
+    def dtype(self) -> type[np.floating]:
+        """Single precision is twice as fast, and is used where its rounding is well within tol."""
+        return np.float32 if self.rounding(np.float32).max() < self.tol / 2 else np.float64
+
+    @property
+    def width(self) -> int:
+        return LINE // np.dtype(self.dtype).itemsize
+
+    def for_unit_vectors(self) -> "Expansion":
+        return replace(self, spread=1)
+
+    def rounding(self, dtype: type[np.floating]) -> np.ndarray:
+        """The most that rounding changes the density at each point, as a fraction of it.
+
+        Rounded entries shift a peak, whose width is η. Noise in the moments, which averages out
+        over the nodes, matters where the density is least: between peaks.
+        """
+        sharpness = 1 + self.radius / self.z.imag
+        return np.finfo(dtype).eps / 2 * sharpness * np.sqrt(1 + sharpness / self.spread)
+
+    def seconds(self, vectors: float) -> float:
+        """On one nominal core. Gathering slows down as a bundle outgrows the caches."""
+        per_entry = float(np.interp(np.log10(self.nodes), [4, 5.5, 6.5], [0.6e-9, 2e-9, 4e-9]))
+        per_term = per_entry * (self.entries + 2 * self.nodes) / 2 + 4e-9 * len(self.z)
+        per_bundle = self.terms * per_term + 50e-9 * self.nodes + 1e-3
+        return float(np.ceil(vectors / self.width)) * per_bundle
+
+    @property
+    def task_bytes(self) -> float:
+        return 3.0 * LINE * self.nodes + 16 * self.entries + 16 * self.width * self.terms
+
+
+def expand(expansion: Expansion, operator: Operator, vectors: Signs | Units) -> Arrays:
+    """``vᵀ (z − A)⁻¹ v`` of each vector, and the sum of their truncation errors."""
+    resolvents, truncation = [], np.zeros(len(expansion.z))
+    for first in range(0, len(vectors.numbers), expansion.width):
+        some = vectors.part(first, first + expansion.width)
+        expansion, moments = _bounded_moments(expansion, operator, some)
+        z, radius = expansion.scaled_z, expansion.radius
+        resolvents.append(sum_series(moments, z) / radius)
+        truncation += truncation_error(moments.sum(axis=1, keepdims=True), z)[0] / radius
+    return {"resolvent": np.concatenate(resolvents), "truncation": truncation}
+
+
+def _bounded_moments(
+    expansion: Expansion, operator: Operator, vectors: Signs | Units
+) -> tuple[Expansion, np.ndarray]:
+    """The moments, and the expansion that they belong to: a wider one, if the spectrum is."""
+    low, high = operator.discs
+    while True:
+        bundle = _bundle(expansion, operator, vectors)
+        centre, radius = expansion.centre, expansion.radius
+        moments = chebyshev_moments(operator, centre, radius, bundle, int(expansion.terms))
+        if moments is not None:
+            moments = moments[:, : len(vectors.numbers)]
+            return expansion, moments / moments[0]
+        if expansion.low <= low and high <= expansion.high:
+            raise RunError(
+                "KPM's moments grew through rounding: use a larger eta or another method"
+            )
+        expansion = replace(
+            expansion,
+            low=max(low, expansion.low - radius / 4),
+            high=min(high, expansion.high + radius / 4),
+        )
+
+
+def _bundle(expansion: Expansion, operator: Operator, vectors: Signs | Units) -> np.ndarray:
+    nodes, count = expansion.nodes, len(vectors.numbers)
+    width = expansion.width if 2 * count > expansion.width else 8
+    bundle = empty_bundle(nodes, width, expansion.dtype)
+    if isinstance(vectors, Units):
+        bundle[:] = _BACKGROUND
+        bundle[operator.position[list(vectors.numbers)], np.arange(count)] = 1
+        return bundle
+    draws = [
+        np.random.default_rng([vectors.seed, vectors.stream, number]).bytes(nodes // 8 + 1)
+        for number in vectors.numbers
+    ]
+    bits = np.unpackbits(np.frombuffer(b"".join(draws), np.uint8).reshape(count, -1), axis=1)
+    bundle[:, :count] = 1 - 2 * bits[:, :nodes].T.view(np.int8)
+    return bundle

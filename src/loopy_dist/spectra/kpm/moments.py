@@ -1,0 +1,133 @@
+"""Chebyshev moments ``vᵀ T_n(H) v`` of a bundle of vectors, where ``H = (A − centre) / radius``."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from loopy_dist.compiled.jit import kernel, step
+from loopy_dist.compiled.lanes import aligned_zeros
+from loopy_dist.graph.matrices import MatrixRows
+from loopy_dist.spectra.bounds import disc_bounds
+from loopy_dist.spectra.kpm.bundle import add_product, prefetch, read, write, zeros
+
+_WINDOW = 2048  # rows that are sorted by length, so that the processor can foresee each one's end
+_SHORT_SUM = 64  # rows added up in the vectors' own precision
+_LOOKAHEAD = 32  # entries
+_ENTRIES_PER_CALL = 10**8  # between looks at the moments' growth
+
+
+class Operator(NamedTuple):
+    """A matrix renumbered so that a product with it reads memory in a good order."""
+
+    start: np.ndarray  # (nodes + 1,) uint64, into the next two
+    columns: np.ndarray  # (entries + _LOOKAHEAD,) uint32
+    weights: np.ndarray  # (entries,), or (1,) if all are equal
+    diagonal: np.ndarray  # (nodes,)
+    position: np.ndarray  # (nodes,) the new number of each of the matrix's rows
+    discs: tuple[float, float]  # proved bounds of the spectrum
+
+
+def prepare_operator(rows: MatrixRows) -> Operator:
+    edges = rows.edges
+    order = _breadth_first(edges.indptr.astype(np.int64), edges.indices.astype(np.int32))
+    places = np.arange(len(order))
+    order = order[np.lexsort((np.diff(edges.indptr)[order], places // _WINDOW))]
+    position = np.empty(len(order), np.uint32)
+    position[order] = places
+    edges = edges[order]
+    columns = np.concatenate([position[edges.indices], np.zeros(_LOOKAHEAD, np.uint32)])
+    weights = edges.data[:1].copy() if (edges.data == edges.data[:1]).all() else edges.data
+    start = edges.indptr.astype(np.uint64)
+    return Operator(start, columns, weights, rows.diagonal[order], position, disc_bounds(rows))
+
+
+def empty_bundle(nodes: int, width: int, dtype: Any) -> np.ndarray:
+    """Zeros whose rows do not straddle cache lines."""
+    return (
+        aligned_zeros(nodes * width * np.dtype(dtype).itemsize // 8).view(dtype).reshape(-1, width)
+    )
+
+
+def chebyshev_moments(
+    operator: Operator, centre: float, radius: float, bundle: np.ndarray, count: int
+) -> np.ndarray | None:
+    """At least ``count`` moments, as (moments, width). ``bundle`` is overwritten.
+
+    None if they grow, which means that an eigenvalue lies outside the interval.
+    """
+    nodes, width = bundle.shape
+    doubled = operator._replace(
+        weights=(2 * (operator.weights / radius)).astype(bundle.dtype),
+        diagonal=(2 * ((operator.diagonal - centre) / radius)).astype(bundle.dtype),
+    )
+    steps, lanes = count // 2 + 1, (0,) * width
+    # Row n is |T_n v|² for even n = 2k, and T_k v · T_{k+1} v for odd n = 2k + 1.
+    products = np.zeros((2 * steps + 1, width))
+    products[0] = np.einsum("ij,ij->j", bundle, bundle, dtype=np.float64)
+    current = empty_bundle(nodes, width, bundle.dtype)
+    _advance(doubled, current, bundle, products[1:3], lanes)
+    current /= 2  # T_1 = H, where later steps use 2H
+    products[1:3] /= [[2], [4]]
+    rows_per_call = 4 * (1 + _ENTRIES_PER_CALL // (len(operator.columns) + nodes))
+    for first in range(3, len(products), rows_per_call):
+        latest = products[first : first + rows_per_call]
+        _advance(doubled, bundle, current, latest, lanes)
+        if not (abs(latest) <= 1.1 * products[0]).all():
+            return None
+    products[2::2] = 2 * products[2::2] - products[0]
+    products[3::2] = 2 * products[3::2] - products[1]
+    return products
+
+
+@kernel
+def _advance(
+    doubled: Operator, previous: np.ndarray, current: np.ndarray, products: np.ndarray, lanes: Any
+) -> None:
+    """One step of ``T_{k+1} = 2H T_k − T_{k−1}`` for every two rows of ``products``."""
+    nodes = len(doubled.diagonal)
+    for row in range(0, len(products), 2):
+        overlap = norm = zeros(products, lanes)
+        for first in range(0, nodes, _SHORT_SUM):
+            short_overlap = short_norm = zeros(current, lanes)
+            for node in range(np.uint64(first), np.uint64(min(first + _SHORT_SUM, nodes))):
+                own = read(current, node, lanes)
+                new = _row_times(doubled, node, own, current, lanes)
+                new = add_product(new, -1.0, read(previous, node, lanes))
+                write(previous, node, new)
+                short_overlap = add_product(short_overlap, new, own)
+                short_norm = add_product(short_norm, new, new)
+            overlap = add_product(overlap, 1.0, short_overlap)
+            norm = add_product(norm, 1.0, short_norm)
+        write(products, row, overlap)
+        write(products, row + 1, norm)
+        previous, current = current, previous
+
+
+@step
+def _row_times(matrix: Operator, node: Any, own: Any, bundle: np.ndarray, lanes: Any) -> Any:
+    total = zeros(bundle, lanes)
+    stride = np.uint64(len(matrix.weights) > 1)
+    for entry in range(matrix.start[node], matrix.start[node + np.uint64(1)]):
+        prefetch(bundle, matrix.columns[entry + np.uint64(_LOOKAHEAD)], lanes)
+        neighbor = read(bundle, matrix.columns[entry], lanes)
+        total = add_product(total, matrix.weights[entry * stride], neighbor)
+    return add_product(total, matrix.diagonal[node], own)
+
+
+@kernel
+def _breadth_first(start: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """All nodes, component by component. Neighbors end up close to each other."""
+    nodes = len(start) - 1
+    order, seen = np.empty(nodes, np.int32), np.zeros(nodes, np.bool_)
+    root = filled = 0
+    for head in range(nodes):
+        if head == filled:
+            while seen[root]:
+                root += 1
+            order[filled], seen[root] = root, True
+            filled += 1
+        for neighbor in columns[start[order[head]] : start[order[head] + 1]]:
+            if not seen[neighbor]:
+                order[filled], seen[neighbor] = neighbor, True
+                filled += 1
+    return order
