@@ -139,8 +139,7 @@ class Percolation(Result):
     ) -> tuple[float, str]:
         """The largest scaled difference at a converged point; and where, and what it means."""
         gap = np.abs(self._required(name) - check._required(name)) / scale
-        errors = [error for side in (self, check) if (error := side._optional(stderr)) is not None]
-        noise = np.sqrt(sum(error**2 for error in errors)) / scale
+        noise = self._noise(check, stderr) / scale
         gap = np.where(self.converged, gap, -np.inf)
         verdict = summary.noise_verdict(not (gap <= _NOISE_LIMIT * noise + tol).all())
         return gap.max(), f"(at p = {self.p[gap.argmax()]:.4g}), {verdict}"

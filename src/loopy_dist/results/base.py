@@ -133,6 +133,11 @@ class Result(ABC):
     def _method_name(self) -> str:
         return summary.method_name(self.parameters)
 
+    def _noise(self, check: Self, stderr: str) -> np.ndarray:
+        """The standard error of the difference from the check, as far as it is known."""
+        own = self._optional(stderr)
+        return np.hypot(check._required(stderr), 0 if own is None else np.nan_to_num(own))
+
     def _required(self, name: str) -> Any:
         return self._contents.variables[name].values
 

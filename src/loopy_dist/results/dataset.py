@@ -33,7 +33,9 @@ def unflatten(attributes: Mapping[str, Any], variables: Mapping[str, Variable]) 
     kind = parameters.pop("kind")
     if not check_parameters:
         return Contents(kind, parameters, own)
-    check_variables = {name: own[name] for name in _GRID if name in own} | {
+    used = {axis for dimensions, _ in checks.values() for axis in dimensions}
+    shared = [name for name in _GRID if name in own and own[name].dimensions[0] in used]
+    check_variables = {name: own[name] for name in shared} | {
         name: Variable(tuple(axis.removeprefix(CHECK) for axis in dimensions), values)
         for name, (dimensions, values) in checks.items()
     }

@@ -75,6 +75,8 @@ def convergence(name: str, grid: np.ndarray, converged: np.ndarray, sweeps: np.n
 def exactness(exact: bool, converged: np.ndarray, stderr: np.ndarray | None, check: Any) -> str:
     if exact:
         return "yes, by the graph's structure" + ("" if converged.all() else ", where converged")
+    if stderr is not None and np.isnan(stderr).any():
+        return "no: a random estimate, from too few samples to know its error"
     if stderr is not None:
         return f"no: a random estimate, with a standard error of up to {stderr.max():.2g}"
     advice = "; the check option measures the error" if check is None else ""

@@ -110,7 +110,7 @@ class Spectrum(Result):
 
     def _check_rows(self, check: Self) -> summary.Rows:
         error = _relative_error(self.density, check.density)
-        stderr = np.hypot(check._required("stderr"), 0 if self.stderr is None else self.stderr)
+        stderr = self._noise(check, "stderr")
         noise = _ratio(stderr.sum(), np.abs(check.density).sum())
         exceeds = not error <= _NOISE_LIMIT * noise + self.parameters["tol"]
         rows = [
