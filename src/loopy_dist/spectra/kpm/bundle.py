@@ -92,7 +92,8 @@ def add_product(_: Any, total: Any, factor: Any, entries: Any) -> Any:
             first = builder.insert_element(vector(None), number, _INT32(0))
             left = builder.shuffle_vector(first, first, ir.VectorType(_INT32, total.width)(None))
         if entries != total:
-            right = builder.fpext(right, vector)
+            convert = builder.fpext if total.dtype == types.float64 else builder.fptrunc
+            right = convert(right, vector)
         product = builder.fmul(left, right, flags=("contract",))
         return builder.fadd(addend, product, flags=("contract",))
 

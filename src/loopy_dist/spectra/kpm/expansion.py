@@ -42,7 +42,7 @@ class Expansion:
     high: float
     nodes: int
     entries: int
-    spread: int  # the nodes that each vector covers
+    unit_vectors: bool = False
 
     @property
     def centre(self) -> float:
@@ -63,24 +63,26 @@ class Expansion:
 
     @property
     def dtype(self) -> type[np.floating]:
-        """Single precision is twice as fast, and is used where its rounding is well within tol."""
-        return np.float32 if self.rounding(np.float32).max() < self.tol / 2 else np.float64
+        """Single precision is twice as fast, and is used where its rounding is within tol."""
+        return np.float32 if self.rounding(np.float32).max() < self.tol else np.float64
 
     @property
     def width(self) -> int:
         return LINE // np.dtype(self.dtype).itemsize
 
     def for_unit_vectors(self) -> "Expansion":
-        return replace(self, spread=1)
+        return replace(self, unit_vectors=True)
 
     def rounding(self, dtype: type[np.floating]) -> np.ndarray:
         """The most that rounding changes the density at each point, as a fraction of it.
 
-        Rounded entries shift a peak, whose width is η. Noise in the moments, which averages out
-        over the nodes, matters where the density is least: between peaks.
+        Rounded entries shift a peak, whose width is η. Noise in the moments matters where the
+        density is least, between peaks. It averages out over a random vector's nodes, and adds up
+        over a unit vector's, whose entries are often equal.
         """
         sharpness = 1 + self.radius / self.z.imag
-        return np.finfo(dtype).eps / 2 * sharpness * np.sqrt(1 + sharpness / self.spread)
+        noise = 256 if self.unit_vectors else 4 / self.nodes
+        return np.finfo(dtype).eps / 2 * sharpness * np.sqrt(1 + noise * sharpness)
 
     def seconds(self, vectors: float) -> float:
         """On one nominal core. Gathering slows down as a bundle outgrows the caches."""

@@ -33,7 +33,7 @@ class KpmAnalysis:
         self._sketch = sketch = sketch_spectrum(matrix)
         entries = int(matrix.rows.indptr[-1])
         self.expansion = Expansion(
-            problem.z, problem.tol, sketch.low, sketch.high, matrix.size, entries, matrix.size
+            problem.z, problem.tol, sketch.low, sketch.high, matrix.size, entries
         )
 
     @cached_property

@@ -11,8 +11,9 @@ from loopy_dist.spectra.bounds import disc_bounds
 from loopy_dist.spectra.kpm.bundle import add_product, prefetch, read, write, zeros
 
 _WINDOW = 2048  # rows that are sorted by length, so that the processor can foresee each one's end
-_SHORT_SUM = 64  # rows added up in the vectors' own precision
-_LOOKAHEAD = 32  # entries
+_SHORT_SUM = 64  # terms added up in the vectors' own precision
+_LOOKAHEAD = 96  # entries
+_ONE = np.uint64(1)  # unsigned indices need no test for wrapping round
 _ENTRIES_PER_CALL = 10**8  # between looks at the moments' growth
 
 
@@ -91,7 +92,8 @@ def _advance(
             short_overlap = short_norm = zeros(current, lanes)
             for node in range(np.uint64(first), np.uint64(min(first + _SHORT_SUM, nodes))):
                 own = read(current, node, lanes)
-                new = _row_times(doubled, node, own, current, lanes)
+                new = _row_times(doubled, node, current, zeros(products, lanes), lanes)
+                new = add_product(new, doubled.diagonal[node], own)
                 new = add_product(new, -1.0, read(previous, node, lanes))
                 write(previous, node, new)
                 short_overlap = add_product(short_overlap, new, own)
@@ -104,14 +106,35 @@ def _advance(
 
 
 @step
-def _row_times(matrix: Operator, node: Any, own: Any, bundle: np.ndarray, lanes: Any) -> Any:
-    total = zeros(bundle, lanes)
-    stride = np.uint64(len(matrix.weights) > 1)
-    for entry in range(matrix.start[node], matrix.start[node + np.uint64(1)]):
-        prefetch(bundle, matrix.columns[entry + np.uint64(_LOOKAHEAD)], lanes)
-        neighbor = read(bundle, matrix.columns[entry], lanes)
-        total = add_product(total, matrix.weights[entry * stride], neighbor)
-    return add_product(total, matrix.diagonal[node], own)
+def _row_times(matrix: Operator, node: Any, bundle: np.ndarray, precise: Any, lanes: Any) -> Any:
+    """Without the diagonal. A hub's row is added up in ``precise`` zeros, a stretch at a time."""
+    first, last = matrix.start[node], matrix.start[node + _ONE]
+    if last - first <= _SHORT_SUM:
+        return _entries_times(matrix, first, last, bundle, lanes)
+    while first < last:
+        end = min(first + np.uint64(_SHORT_SUM), last)
+        precise = add_product(precise, 1.0, _entries_times(matrix, first, end, bundle, lanes))
+        first = end
+    return add_product(zeros(bundle, lanes), 1.0, precise)
+
+
+@step
+def _entries_times(matrix: Operator, first: Any, last: Any, bundle: np.ndarray, lanes: Any) -> Any:
+    even = odd = zeros(bundle, lanes)  # two sums, so that neither waits for the other
+    while first + _ONE < last:
+        even = _add_entry(even, matrix, first, bundle, lanes)
+        odd = _add_entry(odd, matrix, first + _ONE, bundle, lanes)
+        first += _ONE + _ONE
+    if first < last:
+        even = _add_entry(even, matrix, first, bundle, lanes)
+    return add_product(even, 1.0, odd)
+
+
+@step
+def _add_entry(total: Any, matrix: Operator, entry: Any, bundle: np.ndarray, lanes: Any) -> Any:
+    prefetch(bundle, matrix.columns[entry + np.uint64(_LOOKAHEAD)], lanes)
+    weight = matrix.weights[entry * np.uint64(len(matrix.weights) > 1)]
+    return add_product(total, weight, read(bundle, matrix.columns[entry], lanes))
 
 
 @kernel
