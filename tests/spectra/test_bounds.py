@@ -1,0 +1,57 @@
+import networkx as nx
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import loopy_dist as ld
+from loopy_dist.graph.graph import rows_of_graph
+from loopy_dist.graph.matrices import MATRICES, Matrix
+from loopy_dist.spectra import bounds
+from loopy_dist.spectra.bounds import spectral_bounds
+
+GRAPHS = {
+    "path": nx.path_graph(700),
+    "lattice": nx.grid_2d_graph(25, 25),
+    "hubs": nx.barabasi_albert_graph(600, 2, seed=1),
+    "scattered": nx.gnm_random_graph(600, 400, seed=1),
+    "clique": nx.complete_graph(40),
+    "edge": nx.path_graph(2),
+}
+
+
+def matrix_of(source, kind="adjacency"):
+    return Matrix(rows_of_graph(ld.read_graph(source)), kind)
+
+
+def eigenvalues(matrix):
+    rows = matrix.whole()
+    return np.linalg.eigvalsh(rows.edges.toarray() + np.diag(rows.diagonal))
+
+
+@pytest.mark.parametrize("kind", MATRICES)
+@pytest.mark.parametrize("name", GRAPHS)
+def test_bounds_hold_the_spectrum_tightly(name, kind):
+    matrix = matrix_of(GRAPHS[name], kind)
+    low, high = spectral_bounds(matrix)
+    least, most = eigenvalues(matrix)[[0, -1]]
+    assert low <= least + 1e-12 and most - 1e-12 <= high
+    assert high - low <= 1.031 * (most - least)
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1e-200, 0), (1e200, 0), (1, 1e8)])
+def test_bounds_follow_scale_and_shift(scale, shift):
+    plain = nx.to_scipy_sparse_array(GRAPHS["hubs"], dtype=float)
+    moved = spectral_bounds(matrix_of(scale * plain + shift * sp.eye_array(600)))
+    expected = spectral_bounds(matrix_of(plain))
+    np.testing.assert_allclose((np.array(moved) - shift) / scale, expected, rtol=1e-6)
+
+
+def test_one_repeated_eigenvalue_has_no_width():
+    assert spectral_bounds(matrix_of(3 * np.eye(4))) == (3, 3)
+
+
+def test_a_large_stored_matrix_gets_gershgorin_bounds(tmp_path, monkeypatch):
+    monkeypatch.setattr(bounds, "_LARGEST_LOADED", 1000)
+    ld.read_graph(GRAPHS["hubs"]).save(tmp_path / "g.zarr")
+    hub = max(degree for _, degree in GRAPHS["hubs"].degree)
+    assert spectral_bounds(matrix_of(tmp_path / "g.zarr", "laplacian")) == (0, 2 * hub)
