@@ -85,8 +85,7 @@ def cancel(store: str, storage_options: Any) -> None:
     """Stop a run. The command that started it resumes it."""
     run = ld.Run(store, storage_options=storage_options)
     run.cancel()
-    state = run.status()["state"]
-    click.echo("Asked the run to stop." if state == "running" else f"The run is {state}.", err=True)
+    click.echo(f"The run is {run.status()['state']}.", err=True)
 
 
 @_command("store", options.OUTPUT, options.STORAGE)
