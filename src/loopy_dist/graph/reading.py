@@ -1,11 +1,9 @@
 """`read_graph`: any supported source to a `Graph`."""
 
-import bz2
-import gzip
-import io
 import os
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -13,8 +11,17 @@ import scipy.sparse as sp
 
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import Graph, graph_from_symmetric, open_graph
-from loopy_dist.graph.labels import label_array
+from loopy_dist.graph.readers.entries import Entries, symmetric_matrix
+from loopy_dist.graph.readers.objects import (
+    frame_entries,
+    is_instance,
+    matrix_entries,
+    networkx_entries,
+)
+from loopy_dist.graph.readers.options import Limits, ReadOptions
+from loopy_dist.reporting import log
 from loopy_dist.storage.location import Location
+from loopy_dist.validation import one_of, positive_number
 
 FORMATS = (
     "edgelist", "matrix-market", "metis", "pajek", "gml", "graphml", "gexf", "npz", "mat", "dense",
@@ -36,54 +43,146 @@ def read_graph(
     limit_factor: float = 1,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Graph:
-    if isinstance(source, Graph):
-        return source
-    labels = None
-    if isinstance(source, str | os.PathLike):
-        if "://" in str(source) or os.path.isdir(source):
-            return open_graph(Location.parse(source, storage_options))
-        source, labels = _file(Path(source))
-    elif hasattr(source, "adj"):
-        import networkx as nx
+    """Make a `Graph` from a file or an object, which is never changed.
 
-        if len(source) == 0 or source.is_directed():
-            raise InputError("the graph is empty or directed")
-        labels = label_array(source)
-        source = nx.to_scipy_sparse_array(source, weight="weight" if weight == "auto" else weight)
-    if np.iscomplexobj(source):
-        raise InputError("the matrix is complex, and must be real")
-    matrix = sp.csr_array(source, dtype=float, copy=True)
-    if matrix.shape[0] != matrix.shape[-1] or matrix.ndim != 2:
-        raise InputError("the matrix is not square")
-    if not np.isfinite(matrix.data).all():
-        raise InputError("the matrix is not finite")
-    if weight is None:
-        matrix = (matrix != 0).astype(float)
-    if (matrix != matrix.T).nnz:
-        raise InputError("the matrix is not symmetric")
-    return graph_from_symmetric(matrix, np.arange(matrix.shape[0]) if labels is None else labels)
+    Parameters
+    ----------
+    source
+        A path ("-" is standard input), the folder or URL of a saved graph, a networkx graph, a
+        real scipy sparse or numpy matrix, or a `Graph`. Files may be compressed.
+    format
+        "edgelist", "matrix-market", "metis", "pajek", "gml", "graphml", "gexf", "npz", "mat" or
+        "dense". It is detected unless given.
+    weight
+        "auto" for the source's weights, if any; the name of a column or an attribute; the number
+        of a column, from 1; or None to give every edge the weight 1.
+    symmetrize
+        For a directed graph or an asymmetric matrix A: "max" for max(A, Aᵀ), "mean" for
+        (A + Aᵀ)/2, "sum" for A + Aᵀ, or None to refuse it.
+    duplicates
+        For a pair that is listed more than once: "error" keeps one edge and refuses weights that
+        differ; "sum", "max" and "first" combine them.
+    variable
+        Which matrix of a .mat or .npz file, or which file of an archive.
+    header
+        Whether a table's first row is a header. It is detected unless given.
+    columns
+        The two columns of an edge list that hold the nodes: names, or numbers from 1.
+    limit_factor
+        Multiplies the limits on declared size, decompressed size, line length and nesting.
+    storage_options
+        For the file system behind a saved graph's URL.
 
+    Raises
+    ------
+    InputError
+        If the source is damaged or ambiguous, or is not a real, finite, symmetric matrix.
 
-def _file(path: Path) -> tuple[Any, np.ndarray]:
-    if not path.is_file():
-        raise InputError(f"{path}: no such file")
-    data = {".gz": gzip.decompress, ".bz2": bz2.decompress}.get(path.suffix, bytes)(
-        path.read_bytes()
+    Examples
+    --------
+    >>> read_graph([[0, 2, 0], [0, 0, 1], [0, 0, 0]], symmetrize="max")
+    <Graph: 3 nodes, 2 edges>
+    """
+    if isinstance(weight, bool) or not isinstance(weight, Hashable):
+        raise InputError(f"weight must be 'auto', None, a column or an attribute, not {weight!r}")
+    if variable is not None and not isinstance(variable, str):
+        raise InputError(f"variable must be a name, not {variable!r}")
+    if header is not None and not isinstance(header, bool):
+        raise InputError(f"header must be True, False or None, not {header!r}")
+    options = ReadOptions(
+        format=None if format is None else one_of("format", format, FORMATS),
+        weight=weight,
+        symmetrize=None if symmetrize is None else one_of("symmetrize", symmetrize, SYMMETRIZE),
+        duplicates=one_of("duplicates", duplicates, DUPLICATES),
+        variable=variable,
+        header=header,
+        columns=_column_pair(columns),
+        limits=Limits(min(positive_number("limit_factor", limit_factor), 1e6)),
     )
-    if data.startswith(b"%%MatrixMarket"):
-        from scipy.io import mmread
+    if _is_store(source):
+        source = open_graph(Location.parse(source, storage_options))
+    if isinstance(source, Graph):
+        options.refuse_unused("a Graph")
+        return source if weight is not None else _unweighted(source)
+    if isinstance(source, str | os.PathLike):
+        return _read_file(os.fsdecode(source), options)
+    return _read_object(source, options)
 
-        matrix = mmread(io.BytesIO(data))
-        return matrix, np.arange(1, matrix.shape[0] + 1)
-    if ".graph" in path.suffixes:
-        head, *lines = data.split(b"\n")
-        size = int(head.split()[0])
-        rows = np.repeat(np.arange(size), [len(line.split()) for line in lines[:size]])
-        columns = np.array(b" ".join(lines).split(), dtype=np.int64) - 1
-        return sp.coo_array((np.ones(len(rows)), (rows, columns))), np.arange(1, size + 1)
-    table = np.loadtxt(io.BytesIO(data), comments=("#", "%"))
-    labels, ends = np.unique(table[:, :2].astype(np.int64), return_inverse=True)
-    pairs, first = np.unique(ends.min(1) * len(labels) + ends.max(1), return_index=True)
-    weights = table[first, 2] if table.shape[1] > 2 else np.ones(len(pairs))
-    upper = sp.csr_array((weights, np.divmod(pairs, len(labels))), shape=(len(labels),) * 2)
-    return upper + sp.triu(upper, 1).T, labels
+
+def read_structure(source: Any) -> Graph:
+    """For jobs that ignore weights. A Graph keeps its own, so that a saved one stays in its store."""
+    is_ready = isinstance(source, Graph) or _is_store(source)
+    return read_graph(source, weight="auto" if is_ready else None)
+
+
+def _column_pair(columns: Any) -> tuple[str | int, ...] | None:
+    if columns is None:
+        return None
+    is_pair = isinstance(columns, list | tuple) and len(columns) == 2
+    if not is_pair or not all(isinstance(column, str | Integral) for column in columns):
+        raise InputError(f"columns must be two names, or two numbers from 1, not {columns!r}")
+    return tuple(columns)
+
+
+def _is_store(source: Any) -> bool:
+    if not isinstance(source, str | os.PathLike):
+        return False
+    path = os.fsdecode(source)
+    if "://" in path and not path.startswith("file://"):
+        return True
+    return path != "-" and os.path.isdir(os.path.expanduser(path.removeprefix("file://")))
+
+
+def _unweighted(graph: Graph) -> Graph:
+    matrix = graph.matrix
+    if (matrix.data == 1).all():
+        return graph
+    return graph_from_symmetric(sp.csr_array(matrix != 0), graph.nodes)
+
+
+def _read_object(source: Any, options: ReadOptions) -> Graph:
+    if is_instance(source, "networkx", "Graph"):
+        options.refuse_unused("a networkx graph", "weight")
+        if options.duplicates == "error":  # networkx adds a multigraph's parallel edges
+            options = replace(options, duplicates="sum")
+        return _assemble(networkx_entries(source, options), options)
+    options.refuse_unused("a matrix")
+    if is_instance(source, "pandas", "DataFrame"):
+        return _assemble(frame_entries(source, options), options)
+    if sp.issparse(source) or isinstance(source, list | tuple) or hasattr(source, "__array__"):
+        return _assemble(matrix_entries(source, options), options)
+    raise InputError(
+        "a graph must be a path, a Graph, a networkx graph, or a scipy sparse or numpy matrix, "
+        f"not {type(source).__name__}"
+    )
+
+
+def _read_file(path: str, options: ReadOptions) -> Graph:
+    from loopy_dist.graph.readers.files import file_entries  # objects need none of the parsers
+
+    if not path or "\0" in path:
+        raise InputError(f"{path!r} is not the path of a file")
+    name = "standard input" if path == "-" else path
+    try:
+        entries, title = file_entries(path.removeprefix("file://"), options)
+        graph = _assemble(entries, options)
+    except InputError as error:
+        raise InputError(
+            f"{name}{', ' if str(error).startswith('line ') else ': '}{error}"
+        ) from None
+    log.info("Read %s: %s", name, "; ".join([f"{title}, {_description(graph)}", *options.notes]))
+    return graph
+
+
+def _assemble(entries: Entries, options: ReadOptions) -> Graph:
+    if not len(entries.labels):
+        raise InputError("the graph is empty: it has no nodes")
+    return graph_from_symmetric(symmetric_matrix(entries, options), entries.labels)
+
+
+def _description(graph: Graph) -> str:
+    matrix = graph.matrix
+    loops = np.count_nonzero(matrix.diagonal())
+    parts = [f"{matrix.shape[0]:,} nodes", f"{(matrix.nnz - loops) // 2:,} edges"]
+    parts += [f"{loops:,} self-loops"] if loops else []
+    return ", ".join([*parts, "unweighted" if (matrix.data == 1).all() else "weighted"])

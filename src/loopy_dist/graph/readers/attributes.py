@@ -1,0 +1,124 @@
+"""Formats that declare nodes by id and give edges named attributes."""
+
+import ast
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from loopy_dist.graph.readers.entries import Entries
+from loopy_dist.graph.readers.names import declared_labels, note_unused, weight_name
+from loopy_dist.graph.readers.options import ReadOptions, line_error, shown
+from loopy_dist.graph.readers.table import Table, is_number
+
+Attributes = dict[str, str]
+
+_NOT_DATA = {"id", "key", "label", "source", "target", "networkx_key", "Edge Id", "Edge Label"}
+_NUMPY_SCALAR = re.compile(r"\b(?:np|numpy)\.\w+\(([^()]*)\)")
+_LONE_WEIGHT = re.compile(r"\{'weight': ([\w.+-]+)\}")
+_LONGEST_DICTIONARY = 100_000
+
+
+@dataclass
+class Listing:
+    """Nodes and edges, collected as a parser meets them."""
+
+    row_of: dict[str, int] = field(default_factory=dict)
+    nodes: list[Attributes] = field(default_factory=list)
+    edges: list[Attributes] = field(default_factory=list)
+    ends: list[tuple[str, str]] = field(default_factory=list)
+    lines: list[int] = field(default_factory=list)
+    directed: list[bool] = field(default_factory=list)
+    defaults: Attributes = field(default_factory=dict)  # of the edges' attributes
+
+    def add_node(self, line: int, attributes: Attributes) -> None:
+        if "id" not in attributes:
+            raise line_error(line, "a node has no id")
+        if self.row_of.setdefault(attributes["id"], len(self.nodes)) != len(self.nodes):
+            raise line_error(line, f"the node {shown(attributes['id'])} is declared twice")
+        self.nodes.append(attributes)
+
+    def add_edge(self, line: int, attributes: Attributes, directed: bool) -> None:
+        if "source" not in attributes or "target" not in attributes:
+            raise line_error(line, "an edge lacks its source or its target")
+        self.ends.append((attributes["source"], attributes["target"]))
+        self.edges.append(attributes)
+        self.lines.append(line)
+        self.directed.append(directed)
+
+    def entries(self, options: ReadOptions, *label_names: str) -> Entries:
+        """Nodes are labelled by the first of ``label_names`` that tells them apart, or by id."""
+        ends = np.array([self.row_of.get(end, -1) for pair in self.ends for end in pair], np.int32)
+        if (ends < 0).any():
+            edge, side = divmod(int(np.argmin(ends)), 2)
+            name = shown(self.ends[edge][side])
+            raise line_error(
+                self.lines[edge], f"an edge names the node {name}, which is not declared"
+            )
+        choices = [[node.get(name) for node in self.nodes] for name in label_names]
+        lines = np.array(self.lines, np.int64)
+        return Entries(
+            declared_labels(*choices, list(self.row_of)),
+            ends[0::2],
+            ends[1::2],
+            _attribute_weights(self.edges, self.defaults, lines, options),
+            lines,
+            np.array(self.directed, bool),
+        )
+
+
+def dictionary_weights(table: Table, column: int, options: ReadOptions) -> np.ndarray | None:
+    """The weights in the {'weight': 2.5} that networkx's write_edgelist puts after each edge."""
+    words = table.words(table.column(column))
+    parsed: dict[str, Attributes] = {}
+    for row, word in enumerate(words):
+        if word not in parsed:
+            parsed[word] = _dictionary(word, table.lines[row])
+    return _attribute_weights(list(map(parsed.__getitem__, words)), {}, table.lines, options)
+
+
+def _dictionary(word: str, line: int) -> Attributes:
+    if len(word) <= _LONGEST_DICTIONARY:
+        plain = _NUMPY_SCALAR.sub(r"\1", word)
+        if match := _LONE_WEIGHT.fullmatch(plain):
+            return {"weight": match[1]}
+        try:
+            tree = ast.parse(plain, mode="eval").body  # parsed, and never evaluated
+            if isinstance(tree, ast.Dict) and all(tree.keys):
+                return {
+                    _literal(k): _literal(v) for k, v in zip(tree.keys, tree.values, strict=True)
+                }
+        except (SyntaxError, ValueError, RecursionError, MemoryError):
+            pass
+    raise line_error(line, f"{shown(word)} is not a dictionary of attributes: is it truncated?")
+
+
+def _literal(node: ast.expr | None) -> str:
+    return str(node.value) if isinstance(node, ast.Constant) else ast.unparse(node) if node else ""
+
+
+def _attribute_weights(
+    edges: list[Attributes], defaults: Attributes, lines: np.ndarray, options: ReadOptions
+) -> np.ndarray | None:
+    """An edge without the attribute has its default, or else weighs 1."""
+    if options.weight is None or not edges:
+        return None
+    examples = dict(defaults)
+    for attributes in edges:
+        examples.update(attributes)
+    names = [name for name in examples if name not in _NOT_DATA or name == options.weight]
+    if (name := weight_name(names, options)) is None:
+        note_unused([name for name in names if is_number(examples[name])], options)
+        return None
+    weights, default = np.empty(len(edges)), defaults.get(name, "1")
+    for index, attributes in enumerate(edges):
+        word = attributes.get(name, default)
+        try:
+            weights[index] = float(word.replace("_", "?"))
+        except ValueError:
+            raise line_error(
+                lines[index],
+                f"the {shown(name)} of an edge is {shown(word)}, which is not a real number; "
+                "mend it, name another attribute with weight, or pass weight=None",
+            ) from None
+    return weights

@@ -1,0 +1,59 @@
+"""What the opening comments of KONECT and SNAP files say about their edges."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from loopy_dist.graph.readers.document import Comment
+from loopy_dist.graph.readers.options import ReadOptions, line_error
+
+_KONECT_KIND = re.compile(r"(sym|asym|bip)(\s+[\w-]+)?")
+_KONECT_SIZES = re.compile(r"(\d{1,18})\s+(\d{1,18})\s+(\d{1,18})")
+_SNAP_KIND = re.compile(r"(un)?directed (graph|network)\b", re.I)
+_SNAP_SIZES = re.compile(r"Nodes:\s*\d+,?\s+Edges:\s*(\d{1,18})")
+
+
+@dataclass
+class Declarations:
+    directed: bool | None = None
+    is_bipartite: bool = False
+    edges: int = 0
+    edges_line: int = 0
+    nodes: tuple[int, int] = (0, 0)  # numbered from 1, in the first and the second column
+
+    def check_rows(self, rows: int) -> None:
+        # More rows are no fault: some files list both directions of the edges that they count.
+        if rows < self.edges:
+            raise line_error(
+                self.edges_line,
+                f"it declares {self.edges:,} edges but lists {rows:,}, so it is truncated; if "
+                "rows were removed on purpose, remove this line too",
+            )
+
+    def with_isolated(
+        self, labels: np.ndarray, indices: list[np.ndarray], side: int, options: ReadOptions
+    ) -> list[np.ndarray]:
+        """The labels, then the indices into them, with the declared nodes that no edge names."""
+        nodes = self.nodes[side] if self.is_bipartite else max(self.nodes)
+        if labels.dtype.kind != "i" or len(labels) >= nodes or labels[0] < 1 or labels[-1] > nodes:
+            return [labels, *indices]
+        options.limits.check_nodes(nodes)
+        rows = (labels - 1).astype(np.int32)
+        return [np.arange(1, nodes + 1, dtype=np.int64), *(rows[column] for column in indices)]
+
+
+def find_declarations(comments: list[Comment]) -> Declarations:
+    found, is_konect = Declarations(), False
+    for line, text in comments:
+        if match := _KONECT_KIND.fullmatch(text):
+            found.directed, found.is_bipartite = match[1] == "asym", match[1] == "bip"
+            is_konect = True
+        elif is_konect and (match := _KONECT_SIZES.fullmatch(text)):
+            found.edges, found.edges_line = int(match[1]), line
+            found.nodes = int(match[2]), int(match[3])
+        elif found.directed is None and (match := _SNAP_KIND.match(text)):
+            found.directed = match[1] is None
+        elif match := _SNAP_SIZES.match(text):
+            found.edges, found.edges_line = int(match[1]), line
+    return found

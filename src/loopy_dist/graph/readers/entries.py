@@ -1,0 +1,197 @@
+"""What listed edges and matrix entries mean: repeats, zeros, direction and symmetry."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from loopy_dist.errors import InputError
+from loopy_dist.graph.readers.options import ReadOptions, shown
+from loopy_dist.graph.rows import compact_csr
+
+ROUNDING = 1e-11  # values closer than this, relative to their scale, are one value
+_SYMMETRIZE = "pass symmetrize='max', 'mean' or 'sum'"
+
+
+@dataclass(frozen=True)
+class Entries:
+    """Edges as their source lists them."""
+
+    labels: np.ndarray  # (nodes,) from `label_array`
+    rows: np.ndarray  # (entries,) indices into labels
+    columns: np.ndarray  # (entries,)
+    weights: np.ndarray | None = None  # (entries,) float64; None if the source has none
+    lines: np.ndarray | None = None  # (entries,) where a text file lists each
+    directed: np.ndarray | bool | None = None  # for all entries or for each; None if not stated
+    rounding: float = ROUNDING
+
+    def select(self, kept: np.ndarray) -> "Entries":
+        return replace(
+            self,
+            rows=self.rows[kept],
+            columns=self.columns[kept],
+            weights=None if self.weights is None else self.weights[kept],
+            lines=None if self.lines is None else self.lines[kept],
+            directed=self.directed[kept]
+            if isinstance(self.directed, np.ndarray)
+            else self.directed,
+        )
+
+    def pair(self, row: int, column: int) -> str:
+        return f"({shown(self.labels[row])}, {shown(self.labels[column])})"
+
+    def error(self, entry: int, cause: str) -> InputError:
+        place = "" if self.lines is None else f"line {self.lines[entry]}: "
+        return InputError(place + cause)
+
+
+def symmetric_matrix(entries: Entries, options: ReadOptions) -> sp.csr_array:
+    if entries.weights is not None:
+        _require_finite(entries, entries.weights)
+        if options.weight is None:
+            entries = replace(entries.select(entries.weights != 0), weights=None)
+    directed = options.symmetrize is not None if entries.directed is None else entries.directed
+    with np.errstate(over="ignore", invalid="ignore"):
+        if not np.any(directed):
+            matrix = _mirrored(_merged(entries, options, ordered=False))
+        elif np.all(directed):
+            matrix = _from_arcs(entries, options)
+        else:
+            matrix = _from_arcs_and_edges(entries, np.asarray(directed), options)
+    if not np.isfinite(matrix.data).all():
+        raise InputError("the weights add up to infinity, and must be finite: scale them down")
+    return matrix
+
+
+def _require_finite(entries: Entries, weights: np.ndarray) -> None:
+    if not (finite := np.isfinite(weights)).all():
+        bad = int(np.argmin(finite))
+        value = "NaN" if np.isnan(weights[bad]) else "infinite"
+        pair = entries.pair(entries.rows[bad], entries.columns[bad])
+        raise entries.error(bad, f"the weight of {pair} is {value}, and must be a finite number")
+
+
+def _merged(entries: Entries, options: ReadOptions, ordered: bool) -> sp.csr_array:
+    """A matrix with one value for each pair: the upper triangle, unless pairs are ``ordered``."""
+    ends = entries.rows, entries.columns
+    keys = (ends[0] if ordered else np.minimum(*ends)).astype(np.int64)
+    keys <<= 32
+    keys |= ends[1] if ordered else np.maximum(*ends)
+    order = None
+    if not (keys[1:] > keys[:-1]).all():
+        order = None if entries.weights is None else np.argsort(keys)
+        keys.sort()
+    is_first = np.ones(len(keys), bool)
+    is_first[1:] = keys[1:] != keys[:-1]
+    weights = (
+        entries.weights if order is None or entries.weights is None else entries.weights[order]
+    )
+    if repeats := len(keys) - np.count_nonzero(is_first):
+        keys = keys[is_first]
+        verb = "added up" if options.duplicates == "sum" else "merged"
+        options.notes.append(
+            f"{repeats:,} repeated {'entry' if repeats == 1 else 'entries'} {verb}"
+        )
+        if weights is not None and order is not None:
+            weights = _combined(entries, weights, order, np.flatnonzero(is_first), options)
+        elif options.duplicates == "sum":
+            weights = np.diff(np.flatnonzero(is_first), append=len(is_first)).astype(np.float64)
+    size = len(entries.labels)
+    indptr = np.searchsorted(keys, np.arange(size + 1, dtype=np.int64) << 32)
+    # A byte for each unit weight keeps the transposition small and quick.
+    data = np.ones(len(keys), np.int8) if weights is None else weights
+    return compact_csr(data, keys.astype(np.int32), indptr, size)
+
+
+def _combined(
+    entries: Entries,
+    weights: np.ndarray,
+    order: np.ndarray,
+    starts: np.ndarray,
+    options: ReadOptions,
+) -> np.ndarray:
+    """One weight for each run of a pair. ``weights`` are those of the entries in ``order``."""
+    assert entries.weights is not None
+    if options.duplicates in ("sum", "max"):
+        return (np.add if options.duplicates == "sum" else np.maximum).reduceat(weights, starts)
+    earliest = np.minimum.reduceat(order, starts)
+    if options.duplicates == "error":
+        original = np.repeat(earliest, np.diff(starts, append=len(order)))
+        differs = abs(weights - entries.weights[original]) > entries.rounding * abs(weights)
+        if differs.any():
+            position = np.flatnonzero(differs)[np.argmin(order[differs])]
+            raise _conflict(entries, original[position], order[position])
+    return entries.weights[earliest]
+
+
+def _conflict(entries: Entries, first: int, second: int) -> InputError:
+    assert entries.weights is not None
+    earlier = "earlier" if entries.lines is None else f"on line {entries.lines[first]}"
+    is_reverse = entries.directed is None and entries.rows[first] != entries.rows[second]
+    return entries.error(
+        second,
+        f"the pair {entries.pair(entries.rows[second], entries.columns[second])} has weight "
+        f"{entries.weights[second]}, but {entries.weights[first]} {earlier}; pass "
+        "duplicates='sum', 'max' or 'first', or weight=None to ignore the weights"
+        + (f"; if the graph is directed, {_SYMMETRIZE}" if is_reverse else ""),
+    )
+
+
+def _mirrored(upper: sp.csr_array) -> sp.csr_array:
+    lower = upper.T.tocsr()
+    lower.data[lower.indptr[1:][upper.diagonal() != 0] - 1] = 0  # a row ends at its diagonal
+    return upper + lower
+
+
+def _from_arcs(entries: Entries, options: ReadOptions) -> sp.csr_array:
+    matrix = _merged(entries, options, ordered=True).astype(np.float64, copy=False)
+    transpose = matrix.T.tocsr()
+    if options.symmetrize == "sum":
+        return matrix + transpose
+    difference = matrix - transpose
+    if difference.nnz == 0:
+        return matrix
+    if options.symmetrize == "max":
+        largest = matrix.maximum(transpose)
+        if lost := ((abs(matrix) + abs(transpose)).nnz - largest.nnz) // 2:
+            options.notes.append(f"symmetrize='max' dropped {lost:,} negative one-way entries")
+        return largest
+    if options.symmetrize is None:
+        _require_symmetric(entries, matrix, difference.tocoo())
+    return matrix / 2 + transpose / 2
+
+
+def _require_symmetric(entries: Entries, matrix: sp.csr_array, difference: sp.coo_array) -> None:
+    # Rounding is judged against the two rows, so that a large entry elsewhere hides nothing.
+    largest = abs(matrix).max(axis=1).toarray().ravel()
+    scale = np.minimum(largest[difference.row], largest[difference.col])
+    beyond = np.flatnonzero(abs(difference.data) > entries.rounding * scale)
+    if not len(beyond):
+        return
+    row, column = difference.row[beyond[0]], difference.col[beyond[0]]
+    if matrix[row, column] == 0:
+        row, column = column, row
+    raise entries.error(
+        int(np.argmax((entries.rows == row) & (entries.columns == column))),
+        f"the graph is directed, or its matrix is not symmetric: {entries.pair(row, column)} is "
+        f"{matrix[row, column]}, but {entries.pair(column, row)} is {matrix[column, row]}; "
+        + _SYMMETRIZE,
+    )
+
+
+def _from_arcs_and_edges(
+    entries: Entries, directed: np.ndarray, options: ReadOptions
+) -> sp.csr_array:
+    """The arcs are made symmetric among themselves, and then count as further edges."""
+    arcs, edges = entries.select(directed), entries.select(~directed)
+    paired = sp.triu(_from_arcs(arcs, options), format="coo")
+    weights = np.ones(len(edges.rows)) if edges.weights is None else edges.weights
+    both = Entries(
+        entries.labels,
+        np.concatenate([edges.rows, paired.row]),
+        np.concatenate([edges.columns, paired.col]),
+        np.concatenate([weights, paired.data]),
+        directed=False,
+    )
+    _merged(edges, replace(options, notes=[]), ordered=False)  # names the line of a conflict
+    return _mirrored(_merged(both, options, ordered=False))

@@ -1,0 +1,158 @@
+"""Where an edge list's rows begin, and what its columns are called."""
+
+import re
+from typing import NamedTuple
+
+from loopy_dist.graph.readers.document import Document, Rows, first_rows, usual_width
+from loopy_dist.graph.readers.options import ReadOptions
+from loopy_dist.graph.readers.table import Table, is_number
+
+_NODE = r"(?:node|vertex|id|name|label|index|idx)*"
+_SOURCE = re.compile(rf"{_NODE}(?:source|src|from|origin|sender|ego){_NODE}")
+_TARGET = re.compile(rf"{_NODE}(?:target|tgt|trg|dst|dest|destination|to|receiver|alter){_NODE}")
+# These could be labels, so they find the ends in a header but do not prove that a row is one.
+_SHORT_PAIRS = [("i", "j"), ("u", "v"), ("row", "col"), ("row", "column"), ("start", "end")]
+_NUMBERED = re.compile(r"(.+)(1|a)")
+_NOT_NAMES = {"nan", "na", "n/a", "null", "none", "inf", "-inf", "infinity", "-", "?"}
+_TITLE_ROWS = 30
+
+
+class Heading(NamedTuple):
+    first_row: int  # of the data
+    names: list[str] | None
+    line: int = 0  # of the names
+    is_comment: bool = False
+
+
+def find_heading(document: Document, options: ReadOptions) -> Heading:
+    rows = document.sample
+    header = None if options.header is False else _header_row(rows, options)
+    if header is None and options.header is None:
+        header = _header_by_contrast(rows)
+    elif header is None and options.header:
+        if commented := _commented_names(document, options):
+            return commented
+        header = _header_by_contrast(rows) or 0
+    if header is None:
+        return (options.header is None and _commented_names(document, options)) or Heading(0, None)
+    names, body = _trimmed(rows[header]), rows[header + 1 :]
+    if body and len(names) == usual_width(body) - 1 and _has_row_names(body):
+        names = ["", *names]
+    is_title = bool(body) and len(names) != usual_width([_trimmed(row) for row in body])
+    is_title = is_title and named_ends(names) is None and len(names) != usual_width(body)
+    if skipped := header + is_title:
+        last = document.table.lines[skipped - 1]
+        options.notes.append(f"the title, up to line {last}, is skipped")
+    return Heading(header + 1, None if is_title else names, int(document.table.lines[header]))
+
+
+def named_ends(names: list[str]) -> tuple[int, int] | None:
+    """The columns that, by their names, hold the two ends of each edge."""
+    plain = list(map(_plain, names))
+    pairs = _SHORT_PAIRS + [
+        (name, match[1] + {"1": "2", "a": "b"}[match[2]])
+        for name in plain
+        if (match := _NUMBERED.fullmatch(name)) and match[1] not in ("v", "x", "col", "column")
+    ]
+    found = ((plain.index(a), plain.index(b)) for a, b in pairs if a in plain and b in plain)
+    return _source_and_target(names) or next(found, None)
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
+def _trimmed(row: list[str]) -> list[str]:
+    return row[: max((index + 1 for index, word in enumerate(row) if word), default=0)]
+
+
+def _source_and_target(names: list[str]) -> tuple[int, int] | None:
+    plain = [_plain(name[:100]) for name in names]
+    found = [
+        sorted((len(name), i) for i, name in enumerate(plain) if pattern.fullmatch(name))
+        for pattern in (_SOURCE, _TARGET)
+    ]
+    return (found[0][0][1], found[1][0][1]) if all(found) else None
+
+
+def _is_asked_for(names: list[str], options: ReadOptions) -> bool:
+    wanted = [_plain(c) for c in options.columns or () if isinstance(c, str) and not c.isdigit()]
+    return bool(wanted) and set(wanted) <= set(map(_plain, names))
+
+
+def _header_row(rows: Rows, options: ReadOptions) -> int | None:
+    """A row that its words prove to be the header."""
+    for index, row in enumerate(rows[:_TITLE_ROWS]):
+        if all(map(is_number, row)):
+            break
+        body = rows[index + 1 :]
+        fits = not body or len(_trimmed(row)) <= max(map(len, body)) or index == 0
+        is_named = _source_and_target(row) and not any(map(is_number, row))
+        if fits and (is_named or _is_asked_for(row, options)):
+            labels = {word for later in body for word in later if word}
+            if not any(labels.intersection(title[:2]) for title in rows[:index]):
+                return index
+    return None
+
+
+def _header_by_contrast(rows: Rows) -> int | None:
+    """The last of the leading rows that are unlike the rest: words above numbers, mostly."""
+    if len(rows) < 2:
+        return None
+    lower = rows[max(1, len(rows) // 2) :]
+    width = usual_width(lower)
+    lower = [row for row in lower if len(row) == width]
+    numeric = [k for k in range(width) if 2 * sum(is_number(row[k]) for row in lower) > len(lower)]
+    if _is_default_header(rows[0], numeric):
+        return 0
+    header = None
+    for index, row in enumerate(rows[: min(_TITLE_ROWS, len(rows) - 1)]):
+        labels = {word for later in rows[index + 1 :] for word in later if word}
+        if numeric[:2] == [0, 1]:
+            is_unlike = not is_number(row[0]) and not (len(row) == width > 1 and is_number(row[1]))
+            is_unlike = is_unlike and (len(row) != width or not labels.intersection(row[:2]))
+        else:
+            under = [row[k].lower() for k in numeric if k < len(row)]
+            is_unlike = not any(is_number(word) or word in _NOT_NAMES for word in under)
+            is_unlike = is_unlike and bool(numeric) and not labels.intersection(row[:2])
+            is_unlike = is_unlike or (index == 0 and not numeric and _names_a_pair(row, labels))
+        if not is_unlike:
+            break
+        if numeric[:2] == [0, 1] or len(row) == width:
+            header = index
+    return header
+
+
+def _is_default_header(row: list[str], numeric: list[int]) -> bool:
+    """pandas calls unnamed columns 0, 1, 2, which shows only beside an index or above words."""
+    names = row[1:] if row[0] == "" else row
+    is_counting = len(names) > 1 and names == [str(k) for k in range(len(names))]
+    return is_counting and (row[0] == "" or not {0, 1} & set(numeric))
+
+
+def _names_a_pair(row: list[str], labels: set[str]) -> bool:
+    """protein1 and protein2 are a header, unless the labels below go on in the same way."""
+    ends = named_ends(row)
+    if ends is None or labels.intersection(row):
+        return False
+    stem = _plain(row[ends[0]])[:-1]
+    return len(stem) > 1 and not any(_plain(label).startswith(stem) for label in labels)
+
+
+def _has_row_names(body: Rows) -> bool:
+    """R's write.table leaves its column of row numbers out of the header."""
+    return len(body[0]) > 2 and all(row[0] == str(k) for k, row in enumerate(body, 1))
+
+
+def _commented_names(document: Document, options: ReadOptions) -> Heading | None:
+    """A header behind a comment mark, as SNAP, Netzschleuder and numpy.savetxt write it."""
+    width = usual_width([_trimmed(row) for row in document.sample]), usual_width(document.sample)
+    for comment in reversed(document.comments[-3:]):
+        for separator in dict.fromkeys([document.separator, ",", "\t", " "]):
+            for names in first_rows(Table.cut(comment.text.encode(), separator, is_sample=True)):
+                ends = named_ends(names)
+                # Prose such as "edges from a to b" has the words, but never side by side.
+                is_header = ends is not None and (separator != " " or abs(ends[0] - ends[1]) == 1)
+                if len(names) in width and (is_header or _is_asked_for(names, options)):
+                    return Heading(0, names, comment.line, is_comment=True)
+    return None

@@ -1,0 +1,164 @@
+"""Matrix Market, in coordinate or array form, with or without its banner and its size line."""
+
+import re
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from loopy_dist.errors import InputError
+from loopy_dist.graph.readers.document import Document, usual_width
+from loopy_dist.graph.readers.entries import Entries
+from loopy_dist.graph.readers.options import ReadOptions, line_error, shown
+from loopy_dist.graph.readers.table import Table, is_count, is_number
+
+_BANNER = re.compile(
+    rb"^[ \t]*(?:[%#]*[ \t]*Matrix ?Market\b[ \t]*(?:$|(?:matrix|vector)\b)|%%MatrixMarket|"
+    rb"[%#]+\S*[ \t]*matrix[ \t]+(?=coordinate|array))(.*)",
+    re.IGNORECASE | re.MULTILINE,
+)
+_SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
+_KNOWN = ("coordinate", "array", "real", "double", "integer", "pattern", "matrix", *_SYMMETRIES)
+
+
+class _Size(NamedTuple):
+    line: int
+    rows: int
+    columns: int
+    entries: int | None = None
+
+
+def find_banner(text: bytes) -> re.Match[bytes] | None:
+    """The banner, if only comments and blank lines come before it."""
+    match = _BANNER.search(text, 0, 4096)
+    return match if match and not re.search(rb"^\s*[^\s%#`]", text[: match.start()], re.M) else None
+
+
+def read_matrix_market(document: Document, options: ReadOptions) -> Entries:
+    words, table = _banner_words(document, options), document.table
+    if len(table) and "matrix" in table.row(0, 1)[0].lower():  # a banner without its % signs
+        table = table.rows(1)
+    if not len(table):
+        raise InputError("the matrix has no size line and no entries: the file is truncated")
+    symmetry = next((word for word in words if word in _SYMMETRIES), None)
+    is_array = len(table) > 1 and len(table.row(0, 3)) == 2 and (table.widths[1:] == 1).all()
+    if "array" in words or (is_array and "coordinate" not in words):
+        entries = _array(table, symmetry, options)
+    else:
+        entries = _coordinates(document, table, "pattern" in words, options)
+    if symmetry != "skew-symmetric":
+        return replace(entries, directed=symmetry == "general") if symmetry else entries
+    weights = np.ones(len(entries.rows)) if entries.weights is None else entries.weights
+    return Entries(
+        entries.labels,
+        np.concatenate([entries.rows, entries.columns]),
+        np.concatenate([entries.columns, entries.rows]),
+        np.concatenate([weights, -weights]),
+        None if entries.lines is None else np.tile(entries.lines, 2),
+        directed=True,
+    )
+
+
+def _banner_words(document: Document, options: ReadOptions) -> list[str]:
+    banner = find_banner(document.text)
+    words = re.findall(r"[\w-]+", banner[1].decode(errors="replace").lower()) if banner else []
+    line = document.text.count(b"\n", 0, banner.start()) + 1 if banner else 1
+    if "complex" in words:
+        raise line_error(line, "the matrix is complex, and must be real and symmetric")
+    if "skew" in " ".join(words):
+        return [*(word for word in words if word not in _SYMMETRIES), "skew-symmetric"]
+    if not set(words) & set(_SYMMETRIES):
+        unknown = "".join(f" (it says {shown(word)})" for word in words[-1:] if word not in _KNOWN)
+        options.notes.append(f"no banner states the symmetry{unknown}, so it is taken as symmetric")
+    return words
+
+
+def _array(table: Table, symmetry: str | None, options: ReadOptions) -> Entries:
+    words = table.row(0, 3)
+    if len(words) != 2 or not all(map(is_count, words)):
+        raise line_error(table.lines[0], "an array's size line must be 'rows columns'")
+    nodes = _nodes(_Size(table.lines[0], *map(int, words)), options)
+    cells = table.rows(1).cells()
+    offset = int(symmetry == "skew-symmetric")
+    triangle = nodes * (nodes + 1) // 2 - offset * nodes
+    is_full = symmetry == "general" or (symmetry is None and len(cells) != triangle)
+    _check_count(table.lines[0], nodes * nodes if is_full else triangle, len(cells))
+    values = table.numbers(cells, "the entry")
+    kept = np.flatnonzero(values)
+    if is_full:
+        columns, rows = np.divmod(kept, max(nodes, 1))
+    else:
+        columns, rows = (index[kept] for index in np.triu_indices(nodes, offset))
+    labels = np.arange(1, nodes + 1, dtype=np.int64)
+    return Entries(labels, rows, columns, values[kept], table.lines_of(cells[kept]), is_full)
+
+
+def _coordinates(
+    document: Document, table: Table, is_pattern: bool, options: ReadOptions
+) -> Entries:
+    size = _size_line(table, is_pattern)
+    table = table if size is None else table.rows(1)
+    size = size or _commented_size(document)
+    width = usual_width(document.sample[-len(table) :]) if len(table) else 2
+    width = min(max(width, 2), 4)
+    table.require_width(width)
+    if width == 4:
+        raise line_error(table.lines[0], "an entry has two values: is the matrix complex?")
+    if width == 3 and is_pattern and options.weight == "auto":
+        raise line_error(
+            table.lines[0],
+            "the banner says 'pattern', but the entries have values; pass weight='weight' to use "
+            "them or weight=None to ignore them",
+        )
+    nodes = 2**31 - 1 if size is None else _nodes(size, options)
+    if size is not None and size.entries is not None:
+        _check_count(size.line, size.entries, len(table))
+    rows, columns = (table.node_numbers(table.column(end), nodes) for end in (0, 1))
+    if size is None:
+        nodes = int(max(rows.max(), columns.max())) + 1
+        options.limits.check_nodes(nodes)
+        options.notes.append("it has no size line, so the largest index gives the size")
+    has_values = width == 3 and not (is_pattern and options.weight is None)
+    weights = table.numbers(table.column(2), "the value") if has_values else None
+    return Entries(np.arange(1, nodes + 1, dtype=np.int64), rows, columns, weights, table.lines)
+
+
+def _size_line(table: Table, is_pattern: bool) -> _Size | None:
+    """The first row, unless it can only be an entry."""
+    words, rest = table.row(0, 4), table.rows(1)
+    if len(words) not in (2, 3) or not all(map(is_count, words)):
+        return None
+    size = _Size(table.lines[0], *map(int, words))
+    if len(words) == 2:
+        has_values = len(rest) and (rest.widths == 3).all()
+        return size if has_values and size.rows == size.columns else None
+    if is_pattern or size.entries == len(rest) or not len(rest) or (rest.widths != 3).any():
+        return size
+    if not all(map(is_number, rest.row(0))):
+        return size
+    largest = [rest.numbers(rest.column(end), "the node number").max() for end in (0, 1)]
+    is_within = largest[0] <= size.rows and largest[1] <= size.columns
+    # An entry on the diagonal leads a sorted file only as (1, 1).
+    return size if is_within or size.rows == size.columns > 1 else None
+
+
+def _commented_size(document: Document) -> _Size | None:
+    for line, text in document.comments[-1:]:
+        if len(words := text.split()) == 3 and all(map(is_count, words)):
+            return _Size(line, *map(int, words))
+    return None
+
+
+def _nodes(size: _Size, options: ReadOptions) -> int:
+    if size.rows != size.columns:
+        raise line_error(
+            size.line, f"the matrix is {size.rows} × {size.columns}, and must be square"
+        )
+    options.limits.check_nodes(size.rows)
+    return size.rows
+
+
+def _check_count(line: int, declared: int, found: int) -> None:
+    if found != declared:
+        cause = "the file is truncated" if found < declared else "the size line is wrong"
+        raise line_error(line, f"it declares {declared:,} entries but lists {found:,}: {cause}")
