@@ -44,6 +44,7 @@ class Percolation(Result):
         **dict.fromkeys(
             ("p", "giant_fraction", "mean_cluster_size", "mean_cluster_size_stderr"), ("p",)
         ),
+        "other_giants": ("p",),  # the part of the giant fraction outside the largest component
         "size": ("size",),
         "size_distribution": ("p", "size"),
         **dict.fromkeys(("local_giant_probability", "local_mean_cluster_size"), ("node", "p")),
@@ -115,6 +116,15 @@ class Percolation(Result):
 
     def _problem_rows(self) -> summary.Rows:
         return [("grid", f"{summary.counted(len(self.p), 'point')}, p {summary.extent(self.p)}")]
+
+    def _summary(self) -> summary.Rows:
+        rows = super()._summary()
+        if (others := self._optional("other_giants")) is not None:
+            share = others[self.converged].max(initial=0)
+            if share > self.parameters["tol"]:
+                text = f"components other than the largest add up to {share:.2g} to the giant"
+                rows.append(("caution", f"{text} fraction"))
+        return rows
 
     def _check_rows(self, check: Self) -> summary.Rows:
         if not self.converged.any():

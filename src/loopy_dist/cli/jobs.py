@@ -12,11 +12,13 @@ import loopy_dist as ld
 from loopy_dist.cli import options
 from loopy_dist.cli.output import Output
 from loopy_dist.cli.reading import graph_of, labels_of
-from loopy_dist.graph.graph import Graph
+from loopy_dist.graph.graph import Graph, rows_of_graph
+from loopy_dist.graph.matrices import Matrix
 from loopy_dist.results.saving import is_store_path
 
 Grid = Callable[[options.Flags, Graph], np.ndarray | None]
 
+_PERCOLATION_POINTS = 51  # for a range with no number of points
 _NEEDS = (("memory_limit", "workers"), ("detach", "scheduler"), ("detach", "store"))
 _CONFLICTS = (("workers", "scheduler"), ("detach", "out"), ("detach", "plot"))
 
@@ -32,16 +34,30 @@ def run_percolation(flags: options.Flags) -> None:
 
 
 def spectrum_grid(flags: options.Flags, graph: Graph) -> np.ndarray | None:
-    if flags["ends"] is None and flags["points"] is None:
+    from loopy_dist.spectra.grid import DEFAULT_POINTS, checked_grid, complete_grid
+
+    if flags["ends"] is not None:
+        low, high = flags["ends"]
+        return np.linspace(low, high, flags["points"] or DEFAULT_POINTS)
+    if flags["points"] is None:
         return None
-    return np.linspace(*flags["ends"], flags["points"] or 201)
+    x, _ = complete_grid(
+        matrix_of(flags, graph), *checked_grid(None, flags["eta"]), flags["points"]
+    )
+    return x
+
+
+def matrix_of(flags: options.Flags, graph: Graph) -> Matrix:
+    matrix = Matrix(rows_of_graph(graph), flags["matrix"] or "adjacency")
+    matrix.check()
+    return matrix
 
 
 def _percolation_grid(flags: options.Flags, _: Graph) -> np.ndarray | None:
     if flags["ends"] is None and flags["points"] is None:
         return None
     low, high = flags["ends"] or (0, 1)
-    return np.linspace(low, high, flags["points"] or 51)
+    return np.linspace(low, high, flags["points"] or _PERCOLATION_POINTS)
 
 
 def _run(

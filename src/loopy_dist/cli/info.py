@@ -1,0 +1,93 @@
+"""The ``info`` command: a graph's size, and what each spectral method would cost."""
+
+import inspect
+import math
+from typing import Any
+
+from loopy_dist.cli import options
+from loopy_dist.cli.jobs import matrix_of, spectrum_grid
+from loopy_dist.cli.reading import graph_of
+from loopy_dist.engine.request import Fits
+from loopy_dist.engine.running import local_fits
+from loopy_dist.engine.sizing import least_memory
+from loopy_dist.reporting import format_bytes, format_duration
+from loopy_dist.results import summary
+from loopy_dist.spectra.api import spectral_density
+from loopy_dist.spectra.auto import predictions
+from loopy_dist.spectra.by_neighborhoods.method import neighborhoods_demand
+from loopy_dist.spectra.grid import checked_grid, complete_grid
+from loopy_dist.spectra.problem import Problem
+
+_ORDERS = (0, 1, 2)
+_COUNTED = ("node", "edge", "component")
+
+
+def describe(flags: options.Flags) -> dict[str, Any]:
+    """JSON values. A time, memory or error that cannot be estimated is None."""
+    graph = graph_of(flags)
+    matrix = matrix_of(flags, graph)
+    x, eta = complete_grid(matrix, *checked_grid(spectrum_grid(flags, graph), flags["eta"]))
+    defaults = inspect.signature(spectral_density).parameters
+    problem = Problem(matrix, x + 1j * eta, defaults["tol"].default, defaults["seed"].default, None)
+    fits = local_fits(len(x))
+    predicted = predictions(problem, fits)
+    census = matrix.rows.census
+    return {
+        "nodes": census.nodes,
+        "edges": census.edges,
+        "components": census.components,
+        "spectrum": {
+            "matrix": matrix.kind,
+            "range": [float(x[0]), float(x[-1])],
+            "points": len(x),
+            "eta": float(eta[0]),
+            "auto": predicted.choice,
+            "reason": predicted.reason,
+            "methods": [
+                *(_cost(**prediction._asdict()) for prediction in predicted.methods),
+                *(_neighborhoods_cost(problem, r, fits) for r in _ORDERS),
+            ],
+        },
+    }
+
+
+def as_text(description: dict[str, Any]) -> str:
+    def row(*cells: str) -> str:
+        return "  {:<22}{:>14}{:>10}{:>16}  {}".format(*cells).rstrip()
+
+    spectrum = description["spectrum"]
+    low, high = spectrum["range"]
+    lines = [
+        ", ".join(summary.counted(description[f"{noun}s"], noun) for noun in _COUNTED),
+        "",
+        f"Estimates for the {spectrum['matrix']} spectrum at "
+        f"{summary.counted(spectrum['points'], 'point')} from {low:.4g} to {high:.4g}, "
+        f"eta = {spectrum['eta']:.3g}:",
+        row("method", "on one core", "memory", "expected error", ""),
+    ]
+    for cost in spectrum["methods"]:
+        seconds, size, error = cost["seconds"], cost["bytes"], cost["error"]
+        lines.append(
+            row(
+                summary.method_name(cost),
+                "-" if seconds is None else format_duration(seconds),
+                "-" if size is None else format_bytes(size),
+                "-" if error is None else summary.percent(error) if error else "exact",
+                "" if cost["fits"] else "too much for this machine",
+            )
+        )
+    return "\n".join([*lines, "", f"The default takes {spectrum['auto']}: {spectrum['reason']}."])
+
+
+def _neighborhoods_cost(problem: Problem, r: int, fits: Fits) -> dict[str, Any]:
+    demand = neighborhoods_demand(problem, r, None)
+    seconds, size = demand.seconds * len(problem.z), least_memory(demand)
+    return _cost("neighborhoods", fits(demand), seconds=seconds, bytes=size, error=None) | {"r": r}
+
+
+def _cost(method: str, fits: bool, **estimates: float | None) -> dict[str, Any]:
+    known = {
+        name: float(value) if value is not None and math.isfinite(value) else None
+        for name, value in estimates.items()
+    }
+    return {"method": method, **known, "fits": bool(fits)}
