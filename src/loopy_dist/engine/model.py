@@ -139,7 +139,10 @@ class Model(Protocol):
     def outputs(self, plan: Plan, points: np.ndarray, state: Arrays) -> Outputs: ...
 
     def conclude(self, points: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
-        """On the driver: the results to keep, each (width, ...), among them boolean "exact"."""
+        """On the driver: the results to keep, each (width, ...), among them boolean "exact".
+
+        A boolean "converged" among them flags further points.
+        """
 
 
 class Cut(NamedTuple):

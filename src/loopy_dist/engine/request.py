@@ -23,9 +23,9 @@ class Request:
     # What was asked, checked. With the graph and `local`, it identifies the job on resume.
     arguments: Settings
     # What is to be done: the arguments with every choice made, among them "method" and
-    # "points", the grid's length. It is stored, and reused on resume.
-    resolve: Callable[[Fits], Settings]
-    # From those settings. The second argument is the selected rows, ascending, or None.
+    # "points", the grid's length. It is stored, and reused on resume. The second argument,
+    # here and below, is the selected rows, ascending, or None.
+    resolve: Callable[[Fits, np.ndarray | None], Settings]
     work: Callable[[Settings, np.ndarray | None], MessagePassing | MapReduce]
     check: Callable[[Settings, np.ndarray | None], MapReduce]
 
@@ -53,5 +53,6 @@ class Outcome:
     graph: Mapping[str, Any]  # the fields of its Census
     totals: Arrays  # each (points, ...): the method's, and "converged" and "sweeps"
     nodes: np.ndarray | None  # labels of the rows of `local`, in the order asked
+    rows: np.ndarray | None  # their rows in the graph
     local: Mapping[str, np.ndarray | StoredArray]  # each (nodes, points, ...)
     check: Arrays | None  # the totals of the check

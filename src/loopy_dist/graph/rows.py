@@ -49,6 +49,7 @@ class Census:
     edges: int  # without self-loops
     components: int
     fingerprint: str  # of the matrix
+    largest_entry: float  # in absolute value
 
 
 class MemoryRows:
@@ -74,7 +75,8 @@ class MemoryRows:
         # On a symmetric matrix the strong components are the components, found with no transpose.
         components, _ = connected_components(matrix, connection="strong")
         edges = (matrix.nnz - int(np.count_nonzero(self.diagonal))) // 2
-        return Census(self.size, int(edges), int(components), digest.hexdigest())
+        largest = max(matrix.data.max(initial=0), -matrix.data.min(initial=0))
+        return Census(self.size, int(edges), int(components), digest.hexdigest(), float(largest))
 
     def whole(self) -> sp.csr_array:
         return self._matrix

@@ -92,6 +92,12 @@ class Location:
         """Write all of a bytes-like object or nothing. The caller must not change it afterwards."""
         sync(self.store.set(key, default_buffer_prototype().buffer.from_bytes(data)))
 
+    def put_if_absent(self, key: str, data: bytes) -> bool:
+        """Whether this call made the key. Atomic on a file system; elsewhere, nearly so."""
+        value = default_buffer_prototype().buffer.from_bytes(data)
+        sync(self.store.set_if_not_exists(key, value))
+        return self.get(key) == data
+
     def delete(self, *keys: str) -> None:
         self._gather([self.store.delete(key) for key in keys])
 

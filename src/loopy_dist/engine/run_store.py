@@ -1,0 +1,117 @@
+"""What a run's store keeps for good. docs/store-format.md describes the layout."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from loopy_dist.engine.model import LocalOutput
+from loopy_dist.errors import DamagedStoreError, InputError
+from loopy_dist.graph.labels import decode_labels
+from loopy_dist.graph.rows import CHUNK
+from loopy_dist.storage.arrays import StoredArray, create_array, write_array, write_chunks
+from loopy_dist.storage.documents import is_vacant, read_root, write_group, write_root
+from loopy_dist.storage.location import Location
+from loopy_dist.storage.records import Arrays, read_record, write_record
+
+_IDENTITY = {"kind": "the kind of job", "graph": "the graph", "local": "the nodes in `local`"}
+
+
+@dataclass(frozen=True)
+class RunStore:
+    location: Location
+
+    def description(self) -> dict[str, Any]:
+        root = read_root(self.location)
+        if root is None or root["loopy_dist"] != "run":
+            found = "no run" if root is None else f"a saved {root['loopy_dist']}, not a run"
+            raise InputError(f"{self.location} holds {found}")
+        if not {*_IDENTITY, "arguments", "settings"} <= root.keys():
+            raise DamagedStoreError(f"zarr.json in {self.location} is damaged")
+        return root
+
+    def settings_of(self, identity: Mapping[str, Any]) -> dict[str, Any] | None:
+        """The stored settings of this very job; None for a vacant store. Changes nothing."""
+        if is_vacant(self.location):
+            return None
+        if read_root(self.location) is None:
+            raise InputError(f"{self.location} exists and holds no run: choose another store")
+        stored = self.description()
+        differences = [name for key, name in _IDENTITY.items() if stored[key] != identity[key]]
+        if stored["kind"] == identity["kind"]:
+            # An argument that a later release adds is None unless it is used.
+            old, new = stored["arguments"], identity["arguments"]
+            differences += sorted(key for key in {*old, *new} if old.get(key) != new.get(key))
+        if differences:
+            raise InputError(
+                f"{self.location} holds another job, which differs in {', '.join(differences)}: "
+                "choose another store, or repeat that job's arguments"
+            )
+        return stored["settings"]
+
+    def create(self, identity: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
+        write_root(self.location, "run", {**identity, "settings": settings})
+        for group in ("run", "scratch", "local"):
+            write_group(self.location, group)
+
+    def write_nodes(self, labels: np.ndarray, rows: np.ndarray | None) -> None:
+        """``labels`` are encoded. ``rows`` is None for all nodes in the graph's order."""
+        write_array(self.location, "nodes", labels, (CHUNK,))
+        if rows is not None:
+            write_array(self.location, "rows", rows, (CHUNK,))
+
+    def nodes(self) -> np.ndarray:
+        encoding = self.description()["local"]["labels"]
+        return decode_labels(StoredArray(self.location, "nodes")[:], encoding)
+
+    def rows(self) -> np.ndarray | None:
+        """The graph's row for each row of the per-node arrays; None if they are the same."""
+        everyone = self.description()["local"]["all"]
+        return None if everyone else StoredArray(self.location, "rows")[:]
+
+    def selected(self, nodes: int) -> np.ndarray:
+        rows = self.rows()
+        return np.arange(nodes) if rows is None else np.unique(rows)
+
+    def create_local(self, outputs: Mapping[str, LocalOutput]) -> None:
+        description = self.description()
+        size = description["local"]["nodes"], description["settings"]["points"]
+        for name, (dtype, shape) in outputs.items():
+            # A chunk holds one grid point, because points finish in any order.
+            chunks = max(1, CHUNK // int(np.prod(shape))), 1, *shape
+            create_array(self.location, f"local/{name}", (*size, *shape), dtype, chunks)
+        write_group(self.location, "local", {"arrays": list(outputs)})
+
+    def write_local(
+        self, outputs: Mapping[str, np.ndarray], points: np.ndarray, rows: np.ndarray | None
+    ) -> None:
+        """``outputs`` are (selected nodes, points, ...), and ``rows`` is what `rows` returns."""
+        for name, values in outputs.items():
+            if rows is not None:
+                values = values[np.unique(rows, return_inverse=True)[1]]
+            write_chunks(self.location, f"local/{name}", (slice(None), points), values)
+
+    def local(self) -> dict[str, StoredArray]:
+        try:
+            names = json.loads(bytes(self.location.get("local/zarr.json") or b""))
+            names = names["attributes"]["arrays"]
+        except (ValueError, KeyError, TypeError):
+            raise DamagedStoreError(f"local/zarr.json in {self.location} is damaged") from None
+        return {name: StoredArray(self.location, f"local/{name}") for name in names}
+
+    def write(self, name: str, arrays: Arrays) -> None:
+        """``name`` is "points" or "check"."""
+        write_record(self.location, f"run/{name}", arrays)
+
+    def read(self, name: str) -> Arrays | None:
+        if self.location.get(f"run/{name}", (0, 1)) is None:
+            return None
+        try:
+            record = read_record(self.location, f"run/{name}")
+        except DamagedStoreError:
+            raise DamagedStoreError(
+                f"run/{name} in {self.location} is damaged: repeat the call to compute it again"
+            ) from None
+        return {key: array.copy() for key, array in record.items()}

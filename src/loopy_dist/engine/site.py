@@ -1,0 +1,119 @@
+"""Where a run takes place: its workers and its store, with their defaults."""
+
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+from loopy_dist.engine.request import RunOptions
+from loopy_dist.engine.sizing import Capacity
+from loopy_dist.engine.workers import ThreadWorkers, Workers
+from loopy_dist.errors import InputError
+from loopy_dist.graph.rows import Rows, StoredRows, store_rows
+from loopy_dist.storage.documents import is_vacant
+from loopy_dist.storage.location import Location
+
+
+@dataclass(frozen=True)
+class Site:
+    workers: Workers
+    client: Any  # a distributed.Client, or None for threads
+    location: Location
+    is_users: bool  # the store was named by the user, and outlives the call
+    detached: bool
+
+    def capacity(self) -> Capacity:
+        room = None if self.location.address is None else self.location.free_bytes()
+        return Capacity(self.workers.roster(), self.workers.task_seconds, room)
+
+    @contextmanager
+    def vetted_store(self) -> Iterator[None]:
+        """Around the store's creation. If it is out of anyone's reach, none is left behind."""
+        location = self.location
+        was_vacant = is_vacant(location)
+        made_folder = location.folder is not None and not location.folder.exists()
+        try:
+            yield
+            self._check_sight()
+        except (InputError, OSError) as error:
+            if was_vacant and (isinstance(error, OSError) or not location.children("run/epochs")):
+                with suppress(OSError):
+                    location.delete_tree("")
+                    if location.folder is not None and not made_folder:
+                        location.folder.mkdir()
+            if isinstance(error, OSError):
+                raise InputError(f"cannot write the store {location}: {error}") from None
+            raise
+
+    def shared_rows(self, rows: Rows, prefix: str) -> Rows:
+        """The graph where every worker can read it: as it is, or copied into the store."""
+        if self.client is None:
+            return rows
+        from loopy_dist.engine.preflight import blind_to
+
+        if isinstance(rows, StoredRows) and not blind_to(
+            self.client, rows.location, "zarr.json", False
+        ):
+            return rows
+        return store_rows(rows, self.location, prefix)
+
+    def _check_sight(self) -> None:
+        if self.client is None:
+            return
+        from loopy_dist.engine.preflight import blind_to, probe
+
+        with probe(self.location) as key:
+            blind = blind_to(self.client, self.location, key, self.detached)
+        if blind:
+            what = f"the store {self.location}" if self.is_users else "this machine's disk"
+            raise InputError(
+                f"{', '.join(blind[:3])}{' and others' * (len(blind) > 3)} cannot see {what}: "
+                "give a store on a file system that all share, or an s3:// URL that all can reach"
+            )
+        self.workers.vet_newcomers(self.location)  # type: ignore[attr-defined]
+
+
+@contextmanager
+def open_site(options: RunOptions, detached: bool = False) -> Iterator[Site]:
+    client = _client(options.client)
+    if detached and (client is None or options.store is None):
+        raise InputError("a run that outlives the call needs a Dask client and a store")
+    if options.store is None and options.storage_options:
+        raise InputError("storage_options need a store")
+    with ExitStack() as stack:
+        if options.store is not None:
+            location = Location.parse(options.store, options.storage_options)
+        elif client is not None:
+            folder = tempfile.TemporaryDirectory(prefix="loopy-dist-", ignore_cleanup_errors=True)
+            location = Location(stack.enter_context(folder))
+        else:
+            location = Location()
+        workers: Workers
+        if client is None:
+            workers = ThreadWorkers()
+        else:
+            from loopy_dist.engine.cluster import ClusterWorkers
+            from loopy_dist.engine.preflight import check_versions
+
+            workers = ClusterWorkers(client)
+            workers.roster()
+            check_versions(client, scheduler_too=detached)
+        yield Site(workers, client, location, options.store is not None, detached)
+
+
+def _client(given: Any) -> Any:
+    """The client given, else the active one. There is none unless `distributed` is imported."""
+    distributed = sys.modules.get("distributed")
+    if given is None:
+        try:
+            given = distributed and distributed.Client.current()
+        except ValueError:
+            return None
+        return given if given and given.status == "running" else None
+    if distributed is None or not isinstance(given, distributed.Client):
+        raise InputError(f"client must be a distributed.Client, not {type(given).__name__}")
+    if given.status != "running" or given.asynchronous:
+        raise InputError("client must be a running, synchronous distributed.Client")
+    return given

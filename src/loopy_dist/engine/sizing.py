@@ -1,0 +1,127 @@
+"""Choosing blocks and batches so that a job fits its workers' memory."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from loopy_dist.compiled.lanes import LANES
+from loopy_dist.engine.model import Demand
+from loopy_dist.engine.workers import Worker
+
+_TYPICAL_SWEEPS = 20
+_WORK_PER_OVERHEAD = 25  # a task should compute this many times longer than it takes to start
+_WIDEST = 64
+_MOST_BLOCKS = 4096
+
+
+@dataclass(frozen=True)
+class Capacity:
+    roster: Sequence[Worker]
+    task_seconds: float
+    store_bytes: float | None  # None: the store is in the workers' own memory
+
+    @property
+    def threads(self) -> int:
+        return sum(worker.threads for worker in self.roster)
+
+    @property
+    def memory(self) -> float:
+        return min(worker.memory for worker in self.roster)
+
+    @property
+    def worker_threads(self) -> int:
+        return max(worker.threads for worker in self.roster)
+
+
+@dataclass(frozen=True)
+class Sizing:
+    blocks: int
+    width: int
+    in_flight: int  # batches
+    resident: bool  # False: the blocks take turns, and states wait in the store between sweeps
+    plan_cache_bytes: float  # per worker
+
+
+def size_job(demand: Demand, capacity: Capacity, points: int, blocks: int | None) -> Sizing | None:
+    """The fastest way to run that fits, or None."""
+    if blocks is not None:
+        counts = [min(blocks, demand.most_blocks)]
+    else:
+        counts = list(_block_counts(demand, capacity, points))
+    # A batch narrower than the lanes wastes arithmetic, and taking turns wastes traffic.
+    for resident, widest in (
+        (True, _WIDEST),
+        (True, LANES // 2),
+        (False, LANES),
+        (True, 2),
+        (True, 1),
+        (False, 1),
+    ):
+        for count in counts:
+            preferred = min(widest, _preferred_width(demand, capacity, points, count))
+            for width in (preferred, min(preferred, LANES)):
+                if sizing := _try(demand, capacity, count, width, resident):
+                    return sizing
+    return None
+
+
+def least_memory(demand: Demand) -> float:
+    """Roughly what the job needs in all, for a refusal's message."""
+    return max(demand.plan_bytes + 2 * demand.state_bytes, demand.indivisible_bytes)
+
+
+def _block_counts(demand: Demand, capacity: Capacity, points: int) -> Iterator[int]:
+    """Batches exchange nothing, so start from as few blocks as keep every thread busy."""
+    worth_splitting = demand.seconds * LANES > 1
+    count = math.ceil(capacity.threads / math.ceil(points / LANES)) if worth_splitting else 1
+    most = min(demand.most_blocks, _MOST_BLOCKS)
+    while count < most:
+        yield count
+        step = capacity.threads if count >= capacity.threads else 1
+        count = math.ceil(count * 1.4 / step) * step
+    yield most
+
+
+def _preferred_width(demand: Demand, capacity: Capacity, points: int, blocks: int) -> int:
+    """Narrow batches suit the cache and balance the load; wide ones hide a task's overhead."""
+    task_seconds = max(demand.seconds, 1e-9) / _TYPICAL_SWEEPS / blocks
+    hides_overhead = _WORK_PER_OVERHEAD * capacity.task_seconds / task_seconds
+    fills_threads = points / (math.ceil(capacity.threads / blocks) + (blocks > 1))
+    return min(points, LANES * math.ceil(min(hides_overhead, fills_threads, _WIDEST) / LANES))
+
+
+def _try(
+    demand: Demand, capacity: Capacity, blocks: int, width: int, resident: bool
+) -> Sizing | None:
+    workers, threads = len(capacity.roster), capacity.worker_threads
+    in_memory = capacity.store_bytes is None
+    own_blocks = math.ceil(blocks / workers)
+    at_once = min(threads, own_blocks)
+    plan = demand.plan_bytes / blocks
+    # A block holds what it receives as well as what it computes.
+    state = demand.state_bytes * width / blocks * (1 if blocks == 1 else 2)
+    outboxes = 0 if blocks == 1 else 2 * demand.state_bytes * width
+    room = capacity.memory - (demand.plan_bytes if in_memory else 0)
+    if at_once * max(demand.planning_bytes / blocks, demand.indivisible_bytes) > room:
+        return None
+    if not resident and in_memory:
+        return None
+
+    busy = math.ceil(threads / own_blocks)  # batches per worker that keep its threads busy
+    spare = blocks > 1 or not in_memory  # one more fills the waits at a barrier
+    for batches in range(busy + spare, 0, -1):
+        running = min(threads, batches * own_blocks)
+        copied = state if blocks > 1 or width > LANES or not in_memory else 0
+        need = running * (copied + demand.indivisible_bytes)
+        need += batches * own_blocks * state if resident else running * state
+        plans = 0 if in_memory else (own_blocks if resident else running) * plan
+        in_flight = math.ceil(batches * max(1, workers / blocks))
+        stored = in_flight * (outboxes + (0 if resident else 2 * demand.state_bytes * width))
+        if capacity.store_bytes is None:
+            need += stored
+        elif stored + max(demand.plan_bytes, demand.planning_bytes / 2) > capacity.store_bytes:
+            continue
+        if need + plans <= room:
+            cache = math.inf if resident else room - need - plans
+            return Sizing(blocks, width, in_flight, resident, cache)
+    return None

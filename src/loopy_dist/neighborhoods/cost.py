@@ -1,0 +1,123 @@
+"""What neighborhoods would cost, from a sample of them, and what to do if they do not fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from loopy_dist.graph.matrices import Matrix
+from loopy_dist.neighborhoods.layout import Layout
+from loopy_dist.neighborhoods.losses import Requests, lay_out_messages
+from loopy_dist.neighborhoods.pieces import find_pieces
+
+_MOST_NODES = 96
+_MESSAGES_PER_NODE = 3
+_EDGE_BUDGET = 1_000_000  # in all the sample's neighborhoods together
+
+
+@dataclass(frozen=True)
+class Size:
+    """A sum over the sample, with these weights, estimates the sum over the graph."""
+
+    sample: Layout  # a few nodes, each with a few of its messages; the slots mean nothing
+    node_weight: np.ndarray
+    message_weight: np.ndarray
+
+    @property
+    def piece_weight(self) -> np.ndarray:
+        return np.repeat(self.node_weight, np.diff(self.sample.piece_start))
+
+    @property
+    def loss_weight(self) -> np.ndarray:
+        return np.repeat(self.message_weight, np.diff(self.sample.loss_start))
+
+    @property
+    def messages(self) -> float:
+        """Also the number of members."""
+        return float(self.message_weight.sum())
+
+    @property
+    def pieces(self) -> float:
+        return float(self.piece_weight.sum())
+
+    @property
+    def edges(self) -> float:
+        return float(self.piece_weight @ np.diff(self.sample.edge_start))
+
+    @property
+    def listed_edges(self) -> float:
+        return float(self.loss_weight @ np.diff(self.sample.listed_start))
+
+    @property
+    def layout_bytes(self) -> float:
+        return 45 * self.messages + 16 * (self.pieces + self.edges) + 4 * self.listed_edges
+
+    @property
+    def planning_bytes(self) -> float:
+        """At the peak of `survey` and `lay_out`: halo, letters, requests and growing buffers."""
+        return self.layout_bytes + 150 * self.messages + 60 * self.edges + 4 * self.listed_edges
+
+    @property
+    def planning_seconds(self) -> float:
+        return 3e-7 * self.messages + 5e-8 * self.edges + 2e-8 * self.listed_edges
+
+
+def estimate(matrix: Matrix, r: int, cap: int | None) -> Size:
+    """Deterministic, and a matter of seconds even where the neighborhoods are out of reach."""
+    degrees = np.diff(matrix.rows.indptr).astype(np.float64)
+    nodes, node_weight = _sample_nodes(degrees, _affordable_nodes(matrix, degrees, r, cap))
+    pieces, diagonal = find_pieces(matrix, nodes, r, cap)
+    # A node sends to its members, exactly so if there is no cap.
+    slot_start = pieces.slot_start
+    members = np.diff(slot_start)
+    taken = np.minimum(members, _MESSAGES_PER_NODE)
+    sender = np.repeat(np.arange(len(nodes)), taken)
+    nth = np.arange(len(sender)) - np.repeat(np.cumsum(taken) - taken, taken)
+    offset = (nth + np.random.default_rng(0).random(len(nth))) * members[sender] / taken[sender]
+    chosen = pieces.member_node[slot_start[sender] + offset.astype(np.int64)]
+    receivers, receiver = np.unique(chosen, return_inverse=True)
+    theirs = find_pieces(matrix, receivers, r, cap)[0] if len(receivers) else pieces
+    requests = Requests(receivers, theirs.key_start, theirs.key, receiver, sender, nth)
+    sample, _ = lay_out_messages(nodes, diagonal, pieces, requests)
+    return Size(sample, node_weight, (node_weight * members)[sender] / taken[sender])
+
+
+def advise(r: int, cap: int | None, fits: Callable[[int, int | None], bool]) -> str:
+    """The cure for a job that is too large. ``fits`` takes an order and a cap."""
+    if not fits(0, None):
+        return "even r=0 is too large; give a store, so that blocks can take turns, or more memory"
+    order = 0
+    while order + 1 < min(r, 8) and fits(order + 1, cap):
+        order += 1
+    advice = f"use r={order}"
+    fitting, trial = None, 25
+    while trial < min(cap or 5000, 5000) and fits(r, trial):
+        fitting, trial = trial, 2 * trial
+    if fitting:
+        advice += f", or keep r={r} with max_neighborhood={fitting}"
+    return advice
+
+
+def _affordable_nodes(matrix: Matrix, degrees: np.ndarray, r: int, cap: int | None) -> int:
+    each = 1 + _MESSAGES_PER_NODE
+    edges = min(degrees.sum(), float(degrees.max()) ** min(1 + (r + 1) // 2, 16))
+    if _MOST_NODES * each * edges > _EDGE_BUDGET:
+        eligible = degrees if cap is None else np.where(degrees <= cap, degrees, 0)
+        edges = len(find_pieces(matrix, np.array([np.argmax(eligible)]), r, cap)[0].key)
+    return int(np.clip(_EDGE_BUDGET / (each * max(edges, 1)), 8, _MOST_NODES))
+
+
+def _sample_nodes(degrees: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and their weights. Hubs hold most of the cost, so they are drawn more often."""
+    if len(degrees) <= count:
+        return np.arange(len(degrees)), np.ones(len(degrees))
+    chance = np.full(len(degrees), 1.0 / len(degrees))
+    for power in (degrees, degrees**3):
+        chance += power / max(power.sum(), 1)
+    # Evenly spaced draws along the nodes in order of degree cover every kind of node.
+    order = np.argsort(np.minimum(degrees, 65535).astype(np.uint16), kind="stable")
+    cumulative = np.cumsum(chance[order])
+    spacing = cumulative[-1] / count
+    drawn = order[np.searchsorted(cumulative, (np.arange(count) + 0.5) * spacing)]
+    nodes, times = np.unique(drawn, return_counts=True)
+    return nodes, times * spacing / chance[nodes]

@@ -1,0 +1,205 @@
+"""What each message leaves out: the edges that its sender and receiver both hold."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from loopy_dist.compiled.buffers import fill, read_only
+from loopy_dist.compiled.jit import kernel, step
+from loopy_dist.compiled.steps import lower_bound, sort_range
+from loopy_dist.neighborhoods.layout import CENTRE, Layout
+from loopy_dist.neighborhoods.pieces import Pieces
+
+
+class Requests(NamedTuple):
+    """The messages that a block must compute. Each *receiver* names its neighborhood once."""
+
+    receiver_node: np.ndarray  # (receivers,) int32 global index
+    key_start: np.ndarray  # by receiver
+    key: np.ndarray  # as in Pieces
+    receiver: np.ndarray  # (messages,) int32
+    sender: np.ndarray  # (messages,) int32 position among the block's nodes
+    slot: np.ndarray  # (messages,) int64
+
+
+class _Losses(NamedTuple):
+    loss_start: np.ndarray
+    loss_piece: np.ndarray
+    loss_lists_kept: np.ndarray
+    listed_start: np.ndarray
+    listed_edge: np.ndarray
+
+
+_DTYPES = dict(zip(_Losses._fields, (np.int64, np.int32, bool, np.int64, np.int32), strict=True))
+
+
+class _Work(NamedTuple):
+    """int64, for one sender. Edges and pieces count from its first."""
+
+    piece_of: np.ndarray  # by edge
+    shared: np.ndarray  # the edges that the receiver holds too, in the order of their keys
+    is_shared: np.ndarray  # by edge; all 0 between messages
+    lost: np.ndarray  # by piece: its shared edges; all 0 between messages
+    touched: np.ndarray  # the pieces with any
+    cursor: np.ndarray  # by piece: where its list goes on, or -1 if it lists what is kept
+
+
+def lay_out_messages(
+    nodes: np.ndarray, diagonal: np.ndarray, pieces: Pieces, requests: Requests
+) -> tuple[Layout, int]:
+    """The layout, and how many messages lose anything but the receiver's own whole piece."""
+    dtypes = np.int32, np.int64, np.int64, np.int32, np.int32, np.int64
+    requests = Requests(*map(read_only, requests, dtypes))
+    counts = np.bincount(requests.sender, minlength=len(nodes))
+    message_start = np.concatenate([[0], np.cumsum(counts)])
+    order = _group(requests.sender, message_start[:-1].copy())
+    work = _Work(*np.zeros((6, np.diff(pieces.key_start).max(initial=0) + 1), np.int64))
+    irregular = np.zeros(len(order), bool)
+
+    def write(out: _Losses, first: int) -> int:
+        return _write_losses(pieces, requests, order, work, out, irregular, first)
+
+    out = fill(_Losses, _DTYPES, len(order) + 4 * len(pieces.key), len(order), write)
+    losses = out.loss_start[len(order)]
+    layout = Layout(
+        nodes=nodes.astype(np.int32),
+        diagonal=diagonal,
+        piece_start=pieces.piece_start,
+        member_start=pieces.member_start,
+        edge_start=pieces.edge_start,
+        edge_ends=pieces.edge_ends,
+        edge_weight=pieces.edge_weight,
+        message_start=message_start,
+        message_slot=requests.slot[order],
+        loss_start=out.loss_start[: len(order) + 1],
+        loss_piece=out.loss_piece[:losses],
+        loss_lists_kept=out.loss_lists_kept[:losses],
+        listed_start=out.listed_start[: losses + 1],
+        listed_edge=out.listed_edge[: out.listed_start[losses]],
+    )
+    return Layout(*map(read_only, layout)), int(irregular.sum())
+
+
+@kernel
+def _group(sender: np.ndarray, cursor: np.ndarray) -> np.ndarray:
+    order = np.empty(len(sender), np.int64)
+    for request in range(len(sender)):
+        order[cursor[sender[request]]] = request
+        cursor[sender[request]] += 1
+    return order
+
+
+@kernel
+def _write_losses(
+    pieces: Pieces,
+    requests: Requests,
+    order: np.ndarray,
+    work: _Work,
+    out: _Losses,
+    irregular: np.ndarray,
+    first: int,
+) -> int:
+    node = -1
+    for message in range(first, len(order)):
+        request = order[message]
+        if requests.sender[request] != node:
+            node = requests.sender[request]
+            _index_pieces(pieces, node, work)
+        receiver = requests.receiver[request]
+        shared = _intersect(pieces, node, requests, receiver, work.shared)
+        loss = out.loss_start[message]
+        if max(loss, out.listed_start[loss]) + shared + 1 >= len(out.listed_edge):
+            return message
+        touched = _list_edges(pieces, node, shared, work, out, loss)
+        out.loss_start[message + 1] = loss + touched
+        irregular[message] = not (
+            touched == 1
+            and out.listed_start[loss] == out.listed_start[loss + 1]
+            and _is_member(
+                pieces,
+                pieces.piece_start[node] + out.loss_piece[loss],
+                requests.receiver_node[receiver],
+            )
+        )
+    return len(order)
+
+
+@step
+def _index_pieces(pieces: Pieces, node: int, work: _Work) -> None:
+    first_piece = pieces.piece_start[node]
+    for piece in range(first_piece, pieces.piece_start[node + 1]):
+        for edge in range(pieces.edge_start[piece], pieces.edge_start[piece + 1]):
+            work.piece_of[edge - pieces.edge_start[first_piece]] = piece - first_piece
+
+
+@step
+def _intersect(
+    pieces: Pieces, node: int, requests: Requests, receiver: int, shared: np.ndarray
+) -> int:
+    own = pieces.edge_start[pieces.piece_start[node]]
+    own_end = pieces.edge_start[pieces.piece_start[node + 1]]
+    other, other_end = requests.key_start[receiver], requests.key_start[receiver + 1]
+    # Against a much longer list, leap by bisection: a hub must not be read once per leaf.
+    own_leaps = own_end - own > 12 * (other_end - other)
+    other_leaps = other_end - other > 12 * (own_end - own)
+    count = 0
+    while own < own_end and other < other_end:
+        a, b = pieces.key[np.uint64(own)], requests.key[np.uint64(other)]
+        if own_leaps and a < b:
+            own = lower_bound(pieces.key, own, own_end, b)
+        elif other_leaps and b < a:
+            other = lower_bound(requests.key, other, other_end, a)
+        else:
+            shared[np.uint64(count)] = pieces.key_edge[np.uint64(own)]
+            count += a == b
+            own += a <= b
+            other += b <= a
+    return count
+
+
+@step
+def _list_edges(
+    pieces: Pieces, node: int, shared: int, work: _Work, out: _Losses, first_loss: int
+) -> int:
+    """Write one message's losses, and return their number."""
+    first_piece = pieces.piece_start[node]
+    first_edge = pieces.edge_start[first_piece]
+    touched = 0
+    for position in range(shared):
+        piece = work.piece_of[work.shared[position]]
+        work.is_shared[work.shared[position]] = 1
+        work.touched[touched] = piece
+        touched += work.lost[piece] == 0
+        work.lost[piece] += 1
+    sort_range(work.touched, 0, touched)
+    for loss in range(first_loss, first_loss + touched):
+        piece, end = work.touched[loss - first_loss], out.listed_start[loss]
+        low = pieces.edge_start[first_piece + piece] - first_edge
+        high = pieces.edge_start[first_piece + piece + 1] - first_edge
+        lists_kept = 2 * work.lost[piece] > high - low
+        work.cursor[piece] = -1 if lists_kept else end
+        if lists_kept:
+            for edge in range(low, high):
+                out.listed_edge[end] = edge - low
+                end += 1 - work.is_shared[edge]
+        else:
+            end += work.lost[piece]
+        out.loss_piece[loss], out.loss_lists_kept[loss] = piece, lists_kept
+        out.listed_start[loss + 1], work.lost[piece] = end, 0
+    for at_centre in (True, False):  # within either kind, the order of keys is that of edges
+        for position in range(shared):
+            edge = work.shared[position]
+            piece, work.is_shared[edge] = work.piece_of[edge], 0
+            is_at_centre = pieces.edge_ends[first_edge + edge, 0] == CENTRE
+            if work.cursor[piece] >= 0 and is_at_centre == at_centre:
+                own = first_edge + edge - pieces.edge_start[first_piece + piece]
+                out.listed_edge[work.cursor[piece]] = own
+                work.cursor[piece] += 1
+    return touched
+
+
+@step
+def _is_member(pieces: Pieces, piece: int, node: int) -> bool:
+    end = pieces.member_start[piece + 1]
+    at = lower_bound(pieces.member_node, pieces.member_start[piece], end, node)
+    return at < end and pieces.member_node[at] == node

@@ -1,0 +1,114 @@
+"""A block's layout, in the engine's two passes.
+
+First each block finds its own nodes' neighborhoods. Then it asks the owner of each member ``j``
+for the message ``i←j``, naming the edges of ``i``'s neighborhood. To find those itself, that
+owner would need a halo twice as deep.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from loopy_dist.engine.model import Block, Cut, Draft, Facts, Links
+from loopy_dist.graph.matrices import Matrix
+from loopy_dist.graph.partition import node_owners
+from loopy_dist.graph.rows import Census, ranges
+from loopy_dist.neighborhoods.layout import Layout
+from loopy_dist.neighborhoods.losses import Requests, lay_out_messages
+from loopy_dist.neighborhoods.pieces import Pieces, find_pieces
+from loopy_dist.storage.records import Arrays
+
+
+class LaidOut(NamedTuple):
+    layout: Layout
+    slots: int  # the members', then those of the messages that are sent
+    sends: Links
+    receives: Links
+    facts: Facts  # for `is_exact`
+
+
+def node_cut(matrix: Matrix, blocks: int) -> Cut:
+    return Cut([{}] * blocks, {"owner": node_owners(matrix.rows, blocks)})
+
+
+def survey(block: Block, r: int, cap: int | None) -> Draft:
+    """``block`` is from `node_cut`."""
+    owner = block.common["owner"]
+    nodes = np.flatnonzero(owner == block.index)
+    pieces, diagonal = find_pieces(block.matrix, nodes, r, cap)
+    centre, key_start = _centres(pieces), pieces.key_start
+    receives = _receives(block, pieces)
+    letters = {}
+    for peer in np.flatnonzero(np.diff(receives.start)).tolist():
+        slots = receives.slots[receives.start[peer] : receives.start[peer + 1]]
+        is_new = np.diff(centre[slots], prepend=-1) != 0
+        receivers = centre[slots[is_new]]
+        first, last = key_start[receivers], key_start[receivers + 1]
+        letters[peer] = {
+            "receiver_node": nodes[receivers].astype(np.int32),
+            "key_count": (last - first).astype(np.int32),
+            "key": pieces.key[ranges(first, last)],
+            "receiver": np.cumsum(is_new, dtype=np.int32) - 1,
+            "sender_node": pieces.member_node[slots],
+        }
+    return Draft({"nodes": nodes, "diagonal": diagonal, **pieces._asdict()}, letters)
+
+
+def lay_out(block: Block, own: Arrays, letters: Mapping[int, Arrays]) -> LaidOut:
+    nodes, pieces = own["nodes"], Pieces(*(own[name] for name in Pieces._fields))
+    members = len(pieces.member_node)
+    interior = np.flatnonzero(block.common["owner"][pieces.member_node] == block.index)
+    own_letter = {
+        "receiver_node": nodes.astype(np.int32),
+        "key_count": np.diff(pieces.key_start),
+        "key": pieces.key,
+        "receiver": _centres(pieces)[interior],
+        "sender_node": pieces.member_node[interior],
+    }
+    parts = [own_letter, *letters.values()]
+
+    def joined(name: str) -> np.ndarray:
+        return np.concatenate([part[name] for part in parts]) if letters else own_letter[name]
+
+    first_receiver = np.cumsum([0] + [len(part["receiver_node"]) for part in parts[:-1]])
+    counts = [len(part["receiver"]) for part in parts]
+    sent = members + np.arange(sum(counts[1:]))
+    position = np.zeros(block.matrix.size, np.int32)
+    position[nodes] = np.arange(len(nodes))
+    requests = Requests(
+        receiver_node=joined("receiver_node"),
+        key_start=np.concatenate([[0], np.cumsum(joined("key_count"), dtype=np.int64)]),
+        key=joined("key"),
+        receiver=joined("receiver") + np.repeat(first_receiver.astype(np.int32), counts),
+        sender=position[joined("sender_node")],
+        slot=np.concatenate([interior, sent]),
+    )
+    layout, irregular = lay_out_messages(nodes, own["diagonal"], pieces, requests)
+    sends = Links.grouped(np.repeat(np.array(list(letters), int), counts[1:]), sent, block.count)
+    sizes = np.diff(pieces.member_start)
+    facts = {"irregular_messages": irregular, "joins": float(np.sum(sizes / (sizes + 1)))}
+    return LaidOut(layout, members + len(sent), sends, _receives(block, pieces), facts)
+
+
+def is_exact(facts: Facts, census: Census) -> bool:
+    """Whether each biconnected component lies in the neighborhood of every one of its nodes.
+
+    If no message is irregular, all nodes of a piece see that same piece, and a piece of ``n``
+    nodes joins ``n − 1`` of them to the rest. Pieces and nodes form a forest exactly when there
+    are as many joins as a spanning forest has edges.
+    """
+    spanning = census.nodes - census.components
+    return facts["irregular_messages"] == 0 and round(facts["joins"]) == spanning
+
+
+def _centres(pieces: Pieces) -> np.ndarray:
+    """For each member, the position of its centre among the nodes."""
+    counts = np.diff(pieces.slot_start)
+    return np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+
+
+def _receives(block: Block, pieces: Pieces) -> Links:
+    peers = block.common["owner"][pieces.member_node]
+    slots = np.flatnonzero(peers != block.index)
+    return Links.grouped(peers[slots], slots, block.count)

@@ -1,0 +1,76 @@
+"""Runs that go on without their caller."""
+
+import inspect
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from typing import Any
+
+from loopy_dist.engine.lease import request_cancel
+from loopy_dist.engine.request import RunOptions
+from loopy_dist.engine.running import detach, status_of, wait_for, warn_of_flagged_points
+from loopy_dist.errors import InputError, RunError
+from loopy_dist.storage.location import Location
+
+
+class Run:
+    """The run in a store. Any process that can read the store can make one."""
+
+    def __init__(
+        self, store: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None
+    ) -> None:
+        self._location = Location.parse(store, storage_options)
+
+    def status(self) -> dict[str, Any]:
+        """``state`` (running, interrupted, cancelled, failed or finished), ``points_done`` and
+        ``points``; also the ``activity`` of a running run and the ``reason`` for a failure.
+        """
+        return status_of(self._location)
+
+    def result(self, *, progress: bool | None = None) -> Any:
+        """Wait for the `Spectrum` or `Percolation`. A run that ends otherwise is a `RunError`."""
+        from loopy_dist.loading import load
+
+        status = wait_for(self._location, progress)
+        if status["state"] != "finished":
+            reason = f" ({status['reason']})" if "reason" in status else ""
+            raise RunError(
+                f"the run in {self._location} is {status['state']}{reason}; the same call with "
+                "the same store resumes it"
+            )
+        result = load(str(self._location), storage_options=self._location.options)
+        warn_of_flagged_points(result.converged, result.sweeps, stacklevel=3)
+        return result
+
+    def cancel(self) -> None:
+        """Stop the run, and wait until it has. Finished points and checkpoints are kept."""
+        self.status()
+        request_cancel(self._location)
+        if wait_for(self._location, progress=False)["state"] == "interrupted":
+            request_cancel(self._location)
+
+    def __repr__(self) -> str:
+        return f"Run({str(self._location)!r})"
+
+
+def submit(function: Callable[..., Any], graph: Any, *args: Any, **kwargs: Any) -> Run:
+    """Start `spectral_density` or `percolation` on a Dask scheduler, and return without waiting.
+
+    The other arguments are the function's own, and must include a ``store``. The run outlives
+    this process. If the store holds the same job, it is resumed, or left to run.
+    """
+    from loopy_dist.bond_percolation.api import percolation, percolation_request
+    from loopy_dist.spectra.api import spectral_density, spectrum_request
+
+    requests: dict[Any, Any] = {
+        spectral_density: spectrum_request,
+        percolation: percolation_request,
+    }
+    if not callable(function) or function not in requests:
+        raise InputError("submit takes loopy_dist.spectral_density or loopy_dist.percolation")
+    call = inspect.signature(function).bind(graph, *args, **kwargs)
+    call.apply_defaults()
+    own = dict(call.arguments)
+    options = RunOptions(**{field.name: own.pop(field.name) for field in fields(RunOptions)})
+    detach(requests[function](**own), options)
+    return Run(options.store, options.storage_options)

@@ -1,0 +1,203 @@
+"""`spectral_density`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from loopy_dist.engine.direct import MapReduce
+from loopy_dist.engine.model import MessagePassing
+from loopy_dist.engine.request import Fits, Request, RunOptions, Settings
+from loopy_dist.engine.running import execute
+from loopy_dist.errors import InputError
+from loopy_dist.graph.graph import rows_of_graph
+from loopy_dist.graph.matrices import MATRICES, Matrix
+from loopy_dist.graph.reading import read_graph
+from loopy_dist.reporting import log
+from loopy_dist.spectra.grid import checked_grid, complete_grid
+from loopy_dist.spectra.problem import Problem
+from loopy_dist.spectra.result import Spectrum
+from loopy_dist.validation import one_of, optional_whole_number, positive_number, whole_number
+
+METHODS = ("auto", "neighborhoods", "regions", "exact", "kpm")
+# Each option's method, and its least value.
+_OPTIONS = {
+    "r": ("neighborhoods", 0),
+    "max_neighborhood": ("neighborhoods", 1),
+    "region_size": ("regions", 2),
+    "vectors": ("kpm", 1),
+}
+
+
+def spectral_density(
+    graph: Any,
+    x: Any = None,
+    *,
+    eta: Any = None,
+    matrix: str = "adjacency",
+    method: str = "auto",
+    r: int | None = None,
+    max_neighborhood: int | None = None,
+    region_size: int | None = None,
+    vectors: int | None = None,
+    local: Any = False,
+    tol: float = 1e-3,
+    max_sweeps: int | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    check: bool = False,
+    client: Any = None,
+    blocks: int | None = None,
+    store: Any = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Spectrum:
+    """The density of eigenvalues of a real symmetric matrix, each widened to a Lorentzian.
+
+    At ``z = x + i eta``, node ``i`` has the density ``−Im[(z − A)⁻¹]_ii / π``. The result is the
+    mean over nodes, with integral 1. Message passing stops at a grid point once it is within
+    ``tol`` of its fixed point; that fixed point is an approximation unless ``.exact`` is true.
+
+    Parameters
+    ----------
+    graph
+        A `Graph`, a path, a networkx graph, or a scipy or numpy matrix.
+    x, eta
+        The grid, and the half-width: one number, or one per point. By default 200 points span
+        the spectrum, and ``eta`` is their spacing.
+    matrix
+        "adjacency" (the matrix as given), "laplacian" or "normalized-laplacian".
+    method
+        "auto" aims at 1% error in the least time. The others are "neighborhoods" (Cantwell and
+        Newman, PNAS 116, 23398), "regions", "exact" and "kpm". A method's option implies it.
+    r, max_neighborhood
+        Neighborhoods take in cycles of up to ``r + 2`` edges (default 1). With the cap, each
+        node takes the largest order whose neighborhood has at most that many other nodes.
+    region_size
+        The most nodes in a region. By default regions are sized by their cost.
+    vectors
+        The number of random vectors of KPM.
+    local
+        True for per-node results, or the labels of the nodes wanted.
+    tol
+        A converged point has ``|Δρ| ≤ tol ρ``; with ``local``, so has the nodes' mean error.
+    max_sweeps
+        After this many (default 1000) a point is flagged, with a `ConvergenceWarning`.
+    seed
+        For the regions' cut and the random vectors.
+    progress
+        Show a bar. By default, in a terminal or notebook.
+    check
+        Also run KPM, and with ``local`` solve a few nodes one by one.
+    client
+        A ``distributed.Client``. By default the active one, or else this process's cores.
+    blocks
+        The number of node blocks. By default it follows from the graph and the workers.
+    store, storage_options
+        The path or URL of the run's zarr store. The same call resumes it.
+
+    Examples
+    --------
+    >>> import networkx as nx, loopy_dist as ld
+    >>> spectrum = ld.spectral_density(nx.complete_graph(3), [-1, 2], eta=0.1, r=1)
+    >>> spectrum.density.round(3), spectrum.exact
+    (array([2.123, 1.063]), True)
+    """
+    request = spectrum_request(
+        graph,
+        x,
+        eta=eta,
+        matrix=matrix,
+        method=method,
+        r=r,
+        max_neighborhood=max_neighborhood,
+        region_size=region_size,
+        vectors=vectors,
+        tol=tol,
+        seed=seed,
+    )
+    options = RunOptions(local, max_sweeps, check, progress, client, blocks, store, storage_options)
+    return Spectrum.from_outcome(execute(request, options))
+
+
+def spectrum_request(
+    graph: Any, x: Any, *, eta: Any, matrix: str, method: str, tol: float, seed: int, **options: Any
+) -> Request:
+    x, eta = checked_grid(x, eta)
+    arguments = {
+        "x": x,
+        "eta": eta,
+        "matrix": one_of("matrix", matrix, MATRICES),
+        "tol": positive_number("tol", tol),
+        "seed": whole_number("seed", seed, 0),
+        **_method_and_options(method, options),
+    }
+    graph = read_graph(graph)
+    operator = Matrix(rows_of_graph(graph), matrix)
+    operator.check()
+    chosen: list[MessagePassing | MapReduce] = []
+
+    def problem(settings: Settings, selected: np.ndarray | None) -> Problem:
+        z = np.array(settings["x"]) + 1j * np.array(settings["eta"])
+        return Problem(operator, z, settings["tol"], settings["seed"], selected)
+
+    def resolve(fits: Fits, selected: np.ndarray | None) -> Settings:
+        grid, widths = complete_grid(operator, x, eta)
+        settings = {**arguments, "x": grid.tolist(), "eta": widths.tolist(), "points": len(grid)}
+        if settings["method"] == "auto":
+            from loopy_dist.spectra.auto import choose
+
+            choice, its_work = choose(problem(settings, selected), fits)
+            settings.update(choice)
+            chosen.append(its_work)
+            log.info(f"Method: {settings['method']} ({settings['reason']}).")
+        return settings
+
+    def work(settings: Settings, selected: np.ndarray | None) -> MessagePassing | MapReduce:
+        return chosen.pop() if chosen else _work(problem(settings, selected), settings)
+
+    def check(settings: Settings, selected: np.ndarray | None) -> MapReduce:
+        from loopy_dist.spectra.check import check_work
+
+        return check_work(problem(settings, selected))
+
+    return Request("spectrum", graph, arguments, resolve, work, check)
+
+
+def _method_and_options(method: str, options: Mapping[str, Any]) -> Settings:
+    one_of("method", method, METHODS)
+    chosen, cause = {}, f"method={method!r}"
+    for name, (its_method, least) in _OPTIONS.items():
+        if (value := optional_whole_number(name, options[name], least)) is None:
+            continue
+        if method == "auto":
+            method, cause = its_method, name
+        elif method != its_method:
+            raise InputError(
+                f"{name} is an option of method={its_method!r} and conflicts with {cause}: "
+                "leave one out"
+            )
+        chosen[name] = value
+    if method == "neighborhoods":
+        chosen.setdefault("r", 1)
+    return {"method": method, **chosen}
+
+
+def _work(problem: Problem, settings: Settings) -> MessagePassing | MapReduce:
+    """A method is imported only when it runs, which keeps a small job's start short."""
+    match settings["method"]:
+        case "neighborhoods":
+            from loopy_dist.spectra.by_neighborhoods.method import neighborhoods_work
+
+            return neighborhoods_work(problem, settings["r"], settings.get("max_neighborhood"))
+        case "regions":
+            from loopy_dist.spectra.regions.method import regions_work
+
+            return regions_work(problem, settings.get("region_size"))
+        case "exact":
+            from loopy_dist.spectra.exact import exact_work
+
+            return exact_work(problem)
+        case _:
+            from loopy_dist.spectra.kpm.method import kpm_work
+
+            return kpm_work(problem, settings.get("vectors"))

@@ -1,0 +1,1 @@
+"""The spectral density by the paper's method: messages between neighborhoods."""

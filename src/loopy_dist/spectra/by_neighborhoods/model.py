@@ -1,0 +1,70 @@
+"""The neighborhood method as a model for the engine."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from loopy_dist.compiled.lanes import aligned_zeros
+from loopy_dist.engine.model import Block, Draft, Facts, LocalOutput, Outputs, Plan, Verdict
+from loopy_dist.graph.rows import Census
+from loopy_dist.neighborhoods import planning
+from loopy_dist.spectra.by_neighborhoods.compiler import compile_program
+from loopy_dist.spectra.by_neighborhoods.program import Program
+from loopy_dist.spectra.by_neighborhoods.sweep import sweep_block
+from loopy_dist.spectra.convergence import density_has_converged
+from loopy_dist.storage.records import Arrays
+
+
+@dataclass(frozen=True)
+class NeighborhoodSpectra:
+    z: np.ndarray
+    r: int
+    cap: int | None
+    tol: float
+    census: Census
+
+    phases: ClassVar = 1
+    local_outputs: ClassVar = {"local_resolvent": LocalOutput("complex128")}
+    rereads_sent: ClassVar = False
+
+    def survey(self, block: Block) -> Draft:
+        return planning.survey(block, self.r, self.cap)
+
+    def plan(self, block: Block, own: Arrays, letters: Mapping[int, Arrays]) -> Plan:
+        layout, slots, sends, receives, facts = planning.lay_out(block, own, letters)
+        wanted = block.wanted(layout.nodes)
+        arrays = {**compile_program(layout)._asdict(), "wanted": wanted, "slots": np.array(slots)}
+        return Plan(arrays, sends, receives, layout.nodes[wanted], facts)
+
+    def begin(self, plan: Plan, phase: int, points: np.ndarray, state: Arrays) -> Arrays:
+        return {
+            "messages": aligned_zeros((int(plan.arrays["slots"]), 2, len(points))),
+            "resolvent": aligned_zeros((len(plan.arrays["wanted"]), 2, len(points))),
+        }
+
+    def sweep(
+        self,
+        plan: Plan,
+        phase: int,
+        points: np.ndarray,
+        state: Arrays,
+        coefficients: np.ndarray | None,
+    ) -> np.ndarray:
+        program = Program(*(plan.arrays[name] for name in Program._fields))
+        wanted = plan.arrays["wanted"]
+        return sweep_block(program, wanted, self.z[points], state["messages"], state["resolvent"])
+
+    def judge(self, phase: int, points: np.ndarray, history: np.ndarray, facts: Facts) -> Verdict:
+        return Verdict(density_has_converged(history, self.tol))
+
+    def outputs(self, plan: Plan, points: np.ndarray, state: Arrays) -> Outputs:
+        total, local = state["resolvent"].sum(axis=0), state["resolvent"][plan.arrays["wanted"]]
+        return Outputs(
+            {"trace": total[0] + 1j * total[1]}, {"local_resolvent": local[:, 0] + 1j * local[:, 1]}
+        )
+
+    def conclude(self, points: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
+        exact = np.full(len(points), planning.is_exact(facts, self.census))
+        return {"resolvent": totals["trace"] / self.census.nodes, "exact": exact}

@@ -1,0 +1,70 @@
+"""The grid of z: checking what the user gave, and choosing what they left out."""
+
+from typing import Any
+
+import numpy as np
+
+from loopy_dist.errors import InputError
+from loopy_dist.graph.matrices import Matrix
+from loopy_dist.spectra.bounds import spectral_bounds
+from loopy_dist.validation import real_grid
+
+DEFAULT_POINTS = 200
+_SMALLEST_SCALE, _LARGEST_SCALE = 1e-60, 1e60  # kernels square numbers of the order scale² / η
+_FINEST_ETA = 1e-13  # of the matrix's largest entry
+
+
+def checked_grid(x: Any, eta: Any) -> tuple[list[float] | None, list[float] | None]:
+    """``eta`` comes back as a list of one number, or of one per point."""
+    points = None if x is None else real_grid("x", x)
+    if eta is None:
+        return None if points is None else points.tolist(), None
+    widths = real_grid("eta", eta)
+    if (widths <= 0).any():
+        raise InputError(
+            f"eta must be above 0, not {widths.min():g}: it is the half-width of each "
+            "eigenvalue's Lorentzian"
+        )
+    if len(widths) > 1 and (points is None or len(points) != len(widths)):
+        given = "no x" if points is None else f"{len(points)} points in x"
+        raise InputError(f"eta must be one number or one per point: {len(widths)} for {given}")
+    return None if points is None else points.tolist(), widths.tolist()
+
+
+def complete_grid(
+    matrix: Matrix, x: list[float] | None, eta: list[float] | None, points: int = DEFAULT_POINTS
+) -> tuple[np.ndarray, np.ndarray]:
+    """The default grid spans the spectrum, and the default η is the grid's spacing: wide enough
+    that no eigenvalue hides between two points.
+    """
+    if x is None:
+        low, high, extent = _extent(matrix)
+        margin = max(0.03 * extent, 3 * eta[0] if eta else 0)
+        grid = np.linspace(low - margin, high + margin, points)
+    else:
+        grid = np.array(x)
+    if eta is None:
+        gaps = np.diff(np.unique(grid))
+        eta = [float(np.median(gaps)) if len(gaps) >= 10 else _extent(matrix)[2] / DEFAULT_POINTS]
+    widths = np.broadcast_to(eta, grid.shape)
+    _check_scale(matrix, grid, widths)
+    return grid, widths
+
+
+def _extent(matrix: Matrix) -> tuple[float, float, float]:
+    low, high = spectral_bounds(matrix)
+    return low, high, high - low or abs(high) or 1.0
+
+
+def _check_scale(matrix: Matrix, x: np.ndarray, eta: np.ndarray) -> None:
+    entry = 1.0 if matrix.kind == "normalized-laplacian" else matrix.rows.census.largest_entry
+    if max(entry, np.abs(x).max(), eta.max()) > _LARGEST_SCALE or eta.min() < _SMALLEST_SCALE:
+        raise InputError(
+            f"the matrix, x and eta must be below {_LARGEST_SCALE:g}, and eta above "
+            f"{_SMALLEST_SCALE:g}: scale all three by one factor"
+        )
+    if eta.min() < _FINEST_ETA * entry:
+        raise InputError(
+            f"eta = {eta.min():g} is lost in the rounding of entries as large as {entry:g}: "
+            f"use at least {_FINEST_ETA * entry:.1g}"
+        )
