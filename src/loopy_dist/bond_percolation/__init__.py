@@ -1,0 +1,1 @@
+"""Bond percolation: its public function, its result and its methods."""

@@ -1,0 +1,65 @@
+"""Anderson acceleration that keeps to the least fixed point.
+
+The driver looks for the mixture of the last few sweeps' results whose steps cancel best. It sees
+the steps only as a sketch, so blocks keep no more than the results, in a ring. All blocks mix
+all their slots alike, received ones too, and so stay consistent.
+"""
+
+import numpy as np
+
+from loopy_dist.bond_percolation.convergence import BUCKETS, SKETCH
+from loopy_dist.bond_percolation.processor import flush_denormals, set_float_mode
+from loopy_dist.compiled.jit import kernel
+from loopy_dist.compiled.lanes import LANES, load_first, store_first, where_less
+
+MEMORY = 3  # earlier results that are kept
+
+_FIRST = 3  # sweeps before any mixing
+_RIDGE = 1e-10
+# H = 1 is a fixed point that a message could never leave, so mixing leaves at least this much
+# of 1 − H, and of H and H′.
+_LEFT = 0.25
+
+
+def mixing_weights(history: np.ndarray, active: np.ndarray) -> np.ndarray:
+    """From ``history`` (sweeps, rows, width), the coefficients for `mix`.
+
+    They are the weights of H and of H′ for each place in the ring, then the place to fill.
+    """
+    sweeps, _, width = history.shape
+    weights = np.zeros((2, MEMORY, width))
+    earlier = np.arange(max(sweeps - 1 - MEMORY, _FIRST - 1), sweeps - 1)
+    if len(earlier):
+        steps = history[[*earlier, -1], SKETCH:].reshape(-1, 2, BUCKETS, width)
+        steps = steps.transpose(1, 3, 0, 2)
+        found = _least_squares(steps[:, :, :-1] - steps[:, :, -1:], -steps[:, :, -1])
+        weights[:, earlier % MEMORY] = found.swapaxes(1, 2) * active
+    return np.vstack([*weights, np.full(width, (sweeps - 1) % MEMORY)])
+
+
+def _least_squares(vectors: np.ndarray, target: np.ndarray) -> np.ndarray:
+    norms = np.linalg.norm(vectors, axis=-1, keepdims=True) + 1e-150
+    units = vectors / norms
+    gram = units @ units.swapaxes(-1, -2) + _RIDGE * np.eye(units.shape[-2])
+    return (np.linalg.solve(gram, units @ target[..., None]) / norms)[..., 0]
+
+
+@kernel
+def mix(messages: np.ndarray, ring: np.ndarray, coefficients: np.ndarray) -> None:
+    """Save ``messages`` (slots, 2, width) in ``ring`` (MEMORY, slots, 2, width), and mix them."""
+    mode = flush_denormals()
+    width, place = messages.shape[2], int(coefficients[-1, 0])
+    for row in range(2 * len(messages)):
+        for lane in range(0, width, LANES):
+            at, count = row * width + lane, width - lane
+            mixed = last = load_first(messages, at, count)
+            for past in range(MEMORY):
+                weight = load_first(coefficients, (row % 2 * MEMORY + past) * width + lane, count)
+                mixed = mixed + weight * (load_first(ring, past * messages.size + at, count) - last)
+            mixed = where_less(_LEFT * last, mixed, mixed, _LEFT * last)
+            if row % 2 == 0:
+                most = 1.0 - _LEFT * (1.0 - last)
+                mixed = where_less(mixed, most, mixed, most)
+            store_first(ring, place * messages.size + at, count, last)
+            store_first(messages, at, count, mixed)
+    set_float_mode(mode)

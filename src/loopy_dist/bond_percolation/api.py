@@ -1,0 +1,230 @@
+"""`percolation`, the public function."""
+
+import warnings
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from loopy_dist.bond_percolation.model import Options
+from loopy_dist.bond_percolation.randomness import CHECK, SIMULATION, key_from_seed
+from loopy_dist.bond_percolation.result import Percolation
+from loopy_dist.bond_percolation.simulation import (
+    DEFAULT_REALIZATIONS,
+    Simulation,
+    simulation_work,
+)
+from loopy_dist.bond_percolation.work import neighborhoods_work
+from loopy_dist.engine.direct import MapReduce
+from loopy_dist.engine.model import MessagePassing
+from loopy_dist.engine.request import Outcome, Request, RunOptions, Settings
+from loopy_dist.engine.running import execute
+from loopy_dist.errors import InputError
+from loopy_dist.graph.graph import rows_of_graph
+from loopy_dist.graph.matrices import Matrix
+from loopy_dist.graph.reading import read_structure
+from loopy_dist.validation import (
+    one_of,
+    optional_whole_number,
+    positive_number,
+    real_grid,
+    whole_number,
+)
+
+METHODS = ("neighborhoods", "simulation")
+
+_DEFAULT_GRID = np.arange(1, 50) / 50
+_DEFAULT_TOL = 1e-4
+
+
+def percolation(
+    graph: Any,
+    p: Any = None,
+    *,
+    method: str | None = None,
+    r: int | None = None,
+    max_neighborhood: int | None = None,
+    samples: int | None = None,
+    realizations: int | None = None,
+    max_size: int | None = None,
+    local: Any = False,
+    tol: float = _DEFAULT_TOL,
+    max_sweeps: int | None = None,
+    seed: int = 0,
+    check: bool = False,
+    progress: bool | None = None,
+    client: Any = None,
+    blocks: int | None = None,
+    store: Any = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Percolation:
+    """The giant cluster and the small ones, when each edge is kept with probability ``p``.
+
+    Solves ``H_{i←j}(z) = z G_{i←j}(H_{j←·}(z))``, where ``G`` averages over the edges of a
+    neighborhood [1]_. Node ``i`` is in the giant cluster with probability ``1 − H_i(1)``, and its
+    mean small-cluster size is ``H_i′(1)``. Weights and self-loops are ignored.
+
+    Parameters
+    ----------
+    graph : Graph, path, networkx graph or matrix
+    p : array_like, (points,), optional
+        Any values in [0, 1]. Default: 0.02, 0.04, ..., 0.98.
+    method : {"neighborhoods", "simulation"}, optional
+        Message passing, or the Newman-Ziff algorithm. Default: the first, unless
+        ``realizations`` is the only option given for either.
+    r : int, default 1
+        The order: loops of up to ``r + 2`` edges count.
+    max_neighborhood : int, optional
+        A node lowers its order until its neighborhood has at most so many other nodes.
+    samples : int, default 8
+        For each piece of a neighborhood with more than 10 edges that do not touch its centre.
+    realizations : int, default 1000
+        Of the simulation, be it the method or the check.
+    max_size : int, optional
+        Also find the distribution of small-cluster sizes up to this one.
+    local : bool or sequence of labels
+        Also return the results of all nodes, or of these.
+    tol : float
+        A converged point has ``|ΔS| ≤ tol`` and ``|Δs| ≤ 10 tol max(s, 1)`` from the fixed point.
+        With ``local``, so has the mean of the nodes' absolute errors.
+    max_sweeps : int, default 1000
+        A point that needs more is returned with ``converged`` false, and a warning.
+    seed : int
+        Of the samples and realizations.
+    check : bool
+        Also run an independent simulation, and return it as ``.check``.
+    progress, client, blocks, store, storage_options
+        Where and how the job runs, as for `spectral_density`.
+
+    Returns
+    -------
+    Percolation
+
+    Examples
+    --------
+    >>> import loopy_dist as ld, networkx as nx
+    >>> graph = nx.random_regular_graph(3, 1000, seed=0)
+    >>> ld.percolation(graph, [0.25, 0.75], r=0).giant_fraction.round(3).tolist()
+    [0.0, 0.963]
+
+    References
+    ----------
+    .. [1] G. T. Cantwell and M. E. J. Newman, PNAS 116, 23398 (2019).
+    """
+    request = percolation_request(
+        graph,
+        p,
+        method=method,
+        r=r,
+        max_neighborhood=max_neighborhood,
+        samples=samples,
+        realizations=realizations,
+        max_size=max_size,
+        tol=tol,
+        seed=seed,
+    )
+    if realizations is not None and request.arguments["method"] != "simulation" and not check:
+        raise InputError(
+            "realizations is for the simulation, but none would run: "
+            "leave it out, or add check=True"
+        )
+    options = RunOptions(local, max_sweeps, check, progress, client, blocks, store, storage_options)
+    outcome = execute(request, options)
+    _warn_of_other_giants(outcome)
+    return Percolation.from_outcome(outcome)
+
+
+def percolation_request(
+    graph: Any,
+    p: Any = None,
+    *,
+    method: str | None = None,
+    r: int | None = None,
+    max_neighborhood: int | None = None,
+    samples: int | None = None,
+    realizations: int | None = None,
+    max_size: int | None = None,
+    tol: float = _DEFAULT_TOL,
+    seed: int = 0,
+) -> Request:
+    grid = _probabilities(p)
+    own = {
+        "r": optional_whole_number("r", r, 0),
+        "max_neighborhood": optional_whole_number("max_neighborhood", max_neighborhood, 1),
+        "samples": optional_whole_number("samples", samples, 1),
+    }
+    given = {name: value for name, value in own.items() if value is not None}
+    realizations = optional_whole_number("realizations", realizations, 1)
+    if method is None:
+        method = "simulation" if realizations and not given else "neighborhoods"
+    settings: Settings = {
+        "method": one_of("method", method, METHODS),
+        "p": grid.tolist(),
+        "points": len(grid),
+        "max_size": optional_whole_number("max_size", max_size, 1),
+        "tol": positive_number("tol", tol),
+        "seed": whole_number("seed", seed, 0),
+    }
+    realizations = realizations or DEFAULT_REALIZATIONS
+    if method == "neighborhoods":
+        settings |= {"r": 1, "max_neighborhood": None, "samples": 8} | given
+    elif given:
+        raise InputError(
+            f"{next(iter(given))} is an option of method='neighborhoods', not of "
+            "method='simulation': leave one of them out"
+        )
+    else:
+        settings["realizations"] = realizations
+    graph = read_structure(graph)
+    matrix = Matrix(rows_of_graph(graph))
+    return Request(
+        kind="percolation",
+        graph=graph,
+        arguments=settings,
+        resolve=lambda fits, selected: settings,
+        work=partial(_work, matrix),
+        check=partial(_check, matrix, realizations),
+    )
+
+
+def _probabilities(p: Any) -> np.ndarray:
+    grid = real_grid("p", _DEFAULT_GRID if p is None else p)
+    outside = grid[(grid < 0) | (grid > 1)]
+    if len(outside):
+        raise InputError(f"p is a probability and must lie in [0, 1], but holds {outside[0]}")
+    return grid
+
+
+def _work(
+    matrix: Matrix, settings: Settings, selected: np.ndarray | None
+) -> MessagePassing | MapReduce:
+    p = np.array(settings["p"])
+    if settings["method"] == "neighborhoods":
+        options = Options(**{name: settings[name] for name in Options._fields})
+        return neighborhoods_work(matrix, p, options, selected)
+    key = key_from_seed(settings["seed"], SIMULATION)
+    simulation = Simulation(p, settings["realizations"], key, settings["max_size"])
+    return simulation_work(matrix, simulation, selected)
+
+
+def _check(
+    matrix: Matrix, realizations: int, settings: Settings, selected: np.ndarray | None
+) -> MapReduce:
+    p, key = np.array(settings["p"]), key_from_seed(settings["seed"], CHECK)
+    simulation = Simulation(p, realizations, key, settings["max_size"], is_check=True)
+    return simulation_work(matrix, simulation, None)
+
+
+def _warn_of_other_giants(outcome: Outcome) -> None:
+    if "other_giants" not in outcome.totals:
+        return
+    share = np.where(outcome.totals["converged"], outcome.totals["other_giants"], 0)
+    if share.max() > outcome.settings["tol"]:
+        warnings.warn(
+            f"components other than the largest add up to {share.max():.2g} to the giant fraction "
+            f"(at p = {outcome.settings['p'][share.argmax()]:g}): message passing counts any "
+            "component with enough long loops as giant, however small. To leave them out, use "
+            "graph.largest_component() or --largest-component.",
+            stacklevel=3,
+        )

@@ -1,0 +1,51 @@
+"""A generating function at ``z = 1`` with its derivative there, as a pair of lanes.
+
+Arithmetic on such pairs is the product rule, so the paper's equations for ``H′`` follow from
+those for ``H`` term by term.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from loopy_dist.compiled.jit import step
+from loopy_dist.compiled.lanes import LANES, load, splat, store
+
+Dual = tuple[Any, Any]
+
+
+@step
+def get(array: np.ndarray, index: int) -> Dual:
+    """From a scratch array (any, 2, LANES)."""
+    return load(array, 2 * LANES * index), load(array, 2 * LANES * index + LANES)
+
+
+@step
+def put(array: np.ndarray, index: int, dual: Dual) -> None:
+    store(array, 2 * LANES * index, dual[0])
+    store(array, 2 * LANES * index + LANES, dual[1])
+
+
+@step
+def constant(value: Any) -> Dual:
+    return splat(value), splat(0.0)
+
+
+@step
+def times(left: Dual, right: Dual) -> Dual:
+    return left[0] * right[0], left[0] * right[1] + left[1] * right[0]
+
+
+@step
+def plus(left: Dual, right: Dual) -> Dual:
+    return left[0] + right[0], left[1] + right[1]
+
+
+@step
+def minus(left: Dual, right: Dual) -> Dual:
+    return left[0] - right[0], left[1] - right[1]
+
+
+@step
+def scaled(factor: Any, dual: Dual) -> Dual:
+    return factor * dual[0], factor * dual[1]

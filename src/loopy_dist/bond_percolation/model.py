@@ -1,0 +1,186 @@
+"""Percolation by neighborhoods, as the engine's `Model`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from loopy_dist.bond_percolation.acceleration import MEMORY, mix, mixing_weights
+from loopy_dist.bond_percolation.averages import Averaging, new_averaging
+from loopy_dist.bond_percolation.binomial import binomial_tails
+from loopy_dist.bond_percolation.convergence import ROWS, has_converged, is_hopeless
+from loopy_dist.bond_percolation.parts import Parts, plan_parts
+from loopy_dist.bond_percolation.randomness import SAMPLES, key_from_seed
+from loopy_dist.bond_percolation.series import new_bank, sweep_series
+from loopy_dist.bond_percolation.sweep import sweep_nodes
+from loopy_dist.compiled.lanes import LANES, aligned_zeros
+from loopy_dist.engine.model import Block, Draft, Facts, LocalOutput, Outputs, Plan, Verdict
+from loopy_dist.graph.rows import Census
+from loopy_dist.neighborhoods.planning import is_exact, lay_out, survey
+from loopy_dist.storage.records import Arrays
+
+_AT_ONE, _SERIES = range(2)  # the phases
+
+_NEGLIGIBLE = 1e-3  # of tol: what a sample may leave out
+# Where the method is exact the messages come to rest after as many sweeps as the graph is deep.
+# So many are spent on waiting for that, before `tol` has to do.
+_EXACT_SWEEPS, _AT_REST = 64, 1e-13
+
+
+class Options(NamedTuple):
+    r: int
+    max_neighborhood: int | None
+    samples: int
+    max_size: int | None
+    tol: float
+    seed: int
+
+
+@dataclass(frozen=True)
+class PercolationModel:
+    """The first phase finds ``H(1)`` and ``H′(1)``, from 0. With ``max_size`` a second finds the
+    series of ``H(z)``. The cut's common part lists the nodes ``outside`` the largest component.
+    """
+
+    p: np.ndarray
+    options: Options
+    census: Census
+    rereads_sent = True
+
+    @property
+    def phases(self) -> int:
+        return 2 if self.options.max_size else 1
+
+    @property
+    def local_outputs(self) -> Mapping[str, LocalOutput]:
+        names = "local_giant_probability", "local_mean_cluster_size"
+        outputs = dict.fromkeys(names, LocalOutput("float64"))
+        if max_size := self.options.max_size:
+            outputs["local_size_distribution"] = LocalOutput("float64", (max_size + 1,))
+        return outputs
+
+    def survey(self, block: Block) -> Draft:
+        return survey(block, self.options.r, self.options.max_neighborhood)
+
+    def plan(self, block: Block, own: Arrays, letters: Mapping[int, Arrays]) -> Plan:
+        laid = lay_out(block, own, letters)
+        key = key_from_seed(self.options.seed, SAMPLES)
+        parts = plan_parts(laid.layout, self.options.samples, key)
+        wanted = block.wanted(parts.nodes)
+        factors = 3 * parts.pieces + np.diff(parts.part_start)
+        arrays = {
+            **parts._asdict(),
+            "wanted": wanted,
+            "outside": np.isin(parts.nodes, block.common["outside"]),
+            "slots": np.array(laid.slots),
+            "most_members": np.array(np.diff(parts.member_start).max(initial=1)),
+            "most_factors": np.array(factors.max(initial=1)),
+        }
+        facts = {**laid.facts, "wanted": int(wanted.sum()), "merges": len(parts.merged)}
+        return Plan(arrays, laid.sends, laid.receives, parts.nodes[wanted], facts)
+
+    def begin(self, plan: Plan, phase: int, points: np.ndarray, state: Arrays) -> Arrays:
+        slots, width = int(plan.arrays["slots"]), len(points)
+        if phase == _SERIES:
+            return {
+                "messages": aligned_zeros((slots, self.options.max_size or 0, width)),
+                "tails": state["tails"],
+                "at_one": self._at_one(plan, points, state),
+            }
+        lengths = plan.arrays["order_lengths"]
+        tails = aligned_zeros((int(lengths.sum()), width))
+        binomial_tails(lengths, self.p[points], tails)
+        return {
+            "messages": aligned_zeros((slots, 2, width)),
+            "ring": aligned_zeros((MEMORY, slots, 2, width)),
+            "tails": tails,
+        }
+
+    def sweep(
+        self,
+        plan: Plan,
+        phase: int,
+        points: np.ndarray,
+        state: Arrays,
+        coefficients: np.ndarray | None,
+    ) -> np.ndarray:
+        if phase == _SERIES:
+            terms = 1 if coefficients is None else int(coefficients[0, 0])
+            self._sweep_series(plan, points, state, terms, np.empty(0, np.int64))
+            return np.zeros((1, len(points)))
+        if coefficients is not None:
+            mix(state["messages"], state["ring"], np.array(coefficients, order="C"))
+        return self._sweep_nodes(plan, points, state, np.empty((0, 2, len(points))))
+
+    def judge(self, phase: int, points: np.ndarray, history: np.ndarray, facts: Facts) -> Verdict:
+        sweeps, width = len(history), len(points)
+        if phase == _SERIES:  # the outputs add the last term
+            settled = np.full(width, sweeps + 1 >= (self.options.max_size or 0))
+            return Verdict(settled, coefficients=np.full((1, width), sweeps + 1.0))
+        waiting = self._is_exact(facts) and sweeps < _EXACT_SWEEPS
+        tol = min(self.options.tol, _AT_REST) if waiting else self.options.tol
+        converged = has_converged(history[-1], tol, self.census.nodes, facts["wanted"])
+        weights = mixing_weights(history, ~(converged | waiting))
+        return Verdict(converged, is_hopeless(history), weights)
+
+    def outputs(self, plan: Plan, points: np.ndarray, state: Arrays) -> Outputs:
+        at_one = state["at_one"] if self.options.max_size else self._at_one(plan, points, state)
+        giant, size, wanted = 1 - at_one[:, 0], at_one[:, 1], plan.arrays["wanted"]
+        totals = {
+            "giant_fraction": giant.sum(axis=0),
+            "mean_cluster_size": size.sum(axis=0),
+            "other_giants": giant[plan.arrays["outside"]].sum(axis=0),
+        }
+        local = {"local_giant_probability": giant[wanted], "local_mean_cluster_size": size[wanted]}
+        if max_size := self.options.max_size:
+            place = np.where(wanted, np.cumsum(wanted) - 1, -1)
+            sums, values = self._sweep_series(plan, points, state, max_size, place)
+            totals["size_distribution"] = np.pad(sums.T, ((0, 0), (1, 0)))
+            padding = (0, 0), (0, 0), (1, 0)
+            local["local_size_distribution"] = np.pad(values.swapaxes(1, 2), padding)
+        return Outputs(totals, local)
+
+    def conclude(self, points: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
+        means = {name: total / self.census.nodes for name, total in totals.items()}
+        return {**means, "exact": np.full(len(points), self._is_exact(facts))}
+
+    def _is_exact(self, facts: Facts) -> bool:
+        return is_exact(facts, self.census) and not facts["merges"]
+
+    def _at_one(self, plan: Plan, points: np.ndarray, state: Arrays) -> np.ndarray:
+        values = np.empty((len(plan.arrays["nodes"]), 2, len(points)))
+        self._sweep_nodes(plan, points, state, values)
+        return values
+
+    def _sweep_nodes(
+        self, plan: Plan, points: np.ndarray, state: Arrays, values: np.ndarray
+    ) -> np.ndarray:
+        factors = aligned_zeros((int(plan.arrays["most_factors"]), 2, LANES))
+        sums = aligned_zeros((-(-len(points) // LANES), ROWS, LANES))
+        work = self._averaging(plan, points, state)
+        sweep_nodes(_parts(plan), work, factors, plan.arrays["wanted"], sums, values)
+        return np.hstack(list(sums))[:, : len(points)]
+
+    def _sweep_series(
+        self, plan: Plan, points: np.ndarray, state: Arrays, terms: int, place: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        bank = new_bank(terms, int(plan.arrays["most_members"]), int(plan.arrays["most_factors"]))
+        sums = np.zeros((terms, len(points)))
+        values = np.empty((place.max(initial=-1) + 1, *sums.shape))
+        sweep_series(_parts(plan), self._averaging(plan, points, state), bank, place, sums, values)
+        return sums, values
+
+    def _averaging(self, plan: Plan, points: np.ndarray, state: Arrays) -> Averaging:
+        return new_averaging(
+            state["messages"],
+            state["tails"],
+            self.p[points],
+            self.options.samples,
+            _NEGLIGIBLE * min(self.options.tol, 1e-3),
+            int(plan.arrays["most_members"]),
+        )
+
+
+def _parts(plan: Plan) -> Parts:
+    return Parts(*(plan.arrays[name] for name in Parts._fields))

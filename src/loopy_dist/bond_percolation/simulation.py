@@ -1,0 +1,168 @@
+"""The simulation as a map-reduce job. Realization ``k`` depends on the seed and ``k`` alone."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from loopy_dist.bond_percolation.binomial import binomial_chances
+from loopy_dist.bond_percolation.newman_ziff import Details, Lineage, Realization, Weights, simulate
+from loopy_dist.compiled.lanes import LANES, aligned_zeros
+from loopy_dist.engine.direct import Findings, Mapper, MapReduce
+from loopy_dist.graph.matrices import Matrix, MatrixRows
+from loopy_dist.storage.records import Arrays
+
+DEFAULT_REALIZATIONS = 1000
+
+_EDGE_SECONDS = 7e-9
+_DETAIL_SECONDS = 3e-9  # per node and point
+_TASK_SECONDS = 0.1
+_MOST_TASKS = 2000
+_MOST_CURVE_POINTS = 1 << 20  # that a task holds at once
+
+
+@dataclass(frozen=True)
+class Simulation:
+    p: np.ndarray
+    realizations: int
+    key: np.uint64
+    max_size: int | None = None
+    is_check: bool = False
+
+    @property
+    def sizes(self) -> int:
+        return 0 if self.max_size is None else self.max_size + 1
+
+
+class _Prepared(NamedTuple):
+    nodes: int
+    edges: np.ndarray  # as in Realization.order
+    weights: Weights
+
+
+def simulation_work(
+    matrix: Matrix, simulation: Simulation, selected: np.ndarray | None
+) -> MapReduce:
+    nodes, edges, points = matrix.size, matrix.rows.census.edges, len(simulation.p)
+    seconds = _EDGE_SECONDS * (nodes + edges + points * math.sqrt(edges))
+    lanes = -(-points // LANES) * LANES
+    output_bytes = 8 * lanes * simulation.sizes
+    if selected is not None:
+        output_bytes += 8 * lanes * len(selected) * (2 + simulation.sizes)
+    if output_bytes:
+        seconds += _DETAIL_SECONDS * nodes * lanes
+    per_task = max(
+        _TASK_SECONDS / seconds,
+        simulation.realizations / _MOST_TASKS,
+        2e-8 * output_bytes / seconds,  # or sending the results would take longer
+    )
+    per_task = max(1, min(math.ceil(per_task), _MOST_CURVE_POINTS // points))
+    return MapReduce(
+        matrix=matrix,
+        prepare=partial(_prepare, simulation.p, output_bytes > 0),
+        reduce=partial(_reduce, simulation, nodes, per_task),
+        worker_bytes=(250 if output_bytes else 60) * edges + 200 * points * math.sqrt(edges),
+        task_bytes=24 * edges + (470 if output_bytes else 8) * nodes + 4 * output_bytes,
+        seconds=seconds * simulation.realizations,
+    )
+
+
+def _prepare(p: np.ndarray, with_details: bool, rows: MatrixRows) -> _Prepared:
+    nodes, other = rows.edges.shape[0], rows.edges.indices
+    one = np.repeat(np.arange(nodes, dtype=np.int32), np.diff(rows.edges.indptr))
+    upper = one < other
+    edges = one[upper].astype(np.uint64) << np.uint64(32) | other[upper].astype(np.uint64)
+    return _Prepared(nodes, edges, _weights(len(edges), p, with_details))
+
+
+def _weights(edges: int, p: np.ndarray, with_details: bool) -> Weights:
+    least, chances = zip(*(binomial_chances(edges, value) for value in p), strict=True)
+    most = max(low + len(chance) - 1 for low, chance in zip(least, chances, strict=True))
+    padded = [np.pad(chance, (0, LANES - len(chance) % LANES)) for chance in chances]
+    ascending = np.argsort(p, kind="stable")
+    groups = [ascending[first : first + LANES] for first in range(0, len(p), LANES)]
+    group_least = np.array([min(least[point] for point in group) for group in groups])
+    tails = [
+        _tails([least[point] - low for point in group], [chances[point] for point in group])
+        for group, low in zip(groups if with_details else [], group_least, strict=False)
+    ]
+    return Weights(
+        least=np.array(least, np.int64),
+        start=np.cumsum([0, *map(len, padded)], dtype=np.int64),
+        chance=np.concatenate(padded),
+        most=most,
+        group_least=group_least,
+        group_start=np.cumsum([0, *map(len, tails)], dtype=np.int64),
+        tail=np.concatenate([np.empty((0, LANES)), *tails]),
+    )
+
+
+def _tails(offsets: list[int], chances: list[np.ndarray]) -> np.ndarray:
+    spans = [slice(low, low + len(chance)) for low, chance in zip(offsets, chances, strict=True)]
+    table = np.zeros((max(span.stop for span in spans) + 1, LANES))
+    for lane, (span, chance) in enumerate(zip(spans, chances, strict=True)):
+        table[span, lane] = chance
+    tails = np.cumsum(table[::-1], axis=0)[::-1]
+    return tails / np.where(tails[0] > 0, tails[0], 1)
+
+
+def _run(
+    simulation: Simulation, selected: np.ndarray | None, prepared: _Prepared, share: range
+) -> Arrays:
+    nodes, edges, weights = prepared
+    points, sizes = len(simulation.p), simulation.sizes
+    rows = np.array([] if selected is None else selected, np.int64)
+    run = Realization(
+        np.zeros_like(edges),
+        *np.empty((2, nodes), np.uint32),
+        *np.zeros((2, len(edges) + 1 + LANES)),
+    )
+    clusters = 2 * nodes if len(rows) or sizes else 0
+    lineage = Lineage(*np.zeros((5, clusters), np.int64), aligned_zeros((clusters, 3, LANES)))
+    groups = len(weights.group_least)
+    shapes = (len(rows),), (len(rows),), (len(rows), sizes), (sizes,)
+    details = Details(rows, *(aligned_zeros((groups, *shape, LANES)) for shape in shapes))
+    curves = np.empty((len(share), 2, points))
+    simulate(edges, weights, simulation.key, share.start, run, lineage, details, curves)
+    mean = curves.mean(axis=0) / nodes
+    sums = {name: getattr(details, name) for name in Details._fields[1:]}
+    return {"mean": mean, "scatter": np.square(curves / nodes - mean).sum(axis=0), **sums}
+
+
+def _reduce(
+    simulation: Simulation, nodes: int, per_task: int, mapper: Mapper, selected: np.ndarray | None
+) -> Findings:
+    count = simulation.realizations
+    selected = None if simulation.is_check else selected
+    shares = [range(first, min(first + per_task, count)) for first in range(0, count, per_task)]
+    mean, scatter = np.zeros((2, 2, len(simulation.p)))
+    sums: Arrays = {}
+    results = mapper.map(partial(_run, simulation, selected), shares)
+    for share, result in zip(shares, results, strict=True):
+        shift = result["mean"] - mean
+        mean += shift * (len(share) / share.stop)
+        scatter += result["scatter"] + shift**2 * (share.start * len(share) / share.stop)
+        for name in Details._fields[1:]:
+            sums[name] = sums.get(name, 0) + result[name] / count
+    group, lane = np.divmod(np.argsort(np.argsort(simulation.p, kind="stable")), LANES)
+    sums = {name: total[group, ..., lane] for name, total in sums.items()}  # each (points, ...)
+    stderr = np.sqrt(scatter / (count * (count - 1))) if count > 1 else np.full_like(mean, np.nan)
+    totals = {
+        "giant_fraction": mean[0].clip(max=1),
+        "mean_cluster_size": mean[1],
+        "stderr": stderr[0],
+        "mean_cluster_size_stderr": stderr[1],
+        "exact": np.zeros(len(simulation.p), bool),
+    }
+    local = {
+        "local_giant_probability": sums["giant"].T.clip(max=1),
+        "local_mean_cluster_size": sums["size"].T,
+    }
+    if simulation.sizes:
+        totals["size_distribution"] = sums["distribution"] / nodes
+        local["local_size_distribution"] = sums["local_distribution"].swapaxes(0, 1)
+    if simulation.is_check:
+        totals["realizations"] = np.array(count)
+    return Findings(totals, {} if selected is None else local)

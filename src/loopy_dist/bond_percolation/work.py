@@ -1,0 +1,86 @@
+"""The message-passing job: its cut, what it will need, and what to do if that is too much."""
+
+from functools import partial
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from loopy_dist.bond_percolation.acceleration import MEMORY
+from loopy_dist.bond_percolation.model import Options, PercolationModel
+from loopy_dist.bond_percolation.parts import member_bounds
+from loopy_dist.bond_percolation.sampling import order_lengths
+from loopy_dist.bond_percolation.series import bank_rows
+from loopy_dist.compiled.lanes import LANES
+from loopy_dist.engine.model import Cut, Demand, MessagePassing
+from loopy_dist.engine.request import Fits
+from loopy_dist.graph.matrices import Matrix
+from loopy_dist.neighborhoods.cost import Size, advise, estimate
+from loopy_dist.neighborhoods.planning import node_cut
+
+_TYPICAL_SWEEPS = 15
+# For one sweep of all lanes.
+_MESSAGE_SECONDS = 5e-8
+_MERGE_SECONDS = 2e-9
+_TERM_SECONDS = 2e-9  # of a product of series
+
+
+def neighborhoods_work(
+    matrix: Matrix, p: np.ndarray, options: Options, selected: np.ndarray | None
+) -> MessagePassing:
+    size = estimate(matrix, options.r, options.max_neighborhood)
+    demand = partial(_demand, matrix.size, len(p), 0 if selected is None else len(selected))
+
+    def advice(fits: Fits) -> str:
+        cures = []
+        for name in ("samples", "max_size"):
+            value = getattr(options, name) or 0
+            while value and not fits(demand(size, options._replace(**{name: value}))):
+                value //= 2
+            if value:
+                cures.append(f"use {name}={value}")
+        if not cures or options.r > 0:
+
+            def order_fits(r: int, cap: int | None) -> bool:
+                return fits(demand(estimate(matrix, r, cap), options))
+
+            cures.append(advise(options.r, options.max_neighborhood, order_fits))
+        return ", or ".join(cures)
+
+    model = PercolationModel(p, options, matrix.rows.census)
+    return MessagePassing(model, matrix, demand(size, options), partial(_cut, matrix), advice)
+
+
+def _cut(matrix: Matrix, blocks: int) -> Cut:
+    outside = np.empty(0, np.int64)
+    if matrix.rows.census.components > 1:
+        _, component = connected_components(matrix.rows.whole(), connection="strong")
+        sizes = np.bincount(component)
+        outside = np.flatnonzero(component != component[np.argmax(sizes[component])])
+    shares, common = node_cut(matrix, blocks)
+    return Cut(shares, {**common, "outside": outside})
+
+
+def _demand(nodes: int, points: int, selected: int, size: Size, options: Options) -> Demand:
+    sample, terms = size.sample, float(options.max_size or 0)
+    weight = np.concatenate([size.piece_weight, size.loss_weight])
+    members, sampled = (float(weight @ bound) for bound in member_bounds(sample))
+    merges = sampled * options.samples
+    plan_bytes = 8 * merges + 12 * members + 40 * size.messages + 30 * nodes
+
+    most_members = int(np.diff(sample.member_start).max(initial=1))
+    most_factors = 5 * int(np.diff(sample.member_start[sample.piece_start]).max(initial=1))
+    tails = order_lengths(int(np.diff(sample.edge_start).max(initial=0))).sum()
+    depth = 2 * (1 + MEMORY) + terms
+    work_space = 8 * LANES * max(terms, 4) * bank_rows(most_members, most_factors)
+
+    sweep = _MESSAGE_SECONDS * size.messages + _MERGE_SECONDS * (merges + 4 * members)
+    products = 2 * merges + 3 * (size.messages + members)
+    seconds = _TYPICAL_SWEEPS * sweep + _TERM_SECONDS * products * (terms + 3) ** 2 * terms / 6
+    return Demand(
+        plan_bytes=plan_bytes,
+        planning_bytes=max(size.planning_bytes, size.layout_bytes + 2 * plan_bytes),
+        state_bytes=float(8 * (depth * size.messages + tails + 3 * nodes + 2 * selected * terms)),
+        seconds=seconds / LANES + (size.planning_seconds + 3e-8 * merges) / points,
+        indivisible_bytes=work_space,
+        most_blocks=nodes,
+    )
