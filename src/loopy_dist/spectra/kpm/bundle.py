@@ -7,11 +7,12 @@ Unlike `compiled.lanes` they come in either precision and any width. A bundle is
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 
 _INT32 = ir.IntType(32)
+intrinsic: Any = extending.intrinsic  # numba's annotation miscounts the arguments
 
 
 class _Entries(types.Type):
