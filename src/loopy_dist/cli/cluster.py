@@ -3,8 +3,11 @@
 import json
 import logging
 import re
+import signal
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from multiprocessing import resource_tracker
 from pathlib import Path
 
 from dask.utils import parse_bytes
@@ -20,19 +23,39 @@ _LEAST_MEMORY = 400e6  # a worker's libraries and compiled kernels take nearly t
 @contextmanager
 def local_workers(count: int, memory_limit: str | None) -> Iterator[Client]:
     """Worker processes of one thread each, which no other machine can reach."""
-    cluster = LocalCluster(
-        n_workers=count,
-        threads_per_worker=1,
-        processes=True,
-        memory_limit="auto" if memory_limit is None else _bytes(memory_limit),
-        host=_LOOPBACK,
-        # Dask serves HTTP even without a dashboard, by default on every interface.
-        dashboard_address=f"{_LOOPBACK}:0",
-        scheduler_kwargs={"dashboard": False},
-        silence_logs=logging.CRITICAL,
-    )
-    with cluster, Client(cluster, set_as_default=False) as client:
-        yield client
+    limit = "auto" if memory_limit is None else _bytes(memory_limit)
+    with ExitStack() as stack:
+        with _children_ignore_ctrl_c():
+            cluster = LocalCluster(
+                n_workers=count,
+                threads_per_worker=1,
+                processes=True,
+                memory_limit=limit,
+                host=_LOOPBACK,
+                # Dask serves HTTP even without a dashboard, by default on every interface.
+                dashboard_address=f"{_LOOPBACK}:0",
+                scheduler_kwargs={"dashboard": False},
+                silence_logs=logging.CRITICAL,
+            )
+            stack.enter_context(cluster)
+        yield stack.enter_context(Client(cluster, set_as_default=False))
+
+
+@contextmanager
+def _children_ignore_ctrl_c() -> Iterator[None]:
+    """A terminal sends it to the workers too, and each would die with a traceback.
+
+    Threads and processes started here inherit the mask. This thread gets a held signal afterwards.
+    """
+    if sys.platform == "win32":
+        yield
+        return
+    resource_tracker.ensure_running()  # if it started later, it would clear the mask
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 @contextmanager
