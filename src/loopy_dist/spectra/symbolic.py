@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from loopy_dist.compiled.jit import kernel, step
+from loopy_dist.compiled.steps import find_root
 
 ROOT = -1
 
@@ -136,12 +137,3 @@ def _count_columns(
     for j in range(size):
         if found.parent[j] != ROOT:
             counts[found.parent[j]] += counts[j]
-
-
-@step
-def find_root(merged: np.ndarray, member: int) -> int:
-    """In a union-find forest whose roots point to themselves."""
-    while merged[member] != member:
-        merged[member] = merged[merged[member]]
-        member = merged[member]
-    return member

@@ -1,0 +1,90 @@
+"""The exact density from each component's eigenvalues, for a matrix that would fill in."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from loopy_dist.engine.direct import Findings, Mapper, MapReduce
+from loopy_dist.engine.model import Demand
+from loopy_dist.graph.matrices import MatrixRows
+from loopy_dist.spectra.problem import Problem
+from loopy_dist.storage.records import Arrays
+
+# On a nominal core. Eigenvectors double the first, and the memory.
+_SECONDS_PER_CUBE = 1e-10
+_SECONDS_PER_SQUARE = 4e-8
+_SECONDS_PER_COMPONENT = 3e-4
+_SECONDS_PER_TERM = 5e-9
+_TERMS_AT_ONCE = 1 << 22
+
+
+def dense_demand(problem: Problem, component_sizes: np.ndarray) -> Demand:
+    sizes, points = component_sizes.astype(float), len(problem.z)
+    wanted = 0 if problem.selected is None else len(problem.selected)
+    factor = 2 if wanted else 1
+    each = sizes**2 * (factor * _SECONDS_PER_CUBE * sizes + _SECONDS_PER_SQUARE)
+    seconds = float(each.sum()) + _SECONDS_PER_COMPONENT * len(sizes)
+    return Demand(
+        plan_bytes=0,
+        planning_bytes=0,
+        state_bytes=0,
+        seconds=seconds / points + _SECONDS_PER_TERM * float(sizes.sum()),
+        indivisible_bytes=17 * factor * float(sizes.max()) ** 2 + 32 * wanted * points,
+        most_blocks=1,
+    )
+
+
+def dense_work(problem: Problem, demand: Demand) -> MapReduce:
+    """It is a single task, so LAPACK may use all the threads that it is allowed."""
+    return MapReduce(
+        matrix=problem.matrix,
+        prepare=_unchanged,
+        reduce=partial(_reduce, problem.z),
+        worker_bytes=24.0 * (problem.matrix.rows.census.edges + problem.matrix.size),
+        task_bytes=demand.indivisible_bytes,
+        seconds=demand.seconds * len(problem.z),
+    )
+
+
+def _unchanged(rows: MatrixRows) -> MatrixRows:
+    return rows
+
+
+def _reduce(z: np.ndarray, mapper: Mapper, selected: np.ndarray | None) -> Findings:
+    (found,) = mapper.map(partial(_diagonalize, z, selected), ["eigenvalues"])
+    totals = {"resolvent": found["resolvent"], "exact": np.ones(len(z), bool)}
+    return Findings(totals, {} if selected is None else {"local_resolvent": found["local"]})
+
+
+def _diagonalize(z: np.ndarray, selected: np.ndarray | None, rows: MatrixRows, _: str) -> Arrays:
+    size = len(rows.diagonal)
+    selected = np.zeros(0, int) if selected is None else selected
+    place = np.full(size, -1)
+    place[selected] = np.arange(len(selected))
+    trace, local = np.zeros(len(z), complex), np.zeros((len(selected), len(z)), complex)
+    for nodes, matrix in _dense_components(rows):
+        wanted = place[nodes] >= 0
+        if wanted.any():
+            values, vectors = np.linalg.eigh(matrix)
+            shares = vectors[wanted] ** 2
+        else:
+            values, shares = np.linalg.eigvalsh(matrix), matrix[:0]
+        at_once = max(_TERMS_AT_ONCE // len(nodes), 1)
+        for first in range(0, len(z), at_once):
+            points = slice(first, first + at_once)
+            terms = 1 / (z[points] - values[:, None])
+            trace[points] += terms.sum(axis=0)
+            local[place[nodes[wanted]], points] = (shares @ terms.view(float)).view(complex)
+    return {"resolvent": trace / size, "local": local}
+
+
+def _dense_components(rows: MatrixRows) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    _, labels = connected_components(rows.edges, connection="strong")
+    order, ends = np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))
+    edges = rows.edges if len(ends) == 1 else rows.edges[order][:, order]
+    for low, high in zip([0, *ends[:-1]], ends, strict=True):
+        matrix = edges[low:high, low:high].toarray()
+        np.fill_diagonal(matrix, rows.diagonal[order[low:high]])
+        yield order[low:high], matrix

@@ -1,0 +1,1 @@
+"""Message passing between regions: disjoint sets of edges, each solved exactly."""

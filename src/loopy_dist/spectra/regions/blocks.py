@@ -1,0 +1,110 @@
+"""Packing whole regions into blocks, and planning one block.
+
+Blocks exchange, for each node that they have in common, the sum of their regions' messages to it.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from loopy_dist.engine.model import Block, Cut, Links, Plan
+from loopy_dist.spectra.regions.cost import region_seconds
+from loopy_dist.spectra.regions.ordered import Regions, group, starts
+from loopy_dist.spectra.regions.schedule import schedule_regions
+from loopy_dist.spectra.regions.sweep import Wiring
+from loopy_dist.storage.records import Arrays
+
+
+def pack_regions(regions: Regions, diagonal: np.ndarray, blocks: int) -> Cut:
+    """Runs of consecutive regions of about equal cost."""
+    bounds = np.array([0, len(regions.sizes)])
+    if blocks > 1:
+        spent = np.concatenate([[0], np.cumsum(region_seconds(regions))])
+        inner = np.searchsorted(spent, spent[-1] * np.arange(1, blocks) / blocks)
+        bounds = np.concatenate([[0], inner, [len(regions.sizes)]])
+    members = starts(regions.sizes)[bounds]
+    is_shared = np.bincount(regions.nodes, minlength=len(diagonal)) > 1
+    # A node's last region has heard the latest from all the others.
+    last = np.zeros(len(diagonal), np.int64)
+    np.maximum.at(last, regions.nodes, np.arange(len(regions.nodes)))
+    counted = np.zeros(len(regions.nodes), bool)
+    counted[last] = True
+
+    parts = regions.split(bounds)
+    shared = [_distinct(part.nodes[is_shared[part.nodes]], len(diagonal)) for part in parts]
+    shares = [
+        {
+            **part._asdict(),
+            "diagonal": diagonal[part.nodes],
+            "counted": counted[members[b] : members[b + 1]],
+            "shared": shared[b],
+            "peer_start": peers.start,
+            "peer_slots": peers.slots,
+        }
+        for b, (part, peers) in enumerate(zip(parts, _peers(shared, len(diagonal)), strict=True))
+    ]
+    return Cut(shares, {})
+
+
+def _distinct(nodes: np.ndarray, size: int) -> np.ndarray:
+    present = np.zeros(size, bool)
+    present[nodes] = True
+    return np.flatnonzero(present).astype(np.int32)
+
+
+def _peers(shared: list[np.ndarray], size: int) -> list[Links]:
+    """For each block, which of its shared nodes each other block has too."""
+    blocks = len(shared)
+    if blocks == 1:
+        return [Links.none(1)]
+    nodes, indptr = np.concatenate(shared), np.cumsum([0, *map(len, shared)])
+    holders = sp.csc_array((np.ones(len(nodes), bool), nodes, indptr), (size, blocks)).tocsr()
+    links = []
+    for block, own in enumerate(shared):
+        slots, peers = holders[own].tocoo().coords
+        links.append(Links.grouped(peers[peers != block], slots[peers != block], blocks))
+    return links
+
+
+def plan_block(block: Block) -> Plan:
+    """Slots hold the block's own sums, by ascending node, and then those that it receives."""
+    share = block.share
+    regions = Regions(*(np.array(share[name]) for name in Regions._fields))
+    schedule, members = schedule_regions(regions)
+    nodes, counted, shared = regions.nodes[members], share["counted"][members], share["shared"]
+    first_column = starts(regions.sizes)
+
+    slot_of_node = np.full(block.matrix.size, -1, np.int32)
+    slot_of_node[shared] = np.arange(len(shared))
+    slots = slot_of_node[nodes]
+    copies = np.flatnonzero(slots >= 0)
+    sends = Links(share["peer_start"], share["peer_slots"])
+    first_foreign, foreign = group(sends.slots.astype(np.int32), len(shared))
+    wanted = np.flatnonzero(counted & block.wanted(nodes))
+    wiring = Wiring(
+        diagonal=share["diagonal"][members],
+        counted=counted,
+        first_copy=np.searchsorted(copies, first_column),
+        copy_column=copies,
+        copy_slot=slots[copies],
+        first_foreign=first_foreign,
+        foreign_slot=len(shared) + foreign,
+        first_wanted=np.searchsorted(wanted, first_column),
+        wanted_column=wanted,
+    )
+    has_copies = np.diff(wiring.first_copy) > 0
+    arrays: Arrays = {
+        **schedule._asdict(),
+        **wiring._asdict(),
+        "open": np.flatnonzero(has_copies),
+        "closed": np.flatnonzero(~has_copies),
+        "coupling": _coupling(regions)[members[copies]],
+    }
+    receives = Links(sends.start, len(shared) + np.arange(len(sends.slots)))
+    return Plan(arrays, sends, receives, nodes[wanted].astype(np.int64))
+
+
+def _coupling(regions: Regions) -> np.ndarray:
+    """Each member's sum of squared weights."""
+    members, squares = len(regions.nodes), regions.weights**2
+    tails, heads = regions.edge_members()
+    return np.bincount(tails, squares, members) + np.bincount(heads, squares, members)

@@ -1,0 +1,116 @@
+"""The smallest parts of a cut: groups of edges that are cliques, or nearly so.
+
+Edges point *upward*, to their end of higher degree, so that even a hub has few of its own.
+"""
+
+import numpy as np
+
+from loopy_dist.compiled.jit import kernel, step
+from loopy_dist.spectra.regions.ordered import Edges, group
+
+_FREE = -1
+
+
+@kernel
+def upward_edges(
+    indptr: np.ndarray, indices: np.ndarray, weights: np.ndarray, ranked: np.ndarray
+) -> Edges:
+    """Each edge from its end that comes first in ``ranked``: by tail, then by the head's rank."""
+    size, count = len(ranked), len(indices) // 2
+    rank, place = np.empty(size, np.int32), np.zeros(size + 1, np.int64)
+    for k, node in enumerate(ranked):
+        rank[node] = k
+    edges = Edges(np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count))
+    for tail in range(size):
+        end = place[tail]
+        for at in range(indptr[tail], indptr[tail + 1]):
+            end += rank[indices[at]] > rank[tail]
+        edges.tails[place[tail] : end], place[tail + 1] = tail, end
+    for head in ranked:
+        for at in range(indptr[head], indptr[head + 1]):
+            tail = indices[at]
+            if rank[tail] < rank[head]:
+                edges.heads[place[tail]], edges.weights[place[tail]] = head, weights[at]
+                place[tail] += 1
+    return edges
+
+
+@kernel
+def count_triangles(start: np.ndarray, heads: np.ndarray) -> np.ndarray:
+    """For each node, those of which it is the lowest. ``start`` delimits its upward edges."""
+    size = len(start) - 1
+    triangles, tail_of = np.zeros(size, np.int64), np.full(size, -1, np.int32)
+    for node in range(size):
+        own, found = heads[start[node] : start[node + 1]], 0
+        for head in own:
+            tail_of[head] = node
+        for head in own[:-1]:
+            for third in heads[start[head] : start[head + 1]]:
+                found += tail_of[np.uint32(third)] == node
+        triangles[node] = found
+    return triangles
+
+
+@kernel
+def cover_by_cliques(
+    start: np.ndarray, heads: np.ndarray, triangles: np.ndarray, most: int
+) -> np.ndarray:
+    """Each edge's clique, which is connected and has at most ``most`` nodes.
+
+    A clique is numbered after one of its edges. Nodes with more triangles choose first, so a
+    large clique never loses an edge to a small one.
+    """
+    size = len(start) - 1
+    clique = np.full(len(heads), _FREE, np.int64)
+    edge_to, joined = np.full(size, -1, np.int64), np.full(size, _FREE, np.int64)
+    queue = np.empty(size, np.int32)
+    heights = np.sqrt(2.0 * triangles).astype(np.int32)  # of a clique with that many
+    for node in group(heights, heights.max() + 1)[1][::-1]:
+        low, high = start[node], start[node + 1]
+        if triangles[node] == 0:
+            for edge in range(low, high):
+                clique[edge] = edge if clique[edge] == _FREE else clique[edge]
+            continue
+        for edge in range(low, high):
+            edge_to[heads[edge]] = edge
+        for edge in range(low, high):
+            if clique[edge] == _FREE:
+                _grow(start, heads, edge, low, high, most, clique, edge_to, joined, queue)
+    return clique
+
+
+@step
+def _grow(
+    start: np.ndarray,
+    heads: np.ndarray,
+    seed: int,
+    low: int,
+    high: int,
+    most: int,
+    clique: np.ndarray,
+    edge_to: np.ndarray,
+    joined: np.ndarray,
+    queue: np.ndarray,
+) -> None:
+    """From the edge ``seed``, take the free edges of triangles at its tail, whose own edges are
+    ``low`` to ``high``.
+    """
+    clique[seed] = joined[heads[seed]] = seed
+    queue[0], queued, taken, nodes = heads[seed], 1, 0, 2
+    while taken < queued:
+        middle = queue[taken]
+        taken += 1
+        for across in range(start[middle], start[middle + 1]):
+            third = np.uint32(heads[across])
+            closing = edge_to[third]
+            if not low <= closing < high:
+                continue
+            if joined[third] != seed:
+                if nodes == most or (clique[across] != _FREE and clique[closing] != _FREE):
+                    continue
+                joined[third], nodes = seed, nodes + 1
+                if clique[closing] == _FREE:
+                    clique[closing], queue[queued] = seed, third
+                    queued += 1
+            if clique[across] == _FREE:
+                clique[across] = seed

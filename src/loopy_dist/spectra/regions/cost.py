@@ -1,0 +1,48 @@
+"""What solving some regions takes, from their operation counts."""
+
+import numpy as np
+
+from loopy_dist.compiled.lanes import LANES
+from loopy_dist.engine.model import Demand
+from loopy_dist.spectra.problem import Problem
+from loopy_dist.spectra.regions.inversion import CELL, workspace_cells
+from loopy_dist.spectra.regions.ordered import Regions, starts
+
+# Seconds on a nominal core, per grid point and sweep.
+SQUARE_SECONDS = 1.8e-9 / LANES  # for each unit of the column counts' squares
+_ENTRY_SECONDS = 12e-9 / LANES
+_COLUMN_SECONDS = 50e-9 / LANES
+_SEATS_PER_ROW = 2  # the front seldom has more seats than this for each row of the longest column
+
+
+def region_seconds(regions: Regions) -> np.ndarray:
+    """Of one solve, for each region."""
+    counts = regions.counts.astype(float)
+    columns = _COLUMN_SECONDS + counts * (_ENTRY_SECONDS + SQUARE_SECONDS * counts)
+    return np.add.reduceat(columns, starts(regions.sizes)[:-1])
+
+
+def padded_points(problem: Problem) -> int:
+    """Empty lanes cost as much as full ones."""
+    return -(-len(problem.z) // LANES) * LANES
+
+
+def demand_of(problem: Problem, regions: Regions, sweeps: float, setup_seconds: float) -> Demand:
+    """``setup_seconds`` is for the cut and the planning, which all grid points share."""
+    nodes, wanted = problem.matrix.size, 0 if problem.selected is None else len(problem.selected)
+    solves = sweeps * padded_points(problem)
+    members, edges = len(regions.nodes), len(regions.ends)
+    entries = np.add.reduceat(regions.counts + 1, starts(regions.sizes)[:-1], dtype=np.int64)
+    columns = int(regions.sizes.max())
+    seats = min(columns, _SEATS_PER_ROW * int(regions.counts.max()) + 20)
+    cells = sum(workspace_cells(2 * columns, seats, 1.2 * entries.max()))
+    copies = min(members, 2 * (members - nodes))
+    plan_bytes = 60.0 * members + 12 * edges + 2 * int(entries.sum())
+    return Demand(
+        plan_bytes=plan_bytes,
+        planning_bytes=plan_bytes + 80 * members + 50 * edges,
+        state_bytes=16.0 * (1.5 * copies + len(regions.sizes) + 2 * wanted),
+        seconds=(solves * float(region_seconds(regions).sum()) + setup_seconds) / len(problem.z),
+        indivisible_bytes=8.0 * CELL * cells,
+        most_blocks=len(regions.sizes),
+    )

@@ -1,0 +1,128 @@
+"""Splitting a graph's edges into regions. The result depends on the graph and ``region_size``."""
+
+import weakref
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from loopy_dist.compiled.buffers import read_only
+from loopy_dist.graph.matrices import Matrix
+from loopy_dist.spectra.regions.cliques import count_triangles, cover_by_cliques, upward_edges
+from loopy_dist.spectra.regions.merging import merge_cliques
+from loopy_dist.spectra.regions.ordered import Edges, Regions, group, order_regions, starts
+
+# Without a region_size, cost decides. It is counted as the sum of the squared column counts.
+_USUAL_SIZE = 1000
+_WHOLE_PER_EDGE = 1000  # a component left whole needs one solve, and has no error
+_REGION_PER_EDGE = 150
+_PER_TRIANGLE = 10  # a clique costs 2 for each of its triangles, and must stay whole
+
+
+class Cutter:
+    """Finds a matrix's regions, and remembers them."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.rows, self.diagonal = matrix.whole()
+        self.components = matrix.rows.census.components
+        self.size = matrix.size
+        self._cuts: dict[int | None, Regions] = {}
+        self._whole: Regions | None = None
+        self._whole_exceeds = -1.0
+
+    def whole(self, limit: float) -> Regions | None:
+        """One region for each component, unless one of them costs more than ``limit``."""
+        if self._whole is None and limit > self._whole_exceeds:
+            limits = np.full(self.components, float(limit))
+            regions, refused = order_regions(self.edges, self.size, self._edge_component, limits)
+            self._whole_exceeds = limit
+            self._whole = None if refused.any() else Regions.joined([regions, self._isolated])
+        return self._whole
+
+    def regions(self, region_size: int | None) -> Regions:
+        if region_size not in self._cuts:
+            regions = Regions.joined([*self._cut(region_size), self._isolated])
+            self._cuts[region_size] = regions
+            if len(regions.nodes) == self.size:
+                self._whole = regions
+        return self._cuts[region_size]
+
+    @cached_property
+    def edges(self) -> Edges:
+        rows, degrees = self.rows, np.diff(self.rows.indptr).astype(np.int32)
+        _, ranked = group(degrees, int(degrees.max()) + 1)
+        indices, weights = read_only(rows.indices, np.int32), read_only(rows.data)
+        return upward_edges(rows.indptr.astype(np.int64), indices, weights, ranked)
+
+    @cached_property
+    def largest_weight(self) -> float:
+        return float(np.abs(self.rows.data).max(initial=0))
+
+    @cached_property
+    def component(self) -> np.ndarray:
+        if self.components == 1:
+            return np.zeros(self.size, np.int32)
+        return connected_components(self.rows, connection="strong")[1].astype(np.int32)
+
+    @cached_property
+    def _edge_component(self) -> np.ndarray:
+        return self.component[self.edges.tails]
+
+    @cached_property
+    def _isolated(self) -> Regions:
+        return Regions.isolated(np.flatnonzero(np.diff(self.rows.indptr) == 0))
+
+    @cached_property
+    def triangles(self) -> np.ndarray:
+        return count_triangles(self._first_edge(self.edges), self.edges.heads)
+
+    def _first_edge(self, edges: Edges) -> np.ndarray:
+        return starts(np.bincount(edges.tails, minlength=self.size).astype(np.int32))
+
+    def _cut(self, region_size: int | None) -> Iterator[Regions]:
+        if region_size is None:
+            limits = _WHOLE_PER_EDGE * np.bincount(self._edge_component, minlength=self.components)
+            limits = limits + 3 * _PER_TRIANGLE * np.bincount(self.component, self.triangles)
+        else:
+            limits = np.where(np.bincount(self.component) <= region_size, np.inf, -1)
+        whole, refused = order_regions(self.edges, self.size, self._edge_component, limits)
+        yield whole
+        if refused.any():
+            yield from self._divide(self.edges.select(refused[self._edge_component]), region_size)
+
+    def _divide(self, edges: Edges, region_size: int | None) -> Iterator[Regions]:
+        """Where a merged part costs too much, take the parts that it was made of."""
+        start = self._first_edge(edges)
+        cliques = cover_by_cliques(start, edges.heads, self.triangles, region_size or self.size)
+        levels = merge_cliques(edges, self.size, cliques, region_size or _USUAL_SIZE)
+        per_node = _PER_TRIANGLE * self.triangles / np.maximum(np.diff(start), 1)
+        allowance = _REGION_PER_EDGE + per_node[edges.tails]
+        while len(edges.tails):
+            part = _part_of_edge(levels)
+            limits = np.bincount(part, allowance)
+            if region_size is not None or len(levels) == 1:
+                limits[:] = np.inf
+            regions, refused = order_regions(edges, self.size, part, limits)
+            yield regions
+            left = refused[part]
+            edges, allowance = edges.select(left), allowance[left]
+            levels = [levels[0][left], *levels[1:-1]]
+
+
+def _part_of_edge(levels: list[np.ndarray]) -> np.ndarray:
+    part = levels[-1]
+    for level in levels[-2::-1]:
+        part = part[level]
+    return part
+
+
+_cutters: dict[int, Cutter] = {}
+
+
+def cutter_of(matrix: Matrix) -> Cutter:
+    """One for as long as ``matrix`` lives, so that a prediction's work also serves the run."""
+    if id(matrix) not in _cutters:
+        _cutters[id(matrix)] = Cutter(matrix)
+        weakref.finalize(matrix, _cutters.pop, id(matrix), None)
+    return _cutters[id(matrix)]

@@ -1,0 +1,331 @@
+"""The diagonal of the inverse of ``diag(c) − (a region's edges)``, for ``LANES`` values of ``z``.
+
+The matrix is complex symmetric, and every pivot has a positive imaginary part, so LDLᵀ needs no
+pivoting. Takahashi's recurrence then gives the inverse ``Z`` on the factor's pattern, from the
+last column to the first. With ``l`` a column of L below the diagonal and ``d`` its pivot, the
+same column of ``Z`` is ``t = −Z l`` below the diagonal, and ``1/d − l·t`` on it.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from loopy_dist.compiled.jit import kernel, step
+from loopy_dist.compiled.lanes import (
+    LANES,
+    aligned_zeros,
+    load,
+    load_complex,
+    reciprocal,
+    store,
+    subtract_product,
+    to_complex,
+)
+from loopy_dist.spectra.regions.schedule import WIDEST_PANEL, Schedule
+
+CELL = 2 * LANES  # numbers in one complex entry
+_STRIP = 64  # rows of a panel that stay in the cache together
+
+
+class Workspace(NamedTuple):
+    """Flat arrays of cells."""
+
+    diagonal: np.ndarray  # by column of the region: c on entry, the result on return
+    front: np.ndarray  # a lower triangle by seat. Zero between regions.
+    inverse: np.ndarray  # the same shape, for Z
+    factor: np.ndarray  # panel by panel, by rows: L, with 1/d on the diagonal
+    panel: np.ndarray  # the same of L D, or of Z, for one panel
+
+
+def workspace_cells(columns: float, seats: float, factor: float) -> tuple[float, ...]:
+    triangle = seats * (seats + 1) // 2
+    return columns, triangle, triangle, factor, seats * WIDEST_PANEL
+
+
+def new_workspace(schedule: Schedule) -> Workspace:
+    return Workspace(*(aligned_zeros(int(n) * CELL) for n in workspace_cells(*schedule.extent)))
+
+
+class _Panel(NamedTuple):
+    column: int  # the first
+    width: int
+    rows: np.ndarray
+    diagonal: int  # offsets into the workspace's arrays
+    factor: int
+
+
+@kernel
+def invert_region(schedule: Schedule, region: int, scale: float, work: Workspace) -> None:
+    """The weights are multiplied by ``scale``."""
+    first, last = schedule.first_panel[region], schedule.first_panel[region + 1]
+    origin, factor = schedule.first_column[first], 0
+    for k in range(first, last):
+        column, width = schedule.first_column[k], _width(schedule, k)
+        rows = schedule.rows[schedule.first_row[k] : schedule.first_row[k + 1]]
+        panel = _Panel(column, width, rows, (column - origin) * CELL, factor)
+        _enter_edges(schedule, panel, scale, work)
+        if width == 1:
+            _eliminate_column(schedule.seat[column], panel, work)
+        else:
+            _eliminate_panel(schedule.seat[column : column + width], panel, work)
+        factor += width * (width + len(rows)) * CELL
+    for k in range(last - 1, first - 1, -1):
+        column, width = schedule.first_column[k], _width(schedule, k)
+        rows = schedule.rows[schedule.first_row[k] : schedule.first_row[k + 1]]
+        factor -= width * (width + len(rows)) * CELL
+        panel = _Panel(column, width, rows, (column - origin) * CELL, factor)
+        if width == 1:
+            _invert_column(schedule.seat[column], panel, work)
+        else:
+            _invert_panel(schedule.seat[column : column + width], panel, work)
+
+
+@step
+def _width(schedule: Schedule, panel: int) -> int:
+    return schedule.first_column[panel + 1] - schedule.first_column[panel]
+
+
+@step
+def _row(seat: int) -> int:
+    """Where a seat's row of a triangle begins."""
+    return np.int64(seat) * (np.int64(seat) + 1) * (CELL // 2)
+
+
+@step
+def _cell(one: int, other: int) -> int:
+    return max(_row(one) + np.int64(other) * CELL, _row(other) + np.int64(one) * CELL)
+
+
+@step
+def _take(front: np.ndarray, at: int) -> Any:
+    value = load_complex(front, at)
+    store(front, at, to_complex(0.0, 0.0))
+    return value
+
+
+@step
+def _enter_edges(schedule: Schedule, panel: _Panel, scale: float, work: Workspace) -> None:
+    for column in range(panel.column, panel.column + panel.width):
+        seat = schedule.seat[column]
+        for entry in range(schedule.first_entry[column], schedule.first_entry[column + 1]):
+            at = _cell(seat, schedule.entry_seat[np.uint64(entry)])
+            weight = scale * schedule.entry_weight[np.uint64(entry)]
+            store(work.front, at, load(work.front, at) - weight)
+
+
+@step
+def _eliminate_column(seat: int, panel: _Panel, work: Workspace) -> None:
+    front, rows = work.front, panel.rows
+    pivot = load_complex(work.diagonal, panel.diagonal) + _take(front, _cell(seat, seat))
+    inverse = reciprocal(pivot)
+    store(work.factor, panel.factor, inverse)
+    for a in range(len(rows)):
+        entry = _take(front, _cell(seat, rows[a]))
+        x, row = entry * inverse, _row(rows[a])
+        store(work.panel, a * CELL, entry)
+        store(work.factor, panel.factor + (a + 1) * CELL, x)
+        for b in range(a + 1):
+            at, other = row + rows[b] * CELL, load_complex(work.panel, b * CELL)
+            store(front, at, subtract_product(load_complex(front, at), x, other))
+
+
+@step
+def _invert_column(seat: int, panel: _Panel, work: Workspace) -> None:
+    inverse, rows, ls = work.inverse, panel.rows, panel.factor + CELL
+    for a in range(len(rows)):
+        x, row = load_complex(work.factor, ls + a * CELL), _row(rows[a])
+        own = load_complex(inverse, row + rows[a] * CELL)
+        t = subtract_product(to_complex(0.0, 0.0), own, x)
+        for b in range(a):
+            z = load_complex(inverse, row + rows[b] * CELL)
+            t -= z * load_complex(work.factor, ls + b * CELL)
+            store(work.panel, b * CELL, subtract_product(load_complex(work.panel, b * CELL), z, x))
+        store(work.panel, a * CELL, t)
+    own = load_complex(work.factor, panel.factor)
+    for a in range(len(rows)):
+        t = load_complex(work.panel, a * CELL)
+        own -= t * load_complex(work.factor, ls + a * CELL)
+        store(inverse, _cell(seat, rows[a]), t)
+    store(inverse, _cell(seat, seat), own)
+    store(work.diagonal, panel.diagonal, own)
+
+
+@step
+def _seat(seats: np.ndarray, panel: _Panel, row: int) -> int:
+    return seats[row] if row < panel.width else panel.rows[row - panel.width]
+
+
+@step
+def _eliminate_panel(seats: np.ndarray, panel: _Panel, work: Workspace) -> None:
+    """Two columns at a time. Multiplying by the inverse of the panel's square would be simpler,
+    but loses twice as many digits at small η.
+    """
+    line, height, ls = panel.width * CELL, panel.width + len(panel.rows), panel.factor
+    inverse0 = inverse1 = link = to_complex(0.0, 0.0)
+    for c in range(0, panel.width, 2):
+        right = work.factor, ls + c * line, ls + (c + 1) * line, CELL
+        for a0 in range(c, height, 2):
+            a1 = min(a0 + 1, height - 1)
+            cells = _cells(_seat(seats, panel, a0), _seat(seats, panel, a1), seats[c], seats[c + 1])
+            u = _load_tile(work.front, cells)
+            _store_tile(work.front, cells, _zero_tile())
+            u = _subtract_products(u, (work.panel, a0 * line, a1 * line, CELL), right, c)
+            if a0 == c:
+                at = panel.diagonal + c * CELL
+                inverse0 = reciprocal(u[0] + load_complex(work.diagonal, at))
+                link = u[2] * inverse0
+                inverse1 = reciprocal(u[3] + load_complex(work.diagonal, at + CELL) - link * u[2])
+                factors = inverse0, link, link, inverse1
+            else:
+                u = u[0], u[1] - u[0] * link, u[2], u[3] - u[2] * link
+                _store_tile(work.panel, _pairs(a0 * line, a1 * line, c), u)
+                factors = u[0] * inverse0, u[1] * inverse1, u[2] * inverse0, u[3] * inverse1
+            _store_tile(work.factor, _pairs(ls + a0 * line, ls + a1 * line, c), factors)
+    _update_front(panel, work)
+
+
+@step
+def _update_front(panel: _Panel, work: Workspace) -> None:
+    rows, line, last = panel.rows, panel.width * CELL, len(panel.rows) - 1
+    below = panel.width * line
+    ls = panel.factor + below
+    for strip in range(0, len(rows), _STRIP):
+        for a0 in range(strip, len(rows), 2):
+            a1 = min(a0 + 1, last)
+            left = work.factor, ls + a0 * line, ls + a1 * line, CELL
+            for b0 in range(strip, min(strip + _STRIP, a0 + 1), 2):
+                b1 = min(b0 + 1, last)
+                cells = (
+                    _row(rows[a0]) + rows[b0] * CELL,
+                    _cell(rows[a0], rows[b1]),
+                    _row(rows[a1]) + rows[b0] * CELL,
+                    _row(rows[a1]) + rows[b1] * CELL,
+                )
+                right = work.panel, below + b0 * line, below + b1 * line, CELL
+                tile = _subtract_products(_load_tile(work.front, cells), left, right, panel.width)
+                _store_tile(work.front, cells, tile)
+
+
+@step
+def _invert_panel(seats: np.ndarray, panel: _Panel, work: Workspace) -> None:
+    width, line, height = panel.width, panel.width * CELL, panel.width + len(panel.rows)
+    _multiply_by_inverse(panel, work)
+    for c in range(width - 2, -1, -2):
+        own = _pairs(panel.factor + c * line, panel.factor + (c + 1) * line, c)
+        inverse0, _, link, inverse1 = _load_tile(work.factor, own)
+        done = c + 2
+        right = work.factor, own[2] + line, own[3] + line, line
+        for a0 in range(height - 1 - (height - 1) % 2, c - 1, -2):
+            a1 = min(a0 + 1, height - 1)
+            places = _pairs(a0 * line, a1 * line, c)
+            if a0 < width:  # by symmetry, these rows of Z are finished columns
+                left = work.panel, done * line + a0 * CELL, done * line + a1 * CELL, line
+                z, length = _zero_tile(), height - done
+            else:
+                left = work.panel, places[1] + CELL, places[3] + CELL, CELL
+                z, length = _load_tile(work.panel, places), width - done
+            z = _subtract_products(z, left, right, length)
+            if a0 == c:
+                second = inverse1 + z[3]
+                between = z[2] - second * link
+                z = inverse0 + z[0] - between * link, between, between, second
+                store(work.diagonal, panel.diagonal + c * CELL, z[0])
+                store(work.diagonal, panel.diagonal + (c + 1) * CELL, second)
+            else:
+                z = z[0] - z[1] * link, z[1], z[2] - z[3] * link, z[3]
+            _store_tile(work.panel, places, z)
+            if a0 < width:
+                mirrored = _pairs(c * line, (c + 1) * line, a0)
+                _store_tile(work.panel, mirrored, (z[0], z[2], z[1], z[3]))
+            cells = _cells(_seat(seats, panel, a0), _seat(seats, panel, a1), seats[c], seats[c + 1])
+            _store_tile(work.inverse, cells, z)
+
+
+@step
+def _multiply_by_inverse(panel: _Panel, work: Workspace) -> None:
+    """The part of the recurrence that involves only the rows below the panel."""
+    rows, line = panel.rows, panel.width * CELL
+    below = panel.width * line
+    ls = panel.factor + below
+    for strip in range(0, len(rows), _STRIP):
+        seats = rows[strip : strip + _STRIP]
+        for a0 in range(0, len(rows), 2):
+            a1 = min(a0 + 1, len(rows) - 1)
+            upper, lower = rows[a0], rows[a1]
+            for c in range(0, panel.width, 2):
+                cells = _pairs(below + a0 * line, below + a1 * line, c)
+                at = ls + strip * line + c * CELL
+                tile = _load_tile(work.panel, cells) if strip else _zero_tile()
+                for seat in seats:
+                    tile = _subtract_outer(
+                        tile,
+                        load_complex(work.inverse, _cell(upper, seat)),
+                        load_complex(work.inverse, _cell(lower, seat)),
+                        load_complex(work.factor, at),
+                        load_complex(work.factor, at + CELL),
+                    )
+                    at += line
+                _store_tile(work.panel, cells, tile)
+
+
+# A tile is 2 × 2 cells held in registers. At an odd edge it takes the last row twice.
+
+
+@step
+def _pairs(upper: int, lower: int, column: int) -> tuple[int, int, int, int]:
+    at = column * CELL
+    return upper + at, upper + at + CELL, lower + at, lower + at + CELL
+
+
+@step
+def _cells(upper: int, lower: int, left: int, right: int) -> tuple[int, int, int, int]:
+    return _cell(upper, left), _cell(upper, right), _cell(lower, left), _cell(lower, right)
+
+
+@step
+def _zero_tile() -> Any:
+    zero = to_complex(0.0, 0.0)
+    return zero, zero, zero, zero
+
+
+@step
+def _load_tile(array: np.ndarray, cells: tuple[int, int, int, int]) -> Any:
+    return (
+        load_complex(array, cells[0]),
+        load_complex(array, cells[1]),
+        load_complex(array, cells[2]),
+        load_complex(array, cells[3]),
+    )
+
+
+@step
+def _store_tile(array: np.ndarray, cells: tuple[int, int, int, int], tile: Any) -> None:
+    store(array, cells[0], tile[0])
+    store(array, cells[1], tile[1])
+    store(array, cells[2], tile[2])
+    store(array, cells[3], tile[3])
+
+
+@step
+def _subtract_outer(tile: Any, x0: Any, x1: Any, y0: Any, y1: Any) -> Any:
+    return (
+        subtract_product(tile[0], x0, y0),
+        subtract_product(tile[1], x0, y1),
+        subtract_product(tile[2], x1, y0),
+        subtract_product(tile[3], x1, y1),
+    )
+
+
+@step
+def _subtract_products(tile: Any, left: Any, right: Any, length: int) -> Any:
+    """Each side is two vectors: (array, offset of one, offset of the other, stride)."""
+    (xs, x0, x1, x_stride), (ys, y0, y1, y_stride) = left, right
+    for k in range(length):
+        tile = _subtract_outer(
+            tile,
+            load_complex(xs, x0 + k * x_stride),
+            load_complex(xs, x1 + k * x_stride),
+            load_complex(ys, y0 + k * y_stride),
+            load_complex(ys, y1 + k * y_stride),
+        )
+    return tile

@@ -1,0 +1,33 @@
+"""From a list of regions to a job for the engine."""
+
+from collections.abc import Callable
+from functools import partial
+
+from loopy_dist.engine.model import Demand, MessagePassing
+from loopy_dist.engine.request import Fits
+from loopy_dist.spectra.problem import Problem
+from loopy_dist.spectra.regions.blocks import pack_regions
+from loopy_dist.spectra.regions.cut import cutter_of
+from loopy_dist.spectra.regions.model import RegionModel
+from loopy_dist.spectra.regions.ordered import Regions
+
+
+def form_a_forest(regions: Regions, nodes: int, components: int) -> bool:
+    """Of the graph that joins each region to its members' nodes."""
+    return len(regions.nodes) == nodes + len(regions.sizes) - components
+
+
+def job_of(
+    problem: Problem, regions: Regions, demand: Demand, advice: Callable[[Fits], str]
+) -> MessagePassing:
+    cutter = cutter_of(problem.matrix)
+    model = RegionModel(
+        z=problem.z,
+        tol=problem.tol,
+        nodes=cutter.size,
+        largest_weight=cutter.largest_weight,
+        exact=form_a_forest(regions, cutter.size, cutter.components),
+        phases=int(len(regions.nodes) > cutter.size),
+    )
+    cut = partial(pack_regions, regions, cutter.diagonal)
+    return MessagePassing(model, problem.matrix, demand, cut, advice)

@@ -1,0 +1,64 @@
+"""``method="regions"``: its job, and what to expect of it."""
+
+from functools import cached_property
+
+from loopy_dist.engine.direct import MapReduce
+from loopy_dist.engine.model import Demand, MessagePassing
+from loopy_dist.engine.request import Fits
+from loopy_dist.spectra.exact import ExactAnalysis
+from loopy_dist.spectra.problem import Problem
+from loopy_dist.spectra.regions.accuracy import expected_error
+from loopy_dist.spectra.regions.cost import demand_of
+from loopy_dist.spectra.regions.cut import cutter_of
+from loopy_dist.spectra.regions.job import form_a_forest, job_of
+from loopy_dist.spectra.regions.ordered import Regions
+
+_TYPICAL_SWEEPS = 6
+CUT_SECONDS_PER_EDGE = 1.3e-6  # with the planning, on a nominal core
+_SMALLER_SIZES = 1000, 200, 50, 10, 2
+
+
+def regions_work(problem: Problem, region_size: int | None) -> MessagePassing | MapReduce:
+    return RegionAnalysis(problem, region_size).work()
+
+
+class RegionAnalysis:
+    """Predictions from the cut, which is made once and also serves the run."""
+
+    def __init__(self, problem: Problem, region_size: int | None = None) -> None:
+        self._problem, self._region_size = problem, region_size
+        self._cutter = cutter_of(problem.matrix)
+
+    @cached_property
+    def demand(self) -> Demand:
+        if self._is_uncut and (whole := ExactAnalysis(self._problem).demand()):
+            return whole
+        setup = CUT_SECONDS_PER_EDGE * len(self._regions.ends)
+        return demand_of(self._problem, self._regions, _TYPICAL_SWEEPS, setup)
+
+    @cached_property
+    def expected_error(self) -> float:
+        """A guess at ``Σ|ρ − ρ_exact| / Σρ_exact``. It is 0 only if the result is exact."""
+        if form_a_forest(self._regions, self._cutter.size, self._cutter.components):
+            return 0.0
+        return expected_error(self._cutter, self._regions, self._problem.z)
+
+    def work(self) -> MessagePassing | MapReduce:
+        if self._is_uncut:
+            return ExactAnalysis(self._problem).work(self._advice)
+        return job_of(self._problem, self._regions, self.demand, self._advice)
+
+    @property
+    def _regions(self) -> Regions:
+        return self._cutter.regions(self._region_size)
+
+    @property
+    def _is_uncut(self) -> bool:
+        return len(self._regions.nodes) == self._cutter.size
+
+    def _advice(self, fits: Fits) -> str:
+        largest = self._regions.sizes.max()
+        for size in _SMALLER_SIZES:
+            if size < largest and fits(RegionAnalysis(self._problem, size).demand):
+                return f"region_size={size} would fit"
+        return "no region_size would fit: add workers or memory"

@@ -1,0 +1,149 @@
+"""Regions as the engine sees them. The exact method is the case in which no node is shared."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from loopy_dist.compiled.buffers import read_only
+from loopy_dist.compiled.lanes import LANES, aligned_zeros
+from loopy_dist.engine.model import Block, Draft, Facts, LocalOutput, Outputs, Plan, Verdict
+from loopy_dist.reporting import log
+from loopy_dist.spectra.convergence import (
+    IMAG,
+    MOVED,
+    REAL,
+    SUMS,
+    WANTED_IMAG,
+    WANTED_MOVED,
+    density_has_converged,
+)
+from loopy_dist.spectra.regions.blocks import plan_block
+from loopy_dist.spectra.regions.inversion import new_workspace
+from loopy_dist.spectra.regions.schedule import Schedule
+from loopy_dist.spectra.regions.sweep import State, Wiring, add_copies, sweep_regions
+from loopy_dist.storage.records import Arrays
+
+# Without pivoting, rounding errors can reach 1e-16 (weight / η)². Below this η / weight they are
+# measured, by solving again at a scale that rounds differently.
+_DELICATE = 1e-4
+_OTHER_SCALE = 1.2345678901
+
+
+def is_delicate(z: np.ndarray, largest_weight: float) -> bool:
+    return bool(z.imag.min() < _DELICATE * largest_weight)
+
+
+@dataclass(frozen=True)
+class RegionModel:
+    z: np.ndarray
+    tol: float
+    nodes: int
+    largest_weight: float
+    exact: bool  # regions and shared nodes form a forest
+    phases: int  # 0 if no node is shared
+    rereads_sent = True
+
+    @property
+    def local_outputs(self) -> Mapping[str, LocalOutput]:
+        return {"local_resolvent": LocalOutput("complex128")}
+
+    def survey(self, block: Block) -> Draft:
+        return Draft({}, {})
+
+    def plan(self, block: Block, own: Arrays, letters: Mapping[int, Arrays]) -> Plan:
+        return plan_block(block)
+
+    def begin(self, plan: Plan, phase: int, points: np.ndarray, state: Arrays) -> Arrays:
+        """Regions that share no node are solved here, once."""
+        arrays, width = plan.arrays, len(points)
+        lengths = State(
+            sigma=len(arrays["copy_slot"]),
+            messages=len(arrays["first_foreign"]) - 1 + len(plan.receives.slots),
+            traces=len(arrays["open"]),
+            local=len(plan.reported),
+        )
+        state = {name: aligned_zeros((rows, 2, width)) for name, rows in lengths._asdict().items()}
+        # Starting from zero would make every level of a region as sharp as η.
+        state["sigma"][:, 1] = -0.5 * np.sqrt(arrays["coupling"])[:, None]
+        _add_up_messages(plan, state)
+        scratch = {**state, "traces": aligned_zeros((len(arrays["closed"]), 2, width))}
+        state["settled"] = _solve(plan, arrays["closed"], self.z[points], scratch)
+        state["settled"][[MOVED, WANTED_MOVED]] = 0
+        return state
+
+    def sweep(
+        self,
+        plan: Plan,
+        phase: int,
+        points: np.ndarray,
+        state: Arrays,
+        coefficients: np.ndarray | None,
+    ) -> np.ndarray:
+        if is_delicate(self.z[points], self.largest_weight):
+            _add_up_messages(plan, state)  # running sums keep the rounding of their largest term
+        return state["settled"] + _solve(plan, plan.arrays["open"], self.z[points], state)
+
+    def judge(self, phase: int, points: np.ndarray, history: np.ndarray, facts: Facts) -> Verdict:
+        hopeless = ~np.isfinite(history[-1]).all(axis=0)
+        return Verdict(density_has_converged(history, self.tol) & ~hopeless, hopeless)
+
+    def outputs(self, plan: Plan, points: np.ndarray, state: Arrays) -> Outputs:
+        state = state or self.begin(plan, 0, points, state)
+        real, imag = state["settled"][[REAL, IMAG]] + state["traces"].sum(axis=0)
+        sums = np.zeros((SUMS, len(points)))
+        if is_delicate(self.z[points], self.largest_weight):
+            sums = self._rounding(plan, points, state)
+        local = np.empty((len(plan.reported), len(points)), complex)
+        local.real, local.imag = state["local"][:, 0], state["local"][:, 1]
+        return Outputs({"trace": real + 1j * imag, "rounding": sums.T}, {"local_resolvent": local})
+
+    def conclude(self, points: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
+        sums = totals["rounding"].T
+        sound = np.isfinite(totals["trace"])
+        sound &= sums[MOVED] <= self.tol * -sums[IMAG]
+        sound &= sums[WANTED_MOVED] <= self.tol * -sums[WANTED_IMAG]
+        if not sound.all():
+            log.warning(
+                f"Rounding errors exceed tol at x = {self.z[points][~sound][0].real:g}: eta is too "
+                f"small beside weights of {self.largest_weight:g}. Raise eta, or move x a little."
+            )
+        resolvent = totals["trace"] / self.nodes
+        return {"resolvent": resolvent, "exact": sound & self.exact, "converged": sound}
+
+    def _rounding(self, plan: Plan, points: np.ndarray, state: Arrays) -> np.ndarray:
+        """The sums of a sweep, where "moved" is what rounding alone does to the densities."""
+        regions = np.arange(len(plan.arrays["first_copy"]) - 1)
+        trials = []
+        for scale in 1.0, _OTHER_SCALE:
+            trial = {name: array.copy() for name, array in state.items()}
+            trial["traces"] = aligned_zeros((len(regions), 2, len(points)))
+            sums = _solve(plan, regions, self.z[points], trial, scale)
+            trials.append(trial)
+        for row, name in (MOVED, "traces"), (WANTED_MOVED, "local"):
+            sums[row] = np.abs(trials[0][name][:, 1] - trials[1][name][:, 1]).sum(axis=0)
+        return sums
+
+
+def _add_up_messages(plan: Plan, state: Arrays) -> None:
+    add_copies(read_only(plan.arrays["copy_slot"]), state["sigma"], state["messages"])
+
+
+def _solve(
+    plan: Plan, regions: np.ndarray, z: np.ndarray, state: Arrays, scale: float = 1.0
+) -> np.ndarray:
+    padded = np.pad(z, (0, -len(z) % LANES), mode="edge")
+    sums = np.zeros((SUMS, len(padded)))
+    if len(regions):
+        schedule = Schedule(*(read_only(plan.arrays[name]) for name in Schedule._fields))
+        sweep_regions(
+            schedule,
+            Wiring(*(read_only(plan.arrays[name]) for name in Wiring._fields)),
+            read_only(regions),
+            np.array([padded.real, padded.imag]),
+            scale,
+            State(*(state[name] for name in State._fields)),
+            new_workspace(schedule),
+            sums,
+        )
+    return np.ascontiguousarray(sums[:, : len(z)])

@@ -1,0 +1,194 @@
+"""One pass over some regions of a block, each of which updates its messages in place.
+
+A *copy* is a shared node within one region; it has the message Σ from that region to the node.
+State arrays are (anything, real and imaginary part, width).
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from loopy_dist.compiled.jit import kernel, step
+from loopy_dist.compiled.lanes import (
+    LANES,
+    imag,
+    load,
+    load_complex,
+    load_first,
+    real,
+    reciprocal,
+    square_root,
+    store,
+    store_first,
+    to_complex,
+    where_less,
+)
+from loopy_dist.spectra.convergence import IMAG, MOVED, REAL, WANTED_IMAG, WANTED_MOVED
+from loopy_dist.spectra.regions.inversion import CELL, Workspace, invert_region
+from loopy_dist.spectra.regions.schedule import Schedule
+
+
+class Wiring(NamedTuple):
+    """How the schedule's columns connect to messages and results."""
+
+    diagonal: np.ndarray  # (columns,) of the matrix
+    counted: np.ndarray  # (columns,) bool: true for one column of each node, over all blocks
+    first_copy: np.ndarray  # (regions + 1,)
+    copy_column: np.ndarray  # (copies,)
+    copy_slot: np.ndarray  # (copies,) the node's slot in `messages`
+    first_foreign: np.ndarray  # (shared nodes + 1,) in `foreign_slot`
+    foreign_slot: np.ndarray  # the slots that other blocks fill for the node
+    first_wanted: np.ndarray  # (regions + 1,)
+    wanted_column: np.ndarray  # (wanted nodes,)
+
+
+class State(NamedTuple):
+    sigma: np.ndarray  # by copy
+    messages: np.ndarray  # by slot: the sum of Σ over one block's copies of a node
+    traces: np.ndarray  # by region of the pass: the sum of G over its counted columns
+    local: np.ndarray  # by wanted node: G
+
+
+class _Group(NamedTuple):
+    """The grid points that share the lanes."""
+
+    first: int
+    count: int  # from `first` to the batch's end
+    width: int
+
+
+@kernel
+def sweep_regions(
+    schedule: Schedule,
+    wiring: Wiring,
+    regions: np.ndarray,
+    z: np.ndarray,
+    scale: float,
+    state: State,
+    work: Workspace,
+    sums: np.ndarray,
+) -> None:
+    """``z`` is (2, padded) and ``sums`` (SUMS, padded), with the width padded to whole lanes.
+
+    Each matrix is inverted at ``scale`` times its size, which changes nothing but the rounding.
+    """
+    width, padded = state.sigma.shape[2], z.shape[1]
+    cavities = np.empty(len(work.diagonal) if len(state.sigma) else 0)
+    for k, region in enumerate(regions):
+        origin = schedule.first_column[schedule.first_panel[region]]
+        end = schedule.first_column[schedule.first_panel[region + 1]]
+        for first in range(0, width, LANES):
+            group = _Group(first, width - first, width)
+            points = to_complex(load(z, first), load(z, padded + first))
+            for column in range(origin, end):
+                entry = (points - wiring.diagonal[column]) * scale
+                store(work.diagonal, (column - origin) * CELL, entry)
+            _hear(wiring, region, origin, group, points, scale, state, work.diagonal, cavities)
+            invert_region(schedule, region, scale, work)
+            _tell(wiring, region, origin, group, scale, state, work.diagonal, cavities)
+            trace = to_complex(0.0, 0.0)
+            for column in range(origin, end):
+                trace += _resolvent(work.diagonal, column - origin, scale * wiring.counted[column])
+            _add(sums, REAL, first, real(trace))
+            _add(sums, IMAG, first, imag(trace))
+            _add(sums, MOVED, first, _replace(state.traces, k, group, trace))
+            for row in range(wiring.first_wanted[region], wiring.first_wanted[region + 1]):
+                value = _resolvent(work.diagonal, wiring.wanted_column[row] - origin, scale)
+                _add(sums, WANTED_IMAG, first, imag(value))
+                _add(sums, WANTED_MOVED, first, _replace(state.local, row, group, value))
+
+
+@step
+def _hear(
+    wiring: Wiring,
+    region: int,
+    origin: int,
+    group: _Group,
+    points: Any,
+    scale: float,
+    state: State,
+    diagonal: np.ndarray,
+    cavities: np.ndarray,
+) -> None:
+    """Give each copy the diagonal z − A_vv − (the messages of the node's other regions)."""
+    has_foreign = len(wiring.foreign_slot) > 0
+    for copy in range(wiring.first_copy[region], wiring.first_copy[region + 1]):
+        column, slot = wiring.copy_column[copy], wiring.copy_slot[copy]
+        others = _read(state.messages, slot, group) - _read(state.sigma, copy, group)
+        if has_foreign:
+            for at in range(wiring.first_foreign[slot], wiring.first_foreign[slot + 1]):
+                others += _read(state.messages, wiring.foreign_slot[at], group)
+        cavity = points - wiring.diagonal[column] - _below_axis(others)
+        store(cavities, (column - origin) * CELL, cavity)
+        store(diagonal, (column - origin) * CELL, cavity * scale)
+
+
+@step
+def _tell(
+    wiring: Wiring,
+    region: int,
+    origin: int,
+    group: _Group,
+    scale: float,
+    state: State,
+    diagonal: np.ndarray,
+    cavities: np.ndarray,
+) -> None:
+    for copy in range(wiring.first_copy[region], wiring.first_copy[region + 1]):
+        at, slot = (wiring.copy_column[copy] - origin) * CELL, wiring.copy_slot[copy]
+        whole = reciprocal(load_complex(diagonal, at) * scale)
+        sigma = _below_axis(load_complex(cavities, at) - whole)
+        change = sigma - _read(state.sigma, copy, group)
+        _write(state.sigma, copy, group, sigma)
+        _write(state.messages, slot, group, _read(state.messages, slot, group) + change)
+
+
+@step
+def _below_axis(value: Any) -> Any:
+    """Only rounding can lift a message or a G above the real axis. NaN stays NaN."""
+    return to_complex(real(value), where_less(0.0, imag(value), 0.0, imag(value)))
+
+
+@step
+def _resolvent(diagonal: np.ndarray, column: int, scale: float) -> Any:
+    return _below_axis(load_complex(diagonal, column * CELL) * scale)
+
+
+@step
+def _read(array: np.ndarray, row: int, group: _Group) -> Any:
+    at = 2 * row * group.width + group.first
+    return to_complex(
+        load_first(array, at, group.count), load_first(array, at + group.width, group.count)
+    )
+
+
+@step
+def _write(array: np.ndarray, row: int, group: _Group, value: Any) -> None:
+    at = 2 * row * group.width + group.first
+    store_first(array, at, group.count, real(value))
+    store_first(array, at + group.width, group.count, imag(value))
+
+
+@step
+def _replace(array: np.ndarray, row: int, group: _Group, value: Any) -> Any:
+    """Returns how far the value has moved."""
+    change = value - _read(array, row, group)
+    _write(array, row, group, value)
+    return square_root(real(change) * real(change) + imag(change) * imag(change))
+
+
+@step
+def _add(sums: np.ndarray, row: int, first: int, value: Any) -> None:
+    at = row * sums.shape[1] + first
+    store(sums, at, load(sums, at) + value)
+
+
+@kernel
+def add_copies(copy_slot: np.ndarray, sigma: np.ndarray, messages: np.ndarray) -> None:
+    """Form the block's own slots afresh."""
+    for slot in copy_slot:
+        messages[slot] = 0.0
+    for copy, slot in enumerate(copy_slot):
+        for part in range(2):
+            for point in range(sigma.shape[2]):
+                messages[slot, part, point] += sigma[copy, part, point]
