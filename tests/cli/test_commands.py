@@ -170,7 +170,7 @@ def test_bad_flags_are_reported_before_the_graph_is_read(flags, cause, folder):
         ("spectrum karate.txt -r -1", "r must"),
         ("spectrum karate.txt -r 1 --vectors 4", "vectors"),
         ("spectrum karate.txt --node 99 --out r.zarr", "99"),
-        ("percolation karate.txt --range 0 2", "p must"),
+        ("percolation karate.txt --range 0 2", "[0, 1]"),
         ("percolation karate.txt --max-size 5", "--store"),
         ("info karate.txt --eta -1", "eta"),
         ("status karate.txt", "karate.txt"),

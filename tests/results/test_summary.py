@@ -32,11 +32,11 @@ def test_unconverged_points_are_named():
 
 
 def test_the_check_is_compared_with_its_noise():
-    assert "differ by 10%, more than the noise" in words(examples.spectrum(off=0.1, noise=0.01))
+    assert "differ by 10%, more than noise" in words(examples.spectrum(off=0.1, noise=0.01))
     assert "differ by 1%, within the noise" in words(examples.spectrum(off=0.01, noise=0.01))
     assert "25% on 2 sampled nodes" in words(examples.spectrum())
-    assert "0.02 (at p = 0.5), more than the noise" in words(examples.percolation())
-    assert "0.002 (at p = 0.5), within the noise" in words(examples.percolation(off=0.002))
+    assert "p = 0.5, 0.4 against 0.38; more than noise" in words(examples.percolation())
+    assert "0.4 against 0.398; within the noise" in words(examples.percolation(off=0.002))
 
 
 def test_labels_are_not_markup_or_terminal_codes():

@@ -137,22 +137,23 @@ class Percolation(Result):
         )
         rows = [
             ("check", check._method_name()),
-            ("", f"the giant fractions differ by up to {giant[0]:.2g} {giant[1]}"),
-            ("", f"the mean cluster sizes differ by up to {summary.percent(size[0])} {size[1]}"),
+            ("", f"giant fraction: {giant}"),
+            ("", f"mean cluster size: {size}"),
         ]
         if self.exact:
             rows.append(("", "a simulation calls the largest cluster giant; here none is"))
         return rows
 
-    def _difference(
-        self, check: Self, name: str, stderr: str, scale: Any, tol: float
-    ) -> tuple[float, str]:
-        """The largest scaled difference at a converged point; and where, and what it means."""
-        gap = np.abs(self._required(name) - check._required(name)) / scale
-        noise = self._noise(check, stderr) / scale
-        gap = np.where(self.converged, gap, -np.inf)
-        verdict = summary.noise_verdict(not (gap <= _NOISE_LIMIT * noise + tol).all())
-        return gap.max(), f"(at p = {self.p[gap.argmax()]:.4g}), {verdict}"
+    def _difference(self, check: Self, name: str, stderr: str, scale: Any, tol: float) -> str:
+        """The converged point that is furthest from the check, in units of ``scale``."""
+        own, other = self._required(name), check._required(name)
+        gap = np.where(self.converged, np.abs(own - other), -np.inf)
+        exceeds = not (gap <= _NOISE_LIMIT * self._noise(check, stderr) + tol * scale).all()
+        worst = np.argmax(gap / scale)
+        return (
+            f"furthest at p = {self.p[worst]:.4g}, {own[worst]:.4g} against {other[worst]:.4g}; "
+            f"{summary.noise_verdict(exceeds)}"
+        )
 
 
 def _size_axes(ax: "Axes") -> Any:

@@ -11,9 +11,9 @@ from loopy_dist.cli.output import check_picture, new_picture
 from loopy_dist.graph.generators import triangle_graph
 
 _NODES = 3000  # few enough for dense eigenvalues
-_X = np.linspace(-3.5, 4.5, 161)
+_X = np.linspace(-4, 4.5, 171)
 _ETA = 0.1
-_P = np.linspace(0, 1, 41)
+_P = np.linspace(0.25, 0.6, 36)
 _ORDERS = {0: "r = 0, blind to loops", 1: "r = 1, with triangles"}
 _STYLES = {0: {"color": "C3", "linestyle": "--"}, 1: {"color": "C0"}}
 

@@ -56,7 +56,7 @@ def method_name(parameters: Mapping[str, Any]) -> str:
 
 
 def noise_verdict(exceeds: bool) -> str:
-    return "more than the noise explains" if exceeds else "within the noise"
+    return "more than noise" if exceeds else "within the noise"
 
 
 def convergence(name: str, grid: np.ndarray, converged: np.ndarray, sweeps: np.ndarray) -> str:
