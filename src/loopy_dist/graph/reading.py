@@ -110,7 +110,7 @@ def read_graph(
 
 
 def read_structure(source: Any) -> Graph:
-    """For jobs that ignore weights. A Graph keeps its own, so that a saved one stays in its store."""
+    """For jobs that ignore weights. A Graph keeps its own, so a saved one stays lazy."""
     is_ready = isinstance(source, Graph) or _is_store(source)
     return read_graph(source, weight="auto" if is_ready else None)
 

@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from loopy_dist.graph.readers.cells import is_number
 from loopy_dist.graph.readers.entries import Entries
 from loopy_dist.graph.readers.names import declared_labels, note_unused, weight_name
 from loopy_dist.graph.readers.options import ReadOptions, line_error, shown
-from loopy_dist.graph.readers.table import Table, is_number
+from loopy_dist.graph.readers.table import Table
 
 Attributes = dict[str, str]
 
@@ -69,7 +70,7 @@ class Listing:
 
 def dictionary_weights(table: Table, column: int, options: ReadOptions) -> np.ndarray | None:
     """The weights in the {'weight': 2.5} that networkx's write_edgelist puts after each edge."""
-    words = table.words(table.column(column))
+    words = table.column(column).words()
     parsed: dict[str, Attributes] = {}
     for row, word in enumerate(words):
         if word not in parsed:

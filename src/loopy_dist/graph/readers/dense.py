@@ -3,30 +3,29 @@
 import numpy as np
 
 from loopy_dist.errors import InputError
-from loopy_dist.graph.readers.document import Document
+from loopy_dist.graph.readers.cells import is_number
+from loopy_dist.graph.readers.document import Document, trimmed
 from loopy_dist.graph.readers.entries import Entries
 from loopy_dist.graph.readers.names import declared_labels
 from loopy_dist.graph.readers.options import ReadOptions, line_error
-from loopy_dist.graph.readers.table import Table, is_number
+from loopy_dist.graph.readers.table import Table
 
 
 def is_labelled(table: Table) -> bool:
     """Whether the header repeats the first column, as only a labelled matrix does."""
     nodes = len(table) - 1
-    if nodes < 2 or table.rows(0, 1).widths[0] - nodes not in (0, 1):
+    if nodes < 2 or not nodes <= table.widths[0] <= nodes + 2 or table.widths[1] <= nodes:
         return False
-    header = table.row(0)
-    if table.rows(1, 2).widths[0] != nodes + 1 or (len(header) > nodes and is_number(header[0])):
-        return False
-    return header[-nodes:] == table.words(table.column(0)[1:])
+    header, labels = trimmed(table.row(0)), table.column(0)[1:].words()
+    has_corner = len(header) == nodes + 1 and not is_number(header[0])
+    return header[has_corner:] == labels and len(trimmed(table.row(1))) == nodes + 1
 
 
 def read_dense(document: Document, options: ReadOptions) -> Entries:
     table = document.table
     if not len(table):
         raise InputError("the graph is empty: the file has only comments")
-    last = table.row(len(table) - 1)
-    width = len(last) - (last[-1] == "")
+    width = len(trimmed(table.row(len(table) - 1)))
     has_index = options.header is not False and is_labelled(table)
     has_header = has_index or options.header or (options.header is None and len(table) == width + 1)
     body, nodes = table.rows(int(bool(has_header))), width - has_index
@@ -34,10 +33,10 @@ def read_dense(document: Document, options: ReadOptions) -> Entries:
     if len(body) != nodes:
         cause = f"the matrix is {len(body)} × {nodes}, and must be square: is it truncated?"
         raise line_error(table.lines[-1], cause)
-    cells = (body.column(int(has_index))[:, None] + np.arange(nodes)).ravel()
-    values = body.numbers(cells, "the entry")
+    cells = body.cells()[(body.starts[:, None] + np.arange(has_index, width)).ravel()]
+    values = cells.numbers("the entry")
     kept = np.flatnonzero(values)
-    names = table.row(0)[-nodes:] if has_header else []
+    names = trimmed(table.row(0))[-nodes:] if has_header else []
     labels = declared_labels(names if len(names) == nodes else [""], list(map(str, range(nodes))))
     rows, columns = np.divmod(kept, nodes)
     return Entries(labels, rows, columns, values[kept], body.lines[rows], directed=True)

@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from loopy_dist.errors import InputError
+from loopy_dist.graph.readers.cells import is_count, is_number
 from loopy_dist.graph.readers.declarations import find_declarations
 from loopy_dist.graph.readers.dense import is_labelled, read_dense
-from loopy_dist.graph.readers.document import Document
+from loopy_dist.graph.readers.document import Document, trimmed
 from loopy_dist.graph.readers.entries import symmetric_matrix
 from loopy_dist.graph.readers.heading import named_ends
 from loopy_dist.graph.readers.matrix_market import find_banner
 from loopy_dist.graph.readers.metis import metis_header, read_metis
 from loopy_dist.graph.readers.options import ReadOptions, line_error
-from loopy_dist.graph.readers.table import is_count, is_number
 
 _HEAD = 1 << 16
 _COINCIDENCE = 10  # with fewer rows, an edge list can meet another format's counts by chance
@@ -106,7 +106,7 @@ def _is_matrix_market(document: Document) -> bool:
         return is_pattern or entries == len(rest) or rows == columns > 1
     if rows != columns or entries != len(rest) or (rest.widths != 3 - is_pattern).any():
         return False
-    ends = [rest.plain_integers(rest.column(end)) for end in (0, 1)]
+    ends = [rest.column(end).plain_integers() for end in (0, 1)]
     if any(end is None or end.min() < 1 or end.max() > rows for end in ends):
         return False
     if not is_pattern and entries < _COINCIDENCE:
@@ -115,21 +115,16 @@ def _is_matrix_market(document: Document) -> bool:
 
 
 def _is_metis(document: Document, options: ReadOptions) -> bool:
-    header, table = metis_header(document.sample[0]), document.table
+    header, table = metis_header(trimmed(document.sample[0])), document.table
     if header is None or document.separator not in " \t":
         return False
     is_named = document.suffix in (".graph", ".metis", ".chaco")
-    fields = table.cuts.first[-1] - table.cuts.first[1]
-    if not is_named and (fields != header.fields() and document.separator == " "):
-        return False
-    widths = table.widths
-    if (widths != widths[0]).any():  # then it is no edge list
+    if not table.is_regular:  # then it is no edge list
         return is_named or _is_sound_metis(document, options)
+    fits = header.fields() == header.nodes * int(table.widths[0]) > 0
     if is_named:
-        return (
-            len(table) == 1 == header.edges + 1 or header.fields() == header.nodes * widths[0] > 0
-        )
-    if document.suffix in _EDGE_LIST_SUFFIXES or fields != header.fields() or len(table) == 1:
+        return fits or len(table) == 1 == header.edges + 1
+    if not fits or header.nodes != len(table) - 1 or document.suffix in _EDGE_LIST_SUFFIXES:
         return False
     if not _is_sound_metis(document, options):
         return False
@@ -148,17 +143,18 @@ def _is_sound_metis(document: Document, options: ReadOptions) -> bool:
 
 
 def _is_dense(document: Document, options: ReadOptions) -> bool:
-    table, first, last = document.table, document.sample[0], document.sample[-1]
+    table, first = document.table, document.sample[0]
+    last = trimmed(table.row(len(table) - 1))
     if is_labelled(table):
         return True
-    width = int(table.rows(len(table) - 1).widths[0]) - (last[-1] == "")
+    width = len(last)
     has_header = len(table) == width + 1
     if width < 2 or not (len(table) == width or has_header):
         return False
     if has_header and (width < 4 or named_ends(first)):
         return False
     if width > 5:
-        return all(map(is_number, filter(None, last)))
+        return all(map(is_number, last))
     try:
         entries = read_dense(document, replace(options, notes=[]))
     except InputError:

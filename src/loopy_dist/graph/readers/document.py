@@ -5,13 +5,16 @@ from collections import Counter
 from functools import cached_property
 from typing import NamedTuple
 
-from loopy_dist.graph.readers.table import Table, is_number
+from loopy_dist.graph.readers.cells import is_number
+from loopy_dist.graph.readers.table import Table
 
 Rows = list[list[str]]
 
 _SAMPLE_BYTES = 1 << 16
 _SAMPLE_ROWS = 100
 _SAMPLE_WIDTH = 1000
+_EXCEL_SEPARATOR = re.compile(rb'"?sep=([\t;,|])"?(?=\n)')
+_HALF_QUOTED = re.compile(r'"[^"]*|[^"]*"|"[^"]*"[^"]+".*')
 _PREAMBLE = re.compile(rb"(?:[ \t]*+(?:(?:[#%]|```)[^\n]*+)?\n)*+")
 
 
@@ -22,6 +25,9 @@ class Comment(NamedTuple):
 
 class Document:
     def __init__(self, text: bytes, suffix: str) -> None:
+        stated = _EXCEL_SEPARATOR.match(text)
+        self._stated_separator = stated[1].decode() if stated else None
+        text = text[stated.end() :] if stated else text
         self.text = text if text.endswith(b"\n") else text + b"\n"
         self.suffix = suffix
         preamble = _PREAMBLE.match(self.text)
@@ -46,10 +52,14 @@ class Document:
 
     @cached_property
     def separator(self) -> str:
+        if self._stated_separator:
+            return self._stated_separator
         end = self.text.find(b"\n", self._body_start + _SAMPLE_BYTES) + 1 or None
         head = self.text[self._body_start : end]
         split = {mark: first_rows(Table.cut(head, mark, is_sample=True)) for mark in "\t;,| "}
         marks = [mark for mark in "\t;,|" if _splits_most(split[mark])]
+        if {",", "|"} <= set(marks) and _commas_are_decimal(split["|"]):
+            marks.remove(",")
         if not marks:
             return " "
         best = max(marks, key=lambda mark: _regularity(split[mark]))
@@ -58,6 +68,11 @@ class Document:
 
 def first_rows(table: Table) -> Rows:
     return [table.row(index, _SAMPLE_WIDTH) for index in range(min(len(table), _SAMPLE_ROWS))]
+
+
+def trimmed(row: list[str]) -> list[str]:
+    """Without the empty cells at its end."""
+    return row[: max((index + 1 for index, word in enumerate(row) if word), default=0)]
 
 
 def usual_width(rows: Rows) -> int:
@@ -72,9 +87,14 @@ def _lower_half(rows: Rows) -> Rows:
 
 
 def _splits_most(rows: Rows) -> bool:
-    return bool(rows) and any(
-        2 * sum(len(row) > 1 for row in part) > len(part) for part in (rows, _lower_half(rows))
-    )
+    """Whether most rows fall into several cells, and not by a cut through a pair of quotes."""
+    are_split = [len(row) > 1 and not any(map(_HALF_QUOTED.fullmatch, row)) for row in rows]
+    return any(2 * sum(part) > len(part) for part in (are_split, are_split[(len(rows) - 1) // 2 :]))
+
+
+def _commas_are_decimal(rows: Rows) -> bool:
+    cells = [word for row in rows for word in row if "," in word]
+    return 2 * sum(map(is_number, cells)) > len(cells)
 
 
 def _regularity(rows: Rows) -> float:
@@ -101,6 +121,6 @@ def _blanks_fit_better(by_blanks: Rows, by_mark: Rows, mark: str) -> bool:
         return any(len(row) < 2 or not row[1] for row in by_mark)
     if mark == "|":  # ids such as sp|P04637|P53_HUMAN
         return all(row[0].count("|") == row[1].count("|") > 0 for row in by_blanks)
-    return mark == "," and all(  # decimal commas
-        len(row) > 2 and "," not in row[0] + row[1] and is_number(row[2]) for row in by_blanks
-    )
+    if mark != "," or not all(len(row) > 2 and any(map(is_number, row)) for row in by_blanks):
+        return False
+    return _commas_are_decimal(by_blanks) or _regularity(by_mark) < 1

@@ -8,16 +8,18 @@ import numpy as np
 from loopy_dist.errors import InputError
 from loopy_dist.graph.labels import label_array
 from loopy_dist.graph.readers.attributes import dictionary_weights
+from loopy_dist.graph.readers.cells import is_count, is_number
 from loopy_dist.graph.readers.declarations import Declarations, find_declarations
-from loopy_dist.graph.readers.document import Document, Rows, first_rows, usual_width
+from loopy_dist.graph.readers.document import Document, Rows, first_rows, trimmed, usual_width
 from loopy_dist.graph.readers.entries import Entries
 from loopy_dist.graph.readers.heading import Heading, find_heading, named_ends
 from loopy_dist.graph.readers.names import find_name, note_unused, number_nodes, weight_name
 from loopy_dist.graph.readers.options import ReadOptions, line_error, listed, shown
-from loopy_dist.graph.readers.table import Table, is_count, is_number
+from loopy_dist.graph.readers.table import Table
 
 _INDEX_NAMES = re.compile(r"|unnamed: 0|index|id|edge|edge_?id|#|no\.?", re.I)
 _THIRD_NAMES = re.compile(r"2|c|data|(v|x|col|column_?)[23]|[a-z]_?ij", re.I)
+_TIME_NAMES = re.compile("time|date|year", re.I)
 _NAME_THE_ENDS = "name the two nodes' columns with columns"
 
 
@@ -61,7 +63,7 @@ def read_edge_list(document: Document, options: ReadOptions) -> Entries:
         body = _with_hashtags(body, heading, ends)
     declared.check_rows(len(body.table))
     entries = _pairs(body, ends, declared, options)
-    if heading.first_row == 0 and heading.names is None and options.header is None:
+    if heading.names is None and options.header is None and declared.directed is None:
         _check_first_row(entries, body, options)
     if body.names and not heading.is_comment:
         _refuse_second_header(entries, [body.names[end] for end in ends])
@@ -77,7 +79,7 @@ def _body(table: Table, heading: Heading) -> _Body:
     if not len(table):
         raise InputError("the graph is empty: the file lists no edges")
     sample = first_rows(table)
-    filled = max(index + 1 for row in sample for index, word in enumerate(row) if word)
+    filled = max(len(trimmed(row)) for row in sample)
     width = len(heading.names) if heading.names else min(usual_width(sample), filled)
     if width < 2:
         raise line_error(
@@ -103,18 +105,28 @@ def _ends(body: _Body, options: ReadOptions) -> tuple[int, int]:
         return ends
     weights = weight_name(body.names, replace(options, weight=None))
     free = [k for k, name in enumerate(body.names) if name not in (weights, options.weight)]
-    if len(free) > 2 and _INDEX_NAMES.fullmatch(body.names[0]):
-        if body.counts_rows(0) or body.names[0].lower() in ("", "unnamed: 0"):
-            free = free[1:]
-    elif len(free) > 2 and body.counts_rows(0) and not body.is_numeric(1):
-        free = free[1:]
-    if len(free) < 2 or (len(free) > 2 and body.is_numeric(free[0]) != body.is_numeric(free[1])):
+    is_index = body.names[0].lower() in ("", "unnamed: 0")
+    if len(free) > 2 and body.counts_rows(0):
+        is_index |= bool(_INDEX_NAMES.fullmatch(body.names[0])) or not body.is_numeric(1)
+    free = [k for k in free if k >= is_index]
+    if _resembles_matrix(body, body.names):
+        raise body.error(
+            "it looks like a labelled matrix, but its rows do not match its columns: is it "
+            f"truncated? If it lists edges, {_NAME_THE_ENDS}"
+        )
+    are_unlike = len(free) > 2 and body.is_numeric(free[0]) != body.is_numeric(free[1])
+    if len(free) < 2 or are_unlike or sum(map(body.is_numeric, free)) > 4:
         raise InputError(f"it is unclear which of {listed(body.names)} are nodes; {_NAME_THE_ENDS}")
-    if body.width == 2 and not body.names[0] and body.counts_rows(0):
-        raise InputError(f"the table has an index and only one more column, {shown(body.names[1])}")
     if len(free) > 2:
         options.notes.append(f"the nodes are in {listed(body.names[k] for k in free[:2])}")
     return free[0], free[1]
+
+
+def _resembles_matrix(body: _Body, names: list[str]) -> bool:
+    columns = {name.casefold() for name in names[1:]}
+    if columns <= {"0", "1", "2"}:  # pandas' default names
+        return False
+    return len(columns & {row[0].casefold() for row in body.sample}) > 1
 
 
 def _unnamed_ends(body: _Body, options: ReadOptions) -> tuple[int, int]:
@@ -167,7 +179,7 @@ def _with_hashtags(body: _Body, heading: Heading, ends: tuple[int, int]) -> _Bod
     if not rows:
         return body
     is_csv = heading.names is not None and not heading.is_comment and table.separator != " "
-    if not is_csv and not any(word[:1] in "#%" for word in table.words(table.column(ends[1]))):
+    if not is_csv and not any(word[:1] in "#%" for word in table.column(ends[1]).words()):
         if whole.lines[rows[-1]] < table.lines[0]:
             return body
         raise line_error(
@@ -219,6 +231,14 @@ def _check_first_row(entries: Entries, body: _Body, options: ReadOptions) -> Non
                 f"'{first} {second}' is ambiguous: it may count the nodes and edges, or be an "
                 "edge; pass header=True to skip it, or header=False to keep it"
             )
+    is_size_like = first == second == entries.labels[-1] and isinstance(first, int)
+    if is_size_like and body.width == 3 and options.format is None:
+        count = body.sample[0][2]
+        if is_count(count) and int(count) >= later and all(r[2] != count for r in body.sample[1:]):
+            raise body.error(
+                f"'{first} {second} {count}' is ambiguous: it may be a self-loop, or the size line "
+                "of a matrix that is truncated; pass format='edgelist' or format='matrix-market'"
+            )
     if isinstance(first, str) and body.width == 2:
         pair = [entries.rows[0], entries.columns[0]]
         if not (np.isin(entries.rows[1:], pair) | np.isin(entries.columns[1:], pair)).any():
@@ -244,7 +264,7 @@ def _directions(body: _Body, ends: tuple[int, int]) -> np.ndarray | None:
             and words - {""}
             and words <= {"directed", "undirected", "mutual", ""}
         ):
-            kinds = body.table.words(body.table.column(column))
+            kinds = body.table.column(column).words()
             return np.array([kind.lower() == "directed" for kind in kinds])
     return None
 
@@ -265,7 +285,7 @@ def _weights(body: _Body, ends: tuple[int, int], options: ReadOptions) -> np.nda
     if column in ends:
         raise InputError(f"weight names column {column + 1}, which holds nodes")
     hint = "; mend it, name another column with weight, or pass weight=None"
-    weights = body.table.numbers(body.table.column(column), "the weight", hint)
+    weights = body.table.column(column).numbers("the weight", hint)
     if options.weight == "auto" and body.names is None:
         _check_unnamed_weights(body, column, weights, options)
     return weights
@@ -283,16 +303,22 @@ def _weight_column(body: _Body, ends: tuple[int, int], options: ReadOptions) -> 
     names = [body.names[k] for k in others]
     if (name := weight_name(names, options)) is not None:
         column = others[names.index(name)]
-        if (
-            any(row[column] for row in body.sample)
-            or body.table.cuts.lengths[body.table.column(column)].any()
-        ):
+        if body.table.column(column).are_filled().any():
             return column
         options.notes.append(f"the column {shown(name)} is empty")
     elif len(after) == 1 and _THIRD_NAMES.fullmatch(body.names[after[0]]):
         return after[0] if body.is_numeric(after[0]) else None
-    numeric = [body.names[k] for k in others if body.is_numeric(k)]
-    note_unused([name for name in numeric if not _INDEX_NAMES.fullmatch(name)], options)
+    unused = [k for k in others if body.is_numeric(k) and not _INDEX_NAMES.fullmatch(body.names[k])]
+    if len(unused) == 1 and options.weight == "auto":
+        # Whole numbers beside named nodes are more often years or kinds than weights.
+        are_whole = all(is_count(row[unused[0]]) for row in body.sample)
+        is_plain = are_whole and (options.columns or named_ends(body.names))
+        if not is_plain and not _TIME_NAMES.search(name := body.names[unused[0]]):
+            raise InputError(
+                f"it is ambiguous whether the column {shown(name)} holds weights; pass "
+                f"weight={shown(name)} or weight=None"
+            )
+    note_unused([body.names[k] for k in unused], options)
     return None
 
 

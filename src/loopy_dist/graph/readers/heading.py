@@ -3,9 +3,11 @@
 import re
 from typing import NamedTuple
 
-from loopy_dist.graph.readers.document import Document, Rows, first_rows, usual_width
+from loopy_dist.graph.readers.cells import is_number
+from loopy_dist.graph.readers.document import Document, Rows, first_rows, trimmed, usual_width
+from loopy_dist.graph.readers.names import names_weights
 from loopy_dist.graph.readers.options import ReadOptions
-from loopy_dist.graph.readers.table import Table, is_number
+from loopy_dist.graph.readers.table import Table
 
 _NODE = r"(?:node|vertex|id|name|label|index|idx)*"
 _SOURCE = re.compile(rf"{_NODE}(?:source|src|from|origin|sender|ego){_NODE}")
@@ -35,11 +37,13 @@ def find_heading(document: Document, options: ReadOptions) -> Heading:
         header = _header_by_contrast(rows) or 0
     if header is None:
         return (options.header is None and _commented_names(document, options)) or Heading(0, None)
-    names, body = _trimmed(rows[header]), rows[header + 1 :]
+    body = rows[header + 1 :]
+    filled = max(len(trimmed(row)) for row in rows[header:])
+    names = rows[header][:filled]
     if body and len(names) == usual_width(body) - 1 and _has_row_names(body):
         names = ["", *names]
-    is_title = bool(body) and len(names) != usual_width([_trimmed(row) for row in body])
-    is_title = is_title and named_ends(names) is None and len(names) != usual_width(body)
+    widths = usual_width(body or [names]), usual_width([trimmed(row) for row in body or [names]])
+    is_title = named_ends(names) is None and (len(names) not in widths or names.count("") > 1)
     if skipped := header + is_title:
         last = document.table.lines[skipped - 1]
         options.notes.append(f"the title, up to line {last}, is skipped")
@@ -62,10 +66,6 @@ def _plain(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
 
 
-def _trimmed(row: list[str]) -> list[str]:
-    return row[: max((index + 1 for index, word in enumerate(row) if word), default=0)]
-
-
 def _source_and_target(names: list[str]) -> tuple[int, int] | None:
     plain = [_plain(name[:100]) for name in names]
     found = [
@@ -86,7 +86,7 @@ def _header_row(rows: Rows, options: ReadOptions) -> int | None:
         if all(map(is_number, row)):
             break
         body = rows[index + 1 :]
-        fits = not body or len(_trimmed(row)) <= max(map(len, body)) or index == 0
+        fits = not body or len(trimmed(row)) <= max(map(len, body)) or index == 0
         is_named = _source_and_target(row) and not any(map(is_number, row))
         if fits and (is_named or _is_asked_for(row, options)):
             labels = {word for later in body for word in later if word}
@@ -120,14 +120,16 @@ def _header_by_contrast(rows: Rows) -> int | None:
             break
         if numeric[:2] == [0, 1] or len(row) == width:
             header = index
+            if len(row) == width > 2 and names_weights(row):  # what follows is no title
+                break
     return header
 
 
 def _is_default_header(row: list[str], numeric: list[int]) -> bool:
-    """pandas calls unnamed columns 0, 1, 2, which shows only beside an index or above words."""
-    names = row[1:] if row[0] == "" else row
-    is_counting = len(names) > 1 and names == [str(k) for k in range(len(names))]
-    return is_counting and (row[0] == "" or not {0, 1} & set(numeric))
+    """pandas leaves an index unnamed, and calls unnamed columns 0, 1, 2, which shows above words."""
+    if row[0] == "" and len(row) > 2 and all(row[1:]):
+        return row[1:3] == ["0", "1"] or not any(map(is_number, row))
+    return len(row) > 1 and row == [str(k) for k in range(len(row))] and not {0, 1} & set(numeric)
 
 
 def _names_a_pair(row: list[str], labels: set[str]) -> bool:
@@ -146,7 +148,7 @@ def _has_row_names(body: Rows) -> bool:
 
 def _commented_names(document: Document, options: ReadOptions) -> Heading | None:
     """A header behind a comment mark, as SNAP, Netzschleuder and numpy.savetxt write it."""
-    width = usual_width([_trimmed(row) for row in document.sample]), usual_width(document.sample)
+    width = usual_width([trimmed(row) for row in document.sample]), usual_width(document.sample)
     for comment in reversed(document.comments[-3:]):
         for separator in dict.fromkeys([document.separator, ",", "\t", " "]):
             for names in first_rows(Table.cut(comment.text.encode(), separator, is_sample=True)):

@@ -33,10 +33,7 @@ def read_mat(data: bytes, options: ReadOptions) -> Entries:
     if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
         raise InputError("HDF5 and MATLAB 7.3 files are not supported; use save(..., '-v7')")
     try:
-        if 0 in data[:4]:
-            matrices = _version_4(data)
-        else:
-            matrices = dict(_MatFile(data, options).matrices())
+        matrices = _version_4(data) if 0 in data[:4] else dict(_MatFile(data, options).matrices())
     except InputError:
         raise
     except (ValueError, LookupError, TypeError, ArithmeticError, struct.error, zlib.error) as error:

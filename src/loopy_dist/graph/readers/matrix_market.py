@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from loopy_dist.errors import InputError
+from loopy_dist.graph.readers.cells import is_count, is_number
 from loopy_dist.graph.readers.document import Document, usual_width
 from loopy_dist.graph.readers.entries import Entries
 from loopy_dist.graph.readers.options import ReadOptions, line_error, shown
-from loopy_dist.graph.readers.table import Table, is_count, is_number
+from loopy_dist.graph.readers.table import Table
 
 _BANNER = re.compile(
-    rb"^[ \t]*(?:[%#]*[ \t]*Matrix ?Market\b[ \t]*(?:$|(?:matrix|vector)\b)|%%MatrixMarket|"
+    rb"^[ \t]*(?:[%#]*[ \t]*Matrix ?Market\b[ \t]*(?:$|(?:matrix|vector)\b)|.{0,20}%%MatrixMarket|"
     rb"[%#]+\S*[ \t]*matrix[ \t]+(?=coordinate|array))(.*)",
     re.IGNORECASE | re.MULTILINE,
 )
@@ -83,14 +84,14 @@ def _array(table: Table, symmetry: str | None, options: ReadOptions) -> Entries:
     triangle = nodes * (nodes + 1) // 2 - offset * nodes
     is_full = symmetry == "general" or (symmetry is None and len(cells) != triangle)
     _check_count(table.lines[0], nodes * nodes if is_full else triangle, len(cells))
-    values = table.numbers(cells, "the entry")
+    values = cells.numbers("the entry")
     kept = np.flatnonzero(values)
     if is_full:
         columns, rows = np.divmod(kept, max(nodes, 1))
     else:
         columns, rows = (index[kept] for index in np.triu_indices(nodes, offset))
     labels = np.arange(1, nodes + 1, dtype=np.int64)
-    return Entries(labels, rows, columns, values[kept], table.lines_of(cells[kept]), is_full)
+    return Entries(labels, rows, columns, values[kept], cells.lines[kept], is_full)
 
 
 def _coordinates(
@@ -113,13 +114,13 @@ def _coordinates(
     nodes = 2**31 - 1 if size is None else _nodes(size, options)
     if size is not None and size.entries is not None:
         _check_count(size.line, size.entries, len(table))
-    rows, columns = (table.node_numbers(table.column(end), nodes) for end in (0, 1))
+    rows, columns = (table.column(end).node_numbers(nodes) for end in (0, 1))
     if size is None:
         nodes = int(max(rows.max(), columns.max())) + 1
         options.limits.check_nodes(nodes)
         options.notes.append("it has no size line, so the largest index gives the size")
     has_values = width == 3 and not (is_pattern and options.weight is None)
-    weights = table.numbers(table.column(2), "the value") if has_values else None
+    weights = table.column(2).numbers("the value") if has_values else None
     return Entries(np.arange(1, nodes + 1, dtype=np.int64), rows, columns, weights, table.lines)
 
 
@@ -136,7 +137,7 @@ def _size_line(table: Table, is_pattern: bool) -> _Size | None:
         return size
     if not all(map(is_number, rest.row(0))):
         return size
-    largest = [rest.numbers(rest.column(end), "the node number").max() for end in (0, 1)]
+    largest = [rest.column(end).numbers("the node number").max() for end in (0, 1)]
     is_within = largest[0] <= size.rows and largest[1] <= size.columns
     # An entry on the diagonal leads a sorted file only as (1, 1).
     return size if is_within or size.rows == size.columns > 1 else None

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from loopy_dist.errors import InputError
+from loopy_dist.graph.readers.cells import is_count
 from loopy_dist.graph.readers.document import Document
 from loopy_dist.graph.readers.entries import Entries
 from loopy_dist.graph.readers.options import ReadOptions, line_error
-from loopy_dist.graph.readers.table import Table, is_count
+from loopy_dist.graph.readers.table import Table
 from loopy_dist.graph.rows import ranges
 
 _COMMENT = re.compile(rb"\n[ \t]*[%#]")
@@ -52,9 +53,10 @@ def read_metis(document: Document, options: ReadOptions) -> Entries:
     if (wrong := (degrees < 0) | (odd > 0)).any():
         line = table.lines[np.argmax(wrong)]
         raise line_error(line, "a weight that the header promises is missing: is it truncated?")
-    cells = ranges(table.cuts.first[1:] - degrees * header.stride, table.cuts.first[1:])
-    cells = np.ascontiguousarray(cells[:: header.stride])
-    rows, columns = np.repeat(owners, degrees), table.node_numbers(cells, header.nodes)
+    ends = table.starts + table.widths
+    listed = table.cells()[ranges(ends - degrees * header.stride, ends)]
+    cells = listed[:: header.stride]
+    rows, columns = np.repeat(owners, degrees), cells.node_numbers(header.nodes)
     loops = np.count_nonzero(rows == columns)
     # Writers count a self-loop as one edge, half of one, or none; some count each direction.
     counts = {len(cells) + loops, len(cells), len(cells) - loops}
@@ -70,8 +72,8 @@ def read_metis(document: Document, options: ReadOptions) -> Entries:
         np.arange(1, header.nodes + 1, dtype=np.int64),
         rows,
         columns,
-        table.numbers(cells + 1, "the weight") if is_weighted else None,
-        np.repeat(table.lines, degrees),
+        listed[1::2].numbers("the weight") if is_weighted else None,
+        cells.lines,
         directed=True,
     )
 

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from decimal import Decimal
 from itertools import count
 
@@ -11,13 +12,15 @@ import numpy as np
 
 from loopy_dist.errors import InputError
 from loopy_dist.graph.labels import label_array
+from loopy_dist.graph.readers.cells import is_number
+from loopy_dist.graph.readers.numbering import number_integers
 from loopy_dist.graph.readers.options import ReadOptions, listed, shown
-from loopy_dist.graph.readers.table import Table, is_number
+from loopy_dist.graph.readers.table import Table
 
 _WHOLE = re.compile(r"[+-]?\d{1,100}(\.\d{0,100})?([eE][+-]?\d\d?)?", re.ASCII)
 _PADDED = re.compile(r"\+|-?0\d")
 _INTEGER = re.compile(r"0|-?[1-9]\d{0,99}", re.ASCII)
-_MISSING = {"nan", "-nan", "#n/a", "#ref!", "#value!", "#name?", "#div/0!", "inf", "-inf"}
+_MISSING = re.compile(r"[+-]?(nan|inf)|#?n/a|<na>|#[a-z/0]+[!?]|[-?]", re.I)
 _WEIGHT_NAMES = ("weight", "weights", "value", "values", "w", "wt", "val")
 _UNSEEN = "\xa0\u2007\u202f\u200b\u3000"
 
@@ -46,6 +49,10 @@ def weight_name(names: Collection[str], options: ReadOptions) -> str | None:
     return similar[0] if similar else None
 
 
+def names_weights(names: Collection[str]) -> bool:
+    return any(name.casefold() in _WEIGHT_NAMES for name in names)
+
+
 def find_name(wanted: str, names: Collection[str]) -> str | None:
     if wanted in names:
         return wanted
@@ -63,57 +70,31 @@ def number_nodes(
     table: Table, ends: Sequence[int], options: ReadOptions
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """The labels in the columns ``ends``, and for each of those columns its indices into them."""
-    integers = []
-    for end in ends:
-        if (values := table.plain_integers(table.column(end))) is None:
-            break
-        integers.append(values)
-    else:
-        return _number_integers(integers)
-    cells = np.column_stack([table.column(end) for end in ends]).ravel()
+    columns = [table.column(end) for end in ends]
+    if all(column.plain_integers() is not None for column in columns):
+        return number_integers([column.codes for column in columns])
+    codes = np.column_stack([column.codes for column in columns]).ravel()
+    cells = replace(columns[0], codes=codes, lines=np.repeat(table.lines, len(ends)))
     index_of: dict[str, int] = defaultdict(count().__next__)
     indices = np.concatenate(
-        [np.fromiter(map(index_of.__getitem__, w), np.int32) for w in table.batches_of_words(cells)]
+        [np.fromiter(map(index_of.__getitem__, w), np.int32) for w in cells.batches_of_words()]
     )
-    words = [unicodedata.normalize("NFC", word.strip(_UNSEEN)) for word in index_of]
+    words = list(map(_tidied, index_of))
     if problem := _unfit_word(words):
-        raise table.error(cells[np.argmax(indices == problem[0])], problem[1])
+        raise cells.error(np.argmax(indices == problem[0]), problem[1])
     whole = _whole_numbers(words)
     distinct = list(dict.fromkeys(words)) if whole is None else sorted(set(whole))
     if whole is None and (doubt := _doubtful_word(words)):
-        line = table.lines_of(cells[[np.argmax(indices == doubt[0])]])[0]
+        line = cells.lines[np.argmax(indices == doubt[0])]
         options.notes.append(f"line {line}: {doubt[1]}")
     row_of = dict(zip(distinct, count()))
     rows = np.fromiter(map(row_of.__getitem__, whole or words), np.int32)[indices]
     return label_array(distinct), list(rows.reshape(-1, len(ends)).T)
 
 
-def _number_integers(columns: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
-    low = min(int(column.min()) for column in columns)
-    span = max(int(column.max()) for column in columns) - low + 1
-    if span <= 4 * len(columns[0]):
-        is_used = np.zeros(span, bool)
-        for column in columns:
-            column -= low
-            is_used[column] = True
-        labels = np.flatnonzero(is_used) + low
-        if len(labels) == span:
-            return labels, [column.astype(np.int32) for column in columns]
-        row_of = np.cumsum(is_used, dtype=np.int32) - 1
-        return labels, [row_of[column] for column in columns]
-    if len(columns[0]) < 1_000_000:
-        labels, rows = np.unique(np.stack(columns), return_inverse=True)
-        return labels, list(rows.reshape(len(columns), -1).astype(np.int32))
-    import pandas as pd  # its hash table repays the import only on large files
-
-    distinct = []
-    for index, column in enumerate(columns):
-        codes, values = pd.factorize(column)
-        columns[index] = codes.astype(np.int32)
-        distinct.append(values)
-    labels, rows = np.unique(np.concatenate(distinct), return_inverse=True)
-    parts = np.split(rows.astype(np.int32), np.cumsum([len(values) for values in distinct[:-1]]))
-    return labels, [part[codes] for part, codes in zip(parts, columns, strict=True)]
+def _tidied(word: str) -> str:
+    """Spellings that look the same on screen name the same node."""
+    return unicodedata.normalize("NFKC" if word.isdecimal() else "NFC", word.strip(_UNSEEN))
 
 
 def _whole_numbers(words: list[str]) -> list[int] | None:
@@ -129,10 +110,10 @@ def _whole_numbers(words: list[str]) -> list[int] | None:
 def _unfit_word(words: list[str]) -> tuple[int, str] | None:
     if "" in words:
         return words.index(""), "a node's label is missing"
-    if not all(is_number(word) or word.lower() in _MISSING for word in words):
+    if not all(is_number(word) or _MISSING.fullmatch(word) for word in words):
         return None
     for index, word in enumerate(words):
-        if word.lower() in _MISSING:
+        if _MISSING.fullmatch(word):
             return index, f"{shown(word)} stands where a node's number should be"
         digits = re.fullmatch(r"\d[.,](\d+)E\+(\d\d)", word)
         if digits and int(digits[2]) > max(10, len(digits[1])):

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from loopy_dist.errors import InputError
+from loopy_dist.graph.readers.cells import Cells, is_count
 from loopy_dist.graph.readers.document import Document
 from loopy_dist.graph.readers.entries import Entries
 from loopy_dist.graph.readers.names import declared_labels
 from loopy_dist.graph.readers.options import ReadOptions, line_error, shown
-from loopy_dist.graph.readers.table import Table, is_count
+from loopy_dist.graph.readers.table import Table
 
 _NODE_DATA = ("partition", "vector", "permutation", "cluster", "hierarchy")
 
@@ -50,8 +51,7 @@ def read_pajek(document: Document, options: ReadOptions) -> Entries:
 
 def _sections(table: Table) -> list[_Section]:
     """Those of the network. A project file goes on with data about the nodes."""
-    initials = np.frombuffer(table.text, np.uint8)[table.cuts.starts[table.column(0)]]
-    starts = np.flatnonzero(initials == ord("*")).tolist()
+    starts = np.flatnonzero(table.column(0).initials() == ord("*")).tolist()
     sections: list[_Section] = []
     is_node_data = False
     for start, stop in zip(starts, [*starts[1:], None], strict=False):
@@ -66,10 +66,10 @@ def _sections(table: Table) -> list[_Section]:
 
 
 def _labels(table: Table, nodes: int) -> np.ndarray:
-    rows = table.node_numbers(table.column(0), nodes)
+    rows = table.column(0).node_numbers(nodes)
     if len(rows) != nodes or len(np.unique(rows)) != nodes or (table.widths < 2).any():
         return np.arange(1, nodes + 1, dtype=np.int64)
-    names = table.words(table.column(1)[np.argsort(rows)])
+    names = table.column(1)[np.argsort(rows)].words()
     return declared_labels(names, [str(number) for number in range(1, nodes + 1)])
 
 
@@ -81,33 +81,30 @@ def _links(section: _Section, nodes: int, first_mode: int, options: ReadOptions)
             raise line_error(line, "an edge needs two nodes: the file is ragged or truncated")
         weights = np.ones(len(table))
         if options.weight is not None:
-            weighted = np.flatnonzero(widths > 2)
-            weighted = weighted[~_are_keywords(table, table.column(2)[weighted])]
-            weights[weighted] = table.numbers(table.column(2)[weighted], "the weight")
-        rows, columns = (table.node_numbers(table.column(end), nodes) for end in (0, 1))
+            thirds = table.column(2)
+            is_weight = ~_are_keywords(thirds)
+            weights[np.flatnonzero(widths > 2)[is_weight]] = thirds[is_weight].numbers("the weight")
+        rows, columns = (table.column(end).node_numbers(nodes) for end in (0, 1))
         return _Links(rows, columns, weights, table.lines)
     if section.name in ("edgeslist", "arcslist"):
-        cells = np.delete(table.cells(), table.column(0) - table.cuts.first[0])
-        rows = np.repeat(table.node_numbers(table.column(0), nodes), widths - 1)
-        return _Links(
-            rows, table.node_numbers(cells, nodes), np.ones(len(cells)), table.lines_of(cells)
-        )
+        cells = table.cells()[np.delete(np.arange(len(table.codes)), table.starts)]
+        rows = np.repeat(table.column(0).node_numbers(nodes), widths - 1)
+        return _Links(rows, cells.node_numbers(nodes), np.ones(len(cells)), cells.lines)
     if section.name != "matrix":
         raise line_error(section.line, f"{shown('*' + section.name)} is no section of a network")
     cells, height, width = table.cells(), first_mode or nodes, nodes - first_mode
     if len(cells) != height * width:
         cause = f"*Matrix needs {height} × {width} values but has {len(cells)}: is it truncated?"
         raise line_error(section.line, cause)
-    values = table.numbers(cells, "the entry")
+    values = cells.numbers("the entry")
     kept = np.flatnonzero(values)
     rows, columns = np.divmod(kept, max(width, 1))
-    return _Links(rows, columns + first_mode, values[kept], table.lines_of(cells[kept]))
+    return _Links(rows, columns + first_mode, values[kept], cells.lines[kept])
 
 
-def _are_keywords(table: Table, cells: np.ndarray) -> np.ndarray:
+def _are_keywords(cells: Cells) -> np.ndarray:
     """Drawing options, such as "c Blue", may follow an edge that has no weight."""
-    initials = np.frombuffer(table.text, np.uint8)[table.cuts.starts[cells]]
-    found = initials >= ord("A")
+    found = cells.initials() >= ord("A")
     keywords = {"w", "c", "p", "s", "a", "ap", "l", "lp", "lr", "lphi", "lc", "la", "fos", "font"}
-    found[found] = [word.lower() in keywords for word in table.words(cells[found])]
+    found[found] = [word.lower() in keywords for word in cells[found].words()]
     return found

@@ -6,14 +6,22 @@ import numpy as np
 
 from loopy_dist.compiled.jit import kernel, step
 
-TAB, NEWLINE, SPACE, QUOTE, HASH, PERCENT, BACKTICK, MINUS, ZERO, NINE = b'\t\n "#%`-09'
+TAB, NEWLINE, SPACE, QUOTE, HASH, PERCENT, BACKTICK, ZERO, NINE = b'\t\n "#%`09'
 OPEN_ROUND, CLOSE_ROUND, OPEN_CURLY, CLOSE_CURLY = b"(){}"
+SLASH, BANG, QUERY, LETTER_A, LETTER_N, LETTER_Z = b"/!?ANZ"
+LENGTH_BITS = 24
+LONGEST_CELL = (1 << LENGTH_BITS) - 1
+MOST_DIGITS = 19
 
 
 class Cuts(NamedTuple):
-    starts: np.ndarray  # (cells,) int64: offset in the text, inside any quotes
-    lengths: np.ndarray  # (cells,) int32
-    first: np.ndarray  # (rows + 1,) int64: each row's first cell
+    """A cell's code is its value, if it is a plain integer: digits only, unpadded, below 2⁶³.
+
+    Otherwise the code is ``~(start << LENGTH_BITS | length)``, for its text inside any quotes.
+    """
+
+    codes: np.ndarray  # (cells,) int64
+    widths: np.ndarray  # (rows,) int32: each row's number of cells
     lines: np.ndarray  # (rows,) uint32: each row's line, from 1
 
 
@@ -30,88 +38,118 @@ def count_bounds(text: np.ndarray, separator: int) -> tuple[int, int]:
 
 
 @kernel
-def cut_cells(text: np.ndarray, separator: int, hashtags: bool, cuts: Cuts) -> tuple[int, int]:
-    """Fill ``cuts``. Returns the count of rows, and the line of an unclosed quote or else 0.
+def cut_cells(text: np.ndarray, separator: int, hashtags: bool, cuts: Cuts) -> tuple[int, int, int]:
+    """Fill ``cuts``. Returns the rows, the cells, and the line of a cell with no end, or else 0.
 
     SPACE as the separator means any run of blanks. Comments and rows without content are left
     out. With ``hashtags``, a comment's mark must be followed by a blank.
     """
     position = rows = cells = line = 0
-    cuts.first[0] = 0
     while position < len(text):
         line += 1
-        position = _skip_blanks(text, position, separator)
-        if text[position] == NEWLINE or _opens_comment(text, position, hashtags):
-            position = _line_end(text, position) + 1
-            continue
-        first_line, content, brackets = line, 0, True
-        while True:
-            start = position
-            end = _closing_quote(text, start, separator) if text[start] == QUOTE else 0
-            if end < 0:
-                return rows, line
-            if end > 0:
-                start, position = start + 1, end + 1
-                for inside in range(start, end):
-                    line += text[inside] == NEWLINE
-            else:
-                position, brackets = _cell_end(text, start, separator, brackets)
-                end = position
-                while end > start and _is_blank(text[np.uint64(end - 1)]):
-                    end -= 1
-            cuts.starts[np.uint64(cells)], cuts.lengths[np.uint64(cells)] = start, end - start
-            cells += 1
-            content += end - start
-            position = _skip_blanks(text, position, separator)
-            if _opens_remark(text, position):
-                position = _line_end(text, position)
-            if text[np.uint64(position)] == NEWLINE:
-                break
-            if separator != SPACE:
-                position = _skip_blanks(text, position + 1, separator)
+        first_line = line
+        width, end = _cut_plain_row(text, position, separator, cuts.codes, cells)
+        if width == 0:
+            end = _skip_blanks(text, position, separator)
+            if text[end] == NEWLINE or _opens_comment(text, end, hashtags):
+                position = _line_end(text, end) + 1
+                continue
+            width, end = _cut_row(text, end, separator, cuts.codes, cells)
+            if width < 0:
+                return rows, cells, line
+            for inside in range(position, end):
+                line += text[np.uint64(inside)] == NEWLINE
+        position = end + 1
+        if width:
+            cuts.widths[np.uint64(rows)], cuts.lines[np.uint64(rows)] = width, first_line
+            rows, cells = rows + 1, cells + width
+    return rows, cells, 0
+
+
+@kernel
+def join_cells(text: np.ndarray, codes: np.ndarray, joined: np.ndarray) -> int:
+    """Write the cells, each followed by a NUL, at the end of ``joined``. Returns their start."""
+    first = len(joined)
+    for index in range(len(codes) - 1, -1, -1):
+        code, first = codes[index], first - 1
+        joined[first] = 0
+        if code < 0:
+            start, length = ~code >> LENGTH_BITS, ~code & LONGEST_CELL
+            first -= length
+            for offset in range(length):
+                joined[first + offset] = text[start + offset]
+        while code >= 0:
+            first -= 1
+            joined[first] = ZERO + code % 10
+            code = code // 10 if code >= 10 else -1
+    return first
+
+
+@step
+def _cut_plain_row(
+    text: np.ndarray, position: int, separator: int, codes: np.ndarray, first: int
+) -> tuple[int, int]:
+    """The width and the end of a row of plain integers and single separators; else width 0."""
+    cell = first
+    while True:
+        value, position = _integer(text, position)
+        byte = text[np.uint64(position)]
+        if value < 0 or (byte != separator and byte != NEWLINE):
+            return 0, position
+        codes[np.uint64(cell)] = value
+        cell += 1
+        if byte == NEWLINE:
+            return cell - first, position
         position += 1
-        if content:
-            cuts.lines[rows] = first_line
-            rows += 1
-            cuts.first[rows] = cells
-        cells = cuts.first[rows]
-    return rows, 0
 
 
-@kernel
-def parse_integers(text: np.ndarray, cuts: Cuts, cells: np.ndarray, values: np.ndarray) -> bool:
-    """False unless every cell is an integer that fits, written with no padding or plus sign."""
-    for index in range(len(cells)):
-        start, length = cuts.starts[cells[index]], np.int64(cuts.lengths[cells[index]])
-        is_negative = length > 1 and text[start] == MINUS
-        start, length = start + is_negative, length - is_negative
-        if not 0 < length <= 19 or (length > 1 and text[start] == ZERO):
-            return False
-        value = np.uint64(0)
-        for position in range(start, start + length):
-            byte = text[np.uint64(position)]
-            if not _is_digit(byte):
-                return False
-            value = np.uint64(10) * value + np.uint64(byte - ZERO)
-        if value >> np.uint64(63):
-            return False
-        values[index] = -np.int64(value) if is_negative else np.int64(value)
-    return True
+@step
+def _cut_row(
+    text: np.ndarray, position: int, separator: int, codes: np.ndarray, first: int
+) -> tuple[int, int]:
+    """The width and the end of any row. The width is 0 if all cells are empty, -1 at a fault."""
+    cell, content, brackets = first, 0, True
+    while True:
+        start = position
+        end = _closing_quote(text, start, separator) if text[start] == QUOTE else 0
+        if end > 0:
+            start, position = start + 1, end + 1
+        elif end == 0:
+            position, brackets = _cell_end(text, start, separator, brackets)
+            end = position
+            while end > start and _is_blank(text[np.uint64(end - 1)]):
+                end -= 1
+        if not 0 <= end - start <= LONGEST_CELL:
+            return -1, position
+        value, after = _integer(text, start)
+        codes[cell] = (
+            value if value >= 0 and after == end else ~(start << LENGTH_BITS | end - start)
+        )
+        cell, content = cell + 1, content + end - start
+        position = _skip_blanks(text, position, separator)
+        if _opens_remark(text, position):
+            position = _line_end(text, position)
+        if text[np.uint64(position)] == NEWLINE:
+            return (cell - first if content else 0), position
+        if separator != SPACE:
+            position = _skip_blanks(text, position + 1, separator)
 
 
-@kernel
-def join_cells(text: np.ndarray, cuts: Cuts, cells: np.ndarray, joined: np.ndarray) -> None:
-    """Copy the cells into zeroed ``joined``, leaving a NUL after each."""
-    filled = 0
-    for cell in cells:
-        for offset in range(cuts.lengths[cell]):
-            joined[filled + offset] = text[cuts.starts[cell] + offset]
-        filled += cuts.lengths[cell] + 1
+@step
+def _integer(text: np.ndarray, start: int) -> tuple[int, int]:
+    """The value of the digits here, negative unless they are a plain integer, and their end."""
+    position, value = start, np.uint64(0)
+    while _is_digit(text[np.uint64(position)]):
+        value = np.uint64(10) * value + np.uint64(text[np.uint64(position)] - ZERO)
+        position += 1
+    digits = position - start
+    is_plain = digits == 1 or (1 < digits <= MOST_DIGITS and text[np.uint64(start)] != ZERO)
+    return (np.int64(value) if is_plain else -1), position  # type: ignore[return-value]
 
 
 @step
 def _is_blank(byte: int) -> bool:
-    return byte == SPACE or byte == TAB  # noqa: SIM109
+    return (byte == SPACE) | (byte == TAB)
 
 
 @step
@@ -138,9 +176,21 @@ def _line_end(text: np.ndarray, position: int) -> int:
 @step
 def _opens_comment(text: np.ndarray, position: int, hashtags: bool) -> bool:
     if text[position] == HASH or text[position] == PERCENT:
-        return not hashtags or text[position + 1] <= SPACE
+        is_tight = text[position + 1] > SPACE
+        return not (is_tight and (hashtags or _is_spreadsheet_error(text, position)))
     # The fence of a Markdown code block, from text that was pasted.
     return text[position] == BACKTICK and text[position + 1] == text[position] == text[position + 2]
+
+
+@step
+def _is_spreadsheet_error(text: np.ndarray, start: int) -> bool:
+    """#N/A, #REF! and their like stand for a lost value, so their row must not be skipped."""
+    end = start + 1
+    while LETTER_A <= text[end] <= LETTER_Z or text[end] == SLASH or text[end] == ZERO:
+        end += 1
+    is_absent = end == start + 4 and text[start + 1] == LETTER_N and text[start + 2] == SLASH
+    is_marked = end > start + 3 and (text[end] == BANG or text[end] == QUERY)
+    return text[start] == HASH and (is_absent or is_marked)
 
 
 @step
@@ -187,7 +237,7 @@ def _cell_end(text: np.ndarray, start: int, separator: int, brackets: bool) -> t
 
 @step
 def _opens_bracket(byte: int) -> bool:
-    return byte == OPEN_ROUND or byte == OPEN_CURLY  # noqa: SIM109
+    return (byte == OPEN_ROUND) | (byte == OPEN_CURLY)
 
 
 @step

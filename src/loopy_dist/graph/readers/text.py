@@ -12,6 +12,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_TERMINAL_COLOR = re.compile(rb"\x1b\[[\d;]*m")
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]{0,80}encoding=["']([\w.-]{1,30})["']""")
 # Windows-1252 is Latin-1 with printable characters in place of most of the unused controls.
 _WINDOWS = "".join(bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(256))
@@ -30,6 +31,8 @@ def plain_text(data: bytes) -> bytes:
     if b"\r" in data:
         # CR CR LF is what Python's csv module leaves on Windows.
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if b"\x1b" in data:
+        data = _TERMINAL_COLOR.sub(b"", data)
     if (position := data.find(b"\0")) >= 0:
         raise line_error(
             line_at(data, position),

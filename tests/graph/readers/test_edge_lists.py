@@ -1,0 +1,230 @@
+import numpy as np
+import pytest
+
+from loopy_dist.errors import InputError
+from loopy_dist.graph.readers import numbering
+from tests.graph.readers.support import edges_of
+
+PATH = {(1, 2): 1, (2, 3): 1}
+WEIGHTED = {(1, 2): 0.5, (2, 3): 2}
+NAMED = {("a", "b"): 1, ("b", "c"): 1}
+NAMED_WEIGHTED = {("a", "b"): 0.5, ("b", "c"): 2}
+SNAP = "# Directed graph (each unordered pair of nodes is saved once): x.txt\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("1 2\n2 3", PATH),
+        ("  1   2 \r\n\r\n   \n2\t3\r\n\x1a", PATH),
+        ("1\t\t2\n2\t3\n", PATH),
+        ("1|2\r2|3\r", PATH),
+        ("1, 2\n2, 3,\n,,\n", PATH),
+        ("1,2 # first\n#5,6\n2,3\n", PATH),
+        ("```\n1 2 # first\n% 7 8\n2 3\n```\n", PATH),
+        ('"1";"2"\n"2";"3"\n', PATH),
+        ("\x1b[32m1\x1b[0m 2\n2 3\n", PATH),
+        ("1,2.0\n2,3.0\n", PATH),
+        ("01 02\n02 03\n", PATH),
+        ("1 2 {}\n2 3 {}\n", PATH),
+        ("foo bar\n1 2\n2 3\n", PATH),
+        ("My small network\n1 2\n2 3\n", PATH),
+        ("sep=;\n1;2\n2;3\n", PATH),
+        (",0,1\n0,1,2\n1,2,3\n2,3,2\n", PATH),
+        ("source,target,year\n1,2,1999\n2,3,2001\n", PATH),
+        ("# source, target, time\n1,2,5\n2,3,6\n", PATH),
+        (SNAP + "# Nodes: 3 Edges: 4\n# FromNodeId\tToNodeId\n1\t2\n2\t1\n2\t3\n3\t2\n", PATH),
+        ("1 2 1\n2 3 1\n1 3 0\n", PATH),
+        ("1 2 0.5\n2 1 0.5\n2 3 2\n", WEIGHTED),
+        ("1 2 0,5\n2 3 2,0\n", WEIGHTED),
+        ("1;2;0,5\n2;3;2\n", WEIGHTED),
+        ("1|2|0,5\n2|3|2,0\n", WEIGHTED),
+        ("A title,,\n,,\n1,2,.5\n2,3,2\n", WEIGHTED),
+        ('1,2,"0,5"\n2,3,2\n', WEIGHTED),
+        ("1 2 5D-1\n2 3 +2.\n", WEIGHTED),
+        ("1.000e+00 2.000e+00 5.000e-01\n2.000e+00 3.000e+00 2.000e+00\n", WEIGHTED),
+        ("# w i j\n0.5 1 2\n2 2 3\n", WEIGHTED),
+        ("i j value\n1 2 .5\n2 3 2\n", WEIGHTED),
+        ("row,col,data\n1,2,.5\n2,3,2\n", WEIGHTED),
+        ('"V1" "V2" "V3"\n"1" 1 2 0.5\n"2" 2 3 2\n', WEIGHTED),
+        ("% sym posweighted\n% 2 3 3\n1 2 0.5 1247658439\n2 3 2 1247658440\n", WEIGHTED),
+        ("1 2 {'weight': np.float64(0.5)}\n2 3 {'a': 'x, y', 'weight': 2}\n", WEIGHTED),
+        (
+            "Source,Target,Type,Id,Label,Weight\n1,2,Undirected,0,,.5\n2,3,Undirected,1,,2\n",
+            WEIGHTED,
+        ),
+        ("Source\tTarget\tLabel\tWeight\n1\t2\t\t.5\n2\t3\t\t2\n", WEIGHTED),
+        ("Edge weight;TO;From;\n0,5;2;1;0\n2;3;2;1\n", WEIGHTED),
+        ("a b\nb c\n", NAMED),
+        ("from to\na b\nb c\n", NAMED),
+        ("protein1 protein2\na b\nb c\n", NAMED),
+        ("0,1\na,b\nb,c\n", NAMED),
+        ("0,a,b\n1,b,c\n", NAMED),
+        ("Friends,,\nExported,today,\n\n,source,target\n7,a,b\n3,b,c\n", NAMED),
+        ("a b 0,5\nb c 2,0\n", NAMED_WEIGHTED),
+        ("A title\nleft,right,weight\na,b,.5\nb,c,2\n", NAMED_WEIGHTED),
+        ("id,gene_a,gene_b,weight\n7,a,b,.5\n9,b,c,2\n", NAMED_WEIGHTED),
+        ("node1 node2\nnode3 node4\n", {("node1", "node2"): 1, ("node3", "node4"): 1}),
+        ("NA,null\nnan,=1+1\n", {("NA", "null"): 1, ("=1+1", "nan"): 1}),
+        ("Gate 1,Gate 2\n", {("Gate 1", "Gate 2"): 1}),
+        ('"Lee, A" "O""B"\n', {("Lee, A", 'O"B'): 1}),
+        ('"a\nb",5" disk\n', {('5" disk', "a\nb"): 1}),
+        ("(0, 0) (0, 1) {}\n", {("(0, 0)", "(0, 1)"): 1}),
+        ("sp|P1|A sp|P2|B\n", {("sp|P1|A", "sp|P2|B"): 1}),
+        ("source,target\n#x,y\nz,y\n", {("#x", "y"): 1, ("y", "z"): 1}),
+        ("#x #y\nz #y\n", {("#x", "#y"): 1, ("#y", "z"): 1}),
+        ("é a\ne\u0301 b\n", {("a", "é"): 1, ("b", "é"): 1}),
+        ("07 7\n", {("07", "7"): 1}),
+        ("-1 0\n", {(-1, 0): 1}),
+        (f"1 {2**63}\n1 {2**63 - 1}\n", {(1, 2**63): 1, (1, 2**63 - 1): 1}),
+        ("% bip unweighted\n1 1\n2 1\n", {("left:1", "right:1"): 1, ("left:2", "right:1"): 1}),
+    ],
+)
+def test_dialects(read, text, expected):
+    assert edges_of(read(text)) == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "empty"),
+        ("# nothing\n", "empty"),
+        ("from,to,km\n1,2,.5\n", "ambiguous whether the column 'km'"),
+        ("My small network\n1 2 3\n2 3 4\n", "ambiguous whether the column 'network'"),
+        ("source,target\n", "empty"),
+        ("1 2\n2 3\n3", "line 3: expected 2 fields but found 1"),
+        ("1 2 1\n\n2 3\n3 4 1\n", "line 3: .*ragged"),
+        ("a b\nb c 2\nc d 3\n", "line 1: .*ragged"),
+        ("x y\nb c 2\nc d 3\n", "line 1: .*ragged"),
+        ("A b,C d\nE f,G h,x\nI j,K l\n", "line 2: .*ragged"),
+        ('a,b\n"c,d\ne,f\n', "line 2: a quote is never closed"),
+        ('"a\nb",c,1\nc,d,x\n', "line 3: the weight 'x'"),
+        ("1 2 1\n2 3 nan\n", "line 2: .*NaN"),
+        ("a b n/a\nc d 1\nd e 1\n", "line 1: the weight 'n/a'"),
+        ("1 2 1e999\n", "line 1: .*infinite"),
+        ("1 2 1_0\n", "line 1: .*not a plain number"),
+        ("1 2 (1+2j)\n", "line 1: .*complex"),
+        ("1,2,1\n2,3,\n", "line 2: the weight is missing"),
+        ("1,2\n,3\n", "line 2: a node's label is missing"),
+        ("1 2\nnan 3\n", "line 2: 'nan' stands where"),
+        ("1,2\n#REF!,3\n", "line 2: '#REF!' stands where"),
+        ("1,2\n1.23457E+15,3\n", "line 2: a spreadsheet has rounded"),
+        ("1\t2\t1,234\n", "line 1: the comma .* is ambiguous"),
+        ("1;2;1,5\n2;3;1.200\n", "line 1: the comma .* is ambiguous"),
+        ("1,2,0,5\n2,3,1,25\n", "line 1: '0,5' is ambiguous"),
+        ("0.5 1 2\n0.25 2 3\n", "line 1: the node '0.5' is a fraction"),
+        ("Ann Lee Bob Ray\n", "line 1: .*ambiguous"),
+        ("Ann Lee E1 {}\n", "line 1: "),
+        ("1 2 {'weight': 1\n", "line 1: "),
+        ("a b\n#c d\n", "line 2: '#c' may start a comment"),
+        ("from,to\n1,2\nfrom,to\n2,3\n", "line 3: the header is repeated"),
+        ("4 5\n1 2\n2 3\n3 4\n4 1\n1 3\n", "line 1: '4 5' is ambiguous"),
+        ("0,1,2\n1,1,3\n2,2,3\n3,3,4\n4,4,1\n", "may be an index"),
+        ("4 4 9\n1 2 .5\n2 3 .5\n3 4 .5\n", "line 1: .*truncated"),
+        ("a\tb\tweight\n-\t-\tkg\n1\t2\t3\n2\t3\t4\n", "line 2: "),
+        ("% sym unweighted\n% 3 3 3\n1 2\n2 3\n", "line 2: .*truncated"),
+        ("# Nodes: 3 Edges: 3\n1 2\n2 3\n", "line 1: .*truncated"),
+        ("% asym unweighted\n1 2\n", "line 2: .*directed.*symmetrize"),
+        (SNAP + "1 2\n", "line 2: .*directed.*symmetrize"),
+        ("Source,Target,Type\n1,2,Undirected\n2,3,Directed\n", "line 3: .*directed"),
+        ("1 2 1\n2 3 1\n# c\n2 1 3\n", "line 4: .*3.0, but 1.0 on line 1.*duplicates"),
+        ("1 2\n2\x003\n", "line 2: a NUL"),
+    ],
+)
+def test_refusals_name_the_file_the_line_and_the_cause(read, text, message):
+    with pytest.raises(InputError, match=f"graph.txt.*{message}"):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "expected"),
+    [
+        ("1 2 1\n2 1 3\n1 2 2\n", {"duplicates": "sum"}, {(1, 2): 6}),
+        ("1 2 1\n2 1 3\n1 2 2\n", {"duplicates": "max"}, {(1, 2): 3}),
+        ("2 1 2\n1 2 3\n1 2 1\n", {"duplicates": "first"}, {(1, 2): 2}),
+        ("1 2\n2 1\n1 1\n1 1\n", {"duplicates": "sum"}, {(1, 2): 2, (1, 1): 2}),
+        ("1 2 1\n2 1 3\n2 3 nan\n", {"weight": None}, PATH),
+        ("1 2 1\n2 1 3\n2 3 2\n", {"symmetrize": "max"}, {(1, 2): 3, (2, 3): 2}),
+        ("1 2 1\n2 1 3\n2 3 2\n", {"symmetrize": "mean"}, {(1, 2): 2, (2, 3): 1}),
+        ("1 2 1\n2 1 3\n2 3 2\n", {"symmetrize": "sum"}, {(1, 2): 4, (2, 3): 2}),
+        ("from,to,weight,km\n1,2,7,.5\n2,3,7,2\n", {"weight": "KM"}, WEIGHTED),
+        ("1 2 7 .5\n2 3 7 2\n", {"weight": 4}, WEIGHTED),
+        ("1 2 {'km': .5}\n2 3 {'km': 2}\n", {"weight": "km"}, WEIGHTED),
+        ("20 1 2\n40 2 3\n", {"columns": ("2", 3)}, PATH),
+        ("when,who,whom\nx,a,b\ny,b,c\n", {"columns": ["who", "whom"]}, NAMED),
+        ("left right\na b\nb c\n", {"header": True}, NAMED),
+        ("3\n1 2\n2 3\n", {"header": True}, PATH),
+        ("from to\n", {"header": False}, {("from", "to"): 1}),
+        ("0.5 1.5\n", {"format": "edgelist"}, {("0.5", "1.5"): 1}),
+    ],
+)
+def test_options(read, text, options, expected):
+    assert edges_of(read(text, **options)) == expected
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"weight": "km"}, "'km', but .* 'from', 'to', 'w'"),
+        ({"weight": 1}, "holds nodes"),
+        ({"columns": (1, 9)}, "column 9"),
+        ({"columns": (1, "from")}, "two different"),
+        ({"variable": "A"}, "does not apply"),
+    ],
+)
+def test_options_that_do_not_fit_the_file(read, options, message):
+    with pytest.raises(InputError, match=message):
+        read("from,to,w\n1,2,3\n", **options)
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("1 2\n2 1\n1 2\n", "edge list, 2 nodes, 1 edges, unweighted; 2 repeated entries merged"),
+        ("1 2 3\n1 1 2\n", "1 self-loops, weighted"),
+        ("from,to,score\n1,2,3\n", "unweighted; the numbers in 'score' are not used"),
+        ("1 2\n2 3\n3 4x\n", "line 3: '4x' is read as a node"),
+        ("Ann Bob\nann Cy\n", "line 2: 'ann' and 'Ann' are read as different nodes"),
+        ("left right\na b\nb c\nc a\n", "line 1 is read as an edge between 'left' and 'right'"),
+        ("1 2 1082040961\n2 3 1082155839\n", "look like times"),
+    ],
+)
+def test_one_line_says_what_was_read(read, capsys, text, said):
+    read(text)  # any note about compiling comes now
+    capsys.readouterr()
+    read(text)
+    output = capsys.readouterr()
+    assert said in output.err and output.err.count("\n") == 1 and output.out == ""
+
+
+def test_order_of_rows(read):
+    assert read(f"{10**18} 7\n7 10\n").nodes.tolist() == [7, 10, 10**18]
+    assert read("z 7\n7 a\n").nodes.tolist() == ["z", "7", "a"]
+
+
+def test_declared_and_zero_weight_nodes_are_kept(read):
+    assert read("% sym unweighted\n% 1 4 4\n1 3\n").nodes.tolist() == [1, 2, 3, 4]
+    assert read("% bip unweighted\n% 1 2 3\n1 3\n").matrix.shape == (5, 5)
+    assert read("1 2 1\n2 3 0\n").nodes.tolist() == [1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+def test_encodings(read, encoding):
+    graph = read("source;target\r\nZoë;Šárka\r\n".encode(encoding))
+    assert edges_of(graph) == {("Zoë", "Šárka"): 1}
+
+
+def test_a_name_is_one_node_in_a_file_of_two_encodings(read):
+    assert read("é a\n".encode() + "é b\n".encode("latin-1")).nodes.tolist() == ["é", "a", "b"]
+
+
+def test_hashed_ids_are_numbered_as_by_sorting(monkeypatch):
+    monkeypatch.setattr(numbering, "_WORTH_COMPILING", 0)
+    rng = np.random.default_rng(0)
+    pool = np.concatenate([rng.integers(2**63, size=200_000), np.arange(100_000) << 40])
+    ids = rng.choice(pool, size=(300_000, 2))
+    labels, indices = numbering.number_integers(list(ids.T))
+    assert np.array_equal(labels, np.unique(ids))
+    assert np.array_equal(labels[np.column_stack(indices)], ids)
