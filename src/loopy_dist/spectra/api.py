@@ -83,7 +83,7 @@ def spectral_density(
     max_sweeps
         After this many (default 1000) a point is flagged, with a `ConvergenceWarning`.
     seed
-        For the regions' cut and the random vectors.
+        For the random vectors.
     progress
         Show a bar. By default, in a terminal or notebook.
     check

@@ -9,7 +9,7 @@ from loopy_dist.compiled.jit import kernel, step
 from loopy_dist.compiled.steps import sort_range
 from loopy_dist.errors import InputError
 from loopy_dist.neighborhoods.layout import CENTRE, Layout, is_lost_whole, mark_kept_edges
-from loopy_dist.spectra.by_neighborhoods.program import FILL, NOTHING, Program
+from loopy_dist.spectra.by_neighborhoods.program import FILL, NOTHING, PANEL, Program
 from loopy_dist.spectra.ordering import minimum_degree_within
 from loopy_dist.spectra.symbolic import analyze, factor_pattern
 
@@ -111,7 +111,9 @@ def compile_program(layout: Layout) -> Program:
         "loss_piece": layout.loss_piece,
         "loss_system": work.loss_system,
     }
+    entries = (arrays[name] for name in ("column_seat", "column_entries", "entry_seat"))
     program = Program(
+        column_panel=_find_panels(*entries),
         diagonal=layout.diagonal,
         weight=layout.edge_weight,
         most=np.array([seats, members, edges, np.diff(work.system_start).max(initial=0)]),
@@ -152,6 +154,27 @@ def _write_nodes(layout: Layout, work: _Work, code: _Code, first: int) -> int:
             return node
         work.system_start[node + 1] = work.used[_SYSTEMS]
     return len(layout.nodes)
+
+
+@kernel
+def _find_panels(seat: np.ndarray, entries: np.ndarray, entry_seat: np.ndarray) -> np.ndarray:
+    """A column joins the panel if it is a row of the last column and has one entry fewer. No
+    panel spans two systems, since a system's last column has no member among its rows.
+    """
+    width = np.ones(len(seat), np.uint8)
+    panel, first = 0, 0
+    for column in range(1, len(seat)):
+        last = first + np.int64(entries[column - 1])
+        joins = False
+        if entries[column] + 1 == entries[column - 1] and width[panel] < PANEL:
+            for entry in range(first, last):
+                joins |= entry_seat[entry] == seat[column]
+        if joins:
+            width[panel] += 1
+        else:
+            panel = column
+        first = last
+    return width
 
 
 @kernel

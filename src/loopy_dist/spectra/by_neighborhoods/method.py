@@ -77,7 +77,7 @@ def count(program: Program) -> Counts:
         return before[first + program.system_columns] - before[first]
 
     zeroed = np.diff(program.zeroed_start)
-    own_bytes = np.where(zeroed > 0, 4.0 * zeroed, by_system(8 + 6 * entries))
+    own_bytes = np.where(zeroed > 0, 4.0 * zeroed, by_system(9 + 6 * entries))
     # One product for each entry's factor, and one for each update.
     return Counts(by_system(entries * (entries + 3) / 2), program.system_columns, 16 + own_bytes)
 

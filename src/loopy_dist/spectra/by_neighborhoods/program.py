@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 NOTHING = np.iinfo(np.uint32).max  # the system of a loss that leaves nothing
+PANEL = 4  # the most columns whose updates reach the front together
 FILL = 0  # the edge of an entry that only elimination makes
 
 
@@ -35,6 +36,9 @@ class Program(NamedTuple):
     column_member: np.ndarray  # (columns,) position among the node's members
     column_seat: np.ndarray  # (columns,) uint16
     column_entries: np.ndarray  # (columns,) uint16: how many
+    # (columns,) uint8, at the first column of each *panel*: its width. Each column of a panel
+    # has the rows of the one before, less itself.
+    column_panel: np.ndarray
     entry_seat: np.ndarray  # (entries,) uint16, ascending within a column
     entry_edge: np.ndarray  # (entries,) 1 + position among the node's edges, or FILL
     message_start: np.ndarray  # by node

@@ -1,7 +1,5 @@
 """One sweep of a block's program, in place, for ``LANES`` values of z at a time."""
 
-from typing import Any, NamedTuple
-
 import numpy as np
 
 from loopy_dist.compiled.jit import kernel, step
@@ -18,26 +16,19 @@ from loopy_dist.compiled.lanes import (
     reciprocal,
     store,
     store_first,
-    subtract_product,
     to_complex,
+)
+from loopy_dist.spectra.by_neighborhoods.elimination import (
+    CELL,
+    Lanes,
+    Scratch,
+    empty_scratch,
+    solve_system,
 )
 from loopy_dist.spectra.by_neighborhoods.program import NOTHING, Program
 from loopy_dist.spectra.convergence import IMAG, MOVED, REAL, SUMS, WANTED_IMAG, WANTED_MOVED
 
-_CELL = 2 * LANES  # numbers in one complex value of all lanes
 _AHEAD = 12  # messages between a prefetch and its store
-
-Lanes = Any
-
-
-class _Scratch(NamedTuple):
-    """For one node. All but ``weight`` hold cells."""
-
-    pivot: np.ndarray  # by member: z less its message
-    weight: np.ndarray  # by entry_edge
-    front: np.ndarray  # the lower triangle, by rows; all zero between systems
-    column: np.ndarray  # by entry of the column being eliminated
-    result: np.ndarray  # by system: its Schur complement
 
 
 def sweep_block(
@@ -46,9 +37,7 @@ def sweep_block(
     """``messages`` is (slots, 2, width) and ``resolvent`` (nodes, 2, width): real and imaginary
     parts. Returns the sums of `convergence`.
     """
-    seats, members, edges, systems = program.most.tolist()
-    sizes = members * _CELL, edges + 1, seats * (seats + 1) * LANES, seats * _CELL, systems * _CELL
-    scratch = _Scratch(*map(aligned_zeros, sizes))
+    scratch = empty_scratch(program)
     sets = -(-len(z) // LANES)
     # Spare lanes repeat a real z, so that they stay finite at any scale.
     padded = np.pad(z, (0, sets * LANES - len(z)), mode="edge").reshape(sets, LANES)
@@ -66,7 +55,7 @@ def _sweep(
     z: np.ndarray,
     messages: np.ndarray,
     resolvent: np.ndarray,
-    scratch: _Scratch,
+    scratch: Scratch,
     sums: np.ndarray,
 ) -> None:
     for node in range(len(program.diagonal)):
@@ -75,69 +64,20 @@ def _sweep(
             scratch.weight[np.uint64(1) + edge - first_weight] = program.weight[edge]
         first_slot, first_system = program.slot_start[node], program.system_start[node]
         for lanes in range(len(z)):
-            own_z, lane = load_complex(z, lanes * _CELL), lanes * LANES
+            own_z, lane = load_complex(z, lanes * CELL), lanes * LANES
             for slot in range(first_slot, program.slot_start[node + 1]):
                 pivot = own_z - _read(messages, slot, lane)
-                store(scratch.pivot, (slot - first_slot) * _CELL, pivot)
+                store(scratch.pivot, (slot - first_slot) * CELL, pivot)
             for system in range(first_system, program.system_start[node + 1]):
-                result = _solve(program, node, system, scratch)
-                store(scratch.result, (system - first_system) * _CELL, result)
+                result = solve_system(program, node, system, scratch)
+                store(scratch.result, (system - first_system) * CELL, result)
             total, error = to_complex(program.diagonal[node], 0.0), to_complex(0.0, 0.0)
             for piece in range(program.pieces[node]):
-                total, error = _add(total, error, -load_complex(scratch.result, piece * _CELL))
+                total, error = _add(total, error, -load_complex(scratch.result, piece * CELL))
             own = reciprocal(own_z - (total + error))
             _tally(sums, lanes * SUMS * LANES, own, _read(resolvent, node, lane), wanted[node])
             _write(resolvent, node, lane, own)
             _send(program, node, total, error, scratch, messages, lane)
-
-
-@step
-def _solve(program: Program, node: int, system: int, scratch: _Scratch) -> Lanes:
-    """The Schur complement that a system leaves on the centre."""
-    low, high = program.zeroed_start[system], program.zeroed_start[system + np.uint64(1)]
-    for at in range(low, high):
-        scratch.weight[program.zeroed_edge[at]] = 0.0
-    entry, first = np.uint64(program.system_entry[system]), program.system_column[system]
-    for column in range(first, first + program.system_columns[system]):
-        entry = _eliminate_column(program, column, entry, scratch)
-    for at in range(low, high):
-        edge = program.zeroed_edge[at]
-        scratch.weight[edge] = program.weight[program.weight_start[node] + edge - np.uint64(1)]
-    return _take(scratch.front, 0)
-
-
-@step
-def _eliminate_column(program: Program, column: int, first: int, scratch: _Scratch) -> int:
-    """The pivot's imaginary part is at least η, so no pivoting is needed."""
-    front, own = scratch.front, np.int64(program.column_seat[column])
-    last = first + program.column_entries[column]
-    pivot = load_complex(scratch.pivot, program.column_member[column] * _CELL)
-    inverse = reciprocal(pivot + _take(front, _row(own) + own * _CELL))
-    for a in range(first, last):
-        seat = np.int64(program.entry_seat[a])
-        cell = _row(max(own, seat)) + min(own, seat) * _CELL
-        value = _take(front, cell) - scratch.weight[program.entry_edge[a]]
-        store(scratch.column, (a - first) * _CELL, value)
-        factor, row = value * inverse, _row(seat)
-        for b in range(first, a):
-            cell = row + np.int64(program.entry_seat[b]) * _CELL
-            other = load_complex(scratch.column, (b - first) * _CELL)
-            store(front, cell, subtract_product(load_complex(front, cell), factor, other))
-        cell = row + seat * _CELL
-        store(front, cell, subtract_product(load_complex(front, cell), factor, value))
-    return last
-
-
-@step
-def _row(seat: int) -> int:
-    return seat * (seat + 1) * LANES
-
-
-@step
-def _take(front: np.ndarray, cell: int) -> Lanes:
-    value = load_complex(front, cell)
-    store(front, cell, to_complex(0.0, 0.0))
-    return value
 
 
 @step
@@ -146,7 +86,7 @@ def _send(
     node: int,
     total: Lanes,
     error: Lanes,
-    scratch: _Scratch,
+    scratch: Scratch,
     messages: np.ndarray,
     lane: int,
 ) -> None:
@@ -158,10 +98,10 @@ def _send(
         prefetch(messages, coming + width)
         value, rest = total, error
         for loss in range(program.loss_start[message], program.loss_start[message + np.uint64(1)]):
-            whole = load_complex(scratch.result, program.loss_piece[loss] * _CELL)
+            whole = load_complex(scratch.result, program.loss_piece[loss] * CELL)
             value, rest = _add(value, rest, whole)
             if program.loss_system[loss] != NOTHING:
-                rest = rest - load_complex(scratch.result, program.loss_system[loss] * _CELL)
+                rest = rest - load_complex(scratch.result, program.loss_system[loss] * CELL)
         _write(messages, program.message_slot[message], lane, value + rest)
 
 

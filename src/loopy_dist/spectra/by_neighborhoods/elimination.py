@@ -1,0 +1,159 @@
+"""Running one system of a program, for ``LANES`` values of z at a time."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from loopy_dist.compiled.jit import step
+from loopy_dist.compiled.lanes import (
+    LANES,
+    aligned_zeros,
+    load_complex,
+    reciprocal,
+    store,
+    subtract_product,
+    to_complex,
+)
+from loopy_dist.spectra.by_neighborhoods.program import PANEL, Program
+
+CELL = 2 * LANES  # numbers in one complex value of all lanes
+_SEAT = PANEL * CELL  # numbers for one seat in a panel
+
+Lanes = Any
+
+
+class Scratch(NamedTuple):
+    """For one node. All but ``weight`` hold cells."""
+
+    pivot: np.ndarray  # by member: z less its message
+    weight: np.ndarray  # by entry_edge
+    front: np.ndarray  # the lower triangle, by rows; all zero between systems
+    value: np.ndarray  # by seat and by column of the panel
+    inverse: np.ndarray  # by column of the panel: of its pivot
+    result: np.ndarray  # by system: its Schur complement
+
+
+def empty_scratch(program: Program) -> Scratch:
+    seats, members, edges, systems = program.most.tolist()
+    sizes = members * CELL, edges + 1, _row.py_func(seats), seats * _SEAT, _SEAT, systems * CELL
+    return Scratch(*map(aligned_zeros, sizes))
+
+
+@step
+def solve_system(program: Program, node: int, system: int, scratch: Scratch) -> Lanes:
+    """The Schur complement that a system leaves on the centre."""
+    low, high = program.zeroed_start[system], program.zeroed_start[system + np.uint64(1)]
+    for at in range(low, high):
+        scratch.weight[program.zeroed_edge[at]] = 0.0
+    entry, column = (
+        np.uint64(program.system_entry[system]),
+        np.uint64(program.system_column[system]),
+    )
+    end = column + program.system_columns[system]
+    while column < end:
+        # The width is a constant in each branch, so each gets its own unrolled code.
+        width = program.column_panel[column]
+        if width == 1:
+            entry = _eliminate_panel(program, column, entry, np.int64(1), scratch)
+        elif width == 2:
+            entry = _eliminate_panel(program, column, entry, np.int64(2), scratch)
+        elif width == 3:
+            entry = _eliminate_panel(program, column, entry, np.int64(3), scratch)
+        else:
+            entry = _eliminate_panel(program, column, entry, np.int64(4), scratch)
+        column += width
+    for at in range(low, high):
+        edge = program.zeroed_edge[at]
+        scratch.weight[edge] = program.weight[program.weight_start[node] + edge - np.uint64(1)]
+    return _take(scratch.front, 0)
+
+
+@step
+def _eliminate_panel(
+    program: Program, column: int, entry: int, width: int, scratch: Scratch
+) -> int:
+    """Returns the entry after the panel's last."""
+    first, entry = entry, _form_column(program, column, entry, np.int64(0), scratch)
+    if width > 1:
+        first, entry = entry, _form_column(program, column, entry, np.int64(1), scratch)
+    if width > 2:
+        first, entry = entry, _form_column(program, column, entry, np.int64(2), scratch)
+    if width > 3:
+        first, entry = entry, _form_column(program, column, entry, np.int64(3), scratch)
+    for a in range(first, entry):
+        seat = np.int64(program.entry_seat[a])
+        factors, row = _factors(scratch, seat), _row(seat)
+        # Ending on a seat and not on a count keeps LLVM from unrolling these short loops, which
+        # only adds branches to mispredict.
+        b, other = first, -1
+        while other != seat:
+            other = np.int64(program.entry_seat[b])
+            cell = row + other * CELL
+            value = load_complex(scratch.front, cell)
+            store(scratch.front, cell, _updated(value, factors, scratch, other, width))
+            b += np.uint64(1)
+    return entry
+
+
+@step
+def _form_column(program: Program, panel: int, first: int, earlier: int, scratch: Scratch) -> int:
+    """Take a column out of the front, with the updates that its panel still owes it.
+
+    The pivot's imaginary part is at least η, so no pivoting is needed.
+    """
+    column = panel + np.uint64(earlier)
+    own, last = np.int64(program.column_seat[column]), first + program.column_entries[column]
+    factors = _factors(scratch, own)
+    pivot = load_complex(scratch.pivot, program.column_member[column] * CELL)
+    pivot += _take(scratch.front, _row(own) + own * CELL)
+    store(
+        scratch.inverse, earlier * CELL, reciprocal(_updated(pivot, factors, scratch, own, earlier))
+    )
+    entry, seat = first, -1
+    last_seat = np.int64(program.entry_seat[last - np.uint64(1)]) if last > first else -1
+    while seat != last_seat:
+        seat = np.int64(program.entry_seat[entry])
+        value = _take(scratch.front, _row(max(own, seat)) + min(own, seat) * CELL)
+        value -= scratch.weight[program.entry_edge[entry]]
+        value = _updated(value, factors, scratch, seat, earlier)
+        store(scratch.value, seat * _SEAT + earlier * CELL, value)
+        entry += np.uint64(1)
+    return last
+
+
+@step
+def _factors(scratch: Scratch, seat: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """A seat's row of L in the panel. The compiler drops the factors that go unused."""
+    value, inverse, at = scratch.value, scratch.inverse, seat * _SEAT
+    return (
+        load_complex(value, at) * load_complex(inverse, 0),
+        load_complex(value, at + CELL) * load_complex(inverse, CELL),
+        load_complex(value, at + 2 * CELL) * load_complex(inverse, 2 * CELL),
+        load_complex(value, at + 3 * CELL) * load_complex(inverse, 3 * CELL),
+    )
+
+
+@step
+def _updated(total: Lanes, factors: Any, scratch: Scratch, seat: int, width: int) -> Lanes:
+    at = seat * _SEAT
+    if width > 0:
+        total = subtract_product(total, factors[0], load_complex(scratch.value, at))
+    if width > 1:
+        total = subtract_product(total, factors[1], load_complex(scratch.value, at + CELL))
+    if width > 2:
+        total = subtract_product(total, factors[2], load_complex(scratch.value, at + 2 * CELL))
+    if width > 3:
+        total = subtract_product(total, factors[3], load_complex(scratch.value, at + 3 * CELL))
+    return total
+
+
+@step
+def _row(seat: int) -> int:
+    return seat * (seat + 1) * LANES
+
+
+@step
+def _take(front: np.ndarray, cell: int) -> Lanes:
+    value = load_complex(front, cell)
+    store(front, cell, to_complex(0.0, 0.0))
+    return value
