@@ -1,4 +1,10 @@
-"""A guess at the error of a cut, from the loops that it breaks."""
+"""A guess at the error of a cut, from the graph's structure. The constants are fitted.
+
+Message passing loses the loops that cross between regions, which shows in two ways. Long loops
+fix where the single eigenvalues lie, so the exact density has a grain that regions smooth away.
+And where regions meet along a surface, as in a mesh, many short loops are broken in the same way
+and their errors add up, unless disorder puts them out of step.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -6,72 +12,62 @@ import scipy.sparse as sp
 from loopy_dist.spectra.regions.cut import Cutter
 from loopy_dist.spectra.regions.ordered import Regions, starts
 
-_MOST_SAMPLES = 600
-_FAINT = 0.02  # walks of smaller amplitude are not followed beyond their second step
-_HUB = 2000  # nor are any followed through a node of higher degree
+_SAMPLES = 400
+_HUB = 200
+_SURFACE = 20  # common nodes of two regions that count as a whole surface
 
 
 def expected_error(cutter: Cutter, regions: Regions, z: np.ndarray) -> float:
-    short, long = loop_measures(cutter, regions, z)
-    return float(np.hypot(0.05 * short, 0.2 * long))
-
-
-def loop_measures(cutter: Cutter, regions: Regions, z: np.ndarray) -> tuple[float, float]:
-    rows = cutter.rows
-    copies = np.bincount(regions.nodes, minlength=cutter.size)
-    shared = np.flatnonzero(copies > 1)
-    count = min(len(shared), _MOST_SAMPLES, 100 + cutter.size // 200)
-    sample = shared[np.random.default_rng(0).choice(len(shared), count, replace=False)]
-    squares = sp.csr_array((rows.data**2, rows.indices, rows.indptr), rows.shape)
+    """Of the total density, relative to it."""
+    rows, eta = cutter.rows, float(np.median(z.imag))
+    squares = sp.csr_array(((rows.data / eta) ** 2, rows.indices, rows.indptr), rows.shape)
     strength = squares @ np.ones(cutter.size)
-    # |G| of a node in the middle of a band, which a level far from the others' reduces.
-    detuning = cutter.diagonal - np.median(cutter.diagonal)
-    response = 1 / np.sqrt(strength + detuning**2 + np.median(z.imag) ** 2)
-    origin, walks = _first_steps(regions, sample, cutter.size)
-    degrees = np.diff(rows.indptr)
-    total = walks = _damped(walks, np.sqrt(response), sample[origin])
-    for faint in 0, _FAINT:
-        ends = walks.indices
-        follow = (
-            walks.data * np.sqrt(response[sample[origin]])[_rows_of(walks)]
-            > faint * np.sqrt(degrees[ends])
-        ) & (degrees[ends] < _HUB)
-        walks = sp.csr_array(
-            (walks.data * follow * np.sqrt(response[ends]), ends.copy(), walks.indptr.copy()),
-            walks.shape,
+    linked = strength > 0
+    sharpness = float(np.sqrt(np.median(strength[linked]))) if linked.any() else 0.0
+    grain = sharpness / cutter.size
+    order = _regularity(strength, squares @ strength, cutter.diagonal / eta)
+    surfaces = 0.08 * np.sqrt(sharpness) * order * _share_on_surfaces(regions, rows)
+    return float(np.clip(np.hypot(grain, surfaces), 1e-6, 1))
+
+
+def _regularity(strength: np.ndarray, around: np.ndarray, diagonal: np.ndarray) -> float:
+    """Near 1 if the nodes are all alike, or fall into a few kinds as in a crystal."""
+    mean = max(strength.mean(), 1e-300)
+    spread = strength.std() / mean + 0.5 * diagonal.std() / np.sqrt(mean)
+    sample = np.random.default_rng(0).integers(len(strength), size=5 * _SAMPLES)
+    traits = np.array([strength[sample] / mean, around[sample] / mean / mean, diagonal[sample]])
+    _, kinds = np.unique(traits.round(2), axis=1, return_counts=True)
+    return max(np.exp(-4 * spread), float(kinds @ kinds) / len(sample) ** 2, 0.05)
+
+
+def _share_on_surfaces(regions: Regions, rows: sp.csr_array) -> float:
+    """The share of all nodes that two regions have in common with many others nearby."""
+    size = rows.shape[0]
+    is_shared = np.bincount(regions.nodes, minlength=size) > 1
+    shared, kept = np.flatnonzero(is_shared), np.flatnonzero(is_shared[regions.nodes])
+    region = np.searchsorted(starts(regions.sizes), kept, "right") - 1
+    holders = sp.csc_array(
+        (np.ones(len(kept)), (region, regions.nodes[kept])), (region[-1] + 1, size)
+    )
+    sample = np.random.default_rng(0).choice(shared, _SAMPLES)
+    members, first = holders.tocsr(), holders.indptr[sample]
+    common = members[holders.indices[first]] * members[holders.indices[first + 1]]
+    others = common.sum(axis=1) - 1
+    near = _within_two_steps(rows, sample)
+    # In an expander, common nodes lie near each other only by chance.
+    contiguous = (common * near).sum(axis=1) - 1 - 2 * near.sum(axis=1) * others / size
+    extent = np.minimum(others / _SURFACE, 1).mean() * np.clip(contiguous.mean(), 0, 1)
+    return float(extent) * len(shared) / size
+
+
+def _within_two_steps(rows: sp.csr_array, sample: np.ndarray) -> sp.csr_array:
+    """A row of ones for each sampled node. It does not look beyond hubs."""
+    shape, plain = (len(sample), rows.shape[0]), np.diff(rows.indptr) <= _HUB
+    ball = sp.csr_array((np.ones(len(sample)), sample, np.arange(len(sample) + 1)), shape)
+    for _ in range(2):
+        ends = sp.csr_array(
+            (1.0 * plain[ball.indices], ball.indices, ball.indptr), shape, copy=True
         )
-        walks.eliminate_zeros()
-        walks = _damped(abs(walks @ rows), np.sqrt(response), sample[origin])
-        total = total + walks
-    by_node = sp.csr_array((np.ones(len(origin)), (origin, np.arange(len(origin))))) @ total
-    overlap = by_node.power(2).sum(axis=1) - np.bincount(origin, total.power(2).sum(axis=1))
-    short = float(np.mean(overlap * response[sample])) * len(shared) / cutter.size
-    width = np.sqrt(np.median(strength))
-    long = width / (cutter.size * np.median(z.imag))
-    return short, long
-
-
-def _rows_of(walks):
-    return np.repeat(np.arange(walks.shape[0]), np.diff(walks.indptr))
-
-
-def _damped(walks: sp.csr_array, factor: np.ndarray, origin: np.ndarray) -> sp.csr_array:
-    walks.data *= factor[walks.indices] * (walks.indices != origin[_rows_of(walks)])
-    return walks
-
-
-def _first_steps(
-    regions: Regions, sample: np.ndarray, size: int
-) -> tuple[np.ndarray, sp.csr_array]:
-    """A row for each copy of a sampled node: that node's place in the sample, and its edges."""
-    place = np.full(size, -1, np.int32)
-    place[sample] = np.arange(len(sample))
-    origin = place[regions.nodes]
-    row = np.where(origin >= 0, np.cumsum(origin >= 0) - 1, -1).astype(np.int32)
-    tails, heads = regions.edge_members()
-    pieces = []
-    for one, other in (tails, heads), (heads, tails):
-        own = np.flatnonzero(row[one] >= 0)
-        pieces.append((np.abs(regions.weights[own]), row[one[own]], regions.nodes[other[own]]))
-    weights, rows, ends = map(np.concatenate, zip(*pieces, strict=True))
-    return origin[origin >= 0], sp.csr_array((weights, (rows, ends)), (row.max() + 1, size))
+        ends.eliminate_zeros()
+        ball = ball + abs(ends @ rows)
+    return (ball > 0).astype(float)

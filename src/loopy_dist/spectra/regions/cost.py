@@ -35,9 +35,9 @@ def demand_of(problem: Problem, regions: Regions, sweeps: float, setup_seconds: 
     entries = np.add.reduceat(regions.counts + 1, starts(regions.sizes)[:-1], dtype=np.int64)
     columns = int(regions.sizes.max())
     seats = min(columns, _SEATS_PER_ROW * int(regions.counts.max()) + 20)
-    cells = sum(workspace_cells(2 * columns, seats, 1.2 * entries.max()))
+    cells = sum(workspace_cells(columns, seats, 1.2 * entries.max()))
     copies = min(members, 2 * (members - nodes))
-    plan_bytes = 60.0 * members + 12 * edges + 2 * int(entries.sum())
+    plan_bytes = 60.0 * members + 12 * int(entries.sum())
     return Demand(
         plan_bytes=plan_bytes,
         planning_bytes=plan_bytes + 80 * members + 50 * edges,

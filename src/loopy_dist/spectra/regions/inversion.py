@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.jit import kernel, step
+from loopy_dist.compiled.jit import step
 from loopy_dist.compiled.lanes import (
     LANES,
     aligned_zeros,
-    load,
     load_complex,
     reciprocal,
     store,
@@ -35,11 +34,12 @@ class Workspace(NamedTuple):
     inverse: np.ndarray  # the same shape, for Z
     factor: np.ndarray  # panel by panel, by rows: L, with 1/d on the diagonal
     panel: np.ndarray  # the same of L D, or of Z, for one panel
+    cavities: np.ndarray  # by column: where the caller keeps c
 
 
 def workspace_cells(columns: float, seats: float, factor: float) -> tuple[float, ...]:
     triangle = seats * (seats + 1) // 2
-    return columns, triangle, triangle, factor, seats * WIDEST_PANEL
+    return columns, triangle, triangle, factor, seats * WIDEST_PANEL, columns
 
 
 def new_workspace(schedule: Schedule) -> Workspace:
@@ -47,42 +47,64 @@ def new_workspace(schedule: Schedule) -> Workspace:
 
 
 class _Panel(NamedTuple):
-    column: int  # the first
-    width: int
+    seats: np.ndarray  # of its columns
     rows: np.ndarray
+    weights: np.ndarray
+    width: int
     diagonal: int  # offsets into the workspace's arrays
     factor: int
 
 
-@kernel
-def invert_region(schedule: Schedule, region: int, scale: float, work: Workspace) -> None:
-    """The weights are multiplied by ``scale``."""
-    first, last = schedule.first_panel[region], schedule.first_panel[region + 1]
-    origin, factor = schedule.first_column[first], 0
-    for k in range(first, last):
-        column, width = schedule.first_column[k], _width(schedule, k)
-        rows = schedule.rows[schedule.first_row[k] : schedule.first_row[k + 1]]
-        panel = _Panel(column, width, rows, (column - origin) * CELL, factor)
-        _enter_edges(schedule, panel, scale, work)
-        if width == 1:
-            _eliminate_column(schedule.seat[column], panel, work)
-        else:
-            _eliminate_panel(schedule.seat[column : column + width], panel, work)
-        factor += width * (width + len(rows)) * CELL
-    for k in range(last - 1, first - 1, -1):
-        column, width = schedule.first_column[k], _width(schedule, k)
-        rows = schedule.rows[schedule.first_row[k] : schedule.first_row[k + 1]]
-        factor -= width * (width + len(rows)) * CELL
-        panel = _Panel(column, width, rows, (column - origin) * CELL, factor)
-        if width == 1:
-            _invert_column(schedule.seat[column], panel, work)
-        else:
-            _invert_panel(schedule.seat[column : column + width], panel, work)
-
-
 @step
-def _width(schedule: Schedule, panel: int) -> int:
-    return schedule.first_column[panel + 1] - schedule.first_column[panel]
+def invert_region(schedule: Schedule, region: int, scale: float, work: Workspace) -> None:
+    """The weights are multiplied by ``scale``.
+
+    Most columns have few rows. Where that number is a constant, the compiler unrolls the loops,
+    whose ends the processor could not predict.
+    """
+    first, last = schedule.first_panel[region], schedule.first_panel[region + 1]
+    origin, entries = schedule.first_column[first], 0
+    weights = schedule.weights[schedule.first_weight[region] :]
+    for k in range(first, last):
+        low, high = schedule.first_column[k], schedule.first_column[k + 1]
+        rows = schedule.rows[schedule.first_row[k] : schedule.first_row[k + 1]]
+        panel = _Panel(
+            schedule.seat[low:high], rows, weights[entries:], high - low, (low - origin) * CELL,
+            entries * CELL,
+        )  # fmt: skip
+        entries += panel.width * (panel.width + len(rows))
+        if panel.width > 1:
+            _eliminate_panel(panel, scale, work)
+        elif len(rows) == 1:
+            _eliminate_column(panel, 1, scale, work)
+        elif len(rows) == 2:
+            _eliminate_column(panel, 2, scale, work)
+        elif len(rows) == 3:
+            _eliminate_column(panel, 3, scale, work)
+        elif len(rows) == 4:
+            _eliminate_column(panel, 4, scale, work)
+        else:
+            _eliminate_column(panel, len(rows), scale, work)
+    for k in range(last - 1, first - 1, -1):
+        low, high = schedule.first_column[k], schedule.first_column[k + 1]
+        rows = schedule.rows[schedule.first_row[k] : schedule.first_row[k + 1]]
+        entries -= (high - low) * (high - low + len(rows))
+        panel = _Panel(
+            schedule.seat[low:high], rows, weights, high - low, (low - origin) * CELL,
+            entries * CELL,
+        )  # fmt: skip
+        if panel.width > 1:
+            _invert_panel(panel, work)
+        elif len(rows) == 1:
+            _invert_column(panel, 1, work)
+        elif len(rows) == 2:
+            _invert_column(panel, 2, work)
+        elif len(rows) == 3:
+            _invert_column(panel, 3, work)
+        elif len(rows) == 4:
+            _invert_column(panel, 4, work)
+        else:
+            _invert_column(panel, len(rows), work)
 
 
 @step
@@ -104,23 +126,13 @@ def _take(front: np.ndarray, at: int) -> Any:
 
 
 @step
-def _enter_edges(schedule: Schedule, panel: _Panel, scale: float, work: Workspace) -> None:
-    for column in range(panel.column, panel.column + panel.width):
-        seat = schedule.seat[column]
-        for entry in range(schedule.first_entry[column], schedule.first_entry[column + 1]):
-            at = _cell(seat, schedule.entry_seat[np.uint64(entry)])
-            weight = scale * schedule.entry_weight[np.uint64(entry)]
-            store(work.front, at, load(work.front, at) - weight)
-
-
-@step
-def _eliminate_column(seat: int, panel: _Panel, work: Workspace) -> None:
-    front, rows = work.front, panel.rows
+def _eliminate_column(panel: _Panel, count: int, scale: float, work: Workspace) -> None:
+    front, rows, seat = work.front, panel.rows, panel.seats[0]
     pivot = load_complex(work.diagonal, panel.diagonal) + _take(front, _cell(seat, seat))
     inverse = reciprocal(pivot)
     store(work.factor, panel.factor, inverse)
-    for a in range(len(rows)):
-        entry = _take(front, _cell(seat, rows[a]))
+    for a in range(count):
+        entry = _take(front, _cell(seat, rows[a])) - scale * panel.weights[a + 1]
         x, row = entry * inverse, _row(rows[a])
         store(work.panel, a * CELL, entry)
         store(work.factor, panel.factor + (a + 1) * CELL, x)
@@ -130,9 +142,10 @@ def _eliminate_column(seat: int, panel: _Panel, work: Workspace) -> None:
 
 
 @step
-def _invert_column(seat: int, panel: _Panel, work: Workspace) -> None:
+def _invert_column(panel: _Panel, count: int, work: Workspace) -> None:
+    seat = panel.seats[0]
     inverse, rows, ls = work.inverse, panel.rows, panel.factor + CELL
-    for a in range(len(rows)):
+    for a in range(count):
         x, row = load_complex(work.factor, ls + a * CELL), _row(rows[a])
         own = load_complex(inverse, row + rows[a] * CELL)
         t = subtract_product(to_complex(0.0, 0.0), own, x)
@@ -142,7 +155,7 @@ def _invert_column(seat: int, panel: _Panel, work: Workspace) -> None:
             store(work.panel, b * CELL, subtract_product(load_complex(work.panel, b * CELL), z, x))
         store(work.panel, a * CELL, t)
     own = load_complex(work.factor, panel.factor)
-    for a in range(len(rows)):
+    for a in range(count):
         t = load_complex(work.panel, a * CELL)
         own -= t * load_complex(work.factor, ls + a * CELL)
         store(inverse, _cell(seat, rows[a]), t)
@@ -151,12 +164,12 @@ def _invert_column(seat: int, panel: _Panel, work: Workspace) -> None:
 
 
 @step
-def _seat(seats: np.ndarray, panel: _Panel, row: int) -> int:
-    return seats[row] if row < panel.width else panel.rows[row - panel.width]
+def _seat(panel: _Panel, row: int) -> int:
+    return panel.seats[row] if row < panel.width else panel.rows[row - panel.width]
 
 
 @step
-def _eliminate_panel(seats: np.ndarray, panel: _Panel, work: Workspace) -> None:
+def _eliminate_panel(panel: _Panel, scale: float, work: Workspace) -> None:
     """Two columns at a time. Multiplying by the inverse of the panel's square would be simpler,
     but loses twice as many digits at small η.
     """
@@ -166,8 +179,8 @@ def _eliminate_panel(seats: np.ndarray, panel: _Panel, work: Workspace) -> None:
         right = work.factor, ls + c * line, ls + (c + 1) * line, CELL
         for a0 in range(c, height, 2):
             a1 = min(a0 + 1, height - 1)
-            cells = _cells(_seat(seats, panel, a0), _seat(seats, panel, a1), seats[c], seats[c + 1])
-            u = _load_tile(work.front, cells)
+            cells = _cells(panel, a0, a1, c)
+            u = _less_weights(_load_tile(work.front, cells), panel, a0, a1, c, scale)
             _store_tile(work.front, cells, _zero_tile())
             u = _subtract_products(u, (work.panel, a0 * line, a1 * line, CELL), right, c)
             if a0 == c:
@@ -207,7 +220,7 @@ def _update_front(panel: _Panel, work: Workspace) -> None:
 
 
 @step
-def _invert_panel(seats: np.ndarray, panel: _Panel, work: Workspace) -> None:
+def _invert_panel(panel: _Panel, work: Workspace) -> None:
     width, line, height = panel.width, panel.width * CELL, panel.width + len(panel.rows)
     _multiply_by_inverse(panel, work)
     for c in range(width - 2, -1, -2):
@@ -237,7 +250,7 @@ def _invert_panel(seats: np.ndarray, panel: _Panel, work: Workspace) -> None:
             if a0 < width:
                 mirrored = _pairs(c * line, (c + 1) * line, a0)
                 _store_tile(work.panel, mirrored, (z[0], z[2], z[1], z[3]))
-            cells = _cells(_seat(seats, panel, a0), _seat(seats, panel, a1), seats[c], seats[c + 1])
+            cells = _cells(panel, a0, a1, c)
             _store_tile(work.inverse, cells, z)
 
 
@@ -278,8 +291,22 @@ def _pairs(upper: int, lower: int, column: int) -> tuple[int, int, int, int]:
 
 
 @step
-def _cells(upper: int, lower: int, left: int, right: int) -> tuple[int, int, int, int]:
+def _cells(panel: _Panel, a0: int, a1: int, column: int) -> tuple[int, int, int, int]:
+    """Of the front, for two of the panel's rows and two of its columns."""
+    upper, lower = _seat(panel, a0), _seat(panel, a1)
+    left, right = panel.seats[column], panel.seats[column + 1]
     return _cell(upper, left), _cell(upper, right), _cell(lower, left), _cell(lower, right)
+
+
+@step
+def _less_weights(tile: Any, panel: _Panel, a0: int, a1: int, column: int, scale: float) -> Any:
+    upper, lower = a0 * panel.width + column, a1 * panel.width + column
+    return (
+        tile[0] - scale * panel.weights[upper],
+        tile[1] - scale * panel.weights[upper + 1],
+        tile[2] - scale * panel.weights[lower],
+        tile[3] - scale * panel.weights[lower + 1],
+    )
 
 
 @step

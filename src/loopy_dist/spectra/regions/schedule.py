@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from loopy_dist.compiled.jit import kernel, step
+from loopy_dist.compiled.steps import sort_range
 from loopy_dist.spectra.regions.ordered import Regions, starts
 from loopy_dist.spectra.symbolic import ROOT
 
@@ -27,9 +28,8 @@ class Schedule(NamedTuple):
     first_row: np.ndarray  # (panels + 1,) in `rows`
     rows: np.ndarray  # the ascending seats of the rows below each panel
     seat: np.ndarray  # (columns,)
-    first_entry: np.ndarray  # (columns + 1,) of the column's edges to later columns
-    entry_seat: np.ndarray  # (edges,)
-    entry_weight: np.ndarray  # (edges,)
+    first_weight: np.ndarray  # (regions + 1,)
+    weights: np.ndarray  # laid out as the factor is: each panel's square and rows, row by row
     extent: np.ndarray  # the most that a region has of (columns, seats, entries of the factor)
 
 
@@ -42,12 +42,13 @@ class _Front(NamedTuple):
     listed: np.ndarray  # by seat: the last panel to list it
     child: np.ndarray  # by column: a panel whose first row it is
     sibling: np.ndarray  # by panel, from the region's first: the next such panel
+    position: np.ndarray  # by seat: its row in the latest panel
 
 
 @kernel
 def schedule_regions(regions: Regions) -> tuple[Schedule, np.ndarray]:
     """The schedule, and the member that each of its columns stands for."""
-    members, edges, largest = len(regions.nodes), len(regions.ends), 0
+    members, largest = len(regions.nodes), 0
     for size in regions.sizes:
         largest = max(largest, size)
     first_member, first_edge = starts(regions.sizes), starts(regions.later)
@@ -56,20 +57,20 @@ def schedule_regions(regions: Regions) -> tuple[Schedule, np.ndarray]:
     for low, high in zip(first_member[:-1], first_member[1:]):  # noqa: B905, RUF007
         parent, counts = regions.parent[low:high], regions.counts[low:high]
         _arrange(parent, counts, sequence[low:high], widths[low:high], room)
-    panels = rows = 0
+    panels = rows = entries = 0
     for region in range(len(regions.sizes)):
         low = first_member[region]
         for column in range(low, first_member[region + 1]):
             if widths[column]:
-                panels += 1
-                rows += regions.counts[low + sequence[column + widths[column] - 1]]
+                width = np.int64(widths[column])
+                below = regions.counts[low + sequence[column + width - 1]]
+                panels, rows, entries = panels + 1, rows + below, entries + width * (width + below)
     out = Schedule(
         np.zeros(len(first_member), np.int64), np.zeros(panels + 1, np.int64),
         np.zeros(panels + 1, np.int64), np.empty(rows, np.uint32), np.empty(members, np.uint32),
-        np.zeros(members + 1, np.int64), np.empty(edges, np.uint32), np.empty(edges),
-        np.zeros(3, np.int64),
+        np.zeros(len(first_member), np.int64), np.zeros(entries), np.zeros(3, np.int64),
     )  # fmt: skip
-    front = _Front(room[0], room[1], np.zeros(2, np.int32), room[2], room[3], room[4])
+    front = _Front(room[0], room[1], np.zeros(2, np.int32), room[2], room[3], room[4], room[5])
     member_of = np.empty(members, np.int64)
     for region in range(len(regions.sizes)):
         low, high = first_member[region], first_member[region + 1]
@@ -162,14 +163,19 @@ def _schedule_region(
                 for at in range(out.first_row[base + child], out.first_row[base + child + 1]):
                     end = _list_row(front, panel, out.rows, end, out.rows[at])
                 child = front.sibling[child]
-            entry, member = out.first_entry[column], low + sequence[column]
+            member = low + sequence[column]
             for edge in range(first_edge[member], first_edge[member + 1]):
-                seat = _seat_of(front, regions.ends[edge])
-                out.entry_seat[entry], out.entry_weight[entry] = seat, regions.weights[edge]
-                entry, end = entry + 1, _list_row(front, panel, out.rows, end, seat)
-            out.first_entry[column + 1] = entry
-        _sort_rows(front, panel, out.rows[begin:end], out.seat[first:last])
+                end = _list_row(front, panel, out.rows, end, _seat_of(front, regions.ends[edge]))
+        sort_range(out.rows, begin, end)
         for column in range(first, last):
+            front.position[out.seat[column]] = column - first
+        for at in range(begin, end):
+            front.position[out.rows[at]] = last - first + at - begin
+        for column in range(first, last):
+            member, top = low + sequence[column], out.first_weight[region] + factor + column - first
+            for edge in range(first_edge[member], first_edge[member + 1]):
+                row = np.int64(front.position[front.seat[regions.ends[edge]]])
+                out.weights[top + row * (last - first)] = regions.weights[edge]
             front.free[front.tally[0]] = out.seat[column]
             front.tally[0] += 1
         above = regions.parent[low + sequence[last - 1]]
@@ -179,6 +185,7 @@ def _schedule_region(
         panel, first = panel + 1, last
         out.first_column[base + panel], out.first_row[base + panel] = last, end
     out.first_panel[region + 1] = base + panel
+    out.first_weight[region + 1] = out.first_weight[region] + factor
     for k, needed in enumerate((high - low, np.int64(front.tally[1]), factor)):
         out.extent[k] = max(out.extent[k], needed)
 
@@ -201,23 +208,3 @@ def _list_row(front: _Front, panel: int, rows: np.ndarray, end: int, seat: int) 
         return end
     front.listed[seat], rows[end] = panel, seat
     return end + 1
-
-
-@step
-def _sort_rows(front: _Front, panel: int, rows: np.ndarray, own: np.ndarray) -> None:
-    """By insertion if they are few, else by a pass over all seats."""
-    if len(rows) ** 2 < 4 * front.tally[1]:
-        for k in range(1, len(rows)):
-            seat, at = rows[k], k
-            while at and rows[at - 1] > seat:
-                rows[at] = rows[at - 1]
-                at -= 1
-            rows[at] = seat
-        return
-    for seat in own:
-        front.listed[seat] = _NONE
-    at = candidate = 0
-    while at < len(rows):
-        rows[at] = candidate
-        at += front.listed[candidate] == panel
-        candidate += 1

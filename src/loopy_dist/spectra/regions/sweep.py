@@ -72,8 +72,21 @@ def sweep_regions(
 
     Each matrix is inverted at ``scale`` times its size, which changes nothing but the rounding.
     """
+    _sweep(schedule, wiring, regions, z, scale, state, work, sums)
+
+
+@step  # which counts no references to the arrays
+def _sweep(
+    schedule: Schedule,
+    wiring: Wiring,
+    regions: np.ndarray,
+    z: np.ndarray,
+    scale: float,
+    state: State,
+    work: Workspace,
+    sums: np.ndarray,
+) -> None:
     width, padded = state.sigma.shape[2], z.shape[1]
-    cavities = np.empty(len(work.diagonal) if len(state.sigma) else 0)
     for k, region in enumerate(regions):
         origin = schedule.first_column[schedule.first_panel[region]]
         end = schedule.first_column[schedule.first_panel[region + 1]]
@@ -83,9 +96,9 @@ def sweep_regions(
             for column in range(origin, end):
                 entry = (points - wiring.diagonal[column]) * scale
                 store(work.diagonal, (column - origin) * CELL, entry)
-            _hear(wiring, region, origin, group, points, scale, state, work.diagonal, cavities)
+            _hear(wiring, region, origin, group, points, scale, state, work)
             invert_region(schedule, region, scale, work)
-            _tell(wiring, region, origin, group, scale, state, work.diagonal, cavities)
+            _tell(wiring, region, origin, group, scale, state, work)
             trace = to_complex(0.0, 0.0)
             for column in range(origin, end):
                 trace += _resolvent(work.diagonal, column - origin, scale * wiring.counted[column])
@@ -107,8 +120,7 @@ def _hear(
     points: Any,
     scale: float,
     state: State,
-    diagonal: np.ndarray,
-    cavities: np.ndarray,
+    work: Workspace,
 ) -> None:
     """Give each copy the diagonal z − A_vv − (the messages of the node's other regions)."""
     has_foreign = len(wiring.foreign_slot) > 0
@@ -119,8 +131,8 @@ def _hear(
             for at in range(wiring.first_foreign[slot], wiring.first_foreign[slot + 1]):
                 others += _read(state.messages, wiring.foreign_slot[at], group)
         cavity = points - wiring.diagonal[column] - _below_axis(others)
-        store(cavities, (column - origin) * CELL, cavity)
-        store(diagonal, (column - origin) * CELL, cavity * scale)
+        store(work.cavities, (column - origin) * CELL, cavity)
+        store(work.diagonal, (column - origin) * CELL, cavity * scale)
 
 
 @step
@@ -131,13 +143,12 @@ def _tell(
     group: _Group,
     scale: float,
     state: State,
-    diagonal: np.ndarray,
-    cavities: np.ndarray,
+    work: Workspace,
 ) -> None:
     for copy in range(wiring.first_copy[region], wiring.first_copy[region + 1]):
         at, slot = (wiring.copy_column[copy] - origin) * CELL, wiring.copy_slot[copy]
-        whole = reciprocal(load_complex(diagonal, at) * scale)
-        sigma = _below_axis(load_complex(cavities, at) - whole)
+        whole = reciprocal(load_complex(work.diagonal, at) * scale)
+        sigma = _below_axis(load_complex(work.cavities, at) - whole)
         change = sigma - _read(state.sigma, copy, group)
         _write(state.sigma, copy, group, sigma)
         _write(state.messages, slot, group, _read(state.messages, slot, group) + change)
