@@ -56,7 +56,7 @@ def test_a_job_too_large_is_refused_with_options_that_do_fit(monkeypatch):
 
 
 def test_facebook_at_order_four_is_refused(data):
-    with pytest.raises(ld.InputError, match="use r=.*max_neighborhood"):
+    with pytest.raises(ld.InputError, match=r"use r=.*max_neighborhood"):
         ld.spectral_density(data / "graphs/facebook_combined.txt", [0.0], eta=0.05, r=4)
 
 

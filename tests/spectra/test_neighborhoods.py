@@ -150,3 +150,17 @@ def test_the_authors_example(data, r, column):
     result = ld.spectral_density(path, table["x"], eta=0.05, r=r, tol=1e-6)
     np.testing.assert_allclose(result.density, table[column], rtol=1e-4, atol=1e-6)
     assert result.exact is (r == 2)
+
+
+@pytest.mark.filterwarnings("ignore::loopy_dist.ConvergenceWarning")
+def test_rounding_at_tiny_eta_is_flagged_or_harmless():
+    x, flagged = np.array([-1.0, 0.0, 0.37, 1.0]), 0
+    for seed in range(8):
+        matrix = nx.to_numpy_array(nx.gnm_random_graph(9, 16, seed=seed))
+        result = ld.spectral_density(matrix, x, eta=1e-9, r=8, max_sweeps=30)
+        expected = -(1 / (x + 1e-9j - np.linalg.eigvalsh(matrix)[:, None])).imag.mean(0) / np.pi
+        good = result.converged
+        np.testing.assert_allclose(result.density[good], expected[good], rtol=3e-3)
+        assert good[2]
+        flagged += np.count_nonzero(~good)
+    assert flagged > 0

@@ -57,7 +57,7 @@ def _extent(matrix: Matrix) -> tuple[float, float, float]:
 
 
 def _check_scale(matrix: Matrix, x: np.ndarray, eta: np.ndarray) -> None:
-    entry = 1.0 if matrix.kind == "normalized-laplacian" else matrix.rows.census.largest_entry
+    entry = matrix.largest_entry
     if max(entry, np.abs(x).max(), eta.max()) > _LARGEST_SCALE or eta.min() < _SMALLEST_SCALE:
         raise InputError(
             f"the matrix, x and eta must be below {_LARGEST_SCALE:g}, and eta above "

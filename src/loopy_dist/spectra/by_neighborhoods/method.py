@@ -9,7 +9,6 @@ import numpy as np
 from loopy_dist.compiled.lanes import LANES
 from loopy_dist.engine.model import Demand, MessagePassing
 from loopy_dist.engine.request import Fits
-from loopy_dist.graph.matrices import Matrix
 from loopy_dist.graph.rows import ranges
 from loopy_dist.neighborhoods.cost import advise, estimate
 from loopy_dist.neighborhoods.planning import node_cut
@@ -18,10 +17,10 @@ from loopy_dist.spectra.by_neighborhoods.model import NeighborhoodSpectra
 from loopy_dist.spectra.by_neighborhoods.program import NOTHING, Program
 from loopy_dist.spectra.problem import Problem
 
-_TYPICAL_SWEEPS = 30
+_TYPICAL_SWEEPS = 20
 # On a nominal core, for one grid point of a full set of lanes.
 _MULTIPLY_ADD_SECONDS = 1.2e-10
-_COLUMN_SECONDS = 1.5e-9
+_COLUMN_SECONDS = 2.5e-9
 _MESSAGE_SECONDS = 2e-9
 
 
@@ -38,13 +37,15 @@ def neighborhoods_work(problem: Problem, r: int, cap: int | None) -> MessagePass
         return advise(r, cap, lambda *options: fits(neighborhoods_demand(problem, *options)))
 
     matrix = problem.matrix
-    model = NeighborhoodSpectra(problem.z, r, cap, problem.tol, matrix.rows.census)
+    model = NeighborhoodSpectra(
+        problem.z, r, cap, problem.tol, matrix.rows.census, matrix.largest_entry
+    )
     demand = neighborhoods_demand(problem, r, cap)
     return MessagePassing(model, matrix, demand, partial(node_cut, matrix), advice)
 
 
 def neighborhoods_demand(problem: Problem, r: int, cap: int | None) -> Demand:
-    matrix: Matrix = problem.matrix
+    matrix = problem.matrix
     size = estimate(matrix, r, cap)
     state_bytes = 16 * (size.messages + matrix.size)
     try:

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from loopy_dist.compiled.buffers import read_only
 from loopy_dist.compiled.lanes import aligned_zeros
 from loopy_dist.engine.model import Block, Draft, Facts, LocalOutput, Outputs, Plan, Verdict
 from loopy_dist.graph.rows import Census
@@ -13,7 +14,8 @@ from loopy_dist.neighborhoods import planning
 from loopy_dist.spectra.by_neighborhoods.compiler import compile_program
 from loopy_dist.spectra.by_neighborhoods.program import Program
 from loopy_dist.spectra.by_neighborhoods.sweep import sweep_block
-from loopy_dist.spectra.convergence import density_has_converged
+from loopy_dist.spectra.convergence import MOVED, SUMS, WANTED_MOVED, density_has_converged
+from loopy_dist.spectra.rounding import OTHER_SCALE, is_delicate, survives_rounding
 from loopy_dist.storage.records import Arrays
 
 
@@ -24,6 +26,7 @@ class NeighborhoodSpectra:
     cap: int | None
     tol: float
     census: Census
+    largest_weight: float
 
     phases: ClassVar = 1
     local_outputs: ClassVar = {"local_resolvent": LocalOutput("complex128")}
@@ -52,19 +55,45 @@ class NeighborhoodSpectra:
         state: Arrays,
         coefficients: np.ndarray | None,
     ) -> np.ndarray:
-        program = Program(*(plan.arrays[name] for name in Program._fields))
-        wanted = plan.arrays["wanted"]
-        return sweep_block(program, wanted, self.z[points], state["messages"], state["resolvent"])
+        wanted, z = plan.arrays["wanted"], self.z[points]
+        return sweep_block(_program(plan), wanted, z, state["messages"], state["resolvent"])
 
     def judge(self, phase: int, points: np.ndarray, history: np.ndarray, facts: Facts) -> Verdict:
         return Verdict(density_has_converged(history, self.tol))
 
     def outputs(self, plan: Plan, points: np.ndarray, state: Arrays) -> Outputs:
         total, local = state["resolvent"].sum(axis=0), state["resolvent"][plan.arrays["wanted"]]
-        return Outputs(
-            {"trace": total[0] + 1j * total[1]}, {"local_resolvent": local[:, 0] + 1j * local[:, 1]}
-        )
+        rounding = np.zeros((SUMS, len(points)))
+        if is_delicate(self.z[points], self.largest_weight):
+            rounding = _rounding(plan, self.z[points], state)
+        totals = {"trace": total[0] + 1j * total[1], "rounding": rounding.T}
+        return Outputs(totals, {"local_resolvent": local[:, 0] + 1j * local[:, 1]})
 
     def conclude(self, points: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
-        exact = np.full(len(points), planning.is_exact(facts, self.census))
-        return {"resolvent": totals["trace"] / self.census.nodes, "exact": exact}
+        sound = survives_rounding(totals["rounding"].T, self.z[points], self.tol)
+        return {
+            "resolvent": totals["trace"] / self.census.nodes,
+            "exact": sound & planning.is_exact(facts, self.census),
+            "converged": sound,
+        }
+
+
+def _program(plan: Plan) -> Program:
+    return Program(*(plan.arrays[name] for name in Program._fields))
+
+
+def _rounding(plan: Plan, z: np.ndarray, state: Arrays) -> np.ndarray:
+    """Two more sweeps at each of two scales: the first rounds messages, the second reads them."""
+    program, wanted = _program(plan), plan.arrays["wanted"]
+    trials = []
+    for scale in (OTHER_SCALE, 1.0):
+        scaled = program._replace(
+            weight=read_only(program.weight * scale), diagonal=read_only(program.diagonal * scale)
+        )
+        messages, resolvent = state["messages"] * scale, state["resolvent"] / scale
+        for _ in range(2):
+            sums = sweep_block(scaled, wanted, z * scale, messages, resolvent)
+        trials.append(resolvent[:, 1] * scale)
+    errors = np.abs(trials[0] - trials[1])
+    sums[MOVED], sums[WANTED_MOVED] = errors.sum(axis=0), errors[wanted].sum(axis=0)
+    return sums
