@@ -8,14 +8,14 @@ all their slots alike, received ones too, and so stay consistent.
 import numpy as np
 
 from loopy_dist.bond_percolation.convergence import BUCKETS, SKETCH
-from loopy_dist.bond_percolation.processor import flush_denormals, set_float_mode
+from loopy_dist.bond_percolation.processor import flush_denormals, larger, set_float_mode, smaller
 from loopy_dist.compiled.jit import kernel
-from loopy_dist.compiled.lanes import LANES, load_first, store_first, where_less
+from loopy_dist.compiled.lanes import LANES, load_first, store_first
 
 MEMORY = 3  # earlier results that are kept
 
-_FIRST = 3  # sweeps before any mixing
-_RIDGE = 1e-10
+_UNMIXED = 2  # first results, which are too far from the answer to help
+_RIDGE = 1e-6
 # H = 1 is a fixed point that a message could never leave, so mixing leaves at least this much
 # of 1 − H, and of H and H′.
 _LEFT = 0.25
@@ -28,10 +28,11 @@ def mixing_weights(history: np.ndarray, active: np.ndarray) -> np.ndarray:
     """
     sweeps, _, width = history.shape
     weights = np.zeros((2, MEMORY, width))
-    earlier = np.arange(max(sweeps - 1 - MEMORY, _FIRST - 1), sweeps - 1)
+    earlier = np.arange(max(sweeps - 1 - MEMORY, _UNMIXED), sweeps - 1)
     if len(earlier):
         steps = history[[*earlier, -1], SKETCH:].reshape(-1, 2, BUCKETS, width)
         steps = steps.transpose(1, 3, 0, 2)
+        steps /= np.sqrt(np.abs(steps).sum(axis=2, keepdims=True) + 1e-100)  # quiet sets count too
         found = _least_squares(steps[:, :, :-1] - steps[:, :, -1:], -steps[:, :, -1])
         weights[:, earlier % MEMORY] = found.swapaxes(1, 2) * active
     return np.vstack([*weights, np.full(width, (sweeps - 1) % MEMORY)])
@@ -45,8 +46,11 @@ def _least_squares(vectors: np.ndarray, target: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def mix(messages: np.ndarray, ring: np.ndarray, coefficients: np.ndarray) -> None:
-    """Save ``messages`` (slots, 2, width) in ``ring`` (MEMORY, slots, 2, width), and mix them."""
+def mix(messages: np.ndarray, ring: np.ndarray, coefficients: np.ndarray) -> int:
+    """Save ``messages`` (slots, 2, width) in ``ring`` (MEMORY, slots, 2, width), and mix them.
+
+    Returns their place in the ring.
+    """
     mode = flush_denormals()
     width, place = messages.shape[2], int(coefficients[-1, 0])
     for row in range(2 * len(messages)):
@@ -56,10 +60,10 @@ def mix(messages: np.ndarray, ring: np.ndarray, coefficients: np.ndarray) -> Non
             for past in range(MEMORY):
                 weight = load_first(coefficients, (row % 2 * MEMORY + past) * width + lane, count)
                 mixed = mixed + weight * (load_first(ring, past * messages.size + at, count) - last)
-            mixed = where_less(_LEFT * last, mixed, mixed, _LEFT * last)
+            mixed = larger(mixed, _LEFT * last)
             if row % 2 == 0:
-                most = 1.0 - _LEFT * (1.0 - last)
-                mixed = where_less(mixed, most, mixed, most)
+                mixed = smaller(mixed, 1.0 - _LEFT * (1.0 - last))
             store_first(ring, place * messages.size + at, count, last)
             store_first(messages, at, count, mixed)
     set_float_mode(mode)
+    return place

@@ -4,7 +4,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from loopy_dist.bond_percolation.duals import Dual, constant, get, minus, plus, put, scaled, times
+from loopy_dist.bond_percolation.duals import (
+    Dual,
+    constant,
+    get,
+    minus,
+    plus,
+    put,
+    read,
+    scaled,
+    times,
+)
 from loopy_dist.bond_percolation.exhaustive import (
     ABSORBED,
     KEPT,
@@ -17,9 +27,9 @@ from loopy_dist.bond_percolation.exhaustive import (
     VACANT,
 )
 from loopy_dist.bond_percolation.parts import Parts
-from loopy_dist.bond_percolation.processor import all_less
+from loopy_dist.bond_percolation.processor import all_less, larger
 from loopy_dist.compiled.jit import step
-from loopy_dist.compiled.lanes import LANES, aligned_zeros, load, load_first, splat, where_less
+from loopy_dist.compiled.lanes import LANES, aligned_zeros, load, load_first, splat
 
 # No cluster's factor falls below this, so the appendix may divide by it. Its product only ever
 # shrinks as edges are added, so what the floor adds stays this small.
@@ -78,20 +88,11 @@ def chance_of_merge(parts: Parts, work: Averaging, lane: int, merge: int) -> Any
 
 
 @step
-def read_message(messages: np.ndarray, slot: int, lane: int) -> Dual:
-    width = messages.shape[2]
-    at, count = 2 * slot * width + lane, width - lane
-    return load_first(messages, at, count), load_first(messages, at + width, count)
-
-
-@step
 def average(parts: Parts, part: int, work: Averaging, lane: int) -> Dual:
     """For the points from ``lane`` on."""
     slots = parts.member_slot[parts.member_start[part] : parts.member_start[part + 1]]
     if len(slots) == 1:
-        return _cluster_factor(
-            read_message(work.messages, slots[0], lane), all_vacant(work, lane, 1)
-        )
+        return _cluster_factor(read(work.messages, slots[0], lane), all_vacant(work, lane, 1))
     if parts.recipe[part] >= 0:
         return _run_program(parts, part, slots, work, lane)
     return _average_samples(parts, part, slots, work, lane)
@@ -108,7 +109,7 @@ def _cluster_factor(product: Dual, vacant: Any) -> Dual:
 def _run_program(parts: Parts, part: int, slots: np.ndarray, work: Averaging, lane: int) -> Dual:
     registers = work.registers
     for member in range(len(slots)):
-        reached = read_message(work.messages, slots[member], lane)
+        reached = read(work.messages, slots[member], lane)
         detached = all_vacant(work, lane, np.int64(member < parts.attached[part]))
         put(registers, 3 * member, reached)
         put(registers, 3 * member + 1, (detached, splat(0.0)))
@@ -144,7 +145,7 @@ def _average_samples(
     clusters, members, negligible = work.clusters, len(slots), splat(work.negligible)
     start, growth = splat(1.0), splat(0.0)  # u₀, and u₀′ / u₀
     for member in range(members):
-        product = read_message(work.messages, slots[member], lane)
+        product = read(work.messages, slots[member], lane)
         attached = np.int64(member < parts.attached[part])
         factor, rate = _new_cluster(work, lane, member, product, attached)
         start, growth = start * factor, growth + rate
@@ -153,7 +154,7 @@ def _average_samples(
         u, rate = (start, start * growth), growth
         for offset in range(members - 1):
             chance = chance_of_merge(parts, work, lane, merge + offset)
-            if all_less(chance * u[0], negligible):
+            if all_less(chance * u[0], negligible, LANES):
                 break
             pair = parts.merged[np.uint64(merge + offset)]
             one, other = pair[0], pair[1]
@@ -167,7 +168,7 @@ def _average_samples(
             u = value, value * rate
         merge += members - 1
     value, slope = plus((start, start * growth), scaled(1 / work.samples, change))
-    return where_less(value, 0.0, 0.0, value), where_less(slope, 0.0, 0.0, slope)
+    return larger(value, 0.0), larger(slope, 0.0)
 
 
 @step

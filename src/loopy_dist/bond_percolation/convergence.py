@@ -15,10 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from loopy_dist.bond_percolation.duals import Dual
-from loopy_dist.bond_percolation.processor import add_to
+from loopy_dist.bond_percolation.duals import Dual, scaled
+from loopy_dist.bond_percolation.processor import add_to, larger, smaller
 from loopy_dist.compiled.jit import step
-from loopy_dist.compiled.lanes import absolute, where_less
 
 # The rows of what a sweep returns: sums over nodes.
 SIZE = 0  # H′
@@ -26,59 +25,75 @@ WANTED_SIZE = 1  # the same, over the nodes whose own results are wanted
 GIANT_ERROR = 2  # the two bounds above
 SIZE_ERROR = 3
 ROUNDING = 4  # the second bound, if every step were one rounding error
-UNSETTLED = 5
+UNSETTLED = 5  # positive if any message is
 # Then the net steps of H, and those of H′, for each of a few fixed random sets of nodes.
 SKETCH, BUCKETS = 6, 32
 ROWS = SKETCH + 2 * BUCKETS
 
+TINY = 1e-30  # keeps ratios finite where H is 0
+
+# A node's messages: their mean, their summed steps, their mean absolute step, and their unrest.
+Movement = tuple[Dual, Dual, Dual, Any]
+
 _SAFETY = 2  # the first order misses up to half of the error at the threshold
 _SETTLED = 0.05
 _EPSILON = float(np.finfo(float).eps)
-_TINY = 1e-30
 _MOST_ROUNDING = 1e-3  # relative; beyond it, a mean size cannot be told from a diverging one
 _PATIENCE = 20  # sweeps for which that must be so before a point is given up
 
 
 @step
-def is_unsettled(new: Dual, moved: Dual, noise: float) -> Any:
-    """1 or 0 for each lane of a message. Steps up to about ``noise`` mean nothing."""
-    allowed = _SETTLED * new[0] + (100 * noise + _TINY)
-    size = new[1] / (new[0] + _TINY)
-    shift = (absolute(moved[0]) - 50 * _EPSILON) * size * size
-    return where_less(absolute(moved[1]), allowed, where_less(shift, allowed, 0.0, 1.0), 1.0)
+def yardstick(message: Dual, noise: float) -> Any:
+    """Its H, or more if steps of about ``noise`` would otherwise seem large."""
+    return message[0] + (100 / _SETTLED * noise + TINY)
+
+
+@step
+def unrest(value: Any, size: Any, moved: Dual) -> Any:
+    """Positive where a message has not settled. ``size`` is its H′ over its yardstick ``value``."""
+    shift = (moved[0] - 50 * _EPSILON) * size * size
+    return larger(shift, moved[1]) - _SETTLED * value
+
+
+@step
+def errors(own: Dual, moved: Dual) -> Dual:
+    """A node's terms in the two bounds, if its messages have moved so far on average."""
+    size = own[1] / (own[0] + TINY)
+    return scaled(larger(size, 1.0), (moved[0], moved[1] + size * size * moved[0]))
 
 
 @step
 def tally_node(
-    sums: np.ndarray, at: int, node: int, wanted: bool, own: Dual, movement: Any
+    sums: np.ndarray, at: int, node: int, wanted: bool, own: Dual, movement: Movement
 ) -> None:
-    messages, total, net, gross, unsettled = movement
-    size = own[1] / (own[0] + _TINY)
-    gain = where_less(size, 1.0, 1.0, size) * (1 / messages)
-    giant = messages - total[0]
-    rounded = where_less(giant, _EPSILON * messages, giant, _EPSILON * messages)
+    mean, net, gross, unsettled = movement
+    giant_error, size_error = errors(own, gross)
+    _, rounding = errors(own, (smaller(1.0 - mean[0], _EPSILON * own[0]), _EPSILON * mean[1]))
     add_to(sums, at + SIZE, own[1])
     add_to(sums, at + WANTED_SIZE, own[1] * np.float64(wanted))
-    add_to(sums, at + GIANT_ERROR, gain * gross[0])
-    add_to(sums, at + SIZE_ERROR, gain * (gross[1] + size * size * gross[0]))
-    add_to(sums, at + ROUNDING, gain * (_EPSILON * total[1] + size * own[1] * rounded))
+    add_to(sums, at + GIANT_ERROR, giant_error)
+    add_to(sums, at + SIZE_ERROR, size_error)
+    add_to(sums, at + ROUNDING, rounding)
     add_to(sums, at + UNSETTLED, unsettled)
     bucket = (np.int64(node) * 0x9E3779B1 >> 20) % BUCKETS
     add_to(sums, at + SKETCH + bucket, net[0])
     add_to(sums, at + SKETCH + BUCKETS + bucket, net[1])
 
 
-def has_converged(sums: np.ndarray, tol: float, nodes: float, wanted: float) -> np.ndarray:
-    """From a sweep's ``sums`` (ROWS, width). The whole error may sit on the ``wanted`` nodes."""
+def allowed_errors(sums: np.ndarray, tol: float, nodes: float, wanted: float) -> np.ndarray:
+    """(2, width): how large the two bounds may be, from a sweep's ``sums`` (ROWS, width).
+
+    All of the error may sit on the ``wanted`` nodes.
+    """
     size = np.maximum(sums[SIZE], nodes)
     if wanted:
         nodes, size = wanted, np.minimum(size, np.maximum(sums[WANTED_SIZE], wanted))
-    return (
-        (sums[UNSETTLED] == 0)
-        & (_SAFETY * sums[GIANT_ERROR] <= tol * nodes)
-        & (_SAFETY * sums[SIZE_ERROR] <= 10 * tol * size)
-        & ~_is_lost_in_rounding(sums)
-    )
+    return tol / _SAFETY * np.array([np.full_like(size, nodes), 10 * size])
+
+
+def has_converged(sums: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    within = (sums[[GIANT_ERROR, SIZE_ERROR]] <= allowed).all(axis=0)
+    return within & (sums[UNSETTLED] == 0) & ~_is_lost_in_rounding(sums)
 
 
 def is_hopeless(history: np.ndarray) -> np.ndarray:

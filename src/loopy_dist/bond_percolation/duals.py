@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from loopy_dist.compiled.jit import step
-from loopy_dist.compiled.lanes import LANES, load, splat, store
+from loopy_dist.compiled.lanes import LANES, absolute, load, load_first, splat, store, store_first
 
 Dual = tuple[Any, Any]
 
@@ -24,6 +24,22 @@ def get(array: np.ndarray, index: int) -> Dual:
 def put(array: np.ndarray, index: int, dual: Dual) -> None:
     store(array, 2 * LANES * index, dual[0])
     store(array, 2 * LANES * index + LANES, dual[1])
+
+
+@step
+def read(array: np.ndarray, index: int, lane: int) -> Dual:
+    """From a state's array (any, 2, width), for the points from ``lane`` on."""
+    width = array.shape[2]
+    at, count = 2 * index * width + lane, width - lane
+    return load_first(array, at, count), load_first(array, at + width, count)
+
+
+@step
+def write(array: np.ndarray, index: int, lane: int, dual: Dual) -> None:
+    width = array.shape[2]
+    at, count = 2 * index * width + lane, width - lane
+    store_first(array, at, count, dual[0])
+    store_first(array, at + width, count, dual[1])
 
 
 @step
@@ -44,6 +60,11 @@ def plus(left: Dual, right: Dual) -> Dual:
 @step
 def minus(left: Dual, right: Dual) -> Dual:
     return left[0] - right[0], left[1] - right[1]
+
+
+@step
+def magnitude(dual: Dual) -> Dual:
+    return absolute(dual[0]), absolute(dual[1])
 
 
 @step

@@ -9,11 +9,16 @@ import numpy as np
 from loopy_dist.bond_percolation.acceleration import MEMORY, mix, mixing_weights
 from loopy_dist.bond_percolation.averages import Averaging, new_averaging
 from loopy_dist.bond_percolation.binomial import binomial_tails
-from loopy_dist.bond_percolation.convergence import ROWS, has_converged, is_hopeless
+from loopy_dist.bond_percolation.convergence import (
+    ROWS,
+    allowed_errors,
+    has_converged,
+    is_hopeless,
+)
 from loopy_dist.bond_percolation.parts import Parts, plan_parts
 from loopy_dist.bond_percolation.randomness import SAMPLES, key_from_seed
 from loopy_dist.bond_percolation.series import new_bank, sweep_series
-from loopy_dist.bond_percolation.sweep import sweep_nodes
+from loopy_dist.bond_percolation.sweep import Recall, sweep_nodes
 from loopy_dist.compiled.lanes import LANES, aligned_zeros
 from loopy_dist.engine.model import Block, Draft, Facts, LocalOutput, Outputs, Plan, Verdict
 from loopy_dist.graph.rows import Census
@@ -23,6 +28,7 @@ from loopy_dist.storage.records import Arrays
 _AT_ONE, _SERIES = range(2)  # the phases
 
 _NEGLIGIBLE = 1e-3  # of tol: what a sample may leave out
+_SLACK = 0.5  # of the allowed error: what all nodes together may add by skipping a sweep
 # Where the method is exact the messages come to rest after as many sweeps as the graph is deep.
 # So many are spent on waiting for that, before `tol` has to do.
 _EXACT_SWEEPS, _AT_REST = 64, 1e-13
@@ -77,7 +83,12 @@ class PercolationModel:
             "most_members": np.array(np.diff(parts.member_start).max(initial=1)),
             "most_factors": np.array(factors.max(initial=1)),
         }
-        facts = {**laid.facts, "wanted": int(wanted.sum()), "merges": len(parts.merged)}
+        facts = {
+            **laid.facts,
+            "wanted": int(wanted.sum()),
+            "merges": len(parts.merged),
+            "members": len(parts.member_slot),
+        }
         return Plan(arrays, laid.sends, laid.receives, parts.nodes[wanted], facts)
 
     def begin(self, plan: Plan, phase: int, points: np.ndarray, state: Arrays) -> Arrays:
@@ -86,7 +97,7 @@ class PercolationModel:
             return {
                 "messages": aligned_zeros((slots, self.options.max_size or 0, width)),
                 "tails": state["tails"],
-                "at_one": self._at_one(plan, points, state),
+                "own": state["own"],
             }
         lengths = plan.arrays["order_lengths"]
         tails = aligned_zeros((int(lengths.sum()), width))
@@ -94,6 +105,8 @@ class PercolationModel:
         return {
             "messages": aligned_zeros((slots, 2, width)),
             "ring": aligned_zeros((MEMORY, slots, 2, width)),
+            "last_read": aligned_zeros((int(plan.arrays["slot_start"][-1]), 2, width)),
+            "own": aligned_zeros((len(plan.arrays["nodes"]), 2, width)),
             "tails": tails,
         }
 
@@ -109,9 +122,16 @@ class PercolationModel:
             terms = 1 if coefficients is None else int(coefficients[0, 0])
             self._sweep_series(plan, points, state, terms, np.empty(0, np.int64))
             return np.zeros((1, len(points)))
+        slack, unmixed = np.zeros((1, 2, len(points))), state["messages"]
         if coefficients is not None:
-            mix(state["messages"], state["ring"], np.array(coefficients, order="C"))
-        return self._sweep_nodes(plan, points, state, np.empty((0, 2, len(points))))
+            slack[0], weights = coefficients[:2], np.array(coefficients[2:], order="C")
+            unmixed = state["ring"][mix(state["messages"], state["ring"], weights)]
+        work = self._averaging(plan, points, state)
+        recall = Recall(state["own"], state["last_read"], unmixed, slack)
+        factors = aligned_zeros((int(plan.arrays["most_factors"]), 2, LANES))
+        sums = aligned_zeros((-(-len(points) // LANES), ROWS, LANES))
+        sweep_nodes(_parts(plan), work, recall, factors, plan.arrays["wanted"], sums)
+        return np.hstack(list(sums))[:, : len(points)]
 
     def judge(self, phase: int, points: np.ndarray, history: np.ndarray, facts: Facts) -> Verdict:
         sweeps, width = len(history), len(points)
@@ -120,13 +140,14 @@ class PercolationModel:
             return Verdict(settled, coefficients=np.full((1, width), sweeps + 1.0))
         waiting = self._is_exact(facts) and sweeps < _EXACT_SWEEPS
         tol = min(self.options.tol, _AT_REST) if waiting else self.options.tol
-        converged = has_converged(history[-1], tol, self.census.nodes, facts["wanted"])
+        allowed = allowed_errors(history[-1], tol, self.census.nodes, facts["wanted"])
+        converged = has_converged(history[-1], allowed)
         weights = mixing_weights(history, ~(converged | waiting))
-        return Verdict(converged, is_hopeless(history), weights)
+        slack = _SLACK * allowed / max(facts["members"], 1)
+        return Verdict(converged, is_hopeless(history), np.vstack([slack, weights]))
 
     def outputs(self, plan: Plan, points: np.ndarray, state: Arrays) -> Outputs:
-        at_one = state["at_one"] if self.options.max_size else self._at_one(plan, points, state)
-        giant, size, wanted = 1 - at_one[:, 0], at_one[:, 1], plan.arrays["wanted"]
+        giant, size, wanted = 1 - state["own"][:, 0], state["own"][:, 1], plan.arrays["wanted"]
         totals = {
             "giant_fraction": giant.sum(axis=0),
             "mean_cluster_size": size.sum(axis=0),
@@ -147,20 +168,6 @@ class PercolationModel:
 
     def _is_exact(self, facts: Facts) -> bool:
         return is_exact(facts, self.census) and not facts["merges"]
-
-    def _at_one(self, plan: Plan, points: np.ndarray, state: Arrays) -> np.ndarray:
-        values = np.empty((len(plan.arrays["nodes"]), 2, len(points)))
-        self._sweep_nodes(plan, points, state, values)
-        return values
-
-    def _sweep_nodes(
-        self, plan: Plan, points: np.ndarray, state: Arrays, values: np.ndarray
-    ) -> np.ndarray:
-        factors = aligned_zeros((int(plan.arrays["most_factors"]), 2, LANES))
-        sums = aligned_zeros((-(-len(points) // LANES), ROWS, LANES))
-        work = self._averaging(plan, points, state)
-        sweep_nodes(_parts(plan), work, factors, plan.arrays["wanted"], sums, values)
-        return np.hstack(list(sums))[:, : len(points)]
 
     def _sweep_series(
         self, plan: Plan, points: np.ndarray, state: Arrays, terms: int, place: np.ndarray

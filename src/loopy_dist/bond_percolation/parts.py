@@ -38,6 +38,7 @@ class Parts(NamedTuple):
 
     nodes: np.ndarray  # (nodes,) int32 global index
     pieces: np.ndarray  # (nodes,) int32: so many of a node's first parts are whole pieces
+    slot_start: np.ndarray  # by node: the messages that it reads
     part_start: np.ndarray  # by node
     member_start: np.ndarray  # by part
     member_slot: np.ndarray  # uint32
@@ -90,6 +91,7 @@ def plan_parts(layout: Layout, samples: int, key: np.uint64) -> Parts:
     parts = Parts(
         nodes=layout.nodes.copy(),
         pieces=np.diff(layout.piece_start).astype(np.int32),
+        slot_start=layout.member_start[layout.piece_start],
         part_start=np.zeros(len(layout.nodes) + 1, np.int64),
         member_start=np.zeros(room + 1, np.int64),
         member_slot=np.empty(room, np.uint32),

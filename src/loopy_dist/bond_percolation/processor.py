@@ -10,7 +10,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from loopy_dist.compiled.jit import step
-from loopy_dist.compiled.lanes import LANES, load, store
+from loopy_dist.compiled.lanes import LANES, load, store, where_less
 
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 _FLUSH_DENORMALS = 0x8040  # the FTZ and DAZ bits of MXCSR
@@ -23,15 +23,27 @@ def add_to(array: np.ndarray, row: int, value: Any) -> None:
     store(array, row * LANES, load(array, row * LANES) + value)
 
 
+@step
+def larger(left: Any, right: Any) -> Any:
+    return where_less(left, right, right, left)
+
+
+@step
+def smaller(left: Any, right: Any) -> Any:
+    return where_less(left, right, left, right)
+
+
 @intrinsic
-def all_less(_: Any, left: Any, right: Any) -> Any:
-    """Whether ``left < right`` in every one of some real lanes."""
+def all_less(_: Any, left: Any, right: Any, count: Any) -> Any:
+    """Whether ``left < right`` in the first ``count`` lanes, or in all if there are no more."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        bits = builder.bitcast(builder.fcmp_ordered("<", *values), ir.IntType(LANES))
-        return builder.icmp_signed("==", bits, bits.type(-1))
+        bits = builder.bitcast(builder.fcmp_unordered(">=", *values[:2]), ir.IntType(LANES))
+        first = builder.cttz(bits, cgutils.false_bit)  # the first lane that fails
+        is_beyond = builder.icmp_signed(">=", builder.zext(first, values[2].type), values[2])
+        return builder.or_(builder.icmp_signed("==", bits, bits.type(0)), is_beyond)
 
-    return types.boolean(left, right), generate
+    return types.boolean(left, right, types.int64), generate
 
 
 def _control_register(builder: Any, instruction: str, word: Any) -> Any:

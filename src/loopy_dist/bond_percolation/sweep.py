@@ -1,66 +1,137 @@
-"""One sweep of the equations for ``H(1)`` and ``H′(1)``, which are iterated together."""
+"""One sweep of the equations for ``H(1)`` and ``H′(1)``, which are iterated together.
 
-from typing import Any
+The costly nodes, in a graph's dense core, tend to be the first whose inputs stop changing. Such a
+node repeats its last messages, and a bound on what it has missed goes into the error.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from loopy_dist.bond_percolation.averages import Averaging, average, read_message
+from loopy_dist.bond_percolation.averages import Averaging, average
 from loopy_dist.bond_percolation.convergence import (
     ROWS,
-    is_unsettled,
+    TINY,
+    Movement,
+    errors,
     tally_node,
+    unrest,
+    yardstick,
 )
-from loopy_dist.bond_percolation.duals import Dual, constant, get, minus, plus, put, times
+from loopy_dist.bond_percolation.duals import (
+    Dual,
+    constant,
+    get,
+    magnitude,
+    minus,
+    plus,
+    put,
+    read,
+    scaled,
+    times,
+    write,
+)
 from loopy_dist.bond_percolation.parts import Parts
-from loopy_dist.bond_percolation.processor import flush_denormals, set_float_mode
+from loopy_dist.bond_percolation.processor import (
+    all_less,
+    flush_denormals,
+    larger,
+    set_float_mode,
+    smaller,
+)
 from loopy_dist.compiled.jit import kernel, step
-from loopy_dist.compiled.lanes import LANES, absolute, splat, store_first, where_less
+from loopy_dist.compiled.lanes import LANES, splat, where_less
+
+_WORTH_SKIPPING = 3  # more members than pieces; with fewer, the test costs as much as the update
+
+
+class Recall(NamedTuple):
+    """What the nodes read and found when they were last updated. Each is (any, 2, width)."""
+
+    own: np.ndarray  # by node: H and H′
+    last_read: np.ndarray  # by slot
+    last_sent: np.ndarray  # by slot: the messages before they were mixed
+    slack: np.ndarray  # one row: the `errors` that skipping may cost, per member of a part
 
 
 @kernel
 def sweep_nodes(
     parts: Parts,
     work: Averaging,
+    recall: Recall,
     factors: np.ndarray,
     wanted: np.ndarray,
     sums: np.ndarray,
-    values: np.ndarray,
 ) -> None:
     """Update the messages in place, and add to ``sums`` (groups of lanes, ROWS, LANES).
 
-    If ``values`` (nodes, 2, width) is not empty, only fill it with each node's ``H`` and ``H′``.
     ``factors`` is work space.
     """
     mode = flush_denormals()
     for node in range(len(parts.nodes)):
-        first, pieces = parts.part_start[node], parts.pieces[node]
-        count = pieces if len(values) else parts.part_start[node + 1] - first
+        first, last, pieces = parts.part_start[node], parts.part_start[node + 1], parts.pieces[node]
+        slots = range(parts.slot_start[node], parts.slot_start[node + 1])
+        is_costly, noise = len(slots) - pieces >= _WORTH_SKIPPING, 0.0
+        for part in range(first, first + pieces):
+            noise = work.negligible if parts.recipe[part] < 0 else noise
         for lane in range(0, work.messages.shape[2], LANES):
-            cut_short = 0.0
-            for part in range(count):
-                put(factors, 3 * pieces + part, average(parts, first + part, work, lane))
-                cut_short = work.negligible if parts.recipe[first + part] < 0 else cut_short
-            own = _times_z(_multiply_pieces(factors, pieces))
-            if len(values):
-                _write_message(values, node, lane, own)
-            else:
-                movement = _send(parts, node, factors, work.messages, lane, cut_short)
-                row = lane // LANES * ROWS
-                tally_node(sums, row, parts.nodes[node], wanted[node], own, movement)
+            skipped, missed = False, constant(0.0)
+            if is_costly:
+                skipped, missed = _may_skip(parts, node, work.messages, recall, lane, noise)
+            if is_costly and not skipped:
+                for slot in slots:
+                    write(recall.last_read, slot, lane, read(work.messages, slot, lane))
+            if not skipped:
+                for part in range(first, last):
+                    put(factors, 3 * pieces + part - first, average(parts, part, work, lane))
+                write(recall.own, node, lane, _times_z(_multiply_pieces(factors, pieces)))
+                missed = constant(0.0)
+            mean, net, gross, unsettled = _send(
+                parts, node, factors, work.messages, recall, lane, noise, skipped
+            )
+            movement = mean, net, plus(gross, missed), unsettled
+            own, row = read(recall.own, node, lane), lane // LANES * ROWS
+            tally_node(sums, row, parts.nodes[node], wanted[node], own, movement)
     set_float_mode(mode)
 
 
 @step
-def _times_z(dual: Dual) -> Dual:
-    value = where_less(1.0, dual[0], 1.0, dual[0])
-    return value, value + dual[1]
+def _may_skip(
+    parts: Parts, node: int, messages: np.ndarray, recall: Recall, lane: int, noise: float
+) -> tuple[bool, Dual]:
+    """Also returns a bound on how far an update would move any of the node's messages.
+
+    ``G`` is linear in each ``y`` and has no negative term, so ``∂G/∂y ≤ min(1, G / y)``.
+    """
+    own = most = read(recall.own, node, lane)
+    least, size = splat(1.0), splat(0.0)
+    for message in range(parts.message_start[node], parts.message_start[node + 1]):
+        sent = read(recall.last_sent, parts.message_slot[message], lane)
+        most, value = (larger(most[0], sent[0]), larger(most[1], sent[1])), yardstick(sent, noise)
+        least, size = smaller(least, value), larger(size, sent[1] / value)
+    scale = most[0] + (noise + TINY)
+    of_most = of_least = constant(0.0)  # relative changes of the largest and smallest message
+    faint = slopes = splat(0.0)  # for the second derivatives, where G / y is no bound
+    for slot in range(parts.slot_start[node], parts.slot_start[node + 1]):
+        before = read(recall.last_read, slot, lane)
+        moved = magnitude(minus(read(messages, slot, lane), before))
+        of_most = plus(of_most, scaled(1.0 / larger(before[0], scale), moved))
+        of_least = plus(of_least, scaled(1.0 / larger(before[0], least), moved))
+        faint, slopes = faint + where_less(before[0], scale, moved[0], 0.0), slopes + before[1]
+    missed = plus(times((scale, most[1]), of_most), (splat(0.0), faint * slopes))
+    first, last = parts.part_start[node], parts.part_start[node + 1]
+    cost = parts.member_start[last] - parts.member_start[first]
+    excess, size_excess = minus(errors(own, missed), scaled(cost, read(recall.slack, 0, lane)))
+    missed_by_least = times((least, least * size), of_least)
+    restless = smaller(unrest(least, size, missed), unrest(least, size, missed_by_least))
+    excess = larger(larger(excess, size_excess), larger(restless, of_most[0] - 1.0))
+    return all_less(excess, splat(0.0), messages.shape[2] - lane), missed
 
 
 @step
-def _write_message(messages: np.ndarray, slot: int, lane: int, dual: Dual) -> None:
-    width = messages.shape[2]
-    store_first(messages, 2 * slot * width + lane, width - lane, dual[0])
-    store_first(messages, (2 * slot + 1) * width + lane, width - lane, dual[1])
+def _times_z(dual: Dual) -> Dual:
+    value = smaller(dual[0], 1.0)
+    return value, value + dual[1]
 
 
 @step
@@ -80,20 +151,31 @@ def _multiply_pieces(factors: np.ndarray, pieces: int) -> Dual:
 
 @step
 def _send(
-    parts: Parts, node: int, factors: np.ndarray, messages: np.ndarray, lane: int, noise: float
-) -> Any:
-    """Write a node's messages. Returns what `tally_node` needs to know of their movement."""
+    parts: Parts,
+    node: int,
+    factors: np.ndarray,
+    messages: np.ndarray,
+    recall: Recall,
+    lane: int,
+    noise: float,
+    skipped: bool,
+) -> Movement:
     first, last = parts.message_start[node], parts.message_start[node + 1]
     total = net = gross = constant(0.0)
     unsettled = splat(0.0)
     for message in range(first, last):
-        product = constant(1.0)
-        for position in range(parts.factor_start[message], parts.factor_start[message + 1]):
-            product = times(product, get(factors, parts.factor[position]))
-        new, slot = _times_z(product), parts.message_slot[message]
-        moved = minus(new, read_message(messages, slot, lane))
-        _write_message(messages, slot, lane, new)
-        total, net = plus(total, new), plus(net, moved)
-        gross = plus(gross, (absolute(moved[0]), absolute(moved[1])))
-        unsettled = unsettled + is_unsettled(new, moved, noise)
-    return max(last - first, 1), total, net, gross, unsettled
+        slot = parts.message_slot[message]
+        if skipped:
+            new = read(recall.last_sent, slot, lane)
+        else:
+            product = constant(1.0)
+            for position in range(parts.factor_start[message], parts.factor_start[message + 1]):
+                product = times(product, get(factors, parts.factor[position]))
+            new = _times_z(product)
+        moved = minus(new, read(messages, slot, lane))
+        write(messages, slot, lane, new)
+        total, net, gross = plus(total, new), plus(net, moved), plus(gross, magnitude(moved))
+        value = yardstick(new, noise)
+        unsettled = larger(unsettled, unrest(value, new[1] / value, magnitude(moved)))
+    share = 1 / max(last - first, 1)
+    return scaled(share, total), net, scaled(share, gross), unsettled

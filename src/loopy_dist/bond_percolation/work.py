@@ -70,7 +70,7 @@ def _demand(nodes: int, points: int, selected: int, size: Size, options: Options
     most_members = int(np.diff(sample.member_start).max(initial=1))
     most_factors = 5 * int(np.diff(sample.member_start[sample.piece_start]).max(initial=1))
     tails = order_lengths(int(np.diff(sample.edge_start).max(initial=0))).sum()
-    depth = 2 * (1 + MEMORY) + terms
+    depth = 2 * (2 + MEMORY) + terms
     work_space = 8 * LANES * max(terms, 4) * bank_rows(most_members, most_factors)
 
     sweep = _MESSAGE_SECONDS * size.messages + _MERGE_SECONDS * (merges + 4 * members)
