@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 
@@ -181,6 +183,7 @@ def test_options_that_do_not_fit_the_file(read, options, message):
     ("text", "said"),
     [
         ("1 2\n2 1\n1 2\n", "edge list, 2 nodes, 1 edges, unweighted; 2 repeated entries merged"),
+        ("1 1\n1 1\n2 2\n1 2\n", "2 self-loops, unweighted; 1 repeated entry merged"),
         ("1 2 3\n1 1 2\n", "1 self-loops, weighted"),
         ("from,to,score\n1,2,3\n", "unweighted; the numbers in 'score' are not used"),
         ("1 2\n2 3\n3 4x\n", "line 3: '4x' is read as a node"),
@@ -195,6 +198,14 @@ def test_one_line_says_what_was_read(read, capsys, text, said):
     read(text)
     output = capsys.readouterr()
     assert said in output.err and output.err.count("\n") == 1 and output.out == ""
+
+
+def test_integers_of_every_length(read):
+    ids = [0, *(int(("9071856342" * 3)[:length]) for length in range(1, 23))]
+    for separator in " ,;\t|":
+        text = "".join(f"{a}{separator}{b}\n" for a, b in itertools.pairwise(ids))
+        assert read(text).nodes.tolist() == ids
+    assert read("1/ 2:\n3é 4\n5 6\n", header=False).nodes.tolist() == ["1/", "2:", "3é", *"456"]
 
 
 def test_order_of_rows(read):

@@ -59,7 +59,8 @@ XML_NODES = '<node id="1"/><node id="2"/><node id="3"/>'
             "x",
             '\n<?xml version="1.0"?><graphml><key id="k" for="edge" attr.name="weight"><default>5'
             f'</default></key><graph edgedefault="undirected">{XML_NODES}<edge source="1" '
-            'target="2"/><edge source="2" target="3"><data key="k">2</data></edge></graph></graphml>',
+            'target="2"/><edge source="2" target="3"><data key="k">2</data></edge>'
+            "</graph></graphml>",
             WEIGHTED,
         ),
         (

@@ -52,6 +52,8 @@ def symmetric_matrix(entries: Entries, options: ReadOptions) -> sp.csr_array:
             entries = replace(entries.select(entries.weights != 0), weights=None)
     directed = options.symmetrize is not None if entries.directed is None else entries.directed
     with np.errstate(over="ignore", invalid="ignore"):
+        if not np.any(directed) and entries.weights is None and options.duplicates != "sum":
+            return _pattern(entries, options)
         if not np.any(directed):
             matrix = _mirrored(_merged(entries, options, ordered=False))
         elif np.all(directed):
@@ -88,19 +90,48 @@ def _merged(entries: Entries, options: ReadOptions, ordered: bool) -> sp.csr_arr
     )
     if repeats := len(keys) - np.count_nonzero(is_first):
         keys = keys[is_first]
-        verb = "added up" if options.duplicates == "sum" else "merged"
-        options.notes.append(
-            f"{repeats:,} repeated {'entry' if repeats == 1 else 'entries'} {verb}"
-        )
+        _note_repeats(repeats, options)
         if weights is not None and order is not None:
             weights = _combined(entries, weights, order, np.flatnonzero(is_first), options)
         elif options.duplicates == "sum":
             weights = np.diff(np.flatnonzero(is_first), append=len(is_first)).astype(np.float64)
-    size = len(entries.labels)
-    indptr = np.searchsorted(keys, np.arange(size + 1, dtype=np.int64) << 32)
-    # A byte for each unit weight keeps the transposition small and quick.
-    data = np.ones(len(keys), np.int8) if weights is None else weights
+    data = np.ones(len(keys)) if weights is None else weights
+    return _from_keys(keys, data, len(entries.labels))
+
+
+def _pattern(entries: Entries, options: ReadOptions) -> sp.csr_array:
+    """With no weights to carry along, one sort of both directions beats a transposition."""
+    keys = np.empty(2 * len(entries.rows), "<i8")
+    halves = keys.view("<i4").reshape(2, -1, 2)
+    halves[0, :, 0] = halves[1, :, 1] = entries.rows
+    halves[0, :, 1] = halves[1, :, 0] = entries.columns
+    keys.sort()
+    repeated = np.flatnonzero(keys[1:] == keys[:-1])
+    loops = len(np.unique(entries.rows[entries.rows == entries.columns]))
+    if repeats := (len(repeated) - loops) // 2:
+        _note_repeats(repeats, options)
+    # The keys' memory, which is already paged in, becomes the weights.
+    matrix = _from_keys(keys, keys.view(np.float64), len(entries.labels))
+    matrix.data[:] = 1
+    matrix.data[repeated] = 0
+    matrix.eliminate_zeros()
+    matrix.has_canonical_format = True
+    return matrix
+
+
+def _from_keys(keys: np.ndarray, data: np.ndarray, size: int) -> sp.csr_array:
+    """A key is ``row << 32 | column``, and the keys ascend."""
+    rows, indptr = keys.astype("<i8", copy=False).view("<i4")[1::2], np.zeros(size + 1, np.int64)
+    if len(rows):
+        lasts = np.append(np.flatnonzero(rows[1:] != rows[:-1]), len(rows) - 1)
+        indptr[rows[lasts] + 1] = lasts + 1
+        np.maximum.accumulate(indptr, out=indptr)
     return compact_csr(data, keys.astype(np.int32), indptr, size)
+
+
+def _note_repeats(repeats: int, options: ReadOptions) -> None:
+    verb = "added up" if options.duplicates == "sum" else "merged"
+    options.notes.append(f"{repeats:,} repeated {'entry' if repeats == 1 else 'entries'} {verb}")
 
 
 def _combined(
@@ -144,7 +175,7 @@ def _mirrored(upper: sp.csr_array) -> sp.csr_array:
 
 
 def _from_arcs(entries: Entries, options: ReadOptions) -> sp.csr_array:
-    matrix = _merged(entries, options, ordered=True).astype(np.float64, copy=False)
+    matrix = _merged(entries, options, ordered=True)
     transpose = matrix.T.tocsr()
     if options.symmetrize == "sum":
         return matrix + transpose

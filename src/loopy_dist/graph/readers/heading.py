@@ -126,7 +126,7 @@ def _header_by_contrast(rows: Rows) -> int | None:
 
 
 def _is_default_header(row: list[str], numeric: list[int]) -> bool:
-    """pandas leaves an index unnamed, and calls unnamed columns 0, 1, 2, which shows above words."""
+    """pandas gives an index no name, and calls unnamed columns 0, 1, 2."""
     if row[0] == "" and len(row) > 2 and all(row[1:]):
         return row[1:3] == ["0", "1"] or not any(map(is_number, row))
     return len(row) > 1 and row == [str(k) for k in range(len(row))] and not {0, 1} & set(numeric)

@@ -46,9 +46,9 @@ def _version_4(data: bytes) -> dict[str, Any]:
     from scipy.io.matlab import MatReadError
 
     try:
-        with warnings.catch_warnings(action="error", category=UserWarning):
+        with warnings.catch_warnings(action="error"):
             variables = loadmat(io.BytesIO(data))
-    except (MatReadError, UserWarning, OSError, MemoryError) as error:
+    except (MatReadError, Warning, OSError, MemoryError) as error:
         raise ValueError(error) from None
     return {name: value for name, value in variables.items() if not name.startswith("__")}
 

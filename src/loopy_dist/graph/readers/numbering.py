@@ -6,7 +6,7 @@ from loopy_dist.compiled.jit import kernel, step
 
 _WORTH_COMPILING = 2_000_000  # rows
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_BATCH = 1 << 16
+_BATCH = 1 << 13
 
 
 def number_integers(columns: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -66,10 +66,13 @@ def _look_up(
     ``slots`` is a hash table of indices into ``distinct``, and its length is a power of two.
     """
     mask = len(slots) - 1
-    for index in range(len(ids)):  # a pass without branches lets the cache misses overlap
-        found[index] = slots[_hash(ids[index]) & mask]
+    # Two passes without branches settle most ids, and let their cache misses overlap.
     for index in range(len(ids)):
-        if found[index] >= 0 and distinct[found[index]] == ids[index]:
+        found[index] = slots[np.uint64(_hash(ids[index]) & mask)]
+    for index in range(len(ids)):
+        found[index] |= -np.int32(distinct[np.uint64(max(found[index], 0))] != ids[index])
+    for index in range(len(ids)):
+        if found[index] >= 0:
             continue
         slot = _hash(ids[index]) & mask
         while slots[slot] >= 0 and distinct[slots[slot]] != ids[index]:

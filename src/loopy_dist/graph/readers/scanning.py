@@ -1,8 +1,13 @@
 """Kernels that cut text into rows and cells. The text ends with a line feed."""
 
-from typing import NamedTuple
+import sys
+from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.extending import intrinsic
 
 from loopy_dist.compiled.jit import kernel, step
 
@@ -12,6 +17,7 @@ SLASH, BANG, QUERY, LETTER_A, LETTER_N, LETTER_Z = b"/!?ANZ"
 LENGTH_BITS = 24
 LONGEST_CELL = (1 << LENGTH_BITS) - 1
 MOST_DIGITS = 19
+_POWERS_OF_TEN = 10 ** np.arange(9, dtype=np.uint64)
 
 
 class Cuts(NamedTuple):
@@ -139,12 +145,44 @@ def _cut_row(
 def _integer(text: np.ndarray, start: int) -> tuple[int, int]:
     """The value of the digits here, negative unless they are a plain integer, and their end."""
     position, value = start, np.uint64(0)
+    while position + 8 <= len(text):
+        count, leading = _leading_digits(_eight_bytes(text, position))
+        position, value = position + count, value * _POWERS_OF_TEN[np.uint64(count)] + leading
+        if count < 8:
+            break
     while _is_digit(text[np.uint64(position)]):
         value = np.uint64(10) * value + np.uint64(text[np.uint64(position)] - ZERO)
         position += 1
     digits = position - start
     is_plain = digits == 1 or (1 < digits <= MOST_DIGITS and text[np.uint64(start)] != ZERO)
     return (np.int64(value) if is_plain else -1), position  # type: ignore[return-value]
+
+
+@intrinsic
+def _eight_bytes(_: Any, text: Any, position: Any) -> Any:
+    """As one word, with the first byte lowest."""
+
+    def load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(signature.args[0])(context, builder, arguments[0])
+        address = builder.gep(array.data, [arguments[1]])
+        word = builder.load(builder.bitcast(address, ir.IntType(64).as_pointer()), align=1)
+        return word if sys.byteorder == "little" else builder.bswap(word)
+
+    return types.uint64(text, types.int64), load
+
+
+@step
+def _leading_digits(word: np.uint64) -> tuple[int, np.uint64]:
+    """How many of eight bytes are digits before any other, and their value. No branches."""
+    u = np.uint64
+    digits = word ^ u(0x3030303030303030)
+    others = ((digits + u(0x7676767676767676)) | digits) & u(0x8080808080808080)
+    count = np.int64(trailing_zeros(others)) >> 3
+    half = u(32 - 4 * count)
+    digits = digits << half << half  # one shift by 64 would be undefined
+    pairs = (digits * u(10) + (digits >> u(8))) & u(0x00FF00FF00FF00FF)
+    fours = (pairs * u(100) + (pairs >> u(16))) & u(0x0000FFFF0000FFFF)
+    return count, (fours * u(10_000) + (fours >> u(32))) & u(0xFFFFFFFF)  # type: ignore
 
 
 @step
