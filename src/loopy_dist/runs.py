@@ -8,7 +8,8 @@ from typing import Any
 
 from loopy_dist.engine.lease import request_cancel
 from loopy_dist.engine.request import RunOptions
-from loopy_dist.engine.running import detach, status_of, wait_for, warn_of_flagged_points
+from loopy_dist.engine.running import detach, warn_of_flagged_points
+from loopy_dist.engine.watching import status_of, wait_for
 from loopy_dist.errors import InputError, RunError
 from loopy_dist.storage.location import Location
 

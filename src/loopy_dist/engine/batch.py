@@ -14,11 +14,12 @@ from loopy_dist.engine.block_task import advance
 from loopy_dist.engine.cache import forget_batch
 from loopy_dist.engine.checkpoints import Checkpoint, Checkpoints
 from loopy_dist.engine.job import Finish, Job, Lost, Order, Split, Sweep
+from loopy_dist.engine.lease import Lease
 from loopy_dist.engine.ledger import Ledger
 from loopy_dist.engine.model import Facts
 from loopy_dist.engine.planning import PlanLost
 from loopy_dist.engine.sizing import Sizing
-from loopy_dist.engine.workers import Call, Workers
+from loopy_dist.engine.workers import Call, WorkerLost, Workers
 
 _ASSEMBLED_BYTES = 1 << 27  # of per-node outputs in one task
 _WORK_PER_CHECKPOINT = 10  # compute at least this many times longer than a checkpoint takes
@@ -28,12 +29,17 @@ class BatchLost(Exception):
     """The batch's state is gone. Its unfinished points must start again."""
 
 
+class Outgrown(Exception):
+    """The batch has a fresh checkpoint, and should start from it again on more workers."""
+
+
 @dataclass
 class Shared:
     """What all batches of one attempt have in common."""
 
     job: Job
     workers: Workers
+    lease: Lease
     facts: Facts
     ledger: Ledger
     checkpoints: Checkpoints
@@ -113,9 +119,14 @@ class BatchRunner:
     def _sweep(self, batch: _Batch) -> tuple[np.ndarray, np.ndarray]:
         """Which points have converged, and which need no more sweeps."""
         shared, started = self._shared, time.monotonic()
-        due = started >= self._next_checkpoint and batch.receive
-        sums = self._step(batch, Sweep(batch.coefficients), self._saving(batch, batch.sound & due))
-        if due:
+        # What a step saves is the state that it finds, which must belong to the step's phase.
+        due = started >= self._next_checkpoint and batch.receive and not batch.begin
+        saving = self._saving(batch, batch.sound & due)
+        sums = self._step(batch, Sweep(batch.coefficients), saving)
+        if saving:
+            is_all_saved = batch.sound.all() and len(self._open) == 1
+            if is_all_saved and self._could_use_more_workers():
+                raise Outgrown
             spent = time.monotonic() - started
             pause = max(shared.checkpoint_seconds, _WORK_PER_CHECKPOINT * spent)
             self._next_checkpoint = time.monotonic() + min(pause, 20 * shared.checkpoint_seconds)
@@ -127,6 +138,9 @@ class BatchRunner:
         batch.coefficients = verdict.coefficients
         done = verdict.converged | (batch.sweeps >= shared.max_sweeps)
         return verdict.converged, done if verdict.hopeless is None else done | verdict.hopeless
+
+    def _could_use_more_workers(self) -> bool:
+        return min(self._job.blocks, len(self._shared.workers.roster())) > len(set(self._team))
 
     def _split(self, batch: _Batch, leaving: np.ndarray) -> tuple[_Batch, _Batch]:
         staying = np.setdiff1d(np.arange(len(batch.points)), leaving)
@@ -160,6 +174,8 @@ class BatchRunner:
             count = min(width, -(-width * shared.local_point_bytes // _ASSEMBLED_BYTES))
             groups = np.array_split(np.arange(width), max(count, 1))
         parts = self._step(batch, Finish(groups), saving)
+        if groups:
+            shared.lease.confirm()
         self._run(
             [
                 Call(
@@ -175,7 +191,7 @@ class BatchRunner:
         converged = batch.sound & results.pop("converged", True)
         shared.ledger.commit(batch.points, results, converged, batch.earlier_sweeps)
         if job.location.address is not None:
-            shared.ledger.flush()
+            shared.ledger.flush(shared.lease.confirm)
         shared.checkpoints.drop(batch.points[batch.sound])
         self._close(batch.number)
         self.made_progress = True
@@ -219,9 +235,11 @@ class BatchRunner:
         ]
         try:
             replies = self._run(calls)
-        except BatchLost:
-            if batch.restore:  # the checkpoint itself may be what is damaged
+        except (BatchLost, WorkerLost) as error:
+            if batch.restore and batch.restore[0] in str(error):  # the checkpoint is damaged
                 self._shared.checkpoints.drop(batch.points)
+            if name:
+                self._shared.checkpoints.delete(name)
             raise
         batch.fresh, batch.restore, batch.begin = False, None, False
         batch.receive = isinstance(action, Sweep)

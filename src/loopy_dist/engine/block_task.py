@@ -9,7 +9,7 @@ from loopy_dist.engine import exchange
 from loopy_dist.engine.cache import Held, RunCache, cache_of
 from loopy_dist.engine.job import Finish, Job, Lost, Order, Split, Sweep, checkpoint_key
 from loopy_dist.engine.model import Plan
-from loopy_dist.engine.planning import load_plan, load_routes, plan_bytes
+from loopy_dist.engine.plans import load_plan, load_routes, plan_bytes
 from loopy_dist.errors import DamagedStoreError
 from loopy_dist.storage.records import Arrays, read_record, write_record
 
@@ -26,7 +26,7 @@ def advance(job: Job, block: int, order: Order) -> Any:
         if order.resident and not order.fresh and held.step != order.step - 1:
             return Lost("a worker lost its state")
         try:
-            plan = cache.once(
+            plan = cache.plan(
                 block, lambda: load_plan(job, block), plan_bytes, order.plan_cache_bytes
             )
             routes = cache.once("routes", lambda: load_routes(job))

@@ -2,7 +2,7 @@
 
 import threading
 from collections import defaultdict, deque
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Container, Hashable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -26,33 +26,35 @@ class RunCache:
         self._lock = threading.Lock()
         self._building: dict[Hashable, threading.Lock] = defaultdict(threading.Lock)
         self._built: dict[Hashable, Any] = {}
-        self._kept_bytes = 0.0
+        self._plan_bytes: dict[int, float] = {}
         self._held: dict[tuple[int, int], Held] = defaultdict(Held)
         self._closed: set[tuple[int, int] | int] = set()
         self._outboxes: dict[int, tuple[int, dict[int, memoryview | None]]] = {}
 
-    def once(
-        self,
-        name: Hashable,
-        build: Callable[[], T],
-        size: Callable[[T], float] = lambda _: 0,
-        budget: float = float("inf"),
-    ) -> T:
-        """Build a thing once for all threads, and keep it while the budget lasts.
+    def once(self, name: str, build: Callable[[], T]) -> T:
+        """Build a thing once for all threads."""
+        with self._alone(name):
+            if name not in self._built:
+                self._built[name] = build()
+            return self._built[name]
 
-        Blocks come round in a cycle, so evicting an old one for a new one would never pay.
+    def plan(self, block: int, load: Callable[[], T], size: Callable[[T], float], room: float) -> T:
+        """A block's plan, kept while there is ``room``.
+
+        Blocks come round in a cycle, so evicting a plan in use for a new one would never pay.
         """
-        with self._lock:
-            building = self._building[name]
-        with building:
-            if name in self._built:
-                return self._built[name]
-            value = build()
+        with self._alone(block):
             with self._lock:
-                if self._kept_bytes + size(value) <= budget:
-                    self._built[name] = value
-                    self._kept_bytes += size(value)
-            return value
+                if block in self._built:
+                    return self._built[block]
+                # Blocks move when workers come and go, and their plans must not pile up.
+                for idle in self._plan_bytes.keys() - {own for _, own in self._held}:
+                    del self._built[idle], self._plan_bytes[idle]
+            plan = load()
+            with self._lock:
+                if sum(self._plan_bytes.values()) + size(plan) <= room:
+                    self._built[block], self._plan_bytes[block] = plan, size(plan)
+            return plan
 
     def held(self, batch: int, block: int) -> Held | None:
         """None once the batch has ended."""
@@ -79,6 +81,10 @@ class RunCache:
             if block is None or len(own) <= 1:
                 self._outboxes.pop(batch, None)
 
+    def _alone(self, name: Hashable) -> threading.Lock:
+        with self._lock:
+            return self._building[name]
+
 
 _lock = threading.Lock()
 _caches: dict[str, RunCache] = {}
@@ -88,7 +94,9 @@ _ended: deque[str] = deque(maxlen=1024)
 def cache_of(token: str) -> RunCache | None:
     """None once the run has ended: a late task must leave nothing behind."""
     with _lock:
-        return None if token in _ended else _caches.setdefault(token, RunCache())
+        if token not in _caches and not _ended_with(token, _ended):
+            _caches[token] = RunCache()
+        return _caches.get(token)
 
 
 def forget_batch(token: str, batch: int) -> None:
@@ -96,9 +104,13 @@ def forget_batch(token: str, batch: int) -> None:
         cache.close(batch)
 
 
-def forget_runs(prefix: str) -> None:
-    """End every run whose token starts so."""
+def forget_runs(token: str) -> None:
+    """End a run, and those whose tokens are its own with a dash and a suffix."""
     with _lock:
-        for token in [token for token in _caches if token.startswith(prefix)]:
-            del _caches[token]
-            _ended.append(token)
+        _ended.append(token)
+        for ended in [other for other in _caches if _ended_with(other, [token])]:
+            del _caches[ended]
+
+
+def _ended_with(token: str, ended: Container[str]) -> bool:
+    return token in ended or token.rpartition("-")[0] in ended

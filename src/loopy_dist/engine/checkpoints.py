@@ -3,10 +3,11 @@
 import json
 import threading
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from loopy_dist.engine.lease import Lease
 from loopy_dist.errors import DamagedStoreError
 from loopy_dist.storage.location import Location
 from loopy_dist.storage.records import read_record, write_record
@@ -25,15 +26,21 @@ class Checkpoint(NamedTuple):
 class Checkpoints:
     """A checkpoint serves only the cut and the release that made it: its ``signature``."""
 
-    def __init__(self, location: Location, signature: str, blocks: int) -> None:
-        self._location = location
+    def __init__(self, lease: Lease, signature: str, blocks: int) -> None:
+        self._lease, self._location = lease, lease.location
         self._header = {"signature": signature, "blocks": blocks}
         self._lock = threading.Lock()
-        index = _read_index(location)
+        index = _read_index(lease.location)
         rows = index["points"] if index.get("signature") == signature else {}
         self._of_point = {int(point): Checkpoint(*row) for point, row in rows.items()}
-        self._stored = set(location.children("scratch/checkpoints")) - {"index"}
-        self._write_index()
+        self._stored: set[str] = set()
+        self.tidy()
+
+    def tidy(self) -> None:
+        """Delete what was saved but never recorded. No batch may be in flight."""
+        if self._location.address is not None:
+            self._stored = set(self._location.children("scratch/checkpoints")) - {"index"}
+            self._write_index()
 
     def of(self, point: int) -> Checkpoint | None:
         return self._of_point.get(point)
@@ -50,14 +57,18 @@ class Checkpoints:
             if any(dropped):
                 self._write_index()
 
+    def delete(self, name: str) -> None:
+        """A saved state that the index does not name."""
+        self._location.delete_tree(f"scratch/checkpoints/{name}")
+
     def _write_index(self) -> None:
         """And only then delete what it no longer names."""
-        if self._location.address is not None:
-            text = json.dumps({**self._header, "points": self._of_point}).encode()
-            write_record(self._location, _INDEX, {"json": np.frombuffer(text, np.uint8)})
+        self._lease.confirm()
+        text = json.dumps({**self._header, "points": self._of_point}).encode()
+        write_record(self._location, _INDEX, {"json": np.frombuffer(text, np.uint8)})
         named = {checkpoint.name for checkpoint in self._of_point.values()}
         for name in self._stored - named:
-            self._location.delete_tree(f"scratch/checkpoints/{name}")
+            self.delete(name)
         self._stored &= named
 
 
@@ -67,7 +78,7 @@ def checkpointed_blocks(location: Location) -> int | None:
     return index["blocks"] if index.get("points") else None
 
 
-def _read_index(location: Location) -> dict:
+def _read_index(location: Location) -> dict[str, Any]:
     try:
         return json.loads(read_record(location, _INDEX)["json"].tobytes())
     except DamagedStoreError:

@@ -1,37 +1,47 @@
-"""Starting a driver on the scheduler.
+"""Handing a run to a driver on the scheduler."""
 
-The scheduler imports this module on its event loop, so it imports nothing heavy itself.
-"""
-
-import pickle
+import copy
 import threading
 from typing import Any
 
+from distributed import Client
 
-def start_driver(pickled_assignment: bytes, dask_scheduler: Any) -> None:
-    """Returns at once: the driver has a thread and a client of its own."""
-    arguments = pickled_assignment, dask_scheduler.address, dask_scheduler.security
-    threading.Thread(target=_drive, args=arguments, name="loopy-dist-driver", daemon=True).start()
+from loopy_dist.engine.cluster import ClusterWorkers
+from loopy_dist.engine.driver import Assignment, Driver
+from loopy_dist.engine.parcel import Parcel, off_the_event_loop, with_scheduler_address
+from loopy_dist.reporting import log
 
 
-def _drive(pickled_assignment: bytes, address: str, security: Any) -> None:
-    from distributed import Client
+def hand_over(client: Client, assignment: Assignment) -> None:
+    """Returns once the lease names the scheduler's process, so that this one may exit."""
+    lease = assignment.lease
+    with lease.reporting_failure():
+        with lease.beating("starting the driver"):
+            client.run_on_scheduler(off_the_event_loop, Parcel(_import_code_of, assignment))
+        client.run_on_scheduler(with_scheduler_address, Parcel(_start_driver, assignment))
 
-    from loopy_dist.engine.cluster import ClusterWorkers
-    from loopy_dist.engine.driver import Driver, reporting_failure
-    from loopy_dist.reporting import log
 
-    # These bytes came from the caller over Dask's own channel, like any task; not from a store.
-    assignment = pickle.loads(pickled_assignment)
-    location = assignment.lease.location
+def _import_code_of(assignment: Assignment) -> None:
+    """Unpacking has done it. From a shared disk that can take longer than a lease lasts."""
+
+
+def _start_driver(assignment: Assignment, address: str, security: Any) -> None:
+    """The driver has a thread and a client of its own."""
+    assignment.lease.beat()
+    security = copy.copy(security)
+    if security.tls_client_cert is None:  # as after `dask scheduler --tls-cert`
+        security.tls_client_cert = security.tls_scheduler_cert
+        security.tls_client_key = security.tls_scheduler_key
+    client = Client(address, security=security, set_as_default=False, name="loopy-dist")
+    threading.Thread(
+        target=_drive, args=(client, assignment), name="loopy-dist-driver", daemon=True
+    ).start()
+
+
+def _drive(client: Client, assignment: Assignment) -> None:
     try:
-        with reporting_failure(assignment.lease):
-            client = Client(address, security=security, set_as_default=False, name="loopy-dist")
-        try:
-            workers = ClusterWorkers(client)
-            workers.vet_newcomers(location)
-            Driver(assignment, workers).run()
-        finally:
-            client.close()
+        Driver(assignment, ClusterWorkers(client, assignment.stores)).run()
     except Exception as error:
-        log.warning(f"The run in {location} has stopped: {error}")
+        log.warning(f"The run in {assignment.lease.location} has stopped: {error}")
+    finally:
+        client.close()

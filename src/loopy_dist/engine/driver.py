@@ -2,23 +2,21 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from loopy_dist.engine.cache import forget_runs
-from loopy_dist.engine.direct import MapReduce
-from loopy_dist.engine.lease import BEAT_SECONDS, Cancelled, Lease, Superseded
+from loopy_dist.engine.direct import Findings, MapReduce
+from loopy_dist.engine.lease import BEAT_SECONDS, Lease
 from loopy_dist.engine.ledger import Ledger
 from loopy_dist.engine.mapping import MapDriver
 from loopy_dist.engine.model import LocalOutput
 from loopy_dist.engine.run_store import RunStore
 from loopy_dist.engine.sweeping import SweepDriver, Sweeping
 from loopy_dist.engine.workers import Workers
-from loopy_dist.errors import InputError, RunError
+from loopy_dist.storage.location import Location
 
 Watcher = Callable[[int, str], None]  # told the points done and the present activity
 
@@ -37,6 +35,7 @@ class Assignment:
     max_sweeps: int
     has_local: bool
     resumable: bool  # the store outlives this call
+    stores: tuple[Location, ...]  # that workers must see: the run's, and a saved graph's
 
 
 class Driver:
@@ -48,19 +47,20 @@ class Driver:
 
     def run(self, watcher: Watcher | None = None) -> None:
         """Work in a thread, so that this one can beat, watch and take Ctrl-C."""
-        assignment, failures = self._assignment, []
+        finished = threading.Event()
+        failures: list[BaseException] = []
 
         def work() -> None:
             try:
                 self._work(ledger)
             except BaseException as error:
                 failures.append(error)
+            finally:
+                finished.set()
 
-        with reporting_failure(self._lease):
-            ledger = Ledger(self._store, assignment.points, assignment.max_sweeps)
-            finished = threading.Event()
-            thread = threading.Thread(target=lambda: (work(), finished.set()), daemon=True)
-            thread.start()
+        with self._lease.reporting_failure():
+            ledger = Ledger(self._store, self._assignment.points, self._assignment.max_sweeps)
+            threading.Thread(target=work, name="loopy-dist-work", daemon=True).start()
             try:
                 self._watch(finished, ledger, watcher)
             finally:
@@ -68,14 +68,12 @@ class Driver:
                 finished.wait()
             if failures:
                 raise failures[0]
-            self._lease.beat()
-            clear_scratch(self._store, keep=("checkpoints",))
             self._lease.report("finished", points_done=ledger.points_done, activity="")
 
     def _watch(self, finished: threading.Event, ledger: Ledger, watcher: Watcher | None) -> None:
         next_beat = 0.0
         while True:
-            activity = self._stage.activity if self._stage else ""
+            activity = self._workers.hindrance or (self._stage.activity if self._stage else "")
             if time.monotonic() >= next_beat:
                 self._lease.beat(points_done=ledger.points_done, activity=activity)
                 next_beat = time.monotonic() + BEAT_SECONDS
@@ -87,19 +85,22 @@ class Driver:
 
     def _work(self, ledger: Ledger) -> None:
         assignment, store = self._assignment, self._store
+        self._workers.roster()
         # The caches of an earlier epoch, whose driver was killed, would still fill the workers.
         for token in self._lease.earlier_tokens():
             self._workers.tell_all(forget_runs, token)
-        ledger.flush()
+        ledger.flush(self._lease.confirm)
         if isinstance(assignment.work, Sweeping):
             if assignment.has_local and ledger.is_new:
+                self._lease.confirm()
                 store.create_local(assignment.work.job.model.local_outputs)
-            self._stage = SweepDriver(assignment.work, self._workers, ledger)
+            self._stage = SweepDriver(assignment.work, self._workers, self._lease, ledger)
             self._stage.run()
         elif assignment.work is not None:
             totals, local = self._map_reduce(assignment.work, "work")
             points = np.arange(assignment.points)
             if assignment.has_local:
+                self._lease.confirm()
                 store.create_local(
                     {
                         name: LocalOutput(one.dtype.name, one.shape[2:])
@@ -108,44 +109,15 @@ class Driver:
                 )
                 store.write_local(local, points, store.rows())
             ledger.commit(points, totals, np.ones(len(points), bool), np.zeros_like(points))
-        ledger.flush()
+        ledger.flush(self._lease.confirm)
         if assignment.check is not None:
             totals, _ = self._map_reduce(assignment.check, "check")
             store.write("check", {name: np.asarray(values) for name, values in totals.items()})
+        self._lease.confirm()
+        store.clear_scratch(keep=("checkpoints",))
 
-    def _map_reduce(self, work: MapReduce, name: str) -> Any:
+    def _map_reduce(self, work: MapReduce, name: str) -> Findings:
         assignment = self._assignment
         memo = self._store.location if assignment.resumable else None
         self._stage = stage = MapDriver(work, self._workers, self._lease.token, name, memo)
         return stage.run(self._store.selected(assignment.nodes) if assignment.has_local else None)
-
-
-@contextmanager
-def reporting_failure(lease: Lease) -> Iterator[None]:
-    """Whatever ends the block early, the store says so, if it can still be written."""
-    try:
-        yield
-    except Superseded:
-        raise
-    except BaseException as error:
-        if isinstance(error, Cancelled):
-            state, reason = "cancelled", None
-        elif isinstance(error, Exception):
-            known = isinstance(error, InputError | RunError)
-            state, reason = "failed", str(error) if known else f"{type(error).__name__}: {error}"
-        else:
-            state, reason = "interrupted", None
-        with suppress(Exception):
-            lease.report(state, reason=reason, activity="")
-        if isinstance(error, OSError):
-            raise RunError(
-                f"the run in {lease.location} failed: {error}. Once that is mended, the same call "
-                "with the same store carries on"
-            ) from error
-        raise
-
-
-def clear_scratch(store: RunStore, keep: tuple[str, ...]) -> None:
-    for name in store.location.children("scratch"):
-        if name != "zarr.json" and name not in keep:
-            store.location.delete_tree(f"scratch/{name}")

@@ -1,22 +1,18 @@
-"""Who drives a run, whether they are alive, and how far they are."""
+"""The right to drive a run. Each claim begins an epoch, and ends the one before."""
 
-import json
-import os
-import socket
-import time
+import threading
 import uuid
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
-import psutil
-
-from loopy_dist.errors import RunError
+from loopy_dist.engine.status import read_status, write_status
+from loopy_dist.errors import InputError, RunError
 from loopy_dist.storage.location import Location
 
 BEAT_SECONDS = 1.0
-SILENCE_SECONDS = 30.0  # without a beat, after which a run counts as dead
 
-_STATUS, _CANCEL = "run/status.json", "run/cancel"
+_CANCEL = "run/cancel"
 
 
 class Cancelled(RunError):
@@ -28,22 +24,23 @@ class Superseded(RunError):
 
 
 class Lease:
-    """The right to drive a run for one epoch. It can be pickled and handed to the scheduler."""
+    """It can be pickled and handed to the scheduler."""
 
-    def __init__(self, location: Location, epoch: int, token: str, points: int) -> None:
-        self.location, self.epoch, self.token = location, epoch, token
-        self._progress: dict[str, Any] = {"points_done": 0, "points": points}
+    def __init__(self, location: Location, epoch: int) -> None:
+        self.location, self.epoch = location, epoch
+        self.token = f"{epoch}-{uuid.uuid4().hex[:12]}"
+        self._progress: dict[str, Any] = {}
 
     @classmethod
-    def claim(cls, location: Location, points: int, points_done: int) -> "Lease | None":
-        """Begin the next epoch. None if another process was quicker."""
+    def claim(cls, location: Location, points_done: int) -> "Lease | None":
+        """Begin the next epoch. None if the run is live, or another process was quicker."""
         claimed = [int(name) for name in location.children("run/epochs") if name.isdigit()]
-        epoch = max(claimed, default=0) + 1
-        token = f"{epoch}-{uuid.uuid4().hex[:12]}"
-        if not location.put_if_absent(_claim_key(epoch), token.encode()):
+        if read_status(location)["state"] == "running":
             return None
-        lease = cls(location, epoch, token, points)
-        lease.report("running", points_done=points_done)
+        lease = cls(location, max(claimed, default=0) + 1)
+        if not location.put_if_absent(_claim_key(lease.epoch), lease.token.encode()):
+            return None
+        lease.beat(points_done=points_done)
         return lease
 
     def earlier_tokens(self) -> list[str]:
@@ -51,67 +48,79 @@ class Lease:
         found = self.location.get_many([(_claim_key(epoch), None) for epoch in epochs])
         return [bytes(token).decode(errors="replace") for token in found if token]
 
+    def confirm(self) -> None:
+        """Call it before changing what another epoch would use: this process may have slept."""
+        wanted = [(_claim_key(epoch), None) for epoch in (self.epoch, self.epoch + 1)]
+        own, later = self.location.get_many(wanted)
+        if own is None and later is None:
+            raise RunError(f"{self.location} was removed or damaged while its run was live")
+        if later is not None or own != self.token.encode():
+            raise Superseded(f"another process has taken over the run in {self.location}")
+
     def beat(self, **progress: Any) -> None:
         """Show that the run is alive. Raises if it must stop."""
-        wanted = [_claim_key(self.epoch), _claim_key(self.epoch + 1), _CANCEL]
-        own, later, cancel = self.location.get_many([(key, None) for key in wanted])
-        if later is not None or (own is not None and bytes(own) != self.token.encode()):
-            raise Superseded(f"another process has taken over the run in {self.location}")
-        if cancel is not None and bytes(cancel) == str(self.epoch).encode():
+        if self.location.get(_CANCEL) == str(self.epoch).encode():
             raise Cancelled(f"the run in {self.location} was cancelled")
         self.report("running", **progress)
 
     def report(self, state: str, **progress: Any) -> None:
         self._progress.update(progress)
-        holder = {"epoch": self.epoch, "beat": time.time(), "process": _this_process()}
-        self.location.put(
-            _STATUS, json.dumps({"state": state, **self._progress, **holder}).encode()
-        )
+        self.confirm()
+        write_status(self.location, {"state": state, "epoch": self.epoch, **self._progress})
 
+    @contextmanager
+    def beating(self, activity: str) -> Iterator[None]:
+        """Stay alive until there is a driver, which will act on a cancel or a failure."""
+        done = threading.Event()
 
-def read_status(location: Location) -> dict[str, Any]:
-    """The last report, with "interrupted" for a driver that has fallen silent; {} if none."""
-    try:
-        status = json.loads(bytes(location.get(_STATUS) or b""))
-        running, silence = status["state"] == "running", time.time() - status["beat"]
-        if running and (silence > SILENCE_SECONDS or _has_died(status["process"])):
-            status["state"] = "interrupted"
-    except (ValueError, KeyError, TypeError):
-        return {}
-    return status
+        def beat() -> None:
+            while not done.wait(BEAT_SECONDS):
+                with suppress(RunError, OSError):
+                    self.report("running", activity=activity)
+
+        thread = threading.Thread(target=beat, daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join()
+
+    @contextmanager
+    def reporting_failure(self) -> Iterator[None]:
+        """Whatever ends the block early, the store says so, if it can still be written."""
+        try:
+            yield
+        except Exception as error:
+            known = isinstance(error, InputError | RunError)
+            reason = self.location.redact(
+                f"{error}" if known else f"{type(error).__name__}: {error}"
+            )
+            with suppress(OSError):  # but `Superseded` explains any failure, and replaces it
+                if isinstance(error, Cancelled):
+                    self.report("cancelled")
+                else:
+                    self.report("failed", reason=reason)
+            if isinstance(error, OSError):
+                raise RunError(
+                    f"the run in {self.location} failed ({reason}). Once that is mended, the same "
+                    "call with the same store carries on"
+                ) from None
+            raise
+        except BaseException:
+            with suppress(RunError, OSError):
+                self.report("interrupted")
+            raise
 
 
 def request_cancel(location: Location) -> None:
+    """A live driver will stop at its next beat. For a dead one, this reports in its place."""
     status = read_status(location)
-    if status.get("state") in ("running", "interrupted"):
+    if status["state"] in ("running", "interrupted"):
         location.put(_CANCEL, str(status["epoch"]).encode())
-    if status.get("state") == "interrupted":
-        overrule(location, status, "cancelled")
-
-
-def overrule(location: Location, status: dict[str, Any], state: str) -> None:
-    """Report for a driver that is dead."""
-    location.put(_STATUS, json.dumps({**status, "state": state}).encode())
+    if status["state"] == "interrupted":
+        write_status(location, {**status, "state": "cancelled"})
 
 
 def _claim_key(epoch: int) -> str:
     return f"run/epochs/{epoch}"
-
-
-def _this_process() -> dict[str, Any]:
-    host = socket.gethostname()
-    with suppress(OSError):  # containers may share a name without sharing process ids
-        host += " " + os.readlink("/proc/self/ns/pid")
-    return {"host": host, "pid": os.getpid()}
-
-
-def _has_died(process: dict[str, Any]) -> bool:
-    """On the driver's own host there is no need to wait for its silence."""
-    if process["host"] != _this_process()["host"]:
-        return False
-    try:
-        return psutil.Process(process["pid"]).status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
-    except psutil.AccessDenied:
-        return False

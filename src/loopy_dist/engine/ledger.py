@@ -1,6 +1,7 @@
 """The finished grid points of a run."""
 
 import threading
+from collections.abc import Callable
 
 import numpy as np
 
@@ -61,11 +62,17 @@ class Ledger:
             self._arrays[_DONE][points] = True
             self._changed = True
 
-    def flush(self) -> None:
+    def flush(self, confirm_lease: Callable[[], None]) -> None:
         with self._lock:
             if self._changed:
+                confirm_lease()
                 self._store.write("points", self._arrays)
                 self._changed = False
+
+
+def count_finished(store: RunStore) -> int:
+    arrays = store.read("points")
+    return 0 if arrays is None else int(arrays[_DONE].sum())
 
 
 def finished_totals(store: RunStore) -> Arrays | None:

@@ -1,5 +1,6 @@
 """Driving a map-reduce job."""
 
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,12 +13,13 @@ import xxhash
 from loopy_dist import __version__
 from loopy_dist.engine.cache import RunCache, cache_of, forget_runs
 from loopy_dist.engine.direct import Findings, MapReduce
-from loopy_dist.engine.workers import Call, WorkerLost, Workers
+from loopy_dist.engine.workers import Call, Worker, WorkerLost, Workers
 from loopy_dist.errors import DamagedStoreError, RunError
 from loopy_dist.storage.location import Location
 from loopy_dist.storage.records import Arrays, read_record, write_record
 
 _MOST_ATTEMPTS = 4
+_MOST_IN_FLIGHT = 512
 
 
 class MapDriver:
@@ -36,17 +38,7 @@ class MapDriver:
 
     @property
     def threads(self) -> int:
-        work = self._work
-        return sum(
-            max(
-                1,
-                min(
-                    worker.threads,
-                    int((worker.memory - work.worker_bytes) / max(work.task_bytes, 1)),
-                ),
-            )
-            for worker in self._workers.roster()
-        )
+        return sum(map(self._seats, self._workers.roster()))
 
     def run(self, selected: Any) -> Findings:
         try:
@@ -57,19 +49,24 @@ class MapDriver:
     def map(self, task: Callable[[Any, Any], Arrays], items: Sequence[Any]) -> Iterator[Arrays]:
         self._maps += 1
         self._tasks += len(items)
-        number, threads = self._maps, self.threads
-        at_once = threads if self._workers.in_process else 2 * threads
+        number = self._maps
+        at_once = self.threads if self._workers.in_process else _MOST_IN_FLIGHT
         ahead: deque[Future[Arrays]] = deque()
         pool = ThreadPoolExecutor(at_once, "loopy-dist-map")
         try:
             for item in items:
                 ahead.append(pool.submit(self._result, number, task, item))
-                if len(ahead) > 2 * at_once:
+                while len(ahead) > 2 * self.threads:  # workers come and go
                     yield ahead.popleft().result()
             while ahead:
                 yield ahead.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
+
+    def _seats(self, worker: Worker) -> int:
+        """Tasks that a worker has threads and memory for."""
+        room = (worker.memory - self._work.worker_bytes) / max(self._work.task_bytes, 1)
+        return max(1, min(worker.threads, int(room)))
 
     def _result(self, number: int, task: Callable[[Any, Any], Arrays], item: Any) -> Arrays:
         digest = xxhash.xxh3_128_hexdigest(f"{__version__} {number} {item!r}".encode())
@@ -85,13 +82,18 @@ class MapDriver:
         return result
 
     def _compute(self, task: Callable[[Any, Any], Arrays], item: Any) -> Arrays:
-        call = Call(None, _run_task, (self._token, self._work, task, item))
+        seats = max(map(self._seats, self._workers.roster()))
+        call = Call(None, _run_task, (self._token, self._work, seats, task, item))
         for _ in range(_MOST_ATTEMPTS):
             with suppress(WorkerLost):
                 return self._workers.run([call])[0]
         raise RunError("a task keeps losing its worker: raise the workers' memory limit")
 
 
-def _run_task(token: str, work: MapReduce, task: Callable[[Any, Any], Arrays], item: Any) -> Arrays:
+def _run_task(
+    token: str, work: MapReduce, seats: int, task: Callable[[Any, Any], Arrays], item: Any
+) -> Arrays:
     cache = cache_of(token) or RunCache()
-    return task(cache.once("prepared", lambda: work.prepare(work.matrix.whole())), item)
+    prepared = cache.once("prepared", lambda: work.prepare(work.matrix.whole()))
+    with cache.once("seats", lambda: threading.Semaphore(seats)):  # Dask would fill every thread
+        return task(prepared, item)

@@ -1,9 +1,8 @@
-"""Planning on the workers, in two passes with letters between them, and reading plans back."""
+"""Planning on the workers, in two passes with letters between them."""
 
-import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,14 +10,14 @@ from loopy_dist.compiled.buffers import read_only
 from loopy_dist.engine.cache import RunCache, cache_of, forget_batch
 from loopy_dist.engine.exchange import Spans, read_sections, section_stamp
 from loopy_dist.engine.job import Job, Lost
-from loopy_dist.engine.model import Block, Facts, Links, Plan
+from loopy_dist.engine.model import Block, Facts
+from loopy_dist.engine.plans import save_plan, save_routes
 from loopy_dist.engine.run_store import RunStore
 from loopy_dist.engine.workers import Call, Workers
 from loopy_dist.errors import DamagedStoreError
 from loopy_dist.storage.records import Arrays, decode, encode, read_record, write_record
 
 _LETTERS = -1  # the number under which letters are cached, as if they were a batch's outboxes
-_OWN = "model/"
 
 
 class PlanLost(Exception):
@@ -34,8 +33,8 @@ class _Planned(NamedTuple):
 def plan_blocks(job: Job, workers: Workers, team: Sequence[str]) -> Facts:
     """Leave every block's plan in the store, and return the sum of their facts."""
 
-    def on_every_block(task: object) -> list:
-        replies = workers.run([Call(team[b], task, (job, b)) for b in range(job.blocks)])  # type: ignore
+    def on_every_block(task: Callable[[Job, int], Any]) -> list[Any]:
+        replies = workers.run([Call(team[b], task, (job, b)) for b in range(job.blocks)])
         for reply in replies:
             if isinstance(reply, Lost):
                 raise PlanLost(reply.reason)
@@ -48,7 +47,7 @@ def plan_blocks(job: Job, workers: Workers, team: Sequence[str]) -> Facts:
     counts = np.array([block.sent for block in planned])
     if not np.array_equal(counts.T, [block.received for block in planned]):
         raise AssertionError("the blocks disagree about the messages between them")
-    write_record(job.location, job.key("plans/routes"), {"counts": counts})
+    save_routes(job, counts)
     if job.blocks > 1:
         job.location.delete_tree(job.key("drafts"))
         workers.tell_all(forget_batch, job.token, _LETTERS)
@@ -90,40 +89,8 @@ def plan_block(job: Job, index: int) -> _Planned | Lost:
     plan = job.model.plan(block, own, letters)
     del own, letters
     facts = {name: float(value) for name, value in plan.facts.items()}
-    write_record(job.location, job.key(f"plans/{index}"), _flatten(replace(plan, facts=facts)))
+    save_plan(job, index, replace(plan, facts=facts))
     return _Planned(np.diff(plan.sends.start), np.diff(plan.receives.start), facts)
-
-
-def load_plan(job: Job, index: int) -> Plan:
-    record = read_record(job.location, job.key(f"plans/{index}"))
-    return Plan(
-        {name.removeprefix(_OWN): record[name] for name in record if name.startswith(_OWN)},
-        Links(record["send_start"], record["send_slots"]),
-        Links(record["receive_start"], record["receive_slots"]),
-        record["reported"],
-        json.loads(record["facts"].tobytes()),
-    )
-
-
-def load_routes(job: Job) -> np.ndarray:
-    """The number of messages from each block to each other."""
-    return read_record(job.location, job.key("plans/routes"))["counts"]
-
-
-def plan_bytes(plan: Plan) -> float:
-    return sum(array.nbytes for array in (*plan.arrays.values(), *plan.sends, *plan.receives))
-
-
-def _flatten(plan: Plan) -> Arrays:
-    return {
-        **{_OWN + name: array for name, array in plan.arrays.items()},
-        "send_start": plan.sends.start,
-        "send_slots": plan.sends.slots,
-        "receive_start": plan.receives.start,
-        "receive_slots": plan.receives.slots,
-        "reported": plan.reported,
-        "facts": np.frombuffer(json.dumps(plan.facts).encode(), np.uint8),
-    }
 
 
 def _block(job: Job, index: int) -> Block:
@@ -133,11 +100,12 @@ def _block(job: Job, index: int) -> Block:
     return Block(index, job.blocks, job.matrix, share, common, selected)
 
 
-def _read_letters(job: Job, index: int, cache: RunCache) -> Mapping[int, Arrays]:
+def _read_letters(job: Job, index: int, cache: RunCache) -> dict[int, Arrays]:
     def key_of(sender: int) -> str:
         return job.key(f"drafts/letters-{sender}")
 
-    spans = Spans.of(read_record(job.location, job.key("drafts/sizes"))["sizes"], index)
+    sizes = cache.once("sizes", lambda: read_record(job.location, job.key("drafts/sizes")))
+    spans = Spans.of(sizes["sizes"], index)
     return {
         sender: decode(section, section_stamp(key_of(sender), index))
         for sender, section in read_sections(

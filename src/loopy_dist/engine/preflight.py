@@ -1,31 +1,36 @@
-"""Checks of a cluster before any work: the same version everywhere, and a store in sight."""
+"""Checks of a cluster before it works: the same version everywhere, and the stores in sight."""
 
 import asyncio
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from distributed import Client
 
 from loopy_dist import __version__
+from loopy_dist.engine.parcel import Parcel, off_the_event_loop
 from loopy_dist.errors import InputError
+from loopy_dist.storage.documents import ROOT
 from loopy_dist.storage.location import Location
 
 _SCHEDULER = "the scheduler"
 
 
-def check_versions(client: Client, scheduler_too: bool) -> None:
-    """A scheduler that does not drive the run may lack the package, but not have another."""
-    for name, version in _ask(client, _version_question(), None, True).items():
-        optional = name == _SCHEDULER and not scheduler_too and version is None
-        if version != __version__ and not optional:
+def check_versions(client: Client) -> None:
+    question = _version_question()
+    versions = {_SCHEDULER: client.run_on_scheduler(question), **_ask(client, None, question)}
+    for name, version in versions.items():
+        if version != __version__:
             raise InputError(_version_mismatch(name, version))
 
 
 def blind_to(client: Client, location: Location, key: str, scheduler_too: bool) -> list[str]:
     """The processes that do not read at ``key`` what this one does."""
-    answers = _ask(client, _sight_question(location, key), None, scheduler_too)
+    question = _sight_question(location, key)
+    answers = _ask(client, None, off_the_event_loop, question)
+    if scheduler_too:
+        answers[_SCHEDULER] = client.run_on_scheduler(off_the_event_loop, question)
     return [name for name, sees in answers.items() if sees is not True]
 
 
@@ -40,30 +45,34 @@ def probe(location: Location) -> Iterator[str]:
         location.delete(key)
 
 
-def objection_to(client: Client, location: Location, address: str) -> str | None:
-    """Why a worker that joins a run under way cannot take part."""
-    version = _ask(client, _version_question(), [address], False).get(address, __version__)
-    if version != __version__:
-        return _version_mismatch("it", version)
-    sees = _ask(client, _sight_question(location, "zarr.json"), [address], False)
-    return None if all(answer is True for answer in sees.values()) else f"it cannot see {location}"
+def objections_to(
+    client: Client, workers: list[str], stores: Sequence[Location]
+) -> dict[str, str | None]:
+    """Why each worker cannot take part in a run, or None. One that has left is not listed."""
+    objections = {
+        worker: None if version == __version__ else _version_mismatch("it", version)
+        for worker, version in _ask(client, workers, _version_question()).items()
+    }
+    for store in stores:
+        if suitable := [worker for worker, objection in objections.items() if not objection]:
+            answers = _ask(client, suitable, off_the_event_loop, _sight_question(store, ROOT))
+            for worker in suitable:
+                if worker not in answers:
+                    del objections[worker]
+                elif answers[worker] is not True:
+                    objections[worker] = f"it cannot see {store}"
+    return objections
 
 
-def _ask(
-    client: Client, question: Callable[[], Any], workers: list[str] | None, scheduler_too: bool
-) -> dict[str, Any]:
-    async def off_the_event_loop() -> Any:
-        return await asyncio.to_thread(question)
-
-    answers = client.run(off_the_event_loop, workers=workers, on_error="ignore")
-    if scheduler_too:
-        answers[_SCHEDULER] = client.run_on_scheduler(off_the_event_loop)
-    return answers
+def _ask(client: Client, workers: list[str] | None, *call: Any) -> dict[str, Any]:
+    """Each worker's answer or exception, except where the connection was lost."""
+    answers = client.run(*call, workers=workers, on_error="return")
+    return {name: answer for name, answer in answers.items() if not isinstance(answer, OSError)}
 
 
-# The questions are closures over plain values, so they are pickled whole and can be answered
-# by a process that lacks this package or has another version of it.
-def _version_question() -> Callable[[], str | None]:
+def _version_question() -> Callable[[], Awaitable[str | None]]:
+    """A closure is pickled whole, so a process that lacks this package can answer it."""
+
     def version() -> str | None:
         try:
             import loopy_dist
@@ -71,25 +80,26 @@ def _version_question() -> Callable[[], str | None]:
             return None
         return getattr(loopy_dist, "__version__", None)
 
-    return version
+    async def loopy_dist_version() -> str | None:
+        return await asyncio.to_thread(version)
+
+    return loopy_dist_version
 
 
-def _sight_question(location: Location, key: str) -> Callable[[], bool]:
-    address, options = location.address, dict(location.options)
-    expected = bytes(location.get(key) or b"")
-
-    def sees() -> bool:
-        from loopy_dist.storage.location import Location
-
-        try:
-            found = Location(address, options).get(key)
-        except Exception:
-            return False
-        return found is not None and bytes(found) == expected
-
-    return sees
+def _sight_question(location: Location, key: str) -> Parcel:
+    return Parcel(_sees, location, key, bytes(location.get(key) or b""))
 
 
-def _version_mismatch(name: str, version: str | None) -> str:
-    has = "no loopy-dist" if version is None else f"loopy-dist {version}"
+def _sees(location: Location, key: str, expected: bytes) -> bool:
+    try:
+        return location.get(key) == expected
+    except (OSError, InputError):
+        return False
+
+
+def _version_mismatch(name: str, version: Any) -> str:
+    if isinstance(version, Exception):
+        has = f"a Python that cannot answer ({version!r})"
+    else:
+        has = "no loopy-dist" if version is None else f"loopy-dist {version}"
     return f"{name} has {has}, and this process has {__version__}: install the same everywhere"

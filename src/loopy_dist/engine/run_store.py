@@ -12,7 +12,7 @@ from loopy_dist.errors import DamagedStoreError, InputError
 from loopy_dist.graph.labels import decode_labels
 from loopy_dist.graph.rows import CHUNK
 from loopy_dist.storage.arrays import StoredArray, create_array, write_array, write_chunks
-from loopy_dist.storage.documents import is_vacant, read_root, write_group, write_root
+from loopy_dist.storage.documents import ROOT, claim_root, is_vacant, read_root, write_group
 from loopy_dist.storage.location import Location
 from loopy_dist.storage.records import Arrays, read_record, write_record
 
@@ -39,7 +39,9 @@ class RunStore:
         if read_root(self.location) is None:
             raise InputError(f"{self.location} exists and holds no run: choose another store")
         stored = self.description()
-        differences = [name for key, name in _IDENTITY.items() if stored[key] != identity[key]]
+        # Only the fingerprint tells graphs apart: a later release may count more about them.
+        ours, theirs = ({**job, "graph": job["graph"]["fingerprint"]} for job in (identity, stored))
+        differences = [name for key, name in _IDENTITY.items() if ours[key] != theirs[key]]
         if stored["kind"] == identity["kind"]:
             # An argument that a later release adds is None unless it is used.
             old, new = stored["arguments"], identity["arguments"]
@@ -52,9 +54,15 @@ class RunStore:
         return stored["settings"]
 
     def create(self, identity: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
-        write_root(self.location, "run", {**identity, "settings": settings})
-        for group in ("run", "scratch", "local"):
-            write_group(self.location, group)
+        """Unless another process is quicker."""
+        if claim_root(self.location, "run", {**identity, "settings": settings}):
+            for group in ("run", "scratch"):
+                write_group(self.location, group)
+
+    def clear_scratch(self, keep: tuple[str, ...]) -> None:
+        for name in self.location.children("scratch"):
+            if name != ROOT and name not in keep:
+                self.location.delete_tree(f"scratch/{name}")
 
     def write_nodes(self, labels: np.ndarray, rows: np.ndarray | None) -> None:
         """``labels`` are encoded. ``rows`` is None for all nodes in the graph's order."""

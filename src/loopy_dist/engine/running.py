@@ -1,29 +1,27 @@
 """The engine's front door: run a request, here or on the scheduler, and read its outcome."""
 
-import pickle
 import time
 import warnings
-from dataclasses import replace
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from loopy_dist.engine.detached import start_driver
-from loopy_dist.engine.driver import Driver, reporting_failure
-from loopy_dist.engine.launch import Launch, local_memory_limit
-from loopy_dist.engine.lease import SILENCE_SECONDS, overrule, read_status
+from loopy_dist.engine.driver import Driver
+from loopy_dist.engine.launch import Launch
+from loopy_dist.engine.lease import Superseded
 from loopy_dist.engine.ledger import finished_totals
+from loopy_dist.engine.memory import local_memory_limit
 from loopy_dist.engine.progress import progress_bar
 from loopy_dist.engine.request import Fits, Outcome, Request, RunOptions
 from loopy_dist.engine.run_store import RunStore
 from loopy_dist.engine.site import open_site
 from loopy_dist.engine.sizing import Capacity, size_job
+from loopy_dist.engine.watching import POLL_SECONDS, status_of, wait_for
 from loopy_dist.engine.workers import ThreadWorkers
 from loopy_dist.errors import ConvergenceWarning, DamagedStoreError, InputError, RunError
 from loopy_dist.reporting import log
 from loopy_dist.storage.location import Location
-
-_POLL_SECONDS = 0.25
 
 
 def execute(request: Request, options: RunOptions) -> Outcome:
@@ -35,57 +33,36 @@ def execute(request: Request, options: RunOptions) -> Outcome:
                 log.info(f"Attaching to the live run in {site.location}.")
                 if wait_for(site.location, options.progress)["state"] == "cancelled":
                     raise RunError(f"the run in {site.location} was cancelled")
-            if assignment := launch.assign():
-                with progress_bar(options.progress, assignment.points) as watcher:
-                    Driver(assignment, site.workers).run(watcher)
-                break
-            if read_status(site.location).get("state") == "finished":
-                break
-            time.sleep(_POLL_SECONDS)
-        outcome = load_outcome(site.location, may_be_lazy=site.is_users)
+            with suppress(Superseded):  # as when this machine has slept: follow the new driver
+                if assignment := launch.assign():
+                    workers = site.workers_that_see(assignment.stores)
+                    with progress_bar(options.progress, assignment.points) as watcher:
+                        Driver(assignment, workers).run(watcher)
+                    break
+                if launch.is_finished:
+                    break
+            time.sleep(POLL_SECONDS)
+        outcome = load_outcome(site.location, site.is_users, options.check)
     warn_of_flagged_points(outcome.totals["converged"], outcome.totals["sweeps"], stacklevel=4)
-    return outcome if options.check else replace(outcome, check=None)
+    return outcome
 
 
 def detach(request: Request, options: RunOptions) -> None:
     """Hand a job to the scheduler, unless it is live or finished already."""
     with open_site(options, detached=True) as site:
+        from loopy_dist.engine.detached import hand_over
+
         launch = Launch(request, options, site)
-        if not launch.is_live() and (assignment := launch.assign()):
-            with reporting_failure(assignment.lease):
-                site.client.run_on_scheduler(start_driver, pickle.dumps(assignment))
-            # Until the driver's first beat the lease names this process, which may now exit.
-            while (status := read_status(site.location)).get("state") == "running":
-                if status.get("activity") not in (None, "writing the inputs"):
-                    break
-                time.sleep(0.05)
+        while not launch.is_live():
+            with suppress(Superseded):
+                if assignment := launch.assign():
+                    return hand_over(site.client, assignment)
+                if launch.is_finished:
+                    return
+            time.sleep(POLL_SECONDS)
 
 
-def status_of(location: Location) -> dict[str, Any]:
-    points = RunStore(location).description()["settings"]["points"]
-    status = {"state": "interrupted", "points_done": 0, "points": points, **read_status(location)}
-    shown = ("state", "points_done", "points", "activity", "reason")
-    return {name: status[name] for name in shown if status.get(name) not in (None, "")}
-
-
-def wait_for(location: Location, progress: bool | None) -> dict[str, Any]:
-    """The run's status, once it is no longer running."""
-    last_beat, last_change = None, time.monotonic()
-    with progress_bar(progress, status_of(location)["points"]) as watcher:
-        while (status := read_status(location)).get("state") == "running":
-            if status["beat"] != last_beat:
-                last_beat, last_change = status["beat"], time.monotonic()
-            elif time.monotonic() - last_change > SILENCE_SECONDS:  # its clock ran ahead of ours
-                overrule(location, status, "interrupted")
-            if watcher:
-                watcher(status["points_done"], status.get("activity", ""))
-            time.sleep(_POLL_SECONDS)
-        if watcher:
-            watcher(status.get("points_done", 0), "")
-    return status_of(location)
-
-
-def load_outcome(location: Location, may_be_lazy: bool = True) -> Outcome:
+def load_outcome(location: Location, may_be_lazy: bool = True, with_check: bool = True) -> Outcome:
     store = RunStore(location)
     description = store.description()
     totals = finished_totals(store)
@@ -115,7 +92,7 @@ def load_outcome(location: Location, may_be_lazy: bool = True) -> Outcome:
         nodes=nodes,
         rows=rows,
         local=local,
-        check=store.read("check"),
+        check=store.read("check") if with_check else None,
     )
 
 

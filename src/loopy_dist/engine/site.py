@@ -2,7 +2,7 @@
 
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
@@ -12,13 +12,13 @@ from loopy_dist.engine.sizing import Capacity
 from loopy_dist.engine.workers import ThreadWorkers, Workers
 from loopy_dist.errors import InputError
 from loopy_dist.graph.rows import Rows, StoredRows, store_rows
-from loopy_dist.storage.documents import is_vacant
+from loopy_dist.storage.documents import ROOT, is_vacant
 from loopy_dist.storage.location import Location
 
 
 @dataclass(frozen=True)
 class Site:
-    workers: Workers
+    workers: Workers  # for sizing; a driver gets its own
     client: Any  # a distributed.Client, or None for threads
     location: Location
     is_users: bool  # the store was named by the user, and outlives the call
@@ -28,6 +28,9 @@ class Site:
         room = None if self.location.address is None else self.location.free_bytes()
         return Capacity(self.workers.roster(), self.workers.task_seconds, room)
 
+    def workers_that_see(self, stores: Sequence[Location]) -> Workers:
+        return _workers(self.client, stores)
+
     @contextmanager
     def vetted_store(self) -> Iterator[None]:
         """Around the store's creation. If it is out of anyone's reach, none is left behind."""
@@ -35,17 +38,24 @@ class Site:
         was_vacant = is_vacant(location)
         made_folder = location.folder is not None and not location.folder.exists()
         try:
-            yield
-            self._check_sight()
-        except (InputError, OSError) as error:
-            if was_vacant and (isinstance(error, OSError) or not location.children("run/epochs")):
-                with suppress(OSError):
-                    location.delete_tree("")
-                    if location.folder is not None and not made_folder:
-                        location.folder.mkdir()
-            if isinstance(error, OSError):
-                raise InputError(f"cannot write the store {location}: {error}") from None
+            with self.writing():
+                yield
+                self._check_sight()
+        except InputError:
+            with suppress(OSError):
+                if was_vacant and not location.children("run/epochs"):
+                    location.clear()
+                    if location.folder is not None and made_folder:
+                        location.folder.rmdir()
             raise
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Around the writes that come before any work."""
+        try:
+            yield
+        except OSError as error:
+            raise InputError(f"cannot write the store {self.location}: {error}") from None
 
     def shared_rows(self, rows: Rows, prefix: str) -> Rows:
         """The graph where every worker can read it: as it is, or copied into the store."""
@@ -53,9 +63,7 @@ class Site:
             return rows
         from loopy_dist.engine.preflight import blind_to
 
-        if isinstance(rows, StoredRows) and not blind_to(
-            self.client, rows.location, "zarr.json", False
-        ):
+        if isinstance(rows, StoredRows) and not blind_to(self.client, rows.location, ROOT, False):
             return rows
         return store_rows(rows, self.location, prefix)
 
@@ -72,7 +80,6 @@ class Site:
                 f"{', '.join(blind[:3])}{' and others' * (len(blind) > 3)} cannot see {what}: "
                 "give a store on a file system that all share, or an s3:// URL that all can reach"
             )
-        self.workers.vet_newcomers(self.location)  # type: ignore[attr-defined]
 
 
 @contextmanager
@@ -90,17 +97,19 @@ def open_site(options: RunOptions, detached: bool = False) -> Iterator[Site]:
             location = Location(stack.enter_context(folder))
         else:
             location = Location()
-        workers: Workers
-        if client is None:
-            workers = ThreadWorkers()
-        else:
-            from loopy_dist.engine.cluster import ClusterWorkers
+        if client is not None:
             from loopy_dist.engine.preflight import check_versions
 
-            workers = ClusterWorkers(client)
-            workers.roster()
-            check_versions(client, scheduler_too=detached)
-        yield Site(workers, client, location, options.store is not None, detached)
+            check_versions(client)
+        yield Site(_workers(client, ()), client, location, options.store is not None, detached)
+
+
+def _workers(client: Any, stores: Sequence[Location]) -> Workers:
+    if client is None:
+        return ThreadWorkers()
+    from loopy_dist.engine.cluster import ClusterWorkers
+
+    return ClusterWorkers(client, stores)
 
 
 def _client(given: Any) -> Any:

@@ -1,15 +1,17 @@
 """Driving a message-passing job: plan, then keep batches in flight until every point is done."""
 
+import itertools
 from collections import Counter, deque
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from loopy_dist.engine.batch import BatchLost, BatchRunner, Shared
+from loopy_dist.engine.batch import BatchLost, BatchRunner, Outgrown, Shared
 from loopy_dist.engine.cache import forget_runs
 from loopy_dist.engine.checkpoints import Checkpoints
 from loopy_dist.engine.job import Job
+from loopy_dist.engine.lease import Lease
 from loopy_dist.engine.ledger import Ledger
 from loopy_dist.engine.model import Demand
 from loopy_dist.engine.planning import PlanLost, plan_blocks
@@ -20,6 +22,7 @@ from loopy_dist.reporting import log
 
 _MOST_RESTARTS = 8  # in a row, with no checkpoint or finished point between them
 _MOST_IN_FLIGHT = 512
+_CURE = "If workers run out of memory, raise their limit or ask for more blocks"
 
 
 @dataclass(frozen=True)
@@ -37,10 +40,10 @@ class Sweeping:
 
 
 class SweepDriver:
-    def __init__(self, sweeping: Sweeping, workers: Workers, ledger: Ledger) -> None:
+    def __init__(self, sweeping: Sweeping, workers: Workers, lease: Lease, ledger: Ledger) -> None:
         self._sweeping, self._workers, self._ledger = sweeping, workers, ledger
-        job = sweeping.job
-        self._checkpoints = Checkpoints(job.location, sweeping.signature, job.blocks)
+        self._lease = lease
+        self._checkpoints = Checkpoints(lease, sweeping.signature, sweeping.job.blocks)
         self._load: Counter[str] = Counter()  # batches in flight on each worker
         self._shared: Shared | None = None
 
@@ -49,25 +52,32 @@ class SweepDriver:
         return "planning" if self._shared is None else f"{self._shared.sweeps:,} sweeps"
 
     def run(self) -> None:
-        first = self._sweeping.job
-        for attempt in range(_MOST_RESTARTS):
-            job = replace(first, token=f"{first.token}-{attempt}")
+        first, failures = self._sweeping.job, 0
+        for attempt in itertools.count():
+            job, done = replace(first, token=f"{first.token}-{attempt}"), self._ledger.points_done
             try:
-                return self._attempt(job)
+                self._attempt(job)
+                return self._checkpoints.tidy()
             except (PlanLost, WorkerLost) as error:
-                reason = str(error)
-                log.warning(f"Planning again: {reason}.")
+                self._lease.confirm()
+                failures = 1 if self._ledger.points_done > done else failures + 1
+                if failures == _MOST_RESTARTS:
+                    raise RunError(
+                        f"planning failed {failures} times in a row, last because {error}. {_CURE}"
+                    ) from None
+                log.warning(f"Planning again: {error}.")
             finally:
                 self._workers.tell_all(forget_runs, job.token)
                 job.location.delete_tree(job.key(""))
-        raise RunError(f"planning failed {_MOST_RESTARTS} times, last because {reason}")
 
     def _attempt(self, job: Job) -> None:
         sweeping, self._shared = self._sweeping, None
+        self._load.clear()
         facts = plan_blocks(job, self._workers, self._team(job.blocks))
         self._shared = shared = Shared(
             job,
             self._workers,
+            self._lease,
             facts,
             self._ledger,
             self._checkpoints,
@@ -95,6 +105,8 @@ class SweepDriver:
                         self._load.subtract(set(team))
                         try:
                             future.result()
+                        except Outgrown:
+                            waiting.extendleft(self._by_checkpoint(points))
                         except (BatchLost, WorkerLost) as error:
                             restarts[points] = 1 if runner.made_progress else restarts[points] + 1
                             waiting.extendleft(self._restart(points, restarts, error))
@@ -108,18 +120,19 @@ class SweepDriver:
     def _restart(
         self, points: np.ndarray, restarts: np.ndarray, error: Exception
     ) -> list[np.ndarray]:
-        if restarts[points].max() > _MOST_RESTARTS:
+        self._lease.confirm()
+        if restarts[points].max() >= _MOST_RESTARTS:
             raise RunError(
-                f"a batch was lost {_MOST_RESTARTS} times in a row, last because {error}. "
-                "If workers run out of memory, raise their limit or ask for more blocks"
+                f"a batch was lost {_MOST_RESTARTS} times in a row, last because {error}. {_CURE}"
             )
-        unfinished = np.intersect1d(points, self._ledger.pending)
-        log.warning(f"Restarting {len(unfinished)} grid points: {error}.")
-        return self._by_checkpoint(unfinished)
+        groups = self._by_checkpoint(points)
+        log.warning(f"Restarting {sum(map(len, groups))} grid points: {error}.")
+        return groups
 
     def _by_checkpoint(self, points: np.ndarray) -> list[np.ndarray]:
+        """The unfinished ones among ``points``, grouped by where they can be taken up."""
         groups: dict[str | None, list[int]] = {}
-        for point in points.tolist():
+        for point in np.intersect1d(points, self._ledger.pending).tolist():
             saved = self._checkpoints.of(point)
             groups.setdefault(saved.name if saved else None, []).append(point)
         return [np.array(group) for group in groups.values()]
@@ -137,6 +150,9 @@ class SweepDriver:
         """The worker of each block. Consecutive blocks share one, and so its cached outboxes."""
         roster = self._workers.roster()
         if blocks < len(roster):
-            idlest = sorted(roster, key=lambda worker: self._load[worker.address] / worker.threads)
-            roster = sorted(idlest[:blocks])
+            # A worker always serves the same block, because it has room for only one plan.
+            roster = [
+                min(roster[block::blocks], key=lambda one: self._load[one.address] / one.threads)
+                for block in range(blocks)
+            ]
         return [roster[block * len(roster) // blocks].address for block in range(blocks)]

@@ -3,11 +3,11 @@
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
-import psutil
 from dask.system import cpu_count
+
+from loopy_dist.engine.memory import free_memory
 
 
 class Worker(NamedTuple):
@@ -32,6 +32,7 @@ class Stopped(Exception):
 
 class Workers(Protocol):
     stopping: threading.Event
+    hindrance: str  # why no task can run now, or empty
     in_process: bool
     task_seconds: float  # the nominal overhead of a task
 
@@ -48,6 +49,7 @@ class Workers(Protocol):
 class ThreadWorkers:
     """The cores that this process may use, as one worker."""
 
+    hindrance = ""
     in_process = True
     task_seconds = 3e-4
 
@@ -71,28 +73,3 @@ class ThreadWorkers:
         if self.stopping.is_set():
             raise Stopped
         return call.function(*call.arguments)
-
-
-def free_memory() -> float:
-    """Bytes that this process can still take, within its control group's limit."""
-    free = psutil.virtual_memory().available
-    for limit in _control_group_limits():
-        free = min(free, limit - psutil.Process().memory_info().rss)
-    return float(max(free, 0))
-
-
-def _control_group_limits() -> list[int]:
-    root = Path("/sys/fs/cgroup")
-    files = [root / "memory.max", root / "memory/memory.limit_in_bytes"]
-    try:  # Slurm limits a job in a group above the process's own
-        own = Path(Path("/proc/self/cgroup").read_text().splitlines()[-1].split(":", 2)[2][1:])
-        files += [root / group / "memory.max" for group in (own, *own.parents)]
-    except (OSError, IndexError):
-        pass
-    limits = []
-    for file in files:
-        try:
-            limits.append(int(file.read_text()))
-        except (OSError, ValueError):
-            continue
-    return limits

@@ -1,5 +1,7 @@
 """zarr arrays in which a missing or damaged chunk is an error, never a fill value."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -20,24 +22,27 @@ def create_array(
     chunks: tuple[int, ...],
     dimensions: tuple[str, ...] | None = None,
 ) -> None:
-    zarr.create_array(
-        location.store,
-        name=name,
-        shape=shape,
-        dtype=dtype,
-        chunks=tuple(max(1, min(pair)) for pair in zip(chunks, shape, strict=True)),
-        compressors=[Crc32cCodec()],
-        dimension_names=dimensions,
-        overwrite=True,
-    )
+    with location.reaching():
+        zarr.create_array(
+            location.store,
+            name=name,
+            shape=shape,
+            dtype=dtype,
+            chunks=tuple(max(1, min(pair)) for pair in zip(chunks, shape, strict=True)),
+            compressors=[Crc32cCodec()],
+            dimension_names=dimensions,
+            overwrite=True,
+        )
 
 
 def write_chunks(location: Location, name: str, selection: Any, values: np.ndarray) -> None:
     """Write an orthogonal selection. It must cover whole chunks if others write at once."""
-    stored = zarr.open_array(location.store, path=name, mode="r+", zarr_format=3)
-    # zarr leaves out a chunk of fill values by default, and it would look lost.
-    whole = zarr.AsyncArray(stored.metadata, stored.store_path, {"write_empty_chunks": True})
-    zarr.Array(whole).set_orthogonal_selection(selection, values)
+    with location.reaching():
+        stored = zarr.open_array(location.store, path=name, mode="r+", zarr_format=3)
+        # zarr leaves out a chunk of fill values by default, and it would look lost.
+        metadata: Any = stored.metadata
+        whole = zarr.AsyncArray(metadata, stored.store_path, {"write_empty_chunks": True})
+        zarr.Array(whole).set_orthogonal_selection(selection, values)
 
 
 def write_array(
@@ -65,13 +70,10 @@ class StoredArray:
     """An array that stays in its store. Slicing and ``numpy.asarray`` read it."""
 
     def __init__(self, location: Location, name: str) -> None:
-        self._name = f"{name} in {location}"
-        try:
-            self._array = zarr.open_array(
-                _NoMissingKeys(location.store), path=name, mode="r", zarr_format=3
-            )
-        except (KeyError, ValueError, TypeError) as error:
-            raise DamagedStoreError(f"{self._name} is damaged: {error}") from None
+        self._location, self._name = location, f"{name} in {location}"
+        store = _NoMissingKeys(location.store)
+        with self._reading(TypeError):
+            self._array = zarr.open_array(store, path=name, mode="r", zarr_format=3)
         self.shape: tuple[int, ...] = self._array.shape
         self.chunks: tuple[int, ...] = self._array.chunks
         self.dtype: np.dtype = self._array.dtype
@@ -83,11 +85,20 @@ class StoredArray:
     def __repr__(self) -> str:
         return f"<{self._name}: shape {self.shape}, {self.dtype}>"
 
-    def __getitem__(self, selection: Any) -> np.ndarray:
-        try:
+    def __getitem__(self, selection: Any) -> Any:
+        with self._reading(RuntimeError):
             return self._array[selection]
-        except (KeyError, ValueError, RuntimeError) as error:
-            raise DamagedStoreError(f"{self._name} is damaged: {error}") from None
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.asarray(self[...], dtype=dtype)
+
+    @contextmanager
+    def _reading(self, symptom: type[Exception]) -> Iterator[None]:
+        with self._location.reaching():
+            try:
+                yield
+            except (KeyError, ValueError, symptom) as error:
+                raise DamagedStoreError(
+                    f"{self._name} is damaged ({self._location.redact(str(error))}): restore the "
+                    "store from a copy, or make it again"
+                ) from None

@@ -1,27 +1,38 @@
 """The root document that says what a store holds, and in which format version."""
 
 import json
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from loopy_dist.errors import InputError
 from loopy_dist.storage.location import Location
 
 FORMAT_VERSION = 1
+ROOT = "zarr.json"
+
+_UNFINISHED_ROOT = re.compile(r"zarr\.[0-9a-f]{32}\.partial")  # left by a process that was killed
 
 
 def write_group(location: Location, name: str, attributes: dict[str, Any] | None = None) -> None:
-    document = {"zarr_format": 3, "node_type": "group", "attributes": attributes or {}}
-    location.put(f"{name}/zarr.json".lstrip("/"), json.dumps(document, indent=1).encode())
+    location.put(f"{name}/{ROOT}", _group(attributes or {}))
 
 
 def write_root(location: Location, holds: str, attributes: dict[str, Any]) -> None:
     """``holds`` is "graph", "run" or "result"."""
-    write_group(location, "", {"loopy_dist": holds, "format_version": FORMAT_VERSION, **attributes})
+    location.put(ROOT, _root(holds, attributes))
+
+
+def claim_root(location: Location, holds: str, attributes: dict[str, Any]) -> bool:
+    """Write the root unless there is one. Whether it is now as asked."""
+    return location.put_if_absent(ROOT, _root(holds, attributes))
 
 
 def read_root(location: Location) -> dict[str, Any] | None:
     """The root's attributes; None where there is no store of ours."""
-    found = location.get("zarr.json")
+    with _readable(location):
+        found = location.get(ROOT)
     try:
         attributes = json.loads(bytes(found or b""))["attributes"]
         holds, version = attributes["loopy_dist"], int(attributes["format_version"])
@@ -39,4 +50,23 @@ def is_vacant(location: Location) -> bool:
     """Whether a store can be made here without touching anything."""
     if location.folder is not None and location.folder.exists() and not location.folder.is_dir():
         return False
-    return not location.children()
+    with _readable(location):
+        return all(map(_UNFINISHED_ROOT.fullmatch, location.children()))
+
+
+@contextmanager
+def _readable(location: Location) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        cure = "its permissions" if location.folder else "the URL and the storage options"
+        raise InputError(f"cannot read {location} ({error}): check {cure}") from None
+
+
+def _root(holds: str, attributes: dict[str, Any]) -> bytes:
+    return _group({"loopy_dist": holds, "format_version": FORMAT_VERSION, **attributes})
+
+
+def _group(attributes: dict[str, Any]) -> bytes:
+    document = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    return json.dumps(document, indent=1).encode()

@@ -2,8 +2,11 @@
 
 import asyncio
 import os
+import re
 import shutil
-from collections.abc import Coroutine, Mapping, Sequence
+import uuid
+from collections.abc import Coroutine, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -18,6 +21,9 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore
 from loopy_dist.errors import InputError
 
 Span = tuple[int, int] | None
+
+_SECRET_NAME = re.compile("key|secret|token|pass|credential|auth|connection_string", re.IGNORECASE)
+_USER_IN_URL = re.compile(r"(?<=://)[^/\s]+@")
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +77,25 @@ class Location:
             options = {"use_listings_cache": False, **self.options}
             return FsspecStore.from_url(self.address, storage_options=options)
         except (ImportError, TypeError, ValueError) as error:
-            raise InputError(f"cannot open {self}: {error}") from None
+            raise InputError(f"cannot open {self}: {self.redact(str(error))}") from None
+
+    def redact(self, text: str) -> str:
+        """A library's message without this store's credentials."""
+        for secret in sorted(_secrets(self.options), key=len, reverse=True):
+            text = text.replace(secret, "***")
+        return _USER_IN_URL.sub("***@", text)
+
+    @contextmanager
+    def reaching(self) -> Iterator[None]:
+        """Around any use of `store`: a service's failures become an OSError that is safe to log."""
+        try:
+            yield
+        except InputError:
+            raise
+        except Exception as error:
+            if self.address is None or self.folder is not None:
+                raise
+            raise OSError(self.redact(f"{type(error).__name__}: {error}")) from None
 
     def get(self, key: str, span: Span = None) -> memoryview | None:
         """The key's bytes, or those from ``span[0]`` up to ``span[1]``; None if it is missing."""
@@ -79,7 +103,7 @@ class Location:
 
     def get_many(self, wanted: Sequence[tuple[str, Span]]) -> list[memoryview | None]:
         if self.folder is not None:
-            return [self._read_file(self.folder / key, span) for key, span in wanted]
+            return [_read_file(self.folder / key, span) for key, span in wanted]
         found = self._gather(
             [
                 self.store.get(key, default_buffer_prototype(), span and RangeByteRequest(*span))
@@ -90,30 +114,49 @@ class Location:
 
     def put(self, key: str, data: Any) -> None:
         """Write all of a bytes-like object or nothing. The caller must not change it afterwards."""
-        sync(self.store.set(key, default_buffer_prototype().buffer.from_bytes(data)))
+        if self.folder is not None:
+            with _draft_of(self.folder / key, data) as draft:
+                draft.replace(self.folder / key)
+        else:
+            self._gather([self.store.set(key, default_buffer_prototype().buffer.from_bytes(data))])
 
     def put_if_absent(self, key: str, data: bytes) -> bool:
-        """Whether this call made the key. Atomic on a file system; elsewhere, nearly so."""
-        value = default_buffer_prototype().buffer.from_bytes(data)
-        sync(self.store.set_if_not_exists(key, value))
+        """Whether the key now holds ``data``. Atomic where there are hard links; else nearly so."""
+        if self.folder is not None:
+            with _draft_of(self.folder / key, data) as draft, suppress(OSError):
+                os.link(draft, self.folder / key)  # fails if the key exists, or without hard links
+        if self.get(key) is None:
+            self.put(key, data)
         return self.get(key) == data
 
     def delete(self, *keys: str) -> None:
-        self._gather([self.store.delete(key) for key in keys])
+        if self.folder is not None:
+            for key in keys:
+                (self.folder / key).unlink(missing_ok=True)
+        else:
+            self._gather([self.store.delete(key) for key in keys])
 
     def delete_tree(self, prefix: str) -> None:
-        if self.folder is not None:
+        """Delete everything under a prefix, or the key of that name."""
+        if self.folder is None:
+            self._gather([self.store.delete_dir(prefix)])
+        elif (self.folder / prefix).is_dir():
             shutil.rmtree(self.folder / prefix, ignore_errors=True)
         else:
-            sync(self.store.delete_dir(prefix))
+            self.delete(prefix)
+
+    def clear(self) -> None:
+        """Delete every key, but not the folder or bucket."""
+        for name in self.children():
+            self.delete_tree(name)
 
     def children(self, prefix: str = "") -> list[str]:
         async def collect() -> list[str]:
             return [name async for name in self.store.list_dir(prefix)]
 
-        if self.folder is not None and not self.folder.is_dir():
-            return []
-        return sync(collect())
+        if self.folder is None:
+            return self._gather([collect()])[0]
+        return os.listdir(self.folder / prefix) if (self.folder / prefix).is_dir() else []
 
     def free_bytes(self) -> float:
         """Room on the disk under a folder; infinite for anything else."""
@@ -122,19 +165,40 @@ class Location:
         existing = next(path for path in (self.folder, *self.folder.parents) if path.exists())
         return shutil.disk_usage(existing).free
 
-    @staticmethod
-    def _read_file(path: Path, span: Span) -> memoryview | None:
-        # LocalStore would create its folder on a read, and costs two thread switches a key.
-        try:
-            with open(path, "rb") as file:
-                file.seek(span[0] if span else 0)
-                return memoryview(file.read(span[1] - span[0] if span else -1))
-        except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
-            return None
-
-    @staticmethod
-    def _gather(calls: list[Coroutine[Any, Any, Any]]) -> list[Any]:
+    def _gather(self, calls: list[Coroutine[Any, Any, Any]]) -> list[Any]:
         async def together() -> list[Any]:
             return await asyncio.gather(*calls)
 
-        return sync(together()) if calls else []
+        with self.reaching():
+            return sync(together()) if calls else []
+
+
+# On a file system, keys are read and written directly: zarr's LocalStore would create its folder
+# on a read, and costs four thread switches a key.
+def _read_file(path: Path, span: Span) -> memoryview | None:
+    try:
+        with open(path, "rb") as file:
+            file.seek(span[0] if span else 0)
+            return memoryview(file.read(span[1] - span[0] if span else -1))
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+        return None
+
+
+@contextmanager
+def _draft_of(path: Path, data: Any) -> Iterator[Path]:
+    """A whole file beside ``path``, to be renamed or linked."""
+    draft = path.with_suffix(f".{uuid.uuid4().hex}.partial")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        draft.write_bytes(data)
+        yield draft
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
+    for name, value in options.items():
+        if isinstance(value, Mapping):
+            yield from _secrets(value)
+        elif value and isinstance(value, str) and _SECRET_NAME.search(str(name)):
+            yield value

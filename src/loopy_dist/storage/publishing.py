@@ -36,7 +36,7 @@ def new_store(location: Location, holds: str, overwrite: bool) -> Iterator[Locat
         try:
             yield location
         except BaseException:
-            location.delete_tree("")
+            location.clear()
             raise
         return
     folder = location.folder.resolve()

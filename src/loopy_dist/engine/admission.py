@@ -1,0 +1,68 @@
+"""Refusing a job that does not fit, before it starts."""
+
+from dataclasses import replace
+
+from loopy_dist.engine.direct import MapReduce
+from loopy_dist.engine.model import Demand, MessagePassing
+from loopy_dist.engine.sizing import Capacity, Sizing, least_memory, size_job
+from loopy_dist.errors import InputError
+from loopy_dist.reporting import format_bytes, format_duration, log
+
+_LONG_SECONDS = 600  # a job that is expected to take longer says so
+
+
+def fits(capacity: Capacity, blocks: int | None, demand: Demand) -> bool:
+    return size_job(demand, capacity, 1, blocks) is not None
+
+
+def admit_map_reduce(work: MapReduce, capacity: Capacity) -> None:
+    need = work.worker_bytes + work.task_bytes
+    if need > capacity.memory:
+        raise InputError(
+            f"this method holds the whole graph and needs about {format_bytes(need)} on each "
+            f"worker, where {format_bytes(capacity.memory)} is free: use message passing "
+            "without a check, or workers with more memory"
+        )
+
+
+def admit_outputs(size: float, room: float | None) -> None:
+    if room is not None and size > room:
+        raise InputError(
+            f"the per-node results would take {format_bytes(size)}, and there is room for "
+            f"{format_bytes(room)}: give a store with enough space, or fewer nodes or points"
+        )
+
+
+def admit_message_passing(
+    work: MessagePassing, capacity: Capacity, points: int, blocks: int | None, before: int | None
+) -> Sizing:
+    """``blocks`` is the user's. With as many as ``before``, a resumed run has its checkpoints."""
+    demand = replace(work.demand, most_blocks=min(work.demand.most_blocks, work.matrix.size))
+    for count in (blocks or before, blocks):
+        if sizing := size_job(demand, capacity, points, count):
+            return sizing
+    if blocks and (sizing := size_job(demand, capacity, points, None)):
+        raise InputError(
+            f"the job does not fit in memory with blocks={blocks}: leave it out, or "
+            f"use {sizing.blocks}"
+        )
+    if capacity.store_bytes is not None and size_job(
+        demand, replace(capacity, store_bytes=float("inf")), points, blocks
+    ):
+        raise InputError(
+            f"the job's plans and messages do not fit in the {format_bytes(capacity.store_bytes)} "
+            "that is free on the store's disk: make room, or give a store elsewhere"
+        )
+    raise InputError(
+        f"the job needs about {format_bytes(least_memory(demand))}, and "
+        f"{len(capacity.roster)} × {format_bytes(capacity.memory)} of memory is free: "
+        f"{work.advice(lambda smaller: fits(capacity, blocks, smaller))}"
+    )
+
+
+def warn_if_long(core_seconds: float, capacity: Capacity) -> None:
+    if (seconds := core_seconds / capacity.threads) > _LONG_SECONDS:
+        log.warning(
+            f"This is a long job: roughly {format_duration(seconds)} on {capacity.threads} "
+            "threads, from its operation count. `loopy-dist info` compares the methods."
+        )

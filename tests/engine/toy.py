@@ -1,0 +1,144 @@
+"""A third method, of which the engine has never heard: two linear systems, solved by sweeps.
+
+With ``W`` the adjacency matrix over a bound on its eigenvalues, the first phase finds
+``u = 1 + a W u`` for each ``a`` of the grid, and the second ``v = u + a W v``. A message is a
+node's value.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar
+
+import networkx as nx
+import numpy as np
+import scipy.sparse as sp
+
+import loopy_dist as ld
+from loopy_dist.engine.direct import Findings, MapReduce
+from loopy_dist.engine.model import (
+    Cut,
+    Demand,
+    Draft,
+    Links,
+    LocalOutput,
+    MessagePassing,
+    Outputs,
+    Plan,
+    Verdict,
+)
+from loopy_dist.engine.request import Request, RunOptions
+from loopy_dist.engine.running import execute
+from loopy_dist.graph.graph import rows_of_graph
+from loopy_dist.graph.matrices import Matrix
+
+GRAPH = ld.read_graph(nx.connected_watts_strogatz_graph(120, 4, 0.3, seed=1))
+GRID = np.array([0.05, 0.1, 0.2])
+TOL = 1e-4
+_BOUND = 5.0
+
+
+@dataclass(frozen=True)
+class Walks:
+    a: np.ndarray
+
+    phases: ClassVar = 2
+    local_outputs: ClassVar = {"v": LocalOutput("float64")}
+    rereads_sent: ClassVar = True
+
+    def survey(self, block):
+        owner = block.common["owner"]
+        nodes = np.flatnonzero(owner == block.index)
+        edges = block.matrix.take(nodes).edges
+        halo = np.setdiff1d(edges.indices, nodes)
+        letters = {int(peer): {"nodes": halo[owner[halo] == peer]} for peer in set(owner[halo])}
+        own = {"nodes": nodes, "halo": halo, "indptr": edges.indptr, "indices": edges.indices}
+        return Draft(own, letters)
+
+    def plan(self, block, own, letters):
+        nodes, halo = own["nodes"], own["halo"]
+        slot = np.zeros(block.matrix.size, np.int64)
+        slot[nodes], slot[halo] = np.arange(len(nodes)), len(nodes) + np.arange(len(halo))
+        asked = [letter["nodes"] for letter in letters.values()]
+        peers = np.repeat(np.array(list(letters), int), list(map(len, asked)))
+        wanted = block.wanted(nodes)
+        arrays = {"indptr": own["indptr"], "columns": slot[own["indices"]], "wanted": wanted}
+        return Plan(
+            {**arrays, "halo": halo},
+            Links.grouped(peers, slot[np.concatenate([nodes[:0], *asked])], block.count),
+            Links.grouped(block.common["owner"][halo], slot[halo], block.count),
+            nodes[wanted],
+            {"nodes": len(nodes)},
+        )
+
+    def begin(self, plan, phase, points, state):
+        nodes, halo = len(plan.arrays["wanted"]), len(plan.arrays["halo"])
+        source = state["messages"][:nodes, 0].copy() if phase else np.ones((nodes, len(points)))
+        # The phases' messages differ in depth, so a state of the wrong phase cannot pass.
+        return {"messages": np.zeros((nodes + halo, 1 + phase, len(points))), "source": source}
+
+    def sweep(self, plan, phase, points, state, coefficients):
+        values, nodes = state["messages"][:, phase], len(state["source"])
+        columns, indptr = plan.arrays["columns"], plan.arrays["indptr"]
+        edges = sp.csr_array((np.ones(len(columns)), columns, indptr), (nodes, len(values)))
+        new = state["source"] + self.a[points] / _BOUND * (edges @ values)
+        moved = np.abs(new - values[:nodes]).sum(axis=0)
+        values[:nodes] = new
+        return moved[None]
+
+    def judge(self, phase, points, history, facts):
+        return Verdict(history[-1, 0] < TOL * (1 - self.a[points]) ** 2 / 2)
+
+    def outputs(self, plan, points, state):
+        v = state["messages"][: len(state["source"]), 1]
+        return Outputs({"sum": v.sum(axis=0)}, {"v": v[plan.arrays["wanted"]]})
+
+    def conclude(self, points, totals, facts):
+        return {"mean": totals["sum"] / facts["nodes"], "exact": np.ones(len(points), bool)}
+
+
+def request(graph=GRAPH, grid=GRID, direct=False, **demand):
+    """``direct`` solves by map-reduce. ``demand`` replaces what the job claims to need."""
+    matrix, arguments = Matrix(rows_of_graph(graph)), {"a": grid.tolist(), "direct": direct}
+
+    def cut(blocks):
+        return Cut([{}] * blocks, {"owner": np.arange(matrix.size) * blocks // matrix.size})
+
+    def by_tasks(*_):
+        return MapReduce(matrix, _dense, partial(_reduce, grid), 1e6, 1e6, 0.1)
+
+    def by_sweeps(*_):
+        needs = replace(Demand(1e4, 1e4, 1e4, 1e-3), **demand)
+        return MessagePassing(Walks(grid), matrix, needs, cut, lambda fits: "ask for less")
+
+    def resolve(*_):
+        return {**arguments, "method": "walks", "points": len(grid)}
+
+    return Request("walks", graph, arguments, resolve, by_tasks if direct else by_sweeps, by_tasks)
+
+
+def run(job=None, **options):
+    return execute(job or request(), RunOptions(**options))
+
+
+def assert_right(outcome, graph=GRAPH):
+    """Against dense solves."""
+    v = np.stack([solve(graph.matrix.toarray(), a)["v"] for a in outcome.settings["a"]], axis=1)
+    assert outcome.totals["converged"].all()
+    np.testing.assert_allclose(outcome.totals["mean"], v.mean(axis=0), rtol=TOL)
+    if outcome.rows is not None:
+        np.testing.assert_allclose(outcome.local["v"], v[outcome.rows], rtol=TOL)
+
+
+def solve(adjacency, a):
+    system = np.eye(len(adjacency)) - a / _BOUND * adjacency
+    return {"v": np.linalg.solve(system, np.linalg.solve(system, np.ones(len(system))))}
+
+
+def _dense(rows):
+    return rows.edges.toarray()
+
+
+def _reduce(grid, mapper, selected):
+    v = np.stack([found["v"] for found in mapper.map(solve, grid.tolist())], axis=1)
+    totals = {"mean": v.mean(axis=0), "exact": np.ones(len(grid), bool)}
+    return Findings(totals, {} if selected is None else {"v": v[selected]})
