@@ -9,21 +9,23 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from loopy_dist.engine.direct import MapReduce
+from loopy_dist.engine.memory import free_memory
 from loopy_dist.engine.model import Demand, MessagePassing
 from loopy_dist.engine.request import Fits, Settings
 from loopy_dist.errors import InputError
-from loopy_dist.reporting import format_duration, log
+from loopy_dist.reporting import format_bytes, log
 from loopy_dist.spectra.exact import ExactAnalysis
 from loopy_dist.spectra.kpm.method import TARGET, KpmAnalysis
 from loopy_dist.spectra.problem import Problem
-from loopy_dist.spectra.regions.method import RegionAnalysis
+from loopy_dist.spectra.regions.method import CUT_SECONDS_PER_EDGE, RegionAnalysis
 
 AIM = 0.01  # Σ|ρ − ρ_exact| / Σρ_exact
 _INSTANT = 4.0  # seconds within which the exact answer is taken, whatever else is faster
 _INSTANT_FOR_NODES = 60.0  # the same for per-node results, which regions get far less right
 _PATIENCE = 3600.0  # seconds beyond which a much faster method is taken though it misses the aim
 _MUCH_FASTER = 20
-_REGIONS_FLOOR = 1e-6, 2e-8  # seconds per matrix entry: for the cut, and for each grid point
+_SWEEP_SECONDS_PER_EDGE = 4e-8  # of regions, for all of one grid point's sweeps
+_ANALYSIS_BYTES = 40  # for each matrix entry, at least
 _OPTIONS: dict[str, Settings] = {
     "exact": {},
     "regions": {"region_size": None},
@@ -57,12 +59,19 @@ class _Candidate(NamedTuple):
 
 def choose(problem: Problem, fits: Fits) -> tuple[Settings, MessagePassing | MapReduce]:
     """The settings from which the same work can be rebuilt, with a "reason", and that work."""
+    if obstacle := _obstacle(problem):
+        raise InputError(f"method='auto' cannot do this job: {obstacle}")
     chosen, reason = _decide(problem, fits)
     method, error = chosen.prediction.method, chosen.prediction.error
     if error > AIM:
         log.warning(
-            f"Expect an error of about {error:.1%} from {method}: no method reaches {AIM:.0%} "
-            "here in reasonable time. check=True measures it, and a larger eta lowers it."
+            f"Expect an error of about {error:.1%}, more than the {AIM:.0%} that the default aims "
+            "at. check=True measures it, and a larger eta lowers it."
+        )
+    if method == "regions" and error > 0 and problem.selected is not None:
+        log.warning(
+            "A single node's density from regions is often off by 5% to 30%, far more than the "
+            "total. check=True measures this on a few nodes."
         )
     assert chosen.work is not None
     return {"method": method, **_OPTIONS[method], "reason": reason}, chosen.work()
@@ -70,41 +79,55 @@ def choose(problem: Problem, fits: Fits) -> tuple[Settings, MessagePassing | Map
 
 def predictions(problem: Problem, fits: Fits) -> Predictions:
     """What each method would cost and achieve, and which one `choose` takes."""
+    if obstacle := _obstacle(problem):
+        return Predictions([_hopeless(name).prediction for name in _OPTIONS], "none", obstacle)
     chosen, reason = _decide(problem, fits)
     candidates = _exact(problem, fits, math.inf), _regions(problem, fits), _kpm(problem, fits)
     return Predictions([one.prediction for one in candidates], chosen.prediction.method, reason)
 
 
+def _obstacle(problem: Problem) -> str | None:
+    needed = _ANALYSIS_BYTES * float(problem.matrix.rows.indptr[-1])
+    if needed <= free_memory():
+        return None
+    return (
+        f"its methods need the whole graph in this process, at least {format_bytes(needed)}. "
+        "Use a larger machine, or neighborhoods (r=0 or r=1), whose workers read only their parts"
+    )
+
+
 def _decide(problem: Problem, fits: Fits) -> tuple[_Candidate, str]:
-    instant = _INSTANT if problem.selected is None else _INSTANT_FOR_NODES
+    selected, census = problem.selected, problem.matrix.rows.census
+    instant = _INSTANT if selected is None else _INSTANT_FOR_NODES
     exact = _exact(problem, fits, instant)
     if exact.seconds <= instant:
         return exact, "the exact answer is cheap"
 
-    every_node = problem.selected is not None and len(problem.selected) == problem.matrix.size
+    every_node = selected is not None and len(selected) == census.nodes
     kpm = _hopeless("kpm") if every_node else _kpm(problem, fits)
-    if problem.selected is not None and kpm.seconds <= instant:
+    if selected is not None and kpm.seconds <= instant:
         return kpm, "so few nodes are best solved one by one"
-    for_cut, per_point = _REGIONS_FLOOR
-    floor = float(problem.matrix.rows.indptr[-1]) * (for_cut + per_point * len(problem.z))
-    if kpm.seconds <= min(floor, instant) or kpm.seconds <= floor / 2:
-        return kpm, "it is done before regions could be"
+    # The cut runs on one core and may be in vain, so it must promise to save a few times its cost.
+    per_edge = 3 * CUT_SECONDS_PER_EDGE + _SWEEP_SECONDS_PER_EDGE * len(problem.z)
+    if kpm.seconds <= per_edge * census.edges:
+        return kpm, "regions would be no faster"
 
     regions = _regions(problem, fits)
     adequate = regions.prediction.error <= AIM
-    best = min([kpm, regions] if adequate else [kpm], key=lambda candidate: candidate.seconds)
+    best = _quickest(kpm, regions) if adequate else kpm
     patience = max(_PATIENCE, _MUCH_FASTER * regions.seconds)
     if (limit := min(best.seconds, patience)) > instant:
-        best = min(_exact(problem, fits, limit), best, key=lambda candidate: candidate.seconds)
+        best = _quickest(_exact(problem, fits, limit), best)
     if best.seconds > patience or math.isinf(best.seconds):
-        if regions.work is None:
-            raise InputError("no method can do this job: raise eta, or use more memory")
-        # If this does not fit either, the engine says so, with regions' own advice.
-        return regions, "the other methods would not fit, or take far longer"
-    reason = f"the quickest way to {AIM:.0%} error, at about {format_duration(best.seconds)} of CPU"
+        # If regions do not fit either, the engine says so, with their own advice.
+        return regions, "more accurate methods would not fit, or would take far longer"
     if not adequate:
-        reason += f"; regions would be off by about {regions.prediction.error:.1%}"
-    return best, reason
+        return best, f"regions would be off by about {regions.prediction.error:.1%}"
+    return best, f"the quickest way to {AIM:.0%} error"
+
+
+def _quickest(*candidates: _Candidate) -> _Candidate:
+    return min(candidates, key=lambda candidate: candidate.seconds)
 
 
 def _exact(problem: Problem, fits: Fits, give_up_seconds: float) -> _Candidate:

@@ -1,0 +1,105 @@
+import logging
+
+import networkx as nx
+import numpy as np
+import pytest
+
+import loopy_dist as ld
+from loopy_dist.graph.graph import rows_of_graph
+from loopy_dist.graph.matrices import Matrix
+from loopy_dist.reporting import log
+from loopy_dist.spectra import auto
+from loopy_dist.spectra.auto import choose, predictions
+from loopy_dist.spectra.problem import Problem
+
+X = np.linspace(-4, 8, 101)
+SIDE = 30
+
+
+@pytest.fixture(scope="module")
+def cube():
+    return ld.read_graph(nx.to_scipy_sparse_array(nx.grid_graph([SIDE] * 3)))
+
+
+@pytest.fixture
+def notes():
+    handler, messages = logging.Handler(logging.WARNING), []
+    handler.emit = lambda record: messages.append(record.getMessage())
+    log.addHandler(handler)
+    yield messages
+    log.removeHandler(handler)
+
+
+def problem_of(graph, eta=0.05, selected=None):
+    return Problem(Matrix(rows_of_graph(graph)), X + 1j * eta, 1e-3, 0, selected)
+
+
+def method_for(problem, fits=lambda _: True):
+    return choose(problem, fits)[0]["method"]
+
+
+def error_of(spectrum, eigenvalues):
+    exact = -(1 / (spectrum.x + 1j * spectrum.eta - eigenvalues[:, None])).mean(axis=0).imag / np.pi
+    return abs(spectrum.density - exact).sum() / exact.sum()
+
+
+def test_pgp_is_solved_exactly(data):
+    found = ld.spectral_density(data / "graphs/PGPgiantcompo.graph", X, eta=0.01)
+    assert found.method == "exact" and found.exact
+    assert error_of(found, np.loadtxt(data / "reference/pgp-adjacency-eigenvalues.txt")) < 1e-8
+
+
+def test_a_social_network_takes_regions(data):
+    graph = ld.read_graph(data / "graphs/cond-mat.net").largest_component()
+    found = ld.spectral_density(graph, np.linspace(0, 20, 101), eta=0.05, matrix="laplacian")
+    assert found.method == "regions"
+    assert error_of(found, np.loadtxt(data / "reference/cond-mat-laplacian-eigenvalues.txt")) < 0.01
+
+
+def test_a_lattice_takes_kpm_on_any_workers(cube, processes):
+    found = ld.spectral_density(cube, X, eta=0.05, client=processes)
+    line = 2 * np.cos(np.pi * np.arange(1, SIDE + 1) / (SIDE + 1))
+    assert found.method == "kpm"
+    assert error_of(found, np.add.outer(np.add.outer(line, line), line).ravel()) < 0.012
+    np.testing.assert_allclose(ld.spectral_density(cube, X, eta=0.05).density, found.density, 1e-10)
+
+
+def test_a_poor_cut_is_not_taken_for_its_speed(cube):
+    problem = problem_of(cube, eta=0.002)
+    _, regions, kpm = predictions(problem, lambda _: True).methods
+    assert regions.seconds < kpm.seconds and regions.error > 0.01
+    assert method_for(problem) != "regions"
+
+
+def test_every_node_never_takes_kpm_but_a_few_nodes_may(cube):
+    assert method_for(problem_of(cube, selected=np.arange(SIDE**3))) != "kpm"
+    assert method_for(problem_of(cube, selected=np.arange(3))) in ("exact", "kpm")
+
+
+def test_an_expected_miss_is_announced(cube, notes):
+    problem = problem_of(cube, selected=np.arange(SIDE**3))
+    regions = predictions(problem, lambda _: True).methods[1]
+    assert (
+        method_for(problem, lambda demand: demand.seconds * len(X) <= regions.seconds) == "regions"
+    )
+    assert "Expect an error" in notes[0] and "single node" in notes[1]
+
+
+def test_an_eta_too_small_for_kpm_takes_another_method(cube):
+    predicted = predictions(problem_of(cube, eta=1e-9), lambda _: True)
+    assert predicted.methods[2] == ("kpm", None, None, pytest.approx(0.01, abs=0.005), False)
+    assert predicted.choice == "exact"
+
+
+def test_a_graph_too_large_for_the_caller_is_refused(cube, monkeypatch):
+    monkeypatch.setattr(auto, "free_memory", lambda: 1e6)
+    with pytest.raises(ld.InputError, match=r"whole graph.*r=1"):
+        ld.spectral_density(cube, X, eta=0.05)
+    assert not any(one.fits for one in predictions(problem_of(cube), lambda _: True).methods)
+
+
+def test_the_stored_choice_is_resumed(cube, tmp_path):
+    first = ld.spectral_density(cube, X, eta=0.2, store=tmp_path / "run.zarr")
+    again = ld.spectral_density(cube, X, eta=0.2, store=tmp_path / "run.zarr", check=True)
+    assert again.method == first.method and again.check is not None
+    np.testing.assert_array_equal(again.density, first.density)
