@@ -109,10 +109,10 @@ def read_graph(
     return _read_object(source, options)
 
 
-def read_structure(source: Any) -> Graph:
+def read_structure(source: Any, **options: Any) -> Graph:
     """For jobs that ignore weights. A Graph keeps its own, so a saved one stays lazy."""
     is_ready = isinstance(source, Graph) or _is_store(source)
-    return read_graph(source, weight="auto" if is_ready else None)
+    return read_graph(source, **{"weight": "auto" if is_ready else None, **options})
 
 
 def _column_pair(columns: Any) -> tuple[str | int, ...] | None:

@@ -139,6 +139,7 @@ def test_a_self_loop_drops_out_of_the_laplacian():
 def test_ignoring_weights():
     graph = read_graph(MATRIX)
     assert read_graph(graph) is graph and read_structure(graph) is graph
+    assert edges_of(read_structure([[0, 5], [0, 0]], symmetrize="max")) == {(0, 1): 1}
     for found in (read_graph(graph, weight=None), read_structure(MATRIX * [1, 2, 3])):
         assert np.array_equal(found.matrix.toarray(), MATRIX != 0)
     assert np.array_equal(graph.matrix.toarray(), MATRIX)
