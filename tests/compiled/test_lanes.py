@@ -3,6 +3,7 @@ import pytest
 
 from loopy_dist.compiled import lanes as L
 from loopy_dist.compiled.jit import kernel
+from loopy_dist.compiled.memory import prefetch
 
 
 @kernel
@@ -16,7 +17,7 @@ def complex_arithmetic(numbers, out):
 
 @kernel
 def double_the_first(source, target, count):
-    L.prefetch(source, 1 << 40)
+    prefetch(source, 1 << 40)
     L.store_first(target, 0, count, L.load_first(source, 0, count) * 2.0)
 
 

@@ -184,17 +184,6 @@ def store_first(_: Any, array: Any, offset: Any, count: Any, value: Any) -> Any:
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, offset: Any) -> Any:
-    """Ask for a cache line that will soon be needed. Any offset is safe."""
-
-    def emit(builder: Any, data: Any, at: Any) -> None:
-        hints = _INT32(0), _INT32(3), _INT32(1)
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), _address(builder, data, at), *hints)
-
-    return _operation(types.none, emit, array, offset)
-
-
-@intrinsic
 def splat(_: Any, number: Any) -> Any:
     """Real lanes that all hold one number."""
     return _operation(_real, _vector, number)

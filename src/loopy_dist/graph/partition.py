@@ -4,10 +4,15 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from loopy_dist.compiled.buffers import read_only
+from loopy_dist.compiled.jit import kernel
+from loopy_dist.compiled.memory import prefetch
 from loopy_dist.graph.rows import Rows, StoredRows, without_diagonal
 
-_METIS_ENTRIES = 4_000_000  # beyond these, METIS takes longer than a better cut saves
+_METIS_ENTRIES = 300_000  # beyond these, METIS takes longer than a better cut saves
 _IN_MEMORY_ENTRIES = 200_000_000
+_REFINEMENTS = 6
+_IMBALANCE = 1.02
 
 
 def node_owners(rows: Rows, blocks: int) -> np.ndarray:
@@ -21,13 +26,47 @@ def node_owners(rows: Rows, blocks: int) -> np.ndarray:
     if entries <= _METIS_ENTRIES and 16 * blocks <= rows.size and degrees.max() < 10_000:
         return _metis(without_diagonal(rows.whole()), work, blocks).astype(kind)
     if entries > _IN_MEMORY_ENTRIES and isinstance(rows, StoredRows):
-        order = np.arange(rows.size)
-    else:  # breadth first: nodes that follow one another tend to be close
-        order = _breadth_first(rows.whole())
+        return _consecutive(np.arange(rows.size), work, blocks).astype(kind)
+    matrix = rows.whole()
+    owner = _consecutive(_breadth_first(matrix), work, blocks)
+    indptr, indices = read_only(matrix.indptr, np.int64), read_only(matrix.indices, np.int32)
+    _refine(indptr, indices, work, owner, np.bincount(owner, work, blocks))
+    return owner.astype(kind)
+
+
+def _consecutive(order: np.ndarray, work: np.ndarray, blocks: int) -> np.ndarray:
     before = np.cumsum(work[order]) - work[order]
-    owner = np.empty(rows.size, kind)
+    owner = np.empty(len(order), np.int32)
     owner[order] = np.minimum(before / work.sum() * blocks, blocks - 1)
     return owner
+
+
+@kernel
+def _refine(
+    indptr: np.ndarray, indices: np.ndarray, work: np.ndarray, owner: np.ndarray, load: np.ndarray
+) -> None:
+    """Label propagation: a node joins the block with most of its neighbors, if that has room.
+
+    Moving on a tie, too, lets borders drift out of shallow minima.
+    """
+    most, votes = _IMBALANCE * load.sum() / len(load), np.zeros(len(load), np.int64)
+    for turn in range(_REFINEMENTS):
+        for node in range(len(owner)):
+            first, degree = indptr[node], indptr[node + 1] - indptr[node]
+            for entry in range(first, first + degree):
+                prefetch(owner, indices[min(entry + 64, len(indices) - 1)])
+                votes[owner[indices[entry]]] += indices[entry] != node
+            own = best = owner[node]
+            best_votes, entry = votes[own] - 1, first + (node + turn) % max(degree, 1)
+            for _ in range(degree):
+                block = owner[indices[entry]]
+                if block != own and votes[block] > best_votes and load[block] + work[node] <= most:
+                    best, best_votes = block, votes[block]
+                votes[block] = 0
+                entry = entry + 1 if entry + 1 < first + degree else first
+            load[own] -= work[node]
+            load[best] += work[node]
+            owner[node] = best
 
 
 def _metis(edges: sp.csr_array, work: np.ndarray, blocks: int) -> np.ndarray:

@@ -55,11 +55,11 @@ class Size:
     @property
     def planning_bytes(self) -> float:
         """At the peak of `survey` and `lay_out`: halo, letters, requests and growing buffers."""
-        return self.layout_bytes + 150 * self.messages + 60 * self.edges + 4 * self.listed_edges
+        return self.layout_bytes + 70 * self.messages + 40 * self.edges + 4 * self.listed_edges
 
     @property
     def planning_seconds(self) -> float:
-        return 3e-7 * self.messages + 5e-8 * self.edges + 2e-8 * self.listed_edges
+        return 4e-7 * self.messages + 5e-8 * self.edges + 2e-8 * self.listed_edges
 
 
 def estimate(matrix: Matrix, r: int, cap: int | None) -> Size:

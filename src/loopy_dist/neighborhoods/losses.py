@@ -6,9 +6,12 @@ import numpy as np
 
 from loopy_dist.compiled.buffers import fill, read_only
 from loopy_dist.compiled.jit import kernel, step
+from loopy_dist.compiled.memory import prefetch
 from loopy_dist.compiled.steps import lower_bound, sort_range
 from loopy_dist.neighborhoods.layout import CENTRE, Layout
 from loopy_dist.neighborhoods.pieces import Pieces
+
+_AHEAD = 8  # messages between a prefetch and its use
 
 
 class Requests(NamedTuple):
@@ -48,19 +51,25 @@ def lay_out_messages(
     nodes: np.ndarray, diagonal: np.ndarray, pieces: Pieces, requests: Requests
 ) -> tuple[Layout, int]:
     """The layout, and how many messages lose anything but the receiver's own whole piece."""
-    dtypes = np.int32, np.int64, np.int64, np.int32, np.int32, np.int64
-    requests = Requests(*map(read_only, requests, dtypes))
     counts = np.bincount(requests.sender, minlength=len(nodes))
     message_start = np.concatenate([[0], np.cumsum(counts)])
-    order = _group(requests.sender, message_start[:-1].copy())
+    order = _group(read_only(requests.sender, np.int32), message_start[:-1].copy())
+    requests = requests._replace(
+        receiver=requests.receiver[order],
+        sender=np.repeat(np.arange(len(nodes), dtype=np.int32), counts),
+        slot=requests.slot[order],
+    )
+    dtypes = np.int32, np.int64, np.int64, np.int32, np.int32, np.int64
+    requests, messages = Requests(*map(read_only, requests, dtypes)), len(order)
+    del order
     work = _Work(*np.zeros((6, np.diff(pieces.key_start).max(initial=0) + 1), np.int64))
-    irregular = np.zeros(len(order), bool)
+    irregular = np.zeros(messages, bool)
 
     def write(out: _Losses, first: int) -> int:
-        return _write_losses(pieces, requests, order, work, out, irregular, first)
+        return _write_losses(pieces, requests, work, out, irregular, first)
 
-    out = fill(_Losses, _DTYPES, len(order) + 4 * len(pieces.key), len(order), write)
-    losses = out.loss_start[len(order)]
+    out = fill(_Losses, _DTYPES, messages + 4 * len(pieces.key), messages, write)
+    losses = out.loss_start[messages]
     layout = Layout(
         nodes=nodes.astype(np.int32),
         diagonal=diagonal,
@@ -70,8 +79,8 @@ def lay_out_messages(
         edge_ends=pieces.edge_ends,
         edge_weight=pieces.edge_weight,
         message_start=message_start,
-        message_slot=requests.slot[order],
-        loss_start=out.loss_start[: len(order) + 1],
+        message_slot=requests.slot,
+        loss_start=out.loss_start[: messages + 1],
         loss_piece=out.loss_piece[:losses],
         loss_lists_kept=out.loss_lists_kept[:losses],
         listed_start=out.listed_start[: losses + 1],
@@ -93,19 +102,23 @@ def _group(sender: np.ndarray, cursor: np.ndarray) -> np.ndarray:
 def _write_losses(
     pieces: Pieces,
     requests: Requests,
-    order: np.ndarray,
     work: _Work,
     out: _Losses,
     irregular: np.ndarray,
     first: int,
 ) -> int:
-    node = -1
-    for message in range(first, len(order)):
-        request = order[message]
-        if requests.sender[request] != node:
-            node = requests.sender[request]
+    """``requests`` are in the order of their senders."""
+    node, last = -1, len(requests.sender) - 1
+    for message in range(first, last + 1):
+        prefetch(requests.key_start, requests.receiver[min(message + 2 * _AHEAD, last)])
+        coming = requests.receiver[min(message + _AHEAD, last)]
+        prefetch(requests.receiver_node, coming)
+        prefetch(requests.key, requests.key_start[coming])
+        prefetch(requests.key, requests.key_start[coming + 1] - 1)
+        if requests.sender[message] != node:
+            node = requests.sender[message]
             _index_pieces(pieces, node, work)
-        receiver = requests.receiver[request]
+        receiver = requests.receiver[message]
         shared = _intersect(pieces, node, requests, receiver, work.shared)
         loss = out.loss_start[message]
         if max(loss, out.listed_start[loss]) + shared + 1 >= len(out.listed_edge):
@@ -121,7 +134,7 @@ def _write_losses(
                 requests.receiver_node[receiver],
             )
         )
-    return len(order)
+    return last + 1
 
 
 @step

@@ -6,6 +6,7 @@ import numpy as np
 
 from loopy_dist.compiled.buffers import fill, read_only
 from loopy_dist.compiled.jit import kernel, step
+from loopy_dist.compiled.memory import prefetch
 from loopy_dist.compiled.steps import find_root, sort_range
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.neighborhoods.cycles import Ball, empty_ball, find_neighborhood
@@ -64,7 +65,7 @@ def find_pieces(
     """The pieces of ascending ``nodes``, and those nodes' diagonal entries."""
     r = min(r, matrix.size)
     halo, diagonal = halo_of(matrix, nodes, r)
-    centres = np.searchsorted(halo.global_node, nodes)
+    centres = np.searchsorted(halo.global_node, nodes.astype(np.int32))
     ball, size = empty_ball(halo), len(halo.global_node)
     sorting = _Sorting(
         *(np.empty(size + 1, np.int64) for _ in range(6)),
@@ -96,6 +97,7 @@ def _write_pieces(
     first: int,
 ) -> int:
     for node in range(first, len(centres)):
+        _prefetch_rows(halo, ball, centres, node)
         places, edges = find_neighborhood(halo, ball, centres[node], r, cap)
         first_piece = out.piece_start[node]
         if out.edge_start[first_piece] + edges + 1 >= len(out.key):
@@ -107,6 +109,22 @@ def _write_pieces(
         _write_edges(halo, ball, work, out, first_piece, pieces, edges)
         out.piece_start[node + 1] = first_piece + pieces
     return len(centres)
+
+
+@step
+def _prefetch_rows(halo: Halo, ball: Ball, centres: np.ndarray, node: int) -> None:
+    """The neighbors of coming centres: first where their rows lie, then the rows."""
+    later, sooner = (
+        centres[min(node + 4, len(centres) - 1)],
+        centres[min(node + 2, len(centres) - 1)],
+    )
+    for entry in range(halo.indptr[later], halo.indptr[later + 1]):
+        prefetch(halo.indptr, halo.indices[entry])
+        prefetch(halo.global_node, halo.indices[entry])
+    for entry in range(halo.indptr[sooner], halo.indptr[sooner + 1]):
+        prefetch(halo.indices, halo.indptr[halo.indices[entry]])
+        prefetch(halo.weights, halo.indptr[halo.indices[entry]])
+        prefetch(ball.place, halo.indices[entry])
 
 
 @step

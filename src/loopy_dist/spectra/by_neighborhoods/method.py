@@ -21,7 +21,7 @@ _TYPICAL_SWEEPS = 20
 # On a nominal core, for one grid point of a full set of lanes.
 _MULTIPLY_ADD_SECONDS = 1.2e-10
 _COLUMN_SECONDS = 2.5e-9
-_MESSAGE_SECONDS = 2e-9
+_MESSAGE_SECONDS = 2.5e-9
 
 
 class Counts(NamedTuple):
@@ -62,7 +62,7 @@ def neighborhoods_demand(problem: Problem, r: int, cap: int | None) -> Demand:
     seats, members, _, systems = program.most.tolist()
     return Demand(
         plan_bytes=plan_bytes,
-        planning_bytes=size.planning_bytes + 2.5 * plan_bytes,
+        planning_bytes=size.planning_bytes + 1.5 * plan_bytes,
         state_bytes=state_bytes,
         seconds=_TYPICAL_SWEEPS * sweep_seconds + size.planning_seconds / len(problem.z),
         indivisible_bytes=16 * LANES * (seats**2 / 2 + members + max(members, systems)),

@@ -11,13 +11,13 @@ from loopy_dist.compiled.lanes import (
     load,
     load_complex,
     load_first,
-    prefetch,
     real,
     reciprocal,
     store,
     store_first,
     to_complex,
 )
+from loopy_dist.compiled.memory import prefetch
 from loopy_dist.spectra.by_neighborhoods.elimination import (
     CELL,
     Lanes,
