@@ -6,32 +6,30 @@ Edges point *upward*, to their end of higher degree, so that even a hub has few 
 import numpy as np
 
 from loopy_dist.compiled.jit import kernel, step
+from loopy_dist.compiled.steps import sort_range
 from loopy_dist.spectra.regions.ordered import Edges, group
 
 _FREE = -1
 
 
 @kernel
-def upward_edges(
-    indptr: np.ndarray, indices: np.ndarray, weights: np.ndarray, ranked: np.ndarray
-) -> Edges:
-    """Each edge from its end that comes first in ``ranked``: by tail, then by the head's rank."""
-    size, count = len(ranked), len(indices) // 2
-    rank, place = np.empty(size, np.int32), np.zeros(size + 1, np.int64)
-    for k, node in enumerate(ranked):
-        rank[node] = k
+def upward_edges(indptr: np.ndarray, indices: np.ndarray, weights: np.ndarray) -> Edges:
+    """Sorted by tail, and then by the head's degree. Ties go by the nodes' numbers."""
+    size, count = len(indptr) - 1, len(indices) // 2
+    degrees = np.diff(indptr).astype(np.int32)
     edges = Edges(np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count))
+    keys, end = np.empty(degrees.max() + 1, np.int64), 0
     for tail in range(size):
-        end = place[tail]
-        for at in range(indptr[tail], indptr[tail + 1]):
-            end += rank[indices[at]] > rank[tail]
-        edges.tails[place[tail] : end], place[tail + 1] = tail, end
-    for head in ranked:
-        for at in range(indptr[head], indptr[head + 1]):
-            tail = indices[at]
-            if rank[tail] < rank[head]:
-                edges.heads[place[tail]], edges.weights[place[tail]] = head, weights[at]
-                place[tail] += 1
+        low, own, found = indptr[tail], degrees[tail], 0
+        for k in range(own):
+            head = np.uint32(indices[low + k])
+            keys[found] = np.int64(degrees[head]) << 32 | k
+            found += degrees[head] + (head > tail) > own
+        sort_range(keys, 0, found)
+        for key in keys[:found]:
+            at = low + (key & 0xFFFFFFFF)
+            edges.tails[end], edges.heads[end], edges.weights[end] = tail, indices[at], weights[at]
+            end += 1
     return edges
 
 

@@ -11,13 +11,15 @@ from loopy_dist.compiled.buffers import read_only
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.spectra.regions.cliques import count_triangles, cover_by_cliques, upward_edges
 from loopy_dist.spectra.regions.merging import merge_cliques
-from loopy_dist.spectra.regions.ordered import Edges, Regions, group, order_regions, starts
+from loopy_dist.spectra.regions.minor import minor_exceeds
+from loopy_dist.spectra.regions.ordered import Edges, Regions, order_regions, starts
 
 # Without a region_size, cost decides. It is counted as the sum of the squared column counts.
 _USUAL_SIZE = 1000
 _WHOLE_PER_EDGE = 1000  # a component left whole needs one solve, and has no error
 _REGION_PER_EDGE = 150
 _PER_TRIANGLE = 10  # a clique costs 2 for each of its triangles, and must stay whole
+_WORTH_SCREENING = 20_000  # nodes
 
 
 class Cutter:
@@ -29,14 +31,12 @@ class Cutter:
         self.size = matrix.size
         self._cuts: dict[int | None, Regions] = {}
         self._whole: Regions | None = None
-        self._whole_exceeds = -1.0
+        self._giant_least = -1.0  # the largest component is known to cost more
 
     def whole(self, limit: float) -> Regions | None:
         """One region for each component, unless one of them costs more than ``limit``."""
-        if self._whole is None and limit > self._whole_exceeds:
-            limits = np.full(self.components, float(limit))
-            regions, refused = order_regions(self.edges, self.size, self._edge_component, limits)
-            self._whole_exceeds = limit
+        if self._whole is None and not self._giant_exceeds(limit):
+            regions, refused = self._order_components(np.full(self.components, float(limit)))
             self._whole = None if refused.any() else Regions.joined([regions, self._isolated])
         return self._whole
 
@@ -50,10 +50,30 @@ class Cutter:
 
     @cached_property
     def edges(self) -> Edges:
-        rows, degrees = self.rows, np.diff(self.rows.indptr).astype(np.int32)
-        _, ranked = group(degrees, int(degrees.max()) + 1)
-        indices, weights = read_only(rows.indices, np.int32), read_only(rows.data)
-        return upward_edges(rows.indptr.astype(np.int64), indices, weights, ranked)
+        return upward_edges(*self._pattern, read_only(self.rows.data))
+
+    @cached_property
+    def _pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.rows.indptr.astype(np.int64), read_only(self.rows.indices, np.int32)
+
+    @cached_property
+    def _giant(self) -> int:
+        return int(np.bincount(self.component).argmax())
+
+    def _giant_exceeds(self, limit: float) -> bool:
+        """False proves nothing."""
+        if limit > self._giant_least:
+            nodes = np.flatnonzero(self.component == self._giant)
+            is_large = len(nodes) > _WORTH_SCREENING and limit < np.inf
+            if is_large and minor_exceeds(*self._pattern, nodes, float(limit)):
+                self._giant_least = limit
+        return limit <= self._giant_least
+
+    def _order_components(self, limits: np.ndarray) -> tuple[Regions, np.ndarray]:
+        regions, refused = order_regions(self.edges, self.size, self._edge_component, limits)
+        if refused[self._giant]:
+            self._giant_least = max(self._giant_least, limits[self._giant])
+        return regions, refused
 
     @cached_property
     def largest_weight(self) -> float:
@@ -86,8 +106,12 @@ class Cutter:
             limits = limits + 3 * _PER_TRIANGLE * np.bincount(self.component, self.triangles)
         else:
             limits = np.where(np.bincount(self.component) <= region_size, np.inf, -1)
-        whole, refused = order_regions(self.edges, self.size, self._edge_component, limits)
-        yield whole
+        if self._giant_exceeds(limits[self._giant]):
+            limits[self._giant] = -1
+        refused = limits < 0
+        if not refused.all():
+            whole, refused = self._order_components(limits)
+            yield whole
         if refused.any():
             yield from self._divide(self.edges.select(refused[self._edge_component]), region_size)
 

@@ -13,7 +13,7 @@ from loopy_dist.spectra.regions.cut import cutter_of
 from loopy_dist.spectra.regions.job import form_a_forest, job_of
 from loopy_dist.spectra.regions.ordered import Regions
 
-_TYPICAL_SWEEPS = 6
+_TYPICAL_SWEEPS = 5
 CUT_SECONDS_PER_EDGE = 1.3e-6  # with the planning, on a nominal core
 _SMALLER_SIZES = 1000, 200, 50, 10, 2
 

@@ -9,14 +9,14 @@ _BALL = 24
 
 
 @kernel
-def minor_exceeds(indptr: np.ndarray, indices: np.ndarray, limit: float) -> bool:
-    """Whether the graph's cost passes ``limit`` even when small connected balls are contracted
-    to points, which cannot raise its treewidth.
+def minor_exceeds(indptr: np.ndarray, indices: np.ndarray, seeds: np.ndarray, limit: float) -> bool:
+    """Whether the cost of the component ``seeds`` passes ``limit`` even when small connected
+    balls are contracted to points, which cannot raise its treewidth.
     """
     size = len(indptr) - 1
     ball, nodes = np.full(size, -1, np.int32), np.empty(size, np.int32)
     first, balls, end = np.zeros(size + 1, np.int64), 0, 0
-    for seed in range(size):
+    for seed in seeds:
         if ball[seed] >= 0:
             continue
         ball[seed], nodes[end], taken, end = balls, seed, end, end + 1

@@ -28,6 +28,8 @@ from loopy_dist.storage.records import Arrays
 # measured, by solving again at a scale that rounds differently.
 _DELICATE = 1e-4
 _OTHER_SCALE = 1.2345678901
+_PLUNGING = 1 / 3  # a sweep's movement, against that of the one before
+_SAFETY = 6
 
 
 def is_delicate(z: np.ndarray, largest_weight: float) -> bool:
@@ -86,7 +88,8 @@ class RegionModel:
 
     def judge(self, phase: int, points: np.ndarray, history: np.ndarray, facts: Facts) -> Verdict:
         hopeless = ~np.isfinite(history[-1]).all(axis=0)
-        return Verdict(density_has_converged(history, self.tol) & ~hopeless, hopeless)
+        converged = density_has_converged(history, self.tol) | _has_plunged(history, self.tol)
+        return Verdict(converged & ~hopeless, hopeless)
 
     def outputs(self, plan: Plan, points: np.ndarray, state: Arrays) -> Outputs:
         state = state or self.begin(plan, 0, points, state)
@@ -123,6 +126,28 @@ class RegionModel:
         for row, name in (MOVED, "traces"), (WANTED_MOVED, "local"):
             sums[row] = np.abs(trials[0][name][:, 1] - trials[1][name][:, 1]).sum(axis=0)
         return sums
+
+
+def _has_plunged(history: np.ndarray, tol: float) -> np.ndarray:
+    """Regions mostly converge so fast that three sweeps show the rate, and bound what is left.
+
+    The trace's last step may be small by chance, so its step before and the regions' own
+    movement set a floor under it.
+    """
+    if len(history) < 3:
+        return np.zeros(history.shape[2], bool)
+    recent, now = history[-3:], history[-1]
+    steps = np.abs(np.diff(recent[:, REAL] + 1j * recent[:, IMAG], axis=0))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        moved = recent[:, [MOVED, WANTED_MOVED]]
+        rate = np.fmax.reduce(moved[1:] / moved[:-1], axis=(0, 1))
+        step = np.max([steps[1], rate * steps[0] / 2, now[MOVED] / 10], axis=0)
+        tail = _SAFETY * rate / (1 - rate)
+        return (
+            (rate <= _PLUNGING)
+            & (tail * step <= tol * -now[IMAG])
+            & (tail * now[WANTED_MOVED] <= tol * -now[WANTED_IMAG])
+        )
 
 
 def _add_up_messages(plan: Plan, state: Arrays) -> None:

@@ -1,16 +1,18 @@
 """Regions, each with its elimination order: what a cut produces and a block receives."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
+from dask.system import cpu_count
 
 from loopy_dist.compiled.jit import kernel, step
 from loopy_dist.spectra.ordering import minimum_degree_within
-from loopy_dist.spectra.regions.minor import minor_exceeds
 from loopy_dist.spectra.symbolic import Elimination, analyze
 
-_WORTH_SCREENING = 30_000  # edges
+_EDGES_PER_THREAD = 15_000
+_MOST_THREADS = 8
 
 
 class Edges(NamedTuple):
@@ -39,7 +41,8 @@ class Regions(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence["Regions"]) -> "Regions":
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+        parts = [part for part in parts if len(part.sizes)] or parts[:1]
+        return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     @classmethod
     def isolated(cls, nodes: np.ndarray) -> "Regions":
@@ -87,7 +90,6 @@ def group(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return start[:-1], items
 
 
-@kernel
 def order_regions(
     edges: Edges, size: int, region_of_edge: np.ndarray, limits: np.ndarray
 ) -> tuple[Regions, np.ndarray]:
@@ -95,12 +97,29 @@ def order_regions(
     each region whether it was refused. ``size`` is the number of nodes.
     """
     start, listed = group(region_of_edge, len(limits))
-    most = min(2 * len(listed), size * len(limits))
+    limits = limits.astype(float)
+
+    def order(low: int, high: int) -> tuple[Regions, np.ndarray]:
+        return _order_run(edges, size, start[low : high + 1], listed, limits[low:high])
+
+    threads = min(cpu_count(), _MOST_THREADS, len(limits), len(listed) // _EDGES_PER_THREAD)
+    if threads < 2:
+        return order(0, len(limits))
+    inner = np.searchsorted(start, len(listed) * np.arange(1, threads) // threads)
+    with ThreadPoolExecutor(threads) as pool:
+        runs, refused = zip(*pool.map(order, [0, *inner], [*inner, len(limits)]), strict=True)
+    return Regions.joined(runs), np.concatenate(refused)
+
+
+@kernel
+def _order_run(
+    edges: Edges, size: int, start: np.ndarray, listed: np.ndarray, limits: np.ndarray
+) -> tuple[Regions, np.ndarray]:
+    count = start[-1] - start[0]
+    most = min(2 * count, size * len(limits))
     columns = np.empty((4, most), np.int32)
-    sizes, ends = np.empty(len(limits), np.int32), np.empty(len(listed), np.int32)
-    out = Regions(
-        sizes, columns[0], columns[1], columns[2], columns[3], ends, np.empty(len(listed))
-    )
+    sizes, ends = np.empty(len(limits), np.int32), np.empty(count, np.int32)
+    out = Regions(sizes, columns[0], columns[1], columns[2], columns[3], ends, np.empty(count))
     refused = np.zeros(len(limits), np.bool_)
     local, nodes = np.full(size, -1, np.int32), np.empty(size, np.int32)
     regions = members = entries = 0
@@ -111,9 +130,6 @@ def order_regions(
             continue
         indptr, indices, weights = _local_matrix(edges, own, local, nodes)
         refused[region] = True
-        is_large = len(own) > _WORTH_SCREENING and limits[region] < np.inf
-        if is_large and minor_exceeds(indptr, indices, limits[region]):
-            continue
         order = minimum_degree_within(indptr, indices, limits[region])
         if len(order):
             found = analyze(indptr, indices, order)

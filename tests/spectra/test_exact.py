@@ -1,0 +1,115 @@
+import networkx as nx
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import loopy_dist as ld
+from loopy_dist.engine.direct import MapReduce
+from loopy_dist.graph.generators import triangle_graph
+from loopy_dist.graph.graph import rows_of_graph
+from loopy_dist.graph.matrices import Matrix
+from loopy_dist.spectra import exact
+from loopy_dist.spectra.exact import ExactAnalysis
+from loopy_dist.spectra.problem import Problem
+from tests.reference.spectra import dense_local_resolvent
+
+X = np.linspace(-3, 4, 11)
+
+
+@pytest.fixture
+def sparse_route(monkeypatch):
+    monkeypatch.setattr(exact, "_MOST_DENSE_BYTES", 0)
+
+
+def analysis(graph, x=X):
+    matrix = Matrix(rows_of_graph(ld.read_graph(graph)))
+    return ExactAnalysis(Problem(matrix, x + 0.05j, 1e-3, 0, None))
+
+
+def random_matrix(size, degree, seed):
+    rng = np.random.default_rng(seed)
+    upper = np.triu(rng.normal(size=(size, size)) * (rng.random((size, size)) < degree / size))
+    return (upper + upper.T) / np.sqrt(degree)
+
+
+@pytest.mark.parametrize(
+    ("size", "degree"),
+    [(1, 1), (2, 2), (13, 13), (40, 1), (60, 4), (97, 97), (150, 9), (300, 3), (300, 6), (401, 60)],
+)
+def test_elimination_equals_dense_eigenvectors(sparse_route, size, degree):
+    matrix = random_matrix(size, degree, seed=size)
+    found = ld.spectral_density(matrix, X, eta=0.05, method="exact", local=True)
+    expected = dense_local_resolvent(matrix, X + 0.05j)
+    np.testing.assert_allclose(found.local_resolvent, expected, atol=1e-10, rtol=0)
+    np.testing.assert_allclose(found.resolvent, expected.mean(axis=0), atol=1e-11, rtol=0)
+    assert found.exact
+    assert found.converged.all()
+    assert not found.sweeps.any()
+
+
+@pytest.mark.parametrize("local", [False, True, [250, 3, 7]])
+def test_a_dense_matrix_goes_by_its_eigenvalues(local):
+    order = np.random.default_rng(0).permutation(262)
+    matrix = sp.block_diag([random_matrix(size, size, 1) for size in (200, 60, 1, 1)]).toarray()
+    matrix = matrix[np.ix_(order, order)]
+    assert isinstance(analysis(matrix, np.linspace(0, 1, 101)).work(), MapReduce)
+    x = np.linspace(-2, 2, 101)
+    found = ld.spectral_density(matrix, x, eta=0.05, method="exact", local=local)
+    expected = np.transpose(
+        [np.diag(np.linalg.inv(z * np.eye(262) - matrix)) for z in x[::20] + 0.05j]
+    )
+    np.testing.assert_allclose(found.resolvent[::20], expected.mean(axis=0), atol=1e-11)
+    assert found.exact
+    if local:
+        np.testing.assert_allclose(
+            found.local_resolvent[:, ::20], expected[found.nodes], atol=1e-10
+        )
+
+
+@pytest.mark.parametrize("degree", [1.5, 300])
+def test_worker_processes_give_the_same_answer(processes, degree):
+    matrix = random_matrix(600, degree, seed=0)
+    options = {"eta": 0.1, "method": "exact", "local": True, "blocks": 2}
+    found = ld.spectral_density(matrix, X, client=processes, **options)
+    expected = dense_local_resolvent(matrix, X + 0.1j)
+    np.testing.assert_allclose(found.local_resolvent, expected, atol=1e-10)
+
+
+def test_rounding_at_a_tiny_eta_is_flagged_or_harmless(sparse_route):
+    graph = nx.powerlaw_cluster_graph(300, 3, 0.9, seed=0)
+    x = np.array([-2, -1, -0.77, 0, 0.31, 1, 2, 2.6])
+    with pytest.warns(ld.ConvergenceWarning):
+        found = ld.spectral_density(graph, x, eta=1e-9, method="exact")
+    expected = -dense_local_resolvent(nx.to_numpy_array(graph), x + 1e-9j).mean(axis=0).imag / np.pi
+    assert not found.exact
+    assert found.converged[[2, 4, 7]].all()
+    assert (found.density >= 0).all()
+    np.testing.assert_allclose(found.density[found.converged], expected[found.converged], rtol=5e-3)
+
+
+def test_a_small_matrix_needs_no_flag_at_a_tiny_eta():
+    found = ld.spectral_density(nx.cycle_graph(5), [0, 1, -1], eta=1e-12, method="exact")
+    values = 2 * np.cos(2 * np.pi * np.arange(5) / 5)
+    expected = (1e-12 / np.pi / (found.x - values[:, None]) ** 2).mean(axis=0)
+    assert found.exact
+    np.testing.assert_allclose(found.density, expected, rtol=1e-10)
+
+
+def test_the_prediction_gives_up_only_beyond_its_limit():
+    lattice = nx.grid_2d_graph(150, 150)
+    seconds = analysis(lattice).demand().seconds * len(X)
+    assert analysis(lattice).demand(1.01 * seconds) is not None
+    assert analysis(lattice).demand(0.9 * seconds) is None
+    assert analysis(triangle_graph(50_000)).demand(10) is None
+
+
+def test_fill_that_will_not_fit_is_refused_with_the_estimate():
+    with pytest.raises(ld.InputError, match=r'(B|gigabytes).*method="regions"'):
+        ld.spectral_density(triangle_graph(300_000), X, eta=0.05, method="exact")
+
+
+def test_pgp(data):
+    x, values = np.linspace(-5, 5, 41), np.loadtxt(data / "reference/pgp-adjacency-eigenvalues.txt")
+    found = ld.spectral_density(data / "graphs/PGPgiantcompo.graph", x, eta=0.01, method="exact")
+    expected = (1 / (x + 0.01j - values[:, None])).mean(axis=0)
+    np.testing.assert_allclose(found.density, -expected.imag / np.pi, rtol=1e-8)
