@@ -1,0 +1,231 @@
+"""The spectral methods against each other, kwant.kpm and dense LAPACK.
+
+python -m benchmarks.methods --data DIR [--kwant PYTHON] [--references DIR] [PART ...]
+
+picture   error against time on cond-mat, and regions against KPM as eta falls
+targets   regions against KPM at equal error on cond-mat, DBLP and a random graph of triangles
+defaults  method="auto" on every graph, against the other methods
+
+Times are wall times on all cores, with planning and without compilation or reading.
+"""
+
+import argparse
+import logging
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import platformdirs
+
+import loopy_dist as ld
+from benchmarks.harness import peak_bytes, print_table
+from benchmarks.methods_picture import draw
+from benchmarks.spectral_trials import (
+    CORES,
+    Case,
+    Trial,
+    compile_kernels,
+    describe,
+    error_of,
+    kwant_densities,
+    lapack_seconds,
+    long_reference,
+    quickest_kpm,
+)
+from loopy_dist.engine.running import local_fits
+from loopy_dist.graph.generators import triangle_graph
+from loopy_dist.reporting import format_duration
+from loopy_dist.spectra.auto import predictions
+from loopy_dist.spectra.problem import Problem
+
+LAPLACIAN_X, ADJACENCY_X = np.linspace(0, 20, 101), np.linspace(-4, 8, 101)
+ETAS = (0.1, 0.03, 0.01, 0.003, 0.001)
+REGION_SIZES = ({"region_size": 30}, {"region_size": 150}, {})
+KPM_TOL = 0.01  # shorter than the default series, and still well below these runs' noise
+SAMPLED_NODES = 64 * CORES
+
+
+def picture(arguments: argparse.Namespace) -> None:
+    case, eigenvalues = cond_mat(arguments.data)
+    total, local = error_against_time(case, case.density_of(eigenvalues), arguments)
+    for title, trials in (("total density", total), ("every node's density", local)):
+        table(
+            f"cond-mat Laplacian, {title}",
+            ("method", "setting", "seconds", "error"),
+            ((one.method, one.setting, seconds(one), percent(one.error)) for one in trials),
+        )
+    by_eta = {}
+    for eta in ETAS:
+        sharper = replace(case, eta=eta)
+        by_eta[eta] = race(sharper, sharper.density_of(eigenvalues))
+    race_table("cond-mat Laplacian, by eta", {f"η = {eta}": pair for eta, pair in by_eta.items()})
+    title = f"Laplacian of cond-mat (13,861 nodes), 101 points, η = 0.05, {CORES} cores"
+    draw(total, local, by_eta, title, arguments.out)
+
+
+def error_against_time(
+    case: Case, reference: np.ndarray, arguments: argparse.Namespace
+) -> tuple[list[Trial], list[Trial]]:
+    """For the total density and for every node's, whose reference is the exact method."""
+    nodes, total, local = case.adjacency.shape[0], [], []
+    for method, options in (
+        ("exact", {}),
+        *(("neighborhoods", {"r": r}) for r in (0, 1, 2)),
+        *(("regions", options) for options in REGION_SIZES),
+    ):
+        result, time = case.solve(method=method, local=True, **options)
+        if method == "exact":
+            exact = result.local_density
+        trial = Trial(method, describe(options), time, error_of(result.local_density, exact))
+        local.append(trial)
+        # A long run's time hardly depends on whether it keeps the nodes' results.
+        reused = trial._replace(error=error_of(result.density, reference))
+        total.append(reused if time > 5 else case.trial(reference, method, **options))
+
+    total += [case.trial(reference, "kpm", vectors=v, tol=KPM_TOL) for v in (16, 64, 256, 1024)]
+    rows = np.random.default_rng(0).choice(nodes, SAMPLED_NODES, replace=False)
+    for tol in (0.1, KPM_TOL):
+        result, time = case.solve(vectors=1, tol=tol, local=rows)
+        time -= case.solve(vectors=1, tol=tol)[1]
+        error = error_of(result.local_density, exact[rows])
+        local.append(Trial("kpm", describe({"tol": tol}), time * nodes / len(rows), error, True))
+
+    if arguments.kwant:
+        for vectors in (CORES, 4 * CORES, 16 * CORES):
+            densities, _, time = kwant_densities(arguments.kwant, case, vectors, KPM_TOL)
+            error = error_of(densities.mean(axis=0), reference)
+            total.append(Trial("kwant", describe({"vectors": vectors}), time, error))
+        for tol in (0.1, KPM_TOL):
+            densities, rows, time = kwant_densities(arguments.kwant, case, 4 * CORES, tol, True)
+            error, time = error_of(densities, exact[rows]), time * nodes / len(rows)
+            local.append(Trial("kwant", describe({"tol": tol}), time, error, True))
+
+    for trials, eigenvectors in ((total, False), (local, True)):
+        time = lapack_seconds(case, arguments.dense_nodes, eigenvectors)
+        setting = "eigenvectors" if eigenvectors else "eigenvalues"
+        trials.append(Trial("lapack", setting, time, 0.0, arguments.dense_nodes < nodes))
+    return total, local
+
+
+def targets(arguments: argparse.Namespace) -> None:
+    data = arguments.data
+    pgp = Case(read(data, "PGPgiantcompo.graph").matrix, "adjacency", ADJACENCY_X, 0.01)
+    eigenvalues = np.loadtxt(data / "reference/pgp-adjacency-eigenvalues.txt")
+    default = pgp.trial(pgp.density_of(eigenvalues), "auto")
+    row = default.method, seconds(default), f"{default.error:.1e}"
+    table("PGP adjacency, η = 0.01, the default", ("method", "seconds", "error"), [row])
+
+    case, eigenvalues = cond_mat(data)
+    races = {"cond-mat Laplacian": race(case, case.density_of(eigenvalues))}
+    case = Case(read(data, "dblp.csv.gz").matrix, "laplacian", LAPLACIAN_X)
+    reference = np.genfromtxt(data / "reference/dblp-laplacian-kpm.csv", delimiter=",", names=True)
+    races["DBLP Laplacian"] = race(case, reference["density"])
+    peak = peak_bytes()
+    case = Case(triangle_graph(100_000).matrix, "adjacency", ADJACENCY_X)
+    reference, _ = long_reference(case, arguments.references / "triangles.npz", 1e8)
+    races["100,000 nodes in triangles"] = race(case, reference)
+    race_table("Regions against KPM, η = 0.05", races)
+    print(f"\nPeak memory up to DBLP: {peak / 1e9:.2f} GB")
+
+
+def defaults(arguments: argparse.Namespace) -> None:
+    header = "graph", "default", "seconds", "error", "reference's noise", "exact", "regions", "KPM"
+    paths = sorted((arguments.data / "graphs").iterdir())
+    table(
+        "The default: the matrix as given, η = 0.05, 101 points on [−4, 8]",
+        (*header, "time over the fastest within 1.5%"),
+        (default_row(path, arguments.references) for path in paths),
+    )
+
+
+def default_row(path: Path, references: Path) -> tuple[str, ...]:
+    """A method whose forecast is far slower than the default is not run."""
+    case = Case(ld.read_graph(path).matrix, "adjacency", ADJACENCY_X)
+    reference, noise = long_reference(case, references / f"{path.name}.npz", 2e7)
+    default = case.trial(reference, "auto")
+    problem = Problem(case.matrix, case.z, 1e-3, 0, None)
+    cells, fastest = [], np.inf
+    for method, forecast, *_ in predictions(problem, local_fits(len(case.x))).methods:
+        if forecast is None or forecast / CORES > max(1, 2 * default.seconds):
+            cells.append(
+                f"forecast {format_duration(forecast / CORES)}" if forecast else "hopeless"
+            )
+            continue
+        trial = case.trial(reference, method)
+        cells.append(f"{seconds(trial)} s, {percent(trial.error)}")
+        fastest = min(fastest, trial.seconds if trial.error <= 0.015 else np.inf)
+    own = default.method, seconds(default), percent(default.error), percent(noise)
+    return path.name, *own, *cells, f"{default.seconds / fastest:.2f}"
+
+
+def race(case: Case, reference: np.ndarray) -> tuple[Trial, Trial]:
+    regions = case.trial(reference, "regions")
+    return regions, quickest_kpm(case, reference, regions.error)
+
+
+def race_table(title: str, races: dict[str, tuple[Trial, Trial]]) -> None:
+    header = "", "regions, s", "error", "KPM, s", "error", "KPM's best setting", "KPM / regions"
+    rows = [
+        (
+            name,
+            *(cell for one in (regions, kpm) for cell in (seconds(one), percent(one.error))),
+            kpm.setting,
+            f"{kpm.seconds / regions.seconds:.2f}",
+        )
+        for name, (regions, kpm) in races.items()
+    ]
+    table(title, header, rows)
+
+
+def read(data: Path, name: str) -> ld.Graph:
+    return ld.read_graph(data / "graphs" / name)
+
+
+def cond_mat(data: Path) -> tuple[Case, np.ndarray]:
+    case = Case(read(data, "cond-mat.net").largest_component().matrix, "laplacian", LAPLACIAN_X)
+    return case, np.loadtxt(data / "reference/cond-mat-laplacian-eigenvalues.txt")
+
+
+def seconds(trial: Trial) -> str:
+    return f"{trial.seconds:,.0f} (extrapolated)" if trial.extrapolated else f"{trial.seconds:.2f}"
+
+
+def percent(error: float) -> str:
+    return f"{error:.1e}" if 0 < error < 1e-4 else f"{error:.2%}"
+
+
+def table(title: str, header: tuple[str, ...], rows: Iterable[tuple[str, ...]]) -> None:
+    print(f"\n### {title}")
+    print_table(header, rows)
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (targets, defaults, picture)}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("parts", nargs="*", metavar="PART", help="default: all")
+    parser.add_argument("--data", type=Path, required=True, help="holds graphs/ and reference/")
+    parser.add_argument("--kwant", type=Path, help="a Python that has kwant; default: leave it out")
+    parser.add_argument(
+        "--references",
+        type=Path,
+        default=platformdirs.user_cache_path("loopy-dist") / "references",
+        help="keeps long solutions",
+    )
+    parser.add_argument("--out", type=Path, default=Path("docs/images/methods.png"))
+    parser.add_argument(
+        "--dense-nodes", type=int, default=4000, help="LAPACK is timed on at most this many rows"
+    )
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"no such part: {', '.join(sorted(unknown))}")
+    logging.getLogger("loopy_dist").setLevel(logging.WARNING)
+    compile_kernels()
+    for name in arguments.parts or parts:
+        parts[name](arguments)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,79 @@
+"""Time against size on worker processes of 6 GB each: the triangle graph, r = 1, 16 points.
+
+python -m benchmarks.scale [--nodes 100000 1000000 10000000] [--folder DIR]
+"""
+
+import argparse
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+import psutil
+
+import loopy_dist as ld
+from benchmarks.harness import in_fresh_process, peak_bytes, print_table, worker_processes
+from benchmarks.neighborhoods import instrument, spent
+from loopy_dist.graph.generators import triangle_graph
+
+JOB = {"x": np.linspace(-4, 8, 16), "eta": 0.05, "r": 1, "progress": False}
+
+
+def save_graph(nodes, path):
+    triangle_graph(nodes).save(path)
+
+
+def written_bytes():
+    return psutil.Process().io_counters().write_chars
+
+
+def run(path, workers, store):
+    with worker_processes(workers, "6GB") as client:
+        ld.spectral_density(nx.karate_club_graph(), client=client, blocks=2, **JOB)
+        client.run(instrument)
+        start = time.perf_counter()
+        result = ld.spectral_density(path, client=client, store=store, **JOB)
+        seconds = time.perf_counter() - start
+        own = sum(client.run(spent).values(), Counter())
+        return seconds, (
+            own["plan calls"],
+            f"{result.converged.sum()}",
+            f"{result.sweeps.mean():.0f}",
+            f"{own['survey'] + own['plan']:.1f}",
+            f"{own['sweep']:.1f}",
+            f"{sum(client.run(written_bytes).values()) / 1e9:.2g}",
+            f"{max(client.run(peak_bytes).values()) / 1e9:.1f}",
+            f"{peak_bytes() / 1e9:.1f}",
+        )
+
+
+def rows(sizes, folder):
+    previous = None
+    for nodes in sizes:
+        path = folder / f"{nodes}.zarr"
+        in_fresh_process(save_graph, nodes, path)
+        seconds, details = in_fresh_process(run, path, 2, folder / f"run-{nodes}")
+        ratio = f"{seconds / previous:.1f} × the size before" if previous else ""
+        yield f"{nodes:,}", 2, f"{seconds:.1f}", ratio, *details
+        previous = seconds
+        if nodes == 10**6:
+            alone, details = in_fresh_process(run, path, 1, folder / "run-alone")
+            yield f"{nodes:,}", 1, f"{alone:.1f}", f"{alone / seconds:.2f} × two workers", *details
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--nodes", type=int, nargs="+", default=[10**5, 10**6, 10**7])
+    parser.add_argument("--folder", help="for the graphs and stores; the largest needs 40 GB")
+    parser.add_argument("--data", help="unused; every benchmark takes it")
+    options = parser.parse_args()
+    header = "nodes, workers, seconds, ratio, blocks, converged, mean sweeps, planning core-s"
+    header += ", sweep core-s, GB written, worker peak GB, caller peak GB"
+    with tempfile.TemporaryDirectory(dir=options.folder) as folder:
+        print_table(header.split(", "), rows(options.nodes, Path(folder)))
+
+
+if __name__ == "__main__":
+    main()

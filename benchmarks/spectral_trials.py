@@ -1,0 +1,170 @@
+"""Timed runs of the spectral methods and their rivals, for `benchmarks.methods`."""
+
+import math
+import os
+import subprocess
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import networkx as nx
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from dask.system import cpu_count
+
+import loopy_dist as ld
+from loopy_dist.graph.graph import rows_of_graph
+from loopy_dist.graph.matrices import Matrix
+from loopy_dist.spectra.bounds import spectral_bounds
+from loopy_dist.spectra.kpm.series import sum_series, terms_needed
+
+CORES = cpu_count()
+_REPEAT_SECONDS = 1.0  # quick runs are repeated, and the best time counts
+
+
+class Trial(NamedTuple):
+    method: str
+    setting: str
+    seconds: float
+    error: float  # Σ|ρ − ρ_reference| / Σρ_reference
+    extrapolated: bool = False  # the time is scaled up from a part of the job
+
+
+@dataclass(frozen=True)
+class Case:
+    adjacency: sp.csr_array
+    kind: str
+    x: np.ndarray
+    eta: float = 0.05
+
+    @property
+    def z(self) -> np.ndarray:
+        return self.x + 1j * self.eta
+
+    @property
+    def matrix(self) -> Matrix:
+        return Matrix(rows_of_graph(ld.read_graph(self.adjacency)), self.kind)
+
+    def sparse(self) -> sp.csr_array:
+        rows = self.matrix.whole()
+        return sp.csr_array(rows.edges + sp.diags_array(rows.diagonal))
+
+    def solve(self, **options: Any) -> tuple[ld.Spectrum, float]:
+        """The result and its wall time, with planning: a fresh graph remembers no cut."""
+        times: list[float] = []
+        while sum(times) < _REPEAT_SECONDS and len(times) < 3:
+            graph, start = ld.read_graph(self.adjacency), time.perf_counter()
+            result = ld.spectral_density(
+                graph, self.x, eta=self.eta, matrix=self.kind, progress=False, **options
+            )
+            times.append(time.perf_counter() - start)
+        return result, min(times)
+
+    def trial(self, reference: np.ndarray, method: str, **options: Any) -> Trial:
+        result, seconds = self.solve(method=method, **options)
+        return Trial(result.method, describe(options), seconds, error_of(result.density, reference))
+
+    def density_of(self, eigenvalues: np.ndarray) -> np.ndarray:
+        return np.array([-(1 / (z - eigenvalues)).mean().imag / np.pi for z in self.z])
+
+
+def describe(options: dict[str, Any]) -> str:
+    return ", ".join(f"{name}={value:.6g}" for name, value in options.items()) or "default"
+
+
+def error_of(density: np.ndarray, reference: np.ndarray) -> float:
+    return float(abs(density - reference).sum() / reference.sum())
+
+
+def compile_kernels() -> None:
+    graph = nx.to_scipy_sparse_array(nx.powerlaw_cluster_graph(3000, 3, 0.5, seed=0))
+    for options in (
+        *({"r": r} for r in (0, 1, 2)),
+        *({"method": method} for method in ("auto", "exact", "regions")),
+        {"region_size": 50},
+        *({"vectors": vectors, "tol": tol} for vectors in (8, 64 * CORES) for tol in (1e-2, 1e-9)),
+    ):
+        ld.spectral_density(graph, [0.5], eta=2.0, progress=False, **options)
+
+
+def quickest_kpm(case: Case, reference: np.ndarray, error: float) -> Trial:
+    """KPM within ``error``, with the series' length and the number of vectors tuned for it.
+
+    A short series is fast but biased, so tolerances are tried from loose to tight. Of a search,
+    only the winning run's time counts.
+    """
+    best, fewest = None, 8 * CORES
+    for tol in sorted({min(0.4, factor * error) for factor in (64, 16, 4)}, reverse=True):
+        vectors = fewest
+        while True:
+            result, seconds = case.solve(vectors=vectors, tol=tol)
+            found = error_of(result.density, reference)
+            trial = Trial("kpm", describe({"vectors": vectors, "tol": tol}), seconds, found)
+            if found <= error or vectors >= 64 * fewest:
+                break
+            more = fewest * math.ceil(vectors / fewest * min(4, (found / error) ** 2))
+            if best and best.error <= error and seconds * more / vectors > best.seconds:
+                break
+            vectors = more
+        if best is None or (found > error, seconds) < (best.error > error, best.seconds):
+            best = trial
+        if best.error <= error and vectors == fewest:  # a longer series can only be slower
+            break
+    return best
+
+
+def kwant_densities(
+    python: Path, case: Case, vectors: int, tol: float, local: bool = False
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Each vector's density, its row if ``local``, and the wall time with a process per core.
+
+    kwant is given our bounds and our number of moments, and is timed on the moments alone.
+    """
+    low, high = spectral_bounds(case.matrix)
+    terms = int(terms_needed((2 * case.z - high - low) / (high - low), tol))
+    script, kind = Path(__file__).with_name("kwant_moments.py"), "local" if local else "total"
+    single = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        sp.save_npz(folder / "matrix.npz", sp.csr_matrix(case.sparse()))
+        common = [python, script, folder / "matrix.npz", low, high, terms, -(-vectors // CORES)]
+        commands = [[*common, core, kind, folder / f"{core}.npz"] for core in range(CORES)]
+        processes = [subprocess.Popen(list(map(str, one)), env=single) for one in commands]
+        if any(codes := [process.wait() for process in processes]):
+            raise RuntimeError(f"kwant failed with exit codes {codes}")
+        parts = [dict(np.load(folder / f"{core}.npz")) for core in range(CORES)]
+    low, high = parts[0]["bounds"]
+    moments = np.ascontiguousarray(np.hstack([part["moments"] for part in parts]))
+    scaled = sum_series(moments / moments[0], (2 * case.z - high - low) / (high - low))
+    rows = np.concatenate([part["rows"] for part in parts])
+    return -scaled.imag * 2 / (high - low) / np.pi, rows, max(float(p["seconds"]) for p in parts)
+
+
+def lapack_seconds(case: Case, nodes: int, eigenvectors: bool) -> float:
+    """Of a dense eigensolver on the first ``nodes`` rows, scaled by the cube of the size."""
+    dense = case.sparse()[:nodes, :nodes].toarray()
+    start = time.perf_counter()
+    scipy.linalg.eigh(dense, eigvals_only=not eigenvectors, driver="evd", overwrite_a=True)
+    return (time.perf_counter() - start) * (case.adjacency.shape[0] / len(dense)) ** 3
+
+
+def long_reference(case: Case, path: Path, samples: float) -> tuple[np.ndarray, float]:
+    """The density and its own expected error, kept at ``path``.
+
+    From dense eigenvalues, or from KPM with ``samples`` random numbers that no trial shares.
+    """
+    if not path.exists():
+        nodes = case.adjacency.shape[0]
+        if nodes <= 7000:
+            density, noise = case.density_of(np.linalg.eigvalsh(case.sparse().toarray())), 0.0
+        else:
+            result, _ = case.solve(vectors=16 * math.ceil(samples / nodes / 16), seed=12345)
+            density = result.density
+            noise = math.sqrt(2 / np.pi) * result.stderr.sum() / density.sum()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.savez(path, density=density, noise=noise)
+    with np.load(path) as kept:
+        return kept["density"], float(kept["noise"])
