@@ -32,7 +32,7 @@ def from_edges(one, other):
         ({"method": "simulation", "realizations": 0}, "realizations"),
         ({"r": 1, "realizations": 10}, "check=True"),
         ({"samples": 10**13}, r"samples=\d+"),
-        ({"max_size": 10**12}, r"max_size=\d+"),
+        ({"max_size": 10**12}, r"max_size=\d+$"),
     ],
 )
 def test_bad_input(options, cause):

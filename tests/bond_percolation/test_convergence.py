@@ -1,6 +1,7 @@
 """A point is within tol of the least fixed point, or is flagged."""
 
 import warnings
+from fractions import Fraction
 
 import networkx as nx
 import numpy as np
@@ -53,6 +54,29 @@ def test_a_diverging_size_is_flagged(tol):
         result = ld.percolation(cubic_graph(), [0.4, 0.5, 0.6], r=0, tol=tol)
     assert result.converged.tolist() == [True, False, True]
     assert np.isfinite(result.mean_cluster_size).all() and abs(result.giant_fraction[1]) < 1e-4
+
+
+@pytest.mark.filterwarnings("ignore::loopy_dist.ConvergenceWarning")
+@pytest.mark.parametrize("tol", [1e-7, 1e-10, 1e-13])
+def test_a_tol_that_rounding_forbids_is_flagged(tol):
+    p = 0.5 + np.array([-0.2, -1e-5, -1e-6, 1e-6, 3e-6, 1e-5, 1e-4, 0.2])
+    result = ld.percolation(nx.complete_graph(4), p, r=0, tol=tol, max_sweeps=100)
+    done, true = result.converged, cubic_answer(np.array([Fraction(value) for value in p]))
+    assert done[0] and done[-1]
+    found = result.giant_fraction[done], result.mean_cluster_size[done]
+    assert_within(tol, *found, *np.array(true, float)[:, done])
+
+
+def test_samples_that_are_cut_short_do_not_show_in_a_hubs_leaves():
+    """The hub is small with a chance of 1e-8, and then so are 50,000 leaves."""
+    graph = nx.complete_graph(40)
+    graph.add_edges_from(cubic_graph(320).edges)
+    leaves = sp.eye_array(320, 1) @ sp.csr_array(np.ones((1, 100_000)))
+    graph = ld.read_graph(sp.block_array([[nx.adjacency_matrix(graph), leaves], [leaves.T, None]]))
+    result, true = (ld.percolation(graph, 0.52, tol=tol) for tol in (1e-4, 1e-8))
+    assert result.converged[0] and true.converged[0]
+    found = result.giant_fraction, result.mean_cluster_size
+    assert_within(1e-4, *found, true.giant_fraction, true.mean_cluster_size)
 
 
 def test_a_diverging_size_in_a_tiny_component_is_flagged():

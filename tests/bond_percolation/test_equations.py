@@ -106,6 +106,17 @@ def test_samples_tend_to_the_exhaustive_average(n):
     np.testing.assert_allclose(result.mean_cluster_size, expected @ np.arange(n + 1), rtol=2e-3)
 
 
+def test_the_series_of_a_dense_piece_is_the_same_in_any_batch():
+    """States that have no chance at any point of a batch are left out; p = 0 keeps them all."""
+    graph, p = nx.gnp_random_graph(30, 0.7, seed=0), [0.3, 0.5, 0.9]
+    alone, beside_zero = (
+        ld.percolation(graph, grid, samples=2, max_size=4, local=True).local_size_distribution
+        for grid in (p, [*p, 0])
+    )
+    assert alone[:, 0, 2].max() > 1e-6
+    np.testing.assert_allclose(alone, beside_zero[:, :3], rtol=1e-9, atol=1e-15)
+
+
 def test_the_series_sums_to_the_values_at_one():
     """The two phases share samples, but no arithmetic."""
     graph = nx.powerlaw_cluster_graph(20, 4, 0.9, seed=0)

@@ -10,6 +10,7 @@ from loopy_dist.bond_percolation.acceleration import MEMORY, mix, mixing_weights
 from loopy_dist.bond_percolation.averages import Averaging, new_averaging
 from loopy_dist.bond_percolation.binomial import binomial_tails
 from loopy_dist.bond_percolation.convergence import (
+    ROUNDING,
     ROWS,
     allowed_errors,
     has_converged,
@@ -27,7 +28,9 @@ from loopy_dist.storage.records import Arrays
 
 _AT_ONE, _SERIES = range(2)  # the phases
 
-_NEGLIGIBLE = 1e-3  # of tol: what a sample may leave out
+# Of tol: what a sample may leave out. It is at most 1 / nodes, because an error in a hub's H is
+# multiplied by the size of what hangs on the hub.
+_NEGLIGIBLE = 1e-3
 _SLACK = 0.5  # of the allowed error: what all nodes together may add by skipping a sweep
 # Where the method is exact the messages come to rest after as many sweeps as the graph is deep.
 # So many are spent on waiting for that, before `tol` has to do.
@@ -139,9 +142,11 @@ class PercolationModel:
             settled = np.full(width, sweeps + 1 >= (self.options.max_size or 0))
             return Verdict(settled, coefficients=np.full((1, width), sweeps + 1.0))
         waiting = self._is_exact(facts) and sweeps < _EXACT_SWEEPS
-        tol = min(self.options.tol, _AT_REST) if waiting else self.options.tol
-        allowed = allowed_errors(history[-1], tol, self.census.nodes, facts["wanted"])
-        converged = has_converged(history[-1], allowed)
+        allowed = allowed_errors(history[-1], self.options.tol, self.census.nodes, facts["wanted"])
+        is_resolved = history[-1, ROUNDING] <= allowed[1]  # steps of 0 say nothing of rounding
+        if waiting:
+            allowed *= min(1, _AT_REST / self.options.tol)
+        converged = has_converged(history[-1], allowed) & is_resolved
         weights = mixing_weights(history, ~(converged | waiting))
         slack = _SLACK * allowed / max(facts["members"], 1)
         return Verdict(converged, is_hopeless(history), np.vstack([slack, weights]))
@@ -184,7 +189,7 @@ class PercolationModel:
             state["tails"],
             self.p[points],
             self.options.samples,
-            _NEGLIGIBLE * min(self.options.tol, 1e-3),
+            min(_NEGLIGIBLE, 1 / self.census.nodes) * min(self.options.tol, 1e-3),
             int(plan.arrays["most_members"]),
         )
 

@@ -1,7 +1,7 @@
 """One sweep of ``H = z G(H)`` on power series, whose coefficients are the chances of each size.
 
 A coefficient depends on lower ones only, so sweep ``s`` settles that of ``z**s``. Nothing is
-divided and no sample is cut short, so even a tiny chance keeps its relative accuracy.
+divided and ``tol`` plays no part: the only error is rounding.
 
 All series of a sweep live in one *bank* (rows, terms, LANES), and are named by their rows.
 """
@@ -22,7 +22,7 @@ from loopy_dist.bond_percolation.exhaustive import (
     VACANT,
 )
 from loopy_dist.bond_percolation.parts import Parts
-from loopy_dist.bond_percolation.processor import flush_denormals, set_float_mode
+from loopy_dist.bond_percolation.processor import all_less, flush_denormals, set_float_mode
 from loopy_dist.compiled.jit import kernel, step
 from loopy_dist.compiled.lanes import (
     LANES,
@@ -36,13 +36,14 @@ from loopy_dist.compiled.lanes import (
 
 _ONE, _SPARE, _OTHER_SPARE, _REGISTERS = range(4)
 _CLUSTERS = _REGISTERS + 3 * REGISTERS
+_CERTAIN = 1e-14  # the chance of a merge is 1 but for rounding, if it is this near
 
 
 class Bank(NamedTuple):
     series: np.ndarray  # (rows, terms, LANES)
     length: np.ndarray  # (rows,) terms from there on are 0, and are not stored
     size: np.ndarray  # (clusters,) members, below which a cluster's product has no term
-    born: np.ndarray  # (clusters,) how many merges a sample has made when the cluster appears
+    born: np.ndarray  # (clusters,) the first leaf of a sample's tree in which the cluster exists
     spans: int  # the first row of a sample's tree of time spans
     factors: int  # the first row of a node's factors
 
@@ -191,8 +192,9 @@ def _average_samples(
 ) -> None:
     """The appendix's binomial sum, without its division, which is unstable for series.
 
-    A sample of ``k`` members goes through ``k`` states. They are the leaves of a binary tree, and
-    each cluster's factor goes to the few spans of the tree that make up its life.
+    A sample of ``k`` members goes through ``k`` states. Those that have a chance are the leaves of
+    a binary tree, and each cluster's factor goes to the few spans of the tree that make up its
+    life. In a dense part, that is often the last state alone.
     """
     slots = parts.member_slot[parts.member_start[part] : parts.member_start[part + 1]]
     members, merge = len(slots), ~parts.recipe[part]
@@ -202,20 +204,23 @@ def _average_samples(
         bank.size[member], bank.born[member] = 1, 0
     _set_constant(bank, row, 0.0)
     for _ in range(work.samples):
-        for span in range(1, members):
+        certain = _certain_merges(parts, work, lane, merge, members - 1)
+        leaves = members - certain
+        for span in range(1, leaves):
             _set_constant(bank, bank.spans + span, 1.0)
         reached = splat(1.0)
-        for state in range(members):
+        for state in range(certain, members):
             is_last = state == members - 1
             passed = splat(0.0) if is_last else chance_of_merge(parts, work, lane, merge + state)
-            _set_constant(bank, bank.spans + members + state, reached - passed)
+            _set_constant(bank, bank.spans + leaves + state - certain, reached - passed)
             reached = passed
         for state in range(1, members):
-            _merge(work, bank, members + state - 1, parts.merged[merge + state - 1], state)
+            leaf = max(state - certain, 0)
+            _merge(work, bank, members + state - 1, parts.merged[merge + state - 1], leaf)
             for cluster in parts.merged[merge + state - 1]:
-                _spread_factor(work, lane, bank, members, cluster, state)
-        _spread_factor(work, lane, bank, members, 2 * members - 2, members)
-        for span in range(members - 1, 0, -1):
+                _spread_factor(work, lane, bank, leaves, cluster, leaf)
+        _spread_factor(work, lane, bank, leaves, 2 * members - 2, leaves)
+        for span in range(leaves - 1, 0, -1):
             _blend(bank, _SPARE, 1.0, bank.spans + 2 * span, 1.0, bank.spans + 2 * span + 1)
             _product(bank, bank.spans + span, bank.spans + span, _SPARE)
         _blend(bank, row, 1.0, row, 1 / work.samples, bank.spans + 1)
@@ -223,10 +228,19 @@ def _average_samples(
 
 
 @step
-def _merge(work: Averaging, bank: Bank, cluster: int, pair: np.ndarray, state: int) -> None:
+def _certain_merges(parts: Parts, work: Averaging, lane: int, first: int, merges: int) -> int:
+    for count in range(merges):
+        doubt = 1.0 - chance_of_merge(parts, work, lane, first + count)
+        if not all_less(doubt, splat(_CERTAIN), work.tails.shape[1] - lane):
+            return count
+    return merges
+
+
+@step
+def _merge(work: Averaging, bank: Bank, cluster: int, pair: np.ndarray, leaf: int) -> None:
     one, other = pair[0], pair[1]
     work.attached[cluster] = work.attached[one] + work.attached[other]
-    bank.size[cluster], bank.born[cluster] = bank.size[one] + bank.size[other], state
+    bank.size[cluster], bank.born[cluster] = bank.size[one] + bank.size[other], leaf
     if bank.size[cluster] < bank.series.shape[1]:
         _product(bank, _CLUSTERS + cluster, _CLUSTERS + one, _CLUSTERS + other)
     else:
@@ -235,14 +249,14 @@ def _merge(work: Averaging, bank: Bank, cluster: int, pair: np.ndarray, state: i
 
 @step
 def _spread_factor(
-    work: Averaging, lane: int, bank: Bank, members: int, cluster: int, end: int
+    work: Averaging, lane: int, bank: Bank, leaves: int, cluster: int, end: int
 ) -> None:
-    """Multiply the states from the cluster's birth until ``end`` by its factor."""
-    if work.attached[cluster] == 0:
+    """Multiply the leaves from the cluster's birth until ``end`` by its factor."""
+    if work.attached[cluster] == 0 or bank.born[cluster] == end:
         return
     vacant = all_vacant(work, lane, work.attached[cluster])
     _blend(bank, _SPARE, vacant, _ONE, 1.0 - vacant, _CLUSTERS + cluster)
-    low, high = members + bank.born[cluster], members + end
+    low, high = leaves + bank.born[cluster], leaves + end
     while low < high:
         if low & 1:
             _product(bank, bank.spans + low, bank.spans + low, _SPARE)

@@ -31,6 +31,9 @@ def neighborhoods_work(
     demand = partial(_demand, matrix.size, len(p), 0 if selected is None else len(selected))
 
     def advice(fits: Fits) -> str:
+        def order_fits(r: int, cap: int | None) -> bool:
+            return fits(demand(estimate(matrix, r, cap), options))
+
         cures = []
         for name in ("samples", "max_size"):
             value = getattr(options, name) or 0
@@ -38,11 +41,7 @@ def neighborhoods_work(
                 value //= 2
             if value:
                 cures.append(f"use {name}={value}")
-        if not cures or options.r > 0:
-
-            def order_fits(r: int, cap: int | None) -> bool:
-                return fits(demand(estimate(matrix, r, cap), options))
-
+        if not cures or (options.r > 0 and order_fits(0, None)):
             cures.append(advise(options.r, options.max_neighborhood, order_fits))
         return ", or ".join(cures)
 
