@@ -1,6 +1,7 @@
 """Refusing a job that does not fit, before it starts."""
 
 from dataclasses import replace
+from math import inf
 
 from loopy_dist.engine.direct import MapReduce
 from loopy_dist.engine.model import Demand, MessagePassing
@@ -34,7 +35,12 @@ def admit_outputs(size: float, room: float | None) -> None:
 
 
 def admit_message_passing(
-    work: MessagePassing, capacity: Capacity, points: int, blocks: int | None, before: int | None
+    work: MessagePassing,
+    capacity: Capacity,
+    points: int,
+    blocks: int | None,
+    before: int | None,
+    has_store: bool,
 ) -> Sizing:
     """``blocks`` is the user's. With as many as ``before``, a resumed run has its checkpoints."""
     demand = replace(work.demand, most_blocks=min(work.demand.most_blocks, work.matrix.size))
@@ -46,17 +52,20 @@ def admit_message_passing(
             f"the job does not fit in memory with blocks={blocks}: leave it out, or "
             f"use {sizing.blocks}"
         )
-    if capacity.store_bytes is not None and size_job(
-        demand, replace(capacity, store_bytes=float("inf")), points, blocks
-    ):
-        raise InputError(
-            f"the job's plans and messages do not fit in the {format_bytes(capacity.store_bytes)} "
-            "that is free on the store's disk: make room, or give a store elsewhere"
-        )
+    room = capacity.store_bytes
+    if room is not None and size_job(demand, replace(capacity, store_bytes=inf), points, blocks):
+        if has_store:
+            raise InputError(
+                f"the job's plans and messages do not fit in the {format_bytes(room)} that is "
+                "free on the store's disk: make room, or give a store elsewhere"
+            )
+        other_cure = "; with a store on a large enough disk, blocks take turns"
+    else:
+        other_cure = ""
+    advice = work.advice(lambda smaller: fits(capacity, blocks, smaller)) + other_cure
     raise InputError(
         f"the job needs about {format_bytes(least_memory(demand))}, and "
-        f"{len(capacity.roster)} × {format_bytes(capacity.memory)} of memory is free: "
-        f"{work.advice(lambda smaller: fits(capacity, blocks, smaller))}"
+        f"{len(capacity.roster)} × {format_bytes(capacity.memory)} of memory is free: {advice}"
     )
 
 

@@ -86,7 +86,9 @@ class Launch:
                 room = capacity.store_bytes if self._site.is_users else local_memory_limit()
                 admission.admit_outputs(self._local_point_bytes(work) * points, room)
             before = checkpointed_blocks(store.location)
-            sizing = admission.admit_message_passing(work, capacity, points, self._blocks, before)
+            sizing = admission.admit_message_passing(
+                work, capacity, points, self._blocks, before, self._site.is_users
+            )
             seconds += work.demand.seconds * len(ledger.pending)
             cut = work.cut(sizing.blocks)
         admission.warn_if_long(seconds, capacity)

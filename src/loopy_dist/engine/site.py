@@ -25,8 +25,12 @@ class Site:
     detached: bool
 
     def capacity(self) -> Capacity:
-        room = None if self.location.address is None else self.location.free_bytes()
-        return Capacity(self.workers.roster(), self.workers.task_seconds, room)
+        roster, location, room = self.workers.roster(), self.location, None
+        if self.is_users:  # what a killed run has left in scratch is about to be deleted
+            room = location.free_bytes() + location.used_bytes("scratch")
+        elif location.address is not None:  # nobody has offered this disk for a job beyond memory
+            room = min(location.free_bytes(), sum(worker.memory for worker in roster))
+        return Capacity(roster, self.workers.task_seconds, room)
 
     def workers_that_see(self, stores: Sequence[Location]) -> Workers:
         return _workers(self.client, stores)

@@ -165,6 +165,14 @@ class Location:
         existing = next(path for path in (self.folder, *self.folder.parents) if path.exists())
         return shutil.disk_usage(existing).free
 
+    def used_bytes(self, prefix: str) -> int:
+        """Room that deleting a prefix would add to `free_bytes`."""
+        total = 0
+        for path in (self.folder / prefix).rglob("*") if self.folder else ():
+            with suppress(OSError):
+                total += path.stat().st_size
+        return total
+
     def _gather(self, calls: list[Coroutine[Any, Any, Any]]) -> list[Any]:
         async def together() -> list[Any]:
             return await asyncio.gather(*calls)
