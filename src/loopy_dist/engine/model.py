@@ -160,6 +160,9 @@ class Demand:
     seconds: float  # on one nominal core, per grid point, from operation counts
     indivisible_bytes: float = 0  # that one task needs however many blocks there are
     most_blocks: int = 2**31
+    unevenness: float = 1  # how many times the mean the largest block's plan may be
+    messages: float = 0  # if given, planning counts how many of them pass between blocks,
+    crossing: float = 1  # and that share replaces this bound
 
 
 @dataclass(frozen=True)

@@ -30,8 +30,11 @@ class _Planned(NamedTuple):
     facts: Facts
 
 
-def plan_blocks(job: Job, workers: Workers, team: Sequence[str]) -> Facts:
-    """Leave every block's plan in the store, and return the sum of their facts."""
+def plan_blocks(job: Job, workers: Workers, team: Sequence[str]) -> tuple[Facts, int]:
+    """Leave every block's plan in the store.
+
+    Returns the sum of their facts, and the number of messages between blocks.
+    """
 
     def on_every_block(task: Callable[[Job, int], Any]) -> list[Any]:
         replies = workers.run([Call(team[b], task, (job, b)) for b in range(job.blocks)])
@@ -52,7 +55,8 @@ def plan_blocks(job: Job, workers: Workers, team: Sequence[str]) -> Facts:
         job.location.delete_tree(job.key("drafts"))
         workers.tell_all(forget_batch, job.token, _LETTERS)
     names = {name for block in planned for name in block.facts}
-    return {name: sum(block.facts.get(name, 0) for block in planned) for name in names}
+    facts = {name: sum(block.facts.get(name, 0) for block in planned) for name in names}
+    return facts, int(counts.sum())
 
 
 def survey_block(job: Job, index: int) -> np.ndarray | Lost:

@@ -11,7 +11,9 @@ from loopy_dist.engine.workers import Worker
 _TYPICAL_SWEEPS = 20
 _WORK_PER_OVERHEAD = 25  # a task should compute this many times longer than it takes to start
 _WIDEST = 64
+_WIDTHS = (_WIDEST, LANES, 6, 4, 3, 2, 1)  # where two ways cost the same, the first is taken
 _MOST_BLOCKS = 4096
+_WRITE_SECONDS, _READ_SECONDS = 1e-9, 4e-10  # for a byte, on a nominal store
 
 
 @dataclass(frozen=True)
@@ -48,21 +50,18 @@ def size_job(demand: Demand, capacity: Capacity, points: int, blocks: int | None
         counts = [min(blocks, demand.most_blocks)]
     else:
         counts = list(_block_counts(demand, capacity, points))
-    # A batch narrower than the lanes wastes arithmetic, and taking turns wastes traffic.
-    for resident, widest in (
-        (True, _WIDEST),
-        (True, LANES // 2),
-        (False, LANES),
-        (True, 2),
-        (True, 1),
-        (False, 1),
-    ):
+
+    def with_fewest_blocks(widest: int, resident: bool) -> Sizing | None:
         for count in counts:
-            preferred = min(widest, _preferred_width(demand, capacity, points, count))
-            for width in (preferred, min(preferred, LANES)):
-                if sizing := _try(demand, capacity, count, width, resident):
-                    return sizing
-    return None
+            width = min(widest, _preferred_width(demand, capacity, points, count))
+            if sizing := _try(demand, capacity, count, width, resident):
+                return sizing
+        return None
+
+    ways = [with_fewest_blocks(width, resident) for resident in (True, False) for width in _WIDTHS]
+    return min(
+        filter(None, ways), key=lambda way: _seconds(demand, capacity, points, way), default=None
+    )
 
 
 def least_memory(demand: Demand) -> float:
@@ -90,23 +89,40 @@ def _preferred_width(demand: Demand, capacity: Capacity, points: int, blocks: in
     return min(points, LANES * math.ceil(min(hides_overhead, fills_threads, _WIDEST) / LANES))
 
 
+def _seconds(demand: Demand, capacity: Capacity, points: int, way: Sizing) -> float:
+    """For one sweep of one point. Narrow batches waste arithmetic, and turns waste traffic."""
+    waste = 1 if way.width >= LANES else LANES * math.ceil(points / way.width) / points
+    crossing = demand.crossing * (1 - 1 / way.blocks)
+    written = demand.state_bytes * (crossing if way.resident else 1 + crossing)
+    cached = way.plan_cache_bytes * min(len(capacity.roster), way.blocks)
+    read = written + max(0, demand.plan_bytes - cached) / min(way.width, LANES)
+    seconds = waste * demand.seconds / _TYPICAL_SWEEPS
+    seconds += _WRITE_SECONDS * written + _READ_SECONDS * read
+    return seconds / min(capacity.threads, way.in_flight * way.blocks)
+
+
 def _try(
     demand: Demand, capacity: Capacity, blocks: int, width: int, resident: bool
 ) -> Sizing | None:
     workers, threads = len(capacity.roster), capacity.worker_threads
     in_memory = capacity.store_bytes is None
     own_blocks = math.ceil(blocks / workers)
-    at_once = min(threads, own_blocks)
-    plan = demand.plan_bytes / blocks
-    # A block holds what it receives as well as what it computes.
-    state = demand.state_bytes * width / blocks * (1 if blocks == 1 else 2)
-    outboxes = 0 if blocks == 1 else 2 * demand.state_bytes * width
+
+    def share(count: int) -> float:
+        """The most of the job that so many blocks hold."""
+        return min(1, count * demand.unevenness / blocks)
+
     room = capacity.memory - (demand.plan_bytes if in_memory else 0)
-    if at_once * max(demand.planning_bytes / blocks, demand.indivisible_bytes) > room:
+    at_once = min(threads, own_blocks)
+    if max(share(at_once) * demand.planning_bytes, at_once * demand.indivisible_bytes) > room:
         return None
     if not resident and in_memory:
         return None
 
+    # A block holds what it sends as well as what it receives.
+    crossing = 0 if blocks == 1 else demand.crossing
+    state = demand.state_bytes * width / blocks * (1 + crossing)
+    outboxes = 2 * crossing * demand.state_bytes * width
     busy = math.ceil(threads / own_blocks)  # batches per worker that keep its threads busy
     spare = blocks > 1 or not in_memory  # one more fills the waits at a barrier
     for batches in range(busy + spare, 0, -1):
@@ -114,14 +130,16 @@ def _try(
         copied = state if blocks > 1 or width > LANES or not in_memory else 0
         need = running * (copied + demand.indivisible_bytes)
         need += batches * own_blocks * state if resident else running * state
-        plans = 0 if in_memory else (own_blocks if resident else running) * plan
         in_flight = math.ceil(batches * max(1, workers / blocks))
         stored = in_flight * (outboxes + (0 if resident else 2 * demand.state_bytes * width))
         if capacity.store_bytes is None:
             need += stored
         elif stored + max(demand.plan_bytes, demand.planning_bytes / 2) > capacity.store_bytes:
             continue
-        if need + plans <= room:
-            cache = math.inf if resident else room - need - plans
+        if need + (0 if in_memory else share(own_blocks) * demand.plan_bytes) <= room:
+            return Sizing(blocks, width, in_flight, resident, math.inf)
+        # Plans that find no room are read again for every sweep, but not to make way for a spare.
+        cache = room - need - share(running) * demand.plan_bytes
+        if cache >= 0 and not in_memory and batches <= busy:
             return Sizing(blocks, width, in_flight, resident, cache)
     return None

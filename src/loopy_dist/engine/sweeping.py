@@ -73,7 +73,10 @@ class SweepDriver:
     def _attempt(self, job: Job) -> None:
         sweeping, self._shared = self._sweeping, None
         self._load.clear()
-        facts = plan_blocks(job, self._workers, self._team(job.blocks))
+        facts, sent = plan_blocks(job, self._workers, self._team(job.blocks))
+        demand = sweeping.demand
+        if demand.messages:
+            demand = replace(demand, crossing=min(1, sent / demand.messages))
         self._shared = shared = Shared(
             job,
             self._workers,
@@ -91,7 +94,7 @@ class SweepDriver:
         with ThreadPoolExecutor(_MOST_IN_FLIGHT, "loopy-dist-batch") as threads:
             try:
                 while waiting or flying:
-                    sizing = self._sizing_now()
+                    sizing = self._sizing_now(demand)
                     while waiting and len(flying) < sizing.in_flight:
                         points = waiting.popleft()
                         if len(points) > sizing.width:
@@ -137,13 +140,11 @@ class SweepDriver:
             groups.setdefault(saved.name if saved else None, []).append(point)
         return [np.array(group) for group in groups.values()]
 
-    def _sizing_now(self) -> Sizing:
+    def _sizing_now(self, demand: Demand) -> Sizing:
         """Workers come and go, and each new batch is sized for those that are there."""
         sweeping, workers = self._sweeping, self._workers
-        if workers.in_process:
-            return sweeping.sizing
         capacity = Capacity(workers.roster(), workers.task_seconds, sweeping.store_bytes)
-        sizing = size_job(sweeping.demand, capacity, self._ledger.points, sweeping.job.blocks)
+        sizing = size_job(demand, capacity, self._ledger.points, sweeping.job.blocks)
         return sizing or sweeping.sizing
 
     def _team(self, blocks: int) -> list[str]:

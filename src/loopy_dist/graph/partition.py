@@ -21,8 +21,7 @@ def node_owners(rows: Rows, blocks: int) -> np.ndarray:
     if blocks == 1:
         return np.zeros(rows.size, kind)
     degrees, entries = np.diff(rows.indptr).astype(np.int64), int(rows.indptr[-1])
-    # A node's work grows faster than its degree, but a hub's plain edges are cheap.
-    work = 1 + degrees * (1 + np.minimum(degrees, 200) // 8)
+    work = node_work(degrees)
     if entries <= _METIS_ENTRIES and 16 * blocks <= rows.size and degrees.max() < 10_000:
         return _metis(without_diagonal(rows.whole()), work, blocks).astype(kind)
     if entries > _IN_MEMORY_ENTRIES and isinstance(rows, StoredRows):
@@ -32,6 +31,11 @@ def node_owners(rows: Rows, blocks: int) -> np.ndarray:
     indptr, indices = read_only(matrix.indptr, np.int64), read_only(matrix.indices, np.int32)
     _refine(indptr, indices, work, owner, np.bincount(owner, work, blocks))
     return owner.astype(kind)
+
+
+def node_work(degrees: np.ndarray) -> np.ndarray:
+    """It grows faster than the degree, but a hub's plain edges are cheap."""
+    return 1 + degrees * (1 + np.minimum(degrees, 200) // 8)
 
 
 def _consecutive(order: np.ndarray, work: np.ndarray, blocks: int) -> np.ndarray:

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from loopy_dist.graph.matrices import Matrix
+from loopy_dist.graph.partition import node_work
 from loopy_dist.neighborhoods.layout import Layout
 from loopy_dist.neighborhoods.losses import Requests, lay_out_messages
 from loopy_dist.neighborhoods.pieces import find_pieces
 
 _MOST_NODES = 96
 _MESSAGES_PER_NODE = 3
+_MOST_UNEVEN = 4  # blocks hold nodes of many kinds
 _EDGE_BUDGET = 1_000_000  # in all the sample's neighborhoods together
 
 
@@ -22,6 +24,7 @@ class Size:
     sample: Layout  # a few nodes, each with a few of its messages; the slots mean nothing
     node_weight: np.ndarray
     message_weight: np.ndarray
+    node_work: np.ndarray  # as the partition reckons it
 
     @property
     def piece_weight(self) -> np.ndarray:
@@ -58,6 +61,15 @@ class Size:
         return self.layout_bytes + 70 * self.messages + 40 * self.edges + 4 * self.listed_edges
 
     @property
+    def unevenness(self) -> float:
+        """A block of the nodes whose cost the partition underrates most, against a mean one."""
+        sample = self.sample
+        members = np.diff(sample.member_start[sample.piece_start])
+        cost = 1.0 + members * np.diff(sample.edge_start[sample.piece_start])
+        mean = (self.node_weight @ cost) / (self.node_weight @ self.node_work)
+        return float(np.clip((cost / self.node_work).max() / mean, 1, _MOST_UNEVEN))
+
+    @property
     def planning_seconds(self) -> float:
         return 4e-7 * self.messages + 5e-8 * self.edges + 2e-8 * self.listed_edges
 
@@ -79,7 +91,8 @@ def estimate(matrix: Matrix, r: int, cap: int | None) -> Size:
     theirs = find_pieces(matrix, receivers, r, cap)[0] if len(receivers) else pieces
     requests = Requests(receivers, theirs.key_start, theirs.key, receiver, sender, nth)
     sample, _ = lay_out_messages(nodes, diagonal, pieces, requests)
-    return Size(sample, node_weight, (node_weight * members)[sender] / taken[sender])
+    message_weight = (node_weight * members)[sender] / taken[sender]
+    return Size(sample, node_weight, message_weight, node_work(degrees[nodes]))
 
 
 def advise(r: int, cap: int | None, fits: Callable[[int, int | None], bool]) -> str:

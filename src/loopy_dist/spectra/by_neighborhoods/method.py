@@ -66,6 +66,8 @@ def neighborhoods_demand(problem: Problem, r: int, cap: int | None) -> Demand:
         state_bytes=state_bytes,
         seconds=_TYPICAL_SWEEPS * sweep_seconds + size.planning_seconds / len(problem.z),
         indivisible_bytes=16 * LANES * (seats**2 / 2 + members + max(members, systems)),
+        unevenness=size.unevenness,
+        messages=size.messages,
     )
 
 
