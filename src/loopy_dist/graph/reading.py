@@ -183,6 +183,7 @@ def _assemble(entries: Entries, options: ReadOptions) -> Graph:
 def _description(graph: Graph) -> str:
     matrix = graph.matrix
     loops = np.count_nonzero(matrix.diagonal())
-    parts = [f"{matrix.shape[0]:,} nodes", f"{(matrix.nnz - loops) // 2:,} edges"]
-    parts += [f"{loops:,} self-loops"] if loops else []
+    counts = {"node": matrix.shape[0], "edge": (matrix.nnz - loops) // 2}
+    counts |= {"self-loop": loops} if loops else {}
+    parts = [f"{count:,} {noun}{'' if count == 1 else 's'}" for noun, count in counts.items()]
     return ", ".join([*parts, "unweighted" if (matrix.data == 1).all() else "weighted"])

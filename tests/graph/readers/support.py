@@ -4,6 +4,7 @@ import io
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import scipy.io
 import scipy.sparse as sp
 
@@ -56,6 +57,8 @@ WRITERS = {
     "market triangle": _market(np.asarray, "symmetric"),
     "savetxt": lambda m: saved(lambda file: np.savetxt(file, m)),
     "pandas adjacency": lambda m: nx.to_pandas_adjacency(nx.from_numpy_array(m)).to_csv().encode(),
+    "pandas, no index": lambda m: pd.DataFrame(m).to_csv(index=False).encode(),
+    "R matrix": lambda m: pd.DataFrame(m).add_prefix("V").to_csv().encode(),
     "npy": lambda m: saved(lambda file: np.save(file, m)),
     "savez": lambda m: saved(lambda file: np.savez(file, A=m, x=np.arange(3))),
     "csr": lambda m: saved(lambda file: sp.save_npz(file, sp.csr_array(m))),

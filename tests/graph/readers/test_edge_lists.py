@@ -76,6 +76,21 @@ SNAP = "# Directed graph (each unordered pair of nodes is saved once): x.txt\n"
         ("source,target\n#x,y\nz,y\n", {("#x", "y"): 1, ("y", "z"): 1}),
         ("#x #y\nz #y\n", {("#x", "#y"): 1, ("#y", "z"): 1}),
         ("é a\ne\u0301 b\n", {("a", "é"): 1, ("b", "é"): 1}),
+        ("// edges\na b\nb c\n", NAMED),
+        ('"V1","V2"\n"a","b"\n"b","c"\n', NAMED),
+        ("u,v\nAnn,Bob\n", {("Ann", "Bob"): 1}),
+        ("u v\nw x\n", {("u", "v"): 1, ("w", "x"): 1}),
+        ("v1 v2\nv3 v4\n", {("v1", "v2"): 1, ("v3", "v4"): 1}),
+        ('"x" "y"\n"1" "a" "b"\n"7" "b" "c"\n', NAMED),
+        (" x y\n0 1 2\n4 2 3\n", PATH),
+        ("My network\n1 2 .5\n2 3 2\n", WEIGHTED),
+        (",Unnamed: 0,x,y,weight\n0,0,1,2,.5\n1,1,2,3,2\n", WEIGHTED),
+        ("time,who,whom\n20,1,2\n20,2,3\n", PATH),
+        ('"i","j","x"\n1,2,3\n', {(1, 2): 3}),
+        ("Var1,Var2,Freq,\na,b,3,\nb,c,0,\n", {("a", "b"): 3}),
+        ("Von;Nach;Gewicht\na;b;0,5\nb;c;2\n", NAMED_WEIGHTED),
+        ("1;2;0.500\n2;3;2\n", WEIGHTED),
+        ("1 2 \u22124.5\n", {(1, 2): -4.5}),
         ("07 7\n", {("07", "7"): 1}),
         ("-1 0\n", {(-1, 0): 1}),
         (f"1 {2**63}\n1 {2**63 - 1}\n", {(1, 2**63): 1, (1, 2**63 - 1): 1}),
@@ -130,6 +145,18 @@ def test_dialects(read, text, expected):
         (SNAP + "1 2\n", "line 2: .*directed.*symmetrize"),
         ("Source,Target,Type\n1,2,Undirected\n2,3,Directed\n", "line 3: .*directed"),
         ("1 2 1\n2 3 1\n# c\n2 1 3\n", "line 4: .*3.0, but 1.0 on line 1.*duplicates"),
+        ("1;2;950\n2;3;1.200\n", "line 2: the point .* is ambiguous"),
+        ("i j re im\n1 2 .5 .5\n", "'im' makes the weights complex"),
+        ("# weight a b\n5 1 2\n", "line 1: 'weight a b' is ambiguous"),
+        ("Id,Label\n1,a\n2,b\n", "table of nodes"),
+        ("1,a\n2,b\nsource,target\n1,2\n", "line 3: a second table"),
+        ("id,x,y,weight\n2,1,2,1\n5,2,3,1\n", "unclear which"),
+        ("Nodes: 3\nEdges: 2\n1 2\n2 3\n", "line 1: 'Nodes:' starts a title"),
+        ("Survey 2019\n1 2\n2 3\n3 1\n", "line 1: 'Survey 2019' is ambiguous"),
+        ("1 2,\n2 3,\n", "line 1: .*punctuation"),
+        ("[1, 2]\n[2, 3]\n", "line 1: .*punctuation"),
+        ("  (1,2)   4\n  (2,1)   4\n", "sparse matrix as printed"),
+        (",e,f,g\na,1,0,1\nb,0,1,1\n", "labelled matrix"),
         ("1 2\n2\x003\n", "line 2: a NUL"),
     ],
 )
@@ -157,6 +184,8 @@ def test_refusals_name_the_file_the_line_and_the_cause(read, text, message):
         ("left right\na b\nb c\n", {"header": True}, NAMED),
         ("3\n1 2\n2 3\n", {"header": True}, PATH),
         ("from to\n", {"header": False}, {("from", "to"): 1}),
+        ("# weight a b\n.5 1 2\n2 2 3\n", {"header": True}, WEIGHTED),
+        ("i j re im\n1 2 .5 0\n2 3 2 0\n", {"weight": "re"}, WEIGHTED),
         ("0.5 1.5\n", {"format": "edgelist"}, {("0.5", "1.5"): 1}),
     ],
 )
@@ -182,13 +211,16 @@ def test_options_that_do_not_fit_the_file(read, options, message):
 @pytest.mark.parametrize(
     ("text", "said"),
     [
-        ("1 2\n2 1\n1 2\n", "edge list, 2 nodes, 1 edges, unweighted; 2 repeated entries merged"),
+        ("1 2\n2 1\n1 2\n", "edge list, 2 nodes, 1 edge, unweighted; 2 repeated entries merged"),
         ("1 1\n1 1\n2 2\n1 2\n", "2 self-loops, unweighted; 1 repeated entry merged"),
-        ("1 2 3\n1 1 2\n", "1 self-loops, weighted"),
+        ("1 2 3\n1 1 2\n", "1 self-loop, weighted"),
         ("from,to,score\n1,2,3\n", "unweighted; the numbers in 'score' are not used"),
         ("1 2\n2 3\n3 4x\n", "line 3: '4x' is read as a node"),
         ("Ann Bob\nann Cy\n", "line 2: 'ann' and 'Ann' are read as different nodes"),
         ("left right\na b\nb c\nc a\n", "line 1 is read as an edge between 'left' and 'right'"),
+        ("0,1\n" + "1,2\n" * 10, "line 1 is the only edge of node 0"),
+        ("1 2 {}\n2 3 {'weight': 2}\n", "'weight' is missing on 1 of the edges"),
+        ("# Nodes: 3 Edges: 1\n10 20\n", "declares 3 nodes, but only those with edges"),
         ("1 2 1082040961\n2 3 1082155839\n", "look like times"),
     ],
 )
@@ -216,6 +248,7 @@ def test_order_of_rows(read):
 def test_declared_and_zero_weight_nodes_are_kept(read):
     assert read("% sym unweighted\n% 1 4 4\n1 3\n").nodes.tolist() == [1, 2, 3, 4]
     assert read("% bip unweighted\n% 1 2 3\n1 3\n").matrix.shape == (5, 5)
+    assert read("# Nodes: 4 Edges: 1\n0 2\n").nodes.tolist() == [0, 1, 2, 3]
     assert read("1 2 1\n2 3 0\n").nodes.tolist() == [1, 2, 3]
 
 

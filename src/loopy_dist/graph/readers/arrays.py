@@ -64,5 +64,5 @@ def _load(data: bytes, options: ReadOptions) -> dict[str, Any]:
         if {"format", "shape", "data"} <= set(arrays):
             options.limits.check_nodes(int(max(arrays["shape"])))
             return {"matrix": sp.load_npz(io.BytesIO(data))}
-        names = [options.variable] if options.variable in arrays else list(arrays)
+        names = [name for name in arrays if name == options.variable] or list(arrays)
         return {name: np.asarray(arrays[name]) for name in names}

@@ -111,6 +111,10 @@ def _attribute_weights(
     if (name := weight_name(names, options)) is None:
         note_unused([name for name in names if is_number(examples[name])], options)
         return None
+    if name not in defaults and (lacking := sum(name not in attributes for attributes in edges)):
+        options.notes.append(
+            f"{shown(name)} is missing on {lacking:,} of the edges, and taken as 1"
+        )
     weights, default = np.empty(len(edges)), defaults.get(name, "1")
     for index, attributes in enumerate(edges):
         word = attributes.get(name, default)

@@ -10,9 +10,11 @@ from loopy_dist.errors import InputError
 from loopy_dist.graph.readers import scanning
 from loopy_dist.graph.readers.options import line_error, shown
 
-_NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
+_NUMBER = re.compile(r"[+\-\u2212]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
 _COMPLEX = re.compile(r"\(?[\d.eE+\- ]{0,60}\d\.?[ij]\)?")
 _DECIMAL_COMMA = re.compile(rb"\0(?![+-]?[1-9]\d{0,2},\d{3}\0)[^\0,]*,")
+_DECIMAL_POINT = re.compile(rb"\0(?![+-]?[1-9]\d{0,2}\.\d{3}\0)[^\0.]*\.")
+_MINUS_SIGN = "\N{MINUS SIGN}".encode()
 _AS_PYTHON = bytes.maketrans(b",dD_", b".ee?")  # float() would read 1_0 as 10
 _CELLS_AT_ONCE = 1 << 18
 
@@ -68,6 +70,8 @@ class Cells:
         values, is_spelled = self.codes.astype(np.float64), self.codes < 0
         if is_spelled.any():
             values[is_spelled] = self[is_spelled]._spelled_numbers(what, hint)
+            if self.separator == ";" and not is_spelled.all():
+                self[is_spelled]._refuse_thousands_points()
         return values
 
     def node_numbers(self, nodes: int) -> np.ndarray:
@@ -85,7 +89,7 @@ class Cells:
         values, filled = np.empty(len(self)), 0
         has_comma = has_point = is_decimal_comma = False
         for joined in self._joined():
-            words = joined.translate(_AS_PYTHON).split(b"\0")
+            words = joined.replace(_MINUS_SIGN, b"-").translate(_AS_PYTHON).split(b"\0")
             try:
                 values[filled : filled + len(words)] = np.fromiter(map(float, words), np.float64)
             except ValueError:
@@ -104,6 +108,22 @@ class Cells:
                 "thousands; save the numbers with decimal points and no thousands separators",
             )
         return values
+
+    def _refuse_thousands_points(self) -> None:
+        """Where semicolons part the columns, 950 beside 1.200 may well mean 1200."""
+        has_point = False
+        for joined in self._joined():
+            if _DECIMAL_POINT.search(b"\0" + joined + b"\0"):
+                return
+            has_point |= b"." in joined
+        if has_point:
+            bad = ["." in word for word in self.words()].index(True)
+            raise self.error(
+                bad,
+                f"the point in {shown(self.word(bad))} is ambiguous: it may mark decimals or "
+                "thousands; save the file with commas between the columns and no thousands "
+                "separators",
+            )
 
     def _not_a_number(self, index: int, what: str, hint: str) -> InputError:
         word = self.word(index)

@@ -11,7 +11,7 @@ from loopy_dist.graph.readers.options import ReadOptions, line_error
 _KONECT_KIND = re.compile(r"(sym|asym|bip)(\s+[\w-]+)?")
 _KONECT_SIZES = re.compile(r"(\d{1,18})\s+(\d{1,18})\s+(\d{1,18})")
 _SNAP_KIND = re.compile(r"(un)?directed (graph|network)\b", re.I)
-_SNAP_SIZES = re.compile(r"Nodes:\s*\d+,?\s+Edges:\s*(\d{1,18})")
+_SNAP_SIZES = re.compile(r"Nodes:\s*(\d{1,18}),?\s+Edges:\s*(\d{1,18})")
 
 
 @dataclass
@@ -20,7 +20,7 @@ class Declarations:
     is_bipartite: bool = False
     edges: int = 0
     edges_line: int = 0
-    nodes: tuple[int, int] = (0, 0)  # numbered from 1, in the first and the second column
+    nodes: tuple[int, int] = (0, 0)  # in the first and the second column
 
     def check_rows(self, rows: int) -> None:
         # More rows are no fault: some files list both directions of the edges that they count.
@@ -36,11 +36,16 @@ class Declarations:
     ) -> list[np.ndarray]:
         """The labels, then the indices into them, with the declared nodes that no edge names."""
         nodes = self.nodes[side] if self.is_bipartite else max(self.nodes)
-        if labels.dtype.kind != "i" or len(labels) >= nodes or labels[0] < 1 or labels[-1] > nodes:
+        if len(labels) >= nodes:
+            return [labels, *indices]
+        start = int(labels[0] != 0)
+        if labels.dtype.kind != "i" or labels[0] < 0 or labels[-1] >= start + nodes:
+            options.notes.append(f"it declares {nodes:,} nodes, but only those with edges are kept")
             return [labels, *indices]
         options.limits.check_nodes(nodes)
-        rows = (labels - 1).astype(np.int32)
-        return [np.arange(1, nodes + 1, dtype=np.int64), *(rows[column] for column in indices)]
+        options.notes.append(f"declared nodes without edges: {nodes - len(labels):,}")
+        rows = (labels - start).astype(np.int32)
+        return [np.arange(nodes, dtype=np.int64) + start, *(rows[column] for column in indices)]
 
 
 def find_declarations(comments: list[Comment]) -> Declarations:
@@ -55,5 +60,6 @@ def find_declarations(comments: list[Comment]) -> Declarations:
         elif found.directed is None and (match := _SNAP_KIND.match(text)):
             found.directed = match[1] is None
         elif match := _SNAP_SIZES.match(text):
-            found.edges, found.edges_line = int(match[1]), line
+            found.edges, found.edges_line = int(match[2]), line
+            found.nodes = int(match[1]), int(match[1])
     return found

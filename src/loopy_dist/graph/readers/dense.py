@@ -10,6 +10,8 @@ from loopy_dist.graph.readers.names import declared_labels
 from loopy_dist.graph.readers.options import ReadOptions, line_error
 from loopy_dist.graph.readers.table import Table
 
+_TITLE_ROWS = 30
+
 
 def is_labelled(table: Table) -> bool:
     """Whether the header repeats the first column, as only a labelled matrix does."""
@@ -18,16 +20,32 @@ def is_labelled(table: Table) -> bool:
         return False
     header, labels = trimmed(table.row(0)), table.column(0)[1:].words()
     has_corner = len(header) == nodes + 1 and not is_number(header[0])
-    return header[has_corner:] == labels and len(trimmed(table.row(1))) == nodes + 1
+    header = header[has_corner:]
+    # R puts V or X before column names that are numbers.
+    is_repeat = any(header == [mark + label for label in labels] for mark in ("", "X"))
+    is_repeat |= nodes > 3 and header == ["V" + label for label in labels]
+    return is_repeat and len(trimmed(table.row(1))) == nodes + 1
+
+
+def without_title(table: Table) -> Table:
+    """Titles are words in rows that are too short for the matrix."""
+    width, start = len(trimmed(table.row(len(table) - 1))), 0
+    while start < min(len(table) - 1, _TITLE_ROWS):
+        row = trimmed(table.row(start))
+        if len(row) >= width - 1 or is_number(row[0]):
+            break
+        start += 1
+    return table.rows(start)
 
 
 def read_dense(document: Document, options: ReadOptions) -> Entries:
-    table = document.table
-    if not len(table):
+    if not len(document.table):
         raise InputError("the graph is empty: the file has only comments")
+    table = without_title(document.table)
     width = len(trimmed(table.row(len(table) - 1)))
     has_index = options.header is not False and is_labelled(table)
-    has_header = has_index or options.header or (options.header is None and len(table) == width + 1)
+    may_be_header = len(table) == width + 1 and len(set(trimmed(table.row(0)))) == width
+    has_header = has_index or options.header or (options.header is None and may_be_header)
     body, nodes = table.rows(int(bool(has_header))), width - has_index
     body.require_width(width)
     if len(body) != nodes:
@@ -37,6 +55,7 @@ def read_dense(document: Document, options: ReadOptions) -> Entries:
     values = cells.numbers("the entry")
     kept = np.flatnonzero(values)
     names = trimmed(table.row(0))[-nodes:] if has_header else []
+    names = body.column(0).words() if has_index else names
     labels = declared_labels(names if len(names) == nodes else [""], list(map(str, range(nodes))))
     rows, columns = np.divmod(kept, nodes)
     return Entries(labels, rows, columns, values[kept], body.lines[rows], directed=True)

@@ -8,7 +8,7 @@ import numpy as np
 from loopy_dist.errors import InputError
 from loopy_dist.graph.readers.cells import is_count, is_number
 from loopy_dist.graph.readers.declarations import find_declarations
-from loopy_dist.graph.readers.dense import is_labelled, read_dense
+from loopy_dist.graph.readers.dense import is_labelled, read_dense, without_title
 from loopy_dist.graph.readers.document import Document, trimmed
 from loopy_dist.graph.readers.entries import symmetric_matrix
 from loopy_dist.graph.readers.heading import named_ends
@@ -19,6 +19,7 @@ from loopy_dist.graph.readers.options import ReadOptions, line_error
 _HEAD = 1 << 16
 _COINCIDENCE = 10  # with fewer rows, an edge list can meet another format's counts by chance
 _EDGE_LIST_SUFFIXES = (".edges", ".edgelist", ".el", ".csv", ".tsv", ".ncol")
+_LOOKALIKES = {".lgl": "LGL", ".tgf": "TGF", ".sif": "SIF", ".adjlist": "an adjacency list"}
 _COMMENTS = rb"(?:\s|[#%][^\n]*+|```[^\n]*+)*+"
 _XML = re.compile(rb"\s*<(\?xml|!--|!doctype|html|(\w+:)?(graphml|gexf)\b)", re.I)
 _XML_ROOT = re.compile(rb"<(?:\w+:)?(graphml|gexf)\b")
@@ -37,6 +38,7 @@ _UNSUPPORTED = {
     rb"(?i)nodedef>": "it is GDF; export it from Gephi as GEXF",
     rb"(?i)dl\s+n\s*=": "it is UCINET DL; export it as a Pajek network",
     rb"(c\b[^\n]*\n)*p (edge|sp|col) \d+ \d+": "it is DIMACS; keep only the edges' numbers",
+    rb"#[^\n]*\n# GMT \w{3} \w{3} ": "it is networkx's adjacency list; use write_edgelist",
     rb"# Created by Octave": "it is Octave's text format; use save('-v7', ...)",
 }
 
@@ -73,6 +75,11 @@ def table_format(document: Document, options: ReadOptions) -> str:
     declared = find_declarations(document.comments)
     if options.columns or declared.directed is not None or not document.sample:
         return "edgelist"
+    if document.suffix in _LOOKALIKES:
+        raise InputError(
+            f"by its name it is {_LOOKALIKES[document.suffix]}, which is not supported; if each "
+            "row is an edge, pass format='edgelist'"
+        )
     if options.header is None and _is_matrix_market(document):
         return "matrix-market"
     if options.header is None and _is_metis(document, options):
@@ -142,8 +149,14 @@ def _is_sound_metis(document: Document, options: ReadOptions) -> bool:
     return True
 
 
+def _names_edges(names: list[str]) -> bool:
+    """node1 and node2 are an edge's ends, unless node3 follows."""
+    ends = named_ends(names)
+    return ends is not None and names[ends[0]][:-1] + "3" not in names
+
+
 def _is_dense(document: Document, options: ReadOptions) -> bool:
-    table, first = document.table, document.sample[0]
+    table = without_title(document.table)
     last = trimmed(table.row(len(table) - 1))
     if is_labelled(table):
         return True
@@ -151,7 +164,7 @@ def _is_dense(document: Document, options: ReadOptions) -> bool:
     has_header = len(table) == width + 1
     if width < 2 or not (len(table) == width or has_header):
         return False
-    if has_header and (width < 4 or named_ends(first)):
+    if has_header and (width < 4 or _names_edges(table.row(0, width))):
         return False
     if width > 5:
         return all(map(is_number, last))

@@ -41,6 +41,13 @@ class Document:
         found = [Comment(line, text.lstrip("#% \t").rstrip()) for line, text in numbered]
         return [comment for comment in found if comment.text]
 
+    def line(self, number: int) -> bytes:
+        """One of the first lines, as it is written."""
+        start = 0
+        for _ in range(number - 1):
+            start = self.text.index(b"\n", start) + 1
+        return self.text[start : self.text.index(b"\n", start)]
+
     @cached_property
     def table(self) -> Table:
         return Table.cut(self.text, self.separator)

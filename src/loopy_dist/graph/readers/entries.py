@@ -88,7 +88,7 @@ def _merged(entries: Entries, options: ReadOptions, ordered: bool) -> sp.csr_arr
     weights = (
         entries.weights if order is None or entries.weights is None else entries.weights[order]
     )
-    if repeats := len(keys) - np.count_nonzero(is_first):
+    if repeats := len(keys) - int(np.count_nonzero(is_first)):
         keys = keys[is_first]
         _note_repeats(repeats, options)
         if weights is not None and order is not None:

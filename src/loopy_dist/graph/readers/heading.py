@@ -3,10 +3,10 @@
 import re
 from typing import NamedTuple
 
-from loopy_dist.graph.readers.cells import is_number
+from loopy_dist.graph.readers.cells import is_count, is_number
 from loopy_dist.graph.readers.document import Document, Rows, first_rows, trimmed, usual_width
 from loopy_dist.graph.readers.names import names_weights
-from loopy_dist.graph.readers.options import ReadOptions
+from loopy_dist.graph.readers.options import ReadOptions, line_error, shown
 from loopy_dist.graph.readers.table import Table
 
 _NODE = r"(?:node|vertex|id|name|label|index|idx)*"
@@ -14,7 +14,8 @@ _SOURCE = re.compile(rf"{_NODE}(?:source|src|from|origin|sender|ego){_NODE}")
 _TARGET = re.compile(rf"{_NODE}(?:target|tgt|trg|dst|dest|destination|to|receiver|alter){_NODE}")
 # These could be labels, so they find the ends in a header but do not prove that a row is one.
 _SHORT_PAIRS = [("i", "j"), ("u", "v"), ("row", "col"), ("row", "column"), ("start", "end")]
-_NUMBERED = re.compile(r"(.+)(1|a)")
+_NUMBERED = re.compile(r"(.*\D)(1|a)")
+_DEFAULT_NAMES = re.compile(r"(v|x|col|column|var|field)[01]")
 _NOT_NAMES = {"nan", "na", "n/a", "null", "none", "inf", "-inf", "infinity", "-", "?"}
 _TITLE_ROWS = 30
 
@@ -30,7 +31,9 @@ def find_heading(document: Document, options: ReadOptions) -> Heading:
     rows = document.sample
     header = None if options.header is False else _header_row(rows, options)
     if header is None and options.header is None:
-        header = _header_by_contrast(rows)
+        is_short = len(rows) > 1 and len(rows[0]) == usual_width(rows[1:]) - 1
+        is_above_index = is_short and not is_number(rows[0][0]) and _has_row_names(document, 0)
+        header = 0 if is_above_index else _header_by_contrast(rows)
     elif header is None and options.header:
         if commented := _commented_names(document, options):
             return commented
@@ -40,7 +43,7 @@ def find_heading(document: Document, options: ReadOptions) -> Heading:
     body = rows[header + 1 :]
     filled = max(len(trimmed(row)) for row in rows[header:])
     names = rows[header][:filled]
-    if body and len(names) == usual_width(body) - 1 and _has_row_names(body):
+    if body and len(names) == usual_width(body) - 1 and _has_row_names(document, header):
         names = ["", *names]
     widths = usual_width(body or [names]), usual_width([trimmed(row) for row in body or [names]])
     is_title = named_ends(names) is None and (len(names) not in widths or names.count("") > 1)
@@ -134,16 +137,36 @@ def _is_default_header(row: list[str], numeric: list[int]) -> bool:
 
 def _names_a_pair(row: list[str], labels: set[str]) -> bool:
     """protein1 and protein2 are a header, unless the labels below go on in the same way."""
-    ends = named_ends(row)
+    ends = (0, 1) if _are_default_names(row) else named_ends(row)
     if ends is None or labels.intersection(row):
         return False
-    stem = _plain(row[ends[0]])[:-1]
-    return len(stem) > 1 and not any(_plain(label).startswith(stem) for label in labels)
+    name = _plain(row[ends[0]])
+    if len(name) == 1:  # u and v, above labels that are no single letters
+        return all(len(label) > 1 for label in labels)
+    is_telling = len(name) > 2 or _are_default_names(row)
+    return is_telling and not any(_plain(label).startswith(name[:-1]) for label in labels)
 
 
-def _has_row_names(body: Rows) -> bool:
-    """R's write.table leaves its column of row numbers out of the header."""
-    return len(body[0]) > 2 and all(row[0] == str(k) for k, row in enumerate(body, 1))
+def _are_default_names(row: list[str]) -> bool:
+    """V1 and V2, or Column1 and Column2, as R and spreadsheets make them up."""
+    if len(row) < 2 or not _DEFAULT_NAMES.fullmatch(first := _plain(row[0])):
+        return False
+    return _plain(row[1]) == first[:-1] + str(int(first[-1]) + 1)
+
+
+def _has_row_names(document: Document, header: int) -> bool:
+    """R's write.table gives its index no name, nor does pandas where blanks part the columns."""
+    names, *body = document.sample[header:]
+    index = [row[0] for row in body]
+    if len(names) < 2 or len(set(index)) < len(index):
+        return False
+    above, below = (document.line(int(line)) for line in document.table.lines[header : header + 2])
+    is_indented = document.separator == " " and above.startswith(b" ") and not below[:1].isspace()
+    if is_indented or (above.startswith(b'"') and below.startswith(b'"%s"' % index[0].encode())):
+        return all(map(is_count, index))
+    is_path = all(row[1:2] == [str(k + 1)] for k, row in enumerate(body, 1))
+    is_counted = index == [str(k) for k in range(1, len(body) + 1)] and not is_path
+    return is_counted and (named_ends(names) is not None or _are_default_names(names))
 
 
 def _commented_names(document: Document, options: ReadOptions) -> Heading | None:
@@ -157,4 +180,12 @@ def _commented_names(document: Document, options: ReadOptions) -> Heading | None
                 is_header = ends is not None and (separator != " " or abs(ends[0] - ends[1]) == 1)
                 if len(names) in width and (is_header or _is_asked_for(names, options)):
                     return Heading(0, names, comment.line, is_comment=True)
+                if len(names) in width and len(names) > 2 and names_weights(names[:2]):
+                    if options.header or options.columns:
+                        return Heading(0, names, comment.line, is_comment=True)
+                    raise line_error(
+                        comment.line,
+                        f"{shown(comment.text)} is ambiguous: pass header=True if it names the "
+                        "columns, or header=False if the first two hold the nodes",
+                    )
     return None

@@ -11,6 +11,7 @@ from loopy_dist.graph.readers.cells import is_count, is_number
 from loopy_dist.graph.readers.document import Document, usual_width
 from loopy_dist.graph.readers.entries import Entries
 from loopy_dist.graph.readers.options import ReadOptions, line_error, shown
+from loopy_dist.graph.readers.stray_rows import is_size_line
 from loopy_dist.graph.readers.table import Table
 
 _BANNER = re.compile(
@@ -132,8 +133,11 @@ def _size_line(table: Table, is_pattern: bool) -> _Size | None:
     size = _Size(table.lines[0], *map(int, words))
     if len(words) == 2:
         has_values = len(rest) and (rest.widths == 3).all()
+        if not has_values:
+            _refuse_short_size(size, rest)
         return size if has_values and size.rows == size.columns else None
-    if is_pattern or size.entries == len(rest) or not len(rest) or (rest.widths != 3).any():
+    is_counted = size.entries == len(rest) and (size.rows, size.columns) != (1, 1)
+    if is_pattern or is_counted or not len(rest) or (rest.widths != 3).any():
         return size
     if not all(map(is_number, rest.row(0))):
         return size
@@ -141,6 +145,20 @@ def _size_line(table: Table, is_pattern: bool) -> _Size | None:
     is_within = largest[0] <= size.rows and largest[1] <= size.columns
     # An entry on the diagonal leads a sorted file only as (1, 1).
     return size if is_within or size.rows == size.columns > 1 else None
+
+
+def _refuse_short_size(size: _Size, rest: Table) -> None:
+    """Above pairs, two numbers may be a pair too, or a size line that lacks its third."""
+    indices = rest.cells().plain_integers()
+    if indices is None or len(rest) < 3:
+        return
+    is_square = size.rows == size.columns >= indices.max()
+    if is_square or is_size_line(size.rows, size.columns, len(rest), int(indices.max())):
+        raise line_error(
+            size.line,
+            f"'{size.rows} {size.columns}' is ambiguous: it may be an entry or a damaged size "
+            "line; start with the line 'rows columns entries'",
+        )
 
 
 def _commented_size(document: Document) -> _Size | None:

@@ -21,7 +21,19 @@ _WHOLE = re.compile(r"[+-]?\d{1,100}(\.\d{0,100})?([eE][+-]?\d\d?)?", re.ASCII)
 _PADDED = re.compile(r"\+|-?0\d")
 _INTEGER = re.compile(r"0|-?[1-9]\d{0,99}", re.ASCII)
 _MISSING = re.compile(r"[+-]?(nan|inf)|#?n/a|<na>|#[a-z/0]+[!?]|[-?]", re.I)
-_WEIGHT_NAMES = ("weight", "weights", "value", "values", "w", "wt", "val")
+_WEIGHT_NAMES = (
+    "weight",
+    "weights",
+    "value",
+    "values",
+    "w",
+    "wt",
+    "val",
+    "gewicht",
+    "poids",
+    "peso",
+)
+_PUNCTUATED = re.compile(r"([\[({]*)-?\d+([\])}:;,]*)")
 _UNSEEN = "\xa0\u2007\u202f\u200b\u3000"
 
 
@@ -110,6 +122,11 @@ def _whole_numbers(words: list[str]) -> list[int] | None:
 def _unfit_word(words: list[str]) -> tuple[int, str] | None:
     if "" in words:
         return words.index(""), "a node's label is missing"
+    if all(map(_PUNCTUATED.fullmatch, words)):
+        marks = [_PUNCTUATED.sub(r"\1\2", word) for word in words]
+        if len(set(marks)) > 1:
+            index = list(map(bool, marks)).index(True)
+            return index, f"the node {shown(words[index])} has stray punctuation; remove it"
     if not all(is_number(word) or _MISSING.fullmatch(word) for word in words):
         return None
     for index, word in enumerate(words):
@@ -128,7 +145,7 @@ def _doubtful_word(words: list[str]) -> tuple[int, str] | None:
         return texts[0], f"{shown(words[texts[0]])} is read as a node, though most are numbers"
     seen: dict[str, str] = {}
     for index, word in enumerate(words):
-        plain = unicodedata.normalize("NFKC", word).casefold().strip(" .").lstrip("0")
+        plain = unicodedata.normalize("NFKC", word).casefold().strip(" .,;:").lstrip("0")
         if (other := seen.setdefault(plain, word)) != word:
             return index, f"{shown(word)} and {shown(other)} are read as different nodes"
     return None

@@ -36,7 +36,7 @@ def read_pajek(document: Document, options: ReadOptions) -> Entries:
     vertices, *sections = sections
     if not vertices.arguments or not all(map(is_count, vertices.arguments[:2])):
         raise line_error(vertices.line, "*Vertices must be followed by the number of nodes")
-    nodes, first_mode = int(vertices.arguments[0]), int([*vertices.arguments, 0][1])
+    nodes, first_mode = int(vertices.arguments[0]), int([*vertices.arguments, "0"][1])
     options.limits.check_nodes(nodes)
     if not sections:
         raise line_error(vertices.line, "no *Edges or *Arcs follow: the file is truncated")

@@ -146,7 +146,7 @@ def _integer(text: np.ndarray, start: int) -> tuple[int, int]:
     """The value of the digits here, negative unless they are a plain integer, and their end."""
     position, value = start, np.uint64(0)
     while position + 8 <= len(text):
-        count, leading = _leading_digits(_eight_bytes(text, position))
+        count, leading = _leading_digits(_eight_bytes(text, position))  # type: ignore[call-arg]
         position, value = position + count, value * _POWERS_OF_TEN[np.uint64(count)] + leading
         if count < 8:
             break
@@ -177,7 +177,7 @@ def _leading_digits(word: np.uint64) -> tuple[int, np.uint64]:
     u = np.uint64
     digits = word ^ u(0x3030303030303030)
     others = ((digits + u(0x7676767676767676)) | digits) & u(0x8080808080808080)
-    count = np.int64(trailing_zeros(others)) >> 3
+    count = np.int64(trailing_zeros(others)) >> 3  # type: ignore[call-arg]
     half = u(32 - 4 * count)
     digits = digits << half << half  # one shift by 64 would be undefined
     pairs = (digits * u(10) + (digits >> u(8))) & u(0x00FF00FF00FF00FF)
@@ -216,6 +216,8 @@ def _opens_comment(text: np.ndarray, position: int, hashtags: bool) -> bool:
     if text[position] == HASH or text[position] == PERCENT:
         is_tight = text[position + 1] > SPACE
         return not (is_tight and (hashtags or _is_spreadsheet_error(text, position)))
+    if text[position] == SLASH:
+        return text[position + 1] == SLASH and text[position + 2] <= SPACE
     # The fence of a Markdown code block, from text that was pasted.
     return text[position] == BACKTICK and text[position + 1] == text[position] == text[position + 2]
 
