@@ -111,6 +111,18 @@ def test_matrices(read, name, text, expected):
         ("x", "*Vertices 2\n*Edges\n1 3\n", "line 3: .*out of range"),
         ("x", "*Vertices 2\n*Edges\n1 2 nan\n", "line 3: .*NaN"),
         ("x", '*Vertices 2\n1 "a"\n', "line 1: .*truncated"),
+        ("x", "*Vertices 3\n*Edges 2\n1 2\n", "line 2: .*truncated"),
+        ("x", f"graph [ {GML_NODES} edge [ source 1 target 2 directed 1 ] ]", "directed"),
+        ("x", f"graph [ Directed 1 {GML_NODES} edge [ source 1 target 2 ] ]", "directed"),
+        ("x", f"graph [ {GML_NODES} edge [ source 1 target 2 weight 1 weight 2 ] ]", "several"),
+        ("x", f"graph [ {GML_NODES} edge [ source 1 target 2 weight [ a 2 ] ] ]", "several"),
+        (
+            "x",
+            f'<graphml><graph edgedefault="directed">{XML_NODES}<edge source="1" target="2">'
+            '<data key="directed">no</data></edge></graph></graphml>',
+            "directed",
+        ),
+        ("x", ">>sparse6<<:a_O|GCA\n", "graph6"),
         ("x", f"graph [\n{GML_NODES}\nedge [ source 1", "line 3: .*truncated"),
         ("x", f"graph [ {GML_NODES}\nedge [ source 1 target 4 ] ]", "line 2: .*'4'.*not declared"),
         ("x", f"graph [ {GML_NODES}\nnode [ id 1 ] ]", "line 2: .*twice"),

@@ -26,6 +26,8 @@ def listing(row):
         ("step,x,y\n" + listing("{t},{a},{b}"), {"columns": ("x", "y")}),
         (listing("{k} {a} {b}"), {"columns": (2, 3)}),
         (listing("{k}0,{a},{b}").removeprefix("0"), {"columns": (2, 3)}),
+        ("".join(sorted(listing("{k},{a},{b}").splitlines(True))), {"columns": (2, 3)}),
+        ("34 78 0\n" + listing("{a} {b} 2"), {"header": True}),
         (listing("e {a} {b}"), {"columns": (2, 3)}),
         (listing("{a} -> {b}"), {"columns": (1, 3)}),
         (listing("G{a}\tbinds\tG{b}"), {"columns": (1, 3)}),

@@ -35,6 +35,7 @@ _UNSUPPORTED = {
     rb"version https://git-lfs": "it is a Git LFS pointer, not the data; run 'git lfs pull'",
     rb'\s*(\{\s*"|\[\s*[\[{])': "it is JSON; load it with networkx and pass the graph",
     rb'\s*(strict\s+)?(di)?graph\s+("[^"\n]*"|\w+)?\s*\{': "it is DOT; convert it to GML",
+    rb">>(graph|sparse|digraph)6<<": "it is graph6; load it with networkx and pass the graph",
     rb"(?i)nodedef>": "it is GDF; export it from Gephi as GEXF",
     rb"(?i)dl\s+n\s*=": "it is UCINET DL; export it as a Pajek network",
     rb"(c\b[^\n]*\n)*p (edge|sp|col) \d+ \d+": "it is DIMACS; keep only the edges' numbers",

@@ -17,11 +17,13 @@ from loopy_dist.graph.readers.entries import Entries
 from loopy_dist.graph.readers.heading import Heading, find_heading, named_ends
 from loopy_dist.graph.readers.names import note_unused, number_nodes, weight_name
 from loopy_dist.graph.readers.options import ReadOptions, line_error, shown
-from loopy_dist.graph.readers.stray_rows import check_first_row, refuse_later_header
+from loopy_dist.graph.readers.stray_rows import check_first_row, refuse_later_header, refuse_markup
 
 _THIRD_NAMES = re.compile(
     r"[2cx]|data|(v|x|col|column_?)[23]|[a-z]_?ij|counts?|freq(uency)?|strength|multiplicity", re.I
 )
+_DIRECTED_NAMES = re.compile(r"(is_?)?directed", re.I)
+_UNDIRECTED = {"undirected", "mutual"}
 _IMAGINARY_NAMES = re.compile(r"(.*[_ .])?(im|imag|imaginary)([_ .(].*)?", re.I)
 
 
@@ -32,6 +34,7 @@ def read_edge_list(document: Document, options: ReadOptions) -> Entries:
     ends = find_ends(body, declared.directed is not None, options)
     if not (body.is_numeric(ends[0]) and body.is_numeric(ends[1])):
         body = with_hashtags(body, heading, ends)
+    refuse_markup(body, ends)
     declared.check_rows(len(body.table))
     entries = _pairs(body, ends, declared, options)
     if heading.names is None and options.header is None and declared.directed is None:
@@ -74,16 +77,13 @@ def _pairs(
 
 
 def _directions(body: Body, ends: tuple[int, int]) -> np.ndarray | None:
-    """Gephi's Type column."""
-    for column in range(body.width):
-        words = {row[column].lower() for row in body.sample}
-        if (
-            column not in ends
-            and words - {""}
-            and words <= {"directed", "undirected", "mutual", ""}
-        ):
-            kinds = body.table.column(column).words()
-            return np.array([kind.lower() == "directed" for kind in kinds])
+    """Gephi's Type column, or one called 'directed' that says true or false."""
+    for column in (k for k in range(body.width) if k not in ends):
+        is_flag = body.names and _DIRECTED_NAMES.fullmatch(body.names[column])
+        yes, no = ({"true", "1"}, {"false", "0"}) if is_flag else ({"directed"}, _UNDIRECTED)
+        words = {row[column].lower() for row in body.sample} - {""}
+        if words and words <= yes | no:
+            return np.array([word.lower() in yes for word in body.table.column(column).words()])
     return None
 
 
@@ -132,6 +132,8 @@ def _weight_column(body: Body, ends: tuple[int, int], options: ReadOptions) -> i
             "use one column alone, name it with weight"
         )
     if (name := weight_name(names, options)) is not None:
+        if names.count(name) > 1 and options.weight == "auto":
+            raise InputError(f"several columns are called {shown(name)}; give weight a number")
         column = others[names.index(name)]
         if body.table.column(column).are_filled().any():
             return column

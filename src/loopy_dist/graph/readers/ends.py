@@ -3,6 +3,8 @@
 import re
 from dataclasses import replace
 
+import numpy as np
+
 from loopy_dist.errors import InputError
 from loopy_dist.graph.readers.body import Body
 from loopy_dist.graph.readers.cells import is_count, is_number
@@ -16,6 +18,7 @@ NAME_THE_ENDS = "name the two nodes' columns with columns"
 _PANDAS_INDEX = re.compile(r"|unnamed: ?[\d.]+", re.I)
 _NODE_TABLE = re.compile(r"(node.?)?(id|index) (node.?)?(label|name)", re.I)
 _POSITION = re.compile(r"\(\d+, ?\d+\)")
+_HEAD_ROWS = 50_000  # a repeat among these saves a sort of the whole column
 _COINCIDENCE = 10  # fewer rows or shared values than this can look like nodes by chance
 
 
@@ -106,12 +109,20 @@ def _is_index_plausible(body: Body) -> bool:
     if len(body.sample) < (5 if is_usual_index else _COINCIDENCE):
         return False
     first = body.table.column(0).plain_integers()
-    if first is None or not (first[1:] > first[:-1]).all():
+    if first is None or len(np.unique(head := first[:_HEAD_ROWS])) < len(head):
         return False
-    second, third = (set(body.spread(k)) for k in (1, 2))
+    words = body.spread(1), body.spread(2)
+    second, third = map(set, words)
     if not all(map(is_count, second | third)):
         return False
-    return 1 < len(second) < len(body.spread(1)) and len(third) >= max(3, len(second) / 2)
+    if not (first[1:] > first[:-1]).all():  # an index keeps its numbers when the rows are sorted
+        has_loops = 200 * sum(map(str.__eq__, *words)) >= len(words[0])
+        is_range = first.min() == 0 and first.max() == len(first) - 1
+        if has_loops or not (is_range or _overlap(second, third) > 0.4):
+            return False
+        if len(first) <= 2 * _COINCIDENCE or len(np.unique(first)) < len(first):
+            return False
+    return 1 < len(second) < len(words[0]) and len(third) >= max(3, len(second) / 2)
 
 
 def _third_holds_nodes(body: Body, columns: list[int]) -> bool:

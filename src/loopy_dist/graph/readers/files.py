@@ -58,4 +58,7 @@ def file_entries(path: str, options: ReadOptions) -> tuple[Entries, str]:
         name = name or table_format(content, options)
     title, read, _, used = _FORMATS[name]
     options.refuse_unused(f"this file ({title})", "format", *used)
-    return read(content, options), title
+    entries = read(content, options)
+    if isinstance(content, Document) and data[-1:].strip():
+        options.notes.append("the last line has no line end, so check that it is whole")
+    return entries, title

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from loopy_dist.errors import InputError
 from loopy_dist.graph.readers.attributes import Attributes, Listing
 from loopy_dist.graph.readers.entries import Entries
+from loopy_dist.graph.readers.names import find_name
 from loopy_dist.graph.readers.options import ReadOptions, line_error, shown
 
 # One step: a closing bracket, or a key with its value. A string may hold \" before more text.
@@ -26,20 +27,27 @@ _ENTITY = re.compile(r"&#?\w{1,30};")
 
 def read_gml(text: bytes, options: ReadOptions) -> Entries:
     listing, has_graph, directed = Listing(), False, False
+    own_directions: list[bool | None] = []  # Gephi states each edge's in a mixed graph
     for line, path, attributes in _blocks(text.decode(), options):
         if path == ["graph", "node"]:
             listing.add_node(line, attributes)
         elif path == ["graph", "edge"]:
+            own_directions.append(_pop_direction(attributes))
             listing.add_edge(line, attributes, False)
         elif path == ["graph"]:
             if has_graph:
                 raise line_error(line, "a second graph starts here; keep one graph in a file")
             has_graph = True
-            directed = attributes.get("directed", "0").lower() not in ("0", "false")
+            directed = bool(_pop_direction(attributes))
     if not has_graph:
         raise InputError("it has no 'graph [ ... ]', so it is not GML")
-    listing.directed = [directed] * len(listing.edges)
+    listing.directed = [directed if own is None else own for own in own_directions]
     return listing.entries(options, "label", "name")
+
+
+def _pop_direction(attributes: Attributes) -> bool | None:
+    key = find_name("directed", attributes)
+    return None if key is None else attributes.pop(key).lower() not in ("0", "false")
 
 
 def _blocks(text: str, options: ReadOptions) -> Iterator[tuple[int, list[str], Attributes]]:
@@ -49,6 +57,10 @@ def _blocks(text: str, options: ReadOptions) -> Iterator[tuple[int, list[str], A
     line, counted = 1, 0
     for step in _STEP.finditer(text):
         kind = step.lastgroup
+        if path[-1:] == ["edge"] and (kind == "open" or step["key"] in opened[-1][1]):
+            opened[-1][1][step["key"]] = "several values"  # a list or a dict, and so no weight
+            if kind != "open":
+                continue
         if kind == "word":
             opened[-1][1][step["key"]] = step["word"]
         elif kind == "text":

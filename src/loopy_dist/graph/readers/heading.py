@@ -13,7 +13,11 @@ _NODE = r"(?:node|vertex|id|name|label|index|idx)*"
 _SOURCE = re.compile(rf"{_NODE}(?:source|src|from|origin|sender|ego){_NODE}")
 _TARGET = re.compile(rf"{_NODE}(?:target|tgt|trg|dst|dest|destination|to|receiver|alter){_NODE}")
 # These could be labels, so they find the ends in a header but do not prove that a row is one.
-_SHORT_PAIRS = [("i", "j"), ("u", "v"), ("row", "col"), ("row", "column"), ("start", "end")]
+_SHORT_PAIRS = [
+    ("i", "j"), ("u", "v"), ("row", "col"), ("row", "column"), ("start", "end"),
+    ("parent", "child"), ("head", "tail"), ("citing", "cited"),
+]  # fmt: skip
+_WORDS = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+")
 _NUMBERED = re.compile(r"(.*\D)(1|a)")
 _DEFAULT_NAMES = re.compile(r"(v|x|col|column|var|field)[01]")
 _NOT_NAMES = {"nan", "na", "n/a", "null", "none", "inf", "-inf", "infinity", "-", "?"}
@@ -47,6 +51,7 @@ def find_heading(document: Document, options: ReadOptions) -> Heading:
         names = ["", *names]
     widths = usual_width(body or [names]), usual_width([trimmed(row) for row in body or [names]])
     is_title = named_ends(names) is None and (len(names) not in widths or names.count("") > 1)
+    is_title |= all(map(is_count, names)) and names != list(map(str, range(len(names))))  # sizes
     if skipped := header + is_title:
         last = document.table.lines[skipped - 1]
         options.notes.append(f"the title, up to line {last}, is skipped")
@@ -137,7 +142,7 @@ def _is_default_header(row: list[str], numeric: list[int]) -> bool:
 
 def _names_a_pair(row: list[str], labels: set[str]) -> bool:
     """protein1 and protein2 are a header, unless the labels below go on in the same way."""
-    ends = (0, 1) if _are_default_names(row) else named_ends(row)
+    ends = (0, 1) if _are_default_names(row) or _are_qualified_ends(row) else named_ends(row)
     if ends is None or labels.intersection(row):
         return False
     name = _plain(row[ends[0]])
@@ -145,6 +150,15 @@ def _names_a_pair(row: list[str], labels: set[str]) -> bool:
         return all(len(label) > 1 for label in labels)
     is_telling = len(name) > 2 or _are_default_names(row)
     return is_telling and not any(_plain(label).startswith(name[:-1]) for label in labels)
+
+
+def _are_qualified_ends(row: list[str]) -> bool:
+    """from_user and to_user: the two names differ only in the words for source and target."""
+    if len(row) < 2:
+        return False
+    first, second = ({w.lower() for w in _WORDS.findall(name[:100])} for name in row[:2])
+    differing = list(first ^ second)
+    return len(first) == len(second) and len(differing) == 2 and bool(_source_and_target(differing))
 
 
 def _are_default_names(row: list[str]) -> bool:

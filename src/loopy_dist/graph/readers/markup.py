@@ -30,7 +30,8 @@ def read_graphml(text: bytes, options: ReadOptions) -> Entries:
             listing.defaults[_title(parent.attributes, "attr.name")] = "".join(content).strip()
         elif name == "data" and (value := "".join(content).strip()):
             key = attributes.get("key", "")
-            parent.attributes.setdefault(key_names.get(key, key), value)
+            if (title := key_names.get(key, key)) != "directed":  # only the tag decides that
+                parent.attributes.setdefault(title, value)
         elif name == "node":
             listing.add_node(line, attributes)
         elif name == "edge":

@@ -18,6 +18,7 @@ from loopy_dist.graph.readers.options import ReadOptions, listed, shown
 from loopy_dist.graph.readers.table import Table
 
 _WHOLE = re.compile(r"[+-]?\d{1,100}(\.\d{0,100})?([eE][+-]?\d\d?)?", re.ASCII)
+_SCIENTIFIC = re.compile(r"\d[.,](\d+)[eE]\+(\d\d)")
 _PADDED = re.compile(r"\+|-?0\d")
 _INTEGER = re.compile(r"0|-?[1-9]\d{0,99}", re.ASCII)
 _MISSING = re.compile(r"[+-]?(nan|inf)|#?n/a|<na>|#[a-z/0]+[!?]|[-?]", re.I)
@@ -132,10 +133,17 @@ def _unfit_word(words: list[str]) -> tuple[int, str] | None:
     for index, word in enumerate(words):
         if _MISSING.fullmatch(word):
             return index, f"{shown(word)} stands where a node's number should be"
-        digits = re.fullmatch(r"\d[.,](\d+)E\+(\d\d)", word)
-        if digits and int(digits[2]) > max(10, len(digits[1])):
-            return index, f"a spreadsheet has rounded the id {shown(word)}; export the ids as text"
+        if _is_rounded(word):
+            return index, f"the id {shown(word)} has been rounded; save the ids as integers or text"
     return None
+
+
+def _is_rounded(word: str) -> bool:
+    """Spreadsheets and %g keep six digits, and a double 15. R's 1.2e+07 is short, but exact."""
+    if not (match := _SCIENTIFIC.fullmatch(word)):
+        return False
+    decimals, exponent = len(match[1]), int(match[2])
+    return exponent > min(decimals, 15) and (decimals >= 5 or exponent > 10)
 
 
 def _doubtful_word(words: list[str]) -> tuple[int, str] | None:

@@ -79,11 +79,17 @@ def _links(section: _Section, nodes: int, first_mode: int, options: ReadOptions)
         if (widths < 2).any():
             line = table.lines[np.argmax(widths < 2)]
             raise line_error(line, "an edge needs two nodes: the file is ragged or truncated")
+        if len(section.arguments) == 1 and is_count(declared := section.arguments[0]):
+            _check_count(section, int(declared))
         weights = np.ones(len(table))
         if options.weight is not None:
             thirds = table.column(2)
             is_weight = ~_are_keywords(thirds)
             weights[np.flatnonzero(widths > 2)[is_weight]] = thirds[is_weight].numbers("the weight")
+            if (lacking := len(table) - is_weight.sum()) and (weights != 1).any():
+                options.notes.append(
+                    f"the weight is missing on {lacking:,} of the {section.name}, and taken as 1"
+                )
         rows, columns = (table.column(end).node_numbers(nodes) for end in (0, 1))
         return _Links(rows, columns, weights, table.lines)
     if section.name in ("edgeslist", "arcslist"):
@@ -100,6 +106,12 @@ def _links(section: _Section, nodes: int, first_mode: int, options: ReadOptions)
     kept = np.flatnonzero(values)
     rows, columns = np.divmod(kept, max(width, 1))
     return _Links(rows, columns + first_mode, values[kept], cells.lines[kept])
+
+
+def _check_count(section: _Section, declared: int) -> None:
+    if (found := len(section.table)) < declared:
+        cause = f"it declares {declared:,} {section.name} but lists {found:,}: is it truncated?"
+        raise line_error(section.line, cause)
 
 
 def _are_keywords(cells: Cells) -> np.ndarray:

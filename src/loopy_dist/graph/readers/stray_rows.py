@@ -1,5 +1,7 @@
 """Rows that read as edges but may be none: sizes, titles and headers."""
 
+import re
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
@@ -8,8 +10,9 @@ from loopy_dist.errors import InputError
 from loopy_dist.graph.readers.body import Body
 from loopy_dist.graph.readers.cells import is_count, is_number
 from loopy_dist.graph.readers.entries import Entries
-from loopy_dist.graph.readers.options import ReadOptions, shown
+from loopy_dist.graph.readers.options import ReadOptions, line_error, shown
 
+_RULE = re.compile(r"[-=:+]{3,}")
 _COINCIDENCE = 10  # in fewer rows, a true edge can look out of place by chance
 
 
@@ -17,11 +20,22 @@ def check_first_row(entries: Entries, body: Body, options: ReadOptions) -> None:
     """Without a header, the first row may still be one: of sizes, or of unknown names."""
     if len(entries.rows) < 3:
         return
+    _check_default_names(entries, body, options)
     if entries.labels.dtype.kind == "i":
         _check_sizes(entries, body, options)
-        _check_default_names(entries, body, options)
     elif isinstance(entries.labels[0], str):
         _check_names(entries, body, options)
+
+
+def refuse_markup(body: Body, ends: tuple[int, int]) -> None:
+    """A printed table or list has rules and punctuation, which would read as parts of labels."""
+    pairs = [(row[ends[0]], row[ends[1]]) for row in body.sample]
+    for line, pair in zip(body.table.lines, pairs, strict=False):
+        if all(map(_RULE.fullmatch, pair)):
+            raise line_error(line, f"{shown(pair[0])} is a table's rule, not an edge; remove it")
+    are_bracketed = all(a[:1] == "[" and "]" not in a and b[-1:] == "]" for a, b in pairs)
+    if are_bracketed or all(a[-1:] == ":" and b[-1:] != ":" for a, b in pairs):
+        raise body.error(f"the node {shown(pairs[0][0])} has stray punctuation; remove it")
 
 
 def refuse_later_header(entries: Entries, names: list[str] | None) -> None:
@@ -51,7 +65,8 @@ def is_size_line(first: int, second: int, later: int, largest: int) -> bool:
 def _check_sizes(entries: Entries, body: Body, options: ReadOptions) -> None:
     first, second = entries.labels[[entries.rows[0], entries.columns[0]]].tolist()
     later = len(entries.rows) - 1
-    if body.width == 2 and 2 * second >= later:
+    may_count = 2 * second >= later if body.width == 2 else second == later > 2 * _COINCIDENCE
+    if may_count:
         largest = entries.labels[max(entries.rows[1:].max(), entries.columns[1:].max())]
         if second == later > 2 * _COINCIDENCE:  # ids with gaps may exceed their number
             lone = {
@@ -73,14 +88,16 @@ def _check_sizes(entries: Entries, body: Body, options: ReadOptions) -> None:
 def _check_default_names(entries: Entries, body: Body, options: ReadOptions) -> None:
     """pandas calls unnamed columns 0, 1, 2."""
     first, *rest = body.sample
-    if first != list(map(str, range(body.width))) or len(rest) < _COINCIDENCE:
+    if first != list(map(str, range(body.width))):
         return
-    if any(all("." in row[k] for row in rest) for k in range(body.width)):
+    is_long = len(rest) >= _COINCIDENCE
+    if is_long and any(all("." in row[k] for row in rest) for k in range(body.width)):
         raise _ambiguous(body, "be pandas' names for the columns")
-    if body.table.separator != " " and not _recurs(entries, entries.rows[0]):
+    is_lone = is_long and not _recurs(entries, entries.rows[0])
+    if body.table.separator != " " and (is_lone or body.width > 2):
         options.notes.append(
-            f"line {body.table.lines[0]} is the only edge of node 0 (if it is pandas' names for "
-            "the columns, header=True skips it)"
+            f"line {body.table.lines[0]} is {'the only' if is_lone else 'read as an'} edge of "
+            "node 0 (if it is pandas' names for the columns, header=True skips it)"
         )
 
 
