@@ -14,8 +14,8 @@ from loopy_dist.spectra.problem import Problem
 from loopy_dist.spectra.regions.cost import SQUARE_SECONDS, demand_of, padded_points
 from loopy_dist.spectra.regions.cut import cutter_of
 from loopy_dist.spectra.regions.job import job_of
-from loopy_dist.spectra.regions.model import is_delicate
 from loopy_dist.spectra.regions.ordered import Regions
+from loopy_dist.spectra.rounding import is_delicate
 
 _SETUP_SECONDS_PER_EDGE = 0.4e-6
 _MOST_SQUARES = 1e14  # hours for one grid point, and a front of hundreds of gigabytes

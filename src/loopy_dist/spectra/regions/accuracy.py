@@ -1,14 +1,15 @@
 """A guess at the error of a cut, from the graph's structure. The constants are fitted.
 
-Message passing loses the loops that cross between regions, which shows in two ways. Long loops
+Message passing loses the loops that cross between regions, which shows in three ways. Long loops
 fix where the single eigenvalues lie, so the exact density has a grain that regions smooth away.
-And where regions meet along a surface, as in a mesh, many short loops are broken in the same way
-and their errors add up, unless disorder puts them out of step.
+Where regions meet along a surface, as in a mesh, many loops are broken in the same way and their
+errors add up, unless disorder puts them out of step. And a loop of four edges counts anywhere.
 """
 
 import numpy as np
 import scipy.sparse as sp
 
+from loopy_dist.spectra.regions.broken_loops import weight_of_broken_loops
 from loopy_dist.spectra.regions.cut import Cutter
 from loopy_dist.spectra.regions.ordered import Regions, starts
 
@@ -26,8 +27,9 @@ def expected_error(cutter: Cutter, regions: Regions, z: np.ndarray) -> float:
     sharpness = float(np.sqrt(np.median(strength[linked]))) if linked.any() else 0.0
     grain = sharpness / cutter.size
     order = _regularity(strength, squares @ strength, cutter.diagonal / eta)
-    surfaces = 0.08 * np.sqrt(sharpness) * order * _share_on_surfaces(regions, rows)
-    return float(np.clip(np.hypot(grain, surfaces), 1e-6, 1))
+    surfaces = 0.08 * order * _share_on_surfaces(regions, rows)
+    loops = 0.14 * weight_of_broken_loops(cutter, regions, strength, eta)
+    return float(np.clip(np.hypot(grain, np.sqrt(sharpness) * max(surfaces, loops)), 1e-6, 1))
 
 
 def _regularity(strength: np.ndarray, around: np.ndarray, diagonal: np.ndarray) -> float:

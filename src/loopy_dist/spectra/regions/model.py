@@ -8,7 +8,6 @@ import numpy as np
 from loopy_dist.compiled.buffers import read_only
 from loopy_dist.compiled.lanes import LANES, aligned_zeros
 from loopy_dist.engine.model import Block, Draft, Facts, LocalOutput, Outputs, Plan, Verdict
-from loopy_dist.reporting import log
 from loopy_dist.spectra.convergence import (
     IMAG,
     MOVED,
@@ -22,18 +21,12 @@ from loopy_dist.spectra.regions.blocks import plan_block
 from loopy_dist.spectra.regions.inversion import new_workspace
 from loopy_dist.spectra.regions.schedule import Schedule
 from loopy_dist.spectra.regions.sweep import State, Wiring, add_copies, sweep_regions
+from loopy_dist.spectra.rounding import OTHER_SCALE, is_delicate, survives_rounding
 from loopy_dist.storage.records import Arrays
 
-# Without pivoting, rounding errors can reach 1e-16 (weight / η)². Below this η / weight they are
-# measured, by solving again at a scale that rounds differently.
-_DELICATE = 1e-4
-_OTHER_SCALE = 1.2345678901
 _PLUNGING = 1 / 3  # a sweep's movement, against that of the one before
+_FASTEST = 1 / 4  # that is believed to last: a slower mode may lie under the first ones
 _SAFETY = 6
-
-
-def is_delicate(z: np.ndarray, largest_weight: float) -> bool:
-    return bool(z.imag.min() < _DELICATE * largest_weight)
 
 
 @dataclass(frozen=True)
@@ -59,13 +52,13 @@ class RegionModel:
     def begin(self, plan: Plan, phase: int, points: np.ndarray, state: Arrays) -> Arrays:
         """Regions that share no node are solved here, once."""
         arrays, width = plan.arrays, len(points)
-        lengths = State(
-            sigma=len(arrays["copy_slot"]),
-            messages=len(arrays["first_foreign"]) - 1 + len(plan.receives.slots),
-            traces=len(arrays["open"]),
-            local=len(plan.reported),
-        )
-        state = {name: aligned_zeros((rows, 2, width)) for name, rows in lengths._asdict().items()}
+        lengths = {
+            "sigma": len(arrays["copy_slot"]),
+            "messages": len(arrays["first_foreign"]) - 1 + len(plan.receives.slots),
+            "traces": len(arrays["open"]),
+            "local": len(plan.reported),
+        }
+        state = {name: aligned_zeros((rows, 2, width)) for name, rows in lengths.items()}
         # Starting from zero would make every level of a region as sharp as η.
         state["sigma"][:, 1] = -0.5 * np.sqrt(arrays["coupling"])[:, None]
         _add_up_messages(plan, state)
@@ -102,15 +95,8 @@ class RegionModel:
         return Outputs({"trace": real + 1j * imag, "rounding": sums.T}, {"local_resolvent": local})
 
     def conclude(self, points: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
-        sums = totals["rounding"].T
-        sound = np.isfinite(totals["trace"])
-        sound &= sums[MOVED] <= self.tol * -sums[IMAG]
-        sound &= sums[WANTED_MOVED] <= self.tol * -sums[WANTED_IMAG]
-        if not sound.all():
-            log.warning(
-                f"Rounding errors exceed tol at x = {self.z[points][~sound][0].real:g}: eta is too "
-                f"small beside weights of {self.largest_weight:g}. Raise eta, or move x a little."
-            )
+        sound = survives_rounding(totals["rounding"].T, self.z[points], self.tol)
+        sound &= np.isfinite(totals["trace"])
         resolvent = totals["trace"] / self.nodes
         return {"resolvent": resolvent, "exact": sound & self.exact, "converged": sound}
 
@@ -118,7 +104,7 @@ class RegionModel:
         """The sums of a sweep, where "moved" is what rounding alone does to the densities."""
         regions = np.arange(len(plan.arrays["first_copy"]) - 1)
         trials = []
-        for scale in 1.0, _OTHER_SCALE:
+        for scale in 1.0, OTHER_SCALE:
             trial = {name: array.copy() for name, array in state.items()}
             trial["traces"] = aligned_zeros((len(regions), 2, len(points)))
             sums = _solve(plan, regions, self.z[points], trial, scale)
@@ -142,7 +128,8 @@ def _has_plunged(history: np.ndarray, tol: float) -> np.ndarray:
         moved = recent[:, [MOVED, WANTED_MOVED]]
         rate = np.fmax.reduce(moved[1:] / moved[:-1], axis=(0, 1))
         step = np.max([steps[1], rate * steps[0] / 2, now[MOVED] / 10], axis=0)
-        tail = _SAFETY * rate / (1 - rate)
+        lasting = np.maximum(rate, _FASTEST)
+        tail = _SAFETY * lasting / (1 - lasting)
         return (
             (rate <= _PLUNGING)
             & (tail * step <= tol * -now[IMAG])
