@@ -73,5 +73,7 @@ def submit(function: Callable[..., Any], graph: Any, *args: Any, **kwargs: Any) 
     call.apply_defaults()
     own = dict(call.arguments)
     options = RunOptions(**{field.name: own.pop(field.name) for field in fields(RunOptions)})
+    if function is percolation:  # a check decides what `realizations` is for
+        own["check"] = options.check
     detach(requests[function](**own), options)
     return Run(options.store, options.storage_options)

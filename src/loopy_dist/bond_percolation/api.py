@@ -72,7 +72,7 @@ def percolation(
         Any values in [0, 1]. Default: 0.02, 0.04, ..., 0.98.
     method : {"neighborhoods", "simulation"}, optional
         Message passing, or the Newman-Ziff algorithm. Default: the first, unless
-        ``realizations`` is the only option given for either.
+        ``realizations`` is the only option given for either, and no check could use it.
     r : int, default 1
         The order: loops of up to ``r + 2`` edges count.
     max_neighborhood : int, optional
@@ -123,12 +123,8 @@ def percolation(
         max_size=max_size,
         tol=tol,
         seed=seed,
+        check=check,
     )
-    if realizations is not None and request.arguments["method"] != "simulation" and not check:
-        raise InputError(
-            "realizations is for the simulation, but none would run: "
-            "leave it out, or add check=True"
-        )
     options = RunOptions(local, max_sweeps, check, progress, client, blocks, store, storage_options)
     outcome = execute(request, options)
     _warn_of_other_giants(outcome)
@@ -147,6 +143,7 @@ def percolation_request(
     max_size: int | None = None,
     tol: float = _DEFAULT_TOL,
     seed: int = 0,
+    check: bool = False,
 ) -> Request:
     grid = _probabilities(p)
     own = {
@@ -157,7 +154,12 @@ def percolation_request(
     given = {name: value for name, value in own.items() if value is not None}
     realizations = optional_whole_number("realizations", realizations, 1)
     if method is None:
-        method = "simulation" if realizations and not given else "neighborhoods"
+        method = "simulation" if realizations and not (given or check) else "neighborhoods"
+    if realizations and method == "neighborhoods" and not check:
+        raise InputError(
+            "realizations is for the simulation, but none would run: "
+            "leave it out, or add check=True"
+        )
     settings: Settings = {
         "method": one_of("method", method, METHODS),
         "p": grid.tolist(),
