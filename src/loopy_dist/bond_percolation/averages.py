@@ -28,7 +28,7 @@ from loopy_dist.bond_percolation.exhaustive import (
 )
 from loopy_dist.bond_percolation.parts import Parts
 from loopy_dist.bond_percolation.processor import all_less, larger
-from loopy_dist.compiled.jit import step
+from loopy_dist.compiled.jit import signed, step, unsigned
 from loopy_dist.compiled.lanes import LANES, aligned_zeros, load, load_first, splat
 
 # No cluster's factor falls below this, so the appendix may divide by it. Its product only ever
@@ -84,7 +84,7 @@ def all_vacant(work: Averaging, lane: int, count: int) -> Any:
 @step
 def chance_of_merge(parts: Parts, work: Averaging, lane: int, merge: int) -> Any:
     width = work.tails.shape[1]
-    return load_first(work.tails, parts.tail_row[np.uint64(merge)] * width + lane, width - lane)
+    return load_first(work.tails, parts.tail_row[unsigned(merge)] * width + lane, width - lane)
 
 
 @step
@@ -110,7 +110,7 @@ def _run_program(parts: Parts, part: int, slots: np.ndarray, work: Averaging, la
     registers = work.registers
     for member in range(len(slots)):
         reached = read(work.messages, slots[member], lane)
-        detached = all_vacant(work, lane, np.int64(member < parts.attached[part]))
+        detached = all_vacant(work, lane, signed(member < parts.attached[part]))
         put(registers, 3 * member, reached)
         put(registers, 3 * member + 1, (detached, splat(0.0)))
         put(registers, 3 * member + 2, scaled(detached, reached))
@@ -146,7 +146,7 @@ def _average_samples(
     start, growth = splat(1.0), splat(0.0)  # u₀, and u₀′ / u₀
     for member in range(members):
         product = read(work.messages, slots[member], lane)
-        attached = np.int64(member < parts.attached[part])
+        attached = signed(member < parts.attached[part])
         factor, rate = _new_cluster(work, lane, member, product, attached)
         start, growth = start * factor, growth + rate
     change, merge = constant(0.0), ~parts.recipe[part]
@@ -156,7 +156,7 @@ def _average_samples(
             chance = chance_of_merge(parts, work, lane, merge + offset)
             if all_less(chance * u[0], negligible, LANES):
                 break
-            pair = parts.merged[np.uint64(merge + offset)]
+            pair = parts.merged[unsigned(merge + offset)]
             one, other = pair[0], pair[1]
             product = times(get(clusters, 2 * one), get(clusters, 2 * other))
             attached = work.attached[one] + work.attached[other]
@@ -178,5 +178,5 @@ def _new_cluster(work: Averaging, lane: int, cluster: int, product: Dual, attach
     inverse = 1.0 / factor
     put(work.clusters, 2 * cluster, product)
     put(work.clusters, 2 * cluster + 1, (inverse, slope * inverse))
-    work.attached[np.uint64(cluster)] = attached
+    work.attached[unsigned(cluster)] = attached
     return factor, slope * inverse

@@ -17,7 +17,7 @@ import numpy as np
 
 from loopy_dist.bond_percolation.duals import Dual, scaled
 from loopy_dist.bond_percolation.processor import add_to, larger, smaller
-from loopy_dist.compiled.jit import step
+from loopy_dist.compiled.jit import signed, step
 
 # The rows of what a sweep returns: sums over nodes.
 SIZE = 0  # H′
@@ -75,7 +75,7 @@ def tally_node(
     add_to(sums, at + SIZE_ERROR, size_error)
     add_to(sums, at + ROUNDING, rounding)
     add_to(sums, at + UNSETTLED, unsettled)
-    bucket = (np.int64(node) * 0x9E3779B1 >> 20) % BUCKETS
+    bucket = (signed(node) * 0x9E3779B1 >> 20) % BUCKETS
     add_to(sums, at + SKETCH + bucket, net[0])
     add_to(sums, at + SKETCH + BUCKETS + bucket, net[1])
 
@@ -99,7 +99,7 @@ def has_converged(sums: np.ndarray, allowed: np.ndarray) -> np.ndarray:
 def is_hopeless(history: np.ndarray) -> np.ndarray:
     """From ``history`` (sweeps, ROWS, width): whether a point sits on the threshold."""
     recent = history[-_PATIENCE:].swapaxes(0, 1)
-    return _is_lost_in_rounding(recent).all(axis=0) & (len(history) >= _PATIENCE)
+    return np.logical_and(_is_lost_in_rounding(recent).all(axis=0), len(history) >= _PATIENCE)
 
 
 def _is_lost_in_rounding(sums: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from loopy_dist.bond_percolation.processor import add_to
 from loopy_dist.bond_percolation.randomness import draw, draw_below, shuffle_into
-from loopy_dist.compiled.jit import kernel, step
+from loopy_dist.compiled.jit import kernel, signed, step, unsigned
 from loopy_dist.compiled.lanes import LANES, load, splat, store
 
 
@@ -102,8 +102,8 @@ def _join(run: Realization, edge: np.uint64) -> tuple[Any, Any, Any, Any]:
     It does without branches, which a processor would guess wrong half of the time.
     """
     one = _root(run.parent, np.uint32(edge))
-    other = _root(run.parent, np.uint32(edge >> np.uint64(32)))
-    size, other_size = np.int64(run.size[one]), np.int64(run.size[other]) * (one != other)
+    other = _root(run.parent, np.uint32(edge >> unsigned(32)))
+    size, other_size = signed(run.size[one]), signed(run.size[other]) * (one != other)
     swap = np.uint32((one ^ other) * (size < other_size))
     one, other = np.uint32(one ^ swap), np.uint32(other ^ swap)
     run.parent[other], run.size[one] = one, size + other_size

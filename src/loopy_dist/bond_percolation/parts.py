@@ -25,7 +25,7 @@ from loopy_dist.bond_percolation.sampling import (
     pack_edge,
     unpack_edge,
 )
-from loopy_dist.compiled.jit import kernel, step
+from loopy_dist.compiled.jit import kernel, signed, step, unsigned
 from loopy_dist.errors import InputError
 from loopy_dist.neighborhoods.layout import CENTRE, Layout
 
@@ -283,7 +283,7 @@ def _number_parts(
         if splitter.label[root] != root or splitter.attached[root] == 0:
             continue
         fingerprint = splitter.fingerprint[root]
-        place = fingerprint % np.uint64(_REMEMBERED)
+        place = fingerprint % unsigned(_REMEMBERED)
         if splitter.known_fingerprint[place] != fingerprint:
             part, any_new = written[_PARTS], True
             written[_PARTS] += 1
@@ -334,7 +334,7 @@ def _write_recipes(
             parts.recipe[part] = 0
             for edge in edges:
                 one, other = unpack_edge(edge)
-                parts.recipe[part] += edge_bit(np.int64(one), np.int64(other))
+                parts.recipe[part] += edge_bit(signed(one), signed(other))
         else:
             merge, key = splitter.written[_MERGES], splitter.fingerprint[root]
             parts.recipe[part] = ~merge

@@ -7,9 +7,8 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from loopy_dist.compiled.jit import step
+from loopy_dist.compiled.jit import intrinsic, step
 from loopy_dist.compiled.lanes import LANES, load, store, where_less
 
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from loopy_dist.compiled.jit import step
+from loopy_dist.compiled.jit import signed, step, unsigned
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_GOLDEN = unsigned(0x9E3779B97F4A7C15)
 
 # Unrelated keys come from one seed, so that a check shares no random number with its subject.
 SAMPLES, SIMULATION, CHECK = range(3)
@@ -17,21 +17,21 @@ def key_from_seed(seed: int, purpose: int) -> np.uint64:
 @step
 def draw(key: np.uint64, position: int) -> np.uint64:
     """The 64 bits at a position of the key's stream. They can be the key of another."""
-    bits = np.uint64(key) + (np.uint64(position) + np.uint64(1)) * _GOLDEN
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return bits ^ (bits >> np.uint64(31))
+    bits = unsigned(key) + (unsigned(position) + unsigned(1)) * _GOLDEN
+    bits = (bits ^ (bits >> unsigned(30))) * unsigned(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> unsigned(27))) * unsigned(0x94D049BB133111EB)
+    return bits ^ (bits >> unsigned(31))
 
 
 @step
 def draw_below(key: np.uint64, position: int, bound: int) -> int:
-    return int(np.int64(draw(key, position) >> np.uint64(12)) * 2.0**-52 * bound)
+    return int(signed(draw(key, position) >> unsigned(12)) * 2.0**-52 * bound)
 
 
 @step
 def shuffle_into(source: np.ndarray, target: np.ndarray, key: np.uint64) -> None:
     """Fill the start of ``target`` with ``source`` in random order."""
     for position in range(len(source)):
-        other = np.uint64(draw_below(key, position, position + 1))
+        other = unsigned(draw_below(key, position, position + 1))
         target[position] = target[other]
         target[other] = source[position]

@@ -11,7 +11,7 @@ import numpy as np
 
 from loopy_dist.bond_percolation.exhaustive import MOST_EDGES
 from loopy_dist.bond_percolation.randomness import draw, shuffle_into
-from loopy_dist.compiled.jit import step
+from loopy_dist.compiled.jit import step, unsigned
 
 MOST_SAMPLED_MEMBERS = 2**15  # clusters are numbered in 16 bits
 
@@ -49,13 +49,11 @@ def order_lengths(most_edges: int) -> np.ndarray:
 
 def new_sampler(samples: int, most_members: int, most_edges: int, merges: int) -> Sampler:
     lengths = order_lengths(most_edges)
+    padded, order = np.zeros((2, lengths.max(initial=MOST_EDGES)), np.uint32)
+    label, following, size, cluster = np.zeros((4, most_members), np.uint16)
+    merged, tail_row = np.empty((merges, 2), np.uint16), np.empty(merges, np.uint32)
     return Sampler(
-        samples,
-        lengths,
-        *np.zeros((2, lengths.max(initial=MOST_EDGES)), np.uint32),
-        *np.zeros((4, most_members), np.uint16),
-        np.empty((merges, 2), np.uint16),
-        np.empty(merges, np.uint32),
+        samples, lengths, padded, order, label, following, size, cluster, merged, tail_row
     )
 
 
@@ -109,7 +107,7 @@ def _occupy(sampler: Sampler, members: int, length: int, at: int, row: int, merg
     for cluster in range(members, 2 * members - 1):
         large = small = label[0]
         while large == small:
-            one, other = unpack_edge(sampler.order[np.uint64(at)])
+            one, other = unpack_edge(sampler.order[unsigned(at)])
             large, small = label[one], label[other]
             at, row = (at + 1 if at + 1 < length else 0), row + 1
         if size[large] < size[small]:

@@ -23,7 +23,7 @@ from loopy_dist.bond_percolation.exhaustive import (
 )
 from loopy_dist.bond_percolation.parts import Parts
 from loopy_dist.bond_percolation.processor import all_less, flush_denormals, set_float_mode
-from loopy_dist.compiled.jit import kernel, step
+from loopy_dist.compiled.jit import kernel, signed, step
 from loopy_dist.compiled.lanes import (
     LANES,
     aligned_zeros,
@@ -55,11 +55,12 @@ def bank_rows(most_members: int, most_factors: int) -> int:
 def new_bank(terms: int, most_members: int, most_factors: int) -> Bank:
     rows = bank_rows(most_members, most_factors)
     bank = Bank(
-        aligned_zeros((rows, terms, LANES)),
-        np.ones(rows, np.int64),
-        *np.zeros((2, 2 * most_members), np.int64),
-        _CLUSTERS + 2 * most_members,
-        _CLUSTERS + 4 * most_members,
+        series=aligned_zeros((rows, terms, LANES)),
+        length=np.ones(rows, np.int64),
+        size=np.zeros(2 * most_members, np.int64),
+        born=np.zeros(2 * most_members, np.int64),
+        spans=_CLUSTERS + 2 * most_members,
+        factors=_CLUSTERS + 4 * most_members,
     )
     bank.series[_ONE, 0] = 1
     return bank
@@ -155,7 +156,7 @@ def _run_program(parts: Parts, part: int, work: Averaging, lane: int, bank: Bank
     slots = parts.member_slot[parts.member_start[part] : parts.member_start[part + 1]]
     for member in range(len(slots)):
         reached = _REGISTERS + 3 * member
-        detached = all_vacant(work, lane, np.int64(member < parts.attached[part]))
+        detached = all_vacant(work, lane, signed(member < parts.attached[part]))
         _read_message(bank, reached, work.messages, slots[member], lane)
         _set_constant(bank, reached + 1, detached)
         _product(bank, reached + 2, reached + 1, reached)

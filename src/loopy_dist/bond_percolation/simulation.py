@@ -120,7 +120,9 @@ def _run(
         *np.zeros((2, len(edges) + 1 + LANES)),
     )
     clusters = 2 * nodes if len(rows) or sizes else 0
-    lineage = Lineage(*np.zeros((5, clusters), np.int64), aligned_zeros((clusters, 3, LANES)))
+    size, born, small_from, successor, of_root = np.zeros((5, clusters), np.int64)
+    inherited = aligned_zeros((clusters, 3, LANES))
+    lineage = Lineage(size, born, small_from, successor, of_root, inherited)
     groups = len(weights.group_least)
     shapes = (len(rows),), (len(rows),), (len(rows), sizes), (sizes,)
     details = Details(rows, *(aligned_zeros((groups, *shape, LANES)) for shape in shapes))

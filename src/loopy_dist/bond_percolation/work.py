@@ -82,4 +82,5 @@ def _demand(nodes: int, points: int, selected: int, size: Size, options: Options
         seconds=seconds / LANES + (size.planning_seconds + 3e-8 * merges) / points,
         indivisible_bytes=work_space,
         most_blocks=nodes,
+        unevenness=size.unevenness,
     )

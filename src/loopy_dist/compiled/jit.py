@@ -1,4 +1,4 @@
-"""The two decorators behind all compiled code, so that numba's options are set in one place."""
+"""The decorators behind all compiled code, so that numba's options are set in one place."""
 
 import hashlib
 import os
@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numba.extending
+import numpy as np
 import platformdirs
 from filelock import FileLock
 from numba.core import event
@@ -21,6 +23,17 @@ _PACKAGE = Path(__file__).parent.parent
 _IMPORT = re.compile(r"^from loopy_dist\.([\w.]+) import", re.MULTILINE)
 # Fused multiply-adds only: NaN, infinity and the order of sums keep their meaning.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_STEP_OPTIONS: dict[str, Any] = {
+    **_OPTIONS,
+    "forceinline": True,
+    "_nrt": False,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
+
+intrinsic: Any = numba.extending.intrinsic  # numba's annotation miscounts the arguments
+signed: Any = np.int64  # casts in a kernel, where they make a plain int
+unsigned: Any = np.uint64
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -50,9 +63,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def step(function: Callable[..., Any]) -> Any:
     """A part of a kernel, always inlined. It counts no references, so it cannot allocate."""
-    return numba.njit(
-        forceinline=True, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS
-    )(function)
+    return numba.njit(**_STEP_OPTIONS)(function)
 
 
 class _Announcer(event.Listener):

@@ -17,7 +17,9 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
+
+from loopy_dist.compiled.jit import intrinsic
 
 LANES = 8
 

@@ -5,7 +5,8 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+
+from loopy_dist.compiled.jit import intrinsic
 
 
 @intrinsic

@@ -120,7 +120,9 @@ class ClusterWorkers:
         # Cancelled while it waits, `Client.gather` leaves tasks behind that complain at exit.
         for future in futures:
             await future.exception(asynchronous=True)
-        return await self._client.gather(futures, asynchronous=True)
+        fetching = asyncio.ensure_future(self._client.gather(futures, asynchronous=True))
+        fetching.add_done_callback(lambda task: task.cancelled() or task.exception())
+        return await asyncio.shield(fetching)
 
     async def _workers(self, age: float) -> dict[str, Any]:
         """What the scheduler said of its workers at most ``age`` seconds ago."""

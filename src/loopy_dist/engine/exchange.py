@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.jit import kernel
+from loopy_dist.compiled.jit import kernel, unsigned
 from loopy_dist.engine.model import Links
 from loopy_dist.storage.location import Location
 from loopy_dist.storage.records import DIGEST_BYTES, seal, unseal
@@ -93,17 +93,17 @@ def _as_rows(messages: np.ndarray) -> np.ndarray:
 
 @kernel
 def _gather(rows: np.ndarray, slots: np.ndarray, packed: np.ndarray) -> None:
-    length = np.uint64(rows.shape[1])  # unsigned indices let the copy vectorise
+    length = unsigned(rows.shape[1])  # unsigned indices let the copy vectorise
     for position in range(len(slots)):
-        slot, first = np.uint64(slots[position]), np.uint64(position) * length
+        slot, first = unsigned(slots[position]), unsigned(position) * length
         for column in range(length):
             packed[first + column] = rows[slot, column]
 
 
 @kernel
 def _scatter(rows: np.ndarray, slots: np.ndarray, packed: np.ndarray) -> None:
-    length = np.uint64(rows.shape[1])
+    length = unsigned(rows.shape[1])
     for position in range(len(slots)):
-        slot, first = np.uint64(slots[position]), np.uint64(position) * length
+        slot, first = unsigned(slots[position]), unsigned(position) * length
         for column in range(length):
             rows[slot, column] = packed[first + column]

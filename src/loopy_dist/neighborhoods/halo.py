@@ -38,8 +38,8 @@ def halo_of(matrix: Matrix, nodes: np.ndarray, r: int) -> tuple[Halo, np.ndarray
         if r % 2 == 0:  # an even cycle has one node a step beyond the rows that were read
             inside[edges.indices] = True
         edges, read = _restrict(edges, read, inside), np.flatnonzero(inside)
-    arrays = (edges.indptr, np.int64), (edges.indices, np.int32), (edges.data, None)
-    return Halo(*(read_only(*pair) for pair in arrays), read_only(read, np.int32)), diagonal
+    indptr, indices = read_only(edges.indptr, np.int64), read_only(edges.indices, np.int32)
+    return Halo(indptr, indices, read_only(edges.data), read_only(read, np.int32)), diagonal
 
 
 def _restrict(edges: sp.csr_array, read: np.ndarray, inside: np.ndarray) -> sp.csr_array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from loopy_dist.compiled.buffers import fill, read_only
-from loopy_dist.compiled.jit import kernel, step
+from loopy_dist.compiled.jit import kernel, step, unsigned
 from loopy_dist.compiled.memory import prefetch
 from loopy_dist.compiled.steps import lower_bound, sort_range
 from loopy_dist.neighborhoods.layout import CENTRE, Layout
@@ -157,13 +157,13 @@ def _intersect(
     other_leaps = other_end - other > 12 * (own_end - own)
     count = 0
     while own < own_end and other < other_end:
-        a, b = pieces.key[np.uint64(own)], requests.key[np.uint64(other)]
+        a, b = pieces.key[unsigned(own)], requests.key[unsigned(other)]
         if own_leaps and a < b:
             own = lower_bound(pieces.key, own, own_end, b)
         elif other_leaps and b < a:
             other = lower_bound(requests.key, other, other_end, a)
         else:
-            shared[np.uint64(count)] = pieces.key_edge[np.uint64(own)]
+            shared[unsigned(count)] = pieces.key_edge[unsigned(own)]
             count += a == b
             own += a <= b
             other += b <= a

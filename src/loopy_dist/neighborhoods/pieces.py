@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from loopy_dist.compiled.buffers import fill, read_only
-from loopy_dist.compiled.jit import kernel, step
+from loopy_dist.compiled.jit import kernel, signed, step
 from loopy_dist.compiled.memory import prefetch
 from loopy_dist.compiled.steps import find_root, sort_range
 from loopy_dist.graph.matrices import Matrix
@@ -54,7 +54,7 @@ class _Sorting(NamedTuple):
     merged: np.ndarray  # by rank: the union-find forest of pieces
     piece: np.ndarray  # by rank
     position: np.ndarray  # by rank: among its piece's members
-    count: np.ndarray  # by rank or by piece
+    tally: np.ndarray  # by rank or by piece
     by_higher: np.ndarray  # the ball's edges, by their higher rank
     by_key: np.ndarray  # the ball's edges, by both ranks
 
@@ -136,7 +136,7 @@ def _rank_nodes(ball: Ball, work: _Sorting, places: int, edges: int) -> int:
         work.rank[ball.first[edge]] = work.rank[ball.second[edge]] = 1
     ranks = 0
     for place in range(places):
-        work.ranked[ranks] = np.int64(ball.node[place]) << 32 | place
+        work.ranked[ranks] = signed(ball.node[place]) << 32 | place
         ranks += work.rank[place]
     sort_range(work.ranked, 0, ranks)
     for rank in range(ranks):
@@ -151,8 +151,8 @@ def _rank_nodes(ball: Ball, work: _Sorting, places: int, edges: int) -> int:
 def _sort_edges(ball: Ball, work: _Sorting, ranks: int, edges: int) -> None:
     for edge in range(edges):
         work.by_key[edge] = edge
-    _counting_sort(work.by_key, work.by_higher, edges, ball.second, ranks, work.count)
-    _counting_sort(work.by_higher, work.by_key, edges, ball.first, ranks, work.count)
+    _counting_sort(work.by_key, work.by_higher, edges, ball.second, ranks, work.tally)
+    _counting_sort(work.by_higher, work.by_key, edges, ball.first, ranks, work.tally)
 
 
 @step
@@ -184,8 +184,8 @@ def _number_pieces(ball: Ball, work: _Sorting, ranks: int, edges: int) -> int:
         work.merged[rank] = rank
     for edge in range(edges):
         if ball.first[edge] != centre and ball.second[edge] != centre:
-            a = find_root(work.merged, np.int64(ball.first[edge]))
-            b = find_root(work.merged, np.int64(ball.second[edge]))
+            a = find_root(work.merged, signed(ball.first[edge]))
+            b = find_root(work.merged, signed(ball.second[edge]))
             work.merged[max(a, b)] = min(a, b)
     pieces = 0
     for rank in range(ranks):
@@ -204,14 +204,14 @@ def _write_members(
     halo: Halo, work: _Sorting, out: Pieces, first_piece: int, pieces: int, ranks: int
 ) -> None:
     for piece in range(pieces):
-        work.count[piece] = 0
+        work.tally[piece] = 0
     for rank in range(ranks):
         work.position[rank] = CENTRE
         if work.piece[rank] >= 0:
-            work.position[rank] = work.count[work.piece[rank]]
-            work.count[work.piece[rank]] += 1
+            work.position[rank] = work.tally[work.piece[rank]]
+            work.tally[work.piece[rank]] += 1
     for piece in range(first_piece, first_piece + pieces):
-        out.member_start[piece + 1] = out.member_start[piece] + work.count[piece - first_piece]
+        out.member_start[piece + 1] = out.member_start[piece] + work.tally[piece - first_piece]
     for rank in range(ranks):
         if work.piece[rank] >= 0:
             member = out.member_start[first_piece + work.piece[rank]] + work.position[rank]
@@ -223,12 +223,12 @@ def _write_edges(
     halo: Halo, ball: Ball, work: _Sorting, out: Pieces, first_piece: int, pieces: int, edges: int
 ) -> None:
     for piece in range(pieces):
-        work.count[piece] = 0
+        work.tally[piece] = 0
     for edge in range(edges):
-        work.count[max(work.piece[ball.first[edge]], work.piece[ball.second[edge]])] += 1
+        work.tally[max(work.piece[ball.first[edge]], work.piece[ball.second[edge]])] += 1
     for piece in range(first_piece, first_piece + pieces):
-        out.edge_start[piece + 1] = out.edge_start[piece] + work.count[piece - first_piece]
-        work.count[piece - first_piece] = out.edge_start[piece]
+        out.edge_start[piece + 1] = out.edge_start[piece] + work.tally[piece - first_piece]
+        work.tally[piece - first_piece] = out.edge_start[piece]
     first_edge = out.edge_start[first_piece]
     for at_centre in (True, False):
         for position in range(edges):
@@ -237,11 +237,11 @@ def _write_edges(
             if (min(work.piece[a], work.piece[b]) < 0) != at_centre:
                 continue
             piece = max(work.piece[a], work.piece[b])
-            at = work.count[piece]
-            work.count[piece] += 1
+            at = work.tally[piece]
+            work.tally[piece] += 1
             out.edge_ends[at, 0] = min(work.position[a], work.position[b])
             out.edge_ends[at, 1] = max(work.position[a], work.position[b])
             out.edge_weight[at] = halo.weights[ball.entry[edge]]
-            lower = np.int64(halo.global_node[work.ranked[a] >> 32])
+            lower = signed(halo.global_node[work.ranked[a] >> 32])
             out.key[first_edge + position] = lower << 32 | halo.global_node[work.ranked[b] >> 32]
             out.key_edge[first_edge + position] = at - first_edge

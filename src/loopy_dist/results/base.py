@@ -51,7 +51,7 @@ class Result(ABC):
         self.exact = bool(self._required("exact").all())
         self.stderr: np.ndarray | None = self._optional("stderr")
         self.nodes: np.ndarray | None = self._optional("node")
-        self.check: Self | None = _contents.check and type(self)(_contents.check)
+        self.check: Any = type(self)(_contents.check) if _contents.check else None
 
     @classmethod
     def from_outcome(cls, outcome: Outcome) -> Self:

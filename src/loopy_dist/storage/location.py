@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
+import numpy as np
 from zarr.abc.store import RangeByteRequest, Store
 from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
@@ -186,8 +187,10 @@ class Location:
 def _read_file(path: Path, span: Span) -> memoryview | None:
     try:
         with open(path, "rb") as file:
-            file.seek(span[0] if span else 0)
-            return memoryview(file.read(span[1] - span[0] if span else -1))
+            first, last = span or (0, os.fstat(file.fileno()).st_size)
+            file.seek(first)
+            buffer = np.empty(last - first, np.uint8).data  # numpy asks for huge pages
+            return buffer[: file.readinto(buffer)].toreadonly()
     except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
         return None
 

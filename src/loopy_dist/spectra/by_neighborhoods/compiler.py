@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from loopy_dist.compiled.buffers import fill, read_only
-from loopy_dist.compiled.jit import kernel, step
+from loopy_dist.compiled.jit import kernel, signed, step, unsigned
 from loopy_dist.compiled.steps import sort_range
 from loopy_dist.errors import InputError
 from loopy_dist.neighborhoods.layout import CENTRE, Layout, is_lost_whole, mark_kept_edges
@@ -81,7 +81,8 @@ def compile_program(layout: Layout) -> Program:
         np.array([0, 0, 0, 1]),
         np.zeros(nodes + 1, np.uint32),
         np.zeros(len(layout.loss_piece), np.uint32),
-        *np.zeros((2, _LOOK_BACK), np.int64),
+        np.zeros(_LOOK_BACK, np.int64),
+        np.zeros(_LOOK_BACK, np.int64),
         np.zeros(edges, bool),
         *np.zeros((5, members + 2), np.int64),
     )
@@ -164,7 +165,7 @@ def _find_panels(seat: np.ndarray, entries: np.ndarray, entry_seat: np.ndarray) 
     width = np.ones(len(seat), np.uint8)
     panel, first = 0, 0
     for column in range(1, len(seat)):
-        last = first + np.int64(entries[column - 1])
+        last = first + signed(entries[column - 1])
         joins = False
         if entries[column] + 1 == entries[column - 1] and width[panel] < PANEL:
             for entry in range(first, last):
@@ -274,7 +275,7 @@ def _take_seat(work: _Work, column: int, free: int) -> int:
 
 @step
 def _write_losses(layout: Layout, node: int, work: _Work, code: _Code, filled: np.ndarray) -> bool:
-    first_piece, first_system = layout.piece_start[node], np.int64(work.system_start[node])
+    first_piece, first_system = layout.piece_start[node], signed(work.system_start[node])
     first, last = layout.message_start[node], layout.message_start[node + 1]
     distinct = 0
     for loss in range(layout.loss_start[first], layout.loss_start[last]):
@@ -306,7 +307,7 @@ def _write_losses(layout: Layout, node: int, work: _Work, code: _Code, filled: n
 
 @step
 def _hash(layout: Layout, loss: int) -> int:
-    digest = 2 * np.int64(layout.loss_piece[loss]) + layout.loss_lists_kept[loss]
+    digest = 2 * signed(layout.loss_piece[loss]) + layout.loss_lists_kept[loss]
     for at in range(layout.listed_start[loss], layout.listed_start[loss + 1]):
         digest = (digest * 1_000_003 + layout.listed_edge[at]) & 0xFFFFFFFFFF
     return digest
@@ -357,8 +358,8 @@ def _write_thinned(
 
     This runs the piece's program on truth values. ``filled`` is the front, and ends all false.
     """
-    first, columns = np.int64(code.system_column[whole]), np.int64(code.system_columns[whole])
-    source, seats = np.int64(code.system_entry[whole]), work.used[_SEATS]
+    first, columns = signed(code.system_column[whole]), signed(code.system_columns[whole])
+    source, seats = signed(code.system_entry[whole]), work.used[_SEATS]
     size = 0
     for column in range(first, first + columns):
         size += code.column_entries[column]
@@ -367,9 +368,9 @@ def _write_thinned(
         return system
     target, end = work.used[_COLUMNS], work.used[_ENTRIES]
     for column in range(first, first + columns):
-        own, begin = np.int64(code.column_seat[column]), end
+        own, begin = signed(code.column_seat[column]), end
         for entry in range(source, source + code.column_entries[column]):
-            seat, edge = np.int64(code.entry_seat[entry]), np.int64(code.entry_edge[entry])
+            seat, edge = signed(code.entry_seat[entry]), signed(code.entry_edge[entry])
             is_kept = (edge != FILL) & work.kept[max(edge - first_edge, 0)]
             cell = max(own, seat) * seats + min(own, seat)
             code.entry_seat[end], code.entry_edge[end] = seat, edge * is_kept
@@ -377,8 +378,8 @@ def _write_thinned(
             filled[cell] = False
         source += code.column_entries[column]
         for a in range(begin + 1, end):
-            row = np.uint64(code.entry_seat[a] * seats)
-            for b in range(np.uint64(begin), np.uint64(a)):
+            row = unsigned(code.entry_seat[a] * seats)
+            for b in range(unsigned(begin), unsigned(a)):
                 filled[row + code.entry_seat[b]] = True
         # A column with nothing below it must still run if an earlier one left it an update.
         code.column_member[target], code.column_seat[target] = code.column_member[column], own

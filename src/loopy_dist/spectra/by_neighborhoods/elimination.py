@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.jit import step
+from loopy_dist.compiled.jit import signed, step, unsigned
 from loopy_dist.compiled.lanes import (
     LANES,
     aligned_zeros,
@@ -42,29 +42,29 @@ def empty_scratch(program: Program) -> Scratch:
 @step
 def solve_system(program: Program, node: int, system: int, scratch: Scratch) -> Lanes:
     """The Schur complement that a system leaves on the centre."""
-    low, high = program.zeroed_start[system], program.zeroed_start[system + np.uint64(1)]
+    low, high = program.zeroed_start[system], program.zeroed_start[system + unsigned(1)]
     for at in range(low, high):
         scratch.weight[program.zeroed_edge[at]] = 0.0
     entry, column = (
-        np.uint64(program.system_entry[system]),
-        np.uint64(program.system_column[system]),
+        unsigned(program.system_entry[system]),
+        unsigned(program.system_column[system]),
     )
     end = column + program.system_columns[system]
     while column < end:
         # The width is a constant in each branch, so each gets its own unrolled code.
         width = program.column_panel[column]
         if width == 1:
-            entry = _eliminate_panel(program, column, entry, np.int64(1), scratch)
+            entry = _eliminate_panel(program, column, entry, signed(1), scratch)
         elif width == 2:
-            entry = _eliminate_panel(program, column, entry, np.int64(2), scratch)
+            entry = _eliminate_panel(program, column, entry, signed(2), scratch)
         elif width == 3:
-            entry = _eliminate_panel(program, column, entry, np.int64(3), scratch)
+            entry = _eliminate_panel(program, column, entry, signed(3), scratch)
         else:
-            entry = _eliminate_panel(program, column, entry, np.int64(4), scratch)
+            entry = _eliminate_panel(program, column, entry, signed(4), scratch)
         column += width
     for at in range(low, high):
         edge = program.zeroed_edge[at]
-        scratch.weight[edge] = program.weight[program.weight_start[node] + edge - np.uint64(1)]
+        scratch.weight[edge] = program.weight[program.weight_start[node] + edge - unsigned(1)]
     return _take(scratch.front, 0)
 
 
@@ -73,25 +73,25 @@ def _eliminate_panel(
     program: Program, column: int, entry: int, width: int, scratch: Scratch
 ) -> int:
     """Returns the entry after the panel's last."""
-    first, entry = entry, _form_column(program, column, entry, np.int64(0), scratch)
+    first, entry = entry, _form_column(program, column, entry, signed(0), scratch)
     if width > 1:
-        first, entry = entry, _form_column(program, column, entry, np.int64(1), scratch)
+        first, entry = entry, _form_column(program, column, entry, signed(1), scratch)
     if width > 2:
-        first, entry = entry, _form_column(program, column, entry, np.int64(2), scratch)
+        first, entry = entry, _form_column(program, column, entry, signed(2), scratch)
     if width > 3:
-        first, entry = entry, _form_column(program, column, entry, np.int64(3), scratch)
+        first, entry = entry, _form_column(program, column, entry, signed(3), scratch)
     for a in range(first, entry):
-        seat = np.int64(program.entry_seat[a])
+        seat = signed(program.entry_seat[a])
         factors, row = _factors(scratch, seat), _row(seat)
         # Ending on a seat and not on a count keeps LLVM from unrolling these short loops, which
         # only adds branches to mispredict.
         b, other = first, -1
         while other != seat:
-            other = np.int64(program.entry_seat[b])
+            other = signed(program.entry_seat[b])
             cell = row + other * CELL
             value = load_complex(scratch.front, cell)
             store(scratch.front, cell, _updated(value, factors, scratch, other, width))
-            b += np.uint64(1)
+            b += unsigned(1)
     return entry
 
 
@@ -101,8 +101,8 @@ def _form_column(program: Program, panel: int, first: int, earlier: int, scratch
 
     The pivot's imaginary part is at least η, so no pivoting is needed.
     """
-    column = panel + np.uint64(earlier)
-    own, last = np.int64(program.column_seat[column]), first + program.column_entries[column]
+    column = panel + unsigned(earlier)
+    own, last = signed(program.column_seat[column]), first + program.column_entries[column]
     factors = _factors(scratch, own)
     pivot = load_complex(scratch.pivot, program.column_member[column] * CELL)
     pivot += _take(scratch.front, _row(own) + own * CELL)
@@ -110,14 +110,14 @@ def _form_column(program: Program, panel: int, first: int, earlier: int, scratch
         scratch.inverse, earlier * CELL, reciprocal(_updated(pivot, factors, scratch, own, earlier))
     )
     entry, seat = first, -1
-    last_seat = np.int64(program.entry_seat[last - np.uint64(1)]) if last > first else -1
+    last_seat = signed(program.entry_seat[last - unsigned(1)]) if last > first else -1
     while seat != last_seat:
-        seat = np.int64(program.entry_seat[entry])
+        seat = signed(program.entry_seat[entry])
         value = _take(scratch.front, _row(max(own, seat)) + min(own, seat) * CELL)
         value -= scratch.weight[program.entry_edge[entry]]
         value = _updated(value, factors, scratch, seat, earlier)
         store(scratch.value, seat * _SEAT + earlier * CELL, value)
-        entry += np.uint64(1)
+        entry += unsigned(1)
     return last
 
 

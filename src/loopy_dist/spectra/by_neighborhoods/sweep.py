@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from loopy_dist.compiled.jit import kernel, step
+from loopy_dist.compiled.jit import kernel, signed, step, unsigned
 from loopy_dist.compiled.lanes import (
     LANES,
     absolute,
@@ -61,7 +61,7 @@ def _sweep(
     for node in range(len(program.diagonal)):
         first_weight = program.weight_start[node]
         for edge in range(first_weight, program.weight_start[node + 1]):
-            scratch.weight[np.uint64(1) + edge - first_weight] = program.weight[edge]
+            scratch.weight[unsigned(1) + edge - first_weight] = program.weight[edge]
         first_slot, first_system = program.slot_start[node], program.system_start[node]
         for lanes in range(len(z)):
             own_z, lane = load_complex(z, lanes * CELL), lanes * LANES
@@ -91,13 +91,13 @@ def _send(
     lane: int,
 ) -> None:
     """A message is the node's own H, with each piece that loses edges replaced."""
-    width, last = messages.shape[2], np.uint64(len(program.message_slot) - 1)
+    width, last = messages.shape[2], unsigned(len(program.message_slot) - 1)
     for message in range(program.message_start[node], program.message_start[node + 1]):
-        coming = program.message_slot[min(message + np.uint64(_AHEAD), last)] * 2 * width + lane
+        coming = program.message_slot[min(message + unsigned(_AHEAD), last)] * 2 * width + lane
         prefetch(messages, coming)
         prefetch(messages, coming + width)
         value, rest = total, error
-        for loss in range(program.loss_start[message], program.loss_start[message + np.uint64(1)]):
+        for loss in range(program.loss_start[message], program.loss_start[message + unsigned(1)]):
             whole = load_complex(scratch.result, program.loss_piece[loss] * CELL)
             value, rest = _add(value, rest, whole)
             if program.loss_system[loss] != NOTHING:
@@ -134,13 +134,13 @@ def _accumulate(sums: np.ndarray, at: int, term: Lanes) -> None:
 @step
 def _read(array: np.ndarray, row: int, lane: int) -> Lanes:
     width = array.shape[2]
-    at, count = np.int64(row) * 2 * width + lane, width - lane
+    at, count = signed(row) * 2 * width + lane, width - lane
     return to_complex(load_first(array, at, count), load_first(array, at + width, count))
 
 
 @step
 def _write(array: np.ndarray, row: int, lane: int, value: Lanes) -> None:
     width = array.shape[2]
-    at, count = np.int64(row) * 2 * width + lane, width - lane
+    at, count = signed(row) * 2 * width + lane, width - lane
     store_first(array, at, count, real(value))
     store_first(array, at + width, count, imag(value))

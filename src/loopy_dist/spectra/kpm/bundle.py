@@ -7,12 +7,12 @@ Unlike `compiled.lanes` they come in either precision and any width. A bundle is
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
-from numba.core import cgutils
+from numba import types
 from numba.extending import models, register_model
 
+from loopy_dist.compiled.jit import intrinsic
+
 _INT32 = ir.IntType(32)
-intrinsic: Any = extending.intrinsic  # numba's annotation miscounts the arguments
 
 
 class _Entries(types.Type):
@@ -65,20 +65,6 @@ def write(_: Any, bundle: Any, node: Any, entries: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(bundle, node, entries), generate
-
-
-@intrinsic
-def prefetch(_: Any, bundle: Any, node: Any, lanes: Any) -> Any:
-    vector = _Entries(bundle.dtype, len(lanes)).vector
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _row(context, builder, signature, arguments, vector)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])
-        return context.get_dummy_value()
-
-    return types.none(bundle, node, lanes), generate
 
 
 @intrinsic

@@ -4,16 +4,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.jit import kernel, step
+from loopy_dist.compiled.jit import kernel, step, unsigned
 from loopy_dist.compiled.lanes import aligned_zeros
+from loopy_dist.compiled.memory import prefetch
 from loopy_dist.graph.matrices import MatrixRows
 from loopy_dist.spectra.bounds import disc_bounds
-from loopy_dist.spectra.kpm.bundle import add_product, prefetch, read, write, zeros
+from loopy_dist.spectra.kpm.bundle import add_product, read, write, zeros
 
 _WINDOW = 2048  # rows that are sorted by length, so that the processor can foresee each one's end
 _SHORT_SUM = 64  # terms added up in the vectors' own precision
 _LOOKAHEAD = 96  # entries
-_ONE = np.uint64(1)  # unsigned indices need no test for wrapping round
+_ONE = unsigned(1)  # unsigned indices need no test for wrapping round
 _ENTRIES_PER_CALL = 10**8  # between looks at the moments' growth
 
 
@@ -90,7 +91,7 @@ def _advance(
         overlap = norm = zeros(products, lanes)
         for first in range(0, nodes, _SHORT_SUM):
             short_overlap = short_norm = zeros(current, lanes)
-            for node in range(np.uint64(first), np.uint64(min(first + _SHORT_SUM, nodes))):
+            for node in range(unsigned(first), unsigned(min(first + _SHORT_SUM, nodes))):
                 own = read(current, node, lanes)
                 new = _row_times(doubled, node, current, zeros(products, lanes), lanes)
                 new = add_product(new, doubled.diagonal[node], own)
@@ -112,7 +113,7 @@ def _row_times(matrix: Operator, node: Any, bundle: np.ndarray, precise: Any, la
     if last - first <= _SHORT_SUM:
         return _entries_times(matrix, first, last, bundle, lanes)
     while first < last:
-        end = min(first + np.uint64(_SHORT_SUM), last)
+        end = min(first + unsigned(_SHORT_SUM), last)
         precise = add_product(precise, 1.0, _entries_times(matrix, first, end, bundle, lanes))
         first = end
     return add_product(zeros(bundle, lanes), 1.0, precise)
@@ -132,8 +133,8 @@ def _entries_times(matrix: Operator, first: Any, last: Any, bundle: np.ndarray, 
 
 @step
 def _add_entry(total: Any, matrix: Operator, entry: Any, bundle: np.ndarray, lanes: Any) -> Any:
-    prefetch(bundle, matrix.columns[entry + np.uint64(_LOOKAHEAD)], lanes)
-    weight = matrix.weights[entry * np.uint64(len(matrix.weights) > 1)]
+    prefetch(bundle, matrix.columns[entry + unsigned(_LOOKAHEAD)] * unsigned(len(lanes)))
+    weight = matrix.weights[entry * unsigned(len(matrix.weights) > 1)]
     return add_product(total, weight, read(bundle, matrix.columns[entry], lanes))
 
 

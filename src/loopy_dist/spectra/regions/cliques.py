@@ -5,7 +5,7 @@ Edges point *upward*, to their end of higher degree, so that even a hub has few 
 
 import numpy as np
 
-from loopy_dist.compiled.jit import kernel, step
+from loopy_dist.compiled.jit import kernel, signed, step
 from loopy_dist.compiled.steps import sort_range
 from loopy_dist.spectra.regions.ordered import Edges, group
 
@@ -23,7 +23,7 @@ def upward_edges(indptr: np.ndarray, indices: np.ndarray, weights: np.ndarray) -
         low, own, found = indptr[tail], degrees[tail], 0
         for k in range(own):
             head = np.uint32(indices[low + k])
-            keys[found] = np.int64(degrees[head]) << 32 | k
+            keys[found] = signed(degrees[head]) << 32 | k
             found += degrees[head] + (head > tail) > own
         sort_range(keys, 0, found)
         for key in keys[:found]:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.jit import step
+from loopy_dist.compiled.jit import signed, step
 from loopy_dist.compiled.lanes import (
     LANES,
     aligned_zeros,
@@ -110,12 +110,12 @@ def invert_region(schedule: Schedule, region: int, scale: float, work: Workspace
 @step
 def _row(seat: int) -> int:
     """Where a seat's row of a triangle begins."""
-    return np.int64(seat) * (np.int64(seat) + 1) * (CELL // 2)
+    return signed(seat) * (signed(seat) + 1) * (CELL // 2)
 
 
 @step
 def _cell(one: int, other: int) -> int:
-    return max(_row(one) + np.int64(other) * CELL, _row(other) + np.int64(one) * CELL)
+    return max(_row(one) + signed(other) * CELL, _row(other) + signed(one) * CELL)
 
 
 @step

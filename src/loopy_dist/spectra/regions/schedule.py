@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.jit import kernel, step
+from loopy_dist.compiled.jit import kernel, signed, step
 from loopy_dist.compiled.steps import sort_range
 from loopy_dist.spectra.regions.ordered import Regions, starts
 from loopy_dist.spectra.symbolic import ROOT
@@ -62,7 +62,7 @@ def schedule_regions(regions: Regions) -> tuple[Schedule, np.ndarray]:
         low = first_member[region]
         for column in range(low, first_member[region + 1]):
             if widths[column]:
-                width = np.int64(widths[column])
+                width = signed(widths[column])
                 below = regions.counts[low + sequence[column + width - 1]]
                 panels, rows, entries = panels + 1, rows + below, entries + width * (width + below)
     out = Schedule(
@@ -174,7 +174,7 @@ def _schedule_region(
         for column in range(first, last):
             member, top = low + sequence[column], out.first_weight[region] + factor + column - first
             for edge in range(first_edge[member], first_edge[member + 1]):
-                row = np.int64(front.position[front.seat[regions.ends[edge]]])
+                row = signed(front.position[front.seat[regions.ends[edge]]])
                 out.weights[top + row * (last - first)] = regions.weights[edge]
             front.free[front.tally[0]] = out.seat[column]
             front.tally[0] += 1
@@ -186,8 +186,9 @@ def _schedule_region(
         out.first_column[base + panel], out.first_row[base + panel] = last, end
     out.first_panel[region + 1] = base + panel
     out.first_weight[region + 1] = out.first_weight[region] + factor
-    for k, needed in enumerate((high - low, np.int64(front.tally[1]), factor)):
-        out.extent[k] = max(out.extent[k], needed)
+    out.extent[0] = max(out.extent[0], high - low)
+    out.extent[1] = max(out.extent[1], front.tally[1])
+    out.extent[2] = max(out.extent[2], factor)
 
 
 @step

@@ -53,7 +53,7 @@ class _Group(NamedTuple):
     """The grid points that share the lanes."""
 
     first: int
-    count: int  # from `first` to the batch's end
+    left: int  # from `first` to the batch's end
     width: int
 
 
@@ -169,15 +169,15 @@ def _resolvent(diagonal: np.ndarray, column: int, scale: float) -> Any:
 def _read(array: np.ndarray, row: int, group: _Group) -> Any:
     at = 2 * row * group.width + group.first
     return to_complex(
-        load_first(array, at, group.count), load_first(array, at + group.width, group.count)
+        load_first(array, at, group.left), load_first(array, at + group.width, group.left)
     )
 
 
 @step
 def _write(array: np.ndarray, row: int, group: _Group, value: Any) -> None:
     at = 2 * row * group.width + group.first
-    store_first(array, at, group.count, real(value))
-    store_first(array, at + group.width, group.count, imag(value))
+    store_first(array, at, group.left, real(value))
+    store_first(array, at + group.width, group.left, imag(value))
 
 
 @step
