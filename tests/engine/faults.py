@@ -7,9 +7,11 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from loopy_dist.engine.block_task import advance
+from loopy_dist.engine.block_task import _Step, advance
 from loopy_dist.engine.cluster import ClusterWorkers
 from loopy_dist.engine.workers import Call, ThreadWorkers
+
+_plain_step = _Step.run
 
 
 @dataclass
@@ -97,6 +99,11 @@ def kill_worker(step):
 def _run_and_die(function, *arguments):
     function(*arguments)
     os.kill(os.getpid(), signal.SIGKILL)
+
+
+def slow_down(seconds):
+    """Make every step in this process wait, so that a test can act in the middle of a run."""
+    _Step.run = lambda *arguments: time.sleep(seconds) or _plain_step(*arguments)
 
 
 def delete(path):

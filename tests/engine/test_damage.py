@@ -1,0 +1,102 @@
+"""What is missing, stale or cut short is recomputed or reported, and never read as zeros."""
+
+import shutil
+
+import pytest
+
+import loopy_dist as ld
+from loopy_dist.engine.workers import WorkerLost
+from tests.engine import toy
+from tests.engine.faults import DAMAGES, after_checkpoint, at_step, at_task, contents
+from tests.engine.jobs import GRAPH, SPECTRUM
+
+each_damage = pytest.mark.parametrize("damage", DAMAGES)
+
+
+def last_outbox(step, age=1):
+    return step.path(f"{step.order.batch}/outbox-{step.order.step - age}-0")
+
+
+@each_damage
+def test_messages(damage, job, client, store, script, notes):
+    script.once(at_step(4), lambda step: damage(last_outbox(step)))
+    job.assert_right(job.run(client=client, blocks=2, store=store))
+    assert "Restarting" in notes.text and "outbox" in notes.text
+
+
+def test_stale_messages(store, script, notes):
+    script.once(at_step(4), lambda step: shutil.copy(last_outbox(step, 2), last_outbox(step)))
+    toy.assert_right(toy.run(blocks=2, store=store))
+    assert "damaged or stale" in notes.text
+
+
+@each_damage
+@pytest.mark.parametrize(
+    ("task", "key"),
+    [
+        ("plan_block", "drafts/letters-0"),
+        ("plan_block", "drafts/own-1"),
+        ("plan_block", "drafts/sizes"),
+        ("advance", "plans/1"),
+        ("advance", "plans/routes"),
+        ("assemble_local", "{}/local-0-1"),
+    ],
+)
+def test_other_scratch(task, key, damage, store, script, notes):
+    script.once(
+        at_task(task), lambda step: damage(step.path(key.format(step.calls[0].arguments[1])))
+    )
+    toy.assert_right(toy.run(toy.request(grid=toy.GRID[:1]), blocks=2, store=store, local=True))
+    assert key.removeprefix("{}") in notes.text
+
+
+@each_damage
+def test_a_checkpoint(damage, store, script, notes, eager_checkpoints):
+    def lose_worker_and_checkpoint(_):
+        for path in store.glob("scratch/checkpoints/*/1"):
+            damage(path)
+        raise WorkerLost("a test says so")
+
+    script.once(after_checkpoint, lose_worker_and_checkpoint)
+    toy.assert_right(toy.run(toy.request(grid=toy.GRID[2:]), blocks=2, store=store))
+    assert "scratch/checkpoints" in notes.text
+
+
+@each_damage
+@pytest.mark.parametrize("key", ["cut/common", "graph/indices/c/0"])
+def test_a_runs_inputs(key, damage, client, store, script):
+    script.once(at_task("survey_block"), lambda _: damage(next(store.glob(f"scratch/*/{key}"))))
+    with pytest.raises(ld.InputError, match=r"missing|damaged"):
+        toy.run(client=client, blocks=2, store=store)
+    assert key[:5] in ld.Run(store).status()["reason"]
+    toy.assert_right(toy.run(client=client, store=store))
+
+
+@each_damage
+def test_a_saved_graph(damage, client, tmp_path):
+    GRAPH.save(tmp_path / "graph.zarr")
+    damage(tmp_path / "graph.zarr/indices/c/0")
+    with pytest.raises(ld.InputError, match=r"indices in .*graph.zarr is damaged"):
+        SPECTRUM.run(tmp_path / "graph.zarr", client=client)
+
+
+def test_every_file_of_a_finished_run(job, client, store):
+    job.run(client=client, blocks=2, store=store)
+    noticed = set()
+    for path, (original, _) in contents(store).items():
+        for damage in DAMAGES:
+            damage(path)
+            try:
+                job.assert_right(ld.load(store))
+            except ld.InputError as error:
+                assert str(store) in str(error)
+                noticed.add(path)
+            path.write_bytes(original)
+    assert noticed >= {store / "run/points", *contents(store / "nodes"), *contents(store / "local")}
+
+
+@each_damage
+def test_the_same_call_recomputes_damaged_points(damage, store):
+    toy.run(store=store, local=True)
+    damage(store / "run/points")
+    toy.assert_right(toy.run(store=store, local=True))

@@ -1,0 +1,104 @@
+"""What a run asks of its store and of memory."""
+
+from collections import Counter
+from dataclasses import replace
+
+import networkx as nx
+import numpy as np
+import pytest
+
+import loopy_dist as ld
+from loopy_dist.engine import admission, cluster, sweeping
+from loopy_dist.engine.job import Sweep
+from loopy_dist.engine.sizing import size_job
+from loopy_dist.storage.location import Location
+from tests.engine import toy
+from tests.engine.faults import DAMAGES, at_step, contents
+
+
+def is_sweep(step):
+    return step.order and isinstance(step.order.action, Sweep)
+
+
+def size_jobs_by(monkeypatch, function):
+    for module in admission, sweeping:
+        monkeypatch.setattr(module, "size_job", function)
+
+
+@pytest.fixture
+def in_turns(monkeypatch):
+    """Whatever the memory."""
+
+    def take_turns(*arguments):
+        return replace(size_job(*arguments), resident=False, plan_cache_bytes=0)
+
+    size_jobs_by(monkeypatch, take_turns)
+
+
+@pytest.mark.parametrize("turns", [False, True])
+def test_the_store_does_not_grow_with_the_sweeps(turns, store, script, eager_checkpoints, request):
+    if turns:
+        request.getfixturevalue("in_turns")
+    sizes = []
+
+    def measure(step):
+        if is_sweep(step) and step.order.phase == 0:
+            files = contents(store / "scratch")
+            sizes.append((len(files), sum(len(data) for data, _ in files.values())))
+
+    script.each = measure
+    toy.assert_right(toy.run(toy.request(grid=np.array([0.8])), blocks=3, store=store))
+    assert len(sizes) > 30
+    assert (np.max(sizes[5:], axis=0) <= 1.01 * np.array(sizes[4])).all()
+
+
+def test_a_job_too_large_for_its_workers_runs_in_turns(job, client, store, script, monkeypatch):
+    def with_heavy_messages(demand, *more):
+        return size_job(replace(demand, state_bytes=3e7), *more)
+
+    size_jobs_by(monkeypatch, with_heavy_messages)
+    monkeypatch.setattr(cluster, "_usable", lambda *_: 1.4e7)
+    job.assert_right(job.run(client=client, store=store))
+    assert script.orders and not any(order.resident for order in script.orders)
+    assert script.steps[0].job.blocks > 2
+
+
+@pytest.mark.parametrize("damage", DAMAGES)
+def test_a_damaged_state_that_waits_its_turn(damage, in_turns, store, script, notes):
+    def strike(step):
+        damage(step.path(f"{step.order.batch}/state-{step.order.step - 1}-1"))
+
+    script.once(at_step(3), strike)
+    toy.assert_right(toy.run(blocks=3, store=store, local=True))
+    assert "state-2-1" in notes.text
+
+
+@pytest.mark.parametrize("blocks", [25, 120])
+def test_store_operations_grow_with_the_blocks(blocks, store, script, monkeypatch):
+    """Nearly every block has messages for every other."""
+    graph = ld.read_graph(nx.fast_gnp_random_graph(1000, 0.1, seed=0))
+    operations = Counter()
+
+    def count(name, keys_of):
+        plain = getattr(Location, name)
+
+        def counted(location, *arguments):
+            keys = [key for key in keys_of(*arguments) if key.startswith("scratch")]
+            operations[len(script.steps)] += len(keys)
+            return plain(location, *arguments)
+
+        monkeypatch.setattr(Location, name, counted)
+
+    count("get_many", lambda wanted: [key for key, _ in wanted])
+    count("put", lambda key, _: [key])
+    count("delete", lambda *keys: keys)
+    job = toy.request(graph, np.array([0.01]))
+    toy.run(job, blocks=blocks, store=store)
+    assert blocks <= max(operations.values()) <= 8 * blocks
+
+
+def test_workers_read_a_saved_graph_where_it_is(job, client, saved_graph, store, script):
+    before, copies = contents(saved_graph), []
+    script.each = lambda step: copies.extend(store.glob("scratch/*/graph"))
+    job.assert_right(job.run(saved_graph, client=client, blocks=2, store=store))
+    assert not copies and contents(saved_graph) == before

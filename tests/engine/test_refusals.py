@@ -1,0 +1,117 @@
+"""What is refused before any work, and leaves nothing behind."""
+
+import json
+import os
+import sys
+
+import pytest
+
+import loopy_dist as ld
+from loopy_dist.graph.generators import triangle_graph
+from tests.engine import toy
+from tests.engine.faults import contents
+from tests.engine.jobs import GRAPH, PERCOLATION, SPECTRUM
+
+
+def assert_refused_untouched(call, store, message):
+    before = contents(store.parent)
+    with pytest.raises(ld.InputError, match=message):
+        call(store=store)
+    assert contents(store.parent) == before
+
+
+def test_the_store_of_another_job(job, store):
+    job.run(store=store)
+    other = PERCOLATION if job is SPECTRUM else SPECTRUM
+    for call, difference in [
+        (other.run, "the kind of job"),
+        (lambda store: job.run(triangle_graph(300, seed=1), store=store), "the graph"),
+        (lambda store: job.run(store=store, tol=0.01), "tol"),
+        (lambda store: job.run(store=store, r=0), "r"),
+        (lambda store: job.function(GRAPH, [0.5], store=store, **job.options), "the nodes in"),
+    ]:
+        assert_refused_untouched(call, store, f"another job, which differs in {difference}")
+
+
+def write_folder(path):
+    path.mkdir()
+    (path / "thesis.tex").write_text("years of work")
+
+
+def write_foreign_group(path):
+    (path / "scratch").mkdir(parents=True)
+    (path / "scratch/data").write_text("years of work")
+    (path / "zarr.json").write_text('{"zarr_format": 3, "node_type": "group"}')
+
+
+def write_later_format(path):
+    toy.run(store=path)
+    root = json.loads((path / "zarr.json").read_text())
+    root["attributes"]["format_version"] += 1
+    (path / "zarr.json").write_text(json.dumps(root))
+
+
+@pytest.mark.parametrize(
+    ("write", "message"),
+    [
+        (write_folder, "holds no run"),
+        (write_foreign_group, "holds no run"),
+        (lambda path: path.write_text("a file"), "holds no run"),
+        (GRAPH.save, "a saved graph, not a run"),
+        (write_later_format, "upgrade loopy-dist"),
+    ],
+)
+def test_something_else(write, message, store):
+    write(store)
+    assert_refused_untouched(toy.run, store, message)
+    assert_refused_untouched(lambda store: ld.Run(store).cancel(), store, message)
+
+
+@pytest.fixture
+def odd_worker(client):
+    yield min(client.nthreads())
+    client.run(set_version, ld.__version__)
+
+
+def set_version(version):
+    ld.__version__ = version
+
+
+def test_a_worker_of_another_version(client, odd_worker, store):
+    client.run(set_version, "0.0.1", workers=[odd_worker])
+    with pytest.raises(ld.InputError, match=f"{odd_worker} has loopy-dist 0.0.1.*install the same"):
+        toy.run(client=client, store=store)
+    assert not store.exists()
+
+
+def test_one_that_joins_later_is_left_out(client, odd_worker, script, notes, monkeypatch):
+    client.run(set_version, "0.0.1", workers=[odd_worker])
+    monkeypatch.setattr("loopy_dist.engine.preflight.check_versions", lambda client: None)
+    toy.assert_right(toy.run(client=client, blocks=2))
+    assert f"Leaving out worker {odd_worker}: it has loopy-dist 0.0.1" in notes.text
+    assert odd_worker not in {call.worker for step in script.steps for call in step.calls}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
+def test_workers_that_do_not_share_the_disk(client, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # the path below now leads elsewhere for the workers
+    with pytest.raises(ld.InputError, match=r"cannot see the store .* file system that all share"):
+        toy.run(client=client, store="/proc/self/cwd/run.zarr")
+    assert os.listdir() == []
+
+    toy.GRAPH.save("graph.zarr")
+    private = toy.request(ld.read_graph("/proc/self/cwd/graph.zarr"))
+    toy.assert_right(toy.run(private, client=client, blocks=2))
+
+
+def test_a_job_beyond_memory_needs_a_store(client, script):
+    memory = sum(client.run(lambda dask_worker: dask_worker.memory_manager.memory_limit).values())
+    with pytest.raises(ld.InputError, match=r"ask for less; with a store .* take turns"):
+        toy.run(toy.request(plan_bytes=memory), client=client)
+    assert not script.steps
+
+
+def test_a_job_that_nothing_would_hold(client, store):
+    with pytest.raises(ld.InputError, match=r"needs about 1 PB.*ask for less$"):
+        toy.run(toy.request(indivisible_bytes=1e15), client=client, store=store)
+    assert not store.exists()
