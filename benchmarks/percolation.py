@@ -64,8 +64,13 @@ def speed(data):
     print_table(
         ("PGP, 49 values of p", "seconds", "time over the first row's", "converged", *ERRORS),
         (
-            (name, f"{seconds:.2f}", f"{seconds / best[0][0]:.2f}", converged(result))
-            + errors(data, "PGP", result)
+            (
+                name,
+                f"{seconds:.2f}",
+                f"{seconds / best[0][0]:.2f}",
+                converged(result),
+                *errors(data, "PGP", result),
+            )
             for name, (seconds, result) in zip(jobs, best, strict=True)
         ),
     )
