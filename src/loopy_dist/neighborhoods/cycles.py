@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.jit import kernel, step
+from loopy_dist.compiled.jit import step
 from loopy_dist.compiled.steps import lower_bound
 from loopy_dist.neighborhoods.halo import Halo
 
@@ -39,7 +39,7 @@ def empty_ball(halo: Halo) -> Ball:
     return Ball(np.full(size, OUTSIDE, np.int32), *by_place, *by_edge)  # type: ignore[call-arg]
 
 
-@kernel
+@step
 def find_neighborhood(halo: Halo, ball: Ball, centre: int, r: int, cap: int) -> tuple[int, int]:
     """The numbers of places and of edges at the largest order up to ``r`` that has at most
     ``cap`` members. The edges come first in ``ball``, those at the centre before the others;

@@ -113,7 +113,7 @@ def _write_pieces(
 
 @step
 def _prefetch_rows(halo: Halo, ball: Ball, centres: np.ndarray, node: int) -> None:
-    """The neighbors of coming centres: first where their rows lie, then the rows."""
+    """The neighbors of coming centres: where their rows lie, the rows, then what those name."""
     later, sooner = (
         centres[min(node + 4, len(centres) - 1)],
         centres[min(node + 2, len(centres) - 1)],
@@ -123,8 +123,15 @@ def _prefetch_rows(halo: Halo, ball: Ball, centres: np.ndarray, node: int) -> No
         prefetch(halo.global_node, halo.indices[entry])
     for entry in range(halo.indptr[sooner], halo.indptr[sooner + 1]):
         prefetch(halo.indices, halo.indptr[halo.indices[entry]])
+        prefetch(halo.indices, halo.indptr[halo.indices[entry] + 1] - 1)
         prefetch(halo.weights, halo.indptr[halo.indices[entry]])
+        prefetch(halo.weights, halo.indptr[halo.indices[entry] + 1] - 1)
         prefetch(ball.place, halo.indices[entry])
+    following = centres[min(node + 1, len(centres) - 1)]
+    for entry in range(halo.indptr[following], halo.indptr[following + 1]):
+        row = halo.indptr[halo.indices[entry]]
+        for far in range(row, min(row + 16, halo.indptr[halo.indices[entry] + 1])):
+            prefetch(ball.place, halo.indices[far])
 
 
 @step
