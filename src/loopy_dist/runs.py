@@ -8,7 +8,7 @@ from typing import Any
 
 from loopy_dist.engine.lease import request_cancel
 from loopy_dist.engine.request import RunOptions
-from loopy_dist.engine.running import detach, warn_of_flagged_points
+from loopy_dist.engine.running import detach, load_outcome, warn_of_flagged_points
 from loopy_dist.engine.watching import status_of, wait_for
 from loopy_dist.errors import InputError, RunError
 from loopy_dist.storage.location import Location
@@ -30,7 +30,8 @@ class Run:
 
     def result(self, *, progress: bool | None = None) -> Any:
         """Wait for the `Spectrum` or `Percolation`. A run that ends otherwise is a `RunError`."""
-        from loopy_dist.loading import load
+        from loopy_dist.bond_percolation.api import warn_of_other_giants
+        from loopy_dist.loading import result_of
 
         status = wait_for(self._location, progress)
         if status["state"] != "finished":
@@ -39,8 +40,10 @@ class Run:
                 f"the run in {self._location} is {status['state']}{reason}; the same call with "
                 "the same store resumes it"
             )
-        result = load(str(self._location), storage_options=self._location.options)
+        outcome = load_outcome(self._location)
+        result = result_of(outcome)
         warn_of_flagged_points(result.converged, result.sweeps, stacklevel=3)
+        warn_of_other_giants(outcome)
         return result
 
     def cancel(self) -> None:

@@ -108,3 +108,20 @@ def test_the_check_runs_beside_message_passing():
     assert (result.method, result.check.method) == ("neighborhoods", "simulation")
     assert result.stderr is None and result.check.parameters["realizations"] == 200
     np.testing.assert_allclose(result.giant_fraction, result.check.giant_fraction, atol=3e-3)
+
+
+def test_a_run_reports_other_giants_too(tmp_path):
+    graph = nx.disjoint_union(nx.random_regular_graph(3, 30, seed=0), nx.petersen_graph())
+    with pytest.warns(UserWarning, match="other than the largest"):
+        ld.percolation(graph, 1, store=tmp_path)
+    with pytest.warns(UserWarning, match="other than the largest"):
+        ld.Run(tmp_path).result()
+
+
+def test_a_stored_check_serves_only_the_same_realizations(tmp_path):
+    graph = nx.petersen_graph()
+    for realizations in (10, 500):
+        options = {"check": True, "realizations": realizations}
+        stored = ld.percolation(graph, 0.7, store=tmp_path, **options).check
+        assert stored.parameters["realizations"] == realizations
+        assert stored.giant_fraction == ld.percolation(graph, 0.7, **options).check.giant_fraction

@@ -100,3 +100,22 @@ def test_the_same_call_recomputes_damaged_points(damage, store):
     toy.run(store=store, local=True)
     damage(store / "run/points")
     toy.assert_right(toy.run(store=store, local=True))
+
+
+@pytest.mark.filterwarnings("ignore::loopy_dist.ConvergenceWarning")
+@each_damage
+def test_per_node_results_that_are_written_again(damage, job, store):
+    job.run(store=store, max_sweeps=1)
+    for path in contents(store / "local"):
+        if path.name != "zarr.json":
+            damage(path)
+    job.assert_right(job.run(store=store))
+
+
+@pytest.mark.filterwarnings("ignore::loopy_dist.ConvergenceWarning")
+@each_damage
+def test_an_array_that_cannot_be_written_again(damage, store):
+    SPECTRUM.run(store=store, max_sweeps=1)
+    damage(store / "local/local_resolvent/zarr.json")
+    with pytest.raises(ld.InputError, match=r"local_resolvent in .* is damaged"):
+        SPECTRUM.run(store=store)

@@ -89,7 +89,8 @@ def percolation(
         A converged point has ``|ΔS| ≤ tol`` and ``|Δs| ≤ 10 tol max(s, 1)`` from the fixed point.
         With ``local``, so has the mean of the nodes' absolute errors.
     max_sweeps : int, default 1000
-        A point that needs more is returned with ``converged`` false, and a warning.
+        A point that needs more is returned with ``converged`` false, and a warning. The
+        distribution of sizes needs ``max_size − 1`` sweeps.
     seed : int
         Of the samples and realizations.
     check : bool
@@ -127,7 +128,7 @@ def percolation(
     )
     options = RunOptions(local, max_sweeps, check, progress, client, blocks, store, storage_options)
     outcome = execute(request, options)
-    _warn_of_other_giants(outcome)
+    warn_of_other_giants(outcome)
     return Percolation.from_outcome(outcome)
 
 
@@ -187,6 +188,7 @@ def percolation_request(
         resolve=lambda fits, selected: settings,
         work=partial(_work, matrix),
         check=partial(_check, matrix, realizations),
+        is_same_check=lambda totals: int(totals["realizations"]) == realizations,
     )
 
 
@@ -218,7 +220,7 @@ def _check(
     return simulation_work(matrix, simulation, None)
 
 
-def _warn_of_other_giants(outcome: Outcome) -> None:
+def warn_of_other_giants(outcome: Outcome) -> None:
     if "other_giants" not in outcome.totals:
         return
     share = np.where(outcome.totals["converged"], outcome.totals["other_giants"], 0)

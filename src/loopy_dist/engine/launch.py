@@ -21,6 +21,7 @@ from loopy_dist.engine.memory import local_memory_limit
 from loopy_dist.engine.model import Cut, Demand, MessagePassing
 from loopy_dist.engine.request import Request, RunOptions
 from loopy_dist.engine.run_store import RunStore
+from loopy_dist.engine.saved_graph import confirm_graph
 from loopy_dist.engine.selection import Selection
 from loopy_dist.engine.site import Site
 from loopy_dist.engine.sizing import Capacity, Sizing
@@ -44,9 +45,10 @@ class Launch:
         max_sweeps = optional_whole_number("max_sweeps", options.max_sweeps, 1)
         self._max_sweeps = max_sweeps or DEFAULT_MAX_SWEEPS
         self._wants_check = options.check
+        self._rows = rows_of_graph(request.graph)
+        confirm_graph(self._rows)
         self._selection = Selection.of(request.graph, options.local)
         self._selected = self._selection.selected if self._selection else None
-        self._rows = rows_of_graph(request.graph)
         identity = {
             "kind": request.kind,
             "graph": asdict(self._rows.census),
@@ -107,6 +109,7 @@ class Launch:
             if self._selection and ledger.is_new:
                 store.write_nodes(self._selection.labels, self._selection.rows)
             rows = self._site.shared_rows(self._rows, f"scratch/{lease.token}/graph/")
+            confirm_graph(self._rows)
             if check is not None:
                 check = replace(check, matrix=replace(check.matrix, rows=rows))
             assigned: Any = work and replace(work, matrix=replace(work.matrix, rows=rows))
@@ -130,7 +133,8 @@ class Launch:
 
     def _has_check(self) -> bool:
         with suppress(DamagedStoreError):
-            return self._store.read("check") is not None
+            totals = self._store.read("check")
+            return totals is not None and self._request.is_same_check(totals)
         return False
 
     def _local_point_bytes(self, work: MessagePassing) -> int:

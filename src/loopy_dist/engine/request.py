@@ -28,6 +28,8 @@ class Request:
     resolve: Callable[[Fits, np.ndarray | None], Settings]
     work: Callable[[Settings, np.ndarray | None], MessagePassing | MapReduce]
     check: Callable[[Settings, np.ndarray | None], MapReduce]
+    # Whether a stored check's totals answer this call. Its options are not in `arguments`.
+    is_same_check: Callable[[Arrays], bool] = lambda totals: True
 
 
 @dataclass(frozen=True)

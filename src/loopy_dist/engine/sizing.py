@@ -66,7 +66,7 @@ def size_job(demand: Demand, capacity: Capacity, points: int, blocks: int | None
 
 def least_memory(demand: Demand) -> float:
     """Roughly what the job needs in all, for a refusal's message."""
-    return max(demand.plan_bytes + 2 * demand.state_bytes, demand.indivisible_bytes)
+    return demand.plan_bytes + 2 * demand.state_bytes + demand.indivisible_bytes
 
 
 def _block_counts(demand: Demand, capacity: Capacity, points: int) -> Iterator[int]:

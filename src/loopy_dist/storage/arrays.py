@@ -8,7 +8,7 @@ import numpy as np
 import zarr
 from zarr.abc.store import Store
 from zarr.codecs import Crc32cCodec
-from zarr.storage import WrapperStore
+from zarr.storage import StorePath, WrapperStore
 
 from loopy_dist.errors import DamagedStoreError
 from loopy_dist.storage.location import Location
@@ -36,12 +36,14 @@ def create_array(
 
 
 def write_chunks(location: Location, name: str, selection: Any, values: np.ndarray) -> None:
-    """Write an orthogonal selection. It must cover whole chunks if others write at once."""
+    """Write an orthogonal selection. It must cover whole chunks."""
+    with _reporting_damage(location, name, TypeError):
+        stored = zarr.open_array(_NoMissingKeys(location.store), path=name, mode="r", zarr_format=3)
     with location.reaching():
-        stored = zarr.open_array(location.store, path=name, mode="r+", zarr_format=3)
         # zarr leaves out a chunk of fill values by default, and it would look lost.
         metadata: Any = stored.metadata
-        whole = zarr.AsyncArray(metadata, stored.store_path, {"write_empty_chunks": True})
+        path = StorePath(_NoOldChunks(location.store), name)
+        whole = zarr.AsyncArray(metadata, path, {"write_empty_chunks": True})
         zarr.Array(whole).set_orthogonal_selection(selection, values)
 
 
@@ -66,13 +68,20 @@ class _NoMissingKeys(WrapperStore[Store]):
         return found
 
 
+class _NoOldChunks(WrapperStore[Store]):
+    """zarr may read a chunk before it replaces all of it, and would fail on a damaged one."""
+
+    async def get(self, key: str, *args: Any, **kwargs: Any) -> None:
+        return None
+
+
 class StoredArray:
     """An array that stays in its store. Slicing and ``numpy.asarray`` read it."""
 
     def __init__(self, location: Location, name: str) -> None:
-        self._location, self._name = location, f"{name} in {location}"
+        self._location, self._name = location, name
         store = _NoMissingKeys(location.store)
-        with self._reading(TypeError):
+        with _reporting_damage(location, name, TypeError):
             self._array = zarr.open_array(store, path=name, mode="r", zarr_format=3)
         self.shape: tuple[int, ...] = self._array.shape
         self.chunks: tuple[int, ...] = self._array.chunks
@@ -83,22 +92,23 @@ class StoredArray:
         return self.shape[0]
 
     def __repr__(self) -> str:
-        return f"<{self._name}: shape {self.shape}, {self.dtype}>"
+        return f"<{self._name} in {self._location}: shape {self.shape}, {self.dtype}>"
 
     def __getitem__(self, selection: Any) -> Any:
-        with self._reading(RuntimeError):
+        with _reporting_damage(self._location, self._name, RuntimeError):
             return self._array[selection]
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.asarray(self[...], dtype=dtype)
 
-    @contextmanager
-    def _reading(self, symptom: type[Exception]) -> Iterator[None]:
-        with self._location.reaching():
-            try:
-                yield
-            except (KeyError, ValueError, symptom) as error:
-                raise DamagedStoreError(
-                    f"{self._name} is damaged ({self._location.redact(str(error))}): restore the "
-                    "store from a copy, or make it again"
-                ) from None
+
+@contextmanager
+def _reporting_damage(location: Location, name: str, symptom: type[Exception]) -> Iterator[None]:
+    with location.reaching():
+        try:
+            yield
+        except (KeyError, ValueError, symptom) as error:
+            raise DamagedStoreError(
+                f"{name} in {location} is damaged ({location.redact(str(error))}): restore the "
+                "store from a copy, or make it again"
+            ) from None
