@@ -17,6 +17,7 @@ set -euo pipefail
 if ((SLURM_JOB_NUM_NODES > 1)); then
     : "${INTERFACE:?name the network interface that joins the nodes, such as INTERFACE=ib0}"
 fi
+: "${SLURM_MEM_PER_CPU:?ask for memory with --mem-per-cpu, which sets the limit of each worker}"
 private=$(mktemp -d "$PWD/.loopy-dist-$SLURM_JOB_ID-XXXX")
 trap 'kill $(jobs -p) 2>/dev/null || true; rm -rf "$private"' EXIT
 
