@@ -69,7 +69,8 @@ def test_tasks_and_workers_change_nothing(processes, monkeypatch):
 
 
 def test_the_check_is_independent():
-    result = ld.percolation(nx.karate_club_graph(), [0.2, 0.4], realizations=400, check=True)
+    options = {"method": "simulation", "realizations": 400, "check": True}
+    result = ld.percolation(nx.karate_club_graph(), [0.2, 0.4], **options)
     gap = np.abs(result.giant_fraction - result.check.giant_fraction)
     assert (gap > 1e-9).all() and (gap < 6 * result.stderr).all()
 
