@@ -272,3 +272,19 @@ def test_the_expected_error_is_of_the_right_size(graph, size):
     measured = error(found.density, ld.spectral_density(graph, x, eta=0.05, method="exact").density)
     assert measured / 3 < RegionAnalysis(problem, size).expected_error < 3 * measured
     assert RegionAnalysis(problem, len(graph.nodes)).expected_error == 0
+
+
+@pytest.mark.parametrize(
+    "graph",
+    [
+        nx.gnm_random_graph(1500, 22_000, seed=0),
+        nx.cartesian_product(nx.gnm_random_graph(5000, 7500, seed=0), nx.path_graph(2)),
+    ],
+    ids=["a lone eigenvalue", "chordless loops"],
+)
+def test_the_expected_error_does_not_hide_a_miss(graph):
+    laplacian, x = ld.read_graph(nx.laplacian_matrix(graph)), np.linspace(-4, 8, 48)
+    found = ld.spectral_density(laplacian, x, eta=0.05, method="regions")
+    truth = ld.spectral_density(laplacian, x, eta=0.05, vectors=256)
+    problem = Problem(operator(laplacian), x + 0.05j, 1e-3, 0, None)
+    assert RegionAnalysis(problem).expected_error > error(found.density, truth.density) / 2 > 0.005

@@ -1,7 +1,8 @@
 """A guess at the error of a cut, from the graph's structure. The constants are fitted.
 
-Message passing loses the loops that cross between regions, which shows in three ways. Long loops
+Message passing loses the loops that cross between regions, which shows in four ways. Long loops
 fix where the single eigenvalues lie, so the exact density has a grain that regions smooth away.
+They also make lone eigenvalues, such as a Laplacian's 0, which matter on a grid with few others.
 Where regions meet along a surface, as in a mesh, many loops are broken in the same way and their
 errors add up, unless disorder puts them out of step. And a loop of four edges counts anywhere.
 """
@@ -14,6 +15,7 @@ from loopy_dist.spectra.regions.cut import Cutter
 from loopy_dist.spectra.regions.ordered import Regions, starts
 
 _SAMPLES = 400
+_POINTS = 200
 _HUB = 200
 _SURFACE = 20  # common nodes of two regions that count as a whole surface
 
@@ -25,21 +27,45 @@ def expected_error(cutter: Cutter, regions: Regions, z: np.ndarray) -> float:
     strength = squares @ np.ones(cutter.size)
     linked = strength > 0
     sharpness = float(np.sqrt(np.median(strength[linked]))) if linked.any() else 0.0
-    grain = sharpness / cutter.size
+    lone = _share_of_one_eigenvalue(cutter.diagonal, eta * np.sqrt(strength), z)
+    grain = max(sharpness / cutter.size, lone)
     order = _regularity(strength, squares @ strength, cutter.diagonal / eta)
     surfaces = 0.08 * order * _share_on_surfaces(regions, rows)
     loops = 0.14 * weight_of_broken_loops(cutter, regions, strength, eta)
     return float(np.clip(np.hypot(grain, np.sqrt(sharpness) * max(surfaces, loops)), 1e-6, 1))
 
 
+def _share_of_one_eigenvalue(diagonal: np.ndarray, spread: np.ndarray, z: np.ndarray) -> float:
+    """Of the density on the grid, at most.
+
+    Each node's own density is taken as flat over ``spread`` about its diagonal entry. That is too
+    narrow, so that a grid near a band's edge is not credited with eigenvalues that it may lack.
+    """
+    random = np.random.default_rng(0)
+    sample = random.integers(len(diagonal), size=5 * _SAMPLES)
+    z = random.permutation(z)[:_POINTS, None]
+    width = np.maximum(spread[sample], z.imag)
+    left = diagonal[sample] - width / 2 - z.real
+    angle = np.arctan2(width * z.imag, z.imag**2 + left * (left + width))
+    others = len(diagonal) * (angle / width).mean(axis=1).sum()
+    one = -(1 / (z - z.real.T)).imag.sum(axis=0).min()
+    return float(one / (one + others))
+
+
 def _regularity(strength: np.ndarray, around: np.ndarray, diagonal: np.ndarray) -> float:
     """Near 1 if the nodes are all alike, or fall into a few kinds as in a crystal."""
     mean = max(strength.mean(), 1e-300)
-    spread = strength.std() / mean + 0.5 * diagonal.std() / np.sqrt(mean)
     sample = np.random.default_rng(0).integers(len(strength), size=5 * _SAMPLES)
+    spread = _bulk_deviation(strength[sample]) / mean
+    spread += 0.5 * _bulk_deviation(diagonal[sample]) / np.sqrt(mean)
     traits = np.array([strength[sample] / mean, around[sample] / mean / mean, diagonal[sample]])
     _, kinds = np.unique(traits.round(2), axis=1, return_counts=True)
     return max(np.exp(-4 * spread), float(kinds @ kinds) / len(sample) ** 2, 0.05)
+
+
+def _bulk_deviation(values: np.ndarray) -> float:
+    """A few hubs do not make a mesh irregular."""
+    return float(values.clip(*np.quantile(values, [0.01, 0.99])).std())
 
 
 def _share_on_surfaces(regions: Regions, rows: sp.csr_array) -> float:

@@ -12,6 +12,7 @@ from loopy_dist.spectra.regions.ordered import Regions
 
 _WALKS = 20_000
 _IN_STEP = 3.5  # loops among nodes of one degree, as in a lattice, err in the same direction
+_CHORDLESS = 5.0  # with a chord, the cliques that stay whole already hold most of a loop's effect
 
 
 def weight_of_broken_loops(
@@ -28,7 +29,10 @@ def weight_of_broken_loops(
     detuning = (cutter.diagonal[loops] - cutter.diagonal[loops[0]]) / eta
     terms = (weights / np.sqrt(1 + strength[loops] + detuning**2)).prod(axis=0)
     degrees = degree[loops]
-    terms *= np.where((degrees == degrees[0]).all(axis=0), _IN_STEP, 1)
+    is_chordless = (_entries(rows, loops[:2], loops[2:]) == 0).all(axis=0)
+    terms *= np.select(
+        [is_chordless, (degrees == degrees[0]).all(axis=0)], [_CHORDLESS, _IN_STEP], 1
+    )
     # A walk can find a loop from any of its nodes, in either direction.
     turns = 1 / np.roll(degrees, 1, axis=0) + 1 / np.roll(degrees, -1, axis=0)
     chance = (turns / degrees**2).sum(axis=0)
