@@ -23,6 +23,9 @@ def test_replaced_before_the_run(path, store):
     with pytest.raises(ld.InputError, match="replaced"):
         ld.percolation(graph, 0.6, store=store)
     assert not store.exists()
+    for name in ("matrix", "nodes"):
+        with pytest.raises(ld.InputError, match="replaced"):
+            getattr(graph, name)
 
 
 @pytest.mark.parametrize("task", ["survey_block", "plan_block", "_run_task"])

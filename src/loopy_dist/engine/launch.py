@@ -21,7 +21,6 @@ from loopy_dist.engine.memory import local_memory_limit
 from loopy_dist.engine.model import Cut, Demand, MessagePassing
 from loopy_dist.engine.request import Request, RunOptions
 from loopy_dist.engine.run_store import RunStore
-from loopy_dist.engine.saved_graph import confirm_graph
 from loopy_dist.engine.selection import Selection
 from loopy_dist.engine.site import Site
 from loopy_dist.engine.sizing import Capacity, Sizing
@@ -46,7 +45,6 @@ class Launch:
         self._max_sweeps = max_sweeps or DEFAULT_MAX_SWEEPS
         self._wants_check = options.check
         self._rows = rows_of_graph(request.graph)
-        confirm_graph(self._rows)
         self._selection = Selection.of(request.graph, options.local)
         self._selected = self._selection.selected if self._selection else None
         identity = {
@@ -109,7 +107,6 @@ class Launch:
             if self._selection and ledger.is_new:
                 store.write_nodes(self._selection.labels, self._selection.rows)
             rows = self._site.shared_rows(self._rows, f"scratch/{lease.token}/graph/")
-            confirm_graph(self._rows)
             if check is not None:
                 check = replace(check, matrix=replace(check.matrix, rows=rows))
             assigned: Any = work and replace(work, matrix=replace(work.matrix, rows=rows))

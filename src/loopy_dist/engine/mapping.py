@@ -13,7 +13,6 @@ import xxhash
 from loopy_dist import __version__
 from loopy_dist.engine.cache import RunCache, cache_of, forget_runs
 from loopy_dist.engine.direct import Findings, MapReduce
-from loopy_dist.engine.saved_graph import reading_graph
 from loopy_dist.engine.workers import Call, Worker, WorkerLost, Workers
 from loopy_dist.errors import DamagedStoreError, RunError
 from loopy_dist.storage.location import Location
@@ -95,12 +94,6 @@ def _run_task(
     token: str, work: MapReduce, seats: int, task: Callable[[Any, Any], Arrays], item: Any
 ) -> Arrays:
     cache = cache_of(token) or RunCache()
-    prepared = cache.once("prepared", lambda: _prepare(work))
+    prepared = cache.once("prepared", lambda: work.prepare(work.matrix.whole()))
     with cache.once("seats", lambda: threading.Semaphore(seats)):  # Dask would fill every thread
         return task(prepared, item)
-
-
-def _prepare(work: MapReduce) -> Any:
-    with reading_graph(work.matrix.rows):
-        whole = work.matrix.whole()
-    return work.prepare(whole)

@@ -13,7 +13,6 @@ from loopy_dist.engine.job import Job, Lost
 from loopy_dist.engine.model import Block, Facts
 from loopy_dist.engine.plans import save_plan, save_routes
 from loopy_dist.engine.run_store import RunStore
-from loopy_dist.engine.saved_graph import confirm_graph, reading_graph
 from loopy_dist.engine.workers import Call, Workers
 from loopy_dist.errors import DamagedStoreError
 from loopy_dist.storage.records import Arrays, decode, encode, read_record, write_record
@@ -64,8 +63,7 @@ def survey_block(job: Job, index: int) -> np.ndarray | Lost:
     """The first pass. Returns the bytes of its letter to each block."""
     if cache_of(job.token) is None:
         return Lost("the run has ended")
-    with reading_graph(job.matrix.rows):
-        draft = job.model.survey(_block(job, index))
+    draft = job.model.survey(_block(job, index))
     key = job.key(f"drafts/letters-{index}")
     sizes, sections = np.zeros(job.blocks, np.int64), [np.zeros(0, np.uint8)]
     for receiver in sorted(draft.letters):
@@ -81,7 +79,6 @@ def plan_block(job: Job, index: int) -> _Planned | Lost:
     cache = cache_of(job.token)
     if cache is None:
         return Lost("the run has ended")
-    confirm_graph(job.matrix.rows)
     block = _block(job, index)
     if job.blocks == 1:
         draft = job.model.survey(block)
@@ -95,7 +92,6 @@ def plan_block(job: Job, index: int) -> _Planned | Lost:
             return Lost(str(error), plan=True)
     plan = job.model.plan(block, own, letters)
     del own, letters
-    confirm_graph(job.matrix.rows)
     facts = {name: float(value) for name, value in plan.facts.items()}
     save_plan(job, index, replace(plan, facts=facts))
     return _Planned(np.diff(plan.sends.start), np.diff(plan.receives.start), facts)

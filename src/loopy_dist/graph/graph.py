@@ -21,7 +21,7 @@ from loopy_dist.graph.rows import (
     compact_csr,
     store_rows,
 )
-from loopy_dist.storage.arrays import StoredArray, write_array
+from loopy_dist.storage.arrays import write_array
 from loopy_dist.storage.documents import read_root, write_root
 from loopy_dist.storage.location import Location
 from loopy_dist.storage.publishing import new_store
@@ -106,7 +106,7 @@ def open_graph(location: Location) -> Graph:
         rows, encoding = StoredRows(location, "", Census(**root["census"])), root["labels"]
     except (KeyError, TypeError) as error:
         raise DamagedStoreError(f"zarr.json in {location} is damaged: {error}") from None
-    return Graph(rows, lambda: decode_labels(StoredArray(location, "nodes")[:], encoding))
+    return Graph(rows, lambda: decode_labels(rows.read("nodes"), encoding))
 
 
 def rows_of_graph(graph: Graph) -> Rows:

@@ -1,5 +1,7 @@
 """A graph's rows, from memory or from a store, behind one interface."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -9,7 +11,9 @@ import scipy.sparse as sp
 import xxhash
 from scipy.sparse.csgraph import connected_components
 
+from loopy_dist.errors import InputError
 from loopy_dist.storage.arrays import StoredArray, write_array
+from loopy_dist.storage.documents import read_root
 from loopy_dist.storage.location import Location
 
 CHUNK = 1 << 20
@@ -102,23 +106,31 @@ class StoredRows:
 
     @cached_property
     def indptr(self) -> np.ndarray:
-        return self._array("indptr")[:]
+        return self.read("indptr")
 
     @cached_property
     def diagonal(self) -> np.ndarray:
-        return self._array("diagonal")[:]
+        return self.read("diagonal")
 
     @cached_property
     def strength(self) -> np.ndarray:
-        return self._array("strength")[:]
+        return self.read("strength")
 
     def whole(self) -> sp.csr_array:
-        indices, data = self._array("indices")[:], self._array("data")[:]
+        indices, data = self.read("indices"), self.read("data")
         return compact_csr(data, indices, self.indptr, self.size)
 
     def take(self, nodes: np.ndarray) -> sp.csr_array:
         if len(nodes) == self.size:
             return self.whole()
+        with self._unchanged():
+            return self._some_rows(nodes)
+
+    def read(self, name: str) -> np.ndarray:
+        with self._unchanged():
+            return self._array(name)[:]
+
+    def _some_rows(self, nodes: np.ndarray) -> sp.csr_array:
         first, last = self.indptr[nodes], self.indptr[nodes + 1]
         indptr = np.concatenate([[0], np.cumsum(last - first)])
         indices, data = np.empty(indptr[-1], np.int32), np.empty(indptr[-1])
@@ -134,6 +146,20 @@ class StoredRows:
                 data[target] = stored_data[low:high][inside]
                 filled = target.stop
         return compact_csr(data, indices, indptr, self.size)
+
+    @contextmanager
+    def _unchanged(self) -> Iterator[None]:
+        """Around a read: another graph may have been saved here since this one was opened."""
+        try:
+            yield
+        finally:
+            if not self.prefix:  # with one, it is a run's own copy
+                census = (read_root(self.location) or {}).get("census", {})
+                if census.get("fingerprint") != self.census.fingerprint:
+                    raise InputError(
+                        f"the graph in {self.location} has been replaced or removed since it was "
+                        "opened: put it back, or read it again and start a new run"
+                    )
 
     def _array(self, name: str) -> StoredArray:
         return StoredArray(self.location, self.prefix + name)
