@@ -3,7 +3,7 @@
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -18,6 +18,8 @@ def check_file(path: str | os.PathLike[str], overwrite: bool) -> Path:
         file = Path(os.path.realpath(os.path.expanduser(path)))
         if not file.parent.is_dir():
             raise InputError(f"cannot write {path}: there is no folder {file.parent}")
+        with suppress(FileNotFoundError):
+            file.stat()  # `exists` may hide that the name is too long
         if file.exists() and not file.is_file():
             raise InputError(f"{path} exists and is not a plain file: choose another path")
         if file.exists() and not overwrite:

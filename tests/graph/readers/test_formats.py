@@ -219,4 +219,4 @@ def test_public_files_give_their_counts(data):
 
 @pytest.mark.parametrize("name", ["formats/lund_a.mtx", "graphs/hmatrix.512.mtx"])
 def test_public_matrices_equal_scipys_reading(data, name):
-    assert (read_graph(data / name).matrix != scipy.io.mmread(data / name)).nnz == 0
+    assert (read_graph(data / name).matrix != scipy.io.mmread(data / name, spmatrix=False)).nnz == 0

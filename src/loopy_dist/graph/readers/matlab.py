@@ -47,7 +47,7 @@ def _version_4(data: bytes) -> dict[str, Any]:
 
     try:
         with warnings.catch_warnings(action="error"):
-            variables = loadmat(io.BytesIO(data))
+            variables = loadmat(io.BytesIO(data), spmatrix=False)
     except (MatReadError, Warning, OSError, MemoryError) as error:
         raise ValueError(error) from None
     return {name: value for name, value in variables.items() if not name.startswith("__")}
