@@ -76,6 +76,23 @@ def test_a_signal_leaves_a_run_that_can_resume(number, flags):
     assert ld.Run("run.zarr").status()["state"] == "interrupted"
 
 
+def test_a_task_that_does_not_end_is_abandoned():
+    program = (
+        "import os, signal, threading\n"
+        "from loopy_dist.cli import exits, main\n"
+        "from loopy_dist.engine import planning\n"
+        "exits._GRACE_SECONDS = 0.2\n"
+        "def plan_block(*_):\n"
+        "    os.kill(os.getpid(), signal.SIGTERM)\n"
+        "    threading.Event().wait()\n"
+        "planning.plan_block = plan_block\n"
+        "main('spectrum karate.txt -r 0 --store run.zarr'.split())"
+    )
+    ended = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert ended.returncode == 1 and "Interrupted" in ended.stderr
+    assert ld.Run("run.zarr").status()["state"] == "interrupted"
+
+
 def test_workers_listen_on_loopback_only_and_end_with_a_cancelled_run():
     with started(f"{ENDLESS} --workers 2 --memory-limit 2GB") as process:
         wait_until_sweeping(process)

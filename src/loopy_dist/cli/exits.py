@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,6 +18,8 @@ BAD_INPUT = 2
 NOT_CONVERGED = 3
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_GRACE_SECONDS = 20  # a compiled kernel cannot be interrupted, and may run for hours
+_INTERRUPTED = "Interrupted. With --store, the same command carries on from here."
 
 
 class Program(click.Group):
@@ -36,17 +39,20 @@ class Program(click.Group):
             except MemoryError as error:
                 _end(FAILED, f"Error: out of memory. {error}")
             except KeyboardInterrupt:
-                _end(FAILED, "Interrupted. With --store, the same command carries on from here.")
+                _end(FAILED, _INTERRUPTED)
 
 
 @contextmanager
 def _stoppable() -> Iterator[None]:
     """SIGTERM, which batch systems send, acts as Ctrl-C. A second signal kills at once."""
+    deadline = threading.Timer(_GRACE_SECONDS, _abandon)
+    deadline.daemon = True
 
     def stop(*_: Any) -> None:
         for number in before:
             signal.signal(number, signal.SIG_DFL)
         before.clear()
+        deadline.start()
         raise KeyboardInterrupt
 
     before = {
@@ -57,8 +63,14 @@ def _stoppable() -> Iterator[None]:
     try:
         yield
     finally:
+        deadline.cancel()
         for number, handler in before.items():
             signal.signal(number, handler)
+
+
+def _abandon() -> NoReturn:
+    click.echo(_INTERRUPTED, err=True)
+    os._exit(FAILED)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
