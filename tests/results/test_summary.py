@@ -64,7 +64,31 @@ def test_percolation_pictures_share_their_second_scale():
     for ax in (left, left, other):
         examples.percolation().plot(ax)
     assert [len(ax.lines) for ax in figure.axes[2:]] == [4, 2]
-    assert 6 <= figure.axes[2].get_ylim()[1] < 7
+    assert 6 <= figure.axes[2].get_ylim()[1] < 8
+
+
+def test_shared_axes_list_each_mark_once_and_leave_the_title_free():
+    ax = Figure().add_subplot(title="A network")
+    for _ in range(2):
+        examples.percolation().plot(ax)
+    labels = [text.get_text().split(",")[0] for text in ax.get_legend().get_texts()]
+    assert labels == ["neighborhoods", "check: simulation", "not converged", "neighborhoods"]
+    ax.figure.draw_without_rendering()
+    assert not ax.get_legend().get_window_extent().overlaps(ax.title.get_window_extent())
+
+
+def test_a_size_near_the_threshold_does_not_flatten_the_others():
+    result = examples.percolation()
+    assert result.plot(Figure().add_subplot()).figure.axes[1].get_yscale() == "linear"
+    result.mean_cluster_size[2] = 1e4
+    assert result.plot(Figure().add_subplot()).figure.axes[1].get_yscale() == "symlog"
+
+
+def test_a_flat_density_is_clear_of_the_frame():
+    result = examples.spectrum()
+    result.density[:] = result.check.density[:] = 1
+    result.check.stderr[:] = 1e-6
+    assert result.plot(Figure().add_subplot()).get_ylim() == pytest.approx((0, 1.05), abs=1e-3)
 
 
 def test_a_figure_is_not_an_axes():

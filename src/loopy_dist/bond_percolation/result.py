@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 _NOISE_LIMIT = 4  # standard errors, at the worst point of the grid
 _SIZE_AXES = "mean cluster size"
+_LARGEST_LINEAR_SIZE = 100  # one point near the threshold can have any size
+_HEADROOM = 0.25  # above both curves, for the legend
 
 
 class Percolation(Result):
@@ -80,10 +82,13 @@ class Percolation(Result):
             drawing.draw_check(ax, self.p, check.giant_fraction, check.stderr, name)
             drawing.draw_check(right, self.p, check.mean_cluster_size, stderr, name, linestyle="--")
         drawing.mark_unconverged(ax, self.p, giant, self.converged)
-        ax.set(xlabel="edge probability p", ylabel="giant fraction S (solid)", ylim=(0, 1.02))
+        ax.set(xlabel="edge probability p", ylabel="giant fraction S (solid)")
+        ax.set(ylim=(0, 1 + _HEADROOM), yticks=np.linspace(0, 1, 6))
         right.set_ylabel("mean cluster size ⟨s⟩ (dashed)")
-        right.set_ylim(bottom=0, auto=None)
-        ax.legend(fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
+        if right.dataLim.y1 > _LARGEST_LINEAR_SIZE:
+            right.set_yscale("symlog", linthresh=1)
+        drawing.start_at_zero(right)
+        ax.legend(fontsize="small", loc="upper left", frameon=False)
         return ax
 
     @classmethod
@@ -162,5 +167,6 @@ def _size_axes(ax: "Axes") -> Any:
         if twin.get_gid() == f"{_SIZE_AXES} {id(ax)}":
             return twin
     twin = ax.twinx()
+    twin.set_ymargin(_HEADROOM)
     twin.set_gid(f"{_SIZE_AXES} {id(ax)}")
     return twin

@@ -43,10 +43,10 @@ def run_demo(plot: str | None, overwrite: bool) -> None:
         left.legend()
         right.legend()
     click.echo(f"The picture is in {plot}. Errors, summed over the grid:\n")
-    click.echo("       spectrum  giant cluster")
+    click.echo("       spectrum  giant fraction")
     for r in _ORDERS:
         click.echo(
-            f"r = {r}{_error(densities[r], exact):10.1%}{_error(giants[r], simulated):15.1%}"
+            f"r = {r}{_error(densities[r], exact):10.1%}{_error(giants[r], simulated):16.1%}"
         )
 
 

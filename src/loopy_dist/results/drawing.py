@@ -57,6 +57,7 @@ def draw_check(
 ) -> None:
     style |= {"color": "0.25", "linewidth": 0.8, "zorder": 1.5}
     draw_curve(ax, grid, values, stderr, f"check: {name}", **style)
+    _list_once(ax)
 
 
 def mark_unconverged(
@@ -64,3 +65,18 @@ def mark_unconverged(
 ) -> None:
     if not converged.all():
         ax.plot(grid[~converged], values[~converged], "x", color="red", label="not converged")
+        _list_once(ax)
+
+
+def start_at_zero(ax: "Axes") -> None:
+    """The scale still grows with later curves, and leaves room above a flat one."""
+    ax.update_datalim([(0, 0)], updatex=False)
+    ax.autoscale_view(scalex=False)
+    ax.set_ylim(bottom=0, auto=None)
+
+
+def _list_once(ax: "Axes") -> None:
+    """Keep the last line out of the legend if another result on these axes has listed its like."""
+    *earlier, last = ax.lines
+    if any(line.get_label() == last.get_label() for line in earlier):
+        last.set_label("_nolegend_")

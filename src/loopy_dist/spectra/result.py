@@ -61,7 +61,7 @@ class Spectrum(Result):
         drawing.mark_unconverged(ax, self.x, self.density, self.converged)
         ax.set_xlabel(f"{self.parameters['matrix'].replace('-', ' ')} eigenvalue x")
         ax.set_ylabel(f"spectral density ρ(x), η {summary.extent(self._required('eta'))}")
-        ax.set_ylim(bottom=0, auto=None)
+        drawing.start_at_zero(ax)
         ax.legend(fontsize="small")
         return ax
 
