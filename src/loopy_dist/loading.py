@@ -48,4 +48,4 @@ def load(
 
 
 def result_of(outcome: Outcome) -> Spectrum | Percolation:
-    return _CLASSES[outcome.kind].from_outcome(outcome)
+    return _CLASSES[outcome.kind]._from_outcome(outcome)

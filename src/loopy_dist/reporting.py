@@ -18,6 +18,10 @@ if log.level == logging.NOTSET:
     log.setLevel(logging.INFO)
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def format_bytes(count: float) -> str:
     for unit in ("B", "kB", "MB", "GB", "TB"):
         if count < 999.5:

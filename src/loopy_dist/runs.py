@@ -18,7 +18,7 @@ class Run:
     """The run in a store. Any process that can read the store can make one."""
 
     def __init__(
-        self, store: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None
+        self, store: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
     ) -> None:
         self._location = Location.parse(store, storage_options)
 
@@ -79,4 +79,4 @@ def submit(function: Callable[..., Any], graph: Any, *args: Any, **kwargs: Any) 
     if function is percolation:  # a check decides what `realizations` is for
         own["check"] = options.check
     detach(requests[function](**own), options)
-    return Run(options.store, options.storage_options)
+    return Run(options.store, storage_options=options.storage_options)

@@ -46,7 +46,7 @@ def spectrum(
         local={"local_resolvent": local},
         check=check,
     )
-    return ld.Spectrum.from_outcome(outcome)
+    return ld.Spectrum._from_outcome(outcome)
 
 
 def percolation(*, off=0.02, **flag_options):
@@ -79,4 +79,4 @@ def percolation(*, off=0.02, **flag_options):
         },
         check=check,
     )
-    return ld.Percolation.from_outcome(outcome)
+    return ld.Percolation._from_outcome(outcome)

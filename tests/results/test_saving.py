@@ -2,6 +2,7 @@ import json
 import shutil
 from pathlib import Path
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
@@ -183,3 +184,9 @@ def test_a_graph_of_format_version_1_still_opens():
     assert graph.nodes.tolist() == ["a", "b", "=c", "alone"]
     expected = [[3, 1, 0, 0], [1, 0, -2.5, 0], [0, -2.5, 0, 0], [0, 0, 0, 0]]
     assert graph.matrix.toarray().tolist() == expected
+
+
+def test_a_label_that_is_not_unicode(tmp_path):
+    with pytest.raises(ld.InputError, match="not valid Unicode"):
+        ld.read_graph(nx.Graph([("a", "b\udc80")])).save(tmp_path / "g.zarr")
+    assert not any(tmp_path.iterdir())

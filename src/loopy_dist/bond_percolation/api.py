@@ -129,7 +129,7 @@ def percolation(
     options = RunOptions(local, max_sweeps, check, progress, client, blocks, store, storage_options)
     outcome = execute(request, options)
     warn_of_other_giants(outcome)
-    return Percolation.from_outcome(outcome)
+    return Percolation._from_outcome(outcome)
 
 
 def percolation_request(

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from loopy_dist.engine.request import Outcome
+from loopy_dist.reporting import counted
 from loopy_dist.results import drawing, summary
 from loopy_dist.results.base import Result
 from loopy_dist.results.contents import Contents
@@ -120,7 +121,7 @@ class Percolation(Result):
         }
 
     def _problem_rows(self) -> summary.Rows:
-        return [("grid", f"{summary.counted(len(self.p), 'point')}, p {summary.extent(self.p)}")]
+        return [("grid", f"{counted(len(self.p), 'point')}, p {summary.extent(self.p)}")]
 
     def _summary(self) -> summary.Rows:
         rows = super()._summary()

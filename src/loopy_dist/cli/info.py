@@ -10,7 +10,7 @@ from loopy_dist.cli.reading import graph_of
 from loopy_dist.engine.request import Fits
 from loopy_dist.engine.running import local_fits
 from loopy_dist.engine.sizing import least_memory
-from loopy_dist.reporting import format_bytes, format_duration
+from loopy_dist.reporting import counted, format_bytes, format_duration
 from loopy_dist.results import summary
 from loopy_dist.spectra.api import spectral_density
 from loopy_dist.spectra.auto import predictions
@@ -58,10 +58,10 @@ def as_text(description: dict[str, Any]) -> str:
     spectrum = description["spectrum"]
     low, high = spectrum["range"]
     lines = [
-        ", ".join(summary.counted(description[f"{noun}s"], noun) for noun in _COUNTED),
+        ", ".join(counted(description[f"{noun}s"], noun) for noun in _COUNTED),
         "",
         f"Estimates for the {spectrum['matrix']} spectrum at "
-        f"{summary.counted(spectrum['points'], 'point')} from {low:.4g} to {high:.4g}, "
+        f"{counted(spectrum['points'], 'point')} from {low:.4g} to {high:.4g}, "
         f"eta = {spectrum['eta']:.3g}:",
         row("method", "on one core", "memory", "expected error", ""),
     ]

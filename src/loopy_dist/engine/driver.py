@@ -79,7 +79,7 @@ class Driver:
                 next_beat = time.monotonic() + BEAT_SECONDS
             is_finished = finished.wait(_WATCH_SECONDS)
             if watcher:
-                watcher(ledger.points_done, activity)
+                watcher(ledger.points_done, "" if is_finished else activity)
             if is_finished:
                 return
 

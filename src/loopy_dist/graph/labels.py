@@ -30,10 +30,13 @@ def encode_labels(labels: np.ndarray) -> tuple[np.ndarray, str]:
     """
     if labels.dtype.kind == "i":
         return labels, "integer"
-    if all(issubclass(kind, str) for kind in set(map(type, labels))):
-        return labels.astype(np.dtypes.StringDType()), "text"
-    texts = [json.dumps(label, default=_plain, ensure_ascii=False) for label in labels]
-    return np.array(texts, dtype=np.dtypes.StringDType()), "json"
+    try:
+        if all(issubclass(kind, str) for kind in set(map(type, labels))):
+            return labels.astype(np.dtypes.StringDType()), "text"
+        texts = [json.dumps(label, default=_plain, ensure_ascii=False) for label in labels]
+        return np.array(texts, dtype=np.dtypes.StringDType()), "json"
+    except UnicodeEncodeError as error:
+        raise InputError(f"the label {error.object!r} is not valid Unicode: rename it") from None
 
 
 def decode_labels(stored: np.ndarray, encoding: str) -> np.ndarray:

@@ -19,7 +19,7 @@ from loopy_dist.graph.readers.objects import (
     networkx_entries,
 )
 from loopy_dist.graph.readers.options import Limits, ReadOptions
-from loopy_dist.reporting import log
+from loopy_dist.reporting import counted, log
 from loopy_dist.storage.location import Location
 from loopy_dist.validation import one_of, positive_number
 
@@ -185,5 +185,5 @@ def _description(graph: Graph) -> str:
     loops = np.count_nonzero(matrix.diagonal())
     counts = {"node": matrix.shape[0], "edge": (matrix.nnz - loops) // 2}
     counts |= {"self-loop": loops} if loops else {}
-    parts = [f"{count:,} {noun}{'' if count == 1 else 's'}" for noun, count in counts.items()]
+    parts = [counted(count, noun) for noun, count in counts.items()]
     return ", ".join([*parts, "unweighted" if (matrix.data == 1).all() else "weighted"])

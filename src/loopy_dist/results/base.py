@@ -54,8 +54,7 @@ class Result(ABC):
         self.check: Any = type(self)(_contents.check) if _contents.check else None
 
     @classmethod
-    def from_outcome(cls, outcome: Outcome) -> Self:
-        """For the package's own use."""
+    def _from_outcome(cls, outcome: Outcome) -> Self:
         grid = {
             name: np.array(values, dtype=float)
             for name, values in outcome.settings.items()

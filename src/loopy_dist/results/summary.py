@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from loopy_dist.reporting import counted
+
 Rows = list[tuple[str, str]]
 
 _WIDTH = 100
@@ -31,10 +33,6 @@ def as_html(title: str, rows: Rows) -> str:
         for name, text in rows
     )
     return f"<table><caption {left}>{escape(title)}</caption>{lines}</table>"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def percent(fraction: float) -> str:

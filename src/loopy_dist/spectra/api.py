@@ -116,7 +116,7 @@ def spectral_density(
         seed=seed,
     )
     options = RunOptions(local, max_sweeps, check, progress, client, blocks, store, storage_options)
-    return Spectrum.from_outcome(execute(request, options))
+    return Spectrum._from_outcome(execute(request, options))
 
 
 def spectrum_request(

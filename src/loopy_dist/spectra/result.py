@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from loopy_dist.engine.request import Outcome
+from loopy_dist.reporting import counted
 from loopy_dist.results import drawing, summary
 from loopy_dist.results.base import Result
 from loopy_dist.results.contents import Contents, DerivedArray
@@ -105,7 +106,7 @@ class Spectrum(Result):
         x, eta = summary.extent(self.x), summary.extent(self._required("eta"))
         return [
             ("matrix", self.parameters["matrix"]),
-            ("grid", f"{summary.counted(len(self.x), 'point')}, x {x}, eta {eta}"),
+            ("grid", f"{counted(len(self.x), 'point')}, x {x}, eta {eta}"),
         ]
 
     def _check_rows(self, check: Self) -> summary.Rows:
@@ -125,7 +126,7 @@ class Spectrum(Result):
             positions = _positions(self._required("row"), check._required("row"))
             own = np.array([self.local_density[int(position)] for position in positions])
             error = _relative_error(own, check.local_density)
-            sample = summary.counted(len(positions), "sampled node")
+            sample = counted(len(positions), "sampled node")
             rows.append(("node error", f"{summary.percent(error)} on {sample}, solved one by one"))
         return rows
 
