@@ -20,7 +20,7 @@ from loopy_dist.spectra.problem import Problem
 from loopy_dist.spectra.regions.method import CUT_SECONDS_PER_EDGE, RegionAnalysis
 
 AIM = 0.01  # Σ|ρ − ρ_exact| / Σρ_exact
-_INSTANT = 4.0  # seconds within which the exact answer is taken, whatever else is faster
+_INSTANT = 2.5  # seconds within which the exact answer is taken, whatever else is faster
 _INSTANT_FOR_NODES = 60.0  # the same for per-node results, which regions get far less right
 _PATIENCE = 3600.0  # seconds beyond which a much faster method is taken though it misses the aim
 _MUCH_FASTER = 20
