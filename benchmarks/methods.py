@@ -5,6 +5,7 @@ python -m benchmarks.methods --data DIR [--kwant PYTHON] [--references DIR] [PAR
 picture   error against time on cond-mat, and regions against KPM as eta falls
 targets   regions against KPM at equal error on cond-mat, DBLP and a random graph of triangles
 defaults  method="auto" on every graph, against the other methods
+kinds     the error of regions and neighborhoods on networks and lattices, in total and per node
 
 Times are wall times on all cores, with planning and without compilation or reading.
 """
@@ -15,8 +16,10 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
+import networkx as nx
 import numpy as np
 import platformdirs
+import scipy.sparse as sp
 
 import loopy_dist as ld
 from benchmarks.harness import peak_bytes, print_table
@@ -159,6 +162,37 @@ def default_row(path: Path, references: Path) -> tuple[str, ...]:
     return path.name, *own, *cells, f"{default.seconds / fastest:.2f}"
 
 
+def kinds(arguments: argparse.Namespace) -> None:
+    def lattice(*sides: int) -> sp.csr_array:
+        return ld.read_graph(nx.grid_graph(sides)).matrix
+
+    disorder = sp.diags_array(np.random.default_rng(0).uniform(-2, 2, 200 * 200))
+    matrices = {
+        "cond-mat": read(arguments.data, "cond-mat.net").largest_component().matrix,
+        "random triangles, 6,000 nodes": triangle_graph(6000).matrix,
+        "square lattice, 200²": lattice(200, 200),
+        "the same, diagonal uniform in ±2": lattice(200, 200) + disorder,
+        "cubic lattice, 24³": lattice(24, 24, 24),
+    }
+    header = "matrix", "r = 1", "per node", "regions of 500", "per node", "seconds"
+    table(
+        "By kind of graph: the matrix as given, η = 0.05, 101 points on [−4, 8]",
+        (*header, "KPM", "seconds", "the default"),
+        ((name, *kind_row(Case(one, "adjacency", ADJACENCY_X))) for name, one in matrices.items()),
+    )
+
+
+def kind_row(case: Case) -> list[str]:
+    exact, cells = case.solve(method="exact", local=True)[0], []
+    for options in ({"r": 1}, {"region_size": 500}):
+        found = case.solve(local=True, **options)[0]
+        cells.append(percent(error_of(found.density, exact.density)))
+        cells.append(f"{error_of(found.local_density, exact.local_density):.0%}")
+    kpm, default = (case.trial(exact.density, method) for method in ("kpm", "auto"))
+    cells += [f"{case.solve(region_size=500)[1]:.2f}", percent(kpm.error), seconds(kpm)]
+    return [*cells, f"{default.method}: {percent(default.error)} in {seconds(default)} s"]
+
+
 def race(case: Case, reference: np.ndarray) -> tuple[Trial, Trial]:
     regions = case.trial(reference, "regions")
     return regions, quickest_kpm(case, reference, regions.error)
@@ -201,7 +235,7 @@ def table(title: str, header: tuple[str, ...], rows: Iterable[tuple[str, ...]]) 
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (targets, defaults, picture)}
+    parts = {part.__name__: part for part in (targets, defaults, kinds, picture)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

@@ -105,13 +105,19 @@ def speed(options):
         trials = []
         for _ in range(REPEATS):
             client.run(instrument)
+            start = time.process_time()
             wall = solve(graph, client=client, blocks=4, **job)[0]
-            trials.append((wall, sum(client.run(spent).values(), Counter())))
-    wall, own = min(trials, key=lambda trial: trial[0])
+            here = time.process_time() - start
+            trials.append((wall, here, sum(client.run(spent).values(), Counter())))
+    wall, here, own = min(trials, key=lambda trial: trial[0])
     inside = own["survey"] + own["plan"] + own["sweep"]
     rows += [
         ("4 blocks on 2 worker processes", f"{wall:.2f} s, {own['sweep calls']} sweep tasks"),
         ("of which outside the planning and sweep kernels", f"{1 - inside / (2 * wall):.0%}"),
+        (
+            "scheduler's and driver's processor time a task",
+            f"{1e3 * here / own['sweep calls']:.1f} ms",
+        ),
     ]
     print_table(("", "measured"), rows)
 
