@@ -8,8 +8,8 @@ import numpy as np
 from loopy_dist.errors import InputError
 from loopy_dist.graph.readers.body import Body
 from loopy_dist.graph.readers.cells import is_count, is_number
-from loopy_dist.graph.readers.heading import named_ends
-from loopy_dist.graph.readers.names import weight_name
+from loopy_dist.graph.readers.heading import named_ends, source_and_target
+from loopy_dist.graph.readers.names import names_weights, weight_name
 from loopy_dist.graph.readers.options import ReadOptions, listed, shown
 
 INDEX_NAMES = re.compile(r"|unnamed: ?[\d.]+|index|level_0|id|edge|edge_?id|#|no\.?", re.I)
@@ -31,7 +31,28 @@ def find_ends(body: Body, is_declared: bool, options: ReadOptions) -> tuple[int,
         return first, second
     if body.names is None:
         return (0, 1) if is_declared and body.width < 5 else _without_names(body, options)
-    return named_ends(body.names) or _with_unknown_names(body, body.names, options)
+    if (ends := named_ends(body.names)) is None:
+        return _with_unknown_names(body, body.names, options)
+    _check_earlier_columns(body.names, ends, options)
+    return ends
+
+
+def _check_earlier_columns(names: list[str], ends: tuple[int, int], options: ReadOptions) -> None:
+    """Nodes usually come first, and a later from and to, or x1 and x2, may only describe them."""
+    earlier = [
+        name
+        for name in names[: min(ends)]
+        if not (INDEX_NAMES.fullmatch(name) or TIME_NAMES.search(name) or names_weights([name]))
+    ]
+    if len(earlier) < 2:
+        return
+    if named_ends(earlier) != source_and_target(earlier) or not source_and_target(names):
+        raise _unclear(names)
+    options.notes.append(f"the nodes are in {listed(names[end] for end in ends)}")
+
+
+def _unclear(names: list[str]) -> InputError:
+    return InputError(f"it is unclear which of {listed(names)} are nodes; {NAME_THE_ENDS}")
 
 
 def _with_unknown_names(body: Body, names: list[str], options: ReadOptions) -> tuple[int, int]:
@@ -58,7 +79,7 @@ def _with_unknown_names(body: Body, names: list[str], options: ReadOptions) -> t
         is_unclear |= body.is_numeric(free[0]) != body.is_numeric(free[1])
         options.notes.append(f"the nodes are in {listed(names[k] for k in free[:2])}")
     if is_unclear or sum(map(body.is_numeric, free)) > 4:
-        raise InputError(f"it is unclear which of {listed(names)} are nodes; {NAME_THE_ENDS}")
+        raise _unclear(names)
     return free[0], free[1]
 
 

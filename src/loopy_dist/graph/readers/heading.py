@@ -1,6 +1,7 @@
 """Where an edge list's rows begin, and what its columns are called."""
 
 import re
+from itertools import product
 from typing import NamedTuple
 
 from loopy_dist.graph.readers.cells import is_count, is_number
@@ -9,7 +10,7 @@ from loopy_dist.graph.readers.names import names_weights
 from loopy_dist.graph.readers.options import ReadOptions, line_error, shown
 from loopy_dist.graph.readers.table import Table
 
-_NODE = r"(?:node|vertex|id|name|label|index|idx)*"
+_NODE = r"((?:node|vertex|id|name|label|index|idx)*)"
 _SOURCE = re.compile(rf"{_NODE}(?:source|src|from|origin|sender|ego){_NODE}")
 _TARGET = re.compile(rf"{_NODE}(?:target|tgt|trg|dst|dest|destination|to|receiver|alter){_NODE}")
 # These could be labels, so they find the ends in a header but do not prove that a row is one.
@@ -67,20 +68,30 @@ def named_ends(names: list[str]) -> tuple[int, int] | None:
         if (match := _NUMBERED.fullmatch(name)) and match[1] not in ("v", "x", "col", "column")
     ]
     found = ((plain.index(a), plain.index(b)) for a, b in pairs if a in plain and b in plain)
-    return _source_and_target(names) or next(found, None)
+    return source_and_target(names) or min(found, key=max, default=None)
 
 
 def _plain(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
 
 
-def _source_and_target(names: list[str]) -> tuple[int, int] | None:
+def source_and_target(names: list[str]) -> tuple[int, int] | None:
+    """Of several pairs, the barest (source before source_label), the closest, and the first."""
     plain = [_plain(name[:100]) for name in names]
-    found = [
-        sorted((len(name), i) for i, name in enumerate(plain) if pattern.fullmatch(name))
+    sources, targets = (
+        {k: len(m[1] + m[2]) for k, name in enumerate(plain) if (m := pattern.fullmatch(name))}
         for pattern in (_SOURCE, _TARGET)
-    ]
-    return (found[0][0][1], found[1][0][1]) if all(found) else None
+    )
+    return min(
+        product(_barest(sources), _barest(targets)),
+        key=lambda ends: (abs(ends[0] - ends[1]), max(ends)),
+        default=None,
+    )
+
+
+def _barest(extra_letters: dict[int, int]) -> list[int]:
+    fewest = min(extra_letters.values(), default=0)
+    return [column for column, letters in extra_letters.items() if letters == fewest]
 
 
 def _is_asked_for(names: list[str], options: ReadOptions) -> bool:
@@ -95,7 +106,7 @@ def _header_row(rows: Rows, options: ReadOptions) -> int | None:
             break
         body = rows[index + 1 :]
         fits = not body or len(trimmed(row)) <= max(map(len, body)) or index == 0
-        is_named = _source_and_target(row) and not any(map(is_number, row))
+        is_named = source_and_target(row) and not any(map(is_number, row))
         if fits and (is_named or _is_asked_for(row, options)):
             labels = {word for later in body for word in later if word}
             if not any(labels.intersection(title[:2]) for title in rows[:index]):
@@ -158,7 +169,7 @@ def _are_qualified_ends(row: list[str]) -> bool:
         return False
     first, second = ({w.lower() for w in _WORDS.findall(name[:100])} for name in row[:2])
     differing = list(first ^ second)
-    return len(first) == len(second) and len(differing) == 2 and bool(_source_and_target(differing))
+    return len(first) == len(second) and len(differing) == 2 and bool(source_and_target(differing))
 
 
 def _are_default_names(row: list[str]) -> bool:
