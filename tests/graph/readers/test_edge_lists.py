@@ -97,6 +97,11 @@ SNAP = "# Directed graph (each unordered pair of nodes is saved once): x.txt\n"
         ("time,who,whom\n20,1,2\n20,2,3\n", PATH),
         ('"i","j","x"\n1,2,3\n', {(1, 2): 3}),
         ("Var1,Var2,Freq,\na,b,3,\nb,c,0,\n", {("a", "b"): 3}),
+        ("count,from,to\n3,a,b\n", {("a", "b"): 3}),
+        ("from,to,year,count\na,b,1999,3\n", {("a", "b"): 3}),
+        ("source,target,0\na,b,3\n", {("a", "b"): 3}),
+        ("# i j H(i,j)\n1 2 3\n", {(1, 2): 3}),
+        ("i,j,value (eV)\n1,2,3\n", {(1, 2): 3}),
         ("Von;Nach;Gewicht\na;b;0,5\nb;c;2\n", NAMED_WEIGHTED),
         ("1;2;0.500\n2;3;2\n", WEIGHTED),
         ("1 2 \u22124.5\n", {(1, 2): -4.5}),
@@ -165,6 +170,7 @@ def test_dialects(read, text, expected):
         ("1;2;950\n2;3;1.200\n", "line 2: the point .* is ambiguous"),
         ("i j re im\n1 2 .5 .5\n", "'im' makes the weights complex"),
         ("# weight a b\n5 1 2\n", "line 1: 'weight a b' is ambiguous"),
+        ("# a b year weight\n1 2 1999 5\n", "line 1: 'a b year weight' is ambiguous"),
         ("Id,Label\n1,a\n2,b\n", "table of nodes"),
         ("1,a\n2,b\nsource,target\n1,2\n", "line 3: a second table"),
         ("node1,node2,from,to\na,b,1999,2001\n", "unclear which"),
@@ -205,6 +211,9 @@ def test_refusals_name_the_file_the_line_and_the_cause(read, text, message):
         ("3\n1 2\n2 3\n", {"header": True}, PATH),
         ("from to\n", {"header": False}, {("from", "to"): 1}),
         ("# weight a b\n.5 1 2\n2 2 3\n", {"header": True}, WEIGHTED),
+        ("# a b year weight\n1 2 1999 .5\n2 3 1999 2\n", {"header": True}, WEIGHTED),
+        ("# a b year weight\n1 2 1999 .5\n2 3 1999 2\n", {"weight": "weight"}, WEIGHTED),
+        ("# my list of weights\n1 2 .5 1999\n2 3 2 1999\n", {"header": False}, WEIGHTED),
         ("i j re im\n1 2 .5 0\n2 3 2 0\n", {"weight": "re"}, WEIGHTED),
         ("0.5 1.5\n", {"format": "edgelist"}, {("0.5", "1.5"): 1}),
     ],
@@ -254,6 +263,15 @@ def test_one_line_says_what_was_read(read, capsys, text, said):
     read(text)
     output = capsys.readouterr()
     assert said in output.err and output.err.count("\n") == 1 and output.out == ""
+
+
+@pytest.mark.parametrize(
+    ("name", "cell", "message"),
+    [("Type", "Directed", "line 202: .*directed"), ("count", "3", "line 2: the weight is missing")],
+)
+def test_a_column_that_starts_empty_is_not_passed_over(read, name, cell, message):
+    with pytest.raises(InputError, match=message):
+        read(f"source,target,{name}\n" + "1,2,\n" * 200 + f"2,3,{cell}\n")
 
 
 def test_integers_of_every_length(read):

@@ -24,8 +24,16 @@ class Body:
     names: list[str] | None
     sample: Rows
 
+    def first_words(self, column: int) -> list[str]:
+        """Its first cells that are not empty, however far down they lie."""
+        if all(words := [row[column] for row in self.sample]):
+            return words
+        cells = self.table.column(column)
+        return cells[np.flatnonzero(cells.are_filled())[: len(words)]].words()
+
     def is_numeric(self, column: int) -> bool:
-        return 2 * sum(is_number(row[column]) for row in self.sample) > len(self.sample)
+        words = self.first_words(column)
+        return 2 * sum(map(is_number, words)) > len(words)
 
     def counts_rows(self, column: int) -> bool:
         words = [row[column] for row in self.sample]

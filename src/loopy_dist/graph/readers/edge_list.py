@@ -19,8 +19,9 @@ from loopy_dist.graph.readers.names import note_unused, number_nodes, weight_nam
 from loopy_dist.graph.readers.options import ReadOptions, line_error, shown
 from loopy_dist.graph.readers.stray_rows import check_first_row, refuse_later_header, refuse_markup
 
-_THIRD_NAMES = re.compile(
-    r"[2cx]|data|(v|x|col|column_?)[23]|[a-z]_?ij|counts?|freq(uency)?|strength|multiplicity", re.I
+_THIRD_NAMES = re.compile(r"[02cx]|data|(v|x|col|column_?)[23]", re.I)
+_AMOUNT_NAMES = re.compile(
+    r"[a-z][_({\[]*i,?j[)}\]]*|counts?|freq(uency)?|strength|multiplicity", re.I
 )
 _DIRECTED_NAMES = re.compile(r"(is_?)?directed", re.I)
 _UNDIRECTED = {"undirected", "mutual"}
@@ -81,7 +82,7 @@ def _directions(body: Body, ends: tuple[int, int]) -> np.ndarray | None:
     for column in (k for k in range(body.width) if k not in ends):
         is_flag = body.names and _DIRECTED_NAMES.fullmatch(body.names[column])
         yes, no = ({"true", "1"}, {"false", "0"}) if is_flag else ({"directed"}, _UNDIRECTED)
-        words = {row[column].lower() for row in body.sample} - {""}
+        words = set(map(str.lower, body.first_words(column)))
         if words and words <= yes | no:
             return np.array([word.lower() in yes for word in body.table.column(column).words()])
     return None
@@ -138,12 +139,14 @@ def _weight_column(body: Body, ends: tuple[int, int], options: ReadOptions) -> i
         if body.table.column(column).are_filled().any():
             return column
         options.notes.append(f"the column {shown(name)} is empty")
-    elif len(after) == 1 and _THIRD_NAMES.fullmatch(body.names[after[0]]):
-        return after[0] if body.is_numeric(after[0]) else None
     unused = [k for k in others if body.is_numeric(k) and not INDEX_NAMES.fullmatch(body.names[k])]
+    thirds = [k for k in unused if after == [k] and _THIRD_NAMES.fullmatch(body.names[k])]
+    amounts = [k for k in unused if _AMOUNT_NAMES.fullmatch(body.names[k])]
+    if len(likely := thirds or amounts) == 1:
+        return likely[0]
     if len(unused) == 1 and options.weight == "auto":
         # Whole numbers beside named nodes are more often years or kinds than weights.
-        are_whole = all(is_count(row[unused[0]]) for row in body.sample)
+        are_whole = all(map(is_count, body.first_words(unused[0])))
         is_plain = are_whole and (options.columns or named_ends(body.names))
         if not is_plain and not TIME_NAMES.search(name := body.names[unused[0]]):
             raise InputError(

@@ -205,12 +205,13 @@ def _commented_names(document: Document, options: ReadOptions) -> Heading | None
                 is_header = ends is not None and (separator != " " or abs(ends[0] - ends[1]) == 1)
                 if len(names) in width and (is_header or _is_asked_for(names, options)):
                     return Heading(0, names, comment.line, is_comment=True)
-                if len(names) in width and len(names) > 2 and names_weights(names[:2]):
-                    if options.header or options.columns:
+                # Without a header, only the third column would be read as weights.
+                if len(names) in width and len(names) > 2 and names_weights(names[:2] + names[3:]):
+                    if options.header or options.columns or options.weight in names:
                         return Heading(0, names, comment.line, is_comment=True)
                     raise line_error(
                         comment.line,
                         f"{shown(comment.text)} is ambiguous: pass header=True if it names the "
-                        "columns, or header=False if the first two hold the nodes",
+                        "columns, or header=False if they begin with two nodes and the weight",
                     )
     return None

@@ -34,6 +34,7 @@ _WEIGHT_NAMES = (
     "poids",
     "peso",
 )
+_LIKE_WEIGHT = re.compile(r"weights?(?![a-z])|^values? ?[(\[]", re.I)  # as in "value (eV)"
 _PUNCTUATED = re.compile(r"([\[({]*)-?\d+([\])}:;,]*)")
 _UNSEEN = "\xa0\u2007\u202f\u200b\u3000"
 
@@ -56,7 +57,7 @@ def weight_name(names: Collection[str], options: ReadOptions) -> str | None:
     for usual in _WEIGHT_NAMES:
         if (name := find_name(usual, names)) is not None:
             return name
-    similar = [name for name in names if re.search(r"weights?(?![a-z])", name, re.I)]
+    similar = list(filter(_LIKE_WEIGHT.search, names))
     if len(similar) > 1 and options.weight is not None:
         raise InputError(f"any of {listed(similar)} may hold the weights; choose with weight")
     return similar[0] if similar else None
