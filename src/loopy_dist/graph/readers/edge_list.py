@@ -143,6 +143,7 @@ def _weight_column(body: Body, ends: tuple[int, int], options: ReadOptions) -> i
     thirds = [k for k in unused if after == [k] and _THIRD_NAMES.fullmatch(body.names[k])]
     amounts = [k for k in unused if _AMOUNT_NAMES.fullmatch(body.names[k])]
     if len(likely := thirds or amounts) == 1:
+        note_unused([body.names[k] for k in unused if k not in likely], options)
         return likely[0]
     if len(unused) == 1 and options.weight == "auto":
         # Whole numbers beside named nodes are more often years or kinds than weights.

@@ -13,7 +13,7 @@ from loopy_dist.compiled.jit import kernel, step
 
 TAB, NEWLINE, SPACE, QUOTE, HASH, PERCENT, BACKTICK, ZERO, NINE = b'\t\n "#%`09'
 OPEN_ROUND, CLOSE_ROUND, OPEN_CURLY, CLOSE_CURLY = b"(){}"
-SLASH, BANG, QUERY, LETTER_A, LETTER_N, LETTER_Z = b"/!?ANZ"
+SLASH, BANG, QUERY, LETTER_A, LETTER_N, LETTER_Z, LOWER_E = b"/!?ANZe"
 LENGTH_BITS = 24
 LONGEST_CELL = (1 << LENGTH_BITS) - 1
 MOST_DIGITS = 19
@@ -268,6 +268,7 @@ def _cell_end(text: np.ndarray, start: int, separator: int, brackets: bool) -> t
             return position, brackets
         if is_number and _opens_remark(text, position):
             return position, brackets
+        is_number &= (byte < LETTER_A) | (byte | SPACE == LOWER_E)  # "12 Main St # 1" is a label
         # networkx writes tuples and dicts unquoted, with separators inside.
         if brackets and _opens_bracket(byte) and (position == start or text[position - 1] == SPACE):
             closing = _closing_bracket(text, position)
