@@ -71,6 +71,8 @@ XML_NODES = '<node id="1"/><node id="2"/><node id="3"/>'
             '<attvalue for="0" value="2"/></attvalues></edge></edges></graph></gexf>',
             WEIGHTED,
         ),
+        ("x", f'Creator "a"\n# c\ngraph [ {GML_NODES} edge [ source 1 target 2 ] ]', ISOLATED),
+        ("x", f"graph [ {GML_NODES} edge [ source 1 target 2 w NP.FLOAT64(1.0) ] ]", ISOLATED),
         ("x", ";a;b;c\na;0;5;0\nb;5;0;2\nc;0;2;0\n", WEIGHTED),
         ("x", '"a" "b" "c"\n"a" 0 5 0\n"b" 5 0 2\n"c" 0 2 0\n', WEIGHTED),
         ("x", "My matrix\n,a,b,c\na,0,5,0\nb,5,0,2\nc,0,2,0\n", WEIGHTED),
@@ -144,6 +146,8 @@ def test_matrices(read, name, text, expected):
         ("x", ",a,b,c\na,0,5,0\nb,5,0,2\n", "labelled matrix"),
         ("x", MARKET + "coordinate pattern symmetric\n4 4\n2 1\n3 2\n4 3\n", "line 2: .*ambiguous"),
         ("x", "0 1 0 0 0 1\n" * 7, "7 × 6"),
+        ("x", "0 2 0 1\n0 0 3 0\n1 0 0 4\n0 5 0 0\n", "line 1: .*not symmetric"),
+        ("x", "from,1,2,3,4,5\n" + "".join(f"{k},0,1,0,0,1\n" for k in range(6)), "same labels"),
         ("x.lgl", "# a\nb 1\nc 2\n", "LGL"),
         ("x.csv", "<!DOCTYPE html><html>", "web page"),
         ("x", '{"nodes": []}', "JSON"),
@@ -182,6 +186,11 @@ def test_arcs_among_edges_are_symmetrized_alone(read):
 def test_a_symmetric_pattern_reads_without_its_weights(read):
     text = MARKET + "coordinate real skew-symmetric\n3 3 2\n2 1 5\n3 2 0\n"
     assert np.array_equal(read(text, weight=None).matrix.toarray(), ISOLATED)
+
+
+def test_values_that_a_banner_promises_are_missed(read, capsys):
+    read(MARKET + "coordinate real symmetric\n3 3 2\n2 1\n3 2\n")
+    assert "unweighted; the banner promises values" in capsys.readouterr().err
 
 
 def test_declared_xml_encoding(read):

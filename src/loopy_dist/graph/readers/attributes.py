@@ -15,7 +15,7 @@ from loopy_dist.graph.readers.table import Table
 Attributes = dict[str, str]
 
 _NOT_DATA = {"id", "key", "label", "source", "target", "networkx_key", "Edge Id", "Edge Label"}
-_NUMPY_SCALAR = re.compile(r"\b(?:np|numpy)\.\w+\(([^()]*)\)")
+_NUMPY_SCALAR = re.compile(r"\b(?:np|numpy)\.\w+\(([^()]*)\)", re.I)  # capitals in GML
 _LONE_WEIGHT = re.compile(r"\{'weight': ([\w.+-]+)\}")
 _LONGEST_DICTIONARY = 100_000
 
@@ -98,6 +98,11 @@ def _literal(node: ast.expr | None) -> str:
     return str(node.value) if isinstance(node, ast.Constant) else ast.unparse(node) if node else ""
 
 
+def _plain_number(word: str) -> str:
+    """networkx writes numpy's scalars as np.float64(0.5), and float() would read 1_0 as 10."""
+    return (_NUMPY_SCALAR.sub(r"\1", word) if word.endswith(")") else word).replace("_", "?")
+
+
 def _attribute_weights(
     edges: list[Attributes], defaults: Attributes, lines: np.ndarray, options: ReadOptions
 ) -> np.ndarray | None:
@@ -109,7 +114,7 @@ def _attribute_weights(
         examples.update(attributes)
     names = [name for name in examples if name not in _NOT_DATA or name == options.weight]
     if (name := weight_name(names, options)) is None:
-        note_unused([name for name in names if is_number(examples[name])], options)
+        note_unused([name for name in names if is_number(_plain_number(examples[name]))], options)
         return None
     if name not in defaults and (lacking := sum(name not in attributes for attributes in edges)):
         options.notes.append(
@@ -119,7 +124,7 @@ def _attribute_weights(
     for index, attributes in enumerate(edges):
         word = attributes.get(name, default)
         try:
-            weights[index] = float(word.replace("_", "?"))
+            weights[index] = float(_plain_number(word))
         except ValueError:
             raise line_error(
                 lines[index],

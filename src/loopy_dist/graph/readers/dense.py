@@ -38,6 +38,11 @@ def without_title(table: Table) -> Table:
     return table.rows(start)
 
 
+def _has_corner(header: list[str]) -> bool:
+    """A blank or a word before numbered columns, as in pandas' crosstab, stands above an index."""
+    return len(header) > 2 and not is_number(header[0]) and all(map(is_number, header[1:]))
+
+
 def read_dense(document: Document, options: ReadOptions) -> Entries:
     if not len(document.table):
         raise InputError("the graph is empty: the file has only comments")
@@ -46,6 +51,12 @@ def read_dense(document: Document, options: ReadOptions) -> Entries:
     has_index = options.header is not False and is_labelled(table)
     may_be_header = len(table) == width + 1 and len(set(trimmed(table.row(0)))) == width
     has_header = has_index or options.header or (options.header is None and may_be_header)
+    if has_header and not has_index and _has_corner(trimmed(table.row(0))):
+        raise line_error(
+            table.lines[0],
+            "the first column holds labels, but not those of the header; a matrix needs the same "
+            "labels on its rows and its columns",
+        )
     body, nodes = table.rows(int(bool(has_header))), width - has_index
     body.require_width(width)
     if len(body) != nodes:

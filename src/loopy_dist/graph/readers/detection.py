@@ -23,7 +23,8 @@ _LOOKALIKES = {".lgl": "LGL", ".tgf": "TGF", ".sif": "SIF", ".adjlist": "an adja
 _COMMENTS = rb"(?:\s|[#%][^\n]*+|```[^\n]*+)*+"
 _XML = re.compile(rb"\s*<(\?xml|!--|!doctype|html|(\w+:)?(graphml|gexf)\b)", re.I)
 _XML_ROOT = re.compile(rb"<(?:\w+:)?(graphml|gexf)\b")
-_GML = re.compile(_COMMENTS + rb'(?:\w++[ \t]++(?:"[^"]*+"|[^\s\[]++)\s++){0,20}?graph\s*\[', re.I)
+_GML_PAIR = rb'\w++[ \t]++(?:"[^"]*+"|[^\s\[]++)\s' + _COMMENTS  # such as Creator "igraph"
+_GML = re.compile(_COMMENTS + rb"(?:%s){0,20}?graph\s*\[" % _GML_PAIR, re.I)
 _PAJEK = re.compile(rb"^[ \t]*\*vertices[ \t]+\d", re.I | re.M)
 _UNSUPPORTED = {
     rb"\x28\xb5\x2f\xfd": "it is compressed with zstd; decompress it first",
@@ -177,8 +178,8 @@ def _is_dense(document: Document, options: ReadOptions) -> bool:
     matrix[entries.rows, entries.columns] = entries.weights
     ends = matrix[:, :2]
     if not np.allclose(matrix, matrix.T, atol=0):
-        is_binary = width > 3 and np.isin(matrix, (0, 1)).all()
-        return bool(is_binary)
+        # Neither is likely in rows of edges.
+        return width > 3 and bool(np.isin(matrix, (0, 1)).all() or not matrix.diagonal().any())
     if width > 3 or (ends < 0).any() or (ends != ends.round()).any():
         return True
     if (

@@ -48,6 +48,8 @@ def read_matrix_market(document: Document, options: ReadOptions) -> Entries:
         entries = _array(table, symmetry, options)
     else:
         entries = _coordinates(document, table, "pattern" in words, options)
+    if entries.weights is None and len(entries.rows) and {"real", "double", "integer"} & set(words):
+        options.notes.append("the banner promises values, but the entries have none")
     if symmetry != "skew-symmetric":
         return replace(entries, directed=symmetry == "general") if symmetry else entries
     weights = np.ones(len(entries.rows)) if entries.weights is None else entries.weights
