@@ -160,3 +160,11 @@ def test_a_small_file_needs_no_large_import(tmp_path):
         "print({'pandas', 'networkx', 'scipy.io'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path).strip() == b"set()"
+
+
+def test_an_array_of_edges_is_refused_with_a_cure_that_works(tmp_path):
+    edges = np.array([[0, 1, 0.5], [1, 2, 2], [2, 3, 1], [3, 0, 1]])
+    with pytest.raises(InputError, match="savetxt"):
+        read_graph(edges)
+    np.savetxt(tmp_path / "edges.txt", edges)
+    assert read_graph(tmp_path / "edges.txt").matrix.sum() == 9

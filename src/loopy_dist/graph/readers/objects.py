@@ -25,7 +25,7 @@ def matrix_entries(matrix: Any, options: ReadOptions) -> Entries:
         matrix = _dense(matrix)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         is_list = matrix.ndim == 2 and matrix.shape[1] in (2, 3)
-        hint = "; for a list of edges, pass networkx.Graph(list(edges))" if is_list else ""
+        hint = "; save a list of edges with numpy.savetxt, and pass the path" if is_list else ""
         raise InputError(f"the matrix must be square, but its shape is {matrix.shape}{hint}")
     if matrix.dtype.kind == "c":
         raise InputError("the matrix is complex, and must be real and symmetric")
