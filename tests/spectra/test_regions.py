@@ -288,3 +288,42 @@ def test_the_expected_error_does_not_hide_a_miss(graph):
     truth = ld.spectral_density(laplacian, x, eta=0.05, vectors=256)
     problem = Problem(operator(laplacian), x + 0.05j, 1e-3, 0, None)
     assert RegionAnalysis(problem).expected_error > error(found.density, truth.density) / 2 > 0.005
+
+
+def twins():
+    return sp.kron(nx.adjacency_matrix(nx.gnm_random_graph(3000, 4500, seed=0)), np.ones((2, 2)))
+
+
+def chain(nodes, hopping, diagonal):
+    return sp.diags_array([hopping, diagonal, hopping], offsets=[-1, 0, 1], shape=(nodes, nodes))
+
+
+def with_weak_leaves(matrix):
+    leaves = 0.01 * sp.kron(sp.eye_array(matrix.shape[0]), np.ones((1, 2)))
+    return sp.block_array([[matrix, leaves], [leaves.T, None]])
+
+
+def subdivided_cliques():
+    graph = nx.Graph()
+    for clique in np.random.default_rng(0).permutation(np.arange(12_000) // 2).reshape(-1, 4):
+        graph.add_edges_from(nx.complete_graph(set(clique.tolist())).edges)
+    incidence = nx.incidence_matrix(graph)
+    return sp.block_array([[None, incidence], [incidence.T, None]])
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: with_weak_leaves(twins()),
+        lambda: sp.block_diag([twins(), chain(10_000, 0.01, 10.0)]),
+        lambda: sp.block_diag([twins(), chain(150_000, 1.0, 14.0)]),
+        subdivided_cliques,
+    ],
+    ids=["weak leaves", "a weak band", "a large band off the grid", "subdivided cliques"],
+)
+def test_other_nodes_do_not_hide_broken_loops(make):
+    graph, x = ld.read_graph(make()), np.linspace(-4, 8, 25)
+    found = ld.spectral_density(graph, x, eta=0.05, method="regions")
+    measured = error(found.density, ld.spectral_density(graph, x, eta=0.05, vectors=32).density)
+    expected = RegionAnalysis(Problem(operator(graph), x + 0.05j, 1e-3, 0, None)).expected_error
+    assert min(expected, measured) > 0.015
