@@ -63,3 +63,9 @@ def test_sizes_on_pgp(data, r, messages, nodes, edges):
     pieces, _ = find_pieces(matrix, np.arange(matrix.size), r, None)
     assert len(pieces.member_node) == messages
     assert (np.diff(pieces.slot_start).max(), np.diff(pieces.key_start).max()) == (nodes, edges)
+
+
+def test_the_estimate_counts_the_edges_that_messages_compare():
+    """On a ring within the order, every node tells every other one about every edge."""
+    size = estimate(matrix_of(nx.cycle_graph(200)), 200, None)
+    assert size.compared_edges == pytest.approx(200 * 199 * 200)

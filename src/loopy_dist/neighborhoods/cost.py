@@ -25,6 +25,7 @@ class Size:
     node_weight: np.ndarray
     message_weight: np.ndarray
     node_work: np.ndarray  # as the partition reckons it
+    compared_edges: float  # in all, to find what each message leaves out
 
     @property
     def piece_weight(self) -> np.ndarray:
@@ -71,7 +72,8 @@ class Size:
 
     @property
     def planning_seconds(self) -> float:
-        return 4e-7 * self.messages + 5e-8 * self.edges + 2e-8 * self.listed_edges
+        finding = 4e-7 * self.messages + 5e-8 * self.edges
+        return finding + 2e-8 * self.listed_edges + 1e-8 * self.compared_edges
 
 
 def estimate(matrix: Matrix, r: int, cap: int | None) -> Size:
@@ -92,7 +94,9 @@ def estimate(matrix: Matrix, r: int, cap: int | None) -> Size:
     requests = Requests(receivers, theirs.key_start, theirs.key, receiver, sender, nth)
     sample, _ = lay_out_messages(nodes, diagonal, pieces, requests)
     message_weight = (node_weight * members)[sender] / taken[sender]
-    return Size(sample, node_weight, message_weight, node_work(degrees[nodes]))
+    compared = np.minimum(np.diff(pieces.key_start)[sender], np.diff(theirs.key_start)[receiver])
+    work = node_work(degrees[nodes])
+    return Size(sample, node_weight, message_weight, work, float(message_weight @ compared))
 
 
 def advise(r: int, cap: int | None, fits: Callable[[int, int | None], bool]) -> str:
