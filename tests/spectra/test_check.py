@@ -27,3 +27,8 @@ def test_the_check_of_kpm_takes_fresh_vectors():
     first = ld.spectral_density(GRAPH, X, eta=0.2, method="kpm", check=True).check
     same = ld.spectral_density(GRAPH, X, eta=0.2, vectors=first.parameters["vectors"])
     assert abs(first.density - same.density).sum() > 0.5 * first.stderr.sum()
+
+
+def test_one_vector_is_not_blamed_for_its_own_noise():
+    lone = ld.spectral_density(GRAPH, X, eta=0.2, vectors=1, check=True)
+    assert "within the noise" in " ".join(str(lone).split())

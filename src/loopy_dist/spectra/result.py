@@ -112,6 +112,9 @@ class Spectrum(Result):
     def _check_rows(self, check: Self) -> summary.Rows:
         error = _relative_error(self.density, check.density)
         stderr = self._noise(check, "stderr")
+        if self.stderr is not None and np.isnan(self.stderr).all():
+            # One vector has no spread of its own, but the check's vectors show it.
+            stderr = stderr * math.sqrt(1 + check.parameters["vectors"])
         noise = _ratio(stderr.sum(), np.abs(check.density).sum())
         exceeds = not error <= _NOISE_LIMIT * noise + self.parameters["tol"]
         rows = [
