@@ -46,6 +46,7 @@ LAPLACIAN_X, ADJACENCY_X = np.linspace(0, 20, 101), np.linspace(-4, 8, 101)
 ETAS = (0.1, 0.03, 0.01, 0.003, 0.001)
 REGION_SIZES = ({"region_size": 30}, {"region_size": 150}, {})
 KPM_TOL = 0.01  # shorter than the default series, and still well below these runs' noise
+REFERENCE_NOISE = 0.001  # KPM is never asked to come closer than this
 SAMPLED_NODES = 64 * CORES
 
 
@@ -119,15 +120,21 @@ def targets(arguments: argparse.Namespace) -> None:
     row = default.method, seconds(default), f"{default.error:.1e}"
     table("PGP adjacency, η = 0.01, the default", ("method", "seconds", "error"), [row])
 
+    races = {}
+
+    def enter(name: str, case: Case, reference: np.ndarray, looser: float) -> None:
+        regions, _ = races[name] = race(case, reference)
+        races[f"the same, KPM within {looser:.2%}"] = regions, quickest_kpm(case, reference, looser)
+
     case, eigenvalues = cond_mat(data)
-    races = {"cond-mat Laplacian": race(case, case.density_of(eigenvalues))}
+    enter("cond-mat Laplacian", case, case.density_of(eigenvalues), 0.006)
     case = Case(read(data, "dblp.csv.gz").matrix, "laplacian", LAPLACIAN_X)
     reference = np.genfromtxt(data / "reference/dblp-laplacian-kpm.csv", delimiter=",", names=True)
-    races["DBLP Laplacian"] = race(case, reference["density"])
+    enter("DBLP Laplacian", case, reference["density"], 0.0025)
     peak = peak_bytes()
     case = Case(triangle_graph(100_000).matrix, "adjacency", ADJACENCY_X)
     reference, _ = long_reference(case, arguments.references / "triangles.npz", 1e8)
-    races["100,000 nodes in triangles"] = race(case, reference)
+    enter("100,000 nodes in triangles", case, reference, 0.004)
     race_table("Regions against KPM, η = 0.05", races)
     print(f"\nPeak memory up to DBLP: {peak / 1e9:.2f} GB")
 
@@ -195,7 +202,7 @@ def kind_row(case: Case) -> list[str]:
 
 def race(case: Case, reference: np.ndarray) -> tuple[Trial, Trial]:
     regions = case.trial(reference, "regions")
-    return regions, quickest_kpm(case, reference, regions.error)
+    return regions, quickest_kpm(case, reference, max(regions.error, REFERENCE_NOISE))
 
 
 def race_table(title: str, races: dict[str, tuple[Trial, Trial]]) -> None:

@@ -73,8 +73,8 @@ def _contract_chains(rows: sp.csr_array) -> tuple[sp.csr_array, sp.csr_array]:
     links = np.flatnonzero(is_link)
     own = rows[links]
     chain = connected_components(own[:, links], directed=False)[1]
-    exits = np.flatnonzero(~is_link[own.indices])
-    exits = exits[np.argsort(chain[exits // 2], kind="stable")].reshape(-1, 2).T
+    outward = np.flatnonzero(~is_link[own.indices])
+    exits = outward[np.argsort(chain[outward // 2], kind="stable")].reshape(-1, 2).T
     ends = own.indices[exits].astype(np.int64)
     _, distinct = np.unique(ends.min(axis=0) * size + ends.max(axis=0), return_index=True)
     exits, ends = exits[:, distinct], ends[:, distinct]
