@@ -1,11 +1,16 @@
 """What is missing, stale or cut short is recomputed or reported, and never read as zeros."""
 
+import asyncio
 import shutil
 
+import numpy as np
 import pytest
+from zarr.storage import LocalStore
 
 import loopy_dist as ld
 from loopy_dist.engine.workers import WorkerLost
+from loopy_dist.storage.arrays import StoredArray, write_array
+from loopy_dist.storage.location import Location
 from tests.engine import toy
 from tests.engine.faults import DAMAGES, after_checkpoint, at_step, at_task, contents
 from tests.engine.jobs import GRAPH, SPECTRUM
@@ -93,6 +98,23 @@ def test_every_file_of_a_finished_run(job, client, store):
                 noticed.add(path)
             path.write_bytes(original)
     assert noticed >= {store / "run/points", *contents(store / "nodes"), *contents(store / "local")}
+
+
+def test_a_missing_chunk_leaves_no_read_behind(store, monkeypatch):
+    location, plain, ended = Location.parse(store), LocalStore.get, []
+    write_array(location, "values", np.arange(30), (1,))
+    (store / "values/c/0").unlink()
+    array = StoredArray(location, "values")
+
+    async def get(*arguments, **options):
+        await asyncio.sleep(0.01)
+        ended.append(await plain(*arguments, **options))
+        return ended[-1]
+
+    monkeypatch.setattr(LocalStore, "get", get)
+    with pytest.raises(ld.InputError, match=r"c/0 is missing.*delete it"):
+        array[:]
+    assert len(ended) == 30
 
 
 @each_damage

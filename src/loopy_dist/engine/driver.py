@@ -65,7 +65,8 @@ class Driver:
                 self._watch(finished, ledger, watcher)
             finally:
                 self._workers.stopping.set()
-                finished.wait()
+                with self._lease.location.hurried():
+                    finished.wait()
             if failures:
                 raise failures[0]
             self._lease.report("finished", points_done=ledger.points_done, activity="")

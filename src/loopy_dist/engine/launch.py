@@ -107,12 +107,17 @@ class Launch:
             if self._selection and ledger.is_new:
                 store.write_nodes(self._selection.labels, self._selection.rows)
             rows = self._site.shared_rows(self._rows, f"scratch/{lease.token}/graph/")
+            stores = [lease.location]
+            if isinstance(rows, StoredRows):
+                if rows.location is not store.location:
+                    stores.append(rows.location.patient())
+                if rows.location.is_service:
+                    rows = replace(rows, location=stores[-1])
             if check is not None:
                 check = replace(check, matrix=replace(check.matrix, rows=rows))
             assigned: Any = work and replace(work, matrix=replace(work.matrix, rows=rows))
             if isinstance(assigned, MessagePassing):
                 assigned = self._sweeping(assigned, cut, sizing, capacity, lease)
-        graph_stores = [rows.location] if isinstance(rows, StoredRows) else []
         return Assignment(
             lease=lease,
             work=assigned,
@@ -122,7 +127,7 @@ class Launch:
             max_sweeps=self._max_sweeps,
             has_local=self._selection is not None,
             resumable=self._site.is_users,
-            stores=tuple(dict.fromkeys([store.location, *graph_stores])),
+            stores=tuple(stores),
         )
 
     def _fits(self, demand: Demand) -> bool:
@@ -142,7 +147,7 @@ class Launch:
     def _sweeping(
         self, work: MessagePassing, cut: Cut, sizing: Sizing, capacity: Capacity, lease: Lease
     ) -> Sweeping:
-        location, inputs = self._store.location, f"scratch/{lease.token}/cut"
+        location, inputs = lease.location, f"scratch/{lease.token}/cut"
         digest = xxhash.xxh3_128(f"{__version__} {sizing.blocks}".encode())
         for name, arrays in (("common", cut.common), *enumerate(cut.shares)):
             write_record(location, f"{inputs}/{name}", arrays)

@@ -4,6 +4,7 @@ import threading
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 from loopy_dist.engine.status import read_status, write_status
@@ -27,8 +28,9 @@ class Lease:
     """It can be pickled and handed to the scheduler."""
 
     def __init__(self, location: Location, epoch: int) -> None:
-        self.location, self.epoch = location, epoch
-        self.token = f"{epoch}-{uuid.uuid4().hex[:12]}"
+        self.epoch, self.token = epoch, f"{epoch}-{uuid.uuid4().hex[:12]}"
+        # A write that has waited out an outage must not land in a later epoch.
+        self.location = location.patient(partial(_confirm, epoch, self.token))
         self._progress: dict[str, Any] = {}
 
     @classmethod
@@ -50,12 +52,7 @@ class Lease:
 
     def confirm(self) -> None:
         """Call it before changing what another epoch would use: this process may have slept."""
-        wanted = [(_claim_key(epoch), None) for epoch in (self.epoch, self.epoch + 1)]
-        own, later = self.location.get_many(wanted)
-        if own is None and later is None:
-            raise RunError(f"{self.location} was removed or damaged while its run was live")
-        if later is not None or own != self.token.encode():
-            raise Superseded(f"another process has taken over the run in {self.location}")
+        _confirm(self.epoch, self.token, self.location)
 
     def beat(self, **progress: Any) -> None:
         """Show that the run is alive. Raises if it must stop."""
@@ -84,7 +81,8 @@ class Lease:
             yield
         finally:
             done.set()
-            thread.join()
+            with self.location.hurried():
+                thread.join()
 
     @contextmanager
     def reporting_failure(self) -> Iterator[None]:
@@ -108,7 +106,7 @@ class Lease:
                 ) from None
             raise
         except BaseException:
-            with suppress(RunError, OSError):
+            with suppress(RunError, OSError), self.location.hurried():
                 self.report("interrupted")
             raise
 
@@ -120,6 +118,14 @@ def request_cancel(location: Location) -> None:
         location.put(_CANCEL, str(status["epoch"]).encode())
     if status["state"] == "interrupted":
         write_status(location, {**status, "state": "cancelled"})
+
+
+def _confirm(epoch: int, token: str, location: Location) -> None:
+    own, later = location.get_many([(_claim_key(one), None) for one in (epoch, epoch + 1)])
+    if own is None and later is None:
+        raise RunError(f"{location} was removed or damaged while its run was live")
+    if later is not None or own != token.encode():
+        raise Superseded(f"another process has taken over the run in {location}")
 
 
 def _claim_key(epoch: int) -> str:

@@ -1,7 +1,6 @@
 """zarr arrays in which a missing or damaged chunk is an error, never a fill value."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,8 +21,8 @@ def create_array(
     chunks: tuple[int, ...],
     dimensions: tuple[str, ...] | None = None,
 ) -> None:
-    with location.reaching():
-        zarr.create_array(
+    location.reach(
+        lambda: zarr.create_array(
             location.store,
             name=name,
             shape=shape,
@@ -33,18 +32,16 @@ def create_array(
             dimension_names=dimensions,
             overwrite=True,
         )
+    )
 
 
 def write_chunks(location: Location, name: str, selection: Any, values: np.ndarray) -> None:
     """Write an orthogonal selection. It must cover whole chunks."""
-    with _reporting_damage(location, name, TypeError):
-        stored = zarr.open_array(_NoMissingKeys(location.store), path=name, mode="r", zarr_format=3)
-    with location.reaching():
-        # zarr leaves out a chunk of fill values by default, and it would look lost.
-        metadata: Any = stored.metadata
-        path = StorePath(_NoOldChunks(location.store), name)
-        whole = zarr.AsyncArray(metadata, path, {"write_empty_chunks": True})
-        zarr.Array(whole).set_orthogonal_selection(selection, values)
+    metadata: Any = _open(location, name).metadata
+    path = StorePath(_NoOldChunks(location.store), name)
+    # zarr leaves out a chunk of fill values by default, and it would look lost.
+    whole = zarr.Array(zarr.AsyncArray(metadata, path, {"write_empty_chunks": True}))
+    location.reach(lambda: whole.set_orthogonal_selection(selection, values))
 
 
 def write_array(
@@ -61,11 +58,26 @@ def write_array(
 
 
 class _NoMissingKeys(WrapperStore[Store]):
+    """For one read, with `check` after it: an error midway would orphan zarr's other tasks."""
+
+    def __init__(self, store: Store) -> None:
+        super().__init__(store)
+        self._missing: list[str] = []
+
+    def _with_store(self, store: Store) -> "_NoMissingKeys":
+        twin = _NoMissingKeys(store)  # zarr opens a read-only copy
+        twin._missing = self._missing
+        return twin
+
     async def get(self, key: str, *args: Any, **kwargs: Any) -> Any:
         found = await self._store.get(key, *args, **kwargs)
         if found is None:
-            raise KeyError(f"{key} is missing")
+            self._missing.append(key)
         return found
+
+    def check(self) -> None:
+        if self._missing:
+            raise ValueError(f"{min(self._missing)} is missing")
 
 
 class _NoOldChunks(WrapperStore[Store]):
@@ -80,9 +92,7 @@ class StoredArray:
 
     def __init__(self, location: Location, name: str) -> None:
         self._location, self._name = location, name
-        store = _NoMissingKeys(location.store)
-        with _reporting_damage(location, name, TypeError):
-            self._array = zarr.open_array(store, path=name, mode="r", zarr_format=3)
+        self._array = _open(location, name)
         self.shape: tuple[int, ...] = self._array.shape
         self.chunks: tuple[int, ...] = self._array.chunks
         self.dtype: np.dtype = self._array.dtype
@@ -95,20 +105,37 @@ class StoredArray:
         return f"<{self._name} in {self._location}: shape {self.shape}, {self.dtype}>"
 
     def __getitem__(self, selection: Any) -> Any:
-        with _reporting_damage(self._location, self._name, RuntimeError):
-            return self._array[selection]
+        def read(store: Store) -> Any:
+            metadata: Any = self._array.metadata
+            return zarr.Array(zarr.AsyncArray(metadata, StorePath(store, self._name)))[selection]
+
+        return _checked(self._location, self._name, read, RuntimeError)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.asarray(self[...], dtype=dtype)
 
 
-@contextmanager
-def _reporting_damage(location: Location, name: str, symptom: type[Exception]) -> Iterator[None]:
-    with location.reaching():
+def _open(location: Location, name: str) -> zarr.Array:
+    def read(store: Store) -> zarr.Array:
+        return zarr.open_array(store, path=name, mode="r", zarr_format=3)
+
+    return _checked(location, name, read, TypeError)
+
+
+def _checked(
+    location: Location, name: str, read: Callable[[Store], Any], symptom: type[Exception]
+) -> Any:
+    def attempt() -> Any:
+        store = _NoMissingKeys(location.store)
         try:
-            yield
+            try:
+                return read(store)
+            finally:
+                store.check()
         except (KeyError, ValueError, symptom) as error:
             raise DamagedStoreError(
                 f"{name} in {location} is damaged ({location.redact(str(error))}): restore the "
-                "store from a copy, or make it again"
+                "store from a copy, or delete it and then make it again"
             ) from None
+
+    return location.reach(attempt)

@@ -1,16 +1,19 @@
 """The address of a zarr store, and plain reads and writes of its keys."""
 
 import asyncio
+import errno
 import os
 import re
 import shutil
+import threading
+import time
 import uuid
-from collections.abc import Coroutine, Iterator, Mapping, Sequence
+from collections.abc import Callable, Coroutine, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
 import numpy as np
@@ -20,11 +23,20 @@ from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, MemoryStore
 
 from loopy_dist.errors import InputError
+from loopy_dist.reporting import log
 
 Span = tuple[int, int] | None
+_T = TypeVar("_T")
+
+_OUTAGE_SECONDS = 300.0
+_RETRY_SECONDS = 2.0
 
 _SECRET_NAME = re.compile("key|secret|token|pass|credential|auth|connection_string", re.IGNORECASE)
 _USER_IN_URL = re.compile(r"(?<=://)[^/\s]+@")
+
+
+class _Outage(OSError):
+    """A service's failure that may pass."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +49,7 @@ class Location:
 
     address: str | None = None
     options: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    fence: "Callable[[Location], None] | None" = field(default=None, repr=False)  # see `patient`
 
     @classmethod
     def parse(cls, where: Any, storage_options: Mapping[str, Any] | None = None) -> "Location":
@@ -60,12 +73,16 @@ class Location:
     def __reduce__(self) -> tuple[Any, ...]:
         if self.address is None:
             raise TypeError("a store in memory cannot leave its process")
-        return Location, (self.address, self.options)
+        return Location, (self.address, self.options, self.fence)
 
     @property
     def folder(self) -> Path | None:
         """The path of a store on a file system."""
         return None if self.address is None or "://" in self.address else Path(self.address)
+
+    @property
+    def is_service(self) -> bool:
+        return self.address is not None and "://" in self.address
 
     @cached_property
     def store(self) -> Store:
@@ -86,17 +103,59 @@ class Location:
             text = text.replace(secret, "***")
         return _USER_IN_URL.sub("***@", text)
 
+    def patient(self, fence: "Callable[[Location], None] | None" = None) -> "Location":
+        """The same store, where a service's outage is waited out.
+
+        Much can happen meanwhile, so every new try follows a call of ``fence``, which may raise.
+        """
+        return Location(self.address, self.options, fence or _no_fence) if self.is_service else self
+
+    def plain(self) -> "Location":
+        """The same store, where every failure is raised at once."""
+        return Location(self.address, self.options) if self.fence else self
+
     @contextmanager
-    def reaching(self) -> Iterator[None]:
-        """Around any use of `store`: a service's failures become an OSError that is safe to log."""
+    def hurried(self) -> Iterator[None]:
+        """Meanwhile no thread waits for this store, and those that did give up."""
+        self._hurry.set()
         try:
             yield
+        finally:
+            self._hurry.clear()
+
+    @cached_property
+    def _hurry(self) -> threading.Event:
+        return threading.Event()
+
+    def reach(self, action: Callable[[], _T]) -> _T:
+        """For any use of `store`. ``action`` may be repeated."""
+        try:
+            return self._try(action)
+        except _Outage as error:
+            if self.fence is None or self._hurry.is_set():
+                raise
+            log.warning(f"Waiting for {self} ({error}).")
+        deadline = time.monotonic() + _OUTAGE_SECONDS
+        while True:
+            is_last = self._hurry.wait(_RETRY_SECONDS) or time.monotonic() > deadline
+            try:
+                self.fence(self.plain())
+                return self._try(action)
+            except _Outage:
+                if is_last:
+                    raise
+
+    def _try(self, action: Callable[[], _T]) -> _T:
+        """A service's failures become an OSError that is safe to log."""
+        try:
+            return action()
         except InputError:
             raise
         except Exception as error:
-            if self.address is None or self.folder is not None:
+            if not self.is_service:
                 raise
-            raise OSError(self.redact(f"{type(error).__name__}: {error}")) from None
+            kind = OSError if _is_refusal(error) else _Outage
+            raise kind(self.redact(f"{type(error).__name__}: {error}")) from None
 
     def get(self, key: str, span: Span = None) -> memoryview | None:
         """The key's bytes, or those from ``span[0]`` up to ``span[1]``; None if it is missing."""
@@ -105,8 +164,10 @@ class Location:
     def get_many(self, wanted: Sequence[tuple[str, Span]]) -> list[memoryview | None]:
         if self.folder is not None:
             return [_read_file(self.folder / key, span) for key, span in wanted]
+        if not wanted:
+            return []
         found = self._gather(
-            [
+            lambda: [
                 self.store.get(key, default_buffer_prototype(), span and RangeByteRequest(*span))
                 for key, span in wanted
             ]
@@ -119,7 +180,8 @@ class Location:
             with _draft_of(self.folder / key, data) as draft:
                 draft.replace(self.folder / key)
         else:
-            self._gather([self.store.set(key, default_buffer_prototype().buffer.from_bytes(data))])
+            buffer = default_buffer_prototype().buffer.from_bytes(data)
+            self._gather(lambda: [self.store.set(key, buffer)])
 
     def put_if_absent(self, key: str, data: bytes) -> bool:
         """Whether the key now holds ``data``. Atomic where there are hard links; else nearly so."""
@@ -134,13 +196,13 @@ class Location:
         if self.folder is not None:
             for key in keys:
                 (self.folder / key).unlink(missing_ok=True)
-        else:
-            self._gather([self.store.delete(key) for key in keys])
+        elif keys:
+            self._gather(lambda: [self.store.delete(key) for key in keys])
 
     def delete_tree(self, prefix: str) -> None:
         """Delete everything under a prefix, or the key of that name."""
         if self.folder is None:
-            self._gather([self.store.delete_dir(prefix)])
+            self._gather(lambda: [self.store.delete_dir(prefix)])
         elif (self.folder / prefix).is_dir():
             shutil.rmtree(self.folder / prefix, ignore_errors=True)
         else:
@@ -156,7 +218,7 @@ class Location:
             return [name async for name in self.store.list_dir(prefix)]
 
         if self.folder is None:
-            return self._gather([collect()])[0]
+            return self._gather(lambda: [collect()])[0]
         return os.listdir(self.folder / prefix) if (self.folder / prefix).is_dir() else []
 
     def free_bytes(self) -> float:
@@ -174,12 +236,22 @@ class Location:
                 total += path.stat().st_size
         return total
 
-    def _gather(self, calls: list[Coroutine[Any, Any, Any]]) -> list[Any]:
+    def _gather(self, calls: Callable[[], list[Coroutine[Any, Any, Any]]]) -> list[Any]:
         async def together() -> list[Any]:
-            return await asyncio.gather(*calls)
+            return await asyncio.gather(*calls())
 
-        with self.reaching():
-            return sync(together()) if calls else []
+        return self.reach(lambda: sync(together()))
+
+
+def _no_fence(location: Location) -> None:
+    """For a store that is only read."""
+
+
+def _is_refusal(error: Exception) -> bool:
+    """Whether the service has answered, and would answer the same again."""
+    if isinstance(error, PermissionError | FileNotFoundError):
+        return True
+    return getattr(error, "errno", None) in (errno.ENOSPC, errno.EINVAL)
 
 
 # On a file system, keys are read and written directly: zarr's LocalStore would create its folder
