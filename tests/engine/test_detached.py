@@ -2,9 +2,10 @@
 
 import json
 import signal
+import sys
 
 import pytest
-from distributed import Client
+from distributed import Client, Worker
 
 import loopy_dist as ld
 from loopy_dist.engine.request import RunOptions
@@ -78,6 +79,28 @@ def test_cancel_failure_and_a_dead_scheduler(cluster, start, store):
     cluster.processes[0].send_signal(signal.SIGKILL)
     wait_until(lambda: ld.Run(store).status()["state"] == "interrupted")
     toy.run(store=store, local=True)
+    toy.assert_right(load_outcome(Location.parse(store)))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
+def test_a_graph_that_only_the_scheduler_cannot_see(start, store, tmp_path, monkeypatch):
+    file, _ = start_cluster(start, tmp_path, ["127.0.0.1"], [()])
+    wait_until(file.exists)
+    monkeypatch.chdir(tmp_path)  # the path below now leads elsewhere for the scheduler
+    toy.GRAPH.save("graph.zarr")
+    job = toy.request(ld.read_graph("/proc/self/cwd/graph.zarr"))
+
+    async def start_worker():
+        listening = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+        return await Worker(scheduler_file=str(file), **listening)
+
+    with Client(scheduler_file=str(file), set_as_default=False) as client:
+        worker = client.sync(start_worker)
+        try:
+            detach(job, RunOptions(client=client, store=store))
+            wait_until(lambda: ld.Run(store).status()["state"] == "finished", 60)
+        finally:
+            client.sync(worker.close)
     toy.assert_right(load_outcome(Location.parse(store)))
 
 

@@ -1,6 +1,7 @@
 """A Dask cluster as `Workers`."""
 
 import asyncio
+import math
 import threading
 import time
 import uuid
@@ -10,6 +11,7 @@ from contextlib import suppress
 from typing import Any
 
 from distributed import Client, Future, KilledWorker
+from distributed.comm import CommClosedError
 
 from loopy_dist.engine.memory import free_memory
 from loopy_dist.engine.parcel import Parcel
@@ -24,13 +26,18 @@ _WATCH_SECONDS = 0.5
 _USABLE_SHARE = 0.75
 _LIBRARY_BYTES = 350e6
 _PAUSED_SECONDS = 120
+_PAUSED_SECONDS_IF_SMALLER = 5  # than a worker that could take over
+_OBJECTION_SECONDS = 60  # after which a worker is vetted again: the store may have been away
 _SCHEDULER_GONE = (
     "the scheduler went away or cancelled a task: the same call with the same store carries on"
 )
 
 
 class ClusterWorkers:
-    """Uses only workers that have this version of the package and see all of ``stores``."""
+    """Uses only workers that have this version of the package and see all of ``stores``.
+
+    Those that are short of memory are used only if there are no others.
+    """
 
     in_process = False
     task_seconds = 4e-3
@@ -40,6 +47,10 @@ class ClusterWorkers:
         self.hindrance = ""
         self._client, self._stores = client, stores
         self._objections: dict[str, str | None] = {}
+        self._objections_time = time.monotonic()
+        self._stalled: set[str] = set()  # have held up a task by pausing
+        self._short: set[str] = set()  # are left out for lack of memory
+        self._demand: Future | None = None
         self._roster: list[Worker] = []
         self._roster_time = self._survey_time = -float("inf")
         self._survey: dict[str, Any] = {}
@@ -51,7 +62,11 @@ class ClusterWorkers:
                 while not (roster := self._ask_for_roster()):
                     if not self.hindrance:
                         log.info("Waiting for workers to join the cluster.")
-                    self.hindrance = "waiting for workers"
+                    self.hindrance = self._why_waiting()
+                    # An adaptive cluster starts a worker only for a pending task, and keeps its
+                    # last one for as long as that holds a result.
+                    if self._demand is None:
+                        self._demand = self._client.submit(int, key=f"demand-{uuid.uuid4().hex}")
                     if self.stopping.wait(_WATCH_SECONDS):
                         raise Stopped
                 self._roster, self._roster_time, self.hindrance = roster, time.monotonic(), ""
@@ -76,7 +91,7 @@ class ClusterWorkers:
         except (KilledWorker, WorkerLost) as error:
             self._roster_time = -float("inf")
             raise WorkerLost(str(error)) from None
-        except (CancelledError, asyncio.CancelledError):
+        except (CancelledError, asyncio.CancelledError, CommClosedError):
             raise RunError(_SCHEDULER_GONE) from None
         except Exception:
             if self._client.status != "running":
@@ -107,14 +122,27 @@ class ClusterWorkers:
                         paused.append(min(place))
                 if not paused:
                     last_running = time.monotonic()
-                elif time.monotonic() - last_running > _PAUSED_SECONDS:
-                    raise RunError(
-                        f"worker {paused[0]} has paused for lack of memory: raise its limit, "
-                        "or ask for more blocks"
-                    )
+                for name in paused:
+                    self._bear_pause(name, time.monotonic() - last_running, workers)
             return gathering.result()
         finally:
             gathering.cancel()
+
+    def _bear_pause(self, name: str, seconds: float, workers: dict[str, Any]) -> None:
+        """Raises once a task has waited long enough for a paused worker."""
+        others = [
+            info["memory_limit"] or math.inf
+            for other, info in workers.items()
+            if self._is_vetted(other) and not self._is_short_of_memory(other, info)
+        ]
+        is_smaller = max(others, default=0) > (workers[name]["memory_limit"] or math.inf)
+        if seconds <= (_PAUSED_SECONDS_IF_SMALLER if is_smaller else _PAUSED_SECONDS):
+            return
+        reason = f"worker {name} has paused for lack of memory"
+        if not others:
+            raise RunError(f"{reason}: raise its limit, or ask for more blocks")
+        self._stalled.add(name)
+        raise WorkerLost(reason)
 
     async def _gather(self, futures: list[Future]) -> list[Any]:
         # Cancelled while it waits, `Client.gather` leaves tasks behind that complain at exit.
@@ -130,25 +158,63 @@ class ClusterWorkers:
             if self._client.scheduler is None:
                 raise RunError(_SCHEDULER_GONE)
             asked = time.monotonic()
-            identity = await self._client.scheduler.identity(n_workers=-1)
+            try:
+                identity = await self._client.scheduler.identity(n_workers=-1)
+            except OSError:
+                raise RunError(_SCHEDULER_GONE) from None
             if asked >= self._survey_time:
                 self._survey, self._survey_time = identity["workers"], asked
         return self._survey
 
     def _ask_for_roster(self) -> list[Worker]:
-        workers = self._client.sync(self._workers, 0)
-        known = {name: self._objections[name] for name in workers.keys() & self._objections.keys()}
-        if newcomers := sorted(workers.keys() - known.keys()):
-            for address, objection in objections_to(self._client, newcomers, self._stores).items():
-                known[address] = objection
-                if objection:
-                    log.warning(f"Leaving out worker {address}: {objection}.")
-        self._objections = known
+        try:
+            workers = self._client.sync(self._workers, 0)
+            self._vet(set(workers))
+        except (CancelledError, asyncio.CancelledError, CommClosedError):
+            raise RunError(_SCHEDULER_GONE) from None
+        able = {
+            name: info
+            for name, info in workers.items()
+            if self._is_vetted(name) and "closing" not in info["status"]
+        }
+        short = {name for name, info in able.items() if self._is_short_of_memory(name, info)}
+        if len(short) == len(able):
+            short = set()
+        for name in sorted(short - self._short):
+            log.warning(f"Leaving out worker {name}: it is short of memory.")
+        self._short = short
         return [
-            Worker(address, info["nthreads"], _usable(info["memory_limit"], len(workers)))
-            for address, info in sorted(workers.items())
-            if known.get(address, "it has left") is None and "closing" not in info["status"]
+            Worker(name, info["nthreads"], _usable(info["memory_limit"], len(workers)))
+            for name, info in sorted(able.items())
+            if name not in short
         ]
+
+    def _vet(self, present: set[str]) -> None:
+        known = {name: self._objections[name] for name in present & self._objections.keys()}
+        to_ask = present - known.keys()
+        if time.monotonic() - self._objections_time > _OBJECTION_SECONDS:
+            to_ask |= {name for name, objection in known.items() if objection}
+            self._objections_time = time.monotonic()
+        if to_ask:
+            found = objections_to(self._client, sorted(to_ask), self._stores)
+            for name, objection in found.items():
+                if objection and objection != known.get(name):
+                    log.warning(f"Leaving out worker {name}: {objection}.")
+                known[name] = objection
+        self._objections = known
+
+    def _is_vetted(self, name: str) -> bool:
+        return self._objections.get(name, "it has not answered") is None
+
+    def _is_short_of_memory(self, name: str, info: dict[str, Any]) -> bool:
+        is_tiny = 0 < _USABLE_SHARE * (info["memory_limit"] or 0) < _LIBRARY_BYTES
+        return is_tiny or info["status"] == "paused" or name in self._stalled
+
+    def _why_waiting(self) -> str:
+        for name, objection in sorted(self._objections.items()):
+            if objection:
+                return f"waiting for workers; {name} is left out: {objection}"
+        return "waiting for workers"
 
 
 def _usable(limit: float | None, workers: int) -> float:

@@ -1,6 +1,7 @@
 """Checks of a cluster before it works: the same version everywhere, and the stores in sight."""
 
 import asyncio
+import time
 import uuid
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,10 +12,16 @@ from distributed import Client
 from loopy_dist import __version__
 from loopy_dist.engine.parcel import Parcel, off_the_event_loop
 from loopy_dist.errors import InputError
+from loopy_dist.reporting import log
 from loopy_dist.storage.documents import ROOT
 from loopy_dist.storage.location import Location
 
 _SCHEDULER = "the scheduler"
+_ANSWER_SECONDS = 15.0
+_SILENT_SECONDS = 60.0  # for which a worker that gave no answer is not asked again
+
+# By address. A job asks several questions, and should wait for a frozen worker only once.
+_silent_until: dict[str, float] = {}
 
 
 def check_versions(client: Client) -> None:
@@ -48,7 +55,7 @@ def probe(location: Location) -> Iterator[str]:
 def objections_to(
     client: Client, workers: list[str], stores: Sequence[Location]
 ) -> dict[str, str | None]:
-    """Why each worker cannot take part in a run, or None. One that has left is not listed."""
+    """Why each worker cannot take part in a run, or None. One that is silent is not listed."""
     objections = {
         worker: None if version == __version__ else _version_mismatch("it", version)
         for worker, version in _ask(client, workers, _version_question()).items()
@@ -60,13 +67,30 @@ def objections_to(
                 if worker not in answers:
                     del objections[worker]
                 elif answers[worker] is not True:
-                    objections[worker] = f"it cannot see {store}"
+                    objections[worker] = f"it cannot see {store}" + (
+                        " (check its credentials)" if store.is_service else ""
+                    )
     return objections
 
 
 def _ask(client: Client, workers: list[str] | None, *call: Any) -> dict[str, Any]:
-    """Each worker's answer or exception, except where the connection was lost."""
-    answers = client.run(*call, workers=workers, on_error="return")
+    """Each worker's answer or exception, except where the connection was lost or none came."""
+
+    async def ask(worker: str) -> Any:
+        asking = client.run(*call, workers=[worker], on_error="return", asynchronous=True)
+        try:
+            return (await asyncio.wait_for(asking, _ANSWER_SECONDS))[worker]
+        except TimeoutError:
+            log.warning(f"Leaving out worker {worker} for now: it does not answer.")
+            _silent_until[worker] = time.monotonic() + _SILENT_SECONDS
+            return TimeoutError()
+
+    async def ask_all(names: list[str]) -> dict[str, Any]:
+        return dict(zip(names, await asyncio.gather(*map(ask, names)), strict=True))
+
+    now = time.monotonic()
+    names = list(client.nthreads()) if workers is None else workers
+    answers = client.sync(ask_all, [name for name in names if _silent_until.get(name, now) <= now])
     return {name: answer for name, answer in answers.items() if not isinstance(answer, OSError)}
 
 
@@ -87,7 +111,7 @@ def _version_question() -> Callable[[], Awaitable[str | None]]:
 
 
 def _sight_question(location: Location, key: str) -> Parcel:
-    return Parcel(_sees, location, key, bytes(location.get(key) or b""))
+    return Parcel(_sees, location.plain(), key, bytes(location.get(key) or b""))
 
 
 def _sees(location: Location, key: str, expected: bytes) -> bool:

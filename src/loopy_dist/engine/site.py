@@ -15,6 +15,9 @@ from loopy_dist.graph.rows import Rows, StoredRows, store_rows
 from loopy_dist.storage.documents import ROOT, is_vacant
 from loopy_dist.storage.location import Location
 
+_CHECK_ACCESS = "check the credentials there, and that the endpoint can be reached from there"
+_SHARE_A_STORE = "give a store on a file system that all share, or an s3:// URL that all can reach"
+
 
 @dataclass(frozen=True)
 class Site:
@@ -62,12 +65,17 @@ class Site:
             raise InputError(f"cannot write the store {self.location}: {error}") from None
 
     def shared_rows(self, rows: Rows, prefix: str) -> Rows:
-        """The graph where every worker can read it: as it is, or copied into the store."""
+        """The graph where workers and driver can read it: as it is, or copied into the store.
+
+        The driver vets each new worker by comparing what both read there.
+        """
         if self.client is None:
             return rows
         from loopy_dist.engine.preflight import blind_to
 
-        if isinstance(rows, StoredRows) and not blind_to(self.client, rows.location, ROOT, False):
+        if isinstance(rows, StoredRows) and not blind_to(
+            self.client, rows.location, ROOT, self.detached
+        ):
             return rows
         return store_rows(rows, self.location, prefix)
 
@@ -80,9 +88,10 @@ class Site:
             blind = blind_to(self.client, self.location, key, self.detached)
         if blind:
             what = f"the store {self.location}" if self.is_users else "this machine's disk"
+            cure = _CHECK_ACCESS if self.location.is_service else _SHARE_A_STORE
             raise InputError(
                 f"{', '.join(blind[:3])}{' and others' * (len(blind) > 3)} cannot see {what}: "
-                "give a store on a file system that all share, or an s3:// URL that all can reach"
+                f"{cure}"
             )
 
 

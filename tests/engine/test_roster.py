@@ -1,0 +1,88 @@
+"""Which workers a run uses, and how it waits for one."""
+
+import asyncio
+from concurrent.futures import ThreadPoolExecutor
+
+import dask.config
+import pytest
+from distributed import Client, LocalCluster
+from distributed.core import Status
+
+from loopy_dist.engine import cluster, preflight
+from loopy_dist.engine.cluster import ClusterWorkers
+from loopy_dist.engine.workers import Call, Stopped, WorkerLost
+from loopy_dist.storage.location import Location
+from tests.engine import toy
+from tests.engine.faults import wait_until
+
+_MEMORY_LEVELS = ("target", "spill", "pause")
+
+
+@pytest.fixture
+def client():
+    """With no workers yet. They are threads, which start at once and never pause by themselves."""
+    listening = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with (
+        dask.config.set({f"distributed.worker.memory.{name}": False for name in _MEMORY_LEVELS}),
+        LocalCluster(n_workers=0, processes=False, **listening) as threads,
+        Client(threads, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def add_workers(client, *limits):
+    spec = client.cluster.new_spec
+    for name, limit in enumerate(limits):
+        options = {**spec["options"], "memory_limit": limit}
+        client.cluster.worker_spec[name] = {**spec, "options": options}
+    client.cluster.scale(len(limits))
+    client.wait_for_workers(len(limits), timeout=60)
+    wait_until(lambda: len(client.cluster.workers) == len(limits))
+    return [client.cluster.workers[name].address for name in range(len(limits))]
+
+
+def addresses(workers):
+    return [worker.address for worker in workers.roster()]
+
+
+def test_workers_short_of_memory_are_left_out(client, monkeypatch):
+    monkeypatch.setattr(cluster, "_PAUSED_SECONDS_IF_SMALLER", 0)
+    _, small, large = add_workers(client, "200MB", "1GB", "2GB")
+    workers = ClusterWorkers(client)
+    assert addresses(workers) == sorted([small, large])
+    client.run(lambda dask_worker: setattr(dask_worker, "status", Status.paused), workers=[small])
+    with pytest.raises(WorkerLost, match="paused"):
+        workers.run([Call(small, int, ())])
+    assert addresses(workers) == [large]
+
+
+def test_a_tiny_worker_is_better_than_none(client):
+    assert add_workers(client, "200MB") == addresses(ClusterWorkers(client))
+
+
+def test_an_adaptive_cluster_starts_a_worker(client):
+    client.cluster.adapt(minimum=0, maximum=1, interval="50ms")
+    toy.assert_right(toy.run(client=client))
+
+
+def test_waiting_names_the_objection(client, store):
+    add_workers(client, "1GB")
+    workers = ClusterWorkers(client, [Location.parse(store)])
+    with ThreadPoolExecutor() as pool:
+        waiting = pool.submit(workers.roster)
+        wait_until(lambda: workers.hindrance)
+        workers.stopping.set()
+    assert isinstance(waiting.exception(), Stopped)
+    assert f"is left out: it cannot see {store}" in workers.hindrance
+
+
+def test_a_silent_worker_is_waited_for_once(client, monkeypatch):
+    monkeypatch.setattr(preflight, "_ANSWER_SECONDS", 0.5)
+    monkeypatch.setattr(preflight, "_silent_until", {})
+    frozen, sound = add_workers(client, "1GB", "1GB")
+
+    async def question(dask_worker):
+        await asyncio.sleep(2 * (dask_worker.address == frozen))
+
+    assert list(preflight._ask(client, None, question)) == [sound]
+    assert addresses(ClusterWorkers(client)) == [sound]
