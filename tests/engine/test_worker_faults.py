@@ -1,5 +1,6 @@
 """Workers die, join and repeat tasks. The answer stays the same."""
 
+import numpy as np
 import pytest
 
 import loopy_dist as ld
@@ -15,6 +16,7 @@ from tests.engine.faults import (
     kill_worker,
     wait_until,
 )
+from tests.engine.jobs import GRAPH
 
 
 def used_workers(steps):
@@ -44,6 +46,21 @@ def test_a_worker_is_killed_in_a_map_reduce(client, script):
     script.once(at_task("_run_task"), kill_worker)
     toy.assert_right(toy.run(toy.request(direct=True), client=client))
     assert len(before - set(client.nthreads())) == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "moment"),
+    [
+        ({"method": "regions", "region_size": 8, "tol": 1e-6, "blocks": 2}, at_step(3)),
+        ({"method": "kpm"}, at_task("_run_task")),
+    ],
+    ids=["regions", "kpm"],
+)
+def test_a_worker_is_killed_in_another_method(options, moment, client, script):
+    undisturbed = ld.spectral_density(GRAPH, [-1, 2], eta=0.7, **options)
+    script.once(moment, kill_worker)
+    found = ld.spectral_density(GRAPH, [-1, 2], eta=0.7, client=client, **options)
+    np.testing.assert_allclose(found.density, undisturbed.density, rtol=1e-5)
 
 
 def test_a_worker_is_added(job, client, store, script, eager_checkpoints):

@@ -29,6 +29,10 @@ class BatchLost(Exception):
     """The batch's state is gone. Its unfinished points must start again."""
 
 
+class _CheckpointLost(BatchLost):
+    """And not from their checkpoint, which is damaged."""
+
+
 class Outgrown(Exception):
     """The batch has a fresh checkpoint, and should start from it again on more workers."""
 
@@ -236,7 +240,7 @@ class BatchRunner:
         try:
             replies = self._run(calls)
         except (BatchLost, WorkerLost) as error:
-            if batch.restore and batch.restore[0] in str(error):  # the checkpoint is damaged
+            if isinstance(error, _CheckpointLost):
                 self._shared.checkpoints.drop(batch.points)
             if name:
                 self._shared.checkpoints.delete(name)
@@ -252,6 +256,8 @@ class BatchRunner:
         replies = self._shared.workers.run(calls) if calls else []
         for reply in replies:
             if isinstance(reply, Lost):
+                if reply.checkpoint:
+                    raise _CheckpointLost(reply.reason)
                 raise (PlanLost if reply.plan else BatchLost)(reply.reason)
         return replies
 

@@ -14,6 +14,10 @@ from loopy_dist.errors import DamagedStoreError
 from loopy_dist.storage.records import Arrays, read_record, write_record
 
 
+class _DamagedCheckpoint(Exception):
+    pass
+
+
 def advance(job: Job, block: int, order: Order) -> Any:
     """Returns a sweep's sums, None for a split, the totals at the finish, or `Lost`."""
     cache = cache_of(job.token)
@@ -34,6 +38,8 @@ def advance(job: Job, block: int, order: Order) -> Any:
             return Lost(str(error), plan=True)
         try:
             return _Step(job, block, order, plan, routes, cache).run(held)
+        except _DamagedCheckpoint as error:
+            return Lost(str(error), checkpoint=True)
         except DamagedStoreError as error:
             return Lost(str(error))
 
@@ -78,7 +84,10 @@ class _Step:
         order = self.order
         if order.restore:
             name, columns = order.restore
-            saved = read_record(self.job.location, checkpoint_key(name, self.block))
+            try:
+                saved = read_record(self.job.location, checkpoint_key(name, self.block))
+            except DamagedStoreError as error:
+                raise _DamagedCheckpoint(str(error)) from None
             return _take_columns(saved, columns)
         if order.fresh:
             return {}

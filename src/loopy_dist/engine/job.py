@@ -64,6 +64,7 @@ class Lost:
 
     reason: str
     plan: bool = False  # planning must be repeated
+    checkpoint: bool = False  # the one to restore is damaged
 
 
 def checkpoint_key(name: str, block: int) -> str:
