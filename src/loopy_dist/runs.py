@@ -42,7 +42,7 @@ class Run:
             )
         outcome = load_outcome(self._location)
         result = result_of(outcome)
-        warn_of_flagged_points(result.converged, result.sweeps, stacklevel=3)
+        warn_of_flagged_points(outcome, stacklevel=3)
         warn_of_other_giants(outcome)
         return result
 
@@ -60,6 +60,7 @@ class Run:
 def submit(function: Callable[..., Any], graph: Any, *args: Any, **kwargs: Any) -> Run:
     """Start `spectral_density` or `percolation` on a Dask scheduler, and return without waiting.
 
+    It does wait for a first worker, because the job is sized from the workers' memory.
     The other arguments are the function's own, and must include a ``store``. The run outlives
     this process. If the store holds the same job, it is resumed, or left to run.
     """

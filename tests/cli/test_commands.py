@@ -116,6 +116,14 @@ def test_a_detached_run(processes, folder):
     detached = run(f"spectrum karate.txt {GRID} --scheduler s.json --detach --store run.zarr")
     assert detached.stdout == ""
     np.testing.assert_allclose(ld.Run("run.zarr").result().density, KARATE.mean(0), rtol=1e-8)
+    again = run(f"spectrum karate.txt {GRID} --scheduler s.json --detach --store run.zarr")
+    assert "Nothing was submitted" in again.stderr and "export run.zarr" in again.stderr
+
+
+def test_status_says_what_a_run_waits_for(monkeypatch):
+    found = {"state": "running", "points_done": 0, "points": 9, "activity": "waiting for workers"}
+    monkeypatch.setattr(ld.Run, "status", lambda _: found)
+    assert run("status run.zarr").stdout == "running: 0 of 9 points done\nwaiting for workers\n"
 
 
 def test_a_late_failure_to_save_does_not_lose_the_table(monkeypatch):

@@ -148,7 +148,15 @@ class Percolation(Result):
         ]
         if self.exact:
             rows.append(("", "a simulation calls the largest cluster giant; here none is"))
+        elif self._lacks_giant_of(check, tol):
+            text = "a simulation calls the largest cluster giant, even where message passing"
+            rows.append(("", f"{text} finds none"))
         return rows
+
+    def _lacks_giant_of(self, check: Self, tol: float) -> bool:
+        """Whether the point furthest from the check has no giant cluster, where that has one."""
+        gap = np.where(self.converged, np.abs(self.giant_fraction - check.giant_fraction), 0)
+        return bool(self.giant_fraction[gap.argmax()] <= tol < gap.max())
 
     def _difference(self, check: Self, name: str, stderr: str, scale: Any, tol: float) -> str:
         """The converged point that is furthest from the check, in units of ``scale``."""

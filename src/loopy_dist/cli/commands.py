@@ -75,8 +75,8 @@ def status(store: str, as_json: bool, storage_options: Any) -> None:
     """
     found = ld.Run(store, storage_options=storage_options).status()
     line = f"{found['state']}: {found['points_done']:,} of {found['points']:,} points done"
-    if found.get("reason"):
-        line += f"\n{found['reason']}"
+    if detail := found.get("reason") or found.get("activity"):
+        line += f"\n{detail}"
     click.echo(json.dumps(found) if as_json else line)
 
 

@@ -78,11 +78,19 @@ def _run(
             arguments["local"] = labels_of(graph, typed)
         grid = grid_of(flags, graph)
         if flags["detach"]:
-            ld.submit(function, graph, grid, client=client, **arguments)
-            store = shlex.quote(flags["store"])
-            click.echo(f"Submitted. Follow it with: loopy-dist status {store}", err=True)
+            run = ld.submit(function, graph, grid, client=client, **arguments)
+            click.echo(_next_step(run.status()["state"], flags), err=True)
         else:
             output.deliver(function(graph, grid, client=client, **arguments))
+
+
+def _next_step(state: str, flags: options.Flags) -> str:
+    step = "Get it with: loopy-dist export"
+    if state != "finished":
+        step = "Follow it with: loopy-dist status"
+    # The options may hold secrets.
+    more = " (and the same --storage-options)" if flags["storage_options"] else ""
+    return f"The run is {state}. {step} {shlex.quote(flags['store'])}{more}"
 
 
 def _check_combinations(flags: options.Flags) -> None:

@@ -75,10 +75,10 @@ def count_finished(store: RunStore) -> int:
     return 0 if arrays is None else int(arrays[_DONE].sum())
 
 
-def finished_totals(store: RunStore) -> Arrays | None:
-    """The totals of all points, or None while any is missing."""
+def finished_totals(store: RunStore) -> tuple[Arrays, np.ndarray] | None:
+    """The totals and the ``max_sweeps`` of all points, or None while any is missing."""
     arrays = store.read("points")
     if arrays is None or not arrays.pop(_DONE).all():
         return None
-    del arrays[_LIMIT]
-    return arrays
+    limits = arrays.pop(_LIMIT)
+    return arrays, limits

@@ -58,3 +58,4 @@ class Outcome:
     rows: np.ndarray | None  # their rows in the graph
     local: Mapping[str, np.ndarray | StoredArray]  # each (nodes, points, ...)
     check: Arrays | None  # the totals of the check
+    max_sweeps: np.ndarray | None = None  # (points,): the limit that each had

@@ -43,7 +43,7 @@ def execute(request: Request, options: RunOptions) -> Outcome:
                     break
             time.sleep(POLL_SECONDS)
         outcome = load_outcome(site.location, site.is_users, options.check)
-    warn_of_flagged_points(outcome.totals["converged"], outcome.totals["sweeps"], stacklevel=4)
+    warn_of_flagged_points(outcome, stacklevel=4)
     return outcome
 
 
@@ -58,24 +58,27 @@ def detach(request: Request, options: RunOptions) -> None:
                 if assignment := launch.assign():
                     return hand_over(site.client, assignment)
                 if launch.is_finished:
-                    return
+                    return log.info("Nothing was submitted: the store has this job's result.")
             time.sleep(POLL_SECONDS)
+        log.info("Nothing was submitted: this job is already live.")
 
 
 def load_outcome(location: Location, may_be_lazy: bool = True, with_check: bool = True) -> Outcome:
     store = RunStore(location)
     description = store.description()
-    totals = finished_totals(store)
-    if totals is None:
+    finished = finished_totals(store)
+    if finished is None:
         status = status_of(location)
         if status["state"] == "finished":
             raise DamagedStoreError(
                 f"run/points is missing from {location}: repeat the call to compute it again"
             )
+        cure = "wait for it" if status["state"] == "running" else "repeat the call to resume it"
         raise InputError(
             f"the run in {location} is {status['state']}, with {status['points_done']} of "
-            f"{status['points']} points done: wait for it, or repeat the call to resume it"
+            f"{status['points']} points done: {cure}"
         )
+    totals, max_sweeps = finished
     nodes = rows = None
     local: dict[str, Any] = {}
     if description["local"]:
@@ -93,18 +96,23 @@ def load_outcome(location: Location, may_be_lazy: bool = True, with_check: bool 
         rows=rows,
         local=local,
         check=store.read("check") if with_check else None,
+        max_sweeps=max_sweeps,
     )
 
 
-def warn_of_flagged_points(converged: np.ndarray, sweeps: np.ndarray, stacklevel: int) -> None:
-    if not converged.all():
-        warnings.warn(
-            f"{np.count_nonzero(~converged)} of {len(converged)} grid points did not converge in "
-            f"{sweeps[~converged].max()} sweeps; `converged` marks them. "
-            "A larger max_sweeps or tol may help.",
-            ConvergenceWarning,
-            stacklevel=stacklevel,
-        )
+def warn_of_flagged_points(outcome: Outcome, stacklevel: int) -> None:
+    flagged, sweeps = ~outcome.totals["converged"], outcome.totals["sweeps"]
+    if not flagged.any():
+        return
+    advice = "A larger max_sweeps or tol may help."
+    if outcome.max_sweeps is not None and (sweeps < outcome.max_sweeps)[flagged].all():
+        advice = "They were given up, as happens at a singular point: more sweeps will not help."
+    warnings.warn(
+        f"{np.count_nonzero(flagged)} of {len(flagged)} grid points did not converge in "
+        f"{sweeps[flagged].max()} sweeps; `converged` marks them. {advice}",
+        ConvergenceWarning,
+        stacklevel=stacklevel,
+    )
 
 
 def local_fits(points: int) -> Fits:
