@@ -100,10 +100,11 @@ def test_every_file_of_a_finished_run(job, client, store):
     assert noticed >= {store / "run/points", *contents(store / "nodes"), *contents(store / "local")}
 
 
-def test_a_missing_chunk_leaves_no_read_behind(store, monkeypatch):
+@each_damage
+def test_a_bad_chunk_leaves_no_read_behind(damage, store, monkeypatch):
     location, plain, ended = Location.parse(store), LocalStore.get, []
     write_array(location, "values", np.arange(30), (1,))
-    (store / "values/c/0").unlink()
+    damage(store / "values/c/0")
     array = StoredArray(location, "values")
 
     async def get(*arguments, **options):
@@ -112,7 +113,7 @@ def test_a_missing_chunk_leaves_no_read_behind(store, monkeypatch):
         return ended[-1]
 
     monkeypatch.setattr(LocalStore, "get", get)
-    with pytest.raises(ld.InputError, match=r"c/0 is missing.*delete it"):
+    with pytest.raises(ld.InputError, match=r"is damaged.*delete it"):
         array[:]
     assert len(ended) == 30
 

@@ -1,5 +1,6 @@
 """zarr arrays in which a missing or damaged chunk is an error, never a fill value."""
 
+import asyncio
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import zarr
 from zarr.abc.store import Store
 from zarr.codecs import Crc32cCodec
+from zarr.core.sync import sync
 from zarr.storage import StorePath, WrapperStore
 
 from loopy_dist.errors import DamagedStoreError
@@ -63,6 +65,7 @@ class _NoMissingKeys(WrapperStore[Store]):
     def __init__(self, store: Store) -> None:
         super().__init__(store)
         self._missing: list[str] = []
+        self._begun = self._ended = 0  # gets
 
     def _with_store(self, store: Store) -> "_NoMissingKeys":
         twin = _NoMissingKeys(store)  # zarr opens a read-only copy
@@ -70,10 +73,21 @@ class _NoMissingKeys(WrapperStore[Store]):
         return twin
 
     async def get(self, key: str, *args: Any, **kwargs: Any) -> Any:
-        found = await self._store.get(key, *args, **kwargs)
+        self._begun += 1
+        try:
+            found = await self._store.get(key, *args, **kwargs)
+        finally:
+            self._ended += 1
         if found is None:
             self._missing.append(key)
         return found
+
+    async def settle(self) -> None:
+        """Wait for the tasks that a bad checksum has orphaned: they would complain at exit."""
+        ended = -1
+        while ended != self._begun:
+            ended = self._ended
+            await asyncio.sleep(0.05)
 
     def check(self) -> None:
         if self._missing:
@@ -130,6 +144,9 @@ def _checked(
         try:
             try:
                 return read(store)
+            except Exception:
+                sync(store.settle())
+                raise
             finally:
                 store.check()
         except (KeyError, ValueError, symptom) as error:
