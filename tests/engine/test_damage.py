@@ -68,7 +68,7 @@ def test_a_checkpoint(damage, store, script, notes, eager_checkpoints):
 
 
 @each_damage
-@pytest.mark.parametrize("key", ["cut/common", "graph/indices/c/0"])
+@pytest.mark.parametrize("key", ["partition/common", "graph/indices/c/0"])
 def test_a_runs_inputs(key, damage, client, store, script):
     script.once(at_task("survey_block"), lambda _: damage(next(store.glob(f"scratch/*/{key}"))))
     with pytest.raises(ld.InputError, match=r"missing|damaged"):

@@ -16,13 +16,13 @@ import scipy.sparse as sp
 import loopy_dist as ld
 from loopy_dist.engine.direct import Findings, MapReduce
 from loopy_dist.engine.model import (
-    Cut,
     Demand,
     Draft,
     Links,
     LocalOutput,
     MessagePassing,
     Outputs,
+    Partition,
     Plan,
     Verdict,
 )
@@ -100,15 +100,15 @@ def request(graph=GRAPH, grid=GRID, direct=False, **demand):
     """``direct`` solves by map-reduce. ``demand`` replaces what the job claims to need."""
     matrix, arguments = Matrix(rows_of_graph(graph)), {"a": grid.tolist(), "direct": direct}
 
-    def cut(blocks):
-        return Cut([{}] * blocks, {"owner": np.arange(matrix.size) * blocks // matrix.size})
+    def partition(blocks):
+        return Partition([{}] * blocks, {"owner": np.arange(matrix.size) * blocks // matrix.size})
 
     def by_tasks(*_):
         return MapReduce(matrix, _dense, partial(_reduce, grid), 1e6, 1e6, 0.1)
 
     def by_sweeps(*_):
         needs = replace(Demand(1e4, 1e4, 1e4, 1e-3), **demand)
-        return MessagePassing(Walks(grid), matrix, needs, cut, lambda fits: "ask for less")
+        return MessagePassing(Walks(grid), matrix, needs, partition, lambda fits: "ask for less")
 
     def resolve(*_):
         return {**arguments, "method": "walks", "points": len(grid)}

@@ -1,4 +1,4 @@
-"""The message-passing job: its cut, what it will need, and what to do if that is too much."""
+"""The message-passing job: its partition, what it will need, and what to do if that is too much."""
 
 from functools import partial
 
@@ -11,11 +11,11 @@ from loopy_dist.bond_percolation.parts import member_bounds
 from loopy_dist.bond_percolation.sampling import order_lengths
 from loopy_dist.bond_percolation.series import bank_rows
 from loopy_dist.compiled.lanes import LANES
-from loopy_dist.engine.model import Cut, Demand, MessagePassing
+from loopy_dist.engine.model import Demand, MessagePassing, Partition
 from loopy_dist.engine.request import Fits
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.neighborhoods.cost import Size, advise, estimate
-from loopy_dist.neighborhoods.planning import node_cut
+from loopy_dist.neighborhoods.planning import partition_nodes
 
 _TYPICAL_SWEEPS = 15
 # For one sweep of all lanes.
@@ -46,17 +46,17 @@ def neighborhoods_work(
         return ", or ".join(cures)
 
     model = PercolationModel(p, options, matrix.rows.census)
-    return MessagePassing(model, matrix, demand(size, options), partial(_cut, matrix), advice)
+    return MessagePassing(model, matrix, demand(size, options), partial(_partition, matrix), advice)
 
 
-def _cut(matrix: Matrix, blocks: int) -> Cut:
+def _partition(matrix: Matrix, blocks: int) -> Partition:
     outside = np.empty(0, np.int64)
     if matrix.rows.census.components > 1:
         _, component = connected_components(matrix.rows.whole(), connection="strong")
         sizes = np.bincount(component)
         outside = np.flatnonzero(component != component[np.argmax(sizes[component])])
-    shares, common = node_cut(matrix, blocks)
-    return Cut(shares, {**common, "outside": outside})
+    shares, common = partition_nodes(matrix, blocks)
+    return Partition(shares, {**common, "outside": outside})
 
 
 def _demand(nodes: int, points: int, selected: int, size: Size, options: Options) -> Demand:

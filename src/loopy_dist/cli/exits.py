@@ -19,6 +19,8 @@ NOT_CONVERGED = 3
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _GRACE_SECONDS = 20  # a compiled kernel cannot be interrupted, and may run for hours
+_NOTICE_SECONDS = 2
+_STOPPING = "Waiting for running tasks to end. Press Ctrl-C again to stop at once."
 _INTERRUPTED = "Interrupted. With --store, the same command carries on from here."
 
 
@@ -46,13 +48,15 @@ class Program(click.Group):
 def _stoppable() -> Iterator[None]:
     """SIGTERM, which batch systems send, acts as Ctrl-C. A second signal kills at once."""
     deadline = threading.Timer(_GRACE_SECONDS, _abandon)
-    deadline.daemon = True
+    notice = threading.Timer(_NOTICE_SECONDS, click.echo, [_STOPPING], {"err": True})
+    deadline.daemon = notice.daemon = True
 
     def stop(*_: Any) -> None:
         for number in before:
             signal.signal(number, signal.SIG_DFL)
         before.clear()
         deadline.start()
+        notice.start()
         raise KeyboardInterrupt
 
     before = {
@@ -64,6 +68,7 @@ def _stoppable() -> Iterator[None]:
         yield
     finally:
         deadline.cancel()
+        notice.cancel()
         for number, handler in before.items():
             signal.signal(number, handler)
 

@@ -24,7 +24,7 @@ class Checkpoint(NamedTuple):
 
 
 class Checkpoints:
-    """A checkpoint serves only the cut and the release that made it: its ``signature``."""
+    """A checkpoint serves only the partition and the release that made it: its ``signature``."""
 
     def __init__(self, lease: Lease, signature: str, blocks: int) -> None:
         self._lease, self._location = lease, lease.location

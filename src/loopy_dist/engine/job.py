@@ -16,7 +16,7 @@ class Job:
     model: Model
     matrix: Matrix
     blocks: int
-    inputs: str  # the prefix of the cut's records
+    inputs: str  # the prefix of the partition's records
     has_local: bool
 
     def key(self, name: str) -> str:

@@ -18,7 +18,7 @@ from loopy_dist.engine.job import Job
 from loopy_dist.engine.lease import Lease
 from loopy_dist.engine.ledger import Ledger
 from loopy_dist.engine.memory import local_memory_limit
-from loopy_dist.engine.model import Cut, Demand, MessagePassing
+from loopy_dist.engine.model import Demand, MessagePassing, Partition
 from loopy_dist.engine.request import Request, RunOptions
 from loopy_dist.engine.run_store import RunStore
 from loopy_dist.engine.selection import Selection
@@ -90,7 +90,7 @@ class Launch:
                 work, capacity, points, self._blocks, before, self._site.is_users
             )
             seconds += work.demand.seconds * len(ledger.pending)
-            cut = work.cut(sizing.blocks)
+            partition = work.partition(sizing.blocks)
         admission.warn_if_long(seconds, capacity)
 
         with self._site.vetted_store():
@@ -117,7 +117,7 @@ class Launch:
                 check = replace(check, matrix=replace(check.matrix, rows=rows))
             assigned: Any = work and replace(work, matrix=replace(work.matrix, rows=rows))
             if isinstance(assigned, MessagePassing):
-                assigned = self._sweeping(assigned, cut, sizing, capacity, lease)
+                assigned = self._sweeping(assigned, partition, sizing, capacity, lease)
         return Assignment(
             lease=lease,
             work=assigned,
@@ -145,11 +145,16 @@ class Launch:
         return nodes * sum(np.dtype(kind).itemsize * int(np.prod(shape)) for kind, shape in outputs)
 
     def _sweeping(
-        self, work: MessagePassing, cut: Cut, sizing: Sizing, capacity: Capacity, lease: Lease
+        self,
+        work: MessagePassing,
+        partition: Partition,
+        sizing: Sizing,
+        capacity: Capacity,
+        lease: Lease,
     ) -> Sweeping:
-        location, inputs = lease.location, f"scratch/{lease.token}/cut"
+        location, inputs = lease.location, f"scratch/{lease.token}/partition"
         digest = xxhash.xxh3_128(f"{__version__} {sizing.blocks}".encode())
-        for name, arrays in (("common", cut.common), *enumerate(cut.shares)):
+        for name, arrays in (("common", partition.common), *enumerate(partition.shares)):
             write_record(location, f"{inputs}/{name}", arrays)
             for array in arrays.values():
                 digest.update(array.tobytes())

@@ -27,8 +27,8 @@ class Block:
     index: int
     count: int  # of blocks
     matrix: Matrix  # take() only the block's rows and its halo's
-    share: Arrays  # this block's part of the method's cut
-    common: Arrays  # the part of the cut that all blocks see
+    share: Arrays  # this block's part of the method's partition
+    common: Arrays  # the part of the partition that all blocks see
     selected: np.ndarray | None  # ascending rows whose per-node results are wanted; None: none
 
     def wanted(self, nodes: np.ndarray) -> np.ndarray:
@@ -145,7 +145,7 @@ class Model(Protocol):
         """
 
 
-class Cut(NamedTuple):
+class Partition(NamedTuple):
     shares: Sequence[Arrays]  # one per block
     common: Arrays
 
@@ -167,10 +167,12 @@ class Demand:
 
 @dataclass(frozen=True)
 class MessagePassing:
-    """A job for the driver. It lives in the caller; only ``model`` and the cut travel."""
+    """A job for the driver. It lives in the caller; only ``model`` and the partition travel."""
 
     model: Model
     matrix: Matrix
     demand: Demand
-    cut: Callable[[int], Cut]  # for a number of blocks; the same number gives the same cut
+    partition: Callable[
+        [int], Partition
+    ]  # for a number of blocks; the same number gives the same partition
     advice: Callable[[Callable[[Demand], bool]], str]  # what would fit, given a test of fitting

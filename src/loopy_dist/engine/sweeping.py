@@ -33,7 +33,7 @@ class Sweeping:
     demand: Demand
     sizing: Sizing
     store_bytes: float | None
-    signature: str  # of the cut and the release, for checkpoints
+    signature: str  # of the partition and the release, for checkpoints
     max_sweeps: int
     checkpoint_seconds: float
     local_point_bytes: int

@@ -9,7 +9,7 @@ from loopy_dist.compiled.jit import kernel
 from loopy_dist.compiled.memory import prefetch
 from loopy_dist.graph.rows import Rows, StoredRows, without_diagonal
 
-_METIS_ENTRIES = 300_000  # beyond these, METIS takes longer than a better cut saves
+_METIS_ENTRIES = 300_000  # beyond these, METIS takes longer than a better partition saves
 _IN_MEMORY_ENTRIES = 200_000_000
 _REFINEMENTS = 6
 _IMBALANCE = 1.02
@@ -80,8 +80,10 @@ def _metis(edges: sp.csr_array, work: np.ndarray, blocks: int) -> np.ndarray:
     adjacency = pymetis.CSRAdjacency(edges.indptr.astype(kind), edges.indices.astype(kind))
     # METIS prints complaints to standard output where one node outweighs a block.
     weights = np.minimum(work, max(1, np.median(work) * len(work) // (8 * blocks))).astype(kind)
-    cut = pymetis.part_graph(blocks, adjacency, vweights=weights, options=pymetis.Options(seed=0))
-    return np.asarray(cut.vertex_part)
+    partition = pymetis.part_graph(
+        blocks, adjacency, vweights=weights, options=pymetis.Options(seed=0)
+    )
+    return np.asarray(partition.vertex_part)
 
 
 def _breadth_first(matrix: sp.csr_array) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Nodes' neighborhoods, split into pieces and put in an order that no cut can change."""
+"""Nodes' neighborhoods, split into pieces and put in an order that no partition can change."""
 
 from typing import NamedTuple
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopy_dist.engine.model import Block, Cut, Draft, Facts, Links
+from loopy_dist.engine.model import Block, Draft, Facts, Links, Partition
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.graph.partition import node_owners
 from loopy_dist.graph.rows import Census, ranges
@@ -28,12 +28,12 @@ class LaidOut(NamedTuple):
     facts: Facts  # for `is_exact`
 
 
-def node_cut(matrix: Matrix, blocks: int) -> Cut:
-    return Cut([{}] * blocks, {"owner": node_owners(matrix.rows, blocks)})
+def partition_nodes(matrix: Matrix, blocks: int) -> Partition:
+    return Partition([{}] * blocks, {"owner": node_owners(matrix.rows, blocks)})
 
 
 def survey(block: Block, r: int, cap: int | None) -> Draft:
-    """``block`` is from `node_cut`."""
+    """``block`` is from `partition_nodes`."""
     owner = block.common["owner"]
     nodes = np.flatnonzero(owner == block.index)
     pieces, diagonal = find_pieces(block.matrix, nodes, r, cap)

@@ -6,17 +6,15 @@ import numpy as np
 
 from loopy_dist.compiled.jit import signed, step, unsigned
 from loopy_dist.compiled.lanes import (
-    LANES,
     aligned_zeros,
     load_complex,
     reciprocal,
     store,
     subtract_product,
-    to_complex,
 )
 from loopy_dist.spectra.by_neighborhoods.program import PANEL, Program
+from loopy_dist.spectra.front import CELL, row_start, take_cell
 
-CELL = 2 * LANES  # numbers in one complex value of all lanes
 _SEAT = PANEL * CELL  # numbers for one seat in a panel
 
 Lanes = Any
@@ -35,7 +33,14 @@ class Scratch(NamedTuple):
 
 def empty_scratch(program: Program) -> Scratch:
     seats, members, edges, systems = program.most.tolist()
-    sizes = members * CELL, edges + 1, _row.py_func(seats), seats * _SEAT, _SEAT, systems * CELL
+    sizes = (
+        members * CELL,
+        edges + 1,
+        row_start.py_func(seats),
+        seats * _SEAT,
+        _SEAT,
+        systems * CELL,
+    )
     return Scratch(*map(aligned_zeros, sizes))
 
 
@@ -65,7 +70,7 @@ def solve_system(program: Program, node: int, system: int, scratch: Scratch) -> 
     for at in range(low, high):
         edge = program.zeroed_edge[at]
         scratch.weight[edge] = program.weight[program.weight_start[node] + edge - unsigned(1)]
-    return _take(scratch.front, 0)
+    return take_cell(scratch.front, 0)
 
 
 @step
@@ -82,7 +87,7 @@ def _eliminate_panel(
         first, entry = entry, _form_column(program, column, entry, signed(3), scratch)
     for a in range(first, entry):
         seat = signed(program.entry_seat[a])
-        factors, row = _factors(scratch, seat), _row(seat)
+        factors, row = _factors(scratch, seat), row_start(seat)
         # Ending on a seat and not on a count keeps LLVM from unrolling these short loops, which
         # only adds branches to mispredict.
         b, other = first, -1
@@ -105,7 +110,7 @@ def _form_column(program: Program, panel: int, first: int, earlier: int, scratch
     own, last = signed(program.column_seat[column]), first + program.column_entries[column]
     factors = _factors(scratch, own)
     pivot = load_complex(scratch.pivot, program.column_member[column] * CELL)
-    pivot += _take(scratch.front, _row(own) + own * CELL)
+    pivot += take_cell(scratch.front, row_start(own) + own * CELL)
     store(
         scratch.inverse, earlier * CELL, reciprocal(_updated(pivot, factors, scratch, own, earlier))
     )
@@ -113,7 +118,7 @@ def _form_column(program: Program, panel: int, first: int, earlier: int, scratch
     last_seat = signed(program.entry_seat[last - unsigned(1)]) if last > first else -1
     while seat != last_seat:
         seat = signed(program.entry_seat[entry])
-        value = _take(scratch.front, _row(max(own, seat)) + min(own, seat) * CELL)
+        value = take_cell(scratch.front, row_start(max(own, seat)) + min(own, seat) * CELL)
         value -= scratch.weight[program.entry_edge[entry]]
         value = _updated(value, factors, scratch, seat, earlier)
         store(scratch.value, seat * _SEAT + earlier * CELL, value)
@@ -145,15 +150,3 @@ def _updated(total: Lanes, factors: Any, scratch: Scratch, seat: int, width: int
     if width > 3:
         total = subtract_product(total, factors[3], load_complex(scratch.value, at + 3 * CELL))
     return total
-
-
-@step
-def _row(seat: int) -> int:
-    return seat * (seat + 1) * LANES
-
-
-@step
-def _take(front: np.ndarray, cell: int) -> Lanes:
-    value = load_complex(front, cell)
-    store(front, cell, to_complex(0.0, 0.0))
-    return value

@@ -11,7 +11,7 @@ from loopy_dist.engine.model import Demand, MessagePassing
 from loopy_dist.engine.request import Fits
 from loopy_dist.graph.rows import ranges
 from loopy_dist.neighborhoods.cost import advise, estimate
-from loopy_dist.neighborhoods.planning import node_cut
+from loopy_dist.neighborhoods.planning import partition_nodes
 from loopy_dist.spectra.by_neighborhoods.compiler import TooDenseError, compile_program
 from loopy_dist.spectra.by_neighborhoods.model import NeighborhoodSpectra
 from loopy_dist.spectra.by_neighborhoods.program import NOTHING, Program
@@ -41,7 +41,7 @@ def neighborhoods_work(problem: Problem, r: int, cap: int | None) -> MessagePass
         problem.z, r, cap, problem.tol, matrix.rows.census, matrix.largest_entry
     )
     demand = neighborhoods_demand(problem, r, cap)
-    return MessagePassing(model, matrix, demand, partial(node_cut, matrix), advice)
+    return MessagePassing(model, matrix, demand, partial(partition_nodes, matrix), advice)
 
 
 def neighborhoods_demand(problem: Problem, r: int, cap: int | None) -> Demand:

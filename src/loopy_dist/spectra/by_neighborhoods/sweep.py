@@ -19,7 +19,6 @@ from loopy_dist.compiled.lanes import (
 )
 from loopy_dist.compiled.memory import prefetch
 from loopy_dist.spectra.by_neighborhoods.elimination import (
-    CELL,
     Lanes,
     Scratch,
     empty_scratch,
@@ -27,6 +26,7 @@ from loopy_dist.spectra.by_neighborhoods.elimination import (
 )
 from loopy_dist.spectra.by_neighborhoods.program import NOTHING, Program
 from loopy_dist.spectra.convergence import IMAG, MOVED, REAL, SUMS, WANTED_IMAG, WANTED_MOVED
+from loopy_dist.spectra.front import CELL
 
 _AHEAD = 12  # messages between a prefetch and its store
 

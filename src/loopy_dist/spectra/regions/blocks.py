@@ -6,7 +6,7 @@ Blocks exchange, for each node that they have in common, the sum of their region
 import numpy as np
 import scipy.sparse as sp
 
-from loopy_dist.engine.model import Block, Cut, Links, Plan
+from loopy_dist.engine.model import Block, Links, Partition, Plan
 from loopy_dist.spectra.regions.cost import region_seconds
 from loopy_dist.spectra.regions.ordered import Regions, group, starts
 from loopy_dist.spectra.regions.schedule import schedule_regions
@@ -14,7 +14,7 @@ from loopy_dist.spectra.regions.sweep import Wiring
 from loopy_dist.storage.records import Arrays
 
 
-def pack_regions(regions: Regions, diagonal: np.ndarray, blocks: int) -> Cut:
+def pack_regions(regions: Regions, diagonal: np.ndarray, blocks: int) -> Partition:
     """Runs of consecutive regions of about equal cost."""
     bounds = np.array([0, len(regions.sizes)])
     if blocks > 1:
@@ -42,7 +42,7 @@ def pack_regions(regions: Regions, diagonal: np.ndarray, blocks: int) -> Cut:
         }
         for b, (part, peers) in enumerate(zip(parts, _peers(shared, len(diagonal)), strict=True))
     ]
-    return Cut(shares, {})
+    return Partition(shares, {})
 
 
 def _distinct(nodes: np.ndarray, size: int) -> np.ndarray:

@@ -4,8 +4,9 @@ import numpy as np
 
 from loopy_dist.compiled.lanes import LANES
 from loopy_dist.engine.model import Demand
+from loopy_dist.spectra.front import CELL
 from loopy_dist.spectra.problem import Problem
-from loopy_dist.spectra.regions.inversion import CELL, workspace_cells
+from loopy_dist.spectra.regions.inversion import workspace_cells
 from loopy_dist.spectra.regions.ordered import Regions, starts
 
 # Seconds on a nominal core, per grid point and sweep.

@@ -12,7 +12,6 @@ import numpy as np
 
 from loopy_dist.compiled.jit import signed, step
 from loopy_dist.compiled.lanes import (
-    LANES,
     aligned_zeros,
     load_complex,
     reciprocal,
@@ -20,9 +19,9 @@ from loopy_dist.compiled.lanes import (
     subtract_product,
     to_complex,
 )
+from loopy_dist.spectra.front import CELL, row_start, take_cell
 from loopy_dist.spectra.regions.schedule import WIDEST_PANEL, Schedule
 
-CELL = 2 * LANES  # numbers in one complex entry
 _STRIP = 64  # rows of a panel that stay in the cache together
 
 
@@ -108,32 +107,19 @@ def invert_region(schedule: Schedule, region: int, scale: float, work: Workspace
 
 
 @step
-def _row(seat: int) -> int:
-    """Where a seat's row of a triangle begins."""
-    return signed(seat) * (signed(seat) + 1) * (CELL // 2)
-
-
-@step
 def _cell(one: int, other: int) -> int:
-    return max(_row(one) + signed(other) * CELL, _row(other) + signed(one) * CELL)
-
-
-@step
-def _take(front: np.ndarray, at: int) -> Any:
-    value = load_complex(front, at)
-    store(front, at, to_complex(0.0, 0.0))
-    return value
+    return max(row_start(one) + signed(other) * CELL, row_start(other) + signed(one) * CELL)
 
 
 @step
 def _eliminate_column(panel: _Panel, count: int, scale: float, work: Workspace) -> None:
     front, rows, seat = work.front, panel.rows, panel.seats[0]
-    pivot = load_complex(work.diagonal, panel.diagonal) + _take(front, _cell(seat, seat))
+    pivot = load_complex(work.diagonal, panel.diagonal) + take_cell(front, _cell(seat, seat))
     inverse = reciprocal(pivot)
     store(work.factor, panel.factor, inverse)
     for a in range(count):
-        entry = _take(front, _cell(seat, rows[a])) - scale * panel.weights[a + 1]
-        x, row = entry * inverse, _row(rows[a])
+        entry = take_cell(front, _cell(seat, rows[a])) - scale * panel.weights[a + 1]
+        x, row = entry * inverse, row_start(rows[a])
         store(work.panel, a * CELL, entry)
         store(work.factor, panel.factor + (a + 1) * CELL, x)
         for b in range(a + 1):
@@ -146,7 +132,7 @@ def _invert_column(panel: _Panel, count: int, work: Workspace) -> None:
     seat = panel.seats[0]
     inverse, rows, ls = work.inverse, panel.rows, panel.factor + CELL
     for a in range(count):
-        x, row = load_complex(work.factor, ls + a * CELL), _row(rows[a])
+        x, row = load_complex(work.factor, ls + a * CELL), row_start(rows[a])
         own = load_complex(inverse, row + rows[a] * CELL)
         t = subtract_product(to_complex(0.0, 0.0), own, x)
         for b in range(a):
@@ -209,10 +195,10 @@ def _update_front(panel: _Panel, work: Workspace) -> None:
             for b0 in range(strip, min(strip + _STRIP, a0 + 1), 2):
                 b1 = min(b0 + 1, last)
                 cells = (
-                    _row(rows[a0]) + rows[b0] * CELL,
+                    row_start(rows[a0]) + rows[b0] * CELL,
                     _cell(rows[a0], rows[b1]),
-                    _row(rows[a1]) + rows[b0] * CELL,
-                    _row(rows[a1]) + rows[b1] * CELL,
+                    row_start(rows[a1]) + rows[b0] * CELL,
+                    row_start(rows[a1]) + rows[b1] * CELL,
                 )
                 right = work.panel, below + b0 * line, below + b1 * line, CELL
                 tile = _subtract_products(_load_tile(work.front, cells), left, right, panel.width)

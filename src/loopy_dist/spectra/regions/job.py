@@ -29,5 +29,5 @@ def job_of(
         exact=form_a_forest(regions, cutter.size, cutter.components),
         phases=int(len(regions.nodes) > cutter.size),
     )
-    cut = partial(pack_regions, regions, cutter.diagonal)
-    return MessagePassing(model, problem.matrix, demand, cut, advice)
+    partition = partial(pack_regions, regions, cutter.diagonal)
+    return MessagePassing(model, problem.matrix, demand, partition, advice)

@@ -24,7 +24,8 @@ from loopy_dist.compiled.lanes import (
     where_less,
 )
 from loopy_dist.spectra.convergence import IMAG, MOVED, REAL, WANTED_IMAG, WANTED_MOVED
-from loopy_dist.spectra.regions.inversion import CELL, Workspace, invert_region
+from loopy_dist.spectra.front import CELL
+from loopy_dist.spectra.regions.inversion import Workspace, invert_region
 from loopy_dist.spectra.regions.schedule import Schedule
 
 
