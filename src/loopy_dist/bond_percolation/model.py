@@ -49,7 +49,7 @@ class Options(NamedTuple):
 @dataclass(frozen=True)
 class PercolationModel:
     """The first phase finds ``H(1)`` and ``H′(1)``, from 0. With ``max_size`` a second finds the
-    series of ``H(z)``. The partition's common part lists the nodes ``outside`` the largest component.
+    series of ``H(z)``. The partition lists the nodes ``outside`` the largest component.
     """
 
     p: np.ndarray

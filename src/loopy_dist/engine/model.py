@@ -172,7 +172,5 @@ class MessagePassing:
     model: Model
     matrix: Matrix
     demand: Demand
-    partition: Callable[
-        [int], Partition
-    ]  # for a number of blocks; the same number gives the same partition
+    partition: Callable[[int], Partition]  # always the same for a given number of blocks
     advice: Callable[[Callable[[Demand], bool]], str]  # what would fit, given a test of fitting

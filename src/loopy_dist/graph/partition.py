@@ -80,10 +80,8 @@ def _metis(edges: sp.csr_array, work: np.ndarray, blocks: int) -> np.ndarray:
     adjacency = pymetis.CSRAdjacency(edges.indptr.astype(kind), edges.indices.astype(kind))
     # METIS prints complaints to standard output where one node outweighs a block.
     weights = np.minimum(work, max(1, np.median(work) * len(work) // (8 * blocks))).astype(kind)
-    partition = pymetis.part_graph(
-        blocks, adjacency, vweights=weights, options=pymetis.Options(seed=0)
-    )
-    return np.asarray(partition.vertex_part)
+    found = pymetis.part_graph(blocks, adjacency, vweights=weights, options=pymetis.Options(seed=0))
+    return np.asarray(found.vertex_part)
 
 
 def _breadth_first(matrix: sp.csr_array) -> np.ndarray:
