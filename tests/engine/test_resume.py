@@ -14,7 +14,9 @@ import pytest
 
 import loopy_dist as ld
 from loopy_dist.engine import status
+from loopy_dist.engine.lease import Lease
 from loopy_dist.engine.workers import Stopped
+from loopy_dist.storage.location import Location
 from tests.engine import toy
 from tests.engine.faults import after_checkpoint, at_step, contents, wait_until
 from tests.engine.jobs import SPECTRUM
@@ -123,6 +125,16 @@ def test_calls_that_start_together_share_one_run(store, script):
     for call in calls:
         toy.assert_right(call.result())
     assert len({step.workers for step in script.steps}) == 1
+
+
+def test_a_lease_is_not_taken_before_its_first_beat(store):
+    store.mkdir()
+    location = Location(str(store))
+    first = Lease(location, 1)
+    location.put("run/epochs/1", first.token.encode())
+    threading.Timer(0.3, first.beat).start()
+    assert Lease.claim(location, 0) is None
+    first.confirm()
 
 
 @pytest.fixture

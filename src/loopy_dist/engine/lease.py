@@ -1,6 +1,7 @@
 """The right to drive a run. Each claim begins an epoch, and ends the one before."""
 
 import threading
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -13,6 +14,7 @@ from loopy_dist.storage.location import Location
 
 BEAT_SECONDS = 1.0
 
+_FIRST_BEAT_SECONDS = 5.0
 _CANCEL = "run/cancel"
 
 
@@ -37,9 +39,10 @@ class Lease:
     def claim(cls, location: Location, points_done: int) -> "Lease | None":
         """Begin the next epoch. None if the run is live, or another process was quicker."""
         claimed = [int(name) for name in location.children("run/epochs") if name.isdigit()]
-        if read_status(location)["state"] == "running":
+        latest = max(claimed, default=0)
+        if _status_after_claim(location, latest)["state"] == "running":
             return None
-        lease = cls(location, max(claimed, default=0) + 1)
+        lease = cls(location, latest + 1)
         if not location.put_if_absent(_claim_key(lease.epoch), lease.token.encode()):
             return None
         lease.beat(points_done=points_done)
@@ -118,6 +121,14 @@ def request_cancel(location: Location) -> None:
         location.put(_CANCEL, str(status["epoch"]).encode())
     if status["state"] == "interrupted":
         write_status(location, {**status, "state": "cancelled"})
+
+
+def _status_after_claim(location: Location, epoch: int) -> dict[str, Any]:
+    """An epoch's first beat comes a moment after its claim, unless its driver died in between."""
+    deadline = time.monotonic() + _FIRST_BEAT_SECONDS
+    while (status := read_status(location))["epoch"] < epoch and time.monotonic() < deadline:
+        time.sleep(0.05)
+    return status
 
 
 def _confirm(epoch: int, token: str, location: Location) -> None:
