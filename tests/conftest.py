@@ -16,9 +16,12 @@ def data():
 @pytest.fixture(scope="session")
 def processes():
     """A client on two worker processes. It is not the active client: pass it."""
+    import dask.config
     from distributed import Client, LocalCluster
 
     with (
+        # Otherwise the cluster gives a worker up if it is down again 15 s after an earlier kill.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         LocalCluster(
             n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
         ) as cluster,

@@ -1,7 +1,7 @@
 import networkx as nx
 import numpy as np
 import pytest
-import scipy.sparse as sp
+from scipy.linalg import block_diag
 
 import loopy_dist as ld
 from loopy_dist.engine.direct import MapReduce
@@ -50,7 +50,7 @@ def test_elimination_equals_dense_eigenvectors(sparse_route, size, degree):
 @pytest.mark.parametrize("local", [False, True, [250, 3, 7]])
 def test_a_dense_matrix_goes_by_its_eigenvalues(local):
     order = np.random.default_rng(0).permutation(262)
-    matrix = sp.block_diag([random_matrix(size, size, 1) for size in (200, 60, 1, 1)]).toarray()
+    matrix = block_diag(*(random_matrix(size, size, 1) for size in (200, 60, 1, 1)))
     matrix = matrix[np.ix_(order, order)]
     assert isinstance(analysis(matrix, np.linspace(0, 1, 101)).work(), MapReduce)
     x = np.linspace(-2, 2, 101)
