@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from loopy_dist.spectra.ordering import minimum_degree, minimum_degree_within
+from loopy_dist.spectra.ordering import minimum_degree_within
 from loopy_dist.spectra.symbolic import ROOT, analyze, factor_pattern
 
 
@@ -14,7 +14,7 @@ def pattern(graph):
 
 def counts(graph):
     arrays = pattern(graph)
-    return analyze(*arrays, minimum_degree(*arrays)).counts
+    return analyze(*arrays, minimum_degree_within(*arrays, np.inf)).counts
 
 
 def eliminate_literally(graph, order):
@@ -31,7 +31,7 @@ def test_structure_equals_literal_elimination(seed):
     size = int(rng.integers(1, 120))
     graph = nx.gnm_random_graph(size, int(size * rng.uniform(0, 6)), seed=seed)
     arrays = pattern(graph)
-    order = minimum_degree(*arrays)
+    order = minimum_degree_within(*arrays, np.inf)
     assert sorted(order) == list(range(size))
     found = analyze(*arrays, order)
     filled = eliminate_literally(graph, found.order)

@@ -8,9 +8,10 @@ all their slots alike, received ones too, and so stay consistent.
 import numpy as np
 
 from loopy_dist.bond_percolation.convergence import BUCKETS, SKETCH
-from loopy_dist.bond_percolation.processor import flush_denormals, larger, set_float_mode, smaller
+from loopy_dist.compiled.denormals import flush_denormals, set_float_mode
 from loopy_dist.compiled.jit import kernel
 from loopy_dist.compiled.lanes import LANES, load_first, store_first
+from loopy_dist.compiled.lanewise import larger, smaller
 
 MEMORY = 3  # earlier results that are kept
 

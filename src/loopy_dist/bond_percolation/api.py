@@ -134,17 +134,17 @@ def percolation(
 
 def percolation_request(
     graph: Any,
-    p: Any = None,
+    p: Any,
     *,
-    method: str | None = None,
-    r: int | None = None,
-    max_neighborhood: int | None = None,
-    samples: int | None = None,
-    realizations: int | None = None,
-    max_size: int | None = None,
-    tol: float = _DEFAULT_TOL,
-    seed: int = 0,
-    check: bool = False,
+    method: str | None,
+    r: int | None,
+    max_neighborhood: int | None,
+    samples: int | None,
+    realizations: int | None,
+    max_size: int | None,
+    tol: float,
+    seed: int,
+    check: bool,
 ) -> Request:
     grid = _probabilities(p)
     own = {

@@ -27,9 +27,9 @@ from loopy_dist.bond_percolation.exhaustive import (
     VACANT,
 )
 from loopy_dist.bond_percolation.parts import Parts
-from loopy_dist.bond_percolation.processor import all_less, larger
 from loopy_dist.compiled.jit import signed, step, unsigned
 from loopy_dist.compiled.lanes import LANES, aligned_zeros, load, load_first, splat
+from loopy_dist.compiled.lanewise import all_less, larger
 
 # No cluster's factor falls below this, so the appendix may divide by it. Its product only ever
 # shrinks as edges are added, so what the floor adds stays this small.

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from loopy_dist.bond_percolation.processor import add_to
 from loopy_dist.bond_percolation.randomness import draw, draw_below, shuffle_into
 from loopy_dist.compiled.jit import kernel, signed, step, unsigned
 from loopy_dist.compiled.lanes import LANES, load, splat, store
+from loopy_dist.compiled.lanewise import add_to
 
 
 class Weights(NamedTuple):

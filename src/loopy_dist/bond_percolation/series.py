@@ -22,7 +22,7 @@ from loopy_dist.bond_percolation.exhaustive import (
     VACANT,
 )
 from loopy_dist.bond_percolation.parts import Parts
-from loopy_dist.bond_percolation.processor import all_less, flush_denormals, set_float_mode
+from loopy_dist.compiled.denormals import flush_denormals, set_float_mode
 from loopy_dist.compiled.jit import kernel, signed, step
 from loopy_dist.compiled.lanes import (
     LANES,
@@ -33,6 +33,7 @@ from loopy_dist.compiled.lanes import (
     store,
     store_first,
 )
+from loopy_dist.compiled.lanewise import all_less
 
 _ONE, _SPARE, _OTHER_SPARE, _REGISTERS = range(4)
 _CLUSTERS = _REGISTERS + 3 * REGISTERS

@@ -32,15 +32,10 @@ from loopy_dist.bond_percolation.duals import (
     write,
 )
 from loopy_dist.bond_percolation.parts import Parts
-from loopy_dist.bond_percolation.processor import (
-    all_less,
-    flush_denormals,
-    larger,
-    set_float_mode,
-    smaller,
-)
+from loopy_dist.compiled.denormals import flush_denormals, set_float_mode
 from loopy_dist.compiled.jit import kernel, step
 from loopy_dist.compiled.lanes import LANES, splat, where_less
+from loopy_dist.compiled.lanewise import all_less, larger, smaller
 
 _WORTH_SKIPPING = 3  # more members than pieces; with fewer, the test costs as much as the update
 

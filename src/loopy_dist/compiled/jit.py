@@ -72,7 +72,7 @@ class _Announcer(event.Listener):
     def on_start(self, _: event.Event) -> None:
         if not _Announcer.announced:
             _Announcer.announced = True
-            log.info("Compiling kernels. This happens once per installation and method.")
+            log.info("Compiling kernels. This can take a minute or two, once per installation.")
 
     def on_end(self, _: event.Event) -> None:
         pass

@@ -1,4 +1,4 @@
-"""Cutting a graph's nodes into blocks."""
+"""Dividing a graph's nodes into blocks."""
 
 import numpy as np
 import scipy.sparse as sp

@@ -38,15 +38,10 @@ class _Quotient(NamedTuple):
 
 
 @kernel
-def minimum_degree(indptr: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    """The nodes (int32) in elimination order, for a symmetric pattern without its diagonal."""
-    return minimum_degree_within(indptr, indices, np.inf)
-
-
-@kernel
 def minimum_degree_within(indptr: np.ndarray, indices: np.ndarray, limit: float) -> np.ndarray:
-    """The same, or an empty array as soon as the squares of the factor's column counts are seen
-    to add up to more than ``limit``.
+    """The nodes (int32) in elimination order, for a symmetric pattern without its diagonal.
+
+    Empty as soon as the squares of the factor's column counts are seen to exceed ``limit``.
     """
     size = len(indptr) - 1
     graph = _allocate(indptr, indices)

@@ -1,0 +1,40 @@
+"""Sums and comparisons that are built on `lanes`."""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from loopy_dist.compiled.jit import intrinsic, step
+from loopy_dist.compiled.lanes import LANES, load, store, where_less
+
+
+@step
+def add_to(array: np.ndarray, row: int, value: Any) -> None:
+    """Add lanes to a row of an array whose last axis is the lanes."""
+    store(array, row * LANES, load(array, row * LANES) + value)
+
+
+@step
+def larger(left: Any, right: Any) -> Any:
+    return where_less(left, right, right, left)
+
+
+@step
+def smaller(left: Any, right: Any) -> Any:
+    return where_less(left, right, left, right)
+
+
+@intrinsic
+def all_less(_: Any, left: Any, right: Any, count: Any) -> Any:
+    """Whether ``left < right`` in the first ``count`` lanes, or in all if there are no more."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_unordered(">=", *values[:2]), ir.IntType(LANES))
+        first = builder.cttz(bits, cgutils.false_bit)  # the first lane that fails
+        is_beyond = builder.icmp_signed(">=", builder.zext(first, values[2].type), values[2])
+        return builder.or_(builder.icmp_signed("==", bits, bits.type(0)), is_beyond)
+
+    return types.boolean(left, right, types.int64), generate
