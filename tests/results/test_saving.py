@@ -190,3 +190,11 @@ def test_a_label_that_is_not_unicode(tmp_path):
     with pytest.raises(ld.InputError, match="not valid Unicode"):
         ld.read_graph(nx.Graph([("a", "b\udc80")])).save(tmp_path / "g.zarr")
     assert not any(tmp_path.iterdir())
+
+
+def test_a_store_may_have_the_longest_legal_name(tmp_path):
+    path = tmp_path / ("a" * 245 + ".zarr")
+    examples.spectrum().save(path)
+    np.testing.assert_array_equal(ld.load(path).density, examples.spectrum().density)
+    with pytest.raises(ld.InputError, match="cannot write"):
+        examples.spectrum().save(tmp_path / ("a" * 300 + ".zarr"))

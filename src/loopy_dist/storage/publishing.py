@@ -1,29 +1,48 @@
 """Writing a new store so that it appears whole or not at all."""
 
-import os
 import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 from loopy_dist.errors import InputError
 from loopy_dist.storage.documents import is_vacant, read_root
 from loopy_dist.storage.location import Location
 
+EXISTS = "exists: choose another path, or pass overwrite=True or --overwrite"
+
+
+def draft_beside(path: Path) -> Path:
+    """A new hidden name, which is legal however long the path's own is."""
+    return path.with_name(f".{uuid.uuid4().hex[:12]}.partial")
+
+
+def check_creatable(path: Path, shown: object) -> None:
+    """Refuse a path where nothing can be made. Only trying shows that."""
+    try:
+        if not path.parent.is_dir():
+            raise InputError(f"cannot write {shown}: there is no folder {path.parent}")
+        with suppress(FileNotFoundError):
+            path.stat()  # `exists` may hide that the name is too long
+        probe = draft_beside(path)
+        probe.touch(exist_ok=False)
+        probe.unlink()
+    except OSError as error:
+        raise InputError(f"cannot write {shown}: {error.strerror}") from None
+
 
 def check_destination(location: Location, holds: str, overwrite: bool) -> None:
     """Refuse a place that cannot take a new store. Only a store of the same kind is replaced."""
     folder = location.folder
-    if folder is not None and not folder.parent.is_dir():
-        raise InputError(f"cannot write {location}: there is no folder {folder.parent}")
-    if folder is not None and not os.access(folder.parent, os.W_OK):
-        raise InputError(f"cannot write {location}: {folder.parent} is not writable")
+    if folder is not None:
+        check_creatable(folder, location)
     if is_vacant(location):
         return
     if (read_root(location) or {}).get("loopy_dist") != holds:
         raise InputError(f"{location} exists and is not a saved {holds}: choose another path")
     if not overwrite:
-        raise InputError(f"{location} exists: choose another path, or ask to overwrite it")
+        raise InputError(f"{location} {EXISTS}")
     if folder is None:
         raise InputError(f"{location} cannot be replaced atomically: choose another URL")
 
@@ -40,7 +59,7 @@ def new_store(location: Location, holds: str, overwrite: bool) -> Iterator[Locat
             raise
         return
     folder = location.folder.resolve()
-    draft = folder.with_name(f".{folder.name}.{uuid.uuid4().hex[:8]}.partial")
+    draft = draft_beside(folder)
     old = draft.with_suffix(".old")
     try:
         yield Location(str(draft))
