@@ -71,8 +71,8 @@ def test_shared_axes_list_each_mark_once_and_leave_the_title_free():
     ax = Figure().add_subplot(title="A network")
     for _ in range(2):
         examples.percolation().plot(ax)
-    labels = [text.get_text().split(",")[0] for text in ax.get_legend().get_texts()]
-    assert labels == ["neighborhoods", "check: simulation", "not converged", "neighborhoods"]
+    labels = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert labels == ["r = 2", "check: simulation ± 2σ", "not converged", "r = 2"]
     ax.figure.draw_without_rendering()
     assert not ax.get_legend().get_window_extent().overlaps(ax.title.get_window_extent())
 
@@ -89,6 +89,24 @@ def test_a_flat_density_is_clear_of_the_frame():
     result.density[:] = result.check.density[:] = 1
     result.check.stderr[:] = 1e-6
     assert result.plot(Figure().add_subplot()).get_ylim() == pytest.approx((0, 1.05), abs=1e-3)
+
+
+@pytest.mark.parametrize("result", [examples.spectrum, examples.percolation])
+def test_a_picture_fits_a_journal_column(result):
+    ax = result().plot(Figure(figsize=(3.4, 2.6), layout="constrained").add_subplot())
+    ax.figure.draw_without_rendering()
+    assert ax.get_position().width > 0.6
+    assert ax.get_legend().get_window_extent().width < ax.get_window_extent().width
+
+
+def test_shared_axes_name_only_what_their_spectra_have_in_common():
+    ax, edge = Figure().add_subplot(), np.array([[0, 2.5], [2.5, 0]])
+    for matrix in "adjacency", "laplacian", "adjacency":
+        spectrum = ld.spectral_density(edge, [0, 1], eta=0.5, matrix=matrix)
+        spectrum.plot(ax, label=matrix)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("eigenvalue x", "spectral density ρ(x), η = 0.5")
+    assert ax.get_legend().get_texts()[1].get_text() == "laplacian"
+    assert "weights of size up to 2.5" in str(spectrum)
 
 
 def test_a_figure_is_not_an_axes():

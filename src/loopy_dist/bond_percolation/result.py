@@ -65,21 +65,22 @@ class Percolation(Result):
         self.local_mean_cluster_size = self._optional("local_mean_cluster_size")
         self.local_size_distribution = self._optional("local_size_distribution")
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
         """Draw on ``ax`` or on a new figure, and return the axes.
 
         The giant fraction is solid. The mean cluster size is dashed, with its scale on the right.
+        ``label`` names the curves in the legend, in place of the method.
         """
         ax = drawing.axes_or_new(ax)
         right = _size_axes(ax)
         giant, size = self.giant_fraction, self.mean_cluster_size
-        color = drawing.draw_curve(ax, self.p, giant, self.stderr, self._method_name())
+        color = drawing.draw_curve(ax, self.p, giant, self.stderr, self._legend_name(label))
         # A size that is still diverging would flatten all the others.
         size = np.where(self.converged, size, np.nan)
         stderr = self.mean_cluster_size_stderr
         drawing.draw_curve(right, self.p, size, stderr, "", color=color, linestyle="--")
         if (check := self.check) is not None:
-            name, stderr = check._method_name(), check.mean_cluster_size_stderr
+            name, stderr = check._legend_name(), check.mean_cluster_size_stderr
             drawing.draw_check(ax, self.p, check.giant_fraction, check.stderr, name)
             drawing.draw_check(right, self.p, check.mean_cluster_size, stderr, name, linestyle="--")
         drawing.mark_unconverged(ax, self.p, giant, self.converged)
@@ -89,7 +90,7 @@ class Percolation(Result):
         if right.dataLim.y1 > _LARGEST_LINEAR_SIZE:
             right.set_yscale("symlog", linthresh=1)
         drawing.start_at_zero(right)
-        ax.legend(fontsize="small", loc="upper left", frameon=False)
+        drawing.draw_legend(ax, loc="upper left", frameon=False)
         return ax
 
     @classmethod

@@ -65,11 +65,25 @@ _ORDER = (
 )
 
 GRID = Group(
-    _option("--range ends", float, "LO HI", "The grid's ends.", nargs=2, callback=_finite),
-    _option("--points", click.IntRange(1, 10**7), "N", "Evenly spaced grid points."),
+    _option(
+        "--range ends",
+        float,
+        "LO HI",
+        "The grid's ends. Default: the whole spectrum, or 0 1.",
+        nargs=2,
+        callback=_finite,
+    ),
+    _option(
+        "--points",
+        click.IntRange(1, 10**7),
+        "N",
+        "Evenly spaced grid points. Default: 200 of x, or 51 of p.",
+    ),
 )
 PROBLEM = Group(
-    _option("--eta", float, "ETA", "Half-width of each eigenvalue's Lorentzian."),
+    _option(
+        "--eta", float, "ETA", "Half-width of each eigenvalue's Lorentzian. Default: x's spacing."
+    ),
     _choice("--matrix", "adjacency laplacian normalized-laplacian", "Default: adjacency."),
 )
 SPECTRUM = Group(
@@ -81,16 +95,22 @@ SPECTRUM = Group(
 PERCOLATION = Group(
     _choice("--method", "neighborhoods simulation", "Default: neighborhoods, with R = 1."),
     *_ORDER,
-    _option("--samples", int, "N", "Samples per large piece of a neighborhood."),
-    _option("--realizations", int, "N", "Realizations of the simulation."),
+    _option("--samples", int, "N", "Samples per large piece of a neighborhood. Default: 8."),
+    _option("--realizations", int, "N", "Realizations of the simulation. Default: 1000."),
     _option("--max-size", int, "S", "Also the distribution of cluster sizes up to S."),
 )
 RUN = Group(
     _switch("--check", "Also run the independent estimate: KPM, or simulation."),
     _switch("--local", "Also results for every node."),
     _option("--node nodes", str, "LABEL", "Also results for this node. Repeatable.", multiple=True),
-    _option("--tol", float, "TOL", "How far a converged point may lie from the fixed point."),
-    _option("--max-sweeps", int, "N", "Flag the points that need more sweeps."),
+    _option(
+        "--tol",
+        float,
+        "TOL",
+        "How far a converged point may lie from the fixed point. "
+        "Default: 1e-3 for spectra, 1e-4 for percolation.",
+    ),
+    _option("--max-sweeps", int, "N", "Flag the points that need more sweeps. Default: 1000."),
     _option("--seed", int, "N", "Seed of all random choices. Default: 0."),
     _option("--blocks", int, "N", "Number of node blocks."),
     _option("--store", str, "PATH_OR_URL", "Keep the run here. The same command resumes it."),

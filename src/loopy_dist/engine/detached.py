@@ -42,6 +42,6 @@ def _drive(client: Client, assignment: Assignment) -> None:
     try:
         Driver(assignment, ClusterWorkers(client, assignment.stores)).run()
     except Exception as error:
-        log.warning(f"The driver of {assignment.lease.location} has stopped: {error}")
+        log.warning(f"A detached run in {assignment.lease.location} has ended: {error}")
     finally:
         client.close()

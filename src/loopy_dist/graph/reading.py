@@ -170,7 +170,8 @@ def _read_file(path: str, options: ReadOptions) -> Graph:
         raise InputError(
             f"{name}{', ' if str(error).startswith('line ') else ': '}{error}"
         ) from None
-    log.info("Read %s: %s", name, "; ".join([f"{title}, {_description(graph)}", *options.notes]))
+    summary = _description(graph, options)
+    log.info("Read %s: %s", name, "; ".join([f"{title}, {summary}", *options.notes]))
     return graph
 
 
@@ -180,10 +181,11 @@ def _assemble(entries: Entries, options: ReadOptions) -> Graph:
     return graph_from_symmetric(symmetric_matrix(entries, options), entries.labels)
 
 
-def _description(graph: Graph) -> str:
+def _description(graph: Graph, options: ReadOptions) -> str:
     matrix = graph.matrix
     loops = np.count_nonzero(matrix.diagonal())
     counts = {"node": matrix.shape[0], "edge": (matrix.nnz - loops) // 2}
     counts |= {"self-loop": loops} if loops else {}
     parts = [counted(count, noun) for noun, count in counts.items()]
-    return ", ".join([*parts, "unweighted" if (matrix.data == 1).all() else "weighted"])
+    plain = "any weights ignored" if options.weight is None else "unweighted"
+    return ", ".join([*parts, plain if (matrix.data == 1).all() else "weighted"])

@@ -39,6 +39,7 @@ class Result(ABC):
     """
 
     _GRID: ClassVar[str]
+    _OF_GRAPH: ClassVar[tuple[str, ...]] = ("nodes", "edges")  # what `parameters` keeps of it
     # The arrays that a result can have, and their dimensions.
     _DIMENSIONS: ClassVar[Mapping[str, tuple[str, ...]]]
 
@@ -60,7 +61,9 @@ class Result(ABC):
             for name, values in outcome.settings.items()
             if name in cls._DIMENSIONS
         }
-        size = {f"graph_{name}": outcome.graph[name] for name in ("nodes", "edges")}
+        size = {
+            f"graph_{key}": value for key, value in outcome.graph.items() if key in cls._OF_GRAPH
+        }
         options = {
             name: value
             for name, value in outcome.settings.items()
@@ -103,8 +106,11 @@ class Result(ABC):
         return to_dataset(self._contents)
 
     @abstractmethod
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the result on ``ax`` or on a new figure, and return the axes."""
+    def plot(self, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
+        """Draw the result on ``ax`` or on a new figure, and return the axes.
+
+        ``label`` names the curve in the legend, in place of the method.
+        """
 
     def __repr__(self) -> str:
         return summary.as_text(type(self).__name__, self._summary())
@@ -131,6 +137,9 @@ class Result(ABC):
 
     def _method_name(self) -> str:
         return summary.method_name(self.parameters)
+
+    def _legend_name(self, label: str | None = None) -> str:
+        return summary.short_name(self.parameters) if label is None else str(label)
 
     def _noise(self, check: Self, stderr: str) -> np.ndarray:
         """The standard error of the difference from the check, as far as it is known."""

@@ -37,7 +37,7 @@ def draw_curve(
     order = np.argsort(grid, kind="stable")
     grid, values = grid[order], values[order]
     if stderr is not None:
-        label += f" (± {_BAND} standard errors)"
+        label += f" ± {_BAND}σ"
     (line,) = ax.plot(grid, values, label=label, marker="o" if len(grid) == 1 else None, **style)
     if stderr is not None:
         reach = _BAND * stderr[order]
@@ -66,6 +66,16 @@ def mark_unconverged(
     if not converged.all():
         ax.plot(grid[~converged], values[~converged], "x", color="red", label="not converged")
         _list_once(ax)
+
+
+def draw_legend(ax: "Axes", **style: Any) -> None:
+    """It stays out of the layout, which would otherwise shrink a small plot to fit it."""
+    ax.legend(fontsize="small", **style).set_in_layout(False)
+
+
+def shared_label(earlier: str, general: str, specific: str) -> str:
+    """An axis label that stays true of the results that were drawn before."""
+    return general if general in earlier and earlier != specific else specific
 
 
 def start_at_zero(ax: "Axes") -> None:

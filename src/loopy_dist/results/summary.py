@@ -53,6 +53,14 @@ def method_name(parameters: Mapping[str, Any]) -> str:
     return ", ".join([parameters["method"], *options])
 
 
+def short_name(parameters: Mapping[str, Any]) -> str:
+    """For a legend."""
+    if parameters["method"] != "neighborhoods":
+        return parameters["method"].replace("kpm", "KPM")
+    cap = parameters.get("max_neighborhood")
+    return f"r = {parameters['r']}" + (f", K = {cap}" if cap else "")
+
+
 def noise_verdict(exceeds: bool) -> str:
     return "more than noise" if exceeds else "within the noise"
 

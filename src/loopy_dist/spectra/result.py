@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 # Summed over the grid, noise alone gives 0.8 standard errors a point, and hardly ever this many.
 _NOISE_LIMIT = 2.5
+_X_LABEL, _Y_LABEL = "eigenvalue x", "spectral density ρ(x)"
 
 
 class Spectrum(Result):
@@ -38,6 +39,7 @@ class Spectrum(Result):
     """
 
     _GRID = "x"
+    _OF_GRAPH = ("nodes", "edges", "largest_entry")
     _DIMENSIONS: ClassVar = {
         **dict.fromkeys(("x", "eta", "density", "resolvent"), ("x",)),
         **dict.fromkeys(("local_density", "local_resolvent"), ("node", "x")),
@@ -53,17 +55,22 @@ class Spectrum(Result):
         self.local_density = self._optional("local_density")
         self.local_resolvent = self._optional("local_resolvent")
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the density on ``ax`` or on a new figure, and return the axes."""
+    def plot(self, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
+        """Draw the density on ``ax`` or on a new figure, and return the axes.
+
+        ``label`` names the curve in the legend, in place of the method.
+        """
         ax = drawing.axes_or_new(ax)
-        drawing.draw_curve(ax, self.x, self.density, self.stderr, self._method_name())
+        drawing.draw_curve(ax, self.x, self.density, self.stderr, self._legend_name(label))
         if (check := self.check) is not None:
-            drawing.draw_check(ax, self.x, check.density, check.stderr, check._method_name())
+            drawing.draw_check(ax, self.x, check.density, check.stderr, check._legend_name())
         drawing.mark_unconverged(ax, self.x, self.density, self.converged)
-        ax.set_xlabel(f"{self.parameters['matrix'].replace('-', ' ')} eigenvalue x")
-        ax.set_ylabel(f"spectral density ρ(x), η {summary.extent(self._required('eta'))}")
+        matrix = self.parameters["matrix"].replace("-", " ")
+        eta = summary.extent(self._required("eta"))
+        ax.set_xlabel(drawing.shared_label(ax.get_xlabel(), _X_LABEL, f"{matrix} {_X_LABEL}"))
+        ax.set_ylabel(drawing.shared_label(ax.get_ylabel(), _Y_LABEL, f"{_Y_LABEL}, η {eta}"))
         drawing.start_at_zero(ax)
-        ax.legend(fontsize="small")
+        drawing.draw_legend(ax)
         return ax
 
     @classmethod
@@ -104,8 +111,10 @@ class Spectrum(Result):
 
     def _problem_rows(self) -> summary.Rows:
         x, eta = summary.extent(self.x), summary.extent(self._required("eta"))
+        largest = self.parameters.get("graph_largest_entry", 1)
+        weights = "" if largest in (0, 1) else f", from weights of size up to {largest:.4g}"
         return [
-            ("matrix", self.parameters["matrix"]),
+            ("matrix", self.parameters["matrix"] + weights),
             ("grid", f"{counted(len(self.x), 'point')}, x {x}, eta {eta}"),
         ]
 
