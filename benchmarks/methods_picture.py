@@ -63,7 +63,7 @@ def _error_against_time(ax: Axes, trials: list[Trial], title: str) -> None:
         FuncFormatter(lambda error, _: f"{'≤ ' * bool(error < 2 * _FLOOR)}{100 * error:g}%")
     )
     ax.set(title=title, xlabel="seconds", ylabel="error", ylim=(_FLOOR / 1.6, 2))
-    ax.margins(x=0.1)
+    ax.margins(x=0.12)
 
 
 def _ratio_against_eta(ax: Axes, by_eta: dict[float, tuple[Trial, Trial]]) -> None:
@@ -75,11 +75,13 @@ def _ratio_against_eta(ax: Axes, by_eta: dict[float, tuple[Trial, Trial]]) -> No
     ax.axhline(1, color=_STYLES["kpm"][1], lw=1)
     ax.set_yticks([0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50, 100])
     ax.yaxis.set_major_formatter("{x:g}×")
-    ax.set(title="Regions' speed over our KPM's at equal error", xlabel="η (labels: that error)")
+    ax.set(title="Regions' lead at equal error", xlabel="η (labels: that error)")
+    ax.set_ylabel("our KPM's time / regions' time")
     ax.set(
-        xlim=(1.4 * max(by_eta), min(by_eta) / 2), ylim=(min(1, *ratios) / 2, 2 * max(1, *ratios))
+        xlim=(1.4 * max(by_eta), min(by_eta) / 2.5), ylim=(min(1, *ratios) / 2, 2 * max(1, *ratios))
     )
 
 
 def _annotate(ax: Axes, text: str, point: tuple[float, float], color: str) -> None:
-    ax.annotate(text, point, (4, 5), textcoords="offset points", color=color, fontsize="small")
+    offset = (7, -4) if text == "default" else (4, 5)  # the other regions lie just above
+    ax.annotate(text, point, offset, textcoords="offset points", color=color, fontsize="small")

@@ -104,7 +104,7 @@ def test_shared_axes_name_only_what_their_spectra_have_in_common():
     for matrix in "adjacency", "laplacian", "adjacency":
         spectrum = ld.spectral_density(edge, [0, 1], eta=0.5, matrix=matrix)
         spectrum.plot(ax, label=matrix)
-    assert (ax.get_xlabel(), ax.get_ylabel()) == ("eigenvalue x", "spectral density ρ(x), η = 0.5")
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("eigenvalue x", "density ρ(x), η = 0.5")
     assert ax.get_legend().get_texts()[1].get_text() == "laplacian"
     assert "weights of size up to 2.5" in str(spectrum)
 

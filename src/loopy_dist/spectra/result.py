@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 # Summed over the grid, noise alone gives 0.8 standard errors a point, and hardly ever this many.
 _NOISE_LIMIT = 2.5
-_X_LABEL, _Y_LABEL = "eigenvalue x", "spectral density ρ(x)"
+_X_LABEL, _Y_LABEL = "eigenvalue x", "density ρ(x)"
 
 
 class Spectrum(Result):
