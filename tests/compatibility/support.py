@@ -1,0 +1,75 @@
+"""Graphs and true values for the tests of all that release 0.1.0 made public.
+
+These tests use public names alone, so that they hold however the package is arranged. They allow
+additions, and other random numbers. If one fails, a user's script breaks: mend the product.
+"""
+
+import itertools
+from functools import cache
+
+import networkx as nx
+import numpy as np
+from scipy.sparse.csgraph import laplacian
+
+KARATE = nx.Graph(nx.karate_club_graph().edges)
+# Its only loops are triangles, so r = 1 is exact and r = 0 is not.
+BOW_TIE = nx.Graph(["ab", "bc", "ca", "cd", "de", "ec"])
+X, ETA = np.linspace(-2, 3, 6), 0.3
+P = np.linspace(0.25, 0.75, 3)
+
+
+def local_resolvent(graph, x=X, eta=ETA, matrix="adjacency"):
+    """Nodes × points, from dense eigenvectors."""
+    dense = nx.to_numpy_array(graph)
+    if matrix != "adjacency":
+        dense = laplacian(dense, normed=matrix == "normalized-laplacian")
+    values, vectors = np.linalg.eigh(dense)
+    return vectors**2 @ (1 / (np.asarray(x) + 1j * np.asarray(eta) - values[:, None]))
+
+
+def local_density(graph, *args, **kwargs):
+    return -local_resolvent(graph, *args, **kwargs).imag / np.pi
+
+
+def density(graph, *args, **kwargs):
+    return local_density(graph, *args, **kwargs).mean(axis=0)
+
+
+def outcomes(graph):
+    """Every subset of the edges, as its chance at each of P and its clusters."""
+    for kept in itertools.product([False, True], repeat=len(graph.edges)):
+        subgraph = nx.empty_graph(graph)
+        subgraph.add_edges_from(itertools.compress(graph.edges, kept))
+        chance = P ** sum(kept) * (1 - P) ** (len(kept) - sum(kept))
+        yield chance, list(nx.connected_components(subgraph))
+
+
+@cache
+def cluster_sizes(graph):
+    """Nodes × P × sizes: the chance that a node's cluster has that size."""
+    chances = np.zeros((len(graph), len(P), len(graph) + 1))
+    for chance, clusters in outcomes(graph):
+        for cluster in clusters:
+            for node in cluster:
+                chances[list(graph).index(node), :, len(cluster)] += chance
+    return chances
+
+
+def mean_cluster_size(graph):
+    return cluster_sizes(graph).mean(axis=0) @ np.arange(len(graph) + 1)
+
+
+def largest_and_rest(graph):
+    """What a simulation estimates: the largest cluster's share, and the others' mean size."""
+    largest, rest = 0, 0
+    for chance, clusters in outcomes(graph):
+        *others, most = sorted(map(len, clusters))
+        largest += chance * most / len(graph)
+        rest += chance * sum(size**2 for size in others) / len(graph)
+    return largest, rest
+
+
+def table(text):
+    """A CSV table's columns by name, in order."""
+    header, *rows = (line.split(",") for line in text.splitlines())
+    return dict(zip(header, np.array(rows, float).T, strict=True))
