@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from loopy_dist.errors import ConvergenceWarning, InputError, RunError
+from loopy_dist.errors import AccuracyWarning, ConvergenceWarning, InputError, RunError
 
 if TYPE_CHECKING:
     from loopy_dist.bond_percolation.api import percolation
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "AccuracyWarning",
     "ConvergenceWarning",
     "Graph",
     "InputError",

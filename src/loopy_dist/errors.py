@@ -13,5 +13,9 @@ class ConvergenceWarning(UserWarning):
     """Some grid points did not converge. They are returned, with ``converged`` false."""
 
 
+class AccuracyWarning(UserWarning):
+    """A result is further from the truth than was aimed at. Its ``error`` says how far."""
+
+
 class DamagedStoreError(InputError):
     """Something that a store should hold is missing, stale or fails its checksum."""

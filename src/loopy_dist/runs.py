@@ -32,6 +32,7 @@ class Run:
         """Wait for the `Spectrum` or `Percolation`. A run that ends otherwise is a `RunError`."""
         from loopy_dist.bond_percolation.api import warn_of_other_giants
         from loopy_dist.loading import result_of
+        from loopy_dist.results.base import warn_if_inaccurate
 
         status = wait_for(self._location, progress)
         if status["state"] != "finished":
@@ -44,6 +45,7 @@ class Run:
         result = result_of(outcome)
         warn_of_flagged_points(outcome, stacklevel=3)
         warn_of_other_giants(outcome)
+        warn_if_inaccurate(result, stacklevel=3)
         return result
 
     def cancel(self) -> None:

@@ -16,9 +16,13 @@ def fits(capacity: Capacity, blocks: int | None, demand: Demand) -> bool:
     return size_job(demand, capacity, 1, blocks) is not None
 
 
+def fits_whole(work: MapReduce, capacity: Capacity) -> bool:
+    return work.worker_bytes + work.task_bytes <= capacity.memory
+
+
 def admit_map_reduce(work: MapReduce, capacity: Capacity) -> None:
-    need = work.worker_bytes + work.task_bytes
-    if need > capacity.memory:
+    if not fits_whole(work, capacity):
+        need = work.worker_bytes + work.task_bytes
         raise InputError(
             f"this method holds the whole graph and needs about {format_bytes(need)} on each "
             f"worker, where {format_bytes(capacity.memory)} is free: use message passing "

@@ -32,7 +32,7 @@ class MapReduce:
 
     matrix: Matrix
     prepare: Callable[[MatrixRows], Any]  # once per worker, on the whole matrix
-    reduce: Callable[[Mapper, Any], Findings]  # on the driver, with the selected rows or None
+    reduce: Callable[[Mapper, Any], Findings]  # on the driver, with the selected rows, or see Audit
     worker_bytes: float  # for what `prepare` returns
     task_bytes: float
     seconds: float  # on one nominal core, in all

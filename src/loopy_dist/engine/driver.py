@@ -3,7 +3,8 @@
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +14,12 @@ from loopy_dist.engine.lease import BEAT_SECONDS, Lease
 from loopy_dist.engine.ledger import Ledger
 from loopy_dist.engine.mapping import MapDriver
 from loopy_dist.engine.model import LocalOutput
+from loopy_dist.engine.request import Audit
 from loopy_dist.engine.run_store import RunStore
 from loopy_dist.engine.sweeping import SweepDriver, Sweeping
 from loopy_dist.engine.workers import Workers
 from loopy_dist.storage.location import Location
+from loopy_dist.storage.records import Arrays
 
 Watcher = Callable[[int, str], None]  # told the points done and the present activity
 
@@ -29,6 +32,8 @@ class Assignment:
 
     lease: Lease
     work: Sweeping | MapReduce | None
+    fallback: Sweeping | MapReduce | None  # for work that its audit rejects
+    audit: Audit | None
     check: MapReduce | None
     points: int
     nodes: int
@@ -91,14 +96,30 @@ class Driver:
         for token in self._lease.earlier_tokens():
             self._workers.tell_all(forget_runs, token)
         ledger.flush(self._lease.confirm)
-        if isinstance(assignment.work, Sweeping):
+        work, audit = assignment.work, assignment.audit
+        if audit and audit.trial is not None and isinstance(work, Sweeping):
+            findings = self._map_reduce(audit.reference, "audit", self._trial(work, audit))
+            self._keep("audit", findings)
+            if findings.totals["rejected"] and assignment.fallback is not None:
+                work = assignment.fallback
+        if work is not None and len(ledger.pending):
+            self._solve(work, ledger)
+        if audit and audit.trial is None:
+            self._keep("audit", self._map_reduce(audit.reference, "audit", ledger.totals))
+        if assignment.check is not None:
+            self._keep("check", self._map_reduce(assignment.check, "check", self._selected()))
+        self._lease.confirm()
+        store.clear_scratch(keep=("checkpoints",))
+
+    def _solve(self, work: Sweeping | MapReduce, ledger: Ledger) -> None:
+        assignment, store = self._assignment, self._store
+        if isinstance(work, Sweeping):
             if assignment.has_local and ledger.is_new:
                 self._lease.confirm()
-                store.create_local(assignment.work.job.model.local_outputs)
-            self._stage = SweepDriver(assignment.work, self._workers, self._lease, ledger)
-            self._stage.run()
-        elif assignment.work is not None:
-            totals, local = self._map_reduce(assignment.work, "work")
+                store.create_local(work.job.model.local_outputs)
+            self._sweep(work, ledger)
+        else:
+            totals, local = self._map_reduce(work, "work", self._selected())
             points = np.arange(assignment.points)
             if assignment.has_local:
                 self._lease.confirm()
@@ -111,14 +132,30 @@ class Driver:
                 store.write_local(local, points, store.rows())
             ledger.commit(points, totals, np.ones(len(points), bool), np.zeros_like(points))
         ledger.flush(self._lease.confirm)
-        if assignment.check is not None:
-            totals, _ = self._map_reduce(assignment.check, "check")
-            store.write("check", {name: np.asarray(values) for name, values in totals.items()})
-        self._lease.confirm()
-        store.clear_scratch(keep=("checkpoints",))
 
-    def _map_reduce(self, work: MapReduce, name: str) -> Findings:
-        assignment = self._assignment
-        memo = self._store.location if assignment.resumable else None
+    def _trial(self, work: Sweeping, audit: Audit) -> Arrays:
+        """The totals of the audit's own points, on the work's blocks. They are not stored."""
+        assert audit.trial is not None
+        job = replace(work.job, model=audit.trial, has_local=False)
+        ledger = Ledger(RunStore(Location()), audit.trial_points, work.max_sweeps)
+        self._sweep(
+            replace(work, job=job, signature=f"{work.signature}-trial", name="trial"), ledger
+        )
+        return ledger.totals
+
+    def _sweep(self, work: Sweeping, ledger: Ledger) -> None:
+        self._stage = SweepDriver(work, self._workers, self._lease, ledger)
+        self._stage.run()
+
+    def _map_reduce(self, work: MapReduce, name: str, argument: Any) -> Findings:
+        memo = self._store.location if self._assignment.resumable else None
         self._stage = stage = MapDriver(work, self._workers, self._lease.token, name, memo)
-        return stage.run(self._store.selected(assignment.nodes) if assignment.has_local else None)
+        return stage.run(argument)
+
+    def _selected(self) -> np.ndarray | None:
+        assignment = self._assignment
+        return self._store.selected(assignment.nodes) if assignment.has_local else None
+
+    def _keep(self, name: str, findings: Findings) -> None:
+        self._lease.confirm()
+        self._store.write(name, {key: np.asarray(one) for key, one in findings.totals.items()})

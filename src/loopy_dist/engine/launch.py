@@ -19,7 +19,7 @@ from loopy_dist.engine.lease import Lease
 from loopy_dist.engine.ledger import Ledger
 from loopy_dist.engine.memory import local_memory_limit
 from loopy_dist.engine.model import Demand, MessagePassing, Partition
-from loopy_dist.engine.request import Request, RunOptions
+from loopy_dist.engine.request import Audit, Request, RunOptions, Settings, settings_after
 from loopy_dist.engine.run_store import RunStore
 from loopy_dist.engine.selection import Selection
 from loopy_dist.engine.site import Site
@@ -33,7 +33,9 @@ from loopy_dist.storage.records import write_record
 from loopy_dist.validation import optional_whole_number
 
 DEFAULT_MAX_SWEEPS = 1000
-_KEPT_ON_RESUME = ("checkpoints", "checkpoints-work", "checkpoints-check")
+_KEPT_ON_RESUME = ("checkpoints", "checkpoints-work", "checkpoints-audit", "checkpoints-check")
+
+Work = MessagePassing | MapReduce
 
 
 class Launch:
@@ -69,29 +71,20 @@ class Launch:
         settings = stored or json.loads(json.dumps(request.resolve(self._fits, self._selected)))
         points = settings["points"]
         ledger = Ledger(store, points, self._max_sweeps)
-        work = request.work(settings, self._selected) if len(ledger.pending) else None
-        wants_check = self._wants_check and not self._has_check()
-        check = request.check(settings, self._selected) if wants_check else None
-        if not work and not check and read_status(store.location)["state"] == "finished":
+        is_finished = read_status(store.location)["state"] == "finished"
+        works, audit = self._works_and_audit(settings, ledger, is_finished)
+        if self._wants_check and not self._has_check():
+            works["check"] = request.check(settings, self._selected)
+        if not works and is_finished:
             self.is_finished = True
             return None
 
-        capacity, seconds = self._site.capacity(), 0.0
-        for one in (work, check):
-            if isinstance(one, MapReduce):
-                admission.admit_map_reduce(one, capacity)
-                seconds += one.seconds
-        if isinstance(work, MessagePassing):
-            if ledger.is_new:
-                room = capacity.store_bytes if self._site.is_users else local_memory_limit()
-                admission.admit_outputs(self._local_point_bytes(work) * points, room)
-            before = checkpointed_blocks(store.location)
-            sizing = admission.admit_message_passing(
-                work, capacity, points, self._blocks, before, self._site.is_users
-            )
-            seconds += work.demand.seconds * len(ledger.pending)
-            partition = work.partition(sizing.blocks)
-        admission.warn_if_long(seconds, capacity)
+        capacity = self._site.capacity()
+        if audit and admission.fits_whole(audit.reference, capacity):
+            works["audit"] = audit.reference
+        layouts = {name: self._admit(work, capacity, ledger) for name, work in works.items()}
+        seconds = [_seconds(work, ledger) for name, work in works.items() if name != "fallback"]
+        admission.warn_if_long(sum(seconds), capacity)
 
         with self._site.vetted_store():
             if store.settings_of(self._identity) is None:
@@ -113,15 +106,17 @@ class Launch:
                     stores.append(rows.location.patient())
                 if rows.location.is_service:
                     rows = replace(rows, location=stores[-1])
-            if check is not None:
-                check = replace(check, matrix=replace(check.matrix, rows=rows))
-            assigned: Any = work and replace(work, matrix=replace(work.matrix, rows=rows))
-            if isinstance(assigned, MessagePassing):
-                assigned = self._sweeping(assigned, partition, sizing, capacity, lease)
+            stages: dict[str, Any] = {}
+            for name, work in works.items():
+                stages[name] = replace(work, matrix=replace(work.matrix, rows=rows))
+                if layout := layouts[name]:
+                    stages[name] = self._sweeping(stages[name], name, *layout, capacity, lease)
         return Assignment(
             lease=lease,
-            work=assigned,
-            check=check,
+            work=stages.get("work"),
+            fallback=stages.get("fallback"),
+            audit=replace(audit, reference=stages["audit"]) if audit and "audit" in works else None,
+            check=stages.get("check"),
             points=points,
             nodes=self._rows.size,
             max_sweeps=self._max_sweeps,
@@ -129,6 +124,44 @@ class Launch:
             resumable=self._site.is_users,
             stores=tuple(stores),
         )
+
+    def _works_and_audit(
+        self, settings: Settings, ledger: Ledger, is_finished: bool
+    ) -> tuple[dict[str, Work], Audit | None]:
+        """What is left of the job: its "work", its "fallback" and its audit."""
+        request, has_points = self._request, len(ledger.pending) > 0
+        try:
+            found = self._store.read("audit")
+        except DamagedStoreError:
+            found, is_finished = None, False
+        if not has_points and (found is not None or is_finished):
+            return {}, None
+        work = request.work(settings_after(found, settings), self._selected)
+        audit = request.audit(settings, work) if isinstance(work, MessagePassing) else None
+        if audit and audit.trial is None:  # it judges the points, which are about to change
+            return {"work": work} if has_points else {}, audit
+        if found is not None or audit is None:
+            return {"work": work} if has_points else {}, None
+        if "fallback" not in settings:
+            return {"work": work}, audit
+        fallback = request.work(settings | settings["fallback"], self._selected)
+        return {"work": work, "fallback": fallback}, audit
+
+    def _admit(
+        self, work: Work, capacity: Capacity, ledger: Ledger
+    ) -> tuple[Partition, Sizing] | None:
+        """Refuse work that does not fit. For message passing, return how it is laid out."""
+        if isinstance(work, MapReduce):
+            admission.admit_map_reduce(work, capacity)
+            return None
+        if ledger.is_new:
+            room = capacity.store_bytes if self._site.is_users else local_memory_limit()
+            admission.admit_outputs(self._local_point_bytes(work) * ledger.points, room)
+        before = checkpointed_blocks(self._store.location)
+        sizing = admission.admit_message_passing(
+            work, capacity, ledger.points, self._blocks, before, self._site.is_users
+        )
+        return work.partition(sizing.blocks), sizing
 
     def _fits(self, demand: Demand) -> bool:
         return admission.fits(self._site.capacity(), self._blocks, demand)
@@ -147,12 +180,15 @@ class Launch:
     def _sweeping(
         self,
         work: MessagePassing,
+        stage: str,
         partition: Partition,
         sizing: Sizing,
         capacity: Capacity,
         lease: Lease,
     ) -> Sweeping:
         location, inputs = lease.location, f"scratch/{lease.token}/partition"
+        if stage != "work":
+            inputs += f"-{stage}"
         digest = xxhash.xxh3_128(f"{__version__} {sizing.blocks}".encode())
         for name, arrays in (("common", partition.common), *enumerate(partition.shares)):
             write_record(location, f"{inputs}/{name}", arrays)
@@ -171,3 +207,9 @@ class Launch:
             checkpoint_seconds=float(dask.config.get("loopy-dist.checkpoint-seconds", 30)),
             local_point_bytes=self._local_point_bytes(work),
         )
+
+
+def _seconds(work: Work, ledger: Ledger) -> float:
+    if isinstance(work, MapReduce):
+        return work.seconds
+    return work.demand.seconds * len(ledger.pending)

@@ -48,6 +48,10 @@ class Ledger:
     def points_done(self) -> int:
         return int(self._arrays[_DONE].sum())
 
+    @property
+    def totals(self) -> Arrays:
+        return {name: one for name, one in self._arrays.items() if name not in (_DONE, _LIMIT)}
+
     def commit(
         self, points: np.ndarray, totals: Arrays, converged: np.ndarray, sweeps: np.ndarray
     ) -> None:

@@ -40,9 +40,9 @@ class MapDriver:
     def threads(self) -> int:
         return sum(map(self._seats, self._workers.roster()))
 
-    def run(self, selected: Any) -> Findings:
+    def run(self, argument: Any) -> Findings:
         try:
-            return self._work.reduce(self, selected)
+            return self._work.reduce(self, argument)
         finally:
             self._workers.tell_all(forget_runs, self._token)
 

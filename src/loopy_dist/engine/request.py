@@ -7,13 +7,33 @@ from typing import Any
 import numpy as np
 
 from loopy_dist.engine.direct import MapReduce
-from loopy_dist.engine.model import Demand, MessagePassing
+from loopy_dist.engine.model import Demand, MessagePassing, Model
 from loopy_dist.graph.graph import Graph
 from loopy_dist.storage.arrays import StoredArray
 from loopy_dist.storage.records import Arrays
 
 Settings = dict[str, Any]  # JSON values only
 Fits = Callable[[Demand], bool]
+
+
+@dataclass(frozen=True)
+class Audit:
+    """An independent estimate that measures a message-passing job's error.
+
+    The driver calls ``reference.reduce(mapper, totals)`` once all points are finished, and stores
+    what it finds. With a ``trial`` the audit comes first, and the totals are the trial's. If the
+    findings then say "rejected", the settings under "fallback" are run in the job's place.
+    """
+
+    reference: MapReduce
+    trial: Model | None = None  # the job's model on other points
+    trial_points: int = 0
+
+
+def settings_after(audit: Arrays | None, settings: Settings) -> Settings:
+    """The settings of the method that gives the result: the fallback's, if the audit said so."""
+    is_rejected = audit is not None and audit.get("rejected", False)
+    return settings | settings.get("fallback", {}) if is_rejected else settings
 
 
 @dataclass(frozen=True)
@@ -28,6 +48,7 @@ class Request:
     resolve: Callable[[Fits, np.ndarray | None], Settings]
     work: Callable[[Settings, np.ndarray | None], MessagePassing | MapReduce]
     check: Callable[[Settings, np.ndarray | None], MapReduce]
+    audit: Callable[[Settings, MessagePassing], Audit | None] = lambda settings, work: None
     # Whether a stored check's totals answer this call. Its options are not in `arguments`.
     is_same_check: Callable[[Arrays], bool] = lambda totals: True
 
@@ -59,3 +80,4 @@ class Outcome:
     local: Mapping[str, np.ndarray | StoredArray]  # each (nodes, points, ...)
     check: Arrays | None  # the totals of the check
     max_sweeps: np.ndarray | None = None  # (points,): the limit that each had
+    audit: Arrays | None = None  # its findings

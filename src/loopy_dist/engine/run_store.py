@@ -110,7 +110,7 @@ class RunStore:
         return {name: StoredArray(self.location, f"local/{name}") for name in names}
 
     def write(self, name: str, arrays: Arrays) -> None:
-        """``name`` is "points" or "check"."""
+        """``name`` is "points", "audit" or "check"."""
         write_record(self.location, f"run/{name}", arrays)
 
     def read(self, name: str) -> Arrays | None:

@@ -13,7 +13,7 @@ from loopy_dist.engine.lease import Superseded
 from loopy_dist.engine.ledger import finished_totals
 from loopy_dist.engine.memory import local_memory_limit
 from loopy_dist.engine.progress import progress_bar
-from loopy_dist.engine.request import Fits, Outcome, Request, RunOptions
+from loopy_dist.engine.request import Fits, Outcome, Request, RunOptions, settings_after
 from loopy_dist.engine.run_store import RunStore
 from loopy_dist.engine.site import open_site
 from loopy_dist.engine.sizing import Capacity, size_job
@@ -87,9 +87,10 @@ def load_outcome(location: Location, may_be_lazy: bool = True, with_check: bool 
         size = sum(np.prod(array.shape) * array.dtype.itemsize for array in local.values())
         if not may_be_lazy or size <= local_memory_limit():
             local = {name: array[...] for name, array in local.items()}
+    audit = store.read("audit")
     return Outcome(
         kind=description["kind"],
-        settings=description["settings"],
+        settings=settings_after(audit, description["settings"]),
         graph=description["graph"],
         totals=totals,
         nodes=nodes,
@@ -97,6 +98,7 @@ def load_outcome(location: Location, may_be_lazy: bool = True, with_check: bool 
         local=local,
         check=store.read("check") if with_check else None,
         max_sweeps=max_sweeps,
+        audit=audit,
     )
 
 

@@ -37,6 +37,7 @@ class Sweeping:
     max_sweeps: int
     checkpoint_seconds: float
     local_point_bytes: int
+    name: str = ""  # tells it from other sweeps under the same lease
 
 
 class SweepDriver:
@@ -54,7 +55,8 @@ class SweepDriver:
     def run(self) -> None:
         first, failures = self._sweeping.job, 0
         for attempt in itertools.count():
-            job, done = replace(first, token=f"{first.token}-{attempt}"), self._ledger.points_done
+            job = replace(first, token=f"{first.token}-{self._sweeping.name}{attempt}")
+            done = self._ledger.points_done
             try:
                 self._attempt(job)
                 return self._checkpoints.tidy()

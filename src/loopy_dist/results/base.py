@@ -1,16 +1,22 @@
 """The base of `Spectrum` and `Percolation`."""
 
 import os
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
 from loopy_dist.engine.request import Outcome
+from loopy_dist.errors import AccuracyWarning
 from loopy_dist.results import saving, summary
 from loopy_dist.results.contents import Contents, Variable
 from loopy_dist.results.dataset import to_dataset
+from loopy_dist.results.error import EXACT, MeasuredError
+from loopy_dist.storage.records import Arrays
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,6 +36,9 @@ class Result(ABC):
         True and 0 for methods that do not iterate. Converged is not the same as accurate.
     exact : bool
         True only where the graph's structure proves that the fixed point is the exact answer.
+    error : float or None
+        The measured distance from the exact answer: ``Σ|Δρ| / Σρ`` for a spectrum, the largest
+        ``|ΔS|`` for percolation. 0 if ``exact``, and None if nothing measured it.
     stderr : ndarray, (points,), or None
         Standard error of the density or giant fraction, from KPM or simulation.
     nodes : ndarray or None
@@ -53,6 +62,15 @@ class Result(ABC):
         self.stderr: np.ndarray | None = self._optional("stderr")
         self.nodes: np.ndarray | None = self._optional("node")
         self.check: Any = type(self)(_contents.check) if _contents.check else None
+
+    @property
+    def error(self) -> float | None:
+        return None if self._error is None else float(self._error.value)
+
+    @cached_property
+    def _error(self) -> MeasuredError | None:
+        """A store without a measured error may still hold a check or a standard error."""
+        return EXACT if self.exact else self._contents.error or self._measure_error(None)
 
     @classmethod
     def _from_outcome(cls, outcome: Outcome) -> Self:
@@ -82,7 +100,10 @@ class Result(ABC):
         arrays = {**grid, **outcome.totals, **outcome.local}
         if outcome.nodes is not None:
             arrays |= {"node": outcome.nodes, "row": outcome.rows}
-        return cls(cls._assemble(outcome.kind, options | size, arrays, check))
+        contents = cls._assemble(outcome.kind, options | size, arrays, check)
+        result = cls(contents)
+        error = EXACT if result.exact else result._measure_error(outcome.audit)
+        return cls(replace(contents, error=error))
 
     def save(
         self,
@@ -129,11 +150,37 @@ class Result(ABC):
         grid = self._required(self._GRID)
         rows += [
             ("converged", summary.convergence(self._GRID, grid, self.converged, self.sweeps)),
-            ("exact", summary.exactness(self.exact, self.converged, self.stderr, self.check)),
+            ("exact", summary.exactness(self.exact, self.converged, self.stderr)),
+            ("error", self._error_text()),
         ]
         if self.nodes is not None:
             rows.append(("per node", summary.some_labels(self.nodes)))
         return rows + ([] if self.check is None else self._check_rows(self.check))
+
+    def _error_text(self) -> str:
+        if self._error is None:
+            return self._why_unmeasured()
+        if self.exact:
+            return "0"
+        return f"about {self._format_error(self._error.value)}, {self._error.source}"
+
+    def _why_unmeasured(self) -> str:
+        return "not measured; the check option measures the error"
+
+    def _format_error(self, error: float) -> str:
+        return f"{error:.2g}"
+
+    def _measure_error(self, audit: Arrays | None) -> MeasuredError | None:
+        """The error of a result that is not exact, from its audit, check or standard error."""
+        return None
+
+    def _accuracy_warning(self) -> str | None:
+        """What to tell the user if the result is further off than it should be, with the cure."""
+        return None
+
+    def _exceeds(self, limit: float) -> bool:
+        """Whether the error is above ``limit`` by more than the noise of its measurement."""
+        return self._error is not None and self._error.value - self._error.noise > limit
 
     def _method_name(self) -> str:
         return summary.method_name(self.parameters)
@@ -196,6 +243,11 @@ class Result(ABC):
     @abstractmethod
     def _check_rows(self, check: Self) -> summary.Rows:
         """The summary's rows on how far the check is."""
+
+
+def warn_if_inaccurate(result: Result, stacklevel: int) -> None:
+    if message := result._accuracy_warning():
+        warnings.warn(message, AccuracyWarning, stacklevel=stacklevel)
 
 
 def csv_of(result: Result) -> str:

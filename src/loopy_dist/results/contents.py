@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from loopy_dist.results.error import MeasuredError
+
 
 class Variable(NamedTuple):
     dimensions: tuple[str, ...]  # a per-node array's first is "node"
@@ -18,6 +20,7 @@ class Contents:
     parameters: Mapping[str, Any]  # numbers and text
     variables: Mapping[str, Variable]  # among them "node", the labels, and "row", their rows
     check: "Contents | None" = None
+    error: MeasuredError | None = None
 
 
 class DerivedArray:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from loopy_dist.results.contents import Contents, Variable
+from loopy_dist.results.error import ATTRIBUTES, MeasuredError
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -19,6 +20,8 @@ _GRID = ("x", "eta", "p", "size")  # the check shares them
 def flatten(contents: Contents) -> tuple[dict[str, Any], dict[str, Variable]]:
     """The attributes and variables of the result and, under prefixed names, of its check."""
     attributes, variables = {"kind": contents.kind, **contents.parameters}, dict(contents.variables)
+    if contents.error is not None:
+        attributes |= contents.error.as_attributes()
     if contents.check is not None:
         attributes |= {CHECK + name: value for name, value in contents.check.parameters.items()}
         for name, (dimensions, values) in contents.check.variables.items():
@@ -28,18 +31,22 @@ def flatten(contents: Contents) -> tuple[dict[str, Any], dict[str, Variable]]:
 
 
 def unflatten(attributes: Mapping[str, Any], variables: Mapping[str, Variable]) -> Contents:
-    parameters, check_parameters = _split(attributes)
+    error = MeasuredError.from_attributes(attributes)
+    parameters, check_parameters = _split(
+        {name: value for name, value in attributes.items() if name not in ATTRIBUTES}
+    )
     own, checks = _split(variables)
     kind = parameters.pop("kind")
     if not check_parameters:
-        return Contents(kind, parameters, own)
+        return Contents(kind, parameters, own, error=error)
     used = {axis for dimensions, _ in checks.values() for axis in dimensions}
     shared = [name for name in _GRID if name in own and own[name].dimensions[0] in used]
     check_variables = {name: own[name] for name in shared} | {
         name: Variable(tuple(axis.removeprefix(CHECK) for axis in dimensions), values)
         for name, (dimensions, values) in checks.items()
     }
-    return Contents(kind, parameters, own, Contents(kind, check_parameters, check_variables))
+    check = Contents(kind, check_parameters, check_variables)
+    return Contents(kind, parameters, own, check, error)
 
 
 def extra_coordinates(variables: Mapping[str, Variable]) -> list[str]:

@@ -78,15 +78,14 @@ def convergence(name: str, grid: np.ndarray, converged: np.ndarray, sweeps: np.n
     )
 
 
-def exactness(exact: bool, converged: np.ndarray, stderr: np.ndarray | None, check: Any) -> str:
+def exactness(exact: bool, converged: np.ndarray, stderr: np.ndarray | None) -> str:
     if exact:
         return "yes, by the graph's structure" + ("" if converged.all() else ", where converged")
     if stderr is not None and np.isnan(stderr).any():
         return "no: a random estimate, from too few samples to know its error"
     if stderr is not None:
         return f"no: a random estimate, with a standard error of up to {stderr.max():.2g}"
-    advice = "; the check option measures the error" if check is None else ""
-    return f"no: an approximation, and converged is not the same as accurate{advice}"
+    return "no: an approximation, and converged is not the same as accurate"
 
 
 def some_labels(nodes: np.ndarray) -> str:
