@@ -14,6 +14,8 @@ from dask.utils import parse_bytes
 from distributed import Client, LocalCluster
 
 from loopy_dist.errors import InputError
+from loopy_dist.memory import free_memory
+from loopy_dist.reporting import counted, format_bytes, log
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 10
@@ -23,7 +25,7 @@ _LEAST_MEMORY = 400e6  # a worker's libraries and compiled kernels take nearly t
 @contextmanager
 def local_workers(count: int, memory_limit: str | None) -> Iterator[Client]:
     """Worker processes of one thread each, which no other machine can reach."""
-    limit = "auto" if memory_limit is None else _bytes(memory_limit)
+    limit = _limit_of_each(count, memory_limit)
     with ExitStack() as stack:
         with _children_ignore_ctrl_c():
             cluster = LocalCluster(
@@ -83,6 +85,21 @@ def _address(address_or_file: str) -> str:
             f"{address_or_file} is neither an address such as tcp://host:8786 nor a file written "
             "by `dask scheduler --scheduler-file`"
         ) from None
+
+
+def _limit_of_each(count: int, memory_limit: str | None) -> int:
+    """A worker's memory limit. Dask's own default overlooks Slurm's limits and ``ulimit -v``."""
+    asked = None if memory_limit is None else _bytes(memory_limit)
+    free = int(free_memory(count))
+    room = f"{counted(count, 'worker')} can have {format_bytes(free)} of memory each"
+    if free < _LEAST_MEMORY:
+        raise InputError(
+            f"{room}, and one needs {format_bytes(_LEAST_MEMORY)}: use fewer --workers, leave the "
+            "flag out, or allow the command more memory"
+        )
+    if asked and asked > free:
+        log.warning(f"Lowering --memory-limit: {room}.")
+    return min(asked or free, free)
 
 
 def _bytes(memory_limit: str) -> int:

@@ -13,11 +13,11 @@ from typing import Any
 from distributed import Client, Future, KilledWorker
 from distributed.comm import CommClosedError
 
-from loopy_dist.engine.memory import free_memory
 from loopy_dist.engine.parcel import Parcel
 from loopy_dist.engine.preflight import objections_to
 from loopy_dist.engine.workers import Call, Stopped, Worker, WorkerLost
 from loopy_dist.errors import RunError
+from loopy_dist.memory import free_memory
 from loopy_dist.reporting import log
 from loopy_dist.storage.location import Location
 

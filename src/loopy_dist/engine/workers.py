@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 from dask.system import cpu_count
 
-from loopy_dist.engine.memory import free_memory
+from loopy_dist.memory import free_memory
 
 
 class Worker(NamedTuple):

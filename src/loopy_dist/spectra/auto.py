@@ -9,10 +9,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from loopy_dist.engine.direct import MapReduce
-from loopy_dist.engine.memory import free_memory
 from loopy_dist.engine.model import Demand, MessagePassing
 from loopy_dist.engine.request import Fits, Settings
 from loopy_dist.errors import InputError
+from loopy_dist.memory import free_memory
 from loopy_dist.reporting import format_bytes, log
 from loopy_dist.spectra.exact import ExactAnalysis
 from loopy_dist.spectra.kpm.method import TARGET, KpmAnalysis

@@ -3,9 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import psutil
-
 from loopy_dist.errors import InputError
+from loopy_dist.memory import free_memory
 from loopy_dist.reporting import format_bytes
 
 BYTES_PER_NODE = 200  # about the least that any job needs
@@ -38,7 +37,7 @@ class Limits:
         """Refuse a declared size before anything is allocated for it."""
         if count >= 2**31:
             raise InputError(f"it declares {count:,} nodes, and the limit is 2³¹ − 1")
-        needed, free = count * BYTES_PER_NODE, psutil.virtual_memory().available
+        needed, free = count * BYTES_PER_NODE, free_memory()
         if needed > free * self.factor:
             raise self._beyond(
                 f"it declares {count:,} nodes, which need about {format_bytes(needed)} of memory",
@@ -46,7 +45,7 @@ class Limits:
             )
 
     def file_bytes(self) -> int:
-        return int(psutil.virtual_memory().available / 3 * self.factor)
+        return int(free_memory() / 3 * self.factor)
 
     def check_file(self, size: int, limit: int) -> None:
         if size > limit:

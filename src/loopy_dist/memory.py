@@ -1,0 +1,106 @@
+"""How much more memory this process may take. Every check of free memory asks here."""
+
+import os
+import socket
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
+
+import psutil
+
+_OWN_GROUPS = Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
+
+
+class _GroupFiles(NamedTuple):
+    """The names that one version of Linux's control groups uses."""
+
+    limits: tuple[str, ...]
+    usage: str
+    reclaimable: tuple[str, ...]  # in memory.stat: caches that the kernel drops on demand
+
+
+# By the controller's name in /proc/self/cgroup, which is also its folder. Version 2 has none.
+_GROUP_FILES = {
+    "memory": _GroupFiles(
+        ("memory.limit_in_bytes", "hierarchical_memory_limit"),
+        "memory.usage_in_bytes",
+        ("total_active_file", "total_inactive_file"),
+    ),
+    "": _GroupFiles(
+        ("memory.max", "memory.high"),
+        "memory.current",
+        ("active_file", "inactive_file", "slab_reclaimable"),
+    ),
+}
+
+
+def free_memory(processes: int = 1) -> float:
+    """Bytes that this process can still take, or each of so many processes like it."""
+    shares = [free / processes for free in shared_memory().values()]
+    return max(min(*shares, private_memory()), 0.0)
+
+
+def shared_memory() -> dict[str, float]:
+    """Free bytes in the machine, and under each control group's limit that binds this process.
+
+    Processes that draw on the same memory give it the same name.
+    """
+    host = socket.gethostname()
+    free = {host: float(psutil.virtual_memory().available)}
+    for folder, files in _control_groups():
+        with suppress(OSError):
+            if (room := _room_in_group(folder, files)) is not None:
+                # Containers each call their own group "/", so a path would not tell them apart.
+                free[f"{host} group {folder.stat().st_ino}"] = room
+    return free
+
+
+def private_memory() -> float:
+    """Free bytes under the limits that each process has to itself: ``ulimit -v`` and ``-d``."""
+    free = float("inf")
+    if hasattr(psutil, "RLIMIT_AS"):
+        import resource
+
+        used = psutil.Process().memory_info()
+        for kind, taken in (resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, used.data):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                free = min(free, float(limit - taken))
+    return free
+
+
+def _control_groups() -> Iterator[tuple[Path, _GroupFiles]]:
+    """This process's memory groups and all their ancestors, where Slurm sets a job's limit."""
+    own: dict[str, tuple[str, ...]] = {}
+    for line in _text(_OWN_GROUPS).splitlines():
+        controllers, _, path = line.partition(":")[2].partition(":")
+        own |= dict.fromkeys(controllers.split(","), PurePosixPath(path).parts[1:])
+    for controller, files in _GROUP_FILES.items():
+        root, parts = _GROUPS / controller, own.get(controller, ())
+        # A container may be shown only the end of the path.
+        while parts and not os.path.isdir(root.joinpath(*parts)):
+            parts = parts[1:]
+        for depth in range(len(parts) + 1):
+            yield root.joinpath(*parts[:depth]), files
+
+
+def _room_in_group(folder: Path, files: _GroupFiles) -> float | None:
+    """The group's limit less what its processes hold; None if it has no limit."""
+    lines = _text(folder / "memory.stat").splitlines()
+    lines += [f"{name} {_text(folder / name)}" for name in (*files.limits, files.usage)]
+    pairs = (line.partition(" ") for line in lines)
+    values = {name: int(text) for name, _, text in pairs if text.strip().isdecimal()}
+    limits = [values[name] for name in files.limits if name in values]
+    if not limits:
+        return None
+    usage = values.get(files.usage, psutil.Process().memory_info().rss)
+    cached = sum(values.get(name, 0) for name in files.reclaimable)
+    return float(min(limits) - max(usage - cached, 0))
+
+
+def _text(path: Path) -> str:
+    try:
+        return os.fsdecode(path.read_bytes())
+    except OSError:
+        return ""
