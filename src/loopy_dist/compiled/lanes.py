@@ -6,7 +6,7 @@ complex lanes have the same without ``/`` (see `reciprocal`). Real lanes and pla
 with both.
 
 Loads and stores take a C-contiguous float64 array of any shape and an offset into its flat
-data. Nothing is bounds-checked.
+data. Like indexing, they check bounds only if numba's bounds checking is on.
 """
 
 import operator
@@ -20,6 +20,7 @@ from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
 from loopy_dist.compiled.jit import intrinsic
+from loopy_dist.compiled.memory import Flat
 
 LANES = 8
 
@@ -69,7 +70,7 @@ def _plain(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     if isinstance(kind, types.Array):
         if kind.layout != "C" or kind.dtype != types.float64:
             raise TypeError(f"lanes live in C-contiguous float64 arrays, not {kind}")
-        return context.make_array(kind)(context, builder, value).data
+        return Flat.of(context, builder, kind, value)
     if isinstance(kind, types.Integer):
         return context.cast(builder, value, kind, types.int64)
     if isinstance(kind, types.Float):
@@ -107,8 +108,8 @@ def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
 
-def _address(builder: Any, data: Any, offset: Any) -> Any:
-    return builder.bitcast(builder.gep(data, [offset]), _VECTOR.as_pointer())
+def _address(builder: Any, data: Flat, offset: Any, count: Any = LANES) -> Any:
+    return data.address(builder, offset, count, _VECTOR)
 
 
 def _first_lanes(builder: Any, count: Any) -> Any:
@@ -163,7 +164,7 @@ def load_first(_: Any, array: Any, offset: Any, count: Any) -> Any:
             with part:
                 how = _INT32(8), _first_lanes(builder, count), _VECTOR(None)
                 name = f"llvm.masked.load.v{LANES}f64.p0"
-                value = _call(builder, name, _VECTOR, _address(builder, data, at), *how)
+                value = _call(builder, name, _VECTOR, _address(builder, data, at, count), *how)
                 builder.store(value, result)
         return builder.load(result)
 
@@ -179,7 +180,7 @@ def store_first(_: Any, array: Any, offset: Any, count: Any, value: Any) -> Any:
             with full:
                 _store(builder, data, at, value)
             with part:
-                where = _address(builder, data, at), _INT32(8), _first_lanes(builder, count)
+                where = _address(builder, data, at, count), _INT32(8), _first_lanes(builder, count)
                 _call(builder, f"llvm.masked.store.v{LANES}f64.p0", ir.VoidType(), value, *where)
 
     return _operation(types.none, emit, array, offset, count, value)

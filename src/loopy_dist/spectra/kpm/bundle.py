@@ -11,6 +11,7 @@ from numba import types
 from numba.extending import models, register_model
 
 from loopy_dist.compiled.jit import intrinsic
+from loopy_dist.compiled.memory import Flat
 
 _INT32 = ir.IntType(32)
 
@@ -34,10 +35,9 @@ class _EntriesModel(models.PrimitiveModel):
 
 def _row(context: Any, builder: Any, signature: Any, arguments: Any, vector: Any) -> Any:
     """The address of a row, for intrinsics whose first arguments are a bundle and a node."""
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    bundle = Flat.of(context, builder, signature.args[0], arguments[0])
     node = context.cast(builder, arguments[1], signature.args[1], types.int64)
-    first = builder.gep(data, [builder.mul(node, node.type(vector.count))])
-    return builder.bitcast(first, vector.as_pointer())
+    return bundle.address(builder, builder.mul(node, node.type(vector.count)), vector.count, vector)
 
 
 @intrinsic
