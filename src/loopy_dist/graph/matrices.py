@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from loopy_dist.errors import InputError
 from loopy_dist.graph.rows import Rows, compact_csr, without_diagonal
+from loopy_dist.reporting import counted, log
 
 MATRICES = ("adjacency", "laplacian", "normalized-laplacian")
 
@@ -49,6 +50,14 @@ class Matrix:
             both_ends = np.repeat(root[nodes], np.diff(edges.indptr)) * root[edges.indices]
             weights, diagonal = -edges.data / both_ends, 1.0 * (strength[nodes] != 0)
         return MatrixRows(compact_csr(weights, edges.indices, edges.indptr, self.size), diagonal)
+
+    def note_conventions(self) -> None:
+        """Tell the user where this matrix differs from networkx's of the same name."""
+        if self.kind == "normalized-laplacian" and (loops := np.count_nonzero(self.rows.diagonal)):
+            log.info(
+                "The normalized Laplacian drops self-loops, unlike networkx's: %s dropped",
+                counted(int(loops), "self-loop"),
+            )
 
     def check(self) -> None:
         if self.kind != "adjacency" and not np.isfinite(self.rows.strength).all():

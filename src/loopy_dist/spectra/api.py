@@ -134,6 +134,7 @@ def spectrum_request(
     graph = read_graph(graph)
     operator = Matrix(rows_of_graph(graph), matrix)
     operator.check()
+    operator.note_conventions()
     chosen: list[MessagePassing | MapReduce] = []
 
     def problem(settings: Settings, selected: np.ndarray | None) -> Problem:
