@@ -133,7 +133,7 @@ READER = Group(
     _switch("--largest-component", "Keep only the largest connected component."),
     _choice(
         "--format",
-        "edgelist matrix-market metis pajek gml graphml gexf npz mat dense",
+        "edgelist matrix-market metis pajek gml graphml gexf npz mat dense adjacency-list",
         "Default: detected.",
     ),
     _option("--weight", str, "NAME", "Column or attribute of the weights, or auto, or none."),
