@@ -25,6 +25,7 @@ from loopy_dist.validation import one_of, positive_number
 
 FORMATS = (
     "edgelist", "matrix-market", "metis", "pajek", "gml", "graphml", "gexf", "npz", "mat", "dense",
+    "adjacency-list",
 )  # fmt: skip
 SYMMETRIZE = ("max", "mean", "sum")
 DUPLICATES = ("error", "sum", "max", "first")
@@ -51,8 +52,8 @@ def read_graph(
         A path ("-" is standard input), the folder or URL of a saved graph, a networkx graph, a
         real scipy sparse or numpy matrix, or a `Graph`. Files may be compressed.
     format
-        "edgelist", "matrix-market", "metis", "pajek", "gml", "graphml", "gexf", "npz", "mat" or
-        "dense". It is detected unless given.
+        "edgelist", "matrix-market", "metis", "pajek", "gml", "graphml", "gexf", "npz", "mat",
+        "dense" or "adjacency-list". It is detected unless given.
     weight
         "auto" for the source's weights, if any; the name of a column or an attribute; the number
         of a column, from 1; or None to give every edge the weight 1.
@@ -112,7 +113,12 @@ def read_graph(
 def read_structure(source: Any, **options: Any) -> Graph:
     """For jobs that ignore weights. A Graph keeps its own, so a saved one stays lazy."""
     is_ready = isinstance(source, Graph) or _is_store(source)
-    return read_graph(source, **{"weight": "auto" if is_ready else None, **options})
+    graph = read_graph(source, **{"weight": "auto" if is_ready else None, **options})
+    # A multigraph's parallel edges have been added up, so each weight counts them.
+    is_multigraph = is_instance(source, "networkx", "MultiGraph")
+    if is_multigraph and (extra := int((sp.triu(graph.matrix, 1).data - 1).sum())):
+        log.info("Parallel edges count once: %s merged", counted(extra, "repeated edge"))
+    return graph
 
 
 def _column_pair(columns: Any) -> tuple[str | int, ...] | None:

@@ -1,9 +1,11 @@
 """numpy's .npy and .npz, scipy's sparse .npz, and the choice among a file's matrices."""
 
 import io
+import re
 import tokenize
 import zipfile
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,16 @@ from loopy_dist.graph.readers.options import ReadOptions, listed, shown
 from loopy_dist.graph.readers.unpacking import DAMAGE
 
 _DAMAGE = (*DAMAGE, LookupError, TypeError, AttributeError, ArithmeticError, MemoryError)
+_PARTS = {
+    "data": "data", "values": "data", "vals": "data", "val": "data", "weights": "data",
+    "weight": "data", "indices": "indices", "indptr": "indptr", "shape": "shape",
+    "row": "row", "rows": "row", "col": "col", "cols": "col", "columns": "col",
+}  # fmt: skip
+_PART = "(?P<part>{})".format("|".join(_PARTS))
+_PART_NAMES = (
+    re.compile(rf"(?P<matrix>.*?)[\W_]*{_PART}", re.I),
+    re.compile(rf"{_PART}[\W_]+(?P<matrix>.+)", re.I),
+)
 
 
 def read_npz(data: bytes, options: ReadOptions) -> Entries:
@@ -64,5 +76,53 @@ def _load(data: bytes, options: ReadOptions) -> dict[str, Any]:
         if {"format", "shape", "data"} <= set(arrays):
             options.limits.check_nodes(int(max(arrays["shape"])))
             return {"matrix": sp.load_npz(io.BytesIO(data))}
-        names = [name for name in arrays if name == options.variable] or list(arrays)
-        return {name: np.asarray(arrays[name]) for name in names}
+        groups = _sparse_groups(arrays)
+        parts = {name for group in groups.values() for name in group.values()}
+        names = [*groups, *(name for name in arrays if name not in parts)]
+        matrices, pickled = {}, None
+        for name in [options.variable] if options.variable in (*groups, *arrays) else names:
+            try:
+                if name in groups and name not in arrays:
+                    matrices[name] = _sparse(groups[name], arrays, options)
+                else:
+                    matrices[name] = np.asarray(arrays[name])
+            except ValueError as error:
+                if "pickle" not in str(error):
+                    raise
+                pickled = error
+        # Beside a matrix that is stored in parts, pickles are names and notes.
+        if pickled and not groups.keys() & matrices.keys():
+            raise pickled
+        return matrices
+
+
+def _sparse_groups(names: Iterable[str]) -> dict[str, dict[str, str]]:
+    """For each sparse matrix that is stored in parts, such as adj_indptr, each part's array."""
+    groups: dict[str, dict[str, str]] = defaultdict(dict)
+    for name in names:
+        if match := _PART_NAMES[0].fullmatch(name) or _PART_NAMES[1].fullmatch(name):
+            groups[match["matrix"] or "matrix"][_PARTS[match["part"].lower()]] = name
+    return {
+        name: group
+        for name, group in groups.items()
+        if {"indices", "indptr"} <= group.keys() or {"row", "col", "shape"} <= group.keys()
+    }
+
+
+def _sparse(group: dict[str, str], arrays: Mapping[str, Any], options: ReadOptions) -> Any:
+    """A square matrix in CSC form is read as its transpose, which makes the same graph."""
+    parts = {part: arrays[name] for part, name in group.items()}
+    if any(array.dtype.kind not in "iu" for part, array in parts.items() if part != "data"):
+        raise ValueError("a sparse matrix's indices and shape must be integers")
+    shape = tuple(parts["shape"].tolist()) if "shape" in parts else (len(parts["indptr"]) - 1,) * 2
+    if len(set(shape)) == 1:
+        options.limits.check_nodes(shape[0])
+    if "data" not in parts:
+        options.notes.append(f"no array holds values for {listed(group.values())}")
+        parts["data"] = np.ones(len(parts["indices" if "indptr" in parts else "row"]))
+    if "indptr" not in parts:
+        return sp.coo_array((parts["data"], (parts["row"], parts["col"])), shape=shape)
+    if parts["indptr"][-1] != len(parts["indices"]):  # scipy would drop the rest
+        raise ValueError("indptr does not end at the number of entries")
+    kind = sp.csr_array if len(parts["indptr"]) == shape[0] + 1 else sp.csc_array
+    return kind((parts["data"], parts["indices"], parts["indptr"]), shape=shape)

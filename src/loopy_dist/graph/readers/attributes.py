@@ -39,11 +39,14 @@ class Listing:
             raise line_error(line, f"the node {shown(attributes['id'])} is declared twice")
         self.nodes.append(attributes)
 
-    def add_edge(self, line: int, attributes: Attributes, directed: bool) -> None:
+    def add_edge(
+        self, line: int, attributes: Attributes, directed: bool, data: Attributes | None = None
+    ) -> None:
+        """``data`` are the user's own attributes, which may be called source or target too."""
         if "source" not in attributes or "target" not in attributes:
             raise line_error(line, "an edge lacks its source or its target")
         self.ends.append((attributes["source"], attributes["target"]))
-        self.edges.append(attributes)
+        self.edges.append(attributes | data if data else attributes)
         self.lines.append(line)
         self.directed.append(directed)
 

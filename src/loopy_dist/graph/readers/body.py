@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from loopy_dist.errors import InputError
+from loopy_dist.graph.readers.adjacency_list import NAME_THE_FORMAT
 from loopy_dist.graph.readers.cells import is_count, is_number
 from loopy_dist.graph.readers.document import Rows, first_rows, trimmed, usual_width
 from loopy_dist.graph.readers.heading import Heading
@@ -60,12 +61,13 @@ class Body:
 
 def body_of(table: Table, heading: Heading) -> Body:
     if not len(table):
-        raise InputError("the graph is empty: the file lists no edges")
+        hint = "; if labels start with # or %, put quotes round them" * table.has_marks()
+        raise InputError(f"the graph is empty: the file lists no edges{hint}")
     sample = first_rows(table)
     filled = max(len(trimmed(row)) for row in sample)
     width = len(heading.names) if heading.names else min(usual_width(sample), filled)
     if len(sample[0]) > width == 1:
-        table.require_width(len(sample[0]))
+        table.require_width(len(sample[0]), f"; {NAME_THE_FORMAT}")
     if width < 2:
         raise line_error(
             table.lines[0],
@@ -74,33 +76,8 @@ def body_of(table: Table, heading: Heading) -> Body:
         )
     is_size = heading.first_row == 0 and len(sample[0]) != width and all(map(is_count, sample[0]))
     hint = "; if the first line gives sizes, pass header=True or name the format"
-    table.require_width(width, hint if is_size else "")
+    hint = hint if is_size else ""
+    if heading.names is None and len({row[0] for row in sample}) == len(sample) > 1:
+        hint += f"; {NAME_THE_FORMAT}"
+    table.require_width(width, hint)
     return Body(table, width, heading.names, sample)
-
-
-def with_hashtags(body: Body, heading: Heading, ends: tuple[int, int]) -> Body:
-    """Bring back the rows that were taken for comments because their first label starts with #."""
-    table = body.table
-    if b"#" not in table.text and b"%" not in table.text:
-        return body
-    whole = Table.cut(table.text, table.separator, hashtags=True, is_sample=True)
-    is_new = ~np.isin(whole.lines, table.lines) & (whole.lines > heading.line)
-    numeric = [k for k in range(body.width) if body.is_numeric(k)]
-    rows = [
-        row
-        for row in np.flatnonzero(is_new & (whole.widths == body.width))[:1000]
-        if all(is_number(whole.row(row)[k]) for k in numeric)
-    ]
-    if not rows:
-        return body
-    is_csv = heading.names is not None and not heading.is_comment and table.separator != " "
-    if not is_csv and not any(word[:1] in "#%" for word in table.column(ends[1]).words()):
-        if whole.lines[rows[-1]] < table.lines[0]:
-            return body
-        raise line_error(
-            whole.lines[rows[-1]],
-            f"{shown(whole.row(rows[-1])[0])} may start a comment or be a label; put a space "
-            "after the mark of a comment, or quotes round a label",
-        )
-    start = min(rows[0], np.searchsorted(whole.lines, table.lines[0]))
-    return body_of(whole.rows(start), heading)

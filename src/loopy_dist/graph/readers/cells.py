@@ -74,10 +74,11 @@ class Cells:
                 self[is_spelled]._refuse_thousands_points()
         return values
 
-    def node_numbers(self, nodes: int) -> np.ndarray:
+    def node_numbers(self, nodes: int, is_signed: bool = False) -> np.ndarray:
         """Indices from 0, for cells that count the nodes from 1."""
         values = self.plain_integers()
         values = self.numbers("the node number") if values is None else values
+        values = abs(values) if is_signed else values
         valid = (values >= 1) & (values <= nodes) & (values == values.round())
         if not valid.all():
             bad = np.argmin(valid)

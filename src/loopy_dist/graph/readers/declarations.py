@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from loopy_dist.graph.readers.document import Comment
-from loopy_dist.graph.readers.options import ReadOptions, line_error
+from loopy_dist.graph.readers.entries import Entries
+from loopy_dist.graph.readers.options import ReadOptions, line_error, shown
+from loopy_dist.graph.readers.table import Table
 
 _KONECT_KIND = re.compile(r"(sym|asym|bip)(\s+[\w-]+)?")
 _KONECT_SIZES = re.compile(r"(\d{1,18})\s+(\d{1,18})\s+(\d{1,18})")
@@ -18,6 +20,7 @@ _SNAP_SIZES = re.compile(r"Nodes:\s*(\d{1,18}),?\s+Edges:\s*(\d{1,18})")
 class Declarations:
     directed: bool | None = None
     is_bipartite: bool = False
+    is_dynamic: bool = False  # rows add and remove edges
     edges: int = 0
     edges_line: int = 0
     nodes: tuple[int, int] = (0, 0)  # in the first and the second column
@@ -53,7 +56,7 @@ def find_declarations(comments: list[Comment]) -> Declarations:
     for line, text in comments:
         if match := _KONECT_KIND.fullmatch(text):
             found.directed, found.is_bipartite = match[1] == "asym", match[1] == "bip"
-            is_konect = True
+            found.is_dynamic, is_konect = (match[2] or "").strip() == "dynamic", True
         elif is_konect and (match := _KONECT_SIZES.fullmatch(text)):
             found.edges, found.edges_line = int(match[1]), line
             found.nodes = int(match[2]), int(match[3])
@@ -63,3 +66,23 @@ def find_declarations(comments: list[Comment]) -> Declarations:
             found.edges, found.edges_line = int(match[2]), line
             found.nodes = int(match[1]), int(match[1])
     return found
+
+
+def final_edges(events: Entries, table: Table, options: ReadOptions) -> Entries:
+    """The edges that are left at the end of a dynamic file, where +1 adds one and -1 removes it."""
+    cells = table.column(2)
+    changes = cells.numbers("the change")
+    if (is_odd := abs(changes) != 1).any():
+        row = np.argmax(is_odd)
+        cause = f"in a dynamic file the third column is +1 or -1, not {shown(cells.word(row))}"
+        raise cells.error(row, cause)
+    times = table.column(3)
+    has_times = len(times) == len(table) and times.are_filled().all()
+    ends = np.array([events.rows, events.columns], np.int64)
+    first, second = ends if events.directed else np.sort(ends, axis=0)
+    pairs = first << 32 | second
+    order = np.lexsort([times.numbers("the time"), pairs] if has_times else [pairs])
+    last = order[np.diff(pairs[order], append=-1) != 0]
+    kept = np.sort(last[changes[last] > 0])
+    options.notes.append(f"dynamic, so this is its last state ({len(last) - len(kept):,} removed)")
+    return events.select(kept)

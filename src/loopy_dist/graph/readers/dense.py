@@ -1,35 +1,145 @@
 """A whole matrix as text, as numpy.savetxt, pandas, R and Gephi write it."""
 
+import re
+from typing import NamedTuple
+
 import numpy as np
 
 from loopy_dist.errors import InputError
-from loopy_dist.graph.readers.cells import is_number
+from loopy_dist.graph.readers.cells import Cells, is_number
 from loopy_dist.graph.readers.document import Document, trimmed
 from loopy_dist.graph.readers.entries import Entries
 from loopy_dist.graph.readers.names import declared_labels
-from loopy_dist.graph.readers.options import ReadOptions, line_error
+from loopy_dist.graph.readers.options import ReadOptions, line_error, shown
 from loopy_dist.graph.readers.table import Table
 
 _TITLE_ROWS = 30
+_NO_VALUE = re.compile(r"|[-–—.x*?]|--|[+-]?(nan|inf)|#?n/?a|<na>|null|none", re.I)
+_INDEX_CORNER = re.compile(r"|unnamed: ?0|index", re.I)
+_NOT_IN_R_NAMES = re.compile(r"[^\w.]")
 
 
-def is_labelled(table: Table) -> bool:
-    """Whether the header repeats the first column, as only a labelled matrix does."""
-    nodes = len(table) - 1
-    if nodes < 2 or not nodes <= table.widths[0] <= nodes + 2 or table.widths[1] <= nodes:
-        return False
-    header, labels = trimmed(table.row(0)), table.column(0)[1:].words()
-    has_corner = len(header) == nodes + 1 and not is_number(header[0])
-    header = header[has_corner:]
-    # R puts V or X before column names that are numbers.
-    is_repeat = any(header == [mark + label for label in labels] for mark in ("", "X"))
-    is_repeat |= nodes > 3 and header == ["V" + label for label in labels]
-    return is_repeat and len(trimmed(table.row(1))) == nodes + 1
+class Layout(NamedTuple):
+    """Where a table keeps a matrix's values and its labels."""
+
+    body: Table  # below any title and header
+    nodes: int  # the number of columns of values
+    names: list[str] | None = None  # of the nodes, in the order of the columns
+    has_index: bool = False
+    places: list[int] | None = None  # each row's column, if the rows' labels tell it
+
+    def cells(self) -> Cells:
+        """The values, row by row."""
+        self.body.require_width(self.has_index + self.nodes)
+        offsets = np.arange(self.nodes) + self.has_index
+        return self.body.cells()[(self.body.starts[:, None] + offsets).ravel()]
 
 
-def without_title(table: Table) -> Table:
+def is_value(word: str) -> bool:
+    """Whether a word is a number, or what people put in a cell that has none."""
+    return is_number(word) or _NO_VALUE.fullmatch(word) is not None
+
+
+def read_dense(document: Document, options: ReadOptions) -> Entries:
+    if not len(document.table):
+        raise InputError("the graph is empty: the file has only comments")
+    layout = find_layout(document.table, options.header)
+    body, nodes, cells = layout.body, layout.nodes, layout.cells()
+    if len(body) != nodes:
+        raise line_error(
+            document.table.lines[-1],
+            f"the {'labelled ' * layout.has_index}matrix is {len(body)} × {nodes}, with "
+            f"{len(body)} rows for {nodes} columns, and must be square: is it truncated?",
+        )
+    if layout.has_index and layout.places is None:
+        if layout.names is None:
+            raise line_error(
+                body.lines[0],
+                "the first column holds labels, but not those of the header; a matrix needs the "
+                "same labels on its rows and its columns",
+            )
+        options.notes.append("the rows are taken to be in the order of the columns")
+    places = np.array(layout.places or range(nodes))
+    _require_diagonal(cells[np.arange(nodes) * nodes + places])
+    values = cells.numbers("the entry", "; write 0 where there is no edge")
+    kept = np.flatnonzero(values)
+    labels = declared_labels(layout.names or [""], list(map(str, range(nodes))))
+    rows, columns = np.divmod(kept, nodes)
+    return Entries(labels, places[rows], columns, values[kept], body.lines[rows], directed=True)
+
+
+def find_layout(table: Table, header: bool | None) -> Layout:
+    """How the table is laid out, if it is a matrix. ``header`` is the user's word on that."""
+    table = _without_title(table)
+    if header is not False and len(table) > 1 and (layout := _with_index(table, header)):
+        return layout
+    first, width = table.row(0), _filled_width(table)
+    is_distinct = len(set(trimmed(first))) == width
+    is_header = is_distinct and (len(table) == width + 1 or not any(map(is_value, first[:width])))
+    if header or (header is None and is_header):
+        return Layout(table.rows(1), width, first[:width] if is_distinct else None)
+    return Layout(table, width)
+
+
+def _with_index(table: Table, header: bool | None) -> Layout | None:
+    """The layout of a matrix with a header and a first column of labels, if it has both."""
+    first, body = trimmed(table.row(0)), table.rows(1)
+    if len(first) < 2 or len(body) > max(2 * len(first), _TITLE_ROWS):
+        return None
+    labels = body.column(0).words()
+    # R leaves out the corner above the labels. An empty cell at the end is the diagonal's.
+    has_corner = len(trimmed(body.row(0))) <= len(first)
+    names = first[has_corner:]
+    if has_corner and is_number(first[0]) and not header:
+        return None
+    if len(names) > 1 and (places := _places(labels, names)):
+        spelled = dict(zip(places, labels, strict=True))
+        return Layout(
+            body, len(names), [spelled.get(k, "") for k in range(len(names))], True, places
+        )
+    has_blank_corner = not has_corner or bool(_INDEX_CORNER.fullmatch(first[0]))
+    if has_blank_corner and len(labels) == len(names) and not set(labels) & set(names):
+        for numbers, words in ((labels, names), (names, labels)):
+            if _counts(numbers):  # pandas and R number an axis that has no labels
+                return Layout(body, len(names), words, True)
+    is_index = has_blank_corner or all(map(is_number, names)) or not any(map(is_value, labels))
+    return Layout(body, len(names), None, True) if is_index else None
+
+
+def _places(labels: list[str], names: list[str]) -> list[int] | None:
+    """The column that each row's label names, if all name different ones."""
+    column_of = {name: column for column, name in enumerate(names)}
+    if len(column_of) < len(names):
+        return list(range(len(names))) if labels == names else None
+    # R puts V or X before column names that are numbers, and points in place of other marks.
+    spellings = [labels, [_as_in_r(label) for label in labels]]
+    spellings += [["V" + label for label in labels]] * (len(names) > 3)
+    for spelling in spellings:
+        if len(set(spelling)) == len(spelling) and column_of.keys() >= set(spelling):
+            return [column_of[label] for label in spelling]
+    return None
+
+
+def _as_in_r(label: str) -> str:
+    return "X" * (not label[:1].isalpha()) + _NOT_IN_R_NAMES.sub(".", label)
+
+
+def _counts(words: list[str]) -> bool:
+    """Whether the words are 0, 1, 2, ... or 1, 2, 3, ..., perhaps after R's V or X."""
+    return any(
+        words == [f"{mark}{start + k}" for k in range(len(words))]
+        for mark, start in (("", 0), ("", 1), ("V", 1), ("X", 1))
+    )
+
+
+def _filled_width(table: Table) -> int:
+    """Without padding. The last row alone would not do, as its diagonal cell may be empty."""
+    return max(len(trimmed(table.row(row))) for row in range(len(table))[-2:])
+
+
+def _without_title(table: Table) -> Table:
     """Titles are words in rows that are too short for the matrix."""
-    width, start = len(trimmed(table.row(len(table) - 1))), 0
+    width, start = _filled_width(table), 0
     while start < min(len(table) - 1, _TITLE_ROWS):
         row = trimmed(table.row(start))
         if len(row) >= width - 1 or is_number(row[0]):
@@ -38,35 +148,12 @@ def without_title(table: Table) -> Table:
     return table.rows(start)
 
 
-def _has_corner(header: list[str]) -> bool:
-    """A blank or a word before numbered columns, as in pandas' crosstab, stands above an index."""
-    return len(header) > 2 and not is_number(header[0]) and all(map(is_number, header[1:]))
-
-
-def read_dense(document: Document, options: ReadOptions) -> Entries:
-    if not len(document.table):
-        raise InputError("the graph is empty: the file has only comments")
-    table = without_title(document.table)
-    width = len(trimmed(table.row(len(table) - 1)))
-    has_index = options.header is not False and is_labelled(table)
-    may_be_header = len(table) == width + 1 and len(set(trimmed(table.row(0)))) == width
-    has_header = has_index or options.header or (options.header is None and may_be_header)
-    if has_header and not has_index and _has_corner(trimmed(table.row(0))):
-        raise line_error(
-            table.lines[0],
-            "the first column holds labels, but not those of the header; a matrix needs the same "
-            "labels on its rows and its columns",
-        )
-    body, nodes = table.rows(int(bool(has_header))), width - has_index
-    body.require_width(width)
-    if len(body) != nodes:
-        cause = f"the matrix is {len(body)} × {nodes}, and must be square: is it truncated?"
-        raise line_error(table.lines[-1], cause)
-    cells = body.cells()[(body.starts[:, None] + np.arange(has_index, width)).ravel()]
-    values = cells.numbers("the entry")
-    kept = np.flatnonzero(values)
-    names = trimmed(table.row(0))[-nodes:] if has_header else []
-    names = body.column(0).words() if has_index else names
-    labels = declared_labels(names if len(names) == nodes else [""], list(map(str, range(nodes))))
-    rows, columns = np.divmod(kept, nodes)
-    return Entries(labels, rows, columns, values[kept], body.lines[rows], directed=True)
+def _require_diagonal(diagonal: Cells) -> None:
+    """Tables of correlations and distances often leave it out."""
+    for row, word in enumerate(diagonal.words()):
+        if _NO_VALUE.fullmatch(word):
+            raise diagonal.error(
+                row,
+                f"the diagonal's cell is {shown(word) if word else 'empty'}, "
+                "and must be a finite number; put 0 on the diagonal if there are no self-loops",
+            )

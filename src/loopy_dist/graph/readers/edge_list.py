@@ -8,12 +8,14 @@ import numpy as np
 from loopy_dist.errors import InputError
 from loopy_dist.graph.labels import label_array
 from loopy_dist.graph.readers.attributes import dictionary_weights
-from loopy_dist.graph.readers.body import Body, body_of, with_hashtags
+from loopy_dist.graph.readers.body import Body, body_of
 from loopy_dist.graph.readers.cells import is_count, is_number
-from loopy_dist.graph.readers.declarations import Declarations, find_declarations
+from loopy_dist.graph.readers.declarations import Declarations, final_edges, find_declarations
+from loopy_dist.graph.readers.dense import is_value
 from loopy_dist.graph.readers.document import Document
 from loopy_dist.graph.readers.ends import INDEX_NAMES, NAME_THE_ENDS, TIME_NAMES, find_ends
 from loopy_dist.graph.readers.entries import Entries
+from loopy_dist.graph.readers.hashtags import with_hashtags
 from loopy_dist.graph.readers.heading import Heading, find_heading, named_ends
 from loopy_dist.graph.readers.names import note_unused, number_nodes, weight_name
 from loopy_dist.graph.readers.options import ReadOptions, line_error, shown
@@ -25,7 +27,11 @@ _AMOUNT_NAMES = re.compile(
 )
 _DIRECTED_NAMES = re.compile(r"(is_?)?directed", re.I)
 _UNDIRECTED = {"undirected", "mutual"}
-_IMAGINARY_NAMES = re.compile(r"(.*[_ .])?(im|imag|imaginary)([_ .(].*)?", re.I)
+_PART = r"(.*[_ .])?({})([_ .(\[].*|(?-i:(?<=[a-z])[A-Z]\w?)|part)?"  # as in H_im, Im(H) and ImH
+_REAL_NAMES = re.compile(_PART.format("re|real"), re.I)
+_IMAGINARY_NAMES = re.compile(_PART.format("im|imag|imaginary"), re.I)
+_PHASE_NAMES = re.compile(r"phase|phi|theta|arg|angle", re.I)
+_WORD = re.compile(r"\d{0,2}(?![ij]$|[de][+-]?\d+$)[^\W\d_].*|[^\W\d_].*", re.I)  # such as 3B
 
 
 def read_edge_list(document: Document, options: ReadOptions) -> Entries:
@@ -33,8 +39,8 @@ def read_edge_list(document: Document, options: ReadOptions) -> Entries:
     declared = find_declarations(document.comments)
     body = body_of(document.table.rows(heading.first_row), heading)
     ends = find_ends(body, declared.directed is not None, options)
-    if not (body.is_numeric(ends[0]) and body.is_numeric(ends[1])):
-        body = with_hashtags(body, heading, ends)
+    if not all(map(body.is_numeric, {0, *ends})):
+        body = with_hashtags(body, heading, ends, options)
     refuse_markup(body, ends)
     declared.check_rows(len(body.table))
     entries = _pairs(body, ends, declared, options)
@@ -43,11 +49,14 @@ def read_edge_list(document: Document, options: ReadOptions) -> Entries:
     if options.header is not False and not heading.is_comment:
         refuse_later_header(entries, body.names and [body.names[end] for end in ends])
     directed = _directions(body, ends)
-    return replace(
+    entries = replace(
         entries,
-        weights=_weights(body, ends, options),
+        weights=_weights(body, ends, declared.directed is not None, options),
         directed=declared.directed if directed is None else directed,
     )
+    if declared.is_dynamic and body.width > 2:
+        return final_edges(entries, body.table, options)
+    return entries
 
 
 def _pairs(
@@ -88,7 +97,9 @@ def _directions(body: Body, ends: tuple[int, int]) -> np.ndarray | None:
     return None
 
 
-def _weights(body: Body, ends: tuple[int, int], options: ReadOptions) -> np.ndarray | None:
+def _weights(
+    body: Body, ends: tuple[int, int], is_declared: bool, options: ReadOptions
+) -> np.ndarray | None:
     last = body.width - 1
     if last not in ends and body.names is None and body.sample[0][last].startswith("{"):
         if last != 2 and not options.columns:
@@ -106,7 +117,12 @@ def _weights(body: Body, ends: tuple[int, int], options: ReadOptions) -> np.ndar
     hint = "; mend it, name another column with weight, or pass weight=None"
     weights = body.table.column(column).numbers("the weight", hint)
     if options.weight == "auto" and body.names is None:
-        _check_unnamed_weights(body, column, weights, options)
+        _check_unnamed_weights(body, column, weights, is_declared, options)
+        if ends[1] - ends[0] == 2 and body.spread(column) == body.spread(ends[0] + 1):
+            raise body.error(
+                f"column {column + 1} is ambiguous: it may hold layers, as column {ends[0] + 2} "
+                f"does; pass weight={body.width} or weight=None"
+            )
     return weights
 
 
@@ -125,22 +141,28 @@ def _weight_column(body: Body, ends: tuple[int, int], options: ReadOptions) -> i
         return after[0] if is_plain else body.find(options.weight, "weight")
     if body.names is None:
         is_type = after and body.sample[0][after[0]].lower() in ("directed", "undirected")
-        return next(iter(after[1:] if is_type else after), None)
+        after = after[1:] if is_type else after
+        if options.columns and after and _holds_words(body, after[0]):  # as in 't i j role role'
+            note_unused([str(k + 1) for k in after if body.is_numeric(k)], options)
+            if options.weight == "auto":
+                options.notes.append(f"column {after[0] + 1} holds words, not weights")
+            return None
+        return next(iter(after), None)
+    if options.weight == "auto":
+        others = _without_imaginary_parts(body, body.names, others)
     names = [body.names[k] for k in others]
-    if options.weight == "auto" and (parts := list(filter(_IMAGINARY_NAMES.fullmatch, names))):
-        raise InputError(
-            f"the column {shown(parts[0])} makes the weights complex, and they must be real; to "
-            "use one column alone, name it with weight"
-        )
     if (name := weight_name(names, options)) is not None:
         if names.count(name) > 1 and options.weight == "auto":
             raise InputError(f"several columns are called {shown(name)}; give weight a number")
         column = others[names.index(name)]
         if body.table.column(column).are_filled().any():
+            note_unused(list(filter(_PHASE_NAMES.fullmatch, names)), options)
             return column
         options.notes.append(f"the column {shown(name)} is empty")
     unused = [k for k in others if body.is_numeric(k) and not INDEX_NAMES.fullmatch(body.names[k])]
     thirds = [k for k in unused if after == [k] and _THIRD_NAMES.fullmatch(body.names[k])]
+    if any(map(_IMAGINARY_NAMES.fullmatch, body.names)):
+        thirds = [k for k in unused if _REAL_NAMES.fullmatch(body.names[k])]
     amounts = [k for k in unused if _AMOUNT_NAMES.fullmatch(body.names[k])]
     if len(likely := thirds or amounts) == 1:
         note_unused([body.names[k] for k in unused if k not in likely], options)
@@ -158,16 +180,53 @@ def _weight_column(body: Body, ends: tuple[int, int], options: ReadOptions) -> i
     return None
 
 
+def _holds_words(body: Body, column: int) -> bool:
+    words = set(body.spread(column))
+    return all(map(_WORD.fullmatch, words)) and not all(map(is_value, words))
+
+
+def _without_imaginary_parts(body: Body, names: list[str], columns: list[int]) -> list[int]:
+    parts = [k for k in columns if _IMAGINARY_NAMES.fullmatch(names[k])]
+    for column in parts:
+        if not body.is_numeric(column) or body.table.column(column).numbers("the value").any():
+            raise InputError(
+                f"the column {shown(names[column])} makes the weights complex, and they must be "
+                "real; to use one column alone, name it with weight"
+            )
+    return [k for k in columns if k not in parts]
+
+
+def _may_be_imaginary(body: Body, column: int, weights: np.ndarray) -> bool:
+    """Whether the column after the weights holds numbers that are neither all 0 nor times."""
+    if not body.is_numeric(column):
+        return False
+    try:
+        values = body.table.column(column).numbers("the value")
+    except InputError:
+        return False
+    are_counts = values.min() >= 0 and (values == values.round()).all()
+    is_large = values.max() > 10 * abs(weights).max() or values.min() >= 1000
+    return bool(values.any() and values.min() < 3e8 and not (are_counts and is_large))
+
+
 def _check_unnamed_weights(
-    body: Body, column: int, weights: np.ndarray, options: ReadOptions
+    body: Body, column: int, weights: np.ndarray, is_declared: bool, options: ReadOptions
 ) -> None:
     if column + 1 < body.width:
         tails = [row[column : column + 2] for row in body.sample]
         is_split = all(is_count(a.lstrip("-")) and is_count(b) and len(b) < 9 for a, b in tails)
-        if is_split and body.table.separator == ",":
+        is_split &= body.table.separator == ","
+        is_complex = not is_declared and _may_be_imaginary(body, column + 1, weights)
+        if is_split or is_complex:
+            readings = ["a weight and other data"]
+            readings += ["one number with a decimal comma (save it with a point)"] * is_split
+            readings += ["a complex weight's real and imaginary parts"] * is_complex
             raise body.error(
-                f"'{','.join(tails[0])}' is ambiguous: it may be two columns or a decimal; pass "
-                f"weight={column + 1}, or save the numbers with decimal points"
+                f"{shown(body.table.separator.join(tails[0]))} is ambiguous: it may be "
+                f"{', or '.join(readings)}; pass weight={column + 1} if column {column + 1} alone "
+                "is the weight, or weight=None to ignore the weights"
+                + ". Complex matrices are not supported"
+                * is_complex
             )
         options.notes.append(f"the weights are column {column + 1} of {body.width}")
     elif 3e8 < weights.min() < weights.max() < 4e12 and all(

@@ -8,7 +8,8 @@ import numpy as np
 from loopy_dist.errors import InputError
 from loopy_dist.graph.readers.body import Body
 from loopy_dist.graph.readers.cells import is_count, is_number
-from loopy_dist.graph.readers.heading import named_ends, source_and_target
+from loopy_dist.graph.readers.dense import is_value
+from loopy_dist.graph.readers.heading import is_series, named_ends, source_and_target
 from loopy_dist.graph.readers.names import names_weights, weight_name
 from loopy_dist.graph.readers.options import ReadOptions, listed, shown
 
@@ -31,8 +32,10 @@ def find_ends(body: Body, is_declared: bool, options: ReadOptions) -> tuple[int,
         return first, second
     if body.names is None:
         return (0, 1) if is_declared and body.width < 5 else _without_names(body, options)
-    if (ends := named_ends(body.names)) is None:
+    if (ends := named_ends(body.names)) is None or (body.width > 3 and is_series(body.names, ends)):
         return _with_unknown_names(body, body.names, options)
+    if _repeats_header(body, body.names):
+        raise _broken_matrix(body)
     _check_earlier_columns(body.names, ends, options)
     return ends
 
@@ -57,10 +60,7 @@ def _unclear(names: list[str]) -> InputError:
 
 def _with_unknown_names(body: Body, names: list[str], options: ReadOptions) -> tuple[int, int]:
     if _resembles_matrix(body, names):
-        raise body.error(
-            "it looks like a labelled matrix, but its rows do not match its columns: is it "
-            f"truncated? If it lists edges, {NAME_THE_ENDS}"
-        )
+        raise _broken_matrix(body)
     if _NODE_TABLE.fullmatch(" ".join(names[:2])):
         raise body.error(f"it looks like a table of nodes; if it lists edges, {NAME_THE_ENDS}")
     weights = weight_name(names, replace(options, weight=None))
@@ -74,18 +74,50 @@ def _with_unknown_names(body: Body, names: list[str], options: ReadOptions) -> t
         if body.counts_rows(free[0]) and (has_index_name or not body.is_numeric(free[1])):
             del free[0]
         else:
-            is_unclear = has_index_name or _third_holds_nodes(body, free[:3])
+            is_unclear = has_index_name or bool(_third_holds_nodes(body, free[:3]))
     if len(free) > 2:
         is_unclear |= body.is_numeric(free[0]) != body.is_numeric(free[1])
         options.notes.append(f"the nodes are in {listed(names[k] for k in free[:2])}")
     if is_unclear or sum(map(body.is_numeric, free)) > 4:
         raise _unclear(names)
+    if _holds_entries(body, free):
+        raise _broken_matrix(body)
     return free[0], free[1]
 
 
+def _broken_matrix(body: Body) -> InputError:
+    kind = "labelled matrix" if body.names else "matrix"
+    return body.error(
+        f"it looks like a {kind}, but its {len(body.table):,} rows do not match its columns: is "
+        f"it truncated? If it lists edges, {NAME_THE_ENDS}"
+    )
+
+
+def _has_only_values(body: Body) -> bool:
+    """Whether all but the first column could be a matrix's."""
+    return body.width > 3 and all(is_value(word) for row in body.sample for word in row[1:])
+
+
+def _repeats_header(body: Body, names: list[str]) -> bool:
+    return _has_only_values(body) and len(set(names[1:]) & {row[0] for row in body.sample}) > 1
+
+
+def _holds_entries(body: Body, columns: list[int]) -> bool:
+    """Whether the columns are too full of zeros, or mirror each other too well, to list edges."""
+    if len(columns) < 4 or len(body.table) < 2 or not _has_only_values(body):
+        return False
+    block = [[row[k] for k in columns] for row in body.sample]
+    size = min(len(block), len(columns))
+    is_mirrored = all(block[i][j] == block[j][i] for i in range(size) for j in range(i))
+    if 2 < len(body.table) < len(columns) and is_mirrored:
+        return True
+    ends = {word for column in columns[:2] for word in body.spread(column)}
+    is_binary = ends <= {"0", "1", "0.0", "1.0", ""}
+    return is_binary and all(word in ends for row in block for word in row)
+
+
 def _resembles_matrix(body: Body, names: list[str]) -> bool:
-    has_row_labels = names[0] == "" and not body.is_numeric(0)
-    if has_row_labels and body.width > 3 and all(map(body.is_numeric, range(1, body.width))):
+    if _has_only_values(body) and not body.is_numeric(0) and (names[0] == "" or body.width > 4):
         return True
     columns = {name.casefold() for name in names[1:]}
     if columns <= {"0", "1", "2"}:  # pandas' default names
@@ -96,18 +128,25 @@ def _resembles_matrix(body: Body, names: list[str]) -> bool:
 def _without_names(body: Body, options: ReadOptions) -> tuple[int, int]:
     if body.width > 5:
         raise body.error(
-            f"{body.width} columns without a header are neither a plain edge list nor a square "
-            f"matrix: is the file truncated? If not, {NAME_THE_ENDS}"
+            f"{len(body.table):,} × {body.width} cells without a header are neither a plain edge "
+            f"list nor a square matrix: is the file truncated? If not, {NAME_THE_ENDS}"
         )
     if body.width == 2:
         if all(_POSITION.fullmatch(row[0]) and is_number(row[1]) for row in body.sample):
             raise body.error("it is a sparse matrix as printed; save it as .npz, .mat or .mtx")
         return 0, 1
+    if _holds_entries(body, list(range(body.width))):
+        raise _broken_matrix(body)
     are_words = not any(is_number(word) or word[:1] == "{" for r in body.sample for word in r[1:3])
     if are_words and body.counts_rows(0) and len(body.sample) > 1:
         return 1, 2
     if _is_index_plausible(body):
         raise body.error(f"the first column may be an index or a node; {NAME_THE_ENDS}")
+    if layered := _layered_ends(body):
+        raise _other_ends(body, layered, "its rows may name nodes and layers in turn")
+    if ends := _third_holds_nodes(body, [0, 1, 2]):
+        cause = "the third column seems to hold nodes, as in 'time i j' or 'layer i j weight'"
+        raise _other_ends(body, ends, cause)
     is_spaced_text = body.table.separator == " " and not (body.is_numeric(0) and body.is_numeric(1))
     if is_spaced_text and options.weight in ("auto", None):
         thirds = [row[2] for row in body.sample]
@@ -116,11 +155,6 @@ def _without_names(body: Body, options: ReadOptions) -> tuple[int, int]:
                 f"the third field {shown(thirds[0])} is not a number, so the line is ambiguous; "
                 f"quote labels that hold spaces, or {NAME_THE_ENDS}"
             )
-    if _third_holds_nodes(body, [0, 1, 2]):
-        raise body.error(
-            "the third column seems to hold nodes, as in 'time i j' or 'a relation b', so the "
-            f"file is ambiguous; {NAME_THE_ENDS}"
-        )
     return 0, 1
 
 
@@ -146,25 +180,86 @@ def _is_index_plausible(body: Body) -> bool:
     return 1 < len(second) < len(words[0]) and len(third) >= max(3, len(second) / 2)
 
 
-def _third_holds_nodes(body: Body, columns: list[int]) -> bool:
-    """Whether the third column pairs up with one of the first two better than they do."""
+def _other_ends(body: Body, ends: tuple[int, int], cause: str) -> InputError:
+    cure = f"columns=({ends[0] + 1}, {ends[1] + 1})"
+    if ends[1] - ends[0] > 1 and body.width > 3:
+        cure += " and weight=" + ("5" if body.width == 5 else "None")
+    return body.error(
+        f"the file is ambiguous: {cause}; pass {cure} if so, or columns=(1, 2) if the nodes come "
+        "first"
+    )
+
+
+def _layered_ends(body: Body) -> tuple[int, int] | None:
+    """The nodes' columns, if the rows read as 'node layer node layer' or 'layer node layer node'.
+
+    An edge of a multiplex stays in its layer, or joins a node to itself in another.
+    """
+    if body.width < 4 or len(body.table) < 2:
+        return None
+    words = [body.spread(column) for column in range(4)]
+    are_same = [np.equal(words[k], words[k + 2]) for k in (0, 1)]
+    layers = int(are_same[1].sum() >= are_same[0].sum())
+    ends = 1 - layers, 3 - layers
+    kinds, nodes = ({*words[k], *words[k + 2]} for k in (layers, ends[0]))
+    is_multiplex = (are_same[0] | are_same[1]).mean() > 0.7
+    # Other multilayer networks join any nodes, but few layers.
+    are_alike = all(_overlap(set(words[k]), set(words[k + 2])) > 0.6 for k in (0, 1))
+    if not is_multiplex and len(kinds) > len(nodes):
+        kinds, nodes, ends = nodes, kinds, (layers, layers + 2)
+    return ends if is_multiplex or (are_alike and 2 * len(kinds) < len(nodes)) else None
+
+
+def _third_holds_nodes(body: Body, columns: list[int]) -> tuple[int, int] | None:
+    """The third column and one of the first two, if they pair up better than those two do."""
     words = [body.spread(column) for column in columns]
     first, second, third = values = list(map(set, words))
-    if not body.is_numeric(columns[2]):
-        return any(word and not is_number(word) for word in third & (first | second))
-    for end, other in ((0, 1), (1, 0)):
+    for end, other in ((1, 0), (0, 1)):
+        if not body.is_numeric(columns[2]):
+            if any(word and not is_number(word) for word in third & values[end]):
+                return columns[end], columns[2]
+            continue
         if not body.is_numeric(columns[end]) or not all(map(is_count, values[end] | third)):
             continue
         is_marker = len(values[other]) == 1 and not body.is_numeric(columns[other])
         if is_marker and len(third) > 1:  # as in "e 1 2" and "1 -> 2"
-            return True
+            return columns[end], columns[2]
         # Weights in the range of the ids would now and then equal the id beside them.
-        has_no_loops = 200 * sum(map(str.__eq__, words[end], words[2])) < len(words[2])
+        if 200 * sum(map(str.__eq__, words[end], words[2])) >= len(words[2]) or len(third) < 2:
+            continue
         is_alike = _overlap(values[end], third) > max(0.4, 3 * _overlap(first, second))
         is_varied = len(values[end] & third) >= _COINCIDENCE and len(values[other]) > 1
-        if has_no_loops and is_alike and is_varied:
-            return True
-    return False
+        if (is_alike and is_varied) or (end == 1 and _first_is_no_node(words, body.width)):
+            return columns[end], columns[2]
+    return None
+
+
+def _first_is_no_node(words: list[list[str]], width: int) -> bool:
+    """Whether the first of three columns is a time or a layer, and the others are alike."""
+    first, second, third = values = list(map(set, words))
+    ids = [np.array(list(map(int, column)), float) for column in words[1:]]
+    low, high = sorted(map(np.min, ids)), sorted(map(np.max, ids))
+    share_a_range = 3 * (high[0] - low[1] + 1) >= high[1] - low[0] + 1
+    is_short = len(words[0]) < 5 * _COINCIDENCE
+    if _overlap(second, third) <= 0.4 and not (is_short and share_a_range):
+        return False
+    if not all(map(is_number, first)):  # dates, or the names of layers
+        return len(first) < len(words[0]) or all(word[:1].isdigit() for word in first)
+    if not all(map(is_count, first)):
+        return True
+    starts = np.array(list(map(int, words[0])), float)
+    # Ids seldom lie far from those that they are joined to, unless together they fill a range.
+    both = np.union1d(starts, ids[0])
+    is_outside = (np.unique(starts) < low[0]) | (np.unique(starts) > high[1])
+    if is_outside.mean() > 0.6 and np.ptp(both) > 1.5 * len(both) and len(first) > 1:
+        return True
+    # Read as an edge, a time or a layer makes self-loops and gives one pair several weights.
+    has_loops = bool((starts == ids[0]).any())
+    has_conflicts = len(set(zip(*words, strict=True))) > len(set(zip(*words[:2], strict=True)))
+    is_grouped = (np.diff(starts) >= 0).all() and not (np.diff(ids[1]) >= 0).all()
+    if has_conflicts and is_grouped and (has_loops or not first & second):
+        return True
+    return width > 3 and len(first) < min(map(len, values[1:])) and (has_loops or has_conflicts)
 
 
 def _overlap(first: set[str], second: set[str]) -> float:

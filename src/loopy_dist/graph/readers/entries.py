@@ -65,12 +65,34 @@ def symmetric_matrix(entries: Entries, options: ReadOptions) -> sp.csr_array:
     return matrix
 
 
+def added_repeats(entries: Entries, options: ReadOptions) -> Entries:
+    """One entry for each (row, column), with the sum of the values that are listed for it."""
+    assert entries.weights is not None
+    keys = entries.columns.astype(np.int64) << 32 | entries.rows
+    if (keys[1:] > keys[:-1]).all() or np.diff(np.sort(keys)).all():
+        return entries
+    _require_finite(entries, entries.weights)
+    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+    _note_repeats(len(keys) - len(first), replace(options, duplicates="sum"))
+    return replace(entries.select(first), weights=np.bincount(group, entries.weights))
+
+
+def are_mutual(rows: np.ndarray, columns: np.ndarray) -> bool:
+    """Whether each pair is listed in both directions, and none is a self-loop."""
+    ends = rows.astype(np.int64), columns.astype(np.int64)
+    forward, backward = (np.sort(a << 32 | b) for a, b in (ends, ends[::-1]))
+    return np.array_equal(forward, backward) and not (rows == columns).any()
+
+
 def _require_finite(entries: Entries, weights: np.ndarray) -> None:
     if not (finite := np.isfinite(weights)).all():
         bad = int(np.argmin(finite))
         value = "NaN" if np.isnan(weights[bad]) else "infinite"
         pair = entries.pair(entries.rows[bad], entries.columns[bad])
-        raise entries.error(bad, f"the weight of {pair} is {value}, and must be a finite number")
+        cause = f"the weight of {pair} is {value}, and must be a finite number"
+        if (entries.rows == entries.columns)[~finite].all():
+            cause += "; only the diagonal is at fault, so put 0 there if there are no self-loops"
+        raise entries.error(bad, cause)
 
 
 def _merged(entries: Entries, options: ReadOptions, ordered: bool) -> sp.csr_array:

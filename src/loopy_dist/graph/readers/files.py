@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from loopy_dist.errors import InputError
+from loopy_dist.graph.readers.adjacency_list import read_adjacency_list
 from loopy_dist.graph.readers.arrays import read_npz
 from loopy_dist.graph.readers.dense import read_dense
 from loopy_dist.graph.readers.detection import binary_format, marked_format, table_format
@@ -31,6 +32,7 @@ class _Format(NamedTuple):
 _FORMATS = {
     "edgelist": _Format("edge list", read_edge_list, "rows", ("weight", "header", "columns")),
     "matrix-market": _Format("Matrix Market", read_matrix_market, "rows"),
+    "adjacency-list": _Format("adjacency list", read_adjacency_list, "rows"),
     "metis": _Format("METIS", read_metis, "rows"),
     "pajek": _Format("Pajek", read_pajek, "rows"),
     "dense": _Format("dense matrix", read_dense, "rows", ("header",)),

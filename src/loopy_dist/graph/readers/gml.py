@@ -27,7 +27,7 @@ _ENTITY = re.compile(r"&#?\w{1,30};")
 
 def read_gml(text: bytes, options: ReadOptions) -> Entries:
     listing, has_graph, directed = Listing(), False, False
-    own_directions: list[bool | None] = []  # Gephi states each edge's in a mixed graph
+    own_directions: list[bool] = []  # Gephi states each edge's in a mixed graph
     for line, path, attributes in _blocks(text.decode(), options):
         if path == ["graph", "node"]:
             listing.add_node(line, attributes)
@@ -38,16 +38,17 @@ def read_gml(text: bytes, options: ReadOptions) -> Entries:
             if has_graph:
                 raise line_error(line, "a second graph starts here; keep one graph in a file")
             has_graph = True
-            directed = bool(_pop_direction(attributes))
+            directed = _pop_direction(attributes)
     if not has_graph:
         raise InputError("it has no 'graph [ ... ]', so it is not GML")
-    listing.directed = [directed if own is None else own for own in own_directions]
+    # In a directed graph, an edge's "directed" is only an attribute of the user's.
+    listing.directed = [directed or own for own in own_directions]
     return listing.entries(options, "label", "name")
 
 
-def _pop_direction(attributes: Attributes) -> bool | None:
+def _pop_direction(attributes: Attributes) -> bool:
     key = find_name("directed", attributes)
-    return None if key is None else attributes.pop(key).lower() not in ("0", "false")
+    return key is not None and attributes.pop(key).lower() not in ("0", "false")
 
 
 def _blocks(text: str, options: ReadOptions) -> Iterator[tuple[int, list[str], Attributes]]:

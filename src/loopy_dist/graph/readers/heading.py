@@ -71,6 +71,14 @@ def named_ends(names: list[str]) -> tuple[int, int] | None:
     return source_and_target(names) or min(found, key=max, default=None)
 
 
+def is_series(names: list[str], ends: tuple[int, int]) -> bool:
+    """Whether the two names only begin a longer run, as n1 and n2 do before n3."""
+    plain = list(map(_plain, names))
+    first, second = (plain[end] for end in ends)
+    follows = first[:-1] == second[:-1] and ord(second[-1]) == ord(first[-1]) + 1
+    return follows and second[:-1] + chr(ord(second[-1]) + 1) in plain
+
+
 def _plain(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
 

@@ -10,6 +10,8 @@ from loopy_dist.graph.readers.entries import Entries
 from loopy_dist.graph.readers.options import ReadOptions, line_error, shown
 
 _CHUNK = 1 << 20
+_DIRECTED = {"true": True, "1": True, "false": False, "0": False}
+_EDGE_TYPES = ("directed", "undirected", "mutual")
 
 
 class _Element(NamedTuple):
@@ -17,27 +19,41 @@ class _Element(NamedTuple):
     line: int
     attributes: Attributes
     parent: Any  # an _Element, or None for the root
-    text: list[str]  # complete once the element has been handed on
+    text: list[str]  # these two are complete once the element has been handed on
+    data: Attributes  # the user's own attributes, kept apart from those of the format
+
+    def inherited(self, attribute: str) -> str:
+        """The attribute's value on the nearest enclosing element that has it."""
+        element = self.parent
+        while element is not None and attribute not in element.attributes:
+            element = element.parent
+        return "" if element is None else element.attributes[attribute].strip().lower()
 
 
 def read_graphml(text: bytes, options: ReadOptions) -> Entries:
     listing = Listing()
-    key_names: dict[str | None, str] = {}
-    for name, line, attributes, parent, content in _elements(text, "graphml", options):
+    titles: dict[tuple[str, str | None], str] = {}  # by the kind of owner and the key's id
+    for element in _elements(text, "graphml", options):
+        name, line, attributes, parent, content, data = element
         if name == "key":
-            key_names[attributes.get("id")] = _title(attributes, "attr.name")
+            for owner in (attributes.get("for", "all"), "all"):
+                titles[owner, attributes.get("id")] = _title(attributes, "attr.name")
         elif name == "default" and parent.attributes.get("for", "all") in ("edge", "all"):
             listing.defaults[_title(parent.attributes, "attr.name")] = "".join(content).strip()
         elif name == "data" and (value := "".join(content).strip()):
             key = attributes.get("key", "")
-            if (title := key_names.get(key, key)) != "directed":  # only the tag decides that
-                parent.attributes.setdefault(title, value)
+            title = titles.get((parent.name, key)) or titles.get(("all", key), key)
+            if parent.name == "edge":
+                _set_value(parent, title, value)
+            else:
+                parent.data.setdefault(title, value)
         elif name == "node":
-            listing.add_node(line, attributes)
+            data.pop("id", None)
+            listing.add_node(line, data | attributes)
         elif name == "edge":
-            is_arc = parent.attributes.get("edgedefault") == "directed"
-            stated = attributes.get("directed", str(is_arc))
-            listing.add_edge(line, attributes, stated.lower() in ("true", "1"))
+            stated = attributes.pop("directed", "").lower()
+            is_arc = _DIRECTED.get(stated, element.inherited("edgedefault") == "directed")
+            listing.add_edge(line, attributes, is_arc, data)
         elif name == "hyperedge":
             raise line_error(line, "hyperedges are not supported; replace each by plain edges")
     # igraph and graph-tool make up the ids n0, n1, ..., and keep the real names as data.
@@ -48,7 +64,8 @@ def read_graphml(text: bytes, options: ReadOptions) -> Entries:
 def read_gexf(text: bytes, options: ReadOptions) -> Entries:
     listing = Listing()
     titles: dict[str | None, str] = {}
-    for name, line, attributes, parent, content in _elements(text, "gexf", options):
+    for element in _elements(text, "gexf", options):
+        name, line, attributes, parent, content, data = element
         owner = parent.parent or parent
         if name == "attribute" and parent.attributes.get("class") == "edge":
             titles[attributes.get("id")] = _title(attributes, "title")
@@ -56,17 +73,27 @@ def read_gexf(text: bytes, options: ReadOptions) -> Entries:
             listing.defaults[_title(parent.attributes, "title")] = "".join(content).strip()
         elif name == "attvalue" and owner.name == "edge":
             key = attributes.get("for", attributes.get("id", ""))
-            title, value = titles.get(key, key), attributes.get("value", "")
-            is_timed = not {"start", "end", "timestamp"}.isdisjoint(attributes)
-            if is_timed and owner.attributes.get(title, value) != value:
-                value = "changing in time"
-            owner.attributes[title] = value
+            _set_value(owner, titles.get(key, key), attributes.get("value", ""))
         elif name == "node":
             listing.add_node(line, attributes)
         elif name == "edge":
-            kind = attributes.pop("type", owner.attributes.get("defaultedgetype", ""))
-            listing.add_edge(line, attributes, kind.lower() == "directed")
+            # networkx writes any attribute called type here, be it "cites" or "0".
+            if (kind := attributes.pop("type", "").lower()) not in _EDGE_TYPES:
+                kind = element.inherited("defaultedgetype")
+            listing.add_edge(line, attributes, kind == "directed", data)
     return listing.entries(options)
+
+
+def _set_value(edge: _Element, title: str, value: str) -> None:
+    """An attribute with two values, as when it changes in time, cannot serve as the weight."""
+    earlier = edge.data.get(title, edge.attributes.get(title) if title == "weight" else None)
+    if earlier not in (None, value):
+        try:
+            is_same = float(earlier or "") == float(value)
+        except ValueError:
+            is_same = False
+        value = value if is_same else "several values"
+    edge.data[title] = value
 
 
 def _title(attributes: Attributes, name: str) -> str:
@@ -88,7 +115,7 @@ def _elements(text: bytes, root: str, options: ReadOptions) -> Iterator[_Element
         graphs += name == "graph" and len(opened) == 1
         if graphs > 1:
             raise line_error(line, "a second graph starts here; keep one graph in a file")
-        opened.append(_Element(name, line, attributes, opened[-1] if opened else None, []))
+        opened.append(_Element(name, line, attributes, opened[-1] if opened else None, [], {}))
         options.limits.check_nesting(len(opened), line)
 
     def end(_: str) -> None:

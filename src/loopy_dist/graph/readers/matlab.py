@@ -118,17 +118,22 @@ class _MatFile:
 
     def _matrix(self, flags: int, shape: list[int], parts: list[Element]) -> Any:
         if flags & 0xFF != _SPARSE:
-            values = self._numbers(parts[0])
-            return (values + 0j if flags & _IS_COMPLEX else values).reshape(shape, order="F")
+            return self._values(flags, parts).reshape(shape, order="F")
         rows, starts = (self._numbers(part).astype(np.int64) for part in parts[:2])
         count = int(starts[-1])
-        if flags & _IS_LOGICAL:  # MATLAB mislabels these values' type, and they are all true
-            values = np.ones(len(rows[:count]))
+        if flags & _IS_LOGICAL and len(parts[2][1]) in (count, len(rows)):
+            values = np.frombuffer(parts[2][1], np.uint8)  # MATLAB labels these bytes as doubles
         else:
-            values = self._numbers(parts[2])[:count].astype(
-                complex if flags & _IS_COMPLEX else float
-            )
+            values = self._values(flags, parts[2:])
+        values = values[:count].astype(complex if flags & _IS_COMPLEX else float)
         return sp.csc_array((values, rows[:count], starts), shape=tuple(shape))
+
+    def _values(self, flags: int, parts: list[Element]) -> np.ndarray:
+        values = self._numbers(parts[0])
+        if flags & _IS_COMPLEX:
+            values = values.astype(np.result_type(values, np.complex64))
+            values.imag = self._numbers(parts[1])
+        return values
 
     def _numbers(self, element: Element) -> np.ndarray:
         if element[0] not in _NUMBER_TYPES:

@@ -8,8 +8,8 @@ import numpy as np
 
 from loopy_dist.errors import InputError
 from loopy_dist.graph.readers.cells import is_count, is_number
-from loopy_dist.graph.readers.document import Document, usual_width
-from loopy_dist.graph.readers.entries import Entries
+from loopy_dist.graph.readers.document import Document, first_rows, usual_width
+from loopy_dist.graph.readers.entries import Entries, added_repeats
 from loopy_dist.graph.readers.options import ReadOptions, line_error, shown
 from loopy_dist.graph.readers.stray_rows import is_size_line
 from loopy_dist.graph.readers.table import Table
@@ -37,17 +37,21 @@ def find_banner(text: bytes) -> re.Match[bytes] | None:
 
 
 def read_matrix_market(document: Document, options: ReadOptions) -> Entries:
-    words, table = _banner_words(document, options), document.table
+    (words, banner_line), table = _banner_words(document, options), document.table
     if len(table) and "matrix" in table.row(0, 1)[0].lower():  # a banner without its % signs
         table = table.rows(1)
     if not len(table):
         raise InputError("the matrix has no size line and no entries: the file is truncated")
     symmetry = next((word for word in words if word in _SYMMETRIES), None)
+    if "complex" in words:
+        table = _real_parts(table, 2 if "array" in words else 4, banner_line)
     is_array = len(table) > 1 and len(table.row(0, 3)) == 2 and (table.widths[1:] == 1).all()
     if "array" in words or (is_array and "coordinate" not in words):
         entries = _array(table, symmetry, options)
     else:
         entries = _coordinates(document, table, "pattern" in words, options)
+        if entries.weights is not None and options.duplicates == "error":
+            entries = added_repeats(entries, options)  # as finite-element codes and scipy do
     if entries.weights is None and len(entries.rows) and {"real", "double", "integer"} & set(words):
         options.notes.append("the banner promises values, but the entries have none")
     if symmetry != "skew-symmetric":
@@ -63,18 +67,30 @@ def read_matrix_market(document: Document, options: ReadOptions) -> Entries:
     )
 
 
-def _banner_words(document: Document, options: ReadOptions) -> list[str]:
+def _banner_words(document: Document, options: ReadOptions) -> tuple[list[str], int]:
+    """The banner's words in lower case, and its line."""
     banner = find_banner(document.text)
     words = re.findall(r"[\w-]+", banner[1].decode(errors="replace").lower()) if banner else []
     line = document.text.count(b"\n", 0, banner.start()) + 1 if banner else 1
-    if "complex" in words:
-        raise line_error(line, "the matrix is complex, and must be real and symmetric")
     if "skew" in " ".join(words):
-        return [*(word for word in words if word not in _SYMMETRIES), "skew-symmetric"]
+        return [*(word for word in words if word not in _SYMMETRIES), "skew-symmetric"], line
     if not set(words) & set(_SYMMETRIES):
         unknown = "".join(f" (it says {shown(word)})" for word in words[-1:] if word not in _KNOWN)
         options.notes.append(f"no banner states the symmetry{unknown}, so it is taken as symmetric")
-    return words
+    return words, line
+
+
+def _real_parts(table: Table, width: int, banner_line: int) -> Table:
+    """The table without its column of imaginary parts, which must all be zero."""
+    body = table.rows(int(table.widths[0] <= 3))  # below the size line, if there is one
+    body.require_width(width)
+    parts = body.column(width - 1)
+    if (is_complex := parts.numbers("the imaginary part") != 0).any():
+        line = parts.lines[np.argmax(is_complex)]
+        cause = f"the matrix is complex, as on line {line}, and must be real and symmetric"
+        raise line_error(banner_line, cause)
+    is_size = table.cells().lines < (body.lines[0] if len(body) else np.inf)
+    return table.keep(is_size | (table.places() < width - 1))
 
 
 def _array(table: Table, symmetry: str | None, options: ReadOptions) -> Entries:
@@ -103,7 +119,7 @@ def _coordinates(
     size = _size_line(table, is_pattern)
     table = table if size is None else table.rows(1)
     size = size or _commented_size(document)
-    width = usual_width(document.sample[-len(table) :]) if len(table) else 2
+    width = usual_width(first_rows(table)) if len(table) else 2
     width = min(max(width, 2), 4)
     table.require_width(width)
     if width == 4:

@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from loopy_dist.errors import InputError
-from loopy_dist.graph.readers.cells import is_count
+from loopy_dist.graph.readers.cells import Cells, is_count
 from loopy_dist.graph.readers.document import Document
-from loopy_dist.graph.readers.entries import Entries
+from loopy_dist.graph.readers.entries import Entries, are_mutual
 from loopy_dist.graph.readers.options import ReadOptions, line_error
 from loopy_dist.graph.readers.table import Table
 from loopy_dist.graph.rows import ranges
 
 _COMMENT = re.compile(rb"\n[ \t]*[%#]")
+_FIRST_ROWS = 100
 
 
 class Header(NamedTuple):
@@ -49,12 +50,7 @@ def read_metis(document: Document, options: ReadOptions) -> Entries:
     if len(table) and owners[-1] >= header.nodes:
         line = table.lines[np.argmax(owners >= header.nodes)]
         raise line_error(line, f"there are more lines than the {header.nodes:,} declared nodes")
-    degrees, odd = np.divmod(table.widths - min(header.leading, 2**31), header.stride)
-    if (wrong := (degrees < 0) | (odd > 0)).any():
-        line = table.lines[np.argmax(wrong)]
-        raise line_error(line, "a weight that the header promises is missing: is it truncated?")
-    ends = table.starts + table.widths
-    listed = table.cells()[ranges(ends - degrees * header.stride, ends)]
+    degrees, listed = _neighbors(table, header)
     cells = listed[:: header.stride]
     rows, columns = np.repeat(owners, degrees), cells.node_numbers(header.nodes)
     loops = np.count_nonzero(rows == columns)
@@ -78,10 +74,42 @@ def read_metis(document: Document, options: ReadOptions) -> Entries:
     )
 
 
+def is_start_of_metis(whole: Table, header: Header, is_named: bool) -> bool:
+    """Whether the rows are what a larger METIS file could begin with."""
+    table, pairs = whole.rows(1), header.nodes * (header.nodes - 1) // 2
+    if len(table) >= header.nodes or not 0 < header.edges <= pairs or header.nodes >= 2**31:
+        return False
+    try:
+        for part in (table.rows(0, _FIRST_ROWS), table):  # most edge lists fail at once
+            degrees, listed = _neighbors(part, header)
+            columns = listed[:: header.stride].node_numbers(header.nodes)
+    except InputError:
+        return False
+    if len(columns) >= 2 * header.edges:
+        return False
+    rows = np.repeat(_owners(whole), degrees)
+    is_inner = columns <= rows.max(initial=-1)
+    if not are_mutual(rows[is_inner], columns[is_inner]):
+        return False
+    # Without the name, two or three edges can look like this by chance.
+    has_signs = is_inner.any() or (len(table) > 2 and header.edges != header.nodes + 1)
+    return is_named or (bool(has_signs) and header.edges >= header.nodes - 1)
+
+
+def _neighbors(table: Table, header: Header) -> tuple[np.ndarray, Cells]:
+    """Each row's degree, and the cells of all neighbors, with any weight after each."""
+    degrees, odd = np.divmod(table.widths - min(header.leading, 2**31 - 1), header.stride)
+    if (wrong := (degrees < 0) | (odd > 0)).any():
+        line = table.lines[np.argmax(wrong)]
+        raise line_error(line, "a weight that the header promises is missing: is it truncated?")
+    ends = table.starts + table.widths
+    return degrees, table.cells()[ranges(ends - degrees * header.stride, ends)]
+
+
 def _owners(table: Table) -> np.ndarray:
     """The node of each row below the header: a blank line is a node, and a comment is not."""
     comments, line, counted = [], 1, 0
-    if b"%" in table.text or b"#" in table.text:
+    if table.has_marks():
         for match in _COMMENT.finditer(table.text):
             line, counted = line + table.text.count(b"\n", counted, match.end()), match.end()
             comments.append(line)

@@ -12,7 +12,7 @@ import numpy as np
 
 from loopy_dist.errors import InputError
 from loopy_dist.graph.labels import label_array
-from loopy_dist.graph.readers.cells import is_number
+from loopy_dist.graph.readers.cells import Cells, is_number
 from loopy_dist.graph.readers.numbering import number_integers
 from loopy_dist.graph.readers.options import ReadOptions, listed, shown
 from loopy_dist.graph.readers.table import Table
@@ -89,6 +89,15 @@ def number_nodes(
         return number_integers([column.codes for column in columns])
     codes = np.column_stack([column.codes for column in columns]).ravel()
     cells = replace(columns[0], codes=codes, lines=np.repeat(table.lines, len(ends)))
+    labels, rows = number_cells(cells, options)
+    return labels, list(rows.reshape(-1, len(ends)).T)
+
+
+def number_cells(cells: Cells, options: ReadOptions) -> tuple[np.ndarray, np.ndarray]:
+    """The labels that the cells hold, and each cell's index into them."""
+    if cells.plain_integers() is not None:
+        labels, (indices,) = number_integers([cells.codes])
+        return labels, indices
     index_of: dict[str, int] = defaultdict(count().__next__)
     indices = np.concatenate(
         [np.fromiter(map(index_of.__getitem__, w), np.int32) for w in cells.batches_of_words()]
@@ -103,7 +112,7 @@ def number_nodes(
         options.notes.append(f"line {line}: {doubt[1]}")
     row_of = dict(zip(distinct, count()))
     rows = np.fromiter(map(row_of.__getitem__, whole or words), np.int32)[indices]
-    return label_array(distinct), list(rows.reshape(-1, len(ends)).T)
+    return label_array(distinct), rows
 
 
 def _tidied(word: str) -> str:

@@ -27,12 +27,10 @@ def matrix_entries(matrix: Any, options: ReadOptions) -> Entries:
         is_list = matrix.ndim == 2 and matrix.shape[1] in (2, 3)
         hint = "; save a list of edges with numpy.savetxt, and pass the path" if is_list else ""
         raise InputError(f"the matrix must be square, but its shape is {matrix.shape}{hint}")
-    if matrix.dtype.kind == "c":
-        raise InputError("the matrix is complex, and must be real and symmetric")
-    if matrix.dtype.kind not in "biuf":
+    if matrix.dtype.kind not in "biufc":
         raise InputError(f"the matrix must hold real numbers, not {matrix.dtype.name} values")
     options.limits.check_nodes(matrix.shape[0])
-    precision = float(np.finfo(matrix.dtype).eps) if matrix.dtype.kind == "f" else 0
+    precision = float(np.finfo(matrix.dtype).eps) if matrix.dtype.kind in "fc" else 0
     if sp.issparse(matrix):
         summed = _checked_copy(matrix).tocsr()
         summed.sum_duplicates()
@@ -41,11 +39,13 @@ def matrix_entries(matrix: Any, options: ReadOptions) -> Entries:
     else:
         rows, columns = np.nonzero(matrix)
         values = matrix[rows, columns]
+    if values.dtype.kind == "c" and values.imag.any():
+        raise InputError("the matrix is complex, and must be real and symmetric")
     return Entries(
         np.arange(matrix.shape[0], dtype=np.int64),
         rows,
         columns,
-        values.astype(np.float64, copy=False),
+        values.real.astype(np.float64, copy=False),
         directed=True,
         rounding=max(ROUNDING, 8 * precision),
     )

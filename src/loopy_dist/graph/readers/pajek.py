@@ -1,5 +1,7 @@
 """Pajek networks: *Vertices, then any of *Edges, *Arcs, their list forms, and *Matrix."""
 
+import re
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +11,13 @@ from loopy_dist.graph.readers.cells import Cells, is_count
 from loopy_dist.graph.readers.document import Document
 from loopy_dist.graph.readers.entries import Entries
 from loopy_dist.graph.readers.names import declared_labels
-from loopy_dist.graph.readers.options import ReadOptions, line_error, shown
+from loopy_dist.graph.readers.options import ReadOptions, line_error, listed, shown
 from loopy_dist.graph.readers.table import Table
 
 _NODE_DATA = ("partition", "vector", "permutation", "cluster", "hierarchy")
+_SECTION_RELATION = re.compile(r": ?(\d+)")
+_ROW_RELATION = re.compile(r"\d+:")
+_INTERVALS = re.compile(r"\[[\d*,\-]*\]?")
 
 
 class _Section(NamedTuple):
@@ -40,6 +45,7 @@ def read_pajek(document: Document, options: ReadOptions) -> Entries:
     options.limits.check_nodes(nodes)
     if not sections:
         raise line_error(vertices.line, "no *Edges or *Arcs follow: the file is truncated")
+    sections = _without_times(_without_relations(sections, options), options)
     parts = [_links(section, nodes, first_mode, options) for section in sections]
     rows, columns, weights, lines = map(np.concatenate, zip(*parts, strict=True))
     are_arcs = [
@@ -63,6 +69,53 @@ def _sections(table: Table) -> list[_Section]:
         if not is_node_data and name not in ("network", "description"):
             sections.append(_Section(name, line, arguments, table.rows(start + 1, stop)))
     return sections
+
+
+def _without_relations(sections: list[_Section], options: ReadOptions) -> list[_Section]:
+    """Merge the relations, which a section names as in "*Arcs :2", and a row as in "2: 1 3"."""
+    merged: list[_Section] = []
+    relations: set[int] = set()
+    for section in sections:
+        table = section.table
+        rows, words = _spelled(table.column(0), _ROW_RELATION)
+        relations.update(int(word[:-1]) for word in set(words))
+        if len(rows) < len(table):
+            stated = _SECTION_RELATION.match(" ".join(section.arguments))
+            relations.add(int(stated[1]) if stated else 0)
+        if len(rows):
+            is_kept = np.ones(len(table.codes), bool)
+            is_kept[table.starts[rows]] = False
+            is_kept[table.starts[table.widths == 1]] = True  # a cut row, which is refused later
+            table = table.keep(is_kept)
+        merged.append(section._replace(table=table))
+    if len(relations) > 1:
+        options.notes.append(f"the relations {listed(sorted(relations))} are merged into one graph")
+    return merged
+
+
+def _without_times(sections: list[_Section], options: ReadOptions) -> list[_Section]:
+    """Cut each row where its time intervals, such as [1-5,7], begin."""
+    timeless = []
+    for section in sections:
+        table = section.table
+        if b"[" in table.text:
+            cells, is_time = table.cells(), np.zeros(len(table.codes), bool)
+            bracketed = np.flatnonzero((cells.initials() == ord("[")) & (table.places() > 0))
+            is_time[bracketed[_spelled(cells[bracketed], _INTERVALS)[0]]] = True
+            so_far = np.cumsum(is_time)
+            table = table.keep(so_far == np.repeat(so_far[table.starts], table.widths))
+        timeless.append(section._replace(table=table))
+    if sum(len(s.table.codes) for s in timeless) < sum(len(s.table.codes) for s in sections):
+        options.notes.append("time intervals are ignored, so the edges of all times count")
+    return timeless
+
+
+def _spelled(cells: Cells, pattern: re.Pattern[str]) -> tuple[np.ndarray, list[str]]:
+    """The indices and the words of the cells that match a pattern which no integer does."""
+    indices = np.flatnonzero(cells.codes < 0)
+    words = cells[indices].words()
+    matches = np.fromiter(map(bool, map(pattern.fullmatch, words)), bool, len(words))
+    return indices[matches], list(compress(words, matches))
 
 
 def _labels(table: Table, nodes: int) -> np.ndarray:
@@ -95,7 +148,8 @@ def _links(section: _Section, nodes: int, first_mode: int, options: ReadOptions)
     if section.name in ("edgeslist", "arcslist"):
         cells = table.cells()[np.delete(np.arange(len(table.codes)), table.starts)]
         rows = np.repeat(table.column(0).node_numbers(nodes), widths - 1)
-        return _Links(rows, cells.node_numbers(nodes), np.ones(len(cells)), cells.lines)
+        columns = cells.node_numbers(nodes, is_signed=True)
+        return _Links(rows, columns, _signs(cells, options), cells.lines)
     if section.name != "matrix":
         raise line_error(section.line, f"{shown('*' + section.name)} is no section of a network")
     cells, height, width = table.cells(), first_mode or nodes, nodes - first_mode
@@ -106,6 +160,19 @@ def _links(section: _Section, nodes: int, first_mode: int, options: ReadOptions)
     kept = np.flatnonzero(values)
     rows, columns = np.divmod(kept, max(width, 1))
     return _Links(rows, columns + first_mode, values[kept], cells.lines[kept])
+
+
+def _signs(neighbors: Cells, options: ReadOptions) -> np.ndarray:
+    """The weights in a list of neighbors. Programs differ on what a minus sign there means."""
+    signs = np.sign(neighbors.numbers("the node number"))
+    if options.weight == "auto" and (signs < 0).any():
+        first = np.argmin(signs)
+        raise neighbors.error(
+            first,
+            f"the negative entry {shown(neighbors.word(first))} in a list is ambiguous; pass "
+            "weight='weight' to give such edges the weight -1, or weight=None to ignore the sign",
+        )
+    return signs
 
 
 def _check_count(section: _Section, declared: int) -> None:

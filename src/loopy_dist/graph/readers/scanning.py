@@ -7,9 +7,9 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.cpython.unsafe.numbers import trailing_zeros
-from numba.extending import intrinsic
 
-from loopy_dist.compiled.jit import kernel, step
+from loopy_dist.compiled.jit import intrinsic, kernel, step
+from loopy_dist.compiled.memory import Flat
 
 TAB, NEWLINE, SPACE, QUOTE, HASH, PERCENT, BACKTICK, ZERO, NINE = b'\t\n "#%`09'
 OPEN_ROUND, CLOSE_ROUND, OPEN_CURLY, CLOSE_CURLY = b"(){}"
@@ -48,7 +48,7 @@ def cut_cells(text: np.ndarray, separator: int, hashtags: bool, cuts: Cuts) -> t
     """Fill ``cuts``. Returns the rows, the cells, and the line of a cell with no end, or else 0.
 
     SPACE as the separator means any run of blanks. Comments and rows without content are left
-    out. With ``hashtags``, a comment's mark must be followed by a blank.
+    out. With ``hashtags``, # and % start no comment.
     """
     position = rows = cells = line = 0
     while position < len(text):
@@ -146,7 +146,7 @@ def _integer(text: np.ndarray, start: int) -> tuple[int, int]:
     """The value of the digits here, negative unless they are a plain integer, and their end."""
     position, value = start, np.uint64(0)
     while position + 8 <= len(text):
-        count, leading = _leading_digits(_eight_bytes(text, position))  # type: ignore[call-arg]
+        count, leading = _leading_digits(_eight_bytes(text, position))
         position, value = position + count, value * _POWERS_OF_TEN[np.uint64(count)] + leading
         if count < 8:
             break
@@ -163,9 +163,8 @@ def _eight_bytes(_: Any, text: Any, position: Any) -> Any:
     """As one word, with the first byte lowest."""
 
     def load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array = context.make_array(signature.args[0])(context, builder, arguments[0])
-        address = builder.gep(array.data, [arguments[1]])
-        word = builder.load(builder.bitcast(address, ir.IntType(64).as_pointer()), align=1)
+        octets = Flat.of(context, builder, signature.args[0], arguments[0])
+        word = builder.load(octets.address(builder, arguments[1], 8, ir.IntType(64)), align=1)
         return word if sys.byteorder == "little" else builder.bswap(word)
 
     return types.uint64(text, types.int64), load
@@ -215,7 +214,7 @@ def _line_end(text: np.ndarray, position: int) -> int:
 def _opens_comment(text: np.ndarray, position: int, hashtags: bool) -> bool:
     if text[position] == HASH or text[position] == PERCENT:
         is_tight = text[position + 1] > SPACE
-        return not (is_tight and (hashtags or _is_spreadsheet_error(text, position)))
+        return not (hashtags or (is_tight and _is_spreadsheet_error(text, position)))
     if text[position] == SLASH:
         return text[position + 1] == SLASH and text[position + 2] <= SPACE
     # The fence of a Markdown code block, from text that was pasted.

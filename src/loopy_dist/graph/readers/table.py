@@ -47,7 +47,7 @@ class Table:
 
     @cached_property
     def is_regular(self) -> bool:
-        return len(self) > 0 and self.widths.min() == self.widths.max()
+        return len(self) > 0 and bool(self.widths.min() == self.widths.max())
 
     def rows(self, start: int, stop: int | None = None) -> "Table":
         start, stop, _ = slice(start, stop).indices(len(self))
@@ -61,6 +61,31 @@ class Table:
 
     def cells(self) -> Cells:
         return Cells(self.text, self.separator, self.codes, np.repeat(self.lines, self.widths))
+
+    def has_marks(self) -> bool:
+        """Whether the text has a character that can start a comment."""
+        return b"#" in self.text or b"%" in self.text
+
+    def places(self) -> np.ndarray:
+        """The column of each cell, from 0."""
+        return np.arange(len(self.codes)) - np.repeat(self.starts, self.widths)
+
+    def keep(self, is_kept: np.ndarray) -> "Table":
+        """The table with only some of its cells, and without the rows that are left with none."""
+        rows = np.repeat(np.arange(len(self)), self.widths)[is_kept]
+        widths = np.bincount(rows, minlength=len(self)).astype(np.int32)
+        codes, has_cells = self.codes[is_kept], widths > 0
+        return Table(self.text, self.separator, codes, widths[has_cells], self.lines[has_cells])
+
+    def merged(self, other: "Table") -> "Table":
+        """With the rows of another table of the same text, in the order of their lines."""
+        codes, widths, lines = (
+            np.concatenate([getattr(self, name), getattr(other, name)])
+            for name in ("codes", "widths", "lines")
+        )
+        order, ends = np.argsort(lines, kind="stable"), np.cumsum(widths, dtype=np.int64)
+        cells = ranges((ends - widths)[order], ends[order])
+        return Table(self.text, self.separator, codes[cells], widths[order], lines[order])
 
     def column(self, index: int) -> Cells:
         """The cells of the rows that reach this far."""

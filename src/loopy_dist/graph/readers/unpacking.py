@@ -124,9 +124,20 @@ def _choose(members: Iterable[str], options: ReadOptions) -> tuple[str, ReadOpti
         return chosen[0], replace(options, variable=None)
     if len(names) == 1:
         return names[0], options
+    if options.variable is None and (main := _main_matrix(names)):
+        options.notes.append(f"the matrix is {shown(main)}")
+        return main, options
     if not names:
         raise InputError("the archive holds no data file")
     missing = "" if options.variable is None else f", not {shown(options.variable)}"
     raise InputError(
         f"the archive holds several files: {listed(names)}{missing}; name one with variable"
     )
+
+
+def _main_matrix(names: list[str]) -> str | None:
+    """SuiteSparse packs x.mtx with files about it, such as x_b.mtx and x_nodename.txt."""
+    main = min(names, key=lambda name: len(name.rpartition(".")[0]), default="")
+    stem, _, suffix = main.rpartition(".")
+    are_companions = all(name == main or name.startswith(stem + "_") for name in names)
+    return main if are_companions and suffix.lower() in ("mtx", "rb") else None
