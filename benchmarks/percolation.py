@@ -1,21 +1,29 @@
 """Percolation: its speed against simulation, its accuracy, and its reach.
 
-python -m benchmarks.percolation --data DIR [--parts speed accuracy sizes reach]
+python -m benchmarks.percolation --data DIR [--parts speed accuracy audit sizes reach]
 """
 
 import argparse
 import time
+import warnings
 from pathlib import Path
+from unittest import mock
 
 import networkx as nx
 import numpy as np
 
 import loopy_dist as ld
 from benchmarks.harness import in_fresh_process, peak_bytes, print_table
+from loopy_dist.engine.mapping import MapDriver
 
 GRID = np.arange(1, 50) / 50
 COMPARED = (GRID >= 0.15) & (GRID <= 0.8)
-FILES = {"PGP": "PGPgiantcompo.graph", "cond-mat": "cond-mat.net", "DBLP": "dblp.csv.gz"}
+FILES = {
+    "PGP": "PGPgiantcompo.graph",
+    "cond-mat": "cond-mat.net",
+    "DBLP": "dblp.csv.gz",
+    "power grid": "power.graph",
+}
 SIMULATED = ("PGP", "cond-mat")  # these have reference values
 ERRORS = ("largest error of S, p from 0.15 to 0.8", "of the mean size")
 REPEATS = 5
@@ -87,6 +95,46 @@ def accuracy(data):
     print_table(("graph", "r", "seconds", "converged", *ERRORS), rows())
 
 
+def audit(data):
+    """What the simulation beside message passing adds in processor time, and what it finds."""
+    run, spent = MapDriver.run, []
+
+    def timed(*arguments):
+        start = time.process_time()
+        findings = run(*arguments)
+        spent.append((time.process_time() - start, findings.totals.get("realizations")))
+        return findings
+
+    def row(name, graph, r, p):
+        shares = []
+        for _ in range(3):
+            start = time.process_time()
+            _, result = solve(graph, p, r=r)
+            seconds, realizations = spent.pop()
+            shares.append(seconds / (time.process_time() - start - seconds))
+        _, rival = solve(graph, p, realizations=2_000)
+        gap = np.abs(result.giant_fraction - rival.giant_fraction)[result.converged].max()
+        share = f"{np.median(shares):.0%}"
+        return name, r, len(p), realizations, share, f"{result.error:.4f}", f"{gap:.4f}"
+
+    graphs = {name: read(data, name) for name in ("power grid", *SIMULATED)}
+    graphs["3-regular, 10⁵ nodes"] = ld.read_graph(nx.random_regular_graph(3, 10**5, seed=0))
+    cases = (0, GRID), (1, GRID), (1, [0.6])
+    with mock.patch.object(MapDriver, "run", timed):
+        print_table(
+            (
+                "graph",
+                "r",
+                "points",
+                "realizations",
+                "time added",
+                "error",
+                "by 2,000 realizations",
+            ),
+            (row(name, graph, *case) for name, graph in graphs.items() for case in cases),
+        )
+
+
 def sizes(data):
     """The distribution of cluster sizes, whose cost grows steeply for message passing alone."""
     graph, p = read(data, "PGP"), np.arange(4, 20) / 25
@@ -131,11 +179,12 @@ def reach(data):
 
 
 def main():
-    parts = {part.__name__: part for part in (speed, accuracy, sizes, reach)}
+    parts = {part.__name__: part for part in (speed, accuracy, audit, sizes, reach)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="holds graphs/ and reference/")
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     options = parser.parse_args()
+    warnings.simplefilter("ignore", ld.AccuracyWarning)
     load_kernels()
     for name in options.parts:
         parts[name](options.data)

@@ -125,3 +125,28 @@ def test_a_stored_check_serves_only_the_same_realizations(tmp_path):
         stored = ld.percolation(graph, 0.7, store=tmp_path, **options).check
         assert stored.parameters["realizations"] == realizations
         assert stored.giant_fraction == ld.percolation(graph, 0.7, **options).check.giant_fraction
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [nx.Graph, ld.read_graph, nx.to_numpy_array, nx.to_pandas_adjacency, nx.to_scipy_sparse_array],
+)
+def test_a_note_says_that_weights_are_ignored(convert, capsys):
+    graph = nx.path_graph(4)
+    graph.add_edge(0, 0, weight=5)
+    ld.percolation(convert(graph), 0.5)
+    assert "weights" not in capsys.readouterr().err
+    graph.add_edge(1, 2, weight=3)
+    ld.percolation(convert(graph), 0.5)
+    assert "weights are ignored" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("options", [{"realizations": 20}, {"samples": 1}])
+def test_the_graphs_of_an_ensemble_do_not_share_their_draws(options):
+    """They differ only in how many lone nodes follow the same clique."""
+    graphs = [nx.disjoint_union(nx.complete_graph(8), nx.empty_graph(k)) for k in range(1, 6)]
+    results = [ld.percolation(graph, 0.2, local=[0], **options) for graph in graphs]
+    sizes = [result.local_mean_cluster_size[0, 0] for result in results]
+    assert np.diff(np.sort(sizes)).min() > 1e-6
+    again = ld.percolation(graphs[0], 0.2, local=[0], **options)
+    assert again.local_mean_cluster_size[0, 0] == sizes[0]

@@ -95,10 +95,10 @@ def test_six_nodes_are_the_largest_exact_clique():
     np.testing.assert_allclose(result.size_distribution, clique_sizes(6, P), atol=1e-12)
 
 
-@pytest.mark.parametrize("n", [7, 12])  # the orders of the second are padded
-def test_samples_tend_to_the_exhaustive_average(n):
+@pytest.mark.parametrize(("n", "many"), [(7, 20_000), (12, 3000)])  # the second's orders are padded
+def test_samples_tend_to_the_exhaustive_average(n, many):
     expected, errors = clique_sizes(n, P), []
-    for samples in (3, 3000):
+    for samples in (3, many):
         result = ld.percolation(nx.complete_graph(n), P, samples=samples, max_size=n)
         assert not result.exact and result.converged.all()
         errors.append(np.abs(result.size_distribution - expected).max())

@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from loopy_dist.bond_percolation.audit import audit_of
+from loopy_dist.bond_percolation.check import check_work
 from loopy_dist.bond_percolation.model import Options
-from loopy_dist.bond_percolation.randomness import CHECK, SIMULATION, key_from_seed
+from loopy_dist.bond_percolation.randomness import SAMPLES, SIMULATION, key_of
 from loopy_dist.bond_percolation.result import Percolation
 from loopy_dist.bond_percolation.simulation import (
     DEFAULT_REALIZATIONS,
     Simulation,
     simulation_work,
 )
+from loopy_dist.bond_percolation.structure import read_edges, structure_fingerprint
 from loopy_dist.bond_percolation.work import neighborhoods_work
 from loopy_dist.engine.direct import MapReduce
 from loopy_dist.engine.model import MessagePassing
@@ -23,7 +26,7 @@ from loopy_dist.engine.running import execute
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
-from loopy_dist.graph.reading import read_structure
+from loopy_dist.results.base import warn_if_inaccurate
 from loopy_dist.validation import (
     one_of,
     optional_whole_number,
@@ -65,6 +68,8 @@ def percolation(
     neighborhood [1]_. Node ``i`` is in the giant cluster with probability ``1 − H_i(1)``, and its
     mean small-cluster size is ``H_i′(1)``. Weights and self-loops are ignored.
 
+    A quick simulation beside the message passing measures its ``.error``.
+
     Parameters
     ----------
     graph : Graph, path, networkx graph or matrix
@@ -92,15 +97,22 @@ def percolation(
         A point that needs more is returned with ``converged`` false, and a warning. The
         distribution of sizes needs ``max_size − 1`` sweeps.
     seed : int
-        Of the samples and realizations.
+        Of the samples and realizations, which also differ from one graph to another.
     check : bool
-        Also run an independent simulation, and return it as ``.check``.
+        Also run an independent simulation, and return it as ``.check``. With ``local`` it has
+        the same nodes, or a random sample of very many.
     progress, client, blocks, store, storage_options
         Where and how the job runs, as for `spectral_density`.
 
     Returns
     -------
     Percolation
+
+    Warns
+    -----
+    AccuracyWarning
+        If the giant fraction is off by more than 0.02, beyond what noise and a finite graph's
+        rounded threshold explain.
 
     Examples
     --------
@@ -129,7 +141,9 @@ def percolation(
     options = RunOptions(local, max_sweeps, check, progress, client, blocks, store, storage_options)
     outcome = execute(request, options)
     warn_of_other_giants(outcome)
-    return Percolation._from_outcome(outcome)
+    result = Percolation._from_outcome(outcome)
+    warn_if_inaccurate(result, stacklevel=3)
+    return result
 
 
 def percolation_request(
@@ -179,15 +193,16 @@ def percolation_request(
         )
     else:
         settings["realizations"] = realizations
-    graph = read_structure(graph)
+    graph = read_edges(graph)
     matrix = Matrix(rows_of_graph(graph))
     return Request(
         kind="percolation",
         graph=graph,
         arguments=settings,
-        resolve=lambda fits, selected: settings,
+        resolve=lambda fits, selected: settings | {"fingerprint": structure_fingerprint(matrix)},
         work=partial(_work, matrix),
-        check=partial(_check, matrix, realizations),
+        check=partial(check_work, matrix, realizations),
+        audit=audit_of,
         is_same_check=lambda totals: int(totals["realizations"]) == realizations,
     )
 
@@ -205,19 +220,12 @@ def _work(
 ) -> MessagePassing | MapReduce:
     p = np.array(settings["p"])
     if settings["method"] == "neighborhoods":
-        options = Options(**{name: settings[name] for name in Options._fields})
+        known: Settings = settings | {"key": key_of(settings, SAMPLES)}
+        options = Options(**{name: known[name] for name in Options._fields})
         return neighborhoods_work(matrix, p, options, selected)
-    key = key_from_seed(settings["seed"], SIMULATION)
+    key = key_of(settings, SIMULATION)
     simulation = Simulation(p, settings["realizations"], key, settings["max_size"])
     return simulation_work(matrix, simulation, selected)
-
-
-def _check(
-    matrix: Matrix, realizations: int, settings: Settings, selected: np.ndarray | None
-) -> MapReduce:
-    p, key = np.array(settings["p"]), key_from_seed(settings["seed"], CHECK)
-    simulation = Simulation(p, realizations, key, settings["max_size"], is_check=True)
-    return simulation_work(matrix, simulation, None)
 
 
 def warn_of_other_giants(outcome: Outcome) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from loopy_dist.bond_percolation.acceleration import MEMORY, mix, mixing_weights
 from loopy_dist.bond_percolation.averages import Averaging, new_averaging
 from loopy_dist.bond_percolation.binomial import binomial_tails
+from loopy_dist.bond_percolation.components import simulate_share
 from loopy_dist.bond_percolation.convergence import (
     ROUNDING,
     ROWS,
@@ -17,7 +18,6 @@ from loopy_dist.bond_percolation.convergence import (
     is_hopeless,
 )
 from loopy_dist.bond_percolation.parts import Parts, plan_parts
-from loopy_dist.bond_percolation.randomness import SAMPLES, key_from_seed
 from loopy_dist.bond_percolation.series import new_bank, sweep_series
 from loopy_dist.bond_percolation.sweep import Recall, sweep_nodes
 from loopy_dist.compiled.lanes import LANES, aligned_zeros
@@ -27,6 +27,7 @@ from loopy_dist.neighborhoods.planning import is_exact, lay_out, survey
 from loopy_dist.storage.records import Arrays
 
 _AT_ONE, _SERIES = range(2)  # the phases
+_SIMULATED = "simulated_"  # in a plan, before the name of an output
 
 # Of tol: what a sample may leave out. It is at most 1 / nodes, because an error in a hub's H is
 # multiplied by the size of what hangs on the hub.
@@ -43,13 +44,14 @@ class Options(NamedTuple):
     samples: int
     max_size: int | None
     tol: float
-    seed: int
+    key: np.uint64  # of all that is random
 
 
 @dataclass(frozen=True)
 class PercolationModel:
     """The first phase finds ``H(1)`` and ``H′(1)``, from 0. With ``max_size`` a second finds the
-    series of ``H(z)``. The partition lists the nodes ``outside`` the largest component.
+    series of ``H(z)``. The partition lists the nodes ``outside`` the largest component, and gives
+    each block some small components to simulate, whose results are part of its plan.
     """
 
     p: np.ndarray
@@ -74,12 +76,13 @@ class PercolationModel:
 
     def plan(self, block: Block, own: Arrays, letters: Mapping[int, Arrays]) -> Plan:
         laid = lay_out(block, own, letters)
-        key = key_from_seed(self.options.seed, SAMPLES)
-        parts = plan_parts(laid.layout, self.options.samples, key)
+        parts = plan_parts(laid.layout, self.options.samples, self.options.key)
+        simulated = simulate_share(block, self.p, self.options.key, self.options.max_size)
         wanted = block.wanted(parts.nodes)
         factors = 3 * parts.pieces + np.diff(parts.part_start)
         arrays = {
             **parts._asdict(),
+            **{_SIMULATED + name: values for name, values in simulated.arrays.items()},
             "wanted": wanted,
             "outside": np.isin(parts.nodes, block.common["outside"]),
             "slots": np.array(laid.slots),
@@ -88,11 +91,14 @@ class PercolationModel:
         }
         facts = {
             **laid.facts,
+            "joins": laid.facts["joins"] + simulated.joins,
             "wanted": int(wanted.sum()),
             "merges": len(parts.merged),
             "members": len(parts.member_slot),
+            "simulated": len(block.share["simulated"]),
         }
-        return Plan(arrays, laid.sends, laid.receives, parts.nodes[wanted], facts)
+        reported = np.concatenate([parts.nodes[wanted], simulated.reported])
+        return Plan(arrays, laid.sends, laid.receives, reported, facts)
 
     def begin(self, plan: Plan, phase: int, points: np.ndarray, state: Arrays) -> Arrays:
         slots, width = int(plan.arrays["slots"]), len(points)
@@ -165,14 +171,25 @@ class PercolationModel:
             totals["size_distribution"] = np.pad(sums.T, ((0, 0), (1, 0)))
             padding = (0, 0), (0, 0), (1, 0)
             local["local_size_distribution"] = np.pad(values.swapaxes(1, 2), padding)
+        for name in totals:
+            if _SIMULATED + name in plan.arrays:
+                totals[name] = totals[name] + plan.arrays[_SIMULATED + name][points]
+        for name in local:
+            if _SIMULATED + name in plan.arrays:
+                more = plan.arrays[_SIMULATED + name][:, points]
+                local[name] = np.concatenate([local[name], more])
         return Outputs(totals, local)
 
     def conclude(self, points: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
         means = {name: total / self.census.nodes for name, total in totals.items()}
+        if facts["simulated"]:
+            means["simulated_nodes"] = np.full(len(points), int(facts["simulated"]))
+        if is_exact(facts, self.census) and not self._is_exact(facts):
+            means["no_giant"] = np.ones(len(points), bool)
         return {**means, "exact": np.full(len(points), self._is_exact(facts))}
 
     def _is_exact(self, facts: Facts) -> bool:
-        return is_exact(facts, self.census) and not facts["merges"]
+        return is_exact(facts, self.census) and not (facts["merges"] or facts["simulated"])
 
     def _sweep_series(
         self, plan: Plan, points: np.ndarray, state: Arrays, terms: int, place: np.ndarray

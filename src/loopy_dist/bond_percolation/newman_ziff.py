@@ -2,7 +2,7 @@
 
 A realization occupies the edges in random order. What holds after ``m`` edges, weighted by the
 binomial chance of ``m``, gives every ``p`` at once. The largest cluster is the giant one, and of
-equals the one that reached the size first.
+equals the one that reached the size first. Without ``has_giant``, every cluster is small.
 """
 
 from typing import Any, NamedTuple
@@ -34,6 +34,7 @@ class Realization(NamedTuple):
     size: np.ndarray  # (nodes,) uint32, at roots
     largest: np.ndarray  # (edges + padding,) the largest cluster's size after so many edges
     squares: np.ndarray  # likewise: the other clusters' summed squared sizes
+    has_giant: bool
 
 
 class Lineage(NamedTuple):
@@ -119,12 +120,13 @@ def _separate(run: Realization) -> None:
 @step
 def _occupy(run: Realization, edges: int) -> None:
     _separate(run)
-    largest, squares = 1, len(run.parent)
-    run.largest[0], run.squares[0] = largest, squares - 1
+    largest, squares, counts = 1, len(run.parent), signed(run.has_giant)
+    run.largest[0], run.squares[0] = counts, squares - counts
     for count in range(edges):
         _, _, size, other_size = _join(run, run.order[count])
         largest, squares = max(largest, size + other_size), squares + 2 * size * other_size
-        run.largest[count + 1], run.squares[count + 1] = largest, squares - largest * largest
+        giant = counts * largest
+        run.largest[count + 1], run.squares[count + 1] = giant, squares - giant * giant
 
 
 @step
@@ -156,11 +158,12 @@ def _trace(run: Realization, edges: int, lineage: Lineage, largest: int) -> int:
         lineage.successor[lineage.of_root[other]] = clusters
         lineage.size[clusters], lineage.successor[clusters] = size + other_size, none
         lineage.born[clusters] = lineage.small_from[clusters] = count
-        if size + other_size > lineage.size[largest]:
+        if run.has_giant and size + other_size > lineage.size[largest]:
             lineage.small_from[largest], largest = count, clusters
         lineage.of_root[root] = clusters
         clusters += 1
-    lineage.small_from[largest] = never
+    if run.has_giant:
+        lineage.small_from[largest] = never
     return clusters
 
 

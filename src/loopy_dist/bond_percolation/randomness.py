@@ -1,5 +1,8 @@
 """SplitMix64, whose streams cost nothing to start: each sample and realization has its own."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from loopy_dist.compiled.jit import signed, step, unsigned
@@ -7,11 +10,16 @@ from loopy_dist.compiled.jit import signed, step, unsigned
 _GOLDEN = unsigned(0x9E3779B97F4A7C15)
 
 # Unrelated keys come from one seed, so that a check shares no random number with its subject.
-SAMPLES, SIMULATION, CHECK = range(3)
+SAMPLES, SIMULATION, CHECK, AUDIT, CHECKED_NODES = range(5)
 
 
-def key_from_seed(seed: int, purpose: int) -> np.uint64:
-    return np.random.SeedSequence([seed, purpose]).generate_state(1, np.uint64)[0]
+def key_of(settings: Mapping[str, Any], purpose: int) -> np.uint64:
+    """The key of a run's random numbers. Each graph has its own, so an ensemble's noise averages.
+
+    A run that was stored with no fingerprint carries on with the keys that it had.
+    """
+    entropy = [settings["seed"], purpose, *settings.get("fingerprint", ())]
+    return np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0]
 
 
 @step

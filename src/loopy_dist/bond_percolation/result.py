@@ -5,17 +5,21 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
+from loopy_dist.bond_percolation.audit import ERROR_LIMIT, distance, sampling_error
 from loopy_dist.engine.request import Outcome
 from loopy_dist.reporting import counted
 from loopy_dist.results import drawing, summary
 from loopy_dist.results.base import Result
 from loopy_dist.results.contents import Contents
+from loopy_dist.results.error import MeasuredError
 from loopy_dist.results.saving import Columns
+from loopy_dist.storage.records import Arrays
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _NOISE_LIMIT = 4  # standard errors, at the worst point of the grid
+_SLAB_VALUES = 1 << 24
 _SIZE_AXES = "mean cluster size"
 _LARGEST_LINEAR_SIZE = 100  # one point near the threshold can have any size
 _HEADROOM = 0.25  # above both curves, for the legend
@@ -38,7 +42,7 @@ class Percolation(Result):
     local_giant_probability, local_mean_cluster_size : array, (nodes, points), or None
     local_size_distribution : array, (nodes, points, max_size + 1), or None
         The same for each of ``nodes``.
-    method, parameters, converged, sweeps, exact, stderr, nodes, check
+    method, parameters, converged, sweeps, exact, error, stderr, nodes, check
         See docs/results.md.
     """
 
@@ -48,6 +52,8 @@ class Percolation(Result):
             ("p", "giant_fraction", "mean_cluster_size", "mean_cluster_size_stderr"), ("p",)
         ),
         "other_giants": ("p",),  # the part of the giant fraction outside the largest component
+        "simulated_nodes": ("p",),  # in small components with long loops
+        "no_giant": ("p",),  # by the graph's structure, though the sizes are sampled
         "size": ("size",),
         "size_distribution": ("p", "size"),
         **dict.fromkeys(("local_giant_probability", "local_mean_cluster_size"), ("node", "p")),
@@ -103,7 +109,13 @@ class Percolation(Result):
     def _check_of(
         cls, outcome: Outcome, totals: Mapping[str, np.ndarray]
     ) -> tuple[dict[str, Any], dict[str, Any]]:
-        return {"method": "simulation", "realizations": int(totals["realizations"])}, dict(totals)
+        arrays = dict(totals)
+        if "row" in totals and outcome.rows is not None and outcome.nodes is not None:
+            asked = np.flatnonzero(np.isin(outcome.rows, totals["row"]))
+            order = np.searchsorted(totals["row"], outcome.rows[asked])
+            arrays |= {name: totals[name][order] for name in ("row", *outcome.local)}
+            arrays["node"] = outcome.nodes[asked]
+        return {"method": "simulation", "realizations": int(totals["realizations"])}, arrays
 
     def _columns(self) -> Columns:
         check = self.check
@@ -126,12 +138,47 @@ class Percolation(Result):
 
     def _summary(self) -> summary.Rows:
         rows = super()._summary()
+        if (simulated := self._optional("simulated_nodes")) is not None:
+            nodes = counted(int(simulated.max()), "node")
+            rows.append(("simulated", f"{nodes} in small components with long loops"))
         if (others := self._optional("other_giants")) is not None:
             share = others[self.converged].max(initial=0)
             if share > self.parameters["tol"]:
                 text = f"components other than the largest add up to {share:.2g} to the giant"
                 rows.append(("caution", f"{text} fraction"))
         return rows
+
+    def _measure_error(self, audit: Arrays | None) -> MeasuredError | None:
+        if self.stderr is not None:
+            return sampling_error(self.stderr, self.parameters["realizations"])
+        if self._optional("no_giant") is not None:
+            return MeasuredError(0.0, 0.0, "since the graph's structure allows no giant cluster")
+        if not audit and self.check is not None:
+            names = "giant_fraction", "mean_cluster_size", "stderr"
+            audit = {name: self.check._required(name) for name in names}
+            audit["realizations"] = self.check.parameters["realizations"]
+        if not audit or audit["realizations"] < 2 or not self.converged.any():
+            return None
+        own = {name: self._required(name) for name in ("p", "giant_fraction", "mean_cluster_size")}
+        return distance(own, audit, self.converged, self.parameters["graph_nodes"])
+
+    def _why_unmeasured(self) -> str:
+        if self.stderr is not None:
+            return "not measured: that takes more than one realization"
+        if not self.converged.any():
+            return "not measured: no point converged"
+        return super()._why_unmeasured()
+
+    def _accuracy_warning(self) -> str | None:
+        if not self._exceeds(ERROR_LIMIT):
+            return None
+        cure = "Use more realizations."
+        if self.stderr is None:
+            cure = (
+                "Use method='simulation' (--method simulation), which has no bias. Where short "
+                "loops are the cause, a larger r also helps."
+            )
+        return f"the giant fraction is off by {self._error_text()}. {cure}"
 
     def _check_rows(self, check: Self) -> summary.Rows:
         if not self.converged.any():
@@ -147,12 +194,33 @@ class Percolation(Result):
             ("", f"giant fraction: {giant}"),
             ("", f"mean cluster size: {size}"),
         ]
-        if self.exact:
+        if self.exact or self._optional("no_giant") is not None:
             rows.append(("", "a simulation calls the largest cluster giant; here none is"))
         elif self._lacks_giant_of(check, tol):
             text = "a simulation calls the largest cluster giant, even where message passing"
             rows.append(("", f"{text} finds none"))
+        if self.nodes is not None:
+            rows.append(("node error", self._node_error(check)))
         return rows
+
+    def _node_error(self, check: Self) -> str:
+        """The nodes' mean distance from the check, at the converged point where it is largest."""
+        if check.nodes is None:
+            return "not measured: the stored check has no nodes"
+        asked = np.flatnonzero(np.isin(self._required("row"), check._required("row")))
+        theirs = np.asarray(check.local_giant_probability)
+        gap = np.abs(_some_rows(self.local_giant_probability, asked) - theirs).mean(axis=0)
+        worst = np.argmax(np.where(self.converged, gap, -1))
+        # A node is in the giant cluster or not, which bounds the spread of its mean.
+        counts = [one.parameters.get("realizations", np.inf) for one in (self, check)]
+        variance = theirs[:, worst] * (1 - theirs[:, worst]) * sum(1 / count for count in counts)
+        noise = np.sqrt(2 / np.pi * variance).mean()
+        noun = "node" if len(asked) == len(self._required("row")) else "sampled node"
+        return (
+            f"the giant probability differs by {gap[worst]:.2g} on average over "
+            f"{counted(len(asked), noun)} at p = {self.p[worst]:.4g}, the furthest "
+            f"(noise alone gives up to {noise:.2g})"
+        )
 
     def _lacks_giant_of(self, check: Self, tol: float) -> bool:
         """Whether the point furthest from the check has no giant cluster, where that has one."""
@@ -169,6 +237,15 @@ class Percolation(Result):
             f"furthest at p = {self.p[worst]:.4g}, {own[worst]:.4g} against {other[worst]:.4g}; "
             f"{summary.noise_verdict(exceeds)}"
         )
+
+
+def _some_rows(array: Any, rows: np.ndarray) -> np.ndarray:
+    """Ascending ``rows`` of an array that may stay in its store, read a slab at a time."""
+    step = max(1, _SLAB_VALUES // array.shape[1])
+    slabs = np.unique(rows // step).tolist()
+    return np.concatenate(
+        [array[k * step : (k + 1) * step][rows[rows // step == k] % step] for k in slabs]
+    )
 
 
 def _size_axes(ax: "Axes") -> Any:

@@ -1,11 +1,13 @@
-"""The simulation as a map-reduce job. Realization ``k`` depends on the seed and ``k`` alone."""
+"""The simulation as a map-reduce job. Realization ``k`` depends on the key and ``k`` alone."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from loopy_dist.bond_percolation.binomial import binomial_chances
 from loopy_dist.bond_percolation.newman_ziff import Details, Lineage, Realization, Weights, simulate
@@ -29,11 +31,16 @@ class Simulation:
     realizations: int
     key: np.uint64
     max_size: int | None = None
-    is_check: bool = False
+    has_giant: bool = True  # if not, the largest cluster counts as a small one
 
     @property
     def sizes(self) -> int:
         return 0 if self.max_size is None else self.max_size + 1
+
+
+class _Share(NamedTuple):
+    first: int  # realization
+    length: int
 
 
 class _Prepared(NamedTuple):
@@ -67,6 +74,15 @@ def simulation_work(
         task_bytes=24 * edges + (470 if output_bytes else 8) * nodes + 4 * output_bytes,
         seconds=seconds * simulation.realizations,
     )
+
+
+def simulate_here(edges: sp.csr_array, simulation: Simulation, selected: np.ndarray) -> Findings:
+    """Run a whole simulation in this thread."""
+    rows = MatrixRows(edges, np.zeros(edges.shape[0]))
+    prepared = _prepare(simulation.p, bool(len(selected) or simulation.sizes), rows)
+    shares = _shares(simulation.realizations, max(1, _MOST_CURVE_POINTS // len(simulation.p)))
+    results = (_run(simulation, selected, prepared, share) for share in shares)
+    return _combine(simulation, prepared.nodes, shares, results)
 
 
 def _prepare(p: np.ndarray, with_details: bool, rows: MatrixRows) -> _Prepared:
@@ -109,15 +125,14 @@ def _tails(offsets: list[int], chances: list[np.ndarray]) -> np.ndarray:
 
 
 def _run(
-    simulation: Simulation, selected: np.ndarray | None, prepared: _Prepared, share: range
+    simulation: Simulation, selected: np.ndarray | None, prepared: _Prepared, share: _Share
 ) -> Arrays:
     nodes, edges, weights = prepared
     points, sizes = len(simulation.p), simulation.sizes
     rows = np.array([] if selected is None else selected, np.int64)
+    forest, history = np.empty((2, nodes), np.uint32), np.zeros((2, len(edges) + 1 + LANES))
     run = Realization(
-        np.zeros_like(edges),
-        *np.empty((2, nodes), np.uint32),
-        *np.zeros((2, len(edges) + 1 + LANES)),
+        np.zeros_like(edges), forest[0], forest[1], history[0], history[1], simulation.has_giant
     )
     clusters = 2 * nodes if len(rows) or sizes else 0
     size, born, small_from, successor, of_root = np.zeros((5, clusters), np.int64)
@@ -126,8 +141,8 @@ def _run(
     groups = len(weights.group_least)
     shapes = (len(rows),), (len(rows),), (len(rows), sizes), (sizes,)
     details = Details(rows, *(aligned_zeros((groups, *shape, LANES)) for shape in shapes))
-    curves = np.empty((len(share), 2, points))
-    simulate(edges, weights, simulation.key, share.start, run, lineage, details, curves)
+    curves = np.empty((share.length, 2, points))
+    simulate(edges, weights, simulation.key, share.first, run, lineage, details, curves)
     mean = curves.mean(axis=0) / nodes
     sums = {name: getattr(details, name) for name in Details._fields[1:]}
     return {"mean": mean, "scatter": np.square(curves / nodes - mean).sum(axis=0), **sums}
@@ -136,16 +151,26 @@ def _run(
 def _reduce(
     simulation: Simulation, nodes: int, per_task: int, mapper: Mapper, selected: np.ndarray | None
 ) -> Findings:
+    shares = _shares(simulation.realizations, per_task)
+    results = mapper.map(partial(_run, simulation, selected), shares)
+    totals, local = _combine(simulation, nodes, shares, results)
+    return Findings(totals, {} if selected is None else local)
+
+
+def _shares(count: int, per_task: int) -> list[_Share]:
+    return [_Share(first, min(per_task, count - first)) for first in range(0, count, per_task)]
+
+
+def _combine(
+    simulation: Simulation, nodes: int, shares: list[_Share], results: Iterable[Arrays]
+) -> Findings:
     count = simulation.realizations
-    selected = None if simulation.is_check else selected
-    shares = [range(first, min(first + per_task, count)) for first in range(0, count, per_task)]
     mean, scatter = np.zeros((2, 2, len(simulation.p)))
     sums: Arrays = {}
-    results = mapper.map(partial(_run, simulation, selected), shares)
-    for share, result in zip(shares, results, strict=True):
+    for (first, length), result in zip(shares, results, strict=True):
         shift = result["mean"] - mean
-        mean += shift * (len(share) / share.stop)
-        scatter += result["scatter"] + shift**2 * (share.start * len(share) / share.stop)
+        mean += shift * (length / (first + length))
+        scatter += result["scatter"] + shift**2 * (first * length / (first + length))
         for name in Details._fields[1:]:
             sums[name] = sums.get(name, 0) + result[name] / count
     group, lane = np.divmod(np.argsort(np.argsort(simulation.p, kind="stable")), LANES)
@@ -165,6 +190,4 @@ def _reduce(
     if simulation.sizes:
         totals["size_distribution"] = sums["distribution"] / nodes
         local["local_size_distribution"] = sums["local_distribution"].swapaxes(0, 1)
-    if simulation.is_check:
-        totals["realizations"] = np.array(count)
-    return Findings(totals, {} if selected is None else local)
+    return Findings(totals, local)

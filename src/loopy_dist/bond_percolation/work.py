@@ -1,21 +1,25 @@
 """The message-passing job: its partition, what it will need, and what to do if that is too much."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from loopy_dist.bond_percolation.acceleration import MEMORY
+from loopy_dist.bond_percolation.components import (
+    find_components,
+    partition_beside,
+    with_simulations,
+)
 from loopy_dist.bond_percolation.model import Options, PercolationModel
 from loopy_dist.bond_percolation.parts import member_bounds
 from loopy_dist.bond_percolation.sampling import order_lengths
 from loopy_dist.bond_percolation.series import bank_rows
 from loopy_dist.compiled.lanes import LANES
-from loopy_dist.engine.model import Demand, MessagePassing, Partition
+from loopy_dist.engine.model import Demand, MessagePassing
 from loopy_dist.engine.request import Fits
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.neighborhoods.cost import Size, advise, estimate
-from loopy_dist.neighborhoods.planning import partition_nodes
 
 _TYPICAL_SWEEPS = 15
 # For one sweep of all lanes.
@@ -28,7 +32,13 @@ def neighborhoods_work(
     matrix: Matrix, p: np.ndarray, options: Options, selected: np.ndarray | None
 ) -> MessagePassing:
     size = estimate(matrix, options.r, options.max_neighborhood)
-    demand = partial(_demand, matrix.size, len(p), 0 if selected is None else len(selected))
+    found = find_components(matrix)
+    rows = np.empty(0, np.int64) if selected is None else selected
+    wanted_small = int(np.isin(found.small, rows).sum())
+
+    def demand(size: Size, options: Options) -> Demand:
+        messages = _demand(matrix.size, len(p), len(rows), size, options)
+        return with_simulations(messages, found, wanted_small, len(p), options.max_size)
 
     def advice(fits: Fits) -> str:
         def order_fits(r: int, cap: int | None) -> bool:
@@ -36,7 +46,7 @@ def neighborhoods_work(
 
         cures = []
         for name in ("samples", "max_size"):
-            value = getattr(options, name) or 0
+            value: Any = getattr(options, name) or 0
             while value and not fits(demand(size, options._replace(**{name: value}))):
                 value //= 2
             if value:
@@ -46,17 +56,8 @@ def neighborhoods_work(
         return ", or ".join(cures)
 
     model = PercolationModel(p, options, matrix.rows.census)
-    return MessagePassing(model, matrix, demand(size, options), partial(_partition, matrix), advice)
-
-
-def _partition(matrix: Matrix, blocks: int) -> Partition:
-    outside = np.empty(0, np.int64)
-    if matrix.rows.census.components > 1:
-        _, component = connected_components(matrix.rows.whole(), connection="strong")
-        sizes = np.bincount(component)
-        outside = np.flatnonzero(component != component[np.argmax(sizes[component])])
-    shares, common = partition_nodes(matrix, blocks)
-    return Partition(shares, {**common, "outside": outside})
+    partition = partial(partition_beside, matrix, found, options.r, options.max_neighborhood)
+    return MessagePassing(model, matrix, demand(size, options), partition, advice)
 
 
 def _demand(nodes: int, points: int, selected: int, size: Size, options: Options) -> Demand:

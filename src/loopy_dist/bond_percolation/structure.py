@@ -1,0 +1,54 @@
+"""Percolation sees only which edges a graph has: reading that, and its fingerprint."""
+
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import xxhash
+
+from loopy_dist.graph.graph import Graph, rows_of_graph
+from loopy_dist.graph.matrices import Matrix
+from loopy_dist.graph.readers.objects import is_instance
+from loopy_dist.graph.reading import read_structure
+from loopy_dist.graph.rows import StoredRows
+from loopy_dist.reporting import log
+
+_ROWS_AT_ONCE = 1 << 20  # a saved graph may not fit in memory
+
+
+def read_edges(source: Any) -> Graph:
+    """Read a graph, and say so if it has weights, since they will be ignored."""
+    graph = read_structure(source)
+    is_saved = isinstance(rows_of_graph(graph), StoredRows)
+    if _has_weights(graph if is_saved else source):
+        log.info("The graph's weights are ignored: every edge is kept with the same probability p.")
+    return graph
+
+
+def structure_fingerprint(matrix: Matrix) -> list[int]:
+    """Two numbers that depend on the edges, but not on weights or self-loops."""
+    digest = xxhash.xxh3_64()
+    for edges in _slabs(matrix):
+        digest.update(np.diff(edges.indptr).astype("<i4").data)
+        digest.update(edges.indices.astype("<i4").data)
+    return list(divmod(digest.intdigest(), 1 << 32))
+
+
+def _has_weights(source: Any) -> bool:
+    """False for a file, whose reader says that any weights are ignored."""
+    if isinstance(source, Graph):
+        return any((edges.data != 1).any() for edges in _slabs(Matrix(rows_of_graph(source))))
+    if is_instance(source, "networkx", "Graph"):
+        edges = source.edges.data("weight", default=1)  # the weights can be any objects
+        return any(not np.isscalar(w) or w != 1 for one, other, w in edges if one != other)
+    if isinstance(source, str | os.PathLike):
+        return False
+    entries = sp.coo_array(source if sp.issparse(source) else np.asarray(source, float))
+    return bool(((entries.data != 1) & (entries.data != 0) & (entries.row != entries.col)).any())
+
+
+def _slabs(matrix: Matrix) -> Iterator[sp.csr_array]:
+    for first in range(0, matrix.size, _ROWS_AT_ONCE):
+        yield matrix.take(np.arange(first, min(first + _ROWS_AT_ONCE, matrix.size))).edges

@@ -1,0 +1,70 @@
+"""Small components with long loops, against enumeration."""
+
+import networkx as nx
+import numpy as np
+import pytest
+
+import loopy_dist as ld
+from tests.reference.percolation import enumerated_sizes
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+P = np.array([0.2, 0.8, 0.98, 1])
+HEXAGON = nx.cycle_graph(6)
+THETA = nx.Graph([*nx.cycle_graph(8).edges, (0, 4)])
+
+
+def mean_sizes(graph):
+    return enumerated_sizes(graph, P) @ np.arange(len(graph) + 1)
+
+
+@pytest.mark.parametrize(
+    ("small", "copies", "nodes", "options"),
+    [
+        (HEXAGON, 500, 2000, {}),
+        (HEXAGON, 500, 200, {}),  # the largest component has few of the edges
+        (THETA, 100, 1000, {"r": 2}),
+        (nx.complete_graph(3), 100, 1000, {"r": 0}),
+        (nx.complete_graph(5), 50, 1000, {"max_neighborhood": 3}),
+        (nx.complete_bipartite_graph(3, 3), 50, 1000, {}),
+        (nx.wheel_graph(6), 50, 1000, {}),
+    ],
+)
+def test_small_components_beside_a_large_one(small, copies, nodes, options):
+    large = nx.random_regular_graph(3, nodes, seed=0)
+    graph = nx.disjoint_union_all([large, *[small] * copies])
+    result, alone = (ld.percolation(one, P, **options) for one in (graph, large))
+    size = nodes * alone.mean_cluster_size + copies * mean_sizes(small).sum(axis=0)
+    np.testing.assert_allclose(result.mean_cluster_size, size / len(graph), rtol=0.005)
+    giant = alone.giant_fraction * nodes / len(graph)
+    np.testing.assert_allclose(result.giant_fraction, giant, atol=2e-4)
+    assert not result.exact and f"{copies * len(small):,} nodes in small" in repr(result)
+
+
+@pytest.mark.parametrize(("small", "copies"), [(HEXAGON, 2), (HEXAGON, 300), (THETA, 300)])
+def test_small_components_alone(small, copies):
+    result = ld.percolation(nx.disjoint_union_all([small] * copies), P, blocks=2)
+    np.testing.assert_allclose(result.mean_cluster_size, mean_sizes(small).mean(axis=0), rtol=0.01)
+    assert not result.giant_fraction.any() and result.converged.all()
+
+
+def test_components_that_the_order_solves_stay_exact():
+    result = ld.percolation(nx.disjoint_union_all([HEXAGON] * 20), P, r=4)
+    assert result.exact
+    np.testing.assert_allclose(result.mean_cluster_size, mean_sizes(HEXAGON)[0], rtol=1e-11)
+
+
+def test_each_node_is_right_and_the_same_on_any_workers(processes, tmp_path):
+    parts = [THETA, nx.random_regular_graph(3, 200, seed=0), nx.path_graph(3), HEXAGON]
+    graph = nx.disjoint_union_all(parts)
+    options = {"local": [213, 1, 50, 0, 209], "max_size": 8, "tol": 1e-9}
+    result = ld.percolation(graph, P, **options)
+    theta, path, hexagon = (enumerated_sizes(parts[k], P) for k in (0, 2, 3))
+    for place, expected in [(0, hexagon[2]), (1, theta[1]), (3, theta[0]), (4, path[1])]:
+        sizes = np.arange(expected.shape[1])
+        found = result.local_size_distribution[place]
+        np.testing.assert_allclose(found[:, sizes], expected, atol=0.01)
+        np.testing.assert_allclose(result.local_mean_cluster_size[place], expected @ sizes, 0.01)
+    spread = ld.percolation(graph, P, blocks=3, client=processes, store=tmp_path, **options)
+    for name in ("local_giant_probability", "local_size_distribution", "size_distribution"):
+        np.testing.assert_allclose(getattr(spread, name), getattr(result, name), atol=1e-7)
