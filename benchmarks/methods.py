@@ -40,6 +40,7 @@ from loopy_dist.engine.running import local_fits
 from loopy_dist.graph.generators import triangle_graph
 from loopy_dist.reporting import format_duration
 from loopy_dist.spectra.auto import predictions
+from loopy_dist.spectra.methods import Methods
 from loopy_dist.spectra.problem import Problem
 
 LAPLACIAN_X, ADJACENCY_X = np.linspace(0, 20, 101), np.linspace(-4, 8, 101)
@@ -156,7 +157,7 @@ def default_row(path: Path, references: Path) -> tuple[str, ...]:
     default = case.trial(reference, "auto")
     problem = Problem(case.matrix, case.z, 1e-3, 0, None)
     cells, fastest = [], np.inf
-    for method, forecast, *_ in predictions(problem, local_fits(len(case.x))).methods:
+    for method, forecast, *_ in predictions(Methods(problem), local_fits(len(case.x))).methods:
         if forecast is None or forecast / CORES > max(1, 2 * default.seconds):
             cells.append(
                 f"forecast {format_duration(forecast / CORES)}" if forecast else "hopeless"

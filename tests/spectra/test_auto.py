@@ -10,6 +10,7 @@ from loopy_dist.graph.matrices import Matrix
 from loopy_dist.reporting import log
 from loopy_dist.spectra import auto
 from loopy_dist.spectra.auto import choose, predictions
+from loopy_dist.spectra.methods import Methods
 from loopy_dist.spectra.problem import Problem
 
 X = np.linspace(-4, 8, 101)
@@ -31,16 +32,21 @@ def notes():
 
 
 def problem_of(graph, eta=0.05, selected=None):
-    return Problem(Matrix(rows_of_graph(graph)), X + 1j * eta, 1e-3, 0, selected)
+    return Methods(Problem(Matrix(rows_of_graph(graph)), X + 1j * eta, 1e-3, 0, selected))
 
 
 def method_for(problem, fits=lambda _: True):
-    return choose(problem, fits)[0]["method"]
+    return choose(problem, fits)["method"]
 
 
 def error_of(spectrum, eigenvalues):
     exact = -(1 / (spectrum.x + 1j * spectrum.eta - eigenvalues[:, None])).mean(axis=0).imag / np.pi
     return abs(spectrum.density - exact).sum() / exact.sum()
+
+
+def cube_eigenvalues():
+    line = 2 * np.cos(np.pi * np.arange(1, SIDE + 1) / (SIDE + 1))
+    return np.add.outer(np.add.outer(line, line), line).ravel()
 
 
 def test_pgp_is_solved_exactly(data):
@@ -49,45 +55,61 @@ def test_pgp_is_solved_exactly(data):
     assert error_of(found, np.loadtxt(data / "reference/pgp-adjacency-eigenvalues.txt")) < 1e-8
 
 
-def test_a_social_network_takes_regions(data):
+@pytest.mark.filterwarnings("error")
+def test_a_social_network_takes_regions_once_they_pass_their_audit(data):
     graph = ld.read_graph(data / "graphs/cond-mat.net").largest_component()
     found = ld.spectral_density(graph, np.linspace(0, 20, 101), eta=0.05, matrix="laplacian")
+    error = error_of(found, np.loadtxt(data / "reference/cond-mat-laplacian-eigenvalues.txt"))
     assert found.method == "regions"
-    assert error_of(found, np.loadtxt(data / "reference/cond-mat-laplacian-eigenvalues.txt")) < 0.01
+    assert error / 3 < found.error < min(0.01, 3 * error)
 
 
 def test_a_lattice_takes_kpm_on_any_workers(cube, processes):
     found = ld.spectral_density(cube, X, eta=0.05, client=processes)
-    line = 2 * np.cos(np.pi * np.arange(1, SIDE + 1) / (SIDE + 1))
     assert found.method == "kpm"
-    assert error_of(found, np.add.outer(np.add.outer(line, line), line).ravel()) < 0.012
+    assert error_of(found, cube_eigenvalues()) < 0.012
     np.testing.assert_allclose(ld.spectral_density(cube, X, eta=0.05).density, found.density, 1e-10)
 
 
-def test_a_poor_cut_is_not_taken_for_its_speed(cube):
-    problem = problem_of(cube, eta=0.002)
-    _, regions, kpm = predictions(problem, lambda _: True).methods
-    assert regions.seconds < kpm.seconds and regions.error > 0.01
-    assert method_for(problem) != "regions"
+def test_regions_are_tried_with_a_fallback_at_hand(cube):
+    chosen = choose(problem_of(cube, eta=0.002), lambda _: True)
+    assert chosen["method"] == "regions" and chosen["fallback"]["method"] == "kpm"
 
 
 def test_every_node_never_takes_kpm_but_a_few_nodes_may(cube):
-    assert method_for(problem_of(cube, selected=np.arange(SIDE**3))) != "kpm"
+    chosen = choose(problem_of(cube, selected=np.arange(SIDE**3)), lambda _: True)
+    assert chosen.get("fallback", chosen)["method"] == "exact"
     assert method_for(problem_of(cube, selected=np.arange(3))) in ("exact", "kpm")
 
 
-def test_an_expected_miss_is_announced(cube, notes):
-    problem = problem_of(cube, selected=np.arange(SIDE**3))
-    regions = predictions(problem, lambda _: True).methods[1]
-    assert (
-        method_for(problem, lambda demand: demand.seconds * len(X) <= regions.seconds) == "regions"
-    )
-    assert "Expect an error" in notes[0] and "single node" in notes[1]
+def test_a_miss_that_no_other_method_can_mend_is_announced(cube, notes, monkeypatch):
+    monkeypatch.setattr(auto, "_INSTANT_FOR_NODES", 0)
+    monkeypatch.setattr(auto, "_PATIENCE", 0)
+    monkeypatch.setattr(auto, "_MUCH_FASTER", 1)
+    with pytest.warns(ld.AccuracyWarning, match="off by about") as warned:
+        found = ld.spectral_density(cube, X[::8], eta=0.05, local=True)
+    assert len(warned) == 1 and warned[0].filename == __file__
+    assert found.method == "regions" and "single node" in notes[0]
+    assert 1 / 3 < found.error / error_of(found, cube_eigenvalues()) < 3
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("accuracy", [0.003, 0.05])
+def test_accuracy_sets_the_aim(cube, accuracy):
+    found = ld.spectral_density(cube, X, eta=0.1, accuracy=accuracy)
+    assert accuracy / 10 < error_of(found, cube_eigenvalues()) < 1.2 * accuracy
+    assert found.error < accuracy == found.parameters["accuracy"]
+
+
+@pytest.mark.parametrize("accuracy", [0, -0.01, 1, 5, np.nan, "1%", True])
+def test_an_accuracy_that_is_no_fraction_is_refused(accuracy):
+    with pytest.raises(ld.InputError, match="accuracy"):
+        ld.spectral_density(nx.path_graph(3), accuracy=accuracy)
 
 
 def test_an_eta_too_small_for_kpm_takes_another_method(cube):
     predicted = predictions(problem_of(cube, eta=1e-9), lambda _: True)
-    assert predicted.methods[2] == ("kpm", None, None, pytest.approx(0.01, abs=0.005), False)
+    assert predicted.methods[2] == ("kpm", None, None, None, False)
     assert predicted.choice == "exact"
 
 

@@ -7,10 +7,8 @@ import loopy_dist as ld
 from loopy_dist.graph.generators import triangle_graph
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
-from loopy_dist.spectra.problem import Problem
 from loopy_dist.spectra.regions import ordered
 from loopy_dist.spectra.regions.cut import Cutter
-from loopy_dist.spectra.regions.method import RegionAnalysis
 from tests.reference.regions import literal_local_resolvent
 from tests.reference.spectra import dense_local_resolvent
 
@@ -255,75 +253,3 @@ def test_a_random_graph_of_triangles():
     graph, x = triangle_graph(100_000), np.linspace(-4, 8, 101)
     found = ld.spectral_density(graph, x, eta=0.05, method="regions")
     assert error(found.density, ld.spectral_density(graph, x, eta=0.05, vectors=64).density) < 0.004
-
-
-@pytest.mark.parametrize(
-    ("graph", "size"),
-    [
-        (nx.grid_2d_graph(100, 100), 1000),
-        (nx.triangular_lattice_graph(80, 160), 1000),
-        (nx.powerlaw_cluster_graph(4000, 2, 0.6, seed=0), 1000),
-    ],
-)
-def test_the_expected_error_is_of_the_right_size(graph, size):
-    graph, x = ld.read_graph(graph), np.linspace(-4, 8, 48)
-    problem = Problem(operator(graph), x + 0.05j, 1e-3, 0, None)
-    found = ld.spectral_density(graph, x, eta=0.05, region_size=size)
-    measured = error(found.density, ld.spectral_density(graph, x, eta=0.05, method="exact").density)
-    assert measured / 3 < RegionAnalysis(problem, size).expected_error < 3 * measured
-    assert RegionAnalysis(problem, len(graph.nodes)).expected_error == 0
-
-
-@pytest.mark.parametrize(
-    "graph",
-    [
-        nx.gnm_random_graph(1500, 22_000, seed=0),
-        nx.cartesian_product(nx.gnm_random_graph(5000, 7500, seed=0), nx.path_graph(2)),
-    ],
-    ids=["a lone eigenvalue", "chordless loops"],
-)
-def test_the_expected_error_does_not_hide_a_miss(graph):
-    laplacian, x = ld.read_graph(nx.laplacian_matrix(graph)), np.linspace(-4, 8, 48)
-    found = ld.spectral_density(laplacian, x, eta=0.05, method="regions")
-    truth = ld.spectral_density(laplacian, x, eta=0.05, vectors=256)
-    problem = Problem(operator(laplacian), x + 0.05j, 1e-3, 0, None)
-    assert RegionAnalysis(problem).expected_error > error(found.density, truth.density) / 2 > 0.005
-
-
-def twins():
-    return sp.kron(nx.adjacency_matrix(nx.gnm_random_graph(3000, 4500, seed=0)), np.ones((2, 2)))
-
-
-def chain(nodes, hopping, diagonal):
-    return sp.diags_array([hopping, diagonal, hopping], offsets=[-1, 0, 1], shape=(nodes, nodes))
-
-
-def with_weak_leaves(matrix):
-    leaves = 0.01 * sp.kron(sp.eye_array(matrix.shape[0]), np.ones((1, 2)))
-    return sp.block_array([[matrix, leaves], [leaves.T, None]])
-
-
-def subdivided_cliques():
-    graph = nx.Graph()
-    for clique in np.random.default_rng(0).permutation(np.arange(12_000) // 2).reshape(-1, 4):
-        graph.add_edges_from(nx.complete_graph(set(clique.tolist())).edges)
-    incidence = nx.incidence_matrix(graph)
-    return sp.block_array([[None, incidence], [incidence.T, None]])
-
-
-@pytest.mark.parametrize(
-    "make",
-    [
-        lambda: with_weak_leaves(twins()),
-        lambda: sp.block_diag([twins(), chain(10_000, 0.01, 10.0)]),
-        lambda: sp.block_diag([twins(), chain(150_000, 1.0, 14.0)]),
-        subdivided_cliques,
-    ],
-    ids=["weak leaves", "a weak band", "a large band off the grid", "subdivided cliques"],
-)
-def test_other_nodes_do_not_hide_broken_loops(make):
-    graph, x = ld.read_graph(make()), np.linspace(-4, 8, 25)
-    found = ld.spectral_density(graph, x, eta=0.05, method="regions")
-    measured = error(found.density, ld.spectral_density(graph, x, eta=0.05, vectors=32).density)
-    expected = RegionAnalysis(Problem(operator(graph), x + 0.05j, 1e-3, 0, None)).expected_error
-    assert min(expected, measured) > 0.015

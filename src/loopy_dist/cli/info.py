@@ -16,6 +16,7 @@ from loopy_dist.spectra.api import spectral_density
 from loopy_dist.spectra.auto import predictions
 from loopy_dist.spectra.by_neighborhoods.method import neighborhoods_demand
 from loopy_dist.spectra.grid import checked_grid, complete_grid
+from loopy_dist.spectra.methods import Methods
 from loopy_dist.spectra.problem import Problem
 
 _ORDERS = (0, 1, 2)
@@ -30,7 +31,7 @@ def describe(flags: options.Flags) -> dict[str, Any]:
     defaults = inspect.signature(spectral_density).parameters
     problem = Problem(matrix, x + 1j * eta, defaults["tol"].default, defaults["seed"].default, None)
     fits = local_fits(len(x))
-    predicted = predictions(problem, fits)
+    predicted = predictions(Methods(problem), fits)
     census = matrix.rows.census
     return {
         "nodes": census.nodes,

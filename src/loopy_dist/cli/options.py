@@ -88,6 +88,7 @@ PROBLEM = Group(
 )
 SPECTRUM = Group(
     _choice("--method", "auto neighborhoods regions exact kpm", "Default: auto."),
+    _option("--accuracy", float, "E", "The relative error to aim at. Default: 0.01."),
     *_ORDER,
     _option("--region-size", int, "N", "Regions: the most nodes in one."),
     _option("--vectors", int, "N", "KPM: the number of random vectors."),

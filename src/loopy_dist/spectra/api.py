@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from loopy_dist.engine.direct import MapReduce
-from loopy_dist.engine.model import MessagePassing
 from loopy_dist.engine.request import Fits, Request, RunOptions, Settings
 from loopy_dist.engine.running import execute
 from loopy_dist.errors import InputError
@@ -14,8 +12,10 @@ from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import MATRICES, Matrix
 from loopy_dist.graph.reading import read_graph
 from loopy_dist.reporting import log
+from loopy_dist.results.base import warn_if_inaccurate
 from loopy_dist.spectra.grid import checked_grid, complete_grid
-from loopy_dist.spectra.problem import Problem
+from loopy_dist.spectra.methods import Methods
+from loopy_dist.spectra.problem import DEFAULT_ACCURACY, Problem
 from loopy_dist.spectra.result import Spectrum
 from loopy_dist.validation import one_of, optional_whole_number, positive_number, whole_number
 
@@ -36,6 +36,7 @@ def spectral_density(
     eta: Any = None,
     matrix: str = "adjacency",
     method: str = "auto",
+    accuracy: float | None = None,
     r: int | None = None,
     max_neighborhood: int | None = None,
     region_size: int | None = None,
@@ -67,8 +68,11 @@ def spectral_density(
     matrix
         "adjacency" (the matrix as given), "laplacian" or "normalized-laplacian".
     method
-        "auto" aims at 1% error in the least time. The others are "neighborhoods" (Cantwell and
+        "auto" aims at ``accuracy`` in the least time. The others are "neighborhoods" (Cantwell and
         Newman, PNAS 116, 23398), "regions", "exact" and "kpm". A method's option implies it.
+    accuracy
+        The error ``Σ|Δρ| / Σρ`` to aim at: 0.01, or 1%, if left out. If given, message passing is
+        always audited. A result whose ``.error`` is larger comes with an `AccuracyWarning`.
     r, max_neighborhood
         Neighborhoods take in cycles of up to ``r + 2`` edges (default 1). With the cap, each
         node takes the largest order whose neighborhood has at most that many other nodes.
@@ -108,6 +112,7 @@ def spectral_density(
         eta=eta,
         matrix=matrix,
         method=method,
+        accuracy=accuracy,
         r=r,
         max_neighborhood=max_neighborhood,
         region_size=region_size,
@@ -116,30 +121,48 @@ def spectral_density(
         seed=seed,
     )
     options = RunOptions(local, max_sweeps, check, progress, client, blocks, store, storage_options)
-    return Spectrum._from_outcome(execute(request, options))
+    spectrum = Spectrum._from_outcome(execute(request, options))
+    warn_if_inaccurate(spectrum, stacklevel=3)
+    return spectrum
 
 
 def spectrum_request(
-    graph: Any, x: Any, *, eta: Any, matrix: str, method: str, tol: float, seed: int, **options: Any
+    graph: Any,
+    x: Any,
+    *,
+    eta: Any,
+    matrix: str,
+    method: str,
+    accuracy: float | None,
+    tol: float,
+    seed: int,
+    **options: Any,
 ) -> Request:
     x, eta = checked_grid(x, eta)
+    tol, seed = positive_number("tol", tol), whole_number("seed", seed, 0)
+    if accuracy is not None:
+        accuracy = _checked_accuracy(accuracy)
+        tol = min(tol, accuracy / 4)
     arguments = {
         "x": x,
         "eta": eta,
         "matrix": one_of("matrix", matrix, MATRICES),
-        "tol": positive_number("tol", tol),
-        "seed": whole_number("seed", seed, 0),
+        "tol": tol,
+        "seed": seed,
+        **({} if accuracy is None else {"accuracy": accuracy}),
         **_method_and_options(method, options),
     }
     graph = read_graph(graph)
     operator = Matrix(rows_of_graph(graph), matrix)
     operator.check()
     operator.note_conventions()
-    chosen: list[MessagePassing | MapReduce] = []
+    known: dict[bytes, Methods] = {}
 
-    def problem(settings: Settings, selected: np.ndarray | None) -> Problem:
+    def methods(settings: Settings, selected: np.ndarray | None = None) -> Methods:
+        """The same object for every call on one grid, so that no analysis is made twice."""
         z = np.array(settings["x"]) + 1j * np.array(settings["eta"])
-        return Problem(operator, z, settings["tol"], settings["seed"], selected)
+        problem = Problem(operator, z, tol, seed, selected, accuracy or DEFAULT_ACCURACY)
+        return known.setdefault(z.tobytes(), Methods(problem))
 
     def resolve(fits: Fits, selected: np.ndarray | None) -> Settings:
         grid, widths = complete_grid(operator, x, eta)
@@ -147,21 +170,25 @@ def spectrum_request(
         if settings["method"] == "auto":
             from loopy_dist.spectra.auto import choose
 
-            choice, its_work = choose(problem(settings, selected), fits)
-            settings.update(choice)
-            chosen.append(its_work)
+            settings |= choose(methods(settings, selected), fits)
             log.info(f"Method: {settings['method']} ({settings['reason']}).")
         return settings
 
-    def work(settings: Settings, selected: np.ndarray | None) -> MessagePassing | MapReduce:
-        return chosen.pop() if chosen else _work(problem(settings, selected), settings)
+    return Request(
+        "spectrum",
+        graph,
+        arguments,
+        resolve,
+        work=lambda settings, selected: methods(settings, selected).work(settings),
+        check=lambda settings, selected: methods(settings, selected).check(),
+        audit=lambda settings, work: methods(settings).audit(settings, work),
+    )
 
-    def check(settings: Settings, selected: np.ndarray | None) -> MapReduce:
-        from loopy_dist.spectra.check import check_work
 
-        return check_work(problem(settings, selected))
-
-    return Request("spectrum", graph, arguments, resolve, work, check)
+def _checked_accuracy(accuracy: Any) -> float:
+    if (checked := positive_number("accuracy", accuracy)) >= 1:
+        raise InputError(f"accuracy is a fraction below 1, such as 0.01 for 1%, not {accuracy!r}")
+    return checked
 
 
 def _method_and_options(method: str, options: Mapping[str, Any]) -> Settings:
@@ -181,24 +208,3 @@ def _method_and_options(method: str, options: Mapping[str, Any]) -> Settings:
     if method == "neighborhoods":
         chosen.setdefault("r", 1)
     return {"method": method, **chosen}
-
-
-def _work(problem: Problem, settings: Settings) -> MessagePassing | MapReduce:
-    """A method is imported only when it runs, which keeps a small job's start short."""
-    match settings["method"]:
-        case "neighborhoods":
-            from loopy_dist.spectra.by_neighborhoods.method import neighborhoods_work
-
-            return neighborhoods_work(problem, settings["r"], settings.get("max_neighborhood"))
-        case "regions":
-            from loopy_dist.spectra.regions.method import regions_work
-
-            return regions_work(problem, settings.get("region_size"))
-        case "exact":
-            from loopy_dist.spectra.exact import exact_work
-
-            return exact_work(problem)
-        case _:
-            from loopy_dist.spectra.kpm.method import kpm_work
-
-            return kpm_work(problem, settings.get("vectors"))

@@ -1,43 +1,39 @@
-"""``method="auto"``: the quickest way to an error of 1%, from operation counts and structure.
+"""``method="auto"``: the quickest way to the accuracy, from operation counts.
 
 Times here are forecasts for one nominal core, so the choice is the same on any cluster that the
-job fits. Analysing a method costs time too, and is skipped where the method cannot win.
+job fits. Analysing a method costs time too, and is skipped where the method cannot win. Nothing
+here guesses the regions' error: their audit measures it, and a fallback stands ready.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
-from loopy_dist.engine.direct import MapReduce
-from loopy_dist.engine.model import Demand, MessagePassing
+from loopy_dist.engine.model import Demand
 from loopy_dist.engine.request import Fits, Settings
 from loopy_dist.errors import InputError
 from loopy_dist.memory import free_memory
 from loopy_dist.reporting import format_bytes, log
+from loopy_dist.results.summary import percent
+from loopy_dist.spectra.audit import plan_audit
 from loopy_dist.spectra.exact import ExactAnalysis
-from loopy_dist.spectra.kpm.method import TARGET, KpmAnalysis
+from loopy_dist.spectra.methods import Methods
 from loopy_dist.spectra.problem import Problem
 from loopy_dist.spectra.regions.method import CUT_SECONDS_PER_EDGE, RegionAnalysis
 
-AIM = 0.01  # Σ|ρ − ρ_exact| / Σρ_exact
 _INSTANT = 2.5  # seconds within which the exact answer is taken, whatever else is faster
 _INSTANT_FOR_NODES = 60.0  # the same for per-node results, which regions get far less right
 _PATIENCE = 3600.0  # seconds beyond which a much faster method is taken though it misses the aim
 _MUCH_FASTER = 20
 _SWEEP_SECONDS_PER_EDGE = 4e-8  # of regions, for all of one grid point's sweeps
 _ANALYSIS_BYTES = 40  # for each matrix entry, at least
-_OPTIONS: dict[str, Settings] = {
-    "exact": {},
-    "regions": {"region_size": None},
-    "kpm": {"vectors": None},
-}
+_METHODS = "exact", "regions", "kpm"
 
 
 class Prediction(NamedTuple):
     method: str
     seconds: float | None  # on one core, for the whole grid; None where the method is hopeless
     bytes: float | None
-    error: float  # expected, of the total density
+    error: float | None  # of the total density; None where only an audit can tell
     fits: bool
 
 
@@ -47,43 +43,28 @@ class Predictions(NamedTuple):
     reason: str
 
 
-class _Candidate(NamedTuple):
-    prediction: Prediction
-    work: Callable[[], MessagePassing | MapReduce] | None = None
-
-    @property
-    def seconds(self) -> float:
-        seconds = self.prediction.seconds
-        return seconds if seconds is not None and self.prediction.fits else math.inf
-
-
-def choose(problem: Problem, fits: Fits) -> tuple[Settings, MessagePassing | MapReduce]:
-    """The settings from which the same work can be rebuilt, with a "reason", and that work."""
-    if obstacle := _obstacle(problem):
+def choose(methods: Methods, fits: Fits) -> Settings:
+    """The "method" and the "reason" for it. Regions may come with the same for a "fallback"."""
+    if obstacle := _obstacle(methods.problem):
         raise InputError(f"method='auto' cannot do this job: {obstacle}")
-    chosen, reason = _decide(problem, fits)
-    method, error = chosen.prediction.method, chosen.prediction.error
-    if error > AIM:
-        log.warning(
-            f"Expect an error of about {error:.1%}, more than the {AIM:.0%} that the default aims "
-            "at. check=True measures it, and a larger eta lowers it."
-        )
-    if method == "regions" and error > 0 and problem.selected is not None:
+    chosen = _decide(methods, fits)
+    is_per_node = chosen["method"] == "regions" and methods.problem.selected is not None
+    if is_per_node and not RegionAnalysis(methods.problem).is_exact:
         log.warning(
             "A single node's density from regions is often off by 5% to 30%, far more than the "
             "total. check=True measures this on a few nodes."
         )
-    assert chosen.work is not None
-    return {"method": method, **_OPTIONS[method], "reason": reason}, chosen.work()
+    return chosen
 
 
-def predictions(problem: Problem, fits: Fits) -> Predictions:
+def predictions(methods: Methods, fits: Fits) -> Predictions:
     """What each method would cost and achieve, and which one `choose` takes."""
+    problem = methods.problem
     if obstacle := _obstacle(problem):
-        return Predictions([_hopeless(name).prediction for name in _OPTIONS], "none", obstacle)
-    chosen, reason = _decide(problem, fits)
-    candidates = _exact(problem, fits, math.inf), _regions(problem, fits), _kpm(problem, fits)
-    return Predictions([one.prediction for one in candidates], chosen.prediction.method, reason)
+        return Predictions([_hopeless(name) for name in _METHODS], "none", obstacle)
+    chosen = _decide(methods, fits)
+    each = [_exact(problem, fits, math.inf), _regions(problem, fits), _kpm(methods, fits)]
+    return Predictions(each, chosen["method"], chosen["reason"])
 
 
 def _obstacle(problem: Problem) -> str | None:
@@ -96,71 +77,77 @@ def _obstacle(problem: Problem) -> str | None:
     )
 
 
-def _decide(problem: Problem, fits: Fits) -> tuple[_Candidate, str]:
+def _decide(methods: Methods, fits: Fits) -> Settings:
+    problem = methods.problem
     selected, census = problem.selected, problem.matrix.rows.census
     instant = _INSTANT if selected is None else _INSTANT_FOR_NODES
-    exact = _exact(problem, fits, instant)
-    if exact.seconds <= instant:
-        return exact, "the exact answer is cheap"
+    if _seconds(exact := _exact(problem, fits, instant)) <= instant:
+        return _choice(exact, "the exact answer is cheap")
 
     every_node = selected is not None and len(selected) == census.nodes
-    kpm = _hopeless("kpm") if every_node else _kpm(problem, fits)
-    if selected is not None and kpm.seconds <= instant:
-        return kpm, "so few nodes are best solved one by one"
+    kpm = _hopeless("kpm") if every_node else _kpm(methods, fits)
+    if selected is not None and _seconds(kpm) <= instant:
+        return _choice(kpm, "so few nodes are best solved one by one")
     # The cut runs on one core and may be in vain, so it must promise to save a few times its cost.
     per_edge = 3 * CUT_SECONDS_PER_EDGE + _SWEEP_SECONDS_PER_EDGE * len(problem.z)
-    if kpm.seconds <= per_edge * census.edges:
-        return kpm, "regions would be no faster"
+    if _seconds(kpm) <= per_edge * census.edges:
+        return _choice(kpm, "regions would be no faster")
 
-    regions = _regions(problem, fits)
-    adequate = regions.prediction.error <= AIM
-    best = _quickest(kpm, regions) if adequate else kpm
-    patience = max(_PATIENCE, _MUCH_FASTER * regions.seconds)
-    if (limit := min(best.seconds, patience)) > instant:
-        best = _quickest(_exact(problem, fits, limit), best)
-    if best.seconds > patience or math.isinf(best.seconds):
+    regions, aim = _regions(problem, fits), f"{percent(problem.accuracy)} error"
+    is_exact, seconds = regions.error == 0, _seconds(regions)
+    patience = max(_PATIENCE, _MUCH_FASTER * seconds)
+    if not is_exact and seconds < math.inf:
+        audit = plan_audit(methods.kpm, seconds, is_required=True)
+        seconds += audit.seconds if audit else math.inf
+    limit = min(_seconds(kpm), seconds if is_exact else patience)
+    other = min(_exact(problem, fits, limit) if limit > instant else exact, kpm, key=_seconds)
+    if _seconds(other) > patience or math.isinf(_seconds(other)):
         # If regions do not fit either, the engine says so, with their own advice.
-        return regions, "more accurate methods would not fit, or would take far longer"
-    if not adequate:
-        return best, f"regions would be off by about {regions.prediction.error:.1%}"
-    return best, f"the quickest way to {AIM:.0%} error"
+        return _choice(regions, "other methods would not fit, or would take far longer")
+    if _seconds(other) <= seconds:
+        return _choice(other, f"the quickest way to {aim}")
+    if is_exact:
+        return _choice(regions, "they are exact here, and the quickest")
+    fallback = _choice(other, f"regions would have been quicker, but failed their audit for {aim}")
+    reason = f"the quickest way to {aim}, subject to an audit"
+    return _choice(regions, reason) | {"fallback": fallback}
 
 
-def _quickest(*candidates: _Candidate) -> _Candidate:
-    return min(candidates, key=lambda candidate: candidate.seconds)
+def _choice(prediction: Prediction, reason: str) -> Settings:
+    return {"method": prediction.method, "reason": reason}
 
 
-def _exact(problem: Problem, fits: Fits, give_up_seconds: float) -> _Candidate:
-    analysis = ExactAnalysis(problem)
-    demand = analysis.demand(give_up_seconds)
-    if demand is None:
-        return _hopeless("exact")
-    return _Candidate(_from_demand("exact", demand, 0.0, problem, fits), analysis.work)
+def _seconds(prediction: Prediction) -> float:
+    return prediction.seconds if prediction.seconds is not None and prediction.fits else math.inf
 
 
-def _regions(problem: Problem, fits: Fits) -> _Candidate:
+def _exact(problem: Problem, fits: Fits, give_up_seconds: float) -> Prediction:
+    demand = ExactAnalysis(problem).demand(give_up_seconds)
+    return _from_demand("exact", demand, 0.0, problem, fits) if demand else _hopeless("exact")
+
+
+def _regions(problem: Problem, fits: Fits) -> Prediction:
     analysis = RegionAnalysis(problem)
-    prediction = _from_demand("regions", analysis.demand, analysis.expected_error, problem, fits)
-    return _Candidate(prediction, analysis.work)
+    error = 0.0 if analysis.is_exact else None
+    return _from_demand("regions", analysis.demand, error, problem, fits)
 
 
-def _kpm(problem: Problem, fits: Fits) -> _Candidate:
-    analysis = KpmAnalysis(problem)
+def _kpm(methods: Methods, fits: Fits) -> Prediction:
     try:
-        work = analysis.work()
+        work = methods.kpm.work()
     except InputError:
         return _hopeless("kpm")
-    needed = work.worker_bytes + work.task_bytes
+    problem, needed = methods.problem, work.worker_bytes + work.task_bytes
     fitting = fits(Demand(0, 0, 0, work.seconds / len(problem.z), needed, most_blocks=1))
-    return _Candidate(Prediction("kpm", work.seconds, needed, TARGET, fitting), lambda: work)
+    return Prediction("kpm", work.seconds, needed, problem.accuracy, fitting)
 
 
-def _hopeless(method: str) -> _Candidate:
-    return _Candidate(Prediction(method, None, None, 0.0 if method == "exact" else TARGET, False))
+def _hopeless(method: str) -> Prediction:
+    return Prediction(method, None, None, 0.0 if method == "exact" else None, False)
 
 
 def _from_demand(
-    method: str, demand: Demand, error: float, problem: Problem, fits: Fits
+    method: str, demand: Demand, error: float | None, problem: Problem, fits: Fits
 ) -> Prediction:
     running = demand.plan_bytes + demand.state_bytes + demand.indivisible_bytes
     needed = max(running, demand.planning_bytes)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import eigh_tridiagonal
 
 from loopy_dist.errors import InputError
@@ -33,10 +34,15 @@ def spectral_bounds(matrix: Matrix) -> tuple[float, float]:
     return sketch.low, sketch.high
 
 
+def may_be_loaded(matrix: Matrix) -> bool:
+    """Whether the caller is asked to hold the whole matrix for a look at its spectrum."""
+    return matrix.rows.indptr[-1] <= _LARGEST_LOADED or isinstance(matrix.rows, MemoryRows)
+
+
 def sketch_spectrum(matrix: Matrix) -> Sketch:
+    if may_be_loaded(matrix):
+        return sketch_rows(matrix.whole())
     entries = int(matrix.rows.indptr[-1])
-    if entries <= _LARGEST_LOADED or isinstance(matrix.rows, MemoryRows):
-        return _lanczos_sketch(matrix.whole())
     parts = np.array_split(np.arange(matrix.size), min(matrix.size, 8 * entries // _LARGEST_LOADED))
     ends = np.array([disc_bounds(matrix.take(nodes)) for nodes in parts])
     return _flat_sketch(float(ends.min()), float(ends.max()))
@@ -45,7 +51,9 @@ def sketch_spectrum(matrix: Matrix) -> Sketch:
 def disc_bounds(rows: MatrixRows) -> tuple[float, float]:
     """The ends of these rows' Gershgorin discs."""
     with np.errstate(over="ignore"):
-        radius = abs(rows.edges) @ np.ones(rows.edges.shape[1])
+        edges = rows.edges  # abs(edges) would sort its columns in place
+        sizes = sp.csr_array((abs(edges.data), edges.indices, edges.indptr), edges.shape)
+        radius = sizes @ np.ones(edges.shape[1])
         low, high = float((rows.diagonal - radius).min()), float((rows.diagonal + radius).max())
     if not np.isfinite(high - low):
         raise InputError("a row's entries add up to infinity: scale the matrix down")
@@ -56,12 +64,13 @@ def _flat_sketch(low: float, high: float) -> Sketch:
     return Sketch(low, high, np.array([low / 2 + high / 2]), np.ones(1))
 
 
-def _lanczos_sketch(rows: MatrixRows) -> Sketch:
+def sketch_rows(rows: MatrixRows, amplitudes: np.ndarray | float = 1.0) -> Sketch:
+    """The sketch of a whole matrix, as seen from its nodes with weights ``amplitudes²``."""
     low, high = disc_bounds(rows)
     centre, radius = low / 2 + high / 2, high / 2 - low / 2
     if radius == 0:
         return _flat_sketch(low, high)
-    alpha, beta = _lanczos(rows, centre, radius)
+    alpha, beta = _lanczos(rows, centre, radius, amplitudes)
     values, vectors = eigh_tridiagonal(alpha, beta[:-1])
     width = values[-1] - values[0]
     # A residual overstates the error at the edge of a band, which 40 steps find within 0.5%.
@@ -71,14 +80,16 @@ def _lanczos_sketch(rows: MatrixRows) -> Sketch:
     return Sketch(float(low), float(high), values.clip(low, high), vectors[0] ** 2)
 
 
-def _lanczos(rows: MatrixRows, centre: float, radius: float) -> tuple[np.ndarray, np.ndarray]:
+def _lanczos(
+    rows: MatrixRows, centre: float, radius: float, amplitudes: np.ndarray | float
+) -> tuple[np.ndarray, np.ndarray]:
     """The tridiagonal form of ``(A − centre) / radius``, from a fixed random vector."""
 
     def dot(left: np.ndarray, right: np.ndarray) -> float:
         return float(np.einsum("i,i", left, right))  # BLAS would round by its number of threads
 
     diagonal = rows.diagonal - centre
-    current = np.random.default_rng(0).standard_normal(len(diagonal))
+    current = amplitudes * np.random.default_rng(0).standard_normal(len(diagonal))
     current /= np.sqrt(dot(current, current))
     previous, alpha, beta = np.zeros_like(current), [], [0.0]
     for _ in range(_STEPS):

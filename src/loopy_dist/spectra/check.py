@@ -1,37 +1,59 @@
 """``check=True``: an independent estimate by KPM, to set beside any method's result."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from loopy_dist.engine.direct import Findings, Mapper, MapReduce
-from loopy_dist.spectra.kpm.estimates import Sampling, estimate_trace, solve_nodes
+from loopy_dist.reporting import format_duration, log
+from loopy_dist.spectra.kpm.estimates import (
+    Sampling,
+    estimate_trace,
+    solve_nodes,
+    with_raised_cap,
+)
 from loopy_dist.spectra.kpm.expansion import Expansion
 from loopy_dist.spectra.kpm.method import KpmAnalysis
-from loopy_dist.spectra.problem import Problem
+from loopy_dist.spectra.problem import DEFAULT_ACCURACY, Stream
 
-_TARGET = 0.005  # half the error that the default method aims at
+_NOISE = 0.6  # of the accuracy, at most
 _LOOSEST_TOL = 1e-3
 _SAMPLED_NODES = 16
-_VECTOR_STREAM, _NODE_STREAM = 1, 2  # of random numbers; method="kpm" draws from stream 0
+_UNCAPPED_SECONDS = 10.0  # beyond which the sampled nodes too are solved with the hubs capped
+_NODE_BIAS = 0.02  # the most that their densities may move when the cap is raised for the last time
+_NOTICE_SECONDS = 60.0
 
 
-def check_work(problem: Problem) -> MapReduce:
+def check_work(kpm: KpmAnalysis) -> MapReduce:
     """Its totals are "resolvent", "stderr" and "vectors", and with selected rows also
     "sampled_rows" and their "sampled_resolvent" (nodes, points).
     """
-    analysis = KpmAnalysis(replace(problem, tol=min(problem.tol, _LOOSEST_TOL)))
-    expansion = analysis.expansion
-    seconds = expansion.seconds(analysis.vectors_for(_TARGET))
-    if problem.selected is not None:
-        seconds += expansion.for_unit_vectors().seconds(_SAMPLED_NODES)
-    reduce = partial(_reduce, expansion, analysis.sampling(_TARGET, _VECTOR_STREAM))
-    return analysis.job(reduce, seconds, "leave out check")
+    problem, target = kpm.problem, _NOISE * min(kpm.problem.accuracy, DEFAULT_ACCURACY)
+    analysis = kpm.on_grid(problem.z, min(problem.tol, _LOOSEST_TOL))
+    vectors = analysis.vectors_for(target)
+    sampling, seconds = analysis.sampling(target, vectors, Stream.CHECK), analysis.seconds(vectors)
+    rows = for_nodes = None
+    if (selected := problem.selected) is not None:
+        random = np.random.default_rng(problem.entropy(Stream.CHECKED_NODES))
+        rows = np.sort(random.choice(selected, min(len(selected), _SAMPLED_NODES), replace=False))
+        if analysis.for_nodes.seconds(len(rows)) <= _UNCAPPED_SECONDS:
+            for_nodes = analysis.for_nodes
+        passes = 1 if for_nodes or not analysis.expansion.cap else 4
+        seconds += passes * (for_nodes or analysis.expansion).for_unit_vectors().seconds(len(rows))
+    reduce = partial(_reduce, analysis.expansion, sampling, rows, for_nodes)
+    work = analysis.job(reduce, seconds, "leave out check")
+    if seconds > _NOTICE_SECONDS:
+        log.info(f"The check by KPM will take roughly {format_duration(seconds)} of one core.")
+    return work
 
 
 def _reduce(
-    expansion: Expansion, sampling: Sampling, mapper: Mapper, selected: np.ndarray | None
+    expansion: Expansion,
+    sampling: Sampling,
+    rows: np.ndarray | None,
+    for_nodes: Expansion | None,
+    mapper: Mapper,
+    _: np.ndarray | None,
 ) -> Findings:
     trace = estimate_trace(mapper, expansion, sampling)
     totals = {
@@ -39,9 +61,17 @@ def _reduce(
         "stderr": trace.stderr,
         "vectors": np.array(trace.vectors),
     }
-    if selected is not None:
-        random = np.random.default_rng([sampling.seed, _NODE_STREAM])
-        rows = np.sort(random.choice(selected, min(len(selected), _SAMPLED_NODES), replace=False))
+    if rows is not None:
         totals["sampled_rows"] = rows
-        totals["sampled_resolvent"] = solve_nodes(mapper, expansion, rows)[1]
+        totals["sampled_resolvent"] = _settled_nodes(mapper, for_nodes or trace.expansion, rows)
     return Findings(totals)
+
+
+def _settled_nodes(mapper: Mapper, expansion: Expansion, rows: np.ndarray) -> np.ndarray:
+    """The rows' resolvents, under a cap so high that raising it has ceased to matter."""
+    local = solve_nodes(mapper, expansion, rows)[1]
+    while expansion.cap is not None and (wider := with_raised_cap(mapper, expansion, 4)):
+        expansion, before, local = wider, local, solve_nodes(mapper, wider, rows)[1]
+        if abs((local - before).imag).sum() <= _NODE_BIAS * abs(local.imag).sum():
+            break
+    return local

@@ -1,10 +1,22 @@
 """What every spectral method is asked to compute."""
 
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 
-from loopy_dist.graph.matrices import Matrix
+from loopy_dist.graph.matrices import MATRICES, Matrix
+
+DEFAULT_ACCURACY = 0.01
+
+
+class Stream(IntEnum):
+    """The uses of random numbers, which must not share any."""
+
+    METHOD = 0
+    CHECK = 1
+    CHECKED_NODES = 2
+    AUDIT = 3
 
 
 @dataclass(frozen=True)
@@ -19,3 +31,12 @@ class Problem:
     tol: float
     seed: int
     selected: np.ndarray | None  # ascending rows
+    accuracy: float = DEFAULT_ACCURACY  # the Σ|ρ − ρ_exact| / Σρ_exact that is aimed at
+
+    def entropy(self, stream: Stream) -> tuple[int, ...]:
+        """The seed of a stream of random numbers.
+
+        It includes the matrix, so that the noise averages out over an ensemble of matrices.
+        """
+        fingerprint = int(self.matrix.rows.census.fingerprint, 16)
+        return fingerprint, MATRICES.index(self.matrix.kind), int(stream), self.seed

@@ -11,7 +11,11 @@ from loopy_dist.reporting import counted
 from loopy_dist.results import drawing, summary
 from loopy_dist.results.base import Result
 from loopy_dist.results.contents import Contents, DerivedArray
+from loopy_dist.results.error import MeasuredError
 from loopy_dist.results.saving import Columns
+from loopy_dist.spectra.error import is_below_level_spacing, measured_error
+from loopy_dist.spectra.problem import DEFAULT_ACCURACY
+from loopy_dist.storage.records import Arrays
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +38,7 @@ class Spectrum(Result):
         The mean of the diagonal of ``(z − A)⁻¹``. The density is ``−resolvent.imag / π``.
     local_density, local_resolvent : array, (nodes, points), or None
         The same for each of ``nodes``.
-    method, parameters, converged, sweeps, exact, stderr, nodes, check
+    method, parameters, converged, sweeps, exact, error, stderr, nodes, check
         See docs/results.md.
     """
 
@@ -117,6 +121,51 @@ class Spectrum(Result):
             ("matrix", self.parameters["matrix"] + weights),
             ("grid", f"{counted(len(self.x), 'point')}, x {x}, eta {eta}"),
         ]
+
+    def _summary(self) -> summary.Rows:
+        rows = super()._summary()
+        if is_below_level_spacing(self):
+            caution = (
+                "eta is below the spacing of the eigenvalues. The exact density is then a row of "
+                "separate peaks, which message passing, unless it is exact, smooths away"
+            )
+            rows.append(("caution", caution))
+        return rows
+
+    def _measure_error(self, audit: Arrays | None) -> MeasuredError | None:
+        return measured_error(self, audit)
+
+    def _format_error(self, error: float) -> str:
+        return summary.percent(error)
+
+    def _why_unmeasured(self) -> str:
+        if self.stderr is not None:
+            return "not measured: one vector has no spread; the check option measures the error"
+        if self._has_an_aim:
+            return "not measured: the audit could not run or converge; the check option may"
+        return "not measured: no audit ran; the accuracy or check option measures the error"
+
+    @property
+    def _has_an_aim(self) -> bool:
+        return "reason" in self.parameters or "accuracy" in self.parameters
+
+    def _accuracy_warning(self) -> str | None:
+        accuracy, error = self.parameters.get("accuracy", DEFAULT_ACCURACY), self._error
+        aim = summary.percent(accuracy)
+        if self.exact or ("vectors" in self.parameters and not self._has_an_aim):
+            return None
+        if error is not None and self._exceeds(accuracy):
+            cure = "take more vectors" if self.method == "kpm" else 'use method="kpm" or "exact"'
+            return (
+                f"The density is off by about {summary.percent(error.value)}, more than the {aim} "
+                f"aimed at ({error.source}): {cure}, or a larger eta."
+            )
+        if self._has_an_aim and (error is None or error.noise > accuracy):
+            return (
+                f"The density could not be confirmed to be within {aim}. Its error is "
+                f"{self._error_text()}. A larger eta makes it cheaper to measure."
+            )
+        return None
 
     def _check_rows(self, check: Self) -> summary.Rows:
         error = _relative_error(self.density, check.density)

@@ -9,7 +9,7 @@ import loopy_dist as ld
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.spectra.kpm import method
-from loopy_dist.spectra.kpm.method import KpmAnalysis, kpm_work
+from loopy_dist.spectra.kpm.method import KpmAnalysis
 from loopy_dist.spectra.problem import Problem
 
 X = np.linspace(-4, 6, 41)
@@ -88,7 +88,7 @@ def test_a_smaller_tol_is_honored():
 
 def test_the_standard_error_is_calibrated():
     z = X + 0.1j
-    runs = [totals(kpm_work(problem_of(CLUSTERED, z, seed), 48)) for seed in range(40)]
+    runs = [totals(KpmAnalysis(problem_of(CLUSTERED, z, seed)).work(48)) for seed in range(40)]
     expected = density(CLUSTERED, z)
     scores = np.array([(-r["resolvent"].imag / np.pi - expected) / r["stderr"] for r in runs])
     assert 0.92 < scores.std() < 1.12
@@ -106,17 +106,29 @@ def test_the_standard_error_covers_truncation_where_all_vectors_agree():
 def test_one_vector_has_no_standard_error():
     found = ld.spectral_density(KARATE, X, eta=0.1, vectors=1)
     assert np.isnan(found.stderr).all() and (found.density > 0).all()
+    assert found.error is None and "not measured" in repr(found)
 
 
 def test_the_default_number_of_vectors_gives_one_percent():
     found = ld.spectral_density(CLUSTERED, X, eta=0.1, method="kpm")
     expected = density(CLUSTERED, X + 0.1j)
     assert 0.003 < abs(found.density - expected).sum() / expected.sum() < 0.011
+    assert 0.005 < found.error < 0.01
+
+
+def test_an_ensemble_does_not_share_its_vectors():
+    random, x = np.random.default_rng(0), np.linspace(-4, 4, 21)
+    lattice = adjacency(nx.grid_2d_graph(12, 12))
+    ensemble = [lattice + sp.diags_array(random.uniform(-0.5, 0.5, 144)) for _ in range(50)]
+    found = [ld.spectral_density(one, x, eta=0.1, vectors=8).density for one in ensemble]
+    errors = np.array(found) - [density(one, x + 0.1j) for one in ensemble]
+    apparent = errors.std(axis=0, ddof=1) / np.sqrt(len(ensemble))
+    assert abs(errors.mean(axis=0)).sum() < 1.3 * apparent.sum()
 
 
 def test_more_vectors_follow_a_forecast_that_was_too_low():
     analysis = KpmAnalysis(problem_of(CLUSTERED, X + 0.1j))
-    analysis.one_vector_error = 0.0
+    analysis.one_vector = np.ones(len(X)), np.zeros(len(X))
     found = totals(analysis.work())
     assert found["stderr"].sum() < 0.0101 * -found["resolvent"].imag.sum() / np.pi
 
@@ -130,7 +142,7 @@ def test_bounds_that_are_too_narrow_are_widened():
 
 @pytest.mark.parametrize("vectors", [None, 5, 37])
 def test_the_number_of_threads_changes_nothing(vectors):
-    work = kpm_work(problem_of(CLUSTERED, X + 0.2j), vectors)
+    work = KpmAnalysis(problem_of(CLUSTERED, X + 0.2j)).work(vectors)
     alone = totals(work)
     for threads in (2, 7, 64):
         np.testing.assert_allclose(totals(work, threads)["resolvent"], alone["resolvent"], 1e-12)
@@ -139,7 +151,7 @@ def test_the_number_of_threads_changes_nothing(vectors):
 def test_worker_processes_give_the_same(processes):
     options = {"eta": 0.2, "vectors": 40, "local": [700, 3]}
     found = ld.spectral_density(CLUSTERED, X, client=processes, **options)
-    alone = totals(kpm_work(problem_of(CLUSTERED, X + 0.2j), 40))
+    alone = totals(KpmAnalysis(problem_of(CLUSTERED, X + 0.2j)).work(40))
     np.testing.assert_allclose(found.resolvent, alone["resolvent"], rtol=1e-12)
     expected = local_resolvent(CLUSTERED, X + 0.2j)[[700, 3]]
     np.testing.assert_allclose(found.local_resolvent.imag, expected.imag, rtol=1e-3)

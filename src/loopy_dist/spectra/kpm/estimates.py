@@ -1,58 +1,90 @@
 """On the driver: sharing vectors out among tasks, and what their results add up to."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from loopy_dist.engine.direct import Mapper
-from loopy_dist.spectra.kpm.expansion import Expansion, Signs, Units, expand
+from loopy_dist.reporting import log
+from loopy_dist.spectra.difference import Difference
+from loopy_dist.spectra.kpm.expansion import (
+    MOST_TERMS,
+    Expansion,
+    Signs,
+    Units,
+    expand,
+    find_bounds,
+)
+from loopy_dist.spectra.kpm.hubs import RAISE, Cap
+from loopy_dist.spectra.kpm.moments import Operator
 from loopy_dist.storage.records import Arrays
 
 _TASK_SECONDS = 2.0  # long enough to hide a task's overhead, short enough to resume from
 _GROUP = 16  # numbers of vectors are rounded up to this, since a bundle costs the same half empty
+FEWEST_VECTORS = 8  # fill the narrowest bundle
 
 
 class Sampling(NamedTuple):
-    """Take ``first`` random vectors, then more, up to ``most``, until the error is ``target``."""
+    """Take ``first`` random vectors, then more, up to ``most``, until ``target`` is reached."""
 
-    seed: int
-    stream: int
+    entropy: tuple[int, ...]
     first: int
     most: int
     target: float
+    bias: float  # the most that a cap on the hubs may add to the error
 
 
 class Trace(NamedTuple):
     resolvent: np.ndarray  # (points,) the mean over nodes
-    stderr: np.ndarray  # (points,) of the density
+    stderr: np.ndarray  # (points,) of the density, with the bias
     vectors: int
+    expansion: Expansion  # with the cap that was taken in the end
 
     @property
-    def error(self) -> float:
-        """The expected ``Σ|Δρ| / Σρ``."""
-        total = abs(self.resolvent.imag).sum() / np.pi
-        return math.sqrt(2 / np.pi) * float(self.stderr.sum() / total) if total else 0.0
+    def density(self) -> np.ndarray:
+        return self.resolvent.imag / -np.pi
+
+
+def likely_bound(z: np.ndarray, density: np.ndarray, stderr: np.ndarray) -> float:
+    """What ``Σ|Δρ| / Σρ`` stays below in about 19 of 20 runs."""
+    _, expected, scatter = Difference.of(z, stderr, stderr, density)
+    return expected * (1 + 2 * scatter)
 
 
 def whole_bundles(vectors: float) -> int:
-    return _GROUP * max(1, math.ceil(vectors / _GROUP))
+    return FEWEST_VECTORS if vectors <= FEWEST_VECTORS else _GROUP * math.ceil(vectors / _GROUP)
 
 
-def estimate_trace(mapper: Mapper, expansion: Expansion, sampling: Sampling) -> Trace:
-    """From random vectors; from all unit vectors, once those are fewer than the target needs."""
-    parts: list[Arrays] = []
-    done, wanted = 0, sampling.first
+def estimate_trace(
+    mapper: Mapper,
+    expansion: Expansion,
+    sampling: Sampling,
+    shortfall: Callable[[Trace], float] | None = None,
+) -> Trace:
+    """From random vectors; from all unit vectors, once those are fewer than the target needs.
+
+    ``shortfall`` is the factor by which the noise must yet fall. By default that is until
+    `likely_bound` is the target.
+    """
+    expansion, parts, bias = _settle_cap(mapper, expansion, sampling)
+    done, wanted = sum(len(part["resolvent"]) for part in parts), sampling.first
     while sampling.target == 0 or wanted - done < expansion.nodes:
-        vectors = Signs(sampling.seed, sampling.stream, range(done, wanted))
-        parts += _results(mapper, expansion, vectors)
-        done, trace = wanted, _mean_of_samples(expansion, parts)
-        if done >= sampling.most or trace.error <= sampling.target:
+        vectors = Signs(sampling.entropy, range(done, wanted))
+        parts += _results(mapper, expansion, _shares(expansion, vectors, mapper.threads))
+        done, trace = wanted, _mean_of_samples(expansion, parts, bias)
+        if done >= sampling.most:
             return trace
-        wanted = min(sampling.most, whole_bundles(done * (trace.error / sampling.target) ** 2))
-    return solve_nodes(mapper, expansion, np.arange(expansion.nodes), keep=False)[0]
+        bound = likely_bound(expansion.z, trace.density, trace.stderr)
+        excess = shortfall(trace) if shortfall else bound / sampling.target
+        if not excess > 1:
+            return trace
+        wanted = whole_bundles(min(sampling.most, done * excess**2))
+    trace = solve_nodes(mapper, expansion, np.arange(expansion.nodes), keep=False)[0]
+    return trace._replace(stderr=np.hypot(trace.stderr, bias / np.pi))
 
 
 def solve_nodes(
@@ -62,7 +94,8 @@ def solve_nodes(
     expansion, points = expansion.for_unit_vectors(), len(expansion.z)
     local = np.empty((len(rows) if keep else 0, points), complex)
     total, truncation, done = np.zeros(points, complex), np.zeros(points), 0
-    for part in _results(mapper, expansion, Units(tuple(rows.tolist()))):
+    shares = _shares(expansion, Units(tuple(rows.tolist())), mapper.threads)
+    for part in _results(mapper, expansion, shares):
         total += part["resolvent"].sum(axis=0)
         truncation += part["truncation"]
         if keep:
@@ -71,26 +104,83 @@ def solve_nodes(
     return _trace(expansion, total / done, 0.0, truncation / done, done), local
 
 
-def _results(mapper: Mapper, expansion: Expansion, vectors: Signs | Units) -> Iterator[Arrays]:
+def with_raised_cap(mapper: Mapper, expansion: Expansion, factor: float) -> Expansion | None:
+    """The expansion under a higher cap, or under none. None if that needs too many terms."""
+    assert expansion.cap is not None
+    cap = expansion.cap.raised(factor, expansion.largest_row)
+    low, high = next(iter(mapper.map(find_bounds, [cap])))["ends"].tolist()
+    wider = replace(expansion, cap=cap, low=low, high=high)
+    return wider if wider.terms <= MOST_TERMS else None
+
+
+def _settle_cap(
+    mapper: Mapper, expansion: Expansion, sampling: Sampling
+) -> tuple[Expansion, list[Arrays], np.ndarray | float]:
+    """Raise the cap until its measured bias is small enough.
+
+    Returns the expansion, its first vectors' results, and the size of the bias in their mean.
+    """
+    vectors = Signs(sampling.entropy, range(min(sampling.first, _GROUP)))
+    probes = Signs(sampling.entropy, range(FEWEST_VECTORS), on_hubs=True)
+    while expansion.cap is not None:
+        shares = _shares(expansion, vectors, max(1, mapper.threads - 1))
+        *parts, probed = _results(mapper, expansion, [*shares, probes])
+        mean, noise = _mean_and_noise([probed])
+        bias = Difference.of(expansion.z, mean.imag, noise, _mean_and_noise(parts)[0].imag).error
+        if bias > sampling.bias:
+            # On real networks the bias falls about as the square of the cap.
+            factor = min(max(RAISE, math.sqrt(bias / sampling.bias)), RAISE**2)
+            if wider := with_raised_cap(mapper, expansion, factor):
+                if wider.seconds(sampling.first) > 10 * _TASK_SECONDS:
+                    log.info(f"Capping the hubs' rows cost {bias:.2%}: KPM starts again, slower.")
+                expansion = wider
+                continue
+        return expansion, parts, np.sqrt(np.maximum(mean.imag**2 - noise**2, noise**2 / 4))
+    return expansion, [], 0.0
+
+
+def _shares(expansion: Expansion, vectors: Signs | Units, threads: int) -> list[Signs | Units]:
+    """The vectors of each task."""
     count, width = len(vectors.numbers), expansion.width
-    if 8 * mapper.threads >= count:  # narrower bundles, rather than idle cores
-        width = 8
+    if FEWEST_VECTORS * threads >= count:  # narrower bundles, rather than idle cores
+        width = FEWEST_VECTORS
     bundles = math.ceil(count / width)
-    rounds = math.ceil(expansion.seconds(count) / _TASK_SECONDS / mapper.threads)
-    tasks = min(bundles, rounds * mapper.threads)
-    ends = [width * (bundles * task // tasks) for task in range(tasks + 1)]
-    items = [vectors.part(ends[task], ends[task + 1]) for task in range(tasks)]
-    return mapper.map(partial(expand, expansion), items)
+    rounds = math.ceil(expansion.seconds(count) / _TASK_SECONDS / threads)
+    tasks = min(bundles, rounds * threads)
+    return [
+        vectors.part(width * (bundles * task // tasks), width * (bundles * (task + 1) // tasks))
+        for task in range(tasks)
+    ]
 
 
-def _mean_of_samples(expansion: Expansion, parts: list[Arrays]) -> Trace:
+def _results(
+    mapper: Mapper, expansion: Expansion, shares: Sequence[Signs | Units]
+) -> Iterator[Arrays]:
+    # The cap is in each item, because a resumed run knows its finished tasks by their items.
+    items = [(expansion.cap, share) for share in shares]
+    return mapper.map(partial(_expand_item, expansion), items)
+
+
+def _expand_item(
+    expansion: Expansion, operator: Operator, item: tuple[Cap | None, Signs | Units]
+) -> Arrays:
+    return expand(expansion, operator, item[1])
+
+
+def _mean_and_noise(parts: list[Arrays]) -> tuple[np.ndarray, np.ndarray]:
+    """The vectors' mean, and the standard error of its imaginary part: NaN for one vector."""
     samples = np.concatenate([part["resolvent"] for part in parts])
     count, mean = len(samples), samples.mean(axis=0)
-    noise = np.full(len(mean), np.nan)  # one vector has no spread
-    if count > 1:
-        noise = np.hypot.reduce((samples - mean).imag, axis=0) / math.sqrt(count * (count - 1))
+    if count == 1:
+        return mean, np.full(len(mean), np.nan)
+    return mean, np.hypot.reduce((samples - mean).imag, axis=0) / math.sqrt(count * (count - 1))
+
+
+def _mean_of_samples(expansion: Expansion, parts: list[Arrays], bias: np.ndarray | float) -> Trace:
+    mean, noise = _mean_and_noise(parts)
+    count = sum(len(part["resolvent"]) for part in parts)
     truncation = np.sum([part["truncation"] for part in parts], axis=0) / count
-    return _trace(expansion, mean, noise, truncation, count)
+    return _trace(expansion, mean, np.hypot(noise, bias), truncation, count)
 
 
 def _trace(
@@ -102,4 +192,5 @@ def _trace(
 ) -> Trace:
     """Where all vectors agree, truncation and rounding are what is left of the error."""
     rounding = expansion.rounding(expansion.dtype) / 2 * mean.imag
-    return Trace(mean, np.hypot(noise, np.hypot(truncation, rounding)) / np.pi, vectors)
+    stderr = np.hypot(noise, np.hypot(truncation, rounding)) / np.pi
+    return Trace(mean, stderr, vectors, expansion)

@@ -6,10 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from loopy_dist.errors import RunError
-from loopy_dist.spectra.kpm.moments import Operator, chebyshev_moments, empty_bundle
+from loopy_dist.spectra.bounds import sketch_rows
+from loopy_dist.spectra.kpm.hubs import Cap
+from loopy_dist.spectra.kpm.moments import (
+    Operator,
+    chebyshev_moments,
+    empty_bundle,
+    rows_of,
+    with_entries,
+)
 from loopy_dist.spectra.kpm.series import sum_series, terms_needed, truncation_error
 from loopy_dist.storage.records import Arrays
 
+MOST_TERMS = 2e7
 LINE = 64  # bytes of a node's entries in the widest bundle: a cache line
 _BACKGROUND = 1e-15  # under a unit vector, whose spreading front would otherwise be denormal
 
@@ -17,9 +26,9 @@ _BACKGROUND = 1e-15  # under a unit vector, whose spreading front would otherwis
 class Signs(NamedTuple):
     """Vectors of random ±1, scaled to length 1. Each depends on its own number alone."""
 
-    seed: int
-    stream: int
+    entropy: tuple[int, ...]
     numbers: range
+    on_hubs: bool = False  # they lie on the capped rows, to measure the cap's bias
 
     def part(self, first: int, last: int) -> "Signs":
         return self._replace(numbers=self.numbers[first:last])
@@ -42,6 +51,8 @@ class Expansion:
     high: float
     nodes: int
     entries: int
+    cap: Cap | None = None  # the interval is then that of the capped matrix
+    largest_row: float = 0.0  # before capping
     unit_vectors: bool = False
 
     @property
@@ -93,33 +104,59 @@ class Expansion:
 
     @property
     def task_bytes(self) -> float:
-        return 3.0 * LINE * self.nodes + 16 * self.entries + 16 * self.width * self.terms
+        per_entry = 16 if self.cap is None else 40
+        return 3.0 * LINE * self.nodes + per_entry * self.entries + 16 * self.width * self.terms
 
 
 def expand(expansion: Expansion, operator: Operator, vectors: Signs | Units) -> Arrays:
-    """``vᵀ (z − A)⁻¹ v`` of each vector, and the sum of their truncation errors."""
+    """``vᵀ (z − A)⁻¹ v`` of each vector, and the sum of their truncation errors.
+
+    For vectors on the hubs, "resolvent" is instead what the cap takes away from the others'.
+    """
+    amplitudes = np.ones(expansion.nodes)
+    if expansion.cap is not None:
+        rows, amplitudes = expansion.cap.applied_to(rows_of(operator))
+        operator = with_entries(operator, rows)
+    if on_hubs := isinstance(vectors, Signs) and vectors.on_hubs:
+        amplitudes = np.sqrt(1 - amplitudes**2)
     resolvents, truncation = [], np.zeros(len(expansion.z))
     for first in range(0, len(vectors.numbers), expansion.width):
         some = vectors.part(first, first + expansion.width)
-        expansion, moments = _bounded_moments(expansion, operator, some)
+        expansion, moments = _bounded_moments(expansion, operator, some, amplitudes)
         z, radius = expansion.scaled_z, expansion.radius
-        resolvents.append(sum_series(moments, z) / radius)
+        resolvents.append(_bias(expansion, moments) if on_hubs else sum_series(moments, z) / radius)
         truncation += truncation_error(moments.sum(axis=1, keepdims=True), z)[0] / radius
     return {"resolvent": np.concatenate(resolvents), "truncation": truncation}
 
 
+def find_bounds(operator: Operator, cap: Cap | None) -> Arrays:
+    """The "ends" of the spectrum under a cap."""
+    rows = rows_of(operator)
+    sketch = sketch_rows(rows if cap is None else cap.applied_to(rows)[0])
+    return {"ends": np.array([sketch.low, sketch.high])}
+
+
+def _bias(expansion: Expansion, moments: np.ndarray) -> np.ndarray:
+    """``−(z − x₀) dT/dz``, from the moments of ``T``: see `hubs`."""
+    assert expansion.cap is not None
+    z = expansion.scaled_z
+    step = z.imag / 8
+    slope = (sum_series(moments, z + step) - sum_series(moments, z - step)) / (2 * step)
+    return (expansion.cap.centre - expansion.z) / expansion.radius * slope / expansion.radius
+
+
 def _bounded_moments(
-    expansion: Expansion, operator: Operator, vectors: Signs | Units
+    expansion: Expansion, operator: Operator, vectors: Signs | Units, amplitudes: np.ndarray
 ) -> tuple[Expansion, np.ndarray]:
     """The moments, and the expansion that they belong to: a wider one, if the spectrum is."""
     low, high = operator.discs
     while True:
-        bundle = _bundle(expansion, operator, vectors)
+        bundle = _bundle(expansion, operator, vectors, amplitudes)
         centre, radius = expansion.centre, expansion.radius
         moments = chebyshev_moments(operator, centre, radius, bundle, int(expansion.terms))
         if moments is not None:
             moments = moments[:, : len(vectors.numbers)]
-            return expansion, moments / moments[0]
+            return expansion, moments / (expansion.nodes if isinstance(vectors, Signs) else 1)
         if expansion.low <= low and high <= expansion.high:
             raise RunError(
                 "KPM's moments grew through rounding: use a larger eta or another method"
@@ -131,18 +168,23 @@ def _bounded_moments(
         )
 
 
-def _bundle(expansion: Expansion, operator: Operator, vectors: Signs | Units) -> np.ndarray:
+def _bundle(
+    expansion: Expansion, operator: Operator, vectors: Signs | Units, amplitudes: np.ndarray
+) -> np.ndarray:
     nodes, count = expansion.nodes, len(vectors.numbers)
     width = expansion.width if 2 * count > expansion.width else 8
     bundle = empty_bundle(nodes, width, expansion.dtype)
     if isinstance(vectors, Units):
         bundle[:] = _BACKGROUND
-        bundle[operator.position[list(vectors.numbers)], np.arange(count)] = 1
+        rows = operator.position[list(vectors.numbers)]
+        bundle[rows, np.arange(count)] = amplitudes[rows]
         return bundle
     draws = [
-        np.random.default_rng([vectors.seed, vectors.stream, number]).bytes(nodes // 8 + 1)
+        np.random.default_rng([number, vectors.on_hubs, *vectors.entropy]).bytes(nodes // 8 + 1)
         for number in vectors.numbers
     ]
     bits = np.unpackbits(np.frombuffer(b"".join(draws), np.uint8).reshape(count, -1), axis=1)
     bundle[:, :count] = 1 - 2 * bits[:, :nodes].T.view(np.int8)
+    if expansion.cap is not None:
+        bundle *= np.maximum(amplitudes, _BACKGROUND).astype(bundle.dtype)[:, None]
     return bundle

@@ -1,6 +1,8 @@
 """``method="kpm"``: how many vectors a job takes, what it costs, and the job itself."""
 
 from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -8,21 +10,31 @@ import numpy as np
 
 from loopy_dist.engine.direct import Findings, Mapper, MapReduce
 from loopy_dist.errors import InputError
-from loopy_dist.reporting import format_duration, log
-from loopy_dist.spectra.bounds import sketch_spectrum
-from loopy_dist.spectra.kpm.estimates import Sampling, estimate_trace, solve_nodes, whole_bundles
-from loopy_dist.spectra.kpm.expansion import Expansion
+from loopy_dist.graph.matrices import Matrix
+from loopy_dist.reporting import format_duration
+from loopy_dist.spectra.bounds import disc_bounds, may_be_loaded, sketch_rows, sketch_spectrum
+from loopy_dist.spectra.kpm.estimates import (
+    FEWEST_VECTORS,
+    Sampling,
+    estimate_trace,
+    likely_bound,
+    solve_nodes,
+    whole_bundles,
+)
+from loopy_dist.spectra.kpm.expansion import MOST_TERMS, Expansion
+from loopy_dist.spectra.kpm.hubs import choose_cap
 from loopy_dist.spectra.kpm.moments import prepare_operator
-from loopy_dist.spectra.problem import Problem
+from loopy_dist.spectra.problem import Problem, Stream
 
-TARGET = 0.008  # of the expected Σ|Δρ| / Σρ, so that the actual one is seldom above 1%
-_MOST_TERMS = 2e7
+_BIAS = 0.1  # of the accuracy, at most: unlike noise, it stays in the mean of many results
+_WORTH_CAPPING_SECONDS = 0.05  # for one bundle
 _MOST_NODE_SECONDS = 86400.0
 _TOP_UP_SECONDS = 60.0  # that may always be spent on reaching the target
 
 
-def kpm_work(problem: Problem, vectors: int | None) -> MapReduce:
-    return KpmAnalysis(problem).work(vectors)
+def analysis_seconds(matrix: Matrix) -> float:
+    """Of a `KpmAnalysis`, at least: its Lanczos steps."""
+    return 50e-9 * (int(matrix.rows.indptr[-1]) + 8 * matrix.size) + 0.01
 
 
 class KpmAnalysis:
@@ -30,18 +42,46 @@ class KpmAnalysis:
 
     def __init__(self, problem: Problem) -> None:
         matrix, self.problem = problem.matrix, problem
-        self._sketch = sketch = sketch_spectrum(matrix)
-        entries = int(matrix.rows.indptr[-1])
-        self.expansion = Expansion(
-            problem.z, problem.tol, sketch.low, sketch.high, matrix.size, entries
-        )
+        self.bias = min(problem.tol, _BIAS * problem.accuracy)
+        plain = Expansion(problem.z, problem.tol, 0, 0, matrix.size, int(matrix.rows.indptr[-1]))
+        capped = None
+        if may_be_loaded(matrix):
+            rows = matrix.whole()
+            low, high = disc_bounds(rows)
+            if not replace(plain, low=low, high=high).seconds(1) <= _WORTH_CAPPING_SECONDS:
+                capped = choose_cap(rows, problem.z, self.bias)
+            self._sketch = capped.sketch if capped else sketch_rows(rows)
+        else:
+            self._sketch = sketch_spectrum(matrix)
+        self.expansion = replace(plain, low=self._sketch.low, high=self._sketch.high)
+        if capped:
+            self.expansion = replace(self.expansion, cap=capped.cap, largest_row=capped.largest_row)
+
+    def on_grid(self, z: np.ndarray, tol: float) -> "KpmAnalysis":
+        """The analysis for other points in the same range, with no further look at the matrix."""
+        other = copy(self)
+        other.problem = replace(self.problem, z=z, tol=tol)
+        other.expansion = replace(self.expansion, z=z, tol=tol)
+        other.bias = min(self.bias, tol)
+        for derived in "one_vector", "for_nodes":
+            vars(other).pop(derived, None)
+        return other
 
     @cached_property
-    def one_vector_error(self) -> float:
-        """The ``Σ|Δρ| / Σρ`` of one vector if eigenvectors are spread out; else it is less.
+    def for_nodes(self) -> Expansion:
+        """Single nodes are solved without a cap, whose bias would not average out over them."""
+        if self.expansion.cap is None:
+            return self.expansion.for_unit_vectors()
+        low, high, *_ = sketch_spectrum(self.problem.matrix)
+        return replace(self.expansion, cap=None, low=low, high=high).for_unit_vectors()
 
-        The variance at a point is then ``2/n`` times the mean square of the Lorentzians, and the
-        sketch stands in for the eigenvalues, each of its shares spread evenly over a cell.
+    @cached_property
+    def one_vector(self) -> tuple[np.ndarray, np.ndarray]:
+        """A forecast of the density and of one vector's standard error, in some common unit.
+
+        If eigenvectors are spread out, the variance is ``2/n`` times the mean square of the
+        Lorentzians; else it is less. The sketch stands in for the eigenvalues, each of its shares
+        spread evenly over a cell.
         """
         sketch, expansion = self._sketch, self.expansion
         if len(sketch.values) == 1:
@@ -55,62 +95,82 @@ class KpmAnalysis:
         gap = np.maximum(0, np.maximum(left, -left - span))
         height = z.imag / (2 * z.imag**2 + gap**2)  # the Lorentzian's mean, weighted by itself
         variance = 2 / expansion.nodes * (height * angle / span @ sketch.shares)
-        return float(np.sqrt(2 / np.pi * variance).sum() / max(density.sum(), 1e-300))
+        return density, np.sqrt(variance)
 
-    def vectors_for(self, error: float) -> int:
-        return min(whole_bundles((self.one_vector_error / error) ** 2), self.expansion.nodes)
+    def vectors_for(self, target: float, one_vector: float | None = None) -> int:
+        """To bring the noise down to ``target``, from one vector's: by default `likely_bound`."""
+        if one_vector is None:
+            one_vector = likely_bound(self.expansion.z, *self.one_vector)
+        nodes = self.expansion.nodes
+        return min(whole_bundles(min(one_vector / target, nodes) ** 2), nodes)
 
-    def sampling(self, target: float, stream: int = 0) -> Sampling:
+    def seconds(self, vectors: int) -> float:
+        """For so many random vectors, and those that measure a cap's bias."""
+        probes = 0 if self.expansion.cap is None else FEWEST_VECTORS
+        return self.expansion.seconds(vectors) + self.expansion.seconds(probes)
+
+    def sampling(self, target: float, forecast: int, stream: Stream) -> Sampling:
         """Start below the forecast, and let the measured spread decide how many more to take."""
-        expansion, forecast = self.expansion, self.vectors_for(target)
-        first = whole_bundles(forecast / 3) if forecast < expansion.nodes else forecast
+        expansion = self.expansion
+        # Fewer than a full bundle would save little, and misjudge their own spread more often.
+        first = min(forecast, whole_bundles(max(forecast / 3, 2 * FEWEST_VECTORS)))
+        first = first if forecast < expansion.nodes else forecast
         affordable = _TOP_UP_SECONDS / expansion.seconds(expansion.width) * expansion.width
         most = whole_bundles(max(8 * forecast, affordable))
-        return Sampling(self.problem.seed, stream, first, most, target)
+        return Sampling(self.problem.entropy(stream), first, most, target, self.bias)
 
     def work(self, vectors: int | None = None) -> MapReduce:
-        expansion, selected = self.expansion, self.problem.selected
+        expansion, selected, cure = self.expansion, self.problem.selected, "use method='regions'"
         if vectors is None:
-            sampling, vectors = self.sampling(TARGET), self.vectors_for(TARGET)
+            vectors = self.vectors_for(self.problem.accuracy)
+            sampling = self.sampling(self.problem.accuracy, vectors, Stream.METHOD)
         else:
-            sampling = Sampling(self.problem.seed, 0, vectors, vectors, 0.0)
-        solved = 0 if selected is None else len(selected)
-        node_seconds = expansion.for_unit_vectors().seconds(solved)
-        seconds = node_seconds + (solved < expansion.nodes) * expansion.seconds(vectors)
-        work = self.job(partial(_reduce, expansion, sampling), seconds, "use method='regions'")
+            sampling = Sampling(self.problem.entropy(Stream.METHOD), vectors, vectors, 0, self.bias)
+        if selected is None:
+            return self.job(
+                partial(_reduce, expansion, None, sampling), self.seconds(vectors), cure
+            )
+        node_seconds = self.for_nodes.seconds(len(selected))
+        seconds = node_seconds + (len(selected) < expansion.nodes) * self.seconds(vectors)
+        reduce = partial(_reduce, expansion, self.for_nodes, sampling)
+        work = self.job(reduce, seconds, cure, self.for_nodes)
         if node_seconds > _MOST_NODE_SECONDS:
             raise InputError(
-                f"KPM solves nodes one by one, and {solved:,} of them would take about "
-                f"{format_duration(node_seconds)}: name fewer in local, or use method='regions'"
+                f"KPM solves nodes one by one, and {len(selected):,} of them would take about "
+                f"{format_duration(node_seconds)}: name fewer in local, or {cure}"
             )
         return work
 
     def job(
-        self, reduce: Callable[[Mapper, Any], Findings], seconds: float, cure: str
+        self,
+        reduce: Callable[[Mapper, Any], Findings],
+        seconds: float,
+        cure: str,
+        widest: Expansion | None = None,
     ) -> MapReduce:
-        expansion = self.expansion
-        if not expansion.terms <= _MOST_TERMS:
+        widest = widest or self.expansion
+        if not widest.terms <= MOST_TERMS:
             raise InputError(
-                f"KPM would need {expansion.terms:.2g} moments, because the spectrum is "
-                f"{expansion.high - expansion.low:.3g} wide and eta is as small as "
-                f"{expansion.z.imag.min():.3g}: raise eta, or {cure}"
+                f"KPM would need {widest.terms:.2g} moments, because the spectrum is "
+                f"{widest.high - widest.low:.3g} wide and eta is as small as "
+                f"{widest.z.imag.min():.3g}: raise eta, or {cure}"
             )
-        matrix, held = self.problem.matrix, 40.0 * (expansion.entries + expansion.nodes)
-        return MapReduce(matrix, prepare_operator, reduce, held, expansion.task_bytes, seconds)
+        held = 40.0 * (widest.entries + widest.nodes)
+        task_bytes = max(widest.task_bytes, self.expansion.task_bytes)
+        return MapReduce(self.problem.matrix, prepare_operator, reduce, held, task_bytes, seconds)
 
 
 def _reduce(
-    expansion: Expansion, sampling: Sampling, mapper: Mapper, selected: np.ndarray | None
+    expansion: Expansion,
+    for_nodes: Expansion | None,
+    sampling: Sampling,
+    mapper: Mapper,
+    selected: np.ndarray | None,
 ) -> Findings:
     local = {}
-    if selected is not None:
-        trace, local["local_resolvent"] = solve_nodes(mapper, expansion, selected)
+    if for_nodes is not None and selected is not None:
+        trace, local["local_resolvent"] = solve_nodes(mapper, for_nodes, selected)
     if selected is None or len(selected) < expansion.nodes:
         trace = estimate_trace(mapper, expansion, sampling)
-    if sampling.target and trace.vectors == sampling.most and trace.error > 0.01:
-        log.warning(
-            f"KPM stopped at {trace.vectors:,} vectors with an error of about {trace.error:.1%}. "
-            "Give more with vectors=."
-        )
     exact = np.zeros(len(expansion.z), bool)
     return Findings({"resolvent": trace.resolvent, "stderr": trace.stderr, "exact": exact}, local)

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from loopy_dist.compiled.jit import kernel, step, unsigned
 from loopy_dist.compiled.lanes import aligned_zeros
@@ -41,6 +42,21 @@ def prepare_operator(rows: MatrixRows) -> Operator:
     weights = edges.data[:1].copy() if (edges.data == edges.data[:1]).all() else edges.data
     start = edges.indptr.astype(np.uint64)
     return Operator(start, columns, weights, rows.diagonal[order], position, disc_bounds(rows))
+
+
+def rows_of(operator: Operator) -> MatrixRows:
+    """The renumbered matrix, for scipy. Its columns are not sorted."""
+    nodes, columns = len(operator.diagonal), operator.columns[:-_LOOKAHEAD].view(np.int32)
+    weights = np.ascontiguousarray(np.broadcast_to(operator.weights, columns.shape))
+    start = operator.start.astype(np.int32 if len(columns) < 2**31 else np.int64)
+    return MatrixRows(sp.csr_array((weights, columns, start), (nodes, nodes)), operator.diagonal)
+
+
+def with_entries(operator: Operator, rows: MatrixRows) -> Operator:
+    """The operator of other entries on the pattern that `rows_of` gave."""
+    return operator._replace(
+        weights=rows.edges.data, diagonal=rows.diagonal, discs=disc_bounds(rows)
+    )
 
 
 def empty_bundle(nodes: int, width: int, dtype: Any) -> np.ndarray:

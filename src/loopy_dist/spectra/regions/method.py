@@ -7,7 +7,6 @@ from loopy_dist.engine.model import Demand, MessagePassing
 from loopy_dist.engine.request import Fits
 from loopy_dist.spectra.exact import ExactAnalysis
 from loopy_dist.spectra.problem import Problem
-from loopy_dist.spectra.regions.accuracy import expected_error
 from loopy_dist.spectra.regions.cost import demand_of
 from loopy_dist.spectra.regions.cut import cutter_of
 from loopy_dist.spectra.regions.job import form_a_forest, job_of
@@ -36,12 +35,9 @@ class RegionAnalysis:
         setup = CUT_SECONDS_PER_EDGE * len(self._regions.ends)
         return demand_of(self._problem, self._regions, _TYPICAL_SWEEPS, setup)
 
-    @cached_property
-    def expected_error(self) -> float:
-        """A guess at ``Σ|ρ − ρ_exact| / Σρ_exact``. It is 0 only if the result is exact."""
-        if form_a_forest(self._regions, self._cutter.size, self._cutter.components):
-            return 0.0
-        return expected_error(self._cutter, self._regions, self._problem.z)
+    @property
+    def is_exact(self) -> bool:
+        return form_a_forest(self._regions, self._cutter.size, self._cutter.components)
 
     def work(self) -> MessagePassing | MapReduce:
         if self._is_uncut:

@@ -1,0 +1,87 @@
+"""Capping the hubs' rows, so that a few of them do not set the width of KPM's interval.
+
+For a grid centred on ``x₀``, KPM expands ``A′ = S (A − x₀) S + x₀``, where the diagonal ``S`` is 1
+except at hubs. ``S (z − A′)⁻¹ S`` is the resolvent of ``A`` at ``z = x₀``, and nearly so around it.
+To first order its trace lacks ``−(z − x₀) dT/dz``, with ``T = Tr (1 − S²)(z − A′)⁻¹``: a bias
+that random vectors on the hubs measure.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from loopy_dist.graph.matrices import MatrixRows
+from loopy_dist.spectra.bounds import Sketch, sketch_rows
+
+_HALF_WIDTHS = 4  # of the grid, in the lowest cap
+_MOST_CAPPED = 0.03  # of all rows
+_LEAST_GAIN = 2  # the largest row over the cap
+RAISE = 2  # the least factor by which a cap is raised
+
+
+class Cap(NamedTuple):
+    centre: float
+    size: float  # no row of A′ − x₀ has a larger diagonal entry, or length without it
+
+    def scales(self, rows: MatrixRows) -> np.ndarray:
+        """The diagonal of ``S``."""
+        offset, length = _row_sizes(rows, self.centre)
+        return 1 / np.maximum(1, np.maximum(np.sqrt(offset / self.size), length / self.size))
+
+    def applied_to(self, rows: MatrixRows) -> tuple[MatrixRows, np.ndarray]:
+        """``A′``, with the same pattern, and the diagonal of ``S``."""
+        edges, scales = rows.edges, self.scales(rows)
+        weights = np.repeat(scales, np.diff(edges.indptr))
+        weights *= scales[edges.indices]
+        weights *= edges.data
+        diagonal = self.centre + scales**2 * (rows.diagonal - self.centre)
+        capped = sp.csr_array((weights, edges.indices, edges.indptr), edges.shape)
+        return MatrixRows(capped, diagonal), scales
+
+    def raised(self, factor: float, largest_row: float) -> "Cap | None":
+        """None if a cap so high would save too little."""
+        size = factor * self.size
+        return self._replace(size=size) if _LEAST_GAIN * size < largest_row else None
+
+
+class CappedSketch(NamedTuple):
+    cap: Cap
+    largest_row: float  # before capping
+    sketch: Sketch  # of A′
+
+
+def choose_cap(rows: MatrixRows, z: np.ndarray, bias: float) -> CappedSketch | None:
+    """The lowest cap whose bias is likely to be below ``bias``; None if none is worth having.
+
+    A cap is harmless where the eigenvectors on the grid avoid the capped rows. They do not always:
+    a Laplacian's heavy edge, or a large clique, has eigenvalues far smaller than its rows.
+    """
+    centre = float(z.real.min() / 2 + z.real.max() / 2)
+    reach = float(abs(z - centre).max())
+    sizes = np.maximum(*_row_sizes(rows, centre))
+    lowest = max(_HALF_WIDTHS * reach, float(np.quantile(sizes, 1 - _MOST_CAPPED)))
+    largest = float(sizes.max())
+    cap = Cap(centre, lowest).raised(1, largest)
+    while cap is not None:
+        capped, scales = cap.applied_to(rows)
+        hubs = 1 - scales**2
+        sketch, of_hubs = sketch_rows(capped), sketch_rows(capped, np.sqrt(hubs))
+        on_grid = [_share_within(one, centre, reach) for one in (of_hubs, sketch)]
+        if hubs.mean() * on_grid[0] <= bias * max(on_grid[1], 1 / len(hubs)):
+            return CappedSketch(cap, largest, sketch)
+        cap = cap.raised(RAISE**2, largest)
+    return None
+
+
+def _row_sizes(rows: MatrixRows, centre: float) -> tuple[np.ndarray, np.ndarray]:
+    """How far each diagonal entry is from ``centre``, and the length of the rest of its row."""
+    edges = rows.edges
+    squares = sp.csr_array((edges.data**2, edges.indices, edges.indptr), edges.shape)
+    return abs(rows.diagonal - centre), np.sqrt(squares @ np.ones(edges.shape[1]))
+
+
+def _share_within(sketch: Sketch, centre: float, reach: float) -> float:
+    below = np.cumsum(sketch.shares) - sketch.shares / 2
+    low, high = np.interp([centre - reach, centre + reach], sketch.values, below, 0, 1)
+    return float(high - low)

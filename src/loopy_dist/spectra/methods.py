@@ -1,0 +1,67 @@
+"""A spectral job's work, audit and check, from its settings.
+
+A method is imported only when it runs, which keeps a small job's start short.
+"""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from loopy_dist.engine.direct import MapReduce
+from loopy_dist.engine.model import MessagePassing
+from loopy_dist.engine.request import Audit, Settings
+from loopy_dist.spectra.problem import Problem
+
+if TYPE_CHECKING:
+    from loopy_dist.spectra.kpm.method import KpmAnalysis
+
+
+class Methods:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    @cached_property
+    def kpm(self) -> "KpmAnalysis":
+        """Its look at the spectrum serves the choice of a method, the audit and the check alike."""
+        from loopy_dist.spectra.kpm.method import KpmAnalysis
+
+        return KpmAnalysis(self.problem)
+
+    def work(self, settings: Settings) -> MessagePassing | MapReduce:
+        match settings["method"]:
+            case "neighborhoods":
+                from loopy_dist.spectra.by_neighborhoods.method import neighborhoods_work
+
+                cap = settings.get("max_neighborhood")
+                return neighborhoods_work(self.problem, settings["r"], cap)
+            case "regions":
+                from loopy_dist.spectra.regions.method import regions_work
+
+                return regions_work(self.problem, settings.get("region_size"))
+            case "exact":
+                from loopy_dist.spectra.exact import exact_work
+
+                return exact_work(self.problem)
+            case _:
+                return self.kpm.work(settings.get("vectors"))
+
+    def audit(self, settings: Settings, work: MessagePassing) -> Audit | None:
+        """Required by the default and by ``accuracy``. Regions also get one that comes cheap."""
+        is_required = "reason" in settings or "accuracy" in settings
+        if getattr(work.model, "exact", False):
+            return None
+        if not is_required and settings["method"] != "regions":
+            return None
+
+        from loopy_dist.spectra.audit import SHARE, plan_audit
+        from loopy_dist.spectra.kpm.method import analysis_seconds
+
+        seconds = work.demand.seconds * len(self.problem.z)
+        if not is_required and 2 * analysis_seconds(self.problem.matrix) > SHARE * seconds:
+            return None
+        plan = plan_audit(self.kpm, seconds, is_required)
+        return plan.audit(work) if plan else None
+
+    def check(self) -> MapReduce:
+        from loopy_dist.spectra.check import check_work
+
+        return check_work(self.kpm)
