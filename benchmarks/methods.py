@@ -4,6 +4,7 @@ python -m benchmarks.methods --data DIR [--kwant PYTHON] [--references DIR] [PAR
 
 picture   error against time on cond-mat, and regions against KPM as eta falls
 targets   regions against KPM at equal error on cond-mat, DBLP and a random graph of triangles
+hubs      what capping the hubs' rows gains and costs KPM
 defaults  method="auto" on every graph, against the other methods
 kinds     the error of regions and neighborhoods on networks and lattices, in total and per node
 
@@ -12,9 +13,11 @@ Times are wall times on all cores, with planning and without compilation or read
 
 import argparse
 import logging
+import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import patch
 
 import networkx as nx
 import numpy as np
@@ -140,12 +143,26 @@ def targets(arguments: argparse.Namespace) -> None:
     print(f"\nPeak memory up to DBLP: {peak / 1e9:.2f} GB")
 
 
+def hubs(arguments: argparse.Namespace) -> None:
+    rows = []
+    for name in "dblp.csv.gz", "gowalla.txt.gz":
+        case = Case(read(arguments.data, name).matrix, "laplacian", LAPLACIAN_X, 0.2)
+        capped, time = case.solve(vectors=8)
+        with patch("loopy_dist.spectra.kpm.method.choose_cap", return_value=None):
+            plain, plain_time = case.solve(vectors=8)
+        moved = percent(error_of(capped.density, plain.density))
+        times = time, plain_time, case.solve(check=True)[1]
+        rows.append((name, *(f"{one:.1f}" for one in times), moved))
+    header = "", "KPM, 8 vectors, s", "without the cap, s", "the default with a check, s"
+    table("The cap on the hubs: Laplacians, η = 0.2", (*header, "the cap moves ρ by"), rows)
+
+
 def defaults(arguments: argparse.Namespace) -> None:
-    header = "graph", "default", "seconds", "error", "reference's noise", "exact", "regions", "KPM"
+    header = "graph", "default", "seconds", "error", "`.error`", "reference's noise", "exact"
     paths = sorted((arguments.data / "graphs").iterdir())
     table(
         "The default: the matrix as given, η = 0.05, 101 points on [−4, 8]",
-        (*header, "time over the fastest within 1.5%"),
+        (*header, "regions", "KPM", "time over the fastest within 1.5%"),
         (default_row(path, arguments.references) for path in paths),
     )
 
@@ -154,7 +171,8 @@ def default_row(path: Path, references: Path) -> tuple[str, ...]:
     """A method whose forecast is far slower than the default is not run."""
     case = Case(ld.read_graph(path).matrix, "adjacency", ADJACENCY_X)
     reference, noise = long_reference(case, references / f"{path.name}.npz", 2e7)
-    default = case.trial(reference, "auto")
+    result, time = case.solve()
+    default = Trial(result.method, "", time, error_of(result.density, reference))
     problem = Problem(case.matrix, case.z, 1e-3, 0, None)
     cells, fastest = [], np.inf
     for method, forecast, *_ in predictions(Methods(problem), local_fits(len(case.x))).methods:
@@ -166,8 +184,15 @@ def default_row(path: Path, references: Path) -> tuple[str, ...]:
         trial = case.trial(reference, method)
         cells.append(f"{seconds(trial)} s, {percent(trial.error)}")
         fastest = min(fastest, trial.seconds if trial.error <= 0.015 else np.inf)
-    own = default.method, seconds(default), percent(default.error), percent(noise)
-    return path.name, *own, *cells, f"{default.seconds / fastest:.2f}"
+    errors = map(percent, (default.error, result.error or 0, noise))
+    return (
+        path.name,
+        default.method,
+        seconds(default),
+        *errors,
+        *cells,
+        f"{default.seconds / fastest:.2f}",
+    )
 
 
 def kinds(arguments: argparse.Namespace) -> None:
@@ -243,7 +268,7 @@ def table(title: str, header: tuple[str, ...], rows: Iterable[tuple[str, ...]]) 
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (targets, defaults, kinds, picture)}
+    parts = {part.__name__: part for part in (targets, hubs, defaults, kinds, picture)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -264,6 +289,7 @@ def main() -> None:
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
     logging.getLogger("loopy_dist").setLevel(logging.WARNING)
+    warnings.simplefilter("ignore", ld.AccuracyWarning)  # the tables give the errors
     compile_kernels()
     for name in arguments.parts or parts:
         parts[name](arguments)
