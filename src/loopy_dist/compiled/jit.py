@@ -5,6 +5,7 @@ import os
 import re
 import tempfile
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -13,8 +14,8 @@ import numba
 import numba.extending
 import numpy as np
 import platformdirs
-from filelock import FileLock
-from numba.core import event
+from numba.core import config, event
+from numba.core.caching import NullCache
 from numba.core.compiler_lock import global_compiler_lock
 
 from loopy_dist.reporting import log
@@ -35,29 +36,29 @@ intrinsic: Any = numba.extending.intrinsic  # numba's annotation miscounts the a
 signed: Any = np.int64  # casts in a kernel, where they make a plain int
 unsigned: Any = np.uint64
 
+_bounds_checks: list[bool] = []  # numba's settings in this process so far, the present one last
+
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first call, release the GIL, and keep the machine code on disk."""
-    folder = _cache_folder(function.__module__)
-    if folder is None:
-        return numba.njit(**_OPTIONS)(function)
-    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)  # type: ignore
-    try:
-        dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
-    finally:
-        numba.config.CACHE_DIR = users_folder  # type: ignore
+    dispatcher: Any = numba.njit(**_OPTIONS)(function)
+    if not function.__module__.startswith("loopy_dist."):
+        return dispatcher
+    # numba watches only a kernel's own file, and would go stale when a callee changes.
+    sources = _compiled_sources(function.__module__.removeprefix("loopy_dist."))
+    module = f"{function.__module__}-{_digest(*sorted(sources))}"
     compile_or_load = dispatcher.compile
 
-    def compile_alone(signature: Any) -> Any:
-        # numba's cache index is not safe against two writers, and one compilation serves all.
-        with (
-            global_compiler_lock,
-            _folder_lock(folder),
-            event.install_listener("numba:compile", _Announcer()),
-        ):
+    def compile_cached(signature: Any) -> Any:
+        with global_compiler_lock, event.install_listener("numba:compile", _Announcer()):
+            if signature not in dispatcher.signatures:
+                with suppress(OSError):  # a stale file or a full disk costs only the cache
+                    _use_cache(dispatcher, Path(module, _variant(dispatcher, signature)))
+                    return compile_or_load(signature)
+            dispatcher._cache = NullCache()
             return compile_or_load(signature)
 
-    dispatcher.compile = compile_alone
+    dispatcher.compile = compile_cached
     return dispatcher
 
 
@@ -78,30 +79,40 @@ class _Announcer(event.Listener):
         pass
 
 
-@cache
-def _folder_lock(folder: Path) -> FileLock:
-    return FileLock(folder / "lock")
+def _variant(dispatcher: Any, signature: Any) -> str:
+    """A folder's name for all that shapes a kernel's machine code, apart from its source.
 
-
-@cache
-def _cache_folder(module: str) -> Path | None:
-    """A writable folder named after all the source that the module's kernels can inline.
-
-    numba watches only a kernel's own file, and would go stale when a callee changes.
+    numba's index of several variants is not safe against two writers. With a folder for each, all
+    writers write the same thing, so the cache needs no lock: some file systems have none.
     """
-    if not module.startswith("loopy_dist."):
-        return None
-    sources = _compiled_sources(module.removeprefix("loopy_dist."))
-    digest = hashlib.sha256("".join(sorted(sources)).encode()).hexdigest()[:16]
-    for root in _cache_roots():
-        folder = root / f"{module}-{digest}"
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError:
-            continue
-        return folder
-    return None
+    config.reload_config()  # as the compiler is about to
+    is_checked = bool(config.BOUNDSCHECK)  # type: ignore
+    if _bounds_checks[-1:] != [is_checked]:  # code from before a change is linked into later code
+        _bounds_checks.append(is_checked)
+    processor = dispatcher.targetctx.codegen().magic_tuple()
+    traits = signature, processor, numba.__version__, _bounds_checks
+    return f"{dispatcher.__name__}-{_digest(*map(repr, traits))}"
+
+
+def _use_cache(dispatcher: Any, name: Path) -> None:
+    """Point a kernel's cache at the first writable folder of this name, or at none."""
+    users_folder = config.CACHE_DIR  # type: ignore
+    try:
+        for root in _cache_roots():
+            with suppress(OSError, RuntimeError):
+                (root / name).mkdir(parents=True, exist_ok=True)
+                config.CACHE_DIR = str(root / name)  # type: ignore
+                dispatcher.enable_caching()
+                # If numba cannot write there it picks a folder of its own, where variants mix.
+                if Path(dispatcher.stats.cache_path).is_relative_to(root / name):
+                    return
+        dispatcher._cache = NullCache()
+    finally:
+        config.CACHE_DIR = users_folder  # type: ignore
+
+
+def _digest(*texts: str) -> str:
+    return hashlib.sha256("".join(texts).encode()).hexdigest()[:16]
 
 
 def _cache_roots() -> Iterator[Path]:

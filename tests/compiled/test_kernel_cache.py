@@ -1,0 +1,89 @@
+"""The cache of machine code. Each new `kernel` of one function stands for a new process."""
+
+import errno
+import fcntl
+import os
+
+import numba.core.config
+import numpy as np
+import pytest
+from numba.core.caching import IndexDataCacheFile
+
+from loopy_dist.compiled import jit
+
+VALUES = np.arange(4.0)
+
+
+def item(values, index):
+    return values[index]
+
+
+item.__module__ = "loopy_dist.compiled.steps"  # only the package's own kernels are cached
+
+
+@pytest.fixture(autouse=True)
+def environment(tmp_path):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+        patch.setattr(jit, "_bounds_checks", [], raising=False)
+        yield patch
+    numba.core.config.reload_config()
+
+
+def is_loaded(values=VALUES):
+    """Call a new kernel, and return whether its code came from the cache."""
+    kernel = jit.kernel(item)
+    assert kernel(values, 2) == 2
+    return bool(kernel.stats.cache_hits)
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EAGAIN])
+def test_no_lock_is_needed(code, environment):
+    """EAGAIN is a lock that its holder never gives back."""
+
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    environment.setattr(fcntl, "flock", refuse)
+    assert [is_loaded(), is_loaded()] == [False, True]
+
+
+def test_two_writers_do_not_swap_their_code(environment):
+    """Each reads the index before the other has written it."""
+    load, whole_numbers = IndexDataCacheFile._load_index, np.arange(4)
+    environment.setattr(IndexDataCacheFile, "_load_index", lambda _: {})
+    assert not is_loaded() and not is_loaded(whole_numbers)
+    environment.setattr(IndexDataCacheFile, "_load_index", load)
+    assert is_loaded() and is_loaded(whole_numbers)
+
+
+@pytest.mark.parametrize(
+    ("method", "code"), [("_load_index", errno.ESTALE), ("_save_data", errno.ENOSPC)]
+)
+def test_a_failing_disk_costs_only_the_cache(method, code, environment):
+    def fail(*_):
+        raise OSError(code, os.strerror(code))
+
+    environment.setattr(IndexDataCacheFile, method, fail)
+    assert not is_loaded()
+
+
+@pytest.mark.parametrize("is_new_process", [True, False])
+def test_checked_and_unchecked_code_never_mix(is_new_process, environment):
+    for setting in "0101":
+        environment.setenv("NUMBA_BOUNDSCHECK", setting)
+        if is_new_process:
+            environment.setattr(jit, "_bounds_checks", [])
+        if setting == "0":
+            assert jit.kernel(item)(VALUES[:2], 3) == 3
+        else:
+            with pytest.raises(IndexError):
+                jit.kernel(item)(VALUES[:2], 3)
+
+
+def test_a_folder_that_cannot_be_made_is_passed_over(environment, tmp_path):
+    (tmp_path / "file").touch()
+    environment.setattr(jit, "_cache_roots", lambda: [tmp_path / "file", tmp_path / "other"])
+    assert [is_loaded(), is_loaded()] == [False, True]
+    environment.setattr(jit, "_cache_roots", lambda: [tmp_path / "file"])
+    assert [is_loaded(), is_loaded()] == [False, False]
