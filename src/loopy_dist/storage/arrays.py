@@ -1,7 +1,8 @@
 """zarr arrays in which a missing or damaged chunk is an error, never a fill value."""
 
 import asyncio
-from collections.abc import Callable
+import json
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,12 @@ import zarr
 from zarr.abc.store import Store
 from zarr.codecs import Crc32cCodec
 from zarr.core.sync import sync
-from zarr.storage import StorePath, WrapperStore
+from zarr.storage import StorePath
 
-from loopy_dist.errors import DamagedStoreError
+from loopy_dist.errors import DamagedStoreError, InputError
 from loopy_dist.storage.location import Location
+
+_ARRAY_FIELDS = {"shape", "data_type", "chunk_grid", "chunk_key_encoding", "fill_value", "codecs"}
 
 
 def create_array(
@@ -40,10 +43,13 @@ def create_array(
 def write_chunks(location: Location, name: str, selection: Any, values: np.ndarray) -> None:
     """Write an orthogonal selection. It must cover whole chunks."""
     metadata: Any = _open(location, name).metadata
-    path = StorePath(_NoOldChunks(location.store), name)
-    # zarr leaves out a chunk of fill values by default, and it would look lost.
-    whole = zarr.Array(zarr.AsyncArray(metadata, path, {"write_empty_chunks": True}))
-    location.reach(lambda: whole.set_orthogonal_selection(selection, values))
+
+    def write(store: Store) -> None:
+        # zarr leaves out a chunk of fill values by default, and it would look lost.
+        whole = zarr.AsyncArray(metadata, StorePath(store, name), {"write_empty_chunks": True})
+        zarr.Array(whole).set_orthogonal_selection(selection, values)
+
+    _checked(location, name, write, read_only=False)
 
 
 def write_array(
@@ -57,48 +63,6 @@ def write_array(
     create_array(location, name, values.shape, dtype, chunks, dimensions)
     if values.size:
         write_chunks(location, name, ..., values)
-
-
-class _NoMissingKeys(WrapperStore[Store]):
-    """For one read, with `check` after it: an error midway would orphan zarr's other tasks."""
-
-    def __init__(self, store: Store) -> None:
-        super().__init__(store)
-        self._missing: list[str] = []
-        self._begun = self._ended = 0  # gets
-
-    def _with_store(self, store: Store) -> "_NoMissingKeys":
-        twin = _NoMissingKeys(store)  # zarr opens a read-only copy
-        twin._missing = self._missing
-        return twin
-
-    async def get(self, key: str, *args: Any, **kwargs: Any) -> Any:
-        self._begun += 1
-        try:
-            found = await self._store.get(key, *args, **kwargs)
-        finally:
-            self._ended += 1
-        if found is None:
-            self._missing.append(key)
-        return found
-
-    async def settle(self) -> None:
-        """Wait for the tasks that a bad checksum has orphaned: they would complain at exit."""
-        ended = -1
-        while ended != self._begun:
-            ended = self._ended
-            await asyncio.sleep(0.05)
-
-    def check(self) -> None:
-        if self._missing:
-            raise ValueError(f"{min(self._missing)} is missing")
-
-
-class _NoOldChunks(WrapperStore[Store]):
-    """zarr may read a chunk before it replaces all of it, and would fail on a damaged one."""
-
-    async def get(self, key: str, *args: Any, **kwargs: Any) -> None:
-        return None
 
 
 class StoredArray:
@@ -123,7 +87,7 @@ class StoredArray:
             metadata: Any = self._array.metadata
             return zarr.Array(zarr.AsyncArray(metadata, StorePath(store, self._name)))[selection]
 
-        return _checked(self._location, self._name, read, RuntimeError)
+        return _checked(self._location, self._name, read)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.asarray(self[...], dtype=dtype)
@@ -133,26 +97,104 @@ def _open(location: Location, name: str) -> zarr.Array:
     def read(store: Store) -> zarr.Array:
         return zarr.open_array(store, path=name, mode="r", zarr_format=3)
 
-    return _checked(location, name, read, TypeError)
+    return _checked(location, name, read)
 
 
 def _checked(
-    location: Location, name: str, read: Callable[[Store], Any], symptom: type[Exception]
+    location: Location, name: str, use: Callable[[Store], Any], read_only: bool = True
 ) -> Any:
-    def attempt() -> Any:
-        store = _NoMissingKeys(location.store)
-        try:
-            try:
-                return read(store)
-            except Exception:
-                sync(store.settle())
-                raise
-            finally:
-                store.check()
-        except (KeyError, ValueError, symptom) as error:
-            raise DamagedStoreError(
-                f"{name} in {location} is damaged ({location.redact(str(error))}): restore the "
-                "store from a copy, or delete it and then make it again"
-            ) from None
+    """Let zarr ``use`` the store, and tell damage from an outage and from zarr's own failures.
 
-    return location.reach(attempt)
+    Damage needs evidence, because the advice for it is to delete the store.
+    """
+
+    def attempt() -> tuple[Any, Exception | None, list[str]]:
+        gate, result, error = _Gate(location.store, read_only), None, None
+        try:
+            result = use(gate)
+        except Exception as raised:
+            error = raised
+            sync(gate.settle())
+        if gate.failure and (location.is_service or isinstance(gate.failure, OSError)):
+            raise gate.failure  # perhaps an outage, which `reach` waits out
+        return result, error, gate.damage
+
+    result, error, damage = location.reach(attempt)
+    if isinstance(error, ValueError) and "checksum do not match" in str(error):
+        damage.append("a chunk fails its checksum")
+    if damage:
+        raise DamagedStoreError(
+            f"{name} in {location} is damaged ({min(damage)}): restore the store from a copy, or "
+            "delete it and then make it again"
+        )
+    if isinstance(error, IndexError | MemoryError):  # from the caller's selection
+        raise error
+    if error is not None:
+        raise InputError(
+            f"zarr {zarr.__version__} failed on {name} in {location} ({type(error).__name__}: "
+            f"{error}). The store may well be sound: keep it, and try another version of zarr"
+        ) from error
+    return result
+
+
+class _Gate(Store):
+    """A store for one read or write by zarr, which notes missing keys and failed requests.
+
+    It is no ``WrapperStore``, which forwards each new method of zarr's unseen. Here every way to
+    the bytes leads through `get`. Missing keys are noted, not raised, so that zarr's tasks end.
+    """
+
+    supports_writes = True
+    supports_deletes = supports_listing = False
+
+    def __init__(self, store: Store, read_only: bool) -> None:
+        super().__init__(read_only=read_only)
+        self._inner = store
+        self._begun = self._ended = 0  # requests
+        self.damage: list[str] = []
+        self.failure: Exception | None = None
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        if not self.read_only:  # zarr may read a chunk that it replaces, and fail on a damaged one
+            return None
+        found = await self._request(self._inner.get(key, prototype, byte_range))
+        if found is None:
+            self.damage.append(f"{key} is missing")
+        elif key.endswith("zarr.json") and not _describes_array(found.to_bytes()):
+            self.damage.append(f"{key} does not describe an array")
+        return found
+
+    async def set(self, key: str, value: Any) -> None:
+        await self._request(self._inner.set(key, value))
+
+    def _not_offered(self, *arguments: Any, **options: Any) -> Any:
+        raise NotImplementedError("only single keys can be read and written here")
+
+    get_partial_values = exists = delete = list_dir = list_prefix = list = _not_offered
+
+    async def settle(self) -> None:
+        """Wait for the tasks that an error has orphaned: they would complain at exit."""
+        ended = -1
+        while ended != self._begun:
+            ended = self._ended
+            await asyncio.sleep(0.05)
+
+    async def _request(self, request: Awaitable[Any]) -> Any:
+        self._begun += 1
+        try:
+            return await request
+        except Exception as error:
+            self.failure = error
+            raise
+        finally:
+            self._ended += 1
+
+
+def _describes_array(document: bytes) -> bool:
+    try:
+        return set(json.loads(document)) >= _ARRAY_FIELDS
+    except (ValueError, TypeError):
+        return False
