@@ -1,16 +1,21 @@
 """Stores on a real S3 server."""
 
+import errno
 import json
 import os
 import shutil
 import subprocess
+import threading
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 
 import fsspec
 import pytest
 
 import loopy_dist as ld
+from loopy_dist.engine.lease import Lease
 from loopy_dist.engine.workers import Stopped
+from loopy_dist.storage.location import Location
 from tests.engine import toy
 from tests.engine.faults import after_checkpoint, at_step, wait_until
 from tests.engine.jobs import GRAPH, SPECTRUM
@@ -79,6 +84,131 @@ def test_a_wrong_secret_or_bucket(s3, url):
     assert "not-the-secret" not in str(error.value)
     with pytest.raises(ld.InputError, match=r"cannot write the store|cannot read"):
         toy.run(store="s3://No_Such_Bucket/run", storage_options=s3)
+
+
+@pytest.fixture
+def files(s3):
+    return fsspec.filesystem("s3", use_listings_cache=False, **s3)
+
+
+def objects(files, url):
+    return {path: files.cat_file(path) for path in files.find(url)}
+
+
+@pytest.mark.parametrize("name", ["g[1]", "g*", "g?"])
+def test_an_interrupted_save_deletes_only_its_own(name, s3, url, files, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    GRAPH.save(f"{url}/g1", storage_options=s3)
+    before = objects(files, url)
+    monkeypatch.setattr("loopy_dist.graph.graph.write_root", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        GRAPH.save(f"{url}/{name}", storage_options=s3)
+    assert objects(files, url) == before
+
+
+def test_a_run_clears_only_its_own_scratch(s3, url, files):
+    keys = "nodes/zarr.json", "scratch/checkpoints/index", "scratch/checkpoints-work/0"
+    for key in keys:
+        files.pipe_file(f"{url}/run1/{key}", b"another run's")
+    before = objects(files, f"{url}/run1")
+    place = {"store": f"{url}/run[1]", "storage_options": s3}
+    toy.assert_right(toy.run(toy.request(direct=True), local=True, **place))
+    assert objects(files, f"{url}/run1") == before
+    assert [path.rpartition("/")[2] for path in files.find(f"{url}/run[1]/scratch")] == [
+        "zarr.json"
+    ]
+
+
+def mark_folder(files, url):
+    """As the "Create folder" button of a console does."""
+    files.call_s3("put_object", Bucket="runs", Key=url.removeprefix("s3://runs/") + "/")
+
+
+def test_an_empty_folder_is_vacant(s3, url, files):
+    for name in ("graph", "run", "result.zarr"):
+        mark_folder(files, f"{url}/{name}")
+    GRAPH.save(f"{url}/graph", storage_options=s3)
+    graph = ld.read_graph(f"{url}/graph", storage_options=s3)
+    result = SPECTRUM.run(graph, store=f"{url}/run", storage_options=s3)
+    result.save(f"{url}/result.zarr", storage_options=s3)
+    SPECTRUM.assert_right(ld.load(f"{url}/result.zarr", storage_options=s3))
+
+
+def test_a_folders_marker_is_not_its_child(s3, url, files):
+    """Clearing a child without a name would clear the checkpoints beside it."""
+    mark_folder(files, f"{url}/scratch")
+    location = Location.parse(url, s3)
+    location.put("scratch/checkpoints/index", b"kept")
+    assert location.children("scratch") == ["checkpoints"]
+
+
+def test_an_object_is_not_an_empty_folder(s3, url, files):
+    files.pipe_file(url, b"thesis")
+    with pytest.raises(ld.InputError, match="exists and is not a saved graph"):
+        GRAPH.save(url, storage_options=s3)
+    assert files.cat_file(url) == b"thesis"
+
+
+def test_of_two_claims_at_the_same_instant_one_wins(s3, url, monkeypatch):
+    """Both find the epoch free, and the second writes only once the first has its lease."""
+    both_looked, turn, get, looked = threading.Barrier(2), threading.Lock(), Location.get, set()
+
+    def get_and_wait(location, key, *span):
+        found = get(location, key, *span)
+        if key == "run/epochs/1" and location not in looked and not location.fence:
+            looked.add(location)
+            both_looked.wait(60)
+            turn.acquire()
+        return found
+
+    def claim(_):
+        try:
+            return Lease.claim(Location.parse(url, s3), 0)
+        finally:
+            turn.release()
+
+    monkeypatch.setattr(Location, "get", get_and_wait)
+    with ThreadPoolExecutor(2) as threads:
+        (lease,) = filter(None, threads.map(claim, range(2)))
+    lease.confirm()
+
+
+@pytest.mark.parametrize(
+    "refusal", [None, OSError(errno.ENOSYS, "NotImplemented"), OSError(errno.EINVAL, "Invalid")]
+)
+def test_a_service_that_ignores_or_refuses_conditions(refusal, s3, url, files, monkeypatch):
+    plain = type(files)._call_s3
+
+    async def call(*arguments, **options):
+        if options.pop("IfNoneMatch", None) and refusal:
+            raise refusal
+        return await plain(*arguments, **options)
+
+    monkeypatch.setattr(type(files), "_call_s3", call)
+    location = Location.parse(url, s3)
+    assert location.put_if_absent("key", b"first")
+    assert not location.put_if_absent("key", b"second")
+    assert location.get("key") == b"first"
+
+
+def test_a_conflict_is_not_taken_for_a_refusal(s3, url, files, monkeypatch):
+    """S3 answers 409 while a rival's write is under way, and the key is not yet there."""
+    plain, writes = type(files)._call_s3, []
+
+    async def call(self, method, *arguments, **options):
+        if method == "put_object":
+            writes.append(options)
+            if len(writes) == 1:
+                raise OSError(errno.EIO, "ConditionalRequestConflict")
+            await plain(self, method, *arguments, **{**options, "Body": b"rival"})
+        return await plain(self, method, *arguments, **options)
+
+    monkeypatch.setattr(type(files), "_call_s3", call)
+    location = Location.parse(url, s3)
+    assert not location.put_if_absent("key", b"ours")
+    assert location.get("key") == b"rival"
 
 
 @pytest.fixture

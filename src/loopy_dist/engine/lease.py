@@ -38,8 +38,7 @@ class Lease:
     @classmethod
     def claim(cls, location: Location, points_done: int) -> "Lease | None":
         """Begin the next epoch. None if the run is live, or another process was quicker."""
-        claimed = [int(name) for name in location.children("run/epochs") if name.isdigit()]
-        latest = max(claimed, default=0)
+        latest = _latest_epoch(location)
         if _status_after_claim(location, latest)["state"] == "running":
             return None
         lease = cls(location, latest + 1)
@@ -132,11 +131,15 @@ def _status_after_claim(location: Location, epoch: int) -> dict[str, Any]:
 
 
 def _confirm(epoch: int, token: str, location: Location) -> None:
-    own, later = location.get_many([(_claim_key(one), None) for one in (epoch, epoch + 1)])
-    if own is None and later is None:
+    own, is_over = location.get(_claim_key(epoch)), _latest_epoch(location) > epoch
+    if own is None and not is_over:
         raise RunError(f"{location} was removed or damaged while its run was live")
-    if later is not None or own != token.encode():
+    if is_over or own != token.encode():
         raise Superseded(f"another process has taken over the run in {location}")
+
+
+def _latest_epoch(location: Location) -> int:
+    return max((int(name) for name in location.children("run/epochs") if name.isdigit()), default=0)
 
 
 def _claim_key(epoch: int) -> str:

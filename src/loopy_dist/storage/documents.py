@@ -2,6 +2,7 @@
 
 import json
 import re
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -27,6 +28,11 @@ def write_root(location: Location, holds: str, attributes: dict[str, Any]) -> No
 def claim_root(location: Location, holds: str, attributes: dict[str, Any]) -> bool:
     """Write the root unless there is one. Whether it is now as asked."""
     return location.put_if_absent(ROOT, _root(holds, attributes))
+
+
+def reserve_root(location: Location) -> bool:
+    """Write a placeholder for the root, and return False if another writer was quicker."""
+    return location.put_if_absent(ROOT, _group({"unfinished": uuid.uuid4().hex}))
 
 
 def read_root(location: Location) -> dict[str, Any] | None:

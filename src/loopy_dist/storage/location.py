@@ -7,32 +7,33 @@ import re
 import shutil
 import threading
 import time
-import uuid
 from collections.abc import Callable, Coroutine, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
-from urllib.parse import urlsplit
 
-import numpy as np
 from zarr.abc.store import RangeByteRequest, Store
 from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore, MemoryStore
+from zarr.storage import MemoryStore
 
 from loopy_dist.errors import InputError
 from loopy_dist.reporting import log
+from loopy_dist.storage import folders
+from loopy_dist.storage.folders import FolderStore, Span
+from loopy_dist.storage.services import ServiceStore
 
-Span = tuple[int, int] | None
 _T = TypeVar("_T")
 
 _OUTAGE_SECONDS = 300.0
 _RETRY_SECONDS = 2.0
+_CREATE_PAUSES = (0.05, 0.1, 0.2)  # seconds
 
 _SECRET_NAME = re.compile("key|secret|token|pass|credential|auth|connection_string", re.IGNORECASE)
 _USER_IN_URL = re.compile(r"(?<=://)[^/\s]+@")
+_QUERY_IN_URL = re.compile(r"[^#]*\?[^#]")  # `urlsplit` would take brackets for an IPv6 address
 
 
 class _Outage(OSError):
@@ -60,8 +61,7 @@ class Location:
         text = os.fspath(where).removeprefix("file://")
         if "://" not in text:
             return cls(os.path.abspath(os.path.expanduser(text)))
-        parts = urlsplit(text)
-        if "@" in parts.netloc or parts.query:
+        if _USER_IN_URL.search(text) or _QUERY_IN_URL.match(text):
             raise InputError(
                 "a store's URL must hold no credentials or query: give them in storage_options"
             )
@@ -89,11 +89,11 @@ class Location:
         if self.address is None:
             return MemoryStore()
         if self.folder is not None:
-            return LocalStore(self.folder)
+            return FolderStore(self.folder)
         try:
             # Cached listings would hide what other processes have written since.
             options = {"use_listings_cache": False, **self.options}
-            return FsspecStore.from_url(self.address, storage_options=options)
+            return ServiceStore.from_url(self.address, storage_options=options)
         except (ImportError, TypeError, ValueError) as error:
             raise InputError(f"cannot open {self}: {self.redact(str(error))}") from None
 
@@ -163,7 +163,8 @@ class Location:
 
     def get_many(self, wanted: Sequence[tuple[str, Span]]) -> list[memoryview | None]:
         if self.folder is not None:
-            return [_read_file(self.folder / key, span) for key, span in wanted]
+            # Not through zarr, which creates the folder, and costs four thread switches a key.
+            return [folders.read_file(self.folder / key, span) for key, span in wanted]
         if not wanted:
             return []
         found = self._gather(
@@ -177,25 +178,45 @@ class Location:
     def put(self, key: str, data: Any) -> None:
         """Write all of a bytes-like object or nothing. The caller must not change it afterwards."""
         if self.folder is not None:
-            with _draft_of(self.folder / key, data) as draft:
-                draft.replace(self.folder / key)
+            folders.write_file(self.folder / key, data, os.replace)
         else:
             buffer = default_buffer_prototype().buffer.from_bytes(data)
             self._gather(lambda: [self.store.set(key, buffer)])
 
     def put_if_absent(self, key: str, data: bytes) -> bool:
-        """Whether the key now holds ``data``. Atomic where there are hard links; else nearly so."""
-        if self.folder is not None:
-            with _draft_of(self.folder / key, data) as draft, suppress(OSError):
-                os.link(draft, self.folder / key)  # fails if the key exists, or without hard links
-        if self.get(key) is None:
-            self.put(key, data)
+        """Write a key unless it exists, and return whether it now holds ``data``.
+
+        It is atomic with hard links or conditional writes. Without them, the last of several
+        writers at the same instant wins, and the others may learn so only from a later read.
+        """
+        for pause in _CREATE_PAUSES:
+            # Look first, because a service that ignores the condition would overwrite.
+            if (found := self.get(key)) is not None:
+                return found == data
+            try:
+                self._create(key, data)
+                break
+            except FileExistsError:
+                break
+            except Exception:  # a lost race, a lost reply and a refusal can look alike
+                time.sleep(pause)
+        else:
+            if self.get(key) is None:
+                self.put(key, data)
         return self.get(key) == data
+
+    def _create(self, key: str, data: bytes) -> None:
+        if self.folder is not None:
+            folders.write_file(self.folder / key, data, os.link)
+        elif isinstance(self.store, ServiceStore):
+            sync(self.store.create(key, data))
+        else:
+            self.put(key, data)  # a store in memory serves a single call
 
     def delete(self, *keys: str) -> None:
         if self.folder is not None:
             for key in keys:
-                (self.folder / key).unlink(missing_ok=True)
+                folders.delete_file(self.folder / key)
         elif keys:
             self._gather(lambda: [self.store.delete(key) for key in keys])
 
@@ -203,7 +224,7 @@ class Location:
         """Delete everything under a prefix, or the key of that name."""
         if self.folder is None:
             self._gather(lambda: [self.store.delete_dir(prefix)])
-        elif (self.folder / prefix).is_dir():
+        elif os.path.isdir(self.folder / prefix):
             shutil.rmtree(self.folder / prefix, ignore_errors=True)
         else:
             self.delete(prefix)
@@ -219,7 +240,7 @@ class Location:
 
         if self.folder is None:
             return self._gather(lambda: [collect()])[0]
-        return os.listdir(self.folder / prefix) if (self.folder / prefix).is_dir() else []
+        return folders.list_folder(self.folder / prefix)
 
     def free_bytes(self) -> float:
         """Room on the disk under a folder; infinite for anything else."""
@@ -231,9 +252,10 @@ class Location:
     def used_bytes(self, prefix: str) -> int:
         """Room that deleting a prefix would add to `free_bytes`."""
         total = 0
-        for path in (self.folder / prefix).rglob("*") if self.folder else ():
-            with suppress(OSError):
-                total += path.stat().st_size
+        for folder, _, names in os.walk(self.folder / prefix) if self.folder else ():
+            for name in names:
+                with suppress(OSError):  # another process may be deleting them
+                    total += os.path.getsize(os.path.join(folder, name))
         return total
 
     def _gather(self, calls: Callable[[], list[Coroutine[Any, Any, Any]]]) -> list[Any]:
@@ -248,35 +270,10 @@ def _no_fence(location: Location) -> None:
 
 
 def _is_refusal(error: Exception) -> bool:
-    """Whether the service has answered, and would answer the same again."""
-    if isinstance(error, PermissionError | FileNotFoundError):
+    """Whether the service or its library has answered, and would answer the same again."""
+    if isinstance(error, PermissionError | FileNotFoundError | TypeError | NotImplementedError):
         return True
     return getattr(error, "errno", None) in (errno.ENOSPC, errno.EINVAL)
-
-
-# On a file system, keys are read and written directly: zarr's LocalStore would create its folder
-# on a read, and costs four thread switches a key.
-def _read_file(path: Path, span: Span) -> memoryview | None:
-    try:
-        with open(path, "rb") as file:
-            first, last = span or (0, os.fstat(file.fileno()).st_size)
-            file.seek(first)
-            buffer = np.empty(last - first, np.uint8).data  # numpy asks for huge pages
-            return buffer[: file.readinto(buffer)].toreadonly()
-    except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
-        return None
-
-
-@contextmanager
-def _draft_of(path: Path, data: Any) -> Iterator[Path]:
-    """A whole file beside ``path``, to be renamed or linked."""
-    draft = path.with_suffix(f".{uuid.uuid4().hex}.partial")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        draft.write_bytes(data)
-        yield draft
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _secrets(options: Mapping[str, Any]) -> Iterator[str]:

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from loopy_dist.errors import InputError
-from loopy_dist.storage.documents import is_vacant, read_root
+from loopy_dist.storage.documents import is_vacant, read_root, reserve_root
 from loopy_dist.storage.location import Location
 
 EXISTS = "exists: choose another path, or pass overwrite=True or --overwrite"
@@ -52,6 +52,8 @@ def new_store(location: Location, holds: str, overwrite: bool) -> Iterator[Locat
     """Yield the place to write. Write the root last: at a URL, that is what publishes a store."""
     check_destination(location, holds, overwrite)
     if location.folder is None:
+        if not reserve_root(location):  # two saves would mix, or one clear the other's keys
+            raise InputError(f"another process is writing {location}: choose another URL")
         try:
             yield location
         except BaseException:

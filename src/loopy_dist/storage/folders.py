@@ -1,0 +1,108 @@
+"""Reading and writing a store's files, on a file system that other hosts may change."""
+
+import asyncio
+import errno
+import os
+import time
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from zarr.abc.store import ByteRequest
+from zarr.core.buffer import Buffer, default_buffer_prototype
+from zarr.storage import LocalStore
+
+Span = tuple[int, int] | None
+_T = TypeVar("_T")
+
+_STALE_PAUSES = (0.0, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)  # seconds
+
+
+class FolderStore(LocalStore):
+    """zarr's store in a folder, which looks again where a file seems missing or stale."""
+
+    async def get(
+        self, key: str, prototype: Any = None, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
+        with suppress(OSError):  # a lasting failure is raised below
+            if (found := await super().get(key, prototype, byte_range)) is not None:
+                return found
+        data = await asyncio.to_thread(read_file, self.root / key, None)
+        if data is None:
+            return None
+        if byte_range is not None:
+            return await super().get(key, prototype, byte_range)
+        return (prototype or default_buffer_prototype()).buffer.from_bytes(data)
+
+
+def read_file(path: Path, span: Span) -> memoryview | None:
+    """The file's bytes, or those from ``span[0]`` up to ``span[1]``; None if it is missing."""
+
+    def read() -> memoryview:
+        with open(path, "rb") as file:
+            first, last = span or (0, os.fstat(file.fileno()).st_size)
+            file.seek(first)
+            buffer = np.empty(last - first, np.uint8).data  # numpy asks for huge pages
+            return buffer[: file.readinto(buffer)].toreadonly()
+
+    with suppress(FileNotFoundError, IsADirectoryError, NotADirectoryError):
+        return _past_caches(path, read)
+    return None
+
+
+def list_folder(path: Path) -> list[str]:
+    """The names in a folder; none if it is missing."""
+    with suppress(FileNotFoundError, NotADirectoryError):
+        return _past_caches(path, lambda: os.listdir(path))
+    return []
+
+
+def write_file(path: Path, data: Any, publish: Callable[[Path, Path], None]) -> None:
+    """Write a whole draft, and give it the file's name with `os.replace` or `os.link`."""
+
+    def write() -> None:
+        draft = path.with_suffix(f".{uuid.uuid4().hex}.partial")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            draft.write_bytes(data)
+            publish(draft, path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    _past_caches(path, write)
+
+
+def delete_file(path: Path) -> None:
+    """Delete a file, if it exists."""
+    _past_caches(path, lambda: path.unlink(missing_ok=True))
+
+
+def _past_caches(path: Path, action: Callable[[], _T]) -> _T:
+    """Do ``action``, and repeat it if it may have failed only on NFS's outdated view of ``path``.
+
+    NFS remembers "not found" for up to a minute, and gives ESTALE for a file that another host
+    has replaced.
+    """
+    pauses = {errno.ENOENT: [0.0], errno.ESTALE: list(_STALE_PAUSES)}
+    while True:
+        try:
+            return action()
+        except OSError as error:
+            if not (left := pauses.get(error.errno or 0)):
+                raise
+            time.sleep(left.pop(0))
+        _refresh(path.parent)
+
+
+def _refresh(folder: Path) -> None:
+    """List a folder, which makes NFS ask the server whether its names have changed."""
+    try:
+        os.listdir(folder)
+    except OSError as error:
+        if error.errno in (errno.ENOENT, errno.ESTALE) and folder != folder.parent:
+            _refresh(folder.parent)
+            with suppress(OSError):
+                os.listdir(folder)
