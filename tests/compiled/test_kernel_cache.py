@@ -25,7 +25,7 @@ item.__module__ = "loopy_dist.compiled.steps"  # only the package's own kernels 
 def environment(tmp_path):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-        patch.setattr(jit, "_bounds_checks", [], raising=False)
+        patch.setattr(jit, "_settings_used", [])
         yield patch
     numba.core.config.reload_config()
 
@@ -68,12 +68,30 @@ def test_a_failing_disk_costs_only_the_cache(method, code, environment):
     assert not is_loaded()
 
 
+@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
+@pytest.mark.parametrize("length", [0, 100])
+def test_a_file_that_was_cut_short_is_replaced(pattern, length, tmp_path):
+    assert not is_loaded()
+    (file,) = tmp_path.rglob(pattern)
+    os.truncate(file, length)
+    assert [is_loaded(), is_loaded()] == [False, True]
+
+
+def test_unoptimized_code_is_kept_apart(environment):
+    loaded = []
+    for level in "030":
+        environment.setenv("NUMBA_OPT", level)
+        environment.setattr(jit, "_settings_used", [])
+        loaded.append(is_loaded())
+    assert loaded == [False, False, True]
+
+
 @pytest.mark.parametrize("is_new_process", [True, False])
 def test_checked_and_unchecked_code_never_mix(is_new_process, environment):
     for setting in "0101":
         environment.setenv("NUMBA_BOUNDSCHECK", setting)
         if is_new_process:
-            environment.setattr(jit, "_bounds_checks", [])
+            environment.setattr(jit, "_settings_used", [])
         if setting == "0":
             assert jit.kernel(item)(VALUES[:2], 3) == 3
         else:

@@ -15,7 +15,7 @@ import numba.extending
 import numpy as np
 import platformdirs
 from numba.core import config, event
-from numba.core.caching import NullCache
+from numba.core.caching import FunctionCache, NullCache
 from numba.core.compiler_lock import global_compiler_lock
 
 from loopy_dist.reporting import log
@@ -36,7 +36,9 @@ intrinsic: Any = numba.extending.intrinsic  # numba's annotation miscounts the a
 signed: Any = np.int64  # casts in a kernel, where they make a plain int
 unsigned: Any = np.uint64
 
-_bounds_checks: list[bool] = []  # numba's settings in this process so far, the present one last
+# numba's settings that change the machine code, though its own cache ignores them.
+_SETTINGS = "BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT"
+_settings_used: list[str] = []  # in this process so far, the present ones last
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -52,10 +54,8 @@ def kernel(function: Callable[..., Any]) -> Any:
     def compile_cached(signature: Any) -> Any:
         with global_compiler_lock, event.install_listener("numba:compile", _Announcer()):
             if signature not in dispatcher.signatures:
-                with suppress(OSError):  # a stale file or a full disk costs only the cache
-                    _use_cache(dispatcher, Path(module, _variant(dispatcher, signature)))
-                    return compile_or_load(signature)
-            dispatcher._cache = NullCache()
+                folder = Path(module, _variant(dispatcher, signature))
+                dispatcher._cache = _cache_in(folder, function)
             return compile_or_load(signature)
 
     dispatcher.compile = compile_cached
@@ -79,6 +79,22 @@ class _Announcer(event.Listener):
         pass
 
 
+class _Cache(FunctionCache):
+    """A stale handle, a file that a crash cut short or a full disk costs only a compilation."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:  # unpickling can raise anything
+            with suppress(OSError):
+                self.flush()  # so that the new code can be saved
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(*arguments)
+
+
 def _variant(dispatcher: Any, signature: Any) -> str:
     """A folder's name for all that shapes a kernel's machine code, apart from its source.
 
@@ -86,27 +102,27 @@ def _variant(dispatcher: Any, signature: Any) -> str:
     writers write the same thing, so the cache needs no lock: some file systems have none.
     """
     config.reload_config()  # as the compiler is about to
-    is_checked = bool(config.BOUNDSCHECK)  # type: ignore
-    if _bounds_checks[-1:] != [is_checked]:  # code from before a change is linked into later code
-        _bounds_checks.append(is_checked)
+    settings = repr([getattr(config, name, None) or 0 for name in _SETTINGS])
+    if _settings_used[-1:] != [settings]:  # code from before a change is linked into later code
+        _settings_used.append(settings)
     processor = dispatcher.targetctx.codegen().magic_tuple()
-    traits = signature, processor, numba.__version__, _bounds_checks
+    traits = signature, processor, numba.__version__, _settings_used
     return f"{dispatcher.__name__}-{_digest(*map(repr, traits))}"
 
 
-def _use_cache(dispatcher: Any, name: Path) -> None:
-    """Point a kernel's cache at the first writable folder of this name, or at none."""
+def _cache_in(name: Path, function: Callable[..., Any]) -> Any:
+    """A kernel's cache in the first writable folder of this name, or one that keeps nothing."""
     users_folder = config.CACHE_DIR  # type: ignore
     try:
         for root in _cache_roots():
             with suppress(OSError, RuntimeError):
                 (root / name).mkdir(parents=True, exist_ok=True)
                 config.CACHE_DIR = str(root / name)  # type: ignore
-                dispatcher.enable_caching()
+                found = _Cache(function)
                 # If numba cannot write there it picks a folder of its own, where variants mix.
-                if Path(dispatcher.stats.cache_path).is_relative_to(root / name):
-                    return
-        dispatcher._cache = NullCache()
+                if Path(found.cache_path).is_relative_to(root / name):
+                    return found
+        return NullCache()
     finally:
         config.CACHE_DIR = users_folder  # type: ignore
 
