@@ -3,10 +3,12 @@
 import warnings
 from functools import cache
 
+import networkx as nx
 import numpy as np
 import pytest
 
 import loopy_dist as ld
+from loopy_dist.spectra import audit
 from loopy_dist.spectra.difference import Difference
 from tests.spectra.hard_graphs import Case, drawn_case, hidden_loops, known_cases
 
@@ -63,6 +65,13 @@ def test_a_seeded_family(seed):
 def test_other_nodes_do_not_hide_lost_loops(index):
     matrix = list(hidden_loops().values())[index]
     assert assert_honest(Case(matrix, np.linspace(-4, 8, 25)), REGIONS, vectors=256)[0] > 0.008
+
+
+@pytest.mark.parametrize("x", [[0.0], np.linspace(-0.5, 0.5, 21)], ids=["on it", "around it"])
+def test_a_lone_eigenvalue_in_a_gap_is_not_diluted_by_the_broader_eta(x, monkeypatch):
+    monkeypatch.setattr(audit, "_BROADENINGS", [4])
+    matrix = nx.laplacian_matrix(nx.random_regular_graph(6, 12_000, seed=0))
+    assert assert_honest(Case(matrix, x), REGIONS, vectors=1024)[0] > 0.01
 
 
 @pytest.mark.parametrize("points", [8, 64, 512])

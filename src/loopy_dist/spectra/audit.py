@@ -27,7 +27,7 @@ from loopy_dist.storage.records import Arrays
 _BROADENINGS = 1, 2, 4  # of η. Beyond these, a lattice's error can hide
 SHARE = 0.2  # of the job's time: what an audit may add unasked, with room for a wrong forecast
 _RESOLUTION = 0.35  # of the accuracy
-_INSTANT_SECONDS = 0.1
+_SPARE_SECONDS = 2.0
 _PATIENCE_SECONDS, _MOST_JOBS = 600.0, 5  # no audit takes over so long, and so many jobs' time
 
 
@@ -46,10 +46,23 @@ class Trial(NamedTuple):
         middles = order[np.cumsum(counts) - (counts + 1) // 2]
         return cls(broad[middles], counts, broad.imag[middles] / grid.imag[middles])
 
-    def difference(self, found: np.ndarray, stderr: np.ndarray, truth: np.ndarray) -> Difference:
-        """To be expected on the grid. Errors of random sign average out as ``1/√η``."""
-        growth = np.sqrt(self.broadening)
-        return Difference.of(self.z, growth * found, growth * stderr, truth, self.weights)
+    @property
+    def reference_z(self) -> np.ndarray:
+        """KPM's points: the trial's, and then the same at twice their η."""
+        return np.r_[self.z, self.z + 1j * self.z.imag]
+
+    def difference(self, density: Any, truth: np.ndarray, stderr: np.ndarray) -> Difference:
+        """What is to be expected on the grid, from the trial's density and KPM's.
+
+        Errors of random sign average out as ``1/√η``. In a gap the density itself is made of the
+        Lorentzians' tails and grows with η, which would dilute the error further.
+        """
+        truth, broader = abs(truth).reshape(2, -1)
+        whole, weights = self.weights @ truth, self.weights * (self.broadening > 1)
+        power = math.log2(np.clip(1 + weights @ (broader - truth) / max(whole, 1e-300), 1, 2))
+        growth = self.broadening ** (0.5 + power)
+        difference, stderr = growth * (density - truth), growth * stderr[: len(truth)]
+        return Difference.of(self.z, difference, stderr, truth, self.weights)
 
 
 class AuditPlan:
@@ -58,9 +71,8 @@ class AuditPlan:
     def __init__(self, kpm: KpmAnalysis, factor: float, point_seconds: float) -> None:
         self._accuracy = accuracy = kpm.problem.accuracy
         self._trial = trial = Trial.of(kpm.problem.z, factor)
-        self._kpm = kpm = kpm.on_grid(trial.z, min(accuracy, 0.01))
-        density, stderr = kpm.one_vector
-        one_vector = trial.difference(stderr, stderr, density).resolution
+        self._kpm = kpm = kpm.on_grid(trial.reference_z, min(accuracy, 0.01))
+        one_vector = trial.difference(0, *kpm.one_vector).resolution
         self._vectors = kpm.vectors_for(_RESOLUTION * accuracy, one_vector)
         self._kpm_seconds = kpm.seconds(self._vectors)
         self.seconds = self._kpm_seconds + point_seconds * len(trial.z)
@@ -80,10 +92,15 @@ class AuditPlan:
         return Audit(reference, replace(model, z=trial.z), len(trial.z))
 
 
-def plan_audit(kpm: KpmAnalysis, job_seconds: float, is_required: bool) -> AuditPlan | None:
-    """The sharpest audit that adds little to the job's time. A required one may add more."""
+def plan_audit(
+    kpm: KpmAnalysis, job_seconds: float, is_required: bool, has_fallback: bool
+) -> AuditPlan | None:
+    """The sharpest audit that adds little to the job's time. A required one may add more.
+
+    Where KPM stands ready as a fallback, a costly audit would defeat its purpose.
+    """
     plan = partial(AuditPlan, kpm, point_seconds=job_seconds / len(kpm.problem.z))
-    allowed = max(SHARE * job_seconds, is_required * _INSTANT_SECONDS)
+    allowed = max(SHARE * job_seconds, (is_required and not has_fallback) * _SPARE_SECONDS)
     for factor in _BROADENINGS:
         if (found := plan(factor)).seconds <= allowed:
             return found
@@ -109,7 +126,7 @@ def _reduce(
     density = np.where(converged, totals["resolvent"].imag / -np.pi, 0)
 
     def difference(trace: Trace) -> Difference:
-        return trial.difference(density - trace.density, trace.stderr, trace.density)
+        return trial.difference(density, trace.density, trace.stderr)
 
     def shortfall(trace: Trace) -> float:
         found = difference(trace)

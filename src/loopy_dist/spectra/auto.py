@@ -97,7 +97,7 @@ def _decide(methods: Methods, fits: Fits) -> Settings:
     is_exact, seconds = regions.error == 0, _seconds(regions)
     patience = max(_PATIENCE, _MUCH_FASTER * seconds)
     if not is_exact and seconds < math.inf:
-        audit = plan_audit(methods.kpm, seconds, is_required=True)
+        audit = plan_audit(methods.kpm, seconds, is_required=True, has_fallback=True)
         seconds += audit.seconds if audit else math.inf
     limit = min(_seconds(kpm), seconds if is_exact else patience)
     other = min(_exact(problem, fits, limit) if limit > instant else exact, kpm, key=_seconds)

@@ -58,7 +58,7 @@ class Methods:
         seconds = work.demand.seconds * len(self.problem.z)
         if not is_required and 2 * analysis_seconds(self.problem.matrix) > SHARE * seconds:
             return None
-        plan = plan_audit(self.kpm, seconds, is_required)
+        plan = plan_audit(self.kpm, seconds, is_required, "fallback" in settings)
         return plan.audit(work) if plan else None
 
     def check(self) -> MapReduce:
