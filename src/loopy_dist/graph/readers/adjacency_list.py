@@ -26,6 +26,7 @@ def read_adjacency_list(document: Document, options: ReadOptions) -> Entries:
     if (is_data := cells.initials() == ord("{")).any():
         raise cells.error(np.argmax(is_data), "edge data is not read here; use write_edgelist")
     labels, indices = number_cells(cells, options)
+    table.refuse_hidden_rows(labels if labels.dtype.kind == "O" else ())
     owners, is_neighbor = indices[table.starts], table.places() > 0
     repeats = np.delete(np.arange(len(table)), np.unique(owners, return_index=True)[1])
     if len(repeats):

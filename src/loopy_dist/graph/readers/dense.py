@@ -46,6 +46,7 @@ def read_dense(document: Document, options: ReadOptions) -> Entries:
     layout = find_layout(document.table, options.header)
     body, nodes, cells = layout.body, layout.nodes, layout.cells()
     if len(body) != nodes:
+        body.refuse_hidden_rows(document.sample[0])
         raise line_error(
             document.table.lines[-1],
             f"the {'labelled ' * layout.has_index}matrix is {len(body)} × {nodes}, with "
@@ -71,6 +72,8 @@ def read_dense(document: Document, options: ReadOptions) -> Entries:
 def find_layout(table: Table, header: bool | None) -> Layout:
     """How the table is laid out, if it is a matrix. ``header`` is the user's word on that."""
     table = _without_title(table)
+    if not header and (layout := _with_index_alone(table)):
+        return layout
     if header is not False and len(table) > 1 and (layout := _with_index(table, header)):
         return layout
     first, width = table.row(0), _filled_width(table)
@@ -79,6 +82,16 @@ def find_layout(table: Table, header: bool | None) -> Layout:
     if header or (header is None and is_header):
         return Layout(table.rows(1), width, first[:width] if is_distinct else None)
     return Layout(table, width)
+
+
+def _with_index_alone(table: Table) -> Layout | None:
+    """The layout of a matrix with a word before each row and no header, if it is one."""
+    if len(table) < 3 or not table.is_regular or table.widths[0] != len(table) + 1:
+        return None
+    labels, first = table.column(0).words(), table.row(0)[1:]
+    if any(map(is_value, labels)) or not all(map(is_value, first)) or _counts(first):
+        return None
+    return Layout(table, len(table), labels, True)
 
 
 def _with_index(table: Table, header: bool | None) -> Layout | None:
@@ -98,7 +111,8 @@ def _with_index(table: Table, header: bool | None) -> Layout | None:
             body, len(names), [spelled.get(k, "") for k in range(len(names))], True, places
         )
     has_blank_corner = not has_corner or bool(_INDEX_CORNER.fullmatch(first[0]))
-    if has_blank_corner and len(labels) == len(names) and not set(labels) & set(names):
+    are_apart = not set(labels) & set(names) or (labels[0] == "0" and _counts(names))
+    if has_blank_corner and len(labels) == len(names) and are_apart:
         for numbers, words in ((labels, names), (names, labels)):
             if _counts(numbers):  # pandas and R number an axis that has no labels
                 return Layout(body, len(names), words, True)

@@ -39,8 +39,7 @@ def read_edge_list(document: Document, options: ReadOptions) -> Entries:
     declared = find_declarations(document.comments)
     body = body_of(document.table.rows(heading.first_row), heading)
     ends = find_ends(body, declared.directed is not None, options)
-    if not all(map(body.is_numeric, {0, *ends})):
-        body = with_hashtags(body, heading, ends, options)
+    body = with_hashtags(body, heading, ends, options)
     refuse_markup(body, ends)
     declared.check_rows(len(body.table))
     entries = _pairs(body, ends, declared, options)
@@ -49,14 +48,12 @@ def read_edge_list(document: Document, options: ReadOptions) -> Entries:
     if options.header is not False and not heading.is_comment:
         refuse_later_header(entries, body.names and [body.names[end] for end in ends])
     directed = _directions(body, ends)
-    entries = replace(
-        entries,
-        weights=_weights(body, ends, declared.directed is not None, options),
-        directed=declared.directed if directed is None else directed,
-    )
-    if declared.is_dynamic and body.width > 2:
-        return final_edges(entries, body.table, options)
-    return entries
+    entries = replace(entries, directed=declared.directed if directed is None else directed)
+    has_changes = declared.is_dynamic and body.width > 2
+    if not has_changes or options.weight not in ("auto", None):
+        weights = _weights(body, ends, declared.directed is not None, options)
+        entries = replace(entries, weights=weights)
+    return final_edges(entries, body.table, options) if has_changes else entries
 
 
 def _pairs(

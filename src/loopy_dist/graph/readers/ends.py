@@ -147,6 +147,8 @@ def _without_names(body: Body, options: ReadOptions) -> tuple[int, int]:
     if ends := _third_holds_nodes(body, [0, 1, 2]):
         cause = "the third column seems to hold nodes, as in 'time i j' or 'layer i j weight'"
         raise _other_ends(body, ends, cause)
+    if _ends_with_roles(body):
+        raise _other_ends(body, (1, 2), "its rows may be contacts, as in 'time i j role role'")
     is_spaced_text = body.table.separator == " " and not (body.is_numeric(0) and body.is_numeric(1))
     if is_spaced_text and options.weight in ("auto", None):
         thirds = [row[2] for row in body.sample]
@@ -180,6 +182,17 @@ def _is_index_plausible(body: Body) -> bool:
     return 1 < len(second) < len(words[0]) and len(third) >= max(3, len(second) / 2)
 
 
+def _ends_with_roles(body: Body) -> bool:
+    """Whether a sorted column and two of whole numbers come before two of words."""
+    if body.width != 5 or body.is_numeric(3) or body.is_numeric(4):
+        return False
+    times, first, second = (body.table.column(k).plain_integers() for k in range(3))
+    if times is None or first is None or second is None:
+        return False
+    are_nodes = (first != second).all() and np.ptp(second) and _share_a_range(first, second)
+    return bool(are_nodes and (np.diff(times) >= 0).all())
+
+
 def _other_ends(body: Body, ends: tuple[int, int], cause: str) -> InputError:
     cure = f"columns=({ends[0] + 1}, {ends[1] + 1})"
     if ends[1] - ends[0] > 1 and body.width > 3:
@@ -202,11 +215,13 @@ def _layered_ends(body: Body) -> tuple[int, int] | None:
     layers = int(are_same[1].sum() >= are_same[0].sum())
     ends = 1 - layers, 3 - layers
     kinds, nodes = ({*words[k], *words[k + 2]} for k in (layers, ends[0]))
-    is_multiplex = (are_same[0] | are_same[1]).mean() > 0.7
+    is_multiplex = (are_same[0] | are_same[1]).mean() > 0.6
     # Other multilayer networks join any nodes, but few layers.
     are_alike = all(_overlap(set(words[k]), set(words[k + 2])) > 0.6 for k in (0, 1))
     if not is_multiplex and len(kinds) > len(nodes):
         kinds, nodes, ends = nodes, kinds, (layers, layers + 2)
+    digits = [max(map(len, words[end])) for end in ends]
+    is_multiplex &= abs(digits[0] - digits[1]) < 3  # no node is joined to times or years
     return ends if is_multiplex or (are_alike and 2 * len(kinds) < len(nodes)) else None
 
 
@@ -238,10 +253,9 @@ def _first_is_no_node(words: list[list[str]], width: int) -> bool:
     """Whether the first of three columns is a time or a layer, and the others are alike."""
     first, second, third = values = list(map(set, words))
     ids = [np.array(list(map(int, column)), float) for column in words[1:]]
-    low, high = sorted(map(np.min, ids)), sorted(map(np.max, ids))
-    share_a_range = 3 * (high[0] - low[1] + 1) >= high[1] - low[0] + 1
-    is_short = len(words[0]) < 5 * _COINCIDENCE
-    if _overlap(second, third) <= 0.4 and not (is_short and share_a_range):
+    are_alike = _overlap(second, third) > 0.4
+    is_telling = len(words[0]) < 5 * _COINCIDENCE or all(map(is_count, first))
+    if not are_alike and not (is_telling and _share_a_range(*ids)):
         return False
     if not all(map(is_number, first)):  # dates, or the names of layers
         return len(first) < len(words[0]) or all(word[:1].isdigit() for word in first)
@@ -250,16 +264,29 @@ def _first_is_no_node(words: list[list[str]], width: int) -> bool:
     starts = np.array(list(map(int, words[0])), float)
     # Ids seldom lie far from those that they are joined to, unless together they fill a range.
     both = np.union1d(starts, ids[0])
-    is_outside = (np.unique(starts) < low[0]) | (np.unique(starts) > high[1])
-    if is_outside.mean() > 0.6 and np.ptp(both) > 1.5 * len(both) and len(first) > 1:
+    is_outside = (np.unique(starts) < np.min(ids)) | (np.unique(starts) > np.max(ids))
+    is_sorted = (np.diff(starts) >= 0).all()
+    is_apart = np.ptp(both) > 1.5 * len(both)
+    is_apart |= are_alike and is_sorted and len(starts) > _COINCIDENCE
+    if is_outside.mean() > 0.6 and is_apart and len(first) > 1:
         return True
     # Read as an edge, a time or a layer makes self-loops and gives one pair several weights.
     has_loops = bool((starts == ids[0]).any())
     has_conflicts = len(set(zip(*words, strict=True))) > len(set(zip(*words[:2], strict=True)))
-    is_grouped = (np.diff(starts) >= 0).all() and not (np.diff(ids[1]) >= 0).all()
+    is_grouped = is_sorted and not (np.diff(ids[1]) >= 0).all()
     if has_conflicts and is_grouped and (has_loops or not first & second):
         return True
-    return width > 3 and len(first) < min(map(len, values[1:])) and (has_loops or has_conflicts)
+    if width > 3 and is_grouped and has_loops:
+        return True
+    has_few_values = len(first) < min(map(len, values[1:]))
+    return (width > 3 or is_grouped) and has_few_values and (has_loops or has_conflicts)
+
+
+def _share_a_range(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two columns reach about as far from their lowest value."""
+    lowest = float(min(first.min(), second.min()))
+    near, far = sorted(float(column.max()) - lowest for column in (first, second))
+    return far <= 3 * (near + 1)
 
 
 def _overlap(first: set[str], second: set[str]) -> float:

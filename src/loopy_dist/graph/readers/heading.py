@@ -5,7 +5,14 @@ from itertools import product
 from typing import NamedTuple
 
 from loopy_dist.graph.readers.cells import is_count, is_number
-from loopy_dist.graph.readers.document import Document, Rows, first_rows, trimmed, usual_width
+from loopy_dist.graph.readers.document import (
+    Comment,
+    Document,
+    Rows,
+    first_rows,
+    trimmed,
+    usual_width,
+)
 from loopy_dist.graph.readers.names import names_weights
 from loopy_dist.graph.readers.options import ReadOptions, line_error, shown
 from loopy_dist.graph.readers.table import Table
@@ -205,9 +212,12 @@ def _has_row_names(document: Document, header: int) -> bool:
 def _commented_names(document: Document, options: ReadOptions) -> Heading | None:
     """A header behind a comment mark, as SNAP, Netzschleuder and numpy.savetxt write it."""
     width = usual_width([trimmed(row) for row in document.sample]), usual_width(document.sample)
+    labels = {word for row in document.sample for word in row[:2] if not is_number(word)}
     for comment in reversed(document.comments[-3:]):
         for separator in dict.fromkeys([document.separator, ",", "\t", " "]):
             for names in first_rows(Table.cut(comment.text.encode(), separator, is_sample=True)):
+                if options.header is None and _is_hashtag_edge(document, comment, names, labels):
+                    continue
                 ends = named_ends(names)
                 # Prose such as "edges from a to b" has the words, but never side by side.
                 is_header = ends is not None and (separator != " " or abs(ends[0] - ends[1]) == 1)
@@ -223,3 +233,11 @@ def _commented_names(document: Document, options: ReadOptions) -> Heading | None
                         "columns, or header=False if they begin with two nodes and the weight",
                     )
     return None
+
+
+def _is_hashtag_edge(
+    document: Document, comment: Comment, names: list[str], labels: set[str]
+) -> bool:
+    """Whether a comment such as "#user1 user2" names a node that the rows below name too."""
+    line = document.line(comment.line).decode().lstrip()
+    return not line[1:2].isspace() and bool(labels & {line[0] + names[0], *names[1:2]})

@@ -123,6 +123,8 @@ def _labels(table: Table, nodes: int) -> np.ndarray:
     if len(rows) != nodes or len(np.unique(rows)) != nodes or (table.widths < 2).any():
         return np.arange(1, nodes + 1, dtype=np.int64)
     names = table.column(1)[np.argsort(rows)].words()
+    if all(map(_INTERVALS.fullmatch, names)):  # the nodes have times, and no names
+        names = [""]
     return declared_labels(names, [str(number) for number in range(1, nodes + 1)])
 
 

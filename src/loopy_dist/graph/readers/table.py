@@ -1,5 +1,7 @@
 """Text cut into rows of cells."""
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -65,6 +67,17 @@ class Table:
     def has_marks(self) -> bool:
         """Whether the text has a character that can start a comment."""
         return b"#" in self.text or b"%" in self.text
+
+    def refuse_hidden_rows(self, labels: Iterable[object]) -> None:
+        """Where each node has a row, that of a label such as #a would pass for a comment."""
+        tags = {label.encode() for label in labels if isinstance(label, str) and label[:1] in "#%"}
+        if not tags:
+            return
+        ends = re.escape(self.separator).encode() + b"\t" * (self.separator == " ")
+        for match in re.finditer(rb"^[ \t]*([#%%][^\n%s]*)" % ends, self.text, re.M):
+            if (word := match[1].strip()) in tags:
+                cause = f"the label {shown(word.decode())} starts a comment; put quotes round it"
+                raise line_error(self.text.count(b"\n", 0, match.start()) + 1, cause)
 
     def places(self) -> np.ndarray:
         """The column of each cell, from 0."""
