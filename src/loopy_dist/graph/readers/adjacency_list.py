@@ -12,9 +12,11 @@ from loopy_dist.graph.readers.entries import Entries, are_mutual
 from loopy_dist.graph.readers.names import number_cells
 from loopy_dist.graph.readers.options import ReadOptions, line_error, shown
 from loopy_dist.graph.readers.table import Table
+from loopy_dist.graph.readers.text import line_at
 
 NAME_THE_FORMAT = "if it is an adjacency list, pass format='adjacency-list'"
 _SAMPLE_ROWS = 1000
+_HARD_SPACE = "\N{NO-BREAK SPACE}".encode()
 _COLON = re.compile(rb"^([^:\n]*):(?=\s)", re.M)
 
 
@@ -25,6 +27,9 @@ def read_adjacency_list(document: Document, options: ReadOptions) -> Entries:
     cells = table.cells()
     if (is_data := cells.initials() == ord("{")).any():
         raise cells.error(np.argmax(is_data), "edge data is not read here; use write_edgelist")
+    if table.separator == " " and (position := table.text.find(_HARD_SPACE)) >= 0:
+        cause = "a no-break space is ambiguous; write a plain space, or part the labels by commas"
+        raise line_error(line_at(table.text, position), cause)
     labels, indices = number_cells(cells, options)
     table.refuse_hidden_rows(labels if labels.dtype.kind == "O" else ())
     owners, is_neighbor = indices[table.starts], table.places() > 0

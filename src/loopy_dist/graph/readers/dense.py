@@ -1,6 +1,7 @@
 """A whole matrix as text, as numpy.savetxt, pandas, R and Gephi write it."""
 
 import re
+import unicodedata
 from typing import NamedTuple
 
 import numpy as np
@@ -131,7 +132,13 @@ def _places(labels: list[str], names: list[str]) -> list[int] | None:
     for spelling in spellings:
         if len(set(spelling)) == len(spelling) and column_of.keys() >= set(spelling):
             return [column_of[label] for label in spelling]
-    return None
+    folded = [list(map(_folded, words)) for words in (labels, names)]
+    return None if folded == [labels, names] else _places(*folded)
+
+
+def _folded(label: str) -> str:
+    """A header is often in capitals, and an accent has two spellings."""
+    return unicodedata.normalize("NFC", label).lower()
 
 
 def _as_in_r(label: str) -> str:

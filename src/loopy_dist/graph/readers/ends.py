@@ -87,10 +87,13 @@ def _with_unknown_names(body: Body, names: list[str], options: ReadOptions) -> t
 
 def _broken_matrix(body: Body) -> InputError:
     kind = "labelled matrix" if body.names else "matrix"
-    return body.error(
-        f"it looks like a {kind}, but its {len(body.table):,} rows do not match its columns: is "
-        f"it truncated? If it lists edges, {NAME_THE_ENDS}"
-    )
+    cause = f"its {len(body.table):,} rows do not match its columns: is it truncated? If"
+    if body.names and not body.is_numeric(0) and len(body.table) == body.width - 1:
+        for label in body.table.column(0).words():
+            if label not in body.names:
+                cause = f"the row {shown(label)} has no column of that name; if"
+                break
+    return body.error(f"it looks like a {kind}, but {cause} it lists edges, {NAME_THE_ENDS}")
 
 
 def _has_only_values(body: Body) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from loopy_dist.graph.readers import scanning
 from loopy_dist.graph.readers.cells import Cells
 from loopy_dist.graph.readers.options import line_error, shown
+from loopy_dist.graph.readers.text import line_at
 from loopy_dist.graph.rows import ranges
 
 
@@ -77,7 +78,7 @@ class Table:
         for match in re.finditer(rb"^[ \t]*([#%%][^\n%s]*)" % ends, self.text, re.M):
             if (word := match[1].strip()) in tags:
                 cause = f"the label {shown(word.decode())} starts a comment; put quotes round it"
-                raise line_error(self.text.count(b"\n", 0, match.start()) + 1, cause)
+                raise line_error(line_at(self.text, match.start()), cause)
 
     def places(self) -> np.ndarray:
         """The column of each cell, from 0."""
