@@ -3,10 +3,12 @@
 import re
 from collections import Counter
 from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
 from loopy_dist.graph.readers.cells import is_number
 from loopy_dist.graph.readers.table import Table
+from loopy_dist.graph.rows import ranges
 
 Rows = list[list[str]]
 
@@ -74,7 +76,10 @@ class Document:
 
 
 def first_rows(table: Table) -> Rows:
-    return [table.row(index, _SAMPLE_WIDTH) for index in range(min(len(table), _SAMPLE_ROWS))]
+    head = table.rows(0, _SAMPLE_ROWS)
+    widths = head.widths.clip(max=_SAMPLE_WIDTH)
+    words = iter(head.cells()[ranges(head.starts, head.starts + widths)].words())
+    return [list(islice(words, width)) for width in widths.tolist()]
 
 
 def trimmed(row: list[str]) -> list[str]:

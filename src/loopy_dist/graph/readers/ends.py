@@ -282,7 +282,8 @@ def _first_is_no_node(words: list[list[str]], width: int) -> bool:
     if width > 3 and is_grouped and has_loops:
         return True
     has_few_values = len(first) < min(map(len, values[1:]))
-    return (width > 3 or is_grouped) and has_few_values and (has_loops or has_conflicts)
+    has_layers = width > 3 or bool(is_grouped and len(first) > 1)
+    return has_layers and has_few_values and (has_loops or has_conflicts)
 
 
 def _share_a_range(first: np.ndarray, second: np.ndarray) -> bool:

@@ -68,7 +68,9 @@ def symmetric_matrix(entries: Entries, options: ReadOptions) -> sp.csr_array:
 def added_repeats(entries: Entries, options: ReadOptions) -> Entries:
     """One entry for each (row, column), with the sum of the values that are listed for it."""
     assert entries.weights is not None
-    keys = entries.columns.astype(np.int64) << 32 | entries.rows
+    ends = entries.rows, entries.columns
+    major, minor = ends if (ends[0][1:] >= ends[0][:-1]).all() else ends[::-1]
+    keys = major.astype(np.int64) << 32 | minor  # most files are in the order of one or the other
     if (keys[1:] > keys[:-1]).all() or np.diff(np.sort(keys)).all():
         return entries
     _require_finite(entries, entries.weights)
