@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import loopy_dist as ld
+from loopy_dist.results.files import new_file
 from loopy_dist.storage import publishing
 from loopy_dist.storage.location import Location
 
@@ -62,6 +63,43 @@ def test_of_two_saves_to_one_url_the_later_is_refused(monkeypatch):
     with pytest.raises(ld.InputError, match="another process is writing"):
         ld.read_graph(np.ones((4, 4))).save(url)
     assert ld.read_graph(url).matrix.sum() == 9
+
+
+@pytest.mark.parametrize("overwrite", [False, True])
+def test_a_folder_that_is_filled_during_a_save_is_kept(overwrite, tmp_path):
+    place = tmp_path / "g"
+    with (
+        pytest.raises(ld.InputError, match="is not a saved graph"),
+        publishing.new_store(Location.parse(place), "graph", overwrite) as draft,
+    ):
+        draft.put("key", b"ours")
+        Location.parse(place).put("thesis", b"theirs")
+    assert list(contents(str(tmp_path)).values()) == [b"theirs"]
+
+
+def test_of_two_saves_to_one_folder_the_later_is_refused(tmp_path):
+    with (
+        pytest.raises(ld.InputError, match="overwrite=True"),
+        publishing.new_store(Location.parse(tmp_path / "g"), "graph", False) as draft,
+    ):
+        draft.put("key", b"later")
+        GRAPH.save(tmp_path / "g")
+    assert ld.read_graph(tmp_path / "g").matrix.sum() == 9
+
+
+@pytest.mark.parametrize("has_links", [True, False])
+def test_of_two_saves_to_one_file_the_later_is_refused(has_links, tmp_path, monkeypatch):
+    def refuse(*_):
+        raise PermissionError
+
+    if not has_links:
+        monkeypatch.setattr("os.link", refuse)
+    path = tmp_path / "r.csv"
+    with pytest.raises(ld.InputError, match="overwrite=True"), new_file(path, False) as later:
+        later.write(b"later")
+        with new_file(path, False) as first:
+            first.write(b"first")
+    assert list(contents(str(tmp_path)).values()) == [b"first"]
 
 
 @pytest.mark.parametrize("url", ["s3://me:secret@bucket/run", "s3://bucket/run?token=secret"])

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -32,6 +32,16 @@ def new_file(path: str | os.PathLike[str], overwrite: bool) -> Iterator[BinaryIO
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
+        if not overwrite and _is_taken(file, draft):
+            raise InputError(f"{path} {EXISTS}")
         draft.replace(file)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _is_taken(file: Path, draft: Path) -> bool:
+    """Claim a name by a hard link, which notices a file that came meanwhile or that NFS hides."""
+    with suppress(OSError):  # the name is taken, or there are no hard links
+        os.link(draft, file)
+        return False
+    return file.name in os.listdir(file.parent)

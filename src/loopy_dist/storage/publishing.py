@@ -65,9 +65,13 @@ def new_store(location: Location, holds: str, overwrite: bool) -> Iterator[Locat
     old = draft.with_suffix(".old")
     try:
         yield Location(str(draft))
-        if folder.exists():
-            folder.rename(old)
-        draft.rename(folder)
+        try:
+            draft.rename(folder)  # it replaces nothing but an empty folder
+        except OSError:
+            check_destination(location, holds, overwrite)  # another process may have written there
+            if folder.exists():
+                folder.rename(old)
+            draft.rename(folder)
     finally:
         if old.exists() and not folder.exists():
             old.rename(folder)
