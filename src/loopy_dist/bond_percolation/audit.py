@@ -18,7 +18,7 @@ from loopy_dist.storage.records import Arrays
 
 ERROR_LIMIT = 0.02  # of the giant fraction
 
-_TIME_SHARE = 0.06  # of the job's forecast
+_TIME_SHARE = 0.1  # of the job's forecast
 _CALL_SECONDS = 0.02  # what the smallest job takes
 _REALIZATIONS = 4, 1000
 _CONFIDENCE = 0.99
