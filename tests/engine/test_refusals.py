@@ -1,13 +1,19 @@
 """What is refused before any work, and leaves nothing behind."""
 
+import io
 import json
 import os
+import pickle
+import platform
 import sys
 
+import distributed.client
 import pytest
 
 import loopy_dist as ld
+from loopy_dist.engine.preflight import objections_to
 from loopy_dist.graph.generators import triangle_graph
+from loopy_dist.storage.location import Location
 from tests.engine import toy
 from tests.engine.faults import contents
 from tests.engine.jobs import GRAPH, PERCOLATION, SPECTRUM
@@ -82,6 +88,54 @@ def test_a_worker_of_another_version(client, odd_worker, store):
     with pytest.raises(ld.InputError, match=f"{odd_worker} has loopy-dist 0.0.1.*install the same"):
         toy.run(client=client, store=store)
     assert not store.exists()
+
+
+def pretend_python(patch):
+    patch.setattr(platform, "python_version", lambda: "3.99.0")
+
+
+def hide_package(patch):
+    patch.setitem(sys.modules, "loopy_dist", None)
+
+
+@pytest.mark.parametrize(
+    ("change", "has"), [(pretend_python, "Python 3.99.0"), (hide_package, "no loopy-dist")]
+)
+def test_a_foreign_worker_gets_only_names_from_the_standard_library(
+    change, has, client, odd_worker, store
+):
+    """Bytecode would crash it, and it could not import ours."""
+
+    def become_foreign(dask_worker):
+        dask_worker.patch = pytest.MonkeyPatch()
+        change(dask_worker.patch)
+
+    sent, dumps = [], distributed.client.dumps
+    client.run(become_foreign, workers=[odd_worker])
+    try:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(distributed.client, "dumps", lambda x: sent.append(dumps(x)) or sent[-1])
+            with pytest.raises(ld.InputError, match=f"{odd_worker} has {has}.*install the same"):
+                toy.run(client=client, store=store)
+            late = objections_to(client, [odd_worker], [Location.parse(store)])
+    finally:
+        client.run(lambda dask_worker: dask_worker.patch.undo(), workers=[odd_worker])
+    assert late[odd_worker].startswith(f"it has {has}")
+    modules = {module.partition(".")[0] for call in sent for module in imported_by(call)}
+    assert modules
+    assert modules <= sys.stdlib_module_names
+
+
+def imported_by(pickled):
+    modules = []
+
+    class Spy(pickle.Unpickler):
+        def find_class(self, module, name):
+            modules.append(module)
+            return super().find_class(module, name)
+
+    Spy(io.BytesIO(pickled)).load()
+    return modules
 
 
 def test_one_that_joins_later_is_left_out(client, odd_worker, script, notes, monkeypatch):

@@ -1,10 +1,13 @@
 """Checks of a cluster before it works: the same version everywhere, and the stores in sight."""
 
 import asyncio
+import pkgutil
+import platform
 import time
 import uuid
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from distributed import Client
@@ -23,13 +26,20 @@ _SILENT_SECONDS = 60.0  # for which a worker that gave no answer is not asked ag
 # By address. A job asks several questions, and should wait for a frozen worker only once.
 _silent_until: dict[str, float] = {}
 
+# A function with its arguments, and what there is to object to in its answer.
+_Check = tuple[tuple[Any, ...], Callable[[Any], str | None]]
+
 
 def check_versions(client: Client) -> None:
-    question = _version_question()
-    versions = {_SCHEDULER: client.run_on_scheduler(question), **_ask(client, None, question)}
-    for name, version in versions.items():
-        if version != __version__:
-            raise InputError(_version_mismatch(name, version))
+    """Refuse a cluster in which any process has another Python or another loopy-dist."""
+    for question, objection_to in _VERSION_CHECKS:
+        try:
+            answer = client.run_on_scheduler(*question)
+        except (ImportError, AttributeError) as error:
+            answer = error
+        for name, version in {_SCHEDULER: answer, **_ask(client, None, *question)}.items():
+            if objection := objection_to(version):
+                raise InputError(f"{name} {objection}")
 
 
 def blind_to(client: Client, location: Location, key: str, scheduler_too: bool) -> list[str]:
@@ -44,7 +54,7 @@ def blind_to(client: Client, location: Location, key: str, scheduler_too: bool) 
 @contextmanager
 def probe(location: Location) -> Iterator[str]:
     """A key with fresh contents, for `blind_to`."""
-    key = f"scratch/probe-{uuid.uuid4().hex}"
+    key = f"run/probe-{uuid.uuid4().hex}"  # not in scratch, which another command may clear
     location.put(key, key.encode())
     try:
         yield key
@@ -56,21 +66,20 @@ def objections_to(
     client: Client, workers: list[str], stores: Sequence[Location]
 ) -> dict[str, str | None]:
     """Why each worker cannot take part in a run, or None. One that is silent is not listed."""
-    objections = {
-        worker: None if version == __version__ else _version_mismatch("it", version)
-        for worker, version in _ask(client, workers, _version_question()).items()
-    }
-    for store in stores:
-        if suitable := [worker for worker, objection in objections.items() if not objection]:
-            answers = _ask(client, suitable, off_the_event_loop, _sight_question(store, ROOT))
-            for worker in suitable:
-                if worker not in answers:
-                    del objections[worker]
-                elif answers[worker] is not True:
-                    objections[worker] = f"it cannot see {store}" + (
-                        " (check its credentials)" if store.is_service else ""
-                    )
-    return objections
+    checks: list[_Check] = [
+        *_VERSION_CHECKS,
+        *(
+            ((off_the_event_loop, _sight_question(store, ROOT)), partial(_blindness, store))
+            for store in stores
+        ),
+    ]
+    objections: dict[str, str | None] = {}
+    for question, objection_to in checks:
+        answers = _ask(client, workers, *question)
+        found = {worker: objection_to(answer) for worker, answer in answers.items()}
+        objections |= {worker: f"it {why}" for worker, why in found.items() if why}
+        workers = [worker for worker, why in found.items() if not why]
+    return objections | dict.fromkeys(workers)
 
 
 def _ask(client: Client, workers: list[str] | None, *call: Any) -> dict[str, Any]:
@@ -94,22 +103,6 @@ def _ask(client: Client, workers: list[str] | None, *call: Any) -> dict[str, Any
     return {name: answer for name, answer in answers.items() if not isinstance(answer, OSError)}
 
 
-def _version_question() -> Callable[[], Awaitable[str | None]]:
-    """A closure is pickled whole, so a process that lacks this package can answer it."""
-
-    def version() -> str | None:
-        try:
-            import loopy_dist
-        except ImportError:
-            return None
-        return getattr(loopy_dist, "__version__", None)
-
-    async def loopy_dist_version() -> str | None:
-        return await asyncio.to_thread(version)
-
-    return loopy_dist_version
-
-
 def _sight_question(location: Location, key: str) -> Parcel:
     return Parcel(_sees, location.plain(), key, bytes(location.get(key) or b""))
 
@@ -121,9 +114,33 @@ def _sees(location: Location, key: str, expected: bytes) -> bool:
         return False
 
 
-def _version_mismatch(name: str, version: Any) -> str:
-    if isinstance(version, Exception):
-        has = f"a Python that cannot answer ({version!r})"
+def _blindness(store: Location, sees: Any) -> str | None:
+    advice = " (check its credentials)" if store.is_service else ""
+    return None if sees is True else f"cannot see {store}{advice}"
+
+
+def _other_python(version: Any) -> str | None:
+    own = platform.python_version()
+    if str(version).split(".")[:2] == own.split(".")[:2]:
+        return None
+    return f"has Python {version}, and this process has {own}: install the same everywhere"
+
+
+def _other_release(version: Any) -> str | None:
+    if version == __version__:
+        return None
+    if isinstance(version, ImportError | AttributeError):
+        has = "no loopy-dist"
+    elif isinstance(version, Exception):
+        has = f"a loopy-dist that cannot be imported ({version!r})"
     else:
-        has = "no loopy-dist" if version is None else f"loopy-dist {version}"
-    return f"{name} has {has}, and this process has {__version__}: install the same everywhere"
+        has = f"loopy-dist {version}"
+    return f"has {has}, and this process has {__version__}: install the same everywhere"
+
+
+# Only functions of the standard library, which are pickled by name. A closure would travel as
+# bytecode, which crashes another Python, and this package may not be installed there.
+_VERSION_CHECKS: tuple[_Check, ...] = (
+    ((platform.python_version,), _other_python),
+    ((asyncio.to_thread, pkgutil.resolve_name, "loopy_dist:__version__"), _other_release),
+)

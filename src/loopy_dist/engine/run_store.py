@@ -12,7 +12,7 @@ from loopy_dist.errors import DamagedStoreError, InputError
 from loopy_dist.graph.labels import decode_labels
 from loopy_dist.graph.rows import CHUNK
 from loopy_dist.storage.arrays import StoredArray, create_array, write_array, write_chunks
-from loopy_dist.storage.documents import ROOT, claim_root, is_vacant, read_root, write_group
+from loopy_dist.storage.documents import claim_root, is_vacant, read_root, write_group
 from loopy_dist.storage.location import Location
 from loopy_dist.storage.records import Arrays, read_record, write_record
 
@@ -61,7 +61,8 @@ class RunStore:
 
     def clear_scratch(self, keep: tuple[str, ...]) -> None:
         for name in self.location.children("scratch"):
-            if name != ROOT and name not in keep:
+            # The group's zarr.json may be a draft still, of a command that started with this one.
+            if not name.startswith("zarr.") and name not in keep:
                 self.location.delete_tree(f"scratch/{name}")
 
     def write_nodes(self, labels: np.ndarray, rows: np.ndarray | None) -> None:
