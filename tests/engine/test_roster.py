@@ -13,7 +13,7 @@ from loopy_dist.engine.cluster import ClusterWorkers
 from loopy_dist.engine.workers import Call, Stopped, WorkerLost
 from loopy_dist.storage.location import Location
 from tests.engine import toy
-from tests.engine.faults import wait_until
+from tests.engine.faults import at_step, wait_until
 
 _MEMORY_LEVELS = ("target", "spill", "pause")
 
@@ -63,6 +63,23 @@ def test_a_tiny_worker_is_better_than_none(client):
 def test_an_adaptive_cluster_starts_a_worker(client):
     client.cluster.adapt(minimum=0, maximum=1, interval="50ms")
     toy.assert_right(toy.run(client=client))
+
+
+def test_an_adaptive_cluster_retires_only_workers_that_hold_nothing(client, script, notes):
+    add_workers(client, "1GB", "1GB", "1GB")
+    scheduler = client.cluster.scheduler
+
+    def idle_at_the_barrier(step):
+        team = {call.worker for call in step.calls}
+        wait_until(lambda: all(scheduler.workers[name].long_running for name in team), 10)
+        client.cluster.adapt(minimum=0, maximum=3, interval="20ms", wait_count=1)
+        wait_until(lambda: len(scheduler.workers) < 3)
+        assert set(scheduler.workers) == team
+
+    script.once(at_step(3), idle_at_the_barrier)
+    toy.assert_right(toy.run(toy.request(grid=toy.GRID[-1:]), client=client, blocks=2))
+    assert "Restarting" not in notes.text
+    wait_until(lambda: not scheduler.workers)
 
 
 def test_waiting_names_the_objection(client, store):

@@ -5,12 +5,12 @@ import math
 import threading
 import time
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from typing import Any
 
-from distributed import Client, Future, KilledWorker
+from distributed import Client, Future, KilledWorker, get_worker, secede
 from distributed.comm import CommClosedError
 
 from loopy_dist.engine.parcel import Parcel
@@ -51,6 +51,7 @@ class ClusterWorkers:
         self._stalled: set[str] = set()  # have held up a task by pausing
         self._short: set[str] = set()  # are left out for lack of memory
         self._demand: Future | None = None
+        self._kept: dict[str, Future] = {}
         self._roster: list[Worker] = []
         self._roster_time = self._survey_time = -float("inf")
         self._survey: dict[str, Any] = {}
@@ -104,6 +105,16 @@ class ClusterWorkers:
     def tell_all(self, function: Callable[..., Any], *arguments: Any) -> None:
         with suppress(Exception):  # only tidying up: a failure here must not hide the real one
             self._client.run(function, *arguments, on_error="ignore", callback_timeout=10)
+
+    def keep(self, addresses: Iterable[str]) -> None:
+        wanted = set(addresses)
+        with suppress(Exception):  # if the scheduler is gone, the next task says so
+            for name in self._kept.keys() - wanted:
+                self._kept.pop(name).release()
+            for name in wanted - self._kept.keys():
+                key = f"keep-{uuid.uuid4().hex}"
+                parcel = Parcel(_stay_until_released, key)
+                self._kept[name] = self._client.submit(parcel, key=key, workers=[name], priority=1)
 
     async def _watch(self, futures: list[Future], places: set[frozenset[str]]) -> list[Any]:
         gathering = asyncio.ensure_future(self._gather(futures))
@@ -215,6 +226,15 @@ class ClusterWorkers:
             if objection:
                 return f"waiting for workers; {name} is left out: {objection}"
         return "waiting for workers"
+
+
+def _stay_until_released(key: str) -> None:
+    """A task that takes none of the worker's threads. Dask retires no worker that has one."""
+    worker = get_worker()
+    task = worker.state.tasks[key]
+    secede()
+    while task.state in ("executing", "long-running") and "clos" not in worker.status.name:
+        time.sleep(_WATCH_SECONDS)
 
 
 def _usable(limit: float | None, workers: int) -> float:

@@ -69,13 +69,16 @@ class SweepDriver:
                     ) from None
                 log.warning(f"Planning again: {error}.")
             finally:
+                self._workers.keep(())
                 self._workers.tell_all(forget_runs, job.token)
                 job.location.delete_tree(job.key(""))
 
     def _attempt(self, job: Job) -> None:
         sweeping, self._shared = self._sweeping, None
         self._load.clear()
-        facts, sent = plan_blocks(job, self._workers, self._team(job.blocks))
+        team = self._team(job.blocks)
+        self._workers.keep(team)
+        facts, sent = plan_blocks(job, self._workers, team)
         demand = sweeping.demand
         if demand.messages:
             demand = replace(demand, crossing=min(1, sent / demand.messages))
@@ -105,6 +108,8 @@ class SweepDriver:
                         self._load.update(set(team))
                         runner = BatchRunner(shared, team, sizing)
                         flying[threads.submit(runner.run, points)] = points, team, runner
+                    # One that waits at a barrier looks idle, but holds its blocks' states.
+                    self._workers.keep(name for name, load in self._load.items() if load)
                     for future in wait(flying, 1, FIRST_COMPLETED).done:
                         points, team, runner = flying.pop(future)
                         self._load.subtract(set(team))

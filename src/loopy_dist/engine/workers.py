@@ -1,7 +1,7 @@
 """Where tasks run: the interface that the driver sees, and this process's own threads."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, NamedTuple, Protocol
 
@@ -45,6 +45,9 @@ class Workers(Protocol):
     def tell_all(self, function: Callable[..., Any], *arguments: Any) -> None:
         """Run a quick function on every worker that can be reached."""
 
+    def keep(self, addresses: Iterable[str]) -> None:
+        """Keep these workers, and no others, from being retired as idle. One thread calls it."""
+
 
 class ThreadWorkers:
     """The cores that this process may use, as one worker."""
@@ -68,6 +71,9 @@ class ThreadWorkers:
 
     def tell_all(self, function: Callable[..., Any], *arguments: Any) -> None:
         function(*arguments)
+
+    def keep(self, addresses: Iterable[str]) -> None:
+        """Nothing retires threads."""
 
     def _unless_stopping(self, call: Call) -> Any:
         if self.stopping.is_set():
