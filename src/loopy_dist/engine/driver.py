@@ -18,12 +18,17 @@ from loopy_dist.engine.request import Audit
 from loopy_dist.engine.run_store import RunStore
 from loopy_dist.engine.sweeping import SweepDriver, Sweeping
 from loopy_dist.engine.workers import Workers
+from loopy_dist.errors import DamagedStoreError
 from loopy_dist.storage.location import Location
 from loopy_dist.storage.records import Arrays
 
 Watcher = Callable[[int, str], None]  # told the points done and the present activity
 
 _WATCH_SECONDS = 0.2
+
+
+class InputsLost(DamagedStoreError):
+    """The partition or the graph's copy is gone from scratch. Only a caller can write it again."""
 
 
 @dataclass(frozen=True)
@@ -73,8 +78,17 @@ class Driver:
                 with self._lease.location.hurried():
                     finished.wait()
             if failures:
-                raise failures[0]
+                raise self._with_cure(failures[0])
             self._lease.report("finished", points_done=ledger.points_done, activity="")
+
+    def _with_cure(self, error: BaseException) -> BaseException:
+        inputs = f"scratch/{self._lease.token}"
+        if isinstance(error, DamagedStoreError) and inputs in str(error):
+            return InputsLost(
+                f"the run's inputs under {inputs} in {self._store.location} were deleted or "
+                "damaged: leave scratch/ alone and repeat the call, which keeps the finished points"
+            )
+        return error
 
     def _watch(self, finished: threading.Event, ledger: Ledger, watcher: Watcher | None) -> None:
         next_beat = 0.0

@@ -5,6 +5,8 @@ import pickle
 from collections.abc import Callable
 from typing import Any
 
+from loopy_dist.errors import InputError
+
 
 class Parcel:
     """A call that is unpacked only where it runs.
@@ -20,7 +22,12 @@ class Parcel:
     def __call__(self, *more: Any) -> Any:
         # These bytes came over Dask's own channel, like any task; never from a store.
         function, arguments = pickle.loads(self._call)
-        return function(*arguments, *more)
+        try:
+            return function(*arguments, *more)
+        except InputError as error:
+            # If a library's error behind it cannot be pickled, Dask sends a bare Exception.
+            error.__context__ = error.__cause__ = None
+            raise
 
     def __repr__(self) -> str:
         return f"<{self._name}>"

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from loopy_dist.engine.driver import Driver
+from loopy_dist.engine.driver import Driver, InputsLost
 from loopy_dist.engine.launch import Launch
 from loopy_dist.engine.lease import Superseded
 from loopy_dist.engine.ledger import finished_totals
@@ -23,17 +23,19 @@ from loopy_dist.errors import ConvergenceWarning, DamagedStoreError, InputError,
 from loopy_dist.reporting import log
 from loopy_dist.storage.location import Location
 
+_MOST_REWRITES = 3  # of a run's inputs, which something keeps deleting
+
 
 def execute(request: Request, options: RunOptions) -> Outcome:
     """Run a job, resume it, or attach to it, and wait for the end."""
     with open_site(options) as site:
-        launch = Launch(request, options, site)
+        launch, rewrites = Launch(request, options, site), 0
         while True:
             if launch.is_live():
                 log.info(f"Attaching to the live run in {site.location}.")
                 if wait_for(site.location, options.progress)["state"] == "cancelled":
                     raise RunError(f"the run in {site.location} was cancelled")
-            with suppress(Superseded):  # as when this machine has slept: follow the new driver
+            try:
                 if assignment := launch.assign():
                     workers = site.workers_that_see(assignment.stores)
                     with progress_bar(options.progress, assignment.points) as watcher:
@@ -41,6 +43,12 @@ def execute(request: Request, options: RunOptions) -> Outcome:
                     break
                 if launch.is_finished:
                     break
+            except Superseded:
+                pass  # as when this machine has slept: follow the new driver
+            except InputsLost:
+                if (rewrites := rewrites + 1) > _MOST_REWRITES:
+                    raise
+                log.warning(f"Writing the run's inputs again: {site.location} has lost them.")
             time.sleep(POLL_SECONDS)
         outcome = load_outcome(site.location, site.is_users, options.check)
     warn_of_flagged_points(outcome, stacklevel=4)
