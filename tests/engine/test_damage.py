@@ -69,12 +69,10 @@ def test_a_checkpoint(damage, store, script, notes, eager_checkpoints):
 
 @each_damage
 @pytest.mark.parametrize("key", ["partition/common", "graph/indices/c/0"])
-def test_a_runs_inputs(key, damage, client, store, script):
+def test_a_runs_inputs(key, damage, client, store, script, notes):
     script.once(at_task("survey_block"), lambda _: damage(next(store.glob(f"scratch/*/{key}"))))
-    with pytest.raises(ld.InputError, match=r"missing|damaged"):
-        toy.run(client=client, blocks=2, store=store)
-    assert key[:5] in ld.Run(store).status()["reason"]
-    toy.assert_right(toy.run(client=client, store=store))
+    toy.assert_right(toy.run(toy.request(grid=toy.GRID[:1]), client=client, blocks=2, store=store))
+    assert "Writing the run's inputs again" in notes.text
 
 
 @each_damage

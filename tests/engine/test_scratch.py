@@ -24,7 +24,6 @@ def remove(store, pattern):
 @pytest.mark.parametrize(
     ("task", "pattern"),
     [
-        ("survey_block", "scratch/*/partition/1"),
         ("survey_block", "scratch/*/graph/indptr/zarr.json"),
         ("plan_block", "scratch/*/partition"),
         ("advance", "scratch"),
