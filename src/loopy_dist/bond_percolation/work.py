@@ -19,7 +19,7 @@ from loopy_dist.compiled.lanes import LANES
 from loopy_dist.engine.model import Demand, MessagePassing
 from loopy_dist.engine.request import Fits
 from loopy_dist.graph.matrices import Matrix
-from loopy_dist.neighborhoods.cost import Size, advise, estimate
+from loopy_dist.neighborhoods.cost import Size, advise, estimate, lane_waste
 
 _TYPICAL_SWEEPS = 15
 # For one sweep of all lanes.
@@ -76,12 +76,14 @@ def _demand(nodes: int, points: int, selected: int, size: Size, options: Options
     sweep = _MESSAGE_SECONDS * size.messages + _MERGE_SECONDS * (merges + 4 * members)
     products = 2 * merges + 3 * (size.messages + members)
     seconds = _TYPICAL_SWEEPS * sweep + _TERM_SECONDS * products * (terms + 3) ** 2 * terms / 6
+    waste = lane_waste(points)
     return Demand(
         plan_bytes=plan_bytes,
         planning_bytes=max(size.planning_bytes, size.layout_bytes + 2 * plan_bytes),
         state_bytes=float(8 * (depth * size.messages + tails + 3 * nodes + 2 * selected * terms)),
-        seconds=seconds / LANES + (size.planning_seconds + 3e-8 * merges) / points,
+        seconds=waste * seconds / LANES + (size.planning_seconds + 3e-8 * merges) / points,
         indivisible_bytes=work_space,
         most_blocks=nodes,
         unevenness=size.unevenness,
+        sweeps=waste * Demand.sweeps,
     )

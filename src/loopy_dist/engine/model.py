@@ -163,6 +163,7 @@ class Demand:
     unevenness: float = 1  # how many times the mean the largest block's plan may be
     messages: float = 0  # if given, planning counts how many of them pass between blocks,
     crossing: float = 1  # and that share replaces this bound
+    sweeps: float = 20  # that `seconds` pays for
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from loopy_dist.compiled.lanes import LANES
 from loopy_dist.engine.model import Demand
 from loopy_dist.engine.workers import Worker
 
-_TYPICAL_SWEEPS = 20
 _WORK_PER_OVERHEAD = 25  # a task should compute this many times longer than it takes to start
+_SPLIT_SECONDS = 0.05  # a batch whose sweep is quicker gains nothing from blocks
 _WIDEST = 64
 _WIDTHS = (_WIDEST, LANES, 6, 4, 3, 2, 1)  # where two ways cost the same, the first is taken
 _MOST_BLOCKS = 4096
@@ -71,7 +71,7 @@ def least_memory(demand: Demand) -> float:
 
 def _block_counts(demand: Demand, capacity: Capacity, points: int) -> Iterator[int]:
     """Batches exchange nothing, so start from as few blocks as keep every thread busy."""
-    worth_splitting = demand.seconds * LANES > 1
+    worth_splitting = LANES * demand.seconds / demand.sweeps > _SPLIT_SECONDS
     count = math.ceil(capacity.threads / math.ceil(points / LANES)) if worth_splitting else 1
     most = min(demand.most_blocks, _MOST_BLOCKS)
     while count < most:
@@ -83,7 +83,7 @@ def _block_counts(demand: Demand, capacity: Capacity, points: int) -> Iterator[i
 
 def _preferred_width(demand: Demand, capacity: Capacity, points: int, blocks: int) -> int:
     """Narrow batches suit the cache and balance the load; wide ones hide a task's overhead."""
-    task_seconds = max(demand.seconds, 1e-9) / _TYPICAL_SWEEPS / blocks
+    task_seconds = max(demand.seconds, 1e-9) / demand.sweeps / blocks
     hides_overhead = _WORK_PER_OVERHEAD * capacity.task_seconds / task_seconds
     fills_threads = points / (math.ceil(capacity.threads / blocks) + (blocks > 1))
     return min(points, LANES * math.ceil(min(hides_overhead, fills_threads, _WIDEST) / LANES))
@@ -96,7 +96,7 @@ def _seconds(demand: Demand, capacity: Capacity, points: int, way: Sizing) -> fl
     written = demand.state_bytes * (crossing if way.resident else 1 + crossing)
     cached = way.plan_cache_bytes * min(len(capacity.roster), way.blocks)
     read = written + max(0, demand.plan_bytes - cached) / min(way.width, LANES)
-    seconds = waste * demand.seconds / _TYPICAL_SWEEPS
+    seconds = waste * demand.seconds / demand.sweeps
     seconds += _WRITE_SECONDS * written + _READ_SECONDS * read
     return seconds / min(capacity.threads, way.in_flight * way.blocks)
 

@@ -1,10 +1,13 @@
 """What neighborhoods would cost, from a sample of them, and what to do if they do not fit."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
+from loopy_dist.compiled.lanes import LANES
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.graph.partition import node_work
 from loopy_dist.neighborhoods.layout import Layout
@@ -14,6 +17,7 @@ from loopy_dist.neighborhoods.pieces import find_pieces
 _MOST_NODES = 96
 _MESSAGES_PER_NODE = 3
 _MOST_UNEVEN = 4  # blocks hold nodes of many kinds
+_BLUR = 0.15  # of a degree's logarithm, so that stand-ins mix as the graph's messages do
 _EDGE_BUDGET = 1_000_000  # in all the sample's neighborhoods together
 
 
@@ -21,11 +25,22 @@ _EDGE_BUDGET = 1_000_000  # in all the sample's neighborhoods together
 class Size:
     """A sum over the sample, with these weights, estimates the sum over the graph."""
 
-    sample: Layout  # a few nodes, each with a few of its messages; the slots mean nothing
+    sample: Layout  # a few nodes, each with a few of its messages, whose slots follow the members'
     node_weight: np.ndarray
     message_weight: np.ndarray
     node_work: np.ndarray  # as the partition reckons it
     compared_edges: float  # in all, to find what each message leaves out
+    kinds: np.ndarray  # by slot, from `_kinds`
+
+    def stand_ins(self, seed: int) -> np.ndarray:
+        """For each member, a sampled message that is like the one that it sends.
+
+        Wired so, the sample is a miniature of the graph, and can be iterated.
+        """
+        members = self.sample.member_start[-1]
+        wanted = self.kinds[:members].copy()
+        wanted[:, :2] += np.random.default_rng(seed).normal(0, _BLUR, (members, 2))
+        return KDTree(self.kinds[members:]).query(wanted)[1]
 
     @property
     def piece_weight(self) -> np.ndarray:
@@ -91,12 +106,20 @@ def estimate(matrix: Matrix, r: int, cap: int | None) -> Size:
     chosen = pieces.member_node[slot_start[sender] + offset.astype(np.int64)]
     receivers, receiver = np.unique(chosen, return_inverse=True)
     theirs = find_pieces(matrix, receivers, r, cap)[0] if len(receivers) else pieces
-    requests = Requests(receivers, theirs.key_start, theirs.key, receiver, sender, nth)
+    slots = slot_start[-1] + np.arange(len(sender))
+    requests = Requests(receivers, theirs.key_start, theirs.key, receiver, sender, slots)
     sample, _ = lay_out_messages(nodes, diagonal, pieces, requests)
     message_weight = (node_weight * members)[sender] / taken[sender]
     compared = np.minimum(np.diff(pieces.key_start)[sender], np.diff(theirs.key_start)[receiver])
     work = node_work(degrees[nodes])
-    return Size(sample, node_weight, message_weight, work, float(message_weight @ compared))
+    senders = np.concatenate([pieces.member_node, nodes[sender]])
+    kinds = _kinds(degrees, senders, np.concatenate([np.repeat(nodes, members), chosen]))
+    return Size(sample, node_weight, message_weight, work, float(message_weight @ compared), kinds)
+
+
+def lane_waste(points: int) -> float:
+    """How many times the work of its points a grid takes: an idle lane costs as much."""
+    return LANES * math.ceil(points / LANES) / points
 
 
 def advise(r: int, cap: int | None, fits: Callable[[int, int | None], bool]) -> str:
@@ -113,6 +136,14 @@ def advise(r: int, cap: int | None, fits: Callable[[int, int | None], bool]) -> 
     if fitting:
         advice += f", or keep r={r} with max_neighborhood={fitting}"
     return advice
+
+
+def _kinds(degrees: np.ndarray, sender: np.ndarray, receiver: np.ndarray) -> np.ndarray:
+    """A row for each message, near those of similar ones. Degrees count most, and then the order
+    of the nodes, in which a sweep updates them.
+    """
+    order = np.column_stack([sender > receiver, sender / len(degrees), receiver / len(degrees)])
+    return np.column_stack([np.log(degrees[sender]), np.log(degrees[receiver]), order / 10])
 
 
 def _affordable_nodes(matrix: Matrix, degrees: np.ndarray, r: int, cap: int | None) -> int:
