@@ -9,7 +9,7 @@ from loopy_dist.graph.readers.attributes import Attributes, Listing
 from loopy_dist.graph.readers.entries import Entries
 from loopy_dist.graph.readers.options import ReadOptions, line_error, shown
 
-_CHUNK = 1 << 20
+_CHUNK = 1 << 12  # small, so that elements are gone before the garbage collector meets them
 _DIRECTED = {"true": True, "1": True, "false": False, "0": False}
 _EDGE_TYPES = ("directed", "undirected", "mutual")
 
@@ -136,8 +136,11 @@ def _elements(text: bytes, root: str, options: ReadOptions) -> Iterator[_Element
     first = len(text) - len(text.lstrip())  # XML forbids blank lines above its declaration
     skipped_lines = text.count(b"\n", 0, first)
     try:
-        for offset in range(first, len(text), _CHUNK):
-            parser.Parse(text[offset : offset + _CHUNK], offset + _CHUNK >= len(text))
+        offset, size = first, _CHUNK
+        while offset < len(text):
+            parser.Parse(text[offset : offset + size], offset + size >= len(text))
+            # expat may scan an unfinished tag again with each chunk, so they grow along a long one.
+            offset, size = offset + size, _CHUNK if closed else 2 * size
             yield from closed
             closed.clear()
     except expat.ExpatError as error:
