@@ -202,7 +202,8 @@ def _may_be_imaginary(body: Body, column: int, weights: np.ndarray) -> bool:
     except InputError:
         return False
     are_counts = values.min() >= 0 and (values == values.round()).all()
-    is_large = values.max() > 10 * abs(weights).max() or values.min() >= 1000
+    is_large = values.max() > 10 * abs(weights).max(initial=1) or values.min() >= 1000
+    is_large &= weights.any()  # no graph has only weights of 0
     return bool(values.any() and values.min() < 3e8 and not (are_counts and is_large))
 
 

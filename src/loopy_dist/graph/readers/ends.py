@@ -192,7 +192,7 @@ def _ends_with_roles(body: Body) -> bool:
     times, first, second = (body.table.column(k).plain_integers() for k in range(3))
     if times is None or first is None or second is None:
         return False
-    are_nodes = (first != second).all() and np.ptp(second) and _share_a_range(first, second)
+    are_nodes = (first != second).all() and _share_a_range(first, second)
     return bool(are_nodes and (np.diff(times) >= 0).all())
 
 
