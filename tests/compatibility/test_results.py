@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import networkx as nx
 import numpy as np
 import pytest
 import xarray
@@ -106,6 +107,15 @@ def test_xarray_and_zarr(result, kind):
         assert dataset.attrs.items() >= {**common, "check_method": result.check.method}.items()
     assert stored.attrs.items() >= {"loopy_dist": "result", "node_encoding": "text"}.items()
     assert stored.attrs.keys() >= {"format_version", "loopy_dist_version", "variables", "tol"}
+
+
+@pytest.mark.parametrize(
+    ("labels", "encoding"), [([7, 3], "integer"), (["b", "a"], "text"), ([(0, 1), 2.5], "json")]
+)
+def test_labels_are_saved(labels, encoding):
+    ld.spectral_density(nx.path_graph(labels), X, eta=ETA, local=True).save("result.zarr")
+    assert ld.load("result.zarr").nodes.tolist() == labels
+    assert xarray.open_zarr("result.zarr").attrs["node_encoding"] == encoding
 
 
 def test_csv(result, kind):

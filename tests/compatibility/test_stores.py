@@ -1,11 +1,15 @@
 """Runs, stores at a URL, and the stores that release 0.1.0 wrote."""
 
+import errno
 import json
 import shutil
+import time
 from pathlib import Path
 
+import fsspec
 import numpy as np
 import pytest
+from distributed import get_task_stream
 from pytest import approx
 
 import loopy_dist as ld
@@ -44,6 +48,33 @@ def test_a_client_and_submit(processes):
         assert result.density == approx(true.density(BOW_TIE))
     for result in runs[1].result(), ld.percolation(BOW_TIE, P, **options):
         assert result.mean_cluster_size == approx(true.mean_cluster_size(BOW_TIE))
+
+
+def test_the_active_client_is_used(processes):
+    with processes.as_current(), get_task_stream(processes) as tasks:
+        result = ld.percolation(BOW_TIE, P)
+    assert tasks.data and result.mean_cluster_size == approx(true.mean_cluster_size(BOW_TIE))
+
+
+def test_the_status_of_a_run_that_fails(vault, monkeypatch):
+    key = {"storage_options": {"word": "sesame"}}
+    files = fsspec.get_filesystem_class("vault")
+    write, seen = files.pipe_file, []
+
+    def full_for_local_results(self, path, *args, **kwargs):
+        if "/local_giant_probability/c/" in path:
+            while len(seen) < 600 and not (seen and "activity" in seen[-1]):
+                time.sleep(0.1)  # the activity comes with a heartbeat
+                seen.append(ld.Run(vault, **key).status())
+            raise OSError(errno.ENOSPC, "the vault is full")
+        return write(self, path, *args, **kwargs)
+
+    monkeypatch.setattr(files, "pipe_file", full_for_local_results)
+    with pytest.raises(ld.RunError, match="full"):
+        ld.percolation(BOW_TIE, P, local=True, store=vault, **key)
+    assert seen[-1]["state"] == "running" and seen[-1]["activity"]
+    status = ld.Run(vault, **key).status()
+    assert status["state"] == "failed" and "full" in status["reason"]
 
 
 def test_storage_options(vault, command):
