@@ -7,6 +7,7 @@ import pytest
 from loopy_dist.compiled import lanes as L
 from loopy_dist.compiled.jit import kernel, step
 from loopy_dist.compiled.memory import prefetch
+from loopy_dist.graph.readers.scanning import _eight_bytes
 from loopy_dist.spectra.kpm import bundle
 
 FOUR = (0,) * 4
@@ -24,6 +25,7 @@ ACCESSES = {
     "store_first, all": (lambda a, at: L.store_first(a, at, 11, L.splat(0)), ROWS, 16),
     "read": (lambda a, at: bundle.read(a, at, FOUR), ROWS.astype(np.float32), 5),
     "write": (lambda a, at: bundle.write(a, at, bundle.zeros(a, FOUR)), ROWS, 5),
+    "eight bytes": (lambda a, at: _eight_bytes(a, at), np.zeros(24, np.uint8), 16),
 }
 
 
