@@ -97,6 +97,8 @@ def test_tasks_are_repeated_late(job, client, store, script):
 
     finished = contents(store)
     for step in script.steps:
+        if step.task == "_run_task":  # the audit's tasks only read
+            continue
         step.workers.stopping.clear()
         assert all(isinstance(reply, Lost) for reply in script.aside(step, step.calls))
     assert contents(store) == finished

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import warnings
 
 import click
 import numpy as np
@@ -27,7 +28,9 @@ def run_demo(plot: str | None, overwrite: bool) -> None:
     densities = {r: ld.spectral_density(graph, _X, eta=_ETA, r=r).density for r in _ORDERS}
     eigenvalues = np.linalg.eigvalsh(graph.matrix.toarray())
     exact = (_ETA / np.pi / ((_X[:, None] - eigenvalues) ** 2 + _ETA**2)).mean(axis=1)
-    giants = {r: ld.percolation(graph, _P, r=r).giant_fraction for r in _ORDERS}
+    # Order 0 is there to be wrong, and the table says by how much.
+    with warnings.catch_warnings(action="ignore", category=ld.AccuracyWarning):
+        giants = {r: ld.percolation(graph, _P, r=r).giant_fraction for r in _ORDERS}
     simulated = ld.percolation(graph, _P, method="simulation").giant_fraction
 
     with new_picture(plot, overwrite, (10, 3.8)) as figure:
