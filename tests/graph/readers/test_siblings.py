@@ -125,6 +125,17 @@ def test_times_never_become_nodes(read, start, step, roles):
         assert set(edges_of(read(text, columns=(2, 3)))) == pairs_of(edges)
 
 
+@pytest.mark.parametrize("weight", ["auto", None])
+def test_roles_show_which_columns_hold_the_nodes(read, weight):
+    roles = {1157: "MED", 1159: "MED", 1191: "NUR", 1232: "ADM"}
+    pairs = [(1157, 1232), (1157, 1191), (1157, 1159), (1159, 1191)]
+    contacts = text_of((20 * k, i, j, roles[i], roles[j]) for k, (i, j) in enumerate(pairs))
+    with pytest.raises(InputError, match=r"columns=\(2, 3\)"):
+        read(contacts, weight=weight)
+    weighted = text_of((i, j, k + 1, roles[i], roles[j]) for k, (i, j) in enumerate(pairs))
+    assert set(edges_of(read(weighted, weight=weight))) == set(pairs)
+
+
 @pytest.mark.parametrize(
     ("row", "columns"),
     [

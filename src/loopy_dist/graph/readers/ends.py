@@ -192,8 +192,19 @@ def _ends_with_roles(body: Body) -> bool:
     times, first, second = (body.table.column(k).plain_integers() for k in range(3))
     if times is None or first is None or second is None:
         return False
-    are_nodes = (first != second).all() and _share_a_range(first, second)
+    own_the_roles = _keep_their_roles(body, (1, 2)) and not _keep_their_roles(body, (0, 1))
+    are_nodes = (first != second).all() and (own_the_roles or _share_a_range(first, second))
     return bool(are_nodes and (np.diff(times) >= 0).all())
+
+
+def _keep_their_roles(body: Body, ends: tuple[int, int]) -> bool:
+    """Whether each id in these columns always has the same word in the fourth or fifth."""
+    pairs = {
+        pair
+        for end, role in zip(ends, (3, 4), strict=True)
+        for pair in zip(body.spread(end), body.spread(role), strict=True)
+    }
+    return len(pairs) == len(dict(pairs))
 
 
 def _other_ends(body: Body, ends: tuple[int, int], cause: str) -> InputError:
