@@ -141,6 +141,11 @@ def test_a_note_says_that_weights_are_ignored(convert, capsys):
     assert "weights are ignored" in capsys.readouterr().err
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_real_matrix_of_complex_type_gives_no_warning():
+    assert ld.percolation(np.array([[0, 2], [2, 0]], complex), 0.5).mean_cluster_size == 1.5
+
+
 @pytest.mark.parametrize("options", [{"realizations": 20}, {"samples": 1}])
 def test_the_graphs_of_an_ensemble_do_not_share_their_draws(options):
     """They differ only in how many lone nodes follow the same clique."""

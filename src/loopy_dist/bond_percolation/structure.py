@@ -45,7 +45,7 @@ def _has_weights(source: Any) -> bool:
         return any(not np.isscalar(w) or w != 1 for one, other, w in edges if one != other)
     if isinstance(source, str | os.PathLike):
         return False
-    entries = sp.coo_array(source if sp.issparse(source) else np.asarray(source, float))
+    entries = sp.coo_array(source if sp.issparse(source) else np.asarray(source).real.astype(float))
     return bool(((entries.data != 1) & (entries.data != 0) & (entries.row != entries.col)).any())
 
 
