@@ -1,10 +1,13 @@
 """Small components with long loops, against enumeration."""
 
+from dataclasses import replace
+
 import networkx as nx
 import numpy as np
 import pytest
 
 import loopy_dist as ld
+from loopy_dist.bond_percolation import api
 from tests.reference.percolation import enumerated_sizes
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -68,3 +71,15 @@ def test_each_node_is_right_and_the_same_on_any_workers(processes, tmp_path):
     spread = ld.percolation(graph, P, blocks=3, client=processes, store=tmp_path, **options)
     for name in ("local_giant_probability", "local_size_distribution", "size_distribution"):
         np.testing.assert_allclose(getattr(spread, name), getattr(result, name), atol=1e-7)
+
+
+def test_a_store_from_before_the_simulations_gives_a_warning(tmp_path, monkeypatch):
+    def without_fingerprint(*arguments, **options):
+        request = current(*arguments, **options)
+        return replace(request, resolve=lambda fits, selected: request.arguments)
+
+    current, giant = api.percolation_request, nx.random_regular_graph(3, 200, seed=1)
+    monkeypatch.setattr(api, "percolation_request", without_fingerprint)
+    ld.percolation(nx.disjoint_union(giant, nx.complete_graph(3)), 0.9, store=tmp_path / "short")
+    with pytest.warns(UserWarning, match="earlier version.* 6 nodes"):
+        ld.percolation(nx.disjoint_union(giant, HEXAGON), 0.9, store=tmp_path / "long")

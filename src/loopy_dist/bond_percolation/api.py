@@ -9,6 +9,7 @@ import numpy as np
 
 from loopy_dist.bond_percolation.audit import audit_of
 from loopy_dist.bond_percolation.check import check_work
+from loopy_dist.bond_percolation.components import find_components, need_simulation
 from loopy_dist.bond_percolation.model import Options
 from loopy_dist.bond_percolation.randomness import SAMPLES, SIMULATION, key_of
 from loopy_dist.bond_percolation.result import Percolation
@@ -141,6 +142,7 @@ def percolation(
     options = RunOptions(local, max_sweeps, check, progress, client, blocks, store, storage_options)
     outcome = execute(request, options)
     warn_of_other_giants(outcome)
+    _warn_of_old_store(Matrix(rows_of_graph(request.graph)), outcome.settings)
     result = Percolation._from_outcome(outcome)
     warn_if_inaccurate(result, stacklevel=3)
     return result
@@ -226,6 +228,19 @@ def _work(
     key = key_of(settings, SIMULATION)
     simulation = Simulation(p, settings["realizations"], key, settings["max_size"])
     return simulation_work(matrix, simulation, selected)
+
+
+def _warn_of_old_store(matrix: Matrix, settings: Settings) -> None:
+    """The versions that stored no fingerprint passed messages in small components too."""
+    if "fingerprint" in settings or settings["method"] != "neighborhoods":
+        return
+    found = find_components(matrix)
+    if count := need_simulation(matrix, found, settings["r"], settings["max_neighborhood"]).sum():
+        warnings.warn(
+            "the store was begun by an earlier version, which gave wrong cluster sizes to small "
+            f"components with long loops, here {count:,} nodes. Use a new store.",
+            stacklevel=3,
+        )
 
 
 def warn_of_other_giants(outcome: Outcome) -> None:

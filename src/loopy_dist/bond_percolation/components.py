@@ -77,15 +77,21 @@ def with_simulations(
     )
 
 
-def partition_beside(
-    matrix: Matrix, found: Components, r: int, cap: int | None, blocks: int
-) -> Partition:
-    """Divide the nodes into blocks, and deal out the groups that have to be simulated."""
+def need_simulation(matrix: Matrix, found: Components, r: int, cap: int | None) -> np.ndarray:
+    """For each node of ``found.small``, whether its component has loops too long for ``r``."""
     inexact = np.zeros(len(found.small), bool)
     for number in np.unique(found.group):
         chosen = found.group == number
         label = np.unique(found.label[chosen], return_inverse=True)[1]
         inexact[chosen] = ~_are_exact(matrix, found.small[chosen], label, r, cap)[label]
+    return inexact
+
+
+def partition_beside(
+    matrix: Matrix, found: Components, r: int, cap: int | None, blocks: int
+) -> Partition:
+    """Divide the nodes into blocks, and deal out the groups that have to be simulated."""
+    inexact = need_simulation(matrix, found, r, cap)
     nodes, group = found.small[inexact], found.group[inexact]
     owner = partition_nodes(matrix, blocks).common["owner"]
     owner[nodes] = blocks  # no block passes their messages
