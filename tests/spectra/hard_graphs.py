@@ -33,6 +33,12 @@ def with_disorder(matrix, width, random):
     return sp.csr_array(matrix + sp.diags_array(random.uniform(-width, width, matrix.shape[0])))
 
 
+def with_deep_levels(matrix, count, depth):
+    """Attached to the first ``count`` nodes. So many rows cannot be capped."""
+    hops = sp.eye_array(matrix.shape[0], count)
+    return sp.block_array([[matrix, hops], [hops.T, -depth * sp.eye_array(count)]], format="csr")
+
+
 def with_hub(matrix, degree, random):
     nodes = matrix.shape[0]
     ends = random.choice(nodes, degree, replace=False)

@@ -78,10 +78,13 @@ def test_an_audit_that_cannot_be_afforded_is_announced(monkeypatch):
     assert found.error is None
 
 
-def test_an_unconverged_trial_measures_nothing():
+def test_an_unconverged_trial_measures_nothing_until_it_is_resumed(tmp_path):
+    options = {"eta": 0.3, "accuracy": 0.5, "region_size": 50, "store": tmp_path / "run.zarr"}
     with pytest.warns(ld.ConvergenceWarning), pytest.warns(ld.AccuracyWarning, match="confirmed"):
-        found = ld.spectral_density(CUBE, X, eta=ETA, accuracy=0.01, region_size=50, max_sweeps=1)
+        found = ld.spectral_density(CUBE, X, max_sweeps=1, **options)
     assert found.error is None
+    found = ld.spectral_density(CUBE, X, **options)
+    assert 0.5 < found.error / true_error(found) < 2
 
 
 def test_exact_results_have_no_error():

@@ -10,7 +10,16 @@ import pytest
 import loopy_dist as ld
 from loopy_dist.spectra import audit
 from loopy_dist.spectra.difference import Difference
-from tests.spectra.hard_graphs import Case, drawn_case, hidden_loops, known_cases
+from loopy_dist.spectra.methods import Methods
+from tests.spectra.hard_graphs import (
+    Case,
+    diamond,
+    drawn_case,
+    hidden_loops,
+    known_cases,
+    subdivided,
+    with_deep_levels,
+)
 
 known_cases, hidden_loops = cache(known_cases), cache(hidden_loops)
 
@@ -67,9 +76,18 @@ def test_other_nodes_do_not_hide_lost_loops(index):
     assert assert_honest(Case(matrix, np.linspace(-4, 8, 25)), REGIONS, vectors=256)[0] > 0.008
 
 
+@pytest.mark.parametrize(("sites", "eta"), [(1, 0.2), (3, 0.08), (5, 0.05)])
+def test_slow_loops_are_not_damped_away_by_the_broader_eta(sites, eta, monkeypatch):
+    monkeypatch.setattr(audit, "_SPARE_SECONDS", 0)
+    matrix = with_deep_levels(subdivided(diamond(12), sites), 12**3, 10)
+    options = REGIONS | {"region_size": 100}
+    assert assert_honest(Case(matrix, np.linspace(-2.5, 2.5, 51), eta), options)[0] > 0.02
+
+
 @pytest.mark.parametrize("x", [[0.0], np.linspace(-0.5, 0.5, 21)], ids=["on it", "around it"])
 def test_a_lone_eigenvalue_in_a_gap_is_not_diluted_by_the_broader_eta(x, monkeypatch):
     monkeypatch.setattr(audit, "_BROADENINGS", [4])
+    monkeypatch.setattr(Methods, "echo_time", 0)
     matrix = nx.laplacian_matrix(nx.random_regular_graph(6, 12_000, seed=0))
     assert assert_honest(Case(matrix, x), REGIONS, vectors=1024)[0] > 0.01
 

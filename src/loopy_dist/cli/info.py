@@ -12,12 +12,12 @@ from loopy_dist.engine.running import local_fits
 from loopy_dist.engine.sizing import least_memory
 from loopy_dist.reporting import counted, format_bytes, format_duration
 from loopy_dist.results import summary
-from loopy_dist.spectra.api import spectral_density
+from loopy_dist.spectra.api import checked_aim, spectral_density
 from loopy_dist.spectra.auto import predictions
 from loopy_dist.spectra.by_neighborhoods.method import neighborhoods_demand
 from loopy_dist.spectra.grid import checked_grid, complete_grid
 from loopy_dist.spectra.methods import Methods
-from loopy_dist.spectra.problem import Problem
+from loopy_dist.spectra.problem import DEFAULT_ACCURACY, Problem
 
 _ORDERS = (0, 1, 2)
 _COUNTED = ("node", "edge", "component")
@@ -29,7 +29,9 @@ def describe(flags: options.Flags) -> dict[str, Any]:
     matrix = matrix_of(flags, graph)
     x, eta = complete_grid(matrix, *checked_grid(spectrum_grid(flags, graph), flags["eta"]))
     defaults = inspect.signature(spectral_density).parameters
-    problem = Problem(matrix, x + 1j * eta, defaults["tol"].default, defaults["seed"].default, None)
+    accuracy, tol = checked_aim(flags["accuracy"], defaults["tol"].default)
+    seed = defaults["seed"].default
+    problem = Problem(matrix, x + 1j * eta, tol, seed, None, accuracy or DEFAULT_ACCURACY)
     fits = local_fits(len(x))
     predicted = predictions(Methods(problem), fits)
     census = matrix.rows.census

@@ -85,10 +85,10 @@ PROBLEM = Group(
         "--eta", float, "ETA", "Half-width of each eigenvalue's Lorentzian. Default: x's spacing."
     ),
     _choice("--matrix", "adjacency laplacian normalized-laplacian", "Default: adjacency."),
+    _option("--accuracy", float, "E", "The relative error to aim at. Default: 0.01."),
 )
 SPECTRUM = Group(
     _choice("--method", "auto neighborhoods regions exact kpm", "Default: auto."),
-    _option("--accuracy", float, "E", "The relative error to aim at. Default: 0.01."),
     *_ORDER,
     _option("--region-size", int, "N", "Regions: the most nodes in one."),
     _option("--vectors", int, "N", "KPM: the number of random vectors."),

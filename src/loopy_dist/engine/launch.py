@@ -134,6 +134,8 @@ class Launch:
             found = self._store.read("audit")
         except DamagedStoreError:
             found, is_finished = None, False
+        if has_points and found and "inconclusive" in found and "fallback" not in settings:
+            found = None  # more sweeps may settle it now
         if not has_points and (found is not None or is_finished):
             return {}, None
         work = request.work(settings_after(found, settings), self._selected)

@@ -23,6 +23,7 @@ class Audit:
     The driver calls ``reference.reduce(mapper, totals)`` once all points are finished, and stores
     what it finds. With a ``trial`` the audit comes first, and the totals are the trial's. If the
     findings then say "rejected", the settings under "fallback" are run in the job's place.
+    Without a fallback, "inconclusive" findings are sought again when the job is resumed.
     """
 
     reference: MapReduce

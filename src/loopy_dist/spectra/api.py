@@ -139,10 +139,7 @@ def spectrum_request(
     **options: Any,
 ) -> Request:
     x, eta = checked_grid(x, eta)
-    tol, seed = positive_number("tol", tol), whole_number("seed", seed, 0)
-    if accuracy is not None:
-        accuracy = _checked_accuracy(accuracy)
-        tol = min(tol, accuracy / 4)
+    (accuracy, tol), seed = checked_aim(accuracy, tol), whole_number("seed", seed, 0)
     arguments = {
         "x": x,
         "eta": eta,
@@ -185,10 +182,14 @@ def spectrum_request(
     )
 
 
-def _checked_accuracy(accuracy: Any) -> float:
+def checked_aim(accuracy: Any, tol: Any) -> tuple[float | None, float]:
+    """The accuracy, if given, and a ``tol`` that is tight enough for it."""
+    tol = positive_number("tol", tol)
+    if accuracy is None:
+        return None, tol
     if (checked := positive_number("accuracy", accuracy)) >= 1:
         raise InputError(f"accuracy is a fraction below 1, such as 0.01 for 1%, not {accuracy!r}")
-    return checked
+    return checked, min(tol, checked / 4)
 
 
 def _method_and_options(method: str, options: Mapping[str, Any]) -> Settings:

@@ -1,4 +1,4 @@
-"""The audit: message passing's error, measured against KPM, which has noise but no bias.
+"""The audit: message passing's error, measured against KPM, which loses no loop.
 
 KPM's cost rises as η falls, so both are run at a broader η, and at only as many points as that η
 can tell apart. Loops that message passing loses show there too, though less strongly.
@@ -7,7 +7,7 @@ can tell apart. Loops that message passing loses show there too, though less str
 import math
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -20,15 +20,20 @@ from loopy_dist.results.summary import percent
 from loopy_dist.spectra.difference import Difference, cells_of
 from loopy_dist.spectra.kpm.estimates import FEWEST_VECTORS, Sampling, Trace, estimate_trace
 from loopy_dist.spectra.kpm.expansion import Expansion
-from loopy_dist.spectra.kpm.method import KpmAnalysis
+from loopy_dist.spectra.kpm.method import KpmAnalysis, analysis_seconds
 from loopy_dist.spectra.problem import Stream
 from loopy_dist.storage.records import Arrays
 
-_BROADENINGS = 1, 2, 4  # of η. Beyond these, a lattice's error can hide
-SHARE = 0.2  # of the job's time: what an audit may add unasked, with room for a wrong forecast
+if TYPE_CHECKING:
+    from loopy_dist.spectra.methods import Methods
+
+_BROADENINGS = 1, 2, 4  # of η
+_SHARE = 0.2  # of the job's time: what an audit may add unasked, with room for a wrong forecast
 _RESOLUTION = 0.35  # of the accuracy
 _SPARE_SECONDS = 2.0
-_PATIENCE_SECONDS, _MOST_JOBS = 600.0, 5  # no audit takes over so long, and so many jobs' time
+# An audit is left out if it takes longer than both of these.
+_PATIENCE_SECONDS = 600.0
+_MOST_JOBS = 5  # times the job's time
 
 
 class Trial(NamedTuple):
@@ -54,8 +59,8 @@ class Trial(NamedTuple):
     def difference(self, density: Any, truth: np.ndarray, stderr: np.ndarray) -> Difference:
         """What is to be expected on the grid, from the trial's density and KPM's.
 
-        Errors of random sign average out as ``1/√η``. In a gap the density itself is made of the
-        Lorentzians' tails and grows with η, which would dilute the error further.
+        Errors of random sign average out as ``1/√η``. In a gap the density is made of the
+        Lorentzians' tails, and grows as a ``power`` of η, up to 1, which dilutes the error further.
         """
         truth, broader = abs(truth).reshape(2, -1)
         whole, weights = self.weights @ truth, self.weights * (self.broadening > 1)
@@ -77,14 +82,14 @@ class AuditPlan:
         self._kpm_seconds = kpm.seconds(self._vectors)
         self.seconds = self._kpm_seconds + point_seconds * len(trial.z)
 
-    def audit(self, work: MessagePassing) -> Audit | None:
-        """None if η is too small for KPM."""
+    def audit(self, work: MessagePassing, fallback: str | None) -> Audit | None:
+        """None if η is too small for KPM. ``fallback`` names the method that stands ready."""
         kpm, trial = self._kpm, self._trial
         model: Any = work.model  # a dataclass
         sampling = kpm.sampling(_RESOLUTION * self._accuracy, self._vectors, Stream.AUDIT)
         # A large error shows with few vectors.
         sampling = sampling._replace(first=min(sampling.first, 2 * FEWEST_VECTORS))
-        reduce = partial(_reduce, trial, kpm.expansion, sampling, self._accuracy)
+        reduce = partial(_reduce, trial, kpm.expansion, sampling, self._accuracy, fallback)
         try:
             reference = kpm.job(reduce, self._kpm_seconds, "")
         except InputError:
@@ -92,20 +97,35 @@ class AuditPlan:
         return Audit(reference, replace(model, z=trial.z), len(trial.z))
 
 
-def plan_audit(
-    kpm: KpmAnalysis, job_seconds: float, is_required: bool, has_fallback: bool
-) -> AuditPlan | None:
-    """The sharpest audit that adds little to the job's time. A required one may add more.
+def required_audit(methods: "Methods", job_seconds: float, has_fallback: bool) -> AuditPlan | None:
+    """The sharpest audit that adds little to the job's time, or else the cheapest that will do.
 
-    Where KPM stands ready as a fallback, a costly audit would defeat its purpose.
+    Where a fallback stands ready, a costly audit would defeat the purpose of message passing.
     """
-    plan = partial(AuditPlan, kpm, point_seconds=job_seconds / len(kpm.problem.z))
-    allowed = max(SHARE * job_seconds, (is_required and not has_fallback) * _SPARE_SECONDS)
+    allowed = max(_SHARE * job_seconds, 0 if has_fallback else _SPARE_SECONDS)
+    plan = _sharpest(methods, job_seconds, allowed)
+    return plan if plan.seconds <= max(_PATIENCE_SECONDS, _MOST_JOBS * job_seconds) else None
+
+
+def optional_audit(methods: "Methods", job_seconds: float) -> AuditPlan | None:
+    """The sharpest audit that adds little to the job's time, if there is one."""
+    problem = methods.problem
+    allowed = _SHARE * job_seconds - analysis_seconds(problem.matrix)
+    if job_seconds * len(Trial.of(problem.z, _BROADENINGS[-1]).z) / len(problem.z) > allowed:
+        return None  # without a look at the matrix, which takes time too
+    plan = _sharpest(methods, job_seconds, allowed)
+    return plan if plan.seconds <= allowed else None
+
+
+def _sharpest(methods: "Methods", job_seconds: float, allowed: float) -> AuditPlan:
+    """No broadening is taken that would damp the graph's loops by more than a factor of e."""
+    z = methods.problem.z
     for factor in _BROADENINGS:
-        if (found := plan(factor)).seconds <= allowed:
-            return found
-    is_bearable = found.seconds <= max(_PATIENCE_SECONDS, _MOST_JOBS * job_seconds)
-    return found if is_required and is_bearable else None
+        if factor > 1 and (factor - 1) * z.imag.min() * methods.echo_time > 1:
+            break
+        if (plan := AuditPlan(methods.kpm, factor, job_seconds / len(z))).seconds <= allowed:
+            break
+    return plan
 
 
 def _reduce(
@@ -113,15 +133,16 @@ def _reduce(
     expansion: Expansion,
     sampling: Sampling,
     accuracy: float,
+    fallback: str | None,
     mapper: Mapper,
     totals: Arrays,
 ) -> Findings:
-    """The findings are the "error", NaN if the trial did not converge, its "noise", whether it is
-    "resolved" from that noise, the least "eta" and the "broadening" that gave it, and "rejected".
+    """The findings are the "error", its "noise", whether it is "resolved" from that noise, the
+    least "eta" and the "broadening" that gave it, and "rejected".
     """
     converged = totals["converged"]
     if 2 * trial.weights[converged].sum() <= trial.weights.sum():
-        return Findings({"error": np.array(math.nan), "rejected": np.array(True)})
+        return Findings({"inconclusive": np.array(True), "rejected": np.array(True)})
     trial = trial._replace(weights=trial.weights * converged)
     density = np.where(converged, totals["resolvent"].imag / -np.pi, 0)
 
@@ -133,14 +154,17 @@ def _reduce(
         return found.resolution / max(sampling.target, found.error / 4)
 
     found = difference(estimate_trace(mapper, expansion, sampling, shortfall))
-    verdict = "more than" if found.error > accuracy else "within"
-    log.info(f"Audit: an error of about {percent(found.error)}, {verdict} {percent(accuracy)}.")
+    is_rejected = not found.error <= accuracy
+    sequel = f" Method: {fallback} instead." if is_rejected and fallback else ""
+    log.info(
+        f"Audit: about {percent(found.error)} off, against an aim of {percent(accuracy)}.{sequel}"
+    )
     findings = {
         "error": found.error,
         "noise": found.uncertainty,
         "resolved": found.is_resolved,
         "eta": trial.z.imag.min(),
         "broadening": trial.broadening.max(),
-        "rejected": not found.error <= accuracy,
+        "rejected": is_rejected,
     }
     return Findings({name: np.array(value) for name, value in findings.items()})

@@ -14,7 +14,7 @@ from loopy_dist.errors import InputError
 from loopy_dist.memory import free_memory
 from loopy_dist.reporting import format_bytes, log
 from loopy_dist.results.summary import percent
-from loopy_dist.spectra.audit import plan_audit
+from loopy_dist.spectra.audit import required_audit
 from loopy_dist.spectra.exact import ExactAnalysis
 from loopy_dist.spectra.methods import Methods
 from loopy_dist.spectra.problem import Problem
@@ -92,12 +92,16 @@ def _decide(methods: Methods, fits: Fits) -> Settings:
     per_edge = 3 * CUT_SECONDS_PER_EDGE + _SWEEP_SECONDS_PER_EDGE * len(problem.z)
     if _seconds(kpm) <= per_edge * census.edges:
         return _choice(kpm, "regions would be no faster")
+    audit = required_audit(methods, 0.0, has_fallback=True)
+    is_audit_too_costly = _seconds(kpm) <= (2 * audit.seconds if audit else _PATIENCE)
+    if is_audit_too_costly and _seconds(kpm) <= _seconds(_exact(problem, fits, _seconds(kpm))):
+        return _choice(kpm, "an audit of regions would take nearly as long")
 
     regions, aim = _regions(problem, fits), f"{percent(problem.accuracy)} error"
     is_exact, seconds = regions.error == 0, _seconds(regions)
     patience = max(_PATIENCE, _MUCH_FASTER * seconds)
     if not is_exact and seconds < math.inf:
-        audit = plan_audit(methods.kpm, seconds, is_required=True, has_fallback=True)
+        audit = required_audit(methods, seconds, has_fallback=True)
         seconds += audit.seconds if audit else math.inf
     limit = min(_seconds(kpm), seconds if is_exact else patience)
     other = min(_exact(problem, fits, limit) if limit > instant else exact, kpm, key=_seconds)
@@ -108,8 +112,8 @@ def _decide(methods: Methods, fits: Fits) -> Settings:
         return _choice(other, f"the quickest way to {aim}")
     if is_exact:
         return _choice(regions, "they are exact here, and the quickest")
-    fallback = _choice(other, f"regions would have been quicker, but failed their audit for {aim}")
-    reason = f"the quickest way to {aim}, subject to an audit"
+    fallback = _choice(other, "regions would have been quicker, but did not pass their audit")
+    reason = f"the quickest way to {aim}, with an audit"
     return _choice(regions, reason) | {"fallback": fallback}
 
 

@@ -24,7 +24,7 @@ def measured_error(spectrum: "Spectrum", audit: Arrays | None) -> MeasuredError 
             return found[0]
     if stderr is not None:
         own = Difference.of(z, stderr, stderr, spectrum.density)
-        source = "from the spread of the random vectors, with truncation and the hubs' cap"
+        source = "from the spread of the random vectors, and the series' own bias"
         found.append(MeasuredError(own.noise, own.noise * own.scatter, source))
     elif audit is not None and "noise" in audit:
         source = _or_less(bool(audit["resolved"])) + _audit_source(audit)
@@ -41,7 +41,7 @@ def is_below_level_spacing(spectrum: "Spectrum") -> bool:
 
 
 def _or_less(is_resolved: bool) -> str:
-    return "" if is_resolved else "or less, "
+    return "" if is_resolved else "or less: nothing stands out from the noise, "
 
 
 def _audit_source(audit: Arrays) -> str:

@@ -3,13 +3,15 @@
 A method is imported only when it runs, which keeps a small job's start short.
 """
 
+import math
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 from loopy_dist.engine.direct import MapReduce
 from loopy_dist.engine.model import MessagePassing
 from loopy_dist.engine.request import Audit, Settings
-from loopy_dist.spectra.problem import Problem
+from loopy_dist.spectra.bounds import may_be_loaded
+from loopy_dist.spectra.problem import Problem, has_an_aim
 
 if TYPE_CHECKING:
     from loopy_dist.spectra.kpm.method import KpmAnalysis
@@ -25,6 +27,13 @@ class Methods:
         from loopy_dist.spectra.kpm.method import KpmAnalysis
 
         return KpmAnalysis(self.problem)
+
+    @cached_property
+    def echo_time(self) -> float:
+        from loopy_dist.spectra.echo import echo_time
+
+        matrix = self.problem.matrix
+        return echo_time(matrix) if may_be_loaded(matrix) else math.inf
 
     def work(self, settings: Settings) -> MessagePassing | MapReduce:
         match settings["method"]:
@@ -46,20 +55,21 @@ class Methods:
 
     def audit(self, settings: Settings, work: MessagePassing) -> Audit | None:
         """Required by the default and by ``accuracy``. Regions also get one that comes cheap."""
-        is_required = "reason" in settings or "accuracy" in settings
+        is_required = has_an_aim(settings)
         if getattr(work.model, "exact", False):
             return None
         if not is_required and settings["method"] != "regions":
             return None
 
-        from loopy_dist.spectra.audit import SHARE, plan_audit
-        from loopy_dist.spectra.kpm.method import analysis_seconds
+        from loopy_dist.spectra.audit import optional_audit, required_audit
 
         seconds = work.demand.seconds * len(self.problem.z)
-        if not is_required and 2 * analysis_seconds(self.problem.matrix) > SHARE * seconds:
-            return None
-        plan = plan_audit(self.kpm, seconds, is_required, "fallback" in settings)
-        return plan.audit(work) if plan else None
+        fallback = settings.get("fallback", {}).get("method")
+        if is_required:
+            plan = required_audit(self, seconds, has_fallback=fallback is not None)
+        else:
+            plan = optional_audit(self, seconds)
+        return plan.audit(work, fallback) if plan else None
 
     def check(self) -> MapReduce:
         from loopy_dist.spectra.check import check_work

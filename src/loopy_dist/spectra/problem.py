@@ -1,13 +1,20 @@
 """What every spectral method is asked to compute."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
 from loopy_dist.graph.matrices import MATRICES, Matrix
 
 DEFAULT_ACCURACY = 0.01
+
+
+def has_an_aim(settings: Mapping[str, Any]) -> bool:
+    """Whether an accuracy was asked for: by name, or by leaving the method to the default."""
+    return "accuracy" in settings or "reason" in settings
 
 
 class Stream(IntEnum):

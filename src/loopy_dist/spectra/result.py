@@ -14,7 +14,7 @@ from loopy_dist.results.contents import Contents, DerivedArray
 from loopy_dist.results.error import MeasuredError
 from loopy_dist.results.saving import Columns
 from loopy_dist.spectra.error import is_below_level_spacing, measured_error
-from loopy_dist.spectra.problem import DEFAULT_ACCURACY
+from loopy_dist.spectra.problem import DEFAULT_ACCURACY, has_an_aim
 from loopy_dist.storage.records import Arrays
 
 if TYPE_CHECKING:
@@ -141,18 +141,14 @@ class Spectrum(Result):
     def _why_unmeasured(self) -> str:
         if self.stderr is not None:
             return "not measured: one vector has no spread; the check option measures the error"
-        if self._has_an_aim:
-            return "not measured: the audit could not run or converge; the check option may"
+        if has_an_aim(self.parameters):
+            return "not measured: the audit was too costly or large to run, or did not converge"
         return "not measured: no audit ran; the accuracy or check option measures the error"
-
-    @property
-    def _has_an_aim(self) -> bool:
-        return "reason" in self.parameters or "accuracy" in self.parameters
 
     def _accuracy_warning(self) -> str | None:
         accuracy, error = self.parameters.get("accuracy", DEFAULT_ACCURACY), self._error
         aim = summary.percent(accuracy)
-        if self.exact or ("vectors" in self.parameters and not self._has_an_aim):
+        if self.exact or ("vectors" in self.parameters and not has_an_aim(self.parameters)):
             return None
         if error is not None and self._exceeds(accuracy):
             cure = "take more vectors" if self.method == "kpm" else 'use method="kpm" or "exact"'
@@ -160,10 +156,10 @@ class Spectrum(Result):
                 f"The density is off by about {summary.percent(error.value)}, more than the {aim} "
                 f"aimed at ({error.source}): {cure}, or a larger eta."
             )
-        if self._has_an_aim and (error is None or error.noise > accuracy):
+        if has_an_aim(self.parameters) and (error is None or error.noise > accuracy):
             return (
-                f"The density could not be confirmed to be within {aim}. Its error is "
-                f"{self._error_text()}. A larger eta makes it cheaper to measure."
+                f"The density could not be confirmed to be within {aim} (error "
+                f"{self._error_text()}): use check=True, or a larger eta."
             )
         return None
 

@@ -1,5 +1,6 @@
 """KPM with the hubs' rows capped, against dense eigenvalues."""
 
+import networkx as nx
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -66,7 +67,7 @@ def test_the_bias_is_small_and_counted(name):
 
 @pytest.mark.parametrize("name", ["heavy edges", "a heavy clique"])
 def test_a_cap_that_is_too_low_is_raised_as_the_job_runs(name, monkeypatch):
-    monkeypatch.setattr(hubs, "_share_within", lambda *_: 0.0)
+    monkeypatch.setattr(hubs, "_share_within", lambda _, centre, reach: 0 * reach)
     found = ld.spectral_density(MATRICES[name], X, eta=0.2, method="kpm", accuracy=0.002)
     assert true_error(found, MATRICES[name]) < 0.002
 
@@ -79,6 +80,20 @@ def test_a_bias_that_is_allowed_shows_in_the_error(monkeypatch):
     )
     assert found.error / 2 < true_error(found, matrix) < 2 * found.error
     assert found.error > 0.003
+
+
+@pytest.mark.parametrize(
+    ("x", "eta"),
+    [(np.geomspace(0.005, 4, 30), np.geomspace(0.005, 4, 30) / 4), (np.linspace(0, 4, 9), 0.002)],
+    ids=["a logarithmic grid", "a sparse grid"],
+)
+def test_no_eigenvalue_is_carried_off_from_where_the_grid_is_sensitive(x, eta):
+    graph = nx.disjoint_union(nx.random_regular_graph(4, 2500, seed=1), nx.complete_graph(70))
+    graph.add_edge(0, 2500)
+    matrix = laplacian(nx.to_scipy_sparse_array(graph, dtype=float))
+    found = ld.spectral_density(sp.block_diag([matrix] * 2), x, eta=eta, vectors=32)
+    assert true_error(found, matrix) < 2 * found.error
+    assert found.density[x < 0.02].sum() > 0.01
 
 
 def test_a_hub_has_its_own_density():

@@ -6,9 +6,11 @@ import pytest
 import scipy.sparse as sp
 
 import loopy_dist as ld
+from loopy_dist.engine.direct import Findings
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.spectra.kpm import method
+from loopy_dist.spectra.kpm.estimates import Sampling, estimate_trace
 from loopy_dist.spectra.kpm.method import KpmAnalysis
 from loopy_dist.spectra.problem import Problem
 
@@ -131,6 +133,19 @@ def test_more_vectors_follow_a_forecast_that_was_too_low():
     analysis.one_vector = np.ones(len(X)), np.zeros(len(X))
     found = totals(analysis.work())
     assert found["stderr"].sum() < 0.0101 * -found["resolvent"].imag.sum() / np.pi
+
+
+def test_no_vectors_are_added_against_an_error_that_they_cannot_lower():
+    matrix = sp.diags_array(np.linspace(-1, 1, 5000))
+    analysis = KpmAnalysis(problem_of(matrix, X + 0.1j)).on_grid(X + 0.1j, tol=0.1)
+    sampling, counts = Sampling((0,), 8, 1000, 1e-9, 0), []
+
+    def reduce(mapper, _):
+        counts.append(estimate_trace(mapper, analysis.expansion, sampling).vectors)
+        return Findings({})
+
+    totals(analysis.job(reduce, 0, ""))
+    assert counts == [8]
 
 
 def test_bounds_that_are_too_narrow_are_widened():

@@ -41,6 +41,7 @@ class Sampling(NamedTuple):
 class Trace(NamedTuple):
     resolvent: np.ndarray  # (points,) the mean over nodes
     stderr: np.ndarray  # (points,) of the density, with the bias
+    is_noisy: bool  # more vectors would lower the standard error by much
     vectors: int
     expansion: Expansion  # with the cap that was taken in the end
 
@@ -76,7 +77,7 @@ def estimate_trace(
         vectors = Signs(sampling.entropy, range(done, wanted))
         parts += _results(mapper, expansion, _shares(expansion, vectors, mapper.threads))
         done, trace = wanted, _mean_of_samples(expansion, parts, bias)
-        if done >= sampling.most:
+        if done >= sampling.most or not trace.is_noisy:
             return trace
         bound = likely_bound(expansion.z, trace.density, trace.stderr)
         excess = shortfall(trace) if shortfall else bound / sampling.target
@@ -101,7 +102,7 @@ def solve_nodes(
         if keep:
             local[done : done + len(part["resolvent"])] = part["resolvent"]
         done += len(part["resolvent"])
-    return _trace(expansion, total / done, 0.0, truncation / done, done), local
+    return _trace(expansion, total / done, np.zeros(points), truncation / done, done), local
 
 
 def with_raised_cap(mapper: Mapper, expansion: Expansion, factor: float) -> Expansion | None:
@@ -180,17 +181,19 @@ def _mean_of_samples(expansion: Expansion, parts: list[Arrays], bias: np.ndarray
     mean, noise = _mean_and_noise(parts)
     count = sum(len(part["resolvent"]) for part in parts)
     truncation = np.sum([part["truncation"] for part in parts], axis=0) / count
-    return _trace(expansion, mean, np.hypot(noise, bias), truncation, count)
+    return _trace(expansion, mean, noise, np.hypot(truncation, bias), count)
 
 
 def _trace(
     expansion: Expansion,
     mean: np.ndarray,
-    noise: np.ndarray | float,
-    truncation: np.ndarray,
+    noise: np.ndarray,
+    bias: np.ndarray,
     vectors: int,
 ) -> Trace:
-    """Where all vectors agree, truncation and rounding are what is left of the error."""
+    """Where all vectors agree, the series' bias and rounding are what is left of the error."""
     rounding = expansion.rounding(expansion.dtype) / 2 * mean.imag
-    stderr = np.hypot(noise, np.hypot(truncation, rounding)) / np.pi
-    return Trace(mean, stderr, vectors, expansion)
+    lasting = np.hypot(bias, rounding)
+    stderr = np.hypot(noise, lasting)
+    is_noisy = bool(stderr.sum() > 1.2 * lasting.sum())
+    return Trace(mean, stderr / np.pi, is_noisy, vectors, expansion)

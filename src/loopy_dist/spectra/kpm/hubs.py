@@ -6,13 +6,14 @@ To first order its trace lacks ``−(z − x₀) dT/dz``, with ``T = Tr (1 − S
 that random vectors on the hubs measure.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from loopy_dist.graph.matrices import MatrixRows
 from loopy_dist.spectra.bounds import Sketch, sketch_rows
+from loopy_dist.spectra.difference import cells_of
 
 _HALF_WIDTHS = 4  # of the grid, in the lowest cap
 _MOST_CAPPED = 0.03  # of all rows
@@ -55,20 +56,24 @@ def choose_cap(rows: MatrixRows, z: np.ndarray, bias: float) -> CappedSketch | N
     """The lowest cap whose bias is likely to be below ``bias``; None if none is worth having.
 
     A cap is harmless where the eigenvectors on the grid avoid the capped rows. They do not always:
-    a Laplacian's heavy edge, or a large clique, has eigenvalues far smaller than its rows.
+    a Laplacian's heavy edge, or a large clique, has eigenvalues far smaller than its rows. The cap
+    carries those off towards ``x₀``. The measured bias shows them where they land, so here they
+    are weighed as if all came from where the grid is most sensitive.
     """
     centre = float(z.real.min() / 2 + z.real.max() / 2)
     reach = float(abs(z - centre).max())
     sizes = np.maximum(*_row_sizes(rows, centre))
     lowest = max(_HALF_WIDTHS * reach, float(np.quantile(sizes, 1 - _MOST_CAPPED)))
     largest = float(sizes.max())
+    sensitivity = np.bincount(cells_of(z), 1 / (np.pi * z.imag)).max()  # of Σρ to one eigenvalue
     cap = Cap(centre, lowest).raised(1, largest)
     while cap is not None:
         capped, scales = cap.applied_to(rows)
         hubs = 1 - scales**2
         sketch, of_hubs = sketch_rows(capped), sketch_rows(capped, np.sqrt(hubs))
-        on_grid = [_share_within(one, centre, reach) for one in (of_hubs, sketch)]
-        if hubs.mean() * on_grid[0] <= bias * max(on_grid[1], 1 / len(hubs)):
+        moved = hubs.mean() * _share_within(of_hubs, centre, reach)  # a share of all eigenvalues
+        densities = _share_within(sketch, z.real, z.imag) / (2 * z.imag)
+        if moved * sensitivity <= bias * max(densities.sum(), sensitivity / len(hubs)):
             return CappedSketch(cap, largest, sketch)
         cap = cap.raised(RAISE**2, largest)
     return None
@@ -81,7 +86,7 @@ def _row_sizes(rows: MatrixRows, centre: float) -> tuple[np.ndarray, np.ndarray]
     return abs(rows.diagonal - centre), np.sqrt(squares @ np.ones(edges.shape[1]))
 
 
-def _share_within(sketch: Sketch, centre: float, reach: float) -> float:
+def _share_within(sketch: Sketch, centre: Any, reach: Any) -> Any:
     below = np.cumsum(sketch.shares) - sketch.shares / 2
     low, high = np.interp([centre - reach, centre + reach], sketch.values, below, 0, 1)
-    return float(high - low)
+    return high - low

@@ -33,8 +33,8 @@ _TOP_UP_SECONDS = 60.0  # that may always be spent on reaching the target
 
 
 def analysis_seconds(matrix: Matrix) -> float:
-    """Of a `KpmAnalysis`, at least: its Lanczos steps."""
-    return 50e-9 * (int(matrix.rows.indptr[-1]) + 8 * matrix.size) + 0.01
+    """Of a `KpmAnalysis`, whose Lanczos steps take the most."""
+    return 120e-9 * (int(matrix.rows.indptr[-1]) + 8 * matrix.size) + 0.01
 
 
 class KpmAnalysis:

@@ -1,0 +1,32 @@
+"""How long a wave may take to go round the graph's loops.
+
+A loop that takes the time ``τ`` adds to the density in proportion to ``exp(−ητ)``. An audit at a
+broader η is therefore blind to slow loops, and this tells it how far it may go.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components, dijkstra
+
+from loopy_dist.graph.matrices import Matrix
+
+_SHARE = 0.75  # of the nodes: loops among the furthest few cannot add up to much
+
+
+def echo_time(matrix: Matrix) -> float:
+    """The time to most nodes and back, from the best connected node of each component.
+
+    An edge takes ``1 / 2|A_ij|``, as on a chain. It is short on a small world, long on a lattice.
+    """
+    edges = matrix.whole().edges
+    with np.errstate(divide="ignore", over="ignore"):
+        times = sp.csr_array((1 / abs(edges.data), edges.indices, edges.indptr), edges.shape)
+    order = np.argsort(-np.diff(edges.indptr), kind="stable")
+    if matrix.rows.census.components > 1:
+        component = connected_components(edges, connection="strong")[1]
+        sources = order[np.unique(component[order], return_index=True)[1]]
+    else:
+        sources = order[:1]
+    there_and_back = dijkstra(times, indices=sources, min_only=True)
+    linked = there_and_back[there_and_back > 0]
+    return float(np.quantile(linked, _SHARE, method="lower")) if len(linked) else 0.0
