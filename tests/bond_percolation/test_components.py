@@ -44,7 +44,9 @@ def test_small_components_beside_a_large_one(small, copies, nodes, options):
     assert not result.exact and f"{copies * len(small):,} nodes in small" in repr(result)
 
 
-@pytest.mark.parametrize(("small", "copies"), [(HEXAGON, 2), (HEXAGON, 300), (THETA, 300)])
+@pytest.mark.parametrize(
+    ("small", "copies"), [(HEXAGON, 2), (HEXAGON, 300), (THETA, 10), (THETA, 300)]
+)
 def test_small_components_alone(small, copies):
     result = ld.percolation(nx.disjoint_union_all([small] * copies), P, blocks=2)
     np.testing.assert_allclose(result.mean_cluster_size, mean_sizes(small).mean(axis=0), rtol=0.01)

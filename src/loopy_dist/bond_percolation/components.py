@@ -23,6 +23,7 @@ from loopy_dist.storage.records import Arrays
 # edges, and so many of them for each node.
 _GIANT_SHARE, _GIANT_DENSITY = 0.2, 1.1
 _SLIGHT_SHARE = 0.02  # of the nodes: too little for the largest of many alike to be called giant
+_TINY_NODES = 100  # a cluster of so few is no giant, even if it is the largest
 _GROUP_EDGES = 1 << 17  # about so many are simulated together; no small component has more
 # Realizations times edges, about a tenth of a second. Many components average out their noise.
 _OCCUPATIONS = 4_000_000
@@ -53,7 +54,9 @@ def find_components(matrix: Matrix) -> Components:
     is_small = (edges < _GIANT_SHARE * edges.sum()) | (edges < _GIANT_DENSITY * nodes)
     most, next_most = nodes[largest], np.partition(nodes, -2)[-2]
     has_one_loop = edges[largest] == most  # then no p gives it a giant cluster
-    is_small[largest] = has_one_loop or most <= min(2 * next_most, _SLIGHT_SHARE * matrix.size)
+    is_tiny = most <= _TINY_NODES and edges[largest] < _GIANT_SHARE * edges.sum()
+    is_one_of_many = most <= min(2 * next_most, _SLIGHT_SHARE * matrix.size)
+    is_small[largest] = has_one_loop or is_tiny or is_one_of_many
     is_small &= (edges >= nodes) & (edges < _GROUP_EDGES)
     small = np.flatnonzero(is_small[label])
     group = np.cumsum(edges * is_small) // _GROUP_EDGES
