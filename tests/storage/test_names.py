@@ -106,3 +106,10 @@ def test_of_two_saves_to_one_file_the_later_is_refused(has_links, tmp_path, monk
 def test_a_url_with_a_secret_is_refused(url):
     with pytest.raises(ld.InputError, match="no credentials or query"):
         Location.parse(url)
+
+
+def test_a_killed_save_is_named_as_the_obstacle():
+    url = f"memory://{uuid.uuid4().hex}"
+    assert publishing.reserve_root(Location.parse(url, None))
+    with pytest.raises(ld.InputError, match="under way, or was killed"):
+        GRAPH.save(url, overwrite=True)

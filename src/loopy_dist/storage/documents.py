@@ -35,6 +35,16 @@ def reserve_root(location: Location) -> bool:
     return location.put_if_absent(ROOT, _group({"unfinished": uuid.uuid4().hex}))
 
 
+def is_reserved(location: Location) -> bool:
+    """Whether the root is still the placeholder of `reserve_root`."""
+    with _readable(location):
+        found = location.get(ROOT)
+    try:
+        return set(json.loads(bytes(found or b""))["attributes"]) == {"unfinished"}
+    except (ValueError, KeyError, TypeError):
+        return False
+
+
 def read_root(location: Location) -> dict[str, Any] | None:
     """The root's attributes; None where there is no store of ours."""
     with _readable(location):

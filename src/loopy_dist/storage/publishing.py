@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from loopy_dist.errors import InputError
-from loopy_dist.storage.documents import is_vacant, read_root, reserve_root
+from loopy_dist.storage.documents import is_reserved, is_vacant, read_root, reserve_root
 from loopy_dist.storage.location import Location
 
 EXISTS = "exists: choose another path, or pass overwrite=True or --overwrite"
@@ -39,6 +39,11 @@ def check_destination(location: Location, holds: str, overwrite: bool) -> None:
         check_creatable(folder, location)
     if is_vacant(location):
         return
+    if is_reserved(location):
+        raise InputError(
+            f"a save to {location} is under way, or was killed: choose another URL, or delete "
+            "this one if nothing is writing there"
+        )
     if (read_root(location) or {}).get("loopy_dist") != holds:
         raise InputError(f"{location} exists and is not a saved {holds}: choose another path")
     if not overwrite:
