@@ -97,18 +97,19 @@ def quickest_kpm(case: Case, reference: np.ndarray, error: float) -> Trial:
     only the winning run's time counts.
     """
     best, fewest = None, 8 * CORES
-    for tol in sorted({min(0.4, factor * error) for factor in (64, 16, 4)}, reverse=True):
-        vectors = fewest
+    for tol in sorted({min(0.4, factor * error) for factor in (64, 32, 16, 4)}, reverse=True):
+        vectors, before = fewest, math.inf
         while True:
             result, seconds = case.solve(vectors=vectors, tol=tol)
             found = error_of(result.density, reference)
             trial = Trial("kpm", describe({"vectors": vectors, "tol": tol}), seconds, found)
-            if found <= error or vectors >= 64 * fewest:
+            is_biased = found > max(1.3 * error, 0.85 * before)  # more vectors hardly helped
+            if found <= error or vectors >= 64 * fewest or is_biased:
                 break
             more = fewest * math.ceil(vectors / fewest * min(4, (found / error) ** 2))
             if best and best.error <= error and seconds * more / vectors > best.seconds:
                 break
-            vectors = more
+            vectors, before = more, found
         if best is None or (found > error, seconds) < (best.error > error, best.seconds):
             best = trial
         if best.error <= error and vectors == fewest:  # a longer series can only be slower

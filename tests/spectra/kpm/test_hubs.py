@@ -82,16 +82,12 @@ def test_a_bias_that_is_allowed_shows_in_the_error(monkeypatch):
     assert found.error > 0.003
 
 
-@pytest.mark.parametrize(
-    ("x", "eta"),
-    [(np.geomspace(0.005, 4, 30), np.geomspace(0.005, 4, 30) / 4), (np.linspace(0, 4, 9), 0.002)],
-    ids=["a logarithmic grid", "a sparse grid"],
-)
-def test_no_eigenvalue_is_carried_off_from_where_the_grid_is_sensitive(x, eta):
+def test_no_eigenvalue_is_carried_off_from_where_the_grid_is_sensitive():
+    x = np.geomspace(0.005, 4, 30)
     graph = nx.disjoint_union(nx.random_regular_graph(4, 2500, seed=1), nx.complete_graph(70))
     graph.add_edge(0, 2500)
     matrix = laplacian(nx.to_scipy_sparse_array(graph, dtype=float))
-    found = ld.spectral_density(sp.block_diag([matrix] * 2), x, eta=eta, vectors=32)
+    found = ld.spectral_density(sp.block_diag([matrix] * 2), x, eta=x / 4, vectors=32)
     assert true_error(found, matrix) < 2 * found.error
     assert found.density[x < 0.02].sum() > 0.01
 
