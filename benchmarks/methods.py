@@ -50,7 +50,8 @@ LAPLACIAN_X, ADJACENCY_X = np.linspace(0, 20, 101), np.linspace(-4, 8, 101)
 ETAS = (0.1, 0.03, 0.01, 0.003, 0.001)
 REGION_SIZES = ({"region_size": 30}, {"region_size": 150}, {})
 KPM_TOL = 0.01  # shorter than the default series, and still well below these runs' noise
-REFERENCE_NOISE = 0.001  # KPM is never asked to come closer than this
+# KPM is never asked to come closer than twice a sampled reference's own noise.
+CLOSEST, CLOSEST_ON_DBLP = 0.001, 0.002
 SAMPLED_NODES = 64 * CORES
 
 
@@ -126,15 +127,17 @@ def targets(arguments: argparse.Namespace) -> None:
 
     races = {}
 
-    def enter(name: str, case: Case, reference: np.ndarray, looser: float) -> None:
-        regions, _ = races[name] = race(case, reference)
+    def enter(
+        name: str, case: Case, reference: np.ndarray, looser: float, closest: float = CLOSEST
+    ) -> None:
+        regions, _ = races[name] = race(case, reference, closest)
         races[f"the same, KPM within {looser:.2%}"] = regions, quickest_kpm(case, reference, looser)
 
     case, eigenvalues = cond_mat(data)
     enter("cond-mat Laplacian", case, case.density_of(eigenvalues), 0.006)
     case = Case(read(data, "dblp.csv.gz").matrix, "laplacian", LAPLACIAN_X)
     reference = np.genfromtxt(data / "reference/dblp-laplacian-kpm.csv", delimiter=",", names=True)
-    enter("DBLP Laplacian", case, reference["density"], 0.0025)
+    enter("DBLP Laplacian", case, reference["density"], 0.005, CLOSEST_ON_DBLP)
     peak = peak_bytes()
     case = Case(triangle_graph(100_000).matrix, "adjacency", ADJACENCY_X)
     reference, _ = long_reference(case, arguments.references / "triangles.npz", 1e8)
@@ -226,9 +229,9 @@ def kind_row(case: Case) -> list[str]:
     return [*cells, f"{default.method}: {percent(default.error)} in {seconds(default)} s"]
 
 
-def race(case: Case, reference: np.ndarray) -> tuple[Trial, Trial]:
+def race(case: Case, reference: np.ndarray, closest: float = CLOSEST) -> tuple[Trial, Trial]:
     regions = case.trial(reference, "regions")
-    return regions, quickest_kpm(case, reference, max(regions.error, REFERENCE_NOISE))
+    return regions, quickest_kpm(case, reference, max(regions.error, closest))
 
 
 def race_table(title: str, races: dict[str, tuple[Trial, Trial]]) -> None:
