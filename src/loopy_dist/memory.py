@@ -1,7 +1,6 @@
 """How much more memory this process may take. Every check of free memory asks here."""
 
 import os
-import socket
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
@@ -38,26 +37,21 @@ _GROUP_FILES = {
 
 def free_memory(processes: int = 1) -> float:
     """Bytes that this process can still take, or each of so many processes like it."""
-    shares = [free / processes for free in shared_memory().values()]
-    return max(min(*shares, private_memory()), 0.0)
+    shares = [free / processes for free in _shared_memory()]
+    return max(min(*shares, _private_memory()), 0.0)
 
 
-def shared_memory() -> dict[str, float]:
-    """Free bytes in the machine, and under each control group's limit that binds this process.
-
-    Processes that draw on the same memory give it the same name.
-    """
-    host = socket.gethostname()
-    free = {host: float(psutil.virtual_memory().available)}
+def _shared_memory() -> list[float]:
+    """Free bytes in the machine, and under each control group's limit that binds this process."""
+    free = [float(psutil.virtual_memory().available)]
     for folder, files in _control_groups():
         with suppress(OSError):
             if (room := _room_in_group(folder, files)) is not None:
-                # Containers each call their own group "/", so a path would not tell them apart.
-                free[f"{host} group {folder.stat().st_ino}"] = room
+                free.append(room)
     return free
 
 
-def private_memory() -> float:
+def _private_memory() -> float:
     """Free bytes under the limits that each process has to itself: ``ulimit -v`` and ``-d``."""
     free = float("inf")
     if hasattr(psutil, "RLIMIT_AS"):

@@ -5,8 +5,6 @@ from dask.utils import parse_bytes
 
 from loopy_dist.memory import free_memory
 
-__all__ = ["free_memory", "local_memory_limit"]
-
 
 def local_memory_limit() -> float:
     """Per-node results beyond this many bytes stay in the store."""

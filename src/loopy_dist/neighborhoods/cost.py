@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from loopy_dist.compiled.lanes import LANES
 from loopy_dist.graph.matrices import Matrix
@@ -37,6 +36,8 @@ class Size:
 
         Wired so, the sample is a miniature of the graph, and can be iterated.
         """
+        from scipy.spatial import KDTree  # slow to import, and percolation has no use for it
+
         members = self.sample.member_start[-1]
         wanted = self.kinds[:members].copy()
         wanted[:, :2] += np.random.default_rng(seed).normal(0, _BLUR, (members, 2))

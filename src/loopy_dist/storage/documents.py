@@ -37,20 +37,13 @@ def reserve_root(location: Location) -> bool:
 
 def is_reserved(location: Location) -> bool:
     """Whether the root is still the placeholder of `reserve_root`."""
-    with _readable(location):
-        found = location.get(ROOT)
-    try:
-        return set(json.loads(bytes(found or b""))["attributes"]) == {"unfinished"}
-    except (ValueError, KeyError, TypeError):
-        return False
+    return _root_attributes(location).keys() == {"unfinished"}
 
 
 def read_root(location: Location) -> dict[str, Any] | None:
     """The root's attributes; None where there is no store of ours."""
-    with _readable(location):
-        found = location.get(ROOT)
+    attributes = _root_attributes(location)
     try:
-        attributes = json.loads(bytes(found or b""))["attributes"]
         holds, version = attributes["loopy_dist"], int(attributes["format_version"])
     except (ValueError, KeyError, TypeError):
         return None
@@ -60,6 +53,16 @@ def read_root(location: Location) -> dict[str, Any] | None:
             f"up to version {FORMAT_VERSION}: upgrade loopy-dist"
         )
     return attributes
+
+
+def _root_attributes(location: Location) -> dict[str, Any]:
+    """Empty where there is no root that can be parsed."""
+    with _readable(location):
+        found = location.get(ROOT)
+    try:
+        return {**json.loads(bytes(found or b""))["attributes"]}
+    except (ValueError, KeyError, TypeError):
+        return {}
 
 
 def is_vacant(location: Location) -> bool:

@@ -39,12 +39,12 @@ def check_destination(location: Location, holds: str, overwrite: bool) -> None:
         check_creatable(folder, location)
     if is_vacant(location):
         return
-    if is_reserved(location):
-        raise InputError(
-            f"a save to {location} is under way, or was killed: choose another URL, or delete "
-            "this one if nothing is writing there"
-        )
     if (read_root(location) or {}).get("loopy_dist") != holds:
+        if is_reserved(location):
+            raise InputError(
+                f"a save to {location} is under way, or was killed: choose another URL, or delete "
+                "this one if nothing is writing there"
+            )
         raise InputError(f"{location} exists and is not a saved {holds}: choose another path")
     if not overwrite:
         raise InputError(f"{location} {EXISTS}")

@@ -79,8 +79,10 @@ def estimate_trace(
         done, trace = wanted, _mean_of_samples(expansion, parts, bias)
         if done >= sampling.most or not trace.is_noisy:
             return trace
-        bound = likely_bound(expansion.z, trace.density, trace.stderr)
-        excess = shortfall(trace) if shortfall else bound / sampling.target
+        if shortfall:
+            excess = shortfall(trace)
+        else:
+            excess = likely_bound(expansion.z, trace.density, trace.stderr) / sampling.target
         if not excess > 1:
             return trace
         wanted = whole_bundles(min(sampling.most, done * excess**2))
