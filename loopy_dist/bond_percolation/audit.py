@@ -28,7 +28,7 @@ _BELOW = 2.25  # random graphs of 30 nodes need 1.7, and large ones 0.8
 def audit_of(settings: Settings, work: MessagePassing) -> Audit:
     """As many realizations as a small share of the job's time pays for."""
     one = Simulation(np.array(settings["p"]), 1, key_of(settings, AUDIT))
-    seconds = _TIME_SHARE * (_CALL_SECONDS + work.demand.seconds * settings["points"])
+    seconds = _TIME_SHARE * (_CALL_SECONDS + work.cost.seconds * settings["points"])
     count = int(np.clip(seconds / simulation_work(work.matrix, one, None).seconds, *_REALIZATIONS))
     reference = simulation_work(work.matrix, replace(one, realizations=count), None)
     return Audit(replace(reference, reduce=partial(_reduce, reference.reduce, count)))

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from loopy_dist.bond_percolation.simulation import Simulation, simulate_here
-from loopy_dist.engine.model import Block, Demand, Partition
+from loopy_dist.engine.model import Block, Cost, Partition
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.graph.rows import compact_csr
 from loopy_dist.neighborhoods.pieces import find_pieces
@@ -45,7 +45,7 @@ class Simulated(NamedTuple):
 
 
 def find_components(matrix: Matrix) -> Components:
-    if matrix.rows.census.components == 1:
+    if matrix.rows.statistics.components == 1:
         return Components(*np.empty((4, 0), np.int64))
     _, label = connected_components(matrix.rows.whole(), connection="strong")
     nodes = np.bincount(label)
@@ -64,19 +64,19 @@ def find_components(matrix: Matrix) -> Components:
 
 
 def with_simulations(
-    demand: Demand, found: Components, wanted: int, points: int, max_size: int | None
-) -> Demand:
+    cost: Cost, found: Components, wanted: int, points: int, max_size: int | None
+) -> Cost:
     """Add the most that the small components can need, ``wanted`` of their nodes one by one."""
     if not len(found.small):
-        return demand
+        return cost
     node_bytes = 8 * points * (2 + (max_size + 1 if max_size else 0))
     group = min(len(found.small), 2 * _GROUP_EDGES)
     group_bytes = _NODE_BYTES * group + 4 * node_bytes * min(wanted, group)
     return replace(
-        demand,
-        plan_bytes=demand.plan_bytes + node_bytes * wanted,
-        planning_bytes=demand.planning_bytes + 2 * node_bytes * wanted,
-        indivisible_bytes=max(demand.indivisible_bytes, group_bytes),
+        cost,
+        plan_bytes=cost.plan_bytes + node_bytes * wanted,
+        planning_bytes=cost.planning_bytes + 2 * node_bytes * wanted,
+        indivisible_bytes=max(cost.indivisible_bytes, group_bytes),
     )
 
 

@@ -21,8 +21,8 @@ from loopy_dist.bond_percolation.parts import Parts, plan_parts
 from loopy_dist.bond_percolation.series import new_bank, sweep_series
 from loopy_dist.bond_percolation.sweep import Recall, sweep_nodes
 from loopy_dist.compiled.lanes import LANES, aligned_zeros
-from loopy_dist.engine.model import Block, Draft, Facts, LocalOutput, Outputs, Plan, Verdict
-from loopy_dist.graph.rows import Census
+from loopy_dist.engine.model import Block, Convergence, Draft, Facts, LocalOutput, Outputs, Plan
+from loopy_dist.graph.rows import Statistics
 from loopy_dist.neighborhoods.planning import is_exact, lay_out, survey
 from loopy_dist.storage.records import Arrays
 
@@ -56,7 +56,7 @@ class PercolationModel:
 
     p: np.ndarray
     options: Options
-    census: Census
+    statistics: Statistics
     rereads_sent = True
 
     @property
@@ -142,20 +142,24 @@ class PercolationModel:
         sweep_nodes(_parts(plan), work, recall, factors, plan.arrays["wanted"], sums)
         return np.hstack(list(sums))[:, : len(points)]
 
-    def judge(self, phase: int, points: np.ndarray, history: np.ndarray, facts: Facts) -> Verdict:
+    def judge(
+        self, phase: int, points: np.ndarray, history: np.ndarray, facts: Facts
+    ) -> Convergence:
         sweeps, width = len(history), len(points)
         if phase == _SERIES:  # the outputs add the last term
             settled = np.full(width, sweeps + 1 >= (self.options.max_size or 0))
-            return Verdict(settled, coefficients=np.full((1, width), sweeps + 1.0))
+            return Convergence(settled, coefficients=np.full((1, width), sweeps + 1.0))
         waiting = self._is_exact(facts) and sweeps < _EXACT_SWEEPS
-        allowed = allowed_errors(history[-1], self.options.tol, self.census.nodes, facts["wanted"])
+        allowed = allowed_errors(
+            history[-1], self.options.tol, self.statistics.nodes, facts["wanted"]
+        )
         is_resolved = history[-1, ROUNDING] <= allowed[1]  # steps of 0 say nothing of rounding
         if waiting:
             allowed *= min(1, _AT_REST / self.options.tol)
         converged = has_converged(history[-1], allowed) & is_resolved
         weights = mixing_weights(history, ~(converged | waiting))
         slack = _SLACK * allowed / max(facts["members"], 1)
-        return Verdict(converged, is_hopeless(history), np.vstack([slack, weights]))
+        return Convergence(converged, is_hopeless(history), np.vstack([slack, weights]))
 
     def outputs(self, plan: Plan, points: np.ndarray, state: Arrays) -> Outputs:
         giant, size, wanted = 1 - state["own"][:, 0], state["own"][:, 1], plan.arrays["wanted"]
@@ -181,15 +185,15 @@ class PercolationModel:
         return Outputs(totals, local)
 
     def conclude(self, points: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
-        means = {name: total / self.census.nodes for name, total in totals.items()}
+        means = {name: total / self.statistics.nodes for name, total in totals.items()}
         if facts["simulated"]:
             means["simulated_nodes"] = np.full(len(points), int(facts["simulated"]))
-        if is_exact(facts, self.census) and not self._is_exact(facts):
+        if is_exact(facts, self.statistics) and not self._is_exact(facts):
             means["no_giant"] = np.ones(len(points), bool)
         return {**means, "exact": np.full(len(points), self._is_exact(facts))}
 
     def _is_exact(self, facts: Facts) -> bool:
-        return is_exact(facts, self.census) and not (facts["merges"] or facts["simulated"])
+        return is_exact(facts, self.statistics) and not (facts["merges"] or facts["simulated"])
 
     def _sweep_series(
         self, plan: Plan, points: np.ndarray, state: Arrays, terms: int, place: np.ndarray
@@ -206,7 +210,7 @@ class PercolationModel:
             state["tails"],
             self.p[points],
             self.options.samples,
-            min(_NEGLIGIBLE, 1 / self.census.nodes) * min(self.options.tol, 1e-3),
+            min(_NEGLIGIBLE, 1 / self.statistics.nodes) * min(self.options.tol, 1e-3),
             int(plan.arrays["most_members"]),
         )
 

@@ -52,7 +52,7 @@ class _Prepared(NamedTuple):
 def simulation_work(
     matrix: Matrix, simulation: Simulation, selected: np.ndarray | None
 ) -> MapReduce:
-    nodes, edges, points = matrix.size, matrix.rows.census.edges, len(simulation.p)
+    nodes, edges, points = matrix.size, matrix.rows.statistics.edges, len(simulation.p)
     seconds = _EDGE_SECONDS * (nodes + edges + points * math.sqrt(edges))
     lanes = -(-points // LANES) * LANES
     output_bytes = 8 * lanes * simulation.sizes

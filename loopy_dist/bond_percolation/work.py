@@ -16,7 +16,7 @@ from loopy_dist.bond_percolation.parts import member_bounds
 from loopy_dist.bond_percolation.sampling import order_lengths
 from loopy_dist.bond_percolation.series import bank_rows
 from loopy_dist.compiled.lanes import LANES
-from loopy_dist.engine.model import Demand, MessagePassing
+from loopy_dist.engine.model import Cost, MessagePassing
 from loopy_dist.engine.request import Fits
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.neighborhoods.cost import Size, advise, estimate, lane_waste
@@ -36,18 +36,18 @@ def neighborhoods_work(
     rows = np.empty(0, np.int64) if selected is None else selected
     wanted_small = int(np.isin(found.small, rows).sum())
 
-    def demand(size: Size, options: Options) -> Demand:
-        messages = _demand(matrix.size, len(p), len(rows), size, options)
+    def cost(size: Size, options: Options) -> Cost:
+        messages = _cost(matrix.size, len(p), len(rows), size, options)
         return with_simulations(messages, found, wanted_small, len(p), options.max_size)
 
     def advice(fits: Fits) -> str:
         def order_fits(r: int, cap: int | None) -> bool:
-            return fits(demand(estimate(matrix, r, cap), options))
+            return fits(cost(estimate(matrix, r, cap), options))
 
         cures = []
         for name in ("samples", "max_size"):
             value: Any = getattr(options, name) or 0
-            while value and not fits(demand(size, options._replace(**{name: value}))):
+            while value and not fits(cost(size, options._replace(**{name: value}))):
                 value //= 2
             if value:
                 cures.append(f"use {name}={value}")
@@ -55,12 +55,12 @@ def neighborhoods_work(
             cures.append(advise(options.r, options.max_neighborhood, order_fits))
         return ", or ".join(cures)
 
-    model = PercolationModel(p, options, matrix.rows.census)
+    model = PercolationModel(p, options, matrix.rows.statistics)
     partition = partial(partition_beside, matrix, found, options.r, options.max_neighborhood)
-    return MessagePassing(model, matrix, demand(size, options), partition, advice)
+    return MessagePassing(model, matrix, cost(size, options), partition, advice)
 
 
-def _demand(nodes: int, points: int, selected: int, size: Size, options: Options) -> Demand:
+def _cost(nodes: int, points: int, selected: int, size: Size, options: Options) -> Cost:
     sample, terms = size.sample, float(options.max_size or 0)
     weight = np.concatenate([size.piece_weight, size.loss_weight])
     members, sampled = (float(weight @ bound) for bound in member_bounds(sample))
@@ -77,7 +77,7 @@ def _demand(nodes: int, points: int, selected: int, size: Size, options: Options
     products = 2 * merges + 3 * (size.messages + members)
     seconds = _TYPICAL_SWEEPS * sweep + _TERM_SECONDS * products * (terms + 3) ** 2 * terms / 6
     waste = lane_waste(points)
-    return Demand(
+    return Cost(
         plan_bytes=plan_bytes,
         planning_bytes=max(size.planning_bytes, size.layout_bytes + 2 * plan_bytes),
         state_bytes=float(8 * (depth * size.messages + tails + 3 * nodes + 2 * selected * terms)),
@@ -85,5 +85,5 @@ def _demand(nodes: int, points: int, selected: int, size: Size, options: Options
         indivisible_bytes=work_space,
         most_blocks=nodes,
         unevenness=size.unevenness,
-        sweeps=waste * Demand.sweeps,
+        sweeps=waste * Cost.sweeps,
     )

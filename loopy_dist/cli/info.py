@@ -14,7 +14,7 @@ from loopy_dist.reporting import counted, format_bytes, format_duration
 from loopy_dist.results import summary
 from loopy_dist.spectra.api import checked_aim, spectral_density
 from loopy_dist.spectra.auto import predictions
-from loopy_dist.spectra.by_neighborhoods.method import neighborhoods_demand
+from loopy_dist.spectra.by_neighborhoods.method import neighborhoods_cost
 from loopy_dist.spectra.grid import checked_grid, complete_grid
 from loopy_dist.spectra.methods import Methods
 from loopy_dist.spectra.problem import DEFAULT_ACCURACY, Problem
@@ -34,11 +34,11 @@ def describe(flags: options.Flags) -> dict[str, Any]:
     problem = Problem(matrix, x + 1j * eta, tol, seed, None, accuracy or DEFAULT_ACCURACY)
     fits = local_fits(len(x))
     predicted = predictions(Methods(problem), fits)
-    census = matrix.rows.census
+    statistics = matrix.rows.statistics
     return {
-        "nodes": census.nodes,
-        "edges": census.edges,
-        "components": census.components,
+        "nodes": statistics.nodes,
+        "edges": statistics.edges,
+        "components": statistics.components,
         "spectrum": {
             "matrix": matrix.kind,
             "range": [float(x[0]), float(x[-1])],
@@ -83,9 +83,9 @@ def as_text(description: dict[str, Any]) -> str:
 
 
 def _neighborhoods_cost(problem: Problem, r: int, fits: Fits) -> dict[str, Any]:
-    demand = neighborhoods_demand(problem, r, None)
-    seconds, size = demand.seconds * len(problem.z), least_memory(demand)
-    return _cost("neighborhoods", fits(demand), seconds=seconds, bytes=size, error=None) | {"r": r}
+    cost = neighborhoods_cost(problem, r, None)
+    seconds, size = cost.seconds * len(problem.z), least_memory(cost)
+    return _cost("neighborhoods", fits(cost), seconds=seconds, bytes=size, error=None) | {"r": r}
 
 
 def _cost(method: str, fits: bool, **estimates: float | None) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from dataclasses import replace
 from math import inf
 
 from loopy_dist.engine.direct import MapReduce
-from loopy_dist.engine.model import Demand, MessagePassing
+from loopy_dist.engine.model import Cost, MessagePassing
 from loopy_dist.engine.sizing import Capacity, Sizing, least_memory, size_job
 from loopy_dist.errors import InputError
 from loopy_dist.reporting import format_bytes, format_duration, log
@@ -12,8 +12,8 @@ from loopy_dist.reporting import format_bytes, format_duration, log
 _LONG_SECONDS = 600  # a job that is expected to take longer says so
 
 
-def fits(capacity: Capacity, blocks: int | None, demand: Demand) -> bool:
-    return size_job(demand, capacity, 1, blocks) is not None
+def fits(capacity: Capacity, blocks: int | None, cost: Cost) -> bool:
+    return size_job(cost, capacity, 1, blocks) is not None
 
 
 def fits_whole(work: MapReduce, capacity: Capacity) -> bool:
@@ -47,17 +47,17 @@ def admit_message_passing(
     has_store: bool,
 ) -> Sizing:
     """``blocks`` is the user's. With as many as ``before``, a resumed run has its checkpoints."""
-    demand = replace(work.demand, most_blocks=min(work.demand.most_blocks, work.matrix.size))
+    cost = replace(work.cost, most_blocks=min(work.cost.most_blocks, work.matrix.size))
     for count in (blocks or before, blocks):
-        if sizing := size_job(demand, capacity, points, count):
+        if sizing := size_job(cost, capacity, points, count):
             return sizing
-    if blocks and (sizing := size_job(demand, capacity, points, None)):
+    if blocks and (sizing := size_job(cost, capacity, points, None)):
         raise InputError(
             f"the job does not fit in memory with blocks={blocks}: leave it out, or "
             f"use {sizing.blocks}"
         )
     room = capacity.store_bytes
-    if room is not None and size_job(demand, replace(capacity, store_bytes=inf), points, blocks):
+    if room is not None and size_job(cost, replace(capacity, store_bytes=inf), points, blocks):
         if has_store:
             raise InputError(
                 f"the job's plans and messages do not fit in the {format_bytes(room)} that is "
@@ -68,7 +68,7 @@ def admit_message_passing(
         other_cure = ""
     advice = work.advice(lambda smaller: fits(capacity, blocks, smaller)) + other_cure
     raise InputError(
-        f"the job needs about {format_bytes(least_memory(demand))}, and "
+        f"the job needs about {format_bytes(least_memory(cost))}, and "
         f"{len(capacity.roster)} × {format_bytes(capacity.memory)} of memory is free: {advice}"
     )
 

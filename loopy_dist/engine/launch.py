@@ -18,7 +18,7 @@ from loopy_dist.engine.job import Job
 from loopy_dist.engine.lease import Lease
 from loopy_dist.engine.ledger import Ledger
 from loopy_dist.engine.memory import local_memory_limit
-from loopy_dist.engine.model import Demand, MessagePassing, Partition
+from loopy_dist.engine.model import Cost, MessagePassing, Partition
 from loopy_dist.engine.request import Audit, Request, RunOptions, Settings, settings_after
 from loopy_dist.engine.run_store import RunStore
 from loopy_dist.engine.selection import Selection
@@ -51,7 +51,7 @@ class Launch:
         self._selected = self._selection.selected if self._selection else None
         identity = {
             "kind": request.kind,
-            "graph": asdict(self._rows.census),
+            "graph": asdict(self._rows.statistics),
             "local": self._selection and self._selection.identity(),
             "arguments": request.arguments,
         }
@@ -165,8 +165,8 @@ class Launch:
         )
         return work.partition(sizing.blocks), sizing
 
-    def _fits(self, demand: Demand) -> bool:
-        return admission.fits(self._site.capacity(), self._blocks, demand)
+    def _fits(self, cost: Cost) -> bool:
+        return admission.fits(self._site.capacity(), self._blocks, cost)
 
     def _has_check(self) -> bool:
         with suppress(DamagedStoreError):
@@ -201,7 +201,7 @@ class Launch:
             job=Job(
                 location, lease.token, work.model, work.matrix, sizing.blocks, inputs, has_local
             ),
-            demand=work.demand,
+            cost=work.cost,
             sizing=sizing,
             store_bytes=capacity.store_bytes,
             signature=digest.hexdigest(),
@@ -214,4 +214,4 @@ class Launch:
 def _seconds(work: Work, ledger: Ledger) -> float:
     if isinstance(work, MapReduce):
         return work.seconds
-    return work.demand.seconds * len(ledger.pending)
+    return work.cost.seconds * len(ledger.pending)

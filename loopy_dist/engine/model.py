@@ -78,7 +78,7 @@ class Plan:
     facts: Facts = field(default_factory=dict)  # summed over the blocks for the driver
 
 
-class Verdict(NamedTuple):
+class Convergence(NamedTuple):
     converged: np.ndarray  # (width,) bool: within tolerance of the fixed point
     hopeless: np.ndarray | None = None  # (width,) bool: flag it now; more sweeps will not help
     coefficients: np.ndarray | None = None  # (any, width), for the next sweep
@@ -131,7 +131,9 @@ class Model(Protocol):
     ) -> np.ndarray:
         """Update ``state`` in place. Returns (sums, width), which the driver adds over blocks."""
 
-    def judge(self, phase: int, points: np.ndarray, history: np.ndarray, facts: Facts) -> Verdict:
+    def judge(
+        self, phase: int, points: np.ndarray, history: np.ndarray, facts: Facts
+    ) -> Convergence:
         """On the driver. ``history`` is (sweeps, sums, width), since the phase began or was last
         restarted. A converged point may be swept and judged again while it waits for others.
         """
@@ -151,7 +153,7 @@ class Partition(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Demand:
+class Cost:
     """What a job needs, estimated for the whole graph before any planning."""
 
     plan_bytes: float
@@ -172,6 +174,6 @@ class MessagePassing:
 
     model: Model
     matrix: Matrix
-    demand: Demand
+    cost: Cost
     partition: Callable[[int], Partition]  # always the same for a given number of blocks
-    advice: Callable[[Callable[[Demand], bool]], str]  # what would fit, given a test of fitting
+    advice: Callable[[Callable[[Cost], bool]], str]  # what would fit, given a test of fitting

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from loopy_dist.engine.direct import MapReduce
-from loopy_dist.engine.model import Demand, MessagePassing, Model
+from loopy_dist.engine.model import Cost, MessagePassing, Model
 from loopy_dist.graph.graph import Graph
 from loopy_dist.storage.arrays import StoredArray
 from loopy_dist.storage.records import Arrays
 
 Settings = dict[str, Any]  # JSON values only
-Fits = Callable[[Demand], bool]
+Fits = Callable[[Cost], bool]
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class Outcome:
 
     kind: str
     settings: Settings
-    graph: Mapping[str, Any]  # the fields of its Census
+    graph: Mapping[str, Any]  # the fields of its Statistics
     totals: Arrays  # each (points, ...): the method's, and "converged" and "sweeps"
     nodes: np.ndarray | None  # labels of the rows of `local`, in the order asked
     rows: np.ndarray | None  # their rows in the graph

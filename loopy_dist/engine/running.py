@@ -129,4 +129,4 @@ def local_fits(points: int) -> Fits:
     """A test of whether a job would fit this machine, with no client and no store."""
     workers = ThreadWorkers()
     capacity = Capacity(workers.roster(), workers.task_seconds, None)
-    return lambda demand: size_job(demand, capacity, points, None) is not None
+    return lambda cost: size_job(cost, capacity, points, None) is not None

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from loopy_dist.compiled.lanes import LANES
-from loopy_dist.engine.model import Demand
+from loopy_dist.engine.model import Cost
 from loopy_dist.engine.workers import Worker
 
 _WORK_PER_OVERHEAD = 25  # a task should compute this many times longer than it takes to start
@@ -44,36 +44,36 @@ class Sizing:
     plan_cache_bytes: float  # per worker
 
 
-def size_job(demand: Demand, capacity: Capacity, points: int, blocks: int | None) -> Sizing | None:
+def size_job(cost: Cost, capacity: Capacity, points: int, blocks: int | None) -> Sizing | None:
     """The fastest way to run that fits, or None."""
     if blocks is not None:
-        counts = [min(blocks, demand.most_blocks)]
+        counts = [min(blocks, cost.most_blocks)]
     else:
-        counts = list(_block_counts(demand, capacity, points))
+        counts = list(_block_counts(cost, capacity, points))
 
     def with_fewest_blocks(widest: int, resident: bool) -> Sizing | None:
         for count in counts:
-            width = min(widest, _preferred_width(demand, capacity, points, count))
-            if sizing := _try(demand, capacity, count, width, resident):
+            width = min(widest, _preferred_width(cost, capacity, points, count))
+            if sizing := _try(cost, capacity, count, width, resident):
                 return sizing
         return None
 
     ways = [with_fewest_blocks(width, resident) for resident in (True, False) for width in _WIDTHS]
     return min(
-        filter(None, ways), key=lambda way: _seconds(demand, capacity, points, way), default=None
+        filter(None, ways), key=lambda way: _seconds(cost, capacity, points, way), default=None
     )
 
 
-def least_memory(demand: Demand) -> float:
+def least_memory(cost: Cost) -> float:
     """Roughly what the job needs in all, for a refusal's message."""
-    return demand.plan_bytes + 2 * demand.state_bytes + demand.indivisible_bytes
+    return cost.plan_bytes + 2 * cost.state_bytes + cost.indivisible_bytes
 
 
-def _block_counts(demand: Demand, capacity: Capacity, points: int) -> Iterator[int]:
+def _block_counts(cost: Cost, capacity: Capacity, points: int) -> Iterator[int]:
     """Batches exchange nothing, so start from as few blocks as keep every thread busy."""
-    worth_splitting = LANES * demand.seconds / demand.sweeps > _SPLIT_SECONDS
+    worth_splitting = LANES * cost.seconds / cost.sweeps > _SPLIT_SECONDS
     count = math.ceil(capacity.threads / math.ceil(points / LANES)) if worth_splitting else 1
-    most = min(demand.most_blocks, _MOST_BLOCKS)
+    most = min(cost.most_blocks, _MOST_BLOCKS)
     while count < most:
         yield count
         step = capacity.threads if count >= capacity.threads else 1
@@ -81,65 +81,63 @@ def _block_counts(demand: Demand, capacity: Capacity, points: int) -> Iterator[i
     yield most
 
 
-def _preferred_width(demand: Demand, capacity: Capacity, points: int, blocks: int) -> int:
+def _preferred_width(cost: Cost, capacity: Capacity, points: int, blocks: int) -> int:
     """Narrow batches suit the cache and balance the load; wide ones hide a task's overhead."""
-    task_seconds = max(demand.seconds, 1e-9) / demand.sweeps / blocks
+    task_seconds = max(cost.seconds, 1e-9) / cost.sweeps / blocks
     hides_overhead = _WORK_PER_OVERHEAD * capacity.task_seconds / task_seconds
     fills_threads = points / (math.ceil(capacity.threads / blocks) + (blocks > 1))
     return min(points, LANES * math.ceil(min(hides_overhead, fills_threads, _WIDEST) / LANES))
 
 
-def _seconds(demand: Demand, capacity: Capacity, points: int, way: Sizing) -> float:
+def _seconds(cost: Cost, capacity: Capacity, points: int, way: Sizing) -> float:
     """For one sweep of one point. Narrow batches waste arithmetic, and turns waste traffic."""
     waste = 1 if way.width >= LANES else LANES * math.ceil(points / way.width) / points
-    crossing = demand.crossing * (1 - 1 / way.blocks)
-    written = demand.state_bytes * (crossing if way.resident else 1 + crossing)
+    crossing = cost.crossing * (1 - 1 / way.blocks)
+    written = cost.state_bytes * (crossing if way.resident else 1 + crossing)
     cached = way.plan_cache_bytes * min(len(capacity.roster), way.blocks)
-    read = written + max(0, demand.plan_bytes - cached) / min(way.width, LANES)
-    seconds = waste * demand.seconds / demand.sweeps
+    read = written + max(0, cost.plan_bytes - cached) / min(way.width, LANES)
+    seconds = waste * cost.seconds / cost.sweeps
     seconds += _WRITE_SECONDS * written + _READ_SECONDS * read
     return seconds / min(capacity.threads, way.in_flight * way.blocks)
 
 
-def _try(
-    demand: Demand, capacity: Capacity, blocks: int, width: int, resident: bool
-) -> Sizing | None:
+def _try(cost: Cost, capacity: Capacity, blocks: int, width: int, resident: bool) -> Sizing | None:
     workers, threads = len(capacity.roster), capacity.worker_threads
     in_memory = capacity.store_bytes is None
     own_blocks = math.ceil(blocks / workers)
 
     def share(count: int) -> float:
         """The most of the job that so many blocks hold."""
-        return min(1, count * demand.unevenness / blocks)
+        return min(1, count * cost.unevenness / blocks)
 
-    room = capacity.memory - (demand.plan_bytes if in_memory else 0)
+    room = capacity.memory - (cost.plan_bytes if in_memory else 0)
     at_once = min(threads, own_blocks)
-    if max(share(at_once) * demand.planning_bytes, at_once * demand.indivisible_bytes) > room:
+    if max(share(at_once) * cost.planning_bytes, at_once * cost.indivisible_bytes) > room:
         return None
     if not resident and in_memory:
         return None
 
     # A block holds what it sends as well as what it receives.
-    crossing = 0 if blocks == 1 else demand.crossing
-    state = demand.state_bytes * width / blocks * (1 + crossing)
-    outboxes = 2 * crossing * demand.state_bytes * width
+    crossing = 0 if blocks == 1 else cost.crossing
+    state = cost.state_bytes * width / blocks * (1 + crossing)
+    outboxes = 2 * crossing * cost.state_bytes * width
     busy = math.ceil(threads / own_blocks)  # batches per worker that keep its threads busy
     spare = blocks > 1 or not in_memory  # one more fills the waits at a barrier
     for batches in range(busy + spare, 0, -1):
         running = min(threads, batches * own_blocks)
         copied = state if blocks > 1 or width > LANES or not in_memory else 0
-        need = running * (copied + demand.indivisible_bytes)
+        need = running * (copied + cost.indivisible_bytes)
         need += batches * own_blocks * state if resident else running * state
         in_flight = math.ceil(batches * max(1, workers / blocks))
-        stored = in_flight * (outboxes + (0 if resident else 2 * demand.state_bytes * width))
+        stored = in_flight * (outboxes + (0 if resident else 2 * cost.state_bytes * width))
         if capacity.store_bytes is None:
             need += stored
-        elif stored + max(demand.plan_bytes, demand.planning_bytes / 2) > capacity.store_bytes:
+        elif stored + max(cost.plan_bytes, cost.planning_bytes / 2) > capacity.store_bytes:
             continue
-        if need + (0 if in_memory else share(own_blocks) * demand.plan_bytes) <= room:
+        if need + (0 if in_memory else share(own_blocks) * cost.plan_bytes) <= room:
             return Sizing(blocks, width, in_flight, resident, math.inf)
         # Plans that find no room are read again for every sweep, but not to make way for a spare.
-        cache = room - need - share(running) * demand.plan_bytes
+        cache = room - need - share(running) * cost.plan_bytes
         if cache >= 0 and not in_memory and batches <= busy:
             return Sizing(blocks, width, in_flight, resident, cache)
     return None

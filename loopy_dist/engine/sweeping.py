@@ -13,7 +13,7 @@ from loopy_dist.engine.checkpoints import Checkpoints
 from loopy_dist.engine.job import Job
 from loopy_dist.engine.lease import Lease
 from loopy_dist.engine.ledger import Ledger
-from loopy_dist.engine.model import Demand
+from loopy_dist.engine.model import Cost
 from loopy_dist.engine.planning import PlanLost, plan_blocks
 from loopy_dist.engine.sizing import Capacity, Sizing, size_job
 from loopy_dist.engine.workers import WorkerLost, Workers
@@ -30,7 +30,7 @@ class Sweeping:
     """All that the driver knows of a message-passing job. It holds no graph and no message."""
 
     job: Job
-    demand: Demand
+    cost: Cost
     sizing: Sizing
     store_bytes: float | None
     signature: str  # of the partition and the release, for checkpoints
@@ -79,9 +79,9 @@ class SweepDriver:
         team = self._team(job.blocks)
         self._workers.keep(team)
         facts, sent = plan_blocks(job, self._workers, team)
-        demand = sweeping.demand
-        if demand.messages:
-            demand = replace(demand, crossing=min(1, sent / demand.messages))
+        cost = sweeping.cost
+        if cost.messages:
+            cost = replace(cost, crossing=min(1, sent / cost.messages))
         self._shared = shared = Shared(
             job,
             self._workers,
@@ -99,7 +99,7 @@ class SweepDriver:
         with ThreadPoolExecutor(_MOST_IN_FLIGHT, "loopy-dist-batch") as threads:
             try:
                 while waiting or flying:
-                    sizing = self._sizing_now(demand)
+                    sizing = self._sizing_now(cost)
                     while waiting and len(flying) < sizing.in_flight:
                         points = waiting.popleft()
                         if len(points) > sizing.width:
@@ -147,11 +147,11 @@ class SweepDriver:
             groups.setdefault(saved.name if saved else None, []).append(point)
         return [np.array(group) for group in groups.values()]
 
-    def _sizing_now(self, demand: Demand) -> Sizing:
+    def _sizing_now(self, cost: Cost) -> Sizing:
         """Workers come and go, and each new batch is sized for those that are there."""
         sweeping, workers = self._sweeping, self._workers
         capacity = Capacity(workers.roster(), workers.task_seconds, sweeping.store_bytes)
-        sizing = size_job(demand, capacity, self._ledger.points, sweeping.job.blocks)
+        sizing = size_job(cost, capacity, self._ledger.points, sweeping.job.blocks)
         return sizing or sweeping.sizing
 
     def _team(self, blocks: int) -> list[str]:

@@ -14,9 +14,9 @@ from loopy_dist.errors import DamagedStoreError, InputError
 from loopy_dist.graph.labels import decode_labels, encode_labels
 from loopy_dist.graph.rows import (
     CHUNK,
-    Census,
     MemoryRows,
     Rows,
+    Statistics,
     StoredRows,
     compact_csr,
     store_rows,
@@ -68,13 +68,13 @@ class Graph:
         """Write a zarr store that `read_graph` opens lazily and workers read in parts."""
         labels, encoding = encode_labels(self.nodes)
         with new_store(Location.parse(path, storage_options), "graph", overwrite) as location:
-            census = store_rows(self._rows, location).census
+            statistics = store_rows(self._rows, location).statistics
             write_array(location, "nodes", labels, (CHUNK,))
-            write_root(location, "graph", {"census": asdict(census), "labels": encoding})
+            write_root(location, "graph", {"census": asdict(statistics), "labels": encoding})
 
     def __repr__(self) -> str:
-        census = self._rows.census
-        return f"<Graph: {census.nodes:,} nodes, {census.edges:,} edges>"
+        statistics = self._rows.statistics
+        return f"<Graph: {statistics.nodes:,} nodes, {statistics.edges:,} edges>"
 
     @cached_property
     def _whole(self) -> sp.csr_array:
@@ -103,7 +103,7 @@ def open_graph(location: Location) -> Graph:
         found = "no saved graph" if root is None else f"a {root['loopy_dist']}, not a graph"
         raise InputError(f"{location} holds {found}; Graph.save writes one")
     try:
-        rows, encoding = StoredRows(location, "", Census(**root["census"])), root["labels"]
+        rows, encoding = StoredRows(location, "", Statistics(**root["census"])), root["labels"]
     except (KeyError, TypeError) as error:
         raise DamagedStoreError(f"zarr.json in {location} is damaged: {error}") from None
     return Graph(rows, lambda: decode_labels(rows.read("nodes"), encoding))

@@ -32,7 +32,7 @@ class Matrix:
     @property
     def largest_entry(self) -> float:
         """A scale for rounding errors: the graph's largest weight, or 1 once normalized."""
-        return 1.0 if self.kind == "normalized-laplacian" else self.rows.census.largest_entry
+        return 1.0 if self.kind == "normalized-laplacian" else self.rows.statistics.largest_entry
 
     def whole(self) -> MatrixRows:
         return self.take(np.arange(self.size))

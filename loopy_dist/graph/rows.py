@@ -36,7 +36,7 @@ class Rows(Protocol):
         """Each row's sum without its diagonal entry."""
 
     @property
-    def census(self) -> "Census": ...
+    def statistics(self) -> "Statistics": ...
 
     def whole(self) -> sp.csr_array:
         """The matrix, with its diagonal. It must not be changed."""
@@ -46,7 +46,7 @@ class Rows(Protocol):
 
 
 @dataclass(frozen=True)
-class Census:
+class Statistics:
     """What is known about a graph without reading it."""
 
     nodes: int
@@ -72,7 +72,7 @@ class MemoryRows:
         return without_diagonal(self._matrix) @ np.ones(self.size)
 
     @cached_property
-    def census(self) -> Census:
+    def statistics(self) -> Statistics:
         matrix, digest = self._matrix, xxhash.xxh3_128()
         for array in (matrix.indptr.astype(np.int64), matrix.indices, matrix.data):
             digest.update(np.ascontiguousarray(array).data)
@@ -80,7 +80,9 @@ class MemoryRows:
         components, _ = connected_components(matrix, connection="strong")
         edges = (matrix.nnz - int(np.count_nonzero(self.diagonal))) // 2
         largest = max(matrix.data.max(initial=0), -matrix.data.min(initial=0))
-        return Census(self.size, int(edges), int(components), digest.hexdigest(), float(largest))
+        return Statistics(
+            self.size, int(edges), int(components), digest.hexdigest(), float(largest)
+        )
 
     def whole(self) -> sp.csr_array:
         return self._matrix
@@ -95,14 +97,14 @@ class StoredRows:
 
     location: Location
     prefix: str
-    census: Census
+    statistics: Statistics
 
     def __reduce__(self) -> tuple[object, ...]:
-        return StoredRows, (self.location, self.prefix, self.census)
+        return StoredRows, (self.location, self.prefix, self.statistics)
 
     @property
     def size(self) -> int:
-        return self.census.nodes
+        return self.statistics.nodes
 
     @cached_property
     def indptr(self) -> np.ndarray:
@@ -154,8 +156,8 @@ class StoredRows:
             yield
         finally:
             if not self.prefix:  # with one, it is a run's own copy
-                census = (read_root(self.location) or {}).get("census", {})
-                if census.get("fingerprint") != self.census.fingerprint:
+                statistics = (read_root(self.location) or {}).get("census", {})
+                if statistics.get("fingerprint") != self.statistics.fingerprint:
                     raise InputError(
                         f"the graph in {self.location} has been replaced or removed since it was "
                         "opened: put it back, or read it again and start a new run"
@@ -175,7 +177,7 @@ def store_rows(rows: Rows, location: Location, prefix: str = "") -> StoredRows:
         "strength": rows.strength,
     }.items():
         write_array(location, prefix + name, values, (CHUNK,))
-    return StoredRows(location, prefix, rows.census)
+    return StoredRows(location, prefix, rows.statistics)
 
 
 def compact_csr(

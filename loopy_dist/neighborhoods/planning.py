@@ -13,7 +13,7 @@ import numpy as np
 from loopy_dist.engine.model import Block, Draft, Facts, Links, Partition
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.graph.partition import node_owners
-from loopy_dist.graph.rows import Census, ranges
+from loopy_dist.graph.rows import Statistics, ranges
 from loopy_dist.neighborhoods.layout import Layout
 from loopy_dist.neighborhoods.losses import Requests, lay_out_messages
 from loopy_dist.neighborhoods.pieces import Pieces, find_pieces
@@ -91,14 +91,14 @@ def lay_out(block: Block, own: Arrays, letters: Mapping[int, Arrays]) -> LaidOut
     return LaidOut(layout, members + len(sent), sends, _receives(block, pieces), facts)
 
 
-def is_exact(facts: Facts, census: Census) -> bool:
+def is_exact(facts: Facts, statistics: Statistics) -> bool:
     """Whether each biconnected component lies in the neighborhood of every one of its nodes.
 
     If no message is irregular, all nodes of a piece see that same piece, and a piece of ``n``
     nodes joins ``n − 1`` of them to the rest. Pieces and nodes form a forest exactly when there
     are as many joins as a spanning forest has edges.
     """
-    spanning = census.nodes - census.components
+    spanning = statistics.nodes - statistics.components
     return facts["irregular_messages"] == 0 and round(facts["joins"]) == spanning
 
 

@@ -8,7 +8,7 @@ here guesses the regions' error: their audit measures it, and a fallback stands 
 import math
 from typing import NamedTuple
 
-from loopy_dist.engine.model import Demand
+from loopy_dist.engine.model import Cost
 from loopy_dist.engine.request import Fits, Settings
 from loopy_dist.errors import InputError
 from loopy_dist.memory import free_memory
@@ -79,18 +79,18 @@ def _obstacle(problem: Problem) -> str | None:
 
 def _decide(methods: Methods, fits: Fits) -> Settings:
     problem = methods.problem
-    selected, census = problem.selected, problem.matrix.rows.census
+    selected, statistics = problem.selected, problem.matrix.rows.statistics
     instant = _INSTANT if selected is None else _INSTANT_FOR_NODES
     if _seconds(exact := _exact(problem, fits, instant)) <= instant:
         return _choice(exact, "the exact answer is cheap")
 
-    every_node = selected is not None and len(selected) == census.nodes
+    every_node = selected is not None and len(selected) == statistics.nodes
     kpm = _hopeless("kpm") if every_node else _kpm(methods, fits)
     if selected is not None and _seconds(kpm) <= instant:
         return _choice(kpm, "so few nodes are best solved one by one")
     # The cut runs on one core and may be in vain, so it must promise to save a few times its cost.
     per_edge = 3 * CUT_SECONDS_PER_EDGE + _SWEEP_SECONDS_PER_EDGE * len(problem.z)
-    if _seconds(kpm) <= per_edge * census.edges:
+    if _seconds(kpm) <= per_edge * statistics.edges:
         return _choice(kpm, "regions would be no faster")
     audit = required_audit(methods, 0.0, has_fallback=True)
     is_audit_too_costly = _seconds(kpm) <= (2 * audit.seconds if audit else _PATIENCE)
@@ -126,14 +126,14 @@ def _seconds(prediction: Prediction) -> float:
 
 
 def _exact(problem: Problem, fits: Fits, give_up_seconds: float) -> Prediction:
-    demand = ExactAnalysis(problem).demand(give_up_seconds)
-    return _from_demand("exact", demand, 0.0, problem, fits) if demand else _hopeless("exact")
+    cost = ExactAnalysis(problem).cost(give_up_seconds)
+    return _from_cost("exact", cost, 0.0, problem, fits) if cost else _hopeless("exact")
 
 
 def _regions(problem: Problem, fits: Fits) -> Prediction:
     analysis = RegionAnalysis(problem)
     error = 0.0 if analysis.is_exact else None
-    return _from_demand("regions", analysis.demand, error, problem, fits)
+    return _from_cost("regions", analysis.cost, error, problem, fits)
 
 
 def _kpm(methods: Methods, fits: Fits) -> Prediction:
@@ -142,7 +142,7 @@ def _kpm(methods: Methods, fits: Fits) -> Prediction:
     except InputError:
         return _hopeless("kpm")
     problem, needed = methods.problem, work.worker_bytes + work.task_bytes
-    fitting = fits(Demand(0, 0, 0, work.seconds / len(problem.z), needed, most_blocks=1))
+    fitting = fits(Cost(0, 0, 0, work.seconds / len(problem.z), needed, most_blocks=1))
     return Prediction("kpm", work.seconds, needed, problem.accuracy, fitting)
 
 
@@ -150,9 +150,9 @@ def _hopeless(method: str) -> Prediction:
     return Prediction(method, None, None, 0.0 if method == "exact" else None, False)
 
 
-def _from_demand(
-    method: str, demand: Demand, error: float | None, problem: Problem, fits: Fits
+def _from_cost(
+    method: str, cost: Cost, error: float | None, problem: Problem, fits: Fits
 ) -> Prediction:
-    running = demand.plan_bytes + demand.state_bytes + demand.indivisible_bytes
-    needed = max(running, demand.planning_bytes)
-    return Prediction(method, demand.seconds * len(problem.z), needed, error, fits(demand))
+    running = cost.plan_bytes + cost.state_bytes + cost.indivisible_bytes
+    needed = max(running, cost.planning_bytes)
+    return Prediction(method, cost.seconds * len(problem.z), needed, error, fits(cost))

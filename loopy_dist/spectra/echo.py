@@ -22,7 +22,7 @@ def echo_time(matrix: Matrix) -> float:
     with np.errstate(divide="ignore", over="ignore"):
         times = sp.csr_array((1 / abs(edges.data), edges.indices, edges.indptr), edges.shape)
     order = np.argsort(-np.diff(edges.indptr), kind="stable")
-    if matrix.rows.census.components > 1:
+    if matrix.rows.statistics.components > 1:
         component = connected_components(edges, connection="strong")[1]
         sources = order[np.unique(component[order], return_index=True)[1]]
     else:

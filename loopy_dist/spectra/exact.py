@@ -6,12 +6,12 @@ from collections.abc import Callable
 import numpy as np
 
 from loopy_dist.engine.direct import MapReduce
-from loopy_dist.engine.model import Demand, MessagePassing
+from loopy_dist.engine.model import Cost, MessagePassing
 from loopy_dist.engine.request import Fits
 from loopy_dist.errors import InputError
-from loopy_dist.spectra.exact_dense import dense_demand, dense_work
+from loopy_dist.spectra.exact_dense import dense_cost, dense_work
 from loopy_dist.spectra.problem import Problem
-from loopy_dist.spectra.regions.cost import SQUARE_SECONDS, demand_of, padded_points
+from loopy_dist.spectra.regions.cost import SQUARE_SECONDS, cost_of, padded_points
 from loopy_dist.spectra.regions.cut import cutter_of
 from loopy_dist.spectra.regions.job import job_of
 from loopy_dist.spectra.regions.ordered import Regions
@@ -33,25 +33,25 @@ class ExactAnalysis:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._cutter = problem, cutter_of(problem.matrix)
-        self._dense = dense_demand(problem, np.bincount(self._cutter.component))
+        self._dense = dense_cost(problem, np.bincount(self._cutter.component))
 
-    def demand(self, give_up_seconds: float = math.inf) -> Demand | None:
+    def cost(self, give_up_seconds: float = math.inf) -> Cost | None:
         """None if the whole grid would take longer than that, on one nominal core."""
         found, _ = self._cheapest(give_up_seconds)
         return found
 
     def work(self, advice: Callable[[Fits], str] = lambda _: _CURE) -> MessagePassing | MapReduce:
-        demand, regions = self._cheapest(math.inf)
-        if demand is None:
+        cost, regions = self._cheapest(math.inf)
+        if cost is None:
             raise InputError(
                 f"the exact method would need more than {_MOST_SQUARES:.0e} multiplications for "
                 f"each grid point, and hundreds of gigabytes for the fill: {_CURE}"
             )
         if regions is None:
-            return dense_work(self._problem, demand)
-        return job_of(self._problem, regions, demand, advice)
+            return dense_work(self._problem, cost)
+        return job_of(self._problem, regions, cost, advice)
 
-    def _cheapest(self, most_seconds: float) -> tuple[Demand | None, Regions | None]:
+    def _cheapest(self, most_seconds: float) -> tuple[Cost | None, Regions | None]:
         """The dense route has no regions."""
         problem, points = self._problem, len(self._problem.z)
         dense_seconds = self._dense.seconds * points
@@ -60,16 +60,16 @@ class ExactAnalysis:
             delicate = is_delicate(problem.z, self._cutter.largest_weight)
             if delicate and dense_seconds <= _SECONDS_FOR_STABILITY:
                 return self._dense, None
-            demand, regions = self._sparse(dense_seconds)
-            return demand or self._dense, regions
+            cost, regions = self._sparse(dense_seconds)
+            return cost or self._dense, regions
         return self._sparse(most_seconds)
 
-    def _sparse(self, most_seconds: float) -> tuple[Demand | None, Regions | None]:
+    def _sparse(self, most_seconds: float) -> tuple[Cost | None, Regions | None]:
         problem, edges = self._problem, self._cutter.rows.nnz / 2
         limit = min(most_seconds / (SQUARE_SECONDS * padded_points(problem)), _MOST_SQUARES)
         fewest_squares = edges**2 / self._cutter.size
         if fewest_squares <= limit and (regions := self._cutter.whole(limit)):
-            demand = demand_of(problem, regions, 1, _SETUP_SECONDS_PER_EDGE * edges)
-            if demand.seconds * len(problem.z) <= most_seconds:
-                return demand, regions
+            cost = cost_of(problem, regions, 1, _SETUP_SECONDS_PER_EDGE * edges)
+            if cost.seconds * len(problem.z) <= most_seconds:
+                return cost, regions
         return None, None

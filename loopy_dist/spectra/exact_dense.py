@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from loopy_dist.engine.direct import Findings, Mapper, MapReduce
-from loopy_dist.engine.model import Demand
+from loopy_dist.engine.model import Cost
 from loopy_dist.graph.matrices import MatrixRows
 from loopy_dist.spectra.problem import Problem
 from loopy_dist.storage.records import Arrays
@@ -20,13 +20,13 @@ _SECONDS_PER_TERM = 5e-9
 _TERMS_AT_ONCE = 1 << 22
 
 
-def dense_demand(problem: Problem, component_sizes: np.ndarray) -> Demand:
+def dense_cost(problem: Problem, component_sizes: np.ndarray) -> Cost:
     sizes, points = component_sizes.astype(float), len(problem.z)
     wanted = 0 if problem.selected is None else len(problem.selected)
     factor = 2 if wanted else 1
     each = sizes**2 * (factor * _SECONDS_PER_CUBE * sizes + _SECONDS_PER_SQUARE)
     seconds = float(each.sum()) + _SECONDS_PER_COMPONENT * len(sizes)
-    return Demand(
+    return Cost(
         plan_bytes=0,
         planning_bytes=0,
         state_bytes=0,
@@ -36,15 +36,15 @@ def dense_demand(problem: Problem, component_sizes: np.ndarray) -> Demand:
     )
 
 
-def dense_work(problem: Problem, demand: Demand) -> MapReduce:
+def dense_work(problem: Problem, cost: Cost) -> MapReduce:
     """It is a single task, so LAPACK may use all the threads that it is allowed."""
     return MapReduce(
         matrix=problem.matrix,
         prepare=_unchanged,
         reduce=partial(_reduce, problem.z),
-        worker_bytes=24.0 * (problem.matrix.rows.census.edges + problem.matrix.size),
-        task_bytes=demand.indivisible_bytes,
-        seconds=demand.seconds * len(problem.z),
+        worker_bytes=24.0 * (problem.matrix.rows.statistics.edges + problem.matrix.size),
+        task_bytes=cost.indivisible_bytes,
+        seconds=cost.seconds * len(problem.z),
     )
 
 

@@ -63,7 +63,7 @@ class Methods:
 
         from loopy_dist.spectra.audit import optional_audit, required_audit
 
-        seconds = work.demand.seconds * len(self.problem.z)
+        seconds = work.cost.seconds * len(self.problem.z)
         fallback = settings.get("fallback", {}).get("method")
         if is_required:
             plan = required_audit(self, seconds, has_fallback=fallback is not None)

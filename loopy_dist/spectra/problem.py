@@ -45,5 +45,5 @@ class Problem:
 
         It includes the matrix, so that the noise averages out over an ensemble of matrices.
         """
-        fingerprint = int(self.matrix.rows.census.fingerprint, 16)
+        fingerprint = int(self.matrix.rows.statistics.fingerprint, 16)
         return fingerprint, MATRICES.index(self.matrix.kind), int(stream), self.seed

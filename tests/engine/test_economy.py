@@ -53,8 +53,8 @@ def test_the_store_does_not_grow_with_the_sweeps(turns, store, script, eager_che
 
 
 def test_a_job_too_large_for_its_workers_runs_in_turns(job, client, store, script, monkeypatch):
-    def with_heavy_messages(demand, *more):
-        return size_job(replace(demand, state_bytes=3e7), *more)
+    def with_heavy_messages(cost, *more):
+        return size_job(replace(cost, state_bytes=3e7), *more)
 
     size_jobs_by(monkeypatch, with_heavy_messages)
     monkeypatch.setattr(cluster, "_usable", lambda *_: 1.4e7)

@@ -3,11 +3,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from loopy_dist.engine.model import Demand
+from loopy_dist.engine.model import Cost
 from loopy_dist.engine.sizing import Capacity, size_job
 from loopy_dist.engine.workers import Worker
 
-LARGE = Demand(plan_bytes=4e9, planning_bytes=2e10, state_bytes=1e9, seconds=8)
+LARGE = Cost(plan_bytes=4e9, planning_bytes=2e10, state_bytes=1e9, seconds=8)
 
 
 def cluster(workers, memory, threads=1, store_bytes=1e12):
@@ -49,8 +49,8 @@ def test_what_is_admitted_fits():
     for _ in range(300):
         plan, state, memory, disk = 10 ** generator.uniform(7, 11, 4)
         workers, threads, points = generator.integers(1, [9, 5, 100]).tolist()
-        demand = Demand(plan, 3 * plan, state, 10 ** generator.uniform(-1, 4))
-        sizing = size_job(demand, cluster(workers, memory, threads, disk), points, None)
+        cost = Cost(plan, 3 * plan, state, 10 ** generator.uniform(-1, 4))
+        sizing = size_job(cost, cluster(workers, memory, threads, disk), points, None)
         outcomes.add(sizing and sizing.resident)
         if sizing:
             states = state * sizing.width * sizing.in_flight

@@ -16,7 +16,8 @@ import scipy.sparse as sp
 import loopy_dist as ld
 from loopy_dist.engine.direct import Findings, MapReduce
 from loopy_dist.engine.model import (
-    Demand,
+    Convergence,
+    Cost,
     Draft,
     Links,
     LocalOutput,
@@ -24,7 +25,6 @@ from loopy_dist.engine.model import (
     Outputs,
     Partition,
     Plan,
-    Verdict,
 )
 from loopy_dist.engine.request import Request, RunOptions
 from loopy_dist.engine.running import execute
@@ -86,7 +86,7 @@ class Walks:
         return moved[None]
 
     def judge(self, phase, points, history, facts):
-        return Verdict(history[-1, 0] < TOL * (1 - self.a[points]) ** 2 / 2)
+        return Convergence(history[-1, 0] < TOL * (1 - self.a[points]) ** 2 / 2)
 
     def outputs(self, plan, points, state):
         v = state["messages"][: len(state["source"]), 1]
@@ -96,8 +96,8 @@ class Walks:
         return {"mean": totals["sum"] / facts["nodes"], "exact": np.ones(len(points), bool)}
 
 
-def request(graph=GRAPH, grid=GRID, direct=False, **demand):
-    """``direct`` solves by map-reduce. ``demand`` replaces what the job claims to need."""
+def request(graph=GRAPH, grid=GRID, direct=False, **cost):
+    """``direct`` solves by map-reduce. ``cost`` replaces what the job claims to need."""
     matrix, arguments = Matrix(rows_of_graph(graph)), {"a": grid.tolist(), "direct": direct}
 
     def partition(blocks):
@@ -107,7 +107,7 @@ def request(graph=GRAPH, grid=GRID, direct=False, **demand):
         return MapReduce(matrix, _dense, partial(_reduce, grid), 1e6, 1e6, 0.1)
 
     def by_sweeps(*_):
-        needs = replace(Demand(1e4, 1e4, 1e4, 1e-3), **demand)
+        needs = replace(Cost(1e4, 1e4, 1e4, 1e-3), **cost)
         return MessagePassing(Walks(grid), matrix, needs, partition, lambda fits: "ask for less")
 
     def resolve(*_):

@@ -97,10 +97,10 @@ def test_a_small_matrix_needs_no_flag_at_a_tiny_eta():
 
 def test_the_prediction_gives_up_only_beyond_its_limit():
     lattice = nx.grid_2d_graph(150, 150)
-    seconds = analysis(lattice).demand().seconds * len(X)
-    assert analysis(lattice).demand(1.01 * seconds) is not None
-    assert analysis(lattice).demand(0.9 * seconds) is None
-    assert analysis(triangle_graph(50_000)).demand(10) is None
+    seconds = analysis(lattice).cost().seconds * len(X)
+    assert analysis(lattice).cost(1.01 * seconds) is not None
+    assert analysis(lattice).cost(0.9 * seconds) is None
+    assert analysis(triangle_graph(50_000)).cost(10) is None
 
 
 def test_fill_that_will_not_fit_is_refused_with_the_estimate():

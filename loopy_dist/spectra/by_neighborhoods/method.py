@@ -9,7 +9,7 @@ import numpy as np
 
 from loopy_dist.compiled.buffers import read_only
 from loopy_dist.compiled.lanes import LANES, aligned_zeros
-from loopy_dist.engine.model import Demand, MessagePassing
+from loopy_dist.engine.model import Cost, MessagePassing
 from loopy_dist.engine.request import Fits
 from loopy_dist.graph.rows import ranges
 from loopy_dist.neighborhoods.cost import Size, advise, estimate, lane_waste
@@ -41,24 +41,24 @@ class Counts(NamedTuple):
 
 def neighborhoods_work(problem: Problem, r: int, cap: int | None) -> MessagePassing:
     def advice(fits: Fits) -> str:
-        return advise(r, cap, lambda *options: fits(neighborhoods_demand(problem, *options)))
+        return advise(r, cap, lambda *options: fits(neighborhoods_cost(problem, *options)))
 
     matrix = problem.matrix
     model = NeighborhoodSpectra(
-        problem.z, r, cap, problem.tol, matrix.rows.census, matrix.largest_entry
+        problem.z, r, cap, problem.tol, matrix.rows.statistics, matrix.largest_entry
     )
-    demand = neighborhoods_demand(problem, r, cap)
-    return MessagePassing(model, matrix, demand, partial(partition_nodes, matrix), advice)
+    cost = neighborhoods_cost(problem, r, cap)
+    return MessagePassing(model, matrix, cost, partial(partition_nodes, matrix), advice)
 
 
-def neighborhoods_demand(problem: Problem, r: int, cap: int | None) -> Demand:
+def neighborhoods_cost(problem: Problem, r: int, cap: int | None) -> Cost:
     matrix = problem.matrix
     size = estimate(matrix, r, cap)
     state_bytes = 16 * (size.messages + matrix.size)
     try:
         program = compile_program(size.sample)
     except TooDenseError:
-        return Demand(size.layout_bytes, size.planning_bytes, state_bytes, math.inf, math.inf)
+        return Cost(size.layout_bytes, size.planning_bytes, state_bytes, math.inf, math.inf)
     weight, counts = _system_weights(program, size.piece_weight, size.loss_weight), count(program)
     plan_bytes = weight @ counts.bytes + 32 * size.messages + 8 * size.edges + 30 * matrix.size
     system_seconds = _MULTIPLY_ADD_SECONDS * counts.multiply_adds + _COLUMN_SECONDS * counts.columns
@@ -66,7 +66,7 @@ def neighborhoods_demand(problem: Problem, r: int, cap: int | None) -> Demand:
     sweeps = _trial_sweeps(problem, size, program, LANES * system_seconds.sum())
     sweeps *= lane_waste(len(problem.z))
     seats, members, _, systems = program.most.tolist()
-    return Demand(
+    return Cost(
         plan_bytes=plan_bytes,
         planning_bytes=size.planning_bytes + 1.5 * plan_bytes,
         state_bytes=state_bytes,

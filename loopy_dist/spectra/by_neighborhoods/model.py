@@ -8,8 +8,8 @@ import numpy as np
 
 from loopy_dist.compiled.buffers import read_only
 from loopy_dist.compiled.lanes import aligned_zeros
-from loopy_dist.engine.model import Block, Draft, Facts, LocalOutput, Outputs, Plan, Verdict
-from loopy_dist.graph.rows import Census
+from loopy_dist.engine.model import Block, Convergence, Draft, Facts, LocalOutput, Outputs, Plan
+from loopy_dist.graph.rows import Statistics
 from loopy_dist.neighborhoods import planning
 from loopy_dist.spectra.by_neighborhoods.compiler import compile_program
 from loopy_dist.spectra.by_neighborhoods.program import Program
@@ -25,7 +25,7 @@ class NeighborhoodSpectra:
     r: int
     cap: int | None
     tol: float
-    census: Census
+    statistics: Statistics
     largest_weight: float
 
     phases: ClassVar = 1
@@ -58,8 +58,10 @@ class NeighborhoodSpectra:
         wanted, z = plan.arrays["wanted"], self.z[points]
         return sweep_block(_program(plan), wanted, z, state["messages"], state["resolvent"])
 
-    def judge(self, phase: int, points: np.ndarray, history: np.ndarray, facts: Facts) -> Verdict:
-        return Verdict(density_has_converged(history, self.tol))
+    def judge(
+        self, phase: int, points: np.ndarray, history: np.ndarray, facts: Facts
+    ) -> Convergence:
+        return Convergence(density_has_converged(history, self.tol))
 
     def outputs(self, plan: Plan, points: np.ndarray, state: Arrays) -> Outputs:
         total, local = state["resolvent"].sum(axis=0), state["resolvent"][plan.arrays["wanted"]]
@@ -72,8 +74,8 @@ class NeighborhoodSpectra:
     def conclude(self, points: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
         sound = survives_rounding(totals["rounding"].T, self.z[points], self.tol)
         return {
-            "resolvent": totals["trace"] / self.census.nodes,
-            "exact": sound & planning.is_exact(facts, self.census),
+            "resolvent": totals["trace"] / self.statistics.nodes,
+            "exact": sound & planning.is_exact(facts, self.statistics),
             "converged": sound,
         }
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from loopy_dist.compiled.lanes import LANES
-from loopy_dist.engine.model import Demand
+from loopy_dist.engine.model import Cost
 from loopy_dist.spectra.front import CELL
 from loopy_dist.spectra.problem import Problem
 from loopy_dist.spectra.regions.inversion import workspace_cells
@@ -28,7 +28,7 @@ def padded_points(problem: Problem) -> int:
     return -(-len(problem.z) // LANES) * LANES
 
 
-def demand_of(problem: Problem, regions: Regions, sweeps: float, setup_seconds: float) -> Demand:
+def cost_of(problem: Problem, regions: Regions, sweeps: float, setup_seconds: float) -> Cost:
     """``setup_seconds`` is for the cut and the planning, which all grid points share."""
     nodes, wanted = problem.matrix.size, 0 if problem.selected is None else len(problem.selected)
     solves = sweeps * padded_points(problem)
@@ -39,7 +39,7 @@ def demand_of(problem: Problem, regions: Regions, sweeps: float, setup_seconds: 
     cells = sum(workspace_cells(columns, seats, 1.2 * entries.max()))
     copies = min(members, 2 * (members - nodes))
     plan_bytes = 60.0 * members + 12 * int(entries.sum())
-    return Demand(
+    return Cost(
         plan_bytes=plan_bytes,
         planning_bytes=plan_bytes + 80 * members + 50 * edges,
         state_bytes=16.0 * (1.5 * copies + len(regions.sizes) + 2 * wanted),

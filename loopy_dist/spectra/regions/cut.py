@@ -27,7 +27,7 @@ class Cutter:
 
     def __init__(self, matrix: Matrix) -> None:
         self.rows, self.diagonal = matrix.whole()
-        self.components = matrix.rows.census.components
+        self.components = matrix.rows.statistics.components
         self.size = matrix.size
         self._cuts: dict[int | None, Regions] = {}
         self._whole: Regions | None = None

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from loopy_dist.engine.model import Demand, MessagePassing
+from loopy_dist.engine.model import Cost, MessagePassing
 from loopy_dist.engine.request import Fits
 from loopy_dist.spectra.problem import Problem
 from loopy_dist.spectra.regions.blocks import pack_regions
@@ -18,7 +18,7 @@ def form_a_forest(regions: Regions, nodes: int, components: int) -> bool:
 
 
 def job_of(
-    problem: Problem, regions: Regions, demand: Demand, advice: Callable[[Fits], str]
+    problem: Problem, regions: Regions, cost: Cost, advice: Callable[[Fits], str]
 ) -> MessagePassing:
     cutter = cutter_of(problem.matrix)
     model = RegionModel(
@@ -30,4 +30,4 @@ def job_of(
         phases=int(len(regions.nodes) > cutter.size),
     )
     partition = partial(pack_regions, regions, cutter.diagonal)
-    return MessagePassing(model, problem.matrix, demand, partition, advice)
+    return MessagePassing(model, problem.matrix, cost, partition, advice)

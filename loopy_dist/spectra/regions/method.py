@@ -3,11 +3,11 @@
 from functools import cached_property
 
 from loopy_dist.engine.direct import MapReduce
-from loopy_dist.engine.model import Demand, MessagePassing
+from loopy_dist.engine.model import Cost, MessagePassing
 from loopy_dist.engine.request import Fits
 from loopy_dist.spectra.exact import ExactAnalysis
 from loopy_dist.spectra.problem import Problem
-from loopy_dist.spectra.regions.cost import demand_of
+from loopy_dist.spectra.regions.cost import cost_of
 from loopy_dist.spectra.regions.cut import cutter_of
 from loopy_dist.spectra.regions.job import form_a_forest, job_of
 from loopy_dist.spectra.regions.ordered import Regions
@@ -29,11 +29,11 @@ class RegionAnalysis:
         self._cutter = cutter_of(problem.matrix)
 
     @cached_property
-    def demand(self) -> Demand:
-        if self._is_uncut and (whole := ExactAnalysis(self._problem).demand()):
+    def cost(self) -> Cost:
+        if self._is_uncut and (whole := ExactAnalysis(self._problem).cost()):
             return whole
         setup = CUT_SECONDS_PER_EDGE * len(self._regions.ends)
-        return demand_of(self._problem, self._regions, _TYPICAL_SWEEPS, setup)
+        return cost_of(self._problem, self._regions, _TYPICAL_SWEEPS, setup)
 
     @property
     def is_exact(self) -> bool:
@@ -42,7 +42,7 @@ class RegionAnalysis:
     def work(self) -> MessagePassing | MapReduce:
         if self._is_uncut:
             return ExactAnalysis(self._problem).work(self._advice)
-        return job_of(self._problem, self._regions, self.demand, self._advice)
+        return job_of(self._problem, self._regions, self.cost, self._advice)
 
     @property
     def _regions(self) -> Regions:
@@ -55,6 +55,6 @@ class RegionAnalysis:
     def _advice(self, fits: Fits) -> str:
         largest = self._regions.sizes.max()
         for size in _SMALLER_SIZES:
-            if size < largest and fits(RegionAnalysis(self._problem, size).demand):
+            if size < largest and fits(RegionAnalysis(self._problem, size).cost):
                 return f"region_size={size} would fit"
         return "no region_size would fit: add workers or memory"

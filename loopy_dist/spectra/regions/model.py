@@ -7,7 +7,7 @@ import numpy as np
 
 from loopy_dist.compiled.buffers import read_only
 from loopy_dist.compiled.lanes import LANES, aligned_zeros
-from loopy_dist.engine.model import Block, Draft, Facts, LocalOutput, Outputs, Plan, Verdict
+from loopy_dist.engine.model import Block, Convergence, Draft, Facts, LocalOutput, Outputs, Plan
 from loopy_dist.spectra.convergence import (
     IMAG,
     MOVED,
@@ -79,10 +79,12 @@ class RegionModel:
             _add_up_messages(plan, state)  # running sums keep the rounding of their largest term
         return state["settled"] + _solve(plan, plan.arrays["open"], self.z[points], state)
 
-    def judge(self, phase: int, points: np.ndarray, history: np.ndarray, facts: Facts) -> Verdict:
+    def judge(
+        self, phase: int, points: np.ndarray, history: np.ndarray, facts: Facts
+    ) -> Convergence:
         hopeless = ~np.isfinite(history[-1]).all(axis=0)
         converged = density_has_converged(history, self.tol) | _has_plunged(history, self.tol)
-        return Verdict(converged & ~hopeless, hopeless)
+        return Convergence(converged & ~hopeless, hopeless)
 
     def outputs(self, plan: Plan, points: np.ndarray, state: Arrays) -> Outputs:
         state = state or self.begin(plan, 0, points, state)
