@@ -27,8 +27,8 @@ from loopy_dist.bond_percolation.exhaustive import (
     VACANT,
 )
 from loopy_dist.bond_percolation.parts import Parts
-from loopy_dist.compiled.jit import signed, step, unsigned
-from loopy_dist.compiled.lanes import LANES, aligned_zeros, load, load_first, splat
+from loopy_dist.compiled.jit import inline, signed, unsigned
+from loopy_dist.compiled.lanes import LANES, aligned_zeros, load, load_first, splat, whole_lanes
 from loopy_dist.compiled.lanewise import all_less, larger
 
 # No cluster's factor falls below this, so the appendix may divide by it. Its product only ever
@@ -60,7 +60,7 @@ def new_averaging(
     most_members: int,
 ) -> Averaging:
     counts = np.arange(max(most_members, MOST_EDGES) + 1)[:, None]
-    groups = np.concatenate([p, np.zeros(-len(p) % LANES)]).reshape(-1, 1, LANES)
+    groups = np.concatenate([p, np.zeros(whole_lanes(len(p)) - len(p))]).reshape(-1, 1, LANES)
     vacant = aligned_zeros((len(groups), len(counts), LANES))
     with np.errstate(under="ignore"):
         np.maximum((1 - groups) ** counts, _FLOOR, out=vacant)
@@ -76,18 +76,18 @@ def new_averaging(
     )
 
 
-@step
+@inline
 def all_vacant(work: Averaging, lane: int, count: int) -> Any:
     return load(work.vacant, lane * work.vacant.shape[1] + count * LANES)
 
 
-@step
+@inline
 def chance_of_merge(parts: Parts, work: Averaging, lane: int, merge: int) -> Any:
     width = work.tails.shape[1]
     return load_first(work.tails, parts.tail_row[unsigned(merge)] * width + lane, width - lane)
 
 
-@step
+@inline
 def average(parts: Parts, part: int, work: Averaging, lane: int) -> Dual:
     """For the points from ``lane`` on."""
     slots = parts.member_slot[parts.member_start[part] : parts.member_start[part + 1]]
@@ -98,14 +98,14 @@ def average(parts: Parts, part: int, work: Averaging, lane: int) -> Dual:
     return _average_samples(parts, part, slots, work, lane)
 
 
-@step
+@inline
 def _cluster_factor(product: Dual, vacant: Any) -> Dual:
     """The appendix's ``q + (1 − q) x``."""
     occupied = 1.0 - vacant
     return vacant + occupied * product[0], occupied * product[1]
 
 
-@step
+@inline
 def _run_program(parts: Parts, part: int, slots: np.ndarray, work: Averaging, lane: int) -> Dual:
     registers = work.registers
     for member in range(len(slots)):
@@ -131,13 +131,13 @@ def _run_program(parts: Parts, part: int, slots: np.ndarray, work: Averaging, la
     return total
 
 
-@step
+@inline
 def _worth(registers: np.ndarray, index: int) -> Dual:
     connected = minus(get(registers, 3 * index), get(registers, 3 * index + 2))
     return plus(get(registers, 3 * index + 1), connected)
 
 
-@step
+@inline
 def _average_samples(
     parts: Parts, part: int, slots: np.ndarray, work: Averaging, lane: int
 ) -> Dual:
@@ -171,7 +171,7 @@ def _average_samples(
     return larger(value, 0.0), larger(slope, 0.0)
 
 
-@step
+@inline
 def _new_cluster(work: Averaging, lane: int, cluster: int, product: Dual, attached: int) -> Dual:
     """Store a cluster. Returns its factor, and the factor's logarithmic derivative."""
     factor, slope = _cluster_factor(product, all_vacant(work, lane, attached))

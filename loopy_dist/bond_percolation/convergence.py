@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from loopy_dist.bond_percolation.duals import Dual, scaled
-from loopy_dist.compiled.jit import signed, step
+from loopy_dist.compiled.jit import inline, signed
 from loopy_dist.compiled.lanewise import add_to, larger, smaller
 
 # The rows of what a sweep returns: sums over nodes.
@@ -42,27 +42,27 @@ _MOST_ROUNDING = 1e-3  # relative; beyond it, a mean size cannot be told from a 
 _PATIENCE = 20  # sweeps for which that must be so before a point is given up
 
 
-@step
+@inline
 def yardstick(message: Dual, noise: float) -> Any:
     """Its H, or more if steps of about ``noise`` would otherwise seem large."""
     return message[0] + (100 / _SETTLED * noise + TINY)
 
 
-@step
+@inline
 def unrest(value: Any, size: Any, moved: Dual) -> Any:
     """Positive where a message has not settled. ``size`` is its H′ over its yardstick ``value``."""
     shift = (moved[0] - 50 * _EPSILON) * size * size
     return larger(shift, moved[1]) - _SETTLED * value
 
 
-@step
+@inline
 def errors(own: Dual, moved: Dual) -> Dual:
     """A node's terms in the two bounds, if its messages have moved so far on average."""
     size = own[1] / (own[0] + TINY)
     return scaled(larger(size, 1.0), (moved[0], moved[1] + size * size * moved[0]))
 
 
-@step
+@inline
 def tally_node(
     sums: np.ndarray, at: int, node: int, wanted: bool, own: Dual, movement: Movement
 ) -> None:

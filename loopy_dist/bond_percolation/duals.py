@@ -8,25 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from loopy_dist.compiled.jit import step
+from loopy_dist.compiled.jit import inline
 from loopy_dist.compiled.lanes import LANES, absolute, load, load_first, splat, store, store_first
 
 Dual = tuple[Any, Any]
 
 
-@step
+@inline
 def get(array: np.ndarray, index: int) -> Dual:
     """From a scratch array (any, 2, LANES)."""
     return load(array, 2 * LANES * index), load(array, 2 * LANES * index + LANES)
 
 
-@step
+@inline
 def put(array: np.ndarray, index: int, dual: Dual) -> None:
     store(array, 2 * LANES * index, dual[0])
     store(array, 2 * LANES * index + LANES, dual[1])
 
 
-@step
+@inline
 def read(array: np.ndarray, index: int, lane: int) -> Dual:
     """From a state's array (any, 2, width), for the points from ``lane`` on."""
     width = array.shape[2]
@@ -34,7 +34,7 @@ def read(array: np.ndarray, index: int, lane: int) -> Dual:
     return load_first(array, at, count), load_first(array, at + width, count)
 
 
-@step
+@inline
 def write(array: np.ndarray, index: int, lane: int, dual: Dual) -> None:
     width = array.shape[2]
     at, count = 2 * index * width + lane, width - lane
@@ -42,31 +42,31 @@ def write(array: np.ndarray, index: int, lane: int, dual: Dual) -> None:
     store_first(array, at + width, count, dual[1])
 
 
-@step
+@inline
 def constant(value: Any) -> Dual:
     return splat(value), splat(0.0)
 
 
-@step
+@inline
 def times(left: Dual, right: Dual) -> Dual:
     return left[0] * right[0], left[0] * right[1] + left[1] * right[0]
 
 
-@step
+@inline
 def plus(left: Dual, right: Dual) -> Dual:
     return left[0] + right[0], left[1] + right[1]
 
 
-@step
+@inline
 def minus(left: Dual, right: Dual) -> Dual:
     return left[0] - right[0], left[1] - right[1]
 
 
-@step
+@inline
 def magnitude(dual: Dual) -> Dual:
     return absolute(dual[0]), absolute(dual[1])
 
 
-@step
+@inline
 def scaled(factor: Any, dual: Dual) -> Dual:
     return factor * dual[0], factor * dual[1]

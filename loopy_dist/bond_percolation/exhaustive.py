@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.jit import kernel, step
+from loopy_dist.compiled.jit import inline, kernel
 
 MOST_EDGES = 10  # that do not touch the centre
 MOST_MEMBERS = MOST_EDGES + 1
@@ -45,7 +45,7 @@ class _Branches(NamedTuple):
     deleted: np.ndarray  # (depth, 2): a member, and how many of its edges were just deleted
 
 
-@step
+@inline
 def edge_bit(one: int, other: int) -> int:
     """A part's *shape* is the sum of these over the edges between its members."""
     low, high = min(one, other), max(one, other)
@@ -81,7 +81,7 @@ def _write_programs(shapes: np.ndarray, start: np.ndarray, operations: np.ndarra
         start[index + 1] = _write_program(branches, members, operations, start[index])
 
 
-@step
+@inline
 def _write_program(branches: _Branches, members: int, operations: np.ndarray, count: int) -> int:
     top = 0
     while top >= 0:
@@ -111,7 +111,7 @@ def _write_program(branches: _Branches, members: int, operations: np.ndarray, co
     return count
 
 
-@step
+@inline
 def _emit(
     branches: _Branches,
     top: int,
@@ -131,7 +131,7 @@ def _emit(
     return count + 1
 
 
-@step
+@inline
 def _least_linked(parallel: np.ndarray, members: int) -> tuple[int, int]:
     """Of the members that have neighbors, one with the fewest, and how many."""
     best, fewest = 0, 0
@@ -144,7 +144,7 @@ def _least_linked(parallel: np.ndarray, members: int) -> tuple[int, int]:
     return best, fewest
 
 
-@step
+@inline
 def _next_neighbor(parallel: np.ndarray, member: int, previous: int) -> int:
     other = 0
     while other == previous or parallel[member, other] == 0:
@@ -152,7 +152,7 @@ def _next_neighbor(parallel: np.ndarray, member: int, previous: int) -> int:
     return other
 
 
-@step
+@inline
 def _edge_on_cycle(parallel: np.ndarray, member: int) -> tuple[int, int]:
     """Walk on, in a graph without dead ends, until the walk meets itself."""
     previous, seen = -1, 0
@@ -162,7 +162,7 @@ def _edge_on_cycle(parallel: np.ndarray, member: int) -> tuple[int, int]:
     return previous, member
 
 
-@step
+@inline
 def _push_contracted(branches: _Branches, top: int, members: int, kept: int, gone: int) -> None:
     parallel = branches.parallel[top]
     branches.free[top], branches.deleted[top, 1] = branches.free[top - 1], 0

@@ -20,7 +20,7 @@ from loopy_dist.bond_percolation.convergence import (
 from loopy_dist.bond_percolation.parts import Parts, plan_parts
 from loopy_dist.bond_percolation.series import new_bank, sweep_series
 from loopy_dist.bond_percolation.sweep import Recall, sweep_nodes
-from loopy_dist.compiled.lanes import LANES, aligned_zeros
+from loopy_dist.compiled.lanes import LANES, aligned_zeros, whole_lanes
 from loopy_dist.engine.model import Block, Convergence, Draft, Facts, LocalOutput, Outputs, Plan
 from loopy_dist.graph.rows import Statistics
 from loopy_dist.neighborhoods.planning import is_exact, lay_out, survey
@@ -138,7 +138,7 @@ class PercolationModel:
         work = self._averaging(plan, points, state)
         recall = Recall(state["own"], state["last_read"], unmixed, slack)
         factors = aligned_zeros((int(plan.arrays["most_factors"]), 2, LANES))
-        sums = aligned_zeros((-(-len(points) // LANES), ROWS, LANES))
+        sums = aligned_zeros((whole_lanes(len(points)) // LANES, ROWS, LANES))
         sweep_nodes(_parts(plan), work, recall, factors, plan.arrays["wanted"], sums)
         return np.hstack(list(sums))[:, : len(points)]
 

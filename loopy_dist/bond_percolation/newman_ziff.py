@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from loopy_dist.bond_percolation.randomness import draw, draw_below, shuffle_into
-from loopy_dist.compiled.jit import kernel, signed, step, unsigned
+from loopy_dist.compiled.jit import inline, kernel, signed, unsigned
 from loopy_dist.compiled.lanes import LANES, load, splat, store
 from loopy_dist.compiled.lanewise import add_to
 
@@ -85,7 +85,7 @@ def simulate(
                 _add_details(weights, group, lineage, clusters, details)
 
 
-@step
+@inline
 def _root(parent: np.ndarray, node: np.uint32) -> np.uint32:
     root = parent[parent[node]]  # nearly always far enough, so the loop is predictable
     while parent[root] != root:
@@ -96,7 +96,7 @@ def _root(parent: np.ndarray, node: np.uint32) -> np.uint32:
     return root
 
 
-@step
+@inline
 def _join(run: Realization, edge: np.uint64) -> tuple[Any, Any, Any, Any]:
     """The roots of both ends, the surviving one first, and the sizes that were joined.
 
@@ -111,13 +111,13 @@ def _join(run: Realization, edge: np.uint64) -> tuple[Any, Any, Any, Any]:
     return one, other, size, other_size
 
 
-@step
+@inline
 def _separate(run: Realization) -> None:
     for node in range(len(run.parent)):
         run.parent[node], run.size[node] = node, 1
 
 
-@step
+@inline
 def _occupy(run: Realization, edges: int) -> None:
     _separate(run)
     largest, squares, counts = 1, len(run.parent), signed(run.has_giant)
@@ -129,7 +129,7 @@ def _occupy(run: Realization, edges: int) -> None:
         run.largest[count + 1], run.squares[count + 1] = giant, squares - giant * giant
 
 
-@step
+@inline
 def _expectation(weights: Weights, point: int, values: np.ndarray, spare: np.ndarray) -> float:
     total, shift = splat(0.0), weights.least[point] - weights.start[point]
     for at in range(weights.start[point], weights.start[point + 1], LANES):
@@ -141,7 +141,7 @@ def _expectation(weights: Weights, point: int, values: np.ndarray, spare: np.nda
     return result
 
 
-@step
+@inline
 def _trace(run: Realization, edges: int, lineage: Lineage, largest: int) -> int:
     """Go through the order again, and record its clusters. Returns how many there are."""
     _separate(run)
@@ -167,13 +167,13 @@ def _trace(run: Realization, edges: int, lineage: Lineage, largest: int) -> int:
     return clusters
 
 
-@step
+@inline
 def _at_least(weights: Weights, group: int, edges: int) -> Any:
     first, last = weights.group_start[group], weights.group_start[group + 1] - 1
     return load(weights.tail, LANES * min(first + max(edges - weights.group_least[group], 0), last))
 
 
-@step
+@inline
 def _add_details(
     weights: Weights, group: int, lineage: Lineage, clusters: int, details: Details
 ) -> None:

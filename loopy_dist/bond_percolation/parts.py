@@ -25,7 +25,7 @@ from loopy_dist.bond_percolation.sampling import (
     pack_edge,
     unpack_edge,
 )
-from loopy_dist.compiled.jit import kernel, signed, step, unsigned
+from loopy_dist.compiled.jit import inline, kernel, signed, unsigned
 from loopy_dist.errors import InputError
 from loopy_dist.neighborhoods.layout import CENTRE, Layout
 
@@ -186,13 +186,13 @@ def _split_all(
         parts.part_start[node + 1] = written[_PARTS]
 
 
-@step
+@inline
 def _add_factor(parts: Parts, written: np.ndarray, factor: int) -> None:
     parts.factor[written[_FACTORS]] = factor
     written[_FACTORS] += 1
 
 
-@step
+@inline
 def _list_untouched(
     layout: Layout, message: int, pieces: int, parts: Parts, written: np.ndarray
 ) -> None:
@@ -212,7 +212,7 @@ def _list_untouched(
             low, high = (low + 1) >> 1, high >> 1
 
 
-@step
+@inline
 def _list_kept(layout: Layout, piece: int, loss: int, kept: np.ndarray) -> int:
     """List the piece's edges that stay, ascending. A negative ``loss`` keeps them all."""
     count = edge = 0
@@ -231,7 +231,7 @@ def _list_kept(layout: Layout, piece: int, loss: int, kept: np.ndarray) -> int:
     return count
 
 
-@step
+@inline
 def _label_members(splitter: _Splitter, ends: np.ndarray, kept: np.ndarray, key: np.uint64) -> int:
     """Find what hangs together, and count and fingerprint it. Returns how many members it saw."""
     label, seen = splitter.label, 0
@@ -250,7 +250,7 @@ def _label_members(splitter: _Splitter, ends: np.ndarray, kept: np.ndarray, key:
     return seen
 
 
-@step
+@inline
 def _meet(splitter: _Splitter, member: int, seen: int) -> int:
     if splitter.label[member] != _UNSEEN:
         return seen
@@ -260,7 +260,7 @@ def _meet(splitter: _Splitter, member: int, seen: int) -> int:
     return seen + 1
 
 
-@step
+@inline
 def _unite(splitter: _Splitter, large: int, small: int) -> int:
     if splitter.members[large] < splitter.members[small]:
         large, small = small, large
@@ -272,7 +272,7 @@ def _unite(splitter: _Splitter, large: int, small: int) -> int:
     return large
 
 
-@step
+@inline
 def _number_parts(
     splitter: _Splitter, seen: np.ndarray, parts: Parts, first_factor: int, are_factors: bool
 ) -> bool:
@@ -298,7 +298,7 @@ def _number_parts(
     return any_new
 
 
-@step
+@inline
 def _write_members(splitter: _Splitter, seen: np.ndarray, parts: Parts, first_slot: int) -> None:
     for member in seen:
         root = splitter.label[member]
@@ -308,7 +308,7 @@ def _write_members(splitter: _Splitter, seen: np.ndarray, parts: Parts, first_sl
             splitter.position[member], splitter.members[root] = position, position + 1
 
 
-@step
+@inline
 def _write_recipes(
     splitter: _Splitter,
     seen: np.ndarray,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from loopy_dist.compiled.jit import signed, step, unsigned
+from loopy_dist.compiled.jit import inline, signed, unsigned
 
 _GOLDEN = unsigned(0x9E3779B97F4A7C15)
 
@@ -22,7 +22,7 @@ def key_of(settings: Mapping[str, Any], purpose: int) -> np.uint64:
     return np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0]
 
 
-@step
+@inline
 def draw(key: np.uint64, position: int) -> np.uint64:
     """The 64 bits at a position of the key's stream. They can be the key of another."""
     bits = unsigned(key) + (unsigned(position) + unsigned(1)) * _GOLDEN
@@ -31,12 +31,12 @@ def draw(key: np.uint64, position: int) -> np.uint64:
     return bits ^ (bits >> unsigned(31))
 
 
-@step
+@inline
 def draw_below(key: np.uint64, position: int, bound: int) -> int:
     return int(signed(draw(key, position) >> unsigned(12)) * 2.0**-52 * bound)
 
 
-@step
+@inline
 def shuffle_into(source: np.ndarray, target: np.ndarray, key: np.uint64) -> None:
     """Fill the start of ``target`` with ``source`` in random order."""
     for position in range(len(source)):

@@ -11,7 +11,7 @@ import numpy as np
 
 from loopy_dist.bond_percolation.exhaustive import MOST_EDGES
 from loopy_dist.bond_percolation.randomness import draw, shuffle_into
-from loopy_dist.compiled.jit import step, unsigned
+from loopy_dist.compiled.jit import inline, unsigned
 
 MOST_SAMPLED_MEMBERS = 2**15  # clusters are numbered in 16 bits
 
@@ -57,17 +57,17 @@ def new_sampler(samples: int, most_members: int, most_edges: int, merges: int) -
     )
 
 
-@step
+@inline
 def pack_edge(one: int, other: int) -> int:
     return one << 16 | other
 
 
-@step
+@inline
 def unpack_edge(edge: int) -> tuple[int, int]:
     return np.uint32(edge >> 16), np.uint16(edge)  # type: ignore
 
 
-@step
+@inline
 def join_rings(label: np.ndarray, following: np.ndarray, large: int, small: int) -> None:
     """Relabel a cluster. Most edges join nothing, so a cheap test beats a cheap union."""
     member = small
@@ -77,7 +77,7 @@ def join_rings(label: np.ndarray, following: np.ndarray, large: int, small: int)
     following[large], following[small] = following[small], following[large]
 
 
-@step
+@inline
 def draw_samples(
     sampler: Sampler, members: int, edges: np.ndarray, key: np.uint64, merge: int
 ) -> int:
@@ -98,7 +98,7 @@ def draw_samples(
     return merge
 
 
-@step
+@inline
 def _occupy(sampler: Sampler, members: int, length: int, at: int, row: int, merge: int) -> None:
     label, following, size = sampler.label, sampler.following, sampler.size
     for member in range(members):

@@ -23,7 +23,7 @@ from loopy_dist.bond_percolation.exhaustive import (
 )
 from loopy_dist.bond_percolation.parts import Parts
 from loopy_dist.compiled.denormals import flush_denormals, set_float_mode
-from loopy_dist.compiled.jit import kernel, signed, step
+from loopy_dist.compiled.jit import inline, kernel, signed
 from loopy_dist.compiled.lanes import (
     LANES,
     aligned_zeros,
@@ -101,7 +101,7 @@ def sweep_series(
     set_float_mode(mode)
 
 
-@step
+@inline
 def _term(bank: Bank, row: int, power: int) -> Any:
     at = (row * bank.series.shape[1] + power) * LANES
     return load(bank.series, at) if power < bank.length[row] else splat(0.0)
@@ -109,7 +109,7 @@ def _term(bank: Bank, row: int, power: int) -> Any:
 
 @kernel
 def _multiply(series: np.ndarray, length: np.ndarray, target: int, left: int, right: int) -> None:
-    """``target`` may be one of the factors. Not a step: there would be too many copies."""
+    """``target`` may be one of the factors. Not inlined: there would be too many copies."""
     terms, left_length, right_length = series.shape[1], length[left], length[right]
     length[target] = min(left_length + right_length - 1, terms)
     for power in range(length[target] - 1, -1, -1):
@@ -120,12 +120,12 @@ def _multiply(series: np.ndarray, length: np.ndarray, target: int, left: int, ri
         store(series, (target * terms + power) * LANES, total)
 
 
-@step
+@inline
 def _product(bank: Bank, target: int, left: int, right: int) -> None:
     _multiply(bank.series, bank.length, target, left, right)
 
 
-@step
+@inline
 def _blend(bank: Bank, target: int, weight: Any, left: int, other_weight: Any, right: int) -> None:
     """Set ``target`` to a weighted sum of two series, of which it may be one."""
     length = max(bank.length[left], bank.length[right])
@@ -135,13 +135,13 @@ def _blend(bank: Bank, target: int, weight: Any, left: int, other_weight: Any, r
     bank.length[target] = length
 
 
-@step
+@inline
 def _set_constant(bank: Bank, target: int, value: Any) -> None:
     store(bank.series, target * bank.series.shape[1] * LANES, splat(value))
     bank.length[target] = 1
 
 
-@step
+@inline
 def _read_message(bank: Bank, target: int, messages: np.ndarray, slot: int, lane: int) -> None:
     _, depth, width = messages.shape
     terms = bank.series.shape[1]
@@ -152,7 +152,7 @@ def _read_message(bank: Bank, target: int, messages: np.ndarray, slot: int, lane
     bank.length[target] = terms
 
 
-@step
+@inline
 def _run_program(parts: Parts, part: int, work: Averaging, lane: int, bank: Bank, row: int) -> None:
     slots = parts.member_slot[parts.member_start[part] : parts.member_start[part + 1]]
     for member in range(len(slots)):
@@ -181,14 +181,14 @@ def _run_program(parts: Parts, part: int, work: Averaging, lane: int, bank: Bank
             _blend(bank, row, 1.0, row, 1.0, _SPARE)
 
 
-@step
+@inline
 def _worth(bank: Bank, target: int, register: int) -> None:
     reached = _REGISTERS + 3 * register
     _blend(bank, target, 1.0, reached, -1.0, reached + 2)
     _blend(bank, target, 1.0, target, 1.0, reached + 1)
 
 
-@step
+@inline
 def _average_samples(
     parts: Parts, part: int, work: Averaging, lane: int, bank: Bank, row: int
 ) -> None:
@@ -229,7 +229,7 @@ def _average_samples(
         merge += members - 1
 
 
-@step
+@inline
 def _certain_merges(parts: Parts, work: Averaging, lane: int, first: int, merges: int) -> int:
     for count in range(merges):
         doubt = 1.0 - chance_of_merge(parts, work, lane, first + count)
@@ -238,7 +238,7 @@ def _certain_merges(parts: Parts, work: Averaging, lane: int, first: int, merges
     return merges
 
 
-@step
+@inline
 def _merge(work: Averaging, bank: Bank, cluster: int, pair: np.ndarray, leaf: int) -> None:
     one, other = pair[0], pair[1]
     work.attached[cluster] = work.attached[one] + work.attached[other]
@@ -249,7 +249,7 @@ def _merge(work: Averaging, bank: Bank, cluster: int, pair: np.ndarray, leaf: in
         _set_constant(bank, _CLUSTERS + cluster, 0.0)
 
 
-@step
+@inline
 def _spread_factor(
     work: Averaging, lane: int, bank: Bank, leaves: int, cluster: int, end: int
 ) -> None:
@@ -267,7 +267,7 @@ def _spread_factor(
         low, high = (low + 1) >> 1, high >> 1
 
 
-@step
+@inline
 def _multiply_pieces(bank: Bank, pieces: int) -> int:
     """Fill in the tree of products (see parts.py). Returns the row of the whole product."""
     outside, inside = bank.factors, bank.factors + 2 * pieces
@@ -281,7 +281,7 @@ def _multiply_pieces(bank: Bank, pieces: int) -> int:
     return inside + 1
 
 
-@step
+@inline
 def _send(parts: Parts, node: int, bank: Bank, messages: np.ndarray, lane: int) -> None:
     _, depth, width = messages.shape
     for message in range(parts.message_start[node], parts.message_start[node + 1]):
@@ -293,7 +293,7 @@ def _send(parts: Parts, node: int, bank: Bank, messages: np.ndarray, lane: int) 
             store_first(messages, at, width - lane, _term(bank, _SPARE, power))
 
 
-@step
+@inline
 def _report(
     bank: Bank, row: int, lane: int, sums: np.ndarray, values: np.ndarray, place: int
 ) -> None:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from loopy_dist.bond_percolation.binomial import binomial_chances
 from loopy_dist.bond_percolation.newman_ziff import Details, Lineage, Realization, Weights, simulate
-from loopy_dist.compiled.lanes import LANES, aligned_zeros
+from loopy_dist.compiled.lanes import LANES, aligned_zeros, whole_lanes
 from loopy_dist.engine.direct import Findings, Mapper, MapReduce
 from loopy_dist.graph.matrices import Matrix, MatrixRows
 from loopy_dist.storage.records import Arrays
@@ -54,7 +54,7 @@ def simulation_work(
 ) -> MapReduce:
     nodes, edges, points = matrix.size, matrix.rows.statistics.edges, len(simulation.p)
     seconds = _EDGE_SECONDS * (nodes + edges + points * math.sqrt(edges))
-    lanes = -(-points // LANES) * LANES
+    lanes = whole_lanes(points)
     output_bytes = 8 * lanes * simulation.sizes
     if selected is not None:
         output_bytes += 8 * lanes * len(selected) * (2 + simulation.sizes)
@@ -96,7 +96,7 @@ def _prepare(p: np.ndarray, with_details: bool, rows: MatrixRows) -> _Prepared:
 def _weights(edges: int, p: np.ndarray, with_details: bool) -> Weights:
     least, chances = zip(*(binomial_chances(edges, value) for value in p), strict=True)
     most = max(low + len(chance) - 1 for low, chance in zip(least, chances, strict=True))
-    padded = [np.pad(chance, (0, LANES - len(chance) % LANES)) for chance in chances]
+    padded = [np.pad(chance, (0, whole_lanes(len(chance) + 1) - len(chance))) for chance in chances]
     ascending = np.argsort(p, kind="stable")
     groups = [ascending[first : first + LANES] for first in range(0, len(p), LANES)]
     group_least = np.array([min(least[point] for point in group) for group in groups])

@@ -33,7 +33,7 @@ from loopy_dist.bond_percolation.duals import (
 )
 from loopy_dist.bond_percolation.parts import Parts
 from loopy_dist.compiled.denormals import flush_denormals, set_float_mode
-from loopy_dist.compiled.jit import kernel, step
+from loopy_dist.compiled.jit import inline, kernel
 from loopy_dist.compiled.lanes import LANES, splat, where_less
 from loopy_dist.compiled.lanewise import all_less, larger, smaller
 
@@ -90,7 +90,7 @@ def sweep_nodes(
     set_float_mode(mode)
 
 
-@step
+@inline
 def _may_skip(
     parts: Parts, node: int, messages: np.ndarray, recall: Recall, lane: int, noise: float
 ) -> tuple[bool, Dual]:
@@ -123,13 +123,13 @@ def _may_skip(
     return all_less(excess, splat(0.0), messages.shape[2] - lane), missed
 
 
-@step
+@inline
 def _times_z(dual: Dual) -> Dual:
     value = smaller(dual[0], 1.0)
     return value, value + dual[1]
 
 
-@step
+@inline
 def _multiply_pieces(factors: np.ndarray, pieces: int) -> Dual:
     """Fill in the tree of products (see parts.py). Returns the product of all pieces."""
     if pieces == 0:
@@ -144,7 +144,7 @@ def _multiply_pieces(factors: np.ndarray, pieces: int) -> Dual:
     return get(factors, inside + 1)
 
 
-@step
+@inline
 def _send(
     parts: Parts,
     node: int,

@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from loopy_dist.compiled.jit import intrinsic, step
+from loopy_dist.compiled.jit import inline, intrinsic
 
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 _FLUSH_DENORMALS = 0x8040  # the FTZ and DAZ bits of MXCSR
@@ -36,7 +36,7 @@ def set_float_mode(_: Any, mode: Any) -> Any:
     return types.uint32(types.uint32), generate
 
 
-@step
+@inline
 def flush_denormals() -> int:
     """Make this thread round denormals to 0. Returns the mode for `set_float_mode` to restore."""
     mode = _float_mode()  # type: ignore

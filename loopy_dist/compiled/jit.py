@@ -24,7 +24,7 @@ _PACKAGE = Path(__file__).parent.parent
 _IMPORT = re.compile(r"^from loopy_dist\.([\w.]+) import", re.MULTILINE)
 # Fused multiply-adds only: NaN, infinity and the order of sums keep their meaning.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-_STEP_OPTIONS: dict[str, Any] = {
+_INLINE_OPTIONS: dict[str, Any] = {
     **_OPTIONS,
     "forceinline": True,
     "_nrt": False,
@@ -62,9 +62,9 @@ def kernel(function: Callable[..., Any]) -> Any:
     return dispatcher
 
 
-def step(function: Callable[..., Any]) -> Any:
-    """A part of a kernel, always inlined. It counts no references, so it cannot allocate."""
-    return numba.njit(**_STEP_OPTIONS)(function)
+def inline(function: Callable[..., Any]) -> Any:
+    """Compile a helper into each kernel that calls it. It may not allocate arrays."""
+    return numba.njit(**_INLINE_OPTIONS)(function)
 
 
 class _Announcer(event.Listener):

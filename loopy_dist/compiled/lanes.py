@@ -44,6 +44,11 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, _VECTOR if kind == _real else _PAIR)
 
 
+def whole_lanes(points: int) -> int:
+    """``points`` rounded up to a multiple of ``LANES``."""
+    return -(-points // LANES) * LANES
+
+
 def aligned_zeros(shape: int | tuple[int, ...]) -> np.ndarray:
     """A float64 array that starts on a cache line. Call it from Python, not from a kernel."""
     size = int(np.prod(shape))
@@ -158,10 +163,11 @@ def load_first(_: Any, array: Any, offset: Any, count: Any) -> Any:
     def emit(builder: Any, data: Any, at: Any, count: Any) -> Any:
         result = cgutils.alloca_once(builder, _VECTOR)
         # Masked access is slow on some processors, so only a batch's ragged end uses it.
-        with builder.if_else(builder.icmp_signed(">=", count, count.type(LANES))) as (full, part):
+        is_full = builder.icmp_signed(">=", count, count.type(LANES))
+        with builder.if_else(is_full) as (full, ragged):
             with full:
                 builder.store(_load(builder, data, at), result)
-            with part:
+            with ragged:
                 how = _INT32(8), _first_lanes(builder, count), _VECTOR(None)
                 name = f"llvm.masked.load.v{LANES}f64.p0"
                 value = _call(builder, name, _VECTOR, _address(builder, data, at, count), *how)
@@ -176,10 +182,11 @@ def store_first(_: Any, array: Any, offset: Any, count: Any, value: Any) -> Any:
     """Write at most the first ``count`` of some real lanes."""
 
     def emit(builder: Any, data: Any, at: Any, count: Any, value: Any) -> None:
-        with builder.if_else(builder.icmp_signed(">=", count, count.type(LANES))) as (full, part):
+        is_full = builder.icmp_signed(">=", count, count.type(LANES))
+        with builder.if_else(is_full) as (full, ragged):
             with full:
                 _store(builder, data, at, value)
-            with part:
+            with ragged:
                 where = _address(builder, data, at, count), _INT32(8), _first_lanes(builder, count)
                 _call(builder, f"llvm.masked.store.v{LANES}f64.p0", ir.VoidType(), value, *where)
 

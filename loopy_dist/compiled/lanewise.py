@@ -7,22 +7,22 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from loopy_dist.compiled.jit import intrinsic, step
+from loopy_dist.compiled.jit import inline, intrinsic
 from loopy_dist.compiled.lanes import LANES, load, store, where_less
 
 
-@step
+@inline
 def add_to(array: np.ndarray, row: int, value: Any) -> None:
     """Add lanes to a row of an array whose last axis is the lanes."""
     store(array, row * LANES, load(array, row * LANES) + value)
 
 
-@step
+@inline
 def larger(left: Any, right: Any) -> Any:
     return where_less(left, right, right, left)
 
 
-@step
+@inline
 def smaller(left: Any, right: Any) -> Any:
     return where_less(left, right, left, right)
 

@@ -1,12 +1,11 @@
 """What neighborhoods would cost, from a sample of them, and what to do if they do not fit."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from loopy_dist.compiled.lanes import LANES
+from loopy_dist.compiled.lanes import whole_lanes
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.graph.partition import node_work
 from loopy_dist.neighborhoods.layout import Layout
@@ -120,7 +119,7 @@ def estimate(matrix: Matrix, r: int, cap: int | None) -> Size:
 
 def lane_waste(points: int) -> float:
     """How many times the work of its points a grid takes: an idle lane costs as much."""
-    return LANES * math.ceil(points / LANES) / points
+    return whole_lanes(points) / points
 
 
 def advise(r: int, cap: int | None, fits: Callable[[int, int | None], bool]) -> str:

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.jit import step
-from loopy_dist.compiled.steps import lower_bound
+from loopy_dist.compiled.jit import inline
+from loopy_dist.compiled.sorting import lower_bound
 from loopy_dist.neighborhoods.halo import Halo
 
 OUTSIDE = -1
@@ -39,7 +39,7 @@ def empty_ball(halo: Halo) -> Ball:
     return Ball(np.full(size, OUTSIDE, np.int32), *by_place, *by_edge)  # type: ignore[call-arg]
 
 
-@step
+@inline
 def find_neighborhood(halo: Halo, ball: Ball, centre: int, r: int, cap: int) -> tuple[int, int]:
     """The numbers of places and of edges at the largest order up to ``r`` that has at most
     ``cap`` members. The edges come first in ``ball``, those at the centre before the others;
@@ -62,7 +62,7 @@ def find_neighborhood(halo: Halo, ball: Ball, centre: int, r: int, cap: int) -> 
         order = min(2 * order, r) if too_large > r else (fitting + too_large) // 2
 
 
-@step
+@inline
 def _find(halo: Halo, ball: Ball, centre: int, order: int) -> tuple[int, int]:
     length = order + 2
     inner, places = _grow(halo, ball, centre, length)
@@ -76,7 +76,7 @@ def _find(halo: Halo, ball: Ball, centre: int, order: int) -> tuple[int, int]:
     return places, edges
 
 
-@step
+@inline
 def _grow(halo: Halo, ball: Ball, centre: int, length: int) -> tuple[int, int]:
     """The numbers of places whose edges matter, and of all places."""
     ball.node[0], ball.depth[0], ball.parent[0], ball.place[centre] = centre, 0, 0, 0
@@ -103,12 +103,12 @@ def _grow(halo: Halo, ball: Ball, centre: int, length: int) -> tuple[int, int]:
     return begin if 2 * depth == length else places, places
 
 
-@step
+@inline
 def _degree(halo: Halo, node: int) -> int:
     return halo.indptr[node + 1] - halo.indptr[node]
 
 
-@step
+@inline
 def _collect_edges(halo: Halo, ball: Ball, place: int, places: int, edges: int) -> int:
     """Those to later places. A hub's row is searched, not scanned."""
     low, high = halo.indptr[ball.node[place]], halo.indptr[ball.node[place] + 1]
@@ -126,7 +126,7 @@ def _collect_edges(halo: Halo, ball: Ball, place: int, places: int, edges: int) 
     return edges
 
 
-@step
+@inline
 def _keep_cycle_edges(ball: Ball, places: int, edges: int, length: int) -> int:
     """Cut nodes from the tree in order of their detour. An edge's own detour is the one at which
     its ends come apart, and its shortest cycle is that much longer than the tree suggests.
@@ -159,14 +159,14 @@ def _keep_cycle_edges(ball: Ball, places: int, edges: int, length: int) -> int:
     return kept
 
 
-@step
+@inline
 def _swap(ball: Ball, i: int, j: int) -> None:
     ball.first[i], ball.first[j] = ball.first[j], ball.first[i]
     ball.second[i], ball.second[j] = ball.second[j], ball.second[i]
     ball.entry[i], ball.entry[j] = ball.entry[j], ball.entry[i]
 
 
-@step
+@inline
 def _members(ball: Ball, places: int, edges: int) -> int:
     for place in range(places):
         ball.branch[place] = 0

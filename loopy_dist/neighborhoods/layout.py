@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.jit import step
+from loopy_dist.compiled.jit import inline
 
 CENTRE = -1
 
@@ -40,14 +40,14 @@ class Layout(NamedTuple):
     listed_edge: np.ndarray  # int32 positions among the piece's edges, ascending
 
 
-@step
+@inline
 def is_lost_whole(layout: Layout, loss: int) -> bool:
     return layout.loss_lists_kept[loss] and (
         layout.listed_start[loss] == layout.listed_start[loss + 1]
     )
 
 
-@step
+@inline
 def mark_kept_edges(layout: Layout, loss: int, edges: int, kept: np.ndarray) -> None:
     """Set ``kept[:edges]`` to whether each edge of the loss's piece stays."""
     lists_kept = layout.loss_lists_kept[loss]

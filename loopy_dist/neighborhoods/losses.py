@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from loopy_dist.compiled.buffers import fill, read_only
-from loopy_dist.compiled.jit import kernel, step, unsigned
+from loopy_dist.compiled.jit import inline, kernel, unsigned
 from loopy_dist.compiled.memory import prefetch
-from loopy_dist.compiled.steps import lower_bound, sort_range
+from loopy_dist.compiled.sorting import group_by_key, lower_bound, sort_range
 from loopy_dist.neighborhoods.layout import CENTRE, Layout
 from loopy_dist.neighborhoods.pieces import Pieces
 
@@ -51,12 +51,10 @@ def lay_out_messages(
     nodes: np.ndarray, diagonal: np.ndarray, pieces: Pieces, requests: Requests
 ) -> tuple[Layout, int]:
     """The layout, and how many messages lose anything but the receiver's own whole piece."""
-    counts = np.bincount(requests.sender, minlength=len(nodes))
-    message_start = np.concatenate([[0], np.cumsum(counts)])
-    order = _group(read_only(requests.sender, np.int32), message_start[:-1].copy())
+    message_start, order = group_by_key(read_only(requests.sender, np.int32), len(nodes))
     requests = requests._replace(
         receiver=requests.receiver[order],
-        sender=np.repeat(np.arange(len(nodes), dtype=np.int32), counts),
+        sender=np.repeat(np.arange(len(nodes), dtype=np.int32), np.diff(message_start)),
         slot=requests.slot[order],
     )
     dtypes = np.int32, np.int64, np.int64, np.int32, np.int32, np.int64
@@ -87,15 +85,6 @@ def lay_out_messages(
         listed_edge=out.listed_edge[: out.listed_start[losses]],
     )
     return Layout(*map(read_only, layout)), int(irregular.sum())
-
-
-@kernel
-def _group(sender: np.ndarray, cursor: np.ndarray) -> np.ndarray:
-    order = np.empty(len(sender), np.int64)
-    for request in range(len(sender)):
-        order[cursor[sender[request]]] = request
-        cursor[sender[request]] += 1
-    return order
 
 
 @kernel
@@ -137,7 +126,7 @@ def _write_losses(
     return last + 1
 
 
-@step
+@inline
 def _index_pieces(pieces: Pieces, node: int, work: _Work) -> None:
     first_piece = pieces.piece_start[node]
     for piece in range(first_piece, pieces.piece_start[node + 1]):
@@ -145,7 +134,7 @@ def _index_pieces(pieces: Pieces, node: int, work: _Work) -> None:
             work.piece_of[edge - pieces.edge_start[first_piece]] = piece - first_piece
 
 
-@step
+@inline
 def _intersect(
     pieces: Pieces, node: int, requests: Requests, receiver: int, shared: np.ndarray
 ) -> int:
@@ -170,7 +159,7 @@ def _intersect(
     return count
 
 
-@step
+@inline
 def _list_edges(
     pieces: Pieces, node: int, shared: int, work: _Work, out: _Losses, first_loss: int
 ) -> int:
@@ -211,7 +200,7 @@ def _list_edges(
     return touched
 
 
-@step
+@inline
 def _is_member(pieces: Pieces, piece: int, node: int) -> bool:
     end = pieces.member_start[piece + 1]
     at = lower_bound(pieces.member_node, pieces.member_start[piece], end, node)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from loopy_dist.compiled.buffers import fill, read_only
-from loopy_dist.compiled.jit import kernel, signed, step
+from loopy_dist.compiled.jit import inline, kernel, signed
 from loopy_dist.compiled.memory import prefetch
-from loopy_dist.compiled.steps import find_root, sort_range
+from loopy_dist.compiled.sorting import counting_sort, sort_range
+from loopy_dist.compiled.union_find import find_root
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.neighborhoods.cycles import Ball, empty_ball, find_neighborhood
 from loopy_dist.neighborhoods.halo import Halo, halo_of
@@ -111,7 +112,7 @@ def _write_pieces(
     return len(centres)
 
 
-@step
+@inline
 def _prefetch_rows(halo: Halo, ball: Ball, centres: np.ndarray, node: int) -> None:
     """The neighbors of coming centres: where their rows lie, the rows, then what those name."""
     later, sooner = (
@@ -134,7 +135,7 @@ def _prefetch_rows(halo: Halo, ball: Ball, centres: np.ndarray, node: int) -> No
             prefetch(ball.place, halo.indices[far])
 
 
-@step
+@inline
 def _rank_nodes(ball: Ball, work: _Sorting, places: int, edges: int) -> int:
     """Afterwards the ball's edges hold ranks, the lower first, and not places."""
     for place in range(places):
@@ -154,36 +155,15 @@ def _rank_nodes(ball: Ball, work: _Sorting, places: int, edges: int) -> int:
     return ranks
 
 
-@step
+@inline
 def _sort_edges(ball: Ball, work: _Sorting, ranks: int, edges: int) -> None:
-    for edge in range(edges):
-        work.by_key[edge] = edge
-    _counting_sort(work.by_key, work.by_higher, edges, ball.second, ranks, work.tally)
-    _counting_sort(work.by_higher, work.by_key, edges, ball.first, ranks, work.tally)
+    """Fill ``work.by_key`` with the ball's edges, by lower rank and then by higher."""
+    start = work.tally[: ranks + 1]
+    counting_sort(range(edges), ball.second[:edges], start, work.by_higher)
+    counting_sort(work.by_higher[:edges], ball.first[:edges], start, work.by_key)
 
 
-@step
-def _counting_sort(
-    source: np.ndarray,
-    target: np.ndarray,
-    items: int,
-    key: np.ndarray,
-    keys: int,
-    count: np.ndarray,
-) -> None:
-    for value in range(keys + 1):
-        count[value] = 0
-    for item in range(items):
-        count[key[item] + 1] += 1
-    for value in range(keys):
-        count[value + 1] += count[value]
-    for position in range(items):
-        item = source[position]
-        target[count[key[item]]] = item
-        count[key[item]] += 1
-
-
-@step
+@inline
 def _number_pieces(ball: Ball, work: _Sorting, ranks: int, edges: int) -> int:
     """In the order of their lowest members."""
     centre = work.rank[0]
@@ -206,7 +186,7 @@ def _number_pieces(ball: Ball, work: _Sorting, ranks: int, edges: int) -> int:
     return pieces
 
 
-@step
+@inline
 def _write_members(
     halo: Halo, work: _Sorting, out: Pieces, first_piece: int, pieces: int, ranks: int
 ) -> None:
@@ -225,7 +205,7 @@ def _write_members(
             out.member_node[member] = halo.global_node[work.ranked[rank] >> 32]
 
 
-@step
+@inline
 def _write_edges(
     halo: Halo, ball: Ball, work: _Sorting, out: Pieces, first_piece: int, pieces: int, edges: int
 ) -> None:

@@ -49,7 +49,7 @@ def choose(methods: Methods, fits: Fits) -> Settings:
         raise InputError(f"method='auto' cannot do this job: {obstacle}")
     chosen = _decide(methods, fits)
     is_per_node = chosen["method"] == "regions" and methods.problem.selected is not None
-    if is_per_node and not RegionAnalysis(methods.problem).is_exact:
+    if is_per_node and not RegionAnalysis(methods.problem, methods.cutter).is_exact:
         log.warning(
             "A single node's density from regions is often off by 5% to 30%, far more than the "
             "total. check=True measures this on a few nodes."
@@ -63,7 +63,7 @@ def predictions(methods: Methods, fits: Fits) -> Predictions:
     if obstacle := _obstacle(problem):
         return Predictions([_hopeless(name) for name in _METHODS], "none", obstacle)
     chosen = _decide(methods, fits)
-    each = [_exact(problem, fits, math.inf), _regions(problem, fits), _kpm(methods, fits)]
+    each = [_exact(methods, fits, math.inf), _regions(methods, fits), _kpm(methods, fits)]
     return Predictions(each, chosen["method"], chosen["reason"])
 
 
@@ -73,7 +73,7 @@ def _obstacle(problem: Problem) -> str | None:
         return None
     return (
         f"its methods need the whole graph in this process, at least {format_bytes(needed)}. "
-        "Use a larger machine, or neighborhoods (r=0 or r=1), whose workers read only their parts"
+        "Use a larger machine, or neighborhoods (r=0 or r=1), whose workers read only their blocks"
     )
 
 
@@ -81,7 +81,7 @@ def _decide(methods: Methods, fits: Fits) -> Settings:
     problem = methods.problem
     selected, statistics = problem.selected, problem.matrix.rows.statistics
     instant = _INSTANT if selected is None else _INSTANT_FOR_NODES
-    if _seconds(exact := _exact(problem, fits, instant)) <= instant:
+    if _seconds(exact := _exact(methods, fits, instant)) <= instant:
         return _choice(exact, "the exact answer is cheap")
 
     every_node = selected is not None and len(selected) == statistics.nodes
@@ -94,17 +94,17 @@ def _decide(methods: Methods, fits: Fits) -> Settings:
         return _choice(kpm, "regions would be no faster")
     audit = required_audit(methods, 0.0, has_fallback=True)
     is_audit_too_costly = _seconds(kpm) <= (2 * audit.seconds if audit else _PATIENCE)
-    if is_audit_too_costly and _seconds(kpm) <= _seconds(_exact(problem, fits, _seconds(kpm))):
+    if is_audit_too_costly and _seconds(kpm) <= _seconds(_exact(methods, fits, _seconds(kpm))):
         return _choice(kpm, "an audit of regions would take nearly as long")
 
-    regions, aim = _regions(problem, fits), f"{percent(problem.accuracy)} error"
+    regions, aim = _regions(methods, fits), f"{percent(problem.accuracy)} error"
     is_exact, seconds = regions.error == 0, _seconds(regions)
     patience = max(_PATIENCE, _MUCH_FASTER * seconds)
     if not is_exact and seconds < math.inf:
         audit = required_audit(methods, seconds, has_fallback=True)
         seconds += audit.seconds if audit else math.inf
     limit = min(_seconds(kpm), seconds if is_exact else patience)
-    other = min(_exact(problem, fits, limit) if limit > instant else exact, kpm, key=_seconds)
+    other = min(_exact(methods, fits, limit) if limit > instant else exact, kpm, key=_seconds)
     if _seconds(other) > patience or math.isinf(_seconds(other)):
         # If regions do not fit either, the engine says so, with their own advice.
         return _choice(regions, "other methods would not fit, or would take far longer")
@@ -125,15 +125,15 @@ def _seconds(prediction: Prediction) -> float:
     return prediction.seconds if prediction.seconds is not None and prediction.fits else math.inf
 
 
-def _exact(problem: Problem, fits: Fits, give_up_seconds: float) -> Prediction:
-    cost = ExactAnalysis(problem).cost(give_up_seconds)
-    return _from_cost("exact", cost, 0.0, problem, fits) if cost else _hopeless("exact")
+def _exact(methods: Methods, fits: Fits, give_up_seconds: float) -> Prediction:
+    cost = ExactAnalysis(methods.problem, methods.cutter).cost(give_up_seconds)
+    return _from_cost("exact", cost, 0.0, methods.problem, fits) if cost else _hopeless("exact")
 
 
-def _regions(problem: Problem, fits: Fits) -> Prediction:
-    analysis = RegionAnalysis(problem)
+def _regions(methods: Methods, fits: Fits) -> Prediction:
+    analysis = RegionAnalysis(methods.problem, methods.cutter)
     error = 0.0 if analysis.is_exact else None
-    return _from_cost("regions", analysis.cost, error, problem, fits)
+    return _from_cost("regions", analysis.cost, error, methods.problem, fits)
 
 
 def _kpm(methods: Methods, fits: Fits) -> Prediction:

@@ -43,8 +43,8 @@ def sketch_spectrum(matrix: Matrix) -> Sketch:
     if may_be_loaded(matrix):
         return sketch_rows(matrix.whole())
     entries = int(matrix.rows.indptr[-1])
-    parts = np.array_split(np.arange(matrix.size), min(matrix.size, 8 * entries // _LARGEST_LOADED))
-    ends = np.array([disc_bounds(matrix.take(nodes)) for nodes in parts])
+    slabs = np.array_split(np.arange(matrix.size), min(matrix.size, 8 * entries // _LARGEST_LOADED))
+    ends = np.array([disc_bounds(matrix.take(nodes)) for nodes in slabs])
     return _flat_sketch(float(ends.min()), float(ends.max()))
 
 

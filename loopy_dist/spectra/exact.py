@@ -5,14 +5,15 @@ from collections.abc import Callable
 
 import numpy as np
 
+from loopy_dist.compiled.lanes import whole_lanes
 from loopy_dist.engine.direct import MapReduce
 from loopy_dist.engine.model import Cost, MessagePassing
 from loopy_dist.engine.request import Fits
 from loopy_dist.errors import InputError
 from loopy_dist.spectra.exact_dense import dense_cost, dense_work
 from loopy_dist.spectra.problem import Problem
-from loopy_dist.spectra.regions.cost import SQUARE_SECONDS, cost_of, padded_points
-from loopy_dist.spectra.regions.cut import cutter_of
+from loopy_dist.spectra.regions.cost import SQUARE_SECONDS, cost_of
+from loopy_dist.spectra.regions.cut import Cutter
 from loopy_dist.spectra.regions.job import job_of
 from loopy_dist.spectra.regions.ordered import Regions
 from loopy_dist.spectra.rounding import is_delicate
@@ -24,15 +25,11 @@ _SECONDS_FOR_STABILITY = 2.0  # what the dense route may cost where η is too sm
 _CURE = 'use method="regions" or method="kpm", which need far less'
 
 
-def exact_work(problem: Problem) -> MessagePassing | MapReduce:
-    return ExactAnalysis(problem).work()
-
-
 class ExactAnalysis:
     """Predictions from the elimination order, which is found once and also serves the run."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._cutter = problem, cutter_of(problem.matrix)
+    def __init__(self, problem: Problem, cutter: Cutter) -> None:
+        self._problem, self._cutter = problem, cutter
         self._dense = dense_cost(problem, np.bincount(self._cutter.component))
 
     def cost(self, give_up_seconds: float = math.inf) -> Cost | None:
@@ -49,7 +46,7 @@ class ExactAnalysis:
             )
         if regions is None:
             return dense_work(self._problem, cost)
-        return job_of(self._problem, regions, cost, advice)
+        return job_of(self._problem, self._cutter, regions, cost, advice)
 
     def _cheapest(self, most_seconds: float) -> tuple[Cost | None, Regions | None]:
         """The dense route has no regions."""
@@ -66,7 +63,7 @@ class ExactAnalysis:
 
     def _sparse(self, most_seconds: float) -> tuple[Cost | None, Regions | None]:
         problem, edges = self._problem, self._cutter.rows.nnz / 2
-        limit = min(most_seconds / (SQUARE_SECONDS * padded_points(problem)), _MOST_SQUARES)
+        limit = min(most_seconds / (SQUARE_SECONDS * whole_lanes(len(problem.z))), _MOST_SQUARES)
         fewest_squares = edges**2 / self._cutter.size
         if fewest_squares <= limit and (regions := self._cutter.whole(limit)):
             cost = cost_of(problem, regions, 1, _SETUP_SECONDS_PER_EDGE * edges)

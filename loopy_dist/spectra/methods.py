@@ -15,6 +15,7 @@ from loopy_dist.spectra.problem import Problem, has_an_aim
 
 if TYPE_CHECKING:
     from loopy_dist.spectra.kpm.method import KpmAnalysis
+    from loopy_dist.spectra.regions.cut import Cutter
 
 
 class Methods:
@@ -27,6 +28,13 @@ class Methods:
         from loopy_dist.spectra.kpm.method import KpmAnalysis
 
         return KpmAnalysis(self.problem)
+
+    @cached_property
+    def cutter(self) -> "Cutter":
+        """The matrix's orderings and cuts, shared by the choice of a method and by the run."""
+        from loopy_dist.spectra.regions.cut import Cutter
+
+        return Cutter(self.problem.matrix)
 
     @cached_property
     def echo_time(self) -> float:
@@ -43,13 +51,13 @@ class Methods:
                 cap = settings.get("max_neighborhood")
                 return neighborhoods_work(self.problem, settings["r"], cap)
             case "regions":
-                from loopy_dist.spectra.regions.method import regions_work
+                from loopy_dist.spectra.regions.method import RegionAnalysis
 
-                return regions_work(self.problem, settings.get("region_size"))
+                return RegionAnalysis(self.problem, self.cutter, settings.get("region_size")).work()
             case "exact":
-                from loopy_dist.spectra.exact import exact_work
+                from loopy_dist.spectra.exact import ExactAnalysis
 
-                return exact_work(self.problem)
+                return ExactAnalysis(self.problem, self.cutter).work()
             case _:
                 return self.kpm.work(settings.get("vectors"))
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from loopy_dist.compiled import lanes as L
-from loopy_dist.compiled.jit import kernel, step
+from loopy_dist.compiled.jit import inline, kernel
 from loopy_dist.compiled.memory import prefetch
 from loopy_dist.graph.readers.scanning import _eight_bytes
 from loopy_dist.spectra.kpm import bundle
@@ -31,11 +31,11 @@ ACCESSES = {
 
 @pytest.fixture
 def compiled(monkeypatch):
-    """Make a kernel that does an access in a step, as under NUMBA_BOUNDSCHECK=checking."""
+    """Make a kernel that does an access in a helper, as under NUMBA_BOUNDSCHECK=checking."""
 
     def make(access, checking):
         monkeypatch.setattr(numba.config, "BOUNDSCHECK", checking)
-        inner = step(access)
+        inner = inline(access)
 
         @kernel
         def outer(array, at):

@@ -11,6 +11,7 @@ from loopy_dist.graph.matrices import Matrix
 from loopy_dist.spectra import exact
 from loopy_dist.spectra.exact import ExactAnalysis
 from loopy_dist.spectra.problem import Problem
+from loopy_dist.spectra.regions.cut import Cutter
 from tests.reference.spectra import dense_local_resolvent
 
 X = np.linspace(-3, 4, 11)
@@ -23,7 +24,7 @@ def sparse_route(monkeypatch):
 
 def analysis(graph, x=X):
     matrix = Matrix(rows_of_graph(ld.read_graph(graph)))
-    return ExactAnalysis(Problem(matrix, x + 0.05j, 1e-3, 0, None))
+    return ExactAnalysis(Problem(matrix, x + 0.05j, 1e-3, 0, None), Cutter(matrix))
 
 
 def random_matrix(size, degree, seed):

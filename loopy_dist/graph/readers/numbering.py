@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from loopy_dist.compiled.jit import kernel, step
+from loopy_dist.compiled.jit import inline, kernel
 
 _WORTH_COMPILING = 2_000_000  # rows
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -84,7 +84,7 @@ def _look_up(
     return count
 
 
-@step
+@inline
 def _hash(value: int) -> np.int64:
     mixed = np.uint64(value) * _GOLDEN
     return np.int64(((mixed ^ (mixed >> np.uint64(32))) * _GOLDEN) >> np.uint64(30))

@@ -8,7 +8,7 @@ from llvmlite import ir
 from numba import types
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from loopy_dist.compiled.jit import intrinsic, kernel, step
+from loopy_dist.compiled.jit import inline, intrinsic, kernel
 from loopy_dist.compiled.memory import Flat
 
 TAB, NEWLINE, SPACE, QUOTE, HASH, PERCENT, BACKTICK, ZERO, NINE = b'\t\n "#%`09'
@@ -91,7 +91,7 @@ def join_cells(text: np.ndarray, codes: np.ndarray, joined: np.ndarray) -> int:
     return first
 
 
-@step
+@inline
 def _cut_plain_row(
     text: np.ndarray, position: int, separator: int, codes: np.ndarray, first: int
 ) -> tuple[int, int]:
@@ -109,7 +109,7 @@ def _cut_plain_row(
         position += 1
 
 
-@step
+@inline
 def _cut_row(
     text: np.ndarray, position: int, separator: int, codes: np.ndarray, first: int
 ) -> tuple[int, int]:
@@ -141,7 +141,7 @@ def _cut_row(
             position = _skip_blanks(text, position + 1, separator)
 
 
-@step
+@inline
 def _integer(text: np.ndarray, start: int) -> tuple[int, int]:
     """The value of the digits here, negative unless they are a plain integer, and their end."""
     position, value = start, np.uint64(0)
@@ -170,7 +170,7 @@ def _eight_bytes(_: Any, text: Any, position: Any) -> Any:
     return types.uint64(text, types.int64), load
 
 
-@step
+@inline
 def _leading_digits(word: np.uint64) -> tuple[int, np.uint64]:
     """How many of eight bytes are digits before any other, and their value. No branches."""
     u = np.uint64
@@ -184,17 +184,17 @@ def _leading_digits(word: np.uint64) -> tuple[int, np.uint64]:
     return count, (fours * u(10_000) + (fours >> u(32))) & u(0xFFFFFFFF)  # type: ignore
 
 
-@step
+@inline
 def _is_blank(byte: int) -> bool:
     return (byte == SPACE) | (byte == TAB)
 
 
-@step
+@inline
 def _is_digit(byte: int) -> bool:
     return ZERO <= byte <= NINE
 
 
-@step
+@inline
 def _skip_blanks(text: np.ndarray, position: int, separator: int) -> int:
     while text[np.uint64(position)] == SPACE or (
         text[np.uint64(position)] == TAB and separator != TAB
@@ -203,14 +203,14 @@ def _skip_blanks(text: np.ndarray, position: int, separator: int) -> int:
     return position
 
 
-@step
+@inline
 def _line_end(text: np.ndarray, position: int) -> int:
     while text[position] != NEWLINE:
         position += 1
     return position
 
 
-@step
+@inline
 def _opens_comment(text: np.ndarray, position: int, hashtags: bool) -> bool:
     if text[position] == HASH or text[position] == PERCENT:
         is_tight = text[position + 1] > SPACE
@@ -221,7 +221,7 @@ def _opens_comment(text: np.ndarray, position: int, hashtags: bool) -> bool:
     return text[position] == BACKTICK and text[position + 1] == text[position] == text[position + 2]
 
 
-@step
+@inline
 def _is_spreadsheet_error(text: np.ndarray, start: int) -> bool:
     """#N/A, #REF! and their like stand for a lost value, so their row must not be skipped."""
     end = start + 1
@@ -232,13 +232,13 @@ def _is_spreadsheet_error(text: np.ndarray, start: int) -> bool:
     return text[start] == HASH and (is_absent or is_marked)
 
 
-@step
+@inline
 def _opens_remark(text: np.ndarray, position: int) -> bool:
     """A lone # after a row's cells."""
     return text[position] == HASH and _is_blank(text[position - 1]) and text[position + 1] <= SPACE
 
 
-@step
+@inline
 def _closing_quote(text: np.ndarray, start: int, separator: int) -> int:
     """Its position; 0 if the quotes are only part of the cell's text, -1 if there is none."""
     position = start + 1
@@ -254,7 +254,7 @@ def _closing_quote(text: np.ndarray, start: int, separator: int) -> int:
     return -1
 
 
-@step
+@inline
 def _cell_end(text: np.ndarray, start: int, separator: int, brackets: bool) -> tuple[int, bool]:
     """Where an unquoted cell ends, and whether the row's brackets have all been closed so far."""
     position = start
@@ -275,12 +275,12 @@ def _cell_end(text: np.ndarray, start: int, separator: int, brackets: bool) -> t
         position += 1
 
 
-@step
+@inline
 def _opens_bracket(byte: int) -> bool:
     return (byte == OPEN_ROUND) | (byte == OPEN_CURLY)
 
 
-@step
+@inline
 def _closing_bracket(text: np.ndarray, start: int) -> int:
     """Its position, or ``start`` if the line has none."""
     position, depth = start, 0

@@ -5,19 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from loopy_dist.compiled.buffers import fill, read_only
-from loopy_dist.compiled.jit import kernel, signed, step, unsigned
-from loopy_dist.compiled.steps import sort_range
+from loopy_dist.compiled.jit import inline, kernel, signed, unsigned
+from loopy_dist.compiled.sorting import sort_range
 from loopy_dist.errors import InputError
+from loopy_dist.linalg.ordering import minimum_degree_within
+from loopy_dist.linalg.symbolic import analyze, factor_pattern, symmetric_pattern
 from loopy_dist.neighborhoods.layout import CENTRE, Layout, is_lost_whole, mark_kept_edges
 from loopy_dist.spectra.by_neighborhoods.program import FILL, NOTHING, PANEL, Program
-from loopy_dist.spectra.ordering import minimum_degree_within
-from loopy_dist.spectra.symbolic import analyze, factor_pattern
 
 _MOST_OPERATIONS = 2e10  # in one piece: seconds for every message, sweep and set of lanes
 _SHARING_RATIO = 24  # a loss of fewer edges than one in this many gets no columns of its own
 _LOOK_BACK = 48  # losses of a node among which to look for an equal one
 _NO_ROOM, _TOO_DENSE = -1, -2
-_SYSTEMS, _COLUMNS, _ENTRIES, _SEATS = range(4)
+_SYSTEMS, _COLUMNS, _ENTRIES, _FRONT_SIZE = range(4)
 
 
 class TooDenseError(InputError):
@@ -33,30 +33,30 @@ class _Code(NamedTuple):
     zeroed_start: np.ndarray
     zeroed_edge: np.ndarray
     column_member: np.ndarray
-    column_seat: np.ndarray
+    column_index: np.ndarray
     column_entries: np.ndarray
-    entry_seat: np.ndarray
+    entry_index: np.ndarray
     entry_edge: np.ndarray
 
 
 _DTYPES = dict.fromkeys(_Code._fields, np.uint32) | dict.fromkeys(
-    ("column_seat", "column_entries", "entry_seat"), np.uint16
+    ("column_index", "column_entries", "entry_index"), np.uint16
 )
 
 
 class _Work(NamedTuple):
-    used: np.ndarray  # (4,) int64: systems, columns and entries so far; the most seats
+    used: np.ndarray  # (4,) int64: systems, columns and entries so far; the largest front
     system_start: np.ndarray  # as in Program
     loss_system: np.ndarray
     loss_hash: np.ndarray  # (_LOOK_BACK,) int64, a ring of the node's latest distinct losses
     loss_seen: np.ndarray  # (_LOOK_BACK,) int64
     kept: np.ndarray  # bool by the piece's edge
     # For one piece, int64. The centre is the column after the last member's.
-    seat: np.ndarray  # by column; 0 while it has none
-    free_seats: np.ndarray  # a stack
+    front_index: np.ndarray  # by column; 0 while it has none
+    free_indices: np.ndarray  # a stack
     edge_to: np.ndarray  # by column: its edge to the column being written, or FILL
     reaches_centre: np.ndarray  # by column
-    sorted_entries: np.ndarray  # seat << 32 | edge
+    sorted_entries: np.ndarray  # front index << 32 | edge
 
 
 class _Pattern(NamedTuple):
@@ -97,7 +97,7 @@ def compile_program(layout: Layout) -> Program:
 
     room = 2 * (len(layout.edge_weight) + len(layout.listed_edge))
     code = fill(_Code, _DTYPES, min(room, 2**30), nodes, write)
-    systems, columns, entries, seats = work.used
+    systems, columns, entries, front_size = work.used
     lengths = [systems] * 3 + [systems + 1, code.zeroed_start[systems]]
     lengths += [columns] * 3 + [entries] * 2
     arrays = {name: array[:n] for name, array, n in zip(code._fields, code, lengths, strict=True)}
@@ -112,12 +112,12 @@ def compile_program(layout: Layout) -> Program:
         "loss_piece": layout.loss_piece,
         "loss_system": work.loss_system,
     }
-    entries = (arrays[name] for name in ("column_seat", "column_entries", "entry_seat"))
+    entries = (arrays[name] for name in ("column_index", "column_entries", "entry_index"))
     program = Program(
         column_panel=_find_panels(*entries),
         diagonal=layout.diagonal,
         weight=layout.edge_weight,
-        most=np.array([seats, members, edges, np.diff(work.system_start).max(initial=0)]),
+        most=np.array([front_size, members, edges, np.diff(work.system_start).max(initial=0)]),
         **arrays,
         **{name: array.astype(np.uint32) for name, array in offsets.items()},
     )
@@ -148,8 +148,8 @@ def _write_nodes(layout: Layout, work: _Work, code: _Code, first: int) -> int:
                 fits = _write_piece(layout, node, piece, pattern, work, code)
             if not fits:
                 break
-        if len(filled) < work.used[_SEATS] ** 2:
-            filled = np.zeros(work.used[_SEATS] ** 2, np.bool_)
+        if len(filled) < work.used[_FRONT_SIZE] ** 2:
+            filled = np.zeros(work.used[_FRONT_SIZE] ** 2, np.bool_)
         if not (fits and _write_losses(layout, node, work, code, filled)):
             work.used[_SYSTEMS], work.used[_COLUMNS], work.used[_ENTRIES] = before
             return node
@@ -158,18 +158,18 @@ def _write_nodes(layout: Layout, work: _Work, code: _Code, first: int) -> int:
 
 
 @kernel
-def _find_panels(seat: np.ndarray, entries: np.ndarray, entry_seat: np.ndarray) -> np.ndarray:
+def _find_panels(index: np.ndarray, entries: np.ndarray, entry_index: np.ndarray) -> np.ndarray:
     """A column joins the panel if it is a row of the last column and has one entry fewer. No
     panel spans two systems, since a system's last column has no member among its rows.
     """
-    width = np.ones(len(seat), np.uint8)
+    width = np.ones(len(index), np.uint8)
     panel, first = 0, 0
-    for column in range(1, len(seat)):
+    for column in range(1, len(index)):
         last = first + signed(entries[column - 1])
         joins = False
         if entries[column] + 1 == entries[column - 1] and width[panel] < PANEL:
             for entry in range(first, last):
-                joins |= entry_seat[entry] == seat[column]
+                joins |= entry_index[entry] == index[column]
         if joins:
             width[panel] += 1
         else:
@@ -180,25 +180,17 @@ def _find_panels(seat: np.ndarray, entries: np.ndarray, entry_seat: np.ndarray) 
 
 @kernel
 def _pattern(ends: np.ndarray, members: int) -> _Pattern:
-    """With an empty order if the piece is too dense."""
-    indptr = np.zeros(members + 2, np.int64)
-    centre_edge = np.full(members, -1, np.int32)
-    for position in range(len(ends)):
-        if ends[position, 0] == CENTRE:
-            centre_edge[ends[position, 1]] = position
-        else:
-            indptr[ends[position, 0] + 2] += 1
-            indptr[ends[position, 1] + 2] += 1
-    for member in range(members):
-        indptr[member + 2] += indptr[member + 1]
-    indices, edge = np.empty(indptr[-1], np.int32), np.empty(indptr[-1], np.int32)
-    for position in range(len(ends)):
-        if ends[position, 0] != CENTRE:
-            for end in range(2):
-                cursor = ends[position, end] + 1
-                indices[indptr[cursor]], edge[indptr[cursor]] = ends[position, 1 - end], position
-                indptr[cursor] += 1
-    indptr = indptr[:-1]
+    """Order a piece's members and find its fill. The order is empty if the piece is too dense."""
+    centre_edge, at_centre = np.full(members, -1, np.int32), 0
+    while at_centre < len(ends) and ends[at_centre, 0] == CENTRE:  # these edges come first
+        centre_edge[ends[at_centre, 1]] = at_centre
+        at_centre += 1
+    inner = np.empty(2 * (len(ends) - at_centre), np.int32)
+    for end in range(len(inner)):
+        inner[end] = ends[at_centre + (end >> 1), end & 1]
+    indptr, indices, edge = symmetric_pattern(inner, members)
+    for entry in range(len(edge)):
+        edge[entry] += at_centre
     order = minimum_degree_within(indptr, indices, 2 * _MOST_OPERATIONS)
     if len(order) == 0:
         return _Pattern(order, order, indptr, order, indptr, indices, edge, centre_edge)
@@ -207,7 +199,7 @@ def _pattern(ends: np.ndarray, members: int) -> _Pattern:
     return _Pattern(found.order, found.column, start, rows, indptr, indices, edge, centre_edge)
 
 
-@step
+@inline
 def _open_system(work: _Work, code: _Code, columns: int, entries: int, zeroed: int) -> int:
     """A system that begins at the end of the code; _NO_ROOM unless so much more would fit."""
     system = work.used[_SYSTEMS]
@@ -220,7 +212,7 @@ def _open_system(work: _Work, code: _Code, columns: int, entries: int, zeroed: i
     return system
 
 
-@step
+@inline
 def _write_piece(
     layout: Layout, node: int, piece: int, pattern: _Pattern, work: _Work, code: _Code
 ) -> bool:
@@ -230,8 +222,8 @@ def _write_piece(
     first_member = layout.member_start[piece] - layout.member_start[first_piece]
     first_edge = 1 + layout.edge_start[piece] - layout.edge_start[first_piece]
     for k in range(members):
-        work.seat[k] = work.reaches_centre[k] = work.edge_to[k] = 0
-        work.free_seats[k] = members - k
+        work.front_index[k] = work.reaches_centre[k] = work.edge_to[k] = 0
+        work.free_indices[k] = members - k
     free = members
     for k in range(members):
         member, low, high = pattern.order[k], pattern.start[k], pattern.start[k + 1]
@@ -244,36 +236,39 @@ def _write_piece(
             entries = 1
             if high > low:
                 work.reaches_centre[pattern.rows[low]] = 1
-        free = _take_seat(work, k, free)
+        free = _take_index(work, k, free)
         for at in range(low, high):
             row = pattern.rows[at]
-            free = _take_seat(work, row, free)
-            work.sorted_entries[entries] = work.seat[row] << 32 | work.edge_to[row]
+            free = _take_index(work, row, free)
+            work.sorted_entries[entries] = work.front_index[row] << 32 | work.edge_to[row]
             work.edge_to[row] = FILL
             entries += 1
-        work.free_seats[free] = work.seat[k]
+        work.free_indices[free] = work.front_index[k]
         free += 1
         sort_range(work.sorted_entries, 0, entries)
         column, first = work.used[_COLUMNS], work.used[_ENTRIES]
-        code.column_member[column], code.column_seat[column] = first_member + member, work.seat[k]
+        code.column_member[column], code.column_index[column] = (
+            first_member + member,
+            work.front_index[k],
+        )
         code.column_entries[column] = entries
         for entry in range(entries):
-            code.entry_seat[first + entry] = work.sorted_entries[entry] >> 32
+            code.entry_index[first + entry] = work.sorted_entries[entry] >> 32
             code.entry_edge[first + entry] = work.sorted_entries[entry] & 0xFFFFFFFF
         work.used[_COLUMNS], work.used[_ENTRIES] = column + 1, first + entries
     return True
 
 
-@step
-def _take_seat(work: _Work, column: int, free: int) -> int:
-    if work.seat[column] == 0:
+@inline
+def _take_index(work: _Work, column: int, free: int) -> int:
+    if work.front_index[column] == 0:
         free -= 1
-        work.seat[column] = work.free_seats[free]
-        work.used[_SEATS] = max(work.used[_SEATS], work.seat[column] + 1)
+        work.front_index[column] = work.free_indices[free]
+        work.used[_FRONT_SIZE] = max(work.used[_FRONT_SIZE], work.front_index[column] + 1)
     return free
 
 
-@step
+@inline
 def _write_losses(layout: Layout, node: int, work: _Work, code: _Code, filled: np.ndarray) -> bool:
     first_piece, first_system = layout.piece_start[node], signed(work.system_start[node])
     first, last = layout.message_start[node], layout.message_start[node + 1]
@@ -305,7 +300,7 @@ def _write_losses(layout: Layout, node: int, work: _Work, code: _Code, filled: n
     return True
 
 
-@step
+@inline
 def _hash(layout: Layout, loss: int) -> int:
     digest = 2 * signed(layout.loss_piece[loss]) + layout.loss_lists_kept[loss]
     for at in range(layout.listed_start[loss], layout.listed_start[loss + 1]):
@@ -313,7 +308,7 @@ def _hash(layout: Layout, loss: int) -> int:
     return digest
 
 
-@step
+@inline
 def _equal_loss(layout: Layout, loss: int, digest: int, work: _Work, seen: int) -> int:
     first = layout.listed_start[loss]
     length = layout.listed_start[loss + 1] - first
@@ -334,7 +329,7 @@ def _equal_loss(layout: Layout, loss: int, digest: int, work: _Work, seen: int) 
     return -1
 
 
-@step
+@inline
 def _write_zeroed(
     layout: Layout, loss: int, whole: int, first_edge: int, work: _Work, code: _Code
 ) -> int:
@@ -350,7 +345,7 @@ def _write_zeroed(
     return system
 
 
-@step
+@inline
 def _write_thinned(
     whole: int, first_edge: int, work: _Work, code: _Code, filled: np.ndarray
 ) -> int:
@@ -359,7 +354,7 @@ def _write_thinned(
     This runs the piece's program on truth values. ``filled`` is the front, and ends all false.
     """
     first, columns = signed(code.system_column[whole]), signed(code.system_columns[whole])
-    source, seats = signed(code.system_entry[whole]), work.used[_SEATS]
+    source, front_size = signed(code.system_entry[whole]), work.used[_FRONT_SIZE]
     size = 0
     for column in range(first, first + columns):
         size += code.column_entries[column]
@@ -368,26 +363,26 @@ def _write_thinned(
         return system
     target, end = work.used[_COLUMNS], work.used[_ENTRIES]
     for column in range(first, first + columns):
-        own, begin = signed(code.column_seat[column]), end
+        own, begin = signed(code.column_index[column]), end
         for entry in range(source, source + code.column_entries[column]):
-            seat, edge = signed(code.entry_seat[entry]), signed(code.entry_edge[entry])
+            index, edge = signed(code.entry_index[entry]), signed(code.entry_edge[entry])
             is_kept = (edge != FILL) & work.kept[max(edge - first_edge, 0)]
-            cell = max(own, seat) * seats + min(own, seat)
-            code.entry_seat[end], code.entry_edge[end] = seat, edge * is_kept
+            cell = max(own, index) * front_size + min(own, index)
+            code.entry_index[end], code.entry_edge[end] = index, edge * is_kept
             end += is_kept | filled[cell]
             filled[cell] = False
         source += code.column_entries[column]
         for a in range(begin + 1, end):
-            row = unsigned(code.entry_seat[a] * seats)
+            row = unsigned(code.entry_index[a] * front_size)
             for b in range(unsigned(begin), unsigned(a)):
-                filled[row + code.entry_seat[b]] = True
+                filled[row + code.entry_index[b]] = True
         # A column with nothing below it must still run if an earlier one left it an update.
-        code.column_member[target], code.column_seat[target] = code.column_member[column], own
+        code.column_member[target], code.column_index[target] = code.column_member[column], own
         code.column_entries[target] = end - begin
-        target += (end > begin) | filled[own * seats + own]
-        filled[own * seats + own] = False
+        target += (end > begin) | filled[own * front_size + own]
+        filled[own * front_size + own] = False
         for a in range(begin, end):
-            filled[code.entry_seat[a] * (seats + 1)] = True
+            filled[code.entry_index[a] * (front_size + 1)] = True
     filled[0] = False
     code.system_columns[system] = target - work.used[_COLUMNS]
     work.used[_COLUMNS], work.used[_ENTRIES] = target, end

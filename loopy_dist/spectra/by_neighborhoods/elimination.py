@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.jit import signed, step, unsigned
+from loopy_dist.compiled.jit import inline, signed, unsigned
 from loopy_dist.compiled.lanes import (
     aligned_zeros,
     load_complex,
@@ -12,10 +12,10 @@ from loopy_dist.compiled.lanes import (
     store,
     subtract_product,
 )
+from loopy_dist.linalg.front import CELL, row_start, take_cell
 from loopy_dist.spectra.by_neighborhoods.program import PANEL, Program
-from loopy_dist.spectra.front import CELL, row_start, take_cell
 
-_SEAT = PANEL * CELL  # numbers for one seat in a panel
+_PANEL_ROW = PANEL * CELL  # numbers for one front index in a panel
 
 Lanes = Any
 
@@ -26,25 +26,25 @@ class Scratch(NamedTuple):
     pivot: np.ndarray  # by member: z less its message
     weight: np.ndarray  # by entry_edge
     front: np.ndarray  # the lower triangle, by rows; all zero between systems
-    value: np.ndarray  # by seat and by column of the panel
+    value: np.ndarray  # by front index and by column of the panel
     inverse: np.ndarray  # by column of the panel: of its pivot
     result: np.ndarray  # by system: its Schur complement
 
 
 def empty_scratch(program: Program) -> Scratch:
-    seats, members, edges, systems = program.most.tolist()
+    front_size, members, edges, systems = program.most.tolist()
     sizes = (
         members * CELL,
         edges + 1,
-        row_start.py_func(seats),
-        seats * _SEAT,
-        _SEAT,
+        row_start.py_func(front_size),
+        front_size * _PANEL_ROW,
+        _PANEL_ROW,
         systems * CELL,
     )
     return Scratch(*map(aligned_zeros, sizes))
 
 
-@step
+@inline
 def solve_system(program: Program, node: int, system: int, scratch: Scratch) -> Lanes:
     """The Schur complement that a system leaves on the centre."""
     low, high = program.zeroed_start[system], program.zeroed_start[system + unsigned(1)]
@@ -73,7 +73,7 @@ def solve_system(program: Program, node: int, system: int, scratch: Scratch) -> 
     return take_cell(scratch.front, 0)
 
 
-@step
+@inline
 def _eliminate_panel(
     program: Program, column: int, entry: int, width: int, scratch: Scratch
 ) -> int:
@@ -86,13 +86,13 @@ def _eliminate_panel(
     if width > 3:
         first, entry = entry, _form_column(program, column, entry, signed(3), scratch)
     for a in range(first, entry):
-        seat = signed(program.entry_seat[a])
-        factors, row = _factors(scratch, seat), row_start(seat)
-        # Ending on a seat and not on a count keeps LLVM from unrolling these short loops, which
+        index = signed(program.entry_index[a])
+        factors, row = _factors(scratch, index), row_start(index)
+        # Ending on an index and not on a count keeps LLVM from unrolling these short loops, which
         # only adds branches to mispredict.
         b, other = first, -1
-        while other != seat:
-            other = signed(program.entry_seat[b])
+        while other != index:
+            other = signed(program.entry_index[b])
             cell = row + other * CELL
             value = load_complex(scratch.front, cell)
             store(scratch.front, cell, _updated(value, factors, scratch, other, width))
@@ -100,36 +100,36 @@ def _eliminate_panel(
     return entry
 
 
-@step
+@inline
 def _form_column(program: Program, panel: int, first: int, earlier: int, scratch: Scratch) -> int:
     """Take a column out of the front, with the updates that its panel still owes it.
 
     The pivot's imaginary part is at least η, so no pivoting is needed.
     """
     column = panel + unsigned(earlier)
-    own, last = signed(program.column_seat[column]), first + program.column_entries[column]
+    own, last = signed(program.column_index[column]), first + program.column_entries[column]
     factors = _factors(scratch, own)
     pivot = load_complex(scratch.pivot, program.column_member[column] * CELL)
     pivot += take_cell(scratch.front, row_start(own) + own * CELL)
     store(
         scratch.inverse, earlier * CELL, reciprocal(_updated(pivot, factors, scratch, own, earlier))
     )
-    entry, seat = first, -1
-    last_seat = signed(program.entry_seat[last - unsigned(1)]) if last > first else -1
-    while seat != last_seat:
-        seat = signed(program.entry_seat[entry])
-        value = take_cell(scratch.front, row_start(max(own, seat)) + min(own, seat) * CELL)
+    entry, index = first, -1
+    last_index = signed(program.entry_index[last - unsigned(1)]) if last > first else -1
+    while index != last_index:
+        index = signed(program.entry_index[entry])
+        value = take_cell(scratch.front, row_start(max(own, index)) + min(own, index) * CELL)
         value -= scratch.weight[program.entry_edge[entry]]
-        value = _updated(value, factors, scratch, seat, earlier)
-        store(scratch.value, seat * _SEAT + earlier * CELL, value)
+        value = _updated(value, factors, scratch, index, earlier)
+        store(scratch.value, index * _PANEL_ROW + earlier * CELL, value)
         entry += unsigned(1)
     return last
 
 
-@step
-def _factors(scratch: Scratch, seat: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """A seat's row of L in the panel. The compiler drops the factors that go unused."""
-    value, inverse, at = scratch.value, scratch.inverse, seat * _SEAT
+@inline
+def _factors(scratch: Scratch, index: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """The panel's row of L at a front index. The compiler drops the factors that go unused."""
+    value, inverse, at = scratch.value, scratch.inverse, index * _PANEL_ROW
     return (
         load_complex(value, at) * load_complex(inverse, 0),
         load_complex(value, at + CELL) * load_complex(inverse, CELL),
@@ -138,9 +138,9 @@ def _factors(scratch: Scratch, seat: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     )
 
 
-@step
-def _updated(total: Lanes, factors: Any, scratch: Scratch, seat: int, width: int) -> Lanes:
-    at = seat * _SEAT
+@inline
+def _updated(total: Lanes, factors: Any, scratch: Scratch, index: int, width: int) -> Lanes:
+    at = index * _PANEL_ROW
     if width > 0:
         total = subtract_product(total, factors[0], load_complex(scratch.value, at))
     if width > 1:

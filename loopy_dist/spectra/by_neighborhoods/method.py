@@ -65,13 +65,13 @@ def neighborhoods_cost(problem: Problem, r: int, cap: int | None) -> Cost:
     sweep_seconds = weight @ system_seconds + _MESSAGE_SECONDS * size.messages
     sweeps = _trial_sweeps(problem, size, program, LANES * system_seconds.sum())
     sweeps *= lane_waste(len(problem.z))
-    seats, members, _, systems = program.most.tolist()
+    front_size, members, _, systems = program.most.tolist()
     return Cost(
         plan_bytes=plan_bytes,
         planning_bytes=size.planning_bytes + 1.5 * plan_bytes,
         state_bytes=state_bytes,
         seconds=sweeps * sweep_seconds + size.planning_seconds / len(problem.z),
-        indivisible_bytes=16 * LANES * (seats**2 / 2 + members + max(members, systems)),
+        indivisible_bytes=16 * LANES * (front_size**2 / 2 + members + max(members, systems)),
         unevenness=size.unevenness,
         messages=size.messages,
         sweeps=sweeps,

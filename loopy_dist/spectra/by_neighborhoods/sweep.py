@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from loopy_dist.compiled.jit import kernel, signed, step, unsigned
+from loopy_dist.compiled.jit import inline, kernel, signed, unsigned
 from loopy_dist.compiled.lanes import (
     LANES,
     absolute,
@@ -16,8 +16,10 @@ from loopy_dist.compiled.lanes import (
     store,
     store_first,
     to_complex,
+    whole_lanes,
 )
 from loopy_dist.compiled.memory import prefetch
+from loopy_dist.linalg.front import CELL
 from loopy_dist.spectra.by_neighborhoods.elimination import (
     Lanes,
     Scratch,
@@ -26,7 +28,6 @@ from loopy_dist.spectra.by_neighborhoods.elimination import (
 )
 from loopy_dist.spectra.by_neighborhoods.program import NOTHING, Program
 from loopy_dist.spectra.convergence import IMAG, MOVED, REAL, SUMS, WANTED_IMAG, WANTED_MOVED
-from loopy_dist.spectra.front import CELL
 
 _AHEAD = 12  # messages between a prefetch and its store
 
@@ -38,7 +39,7 @@ def sweep_block(
     parts. Returns the sums of `convergence`.
     """
     scratch = empty_scratch(program)
-    sets = -(-len(z) // LANES)
+    sets = whole_lanes(len(z)) // LANES
     # Spare lanes repeat a real z, so that they stay finite at any scale.
     padded = np.pad(z, (0, sets * LANES - len(z)), mode="edge").reshape(sets, LANES)
     sums = aligned_zeros((sets, SUMS, LANES))
@@ -80,7 +81,7 @@ def _sweep(
             _send(program, node, total, error, scratch, messages, lane)
 
 
-@step
+@inline
 def _send(
     program: Program,
     node: int,
@@ -105,7 +106,7 @@ def _send(
         _write(messages, program.message_slot[message], lane, value + rest)
 
 
-@step
+@inline
 def _add(total: Lanes, error: Lanes, term: Lanes) -> tuple[Lanes, Lanes]:
     """A sum that keeps its rounding error. At a resonance one piece is of order 1/η, and taking
     it out of a plain sum would leave an error larger than η.
@@ -115,7 +116,7 @@ def _add(total: Lanes, error: Lanes, term: Lanes) -> tuple[Lanes, Lanes]:
     return rounded, error + ((total - (rounded - taken)) + (term - taken))
 
 
-@step
+@inline
 def _tally(sums: np.ndarray, first: int, new: Lanes, old: Lanes, is_wanted: bool) -> None:
     moved = absolute(real(new - old)) + absolute(imag(new - old))
     _accumulate(sums, first + REAL * LANES, real(new))
@@ -126,19 +127,19 @@ def _tally(sums: np.ndarray, first: int, new: Lanes, old: Lanes, is_wanted: bool
         _accumulate(sums, first + WANTED_MOVED * LANES, moved)
 
 
-@step
+@inline
 def _accumulate(sums: np.ndarray, at: int, term: Lanes) -> None:
     store(sums, at, load(sums, at) + term)
 
 
-@step
+@inline
 def _read(array: np.ndarray, row: int, lane: int) -> Lanes:
     width = array.shape[2]
     at, count = signed(row) * 2 * width + lane, width - lane
     return to_complex(load_first(array, at, count), load_first(array, at + width, count))
 
 
-@step
+@inline
 def _write(array: np.ndarray, row: int, lane: int, value: Lanes) -> None:
     width = array.shape[2]
     at, count = signed(row) * 2 * width + lane, width - lane

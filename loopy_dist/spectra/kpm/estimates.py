@@ -71,12 +71,12 @@ def estimate_trace(
     ``shortfall`` is the factor by which the noise must yet fall. By default that is until
     `likely_bound` is the target.
     """
-    expansion, parts, bias = _settle_cap(mapper, expansion, sampling)
-    done, wanted = sum(len(part["resolvent"]) for part in parts), sampling.first
+    expansion, results, bias = _settle_cap(mapper, expansion, sampling)
+    done, wanted = sum(len(result["resolvent"]) for result in results), sampling.first
     while sampling.target == 0 or wanted - done < expansion.nodes:
         vectors = Signs(sampling.entropy, range(done, wanted))
-        parts += _results(mapper, expansion, _shares(expansion, vectors, mapper.threads))
-        done, trace = wanted, _mean_of_samples(expansion, parts, bias)
+        results += _results(mapper, expansion, _shares(expansion, vectors, mapper.threads))
+        done, trace = wanted, _mean_of_samples(expansion, results, bias)
         if done >= sampling.most or not trace.is_noisy:
             return trace
         if shortfall:
@@ -98,12 +98,12 @@ def solve_nodes(
     local = np.empty((len(rows) if keep else 0, points), complex)
     total, truncation, done = np.zeros(points, complex), np.zeros(points), 0
     shares = _shares(expansion, Units(tuple(rows.tolist())), mapper.threads)
-    for part in _results(mapper, expansion, shares):
-        total += part["resolvent"].sum(axis=0)
-        truncation += part["truncation"]
+    for result in _results(mapper, expansion, shares):
+        total += result["resolvent"].sum(axis=0)
+        truncation += result["truncation"]
         if keep:
-            local[done : done + len(part["resolvent"])] = part["resolvent"]
-        done += len(part["resolvent"])
+            local[done : done + len(result["resolvent"])] = result["resolvent"]
+        done += len(result["resolvent"])
     return _trace(expansion, total / done, np.zeros(points), truncation / done, done), local
 
 
@@ -127,9 +127,9 @@ def _settle_cap(
     probes = Signs(sampling.entropy, range(FEWEST_VECTORS), on_hubs=True)
     while expansion.cap is not None:
         shares = _shares(expansion, vectors, max(1, mapper.threads - 1))
-        *parts, probed = _results(mapper, expansion, [*shares, probes])
+        *results, probed = _results(mapper, expansion, [*shares, probes])
         mean, noise = _mean_and_noise([probed])
-        bias = Difference.of(expansion.z, mean.imag, noise, _mean_and_noise(parts)[0].imag).error
+        bias = Difference.of(expansion.z, mean.imag, noise, _mean_and_noise(results)[0].imag).error
         if bias > sampling.bias:
             # On real networks the bias falls about as the square of the cap.
             factor = min(max(RAISE, math.sqrt(bias / sampling.bias)), RAISE**2)
@@ -138,7 +138,7 @@ def _settle_cap(
                     log.info(f"Capping the hubs' rows cost {bias:.2%}: KPM starts again, slower.")
                 expansion = wider
                 continue
-        return expansion, parts, np.sqrt(np.maximum(mean.imag**2 - noise**2, noise**2 / 4))
+        return expansion, results, np.sqrt(np.maximum(mean.imag**2 - noise**2, noise**2 / 4))
     return expansion, [], 0.0
 
 
@@ -151,7 +151,7 @@ def _shares(expansion: Expansion, vectors: Signs | Units, threads: int) -> list[
     rounds = math.ceil(expansion.seconds(count) / _TASK_SECONDS / threads)
     tasks = min(bundles, rounds * threads)
     return [
-        vectors.part(width * (bundles * task // tasks), width * (bundles * (task + 1) // tasks))
+        vectors.subset(width * (bundles * task // tasks), width * (bundles * (task + 1) // tasks))
         for task in range(tasks)
     ]
 
@@ -170,19 +170,21 @@ def _expand_item(
     return expand(expansion, operator, item[1])
 
 
-def _mean_and_noise(parts: list[Arrays]) -> tuple[np.ndarray, np.ndarray]:
+def _mean_and_noise(results: list[Arrays]) -> tuple[np.ndarray, np.ndarray]:
     """The vectors' mean, and the standard error of its imaginary part: NaN for one vector."""
-    samples = np.concatenate([part["resolvent"] for part in parts])
+    samples = np.concatenate([result["resolvent"] for result in results])
     count, mean = len(samples), samples.mean(axis=0)
     if count == 1:
         return mean, np.full(len(mean), np.nan)
     return mean, np.hypot.reduce((samples - mean).imag, axis=0) / math.sqrt(count * (count - 1))
 
 
-def _mean_of_samples(expansion: Expansion, parts: list[Arrays], bias: np.ndarray | float) -> Trace:
-    mean, noise = _mean_and_noise(parts)
-    count = sum(len(part["resolvent"]) for part in parts)
-    truncation = np.sum([part["truncation"] for part in parts], axis=0) / count
+def _mean_of_samples(
+    expansion: Expansion, results: list[Arrays], bias: np.ndarray | float
+) -> Trace:
+    mean, noise = _mean_and_noise(results)
+    count = sum(len(result["resolvent"]) for result in results)
+    truncation = np.sum([result["truncation"] for result in results], axis=0) / count
     return _trace(expansion, mean, noise, np.hypot(truncation, bias), count)
 
 

@@ -30,7 +30,7 @@ class Signs(NamedTuple):
     numbers: range
     on_hubs: bool = False  # they lie on the capped rows, to measure the cap's bias
 
-    def part(self, first: int, last: int) -> "Signs":
+    def subset(self, first: int, last: int) -> "Signs":
         return self._replace(numbers=self.numbers[first:last])
 
 
@@ -39,7 +39,7 @@ class Units(NamedTuple):
 
     numbers: tuple[int, ...]
 
-    def part(self, first: int, last: int) -> "Units":
+    def subset(self, first: int, last: int) -> "Units":
         return Units(self.numbers[first:last])
 
 
@@ -121,7 +121,7 @@ def expand(expansion: Expansion, operator: Operator, vectors: Signs | Units) -> 
         amplitudes = np.sqrt(1 - amplitudes**2)
     resolvents, truncation = [], np.zeros(len(expansion.z))
     for first in range(0, len(vectors.numbers), expansion.width):
-        some = vectors.part(first, first + expansion.width)
+        some = vectors.subset(first, first + expansion.width)
         expansion, moments = _bounded_moments(expansion, operator, some, amplitudes)
         z, radius = expansion.scaled_z, expansion.radius
         resolvents.append(_bias(expansion, moments) if on_hubs else sum_series(moments, z) / radius)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from loopy_dist.compiled.jit import kernel, step, unsigned
+from loopy_dist.compiled.jit import inline, kernel, unsigned
 from loopy_dist.compiled.lanes import aligned_zeros
 from loopy_dist.compiled.memory import prefetch
 from loopy_dist.graph.matrices import MatrixRows
@@ -122,7 +122,7 @@ def _advance(
         previous, current = current, previous
 
 
-@step
+@inline
 def _row_times(matrix: Operator, node: Any, bundle: np.ndarray, precise: Any, lanes: Any) -> Any:
     """Without the diagonal. A hub's row is added up in ``precise`` zeros, a stretch at a time."""
     first, last = matrix.start[node], matrix.start[node + _ONE]
@@ -135,7 +135,7 @@ def _row_times(matrix: Operator, node: Any, bundle: np.ndarray, precise: Any, la
     return add_product(zeros(bundle, lanes), 1.0, precise)
 
 
-@step
+@inline
 def _entries_times(matrix: Operator, first: Any, last: Any, bundle: np.ndarray, lanes: Any) -> Any:
     even = odd = zeros(bundle, lanes)  # two sums, so that neither waits for the other
     while first + _ONE < last:
@@ -147,7 +147,7 @@ def _entries_times(matrix: Operator, first: Any, last: Any, bundle: np.ndarray, 
     return add_product(even, 1.0, odd)
 
 
-@step
+@inline
 def _add_entry(total: Any, matrix: Operator, entry: Any, bundle: np.ndarray, lanes: Any) -> Any:
     prefetch(bundle, matrix.columns[entry + unsigned(_LOOKAHEAD)] * unsigned(len(lanes)))
     weight = matrix.weights[entry * unsigned(len(matrix.weights) > 1)]

@@ -6,10 +6,11 @@ Blocks exchange, for each node that they have in common, the sum of their region
 import numpy as np
 import scipy.sparse as sp
 
+from loopy_dist.compiled.sorting import group_by_key, starts
 from loopy_dist.engine.model import Block, Links, Partition, Plan
+from loopy_dist.linalg.schedule import OrderedMatrices, schedule_matrices
 from loopy_dist.spectra.regions.cost import region_seconds
-from loopy_dist.spectra.regions.ordered import Regions, group, starts
-from loopy_dist.spectra.regions.schedule import schedule_regions
+from loopy_dist.spectra.regions.ordered import Regions
 from loopy_dist.spectra.regions.sweep import Wiring
 from loopy_dist.storage.records import Arrays
 
@@ -29,18 +30,18 @@ def pack_regions(regions: Regions, diagonal: np.ndarray, blocks: int) -> Partiti
     counted = np.zeros(len(regions.nodes), bool)
     counted[last] = True
 
-    parts = regions.split(bounds)
-    shared = [_distinct(part.nodes[is_shared[part.nodes]], len(diagonal)) for part in parts]
+    runs = regions.split(bounds)
+    shared = [_distinct(run.nodes[is_shared[run.nodes]], len(diagonal)) for run in runs]
     shares = [
         {
-            **part._asdict(),
-            "diagonal": diagonal[part.nodes],
+            **run._asdict(),
+            "diagonal": diagonal[run.nodes],
             "counted": counted[members[b] : members[b + 1]],
             "shared": shared[b],
             "peer_start": peers.start,
             "peer_slots": peers.slots,
         }
-        for b, (part, peers) in enumerate(zip(parts, _peers(shared, len(diagonal)), strict=True))
+        for b, (run, peers) in enumerate(zip(runs, _peers(shared, len(diagonal)), strict=True))
     ]
     return Partition(shares, {})
 
@@ -69,7 +70,8 @@ def plan_block(block: Block) -> Plan:
     """Slots hold the block's own sums, by ascending node, and then those that it receives."""
     share = block.share
     regions = Regions(*(np.array(share[name]) for name in Regions._fields))
-    schedule, members = schedule_regions(regions)
+    matrices = OrderedMatrices(*(getattr(regions, name) for name in OrderedMatrices._fields))
+    schedule, members = schedule_matrices(matrices)
     nodes, counted, shared = regions.nodes[members], share["counted"][members], share["shared"]
     first_column = starts(regions.sizes)
 
@@ -78,7 +80,7 @@ def plan_block(block: Block) -> Plan:
     slots = slot_of_node[nodes]
     copies = np.flatnonzero(slots >= 0)
     sends = Links(share["peer_start"], share["peer_slots"])
-    first_foreign, foreign = group(sends.slots.astype(np.int32), len(shared))
+    first_foreign, foreign = group_by_key(sends.slots.astype(np.int32), len(shared))
     wanted = np.flatnonzero(counted & block.wanted(nodes))
     wiring = Wiring(
         diagonal=share["diagonal"][members],

@@ -1,13 +1,13 @@
-"""The smallest parts of a cut: groups of edges that are cliques, or nearly so.
+"""The smallest patches of a cut: groups of edges that are cliques, or nearly so.
 
 Edges point *upward*, to their end of higher degree, so that even a hub has few of its own.
 """
 
 import numpy as np
 
-from loopy_dist.compiled.jit import kernel, signed, step
-from loopy_dist.compiled.steps import sort_range
-from loopy_dist.spectra.regions.ordered import Edges, group
+from loopy_dist.compiled.jit import inline, kernel, signed
+from loopy_dist.compiled.sorting import group_by_key, sort_range
+from loopy_dist.spectra.regions.ordered import Edges
 
 _FREE = -1
 
@@ -63,7 +63,7 @@ def cover_by_cliques(
     edge_to, joined = np.full(size, -1, np.int64), np.full(size, _FREE, np.int64)
     queue = np.empty(size, np.int32)
     heights = np.sqrt(2.0 * triangles).astype(np.int32)  # of a clique with that many
-    for node in group(heights, heights.max() + 1)[1][::-1]:
+    for node in group_by_key(heights, heights.max() + 1)[1][::-1]:
         low, high = start[node], start[node + 1]
         if triangles[node] == 0:
             for edge in range(low, high):
@@ -77,7 +77,7 @@ def cover_by_cliques(
     return clique
 
 
-@step
+@inline
 def _grow(
     start: np.ndarray,
     heads: np.ndarray,

@@ -2,18 +2,19 @@
 
 import numpy as np
 
-from loopy_dist.compiled.lanes import LANES
+from loopy_dist.compiled.lanes import LANES, whole_lanes
+from loopy_dist.compiled.sorting import starts
 from loopy_dist.engine.model import Cost
-from loopy_dist.spectra.front import CELL
+from loopy_dist.linalg.front import CELL
+from loopy_dist.linalg.inversion import workspace_cells
 from loopy_dist.spectra.problem import Problem
-from loopy_dist.spectra.regions.inversion import workspace_cells
-from loopy_dist.spectra.regions.ordered import Regions, starts
+from loopy_dist.spectra.regions.ordered import Regions
 
 # Seconds on a nominal core, per grid point and sweep.
 SQUARE_SECONDS = 1.8e-9 / LANES  # for each unit of the column counts' squares
 _ENTRY_SECONDS = 12e-9 / LANES
 _COLUMN_SECONDS = 50e-9 / LANES
-_SEATS_PER_ROW = 2  # the front seldom has more seats than this for each row of the longest column
+_FRONT_PER_ROW = 2  # a front is seldom larger than this many times the longest column
 
 
 def region_seconds(regions: Regions) -> np.ndarray:
@@ -23,20 +24,15 @@ def region_seconds(regions: Regions) -> np.ndarray:
     return np.add.reduceat(columns, starts(regions.sizes)[:-1])
 
 
-def padded_points(problem: Problem) -> int:
-    """Empty lanes cost as much as full ones."""
-    return -(-len(problem.z) // LANES) * LANES
-
-
 def cost_of(problem: Problem, regions: Regions, sweeps: float, setup_seconds: float) -> Cost:
     """``setup_seconds`` is for the cut and the planning, which all grid points share."""
     nodes, wanted = problem.matrix.size, 0 if problem.selected is None else len(problem.selected)
-    solves = sweeps * padded_points(problem)
+    solves = sweeps * whole_lanes(len(problem.z))  # empty lanes cost as much as full ones
     members, edges = len(regions.nodes), len(regions.ends)
     entries = np.add.reduceat(regions.counts + 1, starts(regions.sizes)[:-1], dtype=np.int64)
     columns = int(regions.sizes.max())
-    seats = min(columns, _SEATS_PER_ROW * int(regions.counts.max()) + 20)
-    cells = sum(workspace_cells(columns, seats, 1.2 * entries.max()))
+    front_size = min(columns, _FRONT_PER_ROW * int(regions.counts.max()) + 20)
+    cells = sum(workspace_cells(columns, front_size, 1.2 * entries.max()))
     copies = min(members, 2 * (members - nodes))
     plan_bytes = 60.0 * members + 12 * int(entries.sum())
     return Cost(

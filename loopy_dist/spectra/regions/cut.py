@@ -1,6 +1,5 @@
 """Splitting a graph's edges into regions. The result depends on the graph and ``region_size``."""
 
-import weakref
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -8,11 +7,12 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from loopy_dist.compiled.buffers import read_only
+from loopy_dist.compiled.sorting import starts
 from loopy_dist.graph.matrices import Matrix
+from loopy_dist.linalg.minor import minor_exceeds
 from loopy_dist.spectra.regions.cliques import count_triangles, cover_by_cliques, upward_edges
 from loopy_dist.spectra.regions.merging import merge_cliques
-from loopy_dist.spectra.regions.minor import minor_exceeds
-from loopy_dist.spectra.regions.ordered import Edges, Regions, order_regions, starts
+from loopy_dist.spectra.regions.ordered import Edges, Regions, order_regions
 
 # Without a region_size, cost decides. It is counted as the sum of the squared column counts.
 _USUAL_SIZE = 1000
@@ -116,37 +116,26 @@ class Cutter:
             yield from self._divide(self.edges.select(refused[self._edge_component]), region_size)
 
     def _divide(self, edges: Edges, region_size: int | None) -> Iterator[Regions]:
-        """Where a merged part costs too much, take the parts that it was made of."""
+        """Where a merged patch costs too much, take the patches that it was made of."""
         start = self._first_edge(edges)
         cliques = cover_by_cliques(start, edges.heads, self.triangles, region_size or self.size)
         levels = merge_cliques(edges, self.size, cliques, region_size or _USUAL_SIZE)
         per_node = _PER_TRIANGLE * self.triangles / np.maximum(np.diff(start), 1)
         allowance = _REGION_PER_EDGE + per_node[edges.tails]
         while len(edges.tails):
-            part = _part_of_edge(levels)
-            limits = np.bincount(part, allowance)
+            patch = _patch_of_edge(levels)
+            limits = np.bincount(patch, allowance)
             if region_size is not None or len(levels) == 1:
                 limits[:] = np.inf
-            regions, refused = order_regions(edges, self.size, part, limits)
+            regions, refused = order_regions(edges, self.size, patch, limits)
             yield regions
-            left = refused[part]
+            left = refused[patch]
             edges, allowance = edges.select(left), allowance[left]
             levels = [levels[0][left], *levels[1:-1]]
 
 
-def _part_of_edge(levels: list[np.ndarray]) -> np.ndarray:
-    part = levels[-1]
+def _patch_of_edge(levels: list[np.ndarray]) -> np.ndarray:
+    patch = levels[-1]
     for level in levels[-2::-1]:
-        part = part[level]
-    return part
-
-
-_cutters: dict[int, Cutter] = {}
-
-
-def cutter_of(matrix: Matrix) -> Cutter:
-    """One for as long as ``matrix`` lives, so that a prediction's work also serves the run."""
-    if id(matrix) not in _cutters:
-        _cutters[id(matrix)] = Cutter(matrix)
-        weakref.finalize(matrix, _cutters.pop, id(matrix), None)
-    return _cutters[id(matrix)]
+        patch = patch[level]
+    return patch

@@ -7,7 +7,7 @@ from loopy_dist.engine.model import Cost, MessagePassing
 from loopy_dist.engine.request import Fits
 from loopy_dist.spectra.problem import Problem
 from loopy_dist.spectra.regions.blocks import pack_regions
-from loopy_dist.spectra.regions.cut import cutter_of
+from loopy_dist.spectra.regions.cut import Cutter
 from loopy_dist.spectra.regions.model import RegionModel
 from loopy_dist.spectra.regions.ordered import Regions
 
@@ -18,9 +18,8 @@ def form_a_forest(regions: Regions, nodes: int, components: int) -> bool:
 
 
 def job_of(
-    problem: Problem, regions: Regions, cost: Cost, advice: Callable[[Fits], str]
+    problem: Problem, cutter: Cutter, regions: Regions, cost: Cost, advice: Callable[[Fits], str]
 ) -> MessagePassing:
-    cutter = cutter_of(problem.matrix)
     model = RegionModel(
         z=problem.z,
         tol=problem.tol,

@@ -1,6 +1,6 @@
-"""Growing cliques into regions, by rounds in which each part joins its closest neighbor.
+"""Growing cliques into regions, by rounds in which each patch joins its closest neighbor.
 
-Two parts with one node in common lose nothing by staying apart. With two or more they break a
+Two patches with one node in common lose nothing by staying apart. With two or more they break a
 loop, so such pairs are merged first, while their loops are still short.
 """
 
@@ -8,27 +8,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.jit import kernel, step
-from loopy_dist.spectra.regions.ordered import Edges, group
+from loopy_dist.compiled.jit import inline, kernel
+from loopy_dist.compiled.sorting import group_by_key, next_in_bucket, open_buckets
+from loopy_dist.spectra.regions.ordered import Edges
 
-_WINDOW = 8  # at a hub, a part meets only this many others on each side
+_WINDOW = 8  # at a hub, a patch meets only this many others on each side
 _LOOP_BONUS = 5.0
-_STALLED = 0.9  # the share of the parts that is left after a round not worth repeating
+_STALLED = 0.9  # the share of the patches that is left after a round not worth repeating
 
 
-class Parts(NamedTuple):
-    """Connected, disjoint sets of edges. Arrays of nodes and parts are int32."""
+class Patches(NamedTuple):
+    """Connected, disjoint sets of edges. Arrays of nodes and patches are int32."""
 
-    start: np.ndarray  # (parts + 1,) in `shared`
-    shared: np.ndarray  # each part's nodes that other parts have too
-    sizes: np.ndarray  # (parts,) all its nodes
+    start: np.ndarray  # (patches + 1,) in `shared`
+    shared: np.ndarray  # each patch's nodes that other patches have too
+    sizes: np.ndarray  # (patches,) all its nodes
 
 
 class _Tally(NamedTuple):
-    """What the part that is choosing has in common with each of the others."""
+    """What the patch that is choosing has in common with each of the others."""
 
     met: np.ndarray  # those others
-    scores: np.ndarray  # (parts, 4) float32: the columns below
+    scores: np.ndarray  # (patches, 4) float32: the columns below
 
 
 _PULL, _PULL_SQUARED, _COMMON, _LAST_NODE = range(4)
@@ -37,48 +38,50 @@ _PULL, _PULL_SQUARED, _COMMON, _LAST_NODE = range(4)
 def merge_cliques(
     edges: Edges, nodes: int, clique_of_edge: np.ndarray, most: int
 ) -> list[np.ndarray]:
-    """A hierarchy: the first array has each edge's part, and each later one maps the parts of
-    one level to those of the next. No merge makes a part of more than ``most`` nodes.
+    """A hierarchy: the first array has each edge's patch, and each later one maps the patches of
+    one level to those of the next. No merge makes a patch of more than ``most`` nodes.
     """
-    parts, part_of_edge = _first_parts(edges, nodes, clique_of_edge)
-    levels = [part_of_edge]
-    while len(parts.shared):
-        before = len(parts.sizes)
-        parts, merged = _contract(parts, nodes, _choose_leaders(parts, nodes, most))
+    patches, patch_of_edge = _first_patches(edges, nodes, clique_of_edge)
+    levels = [patch_of_edge]
+    while len(patches.shared):
+        before = len(patches.sizes)
+        patches, merged = _contract(patches, nodes, _choose_leaders(patches, nodes, most))
         levels.append(merged)
-        if len(parts.sizes) > _STALLED * before:
+        if len(patches.sizes) > _STALLED * before:
             break
     return levels
 
 
 @kernel
-def _first_parts(edges: Edges, nodes: int, clique_of_edge: np.ndarray) -> tuple[Parts, np.ndarray]:
+def _first_patches(
+    edges: Edges, nodes: int, clique_of_edge: np.ndarray
+) -> tuple[Patches, np.ndarray]:
     count = len(clique_of_edge)
     ends = np.empty(2 * count, np.int32)
     ends[::2], ends[1::2] = edges.tails, edges.heads
-    single = Parts(np.arange(0, 2 * count + 1, 2), ends, np.full(count, 2, np.int32))
+    single = Patches(np.arange(0, 2 * count + 1, 2), ends, np.full(count, 2, np.int32))
     return _contract(single, nodes, clique_of_edge)
 
 
 @kernel
-def _contract(parts: Parts, nodes: int, leader: np.ndarray) -> tuple[Parts, np.ndarray]:
-    """Merge each part into its leader, which leads itself. Returns the new parts' numbers too."""
+def _contract(patches: Patches, nodes: int, leader: np.ndarray) -> tuple[Patches, np.ndarray]:
+    """Merge each patch into its leader, which leads itself. Also returns their new numbers."""
     merged, count = np.empty(len(leader), np.int32), 0
-    for part in range(len(leader)):
-        merged[part] = count
-        count += leader[part] == part
-    for part in range(len(leader)):
-        merged[part] = merged[leader[part]]
-    first, followers = group(merged, count)
+    for patch in range(len(leader)):
+        merged[patch] = count
+        count += leader[patch] == patch
+    for patch in range(len(leader)):
+        merged[patch] = merged[leader[patch]]
+    first, followers = group_by_key(merged, count)
     start, sizes = np.zeros(count + 1, np.int64), np.zeros(count, np.int32)
-    shared = np.empty(len(parts.shared) + 1, np.int32)
+    shared = np.empty(len(patches.shared) + 1, np.int32)
     latest, is_shared = np.full(nodes, -1, np.int32), np.zeros(nodes, np.bool_)
     end = 0
     for new in range(count):
         size = 0
-        for part in followers[first[new] : first[new + 1]]:
-            size += parts.sizes[part]
-            for node in parts.shared[parts.start[part] : parts.start[part + 1]]:
+        for patch in followers[first[new] : first[new + 1]]:
+            size += patches.sizes[patch]
+            for node in patches.shared[patches.start[patch] : patches.start[patch + 1]]:
                 before, latest[node], shared[end] = latest[node], new, node
                 is_shared[node] |= (before >= 0) & (before != new)
                 end, size = end + (before != new), size - (before == new)
@@ -89,52 +92,51 @@ def _contract(parts: Parts, nodes: int, leader: np.ndarray) -> tuple[Parts, np.n
             shared[end] = shared[at]
             end += is_shared[shared[at]]
         low, start[new + 1] = start[new + 1], end
-    return Parts(start, shared[:end], sizes), merged
+    return Patches(start, shared[:end], sizes), merged
 
 
 @kernel
-def _choose_leaders(parts: Parts, nodes: int, most: int) -> np.ndarray:
-    """Small parts choose first. One that has been chosen stays where it is."""
-    count = len(parts.sizes)
-    first, holders, place = _holders(parts, nodes)
-    leader, sizes = np.arange(count), parts.sizes.copy()
+def _choose_leaders(patches: Patches, nodes: int, most: int) -> np.ndarray:
+    """Small patches choose first. One that has been chosen stays where it is."""
+    count = len(patches.sizes)
+    first, holders, place = _holders(patches, nodes)
+    leader, sizes = np.arange(count), patches.sizes.copy()
     chosen = np.zeros(count, np.bool_)
     tally = _Tally(np.empty(count + 1, np.int32), np.zeros((count, 4), np.float32))
-    for part in group(sizes, sizes.max() + 1)[1]:
-        if chosen[part]:
+    for patch in group_by_key(sizes, sizes.max() + 1)[1]:
+        if chosen[patch]:
             continue
-        low, high, met = parts.start[part], parts.start[part + 1], 0
+        low, high, met = patches.start[patch], patches.start[patch + 1], 0
         for at in range(low, high):
-            begin, end = first[parts.shared[at]], first[parts.shared[at] + 1]
+            begin, end = first[patches.shared[at]], first[patches.shared[at] + 1]
             near = holders[max(begin, place[at] - _WINDOW) : min(end, place[at] + _WINDOW + 1)]
             met = _meet(tally, met, near, at - low + 1, 1.0 / (end - begin - 1))
-        best, common = _closest(tally, met, part, sizes, most)
-        if best != part:
-            leader[part], chosen[best] = best, True
-            sizes[best] += sizes[part] - common
+        best, common = _closest(tally, met, patch, sizes, most)
+        if best != patch:
+            leader[patch], chosen[best] = best, True
+            sizes[best] += sizes[patch] - common
             for at in range(low, high):
                 holders[place[at]] = best
     return leader
 
 
 @kernel
-def _holders(parts: Parts, nodes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The parts that have each node, and where each entry of ``parts.shared`` is among them."""
-    first = np.zeros(nodes + 2, np.int64)
-    for node in parts.shared:
-        first[node + 2] += 1
-    for node in range(nodes):
-        first[node + 2] += first[node + 1]
-    holders, place = np.empty(len(parts.shared), np.uint32), np.empty(len(parts.shared), np.int64)
-    for part in range(len(parts.sizes)):
-        for at in range(parts.start[part], parts.start[part + 1]):
-            place[at] = first[parts.shared[at] + 1]
-            holders[place[at]] = part
-            first[parts.shared[at] + 1] += 1
+def _holders(patches: Patches, nodes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The patches that have each node, and where each entry of ``patches.shared`` is among them."""
+    first = np.empty(nodes + 1, np.int64)
+    open_buckets(patches.shared, first)
+    holders, place = (
+        np.empty(len(patches.shared), np.uint32),
+        np.empty(len(patches.shared), np.int64),
+    )
+    for patch in range(len(patches.sizes)):
+        for at in range(patches.start[patch], patches.start[patch + 1]):
+            place[at] = next_in_bucket(first, patches.shared[at])
+            holders[place[at]] = patch
     return first, holders, place
 
 
-@step
+@inline
 def _meet(tally: _Tally, met: int, others: np.ndarray, label: int, pull: float) -> int:
     """Credit ``others`` with one common node, once each. There are no branches to mispredict."""
     scores = tally.scores
@@ -149,15 +151,19 @@ def _meet(tally: _Tally, met: int, others: np.ndarray, label: int, pull: float) 
     return met
 
 
-@step
-def _closest(tally: _Tally, met: int, part: int, sizes: np.ndarray, most: int) -> tuple[int, int]:
-    """The best part to join, or ``part``, and their common nodes. Clears the tally."""
-    best, best_rating, best_common, scores = part, 0.0, 0, tally.scores
+@inline
+def _closest(tally: _Tally, met: int, patch: int, sizes: np.ndarray, most: int) -> tuple[int, int]:
+    """The best patch to join, or ``patch``, and their common nodes. Clears the tally."""
+    best, best_rating, best_common, scores = patch, 0.0, 0, tally.scores
     for other in tally.met[:met]:
         pull, common = scores[other, _PULL], int(scores[other, _COMMON])
         loops = np.sqrt(max(pull * pull - scores[other, _PULL_SQUARED], np.float32(0)))
         rating = (pull + _LOOP_BONUS * loops) ** 2 / sizes[other]
-        if (rating > best_rating) & (other != part) & (sizes[other] + sizes[part] - common <= most):
+        if (
+            (rating > best_rating)
+            & (other != patch)
+            & (sizes[other] + sizes[patch] - common <= most)
+        ):
             best, best_rating, best_common = other, rating, common
         for column in range(4):
             scores[other, column] = 0

@@ -8,7 +8,7 @@ from loopy_dist.engine.request import Fits
 from loopy_dist.spectra.exact import ExactAnalysis
 from loopy_dist.spectra.problem import Problem
 from loopy_dist.spectra.regions.cost import cost_of
-from loopy_dist.spectra.regions.cut import cutter_of
+from loopy_dist.spectra.regions.cut import Cutter
 from loopy_dist.spectra.regions.job import form_a_forest, job_of
 from loopy_dist.spectra.regions.ordered import Regions
 
@@ -17,20 +17,16 @@ CUT_SECONDS_PER_EDGE = 1.3e-6  # with the planning, on a nominal core
 _SMALLER_SIZES = 1000, 200, 50, 10, 2
 
 
-def regions_work(problem: Problem, region_size: int | None) -> MessagePassing | MapReduce:
-    return RegionAnalysis(problem, region_size).work()
-
-
 class RegionAnalysis:
     """Predictions from the cut, which is made once and also serves the run."""
 
-    def __init__(self, problem: Problem, region_size: int | None = None) -> None:
+    def __init__(self, problem: Problem, cutter: Cutter, region_size: int | None = None) -> None:
         self._problem, self._region_size = problem, region_size
-        self._cutter = cutter_of(problem.matrix)
+        self._cutter = cutter
 
     @cached_property
     def cost(self) -> Cost:
-        if self._is_uncut and (whole := ExactAnalysis(self._problem).cost()):
+        if self._is_uncut and (whole := ExactAnalysis(self._problem, self._cutter).cost()):
             return whole
         setup = CUT_SECONDS_PER_EDGE * len(self._regions.ends)
         return cost_of(self._problem, self._regions, _TYPICAL_SWEEPS, setup)
@@ -41,8 +37,8 @@ class RegionAnalysis:
 
     def work(self) -> MessagePassing | MapReduce:
         if self._is_uncut:
-            return ExactAnalysis(self._problem).work(self._advice)
-        return job_of(self._problem, self._regions, self.cost, self._advice)
+            return ExactAnalysis(self._problem, self._cutter).work(self._advice)
+        return job_of(self._problem, self._cutter, self._regions, self.cost, self._advice)
 
     @property
     def _regions(self) -> Regions:
@@ -55,6 +51,6 @@ class RegionAnalysis:
     def _advice(self, fits: Fits) -> str:
         largest = self._regions.sizes.max()
         for size in _SMALLER_SIZES:
-            if size < largest and fits(RegionAnalysis(self._problem, size).cost):
+            if size < largest and fits(RegionAnalysis(self._problem, self._cutter, size).cost):
                 return f"region_size={size} would fit"
         return "no region_size would fit: add workers or memory"

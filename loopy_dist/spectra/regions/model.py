@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from loopy_dist.compiled.buffers import read_only
-from loopy_dist.compiled.lanes import LANES, aligned_zeros
+from loopy_dist.compiled.lanes import aligned_zeros, whole_lanes
 from loopy_dist.engine.model import Block, Convergence, Draft, Facts, LocalOutput, Outputs, Plan
+from loopy_dist.linalg.inversion import new_workspace
+from loopy_dist.linalg.schedule import Schedule
 from loopy_dist.spectra.convergence import (
     IMAG,
     MOVED,
@@ -18,8 +20,6 @@ from loopy_dist.spectra.convergence import (
     density_has_converged,
 )
 from loopy_dist.spectra.regions.blocks import plan_block
-from loopy_dist.spectra.regions.inversion import new_workspace
-from loopy_dist.spectra.regions.schedule import Schedule
 from loopy_dist.spectra.regions.sweep import State, Wiring, add_copies, sweep_regions
 from loopy_dist.spectra.rounding import OTHER_SCALE, is_delicate, survives_rounding
 from loopy_dist.storage.records import Arrays
@@ -146,7 +146,7 @@ def _add_up_messages(plan: Plan, state: Arrays) -> None:
 def _solve(
     plan: Plan, regions: np.ndarray, z: np.ndarray, state: Arrays, scale: float = 1.0
 ) -> np.ndarray:
-    padded = np.pad(z, (0, -len(z) % LANES), mode="edge")
+    padded = np.pad(z, (0, whole_lanes(len(z)) - len(z)), mode="edge")
     sums = np.zeros((SUMS, len(padded)))
     if len(regions):
         schedule = Schedule(*(read_only(plan.arrays[name]) for name in Schedule._fields))

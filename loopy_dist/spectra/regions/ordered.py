@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from dask.system import cpu_count
 
-from loopy_dist.compiled.jit import kernel, step
-from loopy_dist.spectra.ordering import minimum_degree_within
-from loopy_dist.spectra.symbolic import Elimination, analyze
+from loopy_dist.compiled.jit import inline, kernel
+from loopy_dist.compiled.sorting import group_by_key, starts
+from loopy_dist.linalg.ordering import minimum_degree_within
+from loopy_dist.linalg.symbolic import Elimination, Pattern, analyze, symmetric_pattern
 
 _EDGES_PER_THREAD = 15_000
 _MOST_THREADS = 8
@@ -40,9 +41,9 @@ class Regions(NamedTuple):
     weights: np.ndarray  # (edges,)
 
     @classmethod
-    def joined(cls, parts: Sequence["Regions"]) -> "Regions":
-        parts = [part for part in parts if len(part.sizes)] or parts[:1]
-        return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
+    def joined(cls, runs: Sequence["Regions"]) -> "Regions":
+        runs = [run for run in runs if len(run.sizes)] or runs[:1]
+        return runs[0] if len(runs) == 1 else cls(*map(np.concatenate, zip(*runs, strict=True)))
 
     @classmethod
     def isolated(cls, nodes: np.ndarray) -> "Regions":
@@ -66,37 +67,13 @@ class Regions(NamedTuple):
         ]
 
 
-@kernel
-def starts(lengths: np.ndarray) -> np.ndarray:
-    """Where each of some consecutive lists begins, and where the last one ends."""
-    start = np.zeros(len(lengths) + 1, np.int64)
-    for k in range(len(lengths)):
-        start[k + 1] = start[k] + lengths[k]
-    return start
-
-
-@kernel
-def group(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """``items[start[k]:start[k + 1]]`` are the ascending positions of key ``k``."""
-    start = np.zeros(count + 2, np.int64)
-    for key in keys:
-        start[key + 2] += 1
-    for key in range(count):
-        start[key + 2] += start[key + 1]
-    items = np.empty(len(keys), np.int64)
-    for item, key in enumerate(keys):
-        items[start[key + 1]] = item
-        start[key + 1] += 1
-    return start[:-1], items
-
-
 def order_regions(
     edges: Edges, size: int, region_of_edge: np.ndarray, limits: np.ndarray
 ) -> tuple[Regions, np.ndarray]:
     """The regions whose squared column counts add up to no more than their ``limits``, and for
     each region whether it was refused. ``size`` is the number of nodes.
     """
-    start, listed = group(region_of_edge, len(limits))
+    start, listed = group_by_key(region_of_edge, len(limits))
     limits = limits.astype(float)
 
     def order(low: int, high: int) -> tuple[Regions, np.ndarray]:
@@ -128,13 +105,13 @@ def _order_run(
         if len(own) == 0 or limits[region] < 0:
             refused[region] = len(own) > 0
             continue
-        indptr, indices, weights = _local_matrix(edges, own, local, nodes)
+        pattern, weights = _local_matrix(edges, own, local, nodes)
         refused[region] = True
-        order = minimum_degree_within(indptr, indices, limits[region])
+        order = minimum_degree_within(pattern.indptr, pattern.indices, limits[region])
         if len(order):
-            found = analyze(indptr, indices, order)
+            found = analyze(pattern.indptr, pattern.indices, order)
             if _sum_of_squares(found.counts) <= limits[region]:
-                _append(out, members, entries, found, nodes, indptr, indices, weights)
+                _append(out, members, entries, found, nodes, pattern, weights)
                 sizes[regions] = len(order)
                 regions, members, entries = regions + 1, members + len(order), entries + len(own)
                 refused[region] = False
@@ -147,30 +124,25 @@ def _order_run(
 @kernel
 def _local_matrix(
     edges: Edges, own: np.ndarray, local: np.ndarray, nodes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The edges ``own`` in CSR form. Fills ``nodes``, and leaves ``local`` as it was, all −1."""
-    pairs, size = np.empty((len(own), 2), np.int32), 0
-    indptr = np.zeros(min(2 * len(own), len(nodes)) + 2, np.int64)
+) -> tuple[Pattern, np.ndarray]:
+    """The pattern and the weights of the edges ``own``, with their nodes numbered from 0.
+
+    Fills ``nodes`` with those nodes. ``local`` is scratch space, all −1 before and after.
+    """
+    pairs, weights, size = np.empty(2 * len(own), np.int32), np.empty(len(own)), 0
     for k, edge in enumerate(own):
+        weights[k] = edges.weights[edge]
         for side, node in enumerate((edges.tails[edge], edges.heads[edge])):
             if local[node] < 0:
                 local[node], nodes[size] = size, node
                 size += 1
-            pairs[k, side] = local[node]
-            indptr[local[node] + 2] += 1
+            pairs[2 * k + side] = local[node]
     for row in range(size):
-        indptr[row + 2] += indptr[row + 1]
         local[nodes[row]] = -1
-    indices, weights = np.empty(2 * len(own), np.int32), np.empty(2 * len(own))
-    for k, edge in enumerate(own):
-        for side in range(2):
-            at = indptr[pairs[k, side] + 1]
-            indices[at], weights[at] = pairs[k, 1 - side], edges.weights[edge]
-            indptr[pairs[k, side] + 1] = at + 1
-    return indptr[: size + 1], indices, weights
+    return symmetric_pattern(pairs, size), weights
 
 
-@step
+@inline
 def _sum_of_squares(counts: np.ndarray) -> float:
     total = 0.0
     for count in counts:
@@ -178,23 +150,25 @@ def _sum_of_squares(counts: np.ndarray) -> float:
     return total
 
 
-@step
+@inline
 def _append(
     out: Regions,
     members: int,
     entries: int,
     found: Elimination,
     nodes: np.ndarray,
-    indptr: np.ndarray,
-    indices: np.ndarray,
+    pattern: Pattern,
     weights: np.ndarray,
 ) -> None:
+    """Write one ordered region to ``out``, after that many members and entries."""
+    indptr, indices, edge = pattern
     for j, row in enumerate(found.order):
         member, first = members + j, entries
         out.nodes[member] = nodes[row]
         out.parent[member], out.counts[member] = found.parent[j], found.counts[j]
         for at in range(indptr[row], indptr[row + 1]):
             if found.column[indices[at]] > j:
-                out.ends[entries], out.weights[entries] = found.column[indices[at]], weights[at]
+                out.ends[entries] = found.column[indices[at]]
+                out.weights[entries] = weights[edge[at]]
                 entries += 1
         out.later[member] = entries - first

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.jit import kernel, step
+from loopy_dist.compiled.jit import inline, kernel
 from loopy_dist.compiled.lanes import (
     LANES,
     imag,
@@ -23,10 +23,10 @@ from loopy_dist.compiled.lanes import (
     to_complex,
     where_less,
 )
+from loopy_dist.linalg.front import CELL
+from loopy_dist.linalg.inversion import Workspace, invert_matrix
+from loopy_dist.linalg.schedule import Schedule
 from loopy_dist.spectra.convergence import IMAG, MOVED, REAL, WANTED_IMAG, WANTED_MOVED
-from loopy_dist.spectra.front import CELL
-from loopy_dist.spectra.regions.inversion import Workspace, invert_region
-from loopy_dist.spectra.regions.schedule import Schedule
 
 
 class Wiring(NamedTuple):
@@ -76,7 +76,7 @@ def sweep_regions(
     _sweep(schedule, wiring, regions, z, scale, state, work, sums)
 
 
-@step  # which counts no references to the arrays
+@inline  # which counts no references to the arrays
 def _sweep(
     schedule: Schedule,
     wiring: Wiring,
@@ -98,7 +98,7 @@ def _sweep(
                 entry = (points - wiring.diagonal[column]) * scale
                 store(work.diagonal, (column - origin) * CELL, entry)
             _hear(wiring, region, origin, group, points, scale, state, work)
-            invert_region(schedule, region, scale, work)
+            invert_matrix(schedule, region, scale, work)
             _tell(wiring, region, origin, group, scale, state, work)
             trace = to_complex(0.0, 0.0)
             for column in range(origin, end):
@@ -112,7 +112,7 @@ def _sweep(
                 _add(sums, WANTED_MOVED, first, _replace(state.local, row, group, value))
 
 
-@step
+@inline
 def _hear(
     wiring: Wiring,
     region: int,
@@ -136,7 +136,7 @@ def _hear(
         store(work.diagonal, (column - origin) * CELL, cavity * scale)
 
 
-@step
+@inline
 def _tell(
     wiring: Wiring,
     region: int,
@@ -155,18 +155,18 @@ def _tell(
         _write(state.messages, slot, group, _read(state.messages, slot, group) + change)
 
 
-@step
+@inline
 def _below_axis(value: Any) -> Any:
     """Only rounding can lift a message or a G above the real axis. NaN stays NaN."""
     return to_complex(real(value), where_less(0.0, imag(value), 0.0, imag(value)))
 
 
-@step
+@inline
 def _resolvent(diagonal: np.ndarray, column: int, scale: float) -> Any:
     return _below_axis(load_complex(diagonal, column * CELL) * scale)
 
 
-@step
+@inline
 def _read(array: np.ndarray, row: int, group: _Group) -> Any:
     at = 2 * row * group.width + group.first
     return to_complex(
@@ -174,14 +174,14 @@ def _read(array: np.ndarray, row: int, group: _Group) -> Any:
     )
 
 
-@step
+@inline
 def _write(array: np.ndarray, row: int, group: _Group, value: Any) -> None:
     at = 2 * row * group.width + group.first
     store_first(array, at, group.left, real(value))
     store_first(array, at + group.width, group.left, imag(value))
 
 
-@step
+@inline
 def _replace(array: np.ndarray, row: int, group: _Group, value: Any) -> Any:
     """Returns how far the value has moved."""
     change = value - _read(array, row, group)
@@ -189,7 +189,7 @@ def _replace(array: np.ndarray, row: int, group: _Group, value: Any) -> Any:
     return square_root(real(change) * real(change) + imag(change) * imag(change))
 
 
-@step
+@inline
 def _add(sums: np.ndarray, row: int, first: int, value: Any) -> None:
     at = row * sums.shape[1] + first
     store(sums, at, load(sums, at) + value)
@@ -201,6 +201,6 @@ def add_copies(copy_slot: np.ndarray, sigma: np.ndarray, messages: np.ndarray) -
     for slot in copy_slot:
         messages[slot] = 0.0
     for copy, slot in enumerate(copy_slot):
-        for part in range(2):
+        for component in range(2):
             for point in range(sigma.shape[2]):
-                messages[slot, part, point] += sigma[copy, part, point]
+                messages[slot, component, point] += sigma[copy, component, point]

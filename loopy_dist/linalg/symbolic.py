@@ -8,10 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.jit import kernel, step
-from loopy_dist.compiled.steps import find_root
+from loopy_dist.compiled.jit import inline, kernel
+from loopy_dist.compiled.sorting import next_in_bucket, open_buckets
+from loopy_dist.compiled.union_find import find_root
 
 ROOT = -1
+
+
+class Pattern(NamedTuple):
+    """Where a symmetric matrix has entries off its diagonal, in CSR form."""
+
+    indptr: np.ndarray  # (nodes + 1,) int64
+    indices: np.ndarray  # (entries,) int32
+    edge: np.ndarray  # (entries,) int32: the edge that made each entry
 
 
 class Elimination(NamedTuple):
@@ -21,6 +30,18 @@ class Elimination(NamedTuple):
     column: np.ndarray  # of each node
     parent: np.ndarray  # of each column in the elimination tree: its first row, or ROOT
     counts: np.ndarray  # each column's entries below the diagonal
+
+
+@kernel
+def symmetric_pattern(ends: np.ndarray, size: int) -> Pattern:
+    """The pattern of ``size`` nodes in which edge ``k`` joins ``ends[2k]`` and ``ends[2k + 1]``."""
+    indptr = np.empty(size + 1, np.int64)
+    indices, edge = np.empty(len(ends), np.int32), np.empty(len(ends), np.int32)
+    open_buckets(ends, indptr)
+    for end in range(len(ends)):
+        at = next_in_bucket(indptr, ends[end])
+        indices[at], edge[at] = ends[end ^ 1], end >> 1
+    return Pattern(indptr, indices, edge)
 
 
 @kernel
@@ -67,7 +88,7 @@ def factor_pattern(
     return start, rows
 
 
-@step
+@inline
 def _grow_tree(
     indptr: np.ndarray,
     indices: np.ndarray,
@@ -87,7 +108,7 @@ def _grow_tree(
                 j = above
 
 
-@step
+@inline
 def _postorder(parent: np.ndarray, moved: np.ndarray, room: np.ndarray) -> None:
     """``room`` holds each subtree's size, and then the last place still free within it."""
     size = len(parent)
@@ -107,7 +128,7 @@ def _postorder(parent: np.ndarray, moved: np.ndarray, room: np.ndarray) -> None:
         room[k] = moved[k] - 1
 
 
-@step
+@inline
 def _count_columns(
     indptr: np.ndarray,
     indices: np.ndarray,

@@ -1,4 +1,4 @@
-"""The diagonal of the inverse of ``diag(c) − (a region's edges)``, for ``LANES`` values of ``z``.
+"""The diagonal of the inverse of ``diag(c) − (a sparse matrix)``, for ``LANES`` vectors ``c``.
 
 The matrix is complex symmetric, and every pivot has a positive imaginary part, so LDLᵀ needs no
 pivoting. Takahashi's recurrence then gives the inverse ``Z`` on the factor's pattern, from the
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.jit import signed, step
+from loopy_dist.compiled.jit import inline, signed
 from loopy_dist.compiled.lanes import (
     aligned_zeros,
     load_complex,
@@ -19,8 +19,8 @@ from loopy_dist.compiled.lanes import (
     subtract_product,
     to_complex,
 )
-from loopy_dist.spectra.front import CELL, row_start, take_cell
-from loopy_dist.spectra.regions.schedule import WIDEST_PANEL, Schedule
+from loopy_dist.linalg.front import CELL, row_start, take_cell
+from loopy_dist.linalg.schedule import WIDEST_PANEL, Schedule
 
 _STRIP = 64  # rows of a panel that stay in the cache together
 
@@ -28,17 +28,17 @@ _STRIP = 64  # rows of a panel that stay in the cache together
 class Workspace(NamedTuple):
     """Flat arrays of cells."""
 
-    diagonal: np.ndarray  # by column of the region: c on entry, the result on return
-    front: np.ndarray  # a lower triangle by seat. Zero between regions.
+    diagonal: np.ndarray  # by column of the matrix: c on entry, the result on return
+    front: np.ndarray  # a lower triangle by front index. Zero between matrices.
     inverse: np.ndarray  # the same shape, for Z
     factor: np.ndarray  # panel by panel, by rows: L, with 1/d on the diagonal
     panel: np.ndarray  # the same of L D, or of Z, for one panel
     cavities: np.ndarray  # by column: where the caller keeps c
 
 
-def workspace_cells(columns: float, seats: float, factor: float) -> tuple[float, ...]:
-    triangle = seats * (seats + 1) // 2
-    return columns, triangle, triangle, factor, seats * WIDEST_PANEL, columns
+def workspace_cells(columns: float, front_size: float, factor: float) -> tuple[float, ...]:
+    triangle = front_size * (front_size + 1) // 2
+    return columns, triangle, triangle, factor, front_size * WIDEST_PANEL, columns
 
 
 def new_workspace(schedule: Schedule) -> Workspace:
@@ -46,30 +46,30 @@ def new_workspace(schedule: Schedule) -> Workspace:
 
 
 class _Panel(NamedTuple):
-    seats: np.ndarray  # of its columns
-    rows: np.ndarray
+    columns: np.ndarray  # their front indices
+    rows: np.ndarray  # the same, of the rows below
     weights: np.ndarray
     width: int
     diagonal: int  # offsets into the workspace's arrays
     factor: int
 
 
-@step
-def invert_region(schedule: Schedule, region: int, scale: float, work: Workspace) -> None:
+@inline
+def invert_matrix(schedule: Schedule, matrix: int, scale: float, work: Workspace) -> None:
     """The weights are multiplied by ``scale``.
 
     Most columns have few rows. Where that number is a constant, the compiler unrolls the loops,
     whose ends the processor could not predict.
     """
-    first, last = schedule.first_panel[region], schedule.first_panel[region + 1]
+    first, last = schedule.first_panel[matrix], schedule.first_panel[matrix + 1]
     origin, entries = schedule.first_column[first], 0
-    weights = schedule.weights[schedule.first_weight[region] :]
+    weights = schedule.weights[schedule.first_weight[matrix] :]
     for k in range(first, last):
         low, high = schedule.first_column[k], schedule.first_column[k + 1]
         rows = schedule.rows[schedule.first_row[k] : schedule.first_row[k + 1]]
         panel = _Panel(
-            schedule.seat[low:high], rows, weights[entries:], high - low, (low - origin) * CELL,
-            entries * CELL,
+            schedule.front_index[low:high], rows, weights[entries:], high - low,
+            (low - origin) * CELL, entries * CELL,
         )  # fmt: skip
         entries += panel.width * (panel.width + len(rows))
         if panel.width > 1:
@@ -89,8 +89,8 @@ def invert_region(schedule: Schedule, region: int, scale: float, work: Workspace
         rows = schedule.rows[schedule.first_row[k] : schedule.first_row[k + 1]]
         entries -= (high - low) * (high - low + len(rows))
         panel = _Panel(
-            schedule.seat[low:high], rows, weights, high - low, (low - origin) * CELL,
-            entries * CELL,
+            schedule.front_index[low:high], rows, weights, high - low,
+            (low - origin) * CELL, entries * CELL,
         )  # fmt: skip
         if panel.width > 1:
             _invert_panel(panel, work)
@@ -106,19 +106,19 @@ def invert_region(schedule: Schedule, region: int, scale: float, work: Workspace
             _invert_column(panel, len(rows), work)
 
 
-@step
+@inline
 def _cell(one: int, other: int) -> int:
     return max(row_start(one) + signed(other) * CELL, row_start(other) + signed(one) * CELL)
 
 
-@step
+@inline
 def _eliminate_column(panel: _Panel, count: int, scale: float, work: Workspace) -> None:
-    front, rows, seat = work.front, panel.rows, panel.seats[0]
-    pivot = load_complex(work.diagonal, panel.diagonal) + take_cell(front, _cell(seat, seat))
+    front, rows, index = work.front, panel.rows, panel.columns[0]
+    pivot = load_complex(work.diagonal, panel.diagonal) + take_cell(front, _cell(index, index))
     inverse = reciprocal(pivot)
     store(work.factor, panel.factor, inverse)
     for a in range(count):
-        entry = take_cell(front, _cell(seat, rows[a])) - scale * panel.weights[a + 1]
+        entry = take_cell(front, _cell(index, rows[a])) - scale * panel.weights[a + 1]
         x, row = entry * inverse, row_start(rows[a])
         store(work.panel, a * CELL, entry)
         store(work.factor, panel.factor + (a + 1) * CELL, x)
@@ -127,9 +127,9 @@ def _eliminate_column(panel: _Panel, count: int, scale: float, work: Workspace) 
             store(front, at, subtract_product(load_complex(front, at), x, other))
 
 
-@step
+@inline
 def _invert_column(panel: _Panel, count: int, work: Workspace) -> None:
-    seat = panel.seats[0]
+    index = panel.columns[0]
     inverse, rows, ls = work.inverse, panel.rows, panel.factor + CELL
     for a in range(count):
         x, row = load_complex(work.factor, ls + a * CELL), row_start(rows[a])
@@ -144,17 +144,17 @@ def _invert_column(panel: _Panel, count: int, work: Workspace) -> None:
     for a in range(count):
         t = load_complex(work.panel, a * CELL)
         own -= t * load_complex(work.factor, ls + a * CELL)
-        store(inverse, _cell(seat, rows[a]), t)
-    store(inverse, _cell(seat, seat), own)
+        store(inverse, _cell(index, rows[a]), t)
+    store(inverse, _cell(index, index), own)
     store(work.diagonal, panel.diagonal, own)
 
 
-@step
-def _seat(panel: _Panel, row: int) -> int:
-    return panel.seats[row] if row < panel.width else panel.rows[row - panel.width]
+@inline
+def _front_index(panel: _Panel, row: int) -> int:
+    return panel.columns[row] if row < panel.width else panel.rows[row - panel.width]
 
 
-@step
+@inline
 def _eliminate_panel(panel: _Panel, scale: float, work: Workspace) -> None:
     """Two columns at a time. Multiplying by the inverse of the panel's square would be simpler,
     but loses twice as many digits at small η.
@@ -183,7 +183,7 @@ def _eliminate_panel(panel: _Panel, scale: float, work: Workspace) -> None:
     _update_front(panel, work)
 
 
-@step
+@inline
 def _update_front(panel: _Panel, work: Workspace) -> None:
     rows, line, last = panel.rows, panel.width * CELL, len(panel.rows) - 1
     below = panel.width * line
@@ -205,7 +205,7 @@ def _update_front(panel: _Panel, work: Workspace) -> None:
                 _store_tile(work.front, cells, tile)
 
 
-@step
+@inline
 def _invert_panel(panel: _Panel, work: Workspace) -> None:
     width, line, height = panel.width, panel.width * CELL, panel.width + len(panel.rows)
     _multiply_by_inverse(panel, work)
@@ -240,14 +240,14 @@ def _invert_panel(panel: _Panel, work: Workspace) -> None:
             _store_tile(work.inverse, cells, z)
 
 
-@step
+@inline
 def _multiply_by_inverse(panel: _Panel, work: Workspace) -> None:
-    """The part of the recurrence that involves only the rows below the panel."""
+    """Compute the terms of Takahashi's recurrence that involve only the rows below the panel."""
     rows, line = panel.rows, panel.width * CELL
     below = panel.width * line
     ls = panel.factor + below
     for strip in range(0, len(rows), _STRIP):
-        seats = rows[strip : strip + _STRIP]
+        indices = rows[strip : strip + _STRIP]
         for a0 in range(0, len(rows), 2):
             a1 = min(a0 + 1, len(rows) - 1)
             upper, lower = rows[a0], rows[a1]
@@ -255,11 +255,11 @@ def _multiply_by_inverse(panel: _Panel, work: Workspace) -> None:
                 cells = _pairs(below + a0 * line, below + a1 * line, c)
                 at = ls + strip * line + c * CELL
                 tile = _load_tile(work.panel, cells) if strip else _zero_tile()
-                for seat in seats:
+                for index in indices:
                     tile = _subtract_outer(
                         tile,
-                        load_complex(work.inverse, _cell(upper, seat)),
-                        load_complex(work.inverse, _cell(lower, seat)),
+                        load_complex(work.inverse, _cell(upper, index)),
+                        load_complex(work.inverse, _cell(lower, index)),
                         load_complex(work.factor, at),
                         load_complex(work.factor, at + CELL),
                     )
@@ -270,21 +270,21 @@ def _multiply_by_inverse(panel: _Panel, work: Workspace) -> None:
 # A tile is 2 × 2 cells held in registers. At an odd edge it takes the last row twice.
 
 
-@step
+@inline
 def _pairs(upper: int, lower: int, column: int) -> tuple[int, int, int, int]:
     at = column * CELL
     return upper + at, upper + at + CELL, lower + at, lower + at + CELL
 
 
-@step
+@inline
 def _cells(panel: _Panel, a0: int, a1: int, column: int) -> tuple[int, int, int, int]:
     """Of the front, for two of the panel's rows and two of its columns."""
-    upper, lower = _seat(panel, a0), _seat(panel, a1)
-    left, right = panel.seats[column], panel.seats[column + 1]
+    upper, lower = _front_index(panel, a0), _front_index(panel, a1)
+    left, right = panel.columns[column], panel.columns[column + 1]
     return _cell(upper, left), _cell(upper, right), _cell(lower, left), _cell(lower, right)
 
 
-@step
+@inline
 def _less_weights(tile: Any, panel: _Panel, a0: int, a1: int, column: int, scale: float) -> Any:
     upper, lower = a0 * panel.width + column, a1 * panel.width + column
     return (
@@ -295,13 +295,13 @@ def _less_weights(tile: Any, panel: _Panel, a0: int, a1: int, column: int, scale
     )
 
 
-@step
+@inline
 def _zero_tile() -> Any:
     zero = to_complex(0.0, 0.0)
     return zero, zero, zero, zero
 
 
-@step
+@inline
 def _load_tile(array: np.ndarray, cells: tuple[int, int, int, int]) -> Any:
     return (
         load_complex(array, cells[0]),
@@ -311,7 +311,7 @@ def _load_tile(array: np.ndarray, cells: tuple[int, int, int, int]) -> Any:
     )
 
 
-@step
+@inline
 def _store_tile(array: np.ndarray, cells: tuple[int, int, int, int], tile: Any) -> None:
     store(array, cells[0], tile[0])
     store(array, cells[1], tile[1])
@@ -319,7 +319,7 @@ def _store_tile(array: np.ndarray, cells: tuple[int, int, int, int], tile: Any) 
     store(array, cells[3], tile[3])
 
 
-@step
+@inline
 def _subtract_outer(tile: Any, x0: Any, x1: Any, y0: Any, y1: Any) -> Any:
     return (
         subtract_product(tile[0], x0, y0),
@@ -329,7 +329,7 @@ def _subtract_outer(tile: Any, x0: Any, x1: Any, y0: Any, y1: Any) -> Any:
     )
 
 
-@step
+@inline
 def _subtract_products(tile: Any, left: Any, right: Any, length: int) -> Any:
     """Each side is two vectors: (array, offset of one, offset of the other, stride)."""
     (xs, x0, x1, x_stride), (ys, y0, y1, y_stride) = left, right

@@ -3,7 +3,7 @@
 import numpy as np
 
 from loopy_dist.compiled.jit import kernel
-from loopy_dist.spectra.ordering import minimum_degree_within
+from loopy_dist.linalg.ordering import minimum_degree_within
 
 _BALL = 24
 

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from loopy_dist.spectra.ordering import minimum_degree_within
-from loopy_dist.spectra.symbolic import ROOT, analyze, factor_pattern
+from loopy_dist.linalg.ordering import minimum_degree_within
+from loopy_dist.linalg.symbolic import ROOT, analyze, factor_pattern
 
 
 def pattern(graph):

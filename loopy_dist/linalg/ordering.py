@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.jit import kernel, step
+from loopy_dist.compiled.jit import inline, kernel
 
 _NONE = -1
 
@@ -96,7 +96,7 @@ def _allocate(indptr: np.ndarray, indices: np.ndarray) -> _Quotient:
     return graph
 
 
-@step
+@inline
 def _peel_leaves(graph: _Quotient, order: np.ndarray) -> int:
     """Trees cause no fill. Taking them first spares a hub one pass over its list per leaf."""
     done = 0
@@ -117,7 +117,7 @@ def _peel_leaves(graph: _Quotient, order: np.ndarray) -> int:
     return done
 
 
-@step
+@inline
 def _put_hubs_last(graph: _Quotient, order: np.ndarray, done: int) -> int:
     """Keeping a hub's list up to date would take a time of its degree squared."""
     end = len(order)
@@ -132,14 +132,14 @@ def _put_hubs_last(graph: _Quotient, order: np.ndarray, done: int) -> int:
     return end
 
 
-@step
+@inline
 def _fill_degree_lists(graph: _Quotient) -> None:
     for node in range(len(graph.weight) - 1, -1, -1):
         if graph.weight[node]:
             _link(graph, node)
 
 
-@step
+@inline
 def _link(graph: _Quotient, node: int) -> None:
     following = graph.head[graph.degree[node]]
     graph.after[node], graph.before[node] = following, _NONE
@@ -148,7 +148,7 @@ def _link(graph: _Quotient, node: int) -> None:
     graph.head[graph.degree[node]] = node
 
 
-@step
+@inline
 def _unlink(graph: _Quotient, node: int) -> None:
     before, after = graph.before[node], graph.after[node]
     if after != _NONE:
@@ -159,7 +159,7 @@ def _unlink(graph: _Quotient, node: int) -> None:
         graph.head[graph.degree[node]] = after
 
 
-@step
+@inline
 def _compact_pool(graph: _Quotient, pivots: int) -> int:
     used = 0
     for element in graph.pivots[:pivots]:
@@ -170,12 +170,12 @@ def _compact_pool(graph: _Quotient, pivots: int) -> int:
     return used
 
 
-@step
+@inline
 def _members(graph: _Quotient, element: int) -> slice:
     return slice(graph.first[element], graph.first[element] + graph.length[element])
 
 
-@step
+@inline
 def _form_element(graph: _Quotient, pivot: int, first: int) -> None:
     """Gather the pivot's neighbors, and absorb its elements."""
     graph.weight[pivot] = graph.degree[pivot] = 0
@@ -188,7 +188,7 @@ def _form_element(graph: _Quotient, pivot: int, first: int) -> None:
     graph.first[pivot], graph.length[pivot] = first, end - first
 
 
-@step
+@inline
 def _admit(graph: _Quotient, pivot: int, nodes: np.ndarray, end: int) -> int:
     for node in nodes:
         weight = graph.weight[node]
@@ -200,7 +200,7 @@ def _admit(graph: _Quotient, pivot: int, nodes: np.ndarray, end: int) -> int:
     return end
 
 
-@step
+@inline
 def _measure_overlaps(graph: _Quotient, pivot: int) -> None:
     for node in graph.pool[_members(graph, pivot)]:
         start, weight = graph.start[node], -graph.weight[node]
@@ -211,7 +211,7 @@ def _measure_overlaps(graph: _Quotient, pivot: int) -> None:
             graph.seen[element] = pivot
 
 
-@step
+@inline
 def _update_members(graph: _Quotient, pivot: int) -> None:
     """Prune each member's list, bound its degree outside the new element, and hash it."""
     lists = graph.lists
@@ -243,14 +243,14 @@ def _update_members(graph: _Quotient, pivot: int) -> None:
         graph.hash_head[bucket] = node
 
 
-@step
+@inline
 def _follow(graph: _Quotient, leader: int, node: int) -> None:
     graph.follower[graph.last_follower[leader]] = node
     graph.last_follower[leader] = graph.last_follower[node]
     graph.weight[node] = 0
 
 
-@step
+@inline
 def _merge_twins(graph: _Quotient, pivot: int) -> None:
     for member in graph.pool[_members(graph, pivot)]:
         if graph.weight[member] == 0:
@@ -262,7 +262,7 @@ def _merge_twins(graph: _Quotient, pivot: int) -> None:
             node = graph.after[node]
 
 
-@step
+@inline
 def _absorb_twins(graph: _Quotient, node: int) -> None:
     own = graph.lists[graph.start[node] : graph.start[node] + graph.length[node]]
     for entry in own:
@@ -281,7 +281,7 @@ def _absorb_twins(graph: _Quotient, node: int) -> None:
         graph.mark[entry] = _NONE
 
 
-@step
+@inline
 def _relink_members(graph: _Quotient, pivot: int, left: int) -> int:
     """Returns the least of their new degrees."""
     least, end = left, graph.first[pivot]
