@@ -9,6 +9,7 @@ import subprocess
 import tempfile
 import time
 from collections import Counter
+from functools import wraps
 from pathlib import Path
 
 import networkx as nx
@@ -19,6 +20,7 @@ from scipy.sparse.csgraph import laplacian
 
 import loopy_dist as ld
 from benchmarks.harness import in_fresh_process, peak_bytes, print_table, worker_processes
+from loopy_dist.neighborhoods import planning
 from loopy_dist.spectra.by_neighborhoods import model
 from loopy_dist.spectra.by_neighborhoods.method import count
 
@@ -37,6 +39,7 @@ def instrument() -> None:
     model.is_instrumented = True
 
     def timed(name, function):
+        @wraps(function)
         def call(*arguments):
             start = time.perf_counter()
             result = function(*arguments)
@@ -48,9 +51,9 @@ def instrument() -> None:
 
         return call
 
-    for name in ("survey", "plan", "sweep"):
-        method = getattr(model.NeighborhoodSpectra, name)
-        setattr(model.NeighborhoodSpectra, name, timed(name, method))
+    planning.request_messages = timed("survey", planning.request_messages)
+    model._plan_block = timed("plan", model._plan_block)
+    model.NeighborhoodSpectra.sweep = timed("sweep", model.NeighborhoodSpectra.sweep)
 
 
 def spent() -> Counter:

@@ -14,7 +14,7 @@ import numpy as np
 
 import loopy_dist as ld
 from benchmarks.harness import in_fresh_process, peak_bytes, print_table
-from loopy_dist.engine.mapping import MapDriver
+from loopy_dist.engine.mapping import MapRunner
 
 GRID = np.arange(1, 50) / 50
 COMPARED = (GRID >= 0.15) & (GRID <= 0.8)
@@ -97,13 +97,13 @@ def accuracy(data):
 
 def audit(data):
     """What the simulation beside message passing adds in processor time, and what it finds."""
-    run, spent = MapDriver.run, []
+    run, spent = MapRunner.run, []
 
-    def timed(*arguments):
+    def timed(runner):
         start = time.process_time()
-        findings = run(*arguments)
-        spent.append((time.process_time() - start, findings.totals.get("realizations")))
-        return findings
+        run(runner)
+        if runner.activity.startswith("audit"):
+            spent.append((time.process_time() - start, runner.results_of("audit")["realizations"]))
 
     def row(name, graph, r, p):
         shares = []
@@ -120,7 +120,7 @@ def audit(data):
     graphs = {name: read(data, name) for name in ("power grid", *SIMULATED)}
     graphs["3-regular, 10⁵ nodes"] = ld.read_graph(nx.random_regular_graph(3, 10**5, seed=0))
     cases = (0, GRID), (1, GRID), (1, [0.6])
-    with mock.patch.object(MapDriver, "run", timed):
+    with mock.patch.object(MapRunner, "run", timed):
         print_table(
             (
                 "graph",

@@ -1,4 +1,9 @@
-"""The errors and warnings that users can catch."""
+"""The errors and warnings that users can catch, and the engine's signal for lost work."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from enum import IntEnum
 
 
 class InputError(ValueError):
@@ -19,3 +24,37 @@ class AccuracyWarning(UserWarning):
 
 class DamagedStoreError(InputError):
     """Something that a store should hold is missing, stale or fails its checksum."""
+
+
+class Loss(IntEnum):
+    """How much of a run is gone, from the least to the most."""
+
+    STATE = 0  # a task, or a batch's states: start again from the last checkpoint
+    CHECKPOINT = 1  # that too: start the batch afresh
+    PLAN = 2  # plan again
+    INPUTS = 3  # the partition, or the run's copy of the graph: only a caller can write them again
+
+
+@dataclass(unsafe_hash=True)
+class Lost(RunError):
+    """The one signal for lost work: a worker has left, scratch is damaged, or a task came late."""
+
+    reason: str
+    what: Loss = Loss.STATE
+
+    def __str__(self) -> str:
+        if self.what != Loss.INPUTS:
+            return self.reason
+        return (
+            f"the run's inputs were deleted or damaged ({self.reason}): leave scratch/ alone and "
+            "repeat the call, which keeps the finished points"
+        )
+
+
+@contextmanager
+def losing(what: Loss) -> Iterator[None]:
+    """Around reads of scratch, where damage means only that work is `Lost`."""
+    try:
+        yield
+    except DamagedStoreError as error:
+        raise Lost(str(error), what) from None

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from loopy_dist.bond_percolation.result import Percolation
-from loopy_dist.engine.request import Outcome
+from loopy_dist.engine.job import Outcome
 from loopy_dist.errors import DamagedStoreError, InputError
 from loopy_dist.results.store import read_result
 from loopy_dist.spectra.result import Spectrum

@@ -1,6 +1,7 @@
-"""How much more memory this process may take. Every check of free memory asks here."""
+"""How much memory this process has taken, and may still take. Every check asks here."""
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
@@ -39,6 +40,19 @@ def free_memory(processes: int = 1) -> float:
     """Bytes that this process can still take, or each of so many processes like it."""
     shares = [free / processes for free in _shared_memory()]
     return max(min(*shares, _private_memory()), 0.0)
+
+
+def peak_memory() -> int:
+    """The most bytes that this process has held at once."""
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    # On Linux `getrusage` would also count the process that started this one.
+    if found := _text(Path("/proc/self/status")).partition("VmHWM:")[2]:
+        return 1024 * int(found.split(None, 1)[0])
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else 1024 * peak
 
 
 def _shared_memory() -> list[float]:

@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import fields
 from typing import Any
 
+from loopy_dist.engine.job import RunOptions
 from loopy_dist.engine.lease import request_cancel
-from loopy_dist.engine.request import RunOptions
 from loopy_dist.engine.running import detach, load_outcome, warn_of_flagged_points
-from loopy_dist.engine.watching import status_of, wait_for
+from loopy_dist.engine.status import status_of, wait_for
 from loopy_dist.errors import InputError, RunError
 from loopy_dist.storage.location import Location
 
@@ -23,8 +23,11 @@ class Run:
         self._location = Location.parse(store, storage_options)
 
     def status(self) -> dict[str, Any]:
-        """``state`` (running, interrupted, cancelled, failed or finished), ``points_done`` and
-        ``points``; also the ``activity`` of a running run and the ``reason`` for a failure.
+        """The run's ``state``, ``points_done`` and ``points``.
+
+        The state is running, interrupted, cancelled, failed or finished. There may also be the
+        ``activity`` of a running run, the ``reason`` for a failure, and under ``stages`` the time
+        and memory that each stage has taken since the run was last started, and their forecasts.
         """
         return status_of(self._location)
 
@@ -66,20 +69,15 @@ def submit(function: Callable[..., Any], graph: Any, *args: Any, **kwargs: Any) 
     The other arguments are the function's own, and must include a ``store``. The run outlives
     this process. If the store holds the same job, it is resumed, or left to run.
     """
-    from loopy_dist.bond_percolation.api import percolation, percolation_request
-    from loopy_dist.spectra.api import spectral_density, spectrum_request
+    from loopy_dist.bond_percolation.api import percolation, percolation_job
+    from loopy_dist.spectra.api import spectral_density, spectrum_job
 
-    requests: dict[Any, Any] = {
-        spectral_density: spectrum_request,
-        percolation: percolation_request,
-    }
-    if not callable(function) or function not in requests:
+    jobs: dict[Any, Any] = {spectral_density: spectrum_job, percolation: percolation_job}
+    if not callable(function) or function not in jobs:
         raise InputError("submit takes loopy_dist.spectral_density or loopy_dist.percolation")
     call = inspect.signature(function).bind(graph, *args, **kwargs)
     call.apply_defaults()
     own = dict(call.arguments)
     options = RunOptions(**{field.name: own.pop(field.name) for field in fields(RunOptions)})
-    if function is percolation:  # a check decides what `realizations` is for
-        own["check"] = options.check
-    detach(requests[function](**own), options)
+    detach(jobs[function](options=options, **own))
     return Run(options.store, storage_options=options.storage_options)

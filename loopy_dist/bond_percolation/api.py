@@ -20,9 +20,16 @@ from loopy_dist.bond_percolation.simulation import (
 )
 from loopy_dist.bond_percolation.structure import read_edges, structure_fingerprint
 from loopy_dist.bond_percolation.work import neighborhoods_work
-from loopy_dist.engine.direct import MapReduce
-from loopy_dist.engine.model import MessagePassing
-from loopy_dist.engine.request import Outcome, Request, RunOptions, Settings
+from loopy_dist.engine.job import (
+    POINTS,
+    AnyStage,
+    Job,
+    MessagePassing,
+    Outcome,
+    RunOptions,
+    Settings,
+)
+from loopy_dist.engine.launch import Start
 from loopy_dist.engine.running import execute
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import rows_of_graph
@@ -126,9 +133,10 @@ def percolation(
     ----------
     .. [1] G. T. Cantwell and M. E. J. Newman, PNAS 116, 23398 (2019).
     """
-    request = percolation_request(
+    job = percolation_job(
         graph,
         p,
+        RunOptions(local, max_sweeps, check, progress, client, blocks, store, storage_options),
         method=method,
         r=r,
         max_neighborhood=max_neighborhood,
@@ -137,20 +145,19 @@ def percolation(
         max_size=max_size,
         tol=tol,
         seed=seed,
-        check=check,
     )
-    options = RunOptions(local, max_sweeps, check, progress, client, blocks, store, storage_options)
-    outcome = execute(request, options)
+    outcome = execute(job)
     warn_of_other_giants(outcome)
-    _warn_of_old_store(Matrix(rows_of_graph(request.graph)), outcome.settings)
+    _warn_of_old_store(Matrix(rows_of_graph(job.graph)), outcome.settings)
     result = Percolation._from_outcome(outcome)
     warn_if_inaccurate(result, stacklevel=3)
     return result
 
 
-def percolation_request(
+def percolation_job(
     graph: Any,
     p: Any,
+    options: RunOptions,
     *,
     method: str | None,
     r: int | None,
@@ -160,9 +167,9 @@ def percolation_request(
     max_size: int | None,
     tol: float,
     seed: int,
-    check: bool,
-) -> Request:
-    grid = _probabilities(p)
+) -> Job:
+    """Check the arguments of `percolation`, and describe its job."""
+    grid, check = _probabilities(p), options.check
     own = {
         "r": optional_whole_number("r", r, 0),
         "max_neighborhood": optional_whole_number("max_neighborhood", max_neighborhood, 1),
@@ -197,16 +204,32 @@ def percolation_request(
         settings["realizations"] = realizations
     graph = read_edges(graph)
     matrix = Matrix(rows_of_graph(graph))
-    return Request(
+    return Job(
         kind="percolation",
         graph=graph,
         arguments=settings,
-        resolve=lambda fits, selected: settings | {"fingerprint": structure_fingerprint(matrix)},
-        work=partial(_work, matrix),
-        check=partial(check_work, matrix, realizations),
-        audit=audit_of,
-        is_same_check=lambda totals: int(totals["realizations"]) == realizations,
+        options=options,
+        resolve=lambda start: settings | {"fingerprint": structure_fingerprint(matrix)},
+        stages=partial(_stages, matrix, realizations if check else None),
     )
+
+
+def _stages(
+    matrix: Matrix, check_realizations: int | None, settings: Settings, start: Start
+) -> list[AnyStage]:
+    """What is left to do: the grid points, their audit, and the check."""
+    stages: list[AnyStage] = []
+    has_points = start.results_of(POINTS) is None
+    if has_points or not (start.results_of("audit") or start.finished_without("audit")):
+        work = _work(matrix, settings, start.selected)
+        stages.append(work)
+        if isinstance(work, MessagePassing) and start.fits_whole(audit := audit_of(settings, work)):
+            stages.append(audit)
+    if check_realizations:  # which are no part of the job's identity
+        checked = start.results_of("check")
+        if not checked or checked["realizations"] != check_realizations:
+            stages.append(check_work(matrix, check_realizations, settings, start.selected))
+    return stages
 
 
 def _probabilities(p: Any) -> np.ndarray:
@@ -217,9 +240,7 @@ def _probabilities(p: Any) -> np.ndarray:
     return grid
 
 
-def _work(
-    matrix: Matrix, settings: Settings, selected: np.ndarray | None
-) -> MessagePassing | MapReduce:
+def _work(matrix: Matrix, settings: Settings, selected: np.ndarray | None) -> AnyStage:
     p = np.array(settings["p"])
     if settings["method"] == "neighborhoods":
         known: Settings = settings | {"key": key_of(settings, SAMPLES)}

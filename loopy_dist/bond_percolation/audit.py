@@ -9,9 +9,7 @@ from scipy.special import stdtrit
 
 from loopy_dist.bond_percolation.randomness import AUDIT, key_of
 from loopy_dist.bond_percolation.simulation import Simulation, simulation_work
-from loopy_dist.engine.direct import Findings, Mapper
-from loopy_dist.engine.model import MessagePassing
-from loopy_dist.engine.request import Audit, Settings
+from loopy_dist.engine.job import POINTS, Findings, Mapper, MapReduce, MessagePassing, Settings
 from loopy_dist.reporting import counted
 from loopy_dist.results.error import MeasuredError
 from loopy_dist.storage.records import Arrays
@@ -25,18 +23,19 @@ _CONFIDENCE = 0.99
 _BELOW = 2.25  # random graphs of 30 nodes need 1.7, and large ones 0.8
 
 
-def audit_of(settings: Settings, work: MessagePassing) -> Audit:
-    """As many realizations as a small share of the job's time pays for."""
+def audit_of(settings: Settings, work: MessagePassing) -> MapReduce:
+    """The stage that simulates as many realizations as a small share of the job's time pays for."""
     one = Simulation(np.array(settings["p"]), 1, key_of(settings, AUDIT))
     seconds = _TIME_SHARE * (_CALL_SECONDS + work.cost.seconds * settings["points"])
     count = int(np.clip(seconds / simulation_work(work.matrix, one, None).seconds, *_REALIZATIONS))
     reference = simulation_work(work.matrix, replace(one, realizations=count), None)
-    return Audit(replace(reference, reduce=partial(_reduce, reference.reduce, count)))
+    return replace(reference, name="audit", reduce=partial(_reduce, reference.reduce, count))
 
 
 def _reduce(
-    simulate: Callable[[Mapper, None], Findings], count: int, mapper: Mapper, totals: Arrays
+    simulate: Callable[[Mapper, None], Findings], count: int, mapper: Mapper, _: object
 ) -> Findings:
+    totals = mapper.results_of(POINTS)
     if totals["exact"].all() or "no_giant" in totals or not totals["converged"].any():
         return Findings({"realizations": np.array(0)})
     return Findings({**simulate(mapper, None).totals, "realizations": np.array(count)})

@@ -8,8 +8,7 @@ import numpy as np
 
 from loopy_dist.bond_percolation.randomness import CHECK, CHECKED_NODES, key_of
 from loopy_dist.bond_percolation.simulation import Simulation, simulation_work
-from loopy_dist.engine.direct import Findings, Mapper, MapReduce
-from loopy_dist.engine.request import Settings
+from loopy_dist.engine.job import Findings, Mapper, MapReduce, Settings
 from loopy_dist.graph.matrices import Matrix
 
 _MOST_NODE_VALUES = 1 << 22  # a check stays in memory, so of more nodes it takes a sample
@@ -18,15 +17,17 @@ _MOST_NODE_VALUES = 1 << 22  # a check stays in memory, so of more nodes it take
 def check_work(
     matrix: Matrix, realizations: int, settings: Settings, selected: np.ndarray | None
 ) -> MapReduce:
-    """Its totals are a simulation's and "realizations". With selected rows they also have the
-    ascending rows that were checked, as "row", and their per-node results.
+    """The check's stage. Its results are a simulation's, and "realizations".
+
+    With selected rows they also have the ascending rows that were checked, as "row", and their
+    per-node results.
     """
     p, key = np.array(settings["p"]), key_of(settings, CHECK)
     simulation = Simulation(p, realizations, key, settings["max_size"])
     most = max(1, _MOST_NODE_VALUES // (len(p) * (2 + simulation.sizes)))
     sample = partial(_sample, most, key_of(settings, CHECKED_NODES))
     work = simulation_work(matrix, simulation, sample(selected))
-    return replace(work, reduce=partial(_reduce, work.reduce, sample, realizations))
+    return replace(work, name="check", reduce=partial(_reduce, work.reduce, sample, realizations))
 
 
 def _sample(most: int, key: np.uint64, selected: np.ndarray | None) -> np.ndarray | None:

@@ -1,7 +1,8 @@
-"""Percolation by neighborhoods, as the engine's `Model`."""
+"""Percolation by neighborhoods, as the engine's `BlockModel`."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,9 +22,17 @@ from loopy_dist.bond_percolation.parts import Parts, plan_parts
 from loopy_dist.bond_percolation.series import new_bank, sweep_series
 from loopy_dist.bond_percolation.sweep import Recall, sweep_nodes
 from loopy_dist.compiled.lanes import LANES, aligned_zeros, whole_lanes
-from loopy_dist.engine.model import Block, Convergence, Draft, Facts, LocalOutput, Outputs, Plan
+from loopy_dist.engine.model import (
+    Block,
+    Convergence,
+    Facts,
+    LocalOutput,
+    Outputs,
+    Plan,
+    PlanningShuffle,
+)
 from loopy_dist.graph.rows import Statistics
-from loopy_dist.neighborhoods.planning import is_exact, lay_out, survey
+from loopy_dist.neighborhoods.planning import is_exact, lay_out, request_messages
 from loopy_dist.storage.records import Arrays
 
 _AT_ONE, _SERIES = range(2)  # the phases
@@ -71,11 +80,12 @@ class PercolationModel:
             outputs["local_size_distribution"] = LocalOutput("float64", (max_size + 1,))
         return outputs
 
-    def survey(self, block: Block) -> Draft:
-        return survey(block, self.options.r, self.options.max_neighborhood)
+    def plan(self, shuffle: PlanningShuffle) -> None:
+        shuffle(partial(request_messages, self.options.r, self.options.max_neighborhood))
+        shuffle(self._plan_block)
 
-    def plan(self, block: Block, own: Arrays, letters: Mapping[int, Arrays]) -> Plan:
-        laid = lay_out(block, own, letters)
+    def _plan_block(self, block: Block, kept: Arrays, received: Mapping[int, Arrays]) -> Plan:
+        laid = lay_out(block, kept, received)
         parts = plan_parts(laid.layout, self.options.samples, self.options.key)
         simulated = simulate_share(block, self.p, self.options.key, self.options.max_size)
         wanted = block.wanted(parts.nodes)

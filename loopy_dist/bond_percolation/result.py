@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from loopy_dist.bond_percolation.audit import ERROR_LIMIT, distance, sampling_error
-from loopy_dist.engine.request import Outcome
+from loopy_dist.engine.job import Outcome
 from loopy_dist.reporting import counted
 from loopy_dist.results import drawing, summary
 from loopy_dist.results.base import Result

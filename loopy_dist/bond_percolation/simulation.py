@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from loopy_dist.bond_percolation.binomial import binomial_chances
 from loopy_dist.bond_percolation.newman_ziff import Details, Lineage, Realization, Weights, simulate
 from loopy_dist.compiled.lanes import LANES, aligned_zeros, whole_lanes
-from loopy_dist.engine.direct import Findings, Mapper, MapReduce
+from loopy_dist.engine.job import Findings, Mapper, MapReduce
 from loopy_dist.graph.matrices import Matrix, MatrixRows
 from loopy_dist.storage.records import Arrays
 

@@ -16,8 +16,8 @@ from loopy_dist.bond_percolation.parts import member_bounds
 from loopy_dist.bond_percolation.sampling import order_lengths
 from loopy_dist.bond_percolation.series import bank_rows
 from loopy_dist.compiled.lanes import LANES
-from loopy_dist.engine.model import Cost, MessagePassing
-from loopy_dist.engine.request import Fits
+from loopy_dist.engine.job import Fits, MessagePassing
+from loopy_dist.engine.model import Cost
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.neighborhoods.cost import Size, advise, estimate, lane_waste
 
@@ -57,7 +57,7 @@ def neighborhoods_work(
 
     model = PercolationModel(p, options, matrix.rows.statistics)
     partition = partial(partition_beside, matrix, found, options.r, options.max_neighborhood)
-    return MessagePassing(model, matrix, cost(size, options), partition, advice)
+    return MessagePassing(matrix, model, cost(size, options), partition, advice)
 
 
 def _cost(nodes: int, points: int, selected: int, size: Size, options: Options) -> Cost:

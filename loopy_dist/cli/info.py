@@ -7,7 +7,7 @@ from typing import Any
 from loopy_dist.cli import options
 from loopy_dist.cli.jobs import matrix_of, spectrum_grid
 from loopy_dist.cli.reading import graph_of
-from loopy_dist.engine.request import Fits
+from loopy_dist.engine.job import Fits
 from loopy_dist.engine.running import local_fits
 from loopy_dist.engine.sizing import least_memory
 from loopy_dist.reporting import counted, format_bytes, format_duration

@@ -3,24 +3,20 @@
 from dataclasses import replace
 from math import inf
 
-from loopy_dist.engine.direct import MapReduce
-from loopy_dist.engine.model import Cost, MessagePassing
-from loopy_dist.engine.sizing import Capacity, Sizing, least_memory, size_job
+from loopy_dist.engine.job import MapReduce, MessagePassing
+from loopy_dist.engine.sizing import Capacity, Sizing, least_memory, size_job, tasks_at_once
 from loopy_dist.errors import InputError
 from loopy_dist.reporting import format_bytes, format_duration, log
 
 _LONG_SECONDS = 600  # a job that is expected to take longer says so
 
 
-def fits(capacity: Capacity, blocks: int | None, cost: Cost) -> bool:
-    return size_job(cost, capacity, 1, blocks) is not None
-
-
 def fits_whole(work: MapReduce, capacity: Capacity) -> bool:
     return work.worker_bytes + work.task_bytes <= capacity.memory
 
 
-def admit_map_reduce(work: MapReduce, capacity: Capacity) -> None:
+def admit_map_reduce(work: MapReduce, capacity: Capacity) -> float:
+    """Refuse a map-reduce that does not fit, or return the bytes that it takes on a worker."""
     if not fits_whole(work, capacity):
         need = work.worker_bytes + work.task_bytes
         raise InputError(
@@ -28,6 +24,8 @@ def admit_map_reduce(work: MapReduce, capacity: Capacity) -> None:
             f"worker, where {format_bytes(capacity.memory)} is free: use message passing "
             "without a check, or workers with more memory"
         )
+    at_once = max(tasks_at_once(work, worker) for worker in capacity.roster)
+    return work.worker_bytes + at_once * work.task_bytes
 
 
 def admit_outputs(size: float, room: float | None) -> None:
@@ -46,7 +44,10 @@ def admit_message_passing(
     before: int | None,
     has_store: bool,
 ) -> Sizing:
-    """``blocks`` is the user's. With as many as ``before``, a resumed run has its checkpoints."""
+    """Size message passing, or refuse it with a cure.
+
+    ``blocks`` is the user's choice. With as many as ``before``, a resumed run has its checkpoints.
+    """
     cost = replace(work.cost, most_blocks=min(work.cost.most_blocks, work.matrix.size))
     for count in (blocks or before, blocks):
         if sizing := size_job(cost, capacity, points, count):
@@ -66,7 +67,7 @@ def admit_message_passing(
         other_cure = "; with a store on a large enough disk, blocks take turns"
     else:
         other_cure = ""
-    advice = work.advice(lambda smaller: fits(capacity, blocks, smaller)) + other_cure
+    advice = work.advice(lambda less: size_job(less, capacity, 1, blocks) is not None) + other_cure
     raise InputError(
         f"the job needs about {format_bytes(least_memory(cost))}, and "
         f"{len(capacity.roster)} × {format_bytes(capacity.memory)} of memory is free: {advice}"

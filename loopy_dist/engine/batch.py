@@ -1,282 +1,208 @@
-"""The life of one batch of grid points, as the driver sees it: sweep, judge, retire."""
+"""The driver's side of a batch of columns: sweep it, judge it, and retire those that are done."""
 
-import itertools
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from math import inf
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from loopy_dist.compiled.lanes import LANES
-from loopy_dist.engine.assembly import assemble_local
-from loopy_dist.engine.block_task import advance
-from loopy_dist.engine.cache import forget_batch
-from loopy_dist.engine.checkpoints import Checkpoint, Checkpoints
-from loopy_dist.engine.job import Finish, Job, Lost, Order, Split, Sweep
-from loopy_dist.engine.lease import Lease
-from loopy_dist.engine.ledger import Ledger
-from loopy_dist.engine.model import Facts
-from loopy_dist.engine.planning import PlanLost
+from loopy_dist.compiled.lanes import whole_lanes
+from loopy_dist.engine.scratch import drop_batch
 from loopy_dist.engine.sizing import Sizing
-from loopy_dist.engine.workers import Call, WorkerLost, Workers
+from loopy_dist.engine.steps import Finish, Split, Step, Sweep, advance, assemble_local
+from loopy_dist.engine.workers import Call
+from loopy_dist.errors import Loss, Lost
+from loopy_dist.storage.records import Arrays
+
+if TYPE_CHECKING:
+    from loopy_dist.engine.sweeping import Sweeper
 
 _ASSEMBLED_BYTES = 1 << 27  # of per-node outputs in one task
 _WORK_PER_CHECKPOINT = 10  # compute at least this many times longer than a checkpoint takes
 
 
-class BatchLost(Exception):
-    """The batch's state is gone. Its unfinished points must start again."""
-
-
-class _CheckpointLost(BatchLost):
-    """And not from their checkpoint, which is damaged."""
-
-
-class Outgrown(Exception):
-    """The batch has a fresh checkpoint, and should start from it again on more workers."""
-
-
-@dataclass
-class Shared:
-    """What all batches of one attempt have in common."""
-
-    job: Job
-    workers: Workers
-    lease: Lease
-    facts: Facts
-    ledger: Ledger
-    checkpoints: Checkpoints
-    max_sweeps: int
-    checkpoint_seconds: float
-    local_point_bytes: int  # of all per-node outputs at one grid point
-    numbers: Any = field(default_factory=itertools.count)
-    sweeps: int = 0  # of all batches, for the progress display
-
-
 @dataclass
 class _Batch:
-    """Arrays have the batch as their last axis."""
-
-    number: int
-    points: np.ndarray
-    sound: np.ndarray  # converged in every earlier phase
-    earlier_sweeps: np.ndarray
-    phase: int = 0
-    sweeps: int = 0  # of this phase
-    step: int = 0
-    fresh: bool = False
-    restore: tuple[str, np.ndarray] | None = None
-    receive: bool = False
-    begin: bool = False
-    history: np.ndarray | None = None
-    coefficients: np.ndarray | None = None
-
-    def part(self, number: int, columns: np.ndarray) -> "_Batch":
-        arrays = ("points", "sound", "earlier_sweeps", "history", "coefficients")
-        values = {name: getattr(self, name) for name in arrays}
-        taken = {
-            name: None if all_ is None else all_[..., columns] for name, all_ in values.items()
-        }
-        return replace(self, number=number, **taken)  # type: ignore[arg-type]
+    step: Step  # its next one, still without an action
+    # What the driver knows, each with the batch as its last axis: "converged" in every earlier
+    # phase, the most "sweeps" of any, and this phase's "history" and next "coefficients".
+    known: Arrays
 
 
 class BatchRunner:
-    """Takes points that share a checkpoint, or have none, to the ledger. One thread runs it."""
+    """Takes columns that share a checkpoint, or have none, to their end. One thread runs it."""
 
-    def __init__(self, shared: Shared, team: Sequence[str], sizing: Sizing) -> None:
-        self._shared, self._job, self._team, self._sizing = shared, shared.job, team, sizing
-        self._open: set[int] = set()
-        self._next_checkpoint = time.monotonic() + shared.checkpoint_seconds
+    def __init__(self, sweeper: "Sweeper", placement: Sequence[str], sizing: Sizing) -> None:
+        self._sweeper, self.placement, self._sizing = sweeper, placement, sizing
+        self._scratch, self._stage = sweeper.scratch, sweeper.stage
+        self._workers, self._progress = sweeper.workers, sweeper.progress
+        self._open: set[int] = set()  # batches of which the workers hold states
+        self._next_checkpoint = time.monotonic() + self._stage.checkpoint_seconds
         self.made_progress = False
 
-    def run(self, points: np.ndarray) -> None:
-        width = len(points)
-        batch = _Batch(self._number(), points, np.ones(width, bool), np.zeros(width, np.int64))
-        batch.fresh = True
-        saved = [self._shared.checkpoints.of(point) for point in points.tolist()]
-        if first := saved[0]:
-            batch.restore = first.name, np.array([one.column for one in saved if one])
-            batch.earlier_sweeps = np.array([one.earlier_sweeps for one in saved if one])
-            batch.phase, batch.sweeps = first.phase, first.sweeps
-        else:
-            batch.begin = self._job.model.phases > 0
+    def run(self, columns: np.ndarray) -> None:
+        """Finish the columns, or leave them at a checkpoint to be taken up by more workers."""
+        saved = [at for at in map(self._progress.checkpoint_of, columns.tolist()) if at]
+        step = Step(self._number(), columns, self._sizing.resident, self._sizing.plan_cache_bytes)
         try:
-            self._iterate(batch)
+            if len(saved) == len(columns):
+                checkpoint, positions = saved[0][0], np.array([at for _, at in saved])
+                known = _take(self._progress.load(checkpoint), positions)
+                phase = int(known.pop("phase")[0])
+                step = replace(step, restore=(checkpoint, positions), phase=phase)
+            else:
+                width = len(columns)
+                known = {"converged": np.ones(width, bool), "sweeps": np.zeros(width, np.int64)}
+                step = replace(step, begin=self._stage.model.phases > 0)
+            self._iterate(_Batch(step, known))
+        except Lost as lost:
+            if lost.what == Loss.CHECKPOINT:
+                self._progress.discard(saved[0][0])
+            raise
         finally:
             for number in list(self._open):
-                self._shared.workers.tell_all(forget_batch, self._job.token, number)
+                self._workers.tell_all(drop_batch, self._scratch.token, number)
                 self._close(number)
 
     def _iterate(self, batch: _Batch) -> None:
-        if batch.phase == self._job.model.phases:
+        if not self._stage.model.phases:
             return self._finish(batch, None)
         while True:
-            converged, done = self._sweep(batch)
-            leaving = _leaving(done)
+            started = time.monotonic()
+            # What a step saves is the state that it finds, which must belong to the step's phase.
+            is_due = (
+                started >= self._next_checkpoint and batch.step.receive and not batch.step.begin
+            )
+            to_save = batch.known["converged"] & is_due
+            sums = self._step(batch, Sweep(batch.known.get("coefficients")), to_save)
+            if to_save.any():
+                if to_save.all() and len(self._open) == 1 and self._could_use_more_workers():
+                    return
+                interval = self._stage.checkpoint_seconds
+                pause = max(interval, _WORK_PER_CHECKPOINT * (time.monotonic() - started))
+                self._next_checkpoint = time.monotonic() + min(pause, 20 * interval)
+            converged, done = self._judge(batch, np.sum(sums, axis=0))
+            # Kernels work on whole sets of lanes, so a finished column stays on, at no cost,
+            # until enough are finished to free a set.
+            leaving = np.flatnonzero(done)[: max(0, len(done) - whole_lanes(np.sum(~done)))]
             if len(leaving) == len(done):
                 return self._end_phase(batch, converged)
             if len(leaving):
-                retired, batch = self._split(batch, leaving)
+                staying = np.setdiff1d(np.arange(len(done)), leaving)
+                retired, batch = self._split(batch, [leaving, staying])
                 self._end_phase(retired, converged[leaving])
 
-    def _sweep(self, batch: _Batch) -> tuple[np.ndarray, np.ndarray]:
-        """Which points have converged, and which need no more sweeps."""
-        shared, started = self._shared, time.monotonic()
-        # What a step saves is the state that it finds, which must belong to the step's phase.
-        due = started >= self._next_checkpoint and batch.receive and not batch.begin
-        saving = self._saving(batch, batch.sound & due)
-        sums = self._step(batch, Sweep(batch.coefficients), saving)
-        if saving:
-            is_all_saved = batch.sound.all() and len(self._open) == 1
-            if is_all_saved and self._could_use_more_workers():
-                raise Outgrown
-            spent = time.monotonic() - started
-            pause = max(shared.checkpoint_seconds, _WORK_PER_CHECKPOINT * spent)
-            self._next_checkpoint = time.monotonic() + min(pause, 20 * shared.checkpoint_seconds)
-        latest = np.sum(sums, axis=0)[None]
-        batch.history = latest if batch.history is None else np.concatenate([batch.history, latest])
-        batch.sweeps += 1
-        shared.sweeps += 1
-        verdict = self._job.model.judge(batch.phase, batch.points, batch.history, shared.facts)
-        batch.coefficients = verdict.coefficients
-        done = verdict.converged | (batch.sweeps >= shared.max_sweeps)
-        return verdict.converged, done if verdict.hopeless is None else done | verdict.hopeless
+    def _judge(self, batch: _Batch, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Add a sweep to the history. Returns which columns have converged, and which are done."""
+        known, step = batch.known, batch.step
+        history = (
+            np.concatenate([known["history"], sums[None]]) if "history" in known else sums[None]
+        )
+        self._sweeper.sweeps += 1
+        status = self._stage.model.judge(step.phase, step.columns, history, self._sweeper.facts)
+        known["history"] = history
+        known.pop("coefficients", None)
+        if status.coefficients is not None:
+            known["coefficients"] = status.coefficients
+        done = status.converged | (len(history) >= self._progress.max_sweeps)
+        return status.converged, done if status.hopeless is None else done | status.hopeless
 
     def _could_use_more_workers(self) -> bool:
-        return min(self._job.blocks, len(self._shared.workers.roster())) > len(set(self._team))
+        return min(len(self.placement), len(self._workers.roster())) > len(set(self.placement))
 
-    def _split(self, batch: _Batch, leaving: np.ndarray) -> tuple[_Batch, _Batch]:
-        staying = np.setdiff1d(np.arange(len(batch.points)), leaving)
-        columns = {self._number(): leaving, self._number(): staying}
-        self._step(batch, Split(columns))
-        self._close(batch.number)
-        batch.step = 0
-        retired, rest = (batch.part(number, own) for number, own in columns.items())
-        return retired, rest
+    def _split(
+        self, batch: _Batch, parts: list[np.ndarray], to_save: np.ndarray | None = None
+    ) -> list[_Batch]:
+        """Deal the columns at these positions out to new batches."""
+        positions = {self._number(): own for own in parts}
+        self._step(batch, Split(positions), to_save)
+        self._close(batch.step.batch)
+        step = replace(batch.step, number=1)
+        return [
+            _Batch(replace(step, batch=new, columns=step.columns[own]), _take(batch.known, own))
+            for new, own in positions.items()
+        ]
 
     def _end_phase(self, batch: _Batch, converged: np.ndarray) -> None:
-        # A flagged point keeps a checkpoint of where it stopped, for a call with more sweeps.
-        saving = self._saving(batch, batch.sound & ~converged)
-        batch.sound = batch.sound & converged
-        batch.earlier_sweeps = np.maximum(batch.earlier_sweeps, batch.sweeps)
-        if batch.phase + 1 == self._job.model.phases:
-            return self._finish(batch, saving)
-        if saving:
-            number = self._number()
-            self._step(batch, Split({number: np.arange(len(batch.points))}), saving)
-            self._close(batch.number)
-            batch.number, batch.step = number, 0
-        batch.phase, batch.sweeps, batch.begin = batch.phase + 1, 0, True
-        batch.history = batch.coefficients = None
-        self._iterate(batch)
+        # A flagged column keeps a checkpoint of where it stopped, for a call with more sweeps.
+        flagged = batch.known["converged"] & ~converged & (self._stage.checkpoint_seconds < inf)
+        ended = {
+            "converged": batch.known["converged"] & converged,
+            "sweeps": np.maximum(batch.known["sweeps"], len(batch.known["history"])),
+        }
+        if batch.step.phase + 1 == self._stage.model.phases:
+            return self._finish(batch, flagged, ended)
+        if flagged.any():
+            (batch,) = self._split(batch, [np.arange(len(flagged))], flagged)
+        self._iterate(_Batch(replace(batch.step, phase=batch.step.phase + 1, begin=True), ended))
 
-    def _finish(self, batch: _Batch, saving: dict[int, Checkpoint] | None) -> None:
-        shared, job, width = self._shared, self._job, len(batch.points)
-        groups = []
-        if job.has_local:
-            count = min(width, -(-width * shared.local_point_bytes // _ASSEMBLED_BYTES))
-            groups = np.array_split(np.arange(width), max(count, 1))
-        parts = self._step(batch, Finish(groups), saving)
+    def _finish(
+        self, batch: _Batch, to_save: np.ndarray | None, ended: Arrays | None = None
+    ) -> None:
+        """Gather the outputs, and record the columns as finished."""
+        stage, number, columns = self._stage, batch.step.batch, batch.step.columns
+        count = min(len(columns), -(-len(columns) * stage.local_bytes // _ASSEMBLED_BYTES))
+        groups = np.array_split(np.arange(len(columns)), count) if count else []
+        parts = self._step(batch, Finish(groups), to_save)
         if groups:
-            shared.lease.confirm()
-        self._run(
-            [
-                Call(
-                    self._team[group % job.blocks],
-                    assemble_local,
-                    (job, batch.number, group, batch.points[columns]),
-                )
-                for group, columns in enumerate(groups)
-            ]
-        )
+            self._sweeper.lease.confirm()
+        calls = []
+        for group, own in enumerate(groups):
+            arguments = self._scratch, stage, number, group, columns[own]
+            calls.append(Call(self.placement[group % len(parts)], assemble_local, arguments))
+        self._workers.run(calls)
         totals = {name: np.sum([part[name] for part in parts], axis=0) for name in parts[0]}
-        results = job.model.conclude(batch.points, totals, shared.facts)
-        converged = batch.sound & results.pop("converged", True)
-        shared.ledger.commit(batch.points, results, converged, batch.earlier_sweeps)
-        if job.location.address is not None:
-            shared.ledger.flush(shared.lease.confirm)
-        shared.checkpoints.drop(batch.points[batch.sound])
-        self._close(batch.number)
+        results, ended = (
+            stage.model.conclude(columns, totals, self._sweeper.facts),
+            ended or batch.known,
+        )
+        converged = ended["converged"] & results.get("converged", True)
+        self._progress.finish(columns, results | ended | {"converged": converged})
+        self._close(number)
         self.made_progress = True
 
-    def _saving(self, batch: _Batch, which: np.ndarray) -> dict[int, Checkpoint] | None:
-        """Checkpoints of the batch as it stands, for the points chosen."""
-        if self._job.location.address is None or not which.any():
-            return None
-        name = f"{self._job.token}-{batch.number}-{batch.step}"
-        return {
-            int(batch.points[column]): Checkpoint(
-                name, column, batch.phase, batch.sweeps, int(batch.earlier_sweeps[column])
-            )
-            for column in np.flatnonzero(which).tolist()
-        }
-
     def _step(
-        self,
-        batch: _Batch,
-        action: Sweep | Split | Finish,
-        saving: dict[int, Checkpoint] | None = None,
+        self, batch: _Batch, action: Sweep | Split | Finish, to_save: np.ndarray | None
     ) -> list[Any]:
-        name = next(iter(saving.values())).name if saving else None
-        batch.step += 1
-        order = Order(
-            batch=batch.number,
-            step=batch.step,
-            points=batch.points,
-            phase=batch.phase,
-            fresh=batch.fresh,
-            restore=batch.restore,
-            receive=batch.receive,
-            checkpoint=name,
-            begin=batch.begin,
-            action=action,
-            resident=self._sizing.resident,
-            plan_cache_bytes=self._sizing.plan_cache_bytes,
-        )
+        """Run the next step on every block, with a checkpoint of the columns ``to_save``."""
+        checkpoint = self._progress.new_checkpoint() if np.any(to_save) else None
+        step = replace(batch.step, action=action, checkpoint=checkpoint)
         calls = [
-            Call(worker, advance, (self._job, b, order)) for b, worker in enumerate(self._team)
+            Call(worker, advance, (self._scratch, self._stage, block, step))
+            for block, worker in enumerate(self.placement)
         ]
         try:
-            replies = self._run(calls)
-        except (BatchLost, WorkerLost) as error:
-            if isinstance(error, _CheckpointLost):
-                self._shared.checkpoints.drop(batch.points)
-            if name:
-                self._shared.checkpoints.delete(name)
+            replies = self._workers.run(calls)
+        except Lost:
+            if checkpoint:
+                self._progress.discard(checkpoint)
             raise
-        batch.fresh, batch.restore, batch.begin = False, None, False
-        batch.receive = isinstance(action, Sweep)
-        if saving and name:
-            self._shared.checkpoints.record(saving, name)
+        if checkpoint and to_save is not None:
+            known = batch.known | {"phase": np.full(len(to_save), step.phase)}
+            self._progress.save(checkpoint, np.where(to_save, step.columns, -1), known)
             self.made_progress = True
-        return replies
-
-    def _run(self, calls: list[Call]) -> list[Any]:
-        replies = self._shared.workers.run(calls) if calls else []
-        for reply in replies:
-            if isinstance(reply, Lost):
-                if reply.checkpoint:
-                    raise _CheckpointLost(reply.reason)
-                raise (PlanLost if reply.plan else BatchLost)(reply.reason)
+        batch.step = replace(
+            batch.step,
+            number=step.number + 1,
+            fresh=False,
+            restore=None,
+            receive=isinstance(action, Sweep),
+            begin=False,
+        )
         return replies
 
     def _number(self) -> int:
-        number = next(self._shared.numbers)
+        number = next(self._sweeper.batch_numbers)
         self._open.add(number)
         return number
 
     def _close(self, number: int) -> None:
         self._open.discard(number)
-        job = self._job
-        if job.blocks > 1 or job.has_local or not self._sizing.resident:
-            job.location.delete_tree(job.key(f"{number}/"))
+        if len(self.placement) > 1 or self._stage.wanted_nodes or not self._sizing.resident:
+            self._scratch.location.delete_tree(self._scratch.key(f"{number}/"))
 
 
-def _leaving(done: np.ndarray) -> np.ndarray:
-    """The columns to retire now. Kernels work on whole sets of lanes, so a finished point stays
-    on, at no cost, until enough are finished to free a set.
-    """
-    width, finished = len(done), np.flatnonzero(done)
-    needed = -(-(width - len(finished)) // LANES) * LANES
-    return finished[: max(0, width - needed)]
+def _take(arrays: Arrays, positions: np.ndarray) -> Arrays:
+    return {name: array[..., positions] for name, array in arrays.items()}

@@ -15,8 +15,8 @@ from distributed.comm import CommClosedError
 
 from loopy_dist.engine.parcel import Parcel
 from loopy_dist.engine.preflight import objections_to
-from loopy_dist.engine.workers import Call, Stopped, Worker, WorkerLost
-from loopy_dist.errors import RunError
+from loopy_dist.engine.workers import Call, Report, Stopped, Worker, Workers, run_task
+from loopy_dist.errors import Lost, RunError
 from loopy_dist.memory import free_memory
 from loopy_dist.reporting import log
 from loopy_dist.storage.location import Location
@@ -33,8 +33,8 @@ _SCHEDULER_GONE = (
 )
 
 
-class ClusterWorkers:
-    """Uses only workers that have this version of the package and see all of ``stores``.
+class ClusterWorkers(Workers):
+    """The workers that have this version of the package and see all of ``stores``.
 
     Those that are short of memory are used only if there are no others.
     """
@@ -43,8 +43,7 @@ class ClusterWorkers:
     task_seconds = 4e-3
 
     def __init__(self, client: Client, stores: Sequence[Location] = ()) -> None:
-        self.stopping = threading.Event()
-        self.hindrance = ""
+        super().__init__()
         self._client, self._stores = client, stores
         self._objections: dict[str, str | None] = {}
         self._objections_time = time.monotonic()
@@ -73,7 +72,7 @@ class ClusterWorkers:
                 self._roster, self._roster_time, self.hindrance = roster, time.monotonic(), ""
             return self._roster
 
-    def run(self, calls: Sequence[Call]) -> list[Any]:
+    def _execute(self, calls: Sequence[Call]) -> list[Report]:
         if self.stopping.is_set():
             raise Stopped
         places = [
@@ -86,12 +85,12 @@ class ClusterWorkers:
             # wait for a worker that has died.
             for (_, function, arguments), workers in zip(calls, places, strict=True):
                 key = f"{function.__name__}-{uuid.uuid4().hex}"
-                parcel = Parcel(function, *arguments)
+                parcel = Parcel(run_task, function, *arguments)
                 futures.append(self._client.submit(parcel, key=key, workers=workers))
             return self._client.sync(self._watch, futures, set(map(frozenset, places)))
-        except (KilledWorker, WorkerLost) as error:
+        except (KilledWorker, Lost) as error:
             self._roster_time = -float("inf")
-            raise WorkerLost(str(error)) from None
+            raise Lost(str(error)) from None
         except (CancelledError, asyncio.CancelledError, CommClosedError):
             raise RunError(_SCHEDULER_GONE) from None
         except Exception:
@@ -128,7 +127,7 @@ class ClusterWorkers:
                 for place in places:
                     states = {workers[name]["status"] for name in place if name in workers}
                     if not states:
-                        raise WorkerLost(f"worker {min(place)} left")
+                        raise Lost(f"worker {min(place)} left")
                     if states == {"paused"}:
                         paused.append(min(place))
                 if not paused:
@@ -153,7 +152,7 @@ class ClusterWorkers:
         if not others:
             raise RunError(f"{reason}: raise its limit, or ask for more blocks")
         self._stalled.add(name)
-        raise WorkerLost(reason)
+        raise Lost(reason)
 
     async def _gather(self, futures: list[Future]) -> list[Any]:
         # Cancelled while it waits, `Client.gather` leaves tasks behind that complain at exit.

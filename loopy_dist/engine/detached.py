@@ -7,41 +7,41 @@ from typing import Any
 from distributed import Client
 
 from loopy_dist.engine.cluster import ClusterWorkers
-from loopy_dist.engine.driver import Assignment, Driver
+from loopy_dist.engine.driver import Driver
 from loopy_dist.engine.parcel import Parcel, off_the_event_loop, with_scheduler_address
 from loopy_dist.reporting import log
 
 
-def hand_over(client: Client, assignment: Assignment) -> None:
-    """Returns once the lease names the scheduler's process, so that this one may exit."""
-    lease = assignment.lease
+def hand_over(client: Client, driver: Driver) -> None:
+    """Start a driver on the scheduler. Once this returns, the calling process may exit."""
+    lease = driver.lease
     with lease.reporting_failure():
         with lease.beating("starting the driver"):
-            client.run_on_scheduler(off_the_event_loop, Parcel(_import_code_of, assignment))
-        client.run_on_scheduler(with_scheduler_address, Parcel(_start_driver, assignment))
+            client.run_on_scheduler(off_the_event_loop, Parcel(_import_code_of, driver))
+        client.run_on_scheduler(with_scheduler_address, Parcel(_start_driver, driver))
 
 
-def _import_code_of(assignment: Assignment) -> None:
-    """Unpacking has done it. From a shared disk that can take longer than a lease lasts."""
+def _import_code_of(driver: Driver) -> None:
+    """Import the stages' code, by being unpickled. On a shared disk that can outlast a lease."""
 
 
-def _start_driver(assignment: Assignment, address: str, security: Any) -> None:
-    """The driver has a thread and a client of its own."""
-    assignment.lease.beat()
+def _start_driver(driver: Driver, address: str, security: Any) -> None:
+    """Give the driver a thread and a client of its own."""
+    driver.lease.beat()
     security = copy.copy(security)
     if security.tls_client_cert is None:  # as after `dask scheduler --tls-cert`
         security.tls_client_cert = security.tls_scheduler_cert
         security.tls_client_key = security.tls_scheduler_key
     client = Client(address, security=security, set_as_default=False, name="loopy-dist")
     threading.Thread(
-        target=_drive, args=(client, assignment), name="loopy-dist-driver", daemon=True
+        target=_drive, args=(client, driver), name="loopy-dist-driver", daemon=True
     ).start()
 
 
-def _drive(client: Client, assignment: Assignment) -> None:
+def _drive(client: Client, driver: Driver) -> None:
     try:
-        Driver(assignment, ClusterWorkers(client, assignment.stores)).run()
+        driver.run(ClusterWorkers(client, driver.stores))
     except Exception as error:
-        log.warning(f"A detached run in {assignment.lease.location} has ended: {error}")
+        log.warning(f"A detached run in {driver.lease.location} has ended: {error}")
     finally:
         client.close()

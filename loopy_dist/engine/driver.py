@@ -1,175 +1,115 @@
-"""The driver: it holds the lease and sees a run through, in the caller or on the scheduler."""
+"""The driver: it holds the lease and runs the stages in turn, in the caller or on the scheduler."""
 
 import threading
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from concurrent.futures import Future, wait
 from typing import Any
 
-import numpy as np
-
-from loopy_dist.engine.cache import forget_runs
-from loopy_dist.engine.direct import Findings, MapReduce
+from loopy_dist.engine.job import POINTS, AnyStage, MessagePassing
 from loopy_dist.engine.lease import BEAT_SECONDS, Lease
-from loopy_dist.engine.ledger import Ledger
-from loopy_dist.engine.mapping import MapDriver
-from loopy_dist.engine.model import LocalOutput
-from loopy_dist.engine.request import Audit
+from loopy_dist.engine.mapping import MapRunner
+from loopy_dist.engine.progress import Progress
 from loopy_dist.engine.run_store import RunStore
-from loopy_dist.engine.sweeping import SweepDriver, Sweeping
+from loopy_dist.engine.scratch import drop_caches
+from loopy_dist.engine.status import Watcher
+from loopy_dist.engine.sweeping import Sweeper
 from loopy_dist.engine.workers import Workers
-from loopy_dist.errors import DamagedStoreError
 from loopy_dist.storage.location import Location
 from loopy_dist.storage.records import Arrays
-
-Watcher = Callable[[int, str], None]  # told the points done and the present activity
 
 _WATCH_SECONDS = 0.2
 
 
-class InputsLost(DamagedStoreError):
-    """The partition or the graph's copy is gone from scratch. Only a caller can write it again."""
-
-
-@dataclass(frozen=True)
-class Assignment:
-    """What is left to do in a store. Small, and picklable unless the store is in memory."""
-
-    lease: Lease
-    work: Sweeping | MapReduce | None
-    fallback: Sweeping | MapReduce | None  # for work that its audit rejects
-    audit: Audit | None
-    check: MapReduce | None
-    points: int
-    nodes: int
-    max_sweeps: int
-    has_local: bool
-    resumable: bool  # the store outlives this call
-    stores: tuple[Location, ...]  # that workers must see: the run's, and a saved graph's
-
-
 class Driver:
-    def __init__(self, assignment: Assignment, workers: Workers) -> None:
-        self._assignment, self._workers = assignment, workers
-        self._lease = assignment.lease
-        self._store = RunStore(self._lease.location)
-        self._stage: SweepDriver | MapDriver | None = None
+    """What is left to do in a store. Until it runs it is small, and can go to the scheduler."""
 
-    def run(self, watcher: Watcher | None = None) -> None:
+    def __init__(
+        self,
+        lease: Lease,
+        stages: Sequence[AnyStage],
+        max_sweeps: int,
+        stores: Sequence[Location],  # that workers must see: the run's, and a saved graph's
+    ) -> None:
+        self.lease, self.stores, self._stages, self._max_sweeps = lease, stores, stages, max_sweeps
+        self._progress: dict[str, Progress] = {}
+        self._usage: dict[str, dict[str, float]] = {}
+        self._runner: Sweeper | MapRunner | None = None
+
+    def run(self, workers: Workers, watcher: Watcher | None = None) -> None:
         """Work in a thread, so that this one can beat, watch and take Ctrl-C."""
-        finished = threading.Event()
-        failures: list[BaseException] = []
+        end: Future[None] = Future()
 
-        def work() -> None:
+        def work() -> None:  # in no pool, which would not let the process exit without it
             try:
-                self._work(ledger)
+                self._work(workers)
+                end.set_result(None)
             except BaseException as error:
-                failures.append(error)
-            finally:
-                finished.set()
+                end.set_exception(error)
 
-        with self._lease.reporting_failure():
-            ledger = Ledger(self._store, self._assignment.points, self._assignment.max_sweeps)
+        with self.lease.reporting_failure():
+            store = RunStore(self.lease.location)
+            columns = {POINTS: 0} | {stage.name: stage.columns for stage in self._stages}
+            for name, count in columns.items():
+                self._progress[name] = Progress(store, name, count, self._max_sweeps)
             threading.Thread(target=work, name="loopy-dist-work", daemon=True).start()
             try:
-                self._watch(finished, ledger, watcher)
+                self._watch(workers, end, watcher)
             finally:
-                self._workers.stopping.set()
-                with self._lease.location.hurried():
-                    finished.wait()
-            if failures:
-                raise self._with_cure(failures[0])
-            self._lease.report("finished", points_done=ledger.points_done, activity="")
+                workers.stopping.set()
+                with self.lease.location.hurried():
+                    wait([end])
+            end.result()
+            self.lease.report("finished", **self._status(""))
 
-    def _with_cure(self, error: BaseException) -> BaseException:
-        inputs = f"scratch/{self._lease.token}"
-        if isinstance(error, DamagedStoreError) and inputs in str(error):
-            return InputsLost(
-                f"the run's inputs under {inputs} in {self._store.location} were deleted or "
-                "damaged: leave scratch/ alone and repeat the call, which keeps the finished points"
-            )
-        return error
-
-    def _watch(self, finished: threading.Event, ledger: Ledger, watcher: Watcher | None) -> None:
+    def _watch(self, workers: Workers, end: Future[None], watcher: Watcher | None) -> None:
         next_beat = 0.0
         while True:
-            activity = self._workers.hindrance or (self._stage.activity if self._stage else "")
+            activity = workers.hindrance or (self._runner.activity if self._runner else "")
             if time.monotonic() >= next_beat:
-                self._lease.beat(points_done=ledger.points_done, activity=activity)
+                self.lease.beat(**self._status(activity))
                 next_beat = time.monotonic() + BEAT_SECONDS
-            is_finished = finished.wait(_WATCH_SECONDS)
+            is_finished = bool(wait([end], _WATCH_SECONDS).done)
             if watcher:
-                watcher(ledger.points_done, "" if is_finished else activity)
+                watcher(self._progress[POINTS].columns_done, "" if is_finished else activity)
             if is_finished:
                 return
 
-    def _work(self, ledger: Ledger) -> None:
-        assignment, store = self._assignment, self._store
-        self._workers.roster()
+    def _status(self, activity: str) -> dict[str, Any]:
+        stages = {name: dict(usage) for name, usage in list(self._usage.items())}
+        done = self._progress[POINTS].columns_done
+        return {"points_done": done, "activity": activity, "stages": stages}
+
+    def _work(self, workers: Workers) -> None:
+        workers.roster()
         # The caches of an earlier epoch, whose driver was killed, would still fill the workers.
-        for token in self._lease.earlier_tokens():
-            self._workers.tell_all(forget_runs, token)
-        ledger.flush(self._lease.confirm)
-        work, audit = assignment.work, assignment.audit
-        if audit and audit.trial is not None and isinstance(work, Sweeping):
-            findings = self._map_reduce(audit.reference, "audit", self._trial(work, audit))
-            self._keep("audit", findings)
-            if findings.totals["rejected"] and assignment.fallback is not None:
-                work = assignment.fallback
-        if work is not None and len(ledger.pending):
-            self._solve(work, ledger)
-        if audit and audit.trial is None:
-            self._keep("audit", self._map_reduce(audit.reference, "audit", ledger.totals))
-        if assignment.check is not None:
-            self._keep("check", self._map_reduce(assignment.check, "check", self._selected()))
-        self._lease.confirm()
-        store.clear_scratch(keep=("checkpoints",))
+        for token in self.lease.earlier_tokens():
+            workers.tell_all(drop_caches, token)
+        for stage in self._stages:
+            if self._is_due(stage):
+                self._run_stage(stage, workers)
+        self.lease.confirm()
+        RunStore(self.lease.location).clear_scratch(keep=("checkpoints",))
 
-    def _solve(self, work: Sweeping | MapReduce, ledger: Ledger) -> None:
-        assignment, store = self._assignment, self._store
-        if isinstance(work, Sweeping):
-            if assignment.has_local and ledger.is_new:
-                self._lease.confirm()
-                store.create_local(work.job.model.local_outputs)
-            self._sweep(work, ledger)
+    def _is_due(self, stage: AnyStage) -> bool:
+        if stage.only_if:
+            earlier, name, value = stage.only_if
+            if bool(self._results_of(earlier)[name]) != value:
+                return False
+        return not stage.columns or len(self._progress[stage.name].pending) > 0
+
+    def _run_stage(self, stage: AnyStage, workers: Workers) -> None:
+        progress = self._progress[stage.name]
+        forecast = {"forecast_seconds": stage.seconds, "forecast_bytes": stage.forecast_bytes}
+        workers.usage = {name: float(value) for name, value in forecast.items()}
+        self._usage[stage.name.partition("-")[0]] = workers.usage
+        if isinstance(stage, MessagePassing):
+            self._runner = Sweeper(stage, progress, self.lease, workers)
         else:
-            totals, local = self._map_reduce(work, "work", self._selected())
-            points = np.arange(assignment.points)
-            if assignment.has_local:
-                self._lease.confirm()
-                store.create_local(
-                    {
-                        name: LocalOutput(one.dtype.name, one.shape[2:])
-                        for name, one in local.items()
-                    }
-                )
-                store.write_local(local, points, store.rows())
-            ledger.commit(points, totals, np.ones(len(points), bool), np.zeros_like(points))
-        ledger.flush(self._lease.confirm)
+            self._runner = MapRunner(stage, progress, self.lease, workers, self._results_of)
+        self._runner.run()
 
-    def _trial(self, work: Sweeping, audit: Audit) -> Arrays:
-        """The totals of the audit's own points, on the work's blocks. They are not stored."""
-        assert audit.trial is not None
-        job = replace(work.job, model=audit.trial, has_local=False)
-        ledger = Ledger(RunStore(Location()), audit.trial_points, work.max_sweeps)
-        self._sweep(
-            replace(work, job=job, signature=f"{work.signature}-trial", name="trial"), ledger
-        )
-        return ledger.totals
-
-    def _sweep(self, work: Sweeping, ledger: Ledger) -> None:
-        self._stage = SweepDriver(work, self._workers, self._lease, ledger)
-        self._stage.run()
-
-    def _map_reduce(self, work: MapReduce, name: str, argument: Any) -> Findings:
-        memo = self._store.location if self._assignment.resumable else None
-        self._stage = stage = MapDriver(work, self._workers, self._lease.token, name, memo)
-        return stage.run(argument)
-
-    def _selected(self) -> np.ndarray | None:
-        assignment = self._assignment
-        return self._store.selected(assignment.nodes) if assignment.has_local else None
-
-    def _keep(self, name: str, findings: Findings) -> None:
-        self._lease.confirm()
-        self._store.write(name, {key: np.asarray(one) for key, one in findings.totals.items()})
+    def _results_of(self, stage: str) -> Arrays:
+        results = self._progress[stage].results
+        assert results is not None, f"the stage {stage} must come first"
+        return results

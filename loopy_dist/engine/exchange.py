@@ -5,7 +5,6 @@ out of place is noticed.
 """
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,43 +19,32 @@ _SMALL_SECTION = 1 << 17
 _BYTES_AT_ONCE = 1 << 26
 
 
-class Spans(NamedTuple):
-    """Where one receiver's sections lie. All are (senders,) int64."""
-
-    senders: np.ndarray
-    first: np.ndarray
-    last: np.ndarray
-    small: np.ndarray  # bool
-
-    @classmethod
-    def of(cls, sizes: np.ndarray, receiver: int) -> "Spans":
-        """From the bytes of every section, (sender, receiver)."""
-        senders = np.flatnonzero(sizes[:, receiver])
-        sizes = sizes[senders]
-        first = sizes[:, :receiver].sum(axis=1)
-        small = sizes.sum(axis=1) < _SMALL_SECTION * np.count_nonzero(sizes, axis=1)
-        return cls(senders, first, first + sizes[:, receiver], small)
-
-
 def read_sections(
     location: Location,
     key_of: Callable[[int], str],
-    spans: Spans,
-    whole: dict[int, memoryview | None],
-) -> Iterator[tuple[int, memoryview | None]]:
-    """Each sender and its section, still sealed. ``whole`` keeps the small outboxes."""
-    turn = np.cumsum(spans.last - spans.first) // _BYTES_AT_ONCE
-    for part in np.split(np.arange(len(turn)), np.flatnonzero(np.diff(turn)) + 1):
-        rows = list(zip(*(column[part].tolist() for column in spans), strict=True))
-        needed = [row for row in rows if row[0] not in whole]
+    sizes: np.ndarray,
+    receiver: int,
+    cached: dict[int, memoryview | None],
+) -> Iterator[tuple[int, memoryview | None, str]]:
+    """Yield each sender to ``receiver``, its sealed section, and the stamp that must open it.
+
+    ``sizes`` (sender, receiver) has every section's bytes. ``cached`` keeps the small outboxes.
+    """
+    senders = np.flatnonzero(sizes[:, receiver])
+    sizes = sizes[senders]
+    start, length = sizes[:, :receiver].sum(axis=1), sizes[:, receiver]
+    is_small = sizes.sum(axis=1) < _SMALL_SECTION * np.count_nonzero(sizes, axis=1)
+    spans = np.column_stack([senders, start, start + length, is_small])
+    for some in np.split(spans, np.flatnonzero(np.diff(np.cumsum(length) // _BYTES_AT_ONCE)) + 1):
+        needed = [row for row in some.tolist() if row[0] not in cached]
         wanted = [(key_of(sender), None if small else (a, b)) for sender, a, b, small in needed]
         found = dict(zip((row[0] for row in needed), location.get_many(wanted), strict=True))
-        for sender, first, last, small in rows:
+        for sender, first, last, small in some.tolist():
+            section = found.get(sender)
             if small:
-                outbox = whole.setdefault(sender, found.get(sender))
-                yield sender, None if outbox is None else outbox[first:last]
-            else:
-                yield sender, found[sender]
+                outbox = cached.setdefault(sender, section)
+                section = None if outbox is None else outbox[first:last]
+            yield sender, section, section_stamp(key_of(sender), receiver)
 
 
 def section_stamp(key: str, receiver: int) -> str:

@@ -1,71 +1,149 @@
-"""The small descriptions that travel from the driver to the workers."""
+"""The description of a job: what was asked, the stages that do it, and what comes back."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from math import inf, prod
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from loopy_dist.engine.model import Model
-from loopy_dist.graph.matrices import Matrix
-from loopy_dist.storage.location import Location
+from loopy_dist.engine.model import BlockModel, Cost, Partition
+from loopy_dist.graph.graph import Graph
+from loopy_dist.graph.matrices import Matrix, MatrixRows
+from loopy_dist.storage.arrays import StoredArray
+from loopy_dist.storage.records import Arrays
+
+if TYPE_CHECKING:  # these import numba, which loading a result does not need
+    from loopy_dist.engine.launch import Start
+    from loopy_dist.engine.sizing import Sizing
+
+Settings = dict[str, Any]  # JSON values only
+Fits = Callable[[Cost], bool]
+
+POINTS = "points"  # the stage whose columns are the job's grid, and whose results are the answer
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One step of a run, which the driver finishes before the next. It travels with its tasks."""
+
+    matrix: Matrix
+    _: KW_ONLY
+    name: str = POINTS  # of its results and checkpoints; users see it up to any dash
+    columns: int = 0  # that finish one by one; 0 if its results come whole
+    only_if: tuple[str, str, bool] | None = None  # an earlier stage, its result, and that's value
+    # The launch sets the rest, and the columns of POINTS.
+    wanted_nodes: int = 0  # whose own results it stores
+    checkpoint_seconds: float = inf  # inf: no checkpoints, as nothing could use them
+    forecast_bytes: float = 0  # that it adds to a worker's memory
+
+
+@dataclass(frozen=True)
+class MessagePassing(Stage):
+    """A stage that sweeps a model over blocks until each column has converged."""
+
+    model: BlockModel
+    cost: Cost
+    partition: Callable[[int], Partition]  # always the same for a given number of blocks
+    advice: Callable[[Fits], str]  # what would fit, given a test of fitting
+    _: KW_ONLY
+    sizing: "Sizing | None" = None  # the launch sets these
+    partition_key: str = ""
+    partition_digest: str = ""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The two functions hold the caller's analysis of the graph, and stay with it."""
+        return {**vars(self), "partition": None, "advice": None}
+
+    @property
+    def seconds(self) -> float:
+        return self.cost.seconds * self.columns
+
+    @property
+    def local_bytes(self) -> int:
+        """The size of one column's per-node results."""
+        outputs = self.model.local_outputs.values()
+        return self.wanted_nodes * sum(np.dtype(kind).itemsize * prod(n) for kind, n in outputs)
+
+
+class Mapper(Protocol):
+    """What the ``reduce`` of a `MapReduce` may ask of the driver."""
+
+    @property
+    def threads(self) -> int:
+        """The tasks that can run at once. Results must not depend on it beyond rounding."""
+
+    def map(self, task: Callable[[Any, Any], Arrays], items: Sequence[Any]) -> Iterator[Arrays]:
+        """Yield ``task(prepared, item)`` for each item in order, computed on the workers.
+
+        ``task`` and the items are small and picklable. An item's ``repr`` identifies it on resume.
+        """
+
+    def results_of(self, stage: str) -> Arrays:
+        """The results of an earlier stage."""
+
+
+class Findings(NamedTuple):
+    totals: Arrays  # with columns, each is (columns, ...), and boolean "exact" is among them
+    local: Mapping[str, Any] = {}  # each (selected nodes, columns, ...)
+
+
+@dataclass(frozen=True)
+class MapReduce(Stage):
+    """A stage of independent tasks, each of which sees the whole matrix.
+
+    ``prepare`` and ``reduce`` are small and picklable: module functions, or partials of them.
+    """
+
+    prepare: Callable[[MatrixRows], Any]  # once on each worker
+    reduce: Callable[[Mapper, Any], Findings]  # on the driver, with the selected rows or None
+    worker_bytes: float  # for what `prepare` returns
+    task_bytes: float
+    seconds: float  # on one nominal core, in all
+
+
+AnyStage = MessagePassing | MapReduce
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """The options that every public function takes: which nodes, how long, and where."""
+
+    local: Any = False
+    max_sweeps: int | None = None  # per phase
+    check: bool = False
+    progress: bool | None = None
+    client: Any = None
+    blocks: int | None = None
+    store: Any = None
+    storage_options: Mapping[str, Any] | None = None
 
 
 @dataclass(frozen=True)
 class Job:
-    location: Location
-    token: str  # unique to one attempt of one epoch; it names scratch keys and workers' caches
-    model: Model
-    matrix: Matrix
-    blocks: int
-    inputs: str  # the prefix of the partition's records
-    has_local: bool
+    """A call of a public function. It stays in the caller; the driver gets only its stages."""
 
-    def key(self, name: str) -> str:
-        return f"scratch/{self.token}/{name}"
-
-
-@dataclass(frozen=True)
-class Sweep:
-    coefficients: np.ndarray | None
+    kind: str
+    graph: Graph
+    arguments: Settings  # as asked. With the graph and `local`, they identify the job on resume
+    options: RunOptions
+    # Returns the settings: the arguments with every choice made, among them "method" and
+    # "points", the grid's length. They are stored, and reused on resume.
+    resolve: Callable[["Start"], Settings]
+    stages: Callable[[Settings, "Start"], list[AnyStage]]  # those that are left to do, in order
 
 
 @dataclass(frozen=True)
-class Split:
-    """Deal the batch's columns out to new batches."""
+class Outcome:
+    """A finished run."""
 
-    columns: dict[int, np.ndarray]  # by new batch
-
-
-@dataclass(frozen=True)
-class Finish:
-    groups: list[np.ndarray]  # columns whose per-node outputs share a record
-
-
-@dataclass(frozen=True)
-class Order:
-    """One step of one batch, the same for all its blocks."""
-
-    batch: int
-    step: int  # from 1; it applies only to the state that step − 1 left
-    points: np.ndarray
-    phase: int
-    fresh: bool  # there is no such state: start from `restore`, or from nothing
-    restore: tuple[str, np.ndarray] | None  # a checkpoint and the columns to take from it
-    receive: bool  # the last step left outboxes
-    checkpoint: str | None  # save the state under this name, once it has received
-    begin: bool  # then begin `phase`
-    action: Sweep | Split | Finish
-    resident: bool
-    plan_cache_bytes: float
-
-
-@dataclass(frozen=True)
-class Lost:
-    """A task's reply when what it needs is gone or damaged, or when it has come too late."""
-
-    reason: str
-    plan: bool = False  # planning must be repeated
-    checkpoint: bool = False  # the one to restore is damaged
-
-
-def checkpoint_key(name: str, block: int) -> str:
-    return f"scratch/checkpoints/{name}/{block}"
+    kind: str
+    settings: Settings
+    graph: Mapping[str, Any]  # the fields of its Statistics
+    totals: Arrays  # each (points, ...): the method's, and "converged" and "sweeps"
+    nodes: np.ndarray | None  # labels of the rows of `local`, in the order asked
+    rows: np.ndarray | None  # their rows in the graph
+    local: Mapping[str, np.ndarray | StoredArray]  # each (nodes, points, ...)
+    check: Arrays | None  # the results of the stage of this name
+    max_sweeps: np.ndarray | None = None  # (points,): the limit that each had
+    audit: Arrays | None = None  # the results of the stage of this name

@@ -1,217 +1,172 @@
-"""From a request to an assignment: resolve it, size it, refuse it or put it in its store."""
+"""From a job to its driver: resolve it, size its stages, and refuse it or put it in its store."""
 
 import json
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import asdict, replace
+from math import inf
 from typing import Any
 
 import dask.config
-import numpy as np
 import xxhash
 
-from loopy_dist import __version__
 from loopy_dist.engine import admission
-from loopy_dist.engine.checkpoints import checkpointed_blocks
-from loopy_dist.engine.direct import MapReduce
-from loopy_dist.engine.driver import Assignment
-from loopy_dist.engine.job import Job
+from loopy_dist.engine.driver import Driver
+from loopy_dist.engine.job import POINTS, AnyStage, Job, MapReduce, MessagePassing
 from loopy_dist.engine.lease import Lease
-from loopy_dist.engine.ledger import Ledger
-from loopy_dist.engine.memory import local_memory_limit
-from loopy_dist.engine.model import Cost, MessagePassing, Partition
-from loopy_dist.engine.request import Audit, Request, RunOptions, Settings, settings_after
-from loopy_dist.engine.run_store import RunStore
-from loopy_dist.engine.selection import Selection
+from loopy_dist.engine.model import Cost, Partition
+from loopy_dist.engine.progress import Progress, checkpointed_blocks
+from loopy_dist.engine.run_store import RunStore, local_memory_limit
 from loopy_dist.engine.site import Site
-from loopy_dist.engine.sizing import Capacity, Sizing
+from loopy_dist.engine.sizing import Capacity, size_job
 from loopy_dist.engine.status import read_status
-from loopy_dist.engine.sweeping import Sweeping
-from loopy_dist.errors import DamagedStoreError
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.rows import StoredRows
-from loopy_dist.storage.records import write_record
+from loopy_dist.graph.selection import Selection
+from loopy_dist.storage.location import Location
+from loopy_dist.storage.records import Arrays, write_record
 from loopy_dist.validation import optional_whole_number
 
 DEFAULT_MAX_SWEEPS = 1000
-_KEPT_ON_RESUME = ("checkpoints", "checkpoints-work", "checkpoints-audit", "checkpoints-check")
-
-Work = MessagePassing | MapReduce
 
 
-class Launch:
-    def __init__(self, request: Request, options: RunOptions, site: Site) -> None:
-        self._request, self._site = request, site
-        self._store = RunStore(site.location)
-        self._blocks = optional_whole_number("blocks", options.blocks, 1)
-        max_sweeps = optional_whole_number("max_sweeps", options.max_sweeps, 1)
+class Start:
+    """A job at its site. Its public attributes are what the job may ask as it picks its stages."""
+
+    def __init__(self, job: Job, site: Site) -> None:
+        self._job, self._site, self._store = job, site, RunStore(site.location)
+        self._blocks = optional_whole_number("blocks", job.options.blocks, 1)
+        max_sweeps = optional_whole_number("max_sweeps", job.options.max_sweeps, 1)
         self._max_sweeps = max_sweeps or DEFAULT_MAX_SWEEPS
-        self._wants_check = options.check
-        self._rows = rows_of_graph(request.graph)
-        self._selection = Selection.of(request.graph, options.local)
-        self._selected = self._selection.selected if self._selection else None
+        self._selection = Selection.of(job.graph, job.options.local)
         identity = {
-            "kind": request.kind,
-            "graph": asdict(self._rows.statistics),
+            "kind": job.kind,
+            "graph": asdict(rows_of_graph(job.graph).statistics),
             "local": self._selection and self._selection.identity(),
-            "arguments": request.arguments,
+            "arguments": job.arguments,
         }
         self._identity = json.loads(json.dumps(identity))
-        self.is_finished = False  # as `assign` has found
+        self.selected = self._selection.selected if self._selection else None  # ascending rows
+        self.workers = site.workers
+        self.is_finished = False  # as `claim` has found
+
+    def fits(self, cost: Cost) -> bool:
+        """Whether message passing of this cost fits the workers."""
+        return size_job(cost, self._site.capacity(), 1, self._blocks) is not None
+
+    def fits_whole(self, stage: MapReduce) -> bool:
+        """Whether every worker has room for a map-reduce."""
+        return admission.fits_whole(stage, self._site.capacity())
+
+    def results_of(self, stage: str) -> Arrays | None:
+        """A stage's stored results; None if it has work left."""
+        return Progress(self._store, stage, 0, self._max_sweeps).results
+
+    def finished_without(self, stage: str) -> bool:
+        """Whether the run has finished and left this stage out, as an earlier release may have."""
+        return self._state() == "finished" and not self._store.has(stage)
 
     def is_live(self) -> bool:
         """Whether the store holds this job, with a driver at work. Refuses any other job."""
-        if self._store.settings_of(self._identity) is None:
-            return False
-        return read_status(self._store.location)["state"] == "running"
+        return self._store.settings_of(self._identity) is not None and self._state() == "running"
 
-    def assign(self) -> Assignment | None:
-        """None if nothing is left to do, or if another process has just taken the run."""
-        request, store = self._request, self._store
-        stored = store.settings_of(self._identity)
-        settings = stored or json.loads(json.dumps(request.resolve(self._fits, self._selected)))
-        points = settings["points"]
-        ledger = Ledger(store, points, self._max_sweeps)
-        is_finished = read_status(store.location)["state"] == "finished"
-        works, audit = self._works_and_audit(settings, ledger, is_finished)
-        if self._wants_check and not self._has_check():
-            works["check"] = request.check(settings, self._selected)
-        if not works and is_finished:
+    def claim(self) -> Driver | None:
+        """Take the run. None if nothing is left to do, or if another process was quicker."""
+        store, site = self._store, self._site
+        settings = store.settings_of(self._identity)
+        settings = settings or json.loads(json.dumps(self._job.resolve(self)))
+        asked = self._job.stages(settings, self)
+        if not asked and self._state() == "finished":
             self.is_finished = True
             return None
+        points = Progress(store, POINTS, settings["points"], self._max_sweeps)
+        capacity = site.capacity()
+        stages = [
+            self._admit(stage, capacity, settings["points"], points.is_new) for stage in asked
+        ]
+        admission.warn_if_long(_seconds_left(stages, points), capacity)
+        # Stages that share a partition and a cost also get the same blocks, and one copy serves.
+        shared = dict.fromkeys(filter(None, map(_partition_of, stages)))
+        partitions = {(divide, blocks): divide(blocks) for divide, blocks in shared}
 
-        capacity = self._site.capacity()
-        if audit and admission.fits_whole(audit.reference, capacity):
-            works["audit"] = audit.reference
-        layouts = {name: self._admit(work, capacity, ledger) for name, work in works.items()}
-        seconds = [_seconds(work, ledger) for name, work in works.items() if name != "fallback"]
-        admission.warn_if_long(sum(seconds), capacity)
-
-        with self._site.vetted_store():
+        with site.vetted_store():
             if store.settings_of(self._identity) is None:
                 store.create(self._identity, settings)
         # A process that started at the same moment may have made other choices.
         if store.settings_of(self._identity) != settings:
             return None
-        with self._site.writing():
-            if not (lease := Lease.claim(store.location, ledger.points_done)):
+        with site.writing():
+            if not (lease := Lease.claim(store.location, points.columns_done)):
                 return None
         with lease.reporting_failure(), lease.beating("writing the inputs"):
-            store.clear_scratch(keep=_KEPT_ON_RESUME)
-            if self._selection and ledger.is_new:
+            store.clear_scratch(keep=("checkpoints", "results"))
+            if self._selection and points.is_new:
                 store.write_nodes(self._selection.labels, self._selection.rows)
-            rows = self._site.shared_rows(self._rows, f"scratch/{lease.token}/graph/")
-            stores = [lease.location]
-            if isinstance(rows, StoredRows):
-                if rows.location is not store.location:
-                    stores.append(rows.location.patient())
-                if rows.location.is_service:
-                    rows = replace(rows, location=stores[-1])
-            stages: dict[str, Any] = {}
-            for name, work in works.items():
-                stages[name] = replace(work, matrix=replace(work.matrix, rows=rows))
-                if layout := layouts[name]:
-                    stages[name] = self._sweeping(stages[name], name, *layout, capacity, lease)
-        return Assignment(
-            lease=lease,
-            work=stages.get("work"),
-            fallback=stages.get("fallback"),
-            audit=replace(audit, reference=stages["audit"]) if audit and "audit" in works else None,
-            check=stages.get("check"),
-            points=points,
-            nodes=self._rows.size,
-            max_sweeps=self._max_sweeps,
-            has_local=self._selection is not None,
-            resumable=self._site.is_users,
-            stores=tuple(stores),
-        )
+            return self._write_inputs(lease, stages, partitions)
 
-    def _works_and_audit(
-        self, settings: Settings, ledger: Ledger, is_finished: bool
-    ) -> tuple[dict[str, Work], Audit | None]:
-        """What is left of the job: its "work", its "fallback" and its audit."""
-        request, has_points = self._request, len(ledger.pending) > 0
-        try:
-            found = self._store.read("audit")
-        except DamagedStoreError:
-            found, is_finished = None, False
-        if has_points and found and "inconclusive" in found and "fallback" not in settings:
-            found = None  # more sweeps may settle it now
-        if not has_points and (found is not None or is_finished):
-            return {}, None
-        work = request.work(settings_after(found, settings), self._selected)
-        audit = request.audit(settings, work) if isinstance(work, MessagePassing) else None
-        if audit and audit.trial is None:  # it judges the points, which are about to change
-            return {"work": work} if has_points else {}, audit
-        if found is not None or audit is None:
-            return {"work": work} if has_points else {}, None
-        if "fallback" not in settings:
-            return {"work": work}, audit
-        fallback = request.work(settings | settings["fallback"], self._selected)
-        return {"work": work, "fallback": fallback}, audit
+    def _state(self) -> str:
+        return read_status(self._store.location)["state"]
 
-    def _admit(
-        self, work: Work, capacity: Capacity, ledger: Ledger
-    ) -> tuple[Partition, Sizing] | None:
-        """Refuse work that does not fit. For message passing, return how it is laid out."""
-        if isinstance(work, MapReduce):
-            admission.admit_map_reduce(work, capacity)
-            return None
-        if ledger.is_new:
-            room = capacity.store_bytes if self._site.is_users else local_memory_limit()
-            admission.admit_outputs(self._local_point_bytes(work) * ledger.points, room)
-        before = checkpointed_blocks(self._store.location)
+    def _admit(self, stage: AnyStage, capacity: Capacity, points: int, is_new: bool) -> AnyStage:
+        """Size a stage, or refuse it."""
+        site, wanted = self._site, len(self._selection.labels) if self._selection else 0
+        if stage.name == POINTS:
+            stage = replace(stage, columns=points, wanted_nodes=wanted)
+        interval = float(dask.config.get("loopy-dist.checkpoint-seconds", 30))
+        if isinstance(stage, MapReduce):  # the driver has the tasks' results until it ends
+            needed = admission.admit_map_reduce(stage, capacity)
+            interval = interval if site.is_users else inf
+            return replace(stage, forecast_bytes=needed, checkpoint_seconds=interval)
+        if is_new:
+            room = capacity.store_bytes if site.is_users else local_memory_limit()
+            admission.admit_outputs(stage.local_bytes * points, room)
+        before = checkpointed_blocks(site.location)
         sizing = admission.admit_message_passing(
-            work, capacity, ledger.points, self._blocks, before, self._site.is_users
+            stage, capacity, points, self._blocks, before, site.is_users
         )
-        return work.partition(sizing.blocks), sizing
-
-    def _fits(self, cost: Cost) -> bool:
-        return admission.fits(self._site.capacity(), self._blocks, cost)
-
-    def _has_check(self) -> bool:
-        with suppress(DamagedStoreError):
-            totals = self._store.read("check")
-            return totals is not None and self._request.is_same_check(totals)
-        return False
-
-    def _local_point_bytes(self, work: MessagePassing) -> int:
-        nodes = len(self._selection.labels) if self._selection else 0
-        outputs = work.model.local_outputs.values()
-        return nodes * sum(np.dtype(kind).itemsize * int(np.prod(shape)) for kind, shape in outputs)
-
-    def _sweeping(
-        self,
-        work: MessagePassing,
-        stage: str,
-        partition: Partition,
-        sizing: Sizing,
-        capacity: Capacity,
-        lease: Lease,
-    ) -> Sweeping:
-        location, inputs = lease.location, f"scratch/{lease.token}/partition"
-        if stage != "work":
-            inputs += f"-{stage}"
-        digest = xxhash.xxh3_128(f"{__version__} {sizing.blocks}".encode())
-        for name, arrays in (("common", partition.common), *enumerate(partition.shares)):
-            write_record(location, f"{inputs}/{name}", arrays)
-            for array in arrays.values():
-                digest.update(array.tobytes())
-        has_local = self._selection is not None
-        return Sweeping(
-            job=Job(
-                location, lease.token, work.model, work.matrix, sizing.blocks, inputs, has_local
-            ),
-            cost=work.cost,
-            sizing=sizing,
-            store_bytes=capacity.store_bytes,
-            signature=digest.hexdigest(),
-            max_sweeps=self._max_sweeps,
-            checkpoint_seconds=float(dask.config.get("loopy-dist.checkpoint-seconds", 30)),
-            local_point_bytes=self._local_point_bytes(work),
+        interval = inf if site.location.address is None else interval
+        return replace(
+            stage, sizing=sizing, forecast_bytes=sizing.worker_bytes, checkpoint_seconds=interval
         )
 
+    def _write_inputs(
+        self, lease: Lease, stages: list[AnyStage], partitions: dict[Any, Partition]
+    ) -> Driver:
+        """Put the graph and the partitions where workers can read them, and tell the stages."""
+        inputs, stores = f"scratch/{lease.token}", [lease.location]
+        rows = self._site.shared_rows(rows_of_graph(self._job.graph), f"{inputs}/graph/")
+        if isinstance(rows, StoredRows):
+            if rows.location is not self._store.location:
+                stores.append(rows.location.patient())
+            if rows.location.is_service:
+                rows = replace(rows, location=stores[-1])
+        written = {
+            name: _write_partition(lease.location, f"{inputs}-inputs{number}/partition", partition)
+            for number, (name, partition) in enumerate(partitions.items())
+        }
+        for index, stage in enumerate(stages):
+            changes = written.get(_partition_of(stage), {})
+            stages[index] = replace(stage, matrix=replace(stage.matrix, rows=rows), **changes)
+        return Driver(lease, stages, self._max_sweeps, stores)
 
-def _seconds(work: Work, ledger: Ledger) -> float:
-    if isinstance(work, MapReduce):
-        return work.seconds
-    return work.cost.seconds * len(ledger.pending)
+
+def _partition_of(stage: AnyStage) -> tuple[Callable[[int], Partition], int] | None:
+    if isinstance(stage, MessagePassing) and stage.sizing:
+        return stage.partition, stage.sizing.blocks
+    return None
+
+
+def _write_partition(location: Location, key: str, partition: Partition) -> dict[str, Any]:
+    """Store a partition. Returns the fields that tell a stage of it."""
+    digest = xxhash.xxh3_64()
+    for name, arrays in (("common", partition.common), *enumerate(partition.shares)):
+        write_record(location, f"{key}/{name}", arrays)
+        for array in arrays.values():
+            digest.update(array.tobytes())
+    return {"partition_key": key, "partition_digest": digest.hexdigest()}
+
+
+def _seconds_left(stages: list[AnyStage], points: Progress) -> float:
+    """The forecast for one core. Of stages with one name only one runs, most likely the first."""
+    first = {stage.name: stage for stage in reversed(stages)}
+    share = len(points.pending) / (len(points.pending) + points.columns_done)
+    return sum(stage.seconds * (share if name == POINTS else 1) for name, stage in first.items())

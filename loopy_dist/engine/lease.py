@@ -27,7 +27,7 @@ class Superseded(RunError):
 
 
 class Lease:
-    """It can be pickled and handed to the scheduler."""
+    """One driver's claim on a store. It can be pickled and handed to the scheduler."""
 
     def __init__(self, location: Location, epoch: int) -> None:
         self.epoch, self.token = epoch, f"{epoch}-{uuid.uuid4().hex[:12]}"
@@ -53,7 +53,7 @@ class Lease:
         return [bytes(token).decode(errors="replace") for token in found if token]
 
     def confirm(self) -> None:
-        """Call it before changing what another epoch would use: this process may have slept."""
+        """Raise unless the lease still holds. Call it before changing what another epoch uses."""
         _confirm(self.epoch, self.token, self.location)
 
     def beat(self, **progress: Any) -> None:
@@ -69,7 +69,7 @@ class Lease:
 
     @contextmanager
     def beating(self, activity: str) -> Iterator[None]:
-        """Stay alive until there is a driver, which will act on a cancel or a failure."""
+        """Keep the lease alive until there is a driver, which will act on a cancel."""
         done = threading.Event()
 
         def beat() -> None:
@@ -88,7 +88,7 @@ class Lease:
 
     @contextmanager
     def reporting_failure(self) -> Iterator[None]:
-        """Whatever ends the block early, the store says so, if it can still be written."""
+        """Record in the store, if it can still be written, whatever ends the block early."""
         try:
             yield
         except Exception as error:
@@ -114,7 +114,7 @@ class Lease:
 
 
 def request_cancel(location: Location) -> None:
-    """A live driver will stop at its next beat. For a dead one, this reports in its place."""
+    """Ask a live driver to stop at its next beat, or mark a dead one's run as cancelled."""
     status = read_status(location)
     if status["state"] in ("running", "interrupted"):
         location.put(_CANCEL, str(status["epoch"]).encode())
@@ -123,7 +123,7 @@ def request_cancel(location: Location) -> None:
 
 
 def _status_after_claim(location: Location, epoch: int) -> dict[str, Any]:
-    """An epoch's first beat comes a moment after its claim, unless its driver died in between."""
+    """The status, once the epoch's first beat has come. Its driver may have died before that."""
     deadline = time.monotonic() + _FIRST_BEAT_SECONDS
     while (status := read_status(location))["epoch"] < epoch and time.monotonic() < deadline:
         time.sleep(0.05)

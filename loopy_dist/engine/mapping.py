@@ -1,57 +1,80 @@
-"""Driving a map-reduce job."""
+"""Driving a map-reduce: independent tasks on the whole matrix, combined on the driver."""
 
+import itertools
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from math import inf
 from typing import Any
 
 import numpy as np
 import xxhash
 
-from loopy_dist import __version__
-from loopy_dist.engine.cache import RunCache, cache_of, forget_runs
-from loopy_dist.engine.direct import Findings, MapReduce
-from loopy_dist.engine.workers import Call, Worker, WorkerLost, Workers
-from loopy_dist.errors import DamagedStoreError, RunError
-from loopy_dist.storage.location import Location
-from loopy_dist.storage.records import Arrays, read_record, write_record
+from loopy_dist.engine.job import MapReduce
+from loopy_dist.engine.lease import Lease
+from loopy_dist.engine.model import LocalOutput
+from loopy_dist.engine.progress import Progress
+from loopy_dist.engine.run_store import RunStore
+from loopy_dist.engine.scratch import Scratch
+from loopy_dist.engine.sizing import tasks_at_once
+from loopy_dist.engine.workers import MOST_IN_FLIGHT, Call, Workers, limit_losses
+from loopy_dist.errors import Loss, Lost
+from loopy_dist.storage.records import Arrays
 
-_MOST_ATTEMPTS = 4
-_MOST_IN_FLIGHT = 512
+Task = Callable[[Any, Any], Arrays]
 
 
-class MapDriver:
-    """The `Mapper`. With a ``memo``, finished tasks' results are kept there for a resumed run."""
+class MapRunner:
+    """Runs a `MapReduce` stage, and is its `Mapper`. Each finished task is a checkpoint."""
 
     def __init__(
-        self, work: MapReduce, workers: Workers, token: str, name: str, memo: Location | None
+        self,
+        stage: MapReduce,
+        progress: Progress,
+        lease: Lease,
+        workers: Workers,
+        results_of: Callable[[str], Arrays],
     ) -> None:
-        self._work, self._workers, self._memo = work, workers, memo
-        self._token, self._name = f"{token}-{name}", name
+        self._stage, self._progress, self._lease, self._workers = stage, progress, lease, workers
+        self._scratch, self.results_of = Scratch.new(lease), results_of
         self._maps = self._tasks = self._tasks_done = 0
 
     @property
     def activity(self) -> str:
-        return f"{self._name}: {self._tasks_done} of {self._tasks} tasks"
+        return f"{self._stage.name}: {self._tasks_done} of {self._tasks} tasks"
 
     @property
     def threads(self) -> int:
-        return sum(map(self._seats, self._workers.roster()))
+        return sum(tasks_at_once(self._stage, worker) for worker in self._workers.roster())
 
-    def run(self, argument: Any) -> Findings:
-        try:
-            return self._work.reduce(self, argument)
-        finally:
-            self._workers.tell_all(forget_runs, self._token)
+    def run(self) -> None:
+        stage, store = self._stage, RunStore(self._lease.location)
+        with self._progress.resumed(self._lease, 0, ""):
+            with self._scratch.cleared_afterwards(self._workers):
+                totals, local = stage.reduce(self, store.selected())
+            if not stage.columns:
+                return self._progress.finish(None, totals)
+            columns = np.arange(stage.columns)
+            if stage.wanted_nodes:
+                self._lease.confirm()
+                store.create_local(
+                    {
+                        name: LocalOutput(one.dtype.name, one.shape[2:])
+                        for name, one in local.items()
+                    }
+                )
+                store.write_local(local, columns, store.rows())
+            unswept = {"converged": np.ones(len(columns), bool), "sweeps": np.zeros_like(columns)}
+            self._progress.finish(columns, totals | unswept)
 
-    def map(self, task: Callable[[Any, Any], Arrays], items: Sequence[Any]) -> Iterator[Arrays]:
+    def map(self, task: Task, items: Sequence[Any]) -> Iterator[Arrays]:
         self._maps += 1
         self._tasks += len(items)
         number = self._maps
-        at_once = self.threads if self._workers.in_process else _MOST_IN_FLIGHT
         ahead: deque[Future[Arrays]] = deque()
+        at_once = self.threads if self._workers.in_process else MOST_IN_FLIGHT
         pool = ThreadPoolExecutor(at_once, "loopy-dist-map")
         try:
             for item in items:
@@ -63,37 +86,36 @@ class MapDriver:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def _seats(self, worker: Worker) -> int:
-        """Tasks that a worker has threads and memory for."""
-        room = (worker.memory - self._work.worker_bytes) / max(self._work.task_bytes, 1)
-        return max(1, min(worker.threads, int(room)))
-
-    def _result(self, number: int, task: Callable[[Any, Any], Arrays], item: Any) -> Arrays:
-        digest = xxhash.xxh3_128_hexdigest(f"{__version__} {number} {item!r}".encode())
-        key, result = f"scratch/checkpoints-{self._name}/{digest}", None
-        if self._memo:
-            with suppress(DamagedStoreError):
-                result = {name: part.copy() for name, part in read_record(self._memo, key).items()}
+    def _result(self, number: int, task: Task, item: Any) -> Arrays:
+        """A task's result, from its checkpoint if it has a sound one."""
+        column, result = xxhash.xxh3_64_intdigest(f"{number} {item!r}".encode()) >> 1, None
+        if saved := self._progress.checkpoint_of(column):
+            with suppress(Lost):
+                result = self._progress.load(saved[0])
         if result is None:
             result = self._compute(task, item)
-            if self._memo:
-                write_record(self._memo, key, {k: np.asarray(v) for k, v in result.items()})
+            if self._stage.checkpoint_seconds < inf:
+                arrays = {name: np.asarray(one) for name, one in result.items()}
+                self._progress.save(self._progress.new_checkpoint(), np.array([column]), arrays)
         self._tasks_done += 1
         return result
 
-    def _compute(self, task: Callable[[Any, Any], Arrays], item: Any) -> Arrays:
-        seats = max(map(self._seats, self._workers.roster()))
-        call = Call(None, _run_task, (self._token, self._work, seats, task, item))
-        for _ in range(_MOST_ATTEMPTS):
-            with suppress(WorkerLost):
+    def _compute(self, task: Task, item: Any) -> Arrays:
+        at_once = max(tasks_at_once(self._stage, worker) for worker in self._workers.roster())
+        call = Call(None, map_item, (self._scratch, self._stage, at_once, task, item))
+        losses = itertools.count(1)
+        while True:
+            try:
                 return self._workers.run([call])[0]
-        raise RunError("a task keeps losing its worker: raise the workers' memory limit")
+            except Lost as lost:
+                if lost.what == Loss.INPUTS:
+                    raise
+                limit_losses(next(losses), "a task", lost)
 
 
-def _run_task(
-    token: str, work: MapReduce, seats: int, task: Callable[[Any, Any], Arrays], item: Any
-) -> Arrays:
-    cache = cache_of(token) or RunCache()
-    prepared = cache.once("prepared", lambda: work.prepare(work.matrix.whole()))
-    with cache.once("seats", lambda: threading.Semaphore(seats)):  # Dask would fill every thread
+def map_item(scratch: Scratch, stage: MapReduce, at_once: int, task: Task, item: Any) -> Arrays:
+    """The task: one item, on the matrix as this worker has prepared it."""
+    cache = scratch.cache()
+    prepared = cache.once("prepared", lambda: stage.prepare(stage.matrix.whole()))
+    with cache.once("room", lambda: threading.Semaphore(at_once)):  # Dask would fill every thread
         return task(prepared, item)

@@ -1,123 +1,85 @@
-"""Planning on the workers, in two passes with letters between them."""
+"""Planning: a model's shuffle, which leaves a plan for each block in the store."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from loopy_dist.compiled.buffers import read_only
-from loopy_dist.engine.cache import RunCache, cache_of, forget_batch
-from loopy_dist.engine.exchange import Spans, read_sections, section_stamp
-from loopy_dist.engine.job import Job, Lost
-from loopy_dist.engine.model import Block, Facts
-from loopy_dist.engine.plans import save_plan, save_routes
+from loopy_dist.engine.job import MessagePassing
+from loopy_dist.engine.model import Block, Facts, Links, Plan, PlanningRound, Shuffled
 from loopy_dist.engine.run_store import RunStore
-from loopy_dist.engine.workers import Call, Workers
-from loopy_dist.errors import DamagedStoreError
-from loopy_dist.storage.records import Arrays, decode, encode, read_record, write_record
+from loopy_dist.engine.scratch import Scratch
+from loopy_dist.engine.shuffle import Shuffle
+from loopy_dist.engine.workers import Workers
+from loopy_dist.errors import Loss, losing
+from loopy_dist.storage.records import Arrays, read_record, write_record
 
-_LETTERS = -1  # the number under which letters are cached, as if they were a batch's outboxes
-
-
-class PlanLost(Exception):
-    pass
-
-
-class _Planned(NamedTuple):
-    sent: np.ndarray  # (blocks,) counts
-    received: np.ndarray
-    facts: Facts
+_LINKS = "send_start", "send_slots", "receive_start", "receive_slots"
+_OWN = "model/"
 
 
-def plan_blocks(job: Job, workers: Workers, team: Sequence[str]) -> tuple[Facts, int]:
-    """Leave every block's plan in the store.
+def plan_blocks(
+    scratch: Scratch, stage: MessagePassing, workers: Workers, placement: Sequence[str]
+) -> tuple[Facts, int]:
+    """Plan every block. Returns the sum of their facts, and the messages that pass between them."""
+    shuffle = Shuffle(scratch, workers, placement)
+    replies: list[Any] = []
 
-    Returns the sum of their facts, and the number of messages between blocks.
+    def run_round(function: PlanningRound) -> list[Any]:
+        replies[:] = shuffle.run(partial(_plan_round, scratch, stage, len(placement), function))
+        return list(replies)
+
+    stage.model.plan(run_round)
+    sent, received, facts = zip(*replies, strict=True)
+    if not np.array_equal(np.transpose(sent), received):
+        raise AssertionError("the blocks disagree about the messages between them")
+    write_record(scratch.location, scratch.key("plans/routes"), {"counts": np.array(sent)})
+    names = {name for own in facts for name in own}
+    return {name: float(sum(own.get(name, 0) for own in facts)) for name in names}, np.sum(sent)
+
+
+def _plan_round(
+    scratch: Scratch,
+    stage: MessagePassing,
+    blocks: int,
+    function: PlanningRound,
+    index: int,
+    kept: Arrays,
+    received: dict[int, Arrays],
+) -> Shuffled:
+    location = scratch.location
+    with losing(Loss.INPUTS):
+        share = read_record(location, f"{stage.partition_key}/{index}")
+        common = read_record(location, f"{stage.partition_key}/common")
+    selected = RunStore(location).selected() if stage.wanted_nodes else None
+    plan = function(Block(index, blocks, stage.matrix, share, common, selected), kept, received)
+    if isinstance(plan, Shuffled):
+        return plan
+    kept.clear()  # to make room for the record
+    received.clear()
+    record = {_OWN + name: array for name, array in plan.arrays.items()}
+    record |= zip(_LINKS, (*plan.sends, *plan.receives), strict=True)
+    write_record(location, scratch.key(f"plans/{index}"), record | {"reported": plan.reported})
+    return Shuffled({}, {}, (np.diff(plan.sends.start), np.diff(plan.receives.start), plan.facts))
+
+
+def load_plan(scratch: Scratch, block: int, room: float) -> tuple[Plan, np.ndarray]:
+    """A block's plan, and the number of messages from each block to each other.
+
+    The worker keeps plans for as long as they fit in ``room``.
     """
 
-    def on_every_block(task: Callable[[Job, int], Any]) -> list[Any]:
-        replies = workers.run([Call(team[b], task, (job, b)) for b in range(job.blocks)])
-        for reply in replies:
-            if isinstance(reply, Lost):
-                raise PlanLost(reply.reason)
-        return replies
+    def read(name: object) -> Arrays:
+        with losing(Loss.PLAN):
+            return read_record(scratch.location, scratch.key(f"plans/{name}"))
 
-    if job.blocks > 1:
-        sizes = np.array(on_every_block(survey_block))
-        write_record(job.location, job.key("drafts/sizes"), {"sizes": sizes})
-    planned: list[_Planned] = on_every_block(plan_block)
-    counts = np.array([block.sent for block in planned])
-    if not np.array_equal(counts.T, [block.received for block in planned]):
-        raise AssertionError("the blocks disagree about the messages between them")
-    save_routes(job, counts)
-    if job.blocks > 1:
-        job.location.delete_tree(job.key("drafts"))
-        workers.tell_all(forget_batch, job.token, _LETTERS)
-    names = {name for block in planned for name in block.facts}
-    facts = {name: sum(block.facts.get(name, 0) for block in planned) for name in names}
-    return facts, int(counts.sum())
+    def size(record: Arrays) -> int:
+        return sum(array.nbytes for array in record.values())
 
-
-def survey_block(job: Job, index: int) -> np.ndarray | Lost:
-    """The first pass. Returns the bytes of its letter to each block."""
-    if cache_of(job.token) is None:
-        return Lost("the run has ended")
-    draft = job.model.survey(_block(job, index))
-    key = job.key(f"drafts/letters-{index}")
-    sizes, sections = np.zeros(job.blocks, np.int64), [np.zeros(0, np.uint8)]
-    for receiver in sorted(draft.letters):
-        sections.append(encode(draft.letters[receiver], section_stamp(key, receiver)))
-        sizes[receiver] = len(sections[-1])
-    job.location.put(key, np.concatenate(sections).data)
-    write_record(job.location, job.key(f"drafts/own-{index}"), draft.own)
-    return sizes
-
-
-def plan_block(job: Job, index: int) -> _Planned | Lost:
-    """The second pass; for a lone block, both."""
-    cache = cache_of(job.token)
-    if cache is None:
-        return Lost("the run has ended")
-    block = _block(job, index)
-    if job.blocks == 1:
-        draft = job.model.survey(block)
-        own, letters = _frozen(draft.own), {b: _frozen(one) for b, one in draft.letters.items()}
-        del draft
-    else:
-        try:
-            own = read_record(job.location, job.key(f"drafts/own-{index}"))
-            letters = _read_letters(job, index, cache)
-        except DamagedStoreError as error:
-            return Lost(str(error), plan=True)
-    plan = job.model.plan(block, own, letters)
-    del own, letters
-    facts = {name: float(value) for name, value in plan.facts.items()}
-    save_plan(job, index, replace(plan, facts=facts))
-    return _Planned(np.diff(plan.sends.start), np.diff(plan.receives.start), facts)
-
-
-def _block(job: Job, index: int) -> Block:
-    share = read_record(job.location, f"{job.inputs}/{index}")
-    common = read_record(job.location, f"{job.inputs}/common")
-    selected = RunStore(job.location).selected(job.matrix.size) if job.has_local else None
-    return Block(index, job.blocks, job.matrix, share, common, selected)
-
-
-def _read_letters(job: Job, index: int, cache: RunCache) -> dict[int, Arrays]:
-    def key_of(sender: int) -> str:
-        return job.key(f"drafts/letters-{sender}")
-
-    sizes = cache.once("sizes", lambda: read_record(job.location, job.key("drafts/sizes")))
-    spans = Spans.of(sizes["sizes"], index)
-    return {
-        sender: decode(section, section_stamp(key_of(sender), index))
-        for sender, section in read_sections(
-            job.location, key_of, spans, cache.outboxes(_LETTERS, 0)
-        )
-    }
-
-
-def _frozen(arrays: Arrays) -> Arrays:
-    """As if from the store."""
-    return {name: read_only(array) for name, array in arrays.items()}
+    cache = scratch.cache()
+    record = cache.plan(block, partial(read, block), size, room)
+    arrays = {name.removeprefix(_OWN): record[name] for name in record if name.startswith(_OWN)}
+    links = [record[name] for name in _LINKS]
+    plan = Plan(arrays, Links(*links[:2]), Links(*links[2:]), record["reported"])
+    return plan, cache.once("routes", partial(read, "routes"))["counts"]

@@ -1,24 +1,166 @@
-"""The progress bar."""
+"""How far a stage has come: its finished columns, and checkpoints on the way to the others.
 
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+Every stage resumes from this alone. A checkpoint is a folder under ``scratch/checkpoints``. It has
+what the driver knows of some columns (a batch's history, or a task's result), any blocks' states,
+and the list of those columns, which is written last and makes it count.
+"""
+
+import itertools
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import numpy as np
+
+from loopy_dist import __version__
+from loopy_dist.engine.job import POINTS
+from loopy_dist.engine.lease import Lease
+from loopy_dist.engine.run_store import DONE, LIMIT, RunStore
+from loopy_dist.errors import DamagedStoreError, Loss, losing
+from loopy_dist.reporting import log
+from loopy_dist.storage.location import Location
+from loopy_dist.storage.records import Arrays, read_record, write_record
+
+_FOLDER = "scratch/checkpoints"
 
 
-@contextmanager
-def progress_bar(wanted: bool | None, points: int) -> Iterator[Callable[[int, str], None] | None]:
-    """Yields a function of the points done and the present activity, or None for no bar."""
-    if wanted is None:
-        wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not wanted:
-        yield None
-        return
-    from tqdm import tqdm
+class Progress:
+    """One stage's progress in a store. Within `resumed`, any thread may add to it."""
 
-    with tqdm(total=points, unit="point", file=sys.stderr, dynamic_ncols=True, smoothing=0) as bar:
+    def __init__(self, store: RunStore, name: str, columns: int, max_sweeps: int) -> None:
+        self._store, self._name, self.max_sweeps = store, name, max_sweeps
+        self._lock, self._numbers = threading.RLock(), itertools.count()
+        self._latest: dict[int, tuple[str, int]] = {}  # by column: checkpoint, and position in it
+        try:
+            stored = store.read(name)
+        except DamagedStoreError:
+            log.warning(f"The record of the {name} in {store.location} is damaged; redoing it.")
+            stored = None
+        blank = {DONE: bool, LIMIT: np.int64, "converged": bool, "sweeps": np.int64}
+        self._record = stored or {key: np.zeros(columns, kind) for key, kind in blank.items()}
+        self._done = self._record.get(DONE, np.ones(1, bool))
+        self.is_new = not self._done.any()
+        self._is_changed = False
+        if DONE in self._record:  # a flagged column carries on if it now has more sweeps
+            carry_on = ~self._record["converged"] & (self._record[LIMIT] < max_sweeps)
+            self._is_changed = bool((self._done & carry_on).any())
+            self._done &= ~carry_on
 
-        def show(points_done: int, activity: str) -> None:
-            bar.n = points_done
-            bar.set_postfix_str(activity if points_done < points or "check" in activity else "")
+    @property
+    def pending(self) -> np.ndarray:
+        return np.flatnonzero(~self._done)
 
-        yield show
+    @property
+    def columns_done(self) -> int:
+        return int(self._done.sum())
+
+    @property
+    def results(self) -> Arrays | None:
+        """The stage's results; None while it has work left."""
+        if not self._done.any() or len(self.pending):
+            return None
+        return {name: one for name, one in self._record.items() if name not in (DONE, LIMIT)}
+
+    @contextmanager
+    def resumed(self, lease: Lease, blocks: int, digest: str) -> Iterator[None]:
+        """Around the stage's work. Only checkpoints of this release and partition are taken up."""
+        self._lease, location = lease, lease.location
+        self._prefix = f"{_FOLDER}/{self._name}_{blocks}_{digest}_{__version__}_"
+        self._write()
+        for checkpoint in sorted(_checkpoints(location)):  # the oldest first
+            if checkpoint.startswith(self._prefix):
+                with suppress(DamagedStoreError):
+                    self._note(
+                        checkpoint, read_record(location, f"{checkpoint}/columns")["columns"]
+                    )
+        self._delete_unused()
+        yield
+        self._write()
+        if self._name != POINTS or not blocks:
+            self._latest.clear()  # only a flagged grid point can use its checkpoint later
+        else:
+            self._release(np.flatnonzero(self._record["converged"]))
+        self._delete_unused()
+
+    def finish(self, columns: np.ndarray | None, results: Arrays) -> None:
+        """Record the results of some columns, or with None those of a stage that has none."""
+        with self._lock:
+            self._is_changed = True
+            if columns is None:
+                self._record = {name: np.asarray(one) for name, one in results.items()}
+                self._done = np.ones(1, bool)
+                return
+            for name, values in results.items():
+                if name not in self._record:
+                    shape = len(self._done), *values.shape[1:]
+                    self._record[name] = np.zeros(shape, values.dtype)
+                self._record[name][columns] = values
+            self._record[LIMIT][columns], self._done[columns] = self.max_sweeps, True
+            if self._store.location.address is not None:  # a store in memory outlives no failure
+                self._write()
+                self._release(columns[results["converged"]])
+
+    def new_checkpoint(self) -> str:
+        """The key of a folder for blocks to write their states in, before `save`."""
+        return f"{self._prefix}{self._lease.epoch:06}-{next(self._numbers):09}"
+
+    def save(self, checkpoint: str, columns: np.ndarray, arrays: Arrays) -> None:
+        """Complete a checkpoint, and delete those that it replaces. Column −1 is left out."""
+        self._lease.confirm()
+        write_record(self._lease.location, f"{checkpoint}/driver", arrays)
+        write_record(self._lease.location, f"{checkpoint}/columns", {"columns": columns})
+        with self._lock:
+            self._release(columns)
+            self._note(checkpoint, columns)
+
+    def checkpoint_of(self, column: int) -> tuple[str, int] | None:
+        """A column's latest checkpoint, and its position in it."""
+        return self._latest.get(column)
+
+    def load(self, checkpoint: str) -> Arrays:
+        """What the driver saved in a checkpoint."""
+        with losing(Loss.CHECKPOINT):
+            record = read_record(self._lease.location, f"{checkpoint}/driver")
+        return {name: array.copy() for name, array in record.items()}
+
+    def discard(self, checkpoint: str) -> None:
+        """Delete a checkpoint that is damaged, or was never completed."""
+        self._lease.confirm()
+        with self._lock:
+            self._latest = {c: own for c, own in self._latest.items() if own[0] != checkpoint}
+        self._lease.location.delete_tree(checkpoint)
+
+    def _note(self, checkpoint: str, columns: np.ndarray) -> None:
+        numbered = enumerate(columns.tolist())
+        self._latest |= {column: (checkpoint, at) for at, column in numbered if column >= 0}
+
+    def _release(self, columns: np.ndarray) -> None:
+        """Forget these columns' checkpoints, and delete those that no other column needs."""
+        if freed := {self._latest.pop(c)[0] for c in columns.tolist() if c in self._latest}:
+            for checkpoint in freed - {name for name, _ in self._latest.values()}:
+                self._lease.location.delete_tree(checkpoint)
+
+    def _delete_unused(self) -> None:
+        """Delete all checkpoints that this stage has no use for, except the grid points'."""
+        unused = set(_checkpoints(self._lease.location)) - {n for n, _ in self._latest.values()}
+        if self._name != POINTS:
+            unused = {name for name in unused if not name.startswith(f"{_FOLDER}/{POINTS}_")}
+        for checkpoint in unused:
+            self.discard(checkpoint)
+
+    def _write(self) -> None:
+        if self._is_changed:
+            self._lease.confirm()
+            RunStore(self._lease.location).write(self._name, self._record)
+            self._is_changed = False
+
+
+def checkpointed_blocks(location: Location) -> int | None:
+    """The number of blocks with which a run's checkpoints were made."""
+    counts = [name.split("_")[1] for name in _checkpoints(location) if "_" in name]
+    return max((int(count) for count in counts if count.isdecimal()), default=0) or None
+
+
+def _checkpoints(location: Location) -> list[str]:
+    names = location.children(_FOLDER) if location.address is not None else []
+    return [f"{_FOLDER}/{name}" for name in names]

@@ -5,18 +5,24 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import dask.config
 import numpy as np
+from dask.utils import parse_bytes
 
 from loopy_dist.engine.model import LocalOutput
 from loopy_dist.errors import DamagedStoreError, InputError
 from loopy_dist.graph.labels import decode_labels
 from loopy_dist.graph.rows import CHUNK
+from loopy_dist.memory import free_memory
 from loopy_dist.storage.arrays import StoredArray, create_array, write_array, write_chunks
 from loopy_dist.storage.documents import claim_root, is_vacant, read_root, write_group
 from loopy_dist.storage.location import Location
 from loopy_dist.storage.records import Arrays, read_record, write_record
 
+DONE, LIMIT = "done", "max_sweeps"  # by column in a stage's record, beside its results
+
 _IDENTITY = {"kind": "the kind of job", "graph": "the graph", "local": "the nodes in `local`"}
+_KEPT_STAGES = "points", "audit", "check"  # any other stage's results are scratch
 
 
 @dataclass(frozen=True)
@@ -54,7 +60,7 @@ class RunStore:
         return stored["settings"]
 
     def create(self, identity: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
-        """Unless another process is quicker."""
+        """Write the root of a new run, unless another process is quicker."""
         if claim_root(self.location, "run", {**identity, "settings": settings}):
             for group in ("run", "scratch"):
                 write_group(self.location, group)
@@ -66,7 +72,7 @@ class RunStore:
                 self.location.delete_tree(f"scratch/{name}")
 
     def write_nodes(self, labels: np.ndarray, rows: np.ndarray | None) -> None:
-        """``labels`` are encoded. ``rows`` is None for all nodes in the graph's order."""
+        """Store the wanted nodes' encoded labels, and their rows unless all are wanted."""
         write_array(self.location, "nodes", labels, (CHUNK,))
         if rows is not None:
             write_array(self.location, "rows", rows, (CHUNK,))
@@ -80,9 +86,11 @@ class RunStore:
         everyone = self.description()["local"]["all"]
         return None if everyone else StoredArray(self.location, "rows")[:]
 
-    def selected(self, nodes: int) -> np.ndarray:
-        rows = self.rows()
-        return np.arange(nodes) if rows is None else np.unique(rows)
+    def selected(self) -> np.ndarray | None:
+        """The ascending rows whose own results are wanted, or None."""
+        if not (local := self.description()["local"]):
+            return None
+        return np.arange(local["nodes"]) if local["all"] else np.unique(np.asarray(self.rows()))
 
     def create_local(self, outputs: Mapping[str, LocalOutput]) -> None:
         description = self.description()
@@ -96,7 +104,7 @@ class RunStore:
     def write_local(
         self, outputs: Mapping[str, np.ndarray], points: np.ndarray, rows: np.ndarray | None
     ) -> None:
-        """``outputs`` are (selected nodes, points, ...), and ``rows`` is what `rows` returns."""
+        """Store per-node outputs (selected nodes, points, ...) in the order of `rows`."""
         for name, values in outputs.items():
             if rows is not None:
                 values = values[np.unique(rows, return_inverse=True)[1]]
@@ -110,17 +118,30 @@ class RunStore:
             raise DamagedStoreError(f"local/zarr.json in {self.location} is damaged") from None
         return {name: StoredArray(self.location, f"local/{name}") for name in names}
 
-    def write(self, name: str, arrays: Arrays) -> None:
-        """``name`` is "points", "audit" or "check"."""
-        write_record(self.location, f"run/{name}", arrays)
+    def write(self, stage: str, arrays: Arrays) -> None:
+        write_record(self.location, _key(stage), arrays)
 
-    def read(self, name: str) -> Arrays | None:
-        if self.location.get(f"run/{name}", (0, 1)) is None:
+    def has(self, stage: str) -> bool:
+        return self.location.get(_key(stage), (0, 1)) is not None
+
+    def read(self, stage: str) -> Arrays | None:
+        """A stage's record, or None if it has none yet."""
+        if not self.has(stage):
             return None
         try:
-            record = read_record(self.location, f"run/{name}")
+            record = read_record(self.location, _key(stage))
         except DamagedStoreError:
             raise DamagedStoreError(
-                f"run/{name} in {self.location} is damaged: repeat the call to compute it again"
+                f"{_key(stage)} in {self.location} is damaged: repeat the call to compute it again"
             ) from None
         return {key: array.copy() for key, array in record.items()}
+
+
+def local_memory_limit() -> float:
+    """The bytes of per-node results beyond which they stay in the store."""
+    limit = dask.config.get("loopy-dist.local-bytes", None)
+    return 0.2 * free_memory() if limit is None else parse_bytes(limit)
+
+
+def _key(stage: str) -> str:
+    return f"run/{stage}" if stage in _KEPT_STAGES else f"scratch/results/{stage}"

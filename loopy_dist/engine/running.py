@@ -1,4 +1,4 @@
-"""The engine's front door: run a request, here or on the scheduler, and read its outcome."""
+"""The engine's front door: run a job, here or on the scheduler, and read its outcome."""
 
 import time
 import warnings
@@ -7,75 +7,70 @@ from typing import Any
 
 import numpy as np
 
-from loopy_dist.engine.driver import Driver, InputsLost
-from loopy_dist.engine.launch import Launch
+from loopy_dist.engine.job import POINTS, Fits, Job, Outcome
+from loopy_dist.engine.launch import Start
 from loopy_dist.engine.lease import Superseded
-from loopy_dist.engine.ledger import finished_totals
-from loopy_dist.engine.memory import local_memory_limit
-from loopy_dist.engine.progress import progress_bar
-from loopy_dist.engine.request import Fits, Outcome, Request, RunOptions, settings_after
-from loopy_dist.engine.run_store import RunStore
+from loopy_dist.engine.run_store import DONE, LIMIT, RunStore, local_memory_limit
 from loopy_dist.engine.site import open_site
 from loopy_dist.engine.sizing import Capacity, size_job
-from loopy_dist.engine.watching import POLL_SECONDS, status_of, wait_for
+from loopy_dist.engine.status import POLL_SECONDS, progress_bar, status_of, wait_for
 from loopy_dist.engine.workers import ThreadWorkers
-from loopy_dist.errors import ConvergenceWarning, DamagedStoreError, InputError, RunError
+from loopy_dist.errors import ConvergenceWarning, DamagedStoreError, InputError, Lost, RunError
 from loopy_dist.reporting import log
 from loopy_dist.storage.location import Location
 
 _MOST_REWRITES = 3  # of a run's inputs, which something keeps deleting
 
 
-def execute(request: Request, options: RunOptions) -> Outcome:
+def execute(job: Job) -> Outcome:
     """Run a job, resume it, or attach to it, and wait for the end."""
-    with open_site(options) as site:
-        launch, rewrites = Launch(request, options, site), 0
+    with open_site(job.options) as site:
+        start, location, rewrites = Start(job, site), site.location, 0
         while True:
-            if launch.is_live():
-                log.info(f"Attaching to the live run in {site.location}.")
-                if wait_for(site.location, options.progress)["state"] == "cancelled":
-                    raise RunError(f"the run in {site.location} was cancelled")
+            if start.is_live():
+                log.info(f"Attaching to the live run in {location}.")
+                if wait_for(location, job.options.progress)["state"] == "cancelled":
+                    raise RunError(f"the run in {location} was cancelled")
             try:
-                if assignment := launch.assign():
-                    workers = site.workers_that_see(assignment.stores)
-                    with progress_bar(options.progress, assignment.points) as watcher:
-                        Driver(assignment, workers).run(watcher)
+                if driver := start.claim():
+                    with progress_bar(job.options.progress, location) as watcher:
+                        driver.run(site.workers_that_see(driver.stores), watcher)
                     break
-                if launch.is_finished:
+                if start.is_finished:
                     break
             except Superseded:
                 pass  # as when this machine has slept: follow the new driver
-            except InputsLost:
+            except Lost as lost:  # the inputs: a driver mends any other loss itself
                 if (rewrites := rewrites + 1) > _MOST_REWRITES:
-                    raise
-                log.warning(f"Writing the run's inputs again: {site.location} has lost them.")
+                    raise DamagedStoreError(f"in {location}, {lost}") from None
+                log.warning(f"Writing the run's inputs again: {location} has lost them.")
             time.sleep(POLL_SECONDS)
-        outcome = load_outcome(site.location, site.is_users, options.check)
+        outcome = load_outcome(location, site.is_users, job.options.check)
     warn_of_flagged_points(outcome, stacklevel=4)
     return outcome
 
 
-def detach(request: Request, options: RunOptions) -> None:
+def detach(job: Job) -> None:
     """Hand a job to the scheduler, unless it is live or finished already."""
-    with open_site(options, detached=True) as site:
+    with open_site(job.options, detached=True) as site:
         from loopy_dist.engine.detached import hand_over
 
-        launch = Launch(request, options, site)
-        while not launch.is_live():
+        start = Start(job, site)
+        while not start.is_live():
             with suppress(Superseded):
-                if assignment := launch.assign():
-                    return hand_over(site.client, assignment)
-                if launch.is_finished:
+                if driver := start.claim():
+                    return hand_over(site.client, driver)
+                if start.is_finished:
                     return log.info("Nothing was submitted: the store has this job's result.")
             time.sleep(POLL_SECONDS)
         log.info("Nothing was submitted: this job is already live.")
 
 
 def load_outcome(location: Location, may_be_lazy: bool = True, with_check: bool = True) -> Outcome:
+    """Read a finished run. If ``may_be_lazy``, large per-node arrays stay in the store."""
     store = RunStore(location)
-    description = store.description()
-    finished = finished_totals(store)
-    if finished is None:
+    description, totals = store.description(), store.read(POINTS)
+    if totals is None or not totals.pop(DONE).all():
         status = status_of(location)
         if status["state"] == "finished":
             raise DamagedStoreError(
@@ -86,7 +81,7 @@ def load_outcome(location: Location, may_be_lazy: bool = True, with_check: bool 
             f"the run in {location} is {status['state']}, with {status['points_done']} of "
             f"{status['points']} points done: {cure}"
         )
-    totals, max_sweeps = finished
+    max_sweeps = totals.pop(LIMIT)
     nodes = rows = None
     local: dict[str, Any] = {}
     if description["local"]:
@@ -95,10 +90,9 @@ def load_outcome(location: Location, may_be_lazy: bool = True, with_check: bool 
         size = sum(np.prod(array.shape) * array.dtype.itemsize for array in local.values())
         if not may_be_lazy or size <= local_memory_limit():
             local = {name: array[...] for name, array in local.items()}
-    audit = store.read("audit")
     return Outcome(
         kind=description["kind"],
-        settings=settings_after(audit, description["settings"]),
+        settings=description["settings"],
         graph=description["graph"],
         totals=totals,
         nodes=nodes,
@@ -106,7 +100,7 @@ def load_outcome(location: Location, may_be_lazy: bool = True, with_check: bool 
         local=local,
         check=store.read("check") if with_check else None,
         max_sweeps=max_sweeps,
-        audit=audit,
+        audit=store.read("audit"),
     )
 
 

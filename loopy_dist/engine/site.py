@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
-from loopy_dist.engine.request import RunOptions
+from loopy_dist.engine.job import RunOptions
 from loopy_dist.engine.sizing import Capacity
 from loopy_dist.engine.workers import ThreadWorkers, Workers
 from loopy_dist.errors import InputError
@@ -21,6 +21,8 @@ _SHARE_A_STORE = "give a store on a file system that all share, or an s3:// URL 
 
 @dataclass(frozen=True)
 class Site:
+    """The workers and the store of one call."""
+
     workers: Workers  # for sizing; a driver gets its own
     client: Any  # a distributed.Client, or None for threads
     location: Location

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from loopy_dist.compiled.lanes import LANES
+from loopy_dist.engine.job import MapReduce
 from loopy_dist.engine.model import Cost
 from loopy_dist.engine.workers import Worker
 
@@ -18,6 +19,8 @@ _WRITE_SECONDS, _READ_SECONDS = 1e-9, 4e-10  # for a byte, on a nominal store
 
 @dataclass(frozen=True)
 class Capacity:
+    """The workers and the store that a job can use."""
+
     roster: Sequence[Worker]
     task_seconds: float
     store_bytes: float | None  # None: the store is in the workers' own memory
@@ -37,11 +40,15 @@ class Capacity:
 
 @dataclass(frozen=True)
 class Sizing:
+    """How message passing is divided into blocks and batches."""
+
     blocks: int
-    width: int
+    width: int  # of a batch
     in_flight: int  # batches
     resident: bool  # False: the blocks take turns, and states wait in the store between sweeps
     plan_cache_bytes: float  # per worker
+    worker_bytes: float  # the forecast of a worker's peak
+    store_bytes: float | None  # the room that was assumed
 
 
 def size_job(cost: Cost, capacity: Capacity, points: int, blocks: int | None) -> Sizing | None:
@@ -64,13 +71,19 @@ def size_job(cost: Cost, capacity: Capacity, points: int, blocks: int | None) ->
     )
 
 
+def tasks_at_once(stage: MapReduce, worker: Worker) -> int:
+    """The tasks of a map-reduce that a worker has threads and memory for."""
+    room = (worker.memory - stage.worker_bytes) / max(stage.task_bytes, 1)
+    return max(1, min(worker.threads, int(room)))
+
+
 def least_memory(cost: Cost) -> float:
     """Roughly what the job needs in all, for a refusal's message."""
     return cost.plan_bytes + 2 * cost.state_bytes + cost.indivisible_bytes
 
 
 def _block_counts(cost: Cost, capacity: Capacity, points: int) -> Iterator[int]:
-    """Batches exchange nothing, so start from as few blocks as keep every thread busy."""
+    """The counts to try: from the fewest that keep all threads busy, as blocks cost traffic."""
     worth_splitting = LANES * cost.seconds / cost.sweeps > _SPLIT_SECONDS
     count = math.ceil(capacity.threads / math.ceil(points / LANES)) if worth_splitting else 1
     most = min(cost.most_blocks, _MOST_BLOCKS)
@@ -82,7 +95,7 @@ def _block_counts(cost: Cost, capacity: Capacity, points: int) -> Iterator[int]:
 
 
 def _preferred_width(cost: Cost, capacity: Capacity, points: int, blocks: int) -> int:
-    """Narrow batches suit the cache and balance the load; wide ones hide a task's overhead."""
+    """The narrowest batch that hides a task's overhead. Narrow ones balance the load."""
     task_seconds = max(cost.seconds, 1e-9) / cost.sweeps / blocks
     hides_overhead = _WORK_PER_OVERHEAD * capacity.task_seconds / task_seconds
     fills_threads = points / (math.ceil(capacity.threads / blocks) + (blocks > 1))
@@ -90,7 +103,7 @@ def _preferred_width(cost: Cost, capacity: Capacity, points: int, blocks: int) -
 
 
 def _seconds(cost: Cost, capacity: Capacity, points: int, way: Sizing) -> float:
-    """For one sweep of one point. Narrow batches waste arithmetic, and turns waste traffic."""
+    """The time to sweep one point once. Narrow batches waste arithmetic, and turns traffic."""
     waste = 1 if way.width >= LANES else LANES * math.ceil(points / way.width) / points
     crossing = cost.crossing * (1 - 1 / way.blocks)
     written = cost.state_bytes * (crossing if way.resident else 1 + crossing)
@@ -102,6 +115,7 @@ def _seconds(cost: Cost, capacity: Capacity, points: int, way: Sizing) -> float:
 
 
 def _try(cost: Cost, capacity: Capacity, blocks: int, width: int, resident: bool) -> Sizing | None:
+    """The most batches in flight that fit with these blocks and this width, or None."""
     workers, threads = len(capacity.roster), capacity.worker_threads
     in_memory = capacity.store_bytes is None
     own_blocks = math.ceil(blocks / workers)
@@ -110,11 +124,14 @@ def _try(cost: Cost, capacity: Capacity, blocks: int, width: int, resident: bool
         """The most of the job that so many blocks hold."""
         return min(1, count * cost.unevenness / blocks)
 
+    def sizing(in_flight: int, cache: float, sweeping: float) -> Sizing:
+        peak = capacity.memory - room + max(planning, sweeping)
+        return Sizing(blocks, width, in_flight, resident, cache, peak, capacity.store_bytes)
+
     room = capacity.memory - (cost.plan_bytes if in_memory else 0)
     at_once = min(threads, own_blocks)
-    if max(share(at_once) * cost.planning_bytes, at_once * cost.indivisible_bytes) > room:
-        return None
-    if not resident and in_memory:
+    planning = max(share(at_once) * cost.planning_bytes, at_once * cost.indivisible_bytes)
+    if planning > room or (in_memory and not resident):
         return None
 
     # A block holds what it sends as well as what it receives.
@@ -134,10 +151,11 @@ def _try(cost: Cost, capacity: Capacity, blocks: int, width: int, resident: bool
             need += stored
         elif stored + max(cost.plan_bytes, cost.planning_bytes / 2) > capacity.store_bytes:
             continue
-        if need + (0 if in_memory else share(own_blocks) * cost.plan_bytes) <= room:
-            return Sizing(blocks, width, in_flight, resident, math.inf)
+        with_plans = need + (0 if in_memory else share(own_blocks) * cost.plan_bytes)
+        if with_plans <= room:
+            return sizing(in_flight, math.inf, with_plans)
         # Plans that find no room are read again for every sweep, but not to make way for a spare.
         cache = room - need - share(running) * cost.plan_bytes
         if cache >= 0 and not in_memory and batches <= busy:
-            return Sizing(blocks, width, in_flight, resident, cache)
+            return sizing(in_flight, cache, room)
     return None

@@ -1,23 +1,31 @@
-"""The last report on a run: its state, its progress, and whether its driver is alive."""
+"""A run's status: the driver's last report, whether it is alive, and a bar that follows it."""
 
 import json
 import os
 import socket
+import sys
 import time
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import psutil
 
+from loopy_dist.engine.job import POINTS
+from loopy_dist.engine.run_store import DONE, RunStore
+from loopy_dist.errors import DamagedStoreError
 from loopy_dist.storage.location import Location
 
 SILENCE_SECONDS = 30.0  # without a beat, after which a run counts as dead
+POLL_SECONDS = 0.25
+
+Watcher = Callable[[int, str], None]  # told the points done and the present activity
 
 _STATUS = "run/status.json"
 
 
 def write_status(location: Location, status: dict[str, Any]) -> None:
-    """``status`` has at least "state" and "epoch". A running one is signed and dated."""
+    """Store a report with at least "state" and "epoch". A running one is signed and dated."""
     status = {name: status[name] for name in status if name not in ("beat", "process")}
     if status["state"] == "running":
         status |= {"beat": time.time(), "process": _this_process()}
@@ -38,6 +46,60 @@ def read_status(location: Location) -> dict[str, Any]:
         return {"state": "interrupted", "epoch": 0}
 
 
+def status_of(location: Location) -> dict[str, Any]:
+    """What users see of the last report."""
+    store = RunStore(location)
+    points, report = store.description()["settings"]["points"], read_status(location)
+    status = {"state": report["state"], "points_done": 0, "points": points}
+    if report["state"] == "running":
+        status["points_done"] = report.get("points_done", 0)
+    else:  # a killed driver's last report lags behind
+        with suppress(DamagedStoreError):
+            record = store.read(POINTS)
+            status["points_done"] = int(record[DONE].sum()) if record else 0
+    detail = {"running": "activity", "failed": "reason"}.get(report["state"], "")
+    return status | {name: report[name] for name in (detail, "stages") if report.get(name)}
+
+
+def wait_for(location: Location, progress: bool | None) -> dict[str, Any]:
+    """The run's status, once it is no longer running."""
+    last_beat, last_change = None, time.monotonic()
+    with progress_bar(progress, location) as watcher:
+        while (report := read_status(location))["state"] == "running":
+            if report["beat"] != last_beat:
+                last_beat, last_change = report["beat"], time.monotonic()
+            elif time.monotonic() - last_change > SILENCE_SECONDS:
+                # The dead driver's clock ran ahead of ours.
+                write_status(location, {**report, "state": "interrupted"})
+            if watcher:
+                watcher(report.get("points_done", 0), report.get("activity", ""))
+            time.sleep(POLL_SECONDS)
+        status = status_of(location)
+        if watcher:
+            watcher(status["points_done"], "")
+    return status
+
+
+@contextmanager
+def progress_bar(wanted: bool | None, location: Location) -> Iterator[Watcher | None]:
+    """Yield the watcher that draws a run's bar, or None if none is wanted."""
+    if wanted is None:
+        wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not wanted:
+        yield None
+        return
+    from tqdm import tqdm
+
+    points = RunStore(location).description()["settings"]["points"]
+    with tqdm(total=points, unit="point", file=sys.stderr, dynamic_ncols=True, smoothing=0) as bar:
+
+        def show(points_done: int, activity: str) -> None:
+            bar.n = points_done
+            bar.set_postfix_str(activity if points_done < points or "check" in activity else "")
+
+        yield show
+
+
 def _this_process() -> dict[str, Any]:
     host = socket.gethostname()
     with suppress(OSError):  # containers may share a name without sharing process ids
@@ -46,7 +108,7 @@ def _this_process() -> dict[str, Any]:
 
 
 def _has_died(process: dict[str, Any]) -> bool:
-    """On the driver's own host there is no need to wait for its silence."""
+    """True if the process was on this host and is gone, so that no one need wait for silence."""
     if process["host"] != _this_process()["host"]:
         return False
     try:

@@ -1,13 +1,20 @@
 """Where tasks run: the interface that the driver sees, and this process's own threads."""
 
 import threading
+import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from dask.system import cpu_count
 
-from loopy_dist.memory import free_memory
+from loopy_dist.errors import Lost, RunError
+from loopy_dist.memory import free_memory, peak_memory
+
+MOST_IN_FLIGHT = 512  # batches or tasks, each of which has a thread in the driver
+
+_MOST_LOSSES = 8
 
 
 class Worker(NamedTuple):
@@ -22,52 +29,94 @@ class Call(NamedTuple):
     arguments: tuple[Any, ...]
 
 
-class WorkerLost(Exception):
-    """A worker left with a task or its result."""
+class Report(NamedTuple):
+    """What comes back from a task."""
+
+    reply: Any  # or `Lost`, which Dask would log as a failure if it were raised
+    seconds: float
+    peak_bytes: int  # the most that its process has held so far
 
 
 class Stopped(Exception):
     """The run is being shut down."""
 
 
-class Workers(Protocol):
-    stopping: threading.Event
-    hindrance: str  # why no task can run now, or empty
+def run_task(function: Callable[..., Any], *arguments: Any) -> Report:
+    """Call a function on a worker, and measure it."""
+    start = time.perf_counter()
+    try:
+        reply = function(*arguments)
+    except Lost as lost:
+        reply = Lost(lost.reason, lost.what)  # without the traceback, whose frames hold arrays
+    return Report(reply, time.perf_counter() - start, peak_memory())
+
+
+def limit_losses(losses: int, work: str, lost: Lost) -> None:
+    """End the run if ``work`` has been lost too often in a row, with no progress in between."""
+    if losses >= _MOST_LOSSES:
+        raise RunError(
+            f"{work} was lost {losses} times in a row, last because {lost}. "
+            "If workers run out of memory, raise their limit or ask for more blocks"
+        ) from None
+
+
+class Workers(ABC):
     in_process: bool
     task_seconds: float  # the nominal overhead of a task
 
-    def roster(self) -> list[Worker]:
-        """The workers now, in a stable order. Waits for the first."""
+    def __init__(self) -> None:
+        self.stopping = threading.Event()
+        self.hindrance = ""  # why no task can run now, or empty
+        self.usage: dict[str, float] = {}  # the tasks' reports, added up since it was last set
+        self._usage_lock = threading.Lock()
 
     def run(self, calls: Sequence[Call]) -> list[Any]:
-        """Run the calls side by side and wait for all. Any thread may call it."""
+        """Run calls side by side and return their replies, or raise the gravest `Lost`."""
+        reports = self._execute(calls) if calls else []
+        with self._usage_lock:
+            for _, seconds, peak_bytes in reports:
+                self.usage["tasks"] = self.usage.get("tasks", 0) + 1
+                self.usage["seconds"] = self.usage.get("seconds", 0) + seconds
+                self.usage["peak_bytes"] = max(self.usage.get("peak_bytes", 0), peak_bytes)
+        if losses := [report.reply for report in reports if isinstance(report.reply, Lost)]:
+            raise max(losses, key=lambda lost: lost.what)
+        return [report.reply for report in reports]
 
+    @abstractmethod
+    def _execute(self, calls: Sequence[Call]) -> list[Report]:
+        """Pass each call to `run_task` on its worker, and wait for all. Any thread may call it."""
+
+    @abstractmethod
+    def roster(self) -> list[Worker]:
+        """The workers that are there now, in a stable order. Waits for the first."""
+
+    @abstractmethod
     def tell_all(self, function: Callable[..., Any], *arguments: Any) -> None:
         """Run a quick function on every worker that can be reached."""
 
+    @abstractmethod
     def keep(self, addresses: Iterable[str]) -> None:
         """Keep these workers, and no others, from being retired as idle. One thread calls it."""
 
 
-class ThreadWorkers:
+class ThreadWorkers(Workers):
     """The cores that this process may use, as one worker."""
 
-    hindrance = ""
     in_process = True
     task_seconds = 3e-4
 
     def __init__(self) -> None:
-        self.stopping = threading.Event()
+        super().__init__()
         self._worker = Worker("threads", cpu_count(), 0.75 * free_memory())
         self._pool = ThreadPoolExecutor(self._worker.threads, "loopy-dist")
 
-    def roster(self) -> list[Worker]:
-        return [self._worker]
-
-    def run(self, calls: Sequence[Call]) -> list[Any]:
+    def _execute(self, calls: Sequence[Call]) -> list[Report]:
         futures = [self._pool.submit(self._unless_stopping, call) for call in calls]
         wait(futures)
         return [future.result() for future in futures]
+
+    def roster(self) -> list[Worker]:
+        return [self._worker]
 
     def tell_all(self, function: Callable[..., Any], *arguments: Any) -> None:
         function(*arguments)
@@ -75,7 +124,7 @@ class ThreadWorkers:
     def keep(self, addresses: Iterable[str]) -> None:
         """Nothing retires threads."""
 
-    def _unless_stopping(self, call: Call) -> Any:
+    def _unless_stopping(self, call: Call) -> Report:
         if self.stopping.is_set():
             raise Stopped
-        return call.function(*call.arguments)
+        return run_task(call.function, *call.arguments)

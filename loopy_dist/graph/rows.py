@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import xxhash
 from scipy.sparse.csgraph import connected_components
 
-from loopy_dist.errors import InputError
+from loopy_dist.errors import InputError, Loss, losing
 from loopy_dist.storage.arrays import StoredArray, write_array
 from loopy_dist.storage.documents import read_root
 from loopy_dist.storage.location import Location
@@ -152,16 +152,19 @@ class StoredRows:
     @contextmanager
     def _unchanged(self) -> Iterator[None]:
         """Around a read: another graph may have been saved here since this one was opened."""
+        if self.prefix:  # it is a run's own copy
+            with losing(Loss.INPUTS):
+                yield
+            return
         try:
             yield
         finally:
-            if not self.prefix:  # with one, it is a run's own copy
-                statistics = (read_root(self.location) or {}).get("census", {})
-                if statistics.get("fingerprint") != self.statistics.fingerprint:
-                    raise InputError(
-                        f"the graph in {self.location} has been replaced or removed since it was "
-                        "opened: put it back, or read it again and start a new run"
-                    )
+            statistics = (read_root(self.location) or {}).get("census", {})
+            if statistics.get("fingerprint") != self.statistics.fingerprint:
+                raise InputError(
+                    f"the graph in {self.location} has been replaced or removed since it was "
+                    "opened: put it back, or read it again and start a new run"
+                )
 
     def _array(self, name: str) -> StoredArray:
         return StoredArray(self.location, self.prefix + name)

@@ -73,7 +73,7 @@ class Size:
 
     @property
     def planning_bytes(self) -> float:
-        """At the peak of `survey` and `lay_out`: halo, letters, requests and growing buffers."""
+        """At the peak of planning: the halo, shuffled requests and growing buffers."""
         return self.layout_bytes + 70 * self.messages + 40 * self.edges + 4 * self.listed_edges
 
     @property

@@ -1,8 +1,8 @@
-"""A block's layout, in the engine's two passes.
+"""A block's layout, in two rounds of the engine's shuffle.
 
-First each block finds its own nodes' neighborhoods. Then it asks the owner of each member ``j``
-for the message ``i←j``, naming the edges of ``i``'s neighborhood. To find those itself, that
-owner would need a halo twice as deep.
+First each block finds its own nodes' neighborhoods, and asks the owner of each member ``j`` for
+the message ``i←j``, naming the edges of ``i``'s neighborhood. To find those itself, that owner
+would need a halo twice as deep. Then each block lays out the messages that were asked of it.
 """
 
 from collections.abc import Mapping
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopy_dist.engine.model import Block, Draft, Facts, Links, Partition
+from loopy_dist.engine.model import Block, Facts, Links, Partition, Shuffled
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.graph.partition import node_owners
 from loopy_dist.graph.rows import Statistics, ranges
@@ -32,44 +32,45 @@ def partition_nodes(matrix: Matrix, blocks: int) -> Partition:
     return Partition([{}] * blocks, {"owner": node_owners(matrix.rows, blocks)})
 
 
-def survey(block: Block, r: int, cap: int | None) -> Draft:
-    """``block`` is from `partition_nodes`."""
+def request_messages(r: int, cap: int | None, block: Block, *_: object) -> Shuffled:
+    """The first round, on blocks from `partition_nodes`: find pieces, and ask for messages."""
     owner = block.common["owner"]
     nodes = np.flatnonzero(owner == block.index)
     pieces, diagonal = find_pieces(block.matrix, nodes, r, cap)
     centre, key_start = _centres(pieces), pieces.key_start
     receives = _receives(block, pieces)
-    letters = {}
+    asked = {}
     for peer in np.flatnonzero(np.diff(receives.start)).tolist():
         slots = receives.slots[receives.start[peer] : receives.start[peer + 1]]
         is_new = np.diff(centre[slots], prepend=-1) != 0
         receivers = centre[slots[is_new]]
         first, last = key_start[receivers], key_start[receivers + 1]
-        letters[peer] = {
+        asked[peer] = {
             "receiver_node": nodes[receivers].astype(np.int32),
             "key_count": (last - first).astype(np.int32),
             "key": pieces.key[ranges(first, last)],
             "receiver": np.cumsum(is_new, dtype=np.int32) - 1,
             "sender_node": pieces.member_node[slots],
         }
-    return Draft({"nodes": nodes, "diagonal": diagonal, **pieces._asdict()}, letters)
+    return Shuffled({"nodes": nodes, "diagonal": diagonal, **pieces._asdict()}, asked)
 
 
-def lay_out(block: Block, own: Arrays, letters: Mapping[int, Arrays]) -> LaidOut:
-    nodes, pieces = own["nodes"], Pieces(*(own[name] for name in Pieces._fields))
+def lay_out(block: Block, kept: Arrays, received: Mapping[int, Arrays]) -> LaidOut:
+    """For the second round: the block's layout, from what `request_messages` left."""
+    nodes, pieces = kept["nodes"], Pieces(*(kept[name] for name in Pieces._fields))
     members = len(pieces.member_node)
     interior = np.flatnonzero(block.common["owner"][pieces.member_node] == block.index)
-    own_letter = {
+    own_requests = {
         "receiver_node": nodes.astype(np.int32),
         "key_count": np.diff(pieces.key_start),
         "key": pieces.key,
         "receiver": _centres(pieces)[interior],
         "sender_node": pieces.member_node[interior],
     }
-    parts = [own_letter, *letters.values()]
+    parts = [own_requests, *received.values()]
 
     def joined(name: str) -> np.ndarray:
-        return np.concatenate([part[name] for part in parts]) if letters else own_letter[name]
+        return np.concatenate([part[name] for part in parts]) if received else own_requests[name]
 
     first_receiver = np.cumsum([0] + [len(part["receiver_node"]) for part in parts[:-1]])
     counts = [len(part["receiver"]) for part in parts]
@@ -84,8 +85,8 @@ def lay_out(block: Block, own: Arrays, letters: Mapping[int, Arrays]) -> LaidOut
         sender=position[joined("sender_node")],
         slot=np.concatenate([interior, sent]),
     )
-    layout, irregular = lay_out_messages(nodes, own["diagonal"], pieces, requests)
-    sends = Links.grouped(np.repeat(np.array(list(letters), int), counts[1:]), sent, block.count)
+    layout, irregular = lay_out_messages(nodes, kept["diagonal"], pieces, requests)
+    sends = Links.grouped(np.repeat(np.array(list(received), int), counts[1:]), sent, block.count)
     sizes = np.diff(pieces.member_start)
     facts = {"irregular_messages": irregular, "joins": float(np.sum(sizes / (sizes + 1)))}
     return LaidOut(layout, members + len(sent), sends, _receives(block, pieces), facts)

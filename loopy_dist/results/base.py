@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from loopy_dist.engine.request import Outcome
+from loopy_dist.engine.job import Outcome
 from loopy_dist.errors import AccuracyWarning
 from loopy_dist.results import saving, summary
 from loopy_dist.results.contents import Contents, Variable

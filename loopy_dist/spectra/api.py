@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from loopy_dist.engine.request import Fits, Request, RunOptions, Settings
+from loopy_dist.engine.job import AnyStage, Job, RunOptions, Settings
+from loopy_dist.engine.launch import Start
 from loopy_dist.engine.running import execute
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import rows_of_graph
@@ -14,7 +15,7 @@ from loopy_dist.graph.reading import read_graph
 from loopy_dist.reporting import log
 from loopy_dist.results.base import warn_if_inaccurate
 from loopy_dist.spectra.grid import checked_grid, complete_grid
-from loopy_dist.spectra.methods import Methods
+from loopy_dist.spectra.methods import Methods, stages_left
 from loopy_dist.spectra.problem import DEFAULT_ACCURACY, Problem
 from loopy_dist.spectra.result import Spectrum
 from loopy_dist.validation import one_of, optional_whole_number, positive_number, whole_number
@@ -106,9 +107,10 @@ def spectral_density(
     >>> spectrum.density.round(3), spectrum.exact
     (array([2.123, 1.063]), True)
     """
-    request = spectrum_request(
+    job = spectrum_job(
         graph,
         x,
+        RunOptions(local, max_sweeps, check, progress, client, blocks, store, storage_options),
         eta=eta,
         matrix=matrix,
         method=method,
@@ -120,15 +122,15 @@ def spectral_density(
         tol=tol,
         seed=seed,
     )
-    options = RunOptions(local, max_sweeps, check, progress, client, blocks, store, storage_options)
-    spectrum = Spectrum._from_outcome(execute(request, options))
+    spectrum = Spectrum._from_outcome(execute(job))
     warn_if_inaccurate(spectrum, stacklevel=3)
     return spectrum
 
 
-def spectrum_request(
+def spectrum_job(
     graph: Any,
     x: Any,
+    options: RunOptions,
     *,
     eta: Any,
     matrix: str,
@@ -136,8 +138,9 @@ def spectrum_request(
     accuracy: float | None,
     tol: float,
     seed: int,
-    **options: Any,
-) -> Request:
+    **method_options: Any,
+) -> Job:
+    """Check the arguments of `spectral_density`, and describe its job."""
     x, eta = checked_grid(x, eta)
     (accuracy, tol), seed = checked_aim(accuracy, tol), whole_number("seed", seed, 0)
     arguments = {
@@ -147,7 +150,7 @@ def spectrum_request(
         "tol": tol,
         "seed": seed,
         **({} if accuracy is None else {"accuracy": accuracy}),
-        **_method_and_options(method, options),
+        **_method_and_options(method, method_options),
     }
     graph = read_graph(graph)
     operator = Matrix(rows_of_graph(graph), matrix)
@@ -155,31 +158,26 @@ def spectrum_request(
     operator.note_conventions()
     known: dict[bytes, Methods] = {}
 
-    def methods(settings: Settings, selected: np.ndarray | None = None) -> Methods:
+    def methods(settings: Settings, selected: np.ndarray | None) -> Methods:
         """The same object for every call on one grid, so that no analysis is made twice."""
         z = np.array(settings["x"]) + 1j * np.array(settings["eta"])
         problem = Problem(operator, z, tol, seed, selected, accuracy or DEFAULT_ACCURACY)
         return known.setdefault(z.tobytes(), Methods(problem))
 
-    def resolve(fits: Fits, selected: np.ndarray | None) -> Settings:
+    def resolve(start: Start) -> Settings:
         grid, widths = complete_grid(operator, x, eta)
         settings = {**arguments, "x": grid.tolist(), "eta": widths.tolist(), "points": len(grid)}
         if settings["method"] == "auto":
             from loopy_dist.spectra.auto import choose
 
-            settings |= choose(methods(settings, selected), fits)
+            settings |= choose(methods(settings, start.selected), start.fits)
             log.info(f"Method: {settings['method']} ({settings['reason']}).")
         return settings
 
-    return Request(
-        "spectrum",
-        graph,
-        arguments,
-        resolve,
-        work=lambda settings, selected: methods(settings, selected).work(settings),
-        check=lambda settings, selected: methods(settings, selected).check(),
-        audit=lambda settings, work: methods(settings).audit(settings, work),
-    )
+    def stages(settings: Settings, start: Start) -> list[AnyStage]:
+        return stages_left(methods(settings, start.selected), settings, start, options.check)
+
+    return Job("spectrum", graph, arguments, options, resolve, stages)
 
 
 def checked_aim(accuracy: Any, tol: Any) -> tuple[float | None, float]:

@@ -10,10 +10,9 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import xxhash
 
-from loopy_dist.engine.direct import Findings, Mapper
-from loopy_dist.engine.model import MessagePassing
-from loopy_dist.engine.request import Audit
+from loopy_dist.engine.job import Findings, Mapper, MapReduce, MessagePassing
 from loopy_dist.errors import InputError
 from loopy_dist.reporting import log
 from loopy_dist.results.summary import percent
@@ -22,7 +21,6 @@ from loopy_dist.spectra.kpm.estimates import FEWEST_VECTORS, Sampling, Trace, es
 from loopy_dist.spectra.kpm.expansion import Expansion
 from loopy_dist.spectra.kpm.method import KpmAnalysis, analysis_seconds
 from loopy_dist.spectra.problem import Stream
-from loopy_dist.storage.records import Arrays
 
 if TYPE_CHECKING:
     from loopy_dist.spectra.methods import Methods
@@ -82,19 +80,27 @@ class AuditPlan:
         self._kpm_seconds = kpm.seconds(self._vectors)
         self.seconds = self._kpm_seconds + point_seconds * len(trial.z)
 
-    def audit(self, work: MessagePassing, fallback: str | None) -> Audit | None:
-        """None if η is too small for KPM. ``fallback`` names the method that stands ready."""
+    def audit(
+        self, work: MessagePassing, fallback: str | None
+    ) -> tuple[MessagePassing, MapReduce] | None:
+        """Two stages: ``work`` at the trial's points, and KPM's comparison with that.
+
+        None if η is too small for KPM. ``fallback`` names the method that stands ready.
+        """
         kpm, trial = self._kpm, self._trial
+        # A resumed run may pick other points, and must then not take up these.
+        name = f"trial-{xxhash.xxh3_64_hexdigest(trial.z.tobytes())}"
         model: Any = work.model  # a dataclass
         sampling = kpm.sampling(_RESOLUTION * self._accuracy, self._vectors, Stream.AUDIT)
         # A large error shows with few vectors.
         sampling = sampling._replace(first=min(sampling.first, 2 * FEWEST_VECTORS))
-        reduce = partial(_reduce, trial, kpm.expansion, sampling, self._accuracy, fallback)
+        reduce = partial(_reduce, name, trial, kpm.expansion, sampling, self._accuracy, fallback)
         try:
             reference = kpm.job(reduce, self._kpm_seconds, "")
         except InputError:
             return None
-        return Audit(reference, replace(model, z=trial.z), len(trial.z))
+        tried = replace(work, name=name, model=replace(model, z=trial.z), columns=len(trial.z))
+        return tried, replace(reference, name="audit")
 
 
 def required_audit(methods: "Methods", job_seconds: float, has_fallback: bool) -> AuditPlan | None:
@@ -129,17 +135,17 @@ def _sharpest(methods: "Methods", job_seconds: float, allowed: float) -> AuditPl
 
 
 def _reduce(
+    trial_stage: str,
     trial: Trial,
     expansion: Expansion,
     sampling: Sampling,
     accuracy: float,
     fallback: str | None,
     mapper: Mapper,
-    totals: Arrays,
+    _: object,
 ) -> Findings:
-    """The findings are the "error", its "noise", whether it is "resolved" from that noise, the
-    least "eta" and the "broadening" that gave it, and "rejected".
-    """
+    """Compare the trial with KPM. docs/store-format.md lists the findings."""
+    totals = mapper.results_of(trial_stage)
     converged = totals["converged"]
     if 2 * trial.weights[converged].sum() <= trial.weights.sum():
         return Findings({"inconclusive": np.array(True), "rejected": np.array(True)})

@@ -8,8 +8,8 @@ here guesses the regions' error: their audit measures it, and a fallback stands 
 import math
 from typing import NamedTuple
 
+from loopy_dist.engine.job import Fits, Settings
 from loopy_dist.engine.model import Cost
-from loopy_dist.engine.request import Fits, Settings
 from loopy_dist.errors import InputError
 from loopy_dist.memory import free_memory
 from loopy_dist.reporting import format_bytes, log

@@ -1,10 +1,11 @@
 """``check=True``: an independent estimate by KPM, to set beside any method's result."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from loopy_dist.engine.direct import Findings, Mapper, MapReduce
+from loopy_dist.engine.job import Findings, Mapper, MapReduce
 from loopy_dist.reporting import format_duration, log
 from loopy_dist.spectra.kpm.estimates import (
     Sampling,
@@ -25,8 +26,9 @@ _NOTICE_SECONDS = 60.0
 
 
 def check_work(kpm: KpmAnalysis) -> MapReduce:
-    """Its totals are "resolvent", "stderr" and "vectors", and with selected rows also
-    "sampled_rows" and their "sampled_resolvent" (nodes, points).
+    """The check's stage. Its results are "resolvent", "stderr" and "vectors".
+
+    With selected rows it adds "sampled_rows" and their "sampled_resolvent" (nodes, points).
     """
     problem, target = kpm.problem, _NOISE * min(kpm.problem.accuracy, DEFAULT_ACCURACY)
     analysis = kpm.on_grid(problem.z, min(problem.tol, _LOOSEST_TOL))
@@ -44,7 +46,7 @@ def check_work(kpm: KpmAnalysis) -> MapReduce:
     work = analysis.job(reduce, seconds, "leave out check")
     if seconds > _NOTICE_SECONDS:
         log.info(f"The check by KPM will take roughly {format_duration(seconds)} of one core.")
-    return work
+    return replace(work, name="check")
 
 
 def _reduce(

@@ -6,9 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from loopy_dist.compiled.lanes import whole_lanes
-from loopy_dist.engine.direct import MapReduce
-from loopy_dist.engine.model import Cost, MessagePassing
-from loopy_dist.engine.request import Fits
+from loopy_dist.engine.job import Fits, MapReduce, MessagePassing
+from loopy_dist.engine.model import Cost
 from loopy_dist.errors import InputError
 from loopy_dist.spectra.exact_dense import dense_cost, dense_work
 from loopy_dist.spectra.problem import Problem

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from loopy_dist.engine.direct import Findings, Mapper, MapReduce
+from loopy_dist.engine.job import Findings, Mapper, MapReduce
 from loopy_dist.engine.model import Cost
 from loopy_dist.graph.matrices import MatrixRows
 from loopy_dist.spectra.problem import Problem

@@ -1,17 +1,17 @@
-"""A spectral job's work, audit and check, from its settings.
+"""A spectral job's stages, from its settings.
 
 A method is imported only when it runs, which keeps a small job's start short.
 """
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from loopy_dist.engine.direct import MapReduce
-from loopy_dist.engine.model import MessagePassing
-from loopy_dist.engine.request import Audit, Settings
+from loopy_dist.engine.job import POINTS, AnyStage, MapReduce, MessagePassing, Settings
+from loopy_dist.engine.launch import Start
 from loopy_dist.spectra.bounds import may_be_loaded
-from loopy_dist.spectra.problem import Problem, has_an_aim
+from loopy_dist.spectra.problem import Problem, has_an_aim, settings_after
 
 if TYPE_CHECKING:
     from loopy_dist.spectra.kpm.method import KpmAnalysis
@@ -61,8 +61,10 @@ class Methods:
             case _:
                 return self.kpm.work(settings.get("vectors"))
 
-    def audit(self, settings: Settings, work: MessagePassing) -> Audit | None:
-        """Required by the default and by ``accuracy``. Regions also get one that comes cheap."""
+    def audit(
+        self, settings: Settings, work: MessagePassing
+    ) -> tuple[MessagePassing, MapReduce] | None:
+        """The trial and its audit, for the default and ``accuracy``, or for regions if cheap."""
         is_required = has_an_aim(settings)
         if getattr(work.model, "exact", False):
             return None
@@ -79,7 +81,29 @@ class Methods:
             plan = optional_audit(self, seconds)
         return plan.audit(work, fallback) if plan else None
 
-    def check(self) -> MapReduce:
+
+def stages_left(methods: Methods, settings: Settings, start: Start, check: bool) -> list[AnyStage]:
+    """What is left to do: a trial and its audit, the grid points, and the check.
+
+    The audit comes first, because it may reject the method for its fallback.
+    """
+    stages: list[AnyStage] = []
+    has_points, audit = start.results_of(POINTS) is None, start.results_of("audit")
+    if has_points and audit and "inconclusive" in audit and "fallback" not in settings:
+        audit = None  # more sweeps may settle it now
+    if has_points or not (audit or start.finished_without("audit")):
+        stages = [work := methods.work(settings_after(audit, settings))]
+        first = not audit and isinstance(work, MessagePassing) and methods.audit(settings, work)
+        if first and start.fits_whole(first[1]):
+            if "fallback" in settings:
+                fallback = methods.work(settings | settings["fallback"])
+                stages = [
+                    replace(work, only_if=("audit", "rejected", False)),
+                    replace(fallback, only_if=("audit", "rejected", True)),
+                ]
+            stages = [*first, *stages]
+    if check and not start.results_of("check"):
         from loopy_dist.spectra.check import check_work
 
-        return check_work(self.kpm)
+        stages.append(check_work(methods.kpm))
+    return stages

@@ -17,6 +17,12 @@ def has_an_aim(settings: Mapping[str, Any]) -> bool:
     return "accuracy" in settings or "reason" in settings
 
 
+def settings_after(audit: Mapping[str, Any] | None, settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings of the method that gives the result: the fallback's, if the audit said so."""
+    is_rejected = audit is not None and audit.get("rejected", False)
+    return settings | settings.get("fallback", {}) if is_rejected else settings
+
+
 class Stream(IntEnum):
     """The uses of random numbers, which must not share any."""
 

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from loopy_dist.engine.request import Outcome
+from loopy_dist.engine.job import Outcome
 from loopy_dist.reporting import counted
 from loopy_dist.results import drawing, summary
 from loopy_dist.results.base import Result
@@ -14,7 +15,7 @@ from loopy_dist.results.contents import Contents, DerivedArray
 from loopy_dist.results.error import MeasuredError
 from loopy_dist.results.saving import Columns
 from loopy_dist.spectra.error import is_below_level_spacing, measured_error
-from loopy_dist.spectra.problem import DEFAULT_ACCURACY, has_an_aim
+from loopy_dist.spectra.problem import DEFAULT_ACCURACY, has_an_aim, settings_after
 from loopy_dist.storage.records import Arrays
 
 if TYPE_CHECKING:
@@ -76,6 +77,11 @@ class Spectrum(Result):
         drawing.start_at_zero(ax)
         drawing.draw_legend(ax)
         return ax
+
+    @classmethod
+    def _from_outcome(cls, outcome: Outcome) -> Self:
+        settings = settings_after(outcome.audit, outcome.settings)
+        return super()._from_outcome(replace(outcome, settings=settings))
 
     @classmethod
     def _derived(cls, arrays: Mapping[str, Any]) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from click.testing import CliRunner
 import loopy_dist as ld
 from loopy_dist.cli import main
 from loopy_dist.engine import admission
-from loopy_dist.engine.mapping import MapDriver
+from loopy_dist.engine.mapping import MapRunner
 
 pytestmark = pytest.mark.filterwarnings("error::loopy_dist.AccuracyWarning")
 
@@ -91,7 +91,7 @@ def test_away_from_the_threshold_a_random_graph_has_a_small_error():
     ],
 )
 def test_no_giant_cluster_by_the_structure_is_no_error(graph, monkeypatch):
-    monkeypatch.setattr(MapDriver, "map", lambda *_: pytest.fail("the audit simulated"))
+    monkeypatch.setattr(MapRunner, "map", lambda *_: pytest.fail("the audit simulated"))
     result = ld.percolation(graph, [0.5, 1])
     assert result.error == 0 and result.giant_fraction == pytest.approx(0, abs=1e-4)
 
@@ -127,7 +127,7 @@ def test_the_error_is_stored_and_is_the_same_on_any_workers(tmp_path, processes)
 
 def test_a_run_that_stopped_in_its_audit_resumes_there(tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(MapDriver, "map", lambda *_: 1 / 0)
+        patch.setattr(MapRunner, "map", lambda *_: 1 / 0)
         ld.percolation(LATTICE, P, store=tmp_path)
     assert ld.Run(tmp_path).status()["points_done"] == len(P)
     assert warned(ld.percolation, LATTICE, P, store=tmp_path).error > 0.3

@@ -80,12 +80,12 @@ def test_a_task_that_does_not_end_is_abandoned():
     program = (
         "import os, signal, threading\n"
         "from loopy_dist.cli import exits, main\n"
-        "from loopy_dist.engine import planning\n"
+        "from loopy_dist.engine import shuffle\n"
         "exits._GRACE_SECONDS = 0.2\n"
-        "def plan_block(*_):\n"
+        "def shuffle_block(*_):\n"
         "    os.kill(os.getpid(), signal.SIGTERM)\n"
         "    threading.Event().wait()\n"
-        "planning.plan_block = plan_block\n"
+        "shuffle.shuffle_block = shuffle_block\n"
         "main('spectrum karate.txt -r 0 --store run.zarr'.split())"
     )
     ended = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)

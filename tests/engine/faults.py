@@ -7,11 +7,12 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from loopy_dist.engine.block_task import _Step, advance
 from loopy_dist.engine.cluster import ClusterWorkers
+from loopy_dist.engine.shuffle import shuffle_block
+from loopy_dist.engine.steps import _BlockStep, advance
 from loopy_dist.engine.workers import Call, ThreadWorkers
 
-_plain_step = _Step.run
+_plain_step = _BlockStep.run
 
 
 @dataclass
@@ -20,30 +21,33 @@ class Step:
 
     workers: object
     calls: list
+    earlier: list
 
     @property
     def task(self):
-        return self.calls[0].function.__name__
+        _, function, arguments = self.calls[0]
+        return f"round {arguments[3]}" if function is shuffle_block else function.__name__
 
     @property
-    def job(self):
+    def scratch(self):
         return self.calls[0].arguments[0]
 
     @property
     def order(self):
-        return self.calls[0].arguments[2] if self.calls[0].function is advance else None
+        """What a batch is told to do."""
+        return self.calls[0].arguments[3] if self.calls[0].function is advance else None
 
     def path(self, name):
-        return self.job.location.folder / self.job.key(name)
+        return self.scratch.location.folder / self.scratch.key(name)
 
 
 class Script:
     def __init__(self, patch):
         self.steps, self._waiting, self._lock = [], [], threading.RLock()
-        self._plain = {kind: kind.run for kind in (ClusterWorkers, ThreadWorkers)}
+        self._plain = {kind: kind._execute for kind in (ClusterWorkers, ThreadWorkers)}
         self.each = lambda step: None
         for kind in self._plain:
-            patch(kind, "run", lambda workers, calls: self._run(workers, calls))
+            patch(kind, "_execute", lambda workers, calls: self._run(workers, calls))
 
     def once(self, condition, fault):
         """Faults strike in the order given."""
@@ -59,22 +63,22 @@ class Script:
 
     def aside(self, step, calls):
         """Run calls without the driver's knowledge."""
-        return self._plain[type(step.workers)](step.workers, calls)
+        return [report.reply for report in self._plain[type(step.workers)](step.workers, calls)]
 
     def _run(self, workers, calls):
-        step, fault = Step(workers, list(calls)), None
+        step, fault = Step(workers, list(calls), self.steps), None
         with self._lock:
-            self.steps.append(Step(workers, list(calls)))
+            self.steps.append(Step(workers, list(calls), self.steps))
             self.each(step)
             if self._waiting and self._waiting[0][0](step):
                 _, fault = self._waiting.pop(0)
         if fault:
             fault(step)
-        return self.aside(step, step.calls)
+        return self._plain[type(workers)](workers, step.calls)
 
 
 def at_step(number, phase=0):
-    return lambda step: step.order and step.order.step >= number and step.order.phase == phase
+    return lambda step: step.order and step.order.number >= number and step.order.phase == phase
 
 
 def at_task(name):
@@ -82,11 +86,13 @@ def at_task(name):
 
 
 def after_checkpoint(step):
-    """Once the index names a checkpoint of this very batch."""
-    if not step.order:
-        return False
-    index = step.job.location.get("scratch/checkpoints/index") or b""
-    return f'"{step.job.token}-{step.order.batch}-'.encode() in bytes(index)
+    """Once this very batch has a complete checkpoint in the store."""
+    return step.order and any(
+        step.scratch.location.get(f"{earlier.order.checkpoint}/columns")
+        for earlier in reversed(step.earlier)
+        if earlier.order and earlier.order.checkpoint
+        if (earlier.scratch, earlier.order.batch) == (step.scratch, step.order.batch)
+    )
 
 
 def kill_worker(step):
@@ -103,7 +109,7 @@ def _run_and_die(function, *arguments):
 
 def slow_down(seconds):
     """Make every step in this process wait, so that a test can act in the middle of a run."""
-    _Step.run = lambda *arguments: time.sleep(seconds) or _plain_step(*arguments)
+    _BlockStep.run = lambda *arguments: time.sleep(seconds) or _plain_step(*arguments)
 
 
 def delete(path):

@@ -27,7 +27,7 @@ def test_the_engine_imports_no_method():
 @pytest.mark.parametrize("blocks", [1, 2, 7])
 @pytest.mark.parametrize("stored", [False, True])
 def test_threads(blocks, stored, store):
-    job = toy.request(grid=WIDE)
+    job = toy.job(grid=WIDE)
     toy.assert_right(toy.run(job, blocks=blocks, local=True, store=store if stored else None))
 
 
@@ -37,14 +37,14 @@ def test_processes_with_a_temporary_store(blocks, client):
 
 
 def test_converged_points_leave_their_batch(script):
-    outcome = toy.run(toy.request(grid=WIDE), blocks=2)
+    outcome = toy.run(toy.job(grid=WIDE), blocks=2)
     toy.assert_right(outcome)
     assert any(type(order.action).__name__ == "Split" for order in script.orders)
     assert outcome.totals["sweeps"][0] < outcome.totals["sweeps"][-1]
 
 
 def test_map_reduce_and_check_on_processes(client):
-    outcome = toy.run(toy.request(direct=True), local=[5, 3], check=True, client=client)
+    outcome = toy.run(toy.job(direct=True, check=True), local=[5, 3], check=True, client=client)
     toy.assert_right(outcome)
     np.testing.assert_allclose(outcome.check["mean"], outcome.totals["mean"])
 
@@ -52,7 +52,7 @@ def test_map_reduce_and_check_on_processes(client):
 @pytest.mark.parametrize("direct", [False, True])
 def test_local_results_come_in_the_order_asked(direct, store):
     labels = [110, 3, 64, 3, 0]
-    outcome = toy.run(toy.request(direct=direct), local=labels, blocks=4, store=store)
+    outcome = toy.run(toy.job(direct=direct), local=labels, blocks=4, store=store)
     assert outcome.nodes.tolist() == outcome.rows.tolist() == labels
     toy.assert_right(outcome)
 

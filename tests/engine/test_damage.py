@@ -8,7 +8,7 @@ import pytest
 from zarr.storage import LocalStore
 
 import loopy_dist as ld
-from loopy_dist.engine.workers import WorkerLost
+from loopy_dist.errors import Lost
 from loopy_dist.storage.arrays import StoredArray, write_array
 from loopy_dist.storage.location import Location
 from tests.engine import toy
@@ -19,7 +19,7 @@ each_damage = pytest.mark.parametrize("damage", DAMAGES)
 
 
 def last_outbox(step, age=1):
-    return step.path(f"{step.order.batch}/outbox-{step.order.step - age}-0")
+    return step.path(f"{step.order.batch}/outbox-{step.order.number - age}-0")
 
 
 @each_damage
@@ -39,9 +39,9 @@ def test_stale_messages(store, script, notes):
 @pytest.mark.parametrize(
     ("task", "key"),
     [
-        ("plan_block", "drafts/letters-0"),
-        ("plan_block", "drafts/own-1"),
-        ("plan_block", "drafts/sizes"),
+        ("round 2", "shuffle/1/sent-0"),
+        ("round 2", "shuffle/1/kept-1"),
+        ("round 2", "shuffle/1/sizes"),
         ("advance", "plans/1"),
         ("advance", "plans/routes"),
         ("assemble_local", "{}/local-0-1"),
@@ -49,9 +49,9 @@ def test_stale_messages(store, script, notes):
 )
 def test_other_scratch(task, key, damage, store, script, notes):
     script.once(
-        at_task(task), lambda step: damage(step.path(key.format(step.calls[0].arguments[1])))
+        at_task(task), lambda step: damage(step.path(key.format(step.calls[0].arguments[2])))
     )
-    toy.assert_right(toy.run(toy.request(grid=toy.GRID[:1]), blocks=2, store=store, local=True))
+    toy.assert_right(toy.run(toy.job(grid=toy.GRID[:1]), blocks=2, store=store, local=True))
     assert key.removeprefix("{}") in notes.text
 
 
@@ -60,18 +60,18 @@ def test_a_checkpoint(damage, store, script, notes, eager_checkpoints):
     def lose_worker_and_checkpoint(_):
         for path in store.glob("scratch/checkpoints/*/1"):
             damage(path)
-        raise WorkerLost("a test says so")
+        raise Lost("a test says so")
 
     script.once(after_checkpoint, lose_worker_and_checkpoint)
-    toy.assert_right(toy.run(toy.request(grid=toy.GRID[2:]), blocks=2, store=store))
+    toy.assert_right(toy.run(toy.job(grid=toy.GRID[2:]), blocks=2, store=store))
     assert "scratch/checkpoints" in notes.text
 
 
 @each_damage
 @pytest.mark.parametrize("key", ["partition/common", "graph/indices/c/0"])
 def test_a_runs_inputs(key, damage, client, store, script, notes):
-    script.once(at_task("survey_block"), lambda _: damage(next(store.glob(f"scratch/*/{key}"))))
-    toy.assert_right(toy.run(toy.request(grid=toy.GRID[:1]), client=client, blocks=2, store=store))
+    script.once(at_task("round 1"), lambda _: damage(next(store.glob(f"scratch/*/{key}"))))
+    toy.assert_right(toy.run(toy.job(grid=toy.GRID[:1]), client=client, blocks=2, store=store))
     assert "Writing the run's inputs again" in notes.text
 
 

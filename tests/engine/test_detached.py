@@ -8,8 +8,7 @@ import pytest
 from distributed import Client, Worker
 
 import loopy_dist as ld
-from loopy_dist.engine.request import RunOptions
-from loopy_dist.engine.running import detach, load_outcome
+from loopy_dist.engine.running import load_outcome
 from loopy_dist.storage.location import Location
 from tests.engine import toy
 from tests.engine.faults import slow_down, wait_until
@@ -53,7 +52,7 @@ def test_runs_outlive_their_command_and_any_worker(cluster, start, saved_graph, 
 
 def test_cancel_failure_and_a_dead_scheduler(cluster, start, store):
     def submit():
-        detach(toy.request(), RunOptions(client=cluster, store=store, blocks=2, local=True))
+        toy.submit(client=cluster, store=store, blocks=2, local=True)
 
     def command(*words):
         process = start("loopy_dist", *words, store)
@@ -88,7 +87,7 @@ def test_a_graph_that_only_the_scheduler_cannot_see(start, store, tmp_path, monk
     wait_until(file.exists)
     monkeypatch.chdir(tmp_path)  # the path below now leads elsewhere for the scheduler
     toy.GRAPH.save("graph.zarr")
-    job = toy.request(ld.read_graph("/proc/self/cwd/graph.zarr"))
+    job = toy.job(ld.read_graph("/proc/self/cwd/graph.zarr"))
 
     async def start_worker():
         listening = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -97,7 +96,7 @@ def test_a_graph_that_only_the_scheduler_cannot_see(start, store, tmp_path, monk
     with Client(scheduler_file=str(file), set_as_default=False) as client:
         worker = client.sync(start_worker)
         try:
-            detach(job, RunOptions(client=client, store=store))
+            toy.submit(job, client=client, store=store)
             wait_until(lambda: ld.Run(store).status()["state"] == "finished", 60)
         finally:
             client.sync(worker.close)

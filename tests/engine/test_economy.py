@@ -9,8 +9,8 @@ import pytest
 
 import loopy_dist as ld
 from loopy_dist.engine import admission, cluster, sweeping
-from loopy_dist.engine.job import Sweep
 from loopy_dist.engine.sizing import size_job
+from loopy_dist.engine.steps import Sweep
 from loopy_dist.storage.location import Location
 from tests.engine import toy
 from tests.engine.faults import DAMAGES, at_step, contents
@@ -44,10 +44,13 @@ def test_the_store_does_not_grow_with_the_sweeps(turns, store, script, eager_che
     def measure(step):
         if is_sweep(step) and step.order.phase == 0:
             files = contents(store / "scratch")
-            sizes.append((len(files), sum(len(data) for data, _ in files.values())))
+            lengths = {path: len(data) for path, (data, _) in files.items()}
+            history = sum(lengths[path] for path in files if path.name == "driver")
+            assert history <= 300 + 8 * step.order.number  # the toy has one sum a sweep
+            sizes.append((len(files), sum(lengths.values()) - history))
 
     script.each = measure
-    toy.assert_right(toy.run(toy.request(grid=np.array([0.8])), blocks=3, store=store))
+    toy.assert_right(toy.run(toy.job(grid=np.array([0.8])), blocks=3, store=store))
     assert len(sizes) > 30
     assert (np.max(sizes[5:], axis=0) <= 1.01 * np.array(sizes[4])).all()
 
@@ -60,13 +63,13 @@ def test_a_job_too_large_for_its_workers_runs_in_turns(job, client, store, scrip
     monkeypatch.setattr(cluster, "_usable", lambda *_: 1.4e7)
     job.assert_right(job.run(client=client, store=store))
     assert script.orders and not any(order.resident for order in script.orders)
-    assert script.steps[0].job.blocks > 2
+    assert len(script.steps[0].calls) > 2
 
 
 @pytest.mark.parametrize("damage", DAMAGES)
 def test_a_damaged_state_that_waits_its_turn(damage, in_turns, store, script, notes):
     def strike(step):
-        damage(step.path(f"{step.order.batch}/state-{step.order.step - 1}-1"))
+        damage(step.path(f"{step.order.batch}/state-{step.order.number - 1}-1"))
 
     script.once(at_step(3), strike)
     toy.assert_right(toy.run(blocks=3, store=store, local=True))
@@ -92,7 +95,7 @@ def test_store_operations_grow_with_the_blocks(blocks, store, script, monkeypatc
     count("get_many", lambda wanted: [key for key, _ in wanted])
     count("put", lambda key, _: [key])
     count("delete", lambda *keys: keys)
-    job = toy.request(graph, np.array([0.01]))
+    job = toy.job(graph, np.array([0.01]))
     toy.run(job, blocks=blocks, store=store)
     assert blocks <= max(operations.values()) <= 8 * blocks
 

@@ -41,7 +41,7 @@ def test_an_interrupted_run_of_version_1(store, script):
     shutil.copytree(FIXTURES / "interrupted-run-v1.zarr", store)
     assert ld.Run(store).status() == {"state": "interrupted", "points_done": 8, "points": 12}
     result = spectrum(store)
-    assert len({point for order in script.orders for point in order.points}) == 4
+    assert len({point for order in script.orders for point in order.columns}) == 4
     values, vectors = np.linalg.eigh(nx.to_numpy_array(BOW_TIE))
     exact = vectors**2 @ (ETA / np.pi / ((X - values[:, None]) ** 2 + ETA**2))
     assert result.local_density == pytest.approx(exact[[4, 2]], rel=1e-3)

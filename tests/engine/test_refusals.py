@@ -154,18 +154,18 @@ def test_workers_that_do_not_share_the_disk(client, tmp_path, monkeypatch):
     assert os.listdir() == []
 
     toy.GRAPH.save("graph.zarr")
-    private = toy.request(ld.read_graph("/proc/self/cwd/graph.zarr"))
+    private = toy.job(ld.read_graph("/proc/self/cwd/graph.zarr"))
     toy.assert_right(toy.run(private, client=client, blocks=2))
 
 
 def test_a_job_beyond_memory_needs_a_store(client, script):
     memory = sum(client.run(lambda dask_worker: dask_worker.memory_manager.memory_limit).values())
     with pytest.raises(ld.InputError, match=r"ask for less; with a store .* take turns"):
-        toy.run(toy.request(plan_bytes=memory), client=client)
+        toy.run(toy.job(plan_bytes=memory), client=client)
     assert not script.steps
 
 
 def test_a_job_that_nothing_would_hold(client, store):
     with pytest.raises(ld.InputError, match=r"needs about 1 PB.*ask for less$"):
-        toy.run(toy.request(indivisible_bytes=1e15), client=client, store=store)
+        toy.run(toy.job(indivisible_bytes=1e15), client=client, store=store)
     assert not store.exists()

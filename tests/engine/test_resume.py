@@ -48,9 +48,7 @@ def test_the_command_is_killed(job, saved_graph, store, start, client, script):
 
     job.assert_right(job.run(client=client, store=store))
     assert_resumed_from_a_checkpoint(script)
-    assert [path.name for path in contents(store / "scratch") if path.name != "zarr.json"] == [
-        "index"
-    ]
+    assert [path.name for path in contents(store / "scratch") if path.name != "zarr.json"] == []
     assert children
     wait_until(lambda: not any(map(is_alive, children)))
 
@@ -169,7 +167,7 @@ def test_a_full_disk(job, client, small_disk, script, eager_checkpoints, monkeyp
 
 
 def test_the_scratch_of_a_dead_run_counts_as_room(small_disk, script):
-    store, job = small_disk / "run.zarr", toy.request(plan_bytes=5e6)
+    store, job = small_disk / "run.zarr", toy.job(plan_bytes=5e6)
     script.once(at_step(2), interrupt)
     with pytest.raises(Stopped):
         toy.run(job, store=store)
@@ -192,23 +190,23 @@ def test_more_sweeps_carry_on_the_flagged_points(job, client, store, script):
     assert not script.steps
 
     job.assert_right(job.run(client=client, store=store))
-    assert {point for order in script.orders for point in order.points} == set(flagged)
+    assert {point for order in script.orders for point in order.columns} == set(flagged)
     assert not any(order.fresh and not order.restore for order in script.orders)
 
 
 def test_finished_points_are_kept_when_the_blocks_change(store, script):
-    job = toy.request(grid=np.linspace(0.01, 0.3, 40), seconds=10)
-    script.once(lambda step: step.job.location.get("run/points"), interrupt)
+    job = toy.job(grid=np.linspace(0.01, 0.3, 40), seconds=10)
+    script.once(lambda step: step.scratch.location.get("run/points"), interrupt)
     with pytest.raises(Stopped):
         toy.run(job, store=store, blocks=2, local=True)
     done = ld.Run(store).status()["points_done"]
     script.steps.clear()
     toy.assert_right(toy.run(job, store=store, blocks=3, local=True))
-    assert 0 < done == 40 - len({point for order in script.orders for point in order.points})
+    assert 0 < done == 40 - len({point for order in script.orders for point in order.columns})
 
 
 def test_a_map_reduce_keeps_its_finished_tasks(store, script):
-    job = toy.request(grid=np.linspace(0.01, 0.3, 30), direct=True)
+    job = toy.job(grid=np.linspace(0.01, 0.3, 30), direct=True)
     script.once(lambda step: len(script.steps) == 20, interrupt)
     with pytest.raises(Stopped):
         toy.run(job, store=store)

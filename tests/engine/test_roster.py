@@ -10,7 +10,8 @@ from distributed.core import Status
 
 from loopy_dist.engine import cluster, preflight
 from loopy_dist.engine.cluster import ClusterWorkers
-from loopy_dist.engine.workers import Call, Stopped, WorkerLost
+from loopy_dist.engine.workers import Call, Stopped
+from loopy_dist.errors import Lost
 from loopy_dist.storage.location import Location
 from tests.engine import toy
 from tests.engine.faults import at_step, wait_until
@@ -51,7 +52,7 @@ def test_workers_short_of_memory_are_left_out(client, monkeypatch):
     workers = ClusterWorkers(client)
     assert addresses(workers) == sorted([small, large])
     client.run(lambda dask_worker: setattr(dask_worker, "status", Status.paused), workers=[small])
-    with pytest.raises(WorkerLost, match="paused"):
+    with pytest.raises(Lost, match="paused"):
         workers.run([Call(small, int, ())])
     assert addresses(workers) == [large]
 
@@ -77,7 +78,7 @@ def test_an_adaptive_cluster_retires_only_workers_that_hold_nothing(client, scri
         assert set(scheduler.workers) == team
 
     script.once(at_step(3), idle_at_the_barrier)
-    toy.assert_right(toy.run(toy.request(grid=toy.GRID[-1:]), client=client, blocks=2))
+    toy.assert_right(toy.run(toy.job(grid=toy.GRID[-1:]), client=client, blocks=2))
     assert "Restarting" not in notes.text
     wait_until(lambda: not scheduler.workers)
 

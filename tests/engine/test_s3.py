@@ -64,7 +64,9 @@ def test_a_run_is_resumed_and_keeps_no_secret(
 
 def test_a_lost_object(s3, url, script, notes):
     def delete_outbox(step):
-        step.job.location.delete(step.job.key(f"{step.order.batch}/outbox-{step.order.step - 1}-0"))
+        step.scratch.location.delete(
+            step.scratch.key(f"{step.order.batch}/outbox-{step.order.number - 1}-0")
+        )
 
     script.once(at_step(3), delete_outbox)
     toy.assert_right(toy.run(blocks=2, store=url, storage_options=s3))
@@ -114,7 +116,7 @@ def test_a_run_clears_only_its_own_scratch(s3, url, files):
         files.pipe_file(f"{url}/run1/{key}", b"another run's")
     before = objects(files, f"{url}/run1")
     place = {"store": f"{url}/run[1]", "storage_options": s3}
-    toy.assert_right(toy.run(toy.request(direct=True), local=True, **place))
+    toy.assert_right(toy.run(toy.job(direct=True), local=True, **place))
     assert objects(files, f"{url}/run1") == before
     assert [path.rpartition("/")[2] for path in files.find(f"{url}/run[1]/scratch")] == [
         "zarr.json"

@@ -28,7 +28,7 @@ def test_replaced_before_the_run(path, store):
             getattr(graph, name)
 
 
-@pytest.mark.parametrize("task", ["survey_block", "plan_block", "_run_task"])
+@pytest.mark.parametrize("task", ["round 1", "round 2", "map_item"])
 def test_replaced_during_the_run(task, path, store, script):
     script.once(at_task(task), lambda _: replace(path))
     with pytest.raises(ld.InputError, match="replaced"):

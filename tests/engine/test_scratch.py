@@ -6,9 +6,7 @@ import shutil
 import pytest
 
 import loopy_dist as ld
-from loopy_dist.engine.request import RunOptions
 from loopy_dist.engine.run_store import RunStore
-from loopy_dist.engine.running import detach
 from loopy_dist.storage.location import Location
 from tests.engine import toy
 from tests.engine.faults import after_checkpoint, at_step, at_task, wait_until
@@ -24,14 +22,14 @@ def remove(store, pattern):
 @pytest.mark.parametrize(
     ("task", "pattern"),
     [
-        ("survey_block", "scratch/*/graph/indptr/zarr.json"),
-        ("plan_block", "scratch/*/partition"),
+        ("round 1", "scratch/*/graph/indptr/zarr.json"),
+        ("round 2", "scratch/*/partition"),
         ("advance", "scratch"),
-        ("_run_task", "scratch/*/graph"),
+        ("map_item", "scratch/*/graph"),
     ],
 )
 def test_inputs_are_written_again(task, pattern, client, store, script, notes):
-    request = toy.request(grid=toy.GRID[:1], direct=task == "_run_task")
+    request = toy.job(grid=toy.GRID[:1], direct=task == "map_item")
     script.once(at_task(task), lambda _: remove(store, pattern))
     toy.assert_right(toy.run(request, client=client, blocks=2, store=store))
     assert "Writing the run's inputs again" in notes.text
@@ -46,9 +44,8 @@ def test_inputs_that_keep_vanishing_name_a_cure(store, script):
 
 
 def test_a_detached_run_names_a_cure(client, store, script):
-    options = RunOptions(client=client, blocks=2, store=store)
-    script.once(at_task("survey_block"), lambda _: remove(store, "scratch/*/partition"))
-    detach(toy.request(), options)
+    script.once(at_task("round 1"), lambda _: remove(store, "scratch/*/partition"))
+    toy.submit(client=client, blocks=2, store=store)
     wait_until(lambda: ld.Run(store).status()["state"] != "running")
     assert "repeat the call" in ld.Run(store).status()["reason"]
     toy.assert_right(toy.run(client=client, store=store))
@@ -68,7 +65,7 @@ def test_a_command_survives_its_twin_clearing_the_scratch(client, store, monkeyp
 
     cleared, plain_replace = [], os.replace
     monkeypatch.setattr(os, "replace", replace)
-    toy.assert_right(toy.run(toy.request(grid=toy.GRID[:1]), client=client, store=store))
+    toy.assert_right(toy.run(toy.job(grid=toy.GRID[:1]), client=client, store=store))
     assert cleared
     assert not list(store.rglob("probe*"))
 
@@ -83,4 +80,4 @@ def test_a_command_survives_its_twin_clearing_the_scratch(client, store, monkeyp
 )
 def test_the_rest_is_made_again(moment, pattern, store, script, eager_checkpoints):
     script.once(moment, lambda _: remove(store, pattern))
-    toy.assert_right(toy.run(toy.request(grid=toy.GRID[-1:]), blocks=2, store=store, local=True))
+    toy.assert_right(toy.run(toy.job(grid=toy.GRID[-1:]), blocks=2, store=store, local=True))

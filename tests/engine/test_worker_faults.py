@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 import loopy_dist as ld
-from loopy_dist.engine import cache
-from loopy_dist.engine.job import Lost
-from loopy_dist.engine.workers import WorkerLost
+from loopy_dist.engine import scratch
+from loopy_dist.errors import Lost
 from tests.engine import toy
 from tests.engine.faults import (
     after_checkpoint,
@@ -34,7 +33,7 @@ def test_a_worker_is_killed_mid_sweep(job, client, store, script, notes, eager_c
 
 
 def test_workers_are_killed_while_planning_and_before_any_checkpoint(client, script, notes):
-    script.once(at_task("plan_block"), kill_worker)
+    script.once(at_task("round 2"), kill_worker)
     script.once(at_step(3, phase=1), kill_worker)
     toy.assert_right(toy.run(client=client, blocks=3, local=True))
     assert "Planning again: worker" in notes.text
@@ -43,8 +42,8 @@ def test_workers_are_killed_while_planning_and_before_any_checkpoint(client, scr
 
 def test_a_worker_is_killed_in_a_map_reduce(client, script):
     before = set(client.nthreads())
-    script.once(at_task("_run_task"), kill_worker)
-    toy.assert_right(toy.run(toy.request(direct=True), client=client))
+    script.once(at_task("map_item"), kill_worker)
+    toy.assert_right(toy.run(toy.job(direct=True), client=client))
     assert len(before - set(client.nthreads())) == 1
 
 
@@ -52,7 +51,7 @@ def test_a_worker_is_killed_in_a_map_reduce(client, script):
     ("options", "moment"),
     [
         ({"method": "regions", "region_size": 8, "tol": 1e-6, "blocks": 2}, at_step(3)),
-        ({"method": "kpm"}, at_task("_run_task")),
+        ({"method": "kpm"}, at_task("map_item")),
     ],
     ids=["regions", "kpm"],
 )
@@ -97,7 +96,7 @@ def test_tasks_are_repeated_late(job, client, store, script):
 
     finished = contents(store)
     for step in script.steps:
-        if step.task == "_run_task":  # the audit's tasks only read
+        if step.task == "map_item":  # the audit's tasks only read
             continue
         step.workers.stopping.clear()
         assert all(isinstance(reply, Lost) for reply in script.aside(step, step.calls))
@@ -116,17 +115,17 @@ def test_every_task_runs_twice(client, script, notes):
 
 def test_a_batch_is_lost_just_after_its_next_phase_began(store, script, eager_checkpoints):
     def lose_worker(_):
-        raise WorkerLost("a test says so")
+        raise Lost("a test says so")
 
     script.once(lambda step: at_step(0, phase=1)(step) and not step.order.begin, lose_worker)
-    toy.assert_right(toy.run(toy.request(grid=toy.GRID[2:]), blocks=2, store=store, local=True))
+    toy.assert_right(toy.run(toy.job(grid=toy.GRID[2:]), blocks=2, store=store, local=True))
     assert any(order.restore for order in script.orders)
 
 
 def test_a_batch_that_is_always_lost_ends_the_run(store, script):
     def lose_worker(step):
         if step.order:
-            raise WorkerLost("it ran out of memory")
+            raise Lost("it ran out of memory")
 
     script.each = lose_worker
     with pytest.raises(ld.RunError, match="lost 8 times in a row"):
@@ -136,4 +135,4 @@ def test_a_batch_that_is_always_lost_ends_the_run(store, script):
 
 def test_workers_keep_nothing_after_a_run(client):
     toy.run(client=client, blocks=2, local=True, check=True)
-    assert list(client.run(lambda: len(cache._caches)).values()) == [0, 0]
+    assert list(client.run(lambda: len(scratch._caches)).values()) == [0, 0]

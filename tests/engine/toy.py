@@ -14,20 +14,18 @@ import numpy as np
 import scipy.sparse as sp
 
 import loopy_dist as ld
-from loopy_dist.engine.direct import Findings, MapReduce
+from loopy_dist.engine.job import Findings, Job, MapReduce, MessagePassing, RunOptions
 from loopy_dist.engine.model import (
     Convergence,
     Cost,
-    Draft,
     Links,
     LocalOutput,
-    MessagePassing,
     Outputs,
     Partition,
     Plan,
+    Shuffled,
 )
-from loopy_dist.engine.request import Request, RunOptions
-from loopy_dist.engine.running import execute
+from loopy_dist.engine.running import detach, execute
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
 
@@ -45,21 +43,25 @@ class Walks:
     local_outputs: ClassVar = {"v": LocalOutput("float64")}
     rereads_sent: ClassVar = True
 
-    def survey(self, block):
+    def plan(self, shuffle):
+        shuffle(self.ask_for_the_halo)
+        shuffle(self.plan_block)
+
+    def ask_for_the_halo(self, block, *_):
         owner = block.common["owner"]
         nodes = np.flatnonzero(owner == block.index)
         edges = block.matrix.take(nodes).edges
         halo = np.setdiff1d(edges.indices, nodes)
-        letters = {int(peer): {"nodes": halo[owner[halo] == peer]} for peer in set(owner[halo])}
+        wishes = {int(peer): {"nodes": halo[owner[halo] == peer]} for peer in set(owner[halo])}
         own = {"nodes": nodes, "halo": halo, "indptr": edges.indptr, "indices": edges.indices}
-        return Draft(own, letters)
+        return Shuffled(own, wishes)
 
-    def plan(self, block, own, letters):
+    def plan_block(self, block, own, wishes):
         nodes, halo = own["nodes"], own["halo"]
         slot = np.zeros(block.matrix.size, np.int64)
         slot[nodes], slot[halo] = np.arange(len(nodes)), len(nodes) + np.arange(len(halo))
-        asked = [letter["nodes"] for letter in letters.values()]
-        peers = np.repeat(np.array(list(letters), int), list(map(len, asked)))
+        asked = [wish["nodes"] for wish in wishes.values()]
+        peers = np.repeat(np.array(list(wishes), int), list(map(len, asked)))
         wanted = block.wanted(nodes)
         arrays = {"indptr": own["indptr"], "columns": slot[own["indices"]], "wanted": wanted}
         return Plan(
@@ -96,28 +98,38 @@ class Walks:
         return {"mean": totals["sum"] / facts["nodes"], "exact": np.ones(len(points), bool)}
 
 
-def request(graph=GRAPH, grid=GRID, direct=False, **cost):
+def job(graph=GRAPH, grid=GRID, direct=False, check=False, **cost):
     """``direct`` solves by map-reduce. ``cost`` replaces what the job claims to need."""
     matrix, arguments = Matrix(rows_of_graph(graph)), {"a": grid.tolist(), "direct": direct}
 
     def partition(blocks):
         return Partition([{}] * blocks, {"owner": np.arange(matrix.size) * blocks // matrix.size})
 
-    def by_tasks(*_):
+    def by_tasks():
         return MapReduce(matrix, _dense, partial(_reduce, grid), 1e6, 1e6, 0.1)
 
-    def by_sweeps(*_):
+    def by_sweeps():
         needs = replace(Cost(1e4, 1e4, 1e4, 1e-3), **cost)
-        return MessagePassing(Walks(grid), matrix, needs, partition, lambda fits: "ask for less")
+        return MessagePassing(matrix, Walks(grid), needs, partition, lambda fits: "ask for less")
 
     def resolve(*_):
         return {**arguments, "method": "walks", "points": len(grid)}
 
-    return Request("walks", graph, arguments, resolve, by_tasks if direct else by_sweeps, by_tasks)
+    def stages(settings, start):
+        left = [] if start.results_of("points") else [by_tasks() if direct else by_sweeps()]
+        return left + [replace(by_tasks(), name="check")] * check
+
+    return Job("walks", graph, arguments, RunOptions(), resolve, stages)
 
 
-def run(job=None, **options):
-    return execute(job or request(), RunOptions(**options))
+def run(asked=None, **options):
+    return execute(
+        replace(asked or job(check=options.get("check", False)), options=RunOptions(**options))
+    )
+
+
+def submit(asked=None, **options):
+    detach(replace(asked or job(), options=RunOptions(**options)))
 
 
 def assert_right(outcome, graph=GRAPH):

@@ -3,7 +3,7 @@
 import numpy as np
 
 import loopy_dist as ld
-from loopy_dist.engine.request import Outcome
+from loopy_dist.engine.job import Outcome
 from loopy_dist.graph.labels import label_array
 
 GRAPH = {"nodes": 9, "edges": 12, "components": 1, "fingerprint": ""}

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import loopy_dist as ld
-from loopy_dist.engine import driver
+from loopy_dist.engine import mapping, sweeping
 from loopy_dist.spectra import audit, auto
 from loopy_dist.spectra.audit import Trial
 from tests.spectra.hard_graphs import cubic
@@ -127,11 +127,14 @@ def test_a_resumed_run_keeps_its_audit(regions_first, tmp_path, monkeypatch):
     def fail(*_):
         raise OSError("power cut")
 
+    def fail_at_the_points(runner, run=mapping.MapRunner.run):
+        (fail if runner.activity.startswith("points") else run)(runner)
+
     options = {"eta": ETA, "store": tmp_path / "run.zarr"}
     with monkeypatch.context() as patch, pytest.raises(Exception, match="power cut"):
-        patch.setattr(driver.Driver, "_solve", fail)
+        patch.setattr(mapping.MapRunner, "run", fail_at_the_points)
         ld.spectral_density(CUBE, X, **options)
-    monkeypatch.setattr(driver.Driver, "_trial", fail)
+    monkeypatch.setattr(sweeping.Sweeper, "run", fail)
     found = ld.spectral_density(CUBE, X, **options)
     assert found.method == "kpm" and true_error(found) < 0.015
 

@@ -4,7 +4,7 @@ import pytest
 from scipy.linalg import block_diag
 
 import loopy_dist as ld
-from loopy_dist.engine.direct import MapReduce
+from loopy_dist.engine.job import MapReduce
 from loopy_dist.graph.generators import triangle_graph
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix

@@ -9,8 +9,8 @@ import numpy as np
 
 from loopy_dist.compiled.buffers import read_only
 from loopy_dist.compiled.lanes import LANES, aligned_zeros
-from loopy_dist.engine.model import Cost, MessagePassing
-from loopy_dist.engine.request import Fits
+from loopy_dist.engine.job import Fits, MessagePassing
+from loopy_dist.engine.model import Cost
 from loopy_dist.graph.rows import ranges
 from loopy_dist.neighborhoods.cost import Size, advise, estimate, lane_waste
 from loopy_dist.neighborhoods.planning import partition_nodes
@@ -48,7 +48,7 @@ def neighborhoods_work(problem: Problem, r: int, cap: int | None) -> MessagePass
         problem.z, r, cap, problem.tol, matrix.rows.statistics, matrix.largest_entry
     )
     cost = neighborhoods_cost(problem, r, cap)
-    return MessagePassing(model, matrix, cost, partial(partition_nodes, matrix), advice)
+    return MessagePassing(matrix, model, cost, partial(partition_nodes, matrix), advice)
 
 
 def neighborhoods_cost(problem: Problem, r: int, cap: int | None) -> Cost:

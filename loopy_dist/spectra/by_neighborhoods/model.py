@@ -2,13 +2,22 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
 from loopy_dist.compiled.buffers import read_only
 from loopy_dist.compiled.lanes import aligned_zeros
-from loopy_dist.engine.model import Block, Convergence, Draft, Facts, LocalOutput, Outputs, Plan
+from loopy_dist.engine.model import (
+    Block,
+    Convergence,
+    Facts,
+    LocalOutput,
+    Outputs,
+    Plan,
+    PlanningShuffle,
+)
 from loopy_dist.graph.rows import Statistics
 from loopy_dist.neighborhoods import planning
 from loopy_dist.spectra.by_neighborhoods.compiler import compile_program
@@ -32,14 +41,9 @@ class NeighborhoodSpectra:
     local_outputs: ClassVar = {"local_resolvent": LocalOutput("complex128")}
     rereads_sent: ClassVar = False
 
-    def survey(self, block: Block) -> Draft:
-        return planning.survey(block, self.r, self.cap)
-
-    def plan(self, block: Block, own: Arrays, letters: Mapping[int, Arrays]) -> Plan:
-        layout, slots, sends, receives, facts = planning.lay_out(block, own, letters)
-        wanted = block.wanted(layout.nodes)
-        arrays = {**compile_program(layout)._asdict(), "wanted": wanted, "slots": np.array(slots)}
-        return Plan(arrays, sends, receives, layout.nodes[wanted], facts)
+    def plan(self, shuffle: PlanningShuffle) -> None:
+        shuffle(partial(planning.request_messages, self.r, self.cap))
+        shuffle(_plan_block)
 
     def begin(self, plan: Plan, phase: int, points: np.ndarray, state: Arrays) -> Arrays:
         return {
@@ -78,6 +82,13 @@ class NeighborhoodSpectra:
             "exact": sound & planning.is_exact(facts, self.statistics),
             "converged": sound,
         }
+
+
+def _plan_block(block: Block, kept: Arrays, received: Mapping[int, Arrays]) -> Plan:
+    layout, slots, sends, receives, facts = planning.lay_out(block, kept, received)
+    wanted = block.wanted(layout.nodes)
+    arrays = {**compile_program(layout)._asdict(), "wanted": wanted, "slots": np.array(slots)}
+    return Plan(arrays, sends, receives, layout.nodes[wanted], facts)
 
 
 def _program(plan: Plan) -> Program:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopy_dist.engine.direct import Mapper
+from loopy_dist.engine.job import Mapper
 from loopy_dist.reporting import log
 from loopy_dist.spectra.difference import Difference
 from loopy_dist.spectra.kpm.expansion import (

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from loopy_dist.engine.direct import Findings, Mapper, MapReduce
+from loopy_dist.engine.job import Findings, Mapper, MapReduce
 from loopy_dist.errors import InputError
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.reporting import format_duration

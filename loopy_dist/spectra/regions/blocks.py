@@ -66,8 +66,8 @@ def _peers(shared: list[np.ndarray], size: int) -> list[Links]:
     return links
 
 
-def plan_block(block: Block) -> Plan:
-    """Slots hold the block's own sums, by ascending node, and then those that it receives."""
+def plan_block(block: Block, *_: object) -> Plan:
+    """Plan a block's regions. Slots hold its own sums, by ascending node, then those received."""
     share = block.share
     regions = Regions(*(np.array(share[name]) for name in Regions._fields))
     matrices = OrderedMatrices(*(getattr(regions, name) for name in OrderedMatrices._fields))

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from functools import partial
 
-from loopy_dist.engine.model import Cost, MessagePassing
-from loopy_dist.engine.request import Fits
+from loopy_dist.engine.job import Fits, MessagePassing
+from loopy_dist.engine.model import Cost
 from loopy_dist.spectra.problem import Problem
 from loopy_dist.spectra.regions.blocks import pack_regions
 from loopy_dist.spectra.regions.cut import Cutter
@@ -29,4 +29,4 @@ def job_of(
         phases=int(len(regions.nodes) > cutter.size),
     )
     partition = partial(pack_regions, regions, cutter.diagonal)
-    return MessagePassing(model, problem.matrix, cost, partition, advice)
+    return MessagePassing(problem.matrix, model, cost, partition, advice)

@@ -2,9 +2,8 @@
 
 from functools import cached_property
 
-from loopy_dist.engine.direct import MapReduce
-from loopy_dist.engine.model import Cost, MessagePassing
-from loopy_dist.engine.request import Fits
+from loopy_dist.engine.job import Fits, MapReduce, MessagePassing
+from loopy_dist.engine.model import Cost
 from loopy_dist.spectra.exact import ExactAnalysis
 from loopy_dist.spectra.problem import Problem
 from loopy_dist.spectra.regions.cost import cost_of

@@ -7,7 +7,14 @@ import numpy as np
 
 from loopy_dist.compiled.buffers import read_only
 from loopy_dist.compiled.lanes import aligned_zeros, whole_lanes
-from loopy_dist.engine.model import Block, Convergence, Draft, Facts, LocalOutput, Outputs, Plan
+from loopy_dist.engine.model import (
+    Convergence,
+    Facts,
+    LocalOutput,
+    Outputs,
+    Plan,
+    PlanningShuffle,
+)
 from loopy_dist.linalg.inversion import new_workspace
 from loopy_dist.linalg.schedule import Schedule
 from loopy_dist.spectra.convergence import (
@@ -43,11 +50,8 @@ class RegionModel:
     def local_outputs(self) -> Mapping[str, LocalOutput]:
         return {"local_resolvent": LocalOutput("complex128")}
 
-    def survey(self, block: Block) -> Draft:
-        return Draft({}, {})
-
-    def plan(self, block: Block, own: Arrays, letters: Mapping[int, Arrays]) -> Plan:
-        return plan_block(block)
+    def plan(self, shuffle: PlanningShuffle) -> None:
+        shuffle(plan_block)
 
     def begin(self, plan: Plan, phase: int, points: np.ndarray, state: Arrays) -> Arrays:
         """Regions that share no node are solved here, once."""

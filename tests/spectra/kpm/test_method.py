@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 import loopy_dist as ld
-from loopy_dist.engine.direct import Findings
+from loopy_dist.engine.job import Findings
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.spectra.kpm import method

@@ -1,0 +1,147 @@
+"""What tasks leave for each other: keys in the store, and a cache on each worker."""
+
+import threading
+import uuid
+from collections import defaultdict, deque
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from loopy_dist.engine.lease import Lease
+from loopy_dist.engine.workers import Workers
+from loopy_dist.errors import Lost
+from loopy_dist.storage.location import Location
+
+T = TypeVar("T")
+
+
+@dataclass
+class Held:
+    """One block's state in one batch or shuffle, stamped with the step that left it."""
+
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    step: int = -1
+    state: Any = None
+    reply: Any = None  # for a task that runs twice
+
+
+class WorkerCache:
+    """What a worker keeps between tasks. All of it can be made again from the store."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._building: dict[Hashable, threading.Lock] = defaultdict(threading.Lock)
+        self._built: dict[Hashable, Any] = {}
+        self._plan_bytes: dict[int, float] = {}
+        self._held: dict[tuple[Hashable, int], Held] = defaultdict(Held)
+        self._closed: set[tuple[Hashable, int | None]] = set()
+        self._outboxes: dict[Hashable, tuple[int, dict[int, memoryview | None]]] = {}
+
+    def once(self, name: str, build: Callable[[], T]) -> T:
+        """Build a thing once for all threads."""
+        with self._alone(name):
+            if name not in self._built:
+                self._built[name] = build()
+            return self._built[name]
+
+    def plan(self, block: int, load: Callable[[], T], size: Callable[[T], float], room: float) -> T:
+        """A block's plan, kept while there is ``room``.
+
+        Blocks come round in a cycle, so evicting a plan in use for a new one would never pay.
+        """
+        with self._alone(block):
+            with self._lock:
+                if block in self._built:
+                    return self._built[block]
+                # Blocks move when workers come and go, and their plans must not pile up.
+                for idle in self._plan_bytes.keys() - {own for _, own in self._held}:
+                    del self._built[idle], self._plan_bytes[idle]
+            plan = load()
+            with self._lock:
+                if sum(self._plan_bytes.values()) + size(plan) <= room:
+                    self._built[block], self._plan_bytes[block] = plan, size(plan)
+            return plan
+
+    def held(self, batch: Hashable, block: int) -> Held:
+        """A block's state in a batch that has not ended."""
+        with self._lock:
+            if not self._closed.isdisjoint([(batch, None), (batch, block)]):
+                raise Lost("the batch has ended")
+            return self._held[batch, block]
+
+    def outboxes(self, batch: Hashable, step: int) -> dict[int, memoryview | None]:
+        """Small outboxes by sender, read once for all of this worker's blocks."""
+        with self._lock:
+            if self._outboxes.get(batch, (-1,))[0] < step:
+                self._outboxes[batch] = step, {}
+            kept_step, outboxes = self._outboxes[batch]
+            return outboxes if kept_step == step else {}
+
+    def close(self, batch: Hashable, block: int | None = None) -> None:
+        """Drop one block's state in a batch, or every block's."""
+        with self._lock:
+            self._closed.add((batch, block))
+            own = [key for key in self._held if key[0] == batch]
+            for key in own:
+                if block in (None, key[1]):
+                    del self._held[key]
+            if block is None or len(own) <= 1:
+                self._outboxes.pop(batch, None)
+
+    def _alone(self, name: Hashable) -> threading.Lock:
+        with self._lock:
+            return self._building[name]
+
+
+# Dask has no place for state that outlives a task, so each process keeps its caches here.
+_lock = threading.Lock()
+_caches: dict[str, WorkerCache] = {}
+_ended: deque[str] = deque(maxlen=1024)
+
+
+@dataclass(frozen=True)
+class Scratch:
+    """The names under which one attempt at one stage keeps its data. No other uses them."""
+
+    location: Location
+    token: str
+
+    @classmethod
+    def new(cls, lease: Lease) -> "Scratch":
+        return cls(lease.location, f"{lease.token}-{uuid.uuid4().hex[:8]}")
+
+    def key(self, name: str) -> str:
+        return f"scratch/{self.token}/{name}"
+
+    def cache(self) -> WorkerCache:
+        """This worker's cache. A task that comes after the end gets none, and so does nothing."""
+        with _lock:
+            if self.token not in _caches:
+                if self.token in _ended or self.token.rpartition("-")[0] in _ended:
+                    raise Lost("the run has ended")
+                _caches[self.token] = WorkerCache()
+            return _caches[self.token]
+
+    @contextmanager
+    def cleared_afterwards(self, workers: Workers) -> Iterator[None]:
+        try:
+            yield
+        finally:
+            workers.keep(())
+            workers.tell_all(drop_caches, self.token)
+            self.location.delete_tree(self.key(""))
+
+
+def drop_batch(token: str, batch: Hashable) -> None:
+    """Free this worker's states of a batch."""
+    if cache := _caches.get(token):
+        cache.close(batch)
+
+
+def drop_caches(token: str) -> None:
+    """Free this worker's cache for a scratch's token, or all those under a lease's token."""
+    with _lock:
+        _ended.append(token)
+        for ended in [own for own in _caches if token in (own, own.rpartition("-")[0])]:
+            del _caches[ended]
