@@ -9,6 +9,7 @@ import click
 import loopy_dist as ld
 from loopy_dist.cli import options
 from loopy_dist.cli.exits import Program
+from loopy_dist.reporting import counted, format_bytes, format_duration
 
 
 @click.group(
@@ -77,6 +78,12 @@ def status(store: str, as_json: bool, storage_options: Any) -> None:
     line = f"{found['state']}: {found['points_done']:,} of {found['points']:,} points done"
     if detail := found.get("reason") or found.get("activity"):
         line += f"\n{detail}"
+    for name, used in found.get("stages", {}).items():
+        if "tasks" in used:
+            line += (
+                f"\n{name}: {counted(used['tasks'], 'task')}, {format_duration(used['seconds'])} "
+                f"in all; a worker's peak {format_bytes(used['peak_bytes'])}"
+            )
     click.echo(json.dumps(found) if as_json else line)
 
 

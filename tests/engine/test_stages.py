@@ -1,0 +1,103 @@
+"""A run is a list of stages, and each carries on from where it stopped."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+import loopy_dist as ld
+from loopy_dist.cli import main
+from loopy_dist.engine.job import Findings
+from loopy_dist.engine.steps import Sweep
+from loopy_dist.engine.workers import Stopped
+from tests.engine import toy
+from tests.engine.faults import DAMAGES, at_step, at_task, contents
+
+
+def interrupt(_):
+    raise Stopped
+
+
+def sweeps(script):
+    return sum(isinstance(order.action, Sweep) for order in script.orders)
+
+
+def compare(mapper, _):
+    (solved,) = mapper.map(toy.solve, [0.3])
+    error = abs(mapper.results_of("trial")["mean"][0] - solved["v"].mean())
+    return Findings({"rejected": np.array(error > 10 * toy.TOL)})
+
+
+def audited(trial_at):
+    """The audit expects a trial at 0.3. Sweeps give the points if so, and tasks if not."""
+    job, direct = toy.job(), toy.job(direct=True)
+
+    def stages(settings, start):
+        (sweeping,), (mapping,) = job.stages(settings, start), direct.stages(settings, start)
+        return [
+            replace(sweeping, name="trial", model=toy.Walks(np.array([trial_at])), columns=1),
+            replace(mapping, name="audit", reduce=compare),
+            replace(sweeping, only_if=("audit", "rejected", False)),
+            replace(mapping, only_if=("audit", "rejected", True)),
+        ]
+
+    return replace(job, stages=stages)
+
+
+@pytest.mark.parametrize(("trial_at", "is_swept"), [(0.3, True), (0.2, False)])
+def test_an_earlier_stage_decides_on_a_later_one(trial_at, is_swept, client):
+    outcome = toy.run(audited(trial_at), client=client, blocks=2, local=True)
+    toy.assert_right(outcome)
+    assert outcome.totals["sweeps"].all() == is_swept != outcome.audit["rejected"]
+
+
+def test_a_finished_stage_is_not_repeated(store, script):
+    script.once(at_task("map_item"), interrupt)
+    with pytest.raises(Stopped):
+        toy.run(audited(0.2), store=store)
+    script.steps.clear()
+    toy.assert_right(toy.run(audited(0.2), store=store))
+    assert not script.orders
+    assert [path.name for path in contents(store / "scratch")] == ["zarr.json"]
+
+
+def test_a_resumed_batch_keeps_its_history(job, store, script, eager_checkpoints):
+    """So it takes the very path that it would have taken, in the same number of sweeps."""
+    script.steps.clear()
+    undisturbed, needed = job.run(blocks=2), sweeps(script)
+    script.steps.clear()
+    script.once(at_step(6), interrupt)
+    with pytest.raises(Stopped):
+        job.run(blocks=2, store=store)
+    resumed = job.run(store=store)
+    assert sweeps(script) == needed + 2  # the one that was stopped, and the one that saved
+    assert resumed.to_xarray().identical(undisturbed.to_xarray())
+
+
+@pytest.mark.parametrize("damage", DAMAGES)
+@pytest.mark.parametrize("record", ["driver", "columns"])
+@pytest.mark.parametrize("direct", [False, True])
+def test_any_part_of_a_checkpoint_may_be_damaged(
+    direct, record, damage, store, script, eager_checkpoints
+):
+    job = toy.job(grid=np.linspace(0.2, 0.3, 12), direct=direct)
+    script.once(lambda step: len(script.steps) == 10, interrupt)
+    with pytest.raises(Stopped):
+        toy.run(job, store=store, blocks=2)
+    paths = list(store.glob(f"scratch/checkpoints/*/{record}"))
+    assert paths
+    for path in paths:
+        damage(path)
+    toy.assert_right(toy.run(job, store=store))
+    assert [path.name for path in contents(store / "scratch")] == ["zarr.json"]
+
+
+def test_the_status_has_each_stages_time_and_memory(client, store, script):
+    toy.run(audited(0.3), client=client, store=store)
+    stages = ld.Run(store).status()["stages"]
+    assert list(stages) == ["trial", "audit", "points"]
+    assert sum(one["tasks"] for one in stages.values()) == sum(len(s.calls) for s in script.steps)
+    assert all(one["seconds"] > 0 and one["peak_bytes"] > 5e7 for one in stages.values())
+    assert stages["audit"]["forecast_bytes"] == 2e6
+    assert "audit: 1 task," in CliRunner().invoke(main, ["status", str(store)]).output
