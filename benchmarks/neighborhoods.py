@@ -51,7 +51,7 @@ def instrument() -> None:
 
         return call
 
-    planning.request_messages = timed("survey", planning.request_messages)
+    planning.request_messages = timed("request", planning.request_messages)
     model._plan_block = timed("plan", model._plan_block)
     model.NeighborhoodSpectra.sweep = timed("sweep", model.NeighborhoodSpectra.sweep)
 
@@ -113,7 +113,7 @@ def speed(options):
             here = time.process_time() - start
             trials.append((wall, here, sum(client.run(spent).values(), Counter())))
     wall, here, own = min(trials, key=lambda trial: trial[0])
-    inside = own["survey"] + own["plan"] + own["sweep"]
+    inside = own["request"] + own["plan"] + own["sweep"]
     rows += [
         ("4 blocks on 2 worker processes", f"{wall:.2f} s, {own['sweep calls']} sweep tasks"),
         ("of which outside the planning and sweep kernels", f"{1 - inside / (2 * wall):.0%}"),

@@ -41,7 +41,7 @@ def run(path, workers, store):
             own["plan calls"],
             f"{result.converged.sum()}",
             f"{result.sweeps.mean():.0f}",
-            f"{own['survey'] + own['plan']:.1f}",
+            f"{own['request'] + own['plan']:.1f}",
             f"{own['sweep']:.1f}",
             f"{sum(client.run(written_bytes).values()) / 1e9:.2g}",
             f"{max(client.run(peak_bytes).values()) / 1e9:.1f}",

@@ -68,14 +68,12 @@ class BatchRunner:
 
     def _iterate(self, batch: _Batch) -> None:
         if not self._stage.model.phases:
-            return self._finish(batch, None)
+            return self._finish(batch, None, batch.known)
         while True:
             started = time.monotonic()
             # What a step saves is the state that it finds, which must belong to the step's phase.
-            is_due = (
-                started >= self._next_checkpoint and batch.step.receive and not batch.step.begin
-            )
-            to_save = batch.known["converged"] & is_due
+            may_save = batch.step.receive and not batch.step.begin
+            to_save = batch.known["converged"] & (may_save and started >= self._next_checkpoint)
             sums = self._step(batch, Sweep(batch.known.get("coefficients")), to_save)
             if to_save.any():
                 if to_save.all() and len(self._open) == 1 and self._could_use_more_workers():
@@ -96,13 +94,10 @@ class BatchRunner:
 
     def _judge(self, batch: _Batch, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Add a sweep to the history. Returns which columns have converged, and which are done."""
-        known, step = batch.known, batch.step
-        history = (
-            np.concatenate([known["history"], sums[None]]) if "history" in known else sums[None]
-        )
+        known, step, latest = batch.known, batch.step, sums[None]
+        history = known["history"] = np.concatenate([known.get("history", latest[:0]), latest])
         self._sweeper.sweeps += 1
         status = self._stage.model.judge(step.phase, step.columns, history, self._sweeper.facts)
-        known["history"] = history
         known.pop("coefficients", None)
         if status.coefficients is not None:
             known["coefficients"] = status.coefficients
@@ -113,10 +108,10 @@ class BatchRunner:
         return min(len(self.placement), len(self._workers.roster())) > len(set(self.placement))
 
     def _split(
-        self, batch: _Batch, parts: list[np.ndarray], to_save: np.ndarray | None = None
+        self, batch: _Batch, groups: list[np.ndarray], to_save: np.ndarray | None = None
     ) -> list[_Batch]:
         """Deal the columns at these positions out to new batches."""
-        positions = {self._number(): own for own in parts}
+        positions = {self._number(): own for own in groups}
         self._step(batch, Split(positions), to_save)
         self._close(batch.step.batch)
         step = replace(batch.step, number=1)
@@ -138,26 +133,21 @@ class BatchRunner:
             (batch,) = self._split(batch, [np.arange(len(flagged))], flagged)
         self._iterate(_Batch(replace(batch.step, phase=batch.step.phase + 1, begin=True), ended))
 
-    def _finish(
-        self, batch: _Batch, to_save: np.ndarray | None, ended: Arrays | None = None
-    ) -> None:
-        """Gather the outputs, and record the columns as finished."""
+    def _finish(self, batch: _Batch, to_save: np.ndarray | None, ended: Arrays) -> None:
+        """Gather the outputs, and record them with how the columns ``ended``."""
         stage, number, columns = self._stage, batch.step.batch, batch.step.columns
         count = min(len(columns), -(-len(columns) * stage.local_bytes // _ASSEMBLED_BYTES))
         groups = np.array_split(np.arange(len(columns)), count) if count else []
-        parts = self._step(batch, Finish(groups), to_save)
+        replies = self._step(batch, Finish(groups), to_save)
         if groups:
             self._sweeper.lease.confirm()
         calls = []
         for group, own in enumerate(groups):
             arguments = self._scratch, stage, number, group, columns[own]
-            calls.append(Call(self.placement[group % len(parts)], assemble_local, arguments))
+            calls.append(Call(self.placement[group % len(replies)], assemble_local, arguments))
         self._workers.run(calls)
-        totals = {name: np.sum([part[name] for part in parts], axis=0) for name in parts[0]}
-        results, ended = (
-            stage.model.conclude(columns, totals, self._sweeper.facts),
-            ended or batch.known,
-        )
+        totals = {name: np.sum([own[name] for own in replies], axis=0) for name in replies[0]}
+        results = stage.model.conclude(columns, totals, self._sweeper.facts)
         converged = ended["converged"] & results.get("converged", True)
         self._progress.finish(columns, results | ended | {"converged": converged})
         self._close(number)
@@ -183,14 +173,7 @@ class BatchRunner:
             known = batch.known | {"phase": np.full(len(to_save), step.phase)}
             self._progress.save(checkpoint, np.where(to_save, step.columns, -1), known)
             self.made_progress = True
-        batch.step = replace(
-            batch.step,
-            number=step.number + 1,
-            fresh=False,
-            restore=None,
-            receive=isinstance(action, Sweep),
-            begin=False,
-        )
+        batch.step = batch.step.after(action)
         return replies
 
     def _number(self) -> int:

@@ -49,11 +49,11 @@ class ClusterWorkers(Workers):
         self._objections_time = time.monotonic()
         self._stalled: set[str] = set()  # have held up a task by pausing
         self._short: set[str] = set()  # are left out for lack of memory
-        self._demand: Future | None = None
+        self._request: Future | None = None
         self._kept: dict[str, Future] = {}
         self._roster: list[Worker] = []
-        self._roster_time = self._survey_time = -float("inf")
-        self._survey: dict[str, Any] = {}
+        self._roster_time = self._identity_time = -float("inf")
+        self._identity: dict[str, Any] = {}
         self._lock = threading.Lock()
 
     def roster(self) -> list[Worker]:
@@ -65,8 +65,8 @@ class ClusterWorkers(Workers):
                     self.hindrance = self._why_waiting()
                     # An adaptive cluster starts a worker only for a pending task, and keeps its
                     # last one for as long as that holds a result.
-                    if self._demand is None:
-                        self._demand = self._client.submit(int, key=f"demand-{uuid.uuid4().hex}")
+                    if self._request is None:
+                        self._request = self._client.submit(int, key=f"request-{uuid.uuid4().hex}")
                     if self.stopping.wait(_WATCH_SECONDS):
                         raise Stopped
                 self._roster, self._roster_time, self.hindrance = roster, time.monotonic(), ""
@@ -164,7 +164,7 @@ class ClusterWorkers(Workers):
 
     async def _workers(self, age: float) -> dict[str, Any]:
         """What the scheduler said of its workers at most ``age`` seconds ago."""
-        if time.monotonic() - self._survey_time >= age:
+        if time.monotonic() - self._identity_time >= age:
             if self._client.scheduler is None:
                 raise RunError(_SCHEDULER_GONE)
             asked = time.monotonic()
@@ -172,9 +172,9 @@ class ClusterWorkers(Workers):
                 identity = await self._client.scheduler.identity(n_workers=-1)
             except OSError:
                 raise RunError(_SCHEDULER_GONE) from None
-            if asked >= self._survey_time:
-                self._survey, self._survey_time = identity["workers"], asked
-        return self._survey
+            if asked >= self._identity_time:
+                self._identity, self._identity_time = identity["workers"], asked
+        return self._identity
 
     def _ask_for_roster(self) -> list[Worker]:
         try:

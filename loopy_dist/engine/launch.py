@@ -80,9 +80,7 @@ class Start:
             return None
         points = Progress(store, POINTS, settings["points"], self._max_sweeps)
         capacity = site.capacity()
-        stages = [
-            self._admit(stage, capacity, settings["points"], points.is_new) for stage in asked
-        ]
+        stages = [self._admit(one, capacity, settings["points"], points.is_new) for one in asked]
         admission.warn_if_long(_seconds_left(stages, points), capacity)
         # Stages that share a partition and a cost also get the same blocks, and one copy serves.
         shared = dict.fromkeys(filter(None, map(_partition_of, stages)))
@@ -111,10 +109,9 @@ class Start:
         site, wanted = self._site, len(self._selection.labels) if self._selection else 0
         if stage.name == POINTS:
             stage = replace(stage, columns=points, wanted_nodes=wanted)
-        interval = float(dask.config.get("loopy-dist.checkpoint-seconds", 30))
-        if isinstance(stage, MapReduce):  # the driver has the tasks' results until it ends
+        if isinstance(stage, MapReduce):
             needed = admission.admit_map_reduce(stage, capacity)
-            interval = interval if site.is_users else inf
+            interval = 0.0 if site.is_users else inf  # only a later call could use its checkpoints
             return replace(stage, forecast_bytes=needed, checkpoint_seconds=interval)
         if is_new:
             room = capacity.store_bytes if site.is_users else local_memory_limit()
@@ -123,6 +120,7 @@ class Start:
         sizing = admission.admit_message_passing(
             stage, capacity, points, self._blocks, before, site.is_users
         )
+        interval = float(dask.config.get("loopy-dist.checkpoint-seconds", 30))
         interval = inf if site.location.address is None else interval
         return replace(
             stage, sizing=sizing, forecast_bytes=sizing.worker_bytes, checkpoint_seconds=interval

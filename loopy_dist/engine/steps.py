@@ -1,6 +1,6 @@
 """The workers' side of a batch: its steps, block by block. A task may run twice, or late."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +43,11 @@ class Step:
     phase: int = 0
     begin: bool = False  # start that phase
     action: Sweep | Split | Finish | None = None
+
+    def after(self, action: Sweep | Split | Finish) -> "Step":
+        """The step that follows, once this one has done ``action``."""
+        later = replace(self, number=self.number + 1, receive=isinstance(action, Sweep))
+        return replace(later, fresh=False, restore=None, begin=False)
 
 
 def advance(scratch: Scratch, stage: MessagePassing, block: int, step: Step) -> Any:
