@@ -11,6 +11,10 @@ if TYPE_CHECKING:
     from loopy_dist.graph.graph import Graph
     from loopy_dist.graph.reading import read_graph
     from loopy_dist.loading import load
+    from loopy_dist.models.api import solve
+    from loopy_dist.models.kernels import kernel
+    from loopy_dist.models.model import Model
+    from loopy_dist.models.result import Solution
     from loopy_dist.runs import Run, submit
     from loopy_dist.spectra.api import spectral_density
     from loopy_dist.spectra.result import Spectrum
@@ -22,13 +26,17 @@ __all__ = [
     "ConvergenceWarning",
     "Graph",
     "InputError",
+    "Model",
     "Percolation",
     "Run",
     "RunError",
+    "Solution",
     "Spectrum",
+    "kernel",
     "load",
     "percolation",
     "read_graph",
+    "solve",
     "spectral_density",
     "submit",
 ]
@@ -36,12 +44,16 @@ __all__ = [
 # Imported on first use, so that `loopy-dist --help` loads no numerical library.
 _HOME = {
     "Graph": "graph.graph",
+    "Model": "models.model",
     "Percolation": "bond_percolation.result",
     "Run": "runs",
+    "Solution": "models.result",
     "Spectrum": "spectra.result",
+    "kernel": "models.kernels",
     "load": "loading",
     "percolation": "bond_percolation.api",
     "read_graph": "graph.reading",
+    "solve": "models.api",
     "spectral_density": "spectra.api",
     "submit": "runs",
 }

@@ -7,20 +7,24 @@ from typing import Any
 from loopy_dist.bond_percolation.result import Percolation
 from loopy_dist.engine.job import Outcome
 from loopy_dist.errors import DamagedStoreError, InputError
+from loopy_dist.models.result import Solution
 from loopy_dist.results.store import read_result
 from loopy_dist.spectra.result import Spectrum
 from loopy_dist.storage.documents import read_root
 from loopy_dist.storage.location import Location
 
-_CLASSES: dict[str, type[Spectrum | Percolation]] = {
+AnyResult = Spectrum | Percolation | Solution
+
+_CLASSES: dict[str, type[AnyResult]] = {
     "spectrum": Spectrum,
     "percolation": Percolation,
+    "solution": Solution,
 }
 
 
 def load(
     path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
-) -> Spectrum | Percolation:
+) -> AnyResult:
     """Open a result that was saved as a zarr store, or the store of a finished run.
 
     Large per-node arrays stay in the store, and are read when they are sliced. A store that is
@@ -47,5 +51,5 @@ def load(
         raise DamagedStoreError(f"zarr.json in {location} is damaged: {error!r}") from None
 
 
-def result_of(outcome: Outcome) -> Spectrum | Percolation:
+def result_of(outcome: Outcome) -> AnyResult:
     return _CLASSES[outcome.kind]._from_outcome(outcome)

@@ -32,7 +32,7 @@ class Run:
         return status_of(self._location)
 
     def result(self, *, progress: bool | None = None) -> Any:
-        """Wait for the `Spectrum` or `Percolation`. A run that ends otherwise is a `RunError`."""
+        """Wait for the run's result. A run that ends otherwise is a `RunError`."""
         from loopy_dist.bond_percolation.api import warn_of_other_giants
         from loopy_dist.loading import result_of
         from loopy_dist.results.base import warn_if_inaccurate
@@ -63,21 +63,27 @@ class Run:
 
 
 def submit(function: Callable[..., Any], graph: Any, *args: Any, **kwargs: Any) -> Run:
-    """Start `spectral_density` or `percolation` on a Dask scheduler, and return without waiting.
+    """Start `spectral_density`, `percolation` or `solve` on a Dask scheduler, and do not wait.
 
     It does wait for a first worker, because the job is sized from the workers' memory.
-    The other arguments are the function's own, and must include a ``store``. The run outlives
-    this process. If the store holds the same job, it is resumed, or left to run.
+    The other arguments are the function's own, in its order, and must include a ``store``: so
+    `solve` has its model in the place of ``graph``. The run outlives this process. If the store
+    holds the same job, it is resumed, or left to run.
     """
     from loopy_dist.bond_percolation.api import percolation, percolation_job
+    from loopy_dist.models.api import solve, solve_job
     from loopy_dist.spectra.api import spectral_density, spectrum_job
 
-    jobs: dict[Any, Any] = {spectral_density: spectrum_job, percolation: percolation_job}
+    jobs: dict[Any, Any] = {
+        spectral_density: spectrum_job,
+        percolation: percolation_job,
+        solve: solve_job,
+    }
     if not callable(function) or function not in jobs:
-        raise InputError("submit takes loopy_dist.spectral_density or loopy_dist.percolation")
+        raise InputError("submit takes loopy_dist.spectral_density, percolation or solve")
     call = inspect.signature(function).bind(graph, *args, **kwargs)
     call.apply_defaults()
     own = dict(call.arguments)
-    options = RunOptions(**{field.name: own.pop(field.name) for field in fields(RunOptions)})
+    options = RunOptions(**{one.name: own.pop(one.name, one.default) for one in fields(RunOptions)})
     detach(jobs[function](options=options, **own))
     return Run(options.store, storage_options=options.storage_options)

@@ -54,8 +54,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     def compile_cached(signature: Any) -> Any:
         with global_compiler_lock, event.install_listener("numba:compile", _Announcer()):
             if signature not in dispatcher.signatures:
-                folder = Path(module, _variant(dispatcher, signature))
-                dispatcher._cache = _cache_in(folder, function)
+                dispatcher._cache = cache_for(dispatcher, signature, Path(module), function)
             return compile_or_load(signature)
 
     dispatcher.compile = compile_cached
@@ -65,6 +64,14 @@ def kernel(function: Callable[..., Any]) -> Any:
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a helper into each kernel that calls it. It may not allocate arrays."""
     return numba.njit(**_INLINE_OPTIONS)(function)
+
+
+def cache_for(dispatcher: Any, signature: Any, folder: Path, anchor: Callable[..., Any]) -> Any:
+    """The disk cache of one signature. ``folder`` must be named after the source's contents.
+
+    numba names the files after ``anchor``, a function that has a source file.
+    """
+    return _cache_in(folder / _variant(dispatcher, signature), anchor)
 
 
 class _Announcer(event.Listener):

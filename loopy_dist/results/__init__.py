@@ -1,1 +1,1 @@
-"""What the results of both jobs share: summary, picture, and saved forms."""
+"""What all results share: summary, picture, and saved forms."""

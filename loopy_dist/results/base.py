@@ -1,4 +1,4 @@
-"""The base of `Spectrum` and `Percolation`."""
+"""The base of `Spectrum`, `Percolation` and `Solution`."""
 
 import os
 import warnings
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 class Result(ABC):
-    """The attributes and methods that both results have.
+    """The attributes and methods that all results have.
 
     Attributes
     ----------
@@ -221,16 +221,16 @@ class Result(ABC):
         return Contents(kind, parameters, variables, check)
 
     @classmethod
-    @abstractmethod
     def _derived(cls, arrays: Mapping[str, Any]) -> dict[str, Any]:
         """The arrays that follow from those that a method returns."""
+        return {}
 
     @classmethod
-    @abstractmethod
     def _check_of(
         cls, outcome: Outcome, totals: Mapping[str, np.ndarray]
     ) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The parameters and arrays of the check, from its totals."""
+        """The parameters and arrays of the check, from its totals. Only for jobs that have one."""
+        raise NotImplementedError
 
     @abstractmethod
     def _columns(self) -> saving.Columns:
@@ -240,9 +240,9 @@ class Result(ABC):
     def _problem_rows(self) -> summary.Rows:
         """The summary's rows on what was asked."""
 
-    @abstractmethod
     def _check_rows(self, check: Self) -> summary.Rows:
         """The summary's rows on how far the check is."""
+        return []
 
 
 def warn_if_inaccurate(result: Result, stacklevel: int) -> None:

@@ -1,4 +1,4 @@
-"""The marks that both results' pictures are made of."""
+"""The marks that results' pictures are made of."""
 
 from typing import TYPE_CHECKING, Any
 

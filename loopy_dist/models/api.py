@@ -1,0 +1,194 @@
+"""`solve`, the public function."""
+
+import copy
+from collections.abc import Mapping
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from loopy_dist.engine.job import POINTS, AnyStage, Fits, Job, MessagePassing, RunOptions, Settings
+from loopy_dist.engine.launch import Start
+from loopy_dist.engine.running import execute
+from loopy_dist.engine.workers import Call, Workers
+from loopy_dist.errors import InputError
+from loopy_dist.graph.graph import rows_of_graph
+from loopy_dist.graph.matrices import Matrix
+from loopy_dist.graph.reading import read_graph
+from loopy_dist.models.block_model import UserBlockModel
+from loopy_dist.models.fingerprint import Fingerprint
+from loopy_dist.models.kernels import refresh
+from loopy_dist.models.model import Model
+from loopy_dist.models.result import Solution
+from loopy_dist.models.shipping import Shipment, ship
+from loopy_dist.models.trial import cost_of, try_model
+from loopy_dist.neighborhoods.cost import advise, estimate
+from loopy_dist.neighborhoods.planning import partition_nodes
+from loopy_dist.validation import optional_whole_number, positive_number, real_grid, whole_number
+
+
+def solve(
+    model: Model,
+    graph: Any,
+    grid: Any,
+    *,
+    r: int = 0,
+    max_neighborhood: int | None = None,
+    tol: float = 1e-6,
+    damping: float = 0.0,
+    local: Any = False,
+    max_sweeps: int | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+    blocks: int | None = None,
+    store: Any = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Solution:
+    """Iterate a `Model`'s messages to a fixed point at each grid value, and observe the nodes.
+
+    A sweep computes all messages from those of the sweep before, so the answer does not depend on
+    the blocks or the workers. Self-loops are ignored.
+
+    Parameters
+    ----------
+    model : Model
+    graph : Graph, path, networkx graph or matrix
+    grid : array_like, (points,)
+        Real values of the parameter that the model's methods get as ``x``.
+    r : int
+        The order: a neighborhood holds the loops of up to ``r + 2`` edges through its centre.
+    max_neighborhood : int, optional
+        A node lowers its order until its neighborhood has at most so many other nodes.
+    tol : float
+        Bounds the messages' mean distance from the fixed point, as extrapolated from the rate at
+        which their steps shrink. It is relative if their mean size is above 1.
+    damping : float
+        The share of its old value that a message keeps in a sweep. It can end an oscillation.
+    local : bool or sequence of labels
+        Also return the observables of all nodes, or of these.
+    max_sweeps : int, default 1000
+        A point that needs more is returned with ``converged`` false, and a warning.
+    progress, client, blocks, store, storage_options
+        Where and how the job runs, as for `spectral_density`. A store is resumed only by a model
+        with the same code and attributes.
+
+    Returns
+    -------
+    Solution
+
+    Raises
+    ------
+    InputError
+        If the model fails a trial on a few neighborhoods, or cannot be sent to the workers.
+    RunError
+        If it fails later.
+
+    Examples
+    --------
+    >>> import loopy_dist as ld, networkx as nx, numpy as np
+    >>> class Percolation(ld.Model):
+    ...     def start(self, p):
+    ...         return np.zeros(len(p))
+    ...     def update(self, neighborhoods, p):
+    ...         return neighborhoods.reduce(np.multiply, 1 - p + p * neighborhoods.messages)
+    ...     def observe(self, neighborhoods, p):
+    ...         return {"giant": 1 - self.update(neighborhoods, p)}
+    >>> graph = nx.random_regular_graph(3, 1000, seed=0)
+    >>> ld.solve(Percolation(), graph, [0.25, 0.75]).giant.round(3).tolist()
+    [0.0, 0.963]
+    """
+    job = solve_job(
+        model,
+        graph,
+        grid,
+        RunOptions(local, max_sweeps, False, progress, client, blocks, store, storage_options),
+        r=r,
+        max_neighborhood=max_neighborhood,
+        tol=tol,
+        damping=damping,
+    )
+    return Solution._from_outcome(execute(job))
+
+
+def solve_job(
+    model: Model,
+    graph: Any,
+    grid: Any,
+    options: RunOptions,
+    *,
+    r: int,
+    max_neighborhood: int | None,
+    tol: float,
+    damping: float,
+) -> Job:
+    """Check the arguments of `solve`, and describe its job."""
+    if isinstance(model, type) and issubclass(model, Model):
+        raise InputError(f"model must be an instance, not a class: pass {model.__name__}(...)")
+    if not isinstance(model, Model):
+        raise InputError(
+            f"model must derive from loopy_dist.Model, but is a {type(model).__name__}"
+        )
+    if isinstance(damping, bool) or not isinstance(damping, Real) or not 0 <= float(damping) < 1:
+        raise InputError(f"damping must be at least 0 and below 1, not {damping!r}")
+    x, fingerprint = real_grid("grid", grid), Fingerprint(model)
+    settings: Settings = {
+        "method": "neighborhoods",
+        "model": type(model).__name__,
+        "model_fingerprint": fingerprint.digest,
+        "grid": x.tolist(),
+        "points": len(x),
+        "r": whole_number("r", r, 0),
+        "max_neighborhood": optional_whole_number("max_neighborhood", max_neighborhood, 1),
+        "tol": positive_number("tol", tol),
+        "damping": float(damping),
+    }
+    graph = read_graph(graph)
+    refresh(fingerprint)
+    return Job(
+        kind="solution",
+        graph=graph,
+        arguments=settings,
+        options=options,
+        resolve=lambda start: settings,
+        stages=partial(_stages, model, Matrix(rows_of_graph(graph))),
+    )
+
+
+def _stages(model: Model, matrix: Matrix, settings: Settings, start: Start) -> list[AnyStage]:
+    if start.results_of(POINTS) is not None:
+        return []
+    grid, r, cap = np.array(settings["grid"]), settings["r"], settings["max_neighborhood"]
+    shipment = None if start.workers.in_process else ship(model)
+    # Attributes that a model sets as it runs would change its fingerprint for the next call.
+    model, size = copy.copy(model), estimate(matrix, r, cap)
+    trial = try_model(model, size.sample, grid)
+    if shipment:
+        _check_workers(shipment, start.workers)
+
+    def advice(fits: Fits) -> str:
+        def order_fits(r: int, cap: int | None) -> bool:
+            return fits(cost_of(trial, matrix, estimate(matrix, r, cap), len(grid)))
+
+        return advise(r, cap, order_fits)
+
+    on_blocks = UserBlockModel(
+        model=shipment or model,
+        message=trial.message,
+        observables=trial.observables,
+        grid=grid,
+        r=r,
+        cap=cap,
+        tol=settings["tol"],
+        damping=settings["damping"],
+        statistics=matrix.rows.statistics,
+    )
+    cost = cost_of(trial, matrix, size, len(grid))
+    return [MessagePassing(matrix, on_blocks, cost, partial(partition_nodes, matrix), advice)]
+
+
+def _check_workers(shipment: Shipment, workers: Workers) -> None:
+    """Refuse a model that any worker cannot unpack. One that joins later checks for itself."""
+    calls = [Call(one.address, Shipment.objection, (shipment,)) for one in workers.roster()]
+    for objection in filter(None, workers.run(calls)):
+        raise InputError(objection)

@@ -1,0 +1,74 @@
+"""`kernel`: numba for a user's functions, with a cache that cannot go stale."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import numba
+from numba.core.caching import NullCache
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
+
+from loopy_dist.compiled.jit import cache_for
+from loopy_dist.errors import InputError
+from loopy_dist.models.fingerprint import Fingerprint
+
+
+def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
+    """Compile a function with ``numba.njit``, release the GIL, and keep the code on disk.
+
+    The cache also serves functions from notebooks and scripts, and on workers. Its key covers the
+    functions and constants that this one refers to, and `solve` compiles again if any of them has
+    changed. Indices are checked, so that a wrong one is an error and not a crash.
+
+    ``options`` are numba's, as in ``@kernel(boundscheck=False)``.
+    """
+    if function is None:
+        return partial(kernel, **options)
+    if not isinstance(function, FunctionType):
+        raise InputError(f"kernel decorates a plain Python function, not {function!r}")
+    if numba.config.DISABLE_JIT:  # type: ignore
+        return function
+    options.pop("cache", None)
+    defaults = {"nopython": True, "nogil": True, "boundscheck": True}
+    return _Kernel(function, options.pop("locals", {}), defaults | options)
+
+
+def refresh(fingerprint: Fingerprint) -> None:
+    """Compile again those numba functions whose constants or callees have changed.
+
+    numba freezes both when it compiles. It also links by name, so each version of a function gets
+    a name of its own: two from the cache could otherwise be mixed up in one process.
+    """
+    with global_compiler_lock:
+        for dispatcher in fingerprint.dispatchers:
+            old = dispatcher.py_func
+            name = f"{old.__name__}_{Fingerprint(dispatcher).digest}"
+            if old.__qualname__ == name:
+                continue
+            new = FunctionType(
+                old.__code__, old.__globals__, old.__name__, old.__defaults__, old.__closure__
+            )
+            # numba imports a function's module to load its code, and a worker may lack the user's.
+            new.__qualname__, new.__module__, new.__kwdefaults__ = (
+                name,
+                __name__,
+                old.__kwdefaults__,
+            )
+            dispatcher.py_func = dispatcher._compiler.py_func = new
+            dispatcher._cache = NullCache()  # numba's own does not notice such changes
+            if dispatcher.signatures:
+                dispatcher.recompile()
+
+
+class _Kernel(CPUDispatcher):
+    def compile(self, signature: Any) -> Any:
+        with global_compiler_lock:
+            if signature not in self.signatures:
+                refresh(fingerprint := Fingerprint(self))
+                # numba files a cache under a source file. A notebook has none, so this one serves.
+                folder = Path("models", fingerprint.digest)
+                self._cache = cache_for(self, signature, folder, refresh)
+            return super().compile(signature)

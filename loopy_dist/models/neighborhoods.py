@@ -1,0 +1,45 @@
+"""The batch of neighborhoods that a user's model is handed."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from loopy_dist.compiled.buffers import read_only
+from loopy_dist.models.chunks import Chunk
+from loopy_dist.models.reduction import Schedule, reduce_terms
+
+
+class Neighborhoods:
+    """Some neighborhoods, as flat arrays of their pieces. `Model` describes the attributes."""
+
+    def __init__(self, chunk: Chunk, messages: np.ndarray) -> None:
+        self.messages = read_only(messages)
+        self.weights, self.edges, self.nodes = chunk.weights, chunk.edges, chunk.nodes
+        self.member_start, self.edge_start = chunk.member_start, chunk.edge_start
+        self._schedule = Schedule(chunk.operands, chunk.level_start, chunk.results)
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    def reduce(self, function: Callable[..., Any], terms: Any, initial: Any = None) -> np.ndarray:
+        """Combine the ``terms`` of each neighborhood's pieces: (pieces, ...) to (len(self), ...).
+
+        ``function(a, b)`` must be associative and commutative, and work row by row, as ``np.add``
+        does. ``initial`` is one more term of every neighborhood, and so the value of an empty
+        one. It may be left out for a ufunc that has an identity.
+        """
+        terms, pieces = np.asarray(terms), len(self.member_start) - 1
+        if terms.shape[:1] != (pieces,):
+            per_member = terms.shape[:1] in (self.messages.shape[:1], self.weights.shape)
+            hint = ". A piece is a single edge only at r=0" if per_member else ""
+            raise ValueError(
+                f"reduce needs a term for each of the {pieces} pieces, but the terms have shape "
+                f"{terms.shape}{hint}"
+            )
+        if initial is None and getattr(function, "identity", None) is None:
+            raise ValueError(
+                "reduce needs `initial`, the value of a neighborhood with no pieces, because "
+                f"{getattr(function, '__name__', 'the function')} has no known identity"
+            )
+        return reduce_terms(self._schedule, function, terms, initial)

@@ -1,0 +1,149 @@
+"""The Ising model and the k-core of examples/, against enumeration and closed forms."""
+
+import itertools
+import re
+import signal
+
+import networkx as nx
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import softmax
+from scipy.stats import binom
+
+import loopy_dist as ld
+from examples.ising import Ising, ising
+from examples.k_core import KCore
+from tests.models.support import LOOPY, ROOT, python
+
+TEMPERATURES = np.array([0.02, 0.5, 1.0, 2.5, 10.0])
+
+
+def glued(*shapes):
+    """Each shape shares one random node with those before it."""
+    graph, random = nx.empty_graph(1), np.random.default_rng(len(shapes))
+    for shape in shapes:
+        names = [int(random.integers(len(graph))), *range(len(graph), len(graph) + len(shape) - 1)]
+        graph.add_edges_from((names[a], names[b]) for a, b in shape.edges)
+    return graph
+
+
+def spins_by_enumeration(graph, field):
+    spins = np.array(list(itertools.product([-1, 1], repeat=len(graph))))
+    energy = sum(spins[:, a] * spins[:, b] for a, b in graph.edges) + field * spins.sum(axis=1)
+    return spins.T @ softmax(energy[:, None] / TEMPERATURES, axis=0)
+
+
+@pytest.mark.parametrize("field", [0.0, 0.01, -0.4])
+@pytest.mark.parametrize(
+    ("graph", "r"),
+    [
+        (glued(*map(nx.complete_graph, [3, 4, 2, 5, 3, 3])), 1),
+        (nx.disjoint_union(nx.complete_graph(12), nx.empty_graph(1)), 1),
+        (glued(*[nx.cycle_graph(4)] * 3, nx.complete_bipartite_graph(2, 3)), 2),
+    ],
+    ids=["cliques", "one clique", "squares"],
+)
+def test_ising_equals_enumeration(graph, r, field):
+    found = ising(graph, TEMPERATURES, field, r=r, local=True)
+    wanted = spins_by_enumeration(graph, field)[found.nodes]
+    assert found.exact and found.error == 0 and found.converged.all()
+    assert_allclose(found.local_magnetization, wanted, rtol=0, atol=1e-8)
+    assert_allclose(found.magnetization, wanted.mean(axis=0), rtol=0, atol=1e-8)
+
+
+def test_ising_has_the_bethe_lattices_magnetization():
+    temperatures = np.array([0.5, 1.5, 1.78, 1.86, 3.0])  # the critical one is 1.82
+    found = ising(nx.random_regular_graph(3, 60, seed=0), temperatures, r=0, max_sweeps=5000)
+    t = np.tanh(1 / temperatures)
+    cavity = np.sqrt(np.maximum(2 * t - 1, 0)) / t  # solves m = 2 t m / (1 + t² m²)
+    assert_allclose(found.magnetization, np.tanh(3 * np.arctanh(t * cavity)), rtol=0, atol=1e-8)
+    assert not found.exact and found.error is None
+
+
+def test_ising_is_stable_at_a_hub_and_ignores_weights():
+    star = nx.star_graph(5000)
+    nx.set_edge_attributes(star, 0.3, "weight")
+    found = ising(star, [0.001, 2.0], 1e-4, local=[0])
+    hub = 1e-4 / 2 + 5000 * np.arctanh(np.tanh(1 / 2) * np.tanh(1e-4 / 2))
+    assert_allclose(found.local_magnetization, [[1, np.tanh(hub)]], rtol=0, atol=1e-8)
+
+
+def test_ising_refuses_what_it_cannot_do():
+    with pytest.raises(ld.InputError, match="temperatures must be above 0, not 0"):
+        ising(LOOPY, [1, 0])
+    with pytest.raises(ld.InputError, match=r"29 spins.*max_neighborhood"):
+        ising(nx.complete_graph(30), [1], max_neighborhood=None)
+
+
+@pytest.fixture(scope="module")
+def undisturbed():
+    return ising(LOOPY, TEMPERATURES, 0.1, local=True, blocks=1).local_magnetization
+
+
+def test_ising_is_the_same_on_four_blocks_and_on_processes(undisturbed, processes):
+    for client in (None, processes):
+        found = ising(LOOPY, TEMPERATURES, 0.1, local=True, blocks=4, client=client)
+        assert_array_equal(found.local_magnetization, undisturbed)
+
+
+KILLED = f"""
+import os, signal, dask.config
+from examples.ising import ising
+from tests.engine.faults import Script, after_checkpoint
+from tests.models.support import LOOPY
+
+dask.config.set({{"loopy-dist.checkpoint-seconds": 0}})
+Script(setattr).once(after_checkpoint, lambda step: os.kill(os.getpid(), signal.SIGKILL))
+ising(LOOPY, {TEMPERATURES.tolist()}, 0.1, local=True, blocks=2, store="run.zarr")
+"""
+
+
+def test_ising_is_the_same_after_a_kill(undisturbed, tmp_path, monkeypatch):
+    done = python("-c", KILLED, cwd=tmp_path, check=False, PYTHONHASHSEED="1")
+    assert done.returncode == -signal.SIGKILL, done.stderr
+    store = tmp_path / "run.zarr"
+    assert ld.Run(store).status()["state"] == "interrupted"
+    with pytest.raises(ld.InputError, match="differs in model_fingerprint"):
+        ising(LOOPY, TEMPERATURES, 0.2, local=True, store=store)
+    monkeypatch.setattr("loopy_dist.models.block_model.start_messages", None)  # it must not restart
+    found = ising(LOOPY, TEMPERATURES, 0.1, local=True, store=store)
+    assert_allclose(found.local_magnetization, undisturbed, rtol=0, atol=1e-9)
+
+
+def test_ising_can_be_submitted(undisturbed, processes, tmp_path):
+    options = {"r": 1, "max_neighborhood": 16, "tol": 1e-10, "local": True, "client": processes}
+    run = ld.submit(ld.solve, Ising(0.1), LOOPY, TEMPERATURES, store=tmp_path / "run", **options)
+    assert_array_equal(run.result().local_magnetization, undisturbed)
+
+
+@pytest.mark.parametrize("k", [1, 2, 3])
+def test_k_core_of_a_regular_graph(k):
+    p, stays = np.array([0.1, 0.5, 0.7, 0.9]), np.ones(4)
+    for _ in range(2000):
+        stays = binom.sf(k - 2, 4, p * stays)
+    found = ld.solve(KCore(k), nx.random_regular_graph(5, 40, seed=0), p, tol=1e-9)
+    assert_allclose(found.core, binom.sf(k - 1, 5, p * stays), rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("k", [2, 3, 4])
+def test_k_core_with_all_edges_is_that_of_pruning(k):
+    graph = nx.gnm_random_graph(200, 560, seed=0)
+    found = ld.solve(KCore(k), graph, [1.0], local=True)
+    assert set(np.flatnonzero(found.local_core[:, 0])) == set(nx.k_core(graph, k))
+
+
+@pytest.mark.parametrize(("name", "most_lines"), [("ising.py", 150), ("k_core.py", 60)])
+def test_an_example_is_a_short_script_on_public_names(name, most_lines, tmp_path):
+    text = (ROOT / "examples" / name).read_text(encoding="utf-8")
+    assert len(text.splitlines()) < most_lines
+    assert text.count("loopy_dist") == 1 and set(re.findall(r"\bld\.(\w+)", text)) <= {*ld.__all__}
+    nx.write_edgelist(nx.karate_club_graph(), tmp_path / "network.txt", data=False)
+    assert "34 nodes" in python(ROOT / "examples" / name, "network.txt", cwd=tmp_path).stdout
+
+
+def test_the_manual_shows_the_k_core_as_it_is():
+    text = (ROOT / "examples" / "k_core.py").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "own-models.md").read_text(encoding="utf-8")
+    definitions = [part for part in text.split("\n\n\n") if part.startswith(("class ", "def "))]
+    assert len(definitions) == 3 and all(part in page for part in definitions)
