@@ -23,7 +23,7 @@ _LEFT = 0.25
 
 
 def mixing_weights(history: np.ndarray, active: np.ndarray) -> np.ndarray:
-    """From ``history`` (sweeps, rows, width), the coefficients for `mix`.
+    """The coefficients for `mix`, from ``history`` (sweeps, rows, width).
 
     They are the weights of H and of H′ for each place in the ring, then the place to fill.
     """

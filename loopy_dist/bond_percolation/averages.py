@@ -45,9 +45,8 @@ class Averaging(NamedTuple):
     samples: int
     negligible: float  # a sample is cut short when no more than this can still change
     registers: np.ndarray  # (REGISTERS, 3, 2, LANES)
-    clusters: (
-        np.ndarray
-    )  # (clusters, 2, 2, LANES): the product of y; 1 / factor and factor′ / factor
+    # (clusters, 2, 2, LANES): the product of y; 1 / factor and factor′ / factor
+    clusters: np.ndarray
     attached: np.ndarray  # (clusters,) uint32: edges to the centre
 
 
@@ -78,18 +77,20 @@ def new_averaging(
 
 @inline
 def all_vacant(work: Averaging, lane: int, count: int) -> Any:
+    """The chance that ``count`` edges are all vacant, for the points from ``lane`` on."""
     return load(work.vacant, lane * work.vacant.shape[1] + count * LANES)
 
 
 @inline
 def chance_of_merge(parts: Parts, work: Averaging, lane: int, merge: int) -> Any:
+    """The chance that enough edges are occupied for a sample's merge to have happened."""
     width = work.tails.shape[1]
     return load_first(work.tails, parts.tail_row[unsigned(merge)] * width + lane, width - lane)
 
 
 @inline
 def average(parts: Parts, part: int, work: Averaging, lane: int) -> Dual:
-    """For the points from ``lane`` on."""
+    """A part's ``G`` and its derivative, for the points from ``lane`` on."""
     slots = parts.member_slot[parts.member_start[part] : parts.member_start[part + 1]]
     if len(slots) == 1:
         return _cluster_factor(read(work.messages, slots[0], lane), all_vacant(work, lane, 1))
@@ -100,13 +101,14 @@ def average(parts: Parts, part: int, work: Averaging, lane: int) -> Dual:
 
 @inline
 def _cluster_factor(product: Dual, vacant: Any) -> Dual:
-    """The appendix's ``q + (1 − q) x``."""
+    """A cluster's factor in ``G``: ``q + (1 − q) x`` in the paper's appendix."""
     occupied = 1.0 - vacant
     return vacant + occupied * product[0], occupied * product[1]
 
 
 @inline
 def _run_program(parts: Parts, part: int, slots: np.ndarray, work: Averaging, lane: int) -> Dual:
+    """Average a small part exactly, by its program (see exhaustive.py)."""
     registers = work.registers
     for member in range(len(slots)):
         reached = read(work.messages, slots[member], lane)
@@ -133,6 +135,7 @@ def _run_program(parts: Parts, part: int, slots: np.ndarray, work: Averaging, la
 
 @inline
 def _worth(registers: np.ndarray, index: int) -> Dual:
+    """A register's value as a set on its own: ``APART + REACHED − BOTH``."""
     connected = minus(get(registers, 3 * index), get(registers, 3 * index + 2))
     return plus(get(registers, 3 * index + 1), connected)
 
@@ -141,7 +144,10 @@ def _worth(registers: np.ndarray, index: int) -> Dual:
 def _average_samples(
     parts: Parts, part: int, slots: np.ndarray, work: Averaging, lane: int
 ) -> Dual:
-    """The appendix's binomial sum, summed by parts: ``u₀ + Σ P(merge) × (its change of u)``."""
+    """Average a large part over its samples.
+
+    This is the appendix's binomial sum, rearranged as ``u₀ + Σ P(merge) × (its change of u)``.
+    """
     clusters, members, negligible = work.clusters, len(slots), splat(work.negligible)
     start, growth = splat(1.0), splat(0.0)  # u₀, and u₀′ / u₀
     for member in range(members):

@@ -28,7 +28,7 @@ def binomial_chances(edges: int, p: float) -> tuple[int, np.ndarray]:
 
 @kernel
 def binomial_tails(lengths: np.ndarray, p: np.ndarray, tails: np.ndarray) -> None:
-    """For each length in turn, that many rows of the zeroed ``tails`` (rows, points).
+    """Fill the zeroed ``tails`` (rows, points) with as many rows for each length in turn.
 
     Row ``m`` is the chance that more than ``m`` of that many edges are occupied.
     """

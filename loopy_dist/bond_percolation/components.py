@@ -45,6 +45,7 @@ class Simulated(NamedTuple):
 
 
 def find_components(matrix: Matrix) -> Components:
+    """Find the components that have a loop but are too small to hold a giant cluster."""
     if matrix.rows.statistics.components == 1:
         return Components(*np.empty((4, 0), np.int64))
     _, label = connected_components(matrix.rows.whole(), connection="strong")
@@ -136,10 +137,10 @@ def _realizations(edges: int) -> int:
 def _are_exact(
     matrix: Matrix, nodes: np.ndarray, label: np.ndarray, r: int, cap: int | None
 ) -> np.ndarray:
-    """For each component, whether each biconnected part of it is a piece of all of its nodes.
+    """Whether messages are exact on each component: all nodes of a bicomponent see it whole.
 
-    That is so if the pieces' distinct sets of nodes form a tree, and every edge is seen by all
-    the nodes of its set.
+    That is so if the pieces' distinct sets of nodes form a tree, and every edge is seen by all the
+    nodes of its set.
     """
     pieces, _ = find_pieces(matrix, nodes, r, cap)
     centre = np.repeat(np.arange(len(nodes)), np.diff(pieces.piece_start))

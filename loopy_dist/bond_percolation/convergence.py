@@ -7,7 +7,7 @@ differ. A change in what node ``j`` sends reaches all of its cluster, so it is a
     n |ΔS| ≤ Σ c |step of H|        n |Δs| ≤ Σ c |step of H′| + c³ |step of H|,
 
 where the last term is what the error left in ``H`` does to ``H′``. First order is trusted only
-if every single message is *settled*: its ``H′`` moved by a small part of its ``H``, which shows
+if every single message is *settled*: its ``H′`` moved by a small fraction of its ``H``, showing
 that the fixed point is stable and so the least one, and its ``H`` by too little to change that.
 """
 
@@ -44,13 +44,16 @@ _PATIENCE = 20  # sweeps for which that must be so before a point is given up
 
 @inline
 def yardstick(message: Dual, noise: float) -> Any:
-    """Its H, or more if steps of about ``noise`` would otherwise seem large."""
+    """The scale for a message's steps: its H, raised so that steps of ``noise`` seem small."""
     return message[0] + (100 / _SETTLED * noise + TINY)
 
 
 @inline
 def unrest(value: Any, size: Any, moved: Dual) -> Any:
-    """Positive where a message has not settled. ``size`` is its H′ over its yardstick ``value``."""
+    """How far a message is from having settled: positive if it has not.
+
+    ``size`` is its H′ over its yardstick ``value``.
+    """
     shift = (moved[0] - 50 * _EPSILON) * size * size
     return larger(shift, moved[1]) - _SETTLED * value
 
@@ -66,6 +69,7 @@ def errors(own: Dual, moved: Dual) -> Dual:
 def tally_node(
     sums: np.ndarray, at: int, node: int, wanted: bool, own: Dual, movement: Movement
 ) -> None:
+    """Add one node's size, error bounds and steps to the sweep's sums, from row ``at`` on."""
     mean, net, gross, unsettled = movement
     giant_error, size_error = errors(own, gross)
     _, rounding = errors(own, (smaller(1.0 - mean[0], _EPSILON * own[0]), _EPSILON * mean[1]))
@@ -81,7 +85,7 @@ def tally_node(
 
 
 def allowed_errors(sums: np.ndarray, tol: float, nodes: float, wanted: float) -> np.ndarray:
-    """(2, width): how large the two bounds may be, from a sweep's ``sums`` (ROWS, width).
+    """How large the two bounds may be, as (2, width), from a sweep's ``sums`` (ROWS, width).
 
     All of the error may sit on the ``wanted`` nodes.
     """
@@ -97,7 +101,7 @@ def has_converged(sums: np.ndarray, allowed: np.ndarray) -> np.ndarray:
 
 
 def is_hopeless(history: np.ndarray) -> np.ndarray:
-    """From ``history`` (sweeps, ROWS, width): whether a point sits on the threshold."""
+    """Whether each point sits on the threshold, judged by ``history`` (sweeps, ROWS, width)."""
     recent = history[-_PATIENCE:].swapaxes(0, 1)
     return np.logical_and(_is_lost_in_rounding(recent).all(axis=0), len(history) >= _PATIENCE)
 

@@ -16,7 +16,7 @@ Dual = tuple[Any, Any]
 
 @inline
 def get(array: np.ndarray, index: int) -> Dual:
-    """From a scratch array (any, 2, LANES)."""
+    """Load a dual from a scratch array (any, 2, LANES)."""
     return load(array, 2 * LANES * index), load(array, 2 * LANES * index + LANES)
 
 
@@ -28,7 +28,7 @@ def put(array: np.ndarray, index: int, dual: Dual) -> None:
 
 @inline
 def read(array: np.ndarray, index: int, lane: int) -> Dual:
-    """From a state's array (any, 2, width), for the points from ``lane`` on."""
+    """Load a dual from a state's array (any, 2, width), for the points from ``lane`` on."""
     width = array.shape[2]
     at, count = 2 * index * width + lane, width - lane
     return load_first(array, at, count), load_first(array, at + width, count)

@@ -47,12 +47,13 @@ class _Branches(NamedTuple):
 
 @inline
 def edge_bit(one: int, other: int) -> int:
-    """A part's *shape* is the sum of these over the edges between its members."""
+    """The bit for an edge between two members. A part's *shape* is the sum of its edges' bits."""
     low, high = min(one, other), max(one, other)
     return 1 << (high * (high - 1) // 2 + low)
 
 
 def write_programs(shapes: np.ndarray) -> Programs:
+    """The program that averages a part of each of these shapes."""
     start = np.zeros(len(shapes) + 1, np.int64)
     _write_programs(shapes, start, np.empty((0, 5), np.uint8))
     operations = np.empty((start[-1], 5), np.uint8)
@@ -62,7 +63,7 @@ def write_programs(shapes: np.ndarray) -> Programs:
 
 @kernel
 def _write_programs(shapes: np.ndarray, start: np.ndarray, operations: np.ndarray) -> None:
-    """Operations for which there is no room are only counted."""
+    """Fill in ``start`` and ``operations``. Operations that find no room are only counted."""
     branches = _Branches(
         np.empty((MOST_EDGES, MOST_MEMBERS, MOST_MEMBERS), np.uint8),
         np.empty((MOST_EDGES, MOST_MEMBERS), np.uint8),
@@ -83,6 +84,7 @@ def _write_programs(shapes: np.ndarray, start: np.ndarray, operations: np.ndarra
 
 @inline
 def _write_program(branches: _Branches, members: int, operations: np.ndarray, count: int) -> int:
+    """Append one shape's operations, by contraction and deletion. Returns their new count."""
     top = 0
     while top >= 0:
         parallel = branches.parallel[top]
@@ -122,6 +124,7 @@ def _emit(
     occupied: int,
     vacant: int,
 ) -> int:
+    """Append the operation by which ``member`` absorbs a register. Returns the new count."""
     if count < len(operations):
         row = operations[count]
         row[TARGET], row[KEPT] = branches.free[top], branches.register[top, member]
@@ -154,7 +157,7 @@ def _next_neighbor(parallel: np.ndarray, member: int, previous: int) -> int:
 
 @inline
 def _edge_on_cycle(parallel: np.ndarray, member: int) -> tuple[int, int]:
-    """Walk on, in a graph without dead ends, until the walk meets itself."""
+    """The ends of an edge on a cycle, found by a walk in a graph without dead ends."""
     previous, seen = -1, 0
     while not seen >> member & 1:
         seen |= 1 << member
@@ -164,6 +167,7 @@ def _edge_on_cycle(parallel: np.ndarray, member: int) -> tuple[int, int]:
 
 @inline
 def _push_contracted(branches: _Branches, top: int, members: int, kept: int, gone: int) -> None:
+    """Push a copy of the multigraph below ``top``, with ``gone`` merged into ``kept``."""
     parallel = branches.parallel[top]
     branches.free[top], branches.deleted[top, 1] = branches.free[top - 1], 0
     for one in range(members):

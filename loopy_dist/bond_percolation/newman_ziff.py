@@ -16,7 +16,7 @@ from loopy_dist.compiled.lanewise import add_to
 
 
 class Weights(NamedTuple):
-    """For each point, the numbers of occupied edges that matter, padded to whole lanes."""
+    """Each point's binomial chances of the number of occupied edges, padded to whole lanes."""
 
     least: np.ndarray  # (points,) int64
     start: np.ndarray  # by point
@@ -98,7 +98,7 @@ def _root(parent: np.ndarray, node: np.uint32) -> np.uint32:
 
 @inline
 def _join(run: Realization, edge: np.uint64) -> tuple[Any, Any, Any, Any]:
-    """The roots of both ends, the surviving one first, and the sizes that were joined.
+    """Occupy an edge. Returns its ends' roots, the surviving one first, and the sizes joined.
 
     It does without branches, which a processor would guess wrong half of the time.
     """
@@ -119,6 +119,7 @@ def _separate(run: Realization) -> None:
 
 @inline
 def _occupy(run: Realization, edges: int) -> None:
+    """Occupy the order's first ``edges``, recording ``largest`` and ``squares`` after each."""
     _separate(run)
     largest, squares, counts = 1, len(run.parent), signed(run.has_giant)
     run.largest[0], run.squares[0] = counts, squares - counts
@@ -131,6 +132,7 @@ def _occupy(run: Realization, edges: int) -> None:
 
 @inline
 def _expectation(weights: Weights, point: int, values: np.ndarray, spare: np.ndarray) -> float:
+    """The mean at one point of ``values``, which are indexed by the number of occupied edges."""
     total, shift = splat(0.0), weights.least[point] - weights.start[point]
     for at in range(weights.start[point], weights.start[point + 1], LANES):
         total = total + load(weights.chance, at) * load(values, at + shift)
@@ -169,6 +171,7 @@ def _trace(run: Realization, edges: int, lineage: Lineage, largest: int) -> int:
 
 @inline
 def _at_least(weights: Weights, group: int, edges: int) -> Any:
+    """The chance that at least so many edges are occupied, for one group of points."""
     first, last = weights.group_start[group], weights.group_start[group + 1] - 1
     return load(weights.tail, LANES * min(first + max(edges - weights.group_least[group], 0), last))
 
@@ -177,7 +180,10 @@ def _at_least(weights: Weights, group: int, edges: int) -> Any:
 def _add_details(
     weights: Weights, group: int, lineage: Lineage, clusters: int, details: Details
 ) -> None:
-    """A node's results are sums over the clusters that it belongs to, one after another."""
+    """Add one realization's per-node results and distribution of sizes to ``details``.
+
+    A node's results are sums over the clusters that it belongs to, one after another.
+    """
     inherited, sizes = lineage.inherited, details.distribution.shape[1]
     for cluster in range(clusters - 1, -1, -1):
         successor, size = lineage.successor[cluster], lineage.size[cluster]

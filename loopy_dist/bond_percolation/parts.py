@@ -34,7 +34,10 @@ _UNSEEN = -1
 
 
 class Parts(NamedTuple):
-    """``x_start`` arrays are int64 offsets, one longer than what they index."""
+    """A block's parts, how to average each, and which of them make up each message.
+
+    ``x_start`` arrays are int64 offsets, one longer than what they index.
+    """
 
     nodes: np.ndarray  # (nodes,) int32 global index
     pieces: np.ndarray  # (nodes,) int32: so many of a node's first parts are whole pieces
@@ -56,7 +59,7 @@ class Parts(NamedTuple):
 
 
 class _Splitter(NamedTuple):
-    """Work space. Members and edges are numbered within their piece."""
+    """Scratch space for splitting a piece into parts. Members and edges count within the piece."""
 
     kept: np.ndarray  # (edges,) the edges to split into parts
     label: np.ndarray  # (members,) the first member of each one's part, or _UNSEEN
@@ -79,6 +82,7 @@ _PARTS, _FACTORS, _MERGES = range(3)
 
 
 def plan_parts(layout: Layout, samples: int, key: np.uint64) -> Parts:
+    """Split a block's pieces and losses into parts, and give each its program or samples."""
     members, edges = np.diff(layout.member_start), np.diff(layout.edge_start)
     most_members, most_edges = int(members.max(initial=1)), int(edges.max(initial=1))
     if most_members > MOST_SAMPLED_MEMBERS:
@@ -136,8 +140,9 @@ def _new_splitter(members: int, edges: int) -> _Splitter:
 
 
 def member_bounds(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-    """For each piece and then each loss, the most members that its parts can have between them,
-    and the most that its sampled parts can.
+    """Upper bounds on the members of all parts, and of the sampled parts.
+
+    Each array has an entry for each piece, and then one for each loss.
     """
     members, edges = np.diff(layout.member_start), np.diff(layout.edge_start)
     losses = np.diff(layout.loss_start[layout.message_start])
@@ -158,6 +163,7 @@ def _most_untouched_factors(layout: Layout) -> int:
 def _split_all(
     layout: Layout, key: np.uint64, splitter: _Splitter, sampler: Sampler, parts: Parts
 ) -> None:
+    """Fill in ``parts``, node by node: first its whole pieces, then its messages."""
     written = splitter.written
     for node in range(len(layout.nodes)):
         first, pieces = layout.piece_start[node], parts.pieces[node]
@@ -233,7 +239,10 @@ def _list_kept(layout: Layout, piece: int, loss: int, kept: np.ndarray) -> int:
 
 @inline
 def _label_members(splitter: _Splitter, ends: np.ndarray, kept: np.ndarray, key: np.uint64) -> int:
-    """Find what hangs together, and count and fingerprint it. Returns how many members it saw."""
+    """Label, count and fingerprint the components of the kept edges.
+
+    Returns how many members it saw.
+    """
     label, seen = splitter.label, 0
     for edge in kept:
         one, other = ends[edge, 0], ends[edge, 1]
@@ -252,6 +261,7 @@ def _label_members(splitter: _Splitter, ends: np.ndarray, kept: np.ndarray, key:
 
 @inline
 def _meet(splitter: _Splitter, member: int, seen: int) -> int:
+    """Make a member a component of its own, if it is new. Returns how many have been seen."""
     if splitter.label[member] != _UNSEEN:
         return seen
     splitter.label[member] = splitter.following[member] = splitter.seen[seen] = member
@@ -262,6 +272,7 @@ def _meet(splitter: _Splitter, member: int, seen: int) -> int:
 
 @inline
 def _unite(splitter: _Splitter, large: int, small: int) -> int:
+    """Merge two components, and return the label that remains."""
     if splitter.members[large] < splitter.members[small]:
         large, small = small, large
     join_rings(splitter.label, splitter.following, large, small)

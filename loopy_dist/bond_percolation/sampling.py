@@ -100,6 +100,7 @@ def draw_samples(
 
 @inline
 def _occupy(sampler: Sampler, members: int, length: int, at: int, row: int, merge: int) -> None:
+    """Record one sample's merges, occupying the order's edges round from position ``at``."""
     label, following, size = sampler.label, sampler.following, sampler.size
     for member in range(members):
         label[member] = following[member] = sampler.cluster[member] = member

@@ -109,7 +109,10 @@ def _term(bank: Bank, row: int, power: int) -> Any:
 
 @kernel
 def _multiply(series: np.ndarray, length: np.ndarray, target: int, left: int, right: int) -> None:
-    """``target`` may be one of the factors. Not inlined: there would be too many copies."""
+    """Set row ``target`` to the product of two series, of which it may be one.
+
+    It is not inlined, since there would be too many copies.
+    """
     terms, left_length, right_length = series.shape[1], length[left], length[right]
     length[target] = min(left_length + right_length - 1, terms)
     for power in range(length[target] - 1, -1, -1):
@@ -154,6 +157,7 @@ def _read_message(bank: Bank, target: int, messages: np.ndarray, slot: int, lane
 
 @inline
 def _run_program(parts: Parts, part: int, work: Averaging, lane: int, bank: Bank, row: int) -> None:
+    """Set ``row`` to the exact average of a small part (see exhaustive.py)."""
     slots = parts.member_slot[parts.member_start[part] : parts.member_start[part + 1]]
     for member in range(len(slots)):
         reached = _REGISTERS + 3 * member
@@ -183,6 +187,7 @@ def _run_program(parts: Parts, part: int, work: Averaging, lane: int, bank: Bank
 
 @inline
 def _worth(bank: Bank, target: int, register: int) -> None:
+    """Set ``target`` to a register's value as a set on its own: ``APART + REACHED − BOTH``."""
     reached = _REGISTERS + 3 * register
     _blend(bank, target, 1.0, reached, -1.0, reached + 2)
     _blend(bank, target, 1.0, target, 1.0, reached + 1)
@@ -192,7 +197,9 @@ def _worth(bank: Bank, target: int, register: int) -> None:
 def _average_samples(
     parts: Parts, part: int, work: Averaging, lane: int, bank: Bank, row: int
 ) -> None:
-    """The appendix's binomial sum, without its division, which is unstable for series.
+    """Set ``row`` to a large part's average over its samples.
+
+    This is the appendix's binomial sum, without its division, which is unstable for series.
 
     A sample of ``k`` members goes through ``k`` states. Those that have a chance are the leaves of
     a binary tree, and each cluster's factor goes to the few spans of the tree that make up its
@@ -231,6 +238,7 @@ def _average_samples(
 
 @inline
 def _certain_merges(parts: Parts, work: Averaging, lane: int, first: int, merges: int) -> int:
+    """How many of a sample's first merges are certain to have happened, at all these points."""
     for count in range(merges):
         doubt = 1.0 - chance_of_merge(parts, work, lane, first + count)
         if not all_less(doubt, splat(_CERTAIN), work.tails.shape[1] - lane):
@@ -297,6 +305,7 @@ def _send(parts: Parts, node: int, bank: Bank, messages: np.ndarray, lane: int) 
 def _report(
     bank: Bank, row: int, lane: int, sums: np.ndarray, values: np.ndarray, place: int
 ) -> None:
+    """Add a node's series to ``sums``, and copy it to ``values`` unless ``place`` is negative."""
     terms, width = sums.shape
     for power in range(terms):
         at, term = power * width + lane, _term(bank, row, power)

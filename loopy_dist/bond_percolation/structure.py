@@ -37,7 +37,7 @@ def structure_fingerprint(matrix: Matrix) -> list[int]:
 
 
 def _has_weights(source: Any) -> bool:
-    """False for a file, whose reader says that any weights are ignored."""
+    """Whether any edge has a weight other than 1. False for a file, whose reader says so."""
     if isinstance(source, Graph):
         return any((edges.data != 1).any() for edges in _slabs(Matrix(rows_of_graph(source))))
     if is_instance(source, "networkx", "Graph"):

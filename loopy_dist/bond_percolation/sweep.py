@@ -94,7 +94,7 @@ def sweep_nodes(
 def _may_skip(
     parts: Parts, node: int, messages: np.ndarray, recall: Recall, lane: int, noise: float
 ) -> tuple[bool, Dual]:
-    """Also returns a bound on how far an update would move any of the node's messages.
+    """Whether a node's update can be skipped, and a bound on how far it would move a message.
 
     ``G`` is linear in each ``y`` and has no negative term, so ``∂G/∂y ≤ min(1, G / y)``.
     """
@@ -125,6 +125,7 @@ def _may_skip(
 
 @inline
 def _times_z(dual: Dual) -> Dual:
+    """Multiply a generating function by ``z``. Rounding may not lift its value above 1."""
     value = smaller(dual[0], 1.0)
     return value, value + dual[1]
 
@@ -155,6 +156,7 @@ def _send(
     noise: float,
     skipped: bool,
 ) -> Movement:
+    """Write a node's messages, or repeat its last ones if ``skipped``. Returns how they moved."""
     first, last = parts.message_start[node], parts.message_start[node + 1]
     total = net = gross = constant(0.0)
     unsettled = splat(0.0)

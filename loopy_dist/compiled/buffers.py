@@ -29,13 +29,17 @@ def fill(
 
 
 def read_only(array: np.ndarray, dtype: Any = None) -> np.ndarray:
-    """Kernels compile once per type of array, and arrays from a store are read-only."""
+    """A read-only, contiguous view of an array.
+
+    Kernels compile once per type of array, and arrays from a store are read-only.
+    """
     view = np.asarray(array, dtype, order="C").view()
     view.flags.writeable = False
     return view
 
 
 def _enlarged(array: np.ndarray, room: int) -> np.ndarray:
+    """A longer copy of an array. Its tail of zeros is left unwritten, and so takes no memory."""
     larger = np.zeros((room, *array.shape[1:]), array.dtype)
     used = len(array)
     while used > 1 and not array[used // 2 : used].any():

@@ -1,12 +1,16 @@
-"""Values that hold one number for each of ``LANES`` grid points, for use inside kernels.
+"""SIMD values for use inside kernels: one number in each of several *lanes*.
 
-They are LLVM vectors, so arithmetic on them is SIMD by construction and stays in registers: one
-AVX-512 register, two of AVX2 or four of NEON. ``+ - * /`` and negation work on real lanes;
-complex lanes have the same without ``/`` (see `reciprocal`). Real lanes and plain numbers mix
-with both.
+Lanes are real or complex, in single or double precision, and of any length. Message passing
+keeps one grid point in each of ``LANES`` lanes, and KPM one vector in each lane of a row. They are
+LLVM vectors, so arithmetic on them is SIMD by construction and stays in registers: eight doubles
+are one AVX-512 register, two of AVX2 or four of NEON.
 
-Loads and stores take a C-contiguous float64 array of any shape and an offset into its flat
-data. Like indexing, they check bounds only if numba's bounds checking is on.
+``+ - * /`` and negation work on real lanes; complex lanes have the same without ``/`` (see
+`reciprocal`). Real and complex lanes of one length mix, at the higher of their precisions. A plain
+number takes the precision of the lanes that it meets.
+
+Loads and stores take a C-contiguous float array of any shape and an offset into its flat data, and
+convert to its precision. Like indexing, they check bounds only if numba's bounds checking is on.
 """
 
 import operator
@@ -17,31 +21,42 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.core.errors import TypingError
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from loopy_dist.compiled.jit import intrinsic
 from loopy_dist.compiled.memory import Flat
 
 LANES = 8
 
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_PAIR = ir.ArrayType(_VECTOR, 2)
 _INT32 = ir.IntType(32)
 _FUSE = ("contract",)
+_NUMBERS = types.Integer, types.Float, types.Boolean
 
 
-class _LanesType(types.Type):
-    pass
+class _Lanes(types.Type):
+    """The numba type of lanes. A complex value is two vectors: real and imaginary."""
+
+    def __init__(self, dtype: Any, length: int = LANES, is_complex: bool = False) -> None:
+        self.dtype, self.length, self.is_complex = dtype, length, is_complex
+        super().__init__(f"{'Complex' if is_complex else 'Real'}Lanes({dtype}, {length})")
+
+    @property
+    def vector(self) -> Any:
+        scalar = ir.FloatType() if self.dtype == types.float32 else ir.DoubleType()
+        return ir.VectorType(scalar, self.length)
+
+    @property
+    def suffix(self) -> str:
+        """How the names of LLVM's intrinsics end for this vector."""
+        return f"v{self.length}f{self.dtype.bitwidth}"
 
 
-_real = _LanesType("RealLanes")
-_complex = _LanesType("ComplexLanes")
-
-
-@register_model(_LanesType)
+@register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _LanesType) -> None:
-        super().__init__(manager, kind, _VECTOR if kind == _real else _PAIR)
+    def __init__(self, manager: Any, kind: _Lanes) -> None:
+        held_as = ir.ArrayType(kind.vector, 2) if kind.is_complex else kind.vector
+        super().__init__(manager, kind, held_as)
 
 
 def whole_lanes(points: int) -> int:
@@ -49,16 +64,33 @@ def whole_lanes(points: int) -> int:
     return -(-points // LANES) * LANES
 
 
-def aligned_zeros(shape: int | tuple[int, ...]) -> np.ndarray:
-    """A float64 array that starts on a cache line. Call it from Python, not from a kernel."""
-    size = int(np.prod(shape))
-    padded = np.zeros(size + LANES)
-    first = -padded.ctypes.data % 64 // 8
+def aligned_zeros(shape: int | tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
+    """An array of zeros that starts on a cache line. Call it from Python, not from a kernel."""
+    size, item_bytes = int(np.prod(shape)), np.dtype(dtype).itemsize
+    padded = np.zeros(size + 64 // item_bytes, dtype)
+    first = -padded.ctypes.data % 64 // item_bytes
     return padded[first : first + size].reshape(shape)
 
 
+def _common(*kinds: Any, is_complex: bool | None = None) -> _Lanes:
+    """The type of a result of these operands. Numbers alone make ``LANES`` doubles."""
+    lanes = [kind for kind in kinds if isinstance(kind, _Lanes)] or [_Lanes(types.float64)]
+    if len({kind.length for kind in lanes}) > 1:
+        raise TypingError(f"lanes of different lengths do not mix: {lanes}")
+    if is_complex is None:
+        is_complex = any(kind.is_complex for kind in lanes)
+    return _Lanes(max(kind.dtype for kind in lanes), lanes[0].length, is_complex)
+
+
+def _held_in(array: Any, length: int = LANES, is_complex: bool = False) -> _Lanes:
+    """The type of the lanes that are loaded from an array, or stored in it."""
+    if array.layout != "C" or not isinstance(array.dtype, types.Float):
+        raise TypingError(f"lanes live in C-contiguous float arrays, not {array}")
+    return _Lanes(array.dtype, length, is_complex)
+
+
 def _operation(result: Any, emit: Callable[..., Any], *kinds: Any) -> Any:
-    """What `intrinsic` expects, from ``emit(builder, *values)`` on plain LLVM values."""
+    """The signature and generator that `intrinsic` expects, from ``emit(builder, *values)``."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values = [
@@ -72,40 +104,45 @@ def _operation(result: Any, emit: Callable[..., Any], *kinds: Any) -> Any:
 
 
 def _plain(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """An argument as ``emit`` takes it: an array as a `Flat`, and any integer as an int64."""
     if isinstance(kind, types.Array):
-        if kind.layout != "C" or kind.dtype != types.float64:
-            raise TypeError(f"lanes live in C-contiguous float64 arrays, not {kind}")
         return Flat.of(context, builder, kind, value)
-    if isinstance(kind, types.Integer):
+    if isinstance(kind, types.Integer | types.Boolean):
         return context.cast(builder, value, kind, types.int64)
-    if isinstance(kind, types.Float):
-        return context.cast(builder, value, kind, types.float64)
     return value
 
 
-def _broadcast(builder: Any, scalar: Any) -> Any:
-    empty = ir.VectorType(scalar.type, LANES)(ir.Undefined)
+def _broadcast(builder: Any, scalar: Any, length: int) -> Any:
+    empty = ir.VectorType(scalar.type, length)(ir.Undefined)
     first = builder.insert_element(empty, scalar, _INT32(0))
-    return builder.shuffle_vector(first, empty, ir.VectorType(_INT32, LANES)([0] * LANES))
+    return builder.shuffle_vector(first, empty, ir.VectorType(_INT32, length)([0] * length))
 
 
-def _vector(builder: Any, value: Any) -> Any:
+def _vector(builder: Any, kind: _Lanes, value: Any) -> Any:
+    """A number or a real vector as a vector of this kind's length and precision."""
+    is_vector = isinstance(value.type, ir.VectorType)
+    wanted = kind.vector if is_vector else kind.vector.element
     if isinstance(value.type, ir.IntType):
-        value = builder.sitofp(value, ir.DoubleType())
-    return value if value.type == _VECTOR else _broadcast(builder, value)
+        value = builder.sitofp(value, wanted)
+    elif value.type != wanted:
+        value = (builder.fpext if kind.dtype == types.float64 else builder.fptrunc)(value, wanted)
+    return value if is_vector else _broadcast(builder, value, kind.length)
 
 
-def _split(builder: Any, value: Any) -> tuple[Any, Any]:
-    """Real and imaginary vectors. The second is None for a real value."""
-    if value.type == _PAIR:
-        return builder.extract_value(value, 0), builder.extract_value(value, 1)
-    return _vector(builder, value), None
+def _split(builder: Any, kind: _Lanes, value: Any) -> tuple[Any, Any]:
+    """A value's real and imaginary vectors, of this kind. The second is None for a real value."""
+    if not isinstance(value.type, ir.ArrayType):
+        return _vector(builder, kind, value), None
+    re, im = builder.extract_value(value, 0), builder.extract_value(value, 1)
+    return _vector(builder, kind, re), _vector(builder, kind, im)
 
 
 def _join(builder: Any, re: Any, im: Any) -> Any:
+    """The inverse of `_split`."""
     if im is None:
         return re
-    return builder.insert_value(builder.insert_value(_PAIR(ir.Undefined), re, 0), im, 1)
+    empty = ir.ArrayType(re.type, 2)(ir.Undefined)
+    return builder.insert_value(builder.insert_value(empty, re, 0), im, 1)
 
 
 def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
@@ -113,156 +150,213 @@ def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
 
-def _address(builder: Any, data: Flat, offset: Any, count: Any = LANES) -> Any:
-    return data.address(builder, offset, count, _VECTOR)
+def _load(builder: Any, kind: _Lanes, data: Flat, offset: Any) -> Any:
+    def vector_at(at: Any) -> Any:
+        address = data.address(builder, at, kind.length, kind.vector)
+        return builder.load(address, align=kind.dtype.bitwidth // 8, typ=kind.vector)
+
+    re = vector_at(offset)
+    im = vector_at(builder.add(offset, offset.type(kind.length))) if kind.is_complex else None
+    return _join(builder, re, im)
 
 
-def _first_lanes(builder: Any, count: Any) -> Any:
-    positions = ir.VectorType(count.type, LANES)(list(range(LANES)))
-    return builder.icmp_signed("<", positions, _broadcast(builder, count))
+def _store(builder: Any, kind: _Lanes, data: Flat, offset: Any, value: Any) -> None:
+    def put(vector: Any, at: Any) -> None:
+        address = data.address(builder, at, kind.length, kind.vector)
+        builder.store(vector, address, align=kind.dtype.bitwidth // 8)
 
-
-def _load(builder: Any, data: Any, offset: Any) -> Any:
-    return builder.load(_address(builder, data, offset), align=8, typ=_VECTOR)
-
-
-def _store(builder: Any, data: Any, offset: Any, value: Any) -> None:
-    re, im = _split(builder, value)
-    builder.store(re, _address(builder, data, offset), align=8)
+    re, im = _split(builder, kind, value)
+    put(re, offset)
     if im is not None:
-        builder.store(im, _address(builder, data, builder.add(offset, offset.type(LANES))), align=8)
+        put(im, builder.add(offset, offset.type(kind.length)))
+
+
+def _masked(builder: Any, kind: _Lanes, data: Flat, offset: Any, count: Any) -> tuple[Any, ...]:
+    """The address, alignment and mask for an access to the first ``count`` lanes."""
+    positions = ir.VectorType(count.type, kind.length)(list(range(kind.length)))
+    mask = builder.icmp_signed("<", positions, _broadcast(builder, count, kind.length))
+    return data.address(builder, offset, count, kind.vector), _INT32(kind.dtype.bitwidth // 8), mask
 
 
 @intrinsic
 def load(_: Any, array: Any, offset: Any) -> Any:
     """Real lanes from ``LANES`` consecutive numbers."""
-    return _operation(_real, _load, array, offset)
+    kind = _held_in(array)
+    return _operation(kind, lambda b, data, at: _load(b, kind, data, at), array, offset)
 
 
 @intrinsic
 def load_complex(_: Any, array: Any, offset: Any) -> Any:
     """Complex lanes from ``LANES`` real parts followed by ``LANES`` imaginary parts."""
-
-    def emit(builder: Any, data: Any, at: Any) -> Any:
-        after = builder.add(at, at.type(LANES))
-        return _join(builder, _load(builder, data, at), _load(builder, data, after))
-
-    return _operation(_complex, emit, array, offset)
+    kind = _held_in(array, is_complex=True)
+    return _operation(kind, lambda b, data, at: _load(b, kind, data, at), array, offset)
 
 
 @intrinsic
 def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
-    """The inverse of `load` or `load_complex`, by the value's type."""
-    return _operation(types.none, _store, array, offset, value)
+    """Write real or complex lanes, as `load` or `load_complex` reads them."""
+    kind = _held_in(array, _common(value).length)
+    return _operation(types.none, lambda b, *rest: _store(b, kind, *rest), array, offset, value)
+
+
+@intrinsic
+def load_row(_: Any, array: Any, row: Any, width: Any) -> Any:
+    """Real lanes from one row of an array. ``width`` is a tuple as long as the row.
+
+    A tuple's length belongs to its type, so the kernel is compiled once for each width.
+    """
+    kind = _held_in(array, len(width))
+
+    def emit(builder: Any, data: Any, row: Any, _: Any) -> Any:
+        return _load(builder, kind, data, builder.mul(row, row.type(kind.length)))
+
+    return _operation(kind, emit, array, row, width)
+
+
+@intrinsic
+def store_row(_: Any, array: Any, row: Any, value: Any) -> Any:
+    """Write real lanes to one row of an array that is as wide as they are."""
+    kind = _held_in(array, value.length)
+
+    def emit(builder: Any, data: Any, row: Any, value: Any) -> None:
+        _store(builder, kind, data, builder.mul(row, row.type(kind.length)), value)
+
+    return _operation(types.none, emit, array, row, value)
 
 
 @intrinsic
 def load_first(_: Any, array: Any, offset: Any, count: Any) -> Any:
     """Like `load`, but reads at most ``count`` numbers. The other lanes are 0."""
+    kind = _held_in(array)
 
     def emit(builder: Any, data: Any, at: Any, count: Any) -> Any:
-        result = cgutils.alloca_once(builder, _VECTOR)
+        result = cgutils.alloca_once(builder, kind.vector)
         # Masked access is slow on some processors, so only a batch's ragged end uses it.
-        is_full = builder.icmp_signed(">=", count, count.type(LANES))
+        is_full = builder.icmp_signed(">=", count, count.type(kind.length))
         with builder.if_else(is_full) as (full, ragged):
             with full:
-                builder.store(_load(builder, data, at), result)
+                builder.store(_load(builder, kind, data, at), result)
             with ragged:
-                how = _INT32(8), _first_lanes(builder, count), _VECTOR(None)
-                name = f"llvm.masked.load.v{LANES}f64.p0"
-                value = _call(builder, name, _VECTOR, _address(builder, data, at, count), *how)
-                builder.store(value, result)
+                name = f"llvm.masked.load.{kind.suffix}.p0"
+                where = _masked(builder, kind, data, at, count)
+                builder.store(_call(builder, name, kind.vector, *where, kind.vector(None)), result)
         return builder.load(result)
 
-    return _operation(_real, emit, array, offset, count)
+    return _operation(kind, emit, array, offset, count)
 
 
 @intrinsic
 def store_first(_: Any, array: Any, offset: Any, count: Any, value: Any) -> Any:
     """Write at most the first ``count`` of some real lanes."""
+    kind = _held_in(array, value.length)
 
     def emit(builder: Any, data: Any, at: Any, count: Any, value: Any) -> None:
-        is_full = builder.icmp_signed(">=", count, count.type(LANES))
+        value = _vector(builder, kind, value)
+        is_full = builder.icmp_signed(">=", count, count.type(kind.length))
         with builder.if_else(is_full) as (full, ragged):
             with full:
-                _store(builder, data, at, value)
+                _store(builder, kind, data, at, value)
             with ragged:
-                where = _address(builder, data, at, count), _INT32(8), _first_lanes(builder, count)
-                _call(builder, f"llvm.masked.store.v{LANES}f64.p0", ir.VoidType(), value, *where)
+                where = _masked(builder, kind, data, at, count)
+                _call(builder, f"llvm.masked.store.{kind.suffix}.p0", ir.VoidType(), value, *where)
 
     return _operation(types.none, emit, array, offset, count, value)
 
 
 @intrinsic
 def splat(_: Any, number: Any) -> Any:
-    """Real lanes that all hold one number."""
-    return _operation(_real, _vector, number)
+    """``LANES`` real lanes of double precision that all hold one number."""
+    kind = _common(number)
+    return _operation(kind, lambda b, x: _vector(b, kind, x), number)
+
+
+@intrinsic
+def as_row(_: Any, array: Any, value: Any, width: Any) -> Any:
+    """A number or real lanes, converted to the type that `load_row` gives for this array."""
+    kind = _held_in(array, len(width))
+    return _operation(kind, lambda b, _, x, __: _vector(b, kind, x), array, value, width)
 
 
 @intrinsic
 def to_complex(_: Any, re: Any, im: Any) -> Any:
     """Complex lanes from real lanes or numbers."""
-    return _operation(_complex, lambda b, x, y: _join(b, _vector(b, x), _vector(b, y)), re, im)
+    kind = _common(re, im, is_complex=True)
+    return _operation(kind, lambda b, *both: _join(b, *(_vector(b, kind, x) for x in both)), re, im)
 
 
 @intrinsic
 def real(_: Any, value: Any) -> Any:
-    return _operation(_real, lambda b, pair: _split(b, pair)[0], value)
+    kind = _common(value, is_complex=False)
+    return _operation(kind, lambda b, pair: _split(b, kind, pair)[0], value)
 
 
 @intrinsic
 def imag(_: Any, value: Any) -> Any:
-    return _operation(_real, lambda b, pair: _split(b, pair)[1], value)
+    kind = _common(value, is_complex=False)
+    return _operation(kind, lambda b, pair: _split(b, kind, pair)[1], value)
 
 
 @intrinsic
 def reciprocal(_: Any, value: Any) -> Any:
-    """``1 / value`` for complex lanes, with one division. The modulus must lie in 1e±150."""
+    """``1 / value`` for complex lanes, with one division.
+
+    The squared modulus must not overflow or underflow: in double precision, 1e±150 is safe.
+    """
 
     def emit(b: Any, pair: Any) -> Any:
-        re, im = _split(b, pair)
+        re, im = _split(b, value, pair)
         norm = b.fadd(b.fmul(re, re, flags=_FUSE), b.fmul(im, im, flags=_FUSE), flags=_FUSE)
-        scale = b.fdiv(_VECTOR([1.0] * LANES), norm)
+        scale = b.fdiv(value.vector([1.0] * value.length), norm)
         return _join(b, b.fmul(re, scale), b.fneg(b.fmul(im, scale)))
 
-    return _operation(_complex, emit, value)
+    return _operation(value, emit, value)
 
 
 @intrinsic
 def subtract_product(_: Any, total: Any, left: Any, right: Any) -> Any:
     """``total - left * right`` for complex lanes, in four fused multiply-adds."""
+    kind = _common(total, left, right)
 
-    def emit(b: Any, total: Any, left: Any, right: Any) -> Any:
+    def emit(b: Any, *values: Any) -> Any:
         def fused(x: Any, y: Any, addend: Any) -> Any:
-            return _call(b, f"llvm.fmuladd.v{LANES}f64", _VECTOR, x, y, addend)
+            return _call(b, f"llvm.fmuladd.{kind.suffix}", kind.vector, x, y, addend)
 
-        (re, im), (p, q), (r, s) = _split(b, total), _split(b, left), _split(b, right)
+        (re, im), (p, q), (r, s) = (_split(b, kind, value) for value in values)
         minus_p = b.fneg(p)
         re = fused(q, s, fused(minus_p, r, re))
         return _join(b, re, fused(b.fneg(q), r, fused(minus_p, s, im)))
 
-    return _operation(_complex, emit, total, left, right)
+    return _operation(kind, emit, total, left, right)
+
+
+def _lane_by_lane(function: str, kind: _Lanes) -> Any:
+    name = f"llvm.{function}.{kind.suffix}"
+    return _operation(kind, lambda b, x: _call(b, name, kind.vector, x), kind)
 
 
 @intrinsic
 def absolute(_: Any, value: Any) -> Any:
-    return _operation(_real, lambda b, x: _call(b, f"llvm.fabs.v{LANES}f64", _VECTOR, x), value)
+    return _lane_by_lane("fabs", value)
 
 
 @intrinsic
 def square_root(_: Any, value: Any) -> Any:
-    return _operation(_real, lambda b, x: _call(b, f"llvm.sqrt.v{LANES}f64", _VECTOR, x), value)
+    return _lane_by_lane("sqrt", value)
 
 
 @intrinsic
 def where_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     """Lane by lane, ``then if left < right else otherwise``, for real lanes or numbers."""
+    kind = _common(left, right, then, otherwise)
 
     def emit(b: Any, *values: Any) -> Any:
-        left, right, then, otherwise = (_vector(b, value) for value in values)
+        left, right, then, otherwise = (_vector(b, kind, value) for value in values)
         return b.select(b.fcmp_ordered("<", left, right), then, otherwise)
 
-    return _operation(_real, emit, left, right, then, otherwise)
+    return _operation(kind, emit, left, right, then, otherwise)
+
+
+# The rules of arithmetic on p + iq and r + is. An imaginary part that is None is zero.
 
 
 def _add(b: Any, p: Any, q: Any, r: Any, s: Any) -> tuple[Any, Any]:
@@ -291,30 +385,46 @@ def _divide(b: Any, p: Any, q: Any, r: Any, s: Any) -> tuple[Any, Any]:
     return b.fdiv(p, r), None if q is None else b.fdiv(q, r)
 
 
+def _negate(b: Any, p: Any, q: Any) -> tuple[Any, Any]:
+    return b.fneg(p), None if q is None else b.fneg(q)
+
+
+def _result_of_two(left: Any, right: Any) -> _Lanes | None:
+    """The type of an arithmetic result, or None if the operation is not one on lanes."""
+    has_lanes = isinstance(left, _Lanes) or isinstance(right, _Lanes)
+    are_known = all(isinstance(kind, (_Lanes, *_NUMBERS)) for kind in (left, right))
+    return _common(left, right) if has_lanes and are_known else None
+
+
+def _result_of_one(value: Any) -> _Lanes | None:
+    return value if isinstance(value, _Lanes) else None
+
+
 def _define_operator(rule: Callable[..., tuple[Any, Any]], *symbols: Any) -> None:
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        def emit(b: Any, x: Any, y: Any) -> Any:
-            return _join(b, *rule(b, *_split(b, x), *_split(b, y)))
+    """Emit ``rule`` in place of these operators. numba's `overload` would compile a function for
+    each pair of types, which is slower.
+    """
 
-        return _operation(_complex if _complex in (left, right) else _real, emit, left, right)
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vectors: list[Any] = []
+        for kind, value in zip(signature.args, arguments, strict=True):
+            vectors += _split(builder, signature.return_type, _plain(context, builder, kind, value))
+        return _join(builder, *rule(builder, *vectors))
 
-    def choose(left: Any, right: Any) -> Any:
-        if isinstance(left, _LanesType) or isinstance(right, _LanesType):
-            return lambda left, right: apply(left, right)  # type: ignore
-        return None
-
-    choose.__annotations__.clear()  # numba wants the same signature as the lambda's
     for symbol in symbols:
-        overload(symbol, jit_options={"forceinline": True})(choose)
+        if symbol is operator.neg:
+            type_callable(symbol)(lambda _: _result_of_one)
+            lower_builtin(symbol, _Lanes)(generate)
+            continue
+        type_callable(symbol)(lambda _: _result_of_two)
+        lower_builtin(symbol, _Lanes, _Lanes)(generate)
+        for number in _NUMBERS:
+            lower_builtin(symbol, _Lanes, number)(generate)
+            lower_builtin(symbol, number, _Lanes)(generate)
 
 
 _define_operator(_add, operator.add, operator.iadd)
 _define_operator(_subtract, operator.sub, operator.isub)
 _define_operator(_multiply, operator.mul, operator.imul)
 _define_operator(_divide, operator.truediv, operator.itruediv)
-
-
-@overload(operator.neg, jit_options={"forceinline": True})
-def _negate(value):  # type: ignore[no-untyped-def]
-    return (lambda value: value * -1.0) if isinstance(value, _LanesType) else None
+_define_operator(_negate, operator.neg)

@@ -19,11 +19,13 @@ def add_to(array: np.ndarray, row: int, value: Any) -> None:
 
 @inline
 def larger(left: Any, right: Any) -> Any:
+    """The maximum, lane by lane."""
     return where_less(left, right, right, left)
 
 
 @inline
 def smaller(left: Any, right: Any) -> Any:
+    """The minimum, lane by lane."""
     return where_less(left, right, left, right)
 
 
@@ -32,7 +34,7 @@ def all_less(_: Any, left: Any, right: Any, count: Any) -> Any:
     """Whether ``left < right`` in the first ``count`` lanes, or in all if there are no more."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        bits = builder.bitcast(builder.fcmp_unordered(">=", *values[:2]), ir.IntType(LANES))
+        bits = builder.bitcast(builder.fcmp_unordered(">=", *values[:2]), ir.IntType(left.length))
         first = builder.cttz(bits, cgutils.false_bit)  # the first lane that fails
         is_beyond = builder.icmp_signed(">=", builder.zext(first, values[2].type), values[2])
         return builder.or_(builder.icmp_signed("==", bits, bits.type(0)), is_beyond)

@@ -12,12 +12,13 @@ CELL = 2 * LANES  # numbers in one complex value of all lanes
 
 @inline
 def row_start(index: int) -> int:
+    """The offset in the front of the row with this front index."""
     return signed(index) * (signed(index) + 1) * LANES
 
 
 @inline
 def take_cell(front: np.ndarray, at: int) -> Any:
-    """Leaves a zero, so that the front is clean for the next matrix."""
+    """Read a cell and set it to zero, so that the front is clean for the next matrix."""
     value = load_complex(front, at)
     store(front, at, to_complex(0.0, 0.0))
     return value

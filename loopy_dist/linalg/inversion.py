@@ -26,7 +26,7 @@ _STRIP = 64  # rows of a panel that stay in the cache together
 
 
 class Workspace(NamedTuple):
-    """Flat arrays of cells."""
+    """The memory for inverting one matrix at a time, as flat arrays of cells."""
 
     diagonal: np.ndarray  # by column of the matrix: c on entry, the result on return
     front: np.ndarray  # a lower triangle by front index. Zero between matrices.
@@ -37,6 +37,7 @@ class Workspace(NamedTuple):
 
 
 def workspace_cells(columns: float, front_size: float, factor: float) -> tuple[float, ...]:
+    """The length in cells of each array of a `Workspace`, for a schedule's ``extent``."""
     triangle = front_size * (front_size + 1) // 2
     return columns, triangle, triangle, factor, front_size * WIDEST_PANEL, columns
 
@@ -56,7 +57,7 @@ class _Panel(NamedTuple):
 
 @inline
 def invert_matrix(schedule: Schedule, matrix: int, scale: float, work: Workspace) -> None:
-    """The weights are multiplied by ``scale``.
+    """Replace ``work.diagonal`` by the diagonal of the inverse, with weights times ``scale``.
 
     Most columns have few rows. Where that number is a constant, the compiler unrolls the loops,
     whose ends the processor could not predict.
@@ -108,11 +109,13 @@ def invert_matrix(schedule: Schedule, matrix: int, scale: float, work: Workspace
 
 @inline
 def _cell(one: int, other: int) -> int:
+    """The offset in the front of the cell at two front indices, in either order."""
     return max(row_start(one) + signed(other) * CELL, row_start(other) + signed(one) * CELL)
 
 
 @inline
 def _eliminate_column(panel: _Panel, count: int, scale: float, work: Workspace) -> None:
+    """Factor a panel of one column and ``count`` rows, and update the front."""
     front, rows, index = work.front, panel.rows, panel.columns[0]
     pivot = load_complex(work.diagonal, panel.diagonal) + take_cell(front, _cell(index, index))
     inverse = reciprocal(pivot)
@@ -129,6 +132,7 @@ def _eliminate_column(panel: _Panel, count: int, scale: float, work: Workspace) 
 
 @inline
 def _invert_column(panel: _Panel, count: int, work: Workspace) -> None:
+    """Apply Takahashi's recurrence to a panel of one column and ``count`` rows."""
     index = panel.columns[0]
     inverse, rows, ls = work.inverse, panel.rows, panel.factor + CELL
     for a in range(count):
@@ -156,8 +160,10 @@ def _front_index(panel: _Panel, row: int) -> int:
 
 @inline
 def _eliminate_panel(panel: _Panel, scale: float, work: Workspace) -> None:
-    """Two columns at a time. Multiplying by the inverse of the panel's square would be simpler,
-    but loses twice as many digits at small η.
+    """Factor a panel, two columns at a time, and update the front.
+
+    Multiplying by the inverse of the panel's square would be simpler, but loses twice as many
+    digits at small η.
     """
     line, height, ls = panel.width * CELL, panel.width + len(panel.rows), panel.factor
     inverse0 = inverse1 = link = to_complex(0.0, 0.0)
@@ -185,6 +191,7 @@ def _eliminate_panel(panel: _Panel, scale: float, work: Workspace) -> None:
 
 @inline
 def _update_front(panel: _Panel, work: Workspace) -> None:
+    """Subtract a factored panel's ``L D Lᵀ`` from the front."""
     rows, line, last = panel.rows, panel.width * CELL, len(panel.rows) - 1
     below = panel.width * line
     ls = panel.factor + below
@@ -207,6 +214,7 @@ def _update_front(panel: _Panel, work: Workspace) -> None:
 
 @inline
 def _invert_panel(panel: _Panel, work: Workspace) -> None:
+    """Apply Takahashi's recurrence to a panel, two columns at a time from its last."""
     width, line, height = panel.width, panel.width * CELL, panel.width + len(panel.rows)
     _multiply_by_inverse(panel, work)
     for c in range(width - 2, -1, -2):
@@ -278,7 +286,7 @@ def _pairs(upper: int, lower: int, column: int) -> tuple[int, int, int, int]:
 
 @inline
 def _cells(panel: _Panel, a0: int, a1: int, column: int) -> tuple[int, int, int, int]:
-    """Of the front, for two of the panel's rows and two of its columns."""
+    """The offsets in the front of a tile: two of the panel's rows by two of its columns."""
     upper, lower = _front_index(panel, a0), _front_index(panel, a1)
     left, right = panel.columns[column], panel.columns[column + 1]
     return _cell(upper, left), _cell(upper, right), _cell(lower, left), _cell(lower, right)
@@ -331,7 +339,10 @@ def _subtract_outer(tile: Any, x0: Any, x1: Any, y0: Any, y1: Any) -> Any:
 
 @inline
 def _subtract_products(tile: Any, left: Any, right: Any, length: int) -> Any:
-    """Each side is two vectors: (array, offset of one, offset of the other, stride)."""
+    """A tile less the four inner products of two vectors on the left with two on the right.
+
+    Each side is (array, offset of one vector, offset of the other, stride).
+    """
     (xs, x0, x1, x_stride), (ys, y0, y1, y_stride) = left, right
     for k in range(length):
         tile = _subtract_outer(

@@ -10,8 +10,10 @@ _BALL = 24
 
 @kernel
 def minor_exceeds(indptr: np.ndarray, indices: np.ndarray, seeds: np.ndarray, limit: float) -> bool:
-    """Whether the cost of the component ``seeds`` passes ``limit`` even when small connected
-    balls are contracted to points, which cannot raise its treewidth.
+    """True if a contraction of the component ``seeds`` already costs more than ``limit``.
+
+    The cost is the sum of the factor's squared column counts. Small connected balls are contracted
+    to points, which cannot raise the treewidth. False says nothing about the component.
     """
     size = len(indptr) - 1
     ball, nodes = np.full(size, -1, np.int32), np.empty(size, np.int32)

@@ -15,7 +15,10 @@ _NONE = -1
 
 
 class _Quotient(NamedTuple):
-    """Arrays of one entry per node, unless stated. An element has the number of its pivot."""
+    """The quotient graph, in which an element has the number of its pivot.
+
+    Arrays have one entry per node, unless stated.
+    """
 
     start: np.ndarray  # of a node's list in `lists`: its elements, then its plain neighbors
     lists: np.ndarray  # (entries,)
@@ -98,7 +101,10 @@ def _allocate(indptr: np.ndarray, indices: np.ndarray) -> _Quotient:
 
 @inline
 def _peel_leaves(graph: _Quotient, order: np.ndarray) -> int:
-    """Trees cause no fill. Taking them first spares a hub one pass over its list per leaf."""
+    """Order first the nodes of hanging trees, which cause no fill. Returns how many.
+
+    That spares a hub one pass over its list per leaf.
+    """
     done = 0
     for node in range(len(order)):
         if graph.degree[node] <= 1:
@@ -119,7 +125,10 @@ def _peel_leaves(graph: _Quotient, order: np.ndarray) -> int:
 
 @inline
 def _put_hubs_last(graph: _Quotient, order: np.ndarray, done: int) -> int:
-    """Keeping a hub's list up to date would take a time of its degree squared."""
+    """Order last the nodes of very high degree. Returns where they begin.
+
+    Keeping a hub's list up to date would take a time of its degree squared.
+    """
     end = len(order)
     most = 16 + 10 * np.sqrt(end - done)
     for node in range(len(order)):
@@ -141,6 +150,7 @@ def _fill_degree_lists(graph: _Quotient) -> None:
 
 @inline
 def _link(graph: _Quotient, node: int) -> None:
+    """Add a node to the list of the nodes of its degree."""
     following = graph.head[graph.degree[node]]
     graph.after[node], graph.before[node] = following, _NONE
     if following != _NONE:
@@ -161,6 +171,7 @@ def _unlink(graph: _Quotient, node: int) -> None:
 
 @inline
 def _compact_pool(graph: _Quotient, pivots: int) -> int:
+    """Close the gaps that absorbed elements left in the pool. Returns the length in use."""
     used = 0
     for element in graph.pivots[:pivots]:
         for k in range(graph.length[element]):
@@ -190,6 +201,7 @@ def _form_element(graph: _Quotient, pivot: int, first: int) -> None:
 
 @inline
 def _admit(graph: _Quotient, pivot: int, nodes: np.ndarray, end: int) -> int:
+    """Add to the pivot's element those of ``nodes`` that it lacks. Returns its new end."""
     for node in nodes:
         weight = graph.weight[node]
         if weight > 0:
@@ -202,6 +214,7 @@ def _admit(graph: _Quotient, pivot: int, nodes: np.ndarray, end: int) -> int:
 
 @inline
 def _measure_overlaps(graph: _Quotient, pivot: int) -> None:
+    """Set ``outside`` for each element that shares a member with the pivot's."""
     for node in graph.pool[_members(graph, pivot)]:
         start, weight = graph.start[node], -graph.weight[node]
         for element in graph.lists[start : start + graph.elements[node]]:
@@ -245,6 +258,7 @@ def _update_members(graph: _Quotient, pivot: int) -> None:
 
 @inline
 def _follow(graph: _Quotient, leader: int, node: int) -> None:
+    """Take ``node`` out of play, to be eliminated together with ``leader``."""
     graph.follower[graph.last_follower[leader]] = node
     graph.last_follower[leader] = graph.last_follower[node]
     graph.weight[node] = 0
@@ -252,6 +266,7 @@ def _follow(graph: _Quotient, leader: int, node: int) -> None:
 
 @inline
 def _merge_twins(graph: _Quotient, pivot: int) -> None:
+    """Merge the members of the pivot's element that have the same neighbors."""
     for member in graph.pool[_members(graph, pivot)]:
         if graph.weight[member] == 0:
             continue
@@ -283,7 +298,7 @@ def _absorb_twins(graph: _Quotient, node: int) -> None:
 
 @inline
 def _relink_members(graph: _Quotient, pivot: int, left: int) -> int:
-    """Returns the least of their new degrees."""
+    """Put the element's members back in the degree lists. Returns their least degree."""
     least, end = left, graph.first[pivot]
     for node in graph.pool[_members(graph, pivot)]:
         weight = -graph.weight[node]

@@ -34,7 +34,10 @@ class OrderedMatrices(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """Columns and panels are numbered through all matrices."""
+    """The panels of all matrices in the order of their elimination.
+
+    Columns and panels are numbered through all matrices.
+    """
 
     first_panel: np.ndarray  # (matrices + 1,)
     first_column: np.ndarray  # (panels + 1,)
@@ -139,7 +142,10 @@ def _arrange(
 
 @inline
 def _panel_width(counts: np.ndarray, first: int, last: int) -> int:
-    """Wider panels pass over the front less often, but spend more on their own square."""
+    """How many of a chain's columns, from ``first`` on, to eliminate together.
+
+    Wider panels pass over the front less often, but spend more on their own square.
+    """
     if counts[first] < _FEWEST_PANEL_ROWS:
         return 1
     width = min(last + 1 - first, 2 + counts[first] // 10, WIDEST_PANEL)
@@ -160,6 +166,7 @@ def _schedule_matrix(
     front: _Front,
     out: Schedule,
 ) -> None:
+    """Append one matrix's panels to ``out``, with their front indices, rows and weights."""
     for j in range(high - low):
         front.index_of[j] = front.listed[j] = front.child[j] = _NONE
     front.tally[0] = front.tally[1] = 0
@@ -208,6 +215,7 @@ def _schedule_matrix(
 
 @inline
 def _take_index(front: _Front, column: int) -> int:
+    """A column's front index. If it has none yet, it takes a free one."""
     if front.index_of[column] == _NONE:
         if front.tally[0]:
             front.tally[0] -= 1
@@ -220,6 +228,7 @@ def _take_index(front: _Front, column: int) -> int:
 
 @inline
 def _list_row(front: _Front, panel: int, rows: np.ndarray, end: int, index: int) -> int:
+    """Append a front index to the panel's rows, unless it is there. Returns their end."""
     if front.listed[index] == panel:
         return end
     front.listed[index], rows[end] = panel, index

@@ -24,7 +24,10 @@ class Pattern(NamedTuple):
 
 
 class Elimination(NamedTuple):
-    """Int32 arrays. Each subtree's columns are consecutive and end with its root."""
+    """An elimination order with its tree and fill, as int32 arrays.
+
+    Each subtree's columns are consecutive and end with its root.
+    """
 
     order: np.ndarray  # the node of each column
     column: np.ndarray  # of each node
@@ -69,7 +72,10 @@ def analyze(indptr: np.ndarray, indices: np.ndarray, order: np.ndarray) -> Elimi
 def factor_pattern(
     indptr: np.ndarray, indices: np.ndarray, found: Elimination
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Column ``j`` has the ascending ``rows[start[j]:start[j + 1]]`` below its diagonal."""
+    """Where the factor has entries below its diagonal, as ``start, rows``.
+
+    Column ``j`` has the ascending ``rows[start[j]:start[j + 1]]``.
+    """
     size = len(found.order)
     start = np.zeros(size + 1, np.int64)
     for j in range(size - 1):
@@ -97,6 +103,7 @@ def _grow_tree(
     parent: np.ndarray,
     shortcut: np.ndarray,
 ) -> None:
+    """Fill ``parent`` with the elimination tree. ``shortcut`` is scratch space."""
     for k in range(len(order)):
         parent[k] = shortcut[k] = ROOT
         for at in range(indptr[order[k]], indptr[order[k] + 1]):
@@ -110,7 +117,10 @@ def _grow_tree(
 
 @inline
 def _postorder(parent: np.ndarray, moved: np.ndarray, room: np.ndarray) -> None:
-    """``room`` holds each subtree's size, and then the last place still free within it."""
+    """Fill ``moved`` with each column's position in a postorder of the tree.
+
+    ``room`` holds each subtree's size, and then the last place still free within it.
+    """
     size = len(parent)
     for k in range(size):
         room[k] = 1
@@ -136,11 +146,13 @@ def _count_columns(
     previous: np.ndarray,
     merged: np.ndarray,
 ) -> None:
-    """After Gilbert, Ng and Peyton, SIAM J. Matrix Anal. Appl. 15, 1075 (1994).
+    """Count the entries of each column of the factor, without forming it.
+
+    After Gilbert, Ng and Peyton, SIAM J. Matrix Anal. Appl. 15, 1075 (1994).
 
     A row of the factor is the union of the tree's paths from the matrix's entries up to the
-    diagonal. Put +1 at each entry, −1 where its path meets the one before, and −1 at the
-    diagonal: the sum over a column's subtree is then 1 for each row that it holds.
+    diagonal. Put +1 at each entry, −1 where its path meets the one before, and −1 at the diagonal:
+    the sum over a column's subtree is then 1 for each row that it holds.
     """
     counts, size = found.counts, len(found.order)
     for j in range(size):

@@ -21,7 +21,7 @@ _EDGE_BUDGET = 1_000_000  # in all the sample's neighborhoods together
 
 @dataclass(frozen=True)
 class Size:
-    """A sum over the sample, with these weights, estimates the sum over the graph."""
+    """A sample of the neighborhoods, with weights that scale its sums up to the whole graph."""
 
     sample: Layout  # a few nodes, each with a few of its messages, whose slots follow the members'
     node_weight: np.ndarray
@@ -52,7 +52,7 @@ class Size:
 
     @property
     def messages(self) -> float:
-        """Also the number of members."""
+        """The number of messages in the graph, which is also that of members."""
         return float(self.message_weight.sum())
 
     @property
@@ -78,7 +78,10 @@ class Size:
 
     @property
     def unevenness(self) -> float:
-        """A block of the nodes whose cost the partition underrates most, against a mean one."""
+        """The most that a block may cost, as a multiple of the mean.
+
+        That is a block of the nodes whose cost the partition underrates most.
+        """
         sample = self.sample
         members = np.diff(sample.member_start[sample.piece_start])
         cost = 1.0 + members * np.diff(sample.edge_start[sample.piece_start])
@@ -92,7 +95,10 @@ class Size:
 
 
 def estimate(matrix: Matrix, r: int, cap: int | None) -> Size:
-    """Deterministic, and a matter of seconds even where the neighborhoods are out of reach."""
+    """Sample the graph's neighborhoods, to forecast what all of them would cost.
+
+    It is deterministic, and takes seconds even where the neighborhoods are out of reach.
+    """
     degrees = np.diff(matrix.rows.indptr).astype(np.float64)
     nodes, node_weight = _sample_nodes(degrees, _affordable_nodes(matrix, degrees, r, cap))
     pieces, diagonal = find_pieces(matrix, nodes, r, cap)
@@ -139,8 +145,9 @@ def advise(r: int, cap: int | None, fits: Callable[[int, int | None], bool]) -> 
 
 
 def _kinds(degrees: np.ndarray, sender: np.ndarray, receiver: np.ndarray) -> np.ndarray:
-    """A row for each message, near those of similar ones. Degrees count most, and then the order
-    of the nodes, in which a sweep updates them.
+    """Coordinates for each message, such that similar messages lie near each other.
+
+    Degrees count most, and then the order of the nodes, in which a sweep updates them.
     """
     order = np.column_stack([sender > receiver, sender / len(degrees), receiver / len(degrees)])
     return np.column_stack([np.log(degrees[sender]), np.log(degrees[receiver]), order / 10])

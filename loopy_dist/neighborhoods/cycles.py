@@ -41,9 +41,10 @@ def empty_ball(halo: Halo) -> Ball:
 
 @inline
 def find_neighborhood(halo: Halo, ball: Ball, centre: int, r: int, cap: int) -> tuple[int, int]:
-    """The numbers of places and of edges at the largest order up to ``r`` that has at most
-    ``cap`` members. The edges come first in ``ball``, those at the centre before the others;
-    some places may have none.
+    """Fill ``ball`` with a node's neighborhood. Returns its numbers of places and of edges.
+
+    It takes the largest order up to ``r`` that has at most ``cap`` members. The edges come first in
+    ``ball``, those at the centre before the others; some places may have none.
     """
     degree = halo.indptr[centre + 1] - halo.indptr[centre]
     if degree < 2 or degree > cap:
@@ -64,6 +65,7 @@ def find_neighborhood(halo: Halo, ball: Ball, centre: int, r: int, cap: int) -> 
 
 @inline
 def _find(halo: Halo, ball: Ball, centre: int, order: int) -> tuple[int, int]:
+    """Fill ``ball`` at one order. Returns its numbers of places and of edges."""
     length = order + 2
     inner, places = _grow(halo, ball, centre, length)
     edges = 0
@@ -78,7 +80,10 @@ def _find(halo: Halo, ball: Ball, centre: int, order: int) -> tuple[int, int]:
 
 @inline
 def _grow(halo: Halo, ball: Ball, centre: int, length: int) -> tuple[int, int]:
-    """The numbers of places whose edges matter, and of all places."""
+    """Search breadth first, as far as a cycle of ``length`` edges can reach.
+
+    Returns the numbers of places whose edges matter, and of all places.
+    """
     ball.node[0], ball.depth[0], ball.parent[0], ball.place[centre] = centre, 0, 0, 0
     begin, end, places, depth = 0, 1, 1, 0
     while depth < length // 2 and begin < end:
@@ -110,7 +115,10 @@ def _degree(halo: Halo, node: int) -> int:
 
 @inline
 def _collect_edges(halo: Halo, ball: Ball, place: int, places: int, edges: int) -> int:
-    """Those to later places. A hub's row is searched, not scanned."""
+    """Append a place's edges to later places, and return the new number of edges.
+
+    A hub's row is searched, not scanned.
+    """
     low, high = halo.indptr[ball.node[place]], halo.indptr[ball.node[place] + 1]
     if high - low <= 16 * (places - place):
         for entry in range(low, high):
@@ -128,7 +136,9 @@ def _collect_edges(halo: Halo, ball: Ball, place: int, places: int, edges: int) 
 
 @inline
 def _keep_cycle_edges(ball: Ball, places: int, edges: int, length: int) -> int:
-    """Cut nodes from the tree in order of their detour. An edge's own detour is the one at which
+    """Keep the edges on cycles of at most ``length`` through the centre. Returns how many.
+
+    Nodes are cut from the tree in order of their detour. An edge's own detour is the one at which
     its ends come apart, and its shortest cycle is that much longer than the tree suggests.
     """
     for place in range(places):
@@ -168,6 +178,7 @@ def _swap(ball: Ball, i: int, j: int) -> None:
 
 @inline
 def _members(ball: Ball, places: int, edges: int) -> int:
+    """The number of places, besides the centre, that have an edge."""
     for place in range(places):
         ball.branch[place] = 0
     for edge in range(edges):

@@ -1,4 +1,4 @@
-"""The part of the graph in which some nodes' neighborhoods lie."""
+"""The subgraph in which some nodes' neighborhoods lie."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from loopy_dist.graph.matrices import Matrix
 
 
 class Halo(NamedTuple):
-    """A symmetric CSR graph. Its numbering has the same order as the global one."""
+    """The subgraph around some nodes, as symmetric CSR, numbered in the global order."""
 
     indptr: np.ndarray  # int64
     indices: np.ndarray  # int32, ascending in each row
@@ -21,7 +21,7 @@ class Halo(NamedTuple):
 def halo_of(matrix: Matrix, nodes: np.ndarray, r: int) -> tuple[Halo, np.ndarray]:
     """The halo of ascending ``nodes``, which includes them, and their diagonal entries.
 
-    Each edge of a cycle of length ``r + 2`` has an end within ``(r + 1) // 2`` steps of each of
+    Each edge of a cycle of length ``r + 2`` has an end within ``(r + 1) // 2`` hops of each of
     its nodes, so only those rows are read.
     """
     edges, diagonal = matrix.take(nodes)
@@ -35,7 +35,7 @@ def halo_of(matrix: Matrix, nodes: np.ndarray, r: int) -> tuple[Halo, np.ndarray
         read = np.flatnonzero(inside)
         edges = matrix.take(read).edges
     if len(read) < matrix.size:
-        if r % 2 == 0:  # an even cycle has one node a step beyond the rows that were read
+        if r % 2 == 0:  # an even cycle has one node a hop beyond the rows that were read
             inside[edges.indices] = True
         edges, read = _restrict(edges, read, inside), np.flatnonzero(inside)
     indptr, indices = read_only(edges.indptr, np.int64), read_only(edges.indices, np.int32)

@@ -10,11 +10,13 @@ CENTRE = -1
 
 
 class Layout(NamedTuple):
-    """Node ``j`` is the *centre* of its neighborhood. Without it the neighborhood falls into
-    connected *pieces*, whose nodes are its *members*. Member ``m`` sends ``j`` the message in
-    slot ``m``. An outgoing message ``i←j`` is computed without the edges of ``i``'s
-    neighborhood, so it has a *loss* in each piece that holds any of them: one at ``r <= 1``
-    with no cap, otherwise any number.
+    """The pieces of a block's nodes, and what each outgoing message leaves out of them.
+
+    Node ``j`` is the *centre* of its neighborhood. Without it the neighborhood falls into connected
+    *pieces*, whose nodes are its *members*. Member ``m`` sends ``j`` the message in slot ``m``. An
+    outgoing message ``i←j`` is computed without the edges of ``i``'s neighborhood, so it has a
+    *loss* in each piece that holds any of them: one at ``r <= 1`` with no cap, otherwise any
+    number.
 
     ``x_start`` arrays are int64 offsets, one longer than what they index. The order of pieces,
     members and edges depends on the graph alone, not on the blocks.

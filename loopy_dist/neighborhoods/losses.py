@@ -37,7 +37,7 @@ _DTYPES = dict(zip(_Losses._fields, (np.int64, np.int32, bool, np.int64, np.int3
 
 
 class _Work(NamedTuple):
-    """int64, for one sender. Edges and pieces count from its first."""
+    """Scratch space for one sender, all int64. Edges and pieces count from the sender's first."""
 
     piece_of: np.ndarray  # by edge
     shared: np.ndarray  # the edges that the receiver holds too, in the order of their keys
@@ -51,7 +51,7 @@ def lay_out_messages(
     nodes: np.ndarray, diagonal: np.ndarray, pieces: Pieces, requests: Requests
 ) -> tuple[Layout, int]:
     """The layout, and how many messages lose anything but the receiver's own whole piece."""
-    message_start, order = group_by_key(read_only(requests.sender, np.int32), len(nodes))
+    message_start, order = group_by_key(requests.sender.astype(np.int32), len(nodes))
     requests = requests._replace(
         receiver=requests.receiver[order],
         sender=np.repeat(np.arange(len(nodes), dtype=np.int32), np.diff(message_start)),
@@ -96,7 +96,10 @@ def _write_losses(
     irregular: np.ndarray,
     first: int,
 ) -> int:
-    """``requests`` are in the order of their senders."""
+    """Write the losses of the messages from ``first`` on. Returns the first that found no room.
+
+    ``requests`` are in the order of their senders.
+    """
     node, last = -1, len(requests.sender) - 1
     for message in range(first, last + 1):
         prefetch(requests.key_start, requests.receiver[min(message + 2 * _AHEAD, last)])
@@ -138,6 +141,7 @@ def _index_pieces(pieces: Pieces, node: int, work: _Work) -> None:
 def _intersect(
     pieces: Pieces, node: int, requests: Requests, receiver: int, shared: np.ndarray
 ) -> int:
+    """List in ``shared`` the node's edges that the receiver holds too. Returns how many."""
     own = pieces.edge_start[pieces.piece_start[node]]
     own_end = pieces.edge_start[pieces.piece_start[node + 1]]
     other, other_end = requests.key_start[receiver], requests.key_start[receiver + 1]

@@ -18,7 +18,7 @@ _LOW_HALF = (1 << 32) - 1
 
 
 class Pieces(NamedTuple):
-    """The fields that `Layout` also has mean the same here."""
+    """Some nodes' neighborhoods, piece by piece. Fields mean the same as in `Layout`."""
 
     piece_start: np.ndarray
     member_start: np.ndarray
@@ -97,6 +97,7 @@ def _write_pieces(
     out: Pieces,
     first: int,
 ) -> int:
+    """Write the pieces of the centres from ``first`` on. Returns the first that found no room."""
     for node in range(first, len(centres)):
         _prefetch_rows(halo, ball, centres, node)
         places, edges = find_neighborhood(halo, ball, centres[node], r, cap)
@@ -114,7 +115,7 @@ def _write_pieces(
 
 @inline
 def _prefetch_rows(halo: Halo, ball: Ball, centres: np.ndarray, node: int) -> None:
-    """The neighbors of coming centres: where their rows lie, the rows, then what those name."""
+    """Prefetch for the coming centres' neighbors: their rows' offsets, rows and neighbors."""
     later, sooner = (
         centres[min(node + 4, len(centres) - 1)],
         centres[min(node + 2, len(centres) - 1)],
@@ -137,7 +138,10 @@ def _prefetch_rows(halo: Halo, ball: Ball, centres: np.ndarray, node: int) -> No
 
 @inline
 def _rank_nodes(ball: Ball, work: _Sorting, places: int, edges: int) -> int:
-    """Afterwards the ball's edges hold ranks, the lower first, and not places."""
+    """Rank the neighborhood's nodes by global index, and return their number.
+
+    Afterwards the ball's edges hold ranks, the lower first, and not places.
+    """
     for place in range(places):
         work.rank[place] = place == 0
     for edge in range(edges):
@@ -158,14 +162,16 @@ def _rank_nodes(ball: Ball, work: _Sorting, places: int, edges: int) -> int:
 @inline
 def _sort_edges(ball: Ball, work: _Sorting, ranks: int, edges: int) -> None:
     """Fill ``work.by_key`` with the ball's edges, by lower rank and then by higher."""
+    for edge in range(edges):
+        work.by_key[edge] = edge
     start = work.tally[: ranks + 1]
-    counting_sort(range(edges), ball.second[:edges], start, work.by_higher)
+    counting_sort(work.by_key[:edges], ball.second[:edges], start, work.by_higher)
     counting_sort(work.by_higher[:edges], ball.first[:edges], start, work.by_key)
 
 
 @inline
 def _number_pieces(ball: Ball, work: _Sorting, ranks: int, edges: int) -> int:
-    """In the order of their lowest members."""
+    """Label each rank with its piece, in the order of their lowest members. Returns how many."""
     centre = work.rank[0]
     for rank in range(ranks):
         work.merged[rank] = rank

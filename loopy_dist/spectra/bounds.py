@@ -10,7 +10,7 @@ from loopy_dist.errors import InputError
 from loopy_dist.graph.matrices import Matrix, MatrixRows
 from loopy_dist.graph.rows import MemoryRows
 
-_STEPS = 40
+_ITERATIONS = 40
 _MARGIN = 0.005  # of the width, beyond the extreme Ritz values and their residuals
 _LARGEST_LOADED = 10**8  # entries of a stored matrix that the caller's memory is asked to hold
 
@@ -27,8 +27,8 @@ class Sketch(NamedTuple):
 def spectral_bounds(matrix: Matrix) -> tuple[float, float]:
     """An interval that holds the spectrum and is about 1% wider. Its ends may coincide.
 
-    It comes from Lanczos steps, so it is very likely but not proved. A stored matrix too large to
-    load gets `disc_bounds`, which are proved but wider.
+    It comes from Lanczos iterations, so it is very likely but not proved. A stored matrix too large
+    to load gets `disc_bounds`, which are proved but wider.
     """
     sketch = sketch_spectrum(matrix)
     return sketch.low, sketch.high
@@ -73,7 +73,7 @@ def sketch_rows(rows: MatrixRows, amplitudes: np.ndarray | float = 1.0) -> Sketc
     alpha, beta = _lanczos(rows, centre, radius, amplitudes)
     values, vectors = eigh_tridiagonal(alpha, beta[:-1])
     width = values[-1] - values[0]
-    # A residual overstates the error at the edge of a band, which 40 steps find within 0.5%.
+    # A residual overstates the error at the edge of a band, which 40 iterations find within 0.5%.
     slack = np.minimum(beta[-1] * abs(vectors[-1]), 2 * _MARGIN * width) + _MARGIN * width
     values, slack = centre + radius * values, radius * slack
     low, high = max(low, values[0] - slack[0]), min(high, values[-1] + slack[-1])
@@ -92,7 +92,7 @@ def _lanczos(
     current = amplitudes * np.random.default_rng(0).standard_normal(len(diagonal))
     current /= np.sqrt(dot(current, current))
     previous, alpha, beta = np.zeros_like(current), [], [0.0]
-    for _ in range(_STEPS):
+    for _ in range(_ITERATIONS):
         following = (rows.edges @ current + diagonal * current) / radius - beta[-1] * previous
         alpha.append(dot(following, current))
         following -= alpha[-1] * current

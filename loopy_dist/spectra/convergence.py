@@ -21,7 +21,7 @@ _ROUNDING = 1e-13
 
 
 def density_has_converged(history: np.ndarray, tol: float) -> np.ndarray:
-    """From ``history`` (sweeps, SUMS, width), whether each point is within ``tol``."""
+    """Whether each point is within ``tol``, judged by ``history`` (sweeps, SUMS, width)."""
     now = history[-1]
     if len(history) < 2:  # the first sweep's movement is from nothing
         return np.zeros(history.shape[2], bool)

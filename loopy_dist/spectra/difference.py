@@ -10,7 +10,10 @@ _SCATTER = math.sqrt(math.pi / 2 - 1)  # of that size, as a share of its mean
 
 
 class Difference(NamedTuple):
-    """``seen`` and ``noise`` are summed over the grid, and are shares of the reference's sum."""
+    """The distance between a density and a reference, and the noise in that distance.
+
+    ``seen`` and ``noise`` are summed over the grid, and are shares of the reference's sum.
+    """
 
     seen: float
     noise: float  # what would be seen on average if the two had the same mean

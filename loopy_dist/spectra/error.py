@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def measured_error(spectrum: "Spectrum", audit: Arrays | None) -> MeasuredError | None:
-    """The check's, if that stands out from its noise. Otherwise the least of the estimates."""
+    """A spectrum's error: the check's if that stands out from its noise, else the least found."""
     z, stderr, found = spectrum.x + 1j * spectrum.eta, spectrum.stderr, []
     if (check := spectrum.check) is not None:
         by_check = Difference.of(z, spectrum.density - check.density, check.stderr, check.density)

@@ -15,7 +15,7 @@ _FINEST_ETA = 1e-13  # of the matrix's largest entry
 
 
 def checked_grid(x: Any, eta: Any) -> tuple[list[float] | None, list[float] | None]:
-    """``eta`` comes back as a list of one number, or of one per point."""
+    """Validate ``x`` and ``eta``, and return them as lists: one η, or one per point."""
     points = None if x is None else real_grid("x", x)
     if eta is None:
         return None if points is None else points.tolist(), None
@@ -34,8 +34,10 @@ def checked_grid(x: Any, eta: Any) -> tuple[list[float] | None, list[float] | No
 def complete_grid(
     matrix: Matrix, x: list[float] | None, eta: list[float] | None, points: int = DEFAULT_POINTS
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The default grid spans the spectrum, and the default η is the grid's spacing: wide enough
-    that no eigenvalue hides between two points.
+    """The points and their η, with defaults for what was left out.
+
+    The default grid spans the spectrum, and the default η is the grid's spacing: wide enough that
+    no eigenvalue hides between two points.
     """
     if x is None:
         low, high, extent = _extent(matrix)

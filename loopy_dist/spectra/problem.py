@@ -34,9 +34,11 @@ class Stream(IntEnum):
 
 @dataclass(frozen=True)
 class Problem:
-    """A method returns the totals "resolvent" (complex: the mean of the diagonal of
-    ``(z − A)⁻¹``), "exact" and perhaps "stderr" (of the density), and for the ``selected`` rows
-    the local output "local_resolvent".
+    """A matrix, a grid and the accuracy that is wanted.
+
+    A method returns the totals "resolvent" (complex: the mean of the diagonal of ``(z − A)⁻¹``),
+    "exact" and perhaps "stderr" (of the density), and for the ``selected`` rows the local output
+    "local_resolvent".
     """
 
     matrix: Matrix

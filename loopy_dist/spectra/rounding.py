@@ -14,11 +14,15 @@ _DELICATE = 1e-4  # η / weight
 
 
 def is_delicate(z: np.ndarray, largest_weight: float) -> bool:
+    """Whether η is so small beside the weights that rounding must be measured."""
     return bool(z.imag.min() < _DELICATE * largest_weight)
 
 
 def survives_rounding(sums: np.ndarray, z: np.ndarray, tol: float) -> np.ndarray:
-    """``sums`` are a sweep's, but "moved" is what rounding alone does to the densities."""
+    """Whether rounding leaves each point within ``tol``. Warns if it does not.
+
+    ``sums`` are a sweep's, but "moved" is what rounding alone does to the densities.
+    """
     sound = (sums[MOVED] <= tol * -sums[IMAG]) & (sums[WANTED_MOVED] <= tol * -sums[WANTED_IMAG])
     if not sound.all():
         log.warning(

@@ -8,7 +8,6 @@ from loopy_dist.compiled import lanes as L
 from loopy_dist.compiled.jit import inline, kernel
 from loopy_dist.compiled.memory import prefetch
 from loopy_dist.graph.readers.scanning import _eight_bytes
-from loopy_dist.spectra.kpm import bundle
 
 FOUR = (0,) * 4
 ROWS = np.zeros((6, 4))
@@ -23,8 +22,8 @@ ACCESSES = {
     "load_first, all": (lambda a, at: L.load_first(a, at, 11), ROWS, 16),
     "store_first": (lambda a, at: L.store_first(a, at, 3, L.splat(0)), ROWS, 21),
     "store_first, all": (lambda a, at: L.store_first(a, at, 11, L.splat(0)), ROWS, 16),
-    "read": (lambda a, at: bundle.read(a, at, FOUR), ROWS.astype(np.float32), 5),
-    "write": (lambda a, at: bundle.write(a, at, bundle.zeros(a, FOUR)), ROWS, 5),
+    "load_row": (lambda a, at: L.load_row(a, at, FOUR), ROWS.astype(np.float32), 5),
+    "store_row": (lambda a, at: L.store_row(a, at, L.as_row(a, 0, FOUR)), ROWS, 5),
     "eight bytes": (lambda a, at: _eight_bytes(a, at), np.zeros(24, np.uint8), 16),
 }
 

@@ -73,6 +73,7 @@ class _Pattern(NamedTuple):
 
 
 def compile_program(layout: Layout) -> Program:
+    """Order each piece and each distinct loss, and list the operations that eliminate them."""
     nodes = len(layout.nodes)
     slot_start = layout.member_start[layout.piece_start]
     weight_start = layout.edge_start[layout.piece_start]
@@ -126,10 +127,14 @@ def compile_program(layout: Layout) -> Program:
 
 @kernel
 def _write_nodes(layout: Layout, work: _Work, code: _Code, first: int) -> int:
-    """Returns the first node that found no room, or a negative number for a hopeless piece."""
-    # Most pieces are an edge or a triangle, whose patterns need no search.
-    lone = _pattern(np.array([[CENTRE, 0]], np.int32), 1)
-    pair = _pattern(np.array([[CENTRE, 0], [CENTRE, 1], [0, 1]], np.int32), 2)
+    """Write the systems of the nodes from ``first`` on, for as long as ``code`` has room.
+
+    Returns the first node that found no room, or a negative number if a piece is too dense.
+    """
+    # Most pieces are an edge or a triangle, whose patterns need no search. The casts spare numba
+    # a compilation for each literal.
+    lone = _pattern(np.array([[CENTRE, 0]], np.int32), signed(1))
+    pair = _pattern(np.array([[CENTRE, 0], [CENTRE, 1], [0, 1]], np.int32), signed(2))
     filled = np.zeros(0, np.bool_)
     for node in range(first, len(layout.nodes)):
         before = work.used[_SYSTEMS], work.used[_COLUMNS], work.used[_ENTRIES]
@@ -159,8 +164,10 @@ def _write_nodes(layout: Layout, work: _Work, code: _Code, first: int) -> int:
 
 @kernel
 def _find_panels(index: np.ndarray, entries: np.ndarray, entry_index: np.ndarray) -> np.ndarray:
-    """A column joins the panel if it is a row of the last column and has one entry fewer. No
-    panel spans two systems, since a system's last column has no member among its rows.
+    """Group columns into panels. Returns each panel's width, at its first column.
+
+    A column joins the panel if it is a row of the last column and has one entry fewer. No panel
+    spans two systems, since a system's last column has no member among its rows.
     """
     width = np.ones(len(index), np.uint8)
     panel, first = 0, 0
@@ -201,7 +208,7 @@ def _pattern(ends: np.ndarray, members: int) -> _Pattern:
 
 @inline
 def _open_system(work: _Work, code: _Code, columns: int, entries: int, zeroed: int) -> int:
-    """A system that begins at the end of the code; _NO_ROOM unless so much more would fit."""
+    """Begin a system at the end of the code. Returns its number, or _NO_ROOM if it may not fit."""
     system = work.used[_SYSTEMS]
     ends = max(work.used[_COLUMNS] + columns, work.used[_ENTRIES] + entries)
     if max(ends, code.zeroed_start[system] + zeroed, system) + 1 >= len(code.entry_edge):
@@ -216,6 +223,7 @@ def _open_system(work: _Work, code: _Code, columns: int, entries: int, zeroed: i
 def _write_piece(
     layout: Layout, node: int, piece: int, pattern: _Pattern, work: _Work, code: _Code
 ) -> bool:
+    """Write the system of a whole piece. Returns whether there was room."""
     members, first_piece = len(pattern.order), layout.piece_start[node]
     if _open_system(work, code, members, len(pattern.rows) + members, 0) == _NO_ROOM:
         return False
@@ -261,6 +269,7 @@ def _write_piece(
 
 @inline
 def _take_index(work: _Work, column: int, free: int) -> int:
+    """Give a column a front index if it has none. Returns how many are still free."""
     if work.front_index[column] == 0:
         free -= 1
         work.front_index[column] = work.free_indices[free]
@@ -270,6 +279,7 @@ def _take_index(work: _Work, column: int, free: int) -> int:
 
 @inline
 def _write_losses(layout: Layout, node: int, work: _Work, code: _Code, filled: np.ndarray) -> bool:
+    """Write a system for each of a node's distinct losses. Returns whether there was room."""
     first_piece, first_system = layout.piece_start[node], signed(work.system_start[node])
     first, last = layout.message_start[node], layout.message_start[node + 1]
     distinct = 0
@@ -310,6 +320,7 @@ def _hash(layout: Layout, loss: int) -> int:
 
 @inline
 def _equal_loss(layout: Layout, loss: int, digest: int, work: _Work, seen: int) -> int:
+    """A recent loss of the node with the same piece and edges, or −1."""
     first = layout.listed_start[loss]
     length = layout.listed_start[loss + 1] - first
     for position in range(seen):
@@ -333,6 +344,7 @@ def _equal_loss(layout: Layout, loss: int, digest: int, work: _Work, seen: int) 
 def _write_zeroed(
     layout: Layout, loss: int, whole: int, first_edge: int, work: _Work, code: _Code
 ) -> int:
+    """Write a system that shares its piece's columns, and sets the lost weights to zero."""
     first, last = layout.listed_start[loss], layout.listed_start[loss + 1]
     system = _open_system(work, code, 0, 0, last - first)
     if system != _NO_ROOM:

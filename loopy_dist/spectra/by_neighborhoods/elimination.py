@@ -21,7 +21,7 @@ Lanes = Any
 
 
 class Scratch(NamedTuple):
-    """For one node. All but ``weight`` hold cells."""
+    """The memory for solving one node's systems. All arrays but ``weight`` hold cells."""
 
     pivot: np.ndarray  # by member: z less its message
     weight: np.ndarray  # by entry_edge
@@ -77,7 +77,7 @@ def solve_system(program: Program, node: int, system: int, scratch: Scratch) -> 
 def _eliminate_panel(
     program: Program, column: int, entry: int, width: int, scratch: Scratch
 ) -> int:
-    """Returns the entry after the panel's last."""
+    """Eliminate ``width`` columns and update the front. Returns the entry after their last."""
     first, entry = entry, _form_column(program, column, entry, signed(0), scratch)
     if width > 1:
         first, entry = entry, _form_column(program, column, entry, signed(1), scratch)
@@ -140,6 +140,7 @@ def _factors(scratch: Scratch, index: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
 
 @inline
 def _updated(total: Lanes, factors: Any, scratch: Scratch, index: int, width: int) -> Lanes:
+    """A cell less the updates from the panel's first ``width`` columns."""
     at = index * _PANEL_ROW
     if width > 0:
         total = subtract_product(total, factors[0], load_complex(scratch.value, at))

@@ -35,8 +35,9 @@ _AHEAD = 12  # messages between a prefetch and its store
 def sweep_block(
     program: Program, wanted: np.ndarray, z: np.ndarray, messages: np.ndarray, resolvent: np.ndarray
 ) -> np.ndarray:
-    """``messages`` is (slots, 2, width) and ``resolvent`` (nodes, 2, width): real and imaginary
-    parts. Returns the sums of `convergence`.
+    """Update a block's messages and resolvents in place. Returns the sums of `convergence`.
+
+    ``messages`` is (slots, 2, width) and ``resolvent`` (nodes, 2, width): real and imaginary parts.
     """
     scratch = empty_scratch(program)
     sets = whole_lanes(len(z)) // LANES
@@ -91,7 +92,7 @@ def _send(
     messages: np.ndarray,
     lane: int,
 ) -> None:
-    """A message is the node's own H, with each piece that loses edges replaced."""
+    """Write a node's messages: its own H, with each piece that loses edges replaced."""
     width, last = messages.shape[2], unsigned(len(program.message_slot) - 1)
     for message in range(program.message_start[node], program.message_start[node + 1]):
         coming = program.message_slot[min(message + unsigned(_AHEAD), last)] * 2 * width + lane
@@ -108,8 +109,10 @@ def _send(
 
 @inline
 def _add(total: Lanes, error: Lanes, term: Lanes) -> tuple[Lanes, Lanes]:
-    """A sum that keeps its rounding error. At a resonance one piece is of order 1/η, and taking
-    it out of a plain sum would leave an error larger than η.
+    """Add a term to a compensated sum. Returns the rounded total and its error.
+
+    At a resonance one piece is of order 1/η, and taking it out of a plain sum would leave an error
+    larger than η.
     """
     rounded = total + term
     taken = rounded - total
@@ -118,6 +121,7 @@ def _add(total: Lanes, error: Lanes, term: Lanes) -> tuple[Lanes, Lanes]:
 
 @inline
 def _tally(sums: np.ndarray, first: int, new: Lanes, old: Lanes, is_wanted: bool) -> None:
+    """Add one node's resolvent, and how far it moved, to the sweep's sums."""
     moved = absolute(real(new - old)) + absolute(imag(new - old))
     _accumulate(sums, first + REAL * LANES, real(new))
     _accumulate(sums, first + IMAG * LANES, imag(new))

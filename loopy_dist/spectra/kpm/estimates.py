@@ -66,7 +66,7 @@ def estimate_trace(
     sampling: Sampling,
     shortfall: Callable[[Trace], float] | None = None,
 ) -> Trace:
-    """From random vectors; from all unit vectors, once those are fewer than the target needs.
+    """Estimate the mean resolvent from random vectors, or from all unit vectors if fewer.
 
     ``shortfall`` is the factor by which the noise must yet fall. By default that is until
     `likely_bound` is the target.
@@ -195,7 +195,7 @@ def _trace(
     bias: np.ndarray,
     vectors: int,
 ) -> Trace:
-    """Where all vectors agree, the series' bias and rounding are what is left of the error."""
+    """A `Trace` whose standard error combines the noise, the series' bias and rounding."""
     rounding = expansion.rounding(expansion.dtype) / 2 * mean.imag
     lasting = np.hypot(bias, rounding)
     stderr = np.hypot(noise, lasting)

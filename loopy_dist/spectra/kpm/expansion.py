@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from loopy_dist.compiled.lanes import aligned_zeros
 from loopy_dist.errors import RunError
 from loopy_dist.spectra.bounds import sketch_rows
 from loopy_dist.spectra.kpm.hubs import Cap
 from loopy_dist.spectra.kpm.moments import (
     Operator,
     chebyshev_moments,
-    empty_bundle,
     rows_of,
     with_entries,
 )
@@ -74,7 +74,7 @@ class Expansion:
 
     @property
     def dtype(self) -> type[np.floating]:
-        """Single precision is twice as fast, and is used where its rounding is within tol."""
+        """Single precision, which is twice as fast, if its rounding is within tol; else double."""
         return np.float32 if self.rounding(np.float32).max() < self.tol else np.float64
 
     @property
@@ -96,7 +96,7 @@ class Expansion:
         return np.finfo(dtype).eps / 2 * sharpness * np.sqrt(1 + noise * sharpness)
 
     def seconds(self, vectors: float) -> float:
-        """On one nominal core. Gathering slows down as a bundle outgrows the caches."""
+        """The time for so many vectors on one nominal core. It grows as they outgrow the caches."""
         per_entry = float(np.interp(np.log10(self.nodes), [4, 5.5, 6.5], [0.6e-9, 2e-9, 4e-9]))
         per_term = per_entry * (self.entries + 2 * self.nodes) / 2 + 4e-9 * len(self.z)
         per_bundle = self.terms * per_term + 50e-9 * self.nodes + 1e-3
@@ -130,18 +130,21 @@ def expand(expansion: Expansion, operator: Operator, vectors: Signs | Units) -> 
 
 
 def find_bounds(operator: Operator, cap: Cap | None) -> Arrays:
-    """The "ends" of the spectrum under a cap."""
+    """The lowest and highest eigenvalue under a cap, as "ends"."""
     rows = rows_of(operator)
     sketch = sketch_rows(rows if cap is None else cap.applied_to(rows)[0])
     return {"ends": np.array([sketch.low, sketch.high])}
 
 
 def _bias(expansion: Expansion, moments: np.ndarray) -> np.ndarray:
-    """``−(z − x₀) dT/dz``, from the moments of ``T``: see `hubs`."""
+    """What a cap takes from the resolvent, ``−(z − x₀) dT/dz``, from the moments of ``T``.
+
+    See `hubs`.
+    """
     assert expansion.cap is not None
     z = expansion.scaled_z
-    step = z.imag / 8
-    slope = (sum_series(moments, z + step) - sum_series(moments, z - step)) / (2 * step)
+    shift = z.imag / 8
+    slope = (sum_series(moments, z + shift) - sum_series(moments, z - shift)) / (2 * shift)
     return (expansion.cap.centre - expansion.z) / expansion.radius * slope / expansion.radius
 
 
@@ -173,7 +176,7 @@ def _bundle(
 ) -> np.ndarray:
     nodes, count = expansion.nodes, len(vectors.numbers)
     width = expansion.width if 2 * count > expansion.width else 8
-    bundle = empty_bundle(nodes, width, expansion.dtype)
+    bundle = aligned_zeros((nodes, width), expansion.dtype)
     if isinstance(vectors, Units):
         bundle[:] = _BACKGROUND
         rows = operator.position[list(vectors.numbers)]

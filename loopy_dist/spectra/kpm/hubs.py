@@ -22,6 +22,8 @@ RAISE = 2  # the least factor by which a cap is raised
 
 
 class Cap(NamedTuple):
+    """A limit on the size of the matrix's rows, measured from the grid's centre."""
+
     centre: float
     size: float  # no row of A′ − x₀ has a larger diagonal entry, or length without it
 
@@ -31,7 +33,7 @@ class Cap(NamedTuple):
         return 1 / np.maximum(1, np.maximum(np.sqrt(offset / self.size), length / self.size))
 
     def applied_to(self, rows: MatrixRows) -> tuple[MatrixRows, np.ndarray]:
-        """``A′``, with the same pattern, and the diagonal of ``S``."""
+        """The capped matrix ``A′``, with the same pattern, and the diagonal of ``S``."""
         edges, scales = rows.edges, self.scales(rows)
         weights = np.repeat(scales, np.diff(edges.indptr))
         weights *= scales[edges.indices]
@@ -41,7 +43,7 @@ class Cap(NamedTuple):
         return MatrixRows(capped, diagonal), scales
 
     def raised(self, factor: float, largest_row: float) -> "Cap | None":
-        """None if a cap so high would save too little."""
+        """The cap ``factor`` times as high, or None if that would save too little."""
         size = factor * self.size
         return self._replace(size=size) if _LEAST_GAIN * size < largest_row else None
 

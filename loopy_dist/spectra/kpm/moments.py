@@ -1,4 +1,8 @@
-"""Chebyshev moments ``vᵀ T_n(H) v`` of a bundle of vectors, where ``H = (A − centre) / radius``."""
+"""Chebyshev moments ``vᵀ T_n(H) v`` of a bundle of vectors, where ``H = (A − centre) / radius``.
+
+A *bundle* is a C-contiguous (nodes, vectors) array. Kernels load each row as one value of lanes,
+and take the number of vectors as the length of the tuple ``width``.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,11 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from loopy_dist.compiled.jit import inline, kernel, unsigned
-from loopy_dist.compiled.lanes import aligned_zeros
+from loopy_dist.compiled.lanes import aligned_zeros, as_row, load_row, store_row
 from loopy_dist.compiled.memory import prefetch
 from loopy_dist.graph.matrices import MatrixRows
 from loopy_dist.spectra.bounds import disc_bounds
-from loopy_dist.spectra.kpm.bundle import add_product, read, write, zeros
 
 _WINDOW = 2048  # rows that are sorted by length, so that the processor can foresee each one's end
 _SHORT_SUM = 64  # terms added up in the vectors' own precision
@@ -59,37 +62,30 @@ def with_entries(operator: Operator, rows: MatrixRows) -> Operator:
     )
 
 
-def empty_bundle(nodes: int, width: int, dtype: Any) -> np.ndarray:
-    """Zeros whose rows do not straddle cache lines."""
-    return (
-        aligned_zeros(nodes * width * np.dtype(dtype).itemsize // 8).view(dtype).reshape(-1, width)
-    )
-
-
 def chebyshev_moments(
     operator: Operator, centre: float, radius: float, bundle: np.ndarray, count: int
 ) -> np.ndarray | None:
-    """At least ``count`` moments, as (moments, width). ``bundle`` is overwritten.
+    """At least ``count`` moments, as (moments, vectors). ``bundle`` is overwritten.
 
     None if they grow, which means that an eigenvalue lies outside the interval.
     """
-    nodes, width = bundle.shape
+    nodes, vectors = bundle.shape
     doubled = operator._replace(
         weights=(2 * (operator.weights / radius)).astype(bundle.dtype),
         diagonal=(2 * ((operator.diagonal - centre) / radius)).astype(bundle.dtype),
     )
-    steps, lanes = count // 2 + 1, (0,) * width
+    iterations, width = count // 2 + 1, (0,) * vectors
     # Row n is |T_n v|² for even n = 2k, and T_k v · T_{k+1} v for odd n = 2k + 1.
-    products = np.zeros((2 * steps + 1, width))
+    products = np.zeros((2 * iterations + 1, vectors))
     products[0] = np.einsum("ij,ij->j", bundle, bundle, dtype=np.float64)
-    current = empty_bundle(nodes, width, bundle.dtype)
-    _advance(doubled, current, bundle, products[1:3], lanes)
-    current /= 2  # T_1 = H, where later steps use 2H
+    current = aligned_zeros(bundle.shape, bundle.dtype)
+    _advance(doubled, current, bundle, products[1:3], width)
+    current /= 2  # T_1 = H, where later iterations use 2H
     products[1:3] /= [[2], [4]]
     rows_per_call = 4 * (1 + _ENTRIES_PER_CALL // (len(operator.columns) + nodes))
     for first in range(3, len(products), rows_per_call):
         latest = products[first : first + rows_per_call]
-        _advance(doubled, bundle, current, latest, lanes)
+        _advance(doubled, bundle, current, latest, width)
         if not (abs(latest) <= 1.1 * products[0]).all():
             return None
     products[2::2] = 2 * products[2::2] - products[0]
@@ -99,64 +95,66 @@ def chebyshev_moments(
 
 @kernel
 def _advance(
-    doubled: Operator, previous: np.ndarray, current: np.ndarray, products: np.ndarray, lanes: Any
+    doubled: Operator, previous: np.ndarray, current: np.ndarray, products: np.ndarray, width: Any
 ) -> None:
-    """One step of ``T_{k+1} = 2H T_k − T_{k−1}`` for every two rows of ``products``."""
+    """Apply ``T_{k+1} = 2H T_k − T_{k−1}`` once for every two rows of ``products``."""
     nodes = len(doubled.diagonal)
     for row in range(0, len(products), 2):
-        overlap = norm = zeros(products, lanes)
+        overlap = norm = as_row(products, 0.0, width)
         for first in range(0, nodes, _SHORT_SUM):
-            short_overlap = short_norm = zeros(current, lanes)
+            short_overlap = short_norm = as_row(current, 0.0, width)
             for node in range(unsigned(first), unsigned(min(first + _SHORT_SUM, nodes))):
-                own = read(current, node, lanes)
-                new = _row_times(doubled, node, current, zeros(products, lanes), lanes)
-                new = add_product(new, doubled.diagonal[node], own)
-                new = add_product(new, -1.0, read(previous, node, lanes))
-                write(previous, node, new)
-                short_overlap = add_product(short_overlap, new, own)
-                short_norm = add_product(short_norm, new, new)
-            overlap = add_product(overlap, 1.0, short_overlap)
-            norm = add_product(norm, 1.0, short_norm)
-        write(products, row, overlap)
-        write(products, row + 1, norm)
+                own = load_row(current, node, width)
+                new = _row_times(doubled, node, current, as_row(products, 0.0, width), width)
+                new = new + doubled.diagonal[node] * own - load_row(previous, node, width)
+                store_row(previous, node, new)
+                short_overlap += new * own
+                short_norm += new * new
+            overlap += short_overlap
+            norm += short_norm
+        store_row(products, row, overlap)
+        store_row(products, row + 1, norm)
         previous, current = current, previous
 
 
 @inline
-def _row_times(matrix: Operator, node: Any, bundle: np.ndarray, precise: Any, lanes: Any) -> Any:
-    """Without the diagonal. A hub's row is added up in ``precise`` zeros, a stretch at a time."""
+def _row_times(matrix: Operator, node: Any, bundle: np.ndarray, precise: Any, width: Any) -> Any:
+    """One row of the matrix, without its diagonal entry, times the bundle.
+
+    A hub's row is added up in the double-precision zeros ``precise``, a stretch at a time.
+    """
     first, last = matrix.start[node], matrix.start[node + _ONE]
     if last - first <= _SHORT_SUM:
-        return _entries_times(matrix, first, last, bundle, lanes)
+        return _entries_times(matrix, first, last, bundle, width)
     while first < last:
         end = min(first + unsigned(_SHORT_SUM), last)
-        precise = add_product(precise, 1.0, _entries_times(matrix, first, end, bundle, lanes))
+        precise += _entries_times(matrix, first, end, bundle, width)
         first = end
-    return add_product(zeros(bundle, lanes), 1.0, precise)
+    return as_row(bundle, precise, width)
 
 
 @inline
-def _entries_times(matrix: Operator, first: Any, last: Any, bundle: np.ndarray, lanes: Any) -> Any:
-    even = odd = zeros(bundle, lanes)  # two sums, so that neither waits for the other
+def _entries_times(matrix: Operator, first: Any, last: Any, bundle: np.ndarray, width: Any) -> Any:
+    even = odd = as_row(bundle, 0.0, width)  # two sums, so that neither waits for the other
     while first + _ONE < last:
-        even = _add_entry(even, matrix, first, bundle, lanes)
-        odd = _add_entry(odd, matrix, first + _ONE, bundle, lanes)
+        even = _add_entry(even, matrix, first, bundle, width)
+        odd = _add_entry(odd, matrix, first + _ONE, bundle, width)
         first += _ONE + _ONE
     if first < last:
-        even = _add_entry(even, matrix, first, bundle, lanes)
-    return add_product(even, 1.0, odd)
+        even = _add_entry(even, matrix, first, bundle, width)
+    return even + odd
 
 
 @inline
-def _add_entry(total: Any, matrix: Operator, entry: Any, bundle: np.ndarray, lanes: Any) -> Any:
-    prefetch(bundle, matrix.columns[entry + unsigned(_LOOKAHEAD)] * unsigned(len(lanes)))
+def _add_entry(total: Any, matrix: Operator, entry: Any, bundle: np.ndarray, width: Any) -> Any:
+    prefetch(bundle, matrix.columns[entry + unsigned(_LOOKAHEAD)] * unsigned(len(width)))
     weight = matrix.weights[entry * unsigned(len(matrix.weights) > 1)]
-    return add_product(total, weight, read(bundle, matrix.columns[entry], lanes))
+    return total + weight * load_row(bundle, matrix.columns[entry], width)
 
 
 @kernel
 def _breadth_first(start: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """All nodes, component by component. Neighbors end up close to each other."""
+    """All nodes in breadth-first order, in which neighbors lie close to each other."""
     nodes = len(start) - 1
     order, seen = np.empty(nodes, np.int32), np.zeros(nodes, np.bool_)
     root = filled = 0

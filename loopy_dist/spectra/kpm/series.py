@@ -14,10 +14,10 @@ _DEEPEST = 40.0  # γN beyond which terms are lost in rounding
 
 
 def terms_needed(z: np.ndarray, tol: float) -> float:
-    """For a density within a fraction ``tol`` of the infinite series at every point."""
+    """The number of terms that brings every point's density within a fraction ``tol``."""
     root = _root(z)
     # Towards the spectrum's ends the far eigenvalues' share of the error grows, and beyond them
-    # part of the real part's error turns into density.
+    # some of the real part's error turns into density.
     far = np.log(np.maximum(1, (1 + abs(z)) / abs(root) / abs(root)))
     depth = np.arcsinh(1 / tol) + far + 4 * abs(root.real) / abs(root)
     with np.errstate(divide="ignore"):

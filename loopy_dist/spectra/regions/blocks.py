@@ -16,7 +16,7 @@ from loopy_dist.storage.records import Arrays
 
 
 def pack_regions(regions: Regions, diagonal: np.ndarray, blocks: int) -> Partition:
-    """Runs of consecutive regions of about equal cost."""
+    """Divide the regions among blocks, in consecutive runs of about equal cost."""
     bounds = np.array([0, len(regions.sizes)])
     if blocks > 1:
         spent = np.concatenate([[0], np.cumsum(region_seconds(regions))])

@@ -14,7 +14,10 @@ _FREE = -1
 
 @kernel
 def upward_edges(indptr: np.ndarray, indices: np.ndarray, weights: np.ndarray) -> Edges:
-    """Sorted by tail, and then by the head's degree. Ties go by the nodes' numbers."""
+    """Each edge once, pointing to its end of higher degree, or of higher number in a tie.
+
+    They are sorted by tail, and then by the head's degree.
+    """
     size, count = len(indptr) - 1, len(indices) // 2
     degrees = np.diff(indptr).astype(np.int32)
     edges = Edges(np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count))
@@ -35,7 +38,10 @@ def upward_edges(indptr: np.ndarray, indices: np.ndarray, weights: np.ndarray) -
 
 @kernel
 def count_triangles(start: np.ndarray, heads: np.ndarray) -> np.ndarray:
-    """For each node, those of which it is the lowest. ``start`` delimits its upward edges."""
+    """For each node, the number of triangles of which it is the lowest corner.
+
+    ``start`` delimits each node's upward edges in ``heads``.
+    """
     size = len(start) - 1
     triangles, tail_of = np.zeros(size, np.int64), np.full(size, -1, np.int32)
     for node in range(size):
@@ -90,8 +96,9 @@ def _grow(
     joined: np.ndarray,
     queue: np.ndarray,
 ) -> None:
-    """From the edge ``seed``, take the free edges of triangles at its tail, whose own edges are
-    ``low`` to ``high``.
+    """Grow a clique from the edge ``seed``, over the free edges of triangles at its tail.
+
+    The tail's own edges are ``low`` to ``high``.
     """
     clique[seed] = joined[heads[seed]] = seed
     queue[0], queued, taken, nodes = heads[seed], 1, 0, 2

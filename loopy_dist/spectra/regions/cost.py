@@ -18,14 +18,17 @@ _FRONT_PER_ROW = 2  # a front is seldom larger than this many times the longest 
 
 
 def region_seconds(regions: Regions) -> np.ndarray:
-    """Of one solve, for each region."""
+    """The time to solve each region once, at one grid point."""
     counts = regions.counts.astype(float)
     columns = _COLUMN_SECONDS + counts * (_ENTRY_SECONDS + SQUARE_SECONDS * counts)
     return np.add.reduceat(columns, starts(regions.sizes)[:-1])
 
 
 def cost_of(problem: Problem, regions: Regions, sweeps: float, setup_seconds: float) -> Cost:
-    """``setup_seconds`` is for the cut and the planning, which all grid points share."""
+    """The time and memory of so many sweeps over the regions.
+
+    ``setup_seconds`` is for the cut and the planning, which all grid points share.
+    """
     nodes, wanted = problem.matrix.size, 0 if problem.selected is None else len(problem.selected)
     solves = sweeps * whole_lanes(len(problem.z))  # empty lanes cost as much as full ones
     members, edges = len(regions.nodes), len(regions.ends)

@@ -41,6 +41,7 @@ class Cutter:
         return self._whole
 
     def regions(self, region_size: int | None) -> Regions:
+        """The cut for this ``region_size``, which is made only once."""
         if region_size not in self._cuts:
             regions = Regions.joined([*self._cut(region_size), self._isolated])
             self._cuts[region_size] = regions
@@ -61,7 +62,7 @@ class Cutter:
         return int(np.bincount(self.component).argmax())
 
     def _giant_exceeds(self, limit: float) -> bool:
-        """False proves nothing."""
+        """True if the largest component certainly costs more than ``limit``; False if unknown."""
         if limit > self._giant_least:
             nodes = np.flatnonzero(self.component == self._giant)
             is_large = len(nodes) > _WORTH_SCREENING and limit < np.inf
@@ -70,6 +71,7 @@ class Cutter:
         return limit <= self._giant_least
 
     def _order_components(self, limits: np.ndarray) -> tuple[Regions, np.ndarray]:
+        """Order each component as one region. Also returns which exceeded their ``limits``."""
         regions, refused = order_regions(self.edges, self.size, self._edge_component, limits)
         if refused[self._giant]:
             self._giant_least = max(self._giant_least, limits[self._giant])
@@ -101,6 +103,7 @@ class Cutter:
         return starts(np.bincount(edges.tails, minlength=self.size).astype(np.int32))
 
     def _cut(self, region_size: int | None) -> Iterator[Regions]:
+        """The components that are cheap enough to stay whole, and then the regions of the rest."""
         if region_size is None:
             limits = _WHOLE_PER_EDGE * np.bincount(self._edge_component, minlength=self.components)
             limits = limits + 3 * _PER_TRIANGLE * np.bincount(self.component, self.triangles)
@@ -116,7 +119,7 @@ class Cutter:
             yield from self._divide(self.edges.select(refused[self._edge_component]), region_size)
 
     def _divide(self, edges: Edges, region_size: int | None) -> Iterator[Regions]:
-        """Where a merged patch costs too much, take the patches that it was made of."""
+        """Grow these edges into regions. A patch that costs too much falls back to its patches."""
         start = self._first_edge(edges)
         cliques = cover_by_cliques(start, edges.heads, self.triangles, region_size or self.size)
         levels = merge_cliques(edges, self.size, cliques, region_size or _USUAL_SIZE)

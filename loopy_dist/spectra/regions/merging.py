@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.jit import inline, kernel
+from loopy_dist.compiled.jit import inline, kernel, signed
 from loopy_dist.compiled.sorting import group_by_key, next_in_bucket, open_buckets
 from loopy_dist.spectra.regions.ordered import Edges
 
@@ -38,8 +38,9 @@ _PULL, _PULL_SQUARED, _COMMON, _LAST_NODE = range(4)
 def merge_cliques(
     edges: Edges, nodes: int, clique_of_edge: np.ndarray, most: int
 ) -> list[np.ndarray]:
-    """A hierarchy: the first array has each edge's patch, and each later one maps the patches of
-    one level to those of the next. No merge makes a patch of more than ``most`` nodes.
+    """Merge cliques, level by level, into patches of at most ``most`` nodes.
+
+    The first array has each edge's patch. Each later one maps one level's patches to the next's.
     """
     patches, patch_of_edge = _first_patches(edges, nodes, clique_of_edge)
     levels = [patch_of_edge]
@@ -72,7 +73,7 @@ def _contract(patches: Patches, nodes: int, leader: np.ndarray) -> tuple[Patches
         count += leader[patch] == patch
     for patch in range(len(leader)):
         merged[patch] = merged[leader[patch]]
-    first, followers = group_by_key(merged, count)
+    first, followers = group_by_key(merged, signed(count))
     start, sizes = np.zeros(count + 1, np.int64), np.zeros(count, np.int32)
     shared = np.empty(len(patches.shared) + 1, np.int32)
     latest, is_shared = np.full(nodes, -1, np.int32), np.zeros(nodes, np.bool_)
@@ -97,7 +98,10 @@ def _contract(patches: Patches, nodes: int, leader: np.ndarray) -> tuple[Patches
 
 @kernel
 def _choose_leaders(patches: Patches, nodes: int, most: int) -> np.ndarray:
-    """Small patches choose first. One that has been chosen stays where it is."""
+    """For each patch, the neighbor that it joins in this round, or else itself.
+
+    Small patches choose first. One that has been chosen stays where it is.
+    """
     count = len(patches.sizes)
     first, holders, place = _holders(patches, nodes)
     leader, sizes = np.arange(count), patches.sizes.copy()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from dask.system import cpu_count
 
-from loopy_dist.compiled.jit import inline, kernel
+from loopy_dist.compiled.jit import inline, kernel, signed
 from loopy_dist.compiled.sorting import group_by_key, starts
 from loopy_dist.linalg.ordering import minimum_degree_within
 from loopy_dist.linalg.symbolic import Elimination, Pattern, analyze, symmetric_pattern
@@ -17,7 +17,7 @@ _MOST_THREADS = 8
 
 
 class Edges(NamedTuple):
-    """Each edge once."""
+    """A list of undirected edges, each of which appears once."""
 
     tails: np.ndarray  # int32
     heads: np.ndarray  # int32
@@ -28,8 +28,10 @@ class Edges(NamedTuple):
 
 
 class Regions(NamedTuple):
-    """A *member* is a node within one region. A region lists its members in elimination order,
-    and refers to them by their position, the column. All arrays but the weights are int32.
+    """A list of regions, each ordered for elimination. All arrays but the weights are int32.
+
+    A *member* is a node within one region. A region lists its members in elimination order, and
+    refers to them by their position, the column.
     """
 
     sizes: np.ndarray  # (regions,) members
@@ -52,7 +54,7 @@ class Regions(NamedTuple):
         return cls(zeros + 1, nodes, zeros - 1, zeros, zeros, zeros[:0], np.zeros(0))
 
     def edge_members(self) -> tuple[np.ndarray, np.ndarray]:
-        """Both ends of each edge."""
+        """The members at the two ends of each edge."""
         tails = np.repeat(np.arange(len(self.nodes)), self.later)
         return tails, self.ends + np.repeat(starts(self.sizes)[:-1], self.sizes)[tails]
 
@@ -70,8 +72,10 @@ class Regions(NamedTuple):
 def order_regions(
     edges: Edges, size: int, region_of_edge: np.ndarray, limits: np.ndarray
 ) -> tuple[Regions, np.ndarray]:
-    """The regions whose squared column counts add up to no more than their ``limits``, and for
-    each region whether it was refused. ``size`` is the number of nodes.
+    """Find each region's elimination order. Returns the regions, and which were refused.
+
+    A region is refused and left out if its squared column counts add up to more than its entry of
+    ``limits``. ``size`` is the number of nodes.
     """
     start, listed = group_by_key(region_of_edge, len(limits))
     limits = limits.astype(float)
@@ -92,6 +96,7 @@ def order_regions(
 def _order_run(
     edges: Edges, size: int, start: np.ndarray, listed: np.ndarray, limits: np.ndarray
 ) -> tuple[Regions, np.ndarray]:
+    """One thread's share of `order_regions`. ``start`` delimits each region's ``listed`` edges."""
     count = start[-1] - start[0]
     most = min(2 * count, size * len(limits))
     columns = np.empty((4, most), np.int32)
@@ -139,7 +144,7 @@ def _local_matrix(
             pairs[2 * k + side] = local[node]
     for row in range(size):
         local[nodes[row]] = -1
-    return symmetric_pattern(pairs, size), weights
+    return symmetric_pattern(pairs, signed(size)), weights
 
 
 @inline

@@ -69,9 +69,10 @@ def sweep_regions(
     work: Workspace,
     sums: np.ndarray,
 ) -> None:
-    """``z`` is (2, padded) and ``sums`` (SUMS, padded), with the width padded to whole lanes.
+    """Solve each of ``regions`` in turn, update its messages, and add to ``sums``.
 
-    Each matrix is inverted at ``scale`` times its size, which changes nothing but the rounding.
+    ``z`` is (2, padded) and ``sums`` (SUMS, padded), with the width padded to whole lanes. Each
+    matrix is inverted at ``scale`` times its size, which changes nothing but the rounding.
     """
     _sweep(schedule, wiring, regions, z, scale, state, work, sums)
 
@@ -146,6 +147,7 @@ def _tell(
     state: State,
     work: Workspace,
 ) -> None:
+    """Update each copy's message Σ from the solved region, and its node's sum of messages."""
     for copy in range(wiring.first_copy[region], wiring.first_copy[region + 1]):
         at, slot = (wiring.copy_column[copy] - origin) * CELL, wiring.copy_slot[copy]
         whole = reciprocal(load_complex(work.diagonal, at) * scale)
@@ -157,7 +159,10 @@ def _tell(
 
 @inline
 def _below_axis(value: Any) -> Any:
-    """Only rounding can lift a message or a G above the real axis. NaN stays NaN."""
+    """The value with a positive imaginary part set to 0. NaN stays NaN.
+
+    Only rounding can lift a message or a G above the real axis.
+    """
     return to_complex(real(value), where_less(0.0, imag(value), 0.0, imag(value)))
 
 
@@ -183,7 +188,7 @@ def _write(array: np.ndarray, row: int, group: _Group, value: Any) -> None:
 
 @inline
 def _replace(array: np.ndarray, row: int, group: _Group, value: Any) -> Any:
-    """Returns how far the value has moved."""
+    """Store a value in a row of the state, and return its distance from the old one."""
     change = value - _read(array, row, group)
     _write(array, row, group, value)
     return square_root(real(change) * real(change) + imag(change) * imag(change))
@@ -197,7 +202,7 @@ def _add(sums: np.ndarray, row: int, first: int, value: Any) -> None:
 
 @kernel
 def add_copies(copy_slot: np.ndarray, sigma: np.ndarray, messages: np.ndarray) -> None:
-    """Form the block's own slots afresh."""
+    """Recompute each of the block's own slots as the sum of its copies' Σ."""
     for slot in copy_slot:
         messages[slot] = 0.0
     for copy, slot in enumerate(copy_slot):

@@ -6,7 +6,7 @@ from numpy.polynomial.chebyshev import chebvander
 
 from loopy_dist.graph.matrices import MatrixRows
 from loopy_dist.spectra.kpm import moments
-from loopy_dist.spectra.kpm.moments import chebyshev_moments, empty_bundle, prepare_operator
+from loopy_dist.spectra.kpm.moments import chebyshev_moments, prepare_operator
 
 
 def random_rows(weighted):
@@ -26,7 +26,7 @@ def test_moments_equal_those_of_dense_eigenvectors(weighted, dtype, width, error
     rows = random_rows(weighted)
     operator = prepare_operator(rows)
     vectors = np.random.default_rng(2).normal(size=(150, width)) / np.sqrt(150)
-    bundle = empty_bundle(150, width, dtype)
+    bundle = np.zeros((150, width), dtype)
     bundle[operator.position] = vectors
     found = chebyshev_moments(operator, 0.5, 9.0, bundle, 101)
     values, basis = np.linalg.eigh(rows.edges.toarray() + np.diag(rows.diagonal))
@@ -36,6 +36,5 @@ def test_moments_equal_those_of_dense_eigenvectors(weighted, dtype, width, error
 
 
 def test_an_eigenvalue_outside_the_interval_is_noticed():
-    bundle = empty_bundle(150, 8, "f8")
-    bundle[:] = 1
+    bundle = np.ones((150, 8))
     assert chebyshev_moments(prepare_operator(random_rows(False)), 0.0, 2.0, bundle, 50) is None
