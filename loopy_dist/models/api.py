@@ -11,7 +11,6 @@ import numpy as np
 from loopy_dist.engine.job import POINTS, AnyStage, Fits, Job, MessagePassing, RunOptions, Settings
 from loopy_dist.engine.launch import Start
 from loopy_dist.engine.running import execute
-from loopy_dist.engine.workers import Call, Workers
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
@@ -21,8 +20,8 @@ from loopy_dist.models.fingerprint import Fingerprint
 from loopy_dist.models.kernels import refresh
 from loopy_dist.models.model import Model
 from loopy_dist.models.result import Solution
-from loopy_dist.models.shipping import Shipment, ship
-from loopy_dist.models.trial import cost_of, try_model
+from loopy_dist.models.shipping import ship
+from loopy_dist.models.trial import cost_of, try_model, try_on_workers
 from loopy_dist.neighborhoods.cost import advise, estimate
 from loopy_dist.neighborhoods.planning import partition_nodes
 from loopy_dist.validation import optional_whole_number, positive_number, real_grid, whole_number
@@ -164,7 +163,7 @@ def _stages(model: Model, matrix: Matrix, settings: Settings, start: Start) -> l
     model, size = copy.copy(model), estimate(matrix, r, cap)
     trial = try_model(model, size.sample, grid)
     if shipment:
-        _check_workers(shipment, start.workers)
+        try_on_workers(shipment, trial, grid[:1], start.workers)
 
     def advice(fits: Fits) -> str:
         def order_fits(r: int, cap: int | None) -> bool:
@@ -185,10 +184,3 @@ def _stages(model: Model, matrix: Matrix, settings: Settings, start: Start) -> l
     )
     cost = cost_of(trial, matrix, size, len(grid))
     return [MessagePassing(matrix, on_blocks, cost, partial(partition_nodes, matrix), advice)]
-
-
-def _check_workers(shipment: Shipment, workers: Workers) -> None:
-    """Refuse a model that any worker cannot unpack. One that joins later checks for itself."""
-    calls = [Call(one.address, Shipment.objection, (shipment,)) for one in workers.roster()]
-    for objection in filter(None, workers.run(calls)):
-        raise InputError(objection)

@@ -41,6 +41,7 @@ class Fingerprint:
         self.modules: set[str] = set()
         self.dispatchers: list[Any] = []
         self._seen: dict[int, tuple[Any, str]] = {}  # holding an object keeps its id unique
+        self._instances: dict[str, dict[int, str]] = {}  # the names in a library's module, by id
         # A model's or a kernel's own package is no library, even if it is installed.
         homes = [base.__module__ for base in type(value).__mro__]
         self._own = set(map(_package, [_home(value)] if isinstance(value, Dispatcher) else homes))
@@ -106,6 +107,9 @@ class Fingerprint:
             return [type(value), value.__func__]
         if callable(value) and "__wrapped__" in getattr(value, "__dict__", ()):
             return [type(value).__name__, value.__wrapped__]
+        # Such as scipy's distributions, which hold numpy's global random state.
+        if name := self._instances_in(type(value).__module__).get(id(value)):
+            return [type(value), name]
         try:
             reducer = copyreg.dispatch_table.get(type(value))
             parts = reducer(value) if reducer else value.__reduce_ex__(4)
@@ -179,6 +183,16 @@ class Fingerprint:
             return None
         version = "" if package in _STABLE else getattr(sys.modules[package], "__version__", "")
         return f"{package} {version} {name or module}"
+
+    def _instances_in(self, module: str) -> dict[int, str]:
+        if module not in self._instances:
+            # Not `builtins`, where an interactive session keeps its last result.
+            is_library = module in sys.modules.keys() - {"builtins"} and self._is_library(
+                _package(module)
+            )
+            names = vars(sys.modules[module]) if is_library else {}
+            self._instances[module] = {id(value): name for name, value in names.items()}
+        return self._instances[module]
 
     def _note(self, module: str | None) -> None:
         if module and not self._is_library(_package(module)):

@@ -15,8 +15,10 @@ class Neighborhoods:
 
     def __init__(self, chunk: Chunk, messages: np.ndarray) -> None:
         self.messages = read_only(messages)
-        self.weights, self.edges, self.nodes = chunk.weights, chunk.edges, chunk.nodes
-        self.member_start, self.edge_start = chunk.member_start, chunk.edge_start
+        self.weights, self.edges = read_only(chunk.weights), read_only(chunk.edges)
+        self.member_start = read_only(chunk.member_start)
+        self.edge_start = read_only(chunk.edge_start)
+        self.nodes = read_only(chunk.nodes)
         self._schedule = Schedule(chunk.operands, chunk.level_start, chunk.results)
 
     def __len__(self) -> int:

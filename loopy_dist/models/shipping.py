@@ -4,6 +4,7 @@ The model travels by value, over Dask's own channel and never through a store.
 """
 
 import io
+import marshal
 import pickle
 import sys
 import threading
@@ -11,6 +12,7 @@ import uuid
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import _lru_cache_wrapper, cached_property, lru_cache, partial
+from types import CodeType
 from typing import Any
 
 import cloudpickle
@@ -44,14 +46,6 @@ class Shipment:
                 "model's file, so that it travels with the model"
             )
         return model
-
-    def objection(self) -> str | None:
-        """Why this process cannot run the model, or None."""
-        try:
-            self.unpacked()
-        except RunError as error:
-            return str(error)
-        return None
 
 
 def ship(model: Model) -> Shipment:
@@ -99,6 +93,8 @@ class _Pickler(cloudpickle.Pickler):
             return partial(kind._rebuild, **states), ()
         if isinstance(value, _lru_cache_wrapper) and self._travels(value):  # else pickled by name
             return _cached, (value.__wrapped__, value.cache_parameters())
+        if isinstance(value, CodeType):  # cloudpickle drops the file's name, which errors quote
+            return marshal.loads, (marshal.dumps(value),)
         if isinstance(value, cached_property):  # it holds a lock in Python 3.11
             return cached_property, (value.func,), {"attrname": value.attrname}
         reduced = super().reducer_override(value)

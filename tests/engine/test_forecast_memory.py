@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from distributed import Client, LocalCluster
 
 import loopy_dist as ld
+from examples.ising import ising
 from loopy_dist.graph.generators import triangle_graph
 from loopy_dist.memory import peak_memory
 
@@ -49,6 +50,7 @@ METHODS = {
     "kpm": (spectrum(vectors=16), triangle_graph, 300_000),
     "percolation": (percolation(r=1, max_sweeps=3), triangle_graph, 50_000),
     "simulation": (percolation(realizations=4, local=True), triangle_graph, 200_000),
+    "own model": (partial(ising, temperatures=range(1, 9), max_sweeps=3), triangle_graph, 100_000),
 }
 
 

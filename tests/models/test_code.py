@@ -1,6 +1,7 @@
 """A model's code: its fingerprint, its trip to the workers, and the cache of its kernels."""
 
 import importlib
+import os
 import sys
 import threading
 
@@ -19,6 +20,7 @@ SOURCE = """
 import dataclasses, enum, functools
 import numba, numpy as np
 import loopy_dist as ld
+from scipy.stats import bernoulli
 
 FACTOR = 2.0
 TABLE = {"a": np.array([3.0]), "names": {"some", "words", "in", "any", "order"}}
@@ -36,7 +38,7 @@ def outer(x):
 
 @functools.cache
 def seven():
-    return 7.0
+    return 7.0 * bernoulli.pmf(1, 1)
 
 @dataclasses.dataclass(frozen=True)
 class Scaled(ld.Model):
@@ -71,12 +73,12 @@ def value_of(model, **options):
 @pytest.fixture
 def write_module(tmp_path, monkeypatch):
     """Modules in a folder that the workers do not search."""
-    monkeypatch.syspath_prepend(tmp_path)
     names = []
 
-    def write(name, source):
-        (tmp_path / f"{name}.py").write_text(source)
-        importlib.invalidate_caches()
+    def write(name, source, folder="own"):
+        (tmp_path / folder).mkdir(exist_ok=True)
+        (tmp_path / folder / f"{name}.py").write_text(source)
+        monkeypatch.syspath_prepend(tmp_path / folder)
         names.append(name)
         return importlib.import_module(name)
 
@@ -151,6 +153,28 @@ def test_what_cannot_travel_runs_here_but_is_refused_on_a_cluster(processes):
     assert ld.solve(model, RING, [0.5]).converged.all()
     with pytest.raises(ld.InputError, match=r"Percolation cannot be sent.*lock.*without a client"):
         ld.solve(model, RING, [0.5], client=processes)
+
+
+def test_a_model_that_fails_only_on_workers_is_refused_at_the_start(processes, monkeypatch):
+    class Homebound(Percolation):
+        def start(self, x):
+            return np.full(len(x), float(os.getenv("FIRST_MESSAGE")))
+
+    monkeypatch.setenv("FIRST_MESSAGE", "0")
+    with pytest.raises(ld.InputError, match=r"(?s)on a worker Homebound.start.*test_code.py"):
+        ld.solve(Homebound(), RING, [0.5], client=processes)
+
+
+def test_an_installed_model_counts_by_code_and_a_library_by_version(write_module):
+    library = write_module("own_library", "__version__ = '1'\ndef f(): return 7.0", "site-packages")
+    source = "from own_library import f\n" + SOURCE.replace("return 7.0", "return f()")
+    module = write_module("own_installed", source, "site-packages")
+    first = Fingerprint(module.Scaled())
+    assert first.modules == {"own_installed"}
+    library.__version__ = "2"
+    second = Fingerprint(module.Scaled())
+    module.FACTOR = 4.0
+    assert len({first.digest, second.digest, Fingerprint(module.Scaled()).digest}) == 3
 
 
 def test_fingerprints_and_the_kernel_cache_hold_across_processes(tmp_path):
