@@ -77,11 +77,11 @@ def test_each_node_is_right_and_the_same_on_any_workers(processes, tmp_path):
 
 def test_a_store_from_before_the_simulations_gives_a_warning(tmp_path, monkeypatch):
     def without_fingerprint(*arguments, **options):
-        request = current(*arguments, **options)
-        return replace(request, resolve=lambda fits, selected: request.arguments)
+        job = current(*arguments, **options)
+        return replace(job, resolve=lambda start: job.arguments)
 
-    current, giant = api.percolation_request, nx.random_regular_graph(3, 200, seed=1)
-    monkeypatch.setattr(api, "percolation_request", without_fingerprint)
+    current, giant = api.percolation_job, nx.random_regular_graph(3, 200, seed=1)
+    monkeypatch.setattr(api, "percolation_job", without_fingerprint)
     ld.percolation(nx.disjoint_union(giant, nx.complete_graph(3)), 0.9, store=tmp_path / "short")
     with pytest.warns(UserWarning, match="earlier version.* 6 nodes"):
         ld.percolation(nx.disjoint_union(giant, HEXAGON), 0.9, store=tmp_path / "long")

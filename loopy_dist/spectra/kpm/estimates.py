@@ -7,6 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import xxhash
 
 from loopy_dist.engine.job import Mapper
 from loopy_dist.reporting import log
@@ -19,7 +20,7 @@ from loopy_dist.spectra.kpm.expansion import (
     expand,
     find_bounds,
 )
-from loopy_dist.spectra.kpm.hubs import RAISE, Cap
+from loopy_dist.spectra.kpm.hubs import RAISE
 from loopy_dist.spectra.kpm.moments import Operator
 from loopy_dist.storage.records import Arrays
 
@@ -159,13 +160,14 @@ def _shares(expansion: Expansion, vectors: Signs | Units, threads: int) -> list[
 def _results(
     mapper: Mapper, expansion: Expansion, shares: Sequence[Signs | Units]
 ) -> Iterator[Arrays]:
-    # The cap is in each item, because a resumed run knows its finished tasks by their items.
-    items = [(expansion.cap, share) for share in shares]
+    # A resumed run knows its finished tasks by their items, and may have chosen otherwise.
+    choices = expansion.cap, xxhash.xxh3_64_hexdigest(expansion.z.tobytes())
+    items = [(choices, share) for share in shares]
     return mapper.map(partial(_expand_item, expansion), items)
 
 
 def _expand_item(
-    expansion: Expansion, operator: Operator, item: tuple[Cap | None, Signs | Units]
+    expansion: Expansion, operator: Operator, item: tuple[object, Signs | Units]
 ) -> Arrays:
     return expand(expansion, operator, item[1])
 
