@@ -39,7 +39,7 @@ from benchmarks.spectral_trials import (
     long_reference,
     quickest_kpm,
 )
-from loopy_dist.engine.running import local_fits
+from loopy_dist.cli.info import local_fits
 from loopy_dist.graph.generators import triangle_graph
 from loopy_dist.reporting import format_duration
 from loopy_dist.spectra.auto import predictions

@@ -53,7 +53,7 @@ class Lost(RunError):
 
 @contextmanager
 def losing(what: Loss) -> Iterator[None]:
-    """Around reads of scratch, where damage means only that work is `Lost`."""
+    """Turn damage into `Lost`, for reads of scratch, all of which can be made again."""
     try:
         yield
     except DamagedStoreError as error:

@@ -219,8 +219,8 @@ def _stages(
 ) -> list[AnyStage]:
     """What is left to do: the grid points, their audit, and the check."""
     stages: list[AnyStage] = []
-    has_points = start.results_of(POINTS) is None
-    if has_points or not (start.results_of("audit") or start.finished_without("audit")):
+    points_left = start.results_of(POINTS) is None
+    if points_left or not (start.results_of("audit") or start.finished_without("audit")):
         work = _work(matrix, settings, start.selected)
         stages.append(work)
         if isinstance(work, MessagePassing) and start.fits_whole(audit := audit_of(settings, work)):

@@ -8,8 +8,8 @@ from loopy_dist.cli import options
 from loopy_dist.cli.jobs import matrix_of, spectrum_grid
 from loopy_dist.cli.reading import graph_of
 from loopy_dist.engine.job import Fits
-from loopy_dist.engine.running import local_fits
-from loopy_dist.engine.sizing import least_memory
+from loopy_dist.engine.sizing import Capacity, least_memory, size_job
+from loopy_dist.engine.workers import ThreadWorkers
 from loopy_dist.reporting import counted, format_bytes, format_duration
 from loopy_dist.results import summary
 from loopy_dist.spectra.api import checked_aim, spectral_density
@@ -80,6 +80,13 @@ def as_text(description: dict[str, Any]) -> str:
             )
         )
     return "\n".join([*lines, "", f"The default takes {spectrum['auto']}: {spectrum['reason']}."])
+
+
+def local_fits(points: int) -> Fits:
+    """A test of whether a job would fit this machine, with no client and no store."""
+    workers = ThreadWorkers()
+    capacity = Capacity(workers.roster(), workers.task_seconds, None)
+    return lambda cost: size_job(cost, capacity, points, None) is not None
 
 
 def _neighborhoods_cost(problem: Problem, r: int, fits: Fits) -> dict[str, Any]:

@@ -11,21 +11,21 @@ from loopy_dist.reporting import format_bytes, format_duration, log
 _LONG_SECONDS = 600  # a job that is expected to take longer says so
 
 
-def fits_whole(work: MapReduce, capacity: Capacity) -> bool:
-    return work.worker_bytes + work.task_bytes <= capacity.memory
+def fits_whole(stage: MapReduce, capacity: Capacity) -> bool:
+    return stage.worker_bytes + stage.task_bytes <= capacity.memory
 
 
-def admit_map_reduce(work: MapReduce, capacity: Capacity) -> float:
+def admit_map_reduce(stage: MapReduce, capacity: Capacity) -> float:
     """Refuse a map-reduce that does not fit, or return the bytes that it takes on a worker."""
-    if not fits_whole(work, capacity):
-        need = work.worker_bytes + work.task_bytes
+    if not fits_whole(stage, capacity):
+        need = stage.worker_bytes + stage.task_bytes
         raise InputError(
             f"this method holds the whole graph and needs about {format_bytes(need)} on each "
             f"worker, where {format_bytes(capacity.memory)} is free: use message passing "
             "without a check, or workers with more memory"
         )
-    at_once = max(tasks_at_once(work, worker) for worker in capacity.roster)
-    return work.worker_bytes + at_once * work.task_bytes
+    at_once = max(tasks_at_once(stage, worker) for worker in capacity.roster)
+    return stage.worker_bytes + at_once * stage.task_bytes
 
 
 def admit_outputs(size: float, room: float | None) -> None:
@@ -37,7 +37,7 @@ def admit_outputs(size: float, room: float | None) -> None:
 
 
 def admit_message_passing(
-    work: MessagePassing,
+    stage: MessagePassing,
     capacity: Capacity,
     points: int,
     blocks: int | None,
@@ -48,7 +48,7 @@ def admit_message_passing(
 
     ``blocks`` is the user's choice. With as many as ``before``, a resumed run has its checkpoints.
     """
-    cost = replace(work.cost, most_blocks=min(work.cost.most_blocks, work.matrix.size))
+    cost = replace(stage.cost, most_blocks=min(stage.cost.most_blocks, stage.matrix.size))
     for count in (blocks or before, blocks):
         if sizing := size_job(cost, capacity, points, count):
             return sizing
@@ -67,7 +67,7 @@ def admit_message_passing(
         other_cure = "; with a store on a large enough disk, blocks take turns"
     else:
         other_cure = ""
-    advice = work.advice(lambda less: size_job(less, capacity, 1, blocks) is not None) + other_cure
+    advice = stage.advice(lambda less: size_job(less, capacity, 1, blocks) is not None) + other_cure
     raise InputError(
         f"the job needs about {format_bytes(least_memory(cost))}, and "
         f"{len(capacity.roster)} × {format_bytes(capacity.memory)} of memory is free: {advice}"

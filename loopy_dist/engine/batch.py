@@ -70,37 +70,40 @@ class BatchRunner:
         if not self._stage.model.phases:
             return self._finish(batch, None, batch.known)
         while True:
-            started = time.monotonic()
-            # What a step saves is the state that it finds, which must belong to the step's phase.
-            may_save = batch.step.receive and not batch.step.begin
-            to_save = batch.known["converged"] & (may_save and started >= self._next_checkpoint)
-            sums = self._step(batch, Sweep(batch.known.get("coefficients")), to_save)
-            if to_save.any():
-                if to_save.all() and len(self._open) == 1 and self._could_use_more_workers():
-                    return
-                interval = self._stage.checkpoint_seconds
-                pause = max(interval, _WORK_PER_CHECKPOINT * (time.monotonic() - started))
-                self._next_checkpoint = time.monotonic() + min(pause, 20 * interval)
-            converged, done = self._judge(batch, np.sum(sums, axis=0))
-            # Kernels work on whole sets of lanes, so a finished column stays on, at no cost,
-            # until enough are finished to free a set.
-            leaving = np.flatnonzero(done)[: max(0, len(done) - whole_lanes(np.sum(~done)))]
-            if len(leaving) == len(done):
-                return self._end_phase(batch, converged)
-            if len(leaving):
-                staying = np.setdiff1d(np.arange(len(done)), leaving)
-                retired, batch = self._split(batch, [leaving, staying])
-                self._end_phase(retired, converged[leaving])
+            if "history" in batch.known:  # a restored batch may need no further sweep
+                converged, done = self._judge(batch)
+                # Kernels work on whole sets of lanes, so a finished column stays on, at no cost,
+                # until enough are finished to free a set.
+                leaving = np.flatnonzero(done)[: max(0, len(done) - whole_lanes(np.sum(~done)))]
+                if len(leaving) == len(done):
+                    return self._end_phase(batch, converged)
+                if len(leaving):
+                    staying = np.setdiff1d(np.arange(len(done)), leaving)
+                    retired, batch = self._split(batch, [leaving, staying])
+                    self._end_phase(retired, converged[leaving])
+            if self._sweep(batch) and len(self._open) == 1 and self._could_use_more_workers():
+                return
 
-    def _judge(self, batch: _Batch, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Add a sweep to the history. Returns which columns have converged, and which are done."""
-        known, step, latest = batch.known, batch.step, sums[None]
-        history = known["history"] = np.concatenate([known.get("history", latest[:0]), latest])
+    def _sweep(self, batch: _Batch) -> bool:
+        """Sweep once, and add to the history. Returns whether all columns got a checkpoint."""
+        known, started, interval = batch.known, time.monotonic(), self._stage.checkpoint_seconds
+        # What a step saves is the state that it finds, which must belong to the step's phase.
+        may_save = batch.step.receive and not batch.step.begin
+        to_save = known["converged"] & (may_save and started >= self._next_checkpoint)
+        sums = np.sum(self._step(batch, Sweep(known.pop("coefficients", None)), to_save), axis=0)
+        known["history"] = np.concatenate([known.get("history", sums[None][:0]), sums[None]])
         self._sweeper.sweeps += 1
+        if to_save.any():
+            pause = max(interval, _WORK_PER_CHECKPOINT * (time.monotonic() - started))
+            self._next_checkpoint = time.monotonic() + min(pause, 20 * interval)
+        return bool(to_save.all())
+
+    def _judge(self, batch: _Batch) -> tuple[np.ndarray, np.ndarray]:
+        """Which columns have converged, and which need no more sweeps."""
+        history, step = batch.known["history"], batch.step
         status = self._stage.model.judge(step.phase, step.columns, history, self._sweeper.facts)
-        known.pop("coefficients", None)
         if status.coefficients is not None:
-            known["coefficients"] = status.coefficients
+            batch.known["coefficients"] = status.coefficients
         done = status.converged | (len(history) >= self._progress.max_sweeps)
         return status.converged, done if status.hopeless is None else done | status.hopeless
 

@@ -22,7 +22,7 @@ _WATCH_SECONDS = 0.2
 
 
 class Driver:
-    """What is left to do in a store. Until it runs it is small, and can go to the scheduler."""
+    """Runs stages under a lease. Until it starts it is small, and can go to the scheduler."""
 
     def __init__(
         self,
@@ -88,6 +88,7 @@ class Driver:
         for stage in self._stages:
             if self._is_due(stage):
                 self._run_stage(stage, workers)
+        self._progress[POINTS].tidy(self.lease)
         self.lease.confirm()
         RunStore(self.lease.location).clear_scratch(keep=("checkpoints",))
 
@@ -108,6 +109,7 @@ class Driver:
         else:
             self._runner = MapRunner(stage, progress, self.lease, workers, self._results_of)
         self._runner.run()
+        progress.write()
 
     def _results_of(self, stage: str) -> Arrays:
         results = self._progress[stage].results

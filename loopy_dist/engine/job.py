@@ -25,13 +25,13 @@ POINTS = "points"  # the stage whose columns are the job's grid, and whose resul
 
 @dataclass(frozen=True)
 class Stage:
-    """One step of a run, which the driver finishes before the next. It travels with its tasks."""
+    """One part of a run, which the driver finishes before the next. It travels with its tasks."""
 
     matrix: Matrix
     _: KW_ONLY
     name: str = POINTS  # of its results and checkpoints; users see it up to any dash
     columns: int = 0  # that finish one by one; 0 if its results come whole
-    only_if: tuple[str, str, bool] | None = None  # an earlier stage, its result, and that's value
+    only_if: tuple[str, str, bool] | None = None  # (earlier stage, its result, the value needed)
     # The launch sets the rest, and the columns of POINTS.
     wanted_nodes: int = 0  # whose own results it stores
     checkpoint_seconds: float = inf  # inf: no checkpoints, as nothing could use them

@@ -61,9 +61,13 @@ class Start:
         """A stage's stored results; None if it has work left."""
         return Progress(self._store, stage, 0, self._max_sweeps).results
 
+    def has_begun(self, stage: str) -> bool:
+        """Whether a stage has stored any results, even damaged ones."""
+        return self._store.has(stage)
+
     def finished_without(self, stage: str) -> bool:
         """Whether the run has finished and left this stage out, as an earlier release may have."""
-        return self._state() == "finished" and not self._store.has(stage)
+        return self._state() == "finished" and not self.has_begun(stage)
 
     def is_live(self) -> bool:
         """Whether the store holds this job, with a driver at work. Refuses any other job."""
@@ -74,11 +78,12 @@ class Start:
         store, site = self._store, self._site
         settings = store.settings_of(self._identity)
         settings = settings or json.loads(json.dumps(self._job.resolve(self)))
+        points = Progress(store, POINTS, settings["points"], self._max_sweeps)
         asked = self._job.stages(settings, self)
+        asked = [stage for stage in asked if stage.name != POINTS or len(points.pending)]
         if not asked and self._state() == "finished":
             self.is_finished = True
             return None
-        points = Progress(store, POINTS, settings["points"], self._max_sweeps)
         capacity = site.capacity()
         stages = [self._admit(one, capacity, settings["points"], points.is_new) for one in asked]
         admission.warn_if_long(_seconds_left(stages, points), capacity)

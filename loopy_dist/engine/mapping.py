@@ -51,23 +51,20 @@ class MapRunner:
 
     def run(self) -> None:
         stage, store = self._stage, RunStore(self._lease.location)
-        with self._progress.resumed(self._lease, 0, ""):
-            with self._scratch.cleared_afterwards(self._workers):
-                totals, local = stage.reduce(self, store.selected())
-            if not stage.columns:
-                return self._progress.finish(None, totals)
-            columns = np.arange(stage.columns)
-            if stage.wanted_nodes:
-                self._lease.confirm()
-                store.create_local(
-                    {
-                        name: LocalOutput(one.dtype.name, one.shape[2:])
-                        for name, one in local.items()
-                    }
-                )
-                store.write_local(local, columns, store.rows())
-            unswept = {"converged": np.ones(len(columns), bool), "sweeps": np.zeros_like(columns)}
-            self._progress.finish(columns, totals | unswept)
+        self._progress.resume(self._lease, 0, "")
+        with self._scratch.cleared_afterwards(self._workers):
+            totals, local = stage.reduce(self, store.selected())
+        if not stage.columns:
+            return self._progress.finish(None, totals)
+        columns = np.arange(stage.columns)
+        if stage.wanted_nodes:
+            self._lease.confirm()
+            store.create_local(
+                {name: LocalOutput(one.dtype.name, one.shape[2:]) for name, one in local.items()}
+            )
+            store.write_local(local, columns, store.rows())
+        unswept = {"converged": np.ones(len(columns), bool), "sweeps": np.zeros_like(columns)}
+        self._progress.finish(columns, totals | unswept)
 
     def map(self, task: Task, items: Sequence[Any]) -> Iterator[Arrays]:
         self._maps += 1

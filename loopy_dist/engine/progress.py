@@ -2,13 +2,12 @@
 
 Every stage resumes from this alone. A checkpoint is a folder under ``scratch/checkpoints``. It has
 what the driver knows of some columns (a batch's history, or a task's result), any blocks' states,
-and the list of those columns, which is written last and makes it count.
+the list of those columns, which is written last and makes it count. A task's hash is its column.
 """
 
 import itertools
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 
 import numpy as np
 
@@ -19,13 +18,13 @@ from loopy_dist.engine.run_store import DONE, LIMIT, RunStore
 from loopy_dist.errors import DamagedStoreError, Loss, losing
 from loopy_dist.reporting import log
 from loopy_dist.storage.location import Location
-from loopy_dist.storage.records import Arrays, read_record, write_record
+from loopy_dist.storage.records import Arrays, decode, read_record, write_record
 
 _FOLDER = "scratch/checkpoints"
 
 
 class Progress:
-    """One stage's progress in a store. Within `resumed`, any thread may add to it."""
+    """One stage's progress in a store. After `resume`, any thread may add to it."""
 
     def __init__(self, store: RunStore, name: str, columns: int, max_sweeps: int) -> None:
         self._store, self._name, self.max_sweeps = store, name, max_sweeps
@@ -61,26 +60,24 @@ class Progress:
             return None
         return {name: one for name, one in self._record.items() if name not in (DONE, LIMIT)}
 
-    @contextmanager
-    def resumed(self, lease: Lease, blocks: int, digest: str) -> Iterator[None]:
-        """Around the stage's work. Only checkpoints of this release and partition are taken up."""
-        self._lease, location = lease, lease.location
+    def resume(self, lease: Lease, blocks: int, digest: str) -> None:
+        """Begin work. Take up the checkpoints of this release and partition, and delete others."""
+        self._lease, self._has_blocks = lease, blocks > 0
         self._prefix = f"{_FOLDER}/{self._name}_{blocks}_{digest}_{__version__}_"
-        self._write()
-        for checkpoint in sorted(_checkpoints(location)):  # the oldest first
-            if checkpoint.startswith(self._prefix):
-                with suppress(DamagedStoreError):
-                    self._note(
-                        checkpoint, read_record(location, f"{checkpoint}/columns")["columns"]
-                    )
-        self._delete_unused()
-        yield
-        self._write()
-        if self._name != POINTS or not blocks:
-            self._latest.clear()  # only a flagged grid point can use its checkpoint later
-        else:
-            self._release(np.flatnonzero(self._record["converged"]))
-        self._delete_unused()
+        self.write()
+        self._keep_checkpoints(self._prefix, None)
+
+    def tidy(self, lease: Lease) -> None:
+        """At the end of the run, delete all checkpoints but those of flagged columns."""
+        self._lease = lease
+        self._keep_checkpoints(f"{_FOLDER}/{self._name}_", ~self._record["converged"])
+
+    def write(self) -> None:
+        """Store the record, if it has changed."""
+        if self._is_changed:
+            self._lease.confirm()
+            RunStore(self._lease.location).write(self._name, self._record)
+            self._is_changed = False
 
     def finish(self, columns: np.ndarray | None, results: Arrays) -> None:
         """Record the results of some columns, or with None those of a stage that has none."""
@@ -97,7 +94,7 @@ class Progress:
                 self._record[name][columns] = values
             self._record[LIMIT][columns], self._done[columns] = self.max_sweeps, True
             if self._store.location.address is not None:  # a store in memory outlives no failure
-                self._write()
+                self.write()
                 self._release(columns[results["converged"]])
 
     def new_checkpoint(self) -> str:
@@ -106,7 +103,8 @@ class Progress:
 
     def save(self, checkpoint: str, columns: np.ndarray, arrays: Arrays) -> None:
         """Complete a checkpoint, and delete those that it replaces. Column −1 is left out."""
-        self._lease.confirm()
+        if self._has_blocks:  # a task's result replaces nothing, so it can harm no later epoch
+            self._lease.confirm()
         write_record(self._lease.location, f"{checkpoint}/driver", arrays)
         write_record(self._lease.location, f"{checkpoint}/columns", {"columns": columns})
         with self._lock:
@@ -140,19 +138,27 @@ class Progress:
             for checkpoint in freed - {name for name, _ in self._latest.values()}:
                 self._lease.location.delete_tree(checkpoint)
 
-    def _delete_unused(self) -> None:
-        """Delete all checkpoints that this stage has no use for, except the grid points'."""
-        unused = set(_checkpoints(self._lease.location)) - {n for n, _ in self._latest.values()}
-        if self._name != POINTS:
-            unused = {name for name in unused if not name.startswith(f"{_FOLDER}/{POINTS}_")}
-        for checkpoint in unused:
-            self.discard(checkpoint)
+    def _keep_checkpoints(self, prefix: str, mask: np.ndarray | None) -> None:
+        """Note each column's latest checkpoint under ``prefix``, and delete the others.
 
-    def _write(self) -> None:
-        if self._is_changed:
+        A ``mask`` picks the columns. The grid points' checkpoints are spared by other stages.
+        """
+        location, self._latest = self._lease.location, {}
+        found = sorted(_checkpoints(location))  # the oldest first
+        keys = [f"{name}/columns" for name in found if name.startswith(prefix)]
+        for key, record in zip(keys, location.get_many([(key, None) for key in keys]), strict=True):
+            with suppress(DamagedStoreError):
+                columns = decode(record, key)["columns"]
+                if mask is not None:
+                    columns = np.where(np.isin(columns, np.flatnonzero(mask)), columns, -1)
+                self._note(key.removesuffix("/columns"), columns)
+        used = {name for name, _ in self._latest.values()}
+        if self._name != POINTS:
+            used |= {name for name in found if name.startswith(f"{_FOLDER}/{POINTS}_")}
+        if unused := set(found) - used:
             self._lease.confirm()
-            RunStore(self._lease.location).write(self._name, self._record)
-            self._is_changed = False
+            for key in unused if used else [_FOLDER]:
+                location.delete_tree(key)
 
 
 def checkpointed_blocks(location: Location) -> int | None:

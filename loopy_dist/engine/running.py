@@ -7,14 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from loopy_dist.engine.job import POINTS, Fits, Job, Outcome
+from loopy_dist.engine.job import POINTS, Job, Outcome
 from loopy_dist.engine.launch import Start
 from loopy_dist.engine.lease import Superseded
 from loopy_dist.engine.run_store import DONE, LIMIT, RunStore, local_memory_limit
 from loopy_dist.engine.site import open_site
-from loopy_dist.engine.sizing import Capacity, size_job
 from loopy_dist.engine.status import POLL_SECONDS, progress_bar, status_of, wait_for
-from loopy_dist.engine.workers import ThreadWorkers
 from loopy_dist.errors import ConvergenceWarning, DamagedStoreError, InputError, Lost, RunError
 from loopy_dist.reporting import log
 from loopy_dist.storage.location import Location
@@ -117,10 +115,3 @@ def warn_of_flagged_points(outcome: Outcome, stacklevel: int) -> None:
         ConvergenceWarning,
         stacklevel=stacklevel,
     )
-
-
-def local_fits(points: int) -> Fits:
-    """A test of whether a job would fit this machine, with no client and no store."""
-    workers = ThreadWorkers()
-    capacity = Capacity(workers.roster(), workers.task_seconds, None)
-    return lambda cost: size_job(cost, capacity, points, None) is not None

@@ -18,12 +18,20 @@ T = TypeVar("T")
 
 @dataclass
 class Held:
-    """One block's state in one batch or shuffle, stamped with the step that left it."""
+    """One block's state in one batch or shuffle, stamped with the step or round that left it."""
 
     lock: threading.Lock = field(default_factory=threading.Lock)
-    step: int = -1
+    stamp: int = -1
     state: Any = None
     reply: Any = None  # for a task that runs twice
+
+    def is_due(self, number: int, is_first: bool) -> bool:
+        """Whether the task of this number has yet to run. Raises `Lost` if it cannot run now."""
+        if self.stamp > number:
+            raise Lost("the step has passed")
+        if self.stamp < number - 1 and not is_first:
+            raise Lost("a worker lost its state")
+        return self.stamp != number
 
 
 class WorkerCache:

@@ -42,7 +42,7 @@ class Site:
 
     @contextmanager
     def vetted_store(self) -> Iterator[None]:
-        """Around the store's creation. If it is out of anyone's reach, none is left behind."""
+        """Refuse and remove the store that the block creates, if any process cannot see it."""
         location = self.location
         was_vacant = is_vacant(location)
         made_folder = location.folder is not None and not location.folder.exists()
@@ -60,7 +60,7 @@ class Site:
 
     @contextmanager
     def writing(self) -> Iterator[None]:
-        """Around the writes that come before any work."""
+        """Turn a failed write into an `InputError`, for those that come before any work."""
         try:
             yield
         except OSError as error:

@@ -11,7 +11,7 @@ from loopy_dist.engine.job import MessagePassing
 from loopy_dist.engine.planning import load_plan
 from loopy_dist.engine.run_store import RunStore
 from loopy_dist.engine.scratch import Held, Scratch
-from loopy_dist.errors import Loss, Lost, losing
+from loopy_dist.errors import Loss, losing
 from loopy_dist.storage.records import Arrays, read_record, write_record
 
 
@@ -54,12 +54,9 @@ def advance(scratch: Scratch, stage: MessagePassing, block: int, step: Step) -> 
     """The task: one step in one block. Returns a sweep's sums, or the totals at the finish."""
     held = scratch.cache().held(step.batch, block)
     with held.lock, losing(Loss.STATE):
-        if held.step == step.number:
+        # A state that waits in the store may come from any worker.
+        if not held.is_due(step.number, is_first=step.fresh or not step.resident):
             return held.reply
-        if held.step > step.number:
-            raise Lost("the step has passed")
-        if step.resident and not step.fresh and held.step != step.number - 1:
-            raise Lost("a worker lost its state")
         return _BlockStep(scratch, stage, block, step).run(held)
 
 
@@ -72,7 +69,7 @@ class _BlockStep:
     def run(self, held: Held) -> Any:
         model, plan, step = self.model, self.plan, self.step
         state = self._starting_state(held)
-        held.step, held.state = -1, None  # from here on the old state is being overwritten
+        held.stamp, held.state = -1, None  # from here on the old state is being overwritten
         if step.receive and len(plan.receives.slots):
             self._receive(state["messages"])
         if step.checkpoint:
@@ -130,7 +127,7 @@ class _BlockStep:
             write_record(
                 self.location, _key(self.scratch, batch, "state", number, self.block), state
             )
-        held.step = number
+        held.stamp = number
 
     def _receive(self, messages: np.ndarray) -> None:
         (start, slots), batch, last = self.plan.receives, self.step.batch, self.step.number - 1

@@ -44,19 +44,19 @@ class Sweeper:
         if stage.wanted_nodes and progress.is_new:
             lease.confirm()
             RunStore(lease.location).create_local(stage.model.local_outputs)
-        with progress.resumed(lease, self._sizing.blocks, stage.partition_digest):
-            while len(progress.pending):
-                self.scratch, done = Scratch.new(lease), progress.columns_done
-                try:
-                    with self.scratch.cleared_afterwards(self.workers):
-                        self._sweep(self._plan())
-                except Lost as lost:
-                    if lost.what == Loss.INPUTS:
-                        raise
-                    lease.confirm()
-                    losses = 1 if progress.columns_done > done else losses + 1
-                    limit_losses(losses, "the planning", lost)
-                    log.warning(f"Planning again: {lost}.")
+        progress.resume(lease, self._sizing.blocks, stage.partition_digest)
+        while len(progress.pending):
+            self.scratch, done = Scratch.new(lease), progress.columns_done
+            try:
+                with self.scratch.cleared_afterwards(self.workers):
+                    self._sweep(self._plan())
+            except Lost as lost:
+                if lost.what == Loss.INPUTS:
+                    raise
+                lease.confirm()
+                losses = 1 if progress.columns_done > done else losses + 1
+                limit_losses(losses, "the planning", lost)
+                log.warning(f"Planning again: {lost}.")
 
     def _plan(self) -> Cost:
         """Plan the blocks. Returns the cost, with the true share of messages between them."""

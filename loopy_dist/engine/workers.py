@@ -56,7 +56,7 @@ def limit_losses(losses: int, work: str, lost: Lost) -> None:
     if losses >= _MOST_LOSSES:
         raise RunError(
             f"{work} was lost {losses} times in a row, last because {lost}. "
-            "If workers run out of memory, raise their limit or ask for more blocks"
+            "If workers run out of memory, raise their limit, or give message passing more blocks"
         ) from None
 
 

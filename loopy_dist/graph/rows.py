@@ -151,7 +151,7 @@ class StoredRows:
 
     @contextmanager
     def _unchanged(self) -> Iterator[None]:
-        """Around a read: another graph may have been saved here since this one was opened."""
+        """Fail a read if another graph has been saved here since this one was opened."""
         if self.prefix:  # it is a run's own copy
             with losing(Loss.INPUTS):
                 yield

@@ -88,12 +88,15 @@ def stages_left(methods: Methods, settings: Settings, start: Start, check: bool)
     The audit comes first, because it may reject the method for its fallback.
     """
     stages: list[AnyStage] = []
-    has_points, audit = start.results_of(POINTS) is None, start.results_of("audit")
-    if has_points and audit and "inconclusive" in audit and "fallback" not in settings:
+    points_left, audit = start.results_of(POINTS) is None, start.results_of("audit")
+    if points_left and audit and "inconclusive" in audit and "fallback" not in settings:
         audit = None  # more sweeps may settle it now
-    if has_points or not (audit or start.finished_without("audit")):
+    if points_left or not (audit or start.finished_without("audit")):
         stages = [work := methods.work(settings_after(audit, settings))]
-        first = not audit and isinstance(work, MessagePassing) and methods.audit(settings, work)
+        # Points from a call that had no room for the audit must not pass for the fallback's.
+        is_late = start.has_begun(POINTS) and not start.has_begun("audit")
+        is_due = not audit and not (is_late and "fallback" in settings)
+        first = is_due and isinstance(work, MessagePassing) and methods.audit(settings, work)
         if first and start.fits_whole(first[1]):
             if "fallback" in settings:
                 fallback = methods.work(settings | settings["fallback"])

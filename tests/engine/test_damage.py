@@ -39,9 +39,9 @@ def test_stale_messages(store, script, notes):
 @pytest.mark.parametrize(
     ("task", "key"),
     [
-        ("round 2", "shuffle/1/sent-0"),
-        ("round 2", "shuffle/1/kept-1"),
-        ("round 2", "shuffle/1/sizes"),
+        ("round 2", "{}/1/sent-0"),
+        ("round 2", "{}/1/kept-1"),
+        ("round 2", "{}/1/sizes"),
         ("advance", "plans/1"),
         ("advance", "plans/routes"),
         ("assemble_local", "{}/local-0-1"),

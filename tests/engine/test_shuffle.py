@@ -13,7 +13,7 @@ from loopy_dist.engine.model import Shuffled
 from loopy_dist.engine.scratch import Scratch
 from loopy_dist.engine.shuffle import Shuffle
 from loopy_dist.engine.workers import ThreadWorkers
-from loopy_dist.errors import Loss, Lost
+from loopy_dist.errors import Lost
 from loopy_dist.storage.location import Location
 from tests.engine.faults import at_task, contents
 
@@ -70,6 +70,21 @@ def test_a_lone_block_that_finds_another_worker_is_lost(client, store, script):
         step.calls[0] = step.calls[0]._replace(worker=other)
 
     script.once(at_task("round 3"), move)
-    with pytest.raises(Lost) as lost:
+    with pytest.raises(Lost, match="lost its state"):
         components(ClusterWorkers(client), 1, store)
-    assert lost.value.what == Loss.PLAN
+
+
+def add(amount, block, kept, received):
+    total = kept.get("total", 0) + np.array([amount])
+    return Shuffled({"total": total}, {}, total.item())
+
+
+@pytest.mark.parametrize("blocks", [1, 2])
+def test_late_rounds_and_other_shuffles_change_nothing(blocks, store, script):
+    scratch, workers = Scratch(Location.parse(store), uuid.uuid4().hex), ThreadWorkers()
+    script.each = lambda step: [script.aside(step, late.calls) for late in step.earlier[:-1]]
+    with scratch.cleared_afterwards(workers):
+        ones, tens = (Shuffle(scratch, workers, ["threads"] * blocks) for _ in range(2))
+        for rounds in range(1, 5):
+            assert ones.run(partial(add, 1)) == [rounds] * blocks
+            assert tens.run(partial(add, 10)) == [10 * rounds] * blocks

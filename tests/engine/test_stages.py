@@ -8,11 +8,13 @@ from click.testing import CliRunner
 
 import loopy_dist as ld
 from loopy_dist.cli import main
+from loopy_dist.engine import admission
 from loopy_dist.engine.job import Findings
 from loopy_dist.engine.steps import Sweep
 from loopy_dist.engine.workers import Stopped
 from tests.engine import toy
 from tests.engine.faults import DAMAGES, at_step, at_task, contents
+from tests.engine.jobs import GRAPH
 
 
 def interrupt(_):
@@ -101,3 +103,26 @@ def test_the_status_has_each_stages_time_and_memory(client, store, script):
     assert all(one["seconds"] > 0 and one["peak_bytes"] > 5e7 for one in stages.values())
     assert stages["audit"]["forecast_bytes"] == 2e6
     assert "audit: 1 task," in CliRunner().invoke(main, ["status", str(store)]).output
+
+
+def test_a_stopped_check_needs_no_room_for_points_and_leaves_nothing(store, script, monkeypatch):
+    options = {"graph": GRAPH, "x": [0, 1], "eta": 0.7, "r": 1, "store": store}
+    script.once(at_task("map_item"), interrupt)
+    with pytest.raises(Stopped):
+        ld.spectral_density(**options, check=True)
+    (store / "scratch/checkpoints/check_0_unfinished").mkdir(parents=True)
+    (store / "scratch/checkpoints/check_0_unfinished/driver").touch()
+    monkeypatch.setattr(admission, "size_job", lambda *_: None)
+    assert ld.spectral_density(**options).converged.all()
+    assert [path.name for path in contents(store / "scratch")] == ["zarr.json"]
+
+
+def test_a_flagged_point_that_is_restored_takes_no_further_sweep(store, script):
+    job = toy.job(grid=toy.GRID[-1:])
+    script.once(at_step(1, phase=1), interrupt)
+    with pytest.raises(Stopped):
+        toy.run(job, store=store, max_sweeps=3)
+    with pytest.warns(ld.ConvergenceWarning):
+        resumed, undisturbed = (toy.run(job, store=at, max_sweeps=3) for at in (store, None))
+    assert any(order.restore for order in script.orders)
+    assert resumed.totals == undisturbed.totals

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import loopy_dist as ld
-from loopy_dist.engine import mapping, sweeping
+from loopy_dist.engine import launch, mapping, sweeping
 from loopy_dist.spectra import audit, auto
 from loopy_dist.spectra.audit import Trial
 from tests.spectra.hard_graphs import cubic
@@ -137,6 +137,16 @@ def test_a_resumed_run_keeps_its_audit(regions_first, tmp_path, monkeypatch):
     monkeypatch.setattr(sweeping.Sweeper, "run", fail)
     found = ld.spectral_density(CUBE, X, **options)
     assert found.method == "kpm" and true_error(found) < 0.015
+
+
+def test_points_from_before_an_audit_are_not_the_fallbacks(regions_first, tmp_path, monkeypatch):
+    options = {"eta": ETA, "store": tmp_path / "run.zarr"}
+    with monkeypatch.context() as patch, pytest.warns(UserWarning):
+        patch.setattr(launch.Start, "fits_whole", lambda *_: False)
+        ld.spectral_density(CUBE, X, max_sweeps=1, **options)
+    with pytest.warns(ld.AccuracyWarning):
+        found = ld.spectral_density(CUBE, X, **options)
+    assert (found.method, found.error) == ("regions", None)
 
 
 def test_a_trial_stands_for_every_point_at_its_own_eta():
