@@ -19,9 +19,10 @@ def ising(graph, temperatures, field=0.0, **options):
     """The `Solution`, with a ``magnetization`` per temperature. ``options`` go to `solve`.
 
     With no field, it is that of the state in which the spins point up, where there is one.
+    The time doubles with each spin in a piece, so dense graphs need a ``max_neighborhood``, such
+    as 16. A node with more neighbors than that then ignores its loops.
     """
-    defaults = {"r": 1, "max_neighborhood": 16, "tol": 1e-10}
-    return ld.solve(Ising(field), graph, temperatures, **defaults | options)
+    return ld.solve(Ising(field), graph, temperatures, **{"r": 1, "tol": 1e-10} | options)
 
 
 class Ising(ld.Model):
@@ -41,7 +42,7 @@ class Ising(ld.Model):
         if spins > MOST_SPINS:
             raise ValueError(
                 f"a piece of a neighborhood has {spins} spins, too many to sum over: "
-                f"use a max_neighborhood of at most {MOST_SPINS}"
+                f"use max_neighborhood=16, or at most {MOST_SPINS}"
             )
         with np.errstate(over="ignore"):
             up = 1 / (1 + np.exp(-2 * neighborhoods.messages))
@@ -117,7 +118,8 @@ def count_opposed(edges, spins, opposed):
 if __name__ == "__main__":
     if len(sys.argv) not in (2, 3):
         sys.exit(__doc__)
-    solution = ising(sys.argv[1], np.linspace(0.5, 12, 24), *map(float, sys.argv[2:]))
+    grid = np.linspace(0.5, 12, 24)
+    solution = ising(sys.argv[1], grid, *map(float, sys.argv[2:]), max_neighborhood=16)
     print(solution)
     for row in zip(solution.grid, solution.magnetization, strict=True):
         print("T = {:4.1f}   m = {:.6f}".format(*row))

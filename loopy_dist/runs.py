@@ -81,7 +81,8 @@ def submit(function: Callable[..., Any], graph: Any, *args: Any, **kwargs: Any) 
     }
     if not callable(function) or function not in jobs:
         raise InputError("submit takes loopy_dist.spectral_density, percolation or solve")
-    call = inspect.signature(function).bind(graph, *args, **kwargs)
+    bind = inspect.signature(function).bind
+    call = bind(*args, graph=graph, **kwargs) if "model" in kwargs else bind(graph, *args, **kwargs)
     call.apply_defaults()
     own = dict(call.arguments)
     options = RunOptions(**{one.name: own.pop(one.name, one.default) for one in fields(RunOptions)})

@@ -55,7 +55,7 @@ class RunStore:
         if differences:
             raise InputError(
                 f"{self.location} holds another job, which differs in {', '.join(differences)}: "
-                "choose another store, or repeat that job's arguments"
+                "choose another store, or repeat that job as it was"
             )
         return stored["settings"]
 

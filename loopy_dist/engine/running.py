@@ -107,6 +107,7 @@ def warn_of_flagged_points(outcome: Outcome, stacklevel: int) -> None:
     if not flagged.any():
         return
     advice = "A larger max_sweeps or tol may help."
+    advice += " So may damping, if the messages oscillate." * ("damping" in outcome.settings)
     if outcome.max_sweeps is not None and (sweeps < outcome.max_sweeps)[flagged].all():
         advice = "They were given up, as happens at a singular point: more sweeps will not help."
     warnings.warn(

@@ -24,6 +24,7 @@ from loopy_dist.models.shipping import ship
 from loopy_dist.models.trial import cost_of, try_model, try_on_workers
 from loopy_dist.neighborhoods.cost import advise, estimate
 from loopy_dist.neighborhoods.planning import partition_nodes
+from loopy_dist.reporting import counted, log
 from loopy_dist.validation import optional_whole_number, positive_number, real_grid, whole_number
 
 
@@ -61,7 +62,7 @@ def solve(
         A node lowers its order until its neighborhood has at most so many other nodes.
     tol : float
         Bounds the messages' mean distance from the fixed point, as extrapolated from the rate at
-        which their steps shrink. It is relative if their mean size is above 1.
+        which their steps shrink. It is relative to their size; docs/own-models.md has the rule.
     damping : float
         The share of its old value that a message keeps in a sweep. It can end an oscillation.
     local : bool or sequence of labels
@@ -143,6 +144,9 @@ def solve_job(
         "damping": float(damping),
     }
     graph = read_graph(graph)
+    matrix = Matrix(rows_of_graph(graph))
+    if loops := np.count_nonzero(matrix.rows.diagonal):
+        log.info(f"A model sees no self-loops: {counted(int(loops), 'self-loop')} ignored.")
     refresh(fingerprint)
     return Job(
         kind="solution",
@@ -150,7 +154,7 @@ def solve_job(
         arguments=settings,
         options=options,
         resolve=lambda start: settings,
-        stages=partial(_stages, model, Matrix(rows_of_graph(graph))),
+        stages=partial(_stages, model, matrix),
     )
 
 

@@ -51,6 +51,7 @@ class CheckedModel:
 
     def start(self, x: np.ndarray) -> np.ndarray:
         values = self._numbers("start", self._call("start", x))
+        values = values if values.ndim else np.full(len(x), values)
         form = self.message or Form.of(values, values.shape[:-1])
         if not form.depth:
             self._fail("start", f"returned an empty message, of shape {values.shape}")

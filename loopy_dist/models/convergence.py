@@ -21,7 +21,8 @@ _ROUNDING = 1e-14
 def has_converged(history: np.ndarray, tol: float) -> np.ndarray:
     """From ``history`` (sweeps, SUMS, width), whether each point's mean error is within ``tol``.
 
-    The error is relative if the messages' mean size is above 1.
+    The error is relative to the messages' size now, or to their largest so far if that is below
+    1: so messages may die out, but tiny ones do not pass for being tiny.
     """
     moved, now = history[:, MOVED], history[-1]
     at_rest = now[MOVED] <= _ROUNDING * now[SIZE]  # no rate describes rounding
@@ -29,7 +30,8 @@ def has_converged(history: np.ndarray, tol: float) -> np.ndarray:
         return at_rest
     windows = _SHORTEST_WINDOW, max(_SHORTEST_WINDOW, len(history) // 4)
     left = np.max([moved[-1], *(_still_to_move(moved, window) for window in windows)], axis=0)
-    return at_rest | (_SAFETY * left <= tol * np.maximum(now[SIZE], now[COUNT]))
+    scale = np.maximum(now[SIZE], np.minimum(now[COUNT], history[:, SIZE].max(axis=0)))
+    return at_rest | (_SAFETY * left <= tol * scale)
 
 
 def _still_to_move(moved: np.ndarray, window: int) -> np.ndarray:

@@ -33,13 +33,13 @@ def is_installed(path: str) -> bool:
 
 
 class Fingerprint:
-    """``digest`` is the fingerprint. ``modules`` names those whose code it covers, and
-    ``dispatchers`` lists numba's functions among that code, callees first.
-    """
+    """A value's ``digest``, and lists of the user's code that it covers."""
 
     def __init__(self, value: Any) -> None:
         self.modules: set[str] = set()
-        self.dispatchers: list[Any] = []
+        self.dispatchers: list[Any] = []  # numba's jitted functions, callees first
+        self.functions: list[Any] = []  # plain ones
+        self.vectorized: list[Any] = []  # the plain functions behind numba's ufuncs
         self._seen: dict[int, tuple[Any, str]] = {}  # holding an object keeps its id unique
         self._instances: dict[str, dict[int, str]] = {}  # the names in a library's module, by id
         # A model's or a kernel's own package is no library, even if it is installed.
@@ -63,18 +63,19 @@ class Fingerprint:
             return [kind.__name__, *value]
         if kind in (set, frozenset):
             return ["set", *sorted(map(self._digest, value))]
-        if kind in (dict, MappingProxyType):
-            return ["dict", *sorted(value.items(), key=lambda item: self._digest(item[0]))]
+        if kind in (dict, MappingProxyType):  # a model may depend on the order
+            return ["dict", *value.items()]
         if isinstance(value, Dispatcher):
             function = self._digest(tuple(self._function(value.py_func)))
             if not self._is_library(_package(_home(value))):
                 self.dispatchers.append(value)
-            return ["numba", function, value.targetoptions, repr(value.locals)]
+            return ["numba", function, _by_name(value.targetoptions), repr(value.locals)]
         if name := self._library_name(value):
             return [name]
         if isinstance(value, FunctionType):
             self._note(value.__module__)
-            return [*self._function(value), vars(value)]
+            self.functions.append(value)
+            return [*self._function(value), _by_name(vars(value))]
         if isinstance(value, CodeType):
             arguments = value.co_argcount, value.co_kwonlyargcount, value.co_varnames
             return [
@@ -106,6 +107,8 @@ class Fingerprint:
         if isinstance(value, staticmethod | classmethod):
             return [type(value), value.__func__]
         if callable(value) and "__wrapped__" in getattr(value, "__dict__", ()):
+            if _package(type(value).__module__) == "numba":
+                self.vectorized.append(value.__wrapped__)
             return [type(value).__name__, value.__wrapped__]
         # Such as scipy's distributions, which hold numpy's global random state.
         if name := self._instances_in(type(value).__module__).get(id(value)):
@@ -147,7 +150,7 @@ class Fingerprint:
         """Of a module that is no library, only the attributes that a function names."""
         if not isinstance(value, ModuleType):
             return value
-        found = {name: vars(value)[name] for name in names & vars(value).keys()}
+        found = {name: vars(value)[name] for name in sorted(names & vars(value).keys())}
         if self._library_name(value):
             return value, {k: v for k, v in found.items() if isinstance(v, Dispatcher)}
         self._note(value.__name__)
@@ -223,11 +226,16 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
             yield from _nested(constant)
 
 
+def _by_name(namespace: Mapping[str, Any]) -> dict[str, Any]:
+    """A namespace in an order that does not depend on how it was built or shipped."""
+    return dict(sorted(namespace.items(), key=lambda item: item[0]))
+
+
 def _members(namespace: Mapping[str, Any]) -> dict[str, Any]:
     """A class's or module's attributes, without Python's own bookkeeping."""
     return {
         name: value
-        for name, value in namespace.items()
+        for name, value in _by_name(namespace).items()
         if name not in _WITHOUT_EFFECT
         and (not name.startswith("__") or isinstance(value, FunctionType))
     }

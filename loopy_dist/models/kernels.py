@@ -1,10 +1,11 @@
-"""`kernel`: numba for a user's functions, with a cache that cannot go stale."""
+"""`kernel`: numba for a user's functions, with a cache that notices changes."""
 
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from types import FunctionType
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numba
 from numba.core.caching import NullCache
@@ -14,6 +15,10 @@ from numba.core.registry import CPUDispatcher
 from loopy_dist.compiled.jit import cache_for
 from loopy_dist.errors import InputError
 from loopy_dist.models.fingerprint import Fingerprint
+
+# numba keeps the code of `vectorize` and `register_jitable` for the life of the process, so the
+# digest with which each such function was first used has to be kept as long.
+_frozen: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
 
 
 def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
@@ -43,9 +48,11 @@ def refresh(fingerprint: Fingerprint) -> None:
     a name of its own: two from the cache could otherwise be mixed up in one process.
     """
     with global_compiler_lock:
+        _refuse_changed(fingerprint.vectorized)
         for dispatcher in fingerprint.dispatchers:
-            old = dispatcher.py_func
-            name = f"{old.__name__}_{Fingerprint(dispatcher).digest}"
+            old, own = dispatcher.py_func, Fingerprint(dispatcher)
+            _refuse_changed(own.functions)
+            name = f"{old.__name__}_{own.digest}"
             if old.__qualname__ == name:
                 continue
             new = FunctionType(
@@ -63,6 +70,17 @@ def refresh(fingerprint: Fingerprint) -> None:
                 dispatcher.recompile()
 
 
+def _refuse_changed(functions: list[Any]) -> None:
+    """Refuse functions that numba cannot compile again, if they have changed since first used."""
+    for function in functions:
+        digest = Fingerprint(function).digest
+        if _frozen.setdefault(function, digest) != digest:
+            raise InputError(
+                f"numba has compiled {function.__name__} with constants that have changed since: "
+                "define it again, pass them as arguments, or make it a loopy_dist.kernel"
+            )
+
+
 class _Kernel(CPUDispatcher):
     def compile(self, signature: Any) -> Any:
         with global_compiler_lock:
@@ -71,4 +89,6 @@ class _Kernel(CPUDispatcher):
                 # numba files a cache under a source file. A notebook has none, so this one serves.
                 folder = Path("models", fingerprint.digest)
                 self._cache = cache_for(self, signature, folder, refresh)
+                if fingerprint.functions:  # numba may hold older code of theirs
+                    self._cache = NullCache()
             return super().compile(signature)

@@ -26,8 +26,8 @@ class Model(ABC):
         Both ends, as positions among the piece's members. The centre is −1, and comes first.
     ``member_start``, ``edge_start`` : (pieces + 1,)
         Piece ``k`` has ``messages[member_start[k]:member_start[k + 1]]``, and likewise edges.
-    ``nodes`` : (len(neighborhoods),)
-        Each centre's row in the graph.
+    ``rows`` : (len(neighborhoods),)
+        Each centre's row in the graph: its position in ``graph.nodes``, not its label.
 
     Neighborhoods of one centre share pieces. So compute a term for each piece, and let
     ``neighborhoods.reduce(function, terms, initial)`` combine those of each neighborhood.

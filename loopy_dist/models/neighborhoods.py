@@ -18,11 +18,11 @@ class Neighborhoods:
         self.weights, self.edges = read_only(chunk.weights), read_only(chunk.edges)
         self.member_start = read_only(chunk.member_start)
         self.edge_start = read_only(chunk.edge_start)
-        self.nodes = read_only(chunk.nodes)
+        self.rows = read_only(chunk.nodes)
         self._schedule = Schedule(chunk.operands, chunk.level_start, chunk.results)
 
     def __len__(self) -> int:
-        return len(self.nodes)
+        return len(self.rows)
 
     def reduce(self, function: Callable[..., Any], terms: Any, initial: Any = None) -> np.ndarray:
         """Combine the ``terms`` of each neighborhood's pieces: (pieces, ...) to (len(self), ...).
@@ -39,9 +39,27 @@ class Neighborhoods:
                 f"reduce needs a term for each of the {pieces} pieces, but the terms have shape "
                 f"{terms.shape}{hint}"
             )
+        if function is not np.add and function is not np.multiply:
+            _check_combines(function, terms)
         if initial is None and getattr(function, "identity", None) is None:
             raise ValueError(
                 "reduce needs `initial`, the value of a neighborhood with no pieces, because "
                 f"{getattr(function, '__name__', 'the function')} has no known identity"
             )
         return reduce_terms(self._schedule, function, terms, initial)
+
+
+def _check_combines(function: Callable[..., Any], terms: np.ndarray) -> None:
+    """Refuse what plainly is no commutative function of two terms."""
+    if any(function is other for other in (np.sum, np.prod, np.max, np.min, sum, max, min)):
+        raise ValueError(
+            "reduce needs a function of two terms: np.add, np.multiply, np.maximum or the like"
+        )
+    if len(terms) > 1:
+        first, last = terms[:1], terms[-1:]
+        one, other = (
+            np.asarray(function(a.copy(), b.copy()), complex)
+            for a, b in ((first, last), (last, first))
+        )
+        if np.isfinite(one).all() and (abs(one - other) > 1e-4 * abs(one).max(initial=0)).any():
+            raise ValueError("reduce needs a commutative function, but f(a, b) is not f(b, a)")

@@ -195,3 +195,39 @@ for one in (sent, outer):
     ]
     (digest, value), later = (done.stdout.splitlines() for done in outputs)
     assert value == "10.0" and later == [digest, "10.0 1", "20.0 0"]
+
+
+def test_the_order_of_a_dict_counts():
+    assert Fingerprint({"a": 1, "b": 2}).digest != Fingerprint({"b": 2, "a": 1}).digest
+
+
+FROZEN = """
+import sys, numba, numba.extending, networkx, numpy, loopy_dist
+
+@{}
+def scaled(x):
+    return J * x
+
+@loopy_dist.kernel
+def outer(x):
+    return scaled(x)
+
+class Scaled(loopy_dist.Model):
+    def start(self, x):
+        return 1
+    def update(self, batch, x):
+        return numpy.ones((len(batch), len(x)))
+    def observe(self, batch, x):
+        return dict(value=outer(self.update(batch, x)))
+
+for J in map(float, sys.argv[1:]):
+    print(loopy_dist.solve(Scaled(), networkx.path_graph(3), 1).value)
+"""
+
+
+@pytest.mark.parametrize("decorator", ["numba.vectorize", "numba.extending.register_jitable"])
+def test_what_numba_cannot_compile_again_is_refused_once_changed(decorator, tmp_path):
+    (tmp_path / "model.py").write_text(FROZEN.format(decorator))
+    changed = python("model.py", 1, 2, cwd=tmp_path, check=False)
+    assert changed.stdout == "[1.]\n" and "compiled scaled with constants" in changed.stderr
+    assert python("model.py", 2, cwd=tmp_path).stdout == "[2.]\n"

@@ -52,6 +52,13 @@ def test_ising_equals_enumeration(graph, r, field):
     assert_allclose(found.magnetization, wanted.mean(axis=0), rtol=0, atol=1e-8)
 
 
+def test_ising_keeps_the_loops_of_a_hub():
+    hub = nx.star_graph(17)
+    hub.add_edges_from([(1, 2), (3, 4)])
+    wanted = spins_by_enumeration(hub, 0.05).mean(axis=0)
+    assert_allclose(ising(hub, TEMPERATURES, 0.05).magnetization, wanted, rtol=0, atol=1e-8)
+
+
 def test_ising_has_the_bethe_lattices_magnetization():
     temperatures = np.array([0.5, 1.5, 1.78, 1.86, 3.0])  # the critical one is 1.82
     found = ising(nx.random_regular_graph(3, 60, seed=0), temperatures, r=0, max_sweeps=5000)
@@ -73,17 +80,21 @@ def test_ising_refuses_what_it_cannot_do():
     with pytest.raises(ld.InputError, match="temperatures must be above 0, not 0"):
         ising(LOOPY, [1, 0])
     with pytest.raises(ld.InputError, match=r"29 spins.*max_neighborhood"):
-        ising(nx.complete_graph(30), [1], max_neighborhood=None)
+        ising(nx.complete_graph(30), [1])
 
 
 @pytest.fixture(scope="module")
 def undisturbed():
-    return ising(LOOPY, TEMPERATURES, 0.1, local=True, blocks=1).local_magnetization
+    return ising(
+        LOOPY, TEMPERATURES, 0.1, local=True, max_neighborhood=16, blocks=1
+    ).local_magnetization
 
 
 def test_ising_is_the_same_on_four_blocks_and_on_processes(undisturbed, processes):
     for client in (None, processes):
-        found = ising(LOOPY, TEMPERATURES, 0.1, local=True, blocks=4, client=client)
+        found = ising(
+            LOOPY, TEMPERATURES, 0.1, local=True, max_neighborhood=16, blocks=4, client=client
+        )
         assert_array_equal(found.local_magnetization, undisturbed)
 
 
@@ -95,7 +106,8 @@ from tests.models.support import LOOPY
 
 dask.config.set({{"loopy-dist.checkpoint-seconds": 0}})
 Script(setattr).once(after_checkpoint, lambda step: os.kill(os.getpid(), signal.SIGKILL))
-ising(LOOPY, {TEMPERATURES.tolist()}, 0.1, local=True, blocks=2, store="run.zarr")
+grid = {TEMPERATURES.tolist()}
+ising(LOOPY, grid, 0.1, local=True, max_neighborhood=16, blocks=2, store="run.zarr")
 """
 
 
@@ -105,9 +117,9 @@ def test_ising_is_the_same_after_a_kill(undisturbed, tmp_path, monkeypatch):
     store = tmp_path / "run.zarr"
     assert ld.Run(store).status()["state"] == "interrupted"
     with pytest.raises(ld.InputError, match="differs in model_fingerprint"):
-        ising(LOOPY, TEMPERATURES, 0.2, local=True, store=store)
+        ising(LOOPY, TEMPERATURES, 0.2, local=True, max_neighborhood=16, store=store)
     monkeypatch.setattr("loopy_dist.models.block_model.start_messages", None)  # it must not restart
-    found = ising(LOOPY, TEMPERATURES, 0.1, local=True, store=store)
+    found = ising(LOOPY, TEMPERATURES, 0.1, local=True, max_neighborhood=16, store=store)
     assert_allclose(found.local_magnetization, undisturbed, rtol=0, atol=1e-9)
 
 

@@ -36,7 +36,7 @@ class Recorder(ld.Model):
 
     def update(self, batch, x):
         self.record("update", batch)
-        return np.repeat(batch.nodes[:, None], len(x), axis=1)
+        return np.repeat(batch.rows[:, None], len(x), axis=1)
 
     def observe(self, batch, x):
         self.record("observe", batch)
@@ -47,7 +47,7 @@ class Recorder(ld.Model):
             return
         has = batch.reduce(np.add, np.eye(len(batch.member_start) - 1))
         assert set(has.flat) <= {0, 1}
-        for centre, row in zip(batch.nodes.tolist(), has, strict=True):
+        for centre, row in zip(batch.rows.tolist(), has, strict=True):
             pieces = frozenset(self.edges(batch, centre, piece) for piece in np.flatnonzero(row))
             self.seen[method][centre, pieces] += 1
 

@@ -41,7 +41,7 @@ class Map(ld.Model):
     ids=["geometric", "critical", "leaving an unstable point"],
 )
 def test_small_steps_do_not_pass_for_convergence(step, first, grid, fixed):
-    found = ld.solve(Map(step, first), RING, grid, tol=3e-3)
+    found = ld.solve(Map(step, first), RING, grid, tol=3e-3, max_sweeps=20_000)
     assert found.converged.all()
     assert_allclose(found.message, fixed, rtol=0, atol=3e-3)
 
@@ -70,7 +70,9 @@ def beyond(values):
 @pytest.mark.parametrize(
     ("method", "function", "words"),
     [
-        ("start", lambda x: 0.5, r"returned shape \(\), and must return \(2,\)"),
+        ("start", lambda x: [0.5], r"returned shape \(1,\), and must return \(2,\)"),
+        ("update", lambda b, x: b.reduce(np.prod, b.messages), "raised.*function of two terms"),
+        ("update", lambda b, x: b.reduce(np.subtract, b.weights.cumsum(), 0), "raised.*commut"),
         ("start", lambda x: np.zeros((len(x), 3)), r"returned shape \(2, 3\)"),
         ("start", lambda x: np.zeros((0, len(x))), "returned an empty message"),
         ("update", lambda b, x: None, "must return an array of numbers, not None"),
@@ -179,3 +181,27 @@ def test_a_solution_is_saved_loaded_and_exported(tmp_path, monkeypatch):
     header, first, _ = run.stdout.splitlines()
     assert header == "grid,giant,converged,sweeps" and float(first.split(",")[1]) == found.giant[0]
     assert (tmp_path / "giant.png").exists()
+
+
+class TinyPercolation(ld.Model):
+    """Messages are in units of 1e-8."""
+
+    def start(self, p):
+        return 0
+
+    def update(self, neighborhoods, p):
+        return 1e-8 * neighborhoods.reduce(np.multiply, 1 - p + p * 1e8 * neighborhoods.messages)
+
+    def observe(self, neighborhoods, p):
+        return {"giant": 1 - 1e8 * self.update(neighborhoods, p)}
+
+
+def test_tiny_messages_do_not_pass_for_converged():
+    found = ld.solve(TinyPercolation(), nx.random_regular_graph(3, 50, seed=0), [0.45, 0.55])
+    np.testing.assert_allclose(found.giant, [0, 1 - (0.45 / 0.55) ** 3], atol=1e-5)
+
+
+def test_submit_takes_keywords(processes, tmp_path):
+    job = {"model": Percolation(), "graph": nx.cycle_graph(5), "grid": [0.5]}
+    run = ld.submit(ld.solve, **job, client=processes, store=tmp_path)
+    assert run.result().giant == ld.solve(**job).giant
