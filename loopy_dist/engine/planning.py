@@ -74,12 +74,12 @@ def load_plan(scratch: Scratch, block: int, room: float) -> tuple[Plan, np.ndarr
         with losing(Loss.PLAN):
             return read_record(scratch.location, scratch.key(f"plans/{name}"))
 
-    def size(record: Arrays) -> int:
-        return sum(array.nbytes for array in record.values())
+    def load() -> tuple[Plan, int]:
+        record = read(block)
+        own = {name.removeprefix(_OWN): record[name] for name in record if name.startswith(_OWN)}
+        links = [record[name] for name in _LINKS]
+        plan = Plan(own, Links(*links[:2]), Links(*links[2:]), record["reported"])
+        return plan, sum(array.nbytes for array in record.values())
 
     cache = scratch.cache()
-    record = cache.plan(block, partial(read, block), size, room)
-    arrays = {name.removeprefix(_OWN): record[name] for name in record if name.startswith(_OWN)}
-    links = [record[name] for name in _LINKS]
-    plan = Plan(arrays, Links(*links[:2]), Links(*links[2:]), record["reported"])
-    return plan, cache.once("routes", partial(read, "routes"))["counts"]
+    return cache.plan(block, load, room), cache.once("routes", partial(read, "routes"))["counts"]

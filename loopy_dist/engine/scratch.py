@@ -53,8 +53,8 @@ class WorkerCache:
                 self._built[name] = build()
             return self._built[name]
 
-    def plan(self, block: int, load: Callable[[], T], size: Callable[[T], float], room: float) -> T:
-        """A block's plan, kept while there is ``room``.
+    def plan(self, block: int, load: Callable[[], tuple[T, int]], room: float) -> T:
+        """A block's plan, which ``load`` returns with its bytes. It is kept if there is ``room``.
 
         Blocks come round in a cycle, so evicting a plan in use for a new one would never pay.
         """
@@ -65,10 +65,10 @@ class WorkerCache:
                 # Blocks move when workers come and go, and their plans must not pile up.
                 for idle in self._plan_bytes.keys() - {own for _, own in self._held}:
                     del self._built[idle], self._plan_bytes[idle]
-            plan = load()
+            plan, size = load()
             with self._lock:
-                if sum(self._plan_bytes.values()) + size(plan) <= room:
-                    self._built[block], self._plan_bytes[block] = plan, size(plan)
+                if sum(self._plan_bytes.values()) + size <= room:
+                    self._built[block], self._plan_bytes[block] = plan, size
             return plan
 
     def held(self, batch: Hashable, block: int) -> Held:

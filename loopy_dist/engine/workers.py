@@ -5,6 +5,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from dask.system import cpu_count
@@ -15,6 +16,7 @@ from loopy_dist.memory import free_memory, peak_memory
 MOST_IN_FLIGHT = 512  # batches or tasks, each of which has a thread in the driver
 
 _MOST_LOSSES = 8
+_PEAK_SECONDS = 0.01  # between readings of the peak, which would slow the smallest tasks
 
 
 class Worker(NamedTuple):
@@ -48,7 +50,13 @@ def run_task(function: Callable[..., Any], *arguments: Any) -> Report:
         reply = function(*arguments)
     except Lost as lost:
         reply = Lost(lost.reason, lost.what)  # without the traceback, whose frames hold arrays
-    return Report(reply, time.perf_counter() - start, peak_memory())
+    end = time.perf_counter()
+    return Report(reply, end - start, _recent_peak(end // _PEAK_SECONDS))
+
+
+@lru_cache(maxsize=1)
+def _recent_peak(_interval: float) -> int:
+    return peak_memory()
 
 
 def limit_losses(losses: int, work: str, lost: Lost) -> None:
