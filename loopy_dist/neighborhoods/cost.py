@@ -35,12 +35,14 @@ class Size:
 
         Wired so, the sample is a miniature of the graph, and can be iterated.
         """
-        from scipy.spatial import KDTree  # slow to import, and percolation has no use for it
-
         members = self.sample.member_start[-1]
         wanted = self.kinds[:members].copy()
         wanted[:, :2] += np.random.default_rng(seed).normal(0, _BLUR, (members, 2))
-        return KDTree(self.kinds[members:]).query(wanted)[1]
+        # The nearest of a few hundred. Importing scipy's KDTree would take longer than this.
+        sampled = self.kinds[members:]
+        half_norms = (sampled**2).sum(axis=1) / 2
+        groups = np.array_split(wanted, members // 512 + 1)
+        return np.concatenate([(half_norms - some @ sampled.T).argmin(axis=1) for some in groups])
 
     @property
     def piece_weight(self) -> np.ndarray:
