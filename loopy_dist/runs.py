@@ -22,14 +22,14 @@ class Run:
     ) -> None:
         self._location = Location.parse(store, storage_options)
 
-    def status(self) -> dict[str, Any]:
+    def status(self, *, stages: bool = False) -> dict[str, Any]:
         """The run's ``state``, ``points_done`` and ``points``.
 
         The state is running, interrupted, cancelled, failed or finished. There may also be the
-        ``activity`` of a running run, the ``reason`` for a failure, and under ``stages`` the time
+        ``activity`` of a running run, or the ``reason`` for a failure. ``stages`` adds the time
         and memory that each stage has taken since the run was last started, and their forecasts.
         """
-        return status_of(self._location)
+        return status_of(self._location, stages)
 
     def result(self, *, progress: bool | None = None) -> Any:
         """Wait for the run's result. A run that ends otherwise is a `RunError`."""

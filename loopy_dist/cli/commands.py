@@ -68,13 +68,13 @@ def info(**flags: Any) -> None:
     click.echo(json.dumps(description) if flags["as_json"] else as_text(description))
 
 
-@_command("store", options.JSON, options.STORAGE)
-def status(store: str, as_json: bool, storage_options: Any) -> None:
+@_command("store", options.JSON, options.STAGES, options.STORAGE)
+def status(store: str, as_json: bool, stages: bool, storage_options: Any) -> None:
     """The state and progress of a run.
 
     The state is running, interrupted, cancelled, failed or finished.
     """
-    found = ld.Run(store, storage_options=storage_options).status()
+    found = ld.Run(store, storage_options=storage_options).status(stages=bool(stages))
     line = f"{found['state']}: {found['points_done']:,} of {found['points']:,} points done"
     if detail := found.get("reason") or found.get("activity"):
         line += f"\n{detail}"

@@ -155,4 +155,5 @@ STORAGE = Group(
         callback=_storage_options,
     )
 )
+STAGES = Group(_switch("--stages", "Add each stage's time and peak memory."))
 JSON = Group(_switch("--json as_json", "Print JSON."))

@@ -2,7 +2,7 @@
 
 Every stage resumes from this alone. A checkpoint is a folder under ``scratch/checkpoints``. It has
 what the driver knows of some columns (a batch's history, or a task's result), any blocks' states,
-the list of those columns, which is written last and makes it count. A task's hash is its column.
+and the list of those columns, which comes last and makes it count. A task's hash is its column.
 """
 
 import itertools

@@ -46,7 +46,7 @@ def read_status(location: Location) -> dict[str, Any]:
         return {"state": "interrupted", "epoch": 0}
 
 
-def status_of(location: Location) -> dict[str, Any]:
+def status_of(location: Location, stages: bool = False) -> dict[str, Any]:
     """What users see of the last report."""
     store = RunStore(location)
     points, report = store.description()["settings"]["points"], read_status(location)
@@ -58,7 +58,9 @@ def status_of(location: Location) -> dict[str, Any]:
             record = store.read(POINTS)
             status["points_done"] = int(record[DONE].sum()) if record else 0
     detail = {"running": "activity", "failed": "reason"}.get(report["state"], "")
-    return status | {name: report[name] for name in (detail, "stages") if report.get(name)}
+    if report.get(detail):
+        status[detail] = report[detail]
+    return status | {"stages": report.get("stages", {})} if stages else status
 
 
 def wait_for(location: Location, progress: bool | None) -> dict[str, Any]:

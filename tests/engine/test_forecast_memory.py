@@ -77,6 +77,6 @@ def test_the_forecast_is_close_above_the_peak(method, worker, store):
     call(graph(nodes // 20), client=worker)  # loads the kernels
     (idle,) = worker.run(reset_peak).values()
     call(graph(nodes), client=worker, store=store)
-    usage = ld.Run(store).status()["stages"]["points"]
+    usage = ld.Run(store).status(stages=True)["stages"]["points"]
     added, forecast = usage["peak_bytes"] - idle, usage["forecast_bytes"]
     assert forecast / 4 < added < 1.15 * forecast

@@ -97,12 +97,12 @@ def test_any_part_of_a_checkpoint_may_be_damaged(
 
 def test_the_status_has_each_stages_time_and_memory(client, store, script):
     toy.run(audited(0.3), client=client, store=store)
-    stages = ld.Run(store).status()["stages"]
+    stages = ld.Run(store).status(stages=True)["stages"]
     assert list(stages) == ["trial", "audit", "points"]
     assert sum(one["tasks"] for one in stages.values()) == sum(len(s.calls) for s in script.steps)
     assert all(one["seconds"] > 0 and one["peak_bytes"] > 5e7 for one in stages.values())
     assert stages["audit"]["forecast_bytes"] == 2e6
-    assert "audit: 1 task," in CliRunner().invoke(main, ["status", str(store)]).output
+    assert "audit: 1 task," in CliRunner().invoke(main, ["status", "--stages", str(store)]).output
 
 
 def test_a_stopped_check_needs_no_room_for_points_and_leaves_nothing(store, script, monkeypatch):
