@@ -122,7 +122,7 @@ def test_a_detached_run(processes, folder):
 
 def test_status_says_what_a_run_waits_for(monkeypatch):
     found = {"state": "running", "points_done": 0, "points": 9, "activity": "waiting for workers"}
-    monkeypatch.setattr(ld.Run, "status", lambda _: found)
+    monkeypatch.setattr(ld.Run, "status", lambda *_, **__: found)
     assert run("status run.zarr").stdout == "running: 0 of 9 points done\nwaiting for workers\n"
 
 
