@@ -1,8 +1,6 @@
 """What the benchmarks share: clusters, peak memory and tables."""
 
 import multiprocessing
-import resource
-import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
@@ -21,15 +19,8 @@ def worker_processes(count: int, memory_limit: str = "auto") -> Iterator[Client]
         yield client
 
 
-def peak_bytes() -> int:
-    """The most memory that this process has held."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-
-
 def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    """So that `peak_bytes` there belongs to one measurement."""
+    """So that `peak_memory` there belongs to one measurement."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
         return pool.submit(function, *arguments).result()
 

@@ -25,7 +25,7 @@ import platformdirs
 import scipy.sparse as sp
 
 import loopy_dist as ld
-from benchmarks.harness import peak_bytes, print_table
+from benchmarks.harness import print_table
 from benchmarks.methods_picture import draw
 from benchmarks.spectral_trials import (
     CORES,
@@ -41,6 +41,7 @@ from benchmarks.spectral_trials import (
 )
 from loopy_dist.cli.info import local_fits
 from loopy_dist.graph.generators import triangle_graph
+from loopy_dist.memory import peak_memory
 from loopy_dist.reporting import format_duration
 from loopy_dist.spectra.auto import predictions
 from loopy_dist.spectra.methods import Methods
@@ -138,7 +139,7 @@ def targets(arguments: argparse.Namespace) -> None:
     case = Case(read(data, "dblp.csv.gz").matrix, "laplacian", LAPLACIAN_X)
     reference = np.genfromtxt(data / "reference/dblp-laplacian-kpm.csv", delimiter=",", names=True)
     enter("DBLP Laplacian", case, reference["density"], 0.005, CLOSEST_ON_DBLP)
-    peak = peak_bytes()
+    peak = peak_memory()
     case = Case(triangle_graph(100_000).matrix, "adjacency", ADJACENCY_X)
     reference, _ = long_reference(case, arguments.references / "triangles.npz", 1e8)
     enter("100,000 nodes in triangles", case, reference, 0.004)

@@ -19,7 +19,8 @@ from dask.system import cpu_count
 from scipy.sparse.csgraph import laplacian
 
 import loopy_dist as ld
-from benchmarks.harness import in_fresh_process, peak_bytes, print_table, worker_processes
+from benchmarks.harness import in_fresh_process, print_table, worker_processes
+from loopy_dist.memory import peak_memory
 from loopy_dist.neighborhoods import planning
 from loopy_dist.spectra.by_neighborhoods import model
 from loopy_dist.spectra.by_neighborhoods.method import count
@@ -129,7 +130,7 @@ def one_large_run(path, job):
     solve(nx.karate_club_graph(), r=2)
     seconds, result = solve(ld.read_graph(path).largest_component(), **job)
     converged = f"{result.converged.sum()} of {len(result.x)}"
-    return f"{seconds:.1f}", f"{result.sweeps.mean():.0f}", converged, f"{peak_bytes() / 1e9:.1f}"
+    return f"{seconds:.1f}", f"{result.sweeps.mean():.0f}", converged, f"{peak_memory() / 1e9:.1f}"
 
 
 def reach(options):

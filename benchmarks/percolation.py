@@ -13,8 +13,9 @@ import networkx as nx
 import numpy as np
 
 import loopy_dist as ld
-from benchmarks.harness import in_fresh_process, peak_bytes, print_table
+from benchmarks.harness import in_fresh_process, print_table
 from loopy_dist.engine.mapping import MapRunner
+from loopy_dist.memory import peak_memory
 
 GRID = np.arange(1, 50) / 50
 COMPARED = (GRID >= 0.15) & (GRID <= 0.8)
@@ -161,7 +162,7 @@ def one_large_run(data):
     load_kernels()
     graph = read(data, "DBLP")
     seconds, result = solve(graph, r=1)
-    peak = peak_bytes()
+    peak = peak_memory()
     rival_seconds, rival = solve(graph, realizations=200)
     gap = np.abs(result.giant_fraction - rival.giant_fraction)[COMPARED].max()
     return [

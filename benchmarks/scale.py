@@ -14,9 +14,10 @@ import numpy as np
 import psutil
 
 import loopy_dist as ld
-from benchmarks.harness import in_fresh_process, peak_bytes, print_table, worker_processes
+from benchmarks.harness import in_fresh_process, print_table, worker_processes
 from benchmarks.neighborhoods import instrument, spent
 from loopy_dist.graph.generators import triangle_graph
+from loopy_dist.memory import peak_memory
 
 JOB = {"x": np.linspace(-4, 8, 16), "eta": 0.05, "r": 1, "progress": False}
 
@@ -44,8 +45,8 @@ def run(path, workers, store):
             f"{own['request'] + own['plan']:.1f}",
             f"{own['sweep']:.1f}",
             f"{sum(client.run(written_bytes).values()) / 1e9:.2g}",
-            f"{max(client.run(peak_bytes).values()) / 1e9:.1f}",
-            f"{peak_bytes() / 1e9:.1f}",
+            f"{max(client.run(peak_memory).values()) / 1e9:.1f}",
+            f"{peak_memory() / 1e9:.1f}",
         )
 
 

@@ -4,11 +4,16 @@ from dataclasses import replace
 from math import inf
 
 from loopy_dist.engine.job import MapReduce, MessagePassing
+from loopy_dist.engine.model import Cost
 from loopy_dist.engine.sizing import Capacity, Sizing, least_memory, size_job, tasks_at_once
 from loopy_dist.errors import InputError
 from loopy_dist.reporting import format_bytes, format_duration, log
 
 _LONG_SECONDS = 600  # a job that is expected to take longer says so
+
+
+def fits(capacity: Capacity, blocks: int | None, cost: Cost) -> bool:
+    return size_job(cost, capacity, 1, blocks) is not None
 
 
 def fits_whole(stage: MapReduce, capacity: Capacity) -> bool:
@@ -67,7 +72,7 @@ def admit_message_passing(
         other_cure = "; with a store on a large enough disk, blocks take turns"
     else:
         other_cure = ""
-    advice = stage.advice(lambda less: size_job(less, capacity, 1, blocks) is not None) + other_cure
+    advice = stage.advice(lambda less: fits(capacity, blocks, less)) + other_cure
     raise InputError(
         f"the job needs about {format_bytes(least_memory(cost))}, and "
         f"{len(capacity.roster)} × {format_bytes(capacity.memory)} of memory is free: {advice}"

@@ -17,7 +17,7 @@ from loopy_dist.engine.model import Cost, Partition
 from loopy_dist.engine.progress import Progress, checkpointed_blocks
 from loopy_dist.engine.run_store import RunStore, local_memory_limit
 from loopy_dist.engine.site import Site
-from loopy_dist.engine.sizing import Capacity, size_job
+from loopy_dist.engine.sizing import Capacity
 from loopy_dist.engine.status import read_status
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.rows import StoredRows
@@ -51,7 +51,7 @@ class Start:
 
     def fits(self, cost: Cost) -> bool:
         """Whether message passing of this cost fits the workers."""
-        return size_job(cost, self._site.capacity(), 1, self._blocks) is not None
+        return admission.fits(self._site.capacity(), self._blocks, cost)
 
     def fits_whole(self, stage: MapReduce) -> bool:
         """Whether every worker has room for a map-reduce."""

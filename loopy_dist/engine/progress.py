@@ -28,7 +28,7 @@ class Progress:
 
     def __init__(self, store: RunStore, name: str, columns: int, max_sweeps: int) -> None:
         self._store, self._name, self.max_sweeps = store, name, max_sweeps
-        self._lock, self._numbers = threading.RLock(), itertools.count()
+        self._lock, self._numbers = threading.Lock(), itertools.count()
         self._latest: dict[int, tuple[str, int]] = {}  # by column: checkpoint, and position in it
         try:
             stored = store.read(name)

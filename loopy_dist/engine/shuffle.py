@@ -34,12 +34,8 @@ class Shuffle:
     def run(self, function: Round) -> list[Any]:
         """Run one round, and return each block's reply."""
         self._rounds += 1
-        scratch, blocks, name, number = (
-            self._scratch,
-            len(self._placement),
-            self._name,
-            self._rounds,
-        )
+        scratch, name, number = self._scratch, self._name, self._rounds
+        blocks = len(self._placement)
         calls = [
             Call(worker, shuffle_block, (scratch, block, name, number, blocks, function))
             for block, worker in enumerate(self._placement)

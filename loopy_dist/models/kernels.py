@@ -88,7 +88,8 @@ class _Kernel(CPUDispatcher):
                 refresh(fingerprint := Fingerprint(self))
                 # numba files a cache under a source file. A notebook has none, so this one serves.
                 folder = Path("models", fingerprint.digest)
-                self._cache = cache_for(self, signature, folder, refresh)
                 if fingerprint.functions:  # numba may hold older code of theirs
                     self._cache = NullCache()
+                else:
+                    self._cache = cache_for(self, signature, folder, refresh)
             return super().compile(signature)
