@@ -14,7 +14,7 @@ LAYERS = [
     {"__init__"},
     {"runs"},
     {"loading"},
-    {"spectra", "bond_percolation", "models"},
+    {"spectra", "bond_percolation", "models", "importing"},
     {"results"},
     {"neighborhoods"},
     {"engine"},

@@ -103,7 +103,8 @@ def open_graph(location: Location) -> Graph:
         found = "no saved graph" if root is None else f"a {root['loopy_dist']}, not a graph"
         raise InputError(f"{location} holds {found}; Graph.save writes one")
     try:
-        rows, encoding = StoredRows(location, "", Statistics(**root["census"])), root["labels"]
+        rows = StoredRows(location, "", Statistics(**root["census"]), int(root.get("tiles", 0)))
+        encoding = root["labels"]
     except (KeyError, TypeError) as error:
         raise DamagedStoreError(f"zarr.json in {location} is damaged: {error}") from None
     return Graph(rows, lambda: decode_labels(rows.read("nodes"), encoding))

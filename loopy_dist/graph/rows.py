@@ -26,6 +26,10 @@ class Rows(Protocol):
     def size(self) -> int: ...
 
     @property
+    def tiles(self) -> int:
+        """The number of tiles of an imported graph that is too large for one; else 0."""
+
+    @property
     def indptr(self) -> np.ndarray: ...
 
     @property
@@ -57,6 +61,8 @@ class Statistics:
 
 
 class MemoryRows:
+    tiles = 0
+
     def __init__(self, matrix: sp.csr_array) -> None:
         self._matrix = matrix
         self.size: int = matrix.shape[0]
@@ -98,9 +104,11 @@ class StoredRows:
     location: Location
     prefix: str
     statistics: Statistics
+    tiles: int = 0
+    is_draft: bool = False  # an import is still writing the store, which has no root yet
 
     def __reduce__(self) -> tuple[object, ...]:
-        return StoredRows, (self.location, self.prefix, self.statistics)
+        return StoredRows, (self.location, self.prefix, self.statistics, self.tiles, self.is_draft)
 
     @property
     def size(self) -> int:
@@ -152,7 +160,7 @@ class StoredRows:
     @contextmanager
     def _unchanged(self) -> Iterator[None]:
         """Fail a read if another graph has been saved here since this one was opened."""
-        if self.prefix:  # it is a run's own copy
+        if self.prefix or self.is_draft:  # a run's own copy, or an import's
             with losing(Loss.INPUTS):
                 yield
             return
