@@ -53,7 +53,8 @@ def section_stamp(key: str, receiver: int) -> str:
 
 def section_bytes(counts: np.ndarray, messages: np.ndarray) -> np.ndarray:
     """The size of sections that hold ``counts`` of these messages."""
-    return counts * (8 * messages.shape[1] * messages.shape[2]) + DIGEST_BYTES * (counts > 0)
+    each = messages.itemsize * messages.shape[1] * messages.shape[2]
+    return counts * each + DIGEST_BYTES * (counts > 0)
 
 
 def pack_outbox(messages: np.ndarray, sends: Links, key: str) -> memoryview:
@@ -63,7 +64,7 @@ def pack_outbox(messages: np.ndarray, sends: Links, key: str) -> memoryview:
     for receiver in np.flatnonzero(sizes).tolist():
         section = outbox[end : end + sizes[receiver]]
         slots = sends.slots[sends.start[receiver] : sends.start[receiver + 1]]
-        _gather(rows, slots, section[DIGEST_BYTES:].view(np.float64))
+        _gather(rows, slots, section[DIGEST_BYTES:].view(messages.dtype))
         seal(section, section_stamp(key, receiver))
         end += len(section)
     return outbox.data
@@ -72,7 +73,7 @@ def pack_outbox(messages: np.ndarray, sends: Links, key: str) -> memoryview:
 def unpack_section(
     section: memoryview | None, stamp: str, messages: np.ndarray, slots: np.ndarray
 ) -> None:
-    _scatter(_as_rows(messages), slots, np.frombuffer(unseal(section, stamp), np.float64))
+    _scatter(_as_rows(messages), slots, np.frombuffer(unseal(section, stamp), messages.dtype))
 
 
 def _as_rows(messages: np.ndarray) -> np.ndarray:

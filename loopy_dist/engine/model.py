@@ -106,11 +106,11 @@ class BlockModel(Protocol):
     Each method may run twice, on any worker, and beside other batches on other threads.
     ``columns`` holds the batch's column numbers; its length, the *width*, is 1 or more.
 
-    A batch's *state* in a block is a dict of C-contiguous float64 arrays whose last axis is the
-    batch. ``state["messages"]`` is (slots, depth, width): before a sweep the engine fills its
-    received slots, and afterwards it publishes its sent ones. A phase's first sweep finds the
-    received slots as `begin` left them. The engine also splits, checkpoints and restores states,
-    so a model keeps nothing elsewhere.
+    A batch's *state* in a block is a dict of C-contiguous float32 or float64 arrays whose last
+    axis is the batch. ``state["messages"]`` is (slots, depth, width), of one type in all blocks:
+    before a sweep the engine fills its received slots, and afterwards it publishes its sent ones.
+    A phase's first sweep finds the received slots as `begin` left them. The engine also splits,
+    checkpoints and restores states, so a model keeps nothing elsewhere.
     """
 
     @property
@@ -133,7 +133,7 @@ class BlockModel(Protocol):
     def sweep(
         self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays, coefficients: Any, /
     ) -> np.ndarray:
-        """Update ``state`` in place. Returns (sums, width), which the driver adds over blocks."""
+        """Change or rebind the arrays of ``state``. Returns (sums, width), to add over blocks."""
 
     def judge(
         self, phase: int, columns: np.ndarray, history: np.ndarray, facts: Facts, /

@@ -109,7 +109,7 @@ class _BlockStep:
         state = _take(saved, np.arange(len(step.columns)))
         if unshared is not None:
             kept = state["messages"]
-            state["messages"] = aligned_zeros((len(unshared), *kept.shape[1:]))
+            state["messages"] = aligned_zeros((len(unshared), *kept.shape[1:]), kept.dtype)
             state["messages"][unshared] = kept
         return state
 
@@ -191,6 +191,6 @@ def _take(state: Arrays, positions: np.ndarray) -> Arrays:
     """An aligned copy of some columns of a state."""
     taken = {}
     for name, array in state.items():
-        taken[name] = aligned_zeros((*array.shape[:-1], len(positions)))
+        taken[name] = aligned_zeros((*array.shape[:-1], len(positions)), array.dtype)
         np.take(array, positions, axis=-1, out=taken[name], mode="clip")
     return taken

@@ -11,6 +11,7 @@ import loopy_dist as ld
 from loopy_dist.engine import admission, cluster, sweeping
 from loopy_dist.engine.sizing import size_job
 from loopy_dist.engine.steps import Sweep
+from loopy_dist.errors import Lost
 from loopy_dist.storage.location import Location
 from tests.engine import toy
 from tests.engine.faults import DAMAGES, at_step, contents
@@ -53,6 +54,22 @@ def test_the_store_does_not_grow_with_the_sweeps(turns, store, script, eager_che
     toy.assert_right(toy.run(toy.job(grid=np.array([0.8])), blocks=3, store=store))
     assert len(sizes) > 30
     assert (np.max(sizes[5:], axis=0) <= 1.01 * np.array(sizes[4])).all()
+
+
+@pytest.mark.parametrize("turns", [False, True])
+def test_single_precision_survives_splits_and_restarts(
+    turns, store, script, eager_checkpoints, request
+):
+    if turns:
+        request.getfixturevalue("in_turns")
+
+    def lose(_):
+        raise Lost("of the test")
+
+    script.once(at_step(4), lose)
+    job = toy.job(grid=np.linspace(0.01, 0.3, 21), dtype="float32")
+    toy.assert_right(toy.run(job, blocks=3, store=store, local=True))
+    assert any(order.restore for order in script.orders)
 
 
 def test_a_job_too_large_for_its_workers_runs_in_turns(job, client, store, script, monkeypatch):

@@ -38,6 +38,7 @@ _BOUND = 5.0
 @dataclass(frozen=True)
 class Walks:
     a: np.ndarray
+    dtype: str = "float64"
 
     phases: ClassVar = 2
     local_outputs: ClassVar = {"v": LocalOutput("float64")}
@@ -76,14 +77,17 @@ class Walks:
         nodes, halo = len(plan.arrays["wanted"]), len(plan.arrays["halo"])
         source = state["messages"][:nodes, 0].copy() if phase else np.ones((nodes, len(points)))
         # The phases' messages differ in depth, so a state of the wrong phase cannot pass.
-        return {"messages": np.zeros((nodes + halo, 1 + phase, len(points))), "source": source}
+        messages = np.zeros((nodes + halo, 1 + phase, len(points)), self.dtype)
+        return {"messages": messages, "source": source}
 
     def sweep(self, plan, phase, points, state, coefficients):
+        assert state["messages"].dtype == self.dtype
+        state["messages"] = state["messages"].copy()  # a sweep may rebind its arrays
         values, nodes = state["messages"][:, phase], len(state["source"])
         columns, indptr = plan.arrays["columns"], plan.arrays["indptr"]
         edges = sp.csr_array((np.ones(len(columns)), columns, indptr), (nodes, len(values)))
         new = state["source"] + self.a[points] / _BOUND * (edges @ values)
-        moved = np.abs(new - values[:nodes]).sum(axis=0)
+        moved = np.abs(new.astype(self.dtype) - values[:nodes]).sum(axis=0)
         values[:nodes] = new
         return moved[None]
 
@@ -98,7 +102,7 @@ class Walks:
         return {"mean": totals["sum"] / facts["nodes"], "exact": np.ones(len(points), bool)}
 
 
-def job(graph=GRAPH, grid=GRID, direct=False, check=False, **cost):
+def job(graph=GRAPH, grid=GRID, direct=False, check=False, dtype="float64", **cost):
     """``direct`` solves by map-reduce. ``cost`` replaces what the job claims to need."""
     matrix, arguments = Matrix(rows_of_graph(graph)), {"a": grid.tolist(), "direct": direct}
 
@@ -110,7 +114,9 @@ def job(graph=GRAPH, grid=GRID, direct=False, check=False, **cost):
 
     def by_sweeps():
         needs = replace(Cost(1e4, 1e4, 1e4, 1e-3), **cost)
-        return MessagePassing(matrix, Walks(grid), needs, partition, lambda fits: "ask for less")
+        return MessagePassing(
+            matrix, Walks(grid, dtype), needs, partition, lambda fits: "ask for less"
+        )
 
     def resolve(*_):
         return {**arguments, "method": "walks", "points": len(grid)}
