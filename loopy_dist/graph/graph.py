@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from loopy_dist.errors import DamagedStoreError, InputError
+from loopy_dist.graph.components import in_largest_component, label_components
 from loopy_dist.graph.labels import decode_labels, encode_labels
 from loopy_dist.graph.rows import (
     CHUNK,
@@ -53,9 +53,9 @@ class Graph:
 
     def largest_component(self) -> "Graph":
         """The connected component with the most nodes; of several, the one with the first row."""
-        _, component = connected_components(self._whole, connection="strong")
-        sizes = np.bincount(component)
-        kept = np.flatnonzero(component == component[np.argmax(sizes[component])])
+        if isinstance(self._rows, StoredRows) and self._rows.statistics.components == 1:
+            return self  # and so it stays in its store
+        kept = np.flatnonzero(in_largest_component(label_components(MemoryRows(self._whole))))
         return graph_from_symmetric(self._whole[kept][:, kept], self.nodes[kept])
 
     def save(

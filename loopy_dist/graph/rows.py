@@ -9,7 +9,6 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 import xxhash
-from scipy.sparse.csgraph import connected_components
 
 from loopy_dist.errors import InputError, Loss, losing
 from loopy_dist.storage.arrays import StoredArray, write_array
@@ -79,11 +78,12 @@ class MemoryRows:
 
     @cached_property
     def statistics(self) -> Statistics:
+        from loopy_dist.graph.components import label_components  # which imports this module
+
         matrix, digest = self._matrix, xxhash.xxh3_128()
         for array in (matrix.indptr.astype(np.int64), matrix.indices, matrix.data):
             digest.update(np.ascontiguousarray(array).data)
-        # On a symmetric matrix the strong components are the components, found with no transpose.
-        components, _ = connected_components(matrix, connection="strong")
+        components = label_components(self).max() + 1
         edges = (matrix.nnz - int(np.count_nonzero(self.diagonal))) // 2
         largest = max(matrix.data.max(initial=0), -matrix.data.min(initial=0))
         return Statistics(
@@ -136,9 +136,9 @@ class StoredRows:
         with self._unchanged():
             return self._some_rows(nodes)
 
-    def read(self, name: str) -> np.ndarray:
+    def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
         with self._unchanged():
-            return self._array(name)[:]
+            return self._array(name)[start:stop]
 
     def _some_rows(self, nodes: np.ndarray) -> sp.csr_array:
         first, last = self.indptr[nodes], self.indptr[nodes + 1]

@@ -1,0 +1,56 @@
+"""Connected components of a graph of any size."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from loopy_dist.graph.rows import CHUNK, Rows, StoredRows
+
+_SCIPY_ENTRIES = 2**31  # scipy's search never ends on a matrix with as many
+
+
+def label_components(rows: Rows) -> np.ndarray:
+    """Each node's component, as int32. Components are numbered in the order of their first nodes.
+
+    A stored graph is read a chunk at a time, with four bytes of memory for each node.
+    """
+    if not isinstance(rows, StoredRows) and rows.indptr[-1] < _SCIPY_ENTRIES:
+        # On a symmetric matrix the strong components are the components, found with no transpose.
+        count, labels = connected_components(rows.whole(), connection="strong")
+        first = np.full(count, rows.size, np.int32)
+        np.minimum.at(first, labels, np.arange(rows.size, dtype=np.int32))
+        return np.argsort(np.argsort(first)).astype(np.int32)[labels]
+    from loopy_dist.graph.joining import join_rows, number_trees  # only now is numba needed
+
+    parents = np.arange(rows.size, dtype=np.int32)
+    for first_row, indptr, indices in _slabs(rows):
+        join_rows(parents, first_row, indptr, np.require(indices, np.int32, "CW"))
+    number_trees(parents)
+    return parents
+
+
+def in_largest_component(labels: np.ndarray) -> np.ndarray:
+    """A mask of the component with the most nodes; of several, the one with the first node."""
+    sizes = np.zeros(int(labels.max()) + 1, np.int32)
+    np.add.at(sizes, labels, np.int32(1))  # `bincount` would make a wider copy of the labels
+    return labels == np.argmax(sizes)
+
+
+def _slabs(rows: Rows) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """Yield a first row, and the pattern of the rows from there on. A row may span several."""
+
+    def read(name: str, start: int, stop: int) -> np.ndarray:
+        if isinstance(rows, StoredRows):
+            return rows.read(name, start, stop)
+        return getattr(rows.whole(), name)[start:stop]
+
+    loaded, chunk = -1, np.empty(0, np.int32)
+    for first_row in range(0, rows.size, CHUNK):
+        starts = read("indptr", first_row, first_row + CHUNK + 1).astype(np.int64)
+        for low in range(starts[0] // CHUNK * CHUNK, starts[-1], CHUNK):
+            if low != loaded:
+                loaded, chunk = low, read("indices", low, low + CHUNK)
+            first = max(int(np.searchsorted(starts, low, "right")) - 1, 0)
+            last = np.searchsorted(starts, low + CHUNK)
+            yield first_row + first, (starts[first : last + 1] - low).clip(0, len(chunk)), chunk
