@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from loopy_dist.errors import InputError
-from loopy_dist.graph.rows import Rows, compact_csr, without_diagonal
+from loopy_dist.graph.rows import Rows, Section, StoredRows, compact_csr
 from loopy_dist.reporting import counted, log
 
 MATRICES = ("adjacency", "laplacian", "normalized-laplacian")
@@ -32,39 +32,68 @@ class Matrix:
     @property
     def largest_entry(self) -> float:
         """A scale for rounding errors: the graph's largest weight, or 1 once normalized."""
-        return 1.0 if self.kind == "normalized-laplacian" else self.rows.statistics.largest_entry
+        return 1.0 if self._is_normalized else self.rows.statistics.largest_entry
 
     def whole(self) -> MatrixRows:
         return self.take(np.arange(self.size))
 
     def take(self, nodes: np.ndarray) -> MatrixRows:
         """The rows of ascending, distinct ``nodes``. They must not be changed."""
-        edges = without_diagonal(self.rows.take(nodes), nodes)
-        if self.kind == "adjacency":
-            weights, diagonal = edges.data, self.rows.diagonal[nodes]
-        elif self.kind == "laplacian":
-            weights, diagonal = -edges.data, self.rows.strength[nodes]
-        else:
-            strength = self.rows.strength
-            root = np.sqrt(np.where(strength == 0, 1, strength))
-            both_ends = np.repeat(root[nodes], np.diff(edges.indptr)) * root[edges.indices]
-            weights, diagonal = -edges.data / both_ends, 1.0 * (strength[nodes] != 0)
-        return MatrixRows(compact_csr(weights, edges.indices, edges.indptr, self.size), diagonal)
+        return self._formed(self.rows.section(nodes, self._is_normalized))
+
+    def tile(self, index: int) -> tuple[np.ndarray, MatrixRows]:
+        """The ascending nodes of one of the graph's ``rows.tiles``, and their rows."""
+        assert isinstance(self.rows, StoredRows)
+        nodes, section = self.rows.tile_section(index, self._is_normalized)
+        return nodes, self._formed(section)
+
+    def diagonal_from(self, diagonal: np.ndarray, strength: np.ndarray) -> np.ndarray:
+        """This matrix's diagonal entries, from the graph's and the strengths."""
+        if self._is_normalized:
+            return 1.0 * (strength != 0)
+        return diagonal if self.kind == "adjacency" else strength
+
+    def weights_from(self, weights: np.ndarray, near: np.ndarray, far: np.ndarray) -> np.ndarray:
+        """Its other entries, from the graph's. Only normalizing reads the ends' strengths."""
+        if self._is_normalized:
+            return -weights / (_root(near) * _root(far))
+        return weights if self.kind == "adjacency" else -weights
 
     def note_conventions(self) -> None:
         """Tell the user where this matrix differs from networkx's of the same name."""
-        if self.kind == "normalized-laplacian" and (loops := np.count_nonzero(self.rows.diagonal)):
+        if not self._is_normalized:
+            return
+        if loops := sum(np.count_nonzero(slab) for _, slab in self.rows.slabs("diagonal")):
             log.info(
                 "The normalized Laplacian drops self-loops, unlike networkx's: %s dropped",
                 counted(int(loops), "self-loop"),
             )
 
     def check(self) -> None:
-        if self.kind != "adjacency" and not np.isfinite(self.rows.strength).all():
-            raise InputError("a node's weights add up to infinity: scale the matrix down")
-        if self.kind == "normalized-laplacian" and (self.rows.strength < 0).any():
-            row = int(np.argmin(self.rows.strength))
+        if self.kind == "adjacency":
+            return
+        least, row = 0.0, 0
+        for first, strength in self.rows.slabs("strength"):
+            if not np.isfinite(strength).all():
+                raise InputError("a node's weights add up to infinity: scale the matrix down")
+            least, row = min((least, row), (strength.min(), first + int(strength.argmin())))
+        if self._is_normalized and least < 0:
             raise InputError(
                 f"the normalized Laplacian needs degrees of at least 0, but the weights of row "
-                f"{row} add up to {self.rows.strength[row]:g}: use matrix='laplacian'"
+                f"{row} add up to {least:g}: use matrix='laplacian'"
             )
+
+    @property
+    def _is_normalized(self) -> bool:
+        return self.kind == "normalized-laplacian"
+
+    def _formed(self, section: Section) -> MatrixRows:
+        edges, diagonal, strength, far = section
+        near = np.repeat(strength, np.diff(edges.indptr)) if self._is_normalized else far
+        weights = self.weights_from(edges.data, near, far)
+        edges = compact_csr(weights, edges.indices, edges.indptr, self.size)
+        return MatrixRows(edges, self.diagonal_from(diagonal, strength))
+
+
+def _root(strength: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.where(strength == 0, 1, strength))

@@ -1,5 +1,7 @@
 """Dividing a graph's nodes into blocks."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -8,6 +10,7 @@ from loopy_dist.compiled.buffers import read_only
 from loopy_dist.compiled.jit import kernel
 from loopy_dist.compiled.memory import prefetch
 from loopy_dist.graph.rows import Rows, StoredRows, without_diagonal
+from loopy_dist.graph.tiles import TileOrder
 
 _METIS_ENTRIES = 300_000  # beyond these, METIS takes longer than a better partition saves
 _IN_MEMORY_ENTRIES = 200_000_000
@@ -20,14 +23,18 @@ def node_owners(rows: Rows, blocks: int) -> np.ndarray:
     kind = np.min_scalar_type(blocks)
     if blocks == 1:
         return np.zeros(rows.size, kind)
+    if isinstance(rows, StoredRows) and rows.tiles:
+        return _along_tiles(rows, blocks, np.empty(rows.size, kind))
     degrees, entries = np.diff(rows.indptr).astype(np.int64), int(rows.indptr[-1])
     work = node_work(degrees)
     if entries <= _METIS_ENTRIES and 16 * blocks <= rows.size and degrees.max() < 10_000:
-        return _metis(without_diagonal(rows.whole()), work, blocks).astype(kind)
+        # METIS prints complaints to standard output where one node outweighs a block.
+        work = np.minimum(work, max(1, np.median(work) * len(work) // (8 * blocks)))
+        return metis(without_diagonal(rows.whole()), work, blocks).astype(kind)
     if entries > _IN_MEMORY_ENTRIES and isinstance(rows, StoredRows):
         return _consecutive(np.arange(rows.size), work, blocks).astype(kind)
     matrix = rows.whole()
-    owner = _consecutive(_breadth_first(matrix), work, blocks)
+    owner = _consecutive(breadth_first(matrix), work, blocks)
     indptr, indices = read_only(matrix.indptr, np.int64), read_only(matrix.indices, np.int32)
     _refine(indptr, indices, work, owner, np.bincount(owner, work, blocks))
     return owner.astype(kind)
@@ -36,6 +43,21 @@ def node_owners(rows: Rows, blocks: int) -> np.ndarray:
 def node_work(degrees: np.ndarray) -> np.ndarray:
     """It grows faster than the degree, but a hub's plain edges are cheap."""
     return 1 + degrees * (1 + np.minimum(degrees, 200) // 8)
+
+
+def _along_tiles(rows: StoredRows, blocks: int, owner: np.ndarray) -> np.ndarray:
+    """Fill ``owner`` with consecutive runs of the tiles' nodes, holding one tile at a time."""
+
+    def tiles() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for index in range(rows.tiles):
+            nodes, degrees = rows.tile(TileOrder, index)
+            yield nodes, node_work(degrees.astype(np.int64))
+
+    total, done = sum(work.sum() for _, work in tiles()), 0
+    for nodes, work in tiles():
+        owner[nodes] = np.minimum((done + np.cumsum(work) - work) / total * blocks, blocks - 1)
+        done += work.sum()
+    return owner
 
 
 def _consecutive(order: np.ndarray, work: np.ndarray, blocks: int) -> np.ndarray:
@@ -73,18 +95,22 @@ def _refine(
             owner[node] = best
 
 
-def _metis(edges: sp.csr_array, work: np.ndarray, blocks: int) -> np.ndarray:
+def metis(edges: sp.csr_array, work: np.ndarray, parts: int, weighted: bool = False) -> np.ndarray:
+    """Each node's part, by METIS. If ``weighted``, the entries are whole numbers above 0."""
     import pymetis
 
     kind = pymetis.zero_copy_dtype()
-    adjacency = pymetis.CSRAdjacency(edges.indptr.astype(kind), edges.indices.astype(kind))
-    # METIS prints complaints to standard output where one node outweighs a block.
-    weights = np.minimum(work, max(1, np.median(work) * len(work) // (8 * blocks))).astype(kind)
-    found = pymetis.part_graph(blocks, adjacency, vweights=weights, options=pymetis.Options(seed=0))
+    found = pymetis.part_graph(
+        parts,
+        pymetis.CSRAdjacency(edges.indptr.astype(kind), edges.indices.astype(kind)),
+        vweights=work.astype(kind),
+        eweights=edges.data.astype(kind) if weighted else None,
+        options=pymetis.Options(seed=0),
+    )
     return np.asarray(found.vertex_part)
 
 
-def _breadth_first(matrix: sp.csr_array) -> np.ndarray:
+def breadth_first(matrix: sp.csr_array) -> np.ndarray:
     # scipy sorts each node's children by insertion, which is quadratic at a hub.
     if np.diff(matrix.indptr).max() > 10_000:
         return np.arange(matrix.shape[0])

@@ -4,18 +4,32 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from itertools import pairwise
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 import xxhash
 
-from loopy_dist.errors import InputError, Loss, losing
+from loopy_dist.errors import DamagedStoreError, InputError, Loss, losing
+from loopy_dist.graph.tiles import TILE_OF_NODE, TileEdges, TileOrder, TileRows, tile_key
 from loopy_dist.storage.arrays import StoredArray, write_array
 from loopy_dist.storage.documents import read_root
 from loopy_dist.storage.location import Location
+from loopy_dist.storage.records import Arrays, read_record
 
 CHUNK = 1 << 20
+
+Record = TypeVar("Record", TileRows, TileOrder, TileEdges)
+
+
+class Section(NamedTuple):
+    """Some rows, with all that any matrix of the graph needs to form its own."""
+
+    edges: sp.csr_array  # (rows, all nodes): the entries off the diagonal
+    diagonal: np.ndarray  # (rows,)
+    strength: np.ndarray  # (rows,)
+    far_strength: np.ndarray  # (entries,) of each entry's column, if asked for
 
 
 class Rows(Protocol):
@@ -27,6 +41,9 @@ class Rows(Protocol):
     @property
     def tiles(self) -> int:
         """The number of tiles of an imported graph that is too large for one; else 0."""
+
+    @property
+    def entries(self) -> int: ...
 
     @property
     def indptr(self) -> np.ndarray: ...
@@ -47,6 +64,12 @@ class Rows(Protocol):
     def take(self, nodes: np.ndarray) -> sp.csr_array:
         """The rows of ascending, distinct ``nodes``; columns keep their global numbers."""
 
+    def section(self, nodes: np.ndarray, far_strength: bool = False) -> Section:
+        """The same rows, taken apart."""
+
+    def slabs(self, name: str) -> Iterator[tuple[int, np.ndarray]]:
+        """The "diagonal" or the "strength" a piece at a time, each with its first row."""
+
 
 @dataclass(frozen=True)
 class Statistics:
@@ -65,6 +88,7 @@ class MemoryRows:
     def __init__(self, matrix: sp.csr_array) -> None:
         self._matrix = matrix
         self.size: int = matrix.shape[0]
+        self.entries: int = matrix.nnz
         self.indptr: np.ndarray = matrix.indptr
 
     @cached_property
@@ -96,6 +120,14 @@ class MemoryRows:
     def take(self, nodes: np.ndarray) -> sp.csr_array:
         return self._matrix if len(nodes) == self.size else self._matrix[nodes]
 
+    def section(self, nodes: np.ndarray, far_strength: bool = False) -> Section:
+        edges = without_diagonal(self.take(nodes), nodes)
+        far = self.strength[edges.indices] if far_strength else np.zeros(0)
+        return Section(edges, self.diagonal[nodes], self.strength[nodes], far)
+
+    def slabs(self, name: str) -> Iterator[tuple[int, np.ndarray]]:
+        yield 0, getattr(self, name)
+
 
 @dataclass(frozen=True)
 class StoredRows:
@@ -115,6 +147,11 @@ class StoredRows:
         return self.statistics.nodes
 
     @cached_property
+    def entries(self) -> int:
+        with self._unchanged():
+            return len(self._array("indices"))
+
+    @cached_property
     def indptr(self) -> np.ndarray:
         return self.read("indptr")
 
@@ -131,22 +168,131 @@ class StoredRows:
         return compact_csr(data, indices, self.indptr, self.size)
 
     def take(self, nodes: np.ndarray) -> sp.csr_array:
-        if len(nodes) == self.size:
+        if len(nodes) == self.size and not self.tiles:
             return self.whole()
         with self._unchanged():
-            return self._some_rows(nodes)
+            if (tile_of := self._tiles_worth_reading(nodes)) is None:
+                return self._some_rows(nodes)
+            return self._from_tiles(nodes, tile_of, False, loops=True).edges
+
+    def section(self, nodes: np.ndarray, far_strength: bool = False) -> Section:
+        with self._unchanged():
+            if (tile_of := self._tiles_worth_reading(nodes)) is not None:
+                return self._from_tiles(nodes, tile_of, far_strength)
+            is_all = len(nodes) == self.size and not self.tiles
+            edges = without_diagonal(self.whole() if is_all else self._some_rows(nodes), nodes)
+            far = self._gather("strength", edges.indices) if far_strength else np.zeros(0)
+            diagonal, strength = (self._gather(name, nodes) for name in ("diagonal", "strength"))
+            return Section(edges, diagonal, strength, far)
+
+    def slabs(self, name: str) -> Iterator[tuple[int, np.ndarray]]:
+        for first in range(0, self.size, 4 * CHUNK):
+            yield first, self.read(name, first, first + 4 * CHUNK)
 
     def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
         with self._unchanged():
             return self._array(name)[start:stop]
 
+    def record(self, key: str) -> Arrays:
+        """One of the records that describe the tiles."""
+        with self._unchanged():
+            return self._record(key)
+
+    def tile(self, kind: type[Record], index: int) -> Record:
+        return kind(**self.record(tile_key(kind, index)))
+
+    def tile_section(self, index: int, far_strength: bool = False) -> tuple[np.ndarray, Section]:
+        """A tile's own nodes, ascending, and their rows."""
+        tile = self.tile(TileRows, index)
+        return tile.nodes[tile.own], self._section_of(tile, tile.own, far_strength, False)
+
+    def _tiles_worth_reading(self, nodes: np.ndarray) -> np.ndarray | None:
+        """Each node's tile; None if the CSR arrays hold these rows in fewer bytes."""
+        if not self.tiles or not len(nodes):
+            return None
+        chunks = -(-self.entries // CHUNK)
+        touched = 1 + np.count_nonzero(np.diff(nodes.astype(np.int64) * chunks // self.size))
+        if touched * self.tiles <= chunks:
+            return None
+        tile_of = self._gather(TILE_OF_NODE, nodes)
+        tiles = np.count_nonzero(np.bincount(tile_of))
+        return tile_of if tiles * chunks <= touched * self.tiles else None
+
+    def _from_tiles(
+        self, nodes: np.ndarray, tile_of: np.ndarray, far_strength: bool, loops: bool = False
+    ) -> Section:
+        order = np.argsort(tile_of, kind="stable")
+        pieces = []
+        for own in np.split(order, np.flatnonzero(np.diff(tile_of[order])) + 1):
+            tile = TileRows(**self._record(tile_key(TileRows, int(tile_of[own[0]]))))
+            wanted = np.searchsorted(tile.nodes, nodes[own].astype(np.int32))
+            pieces.append(self._section_of(tile, wanted, far_strength, loops))
+        if len(pieces) == 1:
+            return pieces[0]
+        lengths = np.empty(len(nodes), np.int64)
+        lengths[order] = np.concatenate([np.diff(piece.edges.indptr) for piece in pieces])
+        indptr = np.concatenate([[0], np.cumsum(lengths)])
+        edges = compact_csr(np.empty(indptr[-1]), np.empty(indptr[-1], np.int32), indptr, self.size)
+        far = np.empty(edges.nnz if far_strength else 0)
+        joined = Section(edges, np.empty(len(nodes)), np.empty(len(nodes)), far)
+        while pieces:
+            piece = pieces.pop()
+            order, own = np.split(order, [len(order) - len(piece.diagonal)])
+            at = ranges(indptr[own], indptr[own + 1])
+            edges.indices[at], edges.data[at] = piece.edges.indices, piece.edges.data
+            joined.diagonal[own], joined.strength[own] = piece.diagonal, piece.strength
+            if far_strength:
+                joined.far_strength[at] = piece.far_strength
+        return joined
+
+    def _section_of(
+        self, tile: TileRows, wanted: np.ndarray, far_strength: bool, loops: bool
+    ) -> Section:
+        """The rows of ``tile.nodes[wanted]``. With ``loops`` they keep their diagonal entries."""
+        weights = np.broadcast_to(tile.weights, tile.columns.shape)
+        columns, indptr = tile.columns, tile.indptr
+        if len(wanted) < len(tile.own):
+            rows = np.searchsorted(tile.own, wanted)
+            at = ranges(indptr[rows], indptr[rows + 1])
+            indptr = np.concatenate([[0], np.cumsum(indptr[rows + 1] - indptr[rows])])
+            weights, columns = weights[at], columns[at]
+        local = compact_csr(np.ascontiguousarray(weights), columns, indptr, len(tile.nodes))
+        local = local if loops else without_diagonal(local, wanted)
+        edges = compact_csr(local.data, tile.nodes[local.indices], local.indptr.copy(), self.size)
+        far = tile.strength[local.indices] if far_strength else np.zeros(0)
+        return Section(edges, tile.diagonal[wanted], tile.strength[wanted], far)
+
+    def _record(self, key: str) -> Arrays:
+        try:
+            return read_record(self.location, key)
+        except DamagedStoreError:
+            raise DamagedStoreError(
+                f"{key} in {self.location} is missing or damaged: restore the graph from a copy, "
+                "or import it again"
+            ) from None
+
+    def _gather(self, name: str, positions: np.ndarray) -> np.ndarray:
+        """Some values of an array over the nodes. Of a large graph, it holds a chunk at a time."""
+        if not self.tiles and not self.is_draft:
+            return getattr(self, name)[positions]
+        array = self._array(name)
+        length, values = array.chunks[0], np.empty(len(positions), array.dtype)
+        chunk = (positions // length).astype(np.min_scalar_type(len(array) // length))
+        order = np.argsort(chunk, kind="stable")
+        for k, (first, last) in enumerate(pairwise([0, *np.cumsum(np.bincount(chunk))])):
+            if first < last:
+                own, low = order[first:last], k * length
+                values[own] = array[low : low + length][positions[own] - low]
+        return values
+
     def _some_rows(self, nodes: np.ndarray) -> sp.csr_array:
-        first, last = self.indptr[nodes], self.indptr[nodes + 1]
+        first, last = np.split(self._gather("indptr", np.concatenate([nodes, nodes + 1])), 2)
         indptr = np.concatenate([[0], np.cumsum(last - first)])
         indices, data = np.empty(indptr[-1], np.int32), np.empty(indptr[-1])
         stored_indices, stored_data = self._array("indices"), self._array("data")
         length, filled = stored_indices.chunks[0], 0
-        for low in range(0, len(stored_indices), length):
+        begin, end = (int(first[0]), int(last[-1])) if len(nodes) else (0, 0)
+        for low in range(begin - begin % length, end, length):
             high = low + length
             rows = slice(np.searchsorted(last, low, "right"), np.searchsorted(first, high))
             inside = ranges(first[rows].clip(min=low) - low, last[rows].clip(max=high) - low)
@@ -167,8 +313,9 @@ class StoredRows:
         try:
             yield
         finally:
-            statistics = (read_root(self.location) or {}).get("census", {})
-            if statistics.get("fingerprint") != self.statistics.fingerprint:
+            root = read_root(self.location) or {}
+            is_same = root.get("census", {}).get("fingerprint") == self.statistics.fingerprint
+            if not is_same or (self.tiles and root.get("tiles") != self.tiles):
                 raise InputError(
                     f"the graph in {self.location} has been replaced or removed since it was "
                     "opened: put it back, or read it again and start a new run"

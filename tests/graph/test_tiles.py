@@ -1,0 +1,116 @@
+"""Tiles hold the graph's rows and edges exactly, and hang together."""
+
+import networkx as nx
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import loopy_dist as ld
+from loopy_dist.errors import DamagedStoreError
+from loopy_dist.graph import rows as rows_module
+from loopy_dist.graph.graph import rows_of_graph
+from loopy_dist.graph.matrices import MATRICES, Matrix
+from loopy_dist.graph.partition import node_owners, node_work
+from loopy_dist.graph.rows import StoredRows
+from loopy_dist.graph.tiles import TileEdges
+from loopy_dist.importing import tiling_nodes
+from tests.graph.tiled import tiled
+
+
+def shuffled(graph, weighted=False):
+    random = np.random.default_rng(0)
+    matrix = nx.to_scipy_sparse_array(graph, dtype=float, weight=None)
+    if weighted:
+        upper = sp.triu(matrix).tocsr()
+        upper.data = random.uniform(0.5, 2, upper.nnz)
+        matrix = upper + upper.T + sp.diags_array(random.integers(0, 2, len(graph)) * 0.7)
+    order = random.permutation(len(graph))
+    return sp.csr_array(matrix)[order][:, order]
+
+
+GRAPHS = {
+    "clustered, with weights and loops": shuffled(nx.powerlaw_cluster_graph(400, 3, 0.8, 1), True),
+    "random, with isolated nodes": shuffled(nx.gnm_random_graph(700, 800, seed=1)),
+    "star": shuffled(nx.star_graph(700)),
+    "clique": shuffled(nx.complete_graph(50)),
+    "small components": shuffled(nx.caveman_graph(200, 3)),
+    "no edges": sp.diags_array(np.arange(900.0)).tocsr(),
+}
+
+
+@pytest.fixture(scope="module", params=GRAPHS)
+def case(request, tmp_path_factory):
+    matrix = GRAPHS[request.param]
+    return matrix, rows_of_graph(tiled(matrix, tmp_path_factory.mktemp("tiled") / "graph", 200))
+
+
+def test_each_edge_is_in_one_tile(case):
+    matrix, rows = case
+    edges = matrix.toarray() - np.diag(matrix.diagonal())
+    found, tiles_of_node = np.zeros(matrix.shape), np.zeros(rows.size, int)
+    tiles = [rows.tile(TileEdges, index) for index in range(rows.tiles)]
+    for tile in tiles:
+        np.add.at(found, (tile.nodes[tile.tails], tile.nodes[tile.heads]), tile.weights)
+        tiles_of_node[tile.nodes] += 1
+        assert (tile.diagonal == matrix.diagonal()[tile.nodes]).all()
+        assert np.allclose(tile.strength, edges.sum(axis=1)[tile.nodes])
+        assert len(tile.tails) <= 3 * 200
+    assert (found + found.T == edges).all() and tiles_of_node.all()
+    assert all((tile.is_border == (tiles_of_node[tile.nodes] > 1)).all() for tile in tiles)
+
+
+@pytest.mark.parametrize("kind", MATRICES)
+def test_rows_are_the_graphs(case, kind, monkeypatch):
+    matrix, rows = case
+    edges, diagonal = Matrix(rows_of_graph(ld.read_graph(matrix)), kind).whole()
+    monkeypatch.delattr(StoredRows, "whole")
+    stored, random = Matrix(rows, kind), np.random.default_rng(0)
+    pieces = [stored.tile(index) for index in range(rows.tiles)]
+    assert sorted(np.concatenate([nodes for nodes, _ in pieces])) == list(range(rows.size))
+    for chunk in 1 << 20, 8:  # which makes the CSR arrays look the cheaper
+        monkeypatch.setattr(rows_module, "CHUNK", chunk)
+        for count in 0, 1, 20, rows.size:
+            nodes = np.sort(random.choice(rows.size, count, replace=False))
+            pieces.append((nodes, stored.take(nodes)))
+            assert (rows.take(nodes) != matrix[nodes]).nnz == 0
+    for nodes, found in pieces:
+        assert (found.edges != edges[nodes]).nnz == 0 and found.edges.has_sorted_indices
+        assert (found.diagonal == diagonal[nodes]).all()
+    assert not {"indptr", "diagonal", "strength"} & set(vars(rows))
+
+
+@pytest.mark.parametrize("metis_size", [1 << 20, 0], ids=["one level", "several"])
+def test_a_lattice_falls_into_compact_blocks(metis_size, tmp_path, monkeypatch):
+    monkeypatch.setattr(tiling_nodes, "_METIS_SIZE", metis_size)
+    matrix = shuffled(nx.grid_2d_graph(100, 100))
+    rows, (tails, heads) = rows_of_graph(tiled(matrix, tmp_path / "g", 6500)), matrix.nonzero()
+    for blocks, most_cut in (rows.tiles, 0.08), (11, 0.15):
+        owner = node_owners(rows, blocks)
+        work = np.bincount(owner, node_work(np.diff(matrix.indptr)))
+        assert len(work) == blocks and work.max() < 1.01 * work.mean()
+        assert np.mean(owner[tails] != owner[heads]) < most_cut
+
+
+def test_an_edge_goes_to_the_tile_of_its_anchor(tmp_path):
+    graph = ld.read_graph(shuffled(nx.powerlaw_cluster_graph(300, 2, 0.9, seed=2)))
+    rows = rows_of_graph(tiled(graph, tmp_path / "g", 200))
+    network, tile_of = nx.from_scipy_sparse_array(graph.matrix), rows.read("tile")
+    moved = 0
+    for index in range(rows.tiles):
+        tile = rows.tile(TileEdges, index)
+        for ends in zip(tile.nodes[tile.tails], tile.nodes[tile.heads], strict=True):
+            corners = [*ends, *nx.common_neighbors(network, *ends)]
+            assert tile_of[min(corners, key=lambda node: (network.degree[node], node))] == index
+            moved += tile_of[ends[0]] != index
+    assert moved
+
+
+def test_damaged_or_replaced_tiles_are_noticed(tmp_path):
+    matrix = Matrix(rows_of_graph(tiled(GRAPHS["star"], tmp_path / "g", 200)))
+    folder = tmp_path / "g/tiles/rows"
+    (folder / "0").write_bytes((folder / "1").read_bytes())
+    with pytest.raises(DamagedStoreError, match="import it again"):
+        matrix.tile(0)
+    ld.read_graph(GRAPHS["clique"]).save(tmp_path / "g", overwrite=True)
+    with pytest.raises(ld.InputError, match="replaced"):
+        matrix.tile(1)
