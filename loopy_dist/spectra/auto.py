@@ -18,7 +18,7 @@ from loopy_dist.spectra.audit import required_audit
 from loopy_dist.spectra.exact import ExactAnalysis
 from loopy_dist.spectra.methods import Methods
 from loopy_dist.spectra.problem import Problem
-from loopy_dist.spectra.regions.method import CUT_SECONDS_PER_EDGE, RegionAnalysis
+from loopy_dist.spectra.regions.method import CUT_SECONDS_PER_EDGE
 
 _INSTANT = 2.5  # seconds within which the exact answer is taken, whatever else is faster
 _INSTANT_FOR_NODES = 60.0  # the same for per-node results, which regions get far less right
@@ -49,7 +49,7 @@ def choose(methods: Methods, fits: Fits) -> Settings:
         raise InputError(f"method='auto' cannot do this job: {obstacle}")
     chosen = _decide(methods, fits)
     is_per_node = chosen["method"] == "regions" and methods.problem.selected is not None
-    if is_per_node and not RegionAnalysis(methods.problem, methods.cutter).is_exact:
+    if is_per_node and not methods.regions().is_exact:
         log.warning(
             "A single node's density from regions is often off by 5% to 30%, far more than the "
             "total. check=True measures this on a few nodes."
@@ -131,7 +131,7 @@ def _exact(methods: Methods, fits: Fits, give_up_seconds: float) -> Prediction:
 
 
 def _regions(methods: Methods, fits: Fits) -> Prediction:
-    analysis = RegionAnalysis(methods.problem, methods.cutter)
+    analysis = methods.regions()
     error = 0.0 if analysis.is_exact else None
     return _from_cost("regions", analysis.cost, error, methods.problem, fits)
 

@@ -16,6 +16,7 @@ from loopy_dist.spectra.problem import Problem, has_an_aim, settings_after
 if TYPE_CHECKING:
     from loopy_dist.spectra.kpm.method import KpmAnalysis
     from loopy_dist.spectra.regions.cut import Cutter
+    from loopy_dist.spectra.regions.method import RegionAnalysis
 
 
 class Methods:
@@ -36,6 +37,11 @@ class Methods:
 
         return Cutter(self.problem.matrix)
 
+    def regions(self, region_size: int | None = None) -> "RegionAnalysis":
+        from loopy_dist.spectra.regions.method import RegionAnalysis
+
+        return RegionAnalysis(self.problem, self.cutter, region_size)
+
     @cached_property
     def echo_time(self) -> float:
         from loopy_dist.spectra.echo import echo_time
@@ -51,9 +57,7 @@ class Methods:
                 cap = settings.get("max_neighborhood")
                 return neighborhoods_work(self.problem, settings["r"], cap)
             case "regions":
-                from loopy_dist.spectra.regions.method import RegionAnalysis
-
-                return RegionAnalysis(self.problem, self.cutter, settings.get("region_size")).work()
+                return self.regions(settings.get("region_size")).work()
             case "exact":
                 from loopy_dist.spectra.exact import ExactAnalysis
 
