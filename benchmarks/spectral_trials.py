@@ -16,9 +16,10 @@ import scipy.sparse as sp
 from dask.system import cpu_count
 
 import loopy_dist as ld
+from loopy_dist.engine.job import RunOptions
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
-from loopy_dist.spectra.bounds import spectral_bounds
+from loopy_dist.spectra.grid import spectral_bounds
 from loopy_dist.spectra.kpm.series import sum_series, terms_needed
 
 CORES = cpu_count()
@@ -124,7 +125,7 @@ def kwant_densities(
 
     kwant is given our bounds and our number of moments, and is timed on the moments alone.
     """
-    low, high = spectral_bounds(case.matrix)
+    low, high = spectral_bounds(case.matrix, RunOptions())
     terms = int(terms_needed((2 * case.z - high - low) / (high - low), tol))
     script, kind = Path(__file__).with_name("kwant_moments.py"), "local" if local else "total"
     single = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}

@@ -223,7 +223,9 @@ def _stages(
     if points_left or not (start.results_of("audit") or start.finished_without("audit")):
         work = _work(matrix, settings, start.selected)
         stages.append(work)
-        if isinstance(work, MessagePassing) and start.fits_whole(audit := audit_of(settings, work)):
+        if isinstance(work, MessagePassing) and start.has_room_for(
+            audit := audit_of(settings, work)
+        ):
             stages.append(audit)
     if check_realizations:  # which are no part of the job's identity
         checked = start.results_of("check")

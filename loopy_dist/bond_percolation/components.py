@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from loopy_dist.bond_percolation.simulation import Simulation, simulate_here
 from loopy_dist.engine.model import Block, Cost, Partition
+from loopy_dist.graph.components import label_components
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.graph.rows import compact_csr
 from loopy_dist.neighborhoods.pieces import find_pieces
@@ -48,7 +49,7 @@ def find_components(matrix: Matrix) -> Components:
     """Find the components that have a loop but are too small to hold a giant cluster."""
     if matrix.rows.statistics.components == 1:
         return Components(*np.empty((4, 0), np.int64))
-    _, label = connected_components(matrix.rows.whole(), connection="strong")
+    label = label_components(matrix.rows)
     nodes = np.bincount(label)
     edges = np.bincount(label, _degrees(matrix)).astype(np.int64) // 2
     largest = label[np.argmax(nodes[label])]

@@ -7,7 +7,7 @@ from typing import Any
 from loopy_dist.cli import options
 from loopy_dist.cli.jobs import matrix_of, spectrum_grid
 from loopy_dist.cli.reading import graph_of
-from loopy_dist.engine.job import Fits
+from loopy_dist.engine.job import Fits, RunOptions
 from loopy_dist.engine.sizing import Capacity, least_memory, size_job
 from loopy_dist.engine.workers import ThreadWorkers
 from loopy_dist.reporting import counted, format_bytes, format_duration
@@ -27,7 +27,8 @@ def describe(flags: options.Flags) -> dict[str, Any]:
     """JSON values. A time, memory or error that cannot be estimated is None."""
     graph = graph_of(flags)
     matrix = matrix_of(flags, graph)
-    x, eta = complete_grid(matrix, *checked_grid(spectrum_grid(flags, graph), flags["eta"]))
+    asked = checked_grid(spectrum_grid(flags, graph), flags["eta"])
+    x, eta = complete_grid(matrix, *asked, RunOptions())
     defaults = inspect.signature(spectral_density).parameters
     accuracy, tol = checked_aim(flags["accuracy"], defaults["tol"].default)
     seed = defaults["seed"].default

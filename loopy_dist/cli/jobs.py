@@ -34,6 +34,7 @@ def run_percolation(flags: options.Flags) -> None:
 
 
 def spectrum_grid(flags: options.Flags, graph: Graph) -> np.ndarray | None:
+    from loopy_dist.engine.job import RunOptions
     from loopy_dist.spectra.grid import DEFAULT_POINTS, checked_grid, complete_grid
 
     if flags["ends"] is not None:
@@ -41,10 +42,10 @@ def spectrum_grid(flags: options.Flags, graph: Graph) -> np.ndarray | None:
         return np.linspace(low, high, flags["points"] or DEFAULT_POINTS)
     if flags["points"] is None:
         return None
-    x, _ = complete_grid(
-        matrix_of(flags, graph), *checked_grid(None, flags["eta"]), flags["points"]
-    )
-    return x
+    x, eta = checked_grid(None, flags["eta"])
+    store = flags.get("store")
+    where = RunOptions(store=store, **(options.STORAGE.given(flags) if store else {}))
+    return complete_grid(matrix_of(flags, graph), x, eta, where, flags["points"])[0]
 
 
 def matrix_of(flags: options.Flags, graph: Graph) -> Matrix:

@@ -7,9 +7,12 @@ from loopy_dist.engine.job import MapReduce, MessagePassing
 from loopy_dist.engine.model import Cost
 from loopy_dist.engine.sizing import Capacity, Sizing, least_memory, size_job, tasks_at_once
 from loopy_dist.errors import InputError
+from loopy_dist.graph.hubs import longest_rows
+from loopy_dist.graph.rows import Rows
 from loopy_dist.reporting import format_bytes, format_duration, log
 
 _LONG_SECONDS = 600  # a job that is expected to take longer says so
+_ROW_BYTES = 100  # for each entry of a row, in the most frugal planning
 
 
 def fits(capacity: Capacity, blocks: int | None, cost: Cost) -> bool:
@@ -18,6 +21,19 @@ def fits(capacity: Capacity, blocks: int | None, cost: Cost) -> bool:
 
 def fits_whole(stage: MapReduce, capacity: Capacity) -> bool:
     return stage.worker_bytes + stage.task_bytes <= capacity.memory
+
+
+def admit_rows(rows: Rows, capacity: Capacity) -> None:
+    """Refuse a graph with a hub whose row alone is too much for a worker: no row is ever split."""
+    if _ROW_BYTES * rows.size <= capacity.memory:
+        return
+    (hub,), (entries,) = longest_rows(rows, 1)
+    if _ROW_BYTES * entries > capacity.memory:
+        raise InputError(
+            f"the node in row {hub:,} is a hub with {entries:,} entries, which alone need about "
+            f"{format_bytes(_ROW_BYTES * entries)}, and a worker has "
+            f"{format_bytes(capacity.memory)} free: use workers with more memory"
+        )
 
 
 def admit_map_reduce(stage: MapReduce, capacity: Capacity) -> float:

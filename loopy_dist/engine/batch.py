@@ -150,6 +150,8 @@ class BatchRunner:
             calls.append(Call(self.placement[group % len(replies)], assemble_local, arguments))
         self._workers.run(calls)
         totals = {name: np.sum([own[name] for own in replies], axis=0) for name in replies[0]}
+        if "history" in batch.known:
+            totals["history"] = np.moveaxis(batch.known["history"], -1, 0)
         results = stage.model.conclude(columns, totals, self._sweeper.facts)
         converged = ended["converged"] & results.get("converged", True)
         self._progress.finish(columns, results | ended | {"converged": converged})

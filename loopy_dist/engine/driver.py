@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from concurrent.futures import Future, wait
 from typing import Any
 
-from loopy_dist.engine.job import POINTS, AnyStage, MessagePassing
+from loopy_dist.engine.job import POINTS, AnyStage, MessagePassing, Procedure
 from loopy_dist.engine.lease import BEAT_SECONDS, Lease
 from loopy_dist.engine.mapping import MapRunner
+from loopy_dist.engine.procedure import ProcedureRunner
 from loopy_dist.engine.progress import Progress
 from loopy_dist.engine.run_store import RunStore
 from loopy_dist.engine.scratch import drop_caches
@@ -91,6 +92,7 @@ class Driver:
         self._progress[POINTS].tidy(self.lease)
         self.lease.confirm()
         RunStore(self.lease.location).clear_scratch(keep=("checkpoints",))
+        RunStore(self.lease.location).clear_asides()
 
     def _is_due(self, stage: AnyStage) -> bool:
         if stage.only_if:
@@ -104,7 +106,9 @@ class Driver:
         forecast = {"forecast_seconds": stage.seconds, "forecast_bytes": stage.forecast_bytes}
         workers.usage = {name: float(value) for name, value in forecast.items()}
         self._usage[stage.name.partition("-")[0]] = workers.usage
-        if isinstance(stage, MessagePassing):
+        if isinstance(stage, Procedure):
+            self._runner = ProcedureRunner(stage, progress, self.lease, workers, self._results_of)
+        elif isinstance(stage, MessagePassing):
             self._runner = Sweeper(stage, progress, self.lease, workers)
         else:
             self._runner = MapRunner(stage, progress, self.lease, workers, self._results_of)

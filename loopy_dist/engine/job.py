@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from math import inf, prod
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from loopy_dist.engine.model import BlockModel, Cost, Partition
+from loopy_dist.engine.model import BlockModel, Cost, Facts, Partition
 from loopy_dist.graph.graph import Graph
 from loopy_dist.graph.matrices import Matrix, MatrixRows
 from loopy_dist.storage.arrays import StoredArray
@@ -100,6 +100,36 @@ class MapReduce(Stage):
     worker_bytes: float  # for what `prepare` returns
     task_bytes: float
     seconds: float  # on one nominal core, in all
+
+
+@runtime_checkable
+class Solver(Protocol):
+    """What the ``reduce`` of a `Procedure` may ask of the driver."""
+
+    def solve(self, model: BlockModel, columns: int, cost: Callable[[Facts], Cost]) -> Arrays:
+        """Sweep a model over the stage's plans until it says stop, and return its results.
+
+        Its ``repr`` identifies it on resume. ``cost`` is given the facts that planning found.
+        """
+
+    def results_of(self, stage: str) -> Arrays:
+        """The results of an earlier stage."""
+
+
+@dataclass(frozen=True)
+class Procedure(MessagePassing):
+    """A stage that plans once, by its ``model``, and then sweeps any models that share that plan.
+
+    It is for a method that picks each model from the results of those before.
+    """
+
+    reduce: Callable[[Solver, Any], Findings]  # as that of a `MapReduce`
+    usual_columns: int  # of one model, for sizing
+    total_seconds: float
+
+    @property
+    def seconds(self) -> float:
+        return self.total_seconds
 
 
 AnyStage = MessagePassing | MapReduce

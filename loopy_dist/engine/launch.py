@@ -11,7 +11,7 @@ import xxhash
 
 from loopy_dist.engine import admission
 from loopy_dist.engine.driver import Driver
-from loopy_dist.engine.job import POINTS, AnyStage, Job, MapReduce, MessagePassing
+from loopy_dist.engine.job import POINTS, AnyStage, Job, MapReduce, MessagePassing, Procedure
 from loopy_dist.engine.lease import Lease
 from loopy_dist.engine.model import Cost, Partition
 from loopy_dist.engine.progress import Progress, checkpointed_blocks
@@ -53,8 +53,10 @@ class Start:
         """Whether message passing of this cost fits the workers."""
         return admission.fits(self._site.capacity(), self._blocks, cost)
 
-    def fits_whole(self, stage: MapReduce) -> bool:
-        """Whether every worker has room for a map-reduce."""
+    def has_room_for(self, stage: AnyStage) -> bool:
+        """Whether a stage fits the workers."""
+        if isinstance(stage, MessagePassing):
+            return self.fits(stage.cost)
         return admission.fits_whole(stage, self._site.capacity())
 
     def results_of(self, stage: str) -> Arrays | None:
@@ -85,6 +87,7 @@ class Start:
             self.is_finished = True
             return None
         capacity = site.capacity()
+        admission.admit_rows(rows_of_graph(self._job.graph), capacity)
         stages = [self._admit(one, capacity, settings["points"], points.is_new) for one in asked]
         admission.warn_if_long(_seconds_left(stages, points), capacity)
         # Stages that share a partition and a cost also get the same blocks, and one copy serves.
@@ -118,7 +121,9 @@ class Start:
             needed = admission.admit_map_reduce(stage, capacity)
             interval = 0.0 if site.is_users else inf  # only a later call could use its checkpoints
             return replace(stage, forecast_bytes=needed, checkpoint_seconds=interval)
-        if is_new:
+        if isinstance(stage, Procedure):
+            points = stage.usual_columns
+        elif is_new:
             room = capacity.store_bytes if site.is_users else local_memory_limit()
             admission.admit_outputs(stage.local_bytes * points, room)
         before = checkpointed_blocks(site.location)

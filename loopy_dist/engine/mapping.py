@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import xxhash
 
-from loopy_dist.engine.job import MapReduce
+from loopy_dist.engine.job import Findings, MapReduce, Stage
 from loopy_dist.engine.lease import Lease
 from loopy_dist.engine.model import LocalOutput
 from loopy_dist.engine.progress import Progress
@@ -50,21 +50,10 @@ class MapRunner:
         return sum(tasks_at_once(self._stage, worker) for worker in self._workers.roster())
 
     def run(self) -> None:
-        stage, store = self._stage, RunStore(self._lease.location)
         self._progress.resume(self._lease, 0, "")
         with self._scratch.cleared_afterwards(self._workers):
-            totals, local = stage.reduce(self, store.selected())
-        if not stage.columns:
-            return self._progress.finish(None, totals)
-        columns = np.arange(stage.columns)
-        if stage.wanted_nodes:
-            self._lease.confirm()
-            store.create_local(
-                {name: LocalOutput(one.dtype.name, one.shape[2:]) for name, one in local.items()}
-            )
-            store.write_local(local, columns, store.rows())
-        unswept = {"converged": np.ones(len(columns), bool), "sweeps": np.zeros_like(columns)}
-        self._progress.finish(columns, totals | unswept)
+            findings = self._stage.reduce(self, RunStore(self._lease.location).selected())
+        record_findings(findings, self._stage, self._progress, self._lease)
 
     def map(self, task: Task, items: Sequence[Any]) -> Iterator[Arrays]:
         self._maps += 1
@@ -108,6 +97,22 @@ class MapRunner:
                 if lost.what == Loss.INPUTS:
                     raise
                 limit_losses(next(losses), "a task", lost)
+
+
+def record_findings(findings: Findings, stage: Stage, progress: Progress, lease: Lease) -> None:
+    """Finish a stage with what its ``reduce`` has returned."""
+    (totals, local), store = findings, RunStore(lease.location)
+    if not stage.columns:
+        return progress.finish(None, totals)
+    columns = np.arange(stage.columns)
+    if stage.wanted_nodes:
+        lease.confirm()
+        store.create_local(
+            {name: LocalOutput(one.dtype.name, one.shape[2:]) for name, one in local.items()}
+        )
+        store.write_local(local, columns, store.rows())
+    unswept = {"converged": np.ones(len(columns), bool), "sweeps": np.zeros_like(columns)}
+    progress.finish(columns, totals | unswept)
 
 
 def map_item(scratch: Scratch, stage: MapReduce, at_once: int, task: Task, item: Any) -> Arrays:

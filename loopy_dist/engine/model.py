@@ -148,7 +148,8 @@ class BlockModel(Protocol):
     def conclude(self, columns: np.ndarray, totals: Arrays, facts: Facts, /) -> Arrays:
         """On the driver: the results to keep, each (width, ...), among them boolean "exact".
 
-        A boolean "converged" among them flags further columns.
+        ``totals`` also has the last phase's "history", as (width, sweeps, sums). A boolean
+        "converged" among the results flags further columns.
         """
 
 

@@ -71,6 +71,12 @@ class RunStore:
             if not name.startswith("zarr.") and name not in keep:
                 self.location.delete_tree(f"scratch/{name}")
 
+    def clear_asides(self) -> None:
+        """Delete the temporary stores of calls that were killed before this run began."""
+        for name in self.location.children():
+            if name.startswith("aside."):
+                self.location.delete_tree(name)
+
     def write_nodes(self, labels: np.ndarray, rows: np.ndarray | None) -> None:
         """Store the wanted nodes' encoded labels, and their rows unless all are wanted."""
         write_array(self.location, "nodes", labels, (CHUNK,))

@@ -3,6 +3,7 @@
 import time
 import warnings
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,9 @@ from loopy_dist.engine.site import open_site
 from loopy_dist.engine.status import POLL_SECONDS, progress_bar, status_of, wait_for
 from loopy_dist.errors import ConvergenceWarning, DamagedStoreError, InputError, Lost, RunError
 from loopy_dist.reporting import log
+from loopy_dist.storage.documents import aside_name
 from loopy_dist.storage.location import Location
+from loopy_dist.storage.records import Arrays
 
 _MOST_REWRITES = 3  # of a run's inputs, which something keeps deleting
 
@@ -46,6 +49,22 @@ def execute(job: Job) -> Outcome:
         outcome = load_outcome(location, site.is_users, job.options.check)
     warn_of_flagged_points(outcome, stacklevel=4)
     return outcome
+
+
+def execute_aside(job: Job) -> Arrays:
+    """Run a short job whose totals another needs before it can begin, and leave nothing behind.
+
+    It gets a temporary store inside that of ``job.options``, which workers are known to share.
+    """
+    options = replace(job.options, local=False, check=False, progress=False)
+    if options.store is None:
+        return execute(replace(job, options=options)).totals
+    outer, name = Location.parse(options.store, options.storage_options), aside_name()
+    try:
+        return execute(replace(job, options=replace(options, store=f"{outer}/{name}"))).totals
+    finally:
+        with suppress(OSError):
+            outer.delete_tree(name)
 
 
 def detach(job: Job) -> None:

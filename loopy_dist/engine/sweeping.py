@@ -2,7 +2,9 @@
 
 import itertools
 from collections import Counter, deque
+from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
@@ -32,6 +34,7 @@ class Sweeper:
         self.batch_numbers, self.sweeps = itertools.count(), 0
         self.facts: Facts = {}
         self._sizing, self._is_planned = stage.sizing, False
+        self._plans, self._sent = ExitStack(), 0  # closing the first deletes the scratch
         self._load: Counter[str] = Counter()  # batches in flight on each worker
 
     @property
@@ -39,18 +42,28 @@ class Sweeper:
         return f"{self.sweeps:,} sweeps" if self._is_planned else "planning"
 
     def run(self) -> None:
-        """Finish the pending columns. Lost plans are made again, in a new scratch."""
-        stage, lease, progress, losses = self.stage, self.lease, self.progress, 0
-        if stage.wanted_nodes and progress.is_new:
-            lease.confirm()
-            RunStore(lease.location).create_local(stage.model.local_outputs)
-        progress.resume(lease, self._sizing.blocks, stage.partition_digest)
+        if self.stage.wanted_nodes and self.progress.is_new:
+            self.lease.confirm()
+            RunStore(self.lease.location).create_local(self.stage.model.local_outputs)
+        with self._plans:
+            self._finish_columns(lambda _: self.stage.cost)
+
+    def _finish_columns(self, cost_of: Callable[[Facts], Cost]) -> None:
+        """Sweep the pending columns. Lost plans are made again, in a new scratch."""
+        lease, progress, losses = self.lease, self.progress, 0
+        progress.resume(lease, self._sizing.blocks, self.stage.partition_digest)
         while len(progress.pending):
-            self.scratch, done = Scratch.new(lease), progress.columns_done
+            done = progress.columns_done
             try:
-                with self.scratch.cleared_afterwards(self.workers):
-                    self._sweep(self._plan())
+                if not self._is_planned:
+                    self._plan()
+                cost = cost_of(self.facts)
+                if cost.messages:  # the true share of them between blocks is now known
+                    cost = replace(cost, crossing=min(1, self._sent / cost.messages))
+                self._sweep(cost)
             except Lost as lost:
+                self._is_planned = False
+                self._plans.close()
                 if lost.what == Loss.INPUTS:
                     raise
                 lease.confirm()
@@ -58,15 +71,14 @@ class Sweeper:
                 limit_losses(losses, "the planning", lost)
                 log.warning(f"Planning again: {lost}.")
 
-    def _plan(self) -> Cost:
-        """Plan the blocks. Returns the cost, with the true share of messages between them."""
-        self._is_planned = False
+    def _plan(self) -> None:
+        self.scratch = Scratch.new(self.lease)
+        self._plans.enter_context(self.scratch.cleared_afterwards(self.workers))
         self._load.clear()
-        placement, cost = self._placement(), self.stage.cost
+        placement = self._placement()
         self.workers.keep(placement)
-        self.facts, sent = plan_blocks(self.scratch, self.stage, self.workers, placement)
+        self.facts, self._sent = plan_blocks(self.scratch, self.stage, self.workers, placement)
         self._is_planned = True
-        return replace(cost, crossing=min(1, sent / cost.messages)) if cost.messages else cost
 
     def _sweep(self, cost: Cost) -> None:
         workers, waiting = self.workers, deque(self._by_checkpoint(self.progress.pending))

@@ -165,7 +165,7 @@ def spectrum_job(
         return known.setdefault(z.tobytes(), Methods(problem))
 
     def resolve(start: Start) -> Settings:
-        grid, widths = complete_grid(operator, x, eta)
+        grid, widths = complete_grid(operator, x, eta, options)
         settings = {**arguments, "x": grid.tolist(), "eta": widths.tolist(), "points": len(grid)}
         if settings["method"] == "auto":
             from loopy_dist.spectra.auto import choose

@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import xxhash
 
-from loopy_dist.engine.job import Findings, Mapper, MapReduce, MessagePassing
+from loopy_dist.engine.job import Findings, Mapper, MapReduce, MessagePassing, Solver
 from loopy_dist.errors import InputError
 from loopy_dist.reporting import log
 from loopy_dist.results.summary import percent
 from loopy_dist.spectra.difference import Difference, cells_of
-from loopy_dist.spectra.kpm.estimates import FEWEST_VECTORS, Sampling, Trace, estimate_trace
-from loopy_dist.spectra.kpm.expansion import Expansion
+from loopy_dist.spectra.kpm.estimates import Sampling, Trace, estimate_trace
+from loopy_dist.spectra.kpm.expansion import FEWEST_VECTORS, Expansion
 from loopy_dist.spectra.kpm.method import KpmAnalysis, analysis_seconds
 from loopy_dist.spectra.problem import Stream
 
@@ -30,7 +30,7 @@ _SHARE = 0.2  # of the job's time: what an audit may add unasked, with room for 
 _RESOLUTION = 0.35  # of the accuracy
 _SPARE_SECONDS = 2.0
 # An audit is left out if it takes longer than both of these.
-_PATIENCE_SECONDS = 600.0
+_PATIENCE_SECONDS = 600.0  # for each tile
 _MOST_JOBS = 5  # times the job's time
 
 
@@ -110,7 +110,8 @@ def required_audit(methods: "Methods", job_seconds: float, has_fallback: bool) -
     """
     allowed = max(_SHARE * job_seconds, 0 if has_fallback else _SPARE_SECONDS)
     plan = _sharpest(methods, job_seconds, allowed)
-    return plan if plan.seconds <= max(_PATIENCE_SECONDS, _MOST_JOBS * job_seconds) else None
+    patience = _PATIENCE_SECONDS * max(1, methods.problem.matrix.rows.tiles)
+    return plan if plan.seconds <= max(patience, _MOST_JOBS * job_seconds) else None
 
 
 def optional_audit(methods: "Methods", job_seconds: float) -> AuditPlan | None:
@@ -141,7 +142,7 @@ def _reduce(
     sampling: Sampling,
     accuracy: float,
     fallback: str | None,
-    mapper: Mapper,
+    mapper: Mapper | Solver,
     _: object,
 ) -> Findings:
     """Compare the trial with KPM. docs/store-format.md lists the findings."""

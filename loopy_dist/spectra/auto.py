@@ -10,11 +10,13 @@ from typing import NamedTuple
 
 from loopy_dist.engine.job import Fits, Settings
 from loopy_dist.engine.model import Cost
+from loopy_dist.engine.sizing import least_memory
 from loopy_dist.errors import InputError
 from loopy_dist.memory import free_memory
 from loopy_dist.reporting import format_bytes, log
 from loopy_dist.results.summary import percent
 from loopy_dist.spectra.audit import required_audit
+from loopy_dist.spectra.bounds import entries_of
 from loopy_dist.spectra.exact import ExactAnalysis
 from loopy_dist.spectra.methods import Methods
 from loopy_dist.spectra.problem import Problem
@@ -22,7 +24,7 @@ from loopy_dist.spectra.regions.method import CUT_SECONDS_PER_EDGE
 
 _INSTANT = 2.5  # seconds within which the exact answer is taken, whatever else is faster
 _INSTANT_FOR_NODES = 60.0  # the same for per-node results, which regions get far less right
-_PATIENCE = 3600.0  # seconds beyond which a much faster method is taken though it misses the aim
+_PATIENCE = 3600.0  # seconds a tile, beyond which a much faster method may miss the aim
 _MUCH_FASTER = 20
 _SWEEP_SECONDS_PER_EDGE = 4e-8  # of regions, for all of one grid point's sweeps
 _ANALYSIS_BYTES = 40  # for each matrix entry, at least
@@ -68,12 +70,12 @@ def predictions(methods: Methods, fits: Fits) -> Predictions:
 
 
 def _obstacle(problem: Problem) -> str | None:
-    needed = _ANALYSIS_BYTES * float(problem.matrix.rows.indptr[-1])
-    if needed <= free_memory():
+    needed = _ANALYSIS_BYTES * float(entries_of(problem.matrix.rows))
+    if problem.matrix.rows.tiles or needed <= free_memory():
         return None
     return (
         f"its methods need the whole graph in this process, at least {format_bytes(needed)}. "
-        "Use a larger machine, or neighborhoods (r=0 or r=1), whose workers read only their blocks"
+        "Give it tiles with import_graph or `loopy-dist import`, or use neighborhoods (r=1)"
     )
 
 
@@ -92,14 +94,15 @@ def _decide(methods: Methods, fits: Fits) -> Settings:
     per_edge = 3 * CUT_SECONDS_PER_EDGE + _SWEEP_SECONDS_PER_EDGE * len(problem.z)
     if _seconds(kpm) <= per_edge * statistics.edges:
         return _choice(kpm, "regions would be no faster")
+    least_patience = _PATIENCE * max(1, problem.matrix.rows.tiles)
     audit = required_audit(methods, 0.0, has_fallback=True)
-    is_audit_too_costly = _seconds(kpm) <= (2 * audit.seconds if audit else _PATIENCE)
+    is_audit_too_costly = _seconds(kpm) <= (2 * audit.seconds if audit else least_patience)
     if is_audit_too_costly and _seconds(kpm) <= _seconds(_exact(methods, fits, _seconds(kpm))):
         return _choice(kpm, "an audit of regions would take nearly as long")
 
     regions, aim = _regions(methods, fits), f"{percent(problem.accuracy)} error"
     is_exact, seconds = regions.error == 0, _seconds(regions)
-    patience = max(_PATIENCE, _MUCH_FASTER * seconds)
+    patience = max(least_patience, _MUCH_FASTER * seconds)
     if not is_exact and seconds < math.inf:
         audit = required_audit(methods, seconds, has_fallback=True)
         seconds += audit.seconds if audit else math.inf
@@ -126,6 +129,8 @@ def _seconds(prediction: Prediction) -> float:
 
 
 def _exact(methods: Methods, fits: Fits, give_up_seconds: float) -> Prediction:
+    if methods.problem.matrix.rows.tiles:
+        return _hopeless("exact")
     cost = ExactAnalysis(methods.problem, methods.cutter).cost(give_up_seconds)
     return _from_cost("exact", cost, 0.0, methods.problem, fits) if cost else _hopeless("exact")
 
@@ -142,8 +147,16 @@ def _kpm(methods: Methods, fits: Fits) -> Prediction:
     except InputError:
         return _hopeless("kpm")
     problem, needed = methods.problem, work.worker_bytes + work.task_bytes
-    fitting = fits(Cost(0, 0, 0, work.seconds / len(problem.z), needed, most_blocks=1))
-    return Prediction("kpm", work.seconds, needed, problem.accuracy, fitting)
+    is_whole = not methods.kpm.expansion.is_large
+    if is_whole and fits(Cost(0, 0, 0, work.seconds / len(problem.z), needed, most_blocks=1)):
+        return Prediction("kpm", work.seconds, needed, problem.accuracy, True)
+    cost = methods.kpm.on_blocks(work).cost
+    seconds = work.seconds * _slowdown(cost, problem)
+    return Prediction("kpm", seconds, least_memory(cost), problem.accuracy, fits(cost))
+
+
+def _slowdown(cost: Cost, problem: Problem) -> float:
+    return 1.0
 
 
 def _hopeless(method: str) -> Prediction:

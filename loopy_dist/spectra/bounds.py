@@ -8,9 +8,9 @@ from scipy.linalg import eigh_tridiagonal
 
 from loopy_dist.errors import InputError
 from loopy_dist.graph.matrices import Matrix, MatrixRows
-from loopy_dist.graph.rows import MemoryRows
+from loopy_dist.graph.rows import MemoryRows, Rows
 
-_ITERATIONS = 40
+ITERATIONS = 40
 _MARGIN = 0.005  # of the width, beyond the extreme Ritz values and their residuals
 _LARGEST_LOADED = 10**8  # entries of a stored matrix that the caller's memory is asked to hold
 
@@ -24,28 +24,15 @@ class Sketch(NamedTuple):
     shares: np.ndarray  # of all eigenvalues, near each of the values
 
 
-def spectral_bounds(matrix: Matrix) -> tuple[float, float]:
-    """An interval that holds the spectrum and is about 1% wider. Its ends may coincide.
-
-    It comes from Lanczos iterations, so it is very likely but not proved. A stored matrix too large
-    to load gets `disc_bounds`, which are proved but wider.
-    """
-    sketch = sketch_spectrum(matrix)
-    return sketch.low, sketch.high
-
-
 def may_be_loaded(matrix: Matrix) -> bool:
     """Whether the caller is asked to hold the whole matrix for a look at its spectrum."""
-    return matrix.rows.indptr[-1] <= _LARGEST_LOADED or isinstance(matrix.rows, MemoryRows)
+    rows = matrix.rows
+    return isinstance(rows, MemoryRows) or not (rows.tiles or entries_of(rows) > _LARGEST_LOADED)
 
 
-def sketch_spectrum(matrix: Matrix) -> Sketch:
-    if may_be_loaded(matrix):
-        return sketch_rows(matrix.whole())
-    entries = int(matrix.rows.indptr[-1])
-    slabs = np.array_split(np.arange(matrix.size), min(matrix.size, 8 * entries // _LARGEST_LOADED))
-    ends = np.array([disc_bounds(matrix.take(nodes)) for nodes in slabs])
-    return _flat_sketch(float(ends.min()), float(ends.max()))
+def entries_of(rows: Rows) -> int:
+    """The entries off the diagonal."""
+    return 2 * rows.statistics.edges
 
 
 def disc_bounds(rows: MatrixRows) -> tuple[float, float]:
@@ -70,14 +57,23 @@ def sketch_rows(rows: MatrixRows, amplitudes: np.ndarray | float = 1.0) -> Sketc
     centre, radius = low / 2 + high / 2, high / 2 - low / 2
     if radius == 0:
         return _flat_sketch(low, high)
-    alpha, beta = _lanczos(rows, centre, radius, amplitudes)
+    sketch = sketch_of(*_lanczos(rows, centre, radius, amplitudes), centre, radius)
+    low, high = max(low, sketch.low), min(high, sketch.high)
+    return Sketch(low, high, sketch.values.clip(low, high), sketch.shares)
+
+
+def sketch_of(alpha: np.ndarray, beta: np.ndarray, centre: float, radius: float) -> Sketch:
+    """From Lanczos's tridiagonal form of ``(A − centre) / radius``.
+
+    Its ends lie about 1% further apart than the spectrum's. That is very likely, but not proved.
+    """
     values, vectors = eigh_tridiagonal(alpha, beta[:-1])
     width = values[-1] - values[0]
     # A residual overstates the error at the edge of a band, which 40 iterations find within 0.5%.
     slack = np.minimum(beta[-1] * abs(vectors[-1]), 2 * _MARGIN * width) + _MARGIN * width
     values, slack = centre + radius * values, radius * slack
-    low, high = max(low, values[0] - slack[0]), min(high, values[-1] + slack[-1])
-    return Sketch(float(low), float(high), values.clip(low, high), vectors[0] ** 2)
+    low, high = float(values[0] - slack[0]), float(values[-1] + slack[-1])
+    return Sketch(low, high, values, vectors[0] ** 2)
 
 
 def _lanczos(
@@ -92,7 +88,7 @@ def _lanczos(
     current = amplitudes * np.random.default_rng(0).standard_normal(len(diagonal))
     current /= np.sqrt(dot(current, current))
     previous, alpha, beta = np.zeros_like(current), [], [0.0]
-    for _ in range(_ITERATIONS):
+    for _ in range(ITERATIONS):
         following = (rows.edges @ current + diagonal * current) / radius - beta[-1] * previous
         alpha.append(dot(following, current))
         following -= alpha[-1] * current

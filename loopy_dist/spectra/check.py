@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from loopy_dist.engine.job import Findings, Mapper, MapReduce
+from loopy_dist.engine.job import Findings, Mapper, MapReduce, Solver
 from loopy_dist.reporting import format_duration, log
 from loopy_dist.spectra.kpm.estimates import (
     Sampling,
@@ -54,7 +54,7 @@ def _reduce(
     sampling: Sampling,
     rows: np.ndarray | None,
     for_nodes: Expansion | None,
-    mapper: Mapper,
+    mapper: Mapper | Solver,
     _: np.ndarray | None,
 ) -> Findings:
     trace = estimate_trace(mapper, expansion, sampling)
@@ -69,7 +69,7 @@ def _reduce(
     return Findings(totals)
 
 
-def _settled_nodes(mapper: Mapper, expansion: Expansion, rows: np.ndarray) -> np.ndarray:
+def _settled_nodes(mapper: Mapper | Solver, expansion: Expansion, rows: np.ndarray) -> np.ndarray:
     """The rows' resolvents, under a cap so high that raising it has ceased to matter."""
     local = solve_nodes(mapper, expansion, rows)[1]
     while expansion.cap is not None and (wider := with_raised_cap(mapper, expansion, 4)):

@@ -1,12 +1,14 @@
 """The grid of z: checking what the user gave, and choosing what they left out."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
 
+from loopy_dist.engine.job import RunOptions
 from loopy_dist.errors import InputError
 from loopy_dist.graph.matrices import Matrix
-from loopy_dist.spectra.bounds import spectral_bounds
+from loopy_dist.spectra.bounds import may_be_loaded, sketch_rows
 from loopy_dist.validation import real_grid
 
 DEFAULT_POINTS = 200
@@ -32,30 +34,44 @@ def checked_grid(x: Any, eta: Any) -> tuple[list[float] | None, list[float] | No
 
 
 def complete_grid(
-    matrix: Matrix, x: list[float] | None, eta: list[float] | None, points: int = DEFAULT_POINTS
+    matrix: Matrix,
+    x: list[float] | None,
+    eta: list[float] | None,
+    options: RunOptions,
+    points: int = DEFAULT_POINTS,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The points and their η, with defaults for what was left out.
 
     The default grid spans the spectrum, and the default η is the grid's spacing: wide enough that
-    no eigenvalue hides between two points.
+    no eigenvalue hides between two points. ``options`` say where to find a large matrix's bounds.
     """
+
+    @cache
+    def spectrum() -> tuple[float, float, float]:
+        low, high = spectral_bounds(matrix, options)
+        return low, high, high - low or abs(high) or 1.0
+
     if x is None:
-        low, high, extent = _extent(matrix)
+        low, high, extent = spectrum()
         margin = max(0.03 * extent, 3 * eta[0] if eta else 0)
         grid = np.linspace(low - margin, high + margin, points)
     else:
         grid = np.array(x)
     if eta is None:
         gaps = np.diff(np.unique(grid))
-        eta = [float(np.median(gaps)) if len(gaps) >= 10 else _extent(matrix)[2] / DEFAULT_POINTS]
+        eta = [float(np.median(gaps)) if len(gaps) >= 10 else spectrum()[2] / DEFAULT_POINTS]
     widths = np.broadcast_to(eta, grid.shape)
     _check_scale(matrix, grid, widths)
     return grid, widths
 
 
-def _extent(matrix: Matrix) -> tuple[float, float, float]:
-    low, high = spectral_bounds(matrix)
-    return low, high, high - low or abs(high) or 1.0
+def spectral_bounds(matrix: Matrix, options: RunOptions) -> tuple[float, float]:
+    """An interval that very likely holds the spectrum, and is about 1% wider. It may be a point."""
+    if may_be_loaded(matrix):
+        return sketch_rows(matrix.whole())[:2]
+    from loopy_dist.spectra.kpm.solving import bounds_on_blocks  # small jobs need none of this
+
+    return bounds_on_blocks(matrix, options)
 
 
 def _check_scale(matrix: Matrix, x: np.ndarray, eta: np.ndarray) -> None:

@@ -3,7 +3,6 @@
 A method is imported only when it runs, which keeps a small job's start short.
 """
 
-import math
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -46,8 +45,17 @@ class Methods:
     def echo_time(self) -> float:
         from loopy_dist.spectra.echo import echo_time
 
-        matrix = self.problem.matrix
-        return echo_time(matrix) if may_be_loaded(matrix) else math.inf
+        return echo_time(self.problem.matrix)
+
+    def placed(self, stage: AnyStage, start: Start) -> AnyStage:
+        """The stage, moved onto blocks if it is KPM's and the workers cannot hold the matrix."""
+        if not isinstance(stage, MapReduce):
+            return stage
+        if may_be_loaded(self.problem.matrix) and start.has_room_for(stage):
+            return stage
+        from loopy_dist.spectra.kpm.whole import prepare
+
+        return self.kpm.on_blocks(stage) if stage.prepare is prepare else stage
 
     def work(self, settings: Settings) -> MessagePassing | MapReduce:
         match settings["method"]:
@@ -101,7 +109,7 @@ def stages_left(methods: Methods, settings: Settings, start: Start, check: bool)
         is_late = start.has_begun(POINTS) and not start.has_begun("audit")
         is_due = not audit and not (is_late and "fallback" in settings)
         first = is_due and isinstance(work, MessagePassing) and methods.audit(settings, work)
-        if first and start.fits_whole(first[1]):
+        if first and start.has_room_for(methods.placed(first[1], start)):
             if "fallback" in settings:
                 fallback = methods.work(settings | settings["fallback"])
                 stages = [
@@ -113,4 +121,4 @@ def stages_left(methods: Methods, settings: Settings, start: Start, check: bool)
         from loopy_dist.spectra.check import check_work
 
         stages.append(check_work(methods.kpm))
-    return stages
+    return [methods.placed(stage, start) for stage in stages]

@@ -13,7 +13,13 @@ from loopy_dist.storage.location import Location
 FORMAT_VERSION = 1
 ROOT = "zarr.json"
 
-_UNFINISHED_ROOT = re.compile(r"zarr\.[0-9a-f]{32}\.partial")  # left by a process that was killed
+# A root's draft, or a store of `aside_name`. A process that was killed may have left either.
+_TEMPORARY = re.compile(r"(zarr|aside)\.[0-9a-f]{32}\.partial")
+
+
+def aside_name() -> str:
+    """A new name for a temporary store inside another's place, which leaves that vacant."""
+    return f"aside.{uuid.uuid4().hex}.partial"
 
 
 def write_group(location: Location, name: str, attributes: dict[str, Any] | None = None) -> None:
@@ -70,7 +76,7 @@ def is_vacant(location: Location) -> bool:
     if location.folder is not None and location.folder.exists() and not location.folder.is_dir():
         return False
     with _readable(location):
-        return all(map(_UNFINISHED_ROOT.fullmatch, location.children()))
+        return all(map(_TEMPORARY.fullmatch, location.children()))
 
 
 @contextmanager

@@ -142,7 +142,7 @@ def test_a_resumed_run_keeps_its_audit(regions_first, tmp_path, monkeypatch):
 def test_points_from_before_an_audit_are_not_the_fallbacks(regions_first, tmp_path, monkeypatch):
     options = {"eta": ETA, "store": tmp_path / "run.zarr"}
     with monkeypatch.context() as patch, pytest.warns(UserWarning):
-        patch.setattr(launch.Start, "fits_whole", lambda *_: False)
+        patch.setattr(launch.Start, "has_room_for", lambda *_: False)
         ld.spectral_density(CUBE, X, max_sweeps=1, **options)
     with pytest.warns(ld.AccuracyWarning):
         found = ld.spectral_density(CUBE, X, **options)

@@ -4,10 +4,10 @@ import pytest
 import scipy.sparse as sp
 
 import loopy_dist as ld
+from loopy_dist.engine.job import RunOptions
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import MATRICES, Matrix
-from loopy_dist.spectra import bounds
-from loopy_dist.spectra.bounds import spectral_bounds
+from loopy_dist.spectra import bounds, grid
 
 GRAPHS = {
     "path": nx.path_graph(700),
@@ -21,6 +21,10 @@ GRAPHS = {
 
 def matrix_of(source, kind="adjacency"):
     return Matrix(rows_of_graph(ld.read_graph(source)), kind)
+
+
+def spectral_bounds(matrix):
+    return grid.spectral_bounds(matrix, RunOptions())
 
 
 def eigenvalues(matrix):
@@ -50,8 +54,12 @@ def test_one_repeated_eigenvalue_has_no_width():
     assert spectral_bounds(matrix_of(3 * np.eye(4))) == (3, 3)
 
 
-def test_a_large_stored_matrix_gets_gershgorin_bounds(tmp_path, monkeypatch):
-    monkeypatch.setattr(bounds, "_LARGEST_LOADED", 1000)
-    ld.read_graph(GRAPHS["hubs"]).save(tmp_path / "g.zarr")
-    hub = max(degree for _, degree in GRAPHS["hubs"].degree)
-    assert spectral_bounds(matrix_of(tmp_path / "g.zarr", "laplacian")) == (0, 2 * hub)
+@pytest.mark.parametrize("name", GRAPHS)
+def test_blocks_find_the_bounds_of_a_matrix_too_large_to_load(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(bounds, "_LARGEST_LOADED", 0)
+    ld.read_graph(GRAPHS[name]).save(tmp_path / "g.zarr")
+    options = RunOptions(blocks=3, store=tmp_path / "run.zarr")
+    low, high = grid.spectral_bounds(matrix_of(tmp_path / "g.zarr", "laplacian"), options)
+    least, most = eigenvalues(matrix_of(GRAPHS[name], "laplacian"))[[0, -1]]
+    assert low <= least and most <= high and high - low <= 1.031 * (most - least)
+    assert not list((tmp_path / "run.zarr").iterdir())

@@ -9,24 +9,18 @@ from typing import NamedTuple
 import numpy as np
 import xxhash
 
-from loopy_dist.engine.job import Mapper
+from loopy_dist.engine.job import Mapper, Solver
 from loopy_dist.reporting import log
 from loopy_dist.spectra.difference import Difference
-from loopy_dist.spectra.kpm.expansion import (
-    MOST_TERMS,
-    Expansion,
-    Signs,
-    Units,
-    expand,
-    find_bounds,
-)
+from loopy_dist.spectra.kpm.expansion import FEWEST_VECTORS, MOST_TERMS, Expansion
 from loopy_dist.spectra.kpm.hubs import RAISE
-from loopy_dist.spectra.kpm.moments import Operator
+from loopy_dist.spectra.kpm.solving import confirmed, expand_on_blocks, sketch_on_blocks
+from loopy_dist.spectra.kpm.vectors import Signs, Units, Vectors
+from loopy_dist.spectra.kpm.whole import expand, find_bounds
 from loopy_dist.storage.records import Arrays
 
 _TASK_SECONDS = 2.0  # long enough to hide a task's overhead, short enough to resume from
 _GROUP = 16  # numbers of vectors are rounded up to this, since a bundle costs the same half empty
-FEWEST_VECTORS = 8  # fill the narrowest bundle
 
 
 class Sampling(NamedTuple):
@@ -57,12 +51,13 @@ def likely_bound(z: np.ndarray, density: np.ndarray, stderr: np.ndarray) -> floa
     return expected * (1 + 2 * scatter)
 
 
-def whole_bundles(vectors: float) -> int:
-    return FEWEST_VECTORS if vectors <= FEWEST_VECTORS else _GROUP * math.ceil(vectors / _GROUP)
+def whole_bundles(vectors: float, fewest: int = FEWEST_VECTORS) -> int:
+    narrow = [count for count in (fewest, FEWEST_VECTORS) if vectors <= count]
+    return narrow[0] if narrow else _GROUP * math.ceil(vectors / _GROUP)
 
 
 def estimate_trace(
-    mapper: Mapper,
+    mapper: Mapper | Solver,
     expansion: Expansion,
     sampling: Sampling,
     shortfall: Callable[[Trace], float] | None = None,
@@ -76,7 +71,7 @@ def estimate_trace(
     done, wanted = sum(len(result["resolvent"]) for result in results), sampling.first
     while sampling.target == 0 or wanted - done < expansion.nodes:
         vectors = Signs(sampling.entropy, range(done, wanted))
-        results += _results(mapper, expansion, _shares(expansion, vectors, mapper.threads))
+        results += _results(mapper, expansion, _shares(mapper, expansion, vectors))
         done, trace = wanted, _mean_of_samples(expansion, results, bias)
         if done >= sampling.most or not trace.is_noisy:
             return trace
@@ -92,13 +87,14 @@ def estimate_trace(
 
 
 def solve_nodes(
-    mapper: Mapper, expansion: Expansion, rows: np.ndarray, keep: bool = True
+    mapper: Mapper | Solver, expansion: Expansion, rows: np.ndarray, keep: bool = True
 ) -> tuple[Trace, np.ndarray]:
     """The mean of these rows' resolvents and, if kept, each of them, as (rows, points)."""
+    expansion = _confirmed(mapper, expansion, expansion.tol)
     expansion, points = expansion.for_unit_vectors(), len(expansion.z)
     local = np.empty((len(rows) if keep else 0, points), complex)
     total, truncation, done = np.zeros(points, complex), np.zeros(points), 0
-    shares = _shares(expansion, Units(tuple(rows.tolist())), mapper.threads)
+    shares = _shares(mapper, expansion, Units(tuple(rows.tolist())))
     for result in _results(mapper, expansion, shares):
         total += result["resolvent"].sum(axis=0)
         truncation += result["truncation"]
@@ -108,26 +104,39 @@ def solve_nodes(
     return _trace(expansion, total / done, np.zeros(points), truncation / done, done), local
 
 
-def with_raised_cap(mapper: Mapper, expansion: Expansion, factor: float) -> Expansion | None:
+def with_raised_cap(
+    mapper: Mapper | Solver, expansion: Expansion, factor: float
+) -> Expansion | None:
     """The expansion under a higher cap, or under none. None if that needs too many terms."""
     assert expansion.cap is not None
     cap = expansion.cap.raised(factor, expansion.largest_row)
-    low, high = next(iter(mapper.map(find_bounds, [cap])))["ends"].tolist()
+    if isinstance(mapper, Solver):
+        low, high, *_ = sketch_on_blocks(mapper, expansion, cap)
+    else:
+        low, high = next(iter(mapper.map(find_bounds, [cap])))["ends"].tolist()
     wider = replace(expansion, cap=cap, low=low, high=high)
     return wider if wider.terms <= MOST_TERMS else None
 
 
+def _confirmed(mapper: Mapper | Solver, expansion: Expansion, bias: float) -> Expansion:
+    if not expansion.is_provisional:
+        return expansion
+    assert isinstance(mapper, Solver)
+    return confirmed(mapper, expansion, bias)
+
+
 def _settle_cap(
-    mapper: Mapper, expansion: Expansion, sampling: Sampling
+    mapper: Mapper | Solver, expansion: Expansion, sampling: Sampling
 ) -> tuple[Expansion, list[Arrays], np.ndarray | float]:
     """Raise the cap until its measured bias is small enough.
 
     Returns the expansion, its first vectors' results, and the size of the bias in their mean.
     """
+    expansion = _confirmed(mapper, expansion, sampling.bias)
     vectors = Signs(sampling.entropy, range(min(sampling.first, _GROUP)))
-    probes = Signs(sampling.entropy, range(FEWEST_VECTORS), on_hubs=True)
+    probes = Signs(sampling.entropy, range(expansion.fewest_vectors), on_hubs=True)
     while expansion.cap is not None:
-        shares = _shares(expansion, vectors, max(1, mapper.threads - 1))
+        shares = _shares(mapper, expansion, vectors, busy=1)
         *results, probed = _results(mapper, expansion, [*shares, probes])
         mean, noise = _mean_and_noise([probed])
         bias = Difference.of(expansion.z, mean.imag, noise, _mean_and_noise(results)[0].imag).error
@@ -143,9 +152,14 @@ def _settle_cap(
     return expansion, [], 0.0
 
 
-def _shares(expansion: Expansion, vectors: Signs | Units, threads: int) -> list[Signs | Units]:
-    """The vectors of each task."""
+def _shares(
+    mapper: Mapper | Solver, expansion: Expansion, vectors: Vectors, busy: int = 0
+) -> list[Vectors]:
+    """The vectors of each task, while ``busy`` threads have other work."""
     count, width = len(vectors.numbers), expansion.width
+    if isinstance(mapper, Solver):  # the blocks keep the threads busy
+        return [vectors.subset(first, first + width) for first in range(0, count, width)]
+    threads = max(1, mapper.threads - busy)
     if FEWEST_VECTORS * threads >= count:  # narrower bundles, rather than idle cores
         width = FEWEST_VECTORS
     bundles = math.ceil(count / width)
@@ -158,18 +172,14 @@ def _shares(expansion: Expansion, vectors: Signs | Units, threads: int) -> list[
 
 
 def _results(
-    mapper: Mapper, expansion: Expansion, shares: Sequence[Signs | Units]
+    mapper: Mapper | Solver, expansion: Expansion, shares: Sequence[Vectors]
 ) -> Iterator[Arrays]:
+    if isinstance(mapper, Solver):
+        return expand_on_blocks(mapper, expansion, shares)
     # A resumed run knows its finished tasks by their items, and may have chosen otherwise.
     choices = expansion.cap, xxhash.xxh3_64_hexdigest(expansion.z.tobytes())
     items = [(choices, share) for share in shares]
-    return mapper.map(partial(_expand_item, expansion), items)
-
-
-def _expand_item(
-    expansion: Expansion, operator: Operator, item: tuple[object, Signs | Units]
-) -> Arrays:
-    return expand(expansion, operator, item[1])
+    return mapper.map(partial(expand, expansion), items)
 
 
 def _mean_and_noise(results: list[Arrays]) -> tuple[np.ndarray, np.ndarray]:

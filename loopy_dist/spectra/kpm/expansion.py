@@ -1,46 +1,20 @@
-"""The choices behind a Chebyshev expansion, its cost, and the task that carries it out."""
+"""The choices behind a Chebyshev expansion, its cost, and the results that its moments give."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.lanes import aligned_zeros
 from loopy_dist.errors import RunError
-from loopy_dist.spectra.bounds import sketch_rows
 from loopy_dist.spectra.kpm.hubs import Cap
-from loopy_dist.spectra.kpm.moments import (
-    Operator,
-    chebyshev_moments,
-    rows_of,
-    with_entries,
-)
 from loopy_dist.spectra.kpm.series import sum_series, terms_needed, truncation_error
+from loopy_dist.spectra.kpm.vectors import Signs, Vectors
 from loopy_dist.storage.records import Arrays
 
 MOST_TERMS = 2e7
 LINE = 64  # bytes of a node's entries in the widest bundle: a cache line
-_BACKGROUND = 1e-15  # under a unit vector, whose spreading front would otherwise be denormal
-
-
-class Signs(NamedTuple):
-    """Vectors of random ±1, scaled to length 1. Each depends on its own number alone."""
-
-    entropy: tuple[int, ...]
-    numbers: range
-    on_hubs: bool = False  # they lie on the capped rows, to measure the cap's bias
-
-    def subset(self, first: int, last: int) -> "Signs":
-        return self._replace(numbers=self.numbers[first:last])
-
-
-class Units(NamedTuple):
-    """The unit vectors of some rows."""
-
-    numbers: tuple[int, ...]
-
-    def subset(self, first: int, last: int) -> "Units":
-        return Units(self.numbers[first:last])
+FEWEST_VECTORS = 8  # fill the narrowest bundle of a whole matrix
+_NODES_NEARBY = 1e6
 
 
 @dataclass(frozen=True)
@@ -54,6 +28,8 @@ class Expansion:
     cap: Cap | None = None  # the interval is then that of the capped matrix
     largest_row: float = 0.0  # before capping
     unit_vectors: bool = False
+    is_large: bool = False  # no process holds the matrix,
+    is_provisional: bool = False  # and so the interval and the cap come from a sample at first
 
     @property
     def centre(self) -> float:
@@ -81,8 +57,21 @@ class Expansion:
     def width(self) -> int:
         return LINE // np.dtype(self.dtype).itemsize
 
+    @property
+    def fewest_vectors(self) -> int:
+        """On a large matrix one vector has little noise, and a narrow bundle saves much."""
+        return FEWEST_VECTORS // 2 if self.is_large else FEWEST_VECTORS
+
     def for_unit_vectors(self) -> "Expansion":
         return replace(self, unit_vectors=True)
+
+    def too_long(self, cure: str) -> str:
+        """The refusal of more than `MOST_TERMS`."""
+        return (
+            f"KPM would need {self.terms:.2g} moments, because the spectrum is "
+            f"{self.high - self.low:.3g} wide and eta is as small as {self.z.imag.min():.3g}: "
+            f"raise eta, or {cure}"
+        )
 
     def rounding(self, dtype: type[np.floating]) -> np.ndarray:
         """The most that rounding changes the density at each point, as a fraction of it.
@@ -97,43 +86,57 @@ class Expansion:
 
     def seconds(self, vectors: float) -> float:
         """The time for so many vectors on one nominal core. It grows as they outgrow the caches."""
-        per_entry = float(np.interp(np.log10(self.nodes), [4, 5.5, 6.5], [0.6e-9, 2e-9, 4e-9]))
+        # A large matrix is worked through tile by tile, and each of those stays in the caches.
+        near = min(self.nodes, _NODES_NEARBY) if self.is_large else self.nodes
+        per_entry = float(np.interp(np.log10(near), [4, 5.5, 6.5], [0.6e-9, 2e-9, 4e-9]))
         per_term = per_entry * (self.entries + 2 * self.nodes) / 2 + 4e-9 * len(self.z)
         per_bundle = self.terms * per_term + 50e-9 * self.nodes + 1e-3
-        return float(np.ceil(vectors / self.width)) * per_bundle
+        bundles = vectors / self.width
+        return (bundles if self.is_large else float(np.ceil(bundles))) * per_bundle
 
     @property
     def task_bytes(self) -> float:
-        per_entry = 16 if self.cap is None else 40
+        per_entry = 8 if self.cap is None else 40  # a cap's bounds need the capped matrix
         return 3.0 * LINE * self.nodes + per_entry * self.entries + 16 * self.width * self.terms
 
 
-def expand(expansion: Expansion, operator: Operator, vectors: Signs | Units) -> Arrays:
+def bounded_moments(
+    expansion: Expansion,
+    limits: tuple[float, float],
+    moments_of: Callable[[Expansion], np.ndarray | None],
+) -> tuple[Expansion, np.ndarray]:
+    """The moments, and the expansion that they belong to: a wider one, if the spectrum is.
+
+    No eigenvalue lies beyond ``limits``. ``moments_of`` returns None if the moments grow.
+    """
+    low, high = limits
+    if expansion.cap is not None:  # a cap moves every eigenvalue towards its centre
+        low, high = min(low, expansion.cap.centre), max(high, expansion.cap.centre)
+    while (moments := moments_of(expansion)) is None:
+        if expansion.low <= low and high <= expansion.high:
+            raise RunError(
+                "KPM's moments grew through rounding: use a larger eta or another method"
+            )
+        expansion = replace(
+            expansion,
+            low=max(low, expansion.low - expansion.radius / 4),
+            high=min(high, expansion.high + expansion.radius / 4),
+        )
+    return expansion, moments
+
+
+def resolvents(expansion: Expansion, vectors: Vectors, moments: np.ndarray) -> Arrays:
     """``vᵀ (z − A)⁻¹ v`` of each vector, and the sum of their truncation errors.
 
     For vectors on the hubs, "resolvent" is instead what the cap takes away from the others'.
     """
-    amplitudes = np.ones(expansion.nodes)
-    if expansion.cap is not None:
-        rows, amplitudes = expansion.cap.applied_to(rows_of(operator))
-        operator = with_entries(operator, rows)
-    if on_hubs := isinstance(vectors, Signs) and vectors.on_hubs:
-        amplitudes = np.sqrt(1 - amplitudes**2)
-    resolvents, truncation = [], np.zeros(len(expansion.z))
-    for first in range(0, len(vectors.numbers), expansion.width):
-        some = vectors.subset(first, first + expansion.width)
-        expansion, moments = _bounded_moments(expansion, operator, some, amplitudes)
-        z, radius = expansion.scaled_z, expansion.radius
-        resolvents.append(_bias(expansion, moments) if on_hubs else sum_series(moments, z) / radius)
-        truncation += truncation_error(moments.sum(axis=1, keepdims=True), z)[0] / radius
-    return {"resolvent": np.concatenate(resolvents), "truncation": truncation}
-
-
-def find_bounds(operator: Operator, cap: Cap | None) -> Arrays:
-    """The lowest and highest eigenvalue under a cap, as "ends"."""
-    rows = rows_of(operator)
-    sketch = sketch_rows(rows if cap is None else cap.applied_to(rows)[0])
-    return {"ends": np.array([sketch.low, sketch.high])}
+    z, radius, is_random = expansion.scaled_z, expansion.radius, isinstance(vectors, Signs)
+    moments = moments / (expansion.nodes if is_random else 1)
+    on_hubs = isinstance(vectors, Signs) and vectors.on_hubs
+    return {
+        "resolvent": _bias(expansion, moments) if on_hubs else sum_series(moments, z) / radius,
+        "truncation": truncation_error(moments.sum(axis=1, keepdims=True), z)[0] / radius,
+    }
 
 
 def _bias(expansion: Expansion, moments: np.ndarray) -> np.ndarray:
@@ -146,48 +149,3 @@ def _bias(expansion: Expansion, moments: np.ndarray) -> np.ndarray:
     shift = z.imag / 8
     slope = (sum_series(moments, z + shift) - sum_series(moments, z - shift)) / (2 * shift)
     return (expansion.cap.centre - expansion.z) / expansion.radius * slope / expansion.radius
-
-
-def _bounded_moments(
-    expansion: Expansion, operator: Operator, vectors: Signs | Units, amplitudes: np.ndarray
-) -> tuple[Expansion, np.ndarray]:
-    """The moments, and the expansion that they belong to: a wider one, if the spectrum is."""
-    low, high = operator.discs
-    while True:
-        bundle = _bundle(expansion, operator, vectors, amplitudes)
-        centre, radius = expansion.centre, expansion.radius
-        moments = chebyshev_moments(operator, centre, radius, bundle, int(expansion.terms))
-        if moments is not None:
-            moments = moments[:, : len(vectors.numbers)]
-            return expansion, moments / (expansion.nodes if isinstance(vectors, Signs) else 1)
-        if expansion.low <= low and high <= expansion.high:
-            raise RunError(
-                "KPM's moments grew through rounding: use a larger eta or another method"
-            )
-        expansion = replace(
-            expansion,
-            low=max(low, expansion.low - radius / 4),
-            high=min(high, expansion.high + radius / 4),
-        )
-
-
-def _bundle(
-    expansion: Expansion, operator: Operator, vectors: Signs | Units, amplitudes: np.ndarray
-) -> np.ndarray:
-    nodes, count = expansion.nodes, len(vectors.numbers)
-    width = expansion.width if 2 * count > expansion.width else 8
-    bundle = aligned_zeros((nodes, width), expansion.dtype)
-    if isinstance(vectors, Units):
-        bundle[:] = _BACKGROUND
-        rows = operator.position[list(vectors.numbers)]
-        bundle[rows, np.arange(count)] = amplitudes[rows]
-        return bundle
-    draws = [
-        np.random.default_rng([number, vectors.on_hubs, *vectors.entropy]).bytes(nodes // 8 + 1)
-        for number in vectors.numbers
-    ]
-    bits = np.unpackbits(np.frombuffer(b"".join(draws), np.uint8).reshape(count, -1), axis=1)
-    bundle[:, :count] = 1 - 2 * bits[:, :nodes].T.view(np.int8)
-    if expansion.cap is not None:
-        bundle *= np.maximum(amplitudes, _BACKGROUND).astype(bundle.dtype)[:, None]
-    return bundle

@@ -6,6 +6,7 @@ To first order its trace lacks ``−(z − x₀) dT/dz``, with ``T = Tr (1 − S
 that random vectors on the hubs measure.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,30 +55,55 @@ class CappedSketch(NamedTuple):
     sketch: Sketch  # of A′
 
 
+class Sketches(NamedTuple):
+    """A capped matrix's spectrum, as seen from all nodes and from the capped ones."""
+
+    whole: Sketch
+    of_hubs: Sketch
+    hub_share: float  # the mean of 1 − S²
+
+
 def choose_cap(rows: MatrixRows, z: np.ndarray, bias: float) -> CappedSketch | None:
-    """The lowest cap whose bias is likely to be below ``bias``; None if none is worth having.
+    """The lowest cap whose bias is likely to be below ``bias``; None if none is worth having."""
+
+    def sketches_under(cap: Cap) -> Sketches:
+        capped, scales = cap.applied_to(rows)
+        hubs = 1 - scales**2
+        return Sketches(sketch_rows(capped), sketch_rows(capped, np.sqrt(hubs)), hubs.mean())
+
+    centre = float(z.real.min() / 2 + z.real.max() / 2)
+    reach = float(abs(z - centre).max())
+    sizes = np.maximum(*_row_sizes(rows, centre))
+    lowest = max(_HALF_WIDTHS * reach, float(np.quantile(sizes, 1 - _MOST_CAPPED)))
+    largest = float(sizes.max())
+    cap = Cap(centre, lowest).raised(1, largest)
+    return first_harmless(cap, largest, sketches_under, len(sizes), z, bias)
+
+
+def first_harmless(
+    cap: Cap | None,
+    largest_row: float,
+    sketches_under: Callable[[Cap], Sketches],
+    nodes: int,
+    z: np.ndarray,
+    bias: float,
+) -> CappedSketch | None:
+    """Raise a cap until its bias is likely to be below ``bias``; None once it saves too little.
 
     A cap is harmless where the eigenvectors on the grid avoid the capped rows. They do not always:
     a Laplacian's heavy edge, or a large clique, has eigenvalues far smaller than its rows. The cap
     carries those off towards ``x₀``. The measured bias shows them where they land, so here they
     are weighed as if all came from where the grid is most sensitive.
     """
-    centre = float(z.real.min() / 2 + z.real.max() / 2)
-    reach = float(abs(z - centre).max())
-    sizes = np.maximum(*_row_sizes(rows, centre))
-    lowest = max(_HALF_WIDTHS * reach, float(np.quantile(sizes, 1 - _MOST_CAPPED)))
-    largest = float(sizes.max())
     sensitivity = np.bincount(cells_of(z), 1 / (np.pi * z.imag)).max()  # of Σρ to one eigenvalue
-    cap = Cap(centre, lowest).raised(1, largest)
     while cap is not None:
-        capped, scales = cap.applied_to(rows)
-        hubs = 1 - scales**2
-        sketch, of_hubs = sketch_rows(capped), sketch_rows(capped, np.sqrt(hubs))
-        moved = hubs.mean() * _share_within(of_hubs, centre, reach)  # a share of all eigenvalues
+        sketch, of_hubs, hub_share = sketches_under(cap)
+        reach = float(abs(z - cap.centre).max())
+        moved = hub_share * _share_within(of_hubs, cap.centre, reach)  # a share of all eigenvalues
         densities = _share_within(sketch, z.real, z.imag) / (2 * z.imag)
-        if moved * sensitivity <= bias * max(densities.sum(), sensitivity / len(hubs)):
-            return CappedSketch(cap, largest, sketch)
-        cap = cap.raised(RAISE**2, largest)
+        if moved * sensitivity <= bias * max(densities.sum(), sensitivity / nodes):
+            return CappedSketch(cap, largest_row, sketch)
+        cap = cap.raised(RAISE**2, largest_row)
     return None
 
 

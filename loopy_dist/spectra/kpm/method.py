@@ -8,23 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from loopy_dist.engine.job import Findings, Mapper, MapReduce
+from loopy_dist.engine.job import Findings, Mapper, MapReduce, Procedure, Solver
 from loopy_dist.errors import InputError
 from loopy_dist.graph.matrices import Matrix
+from loopy_dist.neighborhoods.planning import partition_nodes
 from loopy_dist.reporting import format_duration
-from loopy_dist.spectra.bounds import disc_bounds, may_be_loaded, sketch_rows, sketch_spectrum
+from loopy_dist.spectra.bounds import disc_bounds, entries_of, may_be_loaded, sketch_rows
 from loopy_dist.spectra.kpm.estimates import (
-    FEWEST_VECTORS,
     Sampling,
     estimate_trace,
     likely_bound,
     solve_nodes,
     whole_bundles,
 )
-from loopy_dist.spectra.kpm.expansion import MOST_TERMS, Expansion
+from loopy_dist.spectra.kpm.expansion import FEWEST_VECTORS, MOST_TERMS, Expansion
 from loopy_dist.spectra.kpm.hubs import choose_cap
-from loopy_dist.spectra.kpm.moments import prepare_operator
+from loopy_dist.spectra.kpm.solving import procedure_of
+from loopy_dist.spectra.kpm.whole import prepare
 from loopy_dist.spectra.problem import Problem, Stream
+from loopy_dist.spectra.sample import rows_or_sample
 
 _BIAS = 0.1  # of the accuracy, at most: unlike noise, it stays in the mean of many results
 _WORTH_CAPPING_SECONDS = 0.05  # for one bundle
@@ -34,7 +36,7 @@ _TOP_UP_SECONDS = 60.0  # that may always be spent on reaching the target
 
 def analysis_seconds(matrix: Matrix) -> float:
     """Of a `KpmAnalysis`, whose Lanczos steps take the most."""
-    return 120e-9 * (int(matrix.rows.indptr[-1]) + 8 * matrix.size) + 0.01
+    return 120e-9 * (entries_of(matrix.rows) + 8 * matrix.size) + 0.01
 
 
 class KpmAnalysis:
@@ -43,16 +45,15 @@ class KpmAnalysis:
     def __init__(self, problem: Problem) -> None:
         matrix, self.problem = problem.matrix, problem
         self.bias = min(problem.tol, _BIAS * problem.accuracy)
-        plain = Expansion(problem.z, problem.tol, 0, 0, matrix.size, int(matrix.rows.indptr[-1]))
-        capped = None
-        if may_be_loaded(matrix):
-            rows = matrix.whole()
-            low, high = disc_bounds(rows)
-            if not replace(plain, low=low, high=high).seconds(1) <= _WORTH_CAPPING_SECONDS:
-                capped = choose_cap(rows, problem.z, self.bias)
-            self._sketch = capped.sketch if capped else sketch_rows(rows)
-        else:
-            self._sketch = sketch_spectrum(matrix)
+        self._partition = partial(partition_nodes, matrix)  # one object, so that stages share it
+        plain = Expansion(problem.z, problem.tol, 0, 0, matrix.size, entries_of(matrix.rows))
+        if not may_be_loaded(matrix):
+            plain = replace(plain, is_large=True, is_provisional=True)
+        capped, rows = None, rows_or_sample(matrix)
+        low, high = disc_bounds(rows)
+        if not replace(plain, low=low, high=high).seconds(FEWEST_VECTORS) <= _WORTH_CAPPING_SECONDS:
+            capped = choose_cap(rows, problem.z, self.bias)
+        self._sketch = capped.sketch if capped else sketch_rows(rows)
         self.expansion = replace(plain, low=self._sketch.low, high=self._sketch.high)
         if capped:
             self.expansion = replace(self.expansion, cap=capped.cap, largest_row=capped.largest_row)
@@ -72,7 +73,7 @@ class KpmAnalysis:
         """Single nodes are solved without a cap, whose bias would not average out over them."""
         if self.expansion.cap is None:
             return self.expansion.for_unit_vectors()
-        low, high, *_ = sketch_spectrum(self.problem.matrix)
+        low, high, *_ = sketch_rows(rows_or_sample(self.problem.matrix))
         return replace(self.expansion, cap=None, low=low, high=high).for_unit_vectors()
 
     @cached_property
@@ -101,12 +102,12 @@ class KpmAnalysis:
         """To bring the noise down to ``target``, from one vector's: by default `likely_bound`."""
         if one_vector is None:
             one_vector = likely_bound(self.expansion.z, *self.one_vector)
-        nodes = self.expansion.nodes
-        return min(whole_bundles(min(one_vector / target, nodes) ** 2), nodes)
+        nodes, fewest = self.expansion.nodes, self.expansion.fewest_vectors
+        return min(whole_bundles(min(one_vector / target, nodes) ** 2, fewest), nodes)
 
     def seconds(self, vectors: int) -> float:
         """For so many random vectors, and those that measure a cap's bias."""
-        probes = 0 if self.expansion.cap is None else FEWEST_VECTORS
+        probes = 0 if self.expansion.cap is None else self.expansion.fewest_vectors
         return self.expansion.seconds(vectors) + self.expansion.seconds(probes)
 
     def sampling(self, target: float, forecast: int, stream: Stream) -> Sampling:
@@ -143,28 +144,30 @@ class KpmAnalysis:
 
     def job(
         self,
-        reduce: Callable[[Mapper, Any], Findings],
+        reduce: Callable[[Mapper | Solver, Any], Findings],
         seconds: float,
         cure: str,
         widest: Expansion | None = None,
     ) -> MapReduce:
         widest = widest or self.expansion
         if not widest.terms <= MOST_TERMS:
-            raise InputError(
-                f"KPM would need {widest.terms:.2g} moments, because the spectrum is "
-                f"{widest.high - widest.low:.3g} wide and eta is as small as "
-                f"{widest.z.imag.min():.3g}: raise eta, or {cure}"
-            )
+            raise InputError(widest.too_long(cure))
         held = 40.0 * (widest.entries + widest.nodes)
         task_bytes = max(widest.task_bytes, self.expansion.task_bytes)
-        return MapReduce(self.problem.matrix, prepare_operator, reduce, held, task_bytes, seconds)
+        return MapReduce(self.problem.matrix, prepare, reduce, held, task_bytes, seconds)
+
+    def on_blocks(self, job: MapReduce) -> Procedure:
+        """A stage from `job`, with the matrix in blocks instead of whole on each worker."""
+        reduce: Any = job.reduce  # each of KPM's takes a Solver too
+        stage = procedure_of(self.problem.matrix, self.expansion, reduce, job.seconds)
+        return replace(stage, partition=self._partition, name=job.name, only_if=job.only_if)
 
 
 def _reduce(
     expansion: Expansion,
     for_nodes: Expansion | None,
     sampling: Sampling,
-    mapper: Mapper,
+    mapper: Mapper | Solver,
     selected: np.ndarray | None,
 ) -> Findings:
     local = {}

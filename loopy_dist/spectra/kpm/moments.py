@@ -2,114 +2,147 @@
 
 A *bundle* is a C-contiguous (nodes, vectors) array. Kernels load each row as one value of lanes,
 and take the number of vectors as the length of the tuple ``width``.
+
+Under a cap, ``A`` is ``S (A − x₀) S + x₀``, and a bundle holds ``S v``. A product then only
+multiplies each finished row by its ``S²``: no weight changes, and no neighbor's ``S`` is needed.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
+from loopy_dist.compiled.buffers import read_only
 from loopy_dist.compiled.jit import inline, kernel, unsigned
 from loopy_dist.compiled.lanes import aligned_zeros, as_row, load_row, store_row
 from loopy_dist.compiled.memory import prefetch
-from loopy_dist.graph.matrices import MatrixRows
-from loopy_dist.spectra.bounds import disc_bounds
+from loopy_dist.spectra.kpm.hubs import Cap
+from loopy_dist.spectra.kpm.operator import LOOKAHEAD, Operator
 
-_WINDOW = 2048  # rows that are sorted by length, so that the processor can foresee each one's end
 _SHORT_SUM = 64  # terms added up in the vectors' own precision
-_LOOKAHEAD = 96  # entries
 _ONE = unsigned(1)  # unsigned indices need no test for wrapping round
 _ENTRIES_PER_CALL = 10**8  # between looks at the moments' growth
 
 
-class Operator(NamedTuple):
-    """A matrix renumbered so that a product with it reads memory in a good order."""
+class Scaling(NamedTuple):
+    """What turns an operator into ``(A − centre) * factor``, where ``A`` may be capped."""
 
-    start: np.ndarray  # (nodes + 1,) uint64, into the next two
-    columns: np.ndarray  # (entries + _LOOKAHEAD,) uint32
-    weights: np.ndarray  # (entries,), or (1,) if all are equal
-    diagonal: np.ndarray  # (nodes,)
-    position: np.ndarray  # (nodes,) the new number of each of the matrix's rows
-    discs: tuple[float, float]  # proved bounds of the spectrum
+    factor: float
+    pivot: float  # the cap's centre, x₀
+    shift: float  # (x₀ − centre) * factor
+    per_offset: float  # 1/S² is the largest of 1, this times the diagonal's distance from x₀,
+    per_square: float  # and this times the row's squares
 
+    @classmethod
+    def of(cls, operator: Operator, cap: Cap | None, centre: float, factor: float) -> "Scaling":
+        if cap is None:
+            return cls(float(factor), float(centre), 0.0, 0.0, 0.0)
+        shift, per_square = (cap.centre - centre) * factor, (operator.unit / cap.size) ** 2
+        return cls(*map(float, (factor, cap.centre, shift, 1 / cap.size, per_square)))
 
-def prepare_operator(rows: MatrixRows) -> Operator:
-    edges = rows.edges
-    order = _breadth_first(edges.indptr.astype(np.int64), edges.indices.astype(np.int32))
-    places = np.arange(len(order))
-    order = order[np.lexsort((np.diff(edges.indptr)[order], places // _WINDOW))]
-    position = np.empty(len(order), np.uint32)
-    position[order] = places
-    edges = edges[order]
-    columns = np.concatenate([position[edges.indices], np.zeros(_LOOKAHEAD, np.uint32)])
-    weights = edges.data[:1].copy() if (edges.data == edges.data[:1]).all() else edges.data
-    start = edges.indptr.astype(np.uint64)
-    return Operator(start, columns, weights, rows.diagonal[order], position, disc_bounds(rows))
-
-
-def rows_of(operator: Operator) -> MatrixRows:
-    """The renumbered matrix, for scipy. Its columns are not sorted."""
-    nodes, columns = len(operator.diagonal), operator.columns[:-_LOOKAHEAD].view(np.int32)
-    weights = np.ascontiguousarray(np.broadcast_to(operator.weights, columns.shape))
-    start = operator.start.astype(np.int32 if len(columns) < 2**31 else np.int64)
-    return MatrixRows(sp.csr_array((weights, columns, start), (nodes, nodes)), operator.diagonal)
-
-
-def with_entries(operator: Operator, rows: MatrixRows) -> Operator:
-    """The operator of other entries on the pattern that `rows_of` gave."""
-    return operator._replace(
-        weights=rows.edges.data, diagonal=rows.diagonal, discs=disc_bounds(rows)
-    )
+    def shrinking(self, operator: Operator) -> np.ndarray:
+        """Each row's ``1/S²``."""
+        by_diagonal = abs(operator.diagonal - self.pivot) * self.per_offset
+        return np.maximum(
+            1, np.maximum(by_diagonal, operator.squares * np.float64(self.per_square))
+        )
 
 
 def chebyshev_moments(
-    operator: Operator, centre: float, radius: float, bundle: np.ndarray, count: int
+    operator: Operator,
+    cap: Cap | None,
+    centre: float,
+    radius: float,
+    bundle: np.ndarray,
+    count: int,
 ) -> np.ndarray | None:
-    """At least ``count`` moments, as (moments, vectors). ``bundle`` is overwritten.
+    """At least ``count`` moments of a whole matrix, as (moments, vectors). Overwrites ``bundle``.
 
     None if they grow, which means that an eigenvalue lies outside the interval.
     """
-    nodes, vectors = bundle.shape
-    doubled = operator._replace(
-        weights=(2 * (operator.weights / radius)).astype(bundle.dtype),
-        diagonal=(2 * ((operator.diagonal - centre) / radius)).astype(bundle.dtype),
-    )
-    iterations, width = count // 2 + 1, (0,) * vectors
-    # Row n is |T_n v|² for even n = 2k, and T_k v · T_{k+1} v for odd n = 2k + 1.
-    products = np.zeros((2 * iterations + 1, vectors))
-    products[0] = np.einsum("ij,ij->j", bundle, bundle, dtype=np.float64)
+    operator = operator._replace(weights=read_only(operator.weights, bundle.dtype))
+    first, later = (Scaling.of(operator, cap, centre, factor / radius) for factor in (1, 2))
+    products = np.zeros((2 * steps_for(count) + 1, bundle.shape[1]))
+    products[0] = squared_lengths(operator, first, bundle)
     current = aligned_zeros(bundle.shape, bundle.dtype)
-    _advance(doubled, current, bundle, products[1:3], width)
-    current /= 2  # T_1 = H, where later iterations use 2H
-    products[1:3] /= [[2], [4]]
-    rows_per_call = 4 * (1 + _ENTRIES_PER_CALL // (len(operator.columns) + nodes))
-    for first in range(3, len(products), rows_per_call):
-        latest = products[first : first + rows_per_call]
-        _advance(doubled, bundle, current, latest, width)
-        if not (abs(latest) <= 1.1 * products[0]).all():
+    advance(operator, first, current, bundle, products[1:3])
+    rows_per_call = 4 * (1 + _ENTRIES_PER_CALL // (len(operator.columns) + len(bundle)))
+    for row in range(3, len(products), rows_per_call):
+        latest = products[row : row + rows_per_call]
+        advance(operator, later, bundle, current, latest)
+        if have_grown(latest, products[0]):
             return None
-    products[2::2] = 2 * products[2::2] - products[0]
-    products[3::2] = 2 * products[3::2] - products[1]
-    return products
+    return moments_of(products)
+
+
+def steps_for(moments: float) -> int:
+    return int(moments) // 2 + 1
+
+
+def have_grown(products: np.ndarray, lengths: np.ndarray) -> bool:
+    """Whether some of `advance`'s products exceed the vectors' first squared lengths."""
+    return not (abs(products) <= 1.1 * lengths).all()
+
+
+def moments_of(products: np.ndarray) -> np.ndarray:
+    """From rows that are ``|T_k v|²`` for ``n = 2k``, and ``T_k v · T_{k+1} v`` for ``2k + 1``."""
+    moments = products.copy()
+    moments[2::2] = 2 * products[2::2] - products[0]
+    moments[3::2] = 2 * products[3::2] - products[1]
+    return moments
+
+
+def squared_lengths(operator: Operator, scaling: Scaling, bundle: np.ndarray) -> np.ndarray:
+    """``|v|²`` of each vector, over the operator's rows."""
+    own = bundle[: len(operator.diagonal)]
+    return np.einsum("ij,ij,i->j", own, own, scaling.shrinking(operator), dtype=np.float64)
+
+
+def advance(
+    operator: Operator,
+    scaling: Scaling,
+    previous: np.ndarray,
+    current: np.ndarray,
+    products: np.ndarray,
+) -> None:
+    """Replace ``previous`` by the scaled matrix times ``current``, less itself; then swap the two.
+
+    That is done once for every two rows of ``products``, which get the new vectors' overlap with
+    the current ones, and their squared lengths.
+    """
+    _advance(operator, scaling, previous, current, products, (0,) * current.shape[1])
 
 
 @kernel
 def _advance(
-    doubled: Operator, previous: np.ndarray, current: np.ndarray, products: np.ndarray, width: Any
+    matrix: Operator,
+    scaling: Scaling,
+    previous: np.ndarray,
+    current: np.ndarray,
+    products: np.ndarray,
+    width: Any,
 ) -> None:
-    """Apply ``T_{k+1} = 2H T_k − T_{k−1}`` once for every two rows of ``products``."""
-    nodes = len(doubled.diagonal)
+    nodes, gain = len(matrix.diagonal), scaling.factor * matrix.unit
+    is_capped = scaling.per_offset > 0
     for row in range(0, len(products), 2):
         overlap = norm = as_row(products, 0.0, width)
         for first in range(0, nodes, _SHORT_SUM):
             short_overlap = short_norm = as_row(current, 0.0, width)
             for node in range(unsigned(first), unsigned(min(first + _SHORT_SUM, nodes))):
-                own = load_row(current, node, width)
-                new = _row_times(doubled, node, current, as_row(products, 0.0, width), width)
-                new = new + doubled.diagonal[node] * own - load_row(previous, node, width)
+                own, before = load_row(current, node, width), load_row(previous, node, width)
+                new = _row_times(matrix, node, current, as_row(products, 0.0, width), width)
+                offset = matrix.diagonal[node] - scaling.pivot
+                by_edges = matrix.squares[node] * scaling.per_square if is_capped else 0.0
+                if is_capped and (abs(offset) * scaling.per_offset > 1 or by_edges > 1):
+                    shrinking = max(abs(offset) * scaling.per_offset, by_edges)
+                    rest = (scaling.factor / shrinking * offset + scaling.shift) * own - before
+                    new = gain / shrinking * new + rest
+                    weighted = shrinking * new
+                else:
+                    rest = (scaling.factor * offset + scaling.shift) * own - before
+                    weighted = new = gain * new + rest
                 store_row(previous, node, new)
-                short_overlap += new * own
-                short_norm += new * new
+                short_overlap += weighted * own
+                short_norm += weighted * new
             overlap += short_overlap
             norm += short_norm
         store_row(products, row, overlap)
@@ -147,25 +180,6 @@ def _entries_times(matrix: Operator, first: Any, last: Any, bundle: np.ndarray, 
 
 @inline
 def _add_entry(total: Any, matrix: Operator, entry: Any, bundle: np.ndarray, width: Any) -> Any:
-    prefetch(bundle, matrix.columns[entry + unsigned(_LOOKAHEAD)] * unsigned(len(width)))
+    prefetch(bundle, matrix.columns[entry + unsigned(LOOKAHEAD)] * unsigned(len(width)))
     weight = matrix.weights[entry * unsigned(len(matrix.weights) > 1)]
     return total + weight * load_row(bundle, matrix.columns[entry], width)
-
-
-@kernel
-def _breadth_first(start: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """All nodes in breadth-first order, in which neighbors lie close to each other."""
-    nodes = len(start) - 1
-    order, seen = np.empty(nodes, np.int32), np.zeros(nodes, np.bool_)
-    root = filled = 0
-    for head in range(nodes):
-        if head == filled:
-            while seen[root]:
-                root += 1
-            order[filled], seen[root] = root, True
-            filled += 1
-        for neighbor in columns[start[order[head]] : start[order[head] + 1]]:
-            if not seen[neighbor]:
-                order[filled], seen[neighbor] = neighbor, True
-                filled += 1
-    return order

@@ -6,7 +6,8 @@ from numpy.polynomial.chebyshev import chebvander
 
 from loopy_dist.graph.matrices import MatrixRows
 from loopy_dist.spectra.kpm import moments
-from loopy_dist.spectra.kpm.moments import chebyshev_moments, prepare_operator
+from loopy_dist.spectra.kpm.moments import chebyshev_moments
+from loopy_dist.spectra.kpm.operator import prepare_operator
 
 
 def random_rows(weighted):
@@ -26,9 +27,8 @@ def test_moments_equal_those_of_dense_eigenvectors(weighted, dtype, width, error
     rows = random_rows(weighted)
     operator = prepare_operator(rows)
     vectors = np.random.default_rng(2).normal(size=(150, width)) / np.sqrt(150)
-    bundle = np.zeros((150, width), dtype)
-    bundle[operator.position] = vectors
-    found = chebyshev_moments(operator, 0.5, 9.0, bundle, 101)
+    bundle = vectors[operator.nodes].astype(dtype)
+    found = chebyshev_moments(operator, None, 0.5, 9.0, bundle, 101)
     values, basis = np.linalg.eigh(rows.edges.toarray() + np.diag(rows.diagonal))
     expected = chebvander((values - 0.5) / 9, len(found) - 1).T @ (basis.T @ vectors) ** 2
     assert len(found) >= 101
@@ -37,4 +37,6 @@ def test_moments_equal_those_of_dense_eigenvectors(weighted, dtype, width, error
 
 def test_an_eigenvalue_outside_the_interval_is_noticed():
     bundle = np.ones((150, 8))
-    assert chebyshev_moments(prepare_operator(random_rows(False)), 0.0, 2.0, bundle, 50) is None
+    assert (
+        chebyshev_moments(prepare_operator(random_rows(False)), None, 0.0, 2.0, bundle, 50) is None
+    )

@@ -1,0 +1,54 @@
+"""Driving a procedure: several models in turn, swept over plans that are made once."""
+
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+
+import xxhash
+
+from loopy_dist.engine.job import Procedure
+from loopy_dist.engine.lease import Lease
+from loopy_dist.engine.mapping import record_findings
+from loopy_dist.engine.model import BlockModel, Cost, Facts
+from loopy_dist.engine.progress import Progress
+from loopy_dist.engine.run_store import RunStore
+from loopy_dist.engine.sweeping import Sweeper
+from loopy_dist.engine.workers import Workers
+from loopy_dist.storage.records import Arrays
+
+
+class ProcedureRunner(Sweeper):
+    """Runs a `Procedure`, and is its `Solver`. Each model resumes like a stage of its own."""
+
+    def __init__(
+        self,
+        stage: Procedure,
+        progress: Progress,
+        lease: Lease,
+        workers: Workers,
+        results_of: Callable[[str], Arrays],
+    ) -> None:
+        super().__init__(stage, progress, lease, workers)
+        self._procedure, self.results_of = stage, results_of
+
+    @property
+    def activity(self) -> str:
+        return f"{self._procedure.name}: {super().activity}"
+
+    def run(self) -> None:
+        whole = self.progress
+        with self._plans:
+            findings = self._procedure.reduce(self, RunStore(self.lease.location).selected())
+        whole.resume(self.lease, 0, "")  # only now, because it deletes the models' checkpoints
+        record_findings(findings, self._procedure, whole, self.lease)
+
+    def solve(self, model: BlockModel, columns: int, cost: Callable[[Facts], Cost]) -> Arrays:
+        name = f"{self._procedure.name}-{xxhash.xxh3_64_hexdigest(repr(model).encode())}"
+        self.progress = Progress(RunStore(self.lease.location), name, columns, sys.maxsize)
+        if len(self.progress.pending):
+            own = {"name": name, "model": model, "columns": columns, "wanted_nodes": 0}
+            self.stage = replace(self._procedure, **own)  # type: ignore[arg-type]
+            self._finish_columns(cost)
+        results = self.progress.results
+        assert results is not None
+        return results
