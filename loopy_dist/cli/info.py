@@ -27,7 +27,7 @@ def describe(flags: options.Flags) -> dict[str, Any]:
     """JSON values. A time, memory or error that cannot be estimated is None."""
     graph = graph_of(flags)
     matrix = matrix_of(flags, graph)
-    asked = checked_grid(spectrum_grid(flags, graph), flags["eta"])
+    asked = checked_grid(spectrum_grid(flags, graph, RunOptions()), flags["eta"])
     x, eta = complete_grid(matrix, *asked, RunOptions())
     defaults = inspect.signature(spectral_density).parameters
     accuracy, tol = checked_aim(flags["accuracy"], defaults["tol"].default)

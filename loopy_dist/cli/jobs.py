@@ -12,11 +12,12 @@ import loopy_dist as ld
 from loopy_dist.cli import options
 from loopy_dist.cli.output import Output
 from loopy_dist.cli.reading import graph_of, labels_of
+from loopy_dist.engine.job import RunOptions
 from loopy_dist.graph.graph import Graph, rows_of_graph
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.results.saving import is_store_path
 
-Grid = Callable[[options.Flags, Graph], np.ndarray | None]
+Grid = Callable[[options.Flags, Graph, RunOptions], np.ndarray | None]
 
 _PERCOLATION_POINTS = 51  # for a range with no number of points
 _NEEDS = (("memory_limit", "workers"), ("detach", "scheduler"), ("detach", "store"))
@@ -33,8 +34,7 @@ def run_percolation(flags: options.Flags) -> None:
     _run(ld.percolation, _percolation_grid, own, flags, weight=None)
 
 
-def spectrum_grid(flags: options.Flags, graph: Graph) -> np.ndarray | None:
-    from loopy_dist.engine.job import RunOptions
+def spectrum_grid(flags: options.Flags, graph: Graph, where: RunOptions) -> np.ndarray | None:
     from loopy_dist.spectra.grid import DEFAULT_POINTS, checked_grid, complete_grid
 
     if flags["ends"] is not None:
@@ -43,8 +43,6 @@ def spectrum_grid(flags: options.Flags, graph: Graph) -> np.ndarray | None:
     if flags["points"] is None:
         return None
     x, eta = checked_grid(None, flags["eta"])
-    store = flags.get("store")
-    where = RunOptions(store=store, **(options.STORAGE.given(flags) if store else {}))
     return complete_grid(matrix_of(flags, graph), x, eta, where, flags["points"])[0]
 
 
@@ -54,7 +52,7 @@ def matrix_of(flags: options.Flags, graph: Graph) -> Matrix:
     return matrix
 
 
-def _percolation_grid(flags: options.Flags, _: Graph) -> np.ndarray | None:
+def _percolation_grid(flags: options.Flags, *_: object) -> np.ndarray | None:
     if flags["ends"] is None and flags["points"] is None:
         return None
     low, high = flags["ends"] or (0, 1)
@@ -77,7 +75,9 @@ def _run(
         graph = graph_of(flags, **reader_defaults)
         if typed := arguments.pop("nodes", None):
             arguments["local"] = labels_of(graph, typed)
-        grid = grid_of(flags, graph)
+        store, storage_options = arguments.get("store"), arguments.get("storage_options")
+        where = RunOptions(client=client, store=store, storage_options=storage_options)
+        grid = grid_of(flags, graph, where)
         if flags["detach"]:
             run = ld.submit(function, graph, grid, client=client, **arguments)
             click.echo(_next_step(run.status()["state"], flags), err=True)

@@ -16,7 +16,6 @@ from loopy_dist.memory import free_memory
 from loopy_dist.reporting import format_bytes, log
 from loopy_dist.results.summary import percent
 from loopy_dist.spectra.audit import required_audit
-from loopy_dist.spectra.bounds import entries_of
 from loopy_dist.spectra.exact import ExactAnalysis
 from loopy_dist.spectra.methods import Methods
 from loopy_dist.spectra.problem import Problem
@@ -70,7 +69,7 @@ def predictions(methods: Methods, fits: Fits) -> Predictions:
 
 
 def _obstacle(problem: Problem) -> str | None:
-    needed = _ANALYSIS_BYTES * float(entries_of(problem.matrix.rows))
+    needed = _ANALYSIS_BYTES * float(problem.matrix.rows.entries)
     if problem.matrix.rows.tiles or needed <= free_memory():
         return None
     return (

@@ -8,7 +8,7 @@ from scipy.linalg import eigh_tridiagonal
 
 from loopy_dist.errors import InputError
 from loopy_dist.graph.matrices import Matrix, MatrixRows
-from loopy_dist.graph.rows import MemoryRows, Rows
+from loopy_dist.graph.rows import MemoryRows
 
 ITERATIONS = 40
 _MARGIN = 0.005  # of the width, beyond the extreme Ritz values and their residuals
@@ -27,12 +27,7 @@ class Sketch(NamedTuple):
 def may_be_loaded(matrix: Matrix) -> bool:
     """Whether the caller is asked to hold the whole matrix for a look at its spectrum."""
     rows = matrix.rows
-    return isinstance(rows, MemoryRows) or not (rows.tiles or entries_of(rows) > _LARGEST_LOADED)
-
-
-def entries_of(rows: Rows) -> int:
-    """The entries off the diagonal."""
-    return 2 * rows.statistics.edges
+    return isinstance(rows, MemoryRows) or not (rows.tiles or rows.entries > _LARGEST_LOADED)
 
 
 def disc_bounds(rows: MatrixRows) -> tuple[float, float]:

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from loopy_dist.graph.hubs import longest_rows
 from loopy_dist.graph.matrices import Matrix, MatrixRows
-from loopy_dist.spectra.bounds import entries_of, may_be_loaded
+from loopy_dist.spectra.bounds import may_be_loaded
 
 _HUBS = 4
 _ENTRIES = 2_000_000  # about, where there are no tiles
@@ -18,7 +18,7 @@ def rows_or_sample(matrix: Matrix) -> MatrixRows:
     if matrix.rows.tiles:
         some = matrix.tile(matrix.rows.tiles // 2)[0]
     else:
-        some = np.arange(min(matrix.size, _ENTRIES * matrix.size // entries_of(matrix.rows)))
+        some = np.arange(min(matrix.size, _ENTRIES * matrix.size // matrix.rows.entries))
     nodes = np.union1d(some, longest_rows(matrix.rows, _HUBS)[0])
     return with_halo(nodes, matrix.take(nodes))
 

@@ -12,7 +12,8 @@ from loopy_dist.compiled.buffers import read_only
 from loopy_dist.compiled.lanes import aligned_zeros
 from loopy_dist.engine.model import Block, Cost, Links, LocalOutput, Outputs, Plan, PlanningShuffle
 from loopy_dist.graph.matrices import MatrixRows
-from loopy_dist.graph.rows import compact_csr
+from loopy_dist.graph.rows import StoredRows, compact_csr
+from loopy_dist.graph.tiles import TILE_OF_NODE
 from loopy_dist.spectra.kpm.moments import Scaling, advance
 from loopy_dist.spectra.kpm.operator import Operator, prepare_operator
 from loopy_dist.storage.records import Arrays
@@ -90,7 +91,8 @@ def _plan_block(block: Block, *_: object) -> Plan:
     del outside, neighbors
 
     edges = compact_csr(edges.data, local[edges.indices], edges.indptr, len(nodes) + len(halo))
-    groups = block.common["tile"][nodes] if "tile" in block.common else None
+    rows = block.matrix.rows
+    groups = rows.read(TILE_OF_NODE)[nodes] if isinstance(rows, StoredRows) and rows.tiles else None
     operator = prepare_operator(MatrixRows(edges, diagonal), nodes, groups)
     local[operator.nodes] = np.arange(len(nodes))
     sends = Links.grouped(peers, local[nodes[needed]], block.count)

@@ -13,7 +13,7 @@ from loopy_dist.errors import InputError
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.neighborhoods.planning import partition_nodes
 from loopy_dist.reporting import format_duration
-from loopy_dist.spectra.bounds import disc_bounds, entries_of, may_be_loaded, sketch_rows
+from loopy_dist.spectra.bounds import disc_bounds, may_be_loaded, sketch_rows
 from loopy_dist.spectra.kpm.estimates import (
     Sampling,
     estimate_trace,
@@ -36,7 +36,7 @@ _TOP_UP_SECONDS = 60.0  # that may always be spent on reaching the target
 
 def analysis_seconds(matrix: Matrix) -> float:
     """Of a `KpmAnalysis`, whose Lanczos steps take the most."""
-    return 120e-9 * (entries_of(matrix.rows) + 8 * matrix.size) + 0.01
+    return 120e-9 * (matrix.rows.entries + 8 * matrix.size) + 0.01
 
 
 class KpmAnalysis:
@@ -46,7 +46,7 @@ class KpmAnalysis:
         matrix, self.problem = problem.matrix, problem
         self.bias = min(problem.tol, _BIAS * problem.accuracy)
         self._partition = partial(partition_nodes, matrix)  # one object, so that stages share it
-        plain = Expansion(problem.z, problem.tol, 0, 0, matrix.size, entries_of(matrix.rows))
+        plain = Expansion(problem.z, problem.tol, 0, 0, matrix.size, matrix.rows.entries)
         if not may_be_loaded(matrix):
             plain = replace(plain, is_large=True, is_provisional=True)
         capped, rows = None, rows_or_sample(matrix)

@@ -14,7 +14,7 @@ from loopy_dist.errors import RunError
 from loopy_dist.graph.graph import Graph
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.neighborhoods.planning import partition_nodes
-from loopy_dist.spectra.bounds import Sketch, disc_bounds, entries_of
+from loopy_dist.spectra.bounds import Sketch, disc_bounds
 from loopy_dist.spectra.kpm.blocks import OnBlocks, cost_on_blocks
 from loopy_dist.spectra.kpm.chebyshev import ChebyshevModel
 from loopy_dist.spectra.kpm.expansion import (
@@ -49,7 +49,7 @@ def bounds_on_blocks(matrix: Matrix, options: RunOptions) -> tuple[float, float]
     """The ends of the spectrum, from a short run of their own."""
     low, high = disc_bounds(rows_or_sample(matrix))
     z = np.array([1j * ((high - low) / 10 or matrix.largest_entry or 1)])  # it only sets a scale
-    rough = Expansion(z, 1, low, high, matrix.size, entries_of(matrix.rows), is_large=True)
+    rough = Expansion(z, 1, low, high, matrix.size, matrix.rows.entries, is_large=True)
     stage = procedure_of(matrix, rough, partial(_find_ends, rough), rough.seconds(1))
     graph = Graph(matrix.rows, np.empty(0))  # no label is needed
     job = Job("bounds", graph, {}, options, lambda _: {"points": 1}, lambda *_: [stage])

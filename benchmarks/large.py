@@ -1,0 +1,115 @@
+"""From Parquet shards to a spectrum, on two worker processes that cannot hold the graph.
+
+python -m benchmarks.large --data DIR [--copies 10 30 100] [--jobs regions audit kpm default]
+
+The graph is many copies of DBLP with shuffled ids, in which one edge in 2,000 leads to its end in
+another copy. Each node keeps its degree and nearly all its loops, so DBLP's reference still holds.
+"""
+
+import argparse
+import shutil
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import scipy.sparse as sp
+
+import loopy_dist as ld
+from benchmarks.harness import in_fresh_process, print_table, worker_processes
+from loopy_dist.memory import peak_memory
+
+POINTS = np.arange(5, 101, 13)  # rows of the reference: eight points from 1 to 19.2
+JOBS = {
+    "regions": {"method": "regions"},
+    "audit": {"method": "regions", "accuracy": 0.01},
+    "kpm": {"method": "kpm"},
+    "default": {},
+}
+
+
+def write_shards(source, copies, folder):
+    """About a million edges each, drawn from all copies."""
+    random = np.random.default_rng(0)
+    upper = sp.triu(ld.read_graph(source).largest_component().matrix, 1).tocoo()
+    ids = 7 * random.permutation(copies * upper.shape[0]).reshape(copies, -1)
+    shift = random.integers(1, copies, upper.nnz) * (random.random(upper.nnz) < 1 / 2000)
+    folder.mkdir()
+    for number, edges in enumerate(np.array_split(random.permutation(upper.nnz), copies)):
+        copy, at = np.divmod(random.permutation(copies * len(edges)), len(edges))
+        edge = edges[at]
+        ends = ids[copy, upper.row[edge]], ids[(copy + shift[edge]) % copies, upper.col[edge]]
+        pq.write_table(pa.table(ends, ["source", "target"]), folder / f"{number:04}.parquet")
+    return copies * upper.nnz
+
+
+def measured(limit, function, *arguments, **options):
+    """The result, its seconds, and the peak GB of the workers and of the caller."""
+    with worker_processes(2, limit) as client, warnings.catch_warnings():
+        warnings.simplefilter("ignore", ld.AccuracyWarning)
+        addresses, start = set(client.nthreads()), time.perf_counter()
+        result = function(*arguments, client=client, progress=False, **options)
+        seconds, peaks = time.perf_counter() - start, client.run(peak_memory)
+    # A worker that was killed for its memory has taken its peak with it.
+    workers = f"{max(peaks.values()) / 1e9:.2f}" if set(peaks) == addresses else "one was lost"
+    return result, seconds, workers, f"{peak_memory() / 1e9:.2f}"
+
+
+def run_import(folder, limit):
+    shards, out = str(folder / "edges/*.parquet"), folder / "graph.zarr"
+    _, seconds, *peaks = measured(limit, ld.import_graph, shards, out, largest_component=True)
+    return "import", f"{seconds:.0f}", "", "", "", *peaks
+
+
+def run_job(folder, limit, name, x, reference):
+    store, options = folder / "run.zarr", {"matrix": "laplacian", "eta": 0.05, **JOBS[name]}
+    result, seconds, *peaks = measured(
+        limit, ld.spectral_density, folder / "graph.zarr", x, store=store, **options
+    )
+    stages = ld.Run(store).status(stages=True)["stages"]
+    shutil.rmtree(store)
+    return (
+        name if result.method == name else f"{name}: {result.method}",
+        f"{seconds:.0f}",
+        ", ".join(f"{stage} {usage['seconds']:.0f}" for stage, usage in stages.items()),
+        f"{abs(result.density - reference).sum() / reference.sum():.2%}",
+        "" if result.error is None else f"{result.error:.2%}",
+        *peaks,
+    )
+
+
+def rows(options, folder):
+    source = options.data / "graphs" / (options.graph or "dblp.csv.gz")
+    table = options.data / "reference/dblp-laplacian-kpm.csv"
+    x, reference, _ = np.loadtxt(table, delimiter=",", skiprows=1)[POINTS].T
+    if options.graph:
+        one = ld.read_graph(source).largest_component()
+        reference = ld.spectral_density(one, x, matrix="laplacian", eta=0.05, vectors=32).density
+    for copies in options.copies:
+        own, limit = folder / str(copies), "3GB" if copies > 30 else "2GB"
+        own.mkdir()
+        edges = in_fresh_process(write_shards, source, copies, own / "edges")
+        yield f"{edges:.2g}", limit, *in_fresh_process(run_import, own, limit)
+        for name in options.jobs:
+            yield f"{edges:.2g}", limit, *in_fresh_process(run_job, own, limit, name, x, reference)
+        shutil.rmtree(own)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, required=True)
+    parser.add_argument("--copies", type=int, nargs="+", default=[10, 30, 100])
+    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=["regions", "audit"])
+    parser.add_argument("--graph", help="another of the data's graphs to copy, judged by KPM")
+    parser.add_argument("--folder", help="for the shards and stores; the largest needs 40 GB")
+    options = parser.parse_args()
+    header = "edges, limit, job, seconds, core-s in tasks, error, .error, worker GB, caller GB"
+    with tempfile.TemporaryDirectory(dir=options.folder) as folder:
+        print_table(header.split(", "), rows(options, Path(folder)))
+
+
+if __name__ == "__main__":
+    main()
