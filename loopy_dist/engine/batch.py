@@ -153,6 +153,7 @@ class BatchRunner:
         if "history" in batch.known:
             totals["history"] = np.moveaxis(batch.known["history"], -1, 0)
         results = stage.model.conclude(columns, totals, self._sweeper.facts)
+        results.pop("history", None)  # a model may pass its totals on
         converged = ended["converged"] & results.get("converged", True)
         self._progress.finish(columns, results | ended | {"converged": converged})
         self._close(number)

@@ -8,6 +8,9 @@ import pytest
 
 import loopy_dist as ld
 from loopy_dist.bond_percolation import api
+from loopy_dist.engine import admission
+from loopy_dist.graph.rows import StoredRows
+from tests.graph.tiled import tiled
 from tests.reference.percolation import enumerated_sizes
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -85,3 +88,14 @@ def test_a_store_from_before_the_simulations_gives_a_warning(tmp_path, monkeypat
     ld.percolation(nx.disjoint_union(giant, nx.complete_graph(3)), 0.9, store=tmp_path / "short")
     with pytest.warns(UserWarning, match="earlier version.* 6 nodes"):
         ld.percolation(nx.disjoint_union(giant, HEXAGON), 0.9, store=tmp_path / "long")
+
+
+def test_a_disconnected_saved_graph_is_never_loaded_whole(tmp_path, monkeypatch):
+    graph = nx.disjoint_union_all([nx.random_regular_graph(3, 600, seed=0), *[HEXAGON] * 50])
+    expected = ld.percolation(graph, P)
+    saved = tiled(graph, tmp_path / "graph.zarr", 200)
+    monkeypatch.setattr(StoredRows, "whole", None)
+    monkeypatch.setattr(admission, "fits_whole", lambda *_: False)  # the audit holds the graph
+    found = ld.percolation(saved, P, blocks=3)
+    np.testing.assert_allclose(found.giant_fraction, expected.giant_fraction, atol=1e-3)
+    np.testing.assert_allclose(found.mean_cluster_size, expected.mean_cluster_size, rtol=0.01)

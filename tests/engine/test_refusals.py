@@ -6,8 +6,10 @@ import os
 import pickle
 import platform
 import sys
+from functools import partial
 
 import distributed.client
+import networkx as nx
 import pytest
 
 import loopy_dist as ld
@@ -169,3 +171,11 @@ def test_a_job_that_nothing_would_hold(client, store):
     with pytest.raises(ld.InputError, match=r"needs about 1 PB.*ask for less$"):
         toy.run(toy.job(indivisible_bytes=1e15), client=client, store=store)
     assert not store.exists()
+
+
+def test_a_hub_whose_row_alone_does_not_fit(store, monkeypatch):
+    monkeypatch.setattr("loopy_dist.engine.workers.free_memory", lambda: 400_000)
+    wheel = nx.relabel_nodes(nx.wheel_graph(5000), {0: 7, 7: 0})
+    graph = nx.to_scipy_sparse_array(wheel, nodelist=range(5000))
+    call = partial(ld.spectral_density, graph, [0.0], eta=1, r=0)
+    assert_refused_untouched(call, store, "row 7 is a hub with 4,999 entries")

@@ -91,8 +91,10 @@ class Expansion:
         per_entry = float(np.interp(np.log10(near), [4, 5.5, 6.5], [0.6e-9, 2e-9, 4e-9]))
         per_term = per_entry * (self.entries + 2 * self.nodes) / 2 + 4e-9 * len(self.z)
         per_bundle = self.terms * per_term + 50e-9 * self.nodes + 1e-3
-        bundles = vectors / self.width
-        return (bundles if self.is_large else float(np.ceil(bundles))) * per_bundle
+        bundles = float(np.ceil(vectors / self.width))
+        if self.is_large:  # its bundles are no wider than their vectors, and partly cheaper
+            bundles = (bundles + 4 * vectors / self.width) / 5
+        return bundles * per_bundle
 
     @property
     def task_bytes(self) -> float:
