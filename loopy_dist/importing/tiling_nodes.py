@@ -13,12 +13,13 @@ import scipy.sparse as sp
 
 from loopy_dist.compiled.buffers import read_only
 from loopy_dist.compiled.sorting import starts
+from loopy_dist.engine.dealing import groups, joined
 from loopy_dist.engine.model import Shuffled
 from loopy_dist.engine.shuffle import Shuffle
 from loopy_dist.engine.workers import Call, Workers
 from loopy_dist.graph.partition import breadth_first, metis
 from loopy_dist.graph.rows import StoredRows, ranges, without_diagonal
-from loopy_dist.importing.tiling_slabs import Board, groups, joined, placement, slab_bounds
+from loopy_dist.importing.tiling_slabs import Board, placement, slab_bounds
 from loopy_dist.importing.tiling_votes import (
     add_votes,
     best_labels,

@@ -9,10 +9,11 @@ import numpy as np
 
 from loopy_dist.compiled.jit import kernel
 from loopy_dist.compiled.sorting import sort_range, starts
+from loopy_dist.engine.dealing import groups, joined, numbered
 from loopy_dist.engine.model import Shuffled
 from loopy_dist.graph.rows import StoredRows, ranges
 from loopy_dist.graph.tiles import TileEdges, TileOrder, TileRows, one_if_equal, tile_key
-from loopy_dist.importing.tiling_slabs import Board, groups, joined, numbered
+from loopy_dist.importing.tiling_slabs import Board
 from loopy_dist.storage.location import Location
 from loopy_dist.storage.records import Arrays, write_record
 

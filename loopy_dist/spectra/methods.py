@@ -16,11 +16,13 @@ if TYPE_CHECKING:
     from loopy_dist.spectra.kpm.method import KpmAnalysis
     from loopy_dist.spectra.regions.cut import Cutter
     from loopy_dist.spectra.regions.method import RegionAnalysis
+    from loopy_dist.spectra.regions.tiled_method import TiledAnalysis
 
 
 class Methods:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
+        self._tiled: dict[int | None, TiledAnalysis] = {}
 
     @cached_property
     def kpm(self) -> "KpmAnalysis":
@@ -36,10 +38,14 @@ class Methods:
 
         return Cutter(self.problem.matrix)
 
-    def regions(self, region_size: int | None = None) -> "RegionAnalysis":
+    def regions(self, region_size: int | None = None) -> "RegionAnalysis | TiledAnalysis":
+        """What to expect of regions. The choice of a method and the run share one cut."""
         from loopy_dist.spectra.regions.method import RegionAnalysis
+        from loopy_dist.spectra.regions.tiled_method import TiledAnalysis
 
-        return RegionAnalysis(self.problem, self.cutter, region_size)
+        if not self.problem.matrix.rows.tiles:
+            return RegionAnalysis(self.problem, self.cutter, region_size)
+        return self._tiled.setdefault(region_size, TiledAnalysis(self.problem, region_size))
 
     @cached_property
     def echo_time(self) -> float:

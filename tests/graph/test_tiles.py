@@ -14,19 +14,7 @@ from loopy_dist.graph.partition import node_owners, node_work
 from loopy_dist.graph.rows import StoredRows
 from loopy_dist.graph.tiles import TileEdges
 from loopy_dist.importing import tiling_nodes
-from tests.graph.tiled import tiled
-
-
-def shuffled(graph, weighted=False):
-    random = np.random.default_rng(0)
-    matrix = nx.to_scipy_sparse_array(graph, dtype=float, weight=None)
-    if weighted:
-        upper = sp.triu(matrix).tocsr()
-        upper.data = random.uniform(0.5, 2, upper.nnz)
-        matrix = upper + upper.T + sp.diags_array(random.integers(0, 2, len(graph)) * 0.7)
-    order = random.permutation(len(graph))
-    return sp.csr_array(matrix)[order][:, order]
-
+from tests.graph.tiled import shuffled, tiled
 
 GRAPHS = {
     "clustered, with weights and loops": shuffled(nx.powerlaw_cluster_graph(400, 3, 0.8, 1), True),

@@ -4,6 +4,9 @@ import uuid
 from dataclasses import replace
 
 import dask.config
+import networkx as nx
+import numpy as np
+import scipy.sparse as sp
 
 import loopy_dist as ld
 from loopy_dist.engine.scratch import Scratch
@@ -33,3 +36,15 @@ def tiled(graph, path, tile_edges, workers=None):
         rows.location, "graph", {"census": root["census"], "labels": root["labels"], "tiles": tiles}
     )
     return ld.read_graph(path)
+
+
+def shuffled(graph, weighted=False):
+    """A networkx graph's matrix in a random order, perhaps with weights and self-loops."""
+    random = np.random.default_rng(0)
+    matrix = nx.to_scipy_sparse_array(graph, dtype=float, weight=None)
+    if weighted:
+        upper = sp.triu(matrix).tocsr()
+        upper.data = random.uniform(0.5, 2, upper.nnz)
+        matrix = upper + upper.T + sp.diags_array(random.integers(0, 2, len(graph)) * 0.7)
+    order = random.permutation(len(graph))
+    return sp.csr_array(matrix)[order][:, order]

@@ -3,6 +3,8 @@
 Blocks exchange, for each node that they have in common, the sum of their regions' messages to it.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -13,6 +15,14 @@ from loopy_dist.spectra.regions.cost import region_seconds
 from loopy_dist.spectra.regions.ordered import Regions
 from loopy_dist.spectra.regions.sweep import Wiring
 from loopy_dist.storage.records import Arrays
+
+
+class Members(NamedTuple):
+    """What a plan needs to know of each member of some regions."""
+
+    diagonal: np.ndarray
+    counted: np.ndarray  # bool: true for one member of each node, over all blocks
+    slots: np.ndarray  # int32: the block's number for its node if that is shared, or else −1
 
 
 def pack_regions(regions: Regions, diagonal: np.ndarray, blocks: int) -> Partition:
@@ -67,42 +77,68 @@ def _peers(shared: list[np.ndarray], size: int) -> list[Links]:
 
 
 def plan_block(block: Block, *_: object) -> Plan:
-    """Plan a block's regions. Slots hold its own sums, by ascending node, then those received."""
+    """Plan a block's share of `pack_regions`. Its own slots are by ascending node."""
     share = block.share
     regions = Regions(*(np.array(share[name]) for name in Regions._fields))
-    matrices = OrderedMatrices(*(getattr(regions, name) for name in OrderedMatrices._fields))
-    schedule, members = schedule_matrices(matrices)
-    nodes, counted, shared = regions.nodes[members], share["counted"][members], share["shared"]
-    first_column = starts(regions.sizes)
-
     slot_of_node = np.full(block.matrix.size, -1, np.int32)
-    slot_of_node[shared] = np.arange(len(shared))
-    slots = slot_of_node[nodes]
+    slot_of_node[share["shared"]] = np.arange(len(share["shared"]))
+    members = Members(share["diagonal"], share["counted"], slot_of_node[regions.nodes])
+    return plan_regions(block, regions, members, Links(share["peer_start"], share["peer_slots"]))
+
+
+def plan_regions(
+    block: Block,
+    regions: Regions,
+    members: Members,
+    peers: Links,
+    is_relay: np.ndarray | None = None,
+) -> Plan:
+    """Plan a block's regions. ``peers`` lists the slots that it shares with each other block.
+
+    Slots hold the block's own sums, then those received, then those that it relays. Where
+    ``is_relay`` marks one of ``peers.slots``, that peer gets the sum of all blocks but itself.
+    """
+    matrices = OrderedMatrices(*(getattr(regions, name) for name in OrderedMatrices._fields))
+    schedule, order = schedule_matrices(matrices)
+    nodes, counted, slots = regions.nodes[order], members.counted[order], members.slots[order]
+    first_column, shared = starts(regions.sizes), int(slots.max(initial=-1)) + 1
     copies = np.flatnonzero(slots >= 0)
-    sends = Links(share["peer_start"], share["peer_slots"])
-    first_foreign, foreign = group_by_key(sends.slots.astype(np.int32), len(shared))
+    first_foreign, foreign = group_by_key(peers.slots.astype(np.int32), shared)
     wanted = np.flatnonzero(counted & block.wanted(nodes))
     wiring = Wiring(
-        diagonal=share["diagonal"][members],
+        diagonal=members.diagonal[order],
         counted=counted,
         first_copy=np.searchsorted(copies, first_column),
-        copy_column=copies,
+        copy_column=_narrowed(copies),
         copy_slot=slots[copies],
-        first_foreign=first_foreign,
-        foreign_slot=len(shared) + foreign,
+        first_foreign=_narrowed(first_foreign),
+        foreign_slot=_narrowed(shared + foreign),
         first_wanted=np.searchsorted(wanted, first_column),
         wanted_column=wanted,
     )
+    receives = Links(peers.start, shared + np.arange(len(peers.slots)))
+    sends = Links(peers.start, peers.slots.copy())
+    relays = np.flatnonzero(is_relay) if is_relay is not None else np.zeros(0, int)
+    relays = relays[np.argsort(peers.slots[relays], kind="stable")]
+    sends.slots[relays] = shared + len(peers.slots) + np.arange(len(relays))
     has_copies = np.diff(wiring.first_copy) > 0
     arrays: Arrays = {
         **schedule._asdict(),
+        **{name: _narrowed(getattr(schedule, name)) for name in ("first_column", "first_row")},
         **wiring._asdict(),
         "open": np.flatnonzero(has_copies),
         "closed": np.flatnonzero(~has_copies),
-        "coupling": _coupling(regions)[members[copies]],
+        "coupling": _coupling(regions)[order[copies]],
+        "relay_slot": peers.slots[relays],
+        "relay_without": receives.slots[relays],
     }
-    receives = Links(sends.start, len(shared) + np.arange(len(sends.slots)))
-    return Plan(arrays, sends, receives, nodes[wanted].astype(np.int64))
+    facts = {"members": len(nodes), "regions": len(regions.sizes)}
+    return Plan(arrays, sends, receives, nodes[wanted].astype(np.int64), facts)
+
+
+def _narrowed(positions: np.ndarray) -> np.ndarray:
+    """In 32 bits if they suffice, since a plan may be read again for every sweep."""
+    return positions.astype(np.int32) if positions.max(initial=0) < 2**31 else positions
 
 
 def _coupling(regions: Regions) -> np.ndarray:

@@ -24,10 +24,17 @@ def region_seconds(regions: Regions) -> np.ndarray:
     return np.add.reduceat(columns, starts(regions.sizes)[:-1])
 
 
-def cost_of(problem: Problem, regions: Regions, sweeps: float, setup_seconds: float) -> Cost:
+def cost_of(
+    problem: Problem,
+    regions: Regions,
+    sweeps: float,
+    setup_seconds: float,
+    state_rows: float | None = None,
+) -> Cost:
     """The time and memory of so many sweeps over the regions.
 
-    ``setup_seconds`` is for the cut and the planning, which all grid points share.
+    ``setup_seconds`` is for the cut and the planning, which all grid points share. ``state_rows``
+    counts the copies, slots and wanted nodes of regions that are not the whole graph's.
     """
     nodes, wanted = problem.matrix.size, 0 if problem.selected is None else len(problem.selected)
     solves = sweeps * whole_lanes(len(problem.z))  # empty lanes cost as much as full ones
@@ -36,12 +43,13 @@ def cost_of(problem: Problem, regions: Regions, sweeps: float, setup_seconds: fl
     columns = int(regions.sizes.max())
     front_size = min(columns, _FRONT_PER_ROW * int(regions.counts.max()) + 20)
     cells = sum(workspace_cells(columns, front_size, 1.2 * entries.max()))
-    copies = min(members, 2 * (members - nodes))
+    if state_rows is None:
+        state_rows = 1.5 * min(members, 2 * (members - nodes)) + 2 * wanted
     plan_bytes = 60.0 * members + 12 * int(entries.sum())
     return Cost(
         plan_bytes=plan_bytes,
         planning_bytes=plan_bytes + 80 * members + 50 * edges,
-        state_bytes=16.0 * (1.5 * copies + len(regions.sizes) + 2 * wanted),
+        state_bytes=16.0 * (state_rows + len(regions.sizes)),
         seconds=(solves * float(region_seconds(regions).sum()) + setup_seconds) / len(problem.z),
         indivisible_bytes=8.0 * CELL * cells,
         most_blocks=len(regions.sizes),

@@ -4,12 +4,18 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from loopy_dist.compiled.buffers import read_only
 from loopy_dist.compiled.sorting import starts
-from loopy_dist.graph.matrices import Matrix
+from loopy_dist.errors import InputError
+from loopy_dist.graph.matrices import Matrix, MatrixRows
+from loopy_dist.graph.rows import StoredRows
+from loopy_dist.graph.tiles import TileEdges
 from loopy_dist.linalg.minor import minor_exceeds
+from loopy_dist.memory import free_memory
+from loopy_dist.reporting import format_bytes
 from loopy_dist.spectra.regions.cliques import count_triangles, cover_by_cliques, upward_edges
 from loopy_dist.spectra.regions.merging import merge_cliques
 from loopy_dist.spectra.regions.ordered import Edges, Regions, order_regions
@@ -20,15 +26,24 @@ _WHOLE_PER_EDGE = 1000  # a component left whole needs one solve, and has no err
 _REGION_PER_EDGE = 150
 _PER_TRIANGLE = 10  # a clique costs 2 for each of its triangles, and must stay whole
 _WORTH_SCREENING = 20_000  # nodes
+_LARGEST_IN_TILE = 20_000  # nodes of a region; a sample of the tiles must foretell the memory
+_BYTES_PER_ENTRY = 80  # to load a tiled graph whole and order it
 
 
 class Cutter:
     """Finds a matrix's regions, and remembers them."""
 
     def __init__(self, matrix: Matrix) -> None:
-        self.rows, self.diagonal = matrix.whole()
-        self.components = matrix.rows.statistics.components
-        self.size = matrix.size
+        if matrix.rows.tiles and (needed := _BYTES_PER_ENTRY * matrix.rows.entries) > free_memory():
+            raise InputError(
+                f"the exact method needs the whole graph in this process, at least "
+                f'{format_bytes(needed)}: use method="regions" or method="kpm", which do not'
+            )
+        self._begin(matrix.whole(), matrix.rows.statistics.components)
+
+    def _begin(self, rows: MatrixRows, components: int) -> None:
+        self.rows, self.diagonal = rows
+        self.components, self.size = components, len(rows.diagonal)
         self._cuts: dict[int | None, Regions] = {}
         self._whole: Regions | None = None
         self._giant_least = -1.0  # the largest component is known to cost more
@@ -102,11 +117,15 @@ class Cutter:
     def _first_edge(self, edges: Edges) -> np.ndarray:
         return starts(np.bincount(edges.tails, minlength=self.size).astype(np.int32))
 
+    def _whole_limits(self) -> np.ndarray:
+        """What each component may cost as one region, if no ``region_size`` is given."""
+        limits = _WHOLE_PER_EDGE * np.bincount(self._edge_component, minlength=self.components)
+        return limits + 3 * _PER_TRIANGLE * np.bincount(self.component, self.triangles)
+
     def _cut(self, region_size: int | None) -> Iterator[Regions]:
         """The components that are cheap enough to stay whole, and then the regions of the rest."""
         if region_size is None:
-            limits = _WHOLE_PER_EDGE * np.bincount(self._edge_component, minlength=self.components)
-            limits = limits + 3 * _PER_TRIANGLE * np.bincount(self.component, self.triangles)
+            limits = self._whole_limits()
         else:
             limits = np.where(np.bincount(self.component) <= region_size, np.inf, -1)
         if self._giant_exceeds(limits[self._giant]):
@@ -135,6 +154,31 @@ class Cutter:
             left = refused[patch]
             edges, allowance = edges.select(left), allowance[left]
             levels = [levels[0][left], *levels[1:-1]]
+
+
+class TileCutter(Cutter):
+    """Finds the regions of one tile's edges. Its nodes are numbered as in `nodes`."""
+
+    def __init__(self, matrix: Matrix, index: int) -> None:
+        assert isinstance(matrix.rows, StoredRows)
+        tile = matrix.rows.tile(TileEdges, index)
+        self.nodes, self.is_border = tile.nodes, tile.is_border
+        weights = np.broadcast_to(tile.weights, tile.tails.shape)
+        weights = matrix.weights_from(weights, tile.strength[tile.tails], tile.strength[tile.heads])
+        ends = np.concatenate([tile.tails, tile.heads]), np.concatenate([tile.heads, tile.tails])
+        edges = sp.csr_array((np.tile(weights, 2), ends), (len(self.nodes),) * 2)
+        components, self.component = connected_components(edges, connection="strong")
+        diagonal = matrix.diagonal_from(tile.diagonal, tile.strength)
+        self._begin(MatrixRows(edges, diagonal), components)
+
+    def _whole_limits(self) -> np.ndarray:
+        """A piece of a larger component is solved in every sweep, like any other region."""
+        limits = super()._whole_limits()
+        limits[np.bincount(self.component, self.is_border) > 0] *= (
+            _REGION_PER_EDGE / _WHOLE_PER_EDGE
+        )
+        limits[np.bincount(self.component) > _LARGEST_IN_TILE] = -1
+        return limits
 
 
 def _patch_of_edge(levels: list[np.ndarray]) -> np.ndarray:

@@ -8,13 +8,12 @@ from loopy_dist.engine.model import Cost
 from loopy_dist.spectra.problem import Problem
 from loopy_dist.spectra.regions.blocks import pack_regions
 from loopy_dist.spectra.regions.cut import Cutter
-from loopy_dist.spectra.regions.model import RegionModel
+from loopy_dist.spectra.regions.model import RegionModel, form_a_forest
 from loopy_dist.spectra.regions.ordered import Regions
 
 
-def form_a_forest(regions: Regions, nodes: int, components: int) -> bool:
-    """Of the graph that joins each region to its members' nodes."""
-    return len(regions.nodes) == nodes + len(regions.sizes) - components
+def are_exact(regions: Regions, cutter: Cutter) -> bool:
+    return form_a_forest(len(regions.sizes), len(regions.nodes), cutter.size, cutter.components)
 
 
 def job_of(
@@ -25,7 +24,8 @@ def job_of(
         tol=problem.tol,
         nodes=cutter.size,
         largest_weight=cutter.largest_weight,
-        exact=form_a_forest(regions, cutter.size, cutter.components),
+        components=cutter.components,
+        exact=are_exact(regions, cutter),
         phases=int(len(regions.nodes) > cutter.size),
     )
     partition = partial(pack_regions, regions, cutter.diagonal)

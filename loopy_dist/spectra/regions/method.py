@@ -1,6 +1,7 @@
 """``method="regions"``: its job, and what to expect of it."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 from loopy_dist.engine.job import Fits, MapReduce, MessagePassing
 from loopy_dist.engine.model import Cost
@@ -8,10 +9,10 @@ from loopy_dist.spectra.exact import ExactAnalysis
 from loopy_dist.spectra.problem import Problem
 from loopy_dist.spectra.regions.cost import cost_of
 from loopy_dist.spectra.regions.cut import Cutter
-from loopy_dist.spectra.regions.job import form_a_forest, job_of
+from loopy_dist.spectra.regions.job import are_exact, job_of
 from loopy_dist.spectra.regions.ordered import Regions
 
-_TYPICAL_SWEEPS = 5
+TYPICAL_SWEEPS = 5
 CUT_SECONDS_PER_EDGE = 1.3e-6  # with the planning, on a nominal core
 _SMALLER_SIZES = 1000, 200, 50, 10, 2
 
@@ -28,11 +29,11 @@ class RegionAnalysis:
         if self._is_uncut and (whole := ExactAnalysis(self._problem, self._cutter).cost()):
             return whole
         setup = CUT_SECONDS_PER_EDGE * len(self._regions.ends)
-        return cost_of(self._problem, self._regions, _TYPICAL_SWEEPS, setup)
+        return cost_of(self._problem, self._regions, TYPICAL_SWEEPS, setup)
 
     @property
     def is_exact(self) -> bool:
-        return form_a_forest(self._regions, self._cutter.size, self._cutter.components)
+        return are_exact(self._regions, self._cutter)
 
     def work(self) -> MessagePassing | MapReduce:
         if self._is_uncut:
@@ -48,8 +49,13 @@ class RegionAnalysis:
         return len(self._regions.nodes) == self._cutter.size
 
     def _advice(self, fits: Fits) -> str:
-        largest = self._regions.sizes.max()
-        for size in _SMALLER_SIZES:
-            if size < largest and fits(RegionAnalysis(self._problem, self._cutter, size).cost):
-                return f"region_size={size} would fit"
-        return "no region_size would fit: add workers or memory"
+        analysis = partial(RegionAnalysis, self._problem, self._cutter)
+        return size_that_fits(self._regions.sizes.max(), lambda size: fits(analysis(size).cost))
+
+
+def size_that_fits(largest: int, fits: Callable[[int], bool]) -> str:
+    """Advice for a job that does not fit, and whose largest region has so many nodes."""
+    for size in _SMALLER_SIZES:
+        if size < largest and fits(size):
+            return f"region_size={size} would fit"
+    return "no region_size would fit: add workers or memory"

@@ -13,6 +13,7 @@ from loopy_dist.engine.model import (
     LocalOutput,
     Outputs,
     Plan,
+    PlanningRound,
     PlanningShuffle,
 )
 from loopy_dist.linalg.inversion import new_workspace
@@ -27,7 +28,7 @@ from loopy_dist.spectra.convergence import (
     density_has_converged,
 )
 from loopy_dist.spectra.regions.blocks import plan_block
-from loopy_dist.spectra.regions.sweep import State, Wiring, add_copies, sweep_regions
+from loopy_dist.spectra.regions.sweep import State, Wiring, add_copies, fill_relays, sweep_regions
 from loopy_dist.spectra.rounding import OTHER_SCALE, is_delicate, survives_rounding
 from loopy_dist.storage.records import Arrays
 
@@ -42,8 +43,10 @@ class RegionModel:
     tol: float
     nodes: int
     largest_weight: float
-    exact: bool  # regions and shared nodes form a forest
+    components: int
+    exact: bool  # regions and shared nodes are known to form a forest before the planning
     phases: int  # 0 if no node is shared
+    rounds: tuple[PlanningRound, ...] = (plan_block,)
     rereads_sent = True
 
     @property
@@ -51,14 +54,16 @@ class RegionModel:
         return {"local_resolvent": LocalOutput("complex128")}
 
     def plan(self, shuffle: PlanningShuffle) -> None:
-        shuffle(plan_block)
+        for function in self.rounds:
+            shuffle(function)
 
     def begin(self, plan: Plan, phase: int, points: np.ndarray, state: Arrays) -> Arrays:
         """Regions that share no node are solved here, once."""
         arrays, width = plan.arrays, len(points)
+        foreign = len(plan.receives.slots) + len(arrays["relay_slot"])
         lengths = {
             "sigma": len(arrays["copy_slot"]),
-            "messages": len(arrays["first_foreign"]) - 1 + len(plan.receives.slots),
+            "messages": len(arrays["first_foreign"]) - 1 + foreign,
             "traces": len(arrays["open"]),
             "local": len(plan.reported),
         }
@@ -81,7 +86,11 @@ class RegionModel:
     ) -> np.ndarray:
         if is_delicate(self.z[points], self.largest_weight):
             _add_up_messages(plan, state)  # running sums keep the rounding of their largest term
-        return state["settled"] + _solve(plan, plan.arrays["open"], self.z[points], state)
+        sums = _solve(plan, plan.arrays["open"], self.z[points], state)
+        if len(plan.arrays["relay_slot"]):
+            relays = (read_only(plan.arrays[name]) for name in ("relay_slot", "relay_without"))
+            fill_relays(_wiring(plan), *relays, state["messages"])
+        return state["settled"] + sums
 
     def judge(
         self, phase: int, points: np.ndarray, history: np.ndarray, facts: Facts
@@ -104,7 +113,8 @@ class RegionModel:
         sound = survives_rounding(totals["rounding"].T, self.z[points], self.tol)
         sound &= np.isfinite(totals["trace"])
         resolvent = totals["trace"] / self.nodes
-        return {"resolvent": resolvent, "exact": sound & self.exact, "converged": sound}
+        exact = form_a_forest(facts["regions"], facts["members"], self.nodes, self.components)
+        return {"resolvent": resolvent, "exact": sound & exact, "converged": sound}
 
     def _rounding(self, plan: Plan, points: np.ndarray, state: Arrays) -> np.ndarray:
         """The sums of a sweep, where "moved" is what rounding alone does to the densities."""
@@ -118,6 +128,11 @@ class RegionModel:
         for row, name in (MOVED, "traces"), (WANTED_MOVED, "local"):
             sums[row] = np.abs(trials[0][name][:, 1] - trials[1][name][:, 1]).sum(axis=0)
         return sums
+
+
+def form_a_forest(regions: float, members: float, nodes: int, components: int) -> bool:
+    """Whether the graph that joins each region to its members' nodes has no cycle."""
+    return members == nodes + regions - components
 
 
 def _has_plunged(history: np.ndarray, tol: float) -> np.ndarray:
@@ -147,6 +162,10 @@ def _add_up_messages(plan: Plan, state: Arrays) -> None:
     add_copies(read_only(plan.arrays["copy_slot"]), state["sigma"], state["messages"])
 
 
+def _wiring(plan: Plan) -> Wiring:
+    return Wiring(*(read_only(plan.arrays[name]) for name in Wiring._fields))
+
+
 def _solve(
     plan: Plan, regions: np.ndarray, z: np.ndarray, state: Arrays, scale: float = 1.0
 ) -> np.ndarray:
@@ -156,7 +175,7 @@ def _solve(
         schedule = Schedule(*(read_only(plan.arrays[name]) for name in Schedule._fields))
         sweep_regions(
             schedule,
-            Wiring(*(read_only(plan.arrays[name]) for name in Wiring._fields)),
+            _wiring(plan),
             read_only(regions),
             np.array([padded.real, padded.imag]),
             scale,

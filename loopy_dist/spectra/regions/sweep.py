@@ -209,3 +209,21 @@ def add_copies(copy_slot: np.ndarray, sigma: np.ndarray, messages: np.ndarray) -
         for component in range(2):
             for point in range(sigma.shape[2]):
                 messages[slot, component, point] += sigma[copy, component, point]
+
+
+@kernel
+def fill_relays(
+    wiring: Wiring, slots: np.ndarray, without: np.ndarray, messages: np.ndarray
+) -> None:
+    """Fill the last slots: each with all blocks' sums for a node but one. ``slots`` ascend."""
+    rows = messages.reshape(len(messages), messages.shape[1] * messages.shape[2])
+    total, first = np.empty(rows.shape[1]), len(rows) - len(slots)
+    for relay, slot in enumerate(slots):
+        if relay == 0 or slot != slots[relay - 1]:
+            for k in range(len(total)):
+                total[k] = rows[slot, k]
+            for at in range(wiring.first_foreign[slot], wiring.first_foreign[slot + 1]):
+                for k in range(len(total)):
+                    total[k] += rows[wiring.foreign_slot[at], k]
+        for k in range(len(total)):
+            rows[first + relay, k] = total[k] - rows[without[relay], k]
