@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from loopy_dist.bond_percolation.result import Percolation
     from loopy_dist.graph.graph import Graph
     from loopy_dist.graph.reading import read_graph
+    from loopy_dist.importing.api import import_graph
     from loopy_dist.loading import load
     from loopy_dist.models.api import solve
     from loopy_dist.models.kernels import kernel
@@ -32,6 +33,7 @@ __all__ = [
     "RunError",
     "Solution",
     "Spectrum",
+    "import_graph",
     "kernel",
     "load",
     "percolation",
@@ -49,6 +51,7 @@ _HOME = {
     "Run": "runs",
     "Solution": "models.result",
     "Spectrum": "spectra.result",
+    "import_graph": "importing.api",
     "kernel": "models.kernels",
     "load": "loading",
     "percolation": "bond_percolation.api",

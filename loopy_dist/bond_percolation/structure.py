@@ -1,6 +1,5 @@
 """Percolation sees only which edges a graph has: reading that, and its fingerprint."""
 
-import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,8 +10,9 @@ import xxhash
 from loopy_dist.graph.graph import Graph, rows_of_graph
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.graph.readers.objects import is_instance
-from loopy_dist.graph.reading import read_structure
+from loopy_dist.graph.reading import is_edge_table, read_structure
 from loopy_dist.graph.rows import StoredRows
+from loopy_dist.graph.shards.files import names_files
 from loopy_dist.reporting import log
 
 _ROWS_AT_ONCE = 1 << 20  # a saved graph may not fit in memory
@@ -43,7 +43,7 @@ def _has_weights(source: Any) -> bool:
     if is_instance(source, "networkx", "Graph"):
         edges = source.edges.data("weight", default=1)  # the weights can be any objects
         return any(not np.isscalar(w) or w != 1 for one, other, w in edges if one != other)
-    if isinstance(source, str | os.PathLike):
+    if names_files(source) or is_edge_table(source):
         return False
     entries = sp.coo_array(source if sp.issparse(source) else np.asarray(source).real.astype(float))
     return bool(((entries.data != 1) & (entries.data != 0) & (entries.row != entries.col)).any())

@@ -33,6 +33,7 @@ def _command(argument: str | None, *groups: options.Group) -> Callable[..., clic
 
 
 _JOB = (options.RUN, options.OUTPUT, options.CLUSTER, options.STORAGE, options.READER)
+_IMPORT = (options.IMPORT, options.WORKERS, options.STORAGE)
 
 
 @_command("file", options.GRID, options.PROBLEM, options.SPECTRUM, *_JOB)
@@ -66,6 +67,24 @@ def info(**flags: Any) -> None:
 
     description = describe(flags)
     click.echo(json.dumps(description) if flags["as_json"] else as_text(description))
+
+
+@main.command(
+    "import",
+    params=[
+        click.Argument(["files"], nargs=-1, required=True, metavar="FILE..."),
+        *(flag for group in _IMPORT for flag in group.options),
+    ],
+)
+def import_(**flags: Any) -> None:
+    """Turn files of edges into a saved graph, on the workers.
+
+    FILE is a path, folder, quoted glob or URL: Parquet, delimited text or Matrix Market. No
+    process holds all the edges. A saved graph may be imported too, which gives a large one tiles.
+    """
+    from loopy_dist.cli.importing import run_import
+
+    run_import(flags)
 
 
 @_command("store", options.JSON, options.STAGES, options.STORAGE)

@@ -31,7 +31,7 @@ def run_spectrum(flags: options.Flags) -> None:
 
 def run_percolation(flags: options.Flags) -> None:
     own = options.PERCOLATION.given(flags)
-    _run(ld.percolation, _percolation_grid, own, flags, weight=None)
+    _run(ld.percolation, _percolation_grid, own, flags, ignore_weights=True)
 
 
 def spectrum_grid(flags: options.Flags, graph: Graph, where: RunOptions) -> np.ndarray | None:
@@ -64,15 +64,15 @@ def _run(
     grid_of: Grid,
     own: options.Flags,
     flags: options.Flags,
-    **reader_defaults: Any,
+    ignore_weights: bool = False,
 ) -> None:
-    _check_combinations(flags)
+    check_combinations(flags)
     output = Output.checked(flags, keep=[flags["file"], flags["store"]])
     arguments = own | options.RUN.given(flags)
     if flags["store"] is not None:
         arguments |= options.STORAGE.given(flags)
-    with _client(flags) as client:
-        graph = graph_of(flags, **reader_defaults)
+    with client_of(flags) as client:
+        graph = graph_of(flags, ignore_weights)
         if typed := arguments.pop("nodes", None):
             arguments["local"] = labels_of(graph, typed)
         store, storage_options = arguments.get("store"), arguments.get("storage_options")
@@ -94,7 +94,7 @@ def _next_step(state: str, flags: options.Flags) -> str:
     return f"The run is {state}. {step} {shlex.quote(flags['store'])}{more}"
 
 
-def _check_combinations(flags: options.Flags) -> None:
+def check_combinations(flags: options.Flags) -> None:
     def spelled(name: str) -> str:
         return "--node" if name == "nodes" else f"--{name.replace('_', '-')}"
 
@@ -113,7 +113,7 @@ def _check_combinations(flags: options.Flags) -> None:
         )
 
 
-def _client(flags: options.Flags) -> AbstractContextManager[Any]:
+def client_of(flags: options.Flags) -> AbstractContextManager[Any]:
     if flags["workers"] is None and flags["scheduler"] is None:
         return nullcontext()
     from loopy_dist.cli import cluster  # a run on threads need not wait for distributed's import

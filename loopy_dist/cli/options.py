@@ -63,6 +63,8 @@ _ORDER = (
     _option("-r --r", int, "R", "Neighborhoods' order: loops of up to R + 2 edges count."),
     _option("--max-neighborhood", int, "K", "Lower a node's order until it has at most K others."),
 )
+_PROGRESS = _switch("--progress/--no-progress", "Show a progress bar. Default: in a terminal.")
+_OVERWRITE = _switch("--overwrite", "Replace output that exists.")
 
 GRID = Group(
     _option(
@@ -115,20 +117,22 @@ RUN = Group(
     _option("--seed", int, "N", "Seed of all random choices. Default: 0."),
     _option("--blocks", int, "N", "Number of node blocks."),
     _option("--store", str, "PATH_OR_URL", "Keep the run here. The same command resumes it."),
-    _switch("--progress/--no-progress", "Show a progress bar. Default: in a terminal."),
+    _PROGRESS,
 )
 PLOT = Group(
     _option("--plot", str, "FILE.png", "Draw a picture; also .pdf or .svg."),
-    _switch("--overwrite", "Replace output that exists."),
+    _OVERWRITE,
 )
 OUTPUT = Group(
     _option("--out", str, "FILE.csv|FILE.zarr", "Default: CSV on standard output."), *PLOT.options
 )
-CLUSTER = Group(
+WORKERS = Group(
     _option("--workers", _COUNT, "N", "Start N worker processes. Default: threads on all cores."),
     _option("--memory-limit", str, "M", "For each of those workers, such as 4GB."),
     _option("--scheduler", str, "ADDRESS_OR_FILE", "Use this Dask scheduler."),
-    _switch("--detach", "Leave the run to the scheduler, and return at once."),
+)
+CLUSTER = Group(
+    *WORKERS.options, _switch("--detach", "Leave the run to the scheduler, and return at once.")
 )
 READER = Group(
     _switch("--largest-component", "Keep only the largest connected component."),
@@ -145,12 +149,18 @@ READER = Group(
     _option("--columns", str, "A B", "The end nodes' columns: names, or numbers from 1.", nargs=2),
     _option("--limit-factor", float, "F", "Multiply the reader's limits on size by F."),
 )
+IMPORT = Group(
+    _option("--out path", str, "PATH_OR_URL", "The saved graph to make.", required=True),
+    _OVERWRITE,
+    _PROGRESS,
+    *(option for option in READER.options if option.name not in ("variable", "limit_factor")),
+)
 STORAGE = Group(
     _option(
         "--storage-options",
         str,
         "JSON|KEY=VALUE",
-        "For stores at a URL, such as endpoint_url=... Repeatable.",
+        "For files and stores at a URL, such as endpoint_url=... Repeatable.",
         multiple=True,
         callback=_storage_options,
     )

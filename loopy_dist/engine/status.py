@@ -82,12 +82,17 @@ def wait_for(location: Location, progress: bool | None) -> dict[str, Any]:
     return status
 
 
+def wants_bar(wanted: bool | None) -> bool:
+    """Unless the user says, a bar is drawn in a notebook or a terminal."""
+    if wanted is None:
+        return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return wanted
+
+
 @contextmanager
 def progress_bar(wanted: bool | None, location: Location) -> Iterator[Watcher | None]:
     """Yield the watcher that draws a run's bar, or None if none is wanted."""
-    if wanted is None:
-        wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not wanted:
+    if not wants_bar(wanted):
         yield None
         return
     from tqdm import tqdm

@@ -25,7 +25,7 @@ def label_components(rows: Rows) -> np.ndarray:
 
     parents = np.arange(rows.size, dtype=np.int32)
     for first_row, indptr, indices in _slabs(rows):
-        join_rows(parents, first_row, indptr, np.require(indices, np.int32, "CW"))
+        join_rows(parents, first_row, indptr, np.require(indices, np.int32, ["C", "W"]))
     number_trees(parents)
     return parents
 

@@ -1,5 +1,6 @@
 """`read_graph`: any supported source to a `Graph`."""
 
+import glob
 import os
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -10,7 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from loopy_dist.errors import InputError
-from loopy_dist.graph.graph import Graph, graph_from_symmetric, open_graph
+from loopy_dist.graph.components import label_components
+from loopy_dist.graph.graph import Graph, graph_from_symmetric, open_graph, rows_of_graph
 from loopy_dist.graph.readers.entries import Entries, symmetric_matrix
 from loopy_dist.graph.readers.objects import (
     frame_entries,
@@ -19,7 +21,10 @@ from loopy_dist.graph.readers.objects import (
     networkx_entries,
 )
 from loopy_dist.graph.readers.options import Limits, ReadOptions
+from loopy_dist.graph.shards.files import find_files, names_files
+from loopy_dist.graph.unweighted import unweighted
 from loopy_dist.reporting import counted, log
+from loopy_dist.storage.documents import has_root
 from loopy_dist.storage.location import Location
 from loopy_dist.validation import one_of, positive_number
 
@@ -49,8 +54,9 @@ def read_graph(
     Parameters
     ----------
     source
-        A path ("-" is standard input), the folder or URL of a saved graph, a networkx graph, a
-        real scipy sparse or numpy matrix, or a `Graph`. Files may be compressed.
+        A path ("-" is standard input) or URL; a folder, glob or list of shards; a saved graph;
+        a pandas or Dask table of edges; a networkx graph; a real scipy sparse or numpy matrix; or
+        a `Graph`. Files may be compressed. For edges that do not fit in memory, see `import_graph`.
     format
         "edgelist", "matrix-market", "metis", "pajek", "gml", "graphml", "gexf", "npz", "mat",
         "dense" or "adjacency-list". It is detected unless given.
@@ -72,7 +78,7 @@ def read_graph(
     limit_factor
         Multiplies the limits on declared size, decompressed size, line length and nesting.
     storage_options
-        For the file system behind a saved graph's URL.
+        For the file system behind a URL.
 
     Raises
     ------
@@ -84,13 +90,38 @@ def read_graph(
     >>> read_graph([[0, 2, 0], [0, 0, 1], [0, 0, 0]], symmetrize="max")
     <Graph: 3 nodes, 2 edges>
     """
+    options = checked_options(
+        format, weight, symmetrize, duplicates, variable, header, columns, limit_factor
+    )
+    if is_store(source, storage_options):
+        source = open_graph(Location.parse(source, storage_options))
+    if isinstance(source, Graph):
+        options.refuse_unused("a Graph")
+        return source if weight is not None else unweighted(source)
+    if names_files(source):
+        return _read_files(source, options, storage_options)
+    if is_edge_table(source, columns):
+        return _read_pieces(source, options)
+    return _read_object(source, options)
+
+
+def checked_options(
+    format: Any,
+    weight: Any,
+    symmetrize: Any,
+    duplicates: Any,
+    variable: Any,
+    header: Any,
+    columns: Any,
+    limit_factor: Any,
+) -> ReadOptions:
     if isinstance(weight, bool) or not isinstance(weight, Hashable):
         raise InputError(f"weight must be 'auto', None, a column or an attribute, not {weight!r}")
     if variable is not None and not isinstance(variable, str):
         raise InputError(f"variable must be a name, not {variable!r}")
     if header is not None and not isinstance(header, bool):
         raise InputError(f"header must be True, False or None, not {header!r}")
-    options = ReadOptions(
+    return ReadOptions(
         format=None if format is None else one_of("format", format, FORMATS),
         weight=weight,
         symmetrize=None if symmetrize is None else one_of("symmetrize", symmetrize, SYMMETRIZE),
@@ -100,19 +131,11 @@ def read_graph(
         columns=_column_pair(columns),
         limits=Limits(min(positive_number("limit_factor", limit_factor), 1e6)),
     )
-    if _is_store(source):
-        source = open_graph(Location.parse(source, storage_options))
-    if isinstance(source, Graph):
-        options.refuse_unused("a Graph")
-        return source if weight is not None else _unweighted(source)
-    if isinstance(source, str | os.PathLike):
-        return _read_file(os.fsdecode(source), options)
-    return _read_object(source, options)
 
 
 def read_structure(source: Any, **options: Any) -> Graph:
     """For jobs that ignore weights. A Graph keeps its own, so a saved one stays lazy."""
-    is_ready = isinstance(source, Graph) or _is_store(source)
+    is_ready = isinstance(source, Graph) or is_store(source, options.get("storage_options"))
     graph = read_graph(source, **{"weight": "auto" if is_ready else None, **options})
     # A multigraph's parallel edges have been added up, so each weight counts them.
     is_multigraph = is_instance(source, "networkx", "MultiGraph")
@@ -130,20 +153,36 @@ def _column_pair(columns: Any) -> tuple[str | int, ...] | None:
     return tuple(columns)
 
 
-def _is_store(source: Any) -> bool:
+def is_store(source: Any, storage_options: Mapping[str, Any] | None) -> bool:
+    """Whether the source is a folder or a URL that holds a zarr store, and not files of edges."""
+    if not isinstance(source, str | os.PathLike) or _is_local_file(source):
+        return False
+    location = Location.parse(os.fsdecode(source), storage_options)
+    return (location.is_service or os.path.isdir(str(location))) and has_root(location)
+
+
+def is_edge_table(source: Any, columns: Any = None) -> bool:
+    """Whether the source is a pandas or Dask table of edges. A square one may be a matrix."""
+    if not is_instance(source, "pandas", "DataFrame"):
+        return is_instance(source, "dask.dataframe", "DataFrame")
+    from loopy_dist.graph.readers.heading import source_and_target
+
+    if columns or source.shape[0] != source.shape[1]:
+        return True
+    names = list(map(str, source.columns))
+    return not source.index.equals(source.columns) and source_and_target(names) is not None
+
+
+def _is_local_file(source: Any) -> bool:
+    """Whether it is one path that is no folder, no URL and no glob. It need not exist."""
     if not isinstance(source, str | os.PathLike):
         return False
-    path = os.fsdecode(source)
-    if "://" in path and not path.startswith("file://"):
+    name = os.fsdecode(source).removeprefix("file://")
+    path = os.path.expanduser(name)
+    if name == "-" or "\0" in name:
         return True
-    return path != "-" and os.path.isdir(os.path.expanduser(path.removeprefix("file://")))
-
-
-def _unweighted(graph: Graph) -> Graph:
-    matrix = graph.matrix
-    if (matrix.data == 1).all():
-        return graph
-    return graph_from_symmetric(sp.csr_array(matrix != 0), graph.nodes)
+    is_glob = glob.has_magic(path) and not os.path.lexists(path)
+    return "://" not in name and not os.path.isdir(path) and not is_glob
 
 
 def _read_object(source: Any, options: ReadOptions) -> Graph:
@@ -158,27 +197,68 @@ def _read_object(source: Any, options: ReadOptions) -> Graph:
     if sp.issparse(source) or isinstance(source, list | tuple) or hasattr(source, "__array__"):
         return _assemble(matrix_entries(source, options), options)
     raise InputError(
-        "a graph must be a path, a Graph, a networkx graph, or a scipy sparse or numpy matrix, "
-        f"not {type(source).__name__}"
+        "a graph must be a path, a Graph, a table of edges, a networkx graph, or a scipy sparse "
+        f"or numpy matrix, not {type(source).__name__}"
     )
 
 
-def _read_file(path: str, options: ReadOptions) -> Graph:
+def _read_files(source: Any, options: ReadOptions, storage_options: Any) -> Graph:
+    """One file of any format is read whole. Parquet and several files are read in pieces."""
+    if _is_local_file(source) and not os.path.isfile(os.path.expanduser(source)):
+        return _read_file(os.fsdecode(source), options)  # a pipe can be opened only once
+    first, *others = files = find_files(source, storage_options)
+    if others or first.kind() == "parquet":
+        return _read_pieces(files, options)
+    if not first.location.is_service:
+        return _read_file(first.name, options)
+    with first.open() as stream:
+        options.limits.check_file(first.size, options.limits.file_bytes())
+        return _read_file(first.name, options, stream.read())
+
+
+def _read_file(path: str, options: ReadOptions, data: bytes | None = None) -> Graph:
     from loopy_dist.graph.readers.files import file_entries  # objects need none of the parsers
 
     if not path or "\0" in path:
         raise InputError(f"{path!r} is not the path of a file")
     name = "standard input" if path == "-" else path
     try:
-        entries, title = file_entries(path.removeprefix("file://"), options)
+        entries, title = file_entries(path.removeprefix("file://"), options, data)
         graph = _assemble(entries, options)
     except InputError as error:
         raise InputError(
             f"{name}{', ' if str(error).startswith('line ') else ': '}{error}"
         ) from None
-    summary = _description(graph, options)
-    log.info("Read %s: %s", name, "; ".join([f"{title}, {summary}", *options.notes]))
+    _report(name, title, graph, options)
     return graph
+
+
+def _read_pieces(source: Any, options: ReadOptions) -> Graph:
+    """Read a list of files, or a table."""
+    from loopy_dist.graph.shards.joined import PIECE_ROWS, joined_entries  # these need pyarrow
+    from loopy_dist.graph.shards.source import file_source, frame_source
+
+    if isinstance(source, list):
+        parts = file_source(source, options, PIECE_ROWS)
+    else:
+        parts = frame_source(source, options, PIECE_ROWS, None)
+    (entries, tally), options = joined_entries(parts), parts.layout.options
+    graph = _assemble(entries, options)
+    tally.check_first_row(len(entries.labels), lambda: _is_first_edge_apart(graph))
+    others = len(tally.places.names) - 1
+    name = parts.layout.origin + (f" and {counted(others, 'more file')}" if others else "")
+    _report(name, counted(tally.rows, "row"), graph, options)
+    return graph
+
+
+def _is_first_edge_apart(graph: Graph) -> bool:
+    labels = label_components(rows_of_graph(graph))
+    return bool(labels.max() == 1 and np.count_nonzero(labels == 0) == 2)
+
+
+def _report(name: str, title: str, graph: Graph, options: ReadOptions) -> None:
+    notes = dict.fromkeys(options.notes)
+    log.info("Read %s: %s", name, "; ".join([f"{title}, {_description(graph, options)}", *notes]))
 
 
 def _assemble(entries: Entries, options: ReadOptions) -> Graph:

@@ -46,6 +46,12 @@ def is_reserved(location: Location) -> bool:
     return _root_attributes(location).keys() == {"unfinished"}
 
 
+def has_root(location: Location) -> bool:
+    """Whether there is a zarr store here, of any kind and in any state."""
+    with _readable(location):
+        return location.get(ROOT) is not None
+
+
 def read_root(location: Location) -> dict[str, Any] | None:
     """The root's attributes; None where there is no store of ours."""
     attributes = _root_attributes(location)

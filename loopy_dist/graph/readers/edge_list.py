@@ -29,26 +29,30 @@ _DIRECTED_NAMES = re.compile(r"(is_?)?directed", re.I)
 _UNDIRECTED = {"undirected", "mutual"}
 _PART = r"(.*[_ .])?({})([_ .(\[].*|(?-i:(?<=[a-z])[A-Z]\w?)|part)?"  # as in H_im, Im(H) and ImH
 _REAL_NAMES = re.compile(_PART.format("re|real"), re.I)
-_IMAGINARY_NAMES = re.compile(_PART.format("im|imag|imaginary"), re.I)
+IMAGINARY_NAMES = re.compile(_PART.format("im|imag|imaginary"), re.I)
 _PHASE_NAMES = re.compile(r"phase|phi|theta|arg|angle", re.I)
 _WORD = re.compile(r"\d{0,2}(?![ij]$|[de][+-]?\d+$)[^\W\d_].*|[^\W\d_].*", re.I)  # such as 3B
 
 
-def read_edge_list(document: Document, options: ReadOptions) -> Entries:
+def read_edge_list(document: Document, options: ReadOptions, is_whole: bool = True) -> Entries:
     heading = find_heading(document, options) if document.sample else Heading(0, None)
     declared = find_declarations(document.comments)
     body = body_of(document.table.rows(heading.first_row), heading)
     ends = find_ends(body, declared.directed is not None, options)
     body = with_hashtags(body, heading, ends, options)
     refuse_markup(body, ends)
-    declared.check_rows(len(body.table))
+    if is_whole:
+        declared.check_rows(len(body.table))
     entries = _pairs(body, ends, declared, options)
     if heading.names is None and options.header is None and declared.directed is None:
         check_first_row(entries, body, options)
     if options.header is not False and not heading.is_comment:
         refuse_later_header(entries, body.names and [body.names[end] for end in ends])
-    directed = _directions(body, ends)
-    entries = replace(entries, directed=declared.directed if directed is None else directed)
+    directed: np.ndarray | bool | None = declared.directed
+    if found := direction_column(body, ends):
+        words = body.table.column(found[0]).words()
+        directed = np.array([word.lower() in found[1] for word in words])
+    entries = replace(entries, directed=directed)
     has_changes = declared.is_dynamic and body.width > 2
     if not has_changes or options.weight not in ("auto", None):
         weights = _weights(body, ends, declared.directed is not None, options)
@@ -70,39 +74,50 @@ def _pairs(
         return Entries(label_array(names), rows, columns + len(left), lines=body.table.lines)
     labels, indices = number_nodes(body.table, ends, options)
     is_guess = body.names is None and options.columns is None and options.format is None
-    if is_guess and isinstance(labels[0], str) and all(map(is_number, map(str, labels))):
-        fractions = [index for index, word in enumerate(labels) if re.search(r"[.,]\d*[1-9]", word)]
-        if fractions:
-            row = np.argmax((indices[0] == fractions[0]) | (indices[1] == fractions[0]))
-            raise line_error(
-                body.table.lines[row],
-                f"the node {shown(labels[fractions[0]])} is a fraction; if it is a label, pass "
-                f"format='edgelist', or else {NAME_THE_ENDS}",
-            )
+    if is_guess and isinstance(labels[0], str) and (found := first_fraction(labels.tolist())):
+        row = np.argmax((indices[0] == found[0]) | (indices[1] == found[0]))
+        raise line_error(body.table.lines[row], found[1])
     labels, rows, columns = declared.with_isolated(labels, indices, 0, options)
     return Entries(labels, rows, columns, lines=body.table.lines)
 
 
-def _directions(body: Body, ends: tuple[int, int]) -> np.ndarray | None:
-    """Gephi's Type column, or one called 'directed' that says true or false."""
+def first_fraction(words: list[str]) -> tuple[int, str] | None:
+    """Among labels that are all numbers, the first that is not whole, and what is wrong with it."""
+    for index, word in enumerate(words if all(map(is_number, words)) else ()):
+        if re.search(r"[.,]\d*[1-9]", word):
+            return index, (
+                f"the node {shown(word)} is a fraction; if it is a label, pass "
+                f"format='edgelist', or else {NAME_THE_ENDS}"
+            )
+    return None
+
+
+def direction_column(body: Body, ends: tuple[int, int]) -> tuple[int, set[str]] | None:
+    """Gephi's Type column, or one called 'directed', and the words in it that mean directed."""
     for column in (k for k in range(body.width) if k not in ends):
         is_flag = body.names and _DIRECTED_NAMES.fullmatch(body.names[column])
         yes, no = ({"true", "1"}, {"false", "0"}) if is_flag else ({"directed"}, _UNDIRECTED)
         words = set(map(str.lower, body.first_words(column)))
         if words and words <= yes | no:
-            return np.array([word.lower() in yes for word in body.table.column(column).words()])
+            return column, yes
     return None
+
+
+def has_dictionaries(body: Body, ends: tuple[int, int]) -> bool:
+    """Whether each row ends with its attributes, as networkx writes them."""
+    last = body.width - 1
+    return last not in ends and body.names is None and body.sample[0][last].startswith("{")
 
 
 def _weights(
     body: Body, ends: tuple[int, int], is_declared: bool, options: ReadOptions
 ) -> np.ndarray | None:
     last = body.width - 1
-    if last not in ends and body.names is None and body.sample[0][last].startswith("{"):
+    if has_dictionaries(body, ends):
         if last != 2 and not options.columns:
             raise body.error("the labels hold spaces; write the file with a tab as its delimiter")
         return dictionary_weights(body.table, last, options)
-    column = _weight_column(body, ends, options)
+    column = weight_column(body, ends, options)
     if column is None:
         return None
     if options.weight is None:
@@ -130,7 +145,7 @@ def _has_zeros(body: Body, column: int) -> bool:
         return False
 
 
-def _weight_column(body: Body, ends: tuple[int, int], options: ReadOptions) -> int | None:
+def weight_column(body: Body, ends: tuple[int, int], options: ReadOptions) -> int | None:
     others = [k for k in range(body.width) if k not in ends]
     after = [k for k in others if k > max(ends)]
     if options.weight not in ("auto", None):
@@ -158,7 +173,7 @@ def _weight_column(body: Body, ends: tuple[int, int], options: ReadOptions) -> i
         options.notes.append(f"the column {shown(name)} is empty")
     unused = [k for k in others if body.is_numeric(k) and not INDEX_NAMES.fullmatch(body.names[k])]
     thirds = [k for k in unused if after == [k] and _THIRD_NAMES.fullmatch(body.names[k])]
-    if any(map(_IMAGINARY_NAMES.fullmatch, body.names)):
+    if any(map(IMAGINARY_NAMES.fullmatch, body.names)):
         thirds = [k for k in unused if _REAL_NAMES.fullmatch(body.names[k])]
     amounts = [k for k in unused if _AMOUNT_NAMES.fullmatch(body.names[k])]
     if len(likely := thirds or amounts) == 1:
@@ -183,7 +198,7 @@ def _holds_words(body: Body, column: int) -> bool:
 
 
 def _without_imaginary_parts(body: Body, names: list[str], columns: list[int]) -> list[int]:
-    parts = [k for k in columns if _IMAGINARY_NAMES.fullmatch(names[k])]
+    parts = [k for k in columns if IMAGINARY_NAMES.fullmatch(names[k])]
     for column in parts:
         if not body.is_numeric(column) or body.table.column(column).numbers("the value").any():
             raise InputError(

@@ -1,5 +1,6 @@
 """What listed edges and matrix entries mean: repeats, zeros, direction and symmetry."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,6 +25,8 @@ class Entries:
     lines: np.ndarray | None = None  # (entries,) where a text file lists each
     directed: np.ndarray | bool | None = None  # for all entries or for each; None if not stated
     rounding: float = ROUNDING
+    place: Callable[[int], str] = "line {}".format  # names one of `lines` in a message
+    complete: range | None = None  # if only these nodes have all their entries here
 
     def select(self, kept: np.ndarray) -> "Entries":
         return replace(
@@ -41,7 +44,7 @@ class Entries:
         return f"({shown(self.labels[row])}, {shown(self.labels[column])})"
 
     def error(self, entry: int, cause: str) -> InputError:
-        place = "" if self.lines is None else f"line {self.lines[entry]}: "
+        place = "" if self.lines is None else f"{self.place(self.lines[entry])}: "
         return InputError(place + cause)
 
 
@@ -76,7 +79,8 @@ def added_repeats(entries: Entries, options: ReadOptions) -> Entries:
     _require_finite(entries, entries.weights)
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
     _note_repeats(len(keys) - len(first), replace(options, duplicates="sum"))
-    return replace(entries.select(first), weights=np.bincount(group, entries.weights))
+    order = np.argsort(first)
+    return replace(entries.select(first[order]), weights=np.bincount(group, entries.weights)[order])
 
 
 def are_mutual(rows: np.ndarray, columns: np.ndarray) -> bool:
@@ -167,8 +171,13 @@ def _combined(
 ) -> np.ndarray:
     """One weight for each run of a pair. ``weights`` are those of the entries in ``order``."""
     assert entries.weights is not None
-    if options.duplicates in ("sum", "max"):
-        return (np.add if options.duplicates == "sum" else np.maximum).reduceat(weights, starts)
+    if options.duplicates == "max":
+        return np.maximum.reduceat(weights, starts)
+    if options.duplicates == "sum":
+        # In the order of the listing, so that the rounding does not depend on the other pairs.
+        runs = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(order)))
+        listed = np.sort(runs * len(order) + order) % len(order)
+        return np.add.reduceat(entries.weights[listed], starts)
     earliest = np.minimum.reduceat(order, starts)
     if options.duplicates == "error":
         original = np.repeat(earliest, np.diff(starts, append=len(order)))
@@ -181,7 +190,7 @@ def _combined(
 
 def _conflict(entries: Entries, first: int, second: int) -> InputError:
     assert entries.weights is not None
-    earlier = "earlier" if entries.lines is None else f"on line {entries.lines[first]}"
+    earlier = "earlier" if entries.lines is None else f"on {entries.place(entries.lines[first])}"
     is_reverse = entries.directed is None and entries.rows[first] != entries.rows[second]
     return entries.error(
         second,
@@ -219,6 +228,8 @@ def _from_arcs(entries: Entries, options: ReadOptions) -> sp.csr_array:
 def _require_symmetric(entries: Entries, matrix: sp.csr_array, difference: sp.coo_array) -> None:
     # Rounding is judged against the two rows, so that a large entry elsewhere hides nothing.
     largest = abs(matrix).max(axis=1).toarray().ravel()
+    if entries.complete is not None:  # the other rows are judged where they are complete
+        largest[: entries.complete.start] = largest[entries.complete.stop :] = np.inf
     scale = np.minimum(largest[difference.row], largest[difference.col])
     beyond = np.flatnonzero(abs(difference.data) > entries.rounding * scale)
     if not len(beyond):

@@ -44,9 +44,9 @@ _FORMATS = {
 }
 
 
-def file_entries(path: str, options: ReadOptions) -> tuple[Entries, str]:
-    """The file's entries, and the title of its format."""
-    data, suffix, options = read_content(path, options)
+def file_entries(path: str, options: ReadOptions, data: bytes | None = None) -> tuple[Entries, str]:
+    """The file's entries, and the title of its format. ``data`` is a remote file's content."""
+    data, suffix, options = read_content(path, options, data)
     content: bytes | Document = data
     name = options.format or binary_format(data, suffix)
     if name is None or _FORMATS[name].takes != "bytes":

@@ -19,7 +19,7 @@ _TAG = re.compile(r"[#%] ?\w")
 
 
 def with_hashtags(
-    body: Body, heading: Heading, ends: tuple[int, int], options: ReadOptions
+    body: Body, heading: Heading, ends: tuple[int, int], options: ReadOptions, is_top: bool = True
 ) -> Body:
     """Bring such rows back where they are surely edges, and refuse them where they may be."""
     if not _may_hide_edges(body, ends):
@@ -36,7 +36,7 @@ def with_hashtags(
     for line, row in rows.items():
         pair, is_tight = [row[end] for end in ends], _is_tight(row)
         is_linked = any(word in labels for word in pair)
-        is_above = line < body.table.lines[0] and not is_csv
+        is_above = is_top and line < body.table.lines[0] and not is_csv
         is_edge = is_linked or not is_above or any(uses[word] > 1 for word in pair)
         if row[0] in labels or (is_tight and (has_tags or is_csv) and is_edge):
             edges.append(line)

@@ -50,21 +50,56 @@ def read_matrix_market(document: Document, options: ReadOptions) -> Entries:
         entries = _array(table, symmetry, options)
     else:
         entries = _coordinates(document, table, "pattern" in words, options)
-        if entries.weights is not None and options.duplicates == "error":
-            entries = added_repeats(entries, options)  # as finite-element codes and scipy do
     if entries.weights is None and len(entries.rows) and {"real", "double", "integer"} & set(words):
         options.notes.append("the banner promises values, but the entries have none")
+    return as_matrix(entries, symmetry, options)
+
+
+def as_matrix(entries: Entries, symmetry: str | None, options: ReadOptions) -> Entries:
+    """What the listed entries stand for in a matrix of this symmetry."""
+    if entries.weights is not None and options.duplicates == "error":
+        entries = added_repeats(entries, options)  # as finite-element codes and scipy do
     if symmetry != "skew-symmetric":
         return replace(entries, directed=symmetry == "general") if symmetry else entries
     weights = np.ones(len(entries.rows)) if entries.weights is None else entries.weights
-    return Entries(
-        entries.labels,
-        np.concatenate([entries.rows, entries.columns]),
-        np.concatenate([entries.columns, entries.rows]),
-        np.concatenate([weights, -weights]),
-        None if entries.lines is None else np.tile(entries.lines, 2),
+    return replace(
+        entries,
+        rows=np.concatenate([entries.rows, entries.columns]),
+        columns=np.concatenate([entries.columns, entries.rows]),
+        weights=np.concatenate([weights, -weights]),
+        lines=None if entries.lines is None else np.tile(entries.lines, 2),
         directed=True,
     )
+
+
+class Coordinates(NamedTuple):
+    """What the top of a coordinate file says about the rest."""
+
+    nodes: int
+    entries: int | None
+    size_line: int
+    first_line: int  # of the entries
+    symmetry: str | None
+    width: int  # 4 with imaginary parts
+    has_values: bool
+
+
+def find_coordinates(head: Document, options: ReadOptions) -> Coordinates | None:
+    """Describe a file by its first rows. None for an array, or if no size is declared."""
+    (words, banner_line), table = _banner_words(head, options), head.table
+    if len(table) and "matrix" in table.row(0, 1)[0].lower():
+        table = table.rows(1)
+    if not len(table) or "array" in words or table.widths.min() < 2:
+        return None
+    if "complex" in words:
+        table = _real_parts(table, 4, banner_line)
+    size, table, width = _size_and_entries(head, table, "pattern" in words, options)
+    if size is None or not len(table):
+        return None
+    symmetry = next((word for word in words if word in _SYMMETRIES), None)
+    has_values = width == 3 and not ("pattern" in words and options.weight is None)
+    nodes, width = _nodes(size, options), width + ("complex" in words)
+    return Coordinates(nodes, size.entries, size.line, table.lines[0], symmetry, width, has_values)
 
 
 def _banner_words(document: Document, options: ReadOptions) -> tuple[list[str], int]:
@@ -102,7 +137,7 @@ def _array(table: Table, symmetry: str | None, options: ReadOptions) -> Entries:
     offset = int(symmetry == "skew-symmetric")
     triangle = nodes * (nodes + 1) // 2 - offset * nodes
     is_full = symmetry == "general" or (symmetry is None and len(cells) != triangle)
-    _check_count(table.lines[0], nodes * nodes if is_full else triangle, len(cells))
+    check_count(table.lines[0], nodes * nodes if is_full else triangle, len(cells))
     values = cells.numbers("the entry")
     kept = np.flatnonzero(values)
     if is_full:
@@ -116,6 +151,24 @@ def _array(table: Table, symmetry: str | None, options: ReadOptions) -> Entries:
 def _coordinates(
     document: Document, table: Table, is_pattern: bool, options: ReadOptions
 ) -> Entries:
+    size, table, width = _size_and_entries(document, table, is_pattern, options)
+    nodes = 2**31 - 1 if size is None else _nodes(size, options)
+    if size is not None and size.entries is not None:
+        check_count(size.line, size.entries, len(table))
+    rows, columns = (table.column(end).node_numbers(nodes) for end in (0, 1))
+    if size is None:
+        nodes = int(max(rows.max(), columns.max())) + 1
+        options.limits.check_nodes(nodes)
+        options.notes.append("it has no size line, so the largest index gives the size")
+    has_values = width == 3 and not (is_pattern and options.weight is None)
+    weights = table.column(2).numbers("the value") if has_values else None
+    return Entries(np.arange(1, nodes + 1, dtype=np.int64), rows, columns, weights, table.lines)
+
+
+def _size_and_entries(
+    document: Document, table: Table, is_pattern: bool, options: ReadOptions
+) -> tuple[_Size | None, Table, int]:
+    """The declared size, the rows of entries, and their width."""
     size = _size_line(table, is_pattern)
     table = table if size is None else table.rows(1)
     size = size or _commented_size(document)
@@ -130,17 +183,7 @@ def _coordinates(
             "the banner says 'pattern', but the entries have values; pass weight='weight' to use "
             "them or weight=None to ignore them",
         )
-    nodes = 2**31 - 1 if size is None else _nodes(size, options)
-    if size is not None and size.entries is not None:
-        _check_count(size.line, size.entries, len(table))
-    rows, columns = (table.column(end).node_numbers(nodes) for end in (0, 1))
-    if size is None:
-        nodes = int(max(rows.max(), columns.max())) + 1
-        options.limits.check_nodes(nodes)
-        options.notes.append("it has no size line, so the largest index gives the size")
-    has_values = width == 3 and not (is_pattern and options.weight is None)
-    weights = table.column(2).numbers("the value") if has_values else None
-    return Entries(np.arange(1, nodes + 1, dtype=np.int64), rows, columns, weights, table.lines)
+    return size, table, width
 
 
 def _size_line(table: Table, is_pattern: bool) -> _Size | None:
@@ -195,7 +238,7 @@ def _nodes(size: _Size, options: ReadOptions) -> int:
     return size.rows
 
 
-def _check_count(line: int, declared: int, found: int) -> None:
+def check_count(line: int, declared: int, found: int) -> None:
     if found != declared:
         cause = "the file is truncated" if found < declared else "the size line is wrong"
         raise line_error(line, f"it declares {declared:,} entries but lists {found:,}: {cause}")

@@ -19,9 +19,9 @@ from loopy_dist.graph.readers.table import Table
 
 _WHOLE = re.compile(r"[+-]?\d{1,100}(\.\d{0,100})?([eE][+-]?\d\d?)?", re.ASCII)
 _SCIENTIFIC = re.compile(r"\d[.,](\d+)[eE]\+(\d\d)")
-_PADDED = re.compile(r"\+|-?0\d")
+PADDED = re.compile(r"\+|-?0\d")
 _INTEGER = re.compile(r"0|-?[1-9]\d{0,99}", re.ASCII)
-_MISSING = re.compile(r"[+-]?(nan|inf)|#?n/a|<na>|#[a-z/0]+[!?]|[-?]", re.I)
+MISSING = re.compile(r"[+-]?(nan|inf)|#?n/a|<na>|#[a-z/0]+[!?]|[-?]", re.I)
 _WEIGHT_NAMES = (
     "weight",
     "weights",
@@ -102,35 +102,41 @@ def number_cells(cells: Cells, options: ReadOptions) -> tuple[np.ndarray, np.nda
     indices = np.concatenate(
         [np.fromiter(map(index_of.__getitem__, w), np.int32) for w in cells.batches_of_words()]
     )
-    words = list(map(_tidied, index_of))
-    if problem := _unfit_word(words):
+    words = list(map(tidied, index_of))
+    if problem := unfit_word(words):
         raise cells.error(np.argmax(indices == problem[0]), problem[1])
-    whole = _whole_numbers(words)
-    distinct = list(dict.fromkeys(words)) if whole is None else sorted(set(whole))
-    if whole is None and (doubt := _doubtful_word(words)):
+    labels, rows = number_words(words)
+    if isinstance(labels[0], str) and (doubt := _doubtful_word(words)):
         line = cells.lines[np.argmax(indices == doubt[0])]
         options.notes.append(f"line {line}: {doubt[1]}")
-    row_of = dict(zip(distinct, count()))
-    rows = np.fromiter(map(row_of.__getitem__, whole or words), np.int32)[indices]
-    return label_array(distinct), rows
+    return labels, rows[indices]
 
 
-def _tidied(word: str) -> str:
+def tidied(word: str) -> str:
     """Spellings that look the same on screen name the same node."""
     return unicodedata.normalize("NFKC" if word.isdecimal() else "NFC", word.strip(_UNSEEN))
 
 
-def _whole_numbers(words: list[str]) -> list[int] | None:
-    """The words as integers, if 7, 7.0 and 7e0 are all the spellings that this would merge."""
+def whole_numbers(words: list[str]) -> list[int] | None:
+    """The words as integers, if all spell one, as 7, 007, 7.0 and 7e0 do."""
     if not all(map(_WHOLE.fullmatch, words)):
         return None
     exact = list(map(Decimal, words))
     whole = list(map(int, exact))
-    is_padding_meant = any(map(_PADDED.match, words)) and len(set(whole)) < len(whole)
-    return whole if whole == exact and not is_padding_meant else None
+    return whole if whole == exact else None
 
 
-def _unfit_word(words: list[str]) -> tuple[int, str] | None:
+def number_words(words: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The labels that distinct words stand for, and each word's index into them."""
+    whole = whole_numbers(words)
+    if whole and any(map(PADDED.match, words)) and len(set(whole)) < len(whole):
+        whole = None  # the padding tells nodes apart
+    distinct = list(dict.fromkeys(words)) if whole is None else sorted(set(whole))
+    row_of = dict(zip(distinct, count()))
+    return label_array(distinct), np.fromiter(map(row_of.__getitem__, whole or words), np.int32)
+
+
+def unfit_word(words: list[str]) -> tuple[int, str] | None:
     if "" in words:
         return words.index(""), "a node's label is missing"
     if all(map(_PUNCTUATED.fullmatch, words)):
@@ -138,10 +144,10 @@ def _unfit_word(words: list[str]) -> tuple[int, str] | None:
         if len(set(marks)) > 1:
             index = list(map(bool, marks)).index(True)
             return index, f"the node {shown(words[index])} has stray punctuation; remove it"
-    if not all(is_number(word) or _MISSING.fullmatch(word) for word in words):
+    if not all(is_number(word) or MISSING.fullmatch(word) for word in words):
         return None
     for index, word in enumerate(words):
-        if _MISSING.fullmatch(word):
+        if MISSING.fullmatch(word):
             return index, f"{shown(word)} stands where a node's number should be"
         if _is_rounded(word):
             return index, f"the id {shown(word)} has been rounded; save the ids as integers or text"

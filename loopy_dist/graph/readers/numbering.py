@@ -10,10 +10,15 @@ _BATCH = 1 << 13
 
 
 def number_integers(columns: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The distinct ids, which are at least 0, and each column's int32 indices into them."""
-    span = max(int(column.max()) for column in columns) + 1
+    """The distinct ids, and each column's int32 indices into them. No column is empty."""
+    lowest = min(int(column.min()) for column in columns)
+    span = max(int(column.max()) for column in columns) - lowest + 1
     if span <= min(4 * len(columns[0]), 2**31):
-        return _by_table([column.astype(np.int32) for column in columns], span)
+        shifted = [np.empty(len(column), np.int32) for column in columns]
+        for column, out in zip(columns, shifted, strict=True):
+            np.subtract(column, lowest, out=out, casting="unsafe")
+        labels, indices = _by_table(shifted, span)
+        return labels + lowest, indices
     if len(columns[0]) >= _WORTH_COMPILING:
         return _by_hashing(columns)
     labels, rows = np.unique(np.stack(columns), return_inverse=True)

@@ -54,8 +54,8 @@ def matrix_entries(matrix: Any, options: ReadOptions) -> Entries:
 def frame_entries(frame: Any, options: ReadOptions) -> Entries:
     if not frame.index.is_unique or not frame.index.equals(frame.columns):
         raise InputError(
-            "a DataFrame must be a square matrix with the same distinct labels on its rows and "
-            "columns; for a table of edges, pass networkx.from_pandas_edgelist(frame, ...)"
+            "a square DataFrame is a matrix, and must have the same distinct labels on its rows "
+            "and columns; if it lists edges, name the two nodes' columns with columns"
         )
     return replace(matrix_entries(frame.to_numpy(), options), labels=label_array(frame.index))
 

@@ -19,7 +19,7 @@ _WINDOWS = "".join(bytes([code]).decode("cp1252", "ignore") or chr(code) for cod
 
 
 def plain_text(data: bytes) -> bytes:
-    if encoding := _wide_encoding(data):
+    if encoding := wide_encoding(data):
         try:
             data = data.decode(encoding).encode()
         except UnicodeError as error:
@@ -45,7 +45,7 @@ def line_at(text: bytes, position: int) -> int:
     return text.count(b"\n", 0, position) + 1
 
 
-def _wide_encoding(data: bytes) -> str | None:
+def wide_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding

@@ -30,14 +30,14 @@ DAMAGE = (
     zipfile.BadZipFile,
     tarfile.TarError,
 )
-_COMPRESSIONS: dict[str, tuple[bytes, Callable[..., Any]]] = {
+COMPRESSIONS: dict[str, tuple[bytes, Callable[..., Any]]] = {
     "gzip": (rb"\x1f\x8b", gzip.open),
     "bz2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),
     "xz": (rb"\xfd7zXZ\x00", lzma.open),
 }
 _LAYERS = 4
 _CHUNK = 1 << 24
-_PAPERWORK = re.compile(r"(^|/)(__MACOSX/|\.[^/.][^/]*$|(readme|licen[cs]e|meta\.)[^/]*$)", re.I)
+PAPERWORK = re.compile(r"(^|/)(__MACOSX/|\.[^/.][^/]*$|(readme|licen[cs]e|meta\.)[^/]*$)", re.I)
 
 
 class Content(NamedTuple):
@@ -46,15 +46,16 @@ class Content(NamedTuple):
     options: ReadOptions  # without `variable`, if that chose an archive's member
 
 
-def read_content(path: str, options: ReadOptions) -> Content:
-    data, name = _read(path, options), path
+def read_content(name: str, options: ReadOptions, data: bytes | None = None) -> Content:
+    """Unpack ``data``, or else the local file of this name."""
+    data = _read(name, options) if data is None else data
     limit = options.limits.unpacked_bytes(len(data))
     for _ in range(_LAYERS):
-        if (kind := _packing(data)) is None:
+        if (kind := packing(data)) is None:
             return Content(data, PurePosixPath(name.lower()).suffix, options)
         try:
-            if kind in _COMPRESSIONS:
-                stream = _COMPRESSIONS[kind][1](io.BytesIO(data))
+            if kind in COMPRESSIONS:
+                stream = COMPRESSIONS[kind][1](io.BytesIO(data))
                 name = re.sub(r"\.(gz|bz2|xz)$", "", name, flags=re.I)
             else:
                 members = _members(data, kind)
@@ -98,12 +99,12 @@ def _drain(stream: IO[bytes], limit: int, check: Callable[[int, int], None]) -> 
     return collected.getvalue()
 
 
-def _packing(data: bytes) -> str | None:
+def packing(data: bytes) -> str | None:
     if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return "zip"
     if data[257:263] in (b"ustar\x00", b"ustar ") and b"\x00" in data[:257]:
         return "tar"
-    return next((kind for kind, (magic, _) in _COMPRESSIONS.items() if re.match(magic, data)), None)
+    return next((kind for kind, (magic, _) in COMPRESSIONS.items() if re.match(magic, data)), None)
 
 
 def _members(data: bytes, kind: str) -> dict[str, Callable[[], Any]]:
@@ -118,7 +119,7 @@ def _members(data: bytes, kind: str) -> dict[str, Callable[[], Any]]:
 
 
 def _choose(members: Iterable[str], options: ReadOptions) -> tuple[str, ReadOptions]:
-    names = [name for name in members if not _PAPERWORK.search(name)]
+    names = [name for name in members if not PAPERWORK.search(name)]
     chosen = [name for name in names if options.variable in (name, PurePosixPath(name).name)]
     if len(chosen) == 1:
         return chosen[0], replace(options, variable=None)

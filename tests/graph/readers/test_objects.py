@@ -64,7 +64,7 @@ def test_the_graph_shares_nothing_with_its_source():
         (nx.Graph([(0, 1, {"weight": 1j})]), "real"),
         (nx.Graph([(0, 1, {"weight": np.nan})]), "NaN"),
         (nx.MultiGraph([(0, 1, {"weight": 1e308})] * 2), "finite"),
-        (nx.to_pandas_edgelist(nx.path_graph(3)), "DataFrame"),
+        (nx.to_pandas_adjacency(nx.path_graph(3)).add_prefix("V"), "DataFrame"),
         (None, "must be a path"),
     ],
 )

@@ -1,0 +1,206 @@
+"""`import_graph`: edges of any number to a saved graph, with no process holding them all."""
+
+import os
+import sys
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+from typing import Any
+
+from loopy_dist.engine.job import RunOptions
+from loopy_dist.engine.scratch import Scratch
+from loopy_dist.engine.site import open_site
+from loopy_dist.engine.status import wants_bar
+from loopy_dist.errors import Loss
+from loopy_dist.graph.graph import Graph, open_graph
+from loopy_dist.graph.readers.options import Limits, ReadOptions
+from loopy_dist.graph.reading import checked_options, is_edge_table, is_store, read_graph
+from loopy_dist.graph.rows import StoredRows
+from loopy_dist.graph.shards.files import find_files, names_files
+from loopy_dist.graph.shards.layout import Unsplittable
+from loopy_dist.graph.shards.source import Source, file_source, frame_source
+from loopy_dist.importing.assembly import assemble
+from loopy_dist.importing.copying import copy_graph
+from loopy_dist.importing.crew import Crew, persist
+from loopy_dist.importing.numbering import number_nodes
+from loopy_dist.importing.parsing import parse
+from loopy_dist.importing.segments import Folder
+from loopy_dist.importing.slabs import Slabs
+from loopy_dist.importing.tiling import tile_graph
+from loopy_dist.importing.writing import find_components, finish_arrays, keep_largest
+from loopy_dist.reporting import counted, log
+from loopy_dist.storage.documents import reserve_root, write_root
+from loopy_dist.storage.location import Location
+from loopy_dist.storage.publishing import check_destination, new_store
+
+_SMALL_FILE_BYTES = 1 << 24  # one file of this size is read whole, if it cannot be split
+_PIECES_PER_BLOCK = 4
+_STEPS = 6
+
+
+def import_graph(
+    source: Any,
+    path: str | os.PathLike[str],
+    *,
+    largest_component: bool = False,
+    format: str | None = None,
+    weight: Any = "auto",
+    symmetrize: str | None = None,
+    duplicates: str = "error",
+    header: bool | None = None,
+    columns: Sequence[str | int] | None = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+    client: Any = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Graph:
+    """Turn edges into a saved graph on the workers, and return it, opened lazily.
+
+    The graph is the one that `read_graph` makes of all the edges in one file. It appears whole or
+    not at all. A large one also gets tiles, which let every method run without holding it.
+
+    Parameters
+    ----------
+    source
+        A path, folder, glob or URL, or a list of them: Parquet, delimited text or coordinate
+        Matrix Market, the last two perhaps compressed. Or a pandas or Dask table of edges, a
+        `Graph`, or a saved graph.
+    path
+        The folder or URL of the new store. Scratch data lie there too until the import ends.
+    largest_component
+        Keep only the connected component with the most nodes.
+    format, weight, symmetrize, duplicates, header, columns
+        As in `read_graph`.
+    overwrite
+        Replace a saved graph in a folder.
+    progress
+        Show a bar. The default is to do so in a terminal or a notebook.
+    client
+        A `distributed.Client`. The default is the active one, or else threads.
+    storage_options
+        For the file systems behind the source's and the store's URLs.
+
+    Raises
+    ------
+    InputError
+        If a row is bad, shards disagree, a node's row is too long for a worker, or the store
+        cannot be written.
+    """
+    options = checked_options(format, weight, symmetrize, duplicates, None, header, columns, 1)
+    destination = Location.parse(path, storage_options)
+    check_destination(destination, "graph", overwrite)
+    run = RunOptions(client=client, store=path, storage_options=storage_options)
+    with open_site(run) as site, _steps(progress) as announce:
+        scheduler = site.client or "threads"
+        rows = Crew(site.workers, announce).block_rows // _PIECES_PER_BLOCK
+        edges = _opened(source, options, storage_options, max(rows, 1), scheduler)
+        with site.writing(), new_store(destination, "graph", overwrite) as draft:
+            if draft.folder is not None:
+                reserve_root(draft)  # workers that join are vetted by reading it
+            with replace(site, location=draft).vetted_store():
+                crew = Crew(site.workers_that_see([draft]), announce)
+            try:
+                attributes = _fill(draft.patient(), edges, largest_component, crew, scheduler)
+            finally:
+                crew.workers.stopping.set()
+            for leftover in ("run", "scratch"):
+                draft.delete_tree(leftover)
+            write_root(draft, "graph", attributes)
+    graph = open_graph(destination)
+    counts = [
+        counted(attributes["census"][f"{noun}s"], noun) for noun in ("node", "edge", "component")
+    ]
+    notes = edges.layout.options.notes if isinstance(edges, Source) else []
+    log.info("Imported %s: %s", destination, "; ".join([", ".join(counts), *dict.fromkeys(notes)]))
+    return graph
+
+
+def _opened(
+    source: Any, options: ReadOptions, storage_options: Any, piece_rows: int, scheduler: Any
+) -> Source | Graph:
+    """The source's parts; or its graph, if it is one already or can only be read whole."""
+    unlimited = replace(options, limits=Limits(1e6))  # this process's memory sets no limit
+    if is_edge_table(source, options.columns):
+        return frame_source(source, unlimited, piece_rows, scheduler)
+    if names_files(source) and source != "-" and not is_store(source, storage_options):
+        files = find_files(source, storage_options)
+        try:
+            return file_source(files, unlimited, piece_rows)
+        except Unsplittable:
+            if len(files) > 1 or files[0].size > _SMALL_FILE_BYTES:
+                raise
+    names = "format", "weight", "symmetrize", "duplicates", "header", "columns"
+    given = {name: getattr(options, name) for name in names}
+    return read_graph(source, **given, storage_options=storage_options)
+
+
+def _fill(
+    draft: Location,
+    edges: Source | Graph,
+    largest_component: bool,
+    crew: Crew,
+    scheduler: Any,
+) -> dict[str, Any]:
+    """Write all of the store but its root, and return the root's attributes."""
+
+    def write_arrays(scratch: Scratch) -> tuple[StoredRows, str]:
+        folder, tally = Folder.new(scratch), None
+        crew.announce("reading")
+        if isinstance(edges, Graph):
+            slabs = copy_graph(edges, folder, crew)
+        else:
+            stored, tally = parse(edges, folder, crew, scheduler)
+
+            def shuffled() -> Slabs:
+                crew.announce("numbering nodes")
+                numbered = number_nodes(folder, stored, tally, crew)
+                tally.check_first_row(numbered.named)
+                crew.announce("forming rows")
+                return assemble(numbered, tally, crew)
+
+            slabs = persist(shuffled)
+            folder.clear()
+        crew.announce("finding components")
+        components = find_components(slabs, draft, crew, largest_component)
+        if tally is not None and components.number == components.first_size == 2:
+            tally.check_first_row(len(slabs.labels.segments), is_apart=lambda: True)
+        crew.announce("writing")
+        if largest_component and components.number > 1:
+            slabs = keep_largest(slabs, components, draft, crew)
+        number = 1 if largest_component else components.number
+        return finish_arrays(slabs, number, draft, crew), slabs.labels.encoding
+
+    def in_scratch(work: Callable[[Scratch], Any], up_to: Loss) -> Any:
+        def attempt() -> Any:
+            scratch = Scratch(draft, f"import-{uuid.uuid4().hex[:12]}")
+            with scratch.cleared_afterwards(crew.workers):
+                return work(scratch)
+
+        return persist(attempt, up_to)
+
+    rows, encoding = in_scratch(write_arrays, Loss.INPUTS)
+    crew.announce("tiling")
+    tiles = in_scratch(lambda scratch: tile_graph(rows, scratch, crew.workers), Loss.PLAN)
+    return {"census": asdict(rows.statistics), "labels": encoding} | (
+        {"tiles": tiles} if tiles else {}
+    )
+
+
+@contextmanager
+def _steps(progress: bool | None) -> Iterator[Callable[[str], None]]:
+    """Yield the function that shows each step as it begins."""
+    from tqdm import tqdm
+
+    shape = "{n}/{total} steps |{bar}| {elapsed}{postfix}"
+    hidden = not wants_bar(progress)
+    with tqdm(total=_STEPS, file=sys.stderr, bar_format=shape, disable=hidden) as bar:
+        seen: dict[str, int] = {}
+
+        def announce(step: str) -> None:
+            bar.n = seen.setdefault(step, len(seen))
+            bar.set_postfix_str(step)
+
+        yield announce
+        bar.n = _STEPS
+        bar.set_postfix_str("")

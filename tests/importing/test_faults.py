@@ -1,0 +1,124 @@
+"""Bad input and bad luck end in a clear error or another try, and leave nothing behind."""
+
+import errno
+import gzip
+import os
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import loopy_dist as ld
+from loopy_dist.importing import api, assembly
+from loopy_dist.importing.crew import Crew
+from loopy_dist.storage import folders
+from tests.importing.support import assert_same, one_file, random_edges, write_shards
+
+PATH = "".join(f"{k} {k + 1}\n" for k in range(400))
+WEIGHTED = "source,target,weight\n" + "".join(f"{k},{k + 1},1.5\n" for k in range(400))
+LAST_TWO = "source,target,weight\n7,9,1\n"
+
+
+def refusal(tmp_path, source, **options):
+    """The error of an import that leaves nothing behind."""
+    before = sorted(os.listdir(tmp_path))
+    with pytest.raises(ld.InputError) as caught:
+        ld.import_graph(source, tmp_path / "graph.zarr", **options)
+    assert sorted(os.listdir(tmp_path)) == before
+    return str(caught.value).replace(f"{tmp_path}/", "")
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "message"),
+    [
+        (PATH, PATH + "\n# note\n1 2 3\n", "b, line 403: expected 2 fields but found 3"),
+        ("1 2\n", "# note\n" + PATH[:41] + "1\n", "b, line 12: expected 2 fields but found 1"),
+        (WEIGHTED, WEIGHTED + "1,2,heavy\n", "b, line 402: the weight 'heavy' is not a plain"),
+        (WEIGHTED, LAST_TWO + "1,5,nan\n", "b, line 3: the weight is NaN"),
+        (WEIGHTED, LAST_TWO + ",5,1\n", "b, line 3: a node's label is missing"),
+        (WEIGHTED, LAST_TWO + "NaN,5,1\n", "b, line 3: 'NaN' stands where a node's number"),
+        (WEIGHTED, LAST_TWO + "301,300,2\n", "b, line 3: the pair (301, 300) has weight 2.0, but "),
+        (WEIGHTED, LAST_TWO + "301,300,2\n", "but 1.5 on a, line 302"),
+        (WEIGHTED, WEIGHTED + LAST_TWO, "b, line 402: the weight 'weight'"),
+        ("source target\n" + PATH, PATH + "source target\n", "b, line 401: a header is repeated"),
+        (WEIGHTED, "source,weight,target\n1,2,3\n", "b: its columns are 'source', 'weight', 'ta"),
+        (PATH, "from to\n1 2\n", "b: its columns are 'from', 'to', but a has no header"),
+        (WEIGHTED, "1,2\n", "b, line 1: expected 3 fields but found 2"),
+        (WEIGHTED, '1,9,"2,5"\n', "some weights have a comma and others a point"),
+        ("# Directed graph\n" + PATH, PATH, "the graph is directed"),
+        (PATH, "% asym\n1 2\n", "b: its comments declare another kind of graph"),
+        (
+            "# Nodes: 401 Edges: 900\n" + PATH,
+            PATH,
+            "a, line 1: it declares 900 edges but lists 800",
+        ),
+        ("401 8000\n" + PATH, 19 * PATH, "is ambiguous"),
+        ("% bip\n" + PATH, PATH, "cannot be read in pieces"),
+        (PATH, gzip.compress(PATH.encode())[:-20], "b: cannot read it"),
+    ],
+)
+def test_a_bad_shard_is_named(first, second, message, tmp_path):
+    for name, text in {"a": first, "b": second}.items():
+        (tmp_path / name).write_bytes(text if isinstance(text, bytes) else text.encode())
+    assert message in refusal(tmp_path, [tmp_path / "a", tmp_path / "b"])
+
+
+def test_bad_parquet(tmp_path):
+    frame = random_edges().astype({"target": "Int64"})
+    frame.loc[360, "target"] = None
+    folder = write_shards(frame, tmp_path / "p", "parquet")
+    assert refusal(tmp_path, folder) == "p/part-2.parquet, row 111: a node's label is missing"
+    frame[:5].drop(columns="weight").to_parquet(folder / "part-1.parquet")
+    assert "p/part-1.parquet: its columns are 'source', 'target', but" in refusal(tmp_path, folder)
+    (folder / "part-1.parquet").write_bytes((folder / "part-0.parquet").read_bytes()[:-9])
+    assert "p/part-1.parquet: cannot read it" in refusal(tmp_path, folder)
+    rounded = pd.DataFrame({"source": [1, 2, 2.0**60], "target": [2, 3, 4]})
+    assert "the table, row 3: the id 1.15" in refusal(tmp_path, rounded)
+
+
+def test_names(tmp_path):
+    assert "none matches" in refusal(tmp_path, tmp_path / "*.parquet")
+    (tmp_path / "e1.txt").write_text("1 2\n")
+    (tmp_path / "e[1].txt").write_text("5 6\n")
+    assert ld.read_graph(tmp_path / "e[1].txt").nodes.tolist() == [5, 6]
+    assert ld.import_graph(tmp_path / "e[12].txt", tmp_path / "g").nodes.tolist() == [1, 2]
+    with pytest.raises(ld.InputError, match="overwrite"):
+        ld.import_graph(tmp_path / "e[1].txt", tmp_path / "g")
+
+
+def test_a_hub_is_refused_by_name_before_its_entries_move(tmp_path, monkeypatch):
+    monkeypatch.setattr(Crew, "memory", 10_000)
+    monkeypatch.delattr(assembly, "send_pairs")
+    star = pd.DataFrame({"source": np.arange(300).astype(str), "target": "centre"})
+    assert "the node 'centre' is a hub with 300 entries" in refusal(tmp_path, star)
+
+
+@pytest.mark.parametrize("key", ["/scratch/", "/sent-", "/data/c/"])
+def test_a_full_disk_keeps_the_old_graph(key, tmp_path, monkeypatch):
+    old = ld.import_graph(np.ones((2, 2)), tmp_path / "graph.zarr")
+    replace = os.replace
+
+    def fail(source, target):
+        if key in str(target):
+            raise OSError(errno.ENOSPC, "No space left on device")
+        replace(source, target)
+
+    monkeypatch.setattr(folders.os, "replace", fail)
+    message = refusal(tmp_path, random_edges(), weight=None, overwrite=True)
+    assert "cannot write the store graph.zarr" in message and "No space left" in message
+    assert old.matrix.sum() == 4
+
+
+def test_lost_scratch_is_made_again(tmp_path, monkeypatch):
+    assemble, calls = api.assemble, []
+
+    def losing_once(numbered, *others):
+        if not calls:
+            numbered.edges.scratch.location.delete_tree("scratch")
+        calls.append(1)
+        return assemble(numbered, *others)
+
+    monkeypatch.setattr(api, "assemble", losing_once)
+    found = ld.import_graph(random_edges(), tmp_path / "g", weight=None)
+    assert len(calls) == 2
+    assert_same(found, ld.read_graph(one_file(random_edges(), tmp_path), weight=None))
