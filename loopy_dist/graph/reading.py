@@ -173,6 +173,14 @@ def is_edge_table(source: Any, columns: Any = None) -> bool:
     return not source.index.equals(source.columns) and source_and_target(names) is not None
 
 
+def is_stream(source: Any) -> bool:
+    """Whether it is a path that can be opened only once, such as a pipe's, or not at all."""
+    if not _is_local_file(source):
+        return False
+    name = os.fsdecode(source).removeprefix("file://")
+    return name == "-" or not os.path.isfile(os.path.expanduser(name))
+
+
 def _is_local_file(source: Any) -> bool:
     """Whether it is one path that is no folder, no URL and no glob. It need not exist."""
     if not isinstance(source, str | os.PathLike):
@@ -204,8 +212,8 @@ def _read_object(source: Any, options: ReadOptions) -> Graph:
 
 def _read_files(source: Any, options: ReadOptions, storage_options: Any) -> Graph:
     """One file of any format is read whole. Parquet and several files are read in pieces."""
-    if _is_local_file(source) and not os.path.isfile(os.path.expanduser(source)):
-        return _read_file(os.fsdecode(source), options)  # a pipe can be opened only once
+    if is_stream(source):
+        return _read_file(os.fsdecode(source), options)
     first, *others = files = find_files(source, storage_options)
     if others or first.kind() == "parquet":
         return _read_pieces(files, options)

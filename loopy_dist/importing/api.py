@@ -12,10 +12,10 @@ from loopy_dist.engine.job import RunOptions
 from loopy_dist.engine.scratch import Scratch
 from loopy_dist.engine.site import open_site
 from loopy_dist.engine.status import wants_bar
-from loopy_dist.errors import Loss
+from loopy_dist.errors import Loss, RunError
 from loopy_dist.graph.graph import Graph, open_graph
 from loopy_dist.graph.readers.options import Limits, ReadOptions
-from loopy_dist.graph.reading import checked_options, is_edge_table, is_store, read_graph
+from loopy_dist.graph.reading import checked_options, is_edge_table, is_store, is_stream, read_graph
 from loopy_dist.graph.rows import StoredRows
 from loopy_dist.graph.shards.files import find_files, names_files
 from loopy_dist.graph.shards.layout import Unsplittable
@@ -84,8 +84,9 @@ def import_graph(
     Raises
     ------
     InputError
-        If a row is bad, shards disagree, a node's row is too long for a worker, or the store
-        cannot be written.
+        If a row is bad, shards disagree, or a node's row is too long for a worker.
+    RunError
+        If the disk fills, or workers keep dying.
     """
     options = checked_options(format, weight, symmetrize, duplicates, None, header, columns, 1)
     destination = Location.parse(path, storage_options)
@@ -95,15 +96,16 @@ def import_graph(
         scheduler = site.client or "threads"
         rows = Crew(site.workers, announce).block_rows // _PIECES_PER_BLOCK
         edges = _opened(source, options, storage_options, max(rows, 1), scheduler)
-        with site.writing(), new_store(destination, "graph", overwrite) as draft:
+        with _writing(destination), new_store(destination, "graph", overwrite) as draft:
             if draft.folder is not None:
                 reserve_root(draft)  # workers that join are vetted by reading it
             with replace(site, location=draft).vetted_store():
                 crew = Crew(site.workers_that_see([draft]), announce)
             try:
                 attributes = _fill(draft.patient(), edges, largest_component, crew, scheduler)
-            finally:
-                crew.workers.stopping.set()
+            except KeyboardInterrupt:
+                crew.wait_until_idle()  # or a task could write after the draft is deleted
+                raise
             for leftover in ("run", "scratch"):
                 draft.delete_tree(leftover)
             write_root(draft, "graph", attributes)
@@ -123,7 +125,7 @@ def _opened(
     unlimited = replace(options, limits=Limits(1e6))  # this process's memory sets no limit
     if is_edge_table(source, options.columns):
         return frame_source(source, unlimited, piece_rows, scheduler)
-    if names_files(source) and source != "-" and not is_store(source, storage_options):
+    if names_files(source) and not is_stream(source) and not is_store(source, storage_options):
         files = find_files(source, storage_options)
         try:
             return file_source(files, unlimited, piece_rows)
@@ -185,6 +187,17 @@ def _fill(
     return {"census": asdict(rows.statistics), "labels": encoding} | (
         {"tiles": tiles} if tiles else {}
     )
+
+
+@contextmanager
+def _writing(destination: Location) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise RunError(
+            f"cannot write {destination} ({error}): nothing was imported. An import needs room "
+            "there for about three times the finished graph"
+        ) from None
 
 
 @contextmanager

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from loopy_dist.engine.model import Shuffled
 from loopy_dist.errors import InputError
@@ -52,42 +52,42 @@ def assemble(numbered: Numbered, tally: Tally, crew: Crew) -> Slabs:
 def send_pairs(
     edges: Folder, first_rows: np.ndarray, block: int, kept: Arrays, received: Received
 ) -> Shuffled:
-    """Send both directions of each edge as ``row << 32 | column``."""
-    arrays, row_of = edges.read(str(block)), rows_of_ids(kept, received, first_rows)
-    keys = np.empty(2 * len(arrays["rows"]), "<i8")
-    halves = keys.view("<i4").reshape(2, len(keys) // 2, 2)
-    halves[0, :, 0] = halves[1, :, 1] = row_of[arrays["rows"]]
-    halves[0, :, 1] = halves[1, :, 0] = row_of[arrays["columns"]]
-    keys.sort()
-    cuts = enumerate(pairwise(np.searchsorted(keys, first_rows << 32)))
-    return Shuffled({}, {owner: {"keys": keys[a:b]} for owner, (a, b) in cuts if a < b})
+    """Send both directions of each edge."""
+    arrays, (row_of, owner_of) = edges.read(str(block)), rows_of_ids(kept, received, first_rows)
+    ends = np.concatenate([arrays["rows"], arrays["columns"]])
+    rows = row_of[ends]
+    columns = np.roll(rows, len(rows) // 2)
+    shares = indices_by_owner(owner_of[ends]).items()
+    return Shuffled({}, {k: {"rows": rows[own], "columns": columns[own]} for k, own in shares})
 
 
 def form_pattern(
     folder: Folder, first_rows: np.ndarray, block: int, _: Arrays, received: Received
 ) -> Shuffled:
-    keys = np.concatenate([np.empty(0, "<i8"), *(one["keys"] for one in received.values())])
-    keys.sort()
-    is_first = np.ones(len(keys), bool)
-    np.not_equal(keys[1:], keys[:-1], out=is_first[1:])
-    keys = keys if is_first.all() else keys[is_first]
-    first, last = first_rows[block : block + 2]
-    degrees = np.bincount((keys >> 32) - first, minlength=last - first)
-    ones = np.broadcast_to(1.0, len(keys))
-    return Shuffled({}, {}, write_slab(folder, block, first, degrees, keys.astype(np.int32), ones))
+    """Form the rows of a graph whose entries are all 1."""
+    rows, columns = (
+        np.concatenate([np.empty(0, np.int32), *(one[end] for one in received.values())])
+        for end in ("rows", "columns")
+    )
+    first, last = first_rows[block : block + 2].tolist()
+    rows -= first
+    shape = last - first, int(first_rows[-1])
+    pattern = sp.coo_array((np.ones(len(rows), bool), (rows, columns)), shape).tocsr()
+    del rows, columns
+    slab = np.diff(pattern.indptr), pattern.indices, np.broadcast_to(1.0, pattern.nnz)
+    return Shuffled({}, {}, write_slab(folder, block, first, *slab))
 
 
 def send_entries(
     edges: Folder, first_rows: np.ndarray, block: int, kept: Arrays, received: Received
 ) -> Shuffled:
     """Send each entry to the owners of its nodes, once to each, in the order of the listing."""
-    arrays, row_of = edges.read(str(block)), rows_of_ids(kept, received, first_rows)
-    owner_of = (np.searchsorted(first_rows, row_of, "right") - 1).astype(np.int32)
-    first, second = (owner_of[arrays[end]] for end in ("rows", "columns"))
+    arrays, (row_of, owner_of) = edges.read(str(block)), rows_of_ids(kept, received, first_rows)
+    owners = np.column_stack([owner_of[arrays[end]] for end in ("rows", "columns")])
     arrays |= {end: row_of[arrays[end]] for end in ("rows", "columns")}
-    across = np.flatnonzero(first != second)
-    owners = np.concatenate([first, second[across]])
-    shares = indices_by_owner(owners, np.concatenate([np.arange(len(first)), across]))
+    nobody = len(first_rows) - 1
+    owners[owners[:, 0] == owners[:, 1], 1] = nobody
+    shares = {k: ends // 2 for k, ends in indices_by_owner(owners.ravel()).items() if k != nobody}
     sent = {k: {name: a[share] for name, a in arrays.items()} for k, share in shares.items()}
     return Shuffled({}, sent)
 

@@ -1,6 +1,8 @@
 """The workers of an import: their memory, their tasks, and another try when work is lost."""
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import cycle, islice
 from typing import Any, TypeVar
@@ -8,7 +10,7 @@ from typing import Any, TypeVar
 import dask.config
 
 from loopy_dist.engine.workers import Call, Workers, limit_losses
-from loopy_dist.errors import InputError, Loss, Lost
+from loopy_dist.errors import InputError, Loss, Lost, RunError
 from loopy_dist.reporting import format_bytes, log
 from loopy_dist.validation import optional_whole_number
 
@@ -56,6 +58,13 @@ class Crew:
 
     def call(self, function: Callable[..., T], *arguments: Any) -> T:
         return next(self.map(function, [arguments]))
+
+    def wait_until_idle(self) -> None:
+        """Wait for the tasks that are still running, by giving every thread one more."""
+        threads = self.threads
+        task = threading.Barrier(threads).wait if self.workers.in_process else int
+        with suppress(RunError):
+            self.workers.run([Call(worker, task, ()) for worker in self.placement(threads)])
 
     def check_nodes(self, nodes: int) -> None:
         if nodes >= 2**31:

@@ -92,20 +92,25 @@ def number_nodes(pieces: Folder, stored: list[Stored], tally: Tally, crew: Crew)
     return numbered
 
 
-def rows_of_ids(kept: Arrays, received: Received, first_rows: np.ndarray) -> np.ndarray:
-    """The row of each id that a block's edges index."""
+def rows_of_ids(
+    kept: Arrays, received: Received, first_rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The row of each id that a block's edges index, and the block that owns that row."""
     parts = [answer["ranks"] + np.int32(first_rows[owner]) for owner, answer in received.items()]
     rows = np.concatenate([np.empty(0, np.int32), *parts])
+    senders = np.array(list(received), np.min_scalar_type(len(first_rows)))
+    owners = np.repeat(senders, np.array(list(map(len, parts)), np.int64))
     if "order" in kept:
-        rows[kept["order"]] = rows.copy()
-    return rows
+        rows[kept["order"]], owners[kept["order"]] = rows.copy(), owners.copy()
+    return rows, owners
 
 
-def indices_by_owner(owners: np.ndarray, indices: np.ndarray) -> dict[int, np.ndarray]:
+def indices_by_owner(owners: np.ndarray) -> dict[int, np.ndarray]:
     """The indices that each owner has, ascending."""
-    keys = np.sort(owners.astype(np.int64) << 32 | indices)
-    cuts = np.searchsorted(keys, np.arange(owners.max(initial=-1) + 2) << 32).tolist()
-    return {k: keys[a:b] & 0xFFFFFFFF for k, (a, b) in enumerate(pairwise(cuts)) if a < b}
+    narrow = owners.astype(np.min_scalar_type(owners.max(initial=0)), copy=False)
+    order = np.argsort(narrow, kind="stable")  # a radix sort, for up to 16 bits
+    shares = np.split(order, np.cumsum(np.bincount(narrow)))
+    return {owner: share for owner, share in enumerate(shares) if len(share)}
 
 
 def _number_integers(shuffle: Shuffle, given: _Input, tally: Tally) -> Numbered:
@@ -171,7 +176,7 @@ def send_words(given: _Input, block: int, _: Arrays, __: Received) -> Shuffled:
     owners = owners_of_words(*map(read_only, buffers_of(words)), len(given.blocks))
     sent = {
         owner: pack_words(words.take(own)) | {"indices": own.astype(np.int32)}
-        for owner, own in indices_by_owner(owners, np.arange(len(words))).items()
+        for owner, own in indices_by_owner(owners).items()
     }
     return Shuffled(pack_words(words) | {"counts": counts}, sent)
 

@@ -3,6 +3,9 @@
 import errno
 import gzip
 import os
+import signal
+import threading
+import time
 
 import numpy as np
 import pandas as pd
@@ -19,10 +22,10 @@ WEIGHTED = "source,target,weight\n" + "".join(f"{k},{k + 1},1.5\n" for k in rang
 LAST_TWO = "source,target,weight\n7,9,1\n"
 
 
-def refusal(tmp_path, source, **options):
+def refusal(tmp_path, source, error=ld.InputError, **options):
     """The error of an import that leaves nothing behind."""
     before = sorted(os.listdir(tmp_path))
-    with pytest.raises(ld.InputError) as caught:
+    with pytest.raises(error) as caught:
         ld.import_graph(source, tmp_path / "graph.zarr", **options)
     assert sorted(os.listdir(tmp_path)) == before
     return str(caught.value).replace(f"{tmp_path}/", "")
@@ -104,9 +107,26 @@ def test_a_full_disk_keeps_the_old_graph(key, tmp_path, monkeypatch):
         replace(source, target)
 
     monkeypatch.setattr(folders.os, "replace", fail)
-    message = refusal(tmp_path, random_edges(), weight=None, overwrite=True)
-    assert "cannot write the store graph.zarr" in message and "No space left" in message
+    message = refusal(tmp_path, random_edges(), ld.RunError, weight=None, overwrite=True)
+    assert "cannot write graph.zarr" in message and "No space left" in message
     assert old.matrix.sum() == 4
+
+
+def test_an_interruption_waits_for_tasks_before_it_tidies_up(tmp_path, monkeypatch):
+    replace, first, written = os.replace, threading.Lock(), threading.Event()
+
+    def interrupt(source, target):
+        if "/sent-" in str(target) and first.acquire(blocking=False):
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            time.sleep(0.3)
+            os.makedirs(os.path.dirname(target), exist_ok=True)
+            written.set()
+        else:
+            replace(source, target)
+
+    monkeypatch.setattr(folders.os, "replace", interrupt)
+    refusal(tmp_path, random_edges(), KeyboardInterrupt, weight=None)
+    assert written.is_set()
 
 
 def test_lost_scratch_is_made_again(tmp_path, monkeypatch):

@@ -109,8 +109,10 @@ def _merged(entries: Entries, options: ReadOptions, ordered: bool) -> sp.csr_arr
     keys |= ends[1] if ordered else np.maximum(*ends)
     order = None
     if not (keys[1:] > keys[:-1]).all():
-        order = None if entries.weights is None else np.argsort(keys)
-        keys.sort()
+        if entries.weights is None:
+            keys.sort()
+        else:
+            keys = keys[order := np.argsort(keys)]
     is_first = np.ones(len(keys), bool)
     is_first[1:] = keys[1:] != keys[:-1]
     weights = (
@@ -176,7 +178,7 @@ def _combined(
     if options.duplicates == "sum":
         # In the order of the listing, so that the rounding does not depend on the other pairs.
         runs = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(order)))
-        listed = np.sort(runs * len(order) + order) % len(order)
+        listed = np.sort(runs * len(order) + order, kind="stable") % len(order)
         return np.add.reduceat(entries.weights[listed], starts)
     earliest = np.minimum.reduceat(order, starts)
     if options.duplicates == "error":

@@ -5,6 +5,7 @@ import numpy as np
 from loopy_dist.compiled.jit import inline, kernel
 
 _WORTH_COMPILING = 2_000_000  # rows
+_SMALL_TABLE = 1 << 26  # ids; so many may be sparse, since the table takes little memory
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _BATCH = 1 << 13
 
@@ -13,16 +14,17 @@ def number_integers(columns: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndar
     """The distinct ids, and each column's int32 indices into them. No column is empty."""
     lowest = min(int(column.min()) for column in columns)
     span = max(int(column.max()) for column in columns) - lowest + 1
-    if span <= min(4 * len(columns[0]), 2**31):
+    rows = len(columns[0])
+    if span <= min(max(4 * rows, min(32 * rows, _SMALL_TABLE)), 2**31):
         shifted = [np.empty(len(column), np.int32) for column in columns]
         for column, out in zip(columns, shifted, strict=True):
             np.subtract(column, lowest, out=out, casting="unsafe")
         labels, indices = _by_table(shifted, span)
         return labels + lowest, indices
-    if len(columns[0]) >= _WORTH_COMPILING:
+    if rows >= _WORTH_COMPILING:
         return _by_hashing(columns)
-    labels, rows = np.unique(np.stack(columns), return_inverse=True)
-    return labels, list(rows.reshape(len(columns), -1).astype(np.int32))
+    labels, inverse = np.unique(np.stack(columns), return_inverse=True)
+    return labels, list(inverse.reshape(len(columns), -1).astype(np.int32))
 
 
 def _by_table(columns: list[np.ndarray], span: int) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -31,7 +33,9 @@ def _by_table(columns: list[np.ndarray], span: int) -> tuple[np.ndarray, list[np
         is_used[column] = True
     labels = np.flatnonzero(is_used)
     if len(labels) < span:
-        _renumber(columns, np.cumsum(is_used, dtype=np.int32) - 1)
+        row_of = np.empty(span, np.int32)
+        row_of[labels] = np.arange(len(labels), dtype=np.int32)
+        _renumber(columns, row_of)
     return labels, columns
 
 

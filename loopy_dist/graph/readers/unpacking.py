@@ -37,7 +37,7 @@ COMPRESSIONS: dict[str, tuple[bytes, Callable[..., Any]]] = {
 }
 _LAYERS = 4
 _CHUNK = 1 << 24
-PAPERWORK = re.compile(r"(^|/)(__MACOSX/|\.[^/.][^/]*$|(readme|licen[cs]e|meta\.)[^/]*$)", re.I)
+_PAPERWORK = re.compile(r"(^|/)(__MACOSX/|\.[^/.][^/]*$|(readme|licen[cs]e|meta\.)[^/]*$)", re.I)
 
 
 class Content(NamedTuple):
@@ -119,7 +119,7 @@ def _members(data: bytes, kind: str) -> dict[str, Callable[[], Any]]:
 
 
 def _choose(members: Iterable[str], options: ReadOptions) -> tuple[str, ReadOptions]:
-    names = [name for name in members if not PAPERWORK.search(name)]
+    names = [name for name in members if not _PAPERWORK.search(name)]
     chosen = [name for name in names if options.variable in (name, PurePosixPath(name).name)]
     if len(chosen) == 1:
         return chosen[0], replace(options, variable=None)

@@ -11,11 +11,12 @@ from typing import IO, Any
 import fsspec
 
 from loopy_dist.errors import InputError
-from loopy_dist.graph.readers.unpacking import COMPRESSIONS, DAMAGE, PAPERWORK, packing
+from loopy_dist.graph.readers.unpacking import COMPRESSIONS, DAMAGE, packing
 from loopy_dist.storage.documents import ROOT
 from loopy_dist.storage.location import Location
 
 _PARQUET = re.compile(rb"PAR1[\x00-\x1f]")
+_PAPERWORK = re.compile(r"(^|/)([._]|(readme|licen[cs]e|meta)(\.[^/]*)?$)", re.I)
 _READ_AHEAD = 1 << 20
 
 
@@ -26,7 +27,7 @@ class File:
     size: int
 
     def kind(self) -> str:
-        """ "parquet", a compression, an archive's format, or "plain"."""
+        """By its first bytes: "parquet", a compression, an archive's format, or else "plain"."""
         with self.open() as stream:
             start = stream.read(512)
         return "parquet" if _PARQUET.match(start) else packing(start) or "plain"
@@ -92,7 +93,7 @@ def _files_of(name: str, storage_options: Mapping[str, Any] | None) -> list[File
 
 def _is_data(path: str) -> bool:
     """False for hidden files, a README, and the _SUCCESS and _metadata that Spark and Dask add."""
-    return not PAPERWORK.search(path) and not re.search(r"(^|/)[._]", path)
+    return not _PAPERWORK.search(path)
 
 
 def _file_system(location: Location) -> tuple[Any, str]:

@@ -155,7 +155,7 @@ def top_length(text: bytes, layout: Layout) -> int:
         return len(layout.preamble)
     top = text[: text.find(b"\n", _TOP_BYTES) + 1 or None]
     if marked_format(top):
-        raise InputError(f"it is no list of edges, as {layout.origin} is; leave it out")
+        raise InputError("only lists of edges can be shards, and this is none; read it on its own")
     document, options = Document(top, ""), replace(layout.options, notes=[])
     stated = find_declarations(document.comments)
     if stated.directed not in (None, layout.declared.directed) or stated.is_bipartite:

@@ -23,6 +23,7 @@ from loopy_dist.graph.shards.words import TEXT, buffers_of
 
 # Quotes, comments, brackets and blanks mean more to `Table` than they do to pyarrow.
 _SPECIAL = b'"#%`({ \t'
+_DECIMAL_MARKS = {"comma": ord(","), "point": ord(".")}
 _WEIGHT_HINT = "; mend it, name another column with weight, or pass weight=None"
 
 
@@ -76,11 +77,11 @@ def first_bytes(layout: Layout, piece_bytes: int) -> int:
 def read_lines(stream: IO[bytes], size: int, is_top: bool = False) -> bytes:
     """The lines that begin in the next ``size`` bytes, as UTF-8, each with a line feed."""
     data = stream.read(size) if size > 0 else b""
-    if is_top and wide_encoding(data):
+    if wide_encoding(data) or (is_top and b"\0" in data[:4096]):
         raise Unsplittable("binary data, or text in UTF-16 or UTF-32,")
     if data and not data.endswith(b"\n"):
         data += _rest_of_line(stream)
-    text = plain_text(data) if is_top or not wide_encoding(data) else data
+    text = plain_text(data)
     return text + b"\n" if text and not text.endswith(b"\n") else text
 
 
@@ -169,9 +170,6 @@ def _by_table(text: bytes, layout: Layout) -> Piece:
     piece = piece_of(columns, table.lines.astype(np.int64), length, layout)
     piece.findings.marks |= marks
     return piece
-
-
-_DECIMAL_MARKS = {"comma": ord(","), "point": ord(".")}
 
 
 def _words(cells: Cells) -> Any:
