@@ -1,6 +1,8 @@
 """Time against size on worker processes of 6 GB each: the triangle graph, r = 1, 16 points.
 
-python -m benchmarks.scale [--nodes 100000 1000000 10000000] [--folder DIR]
+Then the price of the exchange: 16 blocks on two such workers, against one block on threads.
+
+python -m benchmarks.scale [--exchange-nodes 2000000] [--nodes 100000 1000000 10000000] [--folder DIR]
 """
 
 import argparse
@@ -9,7 +11,6 @@ import time
 from collections import Counter
 from pathlib import Path
 
-import networkx as nx
 import numpy as np
 import psutil
 
@@ -20,6 +21,8 @@ from loopy_dist.graph.generators import triangle_graph
 from loopy_dist.memory import peak_memory
 
 JOB = {"x": np.linspace(-4, 8, 16), "eta": 0.05, "r": 1, "progress": False}
+WARM_UP = {**JOB, "eta": 2}
+WARM_UP_NODES = 200_000  # enough for single precision, whose kernels must be loaded too
 
 
 def save_graph(nodes, path):
@@ -30,12 +33,12 @@ def written_bytes():
     return psutil.Process().io_counters().write_chars
 
 
-def run(path, workers, store):
+def run(path, workers, store, blocks=None):
     with worker_processes(workers, "6GB") as client:
-        ld.spectral_density(nx.karate_club_graph(), client=client, blocks=2, **JOB)
+        ld.spectral_density(triangle_graph(WARM_UP_NODES), client=client, blocks=4, **WARM_UP)
         client.run(instrument)
         start = time.perf_counter()
-        result = ld.spectral_density(path, client=client, store=store, **JOB)
+        result = ld.spectral_density(path, client=client, store=store, blocks=blocks, **JOB)
         seconds = time.perf_counter() - start
         own = sum(client.run(spent).values(), Counter())
         return seconds, (
@@ -64,9 +67,27 @@ def rows(sizes, folder):
             yield f"{nodes:,}", 1, f"{alone:.1f}", f"{alone / seconds:.2f} × two workers", *details
 
 
+def on_threads(path):
+    ld.spectral_density(triangle_graph(WARM_UP_NODES), **WARM_UP)
+    start = time.perf_counter()
+    result = ld.spectral_density(path, blocks=1, **JOB)
+    return time.perf_counter() - start, f"{result.sweeps.mean():.0f}"
+
+
+def exchange_rows(nodes, folder):
+    path = folder / "exchange.zarr"
+    in_fresh_process(save_graph, nodes, path)
+    alone, sweeps = in_fresh_process(on_threads, path)
+    yield f"{nodes:,}", "1 block on threads", f"{alone:.1f}", "", sweeps
+    seconds, details = in_fresh_process(run, path, 2, folder / "run-exchange", 16)
+    ratio = f"{seconds / alone:.2f}"
+    yield f"{nodes:,}", "16 blocks on 2 workers", f"{seconds:.1f}", ratio, details[2]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nodes", type=int, nargs="+", default=[10**5, 10**6, 10**7])
+    parser.add_argument("--exchange-nodes", type=int, default=2 * 10**6)
     parser.add_argument("--folder", help="for the graphs and stores; the largest needs 40 GB")
     parser.add_argument("--data", help="unused; every benchmark takes it")
     options = parser.parse_args()
@@ -74,6 +95,8 @@ def main():
     header += ", sweep core-s, GB written, worker peak GB, caller peak GB"
     with tempfile.TemporaryDirectory(dir=options.folder) as folder:
         print_table(header.split(", "), rows(options.nodes, Path(folder)))
+        header = "nodes, division, seconds, ratio, mean sweeps"
+        print_table(header.split(", "), exchange_rows(options.exchange_nodes, Path(folder)))
 
 
 if __name__ == "__main__":

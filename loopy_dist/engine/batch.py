@@ -3,6 +3,7 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain, groupby, pairwise, starmap
 from math import inf
 from typing import TYPE_CHECKING, Any
 
@@ -41,11 +42,17 @@ class BatchRunner:
         self._open: set[int] = set()  # batches of which the workers hold states
         self._next_checkpoint = time.monotonic() + self._stage.checkpoint_seconds
         self.made_progress = False
+        self._hosts = np.unique(placement, return_inverse=True)[1]
+        self._tasks = _tasks(placement, sizing.threads)
+        self._resident = np.zeros(len(placement), bool)
+        for blocks in self._tasks:
+            self._resident[blocks[: sizing.resident_among(len(blocks))]] = True
 
     def run(self, columns: np.ndarray) -> None:
         """Finish the columns, or leave them at a checkpoint to be taken up by more workers."""
         saved = [at for at in map(self._progress.checkpoint_of, columns.tolist()) if at]
-        step = Step(self._number(), columns, self._sizing.resident, self._sizing.plan_cache_bytes)
+        room = self._sizing.plan_cache_bytes
+        step = Step(self._number(), columns, self._hosts, self._resident, room)
         try:
             if len(saved) == len(columns):
                 checkpoint, positions = saved[0][0], np.array([at for _, at in saved])
@@ -166,11 +173,11 @@ class BatchRunner:
         checkpoint = self._progress.new_checkpoint() if np.any(to_save) else None
         step = replace(batch.step, action=action, checkpoint=checkpoint)
         calls = [
-            Call(worker, advance, (self._scratch, self._stage, block, step))
-            for block, worker in enumerate(self.placement)
+            Call(self.placement[blocks[0]], advance, (self._scratch, self._stage, blocks, step))
+            for blocks in self._tasks
         ]
         try:
-            replies = self._workers.run(calls)
+            replies = list(chain.from_iterable(self._workers.run(calls)))
         except Lost:
             if checkpoint:
                 self._progress.discard(checkpoint)
@@ -191,6 +198,16 @@ class BatchRunner:
         self._open.discard(number)
         if len(self.placement) > 1 or self._stage.wanted_nodes or not self._sizing.resident:
             self._scratch.location.delete_tree(self._scratch.key(f"{number}/"))
+
+
+def _tasks(placement: Sequence[str], threads: int) -> list[range]:
+    """The blocks of each task: a worker's consecutive blocks, divided among its threads."""
+    tasks: list[range] = []
+    for _, own in groupby(placement):
+        first, count = tasks[-1].stop if tasks else 0, len(list(own))
+        parts = min(threads, count)
+        tasks += starmap(range, pairwise(first + n * count // parts for n in range(parts + 1)))
+    return tasks
 
 
 def _take(arrays: Arrays, positions: np.ndarray) -> Arrays:

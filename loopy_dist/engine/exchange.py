@@ -1,50 +1,22 @@
-"""Passing sections of bytes between blocks: one outbox a sender, one section a receiver.
+"""Passing messages between blocks: in memory on one worker, and otherwise through the store.
 
-A section is sealed with the outbox's key and the receiver, so one that is stale, cut short or
-out of place is noticed.
+There each sender writes one outbox, with a section for each receiver. A section is sealed with
+the outbox's key and the receiver, so one that is stale, cut short or out of place is noticed.
 """
 
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 
 import numpy as np
 
 from loopy_dist.compiled.jit import kernel, unsigned
 from loopy_dist.engine.model import Links
-from loopy_dist.storage.location import Location
+from loopy_dist.engine.scratch import Scratch
 from loopy_dist.storage.records import DIGEST_BYTES, seal, unseal
 
-# Below this mean size of a section, a request costs more than its bytes. A worker then reads
-# each outbox whole, once for all its blocks, and requests grow with the blocks, not their square.
-_SMALL_SECTION = 1 << 17
-_BYTES_AT_ONCE = 1 << 26
+BYTES_AT_ONCE = 1 << 24  # of the sections that are read together, unless one block gets more
 
-
-def read_sections(
-    location: Location,
-    key_of: Callable[[int], str],
-    sizes: np.ndarray,
-    receiver: int,
-    cached: dict[int, memoryview | None],
-) -> Iterator[tuple[int, memoryview | None, str]]:
-    """Yield each sender to ``receiver``, its sealed section, and the stamp that must open it.
-
-    ``sizes`` (sender, receiver) has every section's bytes. ``cached`` keeps the small outboxes.
-    """
-    senders = np.flatnonzero(sizes[:, receiver])
-    sizes = sizes[senders]
-    start, length = sizes[:, :receiver].sum(axis=1), sizes[:, receiver]
-    is_small = sizes.sum(axis=1) < _SMALL_SECTION * np.count_nonzero(sizes, axis=1)
-    spans = np.column_stack([senders, start, start + length, is_small])
-    for some in np.split(spans, np.flatnonzero(np.diff(np.cumsum(length) // _BYTES_AT_ONCE)) + 1):
-        needed = [row for row in some.tolist() if row[0] not in cached]
-        wanted = [(key_of(sender), None if small else (a, b)) for sender, a, b, small in needed]
-        found = dict(zip((row[0] for row in needed), location.get_many(wanted), strict=True))
-        for sender, first, last, small in some.tolist():
-            section = found.get(sender)
-            if small:
-                outbox = cached.setdefault(sender, section)
-                section = None if outbox is None else outbox[first:last]
-            yield sender, section, section_stamp(key_of(sender), receiver)
+Sections = list[tuple[int, memoryview]]  # each with its sender
 
 
 def section_stamp(key: str, receiver: int) -> str:
@@ -57,42 +29,70 @@ def section_bytes(counts: np.ndarray, messages: np.ndarray) -> np.ndarray:
     return counts * each + DIGEST_BYTES * (counts > 0)
 
 
-def pack_outbox(messages: np.ndarray, sends: Links, key: str) -> memoryview:
-    sizes = section_bytes(np.diff(sends.start), messages)
-    outbox, end = np.empty(sizes.sum(), np.uint8), 0
-    rows = _as_rows(messages)
-    for receiver in np.flatnonzero(sizes).tolist():
-        section = outbox[end : end + sizes[receiver]]
-        slots = sends.slots[sends.start[receiver] : sends.start[receiver + 1]]
-        _gather(rows, slots, section[DIGEST_BYTES:].view(messages.dtype))
-        seal(section, section_stamp(key, receiver))
-        end += len(section)
-    return outbox.data
+def section_starts(sizes: np.ndarray) -> np.ndarray:
+    """From sizes by (sender, receiver): where each section begins, and where the outbox ends."""
+    return np.pad(np.cumsum(sizes, axis=1), ((0, 0), (1, 0)))
 
 
-def unpack_section(
-    section: memoryview | None, stamp: str, messages: np.ndarray, slots: np.ndarray
+def write_outbox(
+    scratch: Scratch, key: str, messages: np.ndarray, sends: Links, receivers: np.ndarray
 ) -> None:
-    _scatter(_as_rows(messages), slots, np.frombuffer(unseal(section, stamp), messages.dtype))
+    """Write the sections of these ascending receivers."""
+    sizes = section_bytes(np.diff(sends.start)[receivers], messages)
+    if scratch.location.folder is None:  # another store may hold on to what it is given
+        outbox = np.empty(sizes.sum(), np.uint8)
+    else:
+        outbox = scratch.cache().buffer("outbox", (sizes.sum(),), np.uint8)
+    sections = np.split(outbox, np.cumsum(sizes)[:-1])
+    for receiver, section in zip(receivers.tolist(), sections, strict=True):
+        packed = section[DIGEST_BYTES:].view(messages.dtype)
+        copy_messages(messages, sends.of(receiver), packed, None)
+        seal(section, section_stamp(key, receiver))
+    scratch.location.put(key, outbox.data)
 
 
-def _as_rows(messages: np.ndarray) -> np.ndarray:
-    return messages.reshape(len(messages), messages.shape[1] * messages.shape[2])
+def read_outboxes(
+    scratch: Scratch, key_of: Callable[[int], str], starts: np.ndarray, first: int
+) -> Iterator[Sections]:
+    """Yield what was sent to each block from ``first`` on. It is valid until the next is taken.
+
+    ``starts`` has those blocks' columns of `section_starts`, and one more. Sections for several
+    blocks are read in one request, so that requests grow with the blocks and not their square.
+    """
+    before = starts.sum(axis=0)
+    cuts = np.flatnonzero(np.diff((before[:-1] - before[0]) // BYTES_AT_ONCE)) + 1
+    for low, high in pairwise([0, *cuts.tolist(), len(before) - 1]):
+        senders = np.flatnonzero(starts[:, high] > starts[:, low])
+        keys, own = list(map(key_of, senders.tolist())), starts[senders, low : high + 1]
+        ends = np.cumsum(own[:, -1] - own[:, 0])
+        room = scratch.cache().buffer("sections", (before[high] - before[low],), np.uint8)
+        wanted = list(zip(keys, map(tuple, own[:, [0, -1]].tolist()), strict=True))
+        spans = scratch.location.get_many(wanted, np.split(room, ends)[:-1])
+        for receiver, (left, right) in enumerate(pairwise((own - own[:, :1]).T), first + low):
+            sections = []
+            for at in np.flatnonzero(right > left).tolist():
+                sealed = None if (span := spans[at]) is None else span[left[at] : right[at]]
+                sections.append((senders[at], unseal(sealed, section_stamp(keys[at], receiver))))
+            yield sections
+
+
+def copy_messages(
+    source: np.ndarray, taken: np.ndarray | None, target: np.ndarray, filled: np.ndarray | None
+) -> None:
+    """``target[filled] = source[taken]``. An array whose slots are None is used whole, in order."""
+    shaped = target if taken is None else source
+    length = shaped.shape[1] * shaped.shape[2]
+    if length:
+        _copy(source.reshape(-1, length), taken, target.reshape(-1, length), filled)
 
 
 @kernel
-def _gather(rows: np.ndarray, slots: np.ndarray, packed: np.ndarray) -> None:
-    length = unsigned(rows.shape[1])  # unsigned indices let the copy vectorise
-    for position in range(len(slots)):
-        slot, first = unsigned(slots[position]), unsigned(position) * length
+def _copy(
+    source: np.ndarray, taken: np.ndarray | None, target: np.ndarray, filled: np.ndarray | None
+) -> None:
+    length = unsigned(source.shape[1])  # unsigned indices let the copy vectorise
+    for position in range(len(source) if taken is None else len(taken)):
+        old = unsigned(position) if taken is None else unsigned(taken[position])
+        new = unsigned(position) if filled is None else unsigned(filled[position])
         for column in range(length):
-            packed[first + column] = rows[slot, column]
-
-
-@kernel
-def _scatter(rows: np.ndarray, slots: np.ndarray, packed: np.ndarray) -> None:
-    length = unsigned(rows.shape[1])
-    for position in range(len(slots)):
-        slot, first = unsigned(slots[position]), unsigned(position) * length
-        for column in range(length):
-            rows[slot, column] = packed[first + column]
+            target[new, column] = source[old, column]

@@ -51,7 +51,10 @@ class Links(NamedTuple):
     """
 
     start: np.ndarray  # (blocks + 1,) int64
-    slots: np.ndarray  # int64
+    slots: np.ndarray  # uint32 once it has passed through the store
+
+    def of(self, peer: int) -> np.ndarray:
+        return self.slots[self.start[peer] : self.start[peer + 1]]
 
     @classmethod
     def grouped(cls, peers: np.ndarray, slots: np.ndarray, blocks: int) -> "Links":
@@ -122,7 +125,12 @@ class BlockModel(Protocol):
 
     @property
     def rereads_sent(self) -> bool:
-        """False if a sweep writes every sent slot and nothing reads one: they need no saving."""
+        """True if the sent slots are among the messages, and arrive before the next sweep.
+
+        If False, a sweep fills all of ``state["sent"]``, which is shaped like the messages and is
+        there only meanwhile. ``plan.sends`` then names rows of that. Blocks of the same task get
+        them at once, so that those whose turn is still to come use this sweep's messages.
+        """
 
     def plan(self, shuffle: PlanningShuffle, /) -> None:
         """On the driver: run any number of rounds, of which the last returns each `Plan`."""
@@ -167,3 +175,4 @@ class Cost:
     messages: float = 0  # if given, planning counts how many of them pass between blocks,
     crossing: float = 1  # and that share replaces this bound
     sweeps: float = 20  # that `seconds` pays for
+    rereads_sent: bool = True  # as the model's: whether a block's state has what it sends

@@ -12,7 +12,7 @@ from loopy_dist.engine.run_store import RunStore
 from loopy_dist.engine.scratch import Scratch
 from loopy_dist.engine.shuffle import Shuffle
 from loopy_dist.engine.workers import Workers
-from loopy_dist.errors import Loss, losing
+from loopy_dist.errors import InputError, Loss, losing
 from loopy_dist.storage.records import Arrays, read_record, write_record
 
 _LINKS = "send_start", "send_slots", "receive_start", "receive_slots"
@@ -59,27 +59,36 @@ def _plan_round(
     kept.clear()  # to make room for the record
     received.clear()
     record = {_OWN + name: array for name, array in plan.arrays.items()}
-    record |= zip(_LINKS, (*plan.sends, *plan.receives), strict=True)
+    links = (*_narrowed(plan.sends), *_narrowed(plan.receives))
+    record |= zip(_LINKS, links, strict=True)
     write_record(location, scratch.key(f"plans/{index}"), record | {"reported": plan.reported})
     return Shuffled({}, {}, (np.diff(plan.sends.start), np.diff(plan.receives.start), plan.facts))
 
 
-def load_plan(scratch: Scratch, block: int, room: float) -> tuple[Plan, np.ndarray]:
-    """A block's plan, and the number of messages from each block to each other.
+def _narrowed(links: Links) -> Links:
+    if links.slots.max(initial=0) >> 32:
+        raise InputError("a block would have over 2³² messages: ask for more blocks")
+    return Links(links.start, links.slots.astype(np.uint32))
 
-    The worker keeps plans for as long as they fit in ``room``.
-    """
 
-    def read(name: object) -> Arrays:
-        with losing(Loss.PLAN):
-            return read_record(scratch.location, scratch.key(f"plans/{name}"))
+def load_routes(scratch: Scratch) -> np.ndarray:
+    """The number of messages from each block to each other."""
+    return scratch.cache().once("routes", partial(_read, scratch, "routes"))["counts"]
+
+
+def load_plan(scratch: Scratch, block: int, room: float) -> Plan:
+    """A block's plan. The worker keeps plans for as long as they fit in ``room``."""
 
     def load() -> tuple[Plan, int]:
-        record = read(block)
+        record = _read(scratch, block)
         own = {name.removeprefix(_OWN): record[name] for name in record if name.startswith(_OWN)}
         links = [record[name] for name in _LINKS]
         plan = Plan(own, Links(*links[:2]), Links(*links[2:]), record["reported"])
         return plan, sum(array.nbytes for array in record.values())
 
-    cache = scratch.cache()
-    return cache.plan(block, load, room), cache.once("routes", partial(read, "routes"))["counts"]
+    return scratch.cache().plan(block, load, room)
+
+
+def _read(scratch: Scratch, name: object) -> Arrays:
+    with losing(Loss.PLAN):
+        return read_record(scratch.location, scratch.key(f"plans/{name}"))

@@ -1,13 +1,17 @@
 """What tasks leave for each other: keys in the store, and a cache on each worker."""
 
+import math
 import threading
 import uuid
 from collections import defaultdict, deque
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+import numpy as np
+
+from loopy_dist.compiled.lanes import aligned_zeros
 from loopy_dist.engine.lease import Lease
 from loopy_dist.engine.workers import Workers
 from loopy_dist.errors import Lost
@@ -18,12 +22,13 @@ T = TypeVar("T")
 
 @dataclass
 class Held:
-    """One block's state in one batch or shuffle, stamped with the step or round that left it."""
+    """A task's state in one batch or shuffle, stamped with the step or round that left it."""
 
     lock: threading.Lock = field(default_factory=threading.Lock)
     stamp: int = -1
     state: Any = None
     reply: Any = None  # for a task that runs twice
+    blocks: Sequence[int] = ()  # whose plans it needs
 
     def is_due(self, number: int, is_first: bool) -> bool:
         """Whether the task of this number has yet to run. Raises `Lost` if it cannot run now."""
@@ -44,7 +49,8 @@ class WorkerCache:
         self._plan_bytes: dict[int, float] = {}
         self._held: dict[tuple[Hashable, int], Held] = defaultdict(Held)
         self._closed: set[tuple[Hashable, int | None]] = set()
-        self._outboxes: dict[Hashable, tuple[int, dict[int, memoryview | None]]] = {}
+        self._outboxes: dict[Hashable, dict[Any, Any]] = defaultdict(dict)
+        self._buffers = threading.local()
 
     def once(self, name: str, build: Callable[[], T]) -> T:
         """Build a thing once for all threads."""
@@ -63,7 +69,8 @@ class WorkerCache:
                 if block in self._built:
                     return self._built[block]
                 # Blocks move when workers come and go, and their plans must not pile up.
-                for idle in self._plan_bytes.keys() - {own for _, own in self._held}:
+                in_use = {own for held in self._held.values() for own in held.blocks}
+                for idle in self._plan_bytes.keys() - in_use:
                     del self._built[idle], self._plan_bytes[idle]
             plan, size = load()
             with self._lock:
@@ -72,22 +79,27 @@ class WorkerCache:
             return plan
 
     def held(self, batch: Hashable, block: int) -> Held:
-        """A block's state in a batch that has not ended."""
+        """The state of the task that begins with this block, in a batch that has not ended."""
         with self._lock:
             if not self._closed.isdisjoint([(batch, None), (batch, block)]):
                 raise Lost("the batch has ended")
             return self._held[batch, block]
 
-    def outboxes(self, batch: Hashable, step: int) -> dict[int, memoryview | None]:
-        """Small outboxes by sender, read once for all of this worker's blocks."""
+    def outboxes(self, batch: Hashable) -> dict[Any, Any]:
+        """What this worker's tasks in a batch or round leave for each other, until it is closed."""
         with self._lock:
-            if self._outboxes.get(batch, (-1,))[0] < step:
-                self._outboxes[batch] = step, {}
-            kept_step, outboxes = self._outboxes[batch]
-            return outboxes if kept_step == step else {}
+            return self._outboxes[batch]
+
+    def buffer(self, name: str, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+        """This thread's array of this name, with any contents. Fresh memory costs page faults."""
+        size, buffers = math.prod(shape) * np.dtype(dtype).itemsize, vars(self._buffers)
+        if name not in buffers or len(buffers[name]) < size:
+            buffers.pop(name, None)
+            buffers[name] = aligned_zeros(size + size // 8, np.uint8)  # blocks differ a little
+        return buffers[name][:size].view(dtype).reshape(shape)
 
     def close(self, batch: Hashable, block: int | None = None) -> None:
-        """Drop one block's state in a batch, or every block's."""
+        """Drop one task's state in a batch, or every task's."""
         with self._lock:
             self._closed.add((batch, block))
             own = [key for key in self._held if key[0] == batch]

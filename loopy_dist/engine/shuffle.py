@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from loopy_dist.compiled.buffers import read_only
-from loopy_dist.engine.exchange import read_sections, section_stamp
+from loopy_dist.engine.exchange import section_stamp, section_starts
 from loopy_dist.engine.model import Shuffled
 from loopy_dist.engine.scratch import Held, Scratch, drop_batch
 from loopy_dist.engine.workers import Call, Workers
@@ -18,7 +18,10 @@ from loopy_dist.storage.records import Arrays, decode, encode, read_record, writ
 # The arrays are read-only. It must be picklable, and may run twice.
 Round = Callable[[int, Arrays, dict[int, Arrays]], Shuffled]
 
-_SIZES = -1  # the table of sections is cached like an outbox of this sender
+# Below this mean size of a section, a request costs more than its bytes. A worker then reads
+# the sections of all its blocks at once, and requests grow with the blocks, not their square.
+_SMALL_SECTION = 1 << 17
+_CACHED_BYTES = 1 << 27  # of such sections, on a worker
 
 
 class Shuffle:
@@ -36,13 +39,19 @@ class Shuffle:
         self._rounds += 1
         scratch, name, number = self._scratch, self._name, self._rounds
         blocks = len(self._placement)
+        first = {worker: block for block, worker in reversed(list(enumerate(self._placement)))}
+        near = {worker: (first[worker], block + 1) for block, worker in enumerate(self._placement)}
         calls = [
-            Call(worker, shuffle_block, (scratch, block, name, number, blocks, function))
+            Call(
+                worker,
+                shuffle_block,
+                (scratch, block, name, number, blocks, near[worker], function),
+            )
             for block, worker in enumerate(self._placement)
         ]
         sizes, replies = zip(*self._workers.run(calls), strict=True)
         if blocks > 1:
-            table = {"sizes": np.array(sizes)}  # (sender, receiver)
+            table = {"starts": section_starts(np.array(sizes)).T}  # (receiver, sender)
             write_record(scratch.location, scratch.key(f"{name}/{number}/sizes"), table)
             if number > 1:
                 spent = scratch.key(f"{name}/{number - 1}")
@@ -52,14 +61,25 @@ class Shuffle:
 
 
 def shuffle_block(
-    scratch: Scratch, block: int, name: str, number: int, blocks: int, function: Round
+    scratch: Scratch,
+    block: int,
+    name: str,
+    number: int,
+    blocks: int,
+    near: tuple[int, int],
+    function: Round,
 ) -> tuple[np.ndarray, Any]:
-    """The task: one round in one block. Returns the bytes sent to each block, and the reply."""
+    """The task: one round in one block. Returns the bytes sent to each block, and the reply.
+
+    The blocks of its worker lie in the range ``near``.
+    """
     sizes, cache = np.zeros(blocks, np.int64), scratch.cache()
     if blocks == 1:
         return sizes, _in_memory(cache.held(name, 0), number, function)
     last, folder = (scratch.key(f"{name}/{one}") for one in (number - 1, number))
-    kept, sent, reply = function(block, *(_read(scratch, last, block) if number > 1 else ({}, {})))
+    found = _read(scratch, last, block, near) if number > 1 else ({}, {})
+    kept, sent, reply = function(block, *found)
+    del found
     key, sections = f"{folder}/sent-{block}", []
     for receiver in sorted(sent):
         sections.append(encode(sent[receiver], section_stamp(key, receiver)))
@@ -70,15 +90,30 @@ def shuffle_block(
     return sizes, reply
 
 
-def _read(scratch: Scratch, folder: str, block: int) -> tuple[Arrays, dict[int, Arrays]]:
+def _read(
+    scratch: Scratch, folder: str, block: int, near: tuple[int, int]
+) -> tuple[Arrays, dict[int, Arrays]]:
     """What a block kept in the round of this folder, and what it was sent."""
-    location, cached = scratch.location, scratch.cache().outboxes(folder, 0)
-    if _SIZES not in cached:
-        cached[_SIZES] = location.get(f"{folder}/sizes")
+    location, cached = scratch.location, scratch.cache().outboxes(folder)
     with losing(Loss.PLAN):
-        sizes = decode(cached[_SIZES], f"{folder}/sizes")["sizes"]
-        sections = read_sections(location, lambda b: f"{folder}/sent-{b}", sizes, block, cached)
-        received = {sender: decode(section, stamp) for sender, section, stamp in sections}
+        if (starts := cached.get("starts")) is None:
+            starts = cached["starts"] = read_record(location, f"{folder}/sizes")["starts"]
+        low, high = starts[near[0]], starts[near[1]]
+        is_small = high - low < _SMALL_SECTION * (near[1] - near[0])
+        is_small &= np.cumsum((high - low) * is_small) <= _CACHED_BYTES
+        first, last = starts[block], starts[block + 1]
+        spans = np.column_stack([np.where(is_small, low, first), np.where(is_small, high, last)])
+        keys = {one: f"{folder}/sent-{one}" for one in np.flatnonzero(last > first).tolist()}
+        found = {sender: cached.get((near, sender)) for sender in keys}
+        needed = [sender for sender, span in found.items() if span is None]
+        wanted = [(keys[sender], tuple(spans[sender].tolist())) for sender in needed]
+        found |= zip(needed, location.get_many(wanted), strict=True)
+        received = {}
+        for sender, span in found.items():
+            if span is not None and is_small[sender]:
+                cached[near, sender] = span
+                span = span[first[sender] - low[sender] : last[sender] - low[sender]]
+            received[sender] = decode(span, section_stamp(keys[sender], block))
         return read_record(location, f"{folder}/kept-{block}"), received
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain, islice
 
 from loopy_dist.compiled.lanes import LANES
 from loopy_dist.engine.job import MapReduce
@@ -15,6 +16,8 @@ _WIDEST = 64
 _WIDTHS = (_WIDEST, LANES, 6, 4, 3, 2, 1)  # where two ways cost the same, the first is taken
 _MOST_BLOCKS = 4096
 _WRITE_SECONDS, _READ_SECONDS = 1e-9, 4e-10  # for a byte, on a nominal store
+_COPY_SECONDS = 1.5e-10  # for a byte, between the blocks of a worker
+_FURTHER_COUNTS = 3  # of blocks to try where memory is short: smaller ones leave room to keep more
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,11 @@ class Sizing:
     plan_cache_bytes: float  # per worker
     worker_bytes: float  # the forecast of a worker's peak
     store_bytes: float | None  # the room that was assumed
+    threads: int = 1  # of a worker, each of which sweeps some of its blocks
+    resident_share: float = 0  # of blocks that take turns: those whose states stay all the same
+
+    def resident_among(self, blocks: int) -> int:
+        return blocks if self.resident else int(self.resident_share * blocks)
 
 
 def size_job(cost: Cost, capacity: Capacity, points: int, blocks: int | None) -> Sizing | None:
@@ -58,17 +66,26 @@ def size_job(cost: Cost, capacity: Capacity, points: int, blocks: int | None) ->
     else:
         counts = list(_block_counts(cost, capacity, points))
 
-    def with_fewest_blocks(widest: int, resident: bool) -> Sizing | None:
-        for count in counts:
-            width = min(widest, _preferred_width(cost, capacity, points, count))
-            if sizing := _try(cost, capacity, count, width, resident):
-                return sizing
-        return None
+    def with_few_blocks(widest: int, resident: bool) -> Iterator[Sizing]:
+        widths = (min(widest, _preferred_width(cost, capacity, points, one)) for one in counts)
+        tried = (_try(cost, capacity, *way, resident) for way in zip(counts, widths, strict=True))
+        for sizing in islice(filter(None, tried), 1 + _FURTHER_COUNTS):
+            yield sizing
+            if sizing.plan_cache_bytes == math.inf:
+                return
 
-    ways = [with_fewest_blocks(width, resident) for resident in (True, False) for width in _WIDTHS]
-    return min(
-        filter(None, ways), key=lambda way: _seconds(cost, capacity, points, way), default=None
-    )
+    def seconds(way: Sizing) -> float:
+        busy = min(capacity.threads, way.in_flight * way.blocks)
+        return _core_seconds(cost, capacity, points, way) / busy
+
+    ways = (with_few_blocks(width, resident) for resident in (True, False) for width in _WIDTHS)
+    return min(chain.from_iterable(ways), key=seconds, default=None)
+
+
+def forecast_seconds(cost: Cost, capacity: Capacity, points: int, blocks: int | None) -> float:
+    """The core-seconds for all points, with exchange and store traffic; inf if it does not fit."""
+    way = size_job(cost, capacity, points, blocks)
+    return math.inf if way is None else points * _core_seconds(cost, capacity, points, way)
 
 
 def tasks_at_once(stage: MapReduce, worker: Worker) -> int:
@@ -102,16 +119,17 @@ def _preferred_width(cost: Cost, capacity: Capacity, points: int, blocks: int) -
     return min(points, LANES * math.ceil(min(hides_overhead, fills_threads, _WIDEST) / LANES))
 
 
-def _seconds(cost: Cost, capacity: Capacity, points: int, way: Sizing) -> float:
-    """The time to sweep one point once. Narrow batches waste arithmetic, and turns traffic."""
-    waste = 1 if way.width >= LANES else LANES * math.ceil(points / way.width) / points
+def _core_seconds(cost: Cost, capacity: Capacity, points: int, way: Sizing) -> float:
+    """The time for one point. Narrow batches waste arithmetic, and blocks and turns add traffic."""
+    waste = math.ceil(points / min(way.width, LANES)) / math.ceil(points / LANES)
+    hosts = min(len(capacity.roster), way.blocks)
+    staying = 1 if way.resident else way.resident_share
     crossing = cost.crossing * (1 - 1 / way.blocks)
-    written = cost.state_bytes * (crossing if way.resident else 1 + crossing)
-    cached = way.plan_cache_bytes * min(len(capacity.roster), way.blocks)
-    read = written + max(0, cost.plan_bytes - cached) / min(way.width, LANES)
-    seconds = waste * cost.seconds / cost.sweeps
-    seconds += _WRITE_SECONDS * written + _READ_SECONDS * read
-    return seconds / min(capacity.threads, way.in_flight * way.blocks)
+    near = staying * cost.crossing * (1 / hosts - 1 / way.blocks)  # as if peers were random
+    written = cost.state_bytes * (crossing - near + 1 - staying)
+    read = written + max(0, cost.plan_bytes - hosts * way.plan_cache_bytes) / min(way.width, LANES)
+    traffic = _WRITE_SECONDS * written + _READ_SECONDS * read
+    return waste * cost.seconds + cost.sweeps * (traffic + _COPY_SECONDS * near * cost.state_bytes)
 
 
 def _try(cost: Cost, capacity: Capacity, blocks: int, width: int, resident: bool) -> Sizing | None:
@@ -124,9 +142,9 @@ def _try(cost: Cost, capacity: Capacity, blocks: int, width: int, resident: bool
         """The most of the job that so many blocks hold."""
         return min(1, count * cost.unevenness / blocks)
 
-    def sizing(in_flight: int, cache: float, sweeping: float) -> Sizing:
-        peak = capacity.memory - room + max(planning, sweeping)
-        return Sizing(blocks, width, in_flight, resident, cache, peak, capacity.store_bytes)
+    def sizing(in_flight: int, cache: float, sweeping: float, staying: float = 0) -> Sizing:
+        peak, store = capacity.memory - room + max(planning, sweeping), capacity.store_bytes
+        return Sizing(blocks, width, in_flight, resident, cache, peak, store, threads, staying)
 
     room = capacity.memory - (cost.plan_bytes if in_memory else 0)
     at_once = min(threads, own_blocks)
@@ -134,28 +152,35 @@ def _try(cost: Cost, capacity: Capacity, blocks: int, width: int, resident: bool
     if planning > room or (in_memory and not resident):
         return None
 
-    # A block holds what it sends as well as what it receives.
-    crossing = 0 if blocks == 1 else cost.crossing
-    state = cost.state_bytes * width / blocks * (1 + crossing)
-    outboxes = 2 * crossing * cost.state_bytes * width
+    crossing, hosts = 0 if blocks == 1 else cost.crossing, min(workers, blocks)
+    sent = crossing * cost.state_bytes * width / blocks  # by one block
+    state = cost.state_bytes * width / blocks + sent * cost.rereads_sent
+    stored_sent = sent if hosts > 1 or not resident else 0
+    # A thread's arrays for what a block has sent, for its outbox, and for the sections read.
+    buffers = sent * (not cost.rereads_sent) + 2 * stored_sent
+    # Between a worker's threads, two sweeps' messages may be waiting.
+    kept = state + (2 * sent / hosts if at_once > 1 else 0)
+    links = crossing * (4 * cost.messages or cost.state_bytes / 2) / blocks  # kept without a plan
     busy = math.ceil(threads / own_blocks)  # batches per worker that keep its threads busy
-    spare = blocks > 1 or not in_memory  # one more fills the waits at a barrier
+    spare = resident and (blocks > 1 or not in_memory)  # one more fills the waits at a barrier
     for batches in range(busy + spare, 0, -1):
-        running = min(threads, batches * own_blocks)
+        running, states = min(threads, batches * own_blocks), batches * own_blocks
         copied = state if blocks > 1 or width > LANES or not in_memory else 0
-        need = running * (copied + cost.indivisible_bytes)
-        need += batches * own_blocks * state if resident else running * state
+        need = running * (copied + buffers + cost.indivisible_bytes)
+        need += states * kept if resident else running * state
         in_flight = math.ceil(batches * max(1, workers / blocks))
-        stored = in_flight * (outboxes + (0 if resident else 2 * cost.state_bytes * width))
-        if capacity.store_bytes is None:
-            need += stored
-        elif stored + max(cost.plan_bytes, cost.planning_bytes / 2) > capacity.store_bytes:
+        stored = 2 * in_flight * (blocks * stored_sent + (not resident) * cost.state_bytes * width)
+        stored += max(cost.plan_bytes, cost.planning_bytes / 2)
+        if capacity.store_bytes is not None and stored > capacity.store_bytes:
             continue
         with_plans = need + (0 if in_memory else share(own_blocks) * cost.plan_bytes)
-        if with_plans <= room:
+        if resident and with_plans <= room:
             return sizing(in_flight, math.inf, with_plans)
         # Plans that find no room are read again for every sweep, but not to make way for a spare.
-        cache = room - need - share(running) * cost.plan_bytes
-        if cache >= 0 and not in_memory and batches <= busy:
-            return sizing(in_flight, cache, room)
+        free = room - need - share(running) * cost.plan_bytes - resident * states * links
+        if free >= 0 and not in_memory and batches <= busy:
+            # A state is written as well as read, so it has the first claim on what is free.
+            each = max(kept + links, 1)
+            staying = 0 if resident else min(states, free // each)
+            return sizing(in_flight, free - staying * each, room, staying / states)
     return None

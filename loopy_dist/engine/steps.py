@@ -1,17 +1,22 @@
-"""The workers' side of a batch: its steps, block by block. A task may run twice, or late."""
+"""The workers' side of a batch: its steps, a thread's blocks a task. One may run twice, or late."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from loopy_dist.compiled.buffers import read_only
 from loopy_dist.compiled.lanes import aligned_zeros
 from loopy_dist.engine import exchange
 from loopy_dist.engine.job import MessagePassing
-from loopy_dist.engine.planning import load_plan
+from loopy_dist.engine.model import Links, Plan
+from loopy_dist.engine.planning import load_plan, load_routes
 from loopy_dist.engine.run_store import RunStore
-from loopy_dist.engine.scratch import Held, Scratch
-from loopy_dist.errors import Loss, losing
+from loopy_dist.engine.scratch import Scratch
+from loopy_dist.errors import Loss, Lost, losing
 from loopy_dist.storage.records import Arrays, read_record, write_record
 
 
@@ -33,7 +38,10 @@ class Step:
 
     batch: int
     columns: np.ndarray
-    resident: bool  # False: the state waits in the store between steps
+    hosts: np.ndarray  # by block: a number for its worker
+    # By block: False if its state waits in the store between steps. A task's resident blocks
+    # come first.
+    resident: np.ndarray
     plan_cache_bytes: float
     number: int = 1  # it applies only to the state that the step before left,
     fresh: bool = True  # unless there is none: then start from nothing, or from `restore`,
@@ -50,113 +58,209 @@ class Step:
         return replace(later, fresh=False, restore=None, begin=False)
 
 
-def advance(scratch: Scratch, stage: MessagePassing, block: int, step: Step) -> Any:
-    """The task: one step in one block. Returns a sweep's sums, or the totals at the finish."""
-    held = scratch.cache().held(step.batch, block)
+def advance(scratch: Scratch, stage: MessagePassing, blocks: range, step: Step) -> list[Any]:
+    """The task: one step in some blocks. Returns each one's sums, or its totals at the finish."""
+    held = scratch.cache().held(step.batch, blocks[0])
     with held.lock, losing(Loss.STATE):
-        # A state that waits in the store may come from any worker.
-        if not held.is_due(step.number, is_first=step.fresh or not step.resident):
-            return held.reply
-        return _BlockStep(scratch, stage, block, step).run(held)
+        # States that wait in the store may come from any worker.
+        if held.is_due(step.number, is_first=step.fresh or not step.resident[blocks[0]]):
+            kept = held.state or _Kept()
+            held.stamp, held.state, held.blocks = -1, None, blocks  # it is being overwritten
+            held.reply = _BlockStep(scratch, stage, blocks, step, kept).run()
+            held.stamp, held.state = step.number, kept
+        return held.reply
+
+
+@dataclass
+class _Kept:
+    """What a task leaves in memory for the next step."""
+
+    states: dict[int, Arrays] = field(default_factory=dict)  # of its resident blocks
+    receives: dict[int, Links] = field(default_factory=dict)  # theirs, to need no plan
+    starts: dict[Any, np.ndarray] = field(default_factory=dict)  # of sections, by kind of message
 
 
 class _BlockStep:
-    def __init__(self, scratch: Scratch, stage: MessagePassing, block: int, step: Step) -> None:
-        self.scratch, self.location, self.cache = scratch, scratch.location, scratch.cache()
-        self.model, self.block, self.step = stage.model, block, step
-        self.plan, self.routes = load_plan(scratch, block, step.plan_cache_bytes)
+    """A message takes the shortest of three ways, which sender and receiver both can tell.
 
-    def run(self, held: Held) -> Any:
-        model, plan, step = self.model, self.plan, self.step
-        state = self._starting_state(held)
-        held.stamp, held.state = -1, None  # from here on the old state is being overwritten
-        if step.receive and len(plan.receives.slots):
-            self._receive(state["messages"])
-        if step.checkpoint:
-            write_record(self.location, f"{step.checkpoint}/{self.block}", state)
-        if step.begin:
-            state = model.begin(plan, step.phase, step.columns, state)
+    To a resident block it is copied straight, if that has the same task, or else left in memory,
+    if it has the same worker. All others go through the store.
+    """
+
+    def __init__(
+        self, scratch: Scratch, stage: MessagePassing, blocks: range, step: Step, kept: _Kept
+    ) -> None:
+        self.scratch, self.location, self.cache = scratch, scratch.location, scratch.cache()
+        self.model, self.blocks, self.step, self.kept = stage.model, blocks, step, kept
+        self.residents = blocks[: np.count_nonzero(step.resident[blocks])]
+        self.is_near = step.resident & (step.hosts == step.hosts[blocks[0]])
+        self._incoming: Iterator[exchange.Sections] | None = None
+        self._plan: tuple[int, Plan] | None = None
+        self._delayed: list[tuple[np.ndarray, np.ndarray, int, int]] = []
+        self._spent: list[str] = []
+
+    def run(self) -> list[Any]:
+        step, states = self.step, self.kept.states
+        replies: list[Any]
         match step.action:
             case Sweep(coefficients):
-                held.reply = model.sweep(plan, step.phase, step.columns, state, coefficients)
-                self._send(state["messages"])
-                self._keep(held, step.batch, step.number, state)
-                self._delete_spent_keys()
-                return held.reply
+                sweep = partial(self._sweep, coefficients)
+                for block in self.residents:  # all must be ready for the first one's messages
+                    states[block] = self._prepared(block)
+                replies = [sweep(block, states[block]) for block in self.residents]
+                for delayed in self._delayed:
+                    self._deliver(*delayed)
+                self._delayed.clear()
+                replies += [sweep(b, self._prepared(b)) for b in self.blocks[len(self.residents) :]]
+                self.location.delete(*self._spent)
+                return replies
             case Split(positions):
-                for batch, own in positions.items():
-                    self._keep(self.cache.held(batch, self.block), batch, 0, _take(state, own))
-                return self.cache.close(step.batch, self.block)
+                heirs = {batch: _Kept(receives=self.kept.receives) for batch in positions}
+                for block in self.blocks:
+                    self._split(positions, heirs, block, self._prepared(block))
+                for batch, kept in heirs.items():
+                    held = self.cache.held(batch, self.blocks[0])
+                    held.stamp, held.state, held.blocks = 0, kept, self.blocks
+                replies = []
             case Finish(groups):
-                totals, local = model.outputs(plan, step.columns, state)
-                for group, own in enumerate(groups):
-                    record = {name: values[:, own] for name, values in local.items()}
-                    key = self._key("local", group)
-                    write_record(self.location, key, {**record, "reported": plan.reported})
-                self.cache.close(step.batch, self.block)
-                return totals
+                replies = [self._finish(groups, b, self._prepared(b)) for b in self.blocks]
+        self.cache.close(step.batch, self.blocks[0])
+        return replies
 
-    def _starting_state(self, held: Held) -> Arrays:
+    def _prepared(self, block: int) -> Arrays:
+        """A block's state, after all that the step does before its action."""
+        step, state = self.step, self._starting_state(block)
+        if block in self.residents and block not in self.kept.receives:
+            start, slots = self._plan_of(block).receives
+            is_kept = step.plan_cache_bytes == inf  # or else a view would hold the whole plan
+            self.kept.receives[block] = Links(*(a if is_kept else a.copy() for a in (start, slots)))
+        if step.receive and len(step.hosts) > 1:
+            self._receive(block, state["messages"])
+        if step.checkpoint:
+            write_record(self.location, f"{step.checkpoint}/{block}", state)
+        if step.begin:
+            state = self.model.begin(self._plan_of(block), step.phase, step.columns, state)
+        return state
+
+    def _starting_state(self, block: int) -> Arrays:
         step = self.step
         if step.restore:
             checkpoint, positions = step.restore
             with losing(Loss.CHECKPOINT):
-                return _take(read_record(self.location, f"{checkpoint}/{self.block}"), positions)
-        if step.fresh or held.state is not None:
-            return held.state or {}
-        saved = read_record(self.location, self._key("state", step.number - 1))
-        unshared = saved.pop("unshared", None)
-        state = _take(saved, np.arange(len(step.columns)))
-        if unshared is not None:
-            kept = state["messages"]
-            state["messages"] = aligned_zeros((len(unshared), *kept.shape[1:]), kept.dtype)
-            state["messages"][unshared] = kept
+                return _take(read_record(self.location, f"{checkpoint}/{block}"), positions)
+        if step.fresh:
+            return {}
+        if block in self.residents:
+            return self.kept.states.pop(block)
+        saved = read_record(self.location, self._key("state", step.number - 1, block))
+        unshared, state = saved.pop("unshared", None), {}
+        for name, array in saved.items():
+            if name == "messages" and unshared is not None:
+                state[name] = aligned_zeros((len(unshared), *array.shape[1:]), array.dtype)
+                exchange.copy_messages(array, None, state[name], _slots(unshared))
+            else:
+                state[name] = aligned_zeros(array.shape, array.dtype)
+                state[name][...] = array
         return state
 
-    def _keep(self, held: Held, batch: int, number: int, state: Arrays) -> None:
-        """Leave the state for the next step, in memory or in the store."""
-        if self.step.resident:
-            held.state = state
-        else:
-            if number > 0:  # the outboxes already hold what passes between blocks
-                unshared = np.ones(len(state["messages"]), bool)
-                unshared[self.plan.receives.slots] = False
-                if not self.model.rereads_sent:
-                    unshared[self.plan.sends.slots] = False
-                state = {**state, "messages": state["messages"][unshared], "unshared": unshared}
-            write_record(
-                self.location, _key(self.scratch, batch, "state", number, self.block), state
-            )
-        held.stamp = number
+    def _sweep(self, coefficients: np.ndarray | None, block: int, state: Arrays) -> np.ndarray:
+        model, step, plan = self.model, self.step, self._plan_of(block)
+        if not model.rereads_sent:
+            shape = len(plan.sends.slots), *state["messages"].shape[1:]
+            state["sent"] = self.cache.buffer("sent", shape, state["messages"].dtype)
+        sums = model.sweep(plan, step.phase, step.columns, state, coefficients)
+        self._send(
+            block, state["messages"] if model.rereads_sent else state.pop("sent"), plan.sends
+        )
+        if block not in self.residents:
+            unshared = np.ones(len(state["messages"]), bool)
+            unshared[plan.receives.slots] = False  # the outboxes will bring those
+            state |= {
+                "messages": _packed(state["messages"], _slots(unshared)),
+                "unshared": unshared,
+            }
+            write_record(self.location, self._key("state", step.number, block), state)
+            self._spent.append(self._key("state", step.number - 1, block))
+        return sums
 
-    def _receive(self, messages: np.ndarray) -> None:
-        (start, slots), batch, last = self.plan.receives, self.step.batch, self.step.number - 1
+    def _split(
+        self, positions: dict[int, np.ndarray], heirs: dict[int, _Kept], block: int, state: Arrays
+    ) -> None:
+        for batch, own in positions.items():
+            if block in self.residents:
+                heirs[batch].states[block] = _take(state, own)
+            else:
+                key = _key(self.scratch, batch, "state", 0, block)
+                write_record(self.location, key, _take(state, own))
 
-        def key_of(sender: int) -> str:
-            return _key(self.scratch, batch, "outbox", last, sender)
+    def _finish(self, groups: list[np.ndarray], block: int, state: Arrays) -> Arrays:
+        plan = self._plan_of(block)
+        totals, local = self.model.outputs(plan, self.step.columns, state)
+        for group, own in enumerate(groups):
+            record = {name: values[:, own] for name, values in local.items()}
+            key = self._key("local", group, block)
+            write_record(self.location, key, {**record, "reported": plan.reported})
+        return totals
 
-        sizes = exchange.section_bytes(self.routes, messages)
-        cached = self.cache.outboxes(batch, last)
-        sections = exchange.read_sections(self.location, key_of, sizes, self.block, cached)
-        for sender, section, stamp in sections:
-            own = slots[start[sender] : start[sender + 1]]
-            exchange.unpack_section(section, stamp, messages, own)
+    def _send(self, block: int, messages: np.ndarray, sends: Links) -> None:
+        step, receivers = self.step, np.flatnonzero(np.diff(sends.start))
+        for receiver in receivers[self.is_near[receivers]].tolist():
+            slots = sends.of(receiver)
+            if receiver not in self.blocks:
+                left = self.cache.outboxes(step.batch)
+                left[step.number, block, receiver] = _packed(messages, slots)
+            elif receiver > block and self.model.rereads_sent:  # it needs the old ones first
+                slots = slots if step.plan_cache_bytes == inf else read_only(slots.copy())
+                self._delayed.append((messages, slots, block, receiver))
+            else:
+                self._deliver(messages, slots, block, receiver)
+        if len(far := receivers[~self.is_near[receivers]]):
+            key = self._key("outbox", step.number, block)
+            exchange.write_outbox(self.scratch, key, messages, sends, far)
+            if step.number > 2:  # others may still be reading the last one
+                self._spent.append(self._key("outbox", step.number - 2, block))
 
-    def _send(self, messages: np.ndarray) -> None:
-        if len(self.plan.sends.slots):
-            key = self._key("outbox", self.step.number)
-            self.location.put(key, exchange.pack_outbox(messages, self.plan.sends, key))
+    def _deliver(self, messages: np.ndarray, slots: np.ndarray, sender: int, receiver: int) -> None:
+        target, links = self.kept.states[receiver]["messages"], self.kept.receives[receiver]
+        exchange.copy_messages(messages, slots, target, read_only(links.of(sender)))
 
-    def _delete_spent_keys(self) -> None:
-        number, spent = self.step.number, []
-        if number > 2 and len(self.plan.sends.slots):  # others may still be reading the last one
-            spent.append(self._key("outbox", number - 2))
-        if not self.step.resident:
-            spent.append(self._key("state", number - 1))
-        self.location.delete(*spent)
+    def _receive(self, block: int, messages: np.ndarray) -> None:
+        """Fill in what did not come straight. Blocks must call it in order."""
+        step, last = self.step, self.step.number - 1
+        links = self.kept.receives.get(block) or self._plan_of(block).receives
+        if self._incoming is None:
+            key_of, starts = partial(self._key, "outbox", last), self._section_starts(messages)
+            self._incoming = exchange.read_outboxes(self.scratch, key_of, starts, self.blocks[0])
+        arrived = [(one, np.frombuffer(data, messages.dtype)) for one, data in next(self._incoming)]
+        if block in self.residents:
+            is_left = (np.diff(links.start) > 0) & (step.hosts == step.hosts[block])
+            is_left[self.blocks.start : self.blocks.stop] = False
+            for sender in np.flatnonzero(is_left).tolist():
+                left = self.cache.outboxes(step.batch).pop((last, sender, block), None)
+                if left is None:
+                    raise Lost("a worker lost its state")
+                arrived.append((sender, read_only(left)))
+        for sender, packed in arrived:
+            exchange.copy_messages(packed, None, messages, read_only(links.of(sender)))
 
-    def _key(self, what: str, number: int) -> str:
-        return _key(self.scratch, self.step.batch, what, number, self.block)
+    def _section_starts(self, messages: np.ndarray) -> np.ndarray:
+        """Where this task's sections lie in the outboxes. Worked out once for a batch."""
+        step, kind = self.step, (messages.dtype, messages.shape[1:])
+        if kind not in self.kept.starts:
+            is_far = (step.hosts[:, None] != step.hosts) | ~step.resident
+            sizes = exchange.section_bytes(load_routes(self.scratch) * is_far, messages)
+            starts = exchange.section_starts(sizes[:, : self.blocks.stop])
+            self.kept.starts[kind] = starts[:, self.blocks.start :].copy()
+        return self.kept.starts[kind]
+
+    def _plan_of(self, block: int) -> Plan:
+        if self._plan is None or self._plan[0] != block:
+            self._plan = None  # to make room
+            self._plan = block, load_plan(self.scratch, block, self.step.plan_cache_bytes)
+        return self._plan[1]
+
+    def _key(self, what: str, number: int, block: int) -> str:
+        return _key(self.scratch, self.step.batch, what, number, block)
 
 
 def assemble_local(
@@ -185,6 +289,16 @@ def assemble_local(
 
 def _key(scratch: Scratch, batch: int, what: str, number: int, block: int) -> str:
     return scratch.key(f"{batch}/{what}-{number}-{block}")
+
+
+def _slots(mask: np.ndarray) -> np.ndarray:
+    return read_only(np.flatnonzero(mask), np.uint32)
+
+
+def _packed(messages: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    packed = np.empty((len(slots), *messages.shape[1:]), messages.dtype)
+    exchange.copy_messages(messages, slots, packed, None)
+    return packed
 
 
 def _take(state: Arrays, positions: np.ndarray) -> Arrays:

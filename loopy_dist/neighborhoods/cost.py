@@ -8,6 +8,7 @@ import numpy as np
 from loopy_dist.compiled.lanes import whole_lanes
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.graph.partition import node_work
+from loopy_dist.graph.rows import Statistics
 from loopy_dist.neighborhoods.layout import Layout
 from loopy_dist.neighborhoods.losses import Requests, lay_out_messages
 from loopy_dist.neighborhoods.pieces import find_pieces
@@ -15,6 +16,7 @@ from loopy_dist.neighborhoods.pieces import find_pieces
 _MOST_NODES = 96
 _MESSAGES_PER_NODE = 3
 _MOST_UNEVEN = 4  # blocks hold nodes of many kinds
+_MOST_JOINS = 1.5  # a node, in a sample of a graph that has fewer than one
 _BLUR = 0.15  # of a degree's logarithm, so that stand-ins mix as the graph's messages do
 _EDGE_BUDGET = 1_000_000  # in all the sample's neighborhoods together
 
@@ -29,6 +31,13 @@ class Size:
     node_work: np.ndarray  # as the partition reckons it
     compared_edges: float  # in all, to find what each message leaves out
     kinds: np.ndarray  # by slot, from `_kinds`
+    irregular_messages: float  # in the sample
+
+    def may_be_exact(self, statistics: Statistics) -> bool:
+        """False if the sample leaves no real doubt that `planning.is_exact` will be."""
+        members = np.diff(self.sample.member_start)
+        joins = self.piece_weight @ (members / (members + 1))
+        return not self.irregular_messages and joins < _MOST_JOINS * statistics.nodes
 
     def stand_ins(self, seed: int) -> np.ndarray:
         """For each member, a sampled message that is like the one that it sends.
@@ -116,13 +125,14 @@ def estimate(matrix: Matrix, r: int, cap: int | None) -> Size:
     theirs = find_pieces(matrix, receivers, r, cap)[0] if len(receivers) else pieces
     slots = slot_start[-1] + np.arange(len(sender))
     requests = Requests(receivers, theirs.key_start, theirs.key, receiver, sender, slots)
-    sample, _ = lay_out_messages(nodes, diagonal, pieces, requests)
+    sample, irregular = lay_out_messages(nodes, diagonal, pieces, requests)
     message_weight = (node_weight * members)[sender] / taken[sender]
     compared = np.minimum(np.diff(pieces.key_start)[sender], np.diff(theirs.key_start)[receiver])
     work = node_work(degrees[nodes])
     senders = np.concatenate([pieces.member_node, nodes[sender]])
     kinds = _kinds(degrees, senders, np.concatenate([np.repeat(nodes, members), chosen]))
-    return Size(sample, node_weight, message_weight, work, float(message_weight @ compared), kinds)
+    compared_edges = float(message_weight @ compared)
+    return Size(sample, node_weight, message_weight, work, compared_edges, kinds, irregular)
 
 
 def lane_waste(points: int) -> float:

@@ -38,14 +38,15 @@ class FolderStore(LocalStore):
         return (prototype or default_buffer_prototype()).buffer.from_bytes(data)
 
 
-def read_file(path: Path, span: Span) -> memoryview | None:
+def read_file(path: Path, span: Span, into: np.ndarray | None = None) -> memoryview | None:
     """The file's bytes, or those from ``span[0]`` up to ``span[1]``; None if it is missing."""
 
     def read() -> memoryview:
         with open(path, "rb") as file:
             first, last = span or (0, os.fstat(file.fileno()).st_size)
             file.seek(first)
-            buffer = np.empty(last - first, np.uint8).data  # numpy asks for huge pages
+            # numpy asks for huge pages.
+            buffer = (np.empty(last - first, np.uint8) if into is None else into).data
             return buffer[: file.readinto(buffer)].toreadonly()
 
     with suppress(FileNotFoundError, IsADirectoryError, NotADirectoryError):

@@ -11,6 +11,7 @@ from collections.abc import Callable, Coroutine, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -161,10 +162,16 @@ class Location:
         """The key's bytes, or those from ``span[0]`` up to ``span[1]``; None if it is missing."""
         return self.get_many([(key, span)])[0]
 
-    def get_many(self, wanted: Sequence[tuple[str, Span]]) -> list[memoryview | None]:
+    def get_many(
+        self, wanted: Sequence[tuple[str, Span]], into: Sequence[Any] = ()
+    ) -> list[memoryview | None]:
+        """``into`` may offer a byte array of the right length for each, to spare allocations."""
         if self.folder is not None:
             # Not through zarr, which creates the folder, and costs four thread switches a key.
-            return [folders.read_file(self.folder / key, span) for key, span in wanted]
+            return [
+                folders.read_file(self.folder / key, span, room)
+                for (key, span), room in zip_longest(wanted, into)
+            ]
         if not wanted:
             return []
         found = self._gather(

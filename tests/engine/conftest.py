@@ -1,12 +1,14 @@
 import logging
 import subprocess
 import sys
+from dataclasses import replace
 
 import dask.config
 import pytest
 
+from loopy_dist.engine.sizing import size_job
 from loopy_dist.reporting import log
-from tests.engine.faults import Script, wait_until
+from tests.engine.faults import Script, size_jobs_by, wait_until
 from tests.engine.jobs import GRAPH, PERCOLATION, SPECTRUM
 
 
@@ -78,3 +80,15 @@ def start(request, tmp_path):
     for process in reversed(started):
         process.kill()
         process.wait()
+
+
+@pytest.fixture
+def in_turns(monkeypatch):
+    """Whatever the memory. Returns further changes to the sizing, for a test to fill in."""
+    changes = {"resident_share": 0}
+
+    def take_turns(*arguments):
+        return replace(size_job(*arguments), resident=False, plan_cache_bytes=0, **changes)
+
+    size_jobs_by(monkeypatch, take_turns)
+    return changes

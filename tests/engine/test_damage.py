@@ -29,9 +29,9 @@ def test_messages(damage, job, client, store, script, notes):
     assert "Restarting" in notes.text and "outbox" in notes.text
 
 
-def test_stale_messages(store, script, notes):
+def test_stale_messages(client, store, script, notes):
     script.once(at_step(4), lambda step: shutil.copy(last_outbox(step, 2), last_outbox(step)))
-    toy.assert_right(toy.run(blocks=2, store=store))
+    toy.assert_right(toy.run(client=client, blocks=2, store=store))
     assert "damaged or stale" in notes.text
 
 

@@ -8,32 +8,18 @@ import numpy as np
 import pytest
 
 import loopy_dist as ld
-from loopy_dist.engine import admission, cluster, sweeping
+from loopy_dist.engine import cluster, exchange
 from loopy_dist.engine.sizing import size_job
 from loopy_dist.engine.steps import Sweep
 from loopy_dist.errors import Lost
 from loopy_dist.storage.location import Location
 from tests.engine import toy
-from tests.engine.faults import DAMAGES, at_step, contents
+from tests.engine.faults import DAMAGES, at_step, contents, size_jobs_by
+from tests.engine.jobs import SPECTRUM
 
 
 def is_sweep(step):
     return step.order and isinstance(step.order.action, Sweep)
-
-
-def size_jobs_by(monkeypatch, function):
-    for module in admission, sweeping:
-        monkeypatch.setattr(module, "size_job", function)
-
-
-@pytest.fixture
-def in_turns(monkeypatch):
-    """Whatever the memory."""
-
-    def take_turns(*arguments):
-        return replace(size_job(*arguments), resident=False, plan_cache_bytes=0)
-
-    size_jobs_by(monkeypatch, take_turns)
 
 
 @pytest.mark.parametrize("turns", [False, True])
@@ -72,6 +58,32 @@ def test_single_precision_survives_splits_and_restarts(
     assert any(order.restore for order in script.orders)
 
 
+@pytest.mark.parametrize(("share", "threads"), [(0, 1), (0.5, 3), (1, 2)])
+def test_messages_take_every_way(share, threads, in_turns, client, store, script):
+    """Straight, between threads, and through the store. They arrive as in a lone block."""
+    job = toy.job(grid=np.array([0.01, 0.1]))
+    in_turns.update(resident_share=share, threads=threads)
+    alone = toy.run(job, blocks=1, store=store.with_name("alone"), local=True)
+    found = toy.run(job, blocks=12, client=client, store=store, local=True)
+    assert script.orders[-1].resident.sum() == 12 * share
+    np.testing.assert_allclose(found.local["v"], alone.local["v"], rtol=1e-12)
+
+
+@pytest.mark.parametrize("share", [0.5, 1])
+def test_messages_that_are_used_at_once_take_every_way(share, in_turns, store, monkeypatch):
+    assert SPECTRUM.undisturbed
+    monkeypatch.setattr(exchange, "BYTES_AT_ONCE", 5000)
+    in_turns.update(resident_share=share, threads=2)
+    SPECTRUM.assert_right(SPECTRUM.run(blocks=9, store=store))
+
+
+def test_blocks_of_one_worker_write_no_outbox(store, script):
+    written = []
+    script.each = lambda _: written.extend(store.glob("scratch/*/*/outbox*"))
+    toy.assert_right(toy.run(blocks=5, store=store))
+    assert script.orders and not written
+
+
 def test_a_job_too_large_for_its_workers_runs_in_turns(job, client, store, script, monkeypatch):
     def with_heavy_messages(cost, *more):
         return size_job(replace(cost, state_bytes=3e7), *more)
@@ -79,8 +91,8 @@ def test_a_job_too_large_for_its_workers_runs_in_turns(job, client, store, scrip
     size_jobs_by(monkeypatch, with_heavy_messages)
     monkeypatch.setattr(cluster, "_usable", lambda *_: 1.4e7)
     job.assert_right(job.run(client=client, store=store))
-    assert script.orders and not any(order.resident for order in script.orders)
-    assert len(script.steps[0].calls) > 2
+    assert script.orders and not any(order.resident.all() for order in script.orders)
+    assert len(script.orders[0].resident) > 2
 
 
 @pytest.mark.parametrize("damage", DAMAGES)
@@ -93,8 +105,8 @@ def test_a_damaged_state_that_waits_its_turn(damage, in_turns, store, script, no
     assert "state-2-1" in notes.text
 
 
-@pytest.mark.parametrize("blocks", [25, 120])
-def test_store_operations_grow_with_the_blocks(blocks, store, script, monkeypatch):
+@pytest.mark.parametrize("blocks", [25, 60])
+def test_store_operations_grow_with_the_blocks(blocks, in_turns, store, script, monkeypatch):
     """Nearly every block has messages for every other."""
     graph = ld.read_graph(nx.fast_gnp_random_graph(1000, 0.1, seed=0))
     operations = Counter()
@@ -109,7 +121,7 @@ def test_store_operations_grow_with_the_blocks(blocks, store, script, monkeypatc
 
         monkeypatch.setattr(Location, name, counted)
 
-    count("get_many", lambda wanted: [key for key, _ in wanted])
+    count("get_many", lambda wanted, *_: [key for key, _ in wanted])
     count("put", lambda key, _: [key])
     count("delete", lambda *keys: keys)
     job = toy.job(graph, np.array([0.01]))

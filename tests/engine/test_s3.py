@@ -62,7 +62,7 @@ def test_a_run_is_resumed_and_keeps_no_secret(
     assert SECRET.encode() not in written and KEY.encode() not in written
 
 
-def test_a_lost_object(s3, url, script, notes):
+def test_a_lost_object(in_turns, s3, url, script, notes):
     def delete_outbox(step):
         step.scratch.location.delete(
             step.scratch.key(f"{step.order.batch}/outbox-{step.order.number - 1}-0")

@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 
 from loopy_dist.engine.model import Cost
-from loopy_dist.engine.sizing import Capacity, size_job
+from loopy_dist.engine.sizing import Capacity, forecast_seconds, size_job
 from loopy_dist.engine.workers import Worker
 
 LARGE = Cost(plan_bytes=4e9, planning_bytes=2e10, state_bytes=1e9, seconds=8)
@@ -34,6 +34,27 @@ def test_cheap_sweeps_narrow_the_batch_and_dear_ones_take_turns():
 def test_a_good_cut_leaves_room_for_wider_batches():
     bound = size_job(LARGE, cluster(2, 4e9), 16, 20)
     assert size_job(replace(LARGE, crossing=0.1), cluster(2, 4e9), 16, 20).width > bound.width
+
+
+def test_blocks_that_take_turns_keep_the_states_that_fit():
+    dear = replace(LARGE, seconds=1e4)
+    small, large = (size_job(dear, cluster(2, memory), 16, 40) for memory in (3e9, 6e9))
+    assert not large.resident and 0 < small.resident_share < large.resident_share < 1
+    assert large.resident_among(20) * 2 * 8e9 / 40 + large.plan_cache_bytes < 6e9
+
+
+def test_the_forecast_adds_what_crosses_workers():
+    alone, near, far, in_turns, never = (
+        forecast_seconds(LARGE, cluster(workers, memory), 16, blocks)
+        for workers, memory, blocks in [
+            (1, 1e12, 1),
+            (1, 1e12, 40),
+            (4, 1e12, 40),
+            (4, 1e9, 40),
+            (1, 1e6, 40),
+        ]
+    )
+    assert 16 * LARGE.seconds == alone < near < far < in_turns < never == math.inf
 
 
 def test_uneven_blocks_are_made_smaller():

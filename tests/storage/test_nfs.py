@@ -4,17 +4,20 @@ import builtins
 import errno
 import io
 import os
+from dataclasses import replace as replace_fields
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from loopy_dist.engine.lease import Lease, Superseded
+from loopy_dist.engine.sizing import size_job
 from loopy_dist.engine.status import read_status
 from loopy_dist.reporting import log
 from loopy_dist.storage.arrays import StoredArray, write_array
 from loopy_dist.storage.location import Location
 from tests.engine import toy
+from tests.engine.faults import size_jobs_by
 
 
 class Client:
@@ -112,6 +115,7 @@ def test_a_run_whose_every_file_was_looked_for_too_early(nfs, location, monkeypa
 
     monkeypatch.setattr(os, "replace", replace_elsewhere)
     monkeypatch.setattr(log, "warning", restarts.append)
+    size_jobs_by(monkeypatch, lambda *given: replace_fields(size_job(*given), resident=False))
     toy.assert_right(toy.run(store=location.folder, blocks=2, local=True))
     assert "outbox-2-1" in written
     assert not restarts

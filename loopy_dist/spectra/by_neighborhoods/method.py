@@ -16,6 +16,7 @@ from loopy_dist.neighborhoods.cost import Size, advise, estimate, lane_waste
 from loopy_dist.neighborhoods.planning import partition_nodes
 from loopy_dist.spectra.by_neighborhoods.compiler import TooDenseError, compile_program
 from loopy_dist.spectra.by_neighborhoods.model import NeighborhoodSpectra
+from loopy_dist.spectra.by_neighborhoods.precision import single_rounding
 from loopy_dist.spectra.by_neighborhoods.program import NOTHING, Program
 from loopy_dist.spectra.by_neighborhoods.sweep import sweep_block
 from loopy_dist.spectra.convergence import SUMS, density_has_converged
@@ -44,23 +45,28 @@ def neighborhoods_work(problem: Problem, r: int, cap: int | None) -> MessagePass
         return advise(r, cap, lambda *options: fits(neighborhoods_cost(problem, *options)))
 
     matrix = problem.matrix
+    size = estimate(matrix, r, cap)
+    statistics, rounding = matrix.rows.statistics, single_rounding(problem, size)
     model = NeighborhoodSpectra(
-        problem.z, r, cap, problem.tol, matrix.rows.statistics, matrix.largest_entry
+        problem.z, r, cap, problem.tol, statistics, matrix.largest_entry, rounding
     )
-    cost = neighborhoods_cost(problem, r, cap)
+    cost = _cost(problem, size)
     return MessagePassing(matrix, model, cost, partial(partition_nodes, matrix), advice)
 
 
 def neighborhoods_cost(problem: Problem, r: int, cap: int | None) -> Cost:
+    return _cost(problem, estimate(problem.matrix, r, cap))
+
+
+def _cost(problem: Problem, size: Size) -> Cost:
     matrix = problem.matrix
-    size = estimate(matrix, r, cap)
-    state_bytes = 16 * (size.messages + matrix.size)
+    state_bytes = (8 if single_rounding(problem, size) else 16) * size.messages + 16 * matrix.size
     try:
         program = compile_program(size.sample)
     except TooDenseError:
         return Cost(size.layout_bytes, size.planning_bytes, state_bytes, math.inf, math.inf)
     weight, counts = _system_weights(program, size.piece_weight, size.loss_weight), count(program)
-    plan_bytes = weight @ counts.bytes + 32 * size.messages + 8 * size.edges + 30 * matrix.size
+    plan_bytes = weight @ counts.bytes + 24 * size.messages + 8 * size.edges + 30 * matrix.size
     system_seconds = _MULTIPLY_ADD_SECONDS * counts.multiply_adds + _COLUMN_SECONDS * counts.columns
     sweep_seconds = weight @ system_seconds + _MESSAGE_SECONDS * size.messages
     sweeps = _trial_sweeps(problem, size, program, LANES * system_seconds.sum())
@@ -75,6 +81,7 @@ def neighborhoods_cost(problem: Problem, r: int, cap: int | None) -> Cost:
         unevenness=size.unevenness,
         messages=size.messages,
         sweeps=sweeps,
+        rereads_sent=False,
     )
 
 
@@ -106,7 +113,7 @@ def _iterate(program: Program, z: np.ndarray, tol: float, most: int) -> Iterator
     messages = aligned_zeros((len(program.message_slot), 2, len(z)))
     resolvent, history = aligned_zeros((len(wanted), 2, len(z))), np.zeros((most, SUMS, len(z)))
     for sweep in range(most):
-        history[sweep] = sweep_block(program, wanted, z, messages, resolvent)
+        history[sweep] = sweep_block(program, wanted, z, messages, resolvent, messages[:0])
         yield density_has_converged(history[: sweep + 1], tol)
 
 

@@ -21,9 +21,10 @@ from loopy_dist.engine.model import (
 from loopy_dist.graph.rows import Statistics
 from loopy_dist.neighborhoods import planning
 from loopy_dist.spectra.by_neighborhoods.compiler import compile_program
+from loopy_dist.spectra.by_neighborhoods.precision import has_converged
 from loopy_dist.spectra.by_neighborhoods.program import Program
 from loopy_dist.spectra.by_neighborhoods.sweep import sweep_block
-from loopy_dist.spectra.convergence import MOVED, SUMS, WANTED_MOVED, density_has_converged
+from loopy_dist.spectra.convergence import MOVED, SUMS, WANTED_MOVED
 from loopy_dist.spectra.rounding import OTHER_SCALE, is_delicate, survives_rounding
 from loopy_dist.storage.records import Arrays
 
@@ -36,6 +37,7 @@ class NeighborhoodSpectra:
     tol: float
     statistics: Statistics
     largest_weight: float
+    rounding: float = 0  # from `single_rounding`; 0 keeps messages in double precision
 
     phases: ClassVar = 1
     local_outputs: ClassVar = {"local_resolvent": LocalOutput("complex128")}
@@ -46,8 +48,9 @@ class NeighborhoodSpectra:
         shuffle(_plan_block)
 
     def begin(self, plan: Plan, phase: int, points: np.ndarray, state: Arrays) -> Arrays:
+        kind = np.float32 if self.rounding else np.float64
         return {
-            "messages": aligned_zeros((int(plan.arrays["slots"]), 2, len(points))),
+            "messages": aligned_zeros((int(plan.arrays["slots"]), 2, len(points)), kind),
             "resolvent": aligned_zeros((len(plan.arrays["wanted"]), 2, len(points))),
         }
 
@@ -60,12 +63,13 @@ class NeighborhoodSpectra:
         coefficients: np.ndarray | None,
     ) -> np.ndarray:
         wanted, z = plan.arrays["wanted"], self.z[points]
-        return sweep_block(_program(plan), wanted, z, state["messages"], state["resolvent"])
+        arrays = state["messages"], state["resolvent"], state["sent"]
+        return sweep_block(_program(plan), wanted, z, *arrays)
 
     def judge(
         self, phase: int, points: np.ndarray, history: np.ndarray, facts: Facts
     ) -> Convergence:
-        return Convergence(density_has_converged(history, self.tol))
+        return Convergence(has_converged(history, self.tol, self.rounding))
 
     def outputs(self, plan: Plan, points: np.ndarray, state: Arrays) -> Outputs:
         total, local = state["resolvent"].sum(axis=0), state["resolvent"][plan.arrays["wanted"]]
@@ -79,15 +83,17 @@ class NeighborhoodSpectra:
         sound = survives_rounding(totals["rounding"].T, self.z[points], self.tol)
         return {
             "resolvent": totals["trace"] / self.statistics.nodes,
-            "exact": sound & planning.is_exact(facts, self.statistics),
+            "exact": sound & (planning.is_exact(facts, self.statistics) and not self.rounding),
             "converged": sound,
         }
 
 
 def _plan_block(block: Block, kept: Arrays, received: Mapping[int, Arrays]) -> Plan:
-    layout, slots, sends, receives, facts = planning.lay_out(block, kept, received)
+    layout, _, sends, receives, facts = planning.lay_out(block, kept, received)
+    members = layout.member_start[-1]
     wanted = block.wanted(layout.nodes)
-    arrays = {**compile_program(layout)._asdict(), "wanted": wanted, "slots": np.array(slots)}
+    arrays = {**compile_program(layout)._asdict(), "wanted": wanted, "slots": np.array(members)}
+    sends = sends._replace(slots=sends.slots - members)
     return Plan(arrays, sends, receives, layout.nodes[wanted], facts)
 
 
@@ -98,14 +104,14 @@ def _program(plan: Plan) -> Program:
 def _rounding(plan: Plan, z: np.ndarray, state: Arrays) -> np.ndarray:
     """Two more sweeps at each of two scales: the first rounds messages, the second reads them."""
     program, wanted = _program(plan), plan.arrays["wanted"]
-    trials = []
+    trials, sent = [], np.empty((len(plan.sends.slots), 2, len(z)))
     for scale in (OTHER_SCALE, 1.0):
         scaled = program._replace(
             weight=read_only(program.weight * scale), diagonal=read_only(program.diagonal * scale)
         )
         messages, resolvent = state["messages"] * scale, state["resolvent"] / scale
         for _ in range(2):
-            sums = sweep_block(scaled, wanted, z * scale, messages, resolvent)
+            sums = sweep_block(scaled, wanted, z * scale, messages, resolvent, sent)
         trials.append(resolvent[:, 1] * scale)
     errors = np.abs(trials[0] - trials[1])
     sums[MOVED], sums[WANTED_MOVED] = errors.sum(axis=0), errors[wanted].sum(axis=0)

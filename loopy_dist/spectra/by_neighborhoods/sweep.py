@@ -33,20 +33,26 @@ _AHEAD = 12  # messages between a prefetch and its store
 
 
 def sweep_block(
-    program: Program, wanted: np.ndarray, z: np.ndarray, messages: np.ndarray, resolvent: np.ndarray
+    program: Program,
+    wanted: np.ndarray,
+    z: np.ndarray,
+    messages: np.ndarray,
+    resolvent: np.ndarray,
+    sent: np.ndarray,
 ) -> np.ndarray:
     """Update a block's messages and resolvents in place. Returns the sums of `convergence`.
 
     ``messages`` is (slots, 2, width) and ``resolvent`` (nodes, 2, width): real and imaginary parts.
+    ``sent`` has the slots that follow those of ``messages``. The arithmetic is in double precision,
+    whatever the precision of these two.
     """
     scratch = empty_scratch(program)
     sets = whole_lanes(len(z)) // LANES
     # Spare lanes repeat a real z, so that they stay finite at any scale.
     padded = np.pad(z, (0, sets * LANES - len(z)), mode="edge").reshape(sets, LANES)
     sums = aligned_zeros((sets, SUMS, LANES))
-    _sweep(
-        program, wanted, np.stack([padded.real, padded.imag], 1), messages, resolvent, scratch, sums
-    )
+    lanes = np.stack([padded.real, padded.imag], 1)
+    _sweep(program, wanted, lanes, messages, resolvent, sent, scratch, sums)
     return sums.transpose(1, 0, 2).reshape(SUMS, -1)[:, : len(z)]
 
 
@@ -57,6 +63,7 @@ def _sweep(
     z: np.ndarray,
     messages: np.ndarray,
     resolvent: np.ndarray,
+    sent: np.ndarray,
     scratch: Scratch,
     sums: np.ndarray,
 ) -> None:
@@ -79,7 +86,7 @@ def _sweep(
             own = reciprocal(own_z - (total + error))
             _tally(sums, lanes * SUMS * LANES, own, _read(resolvent, node, lane), wanted[node])
             _write(resolvent, node, lane, own)
-            _send(program, node, total, error, scratch, messages, lane)
+            _send(program, node, total, error, scratch, messages, sent, lane)
 
 
 @inline
@@ -90,21 +97,31 @@ def _send(
     error: Lanes,
     scratch: Scratch,
     messages: np.ndarray,
+    sent: np.ndarray,
     lane: int,
 ) -> None:
     """Write a node's messages: its own H, with each piece that loses edges replaced."""
     width, last = messages.shape[2], unsigned(len(program.message_slot) - 1)
     for message in range(program.message_start[node], program.message_start[node + 1]):
-        coming = program.message_slot[min(message + unsigned(_AHEAD), last)] * 2 * width + lane
-        prefetch(messages, coming)
-        prefetch(messages, coming + width)
+        coming = program.message_slot[min(message + unsigned(_AHEAD), last)]
+        array, row = _place(messages, sent, coming)
+        prefetch(array, row * 2 * width + lane)
+        prefetch(array, row * 2 * width + lane + width)
         value, rest = total, error
         for loss in range(program.loss_start[message], program.loss_start[message + unsigned(1)]):
             whole = load_complex(scratch.result, program.loss_piece[loss] * CELL)
             value, rest = _add(value, rest, whole)
             if program.loss_system[loss] != NOTHING:
                 rest = rest - load_complex(scratch.result, program.loss_system[loss] * CELL)
-        _write(messages, program.message_slot[message], lane, value + rest)
+        array, row = _place(messages, sent, program.message_slot[message])
+        _write(array, row, lane, value + rest)
+
+
+@inline
+def _place(messages: np.ndarray, sent: np.ndarray, slot: int) -> tuple[np.ndarray, int]:
+    """The array that has a slot, and its row there."""
+    is_sent = signed(slot) >= len(messages)
+    return sent if is_sent else messages, signed(slot) - is_sent * len(messages)
 
 
 @inline
