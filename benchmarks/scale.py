@@ -2,7 +2,7 @@
 
 Then the price of the exchange: 16 blocks on two such workers, against one block on threads.
 
-python -m benchmarks.scale [--exchange-nodes 2000000] [--nodes 100000 1000000 10000000] [--folder DIR]
+python -m benchmarks.scale [--exchange-nodes N] [--nodes 100000 1000000 10000000] [--folder DIR]
 """
 
 import argparse

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -27,6 +27,7 @@ class Block:
     share: Arrays  # of the partition
     common: Arrays
     selected: np.ndarray | None  # ascending rows whose per-node results are wanted; None: none
+    is_part: bool = False  # of the partition's lone block, as one of ``count``: see `Joining`
 
     def wanted(self, nodes: np.ndarray) -> np.ndarray:
         """A mask of the ``nodes`` that need per-node results."""
@@ -159,6 +160,14 @@ class BlockModel(Protocol):
         ``totals`` also has the last phase's "history", as (width, sweeps, sums). A boolean
         "converged" among the results flags further columns.
         """
+
+
+@runtime_checkable
+class Joining(Protocol):
+    """A model whose lone block may be planned in parts, so that all workers share the planning."""
+
+    def join(self, parts: list[Plan], /) -> Plan:
+        """The block's plan, from those of its parts, which were planned as if they were blocks."""
 
 
 @dataclass(frozen=True)

@@ -2,21 +2,33 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from math import inf
+from typing import Any, cast
 
 import numpy as np
 
 from loopy_dist.engine.job import MessagePassing
-from loopy_dist.engine.model import Block, Facts, Links, Plan, PlanningRound, Shuffled
+from loopy_dist.engine.model import Block, Facts, Joining, Links, Plan, PlanningRound, Shuffled
 from loopy_dist.engine.run_store import RunStore
 from loopy_dist.engine.scratch import Scratch
 from loopy_dist.engine.shuffle import Shuffle
-from loopy_dist.engine.workers import Workers
+from loopy_dist.engine.workers import Worker, Workers
 from loopy_dist.errors import InputError, Loss, losing
 from loopy_dist.storage.records import Arrays, read_record, write_record
 
 _LINKS = "send_start", "send_slots", "receive_start", "receive_slots"
 _OWN = "model/"
+_SHARED_BYTES = 3e8  # of planning, for each part of a lone block: less is not worth a round trip
+
+
+def planners(stage: MessagePassing, roster: Sequence[Worker], placement: list[str]) -> list[str]:
+    """The workers that plan: those of the blocks, or several that share a large lone block."""
+    assert stage.sizing is not None
+    parts = int(min(len(roster), stage.cost.planning_bytes / _SHARED_BYTES))
+    is_kept = stage.sizing.plan_cache_bytes == inf  # or else every sweep would join the parts
+    if len(placement) == 1 and parts > 1 and is_kept and isinstance(stage.model, Joining):
+        return [worker.address for worker in roster[:parts]]
+    return placement
 
 
 def plan_blocks(
@@ -48,12 +60,14 @@ def _plan_round(
     kept: Arrays,
     received: dict[int, Arrays],
 ) -> Shuffled:
-    location = scratch.location
+    assert stage.sizing is not None
+    location, is_part = scratch.location, blocks > stage.sizing.blocks
     with losing(Loss.INPUTS):
-        share = read_record(location, f"{stage.partition_key}/{index}")
+        share = read_record(location, f"{stage.partition_key}/{0 if is_part else index}")
         common = read_record(location, f"{stage.partition_key}/common")
     selected = RunStore(location).selected() if stage.wanted_nodes else None
-    plan = function(Block(index, blocks, stage.matrix, share, common, selected), kept, received)
+    block = Block(index, blocks, stage.matrix, share, common, selected, is_part)
+    plan = function(block, kept, received)
     if isinstance(plan, Shuffled):
         return plan
     kept.clear()  # to make room for the record
@@ -76,17 +90,26 @@ def load_routes(scratch: Scratch) -> np.ndarray:
     return scratch.cache().once("routes", partial(_read, scratch, "routes"))["counts"]
 
 
-def load_plan(scratch: Scratch, block: int, room: float) -> Plan:
+def load_plan(scratch: Scratch, stage: MessagePassing, block: int, room: float) -> Plan:
     """A block's plan. The worker keeps plans for as long as they fit in ``room``."""
 
     def load() -> tuple[Plan, int]:
-        record = _read(scratch, block)
-        own = {name.removeprefix(_OWN): record[name] for name in record if name.startswith(_OWN)}
-        links = [record[name] for name in _LINKS]
-        plan = Plan(own, Links(*links[:2]), Links(*links[2:]), record["reported"])
-        return plan, sum(array.nbytes for array in record.values())
+        assert stage.sizing is not None
+        if (parts := len(load_routes(scratch))) > stage.sizing.blocks:
+            plan = cast(Joining, stage.model).join([_read_plan(scratch, n) for n in range(parts)])
+        else:
+            plan = _read_plan(scratch, block)
+        arrays = *plan.arrays.values(), *plan.sends, *plan.receives, plan.reported
+        return plan, sum(array.nbytes for array in arrays)
 
     return scratch.cache().plan(block, load, room)
+
+
+def _read_plan(scratch: Scratch, block: int) -> Plan:
+    record = _read(scratch, block)
+    own = {name.removeprefix(_OWN): record[name] for name in record if name.startswith(_OWN)}
+    links = [record[name] for name in _LINKS]
+    return Plan(own, Links(*links[:2]), Links(*links[2:]), record["reported"])
 
 
 def _read(scratch: Scratch, name: object) -> Arrays:

@@ -92,6 +92,7 @@ class _BlockStep:
     ) -> None:
         self.scratch, self.location, self.cache = scratch, scratch.location, scratch.cache()
         self.model, self.blocks, self.step, self.kept = stage.model, blocks, step, kept
+        self.stage = stage
         self.residents = blocks[: np.count_nonzero(step.resident[blocks])]
         self.is_near = step.resident & (step.hosts == step.hosts[blocks[0]])
         self._incoming: Iterator[exchange.Sections] | None = None
@@ -256,7 +257,10 @@ class _BlockStep:
     def _plan_of(self, block: int) -> Plan:
         if self._plan is None or self._plan[0] != block:
             self._plan = None  # to make room
-            self._plan = block, load_plan(self.scratch, block, self.step.plan_cache_bytes)
+            self._plan = (
+                block,
+                load_plan(self.scratch, self.stage, block, self.step.plan_cache_bytes),
+            )
         return self._plan[1]
 
     def _key(self, what: str, number: int, block: int) -> str:

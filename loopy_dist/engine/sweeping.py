@@ -13,7 +13,7 @@ from loopy_dist.engine.batch import BatchRunner
 from loopy_dist.engine.job import MessagePassing
 from loopy_dist.engine.lease import Lease
 from loopy_dist.engine.model import Cost, Facts
-from loopy_dist.engine.planning import plan_blocks
+from loopy_dist.engine.planning import plan_blocks, planners
 from loopy_dist.engine.progress import Progress
 from loopy_dist.engine.run_store import RunStore
 from loopy_dist.engine.scratch import Scratch, drop_caches
@@ -75,7 +75,7 @@ class Sweeper:
         self.scratch = Scratch.new(self.lease)
         self._plans.enter_context(self.scratch.cleared_afterwards(self.workers))
         self._load.clear()
-        placement = self._placement()
+        placement = planners(self.stage, self.workers.roster(), self._placement())
         self.workers.keep(placement)
         self.facts, self._sent = plan_blocks(self.scratch, self.stage, self.workers, placement)
         self._is_planned = True

@@ -12,7 +12,7 @@ import numpy as np
 
 from loopy_dist.engine.model import Block, Facts, Links, Partition, Shuffled
 from loopy_dist.graph.matrices import Matrix
-from loopy_dist.graph.partition import node_owners
+from loopy_dist.graph.partition import node_owners, node_work
 from loopy_dist.graph.rows import Statistics, ranges
 from loopy_dist.neighborhoods.layout import Layout
 from loopy_dist.neighborhoods.losses import Requests, lay_out_messages
@@ -34,11 +34,11 @@ def partition_nodes(matrix: Matrix, blocks: int) -> Partition:
 
 def request_messages(r: int, cap: int | None, block: Block, *_: object) -> Shuffled:
     """The first round, on blocks from `partition_nodes`: find pieces, and ask for messages."""
-    owner = block.common["owner"]
+    owner = _owners(block)
     nodes = np.flatnonzero(owner == block.index)
     pieces, diagonal = find_pieces(block.matrix, nodes, r, cap)
     centre, key_start = _centres(pieces), pieces.key_start
-    receives = _receives(block, pieces)
+    receives = _receives(block, owner, pieces)
     asked = {}
     for peer in np.flatnonzero(np.diff(receives.start)).tolist():
         slots = receives.slots[receives.start[peer] : receives.start[peer + 1]]
@@ -58,8 +58,8 @@ def request_messages(r: int, cap: int | None, block: Block, *_: object) -> Shuff
 def lay_out(block: Block, kept: Arrays, received: Mapping[int, Arrays]) -> LaidOut:
     """For the second round: the block's layout, from what `request_messages` left."""
     nodes, pieces = kept["nodes"], Pieces(*(kept[name] for name in Pieces._fields))
-    members = len(pieces.member_node)
-    interior = np.flatnonzero(block.common["owner"][pieces.member_node] == block.index)
+    members, owner = len(pieces.member_node), _owners(block)
+    interior = np.flatnonzero(owner[pieces.member_node] == block.index)
     own_requests = {
         "receiver_node": nodes.astype(np.int32),
         "key_count": np.diff(pieces.key_start),
@@ -89,7 +89,7 @@ def lay_out(block: Block, kept: Arrays, received: Mapping[int, Arrays]) -> LaidO
     sends = Links.grouped(np.repeat(np.array(list(received), int), counts[1:]), sent, block.count)
     sizes = np.diff(pieces.member_start)
     facts = {"irregular_messages": irregular, "joins": float(np.sum(sizes / (sizes + 1)))}
-    return LaidOut(layout, members + len(sent), sends, _receives(block, pieces), facts)
+    return LaidOut(layout, members + len(sent), sends, _receives(block, owner, pieces), facts)
 
 
 def is_exact(facts: Facts, statistics: Statistics) -> bool:
@@ -103,13 +103,21 @@ def is_exact(facts: Facts, statistics: Statistics) -> bool:
     return facts["irregular_messages"] == 0 and round(facts["joins"]) == spanning
 
 
+def _owners(block: Block) -> np.ndarray:
+    """The block of each node. The parts of a lone block are ranges of about equal work."""
+    if not block.is_part:
+        return block.common["owner"]
+    work = np.cumsum(node_work(np.diff(block.matrix.rows.indptr).astype(np.int64)))
+    return ((work - 1) * block.count // work[-1]).astype(np.min_scalar_type(block.count))
+
+
 def _centres(pieces: Pieces) -> np.ndarray:
     """For each member, the position of its centre among the nodes."""
     counts = np.diff(pieces.slot_start)
     return np.repeat(np.arange(len(counts), dtype=np.int32), counts)
 
 
-def _receives(block: Block, pieces: Pieces) -> Links:
-    peers = block.common["owner"][pieces.member_node]
+def _receives(block: Block, owner: np.ndarray, pieces: Pieces) -> Links:
+    peers = owner[pieces.member_node]
     slots = np.flatnonzero(peers != block.index)
     return Links.grouped(peers[slots], slots, block.count)

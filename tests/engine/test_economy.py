@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import loopy_dist as ld
-from loopy_dist.engine import cluster, exchange
+from loopy_dist.engine import cluster, exchange, planning
 from loopy_dist.engine.sizing import size_job
 from loopy_dist.engine.steps import Sweep
 from loopy_dist.errors import Lost
@@ -134,3 +134,16 @@ def test_workers_read_a_saved_graph_where_it_is(job, client, saved_graph, store,
     script.each = lambda step: copies.extend(store.glob("scratch/*/graph"))
     job.assert_right(job.run(saved_graph, client=client, blocks=2, store=store))
     assert not copies and contents(saved_graph) == before
+
+
+@pytest.mark.parametrize("options", [{"r": 1}, {"r": 2, "max_neighborhood": 30}])
+def test_workers_share_the_planning_of_a_lone_block(options, client, script, monkeypatch):
+    graph = nx.powerlaw_cluster_graph(200, 4, 0.7, seed=0)
+    job = {"x": [-1, 2], "eta": 1, "blocks": 1, "local": [3, 150], **options}
+    alone = ld.spectral_density(graph, **job)
+    monkeypatch.setattr(planning, "_SHARED_BYTES", 1)
+    shared = ld.spectral_density(graph, client=client, **job)
+    last_round = [step for step in script.steps if step.task == "round 2"][-1]
+    assert len({call.worker for call in last_round.calls}) == 2
+    np.testing.assert_allclose(shared.resolvent, alone.resolvent, rtol=1e-13)
+    np.testing.assert_allclose(shared.local_resolvent, alone.local_resolvent, rtol=1e-13)

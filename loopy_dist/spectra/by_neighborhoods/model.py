@@ -13,6 +13,7 @@ from loopy_dist.engine.model import (
     Block,
     Convergence,
     Facts,
+    Links,
     LocalOutput,
     Outputs,
     Plan,
@@ -21,6 +22,7 @@ from loopy_dist.engine.model import (
 from loopy_dist.graph.rows import Statistics
 from loopy_dist.neighborhoods import planning
 from loopy_dist.spectra.by_neighborhoods.compiler import compile_program
+from loopy_dist.spectra.by_neighborhoods.joining import join_programs
 from loopy_dist.spectra.by_neighborhoods.precision import has_converged
 from loopy_dist.spectra.by_neighborhoods.program import Program
 from loopy_dist.spectra.by_neighborhoods.sweep import sweep_block
@@ -47,10 +49,17 @@ class NeighborhoodSpectra:
         shuffle(partial(planning.request_messages, self.r, self.cap))
         shuffle(_plan_block)
 
+    def join(self, parts: list[Plan]) -> Plan:
+        sends, receives = [part.sends for part in parts], [part.receives for part in parts]
+        arrays = join_programs(list(map(_program, parts)), sends, receives)._asdict()
+        arrays["wanted"] = read_only(np.concatenate([part.arrays["wanted"] for part in parts]))
+        reported = np.concatenate([part.reported for part in parts])
+        return Plan(arrays, Links.none(1), Links.none(1), reported)
+
     def begin(self, plan: Plan, phase: int, points: np.ndarray, state: Arrays) -> Arrays:
         kind = np.float32 if self.rounding else np.float64
         return {
-            "messages": aligned_zeros((int(plan.arrays["slots"]), 2, len(points)), kind),
+            "messages": aligned_zeros((int(plan.arrays["slot_start"][-1]), 2, len(points)), kind),
             "resolvent": aligned_zeros((len(plan.arrays["wanted"]), 2, len(points))),
         }
 
@@ -63,8 +72,9 @@ class NeighborhoodSpectra:
         coefficients: np.ndarray | None,
     ) -> np.ndarray:
         wanted, z = plan.arrays["wanted"], self.z[points]
-        arrays = state["messages"], state["resolvent"], state["sent"]
-        return sweep_block(_program(plan), wanted, z, *arrays)
+        program = _program(plan)
+        messages = state["messages"][: program.slot_start[-1]]  # older checkpoints have more
+        return sweep_block(program, wanted, z, messages, state["resolvent"], state["sent"])
 
     def judge(
         self, phase: int, points: np.ndarray, history: np.ndarray, facts: Facts
@@ -90,10 +100,9 @@ class NeighborhoodSpectra:
 
 def _plan_block(block: Block, kept: Arrays, received: Mapping[int, Arrays]) -> Plan:
     layout, _, sends, receives, facts = planning.lay_out(block, kept, received)
-    members = layout.member_start[-1]
     wanted = block.wanted(layout.nodes)
-    arrays = {**compile_program(layout)._asdict(), "wanted": wanted, "slots": np.array(members)}
-    sends = sends._replace(slots=sends.slots - members)
+    arrays = {**compile_program(layout)._asdict(), "wanted": wanted}
+    sends = sends._replace(slots=sends.slots - layout.member_start[-1])
     return Plan(arrays, sends, receives, layout.nodes[wanted], facts)
 
 
