@@ -1,5 +1,6 @@
 """Slabs from a graph that is already made, in memory or in a store."""
 
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -40,7 +41,7 @@ def copy_graph(graph: Graph, folder: Folder, crew: Crew) -> Slabs:
         )
         degrees = np.diff(indptr)
         hub = int(degrees.argmax())
-        crew.check_hub(int(degrees[hub]), PATTERN_BYTES, lambda name=names[hub]: shown(name))  # type: ignore[misc]
+        crew.check_hub(int(degrees[hub]), PATTERN_BYTES, partial(shown, names[hub]))
         labels: Any = names if encoding == "integer" else pa.array(names.tolist(), TEXT)
         folder.write_segment("nodes", len(lengths), labels)
         lengths.append(len(names))

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import cycle, islice
 from typing import Any, TypeVar
 
@@ -54,7 +55,7 @@ class Crew:
         count = _TASKS_PER_THREAD * self.threads
         for first in range(0, len(arguments), count):
             calls = [Call(None, function, own) for own in arguments[first : first + count]]
-            yield from persist(lambda calls=calls: self.workers.run(calls))  # type: ignore[misc]
+            yield from persist(partial(self.workers.run, calls))
 
     def call(self, function: Callable[..., T], *arguments: Any) -> T:
         return next(self.map(function, [arguments]))

@@ -202,7 +202,7 @@ def list_places(given: _Input, block: int, kept: Arrays, received: Received) -> 
     places = np.empty(len(kept["counts"]), np.int64)
     for answer in received.values():
         places[answer["indices"]] = answer["places"]
-    new = unpack_words(kept).filter(places >> 32 == block)
+    new = unpack_words(kept).filter(pa.array(places >> 32 == block))
     given.labels.write_segment("nodes", block, new)
     order = np.argsort(places).astype(np.int32)
     ids, counts = places[order], kept["counts"][order]

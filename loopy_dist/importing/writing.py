@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from loopy_dist.errors import Loss, losing
 from loopy_dist.graph.components import in_largest_component, label_components
@@ -103,7 +104,7 @@ def filter_labels(labels: Segments, new: Folder, mask: Folder, index: int) -> in
     if start == stop:
         return 0
     values, is_kept = labels.read(start, stop), np.diff(_kept_before(mask)[start : stop + 1]) > 0
-    values = values[is_kept] if isinstance(values, np.ndarray) else values.filter(is_kept)
+    values = values[is_kept] if isinstance(values, np.ndarray) else values.filter(pa.array(is_kept))
     new.write_segment("nodes", index, values)
     return len(values)
 

@@ -9,6 +9,7 @@ import threading
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 
+import dask.config
 import fsspec
 import pytest
 
@@ -20,6 +21,7 @@ from tests.engine import toy
 from tests.engine.faults import after_checkpoint, at_step, wait_until
 from tests.engine.jobs import GRAPH, SPECTRUM
 from tests.engine.servers import KEY, SECRET, s3_server, start_cluster
+from tests.importing.support import assert_same, one_file, random_edges, write_shards
 
 
 @pytest.fixture(autouse=True)
@@ -41,6 +43,22 @@ def url():
 def all_bytes(url, options):
     files = fsspec.filesystem("s3", use_listings_cache=False, **options)
     return b"".join(files.cat(url, recursive=True).values())
+
+
+def test_an_import_from_shards_of_every_kind(s3, url, client, tmp_path):
+    frame, files = random_edges(), fsspec.filesystem("s3", use_listings_cache=False, **s3)
+    for k, suffix in enumerate(["csv", "csv.gz", "parquet"]):
+        write_shards(frame[200 * k : 200 * (k + 1)], tmp_path / "edges", suffix, 1)
+    files.put(str(tmp_path / "edges"), f"{url}/edges", recursive=True)
+    expected = ld.read_graph(one_file(frame, tmp_path), duplicates="sum")
+    options = {"duplicates": "sum", "storage_options": s3}
+    with dask.config.set({"loopy-dist.import-edges": 200}):
+        found = ld.import_graph(f"{url}/edges/part-*", f"{url}/g", client=client, **options)
+    assert_same(found, expected)
+    assert not [key for key in files.find(f"{url}/g") if "/scratch/" in key or "/run/" in key]
+    assert_same(ld.read_graph(f"{url}/edges", **options), expected)
+    first = ld.read_graph(f"{url}/edges/part-0.csv", **options)
+    assert_same(first, ld.read_graph(frame[:200], duplicates="sum"))
 
 
 def test_a_run_is_resumed_and_keeps_no_secret(

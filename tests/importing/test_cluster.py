@@ -1,19 +1,20 @@
-"""Imports on worker processes: with one killed, from a Dask table, through S3, and by command."""
+"""Imports on worker processes: with one killed, from a Dask table, and by command."""
 
 import os
 import signal
+from collections import defaultdict
 from pathlib import Path
 
 import dask.config
-import fsspec
 from click.testing import CliRunner
 
 import loopy_dist as ld
 from loopy_dist.cli.commands import main
+from loopy_dist.cli.reading import graph_of
 from loopy_dist.graph.graph import rows_of_graph
+from loopy_dist.graph.rows import StoredRows
 from loopy_dist.importing import assembly
 from tests.engine.faults import wait_until
-from tests.engine.servers import s3_server
 from tests.importing.support import assert_same, one_file, random_edges, write_shards
 
 FRAME = random_edges().astype({"source": str, "target": str}).replace("^-", "minus", regex=True)
@@ -50,29 +51,6 @@ def test_a_killed_worker_and_a_dask_table(processes, tmp_path, monkeypatch):
     assert sorted(os.listdir(tmp_path)) == ["g", "killed", "whole.csv"]
 
 
-def test_from_s3_to_s3(processes, tmp_path, monkeypatch):
-    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    write_shards(FRAME[:200], tmp_path / "shards", "csv", 1)
-    write_shards(FRAME[200:300], tmp_path / "shards", "csv.gz", 1)
-    write_shards(FRAME[300:], tmp_path / "shards", "parquet", 2)
-    with s3_server(tmp_path) as s3, dask.config.set({"loopy-dist.import-edges": 200}):
-        files = fsspec.filesystem("s3", use_listings_cache=False, **s3)
-        files.put(str(tmp_path / "shards"), "runs/edges", recursive=True)
-        options = {"duplicates": "sum", "storage_options": s3}
-        found = ld.import_graph(
-            "s3://runs/edges/part-*",
-            "s3://runs/g",
-            largest_component=True,
-            client=processes,
-            **options,
-        )
-        assert_same(found, expected(tmp_path))
-        assert not [key for key in files.find("runs/g") if "/scratch/" in key or "/run/" in key]
-        assert_same(ld.read_graph("s3://runs/edges", **options).largest_component(), found)
-        one = ld.read_graph("s3://runs/edges/part-0.csv", **options)
-        assert_same(one, ld.read_graph(FRAME[:200], duplicates="sum"))
-
-
 def test_the_command(processes, tmp_path):
     shards, out = write_shards(FRAME, tmp_path / "shards", "parquet"), str(tmp_path / "g")
     words = ["import", *map(str, sorted(shards.iterdir())), "--out", out]
@@ -84,3 +62,13 @@ def test_the_command(processes, tmp_path):
     assert done.exit_code == 0, done.output
     assert rows_of_graph(ld.read_graph(out)).tiles > 1
     assert_same(ld.read_graph(out), expected(tmp_path))
+
+
+def test_commands_leave_a_connected_saved_graph_in_its_store(tmp_path, monkeypatch):
+    expected(tmp_path).save(tmp_path / "g")
+    monkeypatch.delattr(StoredRows, "whole")
+    flags = defaultdict(type(None), file=str(tmp_path / "g"), largest_component=True)
+    rows = rows_of_graph(graph_of(flags, ignore_weights=True))
+    assert (
+        rows.statistics == rows_of_graph(ld.read_graph(expected(tmp_path), weight=None)).statistics
+    )

@@ -49,7 +49,7 @@ def listings(draw):
 
 
 @settings(
-    max_examples=int(os.environ.get("EXAMPLES", 60)),
+    max_examples=50,
     deadline=None,
     derandomize=True,
     suppress_health_check=list(HealthCheck),

@@ -42,6 +42,7 @@ HEAD_BYTES = 1 << 20
 TABLE = "the table"
 _BYTES_PER_ROW = 16
 _LOOKS_AT_ONCE = 8
+_LINE = re.compile(r"line (\d+): ")
 _FIRST_ROW = re.compile(rb"^[ \t]*[^\s#%].*\n", re.M)
 
 
@@ -105,9 +106,9 @@ def naming(name: str, unit: str = "line", first: int = 0) -> Iterator[None]:
         yield
     except InputError as error:
         message = str(error)
-        if found := re.match(r"line (\d+): ", message):
+        if found := _LINE.match(message):
             error.args = (f"{name}, {unit} {first + int(found[1])}: {message[found.end() :]}",)
-        elif not message.startswith(name):
+        elif not message.startswith(f"{name}: "):
             error.args = (f"{name}: {message}",)
         raise
 
@@ -171,7 +172,7 @@ def _text_layout(
         )
     except InputError as error:
         # The line counts through all the heads.
-        line = int((re.match(r"line (\d+): ", str(error)) or "00")[1])
+        line = int(found[1]) if (found := _LINE.match(str(error))) else 0
         end, shift = first.count(b"\n"), 0
         for k, head in heads.items():
             if line > end:
