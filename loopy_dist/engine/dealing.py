@@ -4,6 +4,8 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from loopy_dist.compiled.buffers import read_only
+from loopy_dist.compiled.jit import inline, kernel, signed
 from loopy_dist.storage.records import Arrays
 
 
@@ -22,13 +24,30 @@ def joined(received: Mapping[int, Arrays], name: str, dtype: type = np.int32) ->
 
 
 def numbered(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct nodes, and the position of each among them. `np.unique` is slower."""
-    keys = nodes.astype(np.int64) << 32
-    keys |= np.arange(len(nodes))
-    keys.sort()
-    ascending, is_new = (keys >> 32).astype(np.int32), np.ones(len(nodes), bool)
-    is_new[1:] = ascending[1:] != ascending[:-1]
-    keys &= 0xFFFFFFFF
-    positions = np.empty(len(nodes), np.int32)
-    positions[keys] = np.cumsum(is_new, dtype=np.int32) - 1
-    return ascending[is_new], positions
+    """The distinct nodes in ascending order, and the position of each node among them."""
+    return _numbered(read_only(nodes, np.int32), int(nodes.max(initial=0)) // 32 + 1)
+
+
+@kernel
+def _numbered(nodes: np.ndarray, words: int) -> tuple[np.ndarray, np.ndarray]:
+    """Far quicker than sorting: a bit for each possible node, and a count before each 32."""
+    table, count = np.zeros((words, 2), np.uint32), 0
+    for node in nodes:
+        table[node >> 5, 0] |= 1 << (node & 31)
+    for word in range(words):
+        table[word, 1] = count
+        count += _ones(table[word, 0])
+    distinct, positions = np.empty(count, np.int32), np.empty(len(nodes), np.int32)
+    for k, node in enumerate(nodes):
+        positions[k] = table[node >> 5, 1] + _ones(table[node >> 5, 0] & ((1 << (node & 31)) - 1))
+        distinct[positions[k]] = node
+    return distinct, positions
+
+
+@inline
+def _ones(word: int) -> int:
+    """The number of bits that are set among 32."""
+    bits = signed(word)
+    bits -= (bits >> 1) & 0x55555555
+    bits = (bits & 0x33333333) + ((bits >> 2) & 0x33333333)
+    return (((bits + (bits >> 4)) & 0x0F0F0F0F) * 0x01010101 >> 24) & 0xFF

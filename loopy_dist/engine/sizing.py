@@ -82,10 +82,10 @@ def size_job(cost: Cost, capacity: Capacity, points: int, blocks: int | None) ->
     return min(chain.from_iterable(ways), key=seconds, default=None)
 
 
-def forecast_seconds(cost: Cost, capacity: Capacity, points: int, blocks: int | None) -> float:
-    """The core-seconds for all points, with exchange and store traffic; inf if it does not fit."""
-    way = size_job(cost, capacity, points, blocks)
-    return math.inf if way is None else points * _core_seconds(cost, capacity, points, way)
+def exchange_factor(cost: Cost, blocks: int) -> float:
+    """How many times longer sweeps take with their exchange, if each block has its own worker."""
+    traffic = cost.state_bytes * cost.crossing * (1 - 1 / blocks) * (_WRITE_SECONDS + _READ_SECONDS)
+    return 1 + cost.sweeps * traffic / max(cost.seconds, 1e-9)
 
 
 def tasks_at_once(stage: MapReduce, worker: Worker) -> int:

@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 from loopy_dist.engine.job import Fits, Settings
 from loopy_dist.engine.model import Cost
-from loopy_dist.engine.sizing import least_memory
+from loopy_dist.engine.sizing import exchange_factor, least_memory
 from loopy_dist.errors import InputError
 from loopy_dist.memory import free_memory
 from loopy_dist.reporting import format_bytes, log
 from loopy_dist.results.summary import percent
 from loopy_dist.spectra.audit import required_audit
 from loopy_dist.spectra.exact import ExactAnalysis
+from loopy_dist.spectra.kpm.solving import forecast_cost
 from loopy_dist.spectra.methods import Methods
 from loopy_dist.spectra.problem import Problem
 from loopy_dist.spectra.regions.method import CUT_SECONDS_PER_EDGE
@@ -94,8 +95,8 @@ def _decide(methods: Methods, fits: Fits) -> Settings:
     if _seconds(kpm) <= per_edge * statistics.edges:
         return _choice(kpm, "regions would be no faster")
     least_patience = _PATIENCE * max(1, problem.matrix.rows.tiles)
-    audit = required_audit(methods, 0.0, has_fallback=True)
-    is_audit_too_costly = _seconds(kpm) <= (2 * audit.seconds if audit else least_patience)
+    audit = _audit_seconds(methods, 0.0)
+    is_audit_too_costly = _seconds(kpm) <= (2 * audit if audit < math.inf else least_patience)
     if is_audit_too_costly and _seconds(kpm) <= _seconds(_exact(methods, fits, _seconds(kpm))):
         return _choice(kpm, "an audit of regions would take nearly as long")
 
@@ -103,8 +104,7 @@ def _decide(methods: Methods, fits: Fits) -> Settings:
     is_exact, seconds = regions.error == 0, _seconds(regions)
     patience = max(least_patience, _MUCH_FASTER * seconds)
     if not is_exact and seconds < math.inf:
-        audit = required_audit(methods, seconds, has_fallback=True)
-        seconds += audit.seconds if audit else math.inf
+        seconds += _audit_seconds(methods, seconds)
     limit = min(_seconds(kpm), seconds if is_exact else patience)
     other = min(_exact(methods, fits, limit) if limit > instant else exact, kpm, key=_seconds)
     if _seconds(other) > patience or math.isinf(_seconds(other)):
@@ -137,7 +137,8 @@ def _exact(methods: Methods, fits: Fits, give_up_seconds: float) -> Prediction:
 def _regions(methods: Methods, fits: Fits) -> Prediction:
     analysis = methods.regions()
     error = 0.0 if analysis.is_exact else None
-    return _from_cost("regions", analysis.cost, error, methods.problem, fits)
+    blocks = methods.problem.matrix.rows.tiles or 1
+    return _from_cost("regions", analysis.cost, error, methods.problem, fits, blocks)
 
 
 def _kpm(methods: Methods, fits: Fits) -> Prediction:
@@ -149,13 +150,20 @@ def _kpm(methods: Methods, fits: Fits) -> Prediction:
     is_whole = not methods.kpm.expansion.is_large
     if is_whole and fits(Cost(0, 0, 0, work.seconds / len(problem.z), needed, most_blocks=1)):
         return Prediction("kpm", work.seconds, needed, problem.accuracy, True)
-    cost = methods.kpm.on_blocks(work).cost
-    seconds = work.seconds * _slowdown(cost, problem)
+    cost, seconds = forecast_cost(methods.kpm.expansion), work.seconds * _kpm_exchange(methods)
     return Prediction("kpm", seconds, least_memory(cost), problem.accuracy, fits(cost))
 
 
-def _slowdown(cost: Cost, problem: Problem) -> float:
-    return 1.0
+def _kpm_exchange(methods: Methods) -> float:
+    blocks = max(2, methods.problem.matrix.rows.tiles)
+    return exchange_factor(forecast_cost(methods.kpm.expansion), blocks)
+
+
+def _audit_seconds(methods: Methods, job_seconds: float) -> float:
+    """Infinite where there can be no audit. Most of one is KPM, and so is its exchange."""
+    if (audit := required_audit(methods, job_seconds, has_fallback=True)) is None:
+        return math.inf
+    return audit.seconds * (_kpm_exchange(methods) if methods.kpm.expansion.is_large else 1)
 
 
 def _hopeless(method: str) -> Prediction:
@@ -163,8 +171,9 @@ def _hopeless(method: str) -> Prediction:
 
 
 def _from_cost(
-    method: str, cost: Cost, error: float | None, problem: Problem, fits: Fits
+    method: str, cost: Cost, error: float | None, problem: Problem, fits: Fits, blocks: int = 1
 ) -> Prediction:
     running = cost.plan_bytes + cost.state_bytes + cost.indivisible_bytes
     needed = max(running, cost.planning_bytes)
-    return Prediction(method, cost.seconds * len(problem.z), needed, error, fits(cost))
+    seconds = cost.seconds * len(problem.z) * exchange_factor(cost, blocks)
+    return Prediction(method, seconds, needed, error, fits(cost))

@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 
 from loopy_dist.engine.model import Cost
-from loopy_dist.engine.sizing import Capacity, forecast_seconds, size_job
+from loopy_dist.engine.sizing import Capacity, exchange_factor, size_job
 from loopy_dist.engine.workers import Worker
 
 LARGE = Cost(plan_bytes=4e9, planning_bytes=2e10, state_bytes=1e9, seconds=8)
@@ -43,18 +43,12 @@ def test_blocks_that_take_turns_keep_the_states_that_fit():
     assert large.resident_among(20) * 2 * 8e9 / 40 + large.plan_cache_bytes < 6e9
 
 
-def test_the_forecast_adds_what_crosses_workers():
-    alone, near, far, in_turns, never = (
-        forecast_seconds(LARGE, cluster(workers, memory), 16, blocks)
-        for workers, memory, blocks in [
-            (1, 1e12, 1),
-            (1, 1e12, 40),
-            (4, 1e12, 40),
-            (4, 1e9, 40),
-            (1, 1e6, 40),
-        ]
-    )
-    assert 16 * LARGE.seconds == alone < near < far < in_turns < never == math.inf
+def test_the_exchange_costs_in_proportion_to_what_crosses():
+    def extra(crossing, blocks):
+        return exchange_factor(replace(LARGE, crossing=crossing), blocks) - 1
+
+    assert extra(1, 1) == 0 < extra(1, 2) < extra(1, 40)
+    assert math.isclose(extra(1, 40), 10 * extra(0.1, 40))
 
 
 def test_uneven_blocks_are_made_smaller():

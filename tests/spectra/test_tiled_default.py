@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import loopy_dist as ld
+from loopy_dist.engine import sizing
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.rows import StoredRows
 from loopy_dist.spectra import auto
@@ -49,6 +50,17 @@ def test_the_default_reaches_its_aim_and_finds_its_own_grid(clustered):
     assert true_error(spectrum, CLUSTERED) < 0.01 and spectrum.error < 0.01
     x, (low, high) = ld.spectral_density(clustered, r=0).x, eigenvalues(CLUSTERED)[[0, -1]]
     assert x[0] < low and high < x[-1] and x[-1] - x[0] < 1.1 * (high - low)
+
+
+def test_the_default_weighs_the_exchange(clustered, monkeypatch):
+    problems = []
+    monkeypatch.setattr(auto, "choose", lambda *given: problems.append(given) or 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        ld.spectral_density(clustered, X, eta=ETA)
+    _, *usual = auto.predictions(*problems[0]).methods
+    monkeypatch.setattr(sizing, "_WRITE_SECONDS", 1e-6)
+    _, *slow = auto.predictions(*problems[0]).methods
+    assert all(late.seconds > 2 * soon.seconds for soon, late in zip(usual, slow, strict=True))
 
 
 def test_the_audit_and_the_check_measure_a_poor_method(tmp_path):

@@ -38,11 +38,16 @@ def procedure_of(
     matrix: Matrix, expansion: Expansion, reduce: Callable[[Solver, Any], Findings], seconds: float
 ) -> Procedure:
     """A stage whose ``reduce`` may call the other functions of this module."""
-    halo = min(expansion.entries, _HALO * expansion.nodes)
-    cost = _cost_with(expansion, halo, np.dtype(expansion.dtype).itemsize)
+    cost = forecast_cost(expansion)
     planner: Any = OnBlocks()  # it is never swept
     partition, advice = partial(partition_nodes, matrix), lambda _: "add workers or memory"
     return Procedure(matrix, planner, cost, partition, advice, reduce, FEWEST_VECTORS, seconds)
+
+
+def forecast_cost(expansion: Expansion) -> Cost:
+    """Of one Chebyshev step on blocks, before they are planned."""
+    halo = min(expansion.entries, _HALO * expansion.nodes)
+    return _cost_with(expansion, halo, np.dtype(expansion.dtype).itemsize)
 
 
 def bounds_on_blocks(matrix: Matrix, options: RunOptions) -> tuple[float, float]:
