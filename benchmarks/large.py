@@ -13,6 +13,7 @@ import time
 import warnings
 from pathlib import Path
 
+import dask.config
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -20,8 +21,10 @@ import scipy.sparse as sp
 
 import loopy_dist as ld
 from benchmarks.harness import in_fresh_process, print_table, worker_processes
+from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.memory import peak_memory
 
+DBLP = "dblp.csv.gz"
 POINTS = np.arange(5, 101, 13)  # rows of the reference: eight points from 1 to 19.2
 JOBS = {
     "regions": {"method": "regions"},
@@ -75,16 +78,36 @@ def run_job(folder, limit, name, x, reference):
         name if result.method == name else f"{name}: {result.method}",
         f"{seconds:.0f}",
         ", ".join(f"{stage} {usage['seconds']:.0f}" for stage, usage in stages.items()),
-        f"{abs(result.density - reference).sum() / reference.sum():.2%}",
+        f"{error_of(result, reference):.2%}",
         "" if result.error is None else f"{result.error:.2%}",
         *peaks,
     )
 
 
+def error_of(result, reference):
+    return abs(result.density - reference).sum() / reference.sum()
+
+
+def read_reference(data):
+    return np.loadtxt(data / "reference/dblp-laplacian-kpm.csv", delimiter=",", skiprows=1)[:, :2]
+
+
+def price_of_tiles(data, folder):
+    """One DBLP with shuffled nodes, in tiles far smaller than real ones, at all 101 points."""
+    (x, reference), matrix = read_reference(data).T, ld.read_graph(data / "graphs" / DBLP).matrix
+    order = np.random.default_rng(0).permutation(matrix.shape[0])
+    graph, found = ld.read_graph(matrix[order][:, order]), []
+    for edges in 2**21, 152_000, 38_000:
+        with dask.config.set({"loopy-dist.tile-edges": edges}):
+            tiled = ld.import_graph(graph, folder / f"tiles-{edges}.zarr")
+        result = ld.spectral_density(tiled, x, matrix="laplacian", eta=0.05, method="regions")
+        found.append((rows_of_graph(tiled).tiles or "none", f"{error_of(result, reference):.3%}"))
+    return found
+
+
 def rows(options, folder):
-    source = options.data / "graphs" / (options.graph or "dblp.csv.gz")
-    table = options.data / "reference/dblp-laplacian-kpm.csv"
-    x, reference, _ = np.loadtxt(table, delimiter=",", skiprows=1)[POINTS].T
+    source = options.data / "graphs" / (options.graph or DBLP)
+    x, reference = read_reference(options.data)[POINTS].T
     if options.graph:
         one = ld.read_graph(source).largest_component()
         reference = ld.spectral_density(one, x, matrix="laplacian", eta=0.05, vectors=32).density
@@ -108,6 +131,10 @@ def main():
     options = parser.parse_args()
     header = "edges, limit, job, seconds, core-s in tasks, error, .error, worker GB, caller GB"
     with tempfile.TemporaryDirectory(dir=options.folder) as folder:
+        # This also compiles most kernels.
+        print_table(
+            ["tiles", "error"], in_fresh_process(price_of_tiles, options.data, Path(folder))
+        )
         print_table(header.split(", "), rows(options, Path(folder)))
 
 
