@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Sequence
 from concurrent.futures import Future, wait
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 from loopy_dist.engine.job import POINTS, AnyStage, MessagePassing, Procedure
 from loopy_dist.engine.lease import BEAT_SECONDS, Lease
 from loopy_dist.engine.mapping import MapRunner
+from loopy_dist.engine.planning import Planned
 from loopy_dist.engine.procedure import ProcedureRunner
 from loopy_dist.engine.progress import Progress
 from loopy_dist.engine.run_store import RunStore
@@ -35,6 +37,7 @@ class Driver:
         self.lease, self.stores, self._stages, self._max_sweeps = lease, stores, stages, max_sweeps
         self._progress: dict[str, Progress] = {}
         self._usage: dict[str, dict[str, float]] = {}
+        self._planned: dict[object, Planned] = defaultdict(Planned)
         self._runner: Sweeper | MapRunner | None = None
 
     def run(self, workers: Workers, watcher: Watcher | None = None) -> None:
@@ -86,9 +89,15 @@ class Driver:
         # The caches of an earlier epoch, whose driver was killed, would still fill the workers.
         for token in self.lease.earlier_tokens():
             workers.tell_all(drop_caches, token)
-        for stage in self._stages:
-            if self._is_due(stage):
-                self._run_stage(stage, workers)
+        try:
+            for stage in self._stages:
+                if self._is_due(stage):
+                    self._run_stage(stage, workers)
+                if isinstance(stage, MessagePassing) and not stage.keeps_plans:
+                    self._planned[stage.plans_name].discard()
+        finally:
+            for planned in self._planned.values():
+                planned.discard()
         self._progress[POINTS].tidy(self.lease)
         self.lease.confirm()
         RunStore(self.lease.location).clear_scratch(keep=("checkpoints",))
@@ -106,12 +115,14 @@ class Driver:
         forecast = {"forecast_seconds": stage.seconds, "forecast_bytes": stage.forecast_bytes}
         workers.usage = {name: float(value) for name, value in forecast.items()}
         self._usage[stage.name.partition("-")[0]] = workers.usage
+        common = progress, self.lease, workers
         if isinstance(stage, Procedure):
-            self._runner = ProcedureRunner(stage, progress, self.lease, workers, self._results_of)
+            planned = self._planned[stage.plans_name]
+            self._runner = ProcedureRunner(stage, *common, planned, self._results_of)
         elif isinstance(stage, MessagePassing):
-            self._runner = Sweeper(stage, progress, self.lease, workers)
+            self._runner = Sweeper(stage, *common, self._planned[stage.plans_name])
         else:
-            self._runner = MapRunner(stage, progress, self.lease, workers, self._results_of)
+            self._runner = MapRunner(stage, *common, self._results_of)
         self._runner.run()
         progress.write()
 

@@ -44,12 +44,14 @@ class MessagePassing(Stage):
 
     model: BlockModel
     cost: Cost
-    partition: Callable[[int], Partition]  # always the same for a given number of blocks
+    # Always the same for a given number of blocks. Stages that share one object must plan alike.
+    partition: Callable[[int], Partition]
     advice: Callable[[Fits], str]  # what would fit, given a test of fitting
     _: KW_ONLY
     sizing: "Sizing | None" = None  # the launch sets these
     partition_key: str = ""
     partition_digest: str = ""
+    keeps_plans: bool = False  # for the next stage with this `plans_name`
 
     def __getstate__(self) -> dict[str, Any]:
         """The two functions hold the caller's analysis of the graph, and stay with it."""
@@ -58,6 +60,11 @@ class MessagePassing(Stage):
     @property
     def seconds(self) -> float:
         return self.cost.seconds * self.columns
+
+    @property
+    def plans_name(self) -> tuple[str, int]:
+        """Stages that agree in this have the same plans."""
+        return self.partition_key, self.wanted_nodes
 
     @property
     def local_bytes(self) -> int:

@@ -154,7 +154,22 @@ class Start:
         for index, stage in enumerate(stages):
             changes = written.get(_partition_of(stage), {})
             stages[index] = replace(stage, matrix=replace(stage.matrix, rows=rows), **changes)
-        return Driver(lease, stages, self._max_sweeps, stores)
+        room = inf if lease.location.address is not None else self._site.capacity().memory
+        return Driver(lease, _sharing_plans(stages, room), self._max_sweeps, stores)
+
+
+def _sharing_plans(stages: list[AnyStage], room: float) -> list[AnyStage]:
+    """Let stages keep their plans for a later one, if those between leave them ``room``."""
+    marked = list(stages)
+    for index, stage in enumerate(stages):
+        if isinstance(stage, MessagePassing):
+            for later in stages[index + 1 :]:
+                if isinstance(later, MessagePassing) and later.plans_name == stage.plans_name:
+                    marked[index] = replace(stage, keeps_plans=True)
+                    break
+                if later.forecast_bytes + stage.cost.plan_bytes > room:
+                    break
+    return marked
 
 
 def _partition_of(stage: AnyStage) -> tuple[Callable[[int], Partition], int] | None:

@@ -1,6 +1,7 @@
 """Planning: a model's shuffle, which leaves a plan for each block in the store."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from math import inf
 from typing import Any, cast
@@ -19,6 +20,20 @@ from loopy_dist.storage.records import Arrays, read_record, write_record
 _LINKS = "send_start", "send_slots", "receive_start", "receive_slots"
 _OWN = "model/"
 _SHARED_BYTES = 3e8  # of planning, for each part of a lone block: less is not worth a round trip
+
+
+@dataclass
+class Planned:
+    """The plans in the store, which pass from a stage to a later one that has the same."""
+
+    scratch: Scratch | None = None  # that made them, or began to
+    facts: Facts = field(default_factory=dict)
+    sent: int = 0  # messages between blocks
+
+    def discard(self) -> None:
+        if self.scratch:
+            self.scratch.location.delete_tree(self.scratch.plan_key(""))
+        self.scratch = None
 
 
 def planners(stage: MessagePassing, roster: Sequence[Worker], placement: list[str]) -> list[str]:
@@ -46,7 +61,7 @@ def plan_blocks(
     sent, received, facts = zip(*replies, strict=True)
     if not np.array_equal(np.transpose(sent), received):
         raise AssertionError("the blocks disagree about the messages between them")
-    write_record(scratch.location, scratch.key("plans/routes"), {"counts": np.array(sent)})
+    write_record(scratch.location, scratch.plan_key("routes"), {"counts": np.array(sent)})
     names = {name for own in facts for name in own}
     return {name: float(sum(own.get(name, 0) for own in facts)) for name in names}, np.sum(sent)
 
@@ -75,7 +90,7 @@ def _plan_round(
     record = {_OWN + name: array for name, array in plan.arrays.items()}
     links = (*_narrowed(plan.sends), *_narrowed(plan.receives))
     record |= zip(_LINKS, links, strict=True)
-    write_record(location, scratch.key(f"plans/{index}"), record | {"reported": plan.reported})
+    write_record(location, scratch.plan_key(index), record | {"reported": plan.reported})
     return Shuffled({}, {}, (np.diff(plan.sends.start), np.diff(plan.receives.start), plan.facts))
 
 
@@ -114,4 +129,4 @@ def _read_plan(scratch: Scratch, block: int) -> Plan:
 
 def _read(scratch: Scratch, name: object) -> Arrays:
     with losing(Loss.PLAN):
-        return read_record(scratch.location, scratch.key(f"plans/{name}"))
+        return read_record(scratch.location, scratch.plan_key(name))

@@ -10,6 +10,7 @@ from loopy_dist.engine.job import Procedure
 from loopy_dist.engine.lease import Lease
 from loopy_dist.engine.mapping import record_findings
 from loopy_dist.engine.model import BlockModel, Cost, Facts
+from loopy_dist.engine.planning import Planned
 from loopy_dist.engine.progress import Progress
 from loopy_dist.engine.run_store import RunStore
 from loopy_dist.engine.sweeping import Sweeper
@@ -26,9 +27,10 @@ class ProcedureRunner(Sweeper):
         progress: Progress,
         lease: Lease,
         workers: Workers,
+        planned: Planned,
         results_of: Callable[[str], Arrays],
     ) -> None:
-        super().__init__(stage, progress, lease, workers)
+        super().__init__(stage, progress, lease, workers, planned)
         self._procedure, self.results_of = stage, results_of
 
     @property
@@ -37,7 +39,7 @@ class ProcedureRunner(Sweeper):
 
     def run(self) -> None:
         whole = self.progress
-        with self._plans:
+        with self._attempt:
             findings = self._procedure.reduce(self, RunStore(self.lease.location).selected())
         whole.resume(self.lease, 0, "")  # only now, because it deletes the models' checkpoints
         record_findings(findings, self._procedure, whole, self.lease)

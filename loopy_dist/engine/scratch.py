@@ -126,6 +126,7 @@ class Scratch:
 
     location: Location
     token: str
+    planner: str = ""  # the token of an earlier stage, if it takes over that one's plans
 
     @classmethod
     def new(cls, lease: Lease) -> "Scratch":
@@ -133,6 +134,10 @@ class Scratch:
 
     def key(self, name: str) -> str:
         return f"scratch/{self.token}/{name}"
+
+    def plan_key(self, name: object) -> str:
+        """Plans lie apart, because they may outlast the rest."""
+        return f"scratch/{self.planner or self.token}-planned/{name}"
 
     def cache(self) -> WorkerCache:
         """This worker's cache. A task that comes after the end gets none, and so does nothing."""

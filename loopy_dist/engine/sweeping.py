@@ -13,7 +13,7 @@ from loopy_dist.engine.batch import BatchRunner
 from loopy_dist.engine.job import MessagePassing
 from loopy_dist.engine.lease import Lease
 from loopy_dist.engine.model import Cost, Facts
-from loopy_dist.engine.planning import plan_blocks, planners
+from loopy_dist.engine.planning import Planned, plan_blocks, planners
 from loopy_dist.engine.progress import Progress
 from loopy_dist.engine.run_store import RunStore
 from loopy_dist.engine.scratch import Scratch, drop_caches
@@ -27,25 +27,33 @@ class Sweeper:
     """Runs a `MessagePassing` stage. It holds no graph and no message."""
 
     def __init__(
-        self, stage: MessagePassing, progress: Progress, lease: Lease, workers: Workers
+        self,
+        stage: MessagePassing,
+        progress: Progress,
+        lease: Lease,
+        workers: Workers,
+        planned: Planned,
     ) -> None:
         assert stage.sizing is not None
         self.stage, self.progress, self.lease, self.workers = stage, progress, lease, workers
         self.batch_numbers, self.sweeps = itertools.count(), 0
-        self.facts: Facts = {}
-        self._sizing, self._is_planned = stage.sizing, False
-        self._plans, self._sent = ExitStack(), 0  # closing the first deletes the scratch
+        self._sizing, self._planned, self._is_ready = stage.sizing, planned, False
+        self._attempt = ExitStack()  # closing it deletes the scratch
         self._load: Counter[str] = Counter()  # batches in flight on each worker
 
     @property
+    def facts(self) -> Facts:
+        return self._planned.facts
+
+    @property
     def activity(self) -> str:
-        return f"{self.sweeps:,} sweeps" if self._is_planned else "planning"
+        return f"{self.sweeps:,} sweeps" if self._is_ready else "planning"
 
     def run(self) -> None:
         if self.stage.wanted_nodes and self.progress.is_new:
             self.lease.confirm()
             RunStore(self.lease.location).create_local(self.stage.model.local_outputs)
-        with self._plans:
+        with self._attempt:
             self._finish_columns(lambda _: self.stage.cost)
 
     def _finish_columns(self, cost_of: Callable[[Facts], Cost]) -> None:
@@ -55,15 +63,16 @@ class Sweeper:
         while len(progress.pending):
             done = progress.columns_done
             try:
-                if not self._is_planned:
+                if not self._is_ready:
                     self._plan()
                 cost = cost_of(self.facts)
                 if cost.messages:  # the true share of them between blocks is now known
-                    cost = replace(cost, crossing=min(1, self._sent / cost.messages))
+                    cost = replace(cost, crossing=min(1, self._planned.sent / cost.messages))
                 self._sweep(cost)
             except Lost as lost:
-                self._is_planned = False
-                self._plans.close()
+                self._is_ready = False
+                self._attempt.close()
+                self._planned.discard()
                 if lost.what == Loss.INPUTS:
                     raise
                 lease.confirm()
@@ -72,13 +81,15 @@ class Sweeper:
                 log.warning(f"Planning again: {lost}.")
 
     def _plan(self) -> None:
-        self.scratch = Scratch.new(self.lease)
-        self._plans.enter_context(self.scratch.cleared_afterwards(self.workers))
+        planned, scratch = self._planned, Scratch.new(self.lease)
+        self._attempt.enter_context(scratch.cleared_afterwards(self.workers))
         self._load.clear()
-        placement = planners(self.stage, self.workers.roster(), self._placement())
-        self.workers.keep(placement)
-        self.facts, self._sent = plan_blocks(self.scratch, self.stage, self.workers, placement)
-        self._is_planned = True
+        if planned.scratch is None:
+            planned.scratch = scratch
+            placement = planners(self.stage, self.workers.roster(), self._placement())
+            self.workers.keep(placement)
+            planned.facts, planned.sent = plan_blocks(scratch, self.stage, self.workers, placement)
+        self.scratch, self._is_ready = replace(scratch, planner=planned.scratch.token), True
 
     def _sweep(self, cost: Cost) -> None:
         workers, waiting = self.workers, deque(self._by_checkpoint(self.progress.pending))

@@ -39,7 +39,9 @@ class Step:
         return self.calls[0].arguments[3] if self.calls[0].function is advance else None
 
     def path(self, name):
-        return self.scratch.location.folder / self.scratch.key(name)
+        folder, _, rest = name.partition("/")
+        key = self.scratch.plan_key(rest) if folder == "planned" else self.scratch.key(name)
+        return self.scratch.location.folder / key
 
 
 class Script:

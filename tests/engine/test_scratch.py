@@ -73,7 +73,7 @@ def test_a_command_survives_its_twin_clearing_the_scratch(client, store, monkeyp
 @pytest.mark.parametrize(
     ("moment", "pattern"),
     [
-        (at_task("advance"), "scratch/*/plans"),
+        (at_task("advance"), "scratch/*-planned"),
         (at_step(4), "scratch"),
         (after_checkpoint, "scratch/checkpoints"),
     ],

@@ -54,6 +54,35 @@ def test_an_earlier_stage_decides_on_a_later_one(trial_at, is_swept, client):
     assert outcome.totals["sweeps"].all() == is_swept != outcome.audit["rejected"]
 
 
+def plannings(script):
+    return sum(step.task == "round 1" for step in script.steps)
+
+
+@pytest.mark.parametrize(("local", "expected"), [(False, 1), (True, 2)])
+def test_a_stage_takes_over_plans_that_are_the_same(local, expected, client, store, script):
+    toy.assert_right(toy.run(audited(0.3), client=client, blocks=2, local=local, store=store))
+    assert plannings(script) == expected
+    assert [path.name for path in contents(store / "scratch")] == ["zarr.json"]
+
+
+@pytest.mark.parametrize("damage", DAMAGES)
+def test_plans_that_are_damaged_between_stages_are_made_again(damage, store, script):
+    script.once(at_task("map_item"), lambda _: damage(next(store.glob("scratch/*-planned/1"))))
+    toy.assert_right(toy.run(audited(0.3), blocks=2, store=store))
+    assert plannings(script) == 2
+
+
+def test_plans_in_memory_make_way_for_a_stage_that_needs_it(script):
+    def stages(settings, start):
+        trial, audit, *rest = audited(0.3).stages(settings, start)
+        memory = start.workers.roster()[0].memory
+        trial = replace(trial, cost=replace(trial.cost, plan_bytes=0.3 * memory))
+        return [trial, replace(audit, worker_bytes=0.8 * memory), *rest]
+
+    toy.assert_right(toy.run(replace(toy.job(), stages=stages), blocks=2))
+    assert plannings(script) == 2
+
+
 def test_a_finished_stage_is_not_repeated(store, script):
     script.once(at_task("map_item"), interrupt)
     with pytest.raises(Stopped):
