@@ -5,8 +5,9 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NoReturn
 
 import click
@@ -21,12 +22,13 @@ _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _GRACE_SECONDS = 20  # a compiled kernel cannot be interrupted, and may run for hours
 _NOTICE_SECONDS = 2
 _STOPPING = "Waiting for running tasks to end. Press Ctrl-C again to stop at once."
-_INTERRUPTED = "Interrupted. With --store, the same command carries on from here."
+_INTERRUPTED = "Interrupted."
+_HOW_TO_RESUME = " With --store, the same command carries on from here."
 
 
 class Program(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
-        with _stoppable(), warnings.catch_warnings():
+        with _stoppable(partial(self._interrupted, ctx)), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             try:
                 return super().invoke(ctx)
@@ -41,13 +43,17 @@ class Program(click.Group):
             except MemoryError as error:
                 _end(FAILED, f"Error: out of memory. {error}")
             except KeyboardInterrupt:
-                _end(FAILED, _INTERRUPTED)
+                _end(FAILED, self._interrupted(ctx))
+
+    def _interrupted(self, ctx: click.Context) -> str:
+        flags = getattr(self.commands.get(ctx.invoked_subcommand or ""), "params", [])
+        return _INTERRUPTED + _HOW_TO_RESUME * any("--store" in flag.opts for flag in flags)
 
 
 @contextmanager
-def _stoppable() -> Iterator[None]:
+def _stoppable(last_words: Callable[[], str]) -> Iterator[None]:
     """SIGTERM, which batch systems send, acts as Ctrl-C. A second signal kills at once."""
-    deadline = threading.Timer(_GRACE_SECONDS, _abandon)
+    deadline = threading.Timer(_GRACE_SECONDS, lambda: _abandon(last_words()))
     notice = threading.Timer(_NOTICE_SECONDS, click.echo, [_STOPPING], {"err": True})
     deadline.daemon = notice.daemon = True
 
@@ -73,8 +79,8 @@ def _stoppable() -> Iterator[None]:
             signal.signal(number, handler)
 
 
-def _abandon() -> NoReturn:
-    click.echo(_INTERRUPTED, err=True)
+def _abandon(message: str) -> NoReturn:
+    click.echo(message, err=True)
     os._exit(FAILED)
 
 

@@ -255,7 +255,7 @@ def _read_pieces(source: Any, options: ReadOptions) -> Graph:
     tally.check_first_row(len(entries.labels), lambda: _is_first_edge_apart(graph))
     others = len(tally.places.names) - 1
     name = parts.layout.origin + (f" and {counted(others, 'more file')}" if others else "")
-    _report(name, counted(tally.rows, "row"), graph, options)
+    _report(name, counted(tally.rows, "row"), graph, replace(options, notes=tally.notes()))
     return graph
 
 

@@ -12,18 +12,19 @@ from loopy_dist.engine.job import RunOptions
 from loopy_dist.engine.scratch import Scratch
 from loopy_dist.engine.site import open_site
 from loopy_dist.engine.status import wants_bar
-from loopy_dist.errors import Loss, RunError
+from loopy_dist.errors import InputError, Loss, RunError
 from loopy_dist.graph.graph import Graph, open_graph
-from loopy_dist.graph.readers.options import Limits, ReadOptions
+from loopy_dist.graph.readers.options import Limits, ReadOptions, shown
 from loopy_dist.graph.reading import checked_options, is_edge_table, is_store, is_stream, read_graph
 from loopy_dist.graph.rows import StoredRows
 from loopy_dist.graph.shards.files import find_files, names_files
 from loopy_dist.graph.shards.layout import Unsplittable
 from loopy_dist.graph.shards.source import Source, file_source, frame_source
+from loopy_dist.graph.shards.tally import Tally
 from loopy_dist.importing.assembly import assemble
 from loopy_dist.importing.copying import copy_graph
-from loopy_dist.importing.crew import Crew, persist
-from loopy_dist.importing.numbering import number_nodes
+from loopy_dist.importing.crew import Crew, retrying
+from loopy_dist.importing.numbering import number_labels
 from loopy_dist.importing.parsing import parse
 from loopy_dist.importing.segments import Folder
 from loopy_dist.importing.slabs import Slabs
@@ -102,7 +103,9 @@ def import_graph(
             with replace(site, location=draft).vetted_store():
                 crew = Crew(site.workers_that_see([draft]), announce)
             try:
-                attributes = _fill(draft.patient(), edges, largest_component, crew, scheduler)
+                attributes, notes = _fill(
+                    draft.patient(), edges, largest_component, crew, scheduler
+                )
             except KeyboardInterrupt:
                 crew.wait_until_idle()  # or a task could write after the draft is deleted
                 raise
@@ -113,8 +116,7 @@ def import_graph(
     counts = [
         counted(attributes["census"][f"{noun}s"], noun) for noun in ("node", "edge", "component")
     ]
-    notes = edges.layout.options.notes if isinstance(edges, Source) else []
-    log.info("Imported %s: %s", destination, "; ".join([", ".join(counts), *dict.fromkeys(notes)]))
+    log.info("Imported %s: %s", destination, "; ".join([", ".join(counts), *notes]))
     return graph
 
 
@@ -122,6 +124,8 @@ def _opened(
     source: Any, options: ReadOptions, storage_options: Any, piece_rows: int, scheduler: Any
 ) -> Source | Graph:
     """The source's parts; or its graph, if it is one already or can only be read whole."""
+    if isinstance(source, list | tuple) and not source:
+        raise InputError("the list of files to import is empty")
     unlimited = replace(options, limits=Limits(1e6))  # this process's memory sets no limit
     if is_edge_table(source, options.columns):
         return frame_source(source, unlimited, piece_rows, scheduler)
@@ -143,10 +147,10 @@ def _fill(
     largest_component: bool,
     crew: Crew,
     scheduler: Any,
-) -> dict[str, Any]:
-    """Write all of the store but its root, and return the root's attributes."""
+) -> tuple[dict[str, Any], list[str]]:
+    """Write all of the store but its root. Returns the root's attributes, and notes to report."""
 
-    def write_arrays(scratch: Scratch) -> tuple[StoredRows, str]:
+    def write_arrays(scratch: Scratch) -> tuple[StoredRows, str, list[str]]:
         folder, tally = Folder.new(scratch), None
         crew.announce("reading")
         if isinstance(edges, Graph):
@@ -156,12 +160,12 @@ def _fill(
 
             def shuffled() -> Slabs:
                 crew.announce("numbering nodes")
-                numbered = number_nodes(folder, stored, tally, crew)
+                numbered = number_labels(folder, stored, tally, crew)
                 tally.check_first_row(numbered.named)
                 crew.announce("forming rows")
                 return assemble(numbered, tally, crew)
 
-            slabs = persist(shuffled)
+            slabs = retrying(shuffled)
             folder.clear()
         crew.announce("finding components")
         components = find_components(slabs, draft, crew, largest_component)
@@ -171,7 +175,8 @@ def _fill(
         if largest_component and components.number > 1:
             slabs = keep_largest(slabs, components, draft, crew)
         number = 1 if largest_component else components.number
-        return finish_arrays(slabs, number, draft, crew), slabs.labels.encoding
+        notes = [] if tally is None else [_what_was_read(tally), *tally.notes()]
+        return finish_arrays(slabs, number, draft, crew), slabs.labels.encoding, notes
 
     def in_scratch(work: Callable[[Scratch], Any], up_to: Loss) -> Any:
         def attempt() -> Any:
@@ -179,14 +184,21 @@ def _fill(
             with scratch.cleared_afterwards(crew.workers):
                 return work(scratch)
 
-        return persist(attempt, up_to)
+        return retrying(attempt, up_to)
 
-    rows, encoding = in_scratch(write_arrays, Loss.INPUTS)
+    rows, encoding, notes = in_scratch(write_arrays, Loss.INPUTS)
     crew.announce("tiling")
     tiles = in_scratch(lambda scratch: tile_graph(rows, scratch, crew.workers), Loss.PLAN)
-    return {"census": asdict(rows.statistics), "labels": encoding} | (
-        {"tiles": tiles} if tiles else {}
-    )
+    attributes = {"census": asdict(rows.statistics), "labels": encoding}
+    return attributes | ({"tiles": tiles} if tiles else {}), notes
+
+
+def _what_was_read(tally: Tally) -> str:
+    layout, weights = tally.layout, "without weights"
+    if layout.weight is not None:
+        column = shown(layout.names[layout.weight]) if layout.names else layout.weight + 1
+        weights = f"with weights in column {column}"
+    return f"from {counted(tally.rows, 'row')}, {weights}"
 
 
 @contextmanager

@@ -55,7 +55,7 @@ class Crew:
         count = _TASKS_PER_THREAD * self.threads
         for first in range(0, len(arguments), count):
             calls = [Call(None, function, own) for own in arguments[first : first + count]]
-            yield from persist(partial(self.workers.run, calls))
+            yield from retrying(partial(self.workers.run, calls))
 
     def call(self, function: Callable[..., T], *arguments: Any) -> T:
         return next(self.map(function, [arguments]))
@@ -86,7 +86,7 @@ class Crew:
             )
 
 
-def persist(work: Callable[[], T], up_to: Loss = Loss.STATE) -> T:
+def retrying(work: Callable[[], T], up_to: Loss = Loss.STATE) -> T:
     """Do the work again after each loss that is no graver than ``up_to``."""
     losses = 0
     while True:

@@ -68,7 +68,7 @@ class _Input:
         return [load_piece(self.pieces, stored) for stored in self.blocks[block]]
 
 
-def number_nodes(pieces: Folder, stored: list[Stored], tally: Tally, crew: Crew) -> Numbered:
+def number_labels(pieces: Folder, stored: list[Stored], tally: Tally, crew: Crew) -> Numbered:
     layout, scratch = tally.layout, pieces.scratch
     declared = layout.matrix.nodes if layout.matrix else max(layout.declared.nodes)
     crew.check_nodes(declared)

@@ -168,3 +168,9 @@ def test_a_small_file_of_any_format_and_a_graph_in_memory(tmp_path):
     assert_same(ld.import_graph(tmp_path / "g.graphml", tmp_path / "a"), ld.read_graph(network))
     grid = ld.read_graph(nx.grid_2d_graph(12, 12))
     assert_same(ld.import_graph(grid, tmp_path / "b"), grid)
+
+
+def test_hexadecimal_ids_are_text(tmp_path):
+    (path := tmp_path / "edges.csv").write_text("0xf000000000000001,0x1000000000000002\n" * 2)
+    graph = ld.import_graph(path, tmp_path / "graph.zarr", header=False)
+    assert graph.nodes.tolist() == ["0xf000000000000001", "0x1000000000000002"]

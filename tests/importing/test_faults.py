@@ -46,6 +46,12 @@ def refusal(tmp_path, source, error=ld.InputError, **options):
         ("source target\n" + PATH, PATH + "source target\n", "b, line 401: a header is repeated"),
         (WEIGHTED, "source,weight,target\n1,2,3\n", "b: its columns are 'source', 'weight', 'ta"),
         (PATH, "from to\n1 2\n", "b: its columns are 'from', 'to', but a has no header"),
+        (PATH, "drug disease\n1 2\n", "b: its columns are 'drug', 'disease', but a has no header"),
+        (
+            WEIGHTED.replace("weight", "count").replace("1.5", ""),
+            "1,7,2\n",
+            "b, line 1: it has a w",
+        ),
         (WEIGHTED, "1,2\n", "b, line 1: expected 3 fields but found 2"),
         (WEIGHTED, '1,9,"2,5"\n', "some weights have a comma and others a point"),
         ("# Directed graph\n" + PATH, PATH, "the graph is directed"),
@@ -142,3 +148,25 @@ def test_lost_scratch_is_made_again(tmp_path, monkeypatch):
     found = ld.import_graph(random_edges(), tmp_path / "g", weight=None)
     assert len(calls) == 2
     assert_same(found, ld.read_graph(one_file(random_edges(), tmp_path), weight=None))
+
+
+NAMED = "".join(f"n{k},n{k + 1}\n" for k in range(400))
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "note"),
+    [
+        (PATH, PATH + "a 5\n", "'a' is read as a node, though most are numbers"),
+        ("1 2\n2 3\n", "3 4\n4 a\n", "'a' is read as a node, though most are numbers"),
+        (PATH, PATH + "7 1", "b: the last line has no line end"),
+        ("source,target\n" + NAMED, "drug,disease\nc,d\n", "b: its first row, 'drug,disease', is"),
+        ("drug,n0\n" + NAMED, "drug,n0\nc,d\n", "b: its first row, 'drug,n0', is read as an edge"),
+        (WEIGHTED, LAST_TWO, "from 401 rows, with weights in column 'weight'"),
+    ],
+)
+def test_doubts_are_reported(first, second, note, tmp_path, caplog):
+    (tmp_path / "a").write_text(first)
+    (tmp_path / "b").write_text(second)
+    with caplog.at_level("INFO", "loopy_dist"):
+        ld.import_graph([tmp_path / "a", tmp_path / "b"], tmp_path / "graph.zarr")
+    assert caplog.text.count(note) == 1

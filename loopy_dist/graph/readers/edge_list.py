@@ -192,6 +192,11 @@ def weight_column(body: Body, ends: tuple[int, int], options: ReadOptions) -> in
     return None
 
 
+def may_name_weights(name: str) -> bool:
+    """Whether `weight_column` may take a column of this name that holds numbers."""
+    return any(names.fullmatch(name) for names in (_THIRD_NAMES, _AMOUNT_NAMES, _REAL_NAMES))
+
+
 def _holds_words(body: Body, column: int) -> bool:
     words = set(body.spread(column))
     return all(map(_WORD.fullmatch, words)) and not all(map(is_value, words))

@@ -18,7 +18,7 @@ from loopy_dist.graph.readers.matrix_market import read_matrix_market
 from loopy_dist.graph.readers.metis import read_metis
 from loopy_dist.graph.readers.options import ReadOptions
 from loopy_dist.graph.readers.pajek import read_pajek
-from loopy_dist.graph.readers.text import plain_text
+from loopy_dist.graph.readers.text import UNENDED_LINE, plain_text
 from loopy_dist.graph.readers.unpacking import read_content
 
 
@@ -62,5 +62,5 @@ def file_entries(path: str, options: ReadOptions, data: bytes | None = None) -> 
     options.refuse_unused(f"this file ({title})", "format", *used)
     entries = read(content, options)
     if isinstance(content, Document) and data[-1:].strip():
-        options.notes.append("the last line has no line end, so check that it is whole")
+        options.notes.append(UNENDED_LINE)
     return entries, title

@@ -162,11 +162,15 @@ def _is_rounded(word: str) -> bool:
     return exponent > min(decimals, 15) and (decimals >= 5 or exponent > 10)
 
 
+def stray_word_note(word: str) -> str:
+    return f"{shown(word)} is read as a node, though most are numbers"
+
+
 def _doubtful_word(words: list[str]) -> tuple[int, str] | None:
     """A label that is valid, but more likely a slip than a node."""
     texts = [index for index, word in enumerate(words) if not is_number(word)]
     if 0 < len(texts) <= len(words) / 3:
-        return texts[0], f"{shown(words[texts[0]])} is read as a node, though most are numbers"
+        return texts[0], stray_word_note(words[texts[0]])
     seen: dict[str, str] = {}
     for index, word in enumerate(words):
         plain = unicodedata.normalize("NFKC", word).casefold().strip(" .,;:").lstrip("0")

@@ -6,6 +6,7 @@ import re
 from loopy_dist.errors import InputError
 from loopy_dist.graph.readers.options import line_error
 
+UNENDED_LINE = "the last line has no line end, so check that it is whole"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",

@@ -85,7 +85,13 @@ def _files_of(name: str, storage_options: Mapping[str, Any] | None) -> list[File
         raise InputError(f"{name}: there is no such file, and none matches it as a pattern")
     if not sizes and location.folder is not None and not location.folder.exists():
         raise InputError(f"{name}: there is no such file")
-    if not sizes or any(path.endswith(f"/{ROOT}") for path in sizes):
+    if store := next((path for path in sorted(sizes) if path.endswith(f"/{ROOT}")), None):
+        store = store.removesuffix(f"/{ROOT}")
+        raise InputError(
+            f"{name} holds part of a store, {store.rpartition('/')[2]!r}, which is no file of "
+            "edges; name a whole saved graph, or the files alone, with a pattern such as '*.csv'"
+        )
+    if not sizes:
         raise InputError(f"{name} holds no saved graph, and no files of edges")
     addresses = {p: system.unstrip_protocol(p) if location.is_service else p for p in sorted(sizes)}
     return [File(a, Location(a, location.options), sizes[p]) for p, a in addresses.items()]

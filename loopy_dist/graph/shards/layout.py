@@ -16,6 +16,7 @@ from loopy_dist.graph.readers.edge_list import (
     IMAGINARY_NAMES,
     direction_column,
     has_dictionaries,
+    may_name_weights,
     read_edge_list,
     weight_column,
 )
@@ -24,10 +25,11 @@ from loopy_dist.graph.readers.hashtags import with_hashtags
 from loopy_dist.graph.readers.heading import Heading, find_heading, source_and_target
 from loopy_dist.graph.readers.matrix_market import Coordinates, find_banner, find_coordinates
 from loopy_dist.graph.readers.names import weight_name
-from loopy_dist.graph.readers.options import ReadOptions, line_error, listed
+from loopy_dist.graph.readers.options import ReadOptions, line_error, listed, shown
 from loopy_dist.graph.readers.table import Table
 
 _TOP_BYTES = 1 << 16
+_ABOUT_THE_FIRST_ROW = re.compile(r"line \d+ is ")
 _TIGHT_COMMENT = re.compile(rb"^[ \t]*[#%]\w", re.M)
 
 
@@ -122,9 +124,11 @@ def text_layout(
     declared = find_declarations(document.comments)
     if declared.is_bipartite or declared.is_dynamic:
         raise Unsplittable("a bipartite or dynamic KONECT file")
-    # For its refusals. What it notes about a part may not hold for the whole.
-    read_edge_list(document, options if is_whole else replace(options, notes=[]), is_whole)
-    options = replace(options, notes=[]) if is_whole else options
+    # For its refusals and notes. Its lines count through several files, and what it finds
+    # nowhere else in a part may well be in the whole.
+    read_edge_list(document, trial := replace(options, notes=[]), is_whole)
+    notes = (note for note in trial.notes if is_whole or not _ABOUT_THE_FIRST_ROW.match(note))
+    options.notes.extend(re.sub(r"^line \d+: ", "", note) for note in notes)
     heading = find_heading(document, options)
     body = body_of(document.table.rows(heading.first_row), heading)
     ends = find_ends(body, declared.directed is not None, options)
@@ -146,7 +150,10 @@ def text_layout(
 
 
 def top_length(text: bytes, layout: Layout) -> int:
-    """The bytes above a later shard's edges. It may repeat the first one's header, or have none."""
+    """The bytes above a later shard's edges. It may repeat the first one's header, or have none.
+
+    Doubts about its first row are added to the layout's notes.
+    """
     if layout.matrix is not None:
         if find_banner(text):
             raise InputError(f"{layout.origin} is a Matrix Market file too; import one at a time")
@@ -168,7 +175,8 @@ def top_length(text: bytes, layout: Layout) -> int:
     heading = find_heading(document, replace(options, header=None))
     if heading.names and heading.names == layout.names:
         return len(_lines_above(text, heading.line + 1))
-    if heading.names and (layout.names or source_and_target(heading.names)):
+    is_numbered = layout.sample and all(is_number(layout.sample[0][end]) for end in layout.ends)
+    if heading.names and (layout.names or is_numbered or source_and_target(heading.names)):
         raise layout.disagreement(heading.names)
     if options.header and layout.heading.first_row:
         if layout.names is None:
@@ -176,6 +184,10 @@ def top_length(text: bytes, layout: Layout) -> int:
             raise line_error(document.table.lines[0], f"{cause}; remove the titles")
         if not any(map(is_number, first)):
             raise layout.disagreement(first)
+    may_be_header = layout.heading.first_row or [first] == layout.sample[:1]
+    if may_be_header and layout.sample and not any(map(is_number, first)):
+        row = shown(layout.separator.join(first))
+        layout.options.notes.append(f"its first row, {row}, is read as an edge, not as a header")
     return 0
 
 
@@ -188,7 +200,9 @@ def _columns(origin: str, body: Body, ends: tuple[int, int], options: ReadOption
         others = {k: name for k, name in enumerate(body.names) if k not in ends}
         zero = tuple(k for k, name in others.items() if IMAGINARY_NAMES.fullmatch(name))
         usual = weight_name([name for k, name in others.items() if k not in zero], options)
-        empty = tuple(k for k, name in others.items() if name == usual and k != weight)
+        likely = [k for k, name in others.items() if weight is None and may_name_weights(name)]
+        likely += [k for k, name in others.items() if name == usual and k != weight]
+        empty = tuple(k for k in likely if not body.table.column(k).are_filled().any())
         layout = replace(layout, zero=zero, empty=empty)
     return replace(layout, direction=direction_column(body, ends))
 

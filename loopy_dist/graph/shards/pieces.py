@@ -1,5 +1,6 @@
 """A run of consecutive edges, as arrays, from columns of any type."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,6 +18,7 @@ from loopy_dist.graph.shards.words import (
     all_match,
     as_integers,
     distinct_words,
+    matching,
     plain_integers,
     some_match,
 )
@@ -37,6 +39,9 @@ class Findings:
     marks: set[str] = field(default_factory=set)
     digits: int = 0  # of the longest whole number, if one is beyond int64
     unfit: tuple[int, str] | None = None  # a line and its fault, unless some label is a name
+    words: int = 0  # the ends of edges that are no numbers
+    word: str = ""  # the first of them
+    notes: list[str] = field(default_factory=list)  # about its file
     largest: float = -np.inf  # among the plain integers
     largest_after_first: float = -np.inf
 
@@ -51,9 +56,10 @@ class Piece:
     findings: Findings
 
 
-def blank_piece(length: int) -> Piece:
+def blank_piece(length: int, notes: Sequence[str] = ()) -> Piece:
     """Lines that hold no edge."""
-    return Piece(None, [], None, None, np.empty(0, np.int64), Findings(length=length))
+    findings = Findings(length=length, notes=list(notes))
+    return Piece(None, [], None, None, np.empty(0, np.int64), findings)
 
 
 def piece_of(columns: dict[int, Any], lines: np.ndarray, length: int, layout: Layout) -> Piece:
@@ -134,6 +140,9 @@ def _judge_words(
         findings.marks |= {"text", "tag"} if some_match(words, "^[#%]") else {"text"}
     if not all_match(words, f"{_NUMBER}|(?i:{MISSING.pattern})"):
         findings.marks.add("names")
+        is_word = ~matching(words, _NUMBER)
+        findings.words = sum(int(is_word[end].sum()) for end in ends)
+        findings.word = words[int(is_word.argmax())].as_py()
         return
     options, texts = layout.options, words.to_pylist()
     is_guess = layout.names is None and options.columns is None and options.format is None

@@ -155,7 +155,7 @@ def _text_layout(
                 with files[k].open(kind) as stream:
                     head = read_lines(stream, room, is_top=True)
                     is_whole, room = not stream.read(1), room - len(head)
-                heads |= {k: head} if head.strip() else {}
+                heads |= {k: head.removesuffix(b"\n") + b"\n"} if head.strip() else {}
     origin = next(iter(heads), 0)
     name, first = files[origin].name, heads.pop(origin, b"")
     suffix = PurePosixPath(re.sub(r"\.(gz|bz2|xz)$", "", name.lower())).suffix

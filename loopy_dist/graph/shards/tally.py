@@ -10,12 +10,15 @@ from loopy_dist.errors import InputError
 from loopy_dist.graph.readers.cells import is_count, is_number
 from loopy_dist.graph.readers.entries import Entries
 from loopy_dist.graph.readers.matrix_market import as_matrix, check_count
+from loopy_dist.graph.readers.names import stray_word_note
 from loopy_dist.graph.readers.options import shown
 from loopy_dist.graph.readers.stray_rows import is_size_line
 from loopy_dist.graph.shards.layout import Layout
 from loopy_dist.graph.shards.pieces import Findings
 from loopy_dist.graph.shards.source import naming
+from loopy_dist.reporting import counted
 
+_FILE_NOTES = 3
 _CONFLICTS = {
     ("comma", "point"): "some weights have a comma and others a point, which is ambiguous; save "
     "the numbers with decimal points and no thousands separators",
@@ -44,6 +47,8 @@ class Tally:
         self.rows = self.digits = self._lines = 0
         self.marks = {"comment"} if layout.may_hide_tags else set()
         self._unfit: str | None = None
+        self._words, self._word = 0, ""
+        self._file_notes: list[str] = []
         self._largest = -np.inf  # of the ids after the first row
 
     def begin_file(self, name: str, unit: str) -> None:
@@ -58,9 +63,20 @@ class Tally:
         self.rows, self._lines = self.rows + findings.rows, before + findings.length
         self.marks |= findings.marks
         self.digits = max(self.digits, findings.digits)
+        self._words, self._word = self._words + findings.words, self._word or findings.word
+        self._file_notes += [f"{self.places.names[-1][0]}: {note}" for note in findings.notes]
         if findings.unfit and not self._unfit:
             self._unfit = f"{self.places(before + findings.unfit[0])}: {findings.unfit[1]}"
         return before
+
+    def notes(self) -> list[str]:
+        """What a user should know about how the source was read."""
+        notes = [*self.layout.options.notes, *self._file_notes[:_FILE_NOTES]]
+        if (more := len(self._file_notes) - _FILE_NOTES) > 0:
+            notes.append(f"{counted(more, 'more note')} on other files")
+        if 0 < self._words <= 2 * self.rows / 3:
+            notes.append(stray_word_note(self._word))
+        return list(dict.fromkeys(notes))
 
     def fail(self, error: InputError) -> None:
         """Raise the error of the piece that would have come next, with its file and true line."""

@@ -15,7 +15,7 @@ from loopy_dist.graph.readers.cells import Cells, is_number
 from loopy_dist.graph.readers.hashtags import with_hashtags
 from loopy_dist.graph.readers.options import LINE_BYTES
 from loopy_dist.graph.readers.table import Table
-from loopy_dist.graph.readers.text import plain_text, wide_encoding
+from loopy_dist.graph.readers.text import UNENDED_LINE, plain_text, wide_encoding
 from loopy_dist.graph.shards.files import File
 from loopy_dist.graph.shards.layout import Layout, Unsplittable, top_length
 from loopy_dist.graph.shards.pieces import Piece, blank_piece, piece_of
@@ -51,10 +51,14 @@ class TextPart:
     def pieces(self) -> Iterator[Piece]:
         for number, text in enumerate(self._texts()):
             if number == self.start == 0:
-                top = len(self.layout.preamble) if self.is_origin else top_length(text, self.layout)
-                yield blank_piece(text.count(b"\n", 0, top))
+                own = replace(self.layout, options=replace(self.layout.options, notes=[]))
+                top = len(own.preamble) if self.is_origin else top_length(text, own)
+                yield blank_piece(text.count(b"\n", 0, top), own.options.notes)
                 text = text[top:]
-            yield _parsed(text, self.layout)
+            is_ended = not text or text.endswith(b"\n")
+            yield _parsed(text if is_ended else text + b"\n", self.layout)
+            if not is_ended and text[-1:].strip():
+                yield blank_piece(0, [UNENDED_LINE])
 
     def _texts(self) -> Iterator[bytes]:
         with self.file.open(self.kind) as stream:
@@ -75,14 +79,13 @@ def first_bytes(layout: Layout, piece_bytes: int) -> int:
 
 
 def read_lines(stream: IO[bytes], size: int, is_top: bool = False) -> bytes:
-    """The lines that begin in the next ``size`` bytes, as UTF-8, each with a line feed."""
+    """The lines that begin in the next ``size`` bytes, as UTF-8."""
     data = stream.read(size) if size > 0 else b""
     if wide_encoding(data) or (is_top and b"\0" in data[:4096]):
         raise Unsplittable("binary data, or text in UTF-16 or UTF-32,")
     if data and not data.endswith(b"\n"):
         data += _rest_of_line(stream)
-    text = plain_text(data)
-    return text + b"\n" if text and not text.endswith(b"\n") else text
+    return plain_text(data)
 
 
 def _rest_of_line(stream: IO[bytes]) -> bytes:

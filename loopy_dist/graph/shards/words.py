@@ -53,8 +53,9 @@ def plain_integers(words: Any) -> np.ndarray | None:
     except pa.ArrowInvalid:
         return None
     starts, octets = buffers_of(words)
-    leading = octets[starts[:-1] + (values < 0)]
-    is_plain = leading > ord("0")
+    # Arrow also casts hexadecimal, which may wrap round to a negative value.
+    is_signed = octets[starts[:-1]] == ord("-")
+    is_plain = octets[starts[:-1] + is_signed] > ord("0")
     return values if is_plain.all() or (is_plain | (np.diff(starts) == 1)).all() else None
 
 
@@ -68,10 +69,13 @@ def as_integers(words: Any) -> np.ndarray | None:
     return None if whole is None else label_array(whole)
 
 
+def matching(words: Any, pattern: str) -> np.ndarray:
+    return pc.match_substring_regex(words, f"^({pattern})$").to_numpy(zero_copy_only=False)
+
+
 def all_match(words: Any, pattern: str) -> bool:
     # The first few words usually settle it.
-    matches = (pc.match_substring_regex(some, f"^({pattern})$") for some in (words[:64], words))
-    return all(pc.all(found, min_count=0).as_py() for found in matches)
+    return all(matching(some, pattern).all() for some in (words[:64], words))
 
 
 def some_match(words: Any, pattern: str) -> bool:
