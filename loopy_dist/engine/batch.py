@@ -211,4 +211,5 @@ def _tasks(placement: Sequence[str], threads: int) -> list[range]:
 
 
 def _take(arrays: Arrays, positions: np.ndarray) -> Arrays:
-    return {name: array[..., positions] for name, array in arrays.items()}
+    # In C order, unlike indexing: NumPy rounds by layout, and a resumed batch must round alike.
+    return {name: array.take(positions, axis=-1) for name, array in arrays.items()}
