@@ -30,6 +30,15 @@ class _Batch:
     # What the driver knows, each with the batch as its last axis: "converged" in every earlier
     # phase, the most "sweeps" of any, and this phase's "history" and next "coefficients".
     known: Arrays
+    _room: np.ndarray | None = None  # for the history, which KPM's many sweeps must not copy
+
+    def add_to_history(self, sums: np.ndarray) -> None:
+        past = self.known.get("history", sums[None][:0])
+        if self._room is None or len(self._room) == len(past):
+            self._room = np.empty((2 * len(past) + 1, *sums.shape), sums.dtype)
+            self._room[: len(past)] = past
+        self._room[len(past)] = sums
+        self.known["history"] = self._room[: len(past) + 1]
 
 
 class BatchRunner:
@@ -98,7 +107,7 @@ class BatchRunner:
         may_save = batch.step.receive and not batch.step.begin
         to_save = known["converged"] & (may_save and started >= self._next_checkpoint)
         sums = np.sum(self._step(batch, Sweep(known.pop("coefficients", None)), to_save), axis=0)
-        known["history"] = np.concatenate([known.get("history", sums[None][:0]), sums[None]])
+        batch.add_to_history(sums)
         self._sweeper.sweeps += 1
         if to_save.any():
             pause = max(interval, _WORK_PER_CHECKPOINT * (time.monotonic() - started))

@@ -1,4 +1,4 @@
-"""Finding a graph's longest rows, without reading the rows."""
+"""Finding a graph's longest and heaviest rows, without reading the rows."""
 
 import numpy as np
 
@@ -19,3 +19,16 @@ def longest_rows(rows: Rows, count: int) -> tuple[np.ndarray, np.ndarray]:
         order = np.argsort(-lengths, kind="stable")[:count]
         found, lengths = found[order], lengths[order]
     return found, lengths
+
+
+def extreme_rows(rows: Rows) -> np.ndarray:
+    """The rows with the least and the greatest diagonal entry, and the same for strength."""
+    found = []
+    for name in "diagonal", "strength":
+        ends = [
+            (slab[at], first + at)
+            for first, slab in rows.slabs(name)
+            for at in (slab.argmin(), slab.argmax())
+        ]
+        found += [min(ends)[1], max(ends)[1]]
+    return np.array(found)

@@ -12,7 +12,14 @@ import scipy.sparse as sp
 import xxhash
 
 from loopy_dist.errors import DamagedStoreError, InputError, Loss, losing
-from loopy_dist.graph.tiles import TILE_OF_NODE, TileEdges, TileOrder, TileRows, tile_key
+from loopy_dist.graph.tiles import (
+    TILE_OF_NODE,
+    TILE_SIZES,
+    TileEdges,
+    TileOrder,
+    TileRows,
+    tile_key,
+)
 from loopy_dist.storage.arrays import StoredArray, write_array
 from loopy_dist.storage.documents import read_root
 from loopy_dist.storage.location import Location
@@ -363,3 +370,11 @@ def ranges(first: np.ndarray, last: np.ndarray) -> np.ndarray:
     """All of ``range(first[k], last[k])``, one after another."""
     lengths = last - first
     return np.arange(lengths.sum()) + np.repeat(last - np.cumsum(lengths), lengths)
+
+
+def tiling_of(rows: Rows) -> str | None:
+    """A digest that tells two divisions of a graph into tiles apart. None without tiles."""
+    if not (isinstance(rows, StoredRows) and rows.tiles):
+        return None
+    sizes = rows.record(TILE_SIZES)
+    return xxhash.xxh3_64_hexdigest(np.r_[sizes["edges"], sizes["nodes"]].astype("<i8").tobytes())

@@ -12,6 +12,7 @@ from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import MATRICES, Matrix
 from loopy_dist.graph.reading import read_graph
+from loopy_dist.graph.rows import tiling_of
 from loopy_dist.reporting import log
 from loopy_dist.results.base import warn_if_inaccurate
 from loopy_dist.spectra.grid import checked_grid, complete_grid
@@ -172,6 +173,8 @@ def spectrum_job(
 
             settings |= choose(methods(settings, start.selected), start.fits)
             log.info(f"Method: {settings['method']} ({settings['reason']}).")
+        if settings["method"] == "regions" and operator.rows.tiles:
+            settings["tiling"] = tiling_of(operator.rows)
         return settings
 
     def stages(settings: Settings, start: Start) -> list[AnyStage]:

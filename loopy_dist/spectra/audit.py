@@ -163,9 +163,8 @@ def _reduce(
     found = difference(estimate_trace(mapper, expansion, sampling, shortfall))
     is_rejected = not found.error <= accuracy
     sequel = f" Method: {fallback} instead." if is_rejected and fallback else ""
-    log.info(
-        f"Audit: about {percent(found.error)} off, against an aim of {percent(accuracy)}.{sequel}"
-    )
+    size = f"about {percent(found.error)} off" + " or less" * (not found.is_resolved)
+    log.info(f"Audit: {size}, against an aim of {percent(accuracy)}.{sequel}")
     findings = {
         "error": found.error,
         "noise": found.uncertainty,

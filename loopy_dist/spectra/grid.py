@@ -69,7 +69,7 @@ def spectral_bounds(matrix: Matrix, options: RunOptions) -> tuple[float, float]:
     """An interval that very likely holds the spectrum, and is about 1% wider. It may be a point."""
     if may_be_loaded(matrix):
         return sketch_rows(matrix.whole())[:2]
-    from loopy_dist.spectra.kpm.solving import bounds_on_blocks  # small jobs need none of this
+    from loopy_dist.spectra.kpm.block_driver import bounds_on_blocks  # small jobs need none of this
 
     return bounds_on_blocks(matrix, options)
 

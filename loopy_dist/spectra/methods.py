@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 
 from loopy_dist.engine.job import POINTS, AnyStage, MapReduce, MessagePassing, Settings
 from loopy_dist.engine.launch import Start
+from loopy_dist.errors import InputError
+from loopy_dist.graph.rows import tiling_of
 from loopy_dist.spectra.bounds import may_be_loaded
 from loopy_dist.spectra.problem import Problem, has_an_aim, settings_after
 
@@ -71,6 +73,11 @@ class Methods:
                 cap = settings.get("max_neighborhood")
                 return neighborhoods_work(self.problem, settings["r"], cap)
             case "regions":
+                if settings.get("tiling") != tiling_of(self.problem.matrix.rows):
+                    raise InputError(
+                        "the store's run began on this graph with other tiles, and so with other "
+                        "regions: give it the saved graph that it had, or choose another store"
+                    )
                 return self.regions(settings.get("region_size")).work()
             case "exact":
                 from loopy_dist.spectra.exact import ExactAnalysis

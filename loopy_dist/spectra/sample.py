@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from loopy_dist.graph.hubs import longest_rows
+from loopy_dist.graph.hubs import extreme_rows, longest_rows
 from loopy_dist.graph.matrices import Matrix, MatrixRows
 from loopy_dist.spectra.bounds import may_be_loaded
 
@@ -12,14 +12,14 @@ _ENTRIES = 2_000_000  # about, where there are no tiles
 
 
 def rows_or_sample(matrix: Matrix) -> MatrixRows:
-    """The whole matrix if it may be loaded; else one tile and the hubs, which set its width."""
+    """The whole matrix if it may be loaded; else one tile, and the rows that set its width."""
     if may_be_loaded(matrix):
         return matrix.whole()
     if matrix.rows.tiles:
         some = matrix.tile(matrix.rows.tiles // 2)[0]
     else:
         some = np.arange(min(matrix.size, _ENTRIES * matrix.size // matrix.rows.entries))
-    nodes = np.union1d(some, longest_rows(matrix.rows, _HUBS)[0])
+    nodes = np.union1d(some, np.r_[longest_rows(matrix.rows, _HUBS)[0], extreme_rows(matrix.rows)])
     return with_halo(nodes, matrix.take(nodes))
 
 

@@ -118,7 +118,9 @@ def test_a_full_disk_keeps_the_old_graph(key, tmp_path, monkeypatch):
     assert old.matrix.sum() == 4
 
 
-def test_an_interruption_waits_for_tasks_before_it_tidies_up(tmp_path, monkeypatch):
+def test_an_interruption_waits_for_tasks_before_it_tidies_up(tmp_path, monkeypatch, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     replace, first, written = os.replace, threading.Lock(), threading.Event()
 
     def interrupt(source, target):

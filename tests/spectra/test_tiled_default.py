@@ -86,3 +86,16 @@ def test_shards_workers_and_blocks_change_no_answer(clustered, tmp_path, process
         here = ld.spectral_density(clustered, X, **options)
         there = ld.spectral_density(other, X, client=processes, blocks=3, **options)
         np.testing.assert_allclose(there.density, here.density, rtol=1e-5)
+
+
+def test_regions_resume_only_on_their_own_tiles(clustered, tmp_path):
+    """Otherwise two cuts would share one curve, and the audit of the first."""
+    job = {"eta": ETA, "region_size": 20, "store": tmp_path / "run.zarr"}
+    with pytest.warns(ld.ConvergenceWarning):
+        ld.spectral_density(clustered, X, max_sweeps=1, **job)
+    with dask.config.set({"loopy-dist.tile-edges": 300}):
+        other = ld.import_graph(CLUSTERED, tmp_path / "other.zarr")
+    for graph in other, CLUSTERED:
+        with pytest.raises(ld.InputError, match="other tiles"):
+            ld.spectral_density(graph, X, **job)
+    assert ld.spectral_density(clustered, X, **job).converged.all()

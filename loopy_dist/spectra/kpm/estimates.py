@@ -12,14 +12,15 @@ import xxhash
 from loopy_dist.engine.job import Mapper, Solver
 from loopy_dist.reporting import log
 from loopy_dist.spectra.difference import Difference
+from loopy_dist.spectra.kpm.block_driver import confirmed, expand_on_blocks, sketch_on_blocks
 from loopy_dist.spectra.kpm.expansion import FEWEST_VECTORS, MOST_TERMS, Expansion
 from loopy_dist.spectra.kpm.hubs import RAISE
-from loopy_dist.spectra.kpm.solving import confirmed, expand_on_blocks, sketch_on_blocks
 from loopy_dist.spectra.kpm.vectors import Signs, Units, Vectors
 from loopy_dist.spectra.kpm.whole import expand, find_bounds
 from loopy_dist.storage.records import Arrays
 
 _TASK_SECONDS = 2.0  # long enough to hide a task's overhead, short enough to resume from
+_NEAR_BIAS = 1.2  # an error within this factor of its bias gains little from more vectors
 _GROUP = 16  # numbers of vectors are rounded up to this, since a bundle costs the same half empty
 
 
@@ -36,7 +37,7 @@ class Sampling(NamedTuple):
 class Trace(NamedTuple):
     resolvent: np.ndarray  # (points,) the mean over nodes
     stderr: np.ndarray  # (points,) of the density, with the bias
-    is_noisy: bool  # more vectors would lower the standard error by much
+    lasting: np.ndarray  # (points,) the standard error that any number of vectors would leave
     vectors: int
     expansion: Expansion  # with the cap that was taken in the end
 
@@ -65,21 +66,23 @@ def estimate_trace(
     """Estimate the mean resolvent from random vectors, or from all unit vectors if fewer.
 
     ``shortfall`` is the factor by which the noise must yet fall. By default that is until
-    `likely_bound` is the target.
+    `likely_bound` is the target. A target that bias alone would miss is not pursued.
     """
+
+    def beyond_target(trace: Trace) -> float:
+        return likely_bound(expansion.z, trace.density, trace.stderr) / sampling.target
+
+    shortfall = shortfall or beyond_target
     expansion, results, bias = _settle_cap(mapper, expansion, sampling)
     done, wanted = sum(len(result["resolvent"]) for result in results), sampling.first
     while sampling.target == 0 or wanted - done < expansion.nodes:
         vectors = Signs(sampling.entropy, range(done, wanted))
         results += _results(mapper, expansion, _shares(mapper, expansion, vectors))
         done, trace = wanted, _mean_of_samples(expansion, results, bias)
-        if done >= sampling.most or not trace.is_noisy:
+        if done >= sampling.most:
             return trace
-        if shortfall:
-            excess = shortfall(trace)
-        else:
-            excess = likely_bound(expansion.z, trace.density, trace.stderr) / sampling.target
-        if not excess > 1:
+        in_reach = max(1, _NEAR_BIAS * shortfall(trace._replace(stderr=trace.lasting)))
+        if not (excess := shortfall(trace) / in_reach) > 1:
             return trace
         wanted = whole_bundles(min(sampling.most, done * excess**2))
     trace = solve_nodes(mapper, expansion, np.arange(expansion.nodes), keep=False)[0]
@@ -211,5 +214,4 @@ def _trace(
     rounding = expansion.rounding(expansion.dtype) / 2 * mean.imag
     lasting = np.hypot(bias, rounding)
     stderr = np.hypot(noise, lasting)
-    is_noisy = bool(stderr.sum() > 1.2 * lasting.sum())
-    return Trace(mean, stderr / np.pi, is_noisy, vectors, expansion)
+    return Trace(mean, stderr / np.pi, lasting / np.pi, vectors, expansion)

@@ -15,6 +15,7 @@ MOST_TERMS = 2e7
 LINE = 64  # bytes of a node's entries in the widest bundle: a cache line
 FEWEST_VECTORS = 8  # fill the narrowest bundle of a whole matrix
 _NODES_NEARBY = 1e6
+_BARRIER_SECONDS = 5e-3  # of a step on blocks, which gives two terms
 
 
 @dataclass(frozen=True)
@@ -92,9 +93,11 @@ class Expansion:
         per_term = per_entry * (self.entries + 2 * self.nodes) / 2 + 4e-9 * len(self.z)
         per_bundle = self.terms * per_term + 50e-9 * self.nodes + 1e-3
         bundles = float(np.ceil(vectors / self.width))
-        if self.is_large:  # its bundles are no wider than their vectors, and partly cheaper
-            bundles = (bundles + 4 * vectors / self.width) / 5
-        return bundles * per_bundle
+        if not self.is_large:
+            return bundles * per_bundle
+        # Its bundles are no wider than their vectors, and partly cheaper for that.
+        narrowed = (bundles + 4 * vectors / self.width) / 5
+        return narrowed * per_bundle + bundles * self.terms / 2 * _BARRIER_SECONDS
 
     @property
     def task_bytes(self) -> float:

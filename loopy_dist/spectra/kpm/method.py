@@ -14,6 +14,7 @@ from loopy_dist.graph.matrices import Matrix
 from loopy_dist.neighborhoods.planning import partition_nodes
 from loopy_dist.reporting import format_duration
 from loopy_dist.spectra.bounds import disc_bounds, may_be_loaded, sketch_rows
+from loopy_dist.spectra.kpm.block_driver import procedure_of
 from loopy_dist.spectra.kpm.estimates import (
     Sampling,
     estimate_trace,
@@ -23,7 +24,6 @@ from loopy_dist.spectra.kpm.estimates import (
 )
 from loopy_dist.spectra.kpm.expansion import FEWEST_VECTORS, MOST_TERMS, Expansion
 from loopy_dist.spectra.kpm.hubs import choose_cap
-from loopy_dist.spectra.kpm.solving import procedure_of
 from loopy_dist.spectra.kpm.whole import prepare
 from loopy_dist.spectra.problem import Problem, Stream
 from loopy_dist.spectra.sample import rows_or_sample

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import loopy_dist as ld
 from loopy_dist.engine import admission
 from loopy_dist.spectra import bounds
-from loopy_dist.spectra.kpm import method, solving
+from loopy_dist.spectra.kpm import block_driver, method
 from loopy_dist.spectra.kpm.chebyshev import ChebyshevModel
 from tests.engine import faults
 
@@ -88,13 +88,13 @@ def test_a_cap_that_only_the_sample_can_bear_is_raised(tmp_path, monkeypatch, ca
 
 
 def test_an_interval_that_is_too_narrow_is_widened(large, monkeypatch):
-    right, plain = ld.spectral_density(large, X, **JOB), solving.first_harmless
+    right, plain = ld.spectral_density(large, X, **JOB), block_driver.first_harmless
 
     def too_narrow(*arguments):
         found = plain(*arguments)
         return found._replace(sketch=found.sketch._replace(high=0.8 * found.sketch.high))
 
-    monkeypatch.setattr(solving, "first_harmless", too_narrow)
+    monkeypatch.setattr(block_driver, "first_harmless", too_narrow)
     np.testing.assert_allclose(ld.spectral_density(large, X, **JOB).density, right.density, 2e-3)
 
 
@@ -128,3 +128,14 @@ def test_a_killed_worker_changes_nothing(large, script, processes):
     assert script.has_struck
     np.testing.assert_allclose(found.density, expected.density, rtol=1e-5)
     processes.wait_for_workers(2)
+
+
+@pytest.mark.parametrize("height", [1e4, -1e4])
+def test_an_impurity_outside_the_sample_is_capped(height, tmp_path, monkeypatch, capped, script):
+    chain = sp.diags_array([np.ones(2999)] * 2, offsets=[-1, 1]).tolil()
+    chain[2500, 2500] = height
+    monkeypatch.setattr(bounds, "_LARGEST_LOADED", 0)
+    monkeypatch.setattr("loopy_dist.spectra.sample._ENTRIES", 1000)
+    ld.read_graph(chain.tocsr()).save(tmp_path / "graph.zarr")
+    ld.spectral_density(tmp_path / "graph.zarr", [-1, 1], eta=1, vectors=4)
+    assert models(script)[-1].steps < 100

@@ -148,6 +148,19 @@ def test_no_vectors_are_added_against_an_error_that_they_cannot_lower():
     assert counts == [8]
 
 
+def test_nor_where_only_the_callers_measure_is_held_up_by_bias():
+    analysis, counts = KpmAnalysis(problem_of(CLUSTERED, X + 0.1j)), []
+
+    def reduce(mapper, _):
+        sampling = Sampling((0,), 8, 500, 1e-9, 0)
+        trace = estimate_trace(mapper, analysis.expansion, sampling, lambda t: 2 + t.stderr.max())
+        counts.append(trace.vectors)
+        return Findings({})
+
+    totals(analysis.job(reduce, 0, ""))
+    assert counts == [8]
+
+
 def test_bounds_that_are_too_narrow_are_widened():
     analysis = KpmAnalysis(problem_of(KARATE, X + 0.1j))
     analysis.expansion = replace(analysis.expansion, low=-4.4, high=2.0)
