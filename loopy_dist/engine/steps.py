@@ -230,7 +230,9 @@ class _BlockStep:
         step, last = self.step, self.step.number - 1
         links = self.kept.receives.get(block) or self._plan_of(block).receives
         if self._incoming is None:
-            key_of, starts = partial(self._key, "outbox", last), self._section_starts(messages)
+            # No bound method: that cycle would keep this step's plan until Python collects it.
+            key_of = partial(_key, self.scratch, step.batch, "outbox", last)
+            starts = self._section_starts(messages)
             self._incoming = exchange.read_outboxes(self.scratch, key_of, starts, self.blocks[0])
         arrived = [(one, np.frombuffer(data, messages.dtype)) for one, data in next(self._incoming)]
         if block in self.residents:

@@ -1,5 +1,6 @@
 """What a run asks of its store and of memory."""
 
+import gc
 from collections import Counter
 from dataclasses import replace
 
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 
 import loopy_dist as ld
-from loopy_dist.engine import cluster, exchange, planning
+from loopy_dist.engine import cluster, exchange, planning, steps
 from loopy_dist.engine.sizing import size_job
 from loopy_dist.engine.steps import Sweep
 from loopy_dist.errors import Lost
@@ -147,3 +148,12 @@ def test_workers_share_the_planning_of_a_lone_block(options, client, script, mon
     assert len({call.worker for call in last_round.calls}) == 2
     np.testing.assert_allclose(shared.resolvent, alone.resolvent, rtol=1e-13)
     np.testing.assert_allclose(shared.local_resolvent, alone.local_resolvent, rtol=1e-13)
+
+
+def test_a_step_frees_its_plan_without_the_garbage_collector(store, request):
+    """That runs too seldom to save a worker whose memory is full."""
+    request.addfinalizer(gc.enable)
+    gc.collect()
+    gc.disable()
+    toy.assert_right(toy.run(toy.job(), blocks=3, store=store))
+    assert not [one for one in gc.get_objects() if type(one) is steps._BlockStep]
