@@ -37,7 +37,7 @@ def run(path, workers, store, blocks=None):
     with worker_processes(workers, "6GB") as client:
         ld.spectral_density(triangle_graph(WARM_UP_NODES), client=client, blocks=4, **WARM_UP)
         client.run(instrument)
-        start = time.perf_counter()
+        before, start = sum(client.run(written_bytes).values()), time.perf_counter()
         result = ld.spectral_density(path, client=client, store=store, blocks=blocks, **JOB)
         seconds = time.perf_counter() - start
         own = sum(client.run(spent).values(), Counter())
@@ -47,7 +47,7 @@ def run(path, workers, store, blocks=None):
             f"{result.sweeps.mean():.0f}",
             f"{own['request'] + own['plan']:.1f}",
             f"{own['sweep']:.1f}",
-            f"{sum(client.run(written_bytes).values()) / 1e9:.2g}",
+            f"{(sum(client.run(written_bytes).values()) - before) / 1e9:.2g}",
             f"{max(client.run(peak_memory).values()) / 1e9:.1f}",
             f"{peak_memory() / 1e9:.1f}",
         )
@@ -91,7 +91,9 @@ def main():
     parser.add_argument("--folder", help="for the graphs and stores; the largest needs 40 GB")
     parser.add_argument("--data", help="unused; every benchmark takes it")
     options = parser.parse_args()
-    header = "nodes, workers, seconds, ratio, blocks, converged, mean sweeps, planning core-s"
+    header = (
+        "nodes, workers, seconds, ratio, planned parts, converged, mean sweeps, planning core-s"
+    )
     header += ", sweep core-s, GB written, worker peak GB, caller peak GB"
     with tempfile.TemporaryDirectory(dir=options.folder) as folder:
         print_table(header.split(", "), rows(options.nodes, Path(folder)))

@@ -311,7 +311,7 @@ def test_a_name_is_one_node_in_a_file_of_two_encodings(read):
 
 
 def test_hashed_ids_are_numbered_as_by_sorting(monkeypatch):
-    monkeypatch.setattr(numbering, "_WORTH_HASHING", 0)
+    monkeypatch.setattr(numbering, "_WORTH_COMPILING", 0)
     rng = np.random.default_rng(0)
     pool = np.concatenate([rng.integers(2**63, size=200_000), np.arange(100_000) << 40])
     ids = rng.choice(pool, size=(300_000, 2))
