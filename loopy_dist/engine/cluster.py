@@ -233,7 +233,7 @@ def _stay_until_released(key: str) -> None:
     task = worker.state.tasks[key]
     secede()
     while task.state in ("executing", "long-running") and "clos" not in worker.status.name:
-        time.sleep(0.005)  # a worker that is closed meanwhile logs a warning
+        time.sleep(0.02)  # a worker that is closed meanwhile logs a warning
 
 
 def _usable(limit: float | None, workers: int) -> float:
