@@ -135,30 +135,26 @@ def test_more_vectors_follow_a_forecast_that_was_too_low():
     assert found["stderr"].sum() < 0.0101 * -found["resolvent"].imag.sum() / np.pi
 
 
+def vectors_taken(analysis, most, shortfall=None):
+    sampling, counts = Sampling((0,), 8, most, 1e-9, 0), []
+
+    def reduce(mapper, _):
+        counts.append(estimate_trace(mapper, analysis.expansion, sampling, shortfall).vectors)
+        return Findings({})
+
+    totals(analysis.job(reduce, 0, ""))
+    return counts
+
+
 def test_no_vectors_are_added_against_an_error_that_they_cannot_lower():
     matrix = sp.diags_array(np.linspace(-1, 1, 5000))
     analysis = KpmAnalysis(problem_of(matrix, X + 0.1j)).on_grid(X + 0.1j, tol=0.1)
-    sampling, counts = Sampling((0,), 8, 1000, 1e-9, 0), []
-
-    def reduce(mapper, _):
-        counts.append(estimate_trace(mapper, analysis.expansion, sampling).vectors)
-        return Findings({})
-
-    totals(analysis.job(reduce, 0, ""))
-    assert counts == [8]
+    assert vectors_taken(analysis, 1000) == [8]
 
 
-def test_nor_where_only_the_callers_measure_is_held_up_by_bias():
-    analysis, counts = KpmAnalysis(problem_of(CLUSTERED, X + 0.1j)), []
-
-    def reduce(mapper, _):
-        sampling = Sampling((0,), 8, 500, 1e-9, 0)
-        trace = estimate_trace(mapper, analysis.expansion, sampling, lambda t: 2 + t.stderr.max())
-        counts.append(trace.vectors)
-        return Findings({})
-
-    totals(analysis.job(reduce, 0, ""))
-    assert counts == [8]
+def test_no_vectors_are_added_against_a_shortfall_that_is_mostly_bias():
+    analysis = KpmAnalysis(problem_of(CLUSTERED, X + 0.1j))
+    assert vectors_taken(analysis, 500, lambda trace: 2 + trace.stderr.max()) == [8]
 
 
 def test_bounds_that_are_too_narrow_are_widened():
