@@ -13,6 +13,7 @@ from loopy_dist.graph.readers.objects import is_instance
 from loopy_dist.graph.reading import is_edge_table, read_structure
 from loopy_dist.graph.rows import StoredRows
 from loopy_dist.graph.shards.files import names_files
+from loopy_dist.graph.unweighted import unweighted
 from loopy_dist.reporting import log
 
 _ROWS_AT_ONCE = 1 << 20  # a saved graph may not fit in memory
@@ -24,7 +25,7 @@ def read_edges(source: Any) -> Graph:
     is_saved = isinstance(rows_of_graph(graph), StoredRows)
     if _has_weights(graph if is_saved else source):
         log.info("The graph's weights are ignored: every edge is kept with the same probability p.")
-    return graph
+    return unweighted(graph) if rows_of_graph(graph).statistics.is_complex else graph
 
 
 def structure_fingerprint(matrix: Matrix) -> list[int]:
@@ -45,7 +46,7 @@ def _has_weights(source: Any) -> bool:
         return any(not np.isscalar(w) or w != 1 for one, other, w in edges if one != other)
     if names_files(source) or is_edge_table(source):
         return False
-    entries = sp.coo_array(source if sp.issparse(source) else np.asarray(source).real.astype(float))
+    entries = sp.coo_array(source if sp.issparse(source) else np.asarray(source).astype(complex))
     return bool(((entries.data != 1) & (entries.data != 0) & (entries.row != entries.col)).any())
 
 

@@ -3,11 +3,18 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from loopy_dist.graph.rows import CHUNK, Rows, StoredRows
+from loopy_dist.graph.rows import CHUNK, Rows, StoredRows, with_moduli
 
 _SCIPY_ENTRIES = 2**31  # scipy's search never ends on a matrix with as many
+
+
+def components_of(matrix: sp.csr_array) -> tuple[int, np.ndarray]:
+    """The number of components of a Hermitian matrix in memory, and a label for each node."""
+    # Its strong components are the components, and are found with no transpose.
+    return connected_components(with_moduli(matrix), connection="strong")
 
 
 def label_components(rows: Rows) -> np.ndarray:
@@ -16,8 +23,7 @@ def label_components(rows: Rows) -> np.ndarray:
     A stored graph is read a chunk at a time, with four bytes of memory for each node.
     """
     if not isinstance(rows, StoredRows) and rows.indptr[-1] < _SCIPY_ENTRIES:
-        # On a symmetric matrix the strong components are the components, found with no transpose.
-        count, labels = connected_components(rows.whole(), connection="strong")
+        count, labels = components_of(rows.whole())
         first = np.full(count, rows.size, np.int32)
         np.minimum.at(first, labels, np.arange(rows.size, dtype=np.int32))
         return np.argsort(np.argsort(first)).astype(np.int32)[labels]

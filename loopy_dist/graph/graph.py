@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +18,7 @@ from loopy_dist.graph.rows import (
     Statistics,
     StoredRows,
     compact_csr,
+    real_if_possible,
     store_rows,
 )
 from loopy_dist.storage.arrays import write_array
@@ -28,7 +28,7 @@ from loopy_dist.storage.publishing import new_store
 
 
 class Graph:
-    """An undirected, weighted graph, or a real symmetric matrix. `read_graph` makes one.
+    """An undirected, weighted graph, or a Hermitian matrix. `read_graph` makes one.
 
     A graph opened from a store reads its matrix and labels only when they are asked for.
     """
@@ -39,7 +39,7 @@ class Graph:
 
     @property
     def matrix(self) -> sp.csr_array:
-        """The symmetric matrix, nodes × nodes, with self-loops on its diagonal. Read-only."""
+        """The Hermitian matrix, nodes × nodes, with self-loops on its diagonal. Read-only."""
         matrix = self._whole
         arrays = [array.view() for array in (matrix.data, matrix.indices, matrix.indptr)]
         for array in arrays:
@@ -70,7 +70,7 @@ class Graph:
         with new_store(Location.parse(path, storage_options), "graph", overwrite) as location:
             statistics = store_rows(self._rows, location).statistics
             write_array(location, "nodes", labels, (CHUNK,))
-            write_root(location, "graph", {"census": asdict(statistics), "labels": encoding})
+            write_root(location, "graph", {"census": statistics.census(), "labels": encoding})
 
     def __repr__(self) -> str:
         statistics = self._rows.statistics
@@ -82,7 +82,7 @@ class Graph:
 
 
 def graph_from_symmetric(matrix: sp.csr_array, labels: np.ndarray) -> Graph:
-    """Wrap a matrix that is known to be square, exactly symmetric, real and finite.
+    """Wrap a matrix that is known to be square, exactly Hermitian and finite.
 
     The graph takes the matrix over. ``labels`` come from `label_array`.
     """
@@ -92,7 +92,7 @@ def graph_from_symmetric(matrix: sp.csr_array, labels: np.ndarray) -> Graph:
         raise InputError(f"the graph has {matrix.shape[0]:,} nodes, and the limit is 2³¹ − 1")
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
-    data = matrix.data.astype(np.float64, copy=False)
+    data = real_if_possible(matrix.data)
     matrix = compact_csr(data, matrix.indices, matrix.indptr, matrix.shape[0])
     return Graph(MemoryRows(matrix), labels)
 

@@ -34,6 +34,11 @@ class Matrix:
         """A scale for rounding errors: the graph's largest weight, or 1 once normalized."""
         return 1.0 if self._is_normalized else self.rows.statistics.largest_entry
 
+    @property
+    def parts(self) -> int:
+        """The real numbers in an entry: 2 if it is complex. Work grows about as much."""
+        return 2 if self.rows.statistics.is_complex else 1
+
     def whole(self) -> MatrixRows:
         return self.take(np.arange(self.size))
 

@@ -55,7 +55,7 @@ def read_graph(
     ----------
     source
         A path ("-" is standard input) or URL; a folder, glob or list of shards; a saved graph;
-        a pandas or Dask table of edges; a networkx graph; a real scipy sparse or numpy matrix; or
+        a pandas or Dask table of edges; a networkx graph; a scipy sparse or numpy matrix; or
         a `Graph`. Files may be compressed. For edges that do not fit in memory, see `import_graph`.
     format
         "edgelist", "matrix-market", "metis", "pajek", "gml", "graphml", "gexf", "npz", "mat",
@@ -65,7 +65,7 @@ def read_graph(
         of a column, from 1; or None to give every edge the weight 1.
     symmetrize
         For a directed graph or an asymmetric matrix A: "max" for max(A, Aᵀ), "mean" for
-        (A + Aᵀ)/2, "sum" for A + Aᵀ, or None to refuse it.
+        (A + Aᵀ)/2, "sum" for A + Aᵀ, or None to refuse it. If A is complex, Aᵀ is conjugated.
     duplicates
         For a pair that is listed more than once: "error" keeps one edge and refuses weights that
         differ; "sum", "max" and "first" combine them.
@@ -83,7 +83,8 @@ def read_graph(
     Raises
     ------
     InputError
-        If the source is damaged or ambiguous, or is not a real, finite, symmetric matrix.
+        If the source is damaged or ambiguous, or is not a finite matrix that is symmetric
+        or, if complex, Hermitian.
 
     Examples
     --------
@@ -282,4 +283,6 @@ def _description(graph: Graph, options: ReadOptions) -> str:
     counts |= {"self-loop": loops} if loops else {}
     parts = [counted(count, noun) for noun, count in counts.items()]
     plain = "any weights ignored" if options.weight is None else "unweighted"
+    if np.iscomplexobj(matrix.data):
+        return ", ".join([*parts, "complex Hermitian"])
     return ", ".join([*parts, plain if (matrix.data == 1).all() else "weighted"])

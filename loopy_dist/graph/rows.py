@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -40,7 +40,7 @@ class Section(NamedTuple):
 
 
 class Rows(Protocol):
-    """A symmetric matrix in CSR form, with sorted int32 columns and no stored zero."""
+    """A real or complex Hermitian matrix in CSR form, with sorted int32 columns and no stored zero."""
 
     @property
     def size(self) -> int: ...
@@ -60,7 +60,7 @@ class Rows(Protocol):
 
     @property
     def strength(self) -> np.ndarray:
-        """Each row's sum without its diagonal entry."""
+        """Each row's sum without its diagonal entry; in a complex matrix, that of the moduli."""
 
     @property
     def statistics(self) -> "Statistics": ...
@@ -87,6 +87,11 @@ class Statistics:
     components: int
     fingerprint: str  # of the matrix
     largest_entry: float  # in absolute value
+    is_complex: bool = False
+
+    def census(self) -> dict[str, Any]:
+        """For a saved graph. A release without complex matrices fails on the extra key."""
+        return {key: one for key, one in asdict(self).items() if one is not False}
 
 
 class MemoryRows:
@@ -100,12 +105,12 @@ class MemoryRows:
 
     @cached_property
     def diagonal(self) -> np.ndarray:
-        return self._matrix.diagonal()
+        return np.ascontiguousarray(self._matrix.diagonal().real)
 
     @cached_property
     def strength(self) -> np.ndarray:
         # Subtracting the diagonal from the full sum would round small weights away.
-        return without_diagonal(self._matrix) @ np.ones(self.size)
+        return with_moduli(without_diagonal(self._matrix)) @ np.ones(self.size)
 
     @cached_property
     def statistics(self) -> Statistics:
@@ -116,10 +121,8 @@ class MemoryRows:
             digest.update(np.ascontiguousarray(array).data)
         components = label_components(self).max() + 1
         edges = (matrix.nnz - int(np.count_nonzero(self.diagonal))) // 2
-        largest = max(matrix.data.max(initial=0), -matrix.data.min(initial=0))
-        return Statistics(
-            self.size, int(edges), int(components), digest.hexdigest(), float(largest)
-        )
+        entries = largest_modulus(matrix.data), np.iscomplexobj(matrix.data)
+        return Statistics(self.size, int(edges), int(components), digest.hexdigest(), *entries)
 
     def whole(self) -> sp.csr_array:
         return self._matrix
@@ -239,7 +242,7 @@ class StoredRows:
         lengths = np.empty(len(nodes), np.int64)
         lengths[order] = np.concatenate([np.diff(piece.edges.indptr) for piece in pieces])
         indptr = np.concatenate([[0], np.cumsum(lengths)])
-        edges = compact_csr(np.empty(indptr[-1]), np.empty(indptr[-1], np.int32), indptr, self.size)
+        edges = compact_csr(*self._room_for(indptr[-1]), indptr, self.size)
         far = np.empty(edges.nnz if far_strength else 0)
         joined = Section(edges, np.empty(len(nodes)), np.empty(len(nodes)), far)
         while pieces:
@@ -295,7 +298,7 @@ class StoredRows:
     def _some_rows(self, nodes: np.ndarray) -> sp.csr_array:
         first, last = np.split(self._gather("indptr", np.concatenate([nodes, nodes + 1])), 2)
         indptr = np.concatenate([[0], np.cumsum(last - first)])
-        indices, data = np.empty(indptr[-1], np.int32), np.empty(indptr[-1])
+        data, indices = self._room_for(indptr[-1])
         stored_indices, stored_data = self._array("indices"), self._array("data")
         length, filled = stored_indices.chunks[0], 0
         begin, end = (int(first[0]), int(last[-1])) if len(nodes) else (0, 0)
@@ -309,6 +312,10 @@ class StoredRows:
                 data[target] = stored_data[low:high][inside]
                 filled = target.stop
         return compact_csr(data, indices, indptr, self.size)
+
+    def _room_for(self, entries: int) -> tuple[np.ndarray, np.ndarray]:
+        kind = complex if self.statistics.is_complex else float
+        return np.empty(entries, kind), np.empty(entries, np.int32)
 
     @contextmanager
     def _unchanged(self) -> Iterator[None]:
@@ -352,6 +359,25 @@ def compact_csr(
     kind = np.int32 if indptr[-1] < 2**31 else np.int64
     arrays = data, indices.astype(kind, copy=False), indptr.astype(kind, copy=False)
     return sp.csr_array(arrays, shape=(len(indptr) - 1, columns))
+
+
+def with_moduli(matrix: sp.csr_array) -> sp.csr_array:
+    """A complex matrix with each entry's modulus in its place. A real one is left as it is."""
+    if not np.iscomplexobj(matrix.data):
+        return matrix
+    return compact_csr(abs(matrix.data), matrix.indices, matrix.indptr, matrix.shape[1])
+
+
+def largest_modulus(values: np.ndarray) -> float:
+    values = abs(values) if np.iscomplexobj(values) else values
+    return float(max(values.max(initial=0), -values.min(initial=0)))
+
+
+def real_if_possible(values: np.ndarray) -> np.ndarray:
+    """Double-precision values, which are complex only if one has an imaginary part."""
+    if np.iscomplexobj(values) and values.imag.any():
+        return values.astype(complex, copy=False)
+    return values.real.astype(float, "C", copy=False)
 
 
 def without_diagonal(rows: sp.csr_array, nodes: np.ndarray | None = None) -> sp.csr_array:

@@ -26,7 +26,8 @@ def unweighted(graph: Graph) -> Graph:
     if all((data == 1).all() for data in slabs):
         return graph
     view = _UnweightedRows(rows.location, rows.prefix, rows.statistics, rows.tiles, saved=rows)
-    statistics = replace(rows.statistics, fingerprint=streamed_fingerprint(view), largest_entry=1.0)
+    changes = {"fingerprint": streamed_fingerprint(view), "largest_entry": 1.0, "is_complex": False}
+    statistics = replace(rows.statistics, **changes)  # type: ignore[arg-type]
     return Graph(replace(view, statistics=statistics), lambda: graph.nodes)
 
 
@@ -67,7 +68,7 @@ class _Derived:
 
     def __init__(self, saved: StoredRows, name: str, stored: StoredArray) -> None:
         self._saved, self._name, self._length = saved, name, len(stored)
-        self.chunks, self.dtype = stored.chunks, stored.dtype
+        self.chunks, self.dtype = stored.chunks, np.dtype(float)
 
     def __len__(self) -> int:
         return self._length

@@ -5,7 +5,7 @@ import sys
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 from loopy_dist.engine.job import RunOptions
@@ -189,7 +189,7 @@ def _fill(
     rows, encoding, notes = in_scratch(write_arrays, Loss.INPUTS)
     crew.announce("tiling")
     tiles = in_scratch(lambda scratch: tile_graph(rows, scratch, crew.workers), Loss.PLAN)
-    attributes = {"census": asdict(rows.statistics), "labels": encoding}
+    attributes = {"census": rows.statistics.census(), "labels": encoding}
     return attributes | ({"tiles": tiles} if tiles else {}), notes
 
 

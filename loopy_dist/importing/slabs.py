@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopy_dist.graph.rows import compact_csr
+from loopy_dist.graph.rows import compact_csr, largest_modulus, real_if_possible
 from loopy_dist.importing.numbering import Labels
 from loopy_dist.importing.segments import Folder, Segments
 
@@ -15,6 +15,7 @@ class Counts(NamedTuple):
     entries: int
     loops: int
     largest: float  # entry, in absolute value
+    is_complex: bool
 
 
 @dataclass(frozen=True)
@@ -43,13 +44,19 @@ def write_slab(
     degrees: np.ndarray,
     indices: np.ndarray,
     data: np.ndarray,
+    is_complex: bool = False,
 ) -> Counts:
-    """``degrees`` has each row's number of entries, a self-loop's among them."""
+    """``degrees`` has each row's number of entries, a self-loop's among them.
+
+    A slab without imaginary parts is real, unless the graph is known to be complex.
+    """
+    if is_complex or np.iscomplexobj(data):
+        data = data.astype(complex) if is_complex else real_if_possible(data)
     rows, indptr = len(degrees), np.concatenate([[0], np.cumsum(degrees, dtype=np.int64)])
     own = np.repeat(np.arange(first_row, first_row + rows, dtype=np.int32), degrees)
     loops = np.flatnonzero(indices == own)
-    diagonal, others = np.zeros(rows), np.array(data)
-    diagonal[own[loops] - first_row], others[loops] = data[loops], 0
+    diagonal, others = np.zeros(rows), abs(data) if np.iscomplexobj(data) else np.array(data)
+    diagonal[own[loops] - first_row], others[loops] = data[loops].real, 0
     own[:] = 0  # a product adds each row up from left to right, as `MemoryRows.strength` does
     strength = compact_csr(others, own, indptr, 1) @ np.ones(1)
     for name, values in {
@@ -60,8 +67,7 @@ def write_slab(
         "strength": strength,
     }.items():
         folder.write_segment(name, index, values)
-    largest = max(data.max(initial=0), -data.min(initial=0))
-    return Counts(rows, len(indices), len(loops), float(largest))
+    return Counts(rows, len(indices), len(loops), largest_modulus(data), np.iscomplexobj(data))
 
 
 def read_slab(folder: Folder, index: int) -> tuple[np.ndarray, ...]:

@@ -50,12 +50,21 @@ def keep_largest(slabs: Slabs, components: Components, location: Location, crew:
 
 def finish_arrays(slabs: Slabs, components: int, location: Location, crew: Crew) -> StoredRows:
     """Write the arrays that `find_components` did not."""
+    rows, entries, loops, largest, are_complex = zip(*slabs.counts, strict=True)
+    if any(are_complex) and not all(are_complex):
+        folder, firsts = Folder.new(slabs.folder.scratch), np.cumsum([0, *rows[:-1]]).tolist()
+        calls = [(slabs.folder, folder, *one) for one in enumerate(firsts)]
+        slabs = Slabs(folder, list(crew.map(make_complex, calls)), slabs.labels)
     _write_arrays(slabs, tuple(slabs.segments().keys() - _PATTERN), location, crew)
-    rows, entries, loops, largest = zip(*slabs.counts, strict=True)
     draft = _draft(location, sum(rows))
     digest = crew.call(streamed_fingerprint, draft)
     edges = (sum(entries) - sum(loops)) // 2
-    return replace(draft, statistics=Statistics(sum(rows), edges, components, digest, max(largest)))
+    statistics = Statistics(sum(rows), edges, components, digest, max(largest), any(are_complex))
+    return replace(draft, statistics=statistics)
+
+
+def make_complex(old: Folder, new: Folder, index: int, first_row: int) -> Counts:
+    return write_slab(new, index, first_row, *read_slab(old, index), is_complex=True)  # type: ignore
 
 
 def _draft(location: Location, nodes: int) -> StoredRows:
@@ -66,7 +75,8 @@ def _write_arrays(slabs: Slabs, names: tuple[str, ...], location: Location, crew
     calls, arrays = [], slabs.segments()
     for name in names:
         segments, is_text = arrays[name], name == "nodes" and slabs.labels.encoding != "integer"
-        dtype = str if is_text else _TYPES.get(name, np.float64)
+        is_complex = name == "data" and any(counts.is_complex for counts in slabs.counts)
+        dtype = str if is_text else complex if is_complex else _TYPES.get(name, np.float64)
         create_array(location, name, (len(segments),), dtype, (CHUNK,))
         # A task writes the chunks that begin in one segment.
         cuts = np.unique((-(-segments.starts // CHUNK) * CHUNK).clip(max=len(segments))).tolist()

@@ -4,12 +4,15 @@ The matrix is complex symmetric, and every pivot has a positive imaginary part, 
 pivoting. Takahashi's recurrence then gives the inverse ``Z`` on the factor's pattern, from the
 last column to the first. With ``l`` a column of L below the diagonal and ``d`` its pivot, the
 same column of ``Z`` is ``t = −Z l`` below the diagonal, and ``1/d − l·t`` on it.
+
+With Hermitian weights the same steps give an LDU factor, as each cell also holds its transpose.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from loopy_dist.compiled.hermitian import transposed, transposed_if, weight_cell
 from loopy_dist.compiled.jit import inline, signed
 from loopy_dist.compiled.lanes import (
     aligned_zeros,
@@ -114,6 +117,12 @@ def _cell(one: int, other: int) -> int:
 
 
 @inline
+def _oriented(value: Any, row: int, column: int, panel: _Panel) -> Any:
+    """Between the entry at these front indices and its cell, which lies below the diagonal."""
+    return transposed_if(row < column, value, panel.weights)
+
+
+@inline
 def _eliminate_column(panel: _Panel, count: int, scale: float, work: Workspace) -> None:
     """Factor a panel of one column and ``count`` rows, and update the front."""
     front, rows, index = work.front, panel.rows, panel.columns[0]
@@ -121,9 +130,10 @@ def _eliminate_column(panel: _Panel, count: int, scale: float, work: Workspace) 
     inverse = reciprocal(pivot)
     store(work.factor, panel.factor, inverse)
     for a in range(count):
-        entry = take_cell(front, _cell(index, rows[a])) - scale * panel.weights[a + 1]
+        entry = _oriented(take_cell(front, _cell(index, rows[a])), rows[a], index, panel)
+        entry -= weight_cell(scale * panel.weights[a + 1])
         x, row = entry * inverse, row_start(rows[a])
-        store(work.panel, a * CELL, entry)
+        store(work.panel, a * CELL, transposed(entry, panel.weights))
         store(work.factor, panel.factor + (a + 1) * CELL, x)
         for b in range(a + 1):
             at, other = row + rows[b] * CELL, load_complex(work.panel, b * CELL)
@@ -142,13 +152,14 @@ def _invert_column(panel: _Panel, count: int, work: Workspace) -> None:
         for b in range(a):
             z = load_complex(inverse, row + rows[b] * CELL)
             t -= z * load_complex(work.factor, ls + b * CELL)
+            z = transposed(z, panel.weights)
             store(work.panel, b * CELL, subtract_product(load_complex(work.panel, b * CELL), z, x))
         store(work.panel, a * CELL, t)
     own = load_complex(work.factor, panel.factor)
     for a in range(count):
         t = load_complex(work.panel, a * CELL)
-        own -= t * load_complex(work.factor, ls + a * CELL)
-        store(inverse, _cell(index, rows[a]), t)
+        own -= transposed(t, panel.weights) * load_complex(work.factor, ls + a * CELL)
+        store(inverse, _cell(index, rows[a]), _oriented(t, rows[a], index, panel))
     store(inverse, _cell(index, index), own)
     store(work.diagonal, panel.diagonal, own)
 
@@ -168,21 +179,25 @@ def _eliminate_panel(panel: _Panel, scale: float, work: Workspace) -> None:
     line, height, ls = panel.width * CELL, panel.width + len(panel.rows), panel.factor
     inverse0 = inverse1 = link = to_complex(0.0, 0.0)
     for c in range(0, panel.width, 2):
-        right = work.factor, ls + c * line, ls + (c + 1) * line, CELL
+        right = work.factor, ls + c * line, ls + (c + 1) * line, CELL, True
         for a0 in range(c, height, 2):
             a1 = min(a0 + 1, height - 1)
             cells = _cells(panel, a0, a1, c)
-            u = _less_weights(_load_tile(work.front, cells), panel, a0, a1, c, scale)
+            u = _oriented_tile(_load_tile(work.front, cells), panel, a0, a1, c)
+            u = _less_weights(u, panel, a0, a1, c, scale)
             _store_tile(work.front, cells, _zero_tile())
-            u = _subtract_products(u, (work.panel, a0 * line, a1 * line, CELL), right, c)
+            left = work.panel, a0 * line, a1 * line, CELL, False
+            u = _subtract_products(u, left, right, c, panel)
             if a0 == c:
                 at = panel.diagonal + c * CELL
                 inverse0 = reciprocal(u[0] + load_complex(work.diagonal, at))
                 link = u[2] * inverse0
-                inverse1 = reciprocal(u[3] + load_complex(work.diagonal, at + CELL) - link * u[2])
+                pivot = u[3] + load_complex(work.diagonal, at + CELL)
+                inverse1 = reciprocal(pivot - link * transposed(u[2], panel.weights))
                 factors = inverse0, link, link, inverse1
             else:
-                u = u[0], u[1] - u[0] * link, u[2], u[3] - u[2] * link
+                above = transposed(link, panel.weights)
+                u = u[0], u[1] - u[0] * above, u[2], u[3] - u[2] * above
                 _store_tile(work.panel, _pairs(a0 * line, a1 * line, c), u)
                 factors = u[0] * inverse0, u[1] * inverse1, u[2] * inverse0, u[3] * inverse1
             _store_tile(work.factor, _pairs(ls + a0 * line, ls + a1 * line, c), factors)
@@ -198,7 +213,7 @@ def _update_front(panel: _Panel, work: Workspace) -> None:
     for strip in range(0, len(rows), _STRIP):
         for a0 in range(strip, len(rows), 2):
             a1 = min(a0 + 1, last)
-            left = work.factor, ls + a0 * line, ls + a1 * line, CELL
+            left = work.factor, ls + a0 * line, ls + a1 * line, CELL, False
             for b0 in range(strip, min(strip + _STRIP, a0 + 1), 2):
                 b1 = min(b0 + 1, last)
                 cells = (
@@ -207,8 +222,9 @@ def _update_front(panel: _Panel, work: Workspace) -> None:
                     row_start(rows[a1]) + rows[b0] * CELL,
                     row_start(rows[a1]) + rows[b1] * CELL,
                 )
-                right = work.panel, below + b0 * line, below + b1 * line, CELL
-                tile = _subtract_products(_load_tile(work.front, cells), left, right, panel.width)
+                right = work.panel, below + b0 * line, below + b1 * line, CELL, True
+                tile = _load_tile(work.front, cells)
+                tile = _subtract_products(tile, left, right, panel.width, panel)
                 _store_tile(work.front, cells, tile)
 
 
@@ -221,21 +237,22 @@ def _invert_panel(panel: _Panel, work: Workspace) -> None:
         own = _pairs(panel.factor + c * line, panel.factor + (c + 1) * line, c)
         inverse0, _, link, inverse1 = _load_tile(work.factor, own)
         done = c + 2
-        right = work.factor, own[2] + line, own[3] + line, line
+        right = work.factor, own[2] + line, own[3] + line, line, False
         for a0 in range(height - 1 - (height - 1) % 2, c - 1, -2):
             a1 = min(a0 + 1, height - 1)
             places = _pairs(a0 * line, a1 * line, c)
             if a0 < width:  # by symmetry, these rows of Z are finished columns
-                left = work.panel, done * line + a0 * CELL, done * line + a1 * CELL, line
+                left = work.panel, done * line + a0 * CELL, done * line + a1 * CELL, line, True
                 z, length = _zero_tile(), height - done
             else:
-                left = work.panel, places[1] + CELL, places[3] + CELL, CELL
+                left = work.panel, places[1] + CELL, places[3] + CELL, CELL, False
                 z, length = _load_tile(work.panel, places), width - done
-            z = _subtract_products(z, left, right, length)
+            z = _subtract_products(z, left, right, length, panel)
             if a0 == c:
                 second = inverse1 + z[3]
                 between = z[2] - second * link
-                z = inverse0 + z[0] - between * link, between, between, second
+                above = transposed(between, panel.weights)
+                z = inverse0 + z[0] - above * link, above, between, second
                 store(work.diagonal, panel.diagonal + c * CELL, z[0])
                 store(work.diagonal, panel.diagonal + (c + 1) * CELL, second)
             else:
@@ -243,9 +260,8 @@ def _invert_panel(panel: _Panel, work: Workspace) -> None:
             _store_tile(work.panel, places, z)
             if a0 < width:
                 mirrored = _pairs(c * line, (c + 1) * line, a0)
-                _store_tile(work.panel, mirrored, (z[0], z[2], z[1], z[3]))
-            cells = _cells(panel, a0, a1, c)
-            _store_tile(work.inverse, cells, z)
+                _store_tile(work.panel, mirrored, _transposed_tile(z, panel))
+            _store_tile(work.inverse, _cells(panel, a0, a1, c), _oriented_tile(z, panel, a0, a1, c))
 
 
 @inline
@@ -264,10 +280,12 @@ def _multiply_by_inverse(panel: _Panel, work: Workspace) -> None:
                 at = ls + strip * line + c * CELL
                 tile = _load_tile(work.panel, cells) if strip else _zero_tile()
                 for index in indices:
+                    z0 = load_complex(work.inverse, _cell(upper, index))
+                    z1 = load_complex(work.inverse, _cell(lower, index))
                     tile = _subtract_outer(
                         tile,
-                        load_complex(work.inverse, _cell(upper, index)),
-                        load_complex(work.inverse, _cell(lower, index)),
+                        _oriented(z0, upper, index, panel),
+                        _oriented(z1, lower, index, panel),
                         load_complex(work.factor, at),
                         load_complex(work.factor, at + CELL),
                     )
@@ -293,13 +311,35 @@ def _cells(panel: _Panel, a0: int, a1: int, column: int) -> tuple[int, int, int,
 
 
 @inline
+def _oriented_tile(tile: Any, panel: _Panel, a0: int, a1: int, column: int) -> Any:
+    upper, lower = _front_index(panel, a0), _front_index(panel, a1)
+    left, right = panel.columns[column], panel.columns[column + 1]
+    return (
+        _oriented(tile[0], upper, left, panel),
+        _oriented(tile[1], upper, right, panel),
+        _oriented(tile[2], lower, left, panel),
+        _oriented(tile[3], lower, right, panel),
+    )
+
+
+@inline
+def _transposed_tile(tile: Any, panel: _Panel) -> Any:
+    return (
+        transposed(tile[0], panel.weights),
+        transposed(tile[2], panel.weights),
+        transposed(tile[1], panel.weights),
+        transposed(tile[3], panel.weights),
+    )
+
+
+@inline
 def _less_weights(tile: Any, panel: _Panel, a0: int, a1: int, column: int, scale: float) -> Any:
     upper, lower = a0 * panel.width + column, a1 * panel.width + column
     return (
-        tile[0] - scale * panel.weights[upper],
-        tile[1] - scale * panel.weights[upper + 1],
-        tile[2] - scale * panel.weights[lower],
-        tile[3] - scale * panel.weights[lower + 1],
+        tile[0] - weight_cell(scale * panel.weights[upper]),
+        tile[1] - weight_cell(scale * panel.weights[upper + 1]),
+        tile[2] - weight_cell(scale * panel.weights[lower]),
+        tile[3] - weight_cell(scale * panel.weights[lower + 1]),
     )
 
 
@@ -338,18 +378,18 @@ def _subtract_outer(tile: Any, x0: Any, x1: Any, y0: Any, y1: Any) -> Any:
 
 
 @inline
-def _subtract_products(tile: Any, left: Any, right: Any, length: int) -> Any:
+def _subtract_products(tile: Any, left: Any, right: Any, length: int, panel: _Panel) -> Any:
     """A tile less the four inner products of two vectors on the left with two on the right.
 
-    Each side is (array, offset of one vector, offset of the other, stride).
+    Each side is (array, offset of one vector, offset of the other, stride, whether transposed).
     """
-    (xs, x0, x1, x_stride), (ys, y0, y1, y_stride) = left, right
+    (xs, x0, x1, x_stride, x_turns), (ys, y0, y1, y_stride, y_turns) = left, right
     for k in range(length):
         tile = _subtract_outer(
             tile,
-            load_complex(xs, x0 + k * x_stride),
-            load_complex(xs, x1 + k * x_stride),
-            load_complex(ys, y0 + k * y_stride),
-            load_complex(ys, y1 + k * y_stride),
+            transposed_if(x_turns, load_complex(xs, x0 + k * x_stride), panel.weights),
+            transposed_if(x_turns, load_complex(xs, x1 + k * x_stride), panel.weights),
+            transposed_if(y_turns, load_complex(ys, y0 + k * y_stride), panel.weights),
+            transposed_if(y_turns, load_complex(ys, y1 + k * y_stride), panel.weights),
         )
     return tile

@@ -20,7 +20,7 @@ _NONE = -1
 
 
 class OrderedMatrices(NamedTuple):
-    """Symmetric matrices without their diagonals, one after another, each in elimination order.
+    """Hermitian matrices without their diagonals, one after another, each in elimination order.
 
     `parent` and `ends` count columns from their matrix's first. All but the weights are int32.
     """
@@ -84,7 +84,8 @@ def schedule_matrices(matrices: OrderedMatrices) -> tuple[Schedule, np.ndarray]:
     out = Schedule(
         np.zeros(len(matrix_start), np.int64), np.zeros(panels + 1, np.int64),
         np.zeros(panels + 1, np.int64), np.empty(rows, np.uint32), np.empty(columns, np.uint32),
-        np.zeros(len(matrix_start), np.int64), np.zeros(entries), np.zeros(3, np.int64),
+        np.zeros(len(matrix_start), np.int64), np.zeros(entries, matrices.weights.dtype),
+        np.zeros(3, np.int64),
     )  # fmt: skip
     front = _Front(room[0], room[1], np.zeros(2, np.int32), room[2], room[3], room[4], room[5])
     source_of = np.empty(columns, np.int64)

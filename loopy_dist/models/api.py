@@ -145,6 +145,8 @@ def solve_job(
     }
     graph = read_graph(graph)
     matrix = Matrix(rows_of_graph(graph))
+    if matrix.rows.statistics.is_complex:
+        raise InputError("a model's weights must be real, and the graph's are complex")
     if loops := np.count_nonzero(matrix.rows.diagonal):
         log.info(f"A model sees no self-loops: {counted(int(loops), 'self-loop')} ignored.")
     refresh(fingerprint)

@@ -55,6 +55,6 @@ def _restrict(edges: sp.csr_array, read: np.ndarray, inside: np.ndarray) -> sp.c
         return known
     unread = np.ones(size)
     unread[local[read]] = 0
-    whole = sp.csr_array(known + sp.diags_array(unread) @ known.T)
+    whole = sp.csr_array(known + sp.diags_array(unread) @ known.T.conj(copy=False))
     whole.sort_indices()
     return whole

@@ -30,7 +30,7 @@ class Layout(NamedTuple):
     # (edges, 2) int32 positions among the piece's members, the lower first. Edges at the centre
     # have CENTRE first, and come before the piece's other edges.
     edge_ends: np.ndarray
-    edge_weight: np.ndarray  # (edges,) float64
+    edge_weight: np.ndarray  # (edges,) the entry in the first end's row; float64 or complex
     message_start: np.ndarray  # by node
     message_slot: np.ndarray  # (messages,) int64: a member's slot, or past them if it is sent
     loss_start: np.ndarray  # by message

@@ -42,7 +42,6 @@ class Pieces(NamedTuple):
 _DTYPES = dict.fromkeys(Pieces._fields, np.int64) | {
     "member_node": np.int32,
     "edge_ends": np.dtype((np.int32, 2)),
-    "edge_weight": np.float64,
     "key_edge": np.int32,
 }
 
@@ -78,7 +77,7 @@ def find_pieces(
         return _write_pieces(halo, centres, r, limit, ball, sorting, out, first)
 
     room = 2 * int(np.diff(halo.indptr)[centres].sum()) + len(nodes) + 2
-    out = fill(Pieces, _DTYPES, room, len(nodes), write)
+    out = fill(Pieces, _DTYPES | {"edge_weight": halo.weights.dtype}, room, len(nodes), write)
     pieces = out.piece_start[len(nodes)]
     members, edges = out.member_start[pieces], out.edge_start[pieces]
     lengths = len(nodes) + 1, pieces + 1, pieces + 1, members, edges, edges, edges, edges
@@ -234,7 +233,9 @@ def _write_edges(
             work.tally[piece] += 1
             out.edge_ends[at, 0] = min(work.position[a], work.position[b])
             out.edge_ends[at, 1] = max(work.position[a], work.position[b])
-            out.edge_weight[at] = halo.weights[ball.entry[edge]]
+            second_end = work.ranked[a if work.piece[b] < 0 else b] >> 32
+            weight, column = halo.weights[ball.entry[edge]], halo.indices[ball.entry[edge]]
+            out.edge_weight[at] = weight if column == second_end else weight.conjugate()
             lower = signed(halo.global_node[work.ranked[a] >> 32])
             out.key[first_edge + position] = lower << 32 | halo.global_node[work.ranked[b] >> 32]
             out.key_edge[first_edge + position] = at - first_edge

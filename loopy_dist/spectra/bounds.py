@@ -77,7 +77,8 @@ def _lanczos(
     """The tridiagonal form of ``(A − centre) / radius``, from a fixed random vector."""
 
     def dot(left: np.ndarray, right: np.ndarray) -> float:
-        return float(np.einsum("i,i", left, right))  # BLAS would round by its number of threads
+        # BLAS would round by its number of threads.
+        return float(np.einsum("i,i", left.conj(), right).real)
 
     diagonal = rows.diagonal - centre
     current = amplitudes * np.random.default_rng(0).standard_normal(len(diagonal))

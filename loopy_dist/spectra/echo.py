@@ -8,8 +8,9 @@ import math
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy.sparse.csgraph import dijkstra
 
+from loopy_dist.graph.components import components_of
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.spectra.bounds import may_be_loaded
 from loopy_dist.spectra.sample import with_halo
@@ -39,7 +40,7 @@ def _echo_time(edges: sp.csr_array, is_connected: bool) -> float:
         times = sp.csr_array((1 / abs(edges.data), edges.indices, edges.indptr), edges.shape)
     order = np.argsort(-np.diff(edges.indptr), kind="stable")
     if not is_connected:
-        component = connected_components(edges, connection="strong")[1]
+        component = components_of(edges)[1]
         sources = order[np.unique(component[order], return_index=True)[1]]
     else:
         sources = order[:1]

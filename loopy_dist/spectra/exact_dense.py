@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from loopy_dist.engine.job import Findings, Mapper, MapReduce
 from loopy_dist.engine.model import Cost
+from loopy_dist.graph.components import components_of
 from loopy_dist.graph.matrices import MatrixRows
 from loopy_dist.spectra.problem import Problem
 from loopy_dist.storage.records import Arrays
@@ -24,14 +24,15 @@ def dense_cost(problem: Problem, component_sizes: np.ndarray) -> Cost:
     sizes, points = component_sizes.astype(float), len(problem.z)
     wanted = 0 if problem.selected is None else len(problem.selected)
     factor = 2 if wanted else 1
-    each = sizes**2 * (factor * _SECONDS_PER_CUBE * sizes + _SECONDS_PER_SQUARE)
+    parts = problem.matrix.parts
+    each = parts**2 * sizes**2 * (factor * _SECONDS_PER_CUBE * sizes + _SECONDS_PER_SQUARE)
     seconds = float(each.sum()) + _SECONDS_PER_COMPONENT * len(sizes)
     return Cost(
         plan_bytes=0,
         planning_bytes=0,
         state_bytes=0,
         seconds=seconds / points + _SECONDS_PER_TERM * float(sizes.sum()),
-        indivisible_bytes=17 * factor * float(sizes.max()) ** 2 + 32 * wanted * points,
+        indivisible_bytes=17 * parts * factor * float(sizes.max()) ** 2 + 32 * wanted * points,
         most_blocks=1,
     )
 
@@ -68,9 +69,9 @@ def _diagonalize(z: np.ndarray, selected: np.ndarray | None, rows: MatrixRows, _
         wanted = place[nodes] >= 0
         if wanted.any():
             values, vectors = np.linalg.eigh(matrix)
-            shares = vectors[wanted] ** 2
+            shares = abs(vectors[wanted]) ** 2
         else:
-            values, shares = np.linalg.eigvalsh(matrix), matrix[:0]
+            values, shares = np.linalg.eigvalsh(matrix), matrix[:0].real
         at_once = max(_TERMS_AT_ONCE // len(nodes), 1)
         for first in range(0, len(z), at_once):
             points = slice(first, first + at_once)
@@ -81,7 +82,7 @@ def _diagonalize(z: np.ndarray, selected: np.ndarray | None, rows: MatrixRows, _
 
 
 def _dense_components(rows: MatrixRows) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    _, labels = connected_components(rows.edges, connection="strong")
+    _, labels = components_of(rows.edges)
     order, ends = np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))
     edges = rows.edges if len(ends) == 1 else rows.edges[order][:, order]
     for low, high in zip([0, *ends[:-1]], ends, strict=True):

@@ -32,5 +32,5 @@ def with_halo(nodes: np.ndarray, rows: MatrixRows) -> MatrixRows:
     is_halo[own], diagonal[own] = False, rows.diagonal
     tails, outward, weights = own[tails], is_halo[heads], rows.edges.data
     ends = np.r_[tails, heads[outward]], np.r_[heads, tails[outward]]
-    edges = sp.csr_array((np.r_[weights, weights[outward]], ends), (len(known), len(known)))
+    edges = sp.csr_array((np.r_[weights, weights[outward].conj()], ends), (len(known), len(known)))
     return MatrixRows(edges, diagonal)

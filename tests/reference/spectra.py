@@ -8,27 +8,27 @@ from tests.reference.neighborhoods import members, neighborhoods
 
 def dense_local_resolvent(matrix, z):
     values, vectors = np.linalg.eigh(matrix)
-    return vectors**2 @ (1 / (np.asarray(z) - values[:, None]))
+    return abs(vectors) ** 2 @ (1 / (np.asarray(z) - values[:, None]))
 
 
 def literal_local_resolvent(matrix, z, r, cap=None):
-    """(nodes, points), for a dense symmetric matrix."""
+    """(nodes, points), for a dense Hermitian matrix."""
     z = np.asarray(z)
-    around = neighborhoods(nx.from_numpy_array(matrix), r, cap)
+    around = neighborhoods(nx.from_numpy_array(abs(matrix)), r, cap)
     message = {(i, j): np.zeros_like(z) for i in around for j in members(i, around[i])}
 
     def prepare(j, edges):
         others = sorted(members(j, edges))
         kept = np.zeros_like(matrix)
         for a, b in map(tuple, edges):
-            kept[a, b] = kept[b, a] = matrix[a, b]
-        return j, others, kept[j, others], kept[np.ix_(others, others)]
+            kept[a, b], kept[b, a] = matrix[a, b], matrix[b, a]
+        return j, others, kept[others, j], kept[np.ix_(others, others)]
 
     def h(j, others, v, b):
         if not others:
             return np.full_like(z, matrix[j, j])
         d = np.array([z - message[j, k] for k in others]).T
-        return matrix[j, j] + np.linalg.solve(d[:, :, None] * np.eye(len(others)) - b, v) @ v
+        return matrix[j, j] + np.linalg.solve(d[:, :, None] * np.eye(len(others)) - b, v) @ v.conj()
 
     systems = {(i, j): prepare(j, around[j] - around[i]) for i, j in message}
     for _ in range(5000):

@@ -110,7 +110,7 @@ def _sparse_groups(names: Iterable[str]) -> dict[str, dict[str, str]]:
 
 
 def _sparse(group: dict[str, str], arrays: Mapping[str, Any], options: ReadOptions) -> Any:
-    """A square matrix in CSC form is read as its transpose, which makes the same graph."""
+    """A square matrix in CSC form is read as its transpose, which has the same densities."""
     parts = {part: arrays[name] for part, name in group.items()}
     if any(array.dtype.kind not in "iu" for part, array in parts.items() if part != "data"):
         raise ValueError("a sparse matrix's indices and shape must be integers")

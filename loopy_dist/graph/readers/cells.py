@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from loopy_dist.graph.readers import scanning
 from loopy_dist.graph.readers.options import line_error, shown
 
 _NUMBER = re.compile(r"[+\-\u2212]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
-_COMPLEX = re.compile(r"\(?[\d.eE+\- ]{0,60}\d\.?[ij]\)?")
+_UNSIGNED = r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
+_COMPLEX = re.compile(rf"(?P<open>\()?[+-]?({_UNSIGNED}[+-])?{_UNSIGNED}[ij](?(open)\))", re.ASCII)
 _DECIMAL_COMMA = re.compile(rb"\0(?![+-]?[1-9]\d{0,2},\d{3}\0)[^\0,]*,")
 _DECIMAL_POINT = re.compile(rb"\0(?![+-]?[1-9]\d{0,2}\.\d{3}\0)[^\0.]*\.")
 _MINUS_SIGN = "\N{MINUS SIGN}".encode()
@@ -21,6 +23,10 @@ _CELLS_AT_ONCE = 1 << 18
 
 def is_number(word: str) -> bool:
     return _NUMBER.fullmatch(word) is not None
+
+
+def is_complex(word: str) -> bool:
+    return len(word) < 80 and _COMPLEX.fullmatch(word) is not None
 
 
 def is_count(word: str) -> bool:
@@ -72,6 +78,20 @@ class Cells:
             values[is_spelled] = self[is_spelled]._spelled_numbers(what, hint)
             if self.separator == ";" and not is_spelled.all():
                 self[is_spelled]._refuse_thousands_points()
+        return values
+
+    def weights(self, what: str, hint: str = "") -> np.ndarray:
+        """`numbers`, or complex ones as Python and MATLAB write them, such as (1+2j) and 1+2i."""
+        try:
+            return self.numbers(what, hint)
+        except InputError:
+            words = self.words()
+            if not any(map(is_complex, words)):
+                raise
+        spelled = np.fromiter(map(is_complex, words), bool)
+        values = np.zeros(len(self), complex)
+        values[~spelled] = self[~spelled].numbers(what, hint)
+        values[spelled] = [complex(word.replace("i", "j")) for word in compress(words, spelled)]
         return values
 
     def node_numbers(self, nodes: int, is_signed: bool = False) -> np.ndarray:
@@ -128,7 +148,7 @@ class Cells:
 
     def _not_a_number(self, index: int, what: str, hint: str) -> InputError:
         word = self.word(index)
-        if _COMPLEX.fullmatch(word):
+        if is_complex(word):
             return self.error(index, f"{what} {shown(word)} is complex, and must be real")
         cause = f"{shown(word)} is not a plain number" if word else "is missing"
         return self.error(index, f"{what} {cause}{hint}")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from loopy_dist.errors import InputError
-from loopy_dist.graph.readers.cells import Cells, is_number
+from loopy_dist.graph.readers.cells import Cells, is_complex, is_number
 from loopy_dist.graph.readers.document import Document, trimmed
 from loopy_dist.graph.readers.entries import Entries
 from loopy_dist.graph.readers.names import declared_labels
@@ -38,7 +38,7 @@ class Layout(NamedTuple):
 
 def is_value(word: str) -> bool:
     """Whether a word is a number, or what people put in a cell that has none."""
-    return is_number(word) or _NO_VALUE.fullmatch(word) is not None
+    return is_number(word) or is_complex(word) or _NO_VALUE.fullmatch(word) is not None
 
 
 def read_dense(document: Document, options: ReadOptions) -> Entries:
@@ -63,7 +63,7 @@ def read_dense(document: Document, options: ReadOptions) -> Entries:
         options.notes.append("the rows are taken to be in the order of the columns")
     places = np.array(layout.places or range(nodes))
     _require_diagonal(cells[np.arange(nodes) * nodes + places])
-    values = cells.numbers("the entry", "; write 0 where there is no edge")
+    values = cells.weights("the entry", "; write 0 where there is no edge")
     kept = np.flatnonzero(values)
     labels = declared_labels(layout.names or [""], list(map(str, range(nodes))))
     rows, columns = np.divmod(kept, nodes)

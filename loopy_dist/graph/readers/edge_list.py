@@ -127,8 +127,10 @@ def _weights(
     if column in ends:
         raise InputError(f"weight names column {column + 1}, which holds nodes")
     hint = "; mend it, name another column with weight, or pass weight=None"
-    weights = body.table.column(column).numbers("the weight", hint)
-    if options.weight == "auto" and body.names is None:
+    weights = body.table.column(column).weights("the weight", hint)
+    for parts in imaginary_columns(body, ends, options):
+        weights = weights + 1j * body.table.column(parts).numbers("the imaginary part")
+    if options.weight == "auto" and body.names is None and not np.iscomplexobj(weights):
         _check_unnamed_weights(body, column, weights, is_declared, options)
         if ends[1] - ends[0] == 2 and body.spread(column) == body.spread(ends[0] + 1):
             raise body.error(
@@ -160,8 +162,8 @@ def weight_column(body: Body, ends: tuple[int, int], options: ReadOptions) -> in
                 options.notes.append(f"column {after[0] + 1} holds words, not weights")
             return None
         return next(iter(after), None)
-    if options.weight == "auto":
-        others = _without_imaginary_parts(body, body.names, others)
+    imaginary = imaginary_columns(body, ends, options)
+    others = [k for k in others if k not in imaginary]
     names = [body.names[k] for k in others]
     if (name := weight_name(names, options)) is not None:
         if names.count(name) > 1 and options.weight == "auto":
@@ -179,6 +181,11 @@ def weight_column(body: Body, ends: tuple[int, int], options: ReadOptions) -> in
     if len(likely := thirds or amounts) == 1:
         note_unused([body.names[k] for k in unused if k not in likely], options)
         return likely[0]
+    if any(body.table.column(k).numbers("the imaginary part").any() for k in imaginary):
+        raise InputError(
+            f"the column {shown(body.names[imaginary[0]])} makes the weights complex, but no "
+            "column is called 're' or 'weight'; rename that of the real parts"
+        )
     if len(unused) == 1 and options.weight == "auto":
         # Whole numbers beside named nodes are more often years or kinds than weights.
         are_whole = all(map(is_count, body.first_words(unused[0])))
@@ -202,15 +209,16 @@ def _holds_words(body: Body, column: int) -> bool:
     return all(map(_WORD.fullmatch, words)) and not all(map(is_value, words))
 
 
-def _without_imaginary_parts(body: Body, names: list[str], columns: list[int]) -> list[int]:
-    parts = [k for k in columns if IMAGINARY_NAMES.fullmatch(names[k])]
-    for column in parts:
-        if not body.is_numeric(column) or body.table.column(column).numbers("the value").any():
-            raise InputError(
-                f"the column {shown(names[column])} makes the weights complex, and they must be "
-                "real; to use one column alone, name it with weight"
-            )
-    return [k for k in columns if k not in parts]
+def imaginary_columns(body: Body, ends: tuple[int, int], options: ReadOptions) -> list[int]:
+    """The column of the weights' imaginary parts, if the header names one."""
+    names = body.names if body.names and options.weight == "auto" else []
+    parts = [k for k, name in enumerate(names) if k not in ends and IMAGINARY_NAMES.fullmatch(name)]
+    if len(parts) > 1 or not all(map(body.is_numeric, parts)):
+        raise InputError(
+            f"the column {shown(names[parts[-1]])} makes the weights complex, but it must hold "
+            "numbers and be the only such column; to use one column alone, name it with weight"
+        )
+    return parts
 
 
 def _may_be_imaginary(body: Body, column: int, weights: np.ndarray) -> bool:
@@ -243,7 +251,7 @@ def _check_unnamed_weights(
                 f"{shown(body.table.separator.join(tails[0]))} is ambiguous: it may be "
                 f"{', or '.join(readings)}; pass weight={column + 1} if column {column + 1} alone "
                 "is the weight, or weight=None to ignore the weights"
-                + ". Complex matrices are not supported"
+                + ". For complex weights, add the header 'i j re im'"
                 * is_complex
             )
         options.notes.append(f"the weights are column {column + 1} of {body.width}")

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from loopy_dist.errors import InputError
 from loopy_dist.graph.readers.options import ReadOptions, shown
-from loopy_dist.graph.rows import compact_csr
+from loopy_dist.graph.rows import compact_csr, real_if_possible
 
 ROUNDING = 1e-11  # values closer than this, relative to their scale, are one value
 _SYMMETRIZE = "pass symmetrize='max', 'mean' or 'sum'"
@@ -21,7 +21,7 @@ class Entries:
     labels: np.ndarray  # (nodes,) from `label_array`
     rows: np.ndarray  # (entries,) indices into labels
     columns: np.ndarray  # (entries,)
-    weights: np.ndarray | None = None  # (entries,) float64; None if the source has none
+    weights: np.ndarray | None = None  # (entries,) float64 or complex; None if the source has none
     lines: np.ndarray | None = None  # (entries,) where a text file lists each
     directed: np.ndarray | bool | None = None  # for all entries or for each; None if not stated
     rounding: float = ROUNDING
@@ -49,10 +49,17 @@ class Entries:
 
 
 def symmetric_matrix(entries: Entries, options: ReadOptions) -> sp.csr_array:
+    """The matrix that the entries stand for. A complex one is Hermitian."""
     if entries.weights is not None:
         _require_finite(entries, entries.weights)
         if options.weight is None:
             entries = replace(entries.select(entries.weights != 0), weights=None)
+        else:
+            entries = replace(entries, weights=real_if_possible(entries.weights))
+    if np.iscomplexobj(entries.weights):
+        if "max" in (options.symmetrize, options.duplicates):
+            raise InputError("complex weights have no 'max': use 'sum', or weight=None")
+        entries = replace(entries, directed=True)  # an edge without a direction has no phase
     directed = options.symmetrize is not None if entries.directed is None else entries.directed
     with np.errstate(over="ignore", invalid="ignore"):
         if not np.any(directed) and entries.weights is None and options.duplicates != "sum":
@@ -80,7 +87,9 @@ def added_repeats(entries: Entries, options: ReadOptions) -> Entries:
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
     _note_repeats(len(keys) - len(first), replace(options, duplicates="sum"))
     order = np.argsort(first)
-    return replace(entries.select(first[order]), weights=np.bincount(group, entries.weights)[order])
+    sums = np.zeros(len(first), entries.weights.dtype)
+    np.add.at(sums, group, entries.weights)
+    return replace(entries.select(first[order]), weights=sums[order])
 
 
 def are_mutual(rows: np.ndarray, columns: np.ndarray) -> bool:
@@ -211,7 +220,7 @@ def _mirrored(upper: sp.csr_array) -> sp.csr_array:
 
 def _from_arcs(entries: Entries, options: ReadOptions) -> sp.csr_array:
     matrix = _merged(entries, options, ordered=True)
-    transpose = matrix.T.tocsr()
+    transpose = matrix.T.tocsr().conj(copy=False)
     if options.symmetrize == "sum":
         return matrix + transpose
     difference = matrix - transpose
@@ -239,12 +248,16 @@ def _require_symmetric(entries: Entries, matrix: sp.csr_array, difference: sp.co
     row, column = difference.row[beyond[0]], difference.col[beyond[0]]
     if matrix[row, column] == 0:
         row, column = column, row
-    raise entries.error(
-        int(np.argmax((entries.rows == row) & (entries.columns == column))),
-        f"the graph is directed, or its matrix is not symmetric: {entries.pair(row, column)} is "
-        f"{matrix[row, column]}, but {entries.pair(column, row)} is {matrix[column, row]}; "
-        + _SYMMETRIZE,
-    )
+    found = f"{entries.pair(row, column)} is {matrix[row, column]}, but "
+    other = f"{entries.pair(column, row)} is {matrix[column, row]}"
+    cause = f"the graph is directed, or its matrix is not symmetric: {found}{other}; {_SYMMETRIZE}"
+    if np.iscomplexobj(matrix.data):
+        other = "the diagonal must be real" if row == column else f"{other}, not its conjugate"
+        cause = (
+            f"the matrix is complex and not Hermitian: {found}{other}; symmetrize='sum' adds the "
+            "conjugate transpose, and 'mean' averages with it"
+        )
+    raise entries.error(int(np.argmax((entries.rows == row) & (entries.columns == column))), cause)
 
 
 def _from_arcs_and_edges(

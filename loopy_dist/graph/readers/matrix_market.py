@@ -13,6 +13,7 @@ from loopy_dist.graph.readers.entries import Entries, added_repeats
 from loopy_dist.graph.readers.options import ReadOptions, line_error, shown
 from loopy_dist.graph.readers.stray_rows import is_size_line
 from loopy_dist.graph.readers.table import Table
+from loopy_dist.graph.rows import real_if_possible
 
 _BANNER = re.compile(
     rb"^[ \t]*(?:[%#]*[ \t]*Matrix ?Market\b[ \t]*(?:$|(?:matrix|vector)\b)|.{0,20}%%MatrixMarket|"
@@ -37,19 +38,22 @@ def find_banner(text: bytes) -> re.Match[bytes] | None:
 
 
 def read_matrix_market(document: Document, options: ReadOptions) -> Entries:
-    (words, banner_line), table = _banner_words(document, options), document.table
+    words, table = _banner_words(document, options), document.table
     if len(table) and "matrix" in table.row(0, 1)[0].lower():  # a banner without its % signs
         table = table.rows(1)
     if not len(table):
         raise InputError("the matrix has no size line and no entries: the file is truncated")
     symmetry = next((word for word in words if word in _SYMMETRIES), None)
+    imaginary = None
     if "complex" in words:
-        table = _real_parts(table, 2 if "array" in words else 4, banner_line)
+        table, imaginary = _split_parts(table, 2 if "array" in words else 4)
     is_array = len(table) > 1 and len(table.row(0, 3)) == 2 and (table.widths[1:] == 1).all()
     if "array" in words or (is_array and "coordinate" not in words):
-        entries = _array(table, symmetry, options)
+        entries = _array(table, imaginary, symmetry, options)
     else:
         entries = _coordinates(document, table, "pattern" in words, options)
+        if imaginary is not None and entries.weights is not None:
+            entries = replace(entries, weights=entries.weights + 1j * imaginary)
     if entries.weights is None and len(entries.rows) and {"real", "double", "integer"} & set(words):
         options.notes.append("the banner promises values, but the entries have none")
     return as_matrix(entries, symmetry, options)
@@ -57,17 +61,23 @@ def read_matrix_market(document: Document, options: ReadOptions) -> Entries:
 
 def as_matrix(entries: Entries, symmetry: str | None, options: ReadOptions) -> Entries:
     """What the listed entries stand for in a matrix of this symmetry."""
-    if entries.weights is not None and options.duplicates == "error":
-        entries = added_repeats(entries, options)  # as finite-element codes and scipy do
-    if symmetry != "skew-symmetric":
+    if entries.weights is not None:
+        entries = replace(entries, weights=real_if_possible(entries.weights))
+        if options.duplicates == "error":
+            entries = added_repeats(entries, options)  # as finite-element codes and scipy do
+    is_complex = np.iscomplexobj(entries.weights) and options.weight is not None
+    if symmetry in (None, "general") or not (is_complex or symmetry == "skew-symmetric"):
         return replace(entries, directed=symmetry == "general") if symmetry else entries
     weights = np.ones(len(entries.rows)) if entries.weights is None else entries.weights
+    mirror = {"hermitian": np.conj, "symmetric": np.positive}.get(symmetry, np.negative)
+    once = (entries.rows == entries.columns) & is_complex
+    others = entries.select(~once)
     return replace(
         entries,
-        rows=np.concatenate([entries.rows, entries.columns]),
-        columns=np.concatenate([entries.columns, entries.rows]),
-        weights=np.concatenate([weights, -weights]),
-        lines=None if entries.lines is None else np.tile(entries.lines, 2),
+        rows=np.concatenate([entries.rows, others.columns]),
+        columns=np.concatenate([entries.columns, others.rows]),
+        weights=np.concatenate([weights, mirror(weights[~once])]),
+        lines=None if entries.lines is None else np.r_[entries.lines, others.lines],
         directed=True,
     )
 
@@ -86,13 +96,13 @@ class Coordinates(NamedTuple):
 
 def find_coordinates(head: Document, options: ReadOptions) -> Coordinates | None:
     """Describe a file by its first rows. None for an array, or if no size is declared."""
-    (words, banner_line), table = _banner_words(head, options), head.table
+    words, table = _banner_words(head, options), head.table
     if len(table) and "matrix" in table.row(0, 1)[0].lower():
         table = table.rows(1)
     if not len(table) or "array" in words or table.widths.min() < 2:
         return None
     if "complex" in words:
-        table = _real_parts(table, 4, banner_line)
+        table = _split_parts(table, 4)[0]
     size, table, width = _size_and_entries(head, table, "pattern" in words, options)
     if size is None or not len(table):
         return None
@@ -102,33 +112,30 @@ def find_coordinates(head: Document, options: ReadOptions) -> Coordinates | None
     return Coordinates(nodes, size.entries, size.line, table.lines[0], symmetry, width, has_values)
 
 
-def _banner_words(document: Document, options: ReadOptions) -> tuple[list[str], int]:
-    """The banner's words in lower case, and its line."""
+def _banner_words(document: Document, options: ReadOptions) -> list[str]:
+    """The banner's words in lower case."""
     banner = find_banner(document.text)
     words = re.findall(r"[\w-]+", banner[1].decode(errors="replace").lower()) if banner else []
-    line = document.text.count(b"\n", 0, banner.start()) + 1 if banner else 1
     if "skew" in " ".join(words):
-        return [*(word for word in words if word not in _SYMMETRIES), "skew-symmetric"], line
+        return [*(word for word in words if word not in _SYMMETRIES), "skew-symmetric"]
     if not set(words) & set(_SYMMETRIES):
         unknown = "".join(f" (it says {shown(word)})" for word in words[-1:] if word not in _KNOWN)
         options.notes.append(f"no banner states the symmetry{unknown}, so it is taken as symmetric")
-    return words, line
+    return words
 
 
-def _real_parts(table: Table, width: int, banner_line: int) -> Table:
-    """The table without its column of imaginary parts, which must all be zero."""
+def _split_parts(table: Table, width: int) -> tuple[Table, np.ndarray]:
+    """The table without its column of imaginary parts, and those."""
     body = table.rows(int(table.widths[0] <= 3))  # below the size line, if there is one
     body.require_width(width)
-    parts = body.column(width - 1)
-    if (is_complex := parts.numbers("the imaginary part") != 0).any():
-        line = parts.lines[np.argmax(is_complex)]
-        cause = f"the matrix is complex, as on line {line}, and must be real and symmetric"
-        raise line_error(banner_line, cause)
+    parts = body.column(width - 1).numbers("the imaginary part")
     is_size = table.cells().lines < (body.lines[0] if len(body) else np.inf)
-    return table.keep(is_size | (table.places() < width - 1))
+    return table.keep(is_size | (table.places() < width - 1)), parts
 
 
-def _array(table: Table, symmetry: str | None, options: ReadOptions) -> Entries:
+def _array(
+    table: Table, imaginary: np.ndarray | None, symmetry: str | None, options: ReadOptions
+) -> Entries:
     words = table.row(0, 3)
     if len(words) != 2 or not all(map(is_count, words)):
         raise line_error(table.lines[0], "an array's size line must be 'rows columns'")
@@ -138,7 +145,7 @@ def _array(table: Table, symmetry: str | None, options: ReadOptions) -> Entries:
     triangle = nodes * (nodes + 1) // 2 - offset * nodes
     is_full = symmetry == "general" or (symmetry is None and len(cells) != triangle)
     check_count(table.lines[0], nodes * nodes if is_full else triangle, len(cells))
-    values = cells.numbers("the entry")
+    values = cells.numbers("the entry") + (0 if imaginary is None else 1j * imaginary)
     kept = np.flatnonzero(values)
     if is_full:
         columns, rows = np.divmod(kept, max(nodes, 1))

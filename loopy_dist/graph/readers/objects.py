@@ -2,7 +2,7 @@
 
 import sys
 from dataclasses import replace
-from numbers import Complex, Number, Real
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from loopy_dist.errors import InputError
 from loopy_dist.graph.labels import label_array
 from loopy_dist.graph.readers.entries import ROUNDING, Entries
 from loopy_dist.graph.readers.options import ReadOptions, shown
+from loopy_dist.graph.rows import real_if_possible
 
 
 def is_instance(value: Any, module: str, name: str) -> bool:
@@ -28,7 +29,7 @@ def matrix_entries(matrix: Any, options: ReadOptions) -> Entries:
         hint = "; save a list of edges with numpy.savetxt, and pass the path" if is_list else ""
         raise InputError(f"the matrix must be square, but its shape is {matrix.shape}{hint}")
     if matrix.dtype.kind not in "biufc":
-        raise InputError(f"the matrix must hold real numbers, not {matrix.dtype.name} values")
+        raise InputError(f"the matrix must hold numbers, not {matrix.dtype.name} values")
     options.limits.check_nodes(matrix.shape[0])
     precision = float(np.finfo(matrix.dtype).eps) if matrix.dtype.kind in "fc" else 0
     if sp.issparse(matrix):
@@ -39,13 +40,11 @@ def matrix_entries(matrix: Any, options: ReadOptions) -> Entries:
     else:
         rows, columns = np.nonzero(matrix)
         values = matrix[rows, columns]
-    if values.dtype.kind == "c" and values.imag.any():
-        raise InputError("the matrix is complex, and must be real and symmetric")
     return Entries(
         np.arange(matrix.shape[0], dtype=np.int64),
         rows,
         columns,
-        values.real.astype(np.float64, copy=False),
+        real_if_possible(values),
         directed=True,
         rounding=max(ROUNDING, 8 * precision),
     )
@@ -62,8 +61,6 @@ def frame_entries(frame: Any, options: ReadOptions) -> Entries:
 
 def networkx_entries(graph: Any, options: ReadOptions) -> Entries:
     """As networkx has it, an edge without the attribute weighs 1."""
-    if graph.is_directed() and options.symmetrize is None:
-        raise InputError("the graph is directed; pass symmetrize='max', 'mean' or 'sum'")
     name = "weight" if options.weight == "auto" else options.weight
     row_of = dict(zip(graph, range(len(graph)), strict=True))
     rows, columns, values = [], [], []
@@ -79,12 +76,20 @@ def networkx_entries(graph: Any, options: ReadOptions) -> Entries:
         np.array(columns, np.int32),
         directed=graph.is_directed(),
     )
-    if (bad := _first_unreal(values)) is not None:
+    if (bad := _first_other_than_number(values)) is not None:
         raise InputError(
             f"the weight of {entries.pair(rows[bad], columns[bad])} is {shown(values[bad])}, and "
             "must be a real number; convert it, or pass weight=None"
         )
-    return replace(entries, weights=_floats(values))
+    weights = _numbers(values)
+    if np.iscomplexobj(weights) and not graph.is_directed():
+        raise InputError(
+            "a complex weight needs a direction: use a DiGraph with both arcs of each edge, or "
+            "pass weight=None"
+        )
+    if graph.is_directed() and options.symmetrize is None and not np.iscomplexobj(weights):
+        raise InputError("the graph is directed; pass symmetrize='max', 'mean' or 'sum'")
+    return replace(entries, weights=weights)
 
 
 def _dense(values: Any) -> np.ndarray:
@@ -94,8 +99,8 @@ def _dense(values: Any) -> np.ndarray:
         array = np.asarray(values)
     except ValueError:
         raise InputError("the matrix must be square, but its rows differ in length") from None
-    if array.dtype.kind == "O" and _first_unreal(array.ravel().tolist()) is None:
-        return _floats(array)
+    if array.dtype.kind == "O" and _first_other_than_number(array.ravel().tolist()) is None:
+        return _numbers(array)
     return array
 
 
@@ -113,17 +118,14 @@ def _checked_copy(matrix: Any) -> Any:
     return copy.astype(np.float64, copy=False) if copy.dtype.kind in "iu" else copy
 
 
-def _first_unreal(values: list[Any]) -> int | None:
-    def is_real(kind: type) -> bool:
-        is_decimal = issubclass(kind, Number) and not issubclass(kind, Complex)
-        return is_decimal or issubclass(kind, Real | np.bool_)
-
+def _first_other_than_number(values: list[Any]) -> int | None:
     kinds = list(map(type, values))
-    return min((kinds.index(kind) for kind in set(kinds) if not is_real(kind)), default=None)
+    others = [kind for kind in set(kinds) if not issubclass(kind, Number | np.bool_)]
+    return min(map(kinds.index, others), default=None)
 
 
-def _floats(values: Any) -> np.ndarray:
+def _numbers(values: Any) -> np.ndarray:
     try:
-        return np.array(values, dtype=np.float64)
+        return real_if_possible(np.array(values, dtype=complex))
     except OverflowError:
         raise InputError("a weight is too large to be finite in double precision") from None

@@ -13,9 +13,9 @@ from loopy_dist.graph.readers.declarations import Declarations, find_declaration
 from loopy_dist.graph.readers.detection import binary_format, marked_format, table_format
 from loopy_dist.graph.readers.document import Document, Rows, first_rows, trimmed
 from loopy_dist.graph.readers.edge_list import (
-    IMAGINARY_NAMES,
     direction_column,
     has_dictionaries,
+    imaginary_columns,
     may_name_weights,
     read_edge_list,
     weight_column,
@@ -52,7 +52,7 @@ class Layout:
     ends: tuple[int, int] = (0, 1)
     weight: int | None = None
     direction: tuple[int, set[str]] | None = None  # as from `direction_column`
-    zero: tuple[int, ...] = ()  # columns of imaginary parts
+    imaginary: tuple[int, ...] = ()  # the column of imaginary parts, if any
     empty: tuple[int, ...] = ()  # a column that would hold the weights, if it held anything
     # The rest is for text.
     separator: str = ","
@@ -68,7 +68,7 @@ class Layout:
     def used(self) -> list[int]:
         """The columns that are read."""
         optional = [self.weight, self.direction and self.direction[0]]
-        return sorted({*self.ends, *self.zero, *self.empty, *optional} - {None})  # type: ignore
+        return sorted({*self.ends, *self.imaginary, *self.empty, *optional} - {None})  # type: ignore
 
     @property
     def is_pattern(self) -> bool:
@@ -198,12 +198,12 @@ def _columns(origin: str, body: Body, ends: tuple[int, int], options: ReadOption
     layout = Layout(origin, options, body.width, body.names, ends, weight)
     if body.names and options.weight == "auto":
         others = {k: name for k, name in enumerate(body.names) if k not in ends}
-        zero = tuple(k for k, name in others.items() if IMAGINARY_NAMES.fullmatch(name))
-        usual = weight_name([name for k, name in others.items() if k not in zero], options)
+        parts = tuple(imaginary_columns(body, ends, options))
+        usual = weight_name([name for k, name in others.items() if k not in parts], options)
         likely = [k for k, name in others.items() if weight is None and may_name_weights(name)]
         likely += [k for k, name in others.items() if name == usual and k != weight]
         empty = tuple(k for k in likely if not body.table.column(k).are_filled().any())
-        layout = replace(layout, zero=zero, empty=empty)
+        layout = replace(layout, imaginary=parts, empty=empty)
     return replace(layout, direction=direction_column(body, ends))
 
 
@@ -215,7 +215,7 @@ def _matrix_layout(origin: str, head: bytes, document: Document, options: ReadOp
         options,
         matrix.width,
         weight=2 if matrix.has_values else None,
-        zero=(3,) * (matrix.width == 4),
+        imaginary=(3,) * (matrix.width == 4),
         separator=document.separator,
         preamble=_lines_above(head, matrix.first_line),
         matrix=matrix,

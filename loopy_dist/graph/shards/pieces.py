@@ -75,15 +75,16 @@ def piece_of(columns: dict[int, Any], lines: np.ndarray, length: int, layout: La
     else:
         words, ends = distinct_words(*(pa.array(end).cast(TEXT) for end in ends))
         _judge_words(words, ends, lines, layout, findings)
-    for column in layout.zero:
-        cause = "the imaginary part is not 0, and the weights must be real"
-        _refuse(_numbers(columns[column], lines) != 0, lines, cause)
+    imaginary = [_numbers(columns[column], lines) for column in layout.imaginary]
+    if imaginary and layout.weight is None:
+        _refuse(imaginary[0] != 0, lines, "the weight is complex, but no column has real parts")
     for column in layout.empty:
         is_filled = pc.not_equal(columns[column].cast(TEXT).fill_null(""), "")
         cause = "it has a weight, but the first rows have none; mend them, or pass weight=None"
         _refuse(is_filled.to_numpy(zero_copy_only=False), lines, cause)
     if layout.weight is not None:
         weights = _numbers(columns[layout.weight], lines)
+        weights = weights + 1j * imaginary[0] if imaginary else weights
         _refuse(~np.isfinite(weights), lines, "the weight is NaN or infinite, and must be finite")
     if layout.direction is not None:
         said = pc.utf8_lower(columns[layout.direction[0]].cast(TEXT))

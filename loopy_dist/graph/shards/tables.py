@@ -109,7 +109,7 @@ def _cells(column: Any) -> list[Any]:
 
 def _arrow_column(series: Any) -> Any:
     if series.dtype.kind == "c":
-        raise InputError(f"the column {series.name!r} is complex, and must be real")
+        raise InputError(f"the column {series.name!r} is complex: split it into 're' and 'im'")
     try:
         column = pa.array(series, from_pandas=True)
     except (pa.ArrowException, OverflowError, TypeError):  # mixed types, or huge integers

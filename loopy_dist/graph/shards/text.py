@@ -162,7 +162,7 @@ def _by_table(text: bytes, layout: Layout) -> Piece:
             columns[column] = pa.array(cells.numbers("the weight", _WEIGHT_HINT))
             spelled = buffers_of(_words(cells[cells.codes < 0]))[1]
             marks |= {name for name, mark in _DECIMAL_MARKS.items() if (spelled == mark).any()}
-        elif column in layout.zero:
+        elif column in layout.imaginary:
             columns[column] = pa.array(cells.numbers("the imaginary part"))
         elif layout.matrix is not None:
             columns[column] = pa.array(cells.node_numbers(layout.matrix.nodes) + np.int64(1))

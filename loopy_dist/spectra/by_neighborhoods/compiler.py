@@ -122,7 +122,25 @@ def compile_program(layout: Layout) -> Program:
         **arrays,
         **{name: array.astype(np.uint32) for name, array in offsets.items()},
     )
+    if np.iscomplexobj(program.weight):
+        program = program._replace(weight=_in_order_of_elimination(layout, program))
     return Program(*map(read_only, program))
+
+
+def _in_order_of_elimination(layout: Layout, program: Program) -> np.ndarray:
+    """The layout's weights, conjugated where an edge's second end is eliminated first."""
+    has_systems = np.flatnonzero(np.diff(program.system_start))
+    first_columns = program.system_column[program.system_start[has_systems]].astype(np.int64)
+    nodes = np.repeat(has_systems, np.diff(first_columns, append=len(program.column_member)))
+    is_edge = program.entry_edge != FILL
+    columns = np.repeat(np.arange(len(nodes)), program.column_entries)[is_edge]
+    edges = program.weight_start[nodes[columns]] + program.entry_edge[is_edge] - 1
+    slots = program.slot_start[nodes[columns]] + program.column_member[columns]
+    second_ends = np.repeat(layout.member_start[:-1], np.diff(layout.edge_start))
+    turned = edges[slots == (second_ends + layout.edge_ends[:, 1])[edges]]
+    weights = layout.edge_weight.copy()
+    weights[turned] = weights[turned].conj()
+    return weights
 
 
 @kernel

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from loopy_dist.compiled.hermitian import transposed, transposed_if, weight_cell
 from loopy_dist.compiled.jit import inline, signed, unsigned
 from loopy_dist.compiled.lanes import (
     aligned_zeros,
@@ -26,7 +27,7 @@ class Scratch(NamedTuple):
     pivot: np.ndarray  # by member: z less its message
     weight: np.ndarray  # by entry_edge
     front: np.ndarray  # the lower triangle, by rows; all zero between systems
-    value: np.ndarray  # by front index and by column of the panel
+    value: np.ndarray  # by front index and by column of the panel: of the upper triangle
     inverse: np.ndarray  # by column of the panel: of its pivot
     result: np.ndarray  # by system: its Schur complement
 
@@ -41,7 +42,8 @@ def empty_scratch(program: Program) -> Scratch:
         _PANEL_ROW,
         systems * CELL,
     )
-    return Scratch(*map(aligned_zeros, sizes))
+    scratch = Scratch(*map(aligned_zeros, sizes))
+    return scratch._replace(weight=scratch.weight.astype(program.weight.dtype, copy=False))
 
 
 @inline
@@ -119,7 +121,8 @@ def _form_column(program: Program, panel: int, first: int, earlier: int, scratch
     while index != last_index:
         index = signed(program.entry_index[entry])
         value = take_cell(scratch.front, row_start(max(own, index)) + min(own, index) * CELL)
-        value -= scratch.weight[program.entry_edge[entry]]
+        value = transposed_if(own < index, value, scratch.weight)
+        value -= weight_cell(scratch.weight[program.entry_edge[entry]])
         value = _updated(value, factors, scratch, index, earlier)
         store(scratch.value, index * _PANEL_ROW + earlier * CELL, value)
         entry += unsigned(1)
@@ -130,11 +133,12 @@ def _form_column(program: Program, panel: int, first: int, earlier: int, scratch
 def _factors(scratch: Scratch, index: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """The panel's row of L at a front index. The compiler drops the factors that go unused."""
     value, inverse, at = scratch.value, scratch.inverse, index * _PANEL_ROW
+    weights = scratch.weight
     return (
-        load_complex(value, at) * load_complex(inverse, 0),
-        load_complex(value, at + CELL) * load_complex(inverse, CELL),
-        load_complex(value, at + 2 * CELL) * load_complex(inverse, 2 * CELL),
-        load_complex(value, at + 3 * CELL) * load_complex(inverse, 3 * CELL),
+        transposed(load_complex(value, at), weights) * load_complex(inverse, 0),
+        transposed(load_complex(value, at + CELL), weights) * load_complex(inverse, CELL),
+        transposed(load_complex(value, at + 2 * CELL), weights) * load_complex(inverse, 2 * CELL),
+        transposed(load_complex(value, at + 3 * CELL), weights) * load_complex(inverse, 3 * CELL),
     )
 
 

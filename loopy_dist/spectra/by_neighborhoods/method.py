@@ -66,10 +66,12 @@ def _cost(problem: Problem, size: Size) -> Cost:
     except TooDenseError:
         return Cost(size.layout_bytes, size.planning_bytes, state_bytes, math.inf, math.inf)
     weight, counts = _system_weights(program, size.piece_weight, size.loss_weight), count(program)
-    plan_bytes = weight @ counts.bytes + 24 * size.messages + 8 * size.edges + 30 * matrix.size
+    plan_bytes = weight @ counts.bytes + 24 * size.messages + 30 * matrix.size
+    plan_bytes += 8 * matrix.parts * size.edges
     system_seconds = _MULTIPLY_ADD_SECONDS * counts.multiply_adds + _COLUMN_SECONDS * counts.columns
     sweep_seconds = weight @ system_seconds + _MESSAGE_SECONDS * size.messages
-    sweeps = _trial_sweeps(problem, size, program, LANES * system_seconds.sum())
+    sweep_seconds *= matrix.parts
+    sweeps = _trial_sweeps(problem, size, program, matrix.parts * LANES * system_seconds.sum())
     sweeps *= lane_waste(len(problem.z))
     front_size, members, _, systems = program.most.tolist()
     return Cost(

@@ -24,7 +24,7 @@ class Program(NamedTuple):
     diagonal: np.ndarray  # (nodes,) float64
     slot_start: np.ndarray  # by node: its members
     weight_start: np.ndarray  # by node
-    weight: np.ndarray  # float64
+    weight: np.ndarray  # float64 or complex: the entry in the row of the end that goes first
     pieces: np.ndarray  # (nodes,) how many
     system_start: np.ndarray  # by node
     # A system that loses little runs its piece's columns, with the lost weights set to zero.

@@ -2,6 +2,12 @@
 
 import numpy as np
 
+from loopy_dist.compiled.hermitian import (
+    gather_from_lanes,
+    on_diagonal,
+    points_per_set,
+    spread_over_lanes,
+)
 from loopy_dist.compiled.jit import inline, kernel, signed, unsigned
 from loopy_dist.compiled.lanes import (
     LANES,
@@ -16,7 +22,6 @@ from loopy_dist.compiled.lanes import (
     store,
     store_first,
     to_complex,
-    whole_lanes,
 )
 from loopy_dist.compiled.memory import prefetch
 from loopy_dist.linalg.front import CELL
@@ -46,14 +51,10 @@ def sweep_block(
     ``sent`` has the slots that follow those of ``messages``. The arithmetic is in double precision,
     whatever the precision of these two.
     """
-    scratch = empty_scratch(program)
-    sets = whole_lanes(len(z)) // LANES
-    # Spare lanes repeat a real z, so that they stay finite at any scale.
-    padded = np.pad(z, (0, sets * LANES - len(z)), mode="edge").reshape(sets, LANES)
-    sums = aligned_zeros((sets, SUMS, LANES))
-    lanes = np.stack([padded.real, padded.imag], 1)
-    _sweep(program, wanted, lanes, messages, resolvent, sent, scratch, sums)
-    return sums.transpose(1, 0, 2).reshape(SUMS, -1)[:, : len(z)]
+    cells = spread_over_lanes(z, program.weight)
+    sums = aligned_zeros((len(cells), SUMS, LANES))
+    _sweep(program, wanted, cells, messages, resolvent, sent, empty_scratch(program), sums)
+    return gather_from_lanes(sums, len(z), program.weight)
 
 
 @kernel
@@ -73,9 +74,9 @@ def _sweep(
             scratch.weight[unsigned(1) + edge - first_weight] = program.weight[edge]
         first_slot, first_system = program.slot_start[node], program.system_start[node]
         for lanes in range(len(z)):
-            own_z, lane = load_complex(z, lanes * CELL), lanes * LANES
+            own_z, lane = load_complex(z, lanes * CELL), lanes * points_per_set(program.weight)
             for slot in range(first_slot, program.slot_start[node + 1]):
-                pivot = own_z - _read(messages, slot, lane)
+                pivot = own_z - _read(messages, slot, lane, program)
                 store(scratch.pivot, (slot - first_slot) * CELL, pivot)
             for system in range(first_system, program.system_start[node + 1]):
                 result = solve_system(program, node, system, scratch)
@@ -84,8 +85,9 @@ def _sweep(
             for piece in range(program.pieces[node]):
                 total, error = _add(total, error, -load_complex(scratch.result, piece * CELL))
             own = reciprocal(own_z - (total + error))
-            _tally(sums, lanes * SUMS * LANES, own, _read(resolvent, node, lane), wanted[node])
-            _write(resolvent, node, lane, own)
+            before = _read(resolvent, node, lane, program)
+            _tally(sums, lanes * SUMS * LANES, own, before, wanted[node])
+            _write(resolvent, node, lane, own, program)
             _send(program, node, total, error, scratch, messages, sent, lane)
 
 
@@ -114,7 +116,7 @@ def _send(
             if program.loss_system[loss] != NOTHING:
                 rest = rest - load_complex(scratch.result, program.loss_system[loss] * CELL)
         array, row = _place(messages, sent, program.message_slot[message])
-        _write(array, row, lane, value + rest)
+        _write(array, row, lane, value + rest, program)
 
 
 @inline
@@ -154,15 +156,16 @@ def _accumulate(sums: np.ndarray, at: int, term: Lanes) -> None:
 
 
 @inline
-def _read(array: np.ndarray, row: int, lane: int) -> Lanes:
+def _read(array: np.ndarray, row: int, lane: int, program: Program) -> Lanes:
     width = array.shape[2]
     at, count = signed(row) * 2 * width + lane, width - lane
-    return to_complex(load_first(array, at, count), load_first(array, at + width, count))
+    value = to_complex(load_first(array, at, count), load_first(array, at + width, count))
+    return on_diagonal(value, program.weight)
 
 
 @inline
-def _write(array: np.ndarray, row: int, lane: int, value: Lanes) -> None:
+def _write(array: np.ndarray, row: int, lane: int, value: Lanes, program: Program) -> None:
     width = array.shape[2]
-    at, count = signed(row) * 2 * width + lane, width - lane
+    at, count = signed(row) * 2 * width + lane, min(width - lane, points_per_set(program.weight))
     store_first(array, at, count, real(value))
     store_first(array, at + width, count, imag(value))

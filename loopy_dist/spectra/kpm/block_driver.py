@@ -54,7 +54,9 @@ def bounds_on_blocks(matrix: Matrix, options: RunOptions) -> tuple[float, float]
     """The ends of the spectrum, from a short run of their own."""
     low, high = disc_bounds(rows_or_sample(matrix))
     z = np.array([1j * ((high - low) / 10 or matrix.largest_entry or 1)])  # it only sets a scale
-    rough = Expansion(z, 1, low, high, matrix.size, matrix.rows.entries, is_large=True)
+    rough = Expansion(
+        z, 1, low, high, matrix.size, matrix.rows.entries, is_large=True, parts=matrix.parts
+    )
     stage = procedure_of(matrix, rough, partial(_find_ends, rough), rough.seconds(1))
     graph = Graph(matrix.rows, np.empty(0))  # no label is needed
     job = Job("bounds", graph, {}, options, lambda _: {"points": 1}, lambda *_: [stage])
@@ -109,7 +111,10 @@ def _find_ends(rough: Expansion, solver: Solver, _: object) -> Findings:
 
 def _cost_with(expansion: Expansion, halo: float, number_bytes: int) -> Cost:
     step = expansion.seconds(expansion.width) / expansion.width / steps_for(expansion.terms)
-    return cost_on_blocks(expansion.nodes, expansion.entries, halo, number_bytes, step)
+    parts = expansion.parts
+    return cost_on_blocks(
+        expansion.nodes, parts * expansion.entries, halo, parts * number_bytes, step
+    )
 
 
 def _cost(expansion: Expansion, number_bytes: int) -> Callable[[Facts], Cost]:

@@ -15,7 +15,7 @@ from loopy_dist.graph.matrices import MatrixRows
 from loopy_dist.graph.rows import StoredRows, compact_csr
 from loopy_dist.graph.tiles import TILE_OF_NODE
 from loopy_dist.spectra.kpm.moments import Scaling, advance
-from loopy_dist.spectra.kpm.operator import Operator, prepare_operator
+from loopy_dist.spectra.kpm.operator import Operator, parts_of, prepare_operator
 from loopy_dist.storage.records import Arrays
 
 
@@ -40,14 +40,14 @@ def operator_of(plan: Plan) -> Operator:
 
 
 def new_state(plan: Plan, width: int, dtype: type | str) -> Arrays:
-    shape = len(plan.arrays["nodes"]) + len(plan.receives.slots), 1, width
+    shape = len(plan.arrays["nodes"]) + len(plan.receives.slots), parts_of(operator_of(plan)), width
     return {name: aligned_zeros(shape, dtype) for name in ("messages", "previous")}
 
 
 def multiply(operator: Operator, scaling: Scaling, state: Arrays) -> np.ndarray:
     """One step of `advance` on a state. Returns the block's share of its two products."""
     products = np.zeros((2, state["messages"].shape[2]))
-    advance(operator, scaling, state["previous"][:, 0], state["messages"][:, 0], products)
+    advance(operator, scaling, state["previous"], state["messages"], products)
     state["messages"], state["previous"] = state["previous"], state["messages"]
     return products
 

@@ -28,7 +28,7 @@ class ChebyshevModel(OnBlocks):
         operator, state = operator_of(plan), new_state(plan, len(columns), self.dtype)
         scales = Scaling.of(operator, self.cap, 0, 1).shrinking(operator) ** -0.5
         vectors = [self.vectors[column] for column in columns]
-        fill_bundle(state["messages"][:, 0], vectors, operator.nodes, self.nodes, scales)
+        fill_bundle(state["messages"], vectors, operator.nodes, self.nodes, scales)
         return state
 
     def sweep(
@@ -37,7 +37,7 @@ class ChebyshevModel(OnBlocks):
         operator = operator_of(plan)
         if factor is None:  # the first sweep only fills the halos
             scaling = Scaling.of(operator, self.cap, 0, 1)
-            return np.tile(squared_lengths(operator, scaling, state["messages"][:, 0]), (2, 1))
+            return np.tile(squared_lengths(operator, scaling, state["messages"]), (2, 1))
         scaling = Scaling.of(operator, self.cap, self.centre, factor[0, 0] / self.radius)
         return multiply(operator, scaling, state)
 

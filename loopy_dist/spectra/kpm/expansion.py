@@ -31,6 +31,7 @@ class Expansion:
     unit_vectors: bool = False
     is_large: bool = False  # no process holds the matrix,
     is_provisional: bool = False  # and so the interval and the cap come from a sample at first
+    parts: int = 1  # 2 if the matrix is complex
 
     @property
     def centre(self) -> float:
@@ -90,7 +91,7 @@ class Expansion:
         # A large matrix is worked through tile by tile, and each of those stays in the caches.
         near = min(self.nodes, _NODES_NEARBY) if self.is_large else self.nodes
         per_entry = float(np.interp(np.log10(near), [4, 5.5, 6.5], [0.6e-9, 2e-9, 4e-9]))
-        per_term = per_entry * (self.entries + 2 * self.nodes) / 2 + 4e-9 * len(self.z)
+        per_term = per_entry * self.parts * (self.entries + 2 * self.nodes) / 2 + 4e-9 * len(self.z)
         per_bundle = self.terms * per_term + 50e-9 * self.nodes + 1e-3
         bundles = float(np.ceil(vectors / self.width))
         if not self.is_large:
@@ -102,7 +103,10 @@ class Expansion:
     @property
     def task_bytes(self) -> float:
         per_entry = 8 if self.cap is None else 40  # a cap's bounds need the capped matrix
-        return 3.0 * LINE * self.nodes + per_entry * self.entries + 16 * self.width * self.terms
+        return (
+            self.parts * (3.0 * LINE * self.nodes + per_entry * self.entries)
+            + 16 * self.width * self.terms
+        )
 
 
 def bounded_moments(

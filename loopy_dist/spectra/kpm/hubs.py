@@ -38,7 +38,7 @@ class Cap(NamedTuple):
         edges, scales = rows.edges, self.scales(rows)
         weights = np.repeat(scales, np.diff(edges.indptr))
         weights *= scales[edges.indices]
-        weights *= edges.data
+        weights = weights * edges.data
         diagonal = self.centre + scales**2 * (rows.diagonal - self.centre)
         capped = sp.csr_array((weights, edges.indices, edges.indptr), edges.shape)
         return MatrixRows(capped, diagonal), scales
@@ -110,7 +110,7 @@ def first_harmless(
 def _row_sizes(rows: MatrixRows, centre: float) -> tuple[np.ndarray, np.ndarray]:
     """How far each diagonal entry is from ``centre``, and the length of the rest of its row."""
     edges = rows.edges
-    squares = sp.csr_array((edges.data**2, edges.indices, edges.indptr), edges.shape)
+    squares = sp.csr_array((abs(edges.data) ** 2, edges.indices, edges.indptr), edges.shape)
     return abs(rows.diagonal - centre), np.sqrt(squares @ np.ones(edges.shape[1]))
 
 

@@ -43,7 +43,7 @@ class LanczosModel(OnBlocks):
         The first sweep only fills the halos. It gives the sum of 1 − S² in the place of ``v·v``.
         """
         operator, scaling = operator_of(plan), self._scaling(plan)
-        current, previous = state["messages"][:, 0], state["previous"][:, 0]
+        current, previous = state["messages"], state["previous"]
         if last is None:
             lengths = squared_lengths(operator, scaling, current)
             hubs = np.sum(1 - 1 / scaling.shrinking(operator))

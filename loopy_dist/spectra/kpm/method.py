@@ -46,7 +46,9 @@ class KpmAnalysis:
         matrix, self.problem = problem.matrix, problem
         self.bias = min(problem.tol, _BIAS * problem.accuracy)
         self._partition = partial(partition_nodes, matrix)  # one object, so that stages share it
-        plain = Expansion(problem.z, problem.tol, 0, 0, matrix.size, matrix.rows.entries)
+        plain = Expansion(
+            problem.z, problem.tol, 0, 0, matrix.size, matrix.rows.entries, parts=matrix.parts
+        )
         if not may_be_loaded(matrix):
             plain = replace(plain, is_large=True, is_provisional=True)
         capped, rows = None, rows_or_sample(matrix)
@@ -152,7 +154,7 @@ class KpmAnalysis:
         widest = widest or self.expansion
         if not widest.terms <= MOST_TERMS:
             raise InputError(widest.too_long(cure))
-        held = 40.0 * (widest.entries + widest.nodes)
+        held = 40.0 * widest.parts * (widest.entries + widest.nodes)
         task_bytes = max(widest.task_bytes, self.expansion.task_bytes)
         return MapReduce(self.problem.matrix, prepare, reduce, held, task_bytes, seconds)
 

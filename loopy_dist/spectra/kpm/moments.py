@@ -1,7 +1,7 @@
 """Chebyshev moments ``vᵀ T_n(H) v`` of a bundle of vectors, where ``H = (A − centre) / radius``.
 
-A *bundle* is a C-contiguous (nodes, vectors) array. Kernels load each row as one value of lanes,
-and take the number of vectors as the length of the tuple ``width``.
+A *bundle* is a C-contiguous (nodes, parts, vectors) array, with real and perhaps imaginary parts.
+Kernels load each row as one value of lanes, and take their number as the length of ``width``.
 
 Under a cap, ``A`` is ``S (A − x₀) S + x₀``, and a bundle holds ``S v``. A product then only
 multiplies each finished row by its ``S²``: no weight changes, and no neighbor's ``S`` is needed.
@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from loopy_dist.compiled.buffers import read_only
+from loopy_dist.compiled.hermitian import weight_times
 from loopy_dist.compiled.jit import inline, kernel, unsigned
 from loopy_dist.compiled.lanes import aligned_zeros, as_row, load_row, store_row
 from loopy_dist.compiled.memory import prefetch
@@ -59,9 +60,10 @@ def chebyshev_moments(
 
     None if they grow, which means that an eigenvalue lies outside the interval.
     """
-    operator = operator._replace(weights=read_only(operator.weights, bundle.dtype))
+    kind = np.result_type(bundle, 1j) if bundle.shape[1] == 2 else bundle.dtype
+    operator = operator._replace(weights=read_only(operator.weights, kind))
     first, later = (Scaling.of(operator, cap, centre, factor / radius) for factor in (1, 2))
-    products = np.zeros((2 * steps_for(count) + 1, bundle.shape[1]))
+    products = np.zeros((2 * steps_for(count) + 1, bundle.shape[2]))
     products[0] = squared_lengths(operator, first, bundle)
     current = aligned_zeros(bundle.shape, bundle.dtype)
     advance(operator, first, current, bundle, products[1:3])
@@ -94,7 +96,7 @@ def moments_of(products: np.ndarray) -> np.ndarray:
 def squared_lengths(operator: Operator, scaling: Scaling, bundle: np.ndarray) -> np.ndarray:
     """``|v|²`` of each vector, over the operator's rows."""
     own = bundle[: len(operator.diagonal)]
-    return np.einsum("ij,ij,i->j", own, own, scaling.shrinking(operator), dtype=np.float64)
+    return np.einsum("ipj,ipj,i->j", own, own, scaling.shrinking(operator), dtype=np.float64)
 
 
 def advance(
@@ -109,7 +111,11 @@ def advance(
     That is done once for every two rows of ``products``, which get the new vectors' overlap with
     the current ones, and their squared lengths.
     """
-    _advance(operator, scaling, previous, current, products, (0,) * current.shape[1])
+    nodes, parts, vectors = current.shape
+    by_part = np.zeros((len(products), parts * vectors))
+    rows = (bundle.reshape(nodes, parts * vectors) for bundle in (previous, current))
+    _advance(operator, scaling, *rows, by_part, (0,) * (parts * vectors))
+    products[:] = by_part.reshape(-1, parts, vectors).sum(axis=1)
 
 
 @kernel
@@ -182,4 +188,5 @@ def _entries_times(matrix: Operator, first: Any, last: Any, bundle: np.ndarray, 
 def _add_entry(total: Any, matrix: Operator, entry: Any, bundle: np.ndarray, width: Any) -> Any:
     prefetch(bundle, matrix.columns[entry + unsigned(LOOKAHEAD)] * unsigned(len(width)))
     weight = matrix.weights[entry * unsigned(len(matrix.weights) > 1)]
-    return total + weight * load_row(bundle, matrix.columns[entry], width)
+    row = load_row(bundle, matrix.columns[entry], width)
+    return total + weight_times(weight, row, matrix.weights)

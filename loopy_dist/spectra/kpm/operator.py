@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from loopy_dist.compiled.buffers import read_only
 from loopy_dist.compiled.jit import kernel
 from loopy_dist.graph.matrices import MatrixRows
-from loopy_dist.graph.rows import compact_csr
+from loopy_dist.graph.rows import compact_csr, largest_modulus
 
 LOOKAHEAD = 96  # entries
 _WINDOW = 2048  # rows that are sorted by length, so that the processor can foresee each one's end
@@ -24,6 +24,11 @@ class Operator(NamedTuple):
     squares: np.ndarray  # (rows,) float32: the sum of each row's squared weights
     nodes: np.ndarray  # (rows,) int32: their rows in the matrix
     unit: float  # the largest weight, so that single precision can hold all
+
+
+def parts_of(operator: Operator) -> int:
+    """The real numbers in an entry of a vector that it multiplies."""
+    return 2 if np.iscomplexobj(operator.weights) else 1
 
 
 def prepare_operator(
@@ -45,11 +50,11 @@ def prepare_operator(
     edges = edges[order]
     columns = np.zeros(edges.nnz + LOOKAHEAD, np.uint32)
     np.take(position, edges.indices, out=columns[: edges.nnz], mode="clip")
-    unit = float(max(edges.data.max(initial=0), -edges.data.min(initial=0))) or 1.0
+    unit = largest_modulus(edges.data) or 1.0
     if (edges.data == edges.data[:1]).all():
         weights, squares = edges.data[:1] / unit, np.diff(edges.indptr)
     else:
-        weights, edges.data = edges.data / unit, (edges.data / unit) ** 2
+        weights, edges.data = edges.data / unit, abs(edges.data / unit) ** 2
         squares = edges @ np.ones(edges.shape[1])
     own = order if nodes is None else nodes[order].astype(np.int32)
     start = edges.indptr.astype(np.uint64)

@@ -51,7 +51,8 @@ def fill_bundle(
             random = np.random.default_rng([vector.numbers[0], vector.on_hubs, *vector.entropy])
             bits = np.unpackbits(np.frombuffer(random.bytes(size // 8 + 1), np.uint8))
             signs[column] = 1 - 2 * bits[nodes].view(np.int8)
-    own = bundle[: len(nodes), : len(vectors)]
+    bundle[: len(nodes), 1:] = _BACKGROUND * scales[:, None, None]
+    own = bundle[: len(nodes), 0, : len(vectors)]
     np.multiply(signs.T, plain[:, None], out=own)
     for column, vector in enumerate(vectors):
         if isinstance(vector, Units):

@@ -11,7 +11,7 @@ from loopy_dist.spectra.bounds import disc_bounds, sketch_rows
 from loopy_dist.spectra.kpm.expansion import Expansion, bounded_moments, resolvents
 from loopy_dist.spectra.kpm.hubs import Cap
 from loopy_dist.spectra.kpm.moments import Scaling, chebyshev_moments
-from loopy_dist.spectra.kpm.operator import Operator, prepare_operator, rows_of
+from loopy_dist.spectra.kpm.operator import Operator, parts_of, prepare_operator, rows_of
 from loopy_dist.spectra.kpm.vectors import Vectors, fill_bundle, one_by_one
 from loopy_dist.storage.records import Arrays
 
@@ -49,7 +49,7 @@ def find_bounds(prepared: Prepared, cap: Cap | None) -> Arrays:
 def _moments(operator: Operator, vectors: Vectors, expansion: Expansion) -> np.ndarray | None:
     nodes, cap, count = expansion.nodes, expansion.cap, len(vectors.numbers)
     width = expansion.width if 2 * count > expansion.width else 8
-    bundle = aligned_zeros((nodes, width), expansion.dtype)
+    bundle = aligned_zeros((nodes, parts_of(operator), width), expansion.dtype)
     scales = Scaling.of(operator, cap, 0, 1).shrinking(operator) ** -0.5
     fill_bundle(bundle, one_by_one([vectors]), operator.nodes, nodes, scales)
     centre, radius = expansion.centre, expansion.radius

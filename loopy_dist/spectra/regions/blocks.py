@@ -143,6 +143,6 @@ def _narrowed(positions: np.ndarray) -> np.ndarray:
 
 def _coupling(regions: Regions) -> np.ndarray:
     """Each member's sum of squared weights."""
-    members, squares = len(regions.nodes), regions.weights**2
+    members, squares = len(regions.nodes), abs(regions.weights) ** 2
     tails, heads = regions.edge_members()
     return np.bincount(tails, squares, members) + np.bincount(heads, squares, members)

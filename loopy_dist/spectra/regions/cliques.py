@@ -20,7 +20,8 @@ def upward_edges(indptr: np.ndarray, indices: np.ndarray, weights: np.ndarray) -
     """
     size, count = len(indptr) - 1, len(indices) // 2
     degrees = np.diff(indptr).astype(np.int32)
-    edges = Edges(np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count))
+    ends = np.empty((2, count), np.int32)
+    edges = Edges(ends[0], ends[1], np.empty(count, weights.dtype))
     keys, end = np.empty(degrees.max() + 1, np.int64), 0
     for tail in range(size):
         low, own, found = indptr[tail], degrees[tail], 0

@@ -37,7 +37,8 @@ def cost_of(
     counts the copies, slots and wanted nodes of regions that are not the whole graph's.
     """
     nodes, wanted = problem.matrix.size, 0 if problem.selected is None else len(problem.selected)
-    solves = sweeps * whole_lanes(len(problem.z))  # empty lanes cost as much as full ones
+    parts = problem.matrix.parts
+    solves = sweeps * whole_lanes(parts * len(problem.z))  # empty lanes cost as much as full ones
     members, edges = len(regions.nodes), len(regions.ends)
     entries = np.add.reduceat(regions.counts + 1, starts(regions.sizes)[:-1], dtype=np.int64)
     columns = int(regions.sizes.max())
@@ -45,10 +46,10 @@ def cost_of(
     cells = sum(workspace_cells(columns, front_size, 1.2 * entries.max()))
     if state_rows is None:
         state_rows = 1.5 * min(members, 2 * (members - nodes)) + 2 * wanted
-    plan_bytes = 60.0 * members + 12 * int(entries.sum())
+    plan_bytes = 60.0 * members + (4 + 8 * parts) * int(entries.sum())
     return Cost(
         plan_bytes=plan_bytes,
-        planning_bytes=plan_bytes + 80 * members + 50 * edges,
+        planning_bytes=plan_bytes + 80 * members + (34 + 16 * parts) * edges,
         state_bytes=16.0 * (state_rows + len(regions.sizes)),
         seconds=(solves * float(region_seconds(regions).sum()) + setup_seconds) / len(problem.z),
         indivisible_bytes=8.0 * CELL * cells,

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from loopy_dist.compiled.buffers import read_only
 from loopy_dist.compiled.sorting import starts
 from loopy_dist.errors import InputError
+from loopy_dist.graph.components import components_of
 from loopy_dist.graph.matrices import Matrix, MatrixRows
 from loopy_dist.graph.rows import StoredRows
 from loopy_dist.graph.tiles import TileEdges
@@ -100,7 +100,7 @@ class Cutter:
     def component(self) -> np.ndarray:
         if self.components == 1:
             return np.zeros(self.size, np.int32)
-        return connected_components(self.rows, connection="strong")[1].astype(np.int32)
+        return components_of(self.rows)[1].astype(np.int32)
 
     @cached_property
     def _edge_component(self) -> np.ndarray:
@@ -166,8 +166,8 @@ class TileCutter(Cutter):
         weights = np.broadcast_to(tile.weights, tile.tails.shape)
         weights = matrix.weights_from(weights, tile.strength[tile.tails], tile.strength[tile.heads])
         ends = np.concatenate([tile.tails, tile.heads]), np.concatenate([tile.heads, tile.tails])
-        edges = sp.csr_array((np.tile(weights, 2), ends), (len(self.nodes),) * 2)
-        components, self.component = connected_components(edges, connection="strong")
+        edges = sp.csr_array((np.r_[weights, weights.conj()], ends), (len(self.nodes),) * 2)
+        components, self.component = components_of(edges)
         diagonal = matrix.diagonal_from(tile.diagonal, tile.strength)
         self._begin(MatrixRows(edges, diagonal), components)
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from loopy_dist.compiled.buffers import read_only
-from loopy_dist.compiled.lanes import aligned_zeros, whole_lanes
+from loopy_dist.compiled.hermitian import gather_from_lanes, spread_over_lanes
+from loopy_dist.compiled.lanes import LANES, aligned_zeros
 from loopy_dist.engine.model import (
     Convergence,
     Facts,
@@ -169,18 +170,18 @@ def _wiring(plan: Plan) -> Wiring:
 def _solve(
     plan: Plan, regions: np.ndarray, z: np.ndarray, state: Arrays, scale: float = 1.0
 ) -> np.ndarray:
-    padded = np.pad(z, (0, whole_lanes(len(z)) - len(z)), mode="edge")
-    sums = np.zeros((SUMS, len(padded)))
+    cells = spread_over_lanes(z, plan.arrays["weights"])
+    sums = np.zeros((len(cells), SUMS, LANES))
     if len(regions):
         schedule = Schedule(*(read_only(plan.arrays[name]) for name in Schedule._fields))
         sweep_regions(
             schedule,
             _wiring(plan),
             read_only(regions),
-            np.array([padded.real, padded.imag]),
+            cells,
             scale,
             State(*(state[name] for name in State._fields)),
             new_workspace(schedule),
             sums,
         )
-    return np.ascontiguousarray(sums[:, : len(z)])
+    return gather_from_lanes(sums, len(z), plan.arrays["weights"])

@@ -21,7 +21,7 @@ class Edges(NamedTuple):
 
     tails: np.ndarray  # int32
     heads: np.ndarray  # int32
-    weights: np.ndarray
+    weights: np.ndarray  # the matrix's entries in the tails' rows
 
     def select(self, chosen: np.ndarray) -> "Edges":
         return self if chosen.all() else Edges(*(array[chosen] for array in self))
@@ -40,7 +40,7 @@ class Regions(NamedTuple):
     counts: np.ndarray  # (members,) entries of the factor below the diagonal
     later: np.ndarray  # (members,) edges to later columns
     ends: np.ndarray  # (edges,) those columns
-    weights: np.ndarray  # (edges,)
+    weights: np.ndarray  # (edges,) the entries in those columns' rows
 
     @classmethod
     def joined(cls, runs: Sequence["Regions"]) -> "Regions":
@@ -101,7 +101,8 @@ def _order_run(
     most = min(2 * count, size * len(limits))
     columns = np.empty((4, most), np.int32)
     sizes, ends = np.empty(len(limits), np.int32), np.empty(count, np.int32)
-    out = Regions(sizes, columns[0], columns[1], columns[2], columns[3], ends, np.empty(count))
+    values = np.empty(count, edges.weights.dtype)
+    out = Regions(sizes, columns[0], columns[1], columns[2], columns[3], ends, values)
     refused = np.zeros(len(limits), np.bool_)
     local, nodes = np.full(size, -1, np.int32), np.empty(size, np.int32)
     regions = members = entries = 0
@@ -110,13 +111,13 @@ def _order_run(
         if len(own) == 0 or limits[region] < 0:
             refused[region] = len(own) > 0
             continue
-        pattern, weights = _local_matrix(edges, own, local, nodes)
+        pattern = _local_pattern(edges, own, local, nodes)
         refused[region] = True
         order = minimum_degree_within(pattern.indptr, pattern.indices, limits[region])
         if len(order):
             found = analyze(pattern.indptr, pattern.indices, order)
             if _sum_of_squares(found.counts) <= limits[region]:
-                _append(out, members, entries, found, nodes, pattern, weights)
+                _append(out, members, entries, found, nodes, pattern, edges, own)
                 sizes[regions] = len(order)
                 regions, members, entries = regions + 1, members + len(order), entries + len(own)
                 refused[region] = False
@@ -127,16 +128,13 @@ def _order_run(
 
 
 @kernel
-def _local_matrix(
-    edges: Edges, own: np.ndarray, local: np.ndarray, nodes: np.ndarray
-) -> tuple[Pattern, np.ndarray]:
-    """The pattern and the weights of the edges ``own``, with their nodes numbered from 0.
+def _local_pattern(edges: Edges, own: np.ndarray, local: np.ndarray, nodes: np.ndarray) -> Pattern:
+    """The pattern of the edges ``own``, with their nodes numbered from 0.
 
     Fills ``nodes`` with those nodes. ``local`` is scratch space, all −1 before and after.
     """
-    pairs, weights, size = np.empty(2 * len(own), np.int32), np.empty(len(own)), 0
+    pairs, size = np.empty(2 * len(own), np.int32), 0
     for k, edge in enumerate(own):
-        weights[k] = edges.weights[edge]
         for side, node in enumerate((edges.tails[edge], edges.heads[edge])):
             if local[node] < 0:
                 local[node], nodes[size] = size, node
@@ -144,7 +142,7 @@ def _local_matrix(
             pairs[2 * k + side] = local[node]
     for row in range(size):
         local[nodes[row]] = -1
-    return symmetric_pattern(pairs, signed(size)), weights
+    return symmetric_pattern(pairs, signed(size))
 
 
 @inline
@@ -163,7 +161,8 @@ def _append(
     found: Elimination,
     nodes: np.ndarray,
     pattern: Pattern,
-    weights: np.ndarray,
+    edges: Edges,
+    own: np.ndarray,
 ) -> None:
     """Write one ordered region to ``out``, after that many members and entries."""
     indptr, indices, edge = pattern
@@ -174,6 +173,10 @@ def _append(
         for at in range(indptr[row], indptr[row + 1]):
             if found.column[indices[at]] > j:
                 out.ends[entries] = found.column[indices[at]]
-                out.weights[entries] = weights[edge[at]]
+                weight, is_head = (
+                    edges.weights[own[edge[at]]],
+                    edges.heads[own[edge[at]]] == nodes[row],
+                )
+                out.weights[entries] = weight if is_head else weight.conjugate()
                 entries += 1
         out.later[member] = entries - first

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from loopy_dist.compiled.hermitian import on_diagonal, points_per_set
 from loopy_dist.compiled.jit import inline, kernel
 from loopy_dist.compiled.lanes import (
     LANES,
@@ -26,7 +27,7 @@ from loopy_dist.compiled.lanes import (
 from loopy_dist.linalg.front import CELL
 from loopy_dist.linalg.inversion import Workspace, invert_matrix
 from loopy_dist.linalg.schedule import Schedule
-from loopy_dist.spectra.convergence import IMAG, MOVED, REAL, WANTED_IMAG, WANTED_MOVED
+from loopy_dist.spectra.convergence import IMAG, MOVED, REAL, SUMS, WANTED_IMAG, WANTED_MOVED
 
 
 class Wiring(NamedTuple):
@@ -54,8 +55,9 @@ class _Group(NamedTuple):
     """The grid points that share the lanes."""
 
     first: int
-    left: int  # from `first` to the batch's end
-    width: int
+    points: int
+    width: int  # of the batch
+    weights: np.ndarray  # whose type says how the lanes are used
 
 
 @kernel
@@ -71,7 +73,7 @@ def sweep_regions(
 ) -> None:
     """Solve each of ``regions`` in turn, update its messages, and add to ``sums``.
 
-    ``z`` is (2, padded) and ``sums`` (SUMS, padded), with the width padded to whole lanes. Each
+    ``z`` is from `spread_over_lanes`, and ``sums`` is (sets of lanes, SUMS, LANES). Each
     matrix is inverted at ``scale`` times its size, which changes nothing but the rounding.
     """
     _sweep(schedule, wiring, regions, z, scale, state, work, sums)
@@ -88,13 +90,13 @@ def _sweep(
     work: Workspace,
     sums: np.ndarray,
 ) -> None:
-    width, padded = state.sigma.shape[2], z.shape[1]
+    width, step = state.sigma.shape[2], points_per_set(schedule.weights)
     for k, region in enumerate(regions):
         origin = schedule.first_column[schedule.first_panel[region]]
         end = schedule.first_column[schedule.first_panel[region + 1]]
-        for first in range(0, width, LANES):
-            group = _Group(first, width - first, width)
-            points = to_complex(load(z, first), load(z, padded + first))
+        for lanes in range(len(z)):
+            group = _Group(lanes * step, min(step, width - lanes * step), width, schedule.weights)
+            points = load_complex(z, lanes * CELL)
             for column in range(origin, end):
                 entry = (points - wiring.diagonal[column]) * scale
                 store(work.diagonal, (column - origin) * CELL, entry)
@@ -104,13 +106,13 @@ def _sweep(
             trace = to_complex(0.0, 0.0)
             for column in range(origin, end):
                 trace += _resolvent(work.diagonal, column - origin, scale * wiring.counted[column])
-            _add(sums, REAL, first, real(trace))
-            _add(sums, IMAG, first, imag(trace))
-            _add(sums, MOVED, first, _replace(state.traces, k, group, trace))
+            _add(sums, REAL, lanes, real(trace))
+            _add(sums, IMAG, lanes, imag(trace))
+            _add(sums, MOVED, lanes, _replace(state.traces, k, group, trace))
             for row in range(wiring.first_wanted[region], wiring.first_wanted[region + 1]):
                 value = _resolvent(work.diagonal, wiring.wanted_column[row] - origin, scale)
-                _add(sums, WANTED_IMAG, first, imag(value))
-                _add(sums, WANTED_MOVED, first, _replace(state.local, row, group, value))
+                _add(sums, WANTED_IMAG, lanes, imag(value))
+                _add(sums, WANTED_MOVED, lanes, _replace(state.local, row, group, value))
 
 
 @inline
@@ -174,16 +176,15 @@ def _resolvent(diagonal: np.ndarray, column: int, scale: float) -> Any:
 @inline
 def _read(array: np.ndarray, row: int, group: _Group) -> Any:
     at = 2 * row * group.width + group.first
-    return to_complex(
-        load_first(array, at, group.left), load_first(array, at + group.width, group.left)
-    )
+    re, im = load_first(array, at, group.points), load_first(array, at + group.width, group.points)
+    return on_diagonal(to_complex(re, im), group.weights)
 
 
 @inline
 def _write(array: np.ndarray, row: int, group: _Group, value: Any) -> None:
     at = 2 * row * group.width + group.first
-    store_first(array, at, group.left, real(value))
-    store_first(array, at + group.width, group.left, imag(value))
+    store_first(array, at, group.points, real(value))
+    store_first(array, at + group.width, group.points, imag(value))
 
 
 @inline
@@ -195,8 +196,8 @@ def _replace(array: np.ndarray, row: int, group: _Group, value: Any) -> Any:
 
 
 @inline
-def _add(sums: np.ndarray, row: int, first: int, value: Any) -> None:
-    at = row * sums.shape[1] + first
+def _add(sums: np.ndarray, row: int, lanes: int, value: Any) -> None:
+    at = (lanes * SUMS + row) * LANES
     store(sums, at, load(sums, at) + value)
 
 

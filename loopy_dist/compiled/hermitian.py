@@ -1,0 +1,129 @@
+"""Lanes for a Hermitian matrix, so that one kernel serves it and a real symmetric one.
+
+``z − A`` is not symmetric if ``A`` is complex. A *cell* of an elimination then holds an entry in
+the first half of its lanes, and the transposed entry in the second half, for half as many grid
+points. A row of KPM's vectors holds their real parts in one half, and their imaginary parts in the
+other.
+
+Each function here is told the matrix's ``weights``. If those are real it emits no code of its own.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import overload
+
+from loopy_dist.compiled.jit import intrinsic
+from loopy_dist.compiled.lanes import LANES, splat, to_complex
+
+
+def points_in_lanes(weights: np.ndarray) -> int:
+    """The grid points that one set of lanes solves."""
+    return LANES // 2 if np.iscomplexobj(weights) else LANES
+
+
+def spread_over_lanes(z: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Grid points as cells: (sets, 2, LANES). Spare lanes repeat one, so that they stay finite."""
+    points = points_in_lanes(weights)
+    sets = np.tile(
+        np.pad(z, (0, -len(z) % points), mode="edge").reshape(-1, points), LANES // points
+    )
+    return np.stack([sets.real, sets.imag], 1)
+
+
+def gather_from_lanes(sums: np.ndarray, width: int, weights: np.ndarray) -> np.ndarray:
+    """From (sets, sums, LANES) to (sums, width)."""
+    by_point = sums[..., : points_in_lanes(weights)].transpose(1, 0, 2).reshape(sums.shape[1], -1)
+    return np.ascontiguousarray(by_point[:, :width])
+
+
+def _is_complex(weights: Any) -> bool:
+    return isinstance(weights.dtype, types.Complex)
+
+
+def _shuffled(builder: Any, value: Any, order: list[int]) -> Any:
+    if not isinstance(value.type, ir.ArrayType):
+        return builder.shuffle_vector(
+            value, value, ir.VectorType(ir.IntType(32), len(order))(order)
+        )
+    for part in range(2):
+        moved = _shuffled(builder, builder.extract_value(value, part), order)
+        value = builder.insert_value(value, moved, part)
+    return value
+
+
+def _swapped(builder: Any, value: Any, length: int) -> Any:
+    return _shuffled(builder, value, [(lane + length // 2) % length for lane in range(length)])
+
+
+@intrinsic
+def points_per_set(_: Any, weights: Any) -> Any:
+    """`points_in_lanes`, as a constant in a kernel."""
+    points = LANES // 2 if _is_complex(weights) else LANES
+    return types.int64(weights), lambda *_: ir.IntType(64)(points)
+
+
+@intrinsic
+def transposed(_: Any, cell: Any, weights: Any) -> Any:
+    """The cell across the diagonal."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _swapped(builder, values[0], cell.length) if _is_complex(weights) else values[0]
+
+    return cell(cell, weights), generate
+
+
+@intrinsic
+def transposed_if(_: Any, condition: Any, cell: Any, weights: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if not _is_complex(weights):
+            return values[1]
+        return builder.select(values[0], _swapped(builder, values[1], cell.length), values[1])
+
+    return cell(types.boolean, cell, weights), generate
+
+
+@intrinsic
+def on_diagonal(_: Any, value: Any, weights: Any) -> Any:
+    """The cell of a diagonal entry, from lanes that begin with its values."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        twice = 2 * list(range(value.length // 2))
+        return _shuffled(builder, values[0], twice) if _is_complex(weights) else values[0]
+
+    return value(value, weights), generate
+
+
+@intrinsic
+def _second_half_negated(_: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        half = value.length // 2
+        return builder.fmul(values[0], value.vector([1.0] * half + [-1.0] * half))
+
+    return value(value), generate
+
+
+def weight_cell(weight: Any) -> Any:
+    """In a kernel, the cell of one of the matrix's entries. A real entry stays a number."""
+
+
+def weight_times(weight: Any, row: Any, weights: np.ndarray) -> Any:
+    """In a kernel, one of the matrix's entries times a row of KPM's vectors."""
+
+
+@overload(weight_cell, inline="always")
+def _weight_cell(weight: Any) -> Any:
+    if isinstance(weight, types.Complex):
+        return lambda weight: to_complex(weight.real, _second_half_negated(splat(weight.imag)))
+    return lambda weight: weight
+
+
+@overload(weight_times, inline="always")
+def _weight_times(weight: Any, row: Any, weights: Any) -> Any:
+    if isinstance(weight, types.Complex):
+        return lambda weight, row, weights: (
+            weight.real * row - weight.imag * _second_half_negated(transposed(row, weights))
+        )
+    return lambda weight, row, weights: weight * row
