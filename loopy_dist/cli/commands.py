@@ -36,12 +36,14 @@ _JOB = (options.RUN, options.OUTPUT, options.CLUSTER, options.STORAGE, options.R
 _IMPORT = (options.IMPORT, options.WORKERS, options.STORAGE)
 
 
-@_command("file", options.GRID, options.PROBLEM, options.SPECTRUM, *_JOB)
+@_command(
+    "file", options.GRID, options.BULK, options.PROBLEM, options.SPECTRUM, options.GROUPS, *_JOB
+)
 def spectrum(**flags: Any) -> None:
     """The spectral density of a graph or matrix.
 
     FILE is a graph in any usual format, a saved graph, or - for standard input. Without --range
-    and --eta, both are chosen from the spectrum's extent.
+    and --eta, both are chosen from the spectrum's extent; for a network with hubs, use --bulk.
     """
     from loopy_dist.cli.jobs import run_spectrum
 
@@ -60,7 +62,15 @@ def percolation(**flags: Any) -> None:
     run_percolation(flags)
 
 
-@_command("file", options.JSON, options.GRID, options.PROBLEM, options.STORAGE, options.READER)
+@_command(
+    "file",
+    options.JSON,
+    options.GRID,
+    options.BULK,
+    options.PROBLEM,
+    options.STORAGE,
+    options.READER,
+)
 def info(**flags: Any) -> None:
     """Nodes, edges, and what each method would cost."""
     from loopy_dist.cli.info import as_text, describe

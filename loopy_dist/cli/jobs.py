@@ -17,7 +17,7 @@ from loopy_dist.graph.graph import Graph, rows_of_graph
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.results.saving import is_store_path
 
-Grid = Callable[[options.Flags, Graph, RunOptions], np.ndarray | None]
+Grid = Callable[[options.Flags, Graph, RunOptions], Any]
 
 _PERCOLATION_POINTS = 51  # for a range with no number of points
 _NEEDS = (("memory_limit", "workers"), ("detach", "scheduler"), ("detach", "store"))
@@ -34,15 +34,18 @@ def run_percolation(flags: options.Flags) -> None:
     _run(ld.percolation, _percolation_grid, own, flags, ignore_weights=True)
 
 
-def spectrum_grid(flags: options.Flags, graph: Graph, where: RunOptions) -> np.ndarray | None:
-    from loopy_dist.spectra.grid import DEFAULT_POINTS, checked_grid, complete_grid
+def spectrum_grid(flags: options.Flags, graph: Graph, where: RunOptions) -> np.ndarray | str | None:
+    from loopy_dist.spectra.grid import BULK, DEFAULT_POINTS, checked_grid, complete_grid
 
+    named = BULK if flags["bulk"] else None
     if flags["ends"] is not None:
+        if named:
+            raise click.UsageError("--bulk cannot be used with --range")
         low, high = flags["ends"]
         return np.linspace(low, high, flags["points"] or DEFAULT_POINTS)
     if flags["points"] is None:
-        return None
-    x, eta = checked_grid(None, flags["eta"])
+        return named
+    x, eta = checked_grid(named, flags["eta"])
     return complete_grid(matrix_of(flags, graph), x, eta, where, flags["points"])[0]
 
 
@@ -67,7 +70,7 @@ def _run(
     ignore_weights: bool = False,
 ) -> None:
     check_combinations(flags)
-    output = Output.checked(flags, keep=[flags["file"], flags["store"]])
+    output = Output.checked(flags, keep=[flags["file"], flags["store"], flags.get("groups")])
     arguments = own | options.RUN.given(flags)
     if flags["store"] is not None:
         arguments |= options.STORAGE.given(flags)
@@ -75,6 +78,8 @@ def _run(
         graph = graph_of(flags, ignore_weights)
         if typed := arguments.pop("nodes", None):
             arguments["local"] = labels_of(graph, typed)
+        if path := flags.get("groups"):
+            arguments["groups"] = _groups_in(path, graph, bool(flags["largest_component"]))
         store, storage_options = arguments.get("store"), arguments.get("storage_options")
         where = RunOptions(client=client, store=store, storage_options=storage_options)
         grid = grid_of(flags, graph, where)
@@ -83,6 +88,14 @@ def _run(
             click.echo(_next_step(run.status()["state"], flags), err=True)
         else:
             output.deliver(function(graph, grid, client=client, **arguments))
+
+
+def _groups_in(path: str, graph: Graph, may_have_others: bool) -> dict[Any, Any]:
+    from loopy_dist.cli.node_table import read_node_table
+    from loopy_dist.graph.readers.names import declared_labels
+
+    groups = read_node_table(path, graph, may_have_others)
+    return dict(zip(groups, declared_labels(list(groups.values())).tolist(), strict=True))
 
 
 def _next_step(state: str, flags: options.Flags) -> str:

@@ -82,6 +82,10 @@ GRID = Group(
         "Evenly spaced grid points. Default: 200 of x, or 51 of p.",
     ),
 )
+BULK = Group(_switch("--bulk", "A grid that resolves all but the furthest 2% of the eigenvalues."))
+GROUPS = Group(
+    _option("--groups", str, "FILE", "A table of labels and groups. Adds each group's density.")
+)
 PROBLEM = Group(
     _option(
         "--eta", float, "ETA", "Half-width of each eigenvalue's Lorentzian. Default: x's spacing."

@@ -5,7 +5,7 @@ the first half of its lanes, and the transposed entry in the second half, for ha
 points. A row of KPM's vectors holds their real parts in one half, and their imaginary parts in the
 other.
 
-Each function here is told the matrix's ``weights``. If those are real it emits no code of its own.
+The type of the matrix's weights decides, so a kernel for real ones has no instruction more.
 """
 
 from typing import Any
@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import overload
 
 from loopy_dist.compiled.jit import intrinsic
-from loopy_dist.compiled.lanes import LANES, splat, to_complex
+from loopy_dist.compiled.lanes import LANES, broadcast
+
+_FUSE = ("contract",)
 
 
 def points_in_lanes(weights: np.ndarray) -> int:
@@ -96,34 +97,40 @@ def on_diagonal(_: Any, value: Any, weights: Any) -> Any:
     return value(value, weights), generate
 
 
+def _in_all_lanes(context: Any, builder: Any, weight: Any, kind: Any, lanes: Any) -> list[Any]:
+    """A weight's real part in every lane, and any imaginary part, negated in the second half."""
+    if not isinstance(kind, types.Complex):
+        return [broadcast(builder, context.cast(builder, weight, kind, lanes.dtype), lanes.length)]
+    parts = [builder.extract_value(weight, part) for part in range(2)]
+    re, im = (_in_all_lanes(context, builder, x, kind.underlying_float, lanes)[0] for x in parts)
+    half = lanes.length // 2
+    return [re, builder.fmul(im, lanes.vector([1.0] * half + [-1.0] * half))]
+
+
 @intrinsic
-def _second_half_negated(_: Any, value: Any) -> Any:
+def less_weight(_: Any, cell: Any, weight: Any) -> Any:
+    """A cell less one of the matrix's entries."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        half = value.length // 2
-        return builder.fmul(values[0], value.vector([1.0] * half + [-1.0] * half))
+        result = values[0]
+        for part, own in enumerate(_in_all_lanes(context, builder, values[1], weight, cell)):
+            rest = builder.fsub(builder.extract_value(result, part), own, flags=_FUSE)
+            result = builder.insert_value(result, rest, part)
+        return result
 
-    return value(value), generate
-
-
-def weight_cell(weight: Any) -> Any:
-    """In a kernel, the cell of one of the matrix's entries. A real entry stays a number."""
-
-
-def weight_times(weight: Any, row: Any, weights: np.ndarray) -> Any:
-    """In a kernel, one of the matrix's entries times a row of KPM's vectors."""
+    return cell(cell, weight), generate
 
 
-@overload(weight_cell, inline="always")
-def _weight_cell(weight: Any) -> Any:
-    if isinstance(weight, types.Complex):
-        return lambda weight: to_complex(weight.real, _second_half_negated(splat(weight.imag)))
-    return lambda weight: weight
+@intrinsic
+def weight_times(_: Any, weight: Any, row: Any) -> Any:
+    """One of the matrix's entries times a row of KPM's vectors."""
 
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        re, *im = _in_all_lanes(context, builder, values[0], weight, row)
+        product = builder.fmul(re, values[1], flags=_FUSE)
+        if not im:
+            return product
+        across = builder.fmul(im[0], _swapped(builder, values[1], row.length), flags=_FUSE)
+        return builder.fsub(product, across, flags=_FUSE)
 
-@overload(weight_times, inline="always")
-def _weight_times(weight: Any, row: Any, weights: Any) -> Any:
-    if isinstance(weight, types.Complex):
-        return lambda weight, row, weights: (
-            weight.real * row - weight.imag * _second_half_negated(transposed(row, weights))
-        )
-    return lambda weight, row, weights: weight * row
+    return row(weight, row), generate

@@ -112,7 +112,7 @@ def _plain(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     return value
 
 
-def _broadcast(builder: Any, scalar: Any, length: int) -> Any:
+def broadcast(builder: Any, scalar: Any, length: int) -> Any:
     empty = ir.VectorType(scalar.type, length)(ir.Undefined)
     first = builder.insert_element(empty, scalar, _INT32(0))
     return builder.shuffle_vector(first, empty, ir.VectorType(_INT32, length)([0] * length))
@@ -126,7 +126,7 @@ def _vector(builder: Any, kind: _Lanes, value: Any) -> Any:
         value = builder.sitofp(value, wanted)
     elif value.type != wanted:
         value = (builder.fpext if kind.dtype == types.float64 else builder.fptrunc)(value, wanted)
-    return value if is_vector else _broadcast(builder, value, kind.length)
+    return value if is_vector else broadcast(builder, value, kind.length)
 
 
 def _split(builder: Any, kind: _Lanes, value: Any) -> tuple[Any, Any]:
@@ -174,7 +174,7 @@ def _store(builder: Any, kind: _Lanes, data: Flat, offset: Any, value: Any) -> N
 def _masked(builder: Any, kind: _Lanes, data: Flat, offset: Any, count: Any) -> tuple[Any, ...]:
     """The address, alignment and mask for an access to the first ``count`` lanes."""
     positions = ir.VectorType(count.type, kind.length)(list(range(kind.length)))
-    mask = builder.icmp_signed("<", positions, _broadcast(builder, count, kind.length))
+    mask = builder.icmp_signed("<", positions, broadcast(builder, count, kind.length))
     return data.address(builder, offset, count, kind.vector), _INT32(kind.dtype.bitwidth // 8), mask
 
 

@@ -1,13 +1,14 @@
 """The description of a job: what was asked, the stages that do it, and what comes back."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from math import inf, prod
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from loopy_dist.engine.model import BlockModel, Cost, Facts, Partition
+from loopy_dist.engine.node_values import NodeValues
 from loopy_dist.graph.graph import Graph
 from loopy_dist.graph.matrices import Matrix, MatrixRows
 from loopy_dist.storage.arrays import StoredArray
@@ -32,8 +33,9 @@ class Stage:
     name: str = POINTS  # of its results and checkpoints; users see it up to any dash
     columns: int = 0  # that finish one by one; 0 if its results come whole
     only_if: tuple[str, str, bool] | None = None  # (earlier stage, its result, the value needed)
-    # The launch sets the rest, and the columns of POINTS.
-    wanted_nodes: int = 0  # whose own results it stores
+    wanted_nodes: int = 0  # whose own results it finds
+    # The launch sets the rest, and for POINTS also the columns and the wanted nodes.
+    by_node: NodeValues = field(default_factory=NodeValues)
     checkpoint_seconds: float = inf  # inf: no checkpoints, as nothing could use them
     forecast_bytes: float = 0  # that it adds to a worker's memory
 
@@ -76,6 +78,8 @@ class MessagePassing(Stage):
 class Mapper(Protocol):
     """What the ``reduce`` of a `MapReduce` may ask of the driver."""
 
+    by_node: NodeValues
+
     @property
     def threads(self) -> int:
         """The tasks that can run at once. Results must not depend on it beyond rounding."""
@@ -113,10 +117,13 @@ class MapReduce(Stage):
 class Solver(Protocol):
     """What the ``reduce`` of a `Procedure` may ask of the driver."""
 
+    by_node: NodeValues
+
     def solve(self, model: BlockModel, columns: int, cost: Callable[[Facts], Cost]) -> Arrays:
         """Sweep a model over the stage's plans until it says stop, and return its results.
 
         Its ``repr`` identifies it on resume. ``cost`` is given the facts that planning found.
+        The model's per-node outputs are among the results, as arrays that stay in the store.
         """
 
     def results_of(self, stage: str) -> Arrays:
@@ -168,6 +175,7 @@ class Job:
     # "points", the grid's length. They are stored, and reused on resume.
     resolve: Callable[["Start"], Settings]
     stages: Callable[[Settings, "Start"], list[AnyStage]]  # those that are left to do, in order
+    by_node: Arrays = field(default_factory=dict)  # the arguments must have a digest of any given
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from loopy_dist.engine.driver import Driver
 from loopy_dist.engine.job import POINTS, AnyStage, Job, MapReduce, MessagePassing, Procedure
 from loopy_dist.engine.lease import Lease
 from loopy_dist.engine.model import Cost, Partition
+from loopy_dist.engine.node_values import NodeValues
 from loopy_dist.engine.progress import Progress, checkpointed_blocks
 from loopy_dist.engine.run_store import RunStore, local_memory_limit
 from loopy_dist.engine.site import Site
@@ -151,8 +152,11 @@ class Start:
             name: _write_partition(lease.location, f"{inputs}-inputs{number}/partition", partition)
             for number, (name, partition) in enumerate(partitions.items())
         }
+        by_node = NodeValues.of(self._job.by_node)
+        if self._site.client is not None:
+            by_node = by_node.stored(lease.location, f"{inputs}/by-node")
         for index, stage in enumerate(stages):
-            changes = written.get(_partition_of(stage), {})
+            changes: Any = written.get(_partition_of(stage), {}) | {"by_node": by_node}
             stages[index] = replace(stage, matrix=replace(stage.matrix, rows=rows), **changes)
         room = inf if lease.location.address is not None else self._site.capacity().memory
         return Driver(lease, _sharing_plans(stages, room), self._max_sweeps, stores)

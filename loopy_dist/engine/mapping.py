@@ -39,6 +39,7 @@ class MapRunner:
     ) -> None:
         self._stage, self._progress, self._lease, self._workers = stage, progress, lease, workers
         self._scratch, self.results_of = Scratch.new(lease), results_of
+        self.by_node = stage.by_node
         self._maps = self._tasks = self._tasks_done = 0
 
     @property
@@ -112,7 +113,7 @@ def record_findings(findings: Findings, stage: Stage, progress: Progress, lease:
         )
         store.write_local(local, columns, store.rows())
     unswept = {"converged": np.ones(len(columns), bool), "sweeps": np.zeros_like(columns)}
-    progress.finish(columns, totals | unswept)
+    progress.finish(columns, unswept | totals)
 
 
 def map_item(scratch: Scratch, stage: MapReduce, at_once: int, task: Task, item: Any) -> Arrays:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
+from loopy_dist.engine.node_values import NodeValues
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.storage.records import Arrays
 
@@ -28,6 +29,7 @@ class Block:
     common: Arrays
     selected: np.ndarray | None  # ascending rows whose per-node results are wanted; None: none
     is_part: bool = False  # of the partition's lone block, as one of ``count``: see `Joining`
+    by_node: NodeValues = field(default_factory=NodeValues)
 
     def wanted(self, nodes: np.ndarray) -> np.ndarray:
         """A mask of the ``nodes`` that need per-node results."""

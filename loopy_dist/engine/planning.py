@@ -81,7 +81,7 @@ def _plan_round(
         share = read_record(location, f"{stage.partition_key}/{0 if is_part else index}")
         common = read_record(location, f"{stage.partition_key}/common")
     selected = RunStore(location).selected() if stage.wanted_nodes else None
-    block = Block(index, blocks, stage.matrix, share, common, selected, is_part)
+    block = Block(index, blocks, stage.matrix, share, common, selected, is_part, stage.by_node)
     plan = function(block, kept, received)
     if isinstance(plan, Shuffled):
         return plan

@@ -3,10 +3,11 @@
 import sys
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import xxhash
 
-from loopy_dist.engine.job import Procedure
+from loopy_dist.engine.job import MessagePassing, Procedure
 from loopy_dist.engine.lease import Lease
 from loopy_dist.engine.mapping import record_findings
 from loopy_dist.engine.model import BlockModel, Cost, Facts
@@ -32,10 +33,15 @@ class ProcedureRunner(Sweeper):
     ) -> None:
         super().__init__(stage, progress, lease, workers, planned)
         self._procedure, self.results_of = stage, results_of
+        self.by_node = stage.by_node
 
     @property
     def activity(self) -> str:
         return f"{self._procedure.name}: {super().activity}"
+
+    @property
+    def planner(self) -> MessagePassing:
+        return self._procedure
 
     def run(self) -> None:
         whole = self.progress
@@ -46,11 +52,15 @@ class ProcedureRunner(Sweeper):
 
     def solve(self, model: BlockModel, columns: int, cost: Callable[[Facts], Cost]) -> Arrays:
         name = f"{self._procedure.name}-{xxhash.xxh3_64_hexdigest(repr(model).encode())}"
-        self.progress = Progress(RunStore(self.lease.location), name, columns, sys.maxsize)
+        store = RunStore(self.lease.location)
+        has_nodes = bool(self._procedure.wanted_nodes and model.local_outputs)
+        self.progress = Progress(store, name, columns, sys.maxsize)
         if len(self.progress.pending):
-            own = {"name": name, "model": model, "columns": columns, "wanted_nodes": 0}
-            self.stage = replace(self._procedure, **own)  # type: ignore[arg-type]
+            if has_nodes and self.progress.is_new:
+                self.lease.confirm()
+                store.create_local(model.local_outputs, name, columns)
+            self.stage = replace(self._procedure, name=name, model=model, columns=columns)
             self._finish_columns(cost)
-        results = self.progress.results
+        results: Any = self.progress.results
         assert results is not None
-        return results
+        return results | store.local(name) if has_nodes else results

@@ -98,31 +98,43 @@ class RunStore:
             return None
         return np.arange(local["nodes"]) if local["all"] else np.unique(np.asarray(self.rows()))
 
-    def create_local(self, outputs: Mapping[str, LocalOutput]) -> None:
-        description = self.description()
-        size = description["local"]["nodes"], description["settings"]["points"]
+    def create_local(
+        self, outputs: Mapping[str, LocalOutput], stage: str = "points", columns: int = 0
+    ) -> None:
+        """Make the arrays of per-node results. Any stage's but the points' are scratch."""
+        description, folder = self.description(), _local_folder(stage)
+        size = description["local"]["nodes"], columns or description["settings"]["points"]
+        if stage != "points":  # one label may have been asked for twice
+            size = len(np.asarray(self.selected())), columns
         for name, (dtype, shape) in outputs.items():
             # A chunk holds one grid point, because points finish in any order.
             chunks = max(1, CHUNK // int(np.prod(shape))), 1, *shape
-            create_array(self.location, f"local/{name}", (*size, *shape), dtype, chunks)
-        write_group(self.location, "local", {"arrays": list(outputs)})
+            create_array(self.location, f"{folder}/{name}", (*size, *shape), dtype, chunks)
+        write_group(self.location, folder, {"arrays": list(outputs)})
 
     def write_local(
-        self, outputs: Mapping[str, np.ndarray], points: np.ndarray, rows: np.ndarray | None
+        self,
+        outputs: Mapping[str, np.ndarray],
+        points: np.ndarray,
+        rows: np.ndarray | None,
+        stage: str = "points",
     ) -> None:
-        """Store per-node outputs (selected nodes, points, ...) in the order of `rows`."""
+        """Store per-node outputs (selected nodes, points, ...). `rows` orders the points'."""
         for name, values in outputs.items():
-            if rows is not None:
+            if rows is not None and stage == "points":
                 values = values[np.unique(rows, return_inverse=True)[1]]
-            write_chunks(self.location, f"local/{name}", (slice(None), points), values)
+            write_chunks(
+                self.location, f"{_local_folder(stage)}/{name}", (slice(None), points), values
+            )
 
-    def local(self) -> dict[str, StoredArray]:
+    def local(self, stage: str = "points") -> dict[str, StoredArray]:
+        folder = _local_folder(stage)
         try:
-            names = json.loads(bytes(self.location.get("local/zarr.json") or b""))
+            names = json.loads(bytes(self.location.get(f"{folder}/zarr.json") or b""))
             names = names["attributes"]["arrays"]
         except (ValueError, KeyError, TypeError):
-            raise DamagedStoreError(f"local/zarr.json in {self.location} is damaged") from None
-        return {name: StoredArray(self.location, f"local/{name}") for name in names}
+            raise DamagedStoreError(f"{folder}/zarr.json in {self.location} is damaged") from None
+        return {name: StoredArray(self.location, f"{folder}/{name}") for name in names}
 
     def write(self, stage: str, arrays: Arrays) -> None:
         write_record(self.location, _key(stage), arrays)
@@ -147,6 +159,10 @@ def local_memory_limit() -> float:
     """The bytes of per-node results beyond which they stay in the store."""
     limit = dask.config.get("loopy-dist.local-bytes", None)
     return 0.2 * free_memory() if limit is None else parse_bytes(limit)
+
+
+def _local_folder(stage: str) -> str:
+    return "local" if stage == "points" else f"{_key(stage)}-local"
 
 
 def _key(stage: str) -> str:

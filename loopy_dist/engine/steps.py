@@ -290,7 +290,7 @@ def assemble_local(
             values[positions] = record[name]
     if (reports != 1).any():
         raise AssertionError("every wanted node must be reported by exactly one block")
-    store.write_local(outputs, columns, cache.once("rows", store.rows))
+    store.write_local(outputs, columns, cache.once("rows", store.rows), stage.name)
 
 
 def _key(scratch: Scratch, batch: int, what: str, number: int, block: int) -> str:

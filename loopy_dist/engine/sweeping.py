@@ -49,6 +49,11 @@ class Sweeper:
     def activity(self) -> str:
         return f"{self.sweeps:,} sweeps" if self._is_ready else "planning"
 
+    @property
+    def planner(self) -> MessagePassing:
+        """The stage whose model makes the plans."""
+        return self.stage
+
     def run(self) -> None:
         if self.stage.wanted_nodes and self.progress.is_new:
             self.lease.confirm()
@@ -86,9 +91,11 @@ class Sweeper:
         self._load.clear()
         if planned.scratch is None:
             planned.scratch = scratch
-            placement = planners(self.stage, self.workers.roster(), self._placement())
+            placement = planners(self.planner, self.workers.roster(), self._placement())
             self.workers.keep(placement)
-            planned.facts, planned.sent = plan_blocks(scratch, self.stage, self.workers, placement)
+            planned.facts, planned.sent = plan_blocks(
+                scratch, self.planner, self.workers, placement
+            )
         self.scratch, self._is_ready = replace(scratch, planner=planned.scratch.token), True
 
     def _sweep(self, cost: Cost) -> None:

@@ -46,8 +46,8 @@ def decode_labels(stored: np.ndarray, encoding: str) -> np.ndarray:
     return stored if encoding == "integer" else stored.astype(object)
 
 
-def rows_of(labels: np.ndarray, wanted: Iterable[Any]) -> np.ndarray:
-    """The row of each wanted label, in the order asked."""
+def rows_of(labels: np.ndarray, wanted: Iterable[Any], name: str = "local") -> np.ndarray:
+    """The row of each label that the argument ``name`` wants, in the order asked."""
     asked = label_array(wanted)
     if labels.dtype.kind == asked.dtype.kind == "i":
         order = np.argsort(labels, kind="stable")
@@ -58,10 +58,10 @@ def rows_of(labels: np.ndarray, wanted: Iterable[Any]) -> np.ndarray:
         try:
             rows = np.array([row_of.get(label, -1) for label in asked.tolist()], dtype=np.int64)
         except TypeError as error:
-            raise InputError(f"local must list node labels: {error}") from None
+            raise InputError(f"{name} must list node labels: {error}") from None
     if (rows < 0).any():
         raise InputError(
-            f"local names {asked[rows < 0].tolist()[0]!r}, which is no node of the graph; "
+            f"{name} names {asked[rows < 0].tolist()[0]!r}, which is no node of the graph; "
             f"its labels look like {', '.join(map(repr, labels[:3].tolist()))}"
         )
     return rows

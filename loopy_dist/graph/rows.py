@@ -40,7 +40,7 @@ class Section(NamedTuple):
 
 
 class Rows(Protocol):
-    """A real or complex Hermitian matrix in CSR form, with sorted int32 columns and no stored zero."""
+    """A real or complex Hermitian matrix as CSR, with sorted int32 columns and no stored zero."""
 
     @property
     def size(self) -> int: ...

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.hermitian import transposed, transposed_if, weight_cell
+from loopy_dist.compiled.hermitian import less_weight, transposed, transposed_if
 from loopy_dist.compiled.jit import inline, signed
 from loopy_dist.compiled.lanes import (
     aligned_zeros,
@@ -131,7 +131,7 @@ def _eliminate_column(panel: _Panel, count: int, scale: float, work: Workspace) 
     store(work.factor, panel.factor, inverse)
     for a in range(count):
         entry = _oriented(take_cell(front, _cell(index, rows[a])), rows[a], index, panel)
-        entry -= weight_cell(scale * panel.weights[a + 1])
+        entry = less_weight(entry, scale * panel.weights[a + 1])
         x, row = entry * inverse, row_start(rows[a])
         store(work.panel, a * CELL, transposed(entry, panel.weights))
         store(work.factor, panel.factor + (a + 1) * CELL, x)
@@ -336,10 +336,10 @@ def _transposed_tile(tile: Any, panel: _Panel) -> Any:
 def _less_weights(tile: Any, panel: _Panel, a0: int, a1: int, column: int, scale: float) -> Any:
     upper, lower = a0 * panel.width + column, a1 * panel.width + column
     return (
-        tile[0] - weight_cell(scale * panel.weights[upper]),
-        tile[1] - weight_cell(scale * panel.weights[upper + 1]),
-        tile[2] - weight_cell(scale * panel.weights[lower]),
-        tile[3] - weight_cell(scale * panel.weights[lower + 1]),
+        less_weight(tile[0], scale * panel.weights[upper]),
+        less_weight(tile[1], scale * panel.weights[upper + 1]),
+        less_weight(tile[2], scale * panel.weights[lower]),
+        less_weight(tile[3], scale * panel.weights[lower + 1]),
     )
 
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 CHECK = "check_"
 # Those that are not also dimensions.
 _COORDINATES = ("eta", "row", "check_row")
-_GRID = ("x", "eta", "p", "size")  # the check shares them
+_GRID = ("x", "eta", "p", "size", "group")  # the check shares them
 
 
 def flatten(contents: Contents) -> tuple[dict[str, Any], dict[str, Variable]]:

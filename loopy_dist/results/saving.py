@@ -1,5 +1,7 @@
 """Saving a result as a CSV table or a zarr store, as its path's ending says."""
 
+import csv
+import io
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -50,7 +52,8 @@ def save(
         return
     with new_file(path, overwrite) as file:
         file.write(csv_text(columns).encode())
-    if left_out := [name for name, item in contents.variables.items() if len(item.dimensions) > 1]:
+    wide = [name for name, item in contents.variables.items() if len(item.dimensions) > 1]
+    if left_out := [name for name in wide if not name.startswith("group_")]:
         log.info("A table has no room for %s; a .zarr store has.", ", ".join(left_out))
 
 
@@ -59,4 +62,6 @@ def csv_text(columns: Columns) -> str:
     present = {name: values for name, values in columns.items() if values is not None}
     lists = [(v.astype(int) if v.dtype == bool else v).tolist() for v in present.values()]
     rows = (",".join(map(repr, row)) for row in zip(*lists, strict=True))
-    return "\n".join([",".join(present), *rows, ""])
+    header = io.StringIO()
+    csv.writer(header).writerow(present)  # a group's name may need quotes
+    return "\n".join([header.getvalue().removesuffix("\r\n"), *rows, ""])

@@ -19,7 +19,7 @@ from loopy_dist.storage.location import Location
 
 _CHUNK_VALUES = 2**19
 _MOST_BYTES_LOADED = 2**28  # a larger per-node array stays in the store
-_LABELS = ("node", "check_node")
+_LABELS = ("node", "check_node", "group")
 _BOOKKEEPING = ("loopy_dist", "format_version", "loopy_dist_version", "coordinates", "variables")
 
 

@@ -88,8 +88,8 @@ def exactness(exact: bool, converged: np.ndarray, stderr: np.ndarray | None) -> 
     return "no: an approximation, and converged is not the same as accurate"
 
 
-def some_labels(nodes: np.ndarray) -> str:
+def some_labels(nodes: np.ndarray, noun: str = "node") -> str:
     # repr keeps a label's control characters from reaching a terminal.
     shown = [repr(label) for label in nodes[:3].tolist()]
     shown = [text if len(text) <= 30 else f"{text[:27]}..." for text in shown]
-    return f"{counted(len(nodes), 'node')}: {', '.join(shown)}" + ", ..." * (len(nodes) > 3)
+    return f"{counted(len(nodes), noun)}: {', '.join(shown)}" + ", ..." * (len(nodes) > 3)

@@ -10,12 +10,14 @@ from loopy_dist.engine.launch import Start
 from loopy_dist.engine.running import execute
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import rows_of_graph
+from loopy_dist.graph.grouping import Grouping
 from loopy_dist.graph.matrices import MATRICES, Matrix
 from loopy_dist.graph.reading import read_graph
 from loopy_dist.graph.rows import tiling_of
 from loopy_dist.reporting import log
 from loopy_dist.results.base import warn_if_inaccurate
 from loopy_dist.spectra.grid import checked_grid, complete_grid
+from loopy_dist.spectra.groups import GROUP
 from loopy_dist.spectra.methods import Methods, stages_left
 from loopy_dist.spectra.problem import DEFAULT_ACCURACY, Problem
 from loopy_dist.spectra.result import Spectrum
@@ -44,6 +46,7 @@ def spectral_density(
     region_size: int | None = None,
     vectors: int | None = None,
     local: Any = False,
+    groups: Any = None,
     tol: float = 1e-3,
     max_sweeps: int | None = None,
     seed: int = 0,
@@ -54,7 +57,7 @@ def spectral_density(
     store: Any = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Spectrum:
-    """The density of eigenvalues of a real symmetric matrix, each widened to a Lorentzian.
+    """The density of eigenvalues of a symmetric or Hermitian matrix, each widened to a Lorentzian.
 
     At ``z = x + i eta``, node ``i`` has the density ``−Im[(z − A)⁻¹]_ii / π``. The result is the
     mean over nodes, with integral 1. Message passing stops at a grid point once it is within
@@ -66,7 +69,8 @@ def spectral_density(
         A `Graph`, a path, a networkx graph, or a scipy or numpy matrix.
     x, eta
         The grid, and the half-width: one number, or one per point. By default 200 points span
-        the spectrum, and ``eta`` is their spacing.
+        the spectrum, and ``eta`` is their spacing. "bulk" leaves out the furthest 2% of the
+        eigenvalues, and resolves the rest: take it for a network with hubs.
     matrix
         "adjacency" (the matrix as given), "laplacian" or "normalized-laplacian".
     method
@@ -84,6 +88,9 @@ def spectral_density(
         The number of random vectors of KPM.
     local
         True for per-node results, or the labels of the nodes wanted.
+    groups
+        Each node's group, as a mapping from labels or an array in row order. The result then has
+        the mean density of each group's nodes.
     tol
         A converged point has ``|Δρ| ≤ tol ρ``; with ``local``, so has the nodes' mean error.
     max_sweeps
@@ -122,6 +129,7 @@ def spectral_density(
         vectors=vectors,
         tol=tol,
         seed=seed,
+        groups=groups,
     )
     spectrum = Spectrum._from_outcome(execute(job))
     warn_if_inaccurate(spectrum, stacklevel=3)
@@ -139,6 +147,7 @@ def spectrum_job(
     accuracy: float | None,
     tol: float,
     seed: int,
+    groups: Any = None,
     **method_options: Any,
 ) -> Job:
     """Check the arguments of `spectral_density`, and describe its job."""
@@ -157,17 +166,23 @@ def spectrum_job(
     operator = Matrix(rows_of_graph(graph), matrix)
     operator.check()
     operator.note_conventions()
+    grouping = None if groups is None else Grouping.of(graph, groups)
+    sizes = np.bincount(grouping.of_row) if grouping else None
+    if grouping:
+        arguments["groups"] = grouping.fingerprint
     known: dict[bytes, Methods] = {}
 
     def methods(settings: Settings, selected: np.ndarray | None) -> Methods:
         """The same object for every call on one grid, so that no analysis is made twice."""
         z = np.array(settings["x"]) + 1j * np.array(settings["eta"])
-        problem = Problem(operator, z, tol, seed, selected, accuracy or DEFAULT_ACCURACY)
+        problem = Problem(operator, z, tol, seed, selected, accuracy or DEFAULT_ACCURACY, sizes)
         return known.setdefault(z.tobytes(), Methods(problem))
 
     def resolve(start: Start) -> Settings:
         grid, widths = complete_grid(operator, x, eta, options)
         settings = {**arguments, "x": grid.tolist(), "eta": widths.tolist(), "points": len(grid)}
+        if grouping:
+            settings["groups"] = {"labels": grouping.labels.tolist(), "encoding": grouping.encoding}
         if settings["method"] == "auto":
             from loopy_dist.spectra.auto import choose
 
@@ -180,7 +195,8 @@ def spectrum_job(
     def stages(settings: Settings, start: Start) -> list[AnyStage]:
         return stages_left(methods(settings, start.selected), settings, start, options.check)
 
-    return Job("spectrum", graph, arguments, options, resolve, stages)
+    by_node = {GROUP: grouping.of_row} if grouping else {}
+    return Job("spectrum", graph, arguments, options, resolve, stages, by_node)
 
 
 def checked_aim(accuracy: Any, tol: Any) -> tuple[float | None, float]:

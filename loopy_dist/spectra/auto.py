@@ -23,7 +23,7 @@ from loopy_dist.spectra.problem import Problem
 from loopy_dist.spectra.regions.method import CUT_SECONDS_PER_EDGE
 
 _INSTANT = 2.5  # seconds within which the exact answer is taken, whatever else is faster
-_INSTANT_FOR_NODES = 60.0  # the same for per-node results, which regions get far less right
+_INSTANT_FOR_NODES = 60.0  # within which regions are passed over, for nodes and groups
 _PATIENCE = 3600.0  # seconds a tile, beyond which a much faster method may miss the aim
 _MUCH_FASTER = 20
 _SWEEP_SECONDS_PER_EDGE = 4e-8  # of regions, for all of one grid point's sweeps
@@ -50,11 +50,17 @@ def choose(methods: Methods, fits: Fits) -> Settings:
     if obstacle := _obstacle(methods.problem):
         raise InputError(f"method='auto' cannot do this job: {obstacle}")
     chosen = _decide(methods, fits)
-    is_per_node = chosen["method"] == "regions" and methods.problem.selected is not None
-    if is_per_node and not methods.regions().is_exact:
+    if chosen["method"] != "regions" or methods.regions().is_exact:
+        return chosen
+    if methods.problem.selected is not None:
         log.warning(
             "A single node's density from regions is often off by 5% to 30%, far more than the "
             "total. check=True measures this on a few nodes."
+        )
+    elif methods.problem.groups:
+        log.warning(
+            "A group's density from regions is less accurate than the total, the more so the "
+            "smaller the group. check=True measures this."
         )
     return chosen
 
@@ -82,14 +88,18 @@ def _obstacle(problem: Problem) -> str | None:
 def _decide(methods: Methods, fits: Fits) -> Settings:
     problem = methods.problem
     selected, statistics = problem.selected, problem.matrix.rows.statistics
-    instant = _INSTANT if selected is None else _INSTANT_FOR_NODES
-    if _seconds(exact := _exact(methods, fits, instant)) <= instant:
+    if _seconds(exact := _exact(methods, fits, _INSTANT)) <= _INSTANT:
         return _choice(exact, "the exact answer is cheap")
 
     every_node = selected is not None and len(selected) == statistics.nodes
-    kpm = _hopeless("kpm") if every_node else _kpm(methods, fits)
-    if selected is not None and _seconds(kpm) <= instant:
-        return _choice(kpm, "so few nodes are best solved one by one")
+    kpm, instant = _hopeless("kpm") if every_node else _kpm(methods, fits), _INSTANT
+    if selected is not None or problem.groups:
+        instant = min(_INSTANT_FOR_NODES, _seconds(kpm))
+        if _seconds(exact := _exact(methods, fits, instant)) <= instant:
+            return _choice(exact, "the exact answer is cheap")
+        if _seconds(kpm) <= instant:
+            few = "so few nodes are best solved one by one"
+            return _choice(kpm, "it has no bias in any group" if problem.groups else few)
     # The cut runs on one core and may be in vain, so it must promise to save a few times its cost.
     per_edge = 3 * CUT_SECONDS_PER_EDGE + _SWEEP_SECONDS_PER_EDGE * len(problem.z)
     if _seconds(kpm) <= per_edge * statistics.edges:

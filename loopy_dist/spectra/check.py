@@ -7,6 +7,7 @@ import numpy as np
 
 from loopy_dist.engine.job import Findings, Mapper, MapReduce, Solver
 from loopy_dist.reporting import format_duration, log
+from loopy_dist.spectra.kpm.by_group import GroupSampling, estimate_groups
 from loopy_dist.spectra.kpm.estimates import (
     Sampling,
     estimate_trace,
@@ -18,6 +19,7 @@ from loopy_dist.spectra.kpm.method import KpmAnalysis
 from loopy_dist.spectra.problem import DEFAULT_ACCURACY, Stream
 
 _NOISE = 0.6  # of the accuracy, at most
+_GROUP_NOISE = 2  # times as much
 _LOOSEST_TOL = 1e-3
 _SAMPLED_NODES = 16
 _UNCAPPED_SECONDS = 10.0  # beyond which the sampled nodes too are solved with the hubs capped
@@ -28,7 +30,8 @@ _NOTICE_SECONDS = 60.0
 def check_work(kpm: KpmAnalysis) -> MapReduce:
     """The check's stage. Its results are "resolvent", "stderr" and "vectors".
 
-    With selected rows it adds "sampled_rows" and their "sampled_resolvent" (nodes, points).
+    With selected rows it adds "sampled_rows" and their "sampled_resolvent" (nodes, points),
+    and with groups their "group_resolvent" and "group_stderr".
     """
     problem, target = kpm.problem, _NOISE * min(kpm.problem.accuracy, DEFAULT_ACCURACY)
     analysis = kpm.on_grid(problem.z, min(problem.tol, _LOOSEST_TOL))
@@ -42,8 +45,14 @@ def check_work(kpm: KpmAnalysis) -> MapReduce:
             for_nodes = analysis.for_nodes
         passes = 1 if for_nodes or not analysis.expansion.cap else 4
         seconds += passes * (for_nodes or analysis.expansion).for_unit_vectors().seconds(len(rows))
-    reduce = partial(_reduce, analysis.expansion, sampling, rows, for_nodes)
-    work = analysis.job(reduce, seconds, "leave out check")
+    by_group = (
+        analysis.by_group(sampling._replace(target=_GROUP_NOISE * target))
+        if problem.groups
+        else None
+    )
+    seconds += by_group[1].seconds(by_group[0]) if by_group else 0
+    reduce = partial(_reduce, analysis.expansion, sampling, rows, for_nodes, by_group)
+    work = analysis.job(reduce, seconds, "leave out check", by_group[0] if by_group else None)
     if seconds > _NOTICE_SECONDS:
         log.info(f"The check by KPM will take roughly {format_duration(seconds)} of one core.")
     return replace(work, name="check")
@@ -54,6 +63,7 @@ def _reduce(
     sampling: Sampling,
     rows: np.ndarray | None,
     for_nodes: Expansion | None,
+    by_group: tuple[Expansion, GroupSampling] | None,
     mapper: Mapper | Solver,
     _: np.ndarray | None,
 ) -> Findings:
@@ -66,6 +76,9 @@ def _reduce(
     if rows is not None:
         totals["sampled_rows"] = rows
         totals["sampled_resolvent"] = _settled_nodes(mapper, for_nodes or trace.expansion, rows)
+    if by_group:
+        found = estimate_groups(mapper, *by_group)
+        totals |= {name: found[name] for name in ("group_resolvent", "group_stderr")}
     return Findings(totals)
 
 

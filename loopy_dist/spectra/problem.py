@@ -38,7 +38,7 @@ class Problem:
 
     A method returns the totals "resolvent" (complex: the mean of the diagonal of ``(z − A)⁻¹``),
     "exact" and perhaps "stderr" (of the density), and for the ``selected`` rows the local output
-    "local_resolvent".
+    "local_resolvent". With groups it adds the total "group_resolvent", as (points, groups).
     """
 
     matrix: Matrix
@@ -47,6 +47,11 @@ class Problem:
     seed: int
     selected: np.ndarray | None  # ascending rows
     accuracy: float = DEFAULT_ACCURACY  # the Σ|ρ − ρ_exact| / Σρ_exact that is aimed at
+    group_sizes: np.ndarray | None = None
+
+    @property
+    def groups(self) -> int:
+        return 0 if self.group_sizes is None else len(self.group_sizes)
 
     def entropy(self, stream: Stream) -> tuple[int, ...]:
         """The seed of a stream of random numbers.

@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from loopy_dist.engine.job import Outcome
+from loopy_dist.graph.labels import decode_labels, label_array
 from loopy_dist.reporting import counted
 from loopy_dist.results import drawing, summary
 from loopy_dist.results.base import Result
 from loopy_dist.results.contents import Contents, DerivedArray
 from loopy_dist.results.error import MeasuredError
 from loopy_dist.results.saving import Columns
+from loopy_dist.spectra.difference import Difference
 from loopy_dist.spectra.error import is_below_level_spacing, measured_error
 from loopy_dist.spectra.problem import DEFAULT_ACCURACY, has_an_aim, settings_after
 from loopy_dist.storage.records import Arrays
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 
 # Summed over the grid, noise alone gives 0.8 standard errors a point, and hardly ever this many.
 _NOISE_LIMIT = 2.5
+_MOST_DRAWN_GROUPS = 8
 _X_LABEL, _Y_LABEL = "eigenvalue x", "density ρ(x)"
 
 
@@ -39,6 +42,12 @@ class Spectrum(Result):
         The mean of the diagonal of ``(z − A)⁻¹``. The density is ``−resolvent.imag / π``.
     local_density, local_resolvent : array, (nodes, points), or None
         The same for each of ``nodes``.
+    groups : ndarray, or None
+        The groups that were given, sorted.
+    group_density, group_resolvent : ndarray, (groups, points), or None
+        The means over each group's nodes.
+    group_stderr : ndarray, (groups, points), or None
+        The standard error of ``group_density``, from KPM.
     method, parameters, converged, sweeps, exact, error, stderr, nodes, check
         See docs/results.md.
     """
@@ -48,6 +57,8 @@ class Spectrum(Result):
     _DIMENSIONS: ClassVar = {
         **dict.fromkeys(("x", "eta", "density", "resolvent"), ("x",)),
         **dict.fromkeys(("local_density", "local_resolvent"), ("node", "x")),
+        **dict.fromkeys(("group_density", "group_resolvent", "group_stderr"), ("group", "x")),
+        "group": ("group",),
     }
 
     def __init__(self, _contents: Contents) -> None:
@@ -59,16 +70,27 @@ class Spectrum(Result):
         self.resolvent: np.ndarray = self._required("resolvent")
         self.local_density = self._optional("local_density")
         self.local_resolvent = self._optional("local_resolvent")
+        self.groups: np.ndarray | None = self._optional("group")
+        self.group_density: np.ndarray | None = self._optional("group_density")
+        self.group_resolvent: np.ndarray | None = self._optional("group_resolvent")
+        self.group_stderr: np.ndarray | None = self._optional("group_stderr")
 
     def plot(self, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
         """Draw the density on ``ax`` or on a new figure, and return the axes.
 
-        ``label`` names the curve in the legend, in place of the method.
+        ``label`` names the curve in the legend, in place of the method. Up to eight groups get a
+        thin curve each.
         """
         ax = drawing.axes_or_new(ax)
         drawing.draw_curve(ax, self.x, self.density, self.stderr, self._legend_name(label))
         if (check := self.check) is not None:
             drawing.draw_check(ax, self.x, check.density, check.stderr, check._legend_name())
+        if self.groups is not None and len(self.groups) <= _MOST_DRAWN_GROUPS:
+            for group, density in zip(
+                self.groups.tolist(), self._required("group_density"), strict=True
+            ):
+                name = f"group {str(group)[:30]!r}".replace("$", r"\$").replace("'", "")
+                drawing.draw_curve(ax, self.x, density, None, name, linewidth=0.8)
         drawing.mark_unconverged(ax, self.x, self.density, self.converged)
         matrix = self.parameters["matrix"].replace("-", " ")
         eta = summary.extent(self._required("eta"))
@@ -81,11 +103,14 @@ class Spectrum(Result):
     @classmethod
     def _from_outcome(cls, outcome: Outcome) -> Self:
         settings = settings_after(outcome.audit, outcome.settings)
-        return super()._from_outcome(replace(outcome, settings=settings))
+        totals = outcome.totals | _by_group(settings, outcome.totals)
+        return super()._from_outcome(replace(outcome, settings=settings, totals=totals))
 
     @classmethod
     def _derived(cls, arrays: Mapping[str, Any]) -> dict[str, Any]:
         derived = {"density": _density(arrays["resolvent"])}
+        if "group_resolvent" in arrays:
+            derived["group_density"] = _density(arrays["group_resolvent"])
         if isinstance(local := arrays.get("local_resolvent"), np.ndarray):
             return derived | {"local_density": _density(local)}
         return derived | ({} if local is None else {"local_density": DerivedArray(local, _density)})
@@ -97,6 +122,7 @@ class Spectrum(Result):
         matrix = outcome.settings["matrix"]
         parameters = {"method": "kpm", "vectors": int(totals["vectors"]), "matrix": matrix}
         arrays = {name: totals[name] for name in ("resolvent", "stderr")}
+        arrays |= _by_group(outcome.settings, totals)
         if outcome.nodes is not None and "sampled_rows" in totals:
             rows = totals["sampled_rows"]
             arrays |= {
@@ -117,6 +143,10 @@ class Spectrum(Result):
             "stderr": self.stderr,
             "check_density": self.check and self.check.density,
             "check_stderr": self.check and self.check.stderr,
+            **{
+                f"density_{group}": self._required("group_density")[k]
+                for k, group in enumerate([] if self.groups is None else self.groups.tolist())
+            },
         }
 
     def _problem_rows(self) -> summary.Rows:
@@ -130,6 +160,8 @@ class Spectrum(Result):
 
     def _summary(self) -> summary.Rows:
         rows = super()._summary()
+        if self.groups is not None:
+            rows.append(("groups", summary.some_labels(self.groups, "group") + self._group_error()))
         if is_below_level_spacing(self):
             caution = (
                 "eta is below the spacing of the eigenvalues. The exact density is then a row of "
@@ -137,6 +169,22 @@ class Spectrum(Result):
             )
             rows.append(("caution", caution))
         return rows
+
+    def _group_error(self) -> str:
+        """The mean error of the groups' densities, as words that follow their list."""
+        if self.exact:
+            return ""
+        z, own = self.x + 1j * self.eta, self._required("group_density")
+        if self.group_stderr is not None and np.isfinite(self.group_stderr).all():
+            noise = self.group_stderr.mean(axis=0)
+            error = Difference.of(z, noise, noise, own.mean(axis=0)).noise
+            return f"; their error is about {summary.percent(error)}"
+        if self.check is None:
+            return "; their error is not measured, which the check option does"
+        theirs, noise = self.check.group_density, self.check.group_stderr.mean(axis=0)
+        found = Difference.of(z, abs(own - theirs).mean(axis=0), noise, theirs.mean(axis=0))
+        size = summary.percent(found.error) + " or less" * (not found.is_resolved)
+        return f"; their error is about {size}, by the check"
 
     def _measure_error(self, audit: Arrays | None) -> MeasuredError | None:
         return measured_error(self, audit)
@@ -192,6 +240,16 @@ class Spectrum(Result):
             sample = counted(len(positions), "sampled node")
             rows.append(("node error", f"{summary.percent(error)} on {sample}, solved one by one"))
         return rows
+
+
+def _by_group(settings: Mapping[str, Any], totals: Mapping[str, np.ndarray]) -> Arrays:
+    """The groups' labels, and their totals with the groups first."""
+    if "groups" not in settings:
+        return {}
+    labels = decode_labels(
+        label_array(settings["groups"]["labels"]), settings["groups"]["encoding"]
+    )
+    return {"group": labels} | {name: one.T for name, one in totals.items() if "group_" in name}
 
 
 def _density(resolvent: np.ndarray) -> np.ndarray:

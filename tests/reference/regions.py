@@ -13,7 +13,7 @@ def literal_local_resolvent(matrix, regions, z, sweeps=400):
             nodes = np.unique(edges)
             own = np.zeros_like(matrix)
             for i, j in edges:
-                own[i, j] = own[j, i] = matrix[i, j]
+                own[i, j], own[j, i] = matrix[i, j], matrix[j, i]
             c = (bare - sigma.sum(axis=0) + sigma[region])[nodes]
             g = np.diag(np.linalg.inv(np.diag(c) - own[np.ix_(nodes, nodes)]))
             sigma[region, nodes] = c - 1 / g

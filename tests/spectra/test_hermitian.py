@@ -26,9 +26,9 @@ def sparse_only(monkeypatch):
     monkeypatch.setattr(exact, "_MOST_DENSE_BYTES", 0)
 
 
-def local(matrix, **options):
+def local(graph, **options):
     options = {"eta": ETA, "tol": 1e-10, "local": True} | options
-    return ld.spectral_density(matrix, X, **options).local_resolvent
+    return ld.spectral_density(graph, X, **options).local_resolvent
 
 
 @pytest.mark.parametrize(

@@ -28,6 +28,10 @@ class Entries:
     place: Callable[[int], str] = "line {}".format  # names one of `lines` in a message
     complete: range | None = None  # if only these nodes have all their entries here
 
+    @property
+    def is_complex(self) -> bool:
+        return self.weights is not None and np.iscomplexobj(self.weights)
+
     def select(self, kept: np.ndarray) -> "Entries":
         return replace(
             self,
@@ -52,11 +56,10 @@ def symmetric_matrix(entries: Entries, options: ReadOptions) -> sp.csr_array:
     """The matrix that the entries stand for. A complex one is Hermitian."""
     if entries.weights is not None:
         _require_finite(entries, entries.weights)
+        entries = replace(entries, weights=(weights := real_if_possible(entries.weights)))
         if options.weight is None:
-            entries = replace(entries.select(entries.weights != 0), weights=None)
-        else:
-            entries = replace(entries, weights=real_if_possible(entries.weights))
-    if np.iscomplexobj(entries.weights):
+            entries = replace(entries.select(weights != 0), weights=None)
+    if entries.is_complex:
         if "max" in (options.symmetrize, options.duplicates):
             raise InputError("complex weights have no 'max': use 'sum', or weight=None")
         entries = replace(entries, directed=True)  # an edge without a direction has no phase

@@ -65,7 +65,7 @@ def as_matrix(entries: Entries, symmetry: str | None, options: ReadOptions) -> E
         entries = replace(entries, weights=real_if_possible(entries.weights))
         if options.duplicates == "error":
             entries = added_repeats(entries, options)  # as finite-element codes and scipy do
-    is_complex = np.iscomplexobj(entries.weights) and options.weight is not None
+    is_complex = entries.is_complex and options.weight is not None
     if symmetry in (None, "general") or not (is_complex or symmetry == "skew-symmetric"):
         return replace(entries, directed=symmetry == "general") if symmetry else entries
     weights = np.ones(len(entries.rows)) if entries.weights is None else entries.weights

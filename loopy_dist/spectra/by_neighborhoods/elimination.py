@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.hermitian import transposed, transposed_if, weight_cell
+from loopy_dist.compiled.hermitian import less_weight, transposed, transposed_if
 from loopy_dist.compiled.jit import inline, signed, unsigned
 from loopy_dist.compiled.lanes import (
     aligned_zeros,
@@ -122,7 +122,7 @@ def _form_column(program: Program, panel: int, first: int, earlier: int, scratch
         index = signed(program.entry_index[entry])
         value = take_cell(scratch.front, row_start(max(own, index)) + min(own, index) * CELL)
         value = transposed_if(own < index, value, scratch.weight)
-        value -= weight_cell(scratch.weight[program.entry_edge[entry]])
+        value = less_weight(value, scratch.weight[program.entry_edge[entry]])
         value = _updated(value, factors, scratch, index, earlier)
         store(scratch.value, index * _PANEL_ROW + earlier * CELL, value)
         entry += unsigned(1)

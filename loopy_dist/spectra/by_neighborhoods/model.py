@@ -6,6 +6,7 @@ from functools import partial
 from typing import ClassVar
 
 import numpy as np
+import scipy.sparse as sp
 
 from loopy_dist.compiled.buffers import read_only
 from loopy_dist.compiled.lanes import aligned_zeros
@@ -27,6 +28,7 @@ from loopy_dist.spectra.by_neighborhoods.precision import has_converged
 from loopy_dist.spectra.by_neighborhoods.program import Program
 from loopy_dist.spectra.by_neighborhoods.sweep import sweep_block
 from loopy_dist.spectra.convergence import MOVED, SUMS, WANTED_MOVED
+from loopy_dist.spectra.groups import group_plan, group_results, group_totals, watch_groups
 from loopy_dist.spectra.rounding import OTHER_SCALE, is_delicate, survives_rounding
 from loopy_dist.storage.records import Arrays
 
@@ -52,7 +54,9 @@ class NeighborhoodSpectra:
     def join(self, parts: list[Plan]) -> Plan:
         sends, receives = [part.sends for part in parts], [part.receives for part in parts]
         arrays = join_programs(list(map(_program, parts)), sends, receives)._asdict()
-        arrays["wanted"] = read_only(np.concatenate([part.arrays["wanted"] for part in parts]))
+        for name in "wanted", "group":
+            arrays[name] = read_only(np.concatenate([part.arrays[name] for part in parts]))
+        arrays["group_sizes"] = parts[0].arrays["group_sizes"]
         reported = np.concatenate([part.reported for part in parts])
         return Plan(arrays, Links.none(1), Links.none(1), reported)
 
@@ -74,7 +78,11 @@ class NeighborhoodSpectra:
         wanted, z = plan.arrays["wanted"], self.z[points]
         program = _program(plan)
         messages = state["messages"][: program.slot_start[-1]]  # older checkpoints have more
-        return sweep_block(program, wanted, z, messages, state["resolvent"], state["sent"])
+        before = _by_group(plan, state)
+        sums = sweep_block(program, wanted, z, messages, state["resolvent"], state["sent"])
+        if len(before):
+            watch_groups(sums, _by_group(plan, state), before, plan.arrays["group_sizes"])
+        return sums
 
     def judge(
         self, phase: int, points: np.ndarray, history: np.ndarray, facts: Facts
@@ -87,6 +95,7 @@ class NeighborhoodSpectra:
         if is_delicate(self.z[points], self.largest_weight):
             rounding = _rounding(plan, self.z[points], state)
         totals = {"trace": total[0] + 1j * total[1], "rounding": rounding.T}
+        totals |= group_totals(_by_group(plan, state), plan.arrays["group_sizes"])
         return Outputs(totals, {"local_resolvent": local[:, 0] + 1j * local[:, 1]})
 
     def conclude(self, points: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
@@ -95,15 +104,31 @@ class NeighborhoodSpectra:
             "resolvent": totals["trace"] / self.statistics.nodes,
             "exact": sound & (planning.is_exact(facts, self.statistics) and not self.rounding),
             "converged": sound,
+            **group_results(totals),
         }
 
 
 def _plan_block(block: Block, kept: Arrays, received: Mapping[int, Arrays]) -> Plan:
     layout, _, sends, receives, facts = planning.lay_out(block, kept, received)
     wanted = block.wanted(layout.nodes)
-    arrays = {**compile_program(layout)._asdict(), "wanted": wanted}
+    arrays = {
+        **compile_program(layout)._asdict(),
+        "wanted": wanted,
+        **group_plan(block, layout.nodes),
+    }
     sends = sends._replace(slots=sends.slots - layout.member_start[-1])
     return Plan(arrays, sends, receives, layout.nodes[wanted], facts)
+
+
+def _by_group(plan: Plan, state: Arrays) -> np.ndarray:
+    """The sum of the block's resolvents in each group."""
+    group, groups, own = plan.arrays["group"], len(plan.arrays["group_sizes"]), state["resolvent"]
+    if not groups:
+        return own[:0]
+    members = sp.csc_array(
+        (np.ones(len(group)), group, np.arange(len(group) + 1)), (groups, len(group))
+    )
+    return (members @ own.reshape(len(own), 2 * own.shape[2])).reshape(groups, 2, -1)
 
 
 def _program(plan: Plan) -> Program:

@@ -14,7 +14,7 @@ from loopy_dist.errors import RunError
 from loopy_dist.graph.graph import Graph
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.neighborhoods.planning import partition_nodes
-from loopy_dist.spectra.bounds import Sketch, disc_bounds
+from loopy_dist.spectra.bounds import Sketch, disc_bounds, may_be_loaded
 from loopy_dist.spectra.kpm.blocks import OnBlocks, cost_on_blocks
 from loopy_dist.spectra.kpm.chebyshev import ChebyshevModel
 from loopy_dist.spectra.kpm.expansion import (
@@ -50,18 +50,23 @@ def forecast_cost(expansion: Expansion) -> Cost:
     return _cost_with(expansion, halo, np.dtype(expansion.dtype).itemsize)
 
 
-def bounds_on_blocks(matrix: Matrix, options: RunOptions) -> tuple[float, float]:
-    """The ends of the spectrum, from a short run of their own."""
-    low, high = disc_bounds(rows_or_sample(matrix))
+def rough_expansion(matrix: Matrix, low: float, high: float) -> Expansion:
+    """One that only says how large the matrix is, and roughly where its spectrum lies."""
     z = np.array([1j * ((high - low) / 10 or matrix.largest_entry or 1)])  # it only sets a scale
-    rough = Expansion(
-        z, 1, low, high, matrix.size, matrix.rows.entries, is_large=True, parts=matrix.parts
+    sizes = matrix.size, matrix.rows.entries
+    return Expansion(
+        z, 1, low, high, *sizes, is_large=not may_be_loaded(matrix), parts=matrix.parts
     )
-    stage = procedure_of(matrix, rough, partial(_find_ends, rough), rough.seconds(1))
+
+
+def sketch_aside(matrix: Matrix, options: RunOptions, cap: Cap | None = None) -> Sketch:
+    """The sketch of a matrix that no process may hold, from a short run of its own."""
+    rough = rough_expansion(matrix, *disc_bounds(rows_or_sample(matrix)))
+    stage = procedure_of(matrix, rough, partial(_find_sketch, rough, cap), rough.seconds(1))
     graph = Graph(matrix.rows, np.empty(0))  # no label is needed
     job = Job("bounds", graph, {}, options, lambda _: {"points": 1}, lambda *_: [stage])
-    low, high = execute_aside(job)["ends"][0].tolist()
-    return low, high
+    found = execute_aside(job)
+    return Sketch(*found["ends"][0].tolist(), found["values"][0], found["shares"][0])  # type: ignore
 
 
 def expand_on_blocks(
@@ -83,7 +88,7 @@ def expand_on_blocks(
 def sketch_on_blocks(solver: Solver, expansion: Expansion, cap: Cap | None) -> Sketch:
     """The sketch of the matrix under a cap. The expansion's interval need only be roughly right."""
     model = LanczosModel(cap, expansion.centre, expansion.radius)
-    return model.sketches(solver.solve(model, 1, _cost(expansion, 8)))[0]
+    return model.sketches(solver.solve(model, 1, planned_cost(expansion, 8)))[0]
 
 
 def confirmed(solver: Solver, expansion: Expansion, bias: float) -> Expansion:
@@ -91,7 +96,7 @@ def confirmed(solver: Solver, expansion: Expansion, bias: float) -> Expansion:
 
     def sketches_under(cap: Cap) -> Sketches:
         model = LanczosModel(cap, expansion.centre, expansion.radius)
-        results = solver.solve(model, 2, _cost(expansion, 8))
+        results = solver.solve(model, 2, planned_cost(expansion, 8))
         whole, of_hubs = model.sketches(results)
         return Sketches(whole, of_hubs, results["hubs"][0] / expansion.nodes)
 
@@ -105,8 +110,9 @@ def confirmed(solver: Solver, expansion: Expansion, bias: float) -> Expansion:
     return found
 
 
-def _find_ends(rough: Expansion, solver: Solver, _: object) -> Findings:
-    return Findings({"ends": np.array([sketch_on_blocks(solver, rough, None)[:2]])})
+def _find_sketch(rough: Expansion, cap: Cap | None, solver: Solver, _: object) -> Findings:
+    *ends, values, shares = sketch_on_blocks(solver, rough, cap)
+    return Findings({"ends": np.array([ends]), "values": values[None], "shares": shares[None]})
 
 
 def _cost_with(expansion: Expansion, halo: float, number_bytes: int) -> Cost:
@@ -117,7 +123,9 @@ def _cost_with(expansion: Expansion, halo: float, number_bytes: int) -> Cost:
     )
 
 
-def _cost(expansion: Expansion, number_bytes: int) -> Callable[[Facts], Cost]:
+def planned_cost(expansion: Expansion, number_bytes: int) -> Callable[[Facts], Cost]:
+    """The cost of one product, from what the planning has found."""
+
     def as_planned(facts: Facts) -> Cost:
         cost = _cost_with(expansion, facts["halo"], number_bytes)
         return replace(cost, plan_bytes=facts["plan_bytes"] + 16 * facts["halo"], planning_bytes=0)
@@ -129,5 +137,7 @@ def _moments(solver: Solver, shares: Sequence[Vectors], expansion: Expansion) ->
     vectors, dtype = tuple(one_by_one(shares)), np.dtype(expansion.dtype)
     interval, steps = (expansion.centre, expansion.radius), steps_for(expansion.terms)
     model = ChebyshevModel(vectors, expansion.nodes, expansion.cap, *interval, steps, dtype.name)
-    moments = solver.solve(model, len(vectors), _cost(expansion, dtype.itemsize))["moments"].T
+    moments = solver.solve(model, len(vectors), planned_cost(expansion, dtype.itemsize))[
+        "moments"
+    ].T
     return None if np.isnan(moments).any() else np.ascontiguousarray(moments)

@@ -98,5 +98,6 @@ def _plan_block(block: Block, *_: object) -> Plan:
     sends = Links.grouped(peers, local[nodes[needed]], block.count)
     receives = Links.grouped(owner[halo], local[halo], block.count)
     arrays = {name: np.asarray(array) for name, array in operator._asdict().items()}
+    arrays["wanted"] = wanted = block.wanted(operator.nodes)
     facts = {"halo": len(halo), "plan_bytes": sum(one.nbytes for one in arrays.values())}
-    return Plan(arrays, sends, receives, np.empty(0, np.int64), facts)
+    return Plan(arrays, sends, receives, operator.nodes[wanted].astype(np.int64), facts)

@@ -93,7 +93,7 @@ def solve_nodes(
     mapper: Mapper | Solver, expansion: Expansion, rows: np.ndarray, keep: bool = True
 ) -> tuple[Trace, np.ndarray]:
     """The mean of these rows' resolvents and, if kept, each of them, as (rows, points)."""
-    expansion = _confirmed(mapper, expansion, expansion.tol)
+    expansion = settled(mapper, expansion)
     expansion, points = expansion.for_unit_vectors(), len(expansion.z)
     local = np.empty((len(rows) if keep else 0, points), complex)
     total, truncation, done = np.zeros(points, complex), np.zeros(points), 0
@@ -121,11 +121,12 @@ def with_raised_cap(
     return wider if wider.terms <= MOST_TERMS else None
 
 
-def _confirmed(mapper: Mapper | Solver, expansion: Expansion, bias: float) -> Expansion:
+def settled(mapper: Mapper | Solver, expansion: Expansion, bias: float | None = None) -> Expansion:
+    """The expansion, with a cap and an interval that hold for the whole matrix."""
     if not expansion.is_provisional:
         return expansion
     assert isinstance(mapper, Solver)
-    return confirmed(mapper, expansion, bias)
+    return confirmed(mapper, expansion, bias or expansion.tol)
 
 
 def _settle_cap(
@@ -135,7 +136,7 @@ def _settle_cap(
 
     Returns the expansion, its first vectors' results, and the size of the bias in their mean.
     """
-    expansion = _confirmed(mapper, expansion, sampling.bias)
+    expansion = settled(mapper, expansion, sampling.bias)
     vectors = Signs(sampling.entropy, range(min(sampling.first, _GROUP)))
     probes = Signs(sampling.entropy, range(expansion.fewest_vectors), on_hubs=True)
     while expansion.cap is not None:

@@ -32,6 +32,7 @@ class Expansion:
     is_large: bool = False  # no process holds the matrix,
     is_provisional: bool = False  # and so the interval and the cap come from a sample at first
     parts: int = 1  # 2 if the matrix is complex
+    groups: int = 0  # of nodes, each with moments of its own
 
     @property
     def centre(self) -> float:
@@ -105,7 +106,7 @@ class Expansion:
         per_entry = 8 if self.cap is None else 40  # a cap's bounds need the capped matrix
         return (
             self.parts * (3.0 * LINE * self.nodes + per_entry * self.entries)
-            + 16 * self.width * self.terms
+            + (16 * self.width + 3 * LINE * self.groups) * self.terms
         )
 
 

@@ -30,7 +30,7 @@ class Cap(NamedTuple):
 
     def scales(self, rows: MatrixRows) -> np.ndarray:
         """The diagonal of ``S``."""
-        offset, length = _row_sizes(rows, self.centre)
+        offset, length = row_sizes(rows, self.centre)
         return 1 / np.maximum(1, np.maximum(np.sqrt(offset / self.size), length / self.size))
 
     def applied_to(self, rows: MatrixRows) -> tuple[MatrixRows, np.ndarray]:
@@ -73,7 +73,7 @@ def choose_cap(rows: MatrixRows, z: np.ndarray, bias: float) -> CappedSketch | N
 
     centre = float(z.real.min() / 2 + z.real.max() / 2)
     reach = float(abs(z - centre).max())
-    sizes = np.maximum(*_row_sizes(rows, centre))
+    sizes = np.maximum(*row_sizes(rows, centre))
     lowest = max(_HALF_WIDTHS * reach, float(np.quantile(sizes, 1 - _MOST_CAPPED)))
     largest = float(sizes.max())
     cap = Cap(centre, lowest).raised(1, largest)
@@ -107,7 +107,7 @@ def first_harmless(
     return None
 
 
-def _row_sizes(rows: MatrixRows, centre: float) -> tuple[np.ndarray, np.ndarray]:
+def row_sizes(rows: MatrixRows, centre: float) -> tuple[np.ndarray, np.ndarray]:
     """How far each diagonal entry is from ``centre``, and the length of the rest of its row."""
     edges = rows.edges
     squares = sp.csr_array((abs(edges.data) ** 2, edges.indices, edges.indptr), edges.shape)

@@ -15,6 +15,7 @@ from loopy_dist.neighborhoods.planning import partition_nodes
 from loopy_dist.reporting import format_duration
 from loopy_dist.spectra.bounds import disc_bounds, may_be_loaded, sketch_rows
 from loopy_dist.spectra.kpm.block_driver import procedure_of
+from loopy_dist.spectra.kpm.by_group import GroupSampling, estimate_groups
 from loopy_dist.spectra.kpm.estimates import (
     Sampling,
     estimate_trace,
@@ -129,6 +130,8 @@ class KpmAnalysis:
             sampling = self.sampling(self.problem.accuracy, vectors, Stream.METHOD)
         else:
             sampling = Sampling(self.problem.entropy(Stream.METHOD), vectors, vectors, 0, self.bias)
+        if self.problem.groups:
+            return self._work_by_group(sampling, cure)
         if selected is None:
             return self.job(
                 partial(_reduce, expansion, None, sampling), self.seconds(vectors), cure
@@ -137,12 +140,36 @@ class KpmAnalysis:
         seconds = node_seconds + (len(selected) < expansion.nodes) * self.seconds(vectors)
         reduce = partial(_reduce, expansion, self.for_nodes, sampling)
         work = self.job(reduce, seconds, cure, self.for_nodes)
-        if node_seconds > _MOST_NODE_SECONDS:
-            raise InputError(
-                f"KPM solves nodes one by one, and {len(selected):,} of them would take about "
-                f"{format_duration(node_seconds)}: name fewer in local, or {cure}"
-            )
+        self._refuse_too_many_nodes(cure)
         return work
+
+    def by_group(self, sampling: Sampling) -> tuple[Expansion, GroupSampling]:
+        """How to bring each group's density to the sampling's target, if it has one."""
+        sizes, expansion = self.problem.group_sizes, self.for_nodes
+        assert sizes is not None
+        expansion = replace(expansion, groups=len(sizes))
+        if not sampling.target:
+            return expansion, GroupSampling(sampling, 0, 0, sampling.first)
+        for_all = (likely_bound(expansion.z, *self.one_vector) / sampling.target) ** 2
+        plan = GroupSampling.cheapest(sampling, sizes, for_all)
+        return replace(expansion, groups=len(sizes) if plan.vectors else 0), plan
+
+    def _work_by_group(self, sampling: Sampling, cure: str) -> MapReduce:
+        (expansion, plan), selected = self.by_group(sampling), self.problem.selected
+        seconds = plan.seconds(expansion) + expansion.seconds(
+            0 if selected is None else len(selected)
+        )
+        work = self.job(partial(_reduce_by_group, expansion, plan), seconds, cure, expansion)
+        self._refuse_too_many_nodes(cure)
+        return work
+
+    def _refuse_too_many_nodes(self, cure: str) -> None:
+        count = 0 if self.problem.selected is None else len(self.problem.selected)
+        if (seconds := self.for_nodes.seconds(count)) > _MOST_NODE_SECONDS:
+            raise InputError(
+                f"KPM solves nodes one by one, and {count:,} of them would take about "
+                f"{format_duration(seconds)}: name fewer in local, or {cure}"
+            )
 
     def job(
         self,
@@ -179,3 +206,13 @@ def _reduce(
         trace = estimate_trace(mapper, expansion, sampling)
     exact = np.zeros(len(expansion.z), bool)
     return Findings({"resolvent": trace.resolvent, "stderr": trace.stderr, "exact": exact}, local)
+
+
+def _reduce_by_group(
+    expansion: Expansion, plan: GroupSampling, mapper: Mapper | Solver, selected: np.ndarray | None
+) -> Findings:
+    totals = estimate_groups(mapper, expansion, plan) | {"exact": np.zeros(len(expansion.z), bool)}
+    del totals["vectors"]
+    if selected is None:
+        return Findings(totals)
+    return Findings(totals, {"local_resolvent": solve_nodes(mapper, expansion, selected)[1]})

@@ -189,4 +189,4 @@ def _add_entry(total: Any, matrix: Operator, entry: Any, bundle: np.ndarray, wid
     prefetch(bundle, matrix.columns[entry + unsigned(LOOKAHEAD)] * unsigned(len(width)))
     weight = matrix.weights[entry * unsigned(len(matrix.weights) > 1)]
     row = load_row(bundle, matrix.columns[entry], width)
-    return total + weight_times(weight, row, matrix.weights)
+    return total + weight_times(weight, row)

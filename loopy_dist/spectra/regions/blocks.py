@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from loopy_dist.compiled.sorting import group_by_key, starts
 from loopy_dist.engine.model import Block, Links, Partition, Plan
 from loopy_dist.linalg.schedule import OrderedMatrices, schedule_matrices
+from loopy_dist.spectra.groups import group_plan
 from loopy_dist.spectra.regions.cost import region_seconds
 from loopy_dist.spectra.regions.ordered import Regions
 from loopy_dist.spectra.regions.sweep import Wiring
@@ -105,6 +106,7 @@ def plan_regions(
     copies = np.flatnonzero(slots >= 0)
     first_foreign, foreign = group_by_key(peers.slots.astype(np.int32), shared)
     wanted = np.flatnonzero(counted & block.wanted(nodes))
+    groups = group_plan(block, nodes)
     wiring = Wiring(
         diagonal=members.diagonal[order],
         counted=counted,
@@ -115,6 +117,7 @@ def plan_regions(
         foreign_slot=_narrowed(shared + foreign),
         first_wanted=np.searchsorted(wanted, first_column),
         wanted_column=wanted,
+        group=groups["group"],
     )
     receives = Links(peers.start, shared + np.arange(len(peers.slots)))
     sends = Links(peers.start, peers.slots.copy())
@@ -126,6 +129,7 @@ def plan_regions(
         **schedule._asdict(),
         **{name: _narrowed(getattr(schedule, name)) for name in ("first_column", "first_row")},
         **wiring._asdict(),
+        **groups,
         "open": np.flatnonzero(has_copies),
         "closed": np.flatnonzero(~has_copies),
         "coupling": _coupling(regions)[order[copies]],

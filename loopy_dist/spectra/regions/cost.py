@@ -52,6 +52,6 @@ def cost_of(
         planning_bytes=plan_bytes + 80 * members + (34 + 16 * parts) * edges,
         state_bytes=16.0 * (state_rows + len(regions.sizes)),
         seconds=(solves * float(region_seconds(regions).sum()) + setup_seconds) / len(problem.z),
-        indivisible_bytes=8.0 * CELL * cells,
+        indivisible_bytes=8.0 * CELL * (cells + 4 * problem.groups),
         most_blocks=len(regions.sizes),
     )

@@ -28,6 +28,7 @@ from loopy_dist.spectra.convergence import (
     WANTED_MOVED,
     density_has_converged,
 )
+from loopy_dist.spectra.groups import group_results, group_totals, watch_groups
 from loopy_dist.spectra.regions.blocks import plan_block
 from loopy_dist.spectra.regions.sweep import State, Wiring, add_copies, fill_relays, sweep_regions
 from loopy_dist.spectra.rounding import OTHER_SCALE, is_delicate, survives_rounding
@@ -67,6 +68,7 @@ class RegionModel:
             "messages": len(arrays["first_foreign"]) - 1 + foreign,
             "traces": len(arrays["open"]),
             "local": len(plan.reported),
+            "by_group": len(arrays["group_sizes"]),
         }
         state = {name: aligned_zeros((rows, 2, width)) for name, rows in lengths.items()}
         # Starting from zero would make every level of a region as sharp as η.
@@ -75,6 +77,7 @@ class RegionModel:
         scratch = {**state, "traces": aligned_zeros((len(arrays["closed"]), 2, width))}
         state["settled"] = _solve(plan, arrays["closed"], self.z[points], scratch)
         state["settled"][[MOVED, WANTED_MOVED]] = 0
+        state["settled_groups"] = state["by_group"].copy()
         return state
 
     def sweep(
@@ -85,9 +88,13 @@ class RegionModel:
         state: Arrays,
         coefficients: np.ndarray | None,
     ) -> np.ndarray:
+        _add_groups(state)
         if is_delicate(self.z[points], self.largest_weight):
             _add_up_messages(plan, state)  # running sums keep the rounding of their largest term
+        before, state["by_group"] = state["by_group"], state["settled_groups"].copy()
         sums = _solve(plan, plan.arrays["open"], self.z[points], state)
+        if len(before):
+            watch_groups(sums, state["by_group"], before, plan.arrays["group_sizes"])
         if len(plan.arrays["relay_slot"]):
             relays = (read_only(plan.arrays[name]) for name in ("relay_slot", "relay_without"))
             fill_relays(_wiring(plan), *relays, state["messages"])
@@ -102,20 +109,24 @@ class RegionModel:
 
     def outputs(self, plan: Plan, points: np.ndarray, state: Arrays) -> Outputs:
         state = state or self.begin(plan, 0, points, state)
+        _add_groups(state)
         real, imag = state["settled"][[REAL, IMAG]] + state["traces"].sum(axis=0)
         sums = np.zeros((SUMS, len(points)))
         if is_delicate(self.z[points], self.largest_weight):
             sums = self._rounding(plan, points, state)
         local = np.empty((len(plan.reported), len(points)), complex)
         local.real, local.imag = state["local"][:, 0], state["local"][:, 1]
-        return Outputs({"trace": real + 1j * imag, "rounding": sums.T}, {"local_resolvent": local})
+        totals = group_totals(state["by_group"], plan.arrays["group_sizes"])
+        totals |= {"trace": real + 1j * imag, "rounding": sums.T}
+        return Outputs(totals, {"local_resolvent": local})
 
     def conclude(self, points: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
         sound = survives_rounding(totals["rounding"].T, self.z[points], self.tol)
         sound &= np.isfinite(totals["trace"])
         resolvent = totals["trace"] / self.nodes
         exact = form_a_forest(facts["regions"], facts["members"], self.nodes, self.components)
-        return {"resolvent": resolvent, "exact": sound & exact, "converged": sound}
+        results = {"resolvent": resolvent, "exact": sound & exact, "converged": sound}
+        return results | group_results(totals)
 
     def _rounding(self, plan: Plan, points: np.ndarray, state: Arrays) -> np.ndarray:
         """The sums of a sweep, where "moved" is what rounding alone does to the densities."""
@@ -157,6 +168,12 @@ def _has_plunged(history: np.ndarray, tol: float) -> np.ndarray:
             & (tail * step <= tol * -now[IMAG])
             & (tail * now[WANTED_MOVED] <= tol * -now[WANTED_IMAG])
         )
+
+
+def _add_groups(state: Arrays) -> None:
+    """A checkpoint from a release without groups lacks their arrays."""
+    for name in "by_group", "settled_groups":
+        state.setdefault(name, state["local"][:0].copy())
 
 
 def _add_up_messages(plan: Plan, state: Arrays) -> None:

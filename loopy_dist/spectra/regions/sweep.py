@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from loopy_dist.compiled.hermitian import on_diagonal, points_per_set
-from loopy_dist.compiled.jit import inline, kernel
+from loopy_dist.compiled.jit import inline, kernel, signed
 from loopy_dist.compiled.lanes import (
     LANES,
     imag,
@@ -42,6 +42,7 @@ class Wiring(NamedTuple):
     foreign_slot: np.ndarray  # the slots that other blocks fill for the node
     first_wanted: np.ndarray  # (regions + 1,)
     wanted_column: np.ndarray  # (wanted nodes,)
+    group: np.ndarray  # (columns,) their nodes' groups; empty if the job has none
 
 
 class State(NamedTuple):
@@ -49,9 +50,10 @@ class State(NamedTuple):
     messages: np.ndarray  # by slot: the sum of Σ over one block's copies of a node
     traces: np.ndarray  # by region of the pass: the sum of G over its counted columns
     local: np.ndarray  # by wanted node: G
+    by_group: np.ndarray  # the sum of G, to which the pass adds
 
 
-class _Group(NamedTuple):
+class _Span(NamedTuple):
     """The grid points that share the lanes."""
 
     first: int
@@ -95,24 +97,28 @@ def _sweep(
         origin = schedule.first_column[schedule.first_panel[region]]
         end = schedule.first_column[schedule.first_panel[region + 1]]
         for lanes in range(len(z)):
-            group = _Group(lanes * step, min(step, width - lanes * step), width, schedule.weights)
+            span = _Span(lanes * step, min(step, width - lanes * step), width, schedule.weights)
             points = load_complex(z, lanes * CELL)
             for column in range(origin, end):
                 entry = (points - wiring.diagonal[column]) * scale
                 store(work.diagonal, (column - origin) * CELL, entry)
-            _hear(wiring, region, origin, group, points, scale, state, work)
+            _hear(wiring, region, origin, span, points, scale, state, work)
             invert_matrix(schedule, region, scale, work)
-            _tell(wiring, region, origin, group, scale, state, work)
+            _tell(wiring, region, origin, span, scale, state, work)
             trace = to_complex(0.0, 0.0)
             for column in range(origin, end):
                 trace += _resolvent(work.diagonal, column - origin, scale * wiring.counted[column])
             _add(sums, REAL, lanes, real(trace))
             _add(sums, IMAG, lanes, imag(trace))
-            _add(sums, MOVED, lanes, _replace(state.traces, k, group, trace))
+            _add(sums, MOVED, lanes, _replace(state.traces, k, span, trace))
+            for column in range(origin, end if len(wiring.group) else origin):
+                value = _resolvent(work.diagonal, column - origin, scale * wiring.counted[column])
+                row = signed(wiring.group[column])
+                _write(state.by_group, row, span, _read(state.by_group, row, span) + value)
             for row in range(wiring.first_wanted[region], wiring.first_wanted[region + 1]):
                 value = _resolvent(work.diagonal, wiring.wanted_column[row] - origin, scale)
                 _add(sums, WANTED_IMAG, lanes, imag(value))
-                _add(sums, WANTED_MOVED, lanes, _replace(state.local, row, group, value))
+                _add(sums, WANTED_MOVED, lanes, _replace(state.local, row, span, value))
 
 
 @inline
@@ -120,7 +126,7 @@ def _hear(
     wiring: Wiring,
     region: int,
     origin: int,
-    group: _Group,
+    span: _Span,
     points: Any,
     scale: float,
     state: State,
@@ -130,10 +136,10 @@ def _hear(
     has_foreign = len(wiring.foreign_slot) > 0
     for copy in range(wiring.first_copy[region], wiring.first_copy[region + 1]):
         column, slot = wiring.copy_column[copy], wiring.copy_slot[copy]
-        others = _read(state.messages, slot, group) - _read(state.sigma, copy, group)
+        others = _read(state.messages, slot, span) - _read(state.sigma, copy, span)
         if has_foreign:
             for at in range(wiring.first_foreign[slot], wiring.first_foreign[slot + 1]):
-                others += _read(state.messages, wiring.foreign_slot[at], group)
+                others += _read(state.messages, wiring.foreign_slot[at], span)
         cavity = points - wiring.diagonal[column] - _below_axis(others)
         store(work.cavities, (column - origin) * CELL, cavity)
         store(work.diagonal, (column - origin) * CELL, cavity * scale)
@@ -144,7 +150,7 @@ def _tell(
     wiring: Wiring,
     region: int,
     origin: int,
-    group: _Group,
+    span: _Span,
     scale: float,
     state: State,
     work: Workspace,
@@ -154,9 +160,9 @@ def _tell(
         at, slot = (wiring.copy_column[copy] - origin) * CELL, wiring.copy_slot[copy]
         whole = reciprocal(load_complex(work.diagonal, at) * scale)
         sigma = _below_axis(load_complex(work.cavities, at) - whole)
-        change = sigma - _read(state.sigma, copy, group)
-        _write(state.sigma, copy, group, sigma)
-        _write(state.messages, slot, group, _read(state.messages, slot, group) + change)
+        change = sigma - _read(state.sigma, copy, span)
+        _write(state.sigma, copy, span, sigma)
+        _write(state.messages, slot, span, _read(state.messages, slot, span) + change)
 
 
 @inline
@@ -174,24 +180,24 @@ def _resolvent(diagonal: np.ndarray, column: int, scale: float) -> Any:
 
 
 @inline
-def _read(array: np.ndarray, row: int, group: _Group) -> Any:
-    at = 2 * row * group.width + group.first
-    re, im = load_first(array, at, group.points), load_first(array, at + group.width, group.points)
-    return on_diagonal(to_complex(re, im), group.weights)
+def _read(array: np.ndarray, row: int, span: _Span) -> Any:
+    at = 2 * row * span.width + span.first
+    re, im = load_first(array, at, span.points), load_first(array, at + span.width, span.points)
+    return on_diagonal(to_complex(re, im), span.weights)
 
 
 @inline
-def _write(array: np.ndarray, row: int, group: _Group, value: Any) -> None:
-    at = 2 * row * group.width + group.first
-    store_first(array, at, group.points, real(value))
-    store_first(array, at + group.width, group.points, imag(value))
+def _write(array: np.ndarray, row: int, span: _Span, value: Any) -> None:
+    at = 2 * row * span.width + span.first
+    store_first(array, at, span.points, real(value))
+    store_first(array, at + span.width, span.points, imag(value))
 
 
 @inline
-def _replace(array: np.ndarray, row: int, group: _Group, value: Any) -> Any:
+def _replace(array: np.ndarray, row: int, span: _Span, value: Any) -> Any:
     """Store a value in a row of the state, and return its distance from the old one."""
-    change = value - _read(array, row, group)
-    _write(array, row, group, value)
+    change = value - _read(array, row, span)
+    _write(array, row, span, value)
     return square_root(real(change) * real(change) + imag(change) * imag(change))
 
 
