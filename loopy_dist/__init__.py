@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from loopy_dist.models.result import Solution
     from loopy_dist.runs import Run, submit
     from loopy_dist.spectra.api import spectral_density
+    from loopy_dist.spectra.functions.api import matrix_function
+    from loopy_dist.spectra.functions.result import MatrixFunction
     from loopy_dist.spectra.result import Spectrum
 
 __version__ = "0.1.0"
@@ -27,6 +29,7 @@ __all__ = [
     "ConvergenceWarning",
     "Graph",
     "InputError",
+    "MatrixFunction",
     "Model",
     "Percolation",
     "Run",
@@ -36,6 +39,7 @@ __all__ = [
     "import_graph",
     "kernel",
     "load",
+    "matrix_function",
     "percolation",
     "read_graph",
     "solve",
@@ -46,6 +50,7 @@ __all__ = [
 # Imported on first use, so that `loopy-dist --help` loads no numerical library.
 _HOME = {
     "Graph": "graph.graph",
+    "MatrixFunction": "spectra.functions.result",
     "Model": "models.model",
     "Percolation": "bond_percolation.result",
     "Run": "runs",
@@ -54,6 +59,7 @@ _HOME = {
     "import_graph": "importing.api",
     "kernel": "models.kernels",
     "load": "loading",
+    "matrix_function": "spectra.functions.api",
     "percolation": "bond_percolation.api",
     "read_graph": "graph.reading",
     "solve": "models.api",

@@ -9,14 +9,16 @@ from loopy_dist.engine.job import Outcome
 from loopy_dist.errors import DamagedStoreError, InputError
 from loopy_dist.models.result import Solution
 from loopy_dist.results.store import read_result
+from loopy_dist.spectra.functions.result import MatrixFunction
 from loopy_dist.spectra.result import Spectrum
 from loopy_dist.storage.documents import read_root
 from loopy_dist.storage.location import Location
 
-AnyResult = Spectrum | Percolation | Solution
+AnyResult = Spectrum | MatrixFunction | Percolation | Solution
 
 _CLASSES: dict[str, type[AnyResult]] = {
     "spectrum": Spectrum,
+    "function": MatrixFunction,
     "percolation": Percolation,
     "solution": Solution,
 }

@@ -63,7 +63,7 @@ class Run:
 
 
 def submit(function: Callable[..., Any], graph: Any, *args: Any, **kwargs: Any) -> Run:
-    """Start `spectral_density`, `percolation` or `solve` on a Dask scheduler, and do not wait.
+    """Start a function such as `spectral_density` on a Dask scheduler, and do not wait.
 
     It does wait for a first worker, because the job is sized from the workers' memory.
     The other arguments are the function's own, in its order, and must include a ``store``: so
@@ -73,14 +73,18 @@ def submit(function: Callable[..., Any], graph: Any, *args: Any, **kwargs: Any) 
     from loopy_dist.bond_percolation.api import percolation, percolation_job
     from loopy_dist.models.api import solve, solve_job
     from loopy_dist.spectra.api import spectral_density, spectrum_job
+    from loopy_dist.spectra.functions.api import function_job, matrix_function
 
     jobs: dict[Any, Any] = {
         spectral_density: spectrum_job,
+        matrix_function: function_job,
         percolation: percolation_job,
         solve: solve_job,
     }
     if not callable(function) or function not in jobs:
-        raise InputError("submit takes loopy_dist.spectral_density, percolation or solve")
+        raise InputError(
+            "submit takes loopy_dist.spectral_density, matrix_function, percolation or solve"
+        )
     bind = inspect.signature(function).bind
     call = bind(*args, graph=graph, **kwargs) if "model" in kwargs else bind(graph, *args, **kwargs)
     call.apply_defaults()

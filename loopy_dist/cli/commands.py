@@ -33,6 +33,7 @@ def _command(argument: str | None, *groups: options.Group) -> Callable[..., clic
 
 
 _JOB = (options.RUN, options.OUTPUT, options.CLUSTER, options.STORAGE, options.READER)
+_FUNCTION = (options.FUNCTION, options.UNCHECKED_RUN, *_JOB[1:])
 _IMPORT = (options.IMPORT, options.WORKERS, options.STORAGE)
 
 
@@ -48,6 +49,27 @@ def spectrum(**flags: Any) -> None:
     from loopy_dist.cli.jobs import run_spectrum
 
     run_spectrum(flags)
+
+
+@main.command(
+    params=[
+        click.Argument(["file"]),
+        click.Argument(
+            ["f"], type=click.Choice(["heat", "exp", "log", "inverse", "count"]), metavar="F"
+        ),
+        *(flag for group in _FUNCTION for flag in group.options),
+    ]
+)
+def function(**flags: Any) -> None:
+    """The trace of a function of the matrix, and with --local its diagonal.
+
+    F is heat for exp(-tx), exp for exp(tx), log for log(x + t), inverse for 1 / (x + t), or count
+    for the eigenvalues x below t. By default t is 1, or 0 for log and inverse, which then leave
+    out a Laplacian's zero eigenvalues.
+    """
+    from loopy_dist.cli.jobs import run_function
+
+    run_function(flags)
 
 
 @_command("file", options.GRID, options.PERCOLATION, *_JOB)

@@ -1,4 +1,4 @@
-"""The ``spectrum`` and ``percolation`` commands."""
+"""The ``spectrum``, ``function`` and ``percolation`` commands."""
 
 import shlex
 from collections.abc import Callable
@@ -27,6 +27,10 @@ _CONFLICTS = (("workers", "scheduler"), ("detach", "out"), ("detach", "plot"))
 def run_spectrum(flags: options.Flags) -> None:
     own = options.PROBLEM.given(flags) | options.SPECTRUM.given(flags)
     _run(ld.spectral_density, spectrum_grid, own, flags)
+
+
+def run_function(flags: options.Flags) -> None:
+    _run(ld.matrix_function, lambda *_: flags["f"], options.FUNCTION.given(flags), flags)
 
 
 def run_percolation(flags: options.Flags) -> None:

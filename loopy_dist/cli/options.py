@@ -18,7 +18,7 @@ class Group:
 
     def given(self, flags: Mapping[str, Any]) -> Flags:
         """Those of this group that the user gave, as keyword arguments."""
-        values = {str(option.name): flags[str(option.name)] for option in self.options}
+        values = {str(option.name): flags.get(str(option.name)) for option in self.options}
         return {name: value for name, value in values.items() if value not in (None, ())}
 
 
@@ -99,6 +99,13 @@ SPECTRUM = Group(
     _option("--region-size", int, "N", "Regions: the most nodes in one."),
     _option("--vectors", int, "N", "KPM: the number of random vectors."),
 )
+FUNCTION = Group(
+    _option("--t", float, "T", "The function's parameter. Repeatable.", multiple=True),
+    _option("--eta", float, "ETA", "The width of count's step. Default: too narrow to matter."),
+    *(option for option in PROBLEM.options if option.name != "eta"),
+    _choice("--method", "auto regions exact kpm", "Default: auto."),
+    *(option for option in SPECTRUM.options if option.name in ("region_size", "vectors")),
+)
 PERCOLATION = Group(
     _choice("--method", "neighborhoods simulation", "Default: neighborhoods, with R = 1."),
     *_ORDER,
@@ -123,6 +130,7 @@ RUN = Group(
     _option("--store", str, "PATH_OR_URL", "Keep the run here. The same command resumes it."),
     _PROGRESS,
 )
+UNCHECKED_RUN = Group(*(option for option in RUN.options if option.name not in ("check", "tol")))
 PLOT = Group(
     _option("--plot", str, "FILE.png", "Draw a picture; also .pdf or .svg."),
     _OVERWRITE,

@@ -1,4 +1,4 @@
-"""The base of `Spectrum`, `Percolation` and `Solution`."""
+"""What every kind of result has: a summary, an error, and ways to save it."""
 
 import os
 import warnings

@@ -16,7 +16,7 @@ class Variable(NamedTuple):
 
 @dataclass(frozen=True)
 class Contents:
-    kind: str  # "spectrum", "percolation" or "solution"
+    kind: str  # "spectrum", "function", "percolation" or "solution"
     parameters: Mapping[str, Any]  # numbers and text
     variables: Mapping[str, Variable]  # among them "node", the labels, and "row", their rows
     check: "Contents | None" = None

@@ -160,7 +160,7 @@ def spectrum_job(
         "tol": tol,
         "seed": seed,
         **({} if accuracy is None else {"accuracy": accuracy}),
-        **_method_and_options(method, method_options),
+        **method_and_options(method, method_options),
     }
     graph = read_graph(graph)
     operator = Matrix(rows_of_graph(graph), matrix)
@@ -209,11 +209,12 @@ def checked_aim(accuracy: Any, tol: Any) -> tuple[float | None, float]:
     return checked, min(tol, checked / 4)
 
 
-def _method_and_options(method: str, options: Mapping[str, Any]) -> Settings:
+def method_and_options(method: str, options: Mapping[str, Any]) -> Settings:
+    """The method, which one of its options may imply, and those that were given."""
     one_of("method", method, METHODS)
     chosen, cause = {}, f"method={method!r}"
     for name, (its_method, least) in _OPTIONS.items():
-        if (value := optional_whole_number(name, options[name], least)) is None:
+        if (value := optional_whole_number(name, options.get(name), least)) is None:
             continue
         if method == "auto":
             method, cause = its_method, name

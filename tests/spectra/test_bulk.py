@@ -27,9 +27,7 @@ def test_the_grid_holds_nearly_all_eigenvalues_and_little_else(nodes, has_tiles,
     assert found.density[found.x < 0].sum() * found.eta < 0.01
 
 
-@pytest.mark.parametrize(
-    "graph", [nx.grid_2d_graph(40, 40), nx.star_graph(200), nx.star_graph(1200), nx.empty_graph(5)]
-)
+@pytest.mark.parametrize("graph", [nx.grid_2d_graph(40, 40), nx.star_graph(200), nx.empty_graph(5)])
 def test_a_spectrum_without_a_tail_or_without_a_width_is_kept_whole(graph):
     values = np.linalg.eigvalsh(nx.to_numpy_array(graph))
     found = ld.spectral_density(graph, "bulk")

@@ -89,10 +89,7 @@ class Expansion:
 
     def seconds(self, vectors: float) -> float:
         """The time for so many vectors on one nominal core. It grows as they outgrow the caches."""
-        # A large matrix is worked through tile by tile, and each of those stays in the caches.
-        near = min(self.nodes, _NODES_NEARBY) if self.is_large else self.nodes
-        per_entry = float(np.interp(np.log10(near), [4, 5.5, 6.5], [0.6e-9, 2e-9, 4e-9]))
-        per_term = per_entry * self.parts * (self.entries + 2 * self.nodes) / 2 + 4e-9 * len(self.z)
+        per_term = self._arithmetic_seconds / 2 + 4e-9 * len(self.z)
         per_bundle = self.terms * per_term + 50e-9 * self.nodes + 1e-3
         bundles = float(np.ceil(vectors / self.width))
         if not self.is_large:
@@ -100,6 +97,18 @@ class Expansion:
         # Its bundles are no wider than their vectors, and partly cheaper for that.
         narrowed = (bundles + 4 * vectors / self.width) / 5
         return narrowed * per_bundle + bundles * self.terms / 2 * _BARRIER_SECONDS
+
+    @property
+    def product_seconds(self) -> float:
+        """Of one product with the widest bundle."""
+        return self._arithmetic_seconds + _BARRIER_SECONDS * self.is_large
+
+    @property
+    def _arithmetic_seconds(self) -> float:
+        # A large matrix is worked through tile by tile, and each of those stays in the caches.
+        near = min(self.nodes, _NODES_NEARBY) if self.is_large else self.nodes
+        per_entry = float(np.interp(np.log10(near), [4, 5.5, 6.5], [0.6e-9, 2e-9, 4e-9]))
+        return per_entry * self.parts * (self.entries + 2 * self.nodes)
 
     @property
     def task_bytes(self) -> float:

@@ -35,6 +35,15 @@ def one_by_one(shares: Sequence[Vectors]) -> list[Vectors]:
     return [share.subset(k, k + 1) for share in shares for k in range(len(share.numbers))]
 
 
+def whole_vector(vectors: Vectors, index: int, size: int) -> np.ndarray:
+    """One of the vectors over all nodes, as int8."""
+    if isinstance(vectors, Units):
+        return (np.arange(size) == vectors.numbers[index]).view(np.int8)
+    random = np.random.default_rng([vectors.numbers[index], vectors.on_hubs, *vectors.entropy])
+    bits = np.unpackbits(np.frombuffer(random.bytes(size // 8 + 1), np.uint8), count=size)
+    return 1 - 2 * bits.view(np.int8)
+
+
 def fill_bundle(
     bundle: np.ndarray, vectors: Sequence[Vectors], nodes: np.ndarray, size: int, scales: np.ndarray
 ) -> None:
@@ -48,9 +57,7 @@ def fill_bundle(
     signs = np.zeros((len(vectors), len(nodes)), np.int8)
     for column, vector in enumerate(vectors):
         if isinstance(vector, Signs):
-            random = np.random.default_rng([vector.numbers[0], vector.on_hubs, *vector.entropy])
-            bits = np.unpackbits(np.frombuffer(random.bytes(size // 8 + 1), np.uint8))
-            signs[column] = 1 - 2 * bits[nodes].view(np.int8)
+            signs[column] = whole_vector(vector, 0, size)[nodes]
     bundle[: len(nodes), 1:] = _BACKGROUND * scales[:, None, None]
     own = bundle[: len(nodes), 0, : len(vectors)]
     np.multiply(signs.T, plain[:, None], out=own)

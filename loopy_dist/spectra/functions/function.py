@@ -1,0 +1,156 @@
+"""The function of an eigenvalue that is to be summed, and the refusal of one that cannot be."""
+
+import inspect
+import pickle
+import sysconfig
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import xxhash
+
+from loopy_dist.errors import InputError
+from loopy_dist.spectra.functions.sampling import resolving_points
+
+FORMULAS = {
+    "heat": "exp(−tλ)",
+    "exp": "exp(tλ)",
+    "log": "log(λ + t)",
+    "inverse": "1 / (λ + t)",
+    "count": "1 if λ < t",
+    "callable": "f(λ, t)",
+}
+ROUNDING = 8 * np.finfo(float).eps  # of an eigenvalue, as a share of the largest
+_LARGEST = 1e295  # leaves room for a sum over all nodes
+_lock = threading.Lock()  # cloudpickle's list of modules that travel by value is global
+
+
+@dataclass(frozen=True)
+class Function:
+    name: str  # one of `FORMULAS`
+    t: tuple[float, ...]
+    eta: float = 0  # the width of a count's step
+    is_of_laplacian: bool = False
+    call: "UsersFunction | None" = None
+    has_tails: bool = True  # if not, a step levels off as (eta / distance)³: no far eigenvalue adds
+
+    def __call__(self, values: Any) -> np.ndarray:
+        """Its values as (eigenvalues, t). They need not be finite."""
+        values, t = np.asarray(values, float)[:, None], np.array(self.t)
+        with np.errstate(all="ignore"):
+            match self.name:
+                case "heat" | "exp":
+                    return np.exp((t if self.name == "exp" else -t) * values)
+                case "log" | "inverse":
+                    found = np.log(values + t) if self.name == "log" else 1 / (values + t)
+                    return np.where((values == 0) & (t == 0) & self.is_of_laplacian, 0, found)
+                case "count":
+                    angle = np.arctan2(self.eta, values - t)
+                    angle[values == t] = np.pi / 2
+                    is_plain = self.has_tails or not self.eta
+                    return (angle if is_plain else angle - np.sin(2 * angle) / 2) / np.pi
+            assert self.call is not None
+            return np.column_stack([self.call(values[:, 0], one) for one in self.t])
+
+    @property
+    def skips_zeros(self) -> bool:
+        """Whether a Laplacian's zero eigenvalues are left out for some ``t``."""
+        return self.is_of_laplacian and self.name in ("log", "inverse") and 0 in self.t
+
+    def scale(self, trace: np.ndarray, moduli: np.ndarray) -> np.ndarray:
+        """What an error is held against. No effort goes into a sum that nearly cancels."""
+        least = 1.0 if self.name == "count" else np.finfo(float).tiny
+        return np.maximum(np.maximum(abs(trace), 0.01 * moduli), least)
+
+    def check_between(self, low: float, high: float) -> None:
+        """Refuse a function that is singular or too large from one eigenvalue to another."""
+        span = f"the eigenvalues reach from {low:.6g} or less to {high:.6g} or more"
+        if self.name in ("log", "inverse"):
+            self._check_shifts(low, high, span)
+        points = resolving_points(self, low, high) if self.call else np.array([low, high])
+        values = self(points)
+        if not (is_sound := abs(values) <= _LARGEST).all():
+            at, k = np.argwhere(~is_sound)[0]
+            where = f"{FORMULAS[self.name]} at t = {self.t[k]:g} and λ = {points[at]:.6g}"
+            if self.call is None:
+                raise InputError(
+                    f"{where} overflows, and {span}: use a smaller t, or subtract a multiple of "
+                    "the identity from the matrix"
+                )
+            raise InputError(
+                f"{where} is {values[at, k]:g}, and {span}: f must be finite there, and neither "
+                "singular nor overflow"
+            )
+
+    def _check_shifts(self, low: float, high: float, span: str) -> None:
+        t, slack = np.array(self.t), ROUNDING * max(abs(low), abs(high))
+        is_singular = (low + t <= slack) & ((high + t >= -slack) | (self.name == "log"))
+        if is_singular.any():
+            shift, what = (
+                t[is_singular][0],
+                "singular" if self.name == "inverse" else "singular or not real",
+            )
+            cure = f"t must exceed {0 - low:.6g} at least"
+            if not self.is_of_laplacian:
+                cure += "; with matrix='laplacian', zero eigenvalues are left out at t = 0"
+            raise InputError(
+                f"{FORMULAS[self.name]} at t = {shift:g} is {what} on the spectrum, as "
+                f"{span}: {cure}"
+            )
+
+
+class UsersFunction:
+    """A callable that workers can unpack without having its module."""
+
+    def __init__(self, function: Callable[..., Any], t: np.ndarray, probes: np.ndarray) -> None:
+        """Its values at the eigenvalues ``probes`` tell it from another, when a run resumes."""
+        self._function = function
+        with np.errstate(all="ignore"):
+            values = np.nan_to_num([self(probes, float(one)) for one in t])
+        fractions, exponents = np.frexp(
+            values
+        )  # another machine may round the last digits otherwise
+        self.digest = xxhash.xxh3_64_hexdigest(np.array([fractions.round(6) + 0, exponents]).data)
+
+    def __call__(self, values: np.ndarray, t: float) -> np.ndarray:
+        try:
+            found = np.asarray(self._function(values.copy(), t))
+        except Exception as error:
+            raise InputError(
+                f"f(λ, t) must take an array of eigenvalues and one number, but raised "
+                f"{type(error).__name__}: {error}"
+            ) from error
+        if found.dtype.kind not in "biuf" or found.shape != values.shape:
+            raise InputError(
+                f"f(λ, t) must return a real number for each of {len(values)} eigenvalues, but "
+                f"returned {found.dtype.name} values of the shape {found.shape}"
+            )
+        return found.astype(float)
+
+    def __repr__(self) -> str:
+        return f"<f {self.digest}>"
+
+    def __getstate__(self) -> tuple[bytes, str]:
+        module = inspect.getmodule(getattr(self._function, "func", self._function))
+        libraries = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+        is_users = not (getattr(module, "__file__", None) or libraries[0]).startswith(libraries)
+        with _lock:
+            registered = cloudpickle.list_registry_pickle_by_value()
+            if is_new := module and is_users and module.__name__ not in registered:
+                cloudpickle.register_pickle_by_value(module)
+            try:
+                return cloudpickle.dumps(self._function), self.digest
+            except Exception as error:
+                raise InputError(
+                    f"f cannot be sent to workers ({type(error).__name__}: {error}): keep open "
+                    "files, locks and clients out of it, or run it without a client"
+                ) from error
+            finally:
+                if is_new:
+                    cloudpickle.unregister_pickle_by_value(module)
+
+    def __setstate__(self, state: tuple[bytes, str]) -> None:
+        self._function, self.digest = pickle.loads(state[0]), state[1]

@@ -1,0 +1,80 @@
+"""Gauss's quadrature of a vector's spectrum, from Lanczos's tridiagonal matrix."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from loopy_dist.compiled.jit import kernel
+
+_EPSILON = float(np.finfo(float).eps)
+
+
+class Rule(NamedTuple):
+    nodes: np.ndarray  # ascending
+    weights: np.ndarray  # they add up to 1
+    residuals: np.ndarray  # an eigenvalue lies this close to each node
+
+
+def gauss_rule(alpha: np.ndarray, beta: np.ndarray) -> Rule:
+    """The rule of the steps before the first ``beta`` that is 0, or of all."""
+    steps = int(np.argmin(np.append(beta[:-1], 0) > 0)) + 1
+    nodes, rows = alpha[:steps].copy(), np.zeros((2, steps))
+    rows[0, 0] = rows[1, -1] = 1
+    _diagonalize(nodes, np.append(beta[: steps - 1], 0), rows)
+    order = np.argsort(nodes)
+    return Rule(nodes[order], rows[0, order] ** 2, beta[steps - 1] * abs(rows[1, order]))
+
+
+def most_weight(alpha: np.ndarray, beta: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Christoffel's bound on the weight that a vector can have on an eigenvalue at each point.
+
+    ``alpha`` and ``beta`` are (steps, vectors), and the result is (points, vectors).
+    """
+    before, now = np.zeros((2, len(points), alpha.shape[1]))
+    now += 1
+    squares, link = now.copy(), 0.0
+    with np.errstate(all="ignore"):
+        for shift, scale in zip(alpha, beta, strict=True):
+            before, now, link = (
+                now,
+                ((points[:, None] - shift) * now - link * before) / scale,
+                scale,
+            )
+            squares += now * now
+        return np.nan_to_num(1 / squares)
+
+
+@kernel
+def _diagonalize(diagonal: np.ndarray, beside: np.ndarray, rows: np.ndarray) -> None:
+    """QR steps with Wilkinson's shift, which also turn two ``rows`` of the eigenvectors.
+
+    LAPACK would find all their rows, at many times the cost, and round a tiny entry to 0. That of a
+    far node on the largest eigenvalue may be all of its subgraph centrality.
+    """
+    last = len(diagonal) - 1
+    while last > 0:
+        first = last
+        while first > 0 and abs(beside[first - 1]) > _EPSILON * (
+            abs(diagonal[first - 1]) + abs(diagonal[first])
+        ):
+            first -= 1
+        if first == last:
+            last -= 1
+            continue
+        half, link = (diagonal[last - 1] - diagonal[last]) / 2, beside[last - 1]
+        shift = diagonal[last] - link * link / (half + np.copysign(np.hypot(half, link), half))
+        lead, bulge = diagonal[first] - shift, beside[first]
+        for k in range(first, last):
+            length = np.sqrt(lead * lead + bulge * bulge)
+            cos, sin = (lead / length, bulge / length) if length > 0 else (1.0, 0.0)
+            if k > first:
+                beside[k - 1] = length
+            across = sin * (diagonal[k + 1] - diagonal[k]) + 2 * cos * beside[k]
+            diagonal[k] += sin * across
+            diagonal[k + 1] -= sin * across
+            beside[k] = lead = cos * across - beside[k]
+            bulge = sin * beside[k + 1]
+            beside[k + 1] *= cos if k + 1 < last else 1.0
+            for row in range(2):
+                left, right = rows[row, k], rows[row, k + 1]
+                rows[row, k], rows[row, k + 1] = cos * left + sin * right, cos * right - sin * left

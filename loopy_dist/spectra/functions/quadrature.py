@@ -1,0 +1,209 @@
+"""``vᵀ f(A) v`` by Lanczos's iteration and Gauss's quadrature, as a model. A column is a vector.
+
+Unlike a Chebyshev series it needs no interval, spends few steps on the hubs' eigenvalues, and keeps
+the relative accuracy of a tiny weight.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from loopy_dist.engine.model import Convergence, Facts, Plan
+from loopy_dist.engine.node_values import NodeValues
+from loopy_dist.errors import InputError
+from loopy_dist.spectra.functions.extent import NULL, Extent, without_null_part
+from loopy_dist.spectra.functions.function import FORMULAS, ROUNDING, Function
+from loopy_dist.spectra.functions.gauss import Rule, gauss_rule, most_weight
+from loopy_dist.spectra.kpm.blocks import OnBlocks, new_state, operator_of
+from loopy_dist.spectra.kpm.lanczos import lanczos_status, lanczos_sweep, tridiagonal
+from loopy_dist.spectra.kpm.moments import Scaling
+from loopy_dist.spectra.kpm.vectors import Signs, Vectors, whole_vector
+from loopy_dist.storage.records import Arrays
+
+PAIRS = 32  # the eigenpairs that are found at one end of the spectrum
+_CHECKS = frozenset(math.ceil(8 * 1.25**k) for k in range(33))  # the steps at which to take stock
+_MOST_STEPS = max(_CHECKS)
+_SAFETY = 3  # the error, over the change since the last check, if it falls only as a power
+_LEAST_WEIGHT = 0.05  # of an eigenvalue, in the mean of eight random vectors; it is 1 on average
+_GHOST = 1e-20  # a weight below it is rounding, which brings the eigenvalue 0 back
+_OVERSHOOT = 30  # of f at a bound of the spectrum, over f on the spectrum
+_TOWARDS_LIMIT = np.r_[np.geomspace(1e-12, 0.5, 60), 1 - np.geomspace(0.5, 1e-12, 30)[1:], 1]
+_ACROSS_CELL = (np.arange(16) - 7.5) / 8
+
+
+class _Assessment(NamedTuple):
+    results: Arrays
+    is_settled: bool
+
+
+@dataclass(frozen=True)
+class QuadratureModel(OnBlocks):
+    """Random vectors are judged by their mean, and unit vectors each by itself.
+
+    The results are each vector's "sum" of f, that of its "moduli", and a "bias" that bounds what
+    more steps would change. A Laplacian's zeros are added as they are known to be. Random vectors
+    also tell the spectrum's "ends", and what `PAIRS` eigenpairs at each would leave.
+    """
+
+    vectors: Vectors
+    nodes: int
+    function: Function
+    extent: Extent
+    by_node: NodeValues
+    tol: float
+    needs_ends: bool = False  # go on until they are close enough for a fit of f between them
+    steps: int = 0  # if given, so many are taken, and only the "sum" is found
+
+    def begin(self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays) -> Arrays:
+        nodes, state = operator_of(plan).nodes, new_state(plan, len(columns), np.float64)
+        vectors: Iterator[np.ndarray] = (
+            whole_vector(self.vectors, column, self.nodes) for column in columns
+        )
+        if self.extent.zeros:
+            vectors = without_null_part(vectors, self.by_node)
+        state["messages"][: len(nodes), 0] = np.array([one[nodes] for one in vectors]).T
+        return state
+
+    def sweep(
+        self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays, last: np.ndarray | None
+    ) -> np.ndarray:
+        operator = operator_of(plan)
+        scaling = Scaling.of(operator, None, self.extent.mean, 1 / self.extent.radius)
+        return lanczos_sweep(operator, scaling, state, last)
+
+    def judge(
+        self, phase: int, columns: np.ndarray, history: np.ndarray, facts: Facts
+    ) -> Convergence:
+        is_exhausted, _, last = lanczos_status(history)
+        steps = len(history) - 1
+        is_over = steps >= (self.steps or _MOST_STEPS) or (steps > 0 and is_exhausted.all())
+        if not is_over and not self.steps and steps in _CHECKS:
+            is_over = self._assess(columns, history).is_settled
+        return Convergence(np.full(len(columns), is_over), coefficients=last)
+
+    def conclude(self, columns: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
+        history = np.moveaxis(totals["history"], 0, -1)
+        if self.steps:
+            sums = self._sums(self._rules(*self._tridiagonal(history), history[0, 1]))[0]
+            return {"sum": sums + self._of_zeros(columns)}
+        results = self._assess(columns, history).results
+        if not np.isfinite(results["bias"]).all():
+            raise InputError(
+                f"{FORMULAS[self.function.name]} is singular, or overflows, so close to the "
+                f"spectrum that {len(history) - 1:,} products cannot tell them apart: change t"
+            )
+        return results
+
+    def _tridiagonal(self, history: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        alpha, beta = tridiagonal(history[1:])
+        return self.extent.mean + self.extent.radius * alpha, self.extent.radius * beta
+
+    def _rules(self, alpha: np.ndarray, beta: np.ndarray, lengths: np.ndarray) -> list[Rule]:
+        """Their weights add up to the vectors' squared lengths."""
+        rules, (low, high, _, zeros) = [], self.extent
+        for k, length in enumerate(lengths):
+            nodes, weights, residuals = gauss_rule(alpha[:, k], beta[:, k])
+            weights *= length
+            kept = weights > 0
+            if zeros:
+                kept &= (weights > _GHOST * max(length, 1)) | (nodes > self.extent.mean)
+            rules.append(Rule(nodes[kept].clip(low, high), weights[kept], residuals[kept]))
+        return rules
+
+    def _sums(self, rules: list[Rule], shift: float = 0) -> np.ndarray:
+        """Of f and of its moduli, as (2, vectors, t)."""
+        sums = []
+        for nodes, weights, residuals in rules:
+            if self.function.name == "count" and len(nodes):
+                # A node stands for all eigenvalues nearer to it than to the next, unless it is one.
+                gaps = np.diff(nodes, prepend=nodes[0], append=nodes[-1]) / 2
+                sides = np.where(_ACROSS_CELL < 0, gaps[:-1, None], gaps[1:, None])
+                nodes = (
+                    nodes[:, None] + _ACROSS_CELL * np.minimum(sides, residuals[:, None])
+                ).ravel()
+                weights = np.repeat(weights, len(_ACROSS_CELL)) / len(_ACROSS_CELL)
+            values = self.function((nodes + shift).clip(*self.extent[:2]))
+            sums.append((weights @ values, weights @ abs(values)))
+        return np.swapaxes(sums, 0, 1)
+
+    def _of_zeros(self, columns: np.ndarray) -> np.ndarray:
+        if not self.extent.zeros:
+            return np.zeros((len(columns), 1))
+        if isinstance(self.vectors, Signs):
+            return np.full((len(columns), 1), self.extent.zeros) * self.function([0])
+        rows = np.array(self.vectors.numbers)[columns]
+        return self.by_node[NULL][rows, None] ** 2 * self.function([0])
+
+    def _assess(self, columns: np.ndarray, history: np.ndarray) -> _Assessment:
+        function, is_random = self.function, isinstance(self.vectors, Signs)
+        (alpha, beta), lengths = self._tridiagonal(history), history[0, 1]
+        rules = self._rules(alpha, beta, lengths)
+        seen = np.concatenate([rule.nodes for rule in rules])
+        if is_random and len(seen):
+            function.check_between(seen.min(), seen.max())
+        (sums, moduli), known = self._sums(rules), self._of_zeros(columns)
+        earlier = max(1, int(0.8 * len(alpha)))
+        change = sums - self._sums(self._rules(alpha[:earlier], beta[:earlier], lengths))[0]
+        change[(beta == 0).any(axis=0)] = 0
+        slack = ROUNDING * max(abs(seen).max(initial=0), abs(self.extent.mean))
+        rounding = abs(self._sums(rules, slack)[0] - sums)
+        results = {"sum": sums + known, "moduli": moduli + abs(known)}
+        if is_random:
+            scale = function.scale(*(one.mean(axis=0) for one in results.values()))
+            hidden, ends, are_close = self._beyond_all(alpha, beta, lengths, seen)
+            left = _SAFETY * abs(change.mean(axis=0)) + hidden
+            results |= {"ends": np.tile(ends, (len(columns), 1)), **self._without_pairs(rules)}
+        else:
+            scale = np.maximum(results["moduli"], 1e-3 * (function.name == "count"))
+            left, are_close = _SAFETY * abs(change) + self._beyond_each(alpha, beta, rules), True
+        results |= {"bias": left + rounding, "steps": np.full(len(columns), len(alpha))}
+        is_within = (left <= np.maximum(self.tol * scale, rounding)).all()
+        return _Assessment(results, bool(is_within and (are_close or not self.needs_ends)))
+
+    def _beyond_all(
+        self, alpha: np.ndarray, beta: np.ndarray, lengths: np.ndarray, seen: np.ndarray
+    ) -> tuple[np.ndarray, list[float], bool]:
+        """What an eigenvalue beyond those ``seen`` could add, how far it could lie, and whether
+        that is close. The sums may stand still for many steps before such a one is found.
+        """
+        hidden, ends, are_close = np.zeros(len(self.function.t)), [], True
+        if not len(seen):
+            return hidden, [self.extent.mean] * 2, True
+        largest = abs(self.function(seen)).max(axis=0)
+        for extreme, limit in zip((seen.min(), seen.max()), self.extent[:2], strict=True):
+            points = np.r_[extreme, limit + (extreme - limit) * (1 - _TOWARDS_LIMIT)]
+            weights = most_weight(alpha, beta, points) @ lengths / len(lengths)
+            count = 2 + np.flatnonzero(np.r_[True, weights[1:] >= _LEAST_WEIGHT])[-1]
+            values = self.function(points := points[:count])
+            with np.errstate(invalid="ignore"):
+                added = weights[:count, None].clip(_LEAST_WEIGHT, 1) * abs(values - values[0])
+            hidden += np.nan_to_num(added, nan=np.inf, posinf=np.inf).max(axis=0)
+            are_close &= bool((abs(values[-1]) <= _OVERSHOOT * largest).all())
+            ends.append(float(points[-1]))
+        if self.function.skips_zeros:
+            are_close &= _OVERSHOOT * ends[0] >= seen.min()
+        return hidden, ends, are_close
+
+    def _beyond_each(self, alpha: np.ndarray, beta: np.ndarray, rules: list[Rule]) -> np.ndarray:
+        """What each unit vector could yet have at the spectrum's ends, which are known."""
+        ends = np.array(self.extent[:2])
+        values, hidden = self.function(ends), []
+        for rule, weights in zip(rules, most_weight(alpha, beta, ends).T, strict=True):
+            seen = self.function(rule.nodes[[0, -1]]) if len(rule.nodes) else values
+            hidden.append(weights @ abs(values - seen))
+        return np.array(hidden)
+
+    def _without_pairs(self, rules: list[Rule]) -> Arrays:
+        """By end: the "edges" of its `PAIRS` eigenvalues, and the root of Σf² over the "rest"."""
+        edges, rest = np.zeros((len(rules), 2)), np.zeros((len(rules), 2, len(self.function.t)))
+        for k, rule in enumerate(rules):
+            for end, order in enumerate([1, -1] if len(rule.nodes) else []):
+                nodes, weights = rule.nodes[::order], rule.weights[::order]
+                passed = np.cumsum(weights)
+                edges[k, end] = np.interp(PAIRS, passed - weights / 2, nodes)
+                left = np.sqrt((passed - PAIRS).clip(0, weights))
+                rest[k, end] = np.hypot.reduce(left[:, None] * abs(self.function(nodes)))
+        return {"edges": edges, "rest": rest}

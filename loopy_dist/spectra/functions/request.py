@@ -1,0 +1,77 @@
+"""What a call of `matrix_function` asks, as its stages need it on the driver."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from loopy_dist.engine.job import Mapper, Solver
+from loopy_dist.spectra.functions.extent import Extent
+from loopy_dist.spectra.functions.function import Function
+from loopy_dist.spectra.functions.quadrature import QuadratureModel
+from loopy_dist.spectra.kpm.expansion import FEWEST_VECTORS, Expansion
+from loopy_dist.spectra.kpm.solving import solve_vectors
+from loopy_dist.spectra.kpm.vectors import Units
+from loopy_dist.storage.records import Arrays
+
+SURVEY, SOLUTION = "survey", "solution"  # the stages before the points
+EXACT_TOL = 1e-11  # what the exact method aims at
+_COUNT_TOL = 1e-9  # each t of a count pays for its own poles
+_STEP_OVERHEAD = 1e-4  # seconds
+
+
+@dataclass(frozen=True)
+class Request:
+    function: Function
+    extent: Extent
+    sizes: Expansion  # of the matrix; its grid means nothing
+    entropy: tuple[int, ...]
+    accuracy: float
+    has_aim: bool  # the accuracy was given, and no more is wanted even if it is cheap
+    method: str  # "auto" leaves the choice between KPM and the `rival` to the survey
+    rival: str | None  # "exact" or "regions"
+    rival_seconds: float
+    is_rival_exact: bool
+    vectors: int | None
+
+    @property
+    def tol(self) -> float:
+        """Of the quadratures. A smooth function's further digit costs only a few steps."""
+        return self.accuracy / (4 if self.has_aim or self.function.name == "count" else 40)
+
+    @property
+    def pole_tol(self) -> float:
+        """Of the sum over poles, whose error should vanish beside that of the regions."""
+        least = _COUNT_TOL if self.function.name == "count" else EXACT_TOL
+        return least if self.is_rival_exact else max(least, self.accuracy / 300)
+
+    def seconds(self, vectors: float, steps: float) -> float:
+        """Of Lanczos's iteration on one nominal core."""
+        bundles = math.ceil(vectors / FEWEST_VECTORS)
+        return bundles * steps * (self.sizes.product_seconds + _STEP_OVERHEAD)
+
+    def solve_nodes(
+        self, mapper: Mapper | Solver, rows: np.ndarray, ends: np.ndarray, tol: float
+    ) -> Arrays:
+        """These rows' diagonal entries one by one, as the results of a `QuadratureModel`."""
+        padded = np.pad(rows, (0, -len(rows) % FEWEST_VECTORS), "edge")  # one width, one kernel
+        extent = self.extent._replace(low=float(ends[0]), high=float(ends[1]))
+        model = QuadratureModel(
+            Units(()), self.sizes.nodes, self.function, extent, mapper.by_node, tol
+        )
+        found = []
+        for first in range(0, len(padded), 1024):  # a model travels with every task
+            some = tuple(padded[first : first + 1024].tolist())
+            found.append(
+                solve_vectors(mapper, replace(model, vectors=Units(some)), len(some), self.sizes)
+            )
+        return {
+            name: np.concatenate([one[name] for one in found])[: len(rows)] for name in found[0]
+        }
+
+
+def is_steep(function: Function, ends: np.ndarray, mean: float) -> np.ndarray:
+    """For each ``t``, whether f is positive and so steep that the diagonal spans decades."""
+    values = function(np.r_[mean, np.linspace(ends[0], ends[1], 50)])
+    is_positive = (values >= 0).all(axis=0) & (function.name != "count")
+    return is_positive & (values.max(axis=0) > 1e3 * values[0])

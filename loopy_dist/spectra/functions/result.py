@@ -1,0 +1,172 @@
+"""What `matrix_function` returns."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, ClassVar, Self
+
+import numpy as np
+
+from loopy_dist.engine.job import Outcome
+from loopy_dist.reporting import counted
+from loopy_dist.results import drawing, summary
+from loopy_dist.results.base import Result
+from loopy_dist.results.contents import Contents
+from loopy_dist.results.error import MeasuredError
+from loopy_dist.results.saving import Columns
+from loopy_dist.spectra.functions.function import FORMULAS
+from loopy_dist.spectra.problem import DEFAULT_ACCURACY
+from loopy_dist.storage.records import Arrays
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SOURCES = {
+    "exact": "a bound on rounding",
+    "regions": "measured by an audit against KPM",
+    "kpm": "twice the standard error of the random vectors, with the quadrature's own bias",
+}
+_DECADES = 100  # a ratio beyond which an axis is logarithmic
+
+
+class MatrixFunction(Result):
+    """The trace of ``f(A, t)`` over a grid of ``t``, and perhaps its diagonal.
+
+    Attributes
+    ----------
+    t, trace : ndarray, (points,)
+    diagonal : array, (nodes, points), or None
+        The diagonal entry of each of ``nodes``.
+    error : ndarray, (points,)
+        The trace's measured relative error. 0 if ``exact``.
+    diagonal_error : ndarray, (points,), or None
+        The diagonal's mean relative error.
+    method, parameters, converged, sweeps, exact, stderr, nodes
+        See docs/results.md.
+    """
+
+    _GRID = "t"
+    _DIMENSIONS: ClassVar = {
+        **dict.fromkeys(("t", "trace", "trace_error", "error_noise", "diagonal_error"), ("t",)),
+        "diagonal": ("node", "t"),
+    }
+
+    def __init__(self, _contents: Contents) -> None:
+        super().__init__(_contents)
+        self.t: np.ndarray = self._required("t")
+        self.trace: np.ndarray = self._required("trace")
+        self.diagonal = self._optional("diagonal")
+        self.diagonal_error: np.ndarray | None = self._optional("diagonal_error")
+
+    @property
+    def error(self) -> np.ndarray:  # type: ignore[override]
+        return self._required("trace_error")
+
+    def plot(self, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
+        """Draw the trace against ``t`` on ``ax`` or on a new figure, and return the axes.
+
+        ``label`` names the curve in the legend, in place of the method. An axis whose values span
+        more than two decades is logarithmic.
+        """
+        ax = drawing.axes_or_new(ax)
+        drawing.draw_curve(ax, self.t, self.trace, self.stderr, self._legend_name(label))
+        drawing.mark_unconverged(ax, self.t, self.trace, self.converged)
+        for values, set_scale in (self.t, ax.set_xscale), (self.trace, ax.set_yscale):
+            if (
+                0 < _DECADES * values.min() < values.max()
+                and self.parameters["function"] != "count"
+            ):
+                set_scale("log")
+        ax.set_xlabel("t")
+        ax.set_ylabel(drawing.shared_label(ax.get_ylabel(), "trace", f"trace of {self._formula}"))
+        drawing.draw_legend(ax)
+        return ax
+
+    @classmethod
+    def _from_outcome(cls, outcome: Outcome) -> Self:
+        settings, totals = dict(outcome.settings), dict(outcome.totals)
+        rival, by_kpm = settings.pop("rival", None), totals.pop("by_kpm")[0]
+        if settings["method"] == "auto":
+            aim = summary.percent(settings.get("accuracy", DEFAULT_ACCURACY))
+            settings |= {
+                "method": "kpm" if by_kpm else rival,
+                "reason": f"the quickest way to {aim} error",
+            }
+        totals["trace_error"] = totals.pop("error")
+        return super()._from_outcome(replace(outcome, settings=settings, totals=totals))
+
+    @property
+    def _formula(self) -> str:
+        return FORMULAS[self.parameters["function"]]
+
+    def _columns(self) -> Columns:
+        return {
+            "t": self.t,
+            "trace": self.trace,
+            "error": self.error,
+            "converged": self.converged,
+            "sweeps": self.sweeps,
+            "stderr": self.stderr,
+            "diagonal_error": self.diagonal_error,
+        }
+
+    def _problem_rows(self) -> summary.Rows:
+        function, parameters = self._formula, self.parameters
+        if eta := parameters.get("eta"):
+            function += f", as a step of width eta = {eta:.2g}: an eigenvalue at t counts half"
+        if parameters["function"] in ("log", "inverse") and 0 in self.t:
+            function += ", without the zero eigenvalues at t = 0" * (
+                parameters["matrix"] != "adjacency"
+            )
+        trace = f"{self.trace[0]:.10g}" if len(self.t) == 1 else summary.extent(self.trace)
+        return [
+            ("matrix", parameters["matrix"]),
+            ("function", function),
+            ("grid", f"{counted(len(self.t), 'point')}, t {summary.extent(self.t)}"),
+            ("trace", trace),
+        ]
+
+    def _summary(self) -> summary.Rows:
+        rows = super()._summary()
+        if self.diagonal_error is not None and not self.exact:
+            how = ", on a sample that was solved one by one" * (self.method == "regions")
+            rows.append(("node error", f"about {self._worst(self.diagonal_error)} on average{how}"))
+        return rows
+
+    def _worst(self, errors: np.ndarray) -> str:
+        where = f" at worst (t = {self.t[errors.argmax()]:.4g})" * (len(errors) > 1)
+        return summary.percent(errors.max()) + where
+
+    def _measure_error(self, audit: Arrays | None) -> MeasuredError | None:
+        if np.isnan(self.error).any():
+            return None
+        worst = self.error.argmax()
+        noise, source = self._required("error_noise")[worst], _SOURCES[self.method]
+        if self.method == "regions" and self.error[worst] < 2 * noise:
+            source = f"or less: nothing stands out from the noise, {source}"
+        return MeasuredError(self.error[worst], noise, source)
+
+    def _format_error(self, error: float) -> str:
+        return self._worst(self.error)
+
+    def _why_unmeasured(self) -> str:
+        return "not measured: one vector has no spread"
+
+    def _accuracy_warning(self) -> str | None:
+        accuracy, noise = (
+            self.parameters.get("accuracy", DEFAULT_ACCURACY),
+            self._required("error_noise"),
+        )
+        if "vectors" in self.parameters and "accuracy" not in self.parameters:
+            return None
+        aim = f"more than the {summary.percent(accuracy)} aimed at"
+        cure = {"regions": 'use method="kpm" or "exact"', "kpm": 'use method="exact"'}.get(
+            self.method, "the function is too steep here, or its sum nearly cancels"
+        )
+        if not (self.error - 2 * noise <= accuracy).all():
+            return f"The trace is off by about {self._worst(self.error)}, {aim}: {cure}."
+        if (noise > accuracy).any():
+            return f"The trace may be off by {self._worst(self.error)}, {aim}: {cure}."
+        if self.diagonal_error is not None and not (self.diagonal_error <= accuracy).all():
+            size = self._worst(self.diagonal_error)
+            cure = cure.replace('"kpm"', '"kpm" with the nodes that matter in local,')
+            return f"The diagonal is off by about {size} on average, {aim}: {cure}."
+        return None

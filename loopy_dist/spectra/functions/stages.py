@@ -1,0 +1,198 @@
+"""A matrix function's stages, and the choice of the method that KPM is weighed against."""
+
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from loopy_dist.engine.job import POINTS, AnyStage, MapReduce, MessagePassing, Procedure, Settings
+from loopy_dist.engine.launch import Start
+from loopy_dist.errors import InputError
+from loopy_dist.graph.matrices import Matrix, MatrixRows
+from loopy_dist.graph.rows import tiling_of
+from loopy_dist.neighborhoods.planning import partition_nodes
+from loopy_dist.spectra.bounds import may_be_loaded
+from loopy_dist.spectra.exact import ExactAnalysis
+from loopy_dist.spectra.exact_dense import dense_cost, dense_work
+from loopy_dist.spectra.functions.dense import sum_over_eigenvalues
+from loopy_dist.spectra.functions.extent import Extent
+from loopy_dist.spectra.functions.finish import finish
+from loopy_dist.spectra.functions.function import Function
+from loopy_dist.spectra.functions.poles import sum_over_poles
+from loopy_dist.spectra.functions.quadrature import PAIRS
+from loopy_dist.spectra.functions.request import SOLUTION, SURVEY, Request
+from loopy_dist.spectra.functions.survey import INSTANT, survey
+from loopy_dist.spectra.kpm.block_driver import procedure_of, rough_expansion
+from loopy_dist.spectra.kpm.hubs import row_sizes
+from loopy_dist.spectra.kpm.whole import prepare
+from loopy_dist.spectra.methods import Methods
+from loopy_dist.spectra.problem import Problem, Stream
+from loopy_dist.spectra.sample import rows_or_sample
+
+_POLES = 24  # a forecast: for all t together, or for each t of a count
+_USUAL_STEPS = 60
+_POLES_OVERHEAD = 0.5  # seconds for the survey and the fit, within which dense eigenvalues win
+_INSTANT_FOR_NODES = 60.0  # seconds within which the exact diagonal is taken before that of regions
+_FEW_NODES = 256  # that are solved one by one without a look at the regions
+_EXACT_STEP, _ROUGH_STEP = (
+    1e-7,
+    0.05,
+)  # a count's default eta over a row's length; the last times accuracy
+
+
+class Stages:
+    def __init__(
+        self, matrix: Matrix, function: Function, extent: Extent, arguments: Settings, start: Start
+    ) -> None:
+        self._matrix, self._function, self._extent = matrix, function, extent
+        self._arguments, self._start = arguments, start
+        self._accuracy = arguments.get("accuracy", Problem.accuracy)
+        self._wanted = 0 if start.selected is None else len(start.selected)
+        poles = _POLES * (len(function.t) if function.name == "count" else 1)
+        z = np.full(poles, 1j * extent.radius)  # only their number matters
+        self._problem = Problem(matrix, z, 1e-3, arguments["seed"], start.selected, self._accuracy)
+        self._methods = Methods(self._problem)
+        self._sizes = rough_expansion(matrix, extent.low, extent.high)
+        self._partition = partial(partition_nodes, matrix)  # one object, so that stages share it
+
+    def resolve(self) -> Settings:
+        """The "method"; if that stays "auto", perhaps a "rival"; and a count's "eta"."""
+        method = self._arguments["method"]
+        settings = self._choose() if method == "auto" else {"method": method}
+        by_poles = settings.get("rival", settings["method"])
+        work = self._work(by_poles) if by_poles in ("exact", "regions") else None
+        if by_poles == "regions" and self._matrix.rows.tiles:
+            settings["tiling"] = tiling_of(self._matrix.rows)
+        if self._function.name == "count" and "eta" not in self._arguments:
+            is_exact = settings["method"] != "auto" and work is not None and _is_exact(work)
+            share = _EXACT_STEP if is_exact else _ROUGH_STEP * self._accuracy
+            settings["eta"] = (
+                0.0 if isinstance(work, MapReduce) and is_exact else share * self._row_length
+            )
+        return settings
+
+    def stages(self, settings: Settings, max_sweeps: int) -> list[AnyStage]:
+        start, method = self._start, settings["method"]
+        if start.results_of(POINTS) is not None:
+            return []
+        rival = settings.get("rival", method if method in ("exact", "regions") else None)
+        if rival == "regions" and settings.get("tiling") != tiling_of(self._matrix.rows):
+            raise InputError(
+                "the store's run began on this graph with other tiles, and so with other "
+                "regions: give it the saved graph that it had, or choose another store"
+            )
+        work = self._work(rival) if rival else None
+        request = Request(
+            replace(self._function, eta=settings.get("eta", 0), has_tails="eta" in self._arguments),
+            self._extent,
+            self._sizes,
+            self._problem.entropy(Stream.METHOD),
+            self._accuracy,
+            "accuracy" in settings,
+            method,
+            rival,
+            0.0 if work is None else self._seconds(work),
+            work is not None and _is_exact(work),
+            settings.get("vectors"),
+        )
+        has_survey = method == "auto" or not isinstance(work, MapReduce)
+        stages: list[AnyStage] = []
+        if has_survey and start.results_of(SURVEY) is None:
+            stages.append(self._of_products(SURVEY, partial(survey, request), request))
+        if work is not None:
+            condition = (SURVEY, "by_poles", True) if has_survey else None
+            solution = self._solution(work, request, max_sweeps)
+            stages.append(
+                replace(solution, name=SOLUTION, only_if=condition, wanted_nodes=self._wanted)
+            )
+        return [*stages, self._of_products(POINTS, partial(finish, request, has_survey), request)]
+
+    def _choose(self) -> Settings:
+        """Only the survey can tell what KPM will cost, so the last word may be left to it."""
+        nodes, wanted = self._matrix.size, self._wanted
+        if self._exact_seconds(INSTANT) <= INSTANT:
+            return {"method": "exact", "reason": "the exact answer is cheap"}
+        bundle = _USUAL_STEPS * self._sizes.product_seconds
+        by_kpm = bundle / 8 * (wanted + min(nodes, 100 / (nodes * self._accuracy**2)))
+        if wanted > _FEW_NODES and self._exact_seconds(_INSTANT_FOR_NODES) <= min(
+            by_kpm, _INSTANT_FOR_NODES
+        ):
+            return {"method": "exact", "reason": "the exact answer is cheap"}
+        is_strict = self._accuracy < 1e-4  # regions would hardly pass
+        limit = max(_INSTANT_FOR_NODES, by_kpm if is_strict or wanted <= _FEW_NODES else 0)
+        if self._exact_seconds(limit) <= limit:
+            return {"method": "auto", "rival": "exact"}
+        if wanted > _FEW_NODES and self._start.fits(self._methods.regions().cost):
+            return {"method": "auto", "rival": "regions"}
+        return {"method": "kpm", "reason": "other methods would take far longer"}
+
+    def _exact_seconds(self, limit: float) -> float:
+        """Infinite if they exceed the limit, or the method does not fit."""
+        if not may_be_loaded(self._matrix):
+            return np.inf
+        cost = self._small_dense or ExactAnalysis(self._problem, self._methods.cutter).cost(limit)
+        return cost.seconds * len(self._problem.z) if cost and self._start.fits(cost) else np.inf
+
+    @cached_property
+    def _small_dense(self) -> Any:
+        """The cost of dense eigenvalues, if it is less than poles would need to get started."""
+        if not may_be_loaded(self._matrix):
+            return None
+        cost = dense_cost(self._problem, np.bincount(self._methods.cutter.component))
+        return cost if cost.seconds * len(self._problem.z) <= _POLES_OVERHEAD else None
+
+    def _work(self, method: str) -> MessagePassing | MapReduce:
+        size = self._arguments.get("region_size")
+        if self._small_dense and method == "exact":
+            return dense_work(self._problem, self._small_dense)
+        if method == "regions":
+            return self._methods.regions(size).work()
+        return ExactAnalysis(self._problem, self._methods.cutter).work()
+
+    def _seconds(self, work: MessagePassing | MapReduce) -> float:
+        return (
+            work.seconds
+            if isinstance(work, MapReduce)
+            else work.cost.seconds * len(self._problem.z)
+        )
+
+    @property
+    def _row_length(self) -> float:
+        """A typical row's, without its diagonal entry: the scale of the spectrum's structure."""
+        edges = rows_or_sample(self._matrix).edges
+        lengths = row_sizes(MatrixRows(edges, np.zeros(edges.shape[0])), 0)[1]
+        return float(np.median(lengths[lengths > 0])) if edges.nnz else self._extent.radius
+
+    def _solution(
+        self, work: MessagePassing | MapReduce, request: Request, max_sweeps: int
+    ) -> AnyStage:
+        if isinstance(work, MapReduce):
+            return replace(work, reduce=partial(sum_over_eigenvalues, request))
+        model: Any = work.model
+        reduce = partial(sum_over_poles, request, model, work.cost, max_sweeps)
+        parts = work.matrix, model, work.cost, work.partition, work.advice
+        return Procedure(*parts, reduce, len(self._problem.z), self._seconds(work))
+
+    def _of_products(self, name: str, reduce: Any, request: Request) -> AnyStage:
+        """A stage of products with the matrix: whole on each worker if it fits, else in blocks."""
+        sizes, is_survey = self._sizes, name == SURVEY
+        vectors = 16 if is_survey else self._wanted * (request.method == "kpm")
+        seconds = request.seconds(vectors, _USUAL_STEPS)
+        held = 40.0 * sizes.parts * (sizes.entries + sizes.nodes)
+        task_bytes = 8.0 * sizes.parts * sizes.nodes * (4 * PAIRS if is_survey else 40)
+        stage: AnyStage = MapReduce(self._matrix, prepare, reduce, held, task_bytes, seconds)
+        if sizes.is_large or not self._start.has_room_for(stage):
+            stage = replace(
+                procedure_of(self._matrix, sizes, reduce, seconds), partition=self._partition
+            )
+            if is_survey:  # eigenpairs have more vectors in one column than a usual batch has
+                deep = replace(stage.cost, state_bytes=stage.cost.state_bytes * PAIRS)
+                stage = (
+                    replace(stage, cost=deep, usual_columns=1) if self._start.fits(deep) else stage
+                )
+        return replace(stage, name=name, wanted_nodes=self._wanted)
+
+
+def _is_exact(work: MessagePassing | MapReduce) -> bool:
+    return isinstance(work, MapReduce) or getattr(work.model, "exact", False)
