@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.registry import cpu_target
 
 from loopy_dist.compiled.hermitian import is_complex, swapped
 from loopy_dist.compiled.jit import intrinsic
 from loopy_dist.compiled.lanes import (
     LANES,
     Lanes,
-    as_vector,
     joined,
     load_some,
     load_vector,
@@ -38,10 +38,8 @@ def _cell_of(array: Any, pieces: int = 1) -> Lanes:
     return Lanes(array.dtype, lanes_of(array.dtype.name) // pieces, is_complex=True)
 
 
-def _pieces(typing: Any) -> int:
+def _pieces() -> int:
     """2 × 2 whole cells would fill all the registers of any processor without AVX-512."""
-    from numba.core.registry import cpu_target
-
     return 1 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 2
 
 
@@ -106,20 +104,20 @@ def in_double(_: Any, value: Any) -> Any:
     kind = Lanes(types.float64, value.length, value.is_complex)
 
     def emit(b: Any, value: Any) -> Any:
-        return joined(b, *parts_of(b, kind, value)) if kind.is_complex else as_vector(b, kind, value)
+        return joined(b, *parts_of(b, kind, value))
 
     return operation(kind, emit, value)
 
 
 @intrinsic
-def piece_count(typing: Any) -> Any:
-    return operation(types.int64, lambda _: _INT(_pieces(typing)))
+def piece_count(_: Any) -> Any:
+    return operation(types.int64, lambda _: _INT(_pieces()))
 
 
 @intrinsic
-def load_piece(typing: Any, array: Any, offset: Any, piece: Any, turned: Any, weights: Any) -> Any:
+def load_piece(_: Any, array: Any, offset: Any, piece: Any, turned: Any, weights: Any) -> Any:
     """A piece of a cell, or if ``turned`` of the cell across the diagonal."""
-    kind = _cell_of(array, pieces := _pieces(typing))
+    kind = _cell_of(array, pieces := _pieces())
 
     def emit(b: Any, data: Any, at: Any, piece: Any, turned: Any, _: Any) -> Any:
         if is_complex(weights) and pieces == 2:

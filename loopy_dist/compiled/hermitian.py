@@ -15,32 +15,30 @@ from llvmlite import ir
 from numba import types
 
 from loopy_dist.compiled.jit import intrinsic
-from loopy_dist.compiled.lanes import LANES, broadcast
+from loopy_dist.compiled.lanes import broadcast
 
 _FUSE = ("contract",)
 
 
-def points_in_lanes(weights: np.ndarray) -> int:
-    """The grid points that one set of lanes solves."""
-    return LANES // 2 if np.iscomplexobj(weights) else LANES
-
-
-def spread_over_lanes(z: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Grid points as cells: (sets, 2, LANES). Spare lanes repeat one, so that they stay finite."""
-    points = points_in_lanes(weights)
-    sets = np.tile(
-        np.pad(z, (0, -len(z) % points), mode="edge").reshape(-1, points), LANES // points
-    )
+def spread_over_lanes(z: np.ndarray, lanes: int, weights: np.ndarray) -> np.ndarray:
+    """Grid points as (sets, 2, lanes). Spare lanes repeat one, so that they stay finite."""
+    points = _points_in(lanes, weights)
+    padded = np.pad(z, (0, -len(z) % points), mode="edge")
+    sets = np.tile(padded.reshape(-1, points), lanes // points)
     return np.stack([sets.real, sets.imag], 1)
 
 
 def gather_from_lanes(sums: np.ndarray, width: int, weights: np.ndarray) -> np.ndarray:
-    """From (sets, sums, LANES) to (sums, width)."""
-    by_point = sums[..., : points_in_lanes(weights)].transpose(1, 0, 2).reshape(sums.shape[1], -1)
-    return np.ascontiguousarray(by_point[:, :width])
+    """From (sets, sums, lanes) to (sums, width)."""
+    by_point = sums[..., : _points_in(sums.shape[2], weights)].transpose(1, 0, 2)
+    return np.ascontiguousarray(by_point.reshape(sums.shape[1], -1)[:, :width])
 
 
-def _is_complex(weights: Any) -> bool:
+def _points_in(lanes: int, weights: np.ndarray) -> int:
+    return lanes // 2 if np.iscomplexobj(weights) else lanes
+
+
+def is_complex(weights: Any) -> bool:
     return isinstance(weights.dtype, types.Complex)
 
 
@@ -55,15 +53,13 @@ def _shuffled(builder: Any, value: Any, order: list[int]) -> Any:
     return value
 
 
-def _swapped(builder: Any, value: Any, length: int) -> Any:
+def swapped(builder: Any, value: Any, length: int) -> Any:
     return _shuffled(builder, value, [(lane + length // 2) % length for lane in range(length)])
 
 
 @intrinsic
-def points_per_set(_: Any, weights: Any) -> Any:
-    """`points_in_lanes`, as a constant in a kernel."""
-    points = LANES // 2 if _is_complex(weights) else LANES
-    return types.int64(weights), lambda *_: ir.IntType(64)(points)
+def lanes_per_point(_: Any, weights: Any) -> Any:
+    return types.int64(weights), lambda *_: ir.IntType(64)(1 + is_complex(weights))
 
 
 @intrinsic
@@ -71,7 +67,7 @@ def transposed(_: Any, cell: Any, weights: Any) -> Any:
     """The cell across the diagonal."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _swapped(builder, values[0], cell.length) if _is_complex(weights) else values[0]
+        return swapped(builder, values[0], cell.length) if is_complex(weights) else values[0]
 
     return cell(cell, weights), generate
 
@@ -79,9 +75,9 @@ def transposed(_: Any, cell: Any, weights: Any) -> Any:
 @intrinsic
 def transposed_if(_: Any, condition: Any, cell: Any, weights: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        if not _is_complex(weights):
+        if not is_complex(weights):
             return values[1]
-        return builder.select(values[0], _swapped(builder, values[1], cell.length), values[1])
+        return builder.select(values[0], swapped(builder, values[1], cell.length), values[1])
 
     return cell(types.boolean, cell, weights), generate
 
@@ -92,7 +88,7 @@ def on_diagonal(_: Any, value: Any, weights: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         twice = 2 * list(range(value.length // 2))
-        return _shuffled(builder, values[0], twice) if _is_complex(weights) else values[0]
+        return _shuffled(builder, values[0], twice) if is_complex(weights) else values[0]
 
     return value(value, weights), generate
 
@@ -130,7 +126,7 @@ def weight_times(_: Any, weight: Any, row: Any) -> Any:
         product = builder.fmul(re, values[1], flags=_FUSE)
         if not im:
             return product
-        across = builder.fmul(im[0], _swapped(builder, values[1], row.length), flags=_FUSE)
+        across = builder.fmul(im[0], swapped(builder, values[1], row.length), flags=_FUSE)
         return builder.fsub(product, across, flags=_FUSE)
 
     return row(weight, row), generate

@@ -34,7 +34,7 @@ _FUSE = ("contract",)
 _NUMBERS = types.Integer, types.Float, types.Boolean
 
 
-class _Lanes(types.Type):
+class Lanes(types.Type):
     """The numba type of lanes. A complex value is two vectors: real and imaginary."""
 
     def __init__(self, dtype: Any, length: int = LANES, is_complex: bool = False) -> None:
@@ -52,16 +52,16 @@ class _Lanes(types.Type):
         return f"v{self.length}f{self.dtype.bitwidth}"
 
 
-@register_model(_Lanes)
+@register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Lanes) -> None:
+    def __init__(self, manager: Any, kind: Lanes) -> None:
         held_as = ir.ArrayType(kind.vector, 2) if kind.is_complex else kind.vector
         super().__init__(manager, kind, held_as)
 
 
-def whole_lanes(points: int) -> int:
-    """``points`` rounded up to a multiple of ``LANES``."""
-    return -(-points // LANES) * LANES
+def whole_lanes(points: int, lanes: int = LANES) -> int:
+    """``points`` rounded up to a multiple of ``lanes``."""
+    return -(-points // lanes) * lanes
 
 
 def aligned_zeros(shape: int | tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
@@ -72,24 +72,24 @@ def aligned_zeros(shape: int | tuple[int, ...], dtype: Any = np.float64) -> np.n
     return padded[first : first + size].reshape(shape)
 
 
-def _common(*kinds: Any, is_complex: bool | None = None) -> _Lanes:
+def _common(*kinds: Any, is_complex: bool | None = None) -> Lanes:
     """The type of a result of these operands. Numbers alone make ``LANES`` doubles."""
-    lanes = [kind for kind in kinds if isinstance(kind, _Lanes)] or [_Lanes(types.float64)]
+    lanes = [kind for kind in kinds if isinstance(kind, Lanes)] or [Lanes(types.float64)]
     if len({kind.length for kind in lanes}) > 1:
         raise TypingError(f"lanes of different lengths do not mix: {lanes}")
     if is_complex is None:
         is_complex = any(kind.is_complex for kind in lanes)
-    return _Lanes(max(kind.dtype for kind in lanes), lanes[0].length, is_complex)
+    return Lanes(max(kind.dtype for kind in lanes), lanes[0].length, is_complex)
 
 
-def _held_in(array: Any, length: int = LANES, is_complex: bool = False) -> _Lanes:
+def _held_in(array: Any, length: int = LANES, is_complex: bool = False) -> Lanes:
     """The type of the lanes that are loaded from an array, or stored in it."""
     if array.layout != "C" or not isinstance(array.dtype, types.Float):
         raise TypingError(f"lanes live in C-contiguous float arrays, not {array}")
-    return _Lanes(array.dtype, length, is_complex)
+    return Lanes(array.dtype, length, is_complex)
 
 
-def _operation(result: Any, emit: Callable[..., Any], *kinds: Any) -> Any:
+def operation(result: Any, emit: Callable[..., Any], *kinds: Any) -> Any:
     """The signature and generator that `intrinsic` expects, from ``emit(builder, *values)``."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -118,7 +118,7 @@ def broadcast(builder: Any, scalar: Any, length: int) -> Any:
     return builder.shuffle_vector(first, empty, ir.VectorType(_INT32, length)([0] * length))
 
 
-def _vector(builder: Any, kind: _Lanes, value: Any) -> Any:
+def _vector(builder: Any, kind: Lanes, value: Any) -> Any:
     """A number or a real vector as a vector of this kind's length and precision."""
     is_vector = isinstance(value.type, ir.VectorType)
     wanted = kind.vector if is_vector else kind.vector.element
@@ -129,7 +129,7 @@ def _vector(builder: Any, kind: _Lanes, value: Any) -> Any:
     return value if is_vector else broadcast(builder, value, kind.length)
 
 
-def _split(builder: Any, kind: _Lanes, value: Any) -> tuple[Any, Any]:
+def parts_of(builder: Any, kind: Lanes, value: Any) -> tuple[Any, Any]:
     """A value's real and imaginary vectors, of this kind. The second is None for a real value."""
     if not isinstance(value.type, ir.ArrayType):
         return _vector(builder, kind, value), None
@@ -137,8 +137,8 @@ def _split(builder: Any, kind: _Lanes, value: Any) -> tuple[Any, Any]:
     return _vector(builder, kind, re), _vector(builder, kind, im)
 
 
-def _join(builder: Any, re: Any, im: Any) -> Any:
-    """The inverse of `_split`."""
+def joined(builder: Any, re: Any, im: Any = None) -> Any:
+    """The inverse of `parts_of`."""
     if im is None:
         return re
     empty = ir.ArrayType(re.type, 2)(ir.Undefined)
@@ -150,28 +150,43 @@ def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
 
-def _load(builder: Any, kind: _Lanes, data: Flat, offset: Any) -> Any:
-    def vector_at(at: Any) -> Any:
-        address = data.address(builder, at, kind.length, kind.vector)
-        return builder.load(address, align=kind.dtype.bitwidth // 8, typ=kind.vector)
-
-    re = vector_at(offset)
-    im = vector_at(builder.add(offset, offset.type(kind.length))) if kind.is_complex else None
-    return _join(builder, re, im)
+def load_vector(builder: Any, kind: Lanes, data: Flat, offset: Any) -> Any:
+    address = data.address(builder, offset, kind.length, kind.vector)
+    return builder.load(address, align=kind.dtype.bitwidth // 8, typ=kind.vector)
 
 
-def _store(builder: Any, kind: _Lanes, data: Flat, offset: Any, value: Any) -> None:
-    def put(vector: Any, at: Any) -> None:
-        address = data.address(builder, at, kind.length, kind.vector)
-        builder.store(vector, address, align=kind.dtype.bitwidth // 8)
+def store_vector(builder: Any, kind: Lanes, data: Flat, offset: Any, vector: Any) -> None:
+    address = data.address(builder, offset, kind.length, kind.vector)
+    builder.store(vector, address, align=kind.dtype.bitwidth // 8)
 
-    re, im = _split(builder, kind, value)
-    put(re, offset)
+
+def _load(builder: Any, kind: Lanes, data: Flat, offset: Any) -> Any:
+    places = [offset, builder.add(offset, offset.type(kind.length))][: 1 + kind.is_complex]
+    return joined(builder, *(load_vector(builder, kind, data, at) for at in places))
+
+
+def _store(builder: Any, kind: Lanes, data: Flat, offset: Any, value: Any) -> None:
+    re, im = parts_of(builder, kind, value)
+    store_vector(builder, kind, data, offset, re)
     if im is not None:
-        put(im, builder.add(offset, offset.type(kind.length)))
+        store_vector(builder, kind, data, builder.add(offset, offset.type(kind.length)), im)
 
 
-def _masked(builder: Any, kind: _Lanes, data: Flat, offset: Any, count: Any) -> tuple[Any, ...]:
+def load_some(builder: Any, kind: Lanes, data: Flat, offset: Any, count: Any) -> Any:
+    result = cgutils.alloca_once(builder, kind.vector)
+    # Masked access is slow on some processors, so only a batch's ragged end uses it.
+    is_full = builder.icmp_signed(">=", count, count.type(kind.length))
+    with builder.if_else(is_full) as (full, ragged):
+        with full:
+            builder.store(load_vector(builder, kind, data, offset), result)
+        with ragged:
+            name = f"llvm.masked.load.{kind.suffix}.p0"
+            where = _masked(builder, kind, data, offset, count)
+            builder.store(_call(builder, name, kind.vector, *where, kind.vector(None)), result)
+    return builder.load(result)
+
+
+def _masked(builder: Any, kind: Lanes, data: Flat, offset: Any, count: Any) -> tuple[Any, ...]:
     """The address, alignment and mask for an access to the first ``count`` lanes."""
     positions = ir.VectorType(count.type, kind.length)(list(range(kind.length)))
     mask = builder.icmp_signed("<", positions, broadcast(builder, count, kind.length))
@@ -182,21 +197,21 @@ def _masked(builder: Any, kind: _Lanes, data: Flat, offset: Any, count: Any) -> 
 def load(_: Any, array: Any, offset: Any) -> Any:
     """Real lanes from ``LANES`` consecutive numbers."""
     kind = _held_in(array)
-    return _operation(kind, lambda b, data, at: _load(b, kind, data, at), array, offset)
+    return operation(kind, lambda b, data, at: _load(b, kind, data, at), array, offset)
 
 
 @intrinsic
 def load_complex(_: Any, array: Any, offset: Any) -> Any:
     """Complex lanes from ``LANES`` real parts followed by ``LANES`` imaginary parts."""
     kind = _held_in(array, is_complex=True)
-    return _operation(kind, lambda b, data, at: _load(b, kind, data, at), array, offset)
+    return operation(kind, lambda b, data, at: _load(b, kind, data, at), array, offset)
 
 
 @intrinsic
 def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
     """Write real or complex lanes, as `load` or `load_complex` reads them."""
     kind = _held_in(array, _common(value).length)
-    return _operation(types.none, lambda b, *rest: _store(b, kind, *rest), array, offset, value)
+    return operation(types.none, lambda b, *rest: _store(b, kind, *rest), array, offset, value)
 
 
 @intrinsic
@@ -210,7 +225,7 @@ def load_row(_: Any, array: Any, row: Any, width: Any) -> Any:
     def emit(builder: Any, data: Any, row: Any, _: Any) -> Any:
         return _load(builder, kind, data, builder.mul(row, row.type(kind.length)))
 
-    return _operation(kind, emit, array, row, width)
+    return operation(kind, emit, array, row, width)
 
 
 @intrinsic
@@ -221,28 +236,14 @@ def store_row(_: Any, array: Any, row: Any, value: Any) -> Any:
     def emit(builder: Any, data: Any, row: Any, value: Any) -> None:
         _store(builder, kind, data, builder.mul(row, row.type(kind.length)), value)
 
-    return _operation(types.none, emit, array, row, value)
+    return operation(types.none, emit, array, row, value)
 
 
 @intrinsic
 def load_first(_: Any, array: Any, offset: Any, count: Any) -> Any:
     """Like `load`, but reads at most ``count`` numbers. The other lanes are 0."""
     kind = _held_in(array)
-
-    def emit(builder: Any, data: Any, at: Any, count: Any) -> Any:
-        result = cgutils.alloca_once(builder, kind.vector)
-        # Masked access is slow on some processors, so only a batch's ragged end uses it.
-        is_full = builder.icmp_signed(">=", count, count.type(kind.length))
-        with builder.if_else(is_full) as (full, ragged):
-            with full:
-                builder.store(_load(builder, kind, data, at), result)
-            with ragged:
-                name = f"llvm.masked.load.{kind.suffix}.p0"
-                where = _masked(builder, kind, data, at, count)
-                builder.store(_call(builder, name, kind.vector, *where, kind.vector(None)), result)
-        return builder.load(result)
-
-    return _operation(kind, emit, array, offset, count)
+    return operation(kind, lambda b, *rest: load_some(b, kind, *rest), array, offset, count)
 
 
 @intrinsic
@@ -260,40 +261,40 @@ def store_first(_: Any, array: Any, offset: Any, count: Any, value: Any) -> Any:
                 where = _masked(builder, kind, data, at, count)
                 _call(builder, f"llvm.masked.store.{kind.suffix}.p0", ir.VoidType(), value, *where)
 
-    return _operation(types.none, emit, array, offset, count, value)
+    return operation(types.none, emit, array, offset, count, value)
 
 
 @intrinsic
 def splat(_: Any, number: Any) -> Any:
     """``LANES`` real lanes of double precision that all hold one number."""
     kind = _common(number)
-    return _operation(kind, lambda b, x: _vector(b, kind, x), number)
+    return operation(kind, lambda b, x: _vector(b, kind, x), number)
 
 
 @intrinsic
 def as_row(_: Any, array: Any, value: Any, width: Any) -> Any:
     """A number or real lanes, converted to the type that `load_row` gives for this array."""
     kind = _held_in(array, len(width))
-    return _operation(kind, lambda b, _, x, __: _vector(b, kind, x), array, value, width)
+    return operation(kind, lambda b, _, x, __: _vector(b, kind, x), array, value, width)
 
 
 @intrinsic
 def to_complex(_: Any, re: Any, im: Any) -> Any:
     """Complex lanes from real lanes or numbers."""
     kind = _common(re, im, is_complex=True)
-    return _operation(kind, lambda b, *both: _join(b, *(_vector(b, kind, x) for x in both)), re, im)
+    return operation(kind, lambda b, *both: joined(b, *(_vector(b, kind, x) for x in both)), re, im)
 
 
 @intrinsic
 def real(_: Any, value: Any) -> Any:
     kind = _common(value, is_complex=False)
-    return _operation(kind, lambda b, pair: _split(b, kind, pair)[0], value)
+    return operation(kind, lambda b, pair: parts_of(b, kind, pair)[0], value)
 
 
 @intrinsic
 def imag(_: Any, value: Any) -> Any:
     kind = _common(value, is_complex=False)
-    return _operation(kind, lambda b, pair: _split(b, kind, pair)[1], value)
+    return operation(kind, lambda b, pair: parts_of(b, kind, pair)[1], value)
 
 
 @intrinsic
@@ -304,12 +305,12 @@ def reciprocal(_: Any, value: Any) -> Any:
     """
 
     def emit(b: Any, pair: Any) -> Any:
-        re, im = _split(b, value, pair)
+        re, im = parts_of(b, value, pair)
         norm = b.fadd(b.fmul(re, re, flags=_FUSE), b.fmul(im, im, flags=_FUSE), flags=_FUSE)
         scale = b.fdiv(value.vector([1.0] * value.length), norm)
-        return _join(b, b.fmul(re, scale), b.fneg(b.fmul(im, scale)))
+        return joined(b, b.fmul(re, scale), b.fneg(b.fmul(im, scale)))
 
-    return _operation(value, emit, value)
+    return operation(value, emit, value)
 
 
 @intrinsic
@@ -321,17 +322,17 @@ def subtract_product(_: Any, total: Any, left: Any, right: Any) -> Any:
         def fused(x: Any, y: Any, addend: Any) -> Any:
             return _call(b, f"llvm.fmuladd.{kind.suffix}", kind.vector, x, y, addend)
 
-        (re, im), (p, q), (r, s) = (_split(b, kind, value) for value in values)
+        (re, im), (p, q), (r, s) = (parts_of(b, kind, value) for value in values)
         minus_p = b.fneg(p)
         re = fused(q, s, fused(minus_p, r, re))
-        return _join(b, re, fused(b.fneg(q), r, fused(minus_p, s, im)))
+        return joined(b, re, fused(b.fneg(q), r, fused(minus_p, s, im)))
 
-    return _operation(kind, emit, total, left, right)
+    return operation(kind, emit, total, left, right)
 
 
-def _lane_by_lane(function: str, kind: _Lanes) -> Any:
+def _lane_by_lane(function: str, kind: Lanes) -> Any:
     name = f"llvm.{function}.{kind.suffix}"
-    return _operation(kind, lambda b, x: _call(b, name, kind.vector, x), kind)
+    return operation(kind, lambda b, x: _call(b, name, kind.vector, x), kind)
 
 
 @intrinsic
@@ -353,7 +354,7 @@ def where_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
         left, right, then, otherwise = (_vector(b, kind, value) for value in values)
         return b.select(b.fcmp_ordered("<", left, right), then, otherwise)
 
-    return _operation(kind, emit, left, right, then, otherwise)
+    return operation(kind, emit, left, right, then, otherwise)
 
 
 # The rules of arithmetic on p + iq and r + is. An imaginary part that is None is zero.
@@ -389,15 +390,15 @@ def _negate(b: Any, p: Any, q: Any) -> tuple[Any, Any]:
     return b.fneg(p), None if q is None else b.fneg(q)
 
 
-def _result_of_two(left: Any, right: Any) -> _Lanes | None:
+def _result_of_two(left: Any, right: Any) -> Lanes | None:
     """The type of an arithmetic result, or None if the operation is not one on lanes."""
-    has_lanes = isinstance(left, _Lanes) or isinstance(right, _Lanes)
-    are_known = all(isinstance(kind, (_Lanes, *_NUMBERS)) for kind in (left, right))
+    has_lanes = isinstance(left, Lanes) or isinstance(right, Lanes)
+    are_known = all(isinstance(kind, (Lanes, *_NUMBERS)) for kind in (left, right))
     return _common(left, right) if has_lanes and are_known else None
 
 
-def _result_of_one(value: Any) -> _Lanes | None:
-    return value if isinstance(value, _Lanes) else None
+def _result_of_one(value: Any) -> Lanes | None:
+    return value if isinstance(value, Lanes) else None
 
 
 def _define_operator(rule: Callable[..., tuple[Any, Any]], *symbols: Any) -> None:
@@ -408,19 +409,21 @@ def _define_operator(rule: Callable[..., tuple[Any, Any]], *symbols: Any) -> Non
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vectors: list[Any] = []
         for kind, value in zip(signature.args, arguments, strict=True):
-            vectors += _split(builder, signature.return_type, _plain(context, builder, kind, value))
-        return _join(builder, *rule(builder, *vectors))
+            vectors += parts_of(
+                builder, signature.return_type, _plain(context, builder, kind, value)
+            )
+        return joined(builder, *rule(builder, *vectors))
 
     for symbol in symbols:
         if symbol is operator.neg:
             type_callable(symbol)(lambda _: _result_of_one)
-            lower_builtin(symbol, _Lanes)(generate)
+            lower_builtin(symbol, Lanes)(generate)
             continue
         type_callable(symbol)(lambda _: _result_of_two)
-        lower_builtin(symbol, _Lanes, _Lanes)(generate)
+        lower_builtin(symbol, Lanes, Lanes)(generate)
         for number in _NUMBERS:
-            lower_builtin(symbol, _Lanes, number)(generate)
-            lower_builtin(symbol, number, _Lanes)(generate)
+            lower_builtin(symbol, Lanes, number)(generate)
+            lower_builtin(symbol, number, Lanes)(generate)
 
 
 _define_operator(_add, operator.add, operator.iadd)

@@ -90,7 +90,8 @@ class BatchRunner:
                 converged, done = self._judge(batch)
                 # Kernels work on whole sets of lanes, so a finished column stays on, at no cost,
                 # until enough are finished to free a set.
-                leaving = np.flatnonzero(done)[: max(0, len(done) - whole_lanes(np.sum(~done)))]
+                needed = whole_lanes(np.sum(~done), self._stage.cost.lanes)
+                leaving = np.flatnonzero(done)[: max(0, len(done) - needed)]
                 if len(leaving) == len(done):
                     return self._end_phase(batch, converged)
                 if len(leaving):

@@ -186,4 +186,5 @@ class Cost:
     messages: float = 0  # if given, planning counts how many of them pass between blocks,
     crossing: float = 1  # and that share replaces this bound
     sweeps: float = 20  # that `seconds` pays for
+    lanes: int = 8  # columns that its kernels sweep for the price of one
     rereads_sent: bool = True  # as the model's: whether a block's state has what it sends

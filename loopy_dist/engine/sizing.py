@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 
-from loopy_dist.compiled.lanes import LANES
 from loopy_dist.engine.job import MapReduce
 from loopy_dist.engine.model import Cost
 from loopy_dist.engine.workers import Worker
@@ -13,7 +12,7 @@ from loopy_dist.engine.workers import Worker
 _WORK_PER_OVERHEAD = 25  # a task should compute this many times longer than it takes to start
 _SPLIT_SECONDS = 0.05  # a batch whose sweep is quicker gains nothing from blocks
 _WIDEST = 64
-_WIDTHS = (_WIDEST, LANES, 6, 4, 3, 2, 1)  # where two ways cost the same, the first is taken
+_NARROW_WIDTHS = 8, 6, 4, 3, 2, 1
 _MOST_BLOCKS = 4096
 _WRITE_SECONDS, _READ_SECONDS = 1e-9, 4e-10  # for a byte, on a nominal store
 _COPY_SECONDS = 1.5e-10  # for a byte, between the blocks of a worker
@@ -78,7 +77,9 @@ def size_job(cost: Cost, capacity: Capacity, points: int, blocks: int | None) ->
         busy = min(capacity.threads, way.in_flight * way.blocks)
         return _core_seconds(cost, capacity, points, way) / busy
 
-    ways = (with_few_blocks(width, resident) for resident in (True, False) for width in _WIDTHS)
+    # Where two ways cost the same, the first is taken.
+    widths = dict.fromkeys([_WIDEST, cost.lanes, *_NARROW_WIDTHS])
+    ways = (with_few_blocks(width, resident) for resident in (True, False) for width in widths)
     return min(chain.from_iterable(ways), key=seconds, default=None)
 
 
@@ -101,8 +102,8 @@ def least_memory(cost: Cost) -> float:
 
 def _block_counts(cost: Cost, capacity: Capacity, points: int) -> Iterator[int]:
     """The counts to try: from the fewest that keep all threads busy, as blocks cost traffic."""
-    worth_splitting = LANES * cost.seconds / cost.sweeps > _SPLIT_SECONDS
-    count = math.ceil(capacity.threads / math.ceil(points / LANES)) if worth_splitting else 1
+    worth_splitting = cost.lanes * cost.seconds / cost.sweeps > _SPLIT_SECONDS
+    count = math.ceil(capacity.threads / math.ceil(points / cost.lanes)) if worth_splitting else 1
     most = min(cost.most_blocks, _MOST_BLOCKS)
     while count < most:
         yield count
@@ -116,18 +117,22 @@ def _preferred_width(cost: Cost, capacity: Capacity, points: int, blocks: int) -
     task_seconds = max(cost.seconds, 1e-9) / cost.sweeps / blocks
     hides_overhead = _WORK_PER_OVERHEAD * capacity.task_seconds / task_seconds
     fills_threads = points / (math.ceil(capacity.threads / blocks) + (blocks > 1))
-    return min(points, LANES * math.ceil(min(hides_overhead, fills_threads, _WIDEST) / LANES))
+    return min(
+        points, cost.lanes * math.ceil(min(hides_overhead, fills_threads, _WIDEST) / cost.lanes)
+    )
 
 
 def _core_seconds(cost: Cost, capacity: Capacity, points: int, way: Sizing) -> float:
     """The time for one point. Narrow batches waste arithmetic, and blocks and turns add traffic."""
-    waste = math.ceil(points / min(way.width, LANES)) / math.ceil(points / LANES)
+    waste = math.ceil(points / min(way.width, cost.lanes)) / math.ceil(points / cost.lanes)
     hosts = min(len(capacity.roster), way.blocks)
     staying = 1 if way.resident else way.resident_share
     crossing = cost.crossing * (1 - 1 / way.blocks)
     near = staying * cost.crossing * (1 / hosts - 1 / way.blocks)  # as if peers were random
     written = cost.state_bytes * (crossing - near + 1 - staying)
-    read = written + max(0, cost.plan_bytes - hosts * way.plan_cache_bytes) / min(way.width, LANES)
+    read = written + max(0, cost.plan_bytes - hosts * way.plan_cache_bytes) / min(
+        way.width, cost.lanes
+    )
     traffic = _WRITE_SECONDS * written + _READ_SECONDS * read
     return waste * cost.seconds + cost.sweeps * (traffic + _COPY_SECONDS * near * cost.state_bytes)
 
@@ -165,7 +170,7 @@ def _try(cost: Cost, capacity: Capacity, blocks: int, width: int, resident: bool
     spare = resident and (blocks > 1 or not in_memory)  # one more fills the waits at a barrier
     for batches in range(busy + spare, 0, -1):
         running, states = min(threads, batches * own_blocks), batches * own_blocks
-        copied = state if blocks > 1 or width > LANES or not in_memory else 0
+        copied = state if blocks > 1 or width > cost.lanes or not in_memory else 0
         need = running * (copied + buffers + cost.indivisible_bytes)
         need += states * kept if resident else running * state
         in_flight = math.ceil(batches * max(1, workers / blocks))

@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from loopy_dist.compiled.cells import load_cell, store_cell, zero_cell
 from loopy_dist.compiled.jit import inline, signed
-from loopy_dist.compiled.lanes import LANES, load_complex, store, to_complex
-
-CELL = 2 * LANES  # numbers in one complex value of all lanes
+from loopy_dist.compiled.lanes import LANES
 
 
 @inline
@@ -19,6 +18,6 @@ def row_start(index: int) -> int:
 @inline
 def take_cell(front: np.ndarray, at: int) -> Any:
     """Read a cell and set it to zero, so that the front is clean for the next matrix."""
-    value = load_complex(front, at)
-    store(front, at, to_complex(0.0, 0.0))
+    value = load_cell(front, at)
+    store_cell(front, at, zero_cell(front))
     return value

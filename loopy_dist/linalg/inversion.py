@@ -1,4 +1,4 @@
-"""The diagonal of the inverse of ``diag(c) − (a sparse matrix)``, for ``LANES`` vectors ``c``.
+"""The diagonal of the inverse of ``diag(c) − (a sparse matrix)``, with one ``c`` in each lane.
 
 The matrix is complex symmetric, and every pivot has a positive imaginary part, so LDLᵀ needs no
 pivoting. Takahashi's recurrence then gives the inverse ``Z`` on the factor's pattern, from the
@@ -12,20 +12,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from loopy_dist.compiled.cells import (
+    CELL,
+    lanes_of,
+    load_cell,
+    load_piece,
+    piece_count,
+    store_cell,
+    store_piece,
+    zero_cell,
+)
 from loopy_dist.compiled.hermitian import less_weight, transposed, transposed_if
 from loopy_dist.compiled.jit import inline, signed
-from loopy_dist.compiled.lanes import (
-    aligned_zeros,
-    load_complex,
-    reciprocal,
-    store,
-    subtract_product,
-    to_complex,
-)
-from loopy_dist.linalg.front import CELL, row_start, take_cell
+from loopy_dist.compiled.lanes import aligned_zeros, reciprocal, subtract_product
+from loopy_dist.linalg.front import row_start, take_cell
 from loopy_dist.linalg.schedule import WIDEST_PANEL, Schedule
 
-_STRIP = 64  # rows of a panel that stay in the cache together
+_STRIP = 32  # rows of a panel that stay in the cache together
 
 
 class Workspace(NamedTuple):
@@ -37,16 +40,18 @@ class Workspace(NamedTuple):
     factor: np.ndarray  # panel by panel, by rows: L, with 1/d on the diagonal
     panel: np.ndarray  # the same of L D, or of Z, for one panel
     cavities: np.ndarray  # by column: where the caller keeps c
+    tile: np.ndarray
 
 
 def workspace_cells(columns: float, front_size: float, factor: float) -> tuple[float, ...]:
     """The length in cells of each array of a `Workspace`, for a schedule's ``extent``."""
     triangle = front_size * (front_size + 1) // 2
-    return columns, triangle, triangle, factor, front_size * WIDEST_PANEL, columns
+    return columns, triangle, triangle, factor, front_size * WIDEST_PANEL, columns, 4
 
 
-def new_workspace(schedule: Schedule) -> Workspace:
-    return Workspace(*(aligned_zeros(int(n) * CELL) for n in workspace_cells(*schedule.extent)))
+def new_workspace(schedule: Schedule, dtype: Any) -> Workspace:
+    lengths = (2 * lanes_of(dtype) * int(cells) for cells in workspace_cells(*schedule.extent))
+    return Workspace(*(aligned_zeros(length, dtype) for length in lengths))
 
 
 class _Panel(NamedTuple):
@@ -126,18 +131,18 @@ def _oriented(value: Any, row: int, column: int, panel: _Panel) -> Any:
 def _eliminate_column(panel: _Panel, count: int, scale: float, work: Workspace) -> None:
     """Factor a panel of one column and ``count`` rows, and update the front."""
     front, rows, index = work.front, panel.rows, panel.columns[0]
-    pivot = load_complex(work.diagonal, panel.diagonal) + take_cell(front, _cell(index, index))
+    pivot = load_cell(work.diagonal, panel.diagonal) + take_cell(front, _cell(index, index))
     inverse = reciprocal(pivot)
-    store(work.factor, panel.factor, inverse)
+    store_cell(work.factor, panel.factor, inverse)
     for a in range(count):
         entry = _oriented(take_cell(front, _cell(index, rows[a])), rows[a], index, panel)
         entry = less_weight(entry, scale * panel.weights[a + 1])
         x, row = entry * inverse, row_start(rows[a])
-        store(work.panel, a * CELL, transposed(entry, panel.weights))
-        store(work.factor, panel.factor + (a + 1) * CELL, x)
+        store_cell(work.panel, a * CELL, transposed(entry, panel.weights))
+        store_cell(work.factor, panel.factor + (a + 1) * CELL, x)
         for b in range(a + 1):
-            at, other = row + rows[b] * CELL, load_complex(work.panel, b * CELL)
-            store(front, at, subtract_product(load_complex(front, at), x, other))
+            at, other = row + rows[b] * CELL, load_cell(work.panel, b * CELL)
+            store_cell(front, at, subtract_product(load_cell(front, at), x, other))
 
 
 @inline
@@ -146,22 +151,24 @@ def _invert_column(panel: _Panel, count: int, work: Workspace) -> None:
     index = panel.columns[0]
     inverse, rows, ls = work.inverse, panel.rows, panel.factor + CELL
     for a in range(count):
-        x, row = load_complex(work.factor, ls + a * CELL), row_start(rows[a])
-        own = load_complex(inverse, row + rows[a] * CELL)
-        t = subtract_product(to_complex(0.0, 0.0), own, x)
+        x, row = load_cell(work.factor, ls + a * CELL), row_start(rows[a])
+        own = load_cell(inverse, row + rows[a] * CELL)
+        t = subtract_product(zero_cell(inverse), own, x)
         for b in range(a):
-            z = load_complex(inverse, row + rows[b] * CELL)
-            t -= z * load_complex(work.factor, ls + b * CELL)
+            z = load_cell(inverse, row + rows[b] * CELL)
+            t -= z * load_cell(work.factor, ls + b * CELL)
             z = transposed(z, panel.weights)
-            store(work.panel, b * CELL, subtract_product(load_complex(work.panel, b * CELL), z, x))
-        store(work.panel, a * CELL, t)
-    own = load_complex(work.factor, panel.factor)
+            store_cell(
+                work.panel, b * CELL, subtract_product(load_cell(work.panel, b * CELL), z, x)
+            )
+        store_cell(work.panel, a * CELL, t)
+    own = load_cell(work.factor, panel.factor)
     for a in range(count):
-        t = load_complex(work.panel, a * CELL)
-        own -= transposed(t, panel.weights) * load_complex(work.factor, ls + a * CELL)
-        store(inverse, _cell(index, rows[a]), _oriented(t, rows[a], index, panel))
-    store(inverse, _cell(index, index), own)
-    store(work.diagonal, panel.diagonal, own)
+        t = load_cell(work.panel, a * CELL)
+        own -= transposed(t, panel.weights) * load_cell(work.factor, ls + a * CELL)
+        store_cell(inverse, _cell(index, rows[a]), _oriented(t, rows[a], index, panel))
+    store_cell(inverse, _cell(index, index), own)
+    store_cell(work.diagonal, panel.diagonal, own)
 
 
 @inline
@@ -177,7 +184,7 @@ def _eliminate_panel(panel: _Panel, scale: float, work: Workspace) -> None:
     digits at small η.
     """
     line, height, ls = panel.width * CELL, panel.width + len(panel.rows), panel.factor
-    inverse0 = inverse1 = link = to_complex(0.0, 0.0)
+    inverse0 = inverse1 = link = zero_cell(work.front)
     for c in range(0, panel.width, 2):
         right = work.factor, ls + c * line, ls + (c + 1) * line, CELL, True
         for a0 in range(c, height, 2):
@@ -185,14 +192,14 @@ def _eliminate_panel(panel: _Panel, scale: float, work: Workspace) -> None:
             cells = _cells(panel, a0, a1, c)
             u = _oriented_tile(_load_tile(work.front, cells), panel, a0, a1, c)
             u = _less_weights(u, panel, a0, a1, c, scale)
-            _store_tile(work.front, cells, _zero_tile())
+            _store_tile(work.front, cells, _zero_tile(work))
             left = work.panel, a0 * line, a1 * line, CELL, False
-            u = _subtract_products(u, left, right, c, panel)
+            u = _less_products(u, left, right, c, panel, work)
             if a0 == c:
                 at = panel.diagonal + c * CELL
-                inverse0 = reciprocal(u[0] + load_complex(work.diagonal, at))
+                inverse0 = reciprocal(u[0] + load_cell(work.diagonal, at))
                 link = u[2] * inverse0
-                pivot = u[3] + load_complex(work.diagonal, at + CELL)
+                pivot = u[3] + load_cell(work.diagonal, at + CELL)
                 inverse1 = reciprocal(pivot - link * transposed(u[2], panel.weights))
                 factors = inverse0, link, link, inverse1
             else:
@@ -223,9 +230,7 @@ def _update_front(panel: _Panel, work: Workspace) -> None:
                     row_start(rows[a1]) + rows[b1] * CELL,
                 )
                 right = work.panel, below + b0 * line, below + b1 * line, CELL, True
-                tile = _load_tile(work.front, cells)
-                tile = _subtract_products(tile, left, right, panel.width, panel)
-                _store_tile(work.front, cells, tile)
+                _subtract_products(work.front, cells, left, right, panel.width, panel)
 
 
 @inline
@@ -243,18 +248,18 @@ def _invert_panel(panel: _Panel, work: Workspace) -> None:
             places = _pairs(a0 * line, a1 * line, c)
             if a0 < width:  # by symmetry, these rows of Z are finished columns
                 left = work.panel, done * line + a0 * CELL, done * line + a1 * CELL, line, True
-                z, length = _zero_tile(), height - done
+                z, length = _zero_tile(work), height - done
             else:
                 left = work.panel, places[1] + CELL, places[3] + CELL, CELL, False
                 z, length = _load_tile(work.panel, places), width - done
-            z = _subtract_products(z, left, right, length, panel)
+            z = _less_products(z, left, right, length, panel, work)
             if a0 == c:
                 second = inverse1 + z[3]
                 between = z[2] - second * link
                 above = transposed(between, panel.weights)
                 z = inverse0 + z[0] - above * link, above, between, second
-                store(work.diagonal, panel.diagonal + c * CELL, z[0])
-                store(work.diagonal, panel.diagonal + (c + 1) * CELL, second)
+                store_cell(work.diagonal, panel.diagonal + c * CELL, z[0])
+                store_cell(work.diagonal, panel.diagonal + (c + 1) * CELL, second)
             else:
                 z = z[0] - z[1] * link, z[1], z[2] - z[3] * link, z[3]
             _store_tile(work.panel, places, z)
@@ -267,7 +272,7 @@ def _invert_panel(panel: _Panel, work: Workspace) -> None:
 @inline
 def _multiply_by_inverse(panel: _Panel, work: Workspace) -> None:
     """Compute the terms of Takahashi's recurrence that involve only the rows below the panel."""
-    rows, line = panel.rows, panel.width * CELL
+    rows, line, inverse, weights = panel.rows, panel.width * CELL, work.inverse, panel.weights
     below = panel.width * line
     ls = panel.factor + below
     for strip in range(0, len(rows), _STRIP):
@@ -277,20 +282,21 @@ def _multiply_by_inverse(panel: _Panel, work: Workspace) -> None:
             upper, lower = rows[a0], rows[a1]
             for c in range(0, panel.width, 2):
                 cells = _pairs(below + a0 * line, below + a1 * line, c)
-                at = ls + strip * line + c * CELL
-                tile = _load_tile(work.panel, cells) if strip else _zero_tile()
-                for index in indices:
-                    z0 = load_complex(work.inverse, _cell(upper, index))
-                    z1 = load_complex(work.inverse, _cell(lower, index))
-                    tile = _subtract_outer(
-                        tile,
-                        _oriented(z0, upper, index, panel),
-                        _oriented(z1, lower, index, panel),
-                        load_complex(work.factor, at),
-                        load_complex(work.factor, at + CELL),
-                    )
-                    at += line
-                _store_tile(work.panel, cells, tile)
+                if strip == 0:
+                    _store_tile(work.panel, cells, _zero_tile(work))
+                for piece in range(piece_count()):
+                    at = ls + strip * line + c * CELL
+                    tile = _load_pieces(work.panel, cells, piece)
+                    for index in indices:
+                        tile = _subtract_outer(
+                            tile,
+                            load_piece(inverse, _cell(upper, index), piece, upper < index, weights),
+                            load_piece(inverse, _cell(lower, index), piece, lower < index, weights),
+                            load_piece(work.factor, at, piece, 0, weights),
+                            load_piece(work.factor, at + CELL, piece, 0, weights),
+                        )
+                        at += line
+                    _store_pieces(work.panel, cells, piece, tile)
 
 
 # A tile is 2 × 2 cells held in registers. At an odd edge it takes the last row twice.
@@ -344,27 +350,27 @@ def _less_weights(tile: Any, panel: _Panel, a0: int, a1: int, column: int, scale
 
 
 @inline
-def _zero_tile() -> Any:
-    zero = to_complex(0.0, 0.0)
+def _zero_tile(work: Workspace) -> Any:
+    zero = zero_cell(work.front)
     return zero, zero, zero, zero
 
 
 @inline
 def _load_tile(array: np.ndarray, cells: tuple[int, int, int, int]) -> Any:
     return (
-        load_complex(array, cells[0]),
-        load_complex(array, cells[1]),
-        load_complex(array, cells[2]),
-        load_complex(array, cells[3]),
+        load_cell(array, cells[0]),
+        load_cell(array, cells[1]),
+        load_cell(array, cells[2]),
+        load_cell(array, cells[3]),
     )
 
 
 @inline
 def _store_tile(array: np.ndarray, cells: tuple[int, int, int, int], tile: Any) -> None:
-    store(array, cells[0], tile[0])
-    store(array, cells[1], tile[1])
-    store(array, cells[2], tile[2])
-    store(array, cells[3], tile[3])
+    store_cell(array, cells[0], tile[0])
+    store_cell(array, cells[1], tile[1])
+    store_cell(array, cells[2], tile[2])
+    store_cell(array, cells[3], tile[3])
 
 
 @inline
@@ -378,18 +384,52 @@ def _subtract_outer(tile: Any, x0: Any, x1: Any, y0: Any, y1: Any) -> Any:
 
 
 @inline
-def _subtract_products(tile: Any, left: Any, right: Any, length: int, panel: _Panel) -> Any:
-    """A tile less the four inner products of two vectors on the left with two on the right.
+def _load_pieces(array: np.ndarray, cells: tuple[int, int, int, int], piece: int) -> Any:
+    return (
+        load_piece(array, cells[0], piece, 0, array),
+        load_piece(array, cells[1], piece, 0, array),
+        load_piece(array, cells[2], piece, 0, array),
+        load_piece(array, cells[3], piece, 0, array),
+    )
+
+
+@inline
+def _store_pieces(array: np.ndarray, cells: tuple[int, ...], piece: int, tile: Any) -> None:
+    store_piece(array, cells[0], piece, tile[0])
+    store_piece(array, cells[1], piece, tile[1])
+    store_piece(array, cells[2], piece, tile[2])
+    store_piece(array, cells[3], piece, tile[3])
+
+
+@inline
+def _less_products(
+    tile: Any, left: Any, right: Any, length: int, panel: _Panel, work: Workspace
+) -> Any:
+    if length == 0:
+        return tile
+    cells = 0, CELL, 2 * CELL, 3 * CELL
+    _store_tile(work.tile, cells, tile)
+    _subtract_products(work.tile, cells, left, right, length, panel)
+    return _load_tile(work.tile, cells)
+
+
+@inline
+def _subtract_products(
+    array: np.ndarray, cells: Any, left: Any, right: Any, length: int, panel: _Panel
+) -> None:
+    """Subtract from a tile the four inner products of two vectors on the left with two others.
 
     Each side is (array, offset of one vector, offset of the other, stride, whether transposed).
     """
     (xs, x0, x1, x_stride, x_turns), (ys, y0, y1, y_stride, y_turns) = left, right
-    for k in range(length):
-        tile = _subtract_outer(
-            tile,
-            transposed_if(x_turns, load_complex(xs, x0 + k * x_stride), panel.weights),
-            transposed_if(x_turns, load_complex(xs, x1 + k * x_stride), panel.weights),
-            transposed_if(y_turns, load_complex(ys, y0 + k * y_stride), panel.weights),
-            transposed_if(y_turns, load_complex(ys, y1 + k * y_stride), panel.weights),
-        )
-    return tile
+    for piece in range(piece_count()):
+        tile = _load_pieces(array, cells, piece)
+        for k in range(length):
+            tile = _subtract_outer(
+                tile,
+                load_piece(xs, x0 + k * x_stride, piece, x_turns, panel.weights),
+                load_piece(xs, x1 + k * x_stride, piece, x_turns, panel.weights),
+                load_piece(ys, y0 + k * y_stride, piece, y_turns, panel.weights),
+                load_piece(ys, y1 + k * y_stride, piece, y_turns, panel.weights),
+            )
+        _store_pieces(array, cells, piece, tile)

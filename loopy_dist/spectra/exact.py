@@ -2,6 +2,9 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,8 +12,9 @@ from loopy_dist.compiled.lanes import whole_lanes
 from loopy_dist.engine.job import Fits, MapReduce, MessagePassing
 from loopy_dist.engine.model import Cost
 from loopy_dist.errors import InputError
-from loopy_dist.spectra.exact_dense import dense_cost, dense_work
+from loopy_dist.spectra.exact_dense import dense_cost, dense_needs, dense_work
 from loopy_dist.spectra.problem import Problem
+from loopy_dist.spectra.regions.blocks import with_dense_nodes
 from loopy_dist.spectra.regions.cost import SQUARE_SECONDS, cost_of
 from loopy_dist.spectra.regions.cut import Cutter
 from loopy_dist.spectra.regions.job import job_of
@@ -20,8 +24,15 @@ from loopy_dist.spectra.rounding import is_delicate
 _SETUP_SECONDS_PER_EDGE = 0.4e-6
 _MOST_SQUARES = 1e14  # hours for one grid point, and a front of hundreds of gigabytes
 _MOST_DENSE_BYTES = 4e9
+_FEWEST_DENSE = 200  # nodes of a component, for it to be worth a call of LAPACK
 _SECONDS_FOR_STABILITY = 2.0  # what the dense route may cost where η is too small for the other
 _CURE = 'use method="regions" or method="kpm", which need far less'
+
+
+class _Route(NamedTuple):
+    cost: Cost
+    regions: Regions | None
+    is_dense: np.ndarray  # by component
 
 
 class ExactAnalysis:
@@ -29,43 +40,67 @@ class ExactAnalysis:
 
     def __init__(self, problem: Problem, cutter: Cutter) -> None:
         self._problem, self._cutter = problem, cutter
-        self._dense = dense_cost(problem, np.bincount(self._cutter.component))
+        self._sizes = np.bincount(cutter.component)
+        self._dense = dense_cost(problem, self._sizes)
 
     def cost(self, give_up_seconds: float = math.inf) -> Cost | None:
         """None if the whole grid would take longer than that, on one nominal core."""
-        found, _ = self._cheapest(give_up_seconds)
-        return found
+        route = self._cheapest(give_up_seconds)
+        return route.cost if route else None
 
     def work(self, advice: Callable[[Fits], str] = lambda _: _CURE) -> MessagePassing | MapReduce:
-        cost, regions = self._cheapest(math.inf)
-        if cost is None:
+        if (route := self._cheapest(math.inf)) is None:
             raise InputError(
                 f"the exact method would need more than {_MOST_SQUARES:.0e} multiplications for "
                 f"each grid point, and hundreds of gigabytes for the fill: {_CURE}"
             )
-        if regions is None:
-            return dense_work(self._problem, cost)
-        return job_of(self._problem, self._cutter, regions, cost, advice)
+        if route.regions is None:
+            return dense_work(self._problem, route.cost)
+        work = job_of(self._problem, self._cutter, route.regions, route.cost, advice)
+        if not route.is_dense.any():
+            return work
+        nodes = np.flatnonzero(route.is_dense[self._cutter.component])
+        model: Any = work.model
+        partition = partial(with_dense_nodes, work.partition, nodes)
+        return replace(work, model=replace(model, exact=True, phases=0), partition=partition)
 
-    def _cheapest(self, most_seconds: float) -> tuple[Cost | None, Regions | None]:
-        """The dense route has no regions."""
+    def _cheapest(self, most_seconds: float) -> _Route | None:
         problem, points = self._problem, len(self._problem.z)
         dense_seconds = self._dense.seconds * points
-        may_be_dense = self._dense.indivisible_bytes <= _MOST_DENSE_BYTES
-        if may_be_dense and dense_seconds <= most_seconds:
-            delicate = is_delicate(problem.z, self._cutter.largest_weight)
-            if delicate and dense_seconds <= _SECONDS_FOR_STABILITY:
-                return self._dense, None
-            cost, regions = self._sparse(dense_seconds)
-            return cost or self._dense, regions
-        return self._sparse(most_seconds)
+        if self._dense.indivisible_bytes > _MOST_DENSE_BYTES or dense_seconds > most_seconds:
+            return self._sparse(most_seconds)
+        dense = _Route(self._dense, None, np.ones(len(self._sizes), bool))
+        delicate = is_delicate(problem.z, self._cutter.largest_weight)
+        if delicate and dense_seconds <= _SECONDS_FOR_STABILITY:
+            return dense
+        return self._sparse(dense_seconds) or dense
 
-    def _sparse(self, most_seconds: float) -> tuple[Cost | None, Regions | None]:
-        problem, edges = self._problem, self._cutter.rows.nnz / 2
-        limit = min(most_seconds / (SQUARE_SECONDS * whole_lanes(len(problem.z))), _MOST_SQUARES)
-        fewest_squares = edges**2 / self._cutter.size
-        if fewest_squares <= limit and (regions := self._cutter.whole(limit)):
-            cost = cost_of(problem, regions, 1, _SETUP_SECONDS_PER_EDGE * edges)
-            if cost.seconds * len(problem.z) <= most_seconds:
-                return cost, regions
-        return None, None
+    def _sparse(self, most_seconds: float) -> _Route | None:
+        """Regions, but for the large components whose eigenvalues cost less."""
+        problem, cutter, points = self._problem, self._cutter, len(self._problem.z)
+        seconds, needed = dense_needs(problem, self._sizes)
+        may_be_dense = (needed <= _MOST_DENSE_BYTES) & (seconds < most_seconds)
+        may_be_dense &= (self._sizes >= _FEWEST_DENSE) & (len(self._sizes) > 1)
+        limits = np.where(may_be_dense, seconds, most_seconds)
+        limits = np.minimum(limits / (SQUARE_SECONDS * whole_lanes(points)), _MOST_SQUARES)
+        edges = np.bincount(cutter.component, np.diff(cutter.rows.indptr)) / 2
+        limits[edges**2 / self._sizes > limits] = -1  # even if nothing filled in
+        if (limits[~may_be_dense] < 0).any() or (limits < 0).all():
+            return None
+        if not may_be_dense[cutter.giant] and cutter.giant_exceeds(limits[cutter.giant]):
+            return None
+        regions, is_dense = cutter.whole(limits)
+        if is_dense[~may_be_dense].any() or is_dense.all():
+            return None
+        setup = _SETUP_SECONDS_PER_EDGE * edges.sum() + seconds[is_dense].sum()
+        cost = cost_of(problem, regions, 1, setup)
+        kept = 8.0 * (self._sizes[is_dense] ** 2).sum() * (problem.selected is not None)
+        cost = replace(
+            cost,
+            plan_bytes=cost.plan_bytes + kept,
+            planning_bytes=cost.planning_bytes + 2 * kept,
+            indivisible_bytes=max(
+                cost.indivisible_bytes, needed[is_dense].max(initial=0) + 2 * kept
+            ),
+        )
+        return _Route(cost, regions, is_dense) if cost.seconds * points <= most_seconds else None

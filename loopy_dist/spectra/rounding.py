@@ -10,6 +10,8 @@ from loopy_dist.reporting import log
 from loopy_dist.spectra.convergence import IMAG, MOVED, WANTED_IMAG, WANTED_MOVED
 
 OTHER_SCALE = 1.2345678901
+SINGLE_UNIT = 2.0**-24
+SINGLE_MARGIN = 30  # between a bound and tol: errors add up, and convergence must show above them
 _DELICATE = 1e-4  # η / weight
 
 

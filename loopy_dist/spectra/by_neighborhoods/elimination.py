@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from loopy_dist.compiled.cells import CELL
 from loopy_dist.compiled.hermitian import less_weight, transposed, transposed_if
 from loopy_dist.compiled.jit import inline, signed, unsigned
 from loopy_dist.compiled.lanes import (
@@ -13,7 +14,7 @@ from loopy_dist.compiled.lanes import (
     store,
     subtract_product,
 )
-from loopy_dist.linalg.front import CELL, row_start, take_cell
+from loopy_dist.linalg.front import row_start, take_cell
 from loopy_dist.spectra.by_neighborhoods.program import PANEL, Program
 
 _PANEL_ROW = PANEL * CELL  # numbers for one front index in a panel

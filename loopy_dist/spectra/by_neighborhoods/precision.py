@@ -11,10 +11,8 @@ import numpy as np
 from loopy_dist.neighborhoods.cost import Size
 from loopy_dist.spectra.convergence import IMAG, MOVED, density_has_converged
 from loopy_dist.spectra.problem import Problem
-from loopy_dist.spectra.rounding import is_delicate
+from loopy_dist.spectra.rounding import SINGLE_MARGIN, SINGLE_UNIT, is_delicate
 
-_UNIT = 2.0**-24
-_MARGIN = 30  # between the bound and tol: errors add up, and convergence must show above them
 _FEWEST_MESSAGES = 1e6  # fewer would not repay compiling a second kernel
 _RANGE = 1e15  # of η and of the matrix's entries, well within that of single precision
 _LOOKS_BACK = 24
@@ -29,8 +27,8 @@ def single_rounding(problem: Problem, size: Size) -> float:
     weight = max(matrix.largest_entry, np.abs(size.sample.edge_weight).max(initial=0))
     scale = weight * ((degree if matrix.kind == "laplacian" else 1) + degree**0.5)
     is_in_range = eta > 1 / _RANGE and scale < _RANGE and not is_delicate(problem.z, weight)
-    bound = float(_UNIT * scale / eta)
-    return bound if is_in_range and _MARGIN * bound <= problem.tol else 0
+    bound = float(SINGLE_UNIT * scale / eta)
+    return bound if is_in_range and SINGLE_MARGIN * bound <= problem.tol else 0
 
 
 def has_converged(history: np.ndarray, tol: float, rounding: float) -> np.ndarray:

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from loopy_dist.compiled.cells import CELL
 from loopy_dist.compiled.hermitian import (
     gather_from_lanes,
+    lanes_per_point,
     on_diagonal,
-    points_per_set,
     spread_over_lanes,
 )
 from loopy_dist.compiled.jit import inline, kernel, signed, unsigned
@@ -24,7 +25,6 @@ from loopy_dist.compiled.lanes import (
     to_complex,
 )
 from loopy_dist.compiled.memory import prefetch
-from loopy_dist.linalg.front import CELL
 from loopy_dist.spectra.by_neighborhoods.elimination import (
     Lanes,
     Scratch,
@@ -51,7 +51,7 @@ def sweep_block(
     ``sent`` has the slots that follow those of ``messages``. The arithmetic is in double precision,
     whatever the precision of these two.
     """
-    cells = spread_over_lanes(z, program.weight)
+    cells = spread_over_lanes(z, LANES, program.weight)
     sums = aligned_zeros((len(cells), SUMS, LANES))
     _sweep(program, wanted, cells, messages, resolvent, sent, empty_scratch(program), sums)
     return gather_from_lanes(sums, len(z), program.weight)
@@ -74,7 +74,10 @@ def _sweep(
             scratch.weight[unsigned(1) + edge - first_weight] = program.weight[edge]
         first_slot, first_system = program.slot_start[node], program.system_start[node]
         for lanes in range(len(z)):
-            own_z, lane = load_complex(z, lanes * CELL), lanes * points_per_set(program.weight)
+            own_z, lane = (
+                load_complex(z, lanes * CELL),
+                lanes * LANES // lanes_per_point(program.weight),
+            )
             for slot in range(first_slot, program.slot_start[node + 1]):
                 pivot = own_z - _read(messages, slot, lane, program)
                 store(scratch.pivot, (slot - first_slot) * CELL, pivot)
@@ -166,6 +169,9 @@ def _read(array: np.ndarray, row: int, lane: int, program: Program) -> Lanes:
 @inline
 def _write(array: np.ndarray, row: int, lane: int, value: Lanes, program: Program) -> None:
     width = array.shape[2]
-    at, count = signed(row) * 2 * width + lane, min(width - lane, points_per_set(program.weight))
+    at, count = (
+        signed(row) * 2 * width + lane,
+        min(width - lane, LANES // lanes_per_point(program.weight)),
+    )
     store_first(array, at, count, real(value))
     store_first(array, at + width, count, imag(value))

@@ -7,7 +7,7 @@ import numpy as np
 from loopy_dist.engine.job import Findings, Mapper
 from loopy_dist.errors import InputError
 from loopy_dist.graph.matrices import MatrixRows
-from loopy_dist.spectra.exact_dense import dense_components
+from loopy_dist.spectra.eigenvalues import dense_components
 from loopy_dist.spectra.functions.function import ROUNDING
 from loopy_dist.spectra.functions.request import Request
 from loopy_dist.storage.records import Arrays

@@ -88,7 +88,7 @@ def sum_over_poles(
         allowed = (nodes * floor / sizes / np.count_nonzero(sizes, axis=0).clip(1)).min(axis=1)
     allowed *= 10 * (1 if selected is None else len(selected) / nodes) ** 0.5
     own = {one.name: getattr(regions, one.name) for one in fields(regions)}
-    own |= {"z": fit.poles, "largest_weight": 0}  # rounding is bounded below, not measured
+    own |= {"z": fit.poles, "largest_weight": 0, "rounding": 0}  # it is bounded below
     found = solver.solve(
         PoleModel(**own, allowed=allowed, max_sweeps=max_sweeps), len(fit.poles), lambda _: cost
     )

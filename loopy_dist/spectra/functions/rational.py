@@ -74,7 +74,7 @@ def _fit(points: np.ndarray, values: np.ndarray, slack: np.ndarray) -> Rational:
 
 
 def _fit_step(step: complex, points: np.ndarray, values: np.ndarray, slack: np.ndarray) -> Rational:
-    """A step's poles lie straight above it, spaced as Zolotarev's: AAA would lose them to rounding."""
+    """A step's poles lie straight above it, spaced as Zolotarev's. AAA would round them off."""
     length = np.log(4 + 4 * abs(points[[0, -1]] - step.real).max() / step.imag)
     fits = []
     for count in range(8, _MOST_DEGREE, 4):

@@ -7,6 +7,7 @@ that random vectors on the hubs measure.
 """
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,7 +70,9 @@ def choose_cap(rows: MatrixRows, z: np.ndarray, bias: float) -> CappedSketch | N
     def sketches_under(cap: Cap) -> Sketches:
         capped, scales = cap.applied_to(rows)
         hubs = 1 - scales**2
-        return Sketches(sketch_rows(capped), sketch_rows(capped, np.sqrt(hubs)), hubs.mean())
+        with ThreadPoolExecutor(2) as pool:
+            whole, of_hubs = pool.map(sketch_rows, [capped] * 2, [1.0, np.sqrt(hubs)])
+        return Sketches(whole, of_hubs, hubs.mean())
 
     centre = float(z.real.min() / 2 + z.real.max() / 2)
     reach = float(abs(z - centre).max())

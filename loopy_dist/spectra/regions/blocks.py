@@ -3,6 +3,8 @@
 Blocks exchange, for each node that they have in common, the sum of their regions' messages to it.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +12,9 @@ import scipy.sparse as sp
 
 from loopy_dist.compiled.sorting import group_by_key, starts
 from loopy_dist.engine.model import Block, Links, Partition, Plan
+from loopy_dist.graph.matrices import MatrixRows
 from loopy_dist.linalg.schedule import OrderedMatrices, schedule_matrices
+from loopy_dist.spectra.eigenvalues import diagonalize, packed
 from loopy_dist.spectra.groups import group_plan
 from loopy_dist.spectra.regions.cost import region_seconds
 from loopy_dist.spectra.regions.ordered import Regions
@@ -39,7 +43,7 @@ def pack_regions(regions: Regions, diagonal: np.ndarray, blocks: int) -> Partiti
     last = np.zeros(len(diagonal), np.int64)
     np.maximum.at(last, regions.nodes, np.arange(len(regions.nodes)))
     counted = np.zeros(len(regions.nodes), bool)
-    counted[last] = True
+    counted[last[regions.nodes]] = True
 
     runs = regions.split(bounds)
     shared = [_distinct(run.nodes[is_shared[run.nodes]], len(diagonal)) for run in runs]
@@ -55,6 +59,12 @@ def pack_regions(regions: Regions, diagonal: np.ndarray, blocks: int) -> Partiti
         for b, (run, peers) in enumerate(zip(runs, _peers(shared, len(diagonal)), strict=True))
     ]
     return Partition(shares, {})
+
+
+def with_dense_nodes(pack: Callable[[int], Partition], nodes: np.ndarray, blocks: int) -> Partition:
+    """Give the first block some components that have no regions, but are diagonalized."""
+    (first, *others), common = pack(blocks)
+    return Partition([first | {"dense": nodes}, *others], common)
 
 
 def _distinct(nodes: np.ndarray, size: int) -> np.ndarray:
@@ -84,7 +94,21 @@ def plan_block(block: Block, *_: object) -> Plan:
     slot_of_node = np.full(block.matrix.size, -1, np.int32)
     slot_of_node[share["shared"]] = np.arange(len(share["shared"]))
     members = Members(share["diagonal"], share["counted"], slot_of_node[regions.nodes])
-    return plan_regions(block, regions, members, Links(share["peer_start"], share["peer_slots"]))
+    plan = plan_regions(block, regions, members, Links(share["peer_start"], share["peer_slots"]))
+    return _with_eigenvalues(plan, block, share["dense"]) if "dense" in share else plan
+
+
+def _with_eigenvalues(plan: Plan, block: Block, nodes: np.ndarray) -> Plan:
+    edges, diagonal = block.matrix.take(nodes)
+    rows = MatrixRows(edges[:, nodes], diagonal)
+    components = list(diagonalize(rows, nodes, block.wanted(nodes), block.by_node))
+    added = {"members": len(nodes), "regions": len(components)}
+    return replace(
+        plan,
+        arrays=plan.arrays | packed(components),
+        reported=np.concatenate([plan.reported, *(one["nodes"] for one in components)]),
+        facts={name: count + added[name] for name, count in plan.facts.items()},
+    )
 
 
 def plan_regions(

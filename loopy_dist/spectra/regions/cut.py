@@ -1,7 +1,7 @@
 """Splitting a graph's edges into regions. The result depends on the graph and ``region_size``."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +13,7 @@ from loopy_dist.graph.components import components_of
 from loopy_dist.graph.matrices import Matrix, MatrixRows
 from loopy_dist.graph.rows import StoredRows
 from loopy_dist.graph.tiles import TileEdges
+from loopy_dist.linalg.dissection import dissection_ranks
 from loopy_dist.linalg.minor import minor_exceeds
 from loopy_dist.memory import free_memory
 from loopy_dist.reporting import format_bytes
@@ -48,12 +49,19 @@ class Cutter:
         self._whole: Regions | None = None
         self._giant_least = -1.0  # the largest component is known to cost more
 
-    def whole(self, limit: float) -> Regions | None:
-        """One region for each component, unless one of them costs more than ``limit``."""
-        if self._whole is None and not self._giant_exceeds(limit):
-            regions, refused = self._order_components(np.full(self.components, float(limit)))
-            self._whole = None if refused.any() else Regions.joined([regions, self._isolated])
-        return self._whole
+    def whole(self, limits: np.ndarray) -> tuple[Regions, np.ndarray]:
+        """One region for each component, and which are left out as costing more than ``limits``."""
+        if (known := self._whole) is not None:
+            first = known.nodes[starts(known.sizes)[:-1]]
+            if (known.squares() <= limits[self.component[first]]).all():
+                return known, np.zeros(self.components, bool)
+        limits = limits.copy()
+        if self.giant_exceeds(limits[self.giant]):
+            limits[self.giant] = -1
+        regions, refused = self._order_components(limits)
+        regions = Regions.joined([regions, self._isolated])
+        self._whole = self._whole if refused.any() else regions
+        return regions, refused
 
     def regions(self, region_size: int | None) -> Regions:
         """The cut for this ``region_size``, which is made only once."""
@@ -73,13 +81,13 @@ class Cutter:
         return self.rows.indptr.astype(np.int64), read_only(self.rows.indices, np.int32)
 
     @cached_property
-    def _giant(self) -> int:
+    def giant(self) -> int:
         return int(np.bincount(self.component).argmax())
 
-    def _giant_exceeds(self, limit: float) -> bool:
+    def giant_exceeds(self, limit: float) -> bool:
         """True if the largest component certainly costs more than ``limit``; False if unknown."""
         if limit > self._giant_least:
-            nodes = np.flatnonzero(self.component == self._giant)
+            nodes = np.flatnonzero(self.component == self.giant)
             is_large = len(nodes) > _WORTH_SCREENING and limit < np.inf
             if is_large and minor_exceeds(*self._pattern, nodes, float(limit)):
                 self._giant_least = limit
@@ -87,9 +95,15 @@ class Cutter:
 
     def _order_components(self, limits: np.ndarray) -> tuple[Regions, np.ndarray]:
         """Order each component as one region. Also returns which exceeded their ``limits``."""
-        regions, refused = order_regions(self.edges, self.size, self._edge_component, limits)
-        if refused[self._giant]:
-            self._giant_least = max(self._giant_least, limits[self._giant])
+        order = partial(order_regions, self.edges, self.size, self._edge_component, limits)
+        regions, refused = order()
+        to_beat = limits[self.giant] if refused[self.giant] else regions.squares().sum()
+        if (ranks := dissection_ranks(self.rows, to_beat)) is not None:
+            other, left = order(ranks)
+            if (left.sum(), other.squares().sum()) < (refused.sum(), regions.squares().sum()):
+                regions, refused = other, left
+        if refused[self.giant]:
+            self._giant_least = max(self._giant_least, limits[self.giant])
         return regions, refused
 
     @cached_property
@@ -128,8 +142,8 @@ class Cutter:
             limits = self._whole_limits()
         else:
             limits = np.where(np.bincount(self.component) <= region_size, np.inf, -1)
-        if self._giant_exceeds(limits[self._giant]):
-            limits[self._giant] = -1
+        if self.giant_exceeds(limits[self.giant]):
+            limits[self.giant] = -1
         refused = limits < 0
         if not refused.all():
             whole, refused = self._order_components(limits)

@@ -17,7 +17,12 @@ def are_exact(regions: Regions, cutter: Cutter) -> bool:
 
 
 def job_of(
-    problem: Problem, cutter: Cutter, regions: Regions, cost: Cost, advice: Callable[[Fits], str]
+    problem: Problem,
+    cutter: Cutter,
+    regions: Regions,
+    cost: Cost,
+    advice: Callable[[Fits], str],
+    rounding: float = 0,
 ) -> MessagePassing:
     model = RegionModel(
         z=problem.z,
@@ -27,6 +32,7 @@ def job_of(
         components=cutter.components,
         exact=are_exact(regions, cutter),
         phases=int(len(regions.nodes) > cutter.size),
+        rounding=rounding,
     )
     partition = partial(pack_regions, regions, cutter.diagonal)
     return MessagePassing(problem.matrix, model, cost, partition, advice)

@@ -7,7 +7,7 @@ from loopy_dist.engine.job import Fits, MapReduce, MessagePassing
 from loopy_dist.engine.model import Cost
 from loopy_dist.spectra.exact import ExactAnalysis
 from loopy_dist.spectra.problem import Problem
-from loopy_dist.spectra.regions.cost import cost_of
+from loopy_dist.spectra.regions.cost import cost_of, region_seconds, single_rounding
 from loopy_dist.spectra.regions.cut import Cutter
 from loopy_dist.spectra.regions.job import are_exact, job_of
 from loopy_dist.spectra.regions.ordered import Regions
@@ -29,7 +29,7 @@ class RegionAnalysis:
         if self._is_uncut and (whole := ExactAnalysis(self._problem, self._cutter).cost()):
             return whole
         setup = CUT_SECONDS_PER_EDGE * len(self._regions.ends)
-        return cost_of(self._problem, self._regions, TYPICAL_SWEEPS, setup)
+        return cost_of(self._problem, self._regions, TYPICAL_SWEEPS, setup, None, self._rounding)
 
     @property
     def is_exact(self) -> bool:
@@ -38,7 +38,13 @@ class RegionAnalysis:
     def work(self) -> MessagePassing | MapReduce:
         if self._is_uncut:
             return ExactAnalysis(self._problem, self._cutter).work(self._advice)
-        return job_of(self._problem, self._cutter, self._regions, self.cost, self._advice)
+        parts = self._problem, self._cutter, self._regions, self.cost, self._advice
+        return job_of(*parts, self._rounding)
+
+    @cached_property
+    def _rounding(self) -> float:
+        seconds = TYPICAL_SWEEPS * region_seconds(self._regions).sum() * (not self.is_exact)
+        return single_rounding(self._problem, seconds, self._cutter.largest_weight)
 
     @property
     def _regions(self) -> Regions:

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from loopy_dist.compiled.buffers import read_only
+from loopy_dist.compiled.cells import lanes_of
 from loopy_dist.compiled.hermitian import gather_from_lanes, spread_over_lanes
-from loopy_dist.compiled.lanes import LANES, aligned_zeros
+from loopy_dist.compiled.lanes import aligned_zeros
 from loopy_dist.engine.model import (
     Convergence,
     Facts,
@@ -28,10 +29,11 @@ from loopy_dist.spectra.convergence import (
     WANTED_MOVED,
     density_has_converged,
 )
+from loopy_dist.spectra.eigenvalues import resolvents, unpacked
 from loopy_dist.spectra.groups import group_results, group_totals, watch_groups
 from loopy_dist.spectra.regions.blocks import plan_block
 from loopy_dist.spectra.regions.sweep import State, Wiring, add_copies, fill_relays, sweep_regions
-from loopy_dist.spectra.rounding import OTHER_SCALE, is_delicate, survives_rounding
+from loopy_dist.spectra.rounding import OTHER_SCALE, SINGLE_UNIT, is_delicate, survives_rounding
 from loopy_dist.storage.records import Arrays
 
 _PLUNGING = 1 / 3  # a sweep's movement, against that of the one before
@@ -49,6 +51,7 @@ class RegionModel:
     exact: bool  # regions and shared nodes are known to form a forest before the planning
     phases: int  # 0 if no node is shared
     rounds: tuple[PlanningRound, ...] = (plan_block,)
+    rounding: float = 0  # if not 0, the bound on that of single precision, which is then used
     rereads_sent = True
 
     @property
@@ -67,10 +70,14 @@ class RegionModel:
             "sigma": len(arrays["copy_slot"]),
             "messages": len(arrays["first_foreign"]) - 1 + foreign,
             "traces": len(arrays["open"]),
-            "local": len(plan.reported),
+            "local": len(arrays["wanted_column"]),
             "by_group": len(arrays["group_sizes"]),
         }
-        state = {name: aligned_zeros((rows, 2, width)) for name, rows in lengths.items()}
+        single = ("sigma", "messages") if self.rounding else ()
+        state = {
+            name: aligned_zeros((rows, 2, width), np.float32 if name in single else np.float64)
+            for name, rows in lengths.items()
+        }
         # Starting from zero would make every level of a region as sharp as η.
         state["sigma"][:, 1] = -0.5 * np.sqrt(arrays["coupling"])[:, None]
         _add_up_messages(plan, state)
@@ -105,6 +112,8 @@ class RegionModel:
     ) -> Convergence:
         hopeless = ~np.isfinite(history[-1]).all(axis=0)
         converged = density_has_converged(history, self.tol) | _has_plunged(history, self.tol)
+        if self.rounding and len(history) > 1:
+            converged |= _is_only_rounding(history[-1], self.rounding)
         return Convergence(converged & ~hopeless, hopeless)
 
     def outputs(self, plan: Plan, points: np.ndarray, state: Arrays) -> Outputs:
@@ -114,10 +123,16 @@ class RegionModel:
         sums = np.zeros((SUMS, len(points)))
         if is_delicate(self.z[points], self.largest_weight):
             sums = self._rounding(plan, points, state)
-        local = np.empty((len(plan.reported), len(points)), complex)
+        local = np.empty((len(state["local"]), len(points)), complex)
         local.real, local.imag = state["local"][:, 0], state["local"][:, 1]
         totals = group_totals(state["by_group"], plan.arrays["group_sizes"])
         totals |= {"trace": real + 1j * imag, "rounding": sums.T}
+        for component in unpacked(plan.arrays):
+            trace, of_groups, of_nodes = resolvents(component, self.z[points])
+            totals["trace"] += trace
+            if len(of_groups):
+                totals["group_resolvent"][:, component["groups"]] += of_groups.T
+            local = np.concatenate([local, of_nodes])
         return Outputs(totals, {"local_resolvent": local})
 
     def conclude(self, points: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
@@ -125,7 +140,11 @@ class RegionModel:
         sound &= np.isfinite(totals["trace"])
         resolvent = totals["trace"] / self.nodes
         exact = form_a_forest(facts["regions"], facts["members"], self.nodes, self.components)
-        results = {"resolvent": resolvent, "exact": sound & exact, "converged": sound}
+        results = {
+            "resolvent": resolvent,
+            "exact": sound & exact & (not self.rounding),
+            "converged": sound,
+        }
         return results | group_results(totals)
 
     def _rounding(self, plan: Plan, points: np.ndarray, state: Arrays) -> np.ndarray:
@@ -170,6 +189,12 @@ def _has_plunged(history: np.ndarray, tol: float) -> np.ndarray:
         )
 
 
+def _is_only_rounding(sums: np.ndarray, rounding: float) -> np.ndarray:
+    """Whether a sweep moved no more than single precision does, which never dies out."""
+    share = rounding + 4 * SINGLE_UNIT * abs(sums[REAL]) / np.maximum(-sums[IMAG], 1e-300)
+    return (sums[[MOVED, WANTED_MOVED]] <= share * -sums[[IMAG, WANTED_IMAG]]).all(axis=0)
+
+
 def _add_groups(state: Arrays) -> None:
     """A checkpoint from a release without groups lacks their arrays."""
     for name in "by_group", "settled_groups":
@@ -187,8 +212,9 @@ def _wiring(plan: Plan) -> Wiring:
 def _solve(
     plan: Plan, regions: np.ndarray, z: np.ndarray, state: Arrays, scale: float = 1.0
 ) -> np.ndarray:
-    cells = spread_over_lanes(z, plan.arrays["weights"])
-    sums = np.zeros((len(cells), SUMS, LANES))
+    dtype = state["sigma"].dtype
+    cells = spread_over_lanes(z, lanes_of(dtype), plan.arrays["weights"])
+    sums = np.zeros((len(cells), SUMS, lanes_of(dtype)))
     if len(regions):
         schedule = Schedule(*(read_only(plan.arrays[name]) for name in Schedule._fields))
         sweep_regions(
@@ -198,7 +224,7 @@ def _solve(
             cells,
             scale,
             State(*(state[name] for name in State._fields)),
-            new_workspace(schedule),
+            new_workspace(schedule, dtype),
             sums,
         )
     return gather_from_lanes(sums, len(z), plan.arrays["weights"])

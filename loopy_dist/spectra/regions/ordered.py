@@ -8,7 +8,7 @@ import numpy as np
 from dask.system import cpu_count
 
 from loopy_dist.compiled.jit import inline, kernel, signed
-from loopy_dist.compiled.sorting import group_by_key, starts
+from loopy_dist.compiled.sorting import group_by_key, sort_range, starts
 from loopy_dist.linalg.ordering import minimum_degree_within
 from loopy_dist.linalg.symbolic import Elimination, Pattern, analyze, symmetric_pattern
 
@@ -53,6 +53,10 @@ class Regions(NamedTuple):
         nodes = nodes.astype(np.int32)
         return cls(zeros + 1, nodes, zeros - 1, zeros, zeros, zeros[:0], np.zeros(0))
 
+    def squares(self) -> np.ndarray:
+        """Each region's sum of squared column counts, which is what its time follows."""
+        return np.add.reduceat(self.counts.astype(float) ** 2, starts(self.sizes)[:-1])
+
     def edge_members(self) -> tuple[np.ndarray, np.ndarray]:
         """The members at the two ends of each edge."""
         tails = np.repeat(np.arange(len(self.nodes)), self.later)
@@ -70,18 +74,23 @@ class Regions(NamedTuple):
 
 
 def order_regions(
-    edges: Edges, size: int, region_of_edge: np.ndarray, limits: np.ndarray
+    edges: Edges,
+    size: int,
+    region_of_edge: np.ndarray,
+    limits: np.ndarray,
+    ranks: np.ndarray | None = None,
 ) -> tuple[Regions, np.ndarray]:
     """Find each region's elimination order. Returns the regions, and which were refused.
 
     A region is refused and left out if its squared column counts add up to more than its entry of
-    ``limits``. ``size`` is the number of nodes.
+    ``limits``. ``size`` is the number of nodes. They go by minimum degree, unless they have
+    ``ranks``.
     """
     start, listed = group_by_key(region_of_edge, len(limits))
-    limits = limits.astype(float)
+    limits, given = limits.astype(float), np.zeros(0, np.int32) if ranks is None else ranks
 
     def order(low: int, high: int) -> tuple[Regions, np.ndarray]:
-        return _order_run(edges, size, start[low : high + 1], listed, limits[low:high])
+        return _order_run(edges, size, start[low : high + 1], listed, limits[low:high], given)
 
     threads = min(cpu_count(), _MOST_THREADS, len(limits), len(listed) // _EDGES_PER_THREAD)
     if threads < 2:
@@ -94,7 +103,12 @@ def order_regions(
 
 @kernel
 def _order_run(
-    edges: Edges, size: int, start: np.ndarray, listed: np.ndarray, limits: np.ndarray
+    edges: Edges,
+    size: int,
+    start: np.ndarray,
+    listed: np.ndarray,
+    limits: np.ndarray,
+    ranks: np.ndarray,
 ) -> tuple[Regions, np.ndarray]:
     """One thread's share of `order_regions`. ``start`` delimits each region's ``listed`` edges."""
     count = start[-1] - start[0]
@@ -113,7 +127,10 @@ def _order_run(
             continue
         pattern = _local_pattern(edges, own, local, nodes)
         refused[region] = True
-        order = minimum_degree_within(pattern.indptr, pattern.indices, limits[region])
+        if len(ranks):
+            order = _by_rank(nodes[: len(pattern.indptr) - 1], ranks)
+        else:
+            order = minimum_degree_within(pattern.indptr, pattern.indices, limits[region])
         if len(order):
             found = analyze(pattern.indptr, pattern.indices, order)
             if _sum_of_squares(found.counts) <= limits[region]:
@@ -143,6 +160,17 @@ def _local_pattern(edges: Edges, own: np.ndarray, local: np.ndarray, nodes: np.n
     for row in range(size):
         local[nodes[row]] = -1
     return symmetric_pattern(pairs, signed(size))
+
+
+@kernel
+def _by_rank(nodes: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    keys, order = np.empty(len(nodes), np.int64), np.empty(len(nodes), np.int32)
+    for row in range(len(nodes)):
+        keys[row] = signed(ranks[nodes[row]]) << 32 | row
+    sort_range(keys, 0, len(keys))
+    for row in range(len(nodes)):
+        order[row] = keys[row] & 0xFFFFFFFF
+    return order
 
 
 @inline

@@ -8,23 +8,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.hermitian import on_diagonal, points_per_set
+from loopy_dist.compiled.cells import (
+    CELL,
+    in_double,
+    lanes_in,
+    load_cell,
+    load_points,
+    store_cell,
+    zero_cell,
+)
+from loopy_dist.compiled.denormals import flush_denormals, set_float_mode
+from loopy_dist.compiled.hermitian import lanes_per_point, on_diagonal
 from loopy_dist.compiled.jit import inline, kernel, signed
 from loopy_dist.compiled.lanes import (
-    LANES,
     imag,
-    load,
-    load_complex,
-    load_first,
     real,
     reciprocal,
     square_root,
-    store,
     store_first,
     to_complex,
     where_less,
 )
-from loopy_dist.linalg.front import CELL
 from loopy_dist.linalg.inversion import Workspace, invert_matrix
 from loopy_dist.linalg.schedule import Schedule
 from loopy_dist.spectra.convergence import IMAG, MOVED, REAL, SUMS, WANTED_IMAG, WANTED_MOVED
@@ -59,7 +63,8 @@ class _Span(NamedTuple):
     first: int
     points: int
     width: int  # of the batch
-    weights: np.ndarray  # whose type says how the lanes are used
+    weights: np.ndarray  # whose type says how the lanes are used,
+    cells: np.ndarray  # and how many there are
 
 
 @kernel
@@ -75,10 +80,12 @@ def sweep_regions(
 ) -> None:
     """Solve each of ``regions`` in turn, update its messages, and add to ``sums``.
 
-    ``z`` is from `spread_over_lanes`, and ``sums`` is (sets of lanes, SUMS, LANES). Each
+    ``z`` is from `spread_over_lanes`, and ``sums`` is (sets of lanes, SUMS, lanes). Each
     matrix is inverted at ``scale`` times its size, which changes nothing but the rounding.
     """
+    mode = flush_denormals()
     _sweep(schedule, wiring, regions, z, scale, state, work, sums)
+    set_float_mode(mode)
 
 
 @inline  # which counts no references to the arrays
@@ -92,33 +99,36 @@ def _sweep(
     work: Workspace,
     sums: np.ndarray,
 ) -> None:
-    width, step = state.sigma.shape[2], points_per_set(schedule.weights)
+    width, weights, count = state.sigma.shape[2], schedule.weights, lanes_in(work.front)
+    step = count // lanes_per_point(weights)
     for k, region in enumerate(regions):
         origin = schedule.first_column[schedule.first_panel[region]]
         end = schedule.first_column[schedule.first_panel[region + 1]]
         for lanes in range(len(z)):
-            span = _Span(lanes * step, min(step, width - lanes * step), width, schedule.weights)
-            points = load_complex(z, lanes * CELL)
+            span = _Span(lanes * step, min(step, width - lanes * step), width, weights, work.front)
+            points = _read(z, lanes, _Span(0, count, count, weights, work.front))
             for column in range(origin, end):
                 entry = (points - wiring.diagonal[column]) * scale
-                store(work.diagonal, (column - origin) * CELL, entry)
+                store_cell(work.diagonal, (column - origin) * CELL, entry)
             _hear(wiring, region, origin, span, points, scale, state, work)
             invert_matrix(schedule, region, scale, work)
             _tell(wiring, region, origin, span, scale, state, work)
-            trace = to_complex(0.0, 0.0)
+            trace = in_double(zero_cell(work.front))
             for column in range(origin, end):
                 trace += _resolvent(work.diagonal, column - origin, scale * wiring.counted[column])
-            _add(sums, REAL, lanes, real(trace))
-            _add(sums, IMAG, lanes, imag(trace))
-            _add(sums, MOVED, lanes, _replace(state.traces, k, span, trace))
+            _add(sums, lanes * SUMS + REAL, work, real(trace))
+            _add(sums, lanes * SUMS + IMAG, work, imag(trace))
+            _add(sums, lanes * SUMS + MOVED, work, _replace(state.traces, k, span, trace))
             for column in range(origin, end if len(wiring.group) else origin):
                 value = _resolvent(work.diagonal, column - origin, scale * wiring.counted[column])
                 row = signed(wiring.group[column])
                 _write(state.by_group, row, span, _read(state.by_group, row, span) + value)
             for row in range(wiring.first_wanted[region], wiring.first_wanted[region + 1]):
                 value = _resolvent(work.diagonal, wiring.wanted_column[row] - origin, scale)
-                _add(sums, WANTED_IMAG, lanes, imag(value))
-                _add(sums, WANTED_MOVED, lanes, _replace(state.local, row, span, value))
+                _add(sums, lanes * SUMS + WANTED_IMAG, work, imag(value))
+                _add(
+                    sums, lanes * SUMS + WANTED_MOVED, work, _replace(state.local, row, span, value)
+                )
 
 
 @inline
@@ -141,8 +151,8 @@ def _hear(
             for at in range(wiring.first_foreign[slot], wiring.first_foreign[slot + 1]):
                 others += _read(state.messages, wiring.foreign_slot[at], span)
         cavity = points - wiring.diagonal[column] - _below_axis(others)
-        store(work.cavities, (column - origin) * CELL, cavity)
-        store(work.diagonal, (column - origin) * CELL, cavity * scale)
+        store_cell(work.cavities, (column - origin) * CELL, cavity)
+        store_cell(work.diagonal, (column - origin) * CELL, cavity * scale)
 
 
 @inline
@@ -158,8 +168,8 @@ def _tell(
     """Update each copy's message Σ from the solved region, and its node's sum of messages."""
     for copy in range(wiring.first_copy[region], wiring.first_copy[region + 1]):
         at, slot = (wiring.copy_column[copy] - origin) * CELL, wiring.copy_slot[copy]
-        whole = reciprocal(load_complex(work.diagonal, at) * scale)
-        sigma = _below_axis(load_complex(work.cavities, at) - whole)
+        whole = reciprocal(load_cell(work.diagonal, at) * scale)
+        sigma = _below_axis(load_cell(work.cavities, at) - whole)
         change = sigma - _read(state.sigma, copy, span)
         _write(state.sigma, copy, span, sigma)
         _write(state.messages, slot, span, _read(state.messages, slot, span) + change)
@@ -176,13 +186,14 @@ def _below_axis(value: Any) -> Any:
 
 @inline
 def _resolvent(diagonal: np.ndarray, column: int, scale: float) -> Any:
-    return _below_axis(load_complex(diagonal, column * CELL) * scale)
+    return _below_axis(load_cell(diagonal, column * CELL) * scale)
 
 
 @inline
 def _read(array: np.ndarray, row: int, span: _Span) -> Any:
     at = 2 * row * span.width + span.first
-    re, im = load_first(array, at, span.points), load_first(array, at + span.width, span.points)
+    re = load_points(array, at, span.points, span.cells)
+    im = load_points(array, at + span.width, span.points, span.cells)
     return on_diagonal(to_complex(re, im), span.weights)
 
 
@@ -202,9 +213,9 @@ def _replace(array: np.ndarray, row: int, span: _Span, value: Any) -> Any:
 
 
 @inline
-def _add(sums: np.ndarray, row: int, lanes: int, value: Any) -> None:
-    at = (lanes * SUMS + row) * LANES
-    store(sums, at, load(sums, at) + value)
+def _add(sums: np.ndarray, row: int, work: Workspace, value: Any) -> None:
+    count = lanes_in(work.front)
+    store_first(sums, row * count, count, load_points(sums, row * count, count, work.front) + value)
 
 
 @kernel

@@ -4,12 +4,13 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from loopy_dist.compiled.lanes import LANES
 from loopy_dist.engine.job import Fits, MessagePassing
 from loopy_dist.engine.model import Cost
 from loopy_dist.graph.rows import StoredRows
 from loopy_dist.graph.tiles import TILE_SIZES
 from loopy_dist.spectra.problem import Problem
-from loopy_dist.spectra.regions.cost import cost_of
+from loopy_dist.spectra.regions.cost import cost_of, single_rounding
 from loopy_dist.spectra.regions.cut import TileCutter
 from loopy_dist.spectra.regions.method import CUT_SECONDS_PER_EDGE, TYPICAL_SWEEPS, size_that_fits
 from loopy_dist.spectra.regions.model import RegionModel
@@ -55,6 +56,7 @@ class TiledAnalysis:
             indivisible_bytes=2 * max(cost.indivisible_bytes for cost, _ in costs),
             most_blocks=len(lengths),
             sweeps=TYPICAL_SWEEPS,
+            lanes=costs[0][0].lanes,
         )
 
     def work(self) -> MessagePassing:
@@ -68,9 +70,17 @@ class TiledAnalysis:
             exact=self.is_exact,
             phases=1,
             rounds=(partial(cut_tiles, self._region_size), introduce_blocks, plan_tiles),
+            rounding=self._rounding,
         )
         partition = partial(lay_out_tiles, self._lengths)
         return MessagePassing(problem.matrix, model, self.cost, partition, self._advice)
+
+    @cached_property
+    def _rounding(self) -> float:
+        rows, weight = self._rows, self._problem.matrix.largest_entry
+        is_tree = rows.statistics.edges == rows.size - rows.statistics.components  # and so exact
+        seconds = CUT_SECONDS_PER_EDGE / LANES * rows.statistics.edges * (not is_tree)
+        return single_rounding(self._problem, seconds, weight)
 
     @cached_property
     def _sizes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -103,7 +113,9 @@ class TiledAnalysis:
         is_shared = cutter.is_border | (members > 1)
         state_rows = members[is_shared].sum() + is_shared.sum() + cutter.is_border.sum()
         setup = CUT_SECONDS_PER_EDGE * len(regions.ends)
-        cost = cost_of(self._problem, regions, TYPICAL_SWEEPS, setup, float(state_rows))
+        cost = cost_of(
+            self._problem, regions, TYPICAL_SWEEPS, setup, float(state_rows), self._rounding
+        )
         return cost, int(regions.sizes.max())
 
     def _advice(self, fits: Fits) -> str:

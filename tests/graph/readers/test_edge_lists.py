@@ -171,7 +171,7 @@ def test_dialects(read, text, expected):
         ("Source,Target,Type\n1,2,Undirected\n2,3,Directed\n", "line 3: .*directed"),
         ("1 2 1\n2 3 1\n# c\n2 1 3\n", "line 4: .*3.0, but 1.0 on line 1.*duplicates"),
         ("1;2;950\n2;3;1.200\n", "line 2: the point .* is ambiguous"),
-        ("i j re im\n1 2 .5 .5\n", "'im' makes the weights complex"),
+        ("i j re im\n1 2 .5 .5\n", "line 2: the matrix is complex and not Hermitian"),
         ("# weight a b\n5 1 2\n", "line 1: 'weight a b' is ambiguous"),
         ("# a b year weight\n1 2 1999 5\n", "line 1: 'a b year weight' is ambiguous"),
         ("Id,Label\n1,a\n2,b\n", "table of nodes"),

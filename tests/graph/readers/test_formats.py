@@ -90,7 +90,7 @@ def test_matrices(read, name, text, expected):
     [
         ("x", MARKET + "coordinate real general\n2 2 1\n2 1 5\n", "line 3: .*not symmetric"),
         ("x", MARKET + "coordinate real skew-symmetric\n2 2 1\n2 1 5\n", "not symmetric"),
-        ("x", MARKET + "coordinate complex hermitian\n2 2 1\n2 1 5 1\n", "line 1: .*complex"),
+        ("x", MARKET + "coordinate complex symmetric\n2 2 1\n2 1 5 1\n", "not Hermitian"),
         ("x", MARKET + "coordinate real general\n2 3 1\n2 1 5\n", "line 2: .*square"),
         ("x", MARKET + "coordinate real symmetric\n3 3 2\n2 1 5\n", "line 2: .*truncated"),
         ("x", MARKET + "coordinate real symmetric\n3 3 2\n2 1 5\n3 2", "line 4: .*truncated"),

@@ -87,7 +87,7 @@ def test_read(read, text, options, expected):
         ("1 2 .05 1\n2 3 .05 1\n", {}, "complex"),
         ("20 3 4 A B\n40 2 4 A B\n", {}, r"contacts.*columns=\(2, 3\)"),
         ("# row col real imag\n1 2 -1 0\n2 3 0 1\n", {}, "complex"),
-        (MARKET + "complex hermitian\n2 2 1\n2 1 1 1\n", {}, "complex, as on line 3"),
+        (MARKET + "complex general\n2 2 1\n2 1 1 1\n", {}, "line 3: .*not Hermitian"),
         (",a,b,c,d\na,0,1,1,0\nb,1,0,1,0\nx,1,1,0,1\nd,0,0,1,0\n", {}, "the row 'x' has no column"),
         (",#a,b,c\n#a,0,1,1\nb,1,0,1\nc,1,1,0\n", {}, "line 2: the label '#a' starts a comment"),
         ("#a b\nb #a c\n", {"format": "adjacency-list"}, "line 1: the label '#a' starts a comment"),

@@ -27,7 +27,7 @@ def test_moments_equal_those_of_dense_eigenvectors(weighted, dtype, width, error
     rows = random_rows(weighted)
     operator = prepare_operator(rows)
     vectors = np.random.default_rng(2).normal(size=(150, width)) / np.sqrt(150)
-    bundle = vectors[operator.nodes].astype(dtype)
+    bundle = vectors[operator.nodes, None].astype(dtype)
     found = chebyshev_moments(operator, None, 0.5, 9.0, bundle, 101)
     values, basis = np.linalg.eigh(rows.edges.toarray() + np.diag(rows.diagonal))
     expected = chebvander((values - 0.5) / 9, len(found) - 1).T @ (basis.T @ vectors) ** 2
@@ -36,7 +36,7 @@ def test_moments_equal_those_of_dense_eigenvectors(weighted, dtype, width, error
 
 
 def test_an_eigenvalue_outside_the_interval_is_noticed():
-    bundle = np.ones((150, 8))
+    bundle = np.ones((150, 1, 8))
     assert (
         chebyshev_moments(prepare_operator(random_rows(False)), None, 0.0, 2.0, bundle, 50) is None
     )

@@ -1,0 +1,27 @@
+"""A fill-reducing elimination order for meshes: nested dissection, by METIS."""
+
+import numpy as np
+import scipy.sparse as sp
+
+_FEWEST_NODES = 5000
+_SQUARES_PER_EDGE = 2000  # one solve of that many takes as long as the dissection
+_EVEN_DEGREES = 8  # the largest over the mean: where there are hubs, minimum degree wins
+_IMBALANCE = 400  # in thousandths. Shorter separators gain more than uneven halves lose
+
+
+def dissection_ranks(edges: sp.csr_array, squares: float) -> np.ndarray | None:
+    """Each node's place in the order. None if it is unlikely to pay.
+
+    ``squares`` is the sum of squared column counts that it has to beat.
+    """
+    degrees = np.diff(edges.indptr)
+    if len(degrees) < _FEWEST_NODES or squares < _SQUARES_PER_EDGE * edges.nnz / 2:
+        return None
+    if degrees.max() > _EVEN_DEGREES * degrees.mean():
+        return None
+    import pymetis
+
+    kind = pymetis.zero_copy_dtype()
+    pattern = pymetis.CSRAdjacency(edges.indptr.astype(kind), edges.indices.astype(kind))
+    options = pymetis.Options(seed=0, ufactor=_IMBALANCE)
+    return np.asarray(pymetis.nested_dissection(pattern, options=options)[1], np.int32)
