@@ -94,7 +94,8 @@ class AuditPlan:
         sampling = kpm.sampling(_RESOLUTION * self._accuracy, self._vectors, Stream.AUDIT)
         # A large error shows with few vectors.
         sampling = sampling._replace(first=min(sampling.first, 2 * FEWEST_VECTORS))
-        reduce = partial(_reduce, name, trial, kpm.expansion, sampling, self._accuracy, fallback)
+        expansion = replace(kpm.expansion, slack=_RESOLUTION * self._accuracy / 2)
+        reduce = partial(_reduce, name, trial, expansion, sampling, self._accuracy, fallback)
         try:
             reference = kpm.job(reduce, self._kpm_seconds, "")
         except InputError:

@@ -49,11 +49,18 @@ class Function:
                     return np.where((values == 0) & (t == 0) & self.is_of_laplacian, 0, found)
                 case "count":
                     angle = np.arctan2(self.eta, values - t)
-                    angle[values == t] = np.pi / 2
                     is_plain = self.has_tails or not self.eta
                     return (angle if is_plain else angle - np.sin(2 * angle) / 2) / np.pi
             assert self.call is not None
             return np.column_stack([self.call(values[:, 0], one) for one in self.t])
+
+    def mean_count(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """A count's mean over each interval of eigenvalues, as (intervals, t)."""
+        offsets = np.subtract.outer([low, high], self.t)
+        areas = offsets * np.arctan2(self.eta, offsets)
+        if self.has_tails and self.eta:
+            areas += self.eta * np.log(np.hypot(offsets, self.eta))
+        return (areas[1] - areas[0]) / (offsets[1] - offsets[0]) / np.pi
 
     @property
     def skips_zeros(self) -> bool:

@@ -26,12 +26,13 @@ from loopy_dist.storage.records import Arrays
 PAIRS = 32  # the eigenpairs that are found at one end of the spectrum
 _CHECKS = frozenset(math.ceil(8 * 1.25**k) for k in range(33))  # the steps at which to take stock
 _MOST_STEPS = max(_CHECKS)
+_MOST_COUNT_STEPS = 2500  # its error falls slowly if eigenvalues lie at t, but is measured
 _SAFETY = 3  # the error, over the change since the last check, if it falls only as a power
 _LEAST_WEIGHT = 0.05  # of an eigenvalue, in the mean of eight random vectors; it is 1 on average
 _GHOST = 1e-20  # a weight below it is rounding, which brings the eigenvalue 0 back
 _OVERSHOOT = 30  # of f at a bound of the spectrum, over f on the spectrum
 _TOWARDS_LIMIT = np.r_[np.geomspace(1e-12, 0.5, 60), 1 - np.geomspace(0.5, 1e-12, 30)[1:], 1]
-_ACROSS_CELL = (np.arange(16) - 7.5) / 8
+_POINT = 1e-8  # the narrowest cell of a count, as a share of the spectrum
 
 
 class _Assessment(NamedTuple):
@@ -79,7 +80,8 @@ class QuadratureModel(OnBlocks):
     ) -> Convergence:
         is_exhausted, _, last = lanczos_status(history)
         steps = len(history) - 1
-        is_over = steps >= (self.steps or _MOST_STEPS) or (steps > 0 and is_exhausted.all())
+        most = _MOST_COUNT_STEPS if self.function.name == "count" else _MOST_STEPS
+        is_over = steps >= (self.steps or most) or (steps > 0 and is_exhausted.all())
         if not is_over and not self.steps and steps in _CHECKS:
             is_over = self._assess(columns, history).is_settled
         return Convergence(np.full(len(columns), is_over), coefficients=last)
@@ -120,12 +122,11 @@ class QuadratureModel(OnBlocks):
             if self.function.name == "count" and len(nodes):
                 # A node stands for all eigenvalues nearer to it than to the next, unless it is one.
                 gaps = np.diff(nodes, prepend=nodes[0], append=nodes[-1]) / 2
-                sides = np.where(_ACROSS_CELL < 0, gaps[:-1, None], gaps[1:, None])
-                nodes = (
-                    nodes[:, None] + _ACROSS_CELL * np.minimum(sides, residuals[:, None])
-                ).ravel()
-                weights = np.repeat(weights, len(_ACROSS_CELL)) / len(_ACROSS_CELL)
-            values = self.function((nodes + shift).clip(*self.extent[:2]))
+                reach = np.minimum([gaps[:-1], gaps[1:]], residuals) + _POINT * self.extent.radius
+                left = self.function.mean_count(nodes - reach[0], nodes)
+                values = (left + self.function.mean_count(nodes, nodes + reach[1])) / 2
+            else:
+                values = self.function((nodes + shift).clip(*self.extent[:2]))
             sums.append((weights @ values, weights @ abs(values)))
         return np.swapaxes(sums, 0, 1)
 

@@ -22,7 +22,7 @@ from loopy_dist.spectra.functions.function import Function
 from loopy_dist.spectra.functions.poles import sum_over_poles
 from loopy_dist.spectra.functions.quadrature import PAIRS
 from loopy_dist.spectra.functions.request import SOLUTION, SURVEY, Request
-from loopy_dist.spectra.functions.survey import INSTANT, survey
+from loopy_dist.spectra.functions.survey import survey
 from loopy_dist.spectra.kpm.block_driver import procedure_of, rough_expansion
 from loopy_dist.spectra.kpm.hubs import row_sizes
 from loopy_dist.spectra.kpm.whole import prepare
@@ -30,15 +30,16 @@ from loopy_dist.spectra.methods import Methods
 from loopy_dist.spectra.problem import Problem, Stream
 from loopy_dist.spectra.sample import rows_or_sample
 
-_POLES = 24  # a forecast: for all t together, or for each t of a count
+_POLES, _POLES_PER_DECADE = 24, 5  # a forecast for all t together
+_STEP_POLES = 40  # for each t of a count
+_CHEAP, _CHEAP_WITH_AIM = 1.0, 0.1  # seconds within which the exact answer is always taken
 _USUAL_STEPS = 60
 _POLES_OVERHEAD = 0.5  # seconds for the survey and the fit, within which dense eigenvalues win
 _INSTANT_FOR_NODES = 60.0  # seconds within which the exact diagonal is taken before that of regions
 _FEW_NODES = 256  # that are solved one by one without a look at the regions
-_EXACT_STEP, _ROUGH_STEP = (
-    1e-7,
-    0.05,
-)  # a count's default eta over a row's length; the last times accuracy
+_EXACT_STEP = 1e-8  # a count's default eta, over a row's length
+_ROUGH_STEP = 0.05  # the same for other methods, times the accuracy
+_CLEAR = 100  # times eta, where a step without tails has levelled off to 2e-7
 
 
 class Stages:
@@ -49,7 +50,10 @@ class Stages:
         self._arguments, self._start = arguments, start
         self._accuracy = arguments.get("accuracy", Problem.accuracy)
         self._wanted = 0 if start.selected is None else len(start.selected)
-        poles = _POLES * (len(function.t) if function.name == "count" else 1)
+        poles = _POLES + _POLES_PER_DECADE * int(
+            np.ptp(np.log10([abs(t) for t in function.t if t] or 1))
+        )
+        poles = _STEP_POLES * len(function.t) if function.name == "count" else poles
         z = np.full(poles, 1j * extent.radius)  # only their number matters
         self._problem = Problem(matrix, z, 1e-3, arguments["seed"], start.selected, self._accuracy)
         self._methods = Methods(self._problem)
@@ -57,7 +61,7 @@ class Stages:
         self._partition = partial(partition_nodes, matrix)  # one object, so that stages share it
 
     def resolve(self) -> Settings:
-        """The "method"; if that stays "auto", perhaps a "rival"; and a count's "eta"."""
+        """The "method", perhaps a "rival" if that stays "auto", and a count's "eta" or "margin"."""
         method = self._arguments["method"]
         settings = self._choose() if method == "auto" else {"method": method}
         by_poles = settings.get("rival", settings["method"])
@@ -65,11 +69,10 @@ class Stages:
         if by_poles == "regions" and self._matrix.rows.tiles:
             settings["tiling"] = tiling_of(self._matrix.rows)
         if self._function.name == "count" and "eta" not in self._arguments:
-            is_exact = settings["method"] != "auto" and work is not None and _is_exact(work)
+            is_exact = settings["method"] == "exact" and work is not None and _is_exact(work)
             share = _EXACT_STEP if is_exact else _ROUGH_STEP * self._accuracy
-            settings["eta"] = (
-                0.0 if isinstance(work, MapReduce) and is_exact else share * self._row_length
-            )
+            width = 0.0 if isinstance(work, MapReduce) and is_exact else share * self._row_length
+            settings["margin" if is_exact else "eta"] = width
         return settings
 
     def stages(self, settings: Settings, max_sweeps: int) -> list[AnyStage]:
@@ -83,8 +86,12 @@ class Stages:
                 "regions: give it the saved graph that it had, or choose another store"
             )
         work = self._work(rival) if rival else None
+        eta: float = settings.get("eta") or settings.get("margin") or 0.0
+        function = replace(self._function, eta=eta, has_tails="eta" in self._arguments)
+        if "margin" in settings:  # so that an eigenvalue at t is not counted
+            function = replace(function, t=tuple(t - _CLEAR * eta for t in function.t))
         request = Request(
-            replace(self._function, eta=settings.get("eta", 0), has_tails="eta" in self._arguments),
+            function,
             self._extent,
             self._sizes,
             self._problem.entropy(Stream.METHOD),
@@ -111,7 +118,8 @@ class Stages:
     def _choose(self) -> Settings:
         """Only the survey can tell what KPM will cost, so the last word may be left to it."""
         nodes, wanted = self._matrix.size, self._wanted
-        if self._exact_seconds(INSTANT) <= INSTANT:
+        cheap = _CHEAP_WITH_AIM if "accuracy" in self._arguments else _CHEAP
+        if self._exact_seconds(cheap) <= cheap:
             return {"method": "exact", "reason": "the exact answer is cheap"}
         bundle = _USUAL_STEPS * self._sizes.product_seconds
         by_kpm = bundle / 8 * (wanted + min(nodes, 100 / (nodes * self._accuracy**2)))

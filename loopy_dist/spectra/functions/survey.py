@@ -76,7 +76,8 @@ class _Survey:
         if self.wanted < self.nodes:
             by_kpm += self._cheapest_sampling(request.accuracy)[0]
         if request.is_rival_exact:
-            return request.rival_seconds <= by_kpm
+            is_biased = (self.first["bias"].mean(axis=0) > request.accuracy * self.scale).any()
+            return is_biased or request.rival_seconds <= by_kpm
         return by_kpm > max(INSTANT, _REGIONS_PENALTY * request.rival_seconds)
 
     def find_ends(self) -> None:

@@ -15,6 +15,8 @@ MOST_TERMS = 2e7
 LINE = 64  # bytes of a node's entries in the widest bundle: a cache line
 FEWEST_VECTORS = 8  # fill the narrowest bundle of a whole matrix
 _NODES_NEARBY = 1e6
+_EXITS = 0.6, 0.7, 0.85
+_WORTH_ENDING = 100
 _BARRIER_SECONDS = 5e-3  # of a step on blocks, which gives two terms
 
 
@@ -33,6 +35,7 @@ class Expansion:
     is_provisional: bool = False  # and so the interval and the cap come from a sample at first
     parts: int = 1  # 2 if the matrix is complex
     groups: int = 0  # of nodes, each with moments of its own
+    slack: float = 0  # of Σρ: a whole matrix's series may end early, if it seems to leave out less
 
     @property
     def centre(self) -> float:
@@ -50,6 +53,17 @@ class Expansion:
     @property
     def terms(self) -> float:
         return terms_needed(self.scaled_z, self.tol)
+
+    @property
+    def exits(self) -> list[int]:
+        """The numbers of terms at which a series may end early."""
+        may_end = self.slack and self.terms > _WORTH_ENDING
+        return [int(share * self.terms) // 4 * 4 + 3 for share in _EXITS if may_end]
+
+    def are_enough(self, moments: np.ndarray) -> np.ndarray:
+        """For each vector, whether its moments leave out less than the slack."""
+        whole = -sum_series(moments, self.scaled_z).imag.sum(axis=1)
+        return truncation_error(moments, self.scaled_z).sum(axis=1) <= self.slack * whole
 
     @property
     def dtype(self) -> type[np.floating]:

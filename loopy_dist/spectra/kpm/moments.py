@@ -7,6 +7,8 @@ Under a cap, ``A`` is ``S (A − x₀) S + x₀``, and a bundle holds ``S v``. A
 multiplies each finished row by its ``S²``: no weight changes, and no neighbor's ``S`` is needed.
 """
 
+from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,10 +57,13 @@ def chebyshev_moments(
     radius: float,
     bundle: np.ndarray,
     count: int,
+    exits: Sequence[int] = (),
+    suffice: Callable[[np.ndarray], bool] = bool,
 ) -> np.ndarray | None:
     """At least ``count`` moments of a whole matrix, as (moments, vectors). Overwrites ``bundle``.
 
-    None if they grow, which means that an eigenvalue lies outside the interval.
+    None if they grow, which means that an eigenvalue lies outside the interval. It stops at the
+    first of the ``exits`` at which the moments ``suffice``. Each is 3 more than a multiple of 4.
     """
     kind = np.result_type(bundle, 1j) if bundle.shape[1] == 2 else bundle.dtype
     operator = operator._replace(weights=read_only(operator.weights, kind))
@@ -68,10 +73,12 @@ def chebyshev_moments(
     current = aligned_zeros(bundle.shape, bundle.dtype)
     advance(operator, first, current, bundle, products[1:3])
     rows_per_call = 4 * (1 + _ENTRIES_PER_CALL // (len(operator.columns) + len(bundle)))
-    for row in range(3, len(products), rows_per_call):
-        latest = products[row : row + rows_per_call]
-        advance(operator, later, bundle, current, latest)
-        if have_grown(latest, products[0]):
+    stops = sorted({*range(3, len(products), rows_per_call), *exits, len(products)})
+    for done, end in pairwise(stops):
+        if done in exits and suffice(moments_of(products[:done])):
+            return moments_of(products[:done])
+        advance(operator, later, bundle, current, products[done:end])
+        if have_grown(products[done:end], products[0]):
             return None
     return moments_of(products)
 

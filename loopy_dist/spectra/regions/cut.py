@@ -89,8 +89,11 @@ class Cutter:
         if limit > self._giant_least:
             nodes = np.flatnonzero(self.component == self.giant)
             is_large = len(nodes) > _WORTH_SCREENING and limit < np.inf
-            if is_large and minor_exceeds(*self._pattern, nodes, float(limit)):
-                self._giant_least = limit
+            # Trying for more costs no more, and mostly settles the cut's question too.
+            for tried in sorted({limit, max(limit, 2 * _WHOLE_PER_EDGE * self.rows.nnz)})[::-1]:
+                if is_large and minor_exceeds(*self._pattern, nodes, float(tried)):
+                    self._giant_least = tried
+                    break
         return limit <= self._giant_least
 
     def _order_components(self, limits: np.ndarray) -> tuple[Regions, np.ndarray]:
