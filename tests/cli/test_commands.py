@@ -41,7 +41,12 @@ KARATE = dense_local_density(nx.to_numpy_array(nx.karate_club_graph(), weight=No
 
 
 @pytest.mark.parametrize(
-    ("command", "function"), [("spectrum", "spectral_density"), ("percolation", "percolation")]
+    ("command", "function"),
+    [
+        ("spectrum", "spectral_density"),
+        ("function", "matrix_function"),
+        ("percolation", "percolation"),
+    ],
 )
 def test_every_python_option_is_a_flag(command, function):
     flags = {flag for option in main.commands[command].params for flag in option.opts}

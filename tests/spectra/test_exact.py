@@ -8,6 +8,7 @@ from loopy_dist.engine.job import MapReduce
 from loopy_dist.graph.generators import triangle_graph
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
+from loopy_dist.linalg import dissection
 from loopy_dist.spectra import exact
 from loopy_dist.spectra.exact import ExactAnalysis
 from loopy_dist.spectra.problem import Problem
@@ -114,3 +115,31 @@ def test_pgp(data):
     found = ld.spectral_density(data / "graphs/PGPgiantcompo.graph", x, eta=0.01, method="exact")
     expected = (1 / (x + 0.01j - values[:, None])).mean(axis=0)
     np.testing.assert_allclose(found.density, -expected.imag / np.pi, rtol=1e-8)
+
+
+def test_a_dense_component_beside_a_long_sparse_one():
+    order = np.random.default_rng(0).permutation(1800)
+    matrix = block_diag(random_matrix(300, 300, 1), nx.to_numpy_array(nx.cycle_graph(1500)))
+    matrix, x = matrix[np.ix_(order, order)], np.linspace(-2, 2, 101)
+    assert analysis(matrix, x)._cheapest(np.inf).is_dense.sum() == 1
+    values, vectors = np.linalg.eigh(matrix)
+    expected = vectors**2 @ (1 / (x + 0.05j - values[:, None]))
+    options = {"method": "exact", "local": True, "blocks": 2}
+    found = ld.spectral_density(matrix, x, eta=0.05, groups=order % 2, **options)
+    assert found.exact
+    np.testing.assert_allclose(found.resolvent, expected.mean(axis=0), atol=1e-11)
+    np.testing.assert_allclose(found.local_resolvent, expected, atol=1e-10)
+    np.testing.assert_allclose(found.group_resolvent[1], expected[order % 2 == 1].mean(axis=0))
+    heat = ld.matrix_function(matrix, "heat", [0.1, 1, 3], **options)
+    np.testing.assert_allclose(heat.diagonal, vectors**2 @ np.exp(-np.outer(values, heat.t)), 1e-7)
+
+
+def test_nested_dissection_fills_a_mesh_less_and_gives_the_same(monkeypatch):
+    lattice, x = nx.grid_graph([18] * 3, periodic=True), np.array([-1.3, 0.4])
+    dissected = analysis(lattice, x).cost().seconds
+    found = ld.spectral_density(lattice, x, eta=0.05, method="exact")
+    waves = 2 * np.cos(2 * np.pi * np.arange(18) / 18)
+    values = np.add.outer(np.add.outer(waves, waves), waves).ravel()
+    np.testing.assert_allclose(found.resolvent, (1 / (x + 0.05j - values[:, None])).mean(axis=0))
+    monkeypatch.setattr(dissection, "_FEWEST_NODES", np.inf)
+    assert dissected < 0.8 * analysis(lattice, x).cost().seconds

@@ -40,3 +40,13 @@ def test_an_eigenvalue_outside_the_interval_is_noticed():
     assert (
         chebyshev_moments(prepare_operator(random_rows(False)), None, 0.0, 2.0, bundle, 50) is None
     )
+
+
+def test_a_series_ends_at_the_first_exit_that_suffices():
+    operator, bundle = prepare_operator(random_rows(False)), np.ones((150, 1, 8))
+    whole = chebyshev_moments(operator, None, 0.5, 9.0, bundle.copy(), 101)
+    short = chebyshev_moments(
+        operator, None, 0.5, 9.0, bundle, 101, [23, 47, 71], lambda found: len(found) > 30
+    )
+    assert 47 <= len(short) < 71
+    np.testing.assert_array_equal(short, whole[: len(short)])
