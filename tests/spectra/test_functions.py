@@ -148,6 +148,36 @@ def test_a_lattices_spanning_trees(method):
     assert abs(found.trace[0] / truth - 1) <= 2 * found.error[0] + 1e-9 < 0.01
 
 
+@pytest.mark.parametrize("method", ["auto", "exact", "regions", "kpm"])
+def test_a_count_just_above_zero_is_that_of_the_components(method, sparse):
+    options = {"matrix": "laplacian", "method": method, "local": [401]}
+    found = ld.matrix_function(REAL, "count", [0, 1e-8], **options)
+    np.testing.assert_allclose(found.trace, [0, 4], atol=1e-3)
+    np.testing.assert_allclose(found.diagonal, [[0, 1 / 4]], atol=1e-3)
+
+
+def test_eigenvalues_at_t_show_in_a_rough_counts_error():
+    with pytest.warns(ld.AccuracyWarning):
+        found = ld.matrix_function(nx.star_graph(99), "count", 0, method="kpm")
+    assert abs(found.trace[0] - 1) < 1.1 * found.error[0] * found.trace[0]
+
+
+@pytest.mark.filterwarnings("ignore::loopy_dist.AccuracyWarning")
+def test_kpm_finds_a_peak_between_its_first_nodes():
+    def peak(values, t):
+        return np.exp(-(((values - t) / 0.02) ** 2))
+
+    found = ld.matrix_function(REAL, peak, 2.2, vectors=64)
+    truth = dense_diagonal(REAL, "adjacency", peak, [2.2]).sum()
+    assert abs(found.trace[0] / truth - 1) < 2 * found.error[0] < 0.8
+
+
+@pytest.mark.parametrize("method", ["exact", "regions", "kpm"])
+def test_a_graph_without_edges(method):
+    found = ld.matrix_function(nx.empty_graph(5), "log", [0, 2], matrix="laplacian", method=method)
+    np.testing.assert_allclose(found.trace, [0, 5 * np.log(2)], atol=1e-12)
+
+
 def test_a_counts_step_has_the_width_eta():
     found = ld.matrix_function(sp.diags_array([1.0, 2, 2, 5]), "count", [2, 3], eta=0.5)
     steps = 0.5 + np.arctan(np.subtract.outer([2, 3], [1, 2, 2, 5]) / 0.5) / np.pi

@@ -5,7 +5,8 @@ import numpy as np
 from loopy_dist.engine.job import Findings, Mapper, Solver
 from loopy_dist.reporting import counted, log
 from loopy_dist.results.summary import percent
-from loopy_dist.spectra.functions.request import SOLUTION, SURVEY, Request, is_steep
+from loopy_dist.spectra.functions.extent import NULL
+from loopy_dist.spectra.functions.request import SOLUTION, SURVEY, USUAL_STEPS, Request, is_steep
 from loopy_dist.spectra.functions.survey import INSTANT, SIGMAS
 from loopy_dist.storage.records import Arrays
 
@@ -13,13 +14,30 @@ _EXACT = 1e-6  # the bound on rounding and on the fit, below which a result coun
 _SAMPLED_NODES = 32
 _MENDING_SECONDS = 60.0  # for the exact method's smallest entries
 _PATIENCE_SECONDS = 600.0  # for all nodes, where the default's regions have failed their audit
-_USUAL_STEPS = 60
 
 
 def finish(
+    request: Request,
+    has_survey: bool,
+    shortfalls: list[np.ndarray],
+    mapper: Mapper | Solver,
+    selected: np.ndarray | None,
+) -> Findings:
+    """docs/store-format.md lists the findings.
+
+    ``shortfalls`` has what to add for each zero eigenvalue: after KPM, and after the others.
+    """
+    totals, local = _measured(request, has_survey, mapper, selected)
+    if (shortfall := shortfalls[0 if totals["by_kpm"][0] else 1]).any():
+        totals["trace"] = totals["trace"] + request.extent.zeros * shortfall
+        for diagonal in local.values():
+            diagonal += np.outer(mapper.by_node[NULL][selected] ** 2, shortfall)
+    return Findings(totals, local)
+
+
+def _measured(
     request: Request, has_survey: bool, mapper: Mapper | Solver, selected: np.ndarray | None
 ) -> Findings:
-    """docs/store-format.md lists the findings."""
     survey = mapper.results_of(SURVEY) if has_survey else {"by_poles": np.array(True)}
     if not survey["by_poles"]:
         return _by_kpm(request, survey, mapper, selected)
@@ -39,7 +57,7 @@ def finish(
         totals |= {"error": np.fmax(np.maximum(seen, noise), totals["error"]), "error_noise": noise}
     local = {}
     if selected is not None:
-        steps = float(survey.get("steps", _USUAL_STEPS))
+        steps = float(survey.get("steps", USUAL_STEPS))
         local["diagonal"], errors = _audited_diagonal(request, found, steps, mapper, selected)
         totals["diagonal_error"], is_exact = errors, is_exact & (errors <= _EXACT)
         worst = np.maximum(errors, totals["error"] - SIGMAS * totals["error_noise"]).max()

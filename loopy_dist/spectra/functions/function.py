@@ -75,9 +75,11 @@ class Function:
     def check_between(self, low: float, high: float) -> None:
         """Refuse a function that is singular or too large from one eigenvalue to another."""
         span = f"the eigenvalues reach from {low:.6g} or less to {high:.6g} or more"
+        if low == high:
+            span = f"{low:.6g} is an eigenvalue"
         if self.name in ("log", "inverse"):
             self._check_shifts(low, high, span)
-        points = resolving_points(self, low, high) if self.call else np.array([low, high])
+        points = resolving_points(self, low, high, self.t) if self.call else np.array([low, high])
         values = self(points)
         if not (is_sound := abs(values) <= _LARGEST).all():
             at, k = np.argwhere(~is_sound)[0]
@@ -89,7 +91,7 @@ class Function:
                 )
             raise InputError(
                 f"{where} is {values[at, k]:g}, and {span}: f must be finite there, and neither "
-                "singular nor overflow"
+                "singular nor overflow. For λ log λ, use scipy.special.xlogy"
             )
 
     def _check_shifts(self, low: float, high: float, span: str) -> None:
@@ -100,9 +102,11 @@ class Function:
                 t[is_singular][0],
                 "singular" if self.name == "inverse" else "singular or not real",
             )
-            cure = f"t must exceed {0 - low:.6g} at least"
+            cure = f"t must be above {0 - low:.6g}"
             if not self.is_of_laplacian:
                 cure += "; with matrix='laplacian', zero eigenvalues are left out at t = 0"
+            elif 0 in t[is_singular]:
+                cure += ". Zero eigenvalues are left out only if the Laplacian is real"
             raise InputError(
                 f"{FORMULAS[self.name]} at t = {shift:g} is {what} on the spectrum, as "
                 f"{span}: {cure}"

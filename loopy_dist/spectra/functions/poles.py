@@ -77,7 +77,7 @@ def sum_over_poles(
             is_steep(function, ends, extent.mean), np.minimum(typical, least), typical
         )
     is_count = function.name == "count"
-    features = (*survey["windows"].ravel(), *(function.t if is_count else ()))
+    features = (*survey["windows"].ravel(), *(function.t if is_count or function.call else ()))
     points = resolving_points(kept, ends[0], ends[1], features)
     floor = np.maximum(tol * typical, _DEEPEST * abs(kept(points)).max(axis=0)).clip(1e-300)
     steps = np.array(function.t) + 1j * function.eta if is_count and not kept.windows else None

@@ -17,6 +17,7 @@ from loopy_dist.errors import InputError
 from loopy_dist.spectra.functions.extent import NULL, Extent, without_null_part
 from loopy_dist.spectra.functions.function import FORMULAS, ROUNDING, Function
 from loopy_dist.spectra.functions.gauss import Rule, gauss_rule, most_weight
+from loopy_dist.spectra.functions.sampling import resolving_points
 from loopy_dist.spectra.kpm.blocks import OnBlocks, new_state, operator_of
 from loopy_dist.spectra.kpm.lanczos import lanczos_status, lanczos_sweep, tridiagonal
 from loopy_dist.spectra.kpm.moments import Scaling
@@ -120,6 +121,7 @@ class QuadratureModel(OnBlocks):
         sums = []
         for nodes, weights, residuals in rules:
             if self.function.name == "count" and len(nodes):
+                nodes = nodes + shift
                 # A node stands for all eigenvalues nearer to it than to the next, unless it is one.
                 gaps = np.diff(nodes, prepend=nodes[0], append=nodes[-1]) / 2
                 reach = np.minimum([gaps[:-1], gaps[1:]], residuals) + _POINT * self.extent.radius
@@ -151,18 +153,44 @@ class QuadratureModel(OnBlocks):
         change[(beta == 0).any(axis=0)] = 0
         slack = ROUNDING * max(abs(seen).max(initial=0), abs(self.extent.mean))
         rounding = abs(self._sums(rules, slack)[0] - sums)
+        if function.eta and not function.has_tails:  # a step that stands in for a sharp one
+            rounding += abs(self._sums(rules, 2 * function.eta)[0] - sums)
+        missed = self._between_nodes(alpha, beta, rules, lengths)
         results = {"sum": sums + known, "moduli": moduli + abs(known)}
         if is_random:
             scale = function.scale(*(one.mean(axis=0) for one in results.values()))
             hidden, ends, are_close = self._beyond_all(alpha, beta, lengths, seen)
-            left = _SAFETY * abs(change.mean(axis=0)) + hidden
+            left = _SAFETY * abs(change.mean(axis=0)) + hidden + missed.mean(axis=0)
             results |= {"ends": np.tile(ends, (len(columns), 1)), **self._without_pairs(rules)}
         else:
             scale = np.maximum(results["moduli"], 1e-3 * (function.name == "count"))
             left, are_close = _SAFETY * abs(change) + self._beyond_each(alpha, beta, rules), True
+            left += missed
         results |= {"bias": left + rounding, "steps": np.full(len(columns), len(alpha))}
         is_within = (left <= np.maximum(self.tol * scale, rounding)).all()
         return _Assessment(results, bool(is_within and (are_close or not self.needs_ends)))
+
+    def _between_nodes(
+        self, alpha: np.ndarray, beta: np.ndarray, rules: list[Rule], lengths: np.ndarray
+    ) -> np.ndarray:
+        """What each vector could have under peaks of a callable that fall between its nodes."""
+        function, missed = self.function, np.zeros((len(rules), len(self.function.t)))
+        seen = np.concatenate([rule.nodes for rule in rules])
+        if function.call is None or not len(seen):
+            return missed
+        points = resolving_points(function, seen.min(), seen.max(), function.t)
+        values, weights = function(points), np.zeros((len(points), len(rules)))
+        for k, (nodes, _, _) in enumerate(rules):
+            if len(nodes) < 2 or (beta[:, k] == 0).any():
+                continue
+            around = np.searchsorted(nodes, points) + np.arange(-2, 2)[:, None]
+            near = function(nodes)[around.clip(0, len(nodes) - 1)]
+            excess = np.maximum(values - near.max(axis=0), near.min(axis=0) - values)
+            excess[excess <= np.ptp(near, axis=0) / 2] = 0  # a smooth turn overshoots far less
+            if excess.any() and not weights.any():
+                weights = most_weight(alpha, beta, points)
+            missed[k] = lengths[k] * (weights[:, k, None] * excess).max(axis=0)
+        return missed
 
     def _beyond_all(
         self, alpha: np.ndarray, beta: np.ndarray, lengths: np.ndarray, seen: np.ndarray

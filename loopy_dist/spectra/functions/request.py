@@ -16,6 +16,7 @@ from loopy_dist.storage.records import Arrays
 
 SURVEY, SOLUTION = "survey", "solution"  # the stages before the points
 EXACT_TOL = 1e-11  # what the exact method aims at
+USUAL_STEPS = 60  # of a quadrature
 _COUNT_TOL = 1e-9  # each t of a count pays for its own poles
 _STEP_OVERHEAD = 1e-4  # seconds
 

@@ -84,6 +84,8 @@ class MatrixFunction(Result):
     def _from_outcome(cls, outcome: Outcome) -> Self:
         settings, totals = dict(outcome.settings), dict(outcome.totals)
         rival, by_kpm = settings.pop("rival", None), totals.pop("by_kpm")[0]
+        if "margin" in settings and not by_kpm:
+            settings.pop("eta", None)
         if settings["method"] == "auto":
             aim = summary.percent(settings.get("accuracy", DEFAULT_ACCURACY))
             settings |= {

@@ -21,7 +21,7 @@ from loopy_dist.spectra.functions.finish import finish
 from loopy_dist.spectra.functions.function import Function
 from loopy_dist.spectra.functions.poles import sum_over_poles
 from loopy_dist.spectra.functions.quadrature import PAIRS
-from loopy_dist.spectra.functions.request import SOLUTION, SURVEY, Request
+from loopy_dist.spectra.functions.request import SOLUTION, SURVEY, USUAL_STEPS, Request
 from loopy_dist.spectra.functions.survey import survey
 from loopy_dist.spectra.kpm.block_driver import procedure_of, rough_expansion
 from loopy_dist.spectra.kpm.hubs import row_sizes
@@ -33,7 +33,6 @@ from loopy_dist.spectra.sample import rows_or_sample
 _POLES, _POLES_PER_DECADE = 24, 5  # a forecast for all t together
 _STEP_POLES = 40  # for each t of a count
 _CHEAP, _CHEAP_WITH_AIM = 1.0, 0.1  # seconds within which the exact answer is always taken
-_USUAL_STEPS = 60
 _POLES_OVERHEAD = 0.5  # seconds for the survey and the fit, within which dense eigenvalues win
 _INSTANT_FOR_NODES = 60.0  # seconds within which the exact diagonal is taken before that of regions
 _FEW_NODES = 256  # that are solved one by one without a look at the regions
@@ -69,10 +68,13 @@ class Stages:
         if by_poles == "regions" and self._matrix.rows.tiles:
             settings["tiling"] = tiling_of(self._matrix.rows)
         if self._function.name == "count" and "eta" not in self._arguments:
-            is_exact = settings["method"] == "exact" and work is not None and _is_exact(work)
-            share = _EXACT_STEP if is_exact else _ROUGH_STEP * self._accuracy
-            width = 0.0 if isinstance(work, MapReduce) and is_exact else share * self._row_length
-            settings["margin" if is_exact else "eta"] = width
+            is_exact = work is not None and _is_exact(work)
+            if is_exact:
+                settings["margin"] = (
+                    _EXACT_STEP * self._row_length * isinstance(work, MessagePassing)
+                )
+            if not is_exact or settings["method"] == "auto":
+                settings["eta"] = _ROUGH_STEP * self._accuracy * self._row_length
         return settings
 
     def stages(self, settings: Settings, max_sweeps: int) -> list[AnyStage]:
@@ -86,10 +88,12 @@ class Stages:
                 "regions: give it the saved graph that it had, or choose another store"
             )
         work = self._work(rival) if rival else None
-        eta: float = settings.get("eta") or settings.get("margin") or 0.0
-        function = replace(self._function, eta=eta, has_tails="eta" in self._arguments)
+        has_tails, margin = "eta" in self._arguments, settings.get("margin", 0.0)
+        sharp = replace(self._function, has_tails=has_tails)
         if "margin" in settings:  # so that an eigenvalue at t is not counted
-            function = replace(function, t=tuple(t - _CLEAR * eta for t in function.t))
+            sharp = replace(sharp, eta=margin, t=tuple(t - _CLEAR * margin for t in sharp.t))
+        rough = replace(self._function, eta=settings.get("eta", 0), has_tails=has_tails)
+        function = rough if "eta" in settings else sharp
         request = Request(
             function,
             self._extent,
@@ -109,11 +113,20 @@ class Stages:
             stages.append(self._of_products(SURVEY, partial(survey, request), request))
         if work is not None:
             condition = (SURVEY, "by_poles", True) if has_survey else None
-            solution = self._solution(work, request, max_sweeps)
+            by_poles = replace(request, function=sharp) if "margin" in settings else request
+            solution = self._solution(work, by_poles, max_sweeps)
             stages.append(
                 replace(solution, name=SOLUTION, only_if=condition, wanted_nodes=self._wanted)
             )
-        return [*stages, self._of_products(POINTS, partial(finish, request, has_survey), request)]
+        steps = function, sharp if "margin" in settings else function
+        reduce = partial(finish, request, has_survey, [self._zero_shortfall(one) for one in steps])
+        return [*stages, self._of_products(POINTS, reduce, request)]
+
+    def _zero_shortfall(self, step: Function) -> np.ndarray:
+        """What a count's default step misses of the eigenvalue 0, which a Laplacian has exactly."""
+        if step.name != "count" or step.has_tails or not self._extent.zeros:
+            return np.zeros(len(step.t))
+        return (np.array(self._function.t) > 0) - step([0])[0]
 
     def _choose(self) -> Settings:
         """Only the survey can tell what KPM will cost, so the last word may be left to it."""
@@ -121,7 +134,7 @@ class Stages:
         cheap = _CHEAP_WITH_AIM if "accuracy" in self._arguments else _CHEAP
         if self._exact_seconds(cheap) <= cheap:
             return {"method": "exact", "reason": "the exact answer is cheap"}
-        bundle = _USUAL_STEPS * self._sizes.product_seconds
+        bundle = USUAL_STEPS * self._sizes.product_seconds
         by_kpm = bundle / 8 * (wanted + min(nodes, 100 / (nodes * self._accuracy**2)))
         if wanted > _FEW_NODES and self._exact_seconds(_INSTANT_FOR_NODES) <= min(
             by_kpm, _INSTANT_FOR_NODES
@@ -152,7 +165,7 @@ class Stages:
 
     def _work(self, method: str) -> MessagePassing | MapReduce:
         size = self._arguments.get("region_size")
-        if self._small_dense and method == "exact":
+        if self._small_dense and (method == "exact" or not self._matrix.rows.statistics.edges):
             return dense_work(self._problem, self._small_dense)
         if method == "regions":
             return self._methods.regions(size).work()
@@ -186,7 +199,7 @@ class Stages:
         """A stage of products with the matrix: whole on each worker if it fits, else in blocks."""
         sizes, is_survey = self._sizes, name == SURVEY
         vectors = 16 if is_survey else self._wanted * (request.method == "kpm")
-        seconds = request.seconds(vectors, _USUAL_STEPS)
+        seconds = request.seconds(vectors, USUAL_STEPS)
         held = 40.0 * sizes.parts * (sizes.entries + sizes.nodes)
         task_bytes = 8.0 * sizes.parts * sizes.nodes * (4 * PAIRS if is_survey else 40)
         stage: AnyStage = MapReduce(self._matrix, prepare, reduce, held, task_bytes, seconds)

@@ -21,7 +21,7 @@ _SPARE_SECONDS = 0.6  # that go into further digits if no accuracy was given,
 _FURTHER = 20  # up to so many times the accuracy
 _REGIONS_PENALTY = 3  # they are approximate, and must be so many times as fast
 _MOST_PROBES = 8192
-_NOTICE_SECONDS = 120.0
+_NOTICE_SECONDS = 20.0
 
 
 def survey(request: Request, mapper: Mapper | Solver, selected: np.ndarray | None) -> Findings:
