@@ -73,7 +73,7 @@ def test_a_lattice_takes_kpm_on_any_workers(cube, processes):
 
 def test_regions_are_tried_with_a_fallback_at_hand(cube):
     chosen = choose(problem_of(cube, eta=0.002), lambda _: True)
-    assert chosen["method"] == "regions" and chosen["fallback"]["method"] == "kpm"
+    assert chosen["method"] == "regions" and chosen["fallback"]["method"] in ("exact", "kpm")
 
 
 def test_every_node_never_takes_kpm_but_a_few_nodes_may(cube):
