@@ -1,4 +1,4 @@
-"""Spectral densities and bond percolation by message passing on networks with loops."""
+"""Spectral densities and percolation by message passing on networks with loops."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -8,6 +8,7 @@ from loopy_dist.errors import AccuracyWarning, ConvergenceWarning, InputError, R
 if TYPE_CHECKING:
     from loopy_dist.bond_percolation.api import percolation
     from loopy_dist.bond_percolation.result import Percolation
+    from loopy_dist.bond_percolation.threshold import percolation_threshold
     from loopy_dist.graph.graph import Graph
     from loopy_dist.graph.reading import read_graph
     from loopy_dist.importing.api import import_graph
@@ -41,6 +42,7 @@ __all__ = [
     "load",
     "matrix_function",
     "percolation",
+    "percolation_threshold",
     "read_graph",
     "solve",
     "spectral_density",
@@ -61,6 +63,7 @@ _HOME = {
     "load": "loading",
     "matrix_function": "spectra.functions.api",
     "percolation": "bond_percolation.api",
+    "percolation_threshold": "bond_percolation.threshold",
     "read_graph": "graph.reading",
     "solve": "models.api",
     "spectral_density": "spectra.api",

@@ -24,13 +24,11 @@ _CLASSES: dict[str, type[AnyResult]] = {
 }
 
 
-def load(
-    path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
-) -> AnyResult:
+def load(path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> Any:
     """Open a result that was saved as a zarr store, or the store of a finished run.
 
     Large per-node arrays stay in the store, and are read when they are sliced. A store that is
-    damaged, or a run that has not finished, raises `InputError`.
+    damaged, or a run that has not finished, raises `InputError`. A threshold's run gives a float.
     """
     location = Location.parse(path, storage_options)
     root = read_root(location)
@@ -53,5 +51,7 @@ def load(
         raise DamagedStoreError(f"zarr.json in {location} is damaged: {error!r}") from None
 
 
-def result_of(outcome: Outcome) -> AnyResult:
+def result_of(outcome: Outcome) -> AnyResult | float:
+    if outcome.kind == "threshold":
+        return float(outcome.totals["threshold"][0])
     return _CLASSES[outcome.kind]._from_outcome(outcome)

@@ -47,6 +47,8 @@ class Run:
         outcome = load_outcome(self._location)
         result = result_of(outcome)
         warn_of_flagged_points(outcome, stacklevel=3)
+        if isinstance(result, float):
+            return result
         warn_of_other_giants(outcome)
         warn_if_inaccurate(result, stacklevel=3)
         return result
@@ -71,6 +73,7 @@ def submit(function: Callable[..., Any], graph: Any, *args: Any, **kwargs: Any) 
     holds the same job, it is resumed, or left to run.
     """
     from loopy_dist.bond_percolation.api import percolation, percolation_job
+    from loopy_dist.bond_percolation.threshold import percolation_threshold, threshold_job
     from loopy_dist.models.api import solve, solve_job
     from loopy_dist.spectra.api import spectral_density, spectrum_job
     from loopy_dist.spectra.functions.api import function_job, matrix_function
@@ -79,11 +82,13 @@ def submit(function: Callable[..., Any], graph: Any, *args: Any, **kwargs: Any) 
         spectral_density: spectrum_job,
         matrix_function: function_job,
         percolation: percolation_job,
+        percolation_threshold: threshold_job,
         solve: solve_job,
     }
     if not callable(function) or function not in jobs:
         raise InputError(
-            "submit takes loopy_dist.spectral_density, matrix_function, percolation or solve"
+            "submit takes loopy_dist.spectral_density, matrix_function, percolation, "
+            "percolation_threshold or solve"
         )
     bind = inspect.signature(function).bind
     call = bind(*args, graph=graph, **kwargs) if "model" in kwargs else bind(graph, *args, **kwargs)

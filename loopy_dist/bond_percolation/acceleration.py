@@ -25,13 +25,14 @@ _LEFT = 0.25
 def mixing_weights(history: np.ndarray, active: np.ndarray) -> np.ndarray:
     """The coefficients for `mix`, from ``history`` (sweeps, rows, width).
 
-    They are the weights of H and of H′ for each place in the ring, then the place to fill.
+    They are each row's weights (of H, of H′) for each place in the ring, then the place to fill.
     """
-    sweeps, _, width = history.shape
-    weights = np.zeros((2, MEMORY, width))
+    sweeps, rows, width = history.shape
+    depth = (rows - SKETCH) // BUCKETS
+    weights = np.zeros((depth, MEMORY, width))
     earlier = np.arange(max(sweeps - 1 - MEMORY, _UNMIXED), sweeps - 1)
     if len(earlier):
-        steps = history[[*earlier, -1], SKETCH:].reshape(-1, 2, BUCKETS, width)
+        steps = history[[*earlier, -1], SKETCH:].reshape(-1, depth, BUCKETS, width)
         steps = steps.transpose(1, 3, 0, 2)
         steps /= np.sqrt(np.abs(steps).sum(axis=2, keepdims=True) + 1e-100)  # quiet sets count too
         found = _least_squares(steps[:, :, :-1] - steps[:, :, -1:], -steps[:, :, -1])
@@ -47,24 +48,26 @@ def _least_squares(vectors: np.ndarray, target: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def mix(messages: np.ndarray, ring: np.ndarray, coefficients: np.ndarray) -> int:
-    """Save ``messages`` (slots, 2, width) in ``ring`` (MEMORY, slots, 2, width), and mix them.
+def mix(messages: np.ndarray, ring: np.ndarray, coefficients: np.ndarray, is_bounded: bool) -> int:
+    """Save ``messages`` (slots, depth, width) in ``ring`` (MEMORY, ...), and mix them.
 
-    Returns their place in the ring.
+    Returns their place in the ring. Bounded messages are H and H′.
     """
     mode = flush_denormals()
-    width, place = messages.shape[2], int(coefficients[-1, 0])
-    for row in range(2 * len(messages)):
+    (slots, depth, width), place, which = messages.shape, int(coefficients[-1, 0]), 0
+    for row in range(depth * slots):
         for lane in range(0, width, LANES):
             at, count = row * width + lane, width - lane
             mixed = last = load_first(messages, at, count)
             for past in range(MEMORY):
-                weight = load_first(coefficients, (row % 2 * MEMORY + past) * width + lane, count)
+                weight = load_first(coefficients, (which * MEMORY + past) * width + lane, count)
                 mixed = mixed + weight * (load_first(ring, past * messages.size + at, count) - last)
-            mixed = larger(mixed, _LEFT * last)
-            if row % 2 == 0:
+            if is_bounded:
+                mixed = larger(mixed, _LEFT * last)
+            if is_bounded and which == 0:
                 mixed = smaller(mixed, 1.0 - _LEFT * (1.0 - last))
             store_first(ring, place * messages.size + at, count, last)
             store_first(messages, at, count, mixed)
+        which = which + 1 if which + 1 < depth else 0
     set_float_mode(mode)
     return place

@@ -93,7 +93,9 @@ def _pull_back(
             _put(adjoints, 2 * pieces + 1, read_row(linear.sources, node, lane))
             for message in range(parts.message_start[node], parts.message_start[node + 1]):
                 if not linear.is_silent[node]:
-                    own = parts.factor[parts.factor_start[message] : parts.factor_start[message + 1]]
+                    own = parts.factor[
+                        parts.factor_start[message] : parts.factor_start[message + 1]
+                    ]
                     adjoint = read_row(old, parts.message_slot[message] * stride, lane)
                     _reverse_product(own, adjoint, factors, adjoints, prefixes)
             _reverse_pieces(factors, adjoints, pieces)

@@ -2,23 +2,26 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from loopy_dist.bond_percolation.arguments import neighborhood_options, read_network
 from loopy_dist.bond_percolation.audit import audit_of
+from loopy_dist.bond_percolation.chances import SEED
 from loopy_dist.bond_percolation.check import check_work
 from loopy_dist.bond_percolation.components import find_components, need_simulation
-from loopy_dist.bond_percolation.model import Options
-from loopy_dist.bond_percolation.randomness import SAMPLES, SIMULATION, key_of
+from loopy_dist.bond_percolation.planning import Options
+from loopy_dist.bond_percolation.randomness import SIMULATION, key_of
 from loopy_dist.bond_percolation.result import Percolation
 from loopy_dist.bond_percolation.simulation import (
     DEFAULT_REALIZATIONS,
     Simulation,
     simulation_work,
 )
-from loopy_dist.bond_percolation.structure import read_edges, structure_fingerprint
+from loopy_dist.bond_percolation.structure import structure_fingerprint
 from loopy_dist.bond_percolation.work import neighborhoods_work
 from loopy_dist.engine.job import (
     POINTS,
@@ -34,6 +37,7 @@ from loopy_dist.engine.running import execute
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
+from loopy_dist.reporting import counted, log
 from loopy_dist.results.base import warn_if_inaccurate
 from loopy_dist.validation import (
     one_of,
@@ -47,12 +51,18 @@ METHODS = ("neighborhoods", "simulation")
 
 _DEFAULT_GRID = np.arange(1, 50) / 50
 _DEFAULT_TOL = 1e-4
+_FEW_EDGES = 2  # so short a p is a grid beyond doubt
 
 
 def percolation(
     graph: Any,
     p: Any = None,
     *,
+    kind: str = "bond",
+    weights_as: str | None = None,
+    present: Any = None,
+    seeds: Any = None,
+    influence: bool = False,
     method: str | None = None,
     r: int | None = None,
     max_neighborhood: int | None = None,
@@ -70,11 +80,11 @@ def percolation(
     store: Any = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Percolation:
-    """The giant cluster and the small ones, when each edge is kept with probability ``p``.
+    """The giant cluster and the small ones, when edges or nodes are kept with probability ``p``.
 
     Solves ``H_{i←j}(z) = z G_{i←j}(H_{j←·}(z))``, where ``G`` averages over the edges of a
     neighborhood [1]_. Node ``i`` is in the giant cluster with probability ``1 − H_i(1)``, and its
-    mean small-cluster size is ``H_i′(1)``. Weights and self-loops are ignored.
+    mean small-cluster size is ``H_i′(1)``. Self-loops are ignored.
 
     A quick simulation beside the message passing measures its ``.error``.
 
@@ -83,8 +93,22 @@ def percolation(
     graph : Graph, path, networkx graph or matrix
     p : array_like, (points,), optional
         Any values in [0, 1]. Default: 0.02, 0.04, ..., 0.98.
+    kind : {"bond", "site"}
+        Whether ``p`` is an edge's chance to be kept, or a node's to be present.
+    weights_as : {"contacts", "probabilities"}, optional
+        An edge of weight ``w`` is kept with ``1 − (1 − p)^w``, or with ``p w``. This holds for
+        either ``kind``. Default: weights are ignored.
+    present : mapping or array_like, optional
+        Each node's own chance to be present, by label (1 if missing) or in the order of the rows.
+        For sites it multiplies ``p``. An absent node is in no cluster, and counts as size 0.
+    seeds : sequence of labels, optional
+        Also find the expected number of nodes that are joined to a present seed, and with
+        ``local`` each node's chance of that.
+    influence : bool
+        Also find the derivative of ``n S``, or with ``seeds`` of the outbreak's size, by each
+        node's ``present``. It implies ``local=True``.
     method : {"neighborhoods", "simulation"}, optional
-        Message passing, or the Newman-Ziff algorithm. Default: the first, unless
+        Message passing, or a simulation. Default: the first, unless
         ``realizations`` is the only option given for either, and no check could use it.
     r : int, default 1
         The order: loops of up to ``r + 2`` edges count.
@@ -137,6 +161,11 @@ def percolation(
         graph,
         p,
         RunOptions(local, max_sweeps, check, progress, client, blocks, store, storage_options),
+        kind=kind,
+        weights_as=weights_as,
+        present=present,
+        seeds=seeds,
+        influence=influence,
         method=method,
         r=r,
         max_neighborhood=max_neighborhood,
@@ -167,18 +196,19 @@ def percolation_job(
     max_size: int | None,
     tol: float,
     seed: int,
+    influence: bool,
+    **chances: Any,
 ) -> Job:
     """Check the arguments of `percolation`, and describe its job."""
     grid, check = _probabilities(p), options.check
-    own = {
-        "r": optional_whole_number("r", r, 0),
-        "max_neighborhood": optional_whole_number("max_neighborhood", max_neighborhood, 1),
-        "samples": optional_whole_number("samples", samples, 1),
-    }
-    given = {name: value for name, value in own.items() if value is not None}
+    given = neighborhood_options(r, max_neighborhood, samples, with_defaults=False)
+    if not isinstance(influence, bool | np.bool_):
+        raise InputError(f"influence must be True or False, not {influence!r}; local picks nodes")
     realizations = optional_whole_number("realizations", realizations, 1)
     if method is None:
-        method = "simulation" if realizations and not (given or check) else "neighborhoods"
+        method = (
+            "simulation" if realizations and not (given or check or influence) else "neighborhoods"
+        )
     if realizations and method == "neighborhoods" and not check:
         raise InputError(
             "realizations is for the simulation, but none would run: "
@@ -194,7 +224,7 @@ def percolation_job(
     }
     realizations = realizations or DEFAULT_REALIZATIONS
     if method == "neighborhoods":
-        settings |= {"r": 1, "max_neighborhood": None, "samples": 8} | given
+        settings |= neighborhood_options(r, max_neighborhood, samples, with_defaults=True)
     elif given:
         raise InputError(
             f"{next(iter(given))} is an option of method='neighborhoods', not of "
@@ -202,16 +232,40 @@ def percolation_job(
         )
     else:
         settings["realizations"] = realizations
-    graph = read_edges(graph)
-    matrix = Matrix(rows_of_graph(graph))
+    network = read_network(graph, **chances)
+    matrix = Matrix(rows_of_graph(network.graph))
+    settings |= network.settings
+    if p is not None and len(grid) == matrix.rows.statistics.edges > _FEW_EDGES:
+        log.info(
+            f"p has as many values as the graph has edges, but is a grid of {len(grid):,} points. "
+            "To give each edge its own probability, make that its weight and use weights_as."
+        )
+    if influence:
+        _check_influence(matrix, settings, network.by_node.get(SEED))
+        settings["influence"] = True
+        options = replace(options, local=True) if options.local is False else options
     return Job(
         kind="percolation",
-        graph=graph,
+        graph=network.graph,
         arguments=settings,
         options=options,
         resolve=lambda start: settings | {"fingerprint": structure_fingerprint(matrix)},
         stages=partial(_stages, matrix, realizations if check else None),
+        by_node=network.by_node,
     )
+
+
+def _check_influence(matrix: Matrix, settings: Settings, is_seed: np.ndarray | None) -> None:
+    if settings["method"] == "simulation":
+        raise InputError("influence needs method='neighborhoods': a simulation has no derivatives")
+    if is_seed is None or not is_seed[(found := find_components(matrix)).small].any():
+        return
+    simulated = need_simulation(matrix, found, settings["r"], settings["max_neighborhood"])
+    if count := int(is_seed[found.small[simulated]].sum()):
+        raise InputError(
+            f"influence cannot follow {counted(count, 'seed')} in small components with long loops, "
+            "which are simulated: leave those seeds out, or raise r until it covers the loops"
+        )
 
 
 def _stages(
@@ -243,13 +297,9 @@ def _probabilities(p: Any) -> np.ndarray:
 
 
 def _work(matrix: Matrix, settings: Settings, selected: np.ndarray | None) -> AnyStage:
-    p = np.array(settings["p"])
     if settings["method"] == "neighborhoods":
-        known: Settings = settings | {"key": key_of(settings, SAMPLES)}
-        options = Options(**{name: known[name] for name in Options._fields})
-        return neighborhoods_work(matrix, p, options, selected)
-    key = key_of(settings, SIMULATION)
-    simulation = Simulation(p, settings["realizations"], key, settings["max_size"])
+        return neighborhoods_work(matrix, np.array(settings["p"]), Options.of(settings), selected)
+    simulation = Simulation.of(settings, settings["realizations"], key_of(settings, SIMULATION))
     return simulation_work(matrix, simulation, selected)
 
 

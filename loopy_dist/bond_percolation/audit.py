@@ -16,6 +16,8 @@ from loopy_dist.storage.records import Arrays
 
 ERROR_LIMIT = 0.02  # of the giant fraction
 
+OUTBREAK_LIMIT = 0.2  # of the outbreak's size
+
 _TIME_SHARE = 0.1  # of the job's forecast
 _CALL_SECONDS = 0.02  # what the smallest job takes
 _REALIZATIONS = 4, 1000
@@ -25,7 +27,7 @@ _BELOW = 2.25  # random graphs of 30 nodes need 1.7, and large ones 0.8
 
 def audit_of(settings: Settings, work: MessagePassing) -> MapReduce:
     """The stage that simulates as many realizations as a small share of the job's time pays for."""
-    one = Simulation(np.array(settings["p"]), 1, key_of(settings, AUDIT))
+    one = Simulation.of(settings | {"max_size": None}, 1, key_of(settings, AUDIT))
     seconds = _TIME_SHARE * (_CALL_SECONDS + work.cost.seconds * settings["points"])
     count = int(np.clip(seconds / simulation_work(work.matrix, one, None).seconds, *_REALIZATIONS))
     reference = simulation_work(work.matrix, replace(one, realizations=count), None)
@@ -69,6 +71,16 @@ def distance(own: Arrays, simulated: Arrays, converged: np.ndarray, nodes: int) 
         if unexplained[alarming] > ERROR_LIMIT:
             source += f", but not {gap[alarming]:.2g} {at(alarming)}"
     return MeasuredError(float(gap[worst]), float(gap[worst] - unexplained[alarming]), source)
+
+
+def outbreak_reference(own: np.ndarray, simulated: Arrays, nodes: int) -> Arrays:
+    """The simulated outbreak, and a standard error that allows for one that never took off."""
+    largest = nodes * simulated["giant_fraction"]
+    unseen = np.sqrt(own * np.maximum(largest - own, 0) / simulated["realizations"])
+    return {
+        "audit_outbreak_size": simulated["outbreak_size"],
+        "audit_outbreak_size_stderr": np.fmax(simulated["outbreak_size_stderr"], unseen),
+    }
 
 
 def _rounding(own: Arrays, simulated: Arrays, nodes: int) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 
 from loopy_dist.bond_percolation.duals import (
     Dual,
+    cluster_factor,
     constant,
     get,
     minus,
@@ -93,17 +94,10 @@ def average(parts: Parts, part: int, work: Averaging, lane: int) -> Dual:
     """A part's ``G`` and its derivative, for the points from ``lane`` on."""
     slots = parts.member_slot[parts.member_start[part] : parts.member_start[part + 1]]
     if len(slots) == 1:
-        return _cluster_factor(read(work.messages, slots[0], lane), all_vacant(work, lane, 1))
+        return cluster_factor(read(work.messages, slots[0], lane), all_vacant(work, lane, 1))
     if parts.recipe[part] >= 0:
         return _run_program(parts, part, slots, work, lane)
     return _average_samples(parts, part, slots, work, lane)
-
-
-@inline
-def _cluster_factor(product: Dual, vacant: Any) -> Dual:
-    """A cluster's factor in ``G``: ``q + (1 − q) x`` in the paper's appendix."""
-    occupied = 1.0 - vacant
-    return vacant + occupied * product[0], occupied * product[1]
 
 
 @inline
@@ -180,7 +174,7 @@ def _average_samples(
 @inline
 def _new_cluster(work: Averaging, lane: int, cluster: int, product: Dual, attached: int) -> Dual:
     """Store a cluster. Returns its factor, and the factor's logarithmic derivative."""
-    factor, slope = _cluster_factor(product, all_vacant(work, lane, attached))
+    factor, slope = cluster_factor(product, all_vacant(work, lane, attached))
     inverse = 1.0 / factor
     put(work.clusters, 2 * cluster, product)
     put(work.clusters, 2 * cluster + 1, (inverse, slope * inverse))

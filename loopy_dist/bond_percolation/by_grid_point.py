@@ -131,7 +131,9 @@ def _draw_schedule(
     for edge in range(len(edges)):
         point = 0
         if rule.edges != CERTAIN:
-            point = _point_of(grid, edge_time(rule, population.weights[edge], draw_share(key, edge)))
+            point = _point_of(
+                grid, edge_time(rule, population.weights[edge], draw_share(key, edge))
+            )
         if rule.has_absence:
             one, other = np.uint32(edges[edge]), np.uint32(edges[edge] >> unsigned(32))
             point = max(point, signed(node_point[one]), signed(node_point[other]))

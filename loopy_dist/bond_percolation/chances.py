@@ -36,6 +36,9 @@ class Rule(NamedTuple):
         return not (self.is_weighted or self.has_absence)
 
 
+UNIFORM = Rule.of({})
+
+
 def vacancies(rule: Rule, weights: np.ndarray, p: np.ndarray) -> np.ndarray:
     """The chance that an edge of each weight is vacant, as (weights, points)."""
     if rule.edges == CONTACTS:

@@ -22,9 +22,8 @@ def check_work(
     With selected rows they also have the ascending rows that were checked, as "row", and their
     per-node results.
     """
-    p, key = np.array(settings["p"]), key_of(settings, CHECK)
-    simulation = Simulation(p, realizations, key, settings["max_size"])
-    most = max(1, _MOST_NODE_VALUES // (len(p) * (2 + simulation.sizes)))
+    simulation = Simulation.of(settings, realizations, key_of(settings, CHECK))
+    most = max(1, _MOST_NODE_VALUES // (len(simulation.p) * (2 + simulation.sizes)))
     sample = partial(_sample, most, key_of(settings, CHECKED_NODES))
     work = simulation_work(matrix, simulation, sample(selected))
     return replace(work, name="check", reduce=partial(_reduce, work.reduce, sample, realizations))

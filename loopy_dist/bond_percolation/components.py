@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from loopy_dist.bond_percolation.chances import PRESENT, SEED
 from loopy_dist.bond_percolation.simulation import Simulation, simulate_here
 from loopy_dist.engine.model import Block, Cost, Partition
 from loopy_dist.graph.components import label_components
@@ -71,7 +72,7 @@ def with_simulations(
     """Add the most that the small components can need, ``wanted`` of their nodes one by one."""
     if not len(found.small):
         return cost
-    node_bytes = 8 * points * (2 + (max_size + 1 if max_size else 0))
+    node_bytes = 8 * points * (3 + (max_size + 1 if max_size else 0))
     group = min(len(found.small), 2 * _GROUP_EDGES)
     group_bytes = _NODE_BYTES * group + 4 * node_bytes * min(wanted, group)
     return replace(
@@ -108,8 +109,8 @@ def partition_beside(
     return Partition(shares, common)
 
 
-def simulate_share(block: Block, p: np.ndarray, key: np.uint64, max_size: int | None) -> Simulated:
-    """Simulate a block's small components, at every point of the grid."""
+def simulate_share(block: Block, simulation: Simulation) -> Simulated:
+    """Simulate a block's small components, at every point of the grid, if that has any."""
     sums: Arrays = {}
     reported, locals_, joins = [np.empty(0, np.int64)], [], 0
     for number in np.unique(block.share["group"]).tolist():
@@ -118,10 +119,18 @@ def simulate_share(block: Block, p: np.ndarray, key: np.uint64, max_size: int | 
         columns = np.searchsorted(nodes, rows.indices)
         edges = compact_csr(rows.data, columns, rows.indptr, len(nodes))
         joins += len(nodes) - connected_components(edges, connection="strong")[0]
-        own_key = np.random.SeedSequence([int(key), number]).generate_state(1, np.uint64)[0]
+        if not len(simulation.p):
+            continue
+        own_key = np.random.SeedSequence([int(simulation.key), number]).generate_state(
+            1, np.uint64
+        )[0]
         count = int(block.common["realizations"])
-        simulation = Simulation(p, count, own_key, max_size, has_giant=False)
-        totals, local = simulate_here(edges, simulation, wanted)
+        own = replace(simulation, realizations=count, key=own_key)
+        names = (name for name in (PRESENT, SEED) if name in block.by_node)
+        by_node = {name: block.by_node[name][nodes] for name in names}
+        totals, local = simulate_here(edges, by_node, own, wanted)
+        if simulation.seeds:
+            sums["outbreak_size"] = sums.get("outbreak_size", 0) + totals["outbreak_size"]
         for name in totals.keys() & {"mean_cluster_size", "size_distribution"}:
             sums[name] = sums.get(name, 0) + len(nodes) * totals[name]
         reported.append(nodes[wanted])

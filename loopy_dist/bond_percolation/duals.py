@@ -70,3 +70,10 @@ def magnitude(dual: Dual) -> Dual:
 @inline
 def scaled(factor: Any, dual: Dual) -> Dual:
     return factor * dual[0], factor * dual[1]
+
+
+@inline
+def cluster_factor(product: Dual, vacant: Any) -> Dual:
+    """A cluster's factor in ``G``: ``q + (1 − q) x`` in the paper's appendix."""
+    occupied = 1.0 - vacant
+    return vacant + occupied * product[0], occupied * product[1]

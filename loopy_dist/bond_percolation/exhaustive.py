@@ -10,13 +10,17 @@ product of ``y``:
 On its own the set is worth ``APART + REACHED − BOTH``, and joining two sets multiplies each of
 the three. So a dangling member is absorbed in one operation, and an edge on a cycle is first
 contracted and then deleted. A tree of 10 edges takes 10 operations, not 1,024 states.
+
+If members can be absent, those three count only the states in which ``k`` is present, and a fourth
+number, ABSENT, is the set's worth in the others. An edge is then contracted only after a branch
+on the presence of each of its ends.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.jit import inline, kernel
+from loopy_dist.compiled.jit import inline, kernel, signed
 
 MOST_EDGES = 10  # that do not touch the centre
 MOST_MEMBERS = MOST_EDGES + 1
@@ -25,24 +29,39 @@ MOST_MEMBERS = MOST_EDGES + 1
 # OCCUPIED and VACANT are numbers of parallel edges: they stand for the chance that any of them
 # is occupied, and that none is, or for 0 if there are none. The members start in the first
 # registers. The average is the summed worth of all that is written to RESULT.
-TARGET, KEPT, ABSORBED, OCCUPIED, VACANT = range(5)
+# EDGES has a bit for each of those edges, which are numbered in the order of their `edge_bit`.
+TARGET, KEPT, ABSORBED, OCCUPIED, VACANT, EDGES = range(6)
 UNIT = MOST_MEMBERS  # the register whose three numbers are 1
 RESULT = UNIT + 1
-REGISTERS = RESULT + 1 + MOST_EDGES  # each operation on the way to a result uses up an edge
+# On the way to a result, an operation uses up an edge or a member, or is one of a member's branch.
+REGISTERS = RESULT + 1 + 2 * MOST_EDGES + 2 * MOST_MEMBERS
+# In place of ABSORBED, these copy KEPT for only the states in which its member is so.
+IF_ABSENT, IF_PRESENT = REGISTERS, REGISTERS + 1
+ABSENT = 3  # among a register's numbers
 
 
 class Programs(NamedTuple):
-    program_start: np.ndarray  # by shape
-    operations: np.ndarray  # (operations, 5) uint8
+    program_start: np.ndarray  # by shape. An empty program means that no members are joined
+    operations: np.ndarray  # (operations, 6) uint16
 
 
 class _Branches(NamedTuple):
     """A stack of multigraphs that have yet to be averaged."""
 
-    parallel: np.ndarray  # (depth, members, members) uint8: edges between two members
+    parallel: np.ndarray  # (depth, members, members) uint16: the EDGES between two members
     register: np.ndarray  # (depth, members) uint8
     free: np.ndarray  # (depth,) the first unused register
-    deleted: np.ndarray  # (depth, 2): a member, and how many of its edges were just deleted
+    left: np.ndarray  # (depth,) a bit for each member that has not been absorbed
+    doubtful: np.ndarray  # (depth,) a bit for each member that may be absent
+    deleted: np.ndarray  # (depth, 2): a member, and the EDGES that it has just lost
+
+
+@inline
+def count_bits(bits: int) -> int:
+    count = 0
+    while bits:
+        bits, count = bits & (bits - 1), count + 1
+    return count
 
 
 @inline
@@ -52,86 +71,129 @@ def edge_bit(one: int, other: int) -> int:
     return 1 << (high * (high - 1) // 2 + low)
 
 
-def write_programs(shapes: np.ndarray) -> Programs:
+def write_programs(
+    shapes: np.ndarray, has_absence: bool = False, edges_are_certain: bool = False
+) -> Programs:
     """The program that averages a part of each of these shapes."""
     start = np.zeros(len(shapes) + 1, np.int64)
-    _write_programs(shapes, start, np.empty((0, 5), np.uint8))
-    operations = np.empty((start[-1], 5), np.uint8)
-    _write_programs(shapes, start, operations)
+    _write_programs(shapes, has_absence, edges_are_certain, start, np.empty((0, 6), np.uint16))
+    operations = np.empty((start[-1], 6), np.uint16)
+    _write_programs(shapes, has_absence, edges_are_certain, start, operations)
     return Programs(start, operations)
 
 
 @kernel
-def _write_programs(shapes: np.ndarray, start: np.ndarray, operations: np.ndarray) -> None:
+def _write_programs(
+    shapes: np.ndarray,
+    has_absence: bool,
+    edges_are_certain: bool,
+    start: np.ndarray,
+    operations: np.ndarray,
+) -> None:
     """Fill in ``start`` and ``operations``. Operations that find no room are only counted."""
     branches = _Branches(
-        np.empty((MOST_EDGES, MOST_MEMBERS, MOST_MEMBERS), np.uint8),
+        np.empty((MOST_EDGES, MOST_MEMBERS, MOST_MEMBERS), np.uint16),
         np.empty((MOST_EDGES, MOST_MEMBERS), np.uint8),
+        np.empty(MOST_EDGES, np.int64),
+        np.empty(MOST_EDGES, np.int64),
         np.empty(MOST_EDGES, np.int64),
         np.empty((MOST_EDGES, 2), np.int64),
     )
     for index, shape in enumerate(shapes):
-        members = 1
+        members, edge = 1, 1
         for one in range(MOST_MEMBERS):
             branches.register[0, one] = one
-            for other in range(MOST_MEMBERS):
-                linked = one != other and shape & edge_bit(one, other) != 0
-                branches.parallel[0, one, other] = linked
-                members = one + 1 if linked else members
+            for other in range(one + 1):
+                bit = edge if one != other and shape & edge_bit(one, other) else 0
+                branches.parallel[0, one, other] = branches.parallel[0, other, one] = bit
+                members, edge = (one + 1 if bit else members), edge + bit
         branches.free[0], branches.deleted[0, 1] = RESULT + 1, 0
-        start[index + 1] = _write_program(branches, members, operations, start[index])
+        branches.left[0] = (1 << members) - 1
+        branches.doubtful[0] = branches.left[0] * has_absence
+        start[index + 1] = _write_program(
+            branches, members, edges_are_certain, operations, start[index]
+        )
 
 
 @inline
-def _write_program(branches: _Branches, members: int, operations: np.ndarray, count: int) -> int:
+def _write_program(
+    branches: _Branches, members: int, edges_are_certain: bool, operations: np.ndarray, count: int
+) -> int:
     """Append one shape's operations, by contraction and deletion. Returns their new count."""
     top = 0
     while top >= 0:
-        parallel = branches.parallel[top]
+        parallel, left = branches.parallel[top], branches.left[top]
         kept, edges = branches.deleted[top, 0], branches.deleted[top, 1]
         if edges:
-            count = _emit(branches, top, operations, count, kept, UNIT, 0, edges)
+            count = _emit(branches, top, operations, count, (kept, UNIT, 0, 1, edges))
             branches.deleted[top, 1] = 0
-        gone, neighbors = _least_linked(parallel, members)
-        if neighbors == 0:
+        if count_bits(left) == 1:
             if 0 < count <= len(operations) and members > 1:
                 operations[count - 1, TARGET] = RESULT
             top -= 1
             continue
-        if neighbors == 1:
+        gone, neighbors = _least_linked(parallel, members)
+        if neighbors == 0:  # an absent member has left the others apart
+            kept, gone = _lowest_bit(left), _lowest_bit(left & (left - 1))
+        elif neighbors == 1:
             kept = _next_neighbor(parallel, gone, -1)
         else:
             kept, gone = _edge_on_cycle(parallel, gone)
-        edges = vacant = parallel[kept, gone]
+            if doubtful := branches.doubtful[top] & (1 << kept | 1 << gone):
+                member = kept if doubtful >> kept & 1 else gone
+                count = _branch_on_presence(branches, top, members, member, operations, count)
+                top += 1
+                continue
+        edges = signed(parallel[kept, gone])
         parallel[kept, gone] = parallel[gone, kept] = 0
-        if neighbors > 1:
+        if neighbors > 1 and not edges_are_certain:
             branches.deleted[top, 0], branches.deleted[top, 1] = kept, edges
-            top, vacant = top + 1, 0
-            _push_contracted(branches, top, members, kept, gone)
-        absorbed = branches.register[top, gone]
-        count = _emit(branches, top, operations, count, kept, absorbed, edges, vacant)
+            top = _push_copy(branches, top, members)
+        _contract(branches.parallel[top], members, kept, gone)
+        branches.left[top] = left ^ 1 << gone
+        absorbed = signed(branches.register[top, gone])
+        step = kept, absorbed, signed(neighbors > 0), signed(neighbors <= 1), edges
+        count = _emit(branches, top, operations, count, step)
     return count
 
 
 @inline
-def _emit(
-    branches: _Branches,
-    top: int,
-    operations: np.ndarray,
-    count: int,
-    member: int,
-    absorbed: int,
-    occupied: int,
-    vacant: int,
+def _branch_on_presence(
+    branches: _Branches, top: int, members: int, member: int, operations: np.ndarray, count: int
 ) -> int:
-    """Append the operation by which ``member`` absorbs a register. Returns the new count."""
+    """Make a member present, and push a copy of the multigraph in which it is absent."""
+    register = branches.register[top, member]
+    branches.doubtful[top] ^= 1 << member
+    count = _emit(branches, top, operations, count, (member, IF_PRESENT, 0, 0, 0))
+    top = _push_copy(branches, top, members)
+    branches.register[top, member] = register
+    for other in range(members):
+        branches.parallel[top, member, other] = branches.parallel[top, other, member] = 0
+    return _emit(branches, top, operations, count, (member, IF_ABSENT, 0, 0, 0))
+
+
+@inline
+def _emit(
+    branches: _Branches, top: int, operations: np.ndarray, count: int, step: tuple[int, ...]
+) -> int:
+    """Append an operation, and return the new count.
+
+    ``step`` is a member, what it absorbs, whether the edges may be occupied or vacant, and those.
+    """
+    member, absorbed, occupied, vacant, edges = step
     if count < len(operations):
-        row = operations[count]
+        row, number = operations[count], max(count_bits(edges), 1)
         row[TARGET], row[KEPT] = branches.free[top], branches.register[top, member]
-        row[ABSORBED], row[OCCUPIED], row[VACANT] = absorbed, occupied, vacant
+        row[ABSORBED], row[EDGES] = absorbed, edges
+        row[OCCUPIED], row[VACANT] = occupied * number, vacant * number
     branches.register[top, member] = branches.free[top]
     branches.free[top] += 1
     return count + 1
+
+
+@inline
+def _lowest_bit(bits: int) -> int:
+    return count_bits((bits & -bits) - 1)
 
 
 @inline
@@ -166,16 +228,20 @@ def _edge_on_cycle(parallel: np.ndarray, member: int) -> tuple[int, int]:
 
 
 @inline
-def _push_contracted(branches: _Branches, top: int, members: int, kept: int, gone: int) -> None:
-    """Push a copy of the multigraph below ``top``, with ``gone`` merged into ``kept``."""
-    parallel = branches.parallel[top]
-    branches.free[top], branches.deleted[top, 1] = branches.free[top - 1], 0
+def _push_copy(branches: _Branches, below: int, members: int) -> int:
+    top = below + 1
+    branches.free[top], branches.deleted[top, 1] = branches.free[below], 0
+    branches.left[top], branches.doubtful[top] = branches.left[below], branches.doubtful[below]
     for one in range(members):
-        branches.register[top, one] = branches.register[top - 1, one]
+        branches.register[top, one] = branches.register[below, one]
         for other in range(members):
-            parallel[one, other] = branches.parallel[top - 1, one, other]
+            branches.parallel[top, one, other] = branches.parallel[below, one, other]
+    return top
+
+
+@inline
+def _contract(parallel: np.ndarray, members: int, kept: int, gone: int) -> None:
     for other in range(members):
-        parallel[kept, other] = parallel[other, kept] = (
-            parallel[kept, other] + parallel[gone, other]
-        )
+        edges = parallel[kept, other] | parallel[gone, other]
+        parallel[kept, other] = parallel[other, kept] = edges
         parallel[gone, other] = parallel[other, gone] = 0

@@ -73,10 +73,10 @@ def sweep_adjoints(plan: Plan, state: Arrays, coefficients: np.ndarray | None) -
     return sums
 
 
-def judge_adjoints(history: np.ndarray, tol: float) -> Convergence:
+def judge_adjoints(history: np.ndarray, tol: float, is_waiting: bool) -> Convergence:
     hopeless = ~(abs(history[-1]) < 1e100).all(axis=0)
     converged = (history[-1, _ERROR] <= tol * history[-1, _SIZE]) & (len(history) > 1)
-    weights = mixing_weights(np.where(hopeless, 0, history), ~converged)
+    weights = mixing_weights(np.where(hopeless, 0, history), ~(converged | is_waiting))
     return Convergence(converged & ~hopeless, hopeless, weights)
 
 
@@ -101,7 +101,8 @@ def gather_slopes(plan: Plan, options: Options, p: np.ndarray, state: Arrays) ->
     take_returns(plan.arrays, state["messages"], state["adjoints"])
     senders = np.flatnonzero(np.diff(parts.message_start))
     slopes = state["adjoints"][parts.message_slot, 0]
-    state["influence"][senders] += np.add.reduceat(slopes, parts.message_start[senders])
+    if len(senders):
+        state["influence"][senders] += np.add.reduceat(slopes, parts.message_start[senders])
     state["influence"] *= presences(options.rule, np.ones(1), p)
 
 

@@ -2,15 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
+from enum import Enum
 
 import numpy as np
 
+from loopy_dist.bond_percolation import influence
 from loopy_dist.bond_percolation.acceleration import MEMORY, mix, mixing_weights
 from loopy_dist.bond_percolation.averages import Averaging, new_averaging
+from loopy_dist.bond_percolation.bank import new_bank
 from loopy_dist.bond_percolation.binomial import binomial_tails
-from loopy_dist.bond_percolation.components import simulate_share
+from loopy_dist.bond_percolation.chances import presences
 from loopy_dist.bond_percolation.convergence import (
     ROUNDING,
     ROWS,
@@ -18,25 +19,23 @@ from loopy_dist.bond_percolation.convergence import (
     has_converged,
     is_hopeless,
 )
-from loopy_dist.bond_percolation.parts import Parts, plan_parts
-from loopy_dist.bond_percolation.series import new_bank, sweep_series
-from loopy_dist.bond_percolation.sweep import Recall, sweep_nodes
-from loopy_dist.compiled.lanes import LANES, aligned_zeros, whole_lanes
-from loopy_dist.engine.model import (
-    Block,
-    Convergence,
-    Facts,
-    LocalOutput,
-    Outputs,
-    Plan,
-    PlanningShuffle,
+from loopy_dist.bond_percolation.outbreak import Nodes, risk, seed_terms
+from loopy_dist.bond_percolation.planning import (
+    SIMULATED,
+    Options,
+    parts_of,
+    plan_blocks,
+    unequal_of,
+    vacancy_table,
 )
+from loopy_dist.bond_percolation.series import sweep_series
+from loopy_dist.bond_percolation.sweep import Recall, sweep_nodes
+from loopy_dist.bond_percolation.unequal_averages import Unequal
+from loopy_dist.compiled.lanes import LANES, aligned_zeros, whole_lanes
+from loopy_dist.engine.model import Convergence, Facts, LocalOutput, Outputs, Plan, PlanningShuffle
 from loopy_dist.graph.rows import Statistics
-from loopy_dist.neighborhoods.planning import is_exact, lay_out, request_messages
+from loopy_dist.neighborhoods.planning import is_exact
 from loopy_dist.storage.records import Arrays
-
-_AT_ONE, _SERIES = range(2)  # the phases
-_SIMULATED = "simulated_"  # in a plan, before the name of an output
 
 # Of tol: what a sample may leave out. It is at most 1 / nodes, because an error in a hub's H is
 # multiplied by the size of what hangs on the hub.
@@ -45,22 +44,24 @@ _SLACK = 0.5  # of the allowed error: what all nodes together may add by skippin
 # Where the method is exact the messages come to rest after as many sweeps as the graph is deep.
 # So many are spent on waiting for that, before `tol` has to do.
 _EXACT_SWEEPS, _AT_REST = 64, 1e-13
+_SEED_SHARE = 5  # an outbreak may be as small as its seeds, so `tol` counts so many nodes for each
+_LEAST_TOL = 1e-14  # for each node, since rounding allows no less
+_FINDINGS = "tails", "vacancy", "own", "seedless", "outbreak", "influence"  # outlive their phase
 
 
-class Options(NamedTuple):
-    r: int
-    max_neighborhood: int | None
-    samples: int
-    max_size: int | None
-    tol: float
-    key: np.uint64  # of all that is random
+class _Phase(Enum):
+    SMALL = "H(1) and H′(1), from 0"
+    SEEDLESS = "the same with z = 0 at the seeds"
+    OUTBREAK = "sums over the seeds, for all blocks to know"
+    ADJOINTS = "what each message does to the result"
+    PRESENCE = "what each node's chance does to it"
+    SERIES = "the series of H(z)"
 
 
 @dataclass(frozen=True)
 class PercolationModel:
-    """The first phase finds ``H(1)`` and ``H′(1)``, from 0. With ``max_size`` a second finds the
-    series of ``H(z)``. The partition lists the nodes ``outside`` the largest component, and gives
-    each block some small components to simulate, whose results are part of its plan.
+    """The partition lists the nodes ``outside`` the largest component, and gives each block some
+    small components to simulate, whose results are part of its plan.
     """
 
     p: np.ndarray
@@ -70,64 +71,60 @@ class PercolationModel:
 
     @property
     def phases(self) -> int:
-        return 2 if self.options.max_size else 1
+        return len(self._phases)
+
+    @property
+    def _phases(self) -> list[_Phase]:
+        seeds, adjoints = self.options.seeds, self.options.influence
+        needed = True, seeds, seeds, adjoints, adjoints, self.options.max_size
+        return [phase for phase, is_needed in zip(_Phase, needed, strict=True) if is_needed]
 
     @property
     def local_outputs(self) -> Mapping[str, LocalOutput]:
-        names = "local_giant_probability", "local_mean_cluster_size"
+        names = ["local_giant_probability", "local_mean_cluster_size"]
+        names += ["local_infection_probability"] * bool(self.options.seeds)
+        names += ["local_influence"] * self.options.influence
         outputs = dict.fromkeys(names, LocalOutput("float64"))
         if max_size := self.options.max_size:
             outputs["local_size_distribution"] = LocalOutput("float64", (max_size + 1,))
         return outputs
 
     def plan(self, shuffle: PlanningShuffle) -> None:
-        shuffle(partial(request_messages, self.options.r, self.options.max_neighborhood))
-        shuffle(self._plan_block)
-
-    def _plan_block(self, block: Block, kept: Arrays, received: Mapping[int, Arrays]) -> Plan:
-        laid = lay_out(block, kept, received)
-        parts = plan_parts(laid.layout, self.options.samples, self.options.key)
-        simulated = simulate_share(block, self.p, self.options.key, self.options.max_size)
-        wanted = block.wanted(parts.nodes)
-        factors = 3 * parts.pieces + np.diff(parts.part_start)
-        arrays = {
-            **parts._asdict(),
-            **{_SIMULATED + name: values for name, values in simulated.arrays.items()},
-            "wanted": wanted,
-            "outside": np.isin(parts.nodes, block.common["outside"]),
-            "slots": np.array(laid.slots),
-            "most_members": np.array(np.diff(parts.member_start).max(initial=1)),
-            "most_factors": np.array(factors.max(initial=1)),
-        }
-        facts = {
-            **laid.facts,
-            "joins": laid.facts["joins"] + simulated.joins,
-            "wanted": int(wanted.sum()),
-            "merges": len(parts.merged),
-            "members": len(parts.member_slot),
-            "simulated": len(block.share["simulated"]),
-        }
-        reported = np.concatenate([parts.nodes[wanted], simulated.reported])
-        return Plan(arrays, laid.sends, laid.receives, reported, facts)
+        plan_blocks(shuffle, self.options, self.p)
 
     def begin(self, plan: Plan, phase: int, points: np.ndarray, state: Arrays) -> Arrays:
-        slots, width = int(plan.arrays["slots"]), len(points)
-        if phase == _SERIES:
-            return {
-                "messages": aligned_zeros((slots, self.options.max_size or 0, width)),
-                "tails": state["tails"],
-                "own": state["own"],
-            }
-        lengths = plan.arrays["order_lengths"]
-        tails = aligned_zeros((int(lengths.sum()), width))
-        binomial_tails(lengths, self.p[points], tails)
-        return {
-            "messages": aligned_zeros((slots, 2, width)),
-            "ring": aligned_zeros((MEMORY, slots, 2, width)),
-            "last_read": aligned_zeros((int(plan.arrays["slot_start"][-1]), 2, width)),
-            "own": aligned_zeros((len(plan.arrays["nodes"]), 2, width)),
-            "tails": tails,
-        }
+        slots, width, p = int(plan.arrays["all_slots"]), len(points), self.p[points]
+        found = {name: state[name] for name in _FINDINGS if name in state}
+        match self._phases[phase]:
+            case _Phase.SMALL:
+                tails = aligned_zeros((int(plan.arrays["order_lengths"].sum()), width))
+                binomial_tails(plan.arrays["order_lengths"], p, tails)
+                if self.options.is_unequal:
+                    found["vacancy"] = vacancy_table(plan, self.options, p)
+                return found | {
+                    "messages": aligned_zeros((slots, 2, width)),
+                    "ring": aligned_zeros((MEMORY, slots, 2, width)),
+                    "last_read": aligned_zeros((int(plan.arrays["slot_start"][-1]), 2, width)),
+                    "own": aligned_zeros((len(plan.arrays["nodes"]), 2, width)),
+                    "tails": tails,
+                }
+            case _Phase.SEEDLESS:  # below H there is one fixed point, so it may start from there
+                earlier = (
+                    {"fixed": state["messages"][None].copy()} if self.options.influence else {}
+                )
+                return state | earlier | {"seedless": state["own"].copy()}
+            case _Phase.OUTBREAK:
+                found |= {name: state[name] for name in state.keys() & {"messages", "fixed"}}
+                return found | {"outbreak": np.zeros((4, width))}
+            case _Phase.ADJOINTS:
+                found["fixed"] = state["messages"][None]
+                if "fixed" in state:
+                    found["fixed"] = np.concatenate([state["fixed"], found["fixed"]])
+                nodes = self._nodes(plan, points, state)
+                return found | influence.begin_adjoints(plan, self.options, p, nodes, found)
+            case _Phase.PRESENCE:
+                return {name: state[name] for name in state.keys() - {"ring", "gain"}}
+        return found | {"messages": aligned_zeros((slots, self.options.max_size or 0, width))}
 
     def sweep(
         self,
@@ -137,65 +134,87 @@ class PercolationModel:
         state: Arrays,
         coefficients: np.ndarray | None,
     ) -> np.ndarray:
-        if phase == _SERIES:
-            terms = 1 if coefficients is None else int(coefficients[0, 0])
-            self._sweep_series(plan, points, state, terms, np.empty(0, np.int64))
-            return np.zeros((1, len(points)))
-        slack, unmixed = np.zeros((1, 2, len(points))), state["messages"]
-        if coefficients is not None:
-            slack[0], weights = coefficients[:2], np.array(coefficients[2:], order="C")
-            unmixed = state["ring"][mix(state["messages"], state["ring"], weights)]
-        work = self._averaging(plan, points, state)
-        recall = Recall(state["own"], state["last_read"], unmixed, slack)
-        factors = aligned_zeros((int(plan.arrays["most_factors"]), 2, LANES))
-        sums = aligned_zeros((whole_lanes(len(points)) // LANES, ROWS, LANES))
-        sweep_nodes(_parts(plan), work, recall, factors, plan.arrays["wanted"], sums)
-        return np.hstack(list(sums))[:, : len(points)]
+        match self._phases[phase]:
+            case _Phase.SMALL | _Phase.SEEDLESS as which:
+                return self._sweep_at_one(plan, which, points, state, coefficients)
+            case _Phase.OUTBREAK:
+                return self._sum_over_seeds(plan, points, state, coefficients)
+            case _Phase.ADJOINTS:
+                return influence.sweep_adjoints(plan, state, coefficients)
+            case _Phase.PRESENCE:
+                step = influence.send_slopes if coefficients is None else influence.gather_slopes
+                step(plan, self.options, self.p[points], state)
+            case _Phase.SERIES:
+                terms = 1 if coefficients is None else int(coefficients[0, 0])
+                self._sweep_series(plan, points, state, terms, np.empty(0, np.int64))
+        return np.zeros((1, len(points)))
 
     def judge(
         self, phase: int, points: np.ndarray, history: np.ndarray, facts: Facts
     ) -> Convergence:
         sweeps, width = len(history), len(points)
-        if phase == _SERIES:  # the outputs add the last term
-            settled = np.full(width, sweeps + 1 >= (self.options.max_size or 0))
-            return Convergence(settled, coefficients=np.full((1, width), sweeps + 1.0))
         waiting = self._is_exact(facts) and sweeps < _EXACT_SWEEPS
-        allowed = allowed_errors(
-            history[-1], self.options.tol, self.statistics.nodes, facts["wanted"]
-        )
+        strictness = min(1, _AT_REST / self.options.tol) if waiting else 1
+        match self._phases[phase]:
+            case _Phase.OUTBREAK:
+                settled = np.full(width, sweeps >= 2 + self.options.influence)
+                return Convergence(settled, coefficients=history[-1])
+            case _Phase.ADJOINTS:
+                return influence.judge_adjoints(history, self.options.tol * strictness, waiting)
+            case _Phase.PRESENCE:
+                return Convergence(np.full(width, sweeps >= 2), coefficients=history[-1])
+            case _Phase.SERIES:  # the outputs add the last term
+                settled = np.full(width, sweeps + 1 >= (self.options.max_size or 0))
+                return Convergence(settled, coefficients=np.full((1, width), sweeps + 1.0))
+        nodes, tol = self.statistics.nodes, self.options.tol
+        allowed = allowed_errors(history[-1], tol, nodes, facts["wanted"])
         is_resolved = history[-1, ROUNDING] <= allowed[1]  # steps of 0 say nothing of rounding
-        if waiting:
-            allowed *= min(1, _AT_REST / self.options.tol)
+        if seeds := self.options.seeds:
+            allowed[0] = np.minimum(allowed[0], max(_SEED_SHARE * seeds * tol, _LEAST_TOL * nodes))
+        allowed *= strictness
         converged = has_converged(history[-1], allowed) & is_resolved
         weights = mixing_weights(history, ~(converged | waiting))
         slack = _SLACK * allowed / max(facts["members"], 1)
         return Convergence(converged, is_hopeless(history), np.vstack([slack, weights]))
 
     def outputs(self, plan: Plan, points: np.ndarray, state: Arrays) -> Outputs:
-        giant, size, wanted = 1 - state["own"][:, 0], state["own"][:, 1], plan.arrays["wanted"]
+        nodes, wanted = self._nodes(plan, points, state), plan.arrays["wanted"]
+        giant, size = 1 - nodes.small, state["own"][:, 1]
+        if self.options.rule.has_absence:
+            giant, size = nodes.present * giant, nodes.present * size
         totals = {
             "giant_fraction": giant.sum(axis=0),
             "mean_cluster_size": size.sum(axis=0),
             "other_giants": giant[plan.arrays["outside"]].sum(axis=0),
         }
         local = {"local_giant_probability": giant[wanted], "local_mean_cluster_size": size[wanted]}
+        if self.options.seeds:
+            risks = risk(nodes, state["outbreak"][:2]).clip(0, 1)
+            totals["outbreak_size"] = risks.sum(axis=0)
+            local["local_infection_probability"] = risks[wanted]
+        if self.options.influence:  # which the simulated nodes have none of
+            simulated = len(plan.reported) - wanted.sum()
+            local["local_influence"] = np.pad(state["influence"][wanted], ((0, simulated), (0, 0)))
         if max_size := self.options.max_size:
             place = np.where(wanted, np.cumsum(wanted) - 1, -1)
             sums, values = self._sweep_series(plan, points, state, max_size, place)
-            totals["size_distribution"] = np.pad(sums.T, ((0, 0), (1, 0)))
-            padding = (0, 0), (0, 0), (1, 0)
-            local["local_size_distribution"] = np.pad(values.swapaxes(1, 2), padding)
+            absent = 1 - nodes.present
+            totals["size_distribution"] = np.vstack([absent.sum(axis=0), sums]).T
+            values = np.concatenate([absent[wanted, None], values], axis=1)
+            local["local_size_distribution"] = values.swapaxes(1, 2)
         for name in totals:
-            if _SIMULATED + name in plan.arrays:
-                totals[name] = totals[name] + plan.arrays[_SIMULATED + name][points]
+            if SIMULATED + name in plan.arrays:
+                totals[name] = totals[name] + plan.arrays[SIMULATED + name][points]
         for name in local:
-            if _SIMULATED + name in plan.arrays:
-                more = plan.arrays[_SIMULATED + name][:, points]
+            if SIMULATED + name in plan.arrays:
+                more = plan.arrays[SIMULATED + name][:, points]
                 local[name] = np.concatenate([local[name], more])
         return Outputs(totals, local)
 
     def conclude(self, points: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
         means = {name: total / self.statistics.nodes for name, total in totals.items()}
+        if self.options.seeds:
+            means["outbreak_size"] = totals["outbreak_size"]
         if facts["simulated"]:
             means["simulated_nodes"] = np.full(len(points), int(facts["simulated"]))
         if is_exact(facts, self.statistics) and not self._is_exact(facts):
@@ -205,25 +224,68 @@ class PercolationModel:
     def _is_exact(self, facts: Facts) -> bool:
         return is_exact(facts, self.statistics) and not (facts["merges"] or facts["simulated"])
 
+    def _nodes(self, plan: Plan, points: np.ndarray, state: Arrays) -> Nodes:
+        small, seedless = state["own"][:, 0], state.get("seedless", state["own"])[:, 0]
+        present = np.broadcast_to(1.0, small.shape)
+        if self.options.is_unequal:
+            present = presences(self.options.rule, plan.arrays["own_present"], self.p[points])
+        return Nodes(small, seedless, present, plan.arrays["is_seed"][:, None])
+
+    def _sweep_at_one(
+        self,
+        plan: Plan,
+        phase: _Phase,
+        points: np.ndarray,
+        state: Arrays,
+        mixing: np.ndarray | None,
+    ) -> np.ndarray:
+        slack, unmixed = np.zeros((1, 2, len(points))), state["messages"]
+        if mixing is not None:
+            slack[0], weights = mixing[:2], np.array(mixing[2:], order="C")
+            unmixed = state["ring"][mix(state["messages"], state["ring"], weights, True)]
+        own = state["own" if phase is _Phase.SMALL else "seedless"]
+        recall = Recall(own, state["last_read"], unmixed, slack)
+        factors = aligned_zeros((int(plan.arrays["most_factors"]), 2, LANES))
+        sums = aligned_zeros((whole_lanes(len(points)) // LANES, ROWS, LANES))
+        is_silent, wanted = (
+            plan.arrays["is_seed"] & (phase is _Phase.SEEDLESS),
+            plan.arrays["wanted"],
+        )
+        work, unequal = self._averaging(plan, points, state)
+        sweep_nodes(parts_of(plan), work, unequal, recall, factors, wanted, is_silent, sums)
+        return np.hstack(list(sums))[:, : len(points)]
+
+    def _sum_over_seeds(
+        self, plan: Plan, points: np.ndarray, state: Arrays, last_sums: np.ndarray | None
+    ) -> np.ndarray:
+        """The first sweep finds the seeds' sums, and the next the outbreak's derivatives by them."""
+        nodes, sums = self._nodes(plan, points, state), np.zeros((4, len(points)))
+        sums[:2] = seed_terms(nodes.only_seeds(), self.options.seeds).sum(axis=1)
+        if last_sums is not None:
+            state["outbreak"][:] = last_sums
+            if self.options.influence:
+                sums[2:] = influence.sum_derivatives(nodes, last_sums[:2])
+        return sums
+
     def _sweep_series(
         self, plan: Plan, points: np.ndarray, state: Arrays, terms: int, place: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         bank = new_bank(terms, int(plan.arrays["most_members"]), int(plan.arrays["most_factors"]))
         sums = np.zeros((terms, len(points)))
         values = np.empty((place.max(initial=-1) + 1, *sums.shape))
-        sweep_series(_parts(plan), self._averaging(plan, points, state), bank, place, sums, values)
+        present = np.array(self._nodes(plan, points, state).present[: len(place)], order="C")
+        work, unequal = self._averaging(plan, points, state)
+        sweep_series(parts_of(plan), work, unequal, bank, present, place, sums, values)
         return sums, values
 
-    def _averaging(self, plan: Plan, points: np.ndarray, state: Arrays) -> Averaging:
-        return new_averaging(
-            state["messages"],
-            state["tails"],
-            self.p[points],
-            self.options.samples,
-            min(_NEGLIGIBLE, 1 / self.statistics.nodes) * min(self.options.tol, 1e-3),
-            int(plan.arrays["most_members"]),
+    def _averaging(
+        self, plan: Plan, points: np.ndarray, state: Arrays
+    ) -> tuple[Averaging, Unequal | None]:
+        options, p, most_members = self.options, self.p[points], int(plan.arrays["most_members"])
+        negligible = min(_NEGLIGIBLE, 1 / self.statistics.nodes) * min(options.tol, 1e-3)
+        work = new_averaging(
+            state["messages"], state["tails"], p, options.samples, negligible, most_members
         )
-
-
-def _parts(plan: Plan) -> Parts:
-    return Parts(*(plan.arrays[name] for name in Parts._fields))
+        if not options.is_unequal:
+            return work, None
+        return work, unequal_of(plan, options, p, state["vacancy"], negligible)

@@ -54,6 +54,7 @@ class Details(NamedTuple):
     selected: np.ndarray  # (selected,) int64 rows
     giant: np.ndarray  # (groups, selected, LANES)
     size: np.ndarray  # (groups, selected, LANES)
+    risk: np.ndarray  # (groups, selected, LANES), with seeds
     local_distribution: np.ndarray  # (groups, selected, max_size + 1, LANES)
     distribution: np.ndarray  # (groups, max_size + 1, LANES) nodes in small clusters of each size
 
@@ -86,7 +87,7 @@ def simulate(
 
 
 @inline
-def _root(parent: np.ndarray, node: np.uint32) -> np.uint32:
+def root_of(parent: np.ndarray, node: np.uint32) -> np.uint32:
     root = parent[parent[node]]  # nearly always far enough, so the loop is predictable
     while parent[root] != root:
         above = parent[parent[root]]
@@ -97,13 +98,13 @@ def _root(parent: np.ndarray, node: np.uint32) -> np.uint32:
 
 
 @inline
-def _join(run: Realization, edge: np.uint64) -> tuple[Any, Any, Any, Any]:
+def join(run: Realization, edge: np.uint64) -> tuple[Any, Any, Any, Any]:
     """Occupy an edge. Returns its ends' roots, the surviving one first, and the sizes joined.
 
     It does without branches, which a processor would guess wrong half of the time.
     """
-    one = _root(run.parent, np.uint32(edge))
-    other = _root(run.parent, np.uint32(edge >> unsigned(32)))
+    one = root_of(run.parent, np.uint32(edge))
+    other = root_of(run.parent, np.uint32(edge >> unsigned(32)))
     size, other_size = signed(run.size[one]), signed(run.size[other]) * (one != other)
     swap = np.uint32((one ^ other) * (size < other_size))
     one, other = np.uint32(one ^ swap), np.uint32(other ^ swap)
@@ -112,7 +113,7 @@ def _join(run: Realization, edge: np.uint64) -> tuple[Any, Any, Any, Any]:
 
 
 @inline
-def _separate(run: Realization) -> None:
+def separate(run: Realization) -> None:
     for node in range(len(run.parent)):
         run.parent[node], run.size[node] = node, 1
 
@@ -120,11 +121,11 @@ def _separate(run: Realization) -> None:
 @inline
 def _occupy(run: Realization, edges: int) -> None:
     """Occupy the order's first ``edges``, recording ``largest`` and ``squares`` after each."""
-    _separate(run)
+    separate(run)
     largest, squares, counts = 1, len(run.parent), signed(run.has_giant)
     run.largest[0], run.squares[0] = counts, squares - counts
     for count in range(edges):
-        _, _, size, other_size = _join(run, run.order[count])
+        _, _, size, other_size = join(run, run.order[count])
         largest, squares = max(largest, size + other_size), squares + 2 * size * other_size
         giant = counts * largest
         run.largest[count + 1], run.squares[count + 1] = giant, squares - giant * giant
@@ -146,14 +147,14 @@ def _expectation(weights: Weights, point: int, values: np.ndarray, spare: np.nda
 @inline
 def _trace(run: Realization, edges: int, lineage: Lineage, largest: int) -> int:
     """Go through the order again, and record its clusters. Returns how many there are."""
-    _separate(run)
+    separate(run)
     clusters, none = len(run.parent), len(lineage.size) - 1
     never = lineage.born[none] = len(run.largest)
     for node in range(clusters):
         lineage.size[node], lineage.born[node], lineage.small_from[node] = 1, 0, 0
         lineage.successor[node], lineage.of_root[node] = none, node
     for count in range(1, edges + 1):
-        root, other, size, other_size = _join(run, run.order[count - 1])
+        root, other, size, other_size = join(run, run.order[count - 1])
         if root == other:
             continue
         lineage.successor[lineage.of_root[root]] = clusters

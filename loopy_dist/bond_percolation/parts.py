@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from loopy_dist.bond_percolation.chances import CERTAIN, Rule
 from loopy_dist.bond_percolation.exhaustive import MOST_EDGES, edge_bit, write_programs
 from loopy_dist.bond_percolation.randomness import draw
 from loopy_dist.bond_percolation.sampling import (
@@ -24,6 +25,15 @@ from loopy_dist.bond_percolation.sampling import (
     new_sampler,
     pack_edge,
     unpack_edge,
+)
+from loopy_dist.bond_percolation.timed_samples import (
+    Chances,
+    Timer,
+    draw_timed_samples,
+    drop_idle_edges,
+    new_timer,
+    write_edges,
+    written_chances,
 )
 from loopy_dist.compiled.jit import inline, kernel, signed, unsigned
 from loopy_dist.errors import InputError
@@ -73,6 +83,7 @@ class _Splitter(NamedTuple):
     part: np.ndarray  # its number if it is new, else _UNSEEN
     cursor: np.ndarray
     grouped: np.ndarray  # (edges,) uint32: packed, part by part
+    number: np.ndarray  # (edges,) likewise: each one's place in the layout
     known_fingerprint: np.ndarray  # (_REMEMBERED,) uint64
     known_part: np.ndarray
     written: np.ndarray  # how many _PARTS, _FACTORS and _MERGES so far
@@ -81,8 +92,17 @@ class _Splitter(NamedTuple):
 _PARTS, _FACTORS, _MERGES = range(3)
 
 
-def plan_parts(layout: Layout, samples: int, key: np.uint64) -> Parts:
-    """Split a block's pieces and losses into parts, and give each its program or samples."""
+def plan_parts(
+    layout: Layout,
+    samples: int,
+    key: np.uint64,
+    unequal: tuple[Rule, np.ndarray] | None = None,
+    keeps_edges: bool = False,
+) -> tuple[Parts, Chances | None]:
+    """Split a block's pieces and losses into parts, and give each its program or samples.
+
+    ``unequal`` is the rule and each slot's own chance, for the plan of timed_samples.py.
+    """
     members, edges = np.diff(layout.member_start), np.diff(layout.edge_start)
     most_members, most_edges = int(members.max(initial=1)), int(edges.max(initial=1))
     if most_members > MOST_SAMPLED_MEMBERS:
@@ -109,22 +129,29 @@ def plan_parts(layout: Layout, samples: int, key: np.uint64) -> Parts:
     )
     sampler = new_sampler(samples, most_members, most_edges, samples * sampled_room)
     splitter = _new_splitter(most_members, most_edges)
-    _split_all(layout, key, splitter, sampler, parts)
+    timer, kinds = None, (False, False)
+    if unequal:
+        # No small part has more than twice as many edges as members.
+        edge_room = int(_kept_edges(layout)[0].sum()) if keeps_edges else 2 * room
+        timer = new_timer(layout, *unequal, keeps_edges, (room, edge_room, samples * sampled_room))
+        kinds = timer.rule.has_absence, timer.rule.edges == CERTAIN
+    _split_all(layout, key, splitter, sampler, timer, parts)
     count, factors, merges = splitter.written
     recipe = parts.recipe[:count]
     small = recipe >= 0
     shapes, recipe[small] = np.unique(recipe[small], return_inverse=True)
-    return parts._replace(
+    parts = parts._replace(
         member_start=parts.member_start[: count + 1],
         member_slot=parts.member_slot[: parts.member_start[count]],
         attached=parts.attached[:count],
         recipe=recipe,
         factor=parts.factor[:factors],
         merged=sampler.merged[:merges],
-        tail_row=sampler.tail_row[:merges],
-        order_lengths=sampler.lengths,
-        **write_programs(shapes)._asdict(),
+        tail_row=sampler.tail_row[: 0 if timer else merges],
+        order_lengths=sampler.lengths[: 0 if timer else None],
+        **write_programs(shapes, *kinds)._asdict(),
     )
+    return parts, written_chances(timer, count, merges) if timer else None
 
 
 def _new_splitter(members: int, edges: int) -> _Splitter:
@@ -133,6 +160,7 @@ def _new_splitter(members: int, edges: int) -> _Splitter:
         kept=np.empty(edges, np.uint32),
         fingerprint=np.zeros(members, np.uint64),
         grouped=np.empty(edges, np.uint32),
+        number=np.empty(edges, np.int64),
         known_fingerprint=np.zeros(_REMEMBERED, np.uint64),
         known_part=np.zeros(_REMEMBERED, np.int64),
         written=np.zeros(3, np.int64),
@@ -144,13 +172,20 @@ def member_bounds(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
 
     Each array has an entry for each piece, and then one for each loss.
     """
-    members, edges = np.diff(layout.member_start), np.diff(layout.edge_start)
+    kept, piece = _kept_edges(layout)
+    members = np.diff(layout.member_start)
+    most = np.minimum(np.concatenate([members, members[piece]]), kept)
+    return most, most * (kept > MOST_EDGES)
+
+
+def _kept_edges(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """How many edges each piece has and then each loss leaves, and each loss's piece."""
+    edges = np.diff(layout.edge_start)
     losses = np.diff(layout.loss_start[layout.message_start])
     piece = np.repeat(layout.piece_start[:-1], losses) + layout.loss_piece
     listed = np.diff(layout.listed_start)
     kept = np.concatenate([edges, np.where(layout.loss_lists_kept, listed, edges[piece] - listed)])
-    most = np.minimum(np.concatenate([members, members[piece]]), kept)
-    return most, most * (kept > MOST_EDGES)
+    return kept, piece
 
 
 def _most_untouched_factors(layout: Layout) -> int:
@@ -161,7 +196,12 @@ def _most_untouched_factors(layout: Layout) -> int:
 
 @kernel
 def _split_all(
-    layout: Layout, key: np.uint64, splitter: _Splitter, sampler: Sampler, parts: Parts
+    layout: Layout,
+    key: np.uint64,
+    splitter: _Splitter,
+    sampler: Sampler,
+    timer: Timer | None,
+    parts: Parts,
 ) -> None:
     """Fill in ``parts``, node by node: first its whole pieces, then its messages."""
     written = splitter.written
@@ -181,10 +221,13 @@ def _split_all(
                 piece, piece_key = first + position, draw(node_key, position)
                 kept = splitter.kept[: _list_kept(layout, piece, loss, splitter.kept)]
                 ends = layout.edge_ends[layout.edge_start[piece] :]
+                if timer is not None:
+                    kept = kept[: drop_idle_edges(timer, ends, kept, loss < 0)]
                 seen = splitter.seen[: _label_members(splitter, ends, kept, piece_key)]
                 if _number_parts(splitter, seen, parts, first_factor, loss >= 0):
                     _write_members(splitter, seen, parts, layout.member_start[piece])
-                    _write_recipes(splitter, seen, ends, kept, sampler, parts)
+                    _group_edges(splitter, ends, kept, layout.edge_start[piece])
+                    _write_recipes(splitter, seen, sampler, timer, parts)
                 for member in seen:
                     splitter.label[member] = _UNSEEN
             if task >= 0:
@@ -320,35 +363,44 @@ def _write_members(splitter: _Splitter, seen: np.ndarray, parts: Parts, first_sl
 
 
 @inline
-def _write_recipes(
-    splitter: _Splitter,
-    seen: np.ndarray,
-    ends: np.ndarray,
-    kept: np.ndarray,
-    sampler: Sampler,
-    parts: Parts,
-) -> None:
-    """Give each new part its shape if it is small, and otherwise its samples."""
+def _group_edges(splitter: _Splitter, ends: np.ndarray, kept: np.ndarray, first_edge: int) -> None:
     for edge in kept:
         one, other = ends[edge, 0], ends[edge, 1]
         root = splitter.label[other]
         if one != CENTRE and splitter.part[root] != _UNSEEN:
-            packed = pack_edge(splitter.position[one], splitter.position[other])
-            splitter.grouped[splitter.cursor[root]] = packed
-            splitter.cursor[root] += 1
+            at = splitter.cursor[root]
+            splitter.grouped[at] = pack_edge(splitter.position[one], splitter.position[other])
+            splitter.number[at], splitter.cursor[root] = first_edge + edge, at + 1
+
+
+@inline
+def _write_recipes(
+    splitter: _Splitter, seen: np.ndarray, sampler: Sampler, timer: Timer | None, parts: Parts
+) -> None:
+    """Give each new part its shape if it is small, and otherwise its samples."""
     for root in seen:
-        part, count = splitter.part[root], splitter.edges[root]
+        part, members, last = splitter.part[root], splitter.members[root], splitter.cursor[root]
         if part == _UNSEEN:
             continue
-        edges = splitter.grouped[splitter.cursor[root] - count : splitter.cursor[root]]
-        if count <= MOST_EDGES:
-            parts.recipe[part] = 0
+        first, shape = last - splitter.edges[root], 0
+        if timer is not None:  # noqa: SIM102 (numba drops only a plain test)
+            if timer.rule.edges == CERTAIN and splitter.attached[root] == members:
+                first = last
+        edges, numbers = splitter.grouped[first:last], splitter.number[first:last]
+        merge, key = splitter.written[_MERGES], splitter.fingerprint[root]
+        if len(edges) <= MOST_EDGES:
             for edge in edges:
                 one, other = unpack_edge(edge)
-                parts.recipe[part] += edge_bit(signed(one), signed(other))
-        else:
-            merge, key = splitter.written[_MERGES], splitter.fingerprint[root]
-            parts.recipe[part] = ~merge
-            splitter.written[_MERGES] = draw_samples(
-                sampler, splitter.members[root], edges, key, merge
+                shape += edge_bit(signed(one), signed(other))
+        elif timer is None:
+            shape, splitter.written[_MERGES] = (
+                ~merge,
+                draw_samples(sampler, members, edges, key, merge),
             )
+        else:
+            slots = parts.member_slot[parts.member_start[part] : parts.member_start[part + 1]]
+            end = draw_timed_samples(timer, sampler, slots, edges, numbers, key, merge)
+            shape, splitter.written[_MERGES] = ~merge, end
+        parts.recipe[part] = shape
+        if timer is not None:
+            write_edges(timer, part, edges, numbers, shape)

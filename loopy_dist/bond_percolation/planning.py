@@ -66,7 +66,9 @@ def _plan_block(
         return np.ones(len(rows)) if present is None else present[rows]
 
     unequal = (options.rule, own_chances(kept["member_node"])) if options.is_unequal else None
-    parts, chances = plan_parts(laid.layout, options.samples, options.key, unequal, options.influence)
+    parts, chances = plan_parts(
+        laid.layout, options.samples, options.key, unequal, options.influence
+    )
     simulation = Simulation(p, 0, options.key, options.max_size, False, options.rule, options.seeds)
     simulated, wanted = simulate_share(block, simulation), block.wanted(nodes)
     factors = max((3 * parts.pieces + np.diff(parts.part_start)).max(initial=1), 2)

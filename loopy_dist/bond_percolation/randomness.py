@@ -37,6 +37,12 @@ def draw_below(key: np.uint64, position: int, bound: int) -> int:
 
 
 @inline
+def draw_share(key: np.uint64, position: int) -> float:
+    """A uniform number that is above 0 and below 1."""
+    return (signed(draw(key, position) >> unsigned(12)) + 0.5) * 2.0**-52
+
+
+@inline
 def shuffle_into(source: np.ndarray, target: np.ndarray, key: np.uint64) -> None:
     """Fill the start of ``target`` with ``source`` in random order."""
     for position in range(len(source)):

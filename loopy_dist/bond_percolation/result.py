@@ -1,11 +1,18 @@
 """What `percolation` returns."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from loopy_dist.bond_percolation.audit import ERROR_LIMIT, distance, sampling_error
+from loopy_dist.bond_percolation.audit import (
+    ERROR_LIMIT,
+    OUTBREAK_LIMIT,
+    distance,
+    outbreak_reference,
+    sampling_error,
+)
 from loopy_dist.engine.job import Outcome
 from loopy_dist.reporting import counted
 from loopy_dist.results import drawing, summary
@@ -26,7 +33,7 @@ _HEADROOM = 0.25  # above both curves, for the legend
 
 
 class Percolation(Result):
-    """Bond percolation on a grid of ``p``, the chance that an edge is kept.
+    """Percolation on a grid of ``p``, the chance that an edge or a node is kept.
 
     Attributes
     ----------
@@ -38,10 +45,18 @@ class Percolation(Result):
     mean_cluster_size_stderr : ndarray, (points,), or None
         Its standard error, from a simulation.
     size_distribution : ndarray, (points, max_size + 1), or None
-        Column ``s`` is the chance that a random node is in a small cluster of ``s`` nodes.
+        Column ``s`` is the chance that a random node is in a small cluster of ``s`` nodes,
+        and column 0 that it is absent.
     local_giant_probability, local_mean_cluster_size : array, (nodes, points), or None
     local_size_distribution : array, (nodes, points, max_size + 1), or None
         The same for each of ``nodes``.
+    outbreak_size, outbreak_size_stderr : ndarray, (points,), or None
+        With ``seeds``: the expected number of nodes that are joined to a present seed, seeds
+        included, and a simulation's standard error of it.
+    local_infection_probability : array, (nodes, points), or None
+        Each node's chance to be among them.
+    local_influence : array, (nodes, points), or None
+        The derivative of ``n S``, or with seeds of the outbreak's size, by each node's ``present``.
     method, parameters, converged, sweeps, exact, error, stderr, nodes, check
         See docs/results.md.
     """
@@ -54,6 +69,9 @@ class Percolation(Result):
         "other_giants": ("p",),  # the part of the giant fraction outside the largest component
         "simulated_nodes": ("p",),  # in small components with long loops
         "no_giant": ("p",),  # by the graph's structure, though the sizes are sampled
+        **dict.fromkeys(("outbreak_size", "outbreak_size_stderr"), ("p",)),
+        **dict.fromkeys(("audit_outbreak_size", "audit_outbreak_size_stderr"), ("p",)),
+        **dict.fromkeys(("local_infection_probability", "local_influence"), ("node", "p")),
         "size": ("size",),
         "size_distribution": ("p", "size"),
         **dict.fromkeys(("local_giant_probability", "local_mean_cluster_size"), ("node", "p")),
@@ -70,11 +88,16 @@ class Percolation(Result):
         self.local_giant_probability = self._optional("local_giant_probability")
         self.local_mean_cluster_size = self._optional("local_mean_cluster_size")
         self.local_size_distribution = self._optional("local_size_distribution")
+        self.outbreak_size = self._optional("outbreak_size")
+        self.outbreak_size_stderr = self._optional("outbreak_size_stderr")
+        self.local_infection_probability = self._optional("local_infection_probability")
+        self.local_influence = self._optional("local_influence")
 
     def plot(self, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
         """Draw on ``ax`` or on a new figure, and return the axes.
 
         The giant fraction is solid. The mean cluster size is dashed, with its scale on the right.
+        With seeds, the outbreak's share of the nodes is dotted.
         ``label`` names the curves in the legend, in place of the method.
         """
         ax = drawing.axes_or_new(ax)
@@ -85,12 +108,19 @@ class Percolation(Result):
         size = np.where(self.converged, size, np.nan)
         stderr = self.mean_cluster_size_stderr
         drawing.draw_curve(right, self.p, size, stderr, "", color=color, linestyle="--")
+        left = "giant fraction S (solid)"
+        if self.outbreak_size is not None:
+            share, left = (
+                self.outbreak_size / self.parameters["graph_nodes"],
+                f"{left}, outbreak (dotted)",
+            )
+            drawing.draw_curve(ax, self.p, share, None, "_outbreak", color=color, linestyle=":")
         if (check := self.check) is not None:
             name, stderr = check._legend_name(), check.mean_cluster_size_stderr
             drawing.draw_check(ax, self.p, check.giant_fraction, check.stderr, name)
             drawing.draw_check(right, self.p, check.mean_cluster_size, stderr, name, linestyle="--")
         drawing.mark_unconverged(ax, self.p, giant, self.converged)
-        ax.set(xlabel="edge probability p", ylabel="giant fraction S (solid)")
+        ax.set(xlabel=self._meaning_of_p(), ylabel=left)
         ax.set(ylim=(0, 1 + _HEADROOM), yticks=np.linspace(0, 1, 6))
         right.set_ylabel("mean cluster size ⟨s⟩ (dashed)")
         if right.dataLim.y1 > _LARGEST_LINEAR_SIZE:
@@ -98,6 +128,15 @@ class Percolation(Result):
         drawing.start_at_zero(right)
         drawing.draw_legend(ax, loc="upper left", frameon=False)
         return ax
+
+    @classmethod
+    def _from_outcome(cls, outcome: Outcome) -> Self:
+        if "outbreak_size" in (audit := outcome.audit or {}):
+            more = outbreak_reference(
+                outcome.totals["outbreak_size"], audit, outcome.graph["nodes"]
+            )
+            outcome = replace(outcome, totals=outcome.totals | more)
+        return super()._from_outcome(outcome)
 
     @classmethod
     def _derived(cls, arrays: Mapping[str, Any]) -> dict[str, Any]:
@@ -113,7 +152,9 @@ class Percolation(Result):
         if "row" in totals and outcome.rows is not None and outcome.nodes is not None:
             asked = np.flatnonzero(np.isin(outcome.rows, totals["row"]))
             order = np.searchsorted(totals["row"], outcome.rows[asked])
-            arrays |= {name: totals[name][order] for name in ("row", *outcome.local)}
+            arrays |= {
+                name: totals[name][order] for name in {"row", *outcome.local} & totals.keys()
+            }
             arrays["node"] = outcome.nodes[asked]
         return {"method": "simulation", "realizations": int(totals["realizations"])}, arrays
 
@@ -131,13 +172,40 @@ class Percolation(Result):
             "check_stderr": check and check.stderr,
             "check_mean_cluster_size": check and check.mean_cluster_size,
             "check_mean_cluster_size_stderr": check and check.mean_cluster_size_stderr,
+            "outbreak_size": self.outbreak_size,
+            "outbreak_size_stderr": self.outbreak_size_stderr,
+            "check_outbreak_size": check and check.outbreak_size,
+            "check_outbreak_size_stderr": check and check.outbreak_size_stderr,
         }
 
+    def _meaning_of_p(self) -> str:
+        weighted = {
+            "contacts": "probability p per contact",
+            "probabilities": "factor p of the weights",
+        }
+        edges = weighted.get(self.parameters.get("weights_as", ""))
+        if "sites" in self.parameters:
+            return "node probability p" + (f", and {edges}" if edges else "")
+        return edges or "edge probability p"
+
     def _problem_rows(self) -> summary.Rows:
-        return [("grid", f"{counted(len(self.p), 'point')}, p {summary.extent(self.p)}")]
+        rows = [("grid", f"{counted(len(self.p), 'point')}, p {summary.extent(self.p)}")]
+        if self.parameters.keys() & {"sites", "weights_as", "present"}:
+            own = "; nodes have their own chances to be present" * ("present" in self.parameters)
+            rows.append(("chances", self._meaning_of_p() + own))
+        if self.outbreak_size is not None:
+            seeds, sizes = (
+                counted(self.parameters["seeds"], "seed"),
+                summary.extent(self.outbreak_size),
+            )
+            rows.append(("outbreak", f"of {seeds}: size {sizes}"))
+        return rows
 
     def _summary(self) -> summary.Rows:
         rows = super()._summary()
+        if found := self._outbreak_error():
+            after = [name for name, _ in rows].index("error") + 1
+            rows.insert(after, ("", f"the outbreak's size is {found[1]}"))
         if (simulated := self._optional("simulated_nodes")) is not None:
             nodes = counted(int(simulated.max()), "node")
             rows.append(("simulated", f"{nodes} in small components with long loops"))
@@ -162,6 +230,22 @@ class Percolation(Result):
         own = {name: self._required(name) for name in ("p", "giant_fraction", "mean_cluster_size")}
         return distance(own, audit, self.converged, self.parameters["graph_nodes"])
 
+    def _outbreak_error(self) -> tuple[float, str] | None:
+        """The largest relative gap from the audit that noise cannot explain, and words for it."""
+        if (other := self._optional("audit_outbreak_size")) is None:
+            return None
+        own, stderr = self.outbreak_size, self._required("audit_outbreak_size_stderr")
+        certain = (np.abs(own - other) - _NOISE_LIMIT * stderr) / np.maximum(
+            np.maximum(own, other), 1
+        )
+        at = np.argmax(np.where(self.converged, certain, -np.inf))
+        if certain[at] <= self.parameters["tol"]:
+            at = np.argmax(np.where(self.converged, np.abs(own - other), -1))
+        return certain[at], (
+            f"furthest off at p = {self.p[at]:.4g}: {own[at]:.4g} against a simulated "
+            f"{other[at]:.4g} ± {stderr[at]:.2g}"
+        )
+
     def _why_unmeasured(self) -> str:
         if self.stderr is not None:
             return "not measured: that takes more than one realization"
@@ -170,7 +254,11 @@ class Percolation(Result):
         return super()._why_unmeasured()
 
     def _accuracy_warning(self) -> str | None:
-        if not self._exceeds(ERROR_LIMIT):
+        if self._exceeds(ERROR_LIMIT):
+            problem = f"the giant fraction is off by {self._error_text()}"
+        elif (found := self._outbreak_error()) and found[0] > OUTBREAK_LIMIT:
+            problem = f"the outbreak's size is {found[1]}"
+        else:
             return None
         cure = "Use more realizations."
         if self.stderr is None:
@@ -178,7 +266,7 @@ class Percolation(Result):
                 "Use method='simulation' (--method simulation), which has no bias. Where short "
                 "loops are the cause, a larger r also helps."
             )
-        return f"the giant fraction is off by {self._error_text()}. {cure}"
+        return f"{problem}. {cure}"
 
     def _check_rows(self, check: Self) -> summary.Rows:
         if not self.converged.any():
@@ -194,6 +282,12 @@ class Percolation(Result):
             ("", f"giant fraction: {giant}"),
             ("", f"mean cluster size: {size}"),
         ]
+        if self.outbreak_size is not None:
+            scale = np.maximum(check.outbreak_size, 1)
+            outbreak = self._difference(
+                check, "outbreak_size", "outbreak_size_stderr", scale, 10 * tol
+            )
+            rows.append(("", f"outbreak size: {outbreak}"))
         if self.exact or self._optional("no_giant") is not None:
             rows.append(("", "a simulation calls the largest cluster giant; here none is"))
         elif self._lacks_giant_of(check, tol):
@@ -208,16 +302,17 @@ class Percolation(Result):
         if check.nodes is None:
             return "not measured: the stored check has no nodes"
         asked = np.flatnonzero(np.isin(self._required("row"), check._required("row")))
-        theirs = np.asarray(check.local_giant_probability)
-        gap = np.abs(_some_rows(self.local_giant_probability, asked) - theirs).mean(axis=0)
+        what = "giant" if self.outbreak_size is None else "infection"
+        theirs = np.asarray(check._required(name := f"local_{what}_probability"))
+        gap = np.abs(_some_rows(self._required(name), asked) - theirs).mean(axis=0)
         worst = np.argmax(np.where(self.converged, gap, -1))
-        # A node is in the giant cluster or not, which bounds the spread of its mean.
+        # A node is in a cluster or not, which bounds the spread of its mean.
         counts = [one.parameters.get("realizations", np.inf) for one in (self, check)]
         variance = theirs[:, worst] * (1 - theirs[:, worst]) * sum(1 / count for count in counts)
         noise = np.sqrt(2 / np.pi * variance).mean()
         noun = "node" if len(asked) == len(self._required("row")) else "sampled node"
         return (
-            f"the giant probability differs by {gap[worst]:.2g} on average over "
+            f"the {what} probability differs by {gap[worst]:.2g} on average over "
             f"{counted(len(asked), noun)} at p = {self.p[worst]:.4g}, the furthest "
             f"(noise alone gives up to {noise:.2g})"
         )

@@ -17,7 +17,7 @@ MOST_SAMPLED_MEMBERS = 2**15  # clusters are numbered in 16 bits
 
 # So many samples are rotations of one order. Each is still uniformly random, but every edge
 # comes early in one and late in another, which lowers the variance of their mean.
-_ROTATIONS = 8
+ROTATIONS = 8
 _NO_EDGE = 0  # joins member 0 to itself
 
 
@@ -89,9 +89,9 @@ def draw_samples(
     length = sampler.lengths[rung]
     for position in range(length):
         sampler.padded[position] = edges[position] if position < len(edges) else _NO_EDGE
-    for first in range(0, sampler.samples, _ROTATIONS):
+    for first in range(0, sampler.samples, ROTATIONS):
         shuffle_into(sampler.padded[:length], sampler.order, draw(key, first))
-        rotations = min(_ROTATIONS, sampler.samples - first)
+        rotations = min(ROTATIONS, sampler.samples - first)
         for rotation in range(rotations):
             _occupy(sampler, members, length, rotation * length // rotations, first_row, merge)
             merge += members - 1

@@ -1,15 +1,22 @@
 """The simulation as a map-reduce job. Realization ``k`` depends on the key and ``k`` alone."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from loopy_dist.bond_percolation.binomial import binomial_chances
+from loopy_dist.bond_percolation.by_grid_point import (
+    Population,
+    grid_of,
+    new_schedule,
+    simulate_by_point,
+)
+from loopy_dist.bond_percolation.chances import PRESENT, SEED, UNIFORM, Rule
 from loopy_dist.bond_percolation.newman_ziff import Details, Lineage, Realization, Weights, simulate
 from loopy_dist.compiled.lanes import LANES, aligned_zeros, whole_lanes
 from loopy_dist.engine.job import Findings, Mapper, MapReduce
@@ -32,6 +39,18 @@ class Simulation:
     key: np.uint64
     max_size: int | None = None
     has_giant: bool = True  # if not, the largest cluster counts as a small one
+    rule: Rule = UNIFORM
+    seeds: int = 0
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any], realizations: int, key: np.uint64) -> "Simulation":
+        p, rule, seeds = np.array(settings["p"]), Rule.of(settings), settings.get("seeds", 0)
+        return cls(p, realizations, key, settings["max_size"], True, rule, seeds)
+
+    @property
+    def counts_edges(self) -> bool:
+        """Whether the Newman-Ziff algorithm will do. If not, by_grid_point.py runs."""
+        return self.rule.is_uniform and not self.seeds
 
     @property
     def sizes(self) -> int:
@@ -46,7 +65,7 @@ class _Share(NamedTuple):
 class _Prepared(NamedTuple):
     nodes: int
     edges: np.ndarray  # as in Realization.order
-    weights: Weights
+    weights: Any  # the binomial `Weights`, or for by_grid_point.py each edge's own
 
 
 def simulation_work(
@@ -54,10 +73,12 @@ def simulation_work(
 ) -> MapReduce:
     nodes, edges, points = matrix.size, matrix.rows.statistics.edges, len(simulation.p)
     seconds = _EDGE_SECONDS * (nodes + edges + points * math.sqrt(edges))
+    if not simulation.counts_edges:
+        seconds = 2 * _EDGE_SECONDS * (nodes + edges + points)
     lanes = whole_lanes(points)
     output_bytes = 8 * lanes * simulation.sizes
     if selected is not None:
-        output_bytes += 8 * lanes * len(selected) * (2 + simulation.sizes)
+        output_bytes += 8 * lanes * len(selected) * (3 + simulation.sizes)
     if output_bytes:
         seconds += _DETAIL_SECONDS * nodes * lanes
     per_task = max(
@@ -68,29 +89,34 @@ def simulation_work(
     per_task = max(1, min(math.ceil(per_task), _MOST_CURVE_POINTS // points))
     return MapReduce(
         matrix=matrix,
-        prepare=partial(_prepare, simulation.p, output_bytes > 0),
+        prepare=partial(_prepare, simulation, output_bytes > 0),
         reduce=partial(_reduce, simulation, nodes, per_task),
         worker_bytes=(250 if output_bytes else 60) * edges + 200 * points * math.sqrt(edges),
-        task_bytes=24 * edges + (470 if output_bytes else 8) * nodes + 4 * output_bytes,
+        task_bytes=28 * edges + (470 if output_bytes else 30) * nodes + 4 * output_bytes,
         seconds=seconds * simulation.realizations,
     )
 
 
-def simulate_here(edges: sp.csr_array, simulation: Simulation, selected: np.ndarray) -> Findings:
+def simulate_here(
+    edges: sp.csr_array, by_node: Arrays, simulation: Simulation, selected: np.ndarray
+) -> Findings:
     """Run a whole simulation in this thread."""
     rows = MatrixRows(edges, np.zeros(edges.shape[0]))
-    prepared = _prepare(simulation.p, bool(len(selected) or simulation.sizes), rows)
+    prepared = _prepare(simulation, bool(len(selected) or simulation.sizes), rows)
     shares = _shares(simulation.realizations, max(1, _MOST_CURVE_POINTS // len(simulation.p)))
-    results = (_run(simulation, selected, prepared, share) for share in shares)
+    results = (_run(simulation, selected, by_node, prepared, share) for share in shares)
     return _combine(simulation, prepared.nodes, shares, results)
 
 
-def _prepare(p: np.ndarray, with_details: bool, rows: MatrixRows) -> _Prepared:
+def _prepare(simulation: Simulation, with_details: bool, rows: MatrixRows) -> _Prepared:
     nodes, other = rows.edges.shape[0], rows.edges.indices
     one = np.repeat(np.arange(nodes, dtype=np.int32), np.diff(rows.edges.indptr))
     upper = one < other
     edges = one[upper].astype(np.uint64) << np.uint64(32) | other[upper].astype(np.uint64)
-    return _Prepared(nodes, edges, _weights(len(edges), p, with_details))
+    if simulation.counts_edges:
+        return _Prepared(nodes, edges, _weights(len(edges), simulation.p, with_details))
+    weights = rows.edges.data[upper] if simulation.rule.is_weighted else np.ones(len(edges))
+    return _Prepared(nodes, edges, weights.astype(float, copy=False))
 
 
 def _weights(edges: int, p: np.ndarray, with_details: bool) -> Weights:
@@ -125,24 +151,39 @@ def _tails(offsets: list[int], chances: list[np.ndarray]) -> np.ndarray:
 
 
 def _run(
-    simulation: Simulation, selected: np.ndarray | None, prepared: _Prepared, share: _Share
+    simulation: Simulation,
+    selected: np.ndarray | None,
+    by_node: Any,
+    prepared: _Prepared,
+    share: _Share,
 ) -> Arrays:
     nodes, edges, weights = prepared
-    points, sizes = len(simulation.p), simulation.sizes
+    points, sizes, key = len(simulation.p), simulation.sizes, simulation.key
     rows = np.array([] if selected is None else selected, np.int64)
-    forest, history = np.empty((2, nodes), np.uint32), np.zeros((2, len(edges) + 1 + LANES))
+    forest = np.empty((2, nodes), np.uint32)
+    history = np.zeros((2, (len(edges) + 1 + LANES) * simulation.counts_edges))
     run = Realization(
         np.zeros_like(edges), forest[0], forest[1], history[0], history[1], simulation.has_giant
     )
-    clusters = 2 * nodes if len(rows) or sizes else 0
-    size, born, small_from, successor, of_root = np.zeros((5, clusters), np.int64)
-    inherited = aligned_zeros((clusters, 3, LANES))
-    lineage = Lineage(size, born, small_from, successor, of_root, inherited)
-    groups = len(weights.group_least)
-    shapes = (len(rows),), (len(rows),), (len(rows), sizes), (sizes,)
+    groups, at_risk = whole_lanes(points) // LANES, len(rows) * bool(simulation.seeds)
+    shapes = (len(rows),), (len(rows),), (at_risk,), (len(rows), sizes), (sizes,)
     details = Details(rows, *(aligned_zeros((groups, *shape, LANES)) for shape in shapes))
-    curves = np.empty((share.length, 2, points))
-    simulate(edges, weights, simulation.key, share.first, run, lineage, details, curves)
+    if simulation.counts_edges:
+        clusters = 2 * nodes if len(rows) or sizes else 0
+        size, born, small_from, successor, of_root = np.zeros((5, clusters), np.int64)
+        inherited = aligned_zeros((clusters, 3, LANES))
+        lineage = Lineage(size, born, small_from, successor, of_root, inherited)
+        curves = np.empty((share.length, 2, points))
+        simulate(edges, weights, key, share.first, run, lineage, details, curves)
+    else:
+        present = np.array(by_node[PRESENT]) if PRESENT in by_node else np.ones(nodes)
+        is_seed = np.array(by_node[SEED]) if simulation.seeds else np.zeros(nodes, bool)
+        population = Population(simulation.rule, edges, weights, present, is_seed)
+        grid = grid_of(simulation.rule, simulation.p)
+        schedule = new_schedule(nodes, len(edges), points)
+        curves = np.empty((share.length, 3, points))
+        simulate_by_point(population, grid, key, share.first, run, schedule, details, curves)
+        curves = curves[..., _ranks(simulation.p)]
     mean = curves.mean(axis=0) / nodes
     sums = {name: getattr(details, name) for name in Details._fields[1:]}
     return {"mean": mean, "scatter": np.square(curves / nodes - mean).sum(axis=0), **sums}
@@ -152,9 +193,13 @@ def _reduce(
     simulation: Simulation, nodes: int, per_task: int, mapper: Mapper, selected: np.ndarray | None
 ) -> Findings:
     shares = _shares(simulation.realizations, per_task)
-    results = mapper.map(partial(_run, simulation, selected), shares)
+    results = mapper.map(partial(_run, simulation, selected, mapper.by_node), shares)
     totals, local = _combine(simulation, nodes, shares, results)
     return Findings(totals, {} if selected is None else local)
+
+
+def _ranks(p: np.ndarray) -> np.ndarray:
+    return np.argsort(np.argsort(p, kind="stable"))
 
 
 def _shares(count: int, per_task: int) -> list[_Share]:
@@ -165,7 +210,7 @@ def _combine(
     simulation: Simulation, nodes: int, shares: list[_Share], results: Iterable[Arrays]
 ) -> Findings:
     count = simulation.realizations
-    mean, scatter = np.zeros((2, 2, len(simulation.p)))
+    mean, scatter = np.zeros((2, 2 if simulation.counts_edges else 3, len(simulation.p)))
     sums: Arrays = {}
     for (first, length), result in zip(shares, results, strict=True):
         shift = result["mean"] - mean
@@ -173,7 +218,7 @@ def _combine(
         scatter += result["scatter"] + shift**2 * (first * length / (first + length))
         for name in Details._fields[1:]:
             sums[name] = sums.get(name, 0) + result[name] / count
-    group, lane = np.divmod(np.argsort(np.argsort(simulation.p, kind="stable")), LANES)
+    group, lane = np.divmod(_ranks(simulation.p), LANES)
     sums = {name: total[group, ..., lane] for name, total in sums.items()}  # each (points, ...)
     stderr = np.sqrt(scatter / (count * (count - 1))) if count > 1 else np.full_like(mean, np.nan)
     totals = {
@@ -187,6 +232,9 @@ def _combine(
         "local_giant_probability": sums["giant"].T.clip(max=1),
         "local_mean_cluster_size": sums["size"].T,
     }
+    if simulation.seeds:
+        totals |= {"outbreak_size": nodes * mean[2], "outbreak_size_stderr": nodes * stderr[2]}
+        local["local_infection_probability"] = sums["risk"].T.clip(max=1)
     if simulation.sizes:
         totals["size_distribution"] = sums["distribution"] / nodes
         local["local_size_distribution"] = sums["local_distribution"].swapaxes(0, 1)

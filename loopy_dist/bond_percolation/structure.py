@@ -1,4 +1,4 @@
-"""Percolation sees only which edges a graph has: reading that, and its fingerprint."""
+"""Reading a graph's edges for percolation, with weights or without, and their fingerprint."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,10 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 import xxhash
 
+from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import Graph, rows_of_graph
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.graph.readers.objects import is_instance
-from loopy_dist.graph.reading import is_edge_table, read_structure
+from loopy_dist.graph.reading import is_edge_table, read_graph, read_structure
 from loopy_dist.graph.rows import StoredRows
 from loopy_dist.graph.shards.files import names_files
 from loopy_dist.graph.unweighted import unweighted
@@ -24,8 +25,35 @@ def read_edges(source: Any) -> Graph:
     graph = read_structure(source)
     is_saved = isinstance(rows_of_graph(graph), StoredRows)
     if _has_weights(graph if is_saved else source):
-        log.info("The graph's weights are ignored: every edge is kept with the same probability p.")
+        log.info("The graph's weights are ignored: all edges have the same chance. See weights_as.")
     return unweighted(graph) if rows_of_graph(graph).statistics.is_complex else graph
+
+
+def read_weighted(source: Any, weights_as: str) -> Graph:
+    """Read a graph, and refuse it if its weights cannot be what ``weights_as`` says."""
+    graph, asked = read_graph(source), f"weights_as={weights_as!r}"
+    matrix, first, is_weighted = Matrix(rows_of_graph(graph)), 0, False
+    if matrix.rows.statistics.is_complex:
+        raise InputError(f"{asked} needs real weights, but the graph's are complex")
+    most, wanted = (1, "in [0, 1]") if weights_as == "probabilities" else (np.inf, "not negative")
+    for edges in _slabs(matrix):
+        if len(bad := np.flatnonzero((edges.data < 0) | (edges.data > most))):
+            ends = [
+                first + np.searchsorted(edges.indptr, bad[0], "right") - 1,
+                edges.indices[bad[0]],
+            ]
+            one, other = graph.nodes[ends].tolist()
+            raise InputError(
+                f"{asked} needs weights that are {wanted}, but the edge between {one!r} and "
+                f"{other!r} has the weight {edges.data[bad[0]]:g}"
+            )
+        first, is_weighted = first + edges.shape[0], is_weighted or (edges.data != 1).any()
+    if not is_weighted:
+        raise InputError(
+            f"{asked} needs a weighted graph, but this one is unweighted: leave it out, or read the "
+            "graph with a column as its weight, or with duplicates='sum' to count repeated contacts"
+        )
+    return graph
 
 
 def structure_fingerprint(matrix: Matrix) -> list[int]:

@@ -32,6 +32,7 @@ from loopy_dist.bond_percolation.duals import (
     write,
 )
 from loopy_dist.bond_percolation.parts import Parts
+from loopy_dist.bond_percolation.unequal_averages import Unequal, unequal_average
 from loopy_dist.compiled.denormals import flush_denormals, set_float_mode
 from loopy_dist.compiled.jit import inline, kernel
 from loopy_dist.compiled.lanes import LANES, splat, where_less
@@ -53,20 +54,22 @@ class Recall(NamedTuple):
 def sweep_nodes(
     parts: Parts,
     work: Averaging,
+    unequal: Unequal | None,
     recall: Recall,
     factors: np.ndarray,
     wanted: np.ndarray,
+    is_silent: np.ndarray,
     sums: np.ndarray,
 ) -> None:
     """Update the messages in place, and add to ``sums`` (groups of lanes, ROWS, LANES).
 
-    ``factors`` is work space.
+    ``factors`` is work space. A silent node has ``z = 0`` in its messages, but not in its own ``H``.
     """
     mode = flush_denormals()
     for node in range(len(parts.nodes)):
         first, last, pieces = parts.part_start[node], parts.part_start[node + 1], parts.pieces[node]
         slots = range(parts.slot_start[node], parts.slot_start[node + 1])
-        is_costly, noise = len(slots) - pieces >= _WORTH_SKIPPING, 0.0
+        is_costly, noise = len(slots) - pieces >= _WORTH_SKIPPING and not is_silent[node], 0.0
         for part in range(first, first + pieces):
             noise = work.negligible if parts.recipe[part] < 0 else noise
         for lane in range(0, work.messages.shape[2], LANES):
@@ -78,11 +81,15 @@ def sweep_nodes(
                     write(recall.last_read, slot, lane, read(work.messages, slot, lane))
             if not skipped:
                 for part in range(first, last):
-                    put(factors, 3 * pieces + part - first, average(parts, part, work, lane))
+                    if unequal is None:
+                        factor = average(parts, part, work, lane)
+                    else:
+                        factor = unequal_average(parts, part, work.messages, unequal, lane)
+                    put(factors, 3 * pieces + part - first, factor)
                 write(recall.own, node, lane, _times_z(_multiply_pieces(factors, pieces)))
                 missed = constant(0.0)
             mean, net, gross, unsettled = _send(
-                parts, node, factors, work.messages, recall, lane, noise, skipped
+                parts, node, factors, work.messages, recall, lane, noise, skipped, is_silent[node]
             )
             movement = mean, net, plus(gross, missed), unsettled
             own, row = read(recall.own, node, lane), lane // LANES * ROWS
@@ -155,6 +162,7 @@ def _send(
     lane: int,
     noise: float,
     skipped: bool,
+    is_silent: bool,
 ) -> Movement:
     """Write a node's messages, or repeat its last ones if ``skipped``. Returns how they moved."""
     first, last = parts.message_start[node], parts.message_start[node + 1]
@@ -165,7 +173,7 @@ def _send(
         if skipped:
             new = read(recall.last_sent, slot, lane)
         else:
-            product = constant(1.0)
+            product = constant(1.0 - is_silent)
             for position in range(parts.factor_start[message], parts.factor_start[message + 1]):
                 product = times(product, get(factors, parts.factor[position]))
             new = _times_z(product)

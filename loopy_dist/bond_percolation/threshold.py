@@ -132,7 +132,9 @@ def threshold_job(
             return []
         own = Options.of(settings | {"max_size": None}, has_adjoints=True)
         p = np.geomspace(1e-3, 1, LANES)
-        model = GrowthModel(p, own, matrix.rows.statistics, options.max_sweeps or DEFAULT_MAX_SWEEPS)
+        model = GrowthModel(
+            p, own, matrix.rows.statistics, options.max_sweeps or DEFAULT_MAX_SWEEPS
+        )
         work = neighborhoods_work(matrix, p, own, None)
         parts = matrix, model, work.cost, work.partition, work.advice
         seconds = _USUAL_ROUNDS * LANES * work.cost.seconds
@@ -164,7 +166,9 @@ class GrowthModel:
 
     def begin(self, plan: Plan, phase: int, points: np.ndarray, state: Arrays) -> Arrays:
         parts, p, width = parts_of(plan), self.p[points], len(points)
-        values, slopes = (aligned_zeros((len(one), width)) for one in (parts.recipe, parts.member_slot))
+        values, slopes = (
+            aligned_zeros((len(one), width)) for one in (parts.recipe, parts.member_slot)
+        )
         work = unequal_of(plan, self.options, p, vacancy_table(plan, self.options, p))
         room = aligned_zeros((2 * int(plan.arrays["most_members"]), 2, LANES))
         linearize(parts, np.ones((parts.slot_start[-1], 2, width)), work, values, slopes, room)
@@ -192,7 +196,9 @@ class GrowthModel:
         give_returns(arrays, adjoints, state["messages"])
         return sums
 
-    def judge(self, phase: int, points: np.ndarray, history: np.ndarray, facts: Facts) -> Convergence:
+    def judge(
+        self, phase: int, points: np.ndarray, history: np.ndarray, facts: Facts
+    ) -> Convergence:
         growth, error = _growth(history)
         converged = self._is_close(growth, error) | is_exact(facts, self.statistics)
         hopeless = np.full(len(points), len(history) >= self.max_sweeps)
@@ -241,9 +247,18 @@ def _search(model: GrowthModel, cost: Cost, solver: Solver, _: object) -> Findin
         width, rise = above[0] - below[0], above[1] - below[1]
         estimate = below[0] + width * min(-below[1] / rise, 1)
         threshold, converged = math.exp(estimate), below[3] and above[3]
-        if width <= tol or above[1] <= tol * width / 4 or (not converged and rise < 2 * max(below[2], above[2])):
+        if (
+            width <= tol
+            or above[1] <= tol * width / 4
+            or (not converged and rise < 2 * max(below[2], above[2]))
+        ):
             break
         offsets = (below[0] - estimate) * _OFFSETS, (above[0] - estimate) * _OFFSETS[::-1]
         p = np.exp(estimate + np.concatenate(offsets))
-    totals = {"threshold": threshold, "converged": bool(converged), "sweeps": sweeps, "exact": False}
+    totals = {
+        "threshold": threshold,
+        "converged": bool(converged),
+        "sweeps": sweeps,
+        "exact": False,
+    }
     return Findings({name: np.array([value]) for name, value in totals.items()})

@@ -108,7 +108,9 @@ def drop_idle_edges(timer: Timer, ends: np.ndarray, kept: np.ndarray, is_whole: 
 
 
 @inline
-def write_edges(timer: Timer, part: int, edges: np.ndarray, numbers: np.ndarray, shape: int) -> None:
+def write_edges(
+    timer: Timer, part: int, edges: np.ndarray, numbers: np.ndarray, shape: int
+) -> None:
     """Keep the levels of a part's packed ``edges``, whose ``numbers`` are the layout's."""
     chances, first = timer.chances, timer.chances.edge_start[part]
     is_small = len(edges) <= MOST_EDGES

@@ -118,7 +118,9 @@ def edge_chances(work: Unequal, part: int, operation: np.ndarray, lane: int) -> 
 
 
 @inline
-def unequal_average(parts: Parts, part: int, messages: np.ndarray, work: Unequal, lane: int) -> Dual:
+def unequal_average(
+    parts: Parts, part: int, messages: np.ndarray, work: Unequal, lane: int
+) -> Dual:
     """A part's ``G`` and its derivative, for the points from ``lane`` on."""
     first = parts.member_start[part]
     if parts.member_start[part + 1] == first + 1:
@@ -196,7 +198,9 @@ def run_program(parts: Parts, part: int, members: int, work: Unequal, lane: int)
             put(registers, target + which, times(get(registers, kept + which), either))
         put(registers, target + ABSENT, times(get(registers, kept + ABSENT), plus(worth, absent)))
         if target == 4 * RESULT:
-            total = plus(total, plus(_worth(registers, operation[TARGET]), get(registers, target + ABSENT)))
+            total = plus(
+                total, plus(_worth(registers, operation[TARGET]), get(registers, target + ABSENT))
+            )
     return total
 
 

@@ -20,7 +20,7 @@ from loopy_dist.reporting import counted, format_bytes, format_duration
 )
 @click.version_option(ld.__version__, prog_name="loopy-dist")
 def main() -> None:
-    """Spectral densities and bond percolation by message passing on networks with loops."""
+    """Spectral densities and percolation by message passing on networks with loops."""
 
 
 def _command(argument: str | None, *groups: options.Group) -> Callable[..., click.Command]:
@@ -74,14 +74,22 @@ def function(**flags: Any) -> None:
 
 @_command("file", options.GRID, options.PERCOLATION, *_JOB)
 def percolation(**flags: Any) -> None:
-    """Bond percolation: giant cluster and small clusters.
+    """Percolation: giant cluster, small clusters, outbreaks.
 
     FILE is a graph in any usual format, a saved graph, or - for standard input. The grid holds
-    values of p, the chance that an edge is kept. Weights and self-loops are ignored.
+    values of p, the chance that an edge or a node is kept. Weights count only with --weights-as.
     """
     from loopy_dist.cli.jobs import run_percolation
 
     run_percolation(flags)
+
+
+@_command("file", options.THRESHOLD, options.THRESHOLD_RUN, *_JOB[2:])
+def threshold(**flags: Any) -> None:
+    """The p at which a giant cluster appears, or inf."""
+    from loopy_dist.cli.jobs import run_threshold
+
+    run_threshold(flags)
 
 
 @_command(

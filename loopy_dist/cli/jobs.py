@@ -1,6 +1,8 @@
-"""The ``spectrum``, ``function`` and ``percolation`` commands."""
+"""The ``spectrum``, ``function``, ``percolation`` and ``threshold`` commands."""
 
 import shlex
+import sys
+import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -10,6 +12,7 @@ import numpy as np
 
 import loopy_dist as ld
 from loopy_dist.cli import options
+from loopy_dist.cli.exits import NOT_CONVERGED
 from loopy_dist.cli.output import Output
 from loopy_dist.cli.reading import graph_of, labels_of
 from loopy_dist.engine.job import RunOptions
@@ -35,7 +38,17 @@ def run_function(flags: options.Flags) -> None:
 
 def run_percolation(flags: options.Flags) -> None:
     own = options.PERCOLATION.given(flags)
-    _run(ld.percolation, _percolation_grid, own, flags, ignore_weights=True)
+    _run(ld.percolation, _percolation_grid, own, flags, ignore_weights=not flags["weights_as"])
+
+
+def run_threshold(flags: options.Flags) -> None:
+    own, flags = options.THRESHOLD.given(flags), flags | dict.fromkeys(("out", "plot", "overwrite"))
+    with warnings.catch_warnings(record=True) as caught:
+        _run(ld.percolation_threshold, None, own, flags, ignore_weights=not flags["weights_as"])
+    for warning in caught:
+        warnings.showwarning(warning.message, warning.category, warning.filename, warning.lineno)
+    if any(warning.category is ld.ConvergenceWarning for warning in caught):
+        sys.exit(NOT_CONVERGED)
 
 
 def spectrum_grid(flags: options.Flags, graph: Graph, where: RunOptions) -> np.ndarray | str | None:
@@ -68,13 +81,14 @@ def _percolation_grid(flags: options.Flags, *_: object) -> np.ndarray | None:
 
 def _run(
     function: Callable[..., Any],
-    grid_of: Grid,
+    grid_of: Grid | None,
     own: options.Flags,
     flags: options.Flags,
     ignore_weights: bool = False,
 ) -> None:
     check_combinations(flags)
-    output = Output.checked(flags, keep=[flags["file"], flags["store"], flags.get("groups")])
+    inputs = [flags.get(name) for name in ("file", "store", "groups", "present")]
+    output = Output.checked(flags, keep=inputs)
     arguments = own | options.RUN.given(flags)
     if flags["store"] is not None:
         arguments |= options.STORAGE.given(flags)
@@ -84,14 +98,18 @@ def _run(
             arguments["local"] = labels_of(graph, typed)
         if path := flags.get("groups"):
             arguments["groups"] = _groups_in(path, graph, bool(flags["largest_component"]))
+        if path := flags.get("present"):
+            arguments["present"] = _chances_in(path, graph, bool(flags["largest_component"]))
+        if typed := flags.get("seeds"):
+            arguments["seeds"] = _seeds_of(graph, typed)
         store, storage_options = arguments.get("store"), arguments.get("storage_options")
         where = RunOptions(client=client, store=store, storage_options=storage_options)
-        grid = grid_of(flags, graph, where)
+        grid = [grid_of(flags, graph, where)] if grid_of else []
         if flags["detach"]:
-            run = ld.submit(function, graph, grid, client=client, **arguments)
+            run = ld.submit(function, graph, *grid, client=client, **arguments)
             click.echo(_next_step(run.status()["state"], flags), err=True)
         else:
-            output.deliver(function(graph, grid, client=client, **arguments))
+            output.deliver(function(graph, *grid, client=client, **arguments))
 
 
 def _groups_in(path: str, graph: Graph, may_have_others: bool) -> dict[Any, Any]:
@@ -100,6 +118,27 @@ def _groups_in(path: str, graph: Graph, may_have_others: bool) -> dict[Any, Any]
 
     groups = read_node_table(path, graph, may_have_others)
     return dict(zip(groups, declared_labels(list(groups.values())).tolist(), strict=True))
+
+
+def _chances_in(path: str, graph: Graph, may_have_others: bool) -> dict[Any, Any]:
+    """A value that is no number stays text, for the job to refuse."""
+    from loopy_dist.cli.node_table import read_node_table
+
+    def number(text: str) -> float | str:
+        try:
+            return float(text)
+        except ValueError:
+            return text
+
+    table = read_node_table(path, graph, may_have_others)
+    return {label: number(text) for label, text in table.items()}
+
+
+def _seeds_of(graph: Graph, typed: tuple[str, ...]) -> list[Any]:
+    """Commas separate labels, unless the whole text is a label."""
+    labels = set(map(str, graph.nodes.tolist())) if graph.nodes.dtype.kind != "i" else set()
+    parts = ([text] if text in labels else text.split(",") for text in typed)
+    return labels_of(graph, [part for some in parts for part in some])
 
 
 def _next_step(state: str, flags: options.Flags) -> str:
@@ -123,7 +162,7 @@ def check_combinations(flags: options.Flags) -> None:
         if first in given and second not in given:
             raise click.UsageError(f"{spelled(first)} needs {spelled(second)}")
     has_room = "store" in given or ("out" in given and is_store_path(flags["out"]))
-    if not has_room and (large := given & {"local", "nodes", "max_size"}):
+    if not has_room and (large := given & {"local", "nodes", "max_size", "influence"}):
         raise click.UsageError(
             f"a table has no room for what {spelled(min(large))} adds: "
             "give --out FILE.zarr or --store"

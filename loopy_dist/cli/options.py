@@ -106,7 +106,17 @@ FUNCTION = Group(
     _choice("--method", "auto regions exact kpm", "Default: auto."),
     *(option for option in SPECTRUM.options if option.name in ("region_size", "vectors")),
 )
+CHANCES = Group(
+    _choice("--kind", "bond site", "Whether p keeps edges or nodes. Default: bond."),
+    _choice("--weights-as", "contacts probabilities", "Keep an edge with 1 - (1 - p)^w, or p w."),
+    _option("--present", str, "FILE", "A table of labels and their chances to be present."),
+)
 PERCOLATION = Group(
+    *CHANCES.options,
+    _option(
+        "--seeds", str, "LABEL[,...]", "Also the outbreak from these. Repeatable.", multiple=True
+    ),
+    _switch("--influence", "Also each node's influence on the giant cluster or the outbreak."),
     _choice("--method", "neighborhoods simulation", "Default: neighborhoods, with R = 1."),
     *_ORDER,
     _option("--samples", int, "N", "Samples per large piece of a neighborhood. Default: 8."),
@@ -131,6 +141,15 @@ RUN = Group(
     _PROGRESS,
 )
 UNCHECKED_RUN = Group(*(option for option in RUN.options if option.name not in ("check", "tol")))
+THRESHOLD = Group(
+    *CHANCES.options,
+    *_ORDER,
+    *(option for option in PERCOLATION.options if option.name == "samples"),
+)
+THRESHOLD_RUN = Group(
+    _option("--tol", float, "TOL", "The relative error allowed. Default: 1e-6."),
+    *(option for option in UNCHECKED_RUN.options if option.name not in ("local", "nodes")),
+)
 PLOT = Group(
     _option("--plot", str, "FILE.png", "Draw a picture; also .pdf or .svg."),
     _OVERWRITE,

@@ -45,7 +45,11 @@ class Output:
             check_picture(output.plot, output.overwrite)
         return output
 
-    def deliver(self, result: Result) -> None:
+    def deliver(self, result: Result | float) -> None:
+        if isinstance(result, float):
+            if self.out or self.plot:
+                raise InputError("a threshold is one number, to print: leave out --out and --plot")
+            return click.echo(f"{result:.9g}")
         click.echo(repr(result), err=True)
         try:
             self._write(result)

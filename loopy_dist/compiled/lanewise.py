@@ -8,13 +8,29 @@ from numba import types
 from numba.core import cgutils
 
 from loopy_dist.compiled.jit import inline, intrinsic
-from loopy_dist.compiled.lanes import LANES, load, store, where_less
+from loopy_dist.compiled.lanes import LANES, load, load_first, store, store_first, where_less
 
 
 @inline
 def add_to(array: np.ndarray, row: int, value: Any) -> None:
     """Add lanes to a row of an array whose last axis is the lanes."""
     store(array, row * LANES, load(array, row * LANES) + value)
+
+
+@inline
+def read_row(array: np.ndarray, row: int, lane: int) -> Any:
+    """Load from an array (any, width) the columns from ``lane`` on."""
+    return load_first(array, row * array.shape[1] + lane, array.shape[1] - lane)
+
+
+@inline
+def write_row(array: np.ndarray, row: int, lane: int, value: Any) -> None:
+    store_first(array, row * array.shape[1] + lane, array.shape[1] - lane, value)
+
+
+@inline
+def add_to_row(array: np.ndarray, row: int, lane: int, value: Any) -> None:
+    write_row(array, row, lane, read_row(array, row, lane) + value)
 
 
 @inline
