@@ -263,8 +263,8 @@ def _check_influence(matrix: Matrix, settings: Settings, is_seed: np.ndarray | N
     simulated = need_simulation(matrix, found, settings["r"], settings["max_neighborhood"])
     if count := int(is_seed[found.small[simulated]].sum()):
         raise InputError(
-            f"influence cannot follow {counted(count, 'seed')} in small components with long loops, "
-            "which are simulated: leave those seeds out, or raise r until it covers the loops"
+            f"influence cannot follow {counted(count, 'seed')} in small components with long "
+            "loops, which are simulated: leave those seeds out, or raise r to cover the loops"
         )
 
 

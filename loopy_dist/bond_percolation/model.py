@@ -258,7 +258,7 @@ class PercolationModel:
     def _sum_over_seeds(
         self, plan: Plan, points: np.ndarray, state: Arrays, last_sums: np.ndarray | None
     ) -> np.ndarray:
-        """The first sweep finds the seeds' sums, and the next the outbreak's derivatives by them."""
+        """One sweep finds the seeds' sums, and the next the outbreak's derivatives by them."""
         nodes, sums = self._nodes(plan, points, state), np.zeros((4, len(points)))
         sums[:2] = seed_terms(nodes.only_seeds(), self.options.seeds).sum(axis=1)
         if last_sums is not None:

@@ -4,7 +4,7 @@ A sample either has a member or lacks it, so it has no derivative by that chance
 linear in it, and the slope is the mean change if the member alone comes or goes. One depth-first
 search gives that for all members, by Hopcroft and Tarjan's test for cut vertices.
 
-Products are kept as logarithms, in pairs: that of ``y``, and that of the vacant edges to the centre.
+Products are kept as logarithms, in pairs: of ``y``, and of the vacant edges to the centre.
 """
 
 import math

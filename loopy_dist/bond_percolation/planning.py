@@ -36,12 +36,18 @@ class Options(NamedTuple):
 
     @classmethod
     def of(cls, settings: Mapping[str, Any], has_adjoints: bool = False) -> "Options":
-        influence = "influence" in settings
+        names, influence = (
+            ("r", "max_neighborhood", "samples", "max_size", "tol"),
+            "influence" in settings,
+        )
         return cls(
-            *(settings[name] for name in ("r", "max_neighborhood", "samples", "max_size", "tol")),
-            *(key_of(settings, SAMPLES), Rule.of(settings), settings.get("seeds", 0)),
-            *(influence, influence or has_adjoints),
-        )  # type: ignore[misc]
+            **{name: settings[name] for name in names},
+            key=key_of(settings, SAMPLES),
+            rule=Rule.of(settings),
+            seeds=settings.get("seeds", 0),
+            influence=influence,
+            has_adjoints=influence or has_adjoints,
+        )
 
     @property
     def is_unequal(self) -> bool:
@@ -60,7 +66,7 @@ def _plan_block(
 ) -> Plan:
     laid = lay_out(block, kept, received)
     nodes, sends, receives = laid.layout.nodes, laid.sends, laid.receives
-    present = block.by_node[PRESENT] if PRESENT in block.by_node else None
+    present = block.by_node[PRESENT] if PRESENT in block.by_node.names else None
 
     def own_chances(rows: np.ndarray) -> np.ndarray:
         return np.ones(len(rows)) if present is None else present[rows]

@@ -50,8 +50,8 @@ def read_weighted(source: Any, weights_as: str) -> Graph:
         first, is_weighted = first + edges.shape[0], is_weighted or (edges.data != 1).any()
     if not is_weighted:
         raise InputError(
-            f"{asked} needs a weighted graph, but this one is unweighted: leave it out, or read the "
-            "graph with a column as its weight, or with duplicates='sum' to count repeated contacts"
+            f"{asked} needs a weighted graph, but this one is unweighted: leave it out, or read "
+            "it with a column as its weight, or with duplicates='sum' to count repeated contacts"
         )
     return graph
 

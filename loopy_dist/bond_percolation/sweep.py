@@ -63,7 +63,7 @@ def sweep_nodes(
 ) -> None:
     """Update the messages in place, and add to ``sums`` (groups of lanes, ROWS, LANES).
 
-    ``factors`` is work space. A silent node has ``z = 0`` in its messages, but not in its own ``H``.
+    ``factors`` is work space. A silent node has ``z = 0`` in its messages, but not in its own H.
     """
     mode = flush_denormals()
     for node in range(len(parts.nodes)):

@@ -1,0 +1,127 @@
+"""Outbreaks that may reach the giant cluster, and each node's influence on them."""
+
+import networkx as nx
+import numpy as np
+import pytest
+
+import loopy_dist as ld
+from tests.bond_percolation.test_unequal_chances import MODELS, SQUARES, name_of, weighted
+from tests.reference.epidemics import enumerate_states
+
+pytestmark = pytest.mark.filterwarnings("ignore::loopy_dist.AccuracyWarning")
+
+
+def clustered(nodes, seed=0):
+    """Each node has two single edges and is in one triangle."""
+    graph = nx.Graph(nx.random_clustered_graph([(2, 1)] * nodes, seed=seed))
+    graph.remove_edges_from(nx.selfloop_edges(graph))
+    return weighted(graph)
+
+
+@pytest.mark.parametrize("model", [MODELS[0], MODELS[2], MODELS[6]], ids=name_of)
+@pytest.mark.parametrize("seeds", ["one", "neighbors", "scattered"])
+def test_an_outbreak_may_die_out(model, seeds):
+    graph, p = clustered(3000), [0.15, 0.7]
+    seeds = {"one": [9], "neighbors": [9, *graph[9]][:3], "scattered": [9, 1000, 2000]}[seeds]
+    result = ld.percolation(graph, p, seeds=seeds, check=True, realizations=4000, **model)
+    check = result.check
+    np.testing.assert_allclose(result.giant_fraction[1], check.giant_fraction[1], atol=0.01)
+    gap = abs(result.outbreak_size - check.outbreak_size)
+    assert (gap < 4 * check.outbreak_size_stderr + 0.02 * check.outbreak_size).all()
+    assert "outbreak size: furthest" in repr(result)
+
+
+@pytest.mark.parametrize("model", MODELS[1::2], ids=name_of)
+def test_influence_equals_enumeration(model):
+    p, seeds = [0.2, 0.6, 1], [1, 2]
+    result = ld.percolation(SQUARES, p, r=2, seeds=seeds, influence=True, blocks=3, **model)
+
+    def outbreak(node, chance):  # which is linear in the chance
+        changed = model | {"present": model["present"] | {node: chance}}
+        return enumerate_states(SQUARES, p, seeds, **changed).risk.sum(axis=0)
+
+    expected = [outbreak(node, 1) - outbreak(node, 0) for node in SQUARES]
+    np.testing.assert_allclose(result.local_influence, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("seeds", [None, [3], [3, 4, 90]])
+@pytest.mark.parametrize(("model", "r"), [(MODELS[0], 0), (MODELS[2], 1), (MODELS[6], 2)])
+def test_influence_equals_finite_differences(model, r, seeds):
+    graph, p, step = clustered(150), [0.15, 0.8], 1e-4
+    options = model | {"r": r, "seeds": seeds, "present": np.full(150, 0.9)}
+
+    def total(node, shift):
+        present = options["present"] + shift * (np.arange(150) == node)
+        found = ld.percolation(graph, p, tol=1e-11, **options | {"present": present})
+        return found.outbreak_size if seeds else 150 * found.giant_fraction
+
+    result = ld.percolation(graph, p, influence=True, blocks=2, **options)
+    for node in (3, next(iter(graph[3])), 77):
+        expected = (total(node, step) - total(node, -step)) / (2 * step)
+        np.testing.assert_allclose(result.local_influence[node], expected, rtol=1e-3, atol=1e-5)
+
+
+def test_influence_through_sampled_pieces_has_no_bias():
+    graph, p, present = weighted(nx.complete_graph(7)), [0.3], {2: 0.5, 3: 0}
+    graph.remove_edges_from([(0, 1), (2, 4), (5, 6)])
+    options = {"weights_as": "contacts", "seeds": [0]}
+    result = ld.percolation(
+        graph, p, r=3, samples=20_000, influence=True, present=present, **options
+    )
+    for node in (1, 2, 3):
+        with_it, without = (
+            enumerate_states(graph, p, present=present | {node: chance}, **options).risk.sum()
+            for chance in (1, 0)
+        )
+        assert result.local_influence[node, 0] == pytest.approx(with_it - without, rel=0.03)
+
+
+def test_influence_on_worker_processes_and_from_a_store(processes, tmp_path):
+    graph, options = clustered(150), {"seeds": [3], "influence": True, "tol": 1e-8, "max_size": 3}
+    here = ld.percolation(graph, [0.2, 0.7], **options)
+    ld.percolation(graph, [0.2, 0.7], client=processes, blocks=3, store=tmp_path / "run", **options)
+    ld.load(tmp_path / "run").save(tmp_path / "saved.zarr")
+    there = ld.load(tmp_path / "saved.zarr")
+    for name in ("local_influence", "local_infection_probability", "outbreak_size"):
+        np.testing.assert_allclose(getattr(there, name), getattr(here, name), rtol=1e-5, atol=1e-7)
+    for other in ({"seeds": [4]}, {"present": {0: 0.5}}, {"kind": "site"}):
+        with pytest.raises(ld.InputError, match="different"):
+            ld.percolation(graph, [0.2, 0.7], store=tmp_path / "run", **options | other)
+
+
+def test_a_wrong_outbreak_warns_even_where_the_giant_fraction_is_right():
+    lattice = nx.convert_node_labels_to_integers(nx.grid_2d_graph(40, 40, periodic=True))
+    with pytest.warns(ld.AccuracyWarning, match="outbreak's size is furthest off at p = 0.31"):
+        ld.percolation(lattice, [0.31], r=0, seeds=range(0, 1600, 100))
+
+
+@pytest.mark.parametrize(
+    ("weight", "options", "message"),
+    [
+        (-1, {"weights_as": "contacts"}, "between 0 and 1 has the weight -1"),
+        (2, {"weights_as": "probabilities"}, r"in \[0, 1\].* weight 2"),
+        (1, {"weights_as": "contacts"}, "unweighted"),
+        (2, {"weights_as": "counts"}, "weights_as"),
+        (1, {"kind": "node"}, "kind"),
+        (1, {"present": {1: 1.5}}, "is 1.5 for node 1"),
+        (1, {"present": {1: "no"}}, "is 'no' for node 1"),
+        (1, {"present": [1, np.nan, 1]}, "is nan for node 1"),
+        (1, {"present": {7: 0}}, "present names 7"),
+        (1, {"present": [1, 1]}, "2 values"),
+        (1, {"seeds": ["x"]}, "seeds names 'x'"),
+        (1, {"seeds": 1}, r"try \[1\]"),
+        (1, {"seeds": []}, "no node"),
+        (1, {"seeds": np.array([True, False, True])}, "not a mask"),
+        (1, {"influence": True, "method": "simulation"}, "no derivatives"),
+        (1, {"influence": [1]}, "True or False"),
+    ],
+)
+def test_bad_input(weight, options, message):
+    with pytest.raises(ld.InputError, match=message):
+        ld.percolation(nx.Graph([(0, 1, {"weight": weight}), (1, 2)]), [0.5], **options)
+
+
+def test_a_p_for_each_edge_gets_a_note(caplog):
+    caplog.set_level("INFO", "loopy_dist")
+    ld.percolation(nx.path_graph(6), [0.1, 0.5, 0.2, 0.3, 0.9])
+    assert "use weights_as" in caplog.text
