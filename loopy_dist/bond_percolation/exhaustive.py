@@ -139,8 +139,8 @@ def _write_program(
             kept = _next_neighbor(parallel, gone, -1)
         else:
             kept, gone = _edge_on_cycle(parallel, gone)
-            if doubtful := branches.doubtful[top] & (1 << kept | 1 << gone):
-                member = kept if doubtful >> kept & 1 else gone
+            member = kept if branches.doubtful[top] >> kept & 1 else gone
+            if branches.doubtful[top] >> member & 1:
                 count = _branch_on_presence(branches, top, members, member, operations, count)
                 top += 1
                 continue

@@ -39,7 +39,7 @@ def test_order_zero_is_one_over_the_non_backtracking_eigenvalue(graph, blocks):
 
 
 def test_a_real_network(data):
-    graph = ld.read_graph(data / "PGPgiantcompo.graph")
+    graph = ld.read_graph(data / "graphs" / "PGPgiantcompo.graph")
     expected = 1 / non_backtracking_eigenvalue(graph.matrix)
     assert ld.percolation_threshold(graph, r=0) == pytest.approx(expected, rel=2e-6)
 
