@@ -129,14 +129,16 @@ def _find_clusters(search: Search, members: int) -> float:
                 search.split_factor[here], count = 0.0, count + 1
             arc = search.cursor[here]
             while arc >= 0 and search.number[search.head[arc]] != _UNSEEN:
-                if (number := search.number[search.head[arc]]) != _ABSENT:
+                number = search.number[search.head[arc]]
+                if number != _ABSENT:
                     search.lowest[here] = min(search.lowest[here], number)
                 arc = search.next_arc[arc]
             if arc >= 0:
                 search.cursor[here], search.parent[search.head[arc]] = search.next_arc[arc], here
                 here = signed(search.head[arc])
                 continue
-            if (above := search.parent[here]) < 0:
+            above = search.parent[here]
+            if above < 0:
                 search.factor[here] = _log_factor(search.subtree[here])
                 total += search.factor[here]
             else:
