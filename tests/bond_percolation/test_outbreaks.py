@@ -85,14 +85,14 @@ def test_influence_on_worker_processes_and_from_a_store(processes, tmp_path):
     for name in ("local_influence", "local_infection_probability", "outbreak_size"):
         np.testing.assert_allclose(getattr(there, name), getattr(here, name), rtol=1e-5, atol=1e-7)
     for other in ({"seeds": [4]}, {"present": {0: 0.5}}, {"kind": "site"}):
-        with pytest.raises(ld.InputError, match="different"):
+        with pytest.raises(ld.InputError, match="another job"):
             ld.percolation(graph, [0.2, 0.7], store=tmp_path / "run", **options | other)
 
 
 def test_a_wrong_outbreak_warns_even_where_the_giant_fraction_is_right():
     lattice = nx.convert_node_labels_to_integers(nx.grid_2d_graph(40, 40, periodic=True))
-    with pytest.warns(ld.AccuracyWarning, match="outbreak's size is furthest off at p = 0.31"):
-        ld.percolation(lattice, [0.31], r=0, seeds=range(0, 1600, 100))
+    with pytest.warns(ld.AccuracyWarning, match="outbreak's size is furthest off at p = 0.325"):
+        ld.percolation(lattice, [0.325], r=0, seeds=range(0, 1600, 100))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,59 @@
+"""Sites, weights, presence, seeds and the ``threshold`` command."""
+
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+import pytest
+
+import loopy_dist as ld
+from tests.cli.test_commands import run, table
+from tests.reference.epidemics import enumerate_states
+
+CONTACTS = [("ann", "bo", 3), ("bo", "007", 1), ("007", "ann", 2), ("007", "=di", 5)]
+
+
+def test_an_outbreak_among_weighted_contacts():
+    graph = nx.Graph()
+    graph.add_weighted_edges_from(CONTACTS)
+    nx.write_weighted_edgelist(graph, "contacts.txt")
+    Path("vaccines.csv").write_text("person,susceptible\n007,0.25\nbo,0.9\n")
+    flags = (
+        "--weights-as contacts --present vaccines.csv --seeds ann,=di --range 0.2 0.6 --points 2"
+    )
+    options = {"weights_as": "contacts", "present": {"007": 0.25, "bo": 0.9}}
+    risk = enumerate_states(graph, [0.2, 0.6], ["ann", "=di"], **options).risk
+    found = table(run(f"percolation contacts.txt {flags}"))
+    np.testing.assert_allclose(found.outbreak_size, risk.sum(axis=0))
+    run(f"percolation contacts.txt {flags} --influence --out risks.zarr --plot risks.png")
+    saved = ld.load("risks.zarr")
+    by_label = dict(zip(saved.nodes, saved.local_infection_probability, strict=True))
+    np.testing.assert_allclose([by_label[node] for node in graph], risk)
+    assert saved.local_influence.shape == (4, 2)
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "cause"),
+    [
+        ("0 0.5\n99 1\n", "", "line 2"),
+        ("0 0.5\n1 half\n", "", "'half' for node 1"),
+        ("0 50\n", "", "[0, 1]"),
+        ("0 1\n", "--seeds 3,99", "99"),
+        ("0 1\n", "--weights-as contacts", "unweighted"),
+        ("0 1\n", "--influence", "--influence"),
+        ("0 1\n", "--out present.csv --overwrite", "present.csv"),
+    ],
+)
+def test_bad_input(text, flags, cause):
+    Path("present.csv").write_text(text)
+    assert cause in run(f"percolation karate.txt --present present.csv {flags}", 2).stderr
+    assert Path("present.csv").read_text() == text
+
+
+def test_the_threshold_is_printed_and_kept():
+    nx.write_edgelist(nx.petersen_graph(), "petersen.txt", data=False)
+    printed = run("threshold petersen.txt --kind site --store run.zarr").stdout
+    assert float(printed) == pytest.approx(0.5) and run("export run.zarr").stdout == printed
+    assert "finished" in run("status run.zarr").stdout
+    assert "one number" in run("export run.zarr --out threshold.csv", 2).stderr
+    assert float(run("threshold karate.txt -r 0 --max-sweeps 3", 3).stdout) > 0
