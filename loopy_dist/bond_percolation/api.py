@@ -10,9 +10,10 @@ import numpy as np
 
 from loopy_dist.bond_percolation.arguments import neighborhood_options, read_network
 from loopy_dist.bond_percolation.audit import audit_of
-from loopy_dist.bond_percolation.chances import SEED
+from loopy_dist.bond_percolation.chances import GIANT, PRESENT, SEED
 from loopy_dist.bond_percolation.check import check_work
 from loopy_dist.bond_percolation.components import find_components, need_simulation
+from loopy_dist.bond_percolation.giants import number_giants
 from loopy_dist.bond_percolation.planning import Options
 from loopy_dist.bond_percolation.randomness import SIMULATION, key_of
 from loopy_dist.bond_percolation.result import Percolation
@@ -240,8 +241,17 @@ def percolation_job(
             f"p has as many values as the graph has edges, but is a grid of {len(grid):,} points. "
             "To give each edge its own probability, make that its weight and use weights_as."
         )
+    by_node = network.by_node
+    if method == "neighborhoods" and SEED in by_node:
+        giant = number_giants(matrix.rows, by_node.get(PRESENT), by_node[SEED])
+        by_node |= {} if giant is None else {GIANT: giant}
     if influence:
-        _check_influence(matrix, settings, network.by_node.get(SEED))
+        _check_influence(matrix, settings, by_node.get(SEED))
+        if GIANT in by_node and PRESENT in by_node and not by_node[PRESENT].all():
+            log.warning(
+                "Where absent nodes cut off a group with loops, their own influence leaves out "
+                "what would cross between it and the rest. To include that, give them 1e-9, not 0."
+            )
         settings["influence"] = True
         options = replace(options, local=True) if options.local is False else options
     return Job(
@@ -251,7 +261,7 @@ def percolation_job(
         options=options,
         resolve=lambda start: settings | {"fingerprint": structure_fingerprint(matrix)},
         stages=partial(_stages, matrix, realizations if check else None),
-        by_node=network.by_node,
+        by_node=by_node,
     )
 
 

@@ -1,6 +1,6 @@
 """Checking what `percolation` and `percolation_threshold` share: the network and its chances."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -48,7 +48,7 @@ def read_network(source: Any, kind: Any, weights_as: Any, present: Any, seeds: A
     if seeds is not None:
         by_node[SEED] = _seed_mask(graph, seeds)
         settings["seeds"] = int(by_node[SEED].sum())
-        settings["seeds_fingerprint"] = xxhash.xxh3_128_hexdigest(by_node[SEED].tobytes())
+        settings["seed_nodes"] = xxhash.xxh3_128_hexdigest(by_node[SEED].tobytes())
     return Network(graph, settings, by_node)
 
 
@@ -72,6 +72,8 @@ def _own_chances(graph: Graph, present: Any) -> np.ndarray:
 def _seed_mask(graph: Graph, seeds: Any) -> np.ndarray:
     if isinstance(seeds, str | bytes) or not isinstance(seeds, Iterable):
         raise InputError(f"seeds must be a list of node labels: try [{seeds!r}]")
+    if isinstance(seeds, Mapping):
+        raise InputError("seeds must be a list of node labels, not a mapping")
     labels = seeds if isinstance(seeds, np.ndarray) else list(seeds)
     if len(labels) == 0:
         raise InputError("seeds lists no node: give some labels, or leave it out")

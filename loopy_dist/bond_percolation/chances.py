@@ -12,7 +12,7 @@ import numpy as np
 
 from loopy_dist.compiled.jit import inline
 
-PRESENT, SEED = "present", "seed"  # among a job's values by node
+PRESENT, SEED, GIANT = "present", "seed", "giant"  # among a job's values by node
 CERTAIN, PROPORTIONAL, CONTACTS = range(3)  # an edge is kept with 1, p w, or 1 − (1 − p)^w
 
 _EARLIEST, _LATEST = 1e-37, 1e30  # times fit single precision

@@ -13,7 +13,7 @@ from loopy_dist.bond_percolation.acceleration import MEMORY, mix, mixing_weights
 from loopy_dist.bond_percolation.adjoint import Linear, give_returns, pull_back, take_returns
 from loopy_dist.bond_percolation.chances import presences
 from loopy_dist.bond_percolation.convergence import BUCKETS, SKETCH
-from loopy_dist.bond_percolation.outbreak import Nodes, derivative, risk, seed_terms
+from loopy_dist.bond_percolation.outbreak import Nodes, derivative, risk_for_slopes, seed_terms
 from loopy_dist.bond_percolation.pivots import new_search
 from loopy_dist.bond_percolation.planning import Options, parts_of, unequal_of
 from loopy_dist.bond_percolation.slopes import add_presence_slopes, linearize
@@ -37,7 +37,8 @@ def begin_adjoints(
     for system in range(systems):
         linearize(parts, fixed[system], work, values[system], slopes[system], room)
     if options.seeds:
-        *sources, direct = _outbreak_derivatives(nodes, options.seeds, state["outbreak"])
+        counts = plan.arrays["seed_counts"]
+        *sources, direct = _outbreak_derivatives(nodes, counts, state["outbreak"])
     else:
         sources, direct = [-nodes.present], 1 - nodes.small
     return {
@@ -108,26 +109,29 @@ def gather_slopes(plan: Plan, options: Options, p: np.ndarray, state: Arrays) ->
 
 def sum_derivatives(nodes: Nodes, sums: np.ndarray) -> np.ndarray:
     """The derivatives of these nodes' summed risks by the two sums over the seeds."""
-    by_first = derivative(lambda first: risk(nodes, np.array([first, sums[1]])), sums[0])
-    by_second = derivative(lambda second: risk(nodes, np.array([sums[0], second])), sums[1])
-    return np.array([by_first.sum(axis=0), by_second.sum(axis=0)])
+    risks = partial(risk_for_slopes, nodes)
+    by_first = derivative(lambda first: risks(np.array([first, sums[1]])), sums[0])
+    by_second = derivative(lambda second: risks(np.array([sums[0], second])), sums[1])
+    return nodes.sum_by_giant(np.array([by_first, by_second]), sums.shape[1])
 
 
-def _outbreak_derivatives(nodes: Nodes, count: int, outbreak: np.ndarray) -> list[np.ndarray]:
+def _outbreak_derivatives(
+    nodes: Nodes, counts: np.ndarray, outbreak: np.ndarray
+) -> list[np.ndarray]:
     """Of the outbreak's size, by each node's ``small``, ``seedless`` and ``present``."""
     (sums, by_sums), seeds = np.split(outbreak, 2), nodes.only_seeds()
 
     def risks(name: str, values: np.ndarray) -> np.ndarray:
-        return risk(nodes._replace(**{name: values}), sums)
+        return risk_for_slopes(nodes._replace(**{name: values}), sums)
 
     def terms(name: str, values: np.ndarray) -> np.ndarray:
-        return seed_terms(seeds._replace(**{name: values}), count)
+        return seed_terms(seeds._replace(**{name: values}), counts)
 
     found = []
     for name in Nodes._fields[:3]:
         found.append(derivative(partial(risks, name), getattr(nodes, name)))
         by_terms = derivative(partial(terms, name), getattr(seeds, name))
-        found[-1][nodes.is_seed[:, 0]] += (by_sums[:, None] * by_terms).sum(axis=0)
+        found[-1][nodes.is_seed] += (by_sums[:, seeds.giant] * by_terms).sum(axis=0)
     return found
 
 

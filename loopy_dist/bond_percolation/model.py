@@ -115,7 +115,7 @@ class PercolationModel:
                 return state | earlier | {"seedless": state["own"].copy()}
             case _Phase.OUTBREAK:
                 found |= {name: state[name] for name in state.keys() & {"messages", "fixed"}}
-                return found | {"outbreak": np.zeros((4, width))}
+                return found | {"outbreak": np.zeros((4, len(plan.arrays["seed_counts"]), width))}
             case _Phase.ADJOINTS:
                 found["fixed"] = state["messages"][None]
                 if "fixed" in state:
@@ -229,7 +229,7 @@ class PercolationModel:
         present = np.broadcast_to(1.0, small.shape)
         if self.options.is_unequal:
             present = presences(self.options.rule, plan.arrays["own_present"], self.p[points])
-        return Nodes(small, seedless, present, plan.arrays["is_seed"][:, None])
+        return Nodes(small, seedless, present, plan.arrays["is_seed"], plan.arrays["giant"])
 
     def _sweep_at_one(
         self,
@@ -259,13 +259,14 @@ class PercolationModel:
         self, plan: Plan, points: np.ndarray, state: Arrays, last_sums: np.ndarray | None
     ) -> np.ndarray:
         """One sweep finds the seeds' sums, and the next the outbreak's derivatives by them."""
-        nodes, sums = self._nodes(plan, points, state), np.zeros((4, len(points)))
-        sums[:2] = seed_terms(nodes.only_seeds(), self.options.seeds).sum(axis=1)
+        nodes, sums = self._nodes(plan, points, state), np.zeros_like(state["outbreak"])
+        seeds, counts = nodes.only_seeds(), plan.arrays["seed_counts"]
+        sums[:2] = seeds.sum_by_giant(seed_terms(seeds, counts), len(counts))
         if last_sums is not None:
-            state["outbreak"][:] = last_sums
+            state["outbreak"][:] = last_sums.reshape(sums.shape)
             if self.options.influence:
-                sums[2:] = influence.sum_derivatives(nodes, last_sums[:2])
-        return sums
+                sums[2:] = influence.sum_derivatives(nodes, state["outbreak"][:2])
+        return sums.reshape(-1, len(points))
 
     def _sweep_series(
         self, plan: Plan, points: np.ndarray, state: Arrays, terms: int, place: np.ndarray

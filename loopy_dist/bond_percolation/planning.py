@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from loopy_dist.bond_percolation.adjoint import with_returns
-from loopy_dist.bond_percolation.chances import PRESENT, SEED, Rule, vacancies
+from loopy_dist.bond_percolation.chances import GIANT, PRESENT, SEED, Rule, vacancies
 from loopy_dist.bond_percolation.components import simulate_share
 from loopy_dist.bond_percolation.parts import Parts, plan_parts
 from loopy_dist.bond_percolation.randomness import SAMPLES, key_of
@@ -92,6 +92,11 @@ def _plan_block(
         "most_factors": np.array(factors),
         "block": np.arange(block.count) == block.index,
     }
+    arrays |= {"giant": np.zeros(len(nodes), np.int32), "seed_counts": np.array([options.seeds])}
+    if GIANT in block.by_node:
+        giant = block.by_node[GIANT]
+        counts = np.bincount(giant[block.by_node[SEED]], minlength=giant.max() + 1)
+        arrays |= {"giant": giant[nodes], "seed_counts": counts}
     if options.has_adjoints:
         sends, receives, returns = with_returns(sends, receives, laid.slots)
         arrays |= returns

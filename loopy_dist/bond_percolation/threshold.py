@@ -8,12 +8,15 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from loopy_dist.bond_percolation.adjoint import Linear, give_returns, pull_back, take_returns
 from loopy_dist.bond_percolation.arguments import neighborhood_options, read_network
+from loopy_dist.bond_percolation.chances import PRESENT
+from loopy_dist.bond_percolation.components import find_components
+from loopy_dist.bond_percolation.giants import number_giants
 from loopy_dist.bond_percolation.planning import (
     Options,
     parts_of,
@@ -50,6 +53,7 @@ from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.graph.rows import Statistics
 from loopy_dist.neighborhoods.planning import is_exact
+from loopy_dist.reporting import log
 from loopy_dist.storage.records import Arrays
 from loopy_dist.validation import positive_number, whole_number
 
@@ -101,7 +105,13 @@ def percolation_threshold(
         tol=tol,
         seed=seed,
     )
-    return float(execute(job).totals["threshold"][0])
+    totals = execute(job).totals
+    if totals["exact"][0]:
+        log.warning(
+            "The neighborhoods cover all loops, so message passing sees that the graph is finite "
+            "and finds no giant cluster. Large outbreaks may still occur: try r=0, or simulate."
+        )
+    return float(totals["threshold"][0])
 
 
 def threshold_job(
@@ -126,6 +136,7 @@ def threshold_job(
     network = read_network(graph, seeds=None, **chances)
     settings |= network.settings
     matrix = Matrix(rows_of_graph(network.graph))
+    _note_other_giants(matrix, network.by_node.get(PRESENT))
 
     def stages(settings: Settings, start: Start) -> list[AnyStage]:
         if start.results_of(POINTS) is not None:
@@ -144,6 +155,17 @@ def threshold_job(
         return settings | {"fingerprint": structure_fingerprint(matrix)}
 
     return Job("threshold", network.graph, settings, options, resolve, stages, network.by_node)
+
+
+def _note_other_giants(matrix: Matrix, present: np.ndarray | None) -> None:
+    giant = number_giants(matrix.rows, present, np.zeros(matrix.size, bool))
+    if giant is not None:
+        giant[find_components(matrix).small] = 0
+        if count := np.count_nonzero(giant):
+            log.warning(
+                f"Groups with loops, {count:,} nodes in all, are cut off from the largest "
+                "component. If one is denser than that, the threshold is its own."
+            )
 
 
 @dataclass(frozen=True)
@@ -227,38 +249,42 @@ def _growth(history: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return growth, np.maximum(most - growth, drift)
 
 
+class _Trial(NamedTuple):
+    log_p: float
+    growth: float
+    error: float
+    converged: float
+
+
 def _search(model: GrowthModel, cost: Cost, solver: Solver, _: object) -> Findings:
-    """Keep a point on each side of the threshold, as (log p, growth, error, converged)."""
+    """Close in on the threshold, keeping a trial on each side of it."""
     tol, p, sweeps = model.options.tol, model.p, 0
     below, above = None, None
     while True:
         found = solver.solve(replace(model, p=p), len(p), lambda _: cost)
-        points = np.column_stack([np.log(p), *(found[n] for n in ("growth", "error", "converged"))])
+        trials = list(map(_Trial, np.log(p), *(found[name] for name in _Trial._fields[1:])))
         sweeps = max(sweeps, found["sweeps"].max())
-        first = np.argmax(np.append(found["growth"] >= -tol * (p == 1), True))
-        below = points[first - 1] if first else below
-        above = points[first] if first < len(p) else above
+        first = int(np.argmax(np.append(found["growth"] >= -tol * (p == 1), True)))
+        below = trials[first - 1] if first else below
+        above = trials[first] if first < len(p) else above
         if above is None or found["exact"].any():
             threshold, converged = math.inf, found["converged"][-1]
             break
         if below is None:
             p = p[0] * np.geomspace(1e-6, 0.3, LANES)
             continue
-        width, rise = above[0] - below[0], above[1] - below[1]
-        estimate = below[0] + width * min(-below[1] / rise, 1)
-        threshold, converged = math.exp(estimate), below[3] and above[3]
-        if (
-            width <= tol
-            or above[1] <= tol * width / 4
-            or (not converged and rise < 2 * max(below[2], above[2]))
-        ):
+        width, rise = above.log_p - below.log_p, above.growth - below.growth
+        estimate = below.log_p + width * min(-below.growth / rise, 1)
+        threshold, converged = math.exp(estimate), below.converged and above.converged
+        is_noise = not converged and rise < 2 * max(below.error, above.error)
+        if width <= tol or above.growth <= tol * width / 4 or is_noise:
             break
-        offsets = (below[0] - estimate) * _OFFSETS, (above[0] - estimate) * _OFFSETS[::-1]
+        offsets = (below.log_p - estimate) * _OFFSETS, (above.log_p - estimate) * _OFFSETS[::-1]
         p = np.exp(estimate + np.concatenate(offsets))
     totals = {
         "threshold": threshold,
         "converged": bool(converged),
         "sweeps": sweeps,
-        "exact": False,
+        "exact": found["exact"].any(),
     }
     return Findings({name: np.array([value]) for name, value in totals.items()})

@@ -137,7 +137,7 @@ def _chances_in(path: str, graph: Graph, may_have_others: bool) -> dict[Any, Any
 def _seeds_of(graph: Graph, typed: tuple[str, ...]) -> list[Any]:
     """Commas separate labels, unless the whole text is a label."""
     labels = set(map(str, graph.nodes.tolist())) if graph.nodes.dtype.kind != "i" else set()
-    parts = ([text] if text in labels else text.split(",") for text in typed)
+    parts = ([text] if text in labels else map(str.strip, text.split(",")) for text in typed)
     return labels_of(graph, [part for some in parts for part in some])
 
 

@@ -14,7 +14,7 @@ from loopy_dist.reporting import counted, log
 
 
 def read_node_table(path: str, graph: Graph, may_have_others: bool) -> dict[Any, str]:
-    """Each listed node's value, as text. A first row that names no node is a header.
+    """Each listed node's value, as text. A first row with no node and no number is a header.
 
     ``may_have_others`` allows rows for nodes that the graph lacks.
     """
@@ -38,9 +38,12 @@ def _values_by_label(path: str, graph: Graph, may_have_others: bool) -> dict[Any
     others = 0
     for row, (label, value) in enumerate(zip(labels, table.column(1).words(), strict=True)):
         if label not in known:
-            if row and not may_have_others:
+            if row == 0 and not _is_number(value):
+                log.info(f"{path}: line {table.lines[0]} is taken as the header.")
+            elif not may_have_others:
                 raise line_error(table.lines[row], f"{shown(label)} is no node of the graph")
-            others += row > 0
+            else:
+                others += 1
         elif not value:
             raise line_error(table.lines[row], f"{shown(label)} has no value")
         elif values.setdefault(label, value) != value:
@@ -48,3 +51,11 @@ def _values_by_label(path: str, graph: Graph, may_have_others: bool) -> dict[Any
     if others:
         log.info(f"{path}: {counted(others, 'row')} for nodes outside the largest component.")
     return values
+
+
+def _is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True

@@ -36,6 +36,22 @@ def label_components(rows: Rows) -> np.ndarray:
     return parents
 
 
+def label_kept(rows: Rows, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each node's component and degree, if only edges between ``kept`` nodes count."""
+    from loopy_dist.graph.joining import join_rows, number_trees
+
+    parents, degrees = np.arange(rows.size, dtype=np.int32), np.zeros(rows.size, np.int32)
+    for first_row, indptr, indices in _slabs(rows):
+        own = np.repeat(np.arange(len(indptr) - 1), np.diff(indptr))
+        tails, heads = first_row + own, indices[indptr[0] : indptr[-1]]
+        counts = kept[tails] & kept[heads] & (tails != heads)
+        degrees[first_row:][: len(indptr) - 1] += np.bincount(own[counts], None, len(indptr) - 1)
+        heads = np.where(counts, heads, tails).astype(np.int32)
+        join_rows(parents, first_row, indptr - indptr[0], heads)
+    number_trees(parents)
+    return parents, degrees
+
+
 def in_largest_component(labels: np.ndarray) -> np.ndarray:
     """A mask of the component with the most nodes; of several, the one with the first node."""
     sizes = np.zeros(int(labels.max()) + 1, np.int32)

@@ -61,6 +61,27 @@ def test_influence_equals_finite_differences(model, r, seeds):
         np.testing.assert_allclose(result.local_influence[node], expected, rtol=1e-3, atol=1e-5)
 
 
+def test_influence_where_an_outbreak_is_certain():
+    dense = nx.random_regular_graph(20, 200, seed=1)
+    found = ld.percolation(dense, [0.5, 0.9], r=0, seeds=[0], influence=True).local_influence
+    np.testing.assert_allclose(found[:2], [[200, 200], [1, 1]], rtol=1e-3)
+    tailed = nx.Graph([*nx.random_regular_graph(3, 200, seed=1).edges, (200, 201), (201, 0)])
+    found = ld.percolation(tailed, [1], seeds=[200], influence=True)
+    by_node = dict(zip(found.nodes.tolist(), found.local_influence[:, 0], strict=True))
+    np.testing.assert_allclose([by_node[n] for n in (200, 201, 0, 5)], [202, 201, 200, 1], 0.01)
+
+
+@pytest.mark.filterwarnings("ignore:components other")
+@pytest.mark.parametrize("is_linked", [False, True])
+def test_an_outbreak_stays_among_the_nodes_that_it_can_reach(is_linked):
+    graph = nx.disjoint_union(*(nx.random_regular_graph(6, n, seed=1) for n in (200, 100)))
+    graph.add_edges_from([(0, 200)] * is_linked)
+    for seeds, sizes in ([5], [199, 0]), ([205], [0, 100]), ([5, 205], [199, 100]):
+        found = ld.percolation(graph, [0.9], seeds=seeds, present={0: 0}, local=True, blocks=2)
+        risks = np.split(found.local_infection_probability[:, 0], [200])
+        np.testing.assert_allclose([part.sum() for part in risks], sizes, atol=0.02)
+
+
 def test_influence_through_sampled_pieces_has_no_bias():
     graph, p, present = weighted(nx.complete_graph(7)), [0.3], {2: 0.5, 3: 0}
     graph.remove_edges_from([(0, 1), (2, 4), (5, 6)])
@@ -110,6 +131,7 @@ def test_a_wrong_outbreak_warns_even_where_the_giant_fraction_is_right():
         (1, {"present": [1, 1]}, "2 values"),
         (1, {"seeds": ["x"]}, "seeds names 'x'"),
         (1, {"seeds": 1}, r"try \[1\]"),
+        (1, {"seeds": {0: True, 1: False}}, "not a mapping"),
         (1, {"seeds": []}, "no node"),
         (1, {"seeds": np.array([True, False, True])}, "not a mask"),
         (1, {"influence": True, "method": "simulation"}, "no derivatives"),

@@ -71,6 +71,14 @@ def test_a_giant_cluster_may_never_appear():
     assert ld.percolation_threshold(nx.petersen_graph(), present=np.zeros(10)) == math.inf
 
 
+def test_a_threshold_that_could_mislead_gets_a_note(caplog):
+    assert ld.percolation_threshold(nx.complete_graph(9)) == math.inf
+    assert "try r=0" in caplog.text
+    sparse, dense = nx.random_regular_graph(3, 200, seed=0), nx.random_regular_graph(6, 50, seed=0)
+    assert ld.percolation_threshold(nx.disjoint_union(sparse, dense), r=0) == pytest.approx(0.2)
+    assert "50 nodes in all" in caplog.text
+
+
 def test_a_store_keeps_the_threshold(tmp_path):
     found = ld.percolation_threshold(nx.petersen_graph(), store=tmp_path)
     assert found == pytest.approx(0.5) and ld.load(tmp_path) == ld.Run(tmp_path).result() == found
