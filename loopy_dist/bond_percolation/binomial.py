@@ -22,8 +22,12 @@ def binomial_chances(edges: int, p: float) -> tuple[int, np.ndarray]:
     while low > 0 and chance[low] > _NEGLIGIBLE:
         chance[low - 1] = chance[low] * (low * (1 - p) / ((edges - low + 1) * p))
         low -= 1
-    kept = chance[low : high + 1]
-    return low, kept / kept.sum()
+    kept, total = np.empty(high + 1 - low), 0.0
+    for count in range(low, high + 1):
+        total += chance[count]
+    for count in range(low, high + 1):
+        kept[count - low] = chance[count] / total
+    return low, kept
 
 
 @kernel

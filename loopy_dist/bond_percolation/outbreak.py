@@ -49,22 +49,21 @@ def seed_terms(seeds: Nodes, counts: np.ndarray) -> np.ndarray:
     return np.array([share * np.log(dies_out + _FAINT**2), share * seeds.present])
 
 
-def risk(nodes: Nodes, sums: np.ndarray, doubt: float = 0.0) -> np.ndarray:
+def risk(nodes: Nodes, sums: np.ndarray, doubt: float = _FAINT**2) -> np.ndarray:
     """The chance that each node is joined to a present seed, given the `seed_terms`' sums.
 
     A node escapes if its cluster is small and seedless, or is ``spared``: giant while no seed is.
-    Its nearest seed is small with the chance ``near``, and the others are independent of both. That
-    seed may be ``joined`` to the node in a small cluster, or both may be small and ``apart``. If
-    they would be independent without the link between them, ``apart`` solves
-    ``apart² = seedless (near − joined) (apart + joined)``.
+    Its nearest seed is small with the chance ``near``, and the others are independent of both.
+    Given that, the two may be ``joined`` in a small cluster, or both small and ``apart``. If they
+    would be independent without the link between them, ``apart`` solves
+    ``apart² = seedless (1 − joined) (apart + joined)``.
     """
-    small, seedless, joined = nodes.small, nodes.seedless, nodes.small - nodes.seedless
+    small, seedless = nodes.small, nodes.seedless
     none_giant, near = np.exp([sums[0], sums[0] / _at_least(sums[1], 1)])[:, nodes.giant]
-    the_others = none_giant / (_at_least(near, joined - doubt) + _FAINT**3)
-    near = _at_least(near + doubt, joined)
-    both = seedless * (near - joined)
+    joined = _at_most((small - seedless) / (near + doubt), 1)
+    both = seedless * (1 - joined)
     apart = (both + np.sqrt(_at_least(both * (both + 4 * joined), 0) + 1e-18)) / 2
-    spared = _at_most(_at_least(the_others * (near - joined - apart), 0), 1 - small)
+    spared = _at_most(_at_least(none_giant * (1 - joined - apart), 0), 1 - small)
     return nodes.present * np.where(nodes.is_seed[:, None], 1, 1 - seedless - spared)
 
 

@@ -163,6 +163,18 @@ def export(**flags: Any) -> None:
     output.deliver(ld.load(flags["store"], storage_options=flags["storage_options"]))
 
 
+@main.command("compile")
+def compile_() -> None:
+    """Compile all kernels now, on all cores.
+
+    They are kept in NUMBA_CACHE_DIR, or else in your cache folder, and serve every machine with
+    the same model of processor.
+    """
+    from loopy_dist.compiled.ahead import compile_all
+
+    click.echo(f"All {compile_all()} kernels are compiled.", err=True)
+
+
 @_command(None, options.PLOT)
 def demo(plot: str | None, overwrite: bool | None) -> None:
     """Both jobs on a built-in graph, with a picture."""

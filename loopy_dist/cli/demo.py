@@ -9,6 +9,7 @@ import numpy as np
 
 import loopy_dist as ld
 from loopy_dist.cli.output import check_picture, new_picture
+from loopy_dist.compiled.ahead import expect
 from loopy_dist.graph.generators import triangle_graph
 
 _NODES = 3000  # few enough for dense eigenvalues
@@ -22,6 +23,7 @@ _STYLES = {0: {"color": "C3", "linestyle": "--"}, 1: {"color": "C0"}}
 def run_demo(plot: str | None, overwrite: bool) -> None:
     plot = plot or _default_name(overwrite)
     check_picture(plot, overwrite)
+    expect("demo")
     graph = triangle_graph(_NODES, triangles=1, edges=2)
     click.echo(f"A random graph of {_NODES:,} nodes, each with a triangle and two plain edges.")
 

@@ -12,7 +12,7 @@ from numba.core.caching import NullCache
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
-from loopy_dist.compiled.jit import cache_for
+from loopy_dist.compiled.cache import cache_for
 from loopy_dist.errors import InputError
 from loopy_dist.models.fingerprint import Fingerprint
 

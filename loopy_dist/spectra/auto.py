@@ -140,7 +140,7 @@ def _seconds(prediction: Prediction) -> float:
 def _exact(methods: Methods, fits: Fits, give_up_seconds: float) -> Prediction:
     if methods.problem.matrix.rows.tiles:
         return _hopeless("exact")
-    cost = ExactAnalysis(methods.problem, methods.cutter).cost(give_up_seconds)
+    cost = ExactAnalysis(methods.problem, methods.cutter, is_default=True).cost(give_up_seconds)
     return _from_cost("exact", cost, 0.0, methods.problem, fits) if cost else _hopeless("exact")
 
 

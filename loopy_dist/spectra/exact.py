@@ -26,6 +26,7 @@ _MOST_SQUARES = 1e14  # hours for one grid point, and a front of hundreds of gig
 _MOST_DENSE_BYTES = 4e9
 _FEWEST_DENSE = 200  # nodes of a component, for it to be worth a call of LAPACK
 _SECONDS_FOR_STABILITY = 2.0  # what the dense route may cost where η is too small for the other
+_SECONDS_FOR_NO_KERNELS = 0.15  # and where it spares the default all compiling
 _CURE = 'use method="regions" or method="kpm", which need far less'
 
 
@@ -38,8 +39,8 @@ class _Route(NamedTuple):
 class ExactAnalysis:
     """Predictions from the elimination order, which is found once and also serves the run."""
 
-    def __init__(self, problem: Problem, cutter: Cutter) -> None:
-        self._problem, self._cutter = problem, cutter
+    def __init__(self, problem: Problem, cutter: Cutter, is_default: bool = False) -> None:
+        self._problem, self._cutter, self._is_default = problem, cutter, is_default
         self._sizes = np.bincount(cutter.component)
         self._dense = dense_cost(problem, self._sizes)
 
@@ -70,6 +71,8 @@ class ExactAnalysis:
         if self._dense.indivisible_bytes > _MOST_DENSE_BYTES or dense_seconds > most_seconds:
             return self._sparse(most_seconds)
         dense = _Route(self._dense, None, np.ones(len(self._sizes), bool))
+        if self._is_default and dense_seconds <= _SECONDS_FOR_NO_KERNELS:
+            return dense
         delicate = is_delicate(problem.z, self._cutter.largest_weight)
         if delicate and dense_seconds <= _SECONDS_FOR_STABILITY:
             return dense

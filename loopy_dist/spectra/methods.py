@@ -82,7 +82,7 @@ class Methods:
             case "exact":
                 from loopy_dist.spectra.exact import ExactAnalysis
 
-                return ExactAnalysis(self.problem, self.cutter).work()
+                return ExactAnalysis(self.problem, self.cutter, "reason" in settings).work()
             case _:
                 return self.kpm.work(settings.get("vectors"))
 

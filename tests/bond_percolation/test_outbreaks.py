@@ -78,7 +78,7 @@ def test_an_outbreak_stays_among_the_nodes_that_it_can_reach(is_linked):
     graph.add_edges_from([(0, 200)] * is_linked)
     for seeds, sizes in ([5], [199, 0]), ([205], [0, 100]), ([5, 205], [199, 100]):
         found = ld.percolation(graph, [0.9], seeds=seeds, present={0: 0}, local=True, blocks=2)
-        risks = np.split(found.local_infection_probability[:, 0], [200])
+        risks = np.split(found.local_infection_probability[np.argsort(found.nodes), 0], [200])
         np.testing.assert_allclose([part.sum() for part in risks], sizes, atol=0.02)
 
 

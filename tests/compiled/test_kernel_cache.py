@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
-from loopy_dist.compiled import jit
+from loopy_dist.compiled import cache, jit
 
 VALUES = np.arange(4.0)
 
@@ -25,7 +25,7 @@ item.__module__ = "loopy_dist.compiled.sorting"  # only the package's own kernel
 def environment(tmp_path):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-        patch.setattr(jit, "_settings_used", [])
+        patch.setattr(cache, "_settings_used", [])
         yield patch
     numba.core.config.reload_config()
 
@@ -81,7 +81,7 @@ def test_unoptimized_code_is_kept_apart(environment):
     loaded = []
     for level in "030":
         environment.setenv("NUMBA_OPT", level)
-        environment.setattr(jit, "_settings_used", [])
+        environment.setattr(cache, "_settings_used", [])
         loaded.append(is_loaded())
     assert loaded == [False, False, True]
 
@@ -91,7 +91,7 @@ def test_checked_and_unchecked_code_never_mix(is_new_process, environment):
     for setting in "0101":
         environment.setenv("NUMBA_BOUNDSCHECK", setting)
         if is_new_process:
-            environment.setattr(jit, "_settings_used", [])
+            environment.setattr(cache, "_settings_used", [])
         if setting == "0":
             assert jit.kernel(item)(VALUES[:2], 3) == 3
         else:
@@ -101,7 +101,7 @@ def test_checked_and_unchecked_code_never_mix(is_new_process, environment):
 
 def test_a_folder_that_cannot_be_made_is_passed_over(environment, tmp_path):
     (tmp_path / "file").touch()
-    environment.setattr(jit, "_cache_roots", lambda: [tmp_path / "file", tmp_path / "other"])
+    environment.setattr(cache, "_cache_roots", lambda: [tmp_path / "file", tmp_path / "other"])
     assert [is_loaded(), is_loaded()] == [False, True]
-    environment.setattr(jit, "_cache_roots", lambda: [tmp_path / "file"])
+    environment.setattr(cache, "_cache_roots", lambda: [tmp_path / "file"])
     assert [is_loaded(), is_loaded()] == [False, False]

@@ -10,6 +10,7 @@ import numpy as np
 from loopy_dist.errors import InputError
 from loopy_dist.graph.readers import scanning
 from loopy_dist.graph.readers.options import line_error, shown
+from loopy_dist.graph.readers.short_text import scan
 
 _NUMBER = re.compile(r"[+\-\u2212]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
 _UNSIGNED = r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
@@ -158,7 +159,7 @@ class Cells:
             codes = np.ascontiguousarray(self.codes[start : start + _CELLS_AT_ONCE])
             room = np.where(codes < 0, ~codes & scanning.LONGEST_CELL, scanning.MOST_DIGITS) + 1
             joined = np.empty(room.sum(), np.uint8)
-            first = scanning.join_cells(np.frombuffer(self.text, np.uint8), codes, joined)
+            first = scan(scanning.join_cells, self.text, codes, joined)
             yield joined[first:-1].tobytes()
 
 

@@ -1,4 +1,7 @@
-"""Kernels that cut text into rows and cells. The text ends with a line feed."""
+"""Kernels that cut text into rows and cells. The text ends with a line feed.
+
+short_text.py also runs them as plain Python, where they must mean the same.
+"""
 
 import sys
 from typing import Any, NamedTuple
@@ -38,8 +41,8 @@ def count_bounds(text: np.ndarray, separator: int) -> tuple[int, int]:
     for position in range(1, len(text)):
         byte, before = text[np.uint64(position)], text[np.uint64(position - 1)]
         rows += (byte == NEWLINE) & (before != NEWLINE)
-        is_repeat = (separator == SPACE) & (before == SPACE)
-        cells += (byte == TAB) | ((byte == separator) & ~is_repeat)
+        is_first = (separator != SPACE) | (before != SPACE)
+        cells += (byte == TAB) | ((byte == separator) & is_first)
     return rows, rows + cells
 
 

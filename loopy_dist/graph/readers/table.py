@@ -10,6 +10,7 @@ import numpy as np
 from loopy_dist.graph.readers import scanning
 from loopy_dist.graph.readers.cells import Cells
 from loopy_dist.graph.readers.options import line_error, shown
+from loopy_dist.graph.readers.short_text import scan
 from loopy_dist.graph.readers.text import line_at
 from loopy_dist.graph.rows import ranges
 
@@ -29,12 +30,11 @@ class Table:
         cls, text: bytes, separator: str = " ", *, hashtags: bool = False, is_sample: bool = False
     ) -> "Table":
         text = text if text.endswith(b"\n") else text + b"\n"
-        octets = np.frombuffer(text, np.uint8)
-        rows, cells = scanning.count_bounds(octets, ord(separator))
+        rows, cells = scan(scanning.count_bounds, text, ord(separator))
         cuts = scanning.Cuts(
             np.empty(cells, np.int64), np.empty(rows, np.int32), np.empty(rows, np.uint32)
         )
-        rows, cells, fault = scanning.cut_cells(octets, ord(separator), hashtags, cuts)
+        rows, cells, fault = scan(scanning.cut_cells, text, ord(separator), hashtags, cuts)
         if fault and not is_sample:
             cause = "a quote is never closed, or a field is far too long: is the file truncated?"
             raise line_error(fault, cause)

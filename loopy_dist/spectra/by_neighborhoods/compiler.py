@@ -149,10 +149,9 @@ def _write_nodes(layout: Layout, work: _Work, code: _Code, first: int) -> int:
 
     Returns the first node that found no room, or a negative number if a piece is too dense.
     """
-    # Most pieces are an edge or a triangle, whose patterns need no search. The casts spare numba
-    # a compilation for each literal.
-    lone = _pattern(np.array([[CENTRE, 0]], np.int32), signed(1))
-    pair = _pattern(np.array([[CENTRE, 0], [CENTRE, 1], [0, 1]], np.int32), signed(2))
+    # Most pieces are an edge or a triangle, whose patterns need no search.
+    lone = _pattern(np.array([[CENTRE, 0]], np.int32), 1)
+    pair = _pattern(np.array([[CENTRE, 0], [CENTRE, 1], [0, 1]], np.int32), 2)
     filled = np.zeros(0, np.bool_)
     for node in range(first, len(layout.nodes)):
         before = work.used[_SYSTEMS], work.used[_COLUMNS], work.used[_ENTRIES]

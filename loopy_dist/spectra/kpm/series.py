@@ -58,7 +58,8 @@ def _lorentz_sums(
         fall, rise = 1 / inverse_w[point], np.conj(inverse_w[point])
         falling = complex(2 / (1 - mirrored[point]))
         rising = falling * mirrored[point]
-        re[:], im[:] = moments[0], 0.0
+        for column in range(width):
+            re[column], im[column] = moments[0, column], 0.0
         for n in range(1, terms[point]):
             falling *= fall
             rising *= rise

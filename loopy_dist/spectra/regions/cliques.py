@@ -12,18 +12,29 @@ from loopy_dist.spectra.regions.ordered import Edges
 _FREE = -1
 
 
-@kernel
 def upward_edges(indptr: np.ndarray, indices: np.ndarray, weights: np.ndarray) -> Edges:
     """Each edge once, pointing to its end of higher degree, or of higher number in a tie.
 
     They are sorted by tail, and then by the head's degree.
     """
-    size, count = len(indptr) - 1, len(indices) // 2
-    degrees = np.diff(indptr).astype(np.int32)
+    count, degrees = len(indices) // 2, np.diff(indptr).astype(np.int32)
     ends = np.empty((2, count), np.int32)
     edges = Edges(ends[0], ends[1], np.empty(count, weights.dtype))
-    keys, end = np.empty(degrees.max() + 1, np.int64), 0
-    for tail in range(size):
+    _point_upward(indptr, indices, weights, degrees, np.empty(degrees.max() + 1, np.int64), edges)
+    return edges
+
+
+@kernel
+def _point_upward(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    weights: np.ndarray,
+    degrees: np.ndarray,
+    keys: np.ndarray,
+    edges: Edges,
+) -> None:
+    end = 0
+    for tail in range(len(degrees)):
         low, own, found = indptr[tail], degrees[tail], 0
         for k in range(own):
             head = np.uint32(indices[low + k])
@@ -34,7 +45,6 @@ def upward_edges(indptr: np.ndarray, indices: np.ndarray, weights: np.ndarray) -
             at = low + (key & 0xFFFFFFFF)
             edges.tails[end], edges.heads[end], edges.weights[end] = tail, indices[at], weights[at]
             end += 1
-    return edges
 
 
 @kernel
@@ -56,7 +66,6 @@ def count_triangles(start: np.ndarray, heads: np.ndarray) -> np.ndarray:
     return triangles
 
 
-@kernel
 def cover_by_cliques(
     start: np.ndarray, heads: np.ndarray, triangles: np.ndarray, most: int
 ) -> np.ndarray:
@@ -65,12 +74,27 @@ def cover_by_cliques(
     A clique is numbered after one of its edges. Nodes with more triangles choose first, so a
     large clique never loses an edge to a small one.
     """
-    size = len(start) - 1
-    clique = np.full(len(heads), _FREE, np.int64)
-    edge_to, joined = np.full(size, -1, np.int64), np.full(size, _FREE, np.int64)
-    queue = np.empty(size, np.int32)
+    size, clique = len(start) - 1, np.full(len(heads), _FREE, np.int64)
     heights = np.sqrt(2.0 * triangles).astype(np.int32)  # of a clique with that many
-    for node in group_by_key(heights, heights.max() + 1)[1][::-1]:
+    order = group_by_key(heights, int(heights.max()) + 1)[1]
+    room = *np.full((2, size), _FREE, np.int64), np.empty(size, np.int32)
+    _cover(start, heads, triangles, most, order, clique, *room)
+    return clique
+
+
+@kernel
+def _cover(
+    start: np.ndarray,
+    heads: np.ndarray,
+    triangles: np.ndarray,
+    most: int,
+    order: np.ndarray,
+    clique: np.ndarray,
+    edge_to: np.ndarray,
+    joined: np.ndarray,
+    queue: np.ndarray,
+) -> None:
+    for node in order[::-1]:
         low, high = start[node], start[node + 1]
         if triangles[node] == 0:
             for edge in range(low, high):
@@ -81,7 +105,6 @@ def cover_by_cliques(
         for edge in range(low, high):
             if clique[edge] == _FREE:
                 _grow(start, heads, edge, low, high, most, clique, edge_to, joined, queue)
-    return clique
 
 
 @inline

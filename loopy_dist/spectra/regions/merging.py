@@ -53,7 +53,6 @@ def merge_cliques(
     return levels
 
 
-@kernel
 def _first_patches(
     edges: Edges, nodes: int, clique_of_edge: np.ndarray
 ) -> tuple[Patches, np.ndarray]:

@@ -90,7 +90,18 @@ def order_regions(
     limits, given = limits.astype(float), np.zeros(0, np.int32) if ranks is None else ranks
 
     def order(low: int, high: int) -> tuple[Regions, np.ndarray]:
-        return _order_run(edges, size, start[low : high + 1], listed, limits[low:high], given)
+        own, bounds = limits[low:high], start[low : high + 1]
+        count = bounds[-1] - bounds[0]
+        lengths = len(own), *[min(2 * count, size * len(own))] * 4, count
+        weights = np.empty(count, edges.weights.dtype)
+        out = Regions._make([*(np.empty(length, np.int32) for length in lengths), weights])
+        refused, room = np.zeros(len(own), bool), np.full((2, size), -1, np.int32)
+        regions, members, entries = _order_run(
+            edges, bounds, listed, own, given, room, out, refused
+        )
+        by_member = (array[:members].copy() for array in out[1:5])
+        kept = out.sizes[:regions], *by_member, out.ends[:entries], weights[:entries]
+        return Regions._make(kept), refused
 
     threads = min(cpu_count(), _MOST_THREADS, len(limits), len(listed) // _EDGES_PER_THREAD)
     if threads < 2:
@@ -104,21 +115,19 @@ def order_regions(
 @kernel
 def _order_run(
     edges: Edges,
-    size: int,
     start: np.ndarray,
     listed: np.ndarray,
     limits: np.ndarray,
     ranks: np.ndarray,
-) -> tuple[Regions, np.ndarray]:
-    """One thread's share of `order_regions`. ``start`` delimits each region's ``listed`` edges."""
-    count = start[-1] - start[0]
-    most = min(2 * count, size * len(limits))
-    columns = np.empty((4, most), np.int32)
-    sizes, ends = np.empty(len(limits), np.int32), np.empty(count, np.int32)
-    values = np.empty(count, edges.weights.dtype)
-    out = Regions(sizes, columns[0], columns[1], columns[2], columns[3], ends, values)
-    refused = np.zeros(len(limits), np.bool_)
-    local, nodes = np.full(size, -1, np.int32), np.empty(size, np.int32)
+    room: np.ndarray,
+    out: Regions,
+    refused: np.ndarray,
+) -> tuple[int, int, int]:
+    """One thread's share of `order_regions`. ``start`` delimits each region's ``listed`` edges.
+
+    Returns how many regions, members and entries it has written to ``out``.
+    """
+    local, nodes = room[0], room[1]
     regions = members = entries = 0
     for region in range(len(limits)):
         own = listed[start[region] : start[region + 1]]
@@ -135,13 +144,10 @@ def _order_run(
             found = analyze(pattern.indptr, pattern.indices, order)
             if _sum_of_squares(found.counts) <= limits[region]:
                 _append(out, members, entries, found, nodes, pattern, edges, own)
-                sizes[regions] = len(order)
+                out.sizes[regions] = len(order)
                 regions, members, entries = regions + 1, members + len(order), entries + len(own)
                 refused[region] = False
-    kept = columns[:, :members].copy()
-    return Regions(
-        sizes[:regions], kept[0], kept[1], kept[2], kept[3], ends[:entries], out.weights[:entries]
-    ), refused
+    return regions, members, entries
 
 
 @kernel
