@@ -47,8 +47,8 @@ def _name_of(thing: Any) -> str:
 def _written(kind: Any) -> Any:
     if isinstance(kind, types.Array):
         return f"{kind.dtype} {kind.ndim} {kind.layout}" + " read-only" * (not kind.mutable)
-    if isinstance(kind, types.BaseTuple):
-        return [_name_of(getattr(kind, "instance_class", tuple)), *map(_written, kind.types)]
+    if issubclass(type(kind), types.BaseTuple):
+        return [_name_of(getattr(kind, "instance_class", tuple)), *map(_written, kind)]
     return str(kind)
 
 
