@@ -35,9 +35,9 @@ def jobs_by_entry() -> dict[Entry, frozenset[str]]:
 
 
 def companions(entry: Entry) -> list[Entry]:
-    """The kernels of every job that needs this one."""
-    jobs = jobs_by_entry().get(entry)
-    return [other for other, own in jobs_by_entry().items() if jobs and jobs <= own]
+    """The kernels of most jobs that need this one."""
+    jobs = jobs_by_entry().get(entry, frozenset())
+    return [other for other, own in jobs_by_entry().items() if 2 * len(jobs & own) > len(jobs)]
 
 
 def _name_of(thing: Any) -> str:

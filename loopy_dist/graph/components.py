@@ -45,9 +45,9 @@ def label_kept(rows: Rows, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         own = np.repeat(np.arange(len(indptr) - 1), np.diff(indptr))
         tails, heads = first_row + own, indices[indptr[0] : indptr[-1]]
         counts = kept[tails] & kept[heads] & (tails != heads)
-        degrees[first_row:][: len(indptr) - 1] += np.bincount(own[counts], None, len(indptr) - 1)
-        heads = np.where(counts, heads, tails).astype(np.int32)
-        join_rows(parents, first_row, indptr - indptr[0], heads)
+        lengths = np.bincount(own[counts], minlength=len(indptr) - 1)
+        degrees[first_row:][: len(lengths)] += lengths
+        join_rows(parents, first_row, np.r_[0, np.cumsum(lengths)], heads[counts].astype(np.int32))
     number_trees(parents)
     return parents, degrees
 
