@@ -15,7 +15,7 @@ spec:
     spec:
       containers:
         - name: scheduler
-          image: &image loopy-dist:0.1.0
+          image: &image loopy-dist:0.2.0
           args: [dask, scheduler]
           envFrom: &s3
             - secretRef: { name: loopy-dist-s3 }

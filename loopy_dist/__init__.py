@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from loopy_dist.spectra.functions.result import MatrixFunction
     from loopy_dist.spectra.result import Spectrum
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AccuracyWarning",

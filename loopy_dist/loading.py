@@ -30,7 +30,11 @@ def load(path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | N
     Large per-node arrays stay in the store, and are read when they are sliced. A store that is
     damaged, or a run that has not finished, raises `InputError`. A threshold's run gives a float.
     """
-    location = Location.parse(path, storage_options)
+    return load_from(Location.parse(path, storage_options))
+
+
+def load_from(location: Location, partial: bool = False) -> AnyResult | float:
+    """With ``partial``, an unfinished run gives the points that it has."""
     root = read_root(location)
     if root is None:
         if str(location).lower().endswith(".csv"):
@@ -39,7 +43,7 @@ def load(path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | N
     if root["loopy_dist"] == "run":
         from loopy_dist.engine.running import load_outcome  # a saved result needs no engine
 
-        return result_of(load_outcome(location))
+        return result_of(load_outcome(location, partial=partial))
     if root["loopy_dist"] != "result":
         raise InputError(f"{location} holds a graph, not a result: open it with read_graph")
     try:

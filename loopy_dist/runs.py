@@ -26,8 +26,10 @@ class Run:
         """The run's ``state``, ``points_done`` and ``points``.
 
         The state is running, interrupted, cancelled, failed or finished. There may also be the
-        ``activity`` of a running run, or the ``reason`` for a failure. ``stages`` adds the time
-        and memory that each stage has taken since the run was last started, and their forecasts.
+        ``reason`` for a failure. A running run has, as far as they are known, its ``activity``,
+        ``seconds_elapsed`` since it was last started, largest ``residual`` and rough
+        ``seconds_left``. ``stages`` adds the time and memory that each stage has taken since that
+        start, and their forecasts.
         """
         return status_of(self._location, stages)
 

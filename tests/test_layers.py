@@ -12,7 +12,7 @@ LAYERS = [
     {"__main__"},
     {"cli"},
     {"__init__"},
-    {"runs"},
+    {"runs", "resuming"},
     {"loading"},
     {"spectra", "bond_percolation", "models", "importing"},
     {"results"},

@@ -262,6 +262,7 @@ def percolation_job(
         resolve=lambda start: settings | {"fingerprint": structure_fingerprint(matrix)},
         stages=partial(_stages, matrix, realizations if check else None),
         by_node=by_node,
+        other_arguments={"realizations": realizations} if check else {},
     )
 
 

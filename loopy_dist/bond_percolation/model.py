@@ -13,6 +13,7 @@ from loopy_dist.bond_percolation.bank import new_bank
 from loopy_dist.bond_percolation.binomial import binomial_tails
 from loopy_dist.bond_percolation.chances import presences
 from loopy_dist.bond_percolation.convergence import (
+    GIANT_ERROR,
     ROUNDING,
     ROWS,
     allowed_errors,
@@ -175,7 +176,8 @@ class PercolationModel:
         converged = has_converged(history[-1], allowed) & is_resolved
         weights = mixing_weights(history, ~(converged | waiting))
         slack = _SLACK * allowed / max(facts["members"], 1)
-        return Convergence(converged, is_hopeless(history), np.vstack([slack, weights]))
+        residual = history[-1, GIANT_ERROR] / nodes
+        return Convergence(converged, is_hopeless(history), np.vstack([slack, weights]), residual)
 
     def outputs(self, plan: Plan, points: np.ndarray, state: Arrays) -> Outputs:
         nodes, wanted = self._nodes(plan, points, state), plan.arrays["wanted"]

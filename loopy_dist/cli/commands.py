@@ -16,7 +16,7 @@ from loopy_dist.reporting import counted, format_bytes, format_duration
     cls=Program,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="Exit status: 0 done; 2 bad input or usage; 3 results written, but some points not "
-    "converged; 1 anything else.",
+    "converged or not done; 1 anything else.",
 )
 @click.version_option(ld.__version__, prog_name="loopy-dist")
 def main() -> None:
@@ -135,6 +135,12 @@ def status(store: str, as_json: bool, stages: bool, storage_options: Any) -> Non
     """
     found = ld.Run(store, storage_options=storage_options).status(stages=bool(stages))
     line = f"{found['state']}: {found['points_done']:,} of {found['points']:,} points done"
+    if "seconds_elapsed" in found:
+        line += f" after {format_duration(found['seconds_elapsed'])}"
+    if "residual" in found:
+        line += f"; largest residual {found['residual']:.2g}"
+    if "seconds_left" in found:
+        line += f"; roughly {format_duration(found['seconds_left'])} left"
     if detail := found.get("reason") or found.get("activity"):
         line += f"\n{detail}"
     for name, used in found.get("stages", {}).items():
@@ -148,19 +154,30 @@ def status(store: str, as_json: bool, stages: bool, storage_options: Any) -> Non
 
 @_command("store", options.STORAGE)
 def cancel(store: str, storage_options: Any) -> None:
-    """Stop a run. The command that started it resumes it."""
+    """Stop a run, so that it can be resumed."""
     run = ld.Run(store, storage_options=storage_options)
     run.cancel()
     click.echo(f"The run is {run.status()['state']}.", err=True)
 
 
-@_command("store", options.OUTPUT, options.STORAGE)
+@_command("store", options.PROGRESS, options.OUTPUT, options.CLUSTER, options.STORAGE)
+def resume(**flags: Any) -> None:
+    """Carry on with a stopped run. Its store has the job and the graph."""
+    from loopy_dist.cli.jobs import run_resume
+
+    run_resume(flags)
+
+
+@_command("store", options.PARTIAL, options.OUTPUT, options.STORAGE)
 def export(**flags: Any) -> None:
     """Write or draw a finished run or a saved result."""
     from loopy_dist.cli.output import Output
+    from loopy_dist.loading import load_from
+    from loopy_dist.storage.location import Location
 
     output = Output.checked(flags, keep=[flags["store"]])
-    output.deliver(ld.load(flags["store"], storage_options=flags["storage_options"]))
+    location = Location.parse(flags["store"], flags["storage_options"])
+    output.deliver(load_from(location, bool(flags["partial"])))
 
 
 @main.command("compile")

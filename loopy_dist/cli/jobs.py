@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import click
@@ -16,15 +17,20 @@ from loopy_dist.cli.exits import NOT_CONVERGED
 from loopy_dist.cli.output import Output
 from loopy_dist.cli.reading import graph_of, labels_of
 from loopy_dist.engine.job import RunOptions
+from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import Graph, rows_of_graph
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.results.saving import is_store_path
+from loopy_dist.storage.location import Location
 
 Grid = Callable[[options.Flags, Graph, RunOptions], Any]
 
 _PERCOLATION_POINTS = 51  # for a range with no number of points
 _NEEDS = (("memory_limit", "workers"), ("detach", "scheduler"), ("detach", "store"))
-_CONFLICTS = (("workers", "scheduler"), ("detach", "out"), ("detach", "plot"))
+_CONFLICTS = (
+    ("workers", "scheduler"),
+    *(("detach", name) for name in ("out", "local_out", "plot")),
+)
 
 
 def run_spectrum(flags: options.Flags) -> None:
@@ -42,13 +48,28 @@ def run_percolation(flags: options.Flags) -> None:
 
 
 def run_threshold(flags: options.Flags) -> None:
-    own, flags = options.THRESHOLD.given(flags), flags | dict.fromkeys(("out", "plot", "overwrite"))
-    with warnings.catch_warnings(record=True) as caught:
-        _run(ld.percolation_threshold, None, own, flags, ignore_weights=not flags["weights_as"])
-    for warning in caught:
-        warnings.showwarning(warning.message, warning.category, warning.filename, warning.lineno)
-    if any(warning.category is ld.ConvergenceWarning for warning in caught):
-        sys.exit(NOT_CONVERGED)
+    own = options.THRESHOLD.given(flags)
+    _run(ld.percolation_threshold, None, own, flags, ignore_weights=not flags["weights_as"])
+
+
+def run_resume(flags: options.Flags) -> None:
+    from loopy_dist.resuming import call_in
+
+    check_combinations(flags)
+    output, where = Output.checked(flags, keep=[flags["store"]]), options.STORAGE.given(flags)
+    run = ld.Run(flags["store"], **where)
+    state = run.status()["state"]
+    if state in ("running", "finished"):
+        if flags["detach"]:
+            return click.echo(_next_step(state, flags), err=True)
+        click.echo(f"The run is {state} already.", err=True)
+        return _deliver(output, partial(run.result, progress=flags["progress"]))
+    function, arguments = call_in(Location.parse(flags["store"], **where))
+    if flags["local_out"] and "local" not in arguments:
+        raise InputError("the run has nothing for single nodes: leave out --local-out")
+    arguments |= where | {"store": flags["store"], "progress": flags["progress"]}
+    with client_of(flags) as client:
+        _start(function, arguments.pop("graph"), [], arguments | {"client": client}, flags, output)
 
 
 def spectrum_grid(flags: options.Flags, graph: Graph, where: RunOptions) -> np.ndarray | str | None:
@@ -105,11 +126,39 @@ def _run(
         store, storage_options = arguments.get("store"), arguments.get("storage_options")
         where = RunOptions(client=client, store=store, storage_options=storage_options)
         grid = [grid_of(flags, graph, where)] if grid_of else []
-        if flags["detach"]:
-            run = ld.submit(function, graph, *grid, client=client, **arguments)
-            click.echo(_next_step(run.status()["state"], flags), err=True)
-        else:
-            output.deliver(function(graph, *grid, client=client, **arguments))
+        if flags.get("local_out"):
+            arguments.setdefault("local", True)
+        _start(function, graph, grid, arguments | {"client": client}, flags, output)
+
+
+def _start(
+    function: Callable[..., Any],
+    graph: Graph,
+    grid: list[Any],
+    arguments: options.Flags,
+    flags: options.Flags,
+    output: Output,
+) -> None:
+    if flags["detach"]:
+        run = ld.submit(function, graph, *grid, **arguments)
+        click.echo(_next_step(run.status()["state"], flags), err=True)
+    else:
+        _deliver(output, partial(function, graph, *grid, **arguments))
+
+
+def _deliver(output: Output, compute: Callable[[], Any]) -> None:
+    """A threshold is a plain number, so only a warning tells whether it has converged."""
+    show, categories = warnings.showwarning, set()
+
+    def show_and_note(message: Any, category: Any, *more: Any, **named: Any) -> None:
+        categories.add(category)
+        show(message, category, *more, **named)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show_and_note  # type: ignore[assignment]
+        output.deliver(compute())
+    if ld.ConvergenceWarning in categories:
+        sys.exit(NOT_CONVERGED)
 
 
 def _groups_in(path: str, graph: Graph, may_have_others: bool) -> dict[Any, Any]:
@@ -161,11 +210,11 @@ def check_combinations(flags: options.Flags) -> None:
     for first, second in _NEEDS:
         if first in given and second not in given:
             raise click.UsageError(f"{spelled(first)} needs {spelled(second)}")
-    has_room = "store" in given or ("out" in given and is_store_path(flags["out"]))
+    has_room = given & {"store", "local_out"} or ("out" in given and is_store_path(flags["out"]))
     if not has_room and (large := given & {"local", "nodes", "max_size", "influence"}):
         raise click.UsageError(
             f"a table has no room for what {spelled(min(large))} adds: "
-            "give --out FILE.zarr or --store"
+            "give --local-out FILE.csv, --out FILE.zarr or --store"
         )
 
 

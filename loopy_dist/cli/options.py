@@ -137,7 +137,12 @@ RUN = Group(
     _option("--max-sweeps", int, "N", "Flag the points that need more sweeps. Default: 1000."),
     _option("--seed", int, "N", "Seed of all random choices. Default: 0."),
     _option("--blocks", int, "N", "Number of node blocks."),
-    _option("--store", str, "PATH_OR_URL", "Keep the run here. The same command resumes it."),
+    _option(
+        "--store",
+        str,
+        "PATH_OR_URL",
+        "Keep the run here. The same command resumes it, and so does resume.",
+    ),
     _PROGRESS,
 )
 UNCHECKED_RUN = Group(*(option for option in RUN.options if option.name not in ("check", "tol")))
@@ -155,7 +160,11 @@ PLOT = Group(
     _OVERWRITE,
 )
 OUTPUT = Group(
-    _option("--out", str, "FILE.csv|FILE.zarr", "Default: CSV on standard output."), *PLOT.options
+    _option("--out", str, "FILE.csv|FILE.zarr", "Default: CSV on standard output."),
+    _option("--local-out", str, "FILE.csv", "Per-node results, a row for each node and point."),
+    *PLOT.options,
+    _switch("--log-x", "Make the picture's horizontal axis logarithmic."),
+    _switch("--log-y", "Make its vertical axis logarithmic."),
 )
 WORKERS = Group(
     _option("--workers", _COUNT, "N", "Start N worker processes. Default: threads on all cores."),
@@ -196,5 +205,7 @@ STORAGE = Group(
         callback=_storage_options,
     )
 )
+PARTIAL = Group(_switch("--partial", "Take the finished points of an unfinished run."))
+PROGRESS = Group(_PROGRESS)
 STAGES = Group(_switch("--stages", "Add each stage's time and peak memory."))
 JSON = Group(_switch("--json as_json", "Print JSON."))

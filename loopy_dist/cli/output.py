@@ -3,8 +3,8 @@
 import os
 import sys
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, fields
 from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +12,8 @@ import click
 
 from loopy_dist.cli.exits import NOT_CONVERGED
 from loopy_dist.errors import InputError
-from loopy_dist.results.base import Result, csv_of
+from loopy_dist.results.base import Result, contents_of, csv_of
+from loopy_dist.results.drawing import make_logarithmic
 from loopy_dist.results.files import check_file, new_file
 from loopy_dist.results.saving import check_output
 
@@ -25,40 +26,59 @@ _PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
 @dataclass(frozen=True)
 class Output:
     out: str | None
+    local_out: str | None
     plot: str | None
+    log_x: bool
+    log_y: bool
     overwrite: bool
     storage_options: Mapping[str, Any] | None
 
     @classmethod
     def checked(cls, flags: Mapping[str, Any], keep: Sequence[str | None]) -> "Output":
         """Refuses, before the work, a path that cannot be written or would harm one in ``keep``."""
-        output = cls(
-            flags["out"], flags["plot"], bool(flags["overwrite"]), flags["storage_options"]
-        )
-        for path in filter(None, (output.out, output.plot)):
+        given: dict[str, Any] = {field.name: flags.get(field.name) for field in fields(cls)}
+        output, keep = cls(**given), list(keep)
+        for path in filter(None, (output.out, output.local_out, output.plot)):
             for kept in filter(None, keep):
                 if _overlap(path, kept):
                     raise InputError(f"writing {path} would change {kept}: choose another path")
+            keep.append(path)
         if output.out is not None:
             check_output(output.out, output.overwrite, output.storage_options)
+        if output.local_out is not None:
+            if not output.local_out.lower().endswith(".csv"):
+                raise InputError("--local-out is a table, and its name must end in .csv")
+            check_file(output.local_out, output.overwrite)
         if output.plot is not None:
             check_picture(output.plot, output.overwrite)
+        elif output.log_x or output.log_y:
+            raise click.UsageError(f"--log-{'x' if output.log_x else 'y'} needs --plot")
         return output
 
     def deliver(self, result: Result | float) -> None:
         if isinstance(result, float):
-            if self.out or self.plot:
-                raise InputError("a threshold is one number, to print: leave out --out and --plot")
+            if self.out or self.local_out or self.plot:
+                raise InputError("a threshold is one number, to print: leave out the outputs")
             return click.echo(f"{result:.9g}")
         click.echo(repr(result), err=True)
-        try:
-            self._write(result)
-        finally:
+        with ExitStack() as others:  # each is tried, whichever fails
             if self.plot is not None:
-                with new_picture(self.plot, self.overwrite, (7, 4.5)) as figure:
-                    result.plot(figure.add_subplot())
-        if not result.converged.all():
+                others.callback(self._draw, result, self.plot)
+            if self.local_out is not None:
+                from loopy_dist.results.node_table import write_node_table
+
+                contents = contents_of(result)
+                others.callback(write_node_table, contents, self.local_out, self.overwrite)
+            self._write(result)
+        if not result.converged.all() or "partial" in result.parameters:
             sys.exit(NOT_CONVERGED)
+
+    def _draw(self, result: Result, path: str) -> None:
+        with new_picture(path, self.overwrite, (7, 4.5)) as figure:
+            ax = result.plot(figure.add_subplot())
+            for name, is_wanted in ("x", self.log_x), ("y", self.log_y):
+                if is_wanted:
+                    make_logarithmic(ax, name)
 
     def _write(self, result: Result) -> None:
         if self.out is None:

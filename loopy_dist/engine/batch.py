@@ -122,6 +122,8 @@ class BatchRunner:
         if status.coefficients is not None:
             batch.known["coefficients"] = status.coefficients
         done = status.converged | (len(history) >= self._progress.max_sweeps)
+        if status.residual is not None:
+            self._sweeper.pace.note(step.columns, step.phase, np.where(done, 0, status.residual))
         return status.converged, done if status.hopeless is None else done | status.hopeless
 
     def _could_use_more_workers(self) -> bool:

@@ -39,6 +39,7 @@ class Driver:
         self._usage: dict[str, dict[str, float]] = {}
         self._planned: dict[object, Planned] = defaultdict(Planned)
         self._runner: Sweeper | MapRunner | None = None
+        self._stage_number, self._threads, self._tol, self._started = 0, 1, 1e-3, 0.0
 
     def run(self, workers: Workers, watcher: Watcher | None = None) -> None:
         """Work in a thread, so that this one can beat, watch and take Ctrl-C."""
@@ -53,6 +54,8 @@ class Driver:
 
         with self.lease.reporting_failure():
             store = RunStore(self.lease.location)
+            self._started = time.monotonic()
+            self._tol = store.description()["settings"].get("tol", self._tol)
             columns = {POINTS: 0} | {stage.name: stage.columns for stage in self._stages}
             for name, count in columns.items():
                 self._progress[name] = Progress(store, name, count, self._max_sweeps)
@@ -82,16 +85,31 @@ class Driver:
     def _status(self, activity: str) -> dict[str, Any]:
         stages = {name: dict(usage) for name, usage in list(self._usage.items())}
         done = self._progress[POINTS].columns_done
-        return {"points_done": done, "activity": activity, "stages": stages}
+        elapsed = round(time.monotonic() - self._started, 1)
+        status = {"points_done": done, "activity": activity, "stages": stages}
+        return status | {"seconds_elapsed": elapsed} | self._outlook()
+
+    def _outlook(self) -> dict[str, float | None]:
+        """The present stage goes by its pace, and the later ones by their forecasts."""
+        if self._runner is None:
+            return {}
+        now, *later = self._stages[self._stage_number :]
+        residual, left = self._runner.outlook(self._tol, now.seconds / self._threads)
+        # Of stages with one name only one runs, most likely the first.
+        forecasts = {one.name: one.seconds for one in reversed(later) if one.name != now.name}
+        if left is not None:
+            left = round(left + sum(forecasts.values()) / self._threads, 1)
+        return {"residual": residual or None, "seconds_left": left}
 
     def _work(self, workers: Workers) -> None:
-        workers.roster()
+        self._threads = sum(worker.threads for worker in workers.roster())
         # The caches of an earlier epoch, whose driver was killed, would still fill the workers.
         for token in self.lease.earlier_tokens():
             workers.tell_all(drop_caches, token)
         try:
-            for stage in self._stages:
+            for number, stage in enumerate(self._stages):
                 if self._is_due(stage):
+                    self._stage_number = number
                     self._run_stage(stage, workers)
                 if isinstance(stage, MessagePassing) and not stage.keeps_plans:
                     self._planned[stage.plans_name].discard()

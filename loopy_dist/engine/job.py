@@ -176,6 +176,7 @@ class Job:
     resolve: Callable[["Start"], Settings]
     stages: Callable[[Settings, "Start"], list[AnyStage]]  # those that are left to do, in order
     by_node: Arrays = field(default_factory=dict)  # the arguments must have a digest of any given
+    other_arguments: Settings = field(default_factory=dict)  # that may differ on resume
 
 
 @dataclass(frozen=True)

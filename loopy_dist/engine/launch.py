@@ -10,6 +10,7 @@ import dask.config
 import xxhash
 
 from loopy_dist.engine import admission
+from loopy_dist.engine.call import CALL, write_call
 from loopy_dist.engine.driver import Driver
 from loopy_dist.engine.job import POINTS, AnyStage, Job, MapReduce, MessagePassing, Procedure
 from loopy_dist.engine.lease import Lease
@@ -105,7 +106,9 @@ class Start:
             if not (lease := Lease.claim(store.location, points.columns_done)):
                 return None
         with lease.reporting_failure(), lease.beating("writing the inputs"):
-            store.clear_scratch(keep=("checkpoints", "results"))
+            store.clear_scratch(keep=("checkpoints", "results", CALL))
+            if site.is_users:
+                write_call(lease.location, self._job)
             if self._selection and points.is_new:
                 store.write_nodes(self._selection.labels, self._selection.rows)
             return self._write_inputs(lease, stages, partitions)

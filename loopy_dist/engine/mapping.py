@@ -2,6 +2,7 @@
 
 import itertools
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -15,6 +16,7 @@ import xxhash
 from loopy_dist.engine.job import Findings, MapReduce, Stage
 from loopy_dist.engine.lease import Lease
 from loopy_dist.engine.model import LocalOutput
+from loopy_dist.engine.pace import seconds_left
 from loopy_dist.engine.progress import Progress
 from loopy_dist.engine.run_store import RunStore
 from loopy_dist.engine.scratch import Scratch
@@ -41,10 +43,17 @@ class MapRunner:
         self._scratch, self.results_of = Scratch.new(lease), results_of
         self.by_node = stage.by_node
         self._maps = self._tasks = self._tasks_done = 0
+        self._started = time.monotonic()
 
     @property
     def activity(self) -> str:
         return f"{self._stage.name}: {self._tasks_done} of {self._tasks} tasks"
+
+    def outlook(self, tol: float, forecast: float) -> tuple[float, float | None]:
+        """As a `Sweeper` has. Further tasks may follow, so a longer forecast stands."""
+        shares = 0, self._tasks_done / max(self._tasks, 1)
+        guesses = (seconds_left(self._started, share, forecast) for share in shares)
+        return 0, max(filter(None, guesses), default=None)
 
     @property
     def threads(self) -> int:

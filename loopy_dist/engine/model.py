@@ -94,6 +94,7 @@ class Convergence(NamedTuple):
     converged: np.ndarray  # (width,) bool: within tolerance of the fixed point
     hopeless: np.ndarray | None = None  # (width,) bool: flag it now; more sweeps will not help
     coefficients: np.ndarray | None = None  # (any, width), for the next sweep
+    residual: np.ndarray | None = None  # (width,): the last step, on the scale of tol; for status
 
 
 class Outputs(NamedTuple):

@@ -11,6 +11,7 @@ from loopy_dist.engine.job import MessagePassing, Procedure
 from loopy_dist.engine.lease import Lease
 from loopy_dist.engine.mapping import record_findings
 from loopy_dist.engine.model import BlockModel, Cost, Facts
+from loopy_dist.engine.pace import seconds_left
 from loopy_dist.engine.planning import Planned
 from loopy_dist.engine.progress import Progress
 from loopy_dist.engine.run_store import RunStore
@@ -34,10 +35,15 @@ class ProcedureRunner(Sweeper):
         super().__init__(stage, progress, lease, workers, planned)
         self._procedure, self.results_of = stage, results_of
         self.by_node = stage.by_node
+        self._started = self.pace.started
 
     @property
     def activity(self) -> str:
         return f"{self._procedure.name}: {super().activity}"
+
+    def outlook(self, tol: float, forecast: float) -> tuple[float, float | None]:
+        """One model's pace says nothing of how many will follow."""
+        return super().outlook(tol, forecast)[0], seconds_left(self._started, 0, forecast)
 
     @property
     def planner(self) -> MessagePassing:

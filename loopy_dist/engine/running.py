@@ -20,6 +20,7 @@ from loopy_dist.storage.documents import aside_name
 from loopy_dist.storage.location import Location
 from loopy_dist.storage.records import Arrays
 
+_GRIDS = "x", "eta", "t", "p", "grid"  # the settings that have a value for each point
 _MOST_REWRITES = 3  # of a run's inputs, which something keeps deleting
 
 
@@ -83,17 +84,24 @@ def detach(job: Job) -> None:
         log.info("Nothing was submitted: this job is already live.")
 
 
-def load_outcome(location: Location, may_be_lazy: bool = True, with_check: bool = True) -> Outcome:
-    """Read a finished run. If ``may_be_lazy``, large per-node arrays stay in the store."""
+def load_outcome(
+    location: Location, may_be_lazy: bool = True, with_check: bool = True, partial: bool = False
+) -> Outcome:
+    """Read a finished run, or if ``partial`` the finished points of any.
+
+    If ``may_be_lazy``, large per-node arrays stay in the store.
+    """
     store = RunStore(location)
     description, totals = store.description(), store.read(POINTS)
-    if totals is None or not totals.pop(DONE).all():
+    done = totals.pop(DONE) if totals else np.zeros(1, bool)
+    if totals is None or not (done.any() if partial else done.all()):
         status = status_of(location)
         if status["state"] == "finished":
             raise DamagedStoreError(
                 f"run/points is missing from {location}: repeat the call to compute it again"
             )
         cure = "wait for it" if status["state"] == "running" else "repeat the call to resume it"
+        cure += ", or get those with `loopy-dist export --partial`" * bool(done.any())
         raise InputError(
             f"the run in {location} is {status['state']}, with {status['points_done']} of "
             f"{status['points']} points done: {cure}"
@@ -107,7 +115,7 @@ def load_outcome(location: Location, may_be_lazy: bool = True, with_check: bool 
         size = sum(np.prod(array.shape) * array.dtype.itemsize for array in local.values())
         if not may_be_lazy or size <= local_memory_limit():
             local = {name: array[...] for name, array in local.items()}
-    return Outcome(
+    outcome = Outcome(
         kind=description["kind"],
         settings=description["settings"],
         graph=description["graph"],
@@ -118,6 +126,29 @@ def load_outcome(location: Location, may_be_lazy: bool = True, with_check: bool 
         check=store.read("check") if with_check else None,
         max_sweeps=max_sweeps,
         audit=store.read("audit"),
+    )
+    return outcome if done.all() else _only(np.flatnonzero(done), outcome)
+
+
+def _only(points: np.ndarray, outcome: Outcome) -> Outcome:
+    """Some points of an outcome, marked as "partial"."""
+    count = outcome.settings["points"]
+    grids = {
+        name: [values[point] for point in points]
+        for name, values in outcome.settings.items()
+        if isinstance(values, list) and name in _GRIDS
+    }
+    marks = {"points": len(points), "partial": f"{len(points):,} of {count:,} points"}
+    return replace(
+        outcome,
+        settings=outcome.settings | grids | marks,
+        totals={name: values[points] for name, values in outcome.totals.items()},
+        local={
+            name: np.stack([values[:, point] for point in points.tolist()], axis=1)
+            for name, values in outcome.local.items()
+        },
+        check=None,
+        max_sweeps=None,
     )
 
 

@@ -22,6 +22,7 @@ POLL_SECONDS = 0.25
 Watcher = Callable[[int, str], None]  # told the points done and the present activity
 
 _STATUS = "run/status.json"
+_OUTLOOK = "seconds_elapsed", "residual", "seconds_left"
 
 
 def write_status(location: Location, status: dict[str, Any]) -> None:
@@ -53,6 +54,7 @@ def status_of(location: Location, stages: bool = False) -> dict[str, Any]:
     status = {"state": report["state"], "points_done": 0, "points": points}
     if report["state"] == "running":
         status["points_done"] = report.get("points_done", 0)
+        status |= {name: report[name] for name in _OUTLOOK if report.get(name) is not None}
     else:  # a killed driver's last report lags behind
         with suppress(DamagedStoreError):
             record = store.read(POINTS)

@@ -13,6 +13,7 @@ from loopy_dist.engine.batch import BatchRunner
 from loopy_dist.engine.job import MessagePassing
 from loopy_dist.engine.lease import Lease
 from loopy_dist.engine.model import Cost, Facts
+from loopy_dist.engine.pace import Pace, seconds_left
 from loopy_dist.engine.planning import Planned, plan_blocks, planners
 from loopy_dist.engine.progress import Progress
 from loopy_dist.engine.run_store import RunStore
@@ -40,6 +41,7 @@ class Sweeper:
         self._sizing, self._planned, self._is_ready = stage.sizing, planned, False
         self._attempt = ExitStack()  # closing it deletes the scratch
         self._load: Counter[str] = Counter()  # batches in flight on each worker
+        self.pace = Pace(np.empty(0, np.int64), 0)
 
     @property
     def facts(self) -> Facts:
@@ -48,6 +50,12 @@ class Sweeper:
     @property
     def activity(self) -> str:
         return f"{self.sweeps:,} sweeps" if self._is_ready else "planning"
+
+    def outlook(self, tol: float, forecast: float) -> tuple[float, float | None]:
+        """The largest residual, or 0 if none is known, and the seconds that are left."""
+        pace, pending = self.pace, self.progress.pending
+        share = pace.share_done(pending, tol) if self._is_ready else 0
+        return pace.residual(pending), seconds_left(pace.started, share, forecast)
 
     @property
     def planner(self) -> MessagePassing:
@@ -100,6 +108,7 @@ class Sweeper:
 
     def _sweep(self, cost: Cost) -> None:
         workers, waiting = self.workers, deque(self._by_checkpoint(self.progress.pending))
+        self.pace = Pace(self.progress.pending, self.stage.model.phases)
         flying: dict[Future[None], tuple[np.ndarray, BatchRunner]] = {}
         losses = np.zeros(self.stage.columns, np.int64)
         with ThreadPoolExecutor(MOST_IN_FLIGHT, "loopy-dist-batch") as threads:

@@ -33,11 +33,15 @@ def node_owners(rows: Rows, blocks: int) -> np.ndarray:
         return metis(without_diagonal(rows.whole()), work, blocks).astype(kind)
     if entries > _IN_MEMORY_ENTRIES and isinstance(rows, StoredRows):
         return _consecutive(np.arange(rows.size), work, blocks).astype(kind)
-    matrix = rows.whole()
+    return _grown(rows.whole(), work, blocks).astype(kind)
+
+
+def _grown(matrix: sp.csr_array, work: np.ndarray, blocks: int) -> np.ndarray:
+    """Runs of a breadth-first order, with their borders refined."""
     owner = _consecutive(breadth_first(matrix), work, blocks)
     indptr, indices = read_only(matrix.indptr, np.int64), read_only(matrix.indices, np.int32)
     _refine(indptr, indices, work, owner, np.bincount(owner, work, blocks))
-    return owner.astype(kind)
+    return owner
 
 
 def node_work(degrees: np.ndarray) -> np.ndarray:
@@ -96,8 +100,14 @@ def _refine(
 
 
 def metis(edges: sp.csr_array, work: np.ndarray, parts: int, weighted: bool = False) -> np.ndarray:
-    """Each node's part, by METIS. If ``weighted``, the entries are whole numbers above 0."""
-    import pymetis
+    """Each node's part, by METIS. If ``weighted``, the entries are whole numbers above 0.
+
+    Where METIS is not installed, a cruder method cuts more edges.
+    """
+    try:
+        import pymetis
+    except ImportError:
+        return _grown(edges, work.astype(np.int64), parts)
 
     kind = pymetis.zero_copy_dtype()
     found = pymetis.part_graph(

@@ -10,7 +10,7 @@ _IMBALANCE = 400  # in thousandths. Shorter separators gain more than uneven hal
 
 
 def dissection_ranks(edges: sp.csr_array, squares: float) -> np.ndarray | None:
-    """Each node's place in the order. None if it is unlikely to pay.
+    """Each node's place in the order. None if it is unlikely to pay, or METIS is not installed.
 
     ``squares`` is the sum of squared column counts that it has to beat.
     """
@@ -19,7 +19,10 @@ def dissection_ranks(edges: sp.csr_array, squares: float) -> np.ndarray | None:
         return None
     if degrees.max() > _EVEN_DEGREES * degrees.mean():
         return None
-    import pymetis
+    try:
+        import pymetis
+    except ImportError:
+        return None
 
     kind = pymetis.zero_copy_dtype()
     pattern = pymetis.CSRAdjacency(edges.indptr.astype(kind), edges.indices.astype(kind))

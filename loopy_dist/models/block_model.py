@@ -19,7 +19,7 @@ from loopy_dist.engine.model import (
 from loopy_dist.graph.rows import Statistics
 from loopy_dist.models.calling import CheckedModel, Form
 from loopy_dist.models.chunks import chunks_of, pack, unpack, whole_neighborhoods
-from loopy_dist.models.convergence import has_converged
+from loopy_dist.models.convergence import MOVED, SIZE, has_converged
 from loopy_dist.models.model import Model
 from loopy_dist.models.result import LOCAL, MEAN
 from loopy_dist.models.shipping import Shipment
@@ -72,7 +72,8 @@ class UserBlockModel:
         self, phase: int, columns: np.ndarray, history: np.ndarray, facts: Facts
     ) -> Convergence:
         converged = has_converged(history, self.tol)
-        return Convergence(converged, coefficients=~converged[None])
+        residual = history[-1, MOVED] / history[-1, SIZE].clip(1e-300)
+        return Convergence(converged, coefficients=~converged[None], residual=residual)
 
     def outputs(self, plan: Plan, columns: np.ndarray, state: Arrays) -> Outputs:
         chunks, wanted = unpack("observe", plan.arrays), plan.arrays["wanted"]

@@ -117,7 +117,7 @@ class Result(ABC):
         A ``.csv`` file gets one row per grid point. A ``.zarr`` store gets everything, and opens
         with `loopy_dist.load` or ``xarray.open_zarr``.
         """
-        saving.save(self._contents, self._columns(), path, overwrite, storage_options)
+        saving.save(self._contents, self._table(), path, overwrite, storage_options)
 
     def to_xarray(self) -> "Dataset":
         """The arrays with their coordinates, and the parameters as attributes.
@@ -145,6 +145,8 @@ class Result(ABC):
             *self._problem_rows(),
             ("method", self._method_name()),
         ]
+        if "partial" in self.parameters:
+            rows.insert(0, ("partial", f"only {self.parameters['partial']} of an unfinished run"))
         if "reason" in self.parameters:
             rows.append(("chosen", self.parameters["reason"]))
         grid = self._required(self._GRID)
@@ -186,7 +188,12 @@ class Result(ABC):
         return summary.method_name(self.parameters)
 
     def _legend_name(self, label: str | None = None) -> str:
-        return summary.short_name(self.parameters) if label is None else str(label)
+        name = summary.short_name(self.parameters) if label is None else str(label)
+        return name + (f", only {part}" if (part := self.parameters.get("partial")) else "")
+
+    def _table(self) -> saving.Columns:
+        is_partial = "partial" in self.parameters
+        return {**self._columns(), "partial": np.ones_like(self.converged) if is_partial else None}
 
     def _noise(self, check: Self, stderr: str) -> np.ndarray:
         """The standard error of the difference from the check, as far as it is known."""
@@ -252,4 +259,8 @@ def warn_if_inaccurate(result: Result, stacklevel: int) -> None:
 
 def csv_of(result: Result) -> str:
     """The package's way to the table that `Result.save` would write."""
-    return saving.csv_text(result._columns())
+    return saving.csv_text(result._table())
+
+
+def contents_of(result: Result) -> Contents:
+    return result._contents

@@ -1,15 +1,20 @@
 """The marks that results' pictures are made of."""
 
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from loopy_dist.errors import InputError
+from loopy_dist.reporting import log
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BAND = 2  # standard errors on each side
+_DEEPEST = 1e-12  # of the largest value; below it is rounding
+
+_settings: WeakKeyDictionary[Any, tuple[str, str]] = WeakKeyDictionary()
 
 
 def axes_or_new(ax: Any) -> "Axes":
@@ -78,11 +83,35 @@ def shared_label(earlier: str, general: str, specific: str) -> str:
     return general if general in earlier and earlier != specific else specific
 
 
+def tell_apart(ax: "Axes", setting: str) -> None:
+    """Note the last line's setting. Once those on the axes differ, each shows in the legend."""
+    _settings[ax.lines[-1]] = str(ax.lines[-1].get_label()), setting
+    noted = {one: _settings[one] for one in ax.lines if one in _settings}
+    if len({own for _, own in noted.values()}) > 1:
+        for one, (label, own) in noted.items():
+            one.set_label(f"{label}, {own}")
+
+
 def start_at_zero(ax: "Axes") -> None:
     """The scale still grows with later curves, and leaves room above a flat one."""
+    if ax.get_yscale() == "log":
+        return
     ax.update_datalim([(0, 0)], updatex=False)
     ax.autoscale_view(scalex=False)
     ax.set_ylim(bottom=0, auto=None)
+
+
+def make_logarithmic(ax: "Axes", axis: str) -> None:
+    """Of axis "x" or "y". Values that are not above 0 are left out, with a note."""
+    values = np.concatenate([line.get_xydata()[:, "xy".index(axis)] for line in ax.lines])  # type: ignore
+    positive = values[(values > 0) & np.isfinite(values)]
+    if not len(positive):
+        return log.warning(f"No {axis} is above 0, so that axis stays linear.")
+    if (values <= 0).any():
+        log.info(f"The logarithmic axis leaves out the points whose {axis} is not above 0.")
+    low = max(positive.min(), positive.max() * _DEEPEST)
+    getattr(ax, f"set_{axis}lim")(low / 1.5, positive.max() * 1.5)
+    getattr(ax, f"set_{axis}scale")("log", nonpositive="mask")
 
 
 def _list_once(ax: "Axes") -> None:

@@ -35,6 +35,12 @@ def density_has_converged(history: np.ndarray, tol: float) -> np.ndarray:
     return np.isfinite(now).all(axis=0) & (at_rest | within)
 
 
+def residual(history: np.ndarray) -> np.ndarray:
+    """The nodes' summed movement in the last sweep, over their summed density."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return history[-1, MOVED] / abs(history[-1, IMAG])
+
+
 def _errors(history: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Estimated bounds on the error of Σ G, and on the summed errors of the wanted nodes."""
     moved = history[:, MOVED]

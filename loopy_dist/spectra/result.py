@@ -83,6 +83,8 @@ class Spectrum(Result):
         """
         ax = drawing.axes_or_new(ax)
         drawing.draw_curve(ax, self.x, self.density, self.stderr, self._legend_name(label))
+        eta = summary.extent(self._required("eta"))
+        drawing.tell_apart(ax, f"η {eta}")
         if (check := self.check) is not None:
             drawing.draw_check(ax, self.x, check.density, check.stderr, check._legend_name())
         if self.groups is not None and len(self.groups) <= _MOST_DRAWN_GROUPS:
@@ -93,7 +95,6 @@ class Spectrum(Result):
                 drawing.draw_curve(ax, self.x, density, None, name, linewidth=0.8)
         drawing.mark_unconverged(ax, self.x, self.density, self.converged)
         matrix = self.parameters["matrix"].replace("-", " ")
-        eta = summary.extent(self._required("eta"))
         ax.set_xlabel(drawing.shared_label(ax.get_xlabel(), _X_LABEL, f"{matrix} {_X_LABEL}"))
         ax.set_ylabel(drawing.shared_label(ax.get_ylabel(), _Y_LABEL, f"{_Y_LABEL}, η {eta}"))
         drawing.start_at_zero(ax)

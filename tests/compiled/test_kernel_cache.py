@@ -7,7 +7,7 @@ import os
 import numba.core.config
 import numpy as np
 import pytest
-from numba.core.caching import IndexDataCacheFile
+from numba.core.caching import IndexDataCacheFile, _CacheLocator
 
 from loopy_dist.compiled import cache, jit
 
@@ -105,3 +105,17 @@ def test_a_folder_that_cannot_be_made_is_passed_over(environment, tmp_path):
     assert [is_loaded(), is_loaded()] == [False, True]
     environment.setattr(cache, "_cache_roots", lambda: [tmp_path / "file"])
     assert [is_loaded(), is_loaded()] == [False, False]
+
+
+def test_code_in_a_read_only_folder_is_used(environment, tmp_path):
+    shared, ensure = tmp_path / "shared", _CacheLocator.ensure_cache_path
+
+    def refuse_shared(locator):  # permissions would not stop root
+        if locator.get_cache_path().startswith(str(shared)):
+            raise PermissionError
+        ensure(locator)
+
+    environment.setattr(cache, "_cache_roots", lambda: [shared, tmp_path / "own"])
+    assert not is_loaded()
+    environment.setattr(_CacheLocator, "ensure_cache_path", refuse_shared)
+    assert is_loaded()

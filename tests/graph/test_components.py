@@ -26,3 +26,10 @@ def test_components_are_numbered_by_their_first_nodes(path, monkeypatch, tmp_pat
     labels = components.label_components(rows_of_graph(graph))
     assert labels.dtype == np.int32
     assert labels.tolist() == expected.tolist()
+    kept = np.arange(300) % 7 > 0
+    network.remove_edges_from([(5, 5), *network.edges(np.flatnonzero(~kept).tolist())])
+    for number, members in enumerate(sorted(nx.connected_components(network), key=min)):
+        expected[list(members)] = number
+    labels, degrees = components.label_kept(rows_of_graph(graph), kept)
+    assert labels.tolist() == expected.tolist()
+    assert degrees.tolist() == [network.degree[node] for node in range(300)]

@@ -27,7 +27,7 @@ from loopy_dist.spectra.by_neighborhoods.joining import join_programs
 from loopy_dist.spectra.by_neighborhoods.precision import has_converged
 from loopy_dist.spectra.by_neighborhoods.program import Program
 from loopy_dist.spectra.by_neighborhoods.sweep import sweep_block
-from loopy_dist.spectra.convergence import MOVED, SUMS, WANTED_MOVED
+from loopy_dist.spectra.convergence import MOVED, SUMS, WANTED_MOVED, residual
 from loopy_dist.spectra.groups import group_plan, group_results, group_totals, watch_groups
 from loopy_dist.spectra.rounding import OTHER_SCALE, is_delicate, survives_rounding
 from loopy_dist.storage.records import Arrays
@@ -87,7 +87,8 @@ class NeighborhoodSpectra:
     def judge(
         self, phase: int, points: np.ndarray, history: np.ndarray, facts: Facts
     ) -> Convergence:
-        return Convergence(has_converged(history, self.tol, self.rounding))
+        converged = has_converged(history, self.tol, self.rounding)
+        return Convergence(converged, residual=residual(history))
 
     def outputs(self, plan: Plan, points: np.ndarray, state: Arrays) -> Outputs:
         total, local = state["resolvent"].sum(axis=0), state["resolvent"][plan.arrays["wanted"]]

@@ -28,6 +28,7 @@ from loopy_dist.spectra.convergence import (
     WANTED_IMAG,
     WANTED_MOVED,
     density_has_converged,
+    residual,
 )
 from loopy_dist.spectra.eigenvalues import resolvents, unpacked
 from loopy_dist.spectra.groups import group_results, group_totals, watch_groups
@@ -114,7 +115,7 @@ class RegionModel:
         converged = density_has_converged(history, self.tol) | _has_plunged(history, self.tol)
         if self.rounding and len(history) > 1:
             converged |= _is_only_rounding(history[-1], self.rounding)
-        return Convergence(converged & ~hopeless, hopeless)
+        return Convergence(converged & ~hopeless, hopeless, residual=residual(history))
 
     def outputs(self, plan: Plan, points: np.ndarray, state: Arrays) -> Outputs:
         state = state or self.begin(plan, 0, points, state)
