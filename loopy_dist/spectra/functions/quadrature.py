@@ -79,7 +79,7 @@ class QuadratureModel(OnBlocks):
     def judge(
         self, phase: int, columns: np.ndarray, history: np.ndarray, facts: Facts
     ) -> Convergence:
-        is_exhausted, _, last = lanczos_status(history)
+        is_exhausted, _, last, _ = lanczos_status(history)
         steps = len(history) - 1
         most = _MOST_COUNT_STEPS if self.function.name == "count" else _MOST_STEPS
         is_over = steps >= (self.steps or most) or (steps > 0 and is_exhausted.all())

@@ -52,7 +52,7 @@ class LanczosModel(OnBlocks):
     def judge(
         self, phase: int, columns: np.ndarray, history: np.ndarray, facts: Facts
     ) -> Convergence:
-        is_exhausted, _, last = lanczos_status(history)
+        is_exhausted, _, last, _ = lanczos_status(history)
         return Convergence(is_exhausted | (len(history) > ITERATIONS), coefficients=last)
 
     def conclude(self, columns: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
