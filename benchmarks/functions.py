@@ -103,7 +103,6 @@ def pybinding(arguments: argparse.Namespace) -> None:
     lattice = nx.to_scipy_sparse_array(nx.grid_2d_graph(500, 500), dtype=float)
     graphs = {"square lattice, 500²": (lattice, 0.02)}
     graphs["cond-mat"] = cond_mat(arguments.data)[0].adjacency, 0.05
-    graphs["DBLP"] = read(arguments.data, "dblp.csv.gz").matrix, 2.0
     rows, vectors = [], 32
     for name, (edges, eta) in graphs.items():
         bound = float(edges.sum(axis=1).max())

@@ -111,6 +111,20 @@ def test_kpm_is_within_its_errors(case):
     assert found.diagonal_error.max() < 0.02
 
 
+def test_the_centrality_of_nodes_far_from_a_dense_core():
+    """The last one's weight on the largest eigenvalue is 1e-80, far below its rounding."""
+    edges, nodes = (
+        nx.to_scipy_sparse_array(nx.lollipop_graph(100, 20), dtype=float),
+        [105, 111, 119],
+    )
+    term = total = np.eye(120)[:, nodes]
+    for order in range(1, 400):  # no term is negative, so nothing cancels
+        term = edges @ term / order
+        total = total + term
+    found = ld.matrix_function(edges, "exp", method="kpm", local=nodes, accuracy=1e-4)
+    np.testing.assert_allclose(found.diagonal[:, 0], np.diag(total[nodes]), rtol=1e-4)
+
+
 def test_kpms_error_is_twice_the_spread_over_seeds():
     runs = [solve("heat", vectors=32, local=False, seed=seed) for seed in range(12)]
     scores = [(found.trace - truth.sum(axis=0))[1] / found.stderr[1] for found, truth in runs]

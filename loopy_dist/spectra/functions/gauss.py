@@ -13,6 +13,8 @@ class Rule(NamedTuple):
     nodes: np.ndarray  # ascending
     weights: np.ndarray  # they add up to 1
     residuals: np.ndarray  # an eigenvalue lies this close to each node
+    alpha: np.ndarray  # the tridiagonal matrix
+    beta: np.ndarray
 
 
 def gauss_rule(alpha: np.ndarray, beta: np.ndarray) -> Rule:
@@ -22,7 +24,36 @@ def gauss_rule(alpha: np.ndarray, beta: np.ndarray) -> Rule:
     rows[0, 0] = rows[1, -1] = 1
     _diagonalize(nodes, np.append(beta[: steps - 1], 0), rows)
     order = np.argsort(nodes)
-    return Rule(nodes[order], rows[0, order] ** 2, beta[steps - 1] * abs(rows[1, order]))
+    residuals = beta[steps - 1] * abs(rows[1, order])
+    return Rule(nodes[order], rows[0, order] ** 2, residuals, alpha[:steps], beta[: steps - 1])
+
+
+def sum_of_exponential(rule: Rule, rate: float) -> float:
+    """The rule's sum of ``exp(rate λ)``, even where weights below their rounding would decide it.
+
+    It is the first entry of the matrix's exponential. Shifted, that has no negative Taylor term.
+    """
+    diagonal = rate * rule.alpha
+    links = np.r_[0, abs(rate) * rule.beta, 0]
+    return float(np.exp(diagonal.min() + _log_of_first_entry(diagonal - diagonal.min(), links)))
+
+
+@kernel
+def _log_of_first_entry(diagonal: np.ndarray, links: np.ndarray) -> float:
+    term, reach = np.zeros(len(diagonal) + 1), 0.0
+    for k in range(len(diagonal)):
+        reach = max(reach, links[k] + diagonal[k] + links[k + 1])
+    term[0] = total = largest = 1.0
+    order, log_scale = 0, 0.0
+    while order <= 2 * reach or largest > _EPSILON * total:
+        shrink = 1e-100 if largest > 1e200 else 1.0
+        order, log_scale, before, largest = order + 1, log_scale - np.log(shrink), 0.0, 0.0
+        for k in range(len(diagonal)):
+            new = links[k] * before + diagonal[k] * term[k] + links[k + 1] * term[k + 1]
+            before, term[k] = term[k], new * shrink / order
+            largest = max(largest, term[k])
+        total = total * shrink + term[0]
+    return np.log(total) + log_scale
 
 
 def most_weight(alpha: np.ndarray, beta: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -48,8 +79,7 @@ def most_weight(alpha: np.ndarray, beta: np.ndarray, points: np.ndarray) -> np.n
 def _diagonalize(diagonal: np.ndarray, beside: np.ndarray, rows: np.ndarray) -> None:
     """QR steps with Wilkinson's shift, which also turn two ``rows`` of the eigenvectors.
 
-    LAPACK would find all their rows, at many times the cost, and round a tiny entry to 0. That of a
-    far node on the largest eigenvalue may be all of its subgraph centrality.
+    LAPACK would find all their rows, at many times the cost, and round a tiny entry to 0.
     """
     last = len(diagonal) - 1
     while last > 0:

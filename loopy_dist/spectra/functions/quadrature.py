@@ -16,7 +16,7 @@ from loopy_dist.engine.node_values import NodeValues
 from loopy_dist.errors import InputError
 from loopy_dist.spectra.functions.extent import NULL, Extent, without_null_part
 from loopy_dist.spectra.functions.function import FORMULAS, ROUNDING, Function
-from loopy_dist.spectra.functions.gauss import Rule, gauss_rule, most_weight
+from loopy_dist.spectra.functions.gauss import Rule, gauss_rule, most_weight, sum_of_exponential
 from loopy_dist.spectra.functions.sampling import resolving_points
 from loopy_dist.spectra.kpm.blocks import OnBlocks, new_state, operator_of
 from loopy_dist.spectra.kpm.lanczos import lanczos_status, lanczos_sweep, tridiagonal
@@ -31,6 +31,8 @@ _MOST_COUNT_STEPS = 2500  # its error falls slowly if eigenvalues lie at t, but 
 _SAFETY = 3  # the error, over the change since the last check, if it falls only as a power
 _LEAST_WEIGHT = 0.05  # of an eigenvalue, in the mean of eight random vectors; it is 1 on average
 _GHOST = 1e-20  # a weight below it is rounding, which brings the eigenvalue 0 back
+_FAINT = 1e-16  # a sum that is so far below f rests on weights that are mostly rounding
+_RATE_SIGNS = {"exp": 1, "heat": -1}
 _OVERSHOOT = 30  # of f at a bound of the spectrum, over f on the spectrum
 _TOWARDS_LIMIT = np.r_[np.geomspace(1e-12, 0.5, 60), 1 - np.geomspace(0.5, 1e-12, 30)[1:], 1]
 _POINT = 1e-8  # the narrowest cell of a count, as a share of the spectrum
@@ -108,18 +110,19 @@ class QuadratureModel(OnBlocks):
         """Their weights add up to the vectors' squared lengths."""
         rules, (low, high, _, zeros) = [], self.extent
         for k, length in enumerate(lengths):
-            nodes, weights, residuals = gauss_rule(alpha[:, k], beta[:, k])
+            nodes, weights, residuals, *matrix = gauss_rule(alpha[:, k], beta[:, k])
             weights *= length
             kept = weights > 0
             if zeros:
                 kept &= (weights > _GHOST * max(length, 1)) | (nodes > self.extent.mean)
-            rules.append(Rule(nodes[kept].clip(low, high), weights[kept], residuals[kept]))
+            rules.append(Rule(nodes[kept].clip(low, high), weights[kept], residuals[kept], *matrix))
         return rules
 
     def _sums(self, rules: list[Rule], shift: float = 0) -> np.ndarray:
         """Of f and of its moduli, as (2, vectors, t)."""
         sums = []
-        for nodes, weights, residuals in rules:
+        for rule in rules:
+            nodes, weights, residuals = rule[:3]
             if self.function.name == "count" and len(nodes):
                 nodes = nodes + shift
                 # A node stands for all eigenvalues nearer to it than to the next, unless it is one.
@@ -129,7 +132,13 @@ class QuadratureModel(OnBlocks):
                 values = (left + self.function.mean_count(nodes, nodes + reach[1])) / 2
             else:
                 values = self.function((nodes + shift).clip(*self.extent[:2]))
-            sums.append((weights @ values, weights @ abs(values)))
+            sums.append(np.array([weights @ values, weights @ abs(values)]))
+            if (sign := _RATE_SIGNS.get(self.function.name)) and not self.extent.zeros:
+                # A far node's weight on the largest eigenvalue may be all of its centrality.
+                for k in np.flatnonzero(sums[-1][0] < _FAINT * values.max(axis=0, initial=0)):
+                    rate = sign * self.function.t[k]
+                    whole = weights.sum() * sum_of_exponential(rule, rate)
+                    sums[-1][:, k] = whole * math.exp(rate * shift)
         return np.swapaxes(sums, 0, 1)
 
     def _of_zeros(self, columns: np.ndarray) -> np.ndarray:
@@ -180,7 +189,7 @@ class QuadratureModel(OnBlocks):
             return missed
         points = resolving_points(function, seen.min(), seen.max(), function.t)
         values, weights = function(points), np.zeros((len(points), len(rules)))
-        for k, (nodes, _, _) in enumerate(rules):
+        for k, (nodes, *_) in enumerate(rules):
             if len(nodes) < 2 or (beta[:, k] == 0).any():
                 continue
             around = np.searchsorted(nodes, points) + np.arange(-2, 2)[:, None]
