@@ -76,6 +76,9 @@ JOBS = {
     "large-regions": spectrum(lambda: triangle_graph(300_000), method="regions"),
     "large-neighborhoods": spectrum(lambda: triangle_graph(200_000), r=1),
     "groups": spectrum(method="kpm", groups=np.arange(400) % 2),
+    "far-node": lambda: ld.matrix_function(
+        nx.lollipop_graph(60, 20), "exp", method="kpm", local=[79]
+    ),
     "bonds": percolation(),
     "bonds-in-blocks": percolation(blocks=2, store="run.zarr", r=2),
     "sizes": percolation(max_size=3, local=True, check=True),
