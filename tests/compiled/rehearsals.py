@@ -50,6 +50,10 @@ def function(graph, **options):
     return lambda: ld.matrix_function(graph(), "exp", 0.1, **options)
 
 
+def in_tiles():
+    return tiled(network(), Path("tiled.zarr"), 300)
+
+
 def write_edges():
     Path("edges.txt").write_text("".join(f"n{k} n{k * k % 9973}\n" for k in range(10_000)))
     return "edges.txt"
@@ -70,11 +74,12 @@ JOBS = {
         np.savetxt("ids.txt", np.arange(9000)[:, None] * [10**9, 7], "%d") or "ids.txt"
     ),
     "import": lambda: ld.import_graph(write_edges(), "graph.zarr"),
-    "tiles": lambda: spectrum(lambda: tiled(network(), Path("tiled.zarr"), 300))(),
+    "tiles": spectrum(in_tiles),
+    "tiled-groups": spectrum(in_tiles, method="kpm", groups=np.arange(400) % 2),
     "mesh": spectrum(lambda: nx.grid_2d_graph(160, 160), method="exact"),
     "default": spectrum(partial(network, nodes=20_000), accuracy=0.002),
     "large-regions": spectrum(lambda: triangle_graph(300_000), method="regions"),
-    "large-neighborhoods": spectrum(lambda: triangle_graph(200_000), r=1),
+    "large-neighborhoods": spectrum(lambda: triangle_graph(200_000), r=1, blocks=2),
     "groups": spectrum(method="kpm", groups=np.arange(400) % 2),
     "far-node": lambda: ld.matrix_function(
         nx.lollipop_graph(60, 20), "exp", method="kpm", local=[79]
@@ -95,7 +100,7 @@ for kind, weight in {"plain": None, "weighted": 1.0, "complex": 1j}.items():
     JOBS |= {
         f"{kind}-exact": spectrum(graph, method="exact"),
         f"{kind}-regions": spectrum(graph, method="regions", region_size=30),
-        f"{kind}-regions-in-blocks": spectrum(graph, method="regions", region_size=30, blocks=2),
+        f"{kind}-regions-in-blocks": spectrum(graph, method="regions", region_size=30, blocks=4),
         f"{kind}-neighborhoods": spectrum(graph, r=1),
         f"{kind}-kpm": spectrum(graph, method="kpm"),
         f"{kind}-kpm-nodes": spectrum(graph, method="kpm", local=[0]),
