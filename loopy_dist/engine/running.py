@@ -113,7 +113,7 @@ def load_outcome(
         nodes, rows, local = store.nodes(), store.rows(), store.local()
         rows = np.arange(len(nodes)) if rows is None else rows
         size = sum(np.prod(array.shape) * array.dtype.itemsize for array in local.values())
-        if not may_be_lazy or size <= local_memory_limit():
+        if done.all() and (not may_be_lazy or size <= local_memory_limit()):
             local = {name: array[...] for name, array in local.items()}
     outcome = Outcome(
         kind=description["kind"],

@@ -1,6 +1,8 @@
 """``resume``, ``status``, ``export --partial``, ``--local-out`` and logarithmic axes."""
 
 import shutil
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -91,12 +93,12 @@ def test_status_gives_the_time_and_the_residual(monkeypatch):
         deadline = time.monotonic() + 20
         while not seen and time.monotonic() < deadline:
             if "residual" in (status := ld.Run("run.zarr").status()):
-                seen.append((status, run("status run.zarr").stdout))
+                command = sys.executable, "-m", "loopy_dist", "status", "run.zarr"
+                seen.append((status, subprocess.check_output(command, text=True)))
             time.sleep(0.02)
 
     monkeypatch.setattr(Pace, "note", look_in)
     monkeypatch.setattr(driver, "BEAT_SECONDS", 0)
-    monkeypatch.setattr("loopy_dist.engine.pace._LEAST_SHARE", -1)
     monkeypatch.setattr(Pace, "share_done", lambda *_: 0.5)
     ld.spectral_density("karate.txt", X[:2], eta=0.25, r=0, store="run.zarr")
     status, line = seen[0]

@@ -12,10 +12,9 @@ from tests.compiled.rehearsals import JOBS, entries_used_by
 CURE = "run python -m tests.compiled.rehearsals"
 # Keeps only the catalog's last few kernels, which are the quickest to compile.
 FEW = """
-import json, sys
 from loopy_dist.compiled import ahead, catalog
-entries = list(catalog.jobs_by_entry())[-4:]
-ahead.jobs_by_entry = lambda: dict.fromkeys(entries)
+entries = dict(list(catalog.jobs_by_entry().items())[-4:])
+ahead.jobs_by_entry = catalog.jobs_by_entry = lambda: entries
 ahead.cpu_count = lambda: 2
 """
 

@@ -49,8 +49,16 @@ def test_a_run_waits(service, script, notes):
 
 
 def test_a_long_outage_is_reported_afterwards(service, script, monkeypatch):
+    report = Lease.report
+
+    def report_as_the_outage_ends(lease, state, **details):
+        if state == "failed":
+            service.fail_for(0.1)
+        report(lease, state, **details)
+
+    monkeypatch.setattr(Lease, "report", report_as_the_outage_ends)
     monkeypatch.setattr(location, "_OUTAGE_SECONDS", 1)
-    script.once(at_step(3), lambda _: service.fail_for(1.7))
+    script.once(at_step(3), lambda _: setattr(service, "error", ConnectionError("no route")))
     with pytest.raises(ld.RunError, match="no route"):
         toy.run(store=service.url, blocks=2)
     assert "no route" in ld.Run(service.url).status()["reason"]
