@@ -1,6 +1,7 @@
 """The call that began a run, put together again from its store."""
 
 from collections.abc import Callable
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -52,5 +53,8 @@ def call_in(location: Location) -> tuple[Callable[..., Any], dict[str, Any]]:
     if groups := description["settings"].get("groups"):
         labels = decode_labels(np.array(groups["labels"]), groups["encoding"])
         arguments["groups"] = labels[by_node[GROUP]]
+    allowed = signature(_FUNCTIONS[kind]).parameters.keys() - {"graph", *vars(options)}
+    if unknown := arguments.keys() - allowed:
+        raise InputError(f"the job in {location} has an unknown argument, {min(unknown)!r}")
     used = {name: value for name, value in vars(options).items() if np.ndim(value) or value}
     return _FUNCTIONS[kind], {"graph": graph, **arguments, **used}

@@ -194,7 +194,7 @@ def compile_() -> None:
 
 @_command(None, options.PLOT)
 def demo(plot: str | None, overwrite: bool | None) -> None:
-    """Both jobs on a built-in graph, with a picture."""
+    """A spectrum and percolation on a built-in graph, with a picture."""
     from loopy_dist.cli.demo import run_demo
 
     run_demo(plot, bool(overwrite))

@@ -1,4 +1,4 @@
-"""The ``demo`` command: both jobs on a graph full of triangles, at orders 0 and 1."""
+"""The ``demo`` command: a spectrum and percolation on a graph of triangles, at r = 0 and 1."""
 
 import itertools
 import os

@@ -1,5 +1,6 @@
 """How a command ends: its exit status, and one line in place of a traceback."""
 
+import _thread
 import os
 import signal
 import sys
@@ -23,7 +24,7 @@ _GRACE_SECONDS = 20  # a compiled kernel cannot be interrupted, and may run for 
 _NOTICE_SECONDS = 2
 _STOPPING = "Waiting for running tasks to end. Press Ctrl-C again to stop at once."
 _INTERRUPTED = "Interrupted."
-_HOW_TO_RESUME = " With --store, the same command carries on from here."
+_HOW_TO_RESUME = " With --store, `loopy-dist resume` or the same command carries on from here."
 
 
 class Program(click.Group):
@@ -65,6 +66,19 @@ def _stoppable(last_words: Callable[[], str]) -> Iterator[None]:
         notice.start()
         raise KeyboardInterrupt
 
+    def stop_again(*_: Any) -> None:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        raise KeyboardInterrupt
+
+    def on_swallowed(swallowed: Any) -> None:
+        """Python drops what is raised in a finalizer, and the compiler runs many."""
+        if swallowed.exc_type is not KeyboardInterrupt:
+            report_swallowed(swallowed)
+            return
+        signal.signal(signal.SIGINT, stop_again)
+        threading.Timer(0.01, _thread.interrupt_main).start()
+
+    report_swallowed, sys.unraisablehook = sys.unraisablehook, on_swallowed
     before = {
         number: signal.signal(number, stop)
         for number in _STOP_SIGNALS
@@ -73,6 +87,7 @@ def _stoppable(last_words: Callable[[], str]) -> Iterator[None]:
     try:
         yield
     finally:
+        sys.unraisablehook = report_swallowed
         deadline.cancel()
         notice.cancel()
         for number, handler in before.items():

@@ -17,6 +17,7 @@ from loopy_dist.cli.exits import NOT_CONVERGED
 from loopy_dist.cli.output import Output
 from loopy_dist.cli.reading import graph_of, labels_of
 from loopy_dist.engine.job import RunOptions
+from loopy_dist.engine.run_store import RunStore
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import Graph, rows_of_graph
 from loopy_dist.graph.matrices import Matrix
@@ -58,15 +59,15 @@ def run_resume(flags: options.Flags) -> None:
     check_combinations(flags)
     output, where = Output.checked(flags, keep=[flags["store"]]), options.STORAGE.given(flags)
     run = ld.Run(flags["store"], **where)
-    state = run.status()["state"]
+    state, location = run.status()["state"], Location.parse(flags["store"], **where)
+    if flags["local_out"] and not RunStore(location).description()["local"]:
+        raise InputError("the run has nothing for single nodes: leave out --local-out")
     if state in ("running", "finished"):
         if flags["detach"]:
             return click.echo(_next_step(state, flags), err=True)
         click.echo(f"The run is {state} already.", err=True)
         return _deliver(output, partial(run.result, progress=flags["progress"]))
-    function, arguments = call_in(Location.parse(flags["store"], **where))
-    if flags["local_out"] and "local" not in arguments:
-        raise InputError("the run has nothing for single nodes: leave out --local-out")
+    function, arguments = call_in(location)
     arguments |= where | {"store": flags["store"], "progress": flags["progress"]}
     with client_of(flags) as client:
         _start(function, arguments.pop("graph"), [], arguments | {"client": client}, flags, output)

@@ -76,9 +76,10 @@ class Output:
     def _draw(self, result: Result, path: str) -> None:
         with new_picture(path, self.overwrite, (7, 4.5)) as figure:
             ax = result.plot(figure.add_subplot())
-            for name, is_wanted in ("x", self.log_x), ("y", self.log_y):
-                if is_wanted:
-                    make_logarithmic(ax, name)
+            if self.log_x:
+                make_logarithmic(ax, "x")
+            for scale in figure.axes if self.log_y else ():
+                make_logarithmic(scale, "y")
 
     def _write(self, result: Result) -> None:
         if self.out is None:

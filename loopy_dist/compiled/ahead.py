@@ -71,7 +71,8 @@ class _Crew:
                     self.note(entry, 0)
                     self.changed.wait(_NOTE_SECONDS)
             if other is not None:
-                _compile(other)
+                with suppress(Exception):  # the catalog may be stale
+                    _compile(other)
 
     def note(self, entry: Entry, here: int) -> None:
         """Say now and then how far it is, with so many kernels under way ``here``."""
@@ -80,8 +81,8 @@ class _Crew:
             done = len(self.known) - len(self.waiting) - len(self.taken) - here
             module = entry.name.removeprefix("loopy_dist.").partition(":")[0]
             log.info(
-                f"Compiling kernels, once per installation: {done} of {len(self.known)} are done, "
-                f"now {module}"
+                f"Compiling kernels, once per installation: {done} of {len(self.known)} needed so "
+                f"far, now {module}"
             )
 
     def dismiss(self) -> None:

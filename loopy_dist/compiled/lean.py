@@ -16,6 +16,11 @@ class _KernelLibrary(codegen.JITCodeLibrary):
         """Leave it all to the pass over the whole module."""
         module.data_layout = self._codegen._data_layout
 
+    def _optimize_final_module(self) -> None:
+        """Without numba's first pass, which clears out the references that helpers never count."""
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
+
 
 class _HelperLibrary(_KernelLibrary):
     """Code that only runs as a part of a kernel. numba would optimize it at each depth of calls."""

@@ -11,6 +11,7 @@ from loopy_dist.graph.labels import decode_labels, encode_labels
 from loopy_dist.graph.rows import CHUNK, MemoryRows, Statistics, StoredRows, store_rows
 from loopy_dist.graph.unweighted import unweighted
 from loopy_dist.storage.arrays import write_array
+from loopy_dist.storage.documents import is_vacant
 from loopy_dist.storage.location import Location
 from loopy_dist.storage.records import Arrays, read_record, write_record
 
@@ -77,6 +78,12 @@ def _graph(location: Location, description: Settings, call: Settings) -> Graph:
     if "graph" not in call:
         copy, encoding = StoredRows(location, _PREFIX, statistics), call["labels"]
         return Graph(MemoryRows(copy.whole()), decode_labels(copy.read("nodes"), encoding))
-    graph = open_graph(Location.parse(call["graph"], location.options))
+    saved = Location.parse(call["graph"], location.options)
+    if is_vacant(saved):
+        raise InputError(
+            f"the run's graph is no longer in {saved}: put it back, or repeat the command or "
+            "call with its new place"
+        )
+    graph = open_graph(saved)
     is_same = rows_of_graph(graph).statistics.fingerprint == statistics.fingerprint
     return graph if is_same else unweighted(graph)  # the run will refuse any other difference

@@ -145,6 +145,9 @@ class Driver:
         progress.write()
 
     def _results_of(self, stage: str) -> Arrays:
+        if stage not in self._progress:  # an earlier call has finished it
+            store = RunStore(self.lease.location)
+            self._progress[stage] = Progress(store, stage, 0, self._max_sweeps)
         results = self._progress[stage].results
         assert results is not None, f"the stage {stage} must come first"
         return results

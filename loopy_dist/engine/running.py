@@ -100,8 +100,9 @@ def load_outcome(
             raise DamagedStoreError(
                 f"run/points is missing from {location}: repeat the call to compute it again"
             )
-        cure = "wait for it" if status["state"] == "running" else "repeat the call to resume it"
-        cure += ", or get those with `loopy-dist export --partial`" * bool(done.any())
+        cure = "repeat the call to resume it, or run `loopy-dist resume`"
+        cure = "wait for it" if status["state"] == "running" else cure
+        cure += ". `loopy-dist export --partial` gives those points" * bool(done.any())
         raise InputError(
             f"the run in {location} is {status['state']}, with {status['points_done']} of "
             f"{status['points']} points done: {cure}"

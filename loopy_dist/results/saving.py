@@ -54,7 +54,9 @@ def save(
         file.write(csv_text(columns).encode())
     wide = [name for name, item in contents.variables.items() if len(item.dimensions) > 1]
     if left_out := [name for name in wide if not name.startswith("group_")]:
-        log.info("A table has no room for %s; a .zarr store has.", ", ".join(left_out))
+        log.info(
+            "This table has no room for %s; a .zarr store or --local-out has.", ", ".join(left_out)
+        )
 
 
 def csv_text(columns: Columns) -> str:

@@ -52,6 +52,50 @@ def test_resume_needs_only_the_store(command, monkeypatch):
     assert run("resume run.zarr").stdout == expected
 
 
+@pytest.mark.parametrize("method", ["kpm", "regions"])
+def test_a_function_resumes_after_its_first_stages(method, monkeypatch):
+    command = f"function karate.txt heat --matrix laplacian --method {method} --local --store"
+    expected, plain = run(f"{command} whole.zarr").stdout, driver.Driver._run_stage
+
+    def run_stage(self, stage, workers):
+        (fail if stage.name == "points" else plain)(self, stage, workers)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(driver.Driver, "_run_stage", run_stage)
+        run(f"{command} run.zarr", 1)
+    assert run("resume run.zarr").stdout == expected
+
+
+def test_a_changed_job_or_a_moved_graph_is_named(monkeypatch):
+    ld.read_graph("karate.txt").save("saved.zarr")
+    monkeypatch.setattr(driver.Driver, "_run_stage", fail)
+    run(f"spectrum saved.zarr {GRID} --store run.zarr", 1)
+    call = Path("run.zarr/scratch/call/call.json")
+    call.write_text(call.read_text().replace("{}", '{"storage_options": {}}'))
+    assert "unknown argument, 'storage_options'" in run("resume run.zarr", 2).stderr
+    Path("saved.zarr").rename("moved.zarr")
+    assert "no longer in" in run("resume run.zarr", 2).stderr
+
+
+def test_ctrl_c_in_a_finalizer_still_stops_the_command():
+    script = """
+import signal, time, loopy_dist as ld
+from loopy_dist.cli import main
+class Doomed:
+    def __del__(self):
+        signal.raise_signal(signal.SIGINT)
+def status(*_, **__):
+    Doomed()
+    for _ in range(1000):
+        time.sleep(0.01)
+signal.signal(signal.SIGINT, signal.default_int_handler)
+ld.Run.status = status
+main(["status", "run.zarr"])
+"""
+    finished = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (finished.returncode, finished.stderr) == (1, "Interrupted.\n")
+
+
 def test_resume_on_worker_processes(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(driver.Driver, "_run_stage", fail)
@@ -153,7 +197,7 @@ def test_logarithmic_axes(command, monkeypatch):
     run(f"{command} --plot curve.png --log-x --log-y")
     ax = drawn[0].axes[0]
     x, y = ax.lines[0].get_xydata().T
-    assert ax.get_xscale() == ax.get_yscale() == "log"
+    assert {ax.get_xscale(), *(one.get_yscale() for one in drawn[0].axes)} == {"log"}
     assert ax.get_xlim()[0] < x[x > 0].min() and 0 < ax.get_ylim()[0] < y.max() < ax.get_ylim()[1]
 
 

@@ -55,7 +55,7 @@ def test_a_helper_that_fails_costs_only_time(tmp_path):
     script = "ahead._SERVE = 'print(flush=True); input()'\nprint(ahead.compile_all())"
     finished = python(tmp_path, "-c", FEW + script)
     assert finished.stdout == "4\n" and len(list(tmp_path.rglob("*.nbc"))) == 4
-    assert " of 4 are done, now " in finished.stderr
+    assert " of 4 needed so far, now " in finished.stderr
 
 
 def test_a_small_graphs_default_spectrum_compiles_nothing(tmp_path):

@@ -46,7 +46,8 @@ def merge_cliques(
     levels = [patch_of_edge]
     while len(patches.shared):
         before = len(patches.sizes)
-        patches, merged = _contract(patches, nodes, _choose_leaders(patches, nodes, most))
+        by_size = group_by_key(patches.sizes, int(patches.sizes.max()) + 1)[1]
+        patches, merged = _contract(patches, nodes, _choose_leaders(patches, by_size, nodes, most))
         levels.append(merged)
         if len(patches.sizes) > _STALLED * before:
             break
@@ -96,7 +97,7 @@ def _contract(patches: Patches, nodes: int, leader: np.ndarray) -> tuple[Patches
 
 
 @kernel
-def _choose_leaders(patches: Patches, nodes: int, most: int) -> np.ndarray:
+def _choose_leaders(patches: Patches, by_size: np.ndarray, nodes: int, most: int) -> np.ndarray:
     """For each patch, the neighbor that it joins in this round, or else itself.
 
     Small patches choose first. One that has been chosen stays where it is.
@@ -106,7 +107,7 @@ def _choose_leaders(patches: Patches, nodes: int, most: int) -> np.ndarray:
     leader, sizes = np.arange(count), patches.sizes.copy()
     chosen = np.zeros(count, np.bool_)
     tally = _Tally(np.empty(count + 1, np.int32), np.zeros((count, 4), np.float32))
-    for patch in group_by_key(sizes, sizes.max() + 1)[1]:
+    for patch in by_size:
         if chosen[patch]:
             continue
         low, high, met = patches.start[patch], patches.start[patch + 1], 0
