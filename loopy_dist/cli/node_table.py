@@ -48,6 +48,8 @@ def _values_by_label(path: str, graph: Graph, may_have_others: bool) -> dict[Any
             raise line_error(table.lines[row], f"{shown(label)} has no value")
         elif values.setdefault(label, value) != value:
             raise line_error(table.lines[row], f"{shown(label)} has another value further up")
+    if not values:
+        raise InputError("the table lists no node of the graph")
     if others:
         log.info(f"{path}: {counted(others, 'row')} for nodes outside the largest component.")
     return values

@@ -39,6 +39,7 @@ def test_an_outbreak_among_weighted_contacts():
         ("0 0.5\n1 half\n", "", "'half' for node 1"),
         ("O 0\n1 0\n", "", "line 1"),
         ("0 50\n", "", "[0, 1]"),
+        ("node,present\n", "", "lists no node"),
         ("0 1\n", "--seeds 3,99", "99"),
         ("0 1\n", "--weights-as contacts", "unweighted"),
         ("0 1\n", "--influence", "--influence"),
