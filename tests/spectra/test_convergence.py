@@ -36,6 +36,7 @@ def test_points_out_of_sweeps_are_returned_flagged_with_one_warning():
     assert result.sweeps[0] == 20 and np.isfinite(result.density).all()
 
 
+@pytest.mark.slow
 def test_on_pgp_at_a_small_eta(data):
     graph = ld.read_graph(data / "graphs/PGPgiantcompo.graph")
     options = {"x": np.array([-2.5, 0.0, 1.3, 3.0]), "eta": 0.01, "r": 1}

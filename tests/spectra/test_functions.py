@@ -261,15 +261,18 @@ def test_bad_arguments(f, options, cause):
         ld.matrix_function(REAL, f, **options)
 
 
-def test_cond_mat_against_its_eigenvalues(data):
+@pytest.mark.parametrize(
+    ("f", "t", "method", "limit"),
+    [
+        ("heat", np.geomspace(0.01, 1000, 11), "regions", 0.005),
+        ("log", [0], "auto", 0.001),
+        pytest.param("count", [0.1, 0.5, 2.5, 10.5], "auto", 0.02, marks=pytest.mark.slow),
+    ],
+)
+def test_cond_mat_against_its_eigenvalues(data, f, t, method, limit):
     graph = ld.read_graph(data / "graphs/cond-mat.net").largest_component()
     values = np.loadtxt(data / "reference/cond-mat-laplacian-eigenvalues.txt")
     values[abs(values).argmin()] = 0
-    for f, t, method, limit in (
-        ("heat", np.geomspace(0.01, 1000, 11), "regions", 0.005),
-        ("log", [0], "auto", 0.001),
-        ("count", [0.1, 0.5, 2.5, 10.5], "auto", 0.02),
-    ):
-        found = ld.matrix_function(graph, f, t, matrix="laplacian", method=method)
-        truth = [FORMULAS[f](values, one).sum() for one in t]
-        np.testing.assert_allclose(found.trace, truth, rtol=limit)
+    found = ld.matrix_function(graph, f, t, matrix="laplacian", method=method)
+    truth = [FORMULAS[f](values, one).sum() for one in t]
+    np.testing.assert_allclose(found.trace, truth, rtol=limit)
