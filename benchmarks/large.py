@@ -107,7 +107,7 @@ def price_of_tiles(data, folder):
 
 def rows(options, folder):
     source = options.data / "graphs" / (options.graph or DBLP)
-    x, reference = read_reference(options.data)[POINTS].T
+    x, reference = read_reference(options.data)[slice(None) if options.all_points else POINTS].T
     if options.graph:
         one = ld.read_graph(source).largest_component()
         reference = ld.spectral_density(one, x, matrix="laplacian", eta=0.05, vectors=32).density
@@ -126,6 +126,7 @@ def main():
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--copies", type=int, nargs="+", default=[10, 30, 100])
     parser.add_argument("--jobs", nargs="+", choices=JOBS, default=["regions", "audit"])
+    parser.add_argument("--all-points", action="store_true", help="the reference's 101, not eight")
     parser.add_argument("--graph", help="another of the data's graphs to copy, judged by KPM")
     parser.add_argument("--folder", help="for the shards and stores; the largest needs 40 GB")
     options = parser.parse_args()
