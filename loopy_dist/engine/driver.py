@@ -46,6 +46,8 @@ class Driver:
         end: Future[None] = Future()
 
         def work() -> None:  # in no pool, which would not let the process exit without it
+            if not end.set_running_or_notify_cancel():
+                return
             try:
                 self._work(workers)
                 end.set_result(None)
@@ -59,13 +61,14 @@ class Driver:
             columns = {POINTS: 0} | {stage.name: stage.columns for stage in self._stages}
             for name, count in columns.items():
                 self._progress[name] = Progress(store, name, count, self._max_sweeps)
-            threading.Thread(target=work, name="loopy-dist-work", daemon=True).start()
-            try:
+            try:  # Ctrl-C may come while the thread starts
+                threading.Thread(target=work, name="loopy-dist-work", daemon=True).start()
                 self._watch(workers, end, watcher)
             finally:
                 workers.stopping.set()
                 with self.lease.location.hurried():
-                    wait([end])
+                    if not end.cancel():
+                        wait([end])
             end.result()
             self.lease.report("finished", **self._status(""))
 

@@ -77,14 +77,15 @@ class Lease:
                 with suppress(RunError, OSError):
                     self.report("running", activity=activity)
 
-        thread = threading.Thread(target=beat, daemon=True)
-        thread.start()
+        thread = threading.Thread(target=beat, name="loopy-dist-beat", daemon=True)
         try:
+            thread.start()
             yield
         finally:
             done.set()
             with self.location.hurried():
-                thread.join()
+                if thread.is_alive():
+                    thread.join()
 
     @contextmanager
     def reporting_failure(self) -> Iterator[None]:

@@ -14,6 +14,7 @@ import pytest
 
 import loopy_dist as ld
 from loopy_dist.engine import status
+from loopy_dist.engine.driver import Driver
 from loopy_dist.engine.lease import Lease
 from loopy_dist.engine.workers import Stopped
 from loopy_dist.storage.location import Location
@@ -69,6 +70,34 @@ def test_ctrl_c(job, saved_graph, store, start, client, script):
     assert state_of(store) == "interrupted"
     job.assert_right(job.run(store=store))
     assert_resumed_from_a_checkpoint(script)
+
+
+@pytest.mark.parametrize("has_started", [False, True])
+@pytest.mark.parametrize("name", ["loopy-dist-beat", "loopy-dist-work"])
+def test_ctrl_c_as_a_thread_starts(name, has_started, store, monkeypatch):
+    start, work, started = threading.Thread.start, Driver._work, []
+
+    def late_work(driver, workers):
+        workers.stopping.wait(10)
+        work(driver, workers)
+
+    def interrupted_start(thread):
+        if thread.name != name:
+            return start(thread)
+        if has_started:
+            start(thread)
+            started.append(thread)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(threading.Thread, "start", interrupted_start)
+        patch.setattr(Driver, "_work", late_work)
+        SPECTRUM.run(store=store)
+    wait_until(lambda: not any(thread.is_alive() for thread in started))
+    status = ld.Run(store).status()
+    assert (status["state"], status["points_done"]) == ("interrupted", 0)
+    assert not (store / "run" / "points").exists()
+    SPECTRUM.assert_right(SPECTRUM.run(store=store))
 
 
 def test_a_silent_driver_is_replaced_and_accepts_it(saved_graph, store, start, client, monkeypatch):
