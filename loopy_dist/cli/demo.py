@@ -6,6 +6,7 @@ import warnings
 
 import click
 import numpy as np
+import scipy.linalg
 
 import loopy_dist as ld
 from loopy_dist.cli.output import check_picture, new_picture
@@ -28,7 +29,8 @@ def run_demo(plot: str | None, overwrite: bool) -> None:
     click.echo(f"A random graph of {_NODES:,} nodes, each with a triangle and two plain edges.")
 
     densities = {r: ld.spectral_density(graph, _X, eta=_ETA, r=r).density for r in _ORDERS}
-    eigenvalues = np.linalg.eigvalsh(graph.matrix.toarray())
+    # Single precision takes half the time, and its rounding is nothing beside η.
+    eigenvalues = scipy.linalg.eigvalsh(graph.matrix.astype(np.float32).toarray())
     exact = (_ETA / np.pi / ((_X[:, None] - eigenvalues) ** 2 + _ETA**2)).mean(axis=1)
     # Order 0 is there to be wrong, and the table says by how much.
     with warnings.catch_warnings(action="ignore", category=ld.AccuracyWarning):

@@ -1,6 +1,8 @@
 """How a command ends: its exit status, and one line in place of a traceback."""
 
 import _thread
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -29,6 +31,7 @@ _HOW_TO_RESUME = " With --store, `loopy-dist resume` or the same command carries
 
 class Program(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
+        atexit.register(gc.freeze)  # or Python spends up to a second on numba's objects as it ends
         with _stoppable(partial(self._interrupted, ctx)), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             try:
