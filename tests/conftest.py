@@ -1,8 +1,13 @@
+import gc
 from pathlib import Path
 
 import pytest
 
 DATA = Path(__file__).parent.parent.parent / "shared" / "data"
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection goes through all the libraries and tests again
 
 
 @pytest.fixture(scope="session")
