@@ -6,6 +6,9 @@ last column to the first. With ``l`` a column of L below the diagonal and ``d`` 
 same column of ``Z`` is ``t = −Z l`` below the diagonal, and ``1/d − l·t`` on it.
 
 With Hermitian weights the same steps give an LDU factor, as each cell also holds its transpose.
+A diagonal cell then holds one number twice, and the two copies round differently. Their difference
+is no perturbation of the matrix, so nothing bounds it: it grows exponentially from column to
+column. Each pivot and each diagonal entry of ``Z`` therefore passes through `on_diagonal`.
 """
 
 from typing import Any, NamedTuple
@@ -22,7 +25,7 @@ from loopy_dist.compiled.cells import (
     store_piece,
     zero_cell,
 )
-from loopy_dist.compiled.hermitian import less_weight, transposed, transposed_if
+from loopy_dist.compiled.hermitian import less_weight, on_diagonal, transposed, transposed_if
 from loopy_dist.compiled.jit import inline, signed
 from loopy_dist.compiled.lanes import aligned_zeros, reciprocal, subtract_product
 from loopy_dist.linalg.front import row_start, take_cell
@@ -132,7 +135,7 @@ def _eliminate_column(panel: _Panel, count: int, scale: float, work: Workspace) 
     """Factor a panel of one column and ``count`` rows, and update the front."""
     front, rows, index = work.front, panel.rows, panel.columns[0]
     pivot = load_cell(work.diagonal, panel.diagonal) + take_cell(front, _cell(index, index))
-    inverse = reciprocal(pivot)
+    inverse = reciprocal(on_diagonal(pivot, panel.weights))
     store_cell(work.factor, panel.factor, inverse)
     for a in range(count):
         entry = _oriented(take_cell(front, _cell(index, rows[a])), rows[a], index, panel)
@@ -167,6 +170,7 @@ def _invert_column(panel: _Panel, count: int, work: Workspace) -> None:
         t = load_cell(work.panel, a * CELL)
         own -= transposed(t, panel.weights) * load_cell(work.factor, ls + a * CELL)
         store_cell(inverse, _cell(index, rows[a]), _oriented(t, rows[a], index, panel))
+    own = on_diagonal(own, panel.weights)
     store_cell(inverse, _cell(index, index), own)
     store_cell(work.diagonal, panel.diagonal, own)
 
@@ -197,10 +201,12 @@ def _eliminate_panel(panel: _Panel, scale: float, work: Workspace) -> None:
             u = _less_products(u, left, right, c, panel, work)
             if a0 == c:
                 at = panel.diagonal + c * CELL
-                inverse0 = reciprocal(u[0] + load_cell(work.diagonal, at))
+                pivot = u[0] + load_cell(work.diagonal, at)
+                inverse0 = reciprocal(on_diagonal(pivot, panel.weights))
                 link = u[2] * inverse0
                 pivot = u[3] + load_cell(work.diagonal, at + CELL)
-                inverse1 = reciprocal(pivot - link * transposed(u[2], panel.weights))
+                pivot -= link * transposed(u[2], panel.weights)
+                inverse1 = reciprocal(on_diagonal(pivot, panel.weights))
                 factors = inverse0, link, link, inverse1
             else:
                 above = transposed(link, panel.weights)
@@ -254,11 +260,12 @@ def _invert_panel(panel: _Panel, work: Workspace) -> None:
                 z, length = _load_tile(work.panel, places), width - done
             z = _less_products(z, left, right, length, panel, work)
             if a0 == c:
-                second = inverse1 + z[3]
+                second = on_diagonal(inverse1 + z[3], panel.weights)
                 between = z[2] - second * link
                 above = transposed(between, panel.weights)
-                z = inverse0 + z[0] - above * link, above, between, second
-                store_cell(work.diagonal, panel.diagonal + c * CELL, z[0])
+                first = on_diagonal(inverse0 + z[0] - above * link, panel.weights)
+                z = first, above, between, second
+                store_cell(work.diagonal, panel.diagonal + c * CELL, first)
                 store_cell(work.diagonal, panel.diagonal + (c + 1) * CELL, second)
             else:
                 z = z[0] - z[1] * link, z[1], z[2] - z[3] * link, z[3]

@@ -24,3 +24,15 @@ def hofstadter(side, flux):
 def in_another_gauge(matrix, seed=1):
     phases = np.exp(2j * np.pi * np.random.default_rng(seed).random(matrix.shape[0]))
     return sp.csr_array(sp.diags_array(phases) @ matrix @ sp.diags_array(phases.conj()))
+
+
+def open_lattice(side):
+    """The real square lattice with open ends, and a function of z that gives its nodes' G."""
+    path = nx.to_scipy_sparse_array(nx.path_graph(side), dtype=float)
+    values, vectors = np.linalg.eigh(path.toarray())
+
+    def local_resolvent(z):
+        terms = 1 / (z[:, None, None] - np.add.outer(values, values))
+        return (vectors**2 @ terms @ vectors.T**2).reshape(len(z), -1).T
+
+    return sp.csr_array(sp.kronsum(path, path)), local_resolvent

@@ -9,11 +9,12 @@ import loopy_dist as ld
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.spectra import exact
+from loopy_dist.spectra.regions import cost
 from loopy_dist.spectra.regions.cut import Cutter, TileCutter
 from tests.graph.tiled import tiled
 from tests.reference.regions import literal_local_resolvent as literal_regions
 from tests.reference.spectra import dense_local_resolvent, literal_local_resolvent
-from tests.spectra.magnetic import hofstadter, in_another_gauge, with_random_phases
+from tests.spectra.magnetic import hofstadter, in_another_gauge, open_lattice, with_random_phases
 from tests.spectra.test_regions import edge_lists
 
 X, ETA = np.linspace(-3, 3, 11), 0.3  # 11 points leave the last set of lanes ragged
@@ -106,6 +107,57 @@ def test_a_hofstadter_lattice_has_its_three_bands(method, sparse_only):
 def test_a_change_of_gauge_leaves_local_densities_alone(matrix, options, sparse_only):
     found = local(in_another_gauge(matrix), **options)
     np.testing.assert_allclose(found, local(matrix, **options), rtol=1e-6)
+
+
+@pytest.mark.parametrize("eta", [1e-2, 1e-3, 1e-4])
+def test_a_large_lattice_is_as_accurate_in_any_gauge(eta):
+    lattice, local_resolvent = open_lattice(100)
+    expected = local_resolvent(X + 1j * eta)
+    real, gauged = (
+        abs(local(matrix, eta=eta, method="exact", tol=1e-3) - expected).max() / abs(expected).max()
+        for matrix in (lattice, in_another_gauge(lattice))
+    )
+    assert gauged < 3 * real < 1e-14 / eta**2
+
+
+def test_a_large_hofstadter_lattice_at_a_small_eta():
+    """A Fourier transform along one side leaves Harper's chain for each wave number."""
+    side, flux, eta = 100, 0.1, 1e-3
+    ring = nx.to_numpy_array(nx.cycle_graph(side))
+    phases = 2 * np.pi * flux * np.arange(side)
+    chains = [ring + np.diag(2 * np.cos(phases + 2 * np.pi * k / side)) for k in range(side)]
+    levels = -np.linalg.eigvalsh(chains).ravel()
+    found = ld.spectral_density(hofstadter(side, flux), X, eta=eta, method="exact")
+    assert found.exact
+    expected = (1 / (X + 1j * eta - levels[:, None])).mean(axis=0)
+    np.testing.assert_allclose(found.resolvent, expected, rtol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::loopy_dist.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("tile_edges", "eta", "rtol"),
+    [(None, 1e-3, 1e-6), (5000, 1e-3, 1e-6), (None, 0.05, 1e-3)],
+    ids=["double", "tiles", "single"],
+)
+def test_large_regions_sweep_alike_in_any_gauge(tile_edges, eta, rtol, monkeypatch, tmp_path):
+    monkeypatch.setattr(cost, "_WORTH_COMPILING", 0)
+    graphs = [lattice := open_lattice(100)[0], in_another_gauge(lattice)]
+    if tile_edges:
+        graphs = [tiled(one, tmp_path / str(k), tile_edges) for k, one in enumerate(graphs)]
+    options = {"eta": eta, "tol": 1e-3, "region_size": 3000, "max_sweeps": 2, "blocks": 1}
+    real, gauged = (local(graph, **options) for graph in graphs)
+    np.testing.assert_allclose(gauged, real, rtol=rtol)
+
+
+@pytest.mark.filterwarnings("ignore::loopy_dist.ConvergenceWarning")
+def test_a_large_neighborhood_sweeps_alike_in_any_gauge():
+    graph = nx.grid_2d_graph(20, 20)
+    graph.add_edges_from(("hub", node) for node in list(graph))
+    matrix = nx.to_scipy_sparse_array(graph, dtype=float)
+    options = {"eta": 1e-3, "tol": 1e-3, "r": 1, "max_sweeps": 1, "blocks": 1}
+    np.testing.assert_allclose(
+        local(in_another_gauge(matrix), **options), local(matrix, **options), rtol=1e-8
+    )
 
 
 def test_a_complex_array_without_imaginary_parts_is_real():

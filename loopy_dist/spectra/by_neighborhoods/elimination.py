@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from loopy_dist.compiled.cells import CELL
-from loopy_dist.compiled.hermitian import less_weight, transposed, transposed_if
+from loopy_dist.compiled.hermitian import less_weight, on_diagonal, transposed, transposed_if
 from loopy_dist.compiled.jit import inline, signed, unsigned
 from loopy_dist.compiled.lanes import (
     aligned_zeros,
@@ -107,16 +107,16 @@ def _eliminate_panel(
 def _form_column(program: Program, panel: int, first: int, earlier: int, scratch: Scratch) -> int:
     """Take a column out of the front, with the updates that its panel still owes it.
 
-    The pivot's imaginary part is at least η, so no pivoting is needed.
+    The pivot's imaginary part is at least η, so no pivoting is needed. With Hermitian weights its
+    two copies must be made equal, for the reason that `linalg.inversion` gives.
     """
     column = panel + unsigned(earlier)
     own, last = signed(program.column_index[column]), first + program.column_entries[column]
     factors = _factors(scratch, own)
     pivot = load_complex(scratch.pivot, program.column_member[column] * CELL)
     pivot += take_cell(scratch.front, row_start(own) + own * CELL)
-    store(
-        scratch.inverse, earlier * CELL, reciprocal(_updated(pivot, factors, scratch, own, earlier))
-    )
+    pivot = on_diagonal(_updated(pivot, factors, scratch, own, earlier), scratch.weight)
+    store(scratch.inverse, earlier * CELL, reciprocal(pivot))
     entry, index = first, -1
     last_index = signed(program.entry_index[last - unsigned(1)]) if last > first else -1
     while index != last_index:
