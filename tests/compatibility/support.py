@@ -1,10 +1,11 @@
-"""Graphs and true values for the tests of all that release 0.1.0 made public.
+"""Graphs and true values for the tests of all that the releases made public.
 
 These tests use public names alone, so that they hold however the package is arranged. They allow
 additions, and other random numbers. If one fails, a user's script breaks: mend the product.
 """
 
 import itertools
+import math
 from functools import cache
 
 import networkx as nx
@@ -67,6 +68,23 @@ def largest_and_rest(graph):
         largest += chance * most / len(graph)
         rest += chance * sum(size**2 for size in others) / len(graph)
     return largest, rest
+
+
+def risks(graph, seed, chance_of_weight, present):
+    """Nodes × P: the chance to be joined to a seed, over all states of the nodes and the edges."""
+    parts = [*graph, *graph.edges]
+    chances = [present.get(node, 1) for node in graph]
+    chances += [chance_of_weight(weight) for *_, weight in graph.edges(data="weight", default=1)]
+    found = np.zeros((len(graph), len(P)))
+    for kept in itertools.product([False, True], repeat=len(parts)):
+        chance = math.prod(c if k else 1 - c for c, k in zip(chances, kept, strict=True))
+        left = set(itertools.compress(parts, kept))
+        if seed in left and np.any(chance):
+            subgraph = nx.empty_graph([seed])
+            subgraph.add_edges_from(edge for edge in graph.edges if {edge, *edge} <= left)
+            cluster = nx.node_connected_component(subgraph, seed)
+            found[[node in cluster for node in graph]] += chance
+    return found
 
 
 def table(text):
