@@ -17,7 +17,7 @@ from loopy_dist.engine.run_store import RunStore
 from loopy_dist.engine.scratch import drop_caches
 from loopy_dist.engine.status import Watcher
 from loopy_dist.engine.sweeping import Sweeper
-from loopy_dist.engine.workers import Workers
+from loopy_dist.engine.workers import Workers, stopped_by
 from loopy_dist.storage.location import Location
 from loopy_dist.storage.records import Arrays
 
@@ -49,7 +49,8 @@ class Driver:
             if not end.set_running_or_notify_cancel():
                 return
             try:
-                self._work(workers)
+                with stopped_by(workers.raise_if_stopping):
+                    self._work(workers)
                 end.set_result(None)
             except BaseException as error:
                 end.set_exception(error)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from loopy_dist.engine.model import BlockModel, Plan
+from loopy_dist.engine.workers import raise_if_stopped
 from loopy_dist.storage.records import Arrays
 
 
@@ -15,6 +16,7 @@ def solve_alone(model: BlockModel, plan: Plan, columns: np.ndarray) -> Arrays:
     sums = model.sweep(plan, 0, columns, state, None)
     history, sweeps = sums[None], 1
     while not (status := model.judge(0, columns, history[:sweeps], plan.facts)).converged.all():
+        raise_if_stopped()
         if sweeps == len(history):
             history = np.concatenate([history, np.empty_like(history)])
         history[sweeps] = model.sweep(plan, 0, columns, state, status.coefficients)

@@ -21,7 +21,7 @@ from loopy_dist.engine.progress import Progress
 from loopy_dist.engine.run_store import RunStore
 from loopy_dist.engine.scratch import Scratch
 from loopy_dist.engine.sizing import tasks_at_once
-from loopy_dist.engine.workers import MOST_IN_FLIGHT, Call, Workers, limit_losses
+from loopy_dist.engine.workers import MOST_IN_FLIGHT, Call, Workers, limit_losses, stopped_by
 from loopy_dist.errors import Loss, Lost
 from loopy_dist.storage.records import Arrays
 
@@ -129,5 +129,6 @@ def map_item(scratch: Scratch, stage: MapReduce, at_once: int, task: Task, item:
     """The task: one item, on the matrix as this worker has prepared it."""
     cache = scratch.cache()
     prepared = cache.once("prepared", lambda: stage.prepare(stage.matrix.whole()))
-    with cache.once("room", lambda: threading.Semaphore(at_once)):  # Dask would fill every thread
+    room = cache.once("room", lambda: threading.Semaphore(at_once))  # Dask would fill every thread
+    with room, stopped_by(scratch.cache):  # which raises once the driver has left the stage
         return task(prepared, item)

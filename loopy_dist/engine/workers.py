@@ -1,11 +1,17 @@
 """Where tasks run: the interface that the driver sees, and this process's own threads."""
 
+import ctypes
+import platform
 import threading
 import time
+import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from functools import lru_cache
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache, lru_cache, partial
+from queue import SimpleQueue
 from typing import Any, NamedTuple
 
 from dask.system import cpu_count
@@ -17,6 +23,9 @@ MOST_IN_FLIGHT = 512  # batches or tasks, each of which has a thread in the driv
 
 _MOST_LOSSES = 8
 _PEAK_SECONDS = 0.01  # between readings of the peak, which would slow the smallest tasks
+_STOP_SECONDS = 0.5  # between looks at whether the run is stopping, while tasks are awaited
+
+_stop_check: ContextVar[Callable[[], object]] = ContextVar("stop_check", default=lambda: None)
 
 
 class Worker(NamedTuple):
@@ -41,6 +50,24 @@ class Report(NamedTuple):
 
 class Stopped(Exception):
     """The run is being shut down."""
+
+
+def raise_if_stopped() -> None:
+    """End the calling task, or the driver's work, if its run has been stopped.
+
+    Call it in every loop that may take over a second. It takes about a microsecond.
+    """
+    _stop_check.get()()
+
+
+@contextmanager
+def stopped_by(check: Callable[[], object]) -> Iterator[None]:
+    """Make `raise_if_stopped` call ``check`` in this thread. That raises if the run has ended."""
+    token = _stop_check.set(check)
+    try:
+        yield
+    finally:
+        _stop_check.reset(token)
 
 
 def run_task(function: Callable[..., Any], *arguments: Any) -> Report:
@@ -90,6 +117,10 @@ class Workers(ABC):
             raise max(losses, key=lambda lost: lost.what)
         return [report.reply for report in reports]
 
+    def raise_if_stopping(self) -> None:
+        if self.stopping.is_set():
+            raise Stopped
+
     @abstractmethod
     def _execute(self, calls: Sequence[Call]) -> list[Report]:
         """Pass each call to `run_task` on its worker, and wait for all. Any thread may call it."""
@@ -108,7 +139,12 @@ class Workers(ABC):
 
 
 class ThreadWorkers(Workers):
-    """The cores that this process may use, as one worker."""
+    """The cores that this process may use, as one worker.
+
+    A call of LAPACK or of a kernel cannot be interrupted, so a run that stops leaves its tasks
+    behind, as on a cluster. The threads are daemons, unlike those of a `ThreadPoolExecutor`, so
+    that the process can exit meanwhile.
+    """
 
     in_process = True
     task_seconds = 3e-4
@@ -116,11 +152,20 @@ class ThreadWorkers(Workers):
     def __init__(self) -> None:
         super().__init__()
         self._worker = Worker("threads", cpu_count(), 0.75 * free_memory())
-        self._pool = ThreadPoolExecutor(self._worker.threads, "loopy-dist")
+        self._queue: _Queue = SimpleQueue()
+        self._unstarted = threading.Semaphore(self._worker.threads)
+        weakref.finalize(self, self._queue.put, None)
 
     def _execute(self, calls: Sequence[Call]) -> list[Report]:
-        futures = [self._pool.submit(self._unless_stopping, call) for call in calls]
-        wait(futures)
+        futures: list[Future[Report]] = [Future() for _ in calls]
+        for future, call in zip(futures, calls, strict=True):
+            self._queue.put((future, partial(self._unless_stopping, call)))
+            if self._unstarted.acquire(blocking=False):
+                threading.Thread(None, _serve, "loopy-dist", [self._queue], daemon=True).start()
+        while wait(futures, _STOP_SECONDS).not_done:
+            if self.stopping.is_set():
+                _skip_library_destructors()
+                raise Stopped
         return [future.result() for future in futures]
 
     def roster(self) -> list[Worker]:
@@ -133,6 +178,31 @@ class ThreadWorkers(Workers):
         """Nothing retires threads."""
 
     def _unless_stopping(self, call: Call) -> Report:
-        if self.stopping.is_set():
-            raise Stopped
-        return run_task(call.function, *call.arguments)
+        self.raise_if_stopping()
+        with stopped_by(self.raise_if_stopping):
+            return run_task(call.function, *call.arguments)
+
+
+_Queue = SimpleQueue[tuple[Future[Report], Callable[[], Report]] | None]
+
+
+def _serve(queue: _Queue) -> None:
+    """Run the queue's tasks until it yields None, which is passed on to the next thread."""
+    for future, task in iter(queue.get, None):
+        try:
+            future.set_result(task())
+        except BaseException as error:
+            future.set_exception(error)
+        del future, task  # they would keep the workers, and so this thread, alive
+    queue.put(None)
+
+
+@cache
+def _skip_library_destructors() -> None:
+    """Make the process end, with its own status, as soon as Python has shut down.
+
+    OpenBLAS's destructor hangs if a task that was left behind is still inside LAPACK.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.on_exit(libc._exit, None)

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from loopy_dist.engine.node_values import NodeValues
+from loopy_dist.engine.workers import raise_if_stopped
 from loopy_dist.graph.components import components_of
 from loopy_dist.graph.matrices import MatrixRows
 from loopy_dist.spectra.groups import GROUP
@@ -20,6 +21,7 @@ def dense_components(rows: MatrixRows) -> Iterator[tuple[np.ndarray, np.ndarray]
     order, ends = np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))
     edges = rows.edges if len(ends) == 1 else rows.edges[order][:, order]
     for low, high in zip([0, *ends[:-1]], ends, strict=True):
+        raise_if_stopped()
         matrix = edges[low:high, low:high].toarray()
         np.fill_diagonal(matrix, rows.diagonal[order[low:high]])
         yield order[low:high], matrix
@@ -60,6 +62,7 @@ def resolvents(component: Arrays, z: np.ndarray) -> list[np.ndarray]:
     found = np.empty((1 + len(shares), len(z)), complex)
     at_once = max(_TERMS_AT_ONCE // len(values), 1)
     for first in range(0, len(z), at_once):
+        raise_if_stopped()
         terms = 1 / (z[first : first + at_once] - values[:, None])
         found[0, first : first + at_once] = terms.sum(axis=0)
         found[1:, first : first + at_once] = (shares @ terms.view(float)).view(complex)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from loopy_dist.compiled.jit import kernel
+from loopy_dist.engine.workers import raise_if_stopped
 
 _EPSILON = float(np.finfo(float).eps)
 
@@ -19,6 +20,7 @@ class Rule(NamedTuple):
 
 def gauss_rule(alpha: np.ndarray, beta: np.ndarray) -> Rule:
     """The rule of the steps before the first ``beta`` that is 0, or of all."""
+    raise_if_stopped()
     steps = int(np.argmin(np.append(beta[:-1], 0) > 0)) + 1
     nodes, rows = alpha[:steps].copy(), np.zeros((2, steps))
     rows[0, 0] = rows[1, -1] = 1

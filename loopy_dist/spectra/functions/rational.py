@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from loopy_dist.engine.workers import raise_if_stopped
+
 _MOST_DEGREE = 90
 _STALLED = 10  # steps without gain, after which rounding has taken over
 _FAR = 4  # widths of the interval: a pole further off stands for a polynomial, and is replaced
@@ -97,6 +99,7 @@ def _aaa_poles(points: np.ndarray, values: np.ndarray, slack: np.ndarray) -> np.
     is_free, cauchy = np.ones(len(points), bool), np.zeros((len(points), 0))
     loewner, best = np.zeros((len(signs), len(points), 0)), (np.inf, 0, np.ones(0))
     while len(chosen) < min(_MOST_DEGREE, len(points) // 3) and best[0] > 1:
+        raise_if_stopped()
         chosen.append(new := int(errors.argmax()))
         is_free[new] = False
         column = 1 / np.where(is_free, points - points[new], np.inf)
@@ -130,6 +133,7 @@ def _with_poles(
     basis = np.column_stack([np.ones(len(points)), terms.real, -terms.imag[:, is_complex]])
     found = np.empty((basis.shape[1], values.shape[1]))
     for k, unit in enumerate(slack.min(axis=0)):
+        raise_if_stopped()
         rows, wanted = basis * (unit / slack[:, k, None]), values[:, k] / slack[:, k]
         lengths = np.linalg.norm(rows, axis=0)
         solution = scipy.linalg.lstsq(rows / lengths, wanted, cond=1e-15, lapack_driver="gelsy")[0]

@@ -18,12 +18,13 @@ from loopy_dist.compiled.hermitian import weight_times
 from loopy_dist.compiled.jit import inline, kernel, unsigned
 from loopy_dist.compiled.lanes import aligned_zeros, as_row, load_row, store_row
 from loopy_dist.compiled.memory import prefetch
+from loopy_dist.engine.workers import raise_if_stopped
 from loopy_dist.spectra.kpm.hubs import Cap
 from loopy_dist.spectra.kpm.operator import LOOKAHEAD, Operator
 
 _SHORT_SUM = 64  # terms added up in the vectors' own precision
 _ONE = unsigned(1)  # unsigned indices need no test for wrapping round
-_ENTRIES_PER_CALL = 10**8  # between looks at the moments' growth
+_ENTRIES_PER_CALL = 10**8  # between looks at the moments' growth, and for a stop
 
 
 class Scaling(NamedTuple):
@@ -75,6 +76,7 @@ def chebyshev_moments(
     rows_per_call = 4 * (1 + _ENTRIES_PER_CALL // (len(operator.columns) + len(bundle)))
     stops = sorted({*range(3, len(products), rows_per_call), *exits, len(products)})
     for done, end in pairwise(stops):
+        raise_if_stopped()
         if done in exits and suffice(moments_of(products[:done])):
             return moments_of(products[:done])
         advance(operator, later, bundle, current, products[done:end])
