@@ -5,6 +5,9 @@ pivoting. Takahashi's recurrence then gives the inverse ``Z`` on the factor's pa
 last column to the first. With ``l`` a column of L below the diagonal and ``d`` its pivot, the
 same column of ``Z`` is ``t = −Z l`` below the diagonal, and ``1/d − l·t`` on it.
 
+The result checks itself: each row of a matrix ``M`` has the *residual* ``Σ_j M_ij Z_ji − 1``, which
+should be 0, and needs ``Z`` only where ``M`` has entries.
+
 With Hermitian weights the same steps give an LDU factor, as each cell also holds its transpose.
 A diagonal cell then holds one number twice, and the two copies round differently. Their difference
 is no perturbation of the matrix, so nothing bounds it: it grows exponentially from column to
@@ -44,17 +47,20 @@ class Workspace(NamedTuple):
     panel: np.ndarray  # the same of L D, or of Z, for one panel
     cavities: np.ndarray  # by column: where the caller keeps c
     tile: np.ndarray
+    residual: np.ndarray  # by column: that of its row, on return
+    holder: np.ndarray  # integers, by front index: the offset of the column that holds it
 
 
 def workspace_cells(columns: float, front_size: float, factor: float) -> tuple[float, ...]:
-    """The length in cells of each array of a `Workspace`, for a schedule's ``extent``."""
+    """The length in cells of a `Workspace`'s arrays of cells, for a schedule's ``extent``."""
     triangle = front_size * (front_size + 1) // 2
-    return columns, triangle, triangle, factor, front_size * WIDEST_PANEL, columns, 4
+    return columns, triangle, triangle, factor, front_size * WIDEST_PANEL, columns, 4, columns
 
 
 def new_workspace(schedule: Schedule, dtype: Any) -> Workspace:
     lengths = (2 * lanes_of(dtype) * int(cells) for cells in workspace_cells(*schedule.extent))
-    return Workspace(*(aligned_zeros(length, dtype) for length in lengths))
+    cells = [aligned_zeros(length, dtype) for length in lengths]
+    return Workspace._make([*cells, np.zeros(schedule.extent[1], np.int64)])
 
 
 class _Panel(NamedTuple):
@@ -76,6 +82,8 @@ def invert_matrix(schedule: Schedule, matrix: int, scale: float, work: Workspace
     first, last = schedule.first_panel[matrix], schedule.first_panel[matrix + 1]
     origin, entries = schedule.first_column[first], 0
     weights = schedule.weights[schedule.first_weight[matrix] :]
+    for column in range(schedule.first_column[last] - origin):
+        store_cell(work.residual, column * CELL, load_cell(work.diagonal, column * CELL))
     for k in range(first, last):
         low, high = schedule.first_column[k], schedule.first_column[k + 1]
         rows = schedule.rows[schedule.first_row[k] : schedule.first_row[k + 1]]
@@ -101,7 +109,7 @@ def invert_matrix(schedule: Schedule, matrix: int, scale: float, work: Workspace
         rows = schedule.rows[schedule.first_row[k] : schedule.first_row[k + 1]]
         entries -= (high - low) * (high - low + len(rows))
         panel = _Panel(
-            schedule.front_index[low:high], rows, weights, high - low,
+            schedule.front_index[low:high], rows, weights[entries:], high - low,
             (low - origin) * CELL, entries * CELL,
         )  # fmt: skip
         if panel.width > 1:
@@ -116,6 +124,29 @@ def invert_matrix(schedule: Schedule, matrix: int, scale: float, work: Workspace
             _invert_column(panel, 4, work)
         else:
             _invert_column(panel, len(rows), work)
+        _add_to_residuals(panel, scale, work)
+
+
+@inline
+def _add_to_residuals(panel: _Panel, scale: float, work: Workspace) -> None:
+    """Add the terms of an inverted panel's entries to the residuals of their rows and columns.
+
+    Until then, a column's cell of ``work.residual`` holds its ``c``.
+    """
+    for c in range(panel.width - 1, -1, -1):
+        index, at = panel.columns[c], panel.diagonal + c * CELL
+        work.holder[index] = at
+        own = load_cell(work.residual, at) * load_cell(work.diagonal, at) - 1.0
+        for row in range(c + 1, panel.width + len(panel.rows)):
+            weight = panel.weights[row * panel.width + c]
+            if weight != 0:
+                other = _front_index(panel, row)
+                z = _oriented(load_cell(work.inverse, _cell(index, other)), index, other, panel)
+                term = less_weight(zero_cell(work.front), scale * weight) * z
+                own += transposed(term, panel.weights)
+                theirs = work.holder[other]
+                store_cell(work.residual, theirs, load_cell(work.residual, theirs) + term)
+        store_cell(work.residual, at, own)
 
 
 @inline

@@ -10,23 +10,26 @@ import numpy as np
 
 from loopy_dist.compiled.lanes import whole_lanes
 from loopy_dist.engine.job import Fits, MapReduce, MessagePassing
-from loopy_dist.engine.model import Cost
+from loopy_dist.engine.model import Block, Cost
 from loopy_dist.errors import InputError
 from loopy_dist.spectra.exact_dense import dense_cost, dense_needs, dense_work
 from loopy_dist.spectra.problem import Problem
-from loopy_dist.spectra.regions.blocks import with_dense_nodes
+from loopy_dist.spectra.regions.blocks import plan_block, with_dense_nodes
 from loopy_dist.spectra.regions.cost import SQUARE_SECONDS, cost_of
 from loopy_dist.spectra.regions.cut import Cutter
 from loopy_dist.spectra.regions.job import job_of
 from loopy_dist.spectra.regions.ordered import Regions
-from loopy_dist.spectra.rounding import is_delicate
+from loopy_dist.spectra.rounding import is_delicate, measured_rounding
 
 _SETUP_SECONDS_PER_EDGE = 0.4e-6
 _MOST_SQUARES = 1e14  # hours for one grid point, and a front of hundreds of gigabytes
 _MOST_DENSE_BYTES = 4e9
 _FEWEST_DENSE = 200  # nodes of a component, for it to be worth a call of LAPACK
-_SECONDS_FOR_STABILITY = 2.0  # what the dense route may cost where η is too small for the other
-_SECONDS_FOR_NO_KERNELS = 0.15  # and where it spares the default all compiling
+# What dense eigenvalues may cost where elimination would be quicker:
+_SECONDS_FOR_NO_KERNELS = 0.15  # to spare the default all compiling
+_SECONDS_FOR_STABILITY = 2.0  # if η is so small that rounding may spoil the elimination
+_SECONDS_FOR_RESCUE = 600.0  # if a trial shows that it does
+_POINTS_AT_ONCE = 32  # in that trial
 _CURE = 'use method="regions" or method="kpm", which need far less'
 
 
@@ -58,12 +61,30 @@ class ExactAnalysis:
         if route.regions is None:
             return dense_work(self._problem, route.cost)
         work = job_of(self._problem, self._cutter, route.regions, route.cost, advice)
+        if self._needs_rescue(work):
+            return dense_work(self._problem, self._dense)
         if not route.is_dense.any():
             return work
         nodes = np.flatnonzero(route.is_dense[self._cutter.component])
         model: Any = work.model
         partition = partial(with_dense_nodes, work.partition, nodes)
         return replace(work, model=replace(model, exact=True, phases=0), partition=partition)
+
+    def _needs_rescue(self, work: MessagePassing) -> bool:
+        """Whether a trial shows that rounding spoils the elimination, and eigenvalues can serve."""
+        problem, points = self._problem, np.arange(len(self._problem.z))
+        if (
+            not is_delicate(problem.z, self._cutter.largest_weight)
+            or self._dense.indivisible_bytes > _MOST_DENSE_BYTES
+            or self._dense.seconds * len(points) > _SECONDS_FOR_RESCUE
+        ):
+            return False
+        (share,), common = work.partition(1)
+        plan = plan_block(Block(0, 1, problem.matrix, share, common, problem.selected))
+        return any(
+            measured_rounding(work.model.outputs(plan, batch, {}).totals).max() > problem.tol
+            for batch in np.split(points, points[_POINTS_AT_ONCE::_POINTS_AT_ONCE])
+        )
 
     def _cheapest(self, most_seconds: float) -> _Route | None:
         problem, points = self._problem, len(self._problem.z)

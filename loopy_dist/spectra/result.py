@@ -105,7 +105,12 @@ class Spectrum(Result):
     def _from_outcome(cls, outcome: Outcome) -> Self:
         settings = settings_after(outcome.audit, outcome.settings)
         totals = outcome.totals | _by_group(settings, outcome.totals)
-        return super()._from_outcome(replace(outcome, settings=settings, totals=totals))
+        result = super()._from_outcome(replace(outcome, settings=settings, totals=totals))
+        if rounding := float(np.max(totals.get("rounding", 0), initial=0)):
+            # Rounding alone keeps it from being exact. Stores cannot keep an infinite error.
+            error = MeasuredError(min(rounding, 1), 0, "from rounding, at the worst point")
+            return cls(replace(result._contents, error=error))
+        return result
 
     @classmethod
     def _derived(cls, arrays: Mapping[str, Any]) -> dict[str, Any]:
@@ -206,7 +211,8 @@ class Spectrum(Result):
         if self.exact or ("vectors" in self.parameters and not has_an_aim(self.parameters)):
             return None
         if error is not None and self._exceeds(accuracy):
-            cure = "take more vectors" if self.method == "kpm" else 'use method="kpm" or "exact"'
+            cures = {"kpm": "take more vectors", "exact": "use a slightly different x"}
+            cure = cures.get(self.method, 'use method="kpm" or "exact"')
             return (
                 f"The density is off by about {summary.percent(error.value)}, more than the {aim} "
                 f"aimed at ({error.source}): {cure}, or a larger eta."

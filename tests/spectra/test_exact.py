@@ -77,6 +77,7 @@ def test_worker_processes_give_the_same_answer(processes, degree):
     np.testing.assert_allclose(found.local_resolvent, expected, atol=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore::loopy_dist.AccuracyWarning")
 def test_rounding_at_a_tiny_eta_is_flagged_or_harmless(sparse_route):
     graph = nx.powerlaw_cluster_graph(300, 3, 0.9, seed=0)
     x = np.array([-2, -1, -0.77, 0, 0.31, 1, 2, 2.6])

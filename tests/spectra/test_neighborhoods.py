@@ -153,6 +153,7 @@ def test_the_authors_example(data, r, column):
 
 
 @pytest.mark.filterwarnings("ignore::loopy_dist.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::loopy_dist.AccuracyWarning")
 def test_rounding_at_tiny_eta_is_flagged_or_harmless():
     x, flagged = np.array([-1.0, 0.0, 0.37, 1.0]), 0
     for seed in range(8):

@@ -47,8 +47,9 @@ def neighborhoods_work(problem: Problem, r: int, cap: int | None) -> MessagePass
     matrix = problem.matrix
     size = estimate(matrix, r, cap)
     statistics, rounding = matrix.rows.statistics, single_rounding(problem, size)
+    may_be_exact = bool(size.may_be_exact(statistics))
     model = NeighborhoodSpectra(
-        problem.z, r, cap, problem.tol, statistics, matrix.largest_entry, rounding
+        problem.z, r, cap, problem.tol, statistics, matrix.largest_entry, rounding, may_be_exact
     )
     cost = _cost(problem, size)
     return MessagePassing(matrix, model, cost, partial(partition_nodes, matrix), advice)

@@ -29,7 +29,7 @@ from loopy_dist.spectra.by_neighborhoods.program import Program
 from loopy_dist.spectra.by_neighborhoods.sweep import sweep_block
 from loopy_dist.spectra.convergence import MOVED, SUMS, WANTED_MOVED, residual
 from loopy_dist.spectra.groups import group_plan, group_results, group_totals, watch_groups
-from loopy_dist.spectra.rounding import OTHER_SCALE, is_delicate, survives_rounding
+from loopy_dist.spectra.rounding import OTHER_SCALE, is_delicate, judge_rounding, significant
 from loopy_dist.storage.records import Arrays
 
 
@@ -42,6 +42,7 @@ class NeighborhoodSpectra:
     statistics: Statistics
     largest_weight: float
     rounding: float = 0  # from `single_rounding`; 0 keeps messages in double precision
+    may_be_exact: bool = False
 
     phases: ClassVar = 1
     local_outputs: ClassVar = {"local_resolvent": LocalOutput("complex128")}
@@ -93,18 +94,23 @@ class NeighborhoodSpectra:
     def outputs(self, plan: Plan, points: np.ndarray, state: Arrays) -> Outputs:
         total, local = state["resolvent"].sum(axis=0), state["resolvent"][plan.arrays["wanted"]]
         rounding = np.zeros((SUMS, len(points)))
-        if is_delicate(self.z[points], self.largest_weight):
+        # A piece's inverse is never formed, so only a second solution can check an exact result.
+        if is_delicate(self.z[points], self.largest_weight) or (self.may_be_exact and self.r > 0):
             rounding = _rounding(plan, self.z[points], state)
         totals = {"trace": total[0] + 1j * total[1], "rounding": rounding.T}
+        squares = np.einsum("npw,npw->nw", state["resolvent"], state["resolvent"])
+        largest = np.sqrt(squares.max(axis=0, initial=0))
+        totals["defect"] = significant(
+            largest * self.z[points].imag - 1, self.rounding
+        )  # |G| ≤ 1/η
         totals |= group_totals(_by_group(plan, state), plan.arrays["group_sizes"])
         return Outputs(totals, {"local_resolvent": local[:, 0] + 1j * local[:, 1]})
 
     def conclude(self, points: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
-        sound = survives_rounding(totals["rounding"].T, self.z[points], self.tol)
+        is_exact = planning.is_exact(facts, self.statistics) and not self.rounding
         return {
             "resolvent": totals["trace"] / self.statistics.nodes,
-            "exact": sound & (planning.is_exact(facts, self.statistics) and not self.rounding),
-            "converged": sound,
+            **judge_rounding(totals, self.z[points], self.tol, self.largest_weight, is_exact),
             **group_results(totals),
         }
 

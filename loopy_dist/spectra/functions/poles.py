@@ -7,6 +7,7 @@ import xxhash
 
 from loopy_dist.engine.job import Findings, Solver
 from loopy_dist.engine.model import Convergence, Cost, Facts
+from loopy_dist.errors import RunError
 from loopy_dist.spectra.convergence import IMAG, MOVED, REAL, WANTED_MOVED
 from loopy_dist.spectra.functions.extent import NULL
 from loopy_dist.spectra.functions.function import ROUNDING
@@ -15,6 +16,7 @@ from loopy_dist.spectra.functions.request import SURVEY, Request, is_steep
 from loopy_dist.spectra.functions.sampling import resolving_points
 from loopy_dist.spectra.functions.window import Windowed
 from loopy_dist.spectra.regions.model import RegionModel
+from loopy_dist.storage.records import Arrays
 
 _DEEPEST = 1e-13  # an error that a fit can reach, as a share of its largest value
 _SAFETY = 3
@@ -46,6 +48,11 @@ class PoleModel(RegionModel):
             )
             converged |= (moved[-1] <= _AT_REST * size) | has_stalled
         return Convergence(converged & ~hopeless, hopeless | (sweeps >= self.max_sweeps))
+
+    def _flags(self, points: np.ndarray, totals: Arrays, is_exact: bool) -> Arrays:
+        """A pole's defect matters only as much as its weight, so the sum over poles judges it."""
+        sound = np.isfinite(totals["trace"])
+        return {"converged": sound, "exact": sound & is_exact, "defect": totals["defect"]}
 
     def __repr__(self) -> str:
         digest = xxhash.xxh3_64_hexdigest(self.z.tobytes() + self.allowed.tobytes())
@@ -97,10 +104,13 @@ def sum_over_poles(
     trace = nodes * (fit.constant + (found["resolvent"] @ fit.weights).real)
     distances = abs(fit.poles - fit.poles.real.clip(*ends))
     rounding = ROUNDING / 4 * (abs(found["resolvent"]) * (1 + abs(ends).max() / distances)) @ sizes
+    spoiled = (abs(found["resolvent"]) * found.get("defect", 0)) @ sizes
+    if (spoiled > request.accuracy * typical).any():
+        raise RunError('the elimination at a pole failed its own check: use method="kpm"')
     is_used = sizes > 0
     findings = {
         "trace": trace + survey["trace_left_out"] + extent.zeros * of_zeros,
-        "floor": fit.miss * floor + rounding,
+        "floor": fit.miss * floor + rounding + spoiled,
         "share": (fit.miss + len(kept.windows)) * tol,
         "converged": (found["converged"][:, None] | ~is_used).all(axis=0),
         "sweeps": (found["sweeps"][:, None] * is_used).max(axis=0),

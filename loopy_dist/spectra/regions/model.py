@@ -34,7 +34,13 @@ from loopy_dist.spectra.eigenvalues import resolvents, unpacked
 from loopy_dist.spectra.groups import group_results, group_totals, watch_groups
 from loopy_dist.spectra.regions.blocks import plan_block
 from loopy_dist.spectra.regions.sweep import State, Wiring, add_copies, fill_relays, sweep_regions
-from loopy_dist.spectra.rounding import OTHER_SCALE, SINGLE_UNIT, is_delicate, survives_rounding
+from loopy_dist.spectra.rounding import (
+    OTHER_SCALE,
+    SINGLE_UNIT,
+    is_delicate,
+    judge_rounding,
+    significant,
+)
 from loopy_dist.storage.records import Arrays
 
 _PLUNGING = 1 / 3  # a sweep's movement, against that of the one before
@@ -79,6 +85,7 @@ class RegionModel:
             name: aligned_zeros((rows, 2, width), np.float32 if name in single else np.float64)
             for name, rows in lengths.items()
         }
+        state["defect"] = np.zeros((1, width))
         # Starting from zero would make every level of a region as sharp as η.
         state["sigma"][:, 1] = -0.5 * np.sqrt(arrays["coupling"])[:, None]
         _add_up_messages(plan, state)
@@ -96,7 +103,7 @@ class RegionModel:
         state: Arrays,
         coefficients: np.ndarray | None,
     ) -> np.ndarray:
-        _add_groups(state)
+        _complete(state)
         if is_delicate(self.z[points], self.largest_weight):
             _add_up_messages(plan, state)  # running sums keep the rounding of their largest term
         before, state["by_group"] = state["by_group"], state["settled_groups"].copy()
@@ -119,7 +126,7 @@ class RegionModel:
 
     def outputs(self, plan: Plan, points: np.ndarray, state: Arrays) -> Outputs:
         state = state or self.begin(plan, 0, points, state)
-        _add_groups(state)
+        _complete(state)
         real, imag = state["settled"][[REAL, IMAG]] + state["traces"].sum(axis=0)
         sums = np.zeros((SUMS, len(points)))
         if is_delicate(self.z[points], self.largest_weight):
@@ -128,6 +135,7 @@ class RegionModel:
         local.real, local.imag = state["local"][:, 0], state["local"][:, 1]
         totals = group_totals(state["by_group"], plan.arrays["group_sizes"])
         totals |= {"trace": real + 1j * imag, "rounding": sums.T}
+        totals["defect"] = significant(state["defect"][0], self.rounding)
         for component in unpacked(plan.arrays):
             trace, of_groups, of_nodes = resolvents(component, self.z[points])
             totals["trace"] += trace
@@ -137,16 +145,12 @@ class RegionModel:
         return Outputs(totals, {"local_resolvent": local})
 
     def conclude(self, points: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
-        sound = survives_rounding(totals["rounding"].T, self.z[points], self.tol)
-        sound &= np.isfinite(totals["trace"])
-        resolvent = totals["trace"] / self.nodes
         exact = form_a_forest(facts["regions"], facts["members"], self.nodes, self.components)
-        results = {
-            "resolvent": resolvent,
-            "exact": sound & exact & (not self.rounding),
-            "converged": sound,
-        }
-        return results | group_results(totals)
+        flags = self._flags(points, totals, exact and not self.rounding)
+        return {"resolvent": totals["trace"] / self.nodes} | flags | group_results(totals)
+
+    def _flags(self, points: np.ndarray, totals: Arrays, is_exact: bool) -> Arrays:
+        return judge_rounding(totals, self.z[points], self.tol, self.largest_weight, is_exact)
 
     def _rounding(self, plan: Plan, points: np.ndarray, state: Arrays) -> np.ndarray:
         """The sums of a sweep, where "moved" is what rounding alone does to the densities."""
@@ -196,8 +200,9 @@ def _is_only_rounding(sums: np.ndarray, rounding: float) -> np.ndarray:
     return (sums[[MOVED, WANTED_MOVED]] <= share * -sums[[IMAG, WANTED_IMAG]]).all(axis=0)
 
 
-def _add_groups(state: Arrays) -> None:
-    """A checkpoint from a release without groups lacks their arrays."""
+def _complete(state: Arrays) -> None:
+    """Add the arrays that a checkpoint from an earlier release lacks."""
+    state.setdefault("defect", np.zeros((1, state["local"].shape[2])))
     for name in "by_group", "settled_groups":
         state.setdefault(name, state["local"][:0].copy())
 
@@ -213,9 +218,11 @@ def _wiring(plan: Plan) -> Wiring:
 def _solve(
     plan: Plan, regions: np.ndarray, z: np.ndarray, state: Arrays, scale: float = 1.0
 ) -> np.ndarray:
+    """Solve some regions and return a sweep's sums. The state keeps the largest defect so far."""
     dtype = state["sigma"].dtype
     cells = spread_over_lanes(z, lanes_of(dtype), plan.arrays["weights"])
     sums = np.zeros((len(cells), SUMS, lanes_of(dtype)))
+    defects = np.zeros((len(cells), 1, lanes_of(dtype)), dtype)
     if len(regions):
         schedule = Schedule(*(read_only(plan.arrays[name]) for name in Schedule._fields))
         sweep_regions(
@@ -227,5 +234,8 @@ def _solve(
             State(*(state[name] for name in State._fields)),
             new_workspace(schedule, dtype),
             sums,
+            defects,
         )
+    defect = gather_from_lanes(defects, len(z), plan.arrays["weights"])
+    np.maximum(state["defect"], defect, out=state["defect"])
     return gather_from_lanes(sums, len(z), plan.arrays["weights"])

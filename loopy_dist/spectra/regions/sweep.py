@@ -77,14 +77,16 @@ def sweep_regions(
     state: State,
     work: Workspace,
     sums: np.ndarray,
+    defects: np.ndarray,
 ) -> None:
     """Solve each of ``regions`` in turn, update its messages, and add to ``sums``.
 
     ``z`` is from `spread_over_lanes`, and ``sums`` is (sets of lanes, SUMS, lanes). Each
     matrix is inverted at ``scale`` times its size, which changes nothing but the rounding.
+    ``defects`` is (sets of lanes, 1, lanes), and rises to the largest `_defect` of any region.
     """
     mode = flush_denormals()
-    _sweep(schedule, wiring, regions, z, scale, state, work, sums)
+    _sweep(schedule, wiring, regions, z, scale, state, work, sums, defects)
     set_float_mode(mode)
 
 
@@ -98,6 +100,7 @@ def _sweep(
     state: State,
     work: Workspace,
     sums: np.ndarray,
+    defects: np.ndarray,
 ) -> None:
     width, weights, count = state.sigma.shape[2], schedule.weights, lanes_in(work.front)
     step = count // lanes_per_point(weights)
@@ -112,6 +115,9 @@ def _sweep(
                 store_cell(work.diagonal, (column - origin) * CELL, entry)
             _hear(wiring, region, origin, span, points, scale, state, work)
             invert_matrix(schedule, region, scale, work)
+            worst = load_points(defects, lanes * count, count, work.front)
+            worst = _larger(worst, _defect(end - origin, imag(points) * scale, work))
+            store_first(defects, lanes * count, count, worst)
             _tell(wiring, region, origin, span, scale, state, work)
             trace = in_double(zero_cell(work.front))
             for column in range(origin, end):
@@ -129,6 +135,26 @@ def _sweep(
                 _add(
                     sums, lanes * SUMS + WANTED_MOVED, work, _replace(state.local, row, span, value)
                 )
+
+
+@inline
+def _defect(columns: int, eta: Any, work: Workspace) -> Any:
+    """How far a solved region is from what must hold: no row has a residual, and |G| ≤ 1/η."""
+    residual = resolvent = real(zero_cell(work.front))
+    for column in range(columns):
+        residual = _larger(residual, _squared_modulus(load_cell(work.residual, column * CELL)))
+        resolvent = _larger(resolvent, _squared_modulus(load_cell(work.diagonal, column * CELL)))
+    return _larger(square_root(residual), square_root(resolvent) * eta - 1.0)
+
+
+@inline
+def _larger(one: Any, other: Any) -> Any:
+    return where_less(one, other, other, one)
+
+
+@inline
+def _squared_modulus(value: Any) -> Any:
+    return real(value) * real(value) + imag(value) * imag(value)
 
 
 @inline
@@ -209,7 +235,7 @@ def _replace(array: np.ndarray, row: int, span: _Span, value: Any) -> Any:
     """Store a value in a row of the state, and return its distance from the old one."""
     change = value - _read(array, row, span)
     _write(array, row, span, value)
-    return square_root(real(change) * real(change) + imag(change) * imag(change))
+    return square_root(_squared_modulus(change))
 
 
 @inline
