@@ -10,7 +10,7 @@ import numpy as np
 
 from loopy_dist.bond_percolation.parts import Parts
 from loopy_dist.compiled.denormals import flush_denormals, set_float_mode
-from loopy_dist.compiled.jit import inline, kernel
+from loopy_dist.compiled.jit import inline, kernel, unsigned
 from loopy_dist.compiled.lanes import LANES, aligned_zeros, load, splat, store
 from loopy_dist.compiled.lanewise import add_to, add_to_row, read_row, write_row
 from loopy_dist.engine.model import Links
@@ -108,6 +108,44 @@ def _pull_back(
                 for member in range(parts.member_start[part], parts.member_start[part + 1]):
                     change = weight * read_row(linear.slopes, member, lane)
                     add_to_row(new, parts.member_slot[member] * stride, lane, change)
+    set_float_mode(mode)
+
+
+@kernel
+def pull_back_at_one(
+    parts: Parts,
+    slopes: np.ndarray,
+    nodes: np.ndarray,
+    old: np.ndarray,
+    new: np.ndarray,
+    adjoints: np.ndarray,
+) -> None:
+    """Do `pull_back` at ``H = 1`` for one column, at the given ``nodes`` in turn.
+
+    There every factor is 1, so the products' derivatives are plain sums. ``adjoints`` is work
+    space, a number for each factor.
+    """
+    mode = flush_denormals()
+    for node in nodes:
+        first, last, pieces = parts.part_start[node], parts.part_start[node + 1], parts.pieces[node]
+        inside, offset = 2 * pieces, 3 * pieces - first
+        for factor in range(offset + last):
+            adjoints[unsigned(factor)] = 0.0
+        for message in range(parts.message_start[node], parts.message_start[node + 1]):
+            adjoint = old[unsigned(parts.message_slot[message])]
+            for entry in range(parts.factor_start[message], parts.factor_start[message + 1]):
+                adjoints[parts.factor[unsigned(entry)]] += adjoint
+        for v in range(2 * pieces - 1, 1, -1):
+            adjoints[unsigned(v >> 1)] += adjoints[unsigned(v)]
+            adjoints[unsigned(inside + (v ^ 1))] += adjoints[unsigned(v)]
+        for v in range(2, 2 * pieces):
+            adjoints[unsigned(inside + v)] += adjoints[unsigned(inside + (v >> 1))]
+        for slot in range(parts.slot_start[node], parts.slot_start[node + 1]):
+            new[unsigned(slot)] = 0.0
+        for part in range(first, last):
+            weight = adjoints[unsigned(offset + part)]
+            for member in range(parts.member_start[part], parts.member_start[part + 1]):
+                new[parts.member_slot[unsigned(member)]] += weight * slopes[unsigned(member)]
     set_float_mode(mode)
 
 

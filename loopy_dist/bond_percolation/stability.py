@@ -1,18 +1,22 @@
 """The threshold of message passing: the ``p`` at which ``H = 1`` stops being stable.
 
-That is where the equations' Jacobian there has the leading eigenvalue 1. Power iteration finds it
-for eight values of ``p`` at once, in rounds that close in on the threshold.
+That is where the equations' Jacobian there has the leading eigenvalue 1. Arnoldi's iteration finds
+the eigenvalue at one ``p``, and Brent's method chooses the next ``p``.
 """
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from loopy_dist.bond_percolation.adjoint import Linear, give_returns, pull_back, take_returns
+from loopy_dist.bond_percolation.adjoint import give_returns, pull_back_at_one, take_returns
+from loopy_dist.bond_percolation.arnoldi import MOST_VECTORS, PACKED_LENGTH, Arnoldi
+from loopy_dist.bond_percolation.parts import Parts
 from loopy_dist.bond_percolation.planning import (
     Options,
     parts_of,
@@ -25,6 +29,7 @@ from loopy_dist.bond_percolation.work import neighborhoods_work
 from loopy_dist.compiled.lanes import LANES, aligned_zeros
 from loopy_dist.engine.job import (
     Findings,
+    Fits,
     Procedure,
     Settings,
     Solver,
@@ -43,36 +48,52 @@ from loopy_dist.graph.rows import Statistics
 from loopy_dist.neighborhoods.planning import is_exact
 from loopy_dist.storage.records import Arrays
 
-_KEPT = 0.25  # of the old vector in each step, or it would swing for ever on a bipartite graph
-_SLIGHT = 1e-6  # entries start at 1, so one that has fallen below this hides no faster growth
-_ROUGH = 0.02  # of the growth's logarithm: the error that will do away from the threshold
-_OFFSETS = np.array([0.5, 0.1, 5e-3, 2e-4])  # from the estimate, as shares of the way to an end
-_USUAL_ROUNDS = 4
+# Arnoldi's matrix B is so many sweeps. That shrinks the complex eigenvalues, which would slow it.
+_SWEEPS_PER_STEP = 4
+_ROUGH = 0.01  # of the growth: the error that will do away from the threshold
+_FINEST = 1e-13  # the least error of the growth that rounding allows
+_FAR_BELOW = 0.01  # B's eigenvalue may be 0, so one below this is not refined
+_USUAL_TRIALS = 8
+
+# The rows of a sweep's sums: the driver's `Arnoldi`, which the first block hands back; dot products
+# with the basis; and for each block the remainder's largest entry.
+_ARNOLDI = slice(PACKED_LENGTH)
+_PRODUCTS = slice(PACKED_LENGTH, PACKED_LENGTH + MOST_VECTORS)
+_LARGEST = slice(PACKED_LENGTH + MOST_VECTORS, None)
 
 
 def stability_work(matrix: Matrix, settings: Settings, max_sweeps: int) -> Procedure:
     """The stage that finds the threshold of message passing."""
     options = Options.of(settings | {"max_size": None}, has_adjoints=True)
-    p = np.geomspace(1e-3, 1, LANES)
+    p = np.ones(1)
     model = GrowthModel(p, options, matrix.rows.statistics, max_sweeps)
     work = neighborhoods_work(matrix, p, options, None)
-    parts = matrix, model, work.cost, work.partition, work.advice
-    seconds = _USUAL_ROUNDS * LANES * work.cost.seconds
-    return Procedure(*parts, partial(_search, model, work.cost), LANES, seconds)
+
+    def with_basis(cost: Cost) -> Cost:
+        """The basis takes about as much memory again as a column of percolation does."""
+        return replace(cost, state_bytes=2 * cost.state_bytes)
+
+    def advice(fits: Fits) -> str:
+        return work.advice(lambda cost: fits(with_basis(cost)))
+
+    cost = with_basis(work.cost)
+    parts = matrix, model, cost, work.partition, advice
+    return Procedure(*parts, partial(_search, model, cost), 1, _USUAL_TRIALS * cost.seconds)
 
 
 @dataclass(frozen=True)
 class GrowthModel:
-    """The logarithm of the leading eigenvalue, as "growth", and its "error".
+    """Finds the "growth" at one ``p``: the logarithm of a sweep's leading eigenvalue.
 
-    It iterates the adjoints, whose eigenvalues are the same. The ratio of two sweeps' sums is the
-    estimate, and the largest ratio of single entries bounds it from above (Collatz and Wielandt).
+    It iterates the adjoints, whose eigenvalues are the same. A sweep runs through whole chains of
+    nodes with two neighbors. That changes the growth, but not its sign.
     """
 
-    p: np.ndarray
+    p: np.ndarray  # (1,)
     options: Options
     statistics: Statistics
     max_sweeps: int
+    accuracy: float = _FINEST  # of a growth near 0
     phases, rereads_sent = 1, True
     local_outputs: ClassVar[Mapping[str, LocalOutput]] = {}
 
@@ -80,104 +101,150 @@ class GrowthModel:
         plan_blocks(shuffle, self.options, np.empty(0))
 
     def begin(self, plan: Plan, phase: int, points: np.ndarray, state: Arrays) -> Arrays:
-        parts, p, width = parts_of(plan), self.p[points], len(points)
-        values, slopes = (
-            aligned_zeros((len(one), width)) for one in (parts.recipe, parts.member_slot)
-        )
-        work = unequal_of(plan, self.options, p, vacancy_table(plan, self.options, p))
+        parts, slots = parts_of(plan), int(plan.arrays["slots"])
+        values, slopes = (aligned_zeros((len(one), 1)) for one in (parts.recipe, parts.member_slot))
+        work = unequal_of(plan, self.options, self.p, vacancy_table(plan, self.options, self.p))
         room = aligned_zeros((2 * int(plan.arrays["most_members"]), 2, LANES))
-        linearize(parts, np.ones((parts.slot_start[-1], 2, width)), work, values, slopes, room)
+        linearize(parts, np.ones((parts.slot_start[-1], 2, 1)), work, values, slopes, room)
+        basis = np.zeros((MOST_VECTORS + 1, slots, 1))
+        basis[0] = 1
         return {
-            "messages": np.ones((int(plan.arrays["all_slots"]), 1, width)),
-            "adjoints": np.ones((int(plan.arrays["slots"]), 1, width)),
-            "values": values,
+            "messages": np.ones((int(plan.arrays["all_slots"]), 1, 1)),
+            "adjoints": np.ones((slots, 1, 1)),
             "slopes": slopes,
+            "chains": _chain_order(parts)[:, None].astype(float),
+            "basis": basis,  # U, then v. Slots that other blocks read are combined here too
+            "counts": np.zeros((2, 1)),  # of the vectors in U, and of the sweeps so far
         }
 
     def sweep(
-        self, plan: Plan, phase: int, points: np.ndarray, state: Arrays, growth: np.ndarray | None
+        self, plan: Plan, phase: int, points: np.ndarray, state: Arrays, orders: np.ndarray | None
     ) -> np.ndarray:
-        """The sums are of the new entries and the old, and then each block's largest ratio."""
-        arrays, adjoints, nodes = plan.arrays, state["adjoints"], len(plan.arrays["nodes"])
-        take_returns(arrays, state["messages"], adjoints)
-        old = adjoints[: arrays["slot_start"][-1]]
-        new, sources = np.empty_like(old), np.zeros((nodes, len(points)))
-        linear = Linear(state["values"], state["slopes"], sources, np.zeros(nodes, bool))
-        pull_back(arrays, linear, 0, adjoints, new)
-        largest = (new / (old + _SLIGHT)).max(axis=0, initial=0)
-        sums = np.vstack([new.sum(axis=0), old.sum(axis=0), np.outer(arrays["block"], largest)])
-        old *= _KEPT
-        old += np.multiply(new, (1 - _KEPT) / (1 if growth is None else growth), out=new)
-        give_returns(arrays, adjoints, state["messages"])
-        return sums
+        """A step's first sweep measures the remainder ``v``, and its last one measures ``B v``.
+
+        ``orders`` start a step: they are the packed `Arnoldi`, and then the change of the basis.
+        """
+        arrays, basis, adjoints = plan.arrays, state["basis"][..., 0], state["adjoints"].ravel()
+        size, sweeps = state["counts"][:, 0].astype(int)
+        own, is_block = slice(arrays["slot_start"][-1]), arrays["block"]
+        sums = np.zeros(_PRODUCTS.stop + len(is_block))
+        take_returns(arrays, state["messages"], state["adjoints"])
+        if orders is not None:
+            basis[size + 1] = adjoints
+            size = _change_basis(basis, orders[PACKED_LENGTH:].reshape(size + 2, -1))
+            adjoints[:] = basis[size]
+            sums[_ARNOLDI] = orders[_ARNOLDI, 0] * is_block[0]
+        if sweeps % _SWEEPS_PER_STEP == 0:
+            sums[_PRODUCTS][: size + 1] = basis[: size + 1, own] @ adjoints[own]
+            sums[_LARGEST] = abs(adjoints).max(initial=0) * is_block
+        _apply_jacobian(plan, state)
+        if (sweeps + 1) % _SWEEPS_PER_STEP == 0:
+            sums[_PRODUCTS][: size + 1] = basis[: size + 1, own] @ adjoints[own]
+        give_returns(arrays, state["adjoints"], state["messages"])
+        state["counts"][:, 0] = size, sweeps + 1
+        return sums[:, None]
 
     def judge(
         self, phase: int, points: np.ndarray, history: np.ndarray, facts: Facts
     ) -> Convergence:
-        growth, error = _growth(history)
-        converged = self._is_close(growth, error) | is_exact(facts, self.statistics)
-        hopeless = np.full(len(points), len(history) >= self.max_sweeps)
-        return Convergence(converged, hopeless, np.exp(growth)[None])
+        sums, sweeps = history[..., 0], len(history)
+        if sweeps % _SWEEPS_PER_STEP == 0:
+            first, last = sums[-_SWEEPS_PER_STEP], sums[-1]
+            arnoldi = Arnoldi.unpacked(first[_ARNOLDI])
+            arnoldi, change = arnoldi.extended(first[_PRODUCTS], last[_PRODUCTS])
+            orders = np.r_[arnoldi.packed(), change.ravel()]
+            return Convergence(np.array([False]), None, orders[:, None])
+        if sweeps % _SWEEPS_PER_STEP > 1 or sweeps == 1:
+            return Convergence(np.array([is_exact(facts, self.statistics)]))
+        is_last_step = sweeps >= self.max_sweeps
+        return Convergence(np.array([self._growth(sums[-1])[1]]), np.array([is_last_step]))
 
     def outputs(self, plan: Plan, points: np.ndarray, state: Arrays) -> Outputs:
         return Outputs({}, {})
 
     def conclude(self, points: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
-        growth, error = _growth(np.moveaxis(totals["history"], 0, -1))
-        exact = np.full(len(points), is_exact(facts, self.statistics))
-        return {"growth": growth, "error": error, "exact": exact}
+        exact = is_exact(facts, self.statistics)
+        growth = -math.inf if exact else self._growth(totals["history"][0, -1])[0]
+        sampled = facts["merges"] > 0
+        results = {"growth": growth, "accuracy": self.accuracy, "exact": exact, "sampled": sampled}
+        return {name: np.array([value]) for name, value in results.items()}
 
     def __repr__(self) -> str:
-        return f"GrowthModel({self.p.tolist()}, {self.max_sweeps})"
+        return f"GrowthModel({self.p.tolist()}, {self.max_sweeps}, {self.accuracy})"
 
-    def _is_close(self, growth: np.ndarray, error: np.ndarray) -> np.ndarray:
-        is_far_below = growth + error < math.log(0.5)  # a tree's eigenvalue is 0, and never reached
-        return (error <= np.maximum(self.options.tol / 2, _ROUGH * abs(growth))) | is_far_below
+    def _growth(self, sums: np.ndarray) -> tuple[float, bool]:
+        """The growth, and whether it is accurate enough, from the sums of a step's first sweep."""
+        arnoldi, largest = Arnoldi.unpacked(sums[_ARNOLDI]), sums[_LARGEST].max()
+        value, residual = arnoldi.leading(math.sqrt(sums[_PRODUCTS][arnoldi.projection.shape[1]]))
+        growth = math.log(max(value, 1e-30)) / _SWEEPS_PER_STEP
+        if value < _FAR_BELOW:
+            return growth, arnoldi.is_upper_bound(2 * _FAR_BELOW, largest)
+        error = _SWEEPS_PER_STEP * value * max(self.accuracy, _ROUGH * abs(growth))
+        return growth, residual <= error and arnoldi.is_upper_bound(value + error, largest)
 
 
-def _growth(history: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    recent = np.log(np.maximum(history[-2:, 0], 1e-200) / np.maximum(history[-2:, 1], 1e-100))
-    growth, most = recent[-1], np.log(history[-1, 2:].max(axis=0).clip(1e-100))
-    drift = 10 * abs(growth - recent[0]) if len(history) > 1 else np.inf
-    return growth, np.maximum(most - growth, drift)
+def _chain_order(parts: Parts) -> np.ndarray:
+    """The block's nodes that read two messages, along each chain of them and then back."""
+    count = len(parts.nodes)
+    readers = np.searchsorted(parts.slot_start, parts.message_slot, "right") - 1
+    writers = np.repeat(np.arange(count), np.diff(parts.message_start))
+    links = sp.csr_array((np.ones(len(readers), bool), (writers, readers)), (count, count + 1))
+    nodes = np.flatnonzero(np.diff(parts.slot_start) == 2)
+    if len(nodes):
+        nodes = nodes[reverse_cuthill_mckee(links[nodes][:, nodes])]
+    return np.r_[nodes, nodes[::-1]]
 
 
-class _Trial(NamedTuple):
-    log_p: float
-    growth: float
-    error: float
-    converged: float
+def _apply_jacobian(plan: Plan, state: Arrays) -> None:
+    """Update the adjoints of all other nodes at once, and then those of the chains one by one."""
+    parts, adjoints = parts_of(plan), state["adjoints"].ravel()
+    slopes, room = state["slopes"].ravel(), np.empty(int(plan.arrays["most_factors"]))
+    others = np.flatnonzero(np.diff(parts.slot_start) != 2)
+    pull_back_at_one(parts, slopes, others, adjoints.copy(), adjoints, room)
+    chains = state["chains"].ravel().astype(np.int64)
+    pull_back_at_one(parts, slopes, chains, adjoints, adjoints, room)
+
+
+def _change_basis(basis: np.ndarray, change: np.ndarray) -> int:
+    """Replace the first rows of ``basis`` by combinations of them. Returns the last one's index."""
+    old, new = change.shape
+    first = new - 2 if new == old else 0  # all but a restart leave the earlier vectors as they are
+    basis[first:new] = change[:, first:].T @ basis[:old]
+    return new - 1
 
 
 def _search(model: GrowthModel, cost: Cost, solver: Solver, _: object) -> Findings:
-    """Close in on the threshold, keeping a trial on each side of it."""
-    tol, p, sweeps = model.options.tol, model.p, 0
-    below, above = None, None
-    while True:
-        found = solver.solve(replace(model, p=p), len(p), lambda _: cost)
-        trials = list(map(_Trial, np.log(p), *(found[name] for name in _Trial._fields[1:])))
-        sweeps = max(sweeps, found["sweeps"].max())
-        first = int(np.argmax(np.append(found["growth"] >= -tol * (p == 1), True)))
-        below = trials[first - 1] if first else below
-        above = trials[first] if first < len(p) else above
-        if above is None or found["exact"].any():
-            threshold, converged = math.inf, found["converged"][-1]
-            break
-        if below is None:
-            p = p[0] * np.geomspace(1e-6, 0.3, LANES)
-            continue
-        width, rise = above.log_p - below.log_p, above.growth - below.growth
-        estimate = below.log_p + width * min(-below.growth / rise, 1)
-        threshold, converged = math.exp(estimate), below.converged and above.converged
-        is_noise = not converged and rise < 2 * max(below.error, above.error)
-        if width <= tol or above.growth <= tol * width / 4 or is_noise:
-            break
-        offsets = (below.log_p - estimate) * _OFFSETS, (above.log_p - estimate) * _OFFSETS[::-1]
-        p = np.exp(estimate + np.concatenate(offsets))
+    """Find the ``log p`` at which the growth is 0, to within ``tol``."""
+    from scipy.optimize import brentq  # slow to import, and no worker needs it
+
+    tol = model.options.tol
+    trials: dict[float, Arrays] = {}
+
+    def growth(log_p: float) -> float:
+        """The growth, or 0 if ``log_p`` is known to be close enough."""
+        if log_p not in trials:
+            # Where the growth rises slowly with p, it must be known more closely.
+            chords = [abs(one["growth"][0] / (at - log_p)) for at, one in trials.items()]
+            accuracy = max(float(tol / 4 * min([1, *chords])), _FINEST)
+            trial = replace(model, p=np.exp([log_p]), accuracy=accuracy)
+            trials[log_p] = solver.solve(trial, 1, lambda _: cost)
+        found = trials[log_p]
+        # Samples make the growth jump, and then only a change of its sign locates the threshold.
+        is_close = abs(found["growth"][0]) <= found["accuracy"][0] and not found["sampled"][0]
+        return 0.0 if is_close else found["growth"][0]
+
+    if growth(0.0) <= _FINEST:
+        threshold = 1.0 if growth(0.0) >= -tol else math.inf
+    else:
+        # The first steps land on the root if the eigenvalue is proportional to p.
+        high, low, stretch = 0.0, -growth(0.0), 1.0
+        while growth(low) > 0:
+            high, low, stretch = low, low - stretch * growth(low), 3 * stretch
+        threshold = math.exp(brentq(growth, low, high, xtol=tol / 2))
     totals = {
         "threshold": threshold,
-        "converged": bool(converged),
-        "sweeps": sweeps,
-        "exact": found["exact"].any(),
+        "converged": all(one["converged"][0] for one in trials.values()),
+        "sweeps": max(one["sweeps"][0] for one in trials.values()),
+        "exact": trials[0.0]["exact"][0],
     }
     return Findings({name: np.array([value]) for name, value in totals.items()})
