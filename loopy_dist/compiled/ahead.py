@@ -91,13 +91,14 @@ class _Crew:
             helper.wait()
 
     def _start_helper(self) -> None:
+        path = os.pathsep.join(map(os.path.abspath, sys.path))
         # Not multiprocessing's, which would run the user's script again.
         helper = subprocess.Popen(
             [sys.executable, "-P", "-c", _SERVE],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+            env=os.environ | {"PYTHONPATH": path, "NUMBA_DISABLE_JIT": "0"},
             text=True,
         )
         self._helpers.append(helper)

@@ -4,6 +4,7 @@ import hashlib
 import os
 import re
 import shutil
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -12,9 +13,17 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 import platformdirs
 from numba.core import config
-from numba.core.caching import FunctionCache, NullCache
+from numba.core.caching import (
+    CompileResultCacheImpl,
+    FunctionCache,
+    NullCache,
+    UserProvidedCacheLocator,
+)
+
+from loopy_dist import __version__
 
 _PACKAGE = Path(__file__).parent.parent
 _IMPORT = re.compile(r"^from loopy_dist\.([\w.]+) import", re.MULTILINE)
@@ -45,8 +54,25 @@ def holds_code(found: Any) -> bool:
     return found.cache_path is not None and any(Path(found.cache_path).glob("*.nbc"))
 
 
+class _Locator(UserProvidedCacheLocator):
+    """Ignores the source's path and date, so that all installs of one source share its code."""
+
+    @classmethod
+    def get_suitable_cache_subpath(cls, py_file: str) -> str:
+        return "code"
+
+    def get_source_stamp(self) -> int:
+        return 0
+
+
+class _CacheImpl(CompileResultCacheImpl):
+    _locator_classes = (_Locator,)  # type: ignore
+
+
 class _Cache(FunctionCache):
     """A stale handle, a file that a crash cut short or a full disk costs only a compilation."""
+
+    _impl_class = _CacheImpl
 
     def load_overload(self, *arguments: Any) -> Any:
         try:
@@ -72,7 +98,9 @@ def _variant(dispatcher: Any, signature: Any) -> str:
     if _settings_used[-1:] != [settings]:  # code from before a change is linked into later code
         _settings_used.append(settings)
     processor = dispatcher.targetctx.codegen().magic_tuple()
-    traits = signature, processor, numba.__version__, _settings_used
+    python = sys.implementation.cache_tag, getattr(sys, "abiflags", "")
+    versions = python, numba.__version__, np.__version__, __version__
+    traits = signature, processor, versions, _settings_used
     return f"{dispatcher.__name__}-{_digest(*map(repr, traits))}"
 
 
@@ -86,7 +114,7 @@ def _cache_in(name: Path, function: Callable[..., Any]) -> Any:
                 (root / name).mkdir(parents=True, exist_ok=True)
                 config.CACHE_DIR = str(root / name)  # type: ignore
                 found = _Cache(function)
-                # If numba cannot write there it picks a folder of its own, where variants mix.
+                # NUMBA_CACHE_LOCATOR_CLASSES can choose another folder, where variants mix.
                 if Path(found.cache_path).is_relative_to(root / name):
                     _adopt(read_only, found)
                     return found

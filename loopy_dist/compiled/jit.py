@@ -1,12 +1,13 @@
 """The decorators behind all compiled code, so that numba's options are set in one place."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
 import numba.extending
 import numpy as np
-from numba.core import types
+from numba.core import config, types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
@@ -37,9 +38,20 @@ def inline(function: Callable[..., Any]) -> Any:
     return _Helper.of(function, forceinline=True, _nrt=False)
 
 
+@contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """Suspend NUMBA_DISABLE_JIT. Our kernels use intrinsics, and so cannot run as plain Python."""
+    config.reload_config()  # or the compiler would, and could undo this
+    was_disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0  # type: ignore
+    try:
+        yield
+    finally:
+        config.DISABLE_JIT = was_disabled  # type: ignore
+
+
 class Kernel(CPUDispatcher):
     def compile(self, signature: Any) -> Any:
-        with global_compiler_lock:
+        with global_compiler_lock, _jit_enabled():
             if signature in self.signatures or not self.__module__.startswith("loopy_dist."):
                 return super().compile(signature)
             self._cache = own_cache(self, signature)

@@ -3,6 +3,9 @@
 import errno
 import fcntl
 import os
+import shutil
+import subprocess
+import sys
 
 import numba.core.config
 import numpy as np
@@ -119,3 +122,31 @@ def test_code_in_a_read_only_folder_is_used(environment, tmp_path):
     assert not is_loaded()
     environment.setattr(_CacheLocator, "ensure_cache_path", refuse_shared)
     assert is_loaded()
+
+
+def test_another_pythons_code_is_not_taken_for_ours(environment):
+    kernel, signature = jit.kernel(item), (numba.typeof(VALUES), numba.int64)
+    kernel.compile(signature)
+    assert cache.holds_code(cache.own_cache(kernel, signature))
+    environment.setattr(sys.implementation, "cache_tag", "cpython-399")
+    assert not cache.holds_code(cache.own_cache(kernel, signature))
+
+
+def test_an_install_at_another_path_uses_the_same_code(environment, tmp_path):
+    assert not is_loaded()
+    moved = shutil.copyfile(__file__, tmp_path / "test_kernel_cache.py")
+    os.utime(moved, (0, 0))
+    environment.setattr(item, "__code__", item.__code__.replace(co_filename=str(moved)))
+    assert is_loaded()
+
+
+def test_kernels_compile_while_numba_is_disabled():
+    """The setting is for debugging a user's own kernels, which stay plain functions."""
+    script = """
+import numba, numpy as np, loopy_dist as ld
+from loopy_dist.compiled.jit import kernel
+print(kernel(lambda count: np.ones(count).sum())(3), type(ld.kernel(lambda: 0)).__name__)
+"""
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    printed = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
+    assert printed == "3.0 function\n"
