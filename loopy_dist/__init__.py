@@ -14,7 +14,6 @@ if TYPE_CHECKING:
     from loopy_dist.importing.api import import_graph
     from loopy_dist.loading import load
     from loopy_dist.models.api import solve
-    from loopy_dist.models.kernels import kernel
     from loopy_dist.models.model import Model
     from loopy_dist.models.result import Solution
     from loopy_dist.runs import Run, submit
@@ -22,6 +21,7 @@ if TYPE_CHECKING:
     from loopy_dist.spectra.functions.api import matrix_function
     from loopy_dist.spectra.functions.result import MatrixFunction
     from loopy_dist.spectra.result import Spectrum
+    from loopy_dist.user_code.kernels import kernel
 
 __version__ = "0.2.0"
 
@@ -59,7 +59,7 @@ _HOME = {
     "Solution": "models.result",
     "Spectrum": "spectra.result",
     "import_graph": "importing.api",
-    "kernel": "models.kernels",
+    "kernel": "user_code.kernels",
     "load": "loading",
     "matrix_function": "spectra.functions.api",
     "percolation": "bond_percolation.api",

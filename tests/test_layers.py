@@ -16,7 +16,7 @@ LAYERS = [
     {"loading"},
     {"spectra", "bond_percolation", "models", "importing"},
     {"results"},
-    {"neighborhoods"},
+    {"neighborhoods", "user_code"},
     {"engine"},
     {"graph"},
     {"linalg"},

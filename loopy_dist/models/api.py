@@ -16,15 +16,15 @@ from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.graph.reading import read_graph
 from loopy_dist.models.block_model import UserBlockModel
-from loopy_dist.models.fingerprint import Fingerprint
-from loopy_dist.models.kernels import refresh
 from loopy_dist.models.model import Model
 from loopy_dist.models.result import Solution
-from loopy_dist.models.shipping import ship
 from loopy_dist.models.trial import cost_of, try_model, try_on_workers
 from loopy_dist.neighborhoods.cost import advise, estimate
 from loopy_dist.neighborhoods.planning import partition_nodes
 from loopy_dist.reporting import counted, log
+from loopy_dist.user_code.fingerprint import Fingerprint
+from loopy_dist.user_code.kernels import refresh
+from loopy_dist.user_code.shipping import ship
 from loopy_dist.validation import optional_whole_number, positive_number, real_grid, whole_number
 
 
@@ -135,7 +135,7 @@ def solve_job(
     settings: Settings = {
         "method": "neighborhoods",
         "model": type(model).__name__,
-        "model_fingerprint": fingerprint.digest,
+        "model_fingerprint": fingerprint.for_store(options.store),
         "grid": x.tolist(),
         "points": len(x),
         "r": whole_number("r", r, 0),
@@ -156,15 +156,19 @@ def solve_job(
         arguments=settings,
         options=options,
         resolve=lambda start: settings,
-        stages=partial(_stages, model, matrix),
+        stages=partial(_stages, model, fingerprint.is_parallel, matrix),
     )
 
 
-def _stages(model: Model, matrix: Matrix, settings: Settings, start: Start) -> list[AnyStage]:
+def _stages(
+    model: Model, is_parallel: bool, matrix: Matrix, settings: Settings, start: Start
+) -> list[AnyStage]:
     if start.results_of(POINTS) is not None:
         return []
     grid, r, cap = np.array(settings["grid"]), settings["r"], settings["max_neighborhood"]
-    shipment = None if start.workers.in_process else ship(model)
+    shipment = (
+        None if start.workers.in_process else ship(model, f"the model {type(model).__name__}")
+    )
     # Attributes that a model sets as it runs would change its fingerprint for the next call.
     model, size = copy.copy(model), estimate(matrix, r, cap)
     trial = try_model(model, size.sample, grid)
@@ -187,6 +191,7 @@ def _stages(model: Model, matrix: Matrix, settings: Settings, start: Start) -> l
         tol=settings["tol"],
         damping=settings["damping"],
         statistics=matrix.rows.statistics,
+        is_parallel=is_parallel,
     )
     cost = cost_of(trial, matrix, size, len(grid))
     return [MessagePassing(matrix, on_blocks, cost, partial(partition_nodes, matrix), advice)]

@@ -22,10 +22,10 @@ from loopy_dist.models.chunks import chunks_of, pack, unpack, whole_neighborhood
 from loopy_dist.models.convergence import MOVED, SIZE, has_converged
 from loopy_dist.models.model import Model
 from loopy_dist.models.result import LOCAL, MEAN
-from loopy_dist.models.shipping import Shipment
 from loopy_dist.models.sweep import chunk_edges, observe, start_messages, sweep
 from loopy_dist.neighborhoods import planning
 from loopy_dist.storage.records import Arrays
+from loopy_dist.user_code.shipping import Shipment
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,7 @@ class UserBlockModel:
     tol: float
     damping: float
     statistics: Statistics
+    is_parallel: bool  # whether the model starts numba's own threads
 
     phases: ClassVar = 1
     rereads_sent: ClassVar = True  # to measure the step, and to damp it
@@ -89,7 +90,7 @@ class UserBlockModel:
 
     def _checked(self) -> CheckedModel:
         model = self.model.unpacked() if isinstance(self.model, Shipment) else self.model
-        return CheckedModel(model, self.message, self.observables)
+        return CheckedModel(model, self.message, self.observables, self.is_parallel)
 
 
 def _plan_block(

@@ -11,9 +11,10 @@ import numpy as np
 
 from loopy_dist.compiled.buffers import read_only
 from loopy_dist.errors import RunError
-from loopy_dist.models.fingerprint import is_installed
 from loopy_dist.models.model import Model
 from loopy_dist.models.neighborhoods import Neighborhoods
+from loopy_dist.user_code.fingerprint import is_installed
+from loopy_dist.user_code.kernels import thread_guard
 
 _NOT_THE_USERS = str(Path(__file__).parent.parent), sysconfig.get_path("stdlib")
 
@@ -48,6 +49,7 @@ class CheckedModel:
     model: Model
     message: Form | None = None
     observables: Mapping[str, Form] | None = None
+    is_parallel: bool = False
 
     def start(self, x: np.ndarray) -> np.ndarray:
         values = self._numbers("start", self._call("start", x))
@@ -79,7 +81,8 @@ class CheckedModel:
 
     def _call(self, method: str, x: np.ndarray, *arguments: Any) -> Any:
         try:
-            return getattr(self.model, method)(*arguments, read_only(x))
+            with thread_guard(self.is_parallel):
+                return getattr(self.model, method)(*arguments, read_only(x))
         except (Exception, SystemExit) as error:
             problem = f"raised {type(error).__name__}: {error}{_users_line(error)}"
         # Not chained: the user's exception may be one that cannot be sent back from a worker.

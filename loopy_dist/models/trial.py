@@ -15,11 +15,11 @@ from loopy_dist.models.calling import CheckedModel, Form
 from loopy_dist.models.chunks import Chunk, chunks_of, remaining_edges, whole_neighborhoods
 from loopy_dist.models.model import Model
 from loopy_dist.models.result import check_names
-from loopy_dist.models.shipping import Shipment
 from loopy_dist.models.sweep import CALL_VALUES, chunk_edges, observe, start_messages, sweep
 from loopy_dist.neighborhoods.cost import Size
 from loopy_dist.neighborhoods.layout import Layout
 from loopy_dist.storage.records import Arrays
+from loopy_dist.user_code.shipping import Shipment
 
 _TYPICAL_SWEEPS = 50
 _TEMPORARIES = 24  # arrays the size of a call's messages, in the model and in `reduce`

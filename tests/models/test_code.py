@@ -8,9 +8,10 @@ import threading
 import networkx as nx
 import numpy as np
 import pytest
+from scipy.special import expit
 
 import loopy_dist as ld
-from loopy_dist.models.fingerprint import Fingerprint
+from loopy_dist.user_code.fingerprint import Fingerprint
 from tests.models.support import Percolation, python
 
 RING = nx.cycle_graph(12)
@@ -179,9 +180,10 @@ def test_an_installed_model_counts_by_code_and_a_library_by_version(write_module
 
 def test_fingerprints_and_the_kernel_cache_hold_across_processes(tmp_path):
     """The second process gets the model as a worker would, and then a version with an edit."""
-    head = "import pickle\nfrom loopy_dist.models import fingerprint, shipping\n"
+    head = "import pickle\nfrom loopy_dist.user_code import fingerprint, shipping\n"
     report = "print(fingerprint.Fingerprint(Scaled()).digest)\n"
-    first = "open('sent', 'wb').write(pickle.dumps(shipping.ship(Scaled())))\nprint(outer(1.0))"
+    first = "open('sent', 'wb').write(pickle.dumps(shipping.ship(Scaled(), 'it')))\n"
+    first += "print(outer(1.0))"
     second = """
 sent = pickle.load(open('sent', 'rb')).unpacked().observe.__globals__['outer']
 FACTOR = 4.0
@@ -231,3 +233,162 @@ def test_what_numba_cannot_compile_again_is_refused_once_changed(decorator, tmp_
     changed = python("model.py", 1, 2, cwd=tmp_path, check=False)
     assert changed.stdout == "[1.]\n" and "compiled scaled with constants" in changed.stderr
     assert python("model.py", 2, cwd=tmp_path).stdout == "[2.]\n"
+
+
+def heat_trace(f, **options):
+    return ld.matrix_function(RING, f, 1.0, matrix="laplacian", **options).trace[0]
+
+
+RING_EIGENVALUES = 2 - 2 * np.cos(2 * np.pi * np.arange(12) / 12)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "kpm", "vectors": 8, "local": True}], ids=str)
+def test_a_callables_helper_module_travels(options, write_module, processes):
+    helper = write_module("own_rates", "RATE = 1.0\ndef rate():\n    return RATE\n")
+    source = "import numpy, own_rates\ndef f(x, t):\n    return numpy.exp(-own_rates.rate() * x)"
+    f = write_module("own_callable", source).f
+    plant = "import sys, types; sys.modules['own_rates'] = m = types.ModuleType('own_rates'); "
+    processes.run(exec, plant + "m.rate = lambda: 100.0", {})
+    for helper.RATE in 1.0, 3.0:
+        found = heat_trace(f, client=processes, **options)
+        assert found == pytest.approx(heat_trace(f, **options))
+        assert found == pytest.approx(np.exp(-helper.RATE * RING_EIGENVALUES).sum(), rel=0.3)
+    processes.run(exec, "import sys; del sys.modules['own_rates']", {})
+
+
+def test_a_store_tells_two_narrow_steps_apart(tmp_path):
+    def step_at(place):
+        return lambda x, t: expit((place - x) / 1e-4)
+
+    for _ in range(2):
+        assert heat_trace(step_at(2.99), store=tmp_path / "run") == pytest.approx(7)
+    with pytest.raises(ld.InputError, match="differs in function_fingerprint"):
+        heat_trace(step_at(3.01), store=tmp_path / "run")
+
+
+def test_a_jitted_callable_follows_its_globals(processes):
+    cell = notebook("import numba\n@numba.njit\ndef f(x, t):\n    return FACTOR * x")
+    for cell["FACTOR"] in 1.0, 2.0:
+        for client in None, processes:
+            assert heat_trace(cell["f"], client=client) == pytest.approx(24 * cell["FACTOR"])
+
+
+HIDDEN_CONSTANTS = {
+    "frompyfunc": "f = np.frompyfunc(lambda x: 2.0 * x, 1, 1)",
+    "otypes": "f = np.vectorize(abs, otypes=[int if 2.0 == 2 else float])",
+    "getattr": "import types; m = types.ModuleType('m'); m.a = 2.0; f = lambda: getattr(m, 'a')",
+    "wrapper": """
+class Scaled:
+    def __init__(self, function, factor):
+        self.__wrapped__, self.factor = function, factor
+    def __call__(self, x):
+        return self.factor * self.__wrapped__(x)
+f = Scaled(abs, 2.0)
+""",
+}
+
+
+@pytest.mark.parametrize("name", HIDDEN_CONSTANTS)
+def test_a_constant_behind_a_wrapper_is_in_the_fingerprint(name):
+    source = "import numpy as np\n" + HIDDEN_CONSTANTS[name]
+    first, again, edited = (
+        Fingerprint([notebook(one)["f"]]) for one in (source, source, source.replace("2.0", "2.5"))
+    )
+    assert first.digest == again.digest != edited.digest and not first.opaque
+
+
+def test_a_ufunc_from_a_python_function_travels(processes):
+    double = np.frompyfunc(lambda x: 2 * x, 1, 1)
+    found = heat_trace(lambda x, t: double(x).astype(float), client=processes)
+    assert found == pytest.approx(48)
+
+
+def test_what_cannot_be_fingerprinted_is_never_reused(tmp_path):
+    model = Percolation()
+    model.lock, model.output, model.ufunc = threading.Lock(), sys.__stderr__, expit
+    assert not Fingerprint(model).opaque
+    model.hidden = memoryview(b"data")
+    jobs = {
+        "model": lambda **options: ld.solve(model, RING, [0.5], **options),
+        "callable": lambda **options: heat_trace(lambda x, t: model.hidden[0] * x, **options),
+    }
+    for name, job in jobs.items():
+        job(store=tmp_path / name)
+        with pytest.raises(ld.InputError, match=r"differs in \w+_fingerprint"):
+            job(store=tmp_path / name)
+        assert ld.load(tmp_path / name).converged.all()
+
+
+OVERLOADED = """
+import sys, networkx, numpy, loopy_dist
+from numba import types
+from numba.extending import overload, overload_method
+
+def stub(x): ...
+
+@loopy_dist.kernel
+def outer(x):
+    return {call}
+
+class Scaled(loopy_dist.Model):
+    def start(self, x):
+        return 1
+    def update(self, batch, x):
+        return numpy.ones((len(batch), len(x)))
+    def observe(self, batch, x):
+        return dict(value=outer(x) * self.update(batch, x))
+
+store = sys.argv[1] or None
+for factor in sys.argv[2:]:
+    exec("@{decorator}\\ndef scaled(x): return lambda x: x[0] * " + factor)
+    try:
+        print(loopy_dist.solve(Scaled(), networkx.path_graph(3), 1, store=store).value)
+    except loopy_dist.InputError as error:
+        print(error)
+"""
+
+
+@pytest.mark.parametrize(
+    ("decorator", "call"),
+    [
+        ("overload(stub)", "stub(x)"),
+        ("overload(numpy.fix)", "numpy.fix(x)"),
+        ("overload_method(types.Array, 'scaled')", "x.scaled()"),
+    ],
+)
+def test_an_edited_overload_is_never_stale(decorator, call, tmp_path):
+    (tmp_path / "model.py").write_text(OVERLOADED.format(decorator=decorator, call=call))
+    first, edited = python("model.py", "run", 1, 2, cwd=tmp_path).stdout.splitlines()
+    assert first == "[1.]" and "two versions of the overload scaled" in edited
+    assert "differs in model_fingerprint" in python("model.py", "run", 2, cwd=tmp_path).stdout
+    assert python("model.py", "", 2, cwd=tmp_path).stdout == "[2.]\n"
+
+
+PARALLEL = """
+import numba, networkx, numpy, loopy_dist
+
+def ones(count):
+    values = numpy.zeros(count)
+    for i in numba.prange(count):
+        for _ in range(2**14):
+            values[i] += 2.0**-14
+    return values
+
+class Ones(loopy_dist.Model):
+    def start(self, x):
+        return 0
+    def update(self, batch, x):
+        return numpy.outer(self.ones(len(batch)), x)
+    def observe(self, batch, x):
+        return dict(value=self.update(batch, x))
+
+for decorator in loopy_dist.kernel, numba.njit:
+    model = Ones()
+    model.ones = decorator(parallel=True, nogil=True)(ones)
+    print(loopy_dist.solve(model, networkx.cycle_graph(4000), 1, blocks=8).value)
+"""
+
+
+def test_parallel_code_survives_a_threading_layer_that_is_not_thread_safe(tmp_path):
+    done = python("-c", PARALLEL, cwd=tmp_path, NUMBA_THREADING_LAYER="workqueue")
+    assert done.stdout == "[1.]\n[1.]\n"

@@ -145,7 +145,7 @@ def function_job(
             "the largest entry must lie between {:g} and {:g}: scale the matrix".format(*_SCALES)
         )
     extent = extent_of(operator)
-    call = UsersFunction(f, grid, _probes(extent)) if callable(f) else None
+    call = UsersFunction(f, grid, _probes(extent), options.store) if callable(f) else None
     function = Function(name, tuple(grid.tolist()), 0, matrix != "adjacency", call)
     if call:
         arguments["function_fingerprint"] = call.digest

@@ -1,19 +1,18 @@
 """The function of an eigenvalue that is to be summed, and the refusal of one that cannot be."""
 
-import inspect
-import pickle
-import sysconfig
-import threading
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import xxhash
 
 from loopy_dist.errors import InputError
 from loopy_dist.spectra.functions.sampling import resolving_points
+from loopy_dist.user_code.fingerprint import Fingerprint
+from loopy_dist.user_code.kernels import refresh, thread_guard
+from loopy_dist.user_code.shipping import Shipment, ship
 
 FORMULAS = {
     "heat": "exp(−tλ)",
@@ -25,7 +24,6 @@ FORMULAS = {
 }
 ROUNDING = 8 * np.finfo(float).eps  # of an eigenvalue, as a share of the largest
 _LARGEST = 1e295  # leaves room for a sum over all nodes
-_lock = threading.Lock()  # cloudpickle's list of modules that travel by value is global
 
 
 @dataclass(frozen=True)
@@ -116,19 +114,32 @@ class Function:
 class UsersFunction:
     """A callable that workers can unpack without having its module."""
 
-    def __init__(self, function: Callable[..., Any], t: np.ndarray, probes: np.ndarray) -> None:
-        """Its values at the eigenvalues ``probes`` tell it from another, when a run resumes."""
-        self._function = function
+    def __init__(
+        self, function: Callable[..., Any], t: np.ndarray, probes: np.ndarray, store: Any
+    ) -> None:
+        """Its ``digest`` covers its code, and its values at the eigenvalues ``probes``.
+
+        The values can show a change in a file that it reads.
+        """
+        # Wrapped, so that the library of a callable object is not taken for the user's own code.
+        self._function: Callable[..., Any] | Shipment = partial(function)
+        refresh(fingerprint := Fingerprint(self._function))
+        self._is_parallel = fingerprint.is_parallel
         with np.errstate(all="ignore"):
             values = np.nan_to_num([self(probes, float(one)) for one in t])
         fractions, exponents = np.frexp(
             values
         )  # another machine may round the last digits otherwise
         self.digest = xxhash.xxh3_64_hexdigest(np.array([fractions.round(6) + 0, exponents]).data)
+        self.digest += fingerprint.for_store(store)
 
     def __call__(self, values: np.ndarray, t: float) -> np.ndarray:
+        function = self._function
+        if isinstance(function, Shipment):
+            function = function.unpacked()
         try:
-            found = np.asarray(self._function(values.copy(), t))
+            with thread_guard(self._is_parallel):
+                found = np.asarray(function(values.copy(), t))
         except Exception as error:
             raise InputError(
                 f"f(λ, t) must take an array of eigenvalues and one number, but raised "
@@ -144,24 +155,7 @@ class UsersFunction:
     def __repr__(self) -> str:
         return f"<f {self.digest}>"
 
-    def __getstate__(self) -> tuple[bytes, str]:
-        module = inspect.getmodule(getattr(self._function, "func", self._function))
-        libraries = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
-        is_users = not (getattr(module, "__file__", None) or libraries[0]).startswith(libraries)
-        with _lock:
-            registered = cloudpickle.list_registry_pickle_by_value()
-            if is_new := module and is_users and module.__name__ not in registered:
-                cloudpickle.register_pickle_by_value(module)
-            try:
-                return cloudpickle.dumps(self._function), self.digest
-            except Exception as error:
-                raise InputError(
-                    f"f cannot be sent to workers ({type(error).__name__}: {error}): keep open "
-                    "files, locks and clients out of it, or run it without a client"
-                ) from error
-            finally:
-                if is_new:
-                    cloudpickle.unregister_pickle_by_value(module)
-
-    def __setstate__(self, state: tuple[bytes, str]) -> None:
-        self._function, self.digest = pickle.loads(state[0]), state[1]
+    def __getstate__(self) -> dict[str, Any]:
+        if isinstance(self._function, Shipment):
+            return vars(self)
+        return vars(self) | {"_function": ship(self._function, "f")}

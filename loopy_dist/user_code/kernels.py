@@ -1,6 +1,8 @@
 """`kernel`: numba for a user's functions, with a cache that notices changes."""
 
+import threading
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from pathlib import Path
 from types import FunctionType
@@ -14,11 +16,12 @@ from numba.core.registry import CPUDispatcher
 
 from loopy_dist.compiled.cache import cache_for
 from loopy_dist.errors import InputError
-from loopy_dist.models.fingerprint import Fingerprint
+from loopy_dist.user_code.fingerprint import Fingerprint
 
 # numba keeps the code of `vectorize` and `register_jitable` for the life of the process, so the
 # digest with which each such function was first used has to be kept as long.
 _frozen: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
+_parallel_lock = threading.RLock()
 
 
 def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
@@ -28,7 +31,8 @@ def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any
     functions and constants that this one refers to, and `solve` compiles again if any of them has
     changed. Indices are checked, so that a wrong one is an error and not a crash.
 
-    ``options`` are numba's, as in ``@kernel(boundscheck=False)``.
+    ``options`` are numba's, as in ``@kernel(boundscheck=False)``. ``parallel`` has no effect,
+    because `solve` already calls a kernel from a thread on every core.
     """
     if function is None:
         return partial(kernel, **options)
@@ -37,8 +41,17 @@ def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any
     if numba.config.DISABLE_JIT:  # type: ignore
         return function
     options.pop("cache", None)
+    options.pop("parallel", None)
     defaults = {"nopython": True, "nogil": True, "boundscheck": True}
     return _Kernel(function, options.pop("locals", {}), defaults | options)
+
+
+def thread_guard(is_parallel: bool) -> AbstractContextManager[Any]:
+    """A context for calling a user's code, which admits one thread at a time to parallel code.
+
+    numba's fallback threading layer aborts Python if two threads enter it.
+    """
+    return _parallel_lock if is_parallel else nullcontext()
 
 
 def refresh(fingerprint: Fingerprint) -> None:
@@ -49,6 +62,7 @@ def refresh(fingerprint: Fingerprint) -> None:
     """
     with global_compiler_lock:
         _refuse_changed(fingerprint.vectorized)
+        _refuse_redefined(fingerprint.overloads)
         for dispatcher in fingerprint.dispatchers:
             old, own = dispatcher.py_func, Fingerprint(dispatcher)
             _refuse_changed(own.functions)
@@ -81,6 +95,19 @@ def _refuse_changed(functions: list[Any]) -> None:
             )
 
 
+def _refuse_redefined(overloads: list[tuple[Any, Any]]) -> None:
+    """Refuse a second version of an overload for the same target, as numba keeps the first."""
+    digests: dict[tuple[Any, ...], str] = {}
+    for target, function in overloads:
+        name, digest = function.__qualname__, Fingerprint(function).digest
+        first = digests.setdefault((target, function.__module__, name), digest)
+        if first != digest and name.isidentifier() and name != "_":  # others may be reused
+            raise InputError(
+                f"numba holds two versions of the overload {name}, and may use the older: restart "
+                "Python, or give different overloads different names"
+            )
+
+
 class _Kernel(CPUDispatcher):
     def compile(self, signature: Any) -> Any:
         with global_compiler_lock:
@@ -88,7 +115,8 @@ class _Kernel(CPUDispatcher):
                 refresh(fingerprint := Fingerprint(self))
                 # numba files a cache under a source file. A notebook has none, so this one serves.
                 folder = Path("models", fingerprint.digest)
-                if fingerprint.functions:  # numba may hold older code of theirs
+                # numba may hold older code of plain functions, such as overloads.
+                if fingerprint.functions or fingerprint.opaque:
                     self._cache = NullCache()
                 else:
                     self._cache = cache_for(self, signature, folder, refresh)

@@ -1,15 +1,22 @@
 """A digest of an object's data and code, and of all the code and constants that those refer to.
 
 It is the same in every process with the same Python, wherever the source lies. What belongs to
-an installed library counts by its name and the library's version.
+an installed library counts by its name and the library's version. Some things cannot be looked
+into, such as a generator or the user's own C extension. A value that holds one is *opaque*: equal
+digests then prove nothing, and no result of it may be reused.
 """
 
 import copyreg
 import dis
+import gc
+import io
 import sys
+import threading
+import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property
+from importlib.machinery import EXTENSION_SUFFIXES
 from importlib.util import find_spec
 from inspect import getattr_static
 from operator import attrgetter
@@ -21,15 +28,29 @@ import numpy as np
 import scipy.sparse as sp
 import xxhash
 from numba.core.dispatcher import Dispatcher
+from numba.core.typing.templates import builtin_registry
+
+from loopy_dist.reporting import log
 
 # Their versions are left out: an upgrade should not keep a run from being resumed.
 _STABLE = {"loopy_dist", "numba", "numpy", "scipy", *sys.stdlib_module_names} - {"__main__"}
 _PLAIN = type(None), type(...), bool, int, float, complex, str, bytes
 _WITHOUT_EFFECT = "__repr__", "__annotate_func__", "_abc_impl"
+_LOCKS = type(threading.Lock()), type(threading.RLock())
+_LOADS = "LOAD_GLOBAL", "LOAD_NAME", "LOAD_DEREF"
+_ATTRIBUTE_LOADS = "LOAD_ATTR", "LOAD_METHOD"
+_REACH_ANY_GLOBAL = {"globals", "eval", "exec"}
 
 
 def is_installed(path: str) -> bool:
     return not {"site-packages", "dist-packages"}.isdisjoint(PurePath(path).parts)
+
+
+def function_behind(value: Any) -> Any:
+    """The function of a ufunc from ``np.frompyfunc``, or else None. No attribute has it."""
+    if isinstance(value, np.ufunc) and value.__name__.endswith(" (vectorized)"):
+        return gc.get_referents(value)[0]
+    return None
 
 
 class Fingerprint:
@@ -40,12 +61,53 @@ class Fingerprint:
         self.dispatchers: list[Any] = []  # numba's jitted functions, callees first
         self.functions: list[Any] = []  # plain ones
         self.vectorized: list[Any] = []  # the plain functions behind numba's ufuncs
+        self.overloads: list[tuple[Any, Any]] = []  # what is overloaded, and the function that does
+        self.opaque: list[str] = []  # descriptions of what the digest cannot cover
+        self.is_parallel = False  # whether it may start numba's own threads
+        self._names: set[str] = set()  # of all globals and attributes that the code uses
+        self._library_globals: set[int] = set()  # by id; met through a library's decorators
         self._seen: dict[int, tuple[Any, str]] = {}  # holding an object keeps its id unique
         self._instances: dict[str, dict[int, str]] = {}  # the names in a library's module, by id
         # A model's or a kernel's own package is no library, even if it is installed.
         homes = [base.__module__ for base in type(value).__mro__]
         self._own = set(map(_package, [_home(value)] if isinstance(value, Dispatcher) else homes))
         self.digest = self._digest(value)
+        if (self.dispatchers or self.vectorized) and (overloads := self._overload_digests()):
+            self.digest = self._digest((self.digest, overloads))
+
+    def for_store(self, store: Any) -> str:
+        """The digest that a run records. An opaque value gets one that no later call will have."""
+        if not self.opaque or store is None:
+            return self.digest
+        log.warning(
+            f"This run cannot be resumed or reused: your code uses {self.opaque[0]}, so a change "
+            "to it could not be noticed. `load` will open the result."
+        )
+        return uuid.uuid4().hex
+
+    def _overload_digests(self) -> set[str]:
+        """Those of the user's numba overloads that the code may call, and that those may call."""
+        waiting = [
+            (getattr(template, "_attr", template.key), function)
+            for template in (*builtin_registry.functions, *builtin_registry.attributes)
+            if (function := getattr(template, "_overload_func", None))
+            and (module := getattr(function, "__module__", None))  # some of numba's have none
+            and not self._is_library(_package(module))
+        ]
+        while found := [one for one in waiting if self._may_call(one[0])]:
+            waiting = [one for one in waiting if one not in found]
+            self.overloads += found
+            for _, function in found:
+                self._digest(function)
+        return {self._digest(function) for _, function in self.overloads}
+
+    def _may_call(self, target: Any) -> bool:
+        """Whether the code may use a function, an operator, or an attribute of this name."""
+        if isinstance(target, str):
+            return target in self._names
+        if id(target) in self._seen or getattr(target, "__module__", None) == "_operator":
+            return True
+        return bool(self._library_name(target)) and target.__name__ in self._names
 
     def _digest(self, value: Any) -> str:
         if type(value) in _PLAIN:
@@ -69,6 +131,7 @@ class Fingerprint:
             function = self._digest(tuple(self._function(value.py_func)))
             if not self._is_library(_package(_home(value))):
                 self.dispatchers.append(value)
+            self.is_parallel |= bool(value.targetoptions.get("parallel"))
             return ["numba", function, _by_name(value.targetoptions), repr(value.locals)]
         if name := self._library_name(value):
             return [name]
@@ -106,8 +169,18 @@ class Fingerprint:
             return [value.func]
         if isinstance(value, staticmethod | classmethod):
             return [type(value), value.__func__]
-        if callable(value) and "__wrapped__" in getattr(value, "__dict__", ()):
-            if _package(type(value).__module__) == "numba":
+        if function := function_behind(value):
+            return [function, value.nin, value.nout, value.identity]
+        if isinstance(value, np.ufunc):  # no library has it, as from numba's target="parallel"
+            self.is_parallel = True
+            self.opaque.append(f"the compiled ufunc {value.__name__}")
+            return [value.__name__]
+        if isinstance(value, np.vectorize) and value.otypes:
+            return [type(value).__name__, value.pyfunc, value.otypes]
+        package = _package(type(value).__module__)
+        is_wrapper = callable(value) and "__wrapped__" in getattr(value, "__dict__", ())
+        if is_wrapper and self._is_library(package):  # the rest of it is a cache
+            if package == "numba":
                 self.vectorized.append(value.__wrapped__)
             return [type(value).__name__, value.__wrapped__]
         # Such as scipy's distributions, which hold numpy's global random state.
@@ -116,19 +189,26 @@ class Fingerprint:
         try:
             reducer = copyreg.dispatch_table.get(type(value))
             parts = reducer(value) if reducer else value.__reduce_ex__(4)
-        except Exception:  # such as a lock or an open file
+        except Exception:
+            is_output = isinstance(value, io.IOBase) and not value.closed and not value.readable()
+            if not (is_output or isinstance(value, _LOCKS) or id(value) in self._library_globals):
+                self.opaque.append(f"an object of the type {type(value).__name__}")
             return [type(value)]
         if isinstance(parts, str):
+            self._note(getattr(value, "__module__", None))
             return [parts]
         return [_as_data(part, type(value)) for part in parts]
 
     def _function(self, function: Any) -> list[Any]:
         codes = list(_nested(function.__code__))
         names = {name for code in codes for name in code.co_names}
-        used = {}
+        self._names |= names
+        used, passed_whole = {}, set()
         for code in codes:
             steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
             for position, step in enumerate(steps):
+                if step.opname in _LOADS and steps[position + 1].opname not in _ATTRIBUTE_LOADS:
+                    passed_whole |= {step.argval, f"cell {step.argval}"}
                 if (
                     step.opname in ("LOAD_GLOBAL", "LOAD_NAME")
                     and step.argval in function.__globals__
@@ -138,12 +218,17 @@ class Fingerprint:
                     level, wanted = (one.argval for one in steps[position - 2 : position])
                     module = self._imported(step.argval, function.__globals__, wanted, level)
                     used[f"import {step.argval} {wanted} {level}"] = module
+        if self._is_library(_package(function.__globals__.get("__name__") or "__main__")):
+            self._library_globals.update(map(id, used.values()))
         for name, cell in zip(
             function.__code__.co_freevars, function.__closure__ or (), strict=True
         ):
             with suppress(ValueError):  # not yet assigned
                 used[f"cell {name}"] = cell.cell_contents
-        used = {name: self._narrowed(value, names) for name, value in used.items()}
+        self.opaque += [f"{name}()" for name in _REACH_ANY_GLOBAL & passed_whole - used.keys()]
+        for name, value in used.items():
+            if name not in passed_whole or self._library_name(value):
+                used[name] = self._narrowed(value, names)
         return [function.__code__, function.__defaults__, function.__kwdefaults__, used]
 
     def _narrowed(self, value: Any, names: set[str]) -> Any:
@@ -166,7 +251,13 @@ class Fingerprint:
     def _library_name(self, value: Any) -> str | None:
         """The name and version under which a library has ``value``, if one does."""
         if isinstance(value, np.ufunc):
-            return value.__name__
+            name = value.__name__
+            homes = (
+                module
+                for module, loaded in list(sys.modules.items())
+                if isinstance(loaded, ModuleType) and _namespace(loaded).get(name) is value
+            )
+            return name if any(self._is_library(_package(home)) for home in homes) else None
         if isinstance(value, ModuleType):
             module, name = value.__name__, ""
         elif callable(value):
@@ -198,8 +289,13 @@ class Fingerprint:
         return self._instances[module]
 
     def _note(self, module: str | None) -> None:
-        if module and not self._is_library(_package(module)):
+        if not module or self._is_library(_package(module)):
+            return
+        file = getattr(sys.modules.get(module), "__file__", None) or ""
+        if not file.endswith(tuple(EXTENSION_SUFFIXES)):
             self.modules.add(module)
+        elif not is_installed(file):
+            self.opaque.append(f"the compiled module {module}")
 
     def _is_library(self, package: str) -> bool:
         if package in _STABLE or package in self._own or package == "__main__":
@@ -212,6 +308,11 @@ class Fingerprint:
 
 def _package(module: str) -> str:
     return module.partition(".")[0]
+
+
+def _namespace(module: ModuleType) -> dict[str, Any]:
+    """A module's attributes, without making a lazy module load itself."""
+    return object.__getattribute__(module, "__dict__")
 
 
 def _home(dispatcher: Any) -> str:
