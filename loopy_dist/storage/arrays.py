@@ -32,12 +32,24 @@ def create_array(
             name=name,
             shape=shape,
             dtype=dtype,
+            fill_value=_fill_value(np.dtype(dtype)),
             chunks=tuple(max(1, min(pair)) for pair in zip(chunks, shape, strict=True)),
             compressors=[Crc32cCodec()],
             dimension_names=dimensions,
             overwrite=True,
         )
     )
+
+
+def _fill_value(dtype: np.dtype) -> Any:
+    """What other readers, such as xarray, show for a lost chunk. It must not pass for data.
+
+    Flags get False and text "". Integers get no ``_FillValue`` attribute, for which xarray would
+    turn them into floats.
+    """
+    if dtype.kind in "iu":
+        return np.iinfo(dtype).min if dtype.kind == "i" else np.iinfo(dtype).max
+    return {"f": np.nan, "c": complex(np.nan, np.nan)}.get(dtype.kind)
 
 
 def write_chunks(location: Location, name: str, selection: Any, values: np.ndarray) -> None:

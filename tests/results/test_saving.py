@@ -41,6 +41,42 @@ def test_xarray_opens_a_store_without_warnings(make, tmp_path):
     assert opened.attrs["r"] == result.parameters["r"]
 
 
+@both
+@pytest.mark.parametrize("source", ["memory", "a run", "an earlier release"])
+def test_xarray_takes_no_lost_chunk_for_data(make, source, tmp_path):
+    result, path = make(), tmp_path / "r.zarr"
+    if source == "a run":  # its per-node arrays are copied chunk by chunk
+        run = Location(str(tmp_path / "run"))
+        write_array(run, "local", examples.LOCAL_RESOLVENT, (3, 2))
+        result = examples.spectrum(local=StoredArray(run, "local"))
+    elif source == "an earlier release":
+        result = ld.load(FIXTURES / f"{result.to_xarray().kind}-v1.zarr")
+    result.save(path)
+    for chunks in list(path.glob("*/c")):
+        shutil.rmtree(chunks)
+    whole, lost = result.to_xarray(), xr.open_zarr(path)
+    assert lost.variables.keys() == whole.variables.keys()
+    for name, variable in lost.variables.items():
+        values, kind = variable.values, whole[name].dtype.kind
+        if kind in "fc":
+            assert np.isnan(values.real).all() and (kind == "f" or np.isnan(values.imag).all())
+        elif kind == "i":
+            assert (values == np.iinfo(whole[name].dtype).min).all()
+        else:
+            assert set(values.tolist()) == {False if kind == "b" else ""}
+    with pytest.raises(ld.InputError, match="is missing"):
+        ld.load(path)
+
+
+def test_values_that_equal_the_fill_are_data(tmp_path):
+    labels = [-(2**63), 0, 2**53 + 1, 2**63 - 1]
+    unknown = np.full((4, 5), complex(np.nan, np.nan))
+    examples.spectrum(labels=labels, local=unknown).save(tmp_path / "r.zarr")
+    for opened in ld.load(tmp_path / "r.zarr").to_xarray(), xr.open_zarr(tmp_path / "r.zarr"):
+        assert opened.node.values.tolist() == labels and opened.local_density.isnull().all()
+        assert (opened.sweeps.dtype, opened.converged.dtype) == (np.int64, bool)
+
+
 @pytest.mark.parametrize("labels", [[(0, 1), (1, 0), (2, 2), (3, 3)], [1, "1", 2.5, 2**70]])
 def test_labels_keep_their_types(labels, tmp_path):
     examples.spectrum(labels=labels).save(tmp_path / "r.zarr")
