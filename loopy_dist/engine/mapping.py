@@ -117,9 +117,10 @@ def record_findings(findings: Findings, stage: Stage, progress: Progress, lease:
     columns = np.arange(stage.columns)
     if stage.wanted_nodes:
         lease.confirm()
-        store.create_local(
-            {name: LocalOutput(one.dtype.name, one.shape[2:]) for name, one in local.items()}
-        )
+        if progress.is_new:  # otherwise the arrays hold results that can be loaded meanwhile
+            store.create_local(
+                {name: LocalOutput(one.dtype.name, one.shape[2:]) for name, one in local.items()}
+            )
         store.write_local(local, columns, store.rows())
     unswept = {"converged": np.ones(len(columns), bool), "sweeps": np.zeros_like(columns)}
     progress.finish(columns, unswept | totals)

@@ -37,13 +37,13 @@ class Progress:
             stored = None
         blank = {DONE: bool, LIMIT: np.int64, "converged": bool, "sweeps": np.int64}
         self._record = stored or {key: np.zeros(columns, kind) for key, kind in blank.items()}
-        self._done = self._record.get(DONE, np.ones(1, bool))
+        self._done = self._record.get(DONE, np.ones(1, bool)).copy()
         self.is_new = not self._done.any()
         self._is_changed = False
-        if DONE in self._record:  # a flagged column carries on if it now has more sweeps
-            carry_on = ~self._record["converged"] & (self._record[LIMIT] < max_sweeps)
-            self._is_changed = bool((self._done & carry_on).any())
-            self._done &= ~carry_on
+        # A flagged column carries on if it now has more sweeps. The record keeps it as done, with
+        # its old results, until new ones replace them: so a finished store can always be loaded.
+        if DONE in self._record:
+            self._done &= self._record["converged"] | (self._record[LIMIT] >= max_sweeps)
 
     @property
     def pending(self) -> np.ndarray:
@@ -64,7 +64,6 @@ class Progress:
         """Begin work. Take up the checkpoints of this release and partition, and delete others."""
         self._lease, self._has_blocks = lease, blocks > 0
         self._prefix = f"{_FOLDER}/{self._name}_{blocks}_{digest}_{__version__}_"
-        self.write()
         self._keep_checkpoints(self._prefix, None)
 
     def tidy(self, lease: Lease) -> None:
@@ -92,7 +91,8 @@ class Progress:
                     shape = len(self._done), *values.shape[1:]
                     self._record[name] = np.zeros(shape, values.dtype)
                 self._record[name][columns] = values
-            self._record[LIMIT][columns], self._done[columns] = self.max_sweeps, True
+            self._record[LIMIT][columns] = self.max_sweeps
+            self._record[DONE][columns] = self._done[columns] = True
             if self._store.location.address is not None:  # a store in memory outlives no failure
                 self.write()
                 self._release(columns[results["converged"]])

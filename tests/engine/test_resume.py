@@ -7,20 +7,23 @@ import subprocess
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import psutil
 import pytest
+import xarray
 
 import loopy_dist as ld
 from loopy_dist.engine import status
 from loopy_dist.engine.driver import Driver
 from loopy_dist.engine.lease import Lease
+from loopy_dist.engine.run_store import RunStore
 from loopy_dist.engine.workers import Stopped
 from loopy_dist.storage.location import Location
 from tests.engine import toy
 from tests.engine.faults import after_checkpoint, at_step, contents, wait_until
-from tests.engine.jobs import SPECTRUM
+from tests.engine.jobs import GRAPH, SPECTRUM
 
 DOOMED = "tests.engine.doomed_command"
 
@@ -221,6 +224,53 @@ def test_more_sweeps_carry_on_the_flagged_points(job, client, store, script):
     job.assert_right(job.run(client=client, store=store))
     assert {point for order in script.orders for point in order.columns} == set(flagged)
     assert not any(order.fresh and not order.restore for order in script.orders)
+
+
+def assert_same_result(found, wanted):
+    xarray.testing.assert_identical(found.to_xarray(), wanted.to_xarray())
+
+
+@pytest.mark.filterwarnings("ignore::loopy_dist.ConvergenceWarning")
+@pytest.mark.parametrize("end", ["interrupted", "cancelled", "killed"])
+def test_a_finished_store_can_be_loaded_while_it_gets_more_sweeps(end, job, store, script, start):
+    first = job.run(store=store, max_sweeps=2)
+    assert not first.converged.all()
+    if end == "killed":
+        GRAPH.save(graph := store.with_name("graph.zarr"))
+        assert start(DOOMED, "SIGKILL", *job.words(graph, "--store", store)).wait() < 0
+    else:
+        script.each = lambda _: assert_same_result(ld.load(store), first)
+        script.once(at_step(2), interrupt)
+        with pytest.raises(Stopped):
+            job.run(store=store)
+        script.each = lambda _: None
+        if end == "cancelled":
+            ld.Run(store).cancel()
+    assert state_of(store) != "finished"
+    assert_same_result(ld.load(store), first)
+    assert_same_result(job.run(store=store, max_sweeps=2), first)
+    job.assert_right(job.run(store=store))
+    job.assert_right(ld.load(store))
+
+
+@pytest.mark.filterwarnings("ignore::loopy_dist.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::loopy_dist.AccuracyWarning")
+def test_more_sweeps_keep_a_functions_diagonal_until_there_is_a_new_one(store, monkeypatch):
+    heat = partial(ld.matrix_function, GRAPH, "exp", 0.2, region_size=20, local=True)
+    first, write = heat(store=store, max_sweeps=1), RunStore.write_local
+    assert not first.converged.any()
+
+    def stop_before_the_diagonal(self, outputs, points, rows, stage="points"):
+        return interrupt(self) if stage == "points" else write(self, outputs, points, rows, stage)
+
+    with monkeypatch.context() as patch, pytest.raises(Stopped):
+        patch.setattr(RunStore, "write_local", stop_before_the_diagonal)
+        heat(store=store)
+    assert_same_result(ld.load(store), first)
+    last = heat(store=store)
+    assert last.converged.all()
+    in_one_go = pytest.approx(heat().diagonal, rel=1e-6)
+    assert last.diagonal == in_one_go and first.diagonal != in_one_go
 
 
 def test_finished_points_are_kept_when_the_blocks_change(store, script):
