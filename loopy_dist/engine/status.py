@@ -2,18 +2,16 @@
 
 import json
 import os
-import socket
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-import psutil
-
 from loopy_dist.engine.job import POINTS
 from loopy_dist.engine.run_store import DONE, RunStore
 from loopy_dist.errors import DamagedStoreError
+from loopy_dist.storage.drafts import has_ended, this_host
 from loopy_dist.storage.location import Location
 
 SILENCE_SECONDS = 30.0  # without a beat, after which a run counts as dead
@@ -29,7 +27,7 @@ def write_status(location: Location, status: dict[str, Any]) -> None:
     """Store a report with at least "state" and "epoch". A running one is signed and dated."""
     status = {name: status[name] for name in status if name not in ("beat", "process")}
     if status["state"] == "running":
-        status |= {"beat": time.time(), "process": _this_process()}
+        status |= {"beat": time.time(), "process": {"host": this_host(), "pid": os.getpid()}}
     location.put(_STATUS, json.dumps(status).encode())
 
 
@@ -109,20 +107,6 @@ def progress_bar(wanted: bool | None, location: Location) -> Iterator[Watcher | 
         yield show
 
 
-def _this_process() -> dict[str, Any]:
-    host = socket.gethostname()
-    with suppress(OSError):  # containers may share a name without sharing process ids
-        host += " " + os.readlink("/proc/self/ns/pid")
-    return {"host": host, "pid": os.getpid()}
-
-
 def _has_died(process: dict[str, Any]) -> bool:
     """True if the process was on this host and is gone, so that no one need wait for silence."""
-    if process["host"] != _this_process()["host"]:
-        return False
-    try:
-        return psutil.Process(process["pid"]).status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
-    except psutil.AccessDenied:
-        return False
+    return process["host"] == this_host() and has_ended(process["pid"])

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 from loopy_dist.errors import InputError
-from loopy_dist.storage.publishing import EXISTS, check_creatable, draft_beside
+from loopy_dist.storage.drafts import draft_beside
+from loopy_dist.storage.publishing import EXISTS, check_creatable
 
 
 def check_file(path: str | os.PathLike[str], overwrite: bool) -> Path:
@@ -26,8 +27,7 @@ def check_file(path: str | os.PathLike[str], overwrite: bool) -> Path:
 @contextmanager
 def new_file(path: str | os.PathLike[str], overwrite: bool) -> Iterator[BinaryIO]:
     file = check_file(path, overwrite)
-    draft = draft_beside(file)
-    try:
+    with draft_beside(file) as draft:
         with open(draft, "xb") as stream:
             yield stream
             stream.flush()
@@ -35,8 +35,6 @@ def new_file(path: str | os.PathLike[str], overwrite: bool) -> Iterator[BinaryIO
         if not overwrite and _is_taken(file, draft):
             raise InputError(f"{path} {EXISTS}")
         draft.replace(file)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _is_taken(file: Path, draft: Path) -> bool:

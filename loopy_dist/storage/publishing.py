@@ -1,21 +1,15 @@
 """Writing a new store so that it appears whole or not at all."""
 
-import shutil
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from loopy_dist.errors import InputError
 from loopy_dist.storage.documents import is_reserved, is_vacant, read_root, reserve_root
+from loopy_dist.storage.drafts import check_intact, draft_beside
 from loopy_dist.storage.location import Location
 
 EXISTS = "exists: choose another path, or pass overwrite=True or --overwrite"
-
-
-def draft_beside(path: Path) -> Path:
-    """A new hidden name, which is legal however long the path's own is."""
-    return path.with_name(f".{uuid.uuid4().hex[:12]}.partial")
 
 
 def check_creatable(path: Path, shown: object) -> None:
@@ -25,9 +19,8 @@ def check_creatable(path: Path, shown: object) -> None:
             raise InputError(f"cannot write {shown}: there is no folder {path.parent}")
         with suppress(FileNotFoundError):
             path.stat()  # `exists` may hide that the name is too long
-        probe = draft_beside(path)
-        probe.touch(exist_ok=False)
-        probe.unlink()
+        with draft_beside(path) as probe:
+            probe.touch()
     except OSError as error:
         raise InputError(f"cannot write {shown}: {error.strerror}") from None
 
@@ -66,10 +59,11 @@ def new_store(location: Location, holds: str, overwrite: bool) -> Iterator[Locat
             raise
         return
     folder = location.folder.resolve()
-    draft = draft_beside(folder)
-    old = draft.with_suffix(".old")
-    try:
+    with draft_beside(folder) as draft:
         yield Location(str(draft))
+        check_intact(draft)
+        # Outside the draft's folder, which counts as rubbish if this process is killed.
+        old = draft.parent.with_suffix(".old")
         try:
             draft.rename(folder)  # it replaces nothing but an empty folder
         except OSError:
@@ -77,8 +71,6 @@ def new_store(location: Location, holds: str, overwrite: bool) -> Iterator[Locat
             if folder.exists():
                 folder.rename(old)
             draft.rename(folder)
-    finally:
-        if old.exists() and not folder.exists():
-            old.rename(folder)
-        shutil.rmtree(draft, ignore_errors=True)
-        shutil.rmtree(old, ignore_errors=True)
+        finally:
+            if old.exists():
+                old.rename(draft.with_name("old") if folder.exists() else folder)
