@@ -27,7 +27,7 @@ def local_workers(count: int, memory_limit: str | None) -> Iterator[Client]:
     """Worker processes of one thread each, which no other machine can reach."""
     limit = _limit_of_each(count, memory_limit)
     with ExitStack() as stack:
-        with _children_ignore_ctrl_c():
+        with _children_ignore_the_terminal():
             cluster = LocalCluster(
                 n_workers=count,
                 threads_per_worker=1,
@@ -44,17 +44,18 @@ def local_workers(count: int, memory_limit: str | None) -> Iterator[Client]:
 
 
 @contextmanager
-def _children_ignore_ctrl_c() -> Iterator[None]:
-    """A terminal sends it to the workers too, and each would die with a traceback.
+def _children_ignore_the_terminal() -> Iterator[None]:
+    """Block Ctrl-C and SIGHUP, which a terminal also sends to the workers: the command stops those.
 
     Threads and processes started here inherit the mask. This thread gets a held signal afterwards.
     """
     if sys.platform == "win32":
         yield
         return
-    resource_tracker.ensure_running()  # if it started later, it would clear the mask
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})
     try:
+        resource_tracker.ensure_running()  # starting it unblocks SIGINT, so it must not come later
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
         yield
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)

@@ -9,7 +9,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, NoReturn
 
@@ -21,7 +21,8 @@ FAILED = 1
 BAD_INPUT = 2
 NOT_CONVERGED = 3
 
-_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_HANG_UP = () if sys.platform == "win32" else (signal.SIGHUP,)
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, *_HANG_UP)
 _GRACE_SECONDS = 20  # a compiled kernel cannot be interrupted, and may run for hours
 _NOTICE_SECONDS = 2
 _STOPPING = "Waiting for running tasks to end. Press Ctrl-C again to stop at once."
@@ -56,14 +57,17 @@ class Program(click.Group):
 
 @contextmanager
 def _stoppable(last_words: Callable[[], str]) -> Iterator[None]:
-    """SIGTERM, which batch systems send, acts as Ctrl-C. A second signal kills at once."""
+    """SIGTERM, from a batch system, and SIGHUP, from a closed terminal, act as Ctrl-C.
+
+    A second signal kills at once, except SIGHUP: the shell and the kernel each send one.
+    """
     deadline = threading.Timer(_GRACE_SECONDS, lambda: _abandon(last_words()))
-    notice = threading.Timer(_NOTICE_SECONDS, click.echo, [_STOPPING], {"err": True})
+    notice = threading.Timer(_NOTICE_SECONDS, _say, [_STOPPING])
     deadline.daemon = notice.daemon = True
 
     def stop(*_: Any) -> None:
         for number in before:
-            signal.signal(number, signal.SIG_DFL)
+            signal.signal(number, signal.SIG_IGN if number in _HANG_UP else signal.SIG_DFL)
         before.clear()
         deadline.start()
         notice.start()
@@ -98,7 +102,7 @@ def _stoppable(last_words: Callable[[], str]) -> Iterator[None]:
 
 
 def _abandon(message: str) -> NoReturn:
-    click.echo(message, err=True)
+    _say(message)
     os._exit(FAILED)
 
 
@@ -107,5 +111,10 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def _end(status: int, message: str) -> NoReturn:
-    click.echo(message, err=True)
+    _say(message)
     sys.exit(status)
+
+
+def _say(message: str) -> None:
+    with suppress(OSError):  # the terminal may be gone
+        click.echo(message, err=True)

@@ -14,6 +14,7 @@ import loopy_dist as ld
 
 COMMAND = [sys.executable, "-m", "loopy_dist"]
 ENDLESS = "spectrum karate.txt -r 1 --eta 1e-7 --range -2 2 --points 100000 --store run.zarr"
+IGNORED_BY_NOHUP = signal.SIGINT, signal.SIGHUP  # in the background
 
 
 @contextmanager
@@ -24,7 +25,7 @@ def started(arguments):
         stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        preexec_fn=lambda: [signal.signal(one, signal.SIG_DFL) for one in IGNORED_BY_NOHUP],
     ) as process:
         try:
             yield process
@@ -65,7 +66,7 @@ def test_a_closed_pipe_is_quiet_and_the_picture_is_still_drawn(folder):
 
 
 @pytest.mark.parametrize("flags", ["", "--workers 2"])
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_a_signal_leaves_a_run_that_can_resume(number, flags):
     with started(f"{ENDLESS} {flags}") as process:
         wait_until_sweeping(process)
@@ -74,6 +75,33 @@ def test_a_signal_leaves_a_run_that_can_resume(number, flags):
     assert (process.returncode, table) == (1, "")
     assert "Interrupted" in notes and "Traceback" not in notes
     assert ld.Run("run.zarr").status()["state"] == "interrupted"
+
+
+def test_a_closed_terminal_leaves_nothing_of_an_import(folder):
+    """The shell and the kernel each send SIGHUP, and nothing can be printed afterwards."""
+    program = (
+        "import os, signal, sys, time\n"
+        "from loopy_dist.cli import main\n"
+        "from loopy_dist.importing import api\n"
+        "signal.signal(signal.SIGHUP, signal.SIG_DFL)\n"
+        "def tile_graph(*_):\n"
+        "    print(flush=True)\n"
+        "    try:\n"
+        "        time.sleep(100)\n"
+        "    finally:\n"
+        "        os.kill(os.getpid(), signal.SIGHUP)\n"
+        "api.tile_graph = tile_graph\n"
+        "main('import karate.txt --out graph.zarr --progress'.split())"
+    )
+    window, terminal = os.openpty()
+    command = [sys.executable, "-c", program]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=terminal) as process:
+        os.close(terminal)
+        process.stdout.readline()
+        assert list(folder.glob(".*.partial/*/indptr"))
+        os.close(window)
+        process.send_signal(signal.SIGHUP)
+    assert process.returncode > 0 and os.listdir(folder) == ["karate.txt"]
 
 
 def test_a_task_that_does_not_end_is_abandoned():
