@@ -11,6 +11,7 @@ from loopy_dist.compiled.jit import kernel
 from loopy_dist.compiled.memory import prefetch
 from loopy_dist.graph.rows import Rows, StoredRows, without_diagonal
 from loopy_dist.graph.tiles import TileOrder
+from loopy_dist.linalg.metis import call_metis
 
 _METIS_ENTRIES = 300_000  # beyond these, METIS takes longer than a better partition saves
 _IN_MEMORY_ENTRIES = 200_000_000
@@ -28,7 +29,7 @@ def node_owners(rows: Rows, blocks: int) -> np.ndarray:
     degrees, entries = np.diff(rows.indptr).astype(np.int64), int(rows.indptr[-1])
     work = node_work(degrees)
     if entries <= _METIS_ENTRIES and 16 * blocks <= rows.size and degrees.max() < 10_000:
-        # METIS prints complaints to standard output where one node outweighs a block.
+        # METIS cannot balance blocks where one node outweighs a block.
         work = np.minimum(work, max(1, np.median(work) * len(work) // (8 * blocks)))
         return metis(without_diagonal(rows.whole()), work, blocks).astype(kind)
     if entries > _IN_MEMORY_ENTRIES and isinstance(rows, StoredRows):
@@ -104,20 +105,9 @@ def metis(edges: sp.csr_array, work: np.ndarray, parts: int, weighted: bool = Fa
 
     Where METIS is not installed, a cruder method cuts more edges.
     """
-    try:
-        import pymetis
-    except ImportError:
-        return _grown(edges, work.astype(np.int64), parts)
-
-    kind = pymetis.zero_copy_dtype()
-    found = pymetis.part_graph(
-        parts,
-        pymetis.CSRAdjacency(edges.indptr.astype(kind), edges.indices.astype(kind)),
-        vweights=work.astype(kind),
-        eweights=edges.data.astype(kind) if weighted else None,
-        options=pymetis.Options(seed=0),
-    )
-    return np.asarray(found.vertex_part)
+    weights = {"vweights": work, "eweights": edges.data if weighted else None}
+    found = call_metis("part_graph", edges, {"seed": 0}, nparts=parts, **weights)
+    return _grown(edges, work.astype(np.int64), parts) if found is None else found
 
 
 def breadth_first(matrix: sp.csr_array) -> np.ndarray:

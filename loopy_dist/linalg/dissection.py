@@ -3,6 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
+from loopy_dist.linalg.metis import call_metis
+
 _FEWEST_NODES = 5000
 _SQUARES_PER_EDGE = 2000  # one solve of that many takes as long as the dissection
 _EVEN_DEGREES = 8  # the largest over the mean: where there are hubs, minimum degree wins
@@ -19,12 +21,5 @@ def dissection_ranks(edges: sp.csr_array, squares: float) -> np.ndarray | None:
         return None
     if degrees.max() > _EVEN_DEGREES * degrees.mean():
         return None
-    try:
-        import pymetis
-    except ImportError:
-        return None
-
-    kind = pymetis.zero_copy_dtype()
-    pattern = pymetis.CSRAdjacency(edges.indptr.astype(kind), edges.indices.astype(kind))
-    options = pymetis.Options(seed=0, ufactor=_IMBALANCE)
-    return np.asarray(pymetis.nested_dissection(pattern, options=options)[1], np.int32)
+    ranks = call_metis("nested_dissection", edges, {"seed": 0, "ufactor": _IMBALANCE})
+    return None if ranks is None else ranks.astype(np.int32)
