@@ -5,6 +5,7 @@ import math
 import threading
 import time
 import uuid
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
@@ -14,10 +15,9 @@ from distributed import Client, Future, KilledWorker, get_worker, secede
 from distributed.comm import CommClosedError
 
 from loopy_dist.engine.parcel import Parcel
-from loopy_dist.engine.preflight import objections_to
+from loopy_dist.engine.preflight import free_memory_of, objections_to
 from loopy_dist.engine.workers import Call, Report, Stopped, Worker, Workers, run_task
 from loopy_dist.errors import Lost, RunError
-from loopy_dist.memory import free_memory
 from loopy_dist.reporting import log
 from loopy_dist.storage.location import Location
 
@@ -47,6 +47,7 @@ class ClusterWorkers(Workers):
         self._client, self._stores = client, stores
         self._objections: dict[str, str | None] = {}
         self._objections_time = time.monotonic()
+        self._shares: dict[tuple[str, int], float] = {}  # see `_memory_limits`
         self._stalled: set[str] = set()  # have held up a task by pausing
         self._short: set[str] = set()  # are left out for lack of memory
         self._request: Future | None = None
@@ -180,12 +181,13 @@ class ClusterWorkers(Workers):
         try:
             workers = self._client.sync(self._workers, 0)
             self._vet(set(workers))
+            limits = self._memory_limits(workers)
         except (CancelledError, asyncio.CancelledError, CommClosedError):
             raise RunError(_SCHEDULER_GONE) from None
         able = {
             name: info
             for name, info in workers.items()
-            if self._is_vetted(name) and "closing" not in info["status"]
+            if name in limits and "closing" not in info["status"]
         }
         short = {name for name, info in able.items() if self._is_short_of_memory(name, info)}
         if len(short) == len(able):
@@ -194,10 +196,25 @@ class ClusterWorkers(Workers):
             log.warning(f"Leaving out worker {name}: it is short of memory.")
         self._short = short
         return [
-            Worker(name, info["nthreads"], _usable(info["memory_limit"], len(workers)))
+            Worker(name, info["nthreads"], _usable(limits[name]))
             for name, info in sorted(able.items())
             if name not in short
         ]
+
+    def _memory_limits(self, workers: dict[str, Any]) -> dict[str, float]:
+        """The limit of each vetted worker. Without one, it is its share of its host's free memory.
+
+        A worker is asked for that only when its host's number of workers changes, because the run
+        itself soon takes the memory.
+        """
+        on_host, limits = Counter(info["host"] for info in workers.values()), {}
+        for name in filter(self._is_vetted, workers):
+            limit, count = workers[name]["memory_limit"], on_host[workers[name]["host"]]
+            if not limit:
+                limit = self._shares.get((name, count)) or free_memory_of(self._client, name, count)
+            if limit is not None:
+                limits[name] = self._shares[name, count] = limit
+        return limits
 
     def _vet(self, present: set[str]) -> None:
         known = {name: self._objections[name] for name in present & self._objections.keys()}
@@ -236,6 +253,5 @@ def _stay_until_released(key: str) -> None:
         time.sleep(0.02)  # a worker that is closed meanwhile logs a warning
 
 
-def _usable(limit: float | None, workers: int) -> float:
-    limit = limit or free_memory() / workers
+def _usable(limit: float) -> float:
     return max(_USABLE_SHARE * limit - _LIBRARY_BYTES, 0.1 * limit)

@@ -15,6 +15,7 @@ from distributed import Client
 from loopy_dist import __version__
 from loopy_dist.engine.parcel import Parcel, off_the_event_loop
 from loopy_dist.errors import InputError
+from loopy_dist.memory import free_memory
 from loopy_dist.reporting import log
 from loopy_dist.storage.documents import ROOT
 from loopy_dist.storage.location import Location
@@ -80,6 +81,11 @@ def objections_to(
         objections |= {worker: f"it {why}" for worker, why in found.items() if why}
         workers = [worker for worker, why in found.items() if not why]
     return objections | dict.fromkeys(workers)
+
+
+def free_memory_of(client: Client, worker: str, processes: int) -> float | None:
+    """The bytes free for each of so many processes on a worker's host; None if it is silent."""
+    return _ask(client, [worker], free_memory, processes).get(worker)
 
 
 def _ask(client: Client, workers: list[str] | None, *call: Any) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Which workers a run uses, and how it waits for one."""
 
 import asyncio
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import dask.config
@@ -8,6 +9,7 @@ import pytest
 from distributed import Client, LocalCluster
 from distributed.core import Status
 
+from loopy_dist import memory
 from loopy_dist.engine import cluster, preflight
 from loopy_dist.engine.cluster import ClusterWorkers
 from loopy_dist.engine.workers import Call, Stopped
@@ -59,6 +61,34 @@ def test_workers_short_of_memory_are_left_out(client, monkeypatch):
 
 def test_a_tiny_worker_is_better_than_none(client):
     assert add_workers(client, "200MB") == addresses(ClusterWorkers(client))
+
+
+def test_workers_without_a_limit_share_the_memory_of_their_own_host(client, monkeypatch):
+    first, second, limited = add_workers(client, 0, 0, "2GB")
+    here, free = threading.current_thread(), {"workers": 30e9}
+
+    def memory_of_host():
+        return [1e12 if threading.current_thread() is here else free["workers"]]
+
+    monkeypatch.setattr(memory, "_shared_memory", memory_of_host)
+    monkeypatch.setattr(cluster, "_WATCH_SECONDS", 0)
+    workers, usable = ClusterWorkers(client), cluster._usable
+    wanted = {first: usable(10e9), second: usable(10e9), limited: usable(2e9)}
+    assert {worker.address: worker.memory for worker in workers.roster()} == wanted
+    free["workers"] = 1e9  # the run has filled it
+    assert {worker.address: worker.memory for worker in workers.roster()} == wanted
+
+    free["workers"], scheduler = 30e9, client.cluster.scheduler
+    identity = scheduler.handlers["identity"]
+
+    def with_the_first_elsewhere(n_workers):
+        found = identity(n_workers=n_workers)
+        found["workers"][first]["host"] = "another host"
+        return found
+
+    monkeypatch.setitem(scheduler.handlers, "identity", with_the_first_elsewhere)
+    wanted |= {first: usable(30e9), second: usable(15e9)}
+    assert {worker.address: worker.memory for worker in workers.roster()} == wanted
 
 
 def test_an_adaptive_cluster_starts_a_worker(client):
