@@ -24,15 +24,21 @@ class ServiceStore(FsspecStore):
         await self._remove(self._path_of(key))
 
     async def delete_dir(self, prefix: str) -> None:
-        found = await self.fs._find(self._path_of(prefix), withdirs=True, detail=True)
-        folders = {path for path, entry in found.items() if entry["type"] == "directory"}
-        files = sorted(found.keys() - folders)
+        top = self._path_of(prefix)
+        found = await self.fs._find(top, withdirs=True, detail=True)
+        if isinstance(found, list):  # adlfs gives no details if the path is a file
+            found = {path: {"type": "file"} for path in found}
+        files = sorted(path for path, entry in found.items() if entry["type"] != "directory")
         for first in range(0, len(files), _DELETES_AT_ONCE):
             await asyncio.gather(*map(self._remove, files[first : first + _DELETES_AT_ONCE]))
-        if isinstance(self.fs, AsyncFileSystemWrapper):  # SFTP and its like have real folders
-            for folder in sorted(folders - {self._path_of("")}, reverse=True):
+        # SFTP has real folders, and so have GCS and Azure with a hierarchical namespace.
+        is_azure = "abfs" in self.fs.protocol
+        if is_azure or "gcs" in self.fs.protocol or isinstance(self.fs, AsyncFileSystemWrapper):
+            # adlfs removes a folder as it does a file. Its `rmdir` is for containers only.
+            remove = self.fs._rm_file if is_azure else self.fs._rmdir
+            for folder in sorted({top, *found} - {self._path_of(""), *files}, reverse=True):
                 with suppress(OSError):
-                    await self.fs._rmdir(folder)
+                    await remove(folder)
 
     async def clear(self) -> None:
         await self.delete_dir("")
@@ -40,11 +46,14 @@ class ServiceStore(FsspecStore):
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
         folder = self._path_of(prefix)
         try:
-            paths = await self.fs._ls(folder, detail=False)
+            entries = await self.fs._ls(folder, detail=True)
         except FileNotFoundError:
             return
-        for path in paths:
-            if path != f"{folder}/":  # the empty object with which a console marks a folder
+        for entry in entries:
+            # A console marks a folder with an empty object. s3fs lists that with a slash at its
+            # end, and gcsfs as a directory of the folder's own name.
+            path = entry["name"] + ("/" if entry["type"] == "directory" else "")
+            if not (path.endswith("/") and path.rstrip("/") == folder):
                 yield path.rstrip("/").rpartition("/")[2]
 
     def _path_of(self, key: str) -> str:
