@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 #SBATCH --job-name=loopy-dist
-#SBATCH --ntasks=2
+#SBATCH --ntasks=3
 #SBATCH --cpus-per-task=1
 #SBATCH --mem-per-cpu=4G
 #SBATCH --time=12:00:00
@@ -10,7 +10,8 @@
 #   sbatch deploy/slurm.sbatch spectrum graph.zarr -r 1 --store run.zarr
 #   INTERFACE=ib0 sbatch --ntasks=64 deploy/slurm.sbatch percolation graph.zarr --store run.zarr
 #
-# One worker for each task. Submit it from a shared folder, with loopy-dist and dask on the PATH.
+# The first task's cores and memory are for the scheduler and the command, and every other task is
+# a worker. Submit it from a shared folder, with loopy-dist and dask on the PATH.
 # When the time runs out, submit it again: the run carries on from its store.
 set -euo pipefail
 
@@ -18,6 +19,10 @@ if ((SLURM_JOB_NUM_NODES > 1)); then
     : "${INTERFACE:?name the network interface that joins the nodes, such as INTERFACE=ib0}"
 fi
 : "${SLURM_MEM_PER_CPU:?ask for memory with --mem-per-cpu, which sets the limit of each worker}"
+if ((SLURM_NTASKS < 2)); then
+    echo "ask for --ntasks=2 or more: one is for the scheduler and the command" >&2
+    exit 2
+fi
 private=$(mktemp -d "$PWD/.loopy-dist-$SLURM_JOB_ID-XXXX")
 trap 'kill $(jobs -p) 2>/dev/null || true; rm -rf "$private"' EXIT
 
@@ -36,7 +41,9 @@ cluster=(--scheduler-file "$private/scheduler.json" --protocol tls --interface "
 dask scheduler "${cluster[@]}" --port 0 &
 scheduler=$!
 threads=${SLURM_CPUS_PER_TASK:-1}
-srun --cpus-per-task="$threads" --kill-on-bad-exit=0 dask worker "${cluster[@]}" \
+# Task 0 is on this script's node. It ends at once, which leaves its share of the job's memory free.
+srun --cpus-per-task="$threads" --kill-on-bad-exit=0 --wait=0 \
+    bash -c '((SLURM_PROCID == 0)) || exec "$@"' task dask worker "${cluster[@]}" \
     --nthreads "$threads" --memory-limit "$((SLURM_MEM_PER_CPU * threads))MiB" &
 
 until [[ -s $private/scheduler.json ]]; do
@@ -44,7 +51,7 @@ until [[ -s $private/scheduler.json ]]; do
     sleep 1
 done
 # A job is sized for the workers that are there when it starts.
-python - "$private/scheduler.json" "$SLURM_NTASKS" <<'PYTHON'
+python - "$private/scheduler.json" "$((SLURM_NTASKS - 1))" <<'PYTHON'
 import sys
 
 from distributed import Client
