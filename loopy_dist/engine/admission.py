@@ -9,9 +9,11 @@ from loopy_dist.engine.sizing import Capacity, Sizing, least_memory, size_job, t
 from loopy_dist.errors import InputError
 from loopy_dist.graph.hubs import longest_rows
 from loopy_dist.graph.rows import Rows
+from loopy_dist.memory import free_memory
 from loopy_dist.reporting import format_bytes, format_duration, log
 
 _LONG_SECONDS = 600  # a job that is expected to take longer says so
+_COPIES_HELD = 3  # of per-node results: the values, their errors, and the store's
 _ROW_BYTES = 100  # for each entry of a row, in the most frugal planning
 
 
@@ -54,6 +56,16 @@ def admit_outputs(size: float, room: float | None) -> None:
         raise InputError(
             f"the per-node results would take {format_bytes(size)}, and there is room for "
             f"{format_bytes(room)}: give a store with enough space, or fewer nodes or points"
+        )
+
+
+def admit_held_outputs(size: float) -> None:
+    """Refuse per-node results of so many bytes, if the driver has to hold them and cannot."""
+    if _COPIES_HELD * size > (room := free_memory()):
+        raise InputError(
+            f"the per-node results would take {format_bytes(size)}, and {_COPIES_HELD} times that "
+            f"while they are computed, where {format_bytes(room)} of memory is free: name fewer "
+            "nodes in local, or take fewer points"
         )
 
 

@@ -31,6 +31,7 @@ _OPTIONS = {
     "region_size": ("regions", 2),
     "vectors": ("kpm", 1),
 }
+_MOST_VECTORS = 10**6
 
 
 def spectral_density(
@@ -224,6 +225,11 @@ def method_and_options(method: str, options: Mapping[str, Any]) -> Settings:
                 "leave one out"
             )
         chosen[name] = value
+    if chosen.get("vectors", 0) > _MOST_VECTORS:
+        raise InputError(
+            f"vectors must be at most {_MOST_VECTORS:,}, not {chosen['vectors']:,}: their noise "
+            "falls only as the root of their number. Give an accuracy, or use method='exact'"
+        )
     if method == "neighborhoods":
         chosen.setdefault("r", 1)
     return {"method": method, **chosen}

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from loopy_dist.engine.admission import admit_held_outputs
 from loopy_dist.engine.job import Findings, Mapper, MapReduce, Procedure, Solver
 from loopy_dist.errors import InputError
 from loopy_dist.graph.matrices import Matrix
@@ -165,6 +166,7 @@ class KpmAnalysis:
 
     def _refuse_too_many_nodes(self, cure: str) -> None:
         count = 0 if self.problem.selected is None else len(self.problem.selected)
+        admit_held_outputs(16.0 * count * len(self.problem.z))
         if (seconds := self.for_nodes.seconds(count)) > _MOST_NODE_SECONDS:
             raise InputError(
                 f"KPM solves nodes one by one, and {count:,} of them would take about "
