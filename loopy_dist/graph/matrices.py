@@ -1,5 +1,6 @@
 """The matrix that a job works on, formed row by row so that no one needs the whole graph."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,6 +12,10 @@ from loopy_dist.graph.rows import Rows, Section, StoredRows, compact_csr
 from loopy_dist.reporting import counted, log
 
 MATRICES = ("adjacency", "laplacian", "normalized-laplacian")
+_ROUNDING = 8 * np.finfo(float).eps  # of a row's sum
+_ALREADY_LAPLACIAN = (
+    "the input seems to be a Laplacian already. Leave the matrix option out to use it as given"
+)
 
 
 class MatrixRows(NamedTuple):
@@ -39,6 +44,14 @@ class Matrix:
         """The real numbers in an entry: 2 if it is complex. Work grows about as much."""
         return 2 if self.rows.statistics.is_complex else 1
 
+    @property
+    def has_zero_row_sums(self) -> bool:
+        """Whether the graph's own matrix is real, and its rows add up to 0 like a Laplacian's."""
+        return self.parts == 1 and all(
+            (abs(diagonal + strength) <= _ROUNDING * abs(diagonal)).all()
+            for diagonal, strength in self._diagonals_and_strengths()
+        )
+
     def whole(self) -> MatrixRows:
         return self.take(np.arange(self.size))
 
@@ -65,7 +78,9 @@ class Matrix:
         return weights if self.kind == "adjacency" else -weights
 
     def note_conventions(self) -> None:
-        """Tell the user where this matrix differs from networkx's of the same name."""
+        """Tell the user where this matrix differs from networkx's, or is probably a mistake."""
+        if self._repeats_laplacian:
+            log.warning(f"Taking the Laplacian of a Laplacian: {_ALREADY_LAPLACIAN}.")
         if not self._is_normalized:
             return
         if loops := sum(np.count_nonzero(slab) for _, slab in self.rows.slabs("diagonal")):
@@ -83,14 +98,36 @@ class Matrix:
                 raise InputError("a node's weights add up to infinity: scale the matrix down")
             least, row = min((least, row), (strength.min(), first + int(strength.argmin())))
         if self._is_normalized and least < 0:
+            cure = _ALREADY_LAPLACIAN if self._repeats_laplacian else "use matrix='laplacian'"
             raise InputError(
                 f"the normalized Laplacian needs degrees of at least 0, but the weights of row "
-                f"{row} add up to {least:g}: use matrix='laplacian'"
+                f"{row} add up to {least:g}: {cure}"
             )
 
     @property
     def _is_normalized(self) -> bool:
         return self.kind == "normalized-laplacian"
+
+    @property
+    def _repeats_laplacian(self) -> bool:
+        """Whether a Laplacian is asked of what looks like one, perhaps shifted or normalized.
+
+        Every row with edges then has a positive diagonal entry, and weights with a negative sum.
+        In a complex matrix, that entry is the sum of their moduli.
+        """
+        if self.kind == "adjacency":
+            return False
+        has_edges = False
+        for diagonal, strength in self._diagonals_and_strengths():
+            fits = strength < 0 if self.parts == 1 else np.isclose(diagonal, strength, atol=0)
+            if not ((fits & (diagonal > 0)) | (strength == 0)).all():
+                return False
+            has_edges |= bool(strength.any())
+        return has_edges
+
+    def _diagonals_and_strengths(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        slabs = zip(self.rows.slabs("diagonal"), self.rows.slabs("strength"), strict=True)
+        return ((diagonal, strength) for (_, diagonal), (_, strength) in slabs)
 
     def _formed(self, section: Section) -> MatrixRows:
         edges, diagonal, strength, far = section
