@@ -44,6 +44,7 @@ class MatrixFunction(Result):
     """
 
     _GRID = "t"
+    _OF_GRAPH = (*Result._OF_GRAPH, "largest_entry", "components")
     _DIMENSIONS: ClassVar = {
         **dict.fromkeys(("t", "trace", "trace_error", "error_noise", "diagonal_error"), ("t",)),
         "diagonal": ("node", "t"),
@@ -114,17 +115,28 @@ class MatrixFunction(Result):
         function, parameters = self._formula, self.parameters
         if eta := parameters.get("eta"):
             function += f", as a step of width eta = {eta:.2g}: an eigenvalue at t counts half"
-        if parameters["function"] in ("log", "inverse") and 0 in self.t:
-            function += ", without the zero eigenvalues at t = 0" * (
-                parameters["matrix"] != "adjacency"
-            )
+        name, matrix = parameters["function"], parameters["matrix"]
+        skips_zeros = name in ("log", "inverse") and 0 in self.t and matrix != "adjacency"
+        if skips_zeros:
+            function += ", without the zero eigenvalues at t = 0"
+        if name == "heat" and matrix == "adjacency":
+            function += " of the matrix as given: a graph's heat kernel needs matrix='laplacian'"
+        if parameters.get("weighted"):
+            matrix += f", from weights of size up to {parameters['graph_largest_entry']:.4g}"
         trace = f"{self.trace[0]:.10g}" if len(self.t) == 1 else summary.extent(self.trace)
-        return [
-            ("matrix", parameters["matrix"]),
+        rows = [
+            ("matrix", matrix),
             ("function", function),
             ("grid", f"{counted(len(self.t), 'point')}, t {summary.extent(self.t)}"),
             ("trace", trace),
         ]
+        if skips_zeros and (components := parameters.get("graph_components", 1)) > 1:
+            meaning = (
+                f"{components:,}, so there is no spanning tree and the Kirchhoff index is "
+                "infinite: the trace is the sum of the components' own"
+            )
+            rows.append(("components", meaning))
+        return rows
 
     def _summary(self) -> summary.Rows:
         rows = super()._summary()
