@@ -1,6 +1,7 @@
 """`matrix_function`."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -15,7 +16,7 @@ from loopy_dist.graph.matrices import MATRICES, Matrix
 from loopy_dist.graph.reading import read_graph
 from loopy_dist.results.base import warn_if_inaccurate
 from loopy_dist.spectra.api import checked_aim, method_and_options
-from loopy_dist.spectra.functions.extent import Extent, extent_of, null_vectors
+from loopy_dist.spectra.functions.extent import Extent, extent_of, null_vectors, within_discs
 from loopy_dist.spectra.functions.function import Function, UsersFunction
 from loopy_dist.spectra.functions.result import MatrixFunction
 from loopy_dist.spectra.functions.stages import Stages
@@ -149,13 +150,16 @@ def function_job(
     function = Function(name, tuple(grid.tolist()), 0, matrix != "adjacency", call)
     if call:
         arguments["function_fingerprint"] = call.digest
-    if extent.zeros and not (name in ("log", "inverse") and (grid >= 0).all()):
+    if matrix == "adjacency" and operator.has_zero_row_sums:
         function.check_between(0, 0)
+    elif extent.zeros:
+        counted = tuple(t for t in function.t if t or not function.skips_zeros)
+        replace(function, t=counted).check_between(0, 0)
 
     @cache
     def stages_at(start: Start) -> Stages:
         """The same object for every call, so that no analysis is made twice."""
-        return Stages(operator, function, extent, arguments, start)
+        return Stages(operator, function, within_discs(extent, operator), arguments, start)
 
     return Job(
         "function",

@@ -8,7 +8,7 @@ from loopy_dist.engine.job import Findings, Mapper
 from loopy_dist.errors import InputError
 from loopy_dist.graph.matrices import MatrixRows
 from loopy_dist.spectra.eigenvalues import dense_components
-from loopy_dist.spectra.functions.function import ROUNDING
+from loopy_dist.spectra.functions.function import ROUNDING, SINGULAR_LAPLACIAN
 from loopy_dist.spectra.functions.request import Request
 from loopy_dist.storage.records import Arrays
 
@@ -65,11 +65,9 @@ def _without_rounding(request: Request, values: np.ndarray, slack: float) -> np.
     function, extent = request.function, request.extent
     for special in (0, *function.t) if function.name == "count" else (0,):
         values[abs(values - special) <= slack] = special
+    values = values.clip(min(extent.low, 0), extent.high)
     if extent.zeros:
         values[abs(values).argmin()] = 0
         if function.skips_zeros and extent.low > 0 and np.count_nonzero(values == 0) > 1:
-            raise InputError(
-                "the Laplacian is singular to within rounding, beyond its zero for each component: "
-                "some weights are too small beside the others. Drop those, or use a t above 0"
-            )
-    return values.clip(min(extent.low, 0), extent.high)
+            raise InputError(SINGULAR_LAPLACIAN)
+    return values

@@ -10,6 +10,7 @@ from loopy_dist.graph.components import label_components
 from loopy_dist.graph.hubs import longest_rows
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.graph.rows import CHUNK, Rows, StoredRows
+from loopy_dist.spectra.functions.function import ROUNDING
 from loopy_dist.storage.records import Arrays
 
 COMPONENT, NULL = "component", "null"  # among a job's values by node
@@ -48,6 +49,32 @@ def extent_of(matrix: Matrix) -> Extent:
     # Mohar, Graphs Combin. 7, 53 (1991): the next eigenvalue is at least 4 / (nodes × diameter).
     low = 4 * least / nodes**2 / (largest_sum if is_normalized and least else 1)
     return Extent(low, high, mean, zeros)
+
+
+def within_discs(extent: Extent, matrix: Matrix) -> Extent:
+    """The extent of a matrix as given, cut down to its Gershgorin discs.
+
+    They prove a diagonally dominant matrix definite, however near to singular it is.
+    """
+    if matrix.kind != "adjacency":
+        return extent
+    rows, first = matrix.rows, 0
+    radii = -abs(rows.diagonal)
+    for weights in _weights(rows):
+        last = first + len(weights)
+        top, bottom = np.searchsorted(rows.indptr, [first, last - 1], "right")
+        lengths = np.diff(rows.indptr[top - 1 : bottom + 1].clip(first, last))
+        row = np.repeat(np.arange(len(lengths)), lengths)
+        radii[top - 1 : bottom] += np.bincount(row, abs(weights))
+        first = last
+    ends = np.array([(rows.diagonal - radii).min(), (rows.diagonal + radii).max()])
+    ends[abs(ends) <= ROUNDING * abs(ends).max()] = 0
+    return extent._replace(low=float(ends[0]), high=float(ends[1]))
+
+
+def has_weights(rows: Rows) -> bool:
+    """Whether any entry is other than 0 and 1."""
+    return any((weights != 1).any() for weights in _weights(rows))
 
 
 def null_vectors(matrix: Matrix) -> Arrays:

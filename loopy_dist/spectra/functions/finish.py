@@ -79,7 +79,7 @@ def _by_kpm(
         found = request.solve_nodes(mapper, selected, survey["ends"], request.tol)
         steep = is_steep(request.function, survey["ends"], request.extent.mean)
         local["diagonal"] = found["sum"]
-        totals["diagonal_error"] = _mean_error(found["bias"], found["moduli"], steep)
+        totals["diagonal_error"] = _mean_error(request, found["bias"], found["moduli"], steep)
         if len(selected) == request.sizes.nodes:
             trace, bias = found["sum"].sum(axis=0), found["bias"].sum(axis=0)
             survey = {"trace": trace, "bias": bias, "noise": 0 * trace}
@@ -106,35 +106,48 @@ def _audited_diagonal(
         request.extent.mean,
     )
     sizes = np.where(steep, abs(diagonal), found["moduli"] / request.sizes.nodes)
-    if request.function.name == "count":
-        sizes = np.maximum(sizes, 1 / request.sizes.nodes)
     floor = found.get("node_floor", 0) + np.broadcast_to(found["floor"], diagonal.shape)
     bounds, aim = floor + found["share"] * sizes, _EXACT / 10 if is_exact else request.accuracy
-    lost = np.flatnonzero(((floor > aim * sizes) & steep).any(axis=1))
-    most_seconds = _MENDING_SECONDS if is_exact else max(INSTANT, request.rival_seconds)
-    if len(lost) and request.seconds(len(lost), 2 * steps) <= most_seconds:
-        mended = request.solve_nodes(mapper, selected[lost], ends, aim / 10)
-        diagonal[lost], bounds[lost] = mended["sum"], mended["bias"]
-        sizes[lost] = np.where(steep, mended["moduli"], sizes[lost])
-    elif count := int(((floor > request.accuracy * sizes) & steep).any(axis=1).sum()):
+    # Further digits get little more time than the solution took. Wrong entries get more.
+    attempts = [(aim, max(INSTANT, request.rival_seconds))]
+    if is_exact:
+        attempts.append((request.accuracy / 10, max(_MENDING_SECONDS, request.rival_seconds)))
+    for aim, seconds in attempts:
+        lost = np.flatnonzero(((np.minimum(bounds, floor) > aim * sizes) & steep).any(axis=1))
+        if len(lost) and request.seconds(len(lost), 2 * steps) <= seconds:
+            budget = request.steps_within(seconds, len(lost))
+            mended = request.solve_nodes(mapper, selected[lost], ends, aim / 10, budget)
+            is_better = mended["bias"] < bounds[lost]
+            diagonal[lost] = np.where(is_better, mended["sum"], diagonal[lost])
+            bounds[lost] = np.where(is_better, mended["bias"], bounds[lost])
+            sizes[lost] = np.where(is_better & steep, mended["moduli"], sizes[lost])
+    is_lost = (np.minimum(bounds, floor) > request.accuracy * sizes) & steep
+    if count := int(is_lost.any(axis=1).sum()):
         diagonal = np.where(steep, diagonal.clip(0), diagonal)
         log.warning(
             f"The diagonal spans so many decades that the entries of {counted(count, 'node')} are "
             f"too small to resolve: those below {floor[:, steep].max() / request.accuracy:.1g}. "
             "Name those nodes in local, with method='kpm'."
         )
-    errors = _mean_error(np.minimum(bounds, np.where(steep, sizes, np.inf)), sizes, steep)
+    errors = _mean_error(request, np.minimum(bounds, np.where(steep, sizes, np.inf)), sizes, steep)
     if is_exact:
         return diagonal, errors
     count = min(len(selected), _SAMPLED_NODES // (2 if request.sizes.is_large else 1))
     sample = np.random.default_rng(request.entropy).choice(len(selected), count, replace=False)
     truth = request.solve_nodes(mapper, selected[sample], ends, request.tol)
-    seen = _mean_error(abs(diagonal[sample] - truth["sum"]), truth["moduli"], steep)
+    seen = _mean_error(request, abs(diagonal[sample] - truth["sum"]), truth["moduli"], steep)
     return diagonal, np.maximum(errors, seen)
 
 
-def _mean_error(errors: np.ndarray, sizes: np.ndarray, steep: np.ndarray) -> np.ndarray:
-    """Where entries span many decades, each counts by its relative error; else by its own."""
+def _mean_error(
+    request: Request, errors: np.ndarray, sizes: np.ndarray, steep: np.ndarray
+) -> np.ndarray:
+    """Where entries span many decades, each counts by its relative error; else by its own.
+
+    A count's is relative to at least a node's mean share of one eigenvalue.
+    """
+    if request.function.name == "count":
+        sizes = np.maximum(sizes, 1 / request.sizes.nodes)
     errors, sizes = errors * (sizes > 0), np.maximum(sizes, np.finfo(float).tiny)
     with np.errstate(over="ignore"):
         return np.where(

@@ -23,6 +23,11 @@ FORMULAS = {
     "callable": "f(λ, t)",
 }
 ROUNDING = 8 * np.finfo(float).eps  # of an eigenvalue, as a share of the largest
+SINGULAR_LAPLACIAN = (
+    "the Laplacian is singular to within rounding, and only a real Laplacian's one zero for each "
+    "component is left out: use a t above 0, or drop weights that are tiny beside the others"
+)
+_OVERSHOOT = 30  # of f at a bound of the spectrum, over f on the spectrum
 _LARGEST = 1e295  # leaves room for a sum over all nodes
 
 
@@ -48,7 +53,7 @@ class Function:
                 case "count":
                     angle = np.arctan2(self.eta, values - t)
                     is_plain = self.has_tails or not self.eta
-                    return (angle if is_plain else angle - np.sin(2 * angle) / 2) / np.pi
+                    return (angle if is_plain else _minus_sine(2 * angle) / 2) / np.pi
             assert self.call is not None
             return np.column_stack([self.call(values[:, 0], one) for one in self.t])
 
@@ -64,6 +69,38 @@ class Function:
     def skips_zeros(self) -> bool:
         """Whether a Laplacian's zero eigenvalues are left out for some ``t``."""
         return self.is_of_laplacian and self.name in ("log", "inverse") and 0 in self.t
+
+    @property
+    def is_rising_exponential(self) -> bool:
+        """Whether it is ``exp(cλ)`` with ``c ≥ 0`` for every ``t``."""
+        return (self.name == "exp" and min(self.t) >= 0) or (
+            self.name == "heat" and max(self.t) <= 0
+        )
+
+    @property
+    def poles(self) -> np.ndarray:
+        """The values of λ at which "log" or "inverse" is singular."""
+        return -np.array(self.t if self.name in ("log", "inverse") else ())
+
+    def is_singular_between(self, low: float, high: float) -> bool:
+        """Whether it has a pole or a jump between two values of λ, for some ``t``."""
+        if self.call is None:
+            return bool(((low < self.poles) & (self.poles < high)).any())
+        try:
+            self.check_between(low, high)
+        except InputError:
+            return True
+        return False
+
+    def is_close_bound(self, bound: float, low: float, high: float) -> bool:
+        """Whether a fit from ``low`` to ``high`` can be extended to ``bound`` at little cost."""
+        largest = abs(self(np.linspace(low, high, 50))).max(axis=0)
+        to_poles = abs(self.poles - np.clip(bound, low, high))
+        return bool(
+            (abs(self([bound])[0]) <= _OVERSHOOT * largest).all()
+            and (_OVERSHOOT * abs(self.poles - bound) >= to_poles).all()
+            and not self.is_singular_between(min(bound, low), max(bound, high))
+        )
 
     def scale(self, trace: np.ndarray, moduli: np.ndarray) -> np.ndarray:
         """What an error is held against. No effort goes into a sum that nearly cancels."""
@@ -95,6 +132,8 @@ class Function:
     def _check_shifts(self, low: float, high: float, span: str) -> None:
         t, slack = np.array(self.t), ROUNDING * max(abs(low), abs(high))
         is_singular = (low + t <= slack) & ((high + t >= -slack) | (self.name == "log"))
+        if self.skips_zeros and abs(low) <= slack < high:
+            raise InputError(SINGULAR_LAPLACIAN)
         if is_singular.any():
             shift, what = (
                 t[is_singular][0],
@@ -103,12 +142,15 @@ class Function:
             cure = f"t must be above {0 - low:.6g}"
             if not self.is_of_laplacian:
                 cure += "; with matrix='laplacian', zero eigenvalues are left out at t = 0"
-            elif 0 in t[is_singular]:
-                cure += ". Zero eigenvalues are left out only if the Laplacian is real"
             raise InputError(
                 f"{FORMULAS[self.name]} at t = {shift:g} is {what} on the spectrum, as "
                 f"{span}: {cure}"
             )
+
+
+def _minus_sine(x: np.ndarray) -> np.ndarray:
+    """``x − sin x``, without the cancellation at small ``x``."""
+    return np.where(x < 0.01, x**3 / 6 * (1 - x**2 / 20), x - np.sin(x))
 
 
 class UsersFunction:

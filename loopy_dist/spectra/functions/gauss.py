@@ -61,11 +61,11 @@ def _log_of_first_entry(diagonal: np.ndarray, links: np.ndarray) -> float:
 def most_weight(alpha: np.ndarray, beta: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Christoffel's bound on the weight that a vector can have on an eigenvalue at each point.
 
-    ``alpha`` and ``beta`` are (steps, vectors), and the result is (points, vectors).
+    ``alpha`` and ``beta`` are (steps, vectors), and the result is (points, vectors). Off the real
+    axis it tells what the rule can miss of a step whose width is the point's imaginary part.
     """
-    before, now = np.zeros((2, len(points), alpha.shape[1]))
-    now += 1
-    squares, link = now.copy(), 0.0
+    squares = np.ones((len(points), alpha.shape[1]))
+    before, now, link = 0 * squares, squares.copy(), 0.0
     with np.errstate(all="ignore"):
         for shift, scale in zip(alpha, beta, strict=True):
             before, now, link = (
@@ -73,7 +73,7 @@ def most_weight(alpha: np.ndarray, beta: np.ndarray, points: np.ndarray) -> np.n
                 ((points[:, None] - shift) * now - link * before) / scale,
                 scale,
             )
-            squares += now * now
+            squares += (now * now.conj()).real
         return np.nan_to_num(1 / squares)
 
 

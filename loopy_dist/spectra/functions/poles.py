@@ -116,7 +116,7 @@ def sum_over_poles(
         "sweeps": (found["sweeps"][:, None] * is_used).max(axis=0),
         "exact": np.array(found["exact"].all() and request.is_rival_exact),
         "ends": survey["ends"],
-        "moduli": survey["moduli"],
+        "moduli": np.maximum(survey["moduli"], abs(trace)),  # the survey may have been cut short
     }
     if selected is not None:
         diagonal = survey["diagonal_left_out"] + fit.constant

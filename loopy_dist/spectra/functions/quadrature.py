@@ -27,13 +27,12 @@ from loopy_dist.storage.records import Arrays
 PAIRS = 32  # the eigenpairs that are found at one end of the spectrum
 _CHECKS = frozenset(math.ceil(8 * 1.25**k) for k in range(33))  # the steps at which to take stock
 _MOST_STEPS = max(_CHECKS)
-_MOST_COUNT_STEPS = 2500  # its error falls slowly if eigenvalues lie at t, but is measured
+_MOST_COUNT_STEPS = 5000  # its error falls only as 1 / steps, but is bounded
 _SAFETY = 3  # the error, over the change since the last check, if it falls only as a power
 _LEAST_WEIGHT = 0.05  # of an eigenvalue, in the mean of eight random vectors; it is 1 on average
 _GHOST = 1e-20  # a weight below it is rounding, which brings the eigenvalue 0 back
-_FAINT = 1e-16  # a sum that is so far below f rests on weights that are mostly rounding
+_FAINT = 1e-12  # a sum that is so far below f rests on weights that rounding has blurred
 _RATE_SIGNS = {"exp": 1, "heat": -1}
-_OVERSHOOT = 30  # of f at a bound of the spectrum, over f on the spectrum
 _TOWARDS_LIMIT = np.r_[np.geomspace(1e-12, 0.5, 60), 1 - np.geomspace(0.5, 1e-12, 30)[1:], 1]
 _POINT = 1e-8  # the narrowest cell of a count, as a share of the spectrum
 
@@ -49,7 +48,8 @@ class QuadratureModel(OnBlocks):
 
     The results are each vector's "sum" of f, that of its "moduli", and a "bias" that bounds what
     more steps would change. A Laplacian's zeros are added as they are known to be. Random vectors
-    also tell the spectrum's "ends", and what `PAIRS` eigenpairs at each would leave.
+    also give the extreme Ritz values as "seen", bounds on the spectrum as "ends", and what `PAIRS`
+    eigenpairs at each would leave. "is_settled" is False if the steps ran out.
     """
 
     vectors: Vectors
@@ -60,6 +60,7 @@ class QuadratureModel(OnBlocks):
     tol: float
     needs_ends: bool = False  # go on until they are close enough for a fit of f between them
     steps: int = 0  # if given, so many are taken, and only the "sum" is found
+    step_budget: int = 0  # if given, the caller has another way, and the bias may stay infinite
 
     def begin(self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays) -> Arrays:
         nodes, state = operator_of(plan).nodes, new_state(plan, len(columns), np.float64)
@@ -84,6 +85,7 @@ class QuadratureModel(OnBlocks):
         is_exhausted, _, last, _ = lanczos_status(history)
         steps = len(history) - 1
         most = _MOST_COUNT_STEPS if self.function.name == "count" else _MOST_STEPS
+        most = min(most, self.step_budget or most)
         is_over = steps >= (self.steps or most) or (steps > 0 and is_exhausted.all())
         if not is_over and not self.steps and steps in _CHECKS:
             is_over = self._assess(columns, history).is_settled
@@ -94,13 +96,13 @@ class QuadratureModel(OnBlocks):
         if self.steps:
             sums = self._sums(self._rules(*self._tridiagonal(history), history[0, 1]))[0]
             return {"sum": sums + self._of_zeros(columns)}
-        results = self._assess(columns, history).results
-        if not np.isfinite(results["bias"]).all():
+        results, is_settled = self._assess(columns, history)
+        if not self.step_budget and not np.isfinite(results["bias"]).all():
             raise InputError(
                 f"{FORMULAS[self.function.name]} is singular, or overflows, so close to the "
                 f"spectrum that {len(history) - 1:,} products cannot tell them apart: change t"
             )
-        return results
+        return results | {"is_settled": np.full(len(columns), is_settled)}
 
     def _tridiagonal(self, history: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         alpha, beta = tridiagonal(history[1:])
@@ -164,20 +166,42 @@ class QuadratureModel(OnBlocks):
         rounding = abs(self._sums(rules, slack)[0] - sums)
         if function.eta and not function.has_tails:  # a step that stands in for a sharp one
             rounding += abs(self._sums(rules, 2 * function.eta)[0] - sums)
+        unresolved = (self._around_step(alpha, beta, lengths) - rounding).clip(0)
         missed = self._between_nodes(alpha, beta, rules, lengths)
         results = {"sum": sums + known, "moduli": moduli + abs(known)}
         if is_random:
             scale = function.scale(*(one.mean(axis=0) for one in results.values()))
-            hidden, ends, are_close = self._beyond_all(alpha, beta, lengths, seen)
-            left = _SAFETY * abs(change.mean(axis=0)) + hidden + missed.mean(axis=0)
-            results |= {"ends": np.tile(ends, (len(columns), 1)), **self._without_pairs(rules)}
+            extremes = [seen.min(), seen.max()] if len(seen) else [self.extent.mean] * 2
+            hidden, ends = self._beyond_all(alpha, beta, lengths, seen)
+            are_close = not self.needs_ends or all(
+                function.is_close_bound(end, *extremes) for end in ends
+            )
+            left = np.maximum(_SAFETY * abs(change.mean(axis=0)), unresolved.mean(axis=0))
+            left += hidden + missed.mean(axis=0)
+            results |= self._without_pairs(rules)
+            results["seen"], results["ends"] = (
+                np.tile(pair, (len(columns), 1)) for pair in (extremes, ends)
+            )
         else:
             scale = np.maximum(results["moduli"], 1e-3 * (function.name == "count"))
-            left, are_close = _SAFETY * abs(change) + self._beyond_each(alpha, beta, rules), True
-            left += missed
+            left, are_close = np.maximum(_SAFETY * abs(change), unresolved), True
+            left += self._beyond_each(alpha, beta, rules) + missed
         results |= {"bias": left + rounding, "steps": np.full(len(columns), len(alpha))}
         is_within = (left <= np.maximum(self.tol * scale, rounding)).all()
-        return _Assessment(results, bool(is_within and (are_close or not self.needs_ends)))
+        return _Assessment(results, bool(is_within and are_close))
+
+    def _around_step(self, alpha: np.ndarray, beta: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """How far each vector's count can be off, by the Chebyshev–Markov–Stieltjes inequalities.
+
+        The moments leave open on which side of ``t`` a weight of up to Christoffel's bound lies,
+        and the rule counts half of it. If that is a degenerate level close to ``t``, the sum stands
+        still for hundreds of steps, so its change is no measure of its error.
+        """
+        function = self.function
+        if function.name != "count":
+            return np.zeros((len(lengths), len(function.t)))
+        points = np.array(function.t) + 1j * function.eta * function.has_tails
+        return (most_weight(alpha, beta, points) * lengths).T / 2
 
     def _between_nodes(
         self, alpha: np.ndarray, beta: np.ndarray, rules: list[Rule], lengths: np.ndarray
@@ -203,14 +227,14 @@ class QuadratureModel(OnBlocks):
 
     def _beyond_all(
         self, alpha: np.ndarray, beta: np.ndarray, lengths: np.ndarray, seen: np.ndarray
-    ) -> tuple[np.ndarray, list[float], bool]:
-        """What an eigenvalue beyond those ``seen`` could add, how far it could lie, and whether
-        that is close. The sums may stand still for many steps before such a one is found.
+    ) -> tuple[np.ndarray, list[float]]:
+        """What an eigenvalue beyond those ``seen`` could add, and how far out it could lie.
+
+        The sums may stand still for many steps before such a one is found.
         """
-        hidden, ends, are_close = np.zeros(len(self.function.t)), [], True
+        hidden, ends = np.zeros(len(self.function.t)), []
         if not len(seen):
-            return hidden, [self.extent.mean] * 2, True
-        largest = abs(self.function(seen)).max(axis=0)
+            return hidden, [self.extent.mean] * 2
         for extreme, limit in zip((seen.min(), seen.max()), self.extent[:2], strict=True):
             points = np.r_[extreme, limit + (extreme - limit) * (1 - _TOWARDS_LIMIT)]
             weights = most_weight(alpha, beta, points) @ lengths / len(lengths)
@@ -219,11 +243,10 @@ class QuadratureModel(OnBlocks):
             with np.errstate(invalid="ignore"):
                 added = weights[:count, None].clip(_LEAST_WEIGHT, 1) * abs(values - values[0])
             hidden += np.nan_to_num(added, nan=np.inf, posinf=np.inf).max(axis=0)
-            are_close &= bool((abs(values[-1]) <= _OVERSHOOT * largest).all())
             ends.append(float(points[-1]))
-        if self.function.skips_zeros:
-            are_close &= _OVERSHOOT * ends[0] >= seen.min()
-        return hidden, ends, are_close
+        if self.function.is_singular_between(*ends):
+            hidden += np.inf
+        return hidden, ends
 
     def _beyond_each(self, alpha: np.ndarray, beta: np.ndarray, rules: list[Rule]) -> np.ndarray:
         """What each unit vector could yet have at the spectrum's ends, which are known."""

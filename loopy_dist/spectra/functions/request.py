@@ -19,6 +19,8 @@ EXACT_TOL = 1e-11  # what the exact method aims at
 USUAL_STEPS = 60  # of a quadrature
 _COUNT_TOL = 1e-9  # each t of a count pays for its own poles
 _STEP_OVERHEAD = 1e-4  # seconds
+_RULE_SECONDS = 4e-7  # for a bundle's Gauss rules at all checks, over the steps squared
+_COUNT_BIAS = 0.6  # of the accuracy. It is a bound, and falls only as 1 / steps
 
 
 @dataclass(frozen=True)
@@ -33,12 +35,15 @@ class Request:
     rival: str | None  # "exact" or "regions"
     rival_seconds: float
     is_rival_exact: bool
+    is_rival_dense: bool
     vectors: int | None
 
     @property
     def tol(self) -> float:
         """Of the quadratures. A smooth function's further digit costs only a few steps."""
-        return self.accuracy / (4 if self.has_aim or self.function.name == "count" else 40)
+        if self.function.name == "count":
+            return _COUNT_BIAS * self.accuracy
+        return self.accuracy / (4 if self.has_aim else 40)
 
     @property
     def pole_tol(self) -> float:
@@ -47,18 +52,45 @@ class Request:
         return least if self.is_rival_exact else max(least, self.accuracy / 300)
 
     def seconds(self, vectors: float, steps: float) -> float:
-        """Of Lanczos's iteration on one nominal core."""
+        """Of a quadrature on one nominal core."""
+        rules = math.ceil(vectors / FEWEST_VECTORS) * _RULE_SECONDS * steps**2
+        return self.product_seconds(vectors, steps) + rules
+
+    def product_seconds(self, vectors: float, steps: float) -> float:
+        """Of so many products with each vector."""
         bundles = math.ceil(vectors / FEWEST_VECTORS)
         return bundles * steps * (self.sizes.product_seconds + _STEP_OVERHEAD)
 
+    def steps_within(self, seconds: float, vectors: int) -> int:
+        """The steps that a quadrature can take in that time, but at least the usual number."""
+        steps = USUAL_STEPS
+        while self.seconds(vectors, 1.1 * steps) <= seconds:
+            steps = int(1.1 * steps)
+        return steps
+
     def solve_nodes(
-        self, mapper: Mapper | Solver, rows: np.ndarray, ends: np.ndarray, tol: float
+        self,
+        mapper: Mapper | Solver,
+        rows: np.ndarray,
+        ends: np.ndarray,
+        tol: float,
+        step_budget: int = 0,
     ) -> Arrays:
         """These rows' diagonal entries one by one, as the results of a `QuadratureModel`."""
         padded = np.pad(rows, (0, -len(rows) % FEWEST_VECTORS), "edge")  # one width, one kernel
         extent = self.extent._replace(low=float(ends[0]), high=float(ends[1]))
+        if extent.zeros and self.function.is_rising_exponential:
+            # Projecting the zeros out would spread each vector over all nodes, and so bury its
+            # tiny weights on the largest eigenvalues in rounding.
+            extent = extent._replace(low=min(extent.low, 0), zeros=0)
         model = QuadratureModel(
-            Units(()), self.sizes.nodes, self.function, extent, mapper.by_node, tol
+            Units(()),
+            self.sizes.nodes,
+            self.function,
+            extent,
+            mapper.by_node,
+            tol,
+            step_budget=step_budget,
         )
         found = []
         for first in range(0, len(padded), 1024):  # a model travels with every task

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from loopy_dist.engine.admission import admit_held_outputs
 from loopy_dist.engine.job import POINTS, AnyStage, MapReduce, MessagePassing, Procedure, Settings
 from loopy_dist.engine.launch import Start
 from loopy_dist.errors import InputError
@@ -16,7 +17,7 @@ from loopy_dist.spectra.bounds import may_be_loaded
 from loopy_dist.spectra.exact import ExactAnalysis
 from loopy_dist.spectra.exact_dense import dense_cost, dense_work
 from loopy_dist.spectra.functions.dense import sum_over_eigenvalues
-from loopy_dist.spectra.functions.extent import Extent
+from loopy_dist.spectra.functions.extent import Extent, has_weights
 from loopy_dist.spectra.functions.finish import finish
 from loopy_dist.spectra.functions.function import Function
 from loopy_dist.spectra.functions.poles import sum_over_poles
@@ -49,6 +50,7 @@ class Stages:
         self._arguments, self._start = arguments, start
         self._accuracy = arguments.get("accuracy", Problem.accuracy)
         self._wanted = 0 if start.selected is None else len(start.selected)
+        admit_held_outputs(8.0 * self._wanted * len(function.t))
         poles = _POLES + _POLES_PER_DECADE * int(
             np.ptp(np.log10([abs(t) for t in function.t if t] or 1))
         )
@@ -63,6 +65,8 @@ class Stages:
         """The "method", perhaps a "rival" if that stays "auto", and a count's "eta" or "margin"."""
         method = self._arguments["method"]
         settings = self._choose() if method == "auto" else {"method": method}
+        if has_weights(self._matrix.rows):
+            settings["weighted"] = True
         by_poles = settings.get("rival", settings["method"])
         work = self._work(by_poles) if by_poles in ("exact", "regions") else None
         if by_poles == "regions" and self._matrix.rows.tiles:
@@ -105,6 +109,7 @@ class Stages:
             rival,
             0.0 if work is None else self._seconds(work),
             work is not None and _is_exact(work),
+            isinstance(work, MapReduce),
             settings.get("vectors"),
         )
         has_survey = method == "auto" or not isinstance(work, MapReduce)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from loopy_dist.reporting import format_duration, log
 from loopy_dist.spectra.functions.eigenpairs import EigenpairModel
 from loopy_dist.spectra.functions.quadrature import PAIRS, QuadratureModel
 from loopy_dist.spectra.functions.request import Request, is_steep
+from loopy_dist.spectra.functions.shift_invert import close_bound
 from loopy_dist.spectra.kpm.expansion import FEWEST_VECTORS
 from loopy_dist.spectra.kpm.solving import solve_vectors
 from loopy_dist.spectra.kpm.vectors import Signs
@@ -20,6 +22,7 @@ INSTANT = 2.5  # seconds within which the more accurate method is taken, whateve
 _SPARE_SECONDS = 0.6  # that go into further digits if no accuracy was given,
 _FURTHER = 20  # up to so many times the accuracy
 _REGIONS_PENALTY = 3  # they are approximate, and must be so many times as fast
+_LEAST_BUDGET = 0.2  # seconds that Lanczos's iteration gets, however quick the exact method is
 _MOST_PROBES = 8192
 _NOTICE_SECONDS = 20.0
 
@@ -31,9 +34,12 @@ def survey(request: Request, mapper: Mapper | Solver, selected: np.ndarray | Non
     """
     work = _Survey(request, mapper, selected)
     by_poles = work.prefers_poles() if request.method == "auto" else request.method != "kpm"
-    if by_poles and request.method == "auto":
+    findings: dict[str, object] = {}
+    if not by_poles:
+        findings = work.for_kpm()
+    elif not request.is_rival_dense:  # eigenvalues need nothing from the survey
         work.find_ends()
-    findings = work.for_poles() if by_poles else work.for_kpm()
+        findings = work.for_poles()
     findings |= {
         "ends": work.ends,
         "steps": work.steps,
@@ -41,6 +47,10 @@ def survey(request: Request, mapper: Mapper | Solver, selected: np.ndarray | Non
         "by_poles": by_poles,
     }
     return Findings({name: np.asarray(one) for name, one in findings.items()})
+
+
+def _widest(intervals: np.ndarray) -> np.ndarray:
+    return np.array([intervals[:, 0].min(), intervals[:, 1].max()])
 
 
 class _Survey:
@@ -52,6 +62,8 @@ class _Survey:
         self.wanted = 0 if selected is None else len(selected)
         is_exact = request.method != "auto" and request.is_rival_exact
         count = FEWEST_VECTORS * (1 if is_exact or request.sizes.is_large else 2)
+        # No more time goes into the survey than the exact answer would take.
+        budget = request.steps_within(max(request.rival_seconds, _LEAST_BUDGET), count)
         self.model = QuadratureModel(
             self._signs(0, count),
             self.nodes,
@@ -60,10 +72,11 @@ class _Survey:
             mapper.by_node,
             0.3 if is_exact else request.tol,
             needs_ends=request.method not in ("auto", "kpm"),
+            step_budget=budget if request.is_rival_exact else 0,
         )
         self.first = first = solve_vectors(mapper, self.model, count, request.sizes)
         self.sums, self.moduli = first["sum"], first["moduli"].mean(axis=0)
-        self.ends = np.array([first["ends"][:, 0].min(), first["ends"][:, 1].max()])
+        self.ends, self.seen = _widest(first["ends"]), _widest(first["seen"])
         self.steps = int(first["steps"].max())
         self.scale = self.function.scale(self.sums.mean(axis=0), self.moduli)
         self.pairs: dict[int, Arrays] = {}  # by end
@@ -72,6 +85,8 @@ class _Survey:
         request = self.request
         if request.rival is None:
             return False
+        if request.is_rival_exact and not self.first["is_settled"].all():
+            return True
         by_kpm = request.seconds(self.wanted, self.steps)
         if self.wanted < self.nodes:
             by_kpm += self._cheapest_sampling(request.accuracy)[0]
@@ -81,8 +96,20 @@ class _Survey:
         return by_kpm > max(INSTANT, _REGIONS_PENALTY * request.rival_seconds)
 
     def find_ends(self) -> None:
-        model = replace(self.model, tol=0.3, needs_ends=True)
-        self.ends = solve_vectors(self.mapper, model, FEWEST_VECTORS, self.request.sizes)["ends"][0]
+        """Narrow the bounds on the spectrum until the function can be fitted between them."""
+        request, mapper = self.request, self.mapper
+        if request.is_rival_exact and not isinstance(mapper, Solver):
+            task = partial(close_bound, self.function, request.extent, mapper.by_node)
+            for end in self._loose_ends():
+                (found,) = mapper.map(task, [(end, float(self.ends[end]), *self.seen.tolist())])
+                self.ends[end] = found["bound"]
+        elif self._loose_ends():
+            model = replace(self.model, tol=0.3, needs_ends=True, step_budget=0)
+            self.ends = _widest(solve_vectors(mapper, model, FEWEST_VECTORS, request.sizes)["ends"])
+
+    def _loose_ends(self) -> list[int]:
+        is_close = self.function.is_close_bound
+        return [end for end in (0, 1) if not is_close(self.ends[end], *self.seen)]
 
     def for_kpm(self) -> dict[str, object]:
         request = self.request
@@ -124,9 +151,14 @@ class _Survey:
                 probes = 0 if request.is_rival_exact else affordable + len(self.sums)
                 margin = 1 / 32 if is_sheer else 1 / 4
                 window = self._find_pairs(end, probes, margin, request.pole_tol**0.5)["window"]
-            is_needed = function.skips_zeros or stands_out
-            if np.isnan(window).any() and is_bounded and is_needed and self.ends[0] > 0:
-                window = self.ends[0] * np.array([0.25, 1])
+            if np.isnan(window).any() and is_bounded and (low := self.ends[0]) > 0:
+                poles = function.poles[function.poles < low]
+                is_near_pole = poles.max(initial=-np.inf) > -low
+                if function.call is not None:
+                    is_near_pole = not function.is_close_bound(0, low, self.ends[1])
+                if is_near_pole or stands_out:  # leave out the zeros, and any pole beside them
+                    pole = poles.max(initial=0)
+                    window = pole + (low - pole) * np.array([0.25, 1])
             windows += [] if np.isnan(window).any() else [window]
         if not request.is_rival_exact:
             self._sample_until(target, seconds)
@@ -170,7 +202,7 @@ class _Survey:
             steps = 20 + 1.5 * math.log(30 * math.sqrt(self.nodes)) / rate
             rest = np.hypot.reduce(self.first["rest"][:, end]) * math.sqrt(2 / len(self.sums))
             ways.append(
-                (request.seconds(self._pair_count, steps), np.minimum(spread, rest), (end,))
+                (request.product_seconds(self._pair_count, steps), np.minimum(spread, rest), (end,))
             )
         if len(ways) == 3:
             ways.append((ways[1][0] + ways[2][0], np.minimum(ways[1][1], ways[2][1]), (0, 1)))
@@ -181,8 +213,10 @@ class _Survey:
         return min(costs)
 
     def _vectors_for(self, target: float, spread: np.ndarray) -> float:
-        """A quarter of the target is left for the bias."""
-        return float(np.minimum(SIGMAS * spread / self.scale / (0.95 * target), 1e6).max()) ** 2
+        """The bias adds to the noise in quadrature. The noise keeps at least half the target."""
+        bias = np.fmin(self.first["bias"].mean(axis=0) / self.scale / target, 1)
+        room = target * np.sqrt(1 - bias**2).clip(0.5, 0.95)
+        return float(np.minimum(SIGMAS * spread / self.scale / room, 1e6).max()) ** 2
 
     def _find_pairs(self, end: int, probes: float, margin: float, tol: float) -> Arrays:
         request, (low, high) = self.request, self._whole_ends.tolist()
