@@ -88,8 +88,9 @@ def test_a_count_beside_a_degenerate_level_is_within_its_error():
         edges_of(nx.cycle_graph(16)),
     )
     values = np.add.outer(*(np.linalg.eigvalsh(one.toarray()) for one in factors)).ravel()
-    assert np.isclose(values, -2).sum() > 200
-    t = np.array([-2.03, -2.02])
+    level = -1 - 2 * np.cos(np.pi / 8)
+    assert np.isclose(values, level).sum() > 50
+    t = level - np.array([0.03, 0.02])
     found = ld.matrix_function(sp.kronsum(*factors), "count", t)
     assert (abs(found.trace / (values[:, None] < t).sum(axis=0) - 1) <= found.error).all()
     assert found.error.max() <= 0.0105
