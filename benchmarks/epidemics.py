@@ -1,6 +1,6 @@
-"""Percolation of sites, weights and seeds: errors, costs, and risks against simulation.
+"""Percolation of sites, weights and seeds: the default, and message passing.
 
-python -m benchmarks.epidemics --data DIR [--parts errors costs risks]
+python -m benchmarks.epidemics --data DIR [--parts defaults errors costs]
 
 A graph that has no weights gets a geometric number of contacts on each edge, two on average.
 """
@@ -27,7 +27,7 @@ MODELS: dict[str, dict[str, Any]] = {
 }
 GRID = np.arange(1, 17) / 20
 AWAY = 1.5  # from the threshold, as a factor
-RISK_GRID, RISK_SEEDS = np.array([0.2, 0.3, 0.4, 0.5]), 10
+RANKED_AT, TOP = 0.3, 100
 
 
 def with_contacts(graph: ld.Graph) -> ld.Graph:
@@ -40,19 +40,53 @@ def some_nodes(graph: ld.Graph, count: int) -> np.ndarray:
     return np.random.default_rng(0).choice(graph.nodes, count, replace=False)
 
 
+def infectious(data: Path) -> ld.Graph:
+    return ld.read_graph(data / "formats" / "out.sociopatterns-infectious", duplicates="sum")
+
+
+def defaults(data: Path) -> None:
+    """The default and r = 1 on the default grid, against 40,000 other realizations.
+
+    The risks are from the node of highest degree. Each job keeps the better of two runs.
+    """
+
+    def rows(name: str, graph: ld.Graph, **model: Any) -> Any:
+        outbreak = {"seeds": [graph.nodes[np.diff(graph.matrix.indptr).argmax()]], "local": True}
+        long = model | {"realizations": 40_000, "seed": 1}
+        truth = solve(graph, None, **outbreak, **long)[1]
+        influence = solve(graph, [RANKED_AT], influence=True, **long)[1].local_influence[:, 0]
+        for label, method in {"default": {}, "r = 1": {"r": 1}}.items():
+            jobs = {}, outbreak, {"influence": True}
+            rounds = [[solve(graph, None, **model, **method, **job) for job in jobs] for _ in "12"]
+            seconds = np.min([[seconds for seconds, _ in one] for one in rounds], axis=0)
+            curves, risks, ranking = (result for _, result in rounds[0])
+            giant = abs(curves.giant_fraction - truth.giant_fraction).max()
+            risk = abs(risks.local_infection_probability - truth.local_infection_probability).max()
+            own = ranking.local_influence[:, ranking.p.tolist().index(RANKED_AT)]
+            shared = np.intersect1d(np.argsort(-own)[:TOP], np.argsort(-influence)[:TOP])
+            times = [f"{one:.2f}" for one in seconds]
+            yield name, label, f"{giant:.4f}", f"{risk:.3f}", len(shared), *times
+
+    table = [
+        row for name in ("PGP", "cond-mat", "power grid") for row in rows(name, read(data, name))
+    ]
+    table += rows("Infectious", infectious(data), weights_as="contacts")
+    header = "graph", "method", "largest error of S", "of a node's risk", f"right of the top {TOP}"
+    print_table((*header, "curves, s", "risks, s", "influence, s"), table)
+
+
 def errors(data: Path) -> None:
     """At r = 1, against 20,000 realizations. The outbreak is from one seed."""
     graphs = {"triangles, 30,000 nodes": with_contacts(triangle_graph(30_000))}
     graphs |= {name: with_contacts(read(data, name)) for name in ("PGP", "cond-mat")}
-    meetings = data / "formats" / "out.sociopatterns-infectious"
-    graphs["Infectious"] = ld.read_graph(meetings, duplicates="sum")
+    graphs["Infectious"] = infectious(data)
 
     def row(name: str, model: str) -> tuple[str, ...]:
         graph, options = graphs[name], MODELS[model]
-        threshold = ld.percolation_threshold(graph, tol=1e-3, progress=False, **options)
+        threshold = ld.percolation_threshold(graph, r=1, tol=1e-3, progress=False, **options)
         options = options | {"seeds": some_nodes(graph, 1)}
         ours, truth = (
-            solve(graph, GRID, **options, **one)[1] for one in ({}, {"realizations": 20_000})
+            solve(graph, GRID, **options, **one)[1] for one in ({"r": 1}, {"realizations": 20_000})
         )
         away = abs(np.log(GRID / threshold)) > np.log(AWAY)
         giant = abs(ours.giant_fraction - truth.giant_fraction)[away].max()
@@ -84,9 +118,9 @@ def costs(data: Path) -> None:
 
     def row(name: str, graph: ld.Graph) -> list[str]:
         jobs = [*MODELS.values(), {"seeds": some_nodes(graph, 1)}, {"influence": True}]
-        rounds = [[solve(graph, GRID, local=True, **job)[0] for job in jobs] for _ in range(2)]
+        rounds = [[solve(graph, GRID, r=1, local=True, **job)[0] for job in jobs] for _ in range(2)]
         start = time.perf_counter()
-        ld.percolation_threshold(graph, progress=False)
+        ld.percolation_threshold(graph, r=1, progress=False)
         plain, *others = *np.min(rounds, axis=0), time.perf_counter() - start
         return [name, f"{plain:.2f}", *(f"{one / plain:.1f}" for one in others)]
 
@@ -96,36 +130,8 @@ def costs(data: Path) -> None:
     print_table(header, (row(name, with_contacts(graph)) for name, graph in graphs.items()))
 
 
-def risks(data: Path) -> None:
-    """Errors are root mean squares over nodes and points. Two simulations measure their noise."""
-
-    def rows(name: str, count: int, orders: range) -> Any:
-        graph = read(data, name)
-        seeds = some_nodes(graph, RISK_SEEDS)
-
-        def risk(**options: Any) -> tuple[float, np.ndarray]:
-            seconds, result = solve(graph, RISK_GRID, seeds=seeds, local=True, **options)
-            return seconds, result.local_infection_probability
-
-        def error(found: np.ndarray) -> float:
-            return np.sqrt(np.mean((found - one) * (found - other)))
-
-        one, other = (risk(realizations=count, seed=seed)[1] for seed in (1, 2))
-        variance = count * np.mean((one - other) ** 2) / 2
-        for r in orders:
-            seconds, found = risk(r=r)
-            needed = max(round(variance / error(found) ** 2), 1)
-            rival, simulated = risk(realizations=needed, seed=3)
-            sizes = f"{error(found):.4f}", f"{needed:,}", f"{error(simulated):.4f}"
-            yield name, r, f"{seconds:.2f}", *sizes, f"{rival:.2f}", f"{rival / seconds:.2f}"
-
-    header = "graph", "r", "seconds", "error", "realizations for that", "their error", "seconds"
-    table = [*rows("PGP", 20_000, range(3)), *rows("DBLP", 1_500, range(2))]
-    print_table((*header, "simulation / message passing"), table)
-
-
 def main() -> None:
-    parts = {part.__name__: part for part in (errors, costs, risks)}
+    parts = {part.__name__: part for part in (defaults, errors, costs)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="holds graphs/ and formats/")
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
@@ -134,7 +140,7 @@ def main() -> None:
     warnings.simplefilter("ignore", ld.AccuracyWarning)
     small = with_contacts(triangle_graph(100))
     for job in ({}, {"influence": True}, {"kind": "site"}):  # loads the kernels
-        solve(small, seeds=[0], local=True, check=True, **job)
+        solve(small, r=1, seeds=[0], local=True, check=True, **job)
     for name in options.parts:
         parts[name](options.data)
 

@@ -41,7 +41,7 @@ def solve(graph, p=GRID, **options):
 
 
 def load_kernels():
-    solve(nx.karate_club_graph(), check=True, realizations=2, max_size=2)
+    solve(nx.karate_club_graph(), r=1, check=True, realizations=2, max_size=2)
 
 
 def converged(result):

@@ -42,8 +42,6 @@ def call_in(location: Location) -> tuple[Callable[..., Any], dict[str, Any]]:
         arguments.pop(derived, None)
     if kind == "function":
         arguments["f"] = arguments.pop("function")
-    if kind == "threshold":
-        del arguments["method"]
     if arguments.pop("sites", False):
         arguments["kind"] = "site"
     if "present" in arguments:

@@ -36,6 +36,7 @@ class Run:
     def result(self, *, progress: bool | None = None) -> Any:
         """Wait for the run's result. A run that ends otherwise is a `RunError`."""
         from loopy_dist.bond_percolation.api import warn_of_other_giants
+        from loopy_dist.bond_percolation.threshold import note_threshold
         from loopy_dist.loading import result_of
         from loopy_dist.results.base import warn_if_inaccurate
 
@@ -50,6 +51,7 @@ class Run:
         result = result_of(outcome)
         warn_of_flagged_points(outcome, stacklevel=3)
         if isinstance(result, float):
+            note_threshold(outcome)
             return result
         warn_of_other_giants(outcome)
         warn_if_inaccurate(result, stacklevel=3)

@@ -8,26 +8,28 @@ from typing import Any
 
 import numpy as np
 
-from loopy_dist.bond_percolation.arguments import neighborhood_options, read_network
-from loopy_dist.bond_percolation.audit import audit_of
-from loopy_dist.bond_percolation.chances import GIANT, PRESENT, SEED
-from loopy_dist.bond_percolation.check import check_work
+from loopy_dist.bond_percolation.arguments import read_network
+from loopy_dist.bond_percolation.audit import audit_work, check_work
+from loopy_dist.bond_percolation.choice import (
+    CHECK_REALIZATIONS,
+    REVISION,
+    choose_method,
+    method_arguments,
+    neighborhoods_are_exact,
+)
 from loopy_dist.bond_percolation.components import find_components, need_simulation
-from loopy_dist.bond_percolation.giants import number_giants
 from loopy_dist.bond_percolation.planning import Options
 from loopy_dist.bond_percolation.randomness import SIMULATION, key_of
 from loopy_dist.bond_percolation.result import Percolation
-from loopy_dist.bond_percolation.simulation import (
-    DEFAULT_REALIZATIONS,
-    Simulation,
-    simulation_work,
-)
+from loopy_dist.bond_percolation.simulation import Simulation, simulation_work
 from loopy_dist.bond_percolation.structure import structure_fingerprint
+from loopy_dist.bond_percolation.transition import TRANSITION, misses_transition, transition_grid
 from loopy_dist.bond_percolation.work import neighborhoods_work
 from loopy_dist.engine.job import (
     POINTS,
     AnyStage,
     Job,
+    MapReduce,
     MessagePassing,
     Outcome,
     RunOptions,
@@ -38,17 +40,15 @@ from loopy_dist.engine.running import execute
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
-from loopy_dist.reporting import counted, log
+from loopy_dist.reporting import log
 from loopy_dist.results.base import warn_if_inaccurate
+from loopy_dist.storage.records import Arrays
 from loopy_dist.validation import (
     one_of,
     optional_whole_number,
-    positive_number,
     real_grid,
     whole_number,
 )
-
-METHODS = ("neighborhoods", "simulation")
 
 _DEFAULT_GRID = np.arange(1, 50) / 50
 _DEFAULT_TOL = 1e-4
@@ -64,14 +64,15 @@ def percolation(
     present: Any = None,
     seeds: Any = None,
     influence: bool = False,
-    method: str | None = None,
+    method: str = "auto",
+    accuracy: float | None = None,
     r: int | None = None,
     max_neighborhood: int | None = None,
     samples: int | None = None,
     realizations: int | None = None,
     max_size: int | None = None,
     local: Any = False,
-    tol: float = _DEFAULT_TOL,
+    tol: float | None = None,
     max_sweeps: int | None = None,
     seed: int = 0,
     check: bool = False,
@@ -83,17 +84,20 @@ def percolation(
 ) -> Percolation:
     """The giant cluster and the small ones, when edges or nodes are kept with probability ``p``.
 
-    Solves ``H_{i←j}(z) = z G_{i←j}(H_{j←·}(z))``, where ``G`` averages over the edges of a
-    neighborhood [1]_. Node ``i`` is in the giant cluster with probability ``1 − H_i(1)``, and its
-    mean small-cluster size is ``H_i′(1)``. Self-loops are ignored.
+    The default is a simulation, in which the largest cluster is the giant one, unless message
+    passing is exact on the graph or no simulation fits in memory. Self-loops are ignored.
 
-    A quick simulation beside the message passing measures its ``.error``.
+    Message passing solves ``H_{i←j}(z) = z G_{i←j}(H_{j←·}(z))``, where ``G`` averages over the
+    edges of a neighborhood [1]_. Node ``i`` is in the giant cluster with probability
+    ``1 − H_i(1)``, and its mean small-cluster size is ``H_i′(1)``. A quick simulation then measures
+    how far off each result is.
 
     Parameters
     ----------
     graph : Graph, path, networkx graph or matrix
-    p : array_like, (points,), optional
-        Any values in [0, 1]. Default: 0.02, 0.04, ..., 0.98.
+    p : array_like, (points,), or "transition", optional
+        Any values in [0, 1]. Default: 0.02, 0.04, ..., 0.98. ``"transition"`` takes as many points
+        that resolve the rise of the giant cluster, wherever that is.
     kind : {"bond", "site"}
         Whether ``p`` is an edge's chance to be kept, or a node's to be present.
     weights_as : {"contacts", "probabilities"}, optional
@@ -108,22 +112,27 @@ def percolation(
     influence : bool
         Also find the derivative of ``n S``, or with ``seeds`` of the outbreak's size, by each
         node's ``present``. It implies ``local=True``.
-    method : {"neighborhoods", "simulation"}, optional
-        Message passing, or a simulation. Default: the first, unless
-        ``realizations`` is the only option given for either, and no check could use it.
+    method : {"auto", "neighborhoods", "simulation"}
+        ``r``, ``max_neighborhood``, ``samples``, ``tol`` and ``max_sweeps`` each imply
+        neighborhoods, which is message passing. ``realizations`` implies a simulation, unless it
+        is for the check.
+    accuracy : float, default 0.01
+        The noise that a simulation aims at: absolute for chances, and relative for sizes. It sets
+        the number of realizations, within the limit of effort that docs/percolation.md states.
     r : int, default 1
         The order: loops of up to ``r + 2`` edges count.
     max_neighborhood : int, optional
         A node lowers its order until its neighborhood has at most so many other nodes.
     samples : int, default 8
         For each piece of a neighborhood with more than 10 edges that do not touch its centre.
-    realizations : int, default 1000
-        Of the simulation, be it the method or the check.
+    realizations : int, optional
+        Of the simulation, be it the method or the check. Default: as ``accuracy`` needs, and
+        1000 for the check.
     max_size : int, optional
         Also find the distribution of small-cluster sizes up to this one.
     local : bool or sequence of labels
         Also return the results of all nodes, or of these.
-    tol : float
+    tol : float, default 1e-4
         A converged point has ``|ΔS| ≤ tol`` and ``|Δs| ≤ 10 tol max(s, 1)`` from the fixed point.
         With ``local``, so has the mean of the nodes' absolute errors.
     max_sweeps : int, default 1000
@@ -144,8 +153,8 @@ def percolation(
     Warns
     -----
     AccuracyWarning
-        If the giant fraction is off by more than 0.02, beyond what noise and a finite graph's
-        rounded threshold explain.
+        If message passing is far off in any result, beyond what noise and a finite graph's rounded
+        threshold explain; or if a simulation's noise stays above a given ``accuracy``.
 
     Examples
     --------
@@ -168,6 +177,7 @@ def percolation(
         seeds=seeds,
         influence=influence,
         method=method,
+        accuracy=accuracy,
         r=r,
         max_neighborhood=max_neighborhood,
         samples=samples,
@@ -178,8 +188,14 @@ def percolation(
     )
     outcome = execute(job)
     warn_of_other_giants(outcome)
-    _warn_of_old_store(Matrix(rows_of_graph(job.graph)), outcome.settings)
+    _warn_of_old_store(job, outcome.settings)
     result = Percolation._from_outcome(outcome)
+    nodes = outcome.graph["nodes"]
+    if p is None and misses_transition(result.giant_fraction, result.mean_cluster_size, nodes):
+        log.info(
+            "The default grid does not resolve the rise of the giant cluster. "
+            f"p={TRANSITION!r} (--transition) does."
+        )
     warn_if_inaccurate(result, stacklevel=3)
     return result
 
@@ -189,109 +205,80 @@ def percolation_job(
     p: Any,
     options: RunOptions,
     *,
-    method: str | None,
-    r: int | None,
-    max_neighborhood: int | None,
-    samples: int | None,
-    realizations: int | None,
-    max_size: int | None,
-    tol: float,
-    seed: int,
+    kind: str,
+    weights_as: str | None,
+    present: Any,
+    seeds: Any,
     influence: bool,
-    **chances: Any,
+    max_size: int | None,
+    seed: int,
+    **method_options: Any,
 ) -> Job:
     """Check the arguments of `percolation`, and describe its job."""
-    grid, check = _probabilities(p), options.check
-    given = neighborhood_options(r, max_neighborhood, samples, with_defaults=False)
     if not isinstance(influence, bool | np.bool_):
         raise InputError(f"influence must be True or False, not {influence!r}; local picks nodes")
-    realizations = optional_whole_number("realizations", realizations, 1)
-    if method is None:
-        method = (
-            "simulation" if realizations and not (given or check or influence) else "neighborhoods"
-        )
-    if realizations and method == "neighborhoods" and not check:
-        raise InputError(
-            "realizations is for the simulation, but none would run: "
-            "leave it out, or add check=True"
-        )
-    settings: Settings = {
-        "method": one_of("method", method, METHODS),
-        "p": grid.tolist(),
+    is_named = isinstance(p, str) and one_of("a grid's name", p, [TRANSITION])
+    grid = _probabilities(None if is_named else p)
+    arguments = method_arguments(options, _DEFAULT_TOL, **method_options) | {
+        "p": p if is_named else grid.tolist(),
         "points": len(grid),
         "max_size": optional_whole_number("max_size", max_size, 1),
-        "tol": positive_number("tol", tol),
         "seed": whole_number("seed", seed, 0),
     }
-    realizations = realizations or DEFAULT_REALIZATIONS
-    if method == "neighborhoods":
-        settings |= neighborhood_options(r, max_neighborhood, samples, with_defaults=True)
-    elif given:
-        raise InputError(
-            f"{next(iter(given))} is an option of method='neighborhoods', not of "
-            "method='simulation': leave one of them out"
-        )
-    else:
-        settings["realizations"] = realizations
-    network = read_network(graph, **chances)
+    network = read_network(graph, kind, weights_as, present, seeds)
     matrix = Matrix(rows_of_graph(network.graph))
-    settings |= network.settings
-    if p is not None and len(grid) == matrix.rows.statistics.edges > _FEW_EDGES:
+    arguments |= network.settings
+    if np.ndim(p) and len(grid) == matrix.rows.statistics.edges > _FEW_EDGES:
         log.info(
             f"p has as many values as the graph has edges, but is a grid of {len(grid):,} points. "
             "To give each edge its own probability, make that its weight and use weights_as."
         )
-    by_node = network.by_node
-    if method == "neighborhoods" and SEED in by_node:
-        giant = number_giants(matrix.rows, by_node.get(PRESENT), by_node[SEED])
-        by_node |= {} if giant is None else {GIANT: giant}
     if influence:
-        _check_influence(matrix, settings, by_node.get(SEED))
-        if GIANT in by_node and PRESENT in by_node and not by_node[PRESENT].all():
-            log.warning(
-                "Where absent nodes cut off a group with loops, their own influence leaves out "
-                "what would cross between it and the rest. To include that, give them 1e-9, not 0."
-            )
-        settings["influence"] = True
+        arguments["influence"] = True
         options = replace(options, local=True) if options.local is False else options
+
+    def resolve(start: Start) -> Settings:
+        settings = arguments | {"fingerprint": structure_fingerprint(matrix)}
+        if is_named:
+            settings["p"] = transition_grid(network, settings["seed"], options, len(grid)).tolist()
+        can_simulate = start.has_room_for(_simulation_work(matrix, settings, start.selected))
+        is_exact = partial(neighborhoods_are_exact, matrix, settings)
+        settings = choose_method(settings, _DEFAULT_TOL, can_simulate, is_exact)
+        if "reason" in settings:
+            log.info(f"Method: {settings['method']} ({settings['reason']}).")
+        return settings
+
+    checked = int(method_options["realizations"] or CHECK_REALIZATIONS) if options.check else None
     return Job(
         kind="percolation",
         graph=network.graph,
-        arguments=settings,
+        arguments=arguments,
         options=options,
-        resolve=lambda start: settings | {"fingerprint": structure_fingerprint(matrix)},
-        stages=partial(_stages, matrix, realizations if check else None),
-        by_node=by_node,
-        other_arguments={"realizations": realizations} if check else {},
+        resolve=resolve,
+        stages=partial(_stages, matrix, network.by_node, checked),
+        by_node=network.by_node,
+        other_arguments={"realizations": method_options["realizations"] and checked}
+        if checked
+        else {},
     )
 
 
-def _check_influence(matrix: Matrix, settings: Settings, is_seed: np.ndarray | None) -> None:
-    if settings["method"] == "simulation":
-        raise InputError("influence needs method='neighborhoods': a simulation has no derivatives")
-    if is_seed is None or not is_seed[(found := find_components(matrix)).small].any():
-        return
-    simulated = need_simulation(matrix, found, settings["r"], settings["max_neighborhood"])
-    if count := int(is_seed[found.small[simulated]].sum()):
-        raise InputError(
-            f"influence cannot follow {counted(count, 'seed')} in small components with long "
-            "loops, which are simulated: leave those seeds out, or raise r to cover the loops"
-        )
-
-
 def _stages(
-    matrix: Matrix, check_realizations: int | None, settings: Settings, start: Start
+    matrix: Matrix,
+    by_node: Arrays,
+    check_realizations: int | None,
+    settings: Settings,
+    start: Start,
 ) -> list[AnyStage]:
     """What is left to do: the grid points, their audit, and the check."""
     stages: list[AnyStage] = []
     points_left = start.results_of(POINTS) is None
-    if points_left or not (start.results_of("audit") or start.finished_without("audit")):
-        work = _work(matrix, settings, start.selected)
-        stages.append(work)
-        if isinstance(work, MessagePassing) and start.has_room_for(
-            audit := audit_of(settings, work)
-        ):
-            stages.append(audit)
+    if settings["method"] == "simulation":
+        stages.append(_simulation_work(matrix, settings, start.selected))
+    elif points_left or not (start.results_of("audit") or start.finished_without("audit")):
+        work = _message_passing_work(matrix, by_node, settings, start.selected)
+        audit = audit_work(settings, work, start.selected, start.has_room_for)
+        stages += [work, audit] if audit else [work]
     if check_realizations:  # which are no part of the job's identity
         checked = start.results_of("check")
         if not checked or checked["realizations"] != check_realizations:
@@ -307,18 +294,34 @@ def _probabilities(p: Any) -> np.ndarray:
     return grid
 
 
-def _work(matrix: Matrix, settings: Settings, selected: np.ndarray | None) -> AnyStage:
-    if settings["method"] == "neighborhoods":
-        return neighborhoods_work(matrix, np.array(settings["p"]), Options.of(settings), selected)
-    simulation = Simulation.of(settings, settings["realizations"], key_of(settings, SIMULATION))
+def _simulation_work(matrix: Matrix, settings: Settings, selected: np.ndarray | None) -> MapReduce:
+    realizations = settings.get("realizations", 0)
+    simulation = Simulation.of(settings, realizations, key_of(settings, SIMULATION))
+    if not realizations:
+        simulation = simulation.aiming_at(settings.get("accuracy"), matrix, selected is not None)
     return simulation_work(matrix, simulation, selected)
 
 
-def _warn_of_old_store(matrix: Matrix, settings: Settings) -> None:
-    """The versions that stored no fingerprint passed messages in small components too."""
-    if "fingerprint" in settings or settings["method"] != "neighborhoods":
+def _message_passing_work(
+    matrix: Matrix, by_node: Arrays, settings: Settings, selected: np.ndarray | None
+) -> MessagePassing:
+    found = find_components(matrix, by_node)
+    p, options = np.array(settings["p"]), Options.of(settings)
+    return neighborhoods_work(matrix, found, p, options, selected)
+
+
+def _warn_of_old_store(job: Job, settings: Settings) -> None:
+    """Warn if a stored run passed messages in small components that are now simulated.
+
+    Release 0.2.0 did so in those that absent nodes cut off. Release 0.1.0, which stored no
+    fingerprint, did so in all.
+    """
+    if REVISION.keys() <= settings.keys() or settings["method"] != "neighborhoods":
         return
-    found = find_components(matrix)
+    matrix = Matrix(rows_of_graph(job.graph))
+    found = find_components(matrix, job.by_node)
+    if "fingerprint" in settings and not found.has_removals:
+        return
     if count := need_simulation(matrix, found, settings["r"], settings["max_neighborhood"]).sum():
         warnings.warn(
             "the store was begun by an earlier version, which gave wrong cluster sizes to small "

@@ -1,6 +1,6 @@
 """Checking what `percolation` and `percolation_threshold` share: the network and its chances."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Set
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from loopy_dist.graph.graph import Graph, rows_of_graph
 from loopy_dist.graph.grouping import by_row
 from loopy_dist.graph.labels import rows_of
 from loopy_dist.storage.records import Arrays
-from loopy_dist.validation import one_of, optional_whole_number
+from loopy_dist.validation import one_of
 
 KINDS, WEIGHTS_AS = ("bond", "site"), ("contacts", "probabilities")
 
@@ -24,16 +24,6 @@ class Network(NamedTuple):
     graph: Graph
     settings: Settings  # empty for uniform bonds, so that those resume runs of any release
     by_node: Arrays
-
-
-def neighborhood_options(r: Any, cap: Any, samples: Any, with_defaults: bool) -> Settings:
-    own = {
-        "r": optional_whole_number("r", r, 0),
-        "max_neighborhood": optional_whole_number("max_neighborhood", cap, 1),
-        "samples": optional_whole_number("samples", samples, 1),
-    }
-    defaults = {"r": 1, "max_neighborhood": None, "samples": 8} if with_defaults else {}
-    return defaults | {name: value for name, value in own.items() if value is not None}
 
 
 def read_network(source: Any, kind: Any, weights_as: Any, present: Any, seeds: Any) -> Network:
@@ -72,7 +62,7 @@ def _own_chances(graph: Graph, present: Any) -> np.ndarray:
 def _seed_mask(graph: Graph, seeds: Any) -> np.ndarray:
     if isinstance(seeds, str | bytes) or not isinstance(seeds, Iterable):
         raise InputError(f"seeds must be a list of node labels: try [{seeds!r}]")
-    if isinstance(seeds, Mapping):
+    if isinstance(seeds, Mapping) and not isinstance(seeds, Set):  # as networkx's nodes are both
         raise InputError("seeds must be a list of node labels, not a mapping")
     labels = seeds if isinstance(seeds, np.ndarray) else list(seeds)
     if len(labels) == 0:

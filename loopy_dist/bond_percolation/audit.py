@@ -1,97 +1,102 @@
-"""The error of message passing, measured by a quick simulation beside it."""
+"""The simulations that measure a result's error.
+
+The audit is a quick one that follows message passing, and comparison.py judges its results. The
+check is a full one, which ``check=True`` sets beside either method's result.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
-from loopy_dist.bond_percolation.randomness import AUDIT, key_of
-from loopy_dist.bond_percolation.simulation import Simulation, simulation_work
+from loopy_dist.bond_percolation.comparison import NODE_RESULTS, compare_nodes
+from loopy_dist.bond_percolation.randomness import AUDIT, CHECK, CHECKED_NODES, key_of
+from loopy_dist.bond_percolation.simulation import (
+    INFLUENCE_REALIZATIONS,
+    Simulation,
+    simulation_work,
+)
 from loopy_dist.engine.job import POINTS, Findings, Mapper, MapReduce, MessagePassing, Settings
-from loopy_dist.reporting import counted
-from loopy_dist.results.error import MeasuredError
-from loopy_dist.storage.records import Arrays
+from loopy_dist.graph.matrices import Matrix
 
-ERROR_LIMIT = 0.02  # of the giant fraction
-
-OUTBREAK_LIMIT = 0.2  # of the outbreak's size
+Sampler = Callable[[np.ndarray | None], np.ndarray | None]  # of the selected rows
 
 _TIME_SHARE = 0.1  # of the job's forecast
 _CALL_SECONDS = 0.02  # what the smallest job takes
-_REALIZATIONS = 4, 1000
-_CONFIDENCE = 0.99
-_BELOW = 2.25  # random graphs of 30 nodes need 1.7, and large ones 0.8
+_LEAST_REALIZATIONS, _MOST_REALIZATIONS = 16, 1000
+_NODE_REALIZATIONS = 100  # at least, for single nodes or an outbreak
+_AUDITED_INFLUENCE_REALIZATIONS = 50
+_MOST_NODE_VALUES = 1 << 22  # in a sample of the nodes
 
 
-def audit_of(settings: Settings, work: MessagePassing) -> MapReduce:
-    """The stage that simulates as many realizations as a small share of the job's time pays for."""
-    one = Simulation.of(settings | {"max_size": None}, 1, key_of(settings, AUDIT))
-    seconds = _TIME_SHARE * (_CALL_SECONDS + work.cost.seconds * settings["points"])
-    count = int(np.clip(seconds / simulation_work(work.matrix, one, None).seconds, *_REALIZATIONS))
-    reference = simulation_work(work.matrix, replace(one, realizations=count), None)
-    return replace(reference, name="audit", reduce=partial(_reduce, reference.reduce, count))
+def audit_work(
+    settings: Settings,
+    work: MessagePassing,
+    selected: np.ndarray | None,
+    fits: Callable[[MapReduce], bool],
+) -> MapReduce | None:
+    """The stage that simulates as many realizations as a small share of the job's time pays for.
 
-
-def _reduce(
-    simulate: Callable[[Mapper, None], Findings], count: int, mapper: Mapper, _: object
-) -> Findings:
-    totals = mapper.results_of(POINTS)
-    if totals["exact"].all() or "no_giant" in totals or not totals["converged"].any():
-        return Findings({"realizations": np.array(0)})
-    return Findings({**simulate(mapper, None).totals, "realizations": np.array(count)})
-
-
-def sampling_error(stderr: np.ndarray, realizations: int) -> MeasuredError | None:
-    """A simulation's own error. None for one realization, which has no spread."""
-    if realizations < 2:
-        return None
-    largest = float(stderr.max())
-    noise = largest / np.sqrt(2 * (realizations - 1))
-    return MeasuredError(largest, noise, "the largest standard error")
-
-
-def distance(own: Arrays, simulated: Arrays, converged: np.ndarray, nodes: int) -> MeasuredError:
-    """The largest ``|ΔS|`` at a converged point. Its noise includes the threshold's rounding."""
-    count = int(simulated["realizations"])
-    ours, theirs = own["giant_fraction"], simulated["giant_fraction"]
-    gap = np.where(converged, np.abs(ours - theirs), -np.inf)
-    certain = gap - stdtrit(count - 1, _CONFIDENCE) * simulated["stderr"]
-    is_rounded = certain <= _rounding(own, simulated, nodes)
-    unexplained = np.where(is_rounded, 0, certain)
-    worst, alarming = int(gap.argmax()), int(unexplained.argmax())
-
-    def at(point: int) -> str:
-        return f"at p = {own['p'][point]:.4g} ({ours[point]:.3g} against {theirs[point]:.3g})"
-
-    source = f"{at(worst)}, by a simulation of {counted(count, 'realization')}"
-    if is_rounded[worst] and gap[worst] > ERROR_LIMIT:
-        source += "; noise and a finite graph's rounded threshold explain that"
-        if unexplained[alarming] > ERROR_LIMIT:
-            source += f", but not {gap[alarming]:.2g} {at(alarming)}"
-    return MeasuredError(float(gap[worst]), float(gap[worst] - unexplained[alarming]), source)
-
-
-def outbreak_reference(own: np.ndarray, simulated: Arrays, nodes: int) -> Arrays:
-    """The simulated outbreak, and a standard error that allows for one that never took off."""
-    largest = nodes * simulated["giant_fraction"]
-    unseen = np.sqrt(own * np.maximum(largest - own, 0) / simulated["realizations"])
-    return {
-        "audit_outbreak_size": simulated["outbreak_size"],
-        "audit_outbreak_size_stderr": np.fmax(simulated["outbreak_size_stderr"], unseen),
-    }
-
-
-def _rounding(own: Arrays, simulated: Arrays, nodes: int) -> np.ndarray:
-    """How far a finite graph's largest cluster can be from a giant fraction that is right.
-
-    Near the threshold its size varies widely between realizations. Below, it is merely the
-    largest of the small clusters. Neither excuses more than the predicted small clusters can:
-    two halves that hang on one edge also make the size vary, far from any threshold.
+    It follows all selected nodes if that ``fits``, or else a sample. None if neither does.
     """
-    spread = simulated["stderr"] * np.sqrt(simulated["realizations"])
-    small = np.sqrt(simulated["mean_cluster_size"] / nodes)
-    predicted = np.sqrt(np.abs(own["mean_cluster_size"]) / nodes)
-    is_below = own["giant_fraction"] < simulated["giant_fraction"]
-    return np.minimum(np.where(is_below, _BELOW * (spread + small), spread), predicted)
+    simulation = Simulation.of(settings | {"max_size": None}, 1, key_of(settings, AUDIT))
+    seconds = _TIME_SHARE * (_CALL_SECONDS + work.cost.seconds * settings["points"])
+    has_nodes = selected is not None
+    least = _NODE_REALIZATIONS if has_nodes or simulation.seeds else _LEAST_REALIZATIONS
+    count = np.clip(seconds / simulation.seconds(work.matrix, has_nodes), least, _MOST_REALIZATIONS)
+    simulation = simulation.searching(int(count), _AUDITED_INFLUENCE_REALIZATIONS)
+    for most_nodes in work.matrix.size, _few_nodes(simulation):
+        sample = partial(_sample, most_nodes, key_of(settings, CHECKED_NODES))
+        stage = simulation_work(work.matrix, simulation, sample(selected))
+        if fits(stage):
+            return replace(stage, name="audit", reduce=partial(_audit, stage.reduce, sample))
+    return None
+
+
+def _audit(simulate: Any, sample: Sampler, mapper: Mapper, selected: np.ndarray | None) -> Findings:
+    own = mapper.results_of(POINTS)
+    if own["exact"].all() or not own["converged"].any():
+        return Findings({"realizations": np.array(0)})
+    simulation = replace(simulate.simulation, has_giant="no_giant" not in own)
+    rows = sample(selected)
+    totals, local = replace(simulate, simulation=simulation)(mapper, rows)
+    totals["realizations"] = np.array(simulation.realizations)
+    for name in NODE_RESULTS.keys() & local.keys():
+        assert rows is not None
+        columns = mapper.node_results(name, rows)
+        totals[name] = compare_nodes(name, rows, columns, local, simulation.realizations)
+    return Findings(totals)
+
+
+def check_work(
+    matrix: Matrix, realizations: int, settings: Settings, selected: np.ndarray | None
+) -> MapReduce:
+    """The stage of ``check=True``. Its results are a simulation's.
+
+    With selected rows they also have the ascending rows that were checked, as "row", and their
+    per-node results. Those stay in memory, so of very many nodes it takes a sample.
+    """
+    simulation = Simulation.of(settings, realizations, key_of(settings, CHECK))
+    simulation = simulation.searching(realizations, INFLUENCE_REALIZATIONS)
+    sample = partial(_sample, _few_nodes(simulation), key_of(settings, CHECKED_NODES))
+    stage = simulation_work(matrix, simulation, sample(selected))
+    return replace(stage, name="check", reduce=partial(_check, stage.reduce, sample))
+
+
+def _check(simulate: Any, sample: Sampler, mapper: Mapper, selected: np.ndarray | None) -> Findings:
+    rows = sample(selected)
+    totals, local = simulate(mapper, rows)
+    nodes = {} if rows is None else {"row": rows, **local}
+    return Findings({**totals, "realizations": totals["realizations"][0], **nodes})
+
+
+def _few_nodes(simulation: Simulation) -> int:
+    return max(1, _MOST_NODE_VALUES // (len(simulation.p) * (2 + simulation.sizes)))
+
+
+def _sample(most: int, key: np.uint64, selected: np.ndarray | None) -> np.ndarray | None:
+    if selected is None or len(selected) <= most:
+        return selected
+    return np.sort(np.random.default_rng(key).choice(selected, most, replace=False))

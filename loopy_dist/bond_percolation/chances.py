@@ -12,7 +12,8 @@ import numpy as np
 
 from loopy_dist.compiled.jit import inline
 
-PRESENT, SEED, GIANT = "present", "seed", "giant"  # among a job's values by node
+# Among a job's values by node. A simulation treats the nodes that are left out as never present.
+PRESENT, SEED, LEFT_OUT = "present", "seed", "left-out"
 CERTAIN, PROPORTIONAL, CONTACTS = range(3)  # an edge is kept with 1, p w, or 1 − (1 − p)^w
 
 _EARLIEST, _LATEST = 1e-37, 1e30  # times fit single precision
@@ -34,9 +35,6 @@ class Rule(NamedTuple):
     @property
     def is_uniform(self) -> bool:
         return not (self.is_weighted or self.has_absence)
-
-
-UNIFORM = Rule.of({})
 
 
 def vacancies(rule: Rule, weights: np.ndarray, p: np.ndarray) -> np.ndarray:

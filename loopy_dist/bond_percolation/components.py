@@ -1,22 +1,23 @@
-"""Small components with long loops, which are simulated beside the message passing.
+"""The components that message passing sees, once the nodes that are never present are gone.
 
 Messages go round a loop that is too long for a neighborhood as if it never closed, so they give a
 hexagon clusters of a hundred nodes. A small component has no giant cluster, and a simulation of
-it is cheap and has no bias.
+it is cheap and has no bias. So small components with long loops are simulated instead.
 """
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from loopy_dist.bond_percolation.chances import PRESENT, SEED
-from loopy_dist.bond_percolation.simulation import Simulation, simulate_here
+from loopy_dist.bond_percolation.simulation import INFLUENCE_REALIZATIONS, Simulation, simulate_here
 from loopy_dist.engine.model import Block, Cost, Partition
-from loopy_dist.graph.components import label_components
+from loopy_dist.graph.components import label_components, label_kept
 from loopy_dist.graph.matrices import Matrix
-from loopy_dist.graph.rows import compact_csr
+from loopy_dist.graph.rows import MemoryRows, compact_csr
 from loopy_dist.neighborhoods.pieces import find_pieces
 from loopy_dist.neighborhoods.planning import partition_nodes
 from loopy_dist.storage.records import Arrays
@@ -30,7 +31,7 @@ _GROUP_EDGES = 1 << 17  # about so many are simulated together; no small compone
 # Realizations times edges, about a tenth of a second. Many components average out their noise.
 _OCCUPATIONS = 4_000_000
 _REALIZATIONS = 500, 20_000
-_NODE_BYTES = 1000  # of a simulation that follows every cluster
+_NODE_BYTES = 300  # of a simulation, beside its results
 
 
 class Components(NamedTuple):
@@ -38,32 +39,71 @@ class Components(NamedTuple):
     small: np.ndarray  # those in small components with any loop, ascending
     label: np.ndarray  # (small,) their components
     group: np.ndarray  # (small,) whole components that are handled together
+    degree: np.ndarray  # (small,) within their components
+    # By node, the giant cluster that it could be in; empty if there is only one. An outbreak must
+    # not jump between two. See `_number_giants`.
+    giant: np.ndarray
+    has_removals: bool = False  # some nodes are never present
+    is_one_of_many: bool = False  # the largest component is too like the next to be called giant
 
 
 class Simulated(NamedTuple):
     reported: np.ndarray  # the wanted nodes
-    joins: int  # the edges of a spanning forest
+    joins: int  # the edges of a spanning forest of those that pass no messages
     arrays: Arrays  # named as outputs: sums (points, ...), and per node (reported, points, ...)
 
 
-def find_components(matrix: Matrix) -> Components:
-    """Find the components that have a loop but are too small to hold a giant cluster."""
-    if matrix.rows.statistics.components == 1:
-        return Components(*np.empty((4, 0), np.int64))
-    label = label_components(matrix.rows)
-    nodes = np.bincount(label)
-    edges = np.bincount(label, _degrees(matrix)).astype(np.int64) // 2
-    largest = label[np.argmax(nodes[label])]
+def find_components(matrix: Matrix, by_node: Arrays) -> Components:
+    """Find the components, and those of them that have a loop but can hold no giant cluster."""
+    has_removals = PRESENT in by_node and not by_node[PRESENT].all()
+    if has_removals:
+        label, degree = label_kept(matrix.rows, by_node[PRESENT] > 0)
+    elif matrix.rows.statistics.components > 1:
+        label = label_components(matrix.rows)
+        degree = np.diff(matrix.rows.indptr) - (matrix.rows.diagonal != 0)
+    else:
+        return Components(*np.empty((6, 0), np.int64))
+    nodes = np.bincount(label, minlength=2)
+    edges = np.bincount(label, degree, 2).astype(np.int64) // 2
+    largest = int(np.argmax(nodes))
+    has_loop = edges >= nodes.clip(min=1)
     is_small = (edges < _GIANT_SHARE * edges.sum()) | (edges < _GIANT_DENSITY * nodes)
     most, next_most = nodes[largest], np.partition(nodes, -2)[-2]
     has_one_loop = edges[largest] == most  # then no p gives it a giant cluster
     is_tiny = most <= _TINY_NODES and edges[largest] < _GIANT_SHARE * edges.sum()
-    is_one_of_many = most <= min(2 * next_most, _SLIGHT_SHARE * matrix.size)
+    is_one_of_many = bool(most <= min(2 * next_most, _SLIGHT_SHARE * matrix.size))
     is_small[largest] = has_one_loop or is_tiny or is_one_of_many
-    is_small &= (edges >= nodes) & (edges < _GROUP_EDGES)
+    is_small &= has_loop & (edges < _GROUP_EDGES)
     small = np.flatnonzero(is_small[label])
     group = np.cumsum(edges * is_small) // _GROUP_EDGES
-    return Components(np.flatnonzero(label != largest), small, label[small], group[label[small]])
+    is_apart = has_loop & (np.arange(len(nodes)) != largest)
+    return Components(
+        outside=np.flatnonzero(label != largest),
+        small=small,
+        label=label[small],
+        group=group[label[small]],
+        degree=degree[small],
+        giant=_number_giants(label, is_apart, by_node.get(SEED)),
+        has_removals=has_removals,
+        is_one_of_many=is_one_of_many,
+    )
+
+
+def _number_giants(
+    label: np.ndarray, is_apart: np.ndarray, is_seed: np.ndarray | None
+) -> np.ndarray:
+    """Number each node's giant cluster, where the components that are ``apart`` have their own.
+
+    Each of those that has a seed gets its own number, and those without share the number 1.
+    Trees and absent nodes go with the largest component, as 0.
+    """
+    if not is_apart.any():
+        return np.empty(0, np.int32)
+    has_seed = np.zeros_like(is_apart)
+    if is_seed is not None:
+        has_seed[label[is_seed]] = True
+    has_seed &= is_apart
+    return np.where(has_seed, 1 + np.cumsum(has_seed), is_apart).astype(np.int32)[label]
 
 
 def with_simulations(
@@ -72,7 +112,7 @@ def with_simulations(
     """Add the most that the small components can need, ``wanted`` of their nodes one by one."""
     if not len(found.small):
         return cost
-    node_bytes = 8 * points * (3 + (max_size + 1 if max_size else 0))
+    node_bytes = 8 * points * (5 + (max_size + 1 if max_size else 0))
     group = min(len(found.small), 2 * _GROUP_EDGES)
     group_bytes = _NODE_BYTES * group + 4 * node_bytes * min(wanted, group)
     return replace(
@@ -85,27 +125,36 @@ def with_simulations(
 
 def need_simulation(matrix: Matrix, found: Components, r: int, cap: int | None) -> np.ndarray:
     """For each node of ``found.small``, whether its component has loops too long for ``r``."""
-    inexact = np.zeros(len(found.small), bool)
+    inexact = np.ones(len(found.small), bool)
+    if found.has_removals and cap is not None:  # absent nodes count towards the cap too
+        return inexact
     for number in np.unique(found.group):
         chosen = found.group == number
         label = np.unique(found.label[chosen], return_inverse=True)[1]
-        inexact[chosen] = ~_are_exact(matrix, found.small[chosen], label, r, cap)[label]
+        inexact[chosen] = ~_are_exact(_subgraph(matrix, found.small[chosen]), label, r, cap)[label]
     return inexact
 
 
 def partition_beside(
     matrix: Matrix, found: Components, r: int, cap: int | None, blocks: int
 ) -> Partition:
-    """Divide the nodes into blocks, and deal out the groups that have to be simulated."""
+    """Divide the nodes into blocks, and deal out the groups that have to be simulated.
+
+    No block owns their nodes, unless absent nodes may link them to the rest of the graph. Then
+    they stay in their neighbors' neighborhoods, but are "muted": to the messages they are absent.
+    """
     inexact = need_simulation(matrix, found, r, cap)
     nodes, group = found.small[inexact], found.group[inexact]
     owner = partition_nodes(matrix, blocks).common["owner"]
-    owner[nodes] = blocks  # no block passes their messages
+    muted = nodes if found.has_removals else nodes[:0]
+    if not found.has_removals:
+        owner[nodes] = blocks
     dealt = (group % blocks == block for block in range(blocks))
     shares = [{"simulated": nodes[own], "group": group[own]} for own in dealt]
-    common = {"owner": owner, "outside": found.outside}
+    common = {"owner": owner, "outside": found.outside, "giant": found.giant, "muted": muted}
     if len(nodes):
-        common["realizations"] = np.array(_realizations(_degrees(matrix)[nodes].sum() // 2))
+        edges = found.degree[inexact].sum() // 2
+        common["realizations"] = np.array(np.clip(_OCCUPATIONS // edges, *_REALIZATIONS))
     return Partition(shares, common)
 
 
@@ -113,22 +162,25 @@ def simulate_share(block: Block, simulation: Simulation) -> Simulated:
     """Simulate a block's small components, at every point of the grid, if that has any."""
     sums: Arrays = {}
     reported, locals_, joins = [np.empty(0, np.int64)], [], 0
+    are_muted = len(block.common["muted"]) > 0
     for number in np.unique(block.share["group"]).tolist():
         nodes = block.share["simulated"][block.share["group"] == number]
-        rows, wanted = block.matrix.take(nodes).edges, np.flatnonzero(block.wanted(nodes))
-        columns = np.searchsorted(nodes, rows.indices)
-        edges = compact_csr(rows.data, columns, rows.indptr, len(nodes))
-        joins += len(nodes) - connected_components(edges, connection="strong")[0]
+        edges, wanted = _subgraph(block.matrix, nodes), np.flatnonzero(block.wanted(nodes))
+        if not are_muted:
+            joins += len(nodes) - connected_components(edges, connection="strong")[0]
         if not len(simulation.p):
             continue
-        own_key = np.random.SeedSequence([int(simulation.key), number]).generate_state(
-            1, np.uint64
-        )[0]
+        entropy = np.random.SeedSequence([int(simulation.key), number])
         count = int(block.common["realizations"])
-        own = replace(simulation, realizations=count, key=own_key)
+        own = replace(simulation, key=entropy.generate_state(1, np.uint64)[0])
+        own = own.searching(count, INFLUENCE_REALIZATIONS)
         names = (name for name in (PRESENT, SEED) if name in block.by_node)
         by_node = {name: block.by_node[name][nodes] for name in names}
-        totals, local = simulate_here(edges, by_node, own, wanted)
+        totals, local = simulate_here(
+            edges, by_node, own, None if block.selected is None else wanted
+        )
+        if are_muted and simulation.sizes:  # the messages count each of them as absent
+            totals["size_distribution"][:, 0] -= 1
         if simulation.seeds:
             sums["outbreak_size"] = sums.get("outbreak_size", 0) + totals["outbreak_size"]
         for name in totals.keys() & {"mean_cluster_size", "size_distribution"}:
@@ -140,30 +192,27 @@ def simulate_share(block: Block, simulation: Simulation) -> Simulated:
     return Simulated(np.concatenate(reported), int(joins), sums)
 
 
-def _realizations(edges: int) -> int:
-    return int(np.clip(_OCCUPATIONS // edges, *_REALIZATIONS))
+def _subgraph(matrix: Matrix, nodes: np.ndarray) -> sp.csr_array:
+    """The edges among some ascending nodes."""
+    edges = matrix.take(nodes).edges[:, nodes]
+    edges.sort_indices()
+    return compact_csr(edges.data, edges.indices, edges.indptr, len(nodes))
 
 
-def _are_exact(
-    matrix: Matrix, nodes: np.ndarray, label: np.ndarray, r: int, cap: int | None
-) -> np.ndarray:
+def _are_exact(graph: sp.csr_array, label: np.ndarray, r: int, cap: int | None) -> np.ndarray:
     """Whether messages are exact on each component: all nodes of a bicomponent see it whole.
 
     That is so if the pieces' distinct sets of nodes form a tree, and every edge is seen by all the
     nodes of its set.
     """
-    pieces, _ = find_pieces(matrix, nodes, r, cap)
-    centre = np.repeat(np.arange(len(nodes)), np.diff(pieces.piece_start))
+    nodes = np.arange(len(label))
+    pieces, _ = find_pieces(Matrix(MemoryRows(graph)), nodes, r, cap)
+    centre = np.repeat(nodes, np.diff(pieces.piece_start))
     members, edges = np.diff(pieces.member_start), np.diff(pieces.edge_start)
     tag = np.random.default_rng(0).integers(1 << 64, size=len(nodes), dtype=np.uint64)
-    tags = tag[np.searchsorted(nodes, pieces.member_node)]
-    node_set = tag[centre] + np.add.reduceat(tags, pieces.member_start[:-1])
+    node_set = tag[centre] + np.add.reduceat(tag[pieces.member_node], pieces.member_start[:-1])
     distinct = np.unique(node_set, return_index=True)[1]
     joins = np.bincount(label[centre[distinct]], members[distinct])
     seen = np.bincount(label[centre], edges / (members + 1))
     is_tree = joins == np.bincount(label) - 1
-    return is_tree & (np.abs(seen - np.bincount(label, _degrees(matrix)[nodes]) / 2) < 1e-6)
-
-
-def _degrees(matrix: Matrix) -> np.ndarray:
-    return np.diff(matrix.rows.indptr) - (matrix.rows.diagonal != 0)
+    return is_tree & (np.abs(seen - np.bincount(label, np.diff(graph.indptr)) / 2) < 1e-6)

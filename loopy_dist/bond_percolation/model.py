@@ -194,9 +194,8 @@ class PercolationModel:
             risks = risk(nodes, state["outbreak"][:2]).clip(0, 1)
             totals["outbreak_size"] = risks.sum(axis=0)
             local["local_infection_probability"] = risks[wanted]
-        if self.options.influence:  # which the simulated nodes have none of
-            simulated = len(plan.reported) - wanted.sum()
-            local["local_influence"] = np.pad(state["influence"][wanted], ((0, simulated), (0, 0)))
+        if self.options.influence:
+            local["local_influence"] = state["influence"][wanted]
         if max_size := self.options.max_size:
             place = np.where(wanted, np.cumsum(wanted) - 1, -1)
             sums, values = self._sweep_series(plan, points, state, max_size, place)

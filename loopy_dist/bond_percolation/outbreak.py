@@ -23,7 +23,7 @@ class Nodes(NamedTuple):
     seedless: np.ndarray
     present: np.ndarray
     is_seed: np.ndarray
-    giant: np.ndarray  # see giants.py
+    giant: np.ndarray  # as in `components.Components`
 
     def only_seeds(self) -> "Nodes":
         return Nodes(*(values[self.is_seed] for values in self))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from loopy_dist.bond_percolation.adjoint import with_returns
-from loopy_dist.bond_percolation.chances import GIANT, PRESENT, SEED, Rule, vacancies
+from loopy_dist.bond_percolation.chances import PRESENT, SEED, Rule, vacancies
 from loopy_dist.bond_percolation.components import simulate_share
 from loopy_dist.bond_percolation.parts import Parts, plan_parts
 from loopy_dist.bond_percolation.randomness import SAMPLES, key_of
@@ -66,7 +66,10 @@ def _plan_block(
 ) -> Plan:
     laid = lay_out(block, kept, received)
     nodes, sends, receives = laid.layout.nodes, laid.sends, laid.receives
-    present = block.by_node[PRESENT] if PRESENT in block.by_node.names else None
+    present, muted = None, block.common["muted"]
+    if PRESENT in block.by_node:
+        present = np.array(block.by_node[PRESENT])
+        present[muted] = 0
 
     def own_chances(rows: np.ndarray) -> np.ndarray:
         return np.ones(len(rows)) if present is None else present[rows]
@@ -75,8 +78,18 @@ def _plan_block(
     parts, chances = plan_parts(
         laid.layout, options.samples, options.key, unequal, options.influence
     )
-    simulation = Simulation(p, 0, options.key, options.max_size, False, options.rule, options.seeds)
-    simulated, wanted = simulate_share(block, simulation), block.wanted(nodes)
+    simulation = Simulation(
+        p=p,
+        key=options.key,
+        rule=options.rule,
+        seeds=options.seeds,
+        max_size=options.max_size,
+        influence_stride=int(options.influence),
+        realizations=0,
+        has_giant=False,
+    )
+    simulated = simulate_share(block, simulation)
+    wanted = block.wanted(nodes) & ~np.isin(nodes, muted)
     factors = max((3 * parts.pieces + np.diff(parts.part_start)).max(initial=1), 2)
     arrays = {
         **parts._asdict(),
@@ -93,8 +106,7 @@ def _plan_block(
         "block": np.arange(block.count) == block.index,
     }
     arrays |= {"giant": np.zeros(len(nodes), np.int32), "seed_counts": np.array([options.seeds])}
-    if GIANT in block.by_node:
-        giant = block.by_node[GIANT]
+    if options.seeds and len(giant := block.common["giant"]):
         counts = np.bincount(giant[block.by_node[SEED]], minlength=giant.max() + 1)
         arrays |= {"giant": giant[nodes], "seed_counts": counts}
     if options.has_adjoints:

@@ -10,7 +10,7 @@ from loopy_dist.compiled.jit import inline, signed, unsigned
 _GOLDEN = unsigned(0x9E3779B97F4A7C15)
 
 # Unrelated keys come from one seed, so that a check shares no random number with its subject.
-SAMPLES, SIMULATION, CHECK, AUDIT, CHECKED_NODES = range(5)
+SAMPLES, SIMULATION, CHECK, AUDIT, CHECKED_NODES, SURVEY = range(6)
 
 
 def key_of(settings: Mapping[str, Any], purpose: int) -> np.uint64:

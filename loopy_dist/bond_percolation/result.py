@@ -6,13 +6,17 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from loopy_dist.bond_percolation.audit import (
-    ERROR_LIMIT,
-    OUTBREAK_LIMIT,
-    distance,
-    outbreak_reference,
-    sampling_error,
+from loopy_dist.bond_percolation.comparison import (
+    AUDIT,
+    GIANT_LIMIT,
+    NODE_RESULTS,
+    NOISE_LIMIT,
+    Comparison,
+    audit_arrays,
+    giant_distance,
 )
+from loopy_dist.bond_percolation.newman_ziff import CURVES
+from loopy_dist.bond_percolation.simulation import STDERR, curves_noise, relative_stderr
 from loopy_dist.engine.job import Outcome
 from loopy_dist.reporting import counted
 from loopy_dist.results import drawing, summary
@@ -25,7 +29,6 @@ from loopy_dist.storage.records import Arrays
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_NOISE_LIMIT = 4  # standard errors, at the worst point of the grid
 _SLAB_VALUES = 1 << 24
 _SIZE_AXES = "mean cluster size"
 _LARGEST_LINEAR_SIZE = 100  # one point near the threshold can have any size
@@ -57,6 +60,8 @@ class Percolation(Result):
         Each node's chance to be among them.
     local_influence : array, (nodes, points), or None
         The derivative of ``n S``, or with seeds of the outbreak's size, by each node's ``present``.
+    local_influence_stderr : array, (nodes, points), or None
+        Its standard error, from a simulation.
     method, parameters, converged, sweeps, exact, error, stderr, nodes, check
         See docs/results.md.
     """
@@ -70,8 +75,11 @@ class Percolation(Result):
         "simulated_nodes": ("p",),  # in small components with long loops
         "no_giant": ("p",),  # by the graph's structure, though the sizes are sampled
         **dict.fromkeys(("outbreak_size", "outbreak_size_stderr"), ("p",)),
-        **dict.fromkeys(("audit_outbreak_size", "audit_outbreak_size_stderr"), ("p",)),
+        **{AUDIT + name: ("p",) for name in (*CURVES, *STDERR.values(), "realizations")},
+        **{AUDIT + name: ("p", "audit_field") for name in NODE_RESULTS},  # a `NodeComparison`
         **dict.fromkeys(("local_infection_probability", "local_influence"), ("node", "p")),
+        "local_influence_stderr": ("node", "p"),
+        "influence_noise": ("p",),  # the sum of those standard errors, over that of the influences
         "size": ("size",),
         "size_distribution": ("p", "size"),
         **dict.fromkeys(("local_giant_probability", "local_mean_cluster_size"), ("node", "p")),
@@ -92,12 +100,16 @@ class Percolation(Result):
         self.outbreak_size_stderr = self._optional("outbreak_size_stderr")
         self.local_infection_probability = self._optional("local_infection_probability")
         self.local_influence = self._optional("local_influence")
+        self.local_influence_stderr = self._optional("local_influence_stderr")
+        self._arrays = {name: one.values for name, one in _contents.variables.items()}
+        self._comparison = Comparison(self._arrays, self.parameters["graph_nodes"])
 
     def plot(self, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
         """Draw on ``ax`` or on a new figure, and return the axes.
 
         The giant fraction is solid. The mean cluster size is dashed, with its scale on the right.
-        With seeds, the outbreak's share of the nodes is dotted.
+        With seeds, the outbreak's share of the nodes is dotted. Where message passing is clearly
+        off, open markers show what its audit has simulated.
         ``label`` names the curves in the legend, in place of the method.
         """
         ax = drawing.axes_or_new(ax)
@@ -119,6 +131,8 @@ class Percolation(Result):
             name, stderr = check._legend_name(), check.mean_cluster_size_stderr
             drawing.draw_check(ax, self.p, check.giant_fraction, check.stderr, name)
             drawing.draw_check(right, self.p, check.mean_cluster_size, stderr, name, linestyle="--")
+        else:
+            self._draw_audit(ax, right, color)
         drawing.mark_unconverged(ax, self.p, giant, self.converged)
         ax.set(xlabel=self._meaning_of_p(), ylabel=left)
         ax.set(ylim=(0, 1 + _HEADROOM), yticks=np.linspace(0, 1, 6))
@@ -129,14 +143,28 @@ class Percolation(Result):
         drawing.draw_legend(ax, loc="upper left", frameon=False)
         return ax
 
+    def _draw_audit(self, left: "Axes", right: "Axes", color: Any) -> None:
+        marks = {
+            "giant_fraction": (left, "o", "S", 1),
+            "mean_cluster_size": (right, "s", "⟨s⟩", 1),
+            "outbreak_size": (left, "^", "outbreak", self.parameters["graph_nodes"]),
+        }
+        for name, (axes, marker, symbol, scale) in marks.items():
+            if AUDIT + name in self._arrays and (is_off := self._comparison.disagrees(name)).any():
+                style = {"color": color, "marker": marker, "markersize": 4, "fillstyle": "none"}
+                axes.plot(self.p[is_off], self._arrays[AUDIT + name][is_off] / scale, " ", **style)
+                drawing.add_legend_entry(left, f"audit: simulated {symbol}", **style)
+
     @classmethod
     def _from_outcome(cls, outcome: Outcome) -> Self:
-        if "outbreak_size" in (audit := outcome.audit or {}):
-            more = outbreak_reference(
-                outcome.totals["outbreak_size"], audit, outcome.graph["nodes"]
-            )
-            outcome = replace(outcome, totals=outcome.totals | more)
-        return super()._from_outcome(outcome)
+        totals, settings = outcome.totals, outcome.settings
+        if "realizations" in totals:  # which may have been chosen as the simulation ran
+            settings = settings | {"realizations": int(totals["realizations"][0])}
+        if "partial" in settings:  # an audit is of all points
+            outcome = replace(outcome, audit=None)
+        if outcome.audit and outcome.audit["realizations"]:
+            totals = totals | audit_arrays(totals, outcome.audit, outcome.graph["nodes"])
+        return super()._from_outcome(replace(outcome, totals=totals, settings=settings))
 
     @classmethod
     def _derived(cls, arrays: Mapping[str, Any]) -> dict[str, Any]:
@@ -203,9 +231,9 @@ class Percolation(Result):
 
     def _summary(self) -> summary.Rows:
         rows = super()._summary()
-        if found := self._outbreak_error():
-            after = [name for name, _ in rows].index("error") + 1
-            rows.insert(after, ("", f"the outbreak's size is {found[1]}"))
+        after = [name for name, _ in rows].index("error") + 1
+        details = [one.text for one in self._comparison.differences()] + self._noise_lines()
+        rows[after:after] = [("", text) for text in details]
         if (simulated := self._optional("simulated_nodes")) is not None:
             nodes = counted(int(simulated.max()), "node")
             rows.append(("simulated", f"{nodes} in small components with long loops"))
@@ -216,9 +244,29 @@ class Percolation(Result):
                 rows.append(("caution", f"{text} fraction"))
         return rows
 
+    def _noise_lines(self) -> list[str]:
+        """The noise in a simulation's other results."""
+        if self.stderr is None or self.parameters["realizations"] < 2:
+            return []
+        relative = {"the mean cluster size": relative_stderr(self._arrays, "mean_cluster_size")}
+        if self.outbreak_size is not None:
+            relative["the outbreak's size"] = relative_stderr(self._arrays, "outbreak_size")
+        if self.local_influence_stderr is not None:
+            relative["an average node's influence"] = self._required("influence_noise")
+        lines = [
+            f"of {what}: up to {summary.percent(noise.max())}, at p = {self.p[noise.argmax()]:.4g}"
+            for what, noise in relative.items()
+        ]
+        if self.nodes is not None:
+            lines.append(f"of a node's chances: at most {self._chance_stderr():.2g}")
+        return lines
+
+    def _chance_stderr(self) -> float:
+        return 0.0 if self.nodes is None else 0.5 / np.sqrt(self.parameters["realizations"])
+
     def _measure_error(self, audit: Arrays | None) -> MeasuredError | None:
         if self.stderr is not None:
-            return sampling_error(self.stderr, self.parameters["realizations"])
+            return _sampling_error(self.stderr, self.parameters["realizations"])
         if self._optional("no_giant") is not None:
             return MeasuredError(0.0, 0.0, "since the graph's structure allows no giant cluster")
         if not audit and self.check is not None:
@@ -228,23 +276,7 @@ class Percolation(Result):
         if not audit or audit["realizations"] < 2 or not self.converged.any():
             return None
         own = {name: self._required(name) for name in ("p", "giant_fraction", "mean_cluster_size")}
-        return distance(own, audit, self.converged, self.parameters["graph_nodes"])
-
-    def _outbreak_error(self) -> tuple[float, str] | None:
-        """The largest relative gap from the audit that noise cannot explain, and words for it."""
-        if (other := self._optional("audit_outbreak_size")) is None:
-            return None
-        own, stderr = self.outbreak_size, self._required("audit_outbreak_size_stderr")
-        certain = (np.abs(own - other) - _NOISE_LIMIT * stderr) / np.maximum(
-            np.maximum(own, other), 1
-        )
-        at = np.argmax(np.where(self.converged, certain, -np.inf))
-        if certain[at] <= self.parameters["tol"]:
-            at = np.argmax(np.where(self.converged, np.abs(own - other), -1))
-        return certain[at], (
-            f"furthest off at p = {self.p[at]:.4g}: {own[at]:.4g} against a simulated "
-            f"{other[at]:.4g} ± {stderr[at]:.2g}"
-        )
+        return giant_distance(own, audit, self.converged, self.parameters["graph_nodes"])
 
     def _why_unmeasured(self) -> str:
         if self.stderr is not None:
@@ -254,19 +286,22 @@ class Percolation(Result):
         return super()._why_unmeasured()
 
     def _accuracy_warning(self) -> str | None:
-        if self._exceeds(ERROR_LIMIT):
-            problem = f"the giant fraction is off by {self._error_text()}"
-        elif (found := self._outbreak_error()) and found[0] > OUTBREAK_LIMIT:
-            problem = f"the outbreak's size is {found[1]}"
-        else:
-            return None
-        cure = "Use more realizations."
+        accuracy, problems = self.parameters.get("accuracy"), []
+        if self._exceeds(accuracy or GIANT_LIMIT):
+            problems.append(f"the giant fraction is off by {self._error_text()}")
         if self.stderr is None:
+            problems += [one.text for one in self._comparison.differences() if one.is_alarming]
             cure = (
                 "Use method='simulation' (--method simulation), which has no bias. Where short "
                 "loops are the cause, a larger r also helps."
             )
-        return f"{problem}. {cure}"
+        else:
+            noise = max(curves_noise(self._arrays), self._chance_stderr())
+            if accuracy and not noise <= accuracy:
+                count = counted(self.parameters["realizations"], "realization")
+                problems.append(f"the noise is {noise:.2g} after {count}, above the accuracy")
+            cure = "Use more realizations."
+        return f"{'; '.join(problems)}. {cure}" if problems else None
 
     def _check_rows(self, check: Self) -> summary.Rows:
         if not self.converged.any():
@@ -326,12 +361,21 @@ class Percolation(Result):
         """The converged point that is furthest from the check, in units of ``scale``."""
         own, other = self._required(name), check._required(name)
         gap = np.where(self.converged, np.abs(own - other), -np.inf)
-        exceeds = not (gap <= _NOISE_LIMIT * self._noise(check, stderr) + tol * scale).all()
+        exceeds = not (gap <= NOISE_LIMIT * self._noise(check, stderr) + tol * scale).all()
         worst = np.argmax(gap / scale)
         return (
             f"furthest at p = {self.p[worst]:.4g}, {own[worst]:.4g} against {other[worst]:.4g}; "
             f"{summary.noise_verdict(exceeds)}"
         )
+
+
+def _sampling_error(stderr: np.ndarray, realizations: int) -> MeasuredError | None:
+    """A simulation's own error. None for one realization, which has no spread."""
+    if realizations < 2:
+        return None
+    largest = float(stderr.max())
+    noise = largest / np.sqrt(2 * (realizations - 1))
+    return MeasuredError(largest, noise, "the largest standard error")
 
 
 def _some_rows(array: Any, rows: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from loopy_dist.bond_percolation.adjoint import give_returns, pull_back_at_one, take_returns
 from loopy_dist.bond_percolation.arnoldi import MOST_VECTORS, PACKED_LENGTH, Arnoldi
+from loopy_dist.bond_percolation.components import Components
 from loopy_dist.bond_percolation.parts import Parts
 from loopy_dist.bond_percolation.planning import (
     Options,
@@ -62,12 +63,14 @@ _PRODUCTS = slice(PACKED_LENGTH, PACKED_LENGTH + MOST_VECTORS)
 _LARGEST = slice(PACKED_LENGTH + MOST_VECTORS, None)
 
 
-def stability_work(matrix: Matrix, settings: Settings, max_sweeps: int) -> Procedure:
+def stability_work(
+    matrix: Matrix, found: Components, settings: Settings, max_sweeps: int
+) -> Procedure:
     """The stage that finds the threshold of message passing."""
     options = Options.of(settings | {"max_size": None}, has_adjoints=True)
     p = np.ones(1)
     model = GrowthModel(p, options, matrix.rows.statistics, max_sweeps)
-    work = neighborhoods_work(matrix, p, options, None)
+    work = neighborhoods_work(matrix, found, p, options, None)
 
     def with_basis(cost: Cost) -> Cost:
         """The basis takes about as much memory again as a column of percolation does."""

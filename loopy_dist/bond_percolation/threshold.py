@@ -5,37 +5,38 @@ from typing import Any
 
 import numpy as np
 
-from loopy_dist.bond_percolation.arguments import neighborhood_options, read_network
-from loopy_dist.bond_percolation.chances import PRESENT
-from loopy_dist.bond_percolation.components import find_components
-from loopy_dist.bond_percolation.giants import number_giants
+from loopy_dist.bond_percolation.arguments import read_network
+from loopy_dist.bond_percolation.chances import LEFT_OUT
+from loopy_dist.bond_percolation.choice import choose_method, method_arguments
+from loopy_dist.bond_percolation.components import Components, find_components
 from loopy_dist.bond_percolation.stability import stability_work
 from loopy_dist.bond_percolation.structure import structure_fingerprint
-from loopy_dist.engine.job import (
-    POINTS,
-    AnyStage,
-    Job,
-    RunOptions,
-    Settings,
-)
-from loopy_dist.engine.launch import DEFAULT_MAX_SWEEPS, Start
+from loopy_dist.bond_percolation.transition import peak_work
+from loopy_dist.engine.job import POINTS, AnyStage, Job, Outcome, RunOptions, Settings
+from loopy_dist.engine.launch import Start
 from loopy_dist.engine.running import execute
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
-from loopy_dist.reporting import log
-from loopy_dist.validation import positive_number, whole_number
+from loopy_dist.reporting import counted, log
+from loopy_dist.validation import whole_number
+
+_DEFAULT_TOL = 1e-6
+_DEFAULT_MAX_SWEEPS = 10_000  # at each p; a long, thin graph needs about as many as it is long
 
 
 def percolation_threshold(
     graph: Any,
     *,
-    r: int = 1,
+    method: str = "auto",
+    accuracy: float | None = None,
+    realizations: int | None = None,
+    r: int | None = None,
     kind: str = "bond",
     weights_as: str | None = None,
     present: Any = None,
     max_neighborhood: int | None = None,
     samples: int | None = None,
-    tol: float = 1e-6,
+    tol: float | None = None,
     max_sweeps: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
@@ -44,10 +45,17 @@ def percolation_threshold(
     store: Any = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> float:
-    """The ``p`` at which message passing first finds a giant cluster; ``math.inf`` if at none.
+    """The ``p`` at which the giant cluster appears; ``math.inf`` if at none.
 
-    Loops longer than ``r + 2`` edges make it too low, on a lattice by far. ``tol`` is relative, and
-    all other arguments are those of `percolation`.
+    By default that is where the simulated mean size of the small clusters peaks, in the largest
+    component. A later peak, beside a giant cluster that has formed, does not count. ``accuracy``
+    bounds the relative noise in that ``p``.
+
+    With ``r`` or another option of message passing, or if no simulation fits in memory, it is
+    where message passing first finds a giant cluster, to a relative ``tol`` of 1e-6. Loops longer
+    than ``r + 2`` edges make that too low, on a lattice by far.
+
+    All other arguments are those of `percolation`.
 
     Examples
     --------
@@ -58,6 +66,9 @@ def percolation_threshold(
     job = threshold_job(
         graph,
         RunOptions(False, max_sweeps, False, progress, client, blocks, store, storage_options),
+        method=method,
+        accuracy=accuracy,
+        realizations=realizations,
         r=r,
         kind=kind,
         weights_as=weights_as,
@@ -67,56 +78,79 @@ def percolation_threshold(
         tol=tol,
         seed=seed,
     )
-    totals = execute(job).totals
-    if totals["exact"][0]:
+    outcome = execute(job)
+    note_threshold(outcome)
+    return float(outcome.totals["threshold"][0])
+
+
+def note_threshold(outcome: Outcome) -> None:
+    """Say which threshold a run has found, since a plain number cannot."""
+    settings, found = outcome.settings, {name: one[0] for name, one in outcome.totals.items()}
+    if settings["method"] == "simulation":
+        count = counted(found["realizations"], "realization")
+        if np.isinf(found["threshold"]):
+            return log.info(f"The mean size of the small clusters has no peak, in {count}.")
+        noise = found["threshold"] * found["threshold_noise"]
+        log.info(
+            "The threshold is where the simulated mean size of the small clusters peaks as the "
+            f"giant cluster forms, in {count}. Its noise is about {noise:.1g}. r=1 (-r 1) gives "
+            "the threshold of message passing."
+        )
+    elif found["exact"]:
         log.warning(
             "The neighborhoods cover all loops, so message passing sees that the graph is finite "
             "and finds no giant cluster. Large outbreaks may still occur: try r=0, or simulate."
         )
-    return float(totals["threshold"][0])
+    else:
+        reason = f", since {settings['reason']}" if "reason" in settings else ""
+        log.info(
+            f"The threshold is that of message passing at r = {settings['r']}{reason}. Long loops "
+            "and dense cores put it below the simulated one."
+        )
 
 
 def threshold_job(
     graph: Any,
     options: RunOptions,
     *,
-    r: int,
-    max_neighborhood: int | None,
-    samples: int | None,
-    tol: float,
+    kind: str,
+    weights_as: str | None,
+    present: Any,
     seed: int,
-    **chances: Any,
+    **method_options: Any,
 ) -> Job:
     """Check the arguments of `percolation_threshold`, and describe its job."""
-    settings: Settings = {
-        "method": "neighborhoods",
-        "points": 1,
-        "tol": positive_number("tol", tol),
-        "seed": whole_number("seed", seed, 0),
-        **neighborhood_options(r, max_neighborhood, samples, with_defaults=True),
-    }
-    network = read_network(graph, seeds=None, **chances)
-    settings |= network.settings
+    arguments = method_arguments(options, _DEFAULT_TOL, **method_options)
+    arguments |= {"points": 1, "seed": whole_number("seed", seed, 0)}
+    network = read_network(graph, kind, weights_as, present, seeds=None)
+    arguments |= network.settings
     matrix = Matrix(rows_of_graph(network.graph))
-    _note_other_giants(matrix, network.by_node.get(PRESENT))
+    found = find_components(matrix, network.by_node)
+    by_node = dict(network.by_node)
+    if len(found.outside) and not found.is_one_of_many:
+        # Other components would count as small clusters that grow up to p = 1, and hide the peak.
+        by_node[LEFT_OUT] = np.isin(np.arange(matrix.size), found.outside)
+
+    def resolve(start: Start) -> Settings:
+        settings = arguments | {"fingerprint": structure_fingerprint(matrix)}
+        can_simulate = start.has_room_for(peak_work(matrix, settings))
+        return choose_method(settings, _DEFAULT_TOL, can_simulate, lambda: False)
 
     def stages(settings: Settings, start: Start) -> list[AnyStage]:
         if start.results_of(POINTS) is not None:
             return []
-        return [stability_work(matrix, settings, options.max_sweeps or DEFAULT_MAX_SWEEPS)]
+        if settings["method"] == "simulation":
+            _note_other_giants(found, "They are left out.")
+            return [peak_work(matrix, settings)]
+        _note_other_giants(found, "If one is denser than that, the threshold is its own.")
+        return [stability_work(matrix, found, settings, options.max_sweeps or _DEFAULT_MAX_SWEEPS)]
 
-    def resolve(_: Start) -> Settings:
-        return settings | {"fingerprint": structure_fingerprint(matrix)}
-
-    return Job("threshold", network.graph, settings, options, resolve, stages, network.by_node)
+    return Job("threshold", network.graph, arguments, options, resolve, stages, by_node)
 
 
-def _note_other_giants(matrix: Matrix, present: np.ndarray | None) -> None:
-    giant = number_giants(matrix.rows, present, np.zeros(matrix.size, bool))
-    if giant is not None:
-        giant[find_components(matrix).small] = 0
-        if count := np.count_nonzero(giant):
-            log.warning(
-                f"Groups with loops, {count:,} nodes in all, are cut off from the largest "
-                "component. If one is denser than that, the threshold is its own."
-            )
+def _note_other_giants(found: Components, consequence: str) -> None:
+    if count := len(np.setdiff1d(np.flatnonzero(found.giant), found.small)):
+        log.warning(
+            f"Groups with loops, {count:,} nodes in all, are cut off from the largest component. "
+            + consequence
+        )

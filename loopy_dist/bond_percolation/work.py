@@ -8,7 +8,7 @@ import numpy as np
 from loopy_dist.bond_percolation.acceleration import MEMORY
 from loopy_dist.bond_percolation.bank import bank_rows
 from loopy_dist.bond_percolation.components import (
-    find_components,
+    Components,
     partition_beside,
     with_simulations,
 )
@@ -30,10 +30,9 @@ _TERM_SECONDS = 2e-9  # of a product of series
 
 
 def neighborhoods_work(
-    matrix: Matrix, p: np.ndarray, options: Options, selected: np.ndarray | None
+    matrix: Matrix, found: Components, p: np.ndarray, options: Options, selected: np.ndarray | None
 ) -> MessagePassing:
     size = estimate(matrix, options.r, options.max_neighborhood)
-    found = find_components(matrix)
     rows = np.empty(0, np.int64) if selected is None else selected
     wanted_small = int(np.isin(found.small, rows).sum())
 

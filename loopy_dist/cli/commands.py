@@ -72,7 +72,7 @@ def function(**flags: Any) -> None:
     run_function(flags)
 
 
-@_command("file", options.GRID, options.PERCOLATION, *_JOB)
+@_command("file", options.GRID, options.TRANSITION, options.PERCOLATION, *_JOB)
 def percolation(**flags: Any) -> None:
     """Percolation: giant cluster, small clusters, outbreaks.
 
@@ -86,7 +86,11 @@ def percolation(**flags: Any) -> None:
 
 @_command("file", options.THRESHOLD, options.THRESHOLD_RUN, *_JOB[2:])
 def threshold(**flags: Any) -> None:
-    """The p at which a giant cluster appears, or inf."""
+    """The p at which a giant cluster appears, or inf.
+
+    That is where the simulated mean size of the small clusters peaks. With -r, it is the threshold
+    of message passing.
+    """
     from loopy_dist.cli.jobs import run_threshold
 
     run_threshold(flags)

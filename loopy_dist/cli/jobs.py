@@ -94,7 +94,11 @@ def matrix_of(flags: options.Flags, graph: Graph) -> Matrix:
     return matrix
 
 
-def _percolation_grid(flags: options.Flags, *_: object) -> np.ndarray | None:
+def _percolation_grid(flags: options.Flags, *_: object) -> np.ndarray | str | None:
+    if flags["transition"]:
+        if flags["ends"] is not None or flags["points"] is not None:
+            raise click.UsageError("--transition cannot be used with --range or --points")
+        return "transition"
     if flags["ends"] is None and flags["points"] is None:
         return None
     low, high = flags["ends"] or (0, 1)

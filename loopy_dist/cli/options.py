@@ -111,16 +111,21 @@ CHANCES = Group(
     _choice("--weights-as", "contacts probabilities", "Keep an edge with 1 - (1 - p)^w, or p w."),
     _option("--present", str, "FILE", "A table of labels and their chances to be present."),
 )
+_PERCOLATION_METHOD = (
+    _choice("--method", "auto neighborhoods simulation", "Default: auto, mostly a simulation."),
+    _option("--accuracy", float, "E", "The noise that a simulation aims at. Default: 0.01."),
+    _option("--realizations", int, "N", "Realizations of the simulation. Default: by accuracy."),
+    *_ORDER,
+    _option("--samples", int, "N", "Samples per large piece of a neighborhood. Default: 8."),
+)
+TRANSITION = Group(_switch("--transition", "A grid that resolves the rise of the giant cluster."))
 PERCOLATION = Group(
     *CHANCES.options,
     _option(
         "--seeds", str, "LABEL[,...]", "Also the outbreak from these. Repeatable.", multiple=True
     ),
     _switch("--influence", "Also each node's influence on the giant cluster or the outbreak."),
-    _choice("--method", "neighborhoods simulation", "Default: neighborhoods, with R = 1."),
-    *_ORDER,
-    _option("--samples", int, "N", "Samples per large piece of a neighborhood. Default: 8."),
-    _option("--realizations", int, "N", "Realizations of the simulation. Default: 1000."),
+    *_PERCOLATION_METHOD,
     _option("--max-size", int, "S", "Also the distribution of cluster sizes up to S."),
 )
 RUN = Group(
@@ -146,11 +151,7 @@ RUN = Group(
     _PROGRESS,
 )
 UNCHECKED_RUN = Group(*(option for option in RUN.options if option.name not in ("check", "tol")))
-THRESHOLD = Group(
-    *CHANCES.options,
-    *_ORDER,
-    *(option for option in PERCOLATION.options if option.name == "samples"),
-)
+THRESHOLD = Group(*CHANCES.options, *_PERCOLATION_METHOD)
 THRESHOLD_RUN = Group(
     _option("--tol", float, "TOL", "The relative error allowed. Default: 1e-6."),
     *(option for option in UNCHECKED_RUN.options if option.name not in ("local", "nodes")),

@@ -90,6 +90,9 @@ class Mapper(Protocol):
         ``task`` and the items are small and picklable. An item's ``repr`` identifies it on resume.
         """
 
+    def node_results(self, name: str, rows: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield a per-node result of `POINTS` at some selected rows, point by point."""
+
     def results_of(self, stage: str) -> Arrays:
         """The results of an earlier stage."""
 

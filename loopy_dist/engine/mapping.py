@@ -82,6 +82,15 @@ class MapRunner:
         finally:
             pool.shutdown(cancel_futures=True)
 
+    def node_results(self, name: str, rows: np.ndarray) -> Iterator[np.ndarray]:
+        store = RunStore(self._lease.location)
+        values, places = store.local()[name], rows
+        if (asked := store.rows()) is not None:
+            selected, first_place = np.unique(asked, return_index=True)
+            places = first_place[np.searchsorted(selected, rows)]
+        for point in range(values.shape[1]):
+            yield values[:, point][places]
+
     def _result(self, number: int, task: Task, item: Any) -> Arrays:
         """A task's result, from its checkpoint if it has a sound one."""
         column, result = xxhash.xxh3_64_intdigest(f"{number} {item!r}".encode()) >> 1, None

@@ -73,6 +73,12 @@ def mark_unconverged(
         _list_once(ax)
 
 
+def add_legend_entry(ax: "Axes", label: str, **style: Any) -> None:
+    """List a marker in the legend, though it may be drawn on other axes."""
+    ax.plot([], [], " ", label=label, **style)
+    _list_once(ax)
+
+
 def draw_legend(ax: "Axes", **style: Any) -> None:
     """It stays out of the layout, which would otherwise shrink a small plot to fit it."""
     ax.legend(fontsize="small", **style).set_in_layout(False)

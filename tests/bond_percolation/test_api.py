@@ -54,7 +54,7 @@ def test_two_huge_hubs_in_the_giant_cluster():
     """Their products of factors underflow, and are 0 at p = 1."""
     p, middle = np.array([1e-4, 0.1, 0.9, 1]), np.arange(2, HUB + 2)
     graph = from_edges(np.repeat([0, 1], HUB), np.tile(middle, 2))
-    result = ld.percolation(graph, p, local=[0, 5])
+    result = ld.percolation(graph, p, r=1, local=[0, 5])
     assert result.converged.all()
     expected = np.array([np.ones(4), 1 - (1 - p) ** 2]) * (p > 0.01)
     np.testing.assert_allclose(result.local_giant_probability, expected, atol=1e-4)
@@ -64,7 +64,7 @@ def test_two_huge_hubs_in_the_giant_cluster():
 def test_dense_pieces_near_one():
     graph = nx.ring_of_cliques(5, 40)
     graph.add_edges_from(nx.random_regular_graph(4, 200, seed=0).edges)
-    result = ld.percolation(graph, [0.9, 1 - 1e-15, 1], max_size=3)
+    result = ld.percolation(graph, [0.9, 1 - 1e-15, 1], r=1, max_size=3)
     assert result.converged.all()
     np.testing.assert_allclose(result.giant_fraction, 1, atol=1e-9)
     np.testing.assert_allclose(result.mean_cluster_size, 0, atol=1e-9)
@@ -83,11 +83,11 @@ def test_weights_and_self_loops_are_ignored():
 def test_other_components_that_count_as_giant_are_reported():
     graph = nx.disjoint_union(nx.random_regular_graph(3, 30, seed=0), nx.petersen_graph())
     with pytest.warns(UserWarning, match="other than the largest add up to 0.25"):
-        ld.percolation(graph, [0.2, 1], blocks=2)
+        ld.percolation(graph, [0.2, 1], r=1, blocks=2)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        ld.percolation(graph, 0.2)
-        ld.percolation(nx.disjoint_union(nx.petersen_graph(), nx.path_graph(5)), 1)
+        ld.percolation(graph, 0.2, r=1)
+        ld.percolation(nx.disjoint_union(nx.petersen_graph(), nx.path_graph(5)), 1, r=1)
 
 
 def test_samples_follow_the_seed_and_not_the_workers(processes):
@@ -113,7 +113,7 @@ def test_the_check_runs_beside_message_passing():
 def test_a_run_reports_other_giants_too(tmp_path):
     graph = nx.disjoint_union(nx.random_regular_graph(3, 30, seed=0), nx.petersen_graph())
     with pytest.warns(UserWarning, match="other than the largest"):
-        ld.percolation(graph, 1, store=tmp_path)
+        ld.percolation(graph, 1, r=1, store=tmp_path)
     with pytest.warns(UserWarning, match="other than the largest"):
         ld.Run(tmp_path).result()
 
@@ -146,7 +146,7 @@ def test_a_real_matrix_of_complex_type_gives_no_warning():
     assert ld.percolation(np.array([[0, 2], [2, 0]], complex), 0.5).mean_cluster_size == 1.5
 
 
-@pytest.mark.parametrize("options", [{"realizations": 20}, {"samples": 1}])
+@pytest.mark.parametrize("options", [{"realizations": 2000}, {"samples": 1}])
 def test_the_graphs_of_an_ensemble_do_not_share_their_draws(options):
     """They differ only in how many lone nodes follow the same clique."""
     graphs = [nx.disjoint_union(nx.complete_graph(8), nx.empty_graph(k)) for k in range(1, 6)]

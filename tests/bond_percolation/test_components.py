@@ -1,5 +1,6 @@
 """Small components with long loops, against enumeration."""
 
+import warnings
 from dataclasses import replace
 
 import networkx as nx
@@ -39,7 +40,7 @@ def mean_sizes(graph):
 def test_small_components_beside_a_large_one(small, copies, nodes, options):
     large = nx.random_regular_graph(3, nodes, seed=0)
     graph = nx.disjoint_union_all([large, *[small] * copies])
-    result, alone = (ld.percolation(one, P, **options) for one in (graph, large))
+    result, alone = (ld.percolation(one, P, **{"r": 1} | options) for one in (graph, large))
     size = nodes * alone.mean_cluster_size + copies * mean_sizes(small).sum(axis=0)
     np.testing.assert_allclose(result.mean_cluster_size, size / len(graph), rtol=0.005)
     giant = alone.giant_fraction * nodes / len(graph)
@@ -51,7 +52,7 @@ def test_small_components_beside_a_large_one(small, copies, nodes, options):
     ("small", "copies"), [(HEXAGON, 2), (HEXAGON, 300), (THETA, 10), (THETA, 300)]
 )
 def test_small_components_alone(small, copies):
-    result = ld.percolation(nx.disjoint_union_all([small] * copies), P, blocks=2)
+    result = ld.percolation(nx.disjoint_union_all([small] * copies), P, r=1, blocks=2)
     np.testing.assert_allclose(result.mean_cluster_size, mean_sizes(small).mean(axis=0), rtol=0.01)
     assert not result.giant_fraction.any() and result.converged.all()
 
@@ -78,6 +79,30 @@ def test_each_node_is_right_and_the_same_on_any_workers(processes, tmp_path):
         np.testing.assert_allclose(getattr(spread, name), getattr(result, name), atol=1e-7)
 
 
+@pytest.mark.parametrize("blocks", [1, 3])
+def test_a_hexagon_that_an_absent_node_cuts_off(blocks):
+    graph = nx.disjoint_union(HEXAGON, nx.random_regular_graph(3, 200, seed=0))
+    nx.add_path(graph, [0, 206, 6])
+    options = {"present": {206: 0}, "local": True, "max_size": 6, "blocks": blocks}
+    result = ld.percolation(graph, P, r=1, **options)
+    np.testing.assert_allclose(result.local_mean_cluster_size[:6], mean_sizes(HEXAGON), rtol=0.01)
+    assert not result.local_giant_probability[:6].any()
+    for name in "mean_cluster_size", "size_distribution":
+        mean = np.mean(getattr(result, f"local_{name}"), axis=0)
+        np.testing.assert_allclose(getattr(result, name), mean, atol=1e-9)
+
+
+def test_influence_stays_possible_as_nodes_are_removed_in_rounds(data):
+    graph = ld.read_graph(data / "graphs" / "PGPgiantcompo.graph")
+    present = np.ones(len(graph.nodes))
+    for _ in range(4):
+        with warnings.catch_warnings(action="ignore"):  # the audit finds the usual bias
+            result = ld.percolation(graph, 0.98, r=1, influence=True, present=present)
+        influence = result.local_influence[:, 0]
+        assert influence.max() <= len(present) * result.giant_fraction[0]
+        present[np.argsort(-influence * present)[:200]] = 0
+
+
 def test_a_store_from_before_the_simulations_gives_a_warning(tmp_path, monkeypatch):
     def without_fingerprint(*arguments, **options):
         job = current(*arguments, **options)
@@ -85,17 +110,19 @@ def test_a_store_from_before_the_simulations_gives_a_warning(tmp_path, monkeypat
 
     current, giant = api.percolation_job, nx.random_regular_graph(3, 200, seed=1)
     monkeypatch.setattr(api, "percolation_job", without_fingerprint)
-    ld.percolation(nx.disjoint_union(giant, nx.complete_graph(3)), 0.9, store=tmp_path / "short")
+    ld.percolation(
+        nx.disjoint_union(giant, nx.complete_graph(3)), 0.9, r=1, store=tmp_path / "short"
+    )
     with pytest.warns(UserWarning, match="earlier version.* 6 nodes"):
-        ld.percolation(nx.disjoint_union(giant, HEXAGON), 0.9, store=tmp_path / "long")
+        ld.percolation(nx.disjoint_union(giant, HEXAGON), 0.9, r=1, store=tmp_path / "long")
 
 
 def test_a_disconnected_saved_graph_is_never_loaded_whole(tmp_path, monkeypatch):
     graph = nx.disjoint_union_all([nx.random_regular_graph(3, 600, seed=0), *[HEXAGON] * 50])
-    expected = ld.percolation(graph, P)
+    expected = ld.percolation(graph, P, r=1)
     saved = tiled(graph, tmp_path / "graph.zarr", 200)
     monkeypatch.setattr(StoredRows, "whole", None)
     monkeypatch.setattr(admission, "fits_whole", lambda *_: False)  # the audit holds the graph
-    found = ld.percolation(saved, P, blocks=3)
+    found = ld.percolation(saved, P, r=1, blocks=3)
     np.testing.assert_allclose(found.giant_fraction, expected.giant_fraction, atol=1e-3)
     np.testing.assert_allclose(found.mean_cluster_size, expected.mean_cluster_size, rtol=0.01)

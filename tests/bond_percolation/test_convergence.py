@@ -97,7 +97,7 @@ def test_a_long_path_is_flagged_until_its_ends_have_met():
     graph = nx.path_graph(300)
     with pytest.warns(ld.ConvergenceWarning):
         assert not ld.percolation(graph, 1, tol=0.1, max_sweeps=100).converged[0]
-    result = ld.percolation(graph, 1)
+    result = ld.percolation(graph, 1, r=1)
     assert result.converged[0]
     assert_within(1e-4, result.giant_fraction, result.mean_cluster_size, 0, 300)
 

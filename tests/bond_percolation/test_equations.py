@@ -90,7 +90,7 @@ def clique_sizes(n, p):
 
 
 def test_six_nodes_are_the_largest_exact_clique():
-    result = ld.percolation(nx.complete_graph(6), P, max_size=6)
+    result = ld.percolation(nx.complete_graph(6), P, r=1, max_size=6)
     assert result.exact
     np.testing.assert_allclose(result.size_distribution, clique_sizes(6, P), atol=1e-12)
 

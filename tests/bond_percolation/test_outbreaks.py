@@ -23,7 +23,7 @@ def clustered(nodes, seed=0):
 def test_an_outbreak_may_die_out(model, seeds):
     graph, p = clustered(3000), [0.15, 0.7]
     seeds = {"one": [9], "neighbors": [9, *graph[9]][:3], "scattered": [9, 1000, 2000]}[seeds]
-    result = ld.percolation(graph, p, seeds=seeds, check=True, realizations=4000, **model)
+    result = ld.percolation(graph, p, r=1, seeds=seeds, check=True, realizations=4000, **model)
     check = result.check
     np.testing.assert_allclose(result.giant_fraction[1], check.giant_fraction[1], atol=0.01)
     gap = abs(result.outbreak_size - check.outbreak_size)
@@ -66,7 +66,7 @@ def test_influence_where_an_outbreak_is_certain():
     found = ld.percolation(dense, [0.5, 0.9], r=0, seeds=[0], influence=True).local_influence
     np.testing.assert_allclose(found[:2], [[200, 200], [1, 1]], rtol=1e-3)
     tailed = nx.Graph([*nx.random_regular_graph(3, 200, seed=1).edges, (200, 201), (201, 0)])
-    found = ld.percolation(tailed, [1], seeds=[200], influence=True)
+    found = ld.percolation(tailed, [1], r=1, seeds=[200], influence=True)
     by_node = dict(zip(found.nodes.tolist(), found.local_influence[:, 0], strict=True))
     np.testing.assert_allclose([by_node[n] for n in (200, 201, 0, 5)], [202, 201, 200, 1], 0.01)
 
@@ -77,7 +77,7 @@ def test_an_outbreak_stays_among_the_nodes_that_it_can_reach(is_linked):
     graph = nx.disjoint_union(*(nx.random_regular_graph(6, n, seed=1) for n in (200, 100)))
     graph.add_edges_from([(0, 200)] * is_linked)
     for seeds, sizes in ([5], [199, 0]), ([205], [0, 100]), ([5, 205], [199, 100]):
-        found = ld.percolation(graph, [0.9], seeds=seeds, present={0: 0}, local=True, blocks=2)
+        found = ld.percolation(graph, [0.9], r=1, seeds=seeds, present={0: 0}, local=True, blocks=2)
         risks = np.split(found.local_infection_probability[np.argsort(found.nodes), 0], [200])
         np.testing.assert_allclose([part.sum() for part in risks], sizes, atol=0.02)
 
@@ -134,7 +134,6 @@ def test_a_wrong_outbreak_warns_even_where_the_giant_fraction_is_right():
         (1, {"seeds": {0: True, 1: False}}, "not a mapping"),
         (1, {"seeds": []}, "no node"),
         (1, {"seeds": np.array([True, False, True])}, "not a mask"),
-        (1, {"influence": True, "method": "simulation"}, "no derivatives"),
         (1, {"influence": [1]}, "True or False"),
     ],
 )
@@ -143,7 +142,12 @@ def test_bad_input(weight, options, message):
         ld.percolation(nx.Graph([(0, 1, {"weight": weight}), (1, 2)]), [0.5], **options)
 
 
+def test_the_seeds_may_be_a_view_of_the_nodes():
+    graph = nx.petersen_graph()
+    assert ld.percolation(graph, 0.1, seeds=graph.nodes()).outbreak_size == 10
+
+
 def test_a_p_for_each_edge_gets_a_note(caplog):
     caplog.set_level("INFO", "loopy_dist")
-    ld.percolation(nx.path_graph(6), [0.1, 0.5, 0.2, 0.3, 0.9])
+    ld.percolation(nx.path_graph(6), [0.1, 0.5, 0.2, 0.3, 0.9], r=1)
     assert "use weights_as" in caplog.text

@@ -5,6 +5,7 @@ from scipy.stats import binom
 
 import loopy_dist as ld
 from loopy_dist.bond_percolation.binomial import binomial_chances
+from tests.reference.epidemics import enumerate_states
 from tests.reference.percolation import enumerated_largest
 
 P = np.array([0.9, 0, 0.2, 0.5, 1, 0.35, 0.7, 0.05, 0.6, 0.5])  # in no order
@@ -80,3 +81,83 @@ def test_one_realization_of_no_edges():
     np.testing.assert_allclose(result.giant_fraction, 0.25)
     np.testing.assert_allclose(result.size_distribution, [[0, 0.75]] * 2)
     assert np.isnan(result.stderr).all()
+
+
+def _weighted_graph():
+    """A square with a triangle on one corner and a tail on another, and an edge apart."""
+    graph = nx.Graph()
+    edges = [(0, 1), (1, 2), (2, 3), (3, 0), (0, 4), (4, 1), (2, 5), (6, 7)]
+    weights = [0.9, 0.4, 1.0, 0.7, 0.3, 0.8, 0.6, 0.5]
+    graph.add_weighted_edges_from((*edge, w) for edge, w in zip(edges, weights, strict=True))
+    return graph
+
+
+@pytest.mark.parametrize("seeds", [None, [5], [4, 3, 7]])
+@pytest.mark.parametrize(
+    "chances",
+    [
+        {},
+        {"kind": "site"},
+        {"weights_as": "contacts"},
+        {"present": {0: 0.5, 2: 0, 5: 0.8}},
+        {"kind": "site", "weights_as": "probabilities", "present": {2: 0.4, 3: 0}},
+    ],
+)
+def test_influence_and_risk_equal_enumeration(chances, seeds):
+    """Each mean is linear in a node's own chance, so its derivative is a difference."""
+    graph, p, count = _weighted_graph(), [0.8, 0.3, 1.0], 60_000
+
+    def enumerated(**present):
+        own = chances.get("present", {}) | {int(node): one for node, one in present.items()}
+        return enumerate_states(graph, p, seeds or (), **chances | {"present": own})
+
+    def size(states):
+        return states.risk.sum(axis=0) if seeds else states.largest
+
+    result = ld.percolation(graph, p, influence=True, seeds=seeds, realizations=count, **chances)
+    expected = [
+        size(enumerated(**{str(node): 1})) - size(enumerated(**{str(node): 0})) for node in graph
+    ]
+    gap = np.abs(result.local_influence - expected)
+    assert (gap <= 4.5 * result.local_influence_stderr + 1e-4).all()
+    assert result.local_influence_stderr.max() < 0.015
+    states = enumerated()
+    np.testing.assert_allclose(result.giant_fraction, states.largest / len(graph), atol=0.005)
+    if seeds:
+        np.testing.assert_allclose(result.local_infection_probability, states.risk, atol=0.01)
+        np.testing.assert_allclose(result.outbreak_size, size(states), atol=0.04)
+
+
+@pytest.mark.parametrize("seeds", [None, [3, 50, 199]])
+@pytest.mark.parametrize("graph_seed", range(4))
+def test_influence_equals_removing_or_adding_each_node(graph_seed, seeds):
+    """With all edges kept and each node certainly present or absent, nothing is random."""
+    graph = nx.gnm_random_graph(200, 150 + 40 * graph_seed, seed=graph_seed)
+    absent = set(range(graph_seed, 200, 11))
+
+    def size(nodes):
+        clusters = list(nx.connected_components(graph.subgraph(nodes)))
+        if seeds:
+            return sum(len(cluster) for cluster in clusters if cluster & set(seeds))
+        return max(map(len, clusters))
+
+    kept = set(graph) - absent
+    expected = [size(kept | {node}) - size(kept - {node}) for node in graph]
+    present = dict.fromkeys(absent, 0)
+    result = ld.percolation(graph, [1], influence=True, seeds=seeds, present=present)
+    np.testing.assert_array_equal(result.local_influence[:, 0], expected)
+
+
+def test_a_long_grid_gives_the_influence_of_its_single_points():
+    graph, p = nx.powerlaw_cluster_graph(200, 2, 0.7, seed=1), np.linspace(0.3, 0.9, 30)
+    whole, single = (ld.percolation(graph, grid, influence=True) for grid in (p, p[[12]]))
+    gap = whole.local_influence[:, 12] - single.local_influence[:, 0]
+    noise = np.hypot(whole.local_influence_stderr[:, 12], single.local_influence_stderr[:, 0])
+    assert 0.7 < np.std(gap / noise) < 1.3
+
+
+@pytest.mark.parametrize("accuracy", [None, 0.003])
+def test_the_noise_reaches_the_accuracy(accuracy):
+    result = ld.percolation(nx.karate_club_graph(), seeds=[11], accuracy=accuracy)
+    assert 3 * result.stderr.max() <= (accuracy or 0.01)
+    assert (result.outbreak_size_stderr / result.outbreak_size).max() <= (accuracy or 0.01)

@@ -47,9 +47,9 @@ def test_a_real_network(data):
 def test_two_triangles_at_each_node(processes):
     graph = nx.line_graph(nx.heawood_graph())
     (expected,) = (p for p in np.roots([-2, 2, 2, -1]) if 0 < p < 1)  # 2 (p + p² − p³) = 1
-    found = ld.percolation_threshold(graph, client=processes, blocks=2)
+    found = ld.percolation_threshold(graph, r=1, client=processes, blocks=2)
     assert found == pytest.approx(expected, rel=2e-6)
-    assert ld.percolation_threshold(graph, kind="site") == pytest.approx(0.5, rel=2e-6)
+    assert ld.percolation_threshold(graph, r=1, kind="site") == pytest.approx(0.5, rel=2e-6)
 
 
 @pytest.mark.parametrize("model", [MODELS[0], MODELS[2], MODELS[5], MODELS[7]], ids=name_of)
@@ -65,14 +65,14 @@ def test_the_giant_cluster_appears_there(model):
 
 
 def test_a_giant_cluster_may_never_appear():
-    assert ld.percolation_threshold(TRIANGLES) == math.inf
-    assert ld.percolation_threshold(nx.empty_graph(3)) == math.inf
-    assert ld.percolation_threshold(nx.petersen_graph(), present=np.full(10, 0.4)) == math.inf
-    assert ld.percolation_threshold(nx.petersen_graph(), present=np.zeros(10)) == math.inf
+    assert ld.percolation_threshold(TRIANGLES, r=1) == math.inf
+    assert ld.percolation_threshold(nx.empty_graph(3), r=1) == math.inf
+    assert ld.percolation_threshold(nx.petersen_graph(), r=1, present=np.full(10, 0.4)) == math.inf
+    assert ld.percolation_threshold(nx.petersen_graph(), r=1, present=np.zeros(10)) == math.inf
 
 
 def test_a_threshold_that_could_mislead_gets_a_note(caplog):
-    assert ld.percolation_threshold(nx.complete_graph(9)) == math.inf
+    assert ld.percolation_threshold(nx.complete_graph(9), r=1) == math.inf
     assert "try r=0" in caplog.text
     sparse, dense = nx.random_regular_graph(3, 200, seed=0), nx.random_regular_graph(6, 50, seed=0)
     assert ld.percolation_threshold(nx.disjoint_union(sparse, dense), r=0) == pytest.approx(0.2)
@@ -80,7 +80,7 @@ def test_a_threshold_that_could_mislead_gets_a_note(caplog):
 
 
 def test_a_store_keeps_the_threshold(tmp_path):
-    found = ld.percolation_threshold(nx.petersen_graph(), store=tmp_path)
+    found = ld.percolation_threshold(nx.petersen_graph(), r=1, store=tmp_path)
     assert found == pytest.approx(0.5) and ld.load(tmp_path) == ld.Run(tmp_path).result() == found
 
 

@@ -116,13 +116,15 @@ def test_the_simulation_agrees_with_enumeration(model):
 def test_a_small_component_with_a_long_loop_is_simulated_with_its_chances():
     ring = weighted(nx.cycle_graph(6))
     graph = nx.disjoint_union(ring, nx.path_graph(60))
-    result = ld.percolation(graph, P, local=list(ring), seeds=[1], blocks=2, **ALL_AT_ONCE)
+    result = ld.percolation(graph, P, r=1, local=list(ring), seeds=[1], blocks=2, **ALL_AT_ONCE)
     sizes, risk, _ = enumerate_states(ring, P, [1], **ALL_AT_ONCE)
     np.testing.assert_allclose(result.local_infection_probability, risk, atol=0.016)
     np.testing.assert_allclose(result.outbreak_size, risk.sum(axis=0), atol=0.05)
     np.testing.assert_allclose(result.local_mean_cluster_size, sizes @ np.arange(7), atol=0.06)
-    with pytest.raises(ld.InputError, match="1 seed in small components"):
-        ld.percolation(graph, P, seeds=[1], influence=True)
+    influence = ld.percolation(graph, P, r=1, seeds=[1], influence=True).local_influence
+    without = enumerate_states(ring, P, [1], present={0: 0}).risk.sum(axis=0)
+    whole = enumerate_states(ring, P, [1]).risk.sum(axis=0)
+    np.testing.assert_allclose(influence[0], whole - without, atol=0.06)
 
 
 def test_results_do_not_depend_on_the_blocks():

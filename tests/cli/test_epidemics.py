@@ -52,9 +52,20 @@ def test_bad_input(text, flags, cause):
     assert Path("present.csv").read_text() == text
 
 
+def test_the_simulated_threshold_and_the_transition():
+    nx.write_edgelist(
+        nx.convert_node_labels_to_integers(nx.grid_2d_graph(40, 40)), "lattice.txt", data=False
+    )
+    found = run("threshold lattice.txt --accuracy 0.02")
+    assert float(found.stdout) == pytest.approx(0.5, abs=0.02) and "peaks" in found.stderr
+    curves = table(run("percolation lattice.txt --transition --realizations 100"))
+    assert ((curves["p"] > 0.4) & (curves["p"] < 0.6)).sum() > 25
+    assert "cannot be used" in run("percolation lattice.txt --transition --points 5", 2).stderr
+
+
 def test_the_threshold_is_printed_and_kept():
     nx.write_edgelist(nx.petersen_graph(), "petersen.txt", data=False)
-    printed = run("threshold petersen.txt --kind site --store run.zarr").stdout
+    printed = run("threshold petersen.txt -r 1 --kind site --store run.zarr").stdout
     assert float(printed) == pytest.approx(0.5) and run("export run.zarr").stdout == printed
     assert "finished" in run("status run.zarr").stdout
     assert "one number" in run("export run.zarr --out threshold.csv", 2).stderr

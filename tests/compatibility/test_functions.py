@@ -133,7 +133,7 @@ def test_percolation_without_loops_is_that_of_the_bethe_lattice(options):
 
 def test_samples_and_their_seed():
     def size(**options):
-        result = ld.percolation(nx.complete_graph(7), [0.2], **options)
+        result = ld.percolation(nx.complete_graph(7), [0.2], r=1, **options)
         assert result.exact is False
         return result.mean_cluster_size[0]
 
@@ -154,7 +154,7 @@ def test_simulation_and_its_seed():
     def simulate(**options):
         return ld.percolation(BOW_TIE, P, method="simulation", **options)
 
-    result = simulate(local=True, max_size=2)
+    result = simulate(realizations=1000, local=True, max_size=2)
     check = ld.percolation(BOW_TIE, P, check=True, realizations=2000).check
     largest, rest = true.largest_and_rest(BOW_TIE)
     for found, count in (result, 1000), (check, 2000):

@@ -31,8 +31,8 @@ SIGNATURES = {
     ),
     "percolation": (
         {"graph": REQUIRED, "p": None},
-        {"method": None, "samples": None, "realizations": None, "max_size": None}
-        | {"tol": 1e-4, **ORDER, **RUN},
+        {"method": "auto", "samples": None, "realizations": None, "max_size": None}
+        | {"tol": None, **ORDER, **RUN},
     ),
     "load": ({"path": REQUIRED}, STORAGE),
     "submit": ({"function": REQUIRED, "graph": REQUIRED}, {}),

@@ -84,15 +84,17 @@ JOBS = {
     "far-node": lambda: ld.matrix_function(
         nx.lollipop_graph(60, 20), "exp", method="kpm", local=[79]
     ),
-    "bonds": percolation(),
+    "bonds": percolation(r=1),
     "bonds-in-blocks": percolation(blocks=2, store="run.zarr", r=2),
-    "sizes": percolation(max_size=3, local=True, check=True),
-    "simulation": percolation(realizations=9),
-    "sites": percolation(kind="site"),
-    "site-sizes": percolation(kind="site", max_size=3, local=True, check=True),
-    "outbreak": percolation(seeds=[0], local=True, present={1: 0}),
-    "influence": percolation(influence=True, blocks=2),
-    "threshold": lambda: ld.percolation_threshold(network()),
+    "sizes": percolation(r=1, max_size=3, local=True, check=True),
+    "simulation": percolation(),
+    "simulated-nodes": percolation(local=True),
+    "simulated-influence": percolation(influence=True),
+    "sites": percolation(r=1, kind="site"),
+    "site-sizes": percolation(r=1, kind="site", max_size=3, local=True, check=True),
+    "outbreak": percolation(r=1, seeds=[0], local=True, present={1: 0}),
+    "influence": percolation(r=1, influence=True, blocks=2),
+    "threshold": lambda: ld.percolation_threshold(network(), r=1),
     "own-model": own_model,
 }
 for kind, weight in {"plain": None, "weighted": 1.0, "complex": 1j}.items():

@@ -32,5 +32,5 @@ def test_replaced_before_the_run(path, store):
 def test_replaced_during_the_run(task, path, store, script):
     script.once(at_task(task), lambda _: replace(path))
     with pytest.raises(ld.InputError, match="replaced"):
-        ld.percolation(path, 0.6, blocks=2, check=True, store=store)
+        ld.percolation(path, 0.6, r=1, blocks=2, check=True, store=store)
     assert "replaced" in ld.Run(store).status()["reason"]
