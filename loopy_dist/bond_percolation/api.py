@@ -238,7 +238,7 @@ def percolation_job(
         options = replace(options, local=True) if options.local is False else options
 
     def resolve(start: Start) -> Settings:
-        settings = arguments | {"fingerprint": structure_fingerprint(matrix)}
+        settings: Settings = arguments | {"fingerprint": structure_fingerprint(matrix)}
         if is_named:
             settings["p"] = transition_grid(network, settings["seed"], options, len(grid)).tolist()
         can_simulate = start.has_room_for(_simulation_work(matrix, settings, start.selected))

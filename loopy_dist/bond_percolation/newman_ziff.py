@@ -17,7 +17,7 @@ from loopy_dist.bond_percolation.realization import (
     ends_of,
     join,
 )
-from loopy_dist.compiled.jit import kernel, signed
+from loopy_dist.compiled.jit import kernel, signed, unsigned
 
 CURVES = "giant_fraction", "mean_cluster_size", "outbreak_size"
 
@@ -51,8 +51,8 @@ def simulate(
             squares += run.arrivals[point, 0]
             outbreak += run.arrivals[point, 1]
             merges = 0
-            for edge in run.order[run.start[point] : run.start[point + 1]]:
-                one, other = ends_of(edge)
+            for at in range(unsigned(run.start[point]), unsigned(run.start[point + 1])):
+                one, other = ends_of(run.order[at])
                 if run.parent[one] == run.parent[other]:  # as most are, once the giant is large
                     continue
                 root, other, size, other_size = join(run, one, other)

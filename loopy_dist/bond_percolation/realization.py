@@ -92,14 +92,19 @@ def draw_realization(population: Population, grid: Grid, key: np.uint64, run: Re
     for point in range(len(run.arrivals)):
         run.arrivals[point, 0] = run.arrivals[point, 1] = 0
     if rule.edges != CERTAIN:
-        for edge in range(len(edges)):  # a loop of its own, which the compiler can vectorize
-            run.time[edge] = edge_time(rule, population.weights[edge], draw_share(key, edge))
+        # Each step has its own loop, or the compiler would take logarithms for every rule.
+        time = run.time
         for edge in range(len(edges)):
-            run.kept_point[edge] = _point_of(grid, run.time[edge])
+            time[edge] = draw_share(key, edge)
+        if rule.is_weighted:
+            for edge in range(len(edges)):
+                time[edge] = edge_time(rule, population.weights[edge], time[edge])
+        for edge in range(len(edges)):
+            run.kept_point[edge] = _point_of(grid, time[edge])
     if rule.has_absence:
         for node in range(nodes):
-            time = node_time(rule, population.present[node], draw_share(key, len(edges) + node))
-            run.node_point[node] = _point_of(grid, time)
+            due = node_time(rule, population.present[node], draw_share(key, len(edges) + node))
+            run.node_point[node] = _point_of(grid, due)
             run.arrivals[run.node_point[node], 0] += 1
         for edge in range(len(edges)):
             one, other = ends_of(edges[edge])
@@ -154,7 +159,8 @@ def join(run: Realization, one: np.uint32, other: np.uint32) -> tuple[Any, Any, 
 
 @inline
 def _point_of(grid: Grid, time: float) -> int:
-    cell = max(np.float64(time).view(np.int64) - grid.origin, 0) >> grid.shift
+    bits: Any = np.float64(time).view(np.int64)
+    cell = max(bits - grid.origin, 0) >> grid.shift
     point = signed(grid.guide[unsigned(min(cell, len(grid.guide) - 1))])
     while grid.clock[unsigned(point)] < time:
         point += 1

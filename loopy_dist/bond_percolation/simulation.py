@@ -37,9 +37,9 @@ _SEARCHES = 3  # for the influence: about so many are allowed for each realizati
 _USUAL_LIMIT = 4000
 _DEFAULT_SECONDS, _ACCURATE_SECONDS = (0.2, 60), 120
 
-_EDGE_SECONDS = 7e-9  # for each node, edge and point of a realization
-_MEMBER_SECONDS = 3e-8  # for each node, if its states are recorded
-_SEARCH_SECONDS = 6e-9  # for each node and edge, at each point
+_EDGE_SECONDS = 9e-9  # for each node, edge and point of a realization
+_MEMBER_SECONDS = 4e-8  # for each node, if its states are recorded
+_SEARCH_SECONDS = 8e-9  # for each node and edge, at each point
 _TASK_SECONDS = 0.05
 _MOST_TASKS = 2000
 _MOST_CURVE_POINTS = 1 << 20  # that a task holds at once
@@ -301,7 +301,8 @@ class _Tally:
         return totals
 
     def findings(self) -> Findings:
-        simulation, points, local = self._simulation, len(self._rank), {}
+        simulation, points = self._simulation, len(self._rank)
+        local: Arrays = {}
         totals = self.curves() | {
             "realizations": np.full(points, self.count),
             "exact": np.zeros(points, bool),

@@ -42,8 +42,8 @@ def fine_grid(matrix: Matrix, settings: Settings) -> np.ndarray:
     most_edges = np.diff(matrix.rows.indptr).max()
     if settings.get("weights_as") == "contacts":
         most_edges = matrix.rows.strength.max()
-    ends = logit([0.1 / max(most_edges, 1), 1 - 0.1 / matrix.size])
-    return np.append(expit(np.linspace(*ends, _FINE_POINTS)), 1)
+    lowest, highest = logit([0.1 / max(most_edges, 1), 1 - 0.1 / matrix.size])
+    return np.append(expit(np.linspace(lowest, highest, _FINE_POINTS)), 1)
 
 
 def peak_work(matrix: Matrix, settings: Settings) -> MapReduce:
@@ -132,7 +132,8 @@ def transition_grid(network: Network, seed: int, options: RunOptions, points: in
     begins = min(begins, _peak_of(p, matrix.size, curves).p)
     lowest = max(begins / 2, min(begins - (half - begins) / 2, 0.99 * begins))
     place = rise + np.log(p / lowest) / np.log(ends / lowest)
-    grid = np.interp(np.linspace(*np.interp([lowest, ends], p, place), points), place, p)
+    first, last = np.interp([lowest, ends], p, place)
+    grid: np.ndarray = np.interp(np.linspace(first, last, points), place, p)
     least_step = np.diff(grid).min(initial=lowest)
     return grid.round(1 - math.floor(math.log10(least_step)))
 
