@@ -30,7 +30,7 @@ STDERR = dict(
 # a million chances within five times the accuracy.
 _CHANCE_REALIZATIONS = 0.4
 _GIANT_STDERRS = 3  # must be within the accuracy, so that the worst point of the grid is
-INFLUENCE_REALIZATIONS = 250  # which rank over 90 of the top 100 nodes of real networks rightly
+INFLUENCE_REALIZATIONS = 250  # which rank about 90 of the top 100 nodes of real networks rightly
 _CHEAP_SECONDS = 0.4  # on a small graph, the influence takes as many as this time allows
 _SEARCHES = 3  # for the influence: about so many are allowed for each realization
 # The limits of effort. See `Simulation.aiming_at`.
