@@ -97,7 +97,7 @@ def plan_parts(
     samples: int,
     key: np.uint64,
     unequal: tuple[Rule, np.ndarray] | None = None,
-    keeps_edges: bool = False,
+    has_influence: bool = False,
 ) -> tuple[Parts, Chances | None]:
     """Split a block's pieces and losses into parts, and give each its program or samples.
 
@@ -132,9 +132,11 @@ def plan_parts(
     timer, kinds = None, (False, False)
     if unequal:
         # No small part has more than twice as many edges as members.
-        edge_room = int(_kept_edges(layout)[0].sum()) if keeps_edges else 2 * room
-        timer = new_timer(layout, *unequal, keeps_edges, (room, edge_room, samples * sampled_room))
-        kinds = timer.rule.has_absence, timer.rule.edges == CERTAIN
+        edge_room = int(_kept_edges(layout)[0].sum()) if has_influence else 2 * room
+        rooms = room, edge_room, samples * sampled_room
+        timer = new_timer(layout, *unequal, has_influence, rooms)
+        # A derivative by a member's presence needs the states without it, even if none can occur.
+        kinds = timer.rule.has_absence or has_influence, timer.rule.edges == CERTAIN
     _split_all(layout, key, splitter, sampler, timer, parts)
     count, factors, merges = splitter.written
     recipe = parts.recipe[:count]

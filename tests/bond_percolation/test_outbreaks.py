@@ -44,6 +44,19 @@ def test_influence_equals_enumeration(model):
     np.testing.assert_allclose(result.local_influence, expected, atol=1e-9)
 
 
+@pytest.mark.parametrize("model", [{}, {"weights_as": "contacts"}], ids=["uniform", "contacts"])
+def test_influence_in_a_clique_whose_nodes_are_always_present(model):
+    graph, p = weighted(nx.complete_graph(4)), [0.3, 0.7, 1]
+    result = ld.percolation(graph, p, seeds=[2], influence=True, **model)
+
+    def outbreak(present):
+        return enumerate_states(graph, p, [2], present=present, **model).risk.sum(axis=0)
+
+    expected = [outbreak({}) - outbreak({node: 0}) for node in graph]
+    assert result.exact
+    np.testing.assert_allclose(result.local_influence, expected, atol=1e-9)
+
+
 @pytest.mark.parametrize("seeds", [None, [3], [3, 4, 90]])
 @pytest.mark.parametrize(("model", "r"), [(MODELS[0], 0), (MODELS[2], 1), (MODELS[6], 2)])
 def test_influence_equals_finite_differences(model, r, seeds):
