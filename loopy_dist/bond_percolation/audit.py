@@ -66,7 +66,8 @@ def _audit(simulate: Any, sample: Sampler, mapper: Mapper, selected: np.ndarray 
     for name in NODE_RESULTS.keys() & local.keys():
         assert rows is not None
         columns = mapper.node_results(name, rows)
-        totals[name] = compare_nodes(name, rows, columns, local, simulation.realizations)
+        stride = simulation.influence_stride if name == "local_influence" else 1
+        totals[name] = compare_nodes(name, rows, columns, local, simulation.realizations // stride)
     return Findings(totals)
 
 

@@ -66,8 +66,9 @@ def compare_nodes(
     found = []
     for point, own in enumerate(columns):
         other = simulated[name][:, point]
-        if name == "local_influence":
-            stderr = simulated["local_influence_stderr"][:, point]
+        if name == "local_influence":  # a whole number in each realization, perhaps 0 in all
+            unseen = np.sqrt(np.maximum(own * (1 - own), 0) / realizations)
+            stderr = np.maximum(simulated["local_influence_stderr"][:, point], unseen)
         else:  # of either chance, since the simulated one may be 0 or 1 by luck
             stderr = np.sqrt(np.maximum(own * (1 - own), other * (1 - other)) / realizations)
         gap = np.abs(own - other)
@@ -161,7 +162,10 @@ class Comparison:
         found = NodeComparison(*self._arrays[AUDIT + name].T)
         if name == "local_influence":
             scale = np.maximum(found.mean_simulated, 1 / self._nodes)
-            certain, limit = (found.mean_difference - 2 * found.mean_stderr) / scale, _SIZE_LIMIT
+            # The mean over a few nodes can stray as far as a single node.
+            stderrs = 2 + (_NODE_NOISE_LIMIT - 2) / np.sqrt(len(self._arrays["row"]))
+            certain = (found.mean_difference - stderrs * found.mean_stderr) / scale
+            limit = _SIZE_LIMIT
             if (outbreak := self._arrays.get(AUDIT + "outbreak_size")) is not None:
                 is_seen = self._arrays[AUDIT + "outbreak_size_stderr"] < _SIZE_LIMIT * outbreak
                 certain = np.where(is_seen, certain, 0)

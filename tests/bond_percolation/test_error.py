@@ -212,3 +212,11 @@ def test_the_check_samples_very_many_nodes(monkeypatch):
     own = result.local_giant_probability[result.check.nodes]
     assert own.shape == (20, 1) and "20 sampled nodes" in " ".join(repr(result).split())
     np.testing.assert_allclose(own, result.check.local_giant_probability, atol=0.06)
+
+
+@pytest.mark.parametrize("node", [2, 9, 50])
+def test_an_influence_too_rare_for_the_audit_to_see_is_no_alarm(node):
+    graph = nx.random_regular_graph(4, 300, seed=0)
+    p = np.linspace(0.1, 0.24, 15)
+    result = ld.percolation(graph, p, r=1, seeds=[1], influence=True, local=[node])
+    assert "the influence is furthest off" in repr(result)
