@@ -25,8 +25,10 @@ CHECK_REALIZATIONS = 1000
 REVISION = {"revision": 1}
 
 _LARGEST_CLIQUE = 6  # whose pieces are averaged exactly, and not sampled
-_QUICK_DECAY = 0.98  # up to this p, a path as long as the default sweeps has a chance of 2e-9
-_DEEPEST = 0.45 * DEFAULT_MAX_SWEEPS  # a path may go down two branches of a tree
+# Up to these p, a path as long as the default sweeps has a chance of at most 2e-9.
+_QUICK_DECAY_IN_TREES, _QUICK_DECAY_IN_CLIQUES = 0.98, 0.5
+# A path may go down two branches of a tree, and takes up to three sweeps for each step.
+_DEEPEST = 0.15 * DEFAULT_MAX_SWEEPS
 
 
 def method_arguments(
@@ -118,8 +120,12 @@ def neighborhoods_are_exact(matrix: Matrix, settings: Settings) -> bool:
     forest_edges = statistics.nodes - statistics.components
     if statistics.edges > forest_edges * _LARGEST_CLIQUE / 2:
         return False
-    has_long_paths = max(settings["p"]) > _QUICK_DECAY or settings.get("weights_as") == "contacts"
-    if statistics.edges == forest_edges and not has_long_paths:
+    if (settings["max_size"] or 0) > DEFAULT_MAX_SWEEPS:  # each size takes a sweep
+        return False
+    is_forest = statistics.edges == forest_edges
+    quick_decay = _QUICK_DECAY_IN_TREES if is_forest else _QUICK_DECAY_IN_CLIQUES
+    has_long_paths = max(settings["p"]) > quick_decay or settings.get("weights_as") == "contacts"
+    if is_forest and not has_long_paths:
         return True
     if matrix.rows.tiles:  # which are not read whole for this
         return False

@@ -88,7 +88,7 @@ def note_threshold(outcome: Outcome) -> None:
     settings, found = outcome.settings, {name: one[0] for name, one in outcome.totals.items()}
     if settings["method"] == "simulation":
         count = counted(found["realizations"], "realization")
-        if np.isinf(found["threshold"]):
+        if found["threshold"] in (0, np.inf):
             return log.info(f"The mean size of the small clusters has no peak, in {count}.")
         noise = found["threshold"] * found["threshold_noise"]
         log.info(

@@ -30,7 +30,7 @@ _COARSE_STEP = 0.1  # of the giant fraction's whole rise
 
 
 class Peak(NamedTuple):
-    p: float  # infinite if the curve rises to its end
+    p: float  # infinite if the curve rises to its end, and 0 if it falls from its start
     noise: float  # of that, relative
 
 
@@ -87,6 +87,8 @@ def _peak_of(p: np.ndarray, nodes: int, curves: Arrays) -> Peak:
     if has_formed.any():
         count = has_formed.argmax() + 2
         p, size = p[:count], size[:count]
+    elif not size.any() and nodes * curves["giant_fraction"][-1] > 1.5:
+        return Peak(0.0, 0.0)  # the present nodes always form one cluster, as in a clique
     elif size[-1] >= size.max() * (1 - 1e-9):
         return Peak(math.inf, 0.0)
     highest = int(size.argmax())
@@ -96,6 +98,8 @@ def _peak_of(p: np.ndarray, nodes: int, curves: Arrays) -> Peak:
     parabola = np.polynomial.Polynomial.fit(p[top], size[top], min(2, last - first))
     dense = np.linspace(p[first], p[last], 1001)
     vertex = dense[parabola(dense).argmax()]
+    if vertex == p[0]:
+        return Peak(0.0, 0.0)
     noise = curves["mean_cluster_size_stderr"][highest] / size[highest]
     return Peak(vertex, noise * (p[last] - p[first]) / 2 / (2 * (1 - _PEAK_TOP)) / vertex)
 
@@ -129,7 +133,7 @@ def transition_grid(network: Network, seed: int, options: RunOptions, points: in
         return np.linspace(0, 1, points)
     rise = (giant - giant[0]) / (giant[-1] - giant[0])
     begins, half, ends = p[np.searchsorted(rise, [0.01, 0.5, 0.95])]
-    begins = min(begins, _peak_of(p, matrix.size, curves).p)
+    begins = np.clip(_peak_of(p, matrix.size, curves).p, p[0], begins)
     lowest = max(begins / 2, min(begins - (half - begins) / 2, 0.99 * begins))
     place = rise + np.log(p / lowest) / np.log(ends / lowest)
     first, last = np.interp([lowest, ends], p, place)

@@ -73,6 +73,20 @@ def test_a_path_is_simulated_only_if_its_messages_would_not_converge():
     assert result.method == "simulation" and result.giant_fraction[1] == 1
 
 
+@pytest.mark.parametrize(
+    ("graph", "options"),
+    [
+        (nx.path_graph(150), {"p": [0.999, 1], "influence": True}),
+        (nx.path_graph(440), {"p": [0.999, 1]}),
+        (nx.path_graph(30), {"p": 0.5, "max_size": 1200}),
+        (nx.Graph((i, j) for i in range(3000) for j in range(i + 1, i - i % 3 + 4)), {}),
+    ],
+    ids=["deep path", "deeper path", "long distribution", "chain of cliques"],
+)
+def test_the_default_converges_where_messages_would_be_exact(graph, options):
+    assert ld.percolation(graph, **options).converged.all()
+
+
 def test_without_room_for_a_simulation_messages_are_passed(monkeypatch):
     monkeypatch.setattr(admission, "fits_whole", lambda *_: False)
     result = ld.percolation(KARATE, 0.5)
@@ -128,6 +142,14 @@ def test_other_components_do_not_hide_the_threshold(processes, tmp_path):
 def test_a_simulated_threshold_may_be_infinite():
     assert ld.percolation_threshold(nx.empty_graph(3)) == math.inf
     assert ld.percolation_threshold(nx.grid_2d_graph(40, 40), present=[0.4] * 1600) == math.inf
+
+
+@pytest.mark.parametrize(
+    ("graph", "kind"), [(nx.complete_graph(50), "site"), (nx.star_graph(50), "bond")]
+)
+def test_the_threshold_is_zero_if_any_p_gives_a_giant_cluster(graph, kind):
+    assert ld.percolation_threshold(graph, kind=kind) == 0
+    assert (np.diff(ld.percolation(graph, "transition", kind=kind).p) > 0).all()
 
 
 @pytest.mark.parametrize("options", [{}, {"r": 0}])
