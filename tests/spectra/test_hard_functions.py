@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 import loopy_dist as ld
-from loopy_dist.spectra.functions import quadrature
+from loopy_dist.spectra.functions import quadrature, stages
 from tests.spectra.hard_graphs import laplacian
 from tests.spectra.magnetic import in_another_gauge
 
@@ -94,6 +94,44 @@ def test_a_count_beside_a_degenerate_level_is_within_its_error():
     found = ld.matrix_function(sp.kronsum(*factors), "count", t)
     assert (abs(found.trace / (values[:, None] < t).sum(axis=0) - 1) <= found.error).all()
     assert found.error.max() <= 0.0105
+
+
+def test_zero_modes_are_counted_from_just_beside_them():
+    t = [-1e-6, -1e-9, 0, 1e-9, 1e-6]
+    found = ld.matrix_function(nx.grid_2d_graph(100, 100), "count", t, method="exact")
+    assert found.parameters["margin"] > 0
+    np.testing.assert_allclose(found.trace, [4950, 4950, 4950, 5050, 5050], atol=1e-3, rtol=0)
+    assert found.error.max() < 1e-4
+
+
+@pytest.mark.parametrize("is_dense", [False, True])
+@pytest.mark.parametrize("scale", [1, 0.37])
+def test_a_flat_band_is_counted_only_from_above(scale, is_dense, monkeypatch):
+    monkeypatch.setattr(stages, "_POLES_OVERHEAD", np.inf if is_dense else 0)
+    kagome = scale * edges_of(nx.line_graph(nx.hexagonal_lattice_graph(14, 14)))
+    t = -2 * scale + np.array([-1e-9, 0, 1e-9, 1e-6])
+    values, vectors = np.linalg.eigh(kagome.toarray())
+    found = ld.matrix_function(kagome, "count", t, method="exact")
+    assert found.exact
+    assert found.trace.tolist() == [0, 0, 196, 196]
+    diagonal = ld.matrix_function(kagome, "count", t, method="exact", local=True).diagonal
+    np.testing.assert_allclose(diagonal, vectors**2 @ (values[:, None] < t - 1e-12), atol=1e-6)
+
+
+def test_levels_too_near_t_to_be_placed_are_in_the_error(monkeypatch):
+    monkeypatch.setattr(stages, "_POLES_OVERHEAD", 0)
+    pairs = sp.kron(sp.eye_array(5), [[0, 4e-7], [4e-7, 0]])
+    matrix = sp.block_diag([LAPLACIAN - 9 * IDENTITY, pairs])
+    found = ld.matrix_function(matrix, "count", 0, method="exact")
+    assert not found.exact
+    assert abs(found.trace[0] - 1605) <= found.error[0] * found.trace[0] < 11
+
+
+def test_a_level_beside_a_laplacians_zeros_is_counted_once(monkeypatch):
+    monkeypatch.setattr(stages, "_POLES_OVERHEAD", 0)
+    edges = sp.block_diag([GRID, [[0, 2e-7], [2e-7, 0]]])
+    found = ld.matrix_function(edges, "count", [0, 1e-7, 1e-6], matrix="laplacian", method="exact")
+    assert found.trace.tolist() == [0, 2, 3]
 
 
 def test_a_steep_diagonal_on_wide_weights_takes_few_steps(lanczos_steps):

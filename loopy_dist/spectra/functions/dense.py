@@ -63,6 +63,11 @@ def _diagonalize(request: Request, selected: np.ndarray | None, rows: MatrixRows
 def _without_rounding(request: Request, values: np.ndarray, slack: float) -> np.ndarray:
     """A component's eigenvalues, with those that are 0 or a count's ``t`` exactly so."""
     function, extent = request.function, request.extent
+    if function.name == "count":  # the outermost copies of a degenerate level stray further
+        wide = slack * len(values) ** 0.5
+        for t in function.t:
+            values[abs(values - t) <= wide] = t
+        values = np.where(abs(values - values.round()) <= wide, values.round(), values)
     for special in (0, *function.t) if function.name == "count" else (0,):
         values[abs(values - special) <= slack] = special
     values = values.clip(min(extent.low, 0), extent.high)

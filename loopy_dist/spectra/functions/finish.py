@@ -11,6 +11,7 @@ from loopy_dist.spectra.functions.survey import INSTANT, SIGMAS
 from loopy_dist.storage.records import Arrays
 
 _EXACT = 1e-6  # the bound on rounding and on the fit, below which a result counts as exact
+_WHOLE = 0.1  # the same for a count, in eigenvalues: it is then rounded
 _SAMPLED_NODES = 32
 _MENDING_SECONDS = 60.0  # for the exact method's smallest entries
 _PATIENCE_SECONDS = 600.0  # for all nodes, where the default's regions have failed their audit
@@ -32,6 +33,8 @@ def finish(
         totals["trace"] = totals["trace"] + request.extent.zeros * shortfall
         for diagonal in local.values():
             diagonal += np.outer(mapper.by_node[NULL][selected] ** 2, shortfall)
+    if request.function.is_sharp_count and totals["exact"].all():
+        totals["trace"] = abs(totals["trace"].round())
     return Findings(totals, local)
 
 
@@ -51,6 +54,8 @@ def _measured(
         "by_kpm": np.zeros(len(scale), bool),
     }
     is_exact = found["exact"] & (bound <= _EXACT * function.scale(found["trace"], found["moduli"]))
+    if function.is_sharp_count:
+        is_exact = found["exact"] & (bound <= _WHOLE)
     if not found["exact"]:
         noise = np.hypot(survey["noise"], survey["bias"] / SIGMAS) / scale
         seen = abs(found["trace"] - survey["trace"]) / scale

@@ -66,6 +66,11 @@ class Function:
         return (areas[1] - areas[0]) / (offsets[1] - offsets[0]) / np.pi
 
     @property
+    def is_sharp_count(self) -> bool:
+        """Whether it is a count for which no eta was given, and so a whole number."""
+        return self.name == "count" and not self.has_tails
+
+    @property
     def skips_zeros(self) -> bool:
         """Whether a Laplacian's zero eigenvalues are left out for some ``t``."""
         return self.is_of_laplacian and self.name in ("log", "inverse") and 0 in self.t

@@ -11,6 +11,7 @@ from loopy_dist.errors import RunError
 from loopy_dist.spectra.convergence import IMAG, MOVED, REAL, WANTED_MOVED
 from loopy_dist.spectra.functions.extent import NULL
 from loopy_dist.spectra.functions.function import ROUNDING
+from loopy_dist.spectra.functions.levels import NearLevels
 from loopy_dist.spectra.functions.rational import fit_rational
 from loopy_dist.spectra.functions.request import SURVEY, Request, is_steep
 from loopy_dist.spectra.functions.sampling import resolving_points
@@ -61,6 +62,7 @@ class PoleModel(RegionModel):
 
 def sum_over_poles(
     request: Request,
+    near: NearLevels | None,
     regions: RegionModel,
     cost: Cost,
     max_sweeps: int,
@@ -89,6 +91,9 @@ def sum_over_poles(
     floor = np.maximum(tol * typical, _DEEPEST * abs(kept(points)).max(axis=0)).clip(1e-300)
     steps = np.array(function.t) + 1j * function.eta if is_count and not kept.windows else None
     fit = fit_rational(kept, points, lambda values: floor + tol * abs(values), not is_count, steps)
+    if near:  # their weights follow from their resolvents
+        padded = np.pad(fit.weights, ((0, len(near.poles)), (0, 0)))
+        fit = fit._replace(poles=np.r_[fit.poles, near.poles], weights=padded)
 
     sizes = abs(fit.weights)
     with np.errstate(divide="ignore", over="ignore"):
@@ -101,6 +106,12 @@ def sum_over_poles(
     )
 
     of_zeros = kept.left_out(np.zeros(1))[0] if extent.zeros else np.zeros(len(function.t))
+    unplaced = np.zeros(len(function.t))
+    if near:
+        last = slice(-len(near.poles), None)
+        fit.weights[last], unplaced = near.correction(nodes * found["resolvent"][last])
+        of_zeros -= (1 / near.poles @ fit.weights[last]).real
+        sizes = abs(fit.weights)
     trace = nodes * (fit.constant + (found["resolvent"] @ fit.weights).real)
     distances = abs(fit.poles - fit.poles.real.clip(*ends))
     rounding = ROUNDING / 4 * (abs(found["resolvent"]) * (1 + abs(ends).max() / distances)) @ sizes
@@ -110,7 +121,7 @@ def sum_over_poles(
     is_used = sizes > 0
     findings = {
         "trace": trace + survey["trace_left_out"] + extent.zeros * of_zeros,
-        "floor": fit.miss * floor + rounding + spoiled,
+        "floor": fit.miss * floor + rounding + spoiled + unplaced / nodes,
         "share": (fit.miss + len(kept.windows)) * tol,
         "converged": (found["converged"][:, None] | ~is_used).all(axis=0),
         "sweeps": (found["sweeps"][:, None] * is_used).max(axis=0),

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SOURCES = {
-    "exact": "a bound on rounding",
+    "exact": "a bound on rounding, and on the eigenvalues that are too near a count's t",
     "regions": "measured by an audit against KPM",
     "kpm": "twice the standard error of the random vectors, with the quadrature's own bias",
 }

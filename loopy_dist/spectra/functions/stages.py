@@ -20,6 +20,7 @@ from loopy_dist.spectra.functions.dense import sum_over_eigenvalues
 from loopy_dist.spectra.functions.extent import Extent, has_weights
 from loopy_dist.spectra.functions.finish import finish
 from loopy_dist.spectra.functions.function import Function
+from loopy_dist.spectra.functions.levels import CLEAR, NearLevels
 from loopy_dist.spectra.functions.poles import sum_over_poles
 from loopy_dist.spectra.functions.quadrature import PAIRS
 from loopy_dist.spectra.functions.request import SOLUTION, SURVEY, USUAL_STEPS, Request
@@ -32,14 +33,13 @@ from loopy_dist.spectra.problem import Problem, Stream
 from loopy_dist.spectra.sample import rows_or_sample
 
 _POLES, _POLES_PER_DECADE = 24, 5  # a forecast for all t together
-_STEP_POLES = 40  # for each t of a count
+_STEP_POLES = 46  # for each t of a count
 _CHEAP, _CHEAP_WITH_AIM = 1.0, 0.1  # seconds within which the exact answer is always taken
 _POLES_OVERHEAD = 0.5  # seconds for the survey and the fit, within which dense eigenvalues win
 _INSTANT_FOR_NODES = 60.0  # seconds within which the exact diagonal is taken before that of regions
 _FEW_NODES = 256  # that are solved one by one without a look at the regions
 _EXACT_STEP = 1e-8  # a count's default eta, over a row's length
 _ROUGH_STEP = 0.05  # the same for other methods, times the accuracy
-_CLEAR = 100  # times eta, where a step without tails has levelled off to 2e-7
 
 
 class Stages:
@@ -95,7 +95,7 @@ class Stages:
         has_tails, margin = "eta" in self._arguments, settings.get("margin", 0.0)
         sharp = replace(self._function, has_tails=has_tails)
         if "margin" in settings:  # so that an eigenvalue at t is not counted
-            sharp = replace(sharp, eta=margin, t=tuple(t - _CLEAR * margin for t in sharp.t))
+            sharp = replace(sharp, eta=margin, t=tuple(t - CLEAR * margin for t in sharp.t))
         rough = replace(self._function, eta=settings.get("eta", 0), has_tails=has_tails)
         function = rough if "eta" in settings else sharp
         request = Request(
@@ -119,7 +119,8 @@ class Stages:
         if work is not None:
             condition = (SURVEY, "by_poles", True) if has_survey else None
             by_poles = replace(request, function=sharp) if "margin" in settings else request
-            solution = self._solution(work, by_poles, max_sweeps)
+            near = NearLevels(sharp, self._function.t, self._extent.zeros) if margin else None
+            solution = self._solution(work, by_poles, near, max_sweeps)
             stages.append(
                 replace(solution, name=SOLUTION, only_if=condition, wanted_nodes=self._wanted)
             )
@@ -129,7 +130,7 @@ class Stages:
 
     def _zero_shortfall(self, step: Function) -> np.ndarray:
         """What a count's default step misses of the eigenvalue 0, which a Laplacian has exactly."""
-        if step.name != "count" or step.has_tails or not self._extent.zeros:
+        if not step.is_sharp_count or not self._extent.zeros:
             return np.zeros(len(step.t))
         return (np.array(self._function.t) > 0) - step([0])[0]
 
@@ -191,12 +192,16 @@ class Stages:
         return float(np.median(lengths[lengths > 0])) if edges.nnz else self._extent.radius
 
     def _solution(
-        self, work: MessagePassing | MapReduce, request: Request, max_sweeps: int
+        self,
+        work: MessagePassing | MapReduce,
+        request: Request,
+        near: NearLevels | None,
+        max_sweeps: int,
     ) -> AnyStage:
         if isinstance(work, MapReduce):
             return replace(work, reduce=partial(sum_over_eigenvalues, request))
         model: Any = work.model
-        reduce = partial(sum_over_poles, request, model, work.cost, max_sweeps)
+        reduce = partial(sum_over_poles, request, near, model, work.cost, max_sweeps)
         parts = work.matrix, model, work.cost, work.partition, work.advice
         return Procedure(*parts, reduce, len(self._problem.z), self._seconds(work))
 
