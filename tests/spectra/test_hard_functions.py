@@ -134,6 +134,15 @@ def test_a_level_beside_a_laplacians_zeros_is_counted_once(monkeypatch):
     assert found.trace.tolist() == [0, 2, 3]
 
 
+@pytest.mark.parametrize("dense_seconds", [0, 60])
+def test_the_default_follows_a_function_that_oscillates(dense_seconds, monkeypatch):
+    monkeypatch.setattr(stages, "_WITHOUT_POLES", dense_seconds)
+    monkeypatch.setattr(stages, "_POLES_OVERHEAD", 0)
+    found = ld.matrix_function(LAPLACIAN, lambda values, t: np.cos(t * values) ** 2, 30)
+    assert found.method == ("exact" if dense_seconds else "kpm")
+    assert found.trace[0] == pytest.approx((np.cos(30 * VALUES) ** 2).sum(), 0.01)
+
+
 def test_a_steep_diagonal_on_wide_weights_takes_few_steps(lanczos_steps):
     edges = with_weights(edges_of(nx.grid_2d_graph(15, 15)), 4)
     matrix = laplacian(edges).toarray()

@@ -1,5 +1,7 @@
 """The last stage: nodes are solved one by one where that is needed, and the errors are measured."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from loopy_dist.engine.job import Findings, Mapper, Solver
@@ -8,6 +10,7 @@ from loopy_dist.results.summary import percent
 from loopy_dist.spectra.functions.extent import NULL
 from loopy_dist.spectra.functions.request import SOLUTION, SURVEY, USUAL_STEPS, Request, is_steep
 from loopy_dist.spectra.functions.survey import INSTANT, SIGMAS
+from loopy_dist.spectra.functions.survey import survey as take_survey
 from loopy_dist.storage.records import Arrays
 
 _EXACT = 1e-6  # the bound on rounding and on the fit, below which a result counts as exact
@@ -47,6 +50,11 @@ def _measured(
     function, found = request.function, dict(mapper.results_of(SOLUTION))
     scale = _size(request, found["trace"])
     bound = found["floor"] * request.sizes.nodes + found["share"] * found["moduli"]
+    aim = request.accuracy * function.scale(found["trace"], found["moduli"])
+    if request.is_default and function.call and not request.is_rival_dense and (bound > aim).any():
+        log.info("A sum over poles cannot follow f. Method: kpm instead.")
+        request = replace(request, method="kpm", rival=None, is_rival_exact=False)
+        return _by_kpm(request, take_survey(request, mapper, selected).totals, mapper, selected)
     totals = {name: found[name] for name in ("trace", "converged", "sweeps")}
     totals |= {
         "error": bound / scale,

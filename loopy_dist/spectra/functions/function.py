@@ -28,6 +28,7 @@ SINGULAR_LAPLACIAN = (
     "component is left out: use a t above 0, or drop weights that are tiny beside the others"
 )
 _OVERSHOOT = 30  # of f at a bound of the spectrum, over f on the spectrum
+_MOST_SWINGS = 30  # over a function's whole range of values
 _LARGEST = 1e295  # leaves room for a sum over all nodes
 
 
@@ -96,6 +97,15 @@ class Function:
         except InputError:
             return True
         return False
+
+    def oscillates_between(self, low: float, high: float) -> bool:
+        """Whether it rises and falls more often than a sum over poles can follow."""
+        if self.call is None:
+            return False
+        values = self(np.linspace(low, high, 2001))
+        with np.errstate(all="ignore"):
+            swings = abs(np.diff(values, axis=0)).sum(axis=0) / np.ptp(values, axis=0)
+        return bool((swings > _MOST_SWINGS).any())
 
     def is_close_bound(self, bound: float, low: float, high: float) -> bool:
         """Whether a fit from ``low`` to ``high`` can be extended to ``bound`` at little cost."""

@@ -37,6 +37,7 @@ class Request:
     is_rival_exact: bool
     is_rival_dense: bool
     vectors: int | None
+    is_default: bool  # the caller named no method
 
     @property
     def tol(self) -> float:

@@ -87,7 +87,7 @@ class MatrixFunction(Result):
         rival, by_kpm = settings.pop("rival", None), totals.pop("by_kpm")[0]
         if "margin" in settings and not by_kpm:
             settings.pop("eta", None)
-        if settings["method"] == "auto":
+        if settings["method"] == "auto" or (by_kpm and settings["method"] != "kpm"):
             aim = summary.percent(settings.get("accuracy", DEFAULT_ACCURACY))
             settings |= {
                 "method": "kpm" if by_kpm else rival,

@@ -36,6 +36,7 @@ _POLES, _POLES_PER_DECADE = 24, 5  # a forecast for all t together
 _STEP_POLES = 46  # for each t of a count
 _CHEAP, _CHEAP_WITH_AIM = 1.0, 0.1  # seconds within which the exact answer is always taken
 _POLES_OVERHEAD = 0.5  # seconds for the survey and the fit, within which dense eigenvalues win
+_WITHOUT_POLES = 60.0  # the same for a function that oscillates
 _INSTANT_FOR_NODES = 60.0  # seconds within which the exact diagonal is taken before that of regions
 _FEW_NODES = 256  # that are solved one by one without a look at the regions
 _EXACT_STEP = 1e-8  # a count's default eta, over a row's length
@@ -111,6 +112,7 @@ class Stages:
             work is not None and _is_exact(work),
             isinstance(work, MapReduce),
             settings.get("vectors"),
+            self._arguments["method"] == "auto",
         )
         has_survey = method == "auto" or not isinstance(work, MapReduce)
         stages: list[AnyStage] = []
@@ -140,6 +142,8 @@ class Stages:
         cheap = _CHEAP_WITH_AIM if "accuracy" in self._arguments else _CHEAP
         if self._exact_seconds(cheap) <= cheap:
             return {"method": "exact", "reason": "the exact answer is cheap"}
+        if self._oscillates and self._small_dense and self._start.fits(self._small_dense):
+            return {"method": "exact", "reason": "f oscillates, which makes other methods slow"}
         bundle = USUAL_STEPS * self._sizes.product_seconds
         by_kpm = bundle / 8 * (wanted + min(nodes, 100 / (nodes * self._accuracy**2)))
         if wanted > _FEW_NODES and self._exact_seconds(_INSTANT_FOR_NODES) <= min(
@@ -163,11 +167,16 @@ class Stages:
 
     @cached_property
     def _small_dense(self) -> Any:
-        """The cost of dense eigenvalues, if it is less than poles would need to get started."""
+        """The cost of dense eigenvalues, if poles would be slower to get started, or would fail."""
         if not may_be_loaded(self._matrix):
             return None
         cost = dense_cost(self._problem, np.bincount(self._methods.cutter.component))
-        return cost if cost.seconds * len(self._problem.z) <= _POLES_OVERHEAD else None
+        limit = _WITHOUT_POLES if self._oscillates else _POLES_OVERHEAD
+        return cost if cost.seconds * len(self._problem.z) <= limit else None
+
+    @cached_property
+    def _oscillates(self) -> bool:
+        return self._function.oscillates_between(self._extent.low, self._extent.high)
 
     def _work(self, method: str) -> MessagePassing | MapReduce:
         size = self._arguments.get("region_size")
