@@ -272,10 +272,9 @@ def _stages(
 ) -> list[AnyStage]:
     """What is left to do: the grid points, their audit, and the check."""
     stages: list[AnyStage] = []
-    points_left = start.results_of(POINTS) is None
     if settings["method"] == "simulation":
         stages.append(_simulation_work(matrix, settings, start.selected))
-    elif points_left or not (start.results_of("audit") or start.finished_without("audit")):
+    elif not _is_audited(start):
         work = _message_passing_work(matrix, by_node, settings, start.selected)
         audit = audit_work(settings, work, start.selected, start.has_room_for)
         stages += [work, audit] if audit else [work]
@@ -284,6 +283,16 @@ def _stages(
         if not checked or checked["realizations"] != check_realizations:
             stages.append(check_work(matrix, check_realizations, settings, start.selected))
     return stages
+
+
+def _is_audited(start: Start) -> bool:
+    """Whether all points are done, and no audit is due. One from before further sweeps is stale."""
+    points, audit = start.results_of(POINTS), start.results_of("audit")
+    if points is None:
+        return False
+    if not audit:
+        return start.finished_without("audit")
+    return np.array_equal(audit.get("sweeps", points["sweeps"]), points["sweeps"])
 
 
 def _probabilities(p: Any) -> np.ndarray:

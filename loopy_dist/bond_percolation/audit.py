@@ -58,11 +58,11 @@ def audit_work(
 def _audit(simulate: Any, sample: Sampler, mapper: Mapper, selected: np.ndarray | None) -> Findings:
     own = mapper.results_of(POINTS)
     if own["exact"].all() or not own["converged"].any():
-        return Findings({"realizations": np.array(0)})
+        return Findings({"realizations": np.array(0), "sweeps": own["sweeps"]})
     simulation = replace(simulate.simulation, has_giant="no_giant" not in own)
     rows = sample(selected)
     totals, local = replace(simulate, simulation=simulation)(mapper, rows)
-    totals["realizations"] = np.array(simulation.realizations)
+    totals |= {"realizations": np.array(simulation.realizations), "sweeps": own["sweeps"]}
     for name in NODE_RESULTS.keys() & local.keys():
         assert rows is not None
         columns = mapper.node_results(name, rows)

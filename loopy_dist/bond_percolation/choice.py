@@ -56,20 +56,21 @@ def method_arguments(
     }
     given = {name: value for name, value in own.items() if value is not None}
     realizations = optional_whole_number("realizations", realizations, 1)
-    stored = _stored_settings(options)
-    is_earlier_run = bool(stored) and not REVISION.keys() <= stored.keys()
+    stored = _stored_run(options)
+    is_earlier_run = bool(stored) and not REVISION.keys() <= stored["settings"].keys()
+    stored_method = stored["arguments"].get("method", "neighborhoods") if stored else None
     if method == "auto":
-        # More sweeps for the points that "auto" has flagged do not make it another job.
-        carries_on = "reason" in stored and stored["method"] == "neighborhoods"
         if realizations and not (given or options.check):
             method = "simulation"
-        elif given or tol is not None or (options.max_sweeps is not None and not carries_on):
+        elif given or tol is not None:
             method = "neighborhoods"
-        elif is_earlier_run:
-            method = "neighborhoods"
+        elif options.max_sweeps is not None:  # which may change when a stored job is repeated
+            method = "auto" if stored_method == "auto" else "neighborhoods"
+        elif stored_method == "neighborhoods":
+            method = stored_method
             log.warning(
-                "The store was begun when the default was message passing, and keeps to that. "
-                "A new store gets today's default, which is more accurate."
+                "The store was begun with message passing, and keeps to that. A new store gets "
+                "the default, a simulation, which is more accurate."
             )
     if method == "simulation" and given:
         raise InputError(
@@ -145,10 +146,10 @@ def neighborhoods_are_exact(matrix: Matrix, settings: Settings) -> bool:
     return children.max() < _LARGEST_CLIQUE and (children * (children - 1)).sum() == len(one)
 
 
-def _stored_settings(options: RunOptions) -> Settings:
-    """Those of the run that the call's store holds already, if any."""
+def _stored_run(options: RunOptions) -> dict[str, Any]:
+    """The description of the run that the call's store holds already, if any."""
     if options.store is None:
         return {}
     location = Location.parse(options.store, options.storage_options)
     root = read_root(location)
-    return RunStore(location).description()["settings"] if root and "settings" in root else {}
+    return RunStore(location).description() if root and "settings" in root else {}

@@ -1,5 +1,6 @@
 """Where tasks run: the interface that the driver sees, and this process's own threads."""
 
+import atexit
 import ctypes
 import platform
 import threading
@@ -10,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache, lru_cache, partial
+from functools import lru_cache, partial
 from queue import SimpleQueue
 from typing import Any, NamedTuple
 
@@ -164,7 +165,7 @@ class ThreadWorkers(Workers):
                 threading.Thread(None, _serve, "loopy-dist", [self._queue], daemon=True).start()
         while wait(futures, _STOP_SECONDS).not_done:
             if self.stopping.is_set():
-                _skip_library_destructors()
+                atexit.register(_skip_library_destructors, futures)
                 raise Stopped
         return [future.result() for future in futures]
 
@@ -197,12 +198,11 @@ def _serve(queue: _Queue) -> None:
     queue.put(None)
 
 
-@cache
-def _skip_library_destructors() -> None:
-    """Make the process end, with its own status, as soon as Python has shut down.
+def _skip_library_destructors(tasks: list[Future[Report]]) -> None:
+    """If a task still runs, end the process with its own status as soon as Python has shut down.
 
     OpenBLAS's destructor hangs if a task that was left behind is still inside LAPACK.
     """
-    if platform.libc_ver()[0] == "glibc":
+    if platform.libc_ver()[0] == "glibc" and not all(task.done() for task in tasks):
         libc = ctypes.CDLL(None)
         libc.on_exit(libc._exit, None)

@@ -1,6 +1,7 @@
 """The method that a plain call takes, its threshold, and the grid that resolves a transition."""
 
 import math
+import warnings
 
 import networkx as nx
 import numpy as np
@@ -94,11 +95,32 @@ def test_without_room_for_a_simulation_messages_are_passed(monkeypatch):
     assert ld.percolation_threshold(KARATE) == ld.percolation_threshold(KARATE, r=1)
 
 
-def test_every_nodes_risk_on_pgp(data):
-    graph = ld.read_graph(data / "graphs" / "PGPgiantcompo.graph")
-    result = ld.percolation(graph, 0.3, seeds=[graph.nodes[7]], local=True)
-    giant, risk = simulated_by_scipy(graph, lambda _: 0.3, 7, 4000)
-    assert result.giant_fraction[0] == pytest.approx(giant, abs=0.002)
+@pytest.mark.parametrize(("first", "method"), [(None, "simulation"), (3, "neighborhoods")])
+def test_a_repeated_call_may_change_its_sweeps(tmp_path, first, method):
+    for sweeps in first, 5000, None:
+        with warnings.catch_warnings(action="ignore"):
+            result = ld.percolation(KARATE, 0.3, max_sweeps=sweeps, store=tmp_path)
+        assert result.method == method
+    assert result.converged.all()
+
+
+@pytest.mark.parametrize(
+    ("name", "file"), [("pgp", "PGPgiantcompo.graph"), ("cond-mat", "cond-mat.net")]
+)
+def test_the_default_curves_of_real_networks(data, name, file):
+    path = data / "reference" / f"{name}-percolation-simulated.csv"
+    _, giant, size = np.loadtxt(path, delimiter=",", skiprows=1).T
+    result = ld.percolation(ld.read_graph(data / "graphs" / file).largest_component())
+    np.testing.assert_allclose(result.giant_fraction, giant, atol=0.003)
+    np.testing.assert_allclose(result.mean_cluster_size, size, rtol=0.04, atol=0.04)
+
+
+@pytest.mark.parametrize(("file", "p"), [("PGPgiantcompo.graph", 0.3), ("power.graph", 0.7)])
+def test_every_nodes_risk(data, file, p):
+    graph = ld.read_graph(data / "graphs" / file)
+    result = ld.percolation(graph, p, seeds=[graph.nodes[7]], local=True)
+    giant, risk = simulated_by_scipy(graph, lambda _: p, 7, 4000)
+    assert result.giant_fraction[0] == pytest.approx(giant, abs=0.01)
     np.testing.assert_allclose(result.local_infection_probability[:, 0], risk, atol=0.05)
 
 

@@ -170,6 +170,15 @@ def test_points_that_carry_on_are_measured_again(tmp_path):
     assert warned(ld.percolation, LATTICE, [0, 0.42], r=1, store=tmp_path).error > 0.3
 
 
+def test_an_audit_from_before_further_sweeps_is_made_again(tmp_path, monkeypatch):
+    with pytest.warns(ld.ConvergenceWarning):
+        assert ld.percolation(LATTICE, 0.42, max_sweeps=1, store=tmp_path).error is None
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(MapRunner, "map", lambda *_: 1 / 0)
+        ld.percolation(LATTICE, 0.42, r=1, store=tmp_path)
+    assert warned(ld.percolation, LATTICE, 0.42, r=1, store=tmp_path).error > 0.3
+
+
 def test_without_room_for_the_audit_a_check_can_measure_the_error(monkeypatch, tmp_path):
     with monkeypatch.context() as patch:
         patch.setattr(admission, "fits_whole", lambda *_: False)

@@ -127,12 +127,10 @@ def test_repeating_a_finished_call_returns_what_is_stored(name, tiled_url):
 
 
 def test_a_callables_store_is_not_harmed_by_repeating_its_call():
-    """It has only a digest of some values of the callable, so the call may be refused."""
+    """It has only a digest of some values of the callable, so the call is refused."""
     store = old("finished/callable-default")
-    try:
-        assert call_on("callable-default", store).trace == approx([2 * 78, 6 * 45])
-    except ld.InputError as error:
-        assert "another store" in str(error)
+    with pytest.raises(ld.InputError, match="another store"):
+        call_on("callable-default", store)
     assert_as_recorded(ld.load(store), "callable-default")
 
 
