@@ -13,7 +13,7 @@ PROJECT = tomllib.loads(PYPROJECT.read_text(encoding="utf-8"))["project"]
 
 
 def names(requirements):
-    return {re.match(r"[\w-]+", requirement)[0] for requirement in requirements}
+    return {re.match(r"[\w-]+", requirement)[0].replace("-", "_") for requirement in requirements}
 
 
 def imported():

@@ -10,10 +10,10 @@ import xxhash
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import Graph, rows_of_graph
 from loopy_dist.graph.matrices import Matrix
-from loopy_dist.graph.readers.objects import is_instance
-from loopy_dist.graph.reading import is_edge_table, read_graph, read_structure
+from loopy_dist.graph.readers.files import names_files
+from loopy_dist.graph.readers.objects import as_network, is_instance
+from loopy_dist.graph.reading import edge_table, graph_argument, read_structure
 from loopy_dist.graph.rows import StoredRows
-from loopy_dist.graph.shards.files import names_files
 from loopy_dist.graph.unweighted import unweighted
 from loopy_dist.reporting import log
 
@@ -22,7 +22,7 @@ _ROWS_AT_ONCE = 1 << 20  # a saved graph may not fit in memory
 
 def read_edges(source: Any) -> Graph:
     """Read a graph, and say so if it has weights, since they will be ignored."""
-    graph = read_structure(source)
+    graph = graph_argument(source, read_structure)
     is_saved = isinstance(rows_of_graph(graph), StoredRows)
     if _has_weights(graph if is_saved else source):
         log.info("The graph's weights are ignored: all edges have the same chance. See weights_as.")
@@ -31,7 +31,7 @@ def read_edges(source: Any) -> Graph:
 
 def read_weighted(source: Any, weights_as: str) -> Graph:
     """Read a graph, and refuse it if its weights cannot be what ``weights_as`` says."""
-    graph, asked = read_graph(source), f"weights_as={weights_as!r}"
+    graph, asked = graph_argument(source), f"weights_as={weights_as!r}"
     matrix, first, is_weighted = Matrix(rows_of_graph(graph)), 0, False
     if matrix.rows.statistics.is_complex:
         raise InputError(f"{asked} needs real weights, but the graph's are complex")
@@ -69,10 +69,15 @@ def _has_weights(source: Any) -> bool:
     """Whether any edge has a weight other than 1. False for a file, whose reader says so."""
     if isinstance(source, Graph):
         return any((edges.data != 1).any() for edges in _slabs(Matrix(rows_of_graph(source))))
-    if is_instance(source, "networkx", "Graph"):
-        edges = source.edges.data("weight", default=1)  # the weights can be any objects
-        return any(not np.isscalar(w) or w != 1 for one, other, w in edges if one != other)
-    if names_files(source) or is_edge_table(source):
+    is_stream = hasattr(source, "__arrow_c_stream__") and not is_instance(
+        source, "pandas", "DataFrame"
+    )
+    if names_files(source) or is_stream or isinstance(source, Iterator):
+        return False
+    if network := as_network(source, "weight"):  # whose weights can be any objects
+        weights = (w for one, other, w in network.edges if one != other and w is not None)
+        return any(not np.isscalar(weight) or weight != 1 for weight in weights)
+    if edge_table(source) is not None:
         return False
     entries = sp.coo_array(source if sp.issparse(source) else np.asarray(source).astype(complex))
     return bool(((entries.data != 1) & (entries.data != 0) & (entries.row != entries.col)).any())

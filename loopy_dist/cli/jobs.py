@@ -168,24 +168,16 @@ def _deliver(output: Output, compute: Callable[[], Any]) -> None:
 
 def _groups_in(path: str, graph: Graph, may_have_others: bool) -> dict[Any, Any]:
     from loopy_dist.cli.node_table import read_node_table
-    from loopy_dist.graph.readers.names import declared_labels
+    from loopy_dist.graph.readers.labels import declared_labels
 
-    groups = read_node_table(path, graph, may_have_others)
+    groups = read_node_table(path, graph, may_have_others, are_chances=False)
     return dict(zip(groups, declared_labels(list(groups.values())).tolist(), strict=True))
 
 
 def _chances_in(path: str, graph: Graph, may_have_others: bool) -> dict[Any, Any]:
-    """A value that is no number stays text, for the job to refuse."""
     from loopy_dist.cli.node_table import read_node_table
 
-    def number(text: str) -> float | str:
-        try:
-            return float(text)
-        except ValueError:
-            return text
-
-    table = read_node_table(path, graph, may_have_others)
-    return {label: number(text) for label, text in table.items()}
+    return read_node_table(path, graph, may_have_others, are_chances=True)
 
 
 def _seeds_of(graph: Graph, typed: tuple[str, ...]) -> list[Any]:

@@ -1,63 +1,129 @@
-"""A file that gives each node a value: two columns, of labels and of values."""
+"""A file that gives each node a value, for ``--present`` and ``--groups``."""
 
+import re
+from functools import partial
 from typing import Any
 
 from loopy_dist.cli.reading import labels_of
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import Graph
-from loopy_dist.graph.readers.document import Document
-from loopy_dist.graph.readers.options import line_error, shown
+from loopy_dist.graph.readers.arrow import TEXT, from_numpy
+from loopy_dist.graph.readers.cells import Cells, is_number
+from loopy_dist.graph.readers.columns import Columns
+from loopy_dist.graph.readers.doubts import Sample
+from loopy_dist.graph.readers.files import find_files
+from loopy_dist.graph.readers.formats import whole_file
+from loopy_dist.graph.readers.head import Head
+from loopy_dist.graph.readers.header import TITLE_ROWS, Header
+from loopy_dist.graph.readers.labels import as_integers, as_words, distinct_words, ids_of
+from loopy_dist.graph.readers.layout import Layout, text_layout
+from loopy_dist.graph.readers.names import UNNAMED_INDEX
+from loopy_dist.graph.readers.options import line_error, naming, shown
+from loopy_dist.graph.readers.sources import file_source
 from loopy_dist.graph.readers.text import plain_text
 from loopy_dist.graph.readers.unpacking import read_content
-from loopy_dist.graph.reading import checked_options
+from loopy_dist.graph.reading import checked_options, is_stream
 from loopy_dist.reporting import counted, log
 
+_LABEL = re.compile(r"(node|vertex)?[_ ]?(id|label|name)?", re.I)
+_CHANCE = re.compile(r"presen(t|ce)|chance|prob(ability)?|p", re.I)
+_GROUP = re.compile(r"group|community|cluster|class|block", re.I)
+_WHOLE_FILE = 1 << 40  # bytes in a batch
 
-def read_node_table(path: str, graph: Graph, may_have_others: bool) -> dict[Any, str]:
-    """Each listed node's value, as text. A first row with no node and no number is a header.
+
+def read_node_table(
+    path: str, graph: Graph, may_have_others: bool, are_chances: bool
+) -> dict[Any, Any]:
+    """Each listed node's value: a number if they ``are_chances``, and else text.
 
     ``may_have_others`` allows rows for nodes that the graph lacks.
     """
-    try:
-        return _values_by_label(path, graph, may_have_others)
-    except InputError as error:
-        raise InputError(
-            f"{path}{', ' if str(error).startswith('line ') else ': '}{error}"
-        ) from None
-
-
-def _values_by_label(path: str, graph: Graph, may_have_others: bool) -> dict[Any, str]:
-    options = checked_options(None, "auto", None, "error", None, None, None, 1)
-    data, suffix, _ = read_content(path, options, None)
-    table = Document(plain_text(data), suffix).table if data.strip() else None
-    if not table:
-        raise InputError("the file is empty")
-    table.require_width(2, "; give two columns, of labels and of values")
-    labels, known = labels_of(graph, table.column(0).words()), set(graph.nodes.tolist())
-    values: dict[Any, str] = {}
-    others = 0
-    for row, (label, value) in enumerate(zip(labels, table.column(1).words(), strict=True)):
-        if label not in known:
-            if row == 0 and not _is_number(value):
-                log.info(f"{path}: line {table.lines[0]} is taken as the header.")
-            elif not may_have_others:
-                raise line_error(table.lines[row], f"{shown(label)} is no node of the graph")
-            else:
-                others += 1
-        elif not value:
-            raise line_error(table.lines[row], f"{shown(label)} has no value")
-        elif values.setdefault(label, value) != value:
-            raise line_error(table.lines[row], f"{shown(label)} has another value further up")
-    if not values:
-        raise InputError("the table lists no node of the graph")
+    known, others = set(graph.nodes.tolist()), 0
+    values: dict[Any, Any] = {}
+    with naming(path):
+        for labels, cells in _batches(path, graph, known, are_chances):
+            found = cells.numbers("the chance").tolist() if are_chances else _texts(cells)
+            for line, label, value in zip(cells.lines, _labels(labels, graph), found, strict=True):
+                if label not in known:
+                    if not may_have_others:
+                        raise line_error(line, f"{shown(label)} is no node of the graph")
+                    others += 1
+                elif values.setdefault(label, value) != value and value == value:
+                    raise line_error(line, f"{shown(label)} has another value further up")
+        if not values:
+            raise InputError("the table lists no node of the graph")
     if others:
         log.info(f"{path}: {counted(others, 'row')} for nodes outside the largest component.")
     return values
 
 
-def _is_number(text: str) -> bool:
-    try:
-        float(text)
-    except ValueError:
-        return False
-    return True
+def _batches(path: str, graph: Graph, known: set[Any], are_chances: bool) -> list[list[Cells]]:
+    """The columns of labels and of values."""
+    options = checked_options("edgelist", "auto", None, "error", None, None, None, 1)
+    choose = partial(_choose_columns, _CHANCE if are_chances else _GROUP)
+
+    def find_layout(head: Head, *_: object) -> Layout:
+        return text_layout(head, _find_header(head, graph, known), {}, options, choose)
+
+    files = [] if is_stream(path) else find_files(path, None)
+    if not files or files[0].with_kind().kind != "parquet":
+        files = [whole_file(path, plain_text(read_content(path, options).data))]
+    source = file_source(files, options, _WHOLE_FILE, find_layout, choose)
+    if source.layout.names:
+        label, value = (shown(source.layout.names[k]) for k in source.layout.columns[:2])
+        log.info(f"{path}: the labels are in {label}, and the values in {value}.")
+    found, lines = [], 0
+    for batch in (batch for part in source.parts for batch in part.batches()):
+        if batch.columns:
+            own = [batch.columns[k] for k in source.layout.columns[:2]]
+            found.append([Cells(one.words, one.lines + lines, one.separator) for one in own])
+        lines += batch.length
+    return found
+
+
+def _find_header(head: Head, graph: Graph, known: set[Any]) -> Header:
+    """Above the table, a row that has neither a node nor a number is a title or the header."""
+    count = 0
+    for row in head.rows[:TITLE_ROWS]:
+        if known.intersection(labels_of(graph, row[:1])) or any(map(is_number, row)):
+            break
+        count += 1
+    if not count:
+        first = head.rows[0] if head.rows else ["?"]
+        return Header() if first[0] else Header(1, first, head.lines[0])  # as pandas writes one
+    names = head.rows[count - 1]
+    is_header = len(names) == len(head.rows[min(count, len(head.rows) - 1)]) and all(names[1:2])
+    return Header(count, names if is_header else None, head.lines[count - 1])
+
+
+def _choose_columns(value_names: re.Pattern[str], sample: Sample, *_: object) -> Columns:
+    """The labels come first, and then the values, unless their names say otherwise."""
+    free = [k for k in range(sample.width) if not UNNAMED_INDEX.fullmatch(sample.name(k))]
+    free = free if len(free) > 1 else list(range(sample.width))  # a pandas Series has such labels
+    if len(free) < 2:
+        raise sample.doubt("give two columns, of labels and of values")
+    values = [k for k in free if value_names.fullmatch(sample.name(k))]
+    labels = [k for k in free if _LABEL.fullmatch(sample.name(k))]
+    label = next(k for k in [*labels, *free] if k not in values[:1])
+    candidates = values or [k for k in free if k != label]
+    if value_names is _CHANCE:
+        candidates = list(filter(sample.holds_numbers, candidates)) or candidates
+    if len(candidates) > 1:
+        name = "present" if value_names is _CHANCE else "group"
+        raise sample.doubt(
+            f"several columns may hold the values; call the right one {name!r} in a header"
+        )
+    return Columns(label, candidates[0])
+
+
+def _texts(cells: Cells) -> list[str]:
+    cells.refuse(~cells.are_filled(), "the value is missing")
+    return cells.words.cast(TEXT).to_pylist()
+
+
+def _labels(cells: Cells, graph: Graph) -> list[Any]:
+    """As an edge list's labels are read: among integers, 7.0 and 007 are 7."""
+    words, indices = distinct_words(as_words(ids_of(cells)))
+    if graph.nodes.dtype.kind == "i" and (whole := as_integers(words)) is not None:
+        return whole[indices].tolist()
+    return labels_of(graph, words.take(from_numpy(indices)).to_pylist())

@@ -2,7 +2,9 @@
 
 import glob
 import os
-from collections.abc import Hashable, Mapping, Sequence
+import re
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -13,15 +15,19 @@ import scipy.sparse as sp
 from loopy_dist.errors import InputError
 from loopy_dist.graph.components import label_components
 from loopy_dist.graph.graph import Graph, graph_from_symmetric, open_graph, rows_of_graph
+from loopy_dist.graph.readers.declarations import Unsplittable
 from loopy_dist.graph.readers.entries import Entries, symmetric_matrix
+from loopy_dist.graph.readers.files import find_files, names_files
+from loopy_dist.graph.readers.names import source_and_target
 from loopy_dist.graph.readers.objects import (
+    as_network,
     frame_entries,
     is_instance,
     matrix_entries,
-    networkx_entries,
+    network_entries,
 )
-from loopy_dist.graph.readers.options import Limits, ReadOptions
-from loopy_dist.graph.shards.files import find_files, names_files
+from loopy_dist.graph.readers.options import Limits, ReadOptions, naming
+from loopy_dist.graph.readers.unpacking import read_content
 from loopy_dist.graph.unweighted import unweighted
 from loopy_dist.reporting import counted, log
 from loopy_dist.storage.documents import has_root
@@ -33,6 +39,10 @@ FORMATS = (
     "adjacency-list",
 )  # fmt: skip
 SYMMETRIZE = ("max", "mean", "sum")
+_LARGE_FILE_BYTES = 1 << 23
+_ADVICE = re.compile(
+    r"\b(symmetrize|weight|duplicates|columns|header|format|variable|limit_factor)\b"
+)
 DUPLICATES = ("error", "sum", "max", "first")
 
 
@@ -55,8 +65,10 @@ def read_graph(
     ----------
     source
         A path ("-" is standard input) or URL; a folder, glob or list of shards; a saved graph;
-        a pandas or Dask table of edges; a networkx graph; a scipy sparse or numpy matrix; or
-        a `Graph`. Files may be compressed. For edges that do not fit in memory, see `import_graph`.
+        a pandas, Dask, Arrow, polars or DuckDB table of edges; a networkx, igraph or NetworKit
+        graph; a list of pairs or triples; an integer array of shape (m, 2) or (2, m); a scipy
+        sparse or numpy matrix; or a `Graph`. Files may be compressed. For edges that do not fit in
+        memory, see `import_graph`.
     format
         "edgelist", "matrix-market", "metis", "pajek", "gml", "graphml", "gexf", "npz", "mat",
         "dense" or "adjacency-list". It is detected unless given.
@@ -101,8 +113,8 @@ def read_graph(
         return source if weight is not None else unweighted(source)
     if names_files(source):
         return _read_files(source, options, storage_options)
-    if is_edge_table(source, columns):
-        return _read_pieces(source, options)
+    if (table := edge_table(source, columns)) is not None:
+        return _read_table(table, options)
     return _read_object(source, options)
 
 
@@ -134,6 +146,17 @@ def checked_options(
     )
 
 
+def graph_argument(source: Any, read: Callable[[Any], Graph] = read_graph) -> Graph:
+    """Read another function's ``graph``. Advice on options then says whose options they are."""
+    try:
+        return read(source)
+    except InputError as error:
+        if "read_graph" not in str(error) and _ADVICE.search(str(error)):
+            advice = "These are options of read_graph: call it first, and pass the Graph."
+            error.args = (f"{error}\n{advice}",)
+        raise
+
+
 def read_structure(source: Any, **options: Any) -> Graph:
     """For jobs that ignore weights. A Graph keeps its own, so a saved one stays lazy."""
     is_ready = isinstance(source, Graph) or is_store(source, options.get("storage_options"))
@@ -159,19 +182,42 @@ def is_store(source: Any, storage_options: Mapping[str, Any] | None) -> bool:
     if not isinstance(source, str | os.PathLike) or _is_local_file(source):
         return False
     location = Location.parse(os.fsdecode(source), storage_options)
-    return (location.is_service or os.path.isdir(str(location))) and has_root(location)
+    try:
+        return (location.is_service or os.path.isdir(str(location))) and has_root(location)
+    except InputError:  # a server may refuse what it lacks, and reading the file will tell
+        return False
 
 
-def is_edge_table(source: Any, columns: Any = None) -> bool:
-    """Whether the source is a pandas or Dask table of edges. A square one may be a matrix."""
-    if not is_instance(source, "pandas", "DataFrame"):
-        return is_instance(source, "dask.dataframe", "DataFrame")
-    from loopy_dist.graph.readers.heading import source_and_target
+def edge_table(source: Any, columns: Any = None) -> Any:
+    """The source as a pandas, Dask or Arrow table with a row for each edge; None if it is none."""
+    if is_instance(source, "pandas", "DataFrame"):
+        names = list(map(str, [*source.index.names, *source.columns]))
+        is_named = source_and_target(names) and not source.index.equals(source.columns)
+        is_square = source.shape[0] == source.shape[1] and source.index.nlevels == 1
+        return source if columns or is_named or not is_square else None
+    if is_instance(source, "dask.dataframe", "DataFrame"):
+        return source
+    is_stream = hasattr(source, "__arrow_c_stream__") and not hasattr(source, "dtype")
+    if not is_stream and (arrays := _edge_columns(source, columns)) is None:
+        return None
+    import pyarrow
 
-    if columns or source.shape[0] != source.shape[1]:
-        return True
-    names = list(map(str, source.columns))
-    return not source.index.equals(source.columns) and source_and_target(names) is not None
+    if is_stream:
+        return pyarrow.RecordBatchReader.from_stream(source).read_all()
+    return pyarrow.table({str(k): array for k, array in enumerate(arrays, 1)})
+
+
+def _edge_columns(source: Any, columns: Any) -> Any:
+    """Those of an integer array of shape (m, 2) or (2, m), or of any rows with ``columns``."""
+    if isinstance(source, list | tuple) and columns:
+        return list(map(list, zip(*source, strict=False)))
+    if not hasattr(source, "__array__") or sp.issparse(source) or np.ma.is_masked(source):
+        return None
+    if (array := np.asarray(source)).ndim != 2:
+        return None
+    if columns or (array.dtype.kind in "iu" and min(array.shape) == 2 < max(array.shape)):
+        return array if len(array) == 2 and not columns else array.T
+    return None
 
 
 def is_stream(source: Any) -> bool:
@@ -188,75 +234,86 @@ def _is_local_file(source: Any) -> bool:
         return False
     name = os.fsdecode(source).removeprefix("file://")
     path = os.path.expanduser(name)
-    if name == "-" or "\0" in name:
+    if not name or "\0" in name:
+        raise InputError(f"{name!r} is not the path of a file")
+    if name == "-":
         return True
     is_glob = glob.has_magic(path) and not os.path.lexists(path)
     return "://" not in name and not os.path.isdir(path) and not is_glob
 
 
 def _read_object(source: Any, options: ReadOptions) -> Graph:
-    if is_instance(source, "networkx", "Graph"):
-        options.refuse_unused("a networkx graph", "weight")
-        if options.duplicates == "error":  # networkx adds a multigraph's parallel edges
-            options = replace(options, duplicates="sum")
-        return _assemble(networkx_entries(source, options), options)
+    if network := as_network(source, "weight" if options.weight == "auto" else options.weight):
+        options.refuse_unused("a graph in memory", "weight")
+        if options.duplicates == "error" and network.nodes is not None:
+            options = replace(options, duplicates="sum")  # parallel edges add up, as in networkx
+        return _assemble(network_entries(network, options), options)
     options.refuse_unused("a matrix")
     if is_instance(source, "pandas", "DataFrame"):
         return _assemble(frame_entries(source, options), options)
     if sp.issparse(source) or isinstance(source, list | tuple) or hasattr(source, "__array__"):
         return _assemble(matrix_entries(source, options), options)
+    kind = type(source)
     raise InputError(
-        "a graph must be a path, a Graph, a table of edges, a networkx graph, or a scipy sparse "
-        f"or numpy matrix, not {type(source).__name__}"
+        "a graph must be a path, a Graph, a table or list of edges, a networkx, igraph or "
+        "NetworKit graph, or a scipy sparse or numpy matrix, not "
+        f"{kind.__module__}.{kind.__qualname__}"
     )
 
 
 def _read_files(source: Any, options: ReadOptions, storage_options: Any) -> Graph:
-    """One file of any format is read whole. Parquet and several files are read in pieces."""
+    """Shards, Parquet and a large table of text are read in parts, and any other file whole."""
+    # These import pyarrow, which a matrix or a saved graph does not need.
+    from loopy_dist.graph.readers.formats import open_file, shard_layout
+    from loopy_dist.graph.readers.joining import BATCH_BYTES
+    from loopy_dist.graph.readers.sources import file_source
+
+    data = None
     if is_stream(source):
-        return _read_file(os.fsdecode(source), options)
-    first, *others = files = find_files(source, storage_options)
-    if others or first.kind() == "parquet":
-        return _read_pieces(files, options)
-    if not first.location.is_service:
-        return _read_file(first.name, options)
-    with first.open() as stream:
-        options.limits.check_file(first.size, options.limits.file_bytes())
-        return _read_file(first.name, options, stream.read())
-
-
-def _read_file(path: str, options: ReadOptions, data: bytes | None = None) -> Graph:
-    from loopy_dist.graph.readers.files import file_entries  # objects need none of the parsers
-
-    if not path or "\0" in path:
-        raise InputError(f"{path!r} is not the path of a file")
+        path = os.fsdecode(source)
+    else:
+        first, *others = files = find_files(source, storage_options)
+        path, kind = first.name, first.with_kind().kind
+        if others or first.partitions or kind == "parquet":
+            return _read_source(file_source(files, options, BATCH_BYTES, shard_layout))
+        with naming(path):
+            options.limits.check_file(first.size or 0, options.limits.file_bytes())
+        if kind == "plain" and (first.size or 0) > _LARGE_FILE_BYTES:
+            with suppress(Unsplittable):
+                return _read_source(file_source(files, options, BATCH_BYTES, shard_layout))
+        with first.open() as stream:
+            data = stream.read()
     name = "standard input" if path == "-" else path
-    try:
-        entries, title = file_entries(path.removeprefix("file://"), options, data)
-        graph = _assemble(entries, options)
-    except InputError as error:
-        raise InputError(
-            f"{name}{', ' if str(error).startswith('line ') else ': '}{error}"
-        ) from None
+    with naming(name):
+        data, suffix, options = read_content(path.removeprefix("file://"), options, data)
+        opened, title = open_file(name, data, suffix, options)
+        if not isinstance(opened, Entries):
+            return _read_source(opened, title)
+        graph = _assemble(opened, options)
     _report(name, title, graph, options)
     return graph
 
 
-def _read_pieces(source: Any, options: ReadOptions) -> Graph:
-    """Read a list of files, or a table."""
-    from loopy_dist.graph.shards.joined import PIECE_ROWS, joined_entries  # these need pyarrow
-    from loopy_dist.graph.shards.source import file_source, frame_source
+def _read_table(table: Any, options: ReadOptions) -> Graph:
+    from loopy_dist.graph.readers.joining import BATCH_BYTES
+    from loopy_dist.graph.readers.sources import table_source
 
-    if isinstance(source, list):
-        parts = file_source(source, options, PIECE_ROWS)
-    else:
-        parts = frame_source(source, options, PIECE_ROWS, None)
-    (entries, tally), options = joined_entries(parts), parts.layout.options
+    if is_instance(table, "dask.dataframe", "DataFrame"):
+        table = table.compute()
+    return _read_source(table_source(table, options, BATCH_BYTES))
+
+
+def _read_source(source: Any, title: str | None = None) -> Graph:
+    """Join the parts of a `Source`. The ``title`` of its format is said in place of its rows."""
+    from loopy_dist.graph.readers.joining import joined_entries
+
+    (entries, tally), options = joined_entries(source), source.layout.options
+    tally.check_first_row(len(entries.labels))
     graph = _assemble(entries, options)
     tally.check_first_row(len(entries.labels), lambda: _is_first_edge_apart(graph))
     others = len(tally.places.names) - 1
-    name = parts.layout.origin + (f" and {counted(others, 'more file')}" if others else "")
-    _report(name, counted(tally.rows, "row"), graph, replace(options, notes=tally.notes()))
+    name = source.name + (f" and {counted(others, 'more file')}" if others > 0 else "")
+    _report(name, title or counted(tally.rows, "row"), graph, replace(options, notes=tally.notes()))
     return graph
 
 

@@ -1,5 +1,6 @@
 """`import_graph`: edges of any number to a saved graph, with no process holding them all."""
 
+import errno
 import os
 import sys
 import uuid
@@ -14,18 +15,19 @@ from loopy_dist.engine.site import open_site
 from loopy_dist.engine.status import wants_bar
 from loopy_dist.errors import InputError, Loss, RunError
 from loopy_dist.graph.graph import Graph, open_graph
+from loopy_dist.graph.readers.declarations import Unsplittable
+from loopy_dist.graph.readers.files import find_files, names_files
+from loopy_dist.graph.readers.formats import shard_layout
 from loopy_dist.graph.readers.options import Limits, ReadOptions, shown
-from loopy_dist.graph.reading import checked_options, is_edge_table, is_store, is_stream, read_graph
+from loopy_dist.graph.readers.sources import Source, file_source, table_source
+from loopy_dist.graph.readers.tally import Tally
+from loopy_dist.graph.reading import checked_options, edge_table, is_store, is_stream, read_graph
 from loopy_dist.graph.rows import StoredRows
-from loopy_dist.graph.shards.files import find_files, names_files
-from loopy_dist.graph.shards.layout import Unsplittable
-from loopy_dist.graph.shards.source import Source, file_source, frame_source
-from loopy_dist.graph.shards.tally import Tally
 from loopy_dist.importing.assembly import assemble
 from loopy_dist.importing.copying import copy_graph
 from loopy_dist.importing.crew import Crew, retrying
 from loopy_dist.importing.numbering import number_labels
-from loopy_dist.importing.parsing import parse
+from loopy_dist.importing.parsing import SOURCE_BYTES_PER_ROW, parse
 from loopy_dist.importing.segments import Folder
 from loopy_dist.importing.slabs import Slabs
 from loopy_dist.importing.tiling import tile_graph
@@ -36,7 +38,6 @@ from loopy_dist.storage.location import Location
 from loopy_dist.storage.publishing import check_destination, new_store
 
 _SMALL_FILE_BYTES = 1 << 24  # one file of this size is read whole, if it cannot be split
-_PIECES_PER_BLOCK = 4
 _STEPS = 6
 
 
@@ -65,7 +66,7 @@ def import_graph(
     ----------
     source
         A path, folder, glob or URL, or a list of them: Parquet, delimited text or coordinate
-        Matrix Market, the last two perhaps compressed. Or a pandas or Dask table of edges, a
+        Matrix Market, the last two perhaps compressed. Or a table of edges, a
         `Graph`, or a saved graph.
     path
         The folder or URL of the new store. Scratch data lie there too until the import ends.
@@ -95,8 +96,8 @@ def import_graph(
     run = RunOptions(client=client, store=path, storage_options=storage_options)
     with open_site(run) as site, _steps(progress) as announce:
         scheduler = site.client or "threads"
-        rows = Crew(site.workers, announce).block_rows // _PIECES_PER_BLOCK
-        edges = _opened(source, options, storage_options, max(rows, 1), scheduler)
+        batch_bytes = SOURCE_BYTES_PER_ROW * Crew(site.workers, announce).block_rows
+        edges = _opened(source, options, storage_options, batch_bytes, scheduler)
         with _writing(destination), new_store(destination, "graph", overwrite) as draft:
             if draft.folder is not None:
                 reserve_root(draft)  # workers that join are vetted by reading it
@@ -110,8 +111,8 @@ def import_graph(
                 crew.wait_until_idle()  # or a task could write after the draft is deleted
                 raise
             for leftover in ("run", "scratch"):
-                draft.delete_tree(leftover)
-            write_root(draft, "graph", attributes)
+                draft.patient().delete_tree(leftover)
+            write_root(draft.patient(), "graph", attributes)
     graph = open_graph(destination)
     counts = [
         counted(attributes["census"][f"{noun}s"], noun) for noun in ("node", "edge", "component")
@@ -121,20 +122,20 @@ def import_graph(
 
 
 def _opened(
-    source: Any, options: ReadOptions, storage_options: Any, piece_rows: int, scheduler: Any
+    source: Any, options: ReadOptions, storage_options: Any, batch_bytes: int, scheduler: Any
 ) -> Source | Graph:
     """The source's parts; or its graph, if it is one already or can only be read whole."""
     if isinstance(source, list | tuple) and not source:
         raise InputError("the list of files to import is empty")
     unlimited = replace(options, limits=Limits(1e6))  # this process's memory sets no limit
-    if is_edge_table(source, options.columns):
-        return frame_source(source, unlimited, piece_rows, scheduler)
+    if not names_files(source) and (table := edge_table(source, options.columns)) is not None:
+        return table_source(table, unlimited, batch_bytes, scheduler)
     if names_files(source) and not is_stream(source) and not is_store(source, storage_options):
         files = find_files(source, storage_options)
         try:
-            return file_source(files, unlimited, piece_rows)
+            return file_source(files, unlimited, batch_bytes, shard_layout)
         except Unsplittable:
-            if len(files) > 1 or files[0].size > _SMALL_FILE_BYTES:
+            if len(files) > 1 or (files[0].size or 0) > _SMALL_FILE_BYTES:
                 raise
     names = "format", "weight", "symmetrize", "duplicates", "header", "columns"
     given = {name: getattr(options, name) for name in names}
@@ -195,8 +196,8 @@ def _fill(
 
 def _what_was_read(tally: Tally) -> str:
     layout, weights = tally.layout, "without weights"
-    if layout.weight is not None:
-        column = shown(layout.names[layout.weight]) if layout.names else layout.weight + 1
+    if (place := layout.columns.attributes or layout.columns.weight) is not None:
+        column = shown(layout.names[place]) if layout.names else place + 1
         weights = f"with weights in column {column}"
     return f"from {counted(tally.rows, 'row')}, {weights}"
 
@@ -206,9 +207,10 @@ def _writing(destination: Location) -> Iterator[None]:
     try:
         yield
     except OSError as error:
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        advice = ". An import needs room there for about three times the finished graph" * is_full
         raise RunError(
-            f"cannot write {destination} ({error}): nothing was imported. An import needs room "
-            "there for about three times the finished graph"
+            f"cannot write {destination} ({error}): nothing was imported{advice}"
         ) from None
 
 

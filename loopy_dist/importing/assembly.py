@@ -10,10 +10,10 @@ import scipy.sparse as sp
 from loopy_dist.engine.model import Shuffled
 from loopy_dist.errors import InputError
 from loopy_dist.graph.readers.entries import Entries, symmetric_matrix
-from loopy_dist.graph.readers.numbering import number_integers
+from loopy_dist.graph.readers.labels import number_integers
+from loopy_dist.graph.readers.layout import Layout
 from loopy_dist.graph.readers.options import shown
-from loopy_dist.graph.shards.layout import Layout
-from loopy_dist.graph.shards.tally import Places, Tally, as_declared
+from loopy_dist.graph.readers.tally import Places, Tally, as_declared
 from loopy_dist.importing.crew import Crew
 from loopy_dist.importing.numbering import (
     Labels,

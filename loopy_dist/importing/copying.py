@@ -9,9 +9,9 @@ import pyarrow as pa
 
 from loopy_dist.graph.graph import Graph, rows_of_graph
 from loopy_dist.graph.labels import encode_labels
+from loopy_dist.graph.readers.arrow import TEXT
 from loopy_dist.graph.readers.options import shown
 from loopy_dist.graph.rows import CHUNK, StoredRows
-from loopy_dist.graph.shards.words import TEXT
 from loopy_dist.importing.assembly import PATTERN_BYTES
 from loopy_dist.importing.crew import Crew
 from loopy_dist.importing.numbering import Labels

@@ -11,17 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import xxhash
 
-from loopy_dist.compiled.buffers import read_only
 from loopy_dist.engine.model import Shuffled
 from loopy_dist.engine.shuffle import Shuffle
-from loopy_dist.graph.readers.numbering import number_integers
-from loopy_dist.graph.shards.joined import joined, joined_words
-from loopy_dist.graph.shards.pieces import Piece
-from loopy_dist.graph.shards.tally import Tally, declared_nodes
-from loopy_dist.graph.shards.words import TEXT, as_integers, buffers_of, encoded
+from loopy_dist.graph.readers.arrow import TEXT, encoded
+from loopy_dist.graph.readers.labels import as_integers, number_integers
+from loopy_dist.graph.readers.pieces import Piece, joined_values, joined_words
+from loopy_dist.graph.readers.tally import Tally
 from loopy_dist.importing.crew import Crew
-from loopy_dist.importing.hashing import owners_of_words
 from loopy_dist.importing.parsing import Stored, load_piece, runs
 from loopy_dist.importing.segments import Folder, Segments, pack_words, unpack_words
 from loopy_dist.storage.records import Arrays
@@ -70,7 +68,7 @@ class _Input:
 
 def number_labels(pieces: Folder, stored: list[Stored], tally: Tally, crew: Crew) -> Numbered:
     layout, scratch = tally.layout, pieces.scratch
-    declared = layout.matrix.nodes if layout.matrix else max(layout.declared.nodes)
+    declared = max(layout.declared.nodes)
     crew.check_nodes(declared)
     cost = sum(piece.cost for piece in stored)
     size = min(crew.block_rows, max(-(-cost // crew.threads), _LEAST_BLOCK_ROWS))
@@ -83,10 +81,10 @@ def number_labels(pieces: Folder, stored: list[Stored], tally: Tally, crew: Crew
         shuffle = Shuffle(scratch, crew.workers, crew.placement(len(blocks)))
         return shuffle, _Input(pieces, blocks, *folders, tally.digits, stride)
 
-    if "text" in tally.marks:
+    if "text" in tally.seen:
         return _number_words(*begin())
     numbered = _number_integers(*begin(), tally)
-    if "padded" in tally.marks:  # 007 is 7, unless both occur
+    if "padded" in tally.seen:  # 007 is 7, unless both occur
         spelled = _number_words(*begin())
         return spelled if spelled.first_rows[-1] > numbered.named else numbered
     return numbered
@@ -116,7 +114,10 @@ def indices_by_owner(owners: np.ndarray) -> dict[int, np.ndarray]:
 def _number_integers(shuffle: Shuffle, given: _Input, tally: Tally) -> Numbered:
     samples, extremes = zip(*shuffle.run(partial(list_integers, given)), strict=True)
     ids, ends = None, np.concatenate(extremes)
-    if not given.digits and (ids := declared_nodes(tally.layout, int(ends.min()), int(ends.max()))):
+    declared, limits = tally.layout.declared, tally.layout.options.limits
+    if not given.digits:
+        ids = declared.all_ids(int(ends.min()), int(ends.max()), max(declared.nodes), limits)
+    if ids:
         samples += (np.arange(ids.start, ids.stop, given.stride),)
     first_rows, hub, named = _rank(shuffle, given, samples, ids, are_labels=True)
     labels = Labels(
@@ -173,7 +174,8 @@ def send_words(given: _Input, block: int, _: Arrays, __: Received) -> Shuffled:
     pieces = given.load(block)
     words, ends = joined_words(pieces) if pieces else (_NO_WORDS, [np.empty(0, np.int32)] * 2)
     counts = _store_edges(given, block, pieces, ends, len(words))
-    owners = owners_of_words(*map(read_only, buffers_of(words)), len(given.blocks))
+    hashes = map(xxhash.xxh3_64_intdigest, words.cast(pa.large_binary()).to_numpy(False))
+    owners = np.fromiter(hashes, np.uint64, len(words)) % np.uint64(len(given.blocks))
     sent = {
         owner: pack_words(words.take(own)) | {"indices": own.astype(np.int32)}
         for owner, own in indices_by_owner(owners).items()
@@ -244,9 +246,7 @@ def _store_edges(
     given: _Input, block: int, pieces: list[Piece], ends: list[np.ndarray], ids: int
 ) -> np.ndarray:
     """Leave the block's edges for the assembly, and return each id's number of entries."""
-    optional = {name: joined(pieces, name) for name in ("weights", "lines", "directed") if pieces}
-    arrays = {name: values for name, values in optional.items() if values is not None}
-    given.edges.write(str(block), arrays | {"rows": ends[0], "columns": ends[1]})
+    given.edges.write(str(block), joined_values(pieces) | {"rows": ends[0], "columns": ends[1]})
     counts = np.zeros(ids, np.int32)
     for end in ends:
         np.add.at(counts, end, np.int32(1))

@@ -14,7 +14,7 @@ from loopy_dist.engine.running import execute
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
-from loopy_dist.graph.reading import read_graph
+from loopy_dist.graph.reading import graph_argument
 from loopy_dist.models.block_model import UserBlockModel
 from loopy_dist.models.model import Model
 from loopy_dist.models.result import Solution
@@ -143,7 +143,7 @@ def solve_job(
         "tol": positive_number("tol", tol),
         "damping": float(damping),
     }
-    graph = read_graph(graph)
+    graph = graph_argument(graph)
     matrix = Matrix(rows_of_graph(graph))
     if matrix.rows.statistics.is_complex:
         raise InputError("a model's weights must be real, and the graph's are complex")

@@ -12,7 +12,7 @@ from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.grouping import Grouping
 from loopy_dist.graph.matrices import MATRICES, Matrix
-from loopy_dist.graph.reading import read_graph
+from loopy_dist.graph.reading import graph_argument
 from loopy_dist.graph.rows import tiling_of
 from loopy_dist.reporting import log
 from loopy_dist.results.base import warn_if_inaccurate
@@ -163,7 +163,7 @@ def spectrum_job(
         **({} if accuracy is None else {"accuracy": accuracy}),
         **method_and_options(method, method_options),
     }
-    graph = read_graph(graph)
+    graph = graph_argument(graph)
     operator = Matrix(rows_of_graph(graph), matrix)
     operator.check()
     operator.note_conventions()

@@ -30,6 +30,7 @@ _T = TypeVar("_T")
 
 _OUTAGE_SECONDS = 300.0
 _RETRY_SECONDS = 2.0
+_READ_PAUSES = (0.2, 1.0, 3.0)  # seconds
 _CREATE_PAUSES = (0.05, 0.1, 0.2)  # seconds
 
 _SECRET_NAME = re.compile("key|secret|token|pass|credential|auth|connection_string", re.IGNORECASE)
@@ -145,6 +146,17 @@ class Location:
             except _Outage:
                 if is_last:
                     raise
+
+    def retried(self, action: Callable[[], _T]) -> _T:
+        """For a read from a service, which gets a few quick tries if it may only be busy."""
+        for pause in _READ_PAUSES if self.is_service else ():
+            try:
+                return action()
+            except Exception as error:
+                if _is_refusal(error):
+                    raise
+                time.sleep(pause)
+        return action()
 
     def _try(self, action: Callable[[], _T]) -> _T:
         """A service's failures become an OSError that is safe to log."""

@@ -36,7 +36,7 @@ def test_an_outbreak_among_weighted_contacts():
     ("text", "flags", "cause"),
     [
         ("0 0.5\n99 1\n", "", "line 2"),
-        ("0 0.5\n1 half\n", "", "'half' for node 1"),
+        ("0 0.5\n1 half\n", "", "line 2: the chance 'half'"),
         ("O 0\n1 0\n", "", "line 1"),
         ("0 50\n", "", "[0, 1]"),
         ("node,present\n", "", "lists no node"),
@@ -50,6 +50,23 @@ def test_bad_input(text, flags, cause):
     Path("present.csv").write_text(text)
     assert cause in run(f"percolation karate.txt --present present.csv {flags}", 2).stderr
     assert Path("present.csv").read_text() == text
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name;chance\n1;0,5\n2;0,75\n",
+        "Chances in 2020\n\nnode,age,present\n2,40,.75\n1,7,.5\n",
+        ",id,p\n0,1.0,0.5\n1,2.0,0.75\n",
+        ",0\n1,0.5\n2,0.75\n",
+        "# a comment\n1  0.5 ann\n2 \t0.75 bob\n",
+    ],
+)
+def test_a_table_of_chances_takes_what_an_edge_list_takes(text):
+    Path("edges.txt").write_text("1 2\n2 3\n")
+    Path("present.csv").write_text(text, encoding="utf-16")
+    found = table(run("percolation edges.txt --present present.csv --range 0 0 --points 1"))
+    assert found["mean_cluster_size"][0] == pytest.approx((0.5 + 0.75 + 1) / 3)
 
 
 def test_the_simulated_threshold_and_the_transition():

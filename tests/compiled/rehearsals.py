@@ -69,10 +69,6 @@ def own_model():
 
 JOBS = {
     "demo": lambda: run_demo("demo.png", True),
-    "reading": lambda: ld.read_graph(write_edges()),
-    "reading-numbers": lambda: ld.read_graph(
-        np.savetxt("ids.txt", np.arange(9000)[:, None] * [10**9, 7], "%d") or "ids.txt"
-    ),
     "import": lambda: ld.import_graph(write_edges(), "graph.zarr"),
     "tiles": spectrum(in_tiles),
     "tiled-groups": spectrum(in_tiles, method="kpm", groups=np.arange(400) % 2),

@@ -34,7 +34,7 @@ def test_every_entry_names_a_kernel_and_its_arguments():
 
 
 def test_the_catalog_has_what_the_usual_jobs_need():
-    jobs = ["reading", "plain-regions", "plain-neighborhoods", "plain-kpm", "bonds", "influence"]
+    jobs = ["plain-regions", "plain-neighborhoods", "plain-kpm", "bonds", "influence"]
     assert entries_used_by(jobs) <= catalog.jobs_by_entry().keys(), CURE
 
 

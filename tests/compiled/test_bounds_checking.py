@@ -7,7 +7,6 @@ import pytest
 from loopy_dist.compiled import lanes as L
 from loopy_dist.compiled.jit import inline, kernel
 from loopy_dist.compiled.memory import prefetch
-from loopy_dist.graph.readers.scanning import _eight_bytes
 
 FOUR = (0,) * 4
 ROWS = np.zeros((6, 4))
@@ -24,7 +23,6 @@ ACCESSES = {
     "store_first, all": (lambda a, at: L.store_first(a, at, 11, L.splat(0)), ROWS, 16),
     "load_row": (lambda a, at: L.load_row(a, at, FOUR), ROWS.astype(np.float32), 5),
     "store_row": (lambda a, at: L.store_row(a, at, L.as_row(a, 0, FOUR)), ROWS, 5),
-    "eight bytes": (lambda a, at: _eight_bytes(a, at), np.zeros(24, np.uint8), 16),
 }
 
 

@@ -1,12 +1,12 @@
 import dask.config
 import pytest
 
-from loopy_dist.graph.shards import source
+from loopy_dist.graph.readers import head
 
 
 @pytest.fixture(autouse=True)
 def tiny_blocks(monkeypatch):
     """Small inputs take the paths of large ones: many pieces and blocks, and a partial head."""
-    monkeypatch.setattr(source, "HEAD_BYTES", 2000)
+    monkeypatch.setattr(head, "HEAD_BYTES", 2000)
     with dask.config.set({"loopy-dist.import-edges": 128}):
         yield

@@ -37,23 +37,23 @@ def refusal(tmp_path, source, error=ld.InputError, **options):
         (PATH, PATH + "\n# note\n1 2 3\n", "b, line 403: expected 2 fields but found 3"),
         ("1 2\n", "# note\n" + PATH[:41] + "1\n", "b, line 12: expected 2 fields but found 1"),
         (WEIGHTED, WEIGHTED + "1,2,heavy\n", "b, line 402: the weight 'heavy' is not a plain"),
-        (WEIGHTED, LAST_TWO + "1,5,nan\n", "b, line 3: the weight is NaN"),
+        (WEIGHTED, LAST_TWO + "1,5,nan\n", "b, line 3: the weight of (1, 5) is NaN"),
         (WEIGHTED, LAST_TWO + ",5,1\n", "b, line 3: a node's label is missing"),
         (WEIGHTED, LAST_TWO + "NaN,5,1\n", "b, line 3: 'NaN' stands where a node's number"),
         (WEIGHTED, LAST_TWO + "301,300,2\n", "b, line 3: the pair (301, 300) has weight 2.0, but "),
         (WEIGHTED, LAST_TWO + "301,300,2\n", "but 1.5 on a, line 302"),
-        (WEIGHTED, WEIGHTED + LAST_TWO, "b, line 402: the weight 'weight'"),
-        ("source target\n" + PATH, PATH + "source target\n", "b, line 401: a header is repeated"),
+        (WEIGHTED, WEIGHTED + LAST_TWO, "b, line 402: the header is repeated"),
+        ("source target\n" + PATH, PATH + "source target\n", "b, line 401: the header is repeated"),
         (WEIGHTED, "source,weight,target\n1,2,3\n", "b: its columns are 'source', 'weight', 'ta"),
-        (PATH, "from to\n1 2\n", "b: its columns are 'from', 'to', but a has no header"),
-        (PATH, "drug disease\n1 2\n", "b: its columns are 'drug', 'disease', but a has no header"),
+        (PATH, "from to\n1 2\n", "b: its columns are 'from', 'to', but the first shard has no"),
+        (PATH, "drug disease\n1 2\n", "b: its columns are 'drug', 'disease', but the first"),
         (
             WEIGHTED.replace("weight", "count").replace("1.5", ""),
             "1,7,2\n",
-            "b, line 1: it has a w",
+            "a, line 2: the weight is missing",
         ),
         (WEIGHTED, "1,2\n", "b, line 1: expected 3 fields but found 2"),
-        (WEIGHTED, '1,9,"2,5"\n', "some weights have a comma and others a point"),
+        (WEIGHTED, '1,9,"2,5"\n', "b, line 1: the comma in '2,5' is ambiguous"),
         ("# Directed graph\n" + PATH, PATH, "the graph is directed"),
         (PATH, "% asym\n1 2\n", "b: its comments declare another kind of graph"),
         (
@@ -78,7 +78,9 @@ def test_bad_parquet(tmp_path):
     folder = write_shards(frame, tmp_path / "p", "parquet")
     assert refusal(tmp_path, folder) == "p/part-2.parquet, row 111: a node's label is missing"
     frame[:5].drop(columns="weight").to_parquet(folder / "part-1.parquet")
-    assert "p/part-1.parquet: its columns are 'source', 'target', but" in refusal(tmp_path, folder)
+    assert "p/part-1.parquet: its columns are ['source', 'target'], but" in refusal(
+        tmp_path, folder
+    )
     (folder / "part-1.parquet").write_bytes((folder / "part-0.parquet").read_bytes()[:-9])
     assert "p/part-1.parquet: cannot read it" in refusal(tmp_path, folder)
     rounded = pd.DataFrame({"source": [1, 2, 2.0**60], "target": [2, 3, 4]})
@@ -158,8 +160,8 @@ NAMED = "".join(f"n{k},n{k + 1}\n" for k in range(400))
 @pytest.mark.parametrize(
     ("first", "second", "note"),
     [
-        (PATH, PATH + "a 5\n", "'a' is read as a node, though most are numbers"),
-        ("1 2\n2 3\n", "3 4\n4 a\n", "'a' is read as a node, though most are numbers"),
+        (PATH, PATH + "a 5\n", "'a' is read as a node, though others are numbers"),
+        ("1 2\n2 3\n", "3 4\n4 a\n", "'a' is read as a node, though others are numbers"),
         (PATH, PATH + "7 1", "b: the last line has no line end"),
         ("source,target\n" + NAMED, "drug,disease\nc,d\n", "b: its first row, 'drug,disease', is"),
         ("drug,n0\n" + NAMED, "drug,n0\nc,d\n", "b: its first row, 'drug,n0', is read as an edge"),

@@ -2,15 +2,16 @@
 
 import ast
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from loopy_dist.graph.readers.cells import is_number
+from loopy_dist.graph.readers.arrow import encoded
+from loopy_dist.graph.readers.cells import Cells, is_number
 from loopy_dist.graph.readers.entries import Entries
-from loopy_dist.graph.readers.names import declared_labels, note_unused, weight_name
+from loopy_dist.graph.readers.labels import declared_labels
+from loopy_dist.graph.readers.names import note_unused, weight_name
 from loopy_dist.graph.readers.options import ReadOptions, line_error, shown
-from loopy_dist.graph.readers.table import Table
 
 Attributes = dict[str, str]
 
@@ -71,14 +72,14 @@ class Listing:
         )
 
 
-def dictionary_weights(table: Table, column: int, options: ReadOptions) -> np.ndarray | None:
+def dictionary_weights(cells: Cells, options: ReadOptions, notes: list[str]) -> np.ndarray:
     """The weights in the {'weight': 2.5} that networkx's write_edgelist puts after each edge."""
-    words = table.column(column).words()
-    parsed: dict[str, Attributes] = {}
-    for row, word in enumerate(words):
-        if word not in parsed:
-            parsed[word] = _dictionary(word, table.lines[row])
-    return _attribute_weights(list(map(parsed.__getitem__, words)), {}, table.lines, options)
+    words, indices = encoded(cells.words)
+    lines = cells.lines[np.unique(indices, return_index=True)[1]]
+    distinct = list(map(_dictionary, words.to_pylist(), lines))
+    edges = list(map(distinct.__getitem__, indices.tolist()))
+    weights = _attribute_weights(edges, {}, cells.lines, replace(options, notes=notes))
+    return np.ones(len(cells)) if weights is None else weights
 
 
 def _dictionary(word: str, line: int) -> Attributes:

@@ -1,14 +1,10 @@
-"""What the opening comments of KONECT and SNAP files say about their edges."""
+"""What the top of a file declares about its rows: KONECT's and SNAP's comments, or a size line."""
 
 import re
 from dataclasses import dataclass
 
-import numpy as np
-
-from loopy_dist.graph.readers.document import Comment
-from loopy_dist.graph.readers.entries import Entries
-from loopy_dist.graph.readers.options import ReadOptions, line_error, shown
-from loopy_dist.graph.readers.table import Table
+from loopy_dist.errors import InputError
+from loopy_dist.graph.readers.options import Limits, line_error
 
 _KONECT_KIND = re.compile(r"(sym|asym|bip)(\s+[\w-]+)?")
 _KONECT_SIZES = re.compile(r"(\d{1,18})\s+(\d{1,18})\s+(\d{1,18})")
@@ -16,73 +12,60 @@ _SNAP_KIND = re.compile(r"(un)?directed (graph|network)\b", re.I)
 _SNAP_SIZES = re.compile(r"Nodes:\s*(\d{1,18}),?\s+Edges:\s*(\d{1,18})")
 
 
+class Unsplittable(InputError):
+    """A file that has a meaning only as a whole."""
+
+    def __init__(self, what: str) -> None:
+        super().__init__(
+            f"{what} cannot be read in pieces; read it as one file with read_graph and import the "
+            "Graph, or save it as Parquet or as a plain list of edges"
+        )
+
+
 @dataclass
 class Declarations:
     directed: bool | None = None
     is_bipartite: bool = False
     is_dynamic: bool = False  # rows add and remove edges
-    edges: int = 0
-    edges_line: int = 0
-    nodes: tuple[int, int] = (0, 0)  # in the first and the second column
+    is_matrix: bool = False  # rows are the entries of a Matrix Market file
+    symmetry: str | None = None  # of that matrix
+    rows: int | None = None
+    rows_line: int = 0
+    nodes: tuple[int, int] = (0, 0)  # in the first and the second column; 0 if not declared
 
     def check_rows(self, rows: int) -> None:
-        # More rows are no fault: some files list both directions of the edges that they count.
-        if rows < self.edges:
+        # More edges are no fault: some files list both directions of those that they count.
+        if self.rows is not None and (rows < self.rows or (self.is_matrix and rows > self.rows)):
+            noun = "entries" if self.is_matrix else "edges"
+            cause = "the file is truncated, or else this line is wrong"
             raise line_error(
-                self.edges_line,
-                f"it declares {self.edges:,} edges but lists {rows:,}, so it is truncated; if "
-                "rows were removed on purpose, remove this line too",
+                self.rows_line, f"it declares {self.rows:,} {noun} but lists {rows:,}: {cause}"
             )
 
-    def with_isolated(
-        self, labels: np.ndarray, indices: list[np.ndarray], side: int, options: ReadOptions
-    ) -> list[np.ndarray]:
-        """The labels, then the indices into them, with the declared nodes that no edge names."""
-        nodes = self.nodes[side] if self.is_bipartite else max(self.nodes)
-        if len(labels) >= nodes:
-            return [labels, *indices]
-        start = int(labels[0] != 0)
-        if labels.dtype.kind != "i" or labels[0] < 0 or labels[-1] >= start + nodes:
-            options.notes.append(f"it declares {nodes:,} nodes, but only those with edges are kept")
-            return [labels, *indices]
-        options.limits.check_nodes(nodes)
-        options.notes.append(f"declared nodes without edges: {nodes - len(labels):,}")
-        rows = (labels - start).astype(np.int32)
-        return [np.arange(nodes, dtype=np.int64) + start, *(rows[column] for column in indices)]
+    def all_ids(self, lowest: int, highest: int, nodes: int, limits: Limits) -> range | None:
+        """The ids of all ``nodes`` that are declared, if those with edges lie among them."""
+        start = int(self.is_matrix or lowest != 0)
+        if self.is_matrix:
+            nodes = nodes or highest
+        if lowest < start or highest >= start + nodes:
+            return None
+        limits.check_nodes(nodes)
+        return range(start, start + nodes)
 
 
-def find_declarations(comments: list[Comment]) -> Declarations:
+def find_declarations(comments: dict[int, str]) -> Declarations:
     found, is_konect = Declarations(), False
-    for line, text in comments:
+    for line, comment in comments.items():
+        text = comment.lstrip("#% \t")
         if match := _KONECT_KIND.fullmatch(text):
             found.directed, found.is_bipartite = match[1] == "asym", match[1] == "bip"
             found.is_dynamic, is_konect = (match[2] or "").strip() == "dynamic", True
         elif is_konect and (match := _KONECT_SIZES.fullmatch(text)):
-            found.edges, found.edges_line = int(match[1]), line
+            found.rows, found.rows_line = int(match[1]), line
             found.nodes = int(match[2]), int(match[3])
         elif found.directed is None and (match := _SNAP_KIND.match(text)):
             found.directed = match[1] is None
         elif match := _SNAP_SIZES.match(text):
-            found.edges, found.edges_line = int(match[2]), line
+            found.rows, found.rows_line = int(match[2]), line
             found.nodes = int(match[1]), int(match[1])
     return found
-
-
-def final_edges(events: Entries, table: Table, options: ReadOptions) -> Entries:
-    """The edges that are left at the end of a dynamic file, where +1 adds one and -1 removes it."""
-    cells = table.column(2)
-    changes = cells.numbers("the change")
-    if (is_odd := abs(changes) != 1).any():
-        row = np.argmax(is_odd)
-        cause = f"in a dynamic file the third column is +1 or -1, not {shown(cells.word(row))}"
-        raise cells.error(row, cause)
-    times = table.column(3)
-    has_times = len(times) == len(table) and times.are_filled().all()
-    ends = np.array([events.rows, events.columns], np.int64)
-    first, second = ends if events.directed else np.sort(ends, axis=0)
-    pairs = first << 32 | second
-    order = np.lexsort([times.numbers("the time"), pairs] if has_times else [pairs])
-    last = order[np.diff(pairs[order], append=-1) != 0]
-    kept = np.sort(last[changes[last] > 0])
-    options.notes.append(f"dynamic, so this is its last state ({len(last) - len(kept):,} removed)")
-    return events.select(kept)

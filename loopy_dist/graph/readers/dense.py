@@ -7,14 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from loopy_dist.errors import InputError
-from loopy_dist.graph.readers.cells import Cells, is_complex, is_number
-from loopy_dist.graph.readers.document import Document, trimmed
+from loopy_dist.graph.readers.arrow import matching
+from loopy_dist.graph.readers.cells import COMPLEX, Cells, is_number
 from loopy_dist.graph.readers.entries import Entries
-from loopy_dist.graph.readers.names import declared_labels
-from loopy_dist.graph.readers.options import ReadOptions, line_error, shown
-from loopy_dist.graph.readers.table import Table
+from loopy_dist.graph.readers.head import Head
+from loopy_dist.graph.readers.header import TITLE_ROWS, counts_from
+from loopy_dist.graph.readers.labels import declared_labels
+from loopy_dist.graph.readers.options import ReadOptions, line_error
+from loopy_dist.graph.readers.splitting import Table, trimmed
 
-_TITLE_ROWS = 30
 _NO_VALUE = re.compile(r"|[-–—.x*?]|--|[+-]?(nan|inf)|#?n/?a|<na>|null|none", re.I)
 _INDEX_CORNER = re.compile(r"|unnamed: ?0|index", re.I)
 _NOT_IN_R_NAMES = re.compile(r"[^\w.]")
@@ -31,27 +32,25 @@ class Layout(NamedTuple):
 
     def cells(self) -> Cells:
         """The values, row by row."""
-        self.body.require_width(self.has_index + self.nodes)
-        offsets = np.arange(self.nodes) + self.has_index
-        return self.body.cells()[(self.body.starts[:, None] + offsets).ravel()]
+        return self.body.with_width(self.has_index + self.nodes).cells(self.has_index)
 
 
 def is_value(word: str) -> bool:
     """Whether a word is a number, or what people put in a cell that has none."""
-    return is_number(word) or is_complex(word) or _NO_VALUE.fullmatch(word) is not None
+    return is_number(word) or bool(_NO_VALUE.fullmatch(word) or re.fullmatch(COMPLEX, word[:80]))
 
 
-def read_dense(document: Document, options: ReadOptions) -> Entries:
-    if not len(document.table):
+def read_dense(text: bytes, head: Head, options: ReadOptions) -> Entries:
+    if not len(table := head.table_of(text)):
         raise InputError("the graph is empty: the file has only comments")
-    layout = find_layout(document.table, options.header)
+    layout = find_layout(table, options.header)
     body, nodes, cells = layout.body, layout.nodes, layout.cells()
     if len(body) != nodes:
-        body.refuse_hidden_rows(document.sample[0])
         raise line_error(
-            document.table.lines[-1],
+            table.lines[-1],
             f"the {'labelled ' * layout.has_index}matrix is {len(body)} × {nodes}, with "
-            f"{len(body)} rows for {nodes} columns, and must be square: is it truncated?",
+            f"{len(body)} rows for {nodes} columns, and must be square: is it truncated, or "
+            "does a label that starts with # or % lack its quotes?",
         )
     if layout.has_index and layout.places is None:
         if layout.names is None:
@@ -63,7 +62,7 @@ def read_dense(document: Document, options: ReadOptions) -> Entries:
         options.notes.append("the rows are taken to be in the order of the columns")
     places = np.array(layout.places or range(nodes))
     _require_diagonal(cells[np.arange(nodes) * nodes + places])
-    values = cells.weights("the entry", "; write 0 where there is no edge")
+    values = cells.numbers("the entry", "; write 0 where there is no edge")
     kept = np.flatnonzero(values)
     labels = declared_labels(layout.names or [""], list(map(str, range(nodes))))
     rows, columns = np.divmod(kept, nodes)
@@ -81,15 +80,15 @@ def find_layout(table: Table, header: bool | None) -> Layout:
     is_distinct = len(set(trimmed(first))) == width
     is_header = is_distinct and (len(table) == width + 1 or not any(map(is_value, first[:width])))
     if header or (header is None and is_header):
-        return Layout(table.rows(1), width, first[:width] if is_distinct else None)
+        return Layout(table[1:], width, first[:width] if is_distinct else None)
     return Layout(table, width)
 
 
 def _with_index_alone(table: Table) -> Layout | None:
     """The layout of a matrix with a word before each row and no header, if it is one."""
-    if len(table) < 3 or not table.is_regular or table.widths[0] != len(table) + 1:
+    if len(table) < 3 or (table.widths != len(table) + 1).any():
         return None
-    labels, first = table.column(0).words(), table.row(0)[1:]
+    labels, first = table.column(0).words.to_pylist(), table.row(0)[1:]
     if any(map(is_value, labels)) or not all(map(is_value, first)) or _counts(first):
         return None
     return Layout(table, len(table), labels, True)
@@ -97,10 +96,10 @@ def _with_index_alone(table: Table) -> Layout | None:
 
 def _with_index(table: Table, header: bool | None) -> Layout | None:
     """The layout of a matrix with a header and a first column of labels, if it has both."""
-    first, body = trimmed(table.row(0)), table.rows(1)
-    if len(first) < 2 or len(body) > max(2 * len(first), _TITLE_ROWS):
+    first, body = trimmed(table.row(0)), table[1:]
+    if len(first) < 2 or len(body) > max(2 * len(first), TITLE_ROWS):
         return None
-    labels = body.column(0).words()
+    labels = body.column(0).words.to_pylist()
     # R leaves out the corner above the labels. An empty cell at the end is the diagonal's.
     has_corner = len(trimmed(body.row(0))) <= len(first)
     names = first[has_corner:]
@@ -147,10 +146,8 @@ def _as_in_r(label: str) -> str:
 
 def _counts(words: list[str]) -> bool:
     """Whether the words are 0, 1, 2, ... or 1, 2, 3, ..., perhaps after R's V or X."""
-    return any(
-        words == [f"{mark}{start + k}" for k in range(len(words))]
-        for mark, start in (("", 0), ("", 1), ("V", 1), ("X", 1))
-    )
+    numbers = [word.lstrip("VX") for word in words]
+    return counts_from(words, 0) or counts_from(numbers, 1)
 
 
 def _filled_width(table: Table) -> int:
@@ -161,20 +158,17 @@ def _filled_width(table: Table) -> int:
 def _without_title(table: Table) -> Table:
     """Titles are words in rows that are too short for the matrix."""
     width, start = _filled_width(table), 0
-    while start < min(len(table) - 1, _TITLE_ROWS):
+    while start < min(len(table) - 1, TITLE_ROWS):
         row = trimmed(table.row(start))
         if len(row) >= width - 1 or is_number(row[0]):
             break
         start += 1
-    return table.rows(start)
+    return table[start:]
 
 
 def _require_diagonal(diagonal: Cells) -> None:
     """Tables of correlations and distances often leave it out."""
-    for row, word in enumerate(diagonal.words()):
-        if _NO_VALUE.fullmatch(word):
-            raise diagonal.error(
-                row,
-                f"the diagonal's cell is {shown(word) if word else 'empty'}, "
-                "and must be a finite number; put 0 on the diagonal if there are no self-loops",
-            )
+    cure = "and must be a finite number; put 0 on the diagonal if there are no self-loops"
+    diagonal.refuse(~diagonal.are_filled(), f"the diagonal's cell is empty, {cure}")
+    is_no_value = matching(diagonal.words, f"(?i:{_NO_VALUE.pattern})")
+    diagonal.refuse(is_no_value, f"the diagonal's cell is {{}}, {cure}")

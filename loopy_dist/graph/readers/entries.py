@@ -95,13 +95,6 @@ def added_repeats(entries: Entries, options: ReadOptions) -> Entries:
     return replace(entries.select(first[order]), weights=sums[order])
 
 
-def are_mutual(rows: np.ndarray, columns: np.ndarray) -> bool:
-    """Whether each pair is listed in both directions, and none is a self-loop."""
-    ends = rows.astype(np.int64), columns.astype(np.int64)
-    forward, backward = (np.sort(a << 32 | b) for a, b in (ends, ends[::-1]))
-    return np.array_equal(forward, backward) and not (rows == columns).any()
-
-
 def _require_finite(entries: Entries, weights: np.ndarray) -> None:
     if not (finite := np.isfinite(weights)).all():
         bad = int(np.argmin(finite))

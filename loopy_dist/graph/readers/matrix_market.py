@@ -2,17 +2,18 @@
 
 import re
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from loopy_dist.errors import InputError
-from loopy_dist.graph.readers.cells import is_count, is_number
-from loopy_dist.graph.readers.document import Document, first_rows, usual_width
+from loopy_dist.graph.readers.cells import is_count
+from loopy_dist.graph.readers.columns import Columns
+from loopy_dist.graph.readers.declarations import Declarations
 from loopy_dist.graph.readers.entries import Entries, added_repeats
+from loopy_dist.graph.readers.head import Head, usual_width
+from loopy_dist.graph.readers.layout import Layout
 from loopy_dist.graph.readers.options import ReadOptions, line_error, shown
-from loopy_dist.graph.readers.stray_rows import is_size_line
-from loopy_dist.graph.readers.table import Table
+from loopy_dist.graph.readers.splitting import BLANKS, Row, trimmed
 from loopy_dist.graph.rows import real_if_possible
 
 _BANNER = re.compile(
@@ -20,43 +21,77 @@ _BANNER = re.compile(
     rb"[%#]+\S*[ \t]*matrix[ \t]+(?=coordinate|array))(.*)",
     re.IGNORECASE | re.MULTILINE,
 )
-_SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
-_KNOWN = ("coordinate", "array", "real", "double", "integer", "pattern", "matrix", *_SYMMETRIES)
-
-
-class _Size(NamedTuple):
-    line: int
-    rows: int
-    columns: int
-    entries: int | None = None
+_SYMMETRIES = ("skew-symmetric", "general", "symmetric", "hermitian")
+_COINCIDENCE = 10  # with fewer rows, an edge can meet the counts by chance
 
 
 def find_banner(text: bytes) -> re.Match[bytes] | None:
     """The banner, if only comments and blank lines come before it."""
     match = _BANNER.search(text, 0, 4096)
-    return match if match and not re.search(rb"^\s*[^\s%#`]", text[: match.start()], re.M) else None
+    return match if match and not re.search(rb"^\s*[^\s%#]", text[: match.start()], re.M) else None
 
 
-def read_matrix_market(document: Document, options: ReadOptions) -> Entries:
-    words, table = _banner_words(document, options), document.table
-    if len(table) and "matrix" in table.row(0, 1)[0].lower():  # a banner without its % signs
-        table = table.rows(1)
-    if not len(table):
-        raise InputError("the matrix has no size line and no entries: the file is truncated")
-    symmetry = next((word for word in words if word in _SYMMETRIES), None)
-    imaginary = None
-    if "complex" in words:
-        table, imaginary = _split_parts(table, 2 if "array" in words else 4)
-    is_array = len(table) > 1 and len(table.row(0, 3)) == 2 and (table.widths[1:] == 1).all()
-    if "array" in words or (is_array and "coordinate" not in words):
-        entries = _array(table, imaginary, symmetry, options)
+def is_array(head: Head) -> bool:
+    """Whether the file lists every value, and not the coordinates of those that are not 0."""
+    words, rows = _banner_words(head), _rows(head)[1]
+    return "array" in words or ("coordinate" not in words and usual_width(rows[1:]) == 1)
+
+
+def coordinate_layout(head: Head, options: ReadOptions) -> Layout:
+    """What the top of a file in coordinate form says about its rows."""
+    words, (head, rows, lines) = _banner_words(head), _rows(head)
+    declared = Declarations(is_matrix=True, symmetry=_symmetry(words, options))
+    line, size = _size_line(head, rows, lines, "pattern" in words)
+    top = max(line, lines[0] - 1)
+    rows = rows[line == lines[0] :]
+    if size:
+        declared.nodes, declared.rows_line = (_nodes(line, size, options),) * 2, line
+        declared.rows = size[2] if size[2:] else None
     else:
-        entries = _coordinates(document, table, "pattern" in words, options)
-        if imaginary is not None and entries.weights is not None:
-            entries = replace(entries, weights=entries.weights + 1j * imaginary)
-    if entries.weights is None and len(entries.rows) and {"real", "double", "integer"} & set(words):
+        options.notes.append("it has no size line, so the largest index gives the size")
+    width = 4 if "complex" in words else min(max(usual_width(rows), 2), 4)
+    if width == 4 and "complex" not in words:
+        raise line_error(top + 1, "an entry has two values: is the matrix complex?")
+    if width > 2 and "pattern" in words and options.weight == "auto":
+        raise line_error(
+            top + 1,
+            "the banner says 'pattern', but the entries have values; pass weight='weight' to use "
+            "them or weight=None to ignore them",
+        )
+    if width == 2 and rows and {"real", "double", "integer"} & set(words):
         options.notes.append("the banner promises values, but the entries have none")
-    return as_matrix(entries, symmetry, options)
+    columns = Columns(*range(2 if "pattern" in words and options.weight is None else width))
+    return Layout(
+        options, columns, None, width, declared, separator=head.separator, top=head.top(top)
+    )
+
+
+def read_array(text: bytes, head: Head, options: ReadOptions) -> Entries:
+    """A file in array form, which lists a whole matrix or its lower triangle by columns."""
+    words, (head, rows, lines) = _banner_words(head), _rows(head)
+    if len(rows[0]) != 2 or not all(map(is_count, rows[0])):
+        raise line_error(lines[0], "an array's size line must be 'rows columns'")
+    nodes, symmetry = _nodes(lines[0], list(map(int, rows[0])), options), _symmetry(words, options)
+    table = head.table_of(text)
+    table = table[table.lines > lines[0]]
+    cells = (table.with_width(2) if "complex" in words else table).cells()
+    values, lines_of = cells.numbers("the entry"), cells.lines
+    if "complex" in words:
+        values, lines_of = values[0::2] + 1j * values[1::2], table.lines
+    offset = int(symmetry == "skew-symmetric")
+    triangle = nodes * (nodes + 1) // 2 - offset * nodes
+    is_full = symmetry == "general" or (symmetry is None and len(values) != triangle)
+    count = nodes * nodes if is_full else triangle
+    Declarations(is_matrix=True, rows=count, rows_line=lines[0]).check_rows(len(values))
+    kept = np.flatnonzero(values)
+    if is_full:
+        columns, own = np.divmod(kept, max(nodes, 1))
+    else:
+        columns, own = (index[kept] for index in np.triu_indices(nodes, offset))
+    labels = np.arange(1, nodes + 1, dtype=np.int64)
+    return as_matrix(
+        Entries(labels, own, columns, values[kept], lines_of[kept], is_full), symmetry, options
+    )
 
 
 def as_matrix(entries: Entries, symmetry: str | None, options: ReadOptions) -> Entries:
@@ -82,170 +117,79 @@ def as_matrix(entries: Entries, symmetry: str | None, options: ReadOptions) -> E
     )
 
 
-class Coordinates(NamedTuple):
-    """What the top of a coordinate file says about the rest."""
-
-    nodes: int
-    entries: int | None
-    size_line: int
-    first_line: int  # of the entries
-    symmetry: str | None
-    width: int  # 4 with imaginary parts
-    has_values: bool
+def is_size_line(first: int, second: int, later: int, largest: float) -> bool:
+    """Whether two numbers may count the nodes and edges of the ``later`` rows."""
+    if later < 3 or first < largest:
+        return False
+    if later in (second, 2 * second):  # edges may be listed in both directions
+        return later > 2 * _COINCIDENCE or (second == later > first and first - largest < 2)
+    is_truncated = second >= max(first, later) and first <= 2 * later and second != first + 1
+    return is_truncated and later >= _COINCIDENCE
 
 
-def find_coordinates(head: Document, options: ReadOptions) -> Coordinates | None:
-    """Describe a file by its first rows. None for an array, or if no size is declared."""
-    words, table = _banner_words(head, options), head.table
-    if len(table) and "matrix" in table.row(0, 1)[0].lower():
-        table = table.rows(1)
-    if not len(table) or "array" in words or table.widths.min() < 2:
-        return None
-    if "complex" in words:
-        table = _split_parts(table, 4)[0]
-    size, table, width = _size_and_entries(head, table, "pattern" in words, options)
-    if size is None or not len(table):
-        return None
-    symmetry = next((word for word in words if word in _SYMMETRIES), None)
-    has_values = width == 3 and not ("pattern" in words and options.weight is None)
-    nodes, width = _nodes(size, options), width + ("complex" in words)
-    return Coordinates(nodes, size.entries, size.line, table.lines[0], symmetry, width, has_values)
+def commented_size(head: Head) -> tuple[int, list[int]]:
+    """The line and the numbers of a size line that is the last comment; or 0 and none."""
+    for line, comment in list(head.comments.items())[-1:]:
+        if len(words := comment.lstrip("%#").split()) == 3 and all(map(is_count, words)):
+            return line, list(map(int, words))
+    return 0, []
 
 
-def _banner_words(document: Document, options: ReadOptions) -> list[str]:
-    """The banner's words in lower case."""
-    banner = find_banner(document.text)
-    words = re.findall(r"[\w-]+", banner[1].decode(errors="replace").lower()) if banner else []
-    if "skew" in " ".join(words):
-        return [*(word for word in words if word not in _SYMMETRIES), "skew-symmetric"]
-    if not set(words) & set(_SYMMETRIES):
-        unknown = "".join(f" (it says {shown(word)})" for word in words[-1:] if word not in _KNOWN)
-        options.notes.append(f"no banner states the symmetry{unknown}, so it is taken as symmetric")
-    return words
+def _banner_words(head: Head) -> list[str]:
+    """In lower case."""
+    banner = find_banner(head.text)
+    words = re.findall(r"[\w-]+", banner[1].decode().lower()) if banner else []
+    return words + ["skew-symmetric"] * ("skew" in " ".join(words))
 
 
-def _split_parts(table: Table, width: int) -> tuple[Table, np.ndarray]:
-    """The table without its column of imaginary parts, and those."""
-    body = table.rows(int(table.widths[0] <= 3))  # below the size line, if there is one
-    body.require_width(width)
-    parts = body.column(width - 1).numbers("the imaginary part")
-    is_size = table.cells().lines < (body.lines[0] if len(body) else np.inf)
-    return table.keep(is_size | (table.places() < width - 1)), parts
+def _symmetry(words: list[str], options: ReadOptions) -> str | None:
+    symmetry = next((word for word in _SYMMETRIES if word in words), None)
+    if symmetry is None:
+        said = f" (it says {shown(' '.join(words))})" * bool(words)
+        options.notes.append(f"no banner states the symmetry{said}, so it is taken as symmetric")
+    return symmetry
 
 
-def _array(
-    table: Table, imaginary: np.ndarray | None, symmetry: str | None, options: ReadOptions
-) -> Entries:
-    words = table.row(0, 3)
-    if len(words) != 2 or not all(map(is_count, words)):
-        raise line_error(table.lines[0], "an array's size line must be 'rows columns'")
-    nodes = _nodes(_Size(table.lines[0], *map(int, words)), options)
-    cells = table.rows(1).cells()
-    offset = int(symmetry == "skew-symmetric")
-    triangle = nodes * (nodes + 1) // 2 - offset * nodes
-    is_full = symmetry == "general" or (symmetry is None and len(cells) != triangle)
-    check_count(table.lines[0], nodes * nodes if is_full else triangle, len(cells))
-    values = cells.numbers("the entry") + (0 if imaginary is None else 1j * imaginary)
-    kept = np.flatnonzero(values)
-    if is_full:
-        columns, rows = np.divmod(kept, max(nodes, 1))
+def _rows(head: Head) -> tuple[Head, list[Row], list[int]]:
+    """The head with tabs as blanks, and its rows and their lines below any banner."""
+    head = Head(head.text, BLANKS) if head.separator == "\t" else head
+    first = int(bool(head.rows) and "matrix" in head.rows[0][0].lower())  # a banner without its %
+    if not head.rows[first:]:
+        raise InputError("the matrix has no size line and no entries: the file is truncated")
+    return head, list(map(trimmed, head.rows[first:])), head.lines[first:]
+
+
+def _size_line(
+    head: Head, rows: list[Row], lines: list[int], is_pattern: bool
+) -> tuple[int, list[int]]:
+    """The line and the numbers of the first row, unless that can only be an entry."""
+    first, *rest = rows
+    if len(first) not in (2, 3) or not all(map(is_count, first)):
+        return commented_size(head)
+    size, width = list(map(int, first)), usual_width(rest)
+    largest = max((int(word) for row in rest for word in row[:2] if is_count(word)), default=0)
+    is_square = size[0] == size[1]
+    if len(size) == 3:  # an entry on the diagonal leads a sorted file only as (1, 1)
+        is_size = (
+            is_pattern or width != 3 or largest <= max(size[:2]) or (is_square and size[0] > 1)
+        )
+        is_size &= is_square or width != 3 or size[2] == len(rest) or not commented_size(head)[0]
     else:
-        columns, rows = (index[kept] for index in np.triu_indices(nodes, offset))
-    labels = np.arange(1, nodes + 1, dtype=np.int64)
-    return Entries(labels, rows, columns, values[kept], cells.lines[kept], is_full)
-
-
-def _coordinates(
-    document: Document, table: Table, is_pattern: bool, options: ReadOptions
-) -> Entries:
-    size, table, width = _size_and_entries(document, table, is_pattern, options)
-    nodes = 2**31 - 1 if size is None else _nodes(size, options)
-    if size is not None and size.entries is not None:
-        check_count(size.line, size.entries, len(table))
-    rows, columns = (table.column(end).node_numbers(nodes) for end in (0, 1))
-    if size is None:
-        nodes = int(max(rows.max(), columns.max())) + 1
-        options.limits.check_nodes(nodes)
-        options.notes.append("it has no size line, so the largest index gives the size")
-    has_values = width == 3 and not (is_pattern and options.weight is None)
-    weights = table.column(2).numbers("the value") if has_values else None
-    return Entries(np.arange(1, nodes + 1, dtype=np.int64), rows, columns, weights, table.lines)
-
-
-def _size_and_entries(
-    document: Document, table: Table, is_pattern: bool, options: ReadOptions
-) -> tuple[_Size | None, Table, int]:
-    """The declared size, the rows of entries, and their width."""
-    size = _size_line(table, is_pattern)
-    table = table if size is None else table.rows(1)
-    size = size or _commented_size(document)
-    width = usual_width(first_rows(table)) if len(table) else 2
-    width = min(max(width, 2), 4)
-    table.require_width(width)
-    if width == 4:
-        raise line_error(table.lines[0], "an entry has two values: is the matrix complex?")
-    if width == 3 and is_pattern and options.weight == "auto":
-        raise line_error(
-            table.lines[0],
-            "the banner says 'pattern', but the entries have values; pass weight='weight' to use "
-            "them or weight=None to ignore them",
+        is_size = width > 2 and is_square
+        fits = (is_square and size[0] >= largest) or is_size_line(
+            size[0], size[1], len(rest), largest
         )
-    return size, table, width
+        if not is_size and fits and len(rest) > 2:
+            raise line_error(
+                lines[0],
+                f"'{size[0]} {size[1]}' is ambiguous: it may be an entry or a damaged size line; "
+                "start with the line 'rows columns entries'",
+            )
+    return (lines[0], size) if is_size else commented_size(head)
 
 
-def _size_line(table: Table, is_pattern: bool) -> _Size | None:
-    """The first row, unless it can only be an entry."""
-    words, rest = table.row(0, 4), table.rows(1)
-    if len(words) not in (2, 3) or not all(map(is_count, words)):
-        return None
-    size = _Size(table.lines[0], *map(int, words))
-    if len(words) == 2:
-        has_values = len(rest) and (rest.widths == 3).all()
-        if not has_values:
-            _refuse_short_size(size, rest)
-        return size if has_values and size.rows == size.columns else None
-    is_counted = size.entries == len(rest) and (size.rows, size.columns) != (1, 1)
-    if is_pattern or is_counted or not len(rest) or (rest.widths != 3).any():
-        return size
-    if not all(map(is_number, rest.row(0))):
-        return size
-    largest = [rest.column(end).numbers("the node number").max() for end in (0, 1)]
-    is_within = largest[0] <= size.rows and largest[1] <= size.columns
-    # An entry on the diagonal leads a sorted file only as (1, 1).
-    return size if is_within or size.rows == size.columns > 1 else None
-
-
-def _refuse_short_size(size: _Size, rest: Table) -> None:
-    """Above pairs, two numbers may be a pair too, or a size line that lacks its third."""
-    indices = rest.cells().plain_integers()
-    if indices is None or len(rest) < 3:
-        return
-    is_square = size.rows == size.columns >= indices.max()
-    if is_square or is_size_line(size.rows, size.columns, len(rest), int(indices.max())):
-        raise line_error(
-            size.line,
-            f"'{size.rows} {size.columns}' is ambiguous: it may be an entry or a damaged size "
-            "line; start with the line 'rows columns entries'",
-        )
-
-
-def _commented_size(document: Document) -> _Size | None:
-    for line, text in document.comments[-1:]:
-        if len(words := text.split()) == 3 and all(map(is_count, words)):
-            return _Size(line, *map(int, words))
-    return None
-
-
-def _nodes(size: _Size, options: ReadOptions) -> int:
-    if size.rows != size.columns:
-        raise line_error(
-            size.line, f"the matrix is {size.rows} × {size.columns}, and must be square"
-        )
-    options.limits.check_nodes(size.rows)
-    return size.rows
-
-
-def check_count(line: int, declared: int, found: int) -> None:
-    if found != declared:
-        cause = "the file is truncated" if found < declared else "the size line is wrong"
-        raise line_error(line, f"it declares {declared:,} entries but lists {found:,}: {cause}")
+def _nodes(line: int, size: list[int], options: ReadOptions) -> int:
+    if size[0] != size[1]:
+        raise line_error(line, f"the matrix is {size[0]} × {size[1]}, and must be square")
+    options.limits.check_nodes(size[0])
+    return size[0]

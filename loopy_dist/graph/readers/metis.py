@@ -6,15 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from loopy_dist.errors import InputError
-from loopy_dist.graph.readers.cells import Cells, is_count
-from loopy_dist.graph.readers.document import Document
-from loopy_dist.graph.readers.entries import Entries, are_mutual
+from loopy_dist.graph.readers.cells import is_count
+from loopy_dist.graph.readers.entries import Entries
+from loopy_dist.graph.readers.head import JUDGED_ROWS, Head
 from loopy_dist.graph.readers.options import ReadOptions, line_error
-from loopy_dist.graph.readers.table import Table
-from loopy_dist.graph.rows import ranges
-
-_COMMENT = re.compile(rb"\n[ \t]*[%#]")
-_FIRST_ROWS = 100
+from loopy_dist.graph.readers.splitting import BLANKS, split, without_comments
 
 
 class Header(NamedTuple):
@@ -22,10 +18,6 @@ class Header(NamedTuple):
     edges: int
     leading: int  # a node's size and weights, which come before its neighbors
     stride: int  # 2 if a weight follows each neighbor
-
-    def fields(self) -> int:
-        """How many the rest of the file should hold."""
-        return self.nodes * self.leading + 2 * self.edges * self.stride
 
 
 def metis_header(words: list[str]) -> Header | None:
@@ -38,20 +30,25 @@ def metis_header(words: list[str]) -> Header | None:
     return Header(nodes, edges, sizes + node_weights * max(constraints, 1), 1 + edge_weights)
 
 
-def read_metis(document: Document, options: ReadOptions) -> Entries:
-    whole = document.table if document.separator == " " else Table.cut(document.text)
-    if not len(whole):
+def read_metis(text: bytes, _: Head, options: ReadOptions) -> Entries:
+    text, comments = without_comments(text, BLANKS)
+    if not len(whole := split(text)):
         raise InputError("the graph is empty: the file has only comments")
-    header, header_line, table = metis_header(whole.row(0, 5)), int(whole.lines[0]), whole.rows(1)
+    header, header_line, table = metis_header(whole.row(0)), int(whole.lines[0]), whole[1:]
     if header is None:
         raise line_error(header_line, "a METIS file must start with 'nodes edges [fmt [ncon]]'")
     options.limits.check_nodes(header.nodes)
-    owners = _owners(whole)
+    owners = _owners(whole.lines, comments)
     if len(table) and owners[-1] >= header.nodes:
         line = table.lines[np.argmax(owners >= header.nodes)]
         raise line_error(line, f"there are more lines than the {header.nodes:,} declared nodes")
-    degrees, listed = _neighbors(table, header)
-    cells = listed[:: header.stride]
+    leading = min(header.leading, 2**31 - 1)
+    degrees, odd = np.divmod(table.widths - leading, header.stride)
+    if (is_wrong := (degrees < 0) | (odd > 0)).any():
+        line = table.lines[is_wrong.argmax()]
+        raise line_error(line, "a weight that the header promises is missing: is it truncated?")
+    listed = table.cells(leading)
+    cells = listed[::2] if header.stride == 2 else listed
     rows, columns = np.repeat(owners, degrees), cells.node_numbers(header.nodes)
     loops = np.count_nonzero(rows == columns)
     # Writers count a self-loop as one edge, half of one, or none; some count each direction.
@@ -74,44 +71,31 @@ def read_metis(document: Document, options: ReadOptions) -> Entries:
     )
 
 
-def is_start_of_metis(whole: Table, header: Header, is_named: bool) -> bool:
-    """Whether the rows are what a larger METIS file could begin with."""
-    table, pairs = whole.rows(1), header.nodes * (header.nodes - 1) // 2
-    if len(table) >= header.nodes or not 0 < header.edges <= pairs or header.nodes >= 2**31:
+def starts_as_metis(head: Head, header: Header) -> bool:
+    """Whether the first rows could be a METIS file's: a node is listed by those that it lists."""
+    comments = without_comments(head.text, BLANKS)[1]
+    owners = (_owners(np.array(head.lines[:JUDGED_ROWS]), comments) + 1).tolist()
+    rows = [row[header.leading :: header.stride] for row in head.rows[1:JUDGED_ROWS]]
+    last = max(owners, default=0)
+    are_nodes = all(
+        is_count(word) and 0 < int(word) <= header.nodes for row in rows for word in row
+    )
+    if not are_nodes or last > header.nodes:
         return False
-    try:
-        for part in (table.rows(0, _FIRST_ROWS), table):  # most edge lists fail at once
-            degrees, listed = _neighbors(part, header)
-            columns = listed[:: header.stride].node_numbers(header.nodes)
-    except InputError:
-        return False
-    if len(columns) >= 2 * header.edges:
-        return False
-    rows = np.repeat(_owners(whole), degrees)
-    is_inner = columns <= rows.max(initial=-1)
-    if not are_mutual(rows[is_inner], columns[is_inner]):
-        return False
-    # Without the name, two or three edges can look like this by chance.
-    has_signs = is_inner.any() or (len(table) > 2 and header.edges != header.nodes + 1)
-    return is_named or (bool(has_signs) and header.edges >= header.nodes - 1)
+    pairs = {(node, int(word)) for node, row in zip(owners, rows, strict=True) for word in row}
+    inner = {(node, other) for node, other in pairs if other <= last}
+    is_mutual = all((other, node) in inner for node, other in inner)
+    if len(set(map(len, head.rows))) > 1:
+        return is_mutual
+    # Rows of one width can also be edges, and a few of those meet weaker tests by chance.
+    has_signs = bool(inner) or (2 < last < JUDGED_ROWS - 1 and header.edges != header.nodes + 1)
+    is_counted = header.nodes - 1 <= header.edges < header.nodes**2 / 2 < 2**61
+    if last == header.nodes:
+        is_counted = len(pairs) == 2 * header.edges
+    return is_mutual and has_signs and is_counted and all(node != other for node, other in inner)
 
 
-def _neighbors(table: Table, header: Header) -> tuple[np.ndarray, Cells]:
-    """Each row's degree, and the cells of all neighbors, with any weight after each."""
-    degrees, odd = np.divmod(table.widths - min(header.leading, 2**31 - 1), header.stride)
-    if (wrong := (degrees < 0) | (odd > 0)).any():
-        line = table.lines[np.argmax(wrong)]
-        raise line_error(line, "a weight that the header promises is missing: is it truncated?")
-    ends = table.starts + table.widths
-    return degrees, table.cells()[ranges(ends - degrees * header.stride, ends)]
-
-
-def _owners(table: Table) -> np.ndarray:
+def _owners(lines: np.ndarray, comments: dict[int, str]) -> np.ndarray:
     """The node of each row below the header: a blank line is a node, and a comment is not."""
-    comments, line, counted = [], 1, 0
-    if table.has_marks():
-        for match in _COMMENT.finditer(table.text):
-            line, counted = line + table.text.count(b"\n", counted, match.end()), match.end()
-            comments.append(line)
-    places = table.lines.astype(np.int64) - np.searchsorted(comments, table.lines)
+    places = lines - np.searchsorted(list(comments), lines)
     return places[1:] - places[0] - 1

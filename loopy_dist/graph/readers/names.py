@@ -1,50 +1,84 @@
-"""Node labels from the words of a file, and the attribute that holds the weights."""
+"""What the names of columns and attributes say: which are nodes, weights, an index or a time."""
 
 import re
-import unicodedata
-from collections import defaultdict
-from collections.abc import Collection, Sequence
-from dataclasses import replace
-from decimal import Decimal
-from itertools import count
-
-import numpy as np
+from collections.abc import Collection
+from itertools import product
 
 from loopy_dist.errors import InputError
-from loopy_dist.graph.labels import label_array
-from loopy_dist.graph.readers.cells import Cells, is_number
-from loopy_dist.graph.readers.numbering import number_integers
 from loopy_dist.graph.readers.options import ReadOptions, listed, shown
-from loopy_dist.graph.readers.table import Table
 
-_WHOLE = re.compile(r"[+-]?\d{1,100}(\.\d{0,100})?([eE][+-]?\d\d?)?", re.ASCII)
-_SCIENTIFIC = re.compile(r"\d[.,](\d+)[eE]\+(\d\d)")
-PADDED = re.compile(r"\+|-?0\d")
-_INTEGER = re.compile(r"0|-?[1-9]\d{0,99}", re.ASCII)
-MISSING = re.compile(r"[+-]?(nan|inf)|#?n/a|<na>|#[a-z/0]+[!?]|[-?]", re.I)
-_WEIGHT_NAMES = (
-    "weight",
-    "weights",
-    "value",
-    "values",
-    "w",
-    "wt",
-    "val",
-    "gewicht",
-    "poids",
-    "peso",
-)
+UNNAMED_INDEX = re.compile(r"|unnamed: ?[\d.]+", re.I)  # as pandas writes one, and reads it again
+INDEX = re.compile(rf"{UNNAMED_INDEX.pattern}|index|level_0|id|edge|edge_?id|#|no\.?", re.I)
+TIME = re.compile(r"time|(?<![a-z])(date|day|month)|year", re.I)
+AMOUNT = re.compile(r"[a-z][_({\[]*i,?j[)}\]]*|counts?|freq(uency)?|strength|multiplicity", re.I)
+THIRD = re.compile(r"[02cx]|data|(v|x|col|column_?)[23]", re.I)  # as in i, j, x
+_PART = r"(.*[_ .])?({})([_ .(\[].*|(?-i:(?<=[a-z])[A-Z]\w?)|part)?"  # as in H_im, Im(H) and ImH
+REAL = re.compile(_PART.format("re|real"), re.I)
+IMAGINARY = re.compile(_PART.format("im|imag|imaginary"), re.I)
+
+_NODE = r"((?:node|vertex|id|name|label|index|idx)*)"
+_SOURCE = re.compile(rf"{_NODE}(?:source|src|from|origin|sender|ego){_NODE}")
+_TARGET = re.compile(rf"{_NODE}(?:target|tgt|trg|dst|dest|destination|to|receiver|alter){_NODE}")
+# These could be labels, so they find the ends in a header but do not prove that a row is one.
+_SHORT_PAIRS = [
+    ("i", "j"), ("u", "v"), ("row", "col"), ("row", "column"), ("start", "end"),
+    ("parent", "child"), ("head", "tail"), ("citing", "cited"),
+]  # fmt: skip
+_WORDS = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+")
+_NUMBERED = re.compile(r"(.*\D)(1|a)")
+# What pandas, R, Spark, Arrow, polars, DuckDB and spreadsheets call columns that have no names.
+_DEFAULT = re.compile(r"(|c|f|v|x|col|column|var|field)\d+")
+_WEIGHTS = "weight", "weights", "value", "values", "w", "wt", "val", "gewicht", "poids", "peso"
 _LIKE_WEIGHT = re.compile(r"weights?(?![a-z])|^values? ?[(\[]", re.I)  # as in "value (eV)"
-_PUNCTUATED = re.compile(r"([\[({]*)-?\d+([\])}:;,]*)")
-_UNSEEN = "\xa0\u2007\u202f\u200b\u3000"
 
 
-def declared_labels(*choices: Sequence[str | None]) -> np.ndarray:
-    """The first choice that names every node differently. The last one always does."""
-    words = next(c for c in choices if c is choices[-1] or (all(c) and len(set(c)) == len(c)))
-    if all(_INTEGER.fullmatch(word or "") for word in words):
-        return label_array([int(word or "") for word in words])
-    return label_array(words)
+def plain(name: str) -> str:
+    return re.sub(r"[\W_]", "", name[:100].casefold())
+
+
+def is_default(name: str) -> bool:
+    return bool(_DEFAULT.fullmatch(plain(name)))
+
+
+def is_end(name: str) -> bool:
+    return bool(_SOURCE.fullmatch(plain(name)) or _TARGET.fullmatch(plain(name)))
+
+
+def source_and_target(names: list[str]) -> tuple[int, int] | None:
+    """Of several pairs, the barest (source before source_label), the closest, and the first."""
+    sources, targets = (
+        {k: len(m[1] + m[2]) for k, name in enumerate(names) if (m := end.fullmatch(plain(name)))}
+        for end in (_SOURCE, _TARGET)
+    )
+    return min(
+        product(sources, targets),
+        key=lambda ends: (sources[ends[0]] + targets[ends[1]], abs(ends[0] - ends[1]), max(ends)),
+        default=None,
+    )
+
+
+def named_pairs(names: list[str]) -> list[tuple[int, int]]:
+    """The pairs of columns that by their names may hold an edge's ends, the likeliest first."""
+    if ends := source_and_target(names):
+        return [ends]
+    if len(names) > 1 and _differ_as_ends(*names[:2]):
+        return [(0, 1)]
+    column_of = {plain(name): k for k, name in reversed(list(enumerate(names)))}
+    pairs = list(_SHORT_PAIRS)
+    for name in column_of:
+        if (match := _NUMBERED.fullmatch(name)) and not is_default(name):
+            second, third = (match[1] + chr(ord(match[2]) + step) for step in (1, 2))
+            pairs += [(name, second)] * (third not in column_of or len(names) < 4)
+    return sorted(
+        ((column_of[a], column_of[b]) for a, b in pairs if column_of.keys() >= {a, b}), key=max
+    )
+
+
+def _differ_as_ends(first: str, second: str) -> bool:
+    """Whether two names differ only in the words for the ends, as from_user and to_user."""
+    one, other = (set(map(str.lower, _WORDS.findall(name[:100]))) for name in (first, second))
+    differing = [*one - other, *other - one]
+    return len(one) == len(other) and len(differing) == 2 and source_and_target(differing) == (0, 1)
 
 
 def weight_name(names: Collection[str], options: ReadOptions) -> str | None:
@@ -54,7 +88,7 @@ def weight_name(names: Collection[str], options: ReadOptions) -> str | None:
             found = f"only {listed(names)}" if names else "nor any other"
             raise InputError(f"the edges have no {shown(options.weight)} for weight, {found}")
         return name
-    for usual in _WEIGHT_NAMES:
+    for usual in _WEIGHTS:
         if (name := find_name(usual, names)) is not None:
             return name
     similar = list(filter(_LIKE_WEIGHT.search, names))
@@ -63,8 +97,8 @@ def weight_name(names: Collection[str], options: ReadOptions) -> str | None:
     return similar[0] if similar else None
 
 
-def names_weights(names: Collection[str]) -> bool:
-    return any(name.casefold() in _WEIGHT_NAMES for name in names)
+def is_weight(name: str) -> bool:
+    return name.casefold() in _WEIGHTS or bool(_LIKE_WEIGHT.search(name))
 
 
 def find_name(wanted: str, names: Collection[str]) -> str | None:
@@ -78,102 +112,3 @@ def note_unused(names: Collection[str], options: ReadOptions) -> None:
         options.notes.append(
             f"the numbers in {listed(names)} are not used unless weight names them"
         )
-
-
-def number_nodes(
-    table: Table, ends: Sequence[int], options: ReadOptions
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The labels in the columns ``ends``, and for each of those columns its indices into them."""
-    columns = [table.column(end) for end in ends]
-    if all(column.plain_integers() is not None for column in columns):
-        return number_integers([column.codes for column in columns])
-    codes = np.column_stack([column.codes for column in columns]).ravel()
-    cells = replace(columns[0], codes=codes, lines=np.repeat(table.lines, len(ends)))
-    labels, rows = number_cells(cells, options)
-    return labels, list(rows.reshape(-1, len(ends)).T)
-
-
-def number_cells(cells: Cells, options: ReadOptions) -> tuple[np.ndarray, np.ndarray]:
-    """The labels that the cells hold, and each cell's index into them."""
-    if cells.plain_integers() is not None:
-        labels, (indices,) = number_integers([cells.codes])
-        return labels, indices
-    index_of: dict[str, int] = defaultdict(count().__next__)
-    indices = np.concatenate(
-        [np.fromiter(map(index_of.__getitem__, w), np.int32) for w in cells.batches_of_words()]
-    )
-    words = list(map(tidied, index_of))
-    if problem := unfit_word(words):
-        raise cells.error(np.argmax(indices == problem[0]), problem[1])
-    labels, rows = number_words(words)
-    if isinstance(labels[0], str) and (doubt := _doubtful_word(words)):
-        line = cells.lines[np.argmax(indices == doubt[0])]
-        options.notes.append(f"line {line}: {doubt[1]}")
-    return labels, rows[indices]
-
-
-def tidied(word: str) -> str:
-    """Spellings that look the same on screen name the same node."""
-    return unicodedata.normalize("NFKC" if word.isdecimal() else "NFC", word.strip(_UNSEEN))
-
-
-def whole_numbers(words: list[str]) -> list[int] | None:
-    """The words as integers, if all spell one, as 7, 007, 7.0 and 7e0 do."""
-    if not all(map(_WHOLE.fullmatch, words)):
-        return None
-    exact = list(map(Decimal, words))
-    whole = list(map(int, exact))
-    return whole if whole == exact else None
-
-
-def number_words(words: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """The labels that distinct words stand for, and each word's index into them."""
-    whole = whole_numbers(words)
-    if whole and any(map(PADDED.match, words)) and len(set(whole)) < len(whole):
-        whole = None  # the padding tells nodes apart
-    distinct = list(dict.fromkeys(words)) if whole is None else sorted(set(whole))
-    row_of = dict(zip(distinct, count()))
-    return label_array(distinct), np.fromiter(map(row_of.__getitem__, whole or words), np.int32)
-
-
-def unfit_word(words: list[str]) -> tuple[int, str] | None:
-    if "" in words:
-        return words.index(""), "a node's label is missing"
-    if all(map(_PUNCTUATED.fullmatch, words)):
-        marks = [_PUNCTUATED.sub(r"\1\2", word) for word in words]
-        if len(set(marks)) > 1:
-            index = list(map(bool, marks)).index(True)
-            return index, f"the node {shown(words[index])} has stray punctuation; remove it"
-    if not all(is_number(word) or MISSING.fullmatch(word) for word in words):
-        return None
-    for index, word in enumerate(words):
-        if MISSING.fullmatch(word):
-            return index, f"{shown(word)} stands where a node's number should be"
-        if _is_rounded(word):
-            return index, f"the id {shown(word)} has been rounded; save the ids as integers or text"
-    return None
-
-
-def _is_rounded(word: str) -> bool:
-    """Spreadsheets and %g keep six digits, and a double 15. R's 1.2e+07 is short, but exact."""
-    if not (match := _SCIENTIFIC.fullmatch(word)):
-        return False
-    decimals, exponent = len(match[1]), int(match[2])
-    return exponent > min(decimals, 15) and (decimals >= 5 or exponent > 10)
-
-
-def stray_word_note(word: str) -> str:
-    return f"{shown(word)} is read as a node, though most are numbers"
-
-
-def _doubtful_word(words: list[str]) -> tuple[int, str] | None:
-    """A label that is valid, but more likely a slip than a node."""
-    texts = [index for index, word in enumerate(words) if not is_number(word)]
-    if 0 < len(texts) <= len(words) / 3:
-        return texts[0], stray_word_note(words[texts[0]])
-    seen: dict[str, str] = {}
-    for index, word in enumerate(words):
-        plain = unicodedata.normalize("NFKC", word).casefold().strip(" .,;:").lstrip("0")
-        if (other := seen.setdefault(plain, word)) != word:
-            return index, f"{shown(word)} and {shown(other)} are read as different nodes"
-    return None

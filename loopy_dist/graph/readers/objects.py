@@ -1,9 +1,10 @@
-"""Matrices, data frames and networkx graphs that are already in memory."""
+"""Matrices, lists of edges, and other libraries' graphs, all of which are already in memory."""
 
 import sys
+from collections.abc import Iterable
 from dataclasses import replace
 from numbers import Number
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -26,7 +27,7 @@ def matrix_entries(matrix: Any, options: ReadOptions) -> Entries:
         matrix = _dense(matrix)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         is_list = matrix.ndim == 2 and matrix.shape[1] in (2, 3)
-        hint = "; save a list of edges with numpy.savetxt, and pass the path" if is_list else ""
+        hint = "; if each row is an edge, pass columns=(1, 2) to read_graph" * is_list
         raise InputError(f"the matrix must be square, but its shape is {matrix.shape}{hint}")
     if matrix.dtype.kind not in "biufc":
         raise InputError(f"the matrix must hold numbers, not {matrix.dtype.name} values")
@@ -59,35 +60,82 @@ def frame_entries(frame: Any, options: ReadOptions) -> Entries:
     return replace(matrix_entries(frame.to_numpy(), options), labels=label_array(frame.index))
 
 
-def networkx_entries(graph: Any, options: ReadOptions) -> Entries:
-    """As networkx has it, an edge without the attribute weighs 1."""
-    name = "weight" if options.weight == "auto" else options.weight
-    row_of = dict(zip(graph, range(len(graph)), strict=True))
-    rows, columns, values = [], [], []
-    for source, target, attributes in graph.edges(data=True):
-        rows.append(row_of[source])
-        columns.append(row_of[target])
-        values.append(1 if name is None else attributes.get(name, 1))
-    if name not in ("weight", None) and rows and all(name not in e[2] for e in graph.edges.data()):
-        raise InputError(f"no edge has the attribute {shown(name)} that weight names")
-    entries = Entries(
-        label_array(graph),
-        np.array(rows, np.int32),
-        np.array(columns, np.int32),
-        directed=graph.is_directed(),
+class Network(NamedTuple):
+    """Another library's graph, or a list of edges."""
+
+    nodes: Iterable[Any] | None  # None if they are those that the edges name
+    edges: list[Any]  # two nodes, and the weight or None
+    directed: bool | None
+
+
+def as_network(source: Any, weight: Any) -> Network | None:
+    """A networkx, igraph or NetworKit graph, or pairs or triples. ``weight`` names an attribute."""
+    if is_instance(source, "networkx", "Graph"):
+        edges = [(one, other, data.get(weight)) for one, other, data in source.edges(data=True)]
+        return Network(source, edges, source.is_directed())
+    if is_instance(source, "igraph", "Graph"):
+        nodes = source.vs["name"] if "name" in source.vs.attributes() else []
+        nodes = nodes if len(set(nodes)) == source.vcount() else range(source.vcount())
+        values = source.es[weight] if weight in source.es.attributes() else [None] * source.ecount()
+        ends = zip(source.get_edgelist(), values, strict=True)
+        return Network(nodes, [(nodes[u], nodes[v], w) for (u, v), w in ends], source.is_directed())
+    if is_instance(source, "networkit", "Graph"):
+        edges = [(u, v, w if weight == "weight" else None) for u, v, w in source.iterEdgesWeights()]
+        return Network(list(source.iterNodes()), edges, source.isDirected())
+    if (
+        not isinstance(source, Iterable)
+        or isinstance(source, dict | bytes)
+        or hasattr(source, "shape")
+    ):
+        return None
+    rows = list(source)
+    widths = {len(row) if isinstance(row, list | tuple | np.ndarray) else 0 for row in rows}
+    if not rows or not widths <= {2, 3}:
+        return None
+    if widths == {len(rows)} and all(isinstance(x, Number) for row in rows for x in row):
+        if all(isinstance(row, tuple) for row in rows):
+            raise InputError(
+                f"{len(rows)} tuples of {len(rows)} numbers are ambiguous: pass columns=(1, 2) to "
+                "read_graph if they are edges, or make them a numpy array if they are a matrix"
+            )
+        return None
+    edges = [(*row, None)[:3] for row in rows]
+    return Network(
+        None, [(u, v, w.get(weight) if isinstance(w, dict) else w) for u, v, w in edges], None
     )
+
+
+def network_entries(network: Network, options: ReadOptions) -> Entries:
+    """As networkx has it, an edge without a weight has the weight 1."""
+    sources, targets, given = zip(*network.edges, strict=True) if network.edges else ((), (), ())
+    if options.weight not in ("auto", "weight", None) and {type(None)} == set(map(type, given)):
+        raise InputError(f"no edge has the attribute {shown(options.weight)} that weight names")
+    nodes = network.nodes
+    if nodes is None:
+        try:
+            nodes = label_array(dict.fromkeys(node for edge in network.edges for node in edge[:2]))
+        except TypeError as error:
+            raise InputError(f"a list of edges must hold labels: {error}") from None
+        nodes = np.sort(nodes) if nodes.dtype.kind == "i" else nodes
+        if any(node is None or node != node for node in nodes):
+            raise InputError("a node's label is missing: it is None or NaN")
+    labels = label_array(nodes)
+    row_of = dict(zip(labels.tolist(), range(len(labels)), strict=True))
+    rows, columns = (np.fromiter(map(row_of.get, end), np.int32) for end in (sources, targets))
+    entries = Entries(labels, rows, columns, directed=network.directed)
+    values = [1 if value is None or options.weight is None else value for value in given]
     if (bad := _first_other_than_number(values)) is not None:
         raise InputError(
             f"the weight of {entries.pair(rows[bad], columns[bad])} is {shown(values[bad])}, and "
             "must be a real number; convert it, or pass weight=None"
         )
     weights = _numbers(values)
-    if np.iscomplexobj(weights) and not graph.is_directed():
+    if np.iscomplexobj(weights) and network.directed is False:
         raise InputError(
             "a complex weight needs a direction: use a DiGraph with both arcs of each edge, or "
             "pass weight=None"
         )
-    if graph.is_directed() and options.symmetrize is None and not np.iscomplexobj(weights):
+    if network.directed and options.symmetrize is None and not np.iscomplexobj(weights):
         raise InputError("the graph is directed; pass symmetrize='max', 'mean' or 'sum'")
     return replace(entries, weights=weights)
 

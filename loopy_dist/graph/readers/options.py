@@ -1,5 +1,8 @@
 """What the caller asked of the readers, the limits they keep, and what they have to report."""
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +19,20 @@ NESTING = 100
 
 def line_error(line: int, cause: str) -> InputError:
     return InputError(f"line {line}: {cause}")
+
+
+@contextmanager
+def naming(name: str, unit: str = "line", first: int = 0) -> Iterator[None]:
+    """Put a file's name before an error, and count the error's line on from ``first``."""
+    try:
+        yield
+    except InputError as error:
+        message = str(error)
+        if found := re.match(r"line (\d+): ", message):
+            error.args = (f"{name}, {unit} {first + int(found[1])}: {message[found.end() :]}",)
+        elif not message.startswith((f"{name}: ", f"{name}, ")):
+            error.args = (f"{name}: {message}",)
+        raise
 
 
 def shown(value: Any) -> str:

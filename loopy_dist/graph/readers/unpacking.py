@@ -30,10 +30,19 @@ DAMAGE = (
     zipfile.BadZipFile,
     tarfile.TarError,
 )
+
+
+def _open_zstd(stream: IO[bytes]) -> IO[bytes]:
+    import pyarrow
+
+    return io.BufferedReader(pyarrow.CompressedInputStream(stream, "zstd"))
+
+
 COMPRESSIONS: dict[str, tuple[bytes, Callable[..., Any]]] = {
     "gzip": (rb"\x1f\x8b", gzip.open),
     "bz2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),
     "xz": (rb"\xfd7zXZ\x00", lzma.open),
+    "zstd": (rb"\x28\xb5\x2f\xfd", _open_zstd),
 }
 _LAYERS = 4
 _CHUNK = 1 << 24
@@ -56,7 +65,7 @@ def read_content(name: str, options: ReadOptions, data: bytes | None = None) -> 
         try:
             if kind in COMPRESSIONS:
                 stream = COMPRESSIONS[kind][1](io.BytesIO(data))
-                name = re.sub(r"\.(gz|bz2|xz)$", "", name, flags=re.I)
+                name = re.sub(r"\.(gz|bz2|xz|zst)$", "", name, flags=re.I)
             else:
                 members = _members(data, kind)
                 if members and all(member.endswith(".npy") for member in members):

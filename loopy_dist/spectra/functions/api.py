@@ -13,7 +13,7 @@ from loopy_dist.engine.running import execute
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import MATRICES, Matrix
-from loopy_dist.graph.reading import read_graph
+from loopy_dist.graph.reading import graph_argument
 from loopy_dist.results.base import warn_if_inaccurate
 from loopy_dist.spectra.api import checked_aim, method_and_options
 from loopy_dist.spectra.functions.extent import Extent, extent_of, null_vectors, within_discs
@@ -137,7 +137,7 @@ def function_job(
         **({} if eta is None else {"eta": positive_number("eta", eta)}),
         **method_and_options(one_of("method", method, _METHODS), method_options),
     }
-    graph = read_graph(graph)
+    graph = graph_argument(graph)
     operator = Matrix(rows_of_graph(graph), matrix)
     operator.check()
     operator.note_conventions()

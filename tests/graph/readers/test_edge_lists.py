@@ -1,10 +1,8 @@
 import itertools
 
-import numpy as np
 import pytest
 
 from loopy_dist.errors import InputError
-from loopy_dist.graph.readers import numbering
 from tests.graph.readers.support import edges_of
 
 PATH = {(1, 2): 1, (2, 3): 1}
@@ -23,9 +21,8 @@ SNAP = "# Directed graph (each unordered pair of nodes is saved once): x.txt\n"
         ("1|2\r2|3\r", PATH),
         ("1, 2\n2, 3,\n,,\n", PATH),
         ("1,2 # first\n#5,6\n2,3\n", PATH),
-        ("```\n1 2 # first\n% 7 8\n2 3\n```\n", PATH),
+        ("1 2 # first\n% 7 8\n2 3\n", PATH),
         ('"1";"2"\n"2";"3"\n', PATH),
-        ("\x1b[32m1\x1b[0m 2\n2 3\n", PATH),
         ("1,2.0\n2,3.0\n", PATH),
         ("01 02\n02 03\n", PATH),
         ("1 2 {}\n2 3 {}\n", PATH),
@@ -70,7 +67,13 @@ SNAP = "# Directed graph (each unordered pair of nodes is saved once): x.txt\n"
         ("source_label,target_label,source,target\nx,y,a,b\ny,z,b,c\n", NAMED),
         ("node1,node2,start,end\na,b,10,20\nb,c,30,40\n", NAMED),
         ("1e+05 1.2e+07\n", {(100_000, 12_000_000): 1}),
-        ("0,a,b\n1,b,c\n", NAMED),
+        (
+            "5 7\nab cd\ncd ef\nef gh\n",
+            dict.fromkeys([("5", "7"), ("ab", "cd"), ("cd", "ef"), ("ef", "gh")], 1),
+        ),
+        ("(0, 0),(0, 1)\n", {("(0, 0)", "(0, 1)"): 1}),
+        ('"a" , "b"\n"b" ,"c" \n', NAMED),
+        ("1 2 1 1247658439\n2 3 1 1247658440\n", PATH),
         ("Friends,,\nExported,today,\n\n,source,target\n7,a,b\n3,b,c\n", NAMED),
         ("a b 0,5\nb c 2,0\n", NAMED_WEIGHTED),
         ("A title\nleft,right,weight\na,b,.5\nb,c,2\n", NAMED_WEIGHTED),
@@ -85,7 +88,6 @@ SNAP = "# Directed graph (each unordered pair of nodes is saved once): x.txt\n"
         ("(0, 0) (0, 1) {}\n", {("(0, 0)", "(0, 1)"): 1}),
         ("sp|P1|A sp|P2|B\n", {("sp|P1|A", "sp|P2|B"): 1}),
         ("source,target\n#x,y\nz,y\n", {("#x", "y"): 1, ("y", "z"): 1}),
-        ("#x #y\nz #y\n", {("#x", "#y"): 1, ("#y", "z"): 1}),
         ("é a\ne\u0301 b\n", {("a", "é"): 1, ("b", "é"): 1}),
         ("// edges\na b\nb c\n", NAMED),
         ('"V1","V2"\n"a","b"\n"b","c"\n', NAMED),
@@ -121,6 +123,12 @@ def test_dialects(read, text, expected):
     ("text", "message"),
     [
         ("", "empty"),
+        ("```\n1 2\n2 3\n```\n", "line 4: expected 2 fields"),
+        ("\x1b[32m1\x1b[0m 2\n2 3\n", "line 1: an escape code"),
+        ("é a\n".encode() + "é b\n".encode("latin-1"), "line 1: .*another encoding"),
+        ("0,a,b\n1,b,c\n", r"pass columns=\(2, 3\).*\n  '0', 'a', 'b'\n  '1', 'b', 'c'"),
+        ("#x #y\nz #y\n", "line 1: '#x' may start a comment"),
+        ("x,y\n# 1 fan,y\nz,y\n", "line 2: '# 1 fan' may start a comment"),
         ("# nothing\n", "empty"),
         ("from,to,km\n1,2,.5\n", "ambiguous whether the column 'km'"),
         ("My small network\n1 2 3\n2 3 4\n", "ambiguous whether the column 'network'"),
@@ -152,7 +160,7 @@ def test_dialects(read, text, expected):
         ("source,target,weight,weight\n1,2,3,4\n", "several columns"),
         ("1\t2\t1,234\n", "line 1: the comma .* is ambiguous"),
         ("1;2;1,5\n2;3;1.200\n", "line 1: the comma .* is ambiguous"),
-        ("1,2,0,5\n2,3,1,25\n", "line 1: '0,5' is ambiguous"),
+        ("1,2,0,5\n2,3,1,25\n", "line 1: .*ambiguous.*decimal comma"),
         ("0.5 1 2\n0.25 2 3\n", r"line 1: .*columns=\(2, 3\)"),
         ("0.5 1\n0.25 2\n", "line 1: the node '0.5' is a fraction"),
         ("Ann Lee Bob Ray\n", "line 1: .*ambiguous"),
@@ -169,7 +177,7 @@ def test_dialects(read, text, expected):
         ("% asym unweighted\n1 2\n", "line 2: .*directed.*symmetrize"),
         (SNAP + "1 2\n", "line 2: .*directed.*symmetrize"),
         ("Source,Target,Type\n1,2,Undirected\n2,3,Directed\n", "line 3: .*directed"),
-        ("1 2 1\n2 3 1\n# c\n2 1 3\n", "line 4: .*3.0, but 1.0 on line 1.*duplicates"),
+        ("1 2 1\n2 3 1\n# c\n2 1 3\n", "line 4: .*3.0, but 1.0 on .*line 1.*duplicates"),
         ("1;2;950\n2;3;1.200\n", "line 2: the point .* is ambiguous"),
         ("i j re im\n1 2 .5 .5\n", "line 2: the matrix is complex and not Hermitian"),
         ("# weight a b\n5 1 2\n", "line 1: 'weight a b' is ambiguous"),
@@ -250,10 +258,10 @@ def test_options_that_do_not_fit_the_file(read, options, message):
         ("block,hash,from,to\n7,x,a,b\n", "the nodes are in 'from', 'to'"),
         ("from,to,km,count\n1,2,.5,3\n", " weighted; the numbers in 'km' are not used"),
         ("1 2\n2 3\n3 4x\n", "line 3: '4x' is read as a node"),
-        ("Ann Bob\nann Cy\n", "line 2: 'ann' and 'Ann' are read as different nodes"),
+        ("Ann Bob\nann Cy\n", "'ann' and 'Ann' are read as different nodes"),
         ("left right\na b\nb c\nc a\n", "line 1 is read as an edge between 'left' and 'right'"),
-        ("0,1\n" + "1,2\n" * 10, "line 1 is the only edge of node 0"),
-        ("0,1,2\n0,5,3\n5,x,1\n", "pandas' names for the columns"),
+        ("0,1\n" + "1,2\n" * 10, "line 1 is read as an edge between '0' and '1'"),
+        ("0,1,2\n0,5,3\n5,x,1\n", "header=True skips it"),
         ("101 102\n102 103\n103 1", "the last line has no line end"),
         ("*Vertices 3\n*Edges\n1 2 .5\n2 3\n", "the weight is missing on 1 of the edges"),
         ("1 2 {}\n2 3 {'weight': 2}\n", "'weight' is missing on 1 of the edges"),
@@ -304,17 +312,3 @@ def test_declared_and_zero_weight_nodes_are_kept(read):
 def test_encodings(read, encoding):
     graph = read("source;target\r\nZoë;Šárka\r\n".encode(encoding))
     assert edges_of(graph) == {("Zoë", "Šárka"): 1}
-
-
-def test_a_name_is_one_node_in_a_file_of_two_encodings(read):
-    assert read("é a\n".encode() + "é b\n".encode("latin-1")).nodes.tolist() == ["é", "a", "b"]
-
-
-def test_hashed_ids_are_numbered_as_by_sorting(monkeypatch):
-    monkeypatch.setattr(numbering, "_WORTH_COMPILING", 0)
-    rng = np.random.default_rng(0)
-    pool = np.concatenate([rng.integers(2**63, size=200_000), np.arange(100_000) << 40])
-    ids = rng.choice(pool, size=(300_000, 2))
-    labels, indices = numbering.number_integers(list(ids.T))
-    assert np.array_equal(labels, np.unique(ids))
-    assert np.array_equal(labels[np.column_stack(indices)], ids)

@@ -105,7 +105,7 @@ def test_matrices(read, name, text, expected):
         ("x", "0 1 0\n1 0 1\n0 1 0\n", "ambiguous.*dense"),
         ("x.graph", "3 2\n2\n1 3\n", "line 1: .*truncated"),
         ("x.graph", "4 4\n2 4\n1 3\n", "line 1: .*truncated"),
-        ("x", "3 2\n2\n1 3\n", "line 1: .*METIS.*truncated"),
+        ("x", "3 2\n2\n1 3\n", "line 1: .*truncated"),
         ("x.graph", "3 2\n2\n1 3\n1\n", "line 4: .*not symmetric"),
         ("x.graph", "2 1\n2\n1\n1\n", "line 4: .*more lines"),
         ("x.graph", "2 1 1\n2 5\n1\n", "line 3: a weight"),

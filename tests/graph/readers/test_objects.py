@@ -162,9 +162,8 @@ def test_a_small_file_needs_no_large_import(tmp_path):
     assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path).strip() == b"set()"
 
 
-def test_an_array_of_edges_is_refused_with_a_cure_that_works(tmp_path):
+def test_an_array_of_weighted_edges_is_refused_with_a_cure_that_works():
     edges = np.array([[0, 1, 0.5], [1, 2, 2], [2, 3, 1], [3, 0, 1]])
-    with pytest.raises(InputError, match="savetxt"):
+    with pytest.raises(InputError, match=r"columns=\(1, 2\)"):
         read_graph(edges)
-    np.savetxt(tmp_path / "edges.txt", edges)
-    assert read_graph(tmp_path / "edges.txt").matrix.sum() == 9
+    assert read_graph(edges, columns=(1, 2)).matrix.sum() == 9

@@ -82,7 +82,7 @@ def check_survives(read, content, rng):
 @pytest.mark.parametrize("writer", WRITERS)
 def test_every_format_reads_back_the_same(read, writer):
     rng = np.random.default_rng(0)
-    for pack in [bytes, gzip.compress] * 8:
+    for pack in [bytes, gzip.compress] * (1 if writer.startswith("mat ") else 8):
         matrix = random_matrix(rng)
         assert np.array_equal(read(pack(WRITERS[writer](matrix))).matrix.toarray(), matrix)
 
@@ -117,7 +117,7 @@ def test_other_libraries_edge_lists_read_back_the_same(read, write):
 def test_mangled_formats(read, writer):
     rng = random.Random(writer)
     content = WRITERS[writer](random_matrix(np.random.default_rng(2)))
-    for _ in range(100):
+    for _ in range(8 if writer.startswith("mat ") else 100):  # each starts a process
         check_survives(read, content, rng)
 
 

@@ -68,7 +68,6 @@ def pairs_of(edges):
         (",1,2,3\n0,0,1,0\n1,1,0,1\n2,0,1,0\n", {}, PATH),
         ("1: 2\n2: 1 3\n3: 2\n", {"format": "adjacency-list"}, PATH),
         ('"#a" b\nb c\n', {}, {("#a", "b"): 1, ("b", "c"): 1}),
-        ("#1 2\n2 3\n3 #1\n", {}, {("#1", "2"): 1, ("#1", "3"): 1, ("2", "3"): 1}),
         ("#1 3\n1 2\n2 3\n", {}, PATH),
     ],
 )
@@ -85,14 +84,15 @@ def test_read(read, text, options, expected):
         ("1 2 -1 0\n2 3 0 1\n", {}, "complex"),
         ("1 2 0 20\n2 3 0 20\n", {}, "complex"),
         ("1 2 .05 1\n2 3 .05 1\n", {}, "complex"),
-        ("20 3 4 A B\n40 2 4 A B\n", {}, r"contacts.*columns=\(2, 3\)"),
+        ("20 3 4 A B\n40 2 4 A B\n", {}, r".*columns=\(2, 3\)"),
         ("# row col real imag\n1 2 -1 0\n2 3 0 1\n", {}, "complex"),
         (MARKET + "complex general\n2 2 1\n2 1 1 1\n", {}, "line 3: .*not Hermitian"),
-        (",a,b,c,d\na,0,1,1,0\nb,1,0,1,0\nx,1,1,0,1\nd,0,0,1,0\n", {}, "the row 'x' has no column"),
-        (",#a,b,c\n#a,0,1,1\nb,1,0,1\nc,1,1,0\n", {}, "line 2: the label '#a' starts a comment"),
+        (",a,b,c,d\na,0,1,1,0\nb,1,0,1,0\nx,1,1,0,1\nd,0,0,1,0\n", {}, "labelled matrix"),
+        (",#a,b,c\n#a,0,1,1\nb,1,0,1\nc,1,1,0\n", {}, "starts with # lack its quotes"),
         ("#a b\nb #a c\n", {"format": "adjacency-list"}, "line 1: the label '#a' starts a comment"),
         ("a b\nb\xa0c d\n", {"format": "adjacency-list"}, "line 2: a no-break space"),
         ("#cats #dogs\nann bob\nbob cy\n", {}, "line 1: '#cats' may start a comment"),
+        ("#1 2\n2 3\n3 #1\n", {}, "line 1: '#1' may start a comment"),
         ("#cats ann\nann bob\n", {}, "line 1: '#cats' may start a comment"),
     ],
 )
@@ -106,7 +106,7 @@ def test_refused(read, text, options, cause):
     [
         (NODES + "*Edges\n1: 1 2\n2: 2 3\n", "the relations 1, 2 are merged"),
         (NODES + "*Edges\n1 2 1 [1-5]\n", "time intervals are ignored"),
-        ("#cats dogs\nann bob\n", "line 1 has an edge's width, but is skipped"),
+        ("#cats dogs\nann bob\n", "line 1: '#cats' has an edge's width, but is skipped"),
     ],
 )
 def test_noted(read, capsys, text, note):
@@ -126,14 +126,14 @@ def test_times_never_become_nodes(read, start, step, roles):
 
 
 @pytest.mark.parametrize("weight", ["auto", None])
-def test_roles_show_which_columns_hold_the_nodes(read, weight):
+def test_rows_with_roles_need_their_columns_named(read, weight):
     roles = {1157: "MED", 1159: "MED", 1191: "NUR", 1232: "ADM"}
     pairs = [(1157, 1232), (1157, 1191), (1157, 1159), (1159, 1191)]
     contacts = text_of((20 * k, i, j, roles[i], roles[j]) for k, (i, j) in enumerate(pairs))
     with pytest.raises(InputError, match=r"columns=\(2, 3\)"):
         read(contacts, weight=weight)
     weighted = text_of((i, j, k + 1, roles[i], roles[j]) for k, (i, j) in enumerate(pairs))
-    assert set(edges_of(read(weighted, weight=weight))) == set(pairs)
+    assert set(edges_of(read(weighted, weight=weight, columns=(1, 2)))) == set(pairs)
 
 
 @pytest.mark.parametrize(

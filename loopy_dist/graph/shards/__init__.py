@@ -1,1 +1,0 @@
-"""Edges that are read in pieces: from many files, from one huge file, or from a table."""
