@@ -1,6 +1,7 @@
 """A file that gives each node a value, for ``--present`` and ``--groups``."""
 
 import re
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -25,7 +26,7 @@ from loopy_dist.graph.readers.unpacking import read_content
 from loopy_dist.graph.reading import checked_options, is_stream
 from loopy_dist.reporting import counted, log
 
-_LABEL = re.compile(r"(node|vertex)?[_ ]?(id|label|name)?", re.I)
+_NODE = re.compile(r"(node|vertex)[_ ]?(id|label|name)?", re.I)
 _CHANCE = re.compile(r"presen(t|ce)|chance|prob(ability)?|p", re.I)
 _GROUP = re.compile(r"group|community|cluster|class|block", re.I)
 _WHOLE_FILE = 1 << 40  # bytes in a batch
@@ -48,7 +49,9 @@ def read_node_table(
                     if not may_have_others:
                         raise line_error(line, f"{shown(label)} is no node of the graph")
                     others += 1
-                elif values.setdefault(label, value) != value and value == value:
+                elif label not in values:
+                    values[label] = value
+                elif values[label] != value:
                     raise line_error(line, f"{shown(label)} has another value further up")
         if not values:
             raise InputError("the table lists no node of the graph")
@@ -59,11 +62,12 @@ def read_node_table(
 
 def _batches(path: str, graph: Graph, known: set[Any], are_chances: bool) -> list[list[Cells]]:
     """The columns of labels and of values."""
-    options = checked_options("edgelist", "auto", None, "error", None, None, None, 1)
+    options = checked_options(None, "auto", None, "error", None, None, None, 1)
     choose = partial(_choose_columns, _CHANCE if are_chances else _GROUP)
 
     def find_layout(head: Head, *_: object) -> Layout:
-        return text_layout(head, _find_header(head, graph, known), {}, options, choose)
+        header = _find_header(head, graph, known)
+        return text_layout(head, header, {}, replace(options, format="edgelist"), choose)
 
     files = [] if is_stream(path) else find_files(path, None)
     if not files or files[0].with_kind().kind != "parquet":
@@ -103,17 +107,23 @@ def _choose_columns(value_names: re.Pattern[str], sample: Sample, *_: object) ->
     if len(free) < 2:
         raise sample.doubt("give two columns, of labels and of values")
     values = [k for k in free if value_names.fullmatch(sample.name(k))]
-    labels = [k for k in free if _LABEL.fullmatch(sample.name(k))]
-    label = next(k for k in [*labels, *free] if k not in values[:1])
-    candidates = values or [k for k in free if k != label]
+    nodes = [k for k in free if _NODE.fullmatch(sample.name(k))]
+    label = next(k for k in (nodes + free if values else free) if k not in values[:1])
+    value, *rivals = values or [k for k in free if k != label]
+    alike = [k for k in free if sample.holds_numbers(k) == sample.holds_numbers(label)]
+    others = nodes + [
+        k for k in free if sample.name(k).lower() == "id" or (k < value and k in alike)
+    ]
+    if label not in nodes and set(others) - {label}:
+        raise sample.doubt("several columns may hold the labels; call the right one 'node'")
     if value_names is _CHANCE:
-        candidates = list(filter(sample.holds_numbers, candidates)) or candidates
-    if len(candidates) > 1:
+        rivals = list(filter(sample.holds_numbers, rivals))
+    if rivals:
         name = "present" if value_names is _CHANCE else "group"
         raise sample.doubt(
             f"several columns may hold the values; call the right one {name!r} in a header"
         )
-    return Columns(label, candidates[0])
+    return Columns(label, value)
 
 
 def _texts(cells: Cells) -> list[str]:

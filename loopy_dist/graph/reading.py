@@ -202,9 +202,18 @@ def edge_table(source: Any, columns: Any = None) -> Any:
         return None
     import pyarrow
 
-    if is_stream:
-        return pyarrow.RecordBatchReader.from_stream(source).read_all()
-    return pyarrow.table({str(k): array for k, array in enumerate(arrays, 1)})
+    try:
+        if is_stream:
+            return pyarrow.RecordBatchReader.from_stream(source).read_all()
+        return pyarrow.table({str(k): array for k, array in enumerate(arrays, 1)})
+    except (
+        pyarrow.ArrowInvalid,
+        pyarrow.ArrowTypeError,
+        pyarrow.ArrowNotImplementedError,
+    ) as error:
+        raise InputError(
+            f"the table cannot be read ({error}); give each column one type, such as int64 or text"
+        ) from None
 
 
 def _edge_columns(source: Any, columns: Any) -> Any:

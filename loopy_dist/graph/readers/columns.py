@@ -115,8 +115,8 @@ def _ends(sample: Sample, declared: Declarations, options: ReadOptions) -> tuple
 def _cannot_hold_nodes(sample: Sample, column: int, options: ReadOptions) -> bool:
     """Whether its name or type makes it an index, a time or the weight."""
     name = sample.name(column)
-    if not sample.names or sample.width == 2:
-        return False
+    if not sample.names or sample.width == 2:  # where "v w" and "key value" are nodes
+        return name.casefold() == "weight"
     is_time = column in sample.times or named.TIME.search(name)
     is_weight = named.is_weight(name) or name == options.weight
     return bool(is_time or is_weight or named.UNNAMED_INDEX.fullmatch(name))

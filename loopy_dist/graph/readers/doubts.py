@@ -15,7 +15,7 @@ from loopy_dist.graph.readers.cells import is_count, is_number
 from loopy_dist.graph.readers.dense import is_value
 from loopy_dist.graph.readers.head import JUDGED_ROWS
 from loopy_dist.graph.readers.header import counts_from
-from loopy_dist.graph.readers.names import find_name
+from loopy_dist.graph.readers.names import find_name, is_weight
 from loopy_dist.graph.readers.options import ReadOptions, line_error, listed, shown
 from loopy_dist.graph.readers.splitting import BLANKS, Row
 
@@ -44,6 +44,7 @@ class Sample:
     line: int = 1  # of the first row
     separator: str = ""  # empty if the table is no text
     times: frozenset[int] = frozenset()  # the columns that are typed as dates or times
+    levels: frozenset[int] = frozenset()  # those that are levels of a pandas index
 
     @cached_property
     def columns(self) -> list[Row]:
@@ -61,6 +62,9 @@ class Sample:
 
     def holds_counts(self, column: int) -> bool:
         return all(map(is_count, self.filled(column)))
+
+    def holds_fractions(self, column: int) -> bool:
+        return self.holds_numbers(column) and "." in "".join(self.columns[column])
 
     def holds_words(self, column: int) -> bool:
         return not self.holds_numbers(column) and not all(map(is_value, self.filled(column)))
@@ -106,6 +110,12 @@ def doubt_unnamed_ends(sample: Sample, free: list[int], options: ReadOptions) ->
         return
     first, second, third = (column + 1 for column in free[:3])
     cure = f"pass columns=({first}, {second}) if the nodes come first"
+    own = [k for k in free if k not in sample.levels][:2]
+    if free[0] in sample.levels and len(own) == 2 and not any(map(sample.holds_fractions, own)):
+        raise sample.doubt(
+            f"it is unclear whether the index holds nodes; {cure}, or "
+            f"columns=({own[0] + 1}, {own[1] + 1}) if it does not"
+        )
     if sum(map(sample.holds_numbers, free)) > (4 if sample.names else 5):
         raise sample.doubt(
             f"its first {len(sample.rows) + bool(sample.names)} × {sample.width} cells are no "
@@ -155,10 +165,9 @@ def _rival_ends(sample: Sample, free: list[int]) -> tuple[int, int] | None:
         return None
     if are_numbers[0] != are_numbers[1]:  # then the third is of the same kind as one of them
         mate = int(are_numbers[2] == are_numbers[1])
-        is_weight = are_ids[mate] and not _are_ends(
-            *np.array([(first, second)[mate], third], float)
-        )
-        return None if are_numbers[2] and is_weight else (mate, 2)
+        may_weigh = are_numbers[2] and are_ids[mate] and not any(map(is_weight, sample.names or ()))
+        pair = (first, second)[mate], third
+        return None if may_weigh and not _are_ends(*np.array(pair, float)) else (mate, 2)
     if not are_numbers[2]:
         shared = [len(set(filter(None, third)).intersection(own)) for own in (first, second)]
         return (int(shared[1] >= shared[0]), 2) if any(shared) else None

@@ -206,20 +206,22 @@ def _matches(pattern: str, location: Location) -> dict[str, Any]:
     while glob.has_magic(folders := os.path.dirname(folders)):
         for folder in filter(os.path.isdir, glob.glob(folders, recursive=True)):
             if not _IN_FOLDERS.search(os.path.abspath(folder).removeprefix(_before_pattern(path))):
-                os.scandir(folder).close()  # glob passes over a folder that it cannot read
+                os.scandir(f"{folder}/.").close()  # glob passes over one it cannot list or enter
     found = glob.glob(pattern, recursive=True)
     return {os.path.abspath(match): system.info(os.path.realpath(match)) for match in found}
 
 
 def _sizes_in(folder: str, location: Location) -> dict[str, int]:
-    """Of all files below a folder."""
+    """Of the files below a folder. A link that leads nowhere is an error."""
     if location.is_service:
         found = location.retried(partial(_file_system(location)[0].find, folder, detail=True))
         return {path: about["size"] for path, about in found.items()}
-    from pyarrow.fs import FileSelector, FileType, LocalFileSystem
-
-    listed = LocalFileSystem().get_file_info(FileSelector(folder, recursive=True))
-    return {one.path: one.size for one in listed if one.type != FileType.Directory}
+    sizes: dict[str, int] = {}
+    for name in os.listdir(folder):
+        is_folder = os.path.isdir(path := posixpath.join(folder, name))
+        if not _IN_FOLDERS.search(name + "/" * is_folder):
+            sizes |= _sizes_in(path, location) if is_folder else {path: os.path.getsize(path)}
+    return sizes
 
 
 def _refuse_table_formats(files: list[File]) -> None:

@@ -68,8 +68,9 @@ def _numbered(
         return number_integers([np.concatenate([one.ends[k] for one in pieces]) for k in (0, 1)])
     words, ends = joined_words(pieces)
     labels, rows = number_words(words)
-    if isinstance(labels[0], str):  # where two differ only in case or punctuation, say so
-        folded = encoded(pc.utf8_ltrim(pc.utf8_trim(pc.utf8_lower(words), " .,;:"), "0"))[1]
+    if isinstance(labels[0], str):  # where two differ only in case, width or punctuation, say so
+        lower = pc.utf8_lower(pc.utf8_normalize(words, "NFKC"))
+        folded = encoded(pc.utf8_ltrim(pc.utf8_trim(lower, " .,;:"), "0"))[1]
         if (is_repeat := folded != np.arange(len(folded))).any():
             one, other = labels[[is_repeat.argmax(), folded[is_repeat.argmax()]]]
             layout.options.notes.append(

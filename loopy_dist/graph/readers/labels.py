@@ -178,7 +178,8 @@ def _plain_integers(words: Any) -> np.ndarray | None:
 
 
 def _tidied(word: str) -> str:
-    return unicodedata.normalize("NFKC" if word.isdecimal() else "NFC", word.strip(_UNSEEN))
+    spaced = word.strip(_UNSEEN).replace("\N{NO-BREAK SPACE}", " ")
+    return unicodedata.normalize("NFKC" if word.isdecimal() else "NFC", spaced)
 
 
 def _is_rounded(word: str) -> bool:

@@ -11,7 +11,7 @@ from loopy_dist.graph.readers.arrow import TEXT
 from loopy_dist.graph.readers.cells import is_number
 from loopy_dist.graph.readers.columns import Columns, choose_columns
 from loopy_dist.graph.readers.declarations import Declarations, find_declarations
-from loopy_dist.graph.readers.doubts import Sample, doubt_first_row, doubt_markup
+from loopy_dist.graph.readers.doubts import SKIP_OR_KEEP, Sample, doubt_first_row, doubt_markup
 from loopy_dist.graph.readers.head import JUDGED_ROWS, Head, usual_width
 from loopy_dist.graph.readers.header import TITLE_ROWS, Header, find_header
 from loopy_dist.graph.readers.names import source_and_target
@@ -66,14 +66,19 @@ class Layout:
 def table_layout(
     names: Row,
     own_width: int,
+    levels: Row,
     head: list[Any],
     options: ReadOptions,
     choose: Chooser = choose_columns,
 ) -> Layout:
-    """The layout of a table that has names and types, from the start of each Arrow column."""
+    """The layout of a table that has names and types, from the start of each Arrow column.
+
+    ``levels`` are the names of its pandas index.
+    """
     rows = list(map(list, zip(*map(_as_written, head), strict=True)))
     times = frozenset(k for k, column in enumerate(head) if pa.types.is_temporal(column.type))
-    sample = Sample(rows, len(names), own_width, names, times=times)
+    places = frozenset(k for k, name in enumerate(names) if name in levels)
+    sample = Sample(rows, len(names), own_width, names, times=times, levels=places)
     return _layout(sample, Declarations(), options, choose)
 
 
@@ -89,6 +94,7 @@ def text_layout(
     judged = body[:JUDGED_ROWS]
     filled = max((len(trimmed(row)) for row in judged), default=2)
     width = len(names) if names else min(usual_width(judged) or 2, filled)
+    partitions = {key: value for key, value in partitions.items() if key not in (names or ())}
     rows = [[*row[:width], *partitions.values()] for row in body if len(row) >= width]
     if partitions:
         names = [*(names or map(str, range(1, width + 1))), *partitions]
@@ -96,6 +102,8 @@ def text_layout(
     sample = Sample(rows, width + len(partitions), width, names, line, head.separator)
     layout = _layout(sample, declared, options, choose)
     ends, lone = layout.columns[:2], None
+    if width == 1 and not header.names and options.header is None and sample.holds_words(0):
+        raise sample.doubt(f"the first row may be a header or a node; {SKIP_OR_KEEP}")
     if options.format is None:
         doubt_markup(sample, ends)
     if rows and header == Header() and options.header is None and declared.directed is None:

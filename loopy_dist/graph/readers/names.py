@@ -10,7 +10,10 @@ from loopy_dist.graph.readers.options import ReadOptions, listed, shown
 UNNAMED_INDEX = re.compile(r"|unnamed: ?[\d.]+", re.I)  # as pandas writes one, and reads it again
 INDEX = re.compile(rf"{UNNAMED_INDEX.pattern}|index|level_0|id|edge|edge_?id|#|no\.?", re.I)
 TIME = re.compile(r"time|(?<![a-z])(date|day|month)|year", re.I)
-AMOUNT = re.compile(r"[a-z][_({\[]*i,?j[)}\]]*|counts?|freq(uency)?|strength|multiplicity", re.I)
+_COUNT = r"counts?|count(_star)?\(.*\)"  # the latter as SQL names it
+AMOUNT = re.compile(
+    rf"[a-z][_({{\[]*i,?j[)}}\]]*|{_COUNT}|freq(uency)?|strength|multiplicity", re.I
+)
 THIRD = re.compile(r"[02cx]|data|(v|x|col|column_?)[23]", re.I)  # as in i, j, x
 _PART = r"(.*[_ .])?({})([_ .(\[].*|(?-i:(?<=[a-z])[A-Z]\w?)|part)?"  # as in H_im, Im(H) and ImH
 REAL = re.compile(_PART.format("re|real"), re.I)

@@ -13,7 +13,7 @@ from loopy_dist.graph.readers.cells import Cells
 from loopy_dist.graph.readers.declarations import Unsplittable
 from loopy_dist.graph.readers.files import File
 from loopy_dist.graph.readers.layout import Layout, top_of_shard
-from loopy_dist.graph.readers.options import LINE_BYTES
+from loopy_dist.graph.readers.options import LINE_BYTES, listed
 from loopy_dist.graph.readers.splitting import Row, split_columns, without_comments
 from loopy_dist.graph.readers.text import UNENDED_LINE, plain_text
 
@@ -77,8 +77,8 @@ class TextPart:
         hint = "" if layout.names or layout.declared.is_matrix else _RAGGED_HINT
         columns = split_columns(text, layout.separator, layout.width, own, hint)
         if len(lines := columns[own[0]].lines):
-            for k, value in enumerate(self.file.partitions.values(), layout.width):
-                columns[k] = Cells(_repeated(value, len(lines)), lines)
+            for k, key in enumerate((layout.names or [])[layout.width :], layout.width):
+                columns[k] = Cells(_repeated(self.file.partitions[key], len(lines)), lines)
             batch.columns = columns
         return batch
 
@@ -136,13 +136,13 @@ class ParquetPart:
             yield _typed_batch(dict(zip(used, columns, strict=True)))
 
 
-def describe_parquet(file: File) -> tuple[Row, list[Any]]:
-    """The names of a file's columns and then of its partitions, and its row groups' metadata."""
+def describe_parquet(file: File) -> tuple[Row, list[Any], Row]:
+    """The names of a file's columns and partitions, its row groups' metadata, and its index."""
     with file.open() as stream:
         parquet = _open_parquet(stream)
         names = [*_counted_index(parquet), *arrow_names(parquet.schema_arrow), *file.partitions]
         groups = map(parquet.metadata.row_group, range(parquet.num_row_groups))
-        return list(dict.fromkeys(names)), list(groups)
+        return list(dict.fromkeys(names)), list(groups), index_names(parquet.schema_arrow)
 
 
 def read_parquet(file: File, names: Row, rows: int, groups: range) -> Iterator[list[Any]]:
@@ -173,6 +173,14 @@ def _index_of(schema: Any) -> list[Any]:
     return (schema.pandas_metadata or {}).get("index_columns", [])
 
 
+def index_names(table: Any) -> Row:
+    """Those of the index of a pandas table, or of one that an Arrow table or schema was made of."""
+    if not isinstance(table, pa.Table | pa.Schema):
+        return [str(name) for name in table.index.names if name is not None]
+    index = _index_of(getattr(table, "schema", table))
+    return [str(one["name"]) if isinstance(one, dict) else one for one in index]
+
+
 def _counted_index(parquet: Any) -> dict[str, range]:
     """A named pandas index that is a range, of which the file holds only the ends."""
     described = [one for one in _index_of(parquet.schema_arrow) if isinstance(one, dict)]
@@ -182,6 +190,8 @@ def _counted_index(parquet: Any) -> dict[str, range]:
 
 def arrow_names(schema: Any) -> Row:
     """The columns' names. A pandas index comes first if it has a name, and else is left out."""
+    if len(set(schema.names)) < len(schema.names):
+        raise InputError(f"its columns are {listed(schema.names)}; give each a name of its own")
     index = [name for name in _index_of(schema) if name in schema.names]
     others = [name for name in schema.names if name not in index]
     return [name for name in index if not name.startswith("__")] + others
@@ -244,8 +254,9 @@ def _typed_batch(columns: dict[int, Any]) -> Batch:
 
 def _plain(column: Any) -> Any:
     """The column without a dictionary, and with all kinds of text as one."""
-    kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
-    return column.cast(TEXT if kind in (pa.string(), pa.string_view()) else kind)
+    if pa.types.is_dictionary(column.type):
+        return _plain(column.dictionary).take(column.indices)
+    return column.cast(TEXT) if column.type in (pa.string(), pa.string_view()) else column
 
 
 def _repeated(value: str, count: int) -> Any:

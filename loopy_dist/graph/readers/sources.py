@@ -24,6 +24,7 @@ from loopy_dist.graph.readers.parts import (
     TextPart,
     as_arrow,
     describe_parquet,
+    index_names,
     read_lines,
     read_parquet,
     table_columns,
@@ -94,7 +95,7 @@ def table_source(
     with naming(TablePart.name, TablePart.unit):
         names, columns = table_columns(head)
         first_rows = [as_arrow(column, slice(HEAD_ROWS)) for column in columns]
-        layout = table_layout(names, len(names), first_rows, options)
+        layout = table_layout(names, len(names), index_names(head), first_rows, options)
     rows = max(1, batch_bytes // layout.row_bytes)
     if is_delayed:
         from dask import delayed
@@ -139,15 +140,15 @@ def _joined_head(files: list[File]) -> Head:
 
 
 def _parquet_layout(
-    described: dict[File, tuple[list[str], list[Any]]], options: ReadOptions, choose: Chooser
+    described: dict[File, tuple[Any, ...]], options: ReadOptions, choose: Chooser
 ) -> Layout:
-    filled = [file for file, (_, groups) in described.items() if any(g.num_rows for g in groups)]
+    filled = [file for file, about in described.items() if any(g.num_rows for g in about[1])]
     if not filled:
         raise InputError(f"{next(iter(described)).name}: the table has no rows")
-    names = described[filled[0]][0]
+    names, _, levels = described[filled[0]]
     batches: list[list[Any]] = []
     for file in filled:
-        own, groups = described[file]
+        own, groups, _ = described[file]
         if sorted(own) != sorted(names):
             raise InputError(
                 f"{file.name}: its columns are {own}, but those of {filled[0].name} are {names}"
@@ -160,7 +161,7 @@ def _parquet_layout(
     with naming(filled[0].name, "row"):
         options.refuse_unused("Parquet", "weight", "columns", *["header"] * bool(options.header))
         own_width = len(names) - len(filled[0].partitions)
-        return table_layout(names, own_width, head, options, choose)
+        return table_layout(names, own_width, levels, head, options, choose)
 
 
 def _parquet_parts(file: File, groups: list[Any], layout: Layout, batch_bytes: int) -> list[Any]:

@@ -155,13 +155,87 @@ def test_a_shard_without_bytes_is_refused_by_name(load, tmp_path, suffix):
 
 
 @pytest.mark.skipif(os.geteuid() == 0, reason="root can read every folder")
-@pytest.mark.parametrize("pattern", ["", "**/*.parquet", "*/*.parquet"])
-def test_a_folder_that_cannot_be_read_is_refused(load, tmp_path, request, pattern):
+@pytest.mark.parametrize("pattern", ["", "**/*.parquet", "*/*.parquet", "*/a.parquet"])
+@pytest.mark.parametrize("mode", [0, 0o400])
+def test_a_folder_that_cannot_be_read_is_refused(load, tmp_path, request, pattern, mode):
     two_shards(tmp_path / "open")
-    two_shards(tmp_path / "shut").chmod(0)
+    two_shards(tmp_path / "shut").chmod(mode)
     request.addfinalizer(lambda: (tmp_path / "shut").chmod(0o700))
     with pytest.raises(ld.InputError, match="shut"):
         load(tmp_path / pattern)
+
+
+@pytest.mark.parametrize("target", ["gone.csv", "."])
+def test_a_link_that_leads_nowhere_or_in_a_circle_is_refused(load, tmp_path, target):
+    (two_shards(tmp_path, "csv") / ".lock").symlink_to(target)
+    assert edges_of(load(tmp_path)) == EDGES
+    (tmp_path / "c.csv").symlink_to(target)
+    with pytest.raises(ld.InputError, match=r"cannot read it.*c\.csv"):
+        load(tmp_path)
+
+
+def test_a_partition_that_the_text_repeats_is_one_column(load, tmp_path):
+    for weight, rows in RING.groupby("weight"):
+        two_shards(tmp_path / f"weight={weight:g}" / "day=1", "csv", rows)
+    assert edges_of(load(tmp_path)) == EDGES
+
+
+def test_the_header_of_a_lone_column_never_becomes_a_node(load, tmp_path):
+    for source, targets in {"ann": "bob\ncy\n", "bob": "cy\n"}.items():
+        (folder := tmp_path / f"source={source}").mkdir()
+        (folder / "data.csv").write_text("target\n" + targets)
+    with pytest.raises(ld.InputError, match="header=True"):
+        load(tmp_path)
+    assert set(edges_of(load(tmp_path, header=True))) == {
+        ("ann", "bob"),
+        ("ann", "cy"),
+        ("bob", "cy"),
+    }
+
+
+def test_weights_never_stand_in_for_a_missing_column_of_nodes(load):
+    with pytest.raises(ld.InputError, match="unclear which of 'target', 'weight'"):
+        load(RING[["target", "weight"]])
+
+
+@pytest.mark.parametrize("form", ["pandas", "arrow", "parquet", "csv"])
+def test_an_index_of_edges_never_becomes_nodes(load, tmp_path, form):
+    frame = RING.assign(target=RING.target + 100).set_axis(["user", "item", "weight"], axis=1)
+    source = frame = frame.set_axis(pd.Index(list("abcdef"), name="key"))
+    if form == "arrow":
+        source = pa.table(frame)
+    elif form != "pandas":
+        getattr(frame, f"to_{form}")(source := tmp_path / f"edges.{form}")
+    with pytest.raises(ld.InputError, match=r"columns=\(2, 3\)"):
+        load(source)
+    assert counts(load(source, columns=(2, 3))) == (12, 6, 100)
+
+
+def test_categories_as_polars_holds_them(load):
+    def categories(column):
+        words = pa.array(column.astype(str), pa.string_view())
+        halves = words[:3], words[3:]
+        return pa.chunked_array([pa.DictionaryArray.from_arrays([0, 1, 2], one) for one in halves])
+
+    assert edges_of(load(pa.table({name: categories(RING[name]) for name in RING}))) == EDGES
+
+
+def test_a_count_as_sql_names_it_is_a_weight():
+    for name in "count_star()", "count(1)":
+        assert edges_of(ld.read_graph(RING.rename(columns={"weight": name}))) == EDGES
+
+
+def test_tables_that_arrow_cannot_take_are_refused():
+    with pytest.raises(ld.InputError, match="a name of its own"):
+        ld.read_graph(pa.table([RING.source, RING.target], names=["id", "id"]))
+    with pytest.raises(ld.InputError, match="one type"):
+        ld.read_graph([(1, "a"), ("b", 2)], columns=(1, 2))
+
+
+def test_labels_that_look_alike(read, capsys):
+    graph = read("source,target\nAnn Lee,Bob\nAnn\xa0Lee,\uff22ob\n")
+    assert graph.nodes.tolist() == ["Ann Lee", "Bob", "\uff22ob"]
+    assert "'Bob' are read as different nodes" in capsys.readouterr().err
 
 
 def test_what_is_passed_over(load, tmp_path):
