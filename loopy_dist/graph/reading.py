@@ -3,7 +3,7 @@
 import glob
 import os
 import re
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence, Sized
 from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral
@@ -190,6 +190,8 @@ def is_store(source: Any, storage_options: Mapping[str, Any] | None) -> bool:
 
 def edge_table(source: Any, columns: Any = None) -> Any:
     """The source as a pandas, Dask or Arrow table with a row for each edge; None if it is none."""
+    if is_instance(source, "pandas", "Series") and source.index.nlevels > 1:
+        return source.to_frame("weight")
     if is_instance(source, "pandas", "DataFrame"):
         names = list(map(str, [*source.index.names, *source.columns]))
         is_named = source_and_target(names) and not source.index.equals(source.columns)
@@ -219,11 +221,15 @@ def edge_table(source: Any, columns: Any = None) -> Any:
 def _edge_columns(source: Any, columns: Any) -> Any:
     """Those of an integer array of shape (m, 2) or (2, m), or of any rows with ``columns``."""
     if isinstance(source, list | tuple) and columns:
-        return list(map(list, zip(*source, strict=False)))
+        if not all(isinstance(row, Sized) and len(row) == len(source[0]) for row in source):
+            raise InputError("with columns, the edges must be rows of one length")
+        return list(map(list, zip(*source, strict=True)))
     if not hasattr(source, "__array__") or sp.issparse(source) or np.ma.is_masked(source):
         return None
     if (array := np.asarray(source)).ndim != 2:
         return None
+    if columns and len(array) == 2 and array.shape[1] > 3:
+        raise InputError("an array of shape (2, m) has its edges in its columns: leave columns out")
     if columns or (array.dtype.kind in "iu" and min(array.shape) == 2 < max(array.shape)):
         return array if len(array) == 2 and not columns else array.T
     return None

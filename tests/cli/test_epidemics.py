@@ -65,8 +65,8 @@ def test_bad_input(text, flags, cause):
 def test_a_table_of_chances_takes_what_an_edge_list_takes(text):
     Path("edges.txt").write_text("1 2\n2 3\n")
     Path("present.csv").write_text(text, encoding="utf-16")
-    found = table(run("percolation edges.txt --present present.csv --range 0 0 --points 1"))
-    assert found["mean_cluster_size"][0] == pytest.approx((0.5 + 0.75 + 1) / 3)
+    run("percolation edges.txt --present present.csv --range 0 0 --points 1 --out a.zarr --local")
+    assert ld.load("a.zarr").local_mean_cluster_size[:, 0] == pytest.approx([0.5, 0.75, 1])
 
 
 def test_the_simulated_threshold_and_the_transition():

@@ -1,7 +1,8 @@
 """Which columns of a table hold the nodes and the weights.
 
-Options, names, types and declarations choose them. The values in the first rows never do: they
-can only raise a doubt, which is a refusal.
+Options, names, types and declarations choose them. In text, the first rows show a column's type:
+numbers, words, directions or dictionaries. Beyond that, values can only raise a doubt, which is a
+refusal.
 """
 
 import re
@@ -91,7 +92,8 @@ def _ends(sample: Sample, declared: Declarations, options: ReadOptions) -> tuple
     if names:
         doubt_labelled_matrix(sample, names)
     free = [k for k in range(sample.width) if not _cannot_hold_nodes(sample, k, options)]
-    if pairs := named.named_pairs(names):
+    timeless = ["" if k in sample.times else name for k, name in enumerate(names)]
+    if pairs := named.named_pairs(timeless):
         ends = pairs[0]
         # Nodes usually come first, and a later from and to, or x1 and x2, may only describe them.
         earlier = [names[k] for k in free if k < min(ends) and not named.INDEX.fullmatch(names[k])]
@@ -147,7 +149,7 @@ def _named_weights(
     names = {k: sample.name(k) for k in others}
     imaginary = [k for k in others if named.IMAGINARY.fullmatch(names[k])]
     names = {k: name for k, name in names.items() if k not in imaginary}
-    numeric = {k: name for k, name in names.items() if not sample.holds_words(k)}
+    numeric = {k: name for k, name in names.items() if sample.may_hold_numbers(k)}
     usual = named.weight_name(list(names.values()), options)
     found = [k for k, name in names.items() if name == usual]
     if len(found) > 1 or len(imaginary) > 1:

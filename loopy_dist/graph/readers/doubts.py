@@ -69,6 +69,9 @@ class Sample:
     def holds_words(self, column: int) -> bool:
         return not self.holds_numbers(column) and not all(map(is_value, self.filled(column)))
 
+    def may_hold_numbers(self, column: int) -> bool:
+        return not self.holds_words(column) or any(map(is_number, self.columns[column]))
+
     def holds_dictionaries(self, column: int) -> bool:
         return not self.names and bool(self.rows) and self.rows[0][column].startswith("{")
 
@@ -76,6 +79,11 @@ class Sample:
         """The place of the column that an option names, or numbers from 1."""
         if isinstance(column, str) and self.names and (name := find_name(column, self.names)):
             return self.names.index(name)
+        if is_count(str(column)) and self.levels:
+            raise InputError(
+                f"beside a named index, a column's number is ambiguous: give {option} names from "
+                + listed(self.names)
+            )
         if is_count(str(column)) and 1 <= int(column) <= self.width:
             return int(column) - 1
         known = f"are {listed(self.names)}" if self.names else "have no names"
@@ -83,6 +91,10 @@ class Sample:
             f"{option} names the column {shown(column)}, but the {self.width} columns, which "
             f"count from 1, {known}"
         )
+
+    def option(self, *columns: int) -> str:
+        """The option that names these columns as the nodes'."""
+        return f"columns={tuple(self.name(k) if self.levels else k + 1 for k in columns)}"
 
     def doubt(self, cause: str) -> InputError:
         rows = ([self.names] if self.names else []) + self.rows[:_SHOWN_ROWS]
@@ -108,13 +120,12 @@ def doubt_unnamed_ends(sample: Sample, free: list[int], options: ReadOptions) ->
     """Refuse to take the first two of the ``free`` columns as nodes, if others may be."""
     if len(free) < 3 or not sample.rows or sample.holds_dictionaries(free[2]):
         return
-    first, second, third = (column + 1 for column in free[:3])
-    cure = f"pass columns=({first}, {second}) if the nodes come first"
+    cure = f"pass {sample.option(*free[:2])} if the nodes come first"
     own = [k for k in free if k not in sample.levels][:2]
     if free[0] in sample.levels and len(own) == 2 and not any(map(sample.holds_fractions, own)):
         raise sample.doubt(
             f"it is unclear whether the index holds nodes; {cure}, or "
-            f"columns=({own[0] + 1}, {own[1] + 1}) if it does not"
+            f"{sample.option(*own)} if it does not"
         )
     if sum(map(sample.holds_numbers, free)) > (4 if sample.names else 5):
         raise sample.doubt(
@@ -123,8 +134,8 @@ def doubt_unnamed_ends(sample: Sample, free: list[int], options: ReadOptions) ->
         )
     if len(free) > 3 and sample.holds_counts(free[2]) and not _is_explained(sample, free, options):
         raise sample.doubt(
-            f"the table is ambiguous, as column {third} may hold nodes; {cure}, "
-            f"columns=({second}, {third}) for 'time i j ...', columns=(1, 3) and weight=5 for "
+            f"the table is ambiguous, as column {free[2] + 1} may hold nodes; {cure}, "
+            f"{sample.option(*free[1:3])} for 'time i j ...', columns=(1, 3) and weight=5 for "
             "'i layer j layer weight', columns=(2, 4) for 'layer i layer j', or "
             "format='adjacency-list'. A matrix is truncated, a complex weight needs the header "
             "'i j re im', and one with a decimal comma needs quotes"
@@ -132,7 +143,7 @@ def doubt_unnamed_ends(sample: Sample, free: list[int], options: ReadOptions) ->
     if rival := _rival_ends(sample, free):
         raise sample.doubt(
             "the table is ambiguous, as a column may be an index, a time, a layer or a relation; "
-            f"pass columns=({free[rival[0]] + 1}, {third}) if those are the nodes, or {cure}"
+            f"pass {sample.option(free[rival[0]], free[2])} if those are the nodes, or {cure}"
         )
     has_spaced_labels = sample.separator == BLANKS and not sample.names and sample.holds_words(0)
     if has_spaced_labels and sample.holds_words(2) and options.weight in ("auto", None):
@@ -160,7 +171,8 @@ def _rival_ends(sample: Sample, free: list[int]) -> tuple[int, int] | None:
     """The third column and another, if they look more like an edge's ends than the first two do."""
     first, second, third = (sample.columns[k] for k in free[:3])
     are_numbers = list(map(sample.holds_numbers, free[:3]))
-    are_ids = [all(map(is_count, column)) for column in (first, second, third)]
+    are_ids = [all(is_count(word.removeprefix("-")) for word in own) for own in (first, second)]
+    are_ids.append(all(map(is_count, third)))
     if not (are_ids[2] or sample.holds_words(free[2])):
         return None
     if are_numbers[0] != are_numbers[1]:  # then the third is of the same kind as one of them

@@ -23,15 +23,16 @@ from loopy_dist.storage.location import Location
 _PARQUET = re.compile(rb"PAR1[\x00-\x1f]")
 _NEVER_EMPTY = re.compile(r"\.(parquet|parq|pq|gz|bz2|xz|zst)$", re.I)
 # What is passed over in a folder or a glob; and in a list, which a shell may have made of one.
-_PAPERWORK = r"(readme|licen[cs]e)(\.[^/]*)?$"
-_IN_FOLDERS = re.compile(rf"(^|/)([._][^/=]*(/|$)|meta(\.[^/]*)?$|{_PAPERWORK})", re.I)
+_IN_FOLDERS = re.compile(r"(^|/)([._][^/=]*(/|$)|(readme|licen[cs]e|meta)(\.[^/]*)?$)", re.I)
 _IN_LISTS = re.compile(
-    rf"(^|/)(_(success|(common_)?metadata|(started|committed)_\d+)$|_temporary(/|$)|{_PAPERWORK})",
+    r"(^|/)(_temporary(/|$)|(_success|_(common_)?metadata|_(started|committed)_\d+)$"
+    r"|(readme|licen[cs]e)(\.md|\.txt)?$)",
     re.I,
 )
 # These keep the files of deleted rows, which only their logs tell apart.
 _TABLE_LOGS = {"Delta": "_delta_log", "Hudi": ".hoodie", "Iceberg": "metadata/*.metadata.json"}
 _BELOW_TABLE = re.compile(r"(/data)?(/[^/]*=[^/]*)*/[^/]*$")
+_STRICTLY = {"detail": True, "on_error": "raise"}  # or fsspec leaves out folders it cannot list
 _READ_AHEAD = 1 << 20
 _WHOLE_DOWNLOAD = 1 << 26  # a web server need not serve ranges, so less than this comes at once
 
@@ -60,11 +61,11 @@ class File:
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
-        """The file's bytes. It must have as many as when it was listed, before and afterwards."""
+        """The file's bytes. It must have as many as when it was listed, once they are read."""
         with _reaching(self.name, self.location), self._stream() as stream:
-            self._check_size(stream)
             yield stream
-            self._check_size(stream)
+            if self.data is None and self.size is not None:
+                self._check_size()
 
     @contextmanager
     def open_text(self) -> Iterator[IO[bytes]]:
@@ -84,14 +85,10 @@ class File:
             return io.BytesIO(self.location.retried(partial(system.cat_file, path)))
         return io.BufferedReader(_Ranges(self.location, self.size or 0), _READ_AHEAD)
 
-    def _check_size(self, stream: IO[bytes]) -> None:
-        if not stream.closed:
-            size = stream.seek(0, os.SEEK_END)
-            stream.seek(0)
-            if self.size not in (None, size):
-                raise OSError(
-                    f"it had {self.size:,} bytes when it was listed, and now has {size:,}"
-                )
+    def _check_size(self) -> None:
+        system, path = _file_system(self.location)
+        if (size := self.location.retried(partial(system.size, path))) != self.size:
+            raise OSError(f"it had {self.size:,} bytes when it was listed, and now has {size}")
 
 
 class _Ranges(io.RawIOBase):
@@ -200,7 +197,7 @@ def _files_of(name: str, location: Location) -> list[File]:
 def _matches(pattern: str, location: Location) -> dict[str, Any]:
     system, path = _file_system(location)
     if location.is_service:
-        return location.retried(partial(system.glob, path, detail=True))
+        return location.retried(partial(system.glob, path, **_STRICTLY))
     # The working folder's own name is no pattern, and links are followed.
     pattern = folders = os.path.expanduser(pattern.removeprefix("file://"))
     while glob.has_magic(folders := os.path.dirname(folders)):
@@ -214,7 +211,7 @@ def _matches(pattern: str, location: Location) -> dict[str, Any]:
 def _sizes_in(folder: str, location: Location) -> dict[str, int]:
     """Of the files below a folder. A link that leads nowhere is an error."""
     if location.is_service:
-        found = location.retried(partial(_file_system(location)[0].find, folder, detail=True))
+        found = location.retried(partial(_file_system(location)[0].find, folder, **_STRICTLY))
         return {path: about["size"] for path, about in found.items()}
     sizes: dict[str, int] = {}
     for name in os.listdir(folder):

@@ -5,6 +5,7 @@ from collections import Counter
 from itertools import islice
 
 from loopy_dist.graph.readers.cells import is_number
+from loopy_dist.graph.readers.names import source_and_target
 from loopy_dist.graph.readers.splitting import BLANKS, Row, Table, rows_of, split, without_comments
 
 HEAD_BYTES = 1 << 20
@@ -58,13 +59,16 @@ def _first_rows(text: bytes, separator: str, count: int) -> dict[int, Row]:
 
 
 def _find_separator(text: bytes) -> str:
-    """The mark that splits most rows, and most evenly; or else blanks."""
+    """The mark that parts a header's names, or that splits most rows evenly; or else blanks."""
     text = _OPENING.sub(b"", text, count=1)
     text = without_comments(text[: text.find(b"\n", _JUDGED_BYTES) + 1 or None], ",")[0]
     rows_by = {}
     for mark in "\t;,|" + BLANKS:
         rows = list(_first_rows(text, mark, JUDGED_ROWS).values())
-        rows_by[mark] = rows[(len(rows) - 1) // 2 :]  # the lower half, which has no titles
+        rows_by[mark] = lower = rows[(len(rows) - 1) // 2 :]  # the half that has no titles
+        widths = set(map(len, lower))
+        if any(widths == {len(row)} and source_and_target(row) for row in rows[:2]):
+            return mark
     marks = [mark for mark in "\t;,|" if _splits_most(rows_by[mark])]
     if "|" in marks and "," in marks and _commas_are_decimal(rows_by["|"]):
         marks.remove(",")

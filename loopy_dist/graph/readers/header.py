@@ -39,7 +39,8 @@ def find_header(head: Head, options: ReadOptions) -> Header:
     index = index or 0
     body = rows[index + 1 :] or [rows[index]]
     names = rows[index][: max(len(trimmed(row)) for row in rows[index:])]
-    names = [""] * _lacks_index_name(head, index) + names
+    if _lacks_index_name(head, index):
+        names = ["", *names]
     widths = usual_width(body), usual_width(list(map(trimmed, body)))
     is_title = not named_pairs(names) and (len(names) not in widths or names.count("") > 1)
     is_title |= all(map(is_count, names)) and not counts_from(names, 0)  # sizes

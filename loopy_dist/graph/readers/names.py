@@ -71,7 +71,8 @@ def named_pairs(names: list[str]) -> list[tuple[int, int]]:
     for name in column_of:
         if (match := _NUMBERED.fullmatch(name)) and not is_default(name):
             second, third = (match[1] + chr(ord(match[2]) + step) for step in (1, 2))
-            pairs += [(name, second)] * (third not in column_of or len(names) < 4)
+            if third not in column_of or len(names) < 4:  # n1, n2, n3, ... head a matrix
+                pairs.append((name, second))
     return sorted(
         ((column_of[a], column_of[b]) for a, b in pairs if column_of.keys() >= {a, b}), key=max
     )

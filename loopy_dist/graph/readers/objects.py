@@ -130,6 +130,8 @@ def network_entries(network: Network, options: ReadOptions) -> Entries:
             "must be a real number; convert it, or pass weight=None"
         )
     weights = _numbers(values)
+    if network.nodes is None and not weights.any():
+        raise InputError("every triple ends with 0: if that is a multigraph's key, pass the graph")
     if np.iscomplexobj(weights) and network.directed is False:
         raise InputError(
             "a complex weight needs a direction: use a DiGraph with both arcs of each edge, or "

@@ -71,7 +71,8 @@ class TextPart:
     def _batch(self, text: bytes) -> Batch:
         layout = self.layout
         batch = Batch(int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n"))))
-        batch.notes += [UNENDED_LINE] * bool(text[-1:].strip())
+        if text[-1:].strip():
+            batch.notes.append(UNENDED_LINE)
         text, batch.comments = without_comments(text, layout.separator, layout.keeps_tags)
         own = [k for k in layout.columns.used if k < layout.width] or [0]
         hint = "" if layout.names or layout.declared.is_matrix else _RAGGED_HINT

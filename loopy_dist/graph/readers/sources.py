@@ -16,6 +16,7 @@ from loopy_dist.graph.readers.columns import choose_columns
 from loopy_dist.graph.readers.files import File
 from loopy_dist.graph.readers.head import HEAD_ROWS, Head
 from loopy_dist.graph.readers.layout import Chooser, Layout, table_layout
+from loopy_dist.graph.readers.names import named_pairs
 from loopy_dist.graph.readers.objects import is_instance
 from loopy_dist.graph.readers.options import ReadOptions, naming
 from loopy_dist.graph.readers.parts import (
@@ -94,6 +95,12 @@ def table_source(
             break
     with naming(TablePart.name, TablePart.unit):
         names, columns = table_columns(head)
+        is_nested = not isinstance(head, pa.Table) and head.index.nlevels > 1
+        if is_nested and not (index_names(head) or options.columns or named_pairs(names)):
+            raise InputError(
+                "its index has levels without names; name them if they hold the nodes, or else "
+                "pass columns"
+            )
         first_rows = [as_arrow(column, slice(HEAD_ROWS)) for column in columns]
         layout = table_layout(names, len(names), index_names(head), first_rows, options)
     rows = max(1, batch_bytes // layout.row_bytes)
@@ -159,7 +166,9 @@ def _parquet_layout(
     alike = [batch for batch in batches if [column.type for column in batch] == kinds]
     head = [pa.chunked_array(column)[:HEAD_ROWS] for column in zip(*alike, strict=True)]
     with naming(filled[0].name, "row"):
-        options.refuse_unused("Parquet", "weight", "columns", *["header"] * bool(options.header))
+        # Parquet always has a header, so only header=False is a misunderstanding.
+        asked = replace(options, header=None) if options.header else options
+        asked.refuse_unused("Parquet", "weight", "columns")
         own_width = len(names) - len(filled[0].partitions)
         return table_layout(names, own_width, levels, head, options, choose)
 
@@ -172,6 +181,8 @@ def _parquet_parts(file: File, groups: list[Any], layout: Layout, batch_bytes: i
     row_bytes = max(layout.row_bytes, stored * len(layout.columns.used) // layout.width)
     rows = max(1, batch_bytes // row_bytes)
     cuts = [*np.unique(firsts[:-1] // rows, return_index=True)[1].tolist(), len(groups)]
+    if file.is_fetched_whole:
+        cuts = [0, len(groups)]
     return [
         ParquetPart(file, layout, rows, a, b, row_bytes * int(firsts[b] - firsts[a]))
         for a, b in pairwise(cuts)

@@ -18,7 +18,14 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from loopy_dist.errors import InputError
-from loopy_dist.graph.readers.arrow import TEXT, from_numpy, text_array, to_numpy, words_of
+from loopy_dist.graph.readers.arrow import (
+    TEXT,
+    all_match,
+    from_numpy,
+    text_array,
+    to_numpy,
+    words_of,
+)
 from loopy_dist.graph.readers.cells import Cells
 from loopy_dist.graph.readers.options import line_error, shown
 from loopy_dist.graph.rows import ranges
@@ -153,15 +160,17 @@ def trimmed(row: Row) -> Row:
 def split(text: bytes, separator: str = BLANKS) -> Table:
     """The rows of a text that has no comments."""
     text = _with_quoted_brackets(text, separator)
-    if b'"' in text:
-        return _split_quoted(text, separator)
+    return _split_quoted(text, separator) if b'"' in text else _split_plain(text, separator)
+
+
+def _split_plain(text: bytes, separator: str, most_splits: int | None = None) -> Table:
     lines = words_of(_line_starts(text), text)
     filled = np.flatnonzero(to_numpy(pc.binary_length(pc.ascii_trim(lines, " \t\n" + separator))))
     if separator == BLANKS:
-        rows = pc.ascii_split_whitespace(pc.ascii_trim_whitespace(lines))
+        rows = pc.ascii_split_whitespace(pc.ascii_trim_whitespace(lines), max_splits=most_splits)
         words = rows.values
     else:
-        rows = pc.split_pattern(lines, separator)
+        rows = pc.split_pattern(lines, separator, max_splits=most_splits)
         words = pc.ascii_trim_whitespace(rows.values)
     starts = to_numpy(rows.offsets).astype(np.int64)
     return Table(words, starts[filled], np.diff(starts)[filled], filled + 1, separator)
@@ -173,8 +182,17 @@ def split_columns(
     """Some columns of a text that has no comments, and ``width`` cells in each row."""
     if columns := _tidy_columns(text, separator, width, wanted):
         return columns
-    table = split(text, separator).with_width(width, hint)
+    table = _split_before_dictionaries(text, separator, width) or split(text, separator)
+    table = table.with_width(width, hint)
     return {index: table.column(index) for index in wanted}
+
+
+def _split_before_dictionaries(text: bytes, separator: str, width: int) -> Table | None:
+    """The rows, if each ends with networkx's attributes and has no other brackets or quotes."""
+    if b"}" not in text or b'"' in text:
+        return None
+    table = _split_plain(text, separator, width - 1)
+    return table if all_match(table.column(width - 1).words, r"\{.*\}") else None
 
 
 def _tidy_columns(
@@ -210,10 +228,14 @@ def _tidy_columns(
     if separator != BLANKS and b" " in text:
         columns = list(map(pc.ascii_trim_whitespace, columns))
     lines = np.arange(1, len(table) + 1)
-    has_long_rows = has_quotes and len(table) != len(_line_starts(text)) - 1
     cells = [Cells(column, lines, separator) for column in columns]
-    if has_long_rows or not cells[0].are_filled().all():
-        return None
+    if has_quotes or not cells[0].are_filled().all():
+        lengths = np.diff(_line_starts(text))
+        if len(lengths) != len(table):  # a quoted cell has a line break
+            return None
+        cells = [one[lengths > 1] for one in cells]
+        if not cells[0].are_filled().all():
+            return None
     return dict(zip(wanted, cells, strict=True))
 
 

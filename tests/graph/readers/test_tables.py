@@ -206,9 +206,9 @@ def test_an_index_of_edges_never_becomes_nodes(load, tmp_path, form):
         source = pa.table(frame)
     elif form != "pandas":
         getattr(frame, f"to_{form}")(source := tmp_path / f"edges.{form}")
-    with pytest.raises(ld.InputError, match=r"columns=\(2, 3\)"):
+    with pytest.raises(ld.InputError, match=r"columns=\(('user', 'item'|2, 3)\)"):
         load(source)
-    assert counts(load(source, columns=(2, 3))) == (12, 6, 100)
+    assert counts(load(source, columns=("user", "item"))) == (12, 6, 100)
 
 
 def test_categories_as_polars_holds_them(load):
@@ -236,6 +236,50 @@ def test_labels_that_look_alike(read, capsys):
     graph = read("source,target\nAnn Lee,Bob\nAnn\xa0Lee,\uff22ob\n")
     assert graph.nodes.tolist() == ["Ann Lee", "Bob", "\uff22ob"]
     assert "'Bob' are read as different nodes" in capsys.readouterr().err
+
+
+def test_a_folder_that_fails_to_list_is_refused(load, tmp_path, monkeypatch):
+    def failing(folder):
+        if str(folder).endswith("shut"):
+            raise PermissionError(13, "Permission denied", folder)
+        return listdir(folder)
+
+    listdir = os.listdir
+    two_shards(two_shards(tmp_path) / "shut")
+    monkeypatch.setattr(os, "listdir", failing)
+    with pytest.raises(ld.InputError, match=r"Permission denied.*shut"):
+        load(tmp_path)
+
+
+def test_a_listed_file_is_read_whatever_its_name(load, tmp_path):
+    (two_shards(tmp_path, "csv") / "b.csv").rename(tmp_path / "license.csv")
+    assert edges_of(load(sorted(tmp_path.iterdir()))) == EDGES
+
+
+def test_times_are_no_nodes_whatever_their_names(load):
+    days = pd.date_range("2020", periods=6)
+    frame = pd.DataFrame({"from": days, "to": days, "caller": RING.source, "callee": RING.target})
+    assert edges_of(load(frame)) == PLAIN
+
+
+@pytest.mark.parametrize(
+    ("source", "options", "cause"),
+    [
+        (RING.set_index("source"), {"columns": (1, 2)}, "number is ambiguous"),
+        (
+            RING.set_index(["source", "target"]).rename_axis([None, None]).assign(calls=3),
+            {},
+            "levels without names",
+        ),
+        ([(1, 2, 5), (2, 3), (3, 4, 1)], {"columns": (1, 2)}, "one length"),
+        (RING[["source", "target"]].to_numpy().T, {"columns": (1, 2)}, "leave columns out"),
+        (list(nx.cycle_graph(5, nx.MultiGraph).edges), {}, "multigraph's key"),
+        (RING.drop(columns="weight").assign(count=["<5"] * 5 + ["7"]), {}, "the weight '<5'"),
+    ],
+)
+def test_doubtful_objects_are_refused(source, options, cause):
+    with pytest.raises(ld.InputError, match=cause):
+        ld.read_graph(source, **options)
 
 
 def test_what_is_passed_over(load, tmp_path):
@@ -371,6 +415,7 @@ PAIRS = [triple[:2] for triple in TRIPLES]
         (lambda: nx.from_pandas_edgelist(RING, edge_attr=True).edges(data=True), EDGES),
         (lambda: np.array(PAIRS), PLAIN),
         (lambda: np.array(PAIRS, np.uint8).T, PLAIN),
+        (lambda: RING.groupby(["source", "target"]).size(), PLAIN),
         (lambda: pa.table(RING), EDGES),
         (lambda: pa.table(RING).to_reader(2), EDGES),
         (lambda: pa.table(RING.astype({"source": str, "target": "category"})), EDGES),
@@ -449,12 +494,15 @@ def test_one_graph_in_many_spellings_whole_and_in_shards(seed, tmp_path, monkeyp
     monkeypatch.setattr(formats, "BATCH_BYTES", 300)
     monkeypatch.setattr(joining, "BATCH_BYTES", 300)
     rng, graph = random.Random(seed), nx.gnm_random_graph(30, 90, seed=0)
-    label = rng.choice([int, lambda k: k * 10**15 - 7, "Zoë,{}".format, "n{}".format])
-    rows = [(label(a), label(b), rng.uniform(-3, 3)) for a, b in graph.edges]
+    draw = rng.choice([partial(rng.uniform, -3, 3), partial(rng.randint, 1, 9)])
+    has_header = rng.random() < 0.6
+    # Without a header, a comma in each label could as well be the separator.
+    word = "Zoë,{}" if has_header else "Zoë{}"
+    label = rng.choice([int, lambda k: k * 10**15 - 7, word.format, "n{}".format])
+    rows = [(label(a), label(b), draw()) for a, b in graph.edges]
     rng.shuffle(rows)
     expected = {tuple(sorted(row[:2], key=str)): row[2] for row in rows}
     frame = pd.DataFrame(rows, columns=["source", "target", "weight"])
-    has_header = rng.random() < 0.6
     frame = frame[rng.sample(list(frame), 3)] if has_header else frame
     write, suffix = _spelled(frame, has_header, rng)
     (tmp_path / f"whole.{suffix}").write_bytes(write(frame))
