@@ -54,7 +54,7 @@ def read_node_table(
                 elif values[label] != value:
                     raise line_error(line, f"{shown(label)} has another value further up")
         if not values:
-            raise InputError("the table lists no node of the graph")
+            raise InputError("the table is empty, or lists no node of the graph")
     if others:
         log.info(f"{path}: {counted(others, 'row')} for nodes outside the largest component.")
     return values

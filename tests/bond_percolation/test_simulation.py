@@ -148,9 +148,11 @@ def test_influence_equals_removing_or_adding_each_node(graph_seed, seeds):
     np.testing.assert_array_equal(result.local_influence[:, 0], expected)
 
 
-def test_a_long_grid_gives_the_influence_of_its_single_points():
+def test_a_long_grid_gives_the_influence_of_its_single_points(monkeypatch):
+    monkeypatch.setattr("loopy_dist.bond_percolation.simulation._CHEAP_SECONDS", 0)
     graph, p = nx.powerlaw_cluster_graph(200, 2, 0.7, seed=1), np.linspace(0.3, 0.9, 30)
-    whole, single = (ld.percolation(graph, grid, influence=True) for grid in (p, p[[12]]))
+    whole = ld.percolation(graph, p, influence=True)
+    single = ld.percolation(graph, p[[12]], influence=True, seed=1)
     gap = whole.local_influence[:, 12] - single.local_influence[:, 0]
     noise = np.hypot(whole.local_influence_stderr[:, 12], single.local_influence_stderr[:, 0])
     assert 0.7 < np.std(gap / noise) < 1.3
