@@ -72,7 +72,7 @@ def test_each_node_is_right_and_the_same_on_any_workers(processes, tmp_path):
     for place, expected in [(0, hexagon[2]), (1, theta[1]), (3, theta[0]), (4, path[1])]:
         sizes = np.arange(expected.shape[1])
         found = result.local_size_distribution[place]
-        np.testing.assert_allclose(found[:, sizes], expected, atol=0.01)
+        np.testing.assert_allclose(found[:, sizes], expected, atol=0.014)  # 4 standard errors
         np.testing.assert_allclose(result.local_mean_cluster_size[place], expected @ sizes, 0.01)
     spread = ld.percolation(graph, P, blocks=3, client=processes, store=tmp_path, **options)
     for name in ("local_giant_probability", "local_size_distribution", "size_distribution"):

@@ -1,6 +1,7 @@
 """What listed edges and matrix entries mean: repeats, zeros, direction and symmetry."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -140,7 +141,10 @@ def _pattern(entries: Entries, options: ReadOptions) -> sp.csr_array:
     halves = keys.view("<i4").reshape(2, -1, 2)
     halves[0, :, 0] = halves[1, :, 1] = entries.rows
     halves[0, :, 1] = halves[1, :, 0] = entries.columns
-    keys.sort()
+    if len(keys):
+        keys.partition(len(keys) // 2)  # so that two threads can each sort a half
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(np.ndarray.sort, np.split(keys, 2)))
     repeated = np.flatnonzero(keys[1:] == keys[:-1])
     loops = len(np.unique(entries.rows[entries.rows == entries.columns]))
     if repeats := (len(repeated) - loops) // 2:

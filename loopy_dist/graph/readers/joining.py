@@ -20,7 +20,7 @@ from loopy_dist.graph.readers.pieces import Piece, joined_values, joined_words
 from loopy_dist.graph.readers.sources import Source
 from loopy_dist.graph.readers.tally import Reading, Tally, as_declared, read_part
 
-BATCH_BYTES = 1 << 21
+BATCH_BYTES = 1 << 22
 _BYTES_PER_ROW = 32  # in proportion to the limit on a text file's size
 
 
