@@ -32,7 +32,6 @@ _IN_LISTS = re.compile(
 # These keep the files of deleted rows, which only their logs tell apart.
 _TABLE_LOGS = {"Delta": "_delta_log", "Hudi": ".hoodie", "Iceberg": "metadata/*.metadata.json"}
 _BELOW_TABLE = re.compile(r"(/data)?(/[^/]*=[^/]*)*/[^/]*$")
-_STRICTLY = {"detail": True, "on_error": "raise"}  # or fsspec leaves out folders it cannot list
 _READ_AHEAD = 1 << 20
 _WHOLE_DOWNLOAD = 1 << 26  # a web server need not serve ranges, so less than this comes at once
 
@@ -197,7 +196,7 @@ def _files_of(name: str, location: Location) -> list[File]:
 def _matches(pattern: str, location: Location) -> dict[str, Any]:
     system, path = _file_system(location)
     if location.is_service:
-        return location.retried(partial(system.glob, path, **_STRICTLY))
+        return _listed(location, "glob", path)
     # The working folder's own name is no pattern, and links are followed.
     pattern = folders = os.path.expanduser(pattern.removeprefix("file://"))
     while glob.has_magic(folders := os.path.dirname(folders)):
@@ -211,7 +210,7 @@ def _matches(pattern: str, location: Location) -> dict[str, Any]:
 def _sizes_in(folder: str, location: Location) -> dict[str, int]:
     """Of the files below a folder. A link that leads nowhere is an error."""
     if location.is_service:
-        found = location.retried(partial(_file_system(location)[0].find, folder, **_STRICTLY))
+        found = _listed(location, "find", folder)
         return {path: about["size"] for path, about in found.items()}
     sizes: dict[str, int] = {}
     for name in os.listdir(folder):
@@ -219,6 +218,17 @@ def _sizes_in(folder: str, location: Location) -> dict[str, int]:
         if not _IN_FOLDERS.search(name + "/" * is_folder):
             sizes |= _sizes_in(path, location) if is_folder else {path: os.path.getsize(path)}
     return sizes
+
+
+def _listed(location: Location, method: str, path: str) -> dict[str, Any]:
+    """What a service's "find" or "glob" gives for a path, with each file's details.
+
+    fsspec's walk leaves out a folder that it cannot list, unless it is told to raise. Object
+    stores have no walk, and do not take that option.
+    """
+    system = _file_system(location)[0]
+    strictly = {} if system.async_impl and not _is_web(location) else {"on_error": "raise"}
+    return location.retried(partial(getattr(system, method), path, detail=True, **strictly))
 
 
 def _refuse_table_formats(files: list[File]) -> None:
