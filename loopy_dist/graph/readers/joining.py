@@ -1,7 +1,6 @@
 """All pieces of a source joined in memory, for `read_graph`."""
 
 import os
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -45,7 +44,11 @@ def joined_entries(source: Source) -> tuple[Entries, Tally]:
     return entries, tally
 
 
-def _read_parts(source: Source) -> Iterator[Reading]:
+def _read_parts(source: Source) -> list[Reading]:
+    """Read the parts on threads, up to the first that has an error.
+
+    A generator would leave its threads for the garbage collector to join, which can deadlock.
+    """
     rows, limit = 0, source.layout.options.limits.file_bytes() // _BYTES_PER_ROW
 
     def counted(piece: Piece) -> Piece:
@@ -54,8 +57,14 @@ def _read_parts(source: Source) -> Iterator[Reading]:
             raise InputError("the edges do not fit in memory; use import_graph")
         return piece
 
+    readings = []
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        yield from pool.map(partial(read_part, keep=counted), source.parts)
+        for reading in pool.map(partial(read_part, keep=counted), source.parts):
+            readings.append(reading)
+            if reading.error:
+                pool.shutdown(cancel_futures=True)
+                break
+    return readings
 
 
 def _numbered(

@@ -1,4 +1,5 @@
 import itertools
+import threading
 
 import pytest
 
@@ -312,3 +313,12 @@ def test_declared_and_zero_weight_nodes_are_kept(read):
 def test_encodings(read, encoding):
     graph = read("source;target\r\nZoë;Šárka\r\n".encode(encoding))
     assert edges_of(graph) == {("Zoë", "Šárka"): 1}
+
+
+def test_a_refusal_leaves_no_thread_for_the_garbage_collector_to_join(read):
+    before = set(threading.enumerate())
+    with pytest.raises(InputError) as refusal:  # which keeps the reader's frames alive
+        read("1 2 1\n2 3 1\n3 4 x\n")
+    assert "line 3" in str(refusal.value)
+    new = set(threading.enumerate()) - before
+    assert not [thread for thread in new if thread.name.startswith("ThreadPoolExecutor")]
