@@ -57,7 +57,7 @@ def relative_stderr(totals: Mapping[str, Any], name: str) -> np.ndarray:
 
 
 class _Realizations(NamedTuple):
-    """Those of one task."""
+    """The consecutive realizations that one task draws."""
 
     first: int
     length: int

@@ -86,7 +86,7 @@ def _batches(path: str, graph: Graph, known: set[Any], are_chances: bool) -> lis
 
 
 def _find_header(head: Head, graph: Graph, known: set[Any]) -> Header:
-    """Above the table, a row that has neither a node nor a number is a title or the header."""
+    """Find the title and the header: the leading rows that have neither a node nor a number."""
     count = 0
     for row in head.rows[:TITLE_ROWS]:
         if known.intersection(labels_of(graph, row[:1])) or any(map(is_number, row)):
@@ -101,7 +101,7 @@ def _find_header(head: Head, graph: Graph, known: set[Any]) -> Header:
 
 
 def _choose_columns(value_names: re.Pattern[str], sample: Sample, *_: object) -> Columns:
-    """The labels come first, and then the values, unless their names say otherwise."""
+    """Choose the columns of labels and of values: in that order, unless names say otherwise."""
     free = [k for k in range(sample.width) if not UNNAMED_INDEX.fullmatch(sample.name(k))]
     free = free if len(free) > 1 else list(range(sample.width))  # a pandas Series has such labels
     if len(free) < 2:
@@ -132,7 +132,7 @@ def _texts(cells: Cells) -> list[str]:
 
 
 def _labels(cells: Cells, graph: Graph) -> list[Any]:
-    """As an edge list's labels are read: among integers, 7.0 and 007 are 7."""
+    """The labels that cells name. As in an edge list, among integers 7.0 and 007 are 7."""
     words, indices = distinct_words(as_words(ids_of(cells)))
     if graph.nodes.dtype.kind == "i" and (whole := as_integers(words)) is not None:
         return whole[indices].tolist()

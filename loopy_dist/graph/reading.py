@@ -17,7 +17,7 @@ from loopy_dist.graph.components import label_components
 from loopy_dist.graph.graph import Graph, graph_from_symmetric, open_graph, rows_of_graph
 from loopy_dist.graph.readers.declarations import Unsplittable
 from loopy_dist.graph.readers.entries import Entries, symmetric_matrix
-from loopy_dist.graph.readers.files import find_files, names_files
+from loopy_dist.graph.readers.files import File, find_files, names_files, path_text
 from loopy_dist.graph.readers.names import source_and_target
 from loopy_dist.graph.readers.objects import (
     as_network,
@@ -219,7 +219,7 @@ def edge_table(source: Any, columns: Any = None) -> Any:
 
 
 def _edge_columns(source: Any, columns: Any) -> Any:
-    """Those of an integer array of shape (m, 2) or (2, m), or of any rows with ``columns``."""
+    """The columns of an (m, 2) or (2, m) integer array, or of any rows with ``columns``."""
     if isinstance(source, list | tuple) and columns:
         if not all(isinstance(row, Sized) and len(row) == len(source[0]) for row in source):
             raise InputError("with columns, the edges must be rows of one length")
@@ -247,10 +247,8 @@ def _is_local_file(source: Any) -> bool:
     """Whether it is one path that is no folder, no URL and no glob. It need not exist."""
     if not isinstance(source, str | os.PathLike):
         return False
-    name = os.fsdecode(source).removeprefix("file://")
+    name = path_text(os.fsdecode(source).removeprefix("file://"))
     path = os.path.expanduser(name)
-    if not name or "\0" in name:
-        raise InputError(f"{name!r} is not the path of a file")
     if name == "-":
         return True
     is_glob = glob.has_magic(path) and not os.path.lexists(path)
@@ -277,26 +275,32 @@ def _read_object(source: Any, options: ReadOptions) -> Graph:
 
 
 def _read_files(source: Any, options: ReadOptions, storage_options: Any) -> Graph:
-    """Shards, Parquet and a large table of text are read in parts, and any other file whole."""
+    """Read a graph from files: shards, Parquet and large tables in parts, and others whole."""
     # These import pyarrow, which a matrix or a saved graph does not need.
     from loopy_dist.graph.readers.formats import open_file, shard_layout
     from loopy_dist.graph.readers.joining import BATCH_BYTES
     from loopy_dist.graph.readers.sources import file_source
 
+    def read_in_parts(files: list[File]) -> Graph:
+        return _read_source(file_source(files, options, BATCH_BYTES, shard_layout))
+
     data = None
     if is_stream(source):
         path = os.fsdecode(source)
     else:
-        first, *others = files = find_files(source, storage_options)
-        path, kind = first.name, first.with_kind().kind
-        if others or first.partitions or kind == "parquet":
-            return _read_source(file_source(files, options, BATCH_BYTES, shard_layout))
+        files = find_files(source, storage_options)
+        if files[1:] or files[0].partitions:
+            return read_in_parts(files)
+        file = files[0].downloaded().with_kind()
+        if file.kind == "parquet":
+            return read_in_parts([file])
+        path = file.name
         with naming(path):
-            options.limits.check_file(first.size or 0, options.limits.file_bytes())
-        if kind == "plain" and (first.size or 0) > _LARGE_FILE_BYTES:
+            options.limits.check_file(file.size or 0, options.limits.file_bytes())
+        if file.kind == "plain" and (file.size or 0) > _LARGE_FILE_BYTES:
             with suppress(Unsplittable):
-                return _read_source(file_source(files, options, BATCH_BYTES, shard_layout))
-        with first.open() as stream:
+                return read_in_parts([file])
+        with file.open() as stream:
             data = stream.read()
     name = "standard input" if path == "-" else path
     with naming(name):

@@ -65,7 +65,7 @@ def _read_all(folder: Folder, crew: Crew, scheduler: Any, source: Source) -> Ite
 
 
 def parse_parts(folder: Folder, parts: list[Any]) -> list[Reading]:
-    """The task."""
+    """Read some parts on a worker, and leave their pieces in scratch."""
     return [read_part(part, partial(_store, folder)) for part in parts]
 
 

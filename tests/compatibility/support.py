@@ -4,13 +4,21 @@ These tests use public names alone, so that they hold however the package is arr
 additions, and other random numbers. If one fails, a user's script breaks: mend the product.
 """
 
+import inspect
 import itertools
 import math
+import re
 from functools import cache
+from operator import attrgetter
 
 import networkx as nx
 import numpy as np
 from scipy.sparse.csgraph import laplacian
+
+import loopy_dist as ld
+
+REQUIRED = inspect.Parameter.empty
+CHOSEN = object()  # the signature may leave this default open: another test shows what it means
 
 KARATE = nx.Graph(nx.karate_club_graph().edges)
 # Its only loops are triangles, so r = 1 is exact and r = 0 is not.
@@ -91,3 +99,19 @@ def table(text):
     """A CSV table's columns by name, in order."""
     header, *rows = (line.split(",") for line in text.splitlines())
     return dict(zip(header, np.array(rows, float).T, strict=True))
+
+
+def assert_signature(name, positional, keywords):
+    signature = inspect.signature(attrgetter(name)(ld))
+    assert list(signature.parameters)[: len(positional)] == list(positional), signature
+    fixed = {key: one for key, one in (positional | keywords).items() if one is not CHOSEN}
+    assert {key: signature.parameters[key].default for key in fixed} == fixed, signature
+    # These raise if an argument is passed in another way now, or if a new one is required.
+    signature.bind(*positional, **keywords)
+    signature.bind(**positional, **keywords)
+
+
+def assert_help_lists(command, name, flags):
+    assert name in command("--help").out.split()
+    listed = re.findall(r"(?<![\w-])--?[a-z][a-z-]*", command(f"{name} -h").out)
+    assert set(flags.split()) <= set(listed), set(flags.split()) - set(listed)

@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import subprocess
 import sys
 from importlib.metadata import entry_points
@@ -53,9 +52,7 @@ def assert_right(csv):
 
 @pytest.mark.parametrize("name", FLAGS)
 def test_help_lists_every_flag(command, name):
-    assert name in command("--help").out.split()
-    listed = re.findall(r"(?<![\w-])--?[a-z][a-z-]*", command(f"{name} -h").out)
-    assert set(FLAGS[name].split()) <= set(listed)
+    true.assert_help_lists(command, name, FLAGS[name])
 
 
 def test_the_installed_command(command):

@@ -1,14 +1,12 @@
 """The public names, and every function's arguments and defaults."""
 
-import inspect
 from importlib.metadata import version
-from operator import attrgetter
 
 import pytest
 
 import loopy_dist as ld
+from tests.compatibility.support import REQUIRED, assert_signature
 
-REQUIRED = inspect.Parameter.empty
 STORAGE = {"storage_options": None}
 RUN = {"local": False, "check": False, "max_sweeps": None, "seed": 0, "progress": None}
 RUN |= {"client": None, "blocks": None, "store": None, **STORAGE}
@@ -66,11 +64,4 @@ def test_the_exceptions_bases():
 
 @pytest.mark.parametrize("name", SIGNATURES)
 def test_arguments_keep_their_names_places_and_defaults(name):
-    positional, keywords = SIGNATURES[name]
-    signature = inspect.signature(attrgetter(name)(ld))
-    assert list(signature.parameters)[: len(positional)] == list(positional)
-    defaults = positional | keywords
-    assert {key: signature.parameters[key].default for key in defaults} == defaults
-    # These raise if an argument is passed in another way now, or if a new one is required.
-    signature.bind(*positional, **keywords)
-    signature.bind(**defaults)
+    assert_signature(name, *SIGNATURES[name])

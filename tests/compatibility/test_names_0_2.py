@@ -1,9 +1,6 @@
 """The names, arguments, attributes and flags that release 0.2.0 added."""
 
-import inspect
 import json
-import re
-from operator import attrgetter
 from pathlib import Path
 
 import networkx as nx
@@ -16,12 +13,10 @@ from scipy.linalg import expm
 import loopy_dist as ld
 from tests.compatibility import support as true
 from tests.compatibility.stored_calls import CLUBS, CONTACTS, PRESENT, TRIANGLES, Reach, T
-from tests.compatibility.support import BOW_TIE, ETA, KARATE, P, X, table
+from tests.compatibility.support import BOW_TIE, CHOSEN, ETA, KARATE, REQUIRED, P, X, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::loopy_dist.AccuracyWarning")
 
-REQUIRED = inspect.Parameter.empty
-CHOSEN = object()  # the signature may leave this default open: a test below shows what it means
 PLACE = {"progress": None, "client": None, "storage_options": None}
 RUN = {"max_sweeps": None, "blocks": None, "store": None, **PLACE}
 CHANCES = {"kind": "bond", "weights_as": None, "present": None}
@@ -95,20 +90,12 @@ def test_the_names():
 
 @pytest.mark.parametrize("name", SIGNATURES)
 def test_arguments_keep_their_names_places_and_defaults(name):
-    positional, keywords = SIGNATURES[name]
-    signature = inspect.signature(attrgetter(name)(ld))
-    assert list(signature.parameters)[: len(positional)] == list(positional)
-    fixed = {key: one for key, one in (positional | keywords).items() if one is not CHOSEN}
-    assert {key: signature.parameters[key].default for key in fixed} == fixed
-    signature.bind(*positional, **keywords)
-    signature.bind(**positional, **keywords)
+    true.assert_signature(name, *SIGNATURES[name])
 
 
 @pytest.mark.parametrize("name", FLAGS)
 def test_help_lists_every_flag(command, name):
-    assert name in command("--help").out.split()
-    listed = re.findall(r"(?<![\w-])--?[a-z][a-z-]*", command(f"{name} -h").out)
-    assert set(FLAGS[name].split()) <= set(listed)
+    true.assert_help_lists(command, name, FLAGS[name])
 
 
 def test_importing_shards(command):

@@ -25,7 +25,7 @@ _DIRECTED = re.compile(r"(is_?)?directed", re.I)
 
 
 class Columns(NamedTuple):
-    """Their places, from 0."""
+    """The places, from 0, of the columns that hold an edge's nodes and its data."""
 
     first: int
     second: int

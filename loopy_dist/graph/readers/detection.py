@@ -108,7 +108,7 @@ def _ambiguous(line: int, what: str, other: str) -> InputError:
 
 
 def _is_matrix_market(head: Head, suffix: str) -> bool:
-    """Without a banner, only the file's name or a size line above pairs shows it."""
+    """Whether a file without a banner is Matrix Market, by its name or a size line above pairs."""
     first, *rest = head.rows
     width = usual_width(rest)
     is_size = len(first) == 3 and all(map(is_count, first)) and int(first[0]) > 0
@@ -121,11 +121,11 @@ def _is_matrix_market(head: Head, suffix: str) -> bool:
 
 
 def _is_metis(head: Head, suffix: str) -> bool:
-    """By its name, or by rows of several widths that list each other."""
+    """Whether a file is METIS, by its name or by rows of several widths that list each other."""
     header = metis_header(trimmed(head.rows[0]))
     if header is None or head.separator not in BLANKS + "\t":
         return False
-    head = Head(head.text, BLANKS) if head.separator == "\t" else head
+    head = head.with_tabs_as_blanks()
     is_named = suffix in (".graph", ".metis", ".chaco")
     is_regular = len(set(map(len, head.rows))) == 1
     if is_named:  # but some edge lists have such names too

@@ -16,12 +16,12 @@ import fsspec
 
 from loopy_dist.errors import InputError
 from loopy_dist.graph.readers.declarations import Unsplittable
-from loopy_dist.graph.readers.unpacking import COMPRESSIONS, DAMAGE, packing
+from loopy_dist.graph.readers.unpacking import COMPRESSED_SUFFIX, COMPRESSIONS, DAMAGE, packing
 from loopy_dist.storage.documents import ROOT
 from loopy_dist.storage.location import Location
 
 _PARQUET = re.compile(rb"PAR1[\x00-\x1f]")
-_NEVER_EMPTY = re.compile(r"\.(parquet|parq|pq|gz|bz2|xz|zst)$", re.I)
+_NEVER_EMPTY = re.compile(rf"(\.parquet|\.parq|\.pq|{COMPRESSED_SUFFIX})$", re.I)
 # What is passed over in a folder or a glob; and in a list, which a shell may have made of one.
 _IN_FOLDERS = re.compile(r"(^|/)([._][^/=]*(/|$)|(readme|licen[cs]e|meta)(\.[^/]*)?$)", re.I)
 _IN_LISTS = re.compile(
@@ -49,6 +49,14 @@ class File:
     def is_fetched_whole(self) -> bool:
         is_small = self.size is None or self.size < _WHOLE_DOWNLOAD
         return self.data is None and _is_web(self.location) and is_small
+
+    def downloaded(self) -> "File":
+        """The same file with its bytes in memory, if each look at it would fetch them all."""
+        if not self.is_fetched_whole:
+            return self
+        with self.open() as stream:
+            data = stream.read()
+        return replace(self, size=len(data), data=data)
 
     def with_kind(self) -> "File":
         """The same file, with the kind that its first bytes show."""
@@ -124,12 +132,17 @@ def names_files(source: Any) -> bool:
     return all(isinstance(item, str | os.PathLike) for item in items)
 
 
+def path_text(path: Any) -> str:
+    """A path or a URL as text. One that no file can have is refused."""
+    name = os.fsdecode(path)
+    if not name or "\0" in name:
+        raise InputError(f"{name!r} is not the path of a file")
+    return name
+
+
 def find_files(source: Any, storage_options: Mapping[str, Any] | None) -> list[File]:
     """The files in the order given, and those of a folder or a glob in the order of their names."""
-    names = list(map(os.fsdecode, source if isinstance(source, list | tuple) else [source]))
-    for name in names:
-        if not name or "\0" in name:
-            raise InputError(f"{name!r} is not the path of a file")
+    names = list(map(path_text, source if isinstance(source, list | tuple) else [source]))
     locations = [Location.parse(name, storage_options) for name in names]
     # The folders below all that was named hold the partitions.
     top = posixpath.commonpath([_before_pattern(str(one)).lstrip("/") for one in locations])
@@ -208,7 +221,7 @@ def _matches(pattern: str, location: Location) -> dict[str, Any]:
 
 
 def _sizes_in(folder: str, location: Location) -> dict[str, int]:
-    """Of the files below a folder. A link that leads nowhere is an error."""
+    """The sizes of the files below a folder. A link that leads nowhere is an error."""
     if location.is_service:
         found = _listed(location, "find", folder)
         return {path: about["size"] for path, about in found.items()}

@@ -26,6 +26,7 @@ from loopy_dist.graph.readers.pajek import read_pajek
 from loopy_dist.graph.readers.parts import TextPart
 from loopy_dist.graph.readers.sources import Source, text_parts
 from loopy_dist.graph.readers.text import UNENDED_LINE, plain_text
+from loopy_dist.graph.readers.unpacking import COMPRESSED_SUFFIX
 from loopy_dist.storage.location import Location
 
 
@@ -84,7 +85,7 @@ def whole_file(name: str, text: bytes) -> File:
 
 def shard_layout(head: Head, file: File, options: ReadOptions) -> Layout:
     """The layout of text files that are read only in parts, from their joined ``head``."""
-    suffix = "".join(re.findall(r"(\.\w+?)(?:\.(?:gz|bz2|xz|zst))?$", file.name.lower()))
+    suffix = "".join(re.findall(rf"(\.\w+?)(?:{COMPRESSED_SUFFIX})?$", file.name.lower()))
     chosen = options.format or binary_format(head.text, suffix) or marked_format(head.text)
     chosen = chosen or table_format(head, head.text, suffix, options)
     if chosen not in ("edgelist", "matrix-market") or (chosen != "edgelist" and is_array(head)):

@@ -19,7 +19,7 @@ _JUDGED_BYTES = 1 << 16
 
 
 class Head:
-    """``text`` may be a whole file. ``separator`` is found unless it is given."""
+    """The first rows of a text, which may be a whole file. ``separator`` is found unless given."""
 
     def __init__(self, text: bytes, separator: str | None = None, count: int = HEAD_ROWS) -> None:
         self.text = text = text[: text.find(b"\n", HEAD_BYTES) + 1 or None]
@@ -33,6 +33,10 @@ class Head:
         self.lines, self.rows = list(rows), list(rows.values())
         # Those above the first row, by their line.
         self.comments = {k: one for k, one in comments.items() if not rows or k < self.lines[0]}
+
+    def with_tabs_as_blanks(self) -> "Head":
+        """The same head, for a format in which any run of tabs and spaces parts two cells."""
+        return Head(self.text, BLANKS) if self.separator == "\t" else self
 
     def table_of(self, text: bytes) -> Table:
         """All rows of the text that this is the head of."""

@@ -109,14 +109,14 @@ def _unlike_row(rows: list[Row]) -> int | None:
 
 
 def _is_from_pandas(row: Row, numeric: list[int]) -> bool:
-    """pandas gives an index no name, and calls unnamed columns 0, 1, 2."""
+    """Whether a row is a pandas header: an index without a name, or columns called 0, 1, 2."""
     if row[0] == "" and len(row) > 2 and all(row[1:]):
         return counts_from(row[1:], 0) or not any(map(is_number, row))
     return len(row) > 1 and counts_from(row, 0) and not {0, 1} & set(numeric)
 
 
 def _names_a_pair(row: Row, labels: set[str]) -> bool:
-    """protein1 and protein2 are a header, unless the labels below go on in the same way."""
+    """Whether a row such as "protein1 protein2" is a header: not if the labels look alike."""
     are_default = len(row) > 1 and all(
         is_default(name) and not plain(name).isdigit() for name in row
     )
@@ -130,7 +130,10 @@ def _names_a_pair(row: Row, labels: set[str]) -> bool:
 
 
 def _lacks_index_name(head: Head, index: int) -> bool:
-    """R's write.table gives its index no name, nor does pandas where blanks part the columns."""
+    """Whether a row is a header that has no cell above the index.
+
+    R's write.table gives its index no name, nor does pandas where blanks part the columns.
+    """
     names, *body = head.rows[index:JUDGED_ROWS]
     first = [row[0] for row in body]
     is_short = 1 < len(names) == usual_width(body) - 1 and not is_number(names[0])

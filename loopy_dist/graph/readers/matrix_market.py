@@ -13,7 +13,7 @@ from loopy_dist.graph.readers.entries import Entries, added_repeats
 from loopy_dist.graph.readers.head import Head, usual_width
 from loopy_dist.graph.readers.layout import Layout
 from loopy_dist.graph.readers.options import ReadOptions, line_error, shown
-from loopy_dist.graph.readers.splitting import BLANKS, Row, trimmed
+from loopy_dist.graph.readers.splitting import Row, trimmed
 from loopy_dist.graph.rows import real_if_possible
 
 _BANNER = re.compile(
@@ -136,7 +136,7 @@ def commented_size(head: Head) -> tuple[int, list[int]]:
 
 
 def _banner_words(head: Head) -> list[str]:
-    """In lower case."""
+    """The words of the file's banner, in lower case; none if it has no banner."""
     banner = find_banner(head.text)
     words = re.findall(r"[\w-]+", banner[1].decode().lower()) if banner else []
     return words + ["skew-symmetric"] * ("skew" in " ".join(words))
@@ -152,7 +152,7 @@ def _symmetry(words: list[str], options: ReadOptions) -> str | None:
 
 def _rows(head: Head) -> tuple[Head, list[Row], list[int]]:
     """The head with tabs as blanks, and its rows and their lines below any banner."""
-    head = Head(head.text, BLANKS) if head.separator == "\t" else head
+    head = head.with_tabs_as_blanks()
     first = int(bool(head.rows) and "matrix" in head.rows[0][0].lower())  # a banner without its %
     if not head.rows[first:]:
         raise InputError("the matrix has no size line and no entries: the file is truncated")

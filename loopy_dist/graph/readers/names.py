@@ -48,7 +48,10 @@ def is_end(name: str) -> bool:
 
 
 def source_and_target(names: list[str]) -> tuple[int, int] | None:
-    """Of several pairs, the barest (source before source_label), the closest, and the first."""
+    """The places of the columns that are named as an edge's source and target, if any.
+
+    Of several pairs it takes the barest (source before source_label), the closest, and the first.
+    """
     sources, targets = (
         {k: len(m[1] + m[2]) for k, name in enumerate(names) if (m := end.fullmatch(plain(name)))}
         for end in (_SOURCE, _TARGET)

@@ -106,7 +106,7 @@ def as_network(source: Any, weight: Any) -> Network | None:
 
 
 def network_entries(network: Network, options: ReadOptions) -> Entries:
-    """As networkx has it, an edge without a weight has the weight 1."""
+    """A network's edges as `Entries`. As in networkx, one without a weight has the weight 1."""
     sources, targets, given = zip(*network.edges, strict=True) if network.edges else ((), (), ())
     if options.weight not in ("auto", "weight", None) and {type(None)} == set(map(type, given)):
         raise InputError(f"no edge has the attribute {shown(options.weight)} that weight names")

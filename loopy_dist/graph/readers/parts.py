@@ -175,7 +175,7 @@ def _index_of(schema: Any) -> list[Any]:
 
 
 def index_names(table: Any) -> Row:
-    """Those of the index of a pandas table, or of one that an Arrow table or schema was made of."""
+    """The names of a pandas index, also of one that an Arrow table or schema remembers."""
     if not isinstance(table, pa.Table | pa.Schema):
         return [str(name) for name in table.index.names if name is not None]
     index = _index_of(getattr(table, "schema", table))

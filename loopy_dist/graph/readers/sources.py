@@ -44,11 +44,13 @@ class Source(NamedTuple):
 
     def unsplit(self) -> "Source":
         """The same source, with each text file read from its start to its end by one task."""
-        is_cut = [isinstance(part, TextPart) for part in self.parts]
-        parts = zip(self.parts, is_cut, strict=True)
-        return self._replace(
-            parts=[replace(p, stop=None) if cut else p for p, cut in parts if not (cut and p.start)]
-        )
+        parts = []
+        for part in self.parts:
+            if not isinstance(part, TextPart):
+                parts.append(part)
+            elif part.start == 0:
+                parts.append(replace(part, stop=None))
+        return self._replace(parts=parts)
 
 
 def file_source(
@@ -116,7 +118,7 @@ def table_source(
 
 
 def text_parts(whole: TextPart) -> list[TextPart]:
-    """A compressed file can be read only from its start, so it is one part."""
+    """Cut a text file into parts. One that can be read only from its start stays whole."""
     if whole.file.kind != "plain" or whole.file.is_fetched_whole:
         return [whole]
     cuts = [0, *range(whole.first_bytes, whole.size, whole.batch_bytes), whole.size]

@@ -51,7 +51,10 @@ class Reading(NamedTuple):
 
 
 def read_part(part: Any, keep: Callable[[Piece], Any]) -> Reading:
-    """It returns an error, since only the caller knows how many lines came before."""
+    """Turn a part's rows into pieces, and hand each to ``keep``.
+
+    An error is returned and not raised, since only the caller knows how many lines came before.
+    """
     begins, pieces = (part.name, part.unit) if part.start == 0 else None, []
     try:
         for batch in part.batches():

@@ -44,6 +44,7 @@ COMPRESSIONS: dict[str, tuple[bytes, Callable[..., Any]]] = {
     "xz": (rb"\xfd7zXZ\x00", lzma.open),
     "zstd": (rb"\x28\xb5\x2f\xfd", _open_zstd),
 }
+COMPRESSED_SUFFIX = r"\.(?:gz|bz2|xz|zst)"
 _LAYERS = 4
 _CHUNK = 1 << 24
 _PAPERWORK = re.compile(r"(^|/)(__MACOSX/|\.[^/.][^/]*$|(readme|licen[cs]e|meta\.)[^/]*$)", re.I)
@@ -65,7 +66,7 @@ def read_content(name: str, options: ReadOptions, data: bytes | None = None) -> 
         try:
             if kind in COMPRESSIONS:
                 stream = COMPRESSIONS[kind][1](io.BytesIO(data))
-                name = re.sub(r"\.(gz|bz2|xz|zst)$", "", name, flags=re.I)
+                name = re.sub(f"{COMPRESSED_SUFFIX}$", "", name, flags=re.I)
             else:
                 members = _members(data, kind)
                 if members and all(member.endswith(".npy") for member in members):

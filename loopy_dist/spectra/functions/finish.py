@@ -11,10 +11,10 @@ from loopy_dist.spectra.functions.extent import NULL
 from loopy_dist.spectra.functions.request import SOLUTION, SURVEY, USUAL_STEPS, Request, is_steep
 from loopy_dist.spectra.functions.survey import INSTANT, SIGMAS
 from loopy_dist.spectra.functions.survey import survey as take_survey
+from loopy_dist.spectra.rounding import NEGLIGIBLE
 from loopy_dist.storage.records import Arrays
 
-_EXACT = 1e-6  # the bound on rounding and on the fit, below which a result counts as exact
-_WHOLE = 0.1  # the same for a count, in eigenvalues: it is then rounded
+_WHOLE = 0.1  # eigenvalues: a count with a smaller error bound is exact, and is rounded
 _SAMPLED_NODES = 32
 _MENDING_SECONDS = 60.0  # for the exact method's smallest entries
 _PATIENCE_SECONDS = 600.0  # for all nodes, where the default's regions have failed their audit
@@ -61,7 +61,9 @@ def _measured(
         "error_noise": 0 * scale,
         "by_kpm": np.zeros(len(scale), bool),
     }
-    is_exact = found["exact"] & (bound <= _EXACT * function.scale(found["trace"], found["moduli"]))
+    is_exact = found["exact"] & (
+        bound <= NEGLIGIBLE * function.scale(found["trace"], found["moduli"])
+    )
     if function.is_sharp_count:
         is_exact = found["exact"] & (bound <= _WHOLE)
     if not found["exact"]:
@@ -72,7 +74,7 @@ def _measured(
     if selected is not None:
         steps = float(survey.get("steps", USUAL_STEPS))
         local["diagonal"], errors = _audited_diagonal(request, found, steps, mapper, selected)
-        totals["diagonal_error"], is_exact = errors, is_exact & (errors <= _EXACT)
+        totals["diagonal_error"], is_exact = errors, is_exact & (errors <= NEGLIGIBLE)
         worst = np.maximum(errors, totals["error"] - SIGMAS * totals["error_noise"]).max()
         may_fall_back = request.method == "auto" and not found["exact"]
         is_affordable = request.seconds(len(selected), steps) <= _PATIENCE_SECONDS
@@ -120,7 +122,7 @@ def _audited_diagonal(
     )
     sizes = np.where(steep, abs(diagonal), found["moduli"] / request.sizes.nodes)
     floor = found.get("node_floor", 0) + np.broadcast_to(found["floor"], diagonal.shape)
-    bounds, aim = floor + found["share"] * sizes, _EXACT / 10 if is_exact else request.accuracy
+    bounds, aim = floor + found["share"] * sizes, NEGLIGIBLE / 10 if is_exact else request.accuracy
     # Further digits get little more time than the solution took. Wrong entries get more.
     attempts = [(aim, max(INSTANT, request.rival_seconds))]
     if is_exact:

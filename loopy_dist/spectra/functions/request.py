@@ -53,12 +53,12 @@ class Request:
         return least if self.is_rival_exact else max(least, self.accuracy / 300)
 
     def seconds(self, vectors: float, steps: float) -> float:
-        """Of a quadrature on one nominal core."""
+        """The forecast time of a quadrature, on one nominal core."""
         rules = math.ceil(vectors / FEWEST_VECTORS) * _RULE_SECONDS * steps**2
         return self.product_seconds(vectors, steps) + rules
 
     def product_seconds(self, vectors: float, steps: float) -> float:
-        """Of so many products with each vector."""
+        """The forecast time of ``steps`` products of the matrix with each vector."""
         bundles = math.ceil(vectors / FEWEST_VECTORS)
         return bundles * steps * (self.sizes.product_seconds + _STEP_OVERHEAD)
 
