@@ -152,7 +152,7 @@ def hubs(arguments: argparse.Namespace) -> None:
     for name in "dblp.csv.gz", "gowalla.txt.gz":
         case = Case(read(arguments.data, name).matrix, "laplacian", LAPLACIAN_X, 0.2)
         capped, time = case.solve(vectors=8)
-        with patch("loopy_dist.spectra.kpm.method.choose_cap", return_value=None):
+        with patch("loopy_dist.spectra.krylov.method.choose_cap", return_value=None):
             plain, plain_time = case.solve(vectors=8)
         moved = percent(error_of(capped.density, plain.density))
         times = time, plain_time, case.solve(check=True)[1]

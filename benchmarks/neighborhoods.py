@@ -22,8 +22,8 @@ import loopy_dist as ld
 from benchmarks.harness import in_fresh_process, print_table, worker_processes
 from loopy_dist.memory import peak_memory
 from loopy_dist.neighborhoods import planning
-from loopy_dist.spectra.by_neighborhoods import model
-from loopy_dist.spectra.by_neighborhoods.method import count
+from loopy_dist.spectra.neighborhoods import model
+from loopy_dist.spectra.neighborhoods.method import count
 
 COND_MAT = {"x": np.linspace(0, 20, 64), "eta": 0.05, "matrix": "laplacian"}
 PGP = {"x": np.linspace(-6, 6, 200), "eta": 0.01}

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from loopy_dist.graph.reading import read_graph
+from loopy_dist.io.reading import read_graph
 
 REPEATS = 3
 CASES = {  # the separator, and the gap between ids

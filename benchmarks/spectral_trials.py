@@ -20,7 +20,7 @@ from loopy_dist.engine.job import RunOptions
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.spectra.grid import spectral_bounds
-from loopy_dist.spectra.kpm.series import sum_series, terms_needed
+from loopy_dist.spectra.krylov.series import sum_series, terms_needed
 
 CORES = cpu_count()
 _REPEAT_SECONDS = 1.0  # quick runs are repeated, and the best time counts

@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from loopy_dist.bond_percolation.result import Percolation
     from loopy_dist.bond_percolation.threshold import percolation_threshold
     from loopy_dist.graph.graph import Graph
-    from loopy_dist.graph.reading import read_graph
     from loopy_dist.importing.api import import_graph
+    from loopy_dist.io.reading import read_graph
     from loopy_dist.loading import load
     from loopy_dist.models.api import solve
     from loopy_dist.models.model import Model
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from loopy_dist.spectra.result import Spectrum
     from loopy_dist.user_code.kernels import kernel
 
-__version__ = "0.2.0"
+__version__ = "0.3.0.dev0"
 
 __all__ = [
     "AccuracyWarning",
@@ -64,7 +64,7 @@ _HOME = {
     "matrix_function": "spectra.functions.api",
     "percolation": "bond_percolation.api",
     "percolation_threshold": "bond_percolation.threshold",
-    "read_graph": "graph.reading",
+    "read_graph": "io.reading",
     "solve": "models.api",
     "spectral_density": "spectra.api",
     "submit": "runs",

@@ -1,6 +1,7 @@
 """Checks of single arguments, shared by the public functions."""
 
 import math
+import sys
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
@@ -8,6 +9,11 @@ from typing import Any
 import numpy as np
 
 from loopy_dist.errors import InputError
+
+
+def is_instance(value: Any, module: str, name: str) -> bool:
+    """`isinstance`, without importing a library that the caller has not."""
+    return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
 
 
 def whole_number(name: str, value: Any, least: int) -> int:

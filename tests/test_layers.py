@@ -18,11 +18,12 @@ LAYERS = [
     {"results"},
     {"neighborhoods", "user_code"},
     {"engine"},
+    {"io"},
     {"graph"},
     {"linalg"},
     {"storage", "compiled"},
     {"validation", "reporting", "memory"},
-    {"errors"},
+    {"errors", "rates"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 # Stores record the version that wrote them, and only the package's top knows it.

@@ -10,12 +10,13 @@ import xxhash
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import Graph, rows_of_graph
 from loopy_dist.graph.matrices import Matrix
-from loopy_dist.graph.readers.files import names_files
-from loopy_dist.graph.readers.objects import as_network, is_instance
-from loopy_dist.graph.reading import edge_table, graph_argument, read_structure
 from loopy_dist.graph.rows import StoredRows
 from loopy_dist.graph.unweighted import unweighted
+from loopy_dist.io.files import names_files
+from loopy_dist.io.objects import as_network
+from loopy_dist.io.reading import edge_table, graph_argument, read_structure
 from loopy_dist.reporting import log
+from loopy_dist.validation import is_instance
 
 _ROWS_AT_ONCE = 1 << 20  # a saved graph may not fit in memory
 

@@ -14,9 +14,9 @@ from loopy_dist.reporting import counted, format_bytes, format_duration
 from loopy_dist.results import summary
 from loopy_dist.spectra.api import checked_aim, spectral_density
 from loopy_dist.spectra.auto import predictions
-from loopy_dist.spectra.by_neighborhoods.method import neighborhoods_cost
 from loopy_dist.spectra.grid import checked_grid, complete_grid
 from loopy_dist.spectra.methods import Methods
+from loopy_dist.spectra.neighborhoods.method import neighborhoods_cost
 from loopy_dist.spectra.problem import DEFAULT_ACCURACY, Problem
 
 _ORDERS = (0, 1, 2)

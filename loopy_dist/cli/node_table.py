@@ -8,22 +8,22 @@ from typing import Any
 from loopy_dist.cli.reading import labels_of
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import Graph
-from loopy_dist.graph.readers.arrow import TEXT, from_numpy
-from loopy_dist.graph.readers.cells import Cells, is_number
-from loopy_dist.graph.readers.columns import Columns
-from loopy_dist.graph.readers.doubts import Sample
-from loopy_dist.graph.readers.files import find_files
-from loopy_dist.graph.readers.formats import whole_file
-from loopy_dist.graph.readers.head import Head
-from loopy_dist.graph.readers.header import TITLE_ROWS, Header
-from loopy_dist.graph.readers.labels import as_integers, as_words, distinct_words, ids_of
-from loopy_dist.graph.readers.layout import Layout, text_layout
-from loopy_dist.graph.readers.names import UNNAMED_INDEX
-from loopy_dist.graph.readers.options import line_error, naming, shown
-from loopy_dist.graph.readers.sources import file_source
-from loopy_dist.graph.readers.text import plain_text
-from loopy_dist.graph.readers.unpacking import read_content
-from loopy_dist.graph.reading import checked_options, is_stream
+from loopy_dist.io.arrow import TEXT, from_numpy
+from loopy_dist.io.cells import Cells, is_number
+from loopy_dist.io.columns import Columns
+from loopy_dist.io.doubts import Sample
+from loopy_dist.io.files import find_files
+from loopy_dist.io.formats import whole_file
+from loopy_dist.io.head import Head
+from loopy_dist.io.header import TITLE_ROWS, Header
+from loopy_dist.io.labels import as_integers, as_words, distinct_words, ids_of
+from loopy_dist.io.layout import Layout, text_layout
+from loopy_dist.io.names import UNNAMED_INDEX
+from loopy_dist.io.options import line_error, naming, shown
+from loopy_dist.io.reading import checked_options, is_stream
+from loopy_dist.io.sources import file_source
+from loopy_dist.io.text import plain_text
+from loopy_dist.io.unpacking import read_content
 from loopy_dist.reporting import counted, log
 
 _NODE = re.compile(r"(node|vertex)[_ ]?(id|label|name)?", re.I)

@@ -9,8 +9,8 @@ from typing import Any
 from loopy_dist.cli import options
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import Graph, rows_of_graph
-from loopy_dist.graph.reading import read_graph, read_structure
 from loopy_dist.graph.rows import StoredRows
+from loopy_dist.io.reading import read_graph, read_structure
 
 _ARGUMENT = re.compile(
     r"\b(format|weight|symmetrize|duplicates|header|columns)=('[^']*'|\(\d+, \d+\)|\w+)"

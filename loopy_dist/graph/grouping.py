@@ -10,8 +10,8 @@ import xxhash
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import Graph, rows_of_graph
 from loopy_dist.graph.labels import encode_labels, label_array, rows_of
-from loopy_dist.graph.readers.objects import is_instance
 from loopy_dist.reporting import counted
+from loopy_dist.validation import is_instance
 
 
 def by_row(name: str, given: Any, graph: Graph) -> tuple[np.ndarray, np.ndarray]:

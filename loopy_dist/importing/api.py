@@ -15,13 +15,6 @@ from loopy_dist.engine.site import open_site
 from loopy_dist.engine.status import wants_bar
 from loopy_dist.errors import InputError, Loss, RunError
 from loopy_dist.graph.graph import Graph, open_graph
-from loopy_dist.graph.readers.declarations import Unsplittable
-from loopy_dist.graph.readers.files import find_files, names_files
-from loopy_dist.graph.readers.formats import shard_layout
-from loopy_dist.graph.readers.options import Limits, ReadOptions, shown
-from loopy_dist.graph.readers.sources import Source, file_source, table_source
-from loopy_dist.graph.readers.tally import Tally
-from loopy_dist.graph.reading import checked_options, edge_table, is_store, is_stream, read_graph
 from loopy_dist.graph.rows import StoredRows
 from loopy_dist.importing.assembly import assemble
 from loopy_dist.importing.copying import copy_graph
@@ -32,6 +25,13 @@ from loopy_dist.importing.segments import Folder
 from loopy_dist.importing.slabs import Slabs
 from loopy_dist.importing.tiling import tile_graph
 from loopy_dist.importing.writing import find_components, finish_arrays, keep_largest
+from loopy_dist.io.declarations import Unsplittable
+from loopy_dist.io.files import find_files, names_files
+from loopy_dist.io.formats import shard_layout
+from loopy_dist.io.options import Limits, ReadOptions, shown
+from loopy_dist.io.reading import checked_options, edge_table, is_store, is_stream, read_graph
+from loopy_dist.io.sources import Source, file_source, table_source
+from loopy_dist.io.tally import Tally
 from loopy_dist.reporting import counted, log
 from loopy_dist.storage.documents import reserve_root, write_root
 from loopy_dist.storage.location import Location

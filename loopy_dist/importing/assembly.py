@@ -9,11 +9,6 @@ import scipy.sparse as sp
 
 from loopy_dist.engine.model import Shuffled
 from loopy_dist.errors import InputError
-from loopy_dist.graph.readers.entries import Entries, symmetric_matrix
-from loopy_dist.graph.readers.labels import number_integers
-from loopy_dist.graph.readers.layout import Layout
-from loopy_dist.graph.readers.options import shown
-from loopy_dist.graph.readers.tally import Places, Tally, as_declared
 from loopy_dist.importing.crew import Crew
 from loopy_dist.importing.numbering import (
     Labels,
@@ -24,6 +19,11 @@ from loopy_dist.importing.numbering import (
 )
 from loopy_dist.importing.segments import Folder
 from loopy_dist.importing.slabs import Slabs, write_slab
+from loopy_dist.io.entries import Entries, symmetric_matrix
+from loopy_dist.io.labels import number_integers
+from loopy_dist.io.layout import Layout
+from loopy_dist.io.options import shown
+from loopy_dist.io.tally import Places, Tally, as_declared
 from loopy_dist.storage.records import Arrays
 
 # What the owner of a node holds for each of its entries.

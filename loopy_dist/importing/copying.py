@@ -9,14 +9,14 @@ import pyarrow as pa
 
 from loopy_dist.graph.graph import Graph, rows_of_graph
 from loopy_dist.graph.labels import encode_labels
-from loopy_dist.graph.readers.arrow import TEXT
-from loopy_dist.graph.readers.options import shown
 from loopy_dist.graph.rows import CHUNK, StoredRows
 from loopy_dist.importing.assembly import PATTERN_BYTES
 from loopy_dist.importing.crew import Crew
 from loopy_dist.importing.numbering import Labels
 from loopy_dist.importing.segments import Folder, Segments
 from loopy_dist.importing.slabs import Counts, Slabs, write_slab
+from loopy_dist.io.arrow import TEXT
+from loopy_dist.io.options import shown
 from loopy_dist.storage.documents import read_root
 
 

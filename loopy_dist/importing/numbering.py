@@ -15,13 +15,13 @@ import xxhash
 
 from loopy_dist.engine.model import Shuffled
 from loopy_dist.engine.shuffle import Shuffle
-from loopy_dist.graph.readers.arrow import TEXT, encoded
-from loopy_dist.graph.readers.labels import as_integers, number_integers
-from loopy_dist.graph.readers.pieces import Piece, joined_values, joined_words
-from loopy_dist.graph.readers.tally import Tally
 from loopy_dist.importing.crew import Crew
 from loopy_dist.importing.parsing import Stored, load_piece, runs
 from loopy_dist.importing.segments import Folder, Segments, pack_words, unpack_words
+from loopy_dist.io.arrow import TEXT, encoded
+from loopy_dist.io.labels import as_integers, number_integers
+from loopy_dist.io.pieces import Piece, joined_values, joined_words
+from loopy_dist.io.tally import Tally
 from loopy_dist.storage.records import Arrays
 
 Received = dict[int, Arrays]

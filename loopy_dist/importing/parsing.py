@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import dask
 import numpy as np
 
-from loopy_dist.graph.readers.pieces import Piece
-from loopy_dist.graph.readers.sources import Source
-from loopy_dist.graph.readers.tally import Reading, Tally, read_part
 from loopy_dist.importing.crew import ROW_BYTES, Crew
 from loopy_dist.importing.segments import Folder, pack_words, unpack_words
+from loopy_dist.io.pieces import Piece
+from loopy_dist.io.sources import Source
+from loopy_dist.io.tally import Reading, Tally, read_part
 from loopy_dist.storage.records import Arrays
 
 SOURCE_BYTES_PER_ROW = 4  # a task reads so many for each row of a block

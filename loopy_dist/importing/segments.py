@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from loopy_dist.engine.scratch import Scratch
 from loopy_dist.errors import Loss, losing
-from loopy_dist.graph.readers.arrow import buffers_of, words_of
+from loopy_dist.io.arrow import buffers_of, words_of
 from loopy_dist.storage.records import Arrays, read_record, write_record
 
 

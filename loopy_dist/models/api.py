@@ -14,7 +14,7 @@ from loopy_dist.engine.running import execute
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
-from loopy_dist.graph.reading import graph_argument
+from loopy_dist.io.reading import graph_argument
 from loopy_dist.models.block_model import UserBlockModel
 from loopy_dist.models.model import Model
 from loopy_dist.models.result import Solution

@@ -17,9 +17,9 @@ from loopy_dist.errors import InputError
 from loopy_dist.reporting import log
 from loopy_dist.results.summary import percent
 from loopy_dist.spectra.difference import Difference, cells_of
-from loopy_dist.spectra.kpm.estimates import Sampling, Trace, estimate_trace
-from loopy_dist.spectra.kpm.expansion import FEWEST_VECTORS, Expansion
-from loopy_dist.spectra.kpm.method import KpmAnalysis, analysis_seconds
+from loopy_dist.spectra.krylov.estimates import Sampling, Trace, estimate_trace
+from loopy_dist.spectra.krylov.expansion import FEWEST_VECTORS, Expansion
+from loopy_dist.spectra.krylov.method import KpmAnalysis, analysis_seconds
 from loopy_dist.spectra.problem import Stream
 
 if TYPE_CHECKING:

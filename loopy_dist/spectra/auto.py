@@ -17,7 +17,7 @@ from loopy_dist.reporting import format_bytes, log
 from loopy_dist.results.summary import percent
 from loopy_dist.spectra.audit import required_audit
 from loopy_dist.spectra.exact import ExactAnalysis
-from loopy_dist.spectra.kpm.block_driver import forecast_cost
+from loopy_dist.spectra.krylov.block_driver import forecast_cost
 from loopy_dist.spectra.methods import Methods
 from loopy_dist.spectra.problem import Problem
 from loopy_dist.spectra.regions.method import CUT_SECONDS_PER_EDGE

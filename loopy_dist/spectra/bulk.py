@@ -44,7 +44,7 @@ def typical_reach(matrix: Matrix) -> float:
 
 def _quantiles(matrix: Matrix, options: RunOptions) -> np.ndarray:
     """The eigenvalues at the `_LEVELS`. Beyond the bulk they may be much too near."""
-    from loopy_dist.spectra.kpm.hubs import Cap  # a given grid needs none of KPM
+    from loopy_dist.spectra.krylov.hubs import Cap  # a given grid needs none of KPM
 
     rows = rows_or_sample(matrix)
     if may_be_loaded(matrix) and matrix.size <= _MOST_DIAGONALIZED:
@@ -57,7 +57,7 @@ def _quantiles(matrix: Matrix, options: RunOptions) -> np.ndarray:
     if may_be_loaded(matrix):
         sketch = sketch_rows(cap.applied_to(rows)[0] if cap else rows)
     else:
-        from loopy_dist.spectra.kpm.block_driver import sketch_aside
+        from loopy_dist.spectra.krylov.block_driver import sketch_aside
 
         sketch = sketch_aside(matrix, options, cap)
     below = np.r_[0, np.cumsum(sketch.shares) - sketch.shares / 2, 1]
@@ -68,7 +68,7 @@ def _quantiles(matrix: Matrix, options: RunOptions) -> np.ndarray:
 
 
 def _row_sizes(rows: MatrixRows) -> tuple[float, np.ndarray, np.ndarray]:
-    from loopy_dist.spectra.kpm.hubs import row_sizes
+    from loopy_dist.spectra.krylov.hubs import row_sizes
 
     centre = float(np.median(rows.diagonal))
     return centre, *row_sizes(rows, centre)

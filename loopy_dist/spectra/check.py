@@ -7,15 +7,15 @@ import numpy as np
 
 from loopy_dist.engine.job import Findings, Mapper, MapReduce, Solver
 from loopy_dist.reporting import format_duration, log
-from loopy_dist.spectra.kpm.by_group import GroupSampling, estimate_groups
-from loopy_dist.spectra.kpm.estimates import (
+from loopy_dist.spectra.krylov.by_group import GroupSampling, estimate_groups
+from loopy_dist.spectra.krylov.estimates import (
     Sampling,
     estimate_trace,
     solve_nodes,
     with_raised_cap,
 )
-from loopy_dist.spectra.kpm.expansion import Expansion
-from loopy_dist.spectra.kpm.method import KpmAnalysis
+from loopy_dist.spectra.krylov.expansion import Expansion
+from loopy_dist.spectra.krylov.method import KpmAnalysis
 from loopy_dist.spectra.problem import DEFAULT_ACCURACY, Stream
 
 _NOISE = 0.6  # of the accuracy, at most

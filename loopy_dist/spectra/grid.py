@@ -81,7 +81,7 @@ def spectral_bounds(matrix: Matrix, options: RunOptions) -> tuple[float, float]:
     """An interval that very likely holds the spectrum, and is about 1% wider. It may be a point."""
     if may_be_loaded(matrix):
         return sketch_rows(matrix.whole())[:2]
-    from loopy_dist.spectra.kpm.block_driver import sketch_aside  # small jobs need none of this
+    from loopy_dist.spectra.krylov.block_driver import sketch_aside  # small jobs need none of this
 
     return sketch_aside(matrix, options)[:2]
 

@@ -15,7 +15,7 @@ from loopy_dist.spectra.bounds import may_be_loaded
 from loopy_dist.spectra.problem import Problem, has_an_aim, settings_after
 
 if TYPE_CHECKING:
-    from loopy_dist.spectra.kpm.method import KpmAnalysis
+    from loopy_dist.spectra.krylov.method import KpmAnalysis
     from loopy_dist.spectra.regions.cut import Cutter
     from loopy_dist.spectra.regions.method import RegionAnalysis
     from loopy_dist.spectra.regions.tiled_method import TiledAnalysis
@@ -29,7 +29,7 @@ class Methods:
     @cached_property
     def kpm(self) -> "KpmAnalysis":
         """Its look at the spectrum serves the choice of a method, the audit and the check alike."""
-        from loopy_dist.spectra.kpm.method import KpmAnalysis
+        from loopy_dist.spectra.krylov.method import KpmAnalysis
 
         return KpmAnalysis(self.problem)
 
@@ -61,14 +61,14 @@ class Methods:
             return stage
         if may_be_loaded(self.problem.matrix) and start.has_room_for(stage):
             return stage
-        from loopy_dist.spectra.kpm.whole import prepare
+        from loopy_dist.spectra.krylov.whole import prepare
 
         return self.kpm.on_blocks(stage) if stage.prepare is prepare else stage
 
     def work(self, settings: Settings) -> MessagePassing | MapReduce:
         match settings["method"]:
             case "neighborhoods":
-                from loopy_dist.spectra.by_neighborhoods.method import neighborhoods_work
+                from loopy_dist.spectra.neighborhoods.method import neighborhoods_work
 
                 cap = settings.get("max_neighborhood")
                 return neighborhoods_work(self.problem, settings["r"], cap)

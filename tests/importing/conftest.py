@@ -1,7 +1,7 @@
 import dask.config
 import pytest
 
-from loopy_dist.graph.readers import head
+from loopy_dist.io import head
 
 
 @pytest.fixture(autouse=True)

@@ -6,7 +6,7 @@ import pytest
 
 import loopy_dist as ld
 from loopy_dist.engine import admission
-from loopy_dist.spectra.by_neighborhoods import method, model
+from loopy_dist.spectra.neighborhoods import method, model
 
 
 @pytest.fixture

@@ -27,7 +27,7 @@ known_cases, hidden_loops = cache(known_cases), cache(hidden_loops)
 def assert_honest(case, *option_sets, vectors=96):
     """Within 2% or warned of, with `.error` within a factor of 3 wherever that matters.
 
-    The reference is a long KPM run, which tests/spectra/kpm holds to dense eigenvalues.
+    The reference is a long KPM run, which tests/spectra/krylov holds to dense eigenvalues.
     """
     graph = ld.read_graph(case.matrix)
     truth = ld.spectral_density(graph, case.x, eta=case.eta, vectors=vectors, seed=1)

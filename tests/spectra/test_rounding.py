@@ -6,7 +6,7 @@ import pytest
 
 import loopy_dist as ld
 from loopy_dist.spectra import exact
-from loopy_dist.spectra.by_neighborhoods import sweep
+from loopy_dist.spectra.neighborhoods import sweep
 from loopy_dist.spectra.regions import model
 from tests.spectra.magnetic import in_another_gauge, open_lattice
 

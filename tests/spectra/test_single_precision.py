@@ -6,7 +6,7 @@ import pytest
 
 import loopy_dist as ld
 from loopy_dist.graph.generators import triangle_graph
-from loopy_dist.spectra.by_neighborhoods import model, precision
+from loopy_dist.spectra.neighborhoods import model, precision
 
 GRAPH, X = triangle_graph(600), np.array([-30, -3, -2, -1, 0, 0.5, 2, 5, 7])
 

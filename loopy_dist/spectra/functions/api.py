@@ -13,7 +13,7 @@ from loopy_dist.engine.running import execute
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import MATRICES, Matrix
-from loopy_dist.graph.reading import graph_argument
+from loopy_dist.io.reading import graph_argument
 from loopy_dist.results.base import warn_if_inaccurate
 from loopy_dist.spectra.api import checked_aim, method_and_options
 from loopy_dist.spectra.functions.extent import Extent, extent_of, null_vectors, within_discs

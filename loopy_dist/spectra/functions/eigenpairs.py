@@ -15,10 +15,10 @@ from loopy_dist.engine.model import Convergence, Facts, LocalOutput, Outputs, Pl
 from loopy_dist.spectra.functions.extent import Extent
 from loopy_dist.spectra.functions.function import Function
 from loopy_dist.spectra.functions.window import Windowed
-from loopy_dist.spectra.kpm.blocks import OnBlocks, multiply, new_state, operator_of
-from loopy_dist.spectra.kpm.moments import Scaling, advance
-from loopy_dist.spectra.kpm.operator import parts_of
-from loopy_dist.spectra.kpm.vectors import Signs, whole_vector
+from loopy_dist.spectra.krylov.blocks import OnBlocks, multiply, new_state, operator_of
+from loopy_dist.spectra.krylov.moments import Scaling, advance
+from loopy_dist.spectra.krylov.operator import parts_of
+from loopy_dist.spectra.krylov.vectors import Signs, whole_vector
 from loopy_dist.storage.records import Arrays
 
 _FILTER, _TURN_AND_FILTER, _MEASURE, _TURN = range(4)  # what a sweep does

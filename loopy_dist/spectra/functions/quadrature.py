@@ -18,10 +18,10 @@ from loopy_dist.spectra.functions.extent import NULL, Extent, without_null_part
 from loopy_dist.spectra.functions.function import FORMULAS, ROUNDING, Function
 from loopy_dist.spectra.functions.gauss import Rule, gauss_rule, most_weight, sum_of_exponential
 from loopy_dist.spectra.functions.sampling import resolving_points
-from loopy_dist.spectra.kpm.blocks import OnBlocks, new_state, operator_of
-from loopy_dist.spectra.kpm.lanczos import lanczos_status, lanczos_sweep, tridiagonal
-from loopy_dist.spectra.kpm.moments import Scaling
-from loopy_dist.spectra.kpm.vectors import Signs, Vectors, whole_vector
+from loopy_dist.spectra.krylov.blocks import OnBlocks, new_state, operator_of
+from loopy_dist.spectra.krylov.lanczos import lanczos_status, lanczos_sweep, tridiagonal
+from loopy_dist.spectra.krylov.moments import Scaling
+from loopy_dist.spectra.krylov.vectors import Signs, Vectors, whole_vector
 from loopy_dist.storage.records import Arrays
 
 PAIRS = 32  # the eigenpairs that are found at one end of the spectrum

@@ -9,9 +9,9 @@ from loopy_dist.engine.job import Mapper, Solver
 from loopy_dist.spectra.functions.extent import Extent
 from loopy_dist.spectra.functions.function import Function
 from loopy_dist.spectra.functions.quadrature import QuadratureModel
-from loopy_dist.spectra.kpm.expansion import FEWEST_VECTORS, Expansion
-from loopy_dist.spectra.kpm.solving import solve_vectors
-from loopy_dist.spectra.kpm.vectors import Units
+from loopy_dist.spectra.krylov.expansion import FEWEST_VECTORS, Expansion
+from loopy_dist.spectra.krylov.solving import solve_vectors
+from loopy_dist.spectra.krylov.vectors import Units
 from loopy_dist.storage.records import Arrays
 
 SURVEY, SOLUTION = "survey", "solution"  # the stages before the points

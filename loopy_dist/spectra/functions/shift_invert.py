@@ -12,8 +12,8 @@ from loopy_dist.engine.node_values import NodeValues
 from loopy_dist.engine.workers import raise_if_stopped
 from loopy_dist.spectra.functions.extent import COMPONENT, NULL, Extent
 from loopy_dist.spectra.functions.function import ROUNDING, Function
-from loopy_dist.spectra.kpm.operator import Operator, rows_of
-from loopy_dist.spectra.kpm.whole import Prepared
+from loopy_dist.spectra.krylov.operator import Operator, rows_of
+from loopy_dist.spectra.krylov.whole import Prepared
 from loopy_dist.storage.records import Arrays
 
 _FIRST_OFFSET = 1e-10  # of the shift from the bound, which may be an eigenvalue, over the radius

@@ -25,9 +25,9 @@ from loopy_dist.spectra.functions.poles import sum_over_poles
 from loopy_dist.spectra.functions.quadrature import PAIRS
 from loopy_dist.spectra.functions.request import SOLUTION, SURVEY, USUAL_STEPS, Request
 from loopy_dist.spectra.functions.survey import survey
-from loopy_dist.spectra.kpm.block_driver import procedure_of, rough_expansion
-from loopy_dist.spectra.kpm.hubs import row_sizes
-from loopy_dist.spectra.kpm.whole import prepare
+from loopy_dist.spectra.krylov.block_driver import procedure_of, rough_expansion
+from loopy_dist.spectra.krylov.hubs import row_sizes
+from loopy_dist.spectra.krylov.whole import prepare
 from loopy_dist.spectra.methods import Methods
 from loopy_dist.spectra.problem import Problem, Stream
 from loopy_dist.spectra.sample import rows_or_sample

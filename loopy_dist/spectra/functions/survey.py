@@ -12,9 +12,9 @@ from loopy_dist.spectra.functions.eigenpairs import EigenpairModel
 from loopy_dist.spectra.functions.quadrature import PAIRS, QuadratureModel
 from loopy_dist.spectra.functions.request import Request, is_steep
 from loopy_dist.spectra.functions.shift_invert import close_bound
-from loopy_dist.spectra.kpm.expansion import FEWEST_VECTORS
-from loopy_dist.spectra.kpm.solving import solve_vectors
-from loopy_dist.spectra.kpm.vectors import Signs
+from loopy_dist.spectra.krylov.expansion import FEWEST_VECTORS
+from loopy_dist.spectra.krylov.solving import solve_vectors
+from loopy_dist.spectra.krylov.vectors import Signs
 from loopy_dist.storage.records import Arrays
 
 SIGMAS = 2  # standard errors in an error, which then holds in about 19 of 20 runs

@@ -1,0 +1,174 @@
+"""A whole matrix as text, as numpy.savetxt, pandas, R and Gephi write it."""
+
+import re
+import unicodedata
+from typing import NamedTuple
+
+import numpy as np
+
+from loopy_dist.errors import InputError
+from loopy_dist.io.arrow import matching
+from loopy_dist.io.cells import COMPLEX, Cells, is_number
+from loopy_dist.io.entries import Entries
+from loopy_dist.io.head import Head
+from loopy_dist.io.header import TITLE_ROWS, counts_from
+from loopy_dist.io.labels import declared_labels
+from loopy_dist.io.options import ReadOptions, line_error
+from loopy_dist.io.splitting import Table, trimmed
+
+_NO_VALUE = re.compile(r"|[-–—.x*?]|--|[+-]?(nan|inf)|#?n/?a|<na>|null|none", re.I)
+_INDEX_CORNER = re.compile(r"|unnamed: ?0|index", re.I)
+_NOT_IN_R_NAMES = re.compile(r"[^\w.]")
+
+
+class Layout(NamedTuple):
+    """Where a table keeps a matrix's values and its labels."""
+
+    body: Table  # below any title and header
+    nodes: int  # the number of columns of values
+    names: list[str] | None = None  # of the nodes, in the order of the columns
+    has_index: bool = False
+    places: list[int] | None = None  # each row's column, if the rows' labels tell it
+
+    def cells(self) -> Cells:
+        """The values, row by row."""
+        return self.body.with_width(self.has_index + self.nodes).cells(self.has_index)
+
+
+def is_value(word: str) -> bool:
+    """Whether a word is a number, or what people put in a cell that has none."""
+    return is_number(word) or bool(_NO_VALUE.fullmatch(word) or re.fullmatch(COMPLEX, word[:80]))
+
+
+def read_dense(text: bytes, head: Head, options: ReadOptions) -> Entries:
+    if not len(table := head.table_of(text)):
+        raise InputError("the graph is empty: the file has only comments")
+    layout = find_layout(table, options.header)
+    body, nodes, cells = layout.body, layout.nodes, layout.cells()
+    if len(body) != nodes:
+        raise line_error(
+            table.lines[-1],
+            f"the {'labelled ' * layout.has_index}matrix is {len(body)} × {nodes}, with "
+            f"{len(body)} rows for {nodes} columns, and must be square: is it truncated, or "
+            "does a label that starts with # or % lack its quotes?",
+        )
+    if layout.has_index and layout.places is None:
+        if layout.names is None:
+            raise line_error(
+                body.lines[0],
+                "the first column holds labels, but not those of the header; a matrix needs the "
+                "same labels on its rows and its columns",
+            )
+        options.notes.append("the rows are taken to be in the order of the columns")
+    places = np.array(layout.places or range(nodes))
+    _require_diagonal(cells[np.arange(nodes) * nodes + places])
+    values = cells.numbers("the entry", "; write 0 where there is no edge")
+    kept = np.flatnonzero(values)
+    labels = declared_labels(layout.names or [""], list(map(str, range(nodes))))
+    rows, columns = np.divmod(kept, nodes)
+    return Entries(labels, places[rows], columns, values[kept], body.lines[rows], directed=True)
+
+
+def find_layout(table: Table, header: bool | None) -> Layout:
+    """How the table is laid out, if it is a matrix. ``header`` is the user's word on that."""
+    table = _without_title(table)
+    if not header and (layout := _with_index_alone(table)):
+        return layout
+    if header is not False and len(table) > 1 and (layout := _with_index(table, header)):
+        return layout
+    first, width = table.row(0), _filled_width(table)
+    is_distinct = len(set(trimmed(first))) == width
+    is_header = is_distinct and (len(table) == width + 1 or not any(map(is_value, first[:width])))
+    if header or (header is None and is_header):
+        return Layout(table[1:], width, first[:width] if is_distinct else None)
+    return Layout(table, width)
+
+
+def _with_index_alone(table: Table) -> Layout | None:
+    """The layout of a matrix with a word before each row and no header, if it is one."""
+    if len(table) < 3 or (table.widths != len(table) + 1).any():
+        return None
+    labels, first = table.column(0).words.to_pylist(), table.row(0)[1:]
+    if any(map(is_value, labels)) or not all(map(is_value, first)) or _counts(first):
+        return None
+    return Layout(table, len(table), labels, True)
+
+
+def _with_index(table: Table, header: bool | None) -> Layout | None:
+    """The layout of a matrix with a header and a first column of labels, if it has both."""
+    first, body = trimmed(table.row(0)), table[1:]
+    if len(first) < 2 or len(body) > max(2 * len(first), TITLE_ROWS):
+        return None
+    labels = body.column(0).words.to_pylist()
+    # R leaves out the corner above the labels. An empty cell at the end is the diagonal's.
+    has_corner = len(trimmed(body.row(0))) <= len(first)
+    names = first[has_corner:]
+    if has_corner and is_number(first[0]) and not header:
+        return None
+    if len(names) > 1 and (places := _places(labels, names)):
+        spelled = dict(zip(places, labels, strict=True))
+        return Layout(
+            body, len(names), [spelled.get(k, "") for k in range(len(names))], True, places
+        )
+    has_blank_corner = not has_corner or bool(_INDEX_CORNER.fullmatch(first[0]))
+    are_apart = not set(labels) & set(names) or (labels[0] == "0" and _counts(names))
+    if has_blank_corner and len(labels) == len(names) and are_apart:
+        for numbers, words in ((labels, names), (names, labels)):
+            if _counts(numbers):  # pandas and R number an axis that has no labels
+                return Layout(body, len(names), words, True)
+    is_index = has_blank_corner or all(map(is_number, names)) or not any(map(is_value, labels))
+    return Layout(body, len(names), None, True) if is_index else None
+
+
+def _places(labels: list[str], names: list[str]) -> list[int] | None:
+    """The column that each row's label names, if all name different ones."""
+    column_of = {name: column for column, name in enumerate(names)}
+    if len(column_of) < len(names):
+        return list(range(len(names))) if labels == names else None
+    # R puts V or X before column names that are numbers, and points in place of other marks.
+    spellings = [labels, [_as_in_r(label) for label in labels]]
+    spellings += [["V" + label for label in labels]] * (len(names) > 3)
+    for spelling in spellings:
+        if len(set(spelling)) == len(spelling) and column_of.keys() >= set(spelling):
+            return [column_of[label] for label in spelling]
+    folded = [list(map(_folded, words)) for words in (labels, names)]
+    return None if folded == [labels, names] else _places(*folded)
+
+
+def _folded(label: str) -> str:
+    """A header is often in capitals, and an accent has two spellings."""
+    return unicodedata.normalize("NFC", label).lower()
+
+
+def _as_in_r(label: str) -> str:
+    return "X" * (not label[:1].isalpha()) + _NOT_IN_R_NAMES.sub(".", label)
+
+
+def _counts(words: list[str]) -> bool:
+    """Whether the words are 0, 1, 2, ... or 1, 2, 3, ..., perhaps after R's V or X."""
+    numbers = [word.lstrip("VX") for word in words]
+    return counts_from(words, 0) or counts_from(numbers, 1)
+
+
+def _filled_width(table: Table) -> int:
+    """Without padding. The last row alone would not do, as its diagonal cell may be empty."""
+    return max(len(trimmed(table.row(row))) for row in range(len(table))[-2:])
+
+
+def _without_title(table: Table) -> Table:
+    """Titles are words in rows that are too short for the matrix."""
+    width, start = _filled_width(table), 0
+    while start < min(len(table) - 1, TITLE_ROWS):
+        row = trimmed(table.row(start))
+        if len(row) >= width - 1 or is_number(row[0]):
+            break
+        start += 1
+    return table[start:]
+
+
+def _require_diagonal(diagonal: Cells) -> None:
+    """Tables of correlations and distances often leave it out."""
+    cure = "and must be a finite number; put 0 on the diagonal if there are no self-loops"
+    diagonal.refuse(~diagonal.are_filled(), f"the diagonal's cell is empty, {cure}")
+    is_no_value = matching(diagonal.words, f"(?i:{_NO_VALUE.pattern})")
+    diagonal.refuse(is_no_value, f"the diagonal's cell is {{}}, {cure}")

@@ -1,0 +1,278 @@
+"""What listed edges and matrix entries mean: repeats, zeros, direction and symmetry."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from loopy_dist.errors import InputError
+from loopy_dist.graph.rows import compact_csr, real_if_possible
+from loopy_dist.io.options import ReadOptions, shown
+
+ROUNDING = 1e-11  # values closer than this, relative to their scale, are one value
+_SYMMETRIZE = "pass symmetrize='max', 'mean' or 'sum'"
+
+
+@dataclass(frozen=True)
+class Entries:
+    """Edges as their source lists them."""
+
+    labels: np.ndarray  # (nodes,) from `label_array`
+    rows: np.ndarray  # (entries,) indices into labels
+    columns: np.ndarray  # (entries,)
+    weights: np.ndarray | None = None  # (entries,) float64 or complex; None if the source has none
+    lines: np.ndarray | None = None  # (entries,) where a text file lists each
+    directed: np.ndarray | bool | None = None  # for all entries or for each; None if not stated
+    rounding: float = ROUNDING
+    place: Callable[[int], str] = "line {}".format  # names one of `lines` in a message
+    complete: range | None = None  # if only these nodes have all their entries here
+
+    @property
+    def is_complex(self) -> bool:
+        return self.weights is not None and np.iscomplexobj(self.weights)
+
+    def select(self, kept: np.ndarray) -> "Entries":
+        return replace(
+            self,
+            rows=self.rows[kept],
+            columns=self.columns[kept],
+            weights=None if self.weights is None else self.weights[kept],
+            lines=None if self.lines is None else self.lines[kept],
+            directed=self.directed[kept]
+            if isinstance(self.directed, np.ndarray)
+            else self.directed,
+        )
+
+    def pair(self, row: int, column: int) -> str:
+        return f"({shown(self.labels[row])}, {shown(self.labels[column])})"
+
+    def error(self, entry: int, cause: str) -> InputError:
+        place = "" if self.lines is None else f"{self.place(self.lines[entry])}: "
+        return InputError(place + cause)
+
+
+def symmetric_matrix(entries: Entries, options: ReadOptions) -> sp.csr_array:
+    """The matrix that the entries stand for. A complex one is Hermitian."""
+    if entries.weights is not None:
+        _require_finite(entries, entries.weights)
+        entries = replace(entries, weights=(weights := real_if_possible(entries.weights)))
+        if options.weight is None:
+            entries = replace(entries.select(weights != 0), weights=None)
+    if entries.is_complex:
+        if "max" in (options.symmetrize, options.duplicates):
+            raise InputError("complex weights have no 'max': use 'sum', or weight=None")
+        entries = replace(entries, directed=True)  # an edge without a direction has no phase
+    directed = options.symmetrize is not None if entries.directed is None else entries.directed
+    with np.errstate(over="ignore", invalid="ignore"):
+        if not np.any(directed) and entries.weights is None and options.duplicates != "sum":
+            return _pattern(entries, options)
+        if not np.any(directed):
+            matrix = _mirrored(_merged(entries, options, ordered=False))
+        elif np.all(directed):
+            matrix = _from_arcs(entries, options)
+        else:
+            matrix = _from_arcs_and_edges(entries, np.asarray(directed), options)
+    if not np.isfinite(matrix.data).all():
+        raise InputError("the weights add up to infinity, and must be finite: scale them down")
+    return matrix
+
+
+def added_repeats(entries: Entries, options: ReadOptions) -> Entries:
+    """One entry for each (row, column), with the sum of the values that are listed for it."""
+    assert entries.weights is not None
+    ends = entries.rows, entries.columns
+    major, minor = ends if (ends[0][1:] >= ends[0][:-1]).all() else ends[::-1]
+    keys = major.astype(np.int64) << 32 | minor  # most files are in the order of one or the other
+    if (keys[1:] > keys[:-1]).all() or np.diff(np.sort(keys)).all():
+        return entries
+    _require_finite(entries, entries.weights)
+    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+    _note_repeats(len(keys) - len(first), replace(options, duplicates="sum"))
+    order = np.argsort(first)
+    sums = np.zeros(len(first), entries.weights.dtype)
+    np.add.at(sums, group, entries.weights)
+    return replace(entries.select(first[order]), weights=sums[order])
+
+
+def _require_finite(entries: Entries, weights: np.ndarray) -> None:
+    if not (finite := np.isfinite(weights)).all():
+        bad = int(np.argmin(finite))
+        value = "NaN" if np.isnan(weights[bad]) else "infinite"
+        pair = entries.pair(entries.rows[bad], entries.columns[bad])
+        cause = f"the weight of {pair} is {value}, and must be a finite number"
+        if (entries.rows == entries.columns)[~finite].all():
+            cause += "; only the diagonal is at fault, so put 0 there if there are no self-loops"
+        raise entries.error(bad, cause)
+
+
+def _merged(entries: Entries, options: ReadOptions, ordered: bool) -> sp.csr_array:
+    """A matrix with one value for each pair: the upper triangle, unless pairs are ``ordered``."""
+    ends = entries.rows, entries.columns
+    keys = (ends[0] if ordered else np.minimum(*ends)).astype(np.int64)
+    keys <<= 32
+    keys |= ends[1] if ordered else np.maximum(*ends)
+    order = None
+    if not (keys[1:] > keys[:-1]).all():
+        if entries.weights is None:
+            keys.sort()
+        else:
+            keys = keys[order := np.argsort(keys)]
+    is_first = np.ones(len(keys), bool)
+    is_first[1:] = keys[1:] != keys[:-1]
+    weights = (
+        entries.weights if order is None or entries.weights is None else entries.weights[order]
+    )
+    if repeats := len(keys) - int(np.count_nonzero(is_first)):
+        keys = keys[is_first]
+        _note_repeats(repeats, options)
+        if weights is not None and order is not None:
+            weights = _combined(entries, weights, order, np.flatnonzero(is_first), options)
+        elif options.duplicates == "sum":
+            weights = np.diff(np.flatnonzero(is_first), append=len(is_first)).astype(np.float64)
+    data = np.ones(len(keys)) if weights is None else weights
+    return _from_keys(keys, data, len(entries.labels))
+
+
+def _pattern(entries: Entries, options: ReadOptions) -> sp.csr_array:
+    """With no weights to carry along, one sort of both directions beats a transposition."""
+    keys = np.empty(2 * len(entries.rows), "<i8")
+    halves = keys.view("<i4").reshape(2, -1, 2)
+    halves[0, :, 0] = halves[1, :, 1] = entries.rows
+    halves[0, :, 1] = halves[1, :, 0] = entries.columns
+    if len(keys):
+        keys.partition(len(keys) // 2)  # so that two threads can each sort a half
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(np.ndarray.sort, np.split(keys, 2)))
+    repeated = np.flatnonzero(keys[1:] == keys[:-1])
+    loops = len(np.unique(entries.rows[entries.rows == entries.columns]))
+    if repeats := (len(repeated) - loops) // 2:
+        _note_repeats(repeats, options)
+    # The keys' memory, which is already paged in, becomes the weights.
+    matrix = _from_keys(keys, keys.view(np.float64), len(entries.labels))
+    matrix.data[:] = 1
+    matrix.data[repeated] = 0
+    matrix.eliminate_zeros()
+    matrix.has_canonical_format = True
+    return matrix
+
+
+def _from_keys(keys: np.ndarray, data: np.ndarray, size: int) -> sp.csr_array:
+    """A key is ``row << 32 | column``, and the keys ascend."""
+    rows, indptr = keys.astype("<i8", copy=False).view("<i4")[1::2], np.zeros(size + 1, np.int64)
+    if len(rows):
+        lasts = np.append(np.flatnonzero(rows[1:] != rows[:-1]), len(rows) - 1)
+        indptr[rows[lasts] + 1] = lasts + 1
+        np.maximum.accumulate(indptr, out=indptr)
+    return compact_csr(data, keys.astype(np.int32), indptr, size)
+
+
+def _note_repeats(repeats: int, options: ReadOptions) -> None:
+    verb = "added up" if options.duplicates == "sum" else "merged"
+    options.notes.append(f"{repeats:,} repeated {'entry' if repeats == 1 else 'entries'} {verb}")
+
+
+def _combined(
+    entries: Entries,
+    weights: np.ndarray,
+    order: np.ndarray,
+    starts: np.ndarray,
+    options: ReadOptions,
+) -> np.ndarray:
+    """One weight for each run of a pair. ``weights`` are those of the entries in ``order``."""
+    assert entries.weights is not None
+    if options.duplicates == "max":
+        return np.maximum.reduceat(weights, starts)
+    if options.duplicates == "sum":
+        # In the order of the listing, so that the rounding does not depend on the other pairs.
+        runs = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(order)))
+        listed = np.sort(runs * len(order) + order, kind="stable") % len(order)
+        return np.add.reduceat(entries.weights[listed], starts)
+    earliest = np.minimum.reduceat(order, starts)
+    if options.duplicates == "error":
+        original = np.repeat(earliest, np.diff(starts, append=len(order)))
+        differs = abs(weights - entries.weights[original]) > entries.rounding * abs(weights)
+        if differs.any():
+            position = np.flatnonzero(differs)[np.argmin(order[differs])]
+            raise _conflict(entries, original[position], order[position])
+    return entries.weights[earliest]
+
+
+def _conflict(entries: Entries, first: int, second: int) -> InputError:
+    assert entries.weights is not None
+    earlier = "earlier" if entries.lines is None else f"on {entries.place(entries.lines[first])}"
+    is_reverse = entries.directed is None and entries.rows[first] != entries.rows[second]
+    return entries.error(
+        second,
+        f"the pair {entries.pair(entries.rows[second], entries.columns[second])} has weight "
+        f"{entries.weights[second]}, but {entries.weights[first]} {earlier}; pass "
+        "duplicates='sum', 'max' or 'first', or weight=None to ignore the weights"
+        + (f"; if the graph is directed, {_SYMMETRIZE}" if is_reverse else ""),
+    )
+
+
+def _mirrored(upper: sp.csr_array) -> sp.csr_array:
+    lower = upper.T.tocsr()
+    lower.data[lower.indptr[1:][upper.diagonal() != 0] - 1] = 0  # a row ends at its diagonal
+    return upper + lower
+
+
+def _from_arcs(entries: Entries, options: ReadOptions) -> sp.csr_array:
+    matrix = _merged(entries, options, ordered=True)
+    transpose = matrix.T.tocsr().conj(copy=False)
+    if options.symmetrize == "sum":
+        return matrix + transpose
+    difference = matrix - transpose
+    if difference.nnz == 0:
+        return matrix
+    if options.symmetrize == "max":
+        largest = matrix.maximum(transpose)
+        if lost := ((abs(matrix) + abs(transpose)).nnz - largest.nnz) // 2:
+            options.notes.append(f"symmetrize='max' dropped {lost:,} negative one-way entries")
+        return largest
+    if options.symmetrize is None:
+        _require_symmetric(entries, matrix, difference.tocoo())
+    return matrix / 2 + transpose / 2
+
+
+def _require_symmetric(entries: Entries, matrix: sp.csr_array, difference: sp.coo_array) -> None:
+    # Rounding is judged against the two rows, so that a large entry elsewhere hides nothing.
+    largest = abs(matrix).max(axis=1).toarray().ravel()
+    if entries.complete is not None:  # the other rows are judged where they are complete
+        largest[: entries.complete.start] = largest[entries.complete.stop :] = np.inf
+    scale = np.minimum(largest[difference.row], largest[difference.col])
+    beyond = np.flatnonzero(abs(difference.data) > entries.rounding * scale)
+    if not len(beyond):
+        return
+    row, column = difference.row[beyond[0]], difference.col[beyond[0]]
+    if matrix[row, column] == 0:
+        row, column = column, row
+    found = f"{entries.pair(row, column)} is {matrix[row, column]}, but "
+    other = f"{entries.pair(column, row)} is {matrix[column, row]}"
+    cause = f"the graph is directed, or its matrix is not symmetric: {found}{other}; {_SYMMETRIZE}"
+    if np.iscomplexobj(matrix.data):
+        other = "the diagonal must be real" if row == column else f"{other}, not its conjugate"
+        cause = (
+            f"the matrix is complex and not Hermitian: {found}{other}; symmetrize='sum' adds the "
+            "conjugate transpose, and 'mean' averages with it"
+        )
+    raise entries.error(int(np.argmax((entries.rows == row) & (entries.columns == column))), cause)
+
+
+def _from_arcs_and_edges(
+    entries: Entries, directed: np.ndarray, options: ReadOptions
+) -> sp.csr_array:
+    """The arcs are made symmetric among themselves, and then count as further edges."""
+    arcs, edges = entries.select(directed), entries.select(~directed)
+    paired = sp.triu(_from_arcs(arcs, options), format="coo")
+    weights = np.ones(len(edges.rows)) if edges.weights is None else edges.weights
+    both = Entries(
+        entries.labels,
+        np.concatenate([edges.rows, paired.row]),
+        np.concatenate([edges.columns, paired.col]),
+        np.concatenate([weights, paired.data]),
+        directed=False,
+    )
+    _merged(edges, replace(options, notes=[]), ordered=False)  # names the line of a conflict
+    return _mirrored(_merged(both, options, ordered=False))

@@ -1,0 +1,101 @@
+"""METIS graphs: a header, then a line of neighbors for each node."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from loopy_dist.errors import InputError
+from loopy_dist.io.cells import is_count
+from loopy_dist.io.entries import Entries
+from loopy_dist.io.head import JUDGED_ROWS, Head
+from loopy_dist.io.options import ReadOptions, line_error
+from loopy_dist.io.splitting import BLANKS, split, without_comments
+
+
+class Header(NamedTuple):
+    nodes: int
+    edges: int
+    leading: int  # a node's size and weights, which come before its neighbors
+    stride: int  # 2 if a weight follows each neighbor
+
+
+def metis_header(words: list[str]) -> Header | None:
+    if not 2 <= len(words) <= 4 or not all(map(is_count, words)):
+        return None
+    nodes, edges, code, constraints = map(int, words + ["0", "1"][len(words) - 2 :])
+    if not re.fullmatch("[01]{3}", flags := f"{code:03}"):
+        return None
+    sizes, node_weights, edge_weights = map(int, flags)
+    return Header(nodes, edges, sizes + node_weights * max(constraints, 1), 1 + edge_weights)
+
+
+def read_metis(text: bytes, _: Head, options: ReadOptions) -> Entries:
+    text, comments = without_comments(text, BLANKS)
+    if not len(whole := split(text)):
+        raise InputError("the graph is empty: the file has only comments")
+    header, header_line, table = metis_header(whole.row(0)), int(whole.lines[0]), whole[1:]
+    if header is None:
+        raise line_error(header_line, "a METIS file must start with 'nodes edges [fmt [ncon]]'")
+    options.limits.check_nodes(header.nodes)
+    owners = _owners(whole.lines, comments)
+    if len(table) and owners[-1] >= header.nodes:
+        line = table.lines[np.argmax(owners >= header.nodes)]
+        raise line_error(line, f"there are more lines than the {header.nodes:,} declared nodes")
+    leading = min(header.leading, 2**31 - 1)
+    degrees, odd = np.divmod(table.widths - leading, header.stride)
+    if (is_wrong := (degrees < 0) | (odd > 0)).any():
+        line = table.lines[is_wrong.argmax()]
+        raise line_error(line, "a weight that the header promises is missing: is it truncated?")
+    listed = table.cells(leading)
+    cells = listed[::2] if header.stride == 2 else listed
+    rows, columns = np.repeat(owners, degrees), cells.node_numbers(header.nodes)
+    loops = np.count_nonzero(rows == columns)
+    # Writers count a self-loop as one edge, half of one, or none; some count each direction.
+    counts = {len(cells) + loops, len(cells), len(cells) - loops}
+    is_complete = len(table) and owners[-1] == header.nodes - 1
+    if 2 * header.edges not in counts and not (is_complete and header.edges == len(cells)):
+        raise line_error(
+            header_line,
+            f"it declares {header.edges:,} edges but lists {len(cells) / 2:,.12g}: the file is "
+            "truncated, or its header is wrong",
+        )
+    is_weighted = header.stride == 2 and options.weight is not None
+    return Entries(
+        np.arange(1, header.nodes + 1, dtype=np.int64),
+        rows,
+        columns,
+        listed[1::2].numbers("the weight") if is_weighted else None,
+        cells.lines,
+        directed=True,
+    )
+
+
+def starts_as_metis(head: Head, header: Header) -> bool:
+    """Whether the first rows could be a METIS file's: a node is listed by those that it lists."""
+    comments = without_comments(head.text, BLANKS)[1]
+    owners = (_owners(np.array(head.lines[:JUDGED_ROWS]), comments) + 1).tolist()
+    rows = [row[header.leading :: header.stride] for row in head.rows[1:JUDGED_ROWS]]
+    last = max(owners, default=0)
+    are_nodes = all(
+        is_count(word) and 0 < int(word) <= header.nodes for row in rows for word in row
+    )
+    if not are_nodes or last > header.nodes:
+        return False
+    pairs = {(node, int(word)) for node, row in zip(owners, rows, strict=True) for word in row}
+    inner = {(node, other) for node, other in pairs if other <= last}
+    is_mutual = all((other, node) in inner for node, other in inner)
+    if len(set(map(len, head.rows))) > 1:
+        return is_mutual
+    # Rows of one width can also be edges, and a few of those meet weaker tests by chance.
+    has_signs = bool(inner) or (2 < last < JUDGED_ROWS - 1 and header.edges != header.nodes + 1)
+    is_counted = header.nodes - 1 <= header.edges < header.nodes**2 / 2 < 2**61
+    if last == header.nodes:
+        is_counted = len(pairs) == 2 * header.edges
+    return is_mutual and has_signs and is_counted and all(node != other for node, other in inner)
+
+
+def _owners(lines: np.ndarray, comments: dict[int, str]) -> np.ndarray:
+    """The node of each row below the header: a blank line is a node, and a comment is not."""
+    places = lines - np.searchsorted(list(comments), lines)
+    return places[1:] - places[0] - 1
