@@ -12,8 +12,8 @@ from loopy_dist.bond_percolation.structure import read_edges, read_weighted
 from loopy_dist.engine.job import Settings
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import Graph, rows_of_graph
-from loopy_dist.graph.grouping import by_row
 from loopy_dist.graph.labels import rows_of
+from loopy_dist.graph.selection import by_row
 from loopy_dist.storage.records import Arrays
 from loopy_dist.validation import one_of
 

@@ -8,10 +8,9 @@ import scipy.sparse as sp
 import xxhash
 
 from loopy_dist.errors import InputError
-from loopy_dist.graph.graph import Graph, rows_of_graph
+from loopy_dist.graph.graph import Graph, rows_of_graph, unweighted
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.graph.rows import StoredRows
-from loopy_dist.graph.unweighted import unweighted
 from loopy_dist.io.files import names_files
 from loopy_dist.io.objects import as_network
 from loopy_dist.io.reading import edge_table, graph_argument, read_structure

@@ -7,8 +7,7 @@ from loopy_dist.engine.job import MapReduce, MessagePassing
 from loopy_dist.engine.model import Cost
 from loopy_dist.engine.sizing import Capacity, Sizing, least_memory, size_job, tasks_at_once
 from loopy_dist.errors import InputError
-from loopy_dist.graph.hubs import longest_rows
-from loopy_dist.graph.rows import Rows
+from loopy_dist.graph.rows import Rows, longest_rows
 from loopy_dist.memory import free_memory
 from loopy_dist.reporting import format_bytes, format_duration, log
 

@@ -6,10 +6,9 @@ from typing import NamedTuple
 from loopy_dist.engine.job import Job, RunOptions, Settings
 from loopy_dist.engine.run_store import RunStore
 from loopy_dist.errors import DamagedStoreError, InputError
-from loopy_dist.graph.graph import Graph, open_graph, rows_of_graph
+from loopy_dist.graph.graph import Graph, open_graph, rows_of_graph, unweighted
 from loopy_dist.graph.labels import decode_labels, encode_labels
 from loopy_dist.graph.rows import CHUNK, MemoryRows, Statistics, StoredRows, store_rows
-from loopy_dist.graph.unweighted import unweighted
 from loopy_dist.storage.arrays import write_array
 from loopy_dist.storage.documents import is_vacant
 from loopy_dist.storage.location import Location

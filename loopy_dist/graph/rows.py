@@ -404,3 +404,32 @@ def tiling_of(rows: Rows) -> str | None:
         return None
     sizes = rows.record(TILE_SIZES)
     return xxhash.xxh3_64_hexdigest(np.r_[sizes["edges"], sizes["nodes"]].astype("<i8").tobytes())
+
+
+def longest_rows(rows: Rows, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """So many rows with the most entries, the longest first, and their lengths."""
+    found = lengths = np.empty(0, np.int64)
+    for first in range(0, rows.size, CHUNK):
+        last = first + CHUNK + 1
+        if isinstance(rows, StoredRows):
+            own = np.diff(rows.read("indptr", first, last))
+        else:
+            own = np.diff(rows.indptr[first:last])
+        better = np.flatnonzero(own > (lengths[-1] if len(lengths) == count else -1))
+        found, lengths = np.r_[found, first + better], np.r_[lengths, own[better]]
+        order = np.argsort(-lengths, kind="stable")[:count]
+        found, lengths = found[order], lengths[order]
+    return found, lengths
+
+
+def extreme_rows(rows: Rows) -> np.ndarray:
+    """The rows with the least and the greatest diagonal entry, and the same for strength."""
+    found = []
+    for name in "diagonal", "strength":
+        ends = [
+            (slab[at], first + at)
+            for first, slab in rows.slabs(name)
+            for at in (slab.argmin(), slab.argmax())
+        ]
+        found += [min(ends)[1], max(ends)[1]]
+    return np.array(found)

@@ -1,6 +1,6 @@
 """The nodes whose own results a call wants."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +8,10 @@ import numpy as np
 import xxhash
 
 from loopy_dist.errors import InputError
-from loopy_dist.graph.graph import Graph
-from loopy_dist.graph.labels import encode_labels, rows_of
+from loopy_dist.graph.graph import Graph, rows_of_graph
+from loopy_dist.graph.labels import encode_labels, label_array, rows_of
+from loopy_dist.reporting import counted
+from loopy_dist.validation import is_instance
 
 
 @dataclass(frozen=True)
@@ -48,3 +50,58 @@ class Selection:
             "labels": self.encoding,
             "fingerprint": digest.hexdigest(),
         }
+
+
+def by_row(name: str, given: Any, graph: Graph) -> tuple[np.ndarray, np.ndarray]:
+    """The rows to which the argument ``name`` gives a value, and those values."""
+    size = rows_of_graph(graph).size
+    if isinstance(given, Mapping) or is_instance(given, "pandas", "Series"):
+        labels, values = zip(*given.items(), strict=True) if len(given) else ((), ())
+        rows = rows_of(graph.nodes, labels, name)
+        if len(np.unique(rows)) < len(rows):
+            twice = labels[np.flatnonzero(np.bincount(rows)[rows] > 1)[0]]
+            raise InputError(f"{name} names {twice!r} twice")
+        return rows, label_array(values)
+    if isinstance(given, str | bytes | set | frozenset) or not hasattr(given, "__len__"):
+        raise InputError(
+            f"{name} must map node labels to values, or list a value for each row, but is a "
+            f"{type(given).__name__}"
+        )
+    if getattr(given, "ndim", 1) != 1 or len(given) != size:
+        found = f"the shape {given.shape}" if hasattr(given, "shape") else f"{len(given):,} values"
+        raise InputError(f"{name} has {found}, but the graph has {counted(size, 'node')}")
+    is_plain = isinstance(given, np.ndarray) and given.dtype.kind != "O"
+    return np.arange(size), given if is_plain else label_array(given)
+
+
+@dataclass(frozen=True)
+class Grouping:
+    labels: np.ndarray  # sorted, and encoded for the store
+    encoding: str
+    of_row: np.ndarray  # int32 positions among the labels
+
+    @classmethod
+    def of(cls, graph: Graph, groups: Any) -> "Grouping":
+        rows, values = by_row("groups", groups, graph)
+        of_row = np.full(rows_of_graph(graph).size, -1, np.int32)
+        try:
+            is_given = (values == values) & (values != np.array(None))  # neither NaN nor None
+            labels, of_row[rows[is_given]] = np.unique(values[is_given], return_inverse=True)
+            if labels.dtype == object:
+                set(labels)  # which refuses lists
+        except TypeError as error:
+            raise InputError(
+                f"groups must give each node one group, all numbers or all text ({error})"
+            ) from None
+        if (without := np.flatnonzero(of_row < 0)).size:
+            raise InputError(
+                f"groups leaves {counted(len(without), 'node')} without a group, such as "
+                f"{graph.nodes[without[:1]].tolist()[0]!r}: give each node one"
+            )
+        return cls(*encode_labels(label_array(labels)), of_row)
+
+    @property
+    def fingerprint(self) -> str:
+        digest = xxhash.xxh3_128(self.of_row.tobytes())
+        digest.update(repr((self.encoding, self.labels.tolist())).encode())
+        return digest.hexdigest()

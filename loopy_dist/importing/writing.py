@@ -8,8 +8,8 @@ import pyarrow as pa
 
 from loopy_dist.errors import Loss, losing
 from loopy_dist.graph.components import in_largest_component, label_components
+from loopy_dist.graph.graph import streamed_fingerprint
 from loopy_dist.graph.rows import CHUNK, Statistics, StoredRows
-from loopy_dist.graph.unweighted import streamed_fingerprint
 from loopy_dist.importing.crew import Crew
 from loopy_dist.importing.numbering import Labels
 from loopy_dist.importing.segments import Folder, Segments

@@ -14,8 +14,13 @@ import scipy.sparse as sp
 
 from loopy_dist.errors import InputError
 from loopy_dist.graph.components import label_components
-from loopy_dist.graph.graph import Graph, graph_from_symmetric, open_graph, rows_of_graph
-from loopy_dist.graph.unweighted import unweighted
+from loopy_dist.graph.graph import (
+    Graph,
+    graph_from_symmetric,
+    open_graph,
+    rows_of_graph,
+    unweighted,
+)
 from loopy_dist.io.declarations import Unsplittable
 from loopy_dist.io.entries import Entries, symmetric_matrix
 from loopy_dist.io.files import File, find_files, names_files, path_text

@@ -10,9 +10,9 @@ from loopy_dist.engine.launch import Start
 from loopy_dist.engine.running import execute
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import rows_of_graph
-from loopy_dist.graph.grouping import Grouping
 from loopy_dist.graph.matrices import MATRICES, Matrix
 from loopy_dist.graph.rows import tiling_of
+from loopy_dist.graph.selection import Grouping
 from loopy_dist.io.reading import graph_argument
 from loopy_dist.reporting import log
 from loopy_dist.results.base import warn_if_inaccurate

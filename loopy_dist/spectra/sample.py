@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from loopy_dist.graph.hubs import extreme_rows, longest_rows
 from loopy_dist.graph.matrices import Matrix, MatrixRows
+from loopy_dist.graph.rows import extreme_rows, longest_rows
 from loopy_dist.spectra.bounds import may_be_loaded
 
 _HUBS = 4

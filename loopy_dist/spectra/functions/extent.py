@@ -7,9 +7,8 @@ import numpy as np
 
 from loopy_dist.engine.node_values import NodeValues
 from loopy_dist.graph.components import label_components
-from loopy_dist.graph.hubs import longest_rows
 from loopy_dist.graph.matrices import Matrix
-from loopy_dist.graph.rows import CHUNK, Rows, StoredRows
+from loopy_dist.graph.rows import CHUNK, Rows, StoredRows, longest_rows
 from loopy_dist.spectra.functions.function import ROUNDING
 from loopy_dist.storage.records import Arrays
 
