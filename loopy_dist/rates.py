@@ -19,3 +19,7 @@ default method, and with it the result, is the same on every machine.
 # Percolation: simulation
 
 # Neighborhoods and users' models
+LAYOUT_PER_MESSAGE = 4e-7  # to find the neighborhoods and lay out one message
+LAYOUT_PER_EDGE = 5e-8  # to find and sort one edge of a neighborhood
+LAYOUT_PER_LISTED_EDGE = 2e-8  # to list one edge that a message keeps or leaves out
+LAYOUT_PER_COMPARED_EDGE = 1e-8  # one step in intersecting two neighborhoods

@@ -8,10 +8,16 @@ all their slots alike, received ones too, and so stay consistent.
 import numpy as np
 
 from loopy_dist.bond_percolation.convergence import BUCKETS, SKETCH
-from loopy_dist.compiled.denormals import flush_denormals, set_float_mode
 from loopy_dist.compiled.jit import kernel
-from loopy_dist.compiled.lanes import LANES, load_first, store_first
-from loopy_dist.compiled.lanewise import larger, smaller
+from loopy_dist.compiled.lanes import (
+    LANES,
+    flush_denormals,
+    larger,
+    load_first,
+    set_float_mode,
+    smaller,
+    store_first,
+)
 
 MEMORY = 3  # earlier results that are kept
 

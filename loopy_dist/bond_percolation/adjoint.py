@@ -9,10 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from loopy_dist.bond_percolation.parts import Parts
-from loopy_dist.compiled.denormals import flush_denormals, set_float_mode
 from loopy_dist.compiled.jit import inline, kernel, unsigned
-from loopy_dist.compiled.lanes import LANES, aligned_zeros, load, splat, store
-from loopy_dist.compiled.lanewise import add_to, add_to_row, read_row, write_row
+from loopy_dist.compiled.lanes import (
+    LANES,
+    add_to,
+    add_to_row,
+    aligned_zeros,
+    flush_denormals,
+    load,
+    read_row,
+    set_float_mode,
+    splat,
+    store,
+    write_row,
+)
 from loopy_dist.engine.model import Links
 from loopy_dist.storage.records import Arrays
 

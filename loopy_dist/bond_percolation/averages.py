@@ -29,8 +29,16 @@ from loopy_dist.bond_percolation.exhaustive import (
 )
 from loopy_dist.bond_percolation.parts import Parts
 from loopy_dist.compiled.jit import inline, signed, unsigned
-from loopy_dist.compiled.lanes import LANES, aligned_zeros, load, load_first, splat, whole_lanes
-from loopy_dist.compiled.lanewise import all_less, larger
+from loopy_dist.compiled.lanes import (
+    LANES,
+    aligned_zeros,
+    all_less,
+    larger,
+    load,
+    load_first,
+    splat,
+    whole_lanes,
+)
 
 # No cluster's factor falls below this, so the appendix may divide by it. Its product only ever
 # shrinks as edges are added, so what the floor adds stays this small.

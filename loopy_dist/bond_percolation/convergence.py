@@ -17,7 +17,7 @@ import numpy as np
 
 from loopy_dist.bond_percolation.duals import Dual, scaled
 from loopy_dist.compiled.jit import inline, signed
-from loopy_dist.compiled.lanewise import add_to, larger, smaller
+from loopy_dist.compiled.lanes import add_to, larger, smaller
 
 # The rows of what a sweep returns: sums over nodes.
 SIZE = 0  # H′

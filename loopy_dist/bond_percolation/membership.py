@@ -12,8 +12,8 @@ import numpy as np
 
 from loopy_dist.bond_percolation.randomness import draw
 from loopy_dist.bond_percolation.realization import Realization, root_of
+from loopy_dist.compiled.arrays import counting_sort
 from loopy_dist.compiled.jit import inline, signed, unsigned
-from loopy_dist.compiled.sorting import counting_sort
 
 # A state is one integer with three fields, so that one addition updates all three sums: whether
 # the cluster is the giant, whether it has a seed, and its size if it is small.

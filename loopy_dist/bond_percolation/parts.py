@@ -37,7 +37,8 @@ from loopy_dist.bond_percolation.timed_samples import (
 )
 from loopy_dist.compiled.jit import inline, kernel, signed, unsigned
 from loopy_dist.errors import InputError
-from loopy_dist.neighborhoods.layout import CENTRE, Layout
+from loopy_dist.neighborhoods.layout import Layout
+from loopy_dist.neighborhoods.pieces import CENTRE
 
 _REMEMBERED = 1 << 14  # parts; one that is forgotten is merely averaged twice
 _UNSEEN = -1

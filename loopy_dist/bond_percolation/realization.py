@@ -11,8 +11,8 @@ import numpy as np
 
 from loopy_dist.bond_percolation.chances import CERTAIN, Rule, clock, edge_time, node_time
 from loopy_dist.bond_percolation.randomness import draw_share
+from loopy_dist.compiled.arrays import next_in_bucket, open_buckets
 from loopy_dist.compiled.jit import inline, signed, unsigned
-from loopy_dist.compiled.sorting import next_in_bucket, open_buckets
 
 _GUIDE_BITS = 13  # the guide to a short grid has up to 2 to this power cells
 

@@ -41,17 +41,19 @@ from loopy_dist.bond_percolation.unequal_averages import (
     member_chances,
     once_reached,
 )
-from loopy_dist.compiled.denormals import flush_denormals, set_float_mode
 from loopy_dist.compiled.jit import inline, kernel, signed
 from loopy_dist.compiled.lanes import (
     LANES,
+    all_less,
+    flush_denormals,
     load,
     load_first,
+    read_row,
+    set_float_mode,
     splat,
     store,
     store_first,
 )
-from loopy_dist.compiled.lanewise import all_less, read_row
 
 _CERTAIN = 1e-14  # the chance of a merge is 1 but for rounding, if it is this near
 

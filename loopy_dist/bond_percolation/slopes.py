@@ -13,10 +13,16 @@ from loopy_dist.bond_percolation.unequal_averages import (
     run_program,
     run_sample,
 )
-from loopy_dist.compiled.denormals import flush_denormals, set_float_mode
 from loopy_dist.compiled.jit import inline, kernel
-from loopy_dist.compiled.lanes import LANES, load, splat
-from loopy_dist.compiled.lanewise import add_to_row, read_row
+from loopy_dist.compiled.lanes import (
+    LANES,
+    add_to_row,
+    flush_denormals,
+    load,
+    read_row,
+    set_float_mode,
+    splat,
+)
 
 
 @kernel

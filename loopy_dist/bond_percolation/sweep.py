@@ -33,10 +33,17 @@ from loopy_dist.bond_percolation.duals import (
 )
 from loopy_dist.bond_percolation.parts import Parts
 from loopy_dist.bond_percolation.unequal_averages import Unequal, unequal_average
-from loopy_dist.compiled.denormals import flush_denormals, set_float_mode
 from loopy_dist.compiled.jit import inline, kernel
-from loopy_dist.compiled.lanes import LANES, splat, where_less
-from loopy_dist.compiled.lanewise import all_less, larger, smaller
+from loopy_dist.compiled.lanes import (
+    LANES,
+    all_less,
+    flush_denormals,
+    larger,
+    set_float_mode,
+    smaller,
+    splat,
+    where_less,
+)
 
 _WORTH_SKIPPING = 3  # more members than pieces; with fewer, the test costs as much as the update
 

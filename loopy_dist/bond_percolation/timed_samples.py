@@ -14,9 +14,10 @@ from loopy_dist.bond_percolation.chances import CERTAIN, Rule, edge_time, node_t
 from loopy_dist.bond_percolation.exhaustive import MOST_EDGES, count_bits, edge_bit
 from loopy_dist.bond_percolation.randomness import draw, draw_share
 from loopy_dist.bond_percolation.sampling import ROTATIONS, Sampler, join_rings, unpack_edge
+from loopy_dist.compiled.arrays import sort_range
 from loopy_dist.compiled.jit import inline, signed, unsigned
-from loopy_dist.compiled.sorting import sort_range
-from loopy_dist.neighborhoods.layout import CENTRE, Layout
+from loopy_dist.neighborhoods.layout import Layout
+from loopy_dist.neighborhoods.pieces import CENTRE
 
 _LOW_HALF = (1 << 32) - 1
 

@@ -39,6 +39,7 @@ from loopy_dist.compiled.jit import inline, unsigned
 from loopy_dist.compiled.lanes import (
     LANES,
     aligned_zeros,
+    all_less,
     load,
     load_first,
     splat,
@@ -46,7 +47,6 @@ from loopy_dist.compiled.lanes import (
     where_less,
     whole_lanes,
 )
-from loopy_dist.compiled.lanewise import all_less
 
 
 class Unequal(NamedTuple):

@@ -1,7 +1,13 @@
-"""Compiling kernels side by side, in helper processes that fill the cache on disk.
+"""Compiling kernels ahead of their use, in helper processes that fill the disk cache.
 
-numba compiles one function at a time. So when a kernel is missing, helpers begin on those that the
-job will need next. Whatever a helper fails to do is done when it is needed.
+numba compiles one function at a time in a process. So when a kernel is not in the cache, helpers
+start on the other kernels that the job will probably need. ``catalog.json`` lists the kernels and
+signatures of the usual jobs, and ``python -m tests.compiled.rehearsals`` writes it. A stale catalog
+or a failed helper costs only time: the caller compiles whatever is still missing.
+
+Measured gain: this came in one change with the shortened pipeline of `jit`, after which the first
+run of ``spectrum -r 1`` on two cores took 13 s instead of 39 s. Its own share of that is at most a
+factor of the number of cores. The ``compile`` command also depends on it.
 """
 
 import atexit
@@ -16,36 +22,92 @@ import threading
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from functools import cache
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any, NamedTuple
 
 from dask.system import cpu_count
+from numba.core import types
 
 from loopy_dist.compiled.cache import holds_code, own_cache
-from loopy_dist.compiled.catalog import Entry, companions, jobs_by_entry
 from loopy_dist.errors import RunError
 from loopy_dist.memory import free_memory
 from loopy_dist.reporting import log
 
-_MOST_UNASKED = 4  # helpers; no job has more large kernels
-_HELPER_BYTES = 1e9
-_IDLE_SECONDS = 10.0
-_NOTE_SECONDS = 3.0
+FILE = Path(__file__).with_name("catalog.json")
+
+
+class Entry(NamedTuple):
+    """One row of the catalog: a kernel with one signature."""
+
+    name: str  # module:function
+    signature: str  # JSON
+
+    @classmethod
+    def of(cls, kernel: Any, signature: Any) -> "Entry":
+        return cls(_name_of(kernel.py_func), json.dumps([*map(_type_to_json, signature)]))
+
+    def resolve(self) -> tuple[Any, tuple[Any, ...]]:
+        """The kernel and numba's signature."""
+        return resolve_name(self.name), tuple(map(_type_from_json, json.loads(self.signature)))
+
+
+@cache
+def jobs_by_entry() -> dict[Entry, frozenset[str]]:
+    """The catalog: the jobs that need each kernel, with the slowest kernels to compile first."""
+    rows = json.loads(FILE.read_text(encoding="utf-8"))
+    return {Entry(name, json.dumps(signature)): frozenset(jobs) for name, jobs, signature in rows}
+
+
+def companions(entry: Entry) -> list[Entry]:
+    """The kernels that more than half of the jobs that need ``entry`` need too."""
+    jobs = jobs_by_entry().get(entry, frozenset())
+    return [other for other, own in jobs_by_entry().items() if 2 * len(jobs & own) > len(jobs)]
+
+
+def _name_of(thing: Any) -> str:
+    return f"{thing.__module__}:{thing.__qualname__}"
+
+
+def _type_to_json(kind: Any) -> Any:
+    if isinstance(kind, types.Array):
+        return f"{kind.dtype} {kind.ndim} {kind.layout}{'' if kind.mutable else ' read-only'}"
+    if issubclass(type(kind), types.BaseTuple):
+        return [_name_of(getattr(kind, "instance_class", tuple)), *map(_type_to_json, kind)]
+    return str(kind)
+
+
+def _type_from_json(written: Any) -> Any:
+    if isinstance(written, list):
+        name, *members = written
+        return types.BaseTuple.from_types([*map(_type_from_json, members)], resolve_name(name))
+    name, *shape = written.split()
+    kind = getattr(types, "boolean" if name == "bool" else name)
+    return types.Array(kind, int(shape[0]), shape[1], readonly=len(shape) > 2) if shape else kind
+
+
+_MAX_HELPERS = 4  # except for `compile_all`. No job has more large kernels than this
+_HELPER_BYTES = 1e9  # the memory that one helper needs
+_IDLE_SECONDS = 10.0  # after which an idle helper exits
+_REPORT_SECONDS = 3.0
 _SERVE = "from loopy_dist.compiled.ahead import serve; serve()"
 
 
-class _Crew:
-    """The missing kernels, and the helpers that take them in turn."""
+class _CompilerPool:
+    """A queue of missing kernels, and the helper processes that compile them."""
 
     def __init__(self) -> None:
         self.is_helper = False
         self.changed = threading.Condition()
         self.waiting: list[Entry] = []
-        self.taken: set[Entry] = set()  # by a helper, now
-        self.known: set[Entry] = set()
+        self.taken: set[Entry] = set()  # being compiled by a helper
+        self.known: set[Entry] = set()  # all that were found missing so far
         self._helpers: list[subprocess.Popen[str]] = []
-        self._next_note = -math.inf
+        self._next_report = -math.inf
 
     def add(self, entries: Iterable[Entry], helpers: int) -> None:
+        """Queue the ``entries`` that are missing, and run up to ``helpers`` processes."""
         missing = [entry for entry in entries if entry not in self.known and _is_missing(entry)]
         with self.changed:
             self.known.update(missing)
@@ -58,7 +120,10 @@ class _Crew:
                     self._start_helper()
 
     def claim(self, entry: Entry) -> None:
-        """Take a kernel from the queue. If a helper has it, compile others until that is done."""
+        """Return when this process may compile or load ``entry``.
+
+        If a helper is compiling it, this compiles other queued kernels until the helper is done.
+        """
         while True:
             with self.changed:
                 self.known.add(entry)
@@ -68,16 +133,16 @@ class _Crew:
                     return
                 other = self.waiting[0] if self.waiting else None
                 if other is None:
-                    self.note(entry, 0)
-                    self.changed.wait(_NOTE_SECONDS)
+                    self.report(entry, 0)
+                    self.changed.wait(_REPORT_SECONDS)
             if other is not None:
                 with suppress(Exception):  # the catalog may be stale
                     _compile(other)
 
-    def note(self, entry: Entry, here: int) -> None:
-        """Say now and then how far it is, with so many kernels under way ``here``."""
-        if time.monotonic() >= self._next_note:
-            self._next_note = time.monotonic() + _NOTE_SECONDS
+    def report(self, entry: Entry, here: int) -> None:
+        """Log the progress every few seconds. This process is compiling ``here`` kernels."""
+        if time.monotonic() >= self._next_report:
+            self._next_report = time.monotonic() + _REPORT_SECONDS
             done = len(self.known) - len(self.waiting) - len(self.taken) - here
             module = entry.name.removeprefix("loopy_dist.").partition(":")[0]
             log.info(
@@ -85,14 +150,14 @@ class _Crew:
                 f"far, now {module}"
             )
 
-    def dismiss(self) -> None:
+    def kill_helpers(self) -> None:
         for helper in list(self._helpers):
             helper.kill()
             helper.wait()
 
     def _start_helper(self) -> None:
         path = os.pathsep.join(map(os.path.abspath, sys.path))
-        # Not multiprocessing's, which would run the user's script again.
+        # multiprocessing would import the user's script again, and so run it.
         helper = subprocess.Popen(
             [sys.executable, "-P", "-c", _SERVE],
             stdin=subprocess.PIPE,
@@ -105,6 +170,7 @@ class _Crew:
         threading.Thread(target=self._feed, args=[helper], daemon=True).start()
 
     def _feed(self, helper: Any) -> None:
+        """Send a helper one entry each time that it prints a line, until it exits or is idle."""
         entry = None
         with suppress(OSError), helper:
             while helper.stdout.readline() and (entry := self._next_after(entry)):
@@ -115,6 +181,7 @@ class _Crew:
             self.changed.notify_all()
 
     def _next_after(self, done: Entry | None) -> Entry | None:
+        """Mark an entry as done and take the next. None if the queue stays empty."""
         with self.changed:
             self.taken -= {done}
             self.changed.notify_all()
@@ -124,24 +191,24 @@ class _Crew:
             return entry
 
 
-_crew = _Crew()
-atexit.register(lambda: _crew.dismiss())
+_pool = _CompilerPool()
+atexit.register(lambda: _pool.kill_helpers())
 if hasattr(os, "register_at_fork"):  # a child has none of the threads that feed the helpers
-    os.register_at_fork(after_in_child=lambda: globals().update(_crew=_Crew()))
+    os.register_at_fork(after_in_child=lambda: globals().update(_pool=_CompilerPool()))
 
 
 @contextmanager
 def compiling(kernel: Any, signature: Any) -> Iterator[None]:
-    """Surrounds the compilation of a kernel that is not in the cache."""
-    if not _crew.is_helper:
+    """Wrap the compilation of a kernel that is not cached, and start helpers on its companions."""
+    if not _pool.is_helper:
         entry = Entry.of(kernel, signature)
-        _crew.known.add(entry)
-        _crew.add(companions(entry), _spare_cores())
-        _crew.claim(entry)
+        _pool.known.add(entry)
+        _pool.add(companions(entry), _spare_cores())
+        _pool.claim(entry)
         if not holds_code(own_cache(kernel, signature)):
-            _crew.note(entry, 1)
+            _pool.report(entry, 1)
     was_collecting = gc.isenabled()
-    gc.disable()  # which would go through all of Dask's objects many times
+    gc.disable()  # each collection would traverse all of Dask's objects
     try:
         yield
     finally:
@@ -150,15 +217,15 @@ def compiling(kernel: Any, signature: Any) -> Iterator[None]:
 
 
 def expect(job: str) -> None:
-    """Let helpers begin on the missing kernels of one of the catalog's jobs."""
-    _crew.add((entry for entry, jobs in jobs_by_entry().items() if job in jobs), _spare_cores())
+    """Start helpers on the missing kernels of one of the catalog's jobs."""
+    _pool.add((entry for entry, jobs in jobs_by_entry().items() if job in jobs), _spare_cores())
 
 
 def compile_all() -> int:
     """Put the whole catalog into the cache, on all cores. Returns how many kernels it has."""
     entries = list(jobs_by_entry())
-    _crew.add(entries, cpu_count() - 1)
-    for entry in [*reversed(entries)]:  # the helpers begin with the largest
+    _pool.add(entries, cpu_count() - 1)
+    for entry in reversed(entries):  # the helpers begin with the largest
         if _is_missing(entry):
             _compile(entry)
     if not all(holds_code(own_cache(*entry.resolve())) for entry in entries):
@@ -167,11 +234,11 @@ def compile_all() -> int:
 
 
 def serve() -> None:
-    """A helper's life: print a line when ready, and compile the entry that comes in."""
+    """The main function of a helper: print a line when ready, and compile each entry on stdin."""
     from numba.core.registry import cpu_target
 
-    _crew.is_helper = True
-    cpu_target.target_context.refresh()  # a second's work, before any kernel waits for it
+    _pool.is_helper = True
+    cpu_target.target_context.refresh()  # takes a second, so do it before taking any work
     print(flush=True)
     for line in sys.stdin:
         if _is_missing(entry := Entry(*json.loads(line))):
@@ -180,8 +247,8 @@ def serve() -> None:
 
 
 def _spare_cores() -> int:
-    """None in a worker process, whose cores and memory are spoken for."""
-    return 0 if multiprocessing.parent_process() else min(cpu_count() - 1, _MOST_UNASKED)
+    """The number of helpers to start. A worker process starts none: it has no cores to spare."""
+    return 0 if multiprocessing.parent_process() else min(cpu_count() - 1, _MAX_HELPERS)
 
 
 def _is_missing(entry: Entry) -> bool:

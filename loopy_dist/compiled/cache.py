@@ -1,4 +1,9 @@
-"""Where the kernels' machine code is kept, and what it is filed under."""
+"""The disk cache of the kernels' machine code.
+
+numba's own cache watches only the file that defines a kernel, so it goes stale when a callee in
+another file changes. Ours is keyed by the text of the kernel's module and of every compiled module
+that it imports, and has one folder for each signature, processor and numba setting.
+"""
 
 import hashlib
 import os
@@ -30,11 +35,11 @@ _IMPORT = re.compile(r"^from loopy_dist\.([\w.]+) import", re.MULTILINE)
 
 # numba's settings that change the machine code, though its own cache ignores them.
 _SETTINGS = "BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT"
-_settings_used: list[str] = []  # in this process so far, the present ones last
+_settings_used: list[str] = []  # every setting that this process has compiled with, in order
 
 
 def cache_for(dispatcher: Any, signature: Any, folder: Path, anchor: Callable[..., Any]) -> Any:
-    """The disk cache of one signature. ``folder`` must be named after the source's contents.
+    """The cache of one signature of a function. ``folder`` must include a hash of its source.
 
     numba names the files after ``anchor``, a function that has a source file.
     """
@@ -42,20 +47,20 @@ def cache_for(dispatcher: Any, signature: Any, folder: Path, anchor: Callable[..
 
 
 def own_cache(dispatcher: Any, signature: Any) -> Any:
-    """That of one of the package's kernels."""
+    """The cache of one signature of one of the package's kernels."""
     module = dispatcher.py_func.__module__
-    # numba watches only a kernel's own file, and would go stale when a callee changes.
     sources = _compiled_sources(module.removeprefix("loopy_dist."))
     folder = Path(f"{module}-{_digest(*sorted(sources))}")
     return cache_for(dispatcher, signature, folder, dispatcher.py_func)
 
 
 def holds_code(found: Any) -> bool:
+    """Whether a cache from `cache_for` has machine code in it."""
     return found.cache_path is not None and any(Path(found.cache_path).glob("*.nbc"))
 
 
 class _Locator(UserProvidedCacheLocator):
-    """Ignores the source's path and date, so that all installs of one source share its code."""
+    """Ignores the source file's path and date, so that installs with equal text share code."""
 
     @classmethod
     def get_suitable_cache_subpath(cls, py_file: str) -> str:
@@ -70,7 +75,7 @@ class _CacheImpl(CompileResultCacheImpl):
 
 
 class _Cache(FunctionCache):
-    """A stale handle, a file that a crash cut short or a full disk costs only a compilation."""
+    """numba's cache, in which a stale handle, a truncated file or a full disk is only a miss."""
 
     _impl_class = _CacheImpl
 
@@ -88,14 +93,15 @@ class _Cache(FunctionCache):
 
 
 def _variant(dispatcher: Any, signature: Any) -> str:
-    """A folder's name for all that shapes a kernel's machine code, apart from its source.
+    """A folder name that hashes everything but the source that shapes a kernel's machine code.
 
-    numba's index of several variants is not safe against two writers. With a folder for each, all
-    writers write the same thing, so the cache needs no lock: some file systems have none.
+    numba's index of several variants is not safe against two writers. With one folder for each
+    variant, all writers write the same bytes. The cache then needs no lock, which some file systems
+    do not offer.
     """
-    config.reload_config()  # as the compiler is about to
+    config.reload_config()  # see the settings that the compiler will see
     settings = repr([getattr(config, name, None) or 0 for name in _SETTINGS])
-    if _settings_used[-1:] != [settings]:  # code from before a change is linked into later code
+    if _settings_used[-1:] != [settings]:  # later code links in code of earlier settings
         _settings_used.append(settings)
     processor = dispatcher.targetctx.codegen().magic_tuple()
     python = sys.implementation.cache_tag, getattr(sys, "abiflags", "")
@@ -105,7 +111,7 @@ def _variant(dispatcher: Any, signature: Any) -> str:
 
 
 def _cache_in(name: Path, function: Callable[..., Any]) -> Any:
-    """A kernel's cache in the first writable folder of this name, or one that keeps nothing."""
+    """The cache in folder ``name`` of the first writable root, or else one that keeps nothing."""
     users_folder = config.CACHE_DIR  # type: ignore
     read_only: list[Path] = []
     try:
@@ -114,9 +120,9 @@ def _cache_in(name: Path, function: Callable[..., Any]) -> Any:
                 (root / name).mkdir(parents=True, exist_ok=True)
                 config.CACHE_DIR = str(root / name)  # type: ignore
                 found = _Cache(function)
-                # NUMBA_CACHE_LOCATOR_CLASSES can choose another folder, where variants mix.
+                # NUMBA_CACHE_LOCATOR_CLASSES can force another folder, where variants would mix.
                 if Path(found.cache_path).is_relative_to(root / name):
-                    _adopt(read_only, found)
+                    _copy_shared_code(read_only, found)
                     return found
             read_only.append(root / name)
         return NullCache()
@@ -124,8 +130,8 @@ def _cache_in(name: Path, function: Callable[..., Any]) -> Any:
         config.CACHE_DIR = users_folder  # type: ignore
 
 
-def _adopt(read_only: list[Path], own: Any) -> None:
-    """Copy code from a shared install, since numba reads only where it can write."""
+def _copy_shared_code(read_only: list[Path], own: Any) -> None:
+    """Copy machine code from read-only caches, because numba reads only where it can write."""
     for folder in read_only:
         if not holds_code(own):
             with suppress(OSError):
@@ -138,6 +144,7 @@ def _digest(*texts: str) -> str:
 
 
 def _cache_roots() -> Iterator[Path]:
+    """The folders that may hold the cache, in order of preference."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         yield Path(chosen) / "loopy-dist"
     yield platformdirs.user_cache_path("loopy-dist")

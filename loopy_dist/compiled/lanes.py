@@ -14,8 +14,9 @@ convert to its precision. Like indexing, they check bounds only if numba's bound
 """
 
 import operator
+import platform
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -24,8 +25,7 @@ from numba.core import cgutils
 from numba.core.errors import TypingError
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from loopy_dist.compiled.jit import intrinsic
-from loopy_dist.compiled.memory import Flat
+from loopy_dist.compiled.jit import inline, intrinsic
 
 LANES = 8
 
@@ -59,6 +59,31 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, held_as)
 
 
+class Flat(NamedTuple):
+    """The LLVM values of a contiguous array's data pointer and size, for use in an intrinsic."""
+
+    data: Any
+    size: Any
+    context: Any
+
+    @classmethod
+    def of(cls, context: Any, builder: Any, kind: Any, value: Any) -> "Flat":
+        array = context.make_array(kind)(context, builder, value)
+        return cls(array.data, array.nitems, context)
+
+    def address(self, builder: Any, first: Any, count: Any, kind: Any) -> Any:
+        """A pointer to ``kind``, for an access to ``count`` elements from offset ``first``.
+
+        With numba's bounds checking on, the kernel raises IndexError if any lies outside.
+        """
+        if self.context.enable_boundscheck:
+            count = first.type(count) if isinstance(count, int) else count
+            with builder.if_then(builder.icmp_signed(">", count, count.type(0))):
+                for offset in first, builder.add(first, builder.sub(count, count.type(1))):
+                    cgutils.do_boundscheck(self.context, builder, offset, self.size)
+        return builder.bitcast(builder.gep(self.data, [first]), kind.as_pointer())
+
+
 def whole_lanes(points: int, lanes: int = LANES) -> int:
     """``points`` rounded up to a multiple of ``lanes``."""
     return -(-points // lanes) * lanes
@@ -73,7 +98,7 @@ def aligned_zeros(shape: int | tuple[int, ...], dtype: Any = np.float64) -> np.n
 
 
 def _common(*kinds: Any, is_complex: bool | None = None) -> Lanes:
-    """The type of a result of these operands. Numbers alone make ``LANES`` doubles."""
+    """The result type of an operation on these types. Plain numbers give ``LANES`` doubles."""
     lanes = [kind for kind in kinds if isinstance(kind, Lanes)] or [Lanes(types.float64)]
     if len({kind.length for kind in lanes}) > 1:
         raise TypingError(f"lanes of different lengths do not mix: {lanes}")
@@ -90,7 +115,11 @@ def _held_in(array: Any, length: int = LANES, is_complex: bool = False) -> Lanes
 
 
 def operation(result: Any, emit: Callable[..., Any], *kinds: Any) -> Any:
-    """The signature and generator that `intrinsic` expects, from ``emit(builder, *values)``."""
+    """Define an intrinsic: return its signature and its code generator, as `intrinsic` expects.
+
+    ``emit(builder, *values)`` emits the code for arguments of the types ``kinds``, and returns a
+    value of the type ``result``.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values = [
@@ -113,6 +142,7 @@ def _plain(context: Any, builder: Any, kind: Any, value: Any) -> Any:
 
 
 def broadcast(builder: Any, scalar: Any, length: int) -> Any:
+    """Emit a vector that holds one scalar in each of ``length`` lanes."""
     empty = ir.VectorType(scalar.type, length)(ir.Undefined)
     first = builder.insert_element(empty, scalar, _INT32(0))
     return builder.shuffle_vector(first, empty, ir.VectorType(_INT32, length)([0] * length))
@@ -146,39 +176,49 @@ def joined(builder: Any, re: Any, im: Any = None) -> Any:
 
 
 def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    """Emit a call of one of LLVM's intrinsic functions."""
     kind = ir.FunctionType(result, [value.type for value in values])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
 
-def load_vector(builder: Any, kind: Lanes, data: Flat, offset: Any) -> Any:
+def _load_vector(builder: Any, kind: Lanes, data: Flat, offset: Any) -> Any:
     address = data.address(builder, offset, kind.length, kind.vector)
     return builder.load(address, align=kind.dtype.bitwidth // 8, typ=kind.vector)
 
 
-def store_vector(builder: Any, kind: Lanes, data: Flat, offset: Any, vector: Any) -> None:
+def _store_vector(builder: Any, kind: Lanes, data: Flat, offset: Any, vector: Any) -> None:
     address = data.address(builder, offset, kind.length, kind.vector)
     builder.store(vector, address, align=kind.dtype.bitwidth // 8)
 
 
-def _load(builder: Any, kind: Lanes, data: Flat, offset: Any) -> Any:
-    places = [offset, builder.add(offset, offset.type(kind.length))][: 1 + kind.is_complex]
-    return joined(builder, *(load_vector(builder, kind, data, at) for at in places))
+def emit_load(builder: Any, kind: Lanes, data: Flat, offset: Any, stride: int = 0) -> Any:
+    """Load lanes. Imaginary parts lie ``stride`` after the real ones, or else directly after."""
+    re = _load_vector(builder, kind, data, offset)
+    if not kind.is_complex:
+        return re
+    offset = builder.add(offset, offset.type(stride or kind.length))
+    return joined(builder, re, _load_vector(builder, kind, data, offset))
 
 
-def _store(builder: Any, kind: Lanes, data: Flat, offset: Any, value: Any) -> None:
+def emit_store(
+    builder: Any, kind: Lanes, data: Flat, offset: Any, value: Any, stride: int = 0
+) -> None:
+    """Store lanes where `emit_load` reads them."""
     re, im = parts_of(builder, kind, value)
-    store_vector(builder, kind, data, offset, re)
+    _store_vector(builder, kind, data, offset, re)
     if im is not None:
-        store_vector(builder, kind, data, builder.add(offset, offset.type(kind.length)), im)
+        offset = builder.add(offset, offset.type(stride or kind.length))
+        _store_vector(builder, kind, data, offset, im)
 
 
-def load_some(builder: Any, kind: Lanes, data: Flat, offset: Any, count: Any) -> Any:
+def emit_load_first(builder: Any, kind: Lanes, data: Flat, offset: Any, count: Any) -> Any:
+    """Load the first ``count`` real lanes, and set the others to 0."""
     result = cgutils.alloca_once(builder, kind.vector)
-    # Masked access is slow on some processors, so only a batch's ragged end uses it.
+    # Masked access is slow on some processors, so only a partial vector uses it.
     is_full = builder.icmp_signed(">=", count, count.type(kind.length))
     with builder.if_else(is_full) as (full, ragged):
         with full:
-            builder.store(load_vector(builder, kind, data, offset), result)
+            builder.store(_load_vector(builder, kind, data, offset), result)
         with ragged:
             name = f"llvm.masked.load.{kind.suffix}.p0"
             where = _masked(builder, kind, data, offset, count)
@@ -197,21 +237,21 @@ def _masked(builder: Any, kind: Lanes, data: Flat, offset: Any, count: Any) -> t
 def load(_: Any, array: Any, offset: Any) -> Any:
     """Real lanes from ``LANES`` consecutive numbers."""
     kind = _held_in(array)
-    return operation(kind, lambda b, data, at: _load(b, kind, data, at), array, offset)
+    return operation(kind, lambda b, data, at: emit_load(b, kind, data, at), array, offset)
 
 
 @intrinsic
 def load_complex(_: Any, array: Any, offset: Any) -> Any:
     """Complex lanes from ``LANES`` real parts followed by ``LANES`` imaginary parts."""
     kind = _held_in(array, is_complex=True)
-    return operation(kind, lambda b, data, at: _load(b, kind, data, at), array, offset)
+    return operation(kind, lambda b, data, at: emit_load(b, kind, data, at), array, offset)
 
 
 @intrinsic
 def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
     """Write real or complex lanes, as `load` or `load_complex` reads them."""
     kind = _held_in(array, _common(value).length)
-    return operation(types.none, lambda b, *rest: _store(b, kind, *rest), array, offset, value)
+    return operation(types.none, lambda b, *rest: emit_store(b, kind, *rest), array, offset, value)
 
 
 @intrinsic
@@ -223,7 +263,7 @@ def load_row(_: Any, array: Any, row: Any, width: Any) -> Any:
     kind = _held_in(array, len(width))
 
     def emit(builder: Any, data: Any, row: Any, _: Any) -> Any:
-        return _load(builder, kind, data, builder.mul(row, row.type(kind.length)))
+        return emit_load(builder, kind, data, builder.mul(row, row.type(kind.length)))
 
     return operation(kind, emit, array, row, width)
 
@@ -234,7 +274,7 @@ def store_row(_: Any, array: Any, row: Any, value: Any) -> Any:
     kind = _held_in(array, value.length)
 
     def emit(builder: Any, data: Any, row: Any, value: Any) -> None:
-        _store(builder, kind, data, builder.mul(row, row.type(kind.length)), value)
+        emit_store(builder, kind, data, builder.mul(row, row.type(kind.length)), value)
 
     return operation(types.none, emit, array, row, value)
 
@@ -243,7 +283,7 @@ def store_row(_: Any, array: Any, row: Any, value: Any) -> Any:
 def load_first(_: Any, array: Any, offset: Any, count: Any) -> Any:
     """Like `load`, but reads at most ``count`` numbers. The other lanes are 0."""
     kind = _held_in(array)
-    return operation(kind, lambda b, *rest: load_some(b, kind, *rest), array, offset, count)
+    return operation(kind, lambda b, *rest: emit_load_first(b, kind, *rest), array, offset, count)
 
 
 @intrinsic
@@ -256,7 +296,7 @@ def store_first(_: Any, array: Any, offset: Any, count: Any, value: Any) -> Any:
         is_full = builder.icmp_signed(">=", count, count.type(kind.length))
         with builder.if_else(is_full) as (full, ragged):
             with full:
-                _store(builder, kind, data, at, value)
+                emit_store(builder, kind, data, at, value)
             with ragged:
                 where = _masked(builder, kind, data, at, count)
                 _call(builder, f"llvm.masked.store.{kind.suffix}.p0", ir.VoidType(), value, *where)
@@ -402,8 +442,9 @@ def _result_of_one(value: Any) -> Lanes | None:
 
 
 def _define_operator(rule: Callable[..., tuple[Any, Any]], *symbols: Any) -> None:
-    """Emit ``rule`` in place of these operators. numba's `overload` would compile a function for
-    each pair of types, which is slower.
+    """Make numba emit ``rule`` for these operators on lanes.
+
+    numba's `overload` would compile a function for each pair of types, which takes longer.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -431,3 +472,110 @@ _define_operator(_subtract, operator.sub, operator.isub)
 _define_operator(_multiply, operator.mul, operator.imul)
 _define_operator(_divide, operator.truediv, operator.itruediv)
 _define_operator(_negate, operator.neg)
+
+
+# Small functions on lanes.
+
+
+@inline
+def add_to(array: np.ndarray, row: int, value: Any) -> None:
+    """Add lanes to a row of an array whose last axis is the lanes."""
+    store(array, row * LANES, load(array, row * LANES) + value)
+
+
+@inline
+def read_row(array: np.ndarray, row: int, lane: int) -> Any:
+    """Load ``array[row, lane : lane + LANES]``. Lanes past the end of the row are 0."""
+    return load_first(array, row * array.shape[1] + lane, array.shape[1] - lane)
+
+
+@inline
+def write_row(array: np.ndarray, row: int, lane: int, value: Any) -> None:
+    """Store to ``array[row, lane : lane + LANES]``, but not past the end of the row."""
+    store_first(array, row * array.shape[1] + lane, array.shape[1] - lane, value)
+
+
+@inline
+def add_to_row(array: np.ndarray, row: int, lane: int, value: Any) -> None:
+    write_row(array, row, lane, read_row(array, row, lane) + value)
+
+
+@inline
+def larger(left: Any, right: Any) -> Any:
+    """The maximum, lane by lane."""
+    return where_less(left, right, right, left)
+
+
+@inline
+def smaller(left: Any, right: Any) -> Any:
+    """The minimum, lane by lane."""
+    return where_less(left, right, left, right)
+
+
+@intrinsic
+def all_less(_: Any, left: Any, right: Any, count: Any) -> Any:
+    """Whether ``left < right`` in each of the first ``count`` lanes. ``count`` may exceed them."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_unordered(">=", *values[:2]), ir.IntType(left.length))
+        first = builder.cttz(bits, cgutils.false_bit)  # the first lane that fails
+        is_beyond = builder.icmp_signed(">=", builder.zext(first, values[2].type), values[2])
+        return builder.or_(builder.icmp_signed("==", bits, bits.type(0)), is_beyond)
+
+    return types.boolean(left, right, types.int64), generate
+
+
+# Instructions that are not arithmetic.
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Start to load an element of a contiguous array into the cache. Any offset is safe.
+
+    On graphs far larger than the cache, waiting for main memory otherwise dominates.
+    """
+
+    def emit(b: Any, flat: Flat, at: Any) -> None:
+        address = b.bitcast(b.gep(flat.data, [at]), cgutils.voidptr_t)
+        # The constants mean: for reading, into all cache levels, as data.
+        _call(b, "llvm.prefetch.p0", ir.VoidType(), address, *map(_INT32, (0, 3, 1)))
+
+    return operation(types.none, emit, array, offset)
+
+
+_IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
+_FLUSH_DENORMALS = 0x8040  # the FTZ and DAZ bits of MXCSR
+
+
+def _control_register(builder: Any, instruction: str, word: Any) -> Any:
+    """Emit a load ("ldmxcsr") or a store ("stmxcsr") of x86's floating-point control register."""
+    place = cgutils.alloca_once_value(builder, word)
+    if _IS_X86:  # other processors take denormals at full speed
+        _call(builder, f"llvm.x86.sse.{instruction}", ir.VoidType(), place)
+    return builder.load(place)
+
+
+@intrinsic
+def _float_mode(_: Any) -> Any:
+    return types.uint32(), lambda _, builder, *__: _control_register(builder, "stmxcsr", _INT32(0))
+
+
+@intrinsic
+def set_float_mode(_: Any, mode: Any) -> Any:
+    """Restore this thread's floating-point mode, as `flush_denormals` returned it."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _control_register(builder, "ldmxcsr", values[0])
+
+    return types.uint32(types.uint32), generate
+
+
+@inline
+def flush_denormals() -> int:
+    """Make this thread round denormal numbers to 0. Returns the old mode, for `set_float_mode`.
+
+    Long products reach denormals, which slow an x86 processor many times over.
+    """
+    mode = _float_mode()  # type: ignore
+    set_float_mode(mode | _FLUSH_DENORMALS)  # type: ignore
+    return mode

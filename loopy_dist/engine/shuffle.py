@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from loopy_dist.compiled.buffers import read_only
+from loopy_dist.compiled.arrays import read_only
 from loopy_dist.engine.exchange import section_stamp, section_starts
 from loopy_dist.engine.model import Shuffled
 from loopy_dist.engine.scratch import Held, Scratch, drop_batch

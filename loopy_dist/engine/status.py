@@ -11,8 +11,8 @@ from typing import Any
 from loopy_dist.engine.job import POINTS
 from loopy_dist.engine.run_store import DONE, RunStore
 from loopy_dist.errors import DamagedStoreError
-from loopy_dist.storage.drafts import has_ended, this_host
 from loopy_dist.storage.location import Location
+from loopy_dist.storage.publishing import has_ended, this_host
 
 SILENCE_SECONDS = 30.0  # without a beat, after which a run counts as dead
 POLL_SECONDS = 0.25

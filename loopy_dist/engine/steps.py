@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.buffers import read_only
+from loopy_dist.compiled.arrays import read_only
 from loopy_dist.compiled.lanes import aligned_zeros
 from loopy_dist.engine import exchange
 from loopy_dist.engine.job import MessagePassing

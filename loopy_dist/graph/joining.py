@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from loopy_dist.compiled.arrays import find_root
 from loopy_dist.compiled.jit import kernel
-from loopy_dist.compiled.union_find import find_root
 
 
 @kernel

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from loopy_dist.compiled.buffers import read_only
+from loopy_dist.compiled.arrays import read_only
 from loopy_dist.compiled.jit import kernel
-from loopy_dist.compiled.memory import prefetch
+from loopy_dist.compiled.lanes import prefetch
 from loopy_dist.graph.rows import Rows, StoredRows, without_diagonal
 from loopy_dist.graph.tiles import TileOrder
 from loopy_dist.linalg.metis import call_metis

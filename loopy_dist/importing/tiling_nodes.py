@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from loopy_dist.compiled.buffers import read_only
-from loopy_dist.compiled.sorting import starts
+from loopy_dist.compiled.arrays import read_only, starts
 from loopy_dist.engine.dealing import groups, joined
 from loopy_dist.engine.model import Shuffled
 from loopy_dist.engine.shuffle import Shuffle

@@ -7,8 +7,8 @@ triangle on it. That keeps cliques whole.
 
 import numpy as np
 
+from loopy_dist.compiled.arrays import sort_range, starts
 from loopy_dist.compiled.jit import kernel
-from loopy_dist.compiled.sorting import sort_range, starts
 from loopy_dist.engine.dealing import groups, joined, numbered
 from loopy_dist.engine.model import Shuffled
 from loopy_dist.graph.rows import StoredRows, ranges

@@ -1,1 +1,7 @@
-"""Sparse symmetric linear algebra: ordering, symbolic factorization and frontal elimination."""
+"""Sparse LDLᵀ factorization and selected inversion, for many diagonals at once.
+
+Read it in the order of its use. `ordering` finds a fill-reducing order by minimum degree, and
+`metis` by nested dissection. `symbolic` finds the elimination tree and the factor's pattern.
+`schedule` groups the columns into panels. `inversion` does the arithmetic, and gives the diagonal
+of the inverse.
+"""

@@ -21,17 +21,21 @@ import numpy as np
 from loopy_dist.compiled.cells import (
     CELL,
     lanes_of,
+    less_weight,
     load_cell,
     load_piece,
+    on_diagonal,
     piece_count,
+    row_start,
     store_cell,
     store_piece,
+    take_cell,
+    transposed,
+    transposed_if,
     zero_cell,
 )
-from loopy_dist.compiled.hermitian import less_weight, on_diagonal, transposed, transposed_if
 from loopy_dist.compiled.jit import inline, signed
 from loopy_dist.compiled.lanes import aligned_zeros, reciprocal, subtract_product
-from loopy_dist.linalg.front import row_start, take_cell
 from loopy_dist.linalg.schedule import WIDEST_PANEL, Schedule
 
 _STRIP = 32  # rows of a panel that stay in the cache together
@@ -46,7 +50,7 @@ class Workspace(NamedTuple):
     factor: np.ndarray  # panel by panel, by rows: L, with 1/d on the diagonal
     panel: np.ndarray  # the same of L D, or of Z, for one panel
     cavities: np.ndarray  # by column: where the caller keeps c
-    tile: np.ndarray
+    tile: np.ndarray  # scratch space for four cells
     residual: np.ndarray  # by column: that of its row, on return
     holder: np.ndarray  # integers, by front index: the offset of the column that holds it
 
@@ -64,6 +68,8 @@ def new_workspace(schedule: Schedule, dtype: Any) -> Workspace:
 
 
 class _Panel(NamedTuple):
+    """Consecutive columns that are eliminated together, and the rows below them."""
+
     columns: np.ndarray  # their front indices
     rows: np.ndarray  # the same, of the rows below
     weights: np.ndarray
@@ -76,8 +82,9 @@ class _Panel(NamedTuple):
 def invert_matrix(schedule: Schedule, matrix: int, scale: float, work: Workspace) -> None:
     """Replace ``work.diagonal`` by the diagonal of the inverse, with weights times ``scale``.
 
-    Most columns have few rows. Where that number is a constant, the compiler unrolls the loops,
-    whose ends the processor could not predict.
+    The first loop factors the matrix, and the second inverts it. Most columns have few rows, so
+    those counts are passed as constants: the compiler then unrolls loops whose ends the processor
+    could not predict.
     """
     first, last = schedule.first_panel[matrix], schedule.first_panel[matrix + 1]
     origin, entries = schedule.first_column[first], 0
@@ -157,7 +164,7 @@ def _cell(one: int, other: int) -> int:
 
 @inline
 def _oriented(value: Any, row: int, column: int, panel: _Panel) -> Any:
-    """Between the entry at these front indices and its cell, which lies below the diagonal."""
+    """Convert between the entry ``(row, column)`` and its cell in the lower triangle."""
     return transposed_if(row < column, value, panel.weights)
 
 
@@ -208,6 +215,7 @@ def _invert_column(panel: _Panel, count: int, work: Workspace) -> None:
 
 @inline
 def _front_index(panel: _Panel, row: int) -> int:
+    """The front index of a row of a panel. The panel's own columns count as its first rows."""
     return panel.columns[row] if row < panel.width else panel.rows[row - panel.width]
 
 
@@ -342,6 +350,7 @@ def _multiply_by_inverse(panel: _Panel, work: Workspace) -> None:
 
 @inline
 def _pairs(upper: int, lower: int, column: int) -> tuple[int, int, int, int]:
+    """The offsets of a tile: two adjacent columns of the rows at ``upper`` and ``lower``."""
     at = column * CELL
     return upper + at, upper + at + CELL, lower + at, lower + at + CELL
 
@@ -378,6 +387,7 @@ def _transposed_tile(tile: Any, panel: _Panel) -> Any:
 
 @inline
 def _less_weights(tile: Any, panel: _Panel, a0: int, a1: int, column: int, scale: float) -> Any:
+    """Subtract the matrix's own entries from a tile of a panel."""
     upper, lower = a0 * panel.width + column, a1 * panel.width + column
     return (
         less_weight(tile[0], scale * panel.weights[upper]),
@@ -443,6 +453,7 @@ def _store_pieces(array: np.ndarray, cells: tuple[int, ...], piece: int, tile: A
 def _less_products(
     tile: Any, left: Any, right: Any, length: int, panel: _Panel, work: Workspace
 ) -> Any:
+    """`_subtract_products` for a tile that is held in registers."""
     if length == 0:
         return tile
     cells = 0, CELL, 2 * CELL, 3 * CELL

@@ -24,7 +24,7 @@ class _Quotient(NamedTuple):
     lists: np.ndarray  # (entries,)
     elements: np.ndarray  # how many of the list are elements
     length: np.ndarray  # of a node's list, or of an element's; 0 once that is absorbed
-    weight: np.ndarray  # nodes merged into this one; 0 if out of play, negated in the new element
+    weight: np.ndarray  # nodes merged into this one; 0 if eliminated, negated in the new element
     degree: np.ndarray  # a node's bound on its degree; the weight of an element's members
     first: np.ndarray  # of an element's members in `pool`
     pool: np.ndarray  # (more than entries + nodes,)
@@ -37,14 +37,15 @@ class _Quotient(NamedTuple):
     mark: np.ndarray  # the node whose list was last seen to hold this entry
     follower: np.ndarray  # the next node that goes with this one
     last_follower: np.ndarray
-    pivots: np.ndarray  # in order, and so by `first`
+    pivots: np.ndarray  # in elimination order, which is also the order of `first`
 
 
 @kernel
 def minimum_degree_within(indptr: np.ndarray, indices: np.ndarray, limit: float) -> np.ndarray:
     """The nodes (int32) in elimination order, for a symmetric pattern without its diagonal.
 
-    Empty as soon as the squares of the factor's column counts are seen to exceed ``limit``.
+    It gives up, and returns an empty array, as soon as the sum of the factor's squared column
+    counts is known to exceed ``limit``.
     """
     size = len(indptr) - 1
     graph = _allocate(indptr, indices)
@@ -101,9 +102,9 @@ def _allocate(indptr: np.ndarray, indices: np.ndarray) -> _Quotient:
 
 @inline
 def _peel_leaves(graph: _Quotient, order: np.ndarray) -> int:
-    """Order first the nodes of hanging trees, which cause no fill. Returns how many.
+    """Put the nodes of hanging trees first in ``order``, and return their number.
 
-    That spares a hub one pass over its list per leaf.
+    They cause no fill, and removing them now saves a pass over a hub's list for each of its leaves.
     """
     done = 0
     for node in range(len(order)):
@@ -125,9 +126,9 @@ def _peel_leaves(graph: _Quotient, order: np.ndarray) -> int:
 
 @inline
 def _put_hubs_last(graph: _Quotient, order: np.ndarray, done: int) -> int:
-    """Order last the nodes of very high degree. Returns where they begin.
+    """Put the nodes of very high degree last in ``order``, and return where they begin.
 
-    Keeping a hub's list up to date would take a time of its degree squared.
+    Keeping a hub's list up to date would take time quadratic in its degree.
     """
     end = len(order)
     most = 16 + 10 * np.sqrt(end - done)
@@ -258,7 +259,7 @@ def _update_members(graph: _Quotient, pivot: int) -> None:
 
 @inline
 def _follow(graph: _Quotient, leader: int, node: int) -> None:
-    """Take ``node`` out of play, to be eliminated together with ``leader``."""
+    """Remove ``node`` from the graph, to be eliminated directly after ``leader``."""
     graph.follower[graph.last_follower[leader]] = node
     graph.last_follower[leader] = graph.last_follower[node]
     graph.weight[node] = 0
@@ -279,6 +280,7 @@ def _merge_twins(graph: _Quotient, pivot: int) -> None:
 
 @inline
 def _absorb_twins(graph: _Quotient, node: int) -> None:
+    """Merge into ``node`` the later nodes of its hash bucket that have the same list."""
     own = graph.lists[graph.start[node] : graph.start[node] + graph.length[node]]
     for entry in own:
         graph.mark[entry] = node
@@ -310,3 +312,48 @@ def _relink_members(graph: _Quotient, pivot: int, left: int) -> int:
             _link(graph, node)
     graph.length[pivot] = end - graph.first[pivot]
     return least
+
+
+_BALL = 24  # the most nodes that `minor_exceeds` contracts to one
+
+
+@kernel
+def minor_exceeds(indptr: np.ndarray, indices: np.ndarray, seeds: np.ndarray, limit: float) -> bool:
+    """A quick test for too much fill in the component whose nodes are ``seeds``.
+
+    It contracts small connected balls to single nodes, which cannot raise the treewidth, and orders
+    that smaller graph. True means that even its sum of squared column counts exceeds ``limit``.
+    False says nothing about the component.
+    """
+    size = len(indptr) - 1
+    ball, nodes = np.full(size, -1, np.int32), np.empty(size, np.int32)
+    first, balls, end = np.zeros(size + 1, np.int64), 0, 0
+    for seed in seeds:
+        if ball[seed] >= 0:
+            continue
+        ball[seed], nodes[end], taken, end = balls, seed, end, end + 1
+        while taken < end < first[balls] + _BALL:
+            for other in indices[indptr[nodes[taken]] : indptr[nodes[taken] + 1]]:
+                if ball[other] < 0 and end < first[balls] + _BALL:
+                    ball[other], nodes[end] = balls, other
+                    end += 1
+            taken += 1
+        if end - first[balls] < _BALL // 4:
+            # Drop a small remnant between finished balls: it would only slow the ordering.
+            for node in nodes[first[balls] : end]:
+                ball[node] = size
+            end = first[balls]
+            continue
+        balls += 1
+        first[balls] = end
+    start, touching = np.zeros(balls + 1, np.int64), np.empty(len(indices) + 1, np.int32)
+    seen, end = np.full(size + 1, -1, np.int32), 0
+    for own in range(balls):
+        seen[own] = seen[size] = own
+        for node in nodes[first[own] : first[own + 1]]:
+            for other in indices[indptr[node] : indptr[node + 1]]:
+                touching[end] = ball[other]
+                end += seen[ball[other]] != own
+                seen[ball[other]] = own
+        start[own + 1] = end
+    return len(minimum_degree_within(start, touching[:end], limit)) < balls

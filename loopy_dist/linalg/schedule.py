@@ -1,17 +1,18 @@
-"""The order of the arithmetic that inverts sparse matrices, worked out once for all diagonals.
+"""The schedule of a frontal elimination: its panels and their rows, the same for every diagonal.
 
-Elimination is frontal. From the first update that reaches a column until its own elimination,
-the column holds a *front index*: a row and column of one small dense matrix, the front. An entry
-of the factor is thus found from two front indices, with no index maps. Consecutive columns with
-nearly the same rows are eliminated together, as a *panel*.
+The *front* is one small dense matrix that accumulates the updates. From the first update that
+reaches a column until its own elimination, the column owns one row and column of the front, whose
+number is its *front index*. An entry is thus found from two front indices, with no index maps.
+Consecutive columns with nearly the same rows are eliminated together, as a *panel* (a relaxed
+supernode).
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from loopy_dist.compiled.arrays import sort_range, starts
 from loopy_dist.compiled.jit import inline, kernel, signed
-from loopy_dist.compiled.sorting import sort_range, starts
 from loopy_dist.linalg.symbolic import ROOT
 
 WIDEST_PANEL = 30  # not a power of two, at which a panel's rows would compete for cache sets
@@ -105,10 +106,11 @@ def _arrange(
     widths: np.ndarray,
     room: np.ndarray,
 ) -> None:
-    """Put the columns in ``sequence``, and each panel's width at its first position.
+    """Order the columns in ``sequence``, and put each panel's width at its first position.
 
-    Chains of similar columns stay together. Below a chain the largest subtree goes first, since
-    the rows that a subtree has updated keep their front indices during its siblings' turn.
+    Chains of columns with similar patterns stay together. Below a chain the largest subtree goes
+    first. That keeps the front small, since the rows that a subtree has updated hold their front
+    indices while its siblings are eliminated. ``room`` is scratch space.
     """
     top, length, size, heavy, place, free = room[0], room[1], room[2], room[3], room[4], room[5]
     columns = len(parent)

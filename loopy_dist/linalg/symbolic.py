@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from loopy_dist.compiled.arrays import find_root, next_in_bucket, open_buckets
 from loopy_dist.compiled.jit import inline, kernel
-from loopy_dist.compiled.sorting import next_in_bucket, open_buckets
-from loopy_dist.compiled.union_find import find_root
 
 ROOT = -1
 

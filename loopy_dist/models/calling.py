@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from loopy_dist.compiled.buffers import read_only
+from loopy_dist.compiled.arrays import read_only
 from loopy_dist.errors import RunError
 from loopy_dist.models.model import Model
 from loopy_dist.models.neighborhoods import Neighborhoods

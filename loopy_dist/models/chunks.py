@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.buffers import read_only
+from loopy_dist.compiled.arrays import find_root, read_only
 from loopy_dist.compiled.jit import inline, kernel
-from loopy_dist.compiled.union_find import find_root
 from loopy_dist.models.reduction import Selection, schedule_of
-from loopy_dist.neighborhoods.layout import CENTRE, Layout, is_lost_whole, mark_kept_edges
+from loopy_dist.neighborhoods.layout import Layout, is_lost_whole, mark_kept_edges
+from loopy_dist.neighborhoods.pieces import CENTRE
 from loopy_dist.storage.records import Arrays
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from loopy_dist.compiled.buffers import read_only
+from loopy_dist.compiled.arrays import read_only
 from loopy_dist.models.chunks import Chunk
 from loopy_dist.models.reduction import Schedule, reduce_terms
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.buffers import read_only
+from loopy_dist.compiled.arrays import read_only
 from loopy_dist.compiled.jit import inline, kernel, unsigned
 
 _EMPTY = 0  # the row of a neighborhood with no pieces

@@ -1,24 +1,24 @@
-"""What neighborhoods would cost, from a sample of them, and what to do if they do not fit."""
+"""Forecasts of the size and the planning time of a graph's neighborhoods, from a sample of them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from loopy_dist import rates
 from loopy_dist.compiled.lanes import whole_lanes
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.graph.partition import node_work
 from loopy_dist.graph.rows import Statistics
-from loopy_dist.neighborhoods.layout import Layout
-from loopy_dist.neighborhoods.losses import Requests, lay_out_messages
+from loopy_dist.neighborhoods.layout import Layout, Requests, lay_out_messages
 from loopy_dist.neighborhoods.pieces import find_pieces
 
-_MOST_NODES = 96
-_MESSAGES_PER_NODE = 3
-_MOST_UNEVEN = 4  # blocks hold nodes of many kinds
-_MOST_JOINS = 1.5  # a node, in a sample of a graph that has fewer than one
-_BLUR = 0.15  # of a degree's logarithm, so that stand-ins mix as the graph's messages do
-_EDGE_BUDGET = 1_000_000  # in all the sample's neighborhoods together
+_MOST_NODES = 96  # in a sample
+_MESSAGES_PER_NODE = 3  # that are sampled
+_EDGE_BUDGET = 1_000_000  # edges in all the sample's neighborhoods together
+_MOST_UNEVEN = 4  # caps `unevenness`, since a real block mixes cheap and costly nodes
+_MOST_JOINS = 1.5  # per node. An exact graph has fewer than 1, and the rest allows for sampling
+_BLUR = 0.15  # noise on the logarithm of a degree, so that `stand_ins` mixes as the graph does
 
 
 @dataclass(frozen=True)
@@ -28,26 +28,27 @@ class Size:
     sample: Layout  # a few nodes, each with a few of its messages, whose slots follow the members'
     node_weight: np.ndarray
     message_weight: np.ndarray
-    node_work: np.ndarray  # as the partition reckons it
+    node_work: np.ndarray  # the partition's estimate of each sampled node's cost
     compared_edges: float  # in all, to find what each message leaves out
-    kinds: np.ndarray  # by slot, from `_kinds`
+    kinds: np.ndarray  # by slot: coordinates from `_kinds`
     irregular_messages: float  # in the sample
 
     def may_be_exact(self, statistics: Statistics) -> bool:
-        """False if the sample leaves no real doubt that `planning.is_exact` will be."""
+        """False if the sample shows beyond real doubt that message passing will not be exact."""
         members = np.diff(self.sample.member_start)
         joins = self.piece_weight @ (members / (members + 1))
         return not self.irregular_messages and joins < _MOST_JOINS * statistics.nodes
 
     def stand_ins(self, seed: int) -> np.ndarray:
-        """For each member, a sampled message that is like the one that it sends.
+        """For each incoming message of the sample, the index of a similar sampled message.
 
-        Wired so, the sample is a miniature of the graph, and can be iterated.
+        Feeding each slot from that message closes the sample into a small system that can be
+        iterated, to estimate how the whole graph converges.
         """
         members = self.sample.member_start[-1]
         wanted = self.kinds[:members].copy()
         wanted[:, :2] += np.random.default_rng(seed).normal(0, _BLUR, (members, 2))
-        # The nearest of a few hundred. Importing scipy's KDTree would take longer than this.
+        # Nearest neighbors by brute force: importing scipy's KDTree would take longer.
         sampled = self.kinds[members:]
         half_norms = (sampled**2).sum(axis=1) / 2
         groups = np.array_split(wanted, members // 512 + 1)
@@ -72,6 +73,7 @@ class Size:
 
     @property
     def edges(self) -> float:
+        """The number of edges in all neighborhoods together."""
         return float(self.piece_weight @ np.diff(self.sample.edge_start))
 
     @property
@@ -84,14 +86,14 @@ class Size:
 
     @property
     def planning_bytes(self) -> float:
-        """At the peak of planning: the halo, shuffled requests and growing buffers."""
+        """The peak memory of planning, with the halo, the shuffled requests and growing buffers."""
         return self.layout_bytes + 70 * self.messages + 40 * self.edges + 4 * self.listed_edges
 
     @property
     def unevenness(self) -> float:
         """The most that a block may cost, as a multiple of the mean.
 
-        That is a block of the nodes whose cost the partition underrates most.
+        The worst case is a block of the nodes whose cost the partition underestimates most.
         """
         sample = self.sample
         members = np.diff(sample.member_start[sample.piece_start])
@@ -101,8 +103,12 @@ class Size:
 
     @property
     def planning_seconds(self) -> float:
-        finding = 4e-7 * self.messages + 5e-8 * self.edges
-        return finding + 2e-8 * self.listed_edges + 1e-8 * self.compared_edges
+        return (
+            rates.LAYOUT_PER_MESSAGE * self.messages
+            + rates.LAYOUT_PER_EDGE * self.edges
+            + rates.LAYOUT_PER_LISTED_EDGE * self.listed_edges
+            + rates.LAYOUT_PER_COMPARED_EDGE * self.compared_edges
+        )
 
 
 def estimate(matrix: Matrix, r: int, cap: int | None) -> Size:
@@ -113,7 +119,7 @@ def estimate(matrix: Matrix, r: int, cap: int | None) -> Size:
     degrees = np.diff(matrix.rows.indptr).astype(np.float64)
     nodes, node_weight = _sample_nodes(degrees, _affordable_nodes(matrix, degrees, r, cap))
     pieces, diagonal = find_pieces(matrix, nodes, r, cap)
-    # A node sends to its members, exactly so if there is no cap.
+    # Sample a node's receivers from its members. Without a cap, those two sets are equal.
     slot_start = pieces.slot_start
     members = np.diff(slot_start)
     taken = np.minimum(members, _MESSAGES_PER_NODE)
@@ -136,21 +142,24 @@ def estimate(matrix: Matrix, r: int, cap: int | None) -> Size:
 
 
 def lane_waste(points: int) -> float:
-    """How many times the work of its points a grid takes: an idle lane costs as much."""
+    """The lanes computed per grid point. It exceeds 1 because an idle lane takes time too."""
     return whole_lanes(points) / points
 
 
 def advise(r: int, cap: int | None, fits: Callable[[int, int | None], bool]) -> str:
-    """The cure for a job that is too large. ``fits`` takes an order and a cap."""
+    """Advice for a job that is too large: the highest order, or the largest cap, that fits.
+
+    ``fits(r, cap)`` says whether the job would fit with those options.
+    """
     if not fits(0, None):
         return "even r=0 is too large; give a store, so that blocks can take turns, or more memory"
     order = 0
     while order + 1 < min(r, 8) and fits(order + 1, cap):
         order += 1
     advice = f"use r={order}"
-    fitting, trial = None, 25
-    while trial < min(cap or 5000, 5000) and fits(r, trial):
-        fitting, trial = trial, 2 * trial
+    fitting, next_cap = None, 25
+    while next_cap < min(cap or 5000, 5000) and fits(r, next_cap):
+        fitting, next_cap = next_cap, 2 * next_cap
     if fitting:
         advice += f", or keep r={r} with max_neighborhood={fitting}"
     return advice
@@ -166,6 +175,7 @@ def _kinds(degrees: np.ndarray, sender: np.ndarray, receiver: np.ndarray) -> np.
 
 
 def _affordable_nodes(matrix: Matrix, degrees: np.ndarray, r: int, cap: int | None) -> int:
+    """How many nodes can be sampled within `_EDGE_BUDGET`, judged by the largest hub."""
     each = 1 + _MESSAGES_PER_NODE
     edges = min(degrees.sum(), float(degrees.max()) ** min(1 + (r + 1) // 2, 16))
     if _MOST_NODES * each * edges > _EDGE_BUDGET:

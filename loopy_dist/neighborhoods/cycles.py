@@ -1,25 +1,84 @@
-"""The edges on short simple cycles through a node.
+"""Finding a node's neighborhood: the edges on short simple cycles through it.
 
-An edge lies on a cycle through the centre exactly when two paths with no node in common lead
-from the centre to its ends. The shortest such pair is found for all edges at once, after
-Suurballe and Tarjan, Networks 14, 325 (1984). So the time is polynomial at any order, and no
-dead end or lollipop slips in, as with a test on walks.
+An edge lies on a cycle through the centre exactly when two node-disjoint paths lead from the centre
+to its ends. The shortest such pair is found for all edges at once, after Suurballe and Tarjan,
+Networks 14, 325 (1984). The time is thus polynomial at any order. A test on closed walks would
+wrongly accept dead ends, and cycles that hang on a stalk.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
+from loopy_dist.compiled.arrays import lower_bound, read_only
 from loopy_dist.compiled.jit import inline
-from loopy_dist.compiled.sorting import lower_bound
-from loopy_dist.neighborhoods.halo import Halo
+from loopy_dist.graph.matrices import Matrix
+
+
+class Halo(NamedTuple):
+    """The subgraph that contains some nodes' neighborhoods, as a symmetric CSR matrix.
+
+    Its nodes are numbered from 0, in the order of their global indices.
+    """
+
+    indptr: np.ndarray  # int64
+    indices: np.ndarray  # int32, ascending in each row
+    weights: np.ndarray
+    global_node: np.ndarray  # int32
+
+
+def halo_of(matrix: Matrix, nodes: np.ndarray, r: int) -> tuple[Halo, np.ndarray]:
+    """The halo of ascending ``nodes``, which includes them, and their diagonal entries.
+
+    Each edge of a cycle of length ``r + 2`` has an end within ``(r + 1) // 2`` hops of each of
+    its nodes, so only those rows are read.
+    """
+    edges, diagonal = matrix.take(nodes)
+    inside = np.zeros(matrix.size, bool)
+    inside[nodes] = True
+    read = nodes
+    for _ in range((r + 1) // 2):
+        inside[edges.indices] = True
+        if np.count_nonzero(inside) == len(read):
+            break
+        read = np.flatnonzero(inside)
+        edges = matrix.take(read).edges
+    if len(read) < matrix.size:
+        if r % 2 == 0:  # an even cycle has one node a hop beyond the rows that were read
+            inside[edges.indices] = True
+        edges, read = _restrict(edges, read, inside), np.flatnonzero(inside)
+    indptr, indices = read_only(edges.indptr, np.int64), read_only(edges.indices, np.int32)
+    return Halo(indptr, indices, read_only(edges.data), read_only(read, np.int32)), diagonal
+
+
+def _restrict(edges: sp.csr_array, read: np.ndarray, inside: np.ndarray) -> sp.csr_array:
+    """Renumber to the nodes inside. A row that was not read is filled in by symmetry."""
+    local = np.cumsum(inside, dtype=np.int32) - 1
+    size = int(local[-1]) + 1
+    kept = np.flatnonzero(inside[edges.indices])
+    lengths = np.zeros(size + 1, np.int64)
+    lengths[local[read] + 1] = np.diff(np.searchsorted(kept, edges.indptr))
+    arrays = edges.data[kept], local[edges.indices[kept]], np.cumsum(lengths)
+    known = sp.csr_array(arrays, shape=(size, size))
+    if size == len(read):
+        return known
+    unread = np.ones(size)
+    unread[local[read]] = 0
+    whole = sp.csr_array(known + sp.diags_array(unread) @ known.T.conj(copy=False))
+    whole.sort_indices()
+    return whole
+
 
 OUTSIDE = -1
 _NEVER = 1 << 30
 
 
 class Ball(NamedTuple):
-    """Work space for one centre. A *place* numbers the ball's nodes breadth first, from 0."""
+    """Work space for one centre: the nodes near it, and the edges between them.
+
+    A node's *place* is its position in a breadth-first search from the centre, which has place 0.
+    """
 
     place: np.ndarray  # by halo node, or OUTSIDE
     node: np.ndarray  # by place, as are the next four
@@ -43,13 +102,13 @@ def empty_ball(halo: Halo) -> Ball:
 def find_neighborhood(halo: Halo, ball: Ball, centre: int, r: int, cap: int) -> tuple[int, int]:
     """Fill ``ball`` with a node's neighborhood. Returns its numbers of places and of edges.
 
-    It takes the largest order up to ``r`` that has at most ``cap`` members. The edges come first in
-    ``ball``, those at the centre before the others; some places may have none.
+    It uses the largest order up to ``r`` at which the neighborhood has at most ``cap`` members. In
+    ``ball``, the edges at the centre come before the others. Some places may have no edge.
     """
     degree = halo.indptr[centre + 1] - halo.indptr[centre]
     if degree < 2 or degree > cap:
         r = 0
-    # Doubling first: a high order may reach far beyond the cap.
+    # Double the order and then bisect, because order r may reach far beyond the cap.
     fitting, too_large = 0, r + 1
     order = r if cap >= len(ball.node) else min(r, 1)
     while True:
@@ -88,7 +147,7 @@ def _grow(halo: Halo, ball: Ball, centre: int, length: int) -> tuple[int, int]:
     begin, end, places, depth = 0, 1, 1, 0
     while depth < length // 2 and begin < end:
         depth += 1
-        # A cycle's far point has two parents, so the one with the longest row can be passed over.
+        # The far node of an even cycle has two parents, so one parent can be skipped: the largest.
         passed_over = -1
         if 2 * depth == length and depth > 1:
             longest = -1
@@ -117,7 +176,7 @@ def _degree(halo: Halo, node: int) -> int:
 def _collect_edges(halo: Halo, ball: Ball, place: int, places: int, edges: int) -> int:
     """Append a place's edges to later places, and return the new number of edges.
 
-    A hub's row is searched, not scanned.
+    A long row, such as a hub's, is searched by bisection instead of being scanned.
     """
     low, high = halo.indptr[ball.node[place]], halo.indptr[ball.node[place] + 1]
     if high - low <= 16 * (places - place):
@@ -138,8 +197,10 @@ def _collect_edges(halo: Halo, ball: Ball, place: int, places: int, edges: int) 
 def _keep_cycle_edges(ball: Ball, places: int, edges: int, length: int) -> int:
     """Keep the edges on cycles of at most ``length`` through the centre. Returns how many.
 
-    Nodes are cut from the tree in order of their detour. An edge's own detour is the one at which
-    its ends come apart, and its shortest cycle is that much longer than the tree suggests.
+    A node's *detour* is the length of the shortest two disjoint paths to it, less twice its depth.
+    Nodes are cut from the search tree in order of their detour. An edge's detour is the one at
+    which its ends fall into different subtrees, and its shortest cycle has the length ``depth[a] +
+    depth[b] + 1 + detour``.
     """
     for place in range(places):
         ball.detour[place] = 0 if ball.depth[place] <= 1 else _NEVER

@@ -1,19 +1,20 @@
-"""Nodes' neighborhoods, split into pieces and put in an order that no partition can change."""
+"""Splitting neighborhoods into *pieces*: their connected components once the centre is removed.
+
+Pieces, members and edges are sorted by global node indices, so that their order does not depend on
+the partition into blocks.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.buffers import fill, read_only
+from loopy_dist.compiled.arrays import counting_sort, fill, find_root, read_only, sort_range
 from loopy_dist.compiled.jit import inline, kernel, signed
-from loopy_dist.compiled.memory import prefetch
-from loopy_dist.compiled.sorting import counting_sort, sort_range
-from loopy_dist.compiled.union_find import find_root
+from loopy_dist.compiled.lanes import prefetch
 from loopy_dist.graph.matrices import Matrix
-from loopy_dist.neighborhoods.cycles import Ball, empty_ball, find_neighborhood
-from loopy_dist.neighborhoods.halo import Halo, halo_of
-from loopy_dist.neighborhoods.layout import CENTRE
+from loopy_dist.neighborhoods.cycles import Ball, Halo, empty_ball, find_neighborhood, halo_of
 
+CENTRE = -1  # stands for the centre among the positions of a piece's members
 _LOW_HALF = (1 << 32) - 1
 
 
@@ -32,10 +33,12 @@ class Pieces(NamedTuple):
 
     @property
     def key_start(self) -> np.ndarray:
+        """The offsets of each node's edges."""
         return self.edge_start[self.piece_start]
 
     @property
     def slot_start(self) -> np.ndarray:
+        """The offsets of each node's members, which are also the slots of its incoming messages."""
         return self.member_start[self.piece_start]
 
 
@@ -114,7 +117,7 @@ def _write_pieces(
 
 @inline
 def _prefetch_rows(halo: Halo, ball: Ball, centres: np.ndarray, node: int) -> None:
-    """Prefetch for the coming centres' neighbors: their rows' offsets, rows and neighbors."""
+    """Prefetch the rows of the next few centres' neighbors, one level of indirection a step."""
     later, sooner = (
         centres[min(node + 4, len(centres) - 1)],
         centres[min(node + 2, len(centres) - 1)],
@@ -195,6 +198,7 @@ def _number_pieces(ball: Ball, work: _Sorting, ranks: int, edges: int) -> int:
 def _write_members(
     halo: Halo, work: _Sorting, out: Pieces, first_piece: int, pieces: int, ranks: int
 ) -> None:
+    """Append one neighborhood's members to ``out``, piece by piece."""
     for piece in range(pieces):
         work.tally[piece] = 0
     for rank in range(ranks):
@@ -214,6 +218,7 @@ def _write_members(
 def _write_edges(
     halo: Halo, ball: Ball, work: _Sorting, out: Pieces, first_piece: int, pieces: int, edges: int
 ) -> None:
+    """Append one neighborhood's edges to ``out``, piece by piece and also by key."""
     for piece in range(pieces):
         work.tally[piece] = 0
     for edge in range(edges):

@@ -1,8 +1,9 @@
-"""A block's layout, in two rounds of the engine's shuffle.
+"""Planning neighborhoods on blocks, in two rounds of the engine's shuffle.
 
-First each block finds its own nodes' neighborhoods, and asks the owner of each member ``j`` for
-the message ``i←j``, naming the edges of ``i``'s neighborhood. To find those itself, that owner
-would need a halo twice as deep. Then each block lays out the messages that were asked of it.
+In the first round each block finds its own nodes' neighborhoods. For each member ``j`` of the
+neighborhood of ``i``, it asks the block that owns ``j`` for the message ``i←j``, and sends along
+the edges of that neighborhood. In the second round each block lays out the messages that it was
+asked for. A single round would need a halo twice as deep, which is most of a small-world graph.
 """
 
 from collections.abc import Mapping
@@ -14,13 +15,14 @@ from loopy_dist.engine.model import Block, Facts, Links, Partition, Shuffled
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.graph.partition import node_owners, node_work
 from loopy_dist.graph.rows import Statistics, ranges
-from loopy_dist.neighborhoods.layout import Layout
-from loopy_dist.neighborhoods.losses import Requests, lay_out_messages
+from loopy_dist.neighborhoods.layout import Layout, Requests, lay_out_messages
 from loopy_dist.neighborhoods.pieces import Pieces, find_pieces
 from loopy_dist.storage.records import Arrays
 
 
 class LaidOut(NamedTuple):
+    """A block's layout, with the slots that it exchanges with other blocks."""
+
     layout: Layout
     slots: int  # the members', then those of the messages that are sent
     sends: Links
@@ -29,6 +31,7 @@ class LaidOut(NamedTuple):
 
 
 def partition_nodes(matrix: Matrix, blocks: int) -> Partition:
+    """Divide the nodes among blocks. Every block is told the owner of every node."""
     return Partition([{}] * blocks, {"owner": node_owners(matrix.rows, blocks)})
 
 
@@ -56,7 +59,7 @@ def request_messages(r: int, cap: int | None, block: Block, *_: object) -> Shuff
 
 
 def lay_out(block: Block, kept: Arrays, received: Mapping[int, Arrays]) -> LaidOut:
-    """For the second round: the block's layout, from what `request_messages` left."""
+    """The second round: build the block's layout from its own pieces and the others' requests."""
     nodes, pieces = kept["nodes"], Pieces(*(kept[name] for name in Pieces._fields))
     members, owner = len(pieces.member_node), _owners(block)
     interior = np.flatnonzero(owner[pieces.member_node] == block.index)
@@ -95,16 +98,17 @@ def lay_out(block: Block, kept: Arrays, received: Mapping[int, Arrays]) -> LaidO
 def is_exact(facts: Facts, statistics: Statistics) -> bool:
     """Whether each biconnected component lies in the neighborhood of every one of its nodes.
 
-    If no message is irregular, all nodes of a piece see that same piece, and a piece of ``n``
-    nodes joins ``n − 1`` of them to the rest. Pieces and nodes form a forest exactly when there
-    are as many joins as a spanning forest has edges.
+    If no message is irregular, all nodes of a piece, including its centre, see that same piece. A
+    piece of ``n`` such nodes then needs ``n − 1`` edges of a spanning forest, and each of the ``n``
+    adds ``(n − 1) / n`` to the fact "joins". Pieces and nodes form a forest exactly when the joins
+    add up to the edges of a spanning forest of the graph.
     """
     spanning = statistics.nodes - statistics.components
     return facts["irregular_messages"] == 0 and round(facts["joins"]) == spanning
 
 
 def _owners(block: Block) -> np.ndarray:
-    """The block of each node. The parts of a lone block are ranges of about equal work."""
+    """The block of each node. Workers that share one block's planning get ranges of equal work."""
     if not block.is_part:
         return block.common["owner"]
     work = np.cumsum(node_work(np.diff(block.matrix.rows.indptr).astype(np.int64)))
@@ -118,6 +122,7 @@ def _centres(pieces: Pieces) -> np.ndarray:
 
 
 def _receives(block: Block, owner: np.ndarray, pieces: Pieces) -> Links:
+    """The slots whose messages come from other blocks, grouped by the sending block."""
     peers = owner[pieces.member_node]
     slots = np.flatnonzero(peers != block.index)
     return Links.grouped(peers[slots], slots, block.count)

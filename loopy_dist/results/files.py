@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from loopy_dist.errors import InputError
-from loopy_dist.storage.drafts import draft_beside
-from loopy_dist.storage.publishing import EXISTS, check_creatable
+from loopy_dist.storage.publishing import EXISTS, check_creatable, draft_beside
 
 
 def check_file(path: str | os.PathLike[str], overwrite: bool) -> Path:

@@ -22,9 +22,8 @@ from zarr.storage import MemoryStore
 
 from loopy_dist.errors import InputError
 from loopy_dist.reporting import log
-from loopy_dist.storage import folders
-from loopy_dist.storage.folders import FolderStore, Span
-from loopy_dist.storage.services import ServiceStore
+from loopy_dist.storage import backends
+from loopy_dist.storage.backends import FolderStore, ServiceStore, Span
 
 _T = TypeVar("_T")
 
@@ -181,7 +180,7 @@ class Location:
         if self.folder is not None:
             # Not through zarr, which creates the folder, and costs four thread switches a key.
             return [
-                folders.read_file(self.folder / key, span, room)
+                backends.read_file(self.folder / key, span, room)
                 for (key, span), room in zip_longest(wanted, into)
             ]
         if not wanted:
@@ -197,7 +196,7 @@ class Location:
     def put(self, key: str, data: Any) -> None:
         """Write all of a bytes-like object or nothing. The caller must not change it afterwards."""
         if self.folder is not None:
-            folders.write_file(self.folder / key, data, os.replace)
+            backends.write_file(self.folder / key, data, os.replace)
         else:
             buffer = default_buffer_prototype().buffer.from_bytes(data)
             self._gather(lambda: [self.store.set(key, buffer)])
@@ -226,7 +225,7 @@ class Location:
 
     def _create(self, key: str, data: bytes) -> None:
         if self.folder is not None:
-            folders.write_file(self.folder / key, data, os.link)
+            backends.write_file(self.folder / key, data, os.link)
         elif isinstance(self.store, ServiceStore):
             sync(self.store.create(key, data))
         else:
@@ -235,7 +234,7 @@ class Location:
     def delete(self, *keys: str) -> None:
         if self.folder is not None:
             for key in keys:
-                folders.delete_file(self.folder / key)
+                backends.delete_file(self.folder / key)
         elif keys:
             self._gather(lambda: [self.store.delete(key) for key in keys])
 
@@ -259,7 +258,7 @@ class Location:
 
         if self.folder is None:
             return self._gather(lambda: [collect()])[0]
-        return folders.list_folder(self.folder / prefix)
+        return backends.list_folder(self.folder / prefix)
 
     def free_bytes(self) -> float:
         """Room on the disk under a folder; infinite for anything else."""

@@ -21,7 +21,7 @@ import scipy.sparse as sp
 
 import loopy_dist as ld
 from loopy_dist.cli.demo import run_demo
-from loopy_dist.compiled import catalog
+from loopy_dist.compiled import ahead
 from loopy_dist.compiled.cache import own_cache
 from loopy_dist.compiled.jit import Kernel
 from loopy_dist.graph.generators import triangle_graph
@@ -115,7 +115,7 @@ def entries_used_by(jobs):
             cwd=folder,
             env=os.environ | {"PYTHONPATH": root},
         )
-    return {catalog.Entry(*one) for one in json.loads(found.splitlines()[-1])}
+    return {ahead.Entry(*one) for one in json.loads(found.splitlines()[-1])}
 
 
 def rehearse(jobs):
@@ -123,7 +123,7 @@ def rehearse(jobs):
     for job in jobs:
         JOBS[job]()
     kernels = [one for one in gc.get_objects() if type(one) is Kernel]
-    print(json.dumps([catalog.Entry.of(one, own) for one in kernels for own in one.signatures]))
+    print(json.dumps([ahead.Entry.of(one, own) for one in kernels for own in one.signatures]))
 
 
 def size_of(entry):
@@ -141,7 +141,7 @@ def write_catalog():
         json.dumps([entry.name, jobs[entry], json.loads(entry.signature)])
         for entry in sorted(jobs, key=lambda entry: (-size_of(entry), entry))
     )
-    catalog.FILE.write_text("[\n" + ",\n".join(rows) + "\n]\n")
+    ahead.FILE.write_text("[\n" + ",\n".join(rows) + "\n]\n")
 
 
 if __name__ == "__main__":

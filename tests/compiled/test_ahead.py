@@ -6,15 +6,15 @@ import sys
 
 import networkx as nx
 
-from loopy_dist.compiled import catalog
+from loopy_dist.compiled import ahead
 from tests.compiled.rehearsals import JOBS, entries_used_by
 
 CURE = "run python -m tests.compiled.rehearsals"
 # Keeps only the catalog's last few kernels, which are the quickest to compile.
 FEW = """
-from loopy_dist.compiled import ahead, catalog
-entries = dict(list(catalog.jobs_by_entry().items())[-4:])
-ahead.jobs_by_entry = catalog.jobs_by_entry = lambda: entries
+from loopy_dist.compiled import ahead
+entries = dict(list(ahead.jobs_by_entry().items())[-4:])
+ahead.jobs_by_entry = lambda: entries
 ahead.cpu_count = lambda: 2
 """
 
@@ -27,24 +27,24 @@ def python(cache, *arguments):
 
 
 def test_every_entry_names_a_kernel_and_its_arguments():
-    for entry, jobs in catalog.jobs_by_entry().items():
+    for entry, jobs in ahead.jobs_by_entry().items():
         kernel, signature = entry.resolve()
-        assert catalog.Entry.of(kernel, signature) == entry and jobs <= JOBS.keys(), CURE
+        assert ahead.Entry.of(kernel, signature) == entry and jobs <= JOBS.keys(), CURE
         assert len(signature) == kernel.py_func.__code__.co_argcount, CURE
 
 
 def test_the_catalog_has_what_the_usual_jobs_need():
     jobs = ["plain-regions", "plain-neighborhoods", "plain-kpm", "bonds", "influence"]
-    assert entries_used_by(jobs) <= catalog.jobs_by_entry().keys(), CURE
+    assert entries_used_by(jobs) <= ahead.jobs_by_entry().keys(), CURE
 
 
 def test_a_helpers_code_is_loaded_by_its_caller(tmp_path):
     script = """
-ahead._crew.add(entries, 1)
-with ahead._crew.changed:
-    ahead._crew.changed.wait_for(lambda: not (ahead._crew.waiting or ahead._crew.taken), 200)
+ahead._pool.add(entries, 1)
+with ahead._pool.changed:
+    ahead._pool.changed.wait_for(lambda: not (ahead._pool.waiting or ahead._pool.taken), 200)
 ahead.compile_all()
-for kernel, signature in map(catalog.Entry.resolve, entries):
+for kernel, signature in map(ahead.Entry.resolve, entries):
     kernel.compile(signature)
     print(kernel.stats.cache_hits[signature], kernel.stats.cache_misses[signature])
 """

@@ -6,7 +6,7 @@ import pytest
 
 from loopy_dist.compiled import lanes as L
 from loopy_dist.compiled.jit import inline, kernel
-from loopy_dist.compiled.memory import prefetch
+from loopy_dist.compiled.lanes import prefetch
 
 FOUR = (0,) * 4
 ROWS = np.zeros((6, 4))

@@ -21,7 +21,7 @@ def item(values, index):
     return values[index]
 
 
-item.__module__ = "loopy_dist.compiled.sorting"  # only the package's own kernels are cached
+item.__module__ = "loopy_dist.compiled.arrays"  # only the package's own kernels are cached
 
 
 @pytest.fixture(autouse=True)

@@ -4,7 +4,7 @@ from numba.core.errors import TypingError
 
 from loopy_dist.compiled import lanes as L
 from loopy_dist.compiled.jit import kernel
-from loopy_dist.compiled.memory import prefetch
+from loopy_dist.compiled.lanes import prefetch
 
 
 @kernel

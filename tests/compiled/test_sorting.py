@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from loopy_dist.compiled.sorting import group_by_key
+from loopy_dist.compiled.arrays import group_by_key
 
 
 @pytest.mark.parametrize(("items", "count"), [(0, 0), (0, 3), (5, 1), (20, 50), (500, 7)])

@@ -9,7 +9,7 @@ import pytest
 import loopy_dist as ld
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.partition import node_owners
-from loopy_dist.linalg.dissection import dissection_ranks
+from loopy_dist.linalg.metis import dissection_ranks
 from tests.graph.tiled import tiled
 
 

@@ -14,7 +14,7 @@ import pytest
 import loopy_dist as ld
 from loopy_dist.importing import api, assembly
 from loopy_dist.importing.crew import Crew
-from loopy_dist.storage import folders
+from loopy_dist.storage import backends
 from tests.importing.support import assert_same, one_file, random_edges, write_shards
 
 PATH = "".join(f"{k} {k + 1}\n" for k in range(400))
@@ -114,7 +114,7 @@ def test_a_full_disk_keeps_the_old_graph(key, tmp_path, monkeypatch):
             raise OSError(errno.ENOSPC, "No space left on device")
         replace(source, target)
 
-    monkeypatch.setattr(folders.os, "replace", fail)
+    monkeypatch.setattr(backends.os, "replace", fail)
     message = refusal(tmp_path, random_edges(), ld.RunError, weight=None, overwrite=True)
     assert "cannot write graph.zarr" in message and "No space left" in message
     assert old.matrix.sum() == 4
@@ -134,7 +134,7 @@ def test_an_interruption_waits_for_tasks_before_it_tidies_up(tmp_path, monkeypat
         else:
             replace(source, target)
 
-    monkeypatch.setattr(folders.os, "replace", interrupt)
+    monkeypatch.setattr(backends.os, "replace", interrupt)
     refusal(tmp_path, random_edges(), KeyboardInterrupt, weight=None)
     assert written.is_set()
 

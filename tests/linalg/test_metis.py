@@ -20,7 +20,7 @@ BUSY = """
 import signal, sys, threading, time
 import numpy as np, scipy.sparse as sp
 from loopy_dist.graph.partition import metis
-from loopy_dist.linalg.dissection import dissection_ranks
+from loopy_dist.linalg.metis import dissection_ranks
 
 path = sp.diags_array([np.ones(199)] * 2, offsets=[1, -1])
 lattice = sp.csr_array(sp.kronsum(path, path))

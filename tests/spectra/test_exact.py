@@ -8,7 +8,7 @@ from loopy_dist.engine.job import MapReduce
 from loopy_dist.graph.generators import triangle_graph
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
-from loopy_dist.linalg import dissection
+from loopy_dist.linalg import metis
 from loopy_dist.spectra import exact
 from loopy_dist.spectra.exact import ExactAnalysis
 from loopy_dist.spectra.problem import Problem
@@ -142,5 +142,5 @@ def test_nested_dissection_fills_a_mesh_less_and_gives_the_same(monkeypatch):
     waves = 2 * np.cos(2 * np.pi * np.arange(18) / 18)
     values = np.add.outer(np.add.outer(waves, waves), waves).ravel()
     np.testing.assert_allclose(found.resolvent, (1 / (x + 0.05j - values[:, None])).mean(axis=0))
-    monkeypatch.setattr(dissection, "_FEWEST_NODES", np.inf)
+    monkeypatch.setattr(metis, "_FEWEST_NODES", np.inf)
     assert dissected < 0.8 * analysis(lattice, x).cost().seconds

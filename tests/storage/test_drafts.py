@@ -11,7 +11,7 @@ import pytest
 
 import loopy_dist as ld
 from loopy_dist.results.files import new_file
-from loopy_dist.storage import drafts
+from loopy_dist.storage import publishing
 from loopy_dist.storage.location import Location
 from loopy_dist.storage.publishing import new_store
 from tests.engine.faults import wait_until
@@ -75,12 +75,12 @@ def test_a_live_import_is_left_alone_however_long_it_is_suspended(importing, tmp
 def save_on_another_host(path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("socket.gethostname", lambda: "another host")
-        patch.setattr(drafts, "has_ended", lambda _: True)  # it has no process of that id
+        patch.setattr(publishing, "has_ended", lambda _: True)  # it has no process of that id
         GRAPH.save(path)
 
 
 def test_another_host_goes_by_the_heartbeat(tmp_path, monkeypatch):
-    monkeypatch.setattr(drafts, "_BEAT_SECONDS", 0.01)
+    monkeypatch.setattr(publishing, "_BEAT_SECONDS", 0.01)
     with new_file(tmp_path / "table.csv", False) as file:
         (draft,) = hidden(tmp_path)
         age(draft, 1e6)
@@ -91,7 +91,7 @@ def test_another_host_goes_by_the_heartbeat(tmp_path, monkeypatch):
 
 
 def test_a_silent_draft_of_another_host_is_deleted_and_never_published(tmp_path, monkeypatch):
-    monkeypatch.setattr(drafts, "_BEAT_SECONDS", 1e6)
+    monkeypatch.setattr(publishing, "_BEAT_SECONDS", 1e6)
     GRAPH.save(tmp_path / "kept.zarr")
     with (
         pytest.raises(OSError, match="was deleted while"),

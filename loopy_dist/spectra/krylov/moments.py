@@ -13,11 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.buffers import read_only
-from loopy_dist.compiled.hermitian import weight_times
+from loopy_dist.compiled.arrays import read_only
+from loopy_dist.compiled.cells import weight_times
 from loopy_dist.compiled.jit import inline, kernel, unsigned
-from loopy_dist.compiled.lanes import aligned_zeros, as_row, load_row, store_row
-from loopy_dist.compiled.memory import prefetch
+from loopy_dist.compiled.lanes import aligned_zeros, as_row, load_row, prefetch, store_row
 from loopy_dist.engine.workers import raise_if_stopped
 from loopy_dist.spectra.krylov.hubs import Cap
 from loopy_dist.spectra.krylov.operator import LOOKAHEAD, Operator

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from loopy_dist.compiled.buffers import read_only
+from loopy_dist.compiled.arrays import read_only
 from loopy_dist.compiled.jit import kernel
 from loopy_dist.graph.matrices import MatrixRows
 from loopy_dist.graph.rows import compact_csr, largest_modulus

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from loopy_dist.compiled.buffers import read_only
+from loopy_dist.compiled.arrays import read_only
 from loopy_dist.compiled.jit import kernel
 from loopy_dist.compiled.lanes import load_row, store_row
 from loopy_dist.engine.model import Convergence, Facts, Plan

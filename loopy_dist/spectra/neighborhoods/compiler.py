@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.buffers import fill, read_only
+from loopy_dist.compiled.arrays import fill, read_only, sort_range
 from loopy_dist.compiled.jit import inline, kernel, signed, unsigned
-from loopy_dist.compiled.sorting import sort_range
 from loopy_dist.errors import InputError
 from loopy_dist.linalg.ordering import minimum_degree_within
 from loopy_dist.linalg.symbolic import analyze, factor_pattern, symmetric_pattern
-from loopy_dist.neighborhoods.layout import CENTRE, Layout, is_lost_whole, mark_kept_edges
+from loopy_dist.neighborhoods.layout import Layout, is_lost_whole, mark_kept_edges
+from loopy_dist.neighborhoods.pieces import CENTRE
 from loopy_dist.spectra.neighborhoods.program import FILL, NOTHING, PANEL, Program
 
 _MOST_OPERATIONS = 2e10  # in one piece: seconds for every message, sweep and set of lanes

@@ -4,8 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.cells import CELL
-from loopy_dist.compiled.hermitian import less_weight, on_diagonal, transposed, transposed_if
+from loopy_dist.compiled.cells import (
+    CELL,
+    less_weight,
+    on_diagonal,
+    row_start,
+    take_cell,
+    transposed,
+    transposed_if,
+)
 from loopy_dist.compiled.jit import inline, signed, unsigned
 from loopy_dist.compiled.lanes import (
     aligned_zeros,
@@ -14,7 +21,6 @@ from loopy_dist.compiled.lanes import (
     store,
     subtract_product,
 )
-from loopy_dist.linalg.front import row_start, take_cell
 from loopy_dist.spectra.neighborhoods.program import PANEL, Program
 
 _PANEL_ROW = PANEL * CELL  # numbers for one front index in a panel

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from loopy_dist.compiled.buffers import read_only
+from loopy_dist.compiled.arrays import read_only
 from loopy_dist.engine.model import Links
 from loopy_dist.spectra.neighborhoods.compiler import TooDenseError
 from loopy_dist.spectra.neighborhoods.program import Program

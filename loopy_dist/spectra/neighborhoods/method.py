@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.buffers import read_only
+from loopy_dist.compiled.arrays import read_only
 from loopy_dist.compiled.lanes import LANES, aligned_zeros
 from loopy_dist.engine.job import Fits, MessagePassing
 from loopy_dist.engine.model import Cost

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from loopy_dist.compiled.cells import CELL
-from loopy_dist.compiled.hermitian import (
+from loopy_dist.compiled.cells import (
+    CELL,
     gather_from_lanes,
     lanes_per_point,
     on_diagonal,
@@ -18,13 +18,13 @@ from loopy_dist.compiled.lanes import (
     load,
     load_complex,
     load_first,
+    prefetch,
     real,
     reciprocal,
     store,
     store_first,
     to_complex,
 )
-from loopy_dist.compiled.memory import prefetch
 from loopy_dist.spectra.convergence import IMAG, MOVED, REAL, SUMS, WANTED_IMAG, WANTED_MOVED
 from loopy_dist.spectra.neighborhoods.elimination import (
     Lanes,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from loopy_dist.compiled.sorting import group_by_key, starts
+from loopy_dist.compiled.arrays import group_by_key, starts
 from loopy_dist.engine.model import Block, Links, Partition, Plan
 from loopy_dist.graph.matrices import MatrixRows
 from loopy_dist.linalg.schedule import OrderedMatrices, schedule_matrices

@@ -5,8 +5,8 @@ Edges point *upward*, to their end of higher degree, so that even a hub has few 
 
 import numpy as np
 
+from loopy_dist.compiled.arrays import group_by_key, sort_range
 from loopy_dist.compiled.jit import inline, kernel, signed
-from loopy_dist.compiled.sorting import group_by_key, sort_range
 from loopy_dist.spectra.regions.ordered import Edges
 
 _FREE = -1

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from loopy_dist.compiled.arrays import starts
 from loopy_dist.compiled.cells import CELL, lanes_of
 from loopy_dist.compiled.lanes import LANES, whole_lanes
-from loopy_dist.compiled.sorting import starts
 from loopy_dist.engine.model import Cost
 from loopy_dist.linalg.inversion import workspace_cells
 from loopy_dist.spectra.problem import Problem

@@ -6,15 +6,14 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.sparse as sp
 
-from loopy_dist.compiled.buffers import read_only
-from loopy_dist.compiled.sorting import starts
+from loopy_dist.compiled.arrays import read_only, starts
 from loopy_dist.errors import InputError
 from loopy_dist.graph.components import components_of
 from loopy_dist.graph.matrices import Matrix, MatrixRows
 from loopy_dist.graph.rows import StoredRows
 from loopy_dist.graph.tiles import TileEdges
-from loopy_dist.linalg.dissection import dissection_ranks
-from loopy_dist.linalg.minor import minor_exceeds
+from loopy_dist.linalg.metis import dissection_ranks
+from loopy_dist.linalg.ordering import minor_exceeds
 from loopy_dist.memory import free_memory
 from loopy_dist.reporting import format_bytes
 from loopy_dist.spectra.regions.cliques import count_triangles, cover_by_cliques, upward_edges

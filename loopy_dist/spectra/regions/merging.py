@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from loopy_dist.compiled.arrays import group_by_key, next_in_bucket, open_buckets
 from loopy_dist.compiled.jit import inline, kernel, signed
-from loopy_dist.compiled.sorting import group_by_key, next_in_bucket, open_buckets
 from loopy_dist.spectra.regions.ordered import Edges
 
 _WINDOW = 8  # at a hub, a patch meets only this many others on each side

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from loopy_dist.compiled.buffers import read_only
-from loopy_dist.compiled.cells import lanes_of
-from loopy_dist.compiled.hermitian import gather_from_lanes, spread_over_lanes
+from loopy_dist.compiled.arrays import read_only
+from loopy_dist.compiled.cells import gather_from_lanes, lanes_of, spread_over_lanes
 from loopy_dist.compiled.lanes import aligned_zeros
 from loopy_dist.engine.model import (
     Convergence,

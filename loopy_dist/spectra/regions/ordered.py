@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from dask.system import cpu_count
 
+from loopy_dist.compiled.arrays import group_by_key, sort_range, starts
 from loopy_dist.compiled.jit import inline, kernel, signed
-from loopy_dist.compiled.sorting import group_by_key, sort_range, starts
 from loopy_dist.linalg.ordering import minimum_degree_within
 from loopy_dist.linalg.symbolic import Elimination, Pattern, analyze, symmetric_pattern
 

@@ -12,18 +12,20 @@ from loopy_dist.compiled.cells import (
     CELL,
     in_double,
     lanes_in,
+    lanes_per_point,
     load_cell,
     load_points,
+    on_diagonal,
     store_cell,
     zero_cell,
 )
-from loopy_dist.compiled.denormals import flush_denormals, set_float_mode
-from loopy_dist.compiled.hermitian import lanes_per_point, on_diagonal
 from loopy_dist.compiled.jit import inline, kernel, signed
 from loopy_dist.compiled.lanes import (
+    flush_denormals,
     imag,
     real,
     reciprocal,
+    set_float_mode,
     square_root,
     store_first,
     to_complex,

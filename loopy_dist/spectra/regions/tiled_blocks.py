@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from loopy_dist.compiled.sorting import starts
+from loopy_dist.compiled.arrays import starts
 from loopy_dist.engine.dealing import groups, joined, numbered
 from loopy_dist.engine.model import Block, Links, Partition, Plan, Shuffled
 from loopy_dist.graph.rows import ranges
