@@ -1,4 +1,8 @@
-"""How much memory this process has taken, and may still take. Every check asks here."""
+"""How much memory this process has used, and how much more it may use.
+
+The limit is the tightest of the machine's free memory, the control groups of a container or a batch
+job, and ``ulimit``.
+"""
 
 import os
 import sys
@@ -37,7 +41,7 @@ _GROUP_FILES = {
 
 
 def free_memory(processes: int = 1) -> float:
-    """Bytes that this process can still take, or each of so many processes like it."""
+    """The bytes that this process can still allocate, if so many like it share the machine."""
     shares = [free / processes for free in _shared_memory()]
     return max(min(*shares, _private_memory()), 0.0)
 
@@ -86,7 +90,7 @@ def _control_groups() -> Iterator[tuple[Path, _GroupFiles]]:
         own |= dict.fromkeys(controllers.split(","), PurePosixPath(path).parts[1:])
     for controller, files in _GROUP_FILES.items():
         root, parts = _GROUPS / controller, own.get(controller, ())
-        # A container may be shown only the end of the path.
+        # A container may have only the last folders of the path mounted.
         while parts and not os.path.isdir(root.joinpath(*parts)):
             parts = parts[1:]
         for depth in range(len(parts) + 1):
@@ -108,6 +112,7 @@ def _room_in_group(folder: Path, files: _GroupFiles) -> float | None:
 
 
 def _text(path: Path) -> str:
+    """A file's contents, or "" if it cannot be read."""
     try:
         return os.fsdecode(path.read_bytes())
     except OSError:

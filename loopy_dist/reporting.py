@@ -1,4 +1,4 @@
-"""Notes to the user. They go to standard error through the ``loopy_dist`` logger."""
+"""The ``loopy_dist`` logger, which prints notes to standard error, and formats for numbers."""
 
 import logging
 import sys
@@ -19,6 +19,7 @@ if log.level == logging.NOTSET:
 
 
 def counted(count: int, noun: str) -> str:
+    """A count with its noun, such as "1 node" or "1,200 nodes"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 

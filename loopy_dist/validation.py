@@ -1,4 +1,4 @@
-"""Checks of single arguments, shared by the public functions."""
+"""Checks of single arguments. Each returns the value as a plain type, or raises `InputError`."""
 
 import math
 import sys
@@ -12,7 +12,7 @@ from loopy_dist.errors import InputError
 
 
 def is_instance(value: Any, module: str, name: str) -> bool:
-    """`isinstance`, without importing a library that the caller has not."""
+    """`isinstance` for a class of an optional library, without importing that library."""
     return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
 
 

@@ -26,6 +26,7 @@ def create_array(
     chunks: tuple[int, ...],
     dimensions: tuple[str, ...] | None = None,
 ) -> None:
+    """Create or replace an array whose chunks carry checksums. No chunk is written yet."""
     location.reach(
         lambda: zarr.create_array(
             location.store,
@@ -42,7 +43,7 @@ def create_array(
 
 
 def _fill_value(dtype: np.dtype) -> Any:
-    """What other readers, such as xarray, show for a lost chunk. It must not pass for data.
+    """The value that other readers, such as xarray, show for a lost chunk. It must not look real.
 
     Flags get False and text "". Integers get no ``_FillValue`` attribute, for which xarray would
     turn them into floats.
@@ -57,7 +58,7 @@ def write_chunks(location: Location, name: str, selection: Any, values: np.ndarr
     metadata: Any = _open(location, name).metadata
 
     def write(store: Store) -> None:
-        # zarr leaves out a chunk of fill values by default, and it would look lost.
+        # By default zarr omits a chunk that holds only fill values, which would look lost.
         whole = zarr.AsyncArray(metadata, StorePath(store, name), {"write_empty_chunks": True})
         zarr.Array(whole).set_orthogonal_selection(selection, values)
 
@@ -71,6 +72,7 @@ def write_array(
     chunks: tuple[int, ...],
     dimensions: tuple[str, ...] | None = None,
 ) -> None:
+    """Create an array, and write all of it."""
     dtype = str if values.dtype.kind in "OUT" else values.dtype
     create_array(location, name, values.shape, dtype, chunks, dimensions)
     if values.size:
@@ -115,21 +117,22 @@ def _open(location: Location, name: str) -> zarr.Array:
 def _checked(
     location: Location, name: str, use: Callable[[Store], Any], read_only: bool = True
 ) -> Any:
-    """Let zarr ``use`` the store, and tell damage from an outage and from zarr's own failures.
+    """Run ``use(store)``, and raise the right error for damage, an outage or a failure of zarr.
 
-    Damage needs evidence, because the advice for it is to delete the store.
+    Damage is only reported with evidence, such as a missing key or a wrong checksum, because the
+    advice for it is to delete the store.
     """
 
     def attempt() -> tuple[Any, Exception | None, list[str]]:
-        gate, result, error = _Gate(location.store, read_only), None, None
+        monitored, result, error = _MonitoredStore(location.store, read_only), None, None
         try:
-            result = use(gate)
+            result = use(monitored)
         except Exception as raised:
             error = raised
-            sync(gate.settle())
-        if gate.failure and (location.is_service or isinstance(gate.failure, OSError)):
-            raise gate.failure  # perhaps an outage, which `reach` waits out
-        return result, error, gate.damage
+            sync(monitored.wait_until_idle())
+        if monitored.failure and (location.is_service or isinstance(monitored.failure, OSError)):
+            raise monitored.failure  # perhaps an outage, which `reach` waits out
+        return result, error, monitored.damage
 
     result, error, damage = location.reach(attempt)
     if isinstance(error, ValueError) and "checksum do not match" in str(error):
@@ -149,11 +152,12 @@ def _checked(
     return result
 
 
-class _Gate(Store):
-    """A store for one read or write by zarr, which notes missing keys and failed requests.
+class _MonitoredStore(Store):
+    """A store for one read or write by zarr, which records missing keys and failed requests.
 
-    It is no ``WrapperStore``, which forwards each new method of zarr's unseen. Here every way to
-    the bytes leads through `get`. Missing keys are noted, not raised, so that zarr's tasks end.
+    It does not derive from ``WrapperStore``, which would forward any new method of zarr's
+    unmonitored. Here every read goes through `get`. A missing key is recorded instead of raised, so
+    that zarr's other tasks end normally.
     """
 
     supports_writes = True
@@ -162,7 +166,7 @@ class _Gate(Store):
     def __init__(self, store: Store, read_only: bool) -> None:
         super().__init__(read_only=read_only)
         self._inner = store
-        self._begun = self._ended = 0  # requests
+        self._begun = self._ended = 0  # counts of requests
         self.damage: list[str] = []
         self.failure: Exception | None = None
 
@@ -187,8 +191,8 @@ class _Gate(Store):
 
     get_partial_values = exists = delete = list_dir = list_prefix = list = _not_offered
 
-    async def settle(self) -> None:
-        """Wait for the tasks that an error has orphaned: they would complain at exit."""
+    async def wait_until_idle(self) -> None:
+        """Wait for the requests that are still running after an error. They would warn at exit."""
         ended = -1
         while ended != self._begun:
             ended = self._ended

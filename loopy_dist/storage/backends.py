@@ -1,4 +1,8 @@
-"""Reading and writing a store's files, on a file system that other hosts may change."""
+"""What `Location` needs beyond zarr's stores, for folders and for services.
+
+A folder may be on NFS, where another host's changes show late, so the file operations here retry.
+On a service, fsspec treats some characters in names as patterns, which `ServiceStore` avoids.
+"""
 
 import asyncio
 import errno
@@ -19,11 +23,12 @@ from zarr.storage import FsspecStore, LocalStore
 Span = tuple[int, int] | None
 _T = TypeVar("_T")
 
-_STALE_PAUSES = (0.0, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)  # seconds
+_STALE_PAUSES = (0.0, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)  # seconds before each retry after ESTALE
+_DELETES_AT_ONCE = 64
 
 
 class FolderStore(LocalStore):
-    """zarr's store in a folder, which looks again where a file seems missing or stale."""
+    """zarr's local store, which retries a read if the file seems missing or its handle is stale."""
 
     async def get(
         self, key: str, prototype: Any = None, byte_range: ByteRequest | None = None
@@ -46,24 +51,24 @@ def read_file(path: Path, span: Span, into: np.ndarray | None = None) -> memoryv
         with open(path, "rb") as file:
             first, last = span or (0, os.fstat(file.fileno()).st_size)
             file.seek(first)
-            # numpy asks for huge pages.
+            # Read into numpy's memory, which is quicker to fill because it asks for huge pages.
             buffer = (np.empty(last - first, np.uint8) if into is None else into).data
             return buffer[: file.readinto(buffer)].toreadonly()
 
     with suppress(FileNotFoundError, IsADirectoryError, NotADirectoryError):
-        return _past_caches(path, read)
+        return _retry_if_stale(path, read)
     return None
 
 
 def list_folder(path: Path) -> list[str]:
     """The names in a folder; none if it is missing."""
     with suppress(FileNotFoundError, NotADirectoryError):
-        return _past_caches(path, lambda: os.listdir(path))
+        return _retry_if_stale(path, lambda: os.listdir(path))
     return []
 
 
 def write_file(path: Path, data: Any, publish: Callable[[Path, Path], None]) -> None:
-    """Write a whole draft, and give it the file's name with `os.replace` or `os.link`."""
+    """Write a temporary file, and give it the final name with `os.replace` or `os.link`."""
 
     def write() -> None:
         draft = path.with_suffix(f".{uuid.uuid4().hex}.partial")
@@ -74,19 +79,19 @@ def write_file(path: Path, data: Any, publish: Callable[[Path, Path], None]) -> 
         finally:
             draft.unlink(missing_ok=True)
 
-    _past_caches(path, write)
+    _retry_if_stale(path, write)
 
 
 def delete_file(path: Path) -> None:
     """Delete a file, if it exists."""
-    _past_caches(path, lambda: path.unlink(missing_ok=True))
+    _retry_if_stale(path, lambda: path.unlink(missing_ok=True))
 
 
-def _past_caches(path: Path, action: Callable[[], _T]) -> _T:
-    """Do ``action``, and repeat it if it may have failed only on NFS's outdated view of ``path``.
+def _retry_if_stale(path: Path, action: Callable[[], _T]) -> _T:
+    """Run ``action``, and repeat it if NFS's outdated view of ``path`` may have made it fail.
 
-    NFS remembers "not found" for up to a minute, and gives ESTALE for a file that another host
-    has replaced.
+    NFS caches "not found" for up to a minute, and gives ESTALE for a file that another host has
+    replaced.
     """
     pauses = {errno.ENOENT: [0.0], errno.ESTALE: list(_STALE_PAUSES)}
     while True:
@@ -110,11 +115,8 @@ def _refresh(folder: Path) -> None:
                 os.listdir(folder)
 
 
-_DELETES_AT_ONCE = 64
-
-
 class ServiceStore(FsspecStore):
-    """zarr's store on fsspec, with safe deletes and listings.
+    """zarr's store on fsspec, with deletes and listings that take every name literally.
 
     zarr deletes with fsspec's ``rm``, which expands ``[ ] * ?``: for ``g[1]`` it deletes ``g1``.
     """
@@ -153,8 +155,8 @@ class ServiceStore(FsspecStore):
         except FileNotFoundError:
             return
         for entry in entries:
-            # A console marks a folder with an empty object. s3fs lists that with a slash at its
-            # end, and gcsfs as a directory of the folder's own name.
+            # Skip the empty object with which a web console marks the folder itself. s3fs lists it
+            # with a trailing slash, and gcsfs as a directory of the folder's own name.
             path = entry["name"] + ("/" if entry["type"] == "directory" else "")
             if not (path.endswith("/") and path.rstrip("/") == folder):
                 yield path.rstrip("/").rpartition("/")[2]

@@ -1,4 +1,4 @@
-"""The root document that says what a store holds, and in which format version."""
+"""The root document of a store: ``zarr.json``, which says what it holds and in which format."""
 
 import json
 import re
@@ -13,12 +13,12 @@ from loopy_dist.storage.location import Location
 FORMAT_VERSION = 1
 ROOT = "zarr.json"
 
-# A root's draft, or a store of `aside_name`. A process that was killed may have left either.
+# What a killed process may leave in a vacant place: a half-written root, or a temporary store.
 _TEMPORARY = re.compile(r"(zarr|aside)\.[0-9a-f]{32}\.partial")
 
 
 def aside_name() -> str:
-    """A new name for a temporary store inside another's place, which leaves that vacant."""
+    """A new name for a temporary store inside another's place. `is_vacant` ignores such names."""
     return f"aside.{uuid.uuid4().hex}.partial"
 
 
@@ -27,12 +27,12 @@ def write_group(location: Location, name: str, attributes: dict[str, Any] | None
 
 
 def write_root(location: Location, holds: str, attributes: dict[str, Any]) -> None:
-    """``holds`` is "graph", "run" or "result"."""
+    """Write the root document. ``holds`` is "graph", "run" or "result"."""
     location.put(ROOT, _root(holds, attributes))
 
 
 def claim_root(location: Location, holds: str, attributes: dict[str, Any]) -> bool:
-    """Write the root unless there is one. Whether it is now as asked."""
+    """Write the root unless one exists. Returns whether the root now has these contents."""
     return location.put_if_absent(ROOT, _root(holds, attributes))
 
 
@@ -53,7 +53,7 @@ def has_root(location: Location) -> bool:
 
 
 def read_root(location: Location) -> dict[str, Any] | None:
-    """The root's attributes; None where there is no store of ours."""
+    """The root's attributes, or None if this is not one of our stores. Refuses a newer format."""
     attributes = _root_attributes(location)
     try:
         holds, version = attributes["loopy_dist"], int(attributes["format_version"])
@@ -68,7 +68,7 @@ def read_root(location: Location) -> dict[str, Any] | None:
 
 
 def _root_attributes(location: Location) -> dict[str, Any]:
-    """Empty where there is no root that can be parsed."""
+    """The root's attributes, whoever wrote them. Empty if it is missing or cannot be parsed."""
     with _readable(location):
         found = location.get(ROOT)
     try:
@@ -78,7 +78,7 @@ def _root_attributes(location: Location) -> dict[str, Any]:
 
 
 def is_vacant(location: Location) -> bool:
-    """Whether a store can be made here without touching anything."""
+    """Whether a new store can be made here without overwriting or mixing with anything."""
     if location.folder is not None and location.folder.exists() and not location.folder.is_dir():
         return False
     with _readable(location):
@@ -87,6 +87,7 @@ def is_vacant(location: Location) -> bool:
 
 @contextmanager
 def _readable(location: Location) -> Iterator[None]:
+    """Turn a failure to read into an `InputError` that says what to check."""
     try:
         yield
     except OSError as error:

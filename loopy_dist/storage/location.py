@@ -27,10 +27,10 @@ from loopy_dist.storage.backends import FolderStore, ServiceStore, Span
 
 _T = TypeVar("_T")
 
-_OUTAGE_SECONDS = 300.0
-_RETRY_SECONDS = 2.0
-_READ_PAUSES = (0.2, 1.0, 3.0)  # seconds
-_CREATE_PAUSES = (0.05, 0.1, 0.2)  # seconds
+_OUTAGE_SECONDS = 300.0  # how long a patient store waits for a service to come back
+_RETRY_SECONDS = 2.0  # between its attempts
+_READ_PAUSES = (0.2, 1.0, 3.0)  # seconds between the attempts of `retried`
+_CREATE_PAUSES = (0.05, 0.1, 0.2)  # seconds between the attempts of `put_if_absent`
 
 _SECRET_NAME = re.compile("key|secret|token|pass|credential|auth|connection_string", re.IGNORECASE)
 _USER_IN_URL = re.compile(r"(?<=://)[^/\s]+@")
@@ -38,15 +38,15 @@ _QUERY_IN_URL = re.compile(r"[^#]*\?[^#]")  # `urlsplit` would take brackets for
 
 
 class _Outage(OSError):
-    """A service's failure that may pass."""
+    """A failure of a remote service that may be temporary."""
 
 
 @dataclass(frozen=True, eq=False)
 class Location:
-    """A folder, a URL, or (with no ``address``) this process's memory.
+    """A store's address: a folder, a URL, or (with no ``address``) this process's memory.
 
-    It travels to workers with its ``options``, which may hold credentials. Only ``address`` is
-    ever printed or stored.
+    A store at a URL is called a *service*. A location is pickled for workers with its ``options``,
+    which may hold credentials. Only ``address`` is ever printed or stored.
     """
 
     address: str | None = None
@@ -55,6 +55,7 @@ class Location:
 
     @classmethod
     def parse(cls, where: Any, storage_options: Mapping[str, Any] | None = None) -> "Location":
+        """Check a user's path or URL. A path is made absolute."""
         if not isinstance(where, str | os.PathLike) or not os.fspath(where):
             raise InputError(f"a store must be a path or a URL, not {where!r}")
         if storage_options is not None and not isinstance(storage_options, Mapping):
@@ -87,6 +88,7 @@ class Location:
 
     @cached_property
     def store(self) -> Store:
+        """The zarr store. Use it only inside `reach`."""
         if self.address is None:
             return MemoryStore()
         if self.folder is not None:
@@ -99,25 +101,26 @@ class Location:
             raise InputError(f"cannot open {self}: {self.redact(str(error))}") from None
 
     def redact(self, text: str) -> str:
-        """A library's message without this store's credentials."""
+        """Remove this store's credentials from a library's message."""
         for secret in sorted(_secrets(self.options), key=len, reverse=True):
             text = text.replace(secret, "***")
         return _USER_IN_URL.sub("***@", text)
 
     def patient(self, fence: "Callable[[Location], None] | None" = None) -> "Location":
-        """The same store, where a service's outage is waited out.
+        """The same store, but operations on a service are repeated until an outage is over.
 
-        Much can happen meanwhile, so every new try follows a call of ``fence``, which may raise.
+        ``fence`` is called before each new attempt, and raises to prevent it. A driver checks its
+        lease there, so that a late write cannot land in a run that another driver has taken over.
         """
         return Location(self.address, self.options, fence or _no_fence) if self.is_service else self
 
     def plain(self) -> "Location":
-        """The same store, where every failure is raised at once."""
+        """The opposite of `patient`: the same store, where every failure is raised at once."""
         return Location(self.address, self.options) if self.fence else self
 
     @contextmanager
     def hurried(self) -> Iterator[None]:
-        """Meanwhile no thread waits for this store, and those that did give up."""
+        """A context in which no thread waits for an outage to end, and those that wait give up."""
         self._hurry.set()
         try:
             yield
@@ -129,9 +132,11 @@ class Location:
         return threading.Event()
 
     def reach(self, action: Callable[[], _T]) -> _T:
-        """For any use of `store`. ``action`` may be repeated."""
+        """Run ``action``, which uses `store`. If this location is `patient`, repeat it in an
+        outage.
+        """
         try:
-            return self._try(action)
+            return self._attempt(action)
         except _Outage as error:
             if self.fence is None or self._hurry.is_set():
                 raise
@@ -141,24 +146,24 @@ class Location:
             is_last = self._hurry.wait(_RETRY_SECONDS) or time.monotonic() > deadline
             try:
                 self.fence(self.plain())
-                return self._try(action)
+                return self._attempt(action)
             except _Outage:
                 if is_last:
                     raise
 
     def retried(self, action: Callable[[], _T]) -> _T:
-        """For a read from a service, which gets a few quick tries if it may only be busy."""
+        """Run a read, with a few quick retries in case a service is only busy."""
         for pause in _READ_PAUSES if self.is_service else ():
             try:
                 return action()
             except Exception as error:
-                if _is_refusal(error):
+                if _is_permanent(error):
                     raise
                 time.sleep(pause)
         return action()
 
-    def _try(self, action: Callable[[], _T]) -> _T:
-        """A service's failures become an OSError that is safe to log."""
+    def _attempt(self, action: Callable[[], _T]) -> _T:
+        """Run ``action`` once. A service's failure becomes an OSError without credentials in it."""
         try:
             return action()
         except InputError:
@@ -166,7 +171,7 @@ class Location:
         except Exception as error:
             if not self.is_service:
                 raise
-            kind = OSError if _is_refusal(error) else _Outage
+            kind = OSError if _is_permanent(error) else _Outage
             raise kind(self.redact(f"{type(error).__name__}: {error}")) from None
 
     def get(self, key: str, span: Span = None) -> memoryview | None:
@@ -176,16 +181,19 @@ class Location:
     def get_many(
         self, wanted: Sequence[tuple[str, Span]], into: Sequence[Any] = ()
     ) -> list[memoryview | None]:
-        """``into`` may offer a byte array of the right length for each, to spare allocations."""
+        """`get` for several keys and spans, which a service is asked for concurrently.
+
+        ``into`` may offer a byte array of the right length for each, which saves allocations.
+        """
         if self.folder is not None:
-            # Not through zarr, which creates the folder, and costs four thread switches a key.
+            # Bypass zarr, which would create the folder, and switch threads four times a key.
             return [
                 backends.read_file(self.folder / key, span, room)
                 for (key, span), room in zip_longest(wanted, into)
             ]
         if not wanted:
             return []
-        found = self._gather(
+        found = self._run_all(
             lambda: [
                 self.store.get(key, default_buffer_prototype(), span and RangeByteRequest(*span))
                 for key, span in wanted
@@ -199,13 +207,13 @@ class Location:
             backends.write_file(self.folder / key, data, os.replace)
         else:
             buffer = default_buffer_prototype().buffer.from_bytes(data)
-            self._gather(lambda: [self.store.set(key, buffer)])
+            self._run_all(lambda: [self.store.set(key, buffer)])
 
     def put_if_absent(self, key: str, data: bytes) -> bool:
         """Write a key unless it exists, and return whether it now holds ``data``.
 
-        It is atomic with hard links or conditional writes. Without them, the last of several
-        writers at the same instant wins, and the others may learn so only from a later read.
+        This is atomic where there are hard links or conditional writes. Elsewhere the last of
+        several simultaneous writers wins, and the others may learn that only from a later read.
         """
         for pause in _CREATE_PAUSES:
             # Look first, because a service that ignores the condition would overwrite.
@@ -216,9 +224,9 @@ class Location:
                 break
             except FileExistsError:
                 break
-            except Exception:  # a lost race, a lost reply and a refusal can look alike
+            except Exception:  # a lost race, a lost reply or no support: the next read tells
                 time.sleep(pause)
-        else:
+        else:  # conditional writes do not work here
             if self.get(key) is None:
                 self.put(key, data)
         return self.get(key) == data
@@ -229,19 +237,19 @@ class Location:
         elif isinstance(self.store, ServiceStore):
             sync(self.store.create(key, data))
         else:
-            self.put(key, data)  # a store in memory serves a single call
+            self.put(key, data)  # a store in memory has no other writer
 
     def delete(self, *keys: str) -> None:
         if self.folder is not None:
             for key in keys:
                 backends.delete_file(self.folder / key)
         elif keys:
-            self._gather(lambda: [self.store.delete(key) for key in keys])
+            self._run_all(lambda: [self.store.delete(key) for key in keys])
 
     def delete_tree(self, prefix: str) -> None:
         """Delete everything under a prefix, or the key of that name."""
         if self.folder is None:
-            self._gather(lambda: [self.store.delete_dir(prefix)])
+            self._run_all(lambda: [self.store.delete_dir(prefix)])
         elif os.path.isdir(self.folder / prefix):
             shutil.rmtree(self.folder / prefix, ignore_errors=True)
         else:
@@ -253,22 +261,24 @@ class Location:
             self.delete_tree(name)
 
     def children(self, prefix: str = "") -> list[str]:
+        """The names of the keys and folders directly under a prefix."""
+
         async def collect() -> list[str]:
             return [name async for name in self.store.list_dir(prefix)]
 
         if self.folder is None:
-            return self._gather(lambda: [collect()])[0]
+            return self._run_all(lambda: [collect()])[0]
         return backends.list_folder(self.folder / prefix)
 
     def free_bytes(self) -> float:
-        """Room on the disk under a folder; infinite for anything else."""
+        """The free space on a folder's disk. Infinite for any other store."""
         if self.folder is None:
             return float("inf")
         existing = next(path for path in (self.folder, *self.folder.parents) if path.exists())
         return shutil.disk_usage(existing).free
 
     def used_bytes(self, prefix: str) -> int:
-        """Room that deleting a prefix would add to `free_bytes`."""
+        """The size of the files under a prefix of a folder. 0 for any other store."""
         total = 0
         for folder, _, names in os.walk(self.folder / prefix) if self.folder else ():
             for name in names:
@@ -276,7 +286,9 @@ class Location:
                     total += os.path.getsize(os.path.join(folder, name))
         return total
 
-    def _gather(self, calls: Callable[[], list[Coroutine[Any, Any, Any]]]) -> list[Any]:
+    def _run_all(self, calls: Callable[[], list[Coroutine[Any, Any, Any]]]) -> list[Any]:
+        """Run the store's coroutines concurrently. ``calls`` makes them anew for each attempt."""
+
         async def together() -> list[Any]:
             return await asyncio.gather(*calls())
 
@@ -284,17 +296,18 @@ class Location:
 
 
 def _no_fence(location: Location) -> None:
-    """For a store that is only read."""
+    """Allow every retry, as is safe for a store that is only read."""
 
 
-def _is_refusal(error: Exception) -> bool:
-    """Whether the service or its library has answered, and would answer the same again."""
+def _is_permanent(error: Exception) -> bool:
+    """Whether an error is an answer of the service or its library, which a retry would repeat."""
     if isinstance(error, PermissionError | FileNotFoundError | TypeError | NotImplementedError):
         return True
     return getattr(error, "errno", None) in (errno.ENOSPC, errno.EINVAL)
 
 
 def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
+    """The values of those storage options, at any depth, whose names suggest a credential."""
     for name, value in options.items():
         if isinstance(value, Mapping):
             yield from _secrets(value)

@@ -1,4 +1,11 @@
-"""Writing a new store so that it appears whole or not at all."""
+"""Writing a new store or file so that it appears whole or not at all.
+
+On a file system, the output is written as a *draft* in a hidden folder, and then renamed. The
+folder's name says which process on which machine made it, and that process touches it regularly.
+From these a later process can tell that the writer was killed, and deletes the folder.
+
+At a URL there is no renaming. The writer reserves the root document first, and fills it in last.
+"""
 
 import os
 import re
@@ -20,8 +27,17 @@ from loopy_dist.storage.location import Location
 EXISTS = "exists: choose another path, or pass overwrite=True or --overwrite"
 
 
+_HEARTBEAT_SECONDS = 10.0
+_SILENCE_SECONDS = 3600.0  # after which a writer on another machine counts as dead
+_NAME = re.compile(r"\.(?P<host>[0-9a-f]{16})-(?P<pid>[0-9]{1,9})-[0-9a-f]{12}\.partial")
+_MARKER = "marker"
+
+
 def check_creatable(path: Path, shown: object) -> None:
-    """Refuse a path where nothing can be made. Only trying shows that."""
+    """Refuse a path at which no file can be created, by trying to create one beside it.
+
+    ``shown`` is how the message names the path.
+    """
     try:
         if not path.parent.is_dir():
             raise InputError(f"cannot write {shown}: there is no folder {path.parent}")
@@ -55,7 +71,10 @@ def check_destination(location: Location, holds: str, overwrite: bool) -> None:
 
 @contextmanager
 def new_store(location: Location, holds: str, overwrite: bool) -> Iterator[Location]:
-    """Yield the place to write. Write the root last: at a URL, that is what publishes a store."""
+    """Yield the location at which to write a new store, and publish it if no error is raised.
+
+    The caller must write the root last: at a URL, that is what publishes the store.
+    """
     check_destination(location, holds, overwrite)
     if location.folder is None:
         if not reserve_root(location):  # two saves would mix, or one clear the other's keys
@@ -70,10 +89,10 @@ def new_store(location: Location, holds: str, overwrite: bool) -> Iterator[Locat
     with draft_beside(folder) as draft:
         yield Location(str(draft))
         check_intact(draft)
-        # Outside the draft's folder, which counts as rubbish if this process is killed.
+        # Move the old store outside the draft's folder, which is deleted if this process is killed.
         old = draft.parent.with_suffix(".old")
         try:
-            draft.rename(folder)  # it replaces nothing but an empty folder
+            draft.rename(folder)  # this fails if the name is taken, except by an empty folder
         except OSError:
             check_destination(location, holds, overwrite)  # another process may have written there
             if folder.exists():
@@ -82,12 +101,6 @@ def new_store(location: Location, holds: str, overwrite: bool) -> Iterator[Locat
         finally:
             if old.exists():
                 old.rename(draft.with_name("old") if folder.exists() else folder)
-
-
-_BEAT_SECONDS = 10.0
-_SILENCE_SECONDS = 3600.0  # after which a writer on another machine counts as dead
-_NAME = re.compile(r"\.(?P<host>[0-9a-f]{16})-(?P<pid>[0-9]{1,9})-[0-9a-f]{12}\.partial")
-_MARKER = "marker"
 
 
 def this_host() -> str:
@@ -111,21 +124,21 @@ def has_ended(pid: int) -> bool:
 
 @contextmanager
 def draft_beside(path: Path) -> Iterator[Path]:
-    """Yield a vacant path on the file system of ``path``. What is left there is deleted afterwards.
+    """Yield an unused path on the same file system as ``path``, and delete it afterwards.
 
-    First the drafts that killed processes have left beside ``path`` are deleted.
+    This also deletes the drafts that killed processes have left beside ``path``.
     """
-    folder, done = _new_name(path.parent), threading.Event()
+    folder, done = _new_draft_folder(path.parent), threading.Event()
 
-    def beat() -> None:
-        while not done.wait(_BEAT_SECONDS):
+    def heartbeat() -> None:
+        while not done.wait(_HEARTBEAT_SECONDS):
             with suppress(OSError):
                 os.utime(folder)
 
     try:
         folder.mkdir()
         (folder / _MARKER).touch()
-        threading.Thread(target=beat, name="loopy-dist-draft", daemon=True).start()
+        threading.Thread(target=heartbeat, name="loopy-dist-draft", daemon=True).start()
         _delete_abandoned(folder)
         yield folder / "draft"
     finally:
@@ -134,17 +147,20 @@ def draft_beside(path: Path) -> Iterator[Path]:
 
 
 def check_intact(draft: Path) -> None:
-    """Raise if the draft was deleted meanwhile. Later writes may have made a part of it again."""
+    """Raise if the draft was deleted meanwhile, even if later writes recreated a part of it."""
     if not draft.with_name(_MARKER).exists():
         raise OSError(f"{draft.parent} was deleted while it was being written")
 
 
-def _new_name(parent: Path) -> Path:
+def _new_draft_folder(parent: Path) -> Path:
     return parent / f".{this_host()}-{os.getpid()}-{uuid.uuid4().hex[:12]}.partial"
 
 
 def _delete_abandoned(own: Path) -> None:
-    """Delete this user's dead drafts beside a new one, whose time gives the file system's clock."""
+    """Delete this user's dead drafts beside the new draft folder ``own``.
+
+    Ages are measured from that folder's time, since the file system's clock may differ from ours.
+    """
     host, fresh = this_host(), own.stat()
     for folder in own.parent.glob(".*.partial"):
         with suppress(OSError):  # another process may be deleting it too
@@ -153,5 +169,5 @@ def _delete_abandoned(own: Path) -> None:
                 continue
             is_silent = fresh.st_mtime - found.st_mtime > _SILENCE_SECONDS
             if has_ended(int(writer["pid"])) if writer["host"] == host else is_silent:
-                # Renaming takes all of it at once, so `check_intact` cannot pass on a part.
-                shutil.rmtree(folder.rename(_new_name(own.parent)), ignore_errors=True)
+                # Rename first, so that `check_intact` cannot pass on a half-deleted draft.
+                shutil.rmtree(folder.rename(_new_draft_folder(own.parent)), ignore_errors=True)

@@ -27,7 +27,7 @@ def seal(sealed: np.ndarray, stamp: str) -> None:
 
 
 def unseal(sealed: memoryview | None, stamp: str) -> memoryview:
-    """What follows the digest."""
+    """Verify the digest that `seal` wrote, and return the bytes after it. None is a missing key."""
     if sealed is None:
         raise DamagedStoreError(f"{stamp} is missing from the store")
     if bytes(sealed[:DIGEST_BYTES]) != _digest(sealed[DIGEST_BYTES:], stamp):
@@ -36,6 +36,7 @@ def unseal(sealed: memoryview | None, stamp: str) -> memoryview:
 
 
 def encode(arrays: Arrays, stamp: str) -> np.ndarray:
+    """The bytes of a record. ``stamp`` is usually its key, and `decode` must be given the same."""
     rows, end = [], 0
     for name, array in arrays.items():
         rows.append([name, array.dtype.str, array.shape, end])
@@ -53,7 +54,7 @@ def encode(arrays: Arrays, stamp: str) -> np.ndarray:
 
 
 def decode(record: memoryview | None, stamp: str) -> Arrays:
-    """Read-only views of the record's arrays."""
+    """Verify a record, and return read-only views of its arrays."""
     body = unseal(record, stamp).toreadonly()
     first = 8 + int.from_bytes(body[:8], "little")
     return {

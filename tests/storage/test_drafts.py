@@ -80,7 +80,7 @@ def save_on_another_host(path, monkeypatch):
 
 
 def test_another_host_goes_by_the_heartbeat(tmp_path, monkeypatch):
-    monkeypatch.setattr(publishing, "_BEAT_SECONDS", 0.01)
+    monkeypatch.setattr(publishing, "_HEARTBEAT_SECONDS", 0.01)
     with new_file(tmp_path / "table.csv", False) as file:
         (draft,) = hidden(tmp_path)
         age(draft, 1e6)
@@ -91,7 +91,7 @@ def test_another_host_goes_by_the_heartbeat(tmp_path, monkeypatch):
 
 
 def test_a_silent_draft_of_another_host_is_deleted_and_never_published(tmp_path, monkeypatch):
-    monkeypatch.setattr(publishing, "_BEAT_SECONDS", 1e6)
+    monkeypatch.setattr(publishing, "_HEARTBEAT_SECONDS", 1e6)
     GRAPH.save(tmp_path / "kept.zarr")
     with (
         pytest.raises(OSError, match="was deleted while"),
