@@ -1,6 +1,5 @@
 """`solve`, the public function."""
 
-import copy
 from collections.abc import Mapping
 from functools import partial
 from numbers import Real
@@ -18,13 +17,11 @@ from loopy_dist.io.reading import graph_argument
 from loopy_dist.models.block_model import UserBlockModel
 from loopy_dist.models.model import Model
 from loopy_dist.models.result import Solution
-from loopy_dist.models.trial import cost_of, try_model, try_on_workers
+from loopy_dist.models.trial import cost_of, try_model
 from loopy_dist.neighborhoods.cost import advise, estimate
 from loopy_dist.neighborhoods.planning import partition_nodes
 from loopy_dist.reporting import counted, log
-from loopy_dist.user_code.fingerprint import Fingerprint
-from loopy_dist.user_code.kernels import refresh
-from loopy_dist.user_code.shipping import ship
+from loopy_dist.user_code.shipping import UserCode
 from loopy_dist.validation import optional_whole_number, positive_number, real_grid, whole_number
 
 
@@ -131,11 +128,11 @@ def solve_job(
         )
     if isinstance(damping, bool) or not isinstance(damping, Real) or not 0 <= float(damping) < 1:
         raise InputError(f"damping must be at least 0 and below 1, not {damping!r}")
-    x, fingerprint = real_grid("grid", grid), Fingerprint(model)
+    x, code = real_grid("grid", grid), UserCode(model, f"the model {type(model).__name__}")
     settings: Settings = {
         "method": "neighborhoods",
         "model": type(model).__name__,
-        "model_fingerprint": fingerprint.for_store(options.store),
+        "model_fingerprint": code.digest_for(options.store),
         "grid": x.tolist(),
         "points": len(x),
         "r": whole_number("r", r, 0),
@@ -149,31 +146,22 @@ def solve_job(
         raise InputError("a model's weights must be real, and the graph's are complex")
     if loops := np.count_nonzero(matrix.rows.diagonal):
         log.info(f"A model sees no self-loops: {counted(int(loops), 'self-loop')} ignored.")
-    refresh(fingerprint)
     return Job(
         kind="solution",
         graph=graph,
         arguments=settings,
         options=options,
         resolve=lambda start: settings,
-        stages=partial(_stages, model, fingerprint.is_parallel, matrix),
+        stages=partial(_stages, code, matrix),
     )
 
 
-def _stages(
-    model: Model, is_parallel: bool, matrix: Matrix, settings: Settings, start: Start
-) -> list[AnyStage]:
+def _stages(code: UserCode, matrix: Matrix, settings: Settings, start: Start) -> list[AnyStage]:
     if start.results_of(POINTS) is not None:
         return []
     grid, r, cap = np.array(settings["grid"]), settings["r"], settings["max_neighborhood"]
-    shipment = (
-        None if start.workers.in_process else ship(model, f"the model {type(model).__name__}")
-    )
-    # Attributes that a model sets as it runs would change its fingerprint for the next call.
-    model, size = copy.copy(model), estimate(matrix, r, cap)
-    trial = try_model(model, size.sample, grid)
-    if shipment:
-        try_on_workers(shipment, trial, grid[:1], start.workers)
+    size = estimate(matrix, r, cap)
+    trial = try_model(code, size.sample, grid, start.workers)
 
     def advice(fits: Fits) -> str:
         def order_fits(r: int, cap: int | None) -> bool:
@@ -182,16 +170,13 @@ def _stages(
         return advise(r, cap, order_fits)
 
     on_blocks = UserBlockModel(
-        model=shipment or model,
-        message=trial.message,
-        observables=trial.observables,
+        model=trial.model,
         grid=grid,
         r=r,
         cap=cap,
         tol=settings["tol"],
         damping=settings["damping"],
         statistics=matrix.rows.statistics,
-        is_parallel=is_parallel,
     )
     cost = cost_of(trial, matrix, size, len(grid))
     return [MessagePassing(matrix, on_blocks, cost, partial(partition_nodes, matrix), advice)]

@@ -16,7 +16,7 @@ from loopy_dist.results.saving import Columns
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Before an observable's name, in a run's totals and in its per-node arrays.
+# Prefixes of an observable's name: for its total in a run, and for its values at nodes.
 MEAN, LOCAL = "mean_", "local_"
 
 _NAME = re.compile(r"(?!local_|check_)[A-Za-z][A-Za-z0-9_]{0,63}")
@@ -74,7 +74,7 @@ class Solution(Result):
         return ax
 
     def _curves(self) -> dict[str, np.ndarray]:
-        """The means, a complex one as two real ones."""
+        """The observables' means by name. A complex one is split into two real ones."""
         curves: dict[str, np.ndarray] = {}
         for name in self.observables:
             values = self._required(name)

@@ -1,5 +1,7 @@
-"""Users' code, be it a model or the callable of a matrix function.
+"""Running users' code, which is either a `Model` or the callable of a matrix function.
 
-`fingerprint` tells one version of it from another, for stores and caches: start there. `shipping`
-sends it to workers, and `kernels` keeps what numba has compiled from it up to date.
+Start with `shipping`, whose `UserCode` is all that a job needs: it identifies the code for a store,
+and sends it to workers. `fingerprint` computes the digest that tells one version of the code from
+another. `kernels` has the public `kernel` decorator, and recompiles numba functions whose digest
+has changed.
 """

@@ -1,8 +1,6 @@
-"""`kernel`: numba for a user's functions, with a cache that notices changes."""
+"""numba for users' functions: the `kernel` decorator, and recompiling after a change."""
 
-import threading
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from pathlib import Path
 from types import FunctionType
@@ -18,10 +16,9 @@ from loopy_dist.compiled.cache import cache_for
 from loopy_dist.errors import InputError
 from loopy_dist.user_code.fingerprint import Fingerprint
 
-# numba keeps the code of `vectorize` and `register_jitable` for the life of the process, so the
-# digest with which each such function was first used has to be kept as long.
+# The digest that each function under `vectorize` or `register_jitable` had when it was first used.
+# numba keeps their machine code for the life of the process, and cannot compile them again.
 _frozen: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
-_parallel_lock = threading.RLock()
 
 
 def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
@@ -46,19 +43,12 @@ def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any
     return _Kernel(function, options.pop("locals", {}), defaults | options)
 
 
-def thread_guard(is_parallel: bool) -> AbstractContextManager[Any]:
-    """A context for calling a user's code, which admits one thread at a time to parallel code.
-
-    numba's fallback threading layer aborts Python if two threads enter it.
-    """
-    return _parallel_lock if is_parallel else nullcontext()
-
-
 def refresh(fingerprint: Fingerprint) -> None:
-    """Compile again those numba functions whose constants or callees have changed.
+    """Recompile the numba functions in a fingerprint whose constants or callees have changed.
 
-    numba freezes both when it compiles. It also links by name, so each version of a function gets
-    a name of its own: two from the cache could otherwise be mixed up in one process.
+    numba freezes both when it compiles. Each function is renamed after its digest, for two reasons.
+    The name records which version was compiled. And numba links by name, so two versions from the
+    cache could otherwise be confused in one process.
     """
     with global_compiler_lock:
         _refuse_changed(fingerprint.vectorized)
@@ -73,13 +63,10 @@ def refresh(fingerprint: Fingerprint) -> None:
                 old.__code__, old.__globals__, old.__name__, old.__defaults__, old.__closure__
             )
             # numba imports a function's module to load its code, and a worker may lack the user's.
-            new.__qualname__, new.__module__, new.__kwdefaults__ = (
-                name,
-                __name__,
-                old.__kwdefaults__,
-            )
+            new.__module__ = __name__
+            new.__qualname__, new.__kwdefaults__ = name, old.__kwdefaults__
             dispatcher.py_func = dispatcher._compiler.py_func = new
-            dispatcher._cache = NullCache()  # numba's own does not notice such changes
+            dispatcher._cache = NullCache()  # numba's own cache would miss such changes
             if dispatcher.signatures:
                 dispatcher.recompile()
 
@@ -101,7 +88,7 @@ def _refuse_redefined(overloads: list[tuple[Any, Any]]) -> None:
     for target, function in overloads:
         name, digest = function.__qualname__, Fingerprint(function).digest
         first = digests.setdefault((target, function.__module__, name), digest)
-        if first != digest and name.isidentifier() and name != "_":  # others may be reused
+        if first != digest and name.isidentifier() and name != "_":  # `_` and lambdas share names
             raise InputError(
                 f"numba holds two versions of the overload {name}, and may use the older: restart "
                 "Python, or give different overloads different names"
@@ -109,15 +96,17 @@ def _refuse_redefined(overloads: list[tuple[Any, Any]]) -> None:
 
 
 class _Kernel(CPUDispatcher):
+    """A numba dispatcher whose disk cache is keyed by the function's fingerprint."""
+
     def compile(self, signature: Any) -> Any:
         with global_compiler_lock:
             if signature not in self.signatures:
                 refresh(fingerprint := Fingerprint(self))
-                # numba files a cache under a source file. A notebook has none, so this one serves.
                 folder = Path("models", fingerprint.digest)
-                # numba may hold older code of plain functions, such as overloads.
+                # Do not cache what the digest may misdescribe: numba may link in older code of a
+                # plain function, such as an overload.
                 if fingerprint.functions or fingerprint.opaque:
                     self._cache = NullCache()
-                else:
+                else:  # numba needs a source file, which a notebook lacks: name one of ours
                     self._cache = cache_for(self, signature, folder, refresh)
             return super().compile(signature)

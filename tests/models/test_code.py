@@ -182,10 +182,10 @@ def test_fingerprints_and_the_kernel_cache_hold_across_processes(tmp_path):
     """The second process gets the model as a worker would, and then a version with an edit."""
     head = "import pickle\nfrom loopy_dist.user_code import fingerprint, shipping\n"
     report = "print(fingerprint.Fingerprint(Scaled()).digest)\n"
-    first = "open('sent', 'wb').write(pickle.dumps(shipping.ship(Scaled(), 'it')))\n"
+    first = "open('sent', 'wb').write(pickle.dumps(shipping.UserCode(Scaled(), 'it')))\n"
     first += "print(outer(1.0))"
     second = """
-sent = pickle.load(open('sent', 'rb')).unpacked().observe.__globals__['outer']
+sent = pickle.load(open('sent', 'rb')).value.observe.__globals__['outer']
 FACTOR = 4.0
 for one in (sent, outer):
     print(one(1.0), sum(one.stats.cache_hits.values()))

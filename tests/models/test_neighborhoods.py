@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import loopy_dist as ld
-from loopy_dist.models import sweep
+from loopy_dist.models import block_model
 from tests.models.support import LOOPY, Percolation
 from tests.reference.neighborhoods import members, neighborhoods
 
@@ -131,7 +131,7 @@ def test_a_hub_costs_work_linear_in_its_degree():
 def test_the_answer_has_the_same_bits_on_any_blocks_and_batches(monkeypatch):
     p = np.linspace(0.05, 0.95, 19)
     whole = ld.solve(Percolation(), LOOPY, p, local=True, blocks=1)
-    monkeypatch.setattr(sweep, "CALL_VALUES", 64)
+    monkeypatch.setattr(block_model, "CALL_VALUES", 64)
     split = ld.solve(Percolation(), LOOPY, p[::-2], local=True, blocks=4)
     assert_array_equal(split.local_giant, whole.local_giant[:, ::-2])
     built_in = ld.percolation(LOOPY, p[6:], r=0, tol=1e-8)

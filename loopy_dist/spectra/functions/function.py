@@ -10,9 +10,7 @@ import xxhash
 
 from loopy_dist.errors import InputError
 from loopy_dist.spectra.functions.sampling import resolving_points
-from loopy_dist.user_code.fingerprint import Fingerprint
-from loopy_dist.user_code.kernels import refresh, thread_guard
-from loopy_dist.user_code.shipping import Shipment, ship
+from loopy_dist.user_code.shipping import UserCode
 
 FORMULAS = {
     "heat": "exp(−tλ)",
@@ -169,7 +167,7 @@ def _minus_sine(x: np.ndarray) -> np.ndarray:
 
 
 class UsersFunction:
-    """A callable that workers can unpack without having its module."""
+    """A user's ``f(λ, t)``, whose results are checked. It can be pickled for workers."""
 
     def __init__(
         self, function: Callable[..., Any], t: np.ndarray, probes: np.ndarray, store: Any
@@ -179,23 +177,18 @@ class UsersFunction:
         The values can show a change in a file that it reads.
         """
         # Wrapped, so that the library of a callable object is not taken for the user's own code.
-        self._function: Callable[..., Any] | Shipment = partial(function)
-        refresh(fingerprint := Fingerprint(self._function))
-        self._is_parallel = fingerprint.is_parallel
+        self._code = UserCode(partial(function), "f")
         with np.errstate(all="ignore"):
             values = np.nan_to_num([self(probes, float(one)) for one in t])
-        fractions, exponents = np.frexp(
-            values
-        )  # another machine may round the last digits otherwise
+        # Only six digits count, because another machine may round the last ones differently.
+        fractions, exponents = np.frexp(values)
         self.digest = xxhash.xxh3_64_hexdigest(np.array([fractions.round(6) + 0, exponents]).data)
-        self.digest += fingerprint.for_store(store)
+        self.digest += self._code.digest_for(store)
 
     def __call__(self, values: np.ndarray, t: float) -> np.ndarray:
-        function = self._function
-        if isinstance(function, Shipment):
-            function = function.unpacked()
+        function = self._code.value
         try:
-            with thread_guard(self._is_parallel):
+            with self._code.guard():
                 found = np.asarray(function(values.copy(), t))
         except Exception as error:
             raise InputError(
@@ -211,8 +204,3 @@ class UsersFunction:
 
     def __repr__(self) -> str:
         return f"<f {self.digest}>"
-
-    def __getstate__(self) -> dict[str, Any]:
-        if isinstance(self._function, Shipment):
-            return vars(self)
-        return vars(self) | {"_function": ship(self._function, "f")}
