@@ -23,6 +23,7 @@ import networkx as nx
 import numpy as np
 import platformdirs
 import scipy.sparse as sp
+from loopy_dist.spectra.auto import predictions
 
 import loopy_dist as ld
 from benchmarks.harness import print_table
@@ -43,7 +44,6 @@ from loopy_dist.cli.info import local_fits
 from loopy_dist.graph.generators import triangle_graph
 from loopy_dist.memory import peak_memory
 from loopy_dist.reporting import format_duration
-from loopy_dist.spectra.auto import predictions
 from loopy_dist.spectra.methods import Methods
 from loopy_dist.spectra.problem import Problem
 

@@ -11,10 +11,10 @@ from unittest import mock
 
 import networkx as nx
 import numpy as np
+from loopy_dist.engine.mapping import MapRunner
 
 import loopy_dist as ld
 from benchmarks.harness import in_fresh_process, print_table
-from loopy_dist.engine.mapping import MapRunner
 from loopy_dist.memory import peak_memory
 
 GRID = np.arange(1, 50) / 50

@@ -12,11 +12,10 @@ if TYPE_CHECKING:
     from loopy_dist.graph.graph import Graph
     from loopy_dist.importing.api import import_graph
     from loopy_dist.io.reading import read_graph
-    from loopy_dist.loading import load
     from loopy_dist.models.api import solve
     from loopy_dist.models.model import Model
     from loopy_dist.models.result import Solution
-    from loopy_dist.runs import Run, submit
+    from loopy_dist.runs import Run, load, submit
     from loopy_dist.spectra.api import spectral_density
     from loopy_dist.spectra.functions.api import matrix_function
     from loopy_dist.spectra.functions.result import MatrixFunction
@@ -60,7 +59,7 @@ _HOME = {
     "Spectrum": "spectra.result",
     "import_graph": "importing.api",
     "kernel": "user_code.kernels",
-    "load": "loading",
+    "load": "runs",
     "matrix_function": "spectra.functions.api",
     "percolation": "bond_percolation.api",
     "percolation_threshold": "bond_percolation.threshold",

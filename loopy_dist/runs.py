@@ -1,16 +1,20 @@
-"""Runs that go on without their caller."""
+"""Stored runs and results: following a run, submitting or resuming one, and `load`."""
 
 import inspect
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import fields
+from dataclasses import replace
 from typing import Any
 
-from loopy_dist.engine.job import RunOptions
 from loopy_dist.engine.lease import request_cancel
-from loopy_dist.engine.running import detach, load_outcome, warn_of_flagged_points
+from loopy_dist.engine.outcome import load_outcome
+from loopy_dist.engine.run_store import RunStore
 from loopy_dist.engine.status import status_of, wait_for
-from loopy_dist.errors import InputError, RunError
+from loopy_dist.errors import DamagedStoreError, InputError, RunError
+from loopy_dist.kinds import KINDS
+from loopy_dist.results.base import deliver
+from loopy_dist.results.store import read_result
+from loopy_dist.storage.documents import read_root
 from loopy_dist.storage.location import Location
 
 
@@ -35,11 +39,6 @@ class Run:
 
     def result(self, *, progress: bool | None = None) -> Any:
         """Wait for the run's result. A run that ends otherwise is a `RunError`."""
-        from loopy_dist.bond_percolation.api import warn_of_other_giants
-        from loopy_dist.bond_percolation.threshold import note_threshold
-        from loopy_dist.loading import result_of
-        from loopy_dist.results.base import warn_if_inaccurate
-
         status = wait_for(self._location, progress)
         if status["state"] != "finished":
             reason = f" ({status['reason']})" if "reason" in status else ""
@@ -48,14 +47,7 @@ class Run:
                 "the same store resumes it"
             )
         outcome = load_outcome(self._location)
-        result = result_of(outcome)
-        warn_of_flagged_points(outcome, stacklevel=3)
-        if isinstance(result, float):
-            note_threshold(outcome)
-            return result
-        warn_of_other_giants(outcome)
-        warn_if_inaccurate(result, stacklevel=3)
-        return result
+        return deliver(KINDS[outcome.kind].result_type, outcome)
 
     def cancel(self) -> None:
         """Stop the run, and wait until it has. Finished points and checkpoints are kept."""
@@ -76,28 +68,64 @@ def submit(function: Callable[..., Any], graph: Any, *args: Any, **kwargs: Any) 
     `solve` has its model in the place of ``graph``. The run outlives this process. If the store
     holds the same job, it is resumed, or left to run.
     """
-    from loopy_dist.bond_percolation.api import percolation, percolation_job
-    from loopy_dist.bond_percolation.threshold import percolation_threshold, threshold_job
-    from loopy_dist.models.api import solve, solve_job
-    from loopy_dist.spectra.api import spectral_density, spectrum_job
-    from loopy_dist.spectra.functions.api import function_job, matrix_function
+    from loopy_dist.engine.launch import detach  # it imports numba, which `load` does not need
 
-    jobs: dict[Any, Any] = {
-        spectral_density: spectrum_job,
-        matrix_function: function_job,
-        percolation: percolation_job,
-        percolation_threshold: threshold_job,
-        solve: solve_job,
-    }
-    if not callable(function) or function not in jobs:
-        raise InputError(
-            "submit takes loopy_dist.spectral_density, matrix_function, percolation, "
-            "percolation_threshold or solve"
-        )
+    kinds = {kind.function: kind for kind in KINDS.values()}
+    name = getattr(function, "__name__", "")
+    if name not in kinds or not function.__module__.startswith("loopy_dist."):
+        raise InputError(f"submit takes one of these functions of loopy_dist: {', '.join(kinds)}")
     bind = inspect.signature(function).bind
     call = bind(*args, graph=graph, **kwargs) if "model" in kwargs else bind(graph, *args, **kwargs)
     call.apply_defaults()
-    own = dict(call.arguments)
-    options = RunOptions(**{one.name: own.pop(one.name, one.default) for one in fields(RunOptions)})
-    detach(jobs[function](options=options, **own))
-    return Run(options.store, storage_options=options.storage_options)
+    job = kinds[name].request_type.from_call(call.arguments)
+    detach(job)
+    return Run(job.options.store, storage_options=job.options.storage_options)
+
+
+def resume(location: Location, detached: bool, **options: Any) -> Any:
+    """Continue an unfinished run from its store alone. Returns its result, unless ``detached``.
+
+    ``options`` are the `RunOptions` that say where it runs, among them this store.
+    """
+    from loopy_dist.engine.job import stored_job
+    from loopy_dist.engine.launch import detach, execute
+
+    description = RunStore(location).description()
+    if any(name.endswith("_fingerprint") for name in description["arguments"]):
+        raise InputError(
+            f"the run in {location} has your own code, which no store keeps: repeat its call"
+        )
+    kind = KINDS[description["kind"]]
+    job = stored_job(location, kind.request_type)
+    job = replace(job, options=replace(job.options, **options))
+    return detach(job) if detached else deliver(kind.result_type, execute(job))
+
+
+def load(path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> Any:
+    """Open a result that was saved as a zarr store, or the store of a finished run.
+
+    Large per-node arrays stay in the store, and are read when they are sliced. A store that is
+    damaged, or a run that has not finished, raises `InputError`. A threshold's run gives a float.
+    """
+    return load_from(Location.parse(path, storage_options))
+
+
+def load_from(location: Location, partial: bool = False) -> Any:
+    """Do what `load` does. With ``partial``, an unfinished run gives the points that it has."""
+    root = read_root(location)
+    if root is None:
+        if str(location).lower().endswith(".csv"):
+            raise InputError(f"{location} is a table: read it with pandas, or save a .zarr store")
+        raise InputError(f"there is no saved result or run at {location}")
+    if root["loopy_dist"] == "run":
+        outcome = load_outcome(location, partial=partial)
+        return KINDS[outcome.kind].result_type._from_outcome(outcome)
+    if root["loopy_dist"] != "result":
+        raise InputError(f"{location} holds a graph, not a result: open it with read_graph")
+    try:
+        contents = read_result(location, root)
+        return KINDS[contents.kind].result_type(contents)
+    except InputError:
+        raise
+    except (KeyError, ValueError, AttributeError) as error:
+        raise DamagedStoreError(f"zarr.json in {location} is damaged: {error!r}") from None

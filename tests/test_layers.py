@@ -12,8 +12,8 @@ LAYERS = [
     {"__main__"},
     {"cli"},
     {"__init__"},
-    {"runs", "resuming"},
-    {"loading"},
+    {"runs"},
+    {"kinds"},
     {"spectra", "bond_percolation", "models", "importing"},
     {"results"},
     {"neighborhoods", "user_code"},
@@ -23,7 +23,7 @@ LAYERS = [
     {"linalg"},
     {"storage", "compiled"},
     {"validation", "reporting", "memory"},
-    {"errors", "rates"},
+    {"errors", "rates", "migration"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 # Stores record the version that wrote them, and only the package's top knows it.

@@ -2,13 +2,13 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from loopy_dist.bond_percolation.arguments import read_network
+from loopy_dist.bond_percolation.arguments import Network, NetworkRequest, read_network
 from loopy_dist.bond_percolation.audit import audit_work, check_work
 from loopy_dist.bond_percolation.choice import (
     CHECK_REALIZATIONS,
@@ -25,23 +25,18 @@ from loopy_dist.bond_percolation.simulation import Simulation, simulation_work
 from loopy_dist.bond_percolation.structure import structure_fingerprint
 from loopy_dist.bond_percolation.transition import TRANSITION, misses_transition, transition_grid
 from loopy_dist.bond_percolation.work import neighborhoods_work
-from loopy_dist.engine.job import (
-    POINTS,
-    AnyStage,
-    Job,
-    MapReduce,
-    MessagePassing,
-    Outcome,
-    RunOptions,
-    Settings,
-)
-from loopy_dist.engine.launch import Start
-from loopy_dist.engine.running import execute
+from loopy_dist.engine.driver import Driver
+from loopy_dist.engine.job import Job, Program, Start
+from loopy_dist.engine.launch import execute
+from loopy_dist.engine.run_store import Settings
+from loopy_dist.engine.runner import grid_stage
+from loopy_dist.engine.site import RunOptions
+from loopy_dist.engine.stage import POINTS, Blocks, Stage
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.reporting import log
-from loopy_dist.results.base import warn_if_inaccurate
+from loopy_dist.results.base import deliver
 from loopy_dist.storage.records import Arrays
 from loopy_dist.validation import (
     one_of,
@@ -167,122 +162,107 @@ def percolation(
     ----------
     .. [1] G. T. Cantwell and M. E. J. Newman, PNAS 116, 23398 (2019).
     """
-    job = percolation_job(
-        graph,
-        p,
-        RunOptions(local, max_sweeps, check, progress, client, blocks, store, storage_options),
-        kind=kind,
-        weights_as=weights_as,
-        present=present,
-        seeds=seeds,
-        influence=influence,
-        method=method,
-        accuracy=accuracy,
-        r=r,
-        max_neighborhood=max_neighborhood,
-        samples=samples,
-        realizations=realizations,
-        max_size=max_size,
-        tol=tol,
-        seed=seed,
-    )
+    job = PercolationRequest.from_call(locals())
     outcome = execute(job)
-    warn_of_other_giants(outcome)
     _warn_of_old_store(job, outcome.settings)
-    result = Percolation._from_outcome(outcome)
+    result = deliver(Percolation, outcome)
     nodes = outcome.graph["nodes"]
     if p is None and misses_transition(result.giant_fraction, result.mean_cluster_size, nodes):
         log.info(
             "The default grid does not resolve the rise of the giant cluster. "
             f"p={TRANSITION!r} (--transition) does."
         )
-    warn_if_inaccurate(result, stacklevel=3)
     return result
 
 
-def percolation_job(
-    graph: Any,
-    p: Any,
-    options: RunOptions,
-    *,
-    kind: str,
-    weights_as: str | None,
-    present: Any,
-    seeds: Any,
-    influence: bool,
-    max_size: int | None,
-    seed: int,
-    **method_options: Any,
-) -> Job:
-    """Check the arguments of `percolation`, and describe its job."""
-    if not isinstance(influence, bool | np.bool_):
-        raise InputError(f"influence must be True or False, not {influence!r}; local picks nodes")
-    is_named = isinstance(p, str) and one_of("a grid's name", p, [TRANSITION])
-    grid = _probabilities(None if is_named else p)
-    arguments = method_arguments(options, _DEFAULT_TOL, **method_options) | {
-        "p": p if is_named else grid.tolist(),
-        "points": len(grid),
-        "max_size": optional_whole_number("max_size", max_size, 1),
-        "seed": whole_number("seed", seed, 0),
-    }
-    network = read_network(graph, kind, weights_as, present, seeds)
-    matrix = Matrix(rows_of_graph(network.graph))
-    arguments |= network.settings
-    if np.ndim(p) and len(grid) == matrix.rows.statistics.edges > _FEW_EDGES:
-        log.info(
-            f"p has as many values as the graph has edges, but is a grid of {len(grid):,} points. "
-            "To give each edge its own probability, make that its weight and use weights_as."
-        )
-    if influence:
-        arguments["influence"] = True
-        options = replace(options, local=True) if options.local is False else options
+def compute_percolation(
+    driver: Driver, method: Stage | None, audit: Stage | None, check: Stage | None
+) -> None:
+    """Compute the grid, and then the simulations that measure its error."""
+    points = driver.run(method) if method else None
+    simulations: list[tuple[Any, ...]] = []
+    if audit:
+        simulations.append((audit, points))
+    if check:
+        simulations.append((check,))
+    driver.run_together(*simulations)
 
-    def resolve(start: Start) -> Settings:
-        settings: Settings = arguments | {"fingerprint": structure_fingerprint(matrix)}
-        if is_named:
-            settings["p"] = transition_grid(network, settings["seed"], options, len(grid)).tolist()
-        can_simulate = start.has_room_for(_simulation_work(matrix, settings, start.selected))
+
+@dataclass(frozen=True, kw_only=True)
+class PercolationRequest(NetworkRequest):
+    """The arguments of `percolation`."""
+
+    kind = "percolation"
+
+    p: list[float] | str
+    max_size: int | None = None
+    seeds: int | None = None  # their number
+    seed_nodes: str | None = None  # a digest of which they are
+    influence: bool | None = None
+
+    @classmethod
+    def from_call(cls, call: Mapping[str, Any]) -> Job:
+        p, influence, options = call["p"], call["influence"], RunOptions.of(call)
+        if not isinstance(influence, bool | np.bool_):
+            raise InputError(
+                f"influence must be True or False, not {influence!r}; local picks nodes"
+            )
+        is_named = isinstance(p, str) and one_of("a grid's name", p, [TRANSITION])
+        grid = _probabilities(None if is_named else p)
+        arguments: Settings = method_arguments(options, _DEFAULT_TOL, **call) | {
+            "p": p if is_named else grid.tolist(),
+            "points": len(grid),
+            "max_size": optional_whole_number("max_size", call["max_size"], 1),
+            "seed": whole_number("seed", call["seed"], 0),
+        }
+        network = read_network(
+            *(call[name] for name in ("graph", "kind", "weights_as", "present", "seeds"))
+        )
+        arguments |= network.settings
+        if np.ndim(p) and len(grid) == rows_of_graph(network.graph).statistics.edges > _FEW_EDGES:
+            log.info(
+                f"p has as many values as the graph has edges, but is a grid of {len(grid):,} "
+                "points. To give each edge its own probability, make that its weight and use "
+                "weights_as."
+            )
+        if influence:
+            arguments["influence"] = True
+            options = replace(options, local=True) if options.local is False else options
+        others = {"check_realizations": call["realizations"] and int(call["realizations"])}
+        return Job(cls(**arguments), network.graph, options, network.by_node, others)
+
+    def prepare(self, job: Job, start: Start) -> Program:
+        matrix, selected = Matrix(rows_of_graph(job.graph)), start.selected
+        settings = start.settings or self._settings(job, matrix, start)
+        method = audit = check = None
+        if settings["method"] == "simulation":
+            method = _simulation_work(matrix, settings, selected)
+        elif not _is_audited(start):
+            work = _message_passing_work(matrix, job.by_node, settings, selected)
+            method = grid_stage(work)
+            audit = audit_work(settings, matrix, work, selected, start.fits)
+        if job.options.check:
+            realizations = job.other_arguments.get("check_realizations") or CHECK_REALIZATIONS
+            checked = start.results_of("check")
+            if not checked or checked["realizations"] != realizations:
+                check = check_work(matrix, realizations, settings, selected)
+        stages = {"method": method, "audit": audit, "check": check}
+        return Program(settings, matrix, stages, compute_percolation)
+
+    def _settings(self, job: Job, matrix: Matrix, start: Start) -> Settings:
+        settings = self.arguments | {"fingerprint": structure_fingerprint(matrix)}
+        if self.p == TRANSITION:
+            names = "sites", "weights_as", "present", "seeds", "seed_nodes"
+            own = {name: settings[name] for name in names if name in settings}
+            network = Network(job.graph, own, job.by_node)
+            grid = transition_grid(network, self.seed, job.options, self.points, start.fits)
+            settings["p"] = grid.tolist()
+        can_simulate = start.fits(_simulation_work(matrix, settings, start.selected).layout)
         is_exact = partial(neighborhoods_are_exact, matrix, settings)
         settings = choose_method(settings, _DEFAULT_TOL, can_simulate, is_exact)
         if "reason" in settings:
             log.info(f"Method: {settings['method']} ({settings['reason']}).")
         return settings
-
-    checked = int(method_options["realizations"] or CHECK_REALIZATIONS) if options.check else None
-    return Job(
-        kind="percolation",
-        graph=network.graph,
-        arguments=arguments,
-        options=options,
-        resolve=resolve,
-        stages=partial(_stages, matrix, network.by_node, checked),
-        by_node=network.by_node,
-        other_arguments={"realizations": method_options["realizations"] and checked}
-        if checked
-        else {},
-    )
-
-
-def _stages(
-    matrix: Matrix,
-    by_node: Arrays,
-    check_realizations: int | None,
-    settings: Settings,
-    start: Start,
-) -> list[AnyStage]:
-    """What is left to do: the grid points, their audit, and the check."""
-    stages: list[AnyStage] = []
-    if settings["method"] == "simulation":
-        stages.append(_simulation_work(matrix, settings, start.selected))
-    elif not _is_audited(start):
-        work = _message_passing_work(matrix, by_node, settings, start.selected)
-        audit = audit_work(settings, work, start.selected, start.has_room_for)
-        stages += [work, audit] if audit else [work]
-    if check_realizations:  # which are no part of the job's identity
-        checked = start.results_of("check")
-        if not checked or checked["realizations"] != check_realizations:
-            stages.append(check_work(matrix, check_realizations, settings, start.selected))
-    return stages
 
 
 def _is_audited(start: Start) -> bool:
@@ -303,7 +283,7 @@ def _probabilities(p: Any) -> np.ndarray:
     return grid
 
 
-def _simulation_work(matrix: Matrix, settings: Settings, selected: np.ndarray | None) -> MapReduce:
+def _simulation_work(matrix: Matrix, settings: Settings, selected: np.ndarray | None) -> Stage:
     realizations = settings.get("realizations", 0)
     simulation = Simulation.of(settings, realizations, key_of(settings, SIMULATION))
     if not realizations:
@@ -313,7 +293,7 @@ def _simulation_work(matrix: Matrix, settings: Settings, selected: np.ndarray | 
 
 def _message_passing_work(
     matrix: Matrix, by_node: Arrays, settings: Settings, selected: np.ndarray | None
-) -> MessagePassing:
+) -> Blocks:
     found = find_components(matrix, by_node)
     p, options = np.array(settings["p"]), Options.of(settings)
     return neighborhoods_work(matrix, found, p, options, selected)
@@ -331,23 +311,11 @@ def _warn_of_old_store(job: Job, settings: Settings) -> None:
     found = find_components(matrix, job.by_node)
     if "fingerprint" in settings and not found.has_removals:
         return
-    if count := need_simulation(matrix, found, settings["r"], settings["max_neighborhood"]).sum():
+    if count := need_simulation(
+        matrix, found, settings["r"], settings.get("max_neighborhood")
+    ).sum():
         warnings.warn(
             "the store was begun by an earlier version, which gave wrong cluster sizes to small "
             f"components with long loops, here {count:,} nodes. Use a new store.",
-            stacklevel=3,
-        )
-
-
-def warn_of_other_giants(outcome: Outcome) -> None:
-    if "other_giants" not in outcome.totals:
-        return
-    share = np.where(outcome.totals["converged"], outcome.totals["other_giants"], 0)
-    if share.max() > outcome.settings["tol"]:
-        warnings.warn(
-            f"components other than the largest add up to {share.max():.2g} to the giant fraction "
-            f"(at p = {outcome.settings['p'][share.argmax()]:g}): message passing counts any "
-            "component with enough long loops as giant, however small. To leave them out, use "
-            "graph.largest_component() or --largest-component.",
             stacklevel=3,
         )

@@ -1,6 +1,7 @@
 """Checking what `percolation` and `percolation_threshold` share: the network and its chances."""
 
 from collections.abc import Iterable, Mapping, Set
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -9,7 +10,8 @@ import xxhash
 
 from loopy_dist.bond_percolation.chances import PRESENT, SEED
 from loopy_dist.bond_percolation.structure import read_edges, read_weighted
-from loopy_dist.engine.job import Settings
+from loopy_dist.engine.job import Request
+from loopy_dist.engine.run_store import Settings
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import Graph, rows_of_graph
 from loopy_dist.graph.labels import rows_of
@@ -18,6 +20,24 @@ from loopy_dist.storage.records import Arrays
 from loopy_dist.validation import one_of
 
 KINDS, WEIGHTS_AS = ("bond", "site"), ("contacts", "probabilities")
+
+
+@dataclass(frozen=True, kw_only=True)
+class NetworkRequest(Request):
+    """The arguments that `percolation` and `percolation_threshold` share."""
+
+    method: str
+    points: int
+    seed: int
+    tol: float | None = None
+    r: int | None = None
+    max_neighborhood: int | None = None
+    samples: int | None = None
+    realizations: int | None = None
+    accuracy: float | None = None
+    sites: bool | None = None
+    weights_as: str | None = None
+    present: str | None = None  # a digest of the nodes' chances
 
 
 class Network(NamedTuple):

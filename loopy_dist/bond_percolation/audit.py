@@ -18,8 +18,11 @@ from loopy_dist.bond_percolation.simulation import (
     Simulation,
     simulation_work,
 )
-from loopy_dist.engine.job import POINTS, Findings, Mapper, MapReduce, MessagePassing, Settings
+from loopy_dist.engine.run_store import Settings
+from loopy_dist.engine.runner import StageRunner
+from loopy_dist.engine.stage import Blocks, Findings, Fits, Stage
 from loopy_dist.graph.matrices import Matrix
+from loopy_dist.storage.records import Arrays
 
 Sampler = Callable[[np.ndarray | None], np.ndarray | None]  # of the selected rows
 
@@ -33,10 +36,11 @@ _MOST_NODE_VALUES = 1 << 22  # in a sample of the nodes
 
 def audit_work(
     settings: Settings,
-    work: MessagePassing,
+    matrix: Matrix,
+    work: Blocks,
     selected: np.ndarray | None,
-    fits: Callable[[MapReduce], bool],
-) -> MapReduce | None:
+    fits: Fits,
+) -> Stage | None:
     """The stage that simulates as many realizations as a small share of the job's time pays for.
 
     It follows all selected nodes if that ``fits``, or else a sample. None if neither does.
@@ -45,27 +49,31 @@ def audit_work(
     seconds = _TIME_SHARE * (_CALL_SECONDS + work.cost.seconds * settings["points"])
     has_nodes = selected is not None
     least = _NODE_REALIZATIONS if has_nodes or simulation.seeds else _LEAST_REALIZATIONS
-    count = np.clip(seconds / simulation.seconds(work.matrix, has_nodes), least, _MOST_REALIZATIONS)
+    count = np.clip(seconds / simulation.seconds(matrix, has_nodes), least, _MOST_REALIZATIONS)
     simulation = simulation.searching(int(count), _AUDITED_INFLUENCE_REALIZATIONS)
-    for most_nodes in work.matrix.size, _few_nodes(simulation):
+    for most_nodes in matrix.size, _few_nodes(simulation):
         sample = partial(_sample, most_nodes, key_of(settings, CHECKED_NODES))
-        stage = simulation_work(work.matrix, simulation, sample(selected))
-        if fits(stage):
-            return replace(stage, name="audit", reduce=partial(_audit, stage.reduce, sample))
+        stage = simulation_work(matrix, simulation, sample(selected))
+        if fits(stage.layout):
+            return replace(
+                stage,
+                name="audit",
+                compute=partial(_audit, stage.compute, sample),
+                is_outdated=True,
+            )
     return None
 
 
-def _audit(simulate: Any, sample: Sampler, mapper: Mapper, selected: np.ndarray | None) -> Findings:
-    own = mapper.results_of(POINTS)
+def _audit(simulate: Any, sample: Sampler, runner: StageRunner, own: Arrays) -> Findings:
     if own["exact"].all() or not own["converged"].any():
         return Findings({"realizations": np.array(0), "sweeps": own["sweeps"]})
     simulation = replace(simulate.simulation, has_giant="no_giant" not in own)
-    rows = sample(selected)
-    totals, local = replace(simulate, simulation=simulation)(mapper, rows)
+    rows = sample(runner.selected)
+    totals, local = replace(simulate, simulation=simulation).at_rows(runner, rows)
     totals |= {"realizations": np.array(simulation.realizations), "sweeps": own["sweeps"]}
     for name in NODE_RESULTS.keys() & local.keys():
         assert rows is not None
-        columns = mapper.node_results(name, rows)
+        columns = runner.node_results(name, rows)
         stride = simulation.influence_stride if name == "local_influence" else 1
         totals[name] = compare_nodes(name, rows, columns, local, simulation.realizations // stride)
     return Findings(totals)
@@ -73,7 +81,7 @@ def _audit(simulate: Any, sample: Sampler, mapper: Mapper, selected: np.ndarray 
 
 def check_work(
     matrix: Matrix, realizations: int, settings: Settings, selected: np.ndarray | None
-) -> MapReduce:
+) -> Stage:
     """The stage of ``check=True``. Its results are a simulation's.
 
     With selected rows they also have the ascending rows that were checked, as "row", and their
@@ -83,12 +91,14 @@ def check_work(
     simulation = simulation.searching(realizations, INFLUENCE_REALIZATIONS)
     sample = partial(_sample, _few_nodes(simulation), key_of(settings, CHECKED_NODES))
     stage = simulation_work(matrix, simulation, sample(selected))
-    return replace(stage, name="check", reduce=partial(_check, stage.reduce, sample))
+    return replace(
+        stage, name="check", compute=partial(_check, stage.compute, sample), is_outdated=True
+    )
 
 
-def _check(simulate: Any, sample: Sampler, mapper: Mapper, selected: np.ndarray | None) -> Findings:
-    rows = sample(selected)
-    totals, local = simulate(mapper, rows)
+def _check(simulate: Any, sample: Sampler, runner: StageRunner) -> Findings:
+    rows = sample(runner.selected)
+    totals, local = simulate.at_rows(runner, rows)
     nodes = {} if rows is None else {"row": rows, **local}
     return Findings({**totals, "realizations": totals["realizations"][0], **nodes})
 

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from loopy_dist.engine.job import RunOptions, Settings
-from loopy_dist.engine.launch import DEFAULT_MAX_SWEEPS
-from loopy_dist.engine.run_store import RunStore
+from loopy_dist.engine.job import DEFAULT_MAX_SWEEPS
+from loopy_dist.engine.run_store import RunStore, Settings
+from loopy_dist.engine.site import RunOptions
 from loopy_dist.errors import InputError
 from loopy_dist.graph.components import label_components
 from loopy_dist.graph.matrices import Matrix
@@ -42,6 +42,7 @@ def method_arguments(
     tol: Any,
     realizations: Any,
     accuracy: Any,
+    **_: Any,
 ) -> Settings:
     """Check the options of both methods, and return those that identify the job.
 
@@ -121,7 +122,7 @@ def neighborhoods_are_exact(matrix: Matrix, settings: Settings) -> bool:
     forest_edges = statistics.nodes - statistics.components
     if statistics.edges > forest_edges * _LARGEST_CLIQUE / 2:
         return False
-    if (settings["max_size"] or 0) > DEFAULT_MAX_SWEEPS:  # each size takes a sweep
+    if (settings.get("max_size") or 0) > DEFAULT_MAX_SWEEPS:  # each size takes a sweep
         return False
     is_forest = statistics.edges == forest_edges
     quick_decay = _QUICK_DECAY_IN_TREES if is_forest else _QUICK_DECAY_IN_CLIQUES

@@ -41,7 +41,7 @@ class Options(NamedTuple):
             "influence" in settings,
         )
         return cls(
-            **{name: settings[name] for name in names},
+            **{name: settings.get(name) for name in names},  # type: ignore[arg-type]
             key=key_of(settings, SAMPLES),
             rule=Rule.of(settings),
             seeds=settings.get("seeds", 0),

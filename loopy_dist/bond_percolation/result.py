@@ -17,7 +17,7 @@ from loopy_dist.bond_percolation.comparison import (
 )
 from loopy_dist.bond_percolation.newman_ziff import CURVES
 from loopy_dist.bond_percolation.simulation import STDERR, curves_noise, relative_stderr
-from loopy_dist.engine.job import Outcome
+from loopy_dist.engine.outcome import Outcome
 from loopy_dist.reporting import counted
 from loopy_dist.results import drawing, summary
 from loopy_dist.results.base import Result
@@ -165,6 +165,20 @@ class Percolation(Result):
         if outcome.audit and outcome.audit["realizations"]:
             totals = totals | audit_arrays(totals, outcome.audit, outcome.graph["nodes"])
         return super()._from_outcome(replace(outcome, totals=totals, settings=settings))
+
+    @classmethod
+    def _warnings(cls, result: Self, outcome: Outcome) -> list[Warning]:
+        found = super()._warnings(result, outcome)
+        share = np.where(outcome.totals["converged"], outcome.totals.get("other_giants", 0), 0)
+        if share.max() <= outcome.settings["tol"]:
+            return found
+        other_giants = UserWarning(
+            f"components other than the largest add up to {share.max():.2g} to the giant fraction "
+            f"(at p = {outcome.settings['p'][share.argmax()]:g}): message passing counts any "
+            "component with enough long loops as giant, however small. To leave them out, use "
+            "graph.largest_component() or --largest-component."
+        )
+        return [other_giants, *found]
 
     @classmethod
     def _derived(cls, arrays: Mapping[str, Any]) -> dict[str, Any]:

@@ -17,7 +17,9 @@ from loopy_dist.bond_percolation.chances import LEFT_OUT, PRESENT, SEED, Rule, p
 from loopy_dist.bond_percolation.membership import most_realizations, new_membership, summed_states
 from loopy_dist.bond_percolation.newman_ziff import CURVES, simulate
 from loopy_dist.bond_percolation.realization import Population, grid_of, new_realization
-from loopy_dist.engine.job import Findings, Mapper, MapReduce
+from loopy_dist.engine.model import Block
+from loopy_dist.engine.runner import StageRunner
+from loopy_dist.engine.stage import Findings, Stage, WholeMatrix
 from loopy_dist.graph.matrices import Matrix, MatrixRows
 from loopy_dist.storage.records import Arrays
 
@@ -143,10 +145,8 @@ class Simulation:
         return replace(self, realizations=realizations, influence_stride=int(stride))
 
 
-def simulation_work(
-    matrix: Matrix, simulation: Simulation, selected: np.ndarray | None
-) -> MapReduce:
-    """The stage that runs a simulation. Its ``reduce`` is a `Reduction`."""
+def simulation_work(matrix: Matrix, simulation: Simulation, selected: np.ndarray | None) -> Stage:
+    """The stage that runs a simulation. Its ``compute`` is a `Reduction`."""
     nodes, edges, points = matrix.size, matrix.rows.statistics.edges, len(simulation.p)
     seconds = simulation.seconds(matrix, selected is not None)
     places = 1 if selected is None else len(selected) + 1
@@ -162,12 +162,13 @@ def simulation_work(
         simulation.realizations / _MOST_TASKS,
         2e-8 * output_bytes / seconds,  # or sending the results would take longer
     )
-    return MapReduce(
-        matrix=matrix,
-        prepare=partial(_prepare, simulation.rule),
-        reduce=Reduction(simulation, nodes, min(math.ceil(per_task), _most_at_once(nodes, points))),
-        worker_bytes=70 * edges + 20 * nodes,
-        task_bytes=task_bytes + 4 * output_bytes,
+    return Stage(
+        Reduction(simulation, nodes, min(math.ceil(per_task), _most_at_once(nodes, points))),
+        WholeMatrix(
+            partial(_prepare_block, simulation.rule),
+            worker_bytes=70 * edges + 20 * nodes,
+            task_bytes=task_bytes + 4 * output_bytes,
+        ),
         seconds=seconds * max(simulation.realizations, min(simulation.limit, _USUAL_LIMIT)),
     )
 
@@ -180,8 +181,11 @@ class Reduction:
     nodes: int
     per_task: int
 
-    def __call__(self, mapper: Mapper, selected: np.ndarray | None) -> Findings:
-        return self.run(partial(mapper.map, self.task(selected, mapper.by_node)), selected)
+    def __call__(self, runner: StageRunner) -> Findings:
+        return self.at_rows(runner, runner.selected)
+
+    def at_rows(self, runner: StageRunner, selected: np.ndarray | None) -> Findings:
+        return self.run(partial(runner.map, self.task(selected, runner.by_node)), selected)
 
     def task(self, selected: np.ndarray | None, by_node: Any) -> Callable[[Any, Any], Arrays]:
         return partial(_simulate, self.simulation, selected, by_node)
@@ -217,6 +221,10 @@ def simulate_here(
 def _most_at_once(nodes: int, points: int) -> int:
     """The most realizations that one task can hold."""
     return max(1, min(_MOST_CURVE_POINTS // points, most_realizations(nodes)))
+
+
+def _prepare_block(rule: Rule, block: Block) -> _Edges:
+    return _prepare(rule, block.matrix.whole())
 
 
 def _prepare(rule: Rule, rows: MatrixRows) -> _Edges:

@@ -8,7 +8,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -28,13 +28,6 @@ from loopy_dist.bond_percolation.planning import (
 from loopy_dist.bond_percolation.slopes import linearize
 from loopy_dist.bond_percolation.work import neighborhoods_work
 from loopy_dist.compiled.lanes import LANES, aligned_zeros
-from loopy_dist.engine.job import (
-    Findings,
-    Fits,
-    Procedure,
-    Settings,
-    Solver,
-)
 from loopy_dist.engine.model import (
     Convergence,
     Cost,
@@ -44,6 +37,9 @@ from loopy_dist.engine.model import (
     Plan,
     PlanningShuffle,
 )
+from loopy_dist.engine.run_store import Settings
+from loopy_dist.engine.runner import StageRunner
+from loopy_dist.engine.stage import Blocks, Findings, Fits, Stage
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.graph.rows import Statistics
 from loopy_dist.neighborhoods.planning import is_exact
@@ -63,16 +59,14 @@ _PRODUCTS = slice(PACKED_LENGTH, PACKED_LENGTH + MOST_VECTORS)
 _LARGEST = slice(PACKED_LENGTH + MOST_VECTORS, None)
 
 
-def stability_work(
-    matrix: Matrix, found: Components, settings: Settings, max_sweeps: int
-) -> Procedure:
+def stability_work(matrix: Matrix, found: Components, settings: Settings, max_sweeps: int) -> Stage:
     """The stage that finds the threshold of message passing."""
     options = Options.of(settings | {"max_size": None}, has_adjoints=True)
     p = np.ones(1)
     model = GrowthModel(p, options, matrix.rows.statistics, max_sweeps)
     work = neighborhoods_work(matrix, found, p, options, None)
 
-    def with_basis(cost: Cost) -> Cost:
+    def with_basis(cost: Any) -> Cost:
         """The basis takes about as much memory again as a column of percolation does."""
         return replace(cost, state_bytes=2 * cost.state_bytes)
 
@@ -80,8 +74,8 @@ def stability_work(
         return work.advice(lambda cost: fits(with_basis(cost)))
 
     cost = with_basis(work.cost)
-    parts = matrix, model, cost, work.partition, advice
-    return Procedure(*parts, partial(_search, model, cost), 1, _USUAL_TRIALS * cost.seconds)
+    blocks = Blocks(model, cost, 1, work.partition, advice)
+    return Stage(partial(_search, model), blocks, _USUAL_TRIALS * cost.seconds)
 
 
 @dataclass(frozen=True)
@@ -216,7 +210,7 @@ def _change_basis(basis: np.ndarray, change: np.ndarray) -> int:
     return new - 1
 
 
-def _search(model: GrowthModel, cost: Cost, solver: Solver, _: object) -> Findings:
+def _search(model: GrowthModel, runner: StageRunner) -> Findings:
     """Find the ``log p`` at which the growth is 0, to within ``tol``."""
     from scipy.optimize import brentq  # slow to import, and no worker needs it
 
@@ -230,7 +224,7 @@ def _search(model: GrowthModel, cost: Cost, solver: Solver, _: object) -> Findin
             chords = [abs(one["growth"][0] / (at - log_p)) for at, one in trials.items()]
             accuracy = max(float(tol / 4 * min([1, *chords])), _FINEST)
             trial = replace(model, p=np.exp([log_p]), accuracy=accuracy)
-            trials[log_p] = solver.solve(trial, 1, lambda _: cost)
+            trials[log_p] = runner.sweep(trial, 1)
         found = trials[log_p]
         # Samples make the growth jump, and then only a change of its sign locates the threshold.
         is_close = abs(found["growth"][0]) <= found["accuracy"][0] and not found["sampled"][0]

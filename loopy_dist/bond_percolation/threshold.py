@@ -1,23 +1,27 @@
 """`percolation_threshold`, the public function."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from loopy_dist.bond_percolation.arguments import read_network
+from loopy_dist.bond_percolation.arguments import NetworkRequest, read_network
 from loopy_dist.bond_percolation.chances import LEFT_OUT
 from loopy_dist.bond_percolation.choice import choose_method, method_arguments
 from loopy_dist.bond_percolation.components import Components, find_components
 from loopy_dist.bond_percolation.stability import stability_work
 from loopy_dist.bond_percolation.structure import structure_fingerprint
 from loopy_dist.bond_percolation.transition import peak_work
-from loopy_dist.engine.job import POINTS, AnyStage, Job, Outcome, RunOptions, Settings
-from loopy_dist.engine.launch import Start
-from loopy_dist.engine.running import execute
+from loopy_dist.engine.job import Job, Program, Start
+from loopy_dist.engine.launch import execute
+from loopy_dist.engine.outcome import Outcome
+from loopy_dist.engine.site import RunOptions
+from loopy_dist.engine.stage import POINTS
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.reporting import counted, log
+from loopy_dist.results.base import deliver
 from loopy_dist.validation import whole_number
 
 _DEFAULT_TOL = 1e-6
@@ -63,24 +67,20 @@ def percolation_threshold(
     >>> round(ld.percolation_threshold(nx.random_regular_graph(5, 1000, seed=0), r=0), 6)
     0.25
     """
-    job = threshold_job(
-        graph,
-        RunOptions(False, max_sweeps, False, progress, client, blocks, store, storage_options),
-        method=method,
-        accuracy=accuracy,
-        realizations=realizations,
-        r=r,
-        kind=kind,
-        weights_as=weights_as,
-        present=present,
-        max_neighborhood=max_neighborhood,
-        samples=samples,
-        tol=tol,
-        seed=seed,
-    )
-    outcome = execute(job)
-    note_threshold(outcome)
-    return float(outcome.totals["threshold"][0])
+    return deliver(Threshold, execute(ThresholdRequest.from_call(locals())))
+
+
+class Threshold:
+    """Stands in for a class of results, since a threshold is a plain number."""
+
+    @classmethod
+    def _from_outcome(cls, outcome: Outcome) -> float:
+        return float(outcome.totals["threshold"][0])
+
+    @classmethod
+    def _warnings(cls, result: float, outcome: Outcome) -> list[Warning]:
+        note_threshold(outcome)
+        return []
 
 
 def note_threshold(outcome: Outcome) -> None:
@@ -109,43 +109,42 @@ def note_threshold(outcome: Outcome) -> None:
         )
 
 
-def threshold_job(
-    graph: Any,
-    options: RunOptions,
-    *,
-    kind: str,
-    weights_as: str | None,
-    present: Any,
-    seed: int,
-    **method_options: Any,
-) -> Job:
-    """Check the arguments of `percolation_threshold`, and describe its job."""
-    arguments = method_arguments(options, _DEFAULT_TOL, **method_options)
-    arguments |= {"points": 1, "seed": whole_number("seed", seed, 0)}
-    network = read_network(graph, kind, weights_as, present, seeds=None)
-    arguments |= network.settings
-    matrix = Matrix(rows_of_graph(network.graph))
-    found = find_components(matrix, network.by_node)
-    by_node = dict(network.by_node)
-    if len(found.outside) and not found.is_one_of_many:
-        # Other components would count as small clusters that grow up to p = 1, and hide the peak.
-        by_node[LEFT_OUT] = np.isin(np.arange(matrix.size), found.outside)
+@dataclass(frozen=True, kw_only=True)
+class ThresholdRequest(NetworkRequest):
+    """The arguments of `percolation_threshold`."""
 
-    def resolve(start: Start) -> Settings:
-        settings = arguments | {"fingerprint": structure_fingerprint(matrix)}
-        can_simulate = start.has_room_for(peak_work(matrix, settings))
-        return choose_method(settings, _DEFAULT_TOL, can_simulate, lambda: False)
+    kind = "threshold"
 
-    def stages(settings: Settings, start: Start) -> list[AnyStage]:
+    @classmethod
+    def from_call(cls, call: Mapping[str, Any]) -> Job:
+        options = RunOptions.of(call)
+        arguments = method_arguments(options, _DEFAULT_TOL, **call)
+        arguments |= {"points": 1, "seed": whole_number("seed", call["seed"], 0)}
+        network = read_network(
+            call["graph"], call["kind"], call["weights_as"], call["present"], None
+        )
+        return Job(cls(**arguments, **network.settings), network.graph, options, network.by_node)
+
+    def prepare(self, job: Job, start: Start) -> Program:
+        matrix = Matrix(rows_of_graph(job.graph))
+        if (settings := start.settings) is None:
+            settings = self.arguments | {"fingerprint": structure_fingerprint(matrix)}
+            can_simulate = start.fits(peak_work(matrix, settings).layout)
+            settings = choose_method(settings, _DEFAULT_TOL, can_simulate, lambda: False)
         if start.results_of(POINTS) is not None:
-            return []
+            return Program(settings, matrix)
+        found, by_node = find_components(matrix, job.by_node), {}
+        if len(found.outside) and not found.is_one_of_many:
+            # Other components would be small clusters that grow up to p = 1, and hide the peak.
+            by_node[LEFT_OUT] = np.isin(np.arange(matrix.size), found.outside)
         if settings["method"] == "simulation":
             _note_other_giants(found, "They are left out.")
-            return [peak_work(matrix, settings)]
-        _note_other_giants(found, "If one is denser than that, the threshold is its own.")
-        return [stability_work(matrix, found, settings, options.max_sweeps or _DEFAULT_MAX_SWEEPS)]
-
-    return Job("threshold", network.graph, arguments, options, resolve, stages, by_node)
+            stage = peak_work(matrix, settings)
+        else:
+            _note_other_giants(found, "If one is denser than that, the threshold is its own.")
+            max_sweeps = job.options.max_sweeps or _DEFAULT_MAX_SWEEPS
+            stage = stability_work(matrix, found, settings, max_sweeps)
+        return Program(settings, matrix, {"points": stage}, by_node=by_node)
 
 
 def _note_other_giants(found: Components, consequence: str) -> None:

@@ -11,9 +11,11 @@ from scipy.special import expit, logit
 from loopy_dist.bond_percolation.arguments import Network
 from loopy_dist.bond_percolation.randomness import SIMULATION, SURVEY, key_of
 from loopy_dist.bond_percolation.simulation import Simulation, simulation_work
-from loopy_dist.engine.job import Findings, Job, Mapper, MapReduce, RunOptions, Settings
-from loopy_dist.engine.launch import Start
-from loopy_dist.engine.running import execute_aside
+from loopy_dist.engine.launch import run_temporary
+from loopy_dist.engine.run_store import Settings
+from loopy_dist.engine.runner import StageRunner
+from loopy_dist.engine.site import RunOptions
+from loopy_dist.engine.stage import Findings, Fits, Stage
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
@@ -46,7 +48,7 @@ def fine_grid(matrix: Matrix, settings: Settings) -> np.ndarray:
     return np.append(expit(np.linspace(lowest, highest, _FINE_POINTS)), 1)
 
 
-def peak_work(matrix: Matrix, settings: Settings) -> MapReduce:
+def peak_work(matrix: Matrix, settings: Settings) -> Stage:
     """The stage that finds the ``p`` at which the mean size of the small clusters peaks."""
     p = fine_grid(matrix, settings)
     simulation = Simulation.of(
@@ -56,11 +58,11 @@ def peak_work(matrix: Matrix, settings: Settings) -> MapReduce:
         simulation = simulation.aiming_at(settings.get("accuracy"), matrix, has_nodes=False)
         simulation = replace(simulation, noise=partial(_peak_noise, p, matrix.size))
     stage = simulation_work(matrix, simulation, None)
-    return replace(stage, reduce=partial(_find_peak, stage.reduce, p, matrix.size))
+    return replace(stage, compute=partial(_find_peak, stage.compute, p, matrix.size))
 
 
-def _find_peak(simulate: Any, p: np.ndarray, nodes: int, mapper: Mapper, _: object) -> Findings:
-    curves = simulate(mapper, None).totals
+def _find_peak(simulate: Any, p: np.ndarray, nodes: int, runner: StageRunner) -> Findings:
+    curves = simulate(runner).totals
     peak = _peak_of(p, nodes, curves)
     totals = {
         "threshold": peak.p,
@@ -104,7 +106,9 @@ def _peak_of(p: np.ndarray, nodes: int, curves: Arrays) -> Peak:
     return Peak(vertex, noise * (p[last] - p[first]) / 2 / (2 * (1 - _PEAK_TOP)) / vertex)
 
 
-def transition_grid(network: Network, seed: int, options: RunOptions, points: int) -> np.ndarray:
+def transition_grid(
+    network: Network, seed: int, options: RunOptions, points: int, fits: Fits
+) -> np.ndarray:
     """A grid from below the threshold to where the giant cluster has 95% of its final size.
 
     Its points are evenly spaced in the sum of log p and the giant fraction, each over its range.
@@ -116,18 +120,12 @@ def transition_grid(network: Network, seed: int, options: RunOptions, points: in
     count = np.clip(_SURVEY_SECONDS / survey.seconds(matrix, False), *_SURVEY_REALIZATIONS)
     stage = simulation_work(matrix, replace(survey, realizations=int(count)), None)
 
-    def stages(_: Settings, start: Start) -> list[Any]:
-        if not start.has_room_for(stage):
-            raise InputError(
-                f"p={TRANSITION!r} takes a simulation, which does not fit in a worker's memory: "
-                "give a grid that begins below percolation_threshold(graph)"
-            )
-        return [stage]
-
-    job = Job(
-        "percolation", network.graph, settings, options, lambda _: settings, stages, network.by_node
-    )
-    curves = execute_aside(job)
+    if not fits(stage.layout):
+        raise InputError(
+            f"p={TRANSITION!r} takes a simulation, which does not fit in a worker's memory: "
+            "give a grid that begins below percolation_threshold(graph)"
+        )
+    curves = run_temporary(stage, matrix, options, network.by_node)
     giant = curves["giant_fraction"]
     if giant[-1] <= giant[0]:
         return np.linspace(0, 1, points)

@@ -17,8 +17,8 @@ from loopy_dist.bond_percolation.parts import member_bounds
 from loopy_dist.bond_percolation.planning import Options
 from loopy_dist.bond_percolation.sampling import order_lengths
 from loopy_dist.compiled.lanes import LANES
-from loopy_dist.engine.job import Fits, MessagePassing
 from loopy_dist.engine.model import Cost
+from loopy_dist.engine.stage import Blocks, Fits
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.neighborhoods.cost import Size, advise, estimate, lane_waste
 
@@ -31,7 +31,7 @@ _TERM_SECONDS = 2e-9  # of a product of series
 
 def neighborhoods_work(
     matrix: Matrix, found: Components, p: np.ndarray, options: Options, selected: np.ndarray | None
-) -> MessagePassing:
+) -> Blocks:
     size = estimate(matrix, options.r, options.max_neighborhood)
     rows = np.empty(0, np.int64) if selected is None else selected
     wanted_small = int(np.isin(found.small, rows).sum())
@@ -57,7 +57,7 @@ def neighborhoods_work(
 
     model = PercolationModel(p, options, matrix.rows.statistics)
     partition = partial(partition_beside, matrix, found, options.r, options.max_neighborhood)
-    return MessagePassing(matrix, model, cost(size, options), partition, advice)
+    return Blocks(model, cost(size, options), len(p), partition, advice)
 
 
 def _cost(nodes: int, points: int, selected: int, size: Size, options: Options) -> Cost:

@@ -176,7 +176,7 @@ def resume(**flags: Any) -> None:
 def export(**flags: Any) -> None:
     """Write or draw a finished run or a saved result."""
     from loopy_dist.cli.output import Output
-    from loopy_dist.loading import load_from
+    from loopy_dist.runs import load_from
     from loopy_dist.storage.location import Location
 
     output = Output.checked(flags, keep=[flags["store"]])

@@ -7,17 +7,18 @@ from typing import Any
 from loopy_dist.cli import options
 from loopy_dist.cli.jobs import matrix_of, spectrum_grid
 from loopy_dist.cli.reading import graph_of
-from loopy_dist.engine.job import Fits, RunOptions
-from loopy_dist.engine.sizing import Capacity, least_memory, size_job
+from loopy_dist.engine.site import RunOptions
+from loopy_dist.engine.sizing import Capacity, least_memory
+from loopy_dist.engine.stage import Fits
 from loopy_dist.engine.workers import ThreadWorkers
 from loopy_dist.reporting import counted, format_bytes, format_duration
 from loopy_dist.results import summary
-from loopy_dist.spectra.api import checked_aim, spectral_density
-from loopy_dist.spectra.auto import predictions
+from loopy_dist.spectra.api import spectral_density
+from loopy_dist.spectra.choose import obstacle_to_choosing, quickest_for_density
 from loopy_dist.spectra.grid import checked_grid, complete_grid
-from loopy_dist.spectra.methods import Methods
+from loopy_dist.spectra.methods import Candidate, Methods
 from loopy_dist.spectra.neighborhoods.method import neighborhoods_cost
-from loopy_dist.spectra.problem import DEFAULT_ACCURACY, Problem
+from loopy_dist.spectra.problem import DEFAULT_ACCURACY, Problem, checked_aim
 
 _ORDERS = (0, 1, 2)
 _COUNTED = ("node", "edge", "component")
@@ -33,8 +34,17 @@ def describe(flags: options.Flags) -> dict[str, Any]:
     accuracy, tol = checked_aim(flags["accuracy"], defaults["tol"].default)
     seed = defaults["seed"].default
     problem = Problem(matrix, x + 1j * eta, tol, seed, None, accuracy or DEFAULT_ACCURACY)
-    fits = local_fits(len(x))
-    predicted = predictions(Methods(problem), fits)
+    methods = Methods(problem, local_fits())
+    if obstacle := obstacle_to_choosing(problem):
+        choice = {"method": "none", "reason": obstacle}
+        candidates = [Candidate("exact", is_exact=True), Candidate("regions"), Candidate("kpm")]
+    else:
+        choice = quickest_for_density(methods)
+        candidates = [
+            methods.exact_candidate(),
+            methods.regions_candidate(),
+            methods.kpm_candidate(),
+        ]
     statistics = matrix.rows.statistics
     return {
         "nodes": statistics.nodes,
@@ -45,11 +55,11 @@ def describe(flags: options.Flags) -> dict[str, Any]:
             "range": [float(x[0]), float(x[-1])],
             "points": len(x),
             "eta": float(eta[0]),
-            "auto": predicted.choice,
-            "reason": predicted.reason,
+            "auto": choice["method"],
+            "reason": choice["reason"],
             "methods": [
-                *(_cost(**prediction._asdict()) for prediction in predicted.methods),
-                *(_neighborhoods_cost(problem, r, fits) for r in _ORDERS),
+                *(_forecast(candidate, problem.accuracy) for candidate in candidates),
+                *(_neighborhoods_forecast(methods, r) for r in _ORDERS),
             ],
         },
     }
@@ -83,22 +93,25 @@ def as_text(description: dict[str, Any]) -> str:
     return "\n".join([*lines, "", f"The default takes {spectrum['auto']}: {spectrum['reason']}."])
 
 
-def local_fits(points: int) -> Fits:
+def local_fits() -> Fits:
     """A test of whether a job would fit this machine, with no client and no store."""
     workers = ThreadWorkers()
-    capacity = Capacity(workers.roster(), workers.task_seconds, None)
-    return lambda cost: size_job(cost, capacity, points, None) is not None
+    return Capacity(workers.roster(), workers.task_seconds, None).fits
 
 
-def _neighborhoods_cost(problem: Problem, r: int, fits: Fits) -> dict[str, Any]:
+def _neighborhoods_forecast(methods: Methods, r: int) -> dict[str, Any]:
+    problem = methods.problem
     cost = neighborhoods_cost(problem, r, None)
     seconds, size = cost.seconds * len(problem.z), least_memory(cost)
-    return _cost("neighborhoods", fits(cost), seconds=seconds, bytes=size, error=None) | {"r": r}
+    candidate = Candidate("neighborhoods", seconds, size, fits=methods.fits(cost))
+    return _forecast(candidate, problem.accuracy) | {"r": r}
 
 
-def _cost(method: str, fits: bool, **estimates: float | None) -> dict[str, Any]:
-    known = {
-        name: float(value) if value is not None and math.isfinite(value) else None
-        for name, value in estimates.items()
-    }
-    return {"method": method, **known, "fits": bool(fits)}
+def _forecast(candidate: Candidate, accuracy: float) -> dict[str, Any]:
+    """A candidate as JSON values. Only an audit could tell the error of message passing."""
+    method, seconds, size, is_exact, fits = candidate
+    error = 0.0 if is_exact else None
+    if method == "kpm" and math.isfinite(seconds):
+        error = accuracy
+    seconds, size = (float(value) if math.isfinite(value) else None for value in (seconds, size))  # type: ignore
+    return {"method": method, "seconds": seconds, "bytes": size, "error": error, "fits": bool(fits)}

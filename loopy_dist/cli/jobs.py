@@ -16,8 +16,8 @@ from loopy_dist.cli import options
 from loopy_dist.cli.exits import NOT_CONVERGED
 from loopy_dist.cli.output import Output
 from loopy_dist.cli.reading import graph_of, labels_of
-from loopy_dist.engine.job import RunOptions
 from loopy_dist.engine.run_store import RunStore
+from loopy_dist.engine.site import RunOptions
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import Graph, rows_of_graph
 from loopy_dist.graph.matrices import Matrix
@@ -54,7 +54,7 @@ def run_threshold(flags: options.Flags) -> None:
 
 
 def run_resume(flags: options.Flags) -> None:
-    from loopy_dist.resuming import call_in
+    from loopy_dist.runs import resume
 
     check_combinations(flags)
     output, where = Output.checked(flags, keep=[flags["store"]]), options.STORAGE.given(flags)
@@ -67,10 +67,13 @@ def run_resume(flags: options.Flags) -> None:
             return click.echo(_next_step(state, flags), err=True)
         click.echo(f"The run is {state} already.", err=True)
         return _deliver(output, partial(run.result, progress=flags["progress"]))
-    function, arguments = call_in(location)
-    arguments |= where | {"store": flags["store"], "progress": flags["progress"]}
     with client_of(flags) as client:
-        _start(function, arguments.pop("graph"), [], arguments | {"client": client}, flags, output)
+        where |= {"store": flags["store"], "progress": flags["progress"], "client": client}
+        if flags["detach"]:
+            resume(location, detached=True, **where)
+            click.echo(_next_step(run.status()["state"], flags), err=True)
+        else:
+            _deliver(output, partial(resume, location, detached=False, **where))
 
 
 def spectrum_grid(flags: options.Flags, graph: Graph, where: RunOptions) -> np.ndarray | str | None:

@@ -1,11 +1,11 @@
-"""A Dask cluster as `Workers`."""
+"""Running tasks on a Dask cluster, whose workers may join, pause, or die at any time."""
 
 import asyncio
 import math
 import threading
 import time
 import uuid
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
@@ -14,6 +14,7 @@ from typing import Any
 from distributed import Client, Future, KilledWorker, get_worker, secede
 from distributed.comm import CommClosedError
 
+from loopy_dist import rates
 from loopy_dist.engine.parcel import Parcel
 from loopy_dist.engine.preflight import free_memory_of, objections_to
 from loopy_dist.engine.workers import Call, Report, Stopped, Worker, Workers, run_task
@@ -40,7 +41,7 @@ class ClusterWorkers(Workers):
     """
 
     in_process = False
-    task_seconds = 4e-3
+    task_seconds = rates.CLUSTER_TASK_SECONDS
 
     def __init__(self, client: Client, stores: Sequence[Location] = ()) -> None:
         super().__init__()
@@ -51,7 +52,7 @@ class ClusterWorkers(Workers):
         self._stalled: set[str] = set()  # have held up a task by pausing
         self._short: set[str] = set()  # are left out for lack of memory
         self._request: Future | None = None
-        self._kept: dict[str, Future] = {}
+        self._kept: dict[str, dict[str, Future]] = defaultdict(dict)  # by owner and worker
         self._roster: list[Worker] = []
         self._roster_time = self._identity_time = -float("inf")
         self._identity: dict[str, Any] = {}
@@ -82,8 +83,8 @@ class ClusterWorkers(Workers):
         ]
         futures: list[Future] = []
         try:
-            # Pinning is strict, because a stolen task would find no state. `_watch` ends the
-            # wait for a worker that has died.
+            # A task is pinned strictly, because on another worker it would find no state. Dask
+            # then waits forever for a worker that has died, so `_watch` looks out for that.
             for (_, function, arguments), workers in zip(calls, places, strict=True):
                 key = f"{function.__name__}-{uuid.uuid4().hex}"
                 parcel = Parcel(run_task, function, *arguments)
@@ -106,17 +107,18 @@ class ClusterWorkers(Workers):
         with suppress(Exception):  # only tidying up: a failure here must not hide the real one
             self._client.run(function, *arguments, on_error="ignore", callback_timeout=10)
 
-    def keep(self, addresses: Iterable[str]) -> None:
-        wanted = set(addresses)
+    def keep(self, addresses: Iterable[str], owner: str) -> None:
+        wanted, kept = set(addresses), self._kept[owner]
         with suppress(Exception):  # if the scheduler is gone, the next task says so
-            for name in self._kept.keys() - wanted:
-                self._kept.pop(name).release()
-            for name in wanted - self._kept.keys():
+            for name in kept.keys() - wanted:
+                kept.pop(name).release()
+            for name in wanted - kept.keys():
                 key = f"keep-{uuid.uuid4().hex}"
                 parcel = Parcel(_stay_until_released, key)
-                self._kept[name] = self._client.submit(parcel, key=key, workers=[name], priority=1)
+                kept[name] = self._client.submit(parcel, key=key, workers=[name], priority=1)
 
     async def _watch(self, futures: list[Future], places: set[frozenset[str]]) -> list[Any]:
+        """Gather the results. Raise `Lost` if all workers that could run a task have gone."""
         gathering = asyncio.ensure_future(self._gather(futures))
         last_running = time.monotonic()
         try:
@@ -134,13 +136,13 @@ class ClusterWorkers(Workers):
                 if not paused:
                     last_running = time.monotonic()
                 for name in paused:
-                    self._bear_pause(name, time.monotonic() - last_running, workers)
+                    self._limit_pause(name, time.monotonic() - last_running, workers)
             return gathering.result()
         finally:
             gathering.cancel()
 
-    def _bear_pause(self, name: str, seconds: float, workers: dict[str, Any]) -> None:
-        """Raises once a task has waited long enough for a paused worker."""
+    def _limit_pause(self, name: str, seconds: float, workers: dict[str, Any]) -> None:
+        """Raise once a task has waited long enough for a paused worker."""
         others = [
             info["memory_limit"] or math.inf
             for other, info in workers.items()
@@ -178,6 +180,7 @@ class ClusterWorkers(Workers):
         return self._identity
 
     def _ask_for_roster(self) -> list[Worker]:
+        """The workers that can be used now, which may be none."""
         try:
             workers = self._client.sync(self._workers, 0)
             self._vet(set(workers))
@@ -217,6 +220,7 @@ class ClusterWorkers(Workers):
         return limits
 
     def _vet(self, present: set[str]) -> None:
+        """Check the versions and the stores on new workers, and again on those left out."""
         known = {name: self._objections[name] for name in present & self._objections.keys()}
         to_ask = present - known.keys()
         if time.monotonic() - self._objections_time > _OBJECTION_SECONDS:
@@ -254,4 +258,5 @@ def _stay_until_released(key: str) -> None:
 
 
 def _usable(limit: float) -> float:
+    """The bytes that tasks may fill on a worker with this memory limit."""
     return max(_USABLE_SHARE * limit - _LIBRARY_BYTES, 0.1 * limit)

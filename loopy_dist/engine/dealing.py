@@ -1,4 +1,4 @@
-"""Dealing arrays out to the blocks in a round of a shuffle, and putting them together again."""
+"""Helpers for a round of a shuffle: grouping rows by receiver, and joining what was received."""
 
 from collections.abc import Iterator, Mapping
 
@@ -10,7 +10,7 @@ from loopy_dist.storage.records import Arrays
 
 
 def groups(keys: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """Each of some small keys that occurs, with its ascending positions."""
+    """Yield each distinct key, a small integer, with the ascending positions that have it."""
     order = np.argsort(keys.astype(np.min_scalar_type(keys.max(initial=0))), kind="stable")
     counts = np.bincount(keys)
     ends = np.cumsum(counts)
@@ -19,7 +19,7 @@ def groups(keys: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
 
 
 def joined(received: Mapping[int, Arrays], name: str, dtype: type = np.int32) -> np.ndarray:
-    """The arrays of one name, from all senders in turn."""
+    """Concatenate the arrays of one name from all senders."""
     return np.concatenate([np.zeros(0, dtype), *(one[name] for one in received.values())])
 
 
@@ -30,7 +30,7 @@ def numbered(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel
 def _numbered(nodes: np.ndarray, words: int) -> tuple[np.ndarray, np.ndarray]:
-    """Far quicker than sorting: a bit for each possible node, and a count before each 32."""
+    """Rank the nodes in a bit set with a running count for each word: far quicker than sorting."""
     table, count = np.zeros((words, 2), np.uint32), 0
     for node in nodes:
         table[node >> 5, 0] |= 1 << (node & 31)

@@ -1,4 +1,4 @@
-"""Handing a run to a driver on the scheduler."""
+"""Detached runs: the driver works in a thread of the scheduler's process, and the caller exits."""
 
 import copy
 import threading
@@ -22,7 +22,7 @@ def hand_over(client: Client, driver: Driver) -> None:
 
 
 def _import_code_of(driver: Driver) -> None:
-    """Import the stages' code, by being unpickled. On a shared disk that can outlast a lease."""
+    """Do nothing. Unpickling the driver imports its code, which can take longer than a lease."""
 
 
 def _start_driver(driver: Driver, address: str, security: Any) -> None:
@@ -40,7 +40,7 @@ def _start_driver(driver: Driver, address: str, security: Any) -> None:
 
 def _drive(client: Client, driver: Driver) -> None:
     try:
-        driver.run(ClusterWorkers(client, driver.stores))
+        driver.drive(ClusterWorkers(client, driver.stores))
     except Exception as error:
         log.warning(f"A detached run in {driver.lease.location} has ended: {error}")
     finally:

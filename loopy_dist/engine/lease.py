@@ -1,4 +1,8 @@
-"""The right to drive a run. Each claim begins an epoch, and ends the one before."""
+"""The lease: the exclusive right to drive a run.
+
+Each claim begins a numbered *epoch* and ends the one before. The holder renews the lease with a
+heartbeat, and confirms it before it changes anything that a later epoch may use.
+"""
 
 import threading
 import time
@@ -19,7 +23,7 @@ _CANCEL = "run/cancel"
 
 
 class Cancelled(RunError):
-    pass
+    """The user has cancelled the run."""
 
 
 class Superseded(RunError):
@@ -48,6 +52,7 @@ class Lease:
         return lease
 
     def earlier_tokens(self) -> list[str]:
+        """The tokens of the last few epochs, whose caches may still be on the workers."""
         epochs = range(max(1, self.epoch - 3), self.epoch)
         found = self.location.get_many([(_claim_key(epoch), None) for epoch in epochs])
         return [bytes(token).decode(errors="replace") for token in found if token]
@@ -57,7 +62,7 @@ class Lease:
         _confirm(self.epoch, self.token, self.location)
 
     def beat(self, **progress: Any) -> None:
-        """Show that the run is alive. Raises if it must stop."""
+        """Renew the lease and report the progress. Raises if the run must stop."""
         if self.location.get(_CANCEL) == str(self.epoch).encode():
             raise Cancelled(f"the run in {self.location} was cancelled")
         self.report("running", **progress)
@@ -69,7 +74,7 @@ class Lease:
 
     @contextmanager
     def beating(self, activity: str) -> Iterator[None]:
-        """Keep the lease alive until there is a driver, which will act on a cancel."""
+        """Renew the lease from a thread, while there is no driver yet to do so."""
         done = threading.Event()
 
         def beat() -> None:
@@ -89,7 +94,7 @@ class Lease:
 
     @contextmanager
     def reporting_failure(self) -> Iterator[None]:
-        """Record in the store, if it can still be written, whatever ends the block early."""
+        """Record in the status whatever ends the ``with`` block early, if the store allows."""
         try:
             yield
         except Exception as error:

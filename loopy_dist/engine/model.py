@@ -1,4 +1,4 @@
-"""What a message-passing method supplies to the engine: a model on blocks, and its cost."""
+"""The interface of a message-passing method: a model that works on blocks, and its cost."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -6,29 +6,63 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from loopy_dist.engine.node_values import NodeValues
+from loopy_dist.errors import Loss, losing
 from loopy_dist.graph.matrices import Matrix
-from loopy_dist.storage.records import Arrays
+from loopy_dist.storage.location import Location
+from loopy_dist.storage.records import Arrays, read_record, write_record
 
-Facts = Mapping[str, float]  # numbers that planning finds, summed over the blocks
+Facts = Mapping[str, float]  # counts that planning finds, summed over the blocks
+
+
+@dataclass(frozen=True)
+class NodeValues:
+    """Named arrays with one value for each node, such as its group.
+
+    On a cluster they are kept in the store, so that this object is small enough for every task.
+    """
+
+    names: frozenset[str] = field(default=frozenset(), repr=False)
+    source: Arrays | tuple[Location, str] = field(default_factory=dict, repr=False, compare=False)
+
+    @classmethod
+    def of(cls, arrays: Arrays) -> "NodeValues":
+        return cls(frozenset(arrays), arrays)
+
+    def stored(self, location: Location, key: str) -> "NodeValues":
+        """Write the arrays under ``key``, and return an object that reads them from there."""
+        for name in self.names:
+            write_record(location, f"{key}/{name}", {name: self[name]})
+        return NodeValues(self.names, (location, key))
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.names
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if isinstance(self.source, dict):
+            return self.source[name]
+        location, key = self.source
+        with losing(Loss.INPUTS):
+            return read_record(location, f"{key}/{name}")[name]
 
 
 class Partition(NamedTuple):
+    """A division of the graph into blocks, in whatever arrays the model's planning reads."""
+
     shares: Sequence[Arrays]  # one for each block
-    common: Arrays  # what all blocks see
+    common: Arrays  # given to all blocks, such as each node's block
 
 
 @dataclass(frozen=True)
 class Block:
-    """What a model may look at while it plans one block."""
+    """The input from which a model plans one block."""
 
     index: int
-    count: int  # of blocks
-    matrix: Matrix  # take() only the block's rows and its halo's
-    share: Arrays  # of the partition
+    count: int  # of all blocks
+    matrix: Matrix  # the whole one, of which a block should `take` only its rows and its halo's
+    share: Arrays  # this block's part of the `Partition`
     common: Arrays
-    selected: np.ndarray | None  # ascending rows whose per-node results are wanted; None: none
-    is_part: bool = False  # of the partition's lone block, as one of ``count``: see `Joining`
+    selected: np.ndarray | None  # ascending rows whose per-node results are wanted, or None
+    is_part: bool = False  # it is one of ``count`` parts of a single block: see `Joining`
     by_node: NodeValues = field(default_factory=NodeValues)
 
     def wanted(self, nodes: np.ndarray) -> np.ndarray:
@@ -39,18 +73,18 @@ class Block:
 
 
 class Shuffled(NamedTuple):
-    """What one block leaves after a round of a shuffle."""
+    """The output of one block in one round of a shuffle."""
 
     kept: Arrays  # for its own next round
     sent: Mapping[int, Arrays]  # for the next round of each block named, which may be itself
-    reply: Any = None  # for the driver; small
+    reply: Any = None  # for the driver; it must be small
 
 
 class Links(NamedTuple):
-    """The messages between blocks: ``slots[start[b]:start[b + 1]]`` go to, or come from, ``b``.
+    """The messages that a block sends or receives: ``slots[start[b]:start[b + 1]]`` for block b.
 
-    Sender and receiver list their common messages in the same order. A slot may be sent to
-    several blocks. No block links to itself.
+    A slot is a message's row in the state. Sender and receiver list their common messages in the
+    same order. One slot may be sent to several blocks, but no block links to itself.
     """
 
     start: np.ndarray  # (blocks + 1,) int64
@@ -61,7 +95,7 @@ class Links(NamedTuple):
 
     @classmethod
     def grouped(cls, peers: np.ndarray, slots: np.ndarray, blocks: int) -> "Links":
-        """Links from each slot's peer. Slots keep their order within a peer."""
+        """Group the slots by the block at their other end, keeping their order."""
         order = np.argsort(peers.astype(np.min_scalar_type(blocks)), kind="stable")
         start = np.concatenate([[0], np.cumsum(np.bincount(peers, minlength=blocks))])
         return cls(start.astype(np.int64), slots[order].astype(np.int64))
@@ -73,13 +107,13 @@ class Links(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """All that a block's sweeps need. It passes through the store and returns read-only."""
+    """The constant data of a block's sweeps. It passes through the store, and is read-only."""
 
     arrays: Arrays  # the model's own
     sends: Links
     receives: Links
-    reported: np.ndarray  # the wanted nodes that this block reports; each has one such block
-    facts: Facts = field(default_factory=dict)  # only the driver gets them
+    reported: np.ndarray  # the selected nodes that this block reports; each has one such block
+    facts: Facts = field(default_factory=dict)  # for the driver
 
 
 # One round of planning. It takes the block, what that has kept, and what it has received, by
@@ -89,103 +123,111 @@ PlanningShuffle = Callable[[PlanningRound], list[Any]]
 
 
 class Convergence(NamedTuple):
-    """How the columns of a batch stand after a sweep."""
+    """The verdict on each column of a batch after a sweep."""
 
-    converged: np.ndarray  # (width,) bool: within tolerance of the fixed point
-    hopeless: np.ndarray | None = None  # (width,) bool: flag it now; more sweeps will not help
-    coefficients: np.ndarray | None = None  # (any, width), for the next sweep
-    residual: np.ndarray | None = None  # (width,): the last step, on the scale of tol; for status
+    converged: np.ndarray  # (width,) bool: it is within tolerance of the fixed point
+    hopeless: np.ndarray | None = None  # (width,) bool: stop now, since more sweeps will not help
+    coefficients: np.ndarray | None = None  # (any, width): passed to the next sweep
+    residual: np.ndarray | None = None  # (width,): the last change, to compare with tol
 
 
 class Outputs(NamedTuple):
+    """One block's share of the results."""
+
     totals: Arrays  # each (width, ...); the driver sums them over the blocks
-    local: Arrays  # each (reported nodes, width, ...), named as in BlockModel.local_outputs
+    local: Arrays  # each (reported nodes, width, ...), named as in `BlockModel.local_outputs`
 
 
 class LocalOutput(NamedTuple):
+    """The type of a per-node result."""
+
     dtype: str
-    shape: tuple[int, ...] = ()  # of one node in one column
+    shape: tuple[int, ...] = ()  # of one node's value in one column
 
 
 class BlockModel(Protocol):
-    """A method's work on one block. It is pickled with every task, so it holds no graph.
+    """A method's work on one block. It is pickled with every task, so it must not hold the graph.
 
+    A *column* is one independent problem, such as a grid point, and a *batch* is the columns that
+    are swept together. The argument ``columns`` has their numbers; its length is the *width*.
     Each method may run twice, on any worker, and beside other batches on other threads.
-    ``columns`` holds the batch's column numbers; its length, the *width*, is 1 or more.
 
     A batch's *state* in a block is a dict of C-contiguous float32 or float64 arrays whose last
-    axis is the batch. ``state["messages"]`` is (slots, depth, width), of one type in all blocks:
-    before a sweep the engine fills its received slots, and afterwards it publishes its sent ones.
+    axis is the batch. ``state["messages"]`` is (slots, depth, width), of one type in all blocks.
+    Before a sweep the engine fills its received slots, and afterwards it sends its sent ones.
     A phase's first sweep finds the received slots as `begin` left them. The engine also splits,
-    checkpoints and restores states, so a model keeps nothing elsewhere.
+    checkpoints and restores states, so a model must keep all that changes in them.
     """
 
     @property
     def phases(self) -> int:
-        """The fixed points to find, one after another. With 0, `outputs` gets an empty state."""
+        """The number of fixed points to find in turn. With 0, `outputs` gets an empty state."""
 
     @property
-    def local_outputs(self) -> Mapping[str, LocalOutput]: ...
+    def local_outputs(self) -> Mapping[str, LocalOutput]:
+        """The name and type of each per-node result."""
 
     @property
     def rereads_sent(self) -> bool:
-        """True if the sent slots are among the messages, and arrive before the next sweep.
+        """True if the sent slots are rows of ``state["messages"]``, delivered after the sweep.
 
-        If False, a sweep fills all of ``state["sent"]``, which is shaped like the messages and is
-        there only meanwhile. ``plan.sends`` then names rows of that. Blocks of the same task get
-        them at once, so that those whose turn is still to come use this sweep's messages.
+        If False, a sweep fills all of ``state["sent"]``, a temporary array that is shaped like the
+        messages, and ``plan.sends`` names rows of that. The later blocks of the same task get them
+        at once, and so already use this sweep's messages, as in Gauss-Seidel iteration.
         """
 
     def plan(self, shuffle: PlanningShuffle, /) -> None:
         """On the driver: run any number of rounds, of which the last returns each `Plan`."""
 
     def begin(self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays, /) -> Arrays:
-        """The state that starts a phase, from the last one's (empty for phase 0)."""
+        """Return the state that starts a phase, given the last one's (empty for phase 0)."""
 
     def sweep(
         self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays, coefficients: Any, /
     ) -> np.ndarray:
-        """Change or rebind the arrays of ``state``. Returns (sums, width), to add over blocks."""
+        """Update or replace the arrays of ``state``. Return (sums, width), to add over blocks."""
 
     def judge(
         self, phase: int, columns: np.ndarray, history: np.ndarray, facts: Facts, /
     ) -> Convergence:
-        """On the driver: say from the phase's ``history`` (sweeps, sums, width) who has converged.
+        """On the driver: decide which columns have converged.
 
-        A converged column may be swept and judged again while it waits for others.
+        ``history`` is (sweeps, sums, width), the sums of this phase's sweeps. A converged column
+        may be swept and judged again while it waits for others.
         """
 
-    def outputs(self, plan: Plan, columns: np.ndarray, state: Arrays, /) -> Outputs: ...
+    def outputs(self, plan: Plan, columns: np.ndarray, state: Arrays, /) -> Outputs:
+        """Compute the block's share of the results from its final state."""
 
     def conclude(self, columns: np.ndarray, totals: Arrays, facts: Facts, /) -> Arrays:
-        """On the driver: the results to keep, each (width, ...), among them boolean "exact".
+        """On the driver: turn the summed totals into the results to keep, each (width, ...).
 
-        ``totals`` also has the last phase's "history", as (width, sweeps, sums). A boolean
-        "converged" among the results flags further columns.
+        ``totals`` also has the last phase's "history", as (width, sweeps, sums). The results of a
+        grid need a boolean "exact". A boolean "converged" among them flags further columns.
         """
 
 
 @runtime_checkable
 class Joining(Protocol):
-    """A model whose lone block may be planned in parts, so that all workers share the planning."""
+    """A model that can plan a single block in parts, so that all workers share the planning."""
 
     def join(self, parts: list[Plan], /) -> Plan:
-        """The block's plan, from those of its parts, which were planned as if they were blocks."""
+        """Combine the plans of the parts, which were planned as if they were blocks."""
 
 
 @dataclass(frozen=True)
 class Cost:
-    """What message passing will need, estimated for the whole graph before any planning."""
+    """A forecast of the memory and time of message passing, for the whole graph."""
 
     plan_bytes: float
     planning_bytes: float  # at the peak of planning
-    state_bytes: float  # per column
-    seconds: float  # on one nominal core, per column, from operation counts
+    state_bytes: float  # for one column
+    seconds: float  # for one column, on one nominal core
     indivisible_bytes: float = 0  # that one task needs however many blocks there are
     most_blocks: int = 2**31
-    unevenness: float = 1  # how many times the mean the largest block's plan may be
-    messages: float = 0  # if given, planning counts how many of them pass between blocks,
-    crossing: float = 1  # and that share replaces this bound
-    sweeps: float = 20  # that `seconds` pays for
-    lanes: int = 8  # columns that its kernels sweep for the price of one
-    rereads_sent: bool = True  # as the model's: whether a block's state has what it sends
+    unevenness: float = 1  # the largest block's plan over the mean
+    messages: float = 0  # if given, planning counts how many of them pass between blocks
+    crossing: float = 1  # a bound on the share of messages between blocks, until they are counted
+    sweeps: float = 20  # the number that `seconds` assumes
+    lanes: int = 8  # columns that the kernels sweep in the time of one
+    rereads_sent: bool = True  # as in the model

@@ -1,34 +1,66 @@
-"""Planning: a model's shuffle, which leaves a plan for each block in the store."""
+"""Planning: the rounds in which a model computes each block's `Plan`, and the stored plans."""
 
+import threading
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from math import inf
 from typing import Any, cast
 
 import numpy as np
 
-from loopy_dist.engine.job import MessagePassing
-from loopy_dist.engine.model import Block, Facts, Joining, Links, Plan, PlanningRound, Shuffled
+from loopy_dist.engine.model import (
+    Block,
+    Cost,
+    Facts,
+    Joining,
+    Links,
+    NodeValues,
+    Plan,
+    PlanningRound,
+    Shuffled,
+)
 from loopy_dist.engine.run_store import RunStore
 from loopy_dist.engine.scratch import Scratch
 from loopy_dist.engine.shuffle import Shuffle
-from loopy_dist.engine.workers import Worker, Workers
+from loopy_dist.engine.sizing import Allocation
+from loopy_dist.engine.workers import Usage, Worker, Workers
 from loopy_dist.errors import InputError, Loss, losing
+from loopy_dist.graph.matrices import Matrix
 from loopy_dist.storage.records import Arrays, read_record, write_record
 
-_LINKS = "send_start", "send_slots", "receive_start", "receive_slots"
-_OWN = "model/"
-_SHARED_BYTES = 3e8  # of planning, for each part of a lone block: less is not worth a round trip
+_LINKS = "send_start", "send_slots", "receive_start", "receive_slots"  # in a plan's record
+_MODEL_PREFIX = "model/"  # of the model's own arrays there
+_SHARED_BYTES = 3e8  # of planning, for each part of a single block: less is not worth sharing
+
+
+@dataclass(frozen=True)
+class Workload:
+    """What travels with every task of a stage. The matrix is in the store, or in this process."""
+
+    name: str  # under which its per-node outputs are stored
+    matrix: Matrix
+    by_node: NodeValues
+    allocation: Allocation
+    model: Any = None  # a `BlockModel`, if the stage is on blocks
+
+    def block(
+        self, scratch: Scratch, index: int, count: int, share: Arrays, common: Arrays
+    ) -> Block:
+        """The input of planning, for one of ``count`` blocks."""
+        selected = RunStore(scratch.location).selected() if self.allocation.wanted_nodes else None
+        return Block(index, count, self.matrix, share, common, selected, by_node=self.by_node)
 
 
 @dataclass
-class Planned:
-    """The plans in the store, which pass from a stage to a later one that has the same."""
+class StoredPlans:
+    """The driver's record of the plans in the store, which a later stage may take over."""
 
-    scratch: Scratch | None = None  # that made them, or began to
+    scratch: Scratch | None = None  # that made them, or began to; None if there are none
     facts: Facts = field(default_factory=dict)
-    sent: int = 0  # messages between blocks
+    sent: int = 0  # the number of messages between blocks
+    bytes: float = 0  # as forecast
+    lock: threading.Lock = field(default_factory=threading.Lock)  # held while they are made
 
     def discard(self) -> None:
         if self.scratch:
@@ -36,28 +68,30 @@ class Planned:
         self.scratch = None
 
 
-def planners(stage: MessagePassing, roster: Sequence[Worker], placement: list[str]) -> list[str]:
-    """The workers that plan: those of the blocks, or several that share a large lone block."""
-    assert stage.sizing is not None
-    parts = int(min(len(roster), stage.cost.planning_bytes / _SHARED_BYTES))
-    is_kept = stage.sizing.plan_cache_bytes == inf  # or else every sweep would join the parts
-    if len(placement) == 1 and parts > 1 and is_kept and isinstance(stage.model, Joining):
-        return [worker.address for worker in roster[:parts]]
+def planners(
+    workload: Workload, cost: Cost, roster: Sequence[Worker], placement: list[str]
+) -> list[str]:
+    """The workers that plan: those of the blocks, or several that share a large single block."""
+    sizing, parts = workload.allocation.sizing, int(cost.planning_bytes / _SHARED_BYTES)
+    is_kept = sizing and sizing.plan_cache_bytes == inf  # or every sweep would join the parts
+    if len(placement) == 1 and is_kept and isinstance(workload.model, Joining):
+        shared = [worker.address for worker in roster[:parts]]
+        return shared if len(shared) > 1 else placement
     return placement
 
 
 def plan_blocks(
-    scratch: Scratch, stage: MessagePassing, workers: Workers, placement: Sequence[str]
+    scratch: Scratch, workload: Workload, workers: Workers, placement: Sequence[str], usage: Usage
 ) -> tuple[Facts, int]:
-    """Plan every block. Returns the sum of their facts, and the messages that pass between them."""
-    shuffle = Shuffle(scratch, workers, placement)
+    """Plan every block. Returns the sum of their facts, and the number of messages between them."""
+    shuffle = Shuffle(scratch, workers, placement, usage)
     replies: list[Any] = []
 
     def run_round(function: PlanningRound) -> list[Any]:
-        replies[:] = shuffle.run(partial(_plan_round, scratch, stage, len(placement), function))
+        replies[:] = shuffle.run(partial(_plan_round, scratch, workload, len(placement), function))
         return list(replies)
 
-    stage.model.plan(run_round)
+    workload.model.plan(run_round)
     sent, received, facts = zip(*replies, strict=True)
     if not np.array_equal(np.transpose(sent), received):
         raise AssertionError("the blocks disagree about the messages between them")
@@ -68,50 +102,49 @@ def plan_blocks(
 
 def _plan_round(
     scratch: Scratch,
-    stage: MessagePassing,
-    blocks: int,
+    workload: Workload,
+    count: int,
     function: PlanningRound,
     index: int,
     kept: Arrays,
     received: dict[int, Arrays],
 ) -> Shuffled:
-    assert stage.sizing is not None
-    location, is_part = scratch.location, blocks > stage.sizing.blocks
+    """On a worker: one round of planning in one block. If that gives its plan, store it."""
+    location, key = scratch.location, workload.allocation.partition_key
+    is_part = count > workload.allocation.blocks
     with losing(Loss.INPUTS):
-        share = read_record(location, f"{stage.partition_key}/{0 if is_part else index}")
-        common = read_record(location, f"{stage.partition_key}/common")
-    selected = RunStore(location).selected() if stage.wanted_nodes else None
-    block = Block(index, blocks, stage.matrix, share, common, selected, is_part, stage.by_node)
+        share = read_record(location, f"{key}/{0 if is_part else index}")
+        common = read_record(location, f"{key}/common")
+    block = replace(workload.block(scratch, index, count, share, common), is_part=is_part)
     plan = function(block, kept, received)
     if isinstance(plan, Shuffled):
         return plan
     kept.clear()  # to make room for the record
     received.clear()
-    record = {_OWN + name: array for name, array in plan.arrays.items()}
-    links = (*_narrowed(plan.sends), *_narrowed(plan.receives))
-    record |= zip(_LINKS, links, strict=True)
+    record = {_MODEL_PREFIX + name: array for name, array in plan.arrays.items()}
+    record |= zip(_LINKS, (*_as_uint32(plan.sends), *_as_uint32(plan.receives)), strict=True)
     write_record(location, scratch.plan_key(index), record | {"reported": plan.reported})
     return Shuffled({}, {}, (np.diff(plan.sends.start), np.diff(plan.receives.start), plan.facts))
 
 
-def _narrowed(links: Links) -> Links:
+def _as_uint32(links: Links) -> Links:
     if links.slots.max(initial=0) >> 32:
         raise InputError("a block would have over 2³² messages: ask for more blocks")
     return Links(links.start, links.slots.astype(np.uint32))
 
 
 def load_routes(scratch: Scratch) -> np.ndarray:
-    """The number of messages from each block to each other."""
+    """On a worker: the number of messages from each block to each other."""
     return scratch.cache().once("routes", partial(_read, scratch, "routes"))["counts"]
 
 
-def load_plan(scratch: Scratch, stage: MessagePassing, block: int, room: float) -> Plan:
-    """A block's plan. The worker keeps plans for as long as they fit in ``room``."""
+def load_plan(scratch: Scratch, workload: Workload, block: int, room: float) -> Plan:
+    """On a worker: a block's plan. The worker keeps as many plans as fit in ``room`` bytes."""
 
     def load() -> tuple[Plan, int]:
-        assert stage.sizing is not None
-        if (parts := len(load_routes(scratch))) > stage.sizing.blocks:
-            plan = cast(Joining, stage.model).join([_read_plan(scratch, n) for n in range(parts)])
+        if (parts := len(load_routes(scratch))) > workload.allocation.blocks:
+            model = cast(Joining, workload.model)
+            plan = model.join([_read_plan(scratch, part) for part in range(parts)])
         else:
             plan = _read_plan(scratch, block)
         arrays = *plan.arrays.values(), *plan.sends, *plan.receives, plan.reported
@@ -122,7 +155,11 @@ def load_plan(scratch: Scratch, stage: MessagePassing, block: int, room: float) 
 
 def _read_plan(scratch: Scratch, block: int) -> Plan:
     record = _read(scratch, block)
-    own = {name.removeprefix(_OWN): record[name] for name in record if name.startswith(_OWN)}
+    own = {
+        name.removeprefix(_MODEL_PREFIX): array
+        for name, array in record.items()
+        if name.startswith(_MODEL_PREFIX)
+    }
     links = [record[name] for name in _LINKS]
     return Plan(own, Links(*links[:2]), Links(*links[2:]), record["reported"])
 

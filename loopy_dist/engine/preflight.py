@@ -1,4 +1,4 @@
-"""Checks of a cluster before it works: the same version everywhere, and the stores in sight."""
+"""Checks of a cluster before it works: all processes have our versions and can read the stores."""
 
 import asyncio
 import pkgutil
@@ -54,7 +54,7 @@ def blind_to(client: Client, location: Location, key: str, scheduler_too: bool) 
 
 @contextmanager
 def probe(location: Location) -> Iterator[str]:
-    """A key with fresh contents, for `blind_to`."""
+    """Write a temporary key with unique contents, for `blind_to` to look for."""
     key = f"run/probe-{uuid.uuid4().hex}"  # not in scratch, which another command may clear
     location.put(key, key.encode())
     try:

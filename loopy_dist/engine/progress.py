@@ -1,8 +1,8 @@
-"""How far a stage has come: its finished columns, and checkpoints on the way to the others.
+"""A stage's progress: the record of its finished columns, and checkpoints of the others.
 
-Every stage resumes from this alone. A checkpoint is a folder under ``scratch/checkpoints``. It has
-what the driver knows of some columns (a batch's history, or a task's result), any blocks' states,
-and the list of those columns, which comes last and makes it count. A task's hash is its column.
+A stage resumes from this alone. A checkpoint is a folder under ``scratch/checkpoints``. It holds
+what the driver knows of some columns (a batch's history, or a task's result), the blocks' states if
+there are any, and the list of those columns. That list is written last, and completes it.
 """
 
 import itertools
@@ -12,7 +12,6 @@ from contextlib import suppress
 import numpy as np
 
 from loopy_dist import __version__
-from loopy_dist.engine.job import POINTS
 from loopy_dist.engine.lease import Lease
 from loopy_dist.engine.run_store import DONE, LIMIT, RunStore
 from loopy_dist.errors import DamagedStoreError, Loss, losing
@@ -24,10 +23,13 @@ _FOLDER = "scratch/checkpoints"
 
 
 class Progress:
-    """One stage's progress in a store. After `resume`, any thread may add to it."""
+    """One stage's progress in a store. After `resume`, any thread may add to it.
+
+    A column is *flagged* if it was finished without having converged.
+    """
 
     def __init__(self, store: RunStore, name: str, columns: int, max_sweeps: int) -> None:
-        self._store, self._name, self.max_sweeps = store, name, max_sweeps
+        self._store, self._name, self.columns, self.max_sweeps = store, name, columns, max_sweeps
         self._lock, self._numbers = threading.Lock(), itertools.count()
         self._latest: dict[int, tuple[str, int]] = {}  # by column: checkpoint, and position in it
         try:
@@ -40,8 +42,8 @@ class Progress:
         self._done = self._record.get(DONE, np.ones(1, bool)).copy()
         self.is_new = not self._done.any()
         self._is_changed = False
-        # A flagged column carries on if it now has more sweeps. The record keeps it as done, with
-        # its old results, until new ones replace them: so a finished store can always be loaded.
+        # A flagged column is pending again if max_sweeps has risen. The record keeps it as done
+        # until new results replace its old ones, so that a finished store can always be loaded.
         if DONE in self._record:
             self._done &= self._record["converged"] | (self._record[LIMIT] >= max_sweeps)
 
@@ -61,15 +63,20 @@ class Progress:
         return {name: one for name, one in self._record.items() if name not in (DONE, LIMIT)}
 
     def resume(self, lease: Lease, blocks: int, digest: str) -> None:
-        """Begin work. Take up the checkpoints of this release and partition, and delete others."""
+        """Begin work: take up the checkpoints of this version and partition, and delete others."""
         self._lease, self._has_blocks = lease, blocks > 0
-        self._prefix = f"{_FOLDER}/{self._name}_{blocks}_{digest}_{__version__}_"
-        self._keep_checkpoints(self._prefix, None)
+        own = f"{_FOLDER}/{self._name}_"
+        self._prefix = f"{own}{blocks}_{digest}_{__version__}_"
+        self._keep_checkpoints(self._prefix, None, among=own)
 
-    def tidy(self, lease: Lease) -> None:
-        """At the end of the run, delete all checkpoints but those of flagged columns."""
+    def keep_only_flagged_checkpoints(self, lease: Lease) -> None:
+        """At the run's end, delete all checkpoints but those of this stage's flagged columns."""
         self._lease = lease
-        self._keep_checkpoints(f"{_FOLDER}/{self._name}_", ~self._record["converged"])
+        flagged = np.flatnonzero(~self._record["converged"])
+        self._keep_checkpoints(f"{_FOLDER}/{self._name}_", flagged, among=_FOLDER)
+        if not self._latest:
+            lease.confirm()
+            lease.location.delete_tree(_FOLDER)
 
     def write(self) -> None:
         """Store the record, if it has changed."""
@@ -98,12 +105,12 @@ class Progress:
                 self._release(columns[results["converged"]])
 
     def new_checkpoint(self) -> str:
-        """The key of a folder for blocks to write their states in, before `save`."""
+        """The key of a new checkpoint, under which blocks write their states before `save`."""
         return f"{self._prefix}{self._lease.epoch:06}-{next(self._numbers):09}"
 
     def save(self, checkpoint: str, columns: np.ndarray, arrays: Arrays) -> None:
         """Complete a checkpoint, and delete those that it replaces. Column −1 is left out."""
-        if self._has_blocks:  # a task's result replaces nothing, so it can harm no later epoch
+        if self._has_blocks:  # a task's result replaces nothing, so it cannot harm a later driver
             self._lease.confirm()
         write_record(self._lease.location, f"{checkpoint}/driver", arrays)
         write_record(self._lease.location, f"{checkpoint}/columns", {"columns": columns})
@@ -138,26 +145,23 @@ class Progress:
             for checkpoint in freed - {name for name, _ in self._latest.values()}:
                 self._lease.location.delete_tree(checkpoint)
 
-    def _keep_checkpoints(self, prefix: str, mask: np.ndarray | None) -> None:
-        """Note each column's latest checkpoint under ``prefix``, and delete the others.
+    def _keep_checkpoints(self, prefix: str, wanted: np.ndarray | None, among: str) -> None:
+        """Note the latest checkpoint under ``prefix`` of each ``wanted`` column, or of all.
 
-        A ``mask`` picks the columns. The grid points' checkpoints are spared by other stages.
+        Delete the other checkpoints whose keys begin with ``among``.
         """
         location, self._latest = self._lease.location, {}
-        found = sorted(_checkpoints(location))  # the oldest first
+        found = sorted(key for key in _checkpoints(location) if key.startswith(among))  # by age
         keys = [f"{name}/columns" for name in found if name.startswith(prefix)]
         for key, record in zip(keys, location.get_many([(key, None) for key in keys]), strict=True):
             with suppress(DamagedStoreError):
                 columns = decode(record, key)["columns"]
-                if mask is not None:
-                    columns = np.where(np.isin(columns, np.flatnonzero(mask)), columns, -1)
+                if wanted is not None:
+                    columns = np.where(np.isin(columns, wanted), columns, -1)
                 self._note(key.removesuffix("/columns"), columns)
-        used = {name for name, _ in self._latest.values()}
-        if self._name != POINTS:
-            used |= {name for name in found if name.startswith(f"{_FOLDER}/{POINTS}_")}
-        if unused := set(found) - used:
+        if unused := set(found) - {name for name, _ in self._latest.values()}:
             self._lease.confirm()
-            for key in unused if used else [_FOLDER]:
+            for key in unused:
                 location.delete_tree(key)
 
 

@@ -1,4 +1,4 @@
-"""What a run's store keeps for good. docs/store-format.md describes the layout."""
+"""Reading and writing a run's store. docs/store-format.md describes its layout."""
 
 import json
 from collections.abc import Mapping
@@ -19,7 +19,9 @@ from loopy_dist.storage.documents import claim_root, is_vacant, read_root, write
 from loopy_dist.storage.location import Location
 from loopy_dist.storage.records import Arrays, read_record, write_record
 
-DONE, LIMIT = "done", "max_sweeps"  # by column in a stage's record, beside its results
+Settings = dict[str, Any]  # JSON values only
+
+DONE, LIMIT = "done", "max_sweeps"  # arrays by column in a stage's record, beside its results
 
 _IDENTITY = {"kind": "the kind of job", "graph": "the graph", "local": "the nodes in `local`"}
 _KEPT_STAGES = "points", "audit", "check"  # any other stage's results are scratch
@@ -27,9 +29,12 @@ _KEPT_STAGES = "points", "audit", "check"  # any other stage's results are scrat
 
 @dataclass(frozen=True)
 class RunStore:
+    """The lasting parts of a run: its root, its stages' records and its per-node results."""
+
     location: Location
 
     def description(self) -> dict[str, Any]:
+        """The root's attributes: the job's identity, and its "settings"."""
         root = read_root(self.location)
         if root is None or root["loopy_dist"] != "run":
             found = "no run" if root is None else f"a saved {root['loopy_dist']}, not a run"
@@ -39,17 +44,17 @@ class RunStore:
         return root
 
     def settings_of(self, identity: Mapping[str, Any]) -> dict[str, Any] | None:
-        """The stored settings of this very job; None for a vacant store. Changes nothing."""
+        """The settings of this job's run, or None for a vacant store. Anything else is refused."""
         if is_vacant(self.location):
             return None
         if read_root(self.location) is None:
             raise InputError(f"{self.location} exists and holds no run: choose another store")
         stored = self.description()
-        # Only the fingerprint tells graphs apart: a later release may count more about them.
+        # Graphs are compared by their fingerprints alone.
         ours, theirs = ({**job, "graph": job["graph"]["fingerprint"]} for job in (identity, stored))
         differences = [name for key, name in _IDENTITY.items() if ours[key] != theirs[key]]
         if stored["kind"] == identity["kind"]:
-            # An argument that a later release adds is None unless it is used.
+            # An argument that is missing is the same as one that is None.
             old, new = stored["arguments"], identity["arguments"]
             differences += sorted(key for key in {*old, *new} if old.get(key) != new.get(key))
         if differences:
@@ -66,8 +71,9 @@ class RunStore:
                 write_group(self.location, group)
 
     def clear_scratch(self, keep: tuple[str, ...]) -> None:
+        """Delete all of scratch/, except for the folders in ``keep``."""
         for name in self.location.children("scratch"):
-            # The group's zarr.json may be a draft still, of a command that started with this one.
+            # A command that started at the same time may still be writing the group's zarr.json.
             if not name.startswith("zarr.") and name not in keep:
                 self.location.delete_tree(f"scratch/{name}")
 
@@ -101,7 +107,7 @@ class RunStore:
     def create_local(
         self, outputs: Mapping[str, LocalOutput], stage: str = "points", columns: int = 0
     ) -> None:
-        """Make the arrays of per-node results. Any stage's but the points' are scratch."""
+        """Create the arrays of per-node results. Those of any stage but the points are scratch."""
         description, folder = self.description(), _local_folder(stage)
         size = description["local"]["nodes"], columns or description["settings"]["points"]
         if stage != "points":  # one label may have been asked for twice
@@ -119,7 +125,10 @@ class RunStore:
         rows: np.ndarray | None,
         stage: str = "points",
     ) -> None:
-        """Store per-node outputs (selected nodes, points, ...). `rows` orders the points'."""
+        """Store per-node outputs, each (selected nodes, points, ...) by ascending row.
+
+        The job's own results are put in the order asked, which ``rows`` gives.
+        """
         for name, values in outputs.items():
             if rows is not None and stage == "points":
                 values = values[np.unique(rows, return_inverse=True)[1]]
@@ -128,6 +137,7 @@ class RunStore:
             )
 
     def local(self, stage: str = "points") -> dict[str, StoredArray]:
+        """A stage's per-node arrays, which are read when they are sliced."""
         folder = _local_folder(stage)
         try:
             names = json.loads(bytes(self.location.get(f"{folder}/zarr.json") or b""))

@@ -1,4 +1,8 @@
-"""What tasks leave for each other: keys in the store, and a cache on each worker."""
+"""Temporary data of a stage: its keys in the store, and its cache on each worker.
+
+Dask may run a task twice, or late. So each attempt has keys of its own, and each cached state is
+stamped with the step that left it. A task that finds another stamp changes nothing.
+"""
 
 import math
 import threading
@@ -62,7 +66,7 @@ class WorkerCache:
     def plan(self, block: int, load: Callable[[], tuple[T, int]], room: float) -> T:
         """A block's plan, which ``load`` returns with its bytes. It is kept if there is ``room``.
 
-        Blocks come round in a cycle, so evicting a plan in use for a new one would never pay.
+        Blocks are swept in a cycle, so evicting one plan in use for another would gain nothing.
         """
         with self._alone(block):
             with self._lock:
@@ -91,7 +95,7 @@ class WorkerCache:
             return self._outboxes[batch]
 
     def buffer(self, name: str, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-        """This thread's array of this name, with any contents. Fresh memory costs page faults."""
+        """A reusable array of this thread, with any contents. It saves new memory's page faults."""
         size, buffers = math.prod(shape) * np.dtype(dtype).itemsize, vars(self._buffers)
         if name not in buffers or len(buffers[name]) < size:
             buffers.pop(name, None)
@@ -122,7 +126,7 @@ _ended: deque[str] = deque(maxlen=1024)
 
 @dataclass(frozen=True)
 class Scratch:
-    """The names under which one attempt at one stage keeps its data. No other uses them."""
+    """The keys under which one attempt at one stage keeps its data. No other attempt uses them."""
 
     location: Location
     token: str
@@ -136,11 +140,11 @@ class Scratch:
         return f"scratch/{self.token}/{name}"
 
     def plan_key(self, name: object) -> str:
-        """Plans lie apart, because they may outlast the rest."""
+        """A key in the plans' own folder, which a later stage may take over."""
         return f"scratch/{self.planner or self.token}-planned/{name}"
 
     def cache(self) -> WorkerCache:
-        """This worker's cache. A task that comes after the end gets none, and so does nothing."""
+        """This worker's cache. After the attempt's end it raises `Lost`, which ends a late task."""
         with _lock:
             if self.token not in _caches:
                 if self.token in _ended or self.token.rpartition("-")[0] in _ended:
@@ -150,10 +154,11 @@ class Scratch:
 
     @contextmanager
     def cleared_afterwards(self, workers: Workers) -> Iterator[None]:
+        """Free the workers' caches and delete the keys when the ``with`` block ends."""
         try:
             yield
         finally:
-            workers.keep(())
+            workers.keep((), self.token)
             workers.tell_all(drop_caches, self.token)
             self.location.delete_tree(self.key(""))
 

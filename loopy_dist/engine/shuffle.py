@@ -1,4 +1,8 @@
-"""The shuffle: in each round, every block reads what it was sent and then sends to any blocks."""
+"""The shuffle: in each round, every block reads what it was sent and then sends to any blocks.
+
+Dask's own shuffle moves tables or rechunks arrays, and needs a cluster. This one moves any named
+arrays through the store, on threads too, with the same checksums as the messages.
+"""
 
 import uuid
 from collections.abc import Callable, Sequence
@@ -10,7 +14,7 @@ from loopy_dist.compiled.arrays import read_only
 from loopy_dist.engine.exchange import section_stamp, section_starts
 from loopy_dist.engine.model import Shuffled
 from loopy_dist.engine.scratch import Held, Scratch, drop_batch
-from loopy_dist.engine.workers import Call, Workers
+from loopy_dist.engine.workers import Call, Usage, Workers
 from loopy_dist.errors import Loss, losing
 from loopy_dist.storage.records import Arrays, decode, encode, read_record, write_record
 
@@ -30,8 +34,15 @@ class Shuffle:
     It knows no graph or model. After `Lost`, start a new one.
     """
 
-    def __init__(self, scratch: Scratch, workers: Workers, placement: Sequence[str]) -> None:
+    def __init__(
+        self,
+        scratch: Scratch,
+        workers: Workers,
+        placement: Sequence[str],
+        usage: Usage | None = None,
+    ) -> None:
         self._scratch, self._workers, self._placement = scratch, workers, placement
+        self._usage = usage
         self._name, self._rounds = f"shuffle-{uuid.uuid4().hex[:8]}", 0
 
     def run(self, function: Round) -> list[Any]:
@@ -49,7 +60,7 @@ class Shuffle:
             )
             for block, worker in enumerate(self._placement)
         ]
-        sizes, replies = zip(*self._workers.run(calls), strict=True)
+        sizes, replies = zip(*self._workers.run(calls, self._usage), strict=True)
         if blocks > 1:
             table = {"starts": section_starts(np.array(sizes)).T}  # (receiver, sender)
             write_record(scratch.location, scratch.key(f"{name}/{number}/sizes"), table)
@@ -118,7 +129,7 @@ def _read(
 
 
 def _in_memory(held: Held, number: int, function: Round) -> Any:
-    """Run a round of a lone block, whose arrays need not leave its worker."""
+    """Run a round of a single block, whose arrays need not leave its worker."""
     with held.lock:
         if held.is_due(number, is_first=number == 1):
             held.stamp, (kept, received) = -1, held.state or ({}, {})

@@ -2,12 +2,11 @@
 
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
-from loopy_dist.engine.job import RunOptions
 from loopy_dist.engine.sizing import Capacity
 from loopy_dist.engine.workers import ThreadWorkers, Workers
 from loopy_dist.errors import InputError
@@ -17,6 +16,25 @@ from loopy_dist.storage.location import Location
 
 _CHECK_ACCESS = "check the credentials there, and that the endpoint can be reached from there"
 _SHARE_A_STORE = "give a store on a file system that all share, or an s3:// URL that all can reach"
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """The options that the public functions share: which nodes, how many sweeps, and where."""
+
+    local: Any = False
+    max_sweeps: int | None = None  # in each phase
+    check: bool = False
+    progress: bool | None = None
+    client: Any = None
+    blocks: int | None = None
+    store: Any = None
+    storage_options: Mapping[str, Any] | None = None
+
+    @classmethod
+    def of(cls, call: Mapping[str, Any]) -> "RunOptions":
+        """Pick them out of a public function's arguments."""
+        return cls(**{one.name: call[one.name] for one in fields(cls) if one.name in call})
 
 
 @dataclass(frozen=True)
@@ -30,19 +48,24 @@ class Site:
     detached: bool
 
     def capacity(self) -> Capacity:
+        """The workers that are there now, and the room in the store."""
         roster, location, room = self.workers.roster(), self.location, None
         if self.is_users:  # what a killed run has left in scratch is about to be deleted
             room = location.free_bytes() + location.used_bytes("scratch")
-        elif location.address is not None:  # nobody has offered this disk for a job beyond memory
+        elif location.address is not None:  # a temporary folder: use no more disk than memory
             room = min(location.free_bytes(), sum(worker.memory for worker in roster))
         return Capacity(roster, self.workers.task_seconds, room)
 
     def workers_that_see(self, stores: Sequence[Location]) -> Workers:
+        """A driver's workers: only those that can read all of these stores."""
         return _workers(self.client, stores)
 
     @contextmanager
     def vetted_store(self) -> Iterator[None]:
-        """Refuse and remove the store that the block creates, if any process cannot see it."""
+        """Check that all processes can see the store that the ``with`` block creates.
+
+        If one cannot, remove the store again and refuse the job.
+        """
         location = self.location
         was_vacant = is_vacant(location)
         made_folder = location.folder is not None and not location.folder.exists()
@@ -60,17 +83,14 @@ class Site:
 
     @contextmanager
     def writing(self) -> Iterator[None]:
-        """Turn a failed write into an `InputError`, for those that come before any work."""
+        """Turn a failed write into an `InputError`. It is for writes that come before any work."""
         try:
             yield
         except OSError as error:
             raise InputError(f"cannot write the store {self.location}: {error}") from None
 
     def shared_rows(self, rows: Rows, prefix: str) -> Rows:
-        """The graph where workers and driver can read it: as it is, or copied into the store.
-
-        The driver vets each new worker by comparing what both read there.
-        """
+        """Return rows that the workers and the driver can read: these, or a copy in the store."""
         if self.client is None:
             return rows
         from loopy_dist.engine.preflight import blind_to
@@ -91,14 +111,17 @@ class Site:
         if blind:
             what = f"the store {self.location}" if self.is_users else "this machine's disk"
             cure = _CHECK_ACCESS if self.location.is_service else _SHARE_A_STORE
-            raise InputError(
-                f"{', '.join(blind[:3])}{' and others' * (len(blind) > 3)} cannot see {what}: "
-                f"{cure}"
-            )
+            others = " and others" if len(blind) > 3 else ""
+            raise InputError(f"{', '.join(blind[:3])}{others} cannot see {what}: {cure}")
 
 
 @contextmanager
 def open_site(options: RunOptions, detached: bool = False) -> Iterator[Site]:
+    """Find a call's workers and store.
+
+    With no client they are this process's threads and memory. A client without a store gets a
+    temporary folder.
+    """
     client = _client(options.client)
     if detached and (client is None or options.store is None):
         raise InputError("a run that outlives the call needs a Dask client and a store")

@@ -1,22 +1,37 @@
-"""Choosing blocks and batches so that a job fits its workers' memory."""
+"""Fitting a stage into the workers' memory, or refusing it with a cure.
+
+Batches of columns exchange nothing, so work is divided by batch first. Blocks are added when memory
+is short, or when the grid is too short to keep all threads busy. If a batch still does not fit,
+its blocks take turns, and their states wait in the store between sweeps.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 
-from loopy_dist.engine.job import MapReduce
-from loopy_dist.engine.model import Cost
+import numpy as np
+
+from loopy_dist import rates
+from loopy_dist.engine.model import BlockModel, Cost
+from loopy_dist.engine.stage import Blocks, Layout, WholeMatrix
 from loopy_dist.engine.workers import Worker
+from loopy_dist.errors import InputError
+from loopy_dist.graph.rows import Rows, longest_rows
+from loopy_dist.memory import free_memory
+from loopy_dist.reporting import format_bytes, format_duration, log
 
 _WORK_PER_OVERHEAD = 25  # a task should compute this many times longer than it takes to start
 _SPLIT_SECONDS = 0.05  # a batch whose sweep is quicker gains nothing from blocks
 _WIDEST = 64
 _NARROW_WIDTHS = 8, 6, 4, 3, 2, 1
 _MOST_BLOCKS = 4096
-_WRITE_SECONDS, _READ_SECONDS = 1e-9, 4e-10  # for a byte, on a nominal store
-_COPY_SECONDS = 1.5e-10  # for a byte, between the blocks of a worker
-_FURTHER_COUNTS = 3  # of blocks to try where memory is short: smaller ones leave room to keep more
+# Where memory is short, so many larger numbers of blocks are tried after the first that fits,
+# because smaller blocks leave more room to keep plans and states.
+_FURTHER_COUNTS = 3
+_LONG_SECONDS = 600  # a job that is expected to take longer says so
+_COPIES_HELD = 3  # of per-node results: the values, their errors, and the store's
+_ROW_BYTES = 100  # for each entry of a row, in the planning that needs the least
 
 
 @dataclass(frozen=True)
@@ -39,6 +54,13 @@ class Capacity:
     def worker_threads(self) -> int:
         return max(worker.threads for worker in self.roster)
 
+    def fits(self, need: Layout | Cost, blocks: int | None = None) -> bool:
+        """Whether there is room for a layout, or for a cost in so many blocks or any number."""
+        if isinstance(need, WholeMatrix):
+            return fits_whole(need, self)
+        cost = need.cost if isinstance(need, Blocks) else need
+        return size_job(cost, self, 1, blocks) is not None
+
 
 @dataclass(frozen=True)
 class Sizing:
@@ -46,20 +68,42 @@ class Sizing:
 
     blocks: int
     width: int  # of a batch
-    in_flight: int  # batches
+    in_flight: int  # the number of batches that run at once
     resident: bool  # False: the blocks take turns, and states wait in the store between sweeps
     plan_cache_bytes: float  # per worker
     worker_bytes: float  # the forecast of a worker's peak
-    store_bytes: float | None  # the room that was assumed
+    store_bytes: float | None  # the room in the store that was assumed
     threads: int = 1  # of a worker, each of which sweeps some of its blocks
-    resident_share: float = 0  # of blocks that take turns: those whose states stay all the same
+    resident_share: float = 0  # if blocks take turns: the share whose states stay in memory
 
     def resident_among(self, blocks: int) -> int:
         return blocks if self.resident else int(self.resident_share * blocks)
 
 
+@dataclass(frozen=True)
+class Allocation:
+    """What the launch has decided for one stage."""
+
+    columns: int
+    wanted_nodes: int  # the number of nodes that it reports
+    forecast_bytes: float  # that it adds to a worker's memory
+    checkpoint_seconds: float  # between checkpoints; infinite if nothing could use them
+    sizing: Sizing | None = None  # this and the next two are for a stage on blocks
+    partition_key: str = ""  # in the store
+    partition_digest: str = ""
+
+    @property
+    def blocks(self) -> int:
+        return self.sizing.blocks if self.sizing else 0
+
+    @property
+    def plans_name(self) -> tuple[str, int]:
+        """Stages that agree in this have the same plans."""
+        return self.partition_key, self.wanted_nodes
+
+
 def size_job(cost: Cost, capacity: Capacity, points: int, blocks: int | None) -> Sizing | None:
-    """The fastest way to run that fits, or None."""
+    """The fastest division into blocks and batches that fits, or None if none does."""
     if blocks is not None:
         counts = [min(blocks, cost.most_blocks)]
     else:
@@ -85,13 +129,14 @@ def size_job(cost: Cost, capacity: Capacity, points: int, blocks: int | None) ->
 
 def exchange_factor(cost: Cost, blocks: int) -> float:
     """How many times longer sweeps take with their exchange, if each block has its own worker."""
-    traffic = cost.state_bytes * cost.crossing * (1 - 1 / blocks) * (_WRITE_SECONDS + _READ_SECONDS)
+    crossing_bytes = cost.state_bytes * cost.crossing * (1 - 1 / blocks)
+    traffic = crossing_bytes * (rates.STORE_WRITE_SECONDS + rates.STORE_READ_SECONDS)
     return 1 + cost.sweeps * traffic / max(cost.seconds, 1e-9)
 
 
-def tasks_at_once(stage: MapReduce, worker: Worker) -> int:
-    """The tasks of a map-reduce that a worker has threads and memory for."""
-    room = (worker.memory - stage.worker_bytes) / max(stage.task_bytes, 1)
+def tasks_at_once(layout: WholeMatrix, worker: Worker) -> int:
+    """The number of tasks on the whole matrix that a worker has threads and memory for."""
+    room = (worker.memory - layout.worker_bytes) / max(layout.task_bytes, 1)
     return max(1, min(worker.threads, int(room)))
 
 
@@ -100,8 +145,14 @@ def least_memory(cost: Cost) -> float:
     return cost.plan_bytes + 2 * cost.state_bytes + cost.indivisible_bytes
 
 
+def local_bytes(model: BlockModel, nodes: int) -> int:
+    """The size of one column's per-node results."""
+    outputs = model.local_outputs.values()
+    return nodes * sum(np.dtype(dtype).itemsize * math.prod(shape) for dtype, shape in outputs)
+
+
 def _block_counts(cost: Cost, capacity: Capacity, points: int) -> Iterator[int]:
-    """The counts to try: from the fewest that keep all threads busy, as blocks cost traffic."""
+    """The numbers of blocks to try, rising from the fewest that keep all threads busy."""
     worth_splitting = cost.lanes * cost.seconds / cost.sweeps > _SPLIT_SECONDS
     count = math.ceil(capacity.threads / math.ceil(points / cost.lanes)) if worth_splitting else 1
     most = min(cost.most_blocks, _MOST_BLOCKS)
@@ -113,7 +164,7 @@ def _block_counts(cost: Cost, capacity: Capacity, points: int) -> Iterator[int]:
 
 
 def _preferred_width(cost: Cost, capacity: Capacity, points: int, blocks: int) -> int:
-    """The narrowest batch that hides a task's overhead. Narrow ones balance the load."""
+    """The narrowest batch that hides a task's overhead, since narrow ones balance the load."""
     task_seconds = max(cost.seconds, 1e-9) / cost.sweeps / blocks
     hides_overhead = _WORK_PER_OVERHEAD * capacity.task_seconds / task_seconds
     fills_threads = points / (math.ceil(capacity.threads / blocks) + (blocks > 1))
@@ -133,18 +184,19 @@ def _core_seconds(cost: Cost, capacity: Capacity, points: int, way: Sizing) -> f
     read = written + max(0, cost.plan_bytes - hosts * way.plan_cache_bytes) / min(
         way.width, cost.lanes
     )
-    traffic = _WRITE_SECONDS * written + _READ_SECONDS * read
-    return waste * cost.seconds + cost.sweeps * (traffic + _COPY_SECONDS * near * cost.state_bytes)
+    traffic = rates.STORE_WRITE_SECONDS * written + rates.STORE_READ_SECONDS * read
+    copying = rates.COPY_SECONDS * near * cost.state_bytes
+    return waste * cost.seconds + cost.sweeps * (traffic + copying)
 
 
 def _try(cost: Cost, capacity: Capacity, blocks: int, width: int, resident: bool) -> Sizing | None:
-    """The most batches in flight that fit with these blocks and this width, or None."""
+    """The sizing with the most batches in flight that fit with these choices, or None."""
     workers, threads = len(capacity.roster), capacity.worker_threads
     in_memory = capacity.store_bytes is None
     own_blocks = math.ceil(blocks / workers)
 
     def share(count: int) -> float:
-        """The most of the job that so many blocks hold."""
+        """The largest share of the job that so many blocks may hold."""
         return min(1, count * cost.unevenness / blocks)
 
     def sizing(in_flight: int, cache: float, sweeping: float, staying: float = 0) -> Sizing:
@@ -181,11 +233,103 @@ def _try(cost: Cost, capacity: Capacity, blocks: int, width: int, resident: bool
         with_plans = need + (0 if in_memory else share(own_blocks) * cost.plan_bytes)
         if resident and with_plans <= room:
             return sizing(in_flight, math.inf, with_plans)
-        # Plans that find no room are read again for every sweep, but not to make way for a spare.
+        # Plans that do not fit are read again for every sweep. A spare batch is not worth that.
         free = room - need - share(running) * cost.plan_bytes - resident * states * links
         if free >= 0 and not in_memory and batches <= busy:
-            # A state is written as well as read, so it has the first claim on what is free.
+            # Free memory goes to states first, since a stored state is written as well as read.
             each = max(kept + links, 1)
             staying = 0 if resident else min(states, free // each)
             return sizing(in_flight, free - staying * each, room, staying / states)
     return None
+
+
+def fits_whole(layout: WholeMatrix, capacity: Capacity) -> bool:
+    return layout.worker_bytes + layout.task_bytes <= capacity.memory
+
+
+def admit_rows(rows: Rows, capacity: Capacity) -> None:
+    """Refuse a graph with a hub whose row alone is too much for a worker: no row is ever split."""
+    if _ROW_BYTES * rows.size <= capacity.memory:
+        return
+    (hub,), (entries,) = longest_rows(rows, 1)
+    if _ROW_BYTES * entries > capacity.memory:
+        raise InputError(
+            f"the node in row {hub:,} is a hub with {entries:,} entries, which alone need about "
+            f"{format_bytes(_ROW_BYTES * entries)}, and a worker has "
+            f"{format_bytes(capacity.memory)} free: use workers with more memory"
+        )
+
+
+def admit_whole_matrix(layout: WholeMatrix, capacity: Capacity) -> float:
+    """Return the bytes that the layout takes on a worker, or refuse it if it does not fit."""
+    if not fits_whole(layout, capacity):
+        need = layout.worker_bytes + layout.task_bytes
+        raise InputError(
+            f"this method holds the whole graph and needs about {format_bytes(need)} on each "
+            f"worker, where {format_bytes(capacity.memory)} is free: use message passing "
+            "without a check, or workers with more memory"
+        )
+    at_once = max(tasks_at_once(layout, worker) for worker in capacity.roster)
+    return layout.worker_bytes + at_once * layout.task_bytes
+
+
+def admit_outputs(size: float, room: float | None) -> None:
+    """Refuse per-node results of so many bytes, if the store has no room for them."""
+    if room is not None and size > room:
+        raise InputError(
+            f"the per-node results would take {format_bytes(size)}, and there is room for "
+            f"{format_bytes(room)}: give a store with enough space, or fewer nodes or points"
+        )
+
+
+def admit_held_outputs(size: float) -> None:
+    """Refuse per-node results of so many bytes, if the driver has to hold them and cannot."""
+    if _COPIES_HELD * size > (room := free_memory()):
+        raise InputError(
+            f"the per-node results would take {format_bytes(size)}, and {_COPIES_HELD} times that "
+            f"while they are computed, where {format_bytes(room)} of memory is free: name fewer "
+            "nodes in local, or take fewer points"
+        )
+
+
+def admit_blocks(
+    layout: Blocks, capacity: Capacity, blocks: int | None, before: int | None, has_store: bool
+) -> Sizing:
+    """Size a stage on blocks, or refuse it with a cure.
+
+    ``blocks`` is the user's choice. Otherwise a resumed run tries as many as it had ``before``,
+    because its checkpoints serve only that number.
+    """
+    cost, points = layout.cost, layout.columns
+    for count in (blocks or before, blocks):
+        if sizing := size_job(cost, capacity, points, count):
+            return sizing
+    if blocks and (sizing := size_job(cost, capacity, points, None)):
+        raise InputError(
+            f"the job does not fit in memory with blocks={blocks}: leave it out, or "
+            f"use {sizing.blocks}"
+        )
+    room = capacity.store_bytes
+    if room is not None and size_job(cost, replace(capacity, store_bytes=math.inf), points, blocks):
+        if has_store:
+            raise InputError(
+                f"the job's plans and messages do not fit in the {format_bytes(room)} that is "
+                "free on the store's disk: make room, or give a store elsewhere"
+            )
+        other_cure = "; with a store on a large enough disk, blocks take turns"
+    else:
+        other_cure = ""
+    advice = layout.advice(lambda less: capacity.fits(less, blocks)) + other_cure
+    raise InputError(
+        f"the job needs about {format_bytes(least_memory(cost))}, and "
+        f"{len(capacity.roster)} × {format_bytes(capacity.memory)} of memory is free: {advice}"
+    )
+
+
+def warn_if_long(core_seconds: float, capacity: Capacity) -> None:
+    """Warn before a job whose forecast is over ten minutes on all threads."""
+    if (seconds := core_seconds / capacity.threads) > _LONG_SECONDS:
+        log.warning(
+            f"This is a long job: roughly {format_duration(seconds)} on {capacity.threads} "
+            "threads, from its operation count. `loopy-dist info` compares the methods."
+        )

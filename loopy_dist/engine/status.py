@@ -1,4 +1,4 @@
-"""A run's status: the driver's last report, whether it is alive, and a bar that follows it."""
+"""A run's status: the driver's last report, whether it is alive, and the progress bar."""
 
 import json
 import os
@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from loopy_dist.engine.job import POINTS
 from loopy_dist.engine.run_store import DONE, RunStore
+from loopy_dist.engine.stage import POINTS
 from loopy_dist.errors import DamagedStoreError
 from loopy_dist.storage.location import Location
 from loopy_dist.storage.publishing import has_ended, this_host
@@ -24,7 +24,7 @@ _OUTLOOK = "seconds_elapsed", "residual", "seconds_left"
 
 
 def write_status(location: Location, status: dict[str, Any]) -> None:
-    """Store a report with at least "state" and "epoch". A running one is signed and dated."""
+    """Store a report with at least "state" and "epoch". A running one gets time and process."""
     status = {name: status[name] for name in status if name not in ("beat", "process")}
     if status["state"] == "running":
         status |= {"beat": time.time(), "process": {"host": this_host(), "pid": os.getpid()}}
@@ -46,7 +46,7 @@ def read_status(location: Location) -> dict[str, Any]:
 
 
 def status_of(location: Location, stages: bool = False) -> dict[str, Any]:
-    """What users see of the last report."""
+    """The status as `Run.status` returns it."""
     store = RunStore(location)
     points, report = store.description()["settings"]["points"], read_status(location)
     status = {"state": report["state"], "points_done": 0, "points": points}
@@ -64,7 +64,7 @@ def status_of(location: Location, stages: bool = False) -> dict[str, Any]:
 
 
 def wait_for(location: Location, progress: bool | None) -> dict[str, Any]:
-    """The run's status, once it is no longer running."""
+    """Wait until the run is no longer running, and return its status."""
     last_beat, last_change = None, time.monotonic()
     with progress_bar(progress, location) as watcher:
         while (report := read_status(location))["state"] == "running":
@@ -83,7 +83,7 @@ def wait_for(location: Location, progress: bool | None) -> dict[str, Any]:
 
 
 def wants_bar(wanted: bool | None) -> bool:
-    """Unless the user says, a bar is drawn in a notebook or a terminal."""
+    """Whether to draw a progress bar: as the user says, or else in a notebook or a terminal."""
     if wanted is None:
         return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     return wanted

@@ -1,4 +1,9 @@
-"""The workers' side of a batch: its steps, a thread's blocks a task. One may run twice, or late."""
+"""The workers' side of message passing on blocks.
+
+A *step* is what all blocks of a batch do between two barriers: a sweep, a split or the finish.
+One task does it for all the blocks of a thread. A block is *resident* if its state stays in its
+worker's memory between steps; the others' states wait in the store.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -11,9 +16,8 @@ import numpy as np
 from loopy_dist.compiled.arrays import read_only
 from loopy_dist.compiled.lanes import aligned_zeros
 from loopy_dist.engine import exchange
-from loopy_dist.engine.job import MessagePassing
 from loopy_dist.engine.model import Links, Plan
-from loopy_dist.engine.planning import load_plan, load_routes
+from loopy_dist.engine.planning import Workload, load_plan, load_routes
 from loopy_dist.engine.run_store import RunStore
 from loopy_dist.engine.scratch import Scratch
 from loopy_dist.errors import Loss, Lost, losing
@@ -21,14 +25,20 @@ from loopy_dist.storage.records import Arrays, read_record, write_record
 
 
 class Sweep(NamedTuple):
+    """Update all messages once."""
+
     coefficients: np.ndarray | None
 
 
 class Split(NamedTuple):
+    """Divide the batch into new ones."""
+
     positions: dict[int, np.ndarray]  # of the columns that go to each new batch
 
 
 class Finish(NamedTuple):
+    """Compute the outputs, and end the batch."""
+
     groups: list[np.ndarray]  # positions of the columns whose per-node outputs share a record
 
 
@@ -43,9 +53,9 @@ class Step:
     # come first.
     resident: np.ndarray
     plan_cache_bytes: float
-    number: int = 1  # it applies only to the state that the step before left,
-    fresh: bool = True  # unless there is none: then start from nothing, or from `restore`,
-    restore: tuple[str, np.ndarray] | None = None  # a checkpoint, and the positions to take
+    number: int = 1  # the step applies only to the state that the step before it left
+    fresh: bool = True  # there is no such state yet
+    restore: tuple[str, np.ndarray] | None = None  # start from these positions of a checkpoint
     receive: bool = False  # read the outboxes of the step before
     checkpoint: str | None = None  # save the state under this key
     phase: int = 0
@@ -58,7 +68,7 @@ class Step:
         return replace(later, fresh=False, restore=None, begin=False)
 
 
-def advance(scratch: Scratch, stage: MessagePassing, blocks: range, step: Step) -> list[Any]:
+def advance(scratch: Scratch, workload: Workload, blocks: range, step: Step) -> list[Any]:
     """The task: one step in some blocks. Returns each one's sums, or its totals at the finish."""
     held = scratch.cache().held(step.batch, blocks[0])
     with held.lock, losing(Loss.STATE):
@@ -66,7 +76,7 @@ def advance(scratch: Scratch, stage: MessagePassing, blocks: range, step: Step) 
         if held.is_due(step.number, is_first=step.fresh or not step.resident[blocks[0]]):
             kept = held.state or _Kept()
             held.stamp, held.state, held.blocks = -1, None, blocks  # it is being overwritten
-            held.reply = _BlockStep(scratch, stage, blocks, step, kept).run()
+            held.reply = _BlockStep(scratch, workload, blocks, step, kept).run()
             held.stamp, held.state = step.number, kept
         return held.reply
 
@@ -76,23 +86,24 @@ class _Kept:
     """What a task leaves in memory for the next step."""
 
     states: dict[int, Arrays] = field(default_factory=dict)  # of its resident blocks
-    receives: dict[int, Links] = field(default_factory=dict)  # theirs, to need no plan
+    receives: dict[int, Links] = field(default_factory=dict)  # tnew_batches, to need no plan
     starts: dict[Any, np.ndarray] = field(default_factory=dict)  # of sections, by kind of message
 
 
 class _BlockStep:
-    """A message takes the shortest of three ways, which sender and receiver both can tell.
+    """One step in the blocks of one task.
 
-    To a resident block it is copied straight, if that has the same task, or else left in memory,
-    if it has the same worker. All others go through the store.
+    A message takes the shortest of three ways, which sender and receiver can both tell from the
+    step. To a resident block of the same task it is copied directly. For a resident block on the
+    same worker it is left in memory. To any other it goes through the store.
     """
 
     def __init__(
-        self, scratch: Scratch, stage: MessagePassing, blocks: range, step: Step, kept: _Kept
+        self, scratch: Scratch, workload: Workload, blocks: range, step: Step, kept: _Kept
     ) -> None:
         self.scratch, self.location, self.cache = scratch, scratch.location, scratch.cache()
-        self.model, self.blocks, self.step, self.kept = stage.model, blocks, step, kept
-        self.stage = stage
+        self.model, self.blocks, self.step, self.kept = workload.model, blocks, step, kept
+        self.workload = workload
         self.residents = blocks[: np.count_nonzero(step.resident[blocks])]
         self.is_near = step.resident & (step.hosts == step.hosts[blocks[0]])
         self._incoming: Iterator[exchange.Sections] | None = None
@@ -116,10 +127,10 @@ class _BlockStep:
                 self.location.delete(*self._spent)
                 return replies
             case Split(positions):
-                heirs = {batch: _Kept(receives=self.kept.receives) for batch in positions}
+                new_batches = {batch: _Kept(receives=self.kept.receives) for batch in positions}
                 for block in self.blocks:
-                    self._split(positions, heirs, block, self._prepared(block))
-                for batch, kept in heirs.items():
+                    self._split(positions, new_batches, block, self._prepared(block))
+                for batch, kept in new_batches.items():
                     held = self.cache.held(batch, self.blocks[0])
                     held.stamp, held.state, held.blocks = 0, kept, self.blocks
                 replies = []
@@ -129,7 +140,7 @@ class _BlockStep:
         return replies
 
     def _prepared(self, block: int) -> Arrays:
-        """A block's state, after all that the step does before its action."""
+        """A block's state once it has received its messages, been saved and begun any new phase."""
         step, state = self.step, self._starting_state(block)
         if block in self.residents and block not in self.kept.receives:
             start, slots = self._plan_of(block).receives
@@ -185,11 +196,15 @@ class _BlockStep:
         return sums
 
     def _split(
-        self, positions: dict[int, np.ndarray], heirs: dict[int, _Kept], block: int, state: Arrays
+        self,
+        positions: dict[int, np.ndarray],
+        new_batches: dict[int, _Kept],
+        block: int,
+        state: Arrays,
     ) -> None:
         for batch, own in positions.items():
             if block in self.residents:
-                heirs[batch].states[block] = _take(state, own)
+                new_batches[batch].states[block] = _take(state, own)
             else:
                 key = _key(self.scratch, batch, "state", 0, block)
                 write_record(self.location, key, _take(state, own))
@@ -226,11 +241,11 @@ class _BlockStep:
         exchange.copy_messages(messages, slots, target, read_only(links.of(sender)))
 
     def _receive(self, block: int, messages: np.ndarray) -> None:
-        """Fill in what did not come straight. Blocks must call it in order."""
+        """Fill in the messages that were not copied directly. Blocks must call it in order."""
         step, last = self.step, self.step.number - 1
         links = self.kept.receives.get(block) or self._plan_of(block).receives
         if self._incoming is None:
-            # No bound method: that cycle would keep this step's plan until Python collects it.
+            # A bound method would form a reference cycle, which would keep the plan in memory.
             key_of = partial(_key, self.scratch, step.batch, "outbox", last)
             starts = self._section_starts(messages)
             self._incoming = exchange.read_outboxes(self.scratch, key_of, starts, self.blocks[0])
@@ -261,7 +276,7 @@ class _BlockStep:
             self._plan = None  # to make room
             self._plan = (
                 block,
-                load_plan(self.scratch, self.stage, block, self.step.plan_cache_bytes),
+                load_plan(self.scratch, self.workload, block, self.step.plan_cache_bytes),
             )
         return self._plan[1]
 
@@ -270,18 +285,18 @@ class _BlockStep:
 
 
 def assemble_local(
-    scratch: Scratch, stage: MessagePassing, batch: int, group: int, columns: np.ndarray
+    scratch: Scratch, workload: Workload, batch: int, group: int, columns: np.ndarray
 ) -> None:
     """The task that joins the blocks' per-node outputs of some columns into the run's arrays."""
     cache, store = scratch.cache(), RunStore(scratch.location)
     selected = cache.once("selected", store.selected)
-    assert selected is not None and stage.sizing is not None
+    assert selected is not None
     outputs = {
         name: np.empty((len(selected), len(columns), *output.shape), output.dtype)
-        for name, output in stage.model.local_outputs.items()
+        for name, output in workload.model.local_outputs.items()
     }
     reports = np.zeros(len(selected), np.int32)
-    for block in range(stage.sizing.blocks):
+    for block in range(workload.allocation.blocks):
         with losing(Loss.STATE):
             record = read_record(store.location, _key(scratch, batch, "local", group, block))
         positions = np.searchsorted(selected, record["reported"])
@@ -290,7 +305,7 @@ def assemble_local(
             values[positions] = record[name]
     if (reports != 1).any():
         raise AssertionError("every wanted node must be reported by exactly one block")
-    store.write_local(outputs, columns, cache.once("rows", store.rows), stage.name)
+    store.write_local(outputs, columns, cache.once("rows", store.rows), workload.name)
 
 
 def _key(scratch: Scratch, batch: int, what: str, number: int, block: int) -> str:

@@ -1,4 +1,8 @@
-"""Where tasks run: the interface that the driver sees, and this process's own threads."""
+"""The interface through which the driver runs tasks, and its version on this process's threads.
+
+cluster.py has the version for Dask. A small run on threads is spared the scheduler's start-up and
+its cost for each task.
+"""
 
 import atexit
 import ctypes
@@ -17,6 +21,7 @@ from typing import Any, NamedTuple
 
 from dask.system import cpu_count
 
+from loopy_dist import rates
 from loopy_dist.errors import Lost, RunError
 from loopy_dist.memory import free_memory, peak_memory
 
@@ -25,6 +30,8 @@ MOST_IN_FLIGHT = 512  # batches or tasks, each of which has a thread in the driv
 _MOST_LOSSES = 8
 _PEAK_SECONDS = 0.01  # between readings of the peak, which would slow the smallest tasks
 _STOP_SECONDS = 0.5  # between looks at whether the run is stopping, while tasks are awaited
+
+Usage = dict[str, float]  # a stage's "tasks", their "seconds", and the workers' "peak_bytes"
 
 _stop_check: ContextVar[Callable[[], object]] = ContextVar("stop_check", default=lambda: None)
 
@@ -36,6 +43,8 @@ class Worker(NamedTuple):
 
 
 class Call(NamedTuple):
+    """A task to run."""
+
     worker: str | None  # None: any
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
@@ -97,23 +106,27 @@ def limit_losses(losses: int, work: str, lost: Lost) -> None:
 
 
 class Workers(ABC):
+    """The workers of one run."""
+
     in_process: bool
     task_seconds: float  # the nominal overhead of a task
 
     def __init__(self) -> None:
         self.stopping = threading.Event()
         self.hindrance = ""  # why no task can run now, or empty
-        self.usage: dict[str, float] = {}  # the tasks' reports, added up since it was last set
         self._usage_lock = threading.Lock()
 
-    def run(self, calls: Sequence[Call]) -> list[Any]:
-        """Run calls side by side and return their replies, or raise the gravest `Lost`."""
-        reports = self._execute(calls) if calls else []
+    def run(self, calls: Sequence[Call], usage: Usage | None = None) -> list[Any]:
+        """Run calls side by side and return their replies, or raise the worst `Lost` among them.
+
+        Their time and memory are added to ``usage``.
+        """
+        reports, usage = self._execute(calls) if calls else [], usage or {}
         with self._usage_lock:
             for _, seconds, peak_bytes in reports:
-                self.usage["tasks"] = self.usage.get("tasks", 0) + 1
-                self.usage["seconds"] = self.usage.get("seconds", 0) + seconds
-                self.usage["peak_bytes"] = max(self.usage.get("peak_bytes", 0), peak_bytes)
+                usage["tasks"] = usage.get("tasks", 0) + 1
+                usage["seconds"] = usage.get("seconds", 0) + seconds
+                usage["peak_bytes"] = max(usage.get("peak_bytes", 0), peak_bytes)
         if losses := [report.reply for report in reports if isinstance(report.reply, Lost)]:
             raise max(losses, key=lambda lost: lost.what)
         return [report.reply for report in reports]
@@ -135,8 +148,8 @@ class Workers(ABC):
         """Run a quick function on every worker that can be reached."""
 
     @abstractmethod
-    def keep(self, addresses: Iterable[str]) -> None:
-        """Keep these workers, and no others, from being retired as idle. One thread calls it."""
+    def keep(self, addresses: Iterable[str], owner: str) -> None:
+        """Keep these workers from being retired as idle, in place of the owner's earlier ones."""
 
 
 class ThreadWorkers(Workers):
@@ -148,7 +161,7 @@ class ThreadWorkers(Workers):
     """
 
     in_process = True
-    task_seconds = 3e-4
+    task_seconds = rates.THREAD_TASK_SECONDS
 
     def __init__(self) -> None:
         super().__init__()
@@ -175,7 +188,7 @@ class ThreadWorkers(Workers):
     def tell_all(self, function: Callable[..., Any], *arguments: Any) -> None:
         function(*arguments)
 
-    def keep(self, addresses: Iterable[str]) -> None:
+    def keep(self, addresses: Iterable[str], owner: str) -> None:
         """Nothing retires threads."""
 
     def _unless_stopping(self, call: Call) -> Report:

@@ -9,9 +9,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-from loopy_dist.engine.job import RunOptions
 from loopy_dist.engine.scratch import Scratch
-from loopy_dist.engine.site import open_site
+from loopy_dist.engine.site import RunOptions, open_site
 from loopy_dist.engine.status import wants_bar
 from loopy_dist.errors import InputError, Loss, RunError
 from loopy_dist.graph.graph import Graph, open_graph

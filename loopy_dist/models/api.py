@@ -1,15 +1,19 @@
 """`solve`, the public function."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from loopy_dist.engine.job import POINTS, AnyStage, Fits, Job, MessagePassing, RunOptions, Settings
-from loopy_dist.engine.launch import Start
-from loopy_dist.engine.running import execute
+from loopy_dist.engine.job import Job, Program, Request, Start
+from loopy_dist.engine.launch import execute
+from loopy_dist.engine.run_store import Settings
+from loopy_dist.engine.runner import grid_stage
+from loopy_dist.engine.site import RunOptions
+from loopy_dist.engine.stage import POINTS, Blocks, Fits, Stage
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
@@ -21,6 +25,7 @@ from loopy_dist.models.trial import cost_of, try_model
 from loopy_dist.neighborhoods.cost import advise, estimate
 from loopy_dist.neighborhoods.planning import partition_nodes
 from loopy_dist.reporting import counted, log
+from loopy_dist.results.base import deliver
 from loopy_dist.user_code.shipping import UserCode
 from loopy_dist.validation import optional_whole_number, positive_number, real_grid, whole_number
 
@@ -95,73 +100,76 @@ def solve(
     >>> ld.solve(Percolation(), graph, [0.25, 0.75]).giant.round(3).tolist()
     [0.0, 0.963]
     """
-    job = solve_job(
-        model,
-        graph,
-        grid,
-        RunOptions(local, max_sweeps, False, progress, client, blocks, store, storage_options),
-        r=r,
-        max_neighborhood=max_neighborhood,
-        tol=tol,
-        damping=damping,
-    )
-    return Solution._from_outcome(execute(job))
+    return deliver(Solution, execute(ModelRequest.from_call(locals())))
 
 
-def solve_job(
-    model: Model,
-    graph: Any,
-    grid: Any,
-    options: RunOptions,
-    *,
-    r: int,
-    max_neighborhood: int | None,
-    tol: float,
-    damping: float,
-) -> Job:
-    """Check the arguments of `solve`, and describe its job."""
-    if isinstance(model, type) and issubclass(model, Model):
-        raise InputError(f"model must be an instance, not a class: pass {model.__name__}(...)")
-    if not isinstance(model, Model):
-        raise InputError(
-            f"model must derive from loopy_dist.Model, but is a {type(model).__name__}"
+@dataclass(frozen=True, kw_only=True)
+class ModelRequest(Request):
+    """The arguments of `solve`."""
+
+    kind = "solution"
+
+    method: str
+    model: str  # the name of its class
+    model_fingerprint: str
+    grid: list[float]
+    points: int
+    r: int
+    max_neighborhood: int | None = None
+    tol: float
+    damping: float
+
+    @classmethod
+    def from_call(cls, call: Mapping[str, Any]) -> Job:
+        model, damping = call["model"], call["damping"]
+        if isinstance(model, type) and issubclass(model, Model):
+            raise InputError(f"model must be an instance, not a class: pass {model.__name__}(...)")
+        if not isinstance(model, Model):
+            raise InputError(
+                f"model must derive from loopy_dist.Model, but is a {type(model).__name__}"
+            )
+        if (
+            isinstance(damping, bool)
+            or not isinstance(damping, Real)
+            or not 0 <= float(damping) < 1
+        ):
+            raise InputError(f"damping must be at least 0 and below 1, not {damping!r}")
+        x, code = (
+            real_grid("grid", call["grid"]),
+            UserCode(model, f"the model {type(model).__name__}"),
         )
-    if isinstance(damping, bool) or not isinstance(damping, Real) or not 0 <= float(damping) < 1:
-        raise InputError(f"damping must be at least 0 and below 1, not {damping!r}")
-    x, code = real_grid("grid", grid), UserCode(model, f"the model {type(model).__name__}")
-    settings: Settings = {
-        "method": "neighborhoods",
-        "model": type(model).__name__,
-        "model_fingerprint": code.digest_for(options.store),
-        "grid": x.tolist(),
-        "points": len(x),
-        "r": whole_number("r", r, 0),
-        "max_neighborhood": optional_whole_number("max_neighborhood", max_neighborhood, 1),
-        "tol": positive_number("tol", tol),
-        "damping": float(damping),
-    }
-    graph = graph_argument(graph)
-    matrix = Matrix(rows_of_graph(graph))
-    if matrix.rows.statistics.is_complex:
-        raise InputError("a model's weights must be real, and the graph's are complex")
-    if loops := np.count_nonzero(matrix.rows.diagonal):
-        log.info(f"A model sees no self-loops: {counted(int(loops), 'self-loop')} ignored.")
-    return Job(
-        kind="solution",
-        graph=graph,
-        arguments=settings,
-        options=options,
-        resolve=lambda start: settings,
-        stages=partial(_stages, code, matrix),
-    )
+        settings: Settings = {
+            "method": "neighborhoods",
+            "model": type(model).__name__,
+            "model_fingerprint": code.digest_for(call["store"]),
+            "grid": x.tolist(),
+            "points": len(x),
+            "r": whole_number("r", call["r"], 0),
+            "max_neighborhood": optional_whole_number(
+                "max_neighborhood", call["max_neighborhood"], 1
+            ),
+            "tol": positive_number("tol", call["tol"]),
+            "damping": float(damping),
+        }
+        graph = graph_argument(call["graph"])
+        matrix = Matrix(rows_of_graph(graph))
+        if matrix.rows.statistics.is_complex:
+            raise InputError("a model's weights must be real, and the graph's are complex")
+        if loops := np.count_nonzero(matrix.rows.diagonal):
+            log.info(f"A model sees no self-loops: {counted(int(loops), 'self-loop')} ignored.")
+        return Job(cls(**settings), graph, RunOptions.of(call), code=code)
+
+    def prepare(self, job: Job, start: Start) -> Program:
+        matrix, settings = Matrix(rows_of_graph(job.graph)), start.settings or self.arguments
+        if start.results_of(POINTS) is not None:
+            return Program(settings, matrix)
+        return Program(settings, matrix, {"points": _stage(job.code, matrix, settings, start)})
 
 
-def _stages(code: UserCode, matrix: Matrix, settings: Settings, start: Start) -> list[AnyStage]:
-    if start.results_of(POINTS) is not None:
-        return []
-    grid, r, cap = np.array(settings["grid"]), settings["r"], settings["max_neighborhood"]
+def _stage(code: UserCode, matrix: Matrix, settings: Settings, start: Start) -> Stage:
+    grid, r, cap = np.array(settings["grid"]), settings["r"], settings.get("max_neighborhood")
     size = estimate(matrix, r, cap)
-    trial = try_model(code, size.sample, grid, start.workers)
+    trial = try_model(code, size.sample, grid, start.site.workers)
 
     def advice(fits: Fits) -> str:
         def order_fits(r: int, cap: int | None) -> bool:
@@ -179,4 +187,4 @@ def _stages(code: UserCode, matrix: Matrix, settings: Settings, start: Start) ->
         statistics=matrix.rows.statistics,
     )
     cost = cost_of(trial, matrix, size, len(grid))
-    return [MessagePassing(matrix, on_blocks, cost, partial(partition_nodes, matrix), advice)]
+    return grid_stage(Blocks(on_blocks, cost, len(grid), partial(partition_nodes, matrix), advice))

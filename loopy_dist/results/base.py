@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from loopy_dist.engine.job import Outcome
-from loopy_dist.errors import AccuracyWarning
+from loopy_dist.engine.outcome import Outcome
+from loopy_dist.errors import AccuracyWarning, ConvergenceWarning
 from loopy_dist.results import saving, summary
 from loopy_dist.results.contents import Contents, Variable
 from loopy_dist.results.dataset import to_dataset
@@ -75,7 +75,7 @@ class Result(ABC):
     @classmethod
     def _from_outcome(cls, outcome: Outcome) -> Self:
         grid = {
-            name: np.array(values, dtype=float)
+            name: np.array(values, dtype=float)[outcome.points]
             for name, values in outcome.settings.items()
             if name in cls._DIMENSIONS
         }
@@ -104,6 +104,12 @@ class Result(ABC):
         result = cls(contents)
         error = EXACT if result.exact else result._measure_error(outcome.audit)
         return cls(replace(contents, error=error))
+
+    @classmethod
+    def _warnings(cls, result: Self, outcome: Outcome) -> list[Warning]:
+        """What to warn of when a call returns this result."""
+        message = result._accuracy_warning()
+        return [AccuracyWarning(message)] if message else []
 
     def save(
         self,
@@ -252,9 +258,32 @@ class Result(ABC):
         return []
 
 
-def warn_if_inaccurate(result: Result, stacklevel: int) -> None:
-    if message := result._accuracy_warning():
-        warnings.warn(message, AccuracyWarning, stacklevel=stacklevel)
+def deliver(result_type: Any, outcome: Outcome) -> Any:
+    """Make the result that a public function returns, and issue its warnings at the user's line.
+
+    ``result_type`` has the class methods `_from_outcome` and `_warnings`, as `Result` does.
+    """
+    result = result_type._from_outcome(outcome)
+    for warning in (*_convergence_warnings(outcome), *result_type._warnings(result, outcome)):
+        warnings.warn(warning, stacklevel=3)
+    return result
+
+
+def _convergence_warnings(outcome: Outcome) -> list[Warning]:
+    flagged, sweeps = ~outcome.totals["converged"], outcome.totals["sweeps"]
+    if not flagged.any():
+        return []
+    advice = "A larger max_sweeps or tol may help."
+    if "damping" in outcome.settings:
+        advice += " So may damping, if the messages oscillate."
+    if (sweeps < outcome.max_sweeps)[flagged].all():
+        advice = "They were given up, as happens at a singular point: more sweeps will not help."
+    return [
+        ConvergenceWarning(
+            f"{np.count_nonzero(flagged)} of {len(flagged)} grid points did not converge in "
+            f"{sweeps[flagged].max()} sweeps; `converged` marks them. {advice}"
+        )
+    ]
 
 
 def csv_of(result: Result) -> str:

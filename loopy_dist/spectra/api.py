@@ -1,37 +1,12 @@
-"""`spectral_density`."""
+"""`spectral_density`, the public function. job.py has what it does."""
 
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from loopy_dist.engine.job import AnyStage, Job, RunOptions, Settings
-from loopy_dist.engine.launch import Start
-from loopy_dist.engine.running import execute
-from loopy_dist.errors import InputError
-from loopy_dist.graph.graph import rows_of_graph
-from loopy_dist.graph.matrices import MATRICES, Matrix
-from loopy_dist.graph.rows import tiling_of
-from loopy_dist.graph.selection import Grouping
-from loopy_dist.io.reading import graph_argument
-from loopy_dist.reporting import log
-from loopy_dist.results.base import warn_if_inaccurate
-from loopy_dist.spectra.grid import checked_grid, complete_grid
-from loopy_dist.spectra.groups import GROUP
-from loopy_dist.spectra.methods import Methods, stages_left
-from loopy_dist.spectra.problem import DEFAULT_ACCURACY, Problem
+from loopy_dist.engine.launch import execute
+from loopy_dist.results.base import deliver
+from loopy_dist.spectra.job import SpectrumRequest
 from loopy_dist.spectra.result import Spectrum
-from loopy_dist.validation import one_of, optional_whole_number, positive_number, whole_number
-
-METHODS = ("auto", "neighborhoods", "regions", "exact", "kpm")
-# Each option's method, and its least value.
-_OPTIONS = {
-    "r": ("neighborhoods", 0),
-    "max_neighborhood": ("neighborhoods", 1),
-    "region_size": ("regions", 2),
-    "vectors": ("kpm", 1),
-}
-_MOST_VECTORS = 10**6
 
 
 def spectral_density(
@@ -116,120 +91,4 @@ def spectral_density(
     >>> spectrum.density.round(3), spectrum.exact
     (array([2.123, 1.063]), True)
     """
-    job = spectrum_job(
-        graph,
-        x,
-        RunOptions(local, max_sweeps, check, progress, client, blocks, store, storage_options),
-        eta=eta,
-        matrix=matrix,
-        method=method,
-        accuracy=accuracy,
-        r=r,
-        max_neighborhood=max_neighborhood,
-        region_size=region_size,
-        vectors=vectors,
-        tol=tol,
-        seed=seed,
-        groups=groups,
-    )
-    spectrum = Spectrum._from_outcome(execute(job))
-    warn_if_inaccurate(spectrum, stacklevel=3)
-    return spectrum
-
-
-def spectrum_job(
-    graph: Any,
-    x: Any,
-    options: RunOptions,
-    *,
-    eta: Any,
-    matrix: str,
-    method: str,
-    accuracy: float | None,
-    tol: float,
-    seed: int,
-    groups: Any = None,
-    **method_options: Any,
-) -> Job:
-    """Check the arguments of `spectral_density`, and describe its job."""
-    x, eta = checked_grid(x, eta)
-    (accuracy, tol), seed = checked_aim(accuracy, tol), whole_number("seed", seed, 0)
-    arguments = {
-        "x": x,
-        "eta": eta,
-        "matrix": one_of("matrix", matrix, MATRICES),
-        "tol": tol,
-        "seed": seed,
-        **({} if accuracy is None else {"accuracy": accuracy}),
-        **method_and_options(method, method_options),
-    }
-    graph = graph_argument(graph)
-    operator = Matrix(rows_of_graph(graph), matrix)
-    operator.check()
-    operator.note_conventions()
-    grouping = None if groups is None else Grouping.of(graph, groups)
-    sizes = np.bincount(grouping.of_row) if grouping else None
-    if grouping:
-        arguments["groups"] = grouping.fingerprint
-    known: dict[bytes, Methods] = {}
-
-    def methods(settings: Settings, selected: np.ndarray | None) -> Methods:
-        """The same object for every call on one grid, so that no analysis is made twice."""
-        z = np.array(settings["x"]) + 1j * np.array(settings["eta"])
-        problem = Problem(operator, z, tol, seed, selected, accuracy or DEFAULT_ACCURACY, sizes)
-        return known.setdefault(z.tobytes(), Methods(problem))
-
-    def resolve(start: Start) -> Settings:
-        grid, widths = complete_grid(operator, x, eta, options)
-        settings = {**arguments, "x": grid.tolist(), "eta": widths.tolist(), "points": len(grid)}
-        if grouping:
-            settings["groups"] = {"labels": grouping.labels.tolist(), "encoding": grouping.encoding}
-        if settings["method"] == "auto":
-            from loopy_dist.spectra.auto import choose
-
-            settings |= choose(methods(settings, start.selected), start.fits)
-            log.info(f"Method: {settings['method']} ({settings['reason']}).")
-        if settings["method"] == "regions" and operator.rows.tiles:
-            settings["tiling"] = tiling_of(operator.rows)
-        return settings
-
-    def stages(settings: Settings, start: Start) -> list[AnyStage]:
-        return stages_left(methods(settings, start.selected), settings, start, options.check)
-
-    by_node = {GROUP: grouping.of_row} if grouping else {}
-    return Job("spectrum", graph, arguments, options, resolve, stages, by_node)
-
-
-def checked_aim(accuracy: Any, tol: Any) -> tuple[float | None, float]:
-    """The accuracy, if given, and a ``tol`` that is tight enough for it."""
-    tol = positive_number("tol", tol)
-    if accuracy is None:
-        return None, tol
-    if (checked := positive_number("accuracy", accuracy)) >= 1:
-        raise InputError(f"accuracy is a fraction below 1, such as 0.01 for 1%, not {accuracy!r}")
-    return checked, min(tol, checked / 4)
-
-
-def method_and_options(method: str, options: Mapping[str, Any]) -> Settings:
-    """The method, which one of its options may imply, and those that were given."""
-    one_of("method", method, METHODS)
-    chosen, cause = {}, f"method={method!r}"
-    for name, (its_method, least) in _OPTIONS.items():
-        if (value := optional_whole_number(name, options.get(name), least)) is None:
-            continue
-        if method == "auto":
-            method, cause = its_method, name
-        elif method != its_method:
-            raise InputError(
-                f"{name} is an option of method={its_method!r} and conflicts with {cause}: "
-                "leave one out"
-            )
-        chosen[name] = value
-    if chosen.get("vectors", 0) > _MOST_VECTORS:
-        raise InputError(
-            f"vectors must be at most {_MOST_VECTORS:,}, not {chosen['vectors']:,}: their noise "
-            "falls only as the root of their number. Give an accuracy, or use method='exact'"
-        )
-    if method == "neighborhoods":
-        chosen.setdefault("r", 1)
-    return {"method": method, **chosen}
+    return deliver(Spectrum, execute(SpectrumRequest.from_call(locals())))

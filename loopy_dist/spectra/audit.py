@@ -1,48 +1,55 @@
-"""The audit: message passing's error, measured against KPM, which loses no loop.
+"""The audit: a quick measurement of message passing's error, before it computes the grid.
 
-KPM's cost rises as η falls, so both are run at a broader η, and at only as many points as that η
-can tell apart. Loops that message passing loses show there too, though less strongly.
+A *trial* runs message passing at a few points, and the audit compares it with the reference, KPM.
+KPM's cost grows as 1/η, so both may use a broader η than the job's, and only as many points as that
+η can resolve. The loops that message passing loses show there too, though less strongly, and the
+difference is scaled back to the job's η.
+
+A loop that a wave goes round in the time τ adds to the density in proportion to exp(−ητ). So the
+added broadening is at most 1/τ, where τ is the time to cross the graph and return.
 """
 
 import math
-from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import xxhash
 
-from loopy_dist.engine.job import Findings, Mapper, MapReduce, MessagePassing, Solver
+from loopy_dist.engine.run_store import Settings
+from loopy_dist.engine.runner import StageRunner, grid_stage
+from loopy_dist.engine.stage import Blocks, Findings, Stage
 from loopy_dist.errors import InputError
 from loopy_dist.reporting import log
 from loopy_dist.results.summary import percent
 from loopy_dist.spectra.difference import Difference, cells_of
-from loopy_dist.spectra.krylov.estimates import Sampling, Trace, estimate_trace
-from loopy_dist.spectra.krylov.expansion import FEWEST_VECTORS, Expansion
+from loopy_dist.spectra.krylov.estimates import Trace
+from loopy_dist.spectra.krylov.expansion import FEWEST_VECTORS
 from loopy_dist.spectra.krylov.method import KpmAnalysis, analysis_seconds
-from loopy_dist.spectra.problem import Stream
+from loopy_dist.spectra.methods import Methods
+from loopy_dist.spectra.problem import Stream, has_an_aim
+from loopy_dist.spectra.reference import Reference
+from loopy_dist.storage.records import Arrays
 
-if TYPE_CHECKING:
-    from loopy_dist.spectra.methods import Methods
-
-_BROADENINGS = 1, 2, 4  # of η
-_SHARE = 0.2  # of the job's time: what an audit may add unasked, with room for a wrong forecast
-_RESOLUTION = 0.35  # of the accuracy
-_SPARE_SECONDS = 2.0
+_BROADENINGS = 1, 2, 4  # the factors of η to consider
+_TIME_SHARE = 0.2  # of the job's time, that an audit should add at most
+_SPARE_SECONDS = 2.0  # that it may add in any case, unless a fallback would be quicker
+_RESOLUTION = 0.35  # times the accuracy: the least error that an audit must tell from its noise
 # An audit is left out if it takes longer than both of these.
 _PATIENCE_SECONDS = 600.0  # for each tile
 _MOST_JOBS = 5  # times the job's time
 
 
 class Trial(NamedTuple):
-    """The audit's points, each of which stands for some of the grid's."""
+    """The audit's points. Each stands for the grid's points that lie within its width."""
 
     z: np.ndarray
-    weights: np.ndarray  # how many
+    weights: np.ndarray  # the number of those points
     broadening: np.ndarray  # its η over theirs
 
     @classmethod
     def of(cls, grid: np.ndarray, factor: float) -> "Trial":
+        """The points for a grid whose least η is raised by this factor."""
         broad = grid.real + 1j * np.maximum(grid.imag, factor * grid.imag.min())
         cells = cells_of(broad)
         counts, order = np.bincount(cells), np.lexsort((grid.real, cells))
@@ -51,14 +58,15 @@ class Trial(NamedTuple):
 
     @property
     def reference_z(self) -> np.ndarray:
-        """KPM's points: the trial's, and then the same at twice their η."""
+        """The reference's points: the trial's, and then the same at twice their η."""
         return np.r_[self.z, self.z + 1j * self.z.imag]
 
     def difference(self, density: Any, truth: np.ndarray, stderr: np.ndarray) -> Difference:
-        """What is to be expected on the grid, from the trial's density and KPM's.
+        """The difference to expect on the job's grid, from the trial's density and the reference's.
 
-        Errors of random sign average out as ``1/√η``. In a gap the density is made of the
-        Lorentzians' tails, and grows as a ``power`` of η, up to 1, which dilutes the error further.
+        Errors of random sign average out as 1/√η. In a gap the density consists of Lorentzian
+        tails and grows as η^a with 0 ≤ a ≤ 1, which dilutes the relative error further. The
+        reference at 2η gives a. So the difference is multiplied by broadening^(1/2 + a).
         """
         truth, broader = abs(truth).reshape(2, -1)
         whole, weights = self.weights @ truth, self.weights * (self.broadening > 1)
@@ -68,110 +76,129 @@ class Trial(NamedTuple):
         return Difference.of(self.z, difference, stderr, truth, self.weights)
 
 
-class AuditPlan:
-    """An audit at ``factor`` times the least η, of a job whose points take ``point_seconds``."""
+@dataclass(frozen=True)
+class Audit:
+    """The comparison of a trial with the reference."""
 
-    def __init__(self, kpm: KpmAnalysis, factor: float, point_seconds: float) -> None:
-        self._accuracy = accuracy = kpm.problem.accuracy
-        self._trial = trial = Trial.of(kpm.problem.z, factor)
-        self._kpm = kpm = kpm.on_grid(trial.reference_z, min(accuracy, 0.01))
+    trial: Trial
+    reference: Reference
+    accuracy: float
+    seconds: float  # the forecast for both
+    fallback: str | None = None  # the method to announce if message passing is rejected
+
+    @classmethod
+    def of(cls, kpm: KpmAnalysis, factor: float, job_seconds: float) -> "Audit":
+        """The audit at ``factor`` times the least η, of message passing that takes so long."""
+        problem, trial = kpm.problem, Trial.of(kpm.problem.z, factor)
+        kpm = kpm.on_grid(trial.reference_z, min(problem.accuracy, 0.01))
+        noise = _RESOLUTION * problem.accuracy
         one_vector = trial.difference(0, *kpm.one_vector).resolution
-        self._vectors = kpm.vectors_for(_RESOLUTION * accuracy, one_vector)
-        self._kpm_seconds = kpm.seconds(self._vectors)
-        self.seconds = self._kpm_seconds + point_seconds * len(trial.z)
+        reference = Reference.of_total(kpm, noise, Stream.AUDIT, one_vector)
+        # Begin with few vectors and allow a short series, since a large error shows even so.
+        first = min(reference.sampling.first, 2 * FEWEST_VECTORS)
+        reference = replace(
+            reference,
+            expansion=replace(reference.expansion, slack=noise / 2),
+            sampling=reference.sampling._replace(first=first),
+        )
+        seconds = reference.seconds + job_seconds * len(trial.z) / len(problem.z)
+        return cls(trial, reference, problem.accuracy, seconds)
 
-    def audit(
-        self, work: MessagePassing, fallback: str | None
-    ) -> tuple[MessagePassing, MapReduce] | None:
-        """Two stages: ``work`` at the trial's points, and KPM's comparison with that.
+    def compute(self, runner: StageRunner, tried: Arrays) -> Findings:
+        """Measure the error, given the trial's results. docs/store-format.md lists the findings."""
+        converged = tried["converged"]
+        if 2 * self.trial.weights[converged].sum() <= self.trial.weights.sum():
+            return Findings({"inconclusive": np.array(True), "rejected": np.array(True)})
+        trial = self.trial._replace(weights=self.trial.weights * converged)
+        density = np.where(converged, tried["resolvent"].imag / -np.pi, 0)
 
-        None if η is too small for KPM. ``fallback`` names the method that stands ready.
-        """
-        kpm, trial = self._kpm, self._trial
-        # A resumed run may pick other points, and must then not take up these.
-        name = f"trial-{xxhash.xxh3_64_hexdigest(trial.z.tobytes())}"
-        model: Any = work.model  # a dataclass
-        sampling = kpm.sampling(_RESOLUTION * self._accuracy, self._vectors, Stream.AUDIT)
-        # A large error shows with few vectors.
-        sampling = sampling._replace(first=min(sampling.first, 2 * FEWEST_VECTORS))
-        expansion = replace(kpm.expansion, slack=_RESOLUTION * self._accuracy / 2)
-        reduce = partial(_reduce, name, trial, expansion, sampling, self._accuracy, fallback)
-        try:
-            reference = kpm.job(reduce, self._kpm_seconds, "")
-        except InputError:
-            return None
-        tried = replace(work, name=name, model=replace(model, z=trial.z), columns=len(trial.z))
-        return tried, replace(reference, name="audit")
+        def difference(trace: Trace) -> Difference:
+            return trial.difference(density, trace.density, trace.stderr)
+
+        def shortfall(trace: Trace) -> float:
+            """A large error need only be known to a quarter of itself."""
+            found = difference(trace)
+            return found.resolution / max(self.reference.sampling.target, found.error / 4)
+
+        found = difference(self.reference.total(runner, shortfall))
+        is_rejected = not found.error <= self.accuracy
+        bound = "" if found.is_resolved else " or less"
+        sequel = f" Method: {self.fallback} instead." if is_rejected and self.fallback else ""
+        log.info(
+            f"Audit: about {percent(found.error)} off{bound}, against an aim of "
+            f"{percent(self.accuracy)}.{sequel}"
+        )
+        findings = {
+            "error": found.error,
+            "noise": found.uncertainty,
+            "resolved": found.is_resolved,
+            "eta": trial.z.imag.min(),
+            "broadening": trial.broadening.max(),
+            "rejected": is_rejected,
+        }
+        return Findings({name: np.array(value) for name, value in findings.items()})
 
 
-def required_audit(methods: "Methods", job_seconds: float, has_fallback: bool) -> AuditPlan | None:
-    """The sharpest audit that adds little to the job's time, or else the cheapest that will do.
+def audit_stages(methods: Methods, method: Stage, settings: Settings) -> dict[str, Stage]:
+    """The stages "trial" and "audit" for a method's stage, or nothing if it gets no audit.
 
-    Where a fallback stands ready, a costly audit would defeat the purpose of message passing.
+    Inexact message passing is audited if the job aims at an accuracy, and regions also whenever
+    that is cheap.
     """
-    allowed = max(_SHARE * job_seconds, 0 if has_fallback else _SPARE_SECONDS)
-    plan = _sharpest(methods, job_seconds, allowed)
-    patience = _PATIENCE_SECONDS * max(1, methods.problem.matrix.rows.tiles)
-    return plan if plan.seconds <= max(patience, _MOST_JOBS * job_seconds) else None
-
-
-def optional_audit(methods: "Methods", job_seconds: float) -> AuditPlan | None:
-    """The sharpest audit that adds little to the job's time, if there is one."""
-    problem = methods.problem
-    allowed = _SHARE * job_seconds - analysis_seconds(problem.matrix)
-    if job_seconds * len(Trial.of(problem.z, _BROADENINGS[-1]).z) / len(problem.z) > allowed:
-        return None  # without a look at the matrix, which takes time too
-    plan = _sharpest(methods, job_seconds, allowed)
-    return plan if plan.seconds <= allowed else None
-
-
-def _sharpest(methods: "Methods", job_seconds: float, allowed: float) -> AuditPlan:
-    """No broadening is taken that would damp the graph's loops by more than a factor of e."""
-    z = methods.problem.z
-    for factor in _BROADENINGS:
-        if factor > 1 and (factor - 1) * z.imag.min() * methods.echo_time > 1:
-            break
-        if (plan := AuditPlan(methods.kpm, factor, job_seconds / len(z))).seconds <= allowed:
-            break
-    return plan
-
-
-def _reduce(
-    trial_stage: str,
-    trial: Trial,
-    expansion: Expansion,
-    sampling: Sampling,
-    accuracy: float,
-    fallback: str | None,
-    mapper: Mapper | Solver,
-    _: object,
-) -> Findings:
-    """Compare the trial with KPM. docs/store-format.md lists the findings."""
-    totals = mapper.results_of(trial_stage)
-    converged = totals["converged"]
-    if 2 * trial.weights[converged].sum() <= trial.weights.sum():
-        return Findings({"inconclusive": np.array(True), "rejected": np.array(True)})
-    trial = trial._replace(weights=trial.weights * converged)
-    density = np.where(converged, totals["resolvent"].imag / -np.pi, 0)
-
-    def difference(trace: Trace) -> Difference:
-        return trial.difference(density, trace.density, trace.stderr)
-
-    def shortfall(trace: Trace) -> float:
-        found = difference(trace)
-        return found.resolution / max(sampling.target, found.error / 4)
-
-    found = difference(estimate_trace(mapper, expansion, sampling, shortfall))
-    is_rejected = not found.error <= accuracy
-    sequel = f" Method: {fallback} instead." if is_rejected and fallback else ""
-    size = f"about {percent(found.error)} off" + " or less" * (not found.is_resolved)
-    log.info(f"Audit: {size}, against an aim of {percent(accuracy)}.{sequel}")
-    findings = {
-        "error": found.error,
-        "noise": found.uncertainty,
-        "resolved": found.is_resolved,
-        "eta": trial.z.imag.min(),
-        "broadening": trial.broadening.max(),
-        "rejected": is_rejected,
+    blocks = method.layout
+    if method.compute is not StageRunner.sweep_grid or not isinstance(blocks, Blocks):
+        return {}
+    model: Any = blocks.model  # a dataclass with the fields z and exact
+    fallback, audit = settings.get("fallback", {}).get("method"), None
+    if getattr(model, "exact", False):
+        return {}
+    if has_an_aim(settings):
+        audit = required_audit(methods, method.seconds, has_fallback=fallback is not None)
+    elif settings["method"] == "regions":
+        audit = _cheap_audit(methods, method.seconds)
+    if audit is None:
+        return {}
+    z, reference = audit.trial.z, audit.reference
+    try:
+        kpm = methods.kpm.on_grid(reference.expansion.z, reference.expansion.tol)
+        comparison = kpm.stage(replace(audit, fallback=fallback).compute, reference.seconds, "")
+    except InputError:  # η is too small for KPM
+        return {}
+    # A resumed run may pick other points, so the trial's name depends on them.
+    name = f"trial-{xxhash.xxh3_64_hexdigest(z.tobytes())}"
+    return {
+        "trial": grid_stage(replace(blocks, model=replace(model, z=z), columns=len(z)), name),
+        "audit": replace(comparison, name="audit", is_outdated=True),
     }
-    return Findings({name: np.array(value) for name, value in findings.items()})
+
+
+def required_audit(methods: Methods, job_seconds: float, has_fallback: bool) -> Audit | None:
+    """The least broadened audit that adds little to the job's time, or else the cheapest.
+
+    None if even that takes too long.
+    """
+    allowed = max(_TIME_SHARE * job_seconds, 0 if has_fallback else _SPARE_SECONDS)
+    audit = _least_broadened(methods, job_seconds, allowed)
+    patience = _PATIENCE_SECONDS * max(1, methods.problem.matrix.rows.tiles)
+    return audit if audit.seconds <= max(patience, _MOST_JOBS * job_seconds) else None
+
+
+def _cheap_audit(methods: Methods, job_seconds: float) -> Audit | None:
+    """The least broadened audit that adds little to the job's time, if there is one."""
+    problem = methods.problem
+    allowed = _TIME_SHARE * job_seconds - analysis_seconds(problem.matrix)
+    if job_seconds * len(Trial.of(problem.z, _BROADENINGS[-1]).z) / len(problem.z) > allowed:
+        return None  # the trial alone is too costly, so KPM's analysis is spared
+    audit = _least_broadened(methods, job_seconds, allowed)
+    return audit if audit.seconds <= allowed else None
+
+
+def _least_broadened(methods: Methods, job_seconds: float, allowed: float) -> Audit:
+    """The first audit that takes at most ``allowed`` seconds, or the broadest that is valid."""
+    eta = methods.problem.z.imag.min()
+    for factor in _BROADENINGS:
+        if factor > 1 and (factor - 1) * eta * methods.echo_time > 1:
+            break
+        if (audit := Audit.of(methods.kpm, factor, job_seconds)).seconds <= allowed:
+            break
+    return audit

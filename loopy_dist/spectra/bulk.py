@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopy_dist.engine.job import RunOptions
+from loopy_dist.engine.site import RunOptions
 from loopy_dist.graph.matrices import Matrix, MatrixRows
 from loopy_dist.spectra.bounds import may_be_loaded, sketch_rows
 from loopy_dist.spectra.sample import rows_or_sample

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from loopy_dist.engine.node_values import NodeValues
+from loopy_dist.engine.model import NodeValues
 from loopy_dist.engine.workers import raise_if_stopped
 from loopy_dist.graph.components import components_of
 from loopy_dist.graph.matrices import MatrixRows

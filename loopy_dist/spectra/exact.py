@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from loopy_dist.compiled.lanes import whole_lanes
-from loopy_dist.engine.job import Fits, MapReduce, MessagePassing
 from loopy_dist.engine.model import Block, Cost
+from loopy_dist.engine.runner import grid_stage
+from loopy_dist.engine.stage import Blocks, Fits, Stage
 from loopy_dist.errors import InputError
 from loopy_dist.spectra.exact_dense import dense_cost, dense_needs, dense_work
 from loopy_dist.spectra.problem import Problem
@@ -52,7 +53,7 @@ class ExactAnalysis:
         route = self._cheapest(give_up_seconds)
         return route.cost if route else None
 
-    def work(self, advice: Callable[[Fits], str] = lambda _: _CURE) -> MessagePassing | MapReduce:
+    def stage(self, advice: Callable[[Fits], str] = lambda _: _CURE) -> Stage:
         if (route := self._cheapest(math.inf)) is None:
             raise InputError(
                 f"the exact method would need more than {_MOST_SQUARES:.0e} multiplications for "
@@ -64,13 +65,15 @@ class ExactAnalysis:
         if self._needs_rescue(work):
             return dense_work(self._problem, self._dense)
         if not route.is_dense.any():
-            return work
+            return grid_stage(work)
         nodes = np.flatnonzero(route.is_dense[self._cutter.component])
         model: Any = work.model
         partition = partial(with_dense_nodes, work.partition, nodes)
-        return replace(work, model=replace(model, exact=True, phases=0), partition=partition)
+        return grid_stage(
+            replace(work, model=replace(model, exact=True, phases=0), partition=partition)
+        )
 
-    def _needs_rescue(self, work: MessagePassing) -> bool:
+    def _needs_rescue(self, work: Blocks) -> bool:
         """Whether a trial shows that rounding spoils the elimination, and eigenvalues can serve."""
         problem, points = self._problem, np.arange(len(self._problem.z))
         if (

@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from loopy_dist.engine.job import Findings, Mapper, MapReduce
-from loopy_dist.engine.model import Cost
-from loopy_dist.engine.node_values import NodeValues
+from loopy_dist.engine.model import Block, Cost, NodeValues
+from loopy_dist.engine.runner import StageRunner
+from loopy_dist.engine.stage import Findings, Stage, WholeMatrix
 from loopy_dist.graph.matrices import MatrixRows
 from loopy_dist.spectra.eigenvalues import diagonalize, resolvents
 from loopy_dist.spectra.groups import GROUP
@@ -42,26 +42,22 @@ def dense_cost(problem: Problem, component_sizes: np.ndarray) -> Cost:
     )
 
 
-def dense_work(problem: Problem, cost: Cost) -> MapReduce:
+def dense_work(problem: Problem, cost: Cost) -> Stage:
     """It is a single task, so LAPACK may use all the threads that it is allowed."""
-    return MapReduce(
-        matrix=problem.matrix,
-        prepare=unchanged,
-        reduce=partial(_reduce, problem.z),
-        worker_bytes=24.0 * (problem.matrix.rows.statistics.edges + problem.matrix.size),
-        task_bytes=cost.indivisible_bytes,
-        seconds=cost.seconds * len(problem.z),
-    )
+    held = 24.0 * (problem.matrix.rows.statistics.edges + problem.matrix.size)
+    layout = WholeMatrix(_all_rows, held, cost.indivisible_bytes)
+    return Stage(partial(_reduce, problem.z), layout, cost.seconds * len(problem.z))
 
 
-def unchanged(rows: MatrixRows) -> MatrixRows:
-    return rows
+def _all_rows(block: Block) -> MatrixRows:
+    return block.matrix.whole()
 
 
-def _reduce(z: np.ndarray, mapper: Mapper, selected: np.ndarray | None) -> Findings:
-    (found,) = mapper.map(partial(_diagonalize, z, selected, mapper.by_node), ["eigenvalues"])
+def _reduce(z: np.ndarray, runner: StageRunner) -> Findings:
+    selected = runner.selected
+    (found,) = runner.map(partial(_diagonalize, z, selected, runner.by_node), ["eigenvalues"])
     totals = {"resolvent": found["resolvent"], "exact": np.ones(len(z), bool)}
-    if GROUP in mapper.by_node:
+    if GROUP in runner.by_node:
         totals["group_resolvent"] = found["by_group"].T
     return Findings(totals, {} if selected is None else {"local_resolvent": found["local"]})
 

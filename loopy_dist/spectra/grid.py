@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from loopy_dist.engine.job import RunOptions
+from loopy_dist.engine.site import RunOptions
 from loopy_dist.errors import InputError
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.reporting import log

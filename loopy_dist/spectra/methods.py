@@ -1,137 +1,160 @@
-"""A spectral job's stages, from its settings.
+"""The spectral methods: their options, what each would cost, and the stage that runs each.
 
-A method is imported only when it runs, which keeps a small job's start short.
+To add a method, name it and its options in the two tables, and return its stage from
+`Methods.stage`. If the default is to consider it, also give it a `Candidate`, for choose.py.
 """
 
-from dataclasses import replace
+import math
+from collections.abc import Collection, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Any, NamedTuple
 
-from loopy_dist.engine.job import POINTS, AnyStage, MapReduce, MessagePassing, Settings
-from loopy_dist.engine.launch import Start
+from loopy_dist.engine.model import Cost
+from loopy_dist.engine.run_store import Settings
+from loopy_dist.engine.sizing import exchange_factor, least_memory
+from loopy_dist.engine.stage import Fits, Stage, WholeMatrix
 from loopy_dist.errors import InputError
 from loopy_dist.graph.rows import tiling_of
-from loopy_dist.spectra.bounds import may_be_loaded
-from loopy_dist.spectra.problem import Problem, has_an_aim, settings_after
+from loopy_dist.spectra.exact import ExactAnalysis
+from loopy_dist.spectra.krylov.block_driver import forecast_cost
+from loopy_dist.spectra.krylov.method import KpmAnalysis
+from loopy_dist.spectra.neighborhoods.method import neighborhoods_stage
+from loopy_dist.spectra.problem import Problem
+from loopy_dist.spectra.regions.cut import Cutter
+from loopy_dist.spectra.regions.method import RegionAnalysis
+from loopy_dist.spectra.regions.tiled_method import TiledAnalysis
+from loopy_dist.spectra.sample import echo_time
+from loopy_dist.validation import one_of, optional_whole_number
 
-if TYPE_CHECKING:
-    from loopy_dist.spectra.krylov.method import KpmAnalysis
-    from loopy_dist.spectra.regions.cut import Cutter
-    from loopy_dist.spectra.regions.method import RegionAnalysis
-    from loopy_dist.spectra.regions.tiled_method import TiledAnalysis
+METHODS = ("auto", "neighborhoods", "regions", "exact", "kpm")
+# Each option's method, and its least value.
+_OPTIONS = {
+    "r": ("neighborhoods", 0),
+    "max_neighborhood": ("neighborhoods", 1),
+    "region_size": ("regions", 2),
+    "vectors": ("kpm", 1),
+}
+_MOST_VECTORS = 10**6
+
+
+def checked_method(call: Mapping[str, Any], allowed: Collection[str] = METHODS) -> Settings:
+    """The "method" of a call, which one of its options may imply, and the options given."""
+    method = one_of("method", call["method"], allowed)
+    options, cause = {}, f"method={method!r}"
+    for name, (its_method, least) in _OPTIONS.items():
+        if (value := optional_whole_number(name, call.get(name), least)) is None:
+            continue
+        if method == "auto":
+            method, cause = its_method, name
+        elif method != its_method:
+            raise InputError(
+                f"{name} is an option of method={its_method!r} and conflicts with {cause}: "
+                "leave one out"
+            )
+        options[name] = value
+    if options.get("vectors", 0) > _MOST_VECTORS:
+        raise InputError(
+            f"vectors must be at most {_MOST_VECTORS:,}, not {options['vectors']:,}: their noise "
+            "falls only as the root of their number. Give an accuracy, or use method='exact'"
+        )
+    if method == "neighborhoods":
+        options.setdefault("r", 1)
+    return {"method": method, **options}
+
+
+class Candidate(NamedTuple):
+    """A method's forecast for a problem. The defaults describe one that cannot do it at all."""
+
+    method: str
+    seconds: float = math.inf  # for the whole grid, on one nominal core
+    bytes: float = math.inf
+    is_exact: bool = False
+    fits: bool = False  # in the workers' memory
+
+    @property
+    def usable_seconds(self) -> float:
+        """Its time, or infinity if it does not fit."""
+        return self.seconds if self.fits else math.inf
 
 
 class Methods:
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    """The methods for one problem. Each analyses the matrix once, when it is first asked."""
+
+    def __init__(self, problem: Problem, fits: Fits) -> None:
+        self.problem, self.fits = problem, fits
         self._tiled: dict[int | None, TiledAnalysis] = {}
 
-    @cached_property
-    def kpm(self) -> "KpmAnalysis":
-        """Its look at the spectrum serves the choice of a method, the audit and the check alike."""
-        from loopy_dist.spectra.krylov.method import KpmAnalysis
-
-        return KpmAnalysis(self.problem)
-
-    @cached_property
-    def cutter(self) -> "Cutter":
-        """The matrix's orderings and cuts, shared by the choice of a method and by the run."""
-        from loopy_dist.spectra.regions.cut import Cutter
-
-        return Cutter(self.problem.matrix)
-
-    def regions(self, region_size: int | None = None) -> "RegionAnalysis | TiledAnalysis":
-        """What to expect of regions. The choice of a method and the run share one cut."""
-        from loopy_dist.spectra.regions.method import RegionAnalysis
-        from loopy_dist.spectra.regions.tiled_method import TiledAnalysis
-
-        if not self.problem.matrix.rows.tiles:
-            return RegionAnalysis(self.problem, self.cutter, region_size)
-        return self._tiled.setdefault(region_size, TiledAnalysis(self.problem, region_size))
-
-    @cached_property
-    def echo_time(self) -> float:
-        from loopy_dist.spectra.echo import echo_time
-
-        return echo_time(self.problem.matrix)
-
-    def placed(self, stage: AnyStage, start: Start) -> AnyStage:
-        """The stage, moved onto blocks if it is KPM's and the workers cannot hold the matrix."""
-        if not isinstance(stage, MapReduce):
-            return stage
-        if may_be_loaded(self.problem.matrix) and start.has_room_for(stage):
-            return stage
-        from loopy_dist.spectra.krylov.whole import prepare
-
-        return self.kpm.on_blocks(stage) if stage.prepare is prepare else stage
-
-    def work(self, settings: Settings) -> MessagePassing | MapReduce:
+    def stage(self, settings: Settings) -> Stage:
+        """The stage that computes the grid by ``settings["method"]``, with its options."""
         match settings["method"]:
             case "neighborhoods":
-                from loopy_dist.spectra.neighborhoods.method import neighborhoods_work
-
                 cap = settings.get("max_neighborhood")
-                return neighborhoods_work(self.problem, settings["r"], cap)
+                return neighborhoods_stage(self.problem, settings["r"], cap)
             case "regions":
                 if settings.get("tiling") != tiling_of(self.problem.matrix.rows):
                     raise InputError(
                         "the store's run began on this graph with other tiles, and so with other "
                         "regions: give it the saved graph that it had, or choose another store"
                     )
-                return self.regions(settings.get("region_size")).work()
+                return self.regions(settings.get("region_size")).stage()
             case "exact":
-                from loopy_dist.spectra.exact import ExactAnalysis
-
-                return ExactAnalysis(self.problem, self.cutter, "reason" in settings).work()
+                return ExactAnalysis(self.problem, self.cutter, "reason" in settings).stage()
             case _:
-                return self.kpm.work(settings.get("vectors"))
+                return self.kpm.method_stage(settings.get("vectors"))
 
-    def audit(
-        self, settings: Settings, work: MessagePassing
-    ) -> tuple[MessagePassing, MapReduce] | None:
-        """The trial and its audit, for the default and ``accuracy``, or for regions if cheap."""
-        is_required = has_an_aim(settings)
-        if getattr(work.model, "exact", False):
-            return None
-        if not is_required and settings["method"] != "regions":
-            return None
+    def exact_candidate(self, limit: float = math.inf) -> Candidate:
+        """The exact method. Its analysis gives up once the time is known to exceed ``limit``."""
+        if not self.problem.matrix.rows.tiles:
+            analysis = ExactAnalysis(self.problem, self.cutter, is_default=True)
+            if cost := analysis.cost(limit):
+                return self._candidate("exact", cost, is_exact=True)
+        return Candidate("exact", is_exact=True)
 
-        from loopy_dist.spectra.audit import optional_audit, required_audit
+    def regions_candidate(self) -> Candidate:
+        analysis = self.regions()
+        return self._candidate("regions", analysis.cost, analysis.is_exact)
 
-        seconds = work.cost.seconds * len(self.problem.z)
-        fallback = settings.get("fallback", {}).get("method")
-        if is_required:
-            plan = required_audit(self, seconds, has_fallback=fallback is not None)
-        else:
-            plan = optional_audit(self, seconds)
-        return plan.audit(work, fallback) if plan else None
+    def kpm_candidate(self) -> Candidate:
+        try:
+            stage = self.kpm.method_stage()
+        except InputError:  # it would need too many terms, or too long for its nodes
+            return Candidate("kpm")
+        layout = stage.layout
+        if isinstance(layout, WholeMatrix):
+            needed = layout.worker_bytes + layout.task_bytes
+            return Candidate("kpm", stage.seconds, needed, fits=True)
+        seconds = stage.seconds * self.kpm_exchange_factor
+        return Candidate("kpm", seconds, least_memory(layout.cost), fits=self.fits(layout))
 
+    @property
+    def kpm_exchange_factor(self) -> float:
+        """How many times longer KPM takes on blocks, because they exchange their halos."""
+        blocks = max(2, self.problem.matrix.rows.tiles)
+        return exchange_factor(forecast_cost(self.kpm.expansion), blocks)
 
-def stages_left(methods: Methods, settings: Settings, start: Start, check: bool) -> list[AnyStage]:
-    """What is left to do: a trial and its audit, the grid points, and the check.
+    @cached_property
+    def kpm(self) -> KpmAnalysis:
+        """KPM's bounds on the spectrum, which serve the choice, the audit and the check alike."""
+        return KpmAnalysis(self.problem, self.fits)
 
-    The audit comes first, because it may reject the method for its fallback.
-    """
-    stages: list[AnyStage] = []
-    points_left, audit = start.results_of(POINTS) is None, start.results_of("audit")
-    if points_left and audit and "inconclusive" in audit and "fallback" not in settings:
-        audit = None  # more sweeps may settle it now
-    if points_left or not (audit or start.finished_without("audit")):
-        stages = [work := methods.work(settings_after(audit, settings))]
-        # Points from a call that had no room for the audit must not pass for the fallback's.
-        is_late = start.has_begun(POINTS) and not start.has_begun("audit")
-        is_due = not audit and not (is_late and "fallback" in settings)
-        first = is_due and isinstance(work, MessagePassing) and methods.audit(settings, work)
-        if first and start.has_room_for(methods.placed(first[1], start)):
-            if "fallback" in settings:
-                fallback = methods.work(settings | settings["fallback"])
-                stages = [
-                    replace(work, only_if=("audit", "rejected", False)),
-                    replace(fallback, only_if=("audit", "rejected", True)),
-                ]
-            stages = [*first, *stages]
-    if check and not start.results_of("check"):
-        from loopy_dist.spectra.check import check_work
+    @cached_property
+    def cutter(self) -> Cutter:
+        """The matrix's elimination orders and its cuts into regions."""
+        return Cutter(self.problem.matrix)
 
-        stages.append(check_work(methods.kpm))
-    return [methods.placed(stage, start) for stage in stages]
+    @cached_property
+    def echo_time(self) -> float:
+        """The time that a wave needs to cross the graph and return, which limits an audit's η."""
+        return echo_time(self.problem.matrix)
+
+    def regions(self, region_size: int | None = None) -> RegionAnalysis | TiledAnalysis:
+        if not self.problem.matrix.rows.tiles:
+            return RegionAnalysis(self.problem, self.cutter, region_size)
+        return self._tiled.setdefault(region_size, TiledAnalysis(self.problem, region_size))
+
+    def _candidate(self, method: str, cost: Cost, is_exact: bool) -> Candidate:
+        running = cost.plan_bytes + cost.state_bytes + cost.indivisible_bytes
+        exchange = exchange_factor(cost, self.problem.matrix.rows.tiles or 1)
+        seconds = cost.seconds * len(self.problem.z) * exchange
+        needed = max(running, cost.planning_bytes)
+        return Candidate(method, seconds, needed, is_exact, self.fits(cost))

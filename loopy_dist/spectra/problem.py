@@ -7,9 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from loopy_dist.errors import InputError
 from loopy_dist.graph.matrices import MATRICES, Matrix
+from loopy_dist.validation import positive_number
 
 DEFAULT_ACCURACY = 0.01
+
+
+def checked_aim(accuracy: Any, tol: Any) -> tuple[float | None, float]:
+    """Check both. Returns the accuracy, if given, and a ``tol`` that is tight enough for it."""
+    tol = positive_number("tol", tol)
+    if accuracy is None:
+        return None, tol
+    if (checked := positive_number("accuracy", accuracy)) >= 1:
+        raise InputError(f"accuracy is a fraction below 1, such as 0.01 for 1%, not {accuracy!r}")
+    return checked, min(tol, checked / 4)
 
 
 def has_an_aim(settings: Mapping[str, Any]) -> bool:

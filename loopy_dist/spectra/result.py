@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from loopy_dist.engine.job import Outcome
+from loopy_dist.engine.outcome import Outcome
 from loopy_dist.graph.labels import decode_labels, label_array
 from loopy_dist.reporting import counted
 from loopy_dist.results import drawing, summary
@@ -16,7 +16,6 @@ from loopy_dist.results.contents import Contents, DerivedArray
 from loopy_dist.results.error import MeasuredError
 from loopy_dist.results.saving import Columns
 from loopy_dist.spectra.difference import Difference
-from loopy_dist.spectra.error import is_below_level_spacing, measured_error
 from loopy_dist.spectra.problem import DEFAULT_ACCURACY, has_an_aim, settings_after
 from loopy_dist.storage.records import Arrays
 
@@ -168,7 +167,7 @@ class Spectrum(Result):
         rows = super()._summary()
         if self.groups is not None:
             rows.append(("groups", summary.some_labels(self.groups, "group") + self._group_error()))
-        if is_below_level_spacing(self):
+        if _is_below_level_spacing(self):
             caution = (
                 "eta is below the spacing of the eigenvalues. The exact density is then a row of "
                 "separate peaks, which message passing, unless it is exact, smooths away"
@@ -193,7 +192,7 @@ class Spectrum(Result):
         return f"; their error is about {size}, by the check"
 
     def _measure_error(self, audit: Arrays | None) -> MeasuredError | None:
-        return measured_error(self, audit)
+        return _measured_error(self, audit)
 
     def _format_error(self, error: float) -> str:
         return summary.percent(error)
@@ -247,6 +246,44 @@ class Spectrum(Result):
             sample = counted(len(positions), "sampled node")
             rows.append(("node error", f"{summary.percent(error)} on {sample}, solved one by one"))
         return rows
+
+
+def _measured_error(spectrum: Spectrum, audit: Arrays | None) -> MeasuredError | None:
+    """A spectrum's error: the check's if that stands out from its noise, else the least found."""
+    z, stderr, found = spectrum.x + 1j * spectrum.eta, spectrum.stderr, []
+    if (check := spectrum.check) is not None:
+        by_check = Difference.of(z, spectrum.density - check.density, check.stderr, check.density)
+        source = _or_less(by_check.is_resolved) + "measured by the check, at the same eta"
+        found.append(MeasuredError(by_check.error, by_check.uncertainty, source))
+        if by_check.is_resolved:
+            return found[0]
+    if stderr is not None:
+        own = Difference.of(z, stderr, stderr, spectrum.density)
+        source = "from the spread of the random vectors, and the series' own bias"
+        found.append(MeasuredError(own.noise, own.noise * own.scatter, source))
+    elif audit is not None and "noise" in audit:
+        source = _or_less(bool(audit["resolved"])) + _audit_source(audit)
+        found.append(MeasuredError(float(audit["error"]), float(audit["noise"]), source))
+    return min((one for one in found if math.isfinite(one.value)), default=None)
+
+
+def _is_below_level_spacing(spectrum: Spectrum) -> bool:
+    """Whether, where most of the density is, less than one eigenvalue lies within η."""
+    density = np.nan_to_num(spectrum.density).clip(0)
+    levels = spectrum.parameters["graph_nodes"] * spectrum.eta * density
+    weights = np.minimum(density, np.quantile(density, 0.9))  # or one flat band would outvote all
+    return bool(2 * weights[levels < 1].sum() > weights.sum())
+
+
+def _or_less(is_resolved: bool) -> str:
+    return "" if is_resolved else "or less: nothing stands out from the noise, "
+
+
+def _audit_source(audit: Arrays) -> str:
+    source = f"measured by an audit against KPM at eta = {float(audit['eta']):.3g}"
+    if audit["broadening"] > 1:
+        return f"{source} and scaled to this eta; finer structure is not measured"
+    return source
 
 
 def _by_group(settings: Mapping[str, Any], totals: Mapping[str, np.ndarray]) -> Arrays:

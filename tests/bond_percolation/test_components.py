@@ -1,7 +1,6 @@
 """Small components with long loops, against enumeration."""
 
 import warnings
-from dataclasses import replace
 
 import networkx as nx
 import numpy as np
@@ -9,7 +8,7 @@ import pytest
 
 import loopy_dist as ld
 from loopy_dist.bond_percolation import api
-from loopy_dist.engine import admission
+from loopy_dist.engine import sizing
 from loopy_dist.graph.rows import StoredRows
 from tests.graph.tiled import tiled
 from tests.reference.percolation import enumerated_sizes
@@ -104,12 +103,8 @@ def test_influence_stays_possible_as_nodes_are_removed_in_rounds(data):
 
 
 def test_a_store_from_before_the_simulations_gives_a_warning(tmp_path, monkeypatch):
-    def without_fingerprint(*arguments, **options):
-        job = current(*arguments, **options)
-        return replace(job, resolve=lambda start: job.arguments)
-
-    current, giant = api.percolation_job, nx.random_regular_graph(3, 200, seed=1)
-    monkeypatch.setattr(api, "percolation_job", without_fingerprint)
+    giant = nx.random_regular_graph(3, 200, seed=1)
+    monkeypatch.setattr(api.PercolationRequest, "_settings", lambda self, *_: self.arguments)
     ld.percolation(
         nx.disjoint_union(giant, nx.complete_graph(3)), 0.9, r=1, store=tmp_path / "short"
     )
@@ -122,7 +117,7 @@ def test_a_disconnected_saved_graph_is_never_loaded_whole(tmp_path, monkeypatch)
     expected = ld.percolation(graph, P, r=1)
     saved = tiled(graph, tmp_path / "graph.zarr", 200)
     monkeypatch.setattr(StoredRows, "whole", None)
-    monkeypatch.setattr(admission, "fits_whole", lambda *_: False)  # the audit holds the graph
+    monkeypatch.setattr(sizing, "fits_whole", lambda *_: False)  # the audit holds the graph
     found = ld.percolation(saved, P, r=1, blocks=3)
     np.testing.assert_allclose(found.giant_fraction, expected.giant_fraction, atol=1e-3)
     np.testing.assert_allclose(found.mean_cluster_size, expected.mean_cluster_size, rtol=0.01)

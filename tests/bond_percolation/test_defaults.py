@@ -9,7 +9,7 @@ import pytest
 from scipy.sparse.csgraph import connected_components
 
 import loopy_dist as ld
-from loopy_dist.engine import admission
+from loopy_dist.engine import sizing
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -89,7 +89,7 @@ def test_the_default_converges_where_messages_would_be_exact(graph, options):
 
 
 def test_without_room_for_a_simulation_messages_are_passed(monkeypatch):
-    monkeypatch.setattr(admission, "fits_whole", lambda *_: False)
+    monkeypatch.setattr(sizing, "fits_whole", lambda *_: False)
     result = ld.percolation(KARATE, 0.5)
     assert result.method == "neighborhoods" and "would not fit" in repr(result)
     assert ld.percolation_threshold(KARATE) == ld.percolation_threshold(KARATE, r=1)

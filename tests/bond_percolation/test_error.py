@@ -10,8 +10,8 @@ from click.testing import CliRunner
 
 import loopy_dist as ld
 from loopy_dist.cli import main
-from loopy_dist.engine import admission
-from loopy_dist.engine.mapping import MapRunner
+from loopy_dist.engine import sizing
+from loopy_dist.engine.runner import StageRunner
 
 pytestmark = pytest.mark.filterwarnings("error::loopy_dist.AccuracyWarning")
 
@@ -158,7 +158,7 @@ def test_the_error_is_stored_and_is_the_same_on_any_workers(tmp_path, processes)
 
 def test_a_run_that_stopped_in_its_audit_resumes_there(tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(MapRunner, "map", lambda *_: 1 / 0)
+        patch.setattr(StageRunner, "map", lambda *_: 1 / 0)
         ld.percolation(LATTICE, P, r=1, store=tmp_path)
     assert ld.Run(tmp_path).status()["points_done"] == len(P)
     assert warned(ld.percolation, LATTICE, P, r=1, store=tmp_path).error > 0.3
@@ -174,14 +174,14 @@ def test_an_audit_from_before_further_sweeps_is_made_again(tmp_path, monkeypatch
     with pytest.warns(ld.ConvergenceWarning):
         assert ld.percolation(LATTICE, 0.42, max_sweeps=1, store=tmp_path).error is None
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(MapRunner, "map", lambda *_: 1 / 0)
+        patch.setattr(StageRunner, "map", lambda *_: 1 / 0)
         ld.percolation(LATTICE, 0.42, r=1, store=tmp_path)
     assert warned(ld.percolation, LATTICE, 0.42, r=1, store=tmp_path).error > 0.3
 
 
 def test_without_room_for_the_audit_a_check_can_measure_the_error(monkeypatch, tmp_path):
     with monkeypatch.context() as patch:
-        patch.setattr(admission, "fits_whole", lambda *_: False)
+        patch.setattr(sizing, "fits_whole", lambda *_: False)
         result = ld.percolation(LATTICE, P, r=1, store=tmp_path)
     assert result.error is None and "not measured" in repr(result)
     result = warned(ld.percolation, LATTICE, P, r=1, check=True, store=tmp_path)

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 import loopy_dist as ld
 from loopy_dist.engine import driver
-from loopy_dist.engine.pace import Pace, seconds_left
+from loopy_dist.engine.sweeping import Pace, seconds_left
 from tests.cli.test_commands import GRID, KARATE, X, run, table
 
 STOPPED = Path(__file__).parent.parent / "fixtures" / "interrupted-run-v1.zarr"
@@ -43,7 +43,7 @@ def test_resume_needs_only_the_store(command, monkeypatch):
     ld.read_graph(named).save("saved.zarr")
     expected = run(f"{command} --store whole.zarr").stdout
     with monkeypatch.context() as patch:
-        patch.setattr(driver.Driver, "_run_stage", fail)
+        patch.setattr(driver.Driver, "run", fail)
         run(f"{command} --store run.zarr", 1)
     Path("named.txt").unlink()
     Path("table.txt").unlink()
@@ -55,23 +55,23 @@ def test_resume_needs_only_the_store(command, monkeypatch):
 @pytest.mark.parametrize("method", ["kpm", "regions"])
 def test_a_function_resumes_after_its_first_stages(method, monkeypatch):
     command = f"function karate.txt heat --matrix laplacian --method {method} --local --store"
-    expected, plain = run(f"{command} whole.zarr").stdout, driver.Driver._run_stage
+    expected, plain = run(f"{command} whole.zarr").stdout, driver.Driver.run
 
-    def run_stage(self, stage, workers):
-        (fail if stage.name == "points" else plain)(self, stage, workers)
+    def run_stage(self, stage, *inputs):
+        return (fail if stage.name == "points" else plain)(self, stage, *inputs)
 
     with monkeypatch.context() as patch:
-        patch.setattr(driver.Driver, "_run_stage", run_stage)
+        patch.setattr(driver.Driver, "run", run_stage)
         run(f"{command} run.zarr", 1)
     assert run("resume run.zarr").stdout == expected
 
 
 def test_a_changed_job_or_a_moved_graph_is_named(monkeypatch):
     ld.read_graph("karate.txt").save("saved.zarr")
-    monkeypatch.setattr(driver.Driver, "_run_stage", fail)
+    monkeypatch.setattr(driver.Driver, "run", fail)
     run(f"spectrum saved.zarr {GRID} --store run.zarr", 1)
-    call = Path("run.zarr/scratch/call/call.json")
-    call.write_text(call.read_text().replace("{}", '{"storage_options": {}}'))
+    root = Path("run.zarr/zarr.json")
+    root.write_text(root.read_text().replace('"seed":', '"storage_options": {}, "seed":'))
     assert "unknown argument, 'storage_options'" in run("resume run.zarr", 2).stderr
     Path("saved.zarr").rename("moved.zarr")
     assert "no longer in" in run("resume run.zarr", 2).stderr
@@ -98,7 +98,7 @@ main(["status", "run.zarr"])
 
 def test_resume_on_worker_processes(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(driver.Driver, "_run_stage", fail)
+        patch.setattr(driver.Driver, "run", fail)
         run(f"spectrum karate.txt {GRID} --store run.zarr", 1)
     np.testing.assert_allclose(table(run("resume run.zarr --workers 1")).density, KARATE.mean(0))
 
@@ -106,7 +106,7 @@ def test_resume_on_worker_processes(monkeypatch):
 def test_what_cannot_be_resumed_says_why(monkeypatch):
     shutil.copytree(STOPPED, "old.zarr")
     assert "earlier release" in run("resume old.zarr", 2).stderr
-    monkeypatch.setattr(driver.Driver, "_run_stage", fail)
+    monkeypatch.setattr(driver.Driver, "run", fail)
     with pytest.raises(ld.RunError):
         ld.matrix_function("karate.txt", lambda values, t: values**t, 2, store="own.zarr")
     assert "your own code" in run("resume own.zarr", 2).stderr

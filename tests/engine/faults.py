@@ -7,7 +7,7 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from loopy_dist.engine import admission, sweeping
+from loopy_dist.engine import sizing
 from loopy_dist.engine.cluster import ClusterWorkers
 from loopy_dist.engine.shuffle import shuffle_block
 from loopy_dist.engine.steps import _BlockStep, advance
@@ -141,5 +141,4 @@ def wait_until(condition, seconds=120):
 
 
 def size_jobs_by(monkeypatch, function):
-    for module in admission, sweeping:
-        monkeypatch.setattr(module, "size_job", function)
+    monkeypatch.setattr(sizing, "size_job", function)

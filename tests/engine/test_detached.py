@@ -8,7 +8,7 @@ import pytest
 from distributed import Client, Worker
 
 import loopy_dist as ld
-from loopy_dist.engine.running import load_outcome
+from loopy_dist.engine.outcome import load_outcome
 from loopy_dist.storage.location import Location
 from tests.engine import toy
 from tests.engine.faults import slow_down, wait_until

@@ -1,5 +1,6 @@
-"""A run is a list of stages, and each carries on from where it stopped."""
+"""A job is a function that runs stages, and each carries on from where it stopped."""
 
+import threading
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +9,9 @@ from click.testing import CliRunner
 
 import loopy_dist as ld
 from loopy_dist.cli import main
-from loopy_dist.engine import admission
-from loopy_dist.engine.job import Findings
+from loopy_dist.engine import sizing
+from loopy_dist.engine.runner import grid_stage
+from loopy_dist.engine.stage import Findings
 from loopy_dist.engine.steps import Sweep
 from loopy_dist.engine.workers import Stopped
 from tests.engine import toy
@@ -25,26 +27,83 @@ def sweeps(script):
     return sum(isinstance(order.action, Sweep) for order in script.orders)
 
 
-def compare(mapper, _):
-    (solved,) = mapper.map(toy.solve, [0.3])
-    error = abs(mapper.results_of("trial")["mean"][0] - solved["v"].mean())
+def compare(runner, tried):
+    (solved,) = runner.map(toy.solve, [0.3])
+    error = abs(tried["mean"][0] - solved["v"].mean())
     return Findings({"rejected": np.array(error > 10 * toy.TOL)})
 
 
-def audited(trial_at):
-    """The audit expects a trial at 0.3. Sweeps give the points if so, and tasks if not."""
-    job, direct = toy.job(), toy.job(direct=True)
+def compute_after_an_audit(driver, trial, audit, by_sweeps, by_tasks):
+    verdict = driver.run(audit, driver.run(trial))
+    driver.run(by_tasks if verdict["rejected"] else by_sweeps)
 
-    def stages(settings, start):
-        (sweeping,), (mapping,) = job.stages(settings, start), direct.stages(settings, start)
-        return [
-            replace(sweeping, name="trial", model=toy.Walks(np.array([trial_at])), columns=1),
-            replace(mapping, name="audit", reduce=compare),
-            replace(sweeping, only_if=("audit", "rejected", False)),
-            replace(mapping, only_if=("audit", "rejected", True)),
-        ]
 
-    return replace(job, stages=stages)
+def audited(trial_at, plan_share=0, audit_share=0):
+    """The audit expects a trial at 0.3. Sweeps give the points if so, and tasks if not.
+
+    The shares are of a worker's memory, which the trial's plans and the audit claim to need.
+    """
+
+    def program(matrix, start):
+        memory = start.site.workers.roster()[0].memory
+        blocks, by_tasks = toy.blocks_of(matrix, toy.GRID), toy.by_tasks(toy.GRID)
+        cost = replace(blocks.cost, plan_bytes=plan_share * memory or blocks.cost.plan_bytes)
+        trial = replace(blocks, model=toy.Walks(np.array([trial_at])), cost=cost, columns=1)
+        whole = replace(by_tasks.layout, worker_bytes=audit_share * memory or 1e6)
+        stages = {
+            "trial": grid_stage(trial, "trial"),
+            "audit": replace(by_tasks, name="audit", compute=compare, layout=whole),
+            "by_sweeps": grid_stage(blocks),
+            "by_tasks": by_tasks,
+        }
+        return stages, compute_after_an_audit
+
+    return replace(toy.job(), code=program)
+
+
+def compute_together(driver, points, check):
+    driver.run_together((points,), (check,))
+
+
+def together(check_share=0):
+    def program(matrix, start):
+        memory = start.site.workers.roster()[0].memory
+        check = toy.by_tasks(toy.GRID)
+        whole = replace(check.layout, worker_bytes=check_share * memory)
+        points = grid_stage(toy.blocks_of(matrix, toy.GRID))
+        return {
+            "points": points,
+            "check": replace(check, name="check", layout=whole),
+        }, compute_together
+
+    return replace(toy.job(), code=program)
+
+
+def test_independent_stages_run_side_by_side(client, store, script):
+    """The sweeps wait for a task of the check, which would never come after them."""
+    has_begun = threading.Event()
+    script.each = lambda step: step.task == "map_item" and has_begun.set()
+    script.once(at_step(2), lambda _: has_begun.wait(60) or pytest.fail("the check has not begun"))
+    outcome = toy.run(together(), client=client, blocks=2, store=store, local=True, check=True)
+    toy.assert_right(outcome)
+    np.testing.assert_allclose(outcome.check["mean"], outcome.totals["mean"], rtol=toy.TOL)
+    assert ld.Run(store).status(stages=True)["stages"]["check"]["tasks"] == len(toy.GRID)
+
+
+def test_stages_that_do_not_fit_together_run_in_turn(script):
+    toy.assert_right(toy.run(together(check_share=0.6), blocks=2))
+    tasks = [step.task for step in script.steps]
+    assert set(tasks[tasks.index("map_item") :]) == {"map_item"}
+
+
+def test_a_failure_ends_the_stages_beside_it(script):
+    def fail(step):
+        if step.task == "map_item":
+            raise ZeroDivisionError
+
+    script.each = fail
+    with pytest.raises(ZeroDivisionError):
+        toy.run(together(), blocks=2)
 
 
 @pytest.mark.parametrize(("trial_at", "is_swept"), [(0.3, True), (0.2, False)])
@@ -73,13 +132,7 @@ def test_plans_that_are_damaged_between_stages_are_made_again(damage, store, scr
 
 
 def test_plans_in_memory_make_way_for_a_stage_that_needs_it(script):
-    def stages(settings, start):
-        trial, audit, *rest = audited(0.3).stages(settings, start)
-        memory = start.workers.roster()[0].memory
-        trial = replace(trial, cost=replace(trial.cost, plan_bytes=0.3 * memory))
-        return [trial, replace(audit, worker_bytes=0.8 * memory), *rest]
-
-    toy.assert_right(toy.run(replace(toy.job(), stages=stages), blocks=2))
+    toy.assert_right(toy.run(audited(0.3, plan_share=0.3, audit_share=0.8), blocks=2))
     assert plannings(script) == 2
 
 
@@ -141,7 +194,7 @@ def test_a_stopped_check_needs_no_room_for_points_and_leaves_nothing(store, scri
         ld.spectral_density(**options, check=True)
     (store / "scratch/checkpoints/check_0_unfinished").mkdir(parents=True)
     (store / "scratch/checkpoints/check_0_unfinished/driver").touch()
-    monkeypatch.setattr(admission, "size_job", lambda *_: None)
+    monkeypatch.setattr(sizing, "size_job", lambda *_: None)
     assert ld.spectral_density(**options).converged.all()
     assert [path.name for path in contents(store / "scratch")] == ["zarr.json"]
 

@@ -14,7 +14,8 @@ import numpy as np
 import scipy.sparse as sp
 
 import loopy_dist as ld
-from loopy_dist.engine.job import Findings, Job, MapReduce, MessagePassing, RunOptions
+from loopy_dist.engine.job import Job, Program, Request
+from loopy_dist.engine.launch import detach, execute
 from loopy_dist.engine.model import (
     Convergence,
     Cost,
@@ -25,9 +26,12 @@ from loopy_dist.engine.model import (
     Plan,
     Shuffled,
 )
-from loopy_dist.engine.running import detach, execute
+from loopy_dist.engine.runner import grid_stage
+from loopy_dist.engine.site import RunOptions
+from loopy_dist.engine.stage import Blocks, Findings, Stage, WholeMatrix
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
+from loopy_dist.results.base import deliver
 
 GRAPH = ld.read_graph(nx.connected_watts_strogatz_graph(120, 4, 0.3, seed=1))
 GRID = np.array([0.05, 0.1, 0.2])
@@ -53,16 +57,16 @@ class Walks:
         nodes = np.flatnonzero(owner == block.index)
         edges = block.matrix.take(nodes).edges
         halo = np.setdiff1d(edges.indices, nodes)
-        wishes = {int(peer): {"nodes": halo[owner[halo] == peer]} for peer in set(owner[halo])}
+        requests = {int(peer): {"nodes": halo[owner[halo] == peer]} for peer in set(owner[halo])}
         own = {"nodes": nodes, "halo": halo, "indptr": edges.indptr, "indices": edges.indices}
-        return Shuffled(own, wishes)
+        return Shuffled(own, requests)
 
-    def plan_block(self, block, own, wishes):
+    def plan_block(self, block, own, requests):
         nodes, halo = own["nodes"], own["halo"]
         slot = np.zeros(block.matrix.size, np.int64)
         slot[nodes], slot[halo] = np.arange(len(nodes)), len(nodes) + np.arange(len(halo))
-        asked = [wish["nodes"] for wish in wishes.values()]
-        peers = np.repeat(np.array(list(wishes), int), list(map(len, asked)))
+        asked = [request["nodes"] for request in requests.values()]
+        peers = np.repeat(np.array(list(requests), int), list(map(len, asked)))
         wanted = block.wanted(nodes)
         arrays = {"indptr": own["indptr"], "columns": slot[own["indices"]], "wanted": wanted}
         return Plan(
@@ -102,36 +106,55 @@ class Walks:
         return {"mean": totals["sum"] / facts["nodes"], "exact": np.ones(len(points), bool)}
 
 
-def job(graph=GRAPH, grid=GRID, direct=False, check=False, dtype="float64", **cost):
-    """``direct`` solves by map-reduce. ``cost`` replaces what the job claims to need."""
-    matrix, arguments = Matrix(rows_of_graph(graph)), {"a": grid.tolist(), "direct": direct}
+@dataclass(frozen=True, kw_only=True)
+class WalksRequest(Request):
+    kind = "walks"
+
+    a: list
+    direct: bool  # solve by independent tasks, and not by sweeps
+
+    def prepare(self, job, start):
+        matrix = Matrix(rows_of_graph(job.graph))
+        settings = start.settings or {**self.arguments, "method": "walks", "points": len(self.a)}
+        return Program(settings, matrix, *job.code(matrix, start))
+
+
+def by_tasks(grid):
+    return Stage(partial(_solve_directly, grid), WholeMatrix(_dense, 1e6, 1e6), seconds=0.1)
+
+
+def blocks_of(matrix, grid, dtype="float64", **cost):
+    """``cost`` replaces what the blocks claim to need."""
 
     def partition(blocks):
         return Partition([{}] * blocks, {"owner": np.arange(matrix.size) * blocks // matrix.size})
 
-    def by_tasks():
-        return MapReduce(matrix, _dense, partial(_reduce, grid), 1e6, 1e6, 0.1)
+    needs = replace(Cost(1e4, 1e4, 1e4, 1e-3), **cost)
+    return Blocks(Walks(grid, dtype), needs, len(grid), partition, lambda fits: "ask for less")
 
-    def by_sweeps():
-        needs = replace(Cost(1e4, 1e4, 1e4, 1e-3), **cost)
-        return MessagePassing(
-            matrix, Walks(grid, dtype), needs, partition, lambda fits: "ask for less"
-        )
 
-    def resolve(*_):
-        return {**arguments, "method": "walks", "points": len(grid)}
+def job(graph=GRAPH, grid=GRID, direct=False, check=False, **changes):
+    """Its code makes the program's stages, so that a test can give it others."""
 
-    def stages(settings, start):
-        left = [] if start.results_of("points") else [by_tasks() if direct else by_sweeps()]
-        return left + [replace(by_tasks(), name="check")] * check
+    def program(matrix, start):
+        points = by_tasks(grid) if direct else grid_stage(blocks_of(matrix, grid, **changes))
+        return [
+            {"points": points, "check": replace(by_tasks(grid), name="check") if check else None}
+        ]
 
-    return Job("walks", graph, arguments, RunOptions(), resolve, stages)
+    return Job(WalksRequest(a=grid.tolist(), direct=direct), graph, RunOptions(), code=program)
+
+
+class BareOutcome:
+    """The toy's type of result, which leaves the outcome as it is."""
+
+    _from_outcome = staticmethod(lambda outcome: outcome)
+    _warnings = staticmethod(lambda result, outcome: [])
 
 
 def run(asked=None, **options):
-    return execute(
-        replace(asked or job(check=options.get("check", False)), options=RunOptions(**options))
-    )
+    asked = asked or job(check=options.get("check", False))
+    return deliver(BareOutcome, execute(replace(asked, options=RunOptions(**options))))
 
 
 def submit(asked=None, **options):
@@ -152,11 +175,12 @@ def solve(adjacency, a):
     return {"v": np.linalg.solve(system, np.linalg.solve(system, np.ones(len(system))))}
 
 
-def _dense(rows):
-    return rows.edges.toarray()
+def _dense(block):
+    return block.matrix.whole().edges.toarray()
 
 
-def _reduce(grid, mapper, selected):
-    v = np.stack([found["v"] for found in mapper.map(solve, grid.tolist())], axis=1)
+def _solve_directly(grid, runner):
+    selected = runner.selected
+    v = np.stack([found["v"] for found in runner.map(solve, grid.tolist())], axis=1)
     totals = {"mean": v.mean(axis=0), "exact": np.ones(len(grid), bool)}
     return Findings(totals, {} if selected is None else {"v": v[selected]})

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import loopy_dist as ld
-from loopy_dist.engine import admission
+from loopy_dist.engine import sizing
 from loopy_dist.spectra.neighborhoods import method, model
 
 
@@ -13,7 +13,7 @@ from loopy_dist.spectra.neighborhoods import method, model
 def forecasts(monkeypatch):
     """Nominal core-seconds, for each job that starts."""
     seconds = []
-    monkeypatch.setattr(admission, "warn_if_long", lambda total, _: seconds.append(total))
+    monkeypatch.setattr(sizing, "warn_if_long", lambda total, _: seconds.append(total))
     return seconds
 
 

@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 
 import loopy_dist as ld
-from loopy_dist.engine import launch, mapping, sweeping
-from loopy_dist.spectra import audit, auto
+from loopy_dist.engine import sweeping
+from loopy_dist.engine.driver import Driver
+from loopy_dist.engine.job import Start
+from loopy_dist.spectra import audit, choose
 from loopy_dist.spectra.audit import Trial
 from tests.spectra.hard_graphs import cubic
 
@@ -32,12 +34,12 @@ def summary(result):
 def regions_first(monkeypatch):
     """So small a graph would otherwise be solved exactly."""
 
-    def choose(methods, fits):
+    def with_regions(methods):
         other = "kpm" if methods.problem.selected is None else "exact"
         fallback = {"method": other, "reason": "second"}
         return {"method": "regions", "region_size": 50, "reason": "first", "fallback": fallback}
 
-    monkeypatch.setattr(auto, "choose", choose)
+    monkeypatch.setattr(choose, "choose_for_density", with_regions)
 
 
 @pytest.mark.parametrize("method", [{"region_size": 50}, {"r": 0}])
@@ -127,14 +129,14 @@ def test_a_resumed_run_keeps_its_audit(regions_first, tmp_path, monkeypatch):
     def fail(*_):
         raise OSError("power cut")
 
-    def fail_at_the_points(runner, run=mapping.MapRunner.run):
-        (fail if runner.activity.startswith("points") else run)(runner)
+    def fail_at_the_points(driver, stage, *inputs, run=Driver.run):
+        return (fail if stage.name == "points" else run)(driver, stage, *inputs)
 
     options = {"eta": ETA, "store": tmp_path / "run.zarr"}
     with monkeypatch.context() as patch, pytest.raises(Exception, match="power cut"):
-        patch.setattr(mapping.MapRunner, "run", fail_at_the_points)
+        patch.setattr(Driver, "run", fail_at_the_points)
         ld.spectral_density(CUBE, X, **options)
-    monkeypatch.setattr(sweeping.Sweeper, "run", fail)
+    monkeypatch.setattr(sweeping.Sweeper, "sweep", fail)
     found = ld.spectral_density(CUBE, X, **options)
     assert found.method == "kpm" and true_error(found) < 0.015
 
@@ -142,7 +144,7 @@ def test_a_resumed_run_keeps_its_audit(regions_first, tmp_path, monkeypatch):
 def test_points_from_before_an_audit_are_not_the_fallbacks(regions_first, tmp_path, monkeypatch):
     options = {"eta": ETA, "store": tmp_path / "run.zarr"}
     with monkeypatch.context() as patch, pytest.warns(UserWarning):
-        patch.setattr(launch.Start, "has_room_for", lambda *_: False)
+        patch.setattr(Start, "fits", lambda *_: False)
         ld.spectral_density(CUBE, X, max_sweeps=1, **options)
     with pytest.warns(ld.AccuracyWarning):
         found = ld.spectral_density(CUBE, X, **options)

@@ -1,15 +1,18 @@
+import json
 import logging
 
 import networkx as nx
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
 import loopy_dist as ld
+from loopy_dist.cli import main
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.reporting import log
-from loopy_dist.spectra import auto
-from loopy_dist.spectra.auto import choose, predictions
+from loopy_dist.spectra import choose
+from loopy_dist.spectra.choose import choose_for_density
 from loopy_dist.spectra.methods import Methods
 from loopy_dist.spectra.problem import Problem
 
@@ -32,11 +35,12 @@ def notes():
 
 
 def problem_of(graph, eta=0.05, selected=None):
-    return Methods(Problem(Matrix(rows_of_graph(graph)), X + 1j * eta, 1e-3, 0, selected))
+    problem = Problem(Matrix(rows_of_graph(graph)), X + 1j * eta, 1e-3, 0, selected)
+    return Methods(problem, lambda _: True)
 
 
-def method_for(problem, fits=lambda _: True):
-    return choose(problem, fits)["method"]
+def method_for(problem):
+    return choose_for_density(problem)["method"]
 
 
 def error_of(spectrum, eigenvalues):
@@ -72,20 +76,20 @@ def test_a_lattice_takes_kpm_on_any_workers(cube, processes):
 
 
 def test_regions_are_tried_with_a_fallback_at_hand(cube):
-    chosen = choose(problem_of(cube, eta=0.002), lambda _: True)
+    chosen = choose_for_density(problem_of(cube, eta=0.002))
     assert chosen["method"] == "regions" and chosen["fallback"]["method"] in ("exact", "kpm")
 
 
 def test_every_node_never_takes_kpm_but_a_few_nodes_may(cube):
-    chosen = choose(problem_of(cube, selected=np.arange(SIDE**3)), lambda _: True)
+    chosen = choose_for_density(problem_of(cube, selected=np.arange(SIDE**3)))
     assert chosen.get("fallback", chosen)["method"] == "exact"
     assert method_for(problem_of(cube, selected=np.arange(3))) in ("exact", "kpm")
 
 
 def test_a_miss_that_no_other_method_can_mend_is_announced(cube, notes, monkeypatch):
-    monkeypatch.setattr(auto, "_INSTANT_FOR_NODES", 0)
-    monkeypatch.setattr(auto, "_PATIENCE", 0)
-    monkeypatch.setattr(auto, "_MUCH_FASTER", 1)
+    monkeypatch.setattr(choose, "_INSTANT_FOR_NODES", 0)
+    monkeypatch.setattr(choose, "_PATIENCE", 0)
+    monkeypatch.setattr(choose, "_MUCH_FASTER", 1)
     with pytest.warns(ld.AccuracyWarning, match="off by about") as warned:
         found = ld.spectral_density(cube, X[::8], eta=0.05, local=True)
     assert len(warned) == 1 and warned[0].filename == __file__
@@ -108,16 +112,18 @@ def test_an_accuracy_that_is_no_fraction_is_refused(accuracy):
 
 
 def test_an_eta_too_small_for_kpm_takes_another_method(cube):
-    predicted = predictions(problem_of(cube, eta=1e-9), lambda _: True)
-    assert predicted.methods[2] == ("kpm", None, None, None, False)
-    assert predicted.choice == "exact"
+    methods = problem_of(cube, eta=1e-9)
+    assert methods.kpm_candidate() == ("kpm", np.inf, np.inf, False, False)
+    assert method_for(methods) == "exact"
 
 
-def test_a_graph_too_large_for_the_caller_is_refused(cube, monkeypatch):
-    monkeypatch.setattr(auto, "free_memory", lambda: 1e6)
+def test_a_graph_too_large_for_the_caller_is_refused(cube, monkeypatch, tmp_path):
+    monkeypatch.setattr(choose, "free_memory", lambda: 1e6)
     with pytest.raises(ld.InputError, match=r"whole graph.*r=1"):
         ld.spectral_density(cube, X, eta=0.05)
-    assert not any(one.fits for one in predictions(problem_of(cube), lambda _: True).methods)
+    cube.save(path := tmp_path / "cube.zarr")
+    info = json.loads(CliRunner().invoke(main, ["info", str(path), "--json"]).stdout)["spectrum"]
+    assert not any(one["fits"] for one in info["methods"] if "r" not in one)
 
 
 def test_the_stored_choice_is_resumed(cube, tmp_path):

@@ -67,7 +67,7 @@ def test_a_job_of_hours_says_so_before_it_starts(monkeypatch, capsys):
     def start(*_):
         raise Started
 
-    monkeypatch.setattr("loopy_dist.engine.driver.Driver.run", start)
+    monkeypatch.setattr("loopy_dist.engine.driver.Driver.drive", start)
     with pytest.raises(Started):
         ld.spectral_density(nx.wheel_graph(50_000), np.linspace(-3, 3, 2000), eta=0.05, r=1)
     assert re.search(r"long job: roughly [\d,]+ (minutes|hours|days)", capsys.readouterr().err)

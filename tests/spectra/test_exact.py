@@ -4,7 +4,7 @@ import pytest
 from scipy.linalg import block_diag
 
 import loopy_dist as ld
-from loopy_dist.engine.job import MapReduce
+from loopy_dist.engine.stage import WholeMatrix
 from loopy_dist.graph.generators import triangle_graph
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
@@ -54,7 +54,7 @@ def test_a_dense_matrix_goes_by_its_eigenvalues(local):
     order = np.random.default_rng(0).permutation(262)
     matrix = block_diag(*(random_matrix(size, size, 1) for size in (200, 60, 1, 1)))
     matrix = matrix[np.ix_(order, order)]
-    assert isinstance(analysis(matrix, np.linspace(0, 1, 101)).work(), MapReduce)
+    assert isinstance(analysis(matrix, np.linspace(0, 1, 101)).stage().layout, WholeMatrix)
     x = np.linspace(-2, 2, 101)
     found = ld.spectral_density(matrix, x, eta=0.05, method="exact", local=local)
     expected = np.transpose(

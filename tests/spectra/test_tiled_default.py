@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import loopy_dist as ld
-from loopy_dist.engine import sizing
+from loopy_dist import rates
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.rows import StoredRows
-from loopy_dist.spectra import auto
+from loopy_dist.spectra import choose
 
 X, ETA = np.linspace(-2, 2, 5), 0.5
 CLUSTERED = nx.powerlaw_cluster_graph(1500, 2, 0.5, seed=1)
@@ -54,12 +54,13 @@ def test_the_default_reaches_its_aim_and_finds_its_own_grid(clustered):
 
 def test_the_default_weighs_the_exchange(clustered, monkeypatch):
     problems = []
-    monkeypatch.setattr(auto, "choose", lambda *given: problems.append(given) or 1 / 0)
+    monkeypatch.setattr(choose, "choose_for_density", lambda given: problems.append(given) or 1 / 0)
     with pytest.raises(ZeroDivisionError):
         ld.spectral_density(clustered, X, eta=ETA)
-    _, *usual = auto.predictions(*problems[0]).methods
-    monkeypatch.setattr(sizing, "_WRITE_SECONDS", 1e-6)
-    _, *slow = auto.predictions(*problems[0]).methods
+    (methods,) = problems
+    usual = methods.regions_candidate(), methods.kpm_candidate()
+    monkeypatch.setattr(rates, "STORE_WRITE_SECONDS", 1e-6)
+    slow = methods.regions_candidate(), methods.kpm_candidate()
     assert all(late.seconds > 2 * soon.seconds for soon, late in zip(usual, slow, strict=True))
 
 
@@ -75,7 +76,7 @@ def test_the_audit_and_the_check_measure_a_poor_method(tmp_path):
 def test_regions_that_fail_their_audit_give_way_to_kpm(tmp_path, monkeypatch):
     fallback = {"method": "kpm", "reason": "second"}
     first = {"method": "regions", "region_size": 2, "reason": "first", "fallback": fallback}
-    monkeypatch.setattr(auto, "choose", lambda *_: first)
+    monkeypatch.setattr(choose, "choose_for_density", lambda *_: first)
     spectrum = ld.spectral_density(imported(LATTICE, tmp_path), X, eta=ETA, accuracy=0.02)
     assert spectrum.method == "kpm" and true_error(spectrum, LATTICE) < 0.02
 

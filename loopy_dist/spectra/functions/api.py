@@ -1,30 +1,14 @@
 """`matrix_function`."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import numpy as np
 
-from loopy_dist.engine.job import Job, RunOptions, Settings
-from loopy_dist.engine.launch import DEFAULT_MAX_SWEEPS, Start
-from loopy_dist.engine.running import execute
-from loopy_dist.errors import InputError
-from loopy_dist.graph.graph import rows_of_graph
-from loopy_dist.graph.matrices import MATRICES, Matrix
-from loopy_dist.io.reading import graph_argument
-from loopy_dist.results.base import warn_if_inaccurate
-from loopy_dist.spectra.api import checked_aim, method_and_options
-from loopy_dist.spectra.functions.extent import Extent, extent_of, null_vectors, within_discs
-from loopy_dist.spectra.functions.function import Function, UsersFunction
+from loopy_dist.engine.launch import execute
+from loopy_dist.results.base import deliver
+from loopy_dist.spectra.functions.job import FunctionRequest
 from loopy_dist.spectra.functions.result import MatrixFunction
-from loopy_dist.spectra.functions.stages import Stages
-from loopy_dist.validation import one_of, positive_number, real_grid, whole_number
-
-_METHODS = ("auto", "exact", "regions", "kpm")
-_DEFAULT_T = {"heat": 1.0, "exp": 1.0, "log": 0.0, "inverse": 0.0, "count": None}
-_SCALES = 1e-60, 1e60
 
 
 def matrix_function(
@@ -90,91 +74,4 @@ def matrix_function(
     >>> round(np.exp(found.trace[0]) / 5)
     125
     """
-    job = function_job(
-        graph,
-        f,
-        t,
-        RunOptions(local, max_sweeps, False, progress, client, blocks, store, storage_options),
-        matrix=matrix,
-        method=method,
-        accuracy=accuracy,
-        eta=eta,
-        region_size=region_size,
-        vectors=vectors,
-        seed=seed,
-    )
-    result = MatrixFunction._from_outcome(execute(job))
-    warn_if_inaccurate(result, stacklevel=3)
-    return result
-
-
-def function_job(
-    graph: Any,
-    f: Any,
-    t: Any,
-    options: RunOptions,
-    *,
-    matrix: str,
-    method: str,
-    accuracy: float | None,
-    eta: float | None,
-    seed: int,
-    **method_options: Any,
-) -> Job:
-    """Check the arguments of `matrix_function`, and describe its job."""
-    name = "callable" if callable(f) else one_of("f, unless it is a callable,", f, _DEFAULT_T)
-    if t is None and (t := _DEFAULT_T.get(name, 1.0)) is None:
-        raise InputError("f='count' needs t, the value below which eigenvalues are counted")
-    if eta is not None and name != "count":
-        raise InputError("eta is the width of the step of f='count': leave it out")
-    grid, accuracy = real_grid("t", t), checked_aim(accuracy, 1)[0]
-    arguments: Settings = {
-        "function": name,
-        "t": grid.tolist(),
-        "matrix": one_of("matrix", matrix, MATRICES),
-        "seed": whole_number("seed", seed, 0),
-        **({} if accuracy is None else {"accuracy": accuracy}),
-        **({} if eta is None else {"eta": positive_number("eta", eta)}),
-        **method_and_options(one_of("method", method, _METHODS), method_options),
-    }
-    graph = graph_argument(graph)
-    operator = Matrix(rows_of_graph(graph), matrix)
-    operator.check()
-    operator.note_conventions()
-    if operator.largest_entry and not _SCALES[0] < operator.largest_entry < _SCALES[1]:
-        raise InputError(
-            "the largest entry must lie between {:g} and {:g}: scale the matrix".format(*_SCALES)
-        )
-    extent = extent_of(operator)
-    call = UsersFunction(f, grid, _probes(extent), options.store) if callable(f) else None
-    function = Function(name, tuple(grid.tolist()), 0, matrix != "adjacency", call)
-    if call:
-        arguments["function_fingerprint"] = call.digest
-    if matrix == "adjacency" and operator.has_zero_row_sums:
-        function.check_between(0, 0)
-    elif extent.zeros:
-        counted = tuple(t for t in function.t if t or not function.skips_zeros)
-        replace(function, t=counted).check_between(0, 0)
-
-    @cache
-    def stages_at(start: Start) -> Stages:
-        """The same object for every call, so that no analysis is made twice."""
-        return Stages(operator, function, within_discs(extent, operator), arguments, start)
-
-    return Job(
-        "function",
-        graph,
-        arguments,
-        options,
-        lambda start: arguments | {"points": len(grid)} | stages_at(start).resolve(),
-        lambda settings, start: stages_at(start).stages(
-            settings, options.max_sweeps or DEFAULT_MAX_SWEEPS
-        ),
-        null_vectors(operator) if extent.zeros else {},
-    )
-
-
-def _probes(extent: Extent) -> np.ndarray:
-    """Values of λ at every scale that the spectrum may have."""
-    sizes = extent.radius * np.geomspace(1e-9, 1, 400)
-    return np.r_[-sizes, sizes, extent.mean - sizes, extent.mean + sizes].clip(*extent[:2])
+    return deliver(MatrixFunction, execute(FunctionRequest.from_call(locals())))

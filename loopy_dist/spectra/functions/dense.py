@@ -4,7 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from loopy_dist.engine.job import Findings, Mapper
+from loopy_dist.engine.runner import StageRunner
+from loopy_dist.engine.stage import Findings
 from loopy_dist.errors import InputError
 from loopy_dist.graph.matrices import MatrixRows
 from loopy_dist.spectra.eigenvalues import dense_components
@@ -13,9 +14,9 @@ from loopy_dist.spectra.functions.request import Request
 from loopy_dist.storage.records import Arrays
 
 
-def sum_over_eigenvalues(request: Request, mapper: Mapper, selected: np.ndarray | None) -> Findings:
+def sum_over_eigenvalues(request: Request, runner: StageRunner, _survey: Arrays) -> Findings:
     """The findings are those of `sum_over_poles`, but for a "floor" by node if there are any."""
-    (found,) = mapper.map(partial(_diagonalize, request, selected), ["eigenvalues"])
+    (found,) = runner.map(partial(_diagonalize, request, runner.selected), ["eigenvalues"])
     return Findings(found)
 
 

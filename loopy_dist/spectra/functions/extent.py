@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopy_dist.engine.node_values import NodeValues
+from loopy_dist.engine.model import NodeValues
 from loopy_dist.graph.components import label_components
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.graph.rows import CHUNK, Rows, StoredRows, longest_rows

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from loopy_dist.engine.job import Findings, Mapper, Solver
+from loopy_dist.engine.runner import StageRunner
+from loopy_dist.engine.stage import Findings
 from loopy_dist.reporting import counted, log
 from loopy_dist.results.summary import percent
 from loopy_dist.spectra.functions.extent import NULL
-from loopy_dist.spectra.functions.request import SOLUTION, SURVEY, USUAL_STEPS, Request, is_steep
+from loopy_dist.spectra.functions.request import USUAL_STEPS, Request, is_steep
 from loopy_dist.spectra.functions.survey import INSTANT, SIGMAS
 from loopy_dist.spectra.functions.survey import survey as take_survey
 from loopy_dist.spectra.rounding import NEGLIGIBLE
@@ -22,39 +23,43 @@ _PATIENCE_SECONDS = 600.0  # for all nodes, where the default's regions have fai
 
 def finish(
     request: Request,
-    has_survey: bool,
     shortfalls: list[np.ndarray],
-    mapper: Mapper | Solver,
-    selected: np.ndarray | None,
+    runner: StageRunner,
+    survey: Arrays,
+    solution: Arrays,
 ) -> Findings:
     """docs/store-format.md lists the findings.
 
     ``shortfalls`` has what to add for each zero eigenvalue: after KPM, and after the others.
     """
-    totals, local = _measured(request, has_survey, mapper, selected)
+    selected = runner.selected
+    totals, local = _measured(request, survey, solution, runner, selected)
     if (shortfall := shortfalls[0 if totals["by_kpm"][0] else 1]).any():
         totals["trace"] = totals["trace"] + request.extent.zeros * shortfall
         for diagonal in local.values():
-            diagonal += np.outer(mapper.by_node[NULL][selected] ** 2, shortfall)
+            diagonal += np.outer(runner.by_node[NULL][selected] ** 2, shortfall)
     if request.function.is_sharp_count and totals["exact"].all():
         totals["trace"] = abs(totals["trace"].round())
     return Findings(totals, local)
 
 
 def _measured(
-    request: Request, has_survey: bool, mapper: Mapper | Solver, selected: np.ndarray | None
+    request: Request,
+    survey: Arrays,
+    found: Arrays,
+    runner: StageRunner,
+    selected: np.ndarray | None,
 ) -> Findings:
-    survey = mapper.results_of(SURVEY) if has_survey else {"by_poles": np.array(True)}
     if not survey["by_poles"]:
-        return _by_kpm(request, survey, mapper, selected)
-    function, found = request.function, dict(mapper.results_of(SOLUTION))
+        return _by_kpm(request, survey, runner, selected)
+    function = request.function
     scale = _size(request, found["trace"])
     bound = found["floor"] * request.sizes.nodes + found["share"] * found["moduli"]
     aim = request.accuracy * function.scale(found["trace"], found["moduli"])
     if request.is_default and function.call and not request.is_rival_dense and (bound > aim).any():
         log.info("A sum over poles cannot follow f. Method: kpm instead.")
         request = replace(request, method="kpm", rival=None, is_rival_exact=False)
-        return _by_kpm(request, take_survey(request, mapper, selected).totals, mapper, selected)
+        return _by_kpm(request, take_survey(request, runner).totals, runner, selected)
     totals = {name: found[name] for name in ("trace", "converged", "sweeps")}
     totals |= {
         "error": bound / scale,
@@ -73,25 +78,25 @@ def _measured(
     local = {}
     if selected is not None:
         steps = float(survey.get("steps", USUAL_STEPS))
-        local["diagonal"], errors = _audited_diagonal(request, found, steps, mapper, selected)
+        local["diagonal"], errors = _audited_diagonal(request, found, steps, runner, selected)
         totals["diagonal_error"], is_exact = errors, is_exact & (errors <= NEGLIGIBLE)
         worst = np.maximum(errors, totals["error"] - SIGMAS * totals["error_noise"]).max()
         may_fall_back = request.method == "auto" and not found["exact"]
         is_affordable = request.seconds(len(selected), steps) <= _PATIENCE_SECONDS
         if may_fall_back and is_affordable and not worst <= request.accuracy:
             log.info(f"Audit: regions are about {percent(worst)} off. Method: kpm instead.")
-            return _by_kpm(request, survey, mapper, selected)
+            return _by_kpm(request, survey, runner, selected)
     if is_exact.all():
         totals |= {name: 0 * scale for name in totals if "error" in name}
     return Findings(totals | {"exact": np.full(len(scale), is_exact.all())}, local)
 
 
 def _by_kpm(
-    request: Request, survey: Arrays, mapper: Mapper | Solver, selected: np.ndarray | None
+    request: Request, survey: Arrays, runner: StageRunner, selected: np.ndarray | None
 ) -> Findings:
     totals, local = {}, {}
     if selected is not None:
-        found = request.solve_nodes(mapper, selected, survey["ends"], request.tol)
+        found = request.solve_nodes(runner, selected, survey["ends"], request.tol)
         steep = is_steep(request.function, survey["ends"], request.extent.mean)
         local["diagonal"] = found["sum"]
         totals["diagonal_error"] = _mean_error(request, found["bias"], found["moduli"], steep)
@@ -111,7 +116,7 @@ def _by_kpm(
 
 
 def _audited_diagonal(
-    request: Request, found: Arrays, steps: float, mapper: Mapper | Solver, selected: np.ndarray
+    request: Request, found: Arrays, steps: float, runner: StageRunner, selected: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The diagonal and its error. Entries that are lost under the floor are solved again."""
     diagonal, ends, is_exact = found["diagonal"].copy(), found["ends"], found["exact"]
@@ -131,7 +136,7 @@ def _audited_diagonal(
         lost = np.flatnonzero(((np.minimum(bounds, floor) > aim * sizes) & steep).any(axis=1))
         if len(lost) and request.seconds(len(lost), 2 * steps) <= seconds:
             budget = request.steps_within(seconds, len(lost))
-            mended = request.solve_nodes(mapper, selected[lost], ends, aim / 10, budget)
+            mended = request.solve_nodes(runner, selected[lost], ends, aim / 10, budget)
             is_better = mended["bias"] < bounds[lost]
             diagonal[lost] = np.where(is_better, mended["sum"], diagonal[lost])
             bounds[lost] = np.where(is_better, mended["bias"], bounds[lost])
@@ -149,7 +154,7 @@ def _audited_diagonal(
         return diagonal, errors
     count = min(len(selected), _SAMPLED_NODES // (2 if request.sizes.is_large else 1))
     sample = np.random.default_rng(request.entropy).choice(len(selected), count, replace=False)
-    truth = request.solve_nodes(mapper, selected[sample], ends, request.tol)
+    truth = request.solve_nodes(runner, selected[sample], ends, request.tol)
     seen = _mean_error(request, abs(diagonal[sample] - truth["sum"]), truth["moduli"], steep)
     return diagonal, np.maximum(errors, seen)
 

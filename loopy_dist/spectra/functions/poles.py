@@ -5,15 +5,16 @@ from dataclasses import dataclass, fields
 import numpy as np
 import xxhash
 
-from loopy_dist.engine.job import Findings, Solver
-from loopy_dist.engine.model import Convergence, Cost, Facts
+from loopy_dist.engine.model import Convergence, Facts
+from loopy_dist.engine.runner import StageRunner
+from loopy_dist.engine.stage import Findings
 from loopy_dist.errors import RunError
 from loopy_dist.spectra.convergence import IMAG, MOVED, REAL, WANTED_MOVED
 from loopy_dist.spectra.functions.extent import NULL
 from loopy_dist.spectra.functions.function import ROUNDING
 from loopy_dist.spectra.functions.levels import NearLevels
 from loopy_dist.spectra.functions.rational import fit_rational
-from loopy_dist.spectra.functions.request import SURVEY, Request, is_steep
+from loopy_dist.spectra.functions.request import Request, is_steep
 from loopy_dist.spectra.functions.sampling import resolving_points
 from loopy_dist.spectra.functions.window import Windowed
 from loopy_dist.spectra.regions.model import RegionModel
@@ -64,16 +65,15 @@ def sum_over_poles(
     request: Request,
     near: NearLevels | None,
     regions: RegionModel,
-    cost: Cost,
     max_sweeps: int,
-    solver: Solver,
-    selected: np.ndarray | None,
+    runner: StageRunner,
+    survey: Arrays,
 ) -> Findings:
     """The findings are the "trace" and the "diagonal"; the "floor" under each entry's error, and
     the "share" of its size that adds to that; and "converged", "sweeps" and "exact".
     """
     function, extent, nodes = request.function, request.extent, request.sizes.nodes
-    survey, tol = solver.results_of(SURVEY), request.pole_tol
+    selected, tol = runner.selected, request.pole_tol
     ends = survey["ends"].copy()
     ends[0] = min(ends[0], 0) if extent.zeros else ends[0]
     ends[1] = max(ends[1], ends[0] + 1e-6 * extent.radius)
@@ -101,9 +101,7 @@ def sum_over_poles(
     allowed *= 10 * (1 if selected is None else len(selected) / nodes) ** 0.5
     own = {one.name: getattr(regions, one.name) for one in fields(regions)}
     own |= {"z": fit.poles, "largest_weight": 0, "rounding": 0}  # it is bounded below
-    found = solver.solve(
-        PoleModel(**own, allowed=allowed, max_sweeps=max_sweeps), len(fit.poles), lambda _: cost
-    )
+    found = runner.sweep(PoleModel(**own, allowed=allowed, max_sweeps=max_sweeps), len(fit.poles))
 
     of_zeros = kept.left_out(np.zeros(1))[0] if extent.zeros else np.zeros(len(function.t))
     unplaced = np.zeros(len(function.t))
@@ -132,7 +130,7 @@ def sum_over_poles(
     if selected is not None:
         diagonal = survey["diagonal_left_out"] + fit.constant
         if extent.zeros:
-            diagonal += np.outer(solver.by_node[NULL][selected] ** 2, of_zeros)
+            diagonal += np.outer(runner.by_node[NULL][selected] ** 2, of_zeros)
         for pole, weights in enumerate(fit.weights):  # one at a time, as there may be many nodes
             values, used = found["local_resolvent"][:, pole], is_used[pole]
             diagonal[:, used] += np.outer(values, weights[used]).real

@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopy_dist.engine.model import Convergence, Facts, Plan
-from loopy_dist.engine.node_values import NodeValues
+from loopy_dist.engine.model import Convergence, Facts, NodeValues, Plan
 from loopy_dist.errors import InputError
 from loopy_dist.spectra.functions.extent import NULL, Extent, without_null_part
 from loopy_dist.spectra.functions.function import FORMULAS, ROUNDING, Function

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from loopy_dist.engine.job import Mapper, Solver
+from loopy_dist.engine.runner import StageRunner
 from loopy_dist.spectra.functions.extent import Extent
 from loopy_dist.spectra.functions.function import Function
 from loopy_dist.spectra.functions.quadrature import QuadratureModel
@@ -71,7 +71,7 @@ class Request:
 
     def solve_nodes(
         self,
-        mapper: Mapper | Solver,
+        runner: StageRunner,
         rows: np.ndarray,
         ends: np.ndarray,
         tol: float,
@@ -89,7 +89,7 @@ class Request:
             self.sizes.nodes,
             self.function,
             extent,
-            mapper.by_node,
+            runner.by_node,
             tol,
             step_budget=step_budget,
         )
@@ -97,7 +97,7 @@ class Request:
         for first in range(0, len(padded), 1024):  # a model travels with every task
             some = tuple(padded[first : first + 1024].tolist())
             found.append(
-                solve_vectors(mapper, replace(model, vectors=Units(some)), len(some), self.sizes)
+                solve_vectors(runner, replace(model, vectors=Units(some)), len(some), self.sizes)
             )
         return {
             name: np.concatenate([one[name] for one in found])[: len(rows)] for name in found[0]

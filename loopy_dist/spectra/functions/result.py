@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 
-from loopy_dist.engine.job import Outcome
+from loopy_dist.engine.outcome import Outcome
 from loopy_dist.reporting import counted
 from loopy_dist.results import drawing, summary
 from loopy_dist.results.base import Result

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
-from loopy_dist.engine.node_values import NodeValues
+from loopy_dist.engine.model import NodeValues
 from loopy_dist.engine.workers import raise_if_stopped
 from loopy_dist.spectra.functions.extent import COMPONENT, NULL, Extent
 from loopy_dist.spectra.functions.function import ROUNDING, Function

@@ -6,7 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from loopy_dist.engine.job import Findings, Mapper, Solver
+from loopy_dist.engine.runner import StageRunner
+from loopy_dist.engine.stage import Findings
 from loopy_dist.reporting import format_duration, log
 from loopy_dist.spectra.functions.eigenpairs import EigenpairModel
 from loopy_dist.spectra.functions.quadrature import PAIRS, QuadratureModel
@@ -27,12 +28,12 @@ _MOST_PROBES = 8192
 _NOTICE_SECONDS = 20.0
 
 
-def survey(request: Request, mapper: Mapper | Solver, selected: np.ndarray | None) -> Findings:
+def survey(request: Request, runner: StageRunner) -> Findings:
     """The findings are "by_poles", the spectrum's "ends", the "steps" of a quadrature, and KPM's
     "trace" with its "moduli", "noise" and "bias". For the poles they add "windows", and the
     "trace_left_out" and "diagonal_left_out" by those.
     """
-    work = _Survey(request, mapper, selected)
+    work = _Survey(request, runner, runner.selected)
     by_poles = work.prefers_poles() if request.method == "auto" else request.method != "kpm"
     findings: dict[str, object] = {}
     if not by_poles:
@@ -54,10 +55,8 @@ def _widest(intervals: np.ndarray) -> np.ndarray:
 
 
 class _Survey:
-    def __init__(
-        self, request: Request, mapper: Mapper | Solver, selected: np.ndarray | None
-    ) -> None:
-        self.request, self.mapper, self.selected = request, mapper, selected
+    def __init__(self, request: Request, runner: StageRunner, selected: np.ndarray | None) -> None:
+        self.request, self.runner, self.selected = request, runner, selected
         self.function, self.nodes = request.function, request.sizes.nodes
         self.wanted = 0 if selected is None else len(selected)
         is_exact = request.method != "auto" and request.is_rival_exact
@@ -69,12 +68,12 @@ class _Survey:
             self.nodes,
             self.function,
             request.extent,
-            mapper.by_node,
+            runner.by_node,
             0.3 if is_exact else request.tol,
             needs_ends=request.method not in ("auto", "kpm"),
             step_budget=budget if request.is_rival_exact else 0,
         )
-        self.first = first = solve_vectors(mapper, self.model, count, request.sizes)
+        self.first = first = solve_vectors(runner, self.model, count, request.sizes)
         self.sums, self.moduli = first["sum"], first["moduli"].mean(axis=0)
         self.ends, self.seen = _widest(first["ends"]), _widest(first["seen"])
         self.steps = int(first["steps"].max())
@@ -97,15 +96,15 @@ class _Survey:
 
     def find_ends(self) -> None:
         """Narrow the bounds on the spectrum until the function can be fitted between them."""
-        request, mapper = self.request, self.mapper
-        if request.is_rival_exact and not isinstance(mapper, Solver):
-            task = partial(close_bound, self.function, request.extent, mapper.by_node)
+        request, runner = self.request, self.runner
+        if request.is_rival_exact and not runner.is_on_blocks:
+            task = partial(close_bound, self.function, request.extent, runner.by_node)
             for end in self._loose_ends():
-                (found,) = mapper.map(task, [(end, float(self.ends[end]), *self.seen.tolist())])
+                (found,) = runner.map(task, [(end, float(self.ends[end]), *self.seen.tolist())])
                 self.ends[end] = found["bound"]
         elif self._loose_ends():
             model = replace(self.model, tol=0.3, needs_ends=True, step_budget=0)
-            self.ends = _widest(solve_vectors(mapper, model, FEWEST_VECTORS, request.sizes)["ends"])
+            self.ends = _widest(solve_vectors(runner, model, FEWEST_VECTORS, request.sizes)["ends"])
 
     def _loose_ends(self) -> list[int]:
         is_close = self.function.is_close_bound
@@ -230,7 +229,7 @@ class _Survey:
             margin,
             tol,
         )
-        found = solve_vectors(self.mapper, model, 1, request.sizes, model.pairs, self.selected)
+        found = solve_vectors(self.runner, model, 1, request.sizes, model.pairs, self.selected)
         share = np.asarray(found.pop("share"))[:, 0] if "share" in found else np.zeros(())
         self.pairs[end] = {name: one[0] for name, one in found.items()} | {"share": share}
         return self.pairs[end]
@@ -257,7 +256,7 @@ class _Survey:
         more = FEWEST_VECTORS * math.ceil((count - done) / FEWEST_VECTORS)
         if more > 0:
             model = replace(self.model, vectors=self._signs(done, done + more), steps=self.steps)
-            found = solve_vectors(self.mapper, model, more, self.request.sizes)
+            found = solve_vectors(self.runner, model, more, self.request.sizes)
             self.sums = np.concatenate([self.sums, found["sum"]])
 
     def _samples(self) -> np.ndarray:
@@ -290,7 +289,7 @@ class _Survey:
     def _from_all_nodes(self) -> dict[str, object]:
         """A small matrix has fewer unit vectors than it would need random ones."""
         found = self.request.solve_nodes(
-            self.mapper, np.arange(self.nodes), self.ends, self.request.tol
+            self.runner, np.arange(self.nodes), self.ends, self.request.tol
         )
         trace, bias = (found[name].sum(axis=0) for name in ("sum", "bias"))
         return {"trace": trace, "noise": 0 * trace, "bias": bias, "vectors": self.nodes}

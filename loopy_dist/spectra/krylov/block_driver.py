@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from loopy_dist.engine.job import Findings, Job, Procedure, RunOptions, Solver
-from loopy_dist.engine.model import Cost, Facts
-from loopy_dist.engine.running import execute_aside
+from loopy_dist.engine.launch import run_temporary
+from loopy_dist.engine.model import Cost, Facts, Partition
+from loopy_dist.engine.runner import StageRunner
+from loopy_dist.engine.site import RunOptions
+from loopy_dist.engine.stage import Blocks, Findings, Stage
 from loopy_dist.errors import RunError
-from loopy_dist.graph.graph import Graph
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.neighborhoods.planning import partition_nodes
 from loopy_dist.spectra.bounds import Sketch, disc_bounds, may_be_loaded
@@ -34,14 +35,11 @@ from loopy_dist.storage.records import Arrays
 _HALO = 2  # nodes in all halos for each node of the graph, until planning has counted them
 
 
-def procedure_of(
-    matrix: Matrix, expansion: Expansion, reduce: Callable[[Solver, Any], Findings], seconds: float
-) -> Procedure:
-    """A stage whose ``reduce`` may call the other functions of this module."""
-    cost = forecast_cost(expansion)
+def blocks_of(expansion: Expansion, partition: Callable[[int], Partition]) -> Blocks:
+    """The layout of a stage that may call the other functions of this module."""
     planner: Any = OnBlocks()  # it is never swept
-    partition, advice = partial(partition_nodes, matrix), lambda _: "add workers or memory"
-    return Procedure(matrix, planner, cost, partition, advice, reduce, FEWEST_VECTORS, seconds)
+    cost = forecast_cost(expansion)
+    return Blocks(planner, cost, FEWEST_VECTORS, partition, lambda _: "add workers or memory")
 
 
 def forecast_cost(expansion: Expansion) -> Cost:
@@ -62,15 +60,14 @@ def rough_expansion(matrix: Matrix, low: float, high: float) -> Expansion:
 def sketch_aside(matrix: Matrix, options: RunOptions, cap: Cap | None = None) -> Sketch:
     """The sketch of a matrix that no process may hold, from a short run of its own."""
     rough = rough_expansion(matrix, *disc_bounds(rows_or_sample(matrix)))
-    stage = procedure_of(matrix, rough, partial(_find_sketch, rough, cap), rough.seconds(1))
-    graph = Graph(matrix.rows, np.empty(0))  # no label is needed
-    job = Job("bounds", graph, {}, options, lambda _: {"points": 1}, lambda *_: [stage])
-    found = execute_aside(job)
-    return Sketch(*found["ends"][0].tolist(), found["values"][0], found["shares"][0])  # type: ignore
+    layout = blocks_of(rough, partial(partition_nodes, matrix))
+    stage = Stage(partial(_find_sketch, rough, cap), layout, rough.seconds(1))
+    found = run_temporary(stage, matrix, options)
+    return Sketch(*found["ends"].tolist(), found["values"], found["shares"])  # type: ignore
 
 
 def expand_on_blocks(
-    solver: Solver, expansion: Expansion, shares: Sequence[Vectors]
+    runner: StageRunner, expansion: Expansion, shares: Sequence[Vectors]
 ) -> Iterator[Arrays]:
     """The `resolvents` of each share. Those that fit one bundle together are swept together."""
     # Lanczos's iteration is never so far out, and proved bounds would take a pass of their own.
@@ -80,29 +77,29 @@ def expand_on_blocks(
         counts = np.cumsum([len(share.numbers) for share in waiting[: expansion.width]])
         taken = max(1, int(np.count_nonzero(counts <= expansion.width)))
         some, waiting = waiting[:taken], waiting[taken:]
-        expansion, moments = bounded_moments(expansion, limits, partial(_moments, solver, some))
+        expansion, moments = bounded_moments(expansion, limits, partial(_moments, runner, some))
         for share, end in zip(some, counts.tolist(), strict=False):
             yield resolvents(expansion, share, moments[:, end - len(share.numbers) : end])
 
 
-def sketch_on_blocks(solver: Solver, expansion: Expansion, cap: Cap | None) -> Sketch:
+def sketch_on_blocks(runner: StageRunner, expansion: Expansion, cap: Cap | None) -> Sketch:
     """The sketch of the matrix under a cap. The expansion's interval need only be roughly right."""
     model = LanczosModel(cap, expansion.centre, expansion.radius)
-    return model.sketches(solver.solve(model, 1, planned_cost(expansion, 8)))[0]
+    return model.sketches(runner.sweep(model, 1, planned_cost(expansion, 8)))[0]
 
 
-def confirmed(solver: Solver, expansion: Expansion, bias: float) -> Expansion:
+def confirmed(runner: StageRunner, expansion: Expansion, bias: float) -> Expansion:
     """Test a provisional expansion's cap on the whole matrix, and find its true interval."""
 
     def sketches_under(cap: Cap) -> Sketches:
         model = LanczosModel(cap, expansion.centre, expansion.radius)
-        results = solver.solve(model, 2, planned_cost(expansion, 8))
+        results = runner.sweep(model, 2, planned_cost(expansion, 8))
         whole, of_hubs = model.sketches(results)
         return Sketches(whole, of_hubs, results["hubs"][0] / expansion.nodes)
 
     cap, largest = expansion.cap, expansion.largest_row
     capped = first_harmless(cap, largest, sketches_under, expansion.nodes, expansion.z, bias)
-    low, high, *_ = capped.sketch if capped else sketch_on_blocks(solver, expansion, None)
+    low, high, *_ = capped.sketch if capped else sketch_on_blocks(runner, expansion, None)
     cap = capped.cap if capped else None
     found = replace(expansion, cap=cap, low=low, high=high, is_provisional=False)
     if not found.terms <= MOST_TERMS:
@@ -110,9 +107,9 @@ def confirmed(solver: Solver, expansion: Expansion, bias: float) -> Expansion:
     return found
 
 
-def _find_sketch(rough: Expansion, cap: Cap | None, solver: Solver, _: object) -> Findings:
-    *ends, values, shares = sketch_on_blocks(solver, rough, cap)
-    return Findings({"ends": np.array([ends]), "values": values[None], "shares": shares[None]})
+def _find_sketch(rough: Expansion, cap: Cap | None, runner: StageRunner) -> Findings:
+    *ends, values, shares = sketch_on_blocks(runner, rough, cap)
+    return Findings({"ends": np.array(ends), "values": values, "shares": shares})
 
 
 def _cost_with(expansion: Expansion, halo: float, number_bytes: int) -> Cost:
@@ -133,11 +130,13 @@ def planned_cost(expansion: Expansion, number_bytes: int) -> Callable[[Facts], C
     return as_planned
 
 
-def _moments(solver: Solver, shares: Sequence[Vectors], expansion: Expansion) -> np.ndarray | None:
+def _moments(
+    runner: StageRunner, shares: Sequence[Vectors], expansion: Expansion
+) -> np.ndarray | None:
     vectors, dtype = tuple(one_by_one(shares)), np.dtype(expansion.dtype)
     interval, steps = (expansion.centre, expansion.radius), steps_for(expansion.terms)
     model = ChebyshevModel(vectors, expansion.nodes, expansion.cap, *interval, steps, dtype.name)
-    moments = solver.solve(model, len(vectors), planned_cost(expansion, dtype.itemsize))[
+    moments = runner.sweep(model, len(vectors), planned_cost(expansion, dtype.itemsize))[
         "moments"
     ].T
     return None if np.isnan(moments).any() else np.ascontiguousarray(moments)

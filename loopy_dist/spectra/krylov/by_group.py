@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopy_dist.engine.job import Mapper, Solver
+from loopy_dist.engine.runner import StageRunner
 from loopy_dist.errors import RunError
 from loopy_dist.spectra.difference import Difference
 from loopy_dist.spectra.groups import GROUP
@@ -50,22 +50,22 @@ class GroupSampling(NamedTuple):
         return expansion.seconds(self.solved_nodes) + PROJECTION_COST * projected
 
 
-def estimate_groups(mapper: Mapper | Solver, expansion: Expansion, plan: GroupSampling) -> Arrays:
+def estimate_groups(runner: StageRunner, expansion: Expansion, plan: GroupSampling) -> Arrays:
     """The "resolvent" and "stderr" of all nodes, the same of each group, and the "vectors".
 
     The expansion has no cap, whose bias would gather in the hubs' groups.
     """
-    expansion, of_row = settled(mapper, expansion), mapper.by_node[GROUP]
+    expansion, of_row = settled(runner, expansion), runner.by_node[GROUP]
     sizes, shape = np.bincount(of_row), (of_row.max() + 1, len(expansion.z))
     is_sampled = sizes > plan.largest_solved
     sums, noise, vectors = np.zeros(shape, complex), np.zeros(shape), 0
     total_noise = np.zeros(shape[1])
     if is_sampled.any():
         sums[is_sampled], noise[is_sampled], total_noise, vectors = _sample(
-            mapper, expansion, plan.sampling, sizes, is_sampled
+            runner, expansion, plan.sampling, sizes, is_sampled
         )
     if len(rows := np.flatnonzero(~is_sampled[of_row])):
-        trace, local = solve_nodes(mapper, expansion, rows)
+        trace, local = solve_nodes(runner, expansion, rows)
         np.add.at(sums, of_row[rows], local)
         noise[~is_sampled] = np.outer(sizes[~is_sampled], trace.stderr)
         total_noise = np.hypot(total_noise, len(rows) * trace.stderr)
@@ -79,7 +79,7 @@ def estimate_groups(mapper: Mapper | Solver, expansion: Expansion, plan: GroupSa
 
 
 def _sample(
-    mapper: Mapper | Solver,
+    runner: StageRunner,
     expansion: Expansion,
     sampling: Sampling,
     sizes: np.ndarray,
@@ -90,7 +90,7 @@ def _sample(
     sums = squares = truncation = np.zeros((len(sizes) + 1, len(expansion.z)))
     while done < wanted:
         last = min(wanted, done + max(4 * FEWEST_VECTORS, 2**22 // sums.size // 8 * 8))
-        expansion, found = _project(mapper, expansion, Signs(sampling.entropy, range(done, last)))
+        expansion, found = _project(runner, expansion, Signs(sampling.entropy, range(done, last)))
         samples, lost = (found[name][:, is_sampled] for name in ("resolvent", "truncation"))
         samples, lost = (np.hstack([one, one.sum(1, keepdims=True)]) for one in (samples, lost))
         sums, squares = sums + samples.sum(axis=0), squares + (samples.imag**2).sum(axis=0)
@@ -106,15 +106,13 @@ def _sample(
     return sums[:-1] / done, noise[:-1], noise[-1], done
 
 
-def _project(
-    mapper: Mapper | Solver, expansion: Expansion, vectors: Signs
-) -> tuple[Expansion, Arrays]:
+def _project(runner: StageRunner, expansion: Expansion, vectors: Signs) -> tuple[Expansion, Arrays]:
     """The vectors' results, and the expansion that gave them: a wider one, if the spectrum is."""
     for _ in range(_WIDENINGS):
         series = expansion.centre, expansion.radius, int(expansion.terms)
         z, groups = tuple(expansion.scaled_z.tolist()), expansion.groups
-        model = ProjectionModel(vectors, mapper.by_node, groups, expansion.nodes, *series, z)
-        found = solve_vectors(mapper, model, len(vectors.numbers), expansion)
+        model = ProjectionModel(vectors, runner.by_node, groups, expansion.nodes, *series, z)
+        found = solve_vectors(runner, model, len(vectors.numbers), expansion)
         if not np.isnan(found["resolvent"]).any():
             return expansion, found
         more = expansion.radius / 4

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import xxhash
 
-from loopy_dist.engine.job import Mapper, Solver
+from loopy_dist.engine.runner import StageRunner
 from loopy_dist.reporting import log
 from loopy_dist.spectra.difference import Difference
 from loopy_dist.spectra.krylov.block_driver import confirmed, expand_on_blocks, sketch_on_blocks
@@ -58,7 +58,7 @@ def whole_bundles(vectors: float, fewest: int = FEWEST_VECTORS) -> int:
 
 
 def estimate_trace(
-    mapper: Mapper | Solver,
+    runner: StageRunner,
     expansion: Expansion,
     sampling: Sampling,
     shortfall: Callable[[Trace], float] | None = None,
@@ -73,11 +73,11 @@ def estimate_trace(
         return likely_bound(expansion.z, trace.density, trace.stderr) / sampling.target
 
     shortfall = shortfall or beyond_target
-    expansion, results, bias = _settle_cap(mapper, expansion, sampling)
+    expansion, results, bias = _settle_cap(runner, expansion, sampling)
     done, wanted = sum(len(result["resolvent"]) for result in results), sampling.first
     while sampling.target == 0 or wanted - done < expansion.nodes:
         vectors = Signs(sampling.entropy, range(done, wanted))
-        results += _results(mapper, expansion, _shares(mapper, expansion, vectors))
+        results += _results(runner, expansion, _shares(runner, expansion, vectors))
         done, trace = wanted, _mean_of_samples(expansion, results, bias)
         if done >= sampling.most:
             return trace
@@ -85,20 +85,20 @@ def estimate_trace(
         if not (excess := shortfall(trace) / in_reach) > 1:
             return trace
         wanted = whole_bundles(min(sampling.most, done * excess**2))
-    trace = solve_nodes(mapper, expansion, np.arange(expansion.nodes), keep=False)[0]
+    trace = solve_nodes(runner, expansion, np.arange(expansion.nodes), keep=False)[0]
     return trace._replace(stderr=np.hypot(trace.stderr, bias / np.pi))
 
 
 def solve_nodes(
-    mapper: Mapper | Solver, expansion: Expansion, rows: np.ndarray, keep: bool = True
+    runner: StageRunner, expansion: Expansion, rows: np.ndarray, keep: bool = True
 ) -> tuple[Trace, np.ndarray]:
     """The mean of these rows' resolvents and, if kept, each of them, as (rows, points)."""
-    expansion = settled(mapper, expansion)
+    expansion = settled(runner, expansion)
     expansion, points = expansion.for_unit_vectors(), len(expansion.z)
     local = np.empty((len(rows) if keep else 0, points), complex)
     total, truncation, done = np.zeros(points, complex), np.zeros(points), 0
-    shares = _shares(mapper, expansion, Units(tuple(rows.tolist())))
-    for result in _results(mapper, expansion, shares):
+    shares = _shares(runner, expansion, Units(tuple(rows.tolist())))
+    for result in _results(runner, expansion, shares):
         total += result["resolvent"].sum(axis=0)
         truncation += result["truncation"]
         if keep:
@@ -107,47 +107,45 @@ def solve_nodes(
     return _trace(expansion, total / done, np.zeros(points), truncation / done, done), local
 
 
-def with_raised_cap(
-    mapper: Mapper | Solver, expansion: Expansion, factor: float
-) -> Expansion | None:
+def with_raised_cap(runner: StageRunner, expansion: Expansion, factor: float) -> Expansion | None:
     """The expansion under a higher cap, or under none. None if that needs too many terms."""
     assert expansion.cap is not None
     cap = expansion.cap.raised(factor, expansion.largest_row)
-    if isinstance(mapper, Solver):
-        low, high, *_ = sketch_on_blocks(mapper, expansion, cap)
+    if runner.is_on_blocks:
+        low, high, *_ = sketch_on_blocks(runner, expansion, cap)
     else:
-        low, high = next(iter(mapper.map(find_bounds, [cap])))["ends"].tolist()
+        low, high = next(iter(runner.map(find_bounds, [cap])))["ends"].tolist()
     wider = replace(expansion, cap=cap, low=low, high=high)
     return wider if wider.terms <= MOST_TERMS else None
 
 
-def settled(mapper: Mapper | Solver, expansion: Expansion, bias: float | None = None) -> Expansion:
+def settled(runner: StageRunner, expansion: Expansion, bias: float | None = None) -> Expansion:
     """The expansion, with a cap and an interval that hold for the whole matrix."""
     if not expansion.is_provisional:
         return expansion
-    assert isinstance(mapper, Solver)
-    return confirmed(mapper, expansion, bias or expansion.tol)
+    assert runner.is_on_blocks
+    return confirmed(runner, expansion, bias or expansion.tol)
 
 
 def _settle_cap(
-    mapper: Mapper | Solver, expansion: Expansion, sampling: Sampling
+    runner: StageRunner, expansion: Expansion, sampling: Sampling
 ) -> tuple[Expansion, list[Arrays], np.ndarray | float]:
     """Raise the cap until its measured bias is small enough.
 
     Returns the expansion, its first vectors' results, and the size of the bias in their mean.
     """
-    expansion = settled(mapper, expansion, sampling.bias)
+    expansion = settled(runner, expansion, sampling.bias)
     vectors = Signs(sampling.entropy, range(min(sampling.first, _GROUP)))
     probes = Signs(sampling.entropy, range(expansion.fewest_vectors), on_hubs=True)
     while expansion.cap is not None:
-        shares = _shares(mapper, expansion, vectors, busy=1)
-        *results, probed = _results(mapper, expansion, [*shares, probes])
+        shares = _shares(runner, expansion, vectors, busy=1)
+        *results, probed = _results(runner, expansion, [*shares, probes])
         mean, noise = _mean_and_noise([probed])
         bias = Difference.of(expansion.z, mean.imag, noise, _mean_and_noise(results)[0].imag).error
         if bias > sampling.bias:
             # On real networks the bias falls about as the square of the cap.
             factor = min(max(RAISE, math.sqrt(bias / sampling.bias)), RAISE**2)
-            if wider := with_raised_cap(mapper, expansion, factor):
+            if wider := with_raised_cap(runner, expansion, factor):
                 if wider.seconds(sampling.first) > 10 * _TASK_SECONDS:
                     log.info(f"Capping the hubs' rows cost {bias:.2%}: KPM starts again, slower.")
                 expansion = wider
@@ -157,13 +155,13 @@ def _settle_cap(
 
 
 def _shares(
-    mapper: Mapper | Solver, expansion: Expansion, vectors: Vectors, busy: int = 0
+    runner: StageRunner, expansion: Expansion, vectors: Vectors, busy: int = 0
 ) -> list[Vectors]:
     """The vectors of each task, while ``busy`` threads have other work."""
     count, width = len(vectors.numbers), expansion.width
-    if isinstance(mapper, Solver):  # the blocks keep the threads busy
+    if runner.is_on_blocks:  # the blocks keep the threads busy
         return [vectors.subset(first, first + width) for first in range(0, count, width)]
-    threads = max(1, mapper.threads - busy)
+    threads = max(1, runner.threads - busy)
     if FEWEST_VECTORS * threads >= count:  # narrower bundles, rather than idle cores
         width = FEWEST_VECTORS
     bundles = math.ceil(count / width)
@@ -176,14 +174,14 @@ def _shares(
 
 
 def _results(
-    mapper: Mapper | Solver, expansion: Expansion, shares: Sequence[Vectors]
+    runner: StageRunner, expansion: Expansion, shares: Sequence[Vectors]
 ) -> Iterator[Arrays]:
-    if isinstance(mapper, Solver):
-        return expand_on_blocks(mapper, expansion, shares)
+    if runner.is_on_blocks:
+        return expand_on_blocks(runner, expansion, shares)
     # A resumed run knows its finished tasks by their items, and may have chosen otherwise.
     choices = expansion.cap, xxhash.xxh3_64_hexdigest(expansion.z.tobytes())
     items = [(choices, share) for share in shares]
-    return mapper.map(partial(expand, expansion), items)
+    return runner.map(partial(expand, expansion), items)
 
 
 def _mean_and_noise(results: list[Arrays]) -> tuple[np.ndarray, np.ndarray]:

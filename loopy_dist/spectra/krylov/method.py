@@ -4,18 +4,18 @@ from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
-from loopy_dist.engine.admission import admit_held_outputs
-from loopy_dist.engine.job import Findings, Mapper, MapReduce, Procedure, Solver
+from loopy_dist.engine.runner import StageRunner
+from loopy_dist.engine.sizing import admit_held_outputs
+from loopy_dist.engine.stage import Findings, Fits, Stage, WholeMatrix
 from loopy_dist.errors import InputError
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.neighborhoods.planning import partition_nodes
 from loopy_dist.reporting import format_duration
 from loopy_dist.spectra.bounds import disc_bounds, may_be_loaded, sketch_rows
-from loopy_dist.spectra.krylov.block_driver import procedure_of
+from loopy_dist.spectra.krylov.block_driver import blocks_of
 from loopy_dist.spectra.krylov.by_group import GroupSampling, estimate_groups
 from loopy_dist.spectra.krylov.estimates import (
     Sampling,
@@ -44,8 +44,8 @@ def analysis_seconds(matrix: Matrix) -> float:
 class KpmAnalysis:
     """What is known about a KPM job before any moment is computed."""
 
-    def __init__(self, problem: Problem) -> None:
-        matrix, self.problem = problem.matrix, problem
+    def __init__(self, problem: Problem, fits: Fits) -> None:
+        matrix, self.problem, self._fits = problem.matrix, problem, fits
         self.bias = min(problem.tol, _BIAS * problem.accuracy)
         self._partition = partial(partition_nodes, matrix)  # one object, so that stages share it
         plain = Expansion(
@@ -124,7 +124,7 @@ class KpmAnalysis:
         most = whole_bundles(max(8 * forecast, affordable))
         return Sampling(self.problem.entropy(stream), first, most, target, self.bias)
 
-    def work(self, vectors: int | None = None) -> MapReduce:
+    def method_stage(self, vectors: int | None = None) -> Stage:
         expansion, selected, cure = self.expansion, self.problem.selected, "use method='regions'"
         if vectors is None:
             vectors = self.vectors_for(self.problem.accuracy)
@@ -134,13 +134,13 @@ class KpmAnalysis:
         if self.problem.groups:
             return self._work_by_group(sampling, cure)
         if selected is None:
-            return self.job(
+            return self.stage(
                 partial(_reduce, expansion, None, sampling), self.seconds(vectors), cure
             )
         node_seconds = self.for_nodes.seconds(len(selected))
         seconds = node_seconds + (len(selected) < expansion.nodes) * self.seconds(vectors)
         reduce = partial(_reduce, expansion, self.for_nodes, sampling)
-        work = self.job(reduce, seconds, cure, self.for_nodes)
+        work = self.stage(reduce, seconds, cure, self.for_nodes)
         self._refuse_too_many_nodes(cure)
         return work
 
@@ -155,12 +155,12 @@ class KpmAnalysis:
         plan = GroupSampling.cheapest(sampling, sizes, for_all)
         return replace(expansion, groups=len(sizes) if plan.vectors else 0), plan
 
-    def _work_by_group(self, sampling: Sampling, cure: str) -> MapReduce:
+    def _work_by_group(self, sampling: Sampling, cure: str) -> Stage:
         (expansion, plan), selected = self.by_group(sampling), self.problem.selected
         seconds = plan.seconds(expansion) + expansion.seconds(
             0 if selected is None else len(selected)
         )
-        work = self.job(partial(_reduce_by_group, expansion, plan), seconds, cure, expansion)
+        work = self.stage(partial(_reduce_by_group, expansion, plan), seconds, cure, expansion)
         self._refuse_too_many_nodes(cure)
         return work
 
@@ -173,48 +173,44 @@ class KpmAnalysis:
                 f"{format_duration(seconds)}: name fewer in local, or {cure}"
             )
 
-    def job(
+    def stage(
         self,
-        reduce: Callable[[Mapper | Solver, Any], Findings],
+        compute: Callable[..., Findings],
         seconds: float,
         cure: str,
         widest: Expansion | None = None,
-    ) -> MapReduce:
+    ) -> Stage:
+        """A stage of products with the matrix: whole on each worker if it fits, else on blocks."""
         widest = widest or self.expansion
         if not widest.terms <= MOST_TERMS:
             raise InputError(widest.too_long(cure))
         held = 40.0 * widest.parts * (widest.entries + widest.nodes)
         task_bytes = max(widest.task_bytes, self.expansion.task_bytes)
-        return MapReduce(self.problem.matrix, prepare, reduce, held, task_bytes, seconds)
-
-    def on_blocks(self, job: MapReduce) -> Procedure:
-        """A stage from `job`, with the matrix in blocks instead of whole on each worker."""
-        reduce: Any = job.reduce  # each of KPM's takes a Solver too
-        stage = procedure_of(self.problem.matrix, self.expansion, reduce, job.seconds)
-        return replace(stage, partition=self._partition, name=job.name, only_if=job.only_if)
+        whole = WholeMatrix(prepare, held, task_bytes)
+        if may_be_loaded(self.problem.matrix) and self._fits(whole):
+            return Stage(compute, whole, seconds)
+        return Stage(compute, blocks_of(self.expansion, self._partition), seconds)
 
 
 def _reduce(
     expansion: Expansion,
     for_nodes: Expansion | None,
     sampling: Sampling,
-    mapper: Mapper | Solver,
-    selected: np.ndarray | None,
+    runner: StageRunner,
 ) -> Findings:
-    local = {}
+    local, selected = {}, runner.selected
     if for_nodes is not None and selected is not None:
-        trace, local["local_resolvent"] = solve_nodes(mapper, for_nodes, selected)
+        trace, local["local_resolvent"] = solve_nodes(runner, for_nodes, selected)
     if selected is None or len(selected) < expansion.nodes:
-        trace = estimate_trace(mapper, expansion, sampling)
+        trace = estimate_trace(runner, expansion, sampling)
     exact = np.zeros(len(expansion.z), bool)
     return Findings({"resolvent": trace.resolvent, "stderr": trace.stderr, "exact": exact}, local)
 
 
-def _reduce_by_group(
-    expansion: Expansion, plan: GroupSampling, mapper: Mapper | Solver, selected: np.ndarray | None
-) -> Findings:
-    totals = estimate_groups(mapper, expansion, plan) | {"exact": np.zeros(len(expansion.z), bool)}
+def _reduce_by_group(expansion: Expansion, plan: GroupSampling, runner: StageRunner) -> Findings:
+    selected = runner.selected
+    totals = estimate_groups(runner, expansion, plan) | {"exact": np.zeros(len(expansion.z), bool)}
     del totals["vectors"]
     if selected is None:
         return Findings(totals)
-    return Findings(totals, {"local_resolvent": solve_nodes(mapper, expansion, selected)[1]})
+    return Findings(totals, {"local_resolvent": solve_nodes(runner, expansion, selected)[1]})

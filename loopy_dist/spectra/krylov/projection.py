@@ -11,8 +11,7 @@ import numpy as np
 from loopy_dist.compiled.arrays import read_only
 from loopy_dist.compiled.jit import kernel
 from loopy_dist.compiled.lanes import load_row, store_row
-from loopy_dist.engine.model import Convergence, Facts, Plan
-from loopy_dist.engine.node_values import NodeValues
+from loopy_dist.engine.model import Convergence, Facts, NodeValues, Plan
 from loopy_dist.spectra.groups import GROUP
 from loopy_dist.spectra.krylov.blocks import OnBlocks, multiply, new_state, operator_of
 from loopy_dist.spectra.krylov.moments import Scaling

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import xxhash
 
-from loopy_dist.engine.job import Mapper, Solver
-from loopy_dist.engine.lone_block import solve_alone
 from loopy_dist.engine.model import Links, Plan
+from loopy_dist.engine.runner import StageRunner, solve_alone
 from loopy_dist.spectra.krylov.block_driver import planned_cost
 from loopy_dist.spectra.krylov.expansion import FEWEST_VECTORS, Expansion
 from loopy_dist.spectra.krylov.operator import Operator
@@ -17,7 +16,7 @@ from loopy_dist.storage.records import Arrays
 
 
 def solve_vectors(
-    mapper: Mapper | Solver,
+    runner: StageRunner,
     model: Any,
     columns: int,
     expansion: Expansion,
@@ -28,12 +27,12 @@ def solve_vectors(
 
     The expansion only gives sizes. Per-node outputs are for the ``selected`` rows.
     """
-    if isinstance(mapper, Solver):
-        return mapper.solve(model, columns, planned_cost(expansion, 8 * depth))
+    if runner.is_on_blocks:
+        return runner.sweep(model, columns, planned_cost(expansion, 8 * depth))
     name = xxhash.xxh3_64_hexdigest(repr(model).encode())  # a resumed run knows a task by its item
     firsts = range(0, columns, FEWEST_VECTORS)
     items = [(name, first, min(first + FEWEST_VECTORS, columns)) for first in firsts]
-    found = list(mapper.map(partial(_solve, model, selected), items))
+    found = list(runner.map(partial(_solve, model, selected), items))
     return {
         key: np.concatenate([one[key] for one in found], int(key in model.local_outputs))
         for key in found[0]
@@ -52,4 +51,4 @@ def whole_plan(operator: Operator, selected: np.ndarray | None) -> Plan:
 def _solve(
     model: Any, selected: np.ndarray | None, prepared: Prepared, item: tuple[str, int, int]
 ) -> Arrays:
-    return solve_alone(model, whole_plan(prepared.operator, selected), np.arange(*item[1:]))
+    return solve_alone(model, whole_plan(prepared.operator, selected), range(*item[1:]))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from loopy_dist.compiled.lanes import aligned_zeros
-from loopy_dist.graph.matrices import MatrixRows
+from loopy_dist.engine.model import Block
 from loopy_dist.spectra.bounds import disc_bounds, sketch_rows
 from loopy_dist.spectra.krylov.expansion import Expansion, bounded_moments, resolvents
 from loopy_dist.spectra.krylov.hubs import Cap
@@ -21,7 +21,8 @@ class Prepared(NamedTuple):
     discs: tuple[float, float]  # proved bounds of the spectrum
 
 
-def prepare(rows: MatrixRows) -> Prepared:
+def prepare(block: Block) -> Prepared:
+    rows = block.matrix.whole()
     return Prepared(prepare_operator(rows), disc_bounds(rows))
 
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from loopy_dist.compiled.arrays import read_only
 from loopy_dist.compiled.lanes import LANES, aligned_zeros
-from loopy_dist.engine.job import Fits, MessagePassing
 from loopy_dist.engine.model import Cost
+from loopy_dist.engine.runner import grid_stage
+from loopy_dist.engine.stage import Blocks, Fits, Stage
 from loopy_dist.graph.rows import ranges
 from loopy_dist.neighborhoods.cost import Size, advise, estimate, lane_waste
 from loopy_dist.neighborhoods.planning import partition_nodes
@@ -40,7 +41,7 @@ class Counts(NamedTuple):
     bytes: np.ndarray
 
 
-def neighborhoods_work(problem: Problem, r: int, cap: int | None) -> MessagePassing:
+def neighborhoods_stage(problem: Problem, r: int, cap: int | None) -> Stage:
     def advice(fits: Fits) -> str:
         return advise(r, cap, lambda *options: fits(neighborhoods_cost(problem, *options)))
 
@@ -52,7 +53,7 @@ def neighborhoods_work(problem: Problem, r: int, cap: int | None) -> MessagePass
         problem.z, r, cap, problem.tol, statistics, matrix.largest_entry, rounding, may_be_exact
     )
     cost = _cost(problem, size)
-    return MessagePassing(matrix, model, cost, partial(partition_nodes, matrix), advice)
+    return grid_stage(Blocks(model, cost, len(problem.z), partial(partition_nodes, matrix), advice))
 
 
 def neighborhoods_cost(problem: Problem, r: int, cap: int | None) -> Cost:

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from functools import partial
 
-from loopy_dist.engine.job import Fits, MessagePassing
 from loopy_dist.engine.model import Cost
+from loopy_dist.engine.stage import Blocks, Fits
 from loopy_dist.spectra.problem import Problem
 from loopy_dist.spectra.regions.blocks import pack_regions
 from loopy_dist.spectra.regions.cut import Cutter
@@ -23,7 +23,7 @@ def job_of(
     cost: Cost,
     advice: Callable[[Fits], str],
     rounding: float = 0,
-) -> MessagePassing:
+) -> Blocks:
     model = RegionModel(
         z=problem.z,
         tol=problem.tol,
@@ -35,4 +35,4 @@ def job_of(
         rounding=rounding,
     )
     partition = partial(pack_regions, regions, cutter.diagonal)
-    return MessagePassing(problem.matrix, model, cost, partition, advice)
+    return Blocks(model, cost, len(problem.z), partition, advice)

@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from functools import cached_property, partial
 
-from loopy_dist.engine.job import Fits, MapReduce, MessagePassing
+from loopy_dist import rates
 from loopy_dist.engine.model import Cost
+from loopy_dist.engine.runner import grid_stage
+from loopy_dist.engine.stage import Fits, Stage
 from loopy_dist.spectra.exact import ExactAnalysis
 from loopy_dist.spectra.problem import Problem
 from loopy_dist.spectra.regions.cost import cost_of, region_seconds, single_rounding
@@ -13,7 +15,6 @@ from loopy_dist.spectra.regions.job import are_exact, job_of
 from loopy_dist.spectra.regions.ordered import Regions
 
 TYPICAL_SWEEPS = 5
-CUT_SECONDS_PER_EDGE = 1.3e-6  # with the planning, on a nominal core
 _SMALLER_SIZES = 1000, 200, 50, 10, 2
 
 
@@ -28,18 +29,18 @@ class RegionAnalysis:
     def cost(self) -> Cost:
         if self._is_uncut and (whole := ExactAnalysis(self._problem, self._cutter).cost()):
             return whole
-        setup = CUT_SECONDS_PER_EDGE * len(self._regions.ends)
+        setup = rates.CUT_SECONDS_PER_EDGE * len(self._regions.ends)
         return cost_of(self._problem, self._regions, TYPICAL_SWEEPS, setup, None, self._rounding)
 
     @property
     def is_exact(self) -> bool:
         return are_exact(self._regions, self._cutter)
 
-    def work(self) -> MessagePassing | MapReduce:
+    def stage(self) -> Stage:
         if self._is_uncut:
-            return ExactAnalysis(self._problem, self._cutter).work(self._advice)
+            return ExactAnalysis(self._problem, self._cutter).stage(self._advice)
         parts = self._problem, self._cutter, self._regions, self.cost, self._advice
-        return job_of(*parts, self._rounding)
+        return grid_stage(job_of(*parts, self._rounding))
 
     @cached_property
     def _rounding(self) -> float:

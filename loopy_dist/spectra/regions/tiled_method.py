@@ -4,15 +4,17 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from loopy_dist import rates
 from loopy_dist.compiled.lanes import LANES
-from loopy_dist.engine.job import Fits, MessagePassing
 from loopy_dist.engine.model import Cost
+from loopy_dist.engine.runner import grid_stage
+from loopy_dist.engine.stage import Blocks, Fits, Stage
 from loopy_dist.graph.rows import StoredRows
 from loopy_dist.graph.tiles import TILE_SIZES
 from loopy_dist.spectra.problem import Problem
 from loopy_dist.spectra.regions.cost import cost_of, single_rounding
 from loopy_dist.spectra.regions.cut import TileCutter
-from loopy_dist.spectra.regions.method import CUT_SECONDS_PER_EDGE, TYPICAL_SWEEPS, size_that_fits
+from loopy_dist.spectra.regions.method import TYPICAL_SWEEPS, size_that_fits
 from loopy_dist.spectra.regions.model import RegionModel
 from loopy_dist.spectra.regions.tiled_blocks import (
     cut_tiles,
@@ -59,7 +61,7 @@ class TiledAnalysis:
             lanes=costs[0][0].lanes,
         )
 
-    def work(self) -> MessagePassing:
+    def stage(self) -> Stage:
         problem, statistics = self._problem, self._rows.statistics
         model = RegionModel(
             z=problem.z,
@@ -73,13 +75,13 @@ class TiledAnalysis:
             rounding=self._rounding,
         )
         partition = partial(lay_out_tiles, self._lengths)
-        return MessagePassing(problem.matrix, model, self.cost, partition, self._advice)
+        return grid_stage(Blocks(model, self.cost, len(problem.z), partition, self._advice))
 
     @cached_property
     def _rounding(self) -> float:
         rows, weight = self._rows, self._problem.matrix.largest_entry
         is_tree = rows.statistics.edges == rows.size - rows.statistics.components  # and so exact
-        seconds = CUT_SECONDS_PER_EDGE / LANES * rows.statistics.edges * (not is_tree)
+        seconds = rates.CUT_SECONDS_PER_EDGE / LANES * rows.statistics.edges * (not is_tree)
         return single_rounding(self._problem, seconds, weight)
 
     @cached_property
@@ -112,7 +114,7 @@ class TiledAnalysis:
         members = np.bincount(regions.nodes)
         is_shared = cutter.is_border | (members > 1)
         state_rows = members[is_shared].sum() + is_shared.sum() + cutter.is_border.sum()
-        setup = CUT_SECONDS_PER_EDGE * len(regions.ends)
+        setup = rates.CUT_SECONDS_PER_EDGE * len(regions.ends)
         cost = cost_of(
             self._problem, regions, TYPICAL_SWEEPS, setup, float(state_rows), self._rounding
         )

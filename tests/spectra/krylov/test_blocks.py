@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 import loopy_dist as ld
-from loopy_dist.engine import admission
+from loopy_dist.engine import sizing
 from loopy_dist.spectra import bounds
 from loopy_dist.spectra.krylov import block_driver, method
 from loopy_dist.spectra.krylov.chebyshev import ChebyshevModel
@@ -56,7 +56,7 @@ def models(script):
 def test_workers_without_room_for_the_matrix_get_the_same_from_blocks(capped, monkeypatch, script):
     whole = ld.spectral_density(MATRIX, X, **JOB)
     assert not script.orders
-    monkeypatch.setattr(admission, "fits_whole", lambda *_: False)
+    monkeypatch.setattr(sizing, "fits_whole", lambda *_: False)
     divided = ld.spectral_density(MATRIX, X, blocks=3, **JOB)
     assert any(model.cap for model in models(script))
     np.testing.assert_allclose(divided.density, whole.density, rtol=2e-4)

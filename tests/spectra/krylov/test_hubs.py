@@ -55,7 +55,9 @@ def test_a_cap_keeps_the_resolvent_at_its_centre():
 
 @pytest.mark.parametrize("name", ["a hub", "an impurity"])
 def test_a_cap_shortens_the_series(name):
-    analysis = KpmAnalysis(Problem(operator(MATRICES[name]), X + 0.2j, 1e-3, 0, None))
+    analysis = KpmAnalysis(
+        Problem(operator(MATRICES[name]), X + 0.2j, 1e-3, 0, None), lambda _: True
+    )
     assert analysis.expansion.terms < analysis.for_nodes.terms / 3
 
 

@@ -1,36 +1,51 @@
 """A matrix function's stages, and the choice of the method that KPM is weighed against."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from loopy_dist.engine.admission import admit_held_outputs
-from loopy_dist.engine.job import POINTS, AnyStage, MapReduce, MessagePassing, Procedure, Settings
-from loopy_dist.engine.launch import Start
+from loopy_dist.engine import job as jobs
+from loopy_dist.engine.driver import Driver
+from loopy_dist.engine.job import Job, Program, Start
+from loopy_dist.engine.run_store import Settings
+from loopy_dist.engine.site import RunOptions
+from loopy_dist.engine.sizing import admit_held_outputs
+from loopy_dist.engine.stage import POINTS, Blocks, Stage, WholeMatrix
 from loopy_dist.errors import InputError
-from loopy_dist.graph.matrices import Matrix, MatrixRows
+from loopy_dist.graph.graph import rows_of_graph
+from loopy_dist.graph.matrices import MATRICES, Matrix, MatrixRows
 from loopy_dist.graph.rows import tiling_of
+from loopy_dist.io.reading import graph_argument
 from loopy_dist.neighborhoods.planning import partition_nodes
 from loopy_dist.spectra.bounds import may_be_loaded
 from loopy_dist.spectra.exact import ExactAnalysis
 from loopy_dist.spectra.exact_dense import dense_cost, dense_work
 from loopy_dist.spectra.functions.dense import sum_over_eigenvalues
-from loopy_dist.spectra.functions.extent import Extent, has_weights
+from loopy_dist.spectra.functions.extent import (
+    Extent,
+    extent_of,
+    has_weights,
+    null_vectors,
+    within_discs,
+)
 from loopy_dist.spectra.functions.finish import finish
-from loopy_dist.spectra.functions.function import Function
+from loopy_dist.spectra.functions.function import Function, UsersFunction
 from loopy_dist.spectra.functions.levels import CLEAR, NearLevels
 from loopy_dist.spectra.functions.poles import sum_over_poles
 from loopy_dist.spectra.functions.quadrature import PAIRS
 from loopy_dist.spectra.functions.request import SOLUTION, SURVEY, USUAL_STEPS, Request
 from loopy_dist.spectra.functions.survey import survey
-from loopy_dist.spectra.krylov.block_driver import procedure_of, rough_expansion
+from loopy_dist.spectra.krylov.block_driver import blocks_of, rough_expansion
 from loopy_dist.spectra.krylov.hubs import row_sizes
 from loopy_dist.spectra.krylov.whole import prepare
-from loopy_dist.spectra.methods import Methods
-from loopy_dist.spectra.problem import Problem, Stream
+from loopy_dist.spectra.methods import Methods, checked_method
+from loopy_dist.spectra.problem import Problem, Stream, checked_aim
 from loopy_dist.spectra.sample import rows_or_sample
+from loopy_dist.storage.records import Arrays
+from loopy_dist.validation import one_of, positive_number, real_grid, whole_number
 
 _POLES, _POLES_PER_DECADE = 24, 5  # a forecast for all t together
 _STEP_POLES = 46  # for each t of a count
@@ -41,6 +56,95 @@ _INSTANT_FOR_NODES = 60.0  # seconds within which the exact diagonal is taken be
 _FEW_NODES = 256  # that are solved one by one without a look at the regions
 _EXACT_STEP = 1e-8  # a count's default eta, over a row's length
 _ROUGH_STEP = 0.05  # the same for other methods, times the accuracy
+_METHODS = ("auto", "exact", "regions", "kpm")
+_DEFAULT_T = {"heat": 1.0, "exp": 1.0, "log": 0.0, "inverse": 0.0, "count": None}
+_SCALES = 1e-60, 1e60
+
+
+def compute_function(
+    driver: Driver, survey: Stage | None, solution: Stage | None, points: Stage
+) -> None:
+    """Compute a matrix function: survey it by random vectors, solve it, and measure the errors."""
+    surveyed = driver.run(survey) if survey else {"by_poles": np.array(True)}
+    solved: Arrays = {}
+    if solution and surveyed["by_poles"]:
+        solved = driver.run(solution, surveyed)
+    driver.run(points, surveyed, solved)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FunctionRequest(jobs.Request):
+    """The arguments of `matrix_function`."""
+
+    kind = "function"
+
+    function: str  # f, or "callable"
+    t: list[float]
+    matrix: str
+    method: str
+    seed: int
+    accuracy: float | None = None
+    eta: float | None = None
+    region_size: int | None = None
+    vectors: int | None = None
+    function_fingerprint: str | None = None  # of a callable
+
+    @classmethod
+    def from_call(cls, call: Mapping[str, Any]) -> Job:
+        f, t, eta, matrix = call["f"], call["t"], call["eta"], call["matrix"]
+        name = "callable" if callable(f) else one_of("f, unless it is a callable,", f, _DEFAULT_T)
+        if t is None and (t := _DEFAULT_T.get(name, 1.0)) is None:
+            raise InputError("f='count' needs t, the value below which eigenvalues are counted")
+        if eta is not None and name != "count":
+            raise InputError("eta is the width of the step of f='count': leave it out")
+        grid, accuracy = real_grid("t", t), checked_aim(call["accuracy"], 1)[0]
+        arguments: Settings = {
+            "function": name,
+            "t": grid.tolist(),
+            "matrix": one_of("matrix", matrix, MATRICES),
+            "seed": whole_number("seed", call["seed"], 0),
+            **({} if accuracy is None else {"accuracy": accuracy}),
+            **({} if eta is None else {"eta": positive_number("eta", eta)}),
+            **checked_method(call, _METHODS),
+        }
+        graph = graph_argument(call["graph"])
+        operator = Matrix(rows_of_graph(graph), matrix)
+        operator.check()
+        operator.note_conventions()
+        if operator.largest_entry and not _SCALES[0] < operator.largest_entry < _SCALES[1]:
+            raise InputError(
+                "the largest entry must lie between {:g} and {:g}: scale the matrix".format(
+                    *_SCALES
+                )
+            )
+        code = None
+        if callable(f):
+            code = UsersFunction(f, grid, _probes(extent_of(operator)), call["store"])
+            arguments["function_fingerprint"] = code.digest
+        return Job(cls(**arguments), graph, RunOptions.of(call), code=code)
+
+    def prepare(self, job: Job, start: Start) -> Program:
+        matrix, stored = Matrix(rows_of_graph(job.graph), self.matrix), start.settings
+        if stored and start.results_of(POINTS) is not None:
+            return Program(stored, matrix)
+        extent = extent_of(matrix)
+        function = Function(self.function, tuple(self.t), 0, self.matrix != "adjacency", job.code)
+        if self.matrix == "adjacency" and matrix.has_zero_row_sums:
+            function.check_between(0, 0)
+        elif extent.zeros:
+            counted = tuple(t for t in function.t if t or not function.skips_zeros)
+            replace(function, t=counted).check_between(0, 0)
+        plan = Stages(matrix, function, within_discs(extent, matrix), self.arguments, start)
+        settings = stored or self.arguments | {"points": len(self.t)} | plan.resolve()
+        stages = plan.stages(settings, start.max_sweeps)
+        by_node = null_vectors(matrix) if extent.zeros else {}
+        return Program(settings, matrix, stages, compute_function, by_node)
+
+
+def _probes(extent: Extent) -> np.ndarray:
+    """Values of λ at every scale that the spectrum may have."""
+    sizes = extent.radius * np.geomspace(1e-9, 1, 400)
+    return np.r_[-sizes, sizes, extent.mean - sizes, extent.mean + sizes].clip(*extent[:2])
 
 
 class Stages:
@@ -58,7 +162,7 @@ class Stages:
         poles = _STEP_POLES * len(function.t) if function.name == "count" else poles
         z = np.full(poles, 1j * extent.radius)  # only their number matters
         self._problem = Problem(matrix, z, 1e-3, arguments["seed"], start.selected, self._accuracy)
-        self._methods = Methods(self._problem)
+        self._methods = Methods(self._problem, start.fits)
         self._sizes = rough_expansion(matrix, extent.low, extent.high)
         self._partition = partial(partition_nodes, matrix)  # one object, so that stages share it
 
@@ -74,18 +178,16 @@ class Stages:
             settings["tiling"] = tiling_of(self._matrix.rows)
         if self._function.name == "count" and "eta" not in self._arguments:
             is_exact = work is not None and _is_exact(work)
-            if is_exact:
+            if work is not None and is_exact:
                 settings["margin"] = (
-                    _EXACT_STEP * self._row_length * isinstance(work, MessagePassing)
+                    _EXACT_STEP * self._row_length * isinstance(work.layout, Blocks)
                 )
             if not is_exact or settings["method"] == "auto":
                 settings["eta"] = _ROUGH_STEP * self._accuracy * self._row_length
         return settings
 
-    def stages(self, settings: Settings, max_sweeps: int) -> list[AnyStage]:
-        start, method = self._start, settings["method"]
-        if start.results_of(POINTS) is not None:
-            return []
+    def stages(self, settings: Settings, max_sweeps: int) -> dict[str, Stage | None]:
+        method = settings["method"]
         rival = settings.get("rival", method if method in ("exact", "regions") else None)
         if rival == "regions" and settings.get("tiling") != tiling_of(self._matrix.rows):
             raise InputError(
@@ -99,6 +201,7 @@ class Stages:
             sharp = replace(sharp, eta=margin, t=tuple(t - CLEAR * margin for t in sharp.t))
         rough = replace(self._function, eta=settings.get("eta", 0), has_tails=has_tails)
         function = rough if "eta" in settings else sharp
+        is_dense = work is not None and isinstance(work.layout, WholeMatrix)
         request = Request(
             function,
             self._extent,
@@ -108,27 +211,24 @@ class Stages:
             "accuracy" in settings,
             method,
             rival,
-            0.0 if work is None else self._seconds(work),
+            0.0 if work is None else work.seconds,
             work is not None and _is_exact(work),
-            isinstance(work, MapReduce),
+            is_dense,
             settings.get("vectors"),
             self._arguments["method"] == "auto",
         )
-        has_survey = method == "auto" or not isinstance(work, MapReduce)
-        stages: list[AnyStage] = []
-        if has_survey and start.results_of(SURVEY) is None:
-            stages.append(self._of_products(SURVEY, partial(survey, request), request))
+        stages: dict[str, Stage | None] = {"survey": None, "solution": None}
+        if method == "auto" or not is_dense:
+            stages["survey"] = self._of_products(SURVEY, partial(survey, request), request)
         if work is not None:
-            condition = (SURVEY, "by_poles", True) if has_survey else None
             by_poles = replace(request, function=sharp) if "margin" in settings else request
             near = NearLevels(sharp, self._function.t, self._extent.zeros) if margin else None
             solution = self._solution(work, by_poles, near, max_sweeps)
-            stages.append(
-                replace(solution, name=SOLUTION, only_if=condition, wanted_nodes=self._wanted)
-            )
+            # Its sweeps remember their own results, and max_sweeps may have changed.
+            stages["solution"] = replace(solution, name=SOLUTION, has_nodes=True, is_outdated=True)
         steps = function, sharp if "margin" in settings else function
-        reduce = partial(finish, request, has_survey, [self._zero_shortfall(one) for one in steps])
-        return [*stages, self._of_products(POINTS, reduce, request)]
+        compute = partial(finish, request, [self._zero_shortfall(one) for one in steps])
+        return stages | {"points": self._of_products(POINTS, compute, request)}
 
     def _zero_shortfall(self, step: Function) -> np.ndarray:
         """What a count's default step misses of the eigenvalue 0, which a Laplacian has exactly."""
@@ -178,20 +278,13 @@ class Stages:
     def _oscillates(self) -> bool:
         return self._function.oscillates_between(self._extent.low, self._extent.high)
 
-    def _work(self, method: str) -> MessagePassing | MapReduce:
+    def _work(self, method: str) -> Stage:
         size = self._arguments.get("region_size")
         if self._small_dense and (method == "exact" or not self._matrix.rows.statistics.edges):
             return dense_work(self._problem, self._small_dense)
         if method == "regions":
-            return self._methods.regions(size).work()
-        return ExactAnalysis(self._problem, self._methods.cutter).work()
-
-    def _seconds(self, work: MessagePassing | MapReduce) -> float:
-        return (
-            work.seconds
-            if isinstance(work, MapReduce)
-            else work.cost.seconds * len(self._problem.z)
-        )
+            return self._methods.regions(size).stage()
+        return ExactAnalysis(self._problem, self._methods.cutter).stage()
 
     @property
     def _row_length(self) -> float:
@@ -201,38 +294,30 @@ class Stages:
         return float(np.median(lengths[lengths > 0])) if edges.nnz else self._extent.radius
 
     def _solution(
-        self,
-        work: MessagePassing | MapReduce,
-        request: Request,
-        near: NearLevels | None,
-        max_sweeps: int,
-    ) -> AnyStage:
-        if isinstance(work, MapReduce):
-            return replace(work, reduce=partial(sum_over_eigenvalues, request))
-        model: Any = work.model
-        reduce = partial(sum_over_poles, request, near, model, work.cost, max_sweeps)
-        parts = work.matrix, model, work.cost, work.partition, work.advice
-        return Procedure(*parts, reduce, len(self._problem.z), self._seconds(work))
+        self, work: Stage, request: Request, near: NearLevels | None, max_sweeps: int
+    ) -> Stage:
+        if isinstance(work.layout, WholeMatrix):
+            return replace(work, compute=partial(sum_over_eigenvalues, request))
+        model: Any = work.layout.model
+        compute = partial(sum_over_poles, request, near, model, max_sweeps)
+        return Stage(compute, work.layout, work.seconds)
 
-    def _of_products(self, name: str, reduce: Any, request: Request) -> AnyStage:
+    def _of_products(self, name: str, compute: Any, request: Request) -> Stage:
         """A stage of products with the matrix: whole on each worker if it fits, else in blocks."""
         sizes, is_survey = self._sizes, name == SURVEY
         vectors = 16 if is_survey else self._wanted * (request.method == "kpm")
         seconds = request.seconds(vectors, USUAL_STEPS)
         held = 40.0 * sizes.parts * (sizes.entries + sizes.nodes)
         task_bytes = 8.0 * sizes.parts * sizes.nodes * (4 * PAIRS if is_survey else 40)
-        stage: AnyStage = MapReduce(self._matrix, prepare, reduce, held, task_bytes, seconds)
-        if sizes.is_large or not self._start.has_room_for(stage):
-            stage = replace(
-                procedure_of(self._matrix, sizes, reduce, seconds), partition=self._partition
-            )
+        layout: WholeMatrix | Blocks = WholeMatrix(prepare, held, task_bytes)
+        if sizes.is_large or not self._start.fits(layout):
+            layout = blocks_of(sizes, self._partition)
             if is_survey:  # eigenpairs have more vectors in one column than a usual batch has
-                deep = replace(stage.cost, state_bytes=stage.cost.state_bytes * PAIRS)
-                stage = (
-                    replace(stage, cost=deep, usual_columns=1) if self._start.fits(deep) else stage
-                )
-        return replace(stage, name=name, wanted_nodes=self._wanted)
+                deep = replace(layout.cost, state_bytes=layout.cost.state_bytes * PAIRS)
+                if self._start.fits(deep):
+                    layout = replace(layout, cost=deep, columns=1)
+        return Stage(compute, layout, seconds, name, has_nodes=True)
 
 
-def _is_exact(work: MessagePassing | MapReduce) -> bool:
-    return isinstance(work, MapReduce) or getattr(work.model, "exact", False)
+def _is_exact(work: Stage) -> bool:
+    return isinstance(work.layout, WholeMatrix) or getattr(work.layout.model, "exact", False)

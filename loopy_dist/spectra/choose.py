@@ -1,0 +1,132 @@
+"""The choice that ``method="auto"`` makes: the quickest method that reaches the accuracy.
+
+Each method offers a `Candidate`, with a forecast of its time on one nominal core. The choice is
+therefore the same on any workers that the job fits. A forecast needs an analysis of the matrix,
+which takes time too, so a method is not analysed once it is known that it cannot win.
+
+For a spectral density:
+
+1. The exact method is taken if it needs only seconds. For single nodes or groups, whose values by
+   regions are poor, the exact method or else KPM may take up to a minute.
+2. KPM is taken if even cutting the regions, or auditing them, would take about as long.
+3. Otherwise the quickest of the three is taken, counting the regions' audit in their time. Nothing
+   here guesses their error: the audit measures it, and the runner-up is their fallback.
+"""
+
+import math
+
+from loopy_dist import rates
+from loopy_dist.engine.run_store import Settings
+from loopy_dist.errors import InputError
+from loopy_dist.memory import free_memory
+from loopy_dist.reporting import format_bytes, log
+from loopy_dist.results.summary import percent
+from loopy_dist.spectra.audit import required_audit
+from loopy_dist.spectra.methods import Candidate, Methods
+from loopy_dist.spectra.problem import Problem
+
+_INSTANT = 2.5  # seconds within which the exact answer is taken, whatever else is faster
+_INSTANT_FOR_NODES = 60.0  # seconds within which regions are not considered for nodes or groups
+# A method that reaches the accuracy gives way to regions, even without a fallback, if it would take
+# longer than so many seconds for each tile, and so many times as long as they do.
+_PATIENCE = 3600.0
+_MUCH_FASTER = 20
+_CUTS_TO_SAVE = 3  # the cut runs on one core and may be in vain, so it must promise to repay that
+_ANALYSIS_BYTES = 40  # for each matrix entry, at least
+
+
+def choose_for_density(methods: Methods) -> Settings:
+    """The "method" and the "reason" for it. Regions may come with a "fallback" that has both."""
+    if obstacle := obstacle_to_choosing(methods.problem):
+        raise InputError(f"method='auto' cannot do this job: {obstacle}")
+    chosen = quickest_for_density(methods)
+    if chosen["method"] != "regions" or methods.regions().is_exact:
+        return chosen
+    if methods.problem.selected is not None:
+        log.warning(
+            "A single node's density from regions is often off by 5% to 30%, far more than the "
+            "total. check=True measures this on a few nodes."
+        )
+    elif methods.problem.groups:
+        log.warning(
+            "A group's density from regions is less accurate than the total, the more so the "
+            "smaller the group. check=True measures this."
+        )
+    return chosen
+
+
+def quickest_for_density(methods: Methods) -> Settings:
+    """Follow the three rules at the top of this file."""
+    problem, rows = methods.problem, methods.problem.matrix.rows
+
+    # 1. An answer without bias, if that is cheap.
+    instant, exact = _INSTANT, methods.exact_candidate(_INSTANT)
+    if exact.usable_seconds <= instant:
+        return _choice(exact, "the exact answer is cheap")
+    wants_every_node = problem.selected is not None and len(problem.selected) == rows.size
+    kpm = Candidate("kpm") if wants_every_node else methods.kpm_candidate()
+    by_kpm = kpm.usable_seconds
+    if problem.selected is not None or problem.groups:
+        instant = min(_INSTANT_FOR_NODES, by_kpm)
+        exact = methods.exact_candidate(instant)
+        if exact.usable_seconds <= instant:
+            return _choice(exact, "the exact answer is cheap")
+        if by_kpm <= instant and problem.groups:
+            return _choice(kpm, "it has no bias in any group")
+        if by_kpm <= instant:
+            return _choice(kpm, "so few nodes are best solved one by one")
+
+    # 2. KPM, if regions cannot be much quicker, however they turn out.
+    per_edge = _CUTS_TO_SAVE * rates.CUT_SECONDS_PER_EDGE
+    per_edge += rates.REGION_SWEEPS_SECONDS_PER_EDGE * len(problem.z)
+    if by_kpm <= per_edge * rows.statistics.edges:
+        return _choice(kpm, "regions would be no faster")
+    patience, audit = _PATIENCE * max(1, rows.tiles), _audit_seconds(methods, 0.0)
+    is_audit_too_costly = by_kpm <= (2 * audit if audit < math.inf else patience)
+    if is_audit_too_costly and by_kpm <= methods.exact_candidate(by_kpm).usable_seconds:
+        return _choice(kpm, "an audit of regions would take nearly as long")
+
+    # 3. Regions with their audit, against the quicker of the other two.
+    regions = methods.regions_candidate()
+    by_regions = regions.usable_seconds
+    patience = max(patience, _MUCH_FASTER * by_regions)
+    if not regions.is_exact and by_regions < math.inf:
+        by_regions += _audit_seconds(methods, by_regions)
+    limit = min(by_kpm, by_regions if regions.is_exact else patience)
+    if limit > instant:
+        exact = methods.exact_candidate(limit)
+    other = min(exact, kpm, key=lambda candidate: candidate.usable_seconds)
+    quickest = f"the quickest way to {percent(problem.accuracy)} error"
+    if other.usable_seconds > patience or math.isinf(other.usable_seconds):
+        # If regions do not fit either, the engine refuses the job with their advice.
+        return _choice(regions, "other methods would not fit, or would take far longer")
+    if other.usable_seconds <= by_regions:
+        return _choice(other, quickest)
+    if regions.is_exact:
+        return _choice(regions, "they are exact here, and the quickest")
+    fallback = _choice(other, "regions would have been quicker, but did not pass their audit")
+    return _choice(regions, f"{quickest}, with an audit") | {"fallback": fallback}
+
+
+def obstacle_to_choosing(problem: Problem) -> str | None:
+    """Why this process cannot even analyse the methods, or None if it can."""
+    needed = _ANALYSIS_BYTES * float(problem.matrix.rows.entries)
+    if problem.matrix.rows.tiles or needed <= free_memory():
+        return None
+    return (
+        f"its methods need the whole graph in this process, at least {format_bytes(needed)}. "
+        "Give it tiles with import_graph or `loopy-dist import`, or use neighborhoods (r=1)"
+    )
+
+
+def _choice(candidate: Candidate, reason: str) -> Settings:
+    return {"method": candidate.method, "reason": reason}
+
+
+def _audit_seconds(methods: Methods, job_seconds: float) -> float:
+    """The time to audit regions that take ``job_seconds``, or infinity if that cannot be done."""
+    if (audit := required_audit(methods, job_seconds, has_fallback=True)) is None:
+        return math.inf
+    if methods.kpm.expansion.is_large:  # most of an audit is KPM, here on blocks
+        return audit.seconds * methods.kpm_exchange_factor
+    return audit.seconds
