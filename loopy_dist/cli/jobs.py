@@ -171,7 +171,7 @@ def _deliver(output: Output, compute: Callable[[], Any]) -> None:
 
 def _groups_in(path: str, graph: Graph, may_have_others: bool) -> dict[Any, Any]:
     from loopy_dist.cli.node_table import read_node_table
-    from loopy_dist.io.labels import declared_labels
+    from loopy_dist.io.cells import declared_labels
 
     groups = read_node_table(path, graph, may_have_others, are_chances=False)
     return dict(zip(groups, declared_labels(list(groups.values())).tolist(), strict=True))

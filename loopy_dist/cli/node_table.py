@@ -8,22 +8,23 @@ from typing import Any
 from loopy_dist.cli.reading import labels_of
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import Graph
-from loopy_dist.io.arrow import TEXT, from_numpy
-from loopy_dist.io.cells import Cells, is_number
-from loopy_dist.io.columns import Columns
-from loopy_dist.io.doubts import Sample
-from loopy_dist.io.files import find_files
-from loopy_dist.io.formats import whole_file
-from loopy_dist.io.head import Head
-from loopy_dist.io.header import TITLE_ROWS, Header
-from loopy_dist.io.labels import as_integers, as_words, distinct_words, ids_of
-from loopy_dist.io.layout import Layout, text_layout
+from loopy_dist.io.cells import (
+    TEXT,
+    Cells,
+    as_integers,
+    as_words,
+    distinct_words,
+    from_numpy,
+    ids_of,
+    is_number,
+)
+from loopy_dist.io.columns import Columns, Sample
+from loopy_dist.io.files import file_in_memory, find_files, unpack
+from loopy_dist.io.layout import Header, TableLayout, text_layout
 from loopy_dist.io.names import UNNAMED_INDEX
-from loopy_dist.io.options import line_error, naming, shown
-from loopy_dist.io.reading import checked_options, is_stream
+from loopy_dist.io.options import ReadOptions, line_error, naming, shown
 from loopy_dist.io.sources import file_source
-from loopy_dist.io.text import plain_text
-from loopy_dist.io.unpacking import read_content
+from loopy_dist.io.text import TITLE_ROWS, Head, plain_text
 from loopy_dist.reporting import counted, log
 
 _NODE = re.compile(r"(node|vertex)[_ ]?(id|label|name)?", re.I)
@@ -62,16 +63,17 @@ def read_node_table(
 
 def _batches(path: str, graph: Graph, known: set[Any], are_chances: bool) -> list[list[Cells]]:
     """The columns of labels and of values."""
-    options = checked_options(None, "auto", None, "error", None, None, None, 1)
+    options = ReadOptions()
     choose = partial(_choose_columns, _CHANCE if are_chances else _GROUP)
 
-    def find_layout(head: Head, *_: object) -> Layout:
+    def find_layout(text: bytes, *_: object) -> TableLayout:
+        head = Head(text)
         header = _find_header(head, graph, known)
         return text_layout(head, header, {}, replace(options, format="edgelist"), choose)
 
-    files = [] if is_stream(path) else find_files(path, None)
-    if not files or files[0].with_kind().kind != "parquet":
-        files = [whole_file(path, plain_text(read_content(path, options).data))]
+    files = [file.with_kind() for file in find_files(path, None, options.limits)]
+    if len(files) == 1 and files[0].kind != "parquet":
+        files = [file_in_memory(path, plain_text(unpack(files[0], options)[0]))]
     source = file_source(files, options, _WHOLE_FILE, find_layout, choose)
     if source.layout.names:
         label, value = (shown(source.layout.names[k]) for k in source.layout.columns[:2])

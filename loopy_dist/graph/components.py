@@ -1,14 +1,40 @@
-"""Connected components of a graph of any size."""
+"""Connected components of a graph of any size.
+
+A matrix in memory goes to scipy. A stored one is streamed through the union-find kernels of
+`joining.py`, which are imported only then, since loading numba takes a while.
+"""
 
 from collections.abc import Iterator
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from loopy_dist.graph.rows import CHUNK, Rows, StoredRows, with_moduli
-
 _SCIPY_ENTRIES = 2**31  # scipy's search never ends on a matrix with as many
+_READ_LENGTH = 1 << 20  # of an array at once. It is a stored array's chunk, so none is read twice
+
+
+class Pattern(Protocol):
+    """As much of `Rows` as is needed here."""
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def entries(self) -> int: ...
+
+    @property
+    def is_in_memory(self) -> bool: ...
+
+    def whole(self) -> sp.csr_array: ...
+
+    def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray: ...
+
+
+def with_moduli(matrix: sp.csr_array) -> sp.csr_array:
+    """A complex matrix with each entry replaced by its modulus. A real one is returned as it is."""
+    return abs(matrix) if np.iscomplexobj(matrix.data) else matrix
 
 
 def components_of(matrix: sp.csr_array) -> tuple[int, np.ndarray]:
@@ -17,17 +43,17 @@ def components_of(matrix: sp.csr_array) -> tuple[int, np.ndarray]:
     return connected_components(with_moduli(matrix), connection="strong")
 
 
-def label_components(rows: Rows) -> np.ndarray:
+def label_components(rows: Pattern) -> np.ndarray:
     """Each node's component, as int32. Components are numbered in the order of their first nodes.
 
     A stored graph is read a chunk at a time, with four bytes of memory for each node.
     """
-    if not isinstance(rows, StoredRows) and rows.indptr[-1] < _SCIPY_ENTRIES:
+    if rows.is_in_memory and rows.entries < _SCIPY_ENTRIES:
         count, labels = components_of(rows.whole())
         first = np.full(count, rows.size, np.int32)
         np.minimum.at(first, labels, np.arange(rows.size, dtype=np.int32))
         return np.argsort(np.argsort(first)).astype(np.int32)[labels]
-    from loopy_dist.graph.joining import join_rows, number_trees  # only now is numba needed
+    from loopy_dist.graph.joining import join_rows, number_trees
 
     parents = np.arange(rows.size, dtype=np.int32)
     for first_row, indptr, indices in _slabs(rows):
@@ -36,8 +62,8 @@ def label_components(rows: Rows) -> np.ndarray:
     return parents
 
 
-def label_kept(rows: Rows, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each node's component and degree, if only edges between ``kept`` nodes count."""
+def label_kept(rows: Pattern, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each node's component and degree, in the graph of the edges between ``kept`` nodes."""
     from loopy_dist.graph.joining import join_rows, number_trees
 
     parents, degrees = np.arange(rows.size, dtype=np.int32), np.zeros(rows.size, np.int32)
@@ -59,20 +85,15 @@ def in_largest_component(labels: np.ndarray) -> np.ndarray:
     return labels == np.argmax(sizes)
 
 
-def _slabs(rows: Rows) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """Yield a first row, and the pattern of the rows from there on. A row may span several."""
-
-    def read(name: str, start: int, stop: int) -> np.ndarray:
-        if isinstance(rows, StoredRows):
-            return rows.read(name, start, stop)
-        return getattr(rows.whole(), name)[start:stop]
+def _slabs(rows: Pattern) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """Yield pieces of the pattern: a first row, an indptr and indices. A row may span several."""
 
     loaded, chunk = -1, np.empty(0, np.int32)
-    for first_row in range(0, rows.size, CHUNK):
-        starts = read("indptr", first_row, first_row + CHUNK + 1).astype(np.int64)
-        for low in range(starts[0] // CHUNK * CHUNK, starts[-1], CHUNK):
+    for first_row in range(0, rows.size, _READ_LENGTH):
+        starts = rows.read("indptr", first_row, first_row + _READ_LENGTH + 1).astype(np.int64)
+        for low in range(starts[0] // _READ_LENGTH * _READ_LENGTH, starts[-1], _READ_LENGTH):
             if low != loaded:
-                loaded, chunk = low, read("indices", low, low + CHUNK)
+                loaded, chunk = low, rows.read("indices", low, low + _READ_LENGTH)
             first = max(int(np.searchsorted(starts, low, "right")) - 1, 0)
-            last = np.searchsorted(starts, low + CHUNK)
+            last = np.searchsorted(starts, low + _READ_LENGTH)
             yield first_row + first, (starts[first : last + 1] - low).clip(0, len(chunk)), chunk

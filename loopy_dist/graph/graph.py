@@ -1,4 +1,4 @@
-"""The graph that every method takes."""
+"""The class `Graph`: making, saving and opening one, and dropping its weights."""
 
 import os
 from collections.abc import Callable, Mapping
@@ -28,6 +28,8 @@ from loopy_dist.storage.documents import read_root, write_root
 from loopy_dist.storage.location import Location
 from loopy_dist.storage.publishing import new_store
 from loopy_dist.storage.records import Arrays
+
+_STEP = 4 * CHUNK  # the values that are read at once from a whole stored array
 
 
 class Graph:
@@ -87,7 +89,7 @@ class Graph:
 def graph_from_symmetric(matrix: sp.csr_array, labels: np.ndarray) -> Graph:
     """Wrap a matrix that is known to be square, exactly Hermitian and finite.
 
-    The graph takes the matrix over. ``labels`` come from `label_array`.
+    The matrix is not copied, and may be changed. ``labels`` come from `label_array`.
     """
     if matrix.shape[0] == 0:
         raise InputError("the graph is empty: it has no nodes")
@@ -101,6 +103,7 @@ def graph_from_symmetric(matrix: sp.csr_array, labels: np.ndarray) -> Graph:
 
 
 def open_graph(location: Location) -> Graph:
+    """Open a saved graph. Only its root is read."""
     root = read_root(location)
     if root is None or root["loopy_dist"] != "graph":
         found = "no saved graph" if root is None else f"a {root['loopy_dist']}, not a graph"
@@ -114,15 +117,12 @@ def open_graph(location: Location) -> Graph:
 
 
 def rows_of_graph(graph: Graph) -> Rows:
-    """The package's way in to a graph that may not be in memory."""
+    """The rows of a graph, through which the package reads it without loading all of it."""
     return graph._rows
 
 
-_STEP = 4 * CHUNK
-_WEIGHTED = ("data", "diagonal", "strength")
-
-
 def unweighted(graph: Graph) -> Graph:
+    """The same graph with all weights 1. A saved graph stays in its store."""
     rows = rows_of_graph(graph)
     if not isinstance(rows, StoredRows):
         if (graph.matrix.data == 1).all():
@@ -138,7 +138,7 @@ def unweighted(graph: Graph) -> Graph:
 
 
 def streamed_fingerprint(rows: StoredRows) -> str:
-    """The digest that `MemoryRows.statistics` gives, a few chunks at a time."""
+    """The fingerprint that `MemoryRows.statistics` would give, computed a few chunks at a time."""
     digest, entries = xxhash.xxh3_128(), rows.entries
     for name, length in {"indptr": rows.size + 1, "indices": entries, "data": entries}.items():
         for start in range(0, length, _STEP):
@@ -148,6 +148,8 @@ def streamed_fingerprint(rows: StoredRows) -> str:
 
 @dataclass(frozen=True)
 class _UnweightedRows(StoredRows):
+    """A view of stored rows in which every weight is 1."""
+
     saved: Any = None  # the `StoredRows` as they are in the store
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -158,7 +160,11 @@ class _UnweightedRows(StoredRows):
 
     def _array(self, name: str) -> Any:
         stored = super()._array(name)
-        return _Derived(self.saved, name, stored) if name in _WEIGHTED else stored
+        return (
+            _UnweightedArray(self.saved, name, stored)
+            if name in ("data", "diagonal", "strength")
+            else stored
+        )
 
     def _record(self, key: str) -> Arrays:
         record = super()._record(key)
@@ -169,8 +175,8 @@ class _UnweightedRows(StoredRows):
         return record
 
 
-class _Derived:
-    """Stands in for the stored array of weights, of their sums, or of the diagonal."""
+class _UnweightedArray:
+    """Stands in for the stored array "data", "diagonal" or "strength", as if all weights were 1."""
 
     def __init__(self, saved: StoredRows, name: str, stored: StoredArray) -> None:
         self._saved, self._name, self._length = saved, name, len(stored)

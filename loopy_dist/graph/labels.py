@@ -1,4 +1,4 @@
-"""Node labels: their array, their stored form, and the rows that they name."""
+"""Node labels: as an array, in their stored form, and as a way to name rows."""
 
 import json
 from collections.abc import Iterable
@@ -11,7 +11,7 @@ from loopy_dist.errors import InputError
 
 
 def label_array(labels: Iterable[Any]) -> np.ndarray:
-    """int64 where every label is an integer that fits; otherwise the labels as objects."""
+    """The labels as int64 if all are integers that fit, and otherwise as Python objects."""
     if isinstance(labels, np.ndarray) and labels.dtype.kind == "i":
         return labels.astype(np.int64)
     items = labels.tolist() if isinstance(labels, np.ndarray) else list(labels)
@@ -40,6 +40,7 @@ def encode_labels(labels: np.ndarray) -> tuple[np.ndarray, str]:
 
 
 def decode_labels(stored: np.ndarray, encoding: str) -> np.ndarray:
+    """The inverse of `encode_labels`."""
     if encoding == "json":
         decoded = (_tuples(json.loads(text)) for text in stored.tolist())
         return np.fromiter(decoded, dtype=object, count=len(stored))
@@ -47,7 +48,7 @@ def decode_labels(stored: np.ndarray, encoding: str) -> np.ndarray:
 
 
 def rows_of(labels: np.ndarray, wanted: Iterable[Any], name: str = "local") -> np.ndarray:
-    """The row of each label that the argument ``name`` wants, in the order asked."""
+    """The row of each ``wanted`` label, in the order given. Errors name the argument ``name``."""
     asked = label_array(wanted)
     if labels.dtype.kind == asked.dtype.kind == "i":
         order = np.argsort(labels, kind="stable")
@@ -68,6 +69,7 @@ def rows_of(labels: np.ndarray, wanted: Iterable[Any], name: str = "local") -> n
 
 
 def _plain(label: Any) -> Any:
+    """What JSON stores for a label of a type that it does not know."""
     return label.item() if isinstance(label, np.number | np.bool_) else str(label)
 
 

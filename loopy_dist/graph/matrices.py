@@ -1,4 +1,9 @@
-"""The matrix that a job works on, formed row by row so that no one needs the whole graph."""
+"""The matrix that a job works on: a graph's own, or one of its Laplacians.
+
+With A the graph's matrix without its diagonal, and D the diagonal matrix of strengths, the
+Laplacian is D − A, and the normalized Laplacian is I − D^(−1/2) A D^(−1/2), with 0 for an isolated
+node. Any rows can be formed by themselves, so that no process needs the whole graph.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -25,7 +30,7 @@ class MatrixRows(NamedTuple):
 
 @dataclass(frozen=True)
 class Matrix:
-    """One of `MATRICES` of a graph."""
+    """One of the `MATRICES` of a graph."""
 
     rows: Rows
     kind: str = "adjacency"
@@ -41,7 +46,7 @@ class Matrix:
 
     @property
     def parts(self) -> int:
-        """The real numbers in an entry: 2 if it is complex. Work grows about as much."""
+        """The number of real numbers in an entry: 2 if it is complex. Work grows about as much."""
         return 2 if self.rows.statistics.is_complex else 1
 
     @property
@@ -60,19 +65,23 @@ class Matrix:
         return self._formed(self.rows.section(nodes, self._is_normalized))
 
     def tile(self, index: int) -> tuple[np.ndarray, MatrixRows]:
-        """The ascending nodes of one of the graph's ``rows.tiles``, and their rows."""
+        """The nodes of one of the graph's tiles, ascending, and their rows."""
         assert isinstance(self.rows, StoredRows)
         nodes, section = self.rows.tile_section(index, self._is_normalized)
         return nodes, self._formed(section)
 
     def diagonal_from(self, diagonal: np.ndarray, strength: np.ndarray) -> np.ndarray:
-        """This matrix's diagonal entries, from the graph's and the strengths."""
+        """This matrix's diagonal entries, from the graph's diagonal entries and strengths."""
         if self._is_normalized:
             return 1.0 * (strength != 0)
         return diagonal if self.kind == "adjacency" else strength
 
     def weights_from(self, weights: np.ndarray, near: np.ndarray, far: np.ndarray) -> np.ndarray:
-        """Its other entries, from the graph's. Only normalizing reads the ends' strengths."""
+        """This matrix's off-diagonal entries, from the graph's.
+
+        ``near`` and ``far`` are the strengths of each entry's row and column. Only the normalized
+        Laplacian reads them.
+        """
         if self._is_normalized:
             return -weights / (_root(near) * _root(far))
         return weights if self.kind == "adjacency" else -weights
@@ -90,6 +99,7 @@ class Matrix:
             )
 
     def check(self) -> None:
+        """Refuse a graph that has no such Laplacian."""
         if self.kind == "adjacency":
             return
         least, row = 0.0, 0
@@ -110,10 +120,10 @@ class Matrix:
 
     @property
     def _repeats_laplacian(self) -> bool:
-        """Whether a Laplacian is asked of what looks like one, perhaps shifted or normalized.
+        """Whether a Laplacian is asked of a matrix that looks like one, perhaps shifted or scaled.
 
-        Every row with edges then has a positive diagonal entry, and weights with a negative sum.
-        In a complex matrix, that entry is the sum of their moduli.
+        In such a matrix, every row with edges has a positive diagonal entry and weights with a
+        negative sum. If it is complex, the diagonal entry is the sum of their moduli.
         """
         if self.kind == "adjacency":
             return False
@@ -138,4 +148,5 @@ class Matrix:
 
 
 def _root(strength: np.ndarray) -> np.ndarray:
+    """The square root of the strengths, with 1 for 0 so that it can divide."""
     return np.sqrt(np.where(strength == 0, 1, strength))

@@ -1,4 +1,8 @@
-"""Dividing a graph's nodes into blocks."""
+"""Dividing a graph's nodes into blocks of about equal work, with few edges between them.
+
+A small graph goes to METIS. A larger one is cut along a breadth-first order and then refined, and
+one with tiles is cut along the order that its import stored.
+"""
 
 from collections.abc import Iterator
 
@@ -14,9 +18,9 @@ from loopy_dist.graph.tiles import TileOrder
 from loopy_dist.linalg.metis import call_metis
 
 _METIS_ENTRIES = 300_000  # beyond these, METIS takes longer than a better partition saves
-_IN_MEMORY_ENTRIES = 200_000_000
-_REFINEMENTS = 6
-_IMBALANCE = 1.02
+_IN_MEMORY_ENTRIES = 200_000_000  # a larger stored graph without tiles is cut in its own order
+_REFINEMENTS = 6  # rounds of label propagation
+_IMBALANCE = 1.02  # the most work in a block, over the mean
 
 
 def node_owners(rows: Rows, blocks: int) -> np.ndarray:
@@ -34,24 +38,46 @@ def node_owners(rows: Rows, blocks: int) -> np.ndarray:
         return metis(without_diagonal(rows.whole()), work, blocks).astype(kind)
     if entries > _IN_MEMORY_ENTRIES and isinstance(rows, StoredRows):
         return _consecutive(np.arange(rows.size), work, blocks).astype(kind)
-    return _grown(rows.whole(), work, blocks).astype(kind)
+    return _by_breadth_first(rows.whole(), work, blocks).astype(kind)
 
 
-def _grown(matrix: sp.csr_array, work: np.ndarray, blocks: int) -> np.ndarray:
-    """Runs of a breadth-first order, with their borders refined."""
+def node_work(degrees: np.ndarray) -> np.ndarray:
+    """A node's relative cost in message passing.
+
+    It grows faster than the degree, because of loops among the neighbors, but only linearly for a
+    hub, most of whose edges are on no short loop.
+    """
+    return 1 + degrees * (1 + np.minimum(degrees, 200) // 8)
+
+
+def metis(edges: sp.csr_array, work: np.ndarray, parts: int, weighted: bool = False) -> np.ndarray:
+    """Each node's part, by METIS. If ``weighted``, the entries must be positive integers.
+
+    Where METIS is not installed, a simpler method is used, which cuts more edges.
+    """
+    weights = {"vweights": work, "eweights": edges.data if weighted else None}
+    found = call_metis("part_graph", edges, {"seed": 0}, nparts=parts, **weights)
+    return _by_breadth_first(edges, work.astype(np.int64), parts) if found is None else found
+
+
+def breadth_first(matrix: sp.csr_array) -> np.ndarray:
+    """The nodes in reverse Cuthill–McKee order, or in their own order if there is a large hub."""
+    # scipy sorts each node's children by insertion, which is quadratic at a hub.
+    if np.diff(matrix.indptr).max() > 10_000:
+        return np.arange(matrix.shape[0])
+    return reverse_cuthill_mckee(matrix, symmetric_mode=True)
+
+
+def _by_breadth_first(matrix: sp.csr_array, work: np.ndarray, blocks: int) -> np.ndarray:
+    """Cut a breadth-first order into blocks, and refine their borders."""
     owner = _consecutive(breadth_first(matrix), work, blocks)
     indptr, indices = read_only(matrix.indptr, np.int64), read_only(matrix.indices, np.int32)
     _refine(indptr, indices, work, owner, np.bincount(owner, work, blocks))
     return owner
 
 
-def node_work(degrees: np.ndarray) -> np.ndarray:
-    """It grows faster than the degree, but a hub's plain edges are cheap."""
-    return 1 + degrees * (1 + np.minimum(degrees, 200) // 8)
-
-
 def _along_tiles(rows: StoredRows, blocks: int, owner: np.ndarray) -> np.ndarray:
-    """Fill ``owner`` with consecutive runs of the tiles' nodes, holding one tile at a time."""
+    """Fill ``owner`` by cutting the tiles' order of the nodes, holding one tile at a time."""
 
     def tiles() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for index in range(rows.tiles):
@@ -66,6 +92,7 @@ def _along_tiles(rows: StoredRows, blocks: int, owner: np.ndarray) -> np.ndarray
 
 
 def _consecutive(order: np.ndarray, work: np.ndarray, blocks: int) -> np.ndarray:
+    """Each node's block, if ``order`` is cut into runs of equal work."""
     before = np.cumsum(work[order]) - work[order]
     owner = np.empty(len(order), np.int32)
     owner[order] = np.minimum(before / work.sum() * blocks, blocks - 1)
@@ -78,7 +105,7 @@ def _refine(
 ) -> None:
     """Label propagation: a node joins the block with most of its neighbors, if that has room.
 
-    Moving on a tie, too, lets borders drift out of shallow minima.
+    It also moves on a tie, which lets borders drift out of shallow minima.
     """
     most, votes = _IMBALANCE * load.sum() / len(load), np.zeros(len(load), np.int64)
     for turn in range(_REFINEMENTS):
@@ -98,20 +125,3 @@ def _refine(
             load[own] -= work[node]
             load[best] += work[node]
             owner[node] = best
-
-
-def metis(edges: sp.csr_array, work: np.ndarray, parts: int, weighted: bool = False) -> np.ndarray:
-    """Each node's part, by METIS. If ``weighted``, the entries are whole numbers above 0.
-
-    Where METIS is not installed, a cruder method cuts more edges.
-    """
-    weights = {"vweights": work, "eweights": edges.data if weighted else None}
-    found = call_metis("part_graph", edges, {"seed": 0}, nparts=parts, **weights)
-    return _grown(edges, work.astype(np.int64), parts) if found is None else found
-
-
-def breadth_first(matrix: sp.csr_array) -> np.ndarray:
-    # scipy sorts each node's children by insertion, which is quadratic at a hub.
-    if np.diff(matrix.indptr).max() > 10_000:
-        return np.arange(matrix.shape[0])
-    return reverse_cuthill_mckee(matrix, symmetric_mode=True)

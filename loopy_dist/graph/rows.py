@@ -1,4 +1,8 @@
-"""A graph's rows, from memory or from a store, behind one interface."""
+"""A graph's rows, in memory or in a store, behind one interface.
+
+A node's *strength* is the sum of its row without the diagonal entry: its weighted degree. In a
+complex matrix it is the sum of the moduli.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +16,7 @@ import scipy.sparse as sp
 import xxhash
 
 from loopy_dist.errors import DamagedStoreError, InputError, Loss, losing
+from loopy_dist.graph.components import label_components, with_moduli
 from loopy_dist.graph.tiles import (
     TILE_OF_NODE,
     TILE_SIZES,
@@ -25,57 +30,18 @@ from loopy_dist.storage.documents import read_root
 from loopy_dist.storage.location import Location
 from loopy_dist.storage.records import Arrays, read_record
 
-CHUNK = 1 << 20
+CHUNK = 1 << 20  # the length of a chunk of every stored array
 
 Record = TypeVar("Record", TileRows, TileOrder, TileEdges)
 
 
 class Section(NamedTuple):
-    """Some rows, with all that any matrix of the graph needs to form its own."""
+    """Some rows of a graph, with all that is needed to form the same rows of a Laplacian."""
 
     edges: sp.csr_array  # (rows, all nodes): the entries off the diagonal
     diagonal: np.ndarray  # (rows,)
     strength: np.ndarray  # (rows,)
     far_strength: np.ndarray  # (entries,) of each entry's column, if asked for
-
-
-class Rows(Protocol):
-    """A real or complex Hermitian matrix as CSR, with sorted int32 columns and no stored zero."""
-
-    @property
-    def size(self) -> int: ...
-
-    @property
-    def tiles(self) -> int:
-        """The number of tiles of an imported graph that is too large for one; else 0."""
-
-    @property
-    def entries(self) -> int: ...
-
-    @property
-    def indptr(self) -> np.ndarray: ...
-
-    @property
-    def diagonal(self) -> np.ndarray: ...
-
-    @property
-    def strength(self) -> np.ndarray:
-        """Each row's sum without its diagonal entry; in a complex matrix, that of the moduli."""
-
-    @property
-    def statistics(self) -> "Statistics": ...
-
-    def whole(self) -> sp.csr_array:
-        """The matrix, with its diagonal. It must not be changed."""
-
-    def take(self, nodes: np.ndarray) -> sp.csr_array:
-        """The rows of ascending, distinct ``nodes``; columns keep their global numbers."""
-
-    def section(self, nodes: np.ndarray, far_strength: bool = False) -> Section:
-        """The same rows, taken apart."""
-
-    def slabs(self, name: str) -> Iterator[tuple[int, np.ndarray]]:
-        """The "diagonal" or the "strength" a piece at a time, each with its first row."""
 
 
 @dataclass(frozen=True)
@@ -90,12 +56,64 @@ class Statistics:
     is_complex: bool = False
 
     def census(self) -> dict[str, Any]:
-        """For a saved graph. A release without complex matrices fails on the extra key."""
+        """The form in which a saved graph's root stores them.
+
+        ``is_complex`` appears only if true, so that releases without complex matrices can open a
+        real graph and fail on a complex one.
+        """
         return {key: one for key, one in asdict(self).items() if one is not False}
 
 
+class Rows(Protocol):
+    """A Hermitian matrix in CSR form, with sorted int32 columns and no stored zero."""
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def tiles(self) -> int:
+        """The number of tiles, which only a large imported graph has; otherwise 0."""
+
+    @property
+    def entries(self) -> int: ...
+
+    @property
+    def is_in_memory(self) -> bool: ...
+
+    @property
+    def indptr(self) -> np.ndarray: ...
+
+    @property
+    def diagonal(self) -> np.ndarray: ...
+
+    @property
+    def strength(self) -> np.ndarray:
+        """The strength of each node."""
+
+    @property
+    def statistics(self) -> Statistics: ...
+
+    def whole(self) -> sp.csr_array:
+        """The matrix, with its diagonal. It must not be changed."""
+
+    def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """A range of the array "indptr", "indices" or "data"."""
+
+    def take(self, nodes: np.ndarray) -> sp.csr_array:
+        """The rows of ascending, distinct ``nodes``; columns keep their global numbers."""
+
+    def section(self, nodes: np.ndarray, far_strength: bool = False) -> Section:
+        """The same rows without their diagonal entries, with the values of their nodes."""
+
+    def slabs(self, name: str) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield the "diagonal" or the "strength" in pieces, each with its first row."""
+
+
 class MemoryRows:
+    """The `Rows` of a matrix in memory."""
+
     tiles = 0
+    is_in_memory = True
 
     def __init__(self, matrix: sp.csr_array) -> None:
         self._matrix = matrix
@@ -114,8 +132,6 @@ class MemoryRows:
 
     @cached_property
     def statistics(self) -> Statistics:
-        from loopy_dist.graph.components import label_components  # which imports this module
-
         matrix, digest = self._matrix, xxhash.xxh3_128()
         for array in (matrix.indptr.astype(np.int64), matrix.indices, matrix.data):
             digest.update(np.ascontiguousarray(array).data)
@@ -126,6 +142,9 @@ class MemoryRows:
 
     def whole(self) -> sp.csr_array:
         return self._matrix
+
+    def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
+        return getattr(self._matrix, name)[start:stop]
 
     def take(self, nodes: np.ndarray) -> sp.csr_array:
         return self._matrix if len(nodes) == self.size else self._matrix[nodes]
@@ -141,13 +160,15 @@ class MemoryRows:
 
 @dataclass(frozen=True)
 class StoredRows:
-    """Rows in a store, read a chunk at a time. Pickling it sends only the address."""
+    """The `Rows` in a store, read a chunk at a time. Pickling sends only their address."""
 
     location: Location
-    prefix: str
+    prefix: str  # of the arrays' names: empty in a saved graph, but not in a run's own copy
     statistics: Statistics
     tiles: int = 0
     is_draft: bool = False  # an import is still writing the store, which has no root yet
+
+    is_in_memory = False
 
     def __reduce__(self) -> tuple[object, ...]:
         return StoredRows, (self.location, self.prefix, self.statistics, self.tiles, self.is_draft)
@@ -178,19 +199,16 @@ class StoredRows:
         return compact_csr(data, indices, self.indptr, self.size)
 
     def take(self, nodes: np.ndarray) -> sp.csr_array:
-        if len(nodes) == self.size and not self.tiles:
-            return self.whole()
         with self._unchanged():
             if (tile_of := self._tiles_worth_reading(nodes)) is None:
-                return self._some_rows(nodes)
+                return self._from_arrays(nodes)
             return self._from_tiles(nodes, tile_of, False, loops=True).edges
 
     def section(self, nodes: np.ndarray, far_strength: bool = False) -> Section:
         with self._unchanged():
             if (tile_of := self._tiles_worth_reading(nodes)) is not None:
                 return self._from_tiles(nodes, tile_of, far_strength)
-            is_all = len(nodes) == self.size and not self.tiles
-            edges = without_diagonal(self.whole() if is_all else self._some_rows(nodes), nodes)
+            edges = without_diagonal(self._from_arrays(nodes), nodes)
             far = self._gather("strength", edges.indices) if far_strength else np.zeros(0)
             diagonal, strength = (self._gather(name, nodes) for name in ("diagonal", "strength"))
             return Section(edges, diagonal, strength, far)
@@ -204,7 +222,7 @@ class StoredRows:
             return self._array(name)[start:stop]
 
     def record(self, key: str) -> Arrays:
-        """One of the records that describe the tiles."""
+        """Read one of the records that describe the tiles."""
         with self._unchanged():
             return self._record(key)
 
@@ -217,7 +235,7 @@ class StoredRows:
         return tile.nodes[tile.own], self._section_of(tile, tile.own, far_strength, False)
 
     def _tiles_worth_reading(self, nodes: np.ndarray) -> np.ndarray | None:
-        """Each node's tile; None if the CSR arrays hold these rows in fewer bytes."""
+        """Each node's tile, or None if reading these rows from the CSR arrays takes fewer bytes."""
         if not self.tiles or not len(nodes):
             return None
         chunks = -(-self.entries // CHUNK)
@@ -231,6 +249,7 @@ class StoredRows:
     def _from_tiles(
         self, nodes: np.ndarray, tile_of: np.ndarray, far_strength: bool, loops: bool = False
     ) -> Section:
+        """Read the rows of ``nodes`` from their tiles, and put them in the order of the nodes."""
         order = np.argsort(tile_of, kind="stable")
         pieces = []
         for own in np.split(order, np.flatnonzero(np.diff(tile_of[order])) + 1):
@@ -282,7 +301,7 @@ class StoredRows:
             ) from None
 
     def _gather(self, name: str, positions: np.ndarray) -> np.ndarray:
-        """Some values of an array over the nodes. Of a large graph, it holds a chunk at a time."""
+        """Index an array over the nodes. For a large graph, only one chunk is held at a time."""
         if not self.tiles and not self.is_draft:
             return getattr(self, name)[positions]
         array = self._array(name)
@@ -295,7 +314,10 @@ class StoredRows:
                 values[own] = array[low : low + length][positions[own] - low]
         return values
 
-    def _some_rows(self, nodes: np.ndarray) -> sp.csr_array:
+    def _from_arrays(self, nodes: np.ndarray) -> sp.csr_array:
+        """Read the rows of ``nodes`` from the CSR arrays, one chunk at a time."""
+        if len(nodes) == self.size and not self.tiles:
+            return self.whole()
         first, last = np.split(self._gather("indptr", np.concatenate([nodes, nodes + 1])), 2)
         indptr = np.concatenate([[0], np.cumsum(last - first)])
         data, indices = self._room_for(indptr[-1])
@@ -314,12 +336,13 @@ class StoredRows:
         return compact_csr(data, indices, indptr, self.size)
 
     def _room_for(self, entries: int) -> tuple[np.ndarray, np.ndarray]:
+        """Empty arrays for the data and the indices."""
         kind = complex if self.statistics.is_complex else float
         return np.empty(entries, kind), np.empty(entries, np.int32)
 
     @contextmanager
     def _unchanged(self) -> Iterator[None]:
-        """Fail a read if another graph has been saved here since this one was opened."""
+        """Guard a read: fail if another graph has been saved here since this one was opened."""
         if self.prefix or self.is_draft:  # a run's own copy, or an import's
             with losing(Loss.INPUTS):
                 yield
@@ -340,6 +363,7 @@ class StoredRows:
 
 
 def store_rows(rows: Rows, location: Location, prefix: str = "") -> StoredRows:
+    """Write the arrays of a saved graph, and return the rows as they are stored."""
     matrix = rows.whole()
     for name, values in {
         "indptr": matrix.indptr.astype(np.int64),
@@ -352,6 +376,39 @@ def store_rows(rows: Rows, location: Location, prefix: str = "") -> StoredRows:
     return StoredRows(location, prefix, rows.statistics)
 
 
+def tiling_of(rows: Rows) -> str | None:
+    """A digest that tells two divisions of a graph into tiles apart, or None without tiles."""
+    if not (isinstance(rows, StoredRows) and rows.tiles):
+        return None
+    sizes = rows.record(TILE_SIZES)
+    return xxhash.xxh3_64_hexdigest(np.r_[sizes["edges"], sizes["nodes"]].astype("<i8").tobytes())
+
+
+def longest_rows(rows: Rows, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The ``count`` rows with the most entries, longest first, and their lengths."""
+    found = lengths = np.empty(0, np.int64)
+    for first in range(0, rows.size, CHUNK):
+        own = np.diff(rows.read("indptr", first, first + CHUNK + 1))
+        better = np.flatnonzero(own > (lengths[-1] if len(lengths) == count else -1))
+        found, lengths = np.r_[found, first + better], np.r_[lengths, own[better]]
+        order = np.argsort(-lengths, kind="stable")[:count]
+        found, lengths = found[order], lengths[order]
+    return found, lengths
+
+
+def extreme_rows(rows: Rows) -> np.ndarray:
+    """The rows with the least and greatest diagonal entry, and likewise for the strength."""
+    found = []
+    for name in "diagonal", "strength":
+        ends = [
+            (slab[at], first + at)
+            for first, slab in rows.slabs(name)
+            for at in (slab.argmin(), slab.argmax())
+        ]
+        found += [min(ends)[1], max(ends)[1]]
+    return np.array(found)
+
+
 def compact_csr(
     data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, columns: int
 ) -> sp.csr_array:
@@ -359,13 +416,6 @@ def compact_csr(
     kind = np.int32 if indptr[-1] < 2**31 else np.int64
     arrays = data, indices.astype(kind, copy=False), indptr.astype(kind, copy=False)
     return sp.csr_array(arrays, shape=(len(indptr) - 1, columns))
-
-
-def with_moduli(matrix: sp.csr_array) -> sp.csr_array:
-    """A complex matrix with each entry's modulus in its place. A real one is left as it is."""
-    if not np.iscomplexobj(matrix.data):
-        return matrix
-    return compact_csr(abs(matrix.data), matrix.indices, matrix.indptr, matrix.shape[1])
 
 
 def largest_modulus(values: np.ndarray) -> float:
@@ -393,43 +443,6 @@ def without_diagonal(rows: sp.csr_array, nodes: np.ndarray | None = None) -> sp.
 
 
 def ranges(first: np.ndarray, last: np.ndarray) -> np.ndarray:
-    """All of ``range(first[k], last[k])``, one after another."""
+    """The concatenation of ``range(first[k], last[k])`` over all k."""
     lengths = last - first
     return np.arange(lengths.sum()) + np.repeat(last - np.cumsum(lengths), lengths)
-
-
-def tiling_of(rows: Rows) -> str | None:
-    """A digest that tells two divisions of a graph into tiles apart. None without tiles."""
-    if not (isinstance(rows, StoredRows) and rows.tiles):
-        return None
-    sizes = rows.record(TILE_SIZES)
-    return xxhash.xxh3_64_hexdigest(np.r_[sizes["edges"], sizes["nodes"]].astype("<i8").tobytes())
-
-
-def longest_rows(rows: Rows, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """So many rows with the most entries, the longest first, and their lengths."""
-    found = lengths = np.empty(0, np.int64)
-    for first in range(0, rows.size, CHUNK):
-        last = first + CHUNK + 1
-        if isinstance(rows, StoredRows):
-            own = np.diff(rows.read("indptr", first, last))
-        else:
-            own = np.diff(rows.indptr[first:last])
-        better = np.flatnonzero(own > (lengths[-1] if len(lengths) == count else -1))
-        found, lengths = np.r_[found, first + better], np.r_[lengths, own[better]]
-        order = np.argsort(-lengths, kind="stable")[:count]
-        found, lengths = found[order], lengths[order]
-    return found, lengths
-
-
-def extreme_rows(rows: Rows) -> np.ndarray:
-    """The rows with the least and the greatest diagonal entry, and the same for strength."""
-    found = []
-    for name in "diagonal", "strength":
-        ends = [
-            (slab[at], first + at)
-            for first, slab in rows.slabs(name)
-            for at in (slab.argmin(), slab.argmax())
-        ]
-        found += [min(ends)[1], max(ends)[1]]
-    return np.array(found)

@@ -1,4 +1,4 @@
-"""The nodes whose own results a call wants."""
+"""Arguments that name nodes: those whose own results are wanted, and a value for each node."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -16,6 +16,8 @@ from loopy_dist.validation import is_instance
 
 @dataclass(frozen=True)
 class Selection:
+    """The nodes that the argument ``local`` asks results for."""
+
     rows: np.ndarray | None  # in the order asked; None: all, in the graph's order
     selected: np.ndarray  # the same, ascending and distinct
     labels: np.ndarray  # in the order asked, encoded for the store
@@ -23,6 +25,7 @@ class Selection:
 
     @classmethod
     def of(cls, graph: Graph, local: Any) -> "Selection | None":
+        """Read the argument: True for all nodes, or a list of labels. False and None give None."""
         if local is None or isinstance(local, bool | np.bool_):
             if not local:
                 return None
@@ -38,6 +41,7 @@ class Selection:
         return cls(rows, np.unique(rows), *encode_labels(graph.nodes[rows]))
 
     def identity(self) -> dict[str, Any]:
+        """What a run's store records of the selection, in order to recognize it on resuming."""
         labels = self.labels
         digest = xxhash.xxh3_128(
             labels.tobytes() if self.encoding == "integer" else "\0".join(labels.tolist()).encode()
@@ -53,7 +57,10 @@ class Selection:
 
 
 def by_row(name: str, given: Any, graph: Graph) -> tuple[np.ndarray, np.ndarray]:
-    """The rows to which the argument ``name`` gives a value, and those values."""
+    """Read an argument that gives nodes values, by label or in the order of the rows.
+
+    Returns the rows that have a value, and those values. ``name`` is the argument, for errors.
+    """
     size = rows_of_graph(graph).size
     if isinstance(given, Mapping) or is_instance(given, "pandas", "Series"):
         labels, values = zip(*given.items(), strict=True) if len(given) else ((), ())
@@ -76,7 +83,9 @@ def by_row(name: str, given: Any, graph: Graph) -> tuple[np.ndarray, np.ndarray]
 
 @dataclass(frozen=True)
 class Grouping:
-    labels: np.ndarray  # sorted, and encoded for the store
+    """The group of every node, from the argument ``groups``."""
+
+    labels: np.ndarray  # of the groups: sorted, and encoded for the store
     encoding: str
     of_row: np.ndarray  # int32 positions among the labels
 

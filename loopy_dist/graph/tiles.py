@@ -1,13 +1,15 @@
-"""The records of a large graph's tiles: groups of nodes with most of their edges among them.
+"""The stored format of a large graph's tiles.
 
-Each node's row is in one tile. So is each edge, though not always in a tile of one of its ends.
+A tile is a group of nodes with most of their edges among them, small enough for one task to hold.
+Each node's row is in exactly one tile. So is each edge, though not always in a tile of one of its
+ends: `importing/tiles.py` explains why.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-TILE_OF_NODE = "tile"  # the name of an array
+TILE_OF_NODE = "tile"  # the name of the array with each node's tile
 TILE_SIZES = "tiles/sizes"  # a record of each tile's "edges", and of the "nodes" of its `TileEdges`
 
 
@@ -24,7 +26,7 @@ class TileRows(NamedTuple):
 
 
 class TileOrder(NamedTuple):
-    """A tile's own nodes, in an order whose consecutive pieces hang together."""
+    """A tile's own nodes, in an order in which neighbors tend to be close."""
 
     nodes: np.ndarray
     degrees: np.ndarray

@@ -1,38 +1,68 @@
-"""The second step of an import: rounds of a shuffle that give every label its row.
+"""The first steps of an import: parse the source, and give every label its row.
 
-Integers are dealt to blocks by ranges, so that the blocks' sorted ids follow each other. Words are
-first dealt by hash to find where each appears first, and that place then serves as its id.
+The workers parse the source's parts and leave batches of edges in scratch. Consecutive batches
+form a *block*, and the blocks number their labels in the rounds of a shuffle.
+
+Integer ids are numbered by a sample sort: each block owns a range of ids, and tells the others
+the rank of each id in it. Text labels are numbered in order of first appearance. They are first
+sent to an owner by their hash, which finds that position; the position then serves as their id.
 """
 
+import uuid
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
+from itertools import chain, groupby, pairwise
 from typing import Any, NamedTuple
 
+import dask.config
 import numpy as np
 import pyarrow as pa
 import xxhash
 
+from loopy_dist.engine.dealing import groups
 from loopy_dist.engine.model import Shuffled
 from loopy_dist.engine.shuffle import Shuffle
-from loopy_dist.importing.crew import Crew
-from loopy_dist.importing.parsing import Stored, load_piece, runs
-from loopy_dist.importing.segments import Folder, Segments, pack_words, unpack_words
-from loopy_dist.io.arrow import TEXT, encoded
-from loopy_dist.io.labels import as_integers, number_integers
-from loopy_dist.io.pieces import Piece, joined_values, joined_words
-from loopy_dist.io.tally import Tally
+from loopy_dist.importing.pool import (
+    ROW_BYTES,
+    Received,
+    ScratchFolder,
+    Segments,
+    WorkerPool,
+    pack_words,
+    unpack_words,
+)
+from loopy_dist.io.cells import TEXT, as_integers, encoded, number_integers
+from loopy_dist.io.sources import Source
+from loopy_dist.io.tables import (
+    EdgeBatch,
+    PartResult,
+    Tally,
+    joined_values,
+    joined_words,
+    read_part,
+)
 from loopy_dist.storage.records import Arrays
 
-Received = dict[int, Arrays]
-
-_SAMPLES_PER_BLOCK = 256
-_LEAST_BLOCK_ROWS = 1 << 17  # for which another thread is worth a shuffle through the store
+SOURCE_BYTES_PER_ROW = 4  # a task parses this many bytes of the source for each row of a block
+_TEXT_COPIES = 8  # of a label that a block may hold at once
+_SAMPLES_PER_BLOCK = 256  # of ids, from which the blocks' ranges are chosen
+_LEAST_BLOCK_ROWS = 1 << 17  # with fewer, a shuffle through the store costs more than it saves
 _NO_WORDS = pa.array([], TEXT)
+
+
+class StoredBatch(NamedTuple):
+    """An `EdgeBatch` that has been written to scratch."""
+
+    key: str
+    lines_before: int
+    cost: int  # in rows, with the text of its labels counted in
 
 
 @dataclass(frozen=True)
 class Labels:
+    """The labels of all rows, in scratch. The ``encoding`` is as in `encode_labels`."""
+
     segments: Segments
     encoding: str
 
@@ -43,10 +73,14 @@ class Labels:
 
 
 class Numbered(NamedTuple):
-    """The shuffle's next round receives the rows of each block's ids, for `rows_of_ids`."""
+    """The result of `number_labels`.
+
+    The next round of its shuffle receives the ranks of each block's ids, and passes them to
+    `rows_of_ids`.
+    """
 
     shuffle: Shuffle
-    edges: Folder  # each block's edges, as indices into its ids
+    edges: ScratchFolder  # each block's edges, as indices into its ids
     first_rows: np.ndarray  # (blocks + 1,) each block owns a range of rows
     labels: Labels
     hub: tuple[int, int]  # the most entries that a node has, and its row
@@ -55,31 +89,96 @@ class Numbered(NamedTuple):
 
 @dataclass(frozen=True)
 class _Input:
-    pieces: Folder
-    blocks: list[list[Stored]]
-    edges: Folder
-    labels: Folder
+    """What the rounds of one shuffle share."""
+
+    batches: ScratchFolder
+    blocks: list[list[StoredBatch]]
+    edges: ScratchFolder
+    labels: ScratchFolder
     digits: int  # of ids that are too long for int64; else 0
-    stride: int  # entries for each sample
+    stride: int  # the entries between two samples
 
-    def load(self, block: int) -> list[Piece]:
-        return [load_piece(self.pieces, stored) for stored in self.blocks[block]]
+    def load(self, block: int) -> list[EdgeBatch]:
+        return [_load_batch(self.batches, stored) for stored in self.blocks[block]]
 
 
-def number_labels(pieces: Folder, stored: list[Stored], tally: Tally, crew: Crew) -> Numbered:
-    layout, scratch = tally.layout, pieces.scratch
+def parse(
+    source: Source, folder: ScratchFolder, pool: WorkerPool, scheduler: Any
+) -> tuple[list[StoredBatch], Tally]:
+    """Parse the source on the workers, and leave its batches in ``folder``.
+
+    Raises the error of the first bad row, however many workers find one.
+    """
+    tally = Tally.of(source, partial(_read_all, folder, pool, scheduler))
+    return [StoredBatch(key, lines, cost) for (key, cost), lines in tally.kept], tally
+
+
+def _read_all(
+    folder: ScratchFolder, pool: WorkerPool, scheduler: Any, source: Source
+) -> Iterator[PartResult]:
+    parts = source.parts
+    if source.is_delayed:
+        shared = dask.delayed(folder, traverse=False)
+        tasks = [dask.delayed(parse_parts)(shared, [part]) for part in parts]
+        replies = dask.compute(*tasks, scheduler=scheduler)
+    else:
+        groups = _runs((part.size for part in parts), SOURCE_BYTES_PER_ROW * pool.block_rows)
+        replies = pool.map(parse_parts, [(folder, [parts[k] for k in group]) for group in groups])
+    return chain.from_iterable(replies)
+
+
+def parse_parts(folder: ScratchFolder, parts: list[Any]) -> list[PartResult]:
+    """The task that parses some parts."""
+    return [read_part(part, partial(_store, folder)) for part in parts]
+
+
+def _store(folder: ScratchFolder, batch: EdgeBatch) -> tuple[str, int]:
+    """Write a batch of edges to scratch, and return its key and its cost."""
+    arrays = batch.values | {"first": batch.ends[0], "second": batch.ends[1]}
+    arrays |= {} if batch.words is None else pack_words(batch.words)
+    if "lines" in arrays:
+        arrays["lines"] = arrays["lines"].astype(np.int32)
+    folder.write(key := uuid.uuid4().hex, arrays)
+    return key, len(batch.ends[0]) + _TEXT_COPIES * len(arrays.get("octets", ())) // ROW_BYTES
+
+
+def _load_batch(folder: ScratchFolder, stored: StoredBatch) -> EdgeBatch:
+    arrays = dict(folder.read(stored.key))
+    words = unpack_words(arrays) if "starts" in arrays else None
+    values: Arrays = {
+        name: arrays[name] for name in arrays.keys() & {"weights", "directed", "lines"}
+    }
+    if "lines" in values:
+        values["lines"] = values["lines"] + np.int64(stored.lines_before)
+    return EdgeBatch(words, [arrays["first"], arrays["second"]], values)
+
+
+def _runs(sizes: Iterable[int], size: float) -> list[list[int]]:
+    """Group the indices of consecutive items into runs whose sizes add up to about ``size``."""
+    lengths = np.fromiter(sizes, np.int64)
+    number = (np.cumsum(lengths) - lengths // 2 - 1) // size
+    return [list(run) for _, run in groupby(range(len(lengths)), number.__getitem__)]
+
+
+def number_labels(
+    batches: ScratchFolder, stored: list[StoredBatch], tally: Tally, pool: WorkerPool
+) -> Numbered:
+    """Number the labels of the batches that `parse` has stored, as `read_graph` would."""
+    layout, scratch = tally.layout, batches.scratch
     declared = max(layout.declared.nodes)
-    crew.check_nodes(declared)
-    cost = sum(piece.cost for piece in stored)
-    size = min(crew.block_rows, max(-(-cost // crew.threads), _LEAST_BLOCK_ROWS))
-    blocks = [[stored[k] for k in run] for run in runs((piece.cost for piece in stored), size)]
-    blocks += [[]] * (declared // (4 * crew.block_rows) - len(blocks))
+    pool.check_nodes(declared)
+    cost = sum(batch.cost for batch in stored)
+    size = min(pool.block_rows, max(-(-cost // pool.threads), _LEAST_BLOCK_ROWS))
+    blocks = [[stored[k] for k in run] for run in _runs((batch.cost for batch in stored), size)]
+    # Declared nodes without edges need owners too.
+    blocks += [[]] * (declared // (4 * pool.block_rows) - len(blocks))
     stride = max(1, (2 * tally.rows + declared) // (_SAMPLES_PER_BLOCK * len(blocks)))
 
     def begin() -> tuple[Shuffle, _Input]:
-        folders = Folder.new(scratch), Folder.new(scratch)
-        shuffle = Shuffle(scratch, crew.workers, crew.placement(len(blocks)))
-        return shuffle, _Input(pieces, blocks, *folders, tally.digits, stride)
+        folders = ScratchFolder.new(scratch), ScratchFolder.new(scratch)
+        return pool.shuffle(scratch, len(blocks)), _Input(
+            batches, blocks, *folders, tally.digits, stride
+        )
 
     if "text" in tally.seen:
         return _number_words(*begin())
@@ -93,7 +192,7 @@ def number_labels(pieces: Folder, stored: list[Stored], tally: Tally, crew: Crew
 def rows_of_ids(
     kept: Arrays, received: Received, first_rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The row of each id that a block's edges index, and the block that owns that row."""
+    """The row of each of a block's ids, and the block that owns that row."""
     parts = [answer["ranks"] + np.int32(first_rows[owner]) for owner, answer in received.items()]
     rows = np.concatenate([np.empty(0, np.int32), *parts])
     senders = np.array(list(received), np.min_scalar_type(len(first_rows)))
@@ -101,14 +200,6 @@ def rows_of_ids(
     if "order" in kept:
         rows[kept["order"]], owners[kept["order"]] = rows.copy(), owners.copy()
     return rows, owners
-
-
-def indices_by_owner(owners: np.ndarray) -> dict[int, np.ndarray]:
-    """The indices that each owner has, ascending."""
-    narrow = owners.astype(np.min_scalar_type(owners.max(initial=0)), copy=False)
-    order = np.argsort(narrow, kind="stable")  # a radix sort, for up to 16 bits
-    shares = np.split(order, np.cumsum(np.bincount(narrow)))
-    return {owner: share for owner, share in enumerate(shares) if len(share)}
 
 
 def _number_integers(shuffle: Shuffle, given: _Input, tally: Tally) -> Numbered:
@@ -138,9 +229,13 @@ def _number_words(shuffle: Shuffle, given: _Input) -> Numbered:
 def _rank(
     shuffle: Shuffle, given: _Input, samples: Any, declared: range | None, are_labels: bool
 ) -> tuple[np.ndarray, tuple[int, int], int]:
-    """Deal the ids in ranges of about equal entries. Returns those fields of `Numbered`."""
-    pool, blocks = np.sort(np.concatenate(samples)), len(given.blocks)
-    splitters = pool[np.arange(1, blocks) * len(pool) // blocks]
+    """Divide the ids into ranges with about equally many entries, and rank them in each.
+
+    ``declared`` are ids that are nodes even without an edge. If the ids ``are_labels``, their
+    owners store them. Returns the fields ``first_rows``, ``hub`` and ``named`` of `Numbered`.
+    """
+    ordered, blocks = np.sort(np.concatenate(samples)), len(given.blocks)
+    splitters = ordered[np.arange(1, blocks) * len(ordered) // blocks]
     shuffle.run(partial(send_ids, splitters))
     bounds = None if declared is None else [declared.start, *splitters, declared.stop]
     replies = shuffle.run(partial(answer_ranks, given.labels if are_labels else None, bounds))
@@ -150,20 +245,20 @@ def _rank(
 
 
 def list_integers(given: _Input, block: int, _: Arrays, __: Received) -> Shuffled:
-    """Keep a block's distinct ids, and reply with a sample of them and with their extremes."""
-    pieces = given.load(block)
+    """A round: keep a block's distinct ids, and reply with a sample and with their extremes."""
+    batches = given.load(block)
     columns = []
-    for piece in pieces:
-        if piece.words is None:
-            columns.append([_sortable(end, given.digits) for end in piece.ends])
+    for batch in batches:
+        if batch.words is None:
+            columns.append([_sortable(end, given.digits) for end in batch.ends])
         else:
-            values = _sortable(as_integers(piece.words), given.digits)
-            columns.append([values[end] for end in piece.ends])
-    if pieces:
+            values = _sortable(as_integers(batch.words), given.digits)
+            columns.append([values[end] for end in batch.ends])
+    if batches:
         ids, ends = _distinct([np.concatenate(end) for end in zip(*columns, strict=True)])
     else:
         ids, ends = _sortable(np.empty(0, np.int64), given.digits), [np.empty(0, np.int32)] * 2
-    counts = _store_edges(given, block, pieces, ends, len(ids))
+    counts = _store_edges(given, block, batches, ends, len(ids))
     extremes = np.concatenate([ids[:1], ids[-1:]])
     return Shuffled(
         {"ids": ids, "counts": counts}, {}, (_sample(ids, counts, given, block), extremes)
@@ -171,20 +266,21 @@ def list_integers(given: _Input, block: int, _: Arrays, __: Received) -> Shuffle
 
 
 def send_words(given: _Input, block: int, _: Arrays, __: Received) -> Shuffled:
-    pieces = given.load(block)
-    words, ends = joined_words(pieces) if pieces else (_NO_WORDS, [np.empty(0, np.int32)] * 2)
-    counts = _store_edges(given, block, pieces, ends, len(words))
+    """A round: send each of a block's distinct words to its owner, which its hash chooses."""
+    batches = given.load(block)
+    words, ends = joined_words(batches) if batches else (_NO_WORDS, [np.empty(0, np.int32)] * 2)
+    counts = _store_edges(given, block, batches, ends, len(words))
     hashes = map(xxhash.xxh3_64_intdigest, words.cast(pa.large_binary()).to_numpy(False))
     owners = np.fromiter(hashes, np.uint64, len(words)) % np.uint64(len(given.blocks))
     sent = {
         owner: pack_words(words.take(own)) | {"indices": own.astype(np.int32)}
-        for owner, own in indices_by_owner(owners).items()
+        for owner, own in groups(owners.astype(np.int32))
     }
     return Shuffled(pack_words(words) | {"counts": counts}, sent)
 
 
 def answer_first_places(_: int, kept: Arrays, received: Received) -> Shuffled:
-    """Tell each sender where its words first appear, as ``block << 32 | index``."""
+    """A round: tell each sender where its words first appear, as ``block << 32 | index``."""
     if not received:
         return Shuffled(kept, {})
     __, codes = encoded(pa.concat_arrays(list(map(unpack_words, received.values()))))
@@ -200,7 +296,7 @@ def answer_first_places(_: int, kept: Arrays, received: Received) -> Shuffled:
 
 
 def list_places(given: _Input, block: int, kept: Arrays, received: Received) -> Shuffled:
-    """Store the words that first appear in this block, and keep all its words' places as ids."""
+    """A round: store the words that first appear in this block, and keep all positions as ids."""
     places = np.empty(len(kept["counts"]), np.int64)
     for answer in received.values():
         places[answer["indices"]] = answer["places"]
@@ -213,6 +309,7 @@ def list_places(given: _Input, block: int, kept: Arrays, received: Received) -> 
 
 
 def send_ids(splitters: np.ndarray, _: int, kept: Arrays, __: Received) -> Shuffled:
+    """A round: send each id, with its number of entries, to the owner of its range."""
     ids, counts = kept["ids"], kept["counts"]
     cuts = enumerate(pairwise([0, *np.searchsorted(ids, splitters), len(ids)]))
     sent = {k: {"ids": ids[a:b], "counts": counts[a:b]} for k, (a, b) in cuts if a < b}
@@ -220,9 +317,17 @@ def send_ids(splitters: np.ndarray, _: int, kept: Arrays, __: Received) -> Shuff
 
 
 def answer_ranks(
-    labels: Folder | None, bounds: list[int] | None, block: int, kept: Arrays, received: Received
+    labels: ScratchFolder | None,
+    bounds: list[int] | None,
+    block: int,
+    kept: Arrays,
+    received: Received,
 ) -> Shuffled:
-    """Number the ids in this block's range. Reply with their count, and the hub among them."""
+    """A round: number the ids in this block's range, and send each sender their ranks.
+
+    Replies with the number of ids, the number that have entries, the most entries that one has, and
+    that one's rank.
+    """
     asked = [one["ids"] for one in received.values()]
     if bounds is not None:  # every id in the range is a node
         ids = np.arange(bounds[block], bounds[block + 1], dtype=np.int64)
@@ -243,10 +348,10 @@ def answer_ranks(
 
 
 def _store_edges(
-    given: _Input, block: int, pieces: list[Piece], ends: list[np.ndarray], ids: int
+    given: _Input, block: int, batches: list[EdgeBatch], ends: list[np.ndarray], ids: int
 ) -> np.ndarray:
-    """Leave the block's edges for the assembly, and return each id's number of entries."""
-    given.edges.write(str(block), joined_values(pieces) | {"rows": ends[0], "columns": ends[1]})
+    """Store a block's edges for `assemble`, and return each id's number of entries."""
+    given.edges.write(str(block), joined_values(batches) | {"rows": ends[0], "columns": ends[1]})
     counts = np.zeros(ids, np.int32)
     for end in ends:
         np.add.at(counts, end, np.int32(1))
@@ -254,7 +359,10 @@ def _store_edges(
 
 
 def _sample(ids: np.ndarray, counts: np.ndarray, given: _Input, block: int) -> np.ndarray:
-    """Evenly spaced among the entries. Each block starts elsewhere, or all would take the same."""
+    """Sample one id for every ``stride`` entries.
+
+    Each block starts at another offset, or blocks with the same ids would all take the same.
+    """
     total = np.cumsum(counts)
     if not len(ids):
         return ids
@@ -263,6 +371,7 @@ def _sample(ids: np.ndarray, counts: np.ndarray, given: _Input, block: int) -> n
 
 
 def _distinct(columns: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Like `number_integers`, but also for the bytes that `_sortable` makes."""
     if columns[0].dtype.kind == "i":
         return number_integers(columns)
     ids, indices = np.unique(np.concatenate(columns), return_inverse=True)
@@ -270,7 +379,7 @@ def _distinct(columns: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
 
 
 def _sortable(ids: Any, digits: int) -> np.ndarray:
-    """Integers of up to so many digits as bytes that sort as they do. With 0 they stay int64."""
+    """Encode integers of up to ``digits`` digits as bytes that sort alike. 0 leaves them int64."""
     if not digits:
         return ids
     offset = 2 * 10**digits  # so that all have a digit more, and none has a sign
@@ -278,6 +387,6 @@ def _sortable(ids: Any, digits: int) -> np.ndarray:
 
 
 def _spelled(ids: np.ndarray) -> Any:
-    """The inverse of `_sortable`, in decimal."""
+    """Decode the bytes of `_sortable` into decimal text."""
     offset = 2 * 10 ** (ids.itemsize - 1)
     return pa.array([str(int(value) - offset) for value in ids.tolist()], TEXT)

@@ -1,106 +1,298 @@
-"""The last step of an import: the workers write the slabs as a saved graph's arrays."""
+"""The middle steps of an import: form the matrix's rows, and write them as a saved graph.
 
-from dataclasses import replace
-from typing import NamedTuple
+A *slab* is the finished rows of a range of nodes. `assemble` makes the slabs from numbered edges,
+and `copy_graph` from an existing graph. They wait in scratch, since the size of every array must
+be known before its chunks can be written.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import scipy.sparse as sp
 
-from loopy_dist.errors import Loss, losing
+from loopy_dist.engine.dealing import groups, joined
+from loopy_dist.engine.model import Shuffled
+from loopy_dist.errors import InputError, Loss, losing
 from loopy_dist.graph.components import in_largest_component, label_components
-from loopy_dist.graph.graph import streamed_fingerprint
-from loopy_dist.graph.rows import CHUNK, Statistics, StoredRows
-from loopy_dist.importing.crew import Crew
-from loopy_dist.importing.numbering import Labels
-from loopy_dist.importing.segments import Folder, Segments
-from loopy_dist.importing.slabs import Counts, Slabs, read_slab, write_slab
+from loopy_dist.graph.graph import Graph, rows_of_graph, streamed_fingerprint
+from loopy_dist.graph.labels import encode_labels
+from loopy_dist.graph.rows import (
+    CHUNK,
+    Statistics,
+    StoredRows,
+    compact_csr,
+    largest_modulus,
+    real_if_possible,
+)
+from loopy_dist.importing.numbering import Labels, Numbered, rows_of_ids
+from loopy_dist.importing.pool import Received, ScratchFolder, Segments, WorkerPool
+from loopy_dist.io.cells import TEXT, number_integers
+from loopy_dist.io.entries import Entries, symmetric_matrix
+from loopy_dist.io.layout import TableLayout
+from loopy_dist.io.options import shown
+from loopy_dist.io.tables import LineNames, Tally, as_declared
 from loopy_dist.storage.arrays import create_array, write_chunks
+from loopy_dist.storage.documents import read_root
 from loopy_dist.storage.location import Location
+from loopy_dist.storage.records import Arrays
 
-_PATTERN = ("indptr", "indices")
+# The memory that a task needs for each entry that it receives, without weights and with them.
+_PATTERN_BYTES = 48
+_ENTRY_BYTES = 200
+_PATTERN = ("indptr", "indices")  # the arrays that say which edges there are
 _TYPES = {"indptr": np.int64, "indices": np.int32, "nodes": np.int64}
+
+
+class SlabSummary(NamedTuple):
+    rows: int
+    entries: int
+    loops: int
+    largest: float  # entry, in absolute value
+    is_complex: bool
+
+
+@dataclass(frozen=True)
+class Slabs:
+    """A whole graph in scratch."""
+
+    folder: ScratchFolder
+    counts: list[SlabSummary]
+    labels: Labels
+
+    def segments(self) -> dict[str, Segments]:
+        """The arrays of a saved graph, by their names."""
+        rows, entries = [c.rows for c in self.counts], [c.entries for c in self.counts]
+        lengths = {"indices": entries, "data": entries, "diagonal": rows, "strength": rows}
+        arrays = {name: Segments.of(self.folder, name, own) for name, own in lengths.items()}
+        # A slab's indptr ends with a value that only the last slab does not share with the next.
+        indptr = Segments.of(self.folder, "indptr", [*rows[:-1], rows[-1] + 1])
+        indptr = replace(indptr, shifts=arrays["indices"].starts)
+        return {"indptr": indptr, **arrays, "nodes": self.labels.segments}
 
 
 class Components(NamedTuple):
     number: int
-    first_size: int  # of the first node's
-    largest: Folder  # has a mask of the largest, if that was asked for
+    first_size: int  # the nodes in the first node's component
+    largest: ScratchFolder  # holds a mask of the largest component, if that was asked for
 
 
-def find_components(slabs: Slabs, location: Location, crew: Crew, with_mask: bool) -> Components:
-    """Write the arrays that say which edges there are, and let a worker read through them."""
-    _write_arrays(slabs, _PATTERN, location, crew)
-    folder = Folder.new(slabs.folder.scratch)
+def assemble(numbered: Numbered, tally: Tally, pool: WorkerPool) -> Slabs:
+    """Send every entry to the owners of its two nodes, which form their slabs."""
+    shuffle, edges, first_rows, labels, (entries, hub), _ = numbered
+    layout, folder = tally.layout, ScratchFolder.new(edges.scratch)
+    pool.check_nodes(int(first_rows[-1]))
+    entry_bytes = _PATTERN_BYTES if layout.is_pattern else _ENTRY_BYTES
+    pool.check_hub(entries, entry_bytes, lambda: shown(labels[hub]))
+    shuffle.run(partial(send_pairs if layout.is_pattern else send_entries, edges, first_rows))
+    edges.clear()
+    if layout.is_pattern:
+        replies = shuffle.run(partial(form_pattern, folder, first_rows))
+    else:
+        replies = shuffle.run(partial(form_rows, folder, first_rows, layout, labels, tally.places))
+    for reply in replies:
+        if isinstance(reply, InputError):
+            raise reply
+    return Slabs(folder, replies, labels)
+
+
+def send_pairs(
+    edges: ScratchFolder, first_rows: np.ndarray, block: int, kept: Arrays, received: Received
+) -> Shuffled:
+    """A round for a graph without weights: send each direction of an edge to its row's owner."""
+    arrays, (row_of, owner_of) = edges.read(str(block)), rows_of_ids(kept, received, first_rows)
+    ends = np.concatenate([arrays["rows"], arrays["columns"]])
+    rows = row_of[ends]
+    columns = np.roll(rows, len(rows) // 2)
+    shares = groups(owner_of[ends])
+    return Shuffled({}, {k: {"rows": rows[own], "columns": columns[own]} for k, own in shares})
+
+
+def form_pattern(
+    folder: ScratchFolder, first_rows: np.ndarray, block: int, _: Arrays, received: Received
+) -> Shuffled:
+    """A round: form this block's slab, in a graph whose entries are all 1."""
+    rows, columns = joined(received, "rows"), joined(received, "columns")
+    first, last = first_rows[block : block + 2].tolist()
+    rows -= first
+    shape = last - first, int(first_rows[-1])
+    pattern = sp.coo_array((np.ones(len(rows), bool), (rows, columns)), shape).tocsr()
+    del rows, columns
+    slab = np.diff(pattern.indptr), pattern.indices, np.broadcast_to(1.0, pattern.nnz)
+    return Shuffled({}, {}, write_slab(folder, block, first, *slab))
+
+
+def send_entries(
+    edges: ScratchFolder, first_rows: np.ndarray, block: int, kept: Arrays, received: Received
+) -> Shuffled:
+    """A round: send each entry once to each owner of its nodes, in the order of the source."""
+    arrays, (row_of, owner_of) = edges.read(str(block)), rows_of_ids(kept, received, first_rows)
+    owners = np.column_stack([owner_of[arrays[end]] for end in ("rows", "columns")])
+    arrays |= {end: row_of[arrays[end]] for end in ("rows", "columns")}
+    nobody = len(first_rows) - 1
+    owners[owners[:, 0] == owners[:, 1], 1] = nobody
+    shares = {k: ends // 2 for k, ends in groups(owners.ravel()) if k != nobody}
+    sent = {k: {name: a[share] for name, a in arrays.items()} for k, share in shares.items()}
+    return Shuffled({}, sent)
+
+
+def form_rows(
+    folder: ScratchFolder,
+    first_rows: np.ndarray,
+    layout: TableLayout,
+    labels: Labels,
+    places: LineNames,
+    block: int,
+    _: Arrays,
+    received: Received,
+) -> Shuffled:
+    """A round: form this block's slab by `read_graph`'s rules. An `InputError` is the reply."""
+    first, last = first_rows[block : block + 2]
+    degrees, indices, data = np.zeros(last - first, np.int64), np.empty(0, np.int32), np.empty(0)
+    if received:
+        parts = list(received.values())
+        arrays = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        nodes, ends = number_integers([arrays.pop(e).astype(np.int64) for e in ("rows", "columns")])
+        own = range(*np.searchsorted(nodes, [first, last]))
+        named: Any = _LazyLabels(labels, nodes)
+        entries = Entries(named, *ends, **arrays, place=places, complete=own)  # type: ignore
+        layout = replace(layout, options=replace(layout.options, notes=[]))
+        try:
+            matrix = symmetric_matrix(as_declared(entries, layout), layout.options)
+        except InputError as error:
+            return Shuffled({}, {}, InputError(*error.args))
+        matrix = matrix[own.start : own.stop]
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        degrees[nodes[own.start : own.stop] - first] = np.diff(matrix.indptr)
+        indices, data = nodes[matrix.indices], matrix.data
+    return Shuffled({}, {}, write_slab(folder, block, first, degrees, indices, data))
+
+
+@dataclass(frozen=True)
+class _LazyLabels:
+    """Stands in for the labels of some rows, and reads one only when a message needs it."""
+
+    labels: Labels
+    rows: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, index: int) -> Any:
+        return self.labels[int(self.rows[index])]
+
+
+def copy_graph(graph: Graph, folder: ScratchFolder, pool: WorkerPool) -> Slabs:
+    """Cut an existing graph into slabs. The caller does so, since the workers may not see it."""
+    rows = rows_of_graph(graph)
+    counts: list[SlabSummary] = []
+    lengths: list[int] = []
+    pool.check_nodes(rows.size)
+    if isinstance(rows, StoredRows):
+        nodes, encoding = None, (read_root(rows.location) or {}).get("labels", "")
+    else:
+        nodes, encoding = encode_labels(graph.nodes)
+
+    for first in range(0, rows.size, CHUNK):
+        last = first + CHUNK
+        indptr = rows.read("indptr", first, last + 1)
+        names = rows.read("nodes", first, last) if nodes is None else nodes[first:last]
+        degrees = np.diff(indptr)
+        hub = int(degrees.argmax())
+        pool.check_hub(int(degrees[hub]), _PATTERN_BYTES, partial(shown, names[hub]))
+        labels: Any = names if encoding == "integer" else pa.array(names.tolist(), TEXT)
+        folder.write_segment("nodes", len(lengths), labels)
+        lengths.append(len(names))
+        cuts = np.unique(indptr[:-1] // (2 * pool.block_rows), return_index=True)[1]
+        for low, high in pairwise([*cuts.tolist(), len(degrees)]):
+            span = int(indptr[low]), int(indptr[high])
+            slab = degrees[low:high], rows.read("indices", *span), rows.read("data", *span)
+            counts.append(write_slab(folder, len(counts), first + low, *slab))
+    return Slabs(folder, counts, Labels(Segments.of(folder, "nodes", lengths), encoding))
+
+
+def write_slab(
+    folder: ScratchFolder,
+    index: int,
+    first_row: int,
+    degrees: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    is_complex: bool = False,
+) -> SlabSummary:
+    """Write a slab's segment of every array. ``degrees`` count self-loops too.
+
+    A slab without imaginary parts is stored as real, unless the graph ``is_complex``.
+    """
+    if is_complex or np.iscomplexobj(data):
+        data = data.astype(complex) if is_complex else real_if_possible(data)
+    rows, indptr = len(degrees), np.concatenate([[0], np.cumsum(degrees, dtype=np.int64)])
+    own = np.repeat(np.arange(first_row, first_row + rows, dtype=np.int32), degrees)
+    loops = np.flatnonzero(indices == own)
+    diagonal, others = np.zeros(rows), abs(data) if np.iscomplexobj(data) else np.array(data)
+    diagonal[own[loops] - first_row], others[loops] = data[loops].real, 0
+    own[:] = 0  # a product adds each row up from left to right, as `MemoryRows.strength` does
+    strength = compact_csr(others, own, indptr, 1) @ np.ones(1)
+    for name, values in {
+        "indptr": indptr,
+        "indices": indices.astype(np.int32, copy=False),
+        "data": data,
+        "diagonal": diagonal,
+        "strength": strength,
+    }.items():
+        folder.write_segment(name, index, values)
+    return SlabSummary(rows, len(indices), len(loops), largest_modulus(data), np.iscomplexobj(data))
+
+
+def read_slab(folder: ScratchFolder, index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A slab's degrees, indices and data."""
+    indptr, indices, data = (
+        folder.read_segment(name, index) for name in ("indptr", "indices", "data")
+    )
+    return np.diff(indptr), indices, data
+
+
+def find_components(
+    slabs: Slabs, location: Location, pool: WorkerPool, with_mask: bool
+) -> Components:
+    """Write the arrays of the pattern, from which one worker then finds the components."""
+    _write_arrays(slabs, _PATTERN, location, pool)
+    folder = ScratchFolder.new(slabs.folder.scratch)
     draft = _draft(location, len(slabs.labels.segments))
-    return Components(*crew.call(count_components, draft, folder if with_mask else None), folder)
+    return Components(*pool.call(count_components, draft, folder if with_mask else None), folder)
 
 
-def keep_largest(slabs: Slabs, components: Components, location: Location, crew: Crew) -> Slabs:
-    """Drop all other components from the slabs, and from the arrays that are written."""
-    folder, mask, labels = Folder.new(slabs.folder.scratch), components.largest, slabs.labels
-    firsts = enumerate(slabs.segments()["diagonal"].starts[:-1])
-    counts = list(crew.map(filter_slab, [(slabs.folder, folder, mask, *one) for one in firsts]))
-    indices = range(len(labels.segments.starts) - 1)
-    lengths = list(crew.map(filter_labels, [(labels.segments, folder, mask, k) for k in indices]))
-    slabs.folder.clear()
-    slabs = Slabs(folder, counts, Labels(Segments.of(folder, "nodes", lengths), labels.encoding))
-    _write_arrays(slabs, _PATTERN, location, crew)
-    return slabs
-
-
-def finish_arrays(slabs: Slabs, components: int, location: Location, crew: Crew) -> StoredRows:
-    """Write the arrays that `find_components` did not."""
-    rows, entries, loops, largest, are_complex = zip(*slabs.counts, strict=True)
-    if any(are_complex) and not all(are_complex):
-        folder, firsts = Folder.new(slabs.folder.scratch), np.cumsum([0, *rows[:-1]]).tolist()
-        calls = [(slabs.folder, folder, *one) for one in enumerate(firsts)]
-        slabs = Slabs(folder, list(crew.map(make_complex, calls)), slabs.labels)
-    _write_arrays(slabs, tuple(slabs.segments().keys() - _PATTERN), location, crew)
-    draft = _draft(location, sum(rows))
-    digest = crew.call(streamed_fingerprint, draft)
-    edges = (sum(entries) - sum(loops)) // 2
-    statistics = Statistics(sum(rows), edges, components, digest, max(largest), any(are_complex))
-    return replace(draft, statistics=statistics)
-
-
-def make_complex(old: Folder, new: Folder, index: int, first_row: int) -> Counts:
-    return write_slab(new, index, first_row, *read_slab(old, index), is_complex=True)  # type: ignore
-
-
-def _draft(location: Location, nodes: int) -> StoredRows:
-    return StoredRows(location, "", Statistics(nodes, 0, 0, "", 0), is_draft=True)
-
-
-def _write_arrays(slabs: Slabs, names: tuple[str, ...], location: Location, crew: Crew) -> None:
-    calls, arrays = [], slabs.segments()
-    for name in names:
-        segments, is_text = arrays[name], name == "nodes" and slabs.labels.encoding != "integer"
-        is_complex = name == "data" and any(counts.is_complex for counts in slabs.counts)
-        dtype = str if is_text else complex if is_complex else _TYPES.get(name, np.float64)
-        create_array(location, name, (len(segments),), dtype, (CHUNK,))
-        # A task writes the chunks that begin in one segment.
-        cuts = np.unique((-(-segments.starts // CHUNK) * CHUNK).clip(max=len(segments))).tolist()
-        calls += [(location, segments, cuts[k], cuts[k + 1]) for k in range(len(cuts) - 1)]
-    list(crew.map(write_range, calls))
-
-
-def write_range(location: Location, segments: Segments, start: int, stop: int) -> None:
-    values = segments.read(start, stop)
-    if not isinstance(values, np.ndarray):
-        values = values.to_numpy(zero_copy_only=False).astype(np.dtypes.StringDType())
-    segments.folder.scratch.cache()  # raises if the import has ended
-    with losing(Loss.PLAN):
-        write_chunks(location, segments.name, slice(start, stop), values)
-
-
-def count_components(rows: StoredRows, largest: Folder | None) -> tuple[int, int]:
+def count_components(rows: StoredRows, largest: ScratchFolder | None) -> tuple[int, int]:
+    """The task that counts the components, and writes a mask of the largest if asked to."""
     labels = label_components(rows)
     if largest is not None:
         largest.write("mask", {"bits": np.packbits(in_largest_component(labels))})
     return int(labels.max()) + 1, int(np.count_nonzero(labels == 0))
 
 
-def filter_slab(old: Folder, new: Folder, mask: Folder, index: int, first_row: int) -> Counts:
+def keep_largest(
+    slabs: Slabs, components: Components, location: Location, pool: WorkerPool
+) -> Slabs:
+    """Drop all components but the largest, from the slabs and from the pattern that was written."""
+    folder, mask, labels = ScratchFolder.new(slabs.folder.scratch), components.largest, slabs.labels
+    firsts = enumerate(slabs.segments()["diagonal"].starts[:-1])
+    counts = list(pool.map(filter_slab, [(slabs.folder, folder, mask, *one) for one in firsts]))
+    indices = range(len(labels.segments.starts) - 1)
+    lengths = list(pool.map(filter_labels, [(labels.segments, folder, mask, k) for k in indices]))
+    slabs.folder.clear()
+    slabs = Slabs(folder, counts, Labels(Segments.of(folder, "nodes", lengths), labels.encoding))
+    _write_arrays(slabs, _PATTERN, location, pool)
+    return slabs
+
+
+def filter_slab(
+    old: ScratchFolder, new: ScratchFolder, mask: ScratchFolder, index: int, first_row: int
+) -> SlabSummary:
+    """The task that rewrites a slab with only the nodes in the mask, renumbered."""
     degrees, indices, data = read_slab(old, index)
     kept_before = _kept_before(mask)
     is_kept = np.diff(kept_before[first_row : first_row + len(degrees) + 1]) > 0
@@ -109,7 +301,8 @@ def filter_slab(old: Folder, new: Folder, mask: Folder, index: int, first_row: i
     return write_slab(new, index, int(kept_before[first_row]), *slab)
 
 
-def filter_labels(labels: Segments, new: Folder, mask: Folder, index: int) -> int:
+def filter_labels(labels: Segments, new: ScratchFolder, mask: ScratchFolder, index: int) -> int:
+    """The task that rewrites a segment of labels likewise. Returns its new length."""
     start, stop = labels.starts[index : index + 2]
     if start == stop:
         return 0
@@ -119,8 +312,8 @@ def filter_labels(labels: Segments, new: Folder, mask: Folder, index: int) -> in
     return len(values)
 
 
-def _kept_before(mask: Folder) -> np.ndarray:
-    """For each node, how many before it are kept: its new row, if it is kept too."""
+def _kept_before(mask: ScratchFolder) -> np.ndarray:
+    """For each node, the number of kept nodes before it. For a kept node, that is its new row."""
 
     def count() -> np.ndarray:
         bits = np.unpackbits(mask.read("mask")["bits"])
@@ -129,3 +322,59 @@ def _kept_before(mask: Folder) -> np.ndarray:
         return np.cumsum(counts, out=counts)
 
     return mask.scratch.cache().once(mask.name, count)
+
+
+def finish_arrays(
+    slabs: Slabs, components: int, location: Location, pool: WorkerPool
+) -> StoredRows:
+    """Write the arrays that `find_components` did not, and return the finished rows."""
+    rows, entries, loops, largest, are_complex = zip(*slabs.counts, strict=True)
+    if any(are_complex) and not all(are_complex):
+        folder, firsts = (
+            ScratchFolder.new(slabs.folder.scratch),
+            np.cumsum([0, *rows[:-1]]).tolist(),
+        )
+        calls = [(slabs.folder, folder, *one) for one in enumerate(firsts)]
+        slabs = Slabs(folder, list(pool.map(make_complex, calls)), slabs.labels)
+    _write_arrays(slabs, tuple(slabs.segments().keys() - _PATTERN), location, pool)
+    draft = _draft(location, sum(rows))
+    digest = pool.call(streamed_fingerprint, draft)
+    edges = (sum(entries) - sum(loops)) // 2
+    statistics = Statistics(sum(rows), edges, components, digest, max(largest), any(are_complex))
+    return replace(draft, statistics=statistics)
+
+
+def make_complex(old: ScratchFolder, new: ScratchFolder, index: int, first_row: int) -> SlabSummary:
+    """The task that rewrites a slab as complex, because another slab is. Its strengths change."""
+    return write_slab(new, index, first_row, *read_slab(old, index), is_complex=True)
+
+
+def _draft(location: Location, nodes: int) -> StoredRows:
+    """The rows of the unfinished store, whose statistics are not known yet."""
+    return StoredRows(location, "", Statistics(nodes, 0, 0, "", 0), is_draft=True)
+
+
+def _write_arrays(
+    slabs: Slabs, names: tuple[str, ...], location: Location, pool: WorkerPool
+) -> None:
+    """Create the named arrays in the store, and have the workers fill them from the slabs."""
+    calls, arrays = [], slabs.segments()
+    for name in names:
+        segments, is_text = arrays[name], name == "nodes" and slabs.labels.encoding != "integer"
+        is_complex = name == "data" and any(counts.is_complex for counts in slabs.counts)
+        dtype = str if is_text else complex if is_complex else _TYPES.get(name, np.float64)
+        create_array(location, name, (len(segments),), dtype, (CHUNK,))
+        # A task writes the chunks that begin in one segment.
+        cuts = np.unique((-(-segments.starts // CHUNK) * CHUNK).clip(max=len(segments))).tolist()
+        calls += [(location, segments, cuts[k], cuts[k + 1]) for k in range(len(cuts) - 1)]
+    list(pool.map(write_range, calls))
+
+
+def write_range(location: Location, segments: Segments, start: int, stop: int) -> None:
+    """The task that copies a range of whole chunks from scratch to an array of the store."""
+    values = segments.read(start, stop)
+    if not isinstance(values, np.ndarray):
+        values = values.to_numpy(zero_copy_only=False).astype(np.dtypes.StringDType())
+    segments.folder.scratch.cache()  # raises if the import has ended
+    with losing(Loss.PLAN):
+        write_chunks(location, segments.name, slice(start, stop), values)

@@ -1,11 +1,16 @@
-"""numpy's .npy and .npz, scipy's sparse .npz, and the choice among a file's matrices."""
+"""Binary files of matrices: numpy's .npy and .npz, scipy's sparse .npz, and MATLAB's .mat."""
 
 import io
+import pickle
 import re
+import struct
+import subprocess
+import sys
 import tokenize
 import zipfile
+import zlib
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,11 +18,12 @@ import scipy.sparse as sp
 
 from loopy_dist.errors import InputError
 from loopy_dist.io.entries import Entries
+from loopy_dist.io.files import DAMAGE
 from loopy_dist.io.objects import matrix_entries
-from loopy_dist.io.options import ReadOptions, listed, shown
-from loopy_dist.io.unpacking import DAMAGE
+from loopy_dist.io.options import Limits, ReadOptions, listed, shown
 
 _DAMAGE = (*DAMAGE, LookupError, TypeError, AttributeError, ArithmeticError, MemoryError)
+# The names under which people store the arrays of a sparse matrix, and scipy's name for each.
 _PARTS = {
     "data": "data", "values": "data", "vals": "data", "val": "data", "weights": "data",
     "weight": "data", "indices": "indices", "indptr": "indptr", "shape": "shape",
@@ -29,10 +35,20 @@ _PART_NAMES = (
     re.compile(rf"{_PART}[\W_]+(?P<matrix>.+)", re.I),
 )
 
+_MAT_READER = """
+import io, pickle, sys
+sys.path[:] = sys.argv[1:]
+from scipy.io import loadmat
+file = io.BytesIO(sys.stdin.buffer.read())
+pickle.dump(loadmat(file, spmatrix=False), sys.stdout.buffer)
+"""
+_MAT_HEADER_BYTES = 128
+_MAT_COMPRESSED = 15  # a variable's type
+
 
 def read_npz(data: bytes, options: ReadOptions) -> Entries:
     try:
-        matrices = _load(data, options)
+        matrices = _load_numpy(data, options)
     except InputError:
         raise
     except (*_DAMAGE, SyntaxError, tokenize.TokenError) as error:
@@ -42,11 +58,32 @@ def read_npz(data: bytes, options: ReadOptions) -> Entries:
                 "scipy.sparse.save_npz"
             ) from None
         raise InputError(f"the numpy data is truncated or damaged: {error}") from None
-    return chosen_entries(matrices, options)
+    return _chosen_entries(matrices, options)
 
 
-def chosen_entries(matrices: Mapping[str, Any], options: ReadOptions) -> Entries:
-    """The matrix that ``variable`` names, or else the only square one."""
+def read_mat(data: bytes, options: ReadOptions) -> Entries:
+    """Read a numeric matrix of a MATLAB file, which may be inside a struct or a cell array.
+
+    scipy's reader trusts the file's type codes and sizes, so one damaged byte can crash the
+    process. It therefore runs in a child process.
+    """
+    if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
+        raise InputError("HDF5 and MATLAB 7.3 files are not supported; use save(..., '-v7')")
+    options.limits.size_check(len(data))(_unpacked_size(data))
+    command = [sys.executable, "-P", "-c", _MAT_READER, *sys.path]
+    ended = subprocess.run(command, input=data, capture_output=True)
+    if ended.returncode:
+        cause = ended.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        raise InputError(
+            f"the MATLAB data is truncated or damaged: {cause or 'its reader crashed'}"
+        )
+    variables = pickle.loads(ended.stdout).items()
+    own = (item for item in variables if not item[0].startswith("__"))
+    return _chosen_entries(dict(_matrices(own, options.limits)), options)
+
+
+def _chosen_entries(matrices: Mapping[str, Any], options: ReadOptions) -> Entries:
+    """The entries of the matrix that ``variable`` names, or else of the only square one."""
     if options.variable is not None:
         names = [name for name in matrices if name in (options.variable, f"{options.variable}.A")]
         if not names:
@@ -66,12 +103,13 @@ def chosen_entries(matrices: Mapping[str, Any], options: ReadOptions) -> Entries
     return matrix_entries(matrices[names[0]], options)
 
 
-def _load(data: bytes, options: ReadOptions) -> dict[str, Any]:
+def _load_numpy(data: bytes, options: ReadOptions) -> dict[str, Any]:
+    """The arrays of a numpy file by name. The parts of a sparse matrix are put together."""
     if data.startswith(b"\x93NUMPY"):
         return {"array": np.load(io.BytesIO(data), allow_pickle=False)}
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         size = sum(member.file_size for member in archive.infolist())
-    options.limits.check_unpacked(size, options.limits.unpacked_bytes(len(data)))
+    options.limits.size_check(len(data))(size)
     with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
         if {"format", "shape", "data"} <= set(arrays):
             options.limits.check_nodes(int(max(arrays["shape"])))
@@ -90,14 +128,17 @@ def _load(data: bytes, options: ReadOptions) -> dict[str, Any]:
                 if "pickle" not in str(error):
                     raise
                 pickled = error
-        # Beside a matrix that is stored in parts, pickles are names and notes.
+        # Pickles beside a sparse matrix are only names and notes. Otherwise one may be the matrix.
         if pickled and not groups.keys() & matrices.keys():
             raise pickled
         return matrices
 
 
 def _sparse_groups(names: Iterable[str]) -> dict[str, dict[str, str]]:
-    """For each sparse matrix that is stored in parts, such as adj_indptr, each part's array."""
+    """Find the sparse matrices that are stored in parts, under names such as adj_indptr.
+
+    Returns the name of the array for each matrix and part.
+    """
     groups: dict[str, dict[str, str]] = defaultdict(dict)
     for name in names:
         if match := _PART_NAMES[0].fullmatch(name) or _PART_NAMES[1].fullmatch(name):
@@ -110,7 +151,10 @@ def _sparse_groups(names: Iterable[str]) -> dict[str, dict[str, str]]:
 
 
 def _sparse(group: dict[str, str], arrays: Mapping[str, Any], options: ReadOptions) -> Any:
-    """A square matrix in CSC form is read as its transpose, which has the same densities."""
+    """Put a sparse matrix together from its parts.
+
+    A square one in CSC form is read as its transpose, which has the same spectral densities.
+    """
     parts = {part: arrays[name] for part, name in group.items()}
     if any(array.dtype.kind not in "iu" for part, array in parts.items() if part != "data"):
         raise ValueError("a sparse matrix's indices and shape must be integers")
@@ -126,3 +170,33 @@ def _sparse(group: dict[str, str], arrays: Mapping[str, Any], options: ReadOptio
         raise ValueError("indptr does not end at the number of entries")
     kind = sp.csr_array if len(parts["indptr"]) == shape[0] + 1 else sp.csc_array
     return kind((parts["data"], parts["indices"], parts["indptr"]), shape=shape)
+
+
+def _unpacked_size(data: bytes) -> int:
+    """The total size that the compressed variables of a MATLAB file declare."""
+    tag = struct.Struct("<II" if data[126:128] == b"IM" else ">II")
+    position, total = _MAT_HEADER_BYTES, 0
+    try:
+        while position < len(data):
+            kind, size = tag.unpack_from(data, position)
+            position += tag.size
+            if kind == _MAT_COMPRESSED:
+                start = zlib.decompressobj().decompress(data[position : position + 1000], tag.size)
+                total += tag.unpack(start)[1]
+            position += size
+    except (struct.error, zlib.error):
+        pass  # the reader will say what is wrong
+    return total
+
+
+def _matrices(variables: Any, limits: Limits, depth: int = 1) -> Iterator[tuple[str, Any]]:
+    """Yield the numeric matrices in MATLAB's ``variables``, with names such as s.A and c{2}."""
+    limits.check_nesting(depth)
+    for name, value in variables:
+        if sp.issparse(value) or (type(value) is np.ndarray and value.dtype.kind in "biufc"):
+            yield name, value
+        elif type(value) is np.ndarray and value.dtype.kind in "OV":
+            for k, item in enumerate(value.ravel("F"), 1):
+                prefix = f"{name}({k})" if value.size > 1 else name
+                fields = [(f"{prefix}.{field}", item[field]) for field in value.dtype.names or ()]
+                yield from _matrices(fields or [(f"{name}{{{k}}}", item)], limits, depth + 1)

@@ -1,4 +1,7 @@
-"""A whole matrix as text, as numpy.savetxt, pandas, R and Gephi write it."""
+"""A whole matrix as text, as numpy.savetxt, pandas, R and Gephi write it.
+
+It may have a header of labels, a first column of labels (an *index*), both, or neither.
+"""
 
 import re
 import unicodedata
@@ -7,21 +10,24 @@ from typing import NamedTuple
 import numpy as np
 
 from loopy_dist.errors import InputError
-from loopy_dist.io.arrow import matching
-from loopy_dist.io.cells import COMPLEX, Cells, is_number
+from loopy_dist.io.cells import (
+    NO_VALUE,
+    Cells,
+    counts_from,
+    declared_labels,
+    is_number,
+    is_value,
+    matching,
+)
 from loopy_dist.io.entries import Entries
-from loopy_dist.io.head import Head
-from loopy_dist.io.header import TITLE_ROWS, counts_from
-from loopy_dist.io.labels import declared_labels
 from loopy_dist.io.options import ReadOptions, line_error
-from loopy_dist.io.splitting import Table, trimmed
+from loopy_dist.io.text import TITLE_ROWS, Head, Table, trimmed
 
-_NO_VALUE = re.compile(r"|[-–—.x*?]|--|[+-]?(nan|inf)|#?n/?a|<na>|null|none", re.I)
 _INDEX_CORNER = re.compile(r"|unnamed: ?0|index", re.I)
 _NOT_IN_R_NAMES = re.compile(r"[^\w.]")
 
 
-class Layout(NamedTuple):
+class MatrixLayout(NamedTuple):
     """Where a table keeps a matrix's values and its labels."""
 
     body: Table  # below any title and header
@@ -34,21 +40,29 @@ class Layout(NamedTuple):
         """The values, row by row."""
         return self.body.with_width(self.has_index + self.nodes).cells(self.has_index)
 
-
-def is_value(word: str) -> bool:
-    """Whether a word is a number, or what people put in a cell that has none."""
-    return is_number(word) or bool(_NO_VALUE.fullmatch(word) or re.fullmatch(COMPLEX, word[:80]))
+    def values(self) -> np.ndarray | None:
+        """The matrix, with NaN where a number is missing. None if a cell holds other text."""
+        try:
+            cells = self.cells()
+            words = cells.words.to_pylist()
+            are_numbers = np.array(list(map(is_number, words)))
+            values = np.full(len(cells), np.nan)
+            values[are_numbers] = cells[are_numbers].numbers("the entry")
+        except InputError:
+            return None
+        return values.reshape(self.nodes, -1) if all(map(is_value, words)) else None
 
 
 def read_dense(text: bytes, head: Head, options: ReadOptions) -> Entries:
     if not len(table := head.table_of(text)):
         raise InputError("the graph is empty: the file has only comments")
-    layout = find_layout(table, options.header)
+    layout = find_matrix_layout(table, options.header)
     body, nodes, cells = layout.body, layout.nodes, layout.cells()
     if len(body) != nodes:
+        kind = "labelled matrix" if layout.has_index else "matrix"
         raise line_error(
             table.lines[-1],
-            f"the {'labelled ' * layout.has_index}matrix is {len(body)} × {nodes}, with "
+            f"the {kind} is {len(body)} × {nodes}, with "
             f"{len(body)} rows for {nodes} columns, and must be square: is it truncated, or "
             "does a label that starts with # or % lack its quotes?",
         )
@@ -69,8 +83,8 @@ def read_dense(text: bytes, head: Head, options: ReadOptions) -> Entries:
     return Entries(labels, places[rows], columns, values[kept], body.lines[rows], directed=True)
 
 
-def find_layout(table: Table, header: bool | None) -> Layout:
-    """How the table is laid out, if it is a matrix. ``header`` is the user's word on that."""
+def find_matrix_layout(table: Table, header: bool | None) -> MatrixLayout:
+    """The layout that a table has if it is a matrix. ``header`` is the option of that name."""
     table = _without_title(table)
     if not header and (layout := _with_index_alone(table)):
         return layout
@@ -80,22 +94,22 @@ def find_layout(table: Table, header: bool | None) -> Layout:
     is_distinct = len(set(trimmed(first))) == width
     is_header = is_distinct and (len(table) == width + 1 or not any(map(is_value, first[:width])))
     if header or (header is None and is_header):
-        return Layout(table[1:], width, first[:width] if is_distinct else None)
-    return Layout(table, width)
+        return MatrixLayout(table[1:], width, first[:width] if is_distinct else None)
+    return MatrixLayout(table, width)
 
 
-def _with_index_alone(table: Table) -> Layout | None:
-    """The layout of a matrix with a word before each row and no header, if it is one."""
+def _with_index_alone(table: Table) -> MatrixLayout | None:
+    """The layout of a matrix that has an index but no header, or None if it is not one."""
     if len(table) < 3 or (table.widths != len(table) + 1).any():
         return None
     labels, first = table.column(0).words.to_pylist(), table.row(0)[1:]
     if any(map(is_value, labels)) or not all(map(is_value, first)) or _counts(first):
         return None
-    return Layout(table, len(table), labels, True)
+    return MatrixLayout(table, len(table), labels, True)
 
 
-def _with_index(table: Table, header: bool | None) -> Layout | None:
-    """The layout of a matrix with a header and a first column of labels, if it has both."""
+def _with_index(table: Table, header: bool | None) -> MatrixLayout | None:
+    """The layout of a matrix that has both a header and an index, or None if it is not one."""
     first, body = trimmed(table.row(0)), table[1:]
     if len(first) < 2 or len(body) > max(2 * len(first), TITLE_ROWS):
         return None
@@ -107,7 +121,7 @@ def _with_index(table: Table, header: bool | None) -> Layout | None:
         return None
     if len(names) > 1 and (places := _places(labels, names)):
         spelled = dict(zip(places, labels, strict=True))
-        return Layout(
+        return MatrixLayout(
             body, len(names), [spelled.get(k, "") for k in range(len(names))], True, places
         )
     has_blank_corner = not has_corner or bool(_INDEX_CORNER.fullmatch(first[0]))
@@ -115,19 +129,20 @@ def _with_index(table: Table, header: bool | None) -> Layout | None:
     if has_blank_corner and len(labels) == len(names) and are_apart:
         for numbers, words in ((labels, names), (names, labels)):
             if _counts(numbers):  # pandas and R number an axis that has no labels
-                return Layout(body, len(names), words, True)
+                return MatrixLayout(body, len(names), words, True)
     is_index = has_blank_corner or all(map(is_number, names)) or not any(map(is_value, labels))
-    return Layout(body, len(names), None, True) if is_index else None
+    return MatrixLayout(body, len(names), None, True) if is_index else None
 
 
 def _places(labels: list[str], names: list[str]) -> list[int] | None:
-    """The column that each row's label names, if all name different ones."""
+    """The column that each row's label names, or None unless all name different ones."""
     column_of = {name: column for column, name in enumerate(names)}
     if len(column_of) < len(names):
         return list(range(len(names))) if labels == names else None
     # R puts V or X before column names that are numbers, and points in place of other marks.
     spellings = [labels, [_as_in_r(label) for label in labels]]
-    spellings += [["V" + label for label in labels]] * (len(names) > 3)
+    if len(names) > 3:
+        spellings.append(["V" + label for label in labels])
     for spelling in spellings:
         if len(set(spelling)) == len(spelling) and column_of.keys() >= set(spelling):
             return [column_of[label] for label in spelling]
@@ -136,12 +151,13 @@ def _places(labels: list[str], names: list[str]) -> list[int] | None:
 
 
 def _folded(label: str) -> str:
-    """A header is often in capitals, and an accent has two spellings."""
+    """A label in lower case, with its accents in one encoding."""
     return unicodedata.normalize("NFC", label).lower()
 
 
 def _as_in_r(label: str) -> str:
-    return "X" * (not label[:1].isalpha()) + _NOT_IN_R_NAMES.sub(".", label)
+    """The name that R gives to a column with this label."""
+    return ("" if label[:1].isalpha() else "X") + _NOT_IN_R_NAMES.sub(".", label)
 
 
 def _counts(words: list[str]) -> bool:
@@ -151,12 +167,12 @@ def _counts(words: list[str]) -> bool:
 
 
 def _filled_width(table: Table) -> int:
-    """Without padding. The last row alone would not do, as its diagonal cell may be empty."""
+    """The width without trailing empty cells. It takes two rows, since a diagonal may be empty."""
     return max(len(trimmed(table.row(row))) for row in range(len(table))[-2:])
 
 
 def _without_title(table: Table) -> Table:
-    """Titles are words in rows that are too short for the matrix."""
+    """Drop the leading rows that start with a word and are too short for the matrix."""
     width, start = _filled_width(table), 0
     while start < min(len(table) - 1, TITLE_ROWS):
         row = trimmed(table.row(start))
@@ -167,8 +183,8 @@ def _without_title(table: Table) -> Table:
 
 
 def _require_diagonal(diagonal: Cells) -> None:
-    """Tables of correlations and distances often leave it out."""
+    """Refuse a diagonal without numbers, as tables of correlations and distances often have."""
     cure = "and must be a finite number; put 0 on the diagonal if there are no self-loops"
     diagonal.refuse(~diagonal.are_filled(), f"the diagonal's cell is empty, {cure}")
-    is_no_value = matching(diagonal.words, f"(?i:{_NO_VALUE.pattern})")
+    is_no_value = matching(diagonal.words, NO_VALUE)
     diagonal.refuse(is_no_value, f"the diagonal's cell is {{}}, {cure}")

@@ -1,4 +1,7 @@
-"""What listed edges and matrix entries mean: repeats, zeros, direction and symmetry."""
+"""From listed edges to a symmetric matrix: the rules for repeats, zeros and direction.
+
+An *arc* is a directed edge. A pair of nodes is sorted by its *key*, ``row << 32 | column``.
+"""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -17,7 +20,7 @@ _SYMMETRIZE = "pass symmetrize='max', 'mean' or 'sum'"
 
 @dataclass(frozen=True)
 class Entries:
-    """Edges as their source lists them."""
+    """Edges or matrix entries as their source lists them, with any repeats."""
 
     labels: np.ndarray  # (nodes,) from `label_array`
     rows: np.ndarray  # (entries,) indices into labels
@@ -25,36 +28,35 @@ class Entries:
     weights: np.ndarray | None = None  # (entries,) float64 or complex; None if the source has none
     lines: np.ndarray | None = None  # (entries,) where a text file lists each
     directed: np.ndarray | bool | None = None  # for all entries or for each; None if not stated
-    rounding: float = ROUNDING
+    rounding: float = ROUNDING  # larger for a matrix in single precision
     place: Callable[[int], str] = "line {}".format  # names one of `lines` in a message
-    complete: range | None = None  # if only these nodes have all their entries here
+    complete: range | None = None  # in an import: the nodes whose entries are all here
 
     @property
     def is_complex(self) -> bool:
         return self.weights is not None and np.iscomplexobj(self.weights)
 
     def select(self, kept: np.ndarray) -> "Entries":
-        return replace(
-            self,
-            rows=self.rows[kept],
-            columns=self.columns[kept],
-            weights=None if self.weights is None else self.weights[kept],
-            lines=None if self.lines is None else self.lines[kept],
-            directed=self.directed[kept]
-            if isinstance(self.directed, np.ndarray)
-            else self.directed,
-        )
+        """The entries that a mask or an array of indices chooses."""
+        listed = {
+            name: getattr(self, name)
+            for name in ("rows", "columns", "weights", "lines", "directed")
+        }
+        arrays = {name: one[kept] for name, one in listed.items() if isinstance(one, np.ndarray)}
+        return replace(self, **arrays)  # type: ignore[arg-type]
 
     def pair(self, row: int, column: int) -> str:
+        """The labels of two nodes, for a message."""
         return f"({shown(self.labels[row])}, {shown(self.labels[column])})"
 
     def error(self, entry: int, cause: str) -> InputError:
+        """An error that names the line of an entry."""
         place = "" if self.lines is None else f"{self.place(self.lines[entry])}: "
         return InputError(place + cause)
 
 
 def symmetric_matrix(entries: Entries, options: ReadOptions) -> sp.csr_array:
-    """The matrix that the entries stand for. A complex one is Hermitian."""
+    """The symmetric or Hermitian matrix that the entries stand for under these options."""
     if entries.weights is not None:
         _require_finite(entries, entries.weights)
         entries = replace(entries, weights=(weights := real_if_possible(entries.weights)))
@@ -80,7 +82,7 @@ def symmetric_matrix(entries: Entries, options: ReadOptions) -> sp.csr_array:
 
 
 def added_repeats(entries: Entries, options: ReadOptions) -> Entries:
-    """One entry for each (row, column), with the sum of the values that are listed for it."""
+    """Add up the entries that have the same row and column. Each sum keeps the first one's line."""
     assert entries.weights is not None
     ends = entries.rows, entries.columns
     major, minor = ends if (ends[0][1:] >= ends[0][:-1]).all() else ends[::-1]
@@ -108,7 +110,10 @@ def _require_finite(entries: Entries, weights: np.ndarray) -> None:
 
 
 def _merged(entries: Entries, options: ReadOptions, ordered: bool) -> sp.csr_array:
-    """A matrix with one value for each pair: the upper triangle, unless pairs are ``ordered``."""
+    """A matrix with one value for each pair of nodes, with repeats combined as the options say.
+
+    Unless the pairs are ``ordered``, (i, j) repeats (j, i), and the matrix is upper triangular.
+    """
     ends = entries.rows, entries.columns
     keys = (ends[0] if ordered else np.minimum(*ends)).astype(np.int64)
     keys <<= 32
@@ -136,7 +141,10 @@ def _merged(entries: Entries, options: ReadOptions, ordered: bool) -> sp.csr_arr
 
 
 def _pattern(entries: Entries, options: ReadOptions) -> sp.csr_array:
-    """With no weights to carry along, one sort of both directions beats a transposition."""
+    """The symmetric matrix of undirected edges without weights.
+
+    Sorting the keys of both directions at once is faster than `_merged` and a transposition.
+    """
     keys = np.empty(2 * len(entries.rows), "<i8")
     halves = keys.view("<i4").reshape(2, -1, 2)
     halves[0, :, 0] = halves[1, :, 1] = entries.rows
@@ -159,7 +167,7 @@ def _pattern(entries: Entries, options: ReadOptions) -> sp.csr_array:
 
 
 def _from_keys(keys: np.ndarray, data: np.ndarray, size: int) -> sp.csr_array:
-    """A key is ``row << 32 | column``, and the keys ascend."""
+    """A CSR matrix from ascending keys and their values."""
     rows, indptr = keys.astype("<i8", copy=False).view("<i4")[1::2], np.zeros(size + 1, np.int64)
     if len(rows):
         lasts = np.append(np.flatnonzero(rows[1:] != rows[:-1]), len(rows) - 1)
@@ -180,7 +188,10 @@ def _combined(
     starts: np.ndarray,
     options: ReadOptions,
 ) -> np.ndarray:
-    """One weight for each run of a pair. ``weights`` are those of the entries in ``order``."""
+    """Combine the weights of each run of equal keys. The runs begin at ``starts``.
+
+    ``order`` sorts the entries by key, and ``weights`` are in that order.
+    """
     assert entries.weights is not None
     if options.duplicates == "max":
         return np.maximum.reduceat(weights, starts)
@@ -200,6 +211,7 @@ def _combined(
 
 
 def _conflict(entries: Entries, first: int, second: int) -> InputError:
+    """The error for two entries that give one pair different weights."""
     assert entries.weights is not None
     earlier = "earlier" if entries.lines is None else f"on {entries.place(entries.lines[first])}"
     is_reverse = entries.directed is None and entries.rows[first] != entries.rows[second]
@@ -213,12 +225,14 @@ def _conflict(entries: Entries, first: int, second: int) -> InputError:
 
 
 def _mirrored(upper: sp.csr_array) -> sp.csr_array:
+    """The symmetric matrix with this upper triangle."""
     lower = upper.T.tocsr()
     lower.data[lower.indptr[1:][upper.diagonal() != 0] - 1] = 0  # a row ends at its diagonal
     return upper + lower
 
 
 def _from_arcs(entries: Entries, options: ReadOptions) -> sp.csr_array:
+    """The matrix of directed entries, symmetrized as the options say or else checked to be so."""
     matrix = _merged(entries, options, ordered=True)
     transpose = matrix.T.tocsr().conj(copy=False)
     if options.symmetrize == "sum":
@@ -237,6 +251,7 @@ def _from_arcs(entries: Entries, options: ReadOptions) -> sp.csr_array:
 
 
 def _require_symmetric(entries: Entries, matrix: sp.csr_array, difference: sp.coo_array) -> None:
+    """Refuse a matrix if its ``difference`` from its conjugate transpose is more than rounding."""
     # Rounding is judged against the two rows, so that a large entry elsewhere hides nothing.
     largest = abs(matrix).max(axis=1).toarray().ravel()
     if entries.complete is not None:  # the other rows are judged where they are complete
@@ -263,7 +278,7 @@ def _require_symmetric(entries: Entries, matrix: sp.csr_array, difference: sp.co
 def _from_arcs_and_edges(
     entries: Entries, directed: np.ndarray, options: ReadOptions
 ) -> sp.csr_array:
-    """The arcs are made symmetric among themselves, and then count as further edges."""
+    """The matrix of a mixed graph: the arcs are symmetrized, and then count as further edges."""
     arcs, edges = entries.select(directed), entries.select(~directed)
     paired = sp.triu(_from_arcs(arcs, options), format="coo")
     weights = np.ones(len(edges.rows)) if edges.weights is None else edges.weights

@@ -1,57 +1,104 @@
-"""The files that a path, a folder, a glob, a URL or a list of them names, and their bytes."""
+"""Listing the files that a path, folder, glob or URL names, and reading and unpacking them."""
 
+import bz2
 import glob
+import gzip
 import io
+import lzma
 import os
 import posixpath
 import re
-from collections.abc import Iterator, Mapping
+import sys
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
+from pathlib import PurePosixPath
 from typing import IO, Any
 from urllib.parse import unquote
 
 import fsspec
+from fsspec.spec import AbstractBufferedFile
 
 from loopy_dist.errors import InputError
-from loopy_dist.io.declarations import Unsplittable
-from loopy_dist.io.unpacking import COMPRESSED_SUFFIX, COMPRESSIONS, DAMAGE, packing
+from loopy_dist.io.options import Limits, ReadOptions, Unsplittable, listed, naming, shown
 from loopy_dist.storage.documents import ROOT
 from loopy_dist.storage.location import Location
 
+# What reading a damaged file, archive or compressed stream can raise.
+DAMAGE = (
+    OSError,
+    EOFError,
+    ValueError,
+    OverflowError,
+    RuntimeError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    tarfile.TarError,
+)
+
+
+def _open_zstd(stream: IO[bytes]) -> IO[bytes]:
+    import pyarrow
+
+    return io.BufferedReader(pyarrow.CompressedInputStream(stream, "zstd"))
+
+
+# For each compression, a pattern of its first bytes and the function that opens a stream of it.
+COMPRESSIONS: dict[str, tuple[bytes, Callable[..., Any]]] = {
+    "gzip": (rb"\x1f\x8b", gzip.open),
+    "bz2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),
+    "xz": (rb"\xfd7zXZ\x00", lzma.open),
+    "zstd": (rb"\x28\xb5\x2f\xfd", _open_zstd),
+}
+COMPRESSED_SUFFIX = r"\.(?:gz|bz2|xz|zst)"
+_MOST_LAYERS = 4  # of compressions and archives inside each other
+_READ_BYTES = 1 << 24  # between checks of a stream's size
 _PARQUET = re.compile(rb"PAR1[\x00-\x1f]")
 _NEVER_EMPTY = re.compile(rf"(\.parquet|\.parq|\.pq|{COMPRESSED_SUFFIX})$", re.I)
-# What is passed over in a folder or a glob; and in a list, which a shell may have made of one.
-_IN_FOLDERS = re.compile(r"(^|/)([._][^/=]*(/|$)|(readme|licen[cs]e|meta)(\.[^/]*)?$)", re.I)
-_IN_LISTS = re.compile(
+# The names that are skipped in a folder or a glob; in a list of files, which a shell may have
+# expanded from a glob; and in an archive.
+_SKIPPED_IN_FOLDERS = re.compile(
+    r"(^|/)([._][^/=]*(/|$)|(readme|licen[cs]e|meta)(\.[^/]*)?$)", re.I
+)
+_SKIPPED_IN_LISTS = re.compile(
     r"(^|/)(_temporary(/|$)|(_success|_(common_)?metadata|_(started|committed)_\d+)$"
     r"|(readme|licen[cs]e)(\.md|\.txt)?$)",
     re.I,
 )
-# These keep the files of deleted rows, which only their logs tell apart.
+_SKIPPED_IN_ARCHIVES = re.compile(
+    r"(^|/)(__MACOSX/|\.[^/.][^/]*$|(readme|licen[cs]e|meta\.)[^/]*$)", re.I
+)
+# Table formats whose data files may hold deleted rows, and the logs by which we recognize them.
 _TABLE_LOGS = {"Delta": "_delta_log", "Hudi": ".hoodie", "Iceberg": "metadata/*.metadata.json"}
 _BELOW_TABLE = re.compile(r"(/data)?(/[^/]*=[^/]*)*/[^/]*$")
 _READ_AHEAD = 1 << 20
-_WHOLE_DOWNLOAD = 1 << 26  # a web server need not serve ranges, so less than this comes at once
+_WHOLE_DOWNLOAD_BYTES = 1 << 26  # a smaller web file takes one request: not all servers send ranges
 
 
 @dataclass(frozen=True, eq=False)
 class File:
+    """A local or remote file, or bytes in memory that stand for one."""
+
     name: str  # as the user wrote it
     location: Location
-    size: int | None  # as it was listed; None if a web server does not say
+    size: int | None  # when it was listed; None if a web server does not say
     partitions: dict[str, str] = field(default_factory=dict)  # from its key=value folders
-    kind: str = "plain"  # or "parquet", a compression or an archive's format; see `with_kind`
+    kind: str = ""  # "plain", "parquet", or a kind of packing; `with_kind` sets it
     data: bytes | None = field(default=None, repr=False)  # if it has been read already
 
     @property
     def is_fetched_whole(self) -> bool:
-        is_small = self.size is None or self.size < _WHOLE_DOWNLOAD
+        """Whether opening it downloads all of it."""
+        is_small = self.size is None or self.size < _WHOLE_DOWNLOAD_BYTES
         return self.data is None and _is_web(self.location) and is_small
 
     def downloaded(self) -> "File":
-        """The same file with its bytes in memory, if each look at it would fetch them all."""
+        """The same file, with its bytes in memory if every opening would download them again."""
         if not self.is_fetched_whole:
             return self
         with self.open() as stream:
@@ -60,25 +107,29 @@ class File:
 
     def with_kind(self) -> "File":
         """The same file, with the kind that its first bytes show."""
+        if self.kind:
+            return self
         with self.open() as stream:
             start = stream.read(512)
         if not start and _NEVER_EMPTY.search(self.name):
             raise InputError(f"{self.name}: it has no bytes, so it was not written or copied whole")
-        return replace(self, kind="parquet" if _PARQUET.match(start) else packing(start) or "plain")
+        return replace(
+            self, kind="parquet" if _PARQUET.match(start) else _packing(start) or "plain"
+        )
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
-        """The file's bytes. It must have as many as when it was listed, once they are read."""
-        with _reaching(self.name, self.location), self._stream() as stream:
+        """Open the file as it is stored. On closing, refuse it if its size has changed."""
+        with _read_errors(self.name, self.location), self._stream() as stream:
             yield stream
             if self.data is None and self.size is not None:
                 self._check_size()
 
     @contextmanager
     def open_text(self) -> Iterator[IO[bytes]]:
-        """The file's bytes, decompressed."""
+        """Open the file through its decompression, if any."""
         if self.kind != "plain" and self.kind not in COMPRESSIONS:
-            raise Unsplittable(f"a {self.kind} archive")
+            raise Unsplittable.of(f"a {self.kind} archive")
         with self.open() as stream:
             yield stream if self.kind == "plain" else COMPRESSIONS[self.kind][1](stream)
 
@@ -90,7 +141,9 @@ class File:
         system, path = _file_system(self.location)
         if self.is_fetched_whole:
             return io.BytesIO(self.location.retried(partial(system.cat_file, path)))
-        return io.BufferedReader(_Ranges(self.location, self.size or 0), _READ_AHEAD)
+        ranges: Any = _RangeReader(system, path, cache_type="none", size=self.size)
+        ranges.location = self.location
+        return io.BufferedReader(ranges, _READ_AHEAD)
 
     def _check_size(self) -> None:
         system, path = _file_system(self.location)
@@ -98,58 +151,60 @@ class File:
             raise OSError(f"it had {self.size:,} bytes when it was listed, and now has {size}")
 
 
-class _Ranges(io.RawIOBase):
-    """A remote file that is read by ranges, each of which is tried again if it fails."""
+class _RangeReader(AbstractBufferedFile):
+    """A remote file that is read by range requests, each of which is retried if it fails."""
 
-    def __init__(self, location: Location, size: int) -> None:
-        self._location, self._size, self._position = location, size, 0
-        self._system, self._path = _file_system(location)
+    location: Location
 
-    def readable(self) -> bool:
-        return True
-
-    seekable = readable
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self._size)[whence]
-        return self._position
-
-    def readinto(self, buffer: Any) -> int:
-        start, stop = self._position, min(self._position + len(buffer), self._size)
-        if start >= stop:
-            return 0
-        data = self._location.retried(
-            partial(self._system.cat_file, self._path, start=start, end=stop)
-        )
-        if len(data) != stop - start:
+    def _fetch_range(self, start: int, end: int) -> bytes:
+        end = min(end, self.size)
+        data = self.location.retried(partial(self.fs.cat_file, self.path, start=start, end=end))
+        if len(data) != end - start:
             raise OSError("it has changed since it was listed, or its server sends no ranges")
-        buffer[: len(data)], self._position = data, stop
-        return len(data)
+        return data
+
+
+def file_in_memory(name: str, text: bytes) -> File:
+    """A file for text that has been unpacked and decoded."""
+    return File(name, Location(), len(text), kind="plain", data=text)
 
 
 def names_files(source: Any) -> bool:
+    """Whether the source is a path or URL, or a list of them."""
     items = source if isinstance(source, list | tuple) and source else [source]
     return all(isinstance(item, str | os.PathLike) for item in items)
 
 
 def path_text(path: Any) -> str:
-    """A path or a URL as text. One that no file can have is refused."""
+    """A path or a URL as text. Refuses one that no file can have."""
     name = os.fsdecode(path)
     if not name or "\0" in name:
         raise InputError(f"{name!r} is not the path of a file")
     return name
 
 
-def find_files(source: Any, storage_options: Mapping[str, Any] | None) -> list[File]:
-    """The files in the order given, and those of a folder or a glob in the order of their names."""
+def find_files(
+    source: Any, storage_options: Mapping[str, Any] | None, limits: Limits
+) -> list[File]:
+    """List the files of a source, in the order given and within a folder or glob by name.
+
+    Standard input or a pipe can be opened only once, so it is read here, within the ``limits``.
+    """
     names = list(map(path_text, source if isinstance(source, list | tuple) else [source]))
+    path = os.path.expanduser(names[0].removeprefix("file://"))
+    is_pipe = os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+    if len(names) == 1 and (path == "-" or is_pipe):
+        name = "standard input" if path == "-" else names[0]
+        with _read_errors(name, Location()), naming(name):
+            data = _read_pipe(path, limits.size_check())
+        return [File(name, Location(), len(data), data=data)]
     locations = [Location.parse(name, storage_options) for name in names]
-    # The folders below all that was named hold the partitions.
+    # Only key=value folders below the names' common parent count as partitions.
     top = posixpath.commonpath([_before_pattern(str(one)).lstrip("/") for one in locations])
     files = []
     for name, location in zip(names, locations, strict=True):
-        if len(names) == 1 or not _IN_LISTS.search(_below(top, str(location))):
-            with _reaching(name, location):
+        if len(names) == 1 or not _SKIPPED_IN_LISTS.search(_below(top, str(location))):
+            with _read_errors(name, location):
                 files += _files_of(name, location)
     if not files:
         raise InputError(f"{names[0]} holds no saved graph, and no files of edges")
@@ -160,20 +215,44 @@ def find_files(source: Any, storage_options: Mapping[str, Any] | None) -> list[F
     ]
 
 
+def _read_pipe(path: str, check_size: Callable[[int], None]) -> bytes:
+    if path != "-":
+        with open(path, "rb") as stream:
+            return _read_all(stream, check_size)
+    if sys.stdin is None or sys.stdin.isatty():
+        raise InputError("nothing is piped in; name a file instead")
+    if not hasattr(sys.stdin, "buffer"):
+        return sys.stdin.read().encode()
+    return _read_all(sys.stdin.buffer, check_size)
+
+
+def _read_all(stream: IO[bytes], check_size: Callable[[int], None]) -> bytes:
+    """Read a stream of unknown size to its end, checking the size as it grows."""
+    collected = io.BytesIO()
+    while chunk := stream.read(_READ_BYTES):
+        check_size(collected.tell() + len(chunk))
+        collected.write(chunk)
+    return collected.getvalue()
+
+
 def _before_pattern(path: str) -> str:
+    """The folders of a path that come before its first wildcard."""
     return re.sub(r"/[^/]*[*?\[].*", "", path)
 
 
 def _below(top: str, path: str) -> str:
+    """The rest of a path after the folder ``top``."""
     return posixpath.normpath(path).lstrip("/").removeprefix(top)
 
 
 def _partitions(path: str) -> dict[str, str]:
+    """The keys and values of a path's key=value folders, as Hive and Spark write them."""
     pairs = re.findall(r"([^/=]+)=([^/]*)/", path)
     return {unquote(k): unquote(v).replace("__HIVE_DEFAULT_PARTITION__", "") for k, v in pairs}
 
 
 def _files_of(name: str, location: Location) -> list[File]:
+    """The files that one path, folder or glob names."""
     system, path = _file_system(location)
     try:
         found = {path: location.retried(partial(system.info, path))}
@@ -191,12 +270,14 @@ def _files_of(name: str, location: Location) -> list[File]:
             return [File(name, location, system.size(path))]
     sizes: dict[str, int] = {}
     for match, about in found.items():
-        if not _IN_FOLDERS.search(match.removeprefix(top)):
+        if not _SKIPPED_IN_FOLDERS.search(match.removeprefix(top)):
             is_folder = about["type"] == "directory"
             sizes |= (
                 _sizes_in(match, location) if is_folder or match == path else {match: about["size"]}
             )
-    paths = sorted(p for p in sizes if not _IN_FOLDERS.search(p.removeprefix(top)) and p[-1] != "/")
+    paths = sorted(
+        p for p in sizes if not _SKIPPED_IN_FOLDERS.search(p.removeprefix(top)) and p[-1] != "/"
+    )
     if store := next((path for path in paths if path.endswith(f"/{ROOT}")), None):
         raise InputError(
             f"{name} holds part of a store, {store.split('/')[-2]!r}, which is no file of edges; "
@@ -207,37 +288,40 @@ def _files_of(name: str, location: Location) -> list[File]:
 
 
 def _matches(pattern: str, location: Location) -> dict[str, Any]:
+    """The paths that match a glob, each with fsspec's details."""
     system, path = _file_system(location)
     if location.is_service:
         return _listed(location, "glob", path)
-    # The working folder's own name is no pattern, and links are followed.
+    # Unlike fsspec's glob, Python's follows links, and takes the working folder's name literally.
     pattern = folders = os.path.expanduser(pattern.removeprefix("file://"))
     while glob.has_magic(folders := os.path.dirname(folders)):
         for folder in filter(os.path.isdir, glob.glob(folders, recursive=True)):
-            if not _IN_FOLDERS.search(os.path.abspath(folder).removeprefix(_before_pattern(path))):
-                os.scandir(f"{folder}/.").close()  # glob passes over one it cannot list or enter
+            if not _SKIPPED_IN_FOLDERS.search(
+                os.path.abspath(folder).removeprefix(_before_pattern(path))
+            ):
+                os.scandir(f"{folder}/.").close()  # raises where glob would silently skip it
     found = glob.glob(pattern, recursive=True)
     return {os.path.abspath(match): system.info(os.path.realpath(match)) for match in found}
 
 
 def _sizes_in(folder: str, location: Location) -> dict[str, int]:
-    """The sizes of the files below a folder. A link that leads nowhere is an error."""
+    """The size of each file below a folder, by its path. A broken link is an error."""
     if location.is_service:
         found = _listed(location, "find", folder)
         return {path: about["size"] for path, about in found.items()}
     sizes: dict[str, int] = {}
     for name in os.listdir(folder):
         is_folder = os.path.isdir(path := posixpath.join(folder, name))
-        if not _IN_FOLDERS.search(name + "/" * is_folder):
+        if not _SKIPPED_IN_FOLDERS.search(f"{name}/" if is_folder else name):
             sizes |= _sizes_in(path, location) if is_folder else {path: os.path.getsize(path)}
     return sizes
 
 
 def _listed(location: Location, method: str, path: str) -> dict[str, Any]:
-    """What a service's "find" or "glob" gives for a path, with each file's details.
+    """Call a remote file system's "find" or "glob", and return the details of each path.
 
-    fsspec's walk leaves out a folder that it cannot list, unless it is told to raise. Object
-    stores have no walk, and do not take that option.
+    fsspec's walk skips a folder that it cannot list, unless it is told to raise. Object stores do
+    not walk, and do not take that option.
     """
     system = _file_system(location)[0]
     strictly = {} if system.async_impl and not _is_web(location) else {"on_error": "raise"}
@@ -245,9 +329,10 @@ def _listed(location: Location, method: str, path: str) -> dict[str, Any]:
 
 
 def _refuse_table_formats(files: list[File]) -> None:
+    """Refuse files that belong to a Delta, Hudi or Iceberg table."""
     for folder, file in {_BELOW_TABLE.sub("", str(file.location)): file for file in files}.items():
         for kind, log in _TABLE_LOGS.items() if not _is_web(file.location) else ():
-            with _reaching(folder, file.location):
+            with _read_errors(folder, file.location):
                 system, path = _file_system(Location(folder, file.location.options))
                 is_table = any(
                     system.glob(f"{glob.escape(path)}{one}/{log}") for one in ("", "/data")
@@ -265,14 +350,15 @@ def _is_web(location: Location) -> bool:
 
 
 def _file_system(location: Location) -> tuple[Any, str]:
+    """The fsspec file system of a location, and the path within it."""
     if location.folder is not None:
         return fsspec.filesystem("file"), str(location.folder)
     return fsspec.url_to_fs(location.address, **{"use_listings_cache": False, **location.options})
 
 
 @contextmanager
-def _reaching(name: str, location: Location) -> Iterator[None]:
-    """Turn a failure to read into an `InputError` that names the file and no credentials."""
+def _read_errors(name: str, location: Location) -> Iterator[None]:
+    """Turn a failure to read into an `InputError` that names the file and hides credentials."""
     try:
         yield
     except (InputError, MemoryError):
@@ -290,3 +376,81 @@ def _reaching(name: str, location: Location) -> Iterator[None]:
         else:
             cure = "it is truncated or damaged"
         raise InputError(f"{name}: cannot read it ({cause}): {cure}") from None
+
+
+def unpack(file: File, options: ReadOptions) -> tuple[bytes, str, ReadOptions]:
+    """Read a whole file, and take it out of any compressions and archives.
+
+    Returns the bytes; the suffix of the innermost name, in lower case; and the options, without
+    ``variable`` if that chose a member of an archive.
+    """
+    with file.open() as stream:
+        name, data = file.name, stream.read()
+    check_size = options.limits.size_check(len(data))
+    for _ in range(_MOST_LAYERS):
+        if (kind := _packing(data)) is None:
+            return data, PurePosixPath(name.lower()).suffix, options
+        try:
+            if kind in COMPRESSIONS:
+                stream = COMPRESSIONS[kind][1](io.BytesIO(data))
+                name = re.sub(f"{COMPRESSED_SUFFIX}$", "", name, flags=re.I)
+            else:
+                members = _members(data, kind)
+                if members and all(member.endswith(".npy") for member in members):
+                    return data, ".npz", options
+                name, options = _choose_member(members, options)
+                stream = members[name]()
+            with stream:
+                data = _read_all(stream, check_size)
+        except InputError:
+            raise
+        except DAMAGE as error:
+            raise InputError(f"the {kind} data is truncated or damaged: {error}") from None
+    raise InputError("it is packed in too many layers; unpack it first")
+
+
+def _packing(data: bytes) -> str | None:
+    """The kind of archive or compression that the first bytes show, if any."""
+    if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return "zip"
+    if data[257:263] in (b"ustar\x00", b"ustar ") and b"\x00" in data[:257]:
+        return "tar"
+    return next((kind for kind, (magic, _) in COMPRESSIONS.items() if re.match(magic, data)), None)
+
+
+def _members(data: bytes, kind: str) -> dict[str, Callable[[], Any]]:
+    """For each file of an archive, a function that opens it. Nothing is written to disk."""
+    if kind == "tar":
+        tar = tarfile.TarFile(fileobj=io.BytesIO(data))
+        return {item.name: partial(tar.extractfile, item) for item in tar if item.isfile()}
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    if "[Content_Types].xml" in archive.namelist() or "mimetype" in archive.namelist():
+        raise InputError("it is a spreadsheet or an office document; save the edges as CSV")
+    return {name: partial(archive.open, name) for name in archive.namelist() if name[-1:] != "/"}
+
+
+def _choose_member(members: Iterable[str], options: ReadOptions) -> tuple[str, ReadOptions]:
+    """The archive's only data file, or the one that ``variable`` names; and the options left."""
+    names = [name for name in members if not _SKIPPED_IN_ARCHIVES.search(name)]
+    chosen = [name for name in names if options.variable in (name, PurePosixPath(name).name)]
+    if len(chosen) == 1:
+        return chosen[0], replace(options, variable=None)
+    if len(names) == 1:
+        return names[0], options
+    if options.variable is None and (main := _main_matrix(names)):
+        options.notes.append(f"the matrix is {shown(main)}")
+        return main, options
+    if not names:
+        raise InputError("the archive holds no data file")
+    missing = "" if options.variable is None else f", not {shown(options.variable)}"
+    raise InputError(
+        f"the archive holds several files: {listed(names)}{missing}; name one with variable"
+    )
+
+
+def _main_matrix(names: list[str]) -> str | None:
+    """The matrix of a SuiteSparse archive: x.mtx, if all other names are like x_b.mtx."""
+    main = min(names, key=lambda name: len(name.rpartition(".")[0]), default="")
+    stem, _, suffix = main.rpartition(".")
+    are_companions = all(name == main or name.startswith(stem + "_") for name in names)
+    return main if are_companions and suffix.lower() in ("mtx", "rb") else None

@@ -1,109 +1,294 @@
-"""From files to `Entries`: find their format, and call its reader."""
+"""Detecting a file's format, and calling its reader.
+
+The content decides first. The name's suffix is used only where the content leaves a choice.
+"""
 
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import numpy as np
 
 from loopy_dist.errors import InputError
-from loopy_dist.io.adjacency_list import read_adjacency_list
-from loopy_dist.io.arrays import read_npz
-from loopy_dist.io.declarations import Unsplittable
-from loopy_dist.io.dense import read_dense
-from loopy_dist.io.detection import binary_format, marked_format, table_format
+from loopy_dist.io.adjacency import metis_header, read_adjacency_list, read_metis, starts_as_metis
+from loopy_dist.io.arrays import read_mat, read_npz
+from loopy_dist.io.attributes import read_gexf, read_gml, read_graphml
+from loopy_dist.io.cells import is_count, is_value
+from loopy_dist.io.dense import find_matrix_layout, read_dense
 from loopy_dist.io.entries import Entries
-from loopy_dist.io.files import File
-from loopy_dist.io.gml import read_gml
-from loopy_dist.io.head import Head
-from loopy_dist.io.header import find_header
-from loopy_dist.io.joining import BATCH_BYTES
-from loopy_dist.io.layout import Layout, text_layout
-from loopy_dist.io.markup import read_gexf, read_graphml
-from loopy_dist.io.matlab import read_mat
-from loopy_dist.io.matrix_market import coordinate_layout, is_array, read_array
-from loopy_dist.io.metis import read_metis
-from loopy_dist.io.options import ReadOptions
+from loopy_dist.io.files import COMPRESSED_SUFFIX, File, file_in_memory
+from loopy_dist.io.layout import TableLayout, find_header, text_layout
+from loopy_dist.io.matrix_market import (
+    commented_size,
+    coordinate_layout,
+    find_banner,
+    is_array,
+    read_array,
+)
+from loopy_dist.io.names import find_declarations, is_weight, named_pairs
+from loopy_dist.io.options import ReadOptions, Unsplittable, line_error
 from loopy_dist.io.pajek import read_pajek
-from loopy_dist.io.parts import TextPart
-from loopy_dist.io.sources import Source, text_parts
-from loopy_dist.io.text import UNENDED_LINE, plain_text
-from loopy_dist.io.unpacking import COMPRESSED_SUFFIX
-from loopy_dist.storage.location import Location
+from loopy_dist.io.sources import Source, TextPart
+from loopy_dist.io.text import (
+    BLANKS,
+    TITLE_ROWS,
+    UNENDED_LINE,
+    Head,
+    Table,
+    plain_text,
+    trimmed,
+    usual_width,
+)
 
 
 class _Format(NamedTuple):
     title: str
-    read: Callable[..., Entries] | None  # None for a table, which is read in parts
-    takes: str  # "bytes", "text", or "rows" for the text and its `Head`
-    options: tuple[str, ...] = ()
+    read: Callable[..., Entries] | None  # takes the content, its `Head` if any, and the options
+    options: tuple[str, ...] = ()  # those that apply to it, besides "format"
 
 
 _FORMATS = {
-    "edgelist": _Format("edge list", None, "rows", ("weight", "header", "columns")),
-    "matrix-market": _Format("Matrix Market", read_array, "rows"),
-    "adjacency-list": _Format("adjacency list", read_adjacency_list, "rows"),
-    "metis": _Format("METIS", read_metis, "rows"),
-    "pajek": _Format("Pajek", read_pajek, "rows"),
-    "dense": _Format("dense matrix", read_dense, "rows", ("header",)),
-    "gml": _Format("GML", read_gml, "text", ("weight",)),
-    "graphml": _Format("GraphML", read_graphml, "text", ("weight",)),
-    "gexf": _Format("GEXF", read_gexf, "text", ("weight",)),
-    "npz": _Format("numpy", read_npz, "bytes", ("variable",)),
-    "mat": _Format("MATLAB", read_mat, "bytes", ("variable",)),
+    "edgelist": _Format("edge list", None, ("weight", "header", "columns")),
+    "matrix-market": _Format("Matrix Market", read_array),
+    "adjacency-list": _Format("adjacency list", read_adjacency_list),
+    "metis": _Format("METIS", read_metis),
+    "pajek": _Format("Pajek", read_pajek),
+    "dense": _Format("dense matrix", read_dense, ("header",)),
+    "gml": _Format("GML", read_gml, ("weight",)),
+    "graphml": _Format("GraphML", read_graphml, ("weight",)),
+    "gexf": _Format("GEXF", read_gexf, ("weight",)),
+    "npz": _Format("numpy", read_npz, ("variable",)),
+    "mat": _Format("MATLAB", read_mat, ("variable",)),
+}
+
+_MARKER_BYTES = 1 << 16  # the start of a text, in which a format's marker is looked for
+# By their suffix: formats that can look like edge lists, but mean something else.
+_LOOKALIKES = {".lgl": "LGL", ".tgf": "TGF", ".sif": "SIF", ".adjlist": "an adjacency list"}
+_COMMENTS = rb"(?:\s|[#%][^\n]*+)*+"
+_XML = re.compile(rb"\s*<(\?xml|!--|!doctype|html|(\w+:)?(graphml|gexf)\b)", re.I)
+_XML_ROOT = re.compile(rb"<(?:\w+:)?(graphml|gexf)\b")
+_GML_PAIR = rb'\w++[ \t]++(?:"[^"]*+"|[^\s\[]++)\s' + _COMMENTS  # such as Creator "igraph"
+_GML = re.compile(_COMMENTS + rb"(?:%s){0,20}?graph\s*\[" % _GML_PAIR, re.I)
+_PAJEK = re.compile(rb"^[ \t]*\*vertices[ \t]+\d", re.I | re.M)
+# By a pattern of their first bytes: formats that we recognize in order to say what to do.
+_UNSUPPORTED = {
+    rb"7z\xbc\xaf|Rar!\x1a": "it is a 7z or RAR archive; unpack it first",
+    rb"\x80[\x02-\x05]": "it is a pickle, and pickles are never loaded; save it as GraphML or .npz",
+    rb"\xd0\xcf\x11\xe0": "it is an Excel workbook; save the edges as CSV",
+    rb"PAR1[\x00-\x1f]": "it is Parquet, which is read only as a plain file: unpack or save it",
+    rb"ARROW1\x00": "it is an Arrow table; save the edges as Parquet or CSV",
+    rb"\xe2\x9b\xbe gt": "it is in graph-tool's format; save it as GraphML",
+    rb"version https://git-lfs": "it is a Git LFS pointer, not the data; run 'git lfs pull'",
+    rb'\s*(\{\s*"|\[\s*[\[{])': "it is JSON; load it with networkx and pass the graph",
+    rb'\s*(strict\s+)?(di)?graph\s+("[^"\n]*"|\w+)?\s*\{': "it is DOT; convert it to GML",
+    rb">>(graph|sparse|digraph)6<<": "it is graph6; load it with networkx and pass the graph",
+    rb"(?i)nodedef>": "it is GDF; export it from Gephi as GEXF",
+    rb"(?i)dl\s+n\s*=": "it is UCINET DL; export it as a Pajek network",
+    rb"(c\b[^\n]*\n)*p (edge|sp|col) \d+ \d+": "it is DIMACS; keep only the edges' numbers",
+    rb"#[^\n]*\n# GMT \w{3} \w{3} ": (
+        "it is networkx's adjacency list; pass format='adjacency-list' if write_adjlist wrote it, "
+        "or else use write_edgelist"
+    ),
+    rb"(?i)([^\n]*\n){2}\s*[rcpiq][suhzr][ae]( +\d+){3,4}\s*\n\s*\(": (
+        "it is in the Harwell-Boeing or Rutherford-Boeing format; convert it to Matrix Market, "
+        "in which SuiteSparse offers all its matrices too"
+    ),
+    rb"# Created by Octave": "it is Octave's text format; use save('-v7', ...)",
 }
 
 
-def open_file(
-    name: str, data: bytes, suffix: str, options: ReadOptions
+def open_whole(
+    name: str, data: bytes, suffix: str, options: ReadOptions, batch_bytes: int
 ) -> tuple[Entries | Source, str]:
-    """One whole file's entries, or its parts if it is a table; and the title of its format."""
-    chosen = options.format or binary_format(data, suffix)
-    if chosen is None or _FORMATS[chosen].takes != "bytes":
-        data = plain_text(data)
-        if not data or data.isspace():
-            raise InputError("the file is empty")
-        chosen = chosen or marked_format(data)
-    content: tuple[Any, ...] = (data,)
-    if chosen is None or _FORMATS[chosen].takes == "rows":
-        options.limits.check_lines(data)
-        content = data, (head := Head(data))
-        chosen = chosen or table_format(head, data, suffix, options)
-    title, read, takes, used = _FORMATS[chosen]
-    options.refuse_unused(f"this file ({title})", "format", *used)
-    if read is None or (chosen == "matrix-market" and not is_array(head)):
-        file = whole_file(name, data)
-        layout = _table_layout(chosen, head, file, options)
-        return Source(name, layout, text_parts(TextPart(file, layout, BATCH_BYTES, True))), title
-    entries = read(*content, options)
-    if takes == "rows" and data[-1:].strip():
+    """The entries of a whole file, or its parts if it is a table; and the title of its format."""
+    chosen, data, head = _detect(data, suffix, options)
+    title, read, _ = _FORMATS[chosen]
+    if head is not None and (layout := _table_layout(chosen, head, {}, options)):
+        whole = TextPart(file_in_memory(name, data), layout, batch_bytes, True)
+        return Source(name, layout, whole.cut()), title
+    assert read is not None
+    if head is None:
+        return read(data, options), title
+    entries = read(data, head, options)
+    if data[-1:].strip():
         options.notes.append(UNENDED_LINE)
     return entries, title
 
 
-def whole_file(name: str, text: bytes) -> File:
-    return File(name, Location(), len(text), data=text)
+def shard_layout(text: bytes, file: File, options: ReadOptions) -> TableLayout:
+    """The layout of text files that are read in parts, from the ``text`` at their start.
 
-
-def shard_layout(head: Head, file: File, options: ReadOptions) -> Layout:
-    """The layout of text files that are read only in parts, from their joined ``head``."""
+    Raises `Unsplittable` for a format whose rows have a meaning only all together.
+    """
     suffix = "".join(re.findall(rf"(\.\w+?)(?:{COMPRESSED_SUFFIX})?$", file.name.lower()))
-    chosen = options.format or binary_format(head.text, suffix) or marked_format(head.text)
-    chosen = chosen or table_format(head, head.text, suffix, options)
-    if chosen not in ("edgelist", "matrix-market") or (chosen != "edgelist" and is_array(head)):
-        raise Unsplittable(f"the format {chosen!r}")
-    if head.is_partial and len(head.rows) < len(head.rows[-1]) and not options.columns:
-        raise Unsplittable("a dense matrix")
-    options.refuse_unused(
-        f"this file ({_FORMATS[chosen].title})", "format", *_FORMATS[chosen].options
-    )
-    layout = _table_layout(chosen, head, file, options)
+    chosen, _, head = _detect(text, suffix, options)
+    if head and head.is_partial and 0 < len(head.rows) < len(head.rows[-1]) and not options.columns:
+        raise Unsplittable.of("a dense matrix")
+    if head is None or not (layout := _table_layout(chosen, head, file.partitions, options)):
+        raise Unsplittable.of(f"the format {chosen!r}")
     if layout.declared.is_bipartite or layout.declared.is_dynamic:
-        raise Unsplittable("a bipartite or dynamic KONECT file")
+        raise Unsplittable.of("a bipartite or dynamic KONECT file")
     if layout.declared.is_matrix and not layout.declared.rows:
-        raise Unsplittable("a Matrix Market file without a number of entries")
+        raise Unsplittable.of("a Matrix Market file without a number of entries")
     return layout
 
 
-def _table_layout(chosen: str, head: Head, file: File, options: ReadOptions) -> Layout:
-    if chosen == "matrix-market":
+def _table_layout(
+    chosen: str, head: Head, partitions: dict[str, str], options: ReadOptions
+) -> TableLayout | None:
+    """The layout of a format that has one edge in each row. None for any other format."""
+    if chosen == "edgelist":
+        return text_layout(head, find_header(head, options), partitions, options)
+    if chosen == "matrix-market" and not is_array(head):
         return coordinate_layout(head, options)
-    return text_layout(head, find_header(head, options), file.partitions, options)
+    return None
+
+
+def _detect(data: bytes, suffix: str, options: ReadOptions) -> tuple[str, bytes, Head | None]:
+    """Find the format, and refuse options that do not apply to it.
+
+    Returns its name; the content, as UTF-8 if it is text; and its head, if it has rows.
+    """
+    chosen, head = options.format or _binary_format(data, suffix), None
+    if chosen not in ("npz", "mat"):
+        data = plain_text(data)
+        if not data or data.isspace():
+            raise InputError("the file is empty")
+        chosen = chosen or _marked_format(data)
+    if chosen not in ("npz", "mat", "gml", "graphml", "gexf"):
+        options.limits.check_lines(data)
+        head = Head(data)
+        chosen = chosen or _unmarked_format(head, data, suffix, options)
+    title, _, used = _FORMATS[chosen]
+    options.refuse_unused(f"this file ({title})", "format", *used)
+    return chosen, data, head
+
+
+def _binary_format(data: bytes, suffix: str) -> str | None:
+    """The format "npz" or "mat", if the first bytes show one of them."""
+    if data.startswith((b"\x93NUMPY", b"PK\x03\x04")):
+        return "npz"
+    is_mat = data[124:128] in (b"\0\1IM", b"\1\0MI") or data.startswith((b"MATLAB 7.3", b"\x89HDF"))
+    if is_mat or data.startswith(b"MATLAB 5.0") or (suffix == ".mat" and b"\0\0" in data[:4]):
+        return "mat"
+    _refuse_unsupported(data)
+    return None
+
+
+def _refuse_unsupported(data: bytes) -> None:
+    for pattern, cause in _UNSUPPORTED.items():
+        if re.match(pattern, data[:4096]):
+            raise InputError(cause)
+
+
+def _marked_format(text: bytes) -> str | None:
+    """The format of a text that has a marker, such as a banner or an XML root."""
+    _refuse_unsupported(head := text[:_MARKER_BYTES])  # again, now that it is decoded
+    if _XML.match(head):
+        if root := _XML_ROOT.search(head):
+            return root[1].decode()
+        raise InputError("it is a web page, or XML that is neither GraphML nor GEXF")
+    if find_banner(head):
+        return "matrix-market"
+    if _GML.match(head):
+        return "gml"
+    return "pajek" if _PAJEK.search(head) else None
+
+
+def _unmarked_format(head: Head, text: bytes, suffix: str, options: ReadOptions) -> str:
+    """The format of a text that is only rows. ``text`` is as much of the file as has been read."""
+    if options.columns or find_declarations(head.comments).directed is not None or not head.rows:
+        return "edgelist"
+    if suffix in _LOOKALIKES:
+        raise InputError(
+            f"by its name it is {_LOOKALIKES[suffix]}; pass format='edgelist' if each row is an "
+            "edge, or format='adjacency-list' if each is a node and its neighbors"
+        )
+    if options.header is None and _is_matrix_market(head, suffix):
+        return "matrix-market"
+    if options.header is None and _is_metis(head, suffix):
+        return "metis"
+    may_be_square = len(head.rows) <= max(map(len, head.rows)) + TITLE_ROWS
+    return (
+        "dense" if may_be_square and _is_dense(head.table_of(text), suffix, options) else "edgelist"
+    )
+
+
+def _ambiguous(line: int, what: str, other: str) -> InputError:
+    return line_error(
+        line,
+        f"the file is ambiguous: it reads as an edge list and as {what}; pass format='edgelist' "
+        f"or format='{other}'",
+    )
+
+
+def _is_matrix_market(head: Head, suffix: str) -> bool:
+    """Whether a file without a banner is Matrix Market, by its suffix or by a line of sizes."""
+    first, *rest = head.rows
+    width = usual_width(rest)
+    is_size = len(first) == 3 and all(map(is_count, first)) and int(first[0]) > 0
+    if suffix not in (".mtx", ".mm"):
+        return is_size and first[0] == first[1] and width == 2
+    is_square = is_size and (
+        width == 2 or first[0] == first[1] != "1" or int(first[2]) == len(rest)
+    )
+    return is_square or bool(commented_size(head)[0]) or (len(first), width) == (2, 1)
+
+
+def _is_metis(head: Head, suffix: str) -> bool:
+    """Whether a file is METIS, by its suffix or by rows of several widths that list each other."""
+    header = metis_header(trimmed(head.rows[0]))
+    if header is None or head.separator not in BLANKS + "\t":
+        return False
+    head = head.with_tabs_as_blanks()
+    is_named = suffix in (".graph", ".metis", ".chaco")
+    is_regular = len(set(map(len, head.rows))) == 1
+    if is_named:  # but some edge lists have such names too
+        fields = 2 * header.edges * header.stride + header.nodes * header.leading
+        fits = fields == (header.nodes if head.rows[1:] else 0) * len(head.rows[0])
+        return not is_regular or fits or starts_as_metis(head, header)
+    if not starts_as_metis(head, header):
+        return False
+    if is_regular and suffix not in (".edges", ".edgelist", ".el", ".csv", ".tsv", ".ncol"):
+        raise _ambiguous(head.lines[0], "METIS, which may be truncated", "metis")
+    return not is_regular
+
+
+def _is_dense(table: Table, suffix: str, options: ReadOptions) -> bool:
+    """Whether a table is a square matrix, and not an edge list with as many rows as columns.
+
+    Labels or a size above 5 × 5 decide it. A smaller table is judged by its values, and is refused
+    if both readings are plausible.
+    """
+    layout = find_matrix_layout(table, options.header)
+    body, nodes, names = layout.body, layout.nodes, layout.names or []
+    if nodes < 2 or len(body) != nodes:
+        return False
+    if layout.places is not None:
+        return True
+    if not all(map(is_value, body.row(0)[layout.has_index :])) or (layout.has_index and not names):
+        return False
+    names_edges = any(max(ends) < 4 for ends in named_pairs(names)) or any(map(is_weight, names))
+    if nodes > 5 or (matrix := layout.values()) is None:
+        return nodes > 5 and not names_edges
+    is_symmetric = np.allclose(matrix, matrix.T, atol=0, equal_nan=True)
+    # A matrix often has an empty diagonal or triangle, or only 0 and 1. Rows of edges seldom do.
+    filled = np.nan_to_num(matrix)
+    parts = filled.diagonal(), np.tril(filled, -1), np.triu(filled, 1), filled * (filled != 1)
+    has_shape = not all(part.any() for part in parts)
+    if nodes > 3 and (is_symmetric or (has_shape and not names_edges)):
+        return True
+    if names:
+        return nodes == 3 and is_symmetric and not names_edges
+    ends = matrix[:, :2]
+    if not ((ends >= 0) & (ends == ends.round())).all():
+        return is_symmetric or (nodes > 2 and has_shape)
+    if nodes == 3:
+        is_doubtful = not parts[1].any() or ((is_symmetric or has_shape) and not matrix[:, 2].all())
+    else:  # fractions and times beside whole numbers are an edge's data
+        is_doubtful = (
+            nodes > 3 and (matrix == matrix.round()).all() and matrix.max() <= 10 * ends.max()
+        )
+    if is_doubtful and suffix not in (".edges", ".edgelist") and options.weight in ("auto", None):
+        raise _ambiguous(body.lines[0], f"a {nodes} × {nodes} matrix", "dense")
+    return False

@@ -1,4 +1,7 @@
-"""Matrix Market, in coordinate or array form, with or without its banner and its size line."""
+"""Matrix Market, in coordinate or array form, with or without its banner and its size line.
+
+The coordinate form is a table of edges, so only its layout is found here.
+"""
 
 import re
 from dataclasses import replace
@@ -9,12 +12,11 @@ from loopy_dist.errors import InputError
 from loopy_dist.graph.rows import real_if_possible
 from loopy_dist.io.cells import is_count
 from loopy_dist.io.columns import Columns
-from loopy_dist.io.declarations import Declarations
 from loopy_dist.io.entries import Entries, added_repeats
-from loopy_dist.io.head import Head, usual_width
-from loopy_dist.io.layout import Layout
+from loopy_dist.io.layout import TableLayout
+from loopy_dist.io.names import Declarations
 from loopy_dist.io.options import ReadOptions, line_error, shown
-from loopy_dist.io.splitting import Row, trimmed
+from loopy_dist.io.text import Head, Row, trimmed, usual_width
 
 _BANNER = re.compile(
     rb"^[ \t]*(?:[%#]*[ \t]*Matrix ?Market\b[ \t]*(?:$|(?:matrix|vector)\b)|.{0,20}%%MatrixMarket|"
@@ -22,7 +24,7 @@ _BANNER = re.compile(
     re.IGNORECASE | re.MULTILINE,
 )
 _SYMMETRIES = ("skew-symmetric", "general", "symmetric", "hermitian")
-_COINCIDENCE = 10  # with fewer rows, an edge can meet the counts by chance
+_COINCIDENCE = 10  # with fewer rows, an edge can look like a size line by chance
 
 
 def find_banner(text: bytes) -> re.Match[bytes] | None:
@@ -32,18 +34,19 @@ def find_banner(text: bytes) -> re.Match[bytes] | None:
 
 
 def is_array(head: Head) -> bool:
-    """Whether the file lists every value, and not the coordinates of those that are not 0."""
+    """Whether the file lists every value, rather than the coordinates of the nonzero ones."""
     words, rows = _banner_words(head), _rows(head)[1]
     return "array" in words or ("coordinate" not in words and usual_width(rows[1:]) == 1)
 
 
-def coordinate_layout(head: Head, options: ReadOptions) -> Layout:
-    """What the top of a file in coordinate form says about its rows."""
+def coordinate_layout(head: Head, options: ReadOptions) -> TableLayout:
+    """The layout of a file in coordinate form, from its banner, size line and first rows."""
     words, (head, rows, lines) = _banner_words(head), _rows(head)
     declared = Declarations(is_matrix=True, symmetry=_symmetry(words, options))
     line, size = _size_line(head, rows, lines, "pattern" in words)
     top = max(line, lines[0] - 1)
-    rows = rows[line == lines[0] :]
+    if line == lines[0]:
+        rows = rows[1:]
     if size:
         declared.nodes, declared.rows_line = (_nodes(line, size, options),) * 2, line
         declared.rows = size[2] if size[2:] else None
@@ -61,13 +64,13 @@ def coordinate_layout(head: Head, options: ReadOptions) -> Layout:
     if width == 2 and rows and {"real", "double", "integer"} & set(words):
         options.notes.append("the banner promises values, but the entries have none")
     columns = Columns(*range(2 if "pattern" in words and options.weight is None else width))
-    return Layout(
+    return TableLayout(
         options, columns, None, width, declared, separator=head.separator, top=head.top(top)
     )
 
 
 def read_array(text: bytes, head: Head, options: ReadOptions) -> Entries:
-    """A file in array form, which lists a whole matrix or its lower triangle by columns."""
+    """Read a file in array form, which lists a whole matrix or its lower triangle by columns."""
     words, (head, rows, lines) = _banner_words(head), _rows(head)
     if len(rows[0]) != 2 or not all(map(is_count, rows[0])):
         raise line_error(lines[0], "an array's size line must be 'rows columns'")
@@ -95,7 +98,7 @@ def read_array(text: bytes, head: Head, options: ReadOptions) -> Entries:
 
 
 def as_matrix(entries: Entries, symmetry: str | None, options: ReadOptions) -> Entries:
-    """What the listed entries stand for in a matrix of this symmetry."""
+    """Apply Matrix Market's rules: repeats add up, and a triangle is mirrored by its symmetry."""
     if entries.weights is not None:
         entries = replace(entries, weights=real_if_possible(entries.weights))
         if options.duplicates == "error":
@@ -118,7 +121,10 @@ def as_matrix(entries: Entries, symmetry: str | None, options: ReadOptions) -> E
 
 
 def is_size_line(first: int, second: int, later: int, largest: float) -> bool:
-    """Whether two numbers may count the nodes and edges of the ``later`` rows."""
+    """Whether two numbers may count the nodes and edges of the ``later`` rows below them.
+
+    ``largest`` is the largest id in those rows. The file may be truncated.
+    """
     if later < 3 or first < largest:
         return False
     if later in (second, 2 * second):  # edges may be listed in both directions
@@ -128,7 +134,7 @@ def is_size_line(first: int, second: int, later: int, largest: float) -> bool:
 
 
 def commented_size(head: Head) -> tuple[int, list[int]]:
-    """The line and the numbers of a size line that is the last comment; or 0 and none."""
+    """The line and the numbers of a size line that is the last comment; or else 0 and none."""
     for line, comment in list(head.comments.items())[-1:]:
         if len(words := comment.lstrip("%#").split()) == 3 and all(map(is_count, words)):
             return line, list(map(int, words))
@@ -136,22 +142,22 @@ def commented_size(head: Head) -> tuple[int, list[int]]:
 
 
 def _banner_words(head: Head) -> list[str]:
-    """The words of the file's banner, in lower case; none if it has no banner."""
+    """The words of the file's banner in lower case, or none if it has no banner."""
     banner = find_banner(head.text)
     words = re.findall(r"[\w-]+", banner[1].decode().lower()) if banner else []
-    return words + ["skew-symmetric"] * ("skew" in " ".join(words))
+    return [*words, "skew-symmetric"] if "skew" in " ".join(words) else words
 
 
 def _symmetry(words: list[str], options: ReadOptions) -> str | None:
     symmetry = next((word for word in _SYMMETRIES if word in words), None)
     if symmetry is None:
-        said = f" (it says {shown(' '.join(words))})" * bool(words)
+        said = f" (it says {shown(' '.join(words))})" if words else ""
         options.notes.append(f"no banner states the symmetry{said}, so it is taken as symmetric")
     return symmetry
 
 
 def _rows(head: Head) -> tuple[Head, list[Row], list[int]]:
-    """The head with tabs as blanks, and its rows and their lines below any banner."""
+    """The head split at any blanks, and its rows and their lines below any banner."""
     head = head.with_tabs_as_blanks()
     first = int(bool(head.rows) and "matrix" in head.rows[0][0].lower())  # a banner without its %
     if not head.rows[first:]:
@@ -162,7 +168,7 @@ def _rows(head: Head) -> tuple[Head, list[Row], list[int]]:
 def _size_line(
     head: Head, rows: list[Row], lines: list[int], is_pattern: bool
 ) -> tuple[int, list[int]]:
-    """The line and the numbers of the first row, unless that can only be an entry."""
+    """The line and the numbers of the size line: the first row, unless that must be an entry."""
     first, *rest = rows
     if len(first) not in (2, 3) or not all(map(is_count, first)):
         return commented_size(head)

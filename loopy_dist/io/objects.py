@@ -1,4 +1,4 @@
-"""Matrices, lists of edges, and other libraries' graphs, all of which are already in memory."""
+"""Sources in memory: matrices, lists of edges, and the graphs of other libraries."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -16,13 +16,39 @@ from loopy_dist.io.options import ReadOptions, shown
 from loopy_dist.validation import is_instance
 
 
+def object_entries(source: Any, options: ReadOptions) -> tuple[Entries, ReadOptions]:
+    """The entries of a graph or matrix, and the options by which to combine them."""
+    if network := as_network(source, "weight" if options.weight == "auto" else options.weight):
+        options.refuse_unused("a graph in memory", "weight")
+        if options.duplicates == "error" and network.nodes is not None:
+            options = replace(options, duplicates="sum")  # parallel edges add up, as in networkx
+        return _network_entries(network, options), options
+    options.refuse_unused("a matrix")
+    if is_instance(source, "pandas", "DataFrame"):
+        if not source.index.is_unique or not source.index.equals(source.columns):
+            raise InputError(
+                "a square DataFrame is a matrix, and must have the same distinct labels on its "
+                "rows and columns; if it lists edges, name the two nodes' columns with columns"
+            )
+        entries = matrix_entries(source.to_numpy(), options)
+        return replace(entries, labels=label_array(source.index)), options
+    if sp.issparse(source) or isinstance(source, list | tuple) or hasattr(source, "__array__"):
+        return matrix_entries(source, options), options
+    kind = type(source)
+    raise InputError(
+        "a graph must be a path, a Graph, a table or list of edges, a networkx, igraph or "
+        "NetworKit graph, or a scipy sparse or numpy matrix, not "
+        f"{kind.__module__}.{kind.__qualname__}"
+    )
+
+
 def matrix_entries(matrix: Any, options: ReadOptions) -> Entries:
-    """The entries of a sparse or dense matrix, with a sparse one's repeats added as scipy does."""
+    """The entries of a sparse or dense matrix. A sparse one's repeats add up, as in scipy."""
     if not sp.issparse(matrix):
         matrix = _dense(matrix)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         is_list = matrix.ndim == 2 and matrix.shape[1] in (2, 3)
-        hint = "; if each row is an edge, pass columns=(1, 2) to read_graph" * is_list
+        hint = "; if each row is an edge, pass columns=(1, 2) to read_graph" if is_list else ""
         raise InputError(f"the matrix must be square, but its shape is {matrix.shape}{hint}")
     if matrix.dtype.kind not in "biufc":
         raise InputError(f"the matrix must hold numbers, not {matrix.dtype.name} values")
@@ -46,17 +72,8 @@ def matrix_entries(matrix: Any, options: ReadOptions) -> Entries:
     )
 
 
-def frame_entries(frame: Any, options: ReadOptions) -> Entries:
-    if not frame.index.is_unique or not frame.index.equals(frame.columns):
-        raise InputError(
-            "a square DataFrame is a matrix, and must have the same distinct labels on its rows "
-            "and columns; if it lists edges, name the two nodes' columns with columns"
-        )
-    return replace(matrix_entries(frame.to_numpy(), options), labels=label_array(frame.index))
-
-
 class Network(NamedTuple):
-    """Another library's graph, or a list of edges."""
+    """Another library's graph, or a list of edges, in one common form."""
 
     nodes: Iterable[Any] | None  # None if they are those that the edges name
     edges: list[Any]  # two nodes, and the weight or None
@@ -64,7 +81,10 @@ class Network(NamedTuple):
 
 
 def as_network(source: Any, weight: Any) -> Network | None:
-    """A networkx, igraph or NetworKit graph, or pairs or triples. ``weight`` names an attribute."""
+    """Convert a networkx, igraph or NetworKit graph, or pairs or triples; otherwise return None.
+
+    ``weight`` names the edges' attribute.
+    """
     if is_instance(source, "networkx", "Graph"):
         edges = [(one, other, data.get(weight)) for one, other, data in source.edges(data=True)]
         return Network(source, edges, source.is_directed())
@@ -100,8 +120,8 @@ def as_network(source: Any, weight: Any) -> Network | None:
     )
 
 
-def network_entries(network: Network, options: ReadOptions) -> Entries:
-    """A network's edges as `Entries`. As in networkx, one without a weight has the weight 1."""
+def _network_entries(network: Network, options: ReadOptions) -> Entries:
+    """A network's edges as `Entries`. As in networkx, an edge without a weight has the weight 1."""
     sources, targets, given = zip(*network.edges, strict=True) if network.edges else ((), (), ())
     if options.weight not in ("auto", "weight", None) and {type(None)} == set(map(type, given)):
         raise InputError(f"no edge has the attribute {shown(options.weight)} that weight names")
@@ -138,6 +158,7 @@ def network_entries(network: Network, options: ReadOptions) -> Entries:
 
 
 def _dense(values: Any) -> np.ndarray:
+    """A numpy array from anything like one. Numbers that are Python objects are converted."""
     if np.ma.is_masked(values):
         raise InputError("the matrix has masked entries; fill them, as with matrix.filled(0)")
     try:
@@ -150,7 +171,10 @@ def _dense(values: Any) -> np.ndarray:
 
 
 def _checked_copy(matrix: Any) -> Any:
-    """scipy's conversions trust the index arrays, and crash the process if they are wrong."""
+    """A copy of a sparse matrix, with its index arrays checked.
+
+    scipy's conversions trust them, and crash the process if they are wrong.
+    """
     try:
         copy = matrix.copy()
         if hasattr(copy, "indptr"):

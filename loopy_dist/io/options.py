@@ -1,20 +1,40 @@
-"""What the caller asked of the readers, the limits they keep, and what they have to report."""
+"""The options of `read_graph`, the limits on an input's size, and helpers for error messages."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from numbers import Integral
 from typing import Any
 
 from loopy_dist.errors import InputError
 from loopy_dist.memory import free_memory
 from loopy_dist.reporting import format_bytes
+from loopy_dist.validation import one_of, positive_number
 
+FORMATS = (
+    "edgelist", "matrix-market", "metis", "pajek", "gml", "graphml", "gexf", "npz", "mat", "dense",
+    "adjacency-list",
+)  # fmt: skip
+SYMMETRIZE = ("max", "mean", "sum")
+DUPLICATES = ("error", "sum", "max", "first")
 BYTES_PER_NODE = 200  # about the least that any job needs
 UNPACKED_BYTES = 256_000_000
 UNPACKED_RATIO = 100
 LINE_BYTES = 64_000_000
 NESTING = 100
+NO_LIMITS = 1e6  # the largest limit_factor
+
+
+class Unsplittable(InputError):
+    """The error for a file that can be read only as a whole, and not in parts or as a shard."""
+
+    @classmethod
+    def of(cls, what: str) -> "Unsplittable":
+        return cls(
+            f"{what} cannot be read in pieces; read it as one file with read_graph and import the "
+            "Graph, or save it as Parquet or as a plain list of edges"
+        )
 
 
 def line_error(line: int, cause: str) -> InputError:
@@ -23,7 +43,11 @@ def line_error(line: int, cause: str) -> InputError:
 
 @contextmanager
 def naming(name: str, unit: str = "line", first: int = 0) -> Iterator[None]:
-    """Put a file's name before an error, and count the error's line on from ``first``."""
+    """Put a file's name before the message of any `InputError`.
+
+    A message that starts with "line 3: " then starts with "name, unit 3: ", and ``first`` is added
+    to that number.
+    """
     try:
         yield
     except InputError as error:
@@ -36,18 +60,21 @@ def naming(name: str, unit: str = "line", first: int = 0) -> Iterator[None]:
 
 
 def shown(value: Any) -> str:
-    """A user's value for a message: short, on one line, with control characters escaped."""
+    """Quote a value for a message: shortened, on one line, with control characters escaped."""
     text = repr(value.item() if hasattr(value, "item") else value)
     return text if len(text) <= 60 else text[:57] + "..."
 
 
 def listed(values: Any) -> str:
+    """Quote the first few values for a message."""
     items = list(values)
     return ", ".join(map(shown, items[:12])) + (", ..." if len(items) > 12 else "")
 
 
 @dataclass(frozen=True)
 class Limits:
+    """The limits on sizes, each multiplied by ``factor``. They stop a file from filling memory."""
+
     factor: float = 1
 
     def check_nodes(self, count: int) -> None:
@@ -62,20 +89,25 @@ class Limits:
             )
 
     def file_bytes(self) -> int:
+        """The size of the largest file that may be read into memory."""
         return int(free_memory() / 3 * self.factor)
 
-    def check_file(self, size: int, limit: int) -> None:
-        if size > limit:
-            raise self._beyond("it is too large for this machine's memory", format_bytes(limit))
+    def size_check(self, packed: int | None = None) -> Callable[[int], None]:
+        """A function that refuses a size in bytes, if it is beyond the limit.
 
-    def unpacked_bytes(self, packed: int) -> int:
-        return min(
-            int(max(UNPACKED_BYTES, UNPACKED_RATIO * packed) * self.factor), self.file_bytes()
-        )
+        The limit is that of a file, or that of the data decompressed from ``packed`` bytes.
+        """
+        limit: float = self.file_bytes()
+        cause = "it is too large for this machine's memory"
+        if packed is not None:
+            limit = min(limit, max(UNPACKED_BYTES, UNPACKED_RATIO * packed) * self.factor)
+            cause = "its decompressed size is too large"
 
-    def check_unpacked(self, size: int, limit: int) -> None:
-        if size > limit:
-            raise self._beyond("its decompressed size is too large", format_bytes(limit))
+        def check(size: int) -> None:
+            if size > limit:
+                raise self._beyond(cause, format_bytes(limit))
+
+        return check
 
     def check_lines(self, text: bytes) -> None:
         limit, start = int(LINE_BYTES * self.factor), 0
@@ -100,22 +132,50 @@ class Limits:
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The checked arguments of `read_graph`."""
+    """The arguments of `read_graph`, checked."""
 
-    format: str | None
-    weight: Any
-    symmetrize: str | None
-    duplicates: str
-    variable: str | None
-    header: bool | None
-    columns: tuple[str | int, ...] | None
-    limits: Limits
-    notes: list[str] = field(default_factory=list)  # for the line that says what was read
+    format: str | None = None
+    weight: Any = "auto"
+    symmetrize: str | None = None
+    duplicates: str = "error"
+    variable: str | None = None
+    header: bool | None = None
+    columns: Sequence[str | int] | None = None
+    limit_factor: float = 1
+    # The readers append remarks here, for the line that tells the user what was read.
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        weight, columns = self.weight, self.columns
+        if isinstance(weight, bool) or not isinstance(weight, Hashable):
+            raise InputError(
+                f"weight must be 'auto', None, a column or an attribute, not {weight!r}"
+            )
+        if not isinstance(self.variable, str | None):
+            raise InputError(f"variable must be a name, not {self.variable!r}")
+        if not isinstance(self.header, bool | None):
+            raise InputError(f"header must be True, False or None, not {self.header!r}")
+        if self.format is not None:
+            one_of("format", self.format, FORMATS)
+        if self.symmetrize is not None:
+            one_of("symmetrize", self.symmetrize, SYMMETRIZE)
+        one_of("duplicates", self.duplicates, DUPLICATES)
+        if columns is not None and not (
+            isinstance(columns, list | tuple)
+            and len(columns) == 2
+            and all(isinstance(column, str | Integral) for column in columns)
+        ):
+            raise InputError(f"columns must be two names, or two numbers from 1, not {columns!r}")
+        positive_number("limit_factor", self.limit_factor)
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(min(float(self.limit_factor), NO_LIMITS))
 
     def refuse_unused(self, source: str, *used: str) -> None:
-        """An option that cannot take effect is a misunderstanding, so it is not passed over."""
-        given = {name: getattr(self, name) for name in ("format", "variable", "header", "columns")}
-        given["weight"] = None if self.weight in ("auto", "weight") else self.weight
-        for name, value in given.items():
-            if value is not None and name not in used:
+        """Refuse any option that was given but is not ``used`` for this kind of source."""
+        for name in "format", "variable", "header", "columns", "weight":
+            value = getattr(self, name)
+            is_default = value is None or (name == "weight" and value in ("auto", "weight"))
+            if not is_default and name not in used:
                 raise InputError(f"{name}={shown(value)} does not apply to {source}; leave it out")

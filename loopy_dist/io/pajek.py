@@ -8,14 +8,11 @@ import numpy as np
 import pyarrow.compute as pc
 
 from loopy_dist.errors import InputError
-from loopy_dist.io.arrow import matching
-from loopy_dist.io.cells import Cells, is_count
-from loopy_dist.io.declarations import Declarations
+from loopy_dist.io.cells import Cells, declared_labels, is_count, matching
 from loopy_dist.io.entries import Entries
-from loopy_dist.io.head import Head
-from loopy_dist.io.labels import declared_labels
+from loopy_dist.io.names import Declarations
 from loopy_dist.io.options import ReadOptions, line_error, listed, shown
-from loopy_dist.io.splitting import BLANKS, Table, split, without_comments
+from loopy_dist.io.text import BLANKS, Head, Table, split, without_comments
 
 _NODE_DATA = ("partition", "vector", "permutation", "cluster", "hierarchy")
 _KEYWORD_LINE = re.compile(rb"\n[ \t]*\*(.*)")
@@ -62,7 +59,7 @@ def read_pajek(text: bytes, _: Head, options: ReadOptions) -> Entries:
 
 
 def _sections(text: bytes) -> list[_Section]:
-    """Those of the network. A project file goes on with data about the nodes."""
+    """Split the text into the network's sections. A project file's data on nodes are left out."""
     above, *pieces = _KEYWORD_LINE.split(b"\n" + text)
     sections: list[_Section] = []
     line, is_node_data = above.count(b"\n") + 1, False
@@ -78,12 +75,12 @@ def _sections(text: bytes) -> list[_Section]:
 
 
 def _without_relations(sections: list[_Section], options: ReadOptions) -> list[_Section]:
-    """Merge the relations, which a section names as in "*Arcs :2", and a row as in "2: 1 3"."""
+    """Remove the numbers of relations, as in "*Arcs :2" or "2: 1 3", and report a merger."""
     relations: set[int] = set()
     for section in sections:
         own = _RELATION.findall(section.text) if b":" in section.text else []
         stated = re.findall(r"^: ?(\d+)", " ".join(section.arguments))
-        relations.update(map(int, own or stated or [0] * bool(section.text.strip())))
+        relations.update(map(int, own or stated or ([0] if section.text.strip() else [])))
     if len(relations) > 1:
         options.notes.append(f"the relations {listed(sorted(relations))} are merged into one graph")
     return [
@@ -101,6 +98,7 @@ def _table(section: _Section, options: ReadOptions) -> Table:
 
 
 def _labels(table: Table, nodes: int) -> np.ndarray:
+    """The nodes' names if all have different ones, and otherwise their numbers."""
     rows = table.column(0).node_numbers(nodes)
     if len(rows) != nodes or len(np.unique(rows)) != nodes or (table.widths < 2).any():
         return np.arange(1, nodes + 1, dtype=np.int64)
@@ -109,6 +107,7 @@ def _labels(table: Table, nodes: int) -> np.ndarray:
 
 
 def _links(section: _Section, nodes: int, first_mode: int, options: ReadOptions) -> _Links:
+    """The edges or arcs of one section. ``first_mode`` counts a two-mode network's first nodes."""
     table = _table(section, options)
     widths = table.widths
     if section.name in ("edges", "arcs"):
@@ -146,7 +145,7 @@ def _links(section: _Section, nodes: int, first_mode: int, options: ReadOptions)
 
 
 def _signs(neighbors: Cells, options: ReadOptions) -> np.ndarray:
-    """The weights in a list of neighbors. Programs differ on what a minus sign there means."""
+    """The weights ±1 in a list of neighbors. Programs differ on what a minus sign there means."""
     signs = np.sign(neighbors.numbers("the node number"))
     neighbors.refuse(
         (signs < 0) & (options.weight == "auto"),

@@ -1,13 +1,15 @@
-"""`read_graph`: any supported source to a `Graph`."""
+"""`read_graph`, and the dispatch on the kind of source that it shares with `import_graph`.
 
-import glob
+The modules that need pyarrow are imported inside functions, so that reading a matrix or a saved
+graph does not wait for it.
+"""
+
 import os
 import re
-from collections.abc import Callable, Hashable, Mapping, Sequence, Sized
-from contextlib import suppress
+from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import replace
-from numbers import Integral
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,33 +23,25 @@ from loopy_dist.graph.graph import (
     rows_of_graph,
     unweighted,
 )
-from loopy_dist.io.declarations import Unsplittable
 from loopy_dist.io.entries import Entries, symmetric_matrix
-from loopy_dist.io.files import File, find_files, names_files, path_text
+from loopy_dist.io.files import File, find_files, names_files, path_text, unpack
 from loopy_dist.io.names import source_and_target
-from loopy_dist.io.objects import (
-    as_network,
-    frame_entries,
-    matrix_entries,
-    network_entries,
-)
-from loopy_dist.io.options import Limits, ReadOptions, naming
-from loopy_dist.io.unpacking import read_content
+from loopy_dist.io.objects import object_entries
+from loopy_dist.io.options import NO_LIMITS, ReadOptions, Unsplittable, naming
 from loopy_dist.reporting import counted, log
 from loopy_dist.storage.documents import has_root
 from loopy_dist.storage.location import Location
-from loopy_dist.validation import is_instance, one_of, positive_number
+from loopy_dist.validation import is_instance
 
-FORMATS = (
-    "edgelist", "matrix-market", "metis", "pajek", "gml", "graphml", "gexf", "npz", "mat", "dense",
-    "adjacency-list",
-)  # fmt: skip
-SYMMETRIZE = ("max", "mean", "sum")
-_LARGE_FILE_BYTES = 1 << 23
-_ADVICE = re.compile(
+if TYPE_CHECKING:
+    from loopy_dist.io.sources import Source
+
+BATCH_BYTES = 1 << 22  # of the source, for one thread of `read_graph` to parse at once
+_LARGE_FILE_BYTES = 1 << 23  # `read_graph` reads a larger text file in parts, if it can
+_SMALL_FILE_BYTES = 1 << 24  # `import_graph` reads no larger file whole
+_NAMES_AN_OPTION = re.compile(
     r"\b(symmetrize|weight|duplicates|columns|header|format|variable|limit_factor)\b"
 )
-DUPLICATES = ("error", "sum", "max", "first")
 
 
 def read_graph(
@@ -107,62 +101,86 @@ def read_graph(
     >>> read_graph([[0, 2, 0], [0, 0, 1], [0, 0, 0]], symmetrize="max")
     <Graph: 3 nodes, 2 edges>
     """
-    options = checked_options(
+    options = ReadOptions(
         format, weight, symmetrize, duplicates, variable, header, columns, limit_factor
     )
+    opened = open_source(source, options, storage_options, BATCH_BYTES)
+    return opened if isinstance(opened, Graph) else _join(opened)
+
+
+def open_source(
+    source: Any,
+    options: ReadOptions,
+    storage_options: Mapping[str, Any] | None,
+    batch_bytes: int,
+    scheduler: Any = None,
+) -> "Source | Graph":
+    """Split a source into parts of about ``batch_bytes``, or else read it whole as a `Graph`.
+
+    A Dask ``scheduler`` means that an import's workers will read the parts, and not this process.
+    Shards and tables are always split. A single file is read whole if it cannot be split, or if
+    it is small or compressed and this process would read its parts anyway.
+    """
     if is_store(source, storage_options):
         source = open_graph(Location.parse(source, storage_options))
     if isinstance(source, Graph):
         options.refuse_unused("a Graph")
-        return source if weight is not None else unweighted(source)
-    if names_files(source):
-        return _read_files(source, options, storage_options)
-    if (table := edge_table(source, columns)) is not None:
-        return _read_table(table, options)
-    return _read_object(source, options)
-
-
-def checked_options(
-    format: Any,
-    weight: Any,
-    symmetrize: Any,
-    duplicates: Any,
-    variable: Any,
-    header: Any,
-    columns: Any,
-    limit_factor: Any,
-) -> ReadOptions:
-    if isinstance(weight, bool) or not isinstance(weight, Hashable):
-        raise InputError(f"weight must be 'auto', None, a column or an attribute, not {weight!r}")
-    if variable is not None and not isinstance(variable, str):
-        raise InputError(f"variable must be a name, not {variable!r}")
-    if header is not None and not isinstance(header, bool):
-        raise InputError(f"header must be True, False or None, not {header!r}")
-    return ReadOptions(
-        format=None if format is None else one_of("format", format, FORMATS),
-        weight=weight,
-        symmetrize=None if symmetrize is None else one_of("symmetrize", symmetrize, SYMMETRIZE),
-        duplicates=one_of("duplicates", duplicates, DUPLICATES),
-        variable=variable,
-        header=header,
-        columns=_column_pair(columns),
-        limits=Limits(min(positive_number("limit_factor", limit_factor), 1e6)),
+        return source if options.weight is not None else unweighted(source)
+    is_import = scheduler is not None
+    # This process's memory sets no limit on what the workers read.
+    for_parts = replace(
+        options, limit_factor=NO_LIMITS if is_import else options.limit_factor, notes=[]
     )
+    if not names_files(source):
+        if (table := edge_table(source, options.columns)) is None:
+            return _assemble(*object_entries(source, options))
+        from loopy_dist.io.sources import table_source
+
+        return table_source(table, for_parts, batch_bytes, scheduler)
+
+    from loopy_dist.io.formats import shard_layout
+    from loopy_dist.io.sources import file_source
+
+    split = partial(
+        file_source, options=for_parts, batch_bytes=batch_bytes, find_text_layout=shard_layout
+    )
+    file, *others = find_files(source, storage_options, options.limits)
+    file = (file if is_import or others else file.downloaded()).with_kind()
+    if others or file.partitions or file.kind == "parquet":
+        return split([file, *others])
+    size = file.size or 0
+    if not is_import:
+        with naming(file.name):
+            options.limits.size_check()(size)
+    if file.data is None and (is_import or (file.kind == "plain" and size > _LARGE_FILE_BYTES)):
+        try:
+            return split([file])
+        except Unsplittable:
+            if is_import and size > _SMALL_FILE_BYTES:
+                raise
+    return _read_whole(file, options)
 
 
 def graph_argument(source: Any, read: Callable[[Any], Graph] = read_graph) -> Graph:
-    """Read another function's ``graph``. Advice on options then says whose options they are."""
+    """Read the ``graph`` argument of another public function.
+
+    If the error suggests an option, add that it is an option of `read_graph`.
+    """
     try:
         return read(source)
     except InputError as error:
-        if "read_graph" not in str(error) and _ADVICE.search(str(error)):
+        if "read_graph" not in str(error) and _NAMES_AN_OPTION.search(str(error)):
             advice = "These are options of read_graph: call it first, and pass the Graph."
             error.args = (f"{error}\n{advice}",)
         raise
 
 
 def read_structure(source: Any, **options: Any) -> Graph:
-    """For jobs that ignore weights. A Graph keeps its own, so a saved one stays lazy."""
+    """Read a graph for a job that ignores weights.
+
+    A `Graph` or a saved graph keeps its weights, since finding out whether it has any reads them
+    all.
+    """
     is_ready = isinstance(source, Graph) or is_store(source, options.get("storage_options"))
     graph = read_graph(source, **{"weight": "auto" if is_ready else None, **options})
     # A multigraph's parallel edges have been added up, so each weight counts them.
@@ -172,28 +190,19 @@ def read_structure(source: Any, **options: Any) -> Graph:
     return graph
 
 
-def _column_pair(columns: Any) -> tuple[str | int, ...] | None:
-    if columns is None:
-        return None
-    is_pair = isinstance(columns, list | tuple) and len(columns) == 2
-    if not is_pair or not all(isinstance(column, str | Integral) for column in columns):
-        raise InputError(f"columns must be two names, or two numbers from 1, not {columns!r}")
-    return tuple(columns)
-
-
 def is_store(source: Any, storage_options: Mapping[str, Any] | None) -> bool:
     """Whether the source is a folder or a URL that holds a zarr store, and not files of edges."""
-    if not isinstance(source, str | os.PathLike) or _is_local_file(source):
+    if not isinstance(source, str | os.PathLike):
         return False
-    location = Location.parse(os.fsdecode(source), storage_options)
+    location = Location.parse(path_text(source), storage_options)
     try:
         return (location.is_service or os.path.isdir(str(location))) and has_root(location)
-    except InputError:  # a server may refuse what it lacks, and reading the file will tell
+    except InputError:  # some servers answer 403 for a missing zarr.json
         return False
 
 
 def edge_table(source: Any, columns: Any = None) -> Any:
-    """The source as a pandas, Dask or Arrow table with a row for each edge; None if it is none."""
+    """The source as a pandas, Dask or Arrow table of edges, or None if it is no such table."""
     if is_instance(source, "pandas", "Series") and source.index.nlevels > 1:
         return source.to_frame("weight")
     if is_instance(source, "pandas", "DataFrame"):
@@ -223,7 +232,10 @@ def edge_table(source: Any, columns: Any = None) -> Any:
 
 
 def _edge_columns(source: Any, columns: Any) -> Any:
-    """The columns of an (m, 2) or (2, m) integer array, or of any rows with ``columns``."""
+    """The columns of an integer array of shape (m, 2) or (2, m); otherwise None.
+
+    With the option ``columns``, any list of rows or 2-D array is a table of edges.
+    """
     if isinstance(source, list | tuple) and columns:
         if not all(isinstance(row, Sized) and len(row) == len(source[0]) for row in source):
             raise InputError("with columns, the edges must be rows of one length")
@@ -239,96 +251,23 @@ def _edge_columns(source: Any, columns: Any) -> Any:
     return None
 
 
-def is_stream(source: Any) -> bool:
-    """Whether it is a path that can be opened only once, such as a pipe's, or not at all."""
-    if not _is_local_file(source):
-        return False
-    name = os.fsdecode(source).removeprefix("file://")
-    return name == "-" or not os.path.isfile(os.path.expanduser(name))
+def _read_whole(file: File, options: ReadOptions) -> Graph:
+    """Read one file of any format, in this process's memory."""
+    from loopy_dist.io.formats import open_whole
 
-
-def _is_local_file(source: Any) -> bool:
-    """Whether it is one path that is no folder, no URL and no glob. It need not exist."""
-    if not isinstance(source, str | os.PathLike):
-        return False
-    name = path_text(os.fsdecode(source).removeprefix("file://"))
-    path = os.path.expanduser(name)
-    if name == "-":
-        return True
-    is_glob = glob.has_magic(path) and not os.path.lexists(path)
-    return "://" not in name and not os.path.isdir(path) and not is_glob
-
-
-def _read_object(source: Any, options: ReadOptions) -> Graph:
-    if network := as_network(source, "weight" if options.weight == "auto" else options.weight):
-        options.refuse_unused("a graph in memory", "weight")
-        if options.duplicates == "error" and network.nodes is not None:
-            options = replace(options, duplicates="sum")  # parallel edges add up, as in networkx
-        return _assemble(network_entries(network, options), options)
-    options.refuse_unused("a matrix")
-    if is_instance(source, "pandas", "DataFrame"):
-        return _assemble(frame_entries(source, options), options)
-    if sp.issparse(source) or isinstance(source, list | tuple) or hasattr(source, "__array__"):
-        return _assemble(matrix_entries(source, options), options)
-    kind = type(source)
-    raise InputError(
-        "a graph must be a path, a Graph, a table or list of edges, a networkx, igraph or "
-        "NetworKit graph, or a scipy sparse or numpy matrix, not "
-        f"{kind.__module__}.{kind.__qualname__}"
-    )
-
-
-def _read_files(source: Any, options: ReadOptions, storage_options: Any) -> Graph:
-    """Read a graph from files: shards, Parquet and large tables in parts, and others whole."""
-    # These import pyarrow, which a matrix or a saved graph does not need.
-    from loopy_dist.io.formats import open_file, shard_layout
-    from loopy_dist.io.joining import BATCH_BYTES
-    from loopy_dist.io.sources import file_source
-
-    def read_in_parts(files: list[File]) -> Graph:
-        return _read_source(file_source(files, options, BATCH_BYTES, shard_layout))
-
-    data = None
-    if is_stream(source):
-        path = os.fsdecode(source)
-    else:
-        files = find_files(source, storage_options)
-        if files[1:] or files[0].partitions:
-            return read_in_parts(files)
-        file = files[0].downloaded().with_kind()
-        if file.kind == "parquet":
-            return read_in_parts([file])
-        path = file.name
-        with naming(path):
-            options.limits.check_file(file.size or 0, options.limits.file_bytes())
-        if file.kind == "plain" and (file.size or 0) > _LARGE_FILE_BYTES:
-            with suppress(Unsplittable):
-                return read_in_parts([file])
-        with file.open() as stream:
-            data = stream.read()
-    name = "standard input" if path == "-" else path
-    with naming(name):
-        data, suffix, options = read_content(path.removeprefix("file://"), options, data)
-        opened, title = open_file(name, data, suffix, options)
+    with naming(file.name):
+        data, suffix, options = unpack(file, options)
+        opened, title = open_whole(file.name, data, suffix, options, BATCH_BYTES)
         if not isinstance(opened, Entries):
-            return _read_source(opened, title)
+            return _join(opened, title)
         graph = _assemble(opened, options)
-    _report(name, title, graph, options)
+    _report(file.name, title, graph, options)
     return graph
 
 
-def _read_table(table: Any, options: ReadOptions) -> Graph:
-    from loopy_dist.io.joining import BATCH_BYTES
-    from loopy_dist.io.sources import table_source
-
-    if is_instance(table, "dask.dataframe", "DataFrame"):
-        table = table.compute()
-    return _read_source(table_source(table, options, BATCH_BYTES))
-
-
-def _read_source(source: Any, title: str | None = None) -> Graph:
-    """Join the parts of a `Source`. The ``title`` of its format is said in place of its rows."""
-    from loopy_dist.io.joining import joined_entries
+def _join(source: "Source", title: str | None = None) -> Graph:
+    """Read all parts of a source in this process. ``title`` names its format in the report."""
+    from loopy_dist.io.tables import joined_entries
 
     (entries, tally), options = joined_entries(source), source.layout.options
     tally.check_first_row(len(entries.labels))
@@ -341,13 +280,9 @@ def _read_source(source: Any, title: str | None = None) -> Graph:
 
 
 def _is_first_edge_apart(graph: Graph) -> bool:
+    """Whether there are two components, one of which is the first two nodes."""
     labels = label_components(rows_of_graph(graph))
     return bool(labels.max() == 1 and np.count_nonzero(labels == 0) == 2)
-
-
-def _report(name: str, title: str, graph: Graph, options: ReadOptions) -> None:
-    notes = dict.fromkeys(options.notes)
-    log.info("Read %s: %s", name, "; ".join([f"{title}, {_description(graph, options)}", *notes]))
 
 
 def _assemble(entries: Entries, options: ReadOptions) -> Graph:
@@ -356,13 +291,17 @@ def _assemble(entries: Entries, options: ReadOptions) -> Graph:
     return graph_from_symmetric(symmetric_matrix(entries, options), entries.labels)
 
 
-def _description(graph: Graph, options: ReadOptions) -> str:
+def _report(name: str, title: str, graph: Graph, options: ReadOptions) -> None:
+    """Log the line that says what was read."""
     matrix = graph.matrix
     loops = np.count_nonzero(matrix.diagonal())
-    counts = {"node": matrix.shape[0], "edge": (matrix.nnz - loops) // 2}
-    counts |= {"self-loop": loops} if loops else {}
-    parts = [counted(count, noun) for noun, count in counts.items()]
-    plain = "any weights ignored" if options.weight is None else "unweighted"
+    facts = [title, counted(matrix.shape[0], "node"), counted((matrix.nnz - loops) // 2, "edge")]
+    if loops:
+        facts.append(counted(loops, "self-loop"))
     if np.iscomplexobj(matrix.data):
-        return ", ".join([*parts, "complex Hermitian"])
-    return ", ".join([*parts, plain if (matrix.data == 1).all() else "weighted"])
+        facts.append("complex Hermitian")
+    elif (matrix.data != 1).any():
+        facts.append("weighted")
+    else:
+        facts.append("any weights ignored" if options.weight is None else "unweighted")
+    log.info("Read %s: %s", name, "; ".join([", ".join(facts), *dict.fromkeys(options.notes)]))

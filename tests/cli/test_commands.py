@@ -16,7 +16,7 @@ from matplotlib.image import imread
 import loopy_dist as ld
 from loopy_dist.cli import cluster, main
 from loopy_dist.graph import matrices
-from loopy_dist.io import reading
+from loopy_dist.io import options as reading
 from loopy_dist.results import saving
 
 GRID = "--range -3 5 --points 9 --eta 0.25"

@@ -13,7 +13,7 @@ from loopy_dist.graph.matrices import MATRICES, Matrix
 from loopy_dist.graph.partition import node_owners, node_work
 from loopy_dist.graph.rows import StoredRows
 from loopy_dist.graph.tiles import TileEdges
-from loopy_dist.importing import tiling_nodes
+from loopy_dist.importing import clustering
 from tests.graph.tiled import shuffled, tiled
 
 GRAPHS = {
@@ -69,7 +69,7 @@ def test_rows_are_the_graphs(case, kind, monkeypatch):
 
 @pytest.mark.parametrize("metis_size", [1 << 20, 0], ids=["one level", "several"])
 def test_a_lattice_falls_into_compact_blocks(metis_size, tmp_path, monkeypatch):
-    monkeypatch.setattr(tiling_nodes, "_METIS_SIZE", metis_size)
+    monkeypatch.setattr(clustering, "_METIS_SIZE", metis_size)
     matrix = shuffled(nx.grid_2d_graph(100, 100))
     rows, (tails, heads) = rows_of_graph(tiled(matrix, tmp_path / "g", 6500)), matrix.nonzero()
     for blocks, most_cut in (rows.tiles, 0.08), (11, 0.15):

@@ -12,7 +12,7 @@ import loopy_dist as ld
 from loopy_dist.engine.scratch import Scratch
 from loopy_dist.engine.workers import ThreadWorkers
 from loopy_dist.graph.graph import rows_of_graph
-from loopy_dist.importing.tiling import tile_graph
+from loopy_dist.importing.tiles import tile_graph
 from loopy_dist.storage.documents import read_root, write_root
 from loopy_dist.storage.location import Location
 

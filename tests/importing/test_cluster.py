@@ -13,7 +13,7 @@ from loopy_dist.cli.commands import main
 from loopy_dist.cli.reading import graph_of
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.rows import StoredRows
-from loopy_dist.importing import assembly
+from loopy_dist.importing import writing
 from tests.engine.faults import wait_until
 from tests.importing.support import assert_same, one_file, random_edges, write_shards
 
@@ -34,14 +34,14 @@ class DyingOnce:
         try:
             Path(self.marker).touch(exist_ok=False)
         except FileExistsError:
-            return getattr(assembly, self.name)(*arguments)
+            return getattr(writing, self.name)(*arguments)
         os.kill(os.getpid(), signal.SIGKILL)
 
 
 def test_a_killed_worker_and_a_dask_table(processes, tmp_path, monkeypatch):
     import dask.dataframe as dd
 
-    monkeypatch.setattr(assembly, "form_rows", DyingOnce(assembly.form_rows, tmp_path / "killed"))
+    monkeypatch.setattr(writing, "form_rows", DyingOnce(writing.form_rows, tmp_path / "killed"))
     table = dd.from_pandas(FRAME, npartitions=3)
     options = {"duplicates": "sum", "largest_component": True, "client": processes}
     found = ld.import_graph(table, tmp_path / "g", **options)

@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 
 import loopy_dist as ld
-from loopy_dist.importing import api, assembly
-from loopy_dist.importing.crew import Crew
+from loopy_dist.importing import api, writing
+from loopy_dist.importing.pool import WorkerPool
 from loopy_dist.storage import backends
 from tests.importing.support import assert_same, one_file, random_edges, write_shards
 
@@ -98,8 +98,8 @@ def test_names(tmp_path):
 
 
 def test_a_hub_is_refused_by_name_before_its_entries_move(tmp_path, monkeypatch):
-    monkeypatch.setattr(Crew, "memory", 10_000)
-    monkeypatch.delattr(assembly, "send_pairs")
+    monkeypatch.setattr(WorkerPool, "memory", 10_000)
+    monkeypatch.delattr(writing, "send_pairs")
     star = pd.DataFrame({"source": np.arange(300).astype(str), "target": "centre"})
     assert "the node 'centre' is a hub with 300 entries" in refusal(tmp_path, star)
 

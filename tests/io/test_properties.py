@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from loopy_dist.errors import InputError
-from loopy_dist.io.reading import FORMATS
+from loopy_dist.io.options import FORMATS
 from tests.io.support import WRITERS, edges_of, saved
 
 NAMES = ["NA", "null", "a b", "x,y", 'q"q', "=1+1", "Zoë", "p;q", "O'Neil", "12", "1e5", "(", "a|b"]

@@ -20,7 +20,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import loopy_dist as ld
-from loopy_dist.io import files, formats, joining
+from loopy_dist.io import files, reading
+from loopy_dist.io.options import ReadOptions
 from loopy_dist.storage import location
 from tests.io.support import edges_of
 
@@ -319,7 +320,7 @@ def test_uuids_as_bytes(load):
 
 
 def test_line_breaks_in_quotes_wherever_a_file_is_cut(load, tmp_path, monkeypatch):
-    monkeypatch.setattr(formats, "BATCH_BYTES", 100)
+    monkeypatch.setattr(reading, "BATCH_BYTES", 100)
     frame = pd.DataFrame({"source": range(300), "target": range(1, 301), "note": "none"})
     frame.loc[150:, "note"] = 'a "b"\n#7,8,c\n\n9,10,d'
     frame.to_csv(tmp_path / "edges.csv", index=False)
@@ -330,15 +331,11 @@ def test_line_breaks_in_quotes_wherever_a_file_is_cut(load, tmp_path, monkeypatc
 
 
 def test_long_labels_make_batches_of_fewer_rows(tmp_path):
-    from loopy_dist.io.reading import checked_options
-    from loopy_dist.io.sources import file_source
-
     labels = np.array([f"{k:0300}x" for k in range(50)])[
         np.random.default_rng(0).integers(50, size=(2, 9000))
     ]
     pq.write_table(pa.table({"source": labels[0], "target": labels[1]}), tmp_path / "a.parquet")
-    options = checked_options(None, "auto", None, "error", None, None, None, 1)
-    source = file_source(files.find_files(tmp_path, None), options, 10**5, formats.shard_layout)
+    source = reading.open_source(tmp_path, ReadOptions(), None, 10**5)
     sizes = [batch.columns[0].words.nbytes for part in source.parts for batch in part.batches()]
     assert 10**4 < max(sizes) < 10**5
 
@@ -491,8 +488,7 @@ def _spelled(frame, has_header, rng):
 
 @pytest.mark.parametrize("seed", range(30))
 def test_one_graph_in_many_spellings_whole_and_in_shards(seed, tmp_path, monkeypatch):
-    monkeypatch.setattr(formats, "BATCH_BYTES", 300)
-    monkeypatch.setattr(joining, "BATCH_BYTES", 300)
+    monkeypatch.setattr(reading, "BATCH_BYTES", 300)
     rng, graph = random.Random(seed), nx.gnm_random_graph(30, 90, seed=0)
     draw = rng.choice([partial(rng.uniform, -3, 3), partial(rng.randint, 1, 9)])
     has_header = rng.random() < 0.6

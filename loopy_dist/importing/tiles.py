@@ -1,33 +1,105 @@
-"""The rounds of the shuffle that gives each tile its rows and its edges, in the order they run.
+"""The last step of an import: writing the tiles of a large graph. `graph/tiles.py` has the format.
 
-Nodes are ranked by degree and then by number, and an edge points *upward*, from its tail to its
-head. It goes to the tile of its *anchor*: the lowest among its tail and the nodes that close a
-triangle on it. That keeps cliques whole.
+Once `clustering.py` has given every node a tile, a shuffle with one block for each tile collects
+its rows and its edges. The tiles depend only on the graph and their size, not on the workers.
+
+Nodes are ranked by degree and then by number, and an edge points *upward*, from its *tail* to its
+*head*. It goes to the tile of its *anchor*: the lowest node among its tail and the nodes that
+form a triangle with it. So all edges of a clique go to one tile.
 """
 
+import math
+from functools import partial
+
+import dask.config
 import numpy as np
 
 from loopy_dist.compiled.arrays import sort_range, starts
 from loopy_dist.compiled.jit import kernel
 from loopy_dist.engine.dealing import groups, joined, numbered
 from loopy_dist.engine.model import Shuffled
-from loopy_dist.graph.rows import StoredRows, ranges
-from loopy_dist.graph.tiles import TileEdges, TileOrder, TileRows, one_if_equal, tile_key
-from loopy_dist.importing.tiling_slabs import Board
+from loopy_dist.engine.scratch import Scratch, drop_batch
+from loopy_dist.engine.workers import Workers
+from loopy_dist.graph.rows import CHUNK, StoredRows, ranges
+from loopy_dist.graph.tiles import (
+    TILE_OF_NODE,
+    TILE_SIZES,
+    TileEdges,
+    TileOrder,
+    TileRows,
+    one_if_equal,
+    tile_key,
+)
+from loopy_dist.importing.clustering import divide_nodes, slab_bounds
+from loopy_dist.importing.pool import Broadcast, ScratchFolder, WorkerPool
+from loopy_dist.storage.arrays import write_array
 from loopy_dist.storage.location import Location
 from loopy_dist.storage.records import Arrays, write_record
+from loopy_dist.validation import optional_whole_number
 
+_TILE_EDGES = 1 << 21  # the default size of a tile
 # Two limits keep the search for anchors linear in the edges.
-_MOST_UPWARD = 256  # edges of a node that takes part
-_OFFERS_PER_EDGE = 3  # a node offers so many edges to other tiles for each that it has
+_MOST_UPWARD = 256  # a node with more upward edges is left out of the search
+_OFFERS_PER_EDGE = 3  # the most edges that a node offers to other tiles, for each that it has
 _NO_ANCHOR = np.iinfo(np.int64).max
 
 
+def tile_graph(rows: StoredRows, scratch: Scratch, workers: Workers) -> int:
+    """Write the tiles beside a draft's CSR arrays, and return their number: 0 for a small graph.
+
+    After `Lost`, call it again with a new ``scratch``.
+    """
+    setting = "loopy-dist.tile-edges"
+    tile_edges = optional_whole_number(setting, dask.config.get(setting, None), 1) or _TILE_EDGES
+    if rows.entries + rows.size <= 4 * tile_edges:
+        return 0
+    degrees = _degrees(rows)
+    # A node weighs as much as its row, and a tile has two entries for each edge.
+    weights = np.minimum(degrees + 1, min(tile_edges, 2**28))
+    tiles = max(2, math.ceil(weights.sum(dtype=np.int64) / (2 * tile_edges)))
+    pool = WorkerPool(workers)
+    bounds = slab_bounds(degrees, tiles)
+    del degrees
+    tile_of, place = divide_nodes(
+        rows, weights, bounds, Broadcast(ScratchFolder.new(scratch)), pool
+    )
+    del weights
+
+    tiles, degrees = int(tile_of.max()) + 1, _degrees(rows)
+    bounds = slab_bounds(degrees, tiles)
+    write_array(rows.location, TILE_OF_NODE, tile_of, (CHUNK,))
+    folder = ScratchFolder.new(scratch)
+    for slab in range(tiles):
+        own = slice(*bounds[slab : slab + 2])
+        folder.write(f"places/{slab}", {"tile": tile_of[own], "place": place[own]})
+    shared = Broadcast(folder).updated({"tile": tile_of, "degree": degrees})
+    del tile_of, place, degrees
+    shuffle = pool.shuffle(scratch, tiles)
+    shuffle.run(partial(deal_rows, rows, bounds, folder))
+    shuffle.run(partial(offer_edges, shared))
+    workers.tell_all(drop_batch, scratch.token, folder.name)
+    folder.clear()
+    shuffle.run(partial(claim_edges, rows.location, tile_edges))
+    shuffle.run(deal_edges)
+    nodes, edges = np.transpose(shuffle.run(partial(write_edges, rows.location)))
+    write_record(rows.location, TILE_SIZES, {"nodes": nodes, "edges": edges})
+    return tiles
+
+
+def _degrees(rows: StoredRows) -> np.ndarray:
+    """Each node's number of edges, without self-loops."""
+    degrees = np.empty(rows.size, np.int32)
+    for first, diagonal in rows.slabs("diagonal"):
+        indptr = rows.read("indptr", first, first + len(diagonal) + 1)
+        degrees[first : first + len(diagonal)] = np.diff(indptr) - (diagonal != 0)
+    return degrees
+
+
 def deal_rows(
-    rows: StoredRows, bounds: np.ndarray, board: Board, slab: int, *_: object
+    rows: StoredRows, bounds: np.ndarray, folder: ScratchFolder, slab: int, *_: object
 ) -> Shuffled:
-    """Send each row of a slab to its node's tile."""
-    span, places = bounds[slab : slab + 2].tolist(), board.read(f"places/{slab}")
+    """Round 1: send each row of a slab to its node's tile."""
+    span, places = bounds[slab : slab + 2].tolist(), folder.read(f"places/{slab}")
     nodes = np.arange(span[0], span[1], dtype=np.int32)
     matrix = rows.take(nodes)
     by_row = {name: rows.read(name, *span) for name in ("diagonal", "strength")}
@@ -40,17 +112,20 @@ def deal_rows(
     return Shuffled({}, sent)
 
 
-def offer_edges(board: Board, tile: int, _: Arrays, received: dict[int, Arrays]) -> Shuffled:
-    """Send each node's values to its neighbors' tiles, with the edges that they might claim."""
+def offer_edges(shared: Broadcast, tile: int, _: Arrays, received: dict[int, Arrays]) -> Shuffled:
+    """Round 2: send each node's diagonal and strength to its neighbors' tiles.
+
+    Offer those tiles the node's upward edges too, since they may hold a lower anchor.
+    """
     own, lengths = joined(received, "nodes"), joined(received, "lengths")
     nodes, positions = numbered(np.concatenate([own, joined(received, "columns")]))
     own, columns = positions[: len(own)], positions[len(own) :]
-    homes, degrees = board.posted("tile")[nodes].astype(np.int32), board.posted("degree")[nodes]
+    homes, degrees = shared["tile"][nodes].astype(np.int32), shared["degree"][nodes]
     kept = {"nodes": nodes, "homes": homes, "degrees": degrees, "own": own, "columns": columns}
     kept |= {"indptr": starts(lengths), "weights": _joined_weights(received, "columns")}
     kept |= {name: joined(received, name, np.float64) for name in ("diagonal", "strength")}
     kept["place"] = joined(received, "place")
-    kept["upward"], start, tiles, rows, is_offered = _look_around(
+    kept["upward"], start, tiles, rows, is_offered = _find_offers(
         kept["indptr"], columns, own, _ranks(degrees, nodes), homes, tile
     )
     kept["tails"], heads = np.repeat(own, np.diff(start)), nodes[columns[kept["upward"]]]
@@ -66,7 +141,7 @@ def offer_edges(board: Board, tile: int, _: Arrays, received: dict[int, Arrays])
 def claim_edges(
     location: Location, most: int, tile: int, kept: Arrays, received: dict[int, Arrays]
 ) -> Shuffled:
-    """Write the tile's rows. Then claim up to ``most`` of the offered edges, by their anchors."""
+    """Round 3: write the tile's rows. Claim up to ``most`` offered edges with an anchor here."""
     nodes, own, degrees = kept["nodes"], kept["own"], kept["degrees"]
     values = {name: np.empty(len(nodes)) for name in ("diagonal", "strength")}
     for home, some in groups(kept["homes"]):
@@ -96,7 +171,7 @@ def claim_edges(
 
 
 def deal_edges(tile: int, kept: Arrays, received: dict[int, Arrays]) -> Shuffled:
-    """Send each edge to the tile that has claimed it with the lowest anchor, or to this one."""
+    """Round 4: send each edge to the tile with its lowest anchor, which may be this one."""
     anchors, nodes = kept["anchors"].copy(), kept["nodes"]
     winners = np.full(len(anchors), tile, np.int32)
     for sender, claim in received.items():
@@ -116,7 +191,7 @@ def deal_edges(tile: int, kept: Arrays, received: dict[int, Arrays]) -> Shuffled
 def write_edges(
     location: Location, tile: int, kept: Arrays, received: dict[int, Arrays]
 ) -> Shuffled:
-    """Write the tile's edges. Replies with the numbers of their nodes and of them."""
+    """Round 5: write the tile's edges, and reply with the numbers of their nodes and of them."""
     ends = np.concatenate([joined(received, "tails"), joined(received, "heads")])
     nodes, positions = numbered(np.concatenate([ends, kept["nodes"][kept["degrees"] == 0]]))
     ends = positions[: len(ends)]
@@ -132,11 +207,12 @@ def write_edges(
 
 
 def _some(weights: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """Index weights of which one may stand for all."""
+    """Index an array of weights that `one_if_equal` may have shortened."""
     return weights[: len(chosen)] if len(weights) == 1 else weights[chosen]
 
 
 def _joined_weights(received: dict[int, Arrays], like: str) -> np.ndarray:
+    """Concatenate the senders' weights. Each has as many as the array ``like``, or one for all."""
     if len(weights := one_if_equal(joined(received, "weights", np.float64))) <= 1:
         return weights
     return np.concatenate(
@@ -145,11 +221,12 @@ def _joined_weights(received: dict[int, Arrays], like: str) -> np.ndarray:
 
 
 def _ranks(degrees: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """Keys that order nodes by degree and then by number."""
     return degrees.astype(np.int64) << 32 | nodes
 
 
 def _positions(nodes: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Where each wanted node is among the ascending ``nodes``, or else their number."""
+    """The position of each wanted node among the ascending ``nodes``; ``len(nodes)`` if absent."""
     distinct, which = numbered(wanted)
     at = np.searchsorted(nodes, distinct).astype(np.int32)
     at[nodes.take(at, mode="clip") != distinct] = len(nodes)
@@ -157,7 +234,7 @@ def _positions(nodes: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _look_around(
+def _find_offers(
     indptr: np.ndarray,
     columns: np.ndarray,
     own: np.ndarray,
@@ -165,10 +242,11 @@ def _look_around(
     homes: np.ndarray,
     tile: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The upward entries and where each row's begin; and each (tile, row) that are neighbors.
+    """Find a tile's upward edges, and the other tiles that each of its rows touches.
 
-    The last array says of each such pair whether the row offers its edges there. It prefers the
-    tiles of its lowest neighbors.
+    Returns the upward entries and where each row's begin. Then, for each pair of another tile and a
+    row with a neighbor there: the tile, the row, and whether the row offers its edges to that tile.
+    A row prefers the tiles of its lowest neighbors.
     """
     upward, start = np.empty(len(columns), np.int32), np.zeros(len(own) + 1, np.int64)
     tiles, rows = np.empty(len(columns), np.int32), np.empty(len(columns), np.int32)

@@ -1,4 +1,8 @@
-"""METIS graphs: a header, then a line of neighbors for each node."""
+"""Adjacency lists, which have a row of neighbors for each node.
+
+In a plain list, a row starts with its node's label. In METIS's format, a header gives the sizes
+and row k belongs to node k.
+"""
 
 import re
 from typing import NamedTuple
@@ -6,28 +10,57 @@ from typing import NamedTuple
 import numpy as np
 
 from loopy_dist.errors import InputError
-from loopy_dist.io.cells import is_count
+from loopy_dist.io.cells import distinct_words, is_count, matching, number_words
 from loopy_dist.io.entries import Entries
-from loopy_dist.io.head import JUDGED_ROWS, Head
-from loopy_dist.io.options import ReadOptions, line_error
-from loopy_dist.io.splitting import BLANKS, split, without_comments
+from loopy_dist.io.options import ReadOptions, line_error, shown
+from loopy_dist.io.text import BLANKS, JUDGED_ROWS, Head, cells_of, split, without_comments
+
+_COLON = re.compile(rb"^([^:\n]*):(?=\s)", re.M)  # as in "1: 2 3"
 
 
-class Header(NamedTuple):
+def read_adjacency_list(text: bytes, head: Head, _: ReadOptions) -> Entries:
+    if head.rows and all(":" in row[0] for row in head.rows):
+        text = _COLON.sub(rb"\1" + head.separator.encode(), text)
+    cells = head.table_of(text).cells()
+    if not len(cells := cells[cells.are_filled()]):
+        raise InputError("the graph is empty: the file has only comments")
+    cells.refuse(matching(cells.words, r"\{.*"), "edge data is not read here; use write_edgelist")
+    if head.separator == BLANKS:
+        cause = (
+            "a no-break space is ambiguous; write a plain space, or separate the labels by commas"
+        )
+        cells.refuse(matching(cells.words, ".+\xa0.+"), cause)
+    words, indices = distinct_words(cells.words)
+    labels, rows = number_words(words)
+    known = set(labels.tolist())
+    for line, comment in without_comments(text, head.separator)[1].items():
+        if (word := cells_of(comment, head.separator)[0]) in known:
+            raise line_error(line, f"the label {shown(word)} starts a comment; put quotes round it")
+    rows, is_first = rows[indices], np.diff(cells.lines, prepend=0) > 0
+    owners = rows[is_first]
+    is_repeat = np.ones(len(owners), bool)
+    is_repeat[np.unique(owners, return_index=True)[1]] = False
+    cells[is_first].refuse(is_repeat, "the node {} has a second row, so this is no adjacency list")
+    owners = owners[np.cumsum(is_first) - 1]
+    return Entries(labels, owners[~is_first], rows[~is_first], lines=cells.lines[~is_first])
+
+
+class MetisHeader(NamedTuple):
     nodes: int
     edges: int
     leading: int  # a node's size and weights, which come before its neighbors
     stride: int  # 2 if a weight follows each neighbor
 
 
-def metis_header(words: list[str]) -> Header | None:
+def metis_header(words: list[str]) -> MetisHeader | None:
+    """Parse "nodes edges [fmt [ncon]]", or return None if the words are something else."""
     if not 2 <= len(words) <= 4 or not all(map(is_count, words)):
         return None
     nodes, edges, code, constraints = map(int, words + ["0", "1"][len(words) - 2 :])
     if not re.fullmatch("[01]{3}", flags := f"{code:03}"):
         return None
     sizes, node_weights, edge_weights = map(int, flags)
-    return Header(nodes, edges, sizes + node_weights * max(constraints, 1), 1 + edge_weights)
+    return MetisHeader(nodes, edges, sizes + node_weights * max(constraints, 1), 1 + edge_weights)
 
 
 def read_metis(text: bytes, _: Head, options: ReadOptions) -> Entries:
@@ -71,8 +104,8 @@ def read_metis(text: bytes, _: Head, options: ReadOptions) -> Entries:
     )
 
 
-def starts_as_metis(head: Head, header: Header) -> bool:
-    """Whether the first rows could be a METIS file's: a node is listed by those that it lists."""
+def starts_as_metis(head: Head, header: MetisHeader) -> bool:
+    """Whether the first rows could be a METIS file's, in which neighbors list each other."""
     comments = without_comments(head.text, BLANKS)[1]
     owners = (_owners(np.array(head.lines[:JUDGED_ROWS]), comments) + 1).tolist()
     rows = [row[header.leading :: header.stride] for row in head.rows[1:JUDGED_ROWS]]
@@ -87,15 +120,15 @@ def starts_as_metis(head: Head, header: Header) -> bool:
     is_mutual = all((other, node) in inner for node, other in inner)
     if len(set(map(len, head.rows))) > 1:
         return is_mutual
-    # Rows of one width can also be edges, and a few of those meet weaker tests by chance.
-    has_signs = bool(inner) or (2 < last < JUDGED_ROWS - 1 and header.edges != header.nodes + 1)
+    # Rows of one width could also be edges, so they need further evidence.
+    has_evidence = bool(inner) or (2 < last < JUDGED_ROWS - 1 and header.edges != header.nodes + 1)
     is_counted = header.nodes - 1 <= header.edges < header.nodes**2 / 2 < 2**61
     if last == header.nodes:
         is_counted = len(pairs) == 2 * header.edges
-    return is_mutual and has_signs and is_counted and all(node != other for node, other in inner)
+    return is_mutual and has_evidence and is_counted and all(node != other for node, other in inner)
 
 
 def _owners(lines: np.ndarray, comments: dict[int, str]) -> np.ndarray:
-    """The node of each row below the header: a blank line is a node, and a comment is not."""
+    """The node of each row below the header. A blank line counts as a node, but a comment not."""
     places = lines - np.searchsorted(list(comments), lines)
     return places[1:] - places[0] - 1
