@@ -1,4 +1,4 @@
-"""`solve`, the public function."""
+"""The public function `solve`, and the job that it runs."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,10 +10,9 @@ import numpy as np
 
 from loopy_dist.engine.job import Job, Program, Request, Start
 from loopy_dist.engine.launch import execute
-from loopy_dist.engine.run_store import Settings
 from loopy_dist.engine.runner import grid_stage
 from loopy_dist.engine.site import RunOptions
-from loopy_dist.engine.stage import POINTS, Blocks, Fits, Stage
+from loopy_dist.engine.stage import POINTS, Blocks, Fits
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
@@ -61,12 +60,14 @@ def solve(
     r : int
         The order: a neighborhood holds the loops of up to ``r + 2`` edges through its centre.
     max_neighborhood : int, optional
-        A node lowers its order until its neighborhood has at most so many other nodes.
+        Each node uses the highest order up to ``r`` at which its neighborhood has at most this
+        many other nodes.
     tol : float
         Bounds the messages' mean distance from the fixed point, as extrapolated from the rate at
         which their steps shrink. It is relative to their size; docs/own-models.md has the rule.
     damping : float
-        The share of its old value that a message keeps in a sweep. It can end an oscillation.
+        A sweep sets each message to ``(1 − damping) · new + damping · old``. This can end an
+        oscillation.
     local : bool or sequence of labels
         Also return the observables of all nodes, or of these.
     max_sweeps : int, default 1000
@@ -121,70 +122,54 @@ class ModelRequest(Request):
 
     @classmethod
     def from_call(cls, call: Mapping[str, Any]) -> Job:
-        model, damping = call["model"], call["damping"]
+        model, damping, cap = call["model"], call["damping"], call["max_neighborhood"]
         if isinstance(model, type) and issubclass(model, Model):
             raise InputError(f"model must be an instance, not a class: pass {model.__name__}(...)")
         if not isinstance(model, Model):
             raise InputError(
                 f"model must derive from loopy_dist.Model, but is a {type(model).__name__}"
             )
-        if (
-            isinstance(damping, bool)
-            or not isinstance(damping, Real)
-            or not 0 <= float(damping) < 1
-        ):
+        is_number = isinstance(damping, Real) and not isinstance(damping, bool)
+        if not (is_number and 0 <= damping < 1):
             raise InputError(f"damping must be at least 0 and below 1, not {damping!r}")
-        x, code = (
-            real_grid("grid", call["grid"]),
-            UserCode(model, f"the model {type(model).__name__}"),
+        grid = real_grid("grid", call["grid"])
+        code = UserCode(model, f"the model {type(model).__name__}")
+        request = cls(
+            method="neighborhoods",
+            model=type(model).__name__,
+            model_fingerprint=code.digest_for(call["store"]),
+            grid=grid.tolist(),
+            points=len(grid),
+            r=whole_number("r", call["r"], 0),
+            max_neighborhood=optional_whole_number("max_neighborhood", cap, 1),
+            tol=positive_number("tol", call["tol"]),
+            damping=float(damping),
         )
-        settings: Settings = {
-            "method": "neighborhoods",
-            "model": type(model).__name__,
-            "model_fingerprint": code.digest_for(call["store"]),
-            "grid": x.tolist(),
-            "points": len(x),
-            "r": whole_number("r", call["r"], 0),
-            "max_neighborhood": optional_whole_number(
-                "max_neighborhood", call["max_neighborhood"], 1
-            ),
-            "tol": positive_number("tol", call["tol"]),
-            "damping": float(damping),
-        }
         graph = graph_argument(call["graph"])
-        matrix = Matrix(rows_of_graph(graph))
-        if matrix.rows.statistics.is_complex:
+        rows = rows_of_graph(graph)
+        if rows.statistics.is_complex:
             raise InputError("a model's weights must be real, and the graph's are complex")
-        if loops := np.count_nonzero(matrix.rows.diagonal):
+        if loops := np.count_nonzero(rows.diagonal):
             log.info(f"A model sees no self-loops: {counted(int(loops), 'self-loop')} ignored.")
-        return Job(cls(**settings), graph, RunOptions.of(call), code=code)
+        return Job(request, graph, RunOptions.of(call), code=code)
 
     def prepare(self, job: Job, start: Start) -> Program:
+        """Try the model on a sample, and list the job's one stage, unless that is finished."""
         matrix, settings = Matrix(rows_of_graph(job.graph)), start.settings or self.arguments
         if start.results_of(POINTS) is not None:
             return Program(settings, matrix)
-        return Program(settings, matrix, {"points": _stage(job.code, matrix, settings, start)})
+        grid, r, cap = np.array(self.grid), self.r, self.max_neighborhood
+        size = estimate(matrix, r, cap)
+        trial = try_model(job.code, size.sample, grid, start.site.workers)
 
+        def advice(fits: Fits) -> str:
+            def order_fits(r: int, cap: int | None) -> bool:
+                return fits(cost_of(trial, matrix, estimate(matrix, r, cap), self.points))
 
-def _stage(code: UserCode, matrix: Matrix, settings: Settings, start: Start) -> Stage:
-    grid, r, cap = np.array(settings["grid"]), settings["r"], settings.get("max_neighborhood")
-    size = estimate(matrix, r, cap)
-    trial = try_model(code, size.sample, grid, start.site.workers)
+            return advise(r, cap, order_fits)
 
-    def advice(fits: Fits) -> str:
-        def order_fits(r: int, cap: int | None) -> bool:
-            return fits(cost_of(trial, matrix, estimate(matrix, r, cap), len(grid)))
-
-        return advise(r, cap, order_fits)
-
-    on_blocks = UserBlockModel(
-        model=trial.model,
-        grid=grid,
-        r=r,
-        cap=cap,
-        tol=settings["tol"],
-        damping=settings["damping"],
-        statistics=matrix.rows.statistics,
-    )
-    cost = cost_of(trial, matrix, size, len(grid))
-    return grid_stage(Blocks(on_blocks, cost, len(grid), partial(partition_nodes, matrix), advice))
+        statistics = matrix.rows.statistics
+        model = UserBlockModel(trial.model, grid, r, cap, self.tol, self.damping, statistics)
+        cost = cost_of(trial, matrix, size, self.points)
+        blocks = Blocks(model, cost, self.points, partial(partition_nodes, matrix), advice)
+        return Program(settings, matrix, {"points": grid_stage(blocks)})
