@@ -13,14 +13,14 @@ from loopy_dist.engine.model import Block, Cost
 from loopy_dist.engine.runner import grid_stage
 from loopy_dist.engine.stage import Blocks, Fits, Stage
 from loopy_dist.errors import InputError
-from loopy_dist.spectra.exact_dense import dense_cost, dense_needs, dense_work
+from loopy_dist.spectra.eigenvalues import dense_cost, dense_needs, dense_work
+from loopy_dist.spectra.message_passing import is_delicate, measured_rounding
 from loopy_dist.spectra.problem import Problem
 from loopy_dist.spectra.regions.blocks import plan_block, with_dense_nodes
 from loopy_dist.spectra.regions.cost import SQUARE_SECONDS, cost_of
 from loopy_dist.spectra.regions.cut import Cutter
 from loopy_dist.spectra.regions.job import job_of
 from loopy_dist.spectra.regions.ordered import Regions
-from loopy_dist.spectra.rounding import is_delicate, measured_rounding
 
 _SETUP_SECONDS_PER_EDGE = 0.4e-6
 _MOST_SQUARES = 1e14  # hours for one grid point, and a front of hundreds of gigabytes

@@ -4,9 +4,8 @@ import numpy as np
 
 from loopy_dist.engine.model import Block
 from loopy_dist.spectra.convergence import WANTED_IMAG, WANTED_MOVED
+from loopy_dist.spectra.problem import GROUP
 from loopy_dist.storage.records import Arrays
-
-GROUP = "group"  # among a job's values by node
 
 
 def group_plan(block: Block, nodes: np.ndarray) -> Arrays:

@@ -23,9 +23,8 @@ from loopy_dist.reporting import log
 from loopy_dist.spectra import choose
 from loopy_dist.spectra.audit import audit_stages
 from loopy_dist.spectra.grid import checked_grid, complete_grid
-from loopy_dist.spectra.groups import GROUP
 from loopy_dist.spectra.methods import Methods, checked_method
-from loopy_dist.spectra.problem import DEFAULT_ACCURACY, Problem, checked_aim, settings_after
+from loopy_dist.spectra.problem import DEFAULT_ACCURACY, GROUP, Problem, checked_aim, settings_after
 from loopy_dist.spectra.reference import check_stage
 from loopy_dist.validation import one_of, whole_number
 

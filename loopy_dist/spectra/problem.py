@@ -12,6 +12,7 @@ from loopy_dist.graph.matrices import MATRICES, Matrix
 from loopy_dist.validation import positive_number
 
 DEFAULT_ACCURACY = 0.01
+GROUP = "group"  # the name of each node's group among a job's values by node
 
 
 def checked_aim(accuracy: Any, tol: Any) -> tuple[float | None, float]:

@@ -12,7 +12,7 @@ from loopy_dist.spectra.functions.extent import NULL
 from loopy_dist.spectra.functions.request import USUAL_STEPS, Request, is_steep
 from loopy_dist.spectra.functions.survey import INSTANT, SIGMAS
 from loopy_dist.spectra.functions.survey import survey as take_survey
-from loopy_dist.spectra.rounding import NEGLIGIBLE
+from loopy_dist.spectra.message_passing import NEGLIGIBLE
 from loopy_dist.storage.records import Arrays
 
 _WHOLE = 0.1  # eigenvalues: a count with a smaller error bound is exact, and is rounded

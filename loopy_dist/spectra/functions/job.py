@@ -21,8 +21,8 @@ from loopy_dist.graph.rows import tiling_of
 from loopy_dist.io.reading import graph_argument
 from loopy_dist.neighborhoods.planning import partition_nodes
 from loopy_dist.spectra.bounds import may_be_loaded
+from loopy_dist.spectra.eigenvalues import dense_cost, dense_work
 from loopy_dist.spectra.exact import ExactAnalysis
-from loopy_dist.spectra.exact_dense import dense_cost, dense_work
 from loopy_dist.spectra.functions.dense import sum_over_eigenvalues
 from loopy_dist.spectra.functions.extent import (
     Extent,

@@ -9,12 +9,12 @@ import numpy as np
 from loopy_dist.engine.runner import StageRunner
 from loopy_dist.errors import RunError
 from loopy_dist.spectra.difference import Difference
-from loopy_dist.spectra.groups import GROUP
 from loopy_dist.spectra.krylov.estimates import Sampling, settled, solve_nodes
 from loopy_dist.spectra.krylov.expansion import FEWEST_VECTORS, Expansion
 from loopy_dist.spectra.krylov.projection import ProjectionModel
 from loopy_dist.spectra.krylov.solving import solve_vectors
 from loopy_dist.spectra.krylov.vectors import Signs
+from loopy_dist.spectra.problem import GROUP
 from loopy_dist.storage.records import Arrays
 
 PROJECTION_COST = 2.5  # of a vector, beside one whose moments are not taken by group

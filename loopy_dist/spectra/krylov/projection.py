@@ -12,11 +12,11 @@ from loopy_dist.compiled.arrays import read_only
 from loopy_dist.compiled.jit import kernel
 from loopy_dist.compiled.lanes import load_row, store_row
 from loopy_dist.engine.model import Convergence, Facts, NodeValues, Plan
-from loopy_dist.spectra.groups import GROUP
 from loopy_dist.spectra.krylov.blocks import OnBlocks, multiply, new_state, operator_of
 from loopy_dist.spectra.krylov.moments import Scaling
 from loopy_dist.spectra.krylov.series import sum_series, truncation_error
 from loopy_dist.spectra.krylov.vectors import Signs, fill_bundle
+from loopy_dist.spectra.problem import GROUP
 from loopy_dist.storage.records import Arrays
 
 

@@ -24,12 +24,12 @@ from loopy_dist.graph.rows import Statistics
 from loopy_dist.neighborhoods import planning
 from loopy_dist.spectra.convergence import MOVED, SUMS, WANTED_MOVED, residual
 from loopy_dist.spectra.groups import group_plan, group_results, group_totals, watch_groups
+from loopy_dist.spectra.message_passing import OTHER_SCALE, is_delicate, judge_rounding, significant
 from loopy_dist.spectra.neighborhoods.compiler import compile_program
 from loopy_dist.spectra.neighborhoods.joining import join_programs
 from loopy_dist.spectra.neighborhoods.precision import has_converged
 from loopy_dist.spectra.neighborhoods.program import Program
 from loopy_dist.spectra.neighborhoods.sweep import sweep_block
-from loopy_dist.spectra.rounding import OTHER_SCALE, is_delicate, judge_rounding, significant
 from loopy_dist.storage.records import Arrays
 
 

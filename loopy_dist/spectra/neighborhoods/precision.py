@@ -10,8 +10,8 @@ import numpy as np
 
 from loopy_dist.neighborhoods.cost import Size
 from loopy_dist.spectra.convergence import IMAG, MOVED, density_has_converged
+from loopy_dist.spectra.message_passing import SINGLE_MARGIN, SINGLE_UNIT, is_delicate
 from loopy_dist.spectra.problem import Problem
-from loopy_dist.spectra.rounding import SINGLE_MARGIN, SINGLE_UNIT, is_delicate
 
 _FEWEST_MESSAGES = 1e6  # fewer would not repay compiling a second kernel
 _RANGE = 1e15  # of η and of the matrix's entries, well within that of single precision

@@ -7,9 +7,9 @@ from loopy_dist.compiled.cells import CELL, lanes_of
 from loopy_dist.compiled.lanes import LANES, whole_lanes
 from loopy_dist.engine.model import Cost
 from loopy_dist.linalg.inversion import workspace_cells
+from loopy_dist.spectra.message_passing import SINGLE_MARGIN, SINGLE_UNIT
 from loopy_dist.spectra.problem import Problem
 from loopy_dist.spectra.regions.ordered import Regions
-from loopy_dist.spectra.rounding import SINGLE_MARGIN, SINGLE_UNIT
 
 # Seconds on a nominal core, per grid point and sweep.
 SQUARE_SECONDS = 1.8e-9 / LANES  # for each unit of the column counts' squares

@@ -31,15 +31,15 @@ from loopy_dist.spectra.convergence import (
 )
 from loopy_dist.spectra.eigenvalues import resolvents, unpacked
 from loopy_dist.spectra.groups import group_results, group_totals, watch_groups
-from loopy_dist.spectra.regions.blocks import plan_block
-from loopy_dist.spectra.regions.sweep import State, Wiring, add_copies, fill_relays, sweep_regions
-from loopy_dist.spectra.rounding import (
+from loopy_dist.spectra.message_passing import (
     OTHER_SCALE,
     SINGLE_UNIT,
     is_delicate,
     judge_rounding,
     significant,
 )
+from loopy_dist.spectra.regions.blocks import plan_block
+from loopy_dist.spectra.regions.sweep import State, Wiring, add_copies, fill_relays, sweep_regions
 from loopy_dist.storage.records import Arrays
 
 _PLUNGING = 1 / 3  # a sweep's movement, against that of the one before
