@@ -13,7 +13,7 @@ from loopy_dist.engine.status import status_of, wait_for
 from loopy_dist.errors import DamagedStoreError, InputError, RunError
 from loopy_dist.kinds import KINDS
 from loopy_dist.results.base import deliver
-from loopy_dist.results.store import read_result
+from loopy_dist.results.contents import read_result
 from loopy_dist.storage.documents import read_root
 from loopy_dist.storage.location import Location
 

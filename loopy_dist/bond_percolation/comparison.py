@@ -13,7 +13,7 @@ from scipy.special import stdtrit
 from loopy_dist.bond_percolation.newman_ziff import CURVES
 from loopy_dist.bond_percolation.simulation import STDERR
 from loopy_dist.reporting import counted
-from loopy_dist.results.error import MeasuredError
+from loopy_dist.results.contents import MeasuredError
 from loopy_dist.results.summary import percent
 from loopy_dist.storage.records import Arrays
 

@@ -12,10 +12,11 @@ import click
 
 from loopy_dist.cli.exits import NOT_CONVERGED
 from loopy_dist.errors import InputError
-from loopy_dist.results.base import Result, contents_of, csv_of
+from loopy_dist.results.base import Result
 from loopy_dist.results.drawing import make_logarithmic
-from loopy_dist.results.files import check_file, new_file
-from loopy_dist.results.saving import check_output
+from loopy_dist.results.saving import check_file, is_store_path, new_file, write_local_table
+from loopy_dist.storage.location import Location
+from loopy_dist.storage.publishing import check_destination
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,8 +44,12 @@ class Output:
                 if _overlap(path, kept):
                     raise InputError(f"writing {path} would change {kept}: choose another path")
             keep.append(path)
-        if output.out is not None:
-            check_output(output.out, output.overwrite, output.storage_options)
+        if output.out is not None and is_store_path(output.out):
+            check_destination(
+                Location.parse(output.out, output.storage_options), "result", output.overwrite
+            )
+        elif output.out is not None:
+            check_file(output.out, output.overwrite)
         if output.local_out is not None:
             if not output.local_out.lower().endswith(".csv"):
                 raise InputError("--local-out is a table, and its name must end in .csv")
@@ -65,10 +70,7 @@ class Output:
             if self.plot is not None:
                 others.callback(self._draw, result, self.plot)
             if self.local_out is not None:
-                from loopy_dist.results.node_table import write_node_table
-
-                contents = contents_of(result)
-                others.callback(write_node_table, contents, self.local_out, self.overwrite)
+                others.callback(write_local_table, result._contents, self.local_out, self.overwrite)
             self._write(result)
         if not result.converged.all() or "partial" in result.parameters:
             sys.exit(NOT_CONVERGED)
@@ -83,13 +85,13 @@ class Output:
 
     def _write(self, result: Result) -> None:
         if self.out is None:
-            click.echo(csv_of(result), nl=False)
+            click.echo(result._csv(), nl=False)
             return
         try:
             result.save(self.out, overwrite=self.overwrite, storage_options=self.storage_options)
         except (OSError, InputError):
             click.echo(f"Cannot write {self.out}, so the table goes to standard output.", err=True)
-            click.echo(csv_of(result), nl=False)
+            click.echo(result._csv(), nl=False)
             raise
 
 

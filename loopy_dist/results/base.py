@@ -1,5 +1,6 @@
 """What every kind of result has: a summary, an error, and ways to save it."""
 
+import inspect
 import os
 import warnings
 from abc import ABC, abstractmethod
@@ -12,10 +13,18 @@ import numpy as np
 
 from loopy_dist.engine.outcome import Outcome
 from loopy_dist.errors import AccuracyWarning, ConvergenceWarning
+from loopy_dist.reporting import log
 from loopy_dist.results import saving, summary
-from loopy_dist.results.contents import Contents, Variable
-from loopy_dist.results.dataset import to_dataset
-from loopy_dist.results.error import EXACT, MeasuredError
+from loopy_dist.results.contents import (
+    EXACT,
+    Contents,
+    MeasuredError,
+    Variable,
+    to_dataset,
+    write_result,
+)
+from loopy_dist.storage.location import Location
+from loopy_dist.storage.publishing import new_store
 from loopy_dist.storage.records import Arrays
 
 if TYPE_CHECKING:
@@ -47,13 +56,19 @@ class Result(ABC):
         The independent estimate, if one was asked for.
     """
 
-    _GRID: ClassVar[str]
+    # A subclass declares an array as an attribute by annotating it in its class body, as in
+    # ``density: np.ndarray``. The attribute is None in a result that lacks the array.
+    _GRID: ClassVar[str]  # the name of the grid's array and dimension
     _OF_GRAPH: ClassVar[tuple[str, ...]] = ("nodes", "edges")  # what `parameters` keeps of it
     # The arrays that a result can have, and their dimensions.
     _DIMENSIONS: ClassVar[Mapping[str, tuple[str, ...]]]
 
     def __init__(self, _contents: Contents) -> None:
         self._contents = _contents
+        self._arrays = {name: one.values for name, one in _contents.variables.items()}
+        for name in inspect.get_annotations(type(self)):
+            if not name.startswith("_"):
+                setattr(self, name, self._arrays.get(name))
         self.parameters = dict(_contents.parameters)
         self.method: str = self.parameters["method"]
         self.converged: np.ndarray = self._required("converged")
@@ -123,7 +138,15 @@ class Result(ABC):
         A ``.csv`` file gets one row per grid point. A ``.zarr`` store gets everything, and opens
         with `loopy_dist.load` or ``xarray.open_zarr``.
         """
-        saving.save(self._contents, self._table(), path, overwrite, storage_options)
+        if saving.is_store_path(path):
+            with new_store(Location.parse(path, storage_options), "result", overwrite) as location:
+                write_result(location, self._contents)
+            return
+        with saving.new_file(path, overwrite) as file:
+            file.write(self._csv().encode())
+        wide = [name for name, values in self._arrays.items() if values.ndim > 1]
+        if left_out := ", ".join(name for name in wide if not name.startswith("group_")):
+            log.info(f"This table has no room for {left_out}; a .zarr store or --local-out has.")
 
     def to_xarray(self) -> "Dataset":
         """The arrays with their coordinates, and the parameters as attributes.
@@ -197,9 +220,10 @@ class Result(ABC):
         name = summary.short_name(self.parameters) if label is None else str(label)
         return name + (f", only {part}" if (part := self.parameters.get("partial")) else "")
 
-    def _table(self) -> saving.Columns:
-        is_partial = "partial" in self.parameters
-        return {**self._columns(), "partial": np.ones_like(self.converged) if is_partial else None}
+    def _csv(self) -> str:
+        """The table with a row for each grid point."""
+        partial = np.ones_like(self.converged) if "partial" in self.parameters else None
+        return saving.csv_text({**self._columns(), "partial": partial})
 
     def _noise(self, check: Self, stderr: str) -> np.ndarray:
         """The standard error of the difference from the check, as far as it is known."""
@@ -207,10 +231,10 @@ class Result(ABC):
         return np.hypot(check._required(stderr), 0 if own is None else np.nan_to_num(own))
 
     def _required(self, name: str) -> Any:
-        return self._contents.variables[name].values
+        return self._arrays[name]
 
     def _optional(self, name: str) -> Any:
-        return self._required(name) if name in self._contents.variables else None
+        return self._arrays.get(name)
 
     @classmethod
     def _assemble(
@@ -284,12 +308,3 @@ def _convergence_warnings(outcome: Outcome) -> list[Warning]:
             f"{sweeps[flagged].max()} sweeps; `converged` marks them. {advice}"
         )
     ]
-
-
-def csv_of(result: Result) -> str:
-    """The package's way to the table that `Result.save` would write."""
-    return saving.csv_text(result._table())
-
-
-def contents_of(result: Result) -> Contents:
-    return result._contents

@@ -44,6 +44,11 @@ def extent(values: np.ndarray) -> str:
     return f"= {low:.4g}" if low == high else f"from {low:.4g} to {high:.4g}"
 
 
+def grid(name: str, values: np.ndarray) -> str:
+    """Such as "9 points, x from -3 to 5"."""
+    return f"{counted(len(values), 'point')}, {name} {extent(values)}"
+
+
 def graph_size(parameters: Mapping[str, Any]) -> str:
     return ", ".join(counted(parameters[f"graph_{noun}s"], noun) for noun in ("node", "edge"))
 

@@ -12,8 +12,7 @@ from loopy_dist.graph.labels import decode_labels, label_array
 from loopy_dist.reporting import counted
 from loopy_dist.results import drawing, summary
 from loopy_dist.results.base import Result
-from loopy_dist.results.contents import Contents, DerivedArray
-from loopy_dist.results.error import MeasuredError
+from loopy_dist.results.contents import Contents, DerivedArray, MeasuredError
 from loopy_dist.results.saving import Columns
 from loopy_dist.spectra.difference import Difference
 from loopy_dist.spectra.problem import DEFAULT_ACCURACY, has_an_aim, settings_after

@@ -17,7 +17,7 @@ import loopy_dist as ld
 from loopy_dist.cli import cluster, main
 from loopy_dist.graph import matrices
 from loopy_dist.io import options as reading
-from loopy_dist.results import saving
+from loopy_dist.results import base
 
 GRID = "--range -3 5 --points 9 --eta 0.25"
 X = np.linspace(-3, 5, 9)
@@ -136,7 +136,7 @@ def test_a_late_failure_to_save_does_not_lose_the_table(monkeypatch):
     def disk_full(*_):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(saving, "write_result", disk_full)
+    monkeypatch.setattr(base, "write_result", disk_full)
     finished = run(f"spectrum karate.txt {GRID} --out r.zarr", status=1)
     assert len(table(finished)) == 9
     assert "No space" in finished.stderr

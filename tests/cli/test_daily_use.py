@@ -164,7 +164,7 @@ def test_the_time_left_follows_the_residuals():
 
 
 def test_every_node_as_a_long_table(monkeypatch):
-    monkeypatch.setattr("loopy_dist.results.node_table._VALUES_AT_ONCE", 100)
+    monkeypatch.setattr("loopy_dist.results.saving._VALUES_AT_ONCE", 100)
     run(f"spectrum karate.txt {GRID} --local-out nodes.csv")
     found = pd.read_csv("nodes.csv").pivot(index="node", columns="x", values="local_density")
     np.testing.assert_allclose(found, KARATE)

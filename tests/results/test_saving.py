@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import loopy_dist as ld
-from loopy_dist.results import saving, store
+from loopy_dist.results import contents, saving
 from loopy_dist.storage.arrays import StoredArray, write_array
 from loopy_dist.storage.location import Location
 from tests.results import examples
@@ -109,7 +109,7 @@ def test_large_arrays_are_never_read_whole(tmp_path, monkeypatch):
         return values
 
     monkeypatch.setattr(StoredArray, "__getitem__", spy)
-    monkeypatch.setattr(store, "_MOST_BYTES_LOADED", 0)
+    monkeypatch.setattr(contents, "_MOST_BYTES_LOADED", 0)
     spectrum = examples.spectrum(local=StoredArray(run, "local"))
     spectrum.save(tmp_path / "r.zarr")
     loaded = ld.load(tmp_path / "r.zarr")
@@ -145,7 +145,7 @@ def test_a_failed_save_leaves_the_old_result(name, tmp_path, monkeypatch):
 
     examples.spectrum().save(tmp_path / name)
     before = snapshot()
-    monkeypatch.setattr(store, "write_root", disk_full)
+    monkeypatch.setattr(contents, "write_root", disk_full)
     monkeypatch.setattr(saving, "csv_text", disk_full)
     with pytest.raises(OSError, match="No space"):
         examples.percolation().save(tmp_path / name, overwrite=True)

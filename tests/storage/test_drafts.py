@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import loopy_dist as ld
-from loopy_dist.results.files import new_file
+from loopy_dist.results.saving import new_file
 from loopy_dist.storage import publishing
 from loopy_dist.storage.location import Location
 from loopy_dist.storage.publishing import new_store

@@ -9,8 +9,7 @@ from loopy_dist.engine.outcome import Outcome
 from loopy_dist.reporting import counted
 from loopy_dist.results import drawing, summary
 from loopy_dist.results.base import Result
-from loopy_dist.results.contents import Contents
-from loopy_dist.results.error import MeasuredError
+from loopy_dist.results.contents import Contents, MeasuredError
 from loopy_dist.results.saving import Columns
 from loopy_dist.spectra.functions.function import FORMULAS
 from loopy_dist.spectra.problem import DEFAULT_ACCURACY
