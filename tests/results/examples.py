@@ -3,7 +3,7 @@
 import numpy as np
 
 import loopy_dist as ld
-from loopy_dist.engine.job import Outcome
+from loopy_dist.engine.outcome import Outcome
 from loopy_dist.graph.labels import label_array
 
 GRAPH = {"nodes": 9, "edges": 12, "components": 1, "fingerprint": ""}
@@ -40,6 +40,9 @@ def spectrum(
         kind="spectrum",
         settings=settings,
         graph=GRAPH,
+        points=np.arange(5),
+        max_sweeps=np.full(5, 1000),
+        audit=None,
         totals={"resolvent": RESOLVENT, **flags(**flag_options)},
         nodes=label_array(labels),
         rows=np.array([7, 0, 5, 2]),
@@ -64,6 +67,9 @@ def percolation(*, off=0.02, **flag_options):
         kind="percolation",
         settings={"method": "neighborhoods", "r": 2, "p": P.tolist(), "tol": 1e-4, "points": 5},
         graph=GRAPH,
+        points=np.arange(5),
+        max_sweeps=np.full(5, 1000),
+        audit=None,
         totals={
             "giant_fraction": giant,
             "mean_cluster_size": size,
