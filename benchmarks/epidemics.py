@@ -16,18 +16,20 @@ import numpy as np
 import scipy.sparse as sp
 
 import loopy_dist as ld
-from benchmarks.harness import print_table
+from benchmarks.harness import print_table, sized
+from benchmarks.internals import triangle_graph
 from benchmarks.percolation import read, solve
-from loopy_dist.graph.generators import triangle_graph
 
 MODELS: dict[str, dict[str, Any]] = {
     "bonds": {},
     "sites": {"kind": "site"},
     "contacts": {"weights_as": "contacts"},
 }
+NETWORKS = sized(["PGP", "cond-mat"], [])
 GRID = np.arange(1, 17) / 20
-AWAY = 1.5  # from the threshold, as a factor
+AWAY = 1.5  # errors leave out the points within this factor of the threshold
 RANKED_AT, TOP = 0.3, 100
+REPEATS = sized(2, 1)
 
 
 def with_contacts(graph: ld.Graph) -> ld.Graph:
@@ -52,12 +54,18 @@ def defaults(data: Path) -> None:
 
     def rows(name: str, graph: ld.Graph, **model: Any) -> Any:
         outbreak = {"seeds": [graph.nodes[np.diff(graph.matrix.indptr).argmax()]], "local": True}
-        long = model | {"realizations": 40_000, "seed": 1}
+        long = model | {"realizations": sized(40_000, 100), "seed": 1}
         truth = solve(graph, None, **outbreak, **long)[1]
         influence = solve(graph, [RANKED_AT], influence=True, **long)[1].local_influence[:, 0]
-        for label, method in {"default": {}, "r = 1": {"r": 1}}.items():
+        for label, method in {
+            "default": sized({}, {"realizations": 100}),
+            "r = 1": {"r": 1},
+        }.items():
             jobs = {}, outbreak, {"influence": True}
-            rounds = [[solve(graph, None, **model, **method, **job) for job in jobs] for _ in "12"]
+            rounds = [
+                [solve(graph, None, **model, **method, **job) for job in jobs]
+                for _ in range(REPEATS)
+            ]
             seconds = np.min([[seconds for seconds, _ in one] for one in rounds], axis=0)
             curves, risks, ranking = (result for _, result in rounds[0])
             giant = abs(curves.giant_fraction - truth.giant_fraction).max()
@@ -67,9 +75,8 @@ def defaults(data: Path) -> None:
             times = [f"{one:.2f}" for one in seconds]
             yield name, label, f"{giant:.4f}", f"{risk:.3f}", len(shared), *times
 
-    table = [
-        row for name in ("PGP", "cond-mat", "power grid") for row in rows(name, read(data, name))
-    ]
+    names = sized(["PGP", "cond-mat", "power grid"], ["PGP"])
+    table = [row for name in names for row in rows(name, read(data, name))]
     table += rows("Infectious", infectious(data), weights_as="contacts")
     header = "graph", "method", "largest error of S", "of a node's risk", f"right of the top {TOP}"
     print_table((*header, "curves, s", "risks, s", "influence, s"), table)
@@ -77,8 +84,8 @@ def defaults(data: Path) -> None:
 
 def errors(data: Path) -> None:
     """At r = 1, against 20,000 realizations. The outbreak is from one seed."""
-    graphs = {"triangles, 30,000 nodes": with_contacts(triangle_graph(30_000))}
-    graphs |= {name: with_contacts(read(data, name)) for name in ("PGP", "cond-mat")}
+    graphs = {"triangles, 30,000 nodes": with_contacts(triangle_graph(sized(30_000, 30)))}
+    graphs |= {name: with_contacts(read(data, name)) for name in NETWORKS}
     graphs["Infectious"] = infectious(data)
 
     def row(name: str, model: str) -> tuple[str, ...]:
@@ -86,7 +93,8 @@ def errors(data: Path) -> None:
         threshold = ld.percolation_threshold(graph, r=1, tol=1e-3, progress=False, **options)
         options = options | {"seeds": some_nodes(graph, 1)}
         ours, truth = (
-            solve(graph, GRID, **options, **one)[1] for one in ({"r": 1}, {"realizations": 20_000})
+            solve(graph, GRID, **options, **one)[1]
+            for one in ({"r": 1}, {"realizations": sized(20_000, 100)})
         )
         away = abs(np.log(GRID / threshold)) > np.log(AWAY)
         giant = abs(ours.giant_fraction - truth.giant_fraction)[away].max()
@@ -118,14 +126,16 @@ def costs(data: Path) -> None:
 
     def row(name: str, graph: ld.Graph) -> list[str]:
         jobs = [*MODELS.values(), {"seeds": some_nodes(graph, 1)}, {"influence": True}]
-        rounds = [[solve(graph, GRID, r=1, local=True, **job)[0] for job in jobs] for _ in range(2)]
+        rounds = [
+            [solve(graph, GRID, r=1, local=True, **job)[0] for job in jobs] for _ in range(REPEATS)
+        ]
         start = time.perf_counter()
         ld.percolation_threshold(graph, r=1, progress=False)
         plain, *others = *np.min(rounds, axis=0), time.perf_counter() - start
         return [name, f"{plain:.2f}", *(f"{one / plain:.1f}" for one in others)]
 
-    graphs = {name: read(data, name) for name in ("PGP", "cond-mat")}
-    graphs["triangles, 100,000 nodes"] = triangle_graph(100_000)
+    graphs = {name: read(data, name) for name in NETWORKS}
+    graphs["triangles, 100,000 nodes"] = triangle_graph(sized(100_000, 30))
     header = "graph", "bonds, s", "sites", "contacts", "one seed", "influence", "threshold"
     print_table(header, (row(name, with_contacts(graph)) for name, graph in graphs.items()))
 

@@ -28,15 +28,15 @@ from scipy.sparse.csgraph import laplacian
 from scipy.sparse.linalg import expm_multiply
 
 import loopy_dist as ld
-from benchmarks.harness import print_table
+from benchmarks.harness import print_table, sized
+from benchmarks.internals import terms_needed
 from benchmarks.methods import ADJACENCY_X, LAPLACIAN_X, cond_mat, percent, read
 from benchmarks.spectral_trials import Case
-from loopy_dist.spectra.methods import Methods
-from loopy_dist.spectra.problem import Problem
 
 HEAT_T = np.geomspace(0.01, 1000, 11)
-SEEDS = range(3)  # a random estimate's error is its root mean square over these
-SAMPLED_NODES = 48
+SEEDS = range(sized(3, 1))  # a random estimate's error is its root mean square over these
+SAMPLED_NODES = sized(48, 4)
+REPEATS = sized(2, 1)
 
 
 def traces(arguments: argparse.Namespace) -> None:
@@ -68,7 +68,7 @@ def diagonals(arguments: argparse.Namespace) -> None:
         truth = (expm_multiply(sp.csr_array(exponent) / 2, units) ** 2).sum(axis=0)
         found, seconds = timed(edges, f, 1, matrix=kind, local=True)
         errors = abs(found.diagonal[:][sample, 0] / truth - 1)
-        spectrum = min(Case(edges, kind, x).solve()[1] for _ in range(2))
+        spectrum = min(Case(edges, kind, x).solve()[1] for _ in range(REPEATS))
         sizes = map(percent, (np.median(errors), errors.mean(), found.diagonal_error[0]))
         rows.append((f, found.method, f"{seconds:.1f}", f"{seconds / spectrum:.1f}", *sizes))
     header = "f", "ran", "seconds", "over the spectrum's", "median error", "mean"
@@ -100,15 +100,16 @@ def imate(arguments: argparse.Namespace) -> None:
 
 
 def pybinding(arguments: argparse.Namespace) -> None:
-    lattice = nx.to_scipy_sparse_array(nx.grid_2d_graph(500, 500), dtype=float)
-    graphs = {"square lattice, 500²": (lattice, 0.02)}
+    side = sized(500, 8)
+    lattice = nx.to_scipy_sparse_array(nx.grid_2d_graph(side, side), dtype=float)
+    graphs = {f"square lattice, {side}²": (lattice, 0.02)}
     graphs["cond-mat"] = cond_mat(arguments.data)[0].adjacency, 0.05
-    rows, vectors = [], 32
+    rows, vectors, tol = [], 32, 1e-3
     for name, (edges, eta) in graphs.items():
         bound = float(edges.sum(axis=1).max())
         case = Case(edges, "adjacency", np.array([-bound, 0, bound]), eta)  # so there is no cap
-        terms = Methods(Problem(case.matrix, case.z, 1e-3, 0, None)).kpm.expansion.terms
-        ours = min(case.solve(vectors=vectors)[1] for _ in range(2)) / terms
+        terms = terms_needed(case.scaled_z(*case.bounds()), tol)
+        ours = min(case.solve(vectors=vectors, tol=tol)[1] for _ in range(REPEATS)) / terms
         found = rival(
             arguments.rivals, edges, "pybinding", bound=1.01 * bound, eta=eta, vectors=vectors
         )
@@ -119,8 +120,8 @@ def pybinding(arguments: argparse.Namespace) -> None:
 
 
 def timed(edges: sp.csr_array, f: str, t: Any, **options: Any) -> tuple[Any, float]:
-    """The second of two runs, so that nothing is compiled. A fresh graph remembers no cut."""
-    for _ in range(2):
+    """Time the second of two runs, which compiles nothing. Each has a new graph, with no cut."""
+    for _ in range(REPEATS):
         graph, start = ld.read_graph(edges), time.perf_counter()
         found = ld.matrix_function(graph, f, t, progress=False, **options)
     return found, time.perf_counter() - start

@@ -18,11 +18,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import scipy.sparse as sp
+import zarr
 
 import loopy_dist as ld
-from benchmarks.harness import in_fresh_process, print_table, worker_processes
-from loopy_dist.graph.graph import rows_of_graph
-from loopy_dist.memory import peak_memory
+from benchmarks.harness import in_fresh_process, print_table, sized, worker_processes
+from benchmarks.internals import peak_memory
 
 DBLP = "dblp.csv.gz"
 POINTS = np.arange(5, 101, 13)  # rows of the reference: eight points from 1 to 19.2
@@ -35,7 +35,7 @@ JOBS = {
 
 
 def write_shards(source, copies, folder):
-    """About a million edges each, drawn from all copies."""
+    """Write one shard for each copy, of edges from all copies, and return the number of edges."""
     random = np.random.default_rng(0)
     upper = sp.triu(ld.read_graph(source).largest_component().matrix, 1).tocoo()
     ids = 7 * random.permutation(copies * upper.shape[0]).reshape(copies, -1)
@@ -92,16 +92,18 @@ def read_reference(data):
     return np.loadtxt(data / "reference/dblp-laplacian-kpm.csv", delimiter=",", skiprows=1)[:, :2]
 
 
-def price_of_tiles(data, folder):
+def error_by_tiles(data, folder):
     """One DBLP with shuffled nodes, in tiles far smaller than real ones, at all 101 points."""
     (x, reference), matrix = read_reference(data).T, ld.read_graph(data / "graphs" / DBLP).matrix
     order = np.random.default_rng(0).permutation(matrix.shape[0])
     graph, found = ld.read_graph(matrix[order][:, order]), []
-    for edges in 2**21, 152_000, 38_000:
+    for edges in sized([2**21, 152_000, 38_000], [50]):
+        path = folder / f"tiles-{edges}.zarr"
         with dask.config.set({"loopy-dist.tile-edges": edges}):
-            tiled = ld.import_graph(graph, folder / f"tiles-{edges}.zarr")
+            tiled = ld.import_graph(graph, path)
+        tiles = zarr.open_group(path, mode="r").attrs.get("tiles")
         result = ld.spectral_density(tiled, x, matrix="laplacian", eta=0.05, method="regions")
-        found.append((rows_of_graph(tiled).tiles or "none", f"{error_of(result, reference):.3%}"))
+        found.append((tiles or "none", f"{error_of(result, reference):.3%}"))
     return found
 
 
@@ -124,7 +126,7 @@ def rows(options, folder):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True)
-    parser.add_argument("--copies", type=int, nargs="+", default=[10, 30, 100])
+    parser.add_argument("--copies", type=int, nargs="+", default=sized([10, 30, 100], [2]))
     parser.add_argument("--jobs", nargs="+", choices=JOBS, default=["regions", "audit"])
     parser.add_argument("--all-points", action="store_true", help="the reference's 101, not eight")
     parser.add_argument("--graph", help="another of the data's graphs to copy, judged by KPM")
@@ -134,7 +136,7 @@ def main():
     with tempfile.TemporaryDirectory(dir=options.folder) as folder:
         # This also compiles most kernels.
         print_table(
-            ["tiles", "error"], in_fresh_process(price_of_tiles, options.data, Path(folder))
+            ["tiles", "error"], in_fresh_process(error_by_tiles, options.data, Path(folder))
         )
         print_table(header.split(", "), rows(options, Path(folder)))
 

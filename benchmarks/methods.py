@@ -12,21 +12,23 @@ Times are wall times on all cores, with planning and without compilation or read
 """
 
 import argparse
+import json
 import logging
+import subprocess
+import sys
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from unittest.mock import patch
 
 import networkx as nx
 import numpy as np
 import platformdirs
 import scipy.sparse as sp
-from loopy_dist.spectra.auto import predictions
 
 import loopy_dist as ld
-from benchmarks.harness import print_table
+from benchmarks.harness import print_table, sized
+from benchmarks.internals import peak_memory, triangle_graph
 from benchmarks.methods_picture import draw
 from benchmarks.spectral_trials import (
     CORES,
@@ -40,20 +42,16 @@ from benchmarks.spectral_trials import (
     long_reference,
     quickest_kpm,
 )
-from loopy_dist.cli.info import local_fits
-from loopy_dist.graph.generators import triangle_graph
-from loopy_dist.memory import peak_memory
-from loopy_dist.reporting import format_duration
-from loopy_dist.spectra.methods import Methods
-from loopy_dist.spectra.problem import Problem
 
-LAPLACIAN_X, ADJACENCY_X = np.linspace(0, 20, 101), np.linspace(-4, 8, 101)
-ETAS = (0.1, 0.03, 0.01, 0.003, 0.001)
+LAPLACIAN_X, ADJACENCY_X = np.linspace(0, 20, 101), np.linspace(-4, 8, sized(101, 4))
+ETAS = sized((0.1, 0.03, 0.01, 0.003, 0.001), (1, 0.3))
+ORDERS = sized((0, 1, 2), (1,))
 REGION_SIZES = ({"region_size": 30}, {"region_size": 150}, {})
 KPM_TOL = 0.01  # shorter than the default series, and still well below these runs' noise
 # KPM is never asked to come closer than twice a sampled reference's own noise.
 CLOSEST, CLOSEST_ON_DBLP = 0.001, 0.002
-SAMPLED_NODES = 64 * CORES
+DENSE_NODES = 4000  # LAPACK is timed on at most this many rows
+SAMPLED_NODES = sized(64 * CORES, 4)
 
 
 def picture(arguments: argparse.Namespace) -> None:
@@ -81,7 +79,7 @@ def error_against_time(
     nodes, total, local = case.adjacency.shape[0], [], []
     for method, options in (
         ("exact", {}),
-        *(("neighborhoods", {"r": r}) for r in (0, 1, 2)),
+        *(("neighborhoods", {"r": r}) for r in ORDERS),
         *(("regions", options) for options in REGION_SIZES),
     ):
         result, time = case.solve(method=method, local=True, **options)
@@ -93,7 +91,8 @@ def error_against_time(
         reused = trial._replace(error=error_of(result.density, reference))
         total.append(reused if time > 5 else case.trial(reference, method, **options))
 
-    total += [case.trial(reference, "kpm", vectors=v, tol=KPM_TOL) for v in (16, 64, 256, 1024)]
+    for vectors in sized((16, 64, 256, 1024), (16,)):
+        total.append(case.trial(reference, "kpm", vectors=vectors, tol=KPM_TOL))
     rows = np.random.default_rng(0).choice(nodes, SAMPLED_NODES, replace=False)
     for tol in (0.1, KPM_TOL):
         result, time = case.solve(vectors=1, tol=tol, local=rows)
@@ -112,9 +111,9 @@ def error_against_time(
             local.append(Trial("kwant", describe({"tol": tol}), time, error, True))
 
     for trials, eigenvectors in ((total, False), (local, True)):
-        time = lapack_seconds(case, arguments.dense_nodes, eigenvectors)
+        time = lapack_seconds(case, DENSE_NODES, eigenvectors)
         setting = "eigenvectors" if eigenvectors else "eigenvalues"
-        trials.append(Trial("lapack", setting, time, 0.0, arguments.dense_nodes < nodes))
+        trials.append(Trial("lapack", setting, time, 0.0, nodes > DENSE_NODES))
     return total, local
 
 
@@ -140,7 +139,7 @@ def targets(arguments: argparse.Namespace) -> None:
     reference = np.genfromtxt(data / "reference/dblp-laplacian-kpm.csv", delimiter=",", names=True)
     enter("DBLP Laplacian", case, reference["density"], 0.005, CLOSEST_ON_DBLP)
     peak = peak_memory()
-    case = Case(triangle_graph(100_000).matrix, "adjacency", ADJACENCY_X)
+    case = Case(triangle_graph(sized(100_000, 60)).matrix, "adjacency", ADJACENCY_X)
     reference, _ = long_reference(case, arguments.references / "triangles.npz", 1e8)
     enter("100,000 nodes in triangles", case, reference, 0.004)
     race_table("Regions against KPM, η = 0.05", races)
@@ -152,9 +151,11 @@ def hubs(arguments: argparse.Namespace) -> None:
     for name in "dblp.csv.gz", "gowalla.txt.gz":
         case = Case(read(arguments.data, name).matrix, "laplacian", LAPLACIAN_X, 0.2)
         capped, time = case.solve(vectors=8)
-        with patch("loopy_dist.spectra.krylov.method.choose_cap", return_value=None):
-            plain, plain_time = case.solve(vectors=8)
-        moved = percent(error_of(capped.density, plain.density))
+        # The cap is at least twice the grid's width, so with a point beyond the spectrum it touches
+        # no row. That point needs no further terms.
+        beyond = 4 * case.adjacency.sum(axis=1).max()
+        plain, plain_time = replace(case, x=np.r_[case.x, beyond]).solve(vectors=8)
+        moved = percent(error_of(capped.density, plain.density[:-1]))
         times = time, plain_time, case.solve(check=True)[1]
         rows.append((name, *(f"{one:.1f}" for one in times), moved))
     header = "", "KPM, 8 vectors, s", "without the cap, s", "the default with a check, s"
@@ -163,7 +164,7 @@ def hubs(arguments: argparse.Namespace) -> None:
 
 def defaults(arguments: argparse.Namespace) -> None:
     header = "graph", "default", "seconds", "error", "`.error`", "reference's noise", "exact"
-    paths = sorted((arguments.data / "graphs").iterdir())
+    paths = sorted((arguments.data / "graphs").iterdir())[: sized(None, 1)]
     table(
         "The default: the matrix as given, η = 0.05, 101 points on [−4, 8]",
         (*header, "regions", "KPM", "time over the fastest within 1.5%"),
@@ -177,13 +178,10 @@ def default_row(path: Path, references: Path) -> tuple[str, ...]:
     reference, noise = long_reference(case, references / f"{path.name}.npz", 2e7)
     result, time = case.solve()
     default = Trial(result.method, "", time, error_of(result.density, reference))
-    problem = Problem(case.matrix, case.z, 1e-3, 0, None)
     cells, fastest = [], np.inf
-    for method, forecast, *_ in predictions(Methods(problem), local_fits(len(case.x))).methods:
+    for method, forecast in forecasts(path, case).items():
         if forecast is None or forecast / CORES > max(1, 2 * default.seconds):
-            cells.append(
-                f"forecast {format_duration(forecast / CORES)}" if forecast else "hopeless"
-            )
+            cells.append(f"forecast {forecast / CORES:,.1f} s" if forecast else "hopeless")
             continue
         trial = case.trial(reference, method)
         cells.append(f"{seconds(trial)} s, {percent(trial.error)}")
@@ -199,17 +197,27 @@ def default_row(path: Path, references: Path) -> tuple[str, ...]:
     )
 
 
+def forecasts(path: Path, case: Case) -> dict[str, float | None]:
+    """The seconds on one core that `loopy-dist info` expects of each method; None if hopeless."""
+    flags = ["--range", case.x[0], case.x[-1], "--points", len(case.x), "--eta", case.eta, "--json"]
+    command = [sys.executable, "-m", "loopy_dist", "info", path, *flags]
+    output = subprocess.check_output(list(map(str, command)))
+    found = {one["method"]: one["seconds"] for one in json.loads(output)["spectrum"]["methods"]}
+    return {method: found[method] for method in ("exact", "regions", "kpm")}
+
+
 def kinds(arguments: argparse.Namespace) -> None:
     def lattice(*sides: int) -> sp.csr_array:
         return ld.read_graph(nx.grid_graph(sides)).matrix
 
-    disorder = sp.diags_array(np.random.default_rng(0).uniform(-2, 2, 200 * 200))
+    square, cube = sized((200, 24), (4, 3))
+    disorder = sp.diags_array(np.random.default_rng(0).uniform(-2, 2, square**2))
     matrices = {
         "cond-mat": read(arguments.data, "cond-mat.net").largest_component().matrix,
-        "random triangles, 6,000 nodes": triangle_graph(6000).matrix,
-        "square lattice, 200²": lattice(200, 200),
-        "the same, diagonal uniform in ±2": lattice(200, 200) + disorder,
-        "cubic lattice, 24³": lattice(24, 24, 24),
+        "random triangles, 6,000 nodes": triangle_graph(sized(6000, 60)).matrix,
+        f"square lattice, {square}²": lattice(square, square),
+        "the same, diagonal uniform in ±2": lattice(square, square) + disorder,
+        f"cubic lattice, {cube}³": lattice(cube, cube, cube),
     }
     header = "matrix", "r = 1", "per node", "regions of 500", "per node", "seconds"
     table(
@@ -283,12 +291,9 @@ def main() -> None:
         "--references",
         type=Path,
         default=platformdirs.user_cache_path("loopy-dist") / "references",
-        help="keeps long solutions",
+        help="a folder that keeps the references from long runs",
     )
     parser.add_argument("--out", type=Path, default=Path("docs/images/methods.png"))
-    parser.add_argument(
-        "--dense-nodes", type=int, default=4000, help="LAPACK is timed on at most this many rows"
-    )
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"no such part: {', '.join(sorted(unknown))}")

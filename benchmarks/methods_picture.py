@@ -59,11 +59,14 @@ def _error_against_time(ax: Axes, trials: list[Trial], title: str) -> None:
         for trial, point in zip(own, points, strict=True):
             if method == "neighborhoods" or trial[:2] == ("regions", "default"):
                 _annotate(ax, trial.setting, point, color)
-    ax.yaxis.set_major_formatter(
-        FuncFormatter(lambda error, _: f"{'≤ ' * bool(error < 2 * _FLOOR)}{100 * error:g}%")
-    )
+    ax.yaxis.set_major_formatter(FuncFormatter(_error_label))
     ax.set(title=title, xlabel="seconds", ylabel="error", ylim=(_FLOOR / 1.6, 2))
     ax.margins(x=0.12)
+
+
+def _error_label(error: float, _position: int) -> str:
+    label = f"{100 * error:g}%"
+    return f"≤ {label}" if error < 2 * _FLOOR else label
 
 
 def _ratio_against_eta(ax: Axes, by_eta: dict[float, tuple[Trial, Trial]]) -> None:

@@ -9,7 +9,6 @@ import subprocess
 import tempfile
 import time
 from collections import Counter
-from functools import wraps
 from pathlib import Path
 
 import networkx as nx
@@ -19,46 +18,14 @@ from dask.system import cpu_count
 from scipy.sparse.csgraph import laplacian
 
 import loopy_dist as ld
-from benchmarks.harness import in_fresh_process, print_table, worker_processes
-from loopy_dist.memory import peak_memory
-from loopy_dist.neighborhoods import planning
-from loopy_dist.spectra.neighborhoods import model
-from loopy_dist.spectra.neighborhoods.method import count
+from benchmarks.harness import in_fresh_process, print_table, sized, worker_processes
+from benchmarks.internals import multiply_adds, peak_memory, start_timing, stop_timing
 
-COND_MAT = {"x": np.linspace(0, 20, 64), "eta": 0.05, "matrix": "laplacian"}
-PGP = {"x": np.linspace(-6, 6, 200), "eta": 0.01}
+COND_MAT = {"x": np.linspace(0, 20, sized(64, 8)), "eta": 0.05, "matrix": "laplacian"}
+PGP = {"x": np.linspace(-6, 6, sized(200, 8)), "eta": 0.01}
 DBLP = {**COND_MAT, "x": np.linspace(0, 20, 101)}
 AUTHORS_POINTS = 4
-REPEATS = 3
-
-
-def instrument() -> None:
-    """Make this process keep its time in the model's kernels in ``model.spent``."""
-    model.spent = Counter()
-    if hasattr(model, "is_instrumented"):
-        return
-    model.is_instrumented = True
-
-    def timed(name, function):
-        @wraps(function)
-        def call(*arguments):
-            start = time.perf_counter()
-            result = function(*arguments)
-            model.spent[name] += time.perf_counter() - start
-            model.spent[f"{name} calls"] += 1
-            if name == "sweep":
-                model.spent["point sweeps"] += len(arguments[3])
-            return result
-
-        return call
-
-    planning.request_messages = timed("request", planning.request_messages)
-    model._plan_block = timed("plan", model._plan_block)
-    model.NeighborhoodSpectra.sweep = timed("sweep", model.NeighborhoodSpectra.sweep)
-
-
-def spent() -> Counter:
-    return model.spent
+REPEATS = sized(3, 1)
 
 
 def solve(graph, **options):
@@ -68,7 +35,7 @@ def solve(graph, **options):
 
 
 def authors_seconds(binary, graph):
-    """Per grid point, without its reading and planning, and the densities that it gives."""
+    """The authors' program: its seconds a point without reading and planning, its x and its ρ."""
     with tempfile.TemporaryDirectory() as folder:
         entries, path = sp.coo_array(laplacian(graph.matrix.copy())), Path(folder) / "matrix.txt"
         np.savetxt(path, np.column_stack([*entries.coords, entries.data]), fmt="%d")
@@ -83,17 +50,14 @@ def authors_seconds(binary, graph):
 def speed(options):
     graph = ld.read_graph(options.data / "graphs/cond-mat.net").largest_component()
     job = {**COND_MAT, "r": 1, "tol": 1e-4}
-    programs, compile_program = [], model.compile_program
-    model.compile_program = lambda layout: programs.append(compile_program(layout)) or programs[-1]
-    solve(graph, **job)
-    model.compile_program = compile_program
-    multiply_adds = count(programs[0]).multiply_adds.sum()
-    instrument()
+    operations = multiply_adds(lambda: solve(graph, **job))
+    start_timing()
     seconds = min(solve(graph, **job)[0] for _ in range(REPEATS))
-    rate = multiply_adds * spent()["point sweeps"] / spent()["sweep"]
+    spent, points = stop_timing(), len(job["x"])
+    rate = operations * spent["point sweeps"] / spent["sweep"]
     rows = [
-        ("cond-mat, r = 1, 64 points, with planning", f"{seconds:.2f} s"),
-        ("complex multiply-adds a sweep and point", f"{multiply_adds:.2g}"),
+        (f"cond-mat, r = 1, {points} points, with planning", f"{seconds:.2f} s"),
+        ("complex multiply-adds a sweep and point", f"{operations:.2g}"),
         ("multiply-adds a second and core, in the kernel", f"{rate:.2g}"),
     ]
     if options.authors:
@@ -102,17 +66,17 @@ def speed(options):
         rows += [
             ("the authors' program, a point", f"{theirs:.2f} s"),
             ("largest relative difference from it", f"{difference:.1g}"),
-            ("**times faster a point**", f"**{theirs / (seconds / 64):.0f}**"),
+            ("**times faster a point**", f"**{theirs / (seconds / points):.0f}**"),
         ]
     with worker_processes(2) as client:
         solve(graph, client=client, blocks=4, **job)
         trials = []
         for _ in range(REPEATS):
-            client.run(instrument)
+            client.run(start_timing)
             start = time.process_time()
             wall = solve(graph, client=client, blocks=4, **job)[0]
             here = time.process_time() - start
-            trials.append((wall, here, sum(client.run(spent).values(), Counter())))
+            trials.append((wall, here, sum(client.run(stop_timing).values(), Counter())))
     wall, here, own = min(trials, key=lambda trial: trial[0])
     inside = own["request"] + own["plan"] + own["sweep"]
     rows += [
@@ -156,7 +120,7 @@ def promise(options):
     some = slice(None, None, 5)
     _, tight = solve(graph, r=1, tol=1e-6, max_sweeps=5000, **{**PGP, "x": PGP["x"][some]})
     worst = np.abs(loose.density[some] / tight.density - 1)[loose.converged[some]].max() / 1e-3
-    converged = f"{loose.converged.sum()} of 200"
+    converged = f"{loose.converged.sum()} of {len(loose.x)}"
     print_table(
         ("PGP, r = 1, seconds", "mean sweeps", "converged", "tight run", "worst error / tol"),
         [

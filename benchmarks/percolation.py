@@ -4,18 +4,17 @@ python -m benchmarks.percolation --data DIR [--parts speed accuracy audit sizes 
 """
 
 import argparse
+import tempfile
 import time
 import warnings
 from pathlib import Path
-from unittest import mock
 
 import networkx as nx
 import numpy as np
-from loopy_dist.engine.mapping import MapRunner
 
 import loopy_dist as ld
-from benchmarks.harness import in_fresh_process, print_table
-from loopy_dist.memory import peak_memory
+from benchmarks.harness import in_fresh_process, print_table, sized
+from benchmarks.internals import peak_memory
 
 GRID = np.arange(1, 50) / 50
 COMPARED = (GRID >= 0.15) & (GRID <= 0.8)
@@ -25,9 +24,10 @@ FILES = {
     "DBLP": "dblp.csv.gz",
     "power grid": "power.graph",
 }
-SIMULATED = ("PGP", "cond-mat")  # these have reference values
+SIMULATED = sized(["PGP", "cond-mat"], ["PGP"])  # these have reference values
 ERRORS = ("largest error of S, p from 0.15 to 0.8", "of the mean size")
-REPEATS = 5
+REPEATS = sized(5, 1)
+REALIZATIONS = sized(2_000, 100)  # of a simulation that message passing is compared with
 
 
 def read(data, name):
@@ -49,7 +49,7 @@ def converged(result):
 
 
 def errors(data, name, result):
-    """The largest ones, against 20,000 realizations of an independent program."""
+    """The largest errors, against 20,000 realizations of an independent program."""
     path = data / "reference" / f"{name.lower()}-percolation-simulated.csv"
     p, giant, size = np.loadtxt(path, delimiter=",", skiprows=1).T
     np.testing.assert_allclose(p, GRID)
@@ -62,12 +62,9 @@ def errors(data, name, result):
 def speed(data):
     """Whole calls, with planning, on all cores. The rivals take turns, and each keeps its best."""
     graph = read(data, "PGP")
-    jobs = {
-        "message passing, r = 1": {"r": 1},
-        "Newman-Ziff, 200 realizations": {"realizations": 200},
-        "Newman-Ziff, 2,000 realizations": {"realizations": 2_000},
-        "Newman-Ziff, 20,000 realizations": {"realizations": 20_000},
-    }
+    jobs = {"message passing, r = 1": {"r": 1}}
+    for count in sized([200, 2_000, 20_000], [200]):
+        jobs[f"Newman-Ziff, {count:,} realizations"] = {"realizations": count}
     rounds = [[solve(graph, **job) for job in jobs.values()] for _ in range(REPEATS)]
     best = [min(trials, key=lambda trial: trial[0]) for trials in zip(*rounds, strict=True)]
     print_table(
@@ -97,43 +94,29 @@ def accuracy(data):
 
 
 def audit(data):
-    """What the simulation beside message passing adds in processor time, and what it finds."""
-    run, spent = MapRunner.run, []
-
-    def timed(runner):
-        start = time.process_time()
-        run(runner)
-        if runner.activity.startswith("audit"):
-            spent.append((time.process_time() - start, runner.results_of("audit")["realizations"]))
+    """The audit of message passing: its tasks' time over the other tasks', and what it finds."""
 
     def row(name, graph, r, p):
         shares = []
-        for _ in range(3):
-            start = time.process_time()
-            _, result = solve(graph, p, r=r)
-            seconds, realizations = spent.pop()
-            shares.append(seconds / (time.process_time() - start - seconds))
-        _, rival = solve(graph, p, realizations=2_000)
+        for _ in range(sized(3, 1)):
+            with tempfile.TemporaryDirectory() as folder:
+                store = Path(folder) / "run.zarr"
+                _, result = solve(graph, p, r=r, store=store)
+                stages = ld.Run(store).status(stages=True)["stages"]
+            seconds = stages.pop("audit")["seconds"]
+            shares.append(seconds / sum(stage["seconds"] for stage in stages.values()))
+        realizations = int(result.to_xarray().audit_realizations.max())
+        _, rival = solve(graph, p, realizations=REALIZATIONS)
         gap = np.abs(result.giant_fraction - rival.giant_fraction)[result.converged].max()
         share = f"{np.median(shares):.0%}"
         return name, r, len(p), realizations, share, f"{result.error:.4f}", f"{gap:.4f}"
 
-    graphs = {name: read(data, name) for name in ("power grid", *SIMULATED)}
-    graphs["3-regular, 10⁵ nodes"] = ld.read_graph(nx.random_regular_graph(3, 10**5, seed=0))
+    graphs = {name: read(data, name) for name in sized(["power grid", *SIMULATED], [])}
+    regular = nx.random_regular_graph(3, sized(10**5, 100), seed=0)
+    graphs["3-regular, 10⁵ nodes"] = ld.read_graph(regular)
     cases = (0, GRID), (1, GRID), (1, [0.6])
-    with mock.patch.object(MapRunner, "run", timed):
-        print_table(
-            (
-                "graph",
-                "r",
-                "points",
-                "realizations",
-                "time added",
-                "error",
-                "by 2,000 realizations",
-            ),
-            (row(name, graph, *case) for name, graph in graphs.items() for case in cases),
-        )
+    header = "graph", "r", "points", "realizations", "time added", "error", "by 2,000 realizations"
+    print_table(header, (row(name, graph, *one) for name, graph in graphs.items() for one in cases))
 
 
 def sizes(data):
@@ -141,9 +124,9 @@ def sizes(data):
     graph, p = read(data, "PGP"), np.arange(4, 20) / 25
 
     def rows():
-        for max_size in (5, 10):
+        for max_size in sized([5, 10], [3]):
             seconds, result = solve(graph, p, r=1, max_size=max_size)
-            rival_seconds, rival = solve(graph, p, realizations=2_000, max_size=max_size)
+            rival_seconds, rival = solve(graph, p, realizations=REALIZATIONS, max_size=max_size)
             gap = np.abs(result.size_distribution - rival.size_distribution).max()
             yield max_size, f"{seconds:.2f}", f"{rival_seconds:.2f}", f"{gap:.4f}"
 

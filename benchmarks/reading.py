@@ -1,6 +1,6 @@
 """The time of `read_graph` on a large integer edge list, against `pandas.read_csv`.
 
-python -m benchmarks.reading [--lines N]
+python -m benchmarks.reading
 """
 
 import argparse
@@ -14,9 +14,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from loopy_dist.io.reading import read_graph
+import loopy_dist as ld
+from benchmarks.harness import print_table, sized
 
-REPEATS = 3
+LINES = sized(10_000_000, 1000)
+REPEATS = sized(3, 1)
 CASES = {  # the separator, and the gap between ids
     "commas": (",", 1),
     "runs of blanks": ("   ", 1),
@@ -33,29 +35,28 @@ def write_edges(path: Path, lines: int, separator: str, gap: int) -> None:
 
 
 def seconds(function: Callable[[], object]) -> tuple[float, float]:
-    """On the clock, and of the processors."""
+    """The wall time and the processor time."""
     start, used = time.perf_counter(), time.process_time()
     function()
     return time.perf_counter() - start, time.process_time() - used
 
 
+def row(name: str, path: Path) -> tuple[str, ...]:
+    separator, gap = CASES[name]
+    write_edges(path, LINES, separator, gap)
+    pattern = separator if len(separator) == 1 else r"\s+"
+    jobs = partial(ld.read_graph, path), partial(pd.read_csv, path, sep=pattern, header=None)
+    times = [list(map(seconds, jobs)) for _ in range(REPEATS)]
+    (own, used), (rival, _) = np.min(times, axis=0)
+    return name, f"{own:.2f} s", f"{used:.2f} s", f"{rival:.2f} s", f"{own / rival:.2f}"
+
+
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--lines", type=int, default=10_000_000)
-    parser.add_argument("--data", help="not needed: the files are generated")
-    lines = parser.parse_args().lines
+    argparse.ArgumentParser(description=__doc__).parse_args()
     logging.getLogger("loopy_dist").setLevel(logging.WARNING)
-    print(f"| {lines:,} lines | read_graph | its processor time | pandas.read_csv | ratio |")
-    print("|---|---|---|---|---|")
+    header = f"{LINES:,} lines", "read_graph", "its processor time", "pandas.read_csv", "ratio"
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "edges.txt"
-        for name, (separator, gap) in CASES.items():
-            write_edges(path, lines, separator, gap)
-            pattern = separator if len(separator) == 1 else r"\s+"
-            jobs = partial(read_graph, path), partial(pd.read_csv, path, sep=pattern, header=None)
-            times = [list(map(seconds, jobs)) for _ in range(REPEATS)]
-            (own, used), (rival, _) = np.min(times, axis=0)
-            print(f"| {name} | {own:.2f} s | {used:.2f} s | {rival:.2f} s | {own / rival:.2f} |")
+        print_table(header, (row(name, Path(folder) / "edges.txt") for name in CASES))
 
 
 if __name__ == "__main__":

@@ -273,7 +273,7 @@ def processor_seconds() -> float:
 def two_workers() -> Iterator[Client]:
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with (
-        LocalCluster(n_workers=2, processes=not SMALL, **options) as cluster,
+        LocalCluster(n_workers=2, protocol="tcp", processes=not SMALL, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         yield client

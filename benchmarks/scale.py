@@ -1,6 +1,6 @@
 """Time against size on worker processes of 6 GB each: the triangle graph, r = 1, 16 points.
 
-Then the price of the exchange: 16 blocks on two such workers, against one block on threads.
+Then the cost of the exchange: 16 blocks on two such workers, against one block on threads.
 
 python -m benchmarks.scale [--exchange-nodes N] [--nodes 100000 1000000 10000000] [--folder DIR]
 """
@@ -15,14 +15,15 @@ import numpy as np
 import psutil
 
 import loopy_dist as ld
-from benchmarks.harness import in_fresh_process, print_table, worker_processes
-from benchmarks.neighborhoods import instrument, spent
-from loopy_dist.graph.generators import triangle_graph
-from loopy_dist.memory import peak_memory
+from benchmarks.harness import in_fresh_process, print_table, sized, worker_processes
+from benchmarks.internals import peak_memory, start_timing, stop_timing, triangle_graph
 
-JOB = {"x": np.linspace(-4, 8, 16), "eta": 0.05, "r": 1, "progress": False}
+JOB = {"x": np.linspace(-4, 8, 16), "eta": sized(0.05, 2), "r": 1, "progress": False}
 WARM_UP = {**JOB, "eta": 2}
-WARM_UP_NODES = 200_000  # enough for single precision, whose kernels must be loaded too
+# Enough nodes for single precision, whose kernels must be loaded too.
+WARM_UP_NODES = sized(200_000, 60)
+SIZES = sized([10**5, 10**6, 10**7], [100])
+ALSO_ON_ONE_WORKER = sized(10**6, 100)
 
 
 def save_graph(nodes, path):
@@ -36,11 +37,11 @@ def written_bytes():
 def run(path, workers, store, blocks=None):
     with worker_processes(workers, "6GB") as client:
         ld.spectral_density(triangle_graph(WARM_UP_NODES), client=client, blocks=4, **WARM_UP)
-        client.run(instrument)
+        client.run(start_timing)
         before, start = sum(client.run(written_bytes).values()), time.perf_counter()
         result = ld.spectral_density(path, client=client, store=store, blocks=blocks, **JOB)
         seconds = time.perf_counter() - start
-        own = sum(client.run(spent).values(), Counter())
+        own = sum(client.run(stop_timing).values(), Counter())
         return seconds, (
             own["plan calls"],
             f"{result.converged.sum()}",
@@ -62,7 +63,7 @@ def rows(sizes, folder):
         ratio = f"{seconds / previous:.1f} × the size before" if previous else ""
         yield f"{nodes:,}", 2, f"{seconds:.1f}", ratio, *details
         previous = seconds
-        if nodes == 10**6:
+        if nodes == ALSO_ON_ONE_WORKER:
             alone, details = in_fresh_process(run, path, 1, folder / "run-alone")
             yield f"{nodes:,}", 1, f"{alone:.1f}", f"{alone / seconds:.2f} × two workers", *details
 
@@ -86,10 +87,9 @@ def exchange_rows(nodes, folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--nodes", type=int, nargs="+", default=[10**5, 10**6, 10**7])
-    parser.add_argument("--exchange-nodes", type=int, default=2 * 10**6)
+    parser.add_argument("--nodes", type=int, nargs="+", default=SIZES)
+    parser.add_argument("--exchange-nodes", type=int, default=sized(2 * 10**6, 100))
     parser.add_argument("--folder", help="for the graphs and stores; the largest needs 40 GB")
-    parser.add_argument("--data", help="unused; every benchmark takes it")
     options = parser.parse_args()
     header = (
         "nodes, workers, seconds, ratio, planned parts, converged, mean sweeps, planning core-s"

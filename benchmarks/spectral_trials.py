@@ -14,16 +14,16 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 from dask.system import cpu_count
+from scipy.sparse.csgraph import laplacian
+from scipy.sparse.linalg import eigsh
 
 import loopy_dist as ld
-from loopy_dist.engine.job import RunOptions
-from loopy_dist.graph.graph import rows_of_graph
-from loopy_dist.graph.matrices import Matrix
-from loopy_dist.spectra.grid import spectral_bounds
-from loopy_dist.spectra.krylov.series import sum_series, terms_needed
+from benchmarks.harness import sized
+from benchmarks.internals import sum_series, terms_needed
 
 CORES = cpu_count()
-_REPEAT_SECONDS = 1.0  # quick runs are repeated, and the best time counts
+# A run is repeated until its times add up to so many seconds, and the least time counts.
+_REPEAT_SECONDS, _MOST_REPEATS = 1.0, sized(3, 1)
 
 
 class Trial(NamedTuple):
@@ -45,18 +45,28 @@ class Case:
     def z(self) -> np.ndarray:
         return self.x + 1j * self.eta
 
-    @property
-    def matrix(self) -> Matrix:
-        return Matrix(rows_of_graph(ld.read_graph(self.adjacency)), self.kind)
-
     def sparse(self) -> sp.csr_array:
-        rows = self.matrix.whole()
-        return sp.csr_array(rows.edges + sp.diags_array(rows.diagonal))
+        if self.kind == "laplacian":
+            return sp.csr_array(laplacian(self.adjacency.copy()))
+        return self.adjacency
+
+    def bounds(self) -> tuple[float, float]:
+        """An interval that holds the spectrum and is 1% wider, as the one that our KPM takes."""
+        matrix = self.sparse()
+        shift = 2 * abs(matrix).sum(axis=1).max()  # eigsh's tolerance is relative, and fails at 0
+        shifted = matrix + shift * sp.eye_array(matrix.shape[0])
+        low, high = np.sort(eigsh(shifted, 2, which="BE", tol=1e-5)[0]) - shift
+        margin = 0.005 * (high - low)
+        return low - margin, high + margin
+
+    def scaled_z(self, low: float, high: float) -> np.ndarray:
+        """The grid, in the units in which the interval from ``low`` to ``high`` is [−1, 1]."""
+        return (2 * self.z - high - low) / (high - low)
 
     def solve(self, **options: Any) -> tuple[ld.Spectrum, float]:
         """The result and its wall time, with planning: a fresh graph remembers no cut."""
         times: list[float] = []
-        while sum(times) < _REPEAT_SECONDS and len(times) < 3:
+        while sum(times) < _REPEAT_SECONDS and len(times) < _MOST_REPEATS:
             graph, start = ld.read_graph(self.adjacency), time.perf_counter()
             result = ld.spectral_density(
                 graph, self.x, eta=self.eta, matrix=self.kind, progress=False, **options
@@ -81,7 +91,7 @@ def error_of(density: np.ndarray, reference: np.ndarray) -> float:
 
 
 def compile_kernels() -> None:
-    graph = nx.to_scipy_sparse_array(nx.powerlaw_cluster_graph(3000, 3, 0.5, seed=0))
+    graph = nx.to_scipy_sparse_array(nx.powerlaw_cluster_graph(sized(3000, 60), 3, 0.5, seed=0))
     for options in (
         *({"r": r} for r in (0, 1, 2)),
         *({"method": method} for method in ("auto", "exact", "regions")),
@@ -97,8 +107,8 @@ def quickest_kpm(case: Case, reference: np.ndarray, error: float) -> Trial:
     A short series is fast but biased, so tolerances are tried from loose to tight. Of a search,
     only the winning run's time counts.
     """
-    best, fewest = None, 8 * CORES
-    for tol in sorted({min(0.4, factor * error) for factor in (64, 32, 16, 4)}, reverse=True):
+    best, fewest, factors = None, 8 * CORES, sized((64, 32, 16, 4), (4,))
+    for tol in sorted({min(0.4, factor * error) for factor in factors}, reverse=True):
         vectors, before = fewest, math.inf
         while True:
             result, seconds = case.solve(vectors=vectors, tol=tol)
@@ -125,8 +135,8 @@ def kwant_densities(
 
     kwant is given our bounds and our number of moments, and is timed on the moments alone.
     """
-    low, high = spectral_bounds(case.matrix, RunOptions())
-    terms = int(terms_needed((2 * case.z - high - low) / (high - low), tol))
+    low, high = case.bounds()
+    terms = int(terms_needed(case.scaled_z(low, high), tol))
     script, kind = Path(__file__).with_name("kwant_moments.py"), "local" if local else "total"
     single = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     with tempfile.TemporaryDirectory() as name:
@@ -140,13 +150,13 @@ def kwant_densities(
         parts = [dict(np.load(folder / f"{core}.npz")) for core in range(CORES)]
     low, high = parts[0]["bounds"]
     moments = np.ascontiguousarray(np.hstack([part["moments"] for part in parts]))
-    scaled = sum_series(moments / moments[0], (2 * case.z - high - low) / (high - low))
+    scaled = sum_series(moments / moments[0], case.scaled_z(low, high))
     rows = np.concatenate([part["rows"] for part in parts])
     return -scaled.imag * 2 / (high - low) / np.pi, rows, max(float(p["seconds"]) for p in parts)
 
 
 def lapack_seconds(case: Case, nodes: int, eigenvectors: bool) -> float:
-    """Of a dense eigensolver on the first ``nodes`` rows, scaled by the cube of the size."""
+    """Time a dense eigensolver on the first ``nodes`` rows, and scale by the cube of the size."""
     dense = case.sparse()[:nodes, :nodes].toarray()
     start = time.perf_counter()
     scipy.linalg.eigh(dense, eigvals_only=not eigenvectors, driver="evd", overwrite_a=True)
