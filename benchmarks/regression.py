@@ -1,7 +1,7 @@
 """Record the values, methods and times of a fixed set of jobs, and compare two records.
 
 PYTHONPATH=CHECKOUT python benchmarks/regression.py record OUT --data DIR [--only NAME ...]
-python benchmarks/regression.py compare OLD NEW
+python benchmarks/regression.py compare OLD NEW [--only NAME ...]
 
 The jobs cover every route through the package. This file uses only the public API and imports no
 other benchmark, so it can measure any version: run it as a script, with that version on the path.
@@ -374,13 +374,10 @@ def compare_job(job: Job, old_path: Path, new_path: Path) -> tuple[list[str], li
     return cells + [f"{new[kind] / old[kind]:.2f}" for kind in ("wall", "processor")], faults
 
 
-def compare(old: Path, new: Path) -> None:
-    """Compare the jobs that ``new`` holds, so that a record of a few can be set against a whole."""
-    names = [name for name in JOBS if (new / f"{name}.npz").exists()]
-    if not names:
-        sys.exit(f"{new} holds no record")
-    if missing := [name for name in names if not (old / f"{name}.npz").exists()]:
-        sys.exit(f"{old} lacks {', '.join(missing)}")
+def compare(old: Path, new: Path, names: list[str]) -> None:
+    for folder in old, new:
+        if missing := [name for name in names if not (folder / f"{name}.npz").exists()]:
+            sys.exit(f"{folder} lacks {', '.join(missing)}: name the other jobs with --only")
     header = ["job", "old method", "new", "old `.error`", "new", "difference, of that allowed"]
     print_header(*header, "old wall, s", "wall, new / old", "processor, new / old", "disagrees")
     failed = []
@@ -415,15 +412,16 @@ def main() -> None:
     recording = commands.add_parser("record", help="run the jobs and store what they give")
     recording.add_argument("out", type=Path, help="the record's folder")
     recording.add_argument("--data", type=Path, required=True, help="holds graphs/")
-    recording.add_argument("--only", nargs="+", choices=JOBS, default=list(JOBS), metavar="NAME")
     comparing = commands.add_parser("compare", help="compare two records")
     comparing.add_argument("old", type=Path)
     comparing.add_argument("new", type=Path)
+    for command in recording, comparing:
+        command.add_argument("--only", nargs="+", choices=JOBS, default=list(JOBS), metavar="NAME")
     arguments = parser.parse_args()
     if arguments.command == "record":
         record(arguments.out, arguments.data, arguments.only)
     else:
-        compare(arguments.old, arguments.new)
+        compare(arguments.old, arguments.new, arguments.only)
 
 
 if __name__ == "__main__":

@@ -60,7 +60,7 @@ def write_data(folder):
         "graphs/cond-mat.net": edges,
         "graphs/dblp.csv.gz": gzip.compress(edges),
         "graphs/gowalla.txt.gz": gzip.compress(edges),
-        "formats/out.sociopatterns-infectious": b"% sym unweighted\n" + edges,
+        "formats/out.sociopatterns-infectious": b"% sym unweighted\n" + 2 * edges,  # two contacts
     }.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(contents)
@@ -178,9 +178,11 @@ def test_a_new_record_agrees_with_the_old(record, tmp_path, capsys):
     names = ["spectrum-r1", "percolation-default", "read"]
     run("regression", ["record", tmp_path, "--data", "data", "--only", *names])
     capsys.readouterr()
-    run("regression", ["compare", record, tmp_path])
+    run("regression", ["compare", record, tmp_path, "--only", *names])
     assert_tables(output := capsys.readouterr().out, 1)
     assert "Compared 3 of" in output
+    with pytest.raises(SystemExit, match="lacks spectrum-dense"):  # as after an interrupted record
+        run("regression", ["compare", record, tmp_path])
 
 
 def test_a_record_is_not_overwritten(record):
