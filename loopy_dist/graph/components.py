@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 _SCIPY_ENTRIES = 2**31  # scipy's search never ends on a matrix with as many
-_READ_LENGTH = 1 << 20  # of an array at once. It is a stored array's chunk, so none is read twice
+_READ_LENGTH = 1 << 20  # equal to a stored array's chunk, so that no chunk is read twice
 
 
 class Pattern(Protocol):
@@ -39,7 +39,7 @@ def with_moduli(matrix: sp.csr_array) -> sp.csr_array:
 
 def components_of(matrix: sp.csr_array) -> tuple[int, np.ndarray]:
     """The number of components of a Hermitian matrix in memory, and a label for each node."""
-    # Its strong components are the components, and are found with no transpose.
+    # For a symmetric pattern, strong components are the same, and need no transpose.
     return connected_components(with_moduli(matrix), connection="strong")
 
 

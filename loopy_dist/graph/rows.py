@@ -258,34 +258,21 @@ class StoredRows:
             pieces.append(self._section_of(tile, wanted, far_strength, loops))
         if len(pieces) == 1:
             return pieces[0]
-        lengths = np.empty(len(nodes), np.int64)
-        lengths[order] = np.concatenate([np.diff(piece.edges.indptr) for piece in pieces])
-        indptr = np.concatenate([[0], np.cumsum(lengths)])
-        edges = compact_csr(*self._room_for(indptr[-1]), indptr, self.size)
-        far = np.empty(edges.nnz if far_strength else 0)
-        joined = Section(edges, np.empty(len(nodes)), np.empty(len(nodes)), far)
-        while pieces:
-            piece = pieces.pop()
-            order, own = np.split(order, [len(order) - len(piece.diagonal)])
-            at = ranges(indptr[own], indptr[own + 1])
-            edges.indices[at], edges.data[at] = piece.edges.indices, piece.edges.data
-            joined.diagonal[own], joined.strength[own] = piece.diagonal, piece.strength
-            if far_strength:
-                joined.far_strength[at] = piece.far_strength
-        return joined
+        edges, back = sp.vstack([piece.edges for piece in pieces], format="csr"), np.argsort(order)
+        diagonal, strength, far = map(np.concatenate, list(zip(*pieces, strict=True))[1:])
+        del pieces
+        if far_strength:
+            far = compact_csr(far, edges.indices, edges.indptr, self.size)[back].data
+        return Section(edges[back], diagonal[back], strength[back], far)
 
     def _section_of(
         self, tile: TileRows, wanted: np.ndarray, far_strength: bool, loops: bool
     ) -> Section:
         """The rows of ``tile.nodes[wanted]``. With ``loops`` they keep their diagonal entries."""
-        weights = np.broadcast_to(tile.weights, tile.columns.shape)
-        columns, indptr = tile.columns, tile.indptr
+        weights = np.ascontiguousarray(np.broadcast_to(tile.weights, tile.columns.shape))
+        local = compact_csr(weights, tile.columns, tile.indptr, len(tile.nodes))
         if len(wanted) < len(tile.own):
-            rows = np.searchsorted(tile.own, wanted)
-            at = ranges(indptr[rows], indptr[rows + 1])
-            indptr = np.concatenate([[0], np.cumsum(indptr[rows + 1] - indptr[rows])])
-            weights, columns = weights[at], columns[at]
-        local = compact_csr(np.ascontiguousarray(weights), columns, indptr, len(tile.nodes))
+            local = local[np.searchsorted(tile.own, wanted)]
         local = local if loops else without_diagonal(local, wanted)
         edges = compact_csr(local.data, tile.nodes[local.indices], local.indptr.copy(), self.size)
         far = tile.strength[local.indices] if far_strength else np.zeros(0)
@@ -320,7 +307,8 @@ class StoredRows:
             return self.whole()
         first, last = np.split(self._gather("indptr", np.concatenate([nodes, nodes + 1])), 2)
         indptr = np.concatenate([[0], np.cumsum(last - first)])
-        data, indices = self._room_for(indptr[-1])
+        data = np.empty(indptr[-1], complex if self.statistics.is_complex else float)
+        indices = np.empty(indptr[-1], np.int32)
         stored_indices, stored_data = self._array("indices"), self._array("data")
         length, filled = stored_indices.chunks[0], 0
         begin, end = (int(first[0]), int(last[-1])) if len(nodes) else (0, 0)
@@ -334,11 +322,6 @@ class StoredRows:
                 data[target] = stored_data[low:high][inside]
                 filled = target.stop
         return compact_csr(data, indices, indptr, self.size)
-
-    def _room_for(self, entries: int) -> tuple[np.ndarray, np.ndarray]:
-        """Empty arrays for the data and the indices."""
-        kind = complex if self.statistics.is_complex else float
-        return np.empty(entries, kind), np.empty(entries, np.int32)
 
     @contextmanager
     def _unchanged(self) -> Iterator[None]:

@@ -97,7 +97,7 @@ class Grouping:
             is_given = (values == values) & (values != np.array(None))  # neither NaN nor None
             labels, of_row[rows[is_given]] = np.unique(values[is_given], return_inverse=True)
             if labels.dtype == object:
-                set(labels)  # which refuses lists
+                set(labels)  # raises TypeError for lists
         except TypeError as error:
             raise InputError(
                 f"groups must give each node one group, all numbers or all text ({error})"

@@ -28,9 +28,9 @@ from loopy_dist.graph.rows import StoredRows, ranges, without_diagonal
 from loopy_dist.importing.pool import Broadcast, Received, ScratchFolder, WorkerPool
 from loopy_dist.storage.records import Arrays
 
-_CLUSTER_ROUNDS = 5  # of label propagation, for each level's clusters
+_CLUSTER_ROUNDS = 5  # rounds of label propagation for each level's clusters
 _REFINEMENTS = 2  # the same, for the partition on each level
-_CLUSTERS_PER_TILE = 20  # at least
+_CLUSTERS_PER_TILE = 20  # at least; this limits the weight of a cluster
 _IMBALANCE = 1.1  # the heaviest tile, over the mean
 _METIS_SIZE = 1 << 20  # the entries and nodes of a level that METIS may get
 NO_PROPOSAL = -1  # for a node without neighbors

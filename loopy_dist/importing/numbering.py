@@ -20,7 +20,7 @@ import numpy as np
 import pyarrow as pa
 import xxhash
 
-from loopy_dist.engine.dealing import groups
+from loopy_dist.engine.dealing import groups, joined
 from loopy_dist.engine.model import Shuffled
 from loopy_dist.engine.shuffle import Shuffle
 from loopy_dist.importing.pool import (
@@ -35,6 +35,7 @@ from loopy_dist.importing.pool import (
 from loopy_dist.io.cells import TEXT, as_integers, encoded, number_integers
 from loopy_dist.io.sources import Source
 from loopy_dist.io.tables import (
+    NO_EDGES,
     EdgeBatch,
     PartResult,
     Tally,
@@ -45,10 +46,9 @@ from loopy_dist.io.tables import (
 from loopy_dist.storage.records import Arrays
 
 SOURCE_BYTES_PER_ROW = 4  # a task parses this many bytes of the source for each row of a block
-_TEXT_COPIES = 8  # of a label that a block may hold at once
-_SAMPLES_PER_BLOCK = 256  # of ids, from which the blocks' ranges are chosen
+_TEXT_COPIES = 8  # the copies of a label that a block may hold at once
+_SAMPLES_PER_BLOCK = 256  # sampled ids, from which the blocks' ranges are chosen
 _LEAST_BLOCK_ROWS = 1 << 17  # with fewer, a shuffle through the store costs more than it saves
-_NO_WORDS = pa.array([], TEXT)
 
 
 class StoredBatch(NamedTuple):
@@ -95,11 +95,11 @@ class _Input:
     blocks: list[list[StoredBatch]]
     edges: ScratchFolder
     labels: ScratchFolder
-    digits: int  # of ids that are too long for int64; else 0
+    digits: int  # of the longest id, if one is beyond int64; otherwise 0
     stride: int  # the entries between two samples
 
     def load(self, block: int) -> list[EdgeBatch]:
-        return [_load_batch(self.batches, stored) for stored in self.blocks[block]]
+        return [_load_batch(self.batches, stored) for stored in self.blocks[block]] or [NO_EDGES]
 
 
 def parse(
@@ -148,9 +148,7 @@ def _load_batch(folder: ScratchFolder, stored: StoredBatch) -> EdgeBatch:
     values: Arrays = {
         name: arrays[name] for name in arrays.keys() & {"weights", "directed", "lines"}
     }
-    if "lines" in values:
-        values["lines"] = values["lines"] + np.int64(stored.lines_before)
-    return EdgeBatch(words, [arrays["first"], arrays["second"]], values)
+    return EdgeBatch(words, [arrays["first"], arrays["second"]], values).after(stored.lines_before)
 
 
 def _runs(sizes: Iterable[int], size: float) -> list[list[int]]:
@@ -193,10 +191,9 @@ def rows_of_ids(
     kept: Arrays, received: Received, first_rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The row of each of a block's ids, and the block that owns that row."""
-    parts = [answer["ranks"] + np.int32(first_rows[owner]) for owner, answer in received.items()]
-    rows = np.concatenate([np.empty(0, np.int32), *parts])
     senders = np.array(list(received), np.min_scalar_type(len(first_rows)))
-    owners = np.repeat(senders, np.array(list(map(len, parts)), np.int64))
+    owners = senders.repeat([len(answer["ranks"]) for answer in received.values()])
+    rows = joined(received, "ranks") + first_rows.astype(np.int32)[owners]
     if "order" in kept:
         rows[kept["order"]], owners[kept["order"]] = rows.copy(), owners.copy()
     return rows, owners
@@ -254,10 +251,7 @@ def list_integers(given: _Input, block: int, _: Arrays, __: Received) -> Shuffle
         else:
             values = _sortable(as_integers(batch.words), given.digits)
             columns.append([values[end] for end in batch.ends])
-    if batches:
-        ids, ends = _distinct([np.concatenate(end) for end in zip(*columns, strict=True)])
-    else:
-        ids, ends = _sortable(np.empty(0, np.int64), given.digits), [np.empty(0, np.int32)] * 2
+    ids, ends = _distinct([np.concatenate(end) for end in zip(*columns, strict=True)])
     counts = _store_edges(given, block, batches, ends, len(ids))
     extremes = np.concatenate([ids[:1], ids[-1:]])
     return Shuffled(
@@ -268,7 +262,7 @@ def list_integers(given: _Input, block: int, _: Arrays, __: Received) -> Shuffle
 def send_words(given: _Input, block: int, _: Arrays, __: Received) -> Shuffled:
     """A round: send each of a block's distinct words to its owner, which its hash chooses."""
     batches = given.load(block)
-    words, ends = joined_words(batches) if batches else (_NO_WORDS, [np.empty(0, np.int32)] * 2)
+    words, ends = joined_words(batches)
     counts = _store_edges(given, block, batches, ends, len(words))
     hashes = map(xxhash.xxh3_64_intdigest, words.cast(pa.large_binary()).to_numpy(False))
     owners = np.fromiter(hashes, np.uint64, len(words)) % np.uint64(len(given.blocks))
@@ -287,19 +281,15 @@ def answer_first_places(_: int, kept: Arrays, received: Received) -> Shuffled:
     places = np.concatenate([np.int64(k) << 32 | one["indices"] for k, one in received.items()])
     # Codes count up in the order of first appearance.
     firsts = places[np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))]
-    answers = np.split(firsts[codes], np.cumsum([len(one["indices"]) for one in received.values()]))
-    sent = {
-        sender: {"indices": one["indices"], "places": answer}
-        for (sender, one), answer in zip(received.items(), answers, strict=False)
-    }
+    answers = _split_by_sender(firsts[codes], received, "indices").items()
+    sent = {k: {"indices": received[k]["indices"], "places": answer} for k, answer in answers}
     return Shuffled(kept, sent)
 
 
 def list_places(given: _Input, block: int, kept: Arrays, received: Received) -> Shuffled:
     """A round: store the words that first appear in this block, and keep all positions as ids."""
     places = np.empty(len(kept["counts"]), np.int64)
-    for answer in received.values():
-        places[answer["indices"]] = answer["places"]
+    places[joined(received, "indices")] = joined(received, "places", np.int64)
     new = unpack_words(kept).filter(pa.array(places >> 32 == block))
     given.labels.write_segment("nodes", block, new)
     order = np.argsort(places).astype(np.int32)
@@ -338,13 +328,16 @@ def answer_ranks(
         return Shuffled(kept, {}, (0, 0, 0, 0))
     if labels is not None:
         labels.write_segment("nodes", block, ids if ids.dtype.kind == "i" else _spelled(ids))
-    counts = np.concatenate([ranks[:0], *(one["counts"] for one in received.values())])
-    entries = np.bincount(ranks, counts, minlength=1)
-    answers = zip(
-        received, np.split(ranks, np.cumsum(list(map(len, asked)), dtype=int)), strict=False
-    )
+    entries = np.bincount(ranks, joined(received, "counts"), minlength=1)
+    answers = _split_by_sender(ranks, received, "ids").items()
     reply = len(ids), np.count_nonzero(entries), int(entries.max()), int(entries.argmax())
     return Shuffled(kept, {sender: {"ranks": answer} for sender, answer in answers}, reply)
+
+
+def _split_by_sender(values: np.ndarray, received: Received, like: str) -> dict[int, np.ndarray]:
+    """Undo `joined`: give each sender as many ``values`` as it sent in the array ``like``."""
+    ends = np.cumsum([len(one[like]) for one in received.values()], dtype=int)
+    return dict(zip(received, np.split(values, ends), strict=False))
 
 
 def _store_edges(

@@ -28,7 +28,7 @@ Received = dict[int, Arrays]  # in a round of a shuffle: what each block sent to
 ROW_BYTES = 500  # the most that a task holds for each row of its block, without the labels' text
 _MOST_BLOCK_ROWS = 1 << 21  # larger blocks sort more slowly
 _NODE_BYTES = 6  # held for each node of the whole graph, while components are found
-_TASKS_PER_THREAD = 8  # that are submitted at once; few, so that bad input is found early
+_TASKS_PER_THREAD = 8  # few are submitted at once, so that bad input is found early
 
 
 @dataclass(frozen=True)

@@ -51,7 +51,7 @@ class SlabSummary(NamedTuple):
     rows: int
     entries: int
     loops: int
-    largest: float  # entry, in absolute value
+    largest: float  # the largest modulus of an entry
     is_complex: bool
 
 
@@ -92,7 +92,9 @@ def assemble(numbered: Numbered, tally: Tally, pool: WorkerPool) -> Slabs:
     if layout.is_pattern:
         replies = shuffle.run(partial(form_pattern, folder, first_rows))
     else:
-        replies = shuffle.run(partial(form_rows, folder, first_rows, layout, labels, tally.places))
+        replies = shuffle.run(
+            partial(form_rows, folder, first_rows, layout, labels, tally.line_names)
+        )
     for reply in replies:
         if isinstance(reply, InputError):
             raise reply
@@ -144,7 +146,7 @@ def form_rows(
     first_rows: np.ndarray,
     layout: TableLayout,
     labels: Labels,
-    places: LineNames,
+    line_names: LineNames,
     block: int,
     _: Arrays,
     received: Received,
@@ -158,7 +160,7 @@ def form_rows(
         nodes, ends = number_integers([arrays.pop(e).astype(np.int64) for e in ("rows", "columns")])
         own = range(*np.searchsorted(nodes, [first, last]))
         named: Any = _LazyLabels(labels, nodes)
-        entries = Entries(named, *ends, **arrays, place=places, complete=own)  # type: ignore
+        entries = Entries(named, *ends, **arrays, place=line_names, complete=own)  # type: ignore
         layout = replace(layout, options=replace(layout.options, notes=[]))
         try:
             matrix = symmetric_matrix(as_declared(entries, layout), layout.options)

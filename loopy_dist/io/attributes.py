@@ -23,7 +23,7 @@ Attributes = dict[str, str]
 
 # Attributes that are never weights unless the user names them.
 _NOT_DATA = {"id", "key", "label", "source", "target", "networkx_key", "Edge Id", "Edge Label"}
-_NUMPY_SCALAR = re.compile(r"\b(?:np|numpy)\.\w+\(([^()]*)\)", re.I)  # capitals in GML
+_NUMPY_SCALAR = re.compile(r"\b(?:np|numpy)\.\w+\(([^()]*)\)", re.I)  # GML has it in capitals
 _LONE_WEIGHT = re.compile(r"\{'weight': ([\w.+-]+)\}")
 _LONGEST_DICTIONARY = 100_000
 
@@ -100,7 +100,7 @@ class _Listing:
 def read_gml(text: bytes, options: ReadOptions) -> Entries:
     """Read GML, as Newman, networkx, igraph, graph-tool, Gephi and yEd write it."""
     listing, has_graph, directed = _Listing(), False, False
-    own_directions: list[bool] = []  # Gephi states each edge's in a mixed graph
+    own_directions: list[bool] = []  # in a mixed graph, Gephi states each edge's direction
     for line, path, attributes in _gml_blocks(text.decode(), options):
         if path == ["graph", "node"]:
             listing.add_node(line, attributes)
@@ -282,7 +282,7 @@ def _xml_elements(text: bytes, root: str, options: ReadOptions) -> Iterator[_Ele
         offset, size = first, _XML_CHUNK
         while offset < len(text):
             parser.Parse(text[offset : offset + size], offset + size >= len(text))
-            # expat may scan an unfinished tag again with each chunk, so they grow along a long one.
+            # expat may scan an unfinished tag again with each chunk, so chunks grow until it ends.
             offset, size = offset + size, _XML_CHUNK if closed else 2 * size
             yield from closed
             closed.clear()

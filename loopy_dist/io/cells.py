@@ -23,7 +23,7 @@ from loopy_dist.graph.labels import label_array
 from loopy_dist.io.options import line_error, shown
 
 TEXT = pa.large_string()
-_FIRST_WORDS = 64  # are tried alone first, so that a column of another type is dismissed quickly
+_FIRST_WORDS = 64  # a trial on this many rules out a column of another type quickly
 
 NUMBER = r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][+-]?\d+)?"
 _UNSIGNED = r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
@@ -157,8 +157,8 @@ class Cells:
             line, word = self.first(is_bad)
             raise line_error(line, cause.replace("{}", shown(word)))
 
-    def note(self, seen: FirstSeen, kind: str, is_of_kind: np.ndarray) -> None:
-        """Record the first cell in a mask, if any, as the example of its ``kind``."""
+    def note(self, seen: FirstSeen, kind: str, is_of_kind: Any = np.True_) -> None:
+        """Record the first cell, or the first in a mask if any, as the example of its ``kind``."""
         if is_of_kind.any():
             seen.setdefault(kind, self.first(is_of_kind))
 
@@ -302,17 +302,16 @@ def distinct_pairs(first: Any, second: Any) -> tuple[Any, list[np.ndarray]]:
 def survey_labels(labels: Cells, seen: FirstSeen, allows_fractions: bool) -> int:
     """Record in ``seen`` which kinds of label occur among labels that are not all plain integers.
 
-    The kinds are "words" (always), "text" (not all are whole numbers), "names" (no number at all),
-    "padded" (like 007) and "tag" (starts with # or %). The others are errors if there are no names.
+    The kinds are "text" (not all are whole numbers), "names" (no number at all), "padded" (like
+    007) and "tag" (starts with # or %). The others are errors if there are no names.
 
     Returns the number of digits of the longest id if one is beyond int64, and otherwise 0.
     """
     words, whole = labels.words, as_integers(labels.words)
-    seen["words"] = labels.first(np.ones(1))
     if whole is not None:
         labels.note(seen, "padded", matching(words, _PADDED))
     else:
-        seen["text"] = seen["words"]
+        labels.note(seen, "text")
         labels.note(seen, "tag", matching(words, "[#%].*"))
         labels.note(seen, "names", ~matching(words, f"{NUMBER}|{_MISSING}|{_PUNCTUATED}"))
     if "names" not in seen:
@@ -352,10 +351,12 @@ def number_words(words: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def number_integers(columns: Sequence[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The distinct ids of non-empty columns, ascending, and each column's indices into them.
+    """The distinct ids of equally long columns, ascending, and each column's indices into them.
 
     Ids that lie close together are looked up in a table. Others go through Arrow's hash table.
     """
+    if not len(columns[0]):
+        return columns[0], [np.empty(0, np.int32)] * len(columns)
     lowest = min(int(column.min()) for column in columns)
     span = max(int(column.max()) for column in columns) - lowest + 1
     cells = sum(map(len, columns))

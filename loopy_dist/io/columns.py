@@ -198,7 +198,7 @@ def _ends(sample: Sample, declared: Declarations, options: ReadOptions) -> tuple
     timeless = ["" if k in sample.times else name for k, name in enumerate(names)]
     if pairs := named_pairs(timeless):
         ends = pairs[0]
-        # Nodes usually come first, and a later from and to, or x1 and x2, may only describe them.
+        # Nodes usually come first. A later pair, such as from and to, may only describe them.
         earlier = [names[k] for k in free if k < min(ends) and not INDEX.fullmatch(names[k])]
         if len(earlier) > 1:
             options.notes.append(f"the nodes are in {listed(names[k] for k in ends)}")
@@ -428,7 +428,7 @@ def _is_time_or_layer(first: np.ndarray, second: np.ndarray, third: np.ndarray) 
     is_long = len(first) > _COINCIDENCE
     if is_outside and (np.ptp(both) > 1.5 * len(both) or (is_sorted and is_long and overlap > 0.2)):
         return True
-    # Read as edges, times or layers give one pair several weights, and layers make self-loops.
+    # If times or layers are taken for nodes, a pair gets several weights, or there are self-loops.
     has_conflicts = len(set(zip(first, second, third, strict=True))) > len(
         set(zip(first, second, strict=True))
     )

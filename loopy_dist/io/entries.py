@@ -86,7 +86,7 @@ def added_repeats(entries: Entries, options: ReadOptions) -> Entries:
     assert entries.weights is not None
     ends = entries.rows, entries.columns
     major, minor = ends if (ends[0][1:] >= ends[0][:-1]).all() else ends[::-1]
-    keys = major.astype(np.int64) << 32 | minor  # most files are in the order of one or the other
+    keys = major.astype(np.int64) << 32 | minor  # most files are sorted by row or column
     if (keys[1:] > keys[:-1]).all() or np.diff(np.sort(keys)).all():
         return entries
     _require_finite(entries, entries.weights)
@@ -289,5 +289,7 @@ def _from_arcs_and_edges(
         np.concatenate([weights, paired.data]),
         directed=False,
     )
-    _merged(edges, replace(options, notes=[]), ordered=False)  # names the line of a conflict
+    _merged(
+        edges, replace(options, notes=[]), ordered=False
+    )  # only so that a conflict has its line
     return _mirrored(_merged(both, options, ordered=False))

@@ -56,8 +56,8 @@ COMPRESSIONS: dict[str, tuple[bytes, Callable[..., Any]]] = {
     "zstd": (rb"\x28\xb5\x2f\xfd", _open_zstd),
 }
 COMPRESSED_SUFFIX = r"\.(?:gz|bz2|xz|zst)"
-_MOST_LAYERS = 4  # of compressions and archives inside each other
-_READ_BYTES = 1 << 24  # between checks of a stream's size
+_MOST_LAYERS = 4  # compressions and archives inside each other
+_READ_BYTES = 1 << 24  # a stream's size is checked after each read of this many
 _PARQUET = re.compile(rb"PAR1[\x00-\x1f]")
 _NEVER_EMPTY = re.compile(rf"(\.parquet|\.parq|\.pq|{COMPRESSED_SUFFIX})$", re.I)
 # The names that are skipped in a folder or a glob; in a list of files, which a shell may have

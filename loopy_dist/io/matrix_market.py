@@ -175,7 +175,7 @@ def _size_line(
     size, width = list(map(int, first)), usual_width(rest)
     largest = max((int(word) for row in rest for word in row[:2] if is_count(word)), default=0)
     is_square = size[0] == size[1]
-    if len(size) == 3:  # an entry on the diagonal leads a sorted file only as (1, 1)
+    if len(size) == 3:  # a sorted file starts with a diagonal entry only if that is (1, 1)
         is_size = (
             is_pattern or width != 3 or largest <= max(size[:2]) or (is_square and size[0] > 1)
         )

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -18,7 +19,7 @@ FORMATS = (
 )  # fmt: skip
 SYMMETRIZE = ("max", "mean", "sum")
 DUPLICATES = ("error", "sum", "max", "first")
-BYTES_PER_NODE = 200  # about the least that any job needs
+BYTES_PER_NODE = 200  # about the least memory that any job needs
 UNPACKED_BYTES = 256_000_000
 UNPACKED_RATIO = 100
 LINE_BYTES = 64_000_000
@@ -75,22 +76,22 @@ def listed(values: Any) -> str:
 class Limits:
     """The limits on sizes, each multiplied by ``factor``. They stop a file from filling memory."""
 
-    factor: float = 1
+    factor: float
+    memory: float  # the free bytes, times the factor
 
     def check_nodes(self, count: int) -> None:
         """Refuse a declared size before anything is allocated for it."""
         if count >= 2**31:
             raise InputError(f"it declares {count:,} nodes, and the limit is 2³¹ − 1")
-        needed, free = count * BYTES_PER_NODE, free_memory()
-        if needed > free * self.factor:
+        if (needed := count * BYTES_PER_NODE) > self.memory:
             raise self._beyond(
                 f"it declares {count:,} nodes, which need about {format_bytes(needed)} of memory",
-                format_bytes(free * self.factor),
+                format_bytes(self.memory),
             )
 
     def file_bytes(self) -> int:
         """The size of the largest file that may be read into memory."""
-        return int(free_memory() / 3 * self.factor)
+        return int(self.memory / 3)
 
     def size_check(self, packed: int | None = None) -> Callable[[int], None]:
         """A function that refuses a size in bytes, if it is beyond the limit.
@@ -168,9 +169,10 @@ class ReadOptions:
             raise InputError(f"columns must be two names, or two numbers from 1, not {columns!r}")
         positive_number("limit_factor", self.limit_factor)
 
-    @property
+    @cached_property
     def limits(self) -> Limits:
-        return Limits(min(float(self.limit_factor), NO_LIMITS))
+        factor = min(float(self.limit_factor), NO_LIMITS)
+        return Limits(factor, factor * free_memory())
 
     def refuse_unused(self, source: str, *used: str) -> None:
         """Refuse any option that was given but is not ``used`` for this kind of source."""

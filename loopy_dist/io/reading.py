@@ -36,7 +36,7 @@ from loopy_dist.validation import is_instance
 if TYPE_CHECKING:
     from loopy_dist.io.sources import Source
 
-BATCH_BYTES = 1 << 22  # of the source, for one thread of `read_graph` to parse at once
+BATCH_BYTES = 1 << 22  # one thread of `read_graph` parses this much of a source at once
 _LARGE_FILE_BYTES = 1 << 23  # `read_graph` reads a larger text file in parts, if it can
 _SMALL_FILE_BYTES = 1 << 24  # `import_graph` reads no larger file whole
 _NAMES_AN_OPTION = re.compile(
@@ -273,7 +273,7 @@ def _join(source: "Source", title: str | None = None) -> Graph:
     tally.check_first_row(len(entries.labels))
     graph = _assemble(entries, options)
     tally.check_first_row(len(entries.labels), lambda: _is_first_edge_apart(graph))
-    others = len(tally.places.names) - 1
+    others = len(tally.line_names.names) - 1
     name = source.name + (f" and {counted(others, 'more file')}" if others > 0 else "")
     _report(name, title or counted(tally.rows, "row"), graph, replace(options, notes=tally.notes()))
     return graph
@@ -294,7 +294,7 @@ def _assemble(entries: Entries, options: ReadOptions) -> Graph:
 def _report(name: str, title: str, graph: Graph, options: ReadOptions) -> None:
     """Log the line that says what was read."""
     matrix = graph.matrix
-    loops = np.count_nonzero(matrix.diagonal())
+    loops = int(np.count_nonzero(matrix.diagonal()))
     facts = [title, counted(matrix.shape[0], "node"), counted((matrix.nnz - loops) // 2, "edge")]
     if loops:
         facts.append(counted(loops, "self-loop"))

@@ -37,7 +37,7 @@ from loopy_dist.validation import is_instance
 # Finds the layout of text files, from the text at their start and the first file.
 LayoutFinder = Callable[[bytes, File, ReadOptions], TableLayout]
 
-_METADATA_THREADS = 8  # that look at the files' first bytes and Parquet footers
+_METADATA_THREADS = 8  # these read the files' first bytes and Parquet footers
 _BUFFER_BYTES = 1 << 20  # without a buffer, a row group's column is read whole
 _RAGGED_HINT = (
     ". If the first line gives sizes, pass header=True. Or it may be an adjacency list; pass "

@@ -78,8 +78,14 @@ class EdgeBatch:
 
     words: Any  # the distinct labels, by first appearance; None if all are plain integers
     ends: list[np.ndarray]  # two of (edges,): those integers, or else indices into the words
-    # Any of "weights", "directed", "times" and "lines". The last count from 1 within the piece.
+    # Any of "weights", "directed", "times" and "lines". The last count from 1 within the batch.
     values: Arrays = field(default_factory=dict)
+
+    def after(self, lines: int) -> "EdgeBatch":
+        """Count the batch's lines on from the ``lines`` that come before it, and return it."""
+        if "lines" in self.values:
+            self.values["lines"] = self.values["lines"] + np.int64(lines)
+        return self
 
 
 @dataclass
@@ -90,8 +96,8 @@ class BatchSummary:
     seen: FirstSeen
     notes: list[str]
     rows: int = 0
-    digits: int = 0  # of the longest whole number, if one is beyond int64
-    largest: float = -np.inf  # id, if all are plain integers
+    digits: int = 0  # the digits of the longest id, if one is beyond int64
+    largest: float = -np.inf  # the largest id, if all are plain integers
     largest_after_first: float = -np.inf  # the same without the batch's first row
 
 
@@ -100,7 +106,11 @@ class PartResult(NamedTuple):
 
     begins: tuple[str, str] | None  # its file's name and unit, if it is the file's first part
     batches: list[tuple[BatchSummary, Any]]  # with what `keep` returned, or None for no rows
-    error: InputError | None  # that ended the reading after those batches
+    error: InputError | None  # which ended the reading after those batches
+
+
+# Stands in for the batches of a source or block that has no rows.
+NO_EDGES = EdgeBatch(None, [np.empty(0, np.int64)] * 2)
 
 
 def read_part(part: Any, keep: Callable[[EdgeBatch], Any]) -> PartResult:
@@ -155,15 +165,12 @@ def _survey(
     is_named = bool(layout.names or options.columns or options.format)
     summary.digits = survey_labels(labels, summary.seen, allows_fractions=is_named)
     if layout.separator and options.header is not False and "names" in summary.seen:
-        names = (
-            [layout.names[k] for k in layout.columns[:2]]
-            if layout.header_row and layout.names
-            else None
-        )
-        patterns = [rf"\Q{name}\E" for name in names] if names else ["[Ss]ource", "[Tt]arget"]
+        patterns, cause = ["[Ss]ource", "[Tt]arget"], "a second table starts"
+        if layout.header_row and layout.names:
+            patterns = [rf"\Q{layout.names[k]}\E" for k in layout.columns[:2]]
+            cause = "the header is repeated"
         first, second = (matching(edges.words, pattern) for pattern in patterns)
         if (is_header := first[edges.ends[0]] & second[edges.ends[1]]).any():
-            cause = "the header is repeated" if names else "a second table starts"
             raise line_error(
                 lines[is_header.argmax()], f"{cause} here; keep one table, with one header"
             )
@@ -200,10 +207,10 @@ def _values(columns: dict[int, Cells], layout: TableLayout, summary: BatchSummar
     if chosen.weight is not None:
         cells = columns[chosen.weight]
         if cells.are_filled().any():
-            cells.note(summary.seen, "weight", np.ones(1))
+            cells.note(summary.seen, "weight")
             values["weights"] = cells.numbers("the weight", _WEIGHT_HINT, summary.seen)
         else:  # a column that is empty throughout, as Gephi writes one, holds no weights
-            cells.note(summary.seen, "no weight", np.ones(1))
+            cells.note(summary.seen, "no weight")
             values["weights"] = np.ones(len(cells))
     if chosen.imaginary is not None:
         parts = columns[chosen.imaginary].numbers("the imaginary part", "", summary.seen)
@@ -235,7 +242,7 @@ class Tally:
     """
 
     def __init__(self, source: Source, results: Iterable[PartResult]) -> None:
-        self.name, self.layout, self.places = source.name, source.layout, LineNames()
+        self.name, self.layout, self.line_names = source.name, source.layout, LineNames()
         self.rows = self.digits = self._lines = 0
         self.seen: FirstSeen = {}
         self.kept: list[tuple[Any, int]] = []  # for each batch, with the lines before it
@@ -243,12 +250,12 @@ class Tally:
         self._largest = -np.inf  # of the ids after the first row
         for begins, batches, error in results:
             if begins:
-                self.places.starts.append(self._lines)
-                self.places.names.append(begins)
+                self.line_names.starts.append(self._lines)
+                self.line_names.names.append(begins)
             for summary, kept in batches:
                 self._add(summary, kept)
             if error:
-                with naming(*self.places.names[-1], self._lines - self.places.starts[-1]):
+                with naming(*self.line_names.names[-1], self._lines - self.line_names.starts[-1]):
                     raise error
         self._check()
 
@@ -262,7 +269,7 @@ class Tally:
 
     def notes(self) -> list[str]:
         """The remarks for the user on how the source was read."""
-        is_one = len(self.places.names) == 1
+        is_one = len(self.line_names.names) == 1
         files = list(dict.fromkeys(n if is_one else f"{file}: {n}" for file, n in self._file_notes))
         notes = [*self.layout.options.notes, *files[:_FILE_NOTES]]
         if (more := len(files) - _FILE_NOTES) > 0:
@@ -304,7 +311,7 @@ class Tally:
         if is_doubtful:
             shown_row = shown(self.layout.separator.join(row))
             raise InputError(
-                f"{self.places(self.layout.first_line)}: {shown_row} is ambiguous: {cause}"
+                f"{self.line_names(self.layout.first_line)}: {shown_row} is ambiguous: {cause}"
             )
 
     def _add(self, summary: BatchSummary, kept: Any) -> None:
@@ -312,7 +319,7 @@ class Tally:
         self._largest, self.digits = max(self._largest, largest), max(self.digits, summary.digits)
         for kind, (line, word) in summary.seen.items():
             self.seen.setdefault(kind, (self._lines + line, word))
-        self._file_notes += [(self.places.names[-1][0], note) for note in summary.notes]
+        self._file_notes += [(self.line_names.names[-1][0], note) for note in summary.notes]
         if summary.rows:
             self.kept.append((kept, self._lines))
         self.rows, self._lines = self.rows + summary.rows, self._lines + summary.length
@@ -320,7 +327,7 @@ class Tally:
     def _at(self, kind: str, text: str) -> str:
         """A message about the first cell of a kind, with its file and line."""
         line, word = self.seen[kind]
-        return f"{self.places(line)}: {text.format(shown(word))}"
+        return f"{self.line_names(line)}: {text.format(shown(word))}"
 
     def _check(self) -> None:
         kinds = self.seen.keys() | ({"only numbers"} if "names" not in self.seen else set())
@@ -328,7 +335,7 @@ class Tally:
             if {kind, beside} <= kinds:
                 raise InputError(self._at(kind, cause))
         if fault := ambiguous_mark(self.seen, self.layout.separator):
-            raise InputError(f"{self.places(fault[0])}: {fault[1]}")
+            raise InputError(f"{self.line_names(fault[0])}: {fault[1]}")
         with naming(self.name):
             self.layout.declared.check_rows(self.rows)
             if not self.rows and not self.layout.declared.is_matrix:
@@ -350,19 +357,16 @@ def as_declared(entries: Entries, layout: TableLayout) -> Entries:
 def joined_entries(source: Source) -> tuple[Entries, Tally]:
     """Read all parts of a source on threads, and join their edges."""
     tally, layout = Tally.of(source, _read_parts), source.layout
-    batches = [batch for batch, _ in tally.kept]
-    for batch, lines_before in tally.kept:
-        if "lines" in batch.values:
-            batch.values["lines"] = batch.values["lines"] + lines_before
+    batches = [batch.after(lines) for batch, lines in tally.kept] or [NO_EDGES]
     tally.kept.clear()
     values = joined_values(batches)
-    labels, ends = _numbered(batches, "words" in tally.seen, layout)
+    labels, ends = _numbered(batches, layout)
     if layout.declared.is_bipartite:
         labels, ends = _as_two_sides(labels, ends, layout)
     else:
         labels, ends = _with_isolated(labels, ends, max(layout.declared.nodes), layout)
     times = values.pop("times", None)
-    entries = Entries(labels, *ends, **values, place=tally.places)  # type: ignore[arg-type, misc]
+    entries = Entries(labels, *ends, **values, place=tally.line_names)  # type: ignore[arg-type, misc]
     entries = as_declared(entries, layout)
     if layout.declared.is_dynamic and entries.weights is not None:
         entries = _last_state(entries, times, layout)
@@ -379,8 +383,7 @@ def joined_words(batches: list[EdgeBatch]) -> tuple[Any, list[np.ndarray]]:
 
 
 def joined_values(batches: list[EdgeBatch]) -> Arrays:
-    names = batches[0].values if batches else ()
-    return {name: np.concatenate([batch.values[name] for batch in batches]) for name in names}
+    return {key: np.concatenate([one.values[key] for one in batches]) for key in batches[0].values}
 
 
 def _read_parts(source: Source) -> list[PartResult]:
@@ -407,13 +410,9 @@ def _read_parts(source: Source) -> list[PartResult]:
     return results
 
 
-def _numbered(
-    batches: list[EdgeBatch], has_words: bool, layout: TableLayout
-) -> tuple[np.ndarray, list[np.ndarray]]:
+def _numbered(batches: list[EdgeBatch], layout: TableLayout) -> tuple[np.ndarray, list[np.ndarray]]:
     """The labels of all batches, and each end's indices into them."""
-    if not batches:
-        return np.empty(0, np.int64), [np.empty(0, np.int32)] * 2
-    if not has_words:
+    if all(batch.words is None for batch in batches):
         return number_integers([np.concatenate([one.ends[k] for one in batches]) for k in (0, 1)])
     words, ends = joined_words(batches)
     labels, rows = number_words(words)

@@ -133,6 +133,12 @@ def test_matrix_market_keeps_isolated_nodes(symmetry, field, tmp_path):
         assert_same(found, ld.read_graph(tmp_path / "m.mtx"))
 
 
+@pytest.mark.parametrize("rows", ["1 2\n2 3\n", "a b\nb c\n", "01 1\n1 2\n"])
+def test_declared_nodes_may_leave_blocks_without_edges(rows, tmp_path):
+    (path := tmp_path / "edges").write_text("% sym\n% 2 2000 2000\n" + rows)
+    assert_same(ld.import_graph(path, tmp_path / "g"), ld.read_graph(path))
+
+
 def test_untidy_text_far_from_the_head(tmp_path):
     rng = np.random.default_rng(0)
     lines = [f"{a} {b} 1.5" for a, b in rng.integers(200, size=(600, 2))]

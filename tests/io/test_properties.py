@@ -20,6 +20,12 @@ JUNK = [
 ]
 
 
+@pytest.fixture(params=[1, pytest.param(4, marks=pytest.mark.slow)])
+def effort(request):
+    """A factor on the number of random files."""
+    return request.param
+
+
 def random_matrix(rng):
     size = rng.integers(4, 15)
     values = rng.normal(size=(size, size)) * 10.0 ** rng.integers(-9, 9)
@@ -80,15 +86,15 @@ def check_survives(read, content, rng):
 
 
 @pytest.mark.parametrize("writer", WRITERS)
-def test_every_format_reads_back_the_same(read, writer):
+def test_every_format_reads_back_the_same(read, writer, effort):
     rng = np.random.default_rng(0)
-    for pack in [bytes, gzip.compress] * (1 if writer.startswith("mat ") else 8):
+    for pack in [bytes, gzip.compress] * (1 if writer.startswith("mat ") else 3 * effort):
         matrix = random_matrix(rng)
         assert np.array_equal(read(pack(WRITERS[writer](matrix))).matrix.toarray(), matrix)
 
 
-def test_every_dialect_reads_back_the_same(read):
-    for seed in range(400):
+def test_every_dialect_reads_back_the_same(read, effort):
+    for seed in range(150 * effort):
         content, edges = random_edge_list(random.Random(seed))
         assert edges_of(read(content)) == edges, content
 
@@ -114,14 +120,14 @@ def test_other_libraries_edge_lists_read_back_the_same(read, write):
 
 
 @pytest.mark.parametrize("writer", WRITERS)
-def test_mangled_formats(read, writer):
+def test_mangled_formats(read, writer, effort):
     rng = random.Random(writer)
     content = WRITERS[writer](random_matrix(np.random.default_rng(2)))
-    for _ in range(8 if writer.startswith("mat ") else 100):  # each starts a process
+    for _ in range(effort * (2 if writer.startswith("mat ") else 30)):  # MATLAB's start a process
         check_survives(read, content, rng)
 
 
-def test_mangled_edge_lists(read):
+def test_mangled_edge_lists(read, effort):
     rng = random.Random(3)
-    for _ in range(500):
+    for _ in range(150 * effort):
         check_survives(read, random_edge_list(rng)[0], rng)

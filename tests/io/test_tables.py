@@ -486,7 +486,9 @@ def _spelled(frame, has_header, rng):
     return write, "txt"
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize(
+    "seed", [*range(15), *(pytest.param(k, marks=pytest.mark.slow) for k in range(15, 30))]
+)
 def test_one_graph_in_many_spellings_whole_and_in_shards(seed, tmp_path, monkeypatch):
     monkeypatch.setattr(reading, "BATCH_BYTES", 300)
     rng, graph = random.Random(seed), nx.gnm_random_graph(30, 90, seed=0)
