@@ -7,7 +7,7 @@ from enum import IntEnum
 
 
 class InputError(ValueError):
-    """The input, an option or a store cannot be used. The message names the cause and the cure."""
+    """The input, an option or a store cannot be used. The message gives the cause and a remedy."""
 
 
 class RunError(RuntimeError):
@@ -27,17 +27,17 @@ class DamagedStoreError(InputError):
 
 
 class Loss(IntEnum):
-    """How much of a run is gone, from the least to the most."""
+    """What a run has lost, in increasing order of the work that must be repeated."""
 
     STATE = 0  # a task, or a batch's states: start again from the last checkpoint
-    CHECKPOINT = 1  # that too: start the batch afresh
-    PLAN = 2  # plan again
+    CHECKPOINT = 1  # the checkpoint as well: start the batch afresh
+    PLAN = 2  # the plan: make it again
     INPUTS = 3  # the partition, or the run's copy of the graph: only a caller can write them again
 
 
 @dataclass(unsafe_hash=True)
 class Lost(RunError):
-    """The one signal for lost work: a worker has left, scratch is damaged, or a task came late."""
+    """Work must be repeated, because a worker has left, scratch is damaged, or a task ran late."""
 
     reason: str
     what: Loss = Loss.STATE
@@ -53,7 +53,7 @@ class Lost(RunError):
 
 @contextmanager
 def losing(what: Loss) -> Iterator[None]:
-    """Turn damage into `Lost`, for reads of scratch, all of which can be made again."""
+    """Turn a `DamagedStoreError` into `Lost`. Use it to read scratch, which can be rewritten."""
     try:
         yield
     except DamagedStoreError as error:

@@ -51,8 +51,9 @@ class Run:
 
     def cancel(self) -> None:
         """Stop the run, and wait until it has. Finished points and checkpoints are kept."""
-        self.status()
+        self.status()  # this refuses a store that holds no run
         request_cancel(self._location)
+        # If the driver died without seeing the request, ask again to mark the run as cancelled.
         if wait_for(self._location, progress=False)["state"] == "interrupted":
             request_cancel(self._location)
 
@@ -85,7 +86,8 @@ def submit(function: Callable[..., Any], graph: Any, *args: Any, **kwargs: Any) 
 def resume(location: Location, detached: bool, **options: Any) -> Any:
     """Continue an unfinished run from its store alone. Returns its result, unless ``detached``.
 
-    ``options`` are the `RunOptions` that say where it runs, among them this store.
+    ``options`` are the fields of `RunOptions` that a store does not keep: ``client``, ``progress``,
+    and the ``store`` itself with its ``storage_options``.
     """
     from loopy_dist.engine.job import stored_job
     from loopy_dist.engine.launch import detach, execute

@@ -24,10 +24,10 @@ _LEAST_MEMORY = 400e6  # a worker's libraries and compiled kernels take nearly t
 
 @contextmanager
 def local_workers(count: int, memory_limit: str | None) -> Iterator[Client]:
-    """Worker processes of one thread each, which no other machine can reach."""
-    limit = _limit_of_each(count, memory_limit)
+    """Start worker processes of one thread each, which no other machine can reach."""
+    limit = _memory_of_each(count, memory_limit)
     with ExitStack() as stack:
-        with _children_ignore_the_terminal():
+        with _blocking_terminal_signals():
             cluster = LocalCluster(
                 n_workers=count,
                 threads_per_worker=1,
@@ -44,10 +44,11 @@ def local_workers(count: int, memory_limit: str | None) -> Iterator[Client]:
 
 
 @contextmanager
-def _children_ignore_the_terminal() -> Iterator[None]:
-    """Block Ctrl-C and SIGHUP, which a terminal also sends to the workers: the command stops those.
+def _blocking_terminal_signals() -> Iterator[None]:
+    """Block SIGINT and SIGHUP for good in the threads and processes that are started meanwhile.
 
-    Threads and processes started here inherit the mask. This thread gets a held signal afterwards.
+    A terminal sends them to the workers too, but it is for the command to stop its workers. This
+    thread gets a blocked signal afterwards.
     """
     if sys.platform == "win32":
         yield
@@ -61,24 +62,22 @@ def _children_ignore_the_terminal() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-@contextmanager
-def connection(address_or_file: str) -> Iterator[Client]:
+def connection(address_or_file: str) -> Client:
+    """Connect to a running scheduler."""
     address = _address(address_or_file)
     try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(
             f"cannot reach a Dask scheduler at {address} ({error}): check the address, and that "
             "`dask scheduler` is running there"
         ) from None
-    with client:
-        yield client
 
 
 def _address(address_or_file: str) -> str:
     if re.fullmatch(r"\w+://.+|[^/\\]+:\d+", address_or_file):
         return address_or_file
-    # Dask's own reader would wait for ever for a missing file.
+    # Dask's own reader of scheduler files would wait for ever for a missing one.
     try:
         return str(json.loads(Path(address_or_file).expanduser().read_bytes())["address"])
     except (OSError, ValueError, KeyError, TypeError):
@@ -88,9 +87,9 @@ def _address(address_or_file: str) -> str:
         ) from None
 
 
-def _limit_of_each(count: int, memory_limit: str | None) -> int:
+def _memory_of_each(count: int, memory_limit: str | None) -> int:
     """A worker's memory limit. Dask's own default overlooks Slurm's limits and ``ulimit -v``."""
-    asked = None if memory_limit is None else _bytes(memory_limit)
+    asked = None if memory_limit is None else _parse_limit(memory_limit)
     free = int(free_memory(count))
     room = f"{counted(count, 'worker')} can have {format_bytes(free)} of memory each"
     if free < _LEAST_MEMORY:
@@ -103,7 +102,7 @@ def _limit_of_each(count: int, memory_limit: str | None) -> int:
     return min(asked or free, free)
 
 
-def _bytes(memory_limit: str) -> int:
+def _parse_limit(memory_limit: str) -> int:
     try:
         limit = parse_bytes(memory_limit)
     except (ValueError, OverflowError):

@@ -29,10 +29,10 @@ def run_demo(plot: str | None, overwrite: bool) -> None:
     click.echo(f"A random graph of {_NODES:,} nodes, each with a triangle and two plain edges.")
 
     densities = {r: ld.spectral_density(graph, _X, eta=_ETA, r=r).density for r in _ORDERS}
-    # Single precision takes half the time, and its rounding is nothing beside η.
+    # Single precision takes half the time, and its rounding error is far below η.
     eigenvalues = scipy.linalg.eigvalsh(graph.matrix.astype(np.float32).toarray())
     exact = (_ETA / np.pi / ((_X[:, None] - eigenvalues) ** 2 + _ETA**2)).mean(axis=1)
-    # Order 0 is there to be wrong, and the table says by how much.
+    # Order 0 is expected to be inaccurate, and the table below says by how much.
     with warnings.catch_warnings(action="ignore", category=ld.AccuracyWarning):
         giants = {r: ld.percolation(graph, _P, r=r).giant_fraction for r in _ORDERS}
     simulated = ld.percolation(graph, _P, method="simulation").giant_fraction
@@ -53,15 +53,17 @@ def run_demo(plot: str | None, overwrite: bool) -> None:
     click.echo("       spectrum  giant fraction")
     for r in _ORDERS:
         click.echo(
-            f"r = {r}{_error(densities[r], exact):10.1%}{_error(giants[r], simulated):16.1%}"
+            f"r = {r}{_relative_error(densities[r], exact):10.1%}"
+            f"{_relative_error(giants[r], simulated):16.1%}"
         )
 
 
-def _error(values: np.ndarray, reference: np.ndarray) -> float:
+def _relative_error(values: np.ndarray, reference: np.ndarray) -> float:
     return np.abs(values - reference).sum() / reference.sum()
 
 
 def _default_name(overwrite: bool) -> str:
+    """The picture's name, with a number added if it is taken and may not be overwritten."""
     numbered = (f"loopy-dist-demo-{number}.png" for number in itertools.count(2))
     names = itertools.chain(["loopy-dist-demo.png"], numbered)
     return next(name for name in names if overwrite or not os.path.lexists(name))

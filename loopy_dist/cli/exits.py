@@ -1,4 +1,4 @@
-"""How a command ends: its exit status, and one line in place of a traceback."""
+"""How a command ends: its exit status, one line in place of a traceback, and signals."""
 
 import _thread
 import atexit
@@ -10,33 +10,48 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
 from typing import Any, NoReturn
 
 import click
 
-from loopy_dist.errors import InputError, RunError
+from loopy_dist.errors import ConvergenceWarning, InputError, RunError
 
 FAILED = 1
 BAD_INPUT = 2
 NOT_CONVERGED = 3
 
 _HANG_UP = () if sys.platform == "win32" else (signal.SIGHUP,)
-_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, *_HANG_UP)
 _GRACE_SECONDS = 20  # a compiled kernel cannot be interrupted, and may run for hours
 _NOTICE_SECONDS = 2
 _STOPPING = "Waiting for running tasks to end. Press Ctrl-C again to stop at once."
-_INTERRUPTED = "Interrupted."
-_HOW_TO_RESUME = " With --store, `loopy-dist resume` or the same command carries on from here."
 
 
 class Program(click.Group):
-    def invoke(self, ctx: click.Context) -> Any:
+    """The group of commands. It turns their errors and warnings into messages and exit statuses."""
+
+    def invoke(self, ctx: click.Context) -> None:
+        categories = set()
+
+        def show_warning(
+            message: Warning | str, category: type[Warning], *_: Any, **__: Any
+        ) -> None:
+            categories.add(category)
+            click.echo(f"Warning: {message}", err=True)
+
+        def interrupted() -> str:
+            flags = getattr(self.commands.get(ctx.invoked_subcommand or ""), "params", [])
+            if any("--store" in flag.opts for flag in flags):
+                return (
+                    "Interrupted. With --store, `loopy-dist resume` or the same command carries on "
+                    "from here."
+                )
+            return "Interrupted."
+
         atexit.register(gc.freeze)  # or Python spends up to a second on numba's objects as it ends
-        with _stoppable(partial(self._interrupted, ctx)), warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+        with _stopping_on_signals(interrupted), warnings.catch_warnings():
+            warnings.showwarning = show_warning
             try:
-                return super().invoke(ctx)
+                super().invoke(ctx)
             except InputError as error:
                 _end(BAD_INPUT, f"Error: {error}")
             except BrokenPipeError:
@@ -48,27 +63,32 @@ class Program(click.Group):
             except MemoryError as error:
                 _end(FAILED, f"Error: out of memory. {error}")
             except KeyboardInterrupt:
-                _end(FAILED, self._interrupted(ctx))
-
-    def _interrupted(self, ctx: click.Context) -> str:
-        flags = getattr(self.commands.get(ctx.invoked_subcommand or ""), "params", [])
-        return _INTERRUPTED + _HOW_TO_RESUME * any("--store" in flag.opts for flag in flags)
+                _end(FAILED, interrupted())
+        # A threshold is a plain number, so only the warning tells that it has not converged.
+        if ConvergenceWarning in categories:
+            sys.exit(NOT_CONVERGED)
 
 
 @contextmanager
-def _stoppable(last_words: Callable[[], str]) -> Iterator[None]:
-    """SIGTERM, from a batch system, and SIGHUP, from a closed terminal, act as Ctrl-C.
+def _stopping_on_signals(message: Callable[[], str]) -> Iterator[None]:
+    """Make SIGTERM, from a batch system, and SIGHUP, from a closed terminal, act as Ctrl-C does.
 
-    A second signal kills at once, except SIGHUP: the shell and the kernel each send one.
+    If the command has not stopped after the grace period, print ``message()`` and end the process.
+    A second signal ends it at once, except SIGHUP: the shell and the kernel each send one.
     """
-    deadline = threading.Timer(_GRACE_SECONDS, lambda: _abandon(last_words()))
+
+    def abandon() -> NoReturn:
+        _say(message())
+        os._exit(FAILED)
+
+    deadline = threading.Timer(_GRACE_SECONDS, abandon)
     notice = threading.Timer(_NOTICE_SECONDS, _say, [_STOPPING])
     deadline.daemon = notice.daemon = True
 
     def stop(*_: Any) -> None:
-        for number in before:
+        for number in old_handlers:
             signal.signal(number, signal.SIG_IGN if number in _HANG_UP else signal.SIG_DFL)
-        before.clear()
+        old_handlers.clear()
         deadline.start()
         notice.start()
         raise KeyboardInterrupt
@@ -77,37 +97,28 @@ def _stoppable(last_words: Callable[[], str]) -> Iterator[None]:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
         raise KeyboardInterrupt
 
-    def on_swallowed(swallowed: Any) -> None:
-        """Python drops what is raised in a finalizer, and the compiler runs many."""
-        if swallowed.exc_type is not KeyboardInterrupt:
-            report_swallowed(swallowed)
-            return
-        signal.signal(signal.SIGINT, stop_again)
-        threading.Timer(0.01, _thread.interrupt_main).start()
+    def on_unraisable(dropped: Any) -> None:
+        """Repeat an interruption that Python dropped in a finalizer. The compiler runs many."""
+        if dropped.exc_type is KeyboardInterrupt:
+            signal.signal(signal.SIGINT, stop_again)
+            threading.Timer(0.01, _thread.interrupt_main).start()
+        else:
+            old_hook(dropped)
 
-    report_swallowed, sys.unraisablehook = sys.unraisablehook, on_swallowed
-    before = {
+    old_hook, sys.unraisablehook = sys.unraisablehook, on_unraisable
+    old_handlers = {
         number: signal.signal(number, stop)
-        for number in _STOP_SIGNALS
-        if signal.getsignal(number) is not signal.SIG_IGN
+        for number in (signal.SIGINT, signal.SIGTERM, *_HANG_UP)
+        if signal.getsignal(number) is not signal.SIG_IGN  # as under nohup
     }
     try:
         yield
     finally:
-        sys.unraisablehook = report_swallowed
+        sys.unraisablehook = old_hook
         deadline.cancel()
         notice.cancel()
-        for number, handler in before.items():
+        for number, handler in old_handlers.items():
             signal.signal(number, handler)
-
-
-def _abandon(message: str) -> NoReturn:
-    _say(message)
-    os._exit(FAILED)
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    click.echo(f"Warning: {message}", err=True)
 
 
 def _end(status: int, message: str) -> NoReturn:

@@ -4,9 +4,8 @@ import inspect
 import math
 from typing import Any
 
-from loopy_dist.cli import options
-from loopy_dist.cli.jobs import matrix_of, spectrum_grid
-from loopy_dist.cli.reading import graph_of
+from loopy_dist.cli.jobs import graph_of, matrix_of, spectrum_grid
+from loopy_dist.cli.output import Flags
 from loopy_dist.engine.site import RunOptions
 from loopy_dist.engine.sizing import Capacity, least_memory
 from loopy_dist.engine.stage import Fits
@@ -24,14 +23,14 @@ _ORDERS = (0, 1, 2)
 _COUNTED = ("node", "edge", "component")
 
 
-def describe(flags: options.Flags) -> dict[str, Any]:
-    """JSON values. A time, memory or error that cannot be estimated is None."""
+def describe(flags: Flags) -> dict[str, Any]:
+    """What ``--json`` prints. A time, memory or error that cannot be estimated is None."""
     graph = graph_of(flags)
     matrix = matrix_of(flags, graph)
-    asked = checked_grid(spectrum_grid(flags, graph, RunOptions()), flags["eta"])
+    asked = checked_grid(spectrum_grid(flags, graph, RunOptions()), flags.get("eta"))
     x, eta = complete_grid(matrix, *asked, RunOptions())
     defaults = inspect.signature(spectral_density).parameters
-    accuracy, tol = checked_aim(flags["accuracy"], defaults["tol"].default)
+    accuracy, tol = checked_aim(flags.get("accuracy"), defaults["tol"].default)
     seed = defaults["seed"].default
     problem = Problem(matrix, x + 1j * eta, tol, seed, None, accuracy or DEFAULT_ACCURACY)
     methods = Methods(problem, local_fits())
@@ -66,6 +65,8 @@ def describe(flags: options.Flags) -> dict[str, Any]:
 
 
 def as_text(description: dict[str, Any]) -> str:
+    """The description as a table for people to read."""
+
     def row(*cells: str) -> str:
         return "  {:<22}{:>14}{:>10}{:>16}  {}".format(*cells).rstrip()
 
@@ -113,5 +114,10 @@ def _forecast(candidate: Candidate, accuracy: float) -> dict[str, Any]:
     error = 0.0 if is_exact else None
     if method == "kpm" and math.isfinite(seconds):
         error = accuracy
-    seconds, size = (float(value) if math.isfinite(value) else None for value in (seconds, size))  # type: ignore
-    return {"method": method, "seconds": seconds, "bytes": size, "error": error, "fits": bool(fits)}
+    return {
+        "method": method,
+        "seconds": float(seconds) if math.isfinite(seconds) else None,
+        "bytes": float(size) if math.isfinite(size) else None,
+        "error": error,
+        "fits": bool(fits),
+    }

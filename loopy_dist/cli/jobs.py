@@ -1,228 +1,190 @@
-"""The ``spectrum``, ``function``, ``percolation`` and ``threshold`` commands."""
+"""Turning a command's flags into a call of the library: the graph, the grid and the workers."""
 
+import inspect
+import re
 import shlex
-import sys
-import warnings
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from functools import partial
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import click
 import numpy as np
 
 import loopy_dist as ld
-from loopy_dist.cli import options
-from loopy_dist.cli.exits import NOT_CONVERGED
-from loopy_dist.cli.output import Output
-from loopy_dist.cli.reading import graph_of, labels_of
+from loopy_dist.cli.output import Flags, check_outputs, write_outputs
 from loopy_dist.engine.run_store import RunStore
 from loopy_dist.engine.site import RunOptions
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import Graph, rows_of_graph
 from loopy_dist.graph.matrices import Matrix
-from loopy_dist.results.saving import is_store_path
+from loopy_dist.graph.rows import StoredRows
+from loopy_dist.io.reading import read_graph, read_structure
+from loopy_dist.runs import resume
 from loopy_dist.storage.location import Location
 
-Grid = Callable[[options.Flags, Graph, RunOptions], Any]
-
 _PERCOLATION_POINTS = 51  # for a range with no number of points
-_NEEDS = (("memory_limit", "workers"), ("detach", "scheduler"), ("detach", "store"))
-_CONFLICTS = (
-    ("workers", "scheduler"),
-    *(("detach", name) for name in ("out", "local_out", "plot")),
+# An argument of `read_graph` with its value, as an error message may suggest it.
+_SUGGESTED_ARGUMENT = re.compile(
+    r"\b(format|weight|symmetrize|duplicates|header|columns)=('[^']*'|\(\d+, \d+\)|\w+)"
 )
 
 
-def run_spectrum(flags: options.Flags) -> None:
-    own = options.PROBLEM.given(flags) | options.SPECTRUM.given(flags)
-    _run(ld.spectral_density, spectrum_grid, own, flags)
+def run_job(function: Callable[..., Any], flags: Flags) -> None:
+    """Call a public function, such as `spectral_density`, and write its result or detach it.
 
+    The names of the function's parameters say which flags it gets, and which kind of grid.
+    """
+    check_outputs(flags)
+    parameters, arguments = inspect.signature(function).parameters, _arguments_for(function, flags)
+    if "store" not in flags:
+        arguments.pop("storage_options", None)  # they are only for the graph or the output
+    if "local_out" in flags:
+        arguments["local"] = True  # unless --node replaces it below
+    with _client_of(flags) as client:
+        graph = graph_of(flags, "weights_as" in parameters and "weights_as" not in flags)
+        if flags.keys() & {"node", "seeds", "groups", "present"}:
+            from loopy_dist.cli.nodes import node_arguments  # Arrow is slow to import
 
-def run_function(flags: options.Flags) -> None:
-    _run(ld.matrix_function, lambda *_: flags["f"], options.FUNCTION.given(flags), flags)
-
-
-def run_percolation(flags: options.Flags) -> None:
-    own = options.PERCOLATION.given(flags)
-    _run(ld.percolation, _percolation_grid, own, flags, ignore_weights=not flags["weights_as"])
-
-
-def run_threshold(flags: options.Flags) -> None:
-    own = options.THRESHOLD.given(flags)
-    _run(ld.percolation_threshold, None, own, flags, ignore_weights=not flags["weights_as"])
-
-
-def run_resume(flags: options.Flags) -> None:
-    from loopy_dist.runs import resume
-
-    check_combinations(flags)
-    output, where = Output.checked(flags, keep=[flags["store"]]), options.STORAGE.given(flags)
-    run = ld.Run(flags["store"], **where)
-    state, location = run.status()["state"], Location.parse(flags["store"], **where)
-    if flags["local_out"] and not RunStore(location).description()["local"]:
-        raise InputError("the run has nothing for single nodes: leave out --local-out")
-    if state in ("running", "finished"):
-        if flags["detach"]:
-            return click.echo(_next_step(state, flags), err=True)
-        click.echo(f"The run is {state} already.", err=True)
-        return _deliver(output, partial(run.result, progress=flags["progress"]))
-    with client_of(flags) as client:
-        where |= {"store": flags["store"], "progress": flags["progress"], "client": client}
-        if flags["detach"]:
-            resume(location, detached=True, **where)
-            click.echo(_next_step(run.status()["state"], flags), err=True)
+            arguments |= node_arguments(flags, graph)
+        if "x" in parameters:
+            options = RunOptions(
+                client=client,
+                store=flags.get("store"),
+                storage_options=arguments.get("storage_options"),
+            )
+            arguments["x"] = spectrum_grid(flags, graph, options)
+        if "p" in parameters:
+            arguments["p"] = _percolation_grid(flags)
+        if "detach" in flags:
+            _say_next_step(ld.submit(function, graph, client=client, **arguments), flags)
         else:
-            _deliver(output, partial(resume, location, detached=False, **where))
+            write_outputs(function(graph, client=client, **arguments), flags)
 
 
-def spectrum_grid(flags: options.Flags, graph: Graph, where: RunOptions) -> np.ndarray | str | None:
-    from loopy_dist.spectra.grid import BULK, DEFAULT_POINTS, checked_grid, complete_grid
+def resume_job(flags: Flags) -> None:
+    """Continue a stopped run. If it is running or finished, only get its result."""
+    check_outputs(flags)
+    where = _arguments_for(ld.Run, flags)
+    run, location = ld.Run(**where), Location.parse(flags["store"], flags.get("storage_options"))
+    state, progress, detached = run.status()["state"], flags.get("progress"), "detach" in flags
+    if "local_out" in flags and not RunStore(location).description()["local"]:
+        raise InputError("the run has nothing for single nodes: leave out --local-out")
+    if state not in ("running", "finished"):
+        with _client_of(flags) as client:
+            result = resume(location, detached, client=client, progress=progress, **where)
+            if not detached:
+                write_outputs(result, flags)
+    elif not detached:
+        click.echo(f"The run is {state} already.", err=True)
+        write_outputs(run.result(progress=progress), flags)
+    if detached:
+        _say_next_step(run, flags)
 
-    named = BULK if flags["bulk"] else None
-    if flags["ends"] is not None:
-        if named:
-            raise click.UsageError("--bulk cannot be used with --range")
-        low, high = flags["ends"]
-        return np.linspace(low, high, flags["points"] or DEFAULT_POINTS)
-    if flags["points"] is None:
-        return named
-    x, eta = checked_grid(named, flags["eta"])
-    return complete_grid(matrix_of(flags, graph), x, eta, where, flags["points"])[0]
+
+def run_import(flags: Flags) -> None:
+    files, arguments = flags["files"], _arguments_for(ld.import_graph, flags)
+    with _client_of(flags) as client, _suggesting_flags():
+        ld.import_graph(files if len(files) > 1 else files[0], client=client, **arguments)
 
 
-def matrix_of(flags: options.Flags, graph: Graph) -> Matrix:
-    matrix = Matrix(rows_of_graph(graph), flags["matrix"] or "adjacency")
+def graph_of(flags: Flags, ignore_weights: bool = False) -> Graph:
+    """Read the flags' graph. With ``ignore_weights``, ``--weight`` defaults to none."""
+    read, file = read_structure if ignore_weights else read_graph, flags["file"]
+    with _suggesting_flags():
+        graph = read(file, **_arguments_for(read_graph, flags))
+    rows = rows_of_graph(graph)
+    # `read_structure` leaves a saved graph its weights, but a stored run identifies the graph
+    # without them. So drop them here, unless the graph has tiles and that would take too long.
+    if ignore_weights and "weight" not in flags and isinstance(rows, StoredRows) and not rows.tiles:
+        graph = read_graph(graph, weight=None)
+    if "largest_component" not in flags:
+        return graph
+    if rows.tiles and rows.statistics.components > 1:
+        raise InputError(
+            f"{file} is too large to drop components from in memory: first run "
+            f"`loopy-dist import {shlex.quote(file)} --largest-component --out NEW.zarr`"
+        )
+    return graph.largest_component()
+
+
+def matrix_of(flags: Flags, graph: Graph) -> Matrix:
+    matrix = Matrix(rows_of_graph(graph), flags.get("matrix", "adjacency"))
     matrix.check()
     return matrix
 
 
-def _percolation_grid(flags: options.Flags, *_: object) -> np.ndarray | str | None:
-    if flags["transition"]:
-        if flags["ends"] is not None or flags["points"] is not None:
-            raise click.UsageError("--transition cannot be used with --range or --points")
-        return "transition"
-    if flags["ends"] is None and flags["points"] is None:
-        return None
-    low, high = flags["ends"] or (0, 1)
-    return np.linspace(low, high, flags["points"] or _PERCOLATION_POINTS)
+def spectrum_grid(flags: Flags, graph: Graph, options: RunOptions) -> np.ndarray | str | None:
+    """The argument ``x``. With ``--points`` but no ``--range``, the ends are found here."""
+    from loopy_dist.spectra.grid import BULK, DEFAULT_POINTS, checked_grid, complete_grid
+
+    if "range" in flags:
+        return np.linspace(*flags["range"], num=flags.get("points", DEFAULT_POINTS))
+    named = BULK if "bulk" in flags else None
+    if "points" not in flags:
+        return named
+    x, eta = checked_grid(named, flags.get("eta"))
+    return complete_grid(matrix_of(flags, graph), x, eta, options, flags["points"])[0]
 
 
-def _run(
-    function: Callable[..., Any],
-    grid_of: Grid | None,
-    own: options.Flags,
-    flags: options.Flags,
-    ignore_weights: bool = False,
-) -> None:
-    check_combinations(flags)
-    inputs = [flags.get(name) for name in ("file", "store", "groups", "present")]
-    output = Output.checked(flags, keep=inputs)
-    arguments = own | options.RUN.given(flags)
-    if flags["store"] is not None:
-        arguments |= options.STORAGE.given(flags)
-    with client_of(flags) as client:
-        graph = graph_of(flags, ignore_weights)
-        if typed := arguments.pop("nodes", None):
-            arguments["local"] = labels_of(graph, typed)
-        if path := flags.get("groups"):
-            arguments["groups"] = _groups_in(path, graph, bool(flags["largest_component"]))
-        if path := flags.get("present"):
-            arguments["present"] = _chances_in(path, graph, bool(flags["largest_component"]))
-        if typed := flags.get("seeds"):
-            arguments["seeds"] = _seeds_of(graph, typed)
-        store, storage_options = arguments.get("store"), arguments.get("storage_options")
-        where = RunOptions(client=client, store=store, storage_options=storage_options)
-        grid = [grid_of(flags, graph, where)] if grid_of else []
-        if flags.get("local_out"):
-            arguments.setdefault("local", True)
-        _start(function, graph, grid, arguments | {"client": client}, flags, output)
-
-
-def _start(
-    function: Callable[..., Any],
-    graph: Graph,
-    grid: list[Any],
-    arguments: options.Flags,
-    flags: options.Flags,
-    output: Output,
-) -> None:
-    if flags["detach"]:
-        run = ld.submit(function, graph, *grid, **arguments)
-        click.echo(_next_step(run.status()["state"], flags), err=True)
-    else:
-        _deliver(output, partial(function, graph, *grid, **arguments))
-
-
-def _deliver(output: Output, compute: Callable[[], Any]) -> None:
-    """A threshold is a plain number, so only a warning tells whether it has converged."""
-    show, categories = warnings.showwarning, set()
-
-    def show_and_note(message: Any, category: Any, *more: Any, **named: Any) -> None:
-        categories.add(category)
-        show(message, category, *more, **named)
-
-    with warnings.catch_warnings():
-        warnings.showwarning = show_and_note  # type: ignore[assignment]
-        output.deliver(compute())
-    if ld.ConvergenceWarning in categories:
-        sys.exit(NOT_CONVERGED)
-
-
-def _groups_in(path: str, graph: Graph, may_have_others: bool) -> dict[Any, Any]:
-    from loopy_dist.cli.node_table import read_node_table
-    from loopy_dist.io.cells import declared_labels
-
-    groups = read_node_table(path, graph, may_have_others, are_chances=False)
-    return dict(zip(groups, declared_labels(list(groups.values())).tolist(), strict=True))
-
-
-def _chances_in(path: str, graph: Graph, may_have_others: bool) -> dict[Any, Any]:
-    from loopy_dist.cli.node_table import read_node_table
-
-    return read_node_table(path, graph, may_have_others, are_chances=True)
-
-
-def _seeds_of(graph: Graph, typed: tuple[str, ...]) -> list[Any]:
-    """Commas separate labels, unless the whole text is a label."""
-    labels = set(map(str, graph.nodes.tolist())) if graph.nodes.dtype.kind != "i" else set()
-    parts = ([text] if text in labels else map(str.strip, text.split(",")) for text in typed)
-    return labels_of(graph, [part for some in parts for part in some])
-
-
-def _next_step(state: str, flags: options.Flags) -> str:
-    step = "Get it with: loopy-dist export"
-    if state != "finished":
-        step = "Follow it with: loopy-dist status"
-    # The options may hold secrets.
-    more = " (and the same --storage-options)" if flags["storage_options"] else ""
-    return f"The run is {state}. {step} {shlex.quote(flags['store'])}{more}"
-
-
-def check_combinations(flags: options.Flags) -> None:
-    def spelled(name: str) -> str:
-        return "--node" if name == "nodes" else f"--{name.replace('_', '-')}"
-
-    given = {name for name, value in flags.items() if value not in (None, ())}
-    for first, second in _CONFLICTS:
-        if {first, second} <= given:
-            raise click.UsageError(f"{spelled(first)} cannot be used with {spelled(second)}")
-    for first, second in _NEEDS:
-        if first in given and second not in given:
-            raise click.UsageError(f"{spelled(first)} needs {spelled(second)}")
-    has_room = given & {"store", "local_out"} or ("out" in given and is_store_path(flags["out"]))
-    if not has_room and (large := given & {"local", "nodes", "max_size", "influence"}):
-        raise click.UsageError(
-            f"a table has no room for what {spelled(min(large))} adds: "
-            "give --local-out FILE.csv, --out FILE.zarr or --store"
+def _percolation_grid(flags: Flags) -> np.ndarray | str | None:
+    """The argument ``p``."""
+    if "range" in flags or "points" in flags:
+        return np.linspace(
+            *flags.get("range", (0, 1)), num=flags.get("points", _PERCOLATION_POINTS)
         )
+    return "transition" if "transition" in flags else None
 
 
-def client_of(flags: options.Flags) -> AbstractContextManager[Any]:
-    if flags["workers"] is None and flags["scheduler"] is None:
+def _arguments_for(function: Callable[..., Any], flags: Flags) -> dict[str, Any]:
+    """The flags that have the name of one of the function's parameters."""
+    arguments = {
+        name: flags[name] for name in inspect.signature(function).parameters if name in flags
+    }
+    if arguments.get("weight") in ("none", "None"):
+        arguments["weight"] = None
+    return arguments
+
+
+def _client_of(flags: Flags) -> AbstractContextManager[Any]:
+    """The Dask client that the flags ask for, or None for this process's threads."""
+    if "workers" not in flags and "scheduler" not in flags:
         return nullcontext()
-    from loopy_dist.cli import cluster  # a run on threads need not wait for distributed's import
+    from loopy_dist.cli import cluster  # distributed is slow to import
 
-    if flags["workers"] is None:
+    if "scheduler" in flags:
         return cluster.connection(flags["scheduler"])
-    return cluster.local_workers(flags["workers"], flags["memory_limit"])
+    return cluster.local_workers(flags["workers"], flags.get("memory_limit"))
+
+
+def _say_next_step(run: ld.Run, flags: Flags) -> None:
+    """Print a detached run's state, and the command that follows it or gets its result."""
+    state = run.status()["state"]
+    step = (
+        "Get it with: loopy-dist export"
+        if state == "finished"
+        else "Follow it with: loopy-dist status"
+    )
+    # The options are not repeated, because they may hold secrets.
+    more = " (and the same --storage-options)" if "storage_options" in flags else ""
+    click.echo(f"The run is {state}. {step} {shlex.quote(flags['store'])}{more}", err=True)
+
+
+@contextmanager
+def _suggesting_flags() -> Iterator[None]:
+    """Where an error suggests Python arguments, add the flags that mean the same."""
+    try:
+        yield
+    except InputError as error:
+        suggested = dict.fromkeys(_SUGGESTED_ARGUMENT.findall(str(error)))
+        if flags := "; ".join(_as_flag(name, value) for name, value in suggested):
+            raise InputError(f"{error} (as flags: {flags})") from None
+        raise
+
+
+def _as_flag(name: str, value: str) -> str:
+    """The flag for an argument whose value is spelled as in Python."""
+    if name == "header":
+        return "--header" if value == "True" else "--no-header"
+    if name == "columns":
+        return f"--columns {value.strip('()').replace(',', '')}"
+    return f"--{name} " + ("none" if value == "None" else shlex.quote(value.strip("'")))

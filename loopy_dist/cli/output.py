@@ -1,10 +1,9 @@
-"""Where a command's result goes: standard output, ``--out`` and ``--plot``."""
+"""Writing a command's result: to standard output, ``--out``, ``--local-out`` and ``--plot``."""
 
 import os
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, fields
 from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
@@ -21,78 +20,61 @@ from loopy_dist.storage.publishing import check_destination
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+Flags = Mapping[str, Any]  # a command's arguments, and those of its flags that were given
+
+_INPUTS = ("file", "store", "groups", "present")
+_OUTPUTS = ("out", "local_out", "plot")
+_BEYOND_THE_TABLE = ("local", "node", "max_size", "influence")  # more than a number for each point
 _PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
 
 
-@dataclass(frozen=True)
-class Output:
-    out: str | None
-    local_out: str | None
-    plot: str | None
-    log_x: bool
-    log_y: bool
-    overwrite: bool
-    storage_options: Mapping[str, Any] | None
+def check_outputs(flags: Flags) -> None:
+    """Before the work, refuse outputs that would fail, lose results or change another path."""
+    overwrite, is_store = "overwrite" in flags, "out" in flags and is_store_path(flags["out"])
+    has_room = is_store or "store" in flags or "local_out" in flags
+    if not has_room and (large := flags.keys() & _BEYOND_THE_TABLE):
+        raise click.UsageError(
+            f"a table has no room for what --{min(large).replace('_', '-')} adds: "
+            "give --local-out FILE.csv, --out FILE.zarr or --store"
+        )
+    taken = list(filter(None, map(flags.get, _INPUTS)))
+    for path in filter(None, map(flags.get, _OUTPUTS)):
+        for other in taken:
+            if _overlap(path, other):
+                raise InputError(f"writing {path} would change {other}: choose another path")
+        taken.append(path)
+    if is_store:
+        location = Location.parse(flags["out"], flags.get("storage_options"))
+        check_destination(location, "result", overwrite)
+    elif "out" in flags:
+        check_file(flags["out"], overwrite)
+    if "local_out" in flags:
+        if not flags["local_out"].lower().endswith(".csv"):
+            raise InputError("--local-out is a table, and its name must end in .csv")
+        check_file(flags["local_out"], overwrite)
+    if "plot" in flags:
+        check_picture(flags["plot"], overwrite)
 
-    @classmethod
-    def checked(cls, flags: Mapping[str, Any], keep: Sequence[str | None]) -> "Output":
-        """Refuses, before the work, a path that cannot be written or would harm one in ``keep``."""
-        given: dict[str, Any] = {field.name: flags.get(field.name) for field in fields(cls)}
-        output, keep = cls(**given), list(keep)
-        for path in filter(None, (output.out, output.local_out, output.plot)):
-            for kept in filter(None, keep):
-                if _overlap(path, kept):
-                    raise InputError(f"writing {path} would change {kept}: choose another path")
-            keep.append(path)
-        if output.out is not None and is_store_path(output.out):
-            check_destination(
-                Location.parse(output.out, output.storage_options), "result", output.overwrite
-            )
-        elif output.out is not None:
-            check_file(output.out, output.overwrite)
-        if output.local_out is not None:
-            if not output.local_out.lower().endswith(".csv"):
-                raise InputError("--local-out is a table, and its name must end in .csv")
-            check_file(output.local_out, output.overwrite)
-        if output.plot is not None:
-            check_picture(output.plot, output.overwrite)
-        elif output.log_x or output.log_y:
-            raise click.UsageError(f"--log-{'x' if output.log_x else 'y'} needs --plot")
-        return output
 
-    def deliver(self, result: Result | float) -> None:
-        if isinstance(result, float):
-            if self.out or self.local_out or self.plot:
-                raise InputError("a threshold is one number, to print: leave out the outputs")
-            return click.echo(f"{result:.9g}")
-        click.echo(repr(result), err=True)
-        with ExitStack() as others:  # each is tried, whichever fails
-            if self.plot is not None:
-                others.callback(self._draw, result, self.plot)
-            if self.local_out is not None:
-                others.callback(write_local_table, result._contents, self.local_out, self.overwrite)
-            self._write(result)
-        if not result.converged.all() or "partial" in result.parameters:
-            sys.exit(NOT_CONVERGED)
-
-    def _draw(self, result: Result, path: str) -> None:
-        with new_picture(path, self.overwrite, (7, 4.5)) as figure:
-            ax = result.plot(figure.add_subplot())
-            if self.log_x:
-                make_logarithmic(ax, "x")
-            for scale in figure.axes if self.log_y else ():
-                make_logarithmic(scale, "y")
-
-    def _write(self, result: Result) -> None:
-        if self.out is None:
+def write_outputs(result: Result | float, flags: Flags) -> None:
+    """Print the summary and write each output. Exit if points are missing or did not converge."""
+    if isinstance(result, float):
+        if flags.keys() & _OUTPUTS:
+            raise InputError("a threshold is one number, to print: leave out the outputs")
+        return click.echo(f"{result:.9g}")
+    click.echo(repr(result), err=True)
+    overwrite = "overwrite" in flags
+    with ExitStack() as afterwards:  # so that each output is tried, even if another fails
+        if "plot" in flags:
+            afterwards.callback(_draw, result, flags)
+        if "local_out" in flags:
+            afterwards.callback(write_local_table, result._contents, flags["local_out"], overwrite)
+        if "out" in flags:
+            _save(result, flags["out"], overwrite, flags.get("storage_options"))
+        else:
             click.echo(result._csv(), nl=False)
-            return
-        try:
-            result.save(self.out, overwrite=self.overwrite, storage_options=self.storage_options)
-        except (OSError, InputError):
-            click.echo(f"Cannot write {self.out}, so the table goes to standard output.", err=True)
-            click.echo(result._csv(), nl=False)
-            raise
+    if not result.converged.all() or "partial" in result.parameters:
+        sys.exit(NOT_CONVERGED)
 
 
 def check_picture(path: str, overwrite: bool) -> None:
@@ -103,6 +85,7 @@ def check_picture(path: str, overwrite: bool) -> None:
 
 @contextmanager
 def new_picture(path: str, overwrite: bool, inches: tuple[float, float]) -> Iterator["Figure"]:
+    """Yield an empty figure, and then save it."""
     from matplotlib.figure import Figure
 
     figure = Figure(inches, layout="constrained")
@@ -111,7 +94,28 @@ def new_picture(path: str, overwrite: bool, inches: tuple[float, float]) -> Iter
         figure.savefig(file, format=PurePath(path).suffix[1:].lower(), dpi=200)
 
 
+def _draw(result: Result, flags: Flags) -> None:
+    with new_picture(flags["plot"], "overwrite" in flags, (7, 4.5)) as figure:
+        ax = result.plot(figure.add_subplot())
+        if "log_x" in flags:
+            make_logarithmic(ax, "x")
+        if "log_y" in flags:
+            for ax in figure.axes:  # percolation has a second one
+                make_logarithmic(ax, "y")
+
+
+def _save(result: Result, path: str, overwrite: bool, storage_options: Any) -> None:
+    """Save the result. If that fails, print its table, so that the work is not lost."""
+    try:
+        result.save(path, overwrite=overwrite, storage_options=storage_options)
+    except (OSError, InputError):
+        click.echo(f"Cannot write {path}, so the table goes to standard output.", err=True)
+        click.echo(result._csv(), nl=False)
+        raise
+
+
 def _overlap(*paths: str) -> bool:
+    """Whether two paths or URLs are the same, or one is inside the other."""
     first, second = (
         PurePath(path if "://" in path else os.path.realpath(os.path.expanduser(path)))
         for path in (path.removeprefix("file://") for path in paths)

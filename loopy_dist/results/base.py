@@ -1,4 +1,4 @@
-"""What every kind of result has: a summary, an error, and ways to save it."""
+"""The base class of results: how one is made from a run's outcome, printed and saved."""
 
 import inspect
 import os
@@ -59,7 +59,7 @@ class Result(ABC):
     # A subclass declares an array as an attribute by annotating it in its class body, as in
     # ``density: np.ndarray``. The attribute is None in a result that lacks the array.
     _GRID: ClassVar[str]  # the name of the grid's array and dimension
-    _OF_GRAPH: ClassVar[tuple[str, ...]] = ("nodes", "edges")  # what `parameters` keeps of it
+    _OF_GRAPH: ClassVar[tuple[str, ...]] = ("nodes", "edges")  # statistics kept in `parameters`
     # The arrays that a result can have, and their dimensions.
     _DIMENSIONS: ClassVar[Mapping[str, tuple[str, ...]]]
 
@@ -71,11 +71,11 @@ class Result(ABC):
                 setattr(self, name, self._arrays.get(name))
         self.parameters = dict(_contents.parameters)
         self.method: str = self.parameters["method"]
-        self.converged: np.ndarray = self._required("converged")
-        self.sweeps: np.ndarray = self._required("sweeps")
-        self.exact = bool(self._required("exact").all())
-        self.stderr: np.ndarray | None = self._optional("stderr")
-        self.nodes: np.ndarray | None = self._optional("node")
+        self.converged: np.ndarray = self._arrays["converged"]
+        self.sweeps: np.ndarray = self._arrays["sweeps"]
+        self.exact = bool(self._arrays["exact"].all())
+        self.stderr: np.ndarray | None = self._arrays.get("stderr")
+        self.nodes: np.ndarray | None = self._arrays.get("node")
         self.check: Any = type(self)(_contents.check) if _contents.check else None
 
     @property
@@ -84,17 +84,18 @@ class Result(ABC):
 
     @cached_property
     def _error(self) -> MeasuredError | None:
-        """A store without a measured error may still hold a check or a standard error."""
+        """The stored error, or else one from the check or the standard error."""
         return EXACT if self.exact else self._contents.error or self._measure_error(None)
 
     @classmethod
     def _from_outcome(cls, outcome: Outcome) -> Self:
+        """Make the result of a run, and measure its error."""
         grid = {
             name: np.array(values, dtype=float)[outcome.points]
             for name, values in outcome.settings.items()
             if name in cls._DIMENSIONS
         }
-        size = {
+        of_graph = {
             f"graph_{key}": value for key, value in outcome.graph.items() if key in cls._OF_GRAPH
         }
         options = {
@@ -111,11 +112,11 @@ class Result(ABC):
                 "exact": np.zeros(points, bool),
             }
             parameters, arrays = cls._check_of(outcome, outcome.check)
-            check = cls._assemble(outcome.kind, parameters | size, grid | flags | arrays)
+            check = cls._assemble(outcome.kind, parameters | of_graph, grid | flags | arrays)
         arrays = {**grid, **outcome.totals, **outcome.local}
         if outcome.nodes is not None:
             arrays |= {"node": outcome.nodes, "row": outcome.rows}
-        contents = cls._assemble(outcome.kind, options | size, arrays, check)
+        contents = cls._assemble(outcome.kind, options | of_graph, arrays, check)
         result = cls(contents)
         error = EXACT if result.exact else result._measure_error(outcome.audit)
         return cls(replace(contents, error=error))
@@ -169,6 +170,7 @@ class Result(ABC):
         return summary.as_html(type(self).__name__, self._summary())
 
     def _summary(self) -> summary.Rows:
+        """The name and text of each line that the result prints."""
         rows = [
             ("graph", summary.graph_size(self.parameters)),
             *self._problem_rows(),
@@ -178,7 +180,7 @@ class Result(ABC):
             rows.insert(0, ("partial", f"only {self.parameters['partial']} of an unfinished run"))
         if "reason" in self.parameters:
             rows.append(("chosen", self.parameters["reason"]))
-        grid = self._required(self._GRID)
+        grid = self._arrays[self._GRID]
         rows += [
             ("converged", summary.convergence(self._GRID, grid, self.converged, self.sweeps)),
             ("exact", summary.exactness(self.exact, self.converged, self.stderr)),
@@ -196,6 +198,7 @@ class Result(ABC):
         return f"about {self._format_error(self._error.value)}, {self._error.source}"
 
     def _why_unmeasured(self) -> str:
+        """The summary's text for an error that is not known."""
         return "not measured; the check option measures the error"
 
     def _format_error(self, error: float) -> str:
@@ -206,7 +209,7 @@ class Result(ABC):
         return None
 
     def _accuracy_warning(self) -> str | None:
-        """What to tell the user if the result is further off than it should be, with the cure."""
+        """The text of the `AccuracyWarning`, with the remedy, if the error is too large."""
         return None
 
     def _exceeds(self, limit: float) -> bool:
@@ -217,6 +220,7 @@ class Result(ABC):
         return summary.method_name(self.parameters)
 
     def _legend_name(self, label: str | None = None) -> str:
+        """The user's label or else the method, with a note if the result is partial."""
         name = summary.short_name(self.parameters) if label is None else str(label)
         return name + (f", only {part}" if (part := self.parameters.get("partial")) else "")
 
@@ -227,8 +231,7 @@ class Result(ABC):
 
     def _noise(self, check: Self, stderr: str) -> np.ndarray:
         """The standard error of the difference from the check, as far as it is known."""
-        own = self._optional(stderr)
-        return np.hypot(check._required(stderr), 0 if own is None else np.nan_to_num(own))
+        return np.hypot(check._arrays[stderr], np.nan_to_num(self._arrays.get(stderr, 0)))
 
     def _required(self, name: str) -> Any:
         return self._arrays[name]
@@ -244,6 +247,7 @@ class Result(ABC):
         arrays: dict[str, Any],
         check: Contents | None = None,
     ) -> Contents:
+        """Add the derived arrays, and keep those arrays whose dimensions the class knows."""
         dimensions = {
             **cls._DIMENSIONS,
             **dict.fromkeys(("stderr", "converged", "sweeps", "exact"), (cls._GRID,)),
@@ -278,7 +282,7 @@ class Result(ABC):
         """The summary's rows on what was asked."""
 
     def _check_rows(self, check: Self) -> summary.Rows:
-        """The summary's rows on how far the check is."""
+        """The summary's rows on the difference from the check."""
         return []
 
 

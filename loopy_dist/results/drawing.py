@@ -1,4 +1,4 @@
-"""The marks that results' pictures are made of."""
+"""The curves, markers, legends and scales of results' plots. Several results may share axes."""
 
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
@@ -12,8 +12,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BAND = 2  # standard errors on each side
-_DEEPEST = 1e-12  # of the largest value; below it is rounding
+_LOG_RANGE = 1e-12  # a logarithmic axis ends at this share of the largest value; less is rounding
 
+# For each line that `tell_apart` has seen: its original label, and its setting.
 _settings: WeakKeyDictionary[Any, tuple[str, str]] = WeakKeyDictionary()
 
 
@@ -21,7 +22,7 @@ def axes_or_new(ax: Any) -> "Axes":
     from matplotlib.axes import Axes
 
     if ax is None:
-        # Only here: pyplot chooses a window system, which a caller's own figure may not need.
+        # pyplot chooses a window system, so it is not imported for a caller's own figure.
         from matplotlib import pyplot
 
         return pyplot.figure(layout="constrained").add_subplot()
@@ -38,13 +39,12 @@ def draw_curve(
     label: str,
     **style: Any,
 ) -> Any:
-    """A line, in its band of noise if it has one. Returns its color."""
+    """Draw a line, in a band of its standard error if it has one, and return its color."""
     order = np.argsort(grid, kind="stable")
     grid, values = grid[order], values[order]
-    if stderr is not None:
-        label += f" ± {_BAND}σ"
     (line,) = ax.plot(grid, values, label=label, marker="o" if len(grid) == 1 else None, **style)
     if stderr is not None:
+        line.set_label(f"{label} ± {_BAND}σ")
         reach = _BAND * stderr[order]
         ax.fill_between(
             grid, values - reach, values + reach, color=line.get_color(), alpha=0.25, linewidth=0
@@ -60,6 +60,7 @@ def draw_check(
     name: str,
     **style: Any,
 ) -> None:
+    """Draw a check's curve, thin and dark, behind the result's."""
     style |= {"color": "0.25", "linewidth": 0.8, "zorder": 1.5}
     draw_curve(ax, grid, values, stderr, f"check: {name}", **style)
     _list_once(ax)
@@ -80,17 +81,17 @@ def add_legend_entry(ax: "Axes", label: str, **style: Any) -> None:
 
 
 def draw_legend(ax: "Axes", **style: Any) -> None:
-    """It stays out of the layout, which would otherwise shrink a small plot to fit it."""
+    """Draw the legend. It is left out of the layout, which would shrink a small plot to fit it."""
     ax.legend(fontsize="small", **style).set_in_layout(False)
 
 
 def shared_label(earlier: str, general: str, specific: str) -> str:
-    """An axis label that stays true of the results that were drawn before."""
+    """An axis label: the specific one, unless an earlier result on the axes had a different one."""
     return general if general in earlier and earlier != specific else specific
 
 
 def tell_apart(ax: "Axes", setting: str) -> None:
-    """Note the last line's setting. Once those on the axes differ, each shows in the legend."""
+    """Record the last line's setting, such as η. If settings differ, add each to its label."""
     _settings[ax.lines[-1]] = str(ax.lines[-1].get_label()), setting
     noted = {one: _settings[one] for one in ax.lines if one in _settings}
     if len({own for _, own in noted.values()}) > 1:
@@ -99,7 +100,7 @@ def tell_apart(ax: "Axes", setting: str) -> None:
 
 
 def start_at_zero(ax: "Axes") -> None:
-    """The scale still grows with later curves, and leaves room above a flat one."""
+    """Start a linear y axis at 0. Its top still adapts to later curves, and clears a flat one."""
     if ax.get_yscale() == "log":
         return
     ax.update_datalim([(0, 0)], updatex=False)
@@ -108,20 +109,20 @@ def start_at_zero(ax: "Axes") -> None:
 
 
 def make_logarithmic(ax: "Axes", axis: str) -> None:
-    """Of axis "x" or "y". Values that are not above 0 are left out, with a note."""
+    """Make the "x" or "y" axis logarithmic. Values of 0 or less are left out, with a note."""
     values = np.concatenate([line.get_xydata()[:, "xy".index(axis)] for line in ax.lines])  # type: ignore
     positive = values[(values > 0) & np.isfinite(values)]
     if not len(positive):
         return log.warning(f"No {axis} is above 0, so that axis stays linear.")
     if (values <= 0).any():
         log.info(f"The logarithmic axis leaves out the points whose {axis} is not above 0.")
-    low = max(positive.min(), positive.max() * _DEEPEST)
+    low = max(positive.min(), positive.max() * _LOG_RANGE)
     getattr(ax, f"set_{axis}lim")(low / 1.5, positive.max() * 1.5)
     getattr(ax, f"set_{axis}scale")("log", nonpositive="mask")
 
 
 def _list_once(ax: "Axes") -> None:
-    """Keep the last line out of the legend if another result on these axes has listed its like."""
+    """Keep the last line out of the legend if an earlier line has the same label."""
     *earlier, last = ax.lines
     if any(line.get_label() == last.get_label() for line in earlier):
         last.set_label("_nolegend_")

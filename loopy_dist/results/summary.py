@@ -1,7 +1,7 @@
-"""The sentences of a result's summary, and its two layouts."""
+"""The phrases of a result's summary, and its layout as text or HTML."""
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from html import escape
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from loopy_dist.reporting import counted
 
-Rows = list[tuple[str, str]]
+Rows = list[tuple[str, str]]  # the name and the text of each line
 
 _WIDTH = 100
 _METHOD_OPTIONS = ("r", "max_neighborhood", "samples", "region_size", "vectors", "realizations")
@@ -40,6 +40,7 @@ def percent(fraction: float) -> str:
 
 
 def extent(values: np.ndarray) -> str:
+    """Such as "from 0 to 1", or "= 1" if all values are the same."""
     low, high = values.min(), values.max()
     return f"= {low:.4g}" if low == high else f"from {low:.4g} to {high:.4g}"
 
@@ -54,12 +55,13 @@ def graph_size(parameters: Mapping[str, Any]) -> str:
 
 
 def method_name(parameters: Mapping[str, Any]) -> str:
+    """The method with its own options, such as "neighborhoods, r = 2"."""
     options = [f"{name} = {parameters[name]:,}" for name in _METHOD_OPTIONS if name in parameters]
     return ", ".join([parameters["method"], *options])
 
 
 def short_name(parameters: Mapping[str, Any]) -> str:
-    """For a legend."""
+    """The method's name for a legend, such as "KPM" or "r = 2"."""
     if parameters["method"] != "neighborhoods":
         return parameters["method"].replace("kpm", "KPM")
     cap = parameters.get("max_neighborhood")
@@ -76,7 +78,7 @@ def convergence(name: str, grid: np.ndarray, converged: np.ndarray, sweeps: np.n
             return "yes: nothing to iterate"
         return f"yes, at every point, in at most {counted(sweeps.max(), 'sweep')}"
     flagged = grid[~converged]
-    places = ", ".join(f"{value:.4g}" for value in flagged[:5]) + ", ..." * (len(flagged) > 5)
+    places = _first_few(flagged, 5, "{:.4g}".format)
     return (
         f"NOT at {len(flagged):,} of {counted(len(grid), 'point')} ({name} = {places}), "
         f"after up to {counted(sweeps[~converged].max(), 'sweep')}"
@@ -94,7 +96,15 @@ def exactness(exact: bool, converged: np.ndarray, stderr: np.ndarray | None) -> 
 
 
 def some_labels(nodes: np.ndarray, noun: str = "node") -> str:
-    # repr keeps a label's control characters from reaching a terminal.
-    shown = [repr(label) for label in nodes[:3].tolist()]
-    shown = [text if len(text) <= 30 else f"{text[:27]}..." for text in shown]
-    return f"{counted(len(nodes), noun)}: {', '.join(shown)}" + ", ..." * (len(nodes) > 3)
+    """The number of labels, and the first few."""
+    return f"{counted(len(nodes), noun)}: {_first_few(nodes, 3, _short_label)}"
+
+
+def _short_label(label: Any) -> str:
+    text = repr(label)  # so that no control character reaches a terminal
+    return text if len(text) <= 30 else f"{text[:27]}..."
+
+
+def _first_few(values: np.ndarray, count: int, show: Callable[[Any], str]) -> str:
+    shown = ", ".join(map(show, values[:count].tolist()))
+    return f"{shown}, ..." if len(values) > count else shown

@@ -21,7 +21,8 @@ from loopy_dist.storage.records import Arrays
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Summed over the grid, noise alone gives 0.8 standard errors a point, and hardly ever this many.
+# A mean difference from the check above this many standard errors is more than noise, which on
+# average gives 0.8.
 _NOISE_LIMIT = 2.5
 _MOST_DRAWN_GROUPS = 8
 _X_LABEL, _Y_LABEL = "eigenvalue x", "density ρ(x)"
@@ -50,6 +51,15 @@ class Spectrum(Result):
         See docs/results.md.
     """
 
+    x: np.ndarray
+    density: np.ndarray
+    resolvent: np.ndarray
+    local_density: Any
+    local_resolvent: Any
+    group_density: Any
+    group_resolvent: Any
+    group_stderr: Any
+
     _GRID = "x"
     _OF_GRAPH = ("nodes", "edges", "largest_entry")
     _DIMENSIONS: ClassVar = {
@@ -61,17 +71,9 @@ class Spectrum(Result):
 
     def __init__(self, _contents: Contents) -> None:
         super().__init__(_contents)
-        etas = self._required("eta")
-        self.x: np.ndarray = self._required("x")
+        self._etas = etas = self._arrays["eta"]
         self.eta: float | np.ndarray = float(etas[0]) if (etas == etas[0]).all() else etas
-        self.density: np.ndarray = self._required("density")
-        self.resolvent: np.ndarray = self._required("resolvent")
-        self.local_density = self._optional("local_density")
-        self.local_resolvent = self._optional("local_resolvent")
-        self.groups: np.ndarray | None = self._optional("group")
-        self.group_density: np.ndarray | None = self._optional("group_density")
-        self.group_resolvent: np.ndarray | None = self._optional("group_resolvent")
-        self.group_stderr: np.ndarray | None = self._optional("group_stderr")
+        self.groups: Any = self._arrays.get("group")
 
     def plot(self, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
         """Draw the density on ``ax`` or on a new figure, and return the axes.
@@ -81,14 +83,13 @@ class Spectrum(Result):
         """
         ax = drawing.axes_or_new(ax)
         drawing.draw_curve(ax, self.x, self.density, self.stderr, self._legend_name(label))
-        eta = summary.extent(self._required("eta"))
+        eta = summary.extent(self._etas)
         drawing.tell_apart(ax, f"η {eta}")
         if (check := self.check) is not None:
             drawing.draw_check(ax, self.x, check.density, check.stderr, check._legend_name())
-        if self.groups is not None and len(self.groups) <= _MOST_DRAWN_GROUPS:
-            for group, density in zip(
-                self.groups.tolist(), self._required("group_density"), strict=True
-            ):
+        if len(groups := self._group_densities()) <= _MOST_DRAWN_GROUPS:
+            for group, density in groups:
+                # repr escapes control characters, and matplotlib would read a $ as mathematics.
                 name = f"group {str(group)[:30]!r}".replace("$", r"\$").replace("'", "")
                 drawing.draw_curve(ax, self.x, density, None, name, linewidth=0.8)
         drawing.mark_unconverged(ax, self.x, self.density, self.converged)
@@ -105,19 +106,20 @@ class Spectrum(Result):
         totals = outcome.totals | _by_group(settings, outcome.totals)
         result = super()._from_outcome(replace(outcome, settings=settings, totals=totals))
         if rounding := float(np.max(totals.get("rounding", 0), initial=0)):
-            # Rounding alone keeps it from being exact. Stores cannot keep an infinite error.
+            # The result is exact but for rounding. A store cannot keep an infinite error.
             error = MeasuredError(min(rounding, 1), 0, "from rounding, at the worst point")
             return cls(replace(result._contents, error=error))
         return result
 
     @classmethod
     def _derived(cls, arrays: Mapping[str, Any]) -> dict[str, Any]:
-        derived = {"density": _density(arrays["resolvent"])}
-        if "group_resolvent" in arrays:
-            derived["group_density"] = _density(arrays["group_resolvent"])
-        if isinstance(local := arrays.get("local_resolvent"), np.ndarray):
-            return derived | {"local_density": _density(local)}
-        return derived | ({} if local is None else {"local_density": DerivedArray(local, _density)})
+        return {
+            name.replace("resolvent", "density"): (
+                _density(one) if isinstance(one, np.ndarray) else DerivedArray(one, _density)
+            )
+            for name, one in arrays.items()
+            if name.endswith("resolvent")
+        }
 
     @classmethod
     def _check_of(
@@ -141,32 +143,34 @@ class Spectrum(Result):
             "x": self.x,
             "density": self.density,
             "converged": self.converged,
-            "eta": self._required("eta"),
+            "eta": self._etas,
             "resolvent_real": self.resolvent.real,
             "sweeps": self.sweeps,
             "stderr": self.stderr,
             "check_density": self.check and self.check.density,
             "check_stderr": self.check and self.check.stderr,
-            **{
-                f"density_{group}": self._required("group_density")[k]
-                for k, group in enumerate([] if self.groups is None else self.groups.tolist())
-            },
+            **{f"density_{group}": density for group, density in self._group_densities()},
         }
 
+    def _group_densities(self) -> list[tuple[Any, np.ndarray]]:
+        """Each group's label and density."""
+        if self.groups is None:
+            return []
+        return list(zip(self.groups.tolist(), self.group_density, strict=True))
+
     def _problem_rows(self) -> summary.Rows:
-        x, eta = summary.extent(self.x), summary.extent(self._required("eta"))
         largest = self.parameters.get("graph_largest_entry", 1)
         weights = "" if largest in (0, 1) else f", from weights of size up to {largest:.4g}"
         return [
             ("matrix", self.parameters["matrix"] + weights),
-            ("grid", f"{counted(len(self.x), 'point')}, x {x}, eta {eta}"),
+            ("grid", f"{summary.grid('x', self.x)}, eta {summary.extent(self._etas)}"),
         ]
 
     def _summary(self) -> summary.Rows:
         rows = super()._summary()
         if self.groups is not None:
             rows.append(("groups", summary.some_labels(self.groups, "group") + self._group_error()))
-        if _is_below_level_spacing(self):
+        if self._is_below_level_spacing():
             caution = (
                 "eta is below the spacing of the eigenvalues. The exact density is then a row of "
                 "separate peaks, which message passing, unless it is exact, smooths away"
@@ -174,24 +178,57 @@ class Spectrum(Result):
             rows.append(("caution", caution))
         return rows
 
+    def _is_below_level_spacing(self) -> bool:
+        """Whether, where most of the density is, less than one eigenvalue lies within η."""
+        density = np.nan_to_num(self.density).clip(0)
+        levels = self.parameters["graph_nodes"] * self.eta * density
+        # Capped, or one flat band would outweigh the rest of the spectrum.
+        weights = np.minimum(density, np.quantile(density, 0.9))
+        return bool(2 * weights[levels < 1].sum() > weights.sum())
+
+    def _difference(self, *arrays: np.ndarray) -> Difference:
+        """The `Difference` on this grid, from a difference, its standard error and a reference."""
+        return Difference.of(self.x + 1j * self.eta, *arrays)
+
     def _group_error(self) -> str:
         """The mean error of the groups' densities, as words that follow their list."""
         if self.exact:
             return ""
-        z, own = self.x + 1j * self.eta, self._required("group_density")
         if self.group_stderr is not None and np.isfinite(self.group_stderr).all():
             noise = self.group_stderr.mean(axis=0)
-            error = Difference.of(z, noise, noise, own.mean(axis=0)).noise
+            error = self._difference(noise, noise, self.group_density.mean(axis=0)).noise
             return f"; their error is about {summary.percent(error)}"
-        if self.check is None:
+        if (check := self.check) is None:
             return "; their error is not measured, which the check option does"
-        theirs, noise = self.check.group_density, self.check.group_stderr.mean(axis=0)
-        found = Difference.of(z, abs(own - theirs).mean(axis=0), noise, theirs.mean(axis=0))
-        size = summary.percent(found.error) + " or less" * (not found.is_resolved)
-        return f"; their error is about {size}, by the check"
+        arrays = (
+            abs(self.group_density - check.group_density),
+            check.group_stderr,
+            check.group_density,
+        )
+        found = self._difference(*(one.mean(axis=0) for one in arrays))
+        or_less = "" if found.is_resolved else " or less"
+        return f"; their error is about {summary.percent(found.error)}{or_less}, by the check"
 
     def _measure_error(self, audit: Arrays | None) -> MeasuredError | None:
-        return _measured_error(self, audit)
+        """The error by the check if that stands out from its noise, and else the least found."""
+        found = []
+        if (check := self.check) is not None:
+            by_check = self._difference(self.density - check.density, check.stderr, check.density)
+            source = _or_less(by_check.is_resolved) + "measured by the check, at the same eta"
+            found.append(MeasuredError(by_check.error, by_check.uncertainty, source))
+            if by_check.is_resolved:
+                return found[0]
+        if self.stderr is not None:
+            own = self._difference(self.stderr, self.stderr, self.density)
+            source = "from the spread of the random vectors, and the series' own bias"
+            found.append(MeasuredError(own.noise, own.noise * own.scatter, source))
+        elif audit and "noise" in audit:
+            source = _or_less(audit["resolved"])
+            source += f"measured by an audit against KPM at eta = {float(audit['eta']):.3g}"
+            if audit["broadening"] > 1:
+                source += " and scaled to this eta; finer structure is not measured"
+            found.append(MeasuredError(float(audit["error"]), float(audit["noise"]), source))
+        return min((one for one in found if math.isfinite(one.value)), default=None)
 
     def _format_error(self, error: float) -> str:
         return summary.percent(error)
@@ -226,7 +263,7 @@ class Spectrum(Result):
         error = _relative_error(self.density, check.density)
         stderr = self._noise(check, "stderr")
         if self.stderr is not None and np.isnan(self.stderr).all():
-            # One vector has no spread of its own, but the check's vectors show it.
+            # One vector gives no standard error, so infer its noise from the check's vectors.
             stderr = stderr * math.sqrt(1 + check.parameters["vectors"])
         noise = _ratio(stderr.sum(), np.abs(check.density).sum())
         exceeds = not error <= _NOISE_LIMIT * noise + self.parameters["tol"]
@@ -239,7 +276,7 @@ class Spectrum(Result):
             )
         ]
         if check.nodes is not None:
-            positions = _positions(self._required("row"), check._required("row"))
+            positions = _positions(self._arrays["row"], check._arrays["row"])
             own = np.array([self.local_density[int(position)] for position in positions])
             error = _relative_error(own, check.local_density)
             sample = counted(len(positions), "sampled node")
@@ -247,46 +284,13 @@ class Spectrum(Result):
         return rows
 
 
-def _measured_error(spectrum: Spectrum, audit: Arrays | None) -> MeasuredError | None:
-    """A spectrum's error: the check's if that stands out from its noise, else the least found."""
-    z, stderr, found = spectrum.x + 1j * spectrum.eta, spectrum.stderr, []
-    if (check := spectrum.check) is not None:
-        by_check = Difference.of(z, spectrum.density - check.density, check.stderr, check.density)
-        source = _or_less(by_check.is_resolved) + "measured by the check, at the same eta"
-        found.append(MeasuredError(by_check.error, by_check.uncertainty, source))
-        if by_check.is_resolved:
-            return found[0]
-    if stderr is not None:
-        own = Difference.of(z, stderr, stderr, spectrum.density)
-        source = "from the spread of the random vectors, and the series' own bias"
-        found.append(MeasuredError(own.noise, own.noise * own.scatter, source))
-    elif audit is not None and "noise" in audit:
-        source = _or_less(bool(audit["resolved"])) + _audit_source(audit)
-        found.append(MeasuredError(float(audit["error"]), float(audit["noise"]), source))
-    return min((one for one in found if math.isfinite(one.value)), default=None)
-
-
-def _is_below_level_spacing(spectrum: Spectrum) -> bool:
-    """Whether, where most of the density is, less than one eigenvalue lies within η."""
-    density = np.nan_to_num(spectrum.density).clip(0)
-    levels = spectrum.parameters["graph_nodes"] * spectrum.eta * density
-    weights = np.minimum(density, np.quantile(density, 0.9))  # or one flat band would outvote all
-    return bool(2 * weights[levels < 1].sum() > weights.sum())
-
-
-def _or_less(is_resolved: bool) -> str:
+def _or_less(is_resolved: Any) -> str:
+    """The words that mark an error as an upper bound, unless it stands out from the noise."""
     return "" if is_resolved else "or less: nothing stands out from the noise, "
 
 
-def _audit_source(audit: Arrays) -> str:
-    source = f"measured by an audit against KPM at eta = {float(audit['eta']):.3g}"
-    if audit["broadening"] > 1:
-        return f"{source} and scaled to this eta; finer structure is not measured"
-    return source
-
-
 def _by_group(settings: Mapping[str, Any], totals: Mapping[str, np.ndarray]) -> Arrays:
-    """The groups' labels, and their totals with the groups first."""
+    """The groups' labels, and their totals transposed to (groups, points)."""
     if "groups" not in settings:
         return {}
     labels = decode_labels(
@@ -300,10 +304,9 @@ def _density(resolvent: np.ndarray) -> np.ndarray:
 
 
 def _positions(rows: Any, wanted: np.ndarray) -> np.ndarray:
-    """Where in ``rows`` each wanted row is."""
-    found = np.flatnonzero(np.isin(rows, wanted))
-    found = found[np.argsort(rows[found], kind="stable")]
-    return found[np.searchsorted(rows[found], wanted)]
+    """The index in ``rows`` of each wanted row."""
+    order = np.argsort(rows, kind="stable")
+    return order[np.searchsorted(rows, wanted, sorter=order)]
 
 
 def _relative_error(density: np.ndarray, reference: np.ndarray) -> float:
@@ -311,4 +314,5 @@ def _relative_error(density: np.ndarray, reference: np.ndarray) -> float:
 
 
 def _ratio(part: float, whole: float) -> float:
+    """``part / whole``, with 0 / 0 = 0."""
     return float(part) / max(float(whole), math.ulp(0))

@@ -57,6 +57,26 @@ def test_every_python_option_is_a_flag(command, function):
                 assert f"--{name.replace('_', '-')}" in flags
 
 
+@pytest.mark.parametrize(
+    ("command", "functions"),
+    [
+        ("spectrum", "spectral_density read_graph"),
+        ("function", "matrix_function read_graph"),
+        ("percolation", "percolation read_graph"),
+        ("threshold", "percolation_threshold read_graph"),
+        ("import", "import_graph"),
+    ],
+)
+def test_every_flag_reaches_the_library(command, functions):
+    """Flags are passed on by name, so one with a wrong name would be ignored."""
+    used_by_the_command = """file files largest_component range points bulk transition node
+        out local_out plot log_x log_y overwrite workers memory_limit scheduler detach"""
+    used = set(used_by_the_command.split())
+    for name in functions.split():
+        used |= inspect.signature(getattr(ld, name)).parameters.keys()
+    assert {option.name for option in main.commands[command].params} <= used
+
+
 def test_flags_offer_what_the_library_takes():
     offered = {option.name: option.type for option in main.commands["spectrum"].params}
     assert set(offered["matrix"].choices) == set(matrices.MATRICES)
@@ -161,6 +181,8 @@ def test_a_late_failure_to_save_does_not_lose_the_table(monkeypatch):
         ("--workers 2 --scheduler s.json", "cannot be used with"),
         ("--scheduler absent.json", "neither an address"),
         ("--range 0 nan", "finite"),
+        ("--range 0 1 --bulk", "--bulk cannot be used with --range"),
+        ("--detach --local-out r.csv", "--detach cannot be used with --local-out"),
         ("--points 0", "--points"),
         ("--storage-options hunter2", "KEY=VALUE"),
         ("--storage-options {hunter2}", "JSON"),

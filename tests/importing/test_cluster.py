@@ -2,7 +2,6 @@
 
 import os
 import signal
-from collections import defaultdict
 from pathlib import Path
 
 import dask.config
@@ -10,7 +9,7 @@ from click.testing import CliRunner
 
 import loopy_dist as ld
 from loopy_dist.cli.commands import main
-from loopy_dist.cli.reading import graph_of
+from loopy_dist.cli.jobs import graph_of
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.rows import StoredRows
 from loopy_dist.importing import writing
@@ -67,7 +66,7 @@ def test_the_command(processes, tmp_path):
 def test_commands_leave_a_connected_saved_graph_in_its_store(tmp_path, monkeypatch):
     expected(tmp_path).save(tmp_path / "g")
     monkeypatch.delattr(StoredRows, "whole")
-    flags = defaultdict(type(None), file=str(tmp_path / "g"), largest_component=True)
+    flags = {"file": str(tmp_path / "g"), "largest_component": True}
     rows = rows_of_graph(graph_of(flags, ignore_weights=True))
     assert (
         rows.statistics == rows_of_graph(ld.read_graph(expected(tmp_path), weight=None)).statistics

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import loopy_dist as ld
-from loopy_dist.cli.node_table import read_node_table
+from loopy_dist.cli.nodes import read_node_table
 
 
 def values_in(path, are_chances=True):
@@ -29,7 +29,7 @@ def test_chances(tmp_path, text):
 
 def test_groups_in_a_column_called_label(tmp_path):
     (path := tmp_path / "groups.csv").write_text("user,label\n3,1\n4,2\n")
-    assert values_in(path, are_chances=False) == {3: "1", 4: "2"}
+    assert values_in(path, are_chances=False) == {3: 1, 4: 2}
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,12 @@
-"""A file that gives each node a value, for ``--present`` and ``--groups``."""
+"""The flags that name nodes: ``--node``, ``--seeds``, ``--present`` and ``--groups``."""
 
 import re
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from loopy_dist.cli.reading import labels_of
+from loopy_dist.cli.output import Flags
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import Graph
 from loopy_dist.io.cells import (
@@ -13,6 +14,7 @@ from loopy_dist.io.cells import (
     Cells,
     as_integers,
     as_words,
+    declared_labels,
     distinct_words,
     from_numpy,
     ids_of,
@@ -27,42 +29,64 @@ from loopy_dist.io.sources import file_source
 from loopy_dist.io.text import TITLE_ROWS, Head, plain_text
 from loopy_dist.reporting import counted, log
 
+# The names by which a column of labels, of chances or of groups is known.
 _NODE = re.compile(r"(node|vertex)[_ ]?(id|label|name)?", re.I)
 _CHANCE = re.compile(r"presen(t|ce)|chance|prob(ability)?|p", re.I)
 _GROUP = re.compile(r"group|community|cluster|class|block", re.I)
 _WHOLE_FILE = 1 << 40  # bytes in a batch
 
 
+def node_arguments(flags: Flags, graph: Graph) -> dict[str, Any]:
+    """The arguments ``local``, ``seeds``, ``groups`` and ``present``, as far as flags give them."""
+    may_have_others = "largest_component" in flags
+    arguments: dict[str, Any] = {
+        name: read_node_table(flags[name], graph, may_have_others, are_chances=name == "present")
+        for name in flags.keys() & {"groups", "present"}
+    }
+    if "node" in flags:
+        arguments["local"] = _labels_of(graph, flags["node"])
+    if "seeds" in flags:
+        # Commas separate labels, unless the whole text is a label.
+        whole = set(map(str, graph.nodes.tolist())) if graph.nodes.dtype.kind != "i" else ()
+        seeds: list[str] = []
+        for text in flags["seeds"]:
+            seeds += [text] if text in whole else map(str.strip, text.split(","))
+        arguments["seeds"] = _labels_of(graph, seeds)
+    return arguments
+
+
 def read_node_table(
     path: str, graph: Graph, may_have_others: bool, are_chances: bool
 ) -> dict[Any, Any]:
-    """Each listed node's value: a number if they ``are_chances``, and else text.
+    """Each listed node's value: a number if they ``are_chances``, and else its group's label.
 
     ``may_have_others`` allows rows for nodes that the graph lacks.
     """
     known, others = set(graph.nodes.tolist()), 0
     values: dict[Any, Any] = {}
     with naming(path):
-        for labels, cells in _batches(path, graph, known, are_chances):
-            found = cells.numbers("the chance").tolist() if are_chances else _texts(cells)
-            for line, label, value in zip(cells.lines, _labels(labels, graph), found, strict=True):
-                if label not in known:
-                    if not may_have_others:
-                        raise line_error(line, f"{shown(label)} is no node of the graph")
-                    others += 1
-                elif label not in values:
-                    values[label] = value
-                elif values[label] != value:
-                    raise line_error(line, f"{shown(label)} has another value further up")
+        for line, label, value in _rows(path, graph, known, are_chances):
+            if label not in known:
+                if not may_have_others:
+                    raise line_error(line, f"{shown(label)} is no node of the graph")
+                others += 1
+            elif label not in values:
+                values[label] = value
+            elif values[label] != value:
+                raise line_error(line, f"{shown(label)} has another value further up")
         if not values:
             raise InputError("the table is empty, or lists no node of the graph")
     if others:
         log.info(f"{path}: {counted(others, 'row')} for nodes outside the largest component.")
-    return values
+    if are_chances:
+        return values
+    return dict(zip(values, declared_labels(list(values.values())).tolist(), strict=True))
 
 
-def _batches(path: str, graph: Graph, known: set[Any], are_chances: bool) -> list[list[Cells]]:
-    """The columns of labels and of values."""
+def _rows(
+    path: str, graph: Graph, known: set[Any], are_chances: bool
+) -> Iterator[tuple[int, Any, Any]]:
+    """The line number, label and value of each row, from the reader of edge lists."""
     options = ReadOptions()
     choose = partial(_choose_columns, _CHANCE if are_chances else _GROUP)
 
@@ -75,37 +99,48 @@ def _batches(path: str, graph: Graph, known: set[Any], are_chances: bool) -> lis
     if len(files) == 1 and files[0].kind != "parquet":
         files = [file_in_memory(path, plain_text(unpack(files[0], options)[0]))]
     source = file_source(files, options, _WHOLE_FILE, find_layout, choose)
-    if source.layout.names:
-        label, value = (shown(source.layout.names[k]) for k in source.layout.columns[:2])
+    names, chosen = source.layout.names, source.layout.columns[:2]
+    if names:
+        label, value = (shown(names[k]) for k in chosen)
         log.info(f"{path}: the labels are in {label}, and the values in {value}.")
-    found, lines = [], 0
+    lines = 0  # in the batches so far
     for batch in (batch for part in source.parts for batch in part.batches()):
         if batch.columns:
-            own = [batch.columns[k] for k in source.layout.columns[:2]]
-            found.append([Cells(one.words, one.lines + lines, one.separator) for one in own])
+            own = (batch.columns[k] for k in chosen)
+            labels, cells = (Cells(one.words, one.lines + lines, one.separator) for one in own)
+            if are_chances:
+                values = cells.numbers("the chance").tolist()
+            else:
+                cells.refuse(~cells.are_filled(), "the value is missing")
+                values = cells.words.cast(TEXT).to_pylist()
+            yield from zip(cells.lines, _labels_in(labels, graph), values, strict=True)
         lines += batch.length
-    return found
 
 
 def _find_header(head: Head, graph: Graph, known: set[Any]) -> Header:
-    """Find the title and the header: the leading rows that have neither a node nor a number."""
+    """Find the title and the header: the leading rows with neither a node's label nor a number."""
     count = 0
     for row in head.rows[:TITLE_ROWS]:
-        if known.intersection(labels_of(graph, row[:1])) or any(map(is_number, row)):
+        if known.intersection(_labels_of(graph, row[:1])) or any(map(is_number, row)):
             break
         count += 1
     if not count:
         first = head.rows[0] if head.rows else ["?"]
-        return Header() if first[0] else Header(1, first, head.lines[0])  # as pandas writes one
+        # pandas writes a header that starts with an empty cell.
+        return Header() if first[0] else Header(1, first, head.lines[0])
     names = head.rows[count - 1]
     is_header = len(names) == len(head.rows[min(count, len(head.rows) - 1)]) and all(names[1:2])
     return Header(count, names if is_header else None, head.lines[count - 1])
 
 
 def _choose_columns(value_names: re.Pattern[str], sample: Sample, *_: object) -> Columns:
-    """Choose the columns of labels and of values: in that order, unless names say otherwise."""
+    """Choose the columns of labels and of values: the first two, unless names say otherwise.
+
+    A table in which another column could be either of them is refused.
+    """
     free = [k for k in range(sample.width) if not UNNAMED_INDEX.fullmatch(sample.name(k))]
-    free = free if len(free) > 1 else list(range(sample.width))  # a pandas Series has such labels
+    if len(free) < 2:  # the labels of a pandas Series are its unnamed index
+        free = list(range(sample.width))
     if len(free) < 2:
         raise sample.doubt("give two columns, of labels and of values")
     values = [k for k in free if value_names.fullmatch(sample.name(k))]
@@ -128,14 +163,17 @@ def _choose_columns(value_names: re.Pattern[str], sample: Sample, *_: object) ->
     return Columns(label, value)
 
 
-def _texts(cells: Cells) -> list[str]:
-    cells.refuse(~cells.are_filled(), "the value is missing")
-    return cells.words.cast(TEXT).to_pylist()
+def _labels_of(graph: Graph, typed: Sequence[str]) -> list[Any]:
+    """The labels that these texts spell. One that names no node is left for the job to refuse."""
+    if graph.nodes.dtype.kind == "i":
+        return [int(text) if text.removeprefix("-").isdecimal() else text for text in typed]
+    labels = {str(label): label for label in graph.nodes}
+    return [labels.get(text, text) for text in typed]
 
 
-def _labels(cells: Cells, graph: Graph) -> list[Any]:
-    """The labels that cells name. As in an edge list, among integers 7.0 and 007 are 7."""
+def _labels_in(cells: Cells, graph: Graph) -> list[Any]:
+    """The labels that the cells name. As in an edge list, among integers 7.0 and 007 are 7."""
     words, indices = distinct_words(as_words(ids_of(cells)))
     if graph.nodes.dtype.kind == "i" and (whole := as_integers(words)) is not None:
         return whole[indices].tolist()
-    return labels_of(graph, words.take(from_numpy(indices)).to_pylist())
+    return _labels_of(graph, words.take(from_numpy(indices)).to_pylist())
