@@ -65,8 +65,18 @@ def test_a_closed_pipe_is_quiet_and_the_picture_is_still_drawn(folder):
     assert (folder / "r.png").exists()
 
 
-@pytest.mark.parametrize("flags", ["", "--workers 2"])
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
+@pytest.mark.parametrize(
+    ("number", "flags"),
+    [
+        (signal.SIGINT, ""),
+        (signal.SIGINT, "--workers 2"),
+        (signal.SIGTERM, "--workers 2"),
+        (signal.SIGHUP, "--workers 2"),
+        # The next two tests also send these signals to a command without workers.
+        pytest.param(signal.SIGTERM, "", marks=pytest.mark.slow),
+        pytest.param(signal.SIGHUP, "", marks=pytest.mark.slow),
+    ],
+)
 def test_a_signal_leaves_a_run_that_can_resume(number, flags):
     with started(f"{ENDLESS} {flags}") as process:
         wait_until_sweeping(process)
