@@ -118,7 +118,8 @@ def spectrum_grid(flags: Flags, graph: Graph, options: RunOptions) -> np.ndarray
     from loopy_dist.spectra.grid import BULK, DEFAULT_POINTS, checked_grid, complete_grid
 
     if "range" in flags:
-        return np.linspace(*flags["range"], num=flags.get("points", DEFAULT_POINTS))
+        low, high = flags["range"]
+        return np.linspace(low, high, flags.get("points", DEFAULT_POINTS))
     named = BULK if "bulk" in flags else None
     if "points" not in flags:
         return named
@@ -129,9 +130,8 @@ def spectrum_grid(flags: Flags, graph: Graph, options: RunOptions) -> np.ndarray
 def _percolation_grid(flags: Flags) -> np.ndarray | str | None:
     """The argument ``p``."""
     if "range" in flags or "points" in flags:
-        return np.linspace(
-            *flags.get("range", (0, 1)), num=flags.get("points", _PERCOLATION_POINTS)
-        )
+        low, high = flags.get("range", (0, 1))
+        return np.linspace(low, high, flags.get("points", _PERCOLATION_POINTS))
     return "transition" if "transition" in flags else None
 
 
