@@ -95,7 +95,9 @@ def _decoded(data: bytes) -> str:
     from charset_normalizer import from_bytes
 
     declared = [name.decode() for name in _XML_ENCODING.findall(data, 0, 200)]
-    encodings = ["utf_8", *declared, *(_WIDE if b"\0" in data else ()), "cp1252", "latin_1"]
+    # In UTF-16, every separator and line end has a NUL byte. A stray one in UTF-8 is no evidence.
+    is_wide = data[:2] in (b"\xff\xfe", b"\xfe\xff") or data.count(b"\0") > data.count(b"\n")
+    encodings = ["utf_8", *declared, *(_WIDE if is_wide else ()), "cp1252", "latin_1"]
     matches = from_bytes(data, cp_isolation=encodings, threshold=100)
     tables = [one for one in matches if "\0" not in str(one) and _SEPARATOR.search(str(one))]
     best = min(

@@ -196,6 +196,10 @@ def test_dialects(read, text, expected):
         ("  (1,2)   4\n  (2,1)   4\n", "sparse matrix as printed"),
         (",e,f,g\na,1,0,1\nb,0,1,1\n", "labelled matrix"),
         ("1 2\n2\x003\n", "line 2: a NUL"),
+        (
+            "source,target,weight\nann\0,bob,0.5\nbob,cy,2\ncy,dee,1.25\ndee,ann,3\n",
+            "line 2: a NUL",
+        ),
     ],
 )
 def test_refusals_name_the_file_the_line_and_the_cause(read, text, message):
