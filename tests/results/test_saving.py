@@ -1,5 +1,7 @@
 import json
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import networkx as nx
@@ -234,3 +236,9 @@ def test_a_store_may_have_the_longest_legal_name(tmp_path):
     np.testing.assert_array_equal(ld.load(path).density, examples.spectrum().density)
     with pytest.raises(ld.InputError, match="cannot write"):
         examples.spectrum().save(tmp_path / ("a" * 300 + ".zarr"))
+
+
+def test_loading_a_spectrum_needs_no_numba():
+    program = "import sys, loopy_dist as ld; print(ld.load(sys.argv[1]), 'numba' in sys.modules)"
+    command = [sys.executable, "-c", program, FIXTURES / "spectrum-v1.zarr"]
+    assert subprocess.check_output(command, text=True).split()[-1] == "False"
