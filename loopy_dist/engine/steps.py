@@ -86,7 +86,7 @@ class _Kept:
     """What a task leaves in memory for the next step."""
 
     states: dict[int, Arrays] = field(default_factory=dict)  # of its resident blocks
-    receives: dict[int, Links] = field(default_factory=dict)  # tnew_batches, to need no plan
+    receives: dict[int, Links] = field(default_factory=dict)  # so that no plan is loaded for them
     starts: dict[Any, np.ndarray] = field(default_factory=dict)  # of sections, by kind of message
 
 

@@ -20,9 +20,9 @@ import scipy.sparse as sp
 
 from loopy_dist.compiled.arrays import read_only, starts
 from loopy_dist.compiled.jit import inline, kernel, signed, unsigned
-from loopy_dist.engine.dealing import groups, joined
 from loopy_dist.engine.model import Shuffled
 from loopy_dist.engine.scratch import drop_batch
+from loopy_dist.engine.shuffle import groups, joined
 from loopy_dist.graph.partition import breadth_first, metis
 from loopy_dist.graph.rows import StoredRows, ranges, without_diagonal
 from loopy_dist.importing.pool import Broadcast, Received, ScratchFolder, WorkerPool

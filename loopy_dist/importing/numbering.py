@@ -20,9 +20,8 @@ import numpy as np
 import pyarrow as pa
 import xxhash
 
-from loopy_dist.engine.dealing import groups, joined
 from loopy_dist.engine.model import Shuffled
-from loopy_dist.engine.shuffle import Shuffle
+from loopy_dist.engine.shuffle import Shuffle, groups, joined
 from loopy_dist.importing.pool import (
     ROW_BYTES,
     Received,

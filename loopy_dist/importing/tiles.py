@@ -16,9 +16,9 @@ import numpy as np
 
 from loopy_dist.compiled.arrays import sort_range, starts
 from loopy_dist.compiled.jit import kernel
-from loopy_dist.engine.dealing import groups, joined, numbered
 from loopy_dist.engine.model import Shuffled
 from loopy_dist.engine.scratch import Scratch, drop_batch
+from loopy_dist.engine.shuffle import groups, joined, numbered
 from loopy_dist.engine.workers import Workers
 from loopy_dist.graph.rows import CHUNK, StoredRows, ranges
 from loopy_dist.graph.tiles import (

@@ -14,8 +14,8 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
 
-from loopy_dist.engine.dealing import groups, joined
 from loopy_dist.engine.model import Shuffled
+from loopy_dist.engine.shuffle import groups, joined
 from loopy_dist.errors import InputError, Loss, losing
 from loopy_dist.graph.components import in_largest_component, label_components
 from loopy_dist.graph.graph import Graph, rows_of_graph, streamed_fingerprint

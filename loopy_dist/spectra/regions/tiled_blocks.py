@@ -9,8 +9,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from loopy_dist.compiled.arrays import starts
-from loopy_dist.engine.dealing import groups, joined, numbered
 from loopy_dist.engine.model import Block, Links, Partition, Plan, Shuffled
+from loopy_dist.engine.shuffle import groups, joined, numbered
 from loopy_dist.graph.rows import ranges
 from loopy_dist.graph.tiles import one_if_equal
 from loopy_dist.spectra.regions.blocks import Members, plan_regions
