@@ -19,7 +19,7 @@ from loopy_dist.graph.generators import triangle_graph
 from loopy_dist.memory import peak_memory
 from loopy_dist.models.block_model import UserBlockModel
 from loopy_dist.neighborhoods import planning
-from loopy_dist.spectra.krylov.series import sum_series, terms_needed
+from loopy_dist.spectra.krylov.chebyshev import sum_series, terms_needed
 from loopy_dist.spectra.neighborhoods import model as neighborhoods
 from loopy_dist.spectra.neighborhoods.method import count
 

@@ -20,6 +20,16 @@ REGION_SWEEPS_SECONDS_PER_EDGE = 4e-8  # for all sweeps of one grid point, befor
 # Spectra: dense eigenvalues
 
 # Spectra: KPM and Lanczos
+# To multiply one matrix entry by a cache line of vectors, at 10^4, 10^5.5 and 10^6.5 nodes:
+PRODUCT_SECONDS_SMALL = 0.6e-9
+PRODUCT_SECONDS_MID = 2e-9
+PRODUCT_SECONDS_LARGE = 4e-9
+BARRIER_SECONDS = 5e-3  # the wait for all blocks after one product
+BUNDLE_SECONDS = 1e-3  # to start a bundle of vectors,
+BUNDLE_SECONDS_PER_NODE = 50e-9  # and to fill it
+SERIES_SECONDS_PER_TERM = 4e-9  # to add one term of a bundle's series at one grid point
+SKETCH_SECONDS = 0.01  # for the Lanczos steps with which the caller sketches a spectrum,
+SKETCH_SECONDS_PER_ENTRY = 120e-9  # and their share for each matrix entry
 
 # Percolation: message passing
 

@@ -14,12 +14,13 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import cached_property, partial
-from math import inf
+from math import ceil, inf
 from typing import Any
 
 import numpy as np
 import xxhash
 
+from loopy_dist.compiled.lanes import whole_lanes
 from loopy_dist.engine.lease import Lease
 from loopy_dist.engine.model import Block, BlockModel, Cost, Facts, LocalOutput, Plan
 from loopy_dist.engine.planning import StoredPlans, Workload
@@ -41,6 +42,8 @@ from loopy_dist.errors import Loss, Lost
 from loopy_dist.storage.records import Arrays
 
 Task = Callable[[Any, Any], Arrays]  # takes the prepared matrix and one item
+
+_TASK_SECONDS = 2.0  # long enough to hide a task's overhead, short enough to resume from
 
 
 class StageRunner:
@@ -99,22 +102,22 @@ class StageRunner:
         columns: int,
         cost: Callable[[Facts], Cost] | None = None,
         bundle: int = Cost.lanes,
+        seconds: float = inf,
     ) -> Arrays:
         """Sweep a model until it has converged, and return its results and per-node outputs.
 
         The model's ``repr`` identifies it on resume. On `Blocks` it must be able to use the
         layout's plans, and ``cost`` gives its own cost from the facts that planning found. The
         per-node outputs then stay in the store. On a `WholeMatrix`, whose ``prepare`` must return
-        a `Plan`, each task takes ``bundle`` columns through all their sweeps.
+        a `Plan`, a task takes ``bundle`` columns at a time through all their sweeps. It takes
+        several such bundles if the forecast for all columns, ``seconds``, is short.
         """
         name = f"{self.stage.name}-{xxhash.xxh3_64_hexdigest(repr(model).encode())}"
         if self._sweeper is None:
-            bundles = [range(at, min(at + bundle, columns)) for at in range(0, columns, bundle)]
-            found = list(self.map(partial(solve_alone, model), bundles, name))
-            return {  # a per-node output has the columns on its second axis
-                key: np.concatenate([one[key] for one in found], int(key in model.local_outputs))
-                for key in found[0]
-            }
+            if columns <= Cost.lanes * self.threads:  # narrower bundles, so that no core is idle
+                bundle = min(bundle, Cost.lanes)
+            shares = _shares_of_tasks(columns, bundle, seconds, self.threads)
+            return _joined(model, list(self.map(partial(_solve_bundles, model), shares, name)))
         has_nodes = bool(self._workload.allocation.wanted_nodes and model.local_outputs)
         progress = Progress(self._store, name, columns, sys.maxsize)
         if has_nodes and progress.is_new:
@@ -263,17 +266,55 @@ def solve_alone(model: BlockModel, plan: Plan, columns: Sequence[int]) -> Arrays
     """Sweep a model of one phase on a single block, here, until all its columns have converged.
 
     Returns its results and its per-node outputs, by ascending row. No sweep waits for the driver.
+    After the first, one call of ``model.sweep`` may do several and return their sums in a stack.
     """
     batch = np.asarray(columns)
     state = model.begin(plan, 0, batch, {})
     history, sweeps = model.sweep(plan, 0, batch, state, None)[None], 1
     while not (verdict := model.judge(0, batch, history[:sweeps], plan.facts)).converged.all():
         raise_if_stopped()
-        if sweeps == len(history):
-            history = np.concatenate([history, np.empty_like(history)])
-        history[sweeps] = model.sweep(plan, 0, batch, state, verdict.coefficients)
-        sweeps += 1
+        sums = model.sweep(plan, 0, batch, state, verdict.coefficients)
+        sums = sums.reshape(-1, *history.shape[1:])
+        if sweeps + len(sums) > len(history):
+            history = np.concatenate([history, np.empty_like(history), sums])
+        history[sweeps : sweeps + len(sums)] = sums
+        sweeps += len(sums)
     totals, local = model.outputs(plan, batch, state)
     totals["history"] = np.moveaxis(history[:sweeps], -1, 0)
     results = model.conclude(batch, totals, plan.facts)
     return results | {name: values[np.argsort(plan.reported)] for name, values in local.items()}
+
+
+def _shares_of_tasks(
+    columns: int, bundle: int, seconds: float, threads: int
+) -> list[tuple[range, int]]:
+    """Divide the columns among tasks, in whole bundles. Each share comes with the bundle's size."""
+    bundles = ceil(columns / bundle)
+    rounds = ceil(min(seconds / _TASK_SECONDS / threads, bundles))
+    tasks = min(bundles, rounds * threads)
+    ends = [min(bundle * (bundles * task // tasks), columns) for task in range(tasks + 1)]
+    return [(range(first, last), bundle) for first, last in itertools.pairwise(ends)]
+
+
+def _solve_bundles(model: BlockModel, plan: Plan, share: tuple[range, int]) -> Arrays:
+    """The task of a sweep on a whole matrix: some columns, a bundle at a time.
+
+    Kernels are compiled for each width, so a short bundle is filled up with its last column.
+    """
+    (columns, bundle), found = share, []
+    width = whole_lanes(len(columns), min(bundle, Cost.lanes))
+    padded = np.pad(columns, (0, width - len(columns)), "edge")
+    for first in range(0, width, bundle):
+        found.append(solve_alone(model, plan, padded[first : first + bundle].tolist()))
+    return _joined(model, found, len(columns))
+
+
+def _joined(model: BlockModel, parts: list[Arrays], columns: int | None = None) -> Arrays:
+    """Join the results of consecutive columns, and keep the first ``columns`` of them, or all."""
+    joined = {}
+    for name in parts[0]:
+        if name in model.local_outputs:
+            joined[name] = np.concatenate([one[name] for one in parts], axis=1)[:, :columns]
+        else:
+            joined[name] = np.concatenate([one[name] for one in parts])[:columns]
+    return joined

@@ -24,8 +24,8 @@ from loopy_dist.reporting import log
 from loopy_dist.results.summary import percent
 from loopy_dist.spectra.difference import Difference, cells_of
 from loopy_dist.spectra.krylov.estimates import Trace
-from loopy_dist.spectra.krylov.expansion import FEWEST_VECTORS
 from loopy_dist.spectra.krylov.method import KpmAnalysis, analysis_seconds
+from loopy_dist.spectra.krylov.products import BUNDLE
 from loopy_dist.spectra.methods import Methods
 from loopy_dist.spectra.problem import Stream, has_an_aim
 from loopy_dist.spectra.reference import Reference
@@ -95,7 +95,7 @@ class Audit:
         one_vector = trial.difference(0, *kpm.one_vector).resolution
         reference = Reference.of_total(kpm, noise, Stream.AUDIT, one_vector)
         # Begin with few vectors and allow a short series, since a large error shows even so.
-        first = min(reference.sampling.first, 2 * FEWEST_VECTORS)
+        first = min(reference.sampling.first, 2 * BUNDLE)
         reference = replace(
             reference,
             expansion=replace(reference.expansion, slack=noise / 2),

@@ -127,6 +127,6 @@ def _audit_seconds(methods: Methods, job_seconds: float) -> float:
     """The time to audit regions that take ``job_seconds``, or infinity if that cannot be done."""
     if (audit := required_audit(methods, job_seconds, has_fallback=True)) is None:
         return math.inf
-    if methods.kpm.expansion.is_large:  # most of an audit is KPM, here on blocks
+    if methods.products.sizes.is_large:  # most of an audit is KPM, here on blocks
         return audit.seconds * methods.kpm_exchange_factor
     return audit.seconds

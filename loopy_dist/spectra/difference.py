@@ -1,23 +1,21 @@
-"""How far a density is from a noisy reference, with the reference's noise taken out."""
+"""The distance ``Σ|Δρ| / Σρ`` from a density to a noisy reference, corrected for that noise."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-_MEAN = math.sqrt(2 / math.pi)  # of the size of normal noise, in standard errors
-_SCATTER = math.sqrt(math.pi / 2 - 1)  # of that size, as a share of its mean
+# For normal noise x with standard deviation 1:
+_MEAN = math.sqrt(2 / math.pi)  # the mean of |x|
+_SCATTER = math.sqrt(math.pi / 2 - 1)  # the standard deviation of |x|, over its mean
 
 
 class Difference(NamedTuple):
-    """The distance between a density and a reference, and the noise in that distance.
+    """A measured distance between a density and a reference, and the noise in it."""
 
-    ``seen`` and ``noise`` are summed over the grid, and are shares of the reference's sum.
-    """
-
-    seen: float
-    noise: float  # what would be seen on average if the two had the same mean
-    scatter: float  # of what is seen, as a share of it: less, the more points have their own noise
+    seen: float  # Σ|Δρ| / Σρ, noise included
+    noise: float  # the mean of `seen` if the two had the same expectation
+    scatter: float  # the relative standard deviation of that; it falls with the number of cells
 
     @classmethod
     def of(
@@ -28,6 +26,7 @@ class Difference(NamedTuple):
         reference: np.ndarray,
         weights: np.ndarray | float = 1.0,
     ) -> "Difference":
+        """Sum over the grid ``z``, assuming that only the points of one cell share their noise."""
         whole = max(float(np.sum(weights * abs(reference))), math.ulp(0))
         by_cell = np.bincount(cells_of(z), weights * stderr) / whole
         noise = float(by_cell.sum())
@@ -36,12 +35,12 @@ class Difference(NamedTuple):
 
     @property
     def resolution(self) -> float:
-        """The least difference between the means that stands out from the noise."""
+        """The least true distance that stands out from the noise."""
         return self.noise * math.sqrt(2 * self.scatter)
 
     @property
     def error(self) -> float:
-        """The difference between the means, which adds to the noise in squares.
+        """The true distance, from ``seen² = error² + noise²``.
 
         It is never less than the resolution, since nothing smaller can be ruled out.
         """
@@ -50,16 +49,20 @@ class Difference(NamedTuple):
 
     @property
     def uncertainty(self) -> float:
-        """One standard error of `error`."""
+        """The standard error of `error`."""
         return self.noise * self.scatter * max(self.seen, self.noise) / max(self.error, math.ulp(0))
 
     @property
     def is_resolved(self) -> bool:
+        """Whether `error` is a measurement, and not only an upper bound."""
         return self.error > 2 * self.uncertainty and self.error > self.resolution
 
 
 def cells_of(z: np.ndarray) -> np.ndarray:
-    """A number for each grid point, shared by those within a Lorentzian's width of each other."""
+    """Group the grid's points into *cells* about 2η wide, and return each point's cell.
+
+    The points of one cell see the same eigenvalues, and so have nearly the same noise.
+    """
     octave = np.floor(np.log2(z.imag) - np.log2(z.imag.min()))
     place = np.floor((z.real - z.real.min()) / (2 * z.imag.min() * 2**octave) + 1e-9)
     return np.unique(np.c_[octave, place], axis=0, return_inverse=True)[1].ravel()

@@ -1,4 +1,8 @@
-"""The grid of z: checking what the user gave, and choosing what they left out."""
+"""The grid of ``z = x + iη``: checking what the user gave, and choosing what they left out.
+
+The default grid spans the whole spectrum. ``x="bulk"`` spans only its *bulk*: the shortest range
+that holds 98% of the eigenvalues.
+"""
 
 from functools import cache
 from typing import Any
@@ -9,15 +13,21 @@ from loopy_dist.engine.site import RunOptions
 from loopy_dist.errors import InputError
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.reporting import log
-from loopy_dist.spectra.bounds import may_be_loaded, sketch_rows
-from loopy_dist.spectra.bulk import find_bulk, typical_reach
+from loopy_dist.spectra.krylov.lanczos import sketch_matrix
+from loopy_dist.spectra.krylov.operator import Cap
+from loopy_dist.spectra.sample import may_be_loaded, row_norms, rows_or_sample
 from loopy_dist.validation import real_grid
 
 DEFAULT_POINTS = 200
 BULK = "bulk"
+
+_BULK_SHARE = 0.98
+_WORTH_KEEPING = 0.25  # of the bulk's width: an end of the spectrum that is so near is kept
 _POINTS_IN_CORE = 30  # across the middle half of the eigenvalues
 _MOST_BULK_POINTS = 600
-_SWAMPING = 0.15  # η over a typical node's reach
+_MOST_DIAGONALIZED = 1000  # nodes; with fewer, a random vector says little about the last 2%
+_LEVELS = np.linspace(0, 1, 1001)  # of the eigenvalues' quantiles
+_BLURRING = 0.15  # η over the half-width of a typical node's density
 _SMALLEST_SCALE, _LARGEST_SCALE = 1e-60, 1e60  # kernels square numbers of the order scale² / η
 _FINEST_ETA = 1e-13  # of the matrix's largest entry
 
@@ -50,8 +60,8 @@ def complete_grid(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The points and their η, with defaults for what was left out.
 
-    The default grid spans the spectrum, and the default η is the grid's spacing: wide enough that
-    no eigenvalue hides between two points. ``options`` say where to find a large matrix's bounds.
+    The default η is the grid's spacing, so that no eigenvalue hides between two points.
+    ``options`` name the workers that find the spectrum of a matrix that may not be loaded.
     """
 
     @cache
@@ -59,14 +69,15 @@ def complete_grid(
         low, high = spectral_bounds(matrix, options)
         return low, high, high - low or abs(high) or 1.0
 
+    given_eta = eta[0] if eta else 0
     if x is None:
-        low, high, extent = spectrum()
-        margin = max(0.03 * extent, 3 * eta[0] if eta else 0)
+        low, high, width = spectrum()
+        margin = max(0.03 * width, 3 * given_eta)
         grid = np.linspace(low - margin, high + margin, points or DEFAULT_POINTS)
         if eta is None:
-            _warn_if_swamped(matrix, np.ptp(grid) / len(grid))
+            _warn_if_blurred(matrix, np.ptp(grid) / len(grid))
     elif x == BULK:
-        grid = _bulk_grid(matrix, eta[0] if eta else None, options, points)
+        grid = _bulk_grid(_quantiles(matrix, options), given_eta, points)
     else:
         grid = np.array(x)
     if eta is None:
@@ -79,36 +90,62 @@ def complete_grid(
 
 def spectral_bounds(matrix: Matrix, options: RunOptions) -> tuple[float, float]:
     """An interval that very likely holds the spectrum, and is about 1% wider. It may be a point."""
-    if may_be_loaded(matrix):
-        return sketch_rows(matrix.whole())[:2]
-    from loopy_dist.spectra.krylov.block_driver import sketch_aside  # small jobs need none of this
-
-    return sketch_aside(matrix, options)[:2]
+    return sketch_matrix(matrix, options)[:2]
 
 
-def _bulk_grid(
-    matrix: Matrix, eta: float | None, options: RunOptions, points: int | None
-) -> np.ndarray:
-    low, high, core = find_bulk(matrix, options)
-    extent = high - low or abs(high) or 1.0
+def _bulk_grid(quantiles: np.ndarray, eta: float, points: int | None) -> np.ndarray:
+    """A grid over the bulk that resolves η, or if that is 0 the middle half of the eigenvalues."""
+    count = round(_BULK_SHARE * (len(_LEVELS) - 1))
+    low, high = quantiles[(quantiles[count:] - quantiles[:-count]).argmin() :: count]
+    near = _WORTH_KEEPING * (high - low)
+    if near <= 1e-9 * abs(quantiles).max():  # nearly all eigenvalues are equal
+        near = np.inf
+    if low - quantiles[0] <= near:
+        low = quantiles[0]
+    if quantiles[-1] - high <= near:
+        high = quantiles[-1]
+    width, core = high - low or abs(high) or 1.0, np.ptp(np.quantile(quantiles, [0.25, 0.75]))
     spacing = np.clip(
-        eta or core / _POINTS_IN_CORE, extent / _MOST_BULK_POINTS, extent / DEFAULT_POINTS
+        eta or core / _POINTS_IN_CORE, width / _MOST_BULK_POINTS, width / DEFAULT_POINTS
     )
-    margin = 4 * max(spacing, eta or 0)
-    points = points or round(min((extent + 2 * margin) / spacing, _MOST_BULK_POINTS))
+    margin = 4 * max(spacing, eta)
+    points = points or round(min((width + 2 * margin) / spacing, _MOST_BULK_POINTS))
     return np.linspace(low - margin, high + margin, points)
 
 
-def _warn_if_swamped(matrix: Matrix, eta: float) -> None:
-    if eta > _SWAMPING * (reach := typical_reach(matrix)):
+def _quantiles(matrix: Matrix, options: RunOptions) -> np.ndarray:
+    """The eigenvalues' quantiles at the `_LEVELS`. Those outside the bulk may be far too close."""
+    rows = rows_or_sample(matrix)
+    if may_be_loaded(matrix) and matrix.size <= _MOST_DIAGONALIZED:
+        values = np.linalg.eigvalsh(rows.edges.toarray() + np.diag(rows.diagonal))
+        return np.quantile(values, _LEVELS, method="inverted_cdf")
+    # The hubs' rows are capped, or the Lanczos iteration would spend its steps on them.
+    centre = float(np.median(rows.diagonal))
+    reaches = abs(rows.diagonal - centre) + 2 * row_norms(rows)
+    size = 2 * float(np.quantile(reaches, (1 + _BULK_SHARE) / 2))
+    sketch = sketch_matrix(matrix, options, Cap(centre, size) if size > 0 else None)
+    levels, values = np.r_[0, sketch.below, 1], np.r_[sketch.low, sketch.values, sketch.high]
+    quantiles = np.interp(_LEVELS, levels, values)
+    if matrix.kind != "adjacency" and (rows.edges.data.real <= 0).all():
+        return quantiles.clip(0)  # such a Laplacian has no negative eigenvalue
+    return quantiles
+
+
+def _warn_if_blurred(matrix: Matrix, eta: float) -> None:
+    """Warn if η is a large part of the median node's spread about the median diagonal entry."""
+    rows = rows_or_sample(matrix)
+    norms = row_norms(rows)
+    spreads = (abs(rows.diagonal - np.median(rows.diagonal)) + norms)[norms > 0]
+    if len(spreads) and eta > _BLURRING * (spread := np.median(spreads)):
         log.warning(
             f"The default grid spans the whole spectrum, so eta is {eta:.3g}. That blurs the "
-            f"curve: a typical node's density is only about {2 * reach:.2g} wide: use x={BULK!r} "
+            f"curve: a typical node's density is only about {2 * spread:.2g} wide: use x={BULK!r} "
             "(--bulk), or give x and eta."
         )
 
 
 def _check_scale(matrix: Matrix, x: np.ndarray, eta: np.ndarray) -> None:
+    """Refuse numbers that would overflow in the kernels, or be lost in their rounding."""
     entry = matrix.largest_entry
     if max(entry, np.abs(x).max(), eta.max()) > _LARGEST_SCALE or eta.min() < _SMALLEST_SCALE:
         raise InputError(

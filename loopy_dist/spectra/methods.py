@@ -16,8 +16,8 @@ from loopy_dist.engine.stage import Fits, Stage, WholeMatrix
 from loopy_dist.errors import InputError
 from loopy_dist.graph.rows import tiling_of
 from loopy_dist.spectra.exact import ExactAnalysis
-from loopy_dist.spectra.krylov.block_driver import forecast_cost
 from loopy_dist.spectra.krylov.method import KpmAnalysis
+from loopy_dist.spectra.krylov.products import Products
 from loopy_dist.spectra.neighborhoods.method import neighborhoods_stage
 from loopy_dist.spectra.problem import Problem
 from loopy_dist.spectra.regions.cut import Cutter
@@ -82,6 +82,7 @@ class Methods:
 
     def __init__(self, problem: Problem, fits: Fits) -> None:
         self.problem, self.fits = problem, fits
+        self.products = Products(problem.matrix, fits)
         self._tiled: dict[int | None, TiledAnalysis] = {}
 
     def stage(self, settings: Settings) -> Stage:
@@ -130,12 +131,12 @@ class Methods:
     def kpm_exchange_factor(self) -> float:
         """How many times longer KPM takes on blocks, because they exchange their halos."""
         blocks = max(2, self.problem.matrix.rows.tiles)
-        return exchange_factor(forecast_cost(self.kpm.expansion), blocks)
+        return exchange_factor(self.products.sizes.cost_on_blocks(self.kpm.expansion.dtype), blocks)
 
     @cached_property
     def kpm(self) -> KpmAnalysis:
         """KPM's bounds on the spectrum, which serve the choice, the audit and the check alike."""
-        return KpmAnalysis(self.problem, self.fits)
+        return KpmAnalysis(self.problem, self.products)
 
     @cached_property
     def cutter(self) -> Cutter:

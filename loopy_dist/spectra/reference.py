@@ -13,15 +13,15 @@ import numpy as np
 from loopy_dist.engine.runner import StageRunner
 from loopy_dist.engine.stage import Findings, Stage
 from loopy_dist.reporting import format_duration, log
-from loopy_dist.spectra.krylov.by_group import GroupSampling, estimate_groups
+from loopy_dist.spectra.krylov.chebyshev import Expansion
 from loopy_dist.spectra.krylov.estimates import (
+    GroupPlan,
     Sampling,
     Trace,
     estimate_trace,
     solve_nodes,
     with_raised_cap,
 )
-from loopy_dist.spectra.krylov.expansion import Expansion
 from loopy_dist.spectra.krylov.method import KpmAnalysis
 from loopy_dist.spectra.problem import DEFAULT_ACCURACY, Stream
 
@@ -43,7 +43,7 @@ class Reference:
     seconds: float  # the forecast
     rows: np.ndarray | None = None  # that are solved one by one
     for_rows: Expansion | None = None  # None: the same as for the total, with its cap on the hubs
-    by_group: tuple[Expansion, GroupSampling] | None = None
+    by_group: GroupPlan | None = None
 
     @classmethod
     def of_total(
@@ -61,16 +61,16 @@ class Reference:
         if kpm.for_nodes.seconds(len(rows)) <= _UNCAPPED_SECONDS:
             for_rows, seconds = kpm.for_nodes, kpm.for_nodes.seconds(len(rows))
         else:
+            capped = replace(kpm.expansion, unit_vectors=True)
             passes = 4 if kpm.expansion.cap else 1  # a cap is raised until it does not matter
-            for_rows, seconds = None, passes * kpm.expansion.for_unit_vectors().seconds(len(rows))
+            for_rows, seconds = None, passes * capped.seconds(len(rows))
         return replace(self, rows=rows, for_rows=for_rows, seconds=self.seconds + seconds)
 
     def with_groups(self, kpm: KpmAnalysis) -> "Reference":
         """The reference that also estimates each group's mean."""
         noise = _GROUP_NOISE * self.sampling.target
-        expansion, plan = kpm.by_group(self.sampling._replace(target=noise))
-        seconds = self.seconds + plan.seconds(expansion)
-        return replace(self, by_group=(expansion, plan), seconds=seconds)
+        plan = kpm.group_plan(self.sampling._replace(target=noise))
+        return replace(self, by_group=plan, seconds=self.seconds + plan.seconds)
 
     def total(
         self, runner: StageRunner, shortfall: Callable[[Trace], float] | None = None
@@ -95,7 +95,7 @@ class Reference:
             totals["sampled_rows"] = self.rows
             totals["sampled_resolvent"] = _resolvents_of(runner, expansion, self.rows)
         if self.by_group:
-            found = estimate_groups(runner, *self.by_group)
+            found = self.by_group.estimate(runner)
             totals |= {name: found[name] for name in ("group_resolvent", "group_stderr")}
         return Findings(totals)
 
@@ -112,7 +112,7 @@ def check_stage(kpm: KpmAnalysis) -> Stage:
         reference = reference.with_rows(kpm, np.sort(sample))
     if problem.groups:
         reference = reference.with_groups(kpm)
-    widest = reference.by_group[0] if reference.by_group else None
+    widest = reference.by_group.expansion if reference.by_group else None
     stage = kpm.stage(reference.compute, reference.seconds, "leave out check", widest)
     if stage.seconds > _NOTICE_SECONDS:
         log.info(

@@ -1,43 +1,65 @@
-"""A part of a matrix that no process holds, which stands in for it in forecasts."""
+"""What the caller can learn from a matrix's rows: from all of them, or from a sample.
+
+The caller never loads a matrix that has tiles or is very large. Forecasts then use a sample of its
+rows in its place.
+"""
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
+from loopy_dist.errors import InputError
 from loopy_dist.graph.components import components_of
 from loopy_dist.graph.matrices import Matrix, MatrixRows
-from loopy_dist.graph.rows import extreme_rows, longest_rows
-from loopy_dist.spectra.bounds import may_be_loaded
+from loopy_dist.graph.rows import MemoryRows, extreme_rows, longest_rows
 
-_REACHED_SHARE = 0.75  # of the nodes, in `echo_time`: loops among the furthest few add little
+_LARGEST_LOADED = 10**8  # entries of a stored matrix without tiles
+_SAMPLED_ENTRIES = 2_000_000  # about, of a matrix without tiles
+_SAMPLED_HUBS = 4
 _SAMPLED_TILES = 4  # for `echo_time`
-_HUBS = 4
-_ENTRIES = 2_000_000  # about, where there are no tiles
+_REACHED_SHARE = 0.75  # of the nodes, in `echo_time`: loops among the furthest few add little
+
+
+def may_be_loaded(matrix: Matrix) -> bool:
+    """Whether one process may hold the whole matrix."""
+    rows = matrix.rows
+    return isinstance(rows, MemoryRows) or not (rows.tiles or rows.entries > _LARGEST_LOADED)
 
 
 def rows_or_sample(matrix: Matrix) -> MatrixRows:
-    """The whole matrix if it may be loaded; else one tile, and the rows that set its width."""
+    """The whole matrix if it may be loaded, and otherwise a smaller one with a similar spectrum.
+
+    That consists of one tile, and of the hubs and extreme rows that set the spectrum's width.
+    """
     if may_be_loaded(matrix):
         return matrix.whole()
-    if matrix.rows.tiles:
-        some = matrix.tile(matrix.rows.tiles // 2)[0]
+    rows = matrix.rows
+    if rows.tiles:
+        some = matrix.tile(rows.tiles // 2)[0]
     else:
-        some = np.arange(min(matrix.size, _ENTRIES * matrix.size // matrix.rows.entries))
-    nodes = np.union1d(some, np.r_[longest_rows(matrix.rows, _HUBS)[0], extreme_rows(matrix.rows)])
-    return with_halo(nodes, matrix.take(nodes))
+        some = np.arange(min(rows.size, _SAMPLED_ENTRIES * rows.size // rows.entries))
+    nodes = np.union1d(some, np.r_[longest_rows(rows, _SAMPLED_HUBS)[0], extreme_rows(rows)])
+    return _with_halo(nodes, matrix.take(nodes))
 
 
-def with_halo(nodes: np.ndarray, rows: MatrixRows) -> MatrixRows:
-    """The symmetric matrix of some rows and their neighbors, which get a typical diagonal."""
-    tails, heads = rows.edges.tocoo().coords
-    known, local = np.unique(np.r_[nodes, heads], return_inverse=True)
-    own, heads = np.split(local.astype(np.int32), [len(nodes)])
-    is_halo, diagonal = np.ones(len(known), bool), np.full(len(known), np.median(rows.diagonal))
-    is_halo[own], diagonal[own] = False, rows.diagonal
-    tails, outward, weights = own[tails], is_halo[heads], rows.edges.data
-    ends = np.r_[tails, heads[outward]], np.r_[heads, tails[outward]]
-    edges = sp.csr_array((np.r_[weights, weights[outward].conj()], ends), (len(known), len(known)))
-    return MatrixRows(edges, diagonal)
+def disc_bounds(rows: MatrixRows) -> tuple[float, float]:
+    """Gershgorin's bounds on the eigenvalues: the least and greatest ``A_ii ∓ Σ_j≠i |A_ij|``."""
+    with np.errstate(over="ignore"):
+        radius = _row_sums(rows.edges, abs(rows.edges.data))
+        low, high = float((rows.diagonal - radius).min()), float((rows.diagonal + radius).max())
+    if not np.isfinite(high - low):
+        raise InputError("a row's entries add up to infinity: scale the matrix down")
+    return low, high
+
+
+def row_norms(rows: MatrixRows) -> np.ndarray:
+    """The Euclidean norm of each row, without its diagonal entry."""
+    return np.sqrt(_row_sums(rows.edges, abs(rows.edges.data) ** 2))
+
+
+def with_entries(edges: sp.csr_array, entries: np.ndarray) -> sp.csr_array:
+    """A matrix with the same pattern. scipy's own ``abs(edges)`` would sort ``edges`` in place."""
+    return sp.csr_array((entries, edges.indices, edges.indptr), edges.shape)
 
 
 def echo_time(matrix: Matrix) -> float:
@@ -50,18 +72,35 @@ def echo_time(matrix: Matrix) -> float:
         return _echo_time(matrix.whole().edges, matrix.rows.statistics.components == 1)
     count = matrix.rows.tiles
     tiles = np.linspace(0, count - 1, min(count, _SAMPLED_TILES)).round().astype(int).tolist()
-    times = (_echo_time(with_halo(*matrix.tile(tile)).edges, False) for tile in tiles)
+    times = (_echo_time(_with_halo(*matrix.tile(tile)).edges, False) for tile in tiles)
     return max(times, default=np.inf)
 
 
 def _echo_time(edges: sp.csr_array, is_connected: bool) -> float:
     with np.errstate(divide="ignore", over="ignore"):
-        times = sp.csr_array((1 / abs(edges.data), edges.indices, edges.indptr), edges.shape)
-    order = np.argsort(-np.diff(edges.indptr), kind="stable")
-    sources = order[:1]
+        times = with_entries(edges, 1 / abs(edges.data))
+    by_degree = np.argsort(-np.diff(edges.indptr), kind="stable")
+    hubs = by_degree[:1]
     if not is_connected:
         component = components_of(edges)[1]
-        sources = order[np.unique(component[order], return_index=True)[1]]
-    there_and_back = dijkstra(times, indices=sources, min_only=True)
-    linked = there_and_back[there_and_back > 0]
-    return float(np.quantile(linked, _REACHED_SHARE, method="lower")) if len(linked) else 0.0
+        hubs = by_degree[np.unique(component[by_degree], return_index=True)[1]]
+    there_and_back = dijkstra(times, indices=hubs, min_only=True)
+    reached = there_and_back[there_and_back > 0]
+    return float(np.quantile(reached, _REACHED_SHARE, method="lower")) if len(reached) else 0.0
+
+
+def _row_sums(edges: sp.csr_array, entries: np.ndarray) -> np.ndarray:
+    return with_entries(edges, entries) @ np.ones(edges.shape[1])
+
+
+def _with_halo(nodes: np.ndarray, rows: MatrixRows) -> MatrixRows:
+    """Complete some rows to a symmetric matrix. Their other neighbors get the median diagonal."""
+    tails, heads = rows.edges.tocoo().coords
+    known, local = np.unique(np.r_[nodes, heads], return_inverse=True)
+    own, heads = np.split(local.astype(np.int32), [len(nodes)])
+    is_halo, diagonal = np.ones(len(known), bool), np.full(len(known), np.median(rows.diagonal))
+    is_halo[own], diagonal[own] = False, rows.diagonal
+    tails, outward, weights = own[tails], is_halo[heads], rows.edges.data
+    ends = np.r_[tails, heads[outward]], np.r_[heads, tails[outward]]
+    edges = sp.csr_array((np.r_[weights, weights[outward].conj()], ends), (len(known), len(known)))
+    return MatrixRows(edges, diagonal)

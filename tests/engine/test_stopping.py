@@ -29,7 +29,7 @@ def is_computing():
     """Whether a thread of this process is inside one of KPM's tasks."""
     for frame in sys._current_frames().values():
         while frame:
-            if frame.f_code.co_name in ("solve_alone", "chebyshev_moments"):
+            if frame.f_code.co_name == "solve_alone":
                 return True
             frame = frame.f_back
     return False

@@ -4,10 +4,10 @@ import pytest
 import scipy.sparse as sp
 
 import loopy_dist as ld
-from loopy_dist.engine.job import RunOptions
+from loopy_dist.engine.site import RunOptions
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import MATRICES, Matrix
-from loopy_dist.spectra import bounds, grid
+from loopy_dist.spectra import grid, sample
 
 GRAPHS = {
     "path": nx.path_graph(700),
@@ -56,7 +56,7 @@ def test_one_repeated_eigenvalue_has_no_width():
 
 @pytest.mark.parametrize("name", GRAPHS)
 def test_blocks_find_the_bounds_of_a_matrix_too_large_to_load(name, tmp_path, monkeypatch):
-    monkeypatch.setattr(bounds, "_LARGEST_LOADED", 0)
+    monkeypatch.setattr(sample, "_LARGEST_LOADED", 0)
     ld.read_graph(GRAPHS[name]).save(tmp_path / "g.zarr")
     options = RunOptions(blocks=3, store=tmp_path / "run.zarr")
     low, high = grid.spectral_bounds(matrix_of(tmp_path / "g.zarr", "laplacian"), options)

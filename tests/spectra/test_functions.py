@@ -9,7 +9,7 @@ from scipy.special import xlogy
 
 import loopy_dist as ld
 from loopy_dist.spectra import exact
-from loopy_dist.spectra.functions import stages
+from loopy_dist.spectra.functions import job
 from tests.graph.tiled import tiled
 from tests.spectra.magnetic import with_random_phases
 
@@ -72,7 +72,7 @@ def solve(case, **options):
 
 @pytest.fixture
 def sparse(monkeypatch):
-    monkeypatch.setattr(stages, "_POLES_OVERHEAD", 0)
+    monkeypatch.setattr(job, "_POLES_OVERHEAD", 0)
     monkeypatch.setattr(exact, "_MOST_DENSE_BYTES", 0)
 
 

@@ -15,10 +15,8 @@ from loopy_dist.engine.model import Convergence, Facts, LocalOutput, Outputs, Pl
 from loopy_dist.spectra.functions.extent import Extent
 from loopy_dist.spectra.functions.function import Function
 from loopy_dist.spectra.functions.window import Windowed
-from loopy_dist.spectra.krylov.blocks import OnBlocks, multiply, new_state, operator_of
-from loopy_dist.spectra.krylov.moments import Scaling, advance
-from loopy_dist.spectra.krylov.operator import parts_of
-from loopy_dist.spectra.krylov.vectors import Signs, whole_vector
+from loopy_dist.spectra.krylov.operator import Scaling, multiply
+from loopy_dist.spectra.krylov.products import ProductModel, Vectors, operator_of
 from loopy_dist.storage.records import Arrays
 
 _FILTER, _TURN_AND_FILTER, _MEASURE, _TURN = range(4)  # what a sweep does
@@ -33,15 +31,15 @@ class _Ritz(NamedTuple):
 
 
 @dataclass(frozen=True)
-class EigenpairModel(OnBlocks):
+class EigenpairModel(ProductModel):
     """Its results are the "values", a "window" over them, and the "overlaps" of some ``probes``.
 
     The window is NaN if it is not certain that they are all there are in it. Each wanted node gets
     the "share" of its diagonal entry that the window leaves out.
     """
 
-    start: Signs  # one for each pair
-    probes: Signs
+    start: Vectors  # one for each pair
+    probes: Vectors
     nodes: int
     function: Function
     extent: Extent  # between the ends that the survey found, zeros included
@@ -50,8 +48,12 @@ class EigenpairModel(OnBlocks):
     tol: float  # of an eigenvector
 
     @property
-    def local_outputs(self) -> dict[str, LocalOutput]:  # type: ignore[override]
+    def local_outputs(self) -> dict[str, LocalOutput]:
         return {"share": LocalOutput("float64", (len(self.function.t),))}
+
+    @property
+    def depth(self) -> int:
+        return self.pairs
 
     @property
     def pairs(self) -> int:
@@ -63,17 +65,16 @@ class EigenpairModel(OnBlocks):
         return math.log(math.sqrt(self.nodes) / self.tol)
 
     def begin(self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays) -> Arrays:
-        nodes, state = operator_of(plan).nodes, new_state(plan, self.pairs, np.float64)
-        for k in range(self.pairs):
-            state["messages"][: len(nodes), 0, k] = whole_vector(self.start, k, self.nodes)[nodes]
-        return _in_depth(state) | {"values": np.zeros((self.pairs, 1)), "window": np.zeros((2, 1))}
+        nodes, state = operator_of(plan).nodes, self.zero_state(plan, columns)
+        state["messages"][: len(nodes), : self.pairs, 0] = self.start.at(nodes, range(self.pairs))
+        return state | {"values": np.zeros((self.pairs, 1)), "window": np.zeros((2, 1))}
 
     def sweep(
         self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays, order: np.ndarray | None
     ) -> np.ndarray:
         """The sums are 0, but for ``VᴴV`` and ``VᴴAV`` where it measures."""
         operator, bundles = operator_of(plan), self._bundles(plan, state)
-        sums = np.zeros((2, self.pairs, self.pairs), complex if parts_of(operator) == 2 else float)
+        sums = np.zeros((2, self.pairs, self.pairs), operator.weights.dtype)
         if order is None:  # the first sweep only fills the halos
             return sums.reshape(-1, 1)
         head, values, turn = np.split(order[:, 0], [5, 5 + self.pairs])
@@ -87,13 +88,7 @@ class EigenpairModel(OnBlocks):
             )
             state["values"][:, 0], state["window"][:, 0] = values.real, window
         if action == _MEASURE:
-            advance(
-                operator,
-                scaling,
-                bundles["previous"],
-                bundles["messages"],
-                np.zeros((2, self.pairs)),
-            )
+            multiply(operator, scaling, dict(bundles))
             own, product = (_numbers(one[: len(operator.nodes)]) for one in bundles.values())
             sums[:] = own.conj().T @ own, own.conj().T @ product
         elif action != _TURN:
@@ -128,7 +123,7 @@ class EigenpairModel(OnBlocks):
         overlaps = np.zeros((1, len(self.probes.numbers), self.pairs), vectors.dtype)
         for first in range(0, len(self.probes.numbers), self.pairs):
             some = range(first, min(first + self.pairs, len(self.probes.numbers)))
-            signs = np.array([whole_vector(self.probes, k, self.nodes)[nodes] for k in some])
+            signs = self.probes.at(nodes, some).T
             overlaps[0, some] = signs @ vectors
         left_out = self._left_out(state["values"][:, 0], state["window"][:, 0])
         share = abs(vectors[plan.arrays["wanted"]]) ** 2 @ left_out
@@ -205,7 +200,7 @@ class EigenpairModel(OnBlocks):
         return Convergence(np.zeros(1, bool), coefficients=order[:, None])
 
     def _bundles(self, plan: Plan, state: Arrays) -> Arrays:
-        shape = len(state["messages"]), parts_of(operator_of(plan)), self.pairs
+        shape = len(state["messages"]), state["messages"].shape[1] // self.pairs, self.pairs
         return {name: state[name].reshape(shape) for name in ("messages", "previous")}
 
 

@@ -19,8 +19,6 @@ from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import MATRICES, Matrix, MatrixRows
 from loopy_dist.graph.rows import tiling_of
 from loopy_dist.io.reading import graph_argument
-from loopy_dist.neighborhoods.planning import partition_nodes
-from loopy_dist.spectra.bounds import may_be_loaded
 from loopy_dist.spectra.eigenvalues import dense_cost, dense_work
 from loopy_dist.spectra.exact import ExactAnalysis
 from loopy_dist.spectra.functions.dense import sum_over_eigenvalues
@@ -38,12 +36,9 @@ from loopy_dist.spectra.functions.poles import sum_over_poles
 from loopy_dist.spectra.functions.quadrature import PAIRS
 from loopy_dist.spectra.functions.request import SOLUTION, SURVEY, USUAL_STEPS, Request
 from loopy_dist.spectra.functions.survey import survey
-from loopy_dist.spectra.krylov.block_driver import blocks_of, rough_expansion
-from loopy_dist.spectra.krylov.hubs import row_sizes
-from loopy_dist.spectra.krylov.whole import prepare
 from loopy_dist.spectra.methods import Methods, checked_method
 from loopy_dist.spectra.problem import Problem, Stream, checked_aim
-from loopy_dist.spectra.sample import rows_or_sample
+from loopy_dist.spectra.sample import may_be_loaded, row_norms, rows_or_sample
 from loopy_dist.storage.records import Arrays
 from loopy_dist.validation import one_of, positive_number, real_grid, whole_number
 
@@ -163,8 +158,7 @@ class Stages:
         z = np.full(poles, 1j * extent.radius)  # only their number matters
         self._problem = Problem(matrix, z, 1e-3, arguments["seed"], start.selected, self._accuracy)
         self._methods = Methods(self._problem, start.fits)
-        self._sizes = rough_expansion(matrix, extent.low, extent.high)
-        self._partition = partial(partition_nodes, matrix)  # one object, so that stages share it
+        self._sizes = self._methods.products.sizes
 
     def resolve(self) -> Settings:
         """The "method", perhaps a "rival" if that stays "auto", and a count's "eta" or "margin"."""
@@ -290,7 +284,7 @@ class Stages:
     def _row_length(self) -> float:
         """A typical row's, without its diagonal entry: the scale of the spectrum's structure."""
         edges = rows_or_sample(self._matrix).edges
-        lengths = row_sizes(MatrixRows(edges, np.zeros(edges.shape[0])), 0)[1]
+        lengths = row_norms(MatrixRows(edges, np.zeros(edges.shape[0])))
         return float(np.median(lengths[lengths > 0])) if edges.nnz else self._extent.radius
 
     def _solution(
@@ -307,15 +301,8 @@ class Stages:
         sizes, is_survey = self._sizes, name == SURVEY
         vectors = 16 if is_survey else self._wanted * (request.method == "kpm")
         seconds = request.seconds(vectors, USUAL_STEPS)
-        held = 40.0 * sizes.parts * (sizes.entries + sizes.nodes)
         task_bytes = 8.0 * sizes.parts * sizes.nodes * (4 * PAIRS if is_survey else 40)
-        layout: WholeMatrix | Blocks = WholeMatrix(prepare, held, task_bytes)
-        if sizes.is_large or not self._start.fits(layout):
-            layout = blocks_of(sizes, self._partition)
-            if is_survey:  # eigenpairs have more vectors in one column than a usual batch has
-                deep = replace(layout.cost, state_bytes=layout.cost.state_bytes * PAIRS)
-                if self._start.fits(deep):
-                    layout = replace(layout, cost=deep, columns=1)
+        layout = self._methods.products.layout(task_bytes, depth=PAIRS if is_survey else 1)
         return Stage(compute, layout, seconds, name, has_nodes=True)
 
 

@@ -17,10 +17,9 @@ from loopy_dist.spectra.functions.extent import NULL, Extent, without_null_part
 from loopy_dist.spectra.functions.function import FORMULAS, ROUNDING, Function
 from loopy_dist.spectra.functions.gauss import Rule, gauss_rule, most_weight, sum_of_exponential
 from loopy_dist.spectra.functions.sampling import resolving_points
-from loopy_dist.spectra.krylov.blocks import OnBlocks, new_state, operator_of
-from loopy_dist.spectra.krylov.lanczos import lanczos_status, lanczos_sweep, tridiagonal
-from loopy_dist.spectra.krylov.moments import Scaling
-from loopy_dist.spectra.krylov.vectors import Signs, Vectors, whole_vector
+from loopy_dist.spectra.krylov.lanczos import lanczos_step, tridiagonal
+from loopy_dist.spectra.krylov.operator import Scaling
+from loopy_dist.spectra.krylov.products import ProductModel, Vectors, operator_of
 from loopy_dist.storage.records import Arrays
 
 PAIRS = 32  # the eigenpairs that are found at one end of the spectrum
@@ -42,7 +41,7 @@ class _Assessment(NamedTuple):
 
 
 @dataclass(frozen=True)
-class QuadratureModel(OnBlocks):
+class QuadratureModel(ProductModel):
     """Random vectors are judged by their mean, and unit vectors each by itself.
 
     The results are each vector's "sum" of f, that of its "moduli", and a "bias" that bounds what
@@ -62,10 +61,8 @@ class QuadratureModel(OnBlocks):
     step_budget: int = 0  # if given, the caller has another way, and the bias may stay infinite
 
     def begin(self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays) -> Arrays:
-        nodes, state = operator_of(plan).nodes, new_state(plan, len(columns), np.float64)
-        vectors: Iterator[np.ndarray] = (
-            whole_vector(self.vectors, column, self.nodes) for column in columns
-        )
+        nodes, state = operator_of(plan).nodes, self.zero_state(plan, columns)
+        vectors: Iterator[np.ndarray] = (self.vectors.whole(column) for column in columns)
         if self.extent.zeros:
             vectors = without_null_part(vectors, self.by_node)
         state["messages"][: len(nodes), 0] = np.array([one[nodes] for one in vectors]).T
@@ -76,16 +73,16 @@ class QuadratureModel(OnBlocks):
     ) -> np.ndarray:
         operator = operator_of(plan)
         scaling = Scaling.of(operator, None, self.extent.mean, 1 / self.extent.radius)
-        return lanczos_sweep(operator, scaling, state, last)
+        return lanczos_step(operator, scaling, state, last)
 
     def judge(
         self, phase: int, columns: np.ndarray, history: np.ndarray, facts: Facts
     ) -> Convergence:
-        is_exhausted, _, last, _ = lanczos_status(history)
+        last = tridiagonal(history[-1:])[:, 0]
         steps = len(history) - 1
         most = _MOST_COUNT_STEPS if self.function.name == "count" else _MOST_STEPS
         most = min(most, self.step_budget or most)
-        is_over = steps >= (self.steps or most) or (steps > 0 and is_exhausted.all())
+        is_over = steps >= (self.steps or most) or (steps > 0 and not last[1].any())
         if not is_over and not self.steps and steps in _CHECKS:
             is_over = self._assess(columns, history).is_settled
         return Convergence(np.full(len(columns), is_over), coefficients=last)
@@ -145,13 +142,13 @@ class QuadratureModel(OnBlocks):
     def _of_zeros(self, columns: np.ndarray) -> np.ndarray:
         if not self.extent.zeros:
             return np.zeros((len(columns), 1))
-        if isinstance(self.vectors, Signs):
+        if self.vectors.entropy:
             return np.full((len(columns), 1), self.extent.zeros) * self.function([0])
         rows = np.array(self.vectors.numbers)[columns]
         return self.by_node[NULL][rows, None] ** 2 * self.function([0])
 
     def _assess(self, columns: np.ndarray, history: np.ndarray) -> _Assessment:
-        function, is_random = self.function, isinstance(self.vectors, Signs)
+        function, is_random = self.function, bool(self.vectors.entropy)
         (alpha, beta), lengths = self._tridiagonal(history), history[0, 1]
         rules = self._rules(alpha, beta, lengths)
         seen = np.concatenate([rule.nodes for rule in rules])

@@ -9,9 +9,7 @@ from loopy_dist.engine.runner import StageRunner
 from loopy_dist.spectra.functions.extent import Extent
 from loopy_dist.spectra.functions.function import Function
 from loopy_dist.spectra.functions.quadrature import QuadratureModel
-from loopy_dist.spectra.krylov.expansion import FEWEST_VECTORS, Expansion
-from loopy_dist.spectra.krylov.solving import solve_vectors
-from loopy_dist.spectra.krylov.vectors import Units
+from loopy_dist.spectra.krylov.products import BUNDLE, Sizes, Vectors
 from loopy_dist.storage.records import Arrays
 
 SURVEY, SOLUTION = "survey", "solution"  # the stages before the points
@@ -27,7 +25,7 @@ _COUNT_BIAS = 0.6  # of the accuracy. It is a bound, and falls only as 1 / steps
 class Request:
     function: Function
     extent: Extent
-    sizes: Expansion  # of the matrix; its grid means nothing
+    sizes: Sizes
     entropy: tuple[int, ...]
     accuracy: float
     has_aim: bool  # the accuracy was given, and no more is wanted even if it is cheap
@@ -54,12 +52,12 @@ class Request:
 
     def seconds(self, vectors: float, steps: float) -> float:
         """The forecast time of a quadrature, on one nominal core."""
-        rules = math.ceil(vectors / FEWEST_VECTORS) * _RULE_SECONDS * steps**2
+        rules = math.ceil(vectors / BUNDLE) * _RULE_SECONDS * steps**2
         return self.product_seconds(vectors, steps) + rules
 
     def product_seconds(self, vectors: float, steps: float) -> float:
         """The forecast time of ``steps`` products of the matrix with each vector."""
-        bundles = math.ceil(vectors / FEWEST_VECTORS)
+        bundles = math.ceil(vectors / BUNDLE)
         return bundles * steps * (self.sizes.product_seconds + _STEP_OVERHEAD)
 
     def steps_within(self, seconds: float, vectors: int) -> int:
@@ -78,14 +76,14 @@ class Request:
         step_budget: int = 0,
     ) -> Arrays:
         """These rows' diagonal entries one by one, as the results of a `QuadratureModel`."""
-        padded = np.pad(rows, (0, -len(rows) % FEWEST_VECTORS), "edge")  # one width, one kernel
+        padded = np.pad(rows, (0, -len(rows) % BUNDLE), "edge")  # one width, one kernel
         extent = self.extent._replace(low=float(ends[0]), high=float(ends[1]))
         if extent.zeros and self.function.is_rising_exponential:
             # Projecting the zeros out would spread each vector over all nodes, and so bury its
             # tiny weights on the largest eigenvalues in rounding.
             extent = extent._replace(low=min(extent.low, 0), zeros=0)
         model = QuadratureModel(
-            Units(()),
+            Vectors(self.sizes.nodes, ()),
             self.sizes.nodes,
             self.function,
             extent,
@@ -97,7 +95,12 @@ class Request:
         for first in range(0, len(padded), 1024):  # a model travels with every task
             some = tuple(padded[first : first + 1024].tolist())
             found.append(
-                solve_vectors(runner, replace(model, vectors=Units(some)), len(some), self.sizes)
+                self.sizes.sweep(
+                    runner,
+                    replace(model, vectors=Vectors(self.sizes.nodes, some)),
+                    len(some),
+                    BUNDLE,
+                )
             )
         return {
             name: np.concatenate([one[name] for one in found])[: len(rows)] for name in found[0]

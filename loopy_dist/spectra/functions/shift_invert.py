@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
-from loopy_dist.engine.model import NodeValues
+from loopy_dist.engine.model import NodeValues, Plan
 from loopy_dist.engine.workers import raise_if_stopped
 from loopy_dist.spectra.functions.extent import COMPONENT, NULL, Extent
 from loopy_dist.spectra.functions.function import ROUNDING, Function
 from loopy_dist.spectra.krylov.operator import Operator, rows_of
-from loopy_dist.spectra.krylov.whole import Prepared
+from loopy_dist.spectra.krylov.products import operator_of
 from loopy_dist.storage.records import Arrays
 
 _FIRST_OFFSET = 1e-10  # of the shift from the bound, which may be an eigenvalue, over the radius
@@ -25,7 +25,7 @@ def close_bound(
     function: Function,
     extent: Extent,
     by_node: NodeValues,
-    prepared: Prepared,
+    plan: Plan,
     item: tuple[int, float, float, float],
 ) -> Arrays:
     """A "bound" on one end of the spectrum that is close enough for a fit of the function.
@@ -39,7 +39,7 @@ def close_bound(
         bound = min(bound, 0)  # so that the first shift cannot fall on the zeros
     bound += (1 if end else -1) * _FIRST_OFFSET * extent.radius
     while True:
-        seen[end] = nearest = _nearest_eigenvalue(prepared.operator, bound, extent, by_node)
+        seen[end] = nearest = _nearest_eigenvalue(operator_of(plan), bound, extent, by_node)
         bound = nearest + _MARGIN * (bound - nearest)
         if abs(bound - nearest) <= slack:
             seen[end] = bound = nearest if abs(nearest) > slack else 0.0

@@ -13,9 +13,7 @@ from loopy_dist.spectra.functions.eigenpairs import EigenpairModel
 from loopy_dist.spectra.functions.quadrature import PAIRS, QuadratureModel
 from loopy_dist.spectra.functions.request import Request, is_steep
 from loopy_dist.spectra.functions.shift_invert import close_bound
-from loopy_dist.spectra.krylov.expansion import FEWEST_VECTORS
-from loopy_dist.spectra.krylov.solving import solve_vectors
-from loopy_dist.spectra.krylov.vectors import Signs
+from loopy_dist.spectra.krylov.products import BUNDLE, Vectors
 from loopy_dist.storage.records import Arrays
 
 SIGMAS = 2  # standard errors in an error, which then holds in about 19 of 20 runs
@@ -60,7 +58,7 @@ class _Survey:
         self.function, self.nodes = request.function, request.sizes.nodes
         self.wanted = 0 if selected is None else len(selected)
         is_exact = request.method != "auto" and request.is_rival_exact
-        count = FEWEST_VECTORS * (1 if is_exact or request.sizes.is_large else 2)
+        count = BUNDLE * (1 if is_exact or request.sizes.is_large else 2)
         # No more time goes into the survey than the exact answer would take.
         budget = request.steps_within(max(request.rival_seconds, _LEAST_BUDGET), count)
         self.model = QuadratureModel(
@@ -73,7 +71,7 @@ class _Survey:
             needs_ends=request.method not in ("auto", "kpm"),
             step_budget=budget if request.is_rival_exact else 0,
         )
-        self.first = first = solve_vectors(runner, self.model, count, request.sizes)
+        self.first = first = request.sizes.sweep(runner, self.model, count, BUNDLE)
         self.sums, self.moduli = first["sum"], first["moduli"].mean(axis=0)
         self.ends, self.seen = _widest(first["ends"]), _widest(first["seen"])
         self.steps = int(first["steps"].max())
@@ -104,7 +102,7 @@ class _Survey:
                 self.ends[end] = found["bound"]
         elif self._loose_ends():
             model = replace(self.model, tol=0.3, needs_ends=True, step_budget=0)
-            self.ends = _widest(solve_vectors(runner, model, FEWEST_VECTORS, request.sizes)["ends"])
+            self.ends = _widest(request.sizes.sweep(runner, model, BUNDLE, BUNDLE)["ends"])
 
     def _loose_ends(self) -> list[int]:
         is_close = self.function.is_close_bound
@@ -136,7 +134,7 @@ class _Survey:
         spans_decades = is_steep(function, self._whole_ends, extent.mean) & (self.wanted > 0)
         target, windows = request.accuracy / 2, []
         seconds = max(INSTANT, request.rival_seconds)
-        affordable = FEWEST_VECTORS * seconds / request.seconds(1, self.steps)
+        affordable = BUNDLE * seconds / request.seconds(1, self.steps)
         for end, edge in enumerate(self.first["edges"].mean(axis=0)):
             # A Laplacian's zeros keep every diagonal entry above 1/n.
             is_bounded = end == 0 and extent.zeros > 0
@@ -182,14 +180,14 @@ class _Survey:
 
     @property
     def _pair_count(self) -> int:
-        return PAIRS if self.nodes >= 2 * PAIRS else FEWEST_VECTORS
+        return PAIRS if self.nodes >= 2 * PAIRS else BUNDLE
 
     def _can_find_pairs(self, end: int) -> bool:
         zeros = 0 if end else self.request.extent.zeros
         return 2 * self._pair_count <= self.nodes and 2 * zeros <= self._pair_count
 
-    def _signs(self, first: int, last: int) -> Signs:
-        return Signs(self.request.entropy, range(first, last))
+    def _signs(self, first: int, last: int) -> Vectors:
+        return Vectors(self.nodes, range(first, last), self.request.entropy)
 
     def _cheapest_sampling(self, target: float) -> tuple[float, float, tuple[int, ...]]:
         """The seconds, the vectors, and the ends whose eigenpairs would take the most noise out."""
@@ -220,7 +218,7 @@ class _Survey:
     def _find_pairs(self, end: int, probes: float, margin: float, tol: float) -> Arrays:
         request, (low, high) = self.request, self._whole_ends.tolist()
         model = EigenpairModel(
-            Signs((*request.entropy, 1 + end), range(self._pair_count)),
+            Vectors(self.nodes, range(self._pair_count), (*request.entropy, 1 + end)),
             self._signs(0, int(min(max(probes, 256 * (probes > 0)), _MOST_PROBES, self.nodes))),
             self.nodes,
             self.function,
@@ -229,14 +227,14 @@ class _Survey:
             margin,
             tol,
         )
-        found = solve_vectors(self.runner, model, 1, request.sizes, model.pairs, self.selected)
+        found = request.sizes.sweep(self.runner, model, 1)
         share = np.asarray(found.pop("share"))[:, 0] if "share" in found else np.zeros(())
         self.pairs[end] = {name: one[0] for name, one in found.items()} | {"share": share}
         return self.pairs[end]
 
     def _sample_until(self, target: float, most_seconds: float) -> None:
         request = self.request
-        most = len(self.sums) + FEWEST_VECTORS * (most_seconds / request.seconds(1, self.steps))
+        most = len(self.sums) + BUNDLE * (most_seconds / request.seconds(1, self.steps))
         most = min(
             most, max(self.nodes, 64), *(len(one["overlaps"]) for one in self.pairs.values())
         )
@@ -244,19 +242,17 @@ class _Survey:
             samples = self._samples()
             self.scale = self.function.scale(samples.mean(axis=0), self.moduli)
             wanted = min(self._vectors_for(target, self._spread(samples)), 8 * len(samples))
-            wanted = FEWEST_VECTORS * min(
-                math.ceil(wanted / FEWEST_VECTORS), most // FEWEST_VECTORS
-            )
+            wanted = BUNDLE * min(math.ceil(wanted / BUNDLE), most // BUNDLE)
             if wanted <= len(samples):
                 return
             self._add_vectors(int(wanted))
 
     def _add_vectors(self, count: int) -> None:
         done = len(self.sums)
-        more = FEWEST_VECTORS * math.ceil((count - done) / FEWEST_VECTORS)
+        more = BUNDLE * math.ceil((count - done) / BUNDLE)
         if more > 0:
             model = replace(self.model, vectors=self._signs(done, done + more), steps=self.steps)
-            found = solve_vectors(self.runner, model, more, self.request.sizes)
+            found = self.request.sizes.sweep(self.runner, model, more, BUNDLE)
             self.sums = np.concatenate([self.sums, found["sum"]])
 
     def _samples(self) -> np.ndarray:

@@ -1,60 +1,96 @@
-"""On the driver: sharing vectors out among tasks, and what their results add up to."""
+"""On the driver: KPM's estimates of the mean resolvent, of single nodes, and of groups' means.
+
+The mean of ``vᵀ (z − A)⁻¹ v / n`` over random signs ``v`` is the mean resolvent (Hutchinson's
+estimator). Vectors are added until their measured spread is small enough. A unit vector gives one
+node's resolvent, with no noise.
+"""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import xxhash
 
+from loopy_dist.compiled.lanes import whole_lanes
 from loopy_dist.engine.runner import StageRunner
+from loopy_dist.errors import RunError
 from loopy_dist.reporting import log
 from loopy_dist.spectra.difference import Difference
-from loopy_dist.spectra.krylov.block_driver import confirmed, expand_on_blocks, sketch_on_blocks
-from loopy_dist.spectra.krylov.expansion import FEWEST_VECTORS, MOST_TERMS, Expansion
-from loopy_dist.spectra.krylov.hubs import RAISE
-from loopy_dist.spectra.krylov.vectors import Signs, Units, Vectors
-from loopy_dist.spectra.krylov.whole import expand, find_bounds
+from loopy_dist.spectra.krylov.chebyshev import (
+    MOST_TERMS,
+    ChebyshevModel,
+    Expansion,
+    GroupModel,
+    expand,
+)
+from loopy_dist.spectra.krylov.lanczos import Sketch, SketchModel, first_harmless
+from loopy_dist.spectra.krylov.operator import Cap
+from loopy_dist.spectra.krylov.products import BUNDLE, Sizes, Vectors
+from loopy_dist.spectra.problem import GROUP
 from loopy_dist.storage.records import Arrays
 
-_TASK_SECONDS = 2.0  # long enough to hide a task's overhead, short enough to resume from
+_WIDE_BUNDLE = 2 * BUNDLE  # in single precision. It costs the same if it is half empty
 _NEAR_BIAS = 1.2  # an error within this factor of its bias gains little from more vectors
-_GROUP = 16  # numbers of vectors are rounded up to this, since a bundle costs the same half empty
+_NOTICE_SECONDS = 20.0  # a longer restart under a higher cap is announced
+_GROUP_VECTOR_COST = 2.5  # of a vector whose moments are taken by group, beside a plain one
+_MOST_GROUP_RESULTS = 2**22  # vectors × groups × points that the driver holds at once
 
 
 class Sampling(NamedTuple):
-    """Take ``first`` random vectors, then more, up to ``most``, until ``target`` is reached."""
+    """Take ``first`` random vectors, then more, up to ``most``, until the noise is ``target``."""
 
     entropy: tuple[int, ...]
     first: int
     most: int
-    target: float
+    target: float  # 0 if the user has fixed the number of vectors
     bias: float  # the most that a cap on the hubs may add to the error
 
 
 class Trace(NamedTuple):
-    resolvent: np.ndarray  # (points,) the mean over nodes
-    stderr: np.ndarray  # (points,) of the density, with the bias
-    lasting: np.ndarray  # (points,) the standard error that any number of vectors would leave
+    """An estimate of the mean resolvent over some nodes."""
+
+    resolvent: np.ndarray  # (points,)
+    stderr: np.ndarray  # (points,) of the density: the noise and the bias together
+    bias: np.ndarray  # (points,) the part of that which no number of vectors would lower
     vectors: int
-    expansion: Expansion  # with the cap that was taken in the end
+    expansion: Expansion  # with the cap that was used in the end
+
+    @classmethod
+    def of(
+        cls,
+        expansion: Expansion,
+        mean: np.ndarray,
+        noise: np.ndarray | float,
+        bias: np.ndarray,
+        vectors: int,
+    ) -> "Trace":
+        """From the noise and the bias of the resolvent. Rounding is added to the bias."""
+        bias = np.hypot(bias, expansion.rounding(expansion.dtype) / 2 * mean.imag)
+        return cls(mean, np.hypot(noise, bias) / np.pi, bias / np.pi, vectors, expansion)
 
     @property
     def density(self) -> np.ndarray:
         return self.resolvent.imag / -np.pi
 
 
-def likely_bound(z: np.ndarray, density: np.ndarray, stderr: np.ndarray) -> float:
-    """What ``Σ|Δρ| / Σρ`` stays below in about 19 of 20 runs."""
+def likely_error(z: np.ndarray, density: np.ndarray, stderr: np.ndarray, groups: int = 1) -> float:
+    """The value that ``Σ|Δρ| / Σρ`` stays below in about 19 of 20 runs, on average over groups."""
     _, expected, scatter = Difference.of(z, stderr, stderr, density)
-    return expected * (1 + 2 * scatter)
+    return expected * (1 + 2 * scatter / math.sqrt(groups))
 
 
-def whole_bundles(vectors: float, fewest: int = FEWEST_VECTORS) -> int:
-    narrow = [count for count in (fewest, FEWEST_VECTORS) if vectors <= count]
-    return narrow[0] if narrow else _GROUP * math.ceil(vectors / _GROUP)
+def fewest_vectors(sizes: Sizes) -> int:
+    """On a large matrix one vector has little noise, and a narrower bundle saves much time."""
+    return BUNDLE // 2 if sizes.is_large else BUNDLE
+
+
+def whole_bundles(vectors: float, fewest: int = BUNDLE) -> int:
+    """Round a number of vectors up to fill one narrow bundle, or any number of wide ones."""
+    if vectors <= BUNDLE:
+        return fewest if vectors <= fewest else BUNDLE
+    return whole_lanes(math.ceil(vectors), _WIDE_BUNDLE)
 
 
 def estimate_trace(
@@ -63,154 +99,207 @@ def estimate_trace(
     sampling: Sampling,
     shortfall: Callable[[Trace], float] | None = None,
 ) -> Trace:
-    """Estimate the mean resolvent from random vectors, or from all unit vectors if fewer.
+    """Estimate the mean resolvent from random vectors, or from all unit vectors if they are fewer.
 
-    ``shortfall`` is the factor by which the noise must yet fall. By default that is until
-    `likely_bound` is the target. A target that bias alone would miss is not pursued.
+    ``shortfall`` gives the factor by which the noise must yet fall. By default it must fall until
+    `likely_error` is the target. A target that the bias alone would miss is not pursued.
     """
 
     def beyond_target(trace: Trace) -> float:
-        return likely_bound(expansion.z, trace.density, trace.stderr) / sampling.target
+        return likely_error(expansion.z, trace.density, trace.stderr) / sampling.target
 
-    shortfall = shortfall or beyond_target
-    expansion, results, bias = _settle_cap(runner, expansion, sampling)
-    done, wanted = sum(len(result["resolvent"]) for result in results), sampling.first
-    while sampling.target == 0 or wanted - done < expansion.nodes:
-        vectors = Signs(sampling.entropy, range(done, wanted))
-        results += _results(runner, expansion, _shares(runner, expansion, vectors))
-        done, trace = wanted, _mean_of_samples(expansion, results, bias)
+    shortfall, nodes = shortfall or beyond_target, expansion.sizes.nodes
+    expansion, results, cap_bias = _settle_cap(runner, expansion, sampling)
+    done, wanted = sum(len(one["resolvent"]) for one in results), sampling.first
+    while sampling.target == 0 or wanted - done < nodes:
+        vectors = Vectors(nodes, range(done, wanted), sampling.entropy)
+        results += expand(runner, ChebyshevModel(expansion, vectors))
+        samples, tail = _joined(results)
+        mean, noise = _mean_and_noise(samples / nodes)
+        done = wanted
+        trace = Trace.of(expansion, mean, noise, np.hypot(tail / nodes, cap_bias), done)
         if done >= sampling.most:
             return trace
-        in_reach = max(1, _NEAR_BIAS * shortfall(trace._replace(stderr=trace.lasting)))
-        if not (excess := shortfall(trace) / in_reach) > 1:
+        reachable = max(1, _NEAR_BIAS * shortfall(trace._replace(stderr=trace.bias)))
+        if not (excess := shortfall(trace) / reachable) > 1:
             return trace
         wanted = whole_bundles(min(sampling.most, done * excess**2))
-    trace = solve_nodes(runner, expansion, np.arange(expansion.nodes), keep=False)[0]
-    return trace._replace(stderr=np.hypot(trace.stderr, bias / np.pi))
+    trace = solve_nodes(runner, expansion, np.arange(nodes))[0]
+    return trace._replace(stderr=np.hypot(trace.stderr, cap_bias / np.pi))
 
 
 def solve_nodes(
-    runner: StageRunner, expansion: Expansion, rows: np.ndarray, keep: bool = True
+    runner: StageRunner, expansion: Expansion, rows: np.ndarray
 ) -> tuple[Trace, np.ndarray]:
-    """The mean of these rows' resolvents and, if kept, each of them, as (rows, points)."""
-    expansion = settled(runner, expansion)
-    expansion, points = expansion.for_unit_vectors(), len(expansion.z)
-    local = np.empty((len(rows) if keep else 0, points), complex)
-    total, truncation, done = np.zeros(points, complex), np.zeros(points), 0
-    shares = _shares(runner, expansion, Units(tuple(rows.tolist())))
-    for result in _results(runner, expansion, shares):
-        total += result["resolvent"].sum(axis=0)
-        truncation += result["truncation"]
-        if keep:
-            local[done : done + len(result["resolvent"])] = result["resolvent"]
-        done += len(result["resolvent"])
-    return _trace(expansion, total / done, np.zeros(points), truncation / done, done), local
+    """Solve rows one by one. Returns their mean, and their resolvents as (rows, points)."""
+    expansion = replace(_confirmed(runner, expansion), unit_vectors=True)
+    model = ChebyshevModel(expansion, Vectors(expansion.sizes.nodes, rows.tolist()))
+    local, tail = _joined(list(expand(runner, model)))
+    return Trace.of(expansion, local.mean(axis=0), 0, tail, len(rows)), local
 
 
 def with_raised_cap(runner: StageRunner, expansion: Expansion, factor: float) -> Expansion | None:
     """The expansion under a higher cap, or under none. None if that needs too many terms."""
     assert expansion.cap is not None
-    cap = expansion.cap.raised(factor, expansion.largest_row)
-    if runner.is_on_blocks:
-        low, high, *_ = sketch_on_blocks(runner, expansion, cap)
-    else:
-        low, high = next(iter(runner.map(find_bounds, [cap])))["ends"].tolist()
-    wider = replace(expansion, cap=cap, low=low, high=high)
+    cap = expansion.cap.raised(factor)
+    (sketch,) = _sketches(runner, expansion, cap, of_hubs=False)
+    wider = replace(expansion, cap=cap, low=sketch.low, high=sketch.high)
     return wider if wider.terms <= MOST_TERMS else None
 
 
-def settled(runner: StageRunner, expansion: Expansion, bias: float | None = None) -> Expansion:
-    """The expansion, with a cap and an interval that hold for the whole matrix."""
+def _sketches(
+    runner: StageRunner, expansion: Expansion, cap: Cap | None, of_hubs: bool = True
+) -> list[Sketch]:
+    model = SketchModel(cap, expansion.centre, expansion.radius)
+    return model.sketches(runner, expansion.sizes, 2 if cap and of_hubs else 1)
+
+
+def _confirmed(runner: StageRunner, expansion: Expansion, bias: float | None = None) -> Expansion:
+    """Test a provisional expansion's cap on the whole matrix, and find its true interval."""
     if not expansion.is_provisional:
         return expansion
-    assert runner.is_on_blocks
-    return confirmed(runner, expansion, bias or expansion.tol)
+    sketches_under, nodes = partial(_sketches, runner, expansion), expansion.sizes.nodes
+    cap, sketch = first_harmless(
+        expansion.cap, sketches_under, nodes, expansion.z, bias or expansion.tol
+    )
+    found = replace(expansion, cap=cap, low=sketch.low, high=sketch.high, is_provisional=False)
+    if not found.terms <= MOST_TERMS:
+        raise RunError(found.too_long("use method='regions'"))
+    return found
 
 
 def _settle_cap(
     runner: StageRunner, expansion: Expansion, sampling: Sampling
 ) -> tuple[Expansion, list[Arrays], np.ndarray | float]:
-    """Raise the cap until its measured bias is small enough.
+    """Measure the cap's bias beside the first vectors, and raise the cap until that is small.
 
-    Returns the expansion, its first vectors' results, and the size of the bias in their mean.
+    Returns the expansion, those vectors' results, and the size of the bias in the mean resolvent.
     """
-    expansion = settled(runner, expansion, sampling.bias)
-    vectors = Signs(sampling.entropy, range(min(sampling.first, _GROUP)))
-    probes = Signs(sampling.entropy, range(expansion.fewest_vectors), on_hubs=True)
+    expansion = _confirmed(runner, expansion, sampling.bias)
+    nodes, probes = expansion.sizes.nodes, fewest_vectors(expansion.sizes)
+    numbers = *range(min(sampling.first, _WIDE_BUNDLE)), *range(probes)
+    vectors = Vectors(nodes, numbers, sampling.entropy, probes)
     while expansion.cap is not None:
-        shares = _shares(runner, expansion, vectors, busy=1)
-        *results, probed = _results(runner, expansion, [*shares, probes])
-        mean, noise = _mean_and_noise([probed])
-        bias = Difference.of(expansion.z, mean.imag, noise, _mean_and_noise(results)[0].imag).error
+        (found,) = expand(runner, ChebyshevModel(expansion, vectors))
+        samples, biases = np.split(found["resolvent"], [-probes])
+        mean, noise = _mean_and_noise(biases)
+        bias = Difference.of(expansion.z, mean.imag, noise, samples.mean(axis=0).imag).error
         if bias > sampling.bias:
             # On real networks the bias falls about as the square of the cap.
-            factor = min(max(RAISE, math.sqrt(bias / sampling.bias)), RAISE**2)
+            factor = min(max(2, math.sqrt(bias / sampling.bias)), 4)
             if wider := with_raised_cap(runner, expansion, factor):
-                if wider.seconds(sampling.first) > 10 * _TASK_SECONDS:
+                if wider.seconds(sampling.first) > _NOTICE_SECONDS:
                     log.info(f"Capping the hubs' rows cost {bias:.2%}: KPM starts again, slower.")
                 expansion = wider
                 continue
-        return expansion, results, np.sqrt(np.maximum(mean.imag**2 - noise**2, noise**2 / 4))
+        size = np.sqrt(np.maximum(mean.imag**2 - noise**2, noise**2 / 4))
+        return expansion, [found | {"resolvent": samples}], size / nodes
     return expansion, [], 0.0
 
 
-def _shares(
-    runner: StageRunner, expansion: Expansion, vectors: Vectors, busy: int = 0
-) -> list[Vectors]:
-    """The vectors of each task, while ``busy`` threads have other work."""
-    count, width = len(vectors.numbers), expansion.width
-    if runner.is_on_blocks:  # the blocks keep the threads busy
-        return [vectors.subset(first, first + width) for first in range(0, count, width)]
-    threads = max(1, runner.threads - busy)
-    if FEWEST_VECTORS * threads >= count:  # narrower bundles, rather than idle cores
-        width = FEWEST_VECTORS
-    bundles = math.ceil(count / width)
-    rounds = math.ceil(expansion.seconds(count) / _TASK_SECONDS / threads)
-    tasks = min(bundles, rounds * threads)
-    return [
-        vectors.subset(width * (bundles * task // tasks), width * (bundles * (task + 1) // tasks))
-        for task in range(tasks)
-    ]
+def _joined(results: list[Arrays]) -> tuple[np.ndarray, np.ndarray]:
+    """The resolvents of all chunks of `expand`, and the size of their mean tail."""
+    resolvents = np.concatenate([one["resolvent"] for one in results])
+    return resolvents, abs(sum(one["tail"] for one in results)) / len(resolvents)
 
 
-def _results(
-    runner: StageRunner, expansion: Expansion, shares: Sequence[Vectors]
-) -> Iterator[Arrays]:
-    if runner.is_on_blocks:
-        return expand_on_blocks(runner, expansion, shares)
-    # A resumed run knows its finished tasks by their items, and may have chosen otherwise.
-    choices = expansion.cap, xxhash.xxh3_64_hexdigest(expansion.z.tobytes())
-    items = [(choices, share) for share in shares]
-    return runner.map(partial(expand, expansion), items)
-
-
-def _mean_and_noise(results: list[Arrays]) -> tuple[np.ndarray, np.ndarray]:
-    """The vectors' mean, and the standard error of its imaginary part: NaN for one vector."""
-    samples = np.concatenate([result["resolvent"] for result in results])
+def _mean_and_noise(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean, and the standard error of its imaginary part. That is NaN for one sample."""
     count, mean = len(samples), samples.mean(axis=0)
-    if count == 1:
-        return mean, np.full(len(mean), np.nan)
-    return mean, np.hypot.reduce((samples - mean).imag, axis=0) / math.sqrt(count * (count - 1))
+    spread = np.hypot.reduce((samples - mean).imag, axis=0)
+    return mean, spread / math.sqrt(count * (count - 1) or math.nan)
 
 
-def _mean_of_samples(
-    expansion: Expansion, results: list[Arrays], bias: np.ndarray | float
-) -> Trace:
-    mean, noise = _mean_and_noise(results)
-    count = sum(len(result["resolvent"]) for result in results)
-    truncation = np.sum([result["truncation"] for result in results], axis=0) / count
-    return _trace(expansion, mean, noise, np.hypot(truncation, bias), count)
+class GroupPlan(NamedTuple):
+    """How to estimate each group's mean: small groups node by node, the rest by random vectors."""
 
+    expansion: Expansion  # with no cap, whose bias would gather in the hubs' groups
+    sampling: Sampling
+    largest_solved: int  # groups of up to so many nodes are solved node by node
+    solved_nodes: int
+    vectors: int  # the forecast for the others
 
-def _trace(
-    expansion: Expansion,
-    mean: np.ndarray,
-    noise: np.ndarray,
-    bias: np.ndarray,
-    vectors: int,
-) -> Trace:
-    """A `Trace` whose standard error combines the noise, the series' bias and rounding."""
-    rounding = expansion.rounding(expansion.dtype) / 2 * mean.imag
-    lasting = np.hypot(bias, rounding)
-    stderr = np.hypot(noise, lasting)
-    return Trace(mean, stderr / np.pi, lasting / np.pi, vectors, expansion)
+    @classmethod
+    def cheapest(
+        cls, expansion: Expansion, sampling: Sampling, sizes: np.ndarray, for_all: float
+    ) -> "GroupPlan":
+        """The plan with the least work, for groups of these sizes.
+
+        ``for_all`` vectors would bring the mean over all nodes to the target. A group's noise is
+        larger by the root of all nodes over its own.
+        """
+        # Element k is for the choice that solves the k smallest groups node by node.
+        ascending = np.sort(sizes)
+        noise = np.cumsum(ascending[::-1] ** -0.5)[::-1] / np.arange(len(sizes), 0, -1)
+        vectors = np.append(np.maximum(for_all * sizes.sum() * noise**2, BUNDLE), 0)
+        solved = np.append(0, np.cumsum(ascending))
+        between_sizes = np.flatnonzero(np.diff(ascending, prepend=0, append=math.inf))
+        best = between_sizes[np.argmin((solved + _GROUP_VECTOR_COST * vectors)[between_sizes])]
+        forecast = whole_lanes(math.ceil(vectors[best]))
+        first = min(forecast, whole_lanes(math.ceil(max(forecast / 3, _WIDE_BUNDLE))))
+        return cls(
+            replace(expansion, groups=len(sizes) if forecast else 0),
+            sampling._replace(first=first, most=max(sampling.most, 8 * forecast)),
+            int(np.append(0, ascending)[best]),
+            int(solved[best]),
+            forecast,
+        )
+
+    @property
+    def seconds(self) -> float:
+        expansion = self.expansion
+        in_double = replace(expansion, tol=min(expansion.tol, 1e-7))  # as `GroupModel` is
+        sampled = in_double.seconds(self.vectors) * expansion.terms / in_double.terms
+        return expansion.seconds(self.solved_nodes) + _GROUP_VECTOR_COST * sampled
+
+    def estimate(self, runner: StageRunner) -> Arrays:
+        """The "resolvent" and "stderr" of all nodes, and "group_resolvent" and "group_stderr"."""
+        expansion, group = _confirmed(runner, self.expansion), runner.by_node[GROUP]
+        sizes = np.bincount(group)
+        is_sampled = sizes > self.largest_solved
+        # Sums over each group's nodes and their standard errors, with the total as the last row.
+        sums = np.zeros((len(sizes) + 1, len(expansion.z)), complex)
+        noise = np.zeros(sums.shape)
+        if is_sampled.any():
+            with_total = np.append(is_sampled, True)
+            sums[with_total], noise[with_total] = self._sample(runner, expansion, sizes, is_sampled)
+        if len(rows := np.flatnonzero(~is_sampled[group])):
+            trace, local = solve_nodes(runner, expansion, rows)
+            np.add.at(sums, group[rows], local)
+            noise[:-1][~is_sampled] = np.outer(sizes[~is_sampled], trace.stderr)
+            noise[-1] = np.hypot(noise[-1], len(rows) * trace.stderr)
+        return {
+            "resolvent": sums[:-1].sum(axis=0) / len(group),
+            "stderr": noise[-1] / len(group),
+            "group_resolvent": sums[:-1].T / sizes,
+            "group_stderr": noise[:-1].T / sizes,
+        }
+
+    def _sample(
+        self, runner: StageRunner, expansion: Expansion, sizes: np.ndarray, is_sampled: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The sampled groups' summed resolvents and their densities' errors, then the total's."""
+
+        def with_total(by_group: np.ndarray) -> np.ndarray:
+            sampled = by_group[..., is_sampled, :]
+            return np.append(sampled, sampled.sum(axis=-2, keepdims=True), axis=-2)
+
+        sampling, per_node = self.sampling, 1 / sizes[is_sampled]
+        done, wanted = 0, sampling.first
+        sums = squares = tails = np.zeros((len(per_node) + 1, len(expansion.z)))
+        chunk = BUNDLE * max(4, _MOST_GROUP_RESULTS // sums.size // BUNDLE)
+        while done < wanted:
+            vectors = Vectors(expansion.sizes.nodes, range(done, wanted), sampling.entropy)
+            for found in expand(runner, GroupModel(expansion, vectors), chunk):
+                samples = with_total(found["resolvent"])
+                sums, squares = sums + samples.sum(axis=0), squares + (samples.imag**2).sum(axis=0)
+                tails = tails + with_total(abs(found["tail"]))
+            done = wanted
+            variance = np.maximum(squares - sums.imag**2 / done, 0) / (done - 1 or math.nan)
+            noise = np.hypot(np.sqrt(variance / done), tails / done) / np.pi
+            if sampling.target:
+                density = per_node @ sums[:-1].imag / (np.pi * done)
+                error = likely_error(expansion.z, density, per_node @ noise[:-1], len(per_node))
+                needed = min(sampling.most, done * (error / sampling.target) ** 2)
+                wanted = whole_lanes(math.ceil(needed))
+        return sums / done, noise

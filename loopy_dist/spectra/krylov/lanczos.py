@@ -1,106 +1,82 @@
-"""Lanczos's iteration as a model on blocks, for a sketch of a matrix that no process holds.
+"""The Lanczos iteration, and the sketches of a spectrum that a few dozen of its steps give.
 
-A sweep forms ``w = A v − β v_before``. The driver then finds ``α`` and the next ``β`` from three
-sums, and the next sweep begins by making ``(w − α v) / β`` the new ``v``, in the halo too.
+A step forms ``w = A v − β v_before`` and the three sums ``w·v``, ``w·w`` and ``v·v``. `tridiagonal`
+turns them into ``α`` and the next ``β``, and the next step starts from ``v = (w − α v) / β``. So a
+step needs only one sum over the blocks. Step 0 has the start vector as ``w``, and ``v = 0``.
+
+A `Sketch` gives the default grid and KPM's interval, and shows whether the hubs may be capped.
 """
 
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import eigh_tridiagonal
 
 from loopy_dist.compiled.jit import kernel
 from loopy_dist.compiled.lanes import load_row, store_row
-from loopy_dist.engine.model import Convergence, Facts, Plan
-from loopy_dist.spectra.bounds import ITERATIONS, Sketch, sketch_of
-from loopy_dist.spectra.krylov.blocks import OnBlocks, multiply, new_state, operator_of
-from loopy_dist.spectra.krylov.hubs import Cap
-from loopy_dist.spectra.krylov.moments import Scaling, squared_lengths
-from loopy_dist.spectra.krylov.operator import Operator
+from loopy_dist.engine.launch import run_temporary
+from loopy_dist.engine.model import Convergence, Facts, Outputs, Plan
+from loopy_dist.engine.runner import StageRunner
+from loopy_dist.engine.site import RunOptions
+from loopy_dist.engine.stage import Findings, Stage
+from loopy_dist.graph.matrices import Matrix, MatrixRows
+from loopy_dist.spectra.difference import cells_of
+from loopy_dist.spectra.krylov.operator import Cap, Operator, Scaling, multiply, squared_norms
+from loopy_dist.spectra.krylov.products import ProductModel, Products, Sizes, operator_of
+from loopy_dist.spectra.sample import disc_bounds, may_be_loaded, row_norms, rows_or_sample
 from loopy_dist.storage.records import Arrays
 
-_EXHAUSTED = 1e-12  # β² beside α² + β², once every distinct eigenvalue has been found
+USUAL_STEPS = 60  # of a Gauss quadrature, for forecasts
+
+_SKETCH_STEPS = 40
+_MARGIN = 0.005  # of the spectrum's width, beyond the extreme Ritz values and their residuals
+_EXHAUSTED = 1e-12  # β² / (α² + β²), below which every distinct eigenvalue has been found
+_LOWEST_CAP = 4  # times the grid's half-width
+_MOST_CAPPED = 0.03  # of all rows
 
 
-@dataclass(frozen=True)
-class LanczosModel(OnBlocks):
-    """Column 0 starts from all nodes, and column 1 from the capped ones."""
-
-    cap: Cap | None
-    centre: float  # roughly, against rounding
-    radius: float
-
-    def begin(self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays) -> Arrays:
-        operator, state = operator_of(plan), new_state(plan, len(columns), np.float64)
-        scales = self._scaling(plan).shrinking(operator) ** -0.5
-        start = scales * _noise(operator.nodes)
-        for position, column in enumerate(columns):
-            amplitudes = np.sqrt(1 - scales**2) if column else 1
-            state["messages"][: len(start), 0, position] = amplitudes * start
-        return state
-
-    def sweep(
-        self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays, last: np.ndarray | None
-    ) -> np.ndarray:
-        """The first sweep gives the sum of 1 − S² in the place of ``v·v``."""
-        operator, scaling = operator_of(plan), self._scaling(plan)
-        sums = lanczos_sweep(operator, scaling, state, last)
-        if last is None:
-            sums[2] = np.sum(1 - 1 / scaling.shrinking(operator))
-        return sums
-
-    def judge(
-        self, phase: int, columns: np.ndarray, history: np.ndarray, facts: Facts
-    ) -> Convergence:
-        is_exhausted, _, last, _ = lanczos_status(history)
-        return Convergence(is_exhausted | (len(history) > ITERATIONS), coefficients=last)
-
-    def conclude(self, columns: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
-        history = np.moveaxis(totals["history"], 0, -1)
-        padding = (0, ITERATIONS + 1 - len(history)), (0, 0)
-        alpha, beta = (np.pad(one, padding).T for one in tridiagonal(history[1:]))
-        return {"alpha": alpha, "beta": beta, "hubs": history[0, 2]}
-
-    def sketches(self, results: Arrays) -> list[Sketch]:
-        """A sketch for each column of the model's results."""
-        found = []
-        for alpha, beta in zip(results["alpha"], results["beta"], strict=True):
-            steps = int(np.argmin(np.append(beta[:-1], 0) > 0)) + 1
-            found.append(sketch_of(alpha[:steps], beta[:steps], self.centre, self.radius))
-        return found
-
-    def _scaling(self, plan: Plan) -> Scaling:
-        return Scaling.of(operator_of(plan), self.cap, self.centre, 1 / self.radius)
+# The recurrence.
 
 
-def lanczos_sweep(
+def tridiagonal(sums: np.ndarray) -> np.ndarray:
+    """``α`` and ``β`` as (2, steps, ...), from the three sums of each step as (steps, 3, ...).
+
+    ``v·v`` should be 1, but is measured, or its error would grow. ``β`` is 0 once a vector is
+    exhausted, and the vector is 0 from then on.
+    """
+    norms = np.where(sums[:, 2] > 0, sums[:, 2], 1)
+    alpha, whole = sums[:, 0] / norms, sums[:, 1] / norms
+    rest = whole - alpha**2
+    rest[~(rest > _EXHAUSTED * np.maximum(whole, _EXHAUSTED))] = 0
+    return np.array([alpha, np.sqrt(rest)])
+
+
+def until_exhausted(alpha: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One vector's coefficients up to and including the first ``β`` that is 0."""
+    steps = int(np.argmin(np.append(beta[:-1], 0) > 0)) + 1
+    return alpha[:steps], beta[:steps]
+
+
+def lanczos_step(
     operator: Operator, scaling: Scaling, state: Arrays, last: np.ndarray | None
 ) -> np.ndarray:
-    """One step. The sums are ``w·v``, ``w·w`` and ``v·v``; the first only fills the halos."""
-    current, previous = state["messages"], state["previous"]
-    _, parts, width = current.shape
+    """Take one step in a block, given the ``α`` and ``β`` of the last. Returns its three sums."""
+    current = state["messages"]
     if last is None:
-        lengths = squared_lengths(operator, scaling, current)
-        return np.array([0 * lengths, lengths, 0 * lengths])
-    alpha, length, beta = last
-    factors, lengths = np.tile([alpha, 1 / length, beta], parts), np.zeros((1, parts * width))
-    _renew(current, previous, factors, len(operator.nodes), lengths, (0,) * (parts * width))
-    lengths = lengths.reshape(parts, width).sum(axis=0)
-    if scaling.per_offset:
-        lengths = squared_lengths(operator, scaling, current)
-    return np.vstack([multiply(operator, scaling, state), lengths])
-
-
-def lanczos_status(history: np.ndarray) -> Convergence:
-    """Which vectors have found all their eigenvalues, and the coefficients of the next sweep."""
-    if len(history) == 1:
-        length = np.sqrt(history[0, 1])
-        first = np.array([0 * length, np.where(length > 0, length, 1), 0 * length])
-        return Convergence(length == 0, coefficients=first)
-    (alpha,), (beta,) = tridiagonal(history[-1:])  # an exhausted vector is 0 from then on
-    return Convergence(
-        beta == 0, coefficients=np.array([alpha, np.where(beta > 0, beta, np.inf), beta])
-    )
+        return np.outer([0, 1, 0], squared_norms(operator, scaling, current))
+    (alpha, beta), (_, parts, vectors) = last, current.shape
+    factors = np.tile([alpha, 1 / np.where(beta > 0, beta, np.inf), beta], parts)
+    by_part = np.zeros((1, parts * vectors))
+    _renew(current, state["previous"], factors, len(operator.nodes), by_part, (0,) * by_part.size)
+    if scaling.per_offset:  # under a cap, rows count unequally
+        norms = squared_norms(operator, scaling, current)
+    else:
+        norms = by_part.reshape(parts, vectors).sum(axis=0)
+    return np.vstack([multiply(operator, scaling, state), norms])
 
 
 @kernel
@@ -109,16 +85,17 @@ def _renew(
     previous: np.ndarray,
     factors: np.ndarray,
     own: int,
-    lengths: np.ndarray,
+    norms: np.ndarray,
     width: Any,
 ) -> None:
-    """Make the new ``v`` and ``β v_before``, and add up ``v·v`` over the ``own`` rows."""
-    alpha, shrink, beta = (
-        load_row(factors, 0, width),
-        load_row(factors, 1, width),
-        load_row(factors, 2, width),
-    )
-    total = load_row(lengths, 0, width)
+    """Turn ``w`` and ``v`` into the new ``v`` and ``β v_before``, in the halo too.
+
+    ``factors`` has the rows ``α``, ``1/β`` and ``β``. ``norms`` gets ``v·v`` of the ``own`` rows.
+    """
+    alpha = load_row(factors, 0, width)
+    shrink = load_row(factors, 1, width)
+    beta = load_row(factors, 2, width)
+    total = load_row(norms, 0, width)
     for row in range(len(current)):
         before = load_row(previous, row, width)
         new = (load_row(current, row, width) - alpha * before) * shrink
@@ -126,20 +103,191 @@ def _renew(
         store_row(previous, row, beta * before)
         if row < own:
             total += new * new
-    store_row(lengths, 0, total)
+    store_row(norms, 0, total)
 
 
-def tridiagonal(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """``α`` and ``β``, each (steps, columns). ``v·v`` is measured, or its error would grow."""
-    overlap, whole = (sums[:, :2] / np.where(sums[:, 2:] > 0, sums[:, 2:], 1)).swapaxes(0, 1)
-    rest = whole - overlap**2
-    return overlap, np.sqrt(np.where(rest > _EXHAUSTED * np.maximum(whole, _EXHAUSTED), rest, 0))
+# Sketches.
+
+
+class Sketch(NamedTuple):
+    """A coarse picture of a spectrum: its ends, and a Gauss quadrature of its density."""
+
+    # About 1% further apart than the extreme eigenvalues. That is very likely, but not proved.
+    low: float
+    high: float
+    values: np.ndarray  # the Ritz values, ascending
+    shares: np.ndarray  # of all eigenvalues, near each of those
+
+    @property
+    def below(self) -> np.ndarray:
+        """The share of all eigenvalues below each of the values."""
+        return np.cumsum(self.shares) - self.shares / 2
+
+    def share_within(self, centre: Any, reach: Any) -> Any:
+        """The share of all eigenvalues within ``reach`` of ``centre``."""
+        ends = [centre - reach, centre + reach]
+        low, high = np.interp(ends, self.values, self.below, 0, self.shares.sum())
+        return high - low
+
+
+@dataclass(frozen=True)
+class SketchModel(ProductModel):
+    """The steps of a sketch. Column 0 starts from all nodes, and column 1 from the capped ones."""
+
+    cap: Cap | None
+    # The iteration runs on (A − centre) / radius, against rounding. Rough values will do.
+    centre: float
+    radius: float
+
+    def sketches(self, runner: StageRunner, sizes: Sizes, columns: int) -> list[Sketch]:
+        """Run the model. The second sketch's shares add up to the mean of ``1 − S²``."""
+        found = sizes.sweep(runner, self, columns)
+        return list(map(self.sketch, found["sums"], found["weight"] / sizes.nodes))
+
+    def sketch(self, sums: np.ndarray, share: float = 1) -> Sketch:
+        """The sketch from one vector's sums, as (steps, 3), whose shares add up to ``share``."""
+        alpha, beta = until_exhausted(*tridiagonal(sums[1:]))
+        values, vectors = eigh_tridiagonal(alpha, beta[:-1])
+        # A residual overstates the error at the edge of a band, which 40 steps find within 0.5%.
+        margin = _MARGIN * np.ptp(values)
+        slack = self.radius * (np.minimum(beta[-1] * abs(vectors[-1]), 2 * margin) + margin)
+        values = self.centre + self.radius * values
+        low, high = float(values[0] - slack[0]), float(values[-1] + slack[-1])
+        return Sketch(low, high, values, share * vectors[0] ** 2)
+
+    def begin(self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays) -> Arrays:
+        operator, state = operator_of(plan), self.zero_state(plan, columns)
+        # A bundle holds S times the vectors.
+        squares = self._weights(plan, columns) / self._scaling(plan).shrinking(operator)
+        state["messages"][: len(operator.nodes), 0] = (np.sqrt(squares) * _noise(operator.nodes)).T
+        return state
+
+    def sweep(
+        self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays, last: np.ndarray | None
+    ) -> np.ndarray:
+        return lanczos_step(operator_of(plan), self._scaling(plan), state, last)
+
+    def judge(
+        self, phase: int, columns: np.ndarray, history: np.ndarray, facts: Facts
+    ) -> Convergence:
+        last = tridiagonal(history[-1:])[:, 0]
+        is_over = len(history) > _SKETCH_STEPS or not last[1].any()
+        return Convergence(np.full(len(columns), is_over), coefficients=last)
+
+    def outputs(self, plan: Plan, columns: np.ndarray, state: Arrays) -> Outputs:
+        return Outputs({"weight": self._weights(plan, columns).sum(axis=1)}, {})
+
+    def conclude(self, columns: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
+        sums = np.zeros((len(columns), _SKETCH_STEPS + 1, 3))  # the same shape for every batch
+        sums[:, : totals["history"].shape[1]] = totals["history"]
+        return {"sums": sums, "weight": totals["weight"]}
+
+    def _scaling(self, plan: Plan) -> Scaling:
+        return Scaling.of(operator_of(plan), self.cap, self.centre, 1 / self.radius)
+
+    def _weights(self, plan: Plan, columns: np.ndarray) -> np.ndarray:
+        """The weight of each node in each column: 1, or ``1 − S²``."""
+        return 1 - columns[:, None] / self._scaling(plan).shrinking(operator_of(plan))
+
+
+def sketch_matrix(matrix: Matrix, options: RunOptions, cap: Cap | None = None) -> Sketch:
+    """Sketch a matrix in the caller, or in a short run of its own if it may not be loaded."""
+    rows = rows_or_sample(matrix)
+    if may_be_loaded(matrix):
+        return sketch_rows(cap.applied_to(rows)[0] if cap else rows)
+    low, high = disc_bounds(rows)
+    model = SketchModel(cap, low / 2 + high / 2, high / 2 - low / 2 or matrix.largest_entry or 1)
+    products = Products(matrix, fits=lambda _: False)
+    seconds = _SKETCH_STEPS * products.sizes.product_seconds
+    stage = Stage(partial(_find_sums, products.sizes, model), products.layout(0), seconds)
+    return model.sketch(run_temporary(stage, matrix, options)["sums"])
+
+
+def sketch_rows(rows: MatrixRows, weights: Any = 1.0) -> Sketch:
+    """Sketch a matrix in this process, as seen from nodes with these weights.
+
+    It multiplies with scipy, so that a small job with a default grid compiles no kernel.
+    """
+    low, high = disc_bounds(rows)
+    if low == high:
+        return Sketch(low, high, np.array([low]), np.ones(1))
+    model = SketchModel(None, np.median(rows.diagonal), high / 2 - low / 2)
+    diagonal = rows.diagonal - model.centre
+    v, w = 0, np.sqrt(weights) * np.random.default_rng(0).standard_normal(len(diagonal))
+    sums = np.zeros((_SKETCH_STEPS + 1, 3))
+    sums[0, 1] = _dot(w, w)
+    for step in range(_SKETCH_STEPS):
+        alpha, beta = tridiagonal(sums[step : step + 1])[:, 0]
+        if beta == 0:
+            break
+        before, v = v, (w - alpha * v) / beta
+        w = (rows.edges @ v + diagonal * v) / model.radius - beta * before
+        sums[step + 1] = _dot(w, v), _dot(w, w), _dot(v, v)
+    sketch = model.sketch(sums, np.mean(weights))
+    low, high = max(low, sketch.low), min(high, sketch.high)
+    return Sketch(low, high, sketch.values.clip(low, high), sketch.shares)
+
+
+def _find_sums(sizes: Sizes, model: SketchModel, runner: StageRunner) -> Findings:
+    return Findings({"sums": sizes.sweep(runner, model, 1)["sums"][0]})
+
+
+def _dot(left: Any, right: Any) -> float:
+    """The real part of an inner product. BLAS's rounding would depend on its number of threads."""
+    return np.einsum("i,i", left.conj(), right).real
 
 
 def _noise(nodes: np.ndarray) -> np.ndarray:
-    """A number in (−1, 1) for each node. Signs alone would often miss a vector on two nodes."""
+    """A hash of each node, in (−1, 1). Signs alone would often miss an eigenvector on two nodes."""
     mixed = nodes.astype(np.uint64) + np.uint64(1)
     for _ in range(3):
         mixed *= np.uint64(0x9E3779B97F4A7C15)
         mixed ^= mixed >> np.uint64(29)
     return mixed.view(np.int64) / 2.0**63
+
+
+# Choosing a cap on the hubs.
+
+
+def lowest_cap(rows: MatrixRows, z: np.ndarray) -> Cap | None:
+    """The lowest cap to consider for a grid, or None if no row is large enough to need one."""
+    centre = float(z.real.min() / 2 + z.real.max() / 2)
+    sizes = np.maximum(abs(rows.diagonal - centre), row_norms(rows))
+    size = max(_LOWEST_CAP * abs(z - centre).max(), np.quantile(sizes, 1 - _MOST_CAPPED))
+    return Cap(centre, float(size), float(sizes.max())).raised(1)
+
+
+def sketches_of_rows(rows: MatrixRows, cap: Cap | None) -> list[Sketch]:
+    """Like `SketchModel.sketches`, in this process. Without a cap there is only one."""
+    if cap is None:
+        return [sketch_rows(rows)]
+    capped, scales = cap.applied_to(rows)
+    with ThreadPoolExecutor(2) as pool:
+        return list(pool.map(partial(sketch_rows, capped), [1.0, 1 - scales**2]))
+
+
+def first_harmless(
+    cap: Cap | None,
+    sketches_under: Callable[[Cap | None], list[Sketch]],
+    nodes: int,
+    z: np.ndarray,
+    bias: float,
+) -> tuple[Cap | None, Sketch]:
+    """Raise a cap until its bias is likely to be below ``bias``, or until it saves too little.
+
+    Returns the cap, if any is left, and the sketch under it.
+
+    A cap is harmless if the eigenvectors on the grid avoid the capped rows. They do not always: a
+    Laplacian's heavy edge, or a large clique, has eigenvalues far smaller than its rows. The cap
+    moves those towards ``x₀``. The measured bias shows them only where they land, so here they all
+    count as if they had left the cell in which the grid is most sensitive.
+    """
+    while cap is not None:
+        whole, of_hubs = sketches_under(cap)
+        moved = of_hubs.share_within(cap.centre, abs(z - cap.centre).max())
+        sensitivity = np.bincount(cells_of(z), 1 / (np.pi * z.imag)).max()  # of Σρ to that share
+        densities = whole.share_within(z.real, z.imag) / (2 * z.imag)
+        if moved * sensitivity <= bias * max(densities.sum(), sensitivity / nodes):
+            return cap, whole
+        cap = cap.raised(4)
+    return None, sketches_under(None)[0]

@@ -1,4 +1,4 @@
-"""``method="kpm"``: how many vectors a job takes, what it costs, and the job itself."""
+"""``method="kpm"``: the caller's forecast of a job's vectors and time, and the job's stage."""
 
 from collections.abc import Callable
 from copy import copy
@@ -7,60 +7,58 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from loopy_dist import rates
 from loopy_dist.engine.runner import StageRunner
 from loopy_dist.engine.sizing import admit_held_outputs
-from loopy_dist.engine.stage import Findings, Fits, Stage, WholeMatrix
+from loopy_dist.engine.stage import Findings, Stage
 from loopy_dist.errors import InputError
 from loopy_dist.graph.matrices import Matrix
-from loopy_dist.neighborhoods.planning import partition_nodes
 from loopy_dist.reporting import format_duration
-from loopy_dist.spectra.bounds import disc_bounds, may_be_loaded, sketch_rows
-from loopy_dist.spectra.krylov.block_driver import blocks_of
-from loopy_dist.spectra.krylov.by_group import GroupSampling, estimate_groups
+from loopy_dist.spectra.krylov.chebyshev import MOST_TERMS, Expansion
 from loopy_dist.spectra.krylov.estimates import (
+    GroupPlan,
     Sampling,
     estimate_trace,
-    likely_bound,
+    fewest_vectors,
+    likely_error,
     solve_nodes,
     whole_bundles,
 )
-from loopy_dist.spectra.krylov.expansion import FEWEST_VECTORS, MOST_TERMS, Expansion
-from loopy_dist.spectra.krylov.hubs import choose_cap
-from loopy_dist.spectra.krylov.whole import prepare
+from loopy_dist.spectra.krylov.lanczos import (
+    first_harmless,
+    lowest_cap,
+    sketch_rows,
+    sketches_of_rows,
+)
+from loopy_dist.spectra.krylov.products import BUNDLE, Products
 from loopy_dist.spectra.problem import Problem, Stream
-from loopy_dist.spectra.sample import rows_or_sample
+from loopy_dist.spectra.sample import disc_bounds, rows_or_sample
 
-_BIAS = 0.1  # of the accuracy, at most: unlike noise, it stays in the mean of many results
-_WORTH_CAPPING_SECONDS = 0.05  # for one bundle
-_MOST_NODE_SECONDS = 86400.0
-_TOP_UP_SECONDS = 60.0  # that may always be spent on reaching the target
+_BIAS = 0.1  # of the accuracy, at most: unlike noise, a bias stays in the mean of many results
+_WORTH_CAPPING_SECONDS = 0.05  # if one bundle is quicker, the hubs are not capped
+_MOST_NODE_SECONDS = 86400.0  # for the selected nodes; a longer job is refused
+_TOP_UP_SECONDS = 60.0  # that may always go into further vectors, to reach the target
+_CURE = "use method='regions'"
 
 
 def analysis_seconds(matrix: Matrix) -> float:
-    """Of a `KpmAnalysis`, whose Lanczos steps take the most."""
-    return 120e-9 * (matrix.rows.entries + 8 * matrix.size) + 0.01
+    """The time to make a `KpmAnalysis`, most of which goes into Lanczos steps."""
+    entries = matrix.rows.entries + 8 * matrix.size
+    return rates.SKETCH_SECONDS + rates.SKETCH_SECONDS_PER_ENTRY * entries
 
 
 class KpmAnalysis:
-    """What is known about a KPM job before any moment is computed."""
+    """What a sketch of the spectrum tells about a KPM job: its expansion, vectors and time."""
 
-    def __init__(self, problem: Problem, fits: Fits) -> None:
-        matrix, self.problem, self._fits = problem.matrix, problem, fits
-        self.bias = min(problem.tol, _BIAS * problem.accuracy)
-        self._partition = partial(partition_nodes, matrix)  # one object, so that stages share it
-        plain = Expansion(
-            problem.z, problem.tol, 0, 0, matrix.size, matrix.rows.entries, parts=matrix.parts
-        )
-        if not may_be_loaded(matrix):
-            plain = replace(plain, is_large=True, is_provisional=True)
-        capped, rows = None, rows_or_sample(matrix)
-        low, high = disc_bounds(rows)
-        if not replace(plain, low=low, high=high).seconds(FEWEST_VECTORS) <= _WORTH_CAPPING_SECONDS:
-            capped = choose_cap(rows, problem.z, self.bias)
-        self._sketch = capped.sketch if capped else sketch_rows(rows)
-        self.expansion = replace(plain, low=self._sketch.low, high=self._sketch.high)
-        if capped:
-            self.expansion = replace(self.expansion, cap=capped.cap, largest_row=capped.largest_row)
+    def __init__(self, problem: Problem, products: Products) -> None:
+        self.problem, self._products, sizes = problem, products, products.sizes
+        self.bias = min(problem.tol, _BIAS * problem.accuracy)  # that a cap may cause
+        rows, z = rows_or_sample(problem.matrix), problem.z
+        plain = Expansion(sizes, z, problem.tol, *disc_bounds(rows), is_provisional=sizes.is_large)
+        cap = None if plain.seconds(BUNDLE) <= _WORTH_CAPPING_SECONDS else lowest_cap(rows, z)
+        sketches_under = partial(sketches_of_rows, rows)
+        cap, self._sketch = first_harmless(cap, sketches_under, len(rows.diagonal), z, self.bias)
+        self.expansion = replace(plain, cap=cap, low=self._sketch.low, high=self._sketch.high)
 
     def on_grid(self, z: np.ndarray, tol: float) -> "KpmAnalysis":
         """The analysis for other points in the same range, with no further look at the matrix."""
@@ -68,149 +66,125 @@ class KpmAnalysis:
         other.problem = replace(self.problem, z=z, tol=tol)
         other.expansion = replace(self.expansion, z=z, tol=tol)
         other.bias = min(self.bias, tol)
-        for derived in "one_vector", "for_nodes":
-            vars(other).pop(derived, None)
+        for cached in "one_vector", "for_nodes":
+            vars(other).pop(cached, None)
         return other
 
     @cached_property
     def for_nodes(self) -> Expansion:
-        """Single nodes are solved without a cap, whose bias would not average out over them."""
-        if self.expansion.cap is None:
-            return self.expansion.for_unit_vectors()
-        low, high, *_ = sketch_rows(rows_or_sample(self.problem.matrix))
-        return replace(self.expansion, cap=None, low=low, high=high).for_unit_vectors()
+        """The expansion for single nodes. It has no cap, whose bias would not average out."""
+        expansion = replace(self.expansion, unit_vectors=True)
+        if expansion.cap is None:
+            return expansion
+        sketch = sketch_rows(rows_or_sample(self.problem.matrix))
+        return replace(expansion, cap=None, low=sketch.low, high=sketch.high)
 
     @cached_property
     def one_vector(self) -> tuple[np.ndarray, np.ndarray]:
-        """A forecast of the density and of one vector's standard error, in some common unit.
+        """A forecast of the density and of one random vector's standard error, in a common unit.
 
-        If eigenvectors are spread out, the variance is ``2/n`` times the mean square of the
-        Lorentzians; else it is less. The sketch stands in for the eigenvalues, each of its shares
-        spread evenly over a cell.
+        The variance is ``2/n`` times the mean square of the eigenvalues' Lorentzians if the
+        eigenvectors are extended, and otherwise less. The sketch stands in for the eigenvalues,
+        with each share spread evenly over the interval around its Ritz value.
         """
         sketch, expansion = self._sketch, self.expansion
-        if len(sketch.values) == 1:
-            values = np.array([sketch.low, sketch.high])
-        else:
-            values = np.r_[sketch.low, sketch.values[1:] / 2 + sketch.values[:-1] / 2, sketch.high]
+        values = np.r_[sketch.low, sketch.values[1:] / 2 + sketch.values[:-1] / 2, sketch.high]
         edges, z = (values - expansion.centre) / expansion.radius, expansion.scaled_z[:, None]
         left, span = edges[:-1] - z.real, np.maximum(np.diff(edges), 1e-3 * z.imag)
-        angle = np.arctan2(span * z.imag, z.imag**2 + left * (left + span))
-        density = angle / span @ sketch.shares
+        mean = np.arctan2(span * z.imag, z.imag**2 + left * (left + span)) / span  # by interval
         gap = np.maximum(0, np.maximum(left, -left - span))
-        height = z.imag / (2 * z.imag**2 + gap**2)  # the Lorentzian's mean, weighted by itself
-        variance = 2 / expansion.nodes * (height * angle / span @ sketch.shares)
-        return density, np.sqrt(variance)
+        height = z.imag / (2 * z.imag**2 + gap**2)  # about the mean square over the mean
+        variance = 2 / expansion.sizes.nodes * (height * mean @ sketch.shares)
+        return mean @ sketch.shares, np.sqrt(variance)
 
     def vectors_for(self, target: float, one_vector: float | None = None) -> int:
-        """To bring the noise down to ``target``, from one vector's: by default `likely_bound`."""
+        """The vectors that lower the noise to ``target`` from one's, by default `likely_error`."""
         if one_vector is None:
-            one_vector = likely_bound(self.expansion.z, *self.one_vector)
-        nodes, fewest = self.expansion.nodes, self.expansion.fewest_vectors
-        return min(whole_bundles(min(one_vector / target, nodes) ** 2, fewest), nodes)
+            one_vector = likely_error(self.expansion.z, *self.one_vector)
+        sizes = self.expansion.sizes
+        needed = min(one_vector / target, sizes.nodes) ** 2
+        return min(whole_bundles(needed, fewest_vectors(sizes)), sizes.nodes)
 
     def seconds(self, vectors: int) -> float:
-        """For so many random vectors, and those that measure a cap's bias."""
-        probes = 0 if self.expansion.cap is None else self.expansion.fewest_vectors
+        """The forecast for so many random vectors, and for the probes of a cap's bias."""
+        probes = fewest_vectors(self.expansion.sizes) if self.expansion.cap else 0
         return self.expansion.seconds(vectors) + self.expansion.seconds(probes)
 
     def sampling(self, target: float, forecast: int, stream: Stream) -> Sampling:
-        """Start below the forecast, and let the measured spread decide how many more to take."""
-        expansion = self.expansion
-        # Fewer than a full bundle would save little, and misjudge their own spread more often.
-        first = min(forecast, whole_bundles(max(forecast / 3, 2 * FEWEST_VECTORS)))
-        first = first if forecast < expansion.nodes else forecast
+        """Start with fewer vectors than forecast, and let their spread decide on more."""
+        expansion, first = self.expansion, forecast
+        if forecast < expansion.sizes.nodes:
+            # Fewer than a full bundle would save little, and misjudge their spread more often.
+            first = min(forecast, whole_bundles(max(forecast / 3, 2 * BUNDLE)))
         affordable = _TOP_UP_SECONDS / expansion.seconds(expansion.width) * expansion.width
         most = whole_bundles(max(8 * forecast, affordable))
         return Sampling(self.problem.entropy(stream), first, most, target, self.bias)
 
-    def method_stage(self, vectors: int | None = None) -> Stage:
-        expansion, selected, cure = self.expansion, self.problem.selected, "use method='regions'"
-        if vectors is None:
-            vectors = self.vectors_for(self.problem.accuracy)
-            sampling = self.sampling(self.problem.accuracy, vectors, Stream.METHOD)
-        else:
-            sampling = Sampling(self.problem.entropy(Stream.METHOD), vectors, vectors, 0, self.bias)
-        if self.problem.groups:
-            return self._work_by_group(sampling, cure)
-        if selected is None:
-            return self.stage(
-                partial(_reduce, expansion, None, sampling), self.seconds(vectors), cure
-            )
-        node_seconds = self.for_nodes.seconds(len(selected))
-        seconds = node_seconds + (len(selected) < expansion.nodes) * self.seconds(vectors)
-        reduce = partial(_reduce, expansion, self.for_nodes, sampling)
-        work = self.stage(reduce, seconds, cure, self.for_nodes)
-        self._refuse_too_many_nodes(cure)
-        return work
-
-    def by_group(self, sampling: Sampling) -> tuple[Expansion, GroupSampling]:
-        """How to bring each group's density to the sampling's target, if it has one."""
+    def group_plan(self, sampling: Sampling) -> GroupPlan:
+        """The plan that brings each group's density to the sampling's target, if it has one."""
         sizes, expansion = self.problem.group_sizes, self.for_nodes
         assert sizes is not None
-        expansion = replace(expansion, groups=len(sizes))
         if not sampling.target:
-            return expansion, GroupSampling(sampling, 0, 0, sampling.first)
-        for_all = (likely_bound(expansion.z, *self.one_vector) / sampling.target) ** 2
-        plan = GroupSampling.cheapest(sampling, sizes, for_all)
-        return replace(expansion, groups=len(sizes) if plan.vectors else 0), plan
+            return GroupPlan(replace(expansion, groups=len(sizes)), sampling, 0, 0, sampling.first)
+        for_all = (likely_error(expansion.z, *self.one_vector) / sampling.target) ** 2
+        return GroupPlan.cheapest(expansion, sampling, sizes, for_all)
 
-    def _work_by_group(self, sampling: Sampling, cure: str) -> Stage:
-        (expansion, plan), selected = self.by_group(sampling), self.problem.selected
-        seconds = plan.seconds(expansion) + expansion.seconds(
-            0 if selected is None else len(selected)
-        )
-        work = self.stage(partial(_reduce_by_group, expansion, plan), seconds, cure, expansion)
-        self._refuse_too_many_nodes(cure)
-        return work
-
-    def _refuse_too_many_nodes(self, cure: str) -> None:
-        count = 0 if self.problem.selected is None else len(self.problem.selected)
-        admit_held_outputs(16.0 * count * len(self.problem.z))
-        if (seconds := self.for_nodes.seconds(count)) > _MOST_NODE_SECONDS:
+    def method_stage(self, vectors: int | None = None) -> Stage:
+        """The stage that computes the grid, with so many random vectors or as many as it needs."""
+        problem = self.problem
+        if vectors is None:
+            vectors = self.vectors_for(problem.accuracy)
+            sampling = self.sampling(problem.accuracy, vectors, Stream.METHOD)
+        else:
+            sampling = Sampling(problem.entropy(Stream.METHOD), vectors, vectors, 0, self.bias)
+        count = 0 if problem.selected is None else len(problem.selected)
+        plan, uncapped, seconds = None, self.for_nodes if count else self.expansion, 0.0
+        if problem.groups:
+            plan = self.group_plan(sampling)
+            uncapped, seconds = plan.expansion, plan.seconds
+        elif count < problem.matrix.size:
+            seconds = self.seconds(vectors)
+        node_seconds = uncapped.seconds(count) if count else 0
+        compute = partial(_compute_points, self.expansion, sampling, uncapped, plan)
+        stage = self.stage(compute, seconds + node_seconds, _CURE, uncapped)
+        admit_held_outputs(16.0 * count * len(problem.z))
+        if node_seconds > _MOST_NODE_SECONDS:
             raise InputError(
                 f"KPM solves nodes one by one, and {count:,} of them would take about "
-                f"{format_duration(seconds)}: name fewer in local, or {cure}"
+                f"{format_duration(node_seconds)}: name fewer in local, or {_CURE}"
             )
+        return stage
 
     def stage(
         self,
         compute: Callable[..., Findings],
         seconds: float,
         cure: str,
-        widest: Expansion | None = None,
+        longest: Expansion | None = None,
     ) -> Stage:
-        """A stage of products with the matrix: whole on each worker if it fits, else on blocks."""
-        widest = widest or self.expansion
-        if not widest.terms <= MOST_TERMS:
-            raise InputError(widest.too_long(cure))
-        held = 40.0 * widest.parts * (widest.entries + widest.nodes)
-        task_bytes = max(widest.task_bytes, self.expansion.task_bytes)
-        whole = WholeMatrix(prepare, held, task_bytes)
-        if may_be_loaded(self.problem.matrix) and self._fits(whole):
-            return Stage(compute, whole, seconds)
-        return Stage(compute, blocks_of(self.expansion, self._partition), seconds)
+        """A stage that uses this expansion, and perhaps a longer one. Too long a one is refused."""
+        longest = longest or self.expansion
+        if not longest.terms <= MOST_TERMS:
+            raise InputError(longest.too_long(cure))
+        task_bytes = max(longest.task_bytes, self.expansion.task_bytes)
+        return Stage(compute, self._products.layout(task_bytes, self.expansion.dtype), seconds)
 
 
-def _reduce(
+def _compute_points(
     expansion: Expansion,
-    for_nodes: Expansion | None,
     sampling: Sampling,
+    for_nodes: Expansion,
+    groups: GroupPlan | None,
     runner: StageRunner,
 ) -> Findings:
+    """Solve the selected nodes, and estimate the groups' means or else the mean over all nodes."""
     local, selected = {}, runner.selected
-    if for_nodes is not None and selected is not None:
+    if selected is not None:
         trace, local["local_resolvent"] = solve_nodes(runner, for_nodes, selected)
-    if selected is None or len(selected) < expansion.nodes:
-        trace = estimate_trace(runner, expansion, sampling)
-    exact = np.zeros(len(expansion.z), bool)
-    return Findings({"resolvent": trace.resolvent, "stderr": trace.stderr, "exact": exact}, local)
-
-
-def _reduce_by_group(expansion: Expansion, plan: GroupSampling, runner: StageRunner) -> Findings:
-    selected = runner.selected
-    totals = estimate_groups(runner, expansion, plan) | {"exact": np.zeros(len(expansion.z), bool)}
-    del totals["vectors"]
-    if selected is None:
-        return Findings(totals)
-    return Findings(totals, {"local_resolvent": solve_nodes(runner, expansion, selected)[1]})
+    if groups:
+        totals = groups.estimate(runner)
+    else:
+        if selected is None or len(selected) < expansion.sizes.nodes:
+            trace = estimate_trace(runner, expansion, sampling)
+        totals = {"resolvent": trace.resolvent, "stderr": trace.stderr}
+    return Findings(totals | {"exact": np.zeros(len(expansion.z), bool)}, local)

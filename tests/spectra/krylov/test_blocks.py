@@ -8,8 +8,8 @@ import scipy.sparse as sp
 
 import loopy_dist as ld
 from loopy_dist.engine import sizing
-from loopy_dist.spectra import bounds
-from loopy_dist.spectra.krylov import block_driver, method
+from loopy_dist.spectra import sample
+from loopy_dist.spectra.krylov import estimates, method
 from loopy_dist.spectra.krylov.chebyshev import ChebyshevModel
 from tests.engine import faults
 
@@ -43,7 +43,7 @@ def script(monkeypatch):
 @pytest.fixture
 def large(tmp_path, monkeypatch, capped):
     """A saved graph that counts as too large to load, so that its cap comes from a sample."""
-    monkeypatch.setattr(bounds, "_LARGEST_LOADED", 0)
+    monkeypatch.setattr(sample, "_LARGEST_LOADED", 0)
     ld.read_graph(MATRIX).save(tmp_path / "graph.zarr")
     return ld.read_graph(tmp_path / "graph.zarr")
 
@@ -58,7 +58,7 @@ def test_workers_without_room_for_the_matrix_get_the_same_from_blocks(capped, mo
     assert not script.orders
     monkeypatch.setattr(sizing, "fits_whole", lambda *_: False)
     divided = ld.spectral_density(MATRIX, X, blocks=3, **JOB)
-    assert any(model.cap for model in models(script))
+    assert any(model.expansion.cap for model in models(script))
     np.testing.assert_allclose(divided.density, whole.density, rtol=2e-4)
 
 
@@ -76,25 +76,25 @@ def test_a_cap_that_only_the_sample_can_bear_is_raised(tmp_path, monkeypatch, ca
     nx.add_star(graph, range(8200, 8500))
     for hub in range(0, 40, 10):
         graph.add_edges_from((hub, leaf) for leaf in range(8201, 8500))
-    monkeypatch.setattr(bounds, "_LARGEST_LOADED", 0)
-    monkeypatch.setattr("loopy_dist.spectra.sample._ENTRIES", 30_000)
+    monkeypatch.setattr(sample, "_LARGEST_LOADED", 0)
+    monkeypatch.setattr(sample, "_SAMPLED_ENTRIES", 30_000)
     ld.read_graph(graph).save(tmp_path / "graph.zarr")
     x = np.linspace(-1.5, 0.5, 5)
     found = ld.spectral_density(tmp_path / "graph.zarr", x, eta=0.6, vectors=4)
     swept = models(script)
-    assert swept[0].cap and swept[0].cap != swept[-1].cap
+    assert swept[0].cap and swept[0].cap != swept[-1].expansion.cap
     exact = ld.spectral_density(graph, x, eta=0.6, method="exact")
     assert (abs(found.density - exact.density) < 5 * found.stderr).all()
 
 
 def test_an_interval_that_is_too_narrow_is_widened(large, monkeypatch):
-    right, plain = ld.spectral_density(large, X, **JOB), block_driver.first_harmless
+    right, plain = ld.spectral_density(large, X, **JOB), estimates.first_harmless
 
     def too_narrow(*arguments):
-        found = plain(*arguments)
-        return found._replace(sketch=found.sketch._replace(high=0.8 * found.sketch.high))
+        cap, sketch = plain(*arguments)
+        return cap, sketch._replace(high=0.8 * sketch.high)
 
-    monkeypatch.setattr(block_driver, "first_harmless", too_narrow)
+    monkeypatch.setattr(estimates, "first_harmless", too_narrow)
     np.testing.assert_allclose(ld.spectral_density(large, X, **JOB).density, right.density, 2e-3)
 
 
@@ -134,8 +134,8 @@ def test_a_killed_worker_changes_nothing(large, script, processes):
 def test_an_impurity_outside_the_sample_is_capped(height, tmp_path, monkeypatch, capped, script):
     chain = sp.diags_array([np.ones(2999)] * 2, offsets=[-1, 1]).tolil()
     chain[2500, 2500] = height
-    monkeypatch.setattr(bounds, "_LARGEST_LOADED", 0)
-    monkeypatch.setattr("loopy_dist.spectra.sample._ENTRIES", 1000)
+    monkeypatch.setattr(sample, "_LARGEST_LOADED", 0)
+    monkeypatch.setattr(sample, "_SAMPLED_ENTRIES", 1000)
     ld.read_graph(chain.tocsr()).save(tmp_path / "graph.zarr")
     ld.spectral_density(tmp_path / "graph.zarr", [-1, 1], eta=1, vectors=4)
     assert models(script)[-1].steps < 100

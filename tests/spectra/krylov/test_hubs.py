@@ -8,9 +8,10 @@ import scipy.sparse as sp
 import loopy_dist as ld
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
-from loopy_dist.spectra.krylov import hubs, method
-from loopy_dist.spectra.krylov.hubs import Cap
-from loopy_dist.spectra.krylov.method import KpmAnalysis
+from loopy_dist.spectra.krylov import method
+from loopy_dist.spectra.krylov.lanczos import Sketch
+from loopy_dist.spectra.krylov.operator import Cap
+from loopy_dist.spectra.methods import Methods
 from loopy_dist.spectra.problem import Problem
 from tests.spectra.hard_graphs import from_edges, laplacian, power_law, with_hub, with_impurity
 
@@ -55,9 +56,9 @@ def test_a_cap_keeps_the_resolvent_at_its_centre():
 
 @pytest.mark.parametrize("name", ["a hub", "an impurity"])
 def test_a_cap_shortens_the_series(name):
-    analysis = KpmAnalysis(
+    analysis = Methods(
         Problem(operator(MATRICES[name]), X + 0.2j, 1e-3, 0, None), lambda _: True
-    )
+    ).kpm
     assert analysis.expansion.terms < analysis.for_nodes.terms / 3
 
 
@@ -69,7 +70,7 @@ def test_the_bias_is_small_and_counted(name):
 
 @pytest.mark.parametrize("name", ["heavy edges", "a heavy clique"])
 def test_a_cap_that_is_too_low_is_raised_as_the_job_runs(name, monkeypatch):
-    monkeypatch.setattr(hubs, "_share_within", lambda _, centre, reach: 0 * reach)
+    monkeypatch.setattr(Sketch, "share_within", lambda _, centre, reach: 0 * reach)
     found = ld.spectral_density(MATRICES[name], X, eta=0.2, method="kpm", accuracy=0.002)
     assert true_error(found, MATRICES[name]) < 0.002
 

@@ -6,12 +6,15 @@ import pytest
 import scipy.sparse as sp
 
 import loopy_dist as ld
-from loopy_dist.engine.job import Findings
+from loopy_dist.engine.launch import run_temporary
+from loopy_dist.engine.runner import StageRunner
+from loopy_dist.engine.site import RunOptions
+from loopy_dist.engine.stage import Findings
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.spectra.krylov import method
 from loopy_dist.spectra.krylov.estimates import Sampling, estimate_trace
-from loopy_dist.spectra.krylov.method import KpmAnalysis
+from loopy_dist.spectra.methods import Methods
 from loopy_dist.spectra.problem import Problem
 
 X = np.linspace(-4, 6, 41)
@@ -34,19 +37,13 @@ def density(matrix, z):
     return -(1 / (z - np.linalg.eigvalsh(matrix.toarray())[:, None])).mean(axis=0).imag / np.pi
 
 
-def problem_of(matrix, z, seed=0):
-    return Problem(Matrix(rows_of_graph(ld.read_graph(matrix))), z, 1e-3, seed, None)
+def analysis_of(matrix, z):
+    problem = Problem(Matrix(rows_of_graph(ld.read_graph(matrix))), z, 1e-3, 0, None)
+    return Methods(problem, lambda _: True).kpm
 
 
-def totals(work, threads=1):
-    """Run a job without the engine, as if on some number of threads."""
-
-    class InOrder:
-        def map(self, task, items):
-            return (task(prepared, item) for item in items)
-
-    prepared, InOrder.threads = work.prepare(work.matrix.whole()), threads
-    return work.reduce(InOrder(), None).totals
+def totals(analysis, stage):
+    return run_temporary(stage, analysis.problem.matrix, RunOptions())
 
 
 AWKWARD = {
@@ -89,10 +86,9 @@ def test_a_smaller_tol_is_honored():
 
 
 def test_the_standard_error_is_calibrated():
-    z = X + 0.1j
-    runs = [totals(KpmAnalysis(problem_of(CLUSTERED, z, seed)).work(48)) for seed in range(40)]
-    expected = density(CLUSTERED, z)
-    scores = np.array([(-r["resolvent"].imag / np.pi - expected) / r["stderr"] for r in runs])
+    graph, expected = ld.read_graph(CLUSTERED), density(CLUSTERED, X + 0.1j)
+    runs = [ld.spectral_density(graph, X, eta=0.1, vectors=48, seed=seed) for seed in range(40)]
+    scores = np.array([(found.density - expected) / found.stderr for found in runs])
     assert 0.92 < scores.std() < 1.12
     assert abs(scores.mean()) < 0.1
     assert 0.92 < (abs(scores) < 2).mean() < 0.975
@@ -129,54 +125,57 @@ def test_an_ensemble_does_not_share_its_vectors():
 
 
 def test_more_vectors_follow_a_forecast_that_was_too_low():
-    analysis = KpmAnalysis(problem_of(CLUSTERED, X + 0.1j))
+    analysis = analysis_of(CLUSTERED, X + 0.1j)
     analysis.one_vector = np.ones(len(X)), np.zeros(len(X))
-    found = totals(analysis.work())
+    found = totals(analysis, analysis.method_stage())
     assert found["stderr"].sum() < 0.0101 * -found["resolvent"].imag.sum() / np.pi
 
 
 def vectors_taken(analysis, most, shortfall=None):
     sampling, counts = Sampling((0,), 8, most, 1e-9, 0), []
 
-    def reduce(mapper, _):
-        counts.append(estimate_trace(mapper, analysis.expansion, sampling, shortfall).vectors)
-        return Findings({})
+    def compute(runner):
+        counts.append(estimate_trace(runner, analysis.expansion, sampling, shortfall).vectors)
+        return Findings({"done": np.array(True)})
 
-    totals(analysis.job(reduce, 0, ""))
+    totals(analysis, analysis.stage(compute, 0, ""))
     return counts
 
 
 def test_no_vectors_are_added_against_an_error_that_they_cannot_lower():
     matrix = sp.diags_array(np.linspace(-1, 1, 5000))
-    analysis = KpmAnalysis(problem_of(matrix, X + 0.1j)).on_grid(X + 0.1j, tol=0.1)
+    analysis = analysis_of(matrix, X + 0.1j).on_grid(X + 0.1j, tol=0.1)
     assert vectors_taken(analysis, 1000) == [8]
 
 
 def test_no_vectors_are_added_against_a_shortfall_that_is_mostly_bias():
-    analysis = KpmAnalysis(problem_of(CLUSTERED, X + 0.1j))
+    analysis = analysis_of(CLUSTERED, X + 0.1j)
     assert vectors_taken(analysis, 500, lambda trace: 2 + trace.stderr.max()) == [8]
 
 
 def test_bounds_that_are_too_narrow_are_widened():
-    analysis = KpmAnalysis(problem_of(KARATE, X + 0.1j))
+    analysis = analysis_of(KARATE, X + 0.1j)
     analysis.expansion = replace(analysis.expansion, low=-4.4, high=2.0)
-    found = -totals(analysis.work())["resolvent"].imag / np.pi
+    found = -totals(analysis, analysis.method_stage())["resolvent"].imag / np.pi
     np.testing.assert_allclose(found, density(KARATE, X + 0.1j), rtol=1e-3)
 
 
 @pytest.mark.parametrize("vectors", [None, 5, 37])
-def test_the_number_of_threads_changes_nothing(vectors):
-    work = KpmAnalysis(problem_of(CLUSTERED, X + 0.2j)).work(vectors)
-    alone = totals(work)
+def test_the_number_of_threads_changes_nothing(vectors, monkeypatch):
+    def resolvent_on(threads):
+        monkeypatch.setattr(StageRunner, "threads", threads)
+        return ld.spectral_density(CLUSTERED, X, eta=0.2, method="kpm", vectors=vectors).resolvent
+
+    alone = resolvent_on(1)
     for threads in (2, 7, 64):
-        np.testing.assert_allclose(totals(work, threads)["resolvent"], alone["resolvent"], 1e-12)
+        np.testing.assert_allclose(resolvent_on(threads), alone, 1e-12)
 
 
 def test_worker_processes_give_the_same(processes):
     options = {"eta": 0.2, "vectors": 40, "local": [700, 3]}
     found = ld.spectral_density(CLUSTERED, X, client=processes, **options)
-    alone = totals(KpmAnalysis(problem_of(CLUSTERED, X + 0.2j)).work(40))
-    np.testing.assert_allclose(found.resolvent, alone["resolvent"], rtol=1e-12)
+    alone = ld.spectral_density(CLUSTERED, X, eta=0.2, vectors=40)
+    np.testing.assert_allclose(found.resolvent, alone.resolvent, rtol=1e-12)
     expected = local_resolvent(CLUSTERED, X + 0.2j)[[700, 3]]
     np.testing.assert_allclose(found.local_resolvent.imag, expected.imag, rtol=1e-3)
 
