@@ -20,8 +20,7 @@ from loopy_dist.memory import peak_memory
 from loopy_dist.models.block_model import UserBlockModel
 from loopy_dist.neighborhoods import planning
 from loopy_dist.spectra.krylov.chebyshev import sum_series, terms_needed
-from loopy_dist.spectra.neighborhoods import model as neighborhoods
-from loopy_dist.spectra.neighborhoods.method import count
+from loopy_dist.spectra.neighborhoods import method as neighborhoods
 
 __all__ = [
     "multiply_adds",
@@ -44,7 +43,7 @@ def start_timing() -> None:
     for name, owner, attribute in (
         ("request", planning, "request_messages"),
         ("plan", neighborhoods, "_plan_block"),
-        ("sweep", neighborhoods.NeighborhoodSpectra, "sweep"),
+        ("sweep", neighborhoods.NeighborhoodModel, "sweep"),
     ):
         timed = _timed(name, getattr(owner, attribute))
         _patches.enter_context(mock.patch.object(owner, attribute, timed))
@@ -78,15 +77,15 @@ def _timed(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
 
 def multiply_adds(run: Callable[[], Any]) -> float:
     """The complex multiply-adds for one sweep and point of ``run``, a spectrum in one block."""
-    compile_program, programs = neighborhoods.compile_program, []
+    compile_instructions, compiled = neighborhoods.compile_instructions, []
 
     def keep(layout: Any) -> Any:
-        programs.append(compile_program(layout))
-        return programs[-1]
+        compiled.append(compile_instructions(layout))
+        return compiled[-1]
 
-    with mock.patch.object(neighborhoods, "compile_program", keep):
+    with mock.patch.object(neighborhoods, "compile_instructions", keep):
         run()
-    return count(programs[0]).multiply_adds.sum()
+    return neighborhoods.count_operations(compiled[0]).multiply_adds.sum()
 
 
 def sweep_seconds(run: Callable[[], Any], is_built_in: bool) -> float:

@@ -11,13 +11,25 @@ STORE_WRITE_SECONDS = 1e-9  # for one byte
 STORE_READ_SECONDS = 4e-10  # for one byte
 COPY_SECONDS = 1.5e-10  # for one byte of messages between the blocks of one worker
 
-# Spectra: neighborhoods
+# Spectra: neighborhoods. Each is for one sweep of one grid point, in a full set of lanes.
+PIECE_SECONDS_PER_MULTIPLY_ADD = 1.2e-10  # complex, in the elimination of a piece
+PIECE_SECONDS_PER_COLUMN = 2.5e-9  # to eliminate one member, apart from those
+SPECTRAL_MESSAGE_SECONDS = 2.5e-9  # to read one message, and to form and write one
 
 # Spectra: regions and the sparse exact method
 CUT_SECONDS_PER_EDGE = 1.3e-6  # to cut the graph into regions, and to plan them
 REGION_SWEEPS_SECONDS_PER_EDGE = 4e-8  # for all sweeps of one grid point, before the cut is known
+ORDERING_SECONDS_PER_EDGE = 4e-7  # to order and plan a graph that is not cut
+# To eliminate and invert a region once, for a full set of lanes in double precision:
+ELIMINATION_SECONDS_PER_SQUARE = 1.8e-9  # for each unit of the factor's squared column counts
+ELIMINATION_SECONDS_PER_ENTRY = 1.2e-8  # for each entry of the factor below the diagonal
+ELIMINATION_SECONDS_PER_COLUMN = 5e-8
 
-# Spectra: dense eigenvalues
+# Spectra: dense eigenvalues, of a real component with n nodes
+EIGEN_SECONDS_PER_CUBE = 1e-10  # times n³, and twice that with eigenvectors
+EIGEN_SECONDS_PER_SQUARE = 4e-8  # times n²
+EIGEN_SECONDS_PER_COMPONENT = 3e-4  # to extract it and call LAPACK
+EIGEN_SECONDS_PER_TERM = 5e-9  # for one eigenvalue at one grid point
 
 # Spectra: KPM and Lanczos
 # To multiply one matrix entry by a cache line of vectors, at 10^4, 10^5.5 and 10^6.5 nodes:

@@ -22,7 +22,6 @@ from loopy_dist.spectra.neighborhoods.method import neighborhoods_stage
 from loopy_dist.spectra.problem import Problem
 from loopy_dist.spectra.regions.cut import Cutter
 from loopy_dist.spectra.regions.method import RegionAnalysis
-from loopy_dist.spectra.regions.tiled_method import TiledAnalysis
 from loopy_dist.spectra.sample import echo_time
 from loopy_dist.validation import one_of, optional_whole_number
 
@@ -83,7 +82,7 @@ class Methods:
     def __init__(self, problem: Problem, fits: Fits) -> None:
         self.problem, self.fits = problem, fits
         self.products = Products(problem.matrix, fits)
-        self._tiled: dict[int | None, TiledAnalysis] = {}
+        self._regions: dict[int | None, RegionAnalysis] = {}
 
     def stage(self, settings: Settings) -> Stage:
         """The stage that computes the grid by ``settings["method"]``, with its options."""
@@ -148,10 +147,10 @@ class Methods:
         """The time that a wave needs to cross the graph and return, which limits an audit's η."""
         return echo_time(self.problem.matrix)
 
-    def regions(self, region_size: int | None = None) -> RegionAnalysis | TiledAnalysis:
-        if not self.problem.matrix.rows.tiles:
-            return RegionAnalysis(self.problem, self.cutter, region_size)
-        return self._tiled.setdefault(region_size, TiledAnalysis(self.problem, region_size))
+    def regions(self, region_size: int | None = None) -> RegionAnalysis:
+        cutter = None if self.problem.matrix.rows.tiles else self.cutter
+        analysis = RegionAnalysis(self.problem, cutter, region_size)
+        return self._regions.setdefault(region_size, analysis)
 
     def _candidate(self, method: str, cost: Cost, is_exact: bool) -> Candidate:
         running = cost.plan_bytes + cost.state_bytes + cost.indivisible_bytes

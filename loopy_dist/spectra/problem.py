@@ -16,7 +16,7 @@ GROUP = "group"  # the name of each node's group among a job's values by node
 
 
 def checked_aim(accuracy: Any, tol: Any) -> tuple[float | None, float]:
-    """Check both. Returns the accuracy, if given, and a ``tol`` that is tight enough for it."""
+    """Check the two arguments. Returns the accuracy, if any, and a ``tol`` tight enough for it."""
     tol = positive_number("tol", tol)
     if accuracy is None:
         return None, tol
@@ -37,7 +37,7 @@ def settings_after(audit: Mapping[str, Any] | None, settings: dict[str, Any]) ->
 
 
 class Stream(IntEnum):
-    """The uses of random numbers, which must not share any."""
+    """The independent streams of random numbers, one for each use."""
 
     METHOD = 0
     CHECK = 1
@@ -64,7 +64,13 @@ class Problem:
 
     @property
     def groups(self) -> int:
+        """The number of groups."""
         return 0 if self.group_sizes is None else len(self.group_sizes)
+
+    @property
+    def wanted(self) -> int:
+        """The number of nodes whose own results are wanted."""
+        return 0 if self.selected is None else len(self.selected)
 
     def entropy(self, stream: Stream) -> tuple[int, ...]:
         """The seed of a stream of random numbers.

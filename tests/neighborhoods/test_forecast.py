@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 
 import loopy_dist as ld
+from loopy_dist import rates
 from loopy_dist.engine import sizing
-from loopy_dist.spectra.neighborhoods import method, model
+from loopy_dist.spectra.neighborhoods import method
+from loopy_dist.spectra.neighborhoods.compiler import Instructions
 
 
 @pytest.fixture
@@ -38,17 +40,18 @@ def cone(graph):
     ids=["wheel", "one point", "wide eta", "fan", "prism", "random cone", "clustered"],
 )
 def test_a_spectrum(graph, points, eta, forecasts, monkeypatch):
-    swept, sweep_block = [], model.sweep_block
+    swept, sweep = [], method.NeighborhoodModel.sweep
 
-    def counting(program, wanted, z, *state):
-        counts = method.count(program)
-        seconds = method._MULTIPLY_ADD_SECONDS * counts.multiply_adds.sum()
-        seconds += method._COLUMN_SECONDS * counts.columns.sum()
-        seconds += method._MESSAGE_SECONDS * len(program.message_slot)
-        swept.append(seconds * 8 * -(-len(z) // 8))
-        return sweep_block(program, wanted, z, *state)
+    def counting(model, plan, phase, columns, *state):
+        code = Instructions(*(plan.arrays[name] for name in Instructions._fields))
+        counts = method.count_operations(code)
+        seconds = rates.PIECE_SECONDS_PER_MULTIPLY_ADD * counts.multiply_adds.sum()
+        seconds += rates.PIECE_SECONDS_PER_COLUMN * counts.columns.sum()
+        seconds += rates.SPECTRAL_MESSAGE_SECONDS * len(code.message_slot)
+        swept.append(seconds * 8 * -(-len(columns) // 8))
+        return sweep(model, plan, phase, columns, *state)
 
-    monkeypatch.setattr(model, "sweep_block", counting)
+    monkeypatch.setattr(method.NeighborhoodModel, "sweep", counting)
     ld.spectral_density(graph, np.linspace(0.3, 1.7, points), eta=eta, r=1)
     assert 1 / 3 < forecasts[0] / sum(swept) < 5  # a small sample may ring for longer
 

@@ -122,7 +122,8 @@ def test_a_dense_component_beside_a_long_sparse_one():
     order = np.random.default_rng(0).permutation(1800)
     matrix = block_diag(random_matrix(300, 300, 1), nx.to_numpy_array(nx.cycle_graph(1500)))
     matrix, x = matrix[np.ix_(order, order)], np.linspace(-2, 2, 101)
-    assert analysis(matrix, x)._cheapest(np.inf).is_dense.sum() == 1
+    partition = analysis(matrix, x).stage().layout.partition(1)
+    assert np.array_equal(partition.common["dense_nodes"], np.flatnonzero(order < 300))
     values, vectors = np.linalg.eigh(matrix)
     expected = vectors**2 @ (1 / (x + 0.05j - values[:, None]))
     options = {"method": "exact", "local": True, "blocks": 2}

@@ -9,8 +9,8 @@ import loopy_dist as ld
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.spectra import exact
-from loopy_dist.spectra.regions import cost
-from loopy_dist.spectra.regions.cut import Cutter, TileCutter
+from loopy_dist.spectra.regions import method as region_method
+from loopy_dist.spectra.regions.cut import Cutter
 from tests.graph.tiled import tiled
 from tests.reference.regions import literal_local_resolvent as literal_regions
 from tests.reference.spectra import dense_local_resolvent, literal_local_resolvent
@@ -79,7 +79,7 @@ def test_regions_solve_the_literal_equations_on_processes(processes):
 def test_on_tiles(tmp_path):
     graph = tiled(LOOPY, tmp_path / "graph", 40)
     rows = rows_of_graph(graph)
-    cutters = [TileCutter(Matrix(rows), tile) for tile in range(rows.tiles)]
+    cutters = [Cutter(Matrix(rows), tile) for tile in range(rows.tiles)]
     regions = [one.nodes[edges] for one in cutters for edges in edge_lists(one.regions(None))]
     expected = literal_regions(LOOPY.toarray(), regions, Z[4])
     np.testing.assert_allclose(local(graph, method="regions", blocks=3)[:, 4], expected, rtol=1e-7)
@@ -140,7 +140,7 @@ def test_a_large_hofstadter_lattice_at_a_small_eta():
     ids=["double", "tiles", "single"],
 )
 def test_large_regions_sweep_alike_in_any_gauge(tile_edges, eta, rtol, monkeypatch, tmp_path):
-    monkeypatch.setattr(cost, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(region_method, "_WORTH_COMPILING", 0)
     graphs = [lattice := open_lattice(100)[0], in_another_gauge(lattice)]
     if tile_edges:
         graphs = [tiled(one, tmp_path / str(k), tile_edges) for k, one in enumerate(graphs)]

@@ -57,15 +57,15 @@ def test_a_fault_at_the_poles_of_a_function_is_an_error(inject):
 
 
 def test_a_fault_fails_neighborhoods_that_would_be_exact(monkeypatch):
-    graph, clean = nx.barbell_graph(6, 2), sweep.empty_scratch
+    graph, clean = nx.barbell_graph(6, 2), sweep._new_buffers
     assert ld.spectral_density(graph, X, eta=0.05, r=1).exact
 
-    def empty_scratch(program):
-        scratch = clean(program)
-        scratch.front[:] = 0.5
-        return scratch
+    def new_buffers(code):
+        buffers = clean(code)
+        buffers.front[:] = 0.5
+        return buffers
 
-    monkeypatch.setattr(sweep, "empty_scratch", empty_scratch)
+    monkeypatch.setattr(sweep, "_new_buffers", new_buffers)
     with pytest.raises(ld.RunError, match="failed its own check"):
         ld.spectral_density(graph, X, eta=0.05, r=1, max_sweeps=20)
 

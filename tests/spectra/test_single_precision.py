@@ -6,7 +6,7 @@ import pytest
 
 import loopy_dist as ld
 from loopy_dist.graph.generators import triangle_graph
-from loopy_dist.spectra.neighborhoods import model, precision
+from loopy_dist.spectra.neighborhoods import method
 
 GRAPH, X = triangle_graph(600), np.array([-30, -3, -2, -1, 0, 0.5, 2, 5, 7])
 
@@ -14,14 +14,14 @@ GRAPH, X = triangle_graph(600), np.array([-30, -3, -2, -1, 0, 0.5, 2, 5, 7])
 @pytest.fixture
 def kinds(monkeypatch):
     """The types of the messages that are swept, where no graph is too small."""
-    seen, plain = set(), model.sweep_block
+    seen, sweep = set(), method.NeighborhoodModel.sweep
 
-    def sweep_block(program, wanted, z, messages, *more):
-        seen.add(messages.dtype.name)
-        return plain(program, wanted, z, messages, *more)
+    def noting(model, plan, phase, points, state, coefficients):
+        seen.add(state["messages"].dtype.name)
+        return sweep(model, plan, phase, points, state, coefficients)
 
-    monkeypatch.setattr(model, "sweep_block", sweep_block)
-    monkeypatch.setattr(precision, "_FEWEST_MESSAGES", 0)
+    monkeypatch.setattr(method.NeighborhoodModel, "sweep", noting)
+    monkeypatch.setattr(method, "_FEWEST_MESSAGES", 0)
     return seen
 
 
@@ -43,7 +43,7 @@ def test_the_bound_holds_at_its_limit(kinds, monkeypatch):
     job = {"eta": 0.012, "r": 1, "max_sweeps": 30, "local": True}
     single = ld.spectral_density(GRAPH, X[1:], **job)
     assert kinds == {"float32"}
-    monkeypatch.setattr(precision, "_FEWEST_MESSAGES", np.inf)
+    monkeypatch.setattr(method, "_FEWEST_MESSAGES", np.inf)
     double = ld.spectral_density(GRAPH, X[1:], **job)
     errors = np.abs(single.local_density - double.local_density).mean(axis=0) / double.density
     assert 0 < errors.max() < 1e-3 / 30
@@ -69,5 +69,5 @@ def test_a_point_that_only_rounding_moves_stays_converged():
     history[:, 1] = -1
     history[:, 2] = np.column_stack([np.maximum(0.7 ** np.arange(400), 1e-7), np.full(400, 1e-7)])
     history[:, 2, 1] *= 50  # quiet too, but it never showed that it was dying out
-    assert not precision.has_converged(history, 1e-3, 0).any()
-    assert precision.has_converged(history, 1e-3, 1e-5).tolist() == [True, False]
+    assert not method.has_converged(history, 1e-3, 0).any()
+    assert method.has_converged(history, 1e-3, 1e-5).tolist() == [True, False]

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import loopy_dist as ld
-from loopy_dist.spectra.regions import cost, model
+from loopy_dist.spectra.regions import method
+from loopy_dist.spectra.regions.model import RegionModel
 from tests.graph.tiled import tiled
 from tests.spectra.magnetic import with_random_phases
 
@@ -19,14 +20,15 @@ pytestmark = pytest.mark.filterwarnings("ignore::loopy_dist.AccuracyWarning")
 @pytest.fixture
 def kinds(monkeypatch):
     """The types of the messages that are swept, where no graph is too small."""
-    seen, plain = set(), model._solve
+    seen, begin = set(), RegionModel.begin
 
-    def solve(plan, regions, z, state, *more):
-        seen.add(state["sigma"].dtype.name)
-        return plain(plan, regions, z, state, *more)
+    def noting(*arguments):
+        state = begin(*arguments)
+        seen.add(state["messages"].dtype.name)
+        return state
 
-    monkeypatch.setattr(model, "_solve", solve)
-    monkeypatch.setattr(cost, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(RegionModel, "begin", noting)
+    monkeypatch.setattr(method, "_WORTH_COMPILING", 0)
     return seen
 
 
@@ -57,7 +59,7 @@ def test_the_bound_holds_at_its_limit(kinds, monkeypatch):
     job = {"eta": 0.045, "region_size": 60, "max_sweeps": 2, "local": True}
     single = ld.spectral_density(REAL, X, **job)
     assert kinds == {"float32"}
-    monkeypatch.setattr(cost, "_WORTH_COMPILING", np.inf)
+    monkeypatch.setattr(method, "_WORTH_COMPILING", np.inf)
     double = ld.spectral_density(REAL, X, **job)
     errors = np.abs(single.local_density - double.local_density).mean(axis=0) / double.density
     assert 0 < errors.max() < 1e-3 / 30

@@ -51,7 +51,7 @@ def test_any_blocks_solve_the_literal_equations(loopy, kind, size):
     matrix, graph = loopy
     rows, regions = rows_of_graph(graph), []
     for tile in range(rows.tiles):
-        cutter = cut.TileCutter(Matrix(rows, kind), tile)
+        cutter = cut.Cutter(Matrix(rows, kind), tile)
         regions += [cutter.nodes[edges] for edges in edge_lists(cutter.regions(size))]
     assert rows.tiles > 8 and sum(map(len, regions)) == rows.statistics.edges
     expected = literal_local_resolvent(dense(matrix, kind), regions, X[1] + 1j * ETA)

@@ -19,7 +19,7 @@ from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import MATRICES, Matrix, MatrixRows
 from loopy_dist.graph.rows import tiling_of
 from loopy_dist.io.reading import graph_argument
-from loopy_dist.spectra.eigenvalues import dense_cost, dense_work
+from loopy_dist.spectra.eigenvalues import dense_cost, dense_stage
 from loopy_dist.spectra.exact import ExactAnalysis
 from loopy_dist.spectra.functions.dense import sum_over_eigenvalues
 from loopy_dist.spectra.functions.extent import (
@@ -275,7 +275,7 @@ class Stages:
     def _work(self, method: str) -> Stage:
         size = self._arguments.get("region_size")
         if self._small_dense and (method == "exact" or not self._matrix.rows.statistics.edges):
-            return dense_work(self._problem, self._small_dense)
+            return dense_stage(self._problem, self._small_dense)
         if method == "regions":
             return self._methods.regions(size).stage()
         return ExactAnalysis(self._problem, self._methods.cutter).stage()

@@ -9,7 +9,6 @@ from loopy_dist.engine.model import Convergence, Facts
 from loopy_dist.engine.runner import StageRunner
 from loopy_dist.engine.stage import Findings
 from loopy_dist.errors import RunError
-from loopy_dist.spectra.convergence import IMAG, MOVED, REAL, WANTED_MOVED
 from loopy_dist.spectra.functions.extent import NULL
 from loopy_dist.spectra.functions.function import ROUNDING
 from loopy_dist.spectra.functions.levels import NearLevels
@@ -17,6 +16,7 @@ from loopy_dist.spectra.functions.rational import fit_rational
 from loopy_dist.spectra.functions.request import Request, is_steep
 from loopy_dist.spectra.functions.sampling import resolving_points
 from loopy_dist.spectra.functions.window import Windowed
+from loopy_dist.spectra.message_passing import IMAG, MOVED, REAL, WANTED_MOVED
 from loopy_dist.spectra.regions.model import RegionModel
 from loopy_dist.storage.records import Arrays
 

@@ -1,31 +1,78 @@
-"""From a block's layout to its elimination program."""
+"""Compiling a block's neighborhoods into `Instructions`: the eliminations of one sweep.
 
-from typing import NamedTuple
+A piece adds ``vᵀ (D − B)⁻¹ v`` to its centre's self-energy ``H``. That is minus the Schur
+complement that is left on the centre when the members are eliminated, so no factor need be kept.
+Updates collect in a small dense *front*. A member holds a *front index*, a row and column of it,
+from the first update that reaches it until it is eliminated. The centre has index 0.
+
+A *system* is a piece, or a piece less some edges. A node has one for each piece, and after those
+one for each distinct loss that leaves anything.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from loopy_dist.compiled.arrays import fill, read_only, sort_range
 from loopy_dist.compiled.jit import inline, kernel, signed, unsigned
+from loopy_dist.engine.model import Links
 from loopy_dist.errors import InputError
 from loopy_dist.linalg.ordering import minimum_degree_within
 from loopy_dist.linalg.symbolic import analyze, factor_pattern, symmetric_pattern
 from loopy_dist.neighborhoods.layout import Layout, is_lost_whole, mark_kept_edges
 from loopy_dist.neighborhoods.pieces import CENTRE
-from loopy_dist.spectra.neighborhoods.program import FILL, NOTHING, PANEL, Program
 
-_MOST_OPERATIONS = 2e10  # in one piece: seconds for every message, sweep and set of lanes
-_SHARING_RATIO = 24  # a loss of fewer edges than one in this many gets no columns of its own
+NOTHING = np.iinfo(np.uint32).max  # the system of a loss that leaves nothing
+PANEL = 4  # the most columns whose updates reach the front together
+_FILL = 0  # the edge of an entry that only elimination makes non-zero
+
+_MOST_OPERATIONS = 2e10  # in one piece, which then takes seconds for every message and sweep
+_SHARING_RATIO = 24  # a loss of less than one edge in so many reuses its piece's columns
 _LOOK_BACK = 48  # losses of a node among which to look for an equal one
 _NO_ROOM, _TOO_DENSE = -1, -2
-_SYSTEMS, _COLUMNS, _ENTRIES, _FRONT_SIZE = range(4)
+_SYSTEMS, _COLUMNS, _ENTRIES, _FRONT_SIZE = range(4)  # positions in `_Work.used`
 
 
 class TooDenseError(InputError):
-    pass
+    """A neighborhood is too large for the instructions, or would take far too long to solve."""
 
 
-class _Code(NamedTuple):
-    """The arrays of `Program` whose lengths are not known in advance."""
+class Instructions(NamedTuple):
+    """The eliminations of a block's nodes, which are the same for every z and sweep.
+
+    ``x_start`` arrays are offsets, one longer than what they index. All are uint32 unless stated.
+    """
+
+    diagonal: np.ndarray  # (nodes,) float64
+    slot_start: np.ndarray  # by node: its members
+    weight_start: np.ndarray  # by node
+    weight: np.ndarray  # float64 or complex: entry in the row of the end eliminated first
+    pieces: np.ndarray  # (nodes,) how many
+    system_start: np.ndarray  # by node
+    # A system that loses little runs its piece's columns, with the lost weights set to zero.
+    system_column: np.ndarray  # (systems,) its first column
+    system_columns: np.ndarray  # (systems,) how many
+    system_entry: np.ndarray  # (systems,) its first entry
+    zeroed_start: np.ndarray  # by system
+    zeroed_edge: np.ndarray  # numbered as entry_edge is
+    column_member: np.ndarray  # (columns,) position among the node's members
+    column_index: np.ndarray  # (columns,) uint16 front index
+    column_entries: np.ndarray  # (columns,) uint16: how many
+    # (columns,) uint8, at the first column of each *panel*: its width. Each column of a panel
+    # has the rows of the one before, less itself.
+    column_panel: np.ndarray
+    entry_index: np.ndarray  # (entries,) uint16 front index, ascending within a column
+    entry_edge: np.ndarray  # (entries,) 1 + position among the node's edges, or _FILL
+    message_start: np.ndarray  # by node
+    message_slot: np.ndarray
+    loss_start: np.ndarray  # by message
+    loss_piece: np.ndarray  # position among the node's systems
+    loss_system: np.ndarray  # the same, or NOTHING
+    most: np.ndarray  # (4,) int64: the largest front size, members, edges and systems of a node
+
+
+class _Output(NamedTuple):
+    """The arrays of `Instructions` whose lengths are not known in advance."""
 
     system_column: np.ndarray
     system_columns: np.ndarray
@@ -39,22 +86,26 @@ class _Code(NamedTuple):
     entry_edge: np.ndarray
 
 
-_DTYPES = dict.fromkeys(_Code._fields, np.uint32) | dict.fromkeys(
+_DTYPES = dict.fromkeys(_Output._fields, np.uint32) | dict.fromkeys(
     ("column_index", "column_entries", "entry_index"), np.uint16
 )
 
 
 class _Work(NamedTuple):
+    """The compiler's state and buffers space."""
+
     used: np.ndarray  # (4,) int64: systems, columns and entries so far; the largest front
-    system_start: np.ndarray  # as in Program
+    system_start: np.ndarray  # as in Instructions
     loss_system: np.ndarray
-    loss_hash: np.ndarray  # (_LOOK_BACK,) int64, a ring of the node's latest distinct losses
-    loss_seen: np.ndarray  # (_LOOK_BACK,) int64
+    is_reversed: np.ndarray  # by edge if weights are complex: its second end is eliminated first
+    # (_LOOK_BACK,) int64: a ring of the node's latest distinct losses, and their hashes
+    loss_hash: np.ndarray
+    loss_seen: np.ndarray
     kept: np.ndarray  # bool by the piece's edge
     # For one piece, int64. The centre is the column after the last member's.
     front_index: np.ndarray  # by column; 0 while it has none
     free_indices: np.ndarray  # a stack
-    edge_to: np.ndarray  # by column: its edge to the column being written, or FILL
+    edge_to: np.ndarray  # by column: its edge to the column being written, or _FILL
     reaches_centre: np.ndarray  # by column
     sorted_entries: np.ndarray  # front index << 32 | edge
 
@@ -72,7 +123,7 @@ class _Pattern(NamedTuple):
     centre_edge: np.ndarray  # int32 by member, or -1
 
 
-def compile_program(layout: Layout) -> Program:
+def compile_instructions(layout: Layout) -> Instructions:
     """Order each piece and each distinct loss, and list the operations that eliminate them."""
     nodes = len(layout.nodes)
     slot_start = layout.member_start[layout.piece_start]
@@ -82,26 +133,26 @@ def compile_program(layout: Layout) -> Program:
         np.array([0, 0, 0, 1]),
         np.zeros(nodes + 1, np.uint32),
         np.zeros(len(layout.loss_piece), np.uint32),
-        np.zeros(_LOOK_BACK, np.int64),
-        np.zeros(_LOOK_BACK, np.int64),
+        np.zeros(len(layout.edge_weight) if np.iscomplexobj(layout.edge_weight) else 0, bool),
+        *np.zeros((2, _LOOK_BACK), np.int64),
         np.zeros(edges, bool),
         *np.zeros((5, members + 2), np.int64),
     )
 
-    def write(code: _Code, first: int) -> int:
-        done = _write_nodes(layout, work, code, first) if len(code.entry_edge) < 2**32 else -1
-        if done < 0:
+    def write(out: _Output, first: int) -> int:
+        done = _write_nodes(layout, work, out, first) if len(out.entry_edge) < 2**32 else _TOO_DENSE
+        if done == _TOO_DENSE:
             raise TooDenseError(
                 "a neighborhood is too large and dense to solve: lower r or set max_neighborhood"
             )
         return done
 
     room = 2 * (len(layout.edge_weight) + len(layout.listed_edge))
-    code = fill(_Code, _DTYPES, min(room, 2**30), nodes, write)
+    out = fill(_Output, _DTYPES, min(room, 2**30), nodes, write)
     systems, columns, entries, front_size = work.used
-    lengths = [systems] * 3 + [systems + 1, code.zeroed_start[systems]]
+    lengths = [systems] * 3 + [systems + 1, out.zeroed_start[systems]]
     lengths += [columns] * 3 + [entries] * 2
-    arrays = {name: array[:n] for name, array, n in zip(code._fields, code, lengths, strict=True)}
+    out = _Output(*(array[:length] for array, length in zip(out, lengths, strict=True)))
     offsets = {
         "slot_start": slot_start,
         "weight_start": weight_start,
@@ -113,41 +164,58 @@ def compile_program(layout: Layout) -> Program:
         "loss_piece": layout.loss_piece,
         "loss_system": work.loss_system,
     }
-    entries = (arrays[name] for name in ("column_index", "column_entries", "entry_index"))
-    program = Program(
-        column_panel=_find_panels(*entries),
+    weight = layout.edge_weight
+    code = Instructions(
         diagonal=layout.diagonal,
-        weight=layout.edge_weight,
+        weight=np.where(work.is_reversed, weight.conj(), weight)
+        if len(work.is_reversed)
+        else weight,
+        column_panel=_find_panels(out.column_index, out.column_entries, out.entry_index),
         most=np.array([front_size, members, edges, np.diff(work.system_start).max(initial=0)]),
-        **arrays,
+        **out._asdict(),
         **{name: array.astype(np.uint32) for name, array in offsets.items()},
     )
-    if np.iscomplexobj(program.weight):
-        program = program._replace(weight=_in_order_of_elimination(layout, program))
-    return Program(*map(read_only, program))
+    return Instructions(*map(read_only, code))
 
 
-def _in_order_of_elimination(layout: Layout, program: Program) -> np.ndarray:
-    """The layout's weights, conjugated where an edge's second end is eliminated first."""
-    has_systems = np.flatnonzero(np.diff(program.system_start))
-    first_columns = program.system_column[program.system_start[has_systems]].astype(np.int64)
-    nodes = np.repeat(has_systems, np.diff(first_columns, append=len(program.column_member)))
-    is_edge = program.entry_edge != FILL
-    columns = np.repeat(np.arange(len(nodes)), program.column_entries)[is_edge]
-    edges = program.weight_start[nodes[columns]] + program.entry_edge[is_edge] - 1
-    slots = program.slot_start[nodes[columns]] + program.column_member[columns]
-    second_ends = np.repeat(layout.member_start[:-1], np.diff(layout.edge_start))
-    turned = edges[slots == (second_ends + layout.edge_ends[:, 1])[edges]]
-    weights = layout.edge_weight.copy()
-    weights[turned] = weights[turned].conj()
-    return weights
+def join_instructions(
+    parts: list[Instructions], sends: list[Links], receives: list[Links]
+) -> Instructions:
+    """Join the instructions for consecutive ranges of nodes, which several workers have compiled.
+
+    Messages between the parts are then written straight into their receivers' slots.
+    """
+    if sum(len(part.entry_edge) for part in parts) >> 32:
+        raise TooDenseError("the neighborhoods are too large for one block: ask for more blocks")
+    arrays: dict[str, Any] = dict(zip(Instructions._fields, zip(*parts, strict=True), strict=True))
+    first_slot = np.cumsum([0, *(part.slot_start[-1] for part in parts)], dtype=np.uint32)
+    arrays["message_slot"] = []
+    for sender, part in enumerate(parts):
+        sent = np.empty(len(sends[sender].slots), np.uint32)
+        for receiver, links in enumerate(receives):
+            sent[sends[sender].of(receiver)] = links.of(sender) + first_slot[receiver]
+        own = np.arange(first_slot[sender], first_slot[sender + 1], dtype=np.uint32)
+        arrays["message_slot"].append(np.concatenate([own, sent])[part.message_slot])
+    for name, target in ("system_column", "column_member"), ("system_entry", "entry_edge"):
+        arrays[name] = _shifted(arrays[name], list(map(len, arrays[target])))
+    for name, pieces in arrays.items():
+        if name.endswith("_start"):
+            first, *others = _shifted(pieces, [int(own[-1]) for own in pieces])
+            pieces = [first, *(own[1:] for own in others)]
+        arrays[name] = np.max(pieces, axis=0) if name == "most" else np.concatenate(pieces)
+    return Instructions(*map(read_only, arrays.values()))
+
+
+def _shifted(positions: list[np.ndarray], lengths: list[int]) -> list[np.ndarray]:
+    """Shift each part's positions past the arrays of the earlier parts, of these lengths."""
+    return [own + np.uint32(sum(lengths[:part])) for part, own in enumerate(positions)]
 
 
 @kernel
-def _write_nodes(layout: Layout, work: _Work, code: _Code, first: int) -> int:
-    """Write the systems of the nodes from ``first`` on, for as long as ``code`` has room.
+def _write_nodes(layout: Layout, work: _Work, out: _Output, first: int) -> int:
+    """Write the systems of the nodes from ``first`` on, for as long as ``out`` has room.
 
-    Returns the first node that found no room, or a negative number if a piece is too dense.
+    Returns the first node that found no room, or _TOO_DENSE if a piece is too dense.
     """
     # Most pieces are an edge or a triangle, whose patterns need no search.
     lone = _pattern(np.array([[CENTRE, 0]], np.int32), 1)
@@ -160,19 +228,19 @@ def _write_nodes(layout: Layout, work: _Work, code: _Code, first: int) -> int:
             members = layout.member_start[piece + 1] - layout.member_start[piece]
             low, high = layout.edge_start[piece], layout.edge_start[piece + 1]
             if members == 1:
-                fits = _write_piece(layout, node, piece, lone, work, code)
+                fits = _write_piece(layout, node, piece, lone, work, out)
             elif members == 2 and high - low == 3:
-                fits = _write_piece(layout, node, piece, pair, work, code)
+                fits = _write_piece(layout, node, piece, pair, work, out)
             else:
                 pattern = _pattern(layout.edge_ends[low:high].copy(), members)
                 if len(pattern.order) == 0:
                     return _TOO_DENSE
-                fits = _write_piece(layout, node, piece, pattern, work, code)
+                fits = _write_piece(layout, node, piece, pattern, work, out)
             if not fits:
                 break
         if len(filled) < work.used[_FRONT_SIZE] ** 2:
             filled = np.zeros(work.used[_FRONT_SIZE] ** 2, np.bool_)
-        if not (fits and _write_losses(layout, node, work, code, filled)):
+        if not (fits and _write_losses(layout, node, work, out, filled)):
             work.used[_SYSTEMS], work.used[_COLUMNS], work.used[_ENTRIES] = before
             return node
         work.system_start[node + 1] = work.used[_SYSTEMS]
@@ -224,26 +292,30 @@ def _pattern(ends: np.ndarray, members: int) -> _Pattern:
 
 
 @inline
-def _open_system(work: _Work, code: _Code, columns: int, entries: int, zeroed: int) -> int:
-    """Begin a system at the end of the code. Returns its number, or _NO_ROOM if it may not fit."""
+def _open_system(work: _Work, out: _Output, columns: int, entries: int, zeroed: int) -> int:
+    """Append a system to the output. Returns its number, or _NO_ROOM if it may not fit."""
     system = work.used[_SYSTEMS]
     ends = max(work.used[_COLUMNS] + columns, work.used[_ENTRIES] + entries)
-    if max(ends, code.zeroed_start[system] + zeroed, system) + 1 >= len(code.entry_edge):
+    if max(ends, out.zeroed_start[system] + zeroed, system) + 1 >= len(out.entry_edge):
         return _NO_ROOM
-    code.system_column[system], code.system_entry[system] = work.used[_COLUMNS], work.used[_ENTRIES]
-    code.system_columns[system], code.zeroed_start[system + 1] = columns, code.zeroed_start[system]
+    out.system_column[system], out.system_entry[system] = work.used[_COLUMNS], work.used[_ENTRIES]
+    out.system_columns[system], out.zeroed_start[system + 1] = columns, out.zeroed_start[system]
     work.used[_SYSTEMS] += 1
     return system
 
 
 @inline
 def _write_piece(
-    layout: Layout, node: int, piece: int, pattern: _Pattern, work: _Work, code: _Code
+    layout: Layout, node: int, piece: int, pattern: _Pattern, work: _Work, out: _Output
 ) -> bool:
     """Write the system of a whole piece. Returns whether there was room."""
     members, first_piece = len(pattern.order), layout.piece_start[node]
-    if _open_system(work, code, members, len(pattern.rows) + members, 0) == _NO_ROOM:
+    if _open_system(work, out, members, len(pattern.rows) + members, 0) == _NO_ROOM:
         return False
+    if len(work.is_reversed):
+        for edge in range(layout.edge_start[piece], layout.edge_start[piece + 1]):
+            one, other = layout.edge_ends[edge, 0], layout.edge_ends[edge, 1]
+            work.is_reversed[edge] = one == CENTRE or pattern.column[other] < pattern.column[one]
     first_member = layout.member_start[piece] - layout.member_start[first_piece]
     first_edge = 1 + layout.edge_start[piece] - layout.edge_start[first_piece]
     for k in range(members):
@@ -255,9 +327,9 @@ def _write_piece(
         for at in range(pattern.indptr[member], pattern.indptr[member + 1]):
             work.edge_to[pattern.column[pattern.indices[at]]] = first_edge + pattern.edge[at]
         entries = 0
-        if work.reaches_centre[k] or pattern.centre_edge[member] >= 0:
-            has_edge = pattern.centre_edge[member] >= 0
-            work.sorted_entries[0] = first_edge + pattern.centre_edge[member] if has_edge else FILL
+        has_edge = pattern.centre_edge[member] >= 0
+        if work.reaches_centre[k] or has_edge:
+            work.sorted_entries[0] = first_edge + pattern.centre_edge[member] if has_edge else _FILL
             entries = 1
             if high > low:
                 work.reaches_centre[pattern.rows[low]] = 1
@@ -266,20 +338,17 @@ def _write_piece(
             row = pattern.rows[at]
             free = _take_index(work, row, free)
             work.sorted_entries[entries] = work.front_index[row] << 32 | work.edge_to[row]
-            work.edge_to[row] = FILL
+            work.edge_to[row] = _FILL
             entries += 1
         work.free_indices[free] = work.front_index[k]
         free += 1
         sort_range(work.sorted_entries, 0, entries)
         column, first = work.used[_COLUMNS], work.used[_ENTRIES]
-        code.column_member[column], code.column_index[column] = (
-            first_member + member,
-            work.front_index[k],
-        )
-        code.column_entries[column] = entries
+        out.column_member[column] = first_member + member
+        out.column_index[column], out.column_entries[column] = work.front_index[k], entries
         for entry in range(entries):
-            code.entry_index[first + entry] = work.sorted_entries[entry] >> 32
-            code.entry_edge[first + entry] = work.sorted_entries[entry] & 0xFFFFFFFF
+            out.entry_index[first + entry] = work.sorted_entries[entry] >> 32
+            out.entry_edge[first + entry] = work.sorted_entries[entry] & 0xFFFFFFFF
         work.used[_COLUMNS], work.used[_ENTRIES] = column + 1, first + entries
     return True
 
@@ -295,7 +364,7 @@ def _take_index(work: _Work, column: int, free: int) -> int:
 
 
 @inline
-def _write_losses(layout: Layout, node: int, work: _Work, code: _Code, filled: np.ndarray) -> bool:
+def _write_losses(layout: Layout, node: int, work: _Work, out: _Output, filled: np.ndarray) -> bool:
     """Write a system for each of a node's distinct losses. Returns whether there was room."""
     first_piece, first_system = layout.piece_start[node], signed(work.system_start[node])
     first, last = layout.message_start[node], layout.message_start[node + 1]
@@ -317,10 +386,10 @@ def _write_losses(layout: Layout, node: int, work: _Work, code: _Code, filled: n
         first_edge = 1 + layout.edge_start[piece] - layout.edge_start[first_piece]
         listed = layout.listed_start[loss + 1] - layout.listed_start[loss]
         if not layout.loss_lists_kept[loss] and _SHARING_RATIO * listed < edges:
-            system = _write_zeroed(layout, loss, whole, first_edge, work, code)
+            system = _write_zeroed(layout, loss, whole, first_edge, work, out)
         else:
             mark_kept_edges(layout, loss, edges, work.kept)
-            system = _write_thinned(whole, first_edge, work, code, filled)
+            system = _write_pruned(whole, first_edge, work, out, filled)
         if system == _NO_ROOM:
             return False
         work.loss_system[loss] = system - first_system
@@ -329,6 +398,7 @@ def _write_losses(layout: Layout, node: int, work: _Work, code: _Code, filled: n
 
 @inline
 def _hash(layout: Layout, loss: int) -> int:
+    """A hash of a loss's piece and edges."""
     digest = 2 * signed(layout.loss_piece[loss]) + layout.loss_lists_kept[loss]
     for at in range(layout.listed_start[loss], layout.listed_start[loss + 1]):
         digest = (digest * 1_000_003 + layout.listed_edge[at]) & 0xFFFFFFFFFF
@@ -359,60 +429,61 @@ def _equal_loss(layout: Layout, loss: int, digest: int, work: _Work, seen: int) 
 
 @inline
 def _write_zeroed(
-    layout: Layout, loss: int, whole: int, first_edge: int, work: _Work, code: _Code
+    layout: Layout, loss: int, whole: int, first_edge: int, work: _Work, out: _Output
 ) -> int:
     """Write a system that shares its piece's columns, and sets the lost weights to zero."""
     first, last = layout.listed_start[loss], layout.listed_start[loss + 1]
-    system = _open_system(work, code, 0, 0, last - first)
+    system = _open_system(work, out, 0, 0, last - first)
     if system != _NO_ROOM:
-        code.system_column[system] = code.system_column[whole]
-        code.system_columns[system] = code.system_columns[whole]
-        code.system_entry[system] = code.system_entry[whole]
+        out.system_column[system] = out.system_column[whole]
+        out.system_columns[system] = out.system_columns[whole]
+        out.system_entry[system] = out.system_entry[whole]
         for at in range(first, last):
-            code.zeroed_edge[code.zeroed_start[system + 1]] = first_edge + layout.listed_edge[at]
-            code.zeroed_start[system + 1] += 1
+            out.zeroed_edge[out.zeroed_start[system + 1]] = first_edge + layout.listed_edge[at]
+            out.zeroed_start[system + 1] += 1
     return system
 
 
 @inline
-def _write_thinned(
-    whole: int, first_edge: int, work: _Work, code: _Code, filled: np.ndarray
+def _write_pruned(
+    whole: int, first_edge: int, work: _Work, out: _Output, filled: np.ndarray
 ) -> int:
     """Copy a piece's columns without the entries that only lost edges would make non-zero.
 
-    This runs the piece's program on truth values. ``filled`` is the front, and ends all false.
+    This repeats the piece's elimination on truth values. ``filled`` is the front, which is all
+    false before and after.
     """
-    first, columns = signed(code.system_column[whole]), signed(code.system_columns[whole])
-    source, front_size = signed(code.system_entry[whole]), work.used[_FRONT_SIZE]
+    first, columns = signed(out.system_column[whole]), signed(out.system_columns[whole])
+    source, front_size = signed(out.system_entry[whole]), work.used[_FRONT_SIZE]
     size = 0
     for column in range(first, first + columns):
-        size += code.column_entries[column]
-    system = _open_system(work, code, columns, size, 0)
+        size += out.column_entries[column]
+    system = _open_system(work, out, columns, size, 0)
     if system == _NO_ROOM:
         return system
     target, end = work.used[_COLUMNS], work.used[_ENTRIES]
     for column in range(first, first + columns):
-        own, begin = signed(code.column_index[column]), end
-        for entry in range(source, source + code.column_entries[column]):
-            index, edge = signed(code.entry_index[entry]), signed(code.entry_edge[entry])
-            is_kept = (edge != FILL) & work.kept[max(edge - first_edge, 0)]
+        own, begin = signed(out.column_index[column]), end
+        for entry in range(source, source + out.column_entries[column]):
+            index, edge = signed(out.entry_index[entry]), signed(out.entry_edge[entry])
+            is_kept = (edge != _FILL) & work.kept[max(edge - first_edge, 0)]
             cell = max(own, index) * front_size + min(own, index)
-            code.entry_index[end], code.entry_edge[end] = index, edge * is_kept
+            out.entry_index[end], out.entry_edge[end] = index, edge * is_kept
             end += is_kept | filled[cell]
             filled[cell] = False
-        source += code.column_entries[column]
+        source += out.column_entries[column]
         for a in range(begin + 1, end):
-            row = unsigned(code.entry_index[a] * front_size)
+            row = unsigned(out.entry_index[a] * front_size)
             for b in range(unsigned(begin), unsigned(a)):
-                filled[row + code.entry_index[b]] = True
+                filled[row + out.entry_index[b]] = True
         # A column with nothing below it must still run if an earlier one left it an update.
-        code.column_member[target], code.column_index[target] = code.column_member[column], own
-        code.column_entries[target] = end - begin
+        out.column_member[target], out.column_index[target] = out.column_member[column], own
+        out.column_entries[target] = end - begin
         target += (end > begin) | filled[own * front_size + own]
         filled[own * front_size + own] = False
         for a in range(begin, end):
-            filled[code.entry_index[a] * (front_size + 1)] = True
+            filled[out.entry_index[a] * (front_size + 1)] = True
     filled[0] = False
-    code.system_columns[system] = target - work.used[_COLUMNS]
+    out.system_columns[system] = target - work.used[_COLUMNS]
     work.used[_COLUMNS], work.used[_ENTRIES] = target, end
     return system

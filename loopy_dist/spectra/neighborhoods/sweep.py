@@ -1,4 +1,10 @@
-"""One sweep of a block's program, in place, for ``LANES`` values of z at a time."""
+"""One sweep of a block's `Instructions`, for ``LANES`` values of z at a time.
+
+A node's self-energy is H = A_ii − (the sum of its pieces' Schur complements), and its resolvent is
+G = 1 / (z − H). Its message to another node is H without the edges that this message loses.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -6,8 +12,13 @@ from loopy_dist.compiled.cells import (
     CELL,
     gather_from_lanes,
     lanes_per_point,
+    less_weight,
     on_diagonal,
+    row_start,
     spread_over_lanes,
+    take_cell,
+    transposed,
+    transposed_if,
 )
 from loopy_dist.compiled.jit import inline, kernel, signed, unsigned
 from loopy_dist.compiled.lanes import (
@@ -23,114 +34,137 @@ from loopy_dist.compiled.lanes import (
     reciprocal,
     store,
     store_first,
+    subtract_product,
     to_complex,
 )
-from loopy_dist.spectra.convergence import IMAG, MOVED, REAL, SUMS, WANTED_IMAG, WANTED_MOVED
-from loopy_dist.spectra.neighborhoods.elimination import (
-    Lanes,
-    Scratch,
-    empty_scratch,
-    solve_system,
-)
-from loopy_dist.spectra.neighborhoods.program import NOTHING, Program
+from loopy_dist.spectra.message_passing import IMAG, MOVED, REAL, SUMS, WANTED_IMAG, WANTED_MOVED
+from loopy_dist.spectra.neighborhoods.compiler import NOTHING, PANEL, Instructions
 
 _AHEAD = 12  # messages between a prefetch and its store
+_PANEL_ROW = PANEL * CELL  # numbers for one front index in a panel
+
+Lanes = Any  # a SIMD value, with one number for each of several points
+
+
+class _Buffers(NamedTuple):
+    """The memory for solving one node's systems. All arrays but ``weight`` hold cells."""
+
+    pivot: np.ndarray  # by member: z less its message
+    weight: np.ndarray  # by entry_edge
+    front: np.ndarray  # the lower triangle, by rows; all zero between systems
+    value: np.ndarray  # by front index and by column of the panel: of the upper triangle
+    inverse: np.ndarray  # by column of the panel: of its pivot
+    result: np.ndarray  # by system: its Schur complement
+
+
+def _new_buffers(code: Instructions) -> _Buffers:
+    front_size, members, edges, systems = code.most.tolist()
+    sizes = (
+        members * CELL,
+        edges + 1,
+        row_start.py_func(front_size),
+        front_size * _PANEL_ROW,
+        _PANEL_ROW,
+        systems * CELL,
+    )
+    buffers = _Buffers(*map(aligned_zeros, sizes))
+    return buffers._replace(weight=buffers.weight.astype(code.weight.dtype, copy=False))
 
 
 def sweep_block(
-    program: Program,
+    code: Instructions,
     wanted: np.ndarray,
     z: np.ndarray,
     messages: np.ndarray,
     resolvent: np.ndarray,
     sent: np.ndarray,
 ) -> np.ndarray:
-    """Update a block's messages and resolvents in place. Returns the sums of `convergence`.
+    """Update a block's messages and resolvents in place, and return the sums of this sweep.
 
     ``messages`` is (slots, 2, width) and ``resolvent`` (nodes, 2, width): real and imaginary parts.
     ``sent`` has the slots that follow those of ``messages``. The arithmetic is in double precision,
     whatever the precision of these two.
     """
-    cells = spread_over_lanes(z, LANES, program.weight)
+    cells = spread_over_lanes(z, LANES, code.weight)
     sums = aligned_zeros((len(cells), SUMS, LANES))
-    _sweep(program, wanted, cells, messages, resolvent, sent, empty_scratch(program), sums)
-    return gather_from_lanes(sums, len(z), program.weight)
+    _sweep(code, wanted, cells, messages, resolvent, sent, _new_buffers(code), sums)
+    return gather_from_lanes(sums, len(z), code.weight)
 
 
 @kernel
 def _sweep(
-    program: Program,
+    code: Instructions,
     wanted: np.ndarray,
     z: np.ndarray,
     messages: np.ndarray,
     resolvent: np.ndarray,
     sent: np.ndarray,
-    scratch: Scratch,
+    buffers: _Buffers,
     sums: np.ndarray,
 ) -> None:
-    for node in range(len(program.diagonal)):
-        first_weight = program.weight_start[node]
-        for edge in range(first_weight, program.weight_start[node + 1]):
-            scratch.weight[unsigned(1) + edge - first_weight] = program.weight[edge]
-        first_slot, first_system = program.slot_start[node], program.system_start[node]
+    for node in range(len(code.diagonal)):
+        first_weight = code.weight_start[node]
+        for edge in range(first_weight, code.weight_start[node + 1]):
+            buffers.weight[unsigned(1) + edge - first_weight] = code.weight[edge]
+        first_slot, first_system = code.slot_start[node], code.system_start[node]
         for lanes in range(len(z)):
-            own_z, lane = (
-                load_complex(z, lanes * CELL),
-                lanes * LANES // lanes_per_point(program.weight),
-            )
-            for slot in range(first_slot, program.slot_start[node + 1]):
-                pivot = own_z - _read(messages, slot, lane, program)
-                store(scratch.pivot, (slot - first_slot) * CELL, pivot)
-            for system in range(first_system, program.system_start[node + 1]):
-                result = solve_system(program, node, system, scratch)
-                store(scratch.result, (system - first_system) * CELL, result)
-            total, error = to_complex(program.diagonal[node], 0.0), to_complex(0.0, 0.0)
-            for piece in range(program.pieces[node]):
-                total, error = _add(total, error, -load_complex(scratch.result, piece * CELL))
+            own_z = load_complex(z, lanes * CELL)
+            lane = lanes * LANES // lanes_per_point(code.weight)
+            for slot in range(first_slot, code.slot_start[node + 1]):
+                pivot = own_z - _read(messages, slot, lane, code)
+                store(buffers.pivot, (slot - first_slot) * CELL, pivot)
+            for system in range(first_system, code.system_start[node + 1]):
+                result = _solve_system(code, node, system, buffers)
+                store(buffers.result, (system - first_system) * CELL, result)
+            total, error = to_complex(code.diagonal[node], 0.0), to_complex(0.0, 0.0)
+            for piece in range(code.pieces[node]):
+                total, error = _add_compensated(
+                    total, error, -load_complex(buffers.result, piece * CELL)
+                )
             own = reciprocal(own_z - (total + error))
-            before = _read(resolvent, node, lane, program)
-            _tally(sums, lanes * SUMS * LANES, own, before, wanted[node])
-            _write(resolvent, node, lane, own, program)
-            _send(program, node, total, error, scratch, messages, sent, lane)
+            before = _read(resolvent, node, lane, code)
+            _add_to_sums(sums, lanes * SUMS * LANES, own, before, wanted[node])
+            _write(resolvent, node, lane, own, code)
+            _send(code, node, total, error, buffers, messages, sent, lane)
 
 
 @inline
 def _send(
-    program: Program,
+    code: Instructions,
     node: int,
     total: Lanes,
     error: Lanes,
-    scratch: Scratch,
+    buffers: _Buffers,
     messages: np.ndarray,
     sent: np.ndarray,
     lane: int,
 ) -> None:
     """Write a node's messages: its own H, with each piece that loses edges replaced."""
-    width, last = messages.shape[2], unsigned(len(program.message_slot) - 1)
-    for message in range(program.message_start[node], program.message_start[node + 1]):
-        coming = program.message_slot[min(message + unsigned(_AHEAD), last)]
-        array, row = _place(messages, sent, coming)
+    width, last = messages.shape[2], unsigned(len(code.message_slot) - 1)
+    for message in range(code.message_start[node], code.message_start[node + 1]):
+        coming = code.message_slot[min(message + unsigned(_AHEAD), last)]
+        array, row = _locate(messages, sent, coming)
         prefetch(array, row * 2 * width + lane)
         prefetch(array, row * 2 * width + lane + width)
         value, rest = total, error
-        for loss in range(program.loss_start[message], program.loss_start[message + unsigned(1)]):
-            whole = load_complex(scratch.result, program.loss_piece[loss] * CELL)
-            value, rest = _add(value, rest, whole)
-            if program.loss_system[loss] != NOTHING:
-                rest = rest - load_complex(scratch.result, program.loss_system[loss] * CELL)
-        array, row = _place(messages, sent, program.message_slot[message])
-        _write(array, row, lane, value + rest, program)
+        for loss in range(code.loss_start[message], code.loss_start[message + unsigned(1)]):
+            whole = load_complex(buffers.result, code.loss_piece[loss] * CELL)
+            value, rest = _add_compensated(value, rest, whole)
+            if code.loss_system[loss] != NOTHING:
+                rest = rest - load_complex(buffers.result, code.loss_system[loss] * CELL)
+        array, row = _locate(messages, sent, code.message_slot[message])
+        _write(array, row, lane, value + rest, code)
 
 
 @inline
-def _place(messages: np.ndarray, sent: np.ndarray, slot: int) -> tuple[np.ndarray, int]:
+def _locate(messages: np.ndarray, sent: np.ndarray, slot: int) -> tuple[np.ndarray, int]:
     """The array that has a slot, and its row there."""
     is_sent = signed(slot) >= len(messages)
     return sent if is_sent else messages, signed(slot) - is_sent * len(messages)
 
 
 @inline
-def _add(total: Lanes, error: Lanes, term: Lanes) -> tuple[Lanes, Lanes]:
+def _add_compensated(total: Lanes, error: Lanes, term: Lanes) -> tuple[Lanes, Lanes]:
     """Add a term to a compensated sum. Returns the rounded total and its error.
 
     At a resonance one piece is of order 1/η, and taking it out of a plain sum would leave an error
@@ -142,7 +176,7 @@ def _add(total: Lanes, error: Lanes, term: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @inline
-def _tally(sums: np.ndarray, first: int, new: Lanes, old: Lanes, is_wanted: bool) -> None:
+def _add_to_sums(sums: np.ndarray, first: int, new: Lanes, old: Lanes, is_wanted: bool) -> None:
     """Add one node's resolvent, and how far it moved, to the sweep's sums."""
     moved = absolute(real(new - old)) + absolute(imag(new - old))
     _accumulate(sums, first + REAL * LANES, real(new))
@@ -159,19 +193,127 @@ def _accumulate(sums: np.ndarray, at: int, term: Lanes) -> None:
 
 
 @inline
-def _read(array: np.ndarray, row: int, lane: int, program: Program) -> Lanes:
+def _read(array: np.ndarray, row: int, lane: int, code: Instructions) -> Lanes:
     width = array.shape[2]
     at, count = signed(row) * 2 * width + lane, width - lane
     value = to_complex(load_first(array, at, count), load_first(array, at + width, count))
-    return on_diagonal(value, program.weight)
+    return on_diagonal(value, code.weight)
 
 
 @inline
-def _write(array: np.ndarray, row: int, lane: int, value: Lanes, program: Program) -> None:
+def _write(array: np.ndarray, row: int, lane: int, value: Lanes, code: Instructions) -> None:
     width = array.shape[2]
-    at, count = (
-        signed(row) * 2 * width + lane,
-        min(width - lane, LANES // lanes_per_point(program.weight)),
-    )
+    at = signed(row) * 2 * width + lane
+    count = min(width - lane, LANES // lanes_per_point(code.weight))
     store_first(array, at, count, real(value))
     store_first(array, at + width, count, imag(value))
+
+
+@inline
+def _solve_system(code: Instructions, node: int, system: int, buffers: _Buffers) -> Lanes:
+    """The Schur complement that a system leaves on the centre."""
+    low, high = code.zeroed_start[system], code.zeroed_start[system + unsigned(1)]
+    for at in range(low, high):
+        buffers.weight[code.zeroed_edge[at]] = 0.0
+    entry, column = unsigned(code.system_entry[system]), unsigned(code.system_column[system])
+    end = column + code.system_columns[system]
+    while column < end:
+        # The width is a constant in each branch, so each gets its own unrolled code.
+        width = code.column_panel[column]
+        if width == 1:
+            entry = _eliminate_panel(code, column, entry, signed(1), buffers)
+        elif width == 2:
+            entry = _eliminate_panel(code, column, entry, signed(2), buffers)
+        elif width == 3:
+            entry = _eliminate_panel(code, column, entry, signed(3), buffers)
+        else:
+            entry = _eliminate_panel(code, column, entry, signed(4), buffers)
+        column += width
+    for at in range(low, high):
+        edge = code.zeroed_edge[at]
+        buffers.weight[edge] = code.weight[code.weight_start[node] + edge - unsigned(1)]
+    return take_cell(buffers.front, 0)
+
+
+@inline
+def _eliminate_panel(
+    code: Instructions, column: int, entry: int, width: int, buffers: _Buffers
+) -> int:
+    """Eliminate ``width`` columns and update the front. Returns the entry after their last."""
+    first, entry = entry, _form_column(code, column, entry, signed(0), buffers)
+    if width > 1:
+        first, entry = entry, _form_column(code, column, entry, signed(1), buffers)
+    if width > 2:
+        first, entry = entry, _form_column(code, column, entry, signed(2), buffers)
+    if width > 3:
+        first, entry = entry, _form_column(code, column, entry, signed(3), buffers)
+    for a in range(first, entry):
+        index = signed(code.entry_index[a])
+        factors, row = _factors(buffers, index), row_start(index)
+        # Ending on an index and not on a count keeps LLVM from unrolling these short loops, which
+        # only adds branches to mispredict.
+        b, other = first, -1
+        while other != index:
+            other = signed(code.entry_index[b])
+            cell = row + other * CELL
+            value = load_complex(buffers.front, cell)
+            store(buffers.front, cell, _updated(value, factors, buffers, other, width))
+            b += unsigned(1)
+    return entry
+
+
+@inline
+def _form_column(
+    code: Instructions, panel: int, first: int, earlier: int, buffers: _Buffers
+) -> int:
+    """Take a column out of the front, and apply the updates of its panel's earlier columns.
+
+    The pivot's imaginary part is at least η, so no pivoting is needed. With Hermitian weights its
+    two copies must be made equal, for the reason that `linalg.inversion` gives.
+    """
+    column = panel + unsigned(earlier)
+    own, last = signed(code.column_index[column]), first + code.column_entries[column]
+    factors = _factors(buffers, own)
+    pivot = load_complex(buffers.pivot, code.column_member[column] * CELL)
+    pivot += take_cell(buffers.front, row_start(own) + own * CELL)
+    pivot = on_diagonal(_updated(pivot, factors, buffers, own, earlier), buffers.weight)
+    store(buffers.inverse, earlier * CELL, reciprocal(pivot))
+    entry, index = first, -1
+    last_index = signed(code.entry_index[last - unsigned(1)]) if last > first else -1
+    while index != last_index:
+        index = signed(code.entry_index[entry])
+        value = take_cell(buffers.front, row_start(max(own, index)) + min(own, index) * CELL)
+        value = transposed_if(own < index, value, buffers.weight)
+        value = less_weight(value, buffers.weight[code.entry_edge[entry]])
+        value = _updated(value, factors, buffers, index, earlier)
+        store(buffers.value, index * _PANEL_ROW + earlier * CELL, value)
+        entry += unsigned(1)
+    return last
+
+
+@inline
+def _factors(buffers: _Buffers, index: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """The panel's row of L at a front index. The compiler drops the factors that go unused."""
+    value, inverse, at = buffers.value, buffers.inverse, index * _PANEL_ROW
+    weights = buffers.weight
+    return (
+        transposed(load_complex(value, at), weights) * load_complex(inverse, 0),
+        transposed(load_complex(value, at + CELL), weights) * load_complex(inverse, CELL),
+        transposed(load_complex(value, at + 2 * CELL), weights) * load_complex(inverse, 2 * CELL),
+        transposed(load_complex(value, at + 3 * CELL), weights) * load_complex(inverse, 3 * CELL),
+    )
+
+
+@inline
+def _updated(total: Lanes, factors: Any, buffers: _Buffers, index: int, width: int) -> Lanes:
+    """A cell less the updates from the panel's first ``width`` columns."""
+    at = index * _PANEL_ROW
+    if width > 0:
+        total = subtract_product(total, factors[0], load_complex(buffers.value, at))
+    if width > 1:
+        total = subtract_product(total, factors[1], load_complex(buffers.value, at + CELL))
+    if width > 2:
+        total = subtract_product(total, factors[2], load_complex(buffers.value, at + 2 * CELL))
+    if width > 3:
+        total = subtract_product(total, factors[3], load_complex(buffers.value, at + 3 * CELL))
+    return total

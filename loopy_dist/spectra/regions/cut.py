@@ -1,12 +1,32 @@
-"""Splitting a graph's edges into regions. The result depends on the graph and ``region_size``."""
+"""Cutting a graph's edges into regions. The cut depends only on the graph and ``region_size``.
+
+A component that is cheap to eliminate stays whole. The others are cut in three steps:
+
+1. Their edges are covered by cliques, or nearly so. These are the first *patches*: connected,
+   disjoint sets of edges.
+2. In rounds, each patch joins its closest neighbor. Two patches with one node in common lose
+   nothing by staying apart. With two or more they break a loop, so such pairs are merged first.
+3. Each final patch becomes a region. If it costs too much, the patches that formed it do instead.
+
+Cost is counted as the sum of the factor's squared column counts.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property, partial
+from typing import NamedTuple, cast
 
 import numpy as np
 import scipy.sparse as sp
 
-from loopy_dist.compiled.arrays import read_only, starts
+from loopy_dist.compiled.arrays import (
+    group_by_key,
+    next_in_bucket,
+    open_buckets,
+    read_only,
+    sort_range,
+    starts,
+)
+from loopy_dist.compiled.jit import inline, kernel, signed
 from loopy_dist.errors import InputError
 from loopy_dist.graph.components import components_of
 from loopy_dist.graph.matrices import Matrix, MatrixRows
@@ -16,152 +36,160 @@ from loopy_dist.linalg.metis import dissection_ranks
 from loopy_dist.linalg.ordering import minor_exceeds
 from loopy_dist.memory import free_memory
 from loopy_dist.reporting import format_bytes
-from loopy_dist.spectra.regions.cliques import count_triangles, cover_by_cliques, upward_edges
-from loopy_dist.spectra.regions.merging import merge_cliques
 from loopy_dist.spectra.regions.ordered import Edges, Regions, order_regions
 
-# Without a region_size, cost decides. It is counted as the sum of the squared column counts.
-_USUAL_SIZE = 1000
-_WHOLE_PER_EDGE = 1000  # a component left whole needs one solve, and has no error
-_REGION_PER_EDGE = 150
-_PER_TRIANGLE = 10  # a clique costs 2 for each of its triangles, and must stay whole
-_WORTH_SCREENING = 20_000  # nodes
-_LARGEST_IN_TILE = 20_000  # nodes of a region; a sample of the tiles must foretell the memory
+# The limits that apply without a region_size.
+_USUAL_SIZE = 1000  # nodes of a region
+_WHOLE_PER_EDGE = 1000  # cost of a whole component, which needs only one solve and has no error
+_REGION_PER_EDGE = 150  # cost of any other region
+_PER_TRIANGLE = 10  # further cost, so that cliques stay whole. They cost 2 for each triangle
+_LARGEST_IN_TILE = 20_000  # nodes of a region, so that a sample of the tiles predicts the memory
+
+_WORTH_SCREENING = 20_000  # nodes of a component, for a lower bound on its cost to save time
 _BYTES_PER_ENTRY = 80  # to load a tiled graph whole and order it
+
+_FREE = -1  # the clique of an edge that has none yet
+_WINDOW = 8  # at a hub, a patch is compared with only this many others on each side
+_LOOP_BONUS = 5.0  # the weight of the loops that a merge closes, in its rating
+_STALLED = 0.9  # merging stops when a round leaves more than this share of the patches
 
 
 class Cutter:
-    """Finds a matrix's regions, and remembers them."""
+    """Finds the regions of one tile of a matrix, or without a ``tile`` of the whole matrix.
 
-    def __init__(self, matrix: Matrix) -> None:
-        if matrix.rows.tiles and (needed := _BYTES_PER_ENTRY * matrix.rows.entries) > free_memory():
-            raise InputError(
-                f"the exact method needs the whole graph in this process, at least "
-                f'{format_bytes(needed)}: use method="regions" or method="kpm", which do not'
-            )
-        self._begin(matrix.whole(), matrix.rows.statistics.components)
+    It numbers the tile's nodes from 0. `nodes` has their numbers in the graph, and `is_border`
+    marks those that have edges in other tiles too.
+    """
 
-    def _begin(self, rows: MatrixRows, components: int) -> None:
-        self.rows, self.diagonal = rows
-        self.components, self.size = components, len(rows.diagonal)
-        self._cuts: dict[int | None, Regions] = {}
-        self._whole: Regions | None = None
-        self._giant_least = -1.0  # the largest component is known to cost more
-
-    def whole(self, limits: np.ndarray) -> tuple[Regions, np.ndarray]:
-        """One region for each component, and which are left out as costing more than ``limits``."""
-        if (known := self._whole) is not None:
-            first = known.nodes[starts(known.sizes)[:-1]]
-            if (known.squares() <= limits[self.component[first]]).all():
-                return known, np.zeros(self.components, bool)
-        limits = limits.copy()
-        if self.giant_exceeds(limits[self.giant]):
-            limits[self.giant] = -1
-        regions, refused = self._order_components(limits)
-        regions = Regions.joined([regions, self._isolated])
-        self._whole = self._whole if refused.any() else regions
-        return regions, refused
+    def __init__(self, matrix: Matrix, tile: int | None = None) -> None:
+        self._is_tile = tile is not None
+        found = _load_whole(matrix) if tile is None else _load_tile(matrix, tile)
+        (self._rows, self.diagonal), self.nodes, self.is_border = found
+        self.size, degrees = len(self.nodes), np.diff(self._rows.indptr)
+        self.largest_weight = float(abs(self._rows.data).max(initial=0))
+        if self._is_tile or matrix.rows.statistics.components > 1:
+            self.component = components_of(self._rows)[1].astype(np.int32)
+        else:
+            self.component = np.zeros(self.size, np.int32)
+        self.component_sizes = np.bincount(self.component)
+        self.component_edges = np.bincount(self.component, degrees) / 2
+        self.giant = int(self.component_sizes.argmax())  # the largest component
+        self._isolated = Regions.isolated(np.flatnonzero(degrees == 0))
+        self._all_whole: Regions | None = None  # all components, once they have been ordered
+        self._giant_least = -1.0  # the largest component is known to cost more than this
 
     def regions(self, region_size: int | None) -> Regions:
-        """The cut for this ``region_size``, which is made only once."""
-        if region_size not in self._cuts:
-            regions = Regions.joined([*self._cut(region_size), self._isolated])
-            self._cuts[region_size] = regions
-            if len(regions.nodes) == self.size:
-                self._whole = regions
-        return self._cuts[region_size]
+        """Cut the graph into regions of at most so many nodes, or with None of a moderate cost."""
+        if region_size is None:
+            limits = self._usual_limits()
+        else:
+            limits = np.where(self.component_sizes <= region_size, np.inf, -1)
+        whole, refused = self._order_components(limits)
+        parts = [whole]
+        if refused.any():
+            parts += self._divide(self._edges.select(refused[self._edge_component]), region_size)
+        regions = Regions.joined([*parts, self._isolated])
+        if len(regions.nodes) == self.size:
+            self._all_whole = regions
+        return regions
 
-    @cached_property
-    def edges(self) -> Edges:
-        return upward_edges(*self._pattern, read_only(self.rows.data))
-
-    @cached_property
-    def _pattern(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.rows.indptr.astype(np.int64), read_only(self.rows.indices, np.int32)
-
-    @cached_property
-    def giant(self) -> int:
-        return int(np.bincount(self.component).argmax())
+    def whole_components(self, limits: np.ndarray) -> tuple[Regions, np.ndarray]:
+        """One region for each component, and a mask of those left out for exceeding ``limits``."""
+        known = self._all_whole
+        if known is not None:
+            components = self.component[known.nodes[known.first_member]]
+            if (known.squares() <= limits[components]).all():
+                return known, np.zeros(len(limits), bool)
+        regions, refused = self._order_components(limits)
+        regions = Regions.joined([regions, self._isolated])
+        if not refused.any():
+            self._all_whole = regions
+        return regions, refused
 
     def giant_exceeds(self, limit: float) -> bool:
         """True if the largest component certainly costs more than ``limit``; False if unknown."""
-        if limit > self._giant_least:
+        is_large = self.component_sizes[self.giant] > _WORTH_SCREENING
+        if is_large and self._giant_least < limit < np.inf:
             nodes = np.flatnonzero(self.component == self.giant)
-            is_large = len(nodes) > _WORTH_SCREENING and limit < np.inf
-            # Trying for more costs no more, and mostly settles the cut's question too.
-            for tried in sorted({limit, max(limit, 2 * _WHOLE_PER_EDGE * self.rows.nnz)})[::-1]:
-                if is_large and minor_exceeds(*self._pattern, nodes, float(tried)):
-                    self._giant_least = tried
+            # A higher bound is no slower to prove, and mostly answers the cut's question too.
+            for bound in sorted({limit, max(limit, 2 * _WHOLE_PER_EDGE * self._rows.nnz)})[::-1]:
+                if minor_exceeds(*self._pattern, nodes, float(bound)):
+                    self._giant_least = bound
                     break
         return limit <= self._giant_least
 
-    def _order_components(self, limits: np.ndarray) -> tuple[Regions, np.ndarray]:
-        """Order each component as one region. Also returns which exceeded their ``limits``."""
-        order = partial(order_regions, self.edges, self.size, self._edge_component, limits)
-        regions, refused = order()
-        to_beat = limits[self.giant] if refused[self.giant] else regions.squares().sum()
-        if (ranks := dissection_ranks(self.rows, to_beat)) is not None:
-            other, left = order(ranks)
-            if (left.sum(), other.squares().sum()) < (refused.sum(), regions.squares().sum()):
-                regions, refused = other, left
-        if refused[self.giant]:
-            self._giant_least = max(self._giant_least, limits[self.giant])
-        return regions, refused
+    @cached_property
+    def _pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._rows.indptr.astype(np.int64), read_only(self._rows.indices, np.int32)
 
     @cached_property
-    def largest_weight(self) -> float:
-        return float(np.abs(self.rows.data).max(initial=0))
+    def _edges(self) -> Edges:
+        """Each edge once, pointing *upward*: to its end of higher degree, or number in a tie.
 
-    @cached_property
-    def component(self) -> np.ndarray:
-        if self.components == 1:
-            return np.zeros(self.size, np.int32)
-        return components_of(self.rows)[1].astype(np.int32)
+        Even a hub is then the tail of few edges. They are sorted by tail, then by head's degree.
+        """
+        count, degrees = self._rows.nnz // 2, np.diff(self._rows.indptr).astype(np.int32)
+        ends, weights = np.empty((2, count), np.int32), read_only(self._rows.data)
+        edges = Edges(ends[0], ends[1], np.empty(count, weights.dtype))
+        keys = np.empty(degrees.max() + 1, np.int64)
+        _point_upward(*self._pattern, weights, degrees, keys, edges)
+        return edges
 
     @cached_property
     def _edge_component(self) -> np.ndarray:
-        return self.component[self.edges.tails]
+        return self.component[self._edges.tails]
 
     @cached_property
-    def _isolated(self) -> Regions:
-        return Regions.isolated(np.flatnonzero(np.diff(self.rows.indptr) == 0))
-
-    @cached_property
-    def triangles(self) -> np.ndarray:
-        return count_triangles(self._first_edge(self.edges), self.edges.heads)
+    def _triangles(self) -> np.ndarray:
+        return _count_triangles(self._first_edge(self._edges), self._edges.heads)
 
     def _first_edge(self, edges: Edges) -> np.ndarray:
+        """The offset of each tail's edges."""
         return starts(np.bincount(edges.tails, minlength=self.size).astype(np.int32))
 
-    def _whole_limits(self) -> np.ndarray:
+    def _usual_limits(self) -> np.ndarray:
         """What each component may cost as one region, if no ``region_size`` is given."""
-        limits = _WHOLE_PER_EDGE * np.bincount(self._edge_component, minlength=self.components)
-        return limits + 3 * _PER_TRIANGLE * np.bincount(self.component, self.triangles)
+        limits = _WHOLE_PER_EDGE * self.component_edges
+        limits += 3 * _PER_TRIANGLE * np.bincount(self.component, self._triangles)
+        if self._is_tile:
+            # A part of a larger component is solved in every sweep, like any other region.
+            limits[self.component[self.is_border]] *= _REGION_PER_EDGE / _WHOLE_PER_EDGE
+            limits[self.component_sizes > _LARGEST_IN_TILE] = -1
+        return limits
 
-    def _cut(self, region_size: int | None) -> Iterator[Regions]:
-        """The components that are cheap enough to stay whole, and then the regions of the rest."""
-        if region_size is None:
-            limits = self._whole_limits()
-        else:
-            limits = np.where(np.bincount(self.component) <= region_size, np.inf, -1)
-        if self.giant_exceeds(limits[self.giant]):
-            limits[self.giant] = -1
-        refused = limits < 0
-        if not refused.all():
-            whole, refused = self._order_components(limits)
-            yield whole
-        if refused.any():
-            yield from self._divide(self.edges.select(refused[self._edge_component]), region_size)
+    def _order_components(self, limits: np.ndarray) -> tuple[Regions, np.ndarray]:
+        """Order each component that has edges, and return a mask of those beyond their ``limits``.
+
+        Minimum degree comes first. Nested dissection replaces it if that does better.
+        """
+        limits, giant = limits.copy(), self.giant
+        if self.giant_exceeds(limits[giant]):
+            limits[giant] = -1
+        if (limits < 0).all():
+            return Regions.isolated(self.nodes[:0]), limits < 0
+        order = partial(order_regions, self._edges, self.size, self._edge_component, limits)
+        regions, refused = order()
+        squares = regions.squares().sum()
+        ranks = dissection_ranks(self._rows, limits[giant] if refused[giant] else squares)
+        if ranks is not None:
+            other, other_refused = order(ranks)
+            if (other_refused.sum(), other.squares().sum()) < (refused.sum(), squares):
+                regions, refused = other, other_refused
+        if refused[giant]:
+            self._giant_least = max(self._giant_least, limits[giant])
+        return regions, refused
 
     def _divide(self, edges: Edges, region_size: int | None) -> Iterator[Regions]:
-        """Grow these edges into regions. A patch that costs too much falls back to its patches."""
+        """Make regions of these edges, by the three steps at the top of this file."""
         start = self._first_edge(edges)
-        cliques = cover_by_cliques(start, edges.heads, self.triangles, region_size or self.size)
-        levels = merge_cliques(edges, self.size, cliques, region_size or _USUAL_SIZE)
-        per_node = _PER_TRIANGLE * self.triangles / np.maximum(np.diff(start), 1)
-        allowance = _REGION_PER_EDGE + per_node[edges.tails]
+        cliques = _cover_by_cliques(start, edges.heads, self._triangles, region_size or self.size)
+        levels = _merge_cliques(edges, self.size, cliques, region_size or _USUAL_SIZE)
+        per_tail = _PER_TRIANGLE * self._triangles / np.maximum(np.diff(start), 1)
+        allowance = _REGION_PER_EDGE + per_tail[edges.tails]
         while len(edges.tails):
-            patch = _patch_of_edge(levels)
+            patch = levels[-1]
+            for level in levels[-2::-1]:
+                patch = patch[level]
             limits = np.bincount(patch, allowance)
             if region_size is not None or len(levels) == 1:
                 limits[:] = np.inf
@@ -172,33 +200,307 @@ class Cutter:
             levels = [levels[0][left], *levels[1:-1]]
 
 
-class TileCutter(Cutter):
-    """Finds the regions of one tile's edges. Its nodes are numbered as in `nodes`."""
-
-    def __init__(self, matrix: Matrix, index: int) -> None:
-        assert isinstance(matrix.rows, StoredRows)
-        tile = matrix.rows.tile(TileEdges, index)
-        self.nodes, self.is_border = tile.nodes, tile.is_border
-        weights = np.broadcast_to(tile.weights, tile.tails.shape)
-        weights = matrix.weights_from(weights, tile.strength[tile.tails], tile.strength[tile.heads])
-        ends = np.concatenate([tile.tails, tile.heads]), np.concatenate([tile.heads, tile.tails])
-        edges = sp.csr_array((np.r_[weights, weights.conj()], ends), (len(self.nodes),) * 2)
-        components, self.component = components_of(edges)
-        diagonal = matrix.diagonal_from(tile.diagonal, tile.strength)
-        self._begin(MatrixRows(edges, diagonal), components)
-
-    def _whole_limits(self) -> np.ndarray:
-        """A piece of a larger component is solved in every sweep, like any other region."""
-        limits = super()._whole_limits()
-        limits[np.bincount(self.component, self.is_border) > 0] *= (
-            _REGION_PER_EDGE / _WHOLE_PER_EDGE
+def _load_whole(matrix: Matrix) -> tuple[MatrixRows, np.ndarray, np.ndarray]:
+    """The whole matrix in the form of `_load_tile`."""
+    if matrix.rows.tiles and (needed := _BYTES_PER_ENTRY * matrix.rows.entries) > free_memory():
+        raise InputError(
+            f"the exact method needs the whole graph in this process, at least "
+            f'{format_bytes(needed)}: use method="regions" or method="kpm", which do not'
         )
-        limits[np.bincount(self.component) > _LARGEST_IN_TILE] = -1
-        return limits
+    return matrix.whole(), np.arange(matrix.size, dtype=np.int32), np.zeros(matrix.size, bool)
 
 
-def _patch_of_edge(levels: list[np.ndarray]) -> np.ndarray:
-    patch = levels[-1]
-    for level in levels[-2::-1]:
-        patch = patch[level]
-    return patch
+def _load_tile(matrix: Matrix, index: int) -> tuple[MatrixRows, np.ndarray, np.ndarray]:
+    """The matrix of a tile's edges, its nodes, and a mask of those on its border."""
+    tile = cast(StoredRows, matrix.rows).tile(TileEdges, index)
+    weights = np.broadcast_to(tile.weights, tile.tails.shape)
+    weights = matrix.weights_from(weights, tile.strength[tile.tails], tile.strength[tile.heads])
+    ends = np.r_[tile.tails, tile.heads], np.r_[tile.heads, tile.tails]
+    edges = sp.csr_array((np.r_[weights, weights.conj()], ends), (len(tile.nodes),) * 2)
+    diagonal = matrix.diagonal_from(tile.diagonal, tile.strength)
+    return MatrixRows(edges, diagonal), tile.nodes, tile.is_border
+
+
+# Step 1: cliques. In all these functions, ``start`` delimits each node's upward edges in ``heads``.
+
+
+@kernel
+def _point_upward(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    weights: np.ndarray,
+    degrees: np.ndarray,
+    keys: np.ndarray,
+    edges: Edges,
+) -> None:
+    """Fill ``edges`` with the matrix's upward edges. ``keys`` is scratch space for one row."""
+    end = 0
+    for tail in range(len(degrees)):
+        low, own, found = indptr[tail], degrees[tail], 0
+        for k in range(own):
+            head = np.uint32(indices[low + k])
+            keys[found] = signed(degrees[head]) << 32 | k
+            found += degrees[head] + (head > tail) > own
+        sort_range(keys, 0, found)
+        for key in keys[:found]:
+            at = low + (key & 0xFFFFFFFF)
+            edges.tails[end], edges.heads[end], edges.weights[end] = tail, indices[at], weights[at]
+            end += 1
+
+
+@kernel
+def _count_triangles(start: np.ndarray, heads: np.ndarray) -> np.ndarray:
+    """For each node, the number of triangles of which it is the lowest corner."""
+    size = len(start) - 1
+    triangles, tail_of = np.zeros(size, np.int64), np.full(size, -1, np.int32)
+    for node in range(size):
+        own, found = heads[start[node] : start[node + 1]], 0
+        for head in own:
+            tail_of[head] = node
+        for head in own[:-1]:
+            for third in heads[start[head] : start[head + 1]]:
+                found += tail_of[np.uint32(third)] == node
+        triangles[node] = found
+    return triangles
+
+
+def _cover_by_cliques(
+    start: np.ndarray, heads: np.ndarray, triangles: np.ndarray, most: int
+) -> np.ndarray:
+    """Each edge's clique, which is connected and has at most ``most`` nodes.
+
+    A clique is numbered after one of its edges. Nodes with more triangles choose first, so a
+    large clique never loses an edge to a small one.
+    """
+    size, clique = len(start) - 1, np.full(len(heads), _FREE, np.int64)
+    heights = np.sqrt(2.0 * triangles).astype(np.int32)  # of a clique with that many
+    order = group_by_key(heights, int(heights.max()) + 1)[1]
+    scratch = *np.full((2, size), _FREE, np.int64), np.empty(size, np.int32)
+    _cover(start, heads, triangles, most, order, clique, *scratch)
+    return clique
+
+
+@kernel
+def _cover(
+    start: np.ndarray,
+    heads: np.ndarray,
+    triangles: np.ndarray,
+    most: int,
+    order: np.ndarray,
+    clique: np.ndarray,
+    edge_to: np.ndarray,
+    joined: np.ndarray,
+    queue: np.ndarray,
+) -> None:
+    """Fill ``clique``, taking the tails in the reverse of ``order``. The rest is scratch space."""
+    for node in order[::-1]:
+        low, high = start[node], start[node + 1]
+        if triangles[node] == 0:
+            for edge in range(low, high):
+                clique[edge] = edge if clique[edge] == _FREE else clique[edge]
+            continue
+        for edge in range(low, high):
+            edge_to[heads[edge]] = edge
+        for edge in range(low, high):
+            if clique[edge] == _FREE:
+                _grow(start, heads, edge, low, high, most, clique, edge_to, joined, queue)
+
+
+@inline
+def _grow(
+    start: np.ndarray,
+    heads: np.ndarray,
+    seed: int,
+    low: int,
+    high: int,
+    most: int,
+    clique: np.ndarray,
+    edge_to: np.ndarray,
+    joined: np.ndarray,
+    queue: np.ndarray,
+) -> None:
+    """Grow a clique from the edge ``seed``, over the free edges of triangles at its tail.
+
+    The tail's own edges are ``low`` to ``high``, and ``edge_to`` has the one that reaches a node.
+    ``joined`` has the last clique that a node has joined.
+    """
+    clique[seed] = joined[heads[seed]] = seed
+    queue[0], queued, taken, nodes = heads[seed], 1, 0, 2
+    while taken < queued:
+        middle = queue[taken]
+        taken += 1
+        for across in range(start[middle], start[middle + 1]):
+            third = np.uint32(heads[across])
+            closing = edge_to[third]
+            if not low <= closing < high:
+                continue
+            if joined[third] != seed:
+                if nodes == most or (clique[across] != _FREE and clique[closing] != _FREE):
+                    continue
+                joined[third], nodes = seed, nodes + 1
+                if clique[closing] == _FREE:
+                    clique[closing], queue[queued] = seed, third
+                    queued += 1
+            if clique[across] == _FREE:
+                clique[across] = seed
+
+
+# Step 2: merging.
+
+
+class _Patches(NamedTuple):
+    """Connected, disjoint sets of edges. Arrays of nodes and patches are int32."""
+
+    start: np.ndarray  # (patches + 1,) in `shared`
+    shared: np.ndarray  # each patch's nodes that other patches have too
+    sizes: np.ndarray  # (patches,) all its nodes
+
+
+class _Tally(NamedTuple):
+    """What the patch that is choosing its leader has in common with each of the others.
+
+    A common node that is in k patches has the *pull* 1 / (k − 1).
+    """
+
+    met: np.ndarray  # the others with which it has any node in common
+    scores: np.ndarray  # (patches, 4) float32: the columns below
+
+
+# The sums of the common nodes' pulls and of their squares, their number, and a label of the last.
+_PULL, _PULL_SQUARED, _COMMON, _LAST_NODE = range(4)
+
+
+def _merge_cliques(
+    edges: Edges, nodes: int, clique_of_edge: np.ndarray, most: int
+) -> list[np.ndarray]:
+    """Merge cliques, level by level, into patches of at most ``most`` nodes.
+
+    The first array has each edge's patch. Each later one maps one level's patches to the next's.
+    """
+    ends = np.column_stack([edges.tails, edges.heads]).ravel()
+    single_edges = _Patches(np.arange(0, len(ends) + 1, 2), ends, np.full_like(edges.tails, 2))
+    patches, patch_of_edge = _contract(single_edges, nodes, clique_of_edge)
+    levels = [patch_of_edge]
+    while len(patches.shared):
+        before = len(patches.sizes)
+        by_size = group_by_key(patches.sizes, int(patches.sizes.max()) + 1)[1]
+        patches, merged = _contract(patches, nodes, _choose_leaders(patches, by_size, nodes, most))
+        levels.append(merged)
+        if len(patches.sizes) > _STALLED * before:
+            break
+    return levels
+
+
+@kernel
+def _contract(patches: _Patches, nodes: int, leader: np.ndarray) -> tuple[_Patches, np.ndarray]:
+    """Merge each patch into its leader, which leads itself. Also returns their new numbers."""
+    merged, count = np.empty(len(leader), np.int32), 0
+    for patch in range(len(leader)):
+        merged[patch] = count
+        count += leader[patch] == patch
+    for patch in range(len(leader)):
+        merged[patch] = merged[leader[patch]]
+    first, followers = group_by_key(merged, signed(count))
+    start, sizes = np.zeros(count + 1, np.int64), np.zeros(count, np.int32)
+    shared = np.empty(len(patches.shared) + 1, np.int32)
+    latest, is_shared = np.full(nodes, -1, np.int32), np.zeros(nodes, np.bool_)
+    end = 0
+    for new in range(count):
+        size = 0
+        for patch in followers[first[new] : first[new + 1]]:
+            size += patches.sizes[patch]
+            for node in patches.shared[patches.start[patch] : patches.start[patch + 1]]:
+                before, latest[node], shared[end] = latest[node], new, node
+                is_shared[node] |= (before >= 0) & (before != new)
+                end, size = end + (before != new), size - (before == new)
+        start[new + 1], sizes[new] = end, size
+    low = end = 0  # drop the nodes that are no longer shared
+    for new in range(count):
+        for at in range(low, start[new + 1]):
+            shared[end] = shared[at]
+            end += is_shared[shared[at]]
+        low, start[new + 1] = start[new + 1], end
+    return _Patches(start, shared[:end], sizes), merged
+
+
+@kernel
+def _choose_leaders(patches: _Patches, by_size: np.ndarray, nodes: int, most: int) -> np.ndarray:
+    """For each patch, the neighbor that it joins in this round, or else itself.
+
+    Small patches choose first. One that has been chosen stays where it is.
+    """
+    count = len(patches.sizes)
+    first, holders, place = _holders(patches, nodes)
+    leader, sizes = np.arange(count), patches.sizes.copy()
+    chosen = np.zeros(count, np.bool_)
+    tally = _Tally(np.empty(count + 1, np.int32), np.zeros((count, 4), np.float32))
+    for patch in by_size:
+        if chosen[patch]:
+            continue
+        low, high, met = patches.start[patch], patches.start[patch + 1], 0
+        for at in range(low, high):
+            begin, end = first[patches.shared[at]], first[patches.shared[at] + 1]
+            near = holders[max(begin, place[at] - _WINDOW) : min(end, place[at] + _WINDOW + 1)]
+            met = _add_common_node(tally, met, near, at - low + 1, 1.0 / (end - begin - 1))
+        best, common = _closest(tally, met, patch, sizes, most)
+        if best != patch:
+            leader[patch], chosen[best] = best, True
+            sizes[best] += sizes[patch] - common
+            for at in range(low, high):
+                holders[place[at]] = best
+    return leader
+
+
+@kernel
+def _holders(patches: _Patches, nodes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The patches that have each node, and where each entry of ``patches.shared`` is among them."""
+    first = np.empty(nodes + 1, np.int64)
+    open_buckets(patches.shared, first)
+    holders = np.empty(len(patches.shared), np.uint32)
+    place = np.empty(len(patches.shared), np.int64)
+    for patch in range(len(patches.sizes)):
+        for at in range(patches.start[patch], patches.start[patch + 1]):
+            place[at] = next_in_bucket(first, patches.shared[at])
+            holders[place[at]] = patch
+    return first, holders, place
+
+
+@inline
+def _add_common_node(tally: _Tally, met: int, others: np.ndarray, label: int, pull: float) -> int:
+    """Add one common node to the tally of ``others``, and return the number met so far.
+
+    A patch that is listed twice counts once. The loop has no branches, which would be mispredicted.
+    """
+    scores = tally.scores
+    for other in others:
+        tally.met[met] = other
+        met += scores[other, _LAST_NODE] == 0
+        new = np.float32(scores[other, _LAST_NODE] != np.float32(label))
+        scores[other, _PULL] += new * np.float32(pull)
+        scores[other, _PULL_SQUARED] += new * np.float32(pull * pull)
+        scores[other, _COMMON] += new
+        scores[other, _LAST_NODE] = label
+    return met
+
+
+@inline
+def _closest(tally: _Tally, met: int, patch: int, sizes: np.ndarray, most: int) -> tuple[int, int]:
+    """The best patch to join, or else ``patch``, and their number of common nodes.
+
+    The rating rises with the pull and with the pairs of common nodes, each of which closes a loop,
+    and falls with the other's size. This also clears the tally.
+    """
+    best, best_rating, best_common, scores = patch, 0.0, 0, tally.scores
+    for other in tally.met[:met]:
+        pull, common = scores[other, _PULL], int(scores[other, _COMMON])
+        loops = np.sqrt(max(pull * pull - scores[other, _PULL_SQUARED], np.float32(0)))
+        rating = (pull + _LOOP_BONUS * loops) ** 2 / sizes[other]
+        if (
+            (rating > best_rating)
+            & (other != patch)
+            & (sizes[other] + sizes[patch] - common <= most)
+        ):
+            best, best_rating, best_common = other, rating, common
+        for column in range(4):
+            scores[other, column] = 0
+    return best, best_common

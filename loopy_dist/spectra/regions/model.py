@@ -1,240 +1,428 @@
-"""Regions as the engine sees them. The exact method is the case in which no node is shared."""
+"""The sweeps of regions. The exact method is the case in which no node is in two regions.
 
-from collections.abc import Mapping
+A region sends each of its shared nodes v a self-energy Σ. To update those, give each member the
+diagonal entry c_v = z − A_vv − (the messages of v's other regions), and invert diag(c) − A on the
+region's edges. With G_vv the diagonal of that inverse, the new message is Σ = c_v − 1 / G_vv.
+Regions are solved in turn, and each uses the latest messages of the others in its block.
+"""
+
 from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from loopy_dist.compiled.arrays import read_only
-from loopy_dist.compiled.cells import gather_from_lanes, lanes_of, spread_over_lanes
-from loopy_dist.compiled.lanes import aligned_zeros
-from loopy_dist.engine.model import (
-    Convergence,
-    Facts,
-    LocalOutput,
-    Outputs,
-    Plan,
-    PlanningRound,
-    PlanningShuffle,
+from loopy_dist.compiled.cells import (
+    CELL,
+    gather_from_lanes,
+    in_double,
+    lanes_in,
+    lanes_of,
+    lanes_per_point,
+    load_cell,
+    load_points,
+    on_diagonal,
+    spread_over_lanes,
+    store_cell,
+    zero_cell,
 )
-from loopy_dist.linalg.inversion import new_workspace
+from loopy_dist.compiled.jit import inline, kernel, signed
+from loopy_dist.compiled.lanes import (
+    aligned_zeros,
+    flush_denormals,
+    imag,
+    real,
+    reciprocal,
+    set_float_mode,
+    square_root,
+    store_first,
+    to_complex,
+    where_less,
+)
+from loopy_dist.engine.model import Convergence, Facts, Outputs, Plan, PlanningShuffle
+from loopy_dist.graph.rows import Statistics
+from loopy_dist.linalg.inversion import Workspace, invert_matrix, new_workspace
 from loopy_dist.linalg.schedule import Schedule
-from loopy_dist.spectra.convergence import (
+from loopy_dist.spectra.eigenvalues import add_resolvents, eigensystems_in
+from loopy_dist.spectra.message_passing import (
     IMAG,
     MOVED,
+    OTHER_SCALE,
     REAL,
+    SINGLE_UNIT,
     SUMS,
     WANTED_IMAG,
     WANTED_MOVED,
+    SpectralModel,
+    add_group_movement,
+    as_complex,
     density_has_converged,
+    has_tiny_eta,
     residual,
+    sum_by_key,
 )
-from loopy_dist.spectra.eigenvalues import resolvents, unpacked
-from loopy_dist.spectra.groups import group_results, group_totals, watch_groups
-from loopy_dist.spectra.message_passing import (
-    OTHER_SCALE,
-    SINGLE_UNIT,
-    is_delicate,
-    judge_rounding,
-    significant,
-)
-from loopy_dist.spectra.regions.blocks import plan_block
-from loopy_dist.spectra.regions.sweep import State, Wiring, add_copies, fill_relays, sweep_regions
+from loopy_dist.spectra.regions.blocks import Wiring, announce_borders, link_blocks, plan_block
 from loopy_dist.storage.records import Arrays
 
-_PLUNGING = 1 / 3  # a sweep's movement, against that of the one before
-_FASTEST = 1 / 4  # that is believed to last: a slower mode may lie under the first ones
+# Each of these two is the ratio of a sweep's movement to that of the sweep before.
+_FAST_CONTRACTION = 1 / 3  # below it, three sweeps suffice to judge convergence
+_BEST_LASTING_CONTRACTION = 1 / 4  # a slower mode may be hidden under the first ones
 _SAFETY = 6
 
 
-@dataclass(frozen=True)
-class RegionModel:
-    z: np.ndarray
-    tol: float
-    nodes: int
-    largest_weight: float
-    components: int
-    exact: bool  # regions and shared nodes are known to form a forest before the planning
-    phases: int  # 0 if no node is shared
-    rounds: tuple[PlanningRound, ...] = (plan_block,)
-    rounding: float = 0  # if not 0, the bound on that of single precision, which is then used
-    rereads_sent = True
+class _State(NamedTuple):
+    """The arrays of a block's state that the kernel updates. Each is (rows, 2, width)."""
 
-    @property
-    def local_outputs(self) -> Mapping[str, LocalOutput]:
-        return {"local_resolvent": LocalOutput("complex128")}
+    sigma: np.ndarray  # by copy: its region's message Σ
+    messages: np.ndarray  # by slot: the sum of Σ over one block's copies of a node
+    traces: np.ndarray  # by region that is solved: the sum of G over its counted columns
+    local: np.ndarray  # by wanted node: G
+    by_group: np.ndarray  # the sum of G, to which the kernel adds
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegionModel(SpectralModel):
+    """The `BlockModel` of regions.
+
+    Its state has the arrays of `_State`, the largest "defect" so far, and the closed regions'
+    constant parts of a sweep's sums and of the sums by group.
+    """
+
+    exact: bool  # it is known before the planning that the cut breaks no loop
+    phases: int = 1  # 0 if no node is shared, so that there is nothing to iterate
+    region_size: int | None = None  # for the tiles that the workers cut
+
+    rereads_sent: ClassVar = True
 
     def plan(self, shuffle: PlanningShuffle) -> None:
-        for function in self.rounds:
-            shuffle(function)
+        if self.phases:
+            shuffle(partial(announce_borders, self.region_size))
+            shuffle(link_blocks)
+        shuffle(plan_block)
 
     def begin(self, plan: Plan, phase: int, points: np.ndarray, state: Arrays) -> Arrays:
-        """Regions that share no node are solved here, once."""
-        arrays, width = plan.arrays, len(points)
-        foreign = len(plan.receives.slots) + len(arrays["relay_slot"])
-        lengths = {
-            "sigma": len(arrays["copy_slot"]),
-            "messages": len(arrays["first_foreign"]) - 1 + foreign,
-            "traces": len(arrays["open"]),
-            "local": len(arrays["wanted_column"]),
-            "by_group": len(arrays["group_sizes"]),
-        }
-        single = ("sigma", "messages") if self.rounding else ()
+        """Set the first messages, and solve the closed regions, which no message changes."""
+        arrays, precision = plan.arrays, np.float32 if self.rounding else np.float64
+        own_slots = len(arrays["first_received"]) - 1
+        slots = own_slots + len(plan.receives.slots) + len(arrays["relayed_from"])
+
+        def zeros(rows: int, dtype: type = np.float64) -> np.ndarray:
+            return aligned_zeros((rows, 2, len(points)), dtype)
+
         state = {
-            name: aligned_zeros((rows, 2, width), np.float32 if name in single else np.float64)
-            for name, rows in lengths.items()
+            "sigma": zeros(len(arrays["copy_slot"]), precision),
+            "messages": zeros(slots, precision),
+            "traces": zeros(len(arrays["closed"])),
+            "local": zeros(len(arrays["wanted_column"])),
+            "by_group": zeros(len(arrays["group_sizes"])),
+            "defect": np.zeros((1, len(points))),
         }
-        state["defect"] = np.zeros((1, width))
         # Starting from zero would make every level of a region as sharp as η.
-        state["sigma"][:, 1] = -0.5 * np.sqrt(arrays["coupling"])[:, None]
-        _add_up_messages(plan, state)
-        scratch = {**state, "traces": aligned_zeros((len(arrays["closed"]), 2, width))}
-        state["settled"] = _solve(plan, arrays["closed"], self.z[points], scratch)
-        state["settled"][[MOVED, WANTED_MOVED]] = 0
-        state["settled_groups"] = state["by_group"].copy()
-        return state
+        damping = -0.5 * np.sqrt(arrays["coupling"])
+        state["sigma"][:, 1] = damping[:, None]
+        state["messages"][:own_slots, 1] = np.bincount(arrays["copy_slot"], damping)[:, None]
+        state["closed_sums"] = _solve(plan, arrays["closed"], self.z[points], state)
+        state["closed_sums"][[MOVED, WANTED_MOVED]] = 0
+        state["closed_by_group"] = state["by_group"].copy()
+        return state | {"traces": zeros(len(arrays["open"]))}
 
     def sweep(
-        self,
-        plan: Plan,
-        phase: int,
-        points: np.ndarray,
-        state: Arrays,
-        coefficients: np.ndarray | None,
+        self, plan: Plan, phase: int, points: np.ndarray, state: Arrays, coefficients: Any
     ) -> np.ndarray:
-        _complete(state)
-        if is_delicate(self.z[points], self.largest_weight):
-            _add_up_messages(plan, state)  # running sums keep the rounding of their largest term
-        before, state["by_group"] = state["by_group"], state["settled_groups"].copy()
-        sums = _solve(plan, plan.arrays["open"], self.z[points], state)
-        if len(before):
-            watch_groups(sums, state["by_group"], before, plan.arrays["group_sizes"])
-        if len(plan.arrays["relay_slot"]):
-            relays = (read_only(plan.arrays[name]) for name in ("relay_slot", "relay_without"))
-            fill_relays(_wiring(plan), *relays, state["messages"])
-        return state["settled"] + sums
+        arrays, messages = plan.arrays, state["messages"]
+        if has_tiny_eta(self.z[points], self.largest_weight):
+            # Add the messages afresh: a running sum keeps the rounding error of its largest term.
+            own_slots = len(arrays["first_received"]) - 1
+            messages[:own_slots] = sum_by_key(arrays["copy_slot"], state["sigma"], own_slots)
+        before, state["by_group"] = state["by_group"], state["closed_by_group"].copy()
+        sums = _solve(plan, arrays["open"], self.z[points], state)
+        add_group_movement(plan, sums, state["by_group"], before)
+        if len(arrays["relayed_from"]):
+            _relay(arrays, messages)
+        return state["closed_sums"] + sums
 
     def judge(
         self, phase: int, points: np.ndarray, history: np.ndarray, facts: Facts
     ) -> Convergence:
         hopeless = ~np.isfinite(history[-1]).all(axis=0)
-        converged = density_has_converged(history, self.tol) | _has_plunged(history, self.tol)
+        converged = density_has_converged(history, self.tol) | _converged_fast(history, self.tol)
         if self.rounding and len(history) > 1:
             converged |= _is_only_rounding(history[-1], self.rounding)
         return Convergence(converged & ~hopeless, hopeless, residual=residual(history))
 
     def outputs(self, plan: Plan, points: np.ndarray, state: Arrays) -> Outputs:
-        state = state or self.begin(plan, 0, points, state)
-        _complete(state)
-        real, imag = state["settled"][[REAL, IMAG]] + state["traces"].sum(axis=0)
-        sums = np.zeros((SUMS, len(points)))
-        if is_delicate(self.z[points], self.largest_weight):
-            sums = self._rounding(plan, points, state)
-        local = np.empty((len(state["local"]), len(points)), complex)
-        local.real, local.imag = state["local"][:, 0], state["local"][:, 1]
-        totals = group_totals(state["by_group"], plan.arrays["group_sizes"])
-        totals |= {"trace": real + 1j * imag, "rounding": sums.T}
-        totals["defect"] = significant(state["defect"][0], self.rounding)
-        for component in unpacked(plan.arrays):
-            trace, of_groups, of_nodes = resolvents(component, self.z[points])
-            totals["trace"] += trace
-            if len(of_groups):
-                totals["group_resolvent"][:, component["groups"]] += of_groups.T
-            local = np.concatenate([local, of_nodes])
-        return Outputs(totals, {"local_resolvent": local})
+        state, z = state or self.begin(plan, 0, points, state), self.z[points]
+        differences = np.zeros((2, len(z)))
+        if has_tiny_eta(z, self.largest_weight):
+            differences = _differences_between_scales(plan, z, state)
+        trace = as_complex(state["closed_sums"][[REAL, IMAG]] + state["traces"].sum(axis=0))
+        by_group, local = as_complex(state["by_group"]), as_complex(state["local"])
+        for system in eigensystems_in(plan.arrays):
+            local = np.concatenate([local, add_resolvents(system, z, trace, by_group)])
+        return self._outputs(plan, trace, by_group, local, state["defect"][0], differences)
 
-    def conclude(self, points: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
-        exact = form_a_forest(facts["regions"], facts["members"], self.nodes, self.components)
-        flags = self._flags(points, totals, exact and not self.rounding)
-        return {"resolvent": totals["trace"] / self.nodes} | flags | group_results(totals)
-
-    def _flags(self, points: np.ndarray, totals: Arrays, is_exact: bool) -> Arrays:
-        return judge_rounding(totals, self.z[points], self.tol, self.largest_weight, is_exact)
-
-    def _rounding(self, plan: Plan, points: np.ndarray, state: Arrays) -> np.ndarray:
-        """The sums of a sweep, where "moved" is what rounding alone does to the densities."""
-        regions = np.arange(len(plan.arrays["first_copy"]) - 1)
-        trials = []
-        for scale in 1.0, OTHER_SCALE:
-            trial = {name: array.copy() for name, array in state.items()}
-            trial["traces"] = aligned_zeros((len(regions), 2, len(points)))
-            sums = _solve(plan, regions, self.z[points], trial, scale)
-            trials.append(trial)
-        for row, name in (MOVED, "traces"), (WANTED_MOVED, "local"):
-            sums[row] = np.abs(trials[0][name][:, 1] - trials[1][name][:, 1]).sum(axis=0)
-        return sums
+    def _loses_no_loop(self, facts: Facts) -> bool:
+        return form_a_forest(facts["tree_edges"], self.statistics)
 
 
-def form_a_forest(regions: float, members: float, nodes: int, components: int) -> bool:
-    """Whether the graph that joins each region to its members' nodes has no cycle."""
-    return members == nodes + regions - components
+def form_a_forest(tree_edges: float, statistics: Statistics) -> bool:
+    """Whether regions break no loop: their spanning trees, with so many edges, form a forest."""
+    return tree_edges == statistics.nodes - statistics.components
 
 
-def _has_plunged(history: np.ndarray, tol: float) -> np.ndarray:
-    """Regions mostly converge so fast that three sweeps show the rate, and bound what is left.
+def _converged_fast(history: np.ndarray, tol: float) -> np.ndarray:
+    """Whether the last three sweeps contract so fast that what remains is within ``tol``.
 
-    The trace's last step may be small by chance, so its step before and the regions' own
-    movement set a floor under it.
+    That is usual for regions. The trace's last step may be small by chance, so its step before and
+    the regions' own movement give it a lower bound.
     """
     if len(history) < 3:
         return np.zeros(history.shape[2], bool)
     recent, now = history[-3:], history[-1]
-    steps = np.abs(np.diff(recent[:, REAL] + 1j * recent[:, IMAG], axis=0))
+    steps = abs(np.diff(as_complex(recent[:, [REAL, IMAG]]), axis=0))
     with np.errstate(divide="ignore", invalid="ignore"):
         moved = recent[:, [MOVED, WANTED_MOVED]]
         rate = np.fmax.reduce(moved[1:] / moved[:-1], axis=(0, 1))
         step = np.max([steps[1], rate * steps[0] / 2, now[MOVED] / 10], axis=0)
-        lasting = np.maximum(rate, _FASTEST)
+        lasting = np.maximum(rate, _BEST_LASTING_CONTRACTION)
         tail = _SAFETY * lasting / (1 - lasting)
         return (
-            (rate <= _PLUNGING)
+            (rate <= _FAST_CONTRACTION)
             & (tail * step <= tol * -now[IMAG])
             & (tail * now[WANTED_MOVED] <= tol * -now[WANTED_IMAG])
         )
 
 
 def _is_only_rounding(sums: np.ndarray, rounding: float) -> np.ndarray:
-    """Whether a sweep moved no more than single precision does, which never dies out."""
+    """Whether a sweep moved no more than the rounding of single precision, which never decays."""
     share = rounding + 4 * SINGLE_UNIT * abs(sums[REAL]) / np.maximum(-sums[IMAG], 1e-300)
     return (sums[[MOVED, WANTED_MOVED]] <= share * -sums[[IMAG, WANTED_IMAG]]).all(axis=0)
 
 
-def _complete(state: Arrays) -> None:
-    """Add the arrays that a checkpoint from an earlier release lacks."""
-    state.setdefault("defect", np.zeros((1, state["local"].shape[2])))
-    for name in "by_group", "settled_groups":
-        state.setdefault(name, state["local"][:0].copy())
+def _relay(arrays: Arrays, messages: np.ndarray) -> None:
+    """Fill the last slots, each with the sum for a node over all blocks but its receiver."""
+    slots, node = arrays["relayed_slots"], arrays["relayed_node"]
+    received = messages[arrays["relayed_from"]]
+    totals = messages[slots] + sum_by_key(node, received, len(slots))
+    messages[-len(node) :] = totals[node] - received
 
 
-def _add_up_messages(plan: Plan, state: Arrays) -> None:
-    add_copies(read_only(plan.arrays["copy_slot"]), state["sigma"], state["messages"])
-
-
-def _wiring(plan: Plan) -> Wiring:
-    return Wiring(*(read_only(plan.arrays[name]) for name in Wiring._fields))
+def _differences_between_scales(plan: Plan, z: np.ndarray, state: Arrays) -> np.ndarray:
+    """Sweep at two scales, and return Σ|Δ Im G| over the regions and over the wanted nodes."""
+    regions, results = np.arange(len(plan.arrays["first_copy"]) - 1), []
+    for scale in 1.0, OTHER_SCALE:
+        copy = {name: array.copy() for name, array in state.items()}
+        copy["traces"] = aligned_zeros((len(regions), 2, len(z)))
+        _solve(plan, regions, z, copy, scale)
+        results.append(copy)
+    one, other = results
+    return np.array([abs(one[name] - other[name])[:, 1].sum(0) for name in ("traces", "local")])
 
 
 def _solve(
     plan: Plan, regions: np.ndarray, z: np.ndarray, state: Arrays, scale: float = 1.0
 ) -> np.ndarray:
-    """Solve some regions and return a sweep's sums. The state keeps the largest defect so far."""
-    dtype = state["sigma"].dtype
-    cells = spread_over_lanes(z, lanes_of(dtype), plan.arrays["weights"])
+    """Solve some regions, update the state, and return the sums of this sweep."""
+    dtype, weights = state["sigma"].dtype, plan.arrays["weights"]
+    cells = spread_over_lanes(z, lanes_of(dtype), weights)
     sums = np.zeros((len(cells), SUMS, lanes_of(dtype)))
     defects = np.zeros((len(cells), 1, lanes_of(dtype)), dtype)
     if len(regions):
         schedule = Schedule(*(read_only(plan.arrays[name]) for name in Schedule._fields))
-        sweep_regions(
-            schedule,
-            _wiring(plan),
-            read_only(regions),
-            cells,
-            scale,
-            State(*(state[name] for name in State._fields)),
+        wiring = Wiring(*(read_only(plan.arrays[name]) for name in Wiring._fields))
+        arrays, work = (
+            _State(*(state[name] for name in _State._fields)),
             new_workspace(schedule, dtype),
-            sums,
-            defects,
         )
-    defect = gather_from_lanes(defects, len(z), plan.arrays["weights"])
-    np.maximum(state["defect"], defect, out=state["defect"])
-    return gather_from_lanes(sums, len(z), plan.arrays["weights"])
+        _sweep(schedule, wiring, read_only(regions), cells, scale, arrays, work, sums, defects)
+    np.maximum(state["defect"], gather_from_lanes(defects, len(z), weights), out=state["defect"])
+    return gather_from_lanes(sums, len(z), weights)
+
+
+class _Span(NamedTuple):
+    """The grid points of a batch that are in one set of lanes."""
+
+    first: int
+    points: int
+    width: int  # of the batch
+    weights: np.ndarray  # only for its type, which says whether a point takes one lane or two
+    cells: np.ndarray  # only for its type, which gives the number of lanes
+
+
+@kernel
+def _sweep(
+    schedule: Schedule,
+    wiring: Wiring,
+    regions: np.ndarray,
+    z: np.ndarray,
+    scale: float,
+    state: _State,
+    work: Workspace,
+    sums: np.ndarray,
+    defects: np.ndarray,
+) -> None:
+    """Solve each of ``regions`` in turn, update its messages, and add to ``sums``.
+
+    ``z`` is from `spread_over_lanes`, and ``sums`` is (sets of lanes, SUMS, lanes). Each
+    matrix is inverted at ``scale`` times its size, which changes nothing but the rounding.
+    ``defects`` is (sets of lanes, 1, lanes), and rises to the largest `_defect` of any region.
+    """
+    mode = flush_denormals()
+    _solve_in_turn(schedule, wiring, regions, z, scale, state, work, sums, defects)
+    set_float_mode(mode)
+
+
+@inline  # so that the loop counts no references to arrays, which a kernel would
+def _solve_in_turn(
+    schedule: Schedule,
+    wiring: Wiring,
+    regions: np.ndarray,
+    z: np.ndarray,
+    scale: float,
+    state: _State,
+    work: Workspace,
+    sums: np.ndarray,
+    defects: np.ndarray,
+) -> None:
+    width, weights, count = state.sigma.shape[2], schedule.weights, lanes_in(work.front)
+    step = count // lanes_per_point(weights)
+    for k, region in enumerate(regions):
+        origin = schedule.first_column[schedule.first_panel[region]]
+        end = schedule.first_column[schedule.first_panel[region + 1]]
+        for lanes in range(len(z)):
+            span = _Span(lanes * step, min(step, width - lanes * step), width, weights, work.front)
+            points = _read(z, lanes, _Span(0, count, count, weights, work.front))
+            for column in range(origin, end):
+                entry = (points - wiring.diagonal[column]) * scale
+                store_cell(work.diagonal, (column - origin) * CELL, entry)
+            _gather_messages(wiring, region, origin, span, points, scale, state, work)
+            invert_matrix(schedule, region, scale, work)
+            worst = load_points(defects, lanes * count, count, work.front)
+            worst = _larger(worst, _defect(end - origin, imag(points) * scale, work))
+            store_first(defects, lanes * count, count, worst)
+            _update_messages(wiring, region, origin, span, scale, state, work)
+            trace = in_double(zero_cell(work.front))
+            for column in range(origin, end):
+                value = _resolvent(work.diagonal, column - origin, scale * wiring.counted[column])
+                trace += value
+                if len(wiring.group):
+                    row = signed(wiring.group[column])
+                    _write(state.by_group, row, span, _read(state.by_group, row, span) + value)
+            _add_to_sums(sums, lanes * SUMS + REAL, work, real(trace))
+            _add_to_sums(sums, lanes * SUMS + IMAG, work, imag(trace))
+            _add_to_sums(sums, lanes * SUMS + MOVED, work, _replace(state.traces, k, span, trace))
+            for row in range(wiring.first_wanted[region], wiring.first_wanted[region + 1]):
+                value = _resolvent(work.diagonal, wiring.wanted_column[row] - origin, scale)
+                _add_to_sums(sums, lanes * SUMS + WANTED_IMAG, work, imag(value))
+                _add_to_sums(
+                    sums, lanes * SUMS + WANTED_MOVED, work, _replace(state.local, row, span, value)
+                )
+
+
+@inline
+def _defect(columns: int, eta: Any, work: Workspace) -> Any:
+    """How far a solved region violates its checks: every row's residual is 0, and |G| ≤ 1/η."""
+    error = resolvent = real(zero_cell(work.front))
+    for column in range(columns):
+        error = _larger(error, _squared_modulus(load_cell(work.residual, column * CELL)))
+        resolvent = _larger(resolvent, _squared_modulus(load_cell(work.diagonal, column * CELL)))
+    return _larger(square_root(error), square_root(resolvent) * eta - 1.0)
+
+
+@inline
+def _larger(one: Any, other: Any) -> Any:
+    return where_less(one, other, other, one)
+
+
+@inline
+def _squared_modulus(value: Any) -> Any:
+    return real(value) * real(value) + imag(value) * imag(value)
+
+
+@inline
+def _gather_messages(
+    wiring: Wiring,
+    region: int,
+    origin: int,
+    span: _Span,
+    points: Any,
+    scale: float,
+    state: _State,
+    work: Workspace,
+) -> None:
+    """Give each copy the diagonal z − A_vv − (the messages of the node's other regions)."""
+    has_received = len(wiring.received_slot) > 0
+    for copy in range(wiring.first_copy[region], wiring.first_copy[region + 1]):
+        column, slot = wiring.copy_column[copy], wiring.copy_slot[copy]
+        others = _read(state.messages, slot, span) - _read(state.sigma, copy, span)
+        if has_received:
+            for at in range(wiring.first_received[slot], wiring.first_received[slot + 1]):
+                others += _read(state.messages, wiring.received_slot[at], span)
+        cavity = points - wiring.diagonal[column] - _below_axis(others)
+        store_cell(work.cavities, (column - origin) * CELL, cavity)
+        store_cell(work.diagonal, (column - origin) * CELL, cavity * scale)
+
+
+@inline
+def _update_messages(
+    wiring: Wiring,
+    region: int,
+    origin: int,
+    span: _Span,
+    scale: float,
+    state: _State,
+    work: Workspace,
+) -> None:
+    """Update each copy's message Σ from the solved region, and its node's sum of messages."""
+    for copy in range(wiring.first_copy[region], wiring.first_copy[region + 1]):
+        at, slot = (wiring.copy_column[copy] - origin) * CELL, wiring.copy_slot[copy]
+        whole = reciprocal(load_cell(work.diagonal, at) * scale)
+        sigma = _below_axis(load_cell(work.cavities, at) - whole)
+        change = sigma - _read(state.sigma, copy, span)
+        _write(state.sigma, copy, span, sigma)
+        _write(state.messages, slot, span, _read(state.messages, slot, span) + change)
+
+
+@inline
+def _below_axis(value: Any) -> Any:
+    """The value with a positive imaginary part set to 0. NaN stays NaN.
+
+    Only rounding can lift a message or a G above the real axis.
+    """
+    return to_complex(real(value), where_less(0.0, imag(value), 0.0, imag(value)))
+
+
+@inline
+def _resolvent(diagonal: np.ndarray, column: int, scale: float) -> Any:
+    return _below_axis(load_cell(diagonal, column * CELL) * scale)
+
+
+@inline
+def _read(array: np.ndarray, row: int, span: _Span) -> Any:
+    """Load a span of one row of a state's array as a cell."""
+    at = 2 * row * span.width + span.first
+    re = load_points(array, at, span.points, span.cells)
+    im = load_points(array, at + span.width, span.points, span.cells)
+    return on_diagonal(to_complex(re, im), span.weights)
+
+
+@inline
+def _write(array: np.ndarray, row: int, span: _Span, value: Any) -> None:
+    at = 2 * row * span.width + span.first
+    store_first(array, at, span.points, real(value))
+    store_first(array, at + span.width, span.points, imag(value))
+
+
+@inline
+def _replace(array: np.ndarray, row: int, span: _Span, value: Any) -> Any:
+    """Store a value in a row of the state, and return its distance from the old one."""
+    change = value - _read(array, row, span)
+    _write(array, row, span, value)
+    return square_root(_squared_modulus(change))
+
+
+@inline
+def _add_to_sums(sums: np.ndarray, row: int, work: Workspace, value: Any) -> None:
+    count = lanes_in(work.front)
+    store_first(sums, row * count, count, load_points(sums, row * count, count, work.front) + value)
