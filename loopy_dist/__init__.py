@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from loopy_dist.errors import AccuracyWarning, ConvergenceWarning, InputError, RunError
+from loopy_dist.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from loopy_dist.bond_percolation.api import percolation
@@ -21,8 +22,6 @@ if TYPE_CHECKING:
     from loopy_dist.spectra.functions.result import MatrixFunction
     from loopy_dist.spectra.result import Spectrum
     from loopy_dist.user_code.kernels import kernel
-
-__version__ = "0.3.0.dev0"
 
 __all__ = [
     "AccuracyWarning",

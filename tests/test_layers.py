@@ -1,6 +1,7 @@
-"""Imports point only down the list of layers, wherever in a file they stand."""
+"""Imports point down the list of layers and form no circle, wherever in a file they stand."""
 
 import ast
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -23,11 +24,9 @@ LAYERS = [
     {"linalg"},
     {"storage", "compiled"},
     {"validation", "reporting", "memory"},
-    {"errors", "rates", "migration"},
+    {"errors", "rates", "migration", "version"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
-# Stores record the version that wrote them, and only the package's top knows it.
-EXCEPTIONS = {"loopy_dist.__version__"}
 
 
 def imported_names(path):
@@ -50,5 +49,21 @@ def test_imports_point_down():
             other = first if (first := inner.partition(".")[0]) in DEPTH else "__init__"
             if top == "loopy_dist" and other != own and DEPTH[other] <= DEPTH[own]:
                 upward.add((str(path.relative_to(PACKAGE)), name))
-    assert {(file, name) for file, name in upward if name not in EXCEPTIONS} == set()
-    assert {name for _, name in upward} == EXCEPTIONS, "an exception is no longer needed"
+    assert upward == set()
+
+
+def test_no_file_imports_itself_by_way_of_others():
+    files = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    imports = {}
+    for module, path in files.items():
+        # A name is a module, or else something that a module defines.
+        names = imported_names(path)
+        targets = {name if name in files else name.rpartition(".")[0] for name in names}
+        imports[module] = targets & files.keys()
+    assert "loopy_dist.kinds" in imports["loopy_dist.runs"]
+    TopologicalSorter(imports).prepare()  # Raises a CycleError that lists the circle.

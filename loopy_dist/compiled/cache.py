@@ -28,7 +28,7 @@ from numba.core.caching import (
     UserProvidedCacheLocator,
 )
 
-from loopy_dist import __version__
+from loopy_dist.version import __version__
 
 _PACKAGE = Path(__file__).parent.parent
 _IMPORT = re.compile(r"^from loopy_dist\.([\w.]+) import", re.MULTILINE)

@@ -12,13 +12,13 @@ from typing import Any
 
 from distributed import Client
 
-from loopy_dist import __version__
 from loopy_dist.engine.parcel import Parcel, off_the_event_loop
 from loopy_dist.errors import InputError
 from loopy_dist.memory import free_memory
 from loopy_dist.reporting import log
 from loopy_dist.storage.documents import ROOT
 from loopy_dist.storage.location import Location
+from loopy_dist.version import __version__
 
 _SCHEDULER = "the scheduler"
 _ANSWER_SECONDS = 15.0

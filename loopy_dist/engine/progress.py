@@ -11,13 +11,13 @@ from contextlib import suppress
 
 import numpy as np
 
-from loopy_dist import __version__
 from loopy_dist.engine.lease import Lease
 from loopy_dist.engine.run_store import DONE, LIMIT, RunStore
 from loopy_dist.errors import DamagedStoreError, Loss, losing
 from loopy_dist.reporting import log
 from loopy_dist.storage.location import Location
 from loopy_dist.storage.records import Arrays, decode, read_record, write_record
+from loopy_dist.version import __version__
 
 _FOLDER = "scratch/checkpoints"
 

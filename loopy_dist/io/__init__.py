@@ -1,4 +1,4 @@
-"""PartResult graphs from files, tables and other libraries' objects. Start at `reading.py`.
+"""Reading graphs from files, tables and other libraries' objects. Start at `reading.py`.
 
 Every source becomes `Entries`, its edges as it lists them, and `entries.py` turns those into a
 symmetric matrix. Edge lists take the longest way, which `import_graph` shares:

@@ -14,11 +14,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import zarr
 
-from loopy_dist import __version__
 from loopy_dist.graph.labels import decode_labels, encode_labels
 from loopy_dist.storage.arrays import StoredArray, create_array, write_array, write_chunks
 from loopy_dist.storage.documents import write_root
 from loopy_dist.storage.location import Location
+from loopy_dist.version import __version__
 
 if TYPE_CHECKING:
     from xarray import Dataset
