@@ -9,18 +9,31 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import wraps
+from pathlib import Path
+from types import ModuleType
 from typing import Any
 from unittest import mock
 
 import numpy as np
 
+from loopy_dist import rates, read_graph
 from loopy_dist.bond_percolation.model import PercolationModel
+from loopy_dist.engine import sizing
+from loopy_dist.engine.cluster import ClusterWorkers
+from loopy_dist.engine.exchange import copy_messages
+from loopy_dist.engine.workers import Call, ThreadWorkers
 from loopy_dist.graph.generators import triangle_graph
+from loopy_dist.graph.graph import rows_of_graph
+from loopy_dist.graph.matrices import Matrix
 from loopy_dist.memory import peak_memory
 from loopy_dist.models.block_model import UserBlockModel
 from loopy_dist.neighborhoods import planning
 from loopy_dist.spectra.krylov.chebyshev import sum_series, terms_needed
+from loopy_dist.spectra.methods import Methods
 from loopy_dist.spectra.neighborhoods import method as neighborhoods
+from loopy_dist.spectra.problem import Problem
+from loopy_dist.storage.location import Location
+from loopy_dist.storage.records import read_record, write_record
 
 __all__ = [
     "multiply_adds",
@@ -106,3 +119,76 @@ def sweep_seconds(run: Callable[[], Any], is_built_in: bool) -> float:
     with mock.patch.object(model, "sweep", timed):
         run()
     return float(np.median(seconds))
+
+
+def stored_rates() -> dict[str, float]:
+    return {name: value for name, value in vars(rates).items() if name.isupper()}
+
+
+class _Forecast(Exception):
+    """Ends a job as soon as its time has been forecast, and carries the seconds."""
+
+
+def _forecast_seconds(call: Callable[[], Any]) -> float:
+    """The forecast of a public function's call, for one core. The job does not run."""
+
+    def stop(seconds: float, _: Any) -> None:
+        raise _Forecast(seconds)
+
+    with mock.patch.object(sizing, "warn_if_long", stop):
+        try:
+            call()
+        except _Forecast as forecast:
+            return forecast.args[0]
+    raise AssertionError("the job ended without a forecast")
+
+
+def operation_counts(call: Callable[[], Any]) -> dict[str, float]:
+    """The derivative of a job's forecast by each rate that it reads."""
+    stored, read = stored_rates(), set()
+
+    class Watched(ModuleType):
+        def __getattribute__(self, name: str) -> Any:
+            read.add(name)
+            return super().__getattribute__(name)
+
+    rates.__class__ = Watched
+    try:
+        seconds = _forecast_seconds(call)
+    finally:
+        rates.__class__ = ModuleType
+    counts = {}
+    for name in read & stored.keys():
+        step = 1e-6 * stored[name]  # too small to change any choice
+        with mock.patch.object(rates, name, stored[name] + step):
+            counts[name] = max(_forecast_seconds(call) - seconds, 0) / step
+    return counts
+
+
+def idle_tasks(rounds: int, tasks: int, client: Any = None) -> float:
+    """The wall time for so many rounds of empty tasks, each of which waits for the round before."""
+    workers = ClusterWorkers(client) if client else ThreadWorkers()
+    calls = [Call(worker.address, int, ()) for worker in workers.roster()[:tasks]]
+    workers.run(calls, {})
+    start = time.perf_counter()
+    for _ in range(rounds):
+        workers.run(calls, {})
+    return time.perf_counter() - start
+
+
+def ways_to_move(messages: np.ndarray, folder: Path) -> dict[str, Callable[[], Any]]:
+    """Calls that write, read and copy the messages, by the name of their rate."""
+    location, target = Location.parse(folder / "store"), np.ones_like(messages)
+    slots = np.random.default_rng(0).permutation(len(messages)).astype(np.uint32)
+    return {
+        "STORE_WRITE_SECONDS": lambda: write_record(location, "outbox", {"messages": messages}),
+        "STORE_READ_SECONDS": lambda: read_record(location, "outbox"),
+        "COPY_SECONDS": lambda: copy_messages(messages, slots, target, None),
+    }
+
+
+def kpm_sketch(adjacency: Any) -> tuple[Callable[[], Any], int]:
+    """A call that makes KPM's analysis of a matrix, and the entries that its forecast counts."""
+    matrix = Matrix(rows_of_graph(read_graph(adjacency)))
+    problem = Problem(matrix, np.linspace(-3, 3, 100) + 0.1j, tol=1e-3, seed=0, selected=None)
+    return lambda: Methods(problem, lambda _: True).kpm, matrix.rows.entries + 8 * matrix.size

@@ -26,6 +26,7 @@ RUNS = [
     ("models", "--data data", 1),
     ("neighborhoods", "--data data", 3),
     ("percolation", "--data data", 5),
+    ("rates", "--data data", 2),
     ("reading", "", 1),
     ("scale", "", 2),
     ("startup", "--cold", 1),

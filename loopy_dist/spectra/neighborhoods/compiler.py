@@ -92,7 +92,7 @@ _DTYPES = dict.fromkeys(_Output._fields, np.uint32) | dict.fromkeys(
 
 
 class _Work(NamedTuple):
-    """The compiler's state and buffers space."""
+    """The compiler's state and work arrays."""
 
     used: np.ndarray  # (4,) int64: systems, columns and entries so far; the largest front
     system_start: np.ndarray  # as in Instructions
@@ -134,7 +134,8 @@ def compile_instructions(layout: Layout) -> Instructions:
         np.zeros(nodes + 1, np.uint32),
         np.zeros(len(layout.loss_piece), np.uint32),
         np.zeros(len(layout.edge_weight) if np.iscomplexobj(layout.edge_weight) else 0, bool),
-        *np.zeros((2, _LOOK_BACK), np.int64),
+        np.zeros(_LOOK_BACK, np.int64),
+        np.zeros(_LOOK_BACK, np.int64),
         np.zeros(edges, bool),
         *np.zeros((5, members + 2), np.int64),
     )

@@ -35,7 +35,7 @@ _MOST_DIRECT = 5
 _NO_NODES = np.zeros(0, np.int32)
 # A *share* has the arrays of some `Regions`, the "diagonal" entry of each member, and the "border":
 # those of its nodes that other blocks may have too. If its weights are all equal it has only one.
-_EMPTY_SHARE = Regions.isolated(_NO_NODES)._asdict() | {
+_EMPTY_SHARE: Arrays = Regions.isolated(_NO_NODES)._asdict() | {
     "diagonal": np.zeros(0),
     "border": _NO_NODES,
 }
