@@ -215,7 +215,7 @@ class ChebyshevModel(ProductModel):
             return Convergence(np.ones(len(columns), bool))
         stop = min(one for one in (1, *self.exits, self.steps) if one > done)
         factor = 2 if done else 1  # T_1 = H, not 2H
-        order = [[factor], [min(stop - done, facts.get("steps_at_once", 1))]]
+        order = np.array([[factor], [min(stop - done, facts.get("steps_at_once", 1))]])
         return Convergence(np.zeros(len(columns), bool), coefficients=np.tile(order, len(columns)))
 
     def conclude(self, columns: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:

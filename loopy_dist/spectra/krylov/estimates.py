@@ -200,7 +200,8 @@ def _settle_cap(
 def _joined(results: list[Arrays]) -> tuple[np.ndarray, np.ndarray]:
     """The resolvents of all chunks of `expand`, and the size of their mean tail."""
     resolvents = np.concatenate([one["resolvent"] for one in results])
-    return resolvents, abs(sum(one["tail"] for one in results)) / len(resolvents)
+    tails = np.sum([one["tail"] for one in results], axis=0)
+    return resolvents, abs(tails) / len(resolvents)
 
 
 def _mean_and_noise(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
