@@ -72,6 +72,9 @@ def jobs(graphs: Graphs) -> Iterator[tuple[str, Callable[[], Any]]]:
     ):
         graph = internals.triangle_graph(nodes)
         yield f"KPM, {nodes:,} nodes", spectrum(graph, points, vectors=vectors)
+    for f, nodes in ("heat", sized(2000, 8)), ("count", 8):
+        options = {"matrix": "laplacian", "vectors": 16, "local": list(range(nodes))}
+        yield f"Lanczos, {f}", partial(ld.matrix_function, graphs.power, f, 2.5, **options)
 
 
 def processor_seconds(call: Callable[[], Any]) -> float:

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from loopy_dist.models.result import Solution
     from loopy_dist.runs import Run, load, submit
     from loopy_dist.spectra.api import spectral_density
-    from loopy_dist.spectra.functions.api import matrix_function
+    from loopy_dist.spectra.functions.job import matrix_function
     from loopy_dist.spectra.functions.result import MatrixFunction
     from loopy_dist.spectra.result import Spectrum
     from loopy_dist.user_code.kernels import kernel
@@ -59,7 +59,7 @@ _HOME = {
     "import_graph": "importing.api",
     "kernel": "user_code.kernels",
     "load": "runs",
-    "matrix_function": "spectra.functions.api",
+    "matrix_function": "spectra.functions.job",
     "percolation": "bond_percolation.api",
     "percolation_threshold": "bond_percolation.threshold",
     "read_graph": "io.reading",

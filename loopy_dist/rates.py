@@ -43,6 +43,10 @@ SERIES_SECONDS_PER_TERM = 4e-9  # to add one term of a bundle's series at one gr
 SKETCH_SECONDS = 0.01  # for the Lanczos steps with which the caller sketches a spectrum,
 SKETCH_SECONDS_PER_ENTRY = 120e-9  # and their share for each matrix entry
 
+# Matrix functions: Lanczos quadrature, for one bundle of vectors
+LANCZOS_STEP_SECONDS = 1e-4  # for one step, apart from its product
+GAUSS_SECONDS_PER_SQUARE = 4e-7  # for all its Gauss rules, times the number of steps squared
+
 # Percolation: message passing
 
 # Percolation: simulation

@@ -11,21 +11,39 @@ For a spectral density:
 2. KPM is taken if even cutting the regions, or auditing them, would take about as long.
 3. Otherwise the quickest of the three is taken, counting the regions' audit in their time. Nothing
    here guesses their error: the audit measures it, and the runner-up is their fallback.
+
+For a matrix function, the exact method or regions are called the *solver*:
+
+1. The exact method is taken if it is cheap. For the diagonal at many nodes it may take a minute.
+2. Otherwise the solver is the exact method if that is affordable, or else regions if many nodes are
+   wanted. With neither, KPM is taken.
+3. KPM's cost depends on f, and only the job's first random vectors show it. So `prefers_kpm`
+   decides between KPM and the solver while the job runs.
+4. KPM replaces a solver whose result turns out to miss the accuracy.
 """
 
 import math
 
+import numpy as np
+
 from loopy_dist import rates
+from loopy_dist.engine.model import Cost
 from loopy_dist.engine.run_store import Settings
+from loopy_dist.engine.stage import Stage, WholeMatrix
 from loopy_dist.errors import InputError
 from loopy_dist.memory import free_memory
 from loopy_dist.reporting import format_bytes, log
 from loopy_dist.results.summary import percent
 from loopy_dist.spectra.audit import required_audit
+from loopy_dist.spectra.eigenvalues import dense_cost, dense_stage
+from loopy_dist.spectra.functions.problem import SIGMAS, USUAL_STEPS, FunctionProblem, Solver
+from loopy_dist.spectra.krylov.products import BUNDLE
 from loopy_dist.spectra.methods import Candidate, Methods
 from loopy_dist.spectra.problem import Problem
+from loopy_dist.spectra.sample import may_be_loaded
+from loopy_dist.storage.records import Arrays
 
-_INSTANT = 2.5  # seconds within which the exact answer is taken, whatever else is faster
+INSTANT = 2.5  # seconds within which the exact answer is taken, whatever else is faster
 _INSTANT_FOR_NODES = 60.0  # seconds within which regions are not considered for nodes or groups
 # A method that reaches the accuracy gives way to regions, even without a fallback, if it would take
 # longer than so many seconds for each tile, and so many times as long as they do.
@@ -33,6 +51,19 @@ _PATIENCE = 3600.0
 _MUCH_FASTER = 20
 _CUTS_TO_SAVE = 3  # the cut runs on one core and may be in vain, so it must promise to repay that
 _ANALYSIS_BYTES = 40  # for each matrix entry, at least
+
+# For matrix functions:
+_CHEAP = 1.0  # seconds within which the exact answer is always taken,
+_CHEAP_WITH_AIM = 0.1  # or this if an accuracy was given
+_DENSE_ANYWAY = 0.5  # seconds within which dense eigenvalues beat even the setup of poles,
+_DENSE_IF_OSCILLATING = 60.0  # or this if poles cannot fit f
+_FEW_NODES = 256  # for so many, regions are not considered
+_BEYOND_REGIONS = 1e-4  # an accuracy that regions would hardly reach
+_REGIONS_PENALTY = 3  # regions are approximate, and so must be this many times as fast as KPM
+_FALLBACK_SECONDS = 600.0  # that KPM may take for the nodes, after regions have failed their audit
+
+
+# Spectral densities.
 
 
 def choose_for_density(methods: Methods) -> Settings:
@@ -56,11 +87,11 @@ def choose_for_density(methods: Methods) -> Settings:
 
 
 def quickest_for_density(methods: Methods) -> Settings:
-    """Follow the three rules at the top of this file."""
+    """Follow the three rules for a density at the top of this file."""
     problem, rows = methods.problem, methods.problem.matrix.rows
 
     # 1. An answer without bias, if that is cheap.
-    instant, exact = _INSTANT, methods.exact_candidate(_INSTANT)
+    instant, exact = INSTANT, methods.exact_candidate(INSTANT)
     if exact.usable_seconds <= instant:
         return _choice(exact, "the exact answer is cheap")
     wants_every_node = problem.selected is not None and len(problem.selected) == rows.size
@@ -130,3 +161,92 @@ def _audit_seconds(methods: Methods, job_seconds: float) -> float:
     if methods.products.sizes.is_large:  # most of an audit is KPM, here on blocks
         return audit.seconds * methods.kpm_exchange_factor
     return audit.seconds
+
+
+# Matrix functions.
+
+
+def choose_for_function(problem: FunctionProblem, methods: Methods) -> Settings:
+    """Rules 1 and 2: a "method" and its "reason", or "auto" with the solver as KPM's "rival"."""
+    nodes, has_many_nodes = problem.sizes.nodes, problem.wanted > _FEW_NODES
+    dense = _preferred_dense_cost(problem, methods)
+
+    def is_exact_within(seconds: float) -> bool:
+        if dense:
+            return methods.fits(dense) and dense.seconds * len(methods.problem.z) <= seconds
+        if not may_be_loaded(methods.problem.matrix):
+            return False
+        return methods.exact_candidate(seconds).usable_seconds <= seconds
+
+    vectors = problem.wanted + min(nodes, 100 / (nodes * problem.accuracy**2))  # a rough guess
+    by_kpm = vectors / BUNDLE * USUAL_STEPS * problem.sizes.product_seconds
+    cheap = _CHEAP_WITH_AIM if problem.has_aim else _CHEAP
+    if is_exact_within(max(cheap, min(by_kpm, _INSTANT_FOR_NODES) if has_many_nodes else 0)):
+        return {"method": "exact", "reason": "the exact answer is cheap"}
+    if dense and _oscillates(problem) and methods.fits(dense):
+        return {"method": "exact", "reason": "f oscillates, which makes other methods slow"}
+
+    suits_regions = has_many_nodes and problem.accuracy >= _BEYOND_REGIONS
+    if is_exact_within(max(_INSTANT_FOR_NODES, 0 if suits_regions else by_kpm)):
+        return {"method": "auto", "rival": "exact"}
+    if has_many_nodes and methods.fits(methods.regions().cost):
+        return {"method": "auto", "rival": "regions"}
+    return {"method": "kpm", "reason": "other methods would take far longer"}
+
+
+def solver_for_function(
+    problem: FunctionProblem, methods: Methods, settings: Settings
+) -> tuple[Stage | None, Solver]:
+    """The stage that would find resolvents by the settings' solver, if any, and its description."""
+    if (method := settings.get("rival", settings["method"])) == "kpm":
+        return None, Solver()
+    may_be_dense = method == "exact" or not methods.problem.matrix.rows.statistics.edges
+    if may_be_dense and (dense := _preferred_dense_cost(problem, methods)):
+        stage = dense_stage(methods.problem, dense)
+    else:
+        stage = methods.stage(settings | {"method": method})
+    if isinstance(stage.layout, WholeMatrix):
+        return stage, Solver(stage.seconds, is_exact=True, is_dense=True)
+    return stage, Solver(stage.seconds, is_exact=getattr(stage.layout.model, "exact", False))
+
+
+def prefers_kpm(problem: FunctionProblem, kpm_seconds: float, has_converged: bool) -> bool:
+    """Rule 3, from the first random vectors' forecast and whether they converged in their time."""
+    solver = problem.solver
+    if solver.is_exact:
+        return has_converged and kpm_seconds < solver.seconds
+    return kpm_seconds <= max(INSTANT, _REGIONS_PENALTY * solver.seconds)
+
+
+def rejects_poles(problem: FunctionProblem, solution: Arrays) -> bool:
+    """Rule 4 for a callable: whether its fit by poles is too poor. If so, tell the user."""
+    if not problem.is_default or not problem.function.call or problem.solver.is_dense:
+        return False
+    aim = problem.accuracy * problem.function.scale(solution["trace"], solution["moduli"])
+    if is_rejected := (solution["bound"] > aim).any():
+        log.info("A sum over poles cannot follow f. Method: kpm instead.")
+    return is_rejected
+
+
+def rejects_regions(problem: FunctionProblem, survey: Arrays, audit: Arrays) -> bool:
+    """Rule 4 for regions: whether they are too far off and KPM is affordable. If so, say that."""
+    if problem.method != "auto" or problem.solver.is_exact:
+        return False
+    worst = np.max([audit["diagonal_error"], audit["error"] - SIGMAS * audit["error_noise"]])
+    is_affordable = problem.seconds(problem.wanted, float(survey["steps"])) <= _FALLBACK_SECONDS
+    if is_rejected := is_affordable and not worst <= problem.accuracy:
+        log.info(f"Audit: regions are about {percent(worst)} off. Method: kpm instead.")
+    return is_rejected
+
+
+def _preferred_dense_cost(problem: FunctionProblem, methods: Methods) -> Cost | None:
+    """The cost of dense eigenvalues, if a sum over poles would start up more slowly, or fail."""
+    if not may_be_loaded(methods.problem.matrix):
+        return None
+    cost = dense_cost(methods.problem, methods.cutter.component_sizes)
+    limit = _DENSE_IF_OSCILLATING if _oscillates(problem) else _DENSE_ANYWAY
+    return cost if cost.seconds * len(methods.problem.z) <= limit else None
+
+
+def _oscillates(problem: FunctionProblem) -> bool:
+    return problem.function.oscillates_between(problem.extent.low, problem.extent.high)

@@ -8,8 +8,7 @@ import xarray
 from scipy.special import xlogy
 
 import loopy_dist as ld
-from loopy_dist.spectra import exact
-from loopy_dist.spectra.functions import job
+from loopy_dist.spectra import choose, exact
 from tests.graph.tiled import tiled
 from tests.spectra.magnetic import with_random_phases
 
@@ -72,7 +71,7 @@ def solve(case, **options):
 
 @pytest.fixture
 def sparse(monkeypatch):
-    monkeypatch.setattr(job, "_POLES_OVERHEAD", 0)
+    monkeypatch.setattr(choose, "_DENSE_ANYWAY", 0)
     monkeypatch.setattr(exact, "_MOST_DENSE_BYTES", 0)
 
 

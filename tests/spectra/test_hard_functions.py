@@ -6,7 +6,8 @@ import pytest
 import scipy.sparse as sp
 
 import loopy_dist as ld
-from loopy_dist.spectra.functions import job, quadrature
+from loopy_dist.spectra import choose
+from loopy_dist.spectra.functions import quadrature
 from tests.spectra.hard_graphs import laplacian
 from tests.spectra.magnetic import in_another_gauge
 
@@ -107,7 +108,7 @@ def test_zero_modes_are_counted_from_just_beside_them():
 @pytest.mark.parametrize("is_dense", [False, True])
 @pytest.mark.parametrize("scale", [1, 0.37])
 def test_a_flat_band_is_counted_only_from_above(scale, is_dense, monkeypatch):
-    monkeypatch.setattr(job, "_POLES_OVERHEAD", np.inf if is_dense else 0)
+    monkeypatch.setattr(choose, "_DENSE_ANYWAY", np.inf if is_dense else 0)
     kagome = scale * edges_of(nx.line_graph(nx.hexagonal_lattice_graph(14, 14)))
     t = -2 * scale + np.array([-1e-9, 0, 1e-9, 1e-6])
     values, vectors = np.linalg.eigh(kagome.toarray())
@@ -119,7 +120,7 @@ def test_a_flat_band_is_counted_only_from_above(scale, is_dense, monkeypatch):
 
 
 def test_levels_too_near_t_to_be_placed_are_in_the_error(monkeypatch):
-    monkeypatch.setattr(job, "_POLES_OVERHEAD", 0)
+    monkeypatch.setattr(choose, "_DENSE_ANYWAY", 0)
     pairs = sp.kron(sp.eye_array(5), [[0, 4e-7], [4e-7, 0]])
     matrix = sp.block_diag([LAPLACIAN - 9 * IDENTITY, pairs])
     found = ld.matrix_function(matrix, "count", 0, method="exact")
@@ -128,7 +129,7 @@ def test_levels_too_near_t_to_be_placed_are_in_the_error(monkeypatch):
 
 
 def test_a_level_beside_a_laplacians_zeros_is_counted_once(monkeypatch):
-    monkeypatch.setattr(job, "_POLES_OVERHEAD", 0)
+    monkeypatch.setattr(choose, "_DENSE_ANYWAY", 0)
     edges = sp.block_diag([GRID, [[0, 2e-7], [2e-7, 0]]])
     found = ld.matrix_function(edges, "count", [0, 1e-7, 1e-6], matrix="laplacian", method="exact")
     assert found.trace.tolist() == [0, 2, 3]
@@ -136,8 +137,8 @@ def test_a_level_beside_a_laplacians_zeros_is_counted_once(monkeypatch):
 
 @pytest.mark.parametrize("dense_seconds", [0, 60])
 def test_the_default_follows_a_function_that_oscillates(dense_seconds, monkeypatch):
-    monkeypatch.setattr(job, "_WITHOUT_POLES", dense_seconds)
-    monkeypatch.setattr(job, "_POLES_OVERHEAD", 0)
+    monkeypatch.setattr(choose, "_DENSE_IF_OSCILLATING", dense_seconds)
+    monkeypatch.setattr(choose, "_DENSE_ANYWAY", 0)
     found = ld.matrix_function(LAPLACIAN, lambda values, t: np.cos(t * values) ** 2, 30)
     assert found.method == ("exact" if dense_seconds else "kpm")
     assert found.trace[0] == pytest.approx((np.cos(30 * VALUES) ** 2).sum(), 0.01)

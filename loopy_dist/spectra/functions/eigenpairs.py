@@ -1,220 +1,328 @@
-"""The eigenpairs at one end of a spectrum, by subspace iteration with Chebyshev filters.
+"""Eigenvalues that are computed directly: all of them, or a few at one end of the spectrum.
 
-A *cycle* multiplies all vectors by a polynomial that is small on the rest of the spectrum, and then
-turns them into the best eigenvectors that they span. Nothing mixes one node's entries with a far
-one's, so even a tiny entry keeps its digits. The vectors lie in the depth of one column.
+`sum_over_eigenvalues` is the solver for a matrix that is small, or that would fill in. The survey
+uses the other two: `EigenpairModel` to deflate an end, and `bound_by_shift_invert` to locate one.
 """
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
-from loopy_dist.engine.model import Convergence, Facts, LocalOutput, Outputs, Plan
-from loopy_dist.spectra.functions.extent import Extent
-from loopy_dist.spectra.functions.function import Function
-from loopy_dist.spectra.functions.window import Windowed
-from loopy_dist.spectra.krylov.operator import Scaling, multiply
+from loopy_dist.engine.model import Convergence, Facts, LocalOutput, NodeValues, Outputs, Plan
+from loopy_dist.engine.runner import StageRunner
+from loopy_dist.engine.stage import Findings
+from loopy_dist.engine.workers import raise_if_stopped
+from loopy_dist.errors import InputError
+from loopy_dist.graph.matrices import MatrixRows
+from loopy_dist.spectra.eigenvalues import dense_components
+from loopy_dist.spectra.functions.function import ROUNDING, SINGULAR_LAPLACIAN, Function, Windowed
+from loopy_dist.spectra.functions.problem import Extent, FunctionProblem, NullSpace
+from loopy_dist.spectra.krylov.operator import Operator, Scaling, multiply, rows_of
 from loopy_dist.spectra.krylov.products import ProductModel, Vectors, operator_of
 from loopy_dist.storage.records import Arrays
 
-_FILTER, _TURN_AND_FILTER, _MEASURE, _TURN = range(4)  # what a sweep does
+# Subspace iteration
+_FILTER, _ROTATE_AND_FILTER, _PROJECT, _ROTATE = range(4)  # what a sweep does
 _MOST_GROWTH = math.log(1e5)  # in one cycle, or rounding would make the vectors parallel
-_FEWEST_STEPS = 6
-_MOST_STEPS = 10_000
+_FEWEST_STEPS = 6  # in one cycle
+_MOST_STEPS = 10_000  # in all cycles
+
+# Shift and invert
+_FIRST_OFFSET = 1e-10  # times the radius, between the first shift and a bound that may be attained
+_SHIFT_TOL = 0.01  # the relative error of an eigenvalue's distance from the shift
+_NEXT_OFFSET = 5 * _SHIFT_TOL  # times that distance, between the eigenvalue and the next shift
 
 
-class _Ritz(NamedTuple):
-    values: np.ndarray  # from the end inwards
-    turn: np.ndarray  # the vectors times this are their eigenvectors
+# All eigenvalues, by LAPACK.
+
+
+def sum_over_eigenvalues(problem: FunctionProblem, runner: StageRunner, _: Arrays) -> Findings:
+    """The solution by dense diagonalization. `sum_over_poles` lists its findings."""
+    selected = np.zeros(0, int) if runner.selected is None else runner.selected
+    (found,) = runner.map(partial(_diagonalize, problem, selected), ["eigenvalues"])
+    return Findings(found)
+
+
+def _diagonalize(
+    problem: FunctionProblem, selected: np.ndarray, rows: MatrixRows, _: str
+) -> Arrays:
+    function, points = problem.function, len(problem.function.t)
+    if function.is_sharp_count:
+        function = function.with_step(0)
+    is_wanted = np.isin(np.arange(problem.sizes.nodes), selected)
+    diagonal, floor = np.zeros((2, len(selected), points))
+    spectrum, slacks = [], []  # by component: the eigenvalues, and their rounding errors
+    for nodes, matrix in dense_components(rows):
+        wanted = is_wanted[nodes]
+        values, vectors = (
+            np.linalg.eigh(matrix) if wanted.any() else (np.linalg.eigvalsh(matrix), None)
+        )
+        slack = ROUNDING * abs(values).max()
+        spectrum.append(values := _snap_eigenvalues(problem, values, slack))
+        slacks.append(np.where(np.isin(values, [0, *function.t]), 0, slack))
+        if vectors is not None:
+            sizes, terms = abs(vectors[wanted]), function(values)
+            own = np.searchsorted(selected, nodes[wanted])
+            with np.errstate(all="ignore"):  # a function that is not finite is refused below
+                diagonal[own] = sizes**2 @ terms
+                floor[own] = (2 * sizes + ROUNDING) * ROUNDING @ abs(terms)
+    values, ends = np.concatenate(spectrum), np.zeros(2)
+    counted = values[values != 0] if function.skips_zeros or problem.extent.zeros else values
+    if len(counted):
+        ends[:] = counted.min(), counted.max()
+        function.check_between(*ends)
+    terms = function(values)
+    bound = np.nan_to_num(abs(function(values + np.concatenate(slacks)) - terms)).sum(axis=0)
+    moduli = abs(terms).sum(axis=0)
+    return {
+        "trace": terms.sum(axis=0),
+        "moduli": moduli,
+        "bound": bound,
+        "diagonal": diagonal,
+        "floor": floor,
+        "relative_error": bound / function.scale(moduli),
+        "converged": np.ones(points, bool),
+        "sweeps": np.zeros(points, np.int64),
+        "exact": np.array(True),
+        "ends": ends,
+    }
+
+
+def _snap_eigenvalues(problem: FunctionProblem, values: np.ndarray, slack: float) -> np.ndarray:
+    """Set eigenvalues within rounding of 0 to 0, and for a count also to ``t`` or an integer."""
+    function, extent = problem.function, problem.extent
+    if function.name == "count":
+        wide = slack * len(values) ** 0.5  # the copies of a degenerate level scatter further
+        for t in function.t:
+            values[abs(values - t) <= wide] = t
+        values = np.where(abs(values - values.round()) <= wide, values.round(), values)
+    for special in (0, *function.t) if function.name == "count" else (0,):
+        values[abs(values - special) <= slack] = special
+    values = values.clip(min(extent.low, 0), extent.high)
+    if extent.zeros:
+        values[abs(values).argmin()] = 0
+        if function.skips_zeros and extent.low > 0 and np.count_nonzero(values == 0) > 1:
+            raise InputError(SINGULAR_LAPLACIAN)
+    return values
+
+
+# The eigenpairs at one end, by subspace iteration.
 
 
 @dataclass(frozen=True)
 class EigenpairModel(ProductModel):
-    """Its results are the "values", a "window" over them, and the "overlaps" of some ``probes``.
+    """Subspace iteration with Chebyshev filters. Its one column holds all the vectors ``V``.
 
-    The window is NaN if it is not certain that they are all there are in it. Each wanted node gets
-    the "share" of its diagonal entry that the window leaves out.
+    A *cycle* multiplies them by a polynomial that is small on the rest of the spectrum, projects
+    the matrix on them, and rotates them into its Ritz vectors. No step mixes one node's entries
+    with a distant node's, so even a tiny entry keeps its digits.
+
+    The results are the eigenvalues as "values", the probes' squared "overlaps" with their vectors,
+    and a "window" (see `Windowed`) that leaves out no other eigenvalue, or NaN if there is none.
+    "trace" and "diagonal" are the parts of f(A) that the window leaves out.
     """
 
-    start: Vectors  # one for each pair
-    probes: Vectors
-    nodes: int
+    start: Vectors  # one for each eigenpair
+    probes: Vectors  # the survey's random vectors
     function: Function
-    extent: Extent  # between the ends that the survey found, zeros included
+    extent: Extent  # with the ends that the survey found, zeros included
     end: int  # 0 for the lowest eigenvalues, 1 for the highest
-    margin: float  # the share of their range, next to the rest, that need not converge
-    tol: float  # of an eigenvector
+    margin: float  # the share of their range, next to the other eigenvalues, that need not converge
+    tol: float  # the error of an eigenvector
 
     @property
     def local_outputs(self) -> dict[str, LocalOutput]:
-        return {"share": LocalOutput("float64", (len(self.function.t),))}
+        return {"diagonal": LocalOutput("float64", (len(self.function.t),))}
 
     @property
     def depth(self) -> int:
-        return self.pairs
-
-    @property
-    def pairs(self) -> int:
+        """The number of eigenpairs."""
         return len(self.start.numbers)
-
-    @property
-    def growth(self) -> float:
-        """The logarithm of how far an eigenvector must outgrow the rest."""
-        return math.log(math.sqrt(self.nodes) / self.tol)
 
     def begin(self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays) -> Arrays:
         nodes, state = operator_of(plan).nodes, self.zero_state(plan, columns)
-        state["messages"][: len(nodes), : self.pairs, 0] = self.start.at(nodes, range(self.pairs))
-        return state | {"values": np.zeros((self.pairs, 1)), "window": np.zeros((2, 1))}
+        state["messages"][: len(nodes), : self.depth, 0] = self.start.at(nodes, range(self.depth))
+        return state | {"left_out": np.zeros((self.depth * len(self.function.t), 1))}
 
     def sweep(
         self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays, order: np.ndarray | None
     ) -> np.ndarray:
-        """The sums are 0, but for ``VᴴV`` and ``VᴴAV`` where it measures."""
-        operator, bundles = operator_of(plan), self._bundles(plan, state)
-        sums = np.zeros((2, self.pairs, self.pairs), operator.weights.dtype)
+        """Carry out an `_order`. The sums are ``VᴴV`` and ``VᴴAV`` if it projects, and else 0."""
+        operator, pairs = operator_of(plan), self.depth
+        sums = np.zeros((2 * pairs**2, 1), operator.weights.dtype)
         if order is None:  # the first sweep only fills the halos
-            return sums.reshape(-1, 1)
-        head, values, turn = np.split(order[:, 0], [5, 5 + self.pairs])
-        action, centre, factor, *window = head.real
-        scaling = Scaling.of(operator, None, centre, factor)
+            return sums
+        head, rotation, left_out = np.split(order[:, 0], [3, 3 + pairs**2])
+        action, centre, factor = head.real
+        current, previous = self._bundle(plan, state["messages"]), state["previous"]
         if action != _FILTER:
-            bundles["previous"][:] = 0
-        if action in (_TURN, _TURN_AND_FILTER):
-            _store(
-                _numbers(bundles["messages"]) @ turn.reshape(self.pairs, -1), bundles["messages"]
-            )
-            state["values"][:, 0], state["window"][:, 0] = values.real, window
-        if action == _MEASURE:
-            multiply(operator, scaling, dict(bundles))
-            own, product = (_numbers(one[: len(operator.nodes)]) for one in bundles.values())
-            sums[:] = own.conj().T @ own, own.conj().T @ product
-        elif action != _TURN:
-            multiply(operator, scaling, bundles)
-            state |= _in_depth(bundles)
-        return sums.reshape(-1, 1)
+            previous[:] = 0
+        if len(rotation):
+            rotated = _as_matrix(current) @ rotation.reshape(pairs, pairs)
+            for part, numbers in zip(current.swapaxes(0, 1), (np.real, np.imag), strict=False):
+                part[:] = numbers(rotated)
+        if action == _ROTATE:
+            state["left_out"][:, 0] = left_out.real
+            return sums
+        product = self._bundle(plan, previous)  # which `multiply` overwrites
+        scaling = Scaling.of(operator, None, centre, factor)
+        multiply(operator, scaling, {"messages": current, "previous": product})
+        if action == _PROJECT:
+            own, image = (_as_matrix(one[: len(operator.nodes)]) for one in (current, product))
+            sums[:, 0] = np.ravel([own.conj().T @ own, own.conj().T @ image])
+        else:
+            state["messages"], state["previous"] = previous, state["messages"]
+        return sums
 
     def judge(
         self, phase: int, columns: np.ndarray, history: np.ndarray, facts: Facts
     ) -> Convergence:
-        """The measurements in the history say where in which cycle the iteration is."""
-        measured, now = np.flatnonzero(history[:, 0, 0]), len(history) - 1
-        if not len(measured):
-            return self._order(_MEASURE)
-        ritz, done = self._ritz(history[measured[-1]]), now - measured[-1]
-        centre, radius = self._damped(ritz.values[-1])
-        if done == 0:
-            window = self._window(history, measured)
-            if window is not None:
-                return self._order(_TURN, ritz=ritz, window=window)
-            return self._order(_TURN_AND_FILTER, centre, 1 / radius, ritz)
-        if done == 1 and self._window(history, measured) is not None:
-            return Convergence(np.ones(1, bool))
-        fastest = max(self._rate(self.extent[self.end], ritz.values[-1]), 1e-9)
-        if done + 1 > min(_MOST_GROWTH / fastest, max(_FEWEST_STEPS, measured[-1] / 2)):
-            return self._order(_MEASURE)
-        return self._order(_FILTER, centre, 2 / radius)
+        """Order the next sweep. The projections in the history show where in its cycle that is."""
+        projected = np.flatnonzero(history[:, 0, 0])
+        if not len(projected):
+            return _order(_PROJECT)
+        values, rotation = self._ritz_pairs(history[projected[-1]])
+        centre, radius = self._damped_interval(values[-1])
+        done = len(history) - 1 - projected[-1]
+        if done <= 1 and (window := self._window(history)) is not None:
+            if done:
+                return Convergence(np.ones(1, bool))
+            return _order(_ROTATE, 0, 1, rotation, self._left_out(values, window))
+        if not done:
+            return _order(_ROTATE_AND_FILTER, centre, 1 / radius, rotation)
+        fastest = max(self._growth_rate(self.extent[self.end], values[-1]), 1e-9)
+        if done + 1 > min(_MOST_GROWTH / fastest, max(_FEWEST_STEPS, projected[-1] / 2)):
+            return _order(_PROJECT)
+        return _order(_FILTER, centre, 2 / radius)
 
     def outputs(self, plan: Plan, columns: np.ndarray, state: Arrays) -> Outputs:
         nodes = operator_of(plan).nodes
-        vectors = _numbers(self._bundles(plan, state)["messages"][: len(nodes)])
-        overlaps = np.zeros((1, len(self.probes.numbers), self.pairs), vectors.dtype)
-        for first in range(0, len(self.probes.numbers), self.pairs):
-            some = range(first, min(first + self.pairs, len(self.probes.numbers)))
-            signs = self.probes.at(nodes, some).T
-            overlaps[0, some] = signs @ vectors
-        left_out = self._left_out(state["values"][:, 0], state["window"][:, 0])
-        share = abs(vectors[plan.arrays["wanted"]]) ** 2 @ left_out
-        return Outputs({"overlaps": overlaps}, {"share": share[:, None]})
+        vectors = _as_matrix(self._bundle(plan, state["messages"])[: len(nodes)])
+        overlaps = [
+            some.at(nodes, range(len(some.numbers))).T @ vectors
+            for some in self.probes.chunks(self.depth)
+        ]
+        left_out = state["left_out"].reshape(self.depth, -1)
+        diagonal = abs(vectors[plan.arrays["wanted"]]) ** 2 @ left_out
+        return Outputs({"overlaps": np.vstack(overlaps)[None]}, {"diagonal": diagonal[:, None]})
 
     def conclude(self, columns: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
         history = np.moveaxis(totals["history"], 0, -1)
-        measured = np.flatnonzero(history[:, 0, 0])
-        values, window = self._ritz(history[measured[-1]]).values, self._window(history, measured)
+        values, window = self._ritz_pairs(history[-2])[0], self._window(history)
         assert window is not None
         results = {
-            "values": values[self._first :].clip(*self.extent[:2]),
-            "overlaps": abs(totals["overlaps"][0, :, self._first :]) ** 2,
+            "values": values[self._zeros :].clip(*self.extent[:2]),
+            "overlaps": abs(totals["overlaps"][0, :, self._zeros :]) ** 2,
             "window": window,
             "trace": self._left_out(values, window).sum(axis=0),
         }
         return {name: one[None] for name, one in results.items()}
 
     @property
-    def _first(self) -> int:
-        """A Laplacian's zeros come first, and are known without this."""
+    def _zeros(self) -> int:
+        """The number of first eigenpairs that are a Laplacian's zeros, and so are known anyway."""
         return 0 if self.end else self.extent.zeros
 
     def _left_out(self, values: np.ndarray, window: np.ndarray) -> np.ndarray:
-        left_out = np.zeros((self.pairs, len(self.function.t)))
+        """The part of f that the window leaves out at each eigenvalue, as (eigenpairs, t)."""
+        left_out = np.zeros((self.depth, len(self.function.t)))
         if not np.isnan(window).any():
-            windowed = Windowed(self.function, (tuple(window),), self.tol**2)
-            left_out[self._first :] = windowed.left_out(
-                values[self._first :].clip(*self.extent[:2])
-            )
+            own = values[self._zeros :].clip(*self.extent[:2])
+            kept = Windowed(self.function, window[None], self.tol**2)
+            left_out[self._zeros :] = self.function(own) - kept(own)
         return left_out
 
-    def _window(self, history: np.ndarray, measured: np.ndarray) -> np.ndarray | None:
-        """None while the iteration must go on."""
-        ritz = [self._ritz(history[at]).values for at in measured]
-        extreme, edge = ritz[-1][[0, -1]]
-        shut, opened = edge + np.array([3, 1]) * self.margin * (extreme - edge)
-        gains = [self._rate(opened, one[-1]) - self._rate(edge, one[-1]) for one in ritz[:-1]]
-        if np.dot(gains, np.diff(measured) - 1) >= self.growth:
-            return np.array([shut, opened])
+    def _window(self, history: np.ndarray) -> np.ndarray | None:
+        """The window, once every eigenvector in it has outgrown the rest, and until then None."""
+        projected = np.flatnonzero(history[:, 0, 0])
+        cycles = [self._ritz_pairs(history[at])[0] for at in projected]
+        extreme, edge = cycles[-1][[0, -1]]
+        window = edge + np.array([3, 1]) * self.margin * (extreme - edge)
+        rate = self._growth_rate
+        gains = [rate(window[1], values[-1]) - rate(edge, values[-1]) for values in cycles[:-1]]
+        if np.dot(gains, np.diff(projected) - 1) >= math.log(math.sqrt(self.start.size) / self.tol):
+            return window
         # One eigenvalue may be repeated more often than there are vectors.
-        is_flat = len(ritz) > 3 and abs(extreme - edge) <= 1e-9 * self.extent.radius
-        return np.full(2, np.nan) if is_flat or measured[-1] > _MOST_STEPS else None
+        is_flat = len(cycles) > 3 and abs(extreme - edge) <= 1e-9 * self.extent.radius
+        return np.full(2, np.nan) if is_flat or projected[-1] > _MOST_STEPS else None
 
-    def _damped(self, edge: float) -> tuple[float, float]:
-        """The centre and the radius of the rest of the spectrum."""
+    def _damped_interval(self, edge: float) -> tuple[float, float]:
+        """The centre and the radius of the spectrum from ``edge`` to its other end."""
         far = self.extent[1 - self.end]
         return far / 2 + edge / 2, max(abs(far - edge) / 2, 1e-6 * self.extent.radius)
 
-    def _rate(self, value: float, edge: float) -> float:
-        """The logarithm of an eigenvector's growth in a step of the filter with this edge."""
-        centre, radius = self._damped(edge)
+    def _growth_rate(self, value: float, edge: float) -> float:
+        """The logarithm of an eigenvector's growth in one step of the filter with this edge."""
+        centre, radius = self._damped_interval(edge)
         return math.acosh(max(abs(value - centre) / radius, 1))
 
-    def _ritz(self, sums: np.ndarray) -> _Ritz:
-        gram, projected = sums.reshape(2, self.pairs, self.pairs)
+    def _ritz_pairs(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The Ritz values from the end inwards, and the matrix that rotates V to their vectors."""
+        gram, projected = sums.reshape(2, self.depth, self.depth)
         lengths = np.sqrt(gram.diagonal().real)
         sizes, axes = np.linalg.eigh(gram / np.outer(lengths, lengths))
         basis = axes / np.sqrt(sizes.clip(1e-14)) / lengths[:, None]
-        values, turn = np.linalg.eigh(basis.conj().T @ projected @ basis)
+        values, rotation = np.linalg.eigh(basis.conj().T @ projected @ basis)
         order = slice(None, None, -1 if self.end else 1)
-        return _Ritz(values[order], (basis @ turn)[:, order])
+        return values[order], (basis @ rotation)[:, order]
 
-    def _order(
-        self,
-        action: int,
-        centre: float = 0,
-        factor: float = 1,
-        ritz: _Ritz | None = None,
-        window: np.ndarray | tuple[float, float] = (0, 0),
-    ) -> Convergence:
-        turning = [ritz.values, ritz.turn.ravel()] if ritz else []
-        order = np.concatenate([[action, centre, factor], window, *turning])
-        return Convergence(np.zeros(1, bool), coefficients=order[:, None])
-
-    def _bundles(self, plan: Plan, state: Arrays) -> Arrays:
-        shape = len(state["messages"]), state["messages"].shape[1] // self.pairs, self.pairs
-        return {name: state[name].reshape(shape) for name in ("messages", "previous")}
+    def _bundle(self, plan: Plan, column: np.ndarray) -> np.ndarray:
+        """View an array of the state as a bundle of vectors."""
+        return column.reshape(len(column), column.shape[1] // self.depth, self.depth)
 
 
-def _in_depth(bundles: Arrays) -> Arrays:
-    return {
-        name: one.reshape(len(one), math.prod(one.shape[1:]), 1) for name, one in bundles.items()
-    }
+def _order(action: int, centre: float = 0, factor: float = 1, *arrays: np.ndarray) -> Convergence:
+    """Order a sweep with ``(A − centre) * factor``. It may need the rotation and `_left_out`."""
+    order = np.concatenate([[action, centre, factor], *arrays], axis=None)
+    return Convergence(np.zeros(1, bool), coefficients=order[:, None])
 
 
-def _numbers(bundle: np.ndarray) -> np.ndarray:
+def _as_matrix(bundle: np.ndarray) -> np.ndarray:
+    """A bundle as a real or complex array (nodes, vectors)."""
     return bundle[:, 0] if bundle.shape[1] == 1 else bundle[:, 0] + 1j * bundle[:, 1]
 
 
-def _store(numbers: np.ndarray, bundle: np.ndarray) -> None:
-    bundle[:, 0] = numbers.real
-    if bundle.shape[1] == 2:
-        bundle[:, 1] = numbers.imag
+# One extreme eigenvalue, by shift and invert.
+
+
+def bound_by_shift_invert(
+    problem: FunctionProblem, by_node: NodeValues, plan: Plan, item: tuple[int, float, float, float]
+) -> Arrays:
+    """Find a "bound" on one end of the spectrum that is close enough to fit f, or refuse f.
+
+    Lanczos needs about √κ steps to tell an end from a pole of f at the relative distance 1/κ. This
+    needs a few sparse factorizations, whatever κ is. The item has the end (0 for the lower one), a
+    loose bound on it, and the extreme Ritz values so far. A Laplacian's zeros are left out.
+    """
+    function, extent, (end, bound, *seen) = problem.function, problem.extent, item
+    slack = ROUNDING * max(map(abs, seen))
+    if extent.zeros and not end:
+        bound = min(bound, 0)  # so that the first shift cannot fall on the zeros
+    bound += (1 if end else -1) * _FIRST_OFFSET * extent.radius
+    while True:
+        seen[end] = nearest = _nearest_eigenvalue(operator_of(plan), bound, by_node)
+        bound = nearest + _NEXT_OFFSET * (bound - nearest)
+        if abs(bound - nearest) <= slack:
+            seen[end] = bound = nearest if abs(nearest) > slack else 0.0
+        function.check_between(*seen)
+        if bound == seen[end] or function.is_close_bound(bound, *seen):
+            return {"bound": np.array(bound)}
+
+
+def _nearest_eigenvalue(operator: Operator, shift: float, by_node: NodeValues) -> float:
+    (edges, diagonal), null_space = rows_of(operator), NullSpace(by_node, operator.nodes)
+    shifted = sp.csc_array(edges + sp.diags_array(diagonal - shift))
+    factors = splu(shifted, "MMD_AT_PLUS_A", 0.001, options={"SymmetricMode": True})
+
+    def solve(vector: np.ndarray) -> np.ndarray:
+        raise_if_stopped()
+        return null_space.project_out(factors.solve(null_space.project_out(vector)))
+
+    inverse = LinearOperator(shifted.shape, solve, dtype=shifted.dtype)
+    start = np.random.default_rng(0).standard_normal(len(diagonal))
+    (largest,) = eigsh(inverse, 1, v0=start, tol=_SHIFT_TOL, return_eigenvectors=False)
+    return shift + 1 / float(largest)

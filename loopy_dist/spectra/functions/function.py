@@ -1,15 +1,16 @@
-"""The function of an eigenvalue that is to be summed, and the refusal of one that cannot be."""
+"""The function f of an eigenvalue: its values, the points that resolve it, and its checks."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xxhash
+from scipy.special import erfc
 
 from loopy_dist.errors import InputError
-from loopy_dist.spectra.functions.sampling import resolving_points
 from loopy_dist.user_code.shipping import UserCode
 
 FORMULAS = {
@@ -20,24 +21,35 @@ FORMULAS = {
     "count": "1 if λ < t",
     "callable": "f(λ, t)",
 }
-ROUNDING = 8 * np.finfo(float).eps  # of an eigenvalue, as a share of the largest
+ROUNDING = 8 * np.finfo(float).eps  # the error of an eigenvalue, as a share of the largest one
 SINGULAR_LAPLACIAN = (
     "the Laplacian is singular to within rounding, and only a real Laplacian's one zero for each "
     "component is left out: use a t above 0, or drop weights that are tiny beside the others"
 )
-_OVERSHOOT = 30  # of f at a bound of the spectrum, over f on the spectrum
-_MOST_SWINGS = 30  # over a function's whole range of values
-_LARGEST = 1e295  # leaves room for a sum over all nodes
+_OVERSHOOT = 30  # the most that f at a bound of the spectrum may be, over f on the spectrum
+_MOST_VARIATION = 30  # the total variation of f over its range, beyond which f oscillates
+_LARGEST = 1e295  # a value of f that still leaves room for a sum over all nodes
+
+_BEND = 3e-3  # the most that f at a midpoint may be off the straight line, as a share of f
+_MOST_POINTS = 20_000
+_NEAR_ENDS = np.geomspace(1e-12, 0.02, 32)  # distances, as shares of the interval
 
 
 @dataclass(frozen=True)
 class Function:
+    """``f(λ, t)`` for a grid of ``t``.
+
+    A count is a step of width ``eta``. If the user gave that, the step is an arctangent, whose
+    tails fall as ``eta / distance``. Otherwise it stands for a sharp step, and its tails fall as
+    ``(eta / distance)³``, so that distant eigenvalues add nothing.
+    """
+
     name: str  # one of `FORMULAS`
     t: tuple[float, ...]
-    eta: float = 0  # the width of a count's step
     is_of_laplacian: bool = False
     call: "UsersFunction | None" = None
-    has_tails: bool = True  # if not, a step levels off as (eta / distance)³: no far eigenvalue adds
+    has_tails: bool = True  # a count's step is the arctangent
+    eta: float = 0
 
     def __call__(self, values: Any) -> np.ndarray:
         """Its values as (eigenvalues, t). They need not be finite."""
@@ -55,6 +67,15 @@ class Function:
                     return (angle if is_plain else _minus_sine(2 * angle) / 2) / np.pi
             assert self.call is not None
             return np.column_stack([self.call(values[:, 0], one) for one in self.t])
+
+    @property
+    def at_zero(self) -> np.ndarray:
+        """Its value at an eigenvalue that is exactly 0, for which a sharp step needs no width."""
+        return (self.with_step(0) if self.is_sharp_count else self)([0])[0]
+
+    def with_step(self, eta: float, lowered_by: float = 0) -> "Function":
+        """The same count with a step of another width, which may lie below each ``t``."""
+        return replace(self, eta=eta, t=tuple(t - lowered_by for t in self.t))
 
     def mean_count(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """A count's mean over each interval of eigenvalues, as (intervals, t)."""
@@ -102,8 +123,8 @@ class Function:
             return False
         values = self(np.linspace(low, high, 2001))
         with np.errstate(all="ignore"):
-            swings = abs(np.diff(values, axis=0)).sum(axis=0) / np.ptp(values, axis=0)
-        return bool((swings > _MOST_SWINGS).any())
+            variation = abs(np.diff(values, axis=0)).sum(axis=0) / np.ptp(values, axis=0)
+        return bool((variation > _MOST_VARIATION).any())
 
     def is_close_bound(self, bound: float, low: float, high: float) -> bool:
         """Whether a fit from ``low`` to ``high`` can be extended to ``bound`` at little cost."""
@@ -115,10 +136,17 @@ class Function:
             and not self.is_singular_between(min(bound, low), max(bound, high))
         )
 
-    def scale(self, trace: np.ndarray, moduli: np.ndarray) -> np.ndarray:
-        """What an error is held against. No effort goes into a sum that nearly cancels."""
+    def scale(self, trace: np.ndarray, moduli: np.ndarray | float = 0) -> np.ndarray:
+        """The size that a trace's error is relative to. For a count it is at least 1.
+
+        Given ``Σ|f(λ)|`` it is at least 1% of that, so that no time goes into a sum that cancels.
+        """
         least = 1.0 if self.name == "count" else np.finfo(float).tiny
         return np.maximum(np.maximum(abs(trace), 0.01 * moduli), least)
+
+    def check_at_zero(self) -> None:
+        """Refuse a function that is singular at the eigenvalue 0, unless it leaves that out."""
+        replace(self, t=tuple(t for t in self.t if t or not self.skips_zeros)).check_between(0, 0)
 
     def check_between(self, low: float, high: float) -> None:
         """Refuse a function that is singular or too large from one eigenvalue to another."""
@@ -143,15 +171,14 @@ class Function:
             )
 
     def _check_shifts(self, low: float, high: float, span: str) -> None:
+        """Refuse "log" or "inverse" if ``λ + t`` can be 0, or for "log" below 0."""
         t, slack = np.array(self.t), ROUNDING * max(abs(low), abs(high))
         is_singular = (low + t <= slack) & ((high + t >= -slack) | (self.name == "log"))
         if self.skips_zeros and abs(low) <= slack < high:
             raise InputError(SINGULAR_LAPLACIAN)
         if is_singular.any():
-            shift, what = (
-                t[is_singular][0],
-                "singular" if self.name == "inverse" else "singular or not real",
-            )
+            shift = t[is_singular][0]
+            what = "singular" if self.name == "inverse" else "singular or not real"
             cure = f"t must be above {0 - low:.6g}"
             if not self.is_of_laplacian:
                 cure += "; with matrix='laplacian', zero eigenvalues are left out at t = 0"
@@ -159,6 +186,67 @@ class Function:
                 f"{FORMULAS[self.name]} at t = {shift:g} is {what} on the spectrum, as "
                 f"{span}: {cure}"
             )
+
+
+@dataclass(frozen=True)
+class Windowed:
+    """A function times smooth windows, each of which leaves out one end of the spectrum.
+
+    A window is a pair of values of λ. It is 0 up to the first, and 1 from the second on, towards
+    the middle of the spectrum. Eigenpairs supply what it leaves out.
+    """
+
+    function: Function
+    windows: np.ndarray  # (windows, 2)
+    tol: float  # how far a window is from 0 and from 1 at its two values
+
+    def __call__(self, values: Any) -> np.ndarray:
+        values = inside = np.asarray(values, float)
+        factor = np.ones(len(values))
+        for outer, inner in self.windows:
+            place = (2 * values - outer - inner) / (inner - outer)
+            factor *= erfc(-math.sqrt(-math.log(self.tol)) * place) / 2
+            inside = np.where(place < -1, outer, inside)  # beyond it, f may be huge or singular
+        return factor[:, None] * self.function(inside)
+
+
+def resolving_points(
+    function: Callable[[np.ndarray], np.ndarray],
+    low: float,
+    high: float,
+    features: tuple[float, ...] = (),
+) -> np.ndarray:
+    """Ascending points between which ``function`` is nearly straight, unless it is not finite.
+
+    They are denser near the ends and near the ``features``. A pole or a jump is refused.
+    """
+    width, finest = high - low, 64 * np.finfo(float).eps * max(abs(low), abs(high))
+    near = np.add.outer([low, high, *features], width * np.r_[-_NEAR_ENDS, 0, _NEAR_ENDS])
+    points = np.unique(np.r_[np.linspace(low, high, 257), near[(low < near) & (near < high)]])
+    values = function(points)
+    if not np.isfinite(values).all():
+        return points
+    floor = np.median(abs(values), axis=0) + 1e-6 * abs(values).max(axis=0)
+    found = [points]
+    # Bisect every interval in which the function bends.
+    left, right, at_left, at_right = points[:-1], points[1:], values[:-1], values[1:]
+    while len(left) and sum(map(len, found)) < _MOST_POINTS:
+        found.append(middle := left / 2 + right / 2)
+        if not np.isfinite(values := function(middle)).all():
+            break
+        bend = abs(values - at_left / 2 - at_right / 2)
+        is_bent = (bend > _BEND * (abs(values) + floor)).any(axis=1)
+        # A root such as √λ bends at every scale near an end, but is harmless there.
+        if (stuck := is_bent & (right - left <= finest) & (left > low) & (right < high)).any():
+            raise InputError(
+                f"f(λ, t) is singular or jumps at λ = {middle[stuck][0]:.6g}, which lies within "
+                "the spectrum: f must be smooth there. For a step, use f='count'"
+            )
+        is_bent &= right - left > finest
+        found[-1], values = middle[is_bent], values[is_bent]
+        left, right = np.r_[left[is_bent], found[-1]], np.r_[found[-1], right[is_bent]]
+        at_left, at_right = np.r_[at_left[is_bent], values], np.r_[values, at_right[is_bent]]
+    return np.unique(np.concatenate(found))
 
 
 def _minus_sine(x: np.ndarray) -> np.ndarray:
@@ -170,7 +258,7 @@ class UsersFunction:
     """A user's ``f(λ, t)``, whose results are checked. It can be pickled for workers."""
 
     def __init__(
-        self, function: Callable[..., Any], t: np.ndarray, probes: np.ndarray, store: Any
+        self, function: Callable[..., Any], t: list[float], probes: np.ndarray, store: Any
     ) -> None:
         """Its ``digest`` covers its code, and its values at the eigenvalues ``probes``.
 
@@ -179,7 +267,7 @@ class UsersFunction:
         # Wrapped, so that the library of a callable object is not taken for the user's own code.
         self._code = UserCode(partial(function), "f")
         with np.errstate(all="ignore"):
-            values = np.nan_to_num([self(probes, float(one)) for one in t])
+            values = np.nan_to_num([self(probes, one) for one in t])
         # Only six digits count, because another machine may round the last ones differently.
         fractions, exponents = np.frexp(values)
         self.digest = xxhash.xxh3_64_hexdigest(np.array([fractions.round(6) + 0, exponents]).data)

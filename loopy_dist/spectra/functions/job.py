@@ -1,74 +1,156 @@
-"""A matrix function's stages, and the choice of the method that KPM is weighed against."""
+"""`matrix_function` and its job: the checked arguments, the stages, and the order of those.
 
-from collections.abc import Mapping
+`compute_function` and `finish` are the job itself. `FunctionRequest.prepare` makes its stages
+beforehand.
+"""
+
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from loopy_dist.engine import job as jobs
 from loopy_dist.engine.driver import Driver
-from loopy_dist.engine.job import Job, Program, Start
+from loopy_dist.engine.job import Job, Program, Request, Start
+from loopy_dist.engine.launch import execute
 from loopy_dist.engine.run_store import Settings
+from loopy_dist.engine.runner import StageRunner
 from loopy_dist.engine.site import RunOptions
 from loopy_dist.engine.sizing import admit_held_outputs
-from loopy_dist.engine.stage import POINTS, Blocks, Stage, WholeMatrix
+from loopy_dist.engine.stage import POINTS, Findings, Stage, WholeMatrix
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import rows_of_graph
-from loopy_dist.graph.matrices import MATRICES, Matrix, MatrixRows
+from loopy_dist.graph.matrices import MATRICES, Matrix
 from loopy_dist.graph.rows import tiling_of
 from loopy_dist.io.reading import graph_argument
-from loopy_dist.spectra.eigenvalues import dense_cost, dense_stage
-from loopy_dist.spectra.exact import ExactAnalysis
-from loopy_dist.spectra.functions.dense import sum_over_eigenvalues
-from loopy_dist.spectra.functions.extent import (
-    Extent,
+from loopy_dist.results.base import deliver
+from loopy_dist.spectra import choose
+from loopy_dist.spectra.functions.eigenpairs import sum_over_eigenvalues
+from loopy_dist.spectra.functions.errors import audited_solution, result_of_kpm
+from loopy_dist.spectra.functions.function import Function, UsersFunction
+from loopy_dist.spectra.functions.poles import placeholder_poles, sum_over_poles
+from loopy_dist.spectra.functions.problem import (
+    USUAL_STEPS,
+    FunctionProblem,
+    Solver,
     extent_of,
     has_weights,
     null_vectors,
-    within_discs,
+    tightest_extent,
 )
-from loopy_dist.spectra.functions.finish import finish
-from loopy_dist.spectra.functions.function import Function, UsersFunction
-from loopy_dist.spectra.functions.levels import CLEAR, NearLevels
-from loopy_dist.spectra.functions.poles import sum_over_poles
 from loopy_dist.spectra.functions.quadrature import PAIRS
-from loopy_dist.spectra.functions.request import SOLUTION, SURVEY, USUAL_STEPS, Request
-from loopy_dist.spectra.functions.survey import survey
+from loopy_dist.spectra.functions.result import MatrixFunction
+from loopy_dist.spectra.functions.survey import take_survey
+from loopy_dist.spectra.krylov.products import BUNDLE, Products
 from loopy_dist.spectra.methods import Methods, checked_method
-from loopy_dist.spectra.problem import Problem, Stream, checked_aim
-from loopy_dist.spectra.sample import may_be_loaded, row_norms, rows_or_sample
+from loopy_dist.spectra.problem import DEFAULT_ACCURACY, Problem, Stream, checked_aim
+from loopy_dist.spectra.sample import row_norms, rows_or_sample
 from loopy_dist.storage.records import Arrays
 from loopy_dist.validation import one_of, positive_number, real_grid, whole_number
 
-_POLES, _POLES_PER_DECADE = 24, 5  # a forecast for all t together
-_STEP_POLES = 46  # for each t of a count
-_CHEAP, _CHEAP_WITH_AIM = 1.0, 0.1  # seconds within which the exact answer is always taken
-_POLES_OVERHEAD = 0.5  # seconds for the survey and the fit, within which dense eigenvalues win
-_WITHOUT_POLES = 60.0  # the same for a function that oscillates
-_INSTANT_FOR_NODES = 60.0  # seconds within which the exact diagonal is taken before that of regions
-_FEW_NODES = 256  # that are solved one by one without a look at the regions
-_EXACT_STEP = 1e-8  # a count's default eta, over a row's length
-_ROUGH_STEP = 0.05  # the same for other methods, times the accuracy
 _METHODS = ("auto", "exact", "regions", "kpm")
 _DEFAULT_T = {"heat": 1.0, "exp": 1.0, "log": 0.0, "inverse": 0.0, "count": None}
-_SCALES = 1e-60, 1e60
+# The default width of a count's step, over a typical row's norm:
+_EXACT_STEP = 1e-8  # for the sparse exact method
+_ROUGH_STEP = 0.05  # times the accuracy, for regions and KPM
+
+
+def matrix_function(
+    graph: Any,
+    f: str | Callable[[np.ndarray, float], np.ndarray],
+    t: Any = None,
+    *,
+    matrix: str = "adjacency",
+    method: str = "auto",
+    accuracy: float | None = None,
+    eta: float | None = None,
+    region_size: int | None = None,
+    vectors: int | None = None,
+    local: Any = False,
+    max_sweeps: int | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    client: Any = None,
+    blocks: int | None = None,
+    store: Any = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> MatrixFunction:
+    """The trace of a function of a symmetric or Hermitian matrix, and its diagonal if wanted.
+
+    Parameters
+    ----------
+    graph
+        A `Graph`, a path, a networkx graph, or a scipy or numpy matrix.
+    f
+        Of an eigenvalue λ: "heat" is ``exp(−tλ)``, "exp" ``exp(tλ)``, "log" ``log(λ + t)``,
+        "inverse" ``1 / (λ + t)``, and "count" 1 if ``λ < t``. Or a smooth ``f(λ, t)`` of an array
+        and a number. At ``t = 0``, "log" and "inverse" leave out a Laplacian's zero eigenvalues.
+    t
+        A number or a grid. By default 0 for "log" and "inverse", and else 1; "count" needs one.
+    matrix
+        "adjacency" (the matrix as given), "laplacian" or "normalized-laplacian".
+    method
+        "auto" aims at ``accuracy`` in the least time. The others are "exact", "regions" and "kpm".
+    accuracy
+        The relative error to aim at. If left out it is 0.01, and less where that is cheap. A result
+        whose ``.error`` or ``.diagonal_error`` is larger comes with an `AccuracyWarning`.
+    eta
+        The width of a count's step, ``½ + arctan((t − λ) / eta) / π``. By default it is too narrow
+        to matter, unless an eigenvalue lies at ``t``.
+    region_size, vectors
+        The most nodes in a region; the number of random vectors of KPM. Each implies its method.
+    local
+        True for the whole diagonal, or the labels of the nodes wanted.
+    max_sweeps, seed, progress, client, blocks, store, storage_options
+        As in `spectral_density`.
+
+    Raises
+    ------
+    InputError
+        If ``f`` is singular or overflows anywhere between the lowest and the highest eigenvalue.
+
+    Examples
+    --------
+    The number of spanning trees is the product of the Laplacian's other eigenvalues, over ``n``.
+
+    >>> import networkx as nx, numpy as np, loopy_dist as ld
+    >>> found = ld.matrix_function(nx.complete_graph(5), "log", matrix="laplacian")
+    >>> round(np.exp(found.trace[0]) / 5)
+    125
+    """
+    return deliver(MatrixFunction, execute(FunctionRequest.from_call(locals())))
 
 
 def compute_function(
-    driver: Driver, survey: Stage | None, solution: Stage | None, points: Stage
+    driver: Driver, points: Stage, survey: Stage | None = None, solution: Stage | None = None
 ) -> None:
-    """Compute a matrix function: survey it by random vectors, solve it, and measure the errors."""
-    surveyed = driver.run(survey) if survey else {"by_poles": np.array(True)}
-    solved: Arrays = {}
-    if solution and surveyed["by_poles"]:
-        solved = driver.run(solution, surveyed)
+    """Compute a matrix function. A stage is None if the job does not need it.
+
+    The survey estimates the trace from random vectors, and so learns whether KPM or the solver is
+    quicker. The solution is the solver's answer. The points are the result, made by `finish`.
+    """
+    surveyed = driver.run(survey) if survey else {}
+    solved = driver.run(solution, surveyed) if solution and not surveyed.get("by_kpm") else {}
     driver.run(points, surveyed, solved)
 
 
+def finish(
+    problem: FunctionProblem, runner: StageRunner, survey: Arrays, solution: Arrays
+) -> Findings:
+    """The last stage: return the solution with its measured errors, or else KPM's result."""
+    if solution and choose.rejects_poles(problem, solution):
+        problem = replace(problem, method="kpm", solver=Solver())
+        survey = take_survey(problem, runner).totals
+    elif solution:
+        audited = audited_solution(problem, runner, survey, solution)
+        if not choose.rejects_regions(problem, survey, audited.totals):
+            return audited
+    return result_of_kpm(problem, runner, survey)
+
+
 @dataclass(frozen=True, kw_only=True)
-class FunctionRequest(jobs.Request):
+class FunctionRequest(Request):
     """The arguments of `matrix_function`."""
 
     kind = "function"
@@ -86,225 +168,135 @@ class FunctionRequest(jobs.Request):
 
     @classmethod
     def from_call(cls, call: Mapping[str, Any]) -> Job:
-        f, t, eta, matrix = call["f"], call["t"], call["eta"], call["matrix"]
+        f, t, eta = call["f"], call["t"], call["eta"]
         name = "callable" if callable(f) else one_of("f, unless it is a callable,", f, _DEFAULT_T)
         if t is None and (t := _DEFAULT_T.get(name, 1.0)) is None:
             raise InputError("f='count' needs t, the value below which eigenvalues are counted")
         if eta is not None and name != "count":
             raise InputError("eta is the width of the step of f='count': leave it out")
-        grid, accuracy = real_grid("t", t), checked_aim(call["accuracy"], 1)[0]
-        arguments: Settings = {
-            "function": name,
-            "t": grid.tolist(),
-            "matrix": one_of("matrix", matrix, MATRICES),
-            "seed": whole_number("seed", call["seed"], 0),
-            **({} if accuracy is None else {"accuracy": accuracy}),
-            **({} if eta is None else {"eta": positive_number("eta", eta)}),
+        request = cls(
+            function=name,
+            t=real_grid("t", t).tolist(),
+            accuracy=checked_aim(call["accuracy"], 1)[0],
+            matrix=one_of("matrix", call["matrix"], MATRICES),
+            seed=whole_number("seed", call["seed"], 0),
+            eta=None if eta is None else positive_number("eta", eta),
             **checked_method(call, _METHODS),
-        }
-        graph = graph_argument(call["graph"])
-        operator = Matrix(rows_of_graph(graph), matrix)
-        operator.check()
-        operator.note_conventions()
-        if operator.largest_entry and not _SCALES[0] < operator.largest_entry < _SCALES[1]:
-            raise InputError(
-                "the largest entry must lie between {:g} and {:g}: scale the matrix".format(
-                    *_SCALES
-                )
-            )
-        code = None
+        )
+        graph, code = graph_argument(call["graph"]), None
+        matrix = Matrix(rows_of_graph(graph), request.matrix)
+        matrix.check()
+        matrix.note_conventions()
+        if matrix.largest_entry and not 1e-60 < matrix.largest_entry < 1e60:
+            raise InputError("the largest entry must lie between 1e-60 and 1e+60: scale the matrix")
         if callable(f):
-            code = UsersFunction(f, grid, _probes(extent_of(operator)), call["store"])
-            arguments["function_fingerprint"] = code.digest
-        return Job(cls(**arguments), graph, RunOptions.of(call), code=code)
+            code = UsersFunction(f, request.t, _eigenvalues_at_all_scales(matrix), call["store"])
+            request = replace(request, function_fingerprint=code.digest)
+        return Job(request, graph, RunOptions.of(call), code=code)
 
     def prepare(self, job: Job, start: Start) -> Program:
         matrix, stored = Matrix(rows_of_graph(job.graph), self.matrix), start.settings
         if stored and start.results_of(POINTS) is not None:
             return Program(stored, matrix)
-        extent = extent_of(matrix)
-        function = Function(self.function, tuple(self.t), 0, self.matrix != "adjacency", job.code)
-        if self.matrix == "adjacency" and matrix.has_zero_row_sums:
-            function.check_between(0, 0)
-        elif extent.zeros:
-            counted = tuple(t for t in function.t if t or not function.skips_zeros)
-            replace(function, t=counted).check_between(0, 0)
-        plan = Stages(matrix, function, within_discs(extent, matrix), self.arguments, start)
-        settings = stored or self.arguments | {"points": len(self.t)} | plan.resolve()
-        stages = plan.stages(settings, start.max_sweeps)
-        by_node = null_vectors(matrix) if extent.zeros else {}
+        problem, methods = self._problem(job, matrix, start)
+        settings = stored or self._settings(problem, methods)
+
+        # The solver's stage is that of a spectrum, with another function.
+        stage, solver = choose.solver_for_function(problem, methods, settings)
+        if problem.function.is_sharp_count and not stored:
+            settings |= _step_widths(matrix, problem.accuracy, settings["method"], solver)
+        function = replace(problem.function, eta=settings.get("eta", 0))
+        problem = replace(problem, function=function, method=settings["method"], solver=solver)
+
+        stages = {}
+        if problem.method == "auto" or not solver.is_dense:
+            stages["survey"] = _survey_stage(problem, methods.products)
+        if stage:
+            margin = settings.get("margin", 0)
+            stages["solution"] = _solution_stage(problem, stage, margin, start.max_sweeps)
+        stages["points"] = _points_stage(problem, methods.products)
+        by_node = null_vectors(matrix) if problem.extent.zeros else {}
         return Program(settings, matrix, stages, compute_function, by_node)
 
-
-def _probes(extent: Extent) -> np.ndarray:
-    """Values of λ at every scale that the spectrum may have."""
-    sizes = extent.radius * np.geomspace(1e-9, 1, 400)
-    return np.r_[-sizes, sizes, extent.mean - sizes, extent.mean + sizes].clip(*extent[:2])
-
-
-class Stages:
-    def __init__(
-        self, matrix: Matrix, function: Function, extent: Extent, arguments: Settings, start: Start
-    ) -> None:
-        self._matrix, self._function, self._extent = matrix, function, extent
-        self._arguments, self._start = arguments, start
-        self._accuracy = arguments.get("accuracy", Problem.accuracy)
-        self._wanted = 0 if start.selected is None else len(start.selected)
-        admit_held_outputs(8.0 * self._wanted * len(function.t))
-        poles = _POLES + _POLES_PER_DECADE * int(
-            np.ptp(np.log10([abs(t) for t in function.t if t] or 1))
+    def _problem(self, job: Job, matrix: Matrix, start: Start) -> tuple[FunctionProblem, Methods]:
+        """The problem, with its method still open, and the methods that can find its resolvents."""
+        function = Function(
+            self.function, tuple(self.t), self.matrix != "adjacency", job.code, self.eta is not None
         )
-        poles = _STEP_POLES * len(function.t) if function.name == "count" else poles
-        z = np.full(poles, 1j * extent.radius)  # only their number matters
-        self._problem = Problem(matrix, z, 1e-3, arguments["seed"], start.selected, self._accuracy)
-        self._methods = Methods(self._problem, start.fits)
-        self._sizes = self._methods.products.sizes
+        extent, accuracy = tightest_extent(matrix), self.accuracy or DEFAULT_ACCURACY
+        if extent.zeros or (self.matrix == "adjacency" and matrix.has_zero_row_sums):
+            function.check_at_zero()
+        z = placeholder_poles(function, extent)
+        resolvents = Problem(matrix, z, 1e-3, self.seed, start.selected, accuracy)
+        admit_held_outputs(8.0 * resolvents.wanted * len(self.t))
+        methods = Methods(resolvents, start.fits)
+        problem = FunctionProblem(
+            function,
+            extent,
+            methods.products.sizes,
+            resolvents.wanted,
+            resolvents.entropy(Stream.METHOD),
+            self.vectors,
+            accuracy,
+            has_aim=self.accuracy is not None,
+            is_default=self.method == "auto",
+        )
+        return problem, methods
 
-    def resolve(self) -> Settings:
-        """The "method", perhaps a "rival" if that stays "auto", and a count's "eta" or "margin"."""
-        method = self._arguments["method"]
-        settings = self._choose() if method == "auto" else {"method": method}
-        if has_weights(self._matrix.rows):
+    def _settings(self, problem: FunctionProblem, methods: Methods) -> Settings:
+        """The arguments, with the default's choice of method and what it depends on."""
+        settings, rows = self.arguments | {"points": len(self.t)}, methods.problem.matrix.rows
+        if problem.is_default:
+            settings |= choose.choose_for_function(problem, methods)
+        if has_weights(rows):
             settings["weighted"] = True
-        by_poles = settings.get("rival", settings["method"])
-        work = self._work(by_poles) if by_poles in ("exact", "regions") else None
-        if by_poles == "regions" and self._matrix.rows.tiles:
-            settings["tiling"] = tiling_of(self._matrix.rows)
-        if self._function.name == "count" and "eta" not in self._arguments:
-            is_exact = work is not None and _is_exact(work)
-            if work is not None and is_exact:
-                settings["margin"] = (
-                    _EXACT_STEP * self._row_length * isinstance(work.layout, Blocks)
-                )
-            if not is_exact or settings["method"] == "auto":
-                settings["eta"] = _ROUGH_STEP * self._accuracy * self._row_length
+        if rows.tiles and settings.get("rival", settings["method"]) == "regions":
+            settings["tiling"] = tiling_of(rows)
         return settings
 
-    def stages(self, settings: Settings, max_sweeps: int) -> dict[str, Stage | None]:
-        method = settings["method"]
-        rival = settings.get("rival", method if method in ("exact", "regions") else None)
-        if rival == "regions" and settings.get("tiling") != tiling_of(self._matrix.rows):
-            raise InputError(
-                "the store's run began on this graph with other tiles, and so with other "
-                "regions: give it the saved graph that it had, or choose another store"
-            )
-        work = self._work(rival) if rival else None
-        has_tails, margin = "eta" in self._arguments, settings.get("margin", 0.0)
-        sharp = replace(self._function, has_tails=has_tails)
-        if "margin" in settings:  # so that an eigenvalue at t is not counted
-            sharp = replace(sharp, eta=margin, t=tuple(t - CLEAR * margin for t in sharp.t))
-        rough = replace(self._function, eta=settings.get("eta", 0), has_tails=has_tails)
-        function = rough if "eta" in settings else sharp
-        is_dense = work is not None and isinstance(work.layout, WholeMatrix)
-        request = Request(
-            function,
-            self._extent,
-            self._sizes,
-            self._problem.entropy(Stream.METHOD),
-            self._accuracy,
-            "accuracy" in settings,
-            method,
-            rival,
-            0.0 if work is None else work.seconds,
-            work is not None and _is_exact(work),
-            is_dense,
-            settings.get("vectors"),
-            self._arguments["method"] == "auto",
-        )
-        stages: dict[str, Stage | None] = {"survey": None, "solution": None}
-        if method == "auto" or not is_dense:
-            stages["survey"] = self._of_products(SURVEY, partial(survey, request), request)
-        if work is not None:
-            by_poles = replace(request, function=sharp) if "margin" in settings else request
-            near = NearLevels(sharp, self._function.t, self._extent.zeros) if margin else None
-            solution = self._solution(work, by_poles, near, max_sweeps)
-            # Its sweeps remember their own results, and max_sweeps may have changed.
-            stages["solution"] = replace(solution, name=SOLUTION, has_nodes=True, is_outdated=True)
-        steps = function, sharp if "margin" in settings else function
-        compute = partial(finish, request, [self._zero_shortfall(one) for one in steps])
-        return stages | {"points": self._of_products(POINTS, compute, request)}
 
-    def _zero_shortfall(self, step: Function) -> np.ndarray:
-        """What a count's default step misses of the eigenvalue 0, which a Laplacian has exactly."""
-        if not step.is_sharp_count or not self._extent.zeros:
-            return np.zeros(len(step.t))
-        return (np.array(self._function.t) > 0) - step([0])[0]
-
-    def _choose(self) -> Settings:
-        """Only the survey can tell what KPM will cost, so the last word may be left to it."""
-        nodes, wanted = self._matrix.size, self._wanted
-        cheap = _CHEAP_WITH_AIM if "accuracy" in self._arguments else _CHEAP
-        if self._exact_seconds(cheap) <= cheap:
-            return {"method": "exact", "reason": "the exact answer is cheap"}
-        if self._oscillates and self._small_dense and self._start.fits(self._small_dense):
-            return {"method": "exact", "reason": "f oscillates, which makes other methods slow"}
-        bundle = USUAL_STEPS * self._sizes.product_seconds
-        by_kpm = bundle / 8 * (wanted + min(nodes, 100 / (nodes * self._accuracy**2)))
-        if wanted > _FEW_NODES and self._exact_seconds(_INSTANT_FOR_NODES) <= min(
-            by_kpm, _INSTANT_FOR_NODES
-        ):
-            return {"method": "exact", "reason": "the exact answer is cheap"}
-        is_strict = self._accuracy < 1e-4  # regions would hardly pass
-        limit = max(_INSTANT_FOR_NODES, by_kpm if is_strict or wanted <= _FEW_NODES else 0)
-        if self._exact_seconds(limit) <= limit:
-            return {"method": "auto", "rival": "exact"}
-        if wanted > _FEW_NODES and self._start.fits(self._methods.regions().cost):
-            return {"method": "auto", "rival": "regions"}
-        return {"method": "kpm", "reason": "other methods would take far longer"}
-
-    def _exact_seconds(self, limit: float) -> float:
-        """Infinite if they exceed the limit, or the method does not fit."""
-        if not may_be_loaded(self._matrix):
-            return np.inf
-        cost = self._small_dense or ExactAnalysis(self._problem, self._methods.cutter).cost(limit)
-        return cost.seconds * len(self._problem.z) if cost and self._start.fits(cost) else np.inf
-
-    @cached_property
-    def _small_dense(self) -> Any:
-        """The cost of dense eigenvalues, if poles would be slower to get started, or would fail."""
-        if not may_be_loaded(self._matrix):
-            return None
-        cost = dense_cost(self._problem, np.bincount(self._methods.cutter.component))
-        limit = _WITHOUT_POLES if self._oscillates else _POLES_OVERHEAD
-        return cost if cost.seconds * len(self._problem.z) <= limit else None
-
-    @cached_property
-    def _oscillates(self) -> bool:
-        return self._function.oscillates_between(self._extent.low, self._extent.high)
-
-    def _work(self, method: str) -> Stage:
-        size = self._arguments.get("region_size")
-        if self._small_dense and (method == "exact" or not self._matrix.rows.statistics.edges):
-            return dense_stage(self._problem, self._small_dense)
-        if method == "regions":
-            return self._methods.regions(size).stage()
-        return ExactAnalysis(self._problem, self._methods.cutter).stage()
-
-    @property
-    def _row_length(self) -> float:
-        """A typical row's, without its diagonal entry: the scale of the spectrum's structure."""
-        edges = rows_or_sample(self._matrix).edges
-        lengths = row_norms(MatrixRows(edges, np.zeros(edges.shape[0])))
-        return float(np.median(lengths[lengths > 0])) if edges.nnz else self._extent.radius
-
-    def _solution(
-        self, work: Stage, request: Request, near: NearLevels | None, max_sweeps: int
-    ) -> Stage:
-        if isinstance(work.layout, WholeMatrix):
-            return replace(work, compute=partial(sum_over_eigenvalues, request))
-        model: Any = work.layout.model
-        compute = partial(sum_over_poles, request, near, model, max_sweeps)
-        return Stage(compute, work.layout, work.seconds)
-
-    def _of_products(self, name: str, compute: Any, request: Request) -> Stage:
-        """A stage of products with the matrix: whole on each worker if it fits, else in blocks."""
-        sizes, is_survey = self._sizes, name == SURVEY
-        vectors = 16 if is_survey else self._wanted * (request.method == "kpm")
-        seconds = request.seconds(vectors, USUAL_STEPS)
-        task_bytes = 8.0 * sizes.parts * sizes.nodes * (4 * PAIRS if is_survey else 40)
-        layout = self._methods.products.layout(task_bytes, depth=PAIRS if is_survey else 1)
-        return Stage(compute, layout, seconds, name, has_nodes=True)
+def _survey_stage(problem: FunctionProblem, products: Products) -> Stage:
+    """Its tasks have room for four arrays of `PAIRS` eigenvectors."""
+    vector_bytes = 8.0 * problem.sizes.parts * problem.sizes.nodes
+    layout = products.layout(4 * PAIRS * vector_bytes, depth=PAIRS)
+    seconds = problem.seconds(2 * BUNDLE, USUAL_STEPS)
+    return Stage(partial(take_survey, problem), layout, seconds, "survey-trace", has_nodes=True)
 
 
-def _is_exact(work: Stage) -> bool:
-    return isinstance(work.layout, WholeMatrix) or getattr(work.layout.model, "exact", False)
+def _solution_stage(
+    problem: FunctionProblem, of_spectrum: Stage, margin: float, max_sweeps: int
+) -> Stage:
+    """It runs in every call, since max_sweeps may have risen. Its sweeps remember their results."""
+    layout, compute = of_spectrum.layout, partial(sum_over_eigenvalues, problem)
+    if not isinstance(layout, WholeMatrix):
+        compute = partial(sum_over_poles, problem, layout.model, margin, max_sweeps)
+    return Stage(compute, layout, of_spectrum.seconds, "solution", has_nodes=True, is_outdated=True)
+
+
+def _points_stage(problem: FunctionProblem, products: Products) -> Stage:
+    """Its tasks have room for five bundles of vectors."""
+    vector_bytes = 8.0 * problem.sizes.parts * problem.sizes.nodes
+    seconds = problem.seconds(problem.wanted if problem.method == "kpm" else 0, USUAL_STEPS)
+    return Stage(partial(finish, problem), products.layout(5 * BUNDLE * vector_bytes), seconds)
+
+
+def _step_widths(matrix: Matrix, accuracy: float, method: str, solver: Solver) -> Settings:
+    """The default widths of a count's step: "margin" for an exact solver, and "eta" for others.
+
+    They are fractions of a typical row's norm, which is the scale of the spectrum's structure.
+    """
+    norms = row_norms(rows_or_sample(matrix))
+    scale = float(np.median(norms[norms > 0])) if norms.any() else tightest_extent(matrix).radius
+    widths = {}
+    if solver.is_exact:
+        widths["margin"] = 0.0 if solver.is_dense else _EXACT_STEP * scale
+    if method == "auto" or not solver.is_exact:
+        widths["eta"] = _ROUGH_STEP * accuracy * scale
+    return widths
+
+
+def _eigenvalues_at_all_scales(matrix: Matrix) -> np.ndarray:
+    """Values of λ within the spectrum's bounds, at which a callable's fingerprint samples it."""
+    extent = extent_of(matrix)
+    sizes = extent.radius * np.geomspace(1e-9, 1, 400)
+    return np.r_[-sizes, sizes, extent.mean - sizes, extent.mean + sizes].clip(*extent[:2])

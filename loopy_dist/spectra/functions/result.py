@@ -1,15 +1,14 @@
 """What `matrix_function` returns."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
 from loopy_dist.engine.outcome import Outcome
-from loopy_dist.reporting import counted
 from loopy_dist.results import drawing, summary
 from loopy_dist.results.base import Result
-from loopy_dist.results.contents import Contents, MeasuredError
+from loopy_dist.results.contents import MeasuredError
 from loopy_dist.results.saving import Columns
 from loopy_dist.spectra.functions.function import FORMULAS
 from loopy_dist.spectra.problem import DEFAULT_ACCURACY
@@ -23,7 +22,7 @@ _SOURCES = {
     "regions": "measured by an audit against KPM",
     "kpm": "twice the standard error of the random vectors, with the quadrature's own bias",
 }
-_DECADES = 100  # a ratio beyond which an axis is logarithmic
+_WIDE_RANGE = 100  # the ratio of values beyond which an axis is logarithmic
 
 
 class MatrixFunction(Result):
@@ -49,12 +48,10 @@ class MatrixFunction(Result):
         "diagonal": ("node", "t"),
     }
 
-    def __init__(self, _contents: Contents) -> None:
-        super().__init__(_contents)
-        self.t: np.ndarray = self._required("t")
-        self.trace: np.ndarray = self._required("trace")
-        self.diagonal = self._optional("diagonal")
-        self.diagonal_error: np.ndarray | None = self._optional("diagonal_error")
+    t: np.ndarray
+    trace: np.ndarray
+    diagonal: Any
+    diagonal_error: np.ndarray | None
 
     @property
     def error(self) -> np.ndarray:  # type: ignore[override]
@@ -71,7 +68,7 @@ class MatrixFunction(Result):
         drawing.mark_unconverged(ax, self.t, self.trace, self.converged)
         for values, set_scale in (self.t, ax.set_xscale), (self.trace, ax.set_yscale):
             if (
-                0 < _DECADES * values.min() < values.max()
+                0 < _WIDE_RANGE * values.min() < values.max()
                 and self.parameters["function"] != "count"
             ):
                 set_scale("log")
@@ -82,6 +79,7 @@ class MatrixFunction(Result):
 
     @classmethod
     def _from_outcome(cls, outcome: Outcome) -> Self:
+        """Make the result, with the method that the survey or the audit chose in the end."""
         settings, totals = dict(outcome.settings), dict(outcome.totals)
         rival, by_kpm = settings.pop("rival", None), totals.pop("by_kpm")[0]
         if "margin" in settings and not by_kpm:
@@ -126,7 +124,7 @@ class MatrixFunction(Result):
         rows = [
             ("matrix", matrix),
             ("function", function),
-            ("grid", f"{counted(len(self.t), 'point')}, t {summary.extent(self.t)}"),
+            ("grid", summary.grid("t", self.t)),
             ("trace", trace),
         ]
         if skips_zeros and (components := parameters.get("graph_components", 1)) > 1:
@@ -140,12 +138,13 @@ class MatrixFunction(Result):
     def _summary(self) -> summary.Rows:
         rows = super()._summary()
         if self.diagonal_error is not None and not self.exact:
-            how = ", on a sample that was solved one by one" * (self.method == "regions")
+            how = ", on a sample that was solved one by one" if self.method == "regions" else ""
             rows.append(("node error", f"about {self._worst(self.diagonal_error)} on average{how}"))
         return rows
 
     def _worst(self, errors: np.ndarray) -> str:
-        where = f" at worst (t = {self.t[errors.argmax()]:.4g})" * (len(errors) > 1)
+        """The largest error as a percentage, with its ``t`` if there are several."""
+        where = f" at worst (t = {self.t[errors.argmax()]:.4g})" if len(errors) > 1 else ""
         return summary.percent(errors.max()) + where
 
     def _measure_error(self, audit: Arrays | None) -> MeasuredError | None:
@@ -161,13 +160,11 @@ class MatrixFunction(Result):
         return self._worst(self.error)
 
     def _why_unmeasured(self) -> str:
-        return "not measured: one vector has no spread"
+        return "not measured: that needs at least two random vectors"
 
     def _accuracy_warning(self) -> str | None:
-        accuracy, noise = (
-            self.parameters.get("accuracy", DEFAULT_ACCURACY),
-            self._required("error_noise"),
-        )
+        accuracy = self.parameters.get("accuracy", DEFAULT_ACCURACY)
+        noise = self._required("error_noise")
         if "vectors" in self.parameters and "accuracy" not in self.parameters:
             return None
         aim = f"more than the {summary.percent(accuracy)} aimed at"

@@ -1,291 +1,284 @@
-"""The first stage: random vectors estimate the trace, and show which method and eigenpairs pay."""
+"""The first stage: estimate the trace from random vectors, and bound the spectrum.
+
+The mean of ``vᵀ f(A) v`` over random signs ``v`` is the trace (Hutchinson's estimator). The first
+few vectors show what KPM would cost, and so which method is to run. For KPM the survey then adds
+vectors until the noise is low enough. For a sum over poles it finds the interval on which to fit f.
+
+In both cases it may *deflate* an end of the spectrum: compute the eigenpairs there directly, where
+they would cause most of KPM's noise, or where regions or the fit would get them wrong.
+"""
 
 import math
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from loopy_dist.engine.runner import StageRunner
 from loopy_dist.engine.stage import Findings
 from loopy_dist.reporting import format_duration, log
-from loopy_dist.spectra.functions.eigenpairs import EigenpairModel
+from loopy_dist.spectra import choose
+from loopy_dist.spectra.functions.eigenpairs import EigenpairModel, bound_by_shift_invert
+from loopy_dist.spectra.functions.problem import SIGMAS, FunctionProblem
 from loopy_dist.spectra.functions.quadrature import PAIRS, QuadratureModel
-from loopy_dist.spectra.functions.request import Request, is_steep
-from loopy_dist.spectra.functions.shift_invert import close_bound
 from loopy_dist.spectra.krylov.products import BUNDLE, Vectors
 from loopy_dist.storage.records import Arrays
 
-SIGMAS = 2  # standard errors in an error, which then holds in about 19 of 20 runs
-INSTANT = 2.5  # seconds within which the more accurate method is taken, whatever is faster
 _SPARE_SECONDS = 0.6  # that go into further digits if no accuracy was given,
-_FURTHER = 20  # up to so many times the accuracy
-_REGIONS_PENALTY = 3  # they are approximate, and must be so many times as fast
-_LEAST_BUDGET = 0.2  # seconds that Lanczos's iteration gets, however quick the exact method is
-_MOST_PROBES = 8192
-_NOTICE_SECONDS = 20.0
+_FURTHER = 20  # until the error is this many times below the default accuracy
+_LEAST_BUDGET = 0.2  # seconds that the first vectors get, however quick the exact method is
+_ROUGH_TOL = 0.3  # of a quadrature that only has to bound the spectrum
+_FEWEST_PROBES, _MOST_PROBES = 256, 8192  # random vectors that deflation is prepared for
+_NOTICE_SECONDS = 20.0  # a longer estimate is announced
 
 
-def survey(request: Request, runner: StageRunner) -> Findings:
-    """The findings are "by_poles", the spectrum's "ends", the "steps" of a quadrature, and KPM's
-    "trace" with its "moduli", "noise" and "bias". For the poles they add "windows", and the
-    "trace_left_out" and "diagonal_left_out" by those.
+def take_survey(problem: FunctionProblem, runner: StageRunner) -> Findings:
+    """Find whether to go on "by_kpm", and what that method or the solver needs.
+
+    All get the spectrum's "ends" without a Laplacian's zeros, the "steps" of a quadrature, and
+    ``Σ|f(λ)|`` as "moduli". `_Survey.for_kpm` and `_Survey.for_poles` add the rest.
     """
-    work = _Survey(request, runner, runner.selected)
-    by_poles = work.prefers_poles() if request.method == "auto" else request.method != "kpm"
-    findings: dict[str, object] = {}
-    if not by_poles:
-        findings = work.for_kpm()
-    elif not request.is_rival_dense:  # eigenvalues need nothing from the survey
-        work.find_ends()
-        findings = work.for_poles()
-    findings |= {
-        "ends": work.ends,
-        "steps": work.steps,
-        "moduli": work.moduli,
-        "by_poles": by_poles,
-    }
-    return Findings({name: np.asarray(one) for name, one in findings.items()})
-
-
-def _widest(intervals: np.ndarray) -> np.ndarray:
-    return np.array([intervals[:, 0].min(), intervals[:, 1].max()])
+    survey, found = _Survey(problem, runner), {}
+    by_kpm = problem.method == "kpm"
+    if problem.method == "auto":
+        by_kpm = choose.prefers_kpm(problem, survey.kpm_seconds(), survey.has_converged())
+    if by_kpm:
+        found = survey.for_kpm()
+    elif not problem.solver.is_dense:
+        found = survey.for_poles()
+    found |= {"by_kpm": by_kpm, "ends": survey.ends, "steps": survey.steps, "moduli": survey.moduli}
+    return Findings(found)
 
 
 class _Survey:
-    def __init__(self, request: Request, runner: StageRunner, selected: np.ndarray | None) -> None:
-        self.request, self.runner, self.selected = request, runner, selected
-        self.function, self.nodes = request.function, request.sizes.nodes
-        self.wanted = 0 if selected is None else len(selected)
-        is_exact = request.method != "auto" and request.is_rival_exact
-        count = BUNDLE * (1 if is_exact or request.sizes.is_large else 2)
-        # No more time goes into the survey than the exact answer would take.
-        budget = request.steps_within(max(request.rival_seconds, _LEAST_BUDGET), count)
+    """The random vectors and eigenpairs found so far. Making one runs the first vectors.
+
+    An ``end`` is 0 for the lowest eigenvalues, and 1 for the highest.
+    """
+
+    def __init__(self, problem: FunctionProblem, runner: StageRunner) -> None:
+        self.problem, self.runner, solver = problem, runner, problem.solver
+        self.function, self.nodes = problem.function, problem.sizes.nodes
+        needs_only_ends = problem.method != "auto" and solver.is_exact
+        count = BUNDLE if needs_only_ends or problem.sizes.is_large else 2 * BUNDLE
+        # No more time goes into these vectors than the exact answer would take.
+        budget = problem.steps_within(max(solver.seconds, _LEAST_BUDGET), count)
         self.model = QuadratureModel(
-            self._signs(0, count),
-            self.nodes,
+            self._random_vectors(0, count),
             self.function,
-            request.extent,
+            problem.extent,
             runner.by_node,
-            0.3 if is_exact else request.tol,
-            needs_ends=request.method not in ("auto", "kpm"),
-            step_budget=budget if request.is_rival_exact else 0,
+            _ROUGH_TOL if needs_only_ends else problem.tol,
+            needs_ends=problem.method not in ("auto", "kpm"),
+            step_budget=budget if solver.is_exact else 0,
         )
-        self.first = first = request.sizes.sweep(runner, self.model, count, BUNDLE)
-        self.sums, self.moduli = first["sum"], first["moduli"].mean(axis=0)
-        self.ends, self.seen = _widest(first["ends"]), _widest(first["seen"])
-        self.steps = int(first["steps"].max())
+        self.first = first = problem.sizes.sweep(runner, self.model, count, BUNDLE)
+        self.sums, self.steps = first["sum"], int(first["steps"].max())
+        self.moduli, self.bias = first["moduli"].mean(axis=0), first["bias"].mean(axis=0)
+        self.ends, self.seen = _union(first["ends"]), _union(first["seen"])
+        self.edges = first["edges"].mean(axis=0)
         self.scale = self.function.scale(self.sums.mean(axis=0), self.moduli)
-        self.pairs: dict[int, Arrays] = {}  # by end
+        self.pair_count = PAIRS if self.nodes >= 2 * PAIRS else BUNDLE
+        self.pairs: list[Arrays] = []  # the results of an `EigenpairModel` for each deflated end
 
-    def prefers_poles(self) -> bool:
-        request = self.request
-        if request.rival is None:
-            return False
-        if request.is_rival_exact and not self.first["is_settled"].all():
-            return True
-        by_kpm = request.seconds(self.wanted, self.steps)
-        if self.wanted < self.nodes:
-            by_kpm += self._cheapest_sampling(request.accuracy)[0]
-        if request.is_rival_exact:
-            is_biased = (self.first["bias"].mean(axis=0) > request.accuracy * self.scale).any()
-            return is_biased or request.rival_seconds <= by_kpm
-        return by_kpm > max(INSTANT, _REGIONS_PENALTY * request.rival_seconds)
+    def has_converged(self) -> bool:
+        """Whether the first vectors' quadrature has reached the accuracy within its budget."""
+        is_biased = (self.bias > self.problem.accuracy * self.scale).any()
+        return all(self.first["is_settled"]) and not is_biased
 
-    def find_ends(self) -> None:
-        """Narrow the bounds on the spectrum until the function can be fitted between them."""
-        request, runner = self.request, self.runner
-        if request.is_rival_exact and not runner.is_on_blocks:
-            task = partial(close_bound, self.function, request.extent, runner.by_node)
-            for end in self._loose_ends():
-                (found,) = runner.map(task, [(end, float(self.ends[end]), *self.seen.tolist())])
-                self.ends[end] = found["bound"]
-        elif self._loose_ends():
-            model = replace(self.model, tol=0.3, needs_ends=True, step_budget=0)
-            self.ends = _widest(request.sizes.sweep(runner, model, BUNDLE, BUNDLE)["ends"])
+    def kpm_seconds(self) -> float:
+        """The forecast for KPM's diagonal and trace."""
+        seconds = self.problem.seconds(self.problem.wanted, self.steps)
+        return seconds + (self._cheapest_sampling()[0] if self.problem.wanted < self.nodes else 0)
 
-    def _loose_ends(self) -> list[int]:
-        is_close = self.function.is_close_bound
-        return [end for end in (0, 1) if not is_close(self.ends[end], *self.seen)]
-
-    def for_kpm(self) -> dict[str, object]:
-        request = self.request
-        if self.wanted == self.nodes:  # the diagonal will give the trace
+    def for_kpm(self) -> dict[str, Any]:
+        """The `_estimate` to the accuracy, or nothing if all nodes are to be solved one by one."""
+        problem = self.problem
+        if problem.wanted == self.nodes:
             return {}
-        if request.vectors is not None:
-            self._add_vectors(request.vectors)
-            self.sums = self.sums[: request.vectors]
+        if problem.vectors is not None:
+            self._add_vectors(problem.vectors)
+            self.sums = self.sums[: problem.vectors]
             return self._estimate()
-        seconds, vectors, ends = self._cheapest_sampling(request.accuracy)
+        seconds, vectors, ends = self._cheapest_sampling()
         if seconds > _NOTICE_SECONDS:
             log.info(f"KPM will take roughly {format_duration(seconds)} of one core.")
         if vectors >= self.nodes:
-            return self._from_all_nodes()
+            return {}
         for end in ends:
-            self._find_pairs(end, 4 * vectors, 0.25, 0.03)
-        self._sample_until(request.accuracy, math.inf)
-        if not request.has_aim:
-            self._sample_until(request.accuracy / _FURTHER, _SPARE_SECONDS)
+            self._deflate(end, max(4 * vectors, _FEWEST_PROBES), margin=0.25, tol=0.03)
+        self._sample_until(problem.accuracy, math.inf)
+        if not problem.has_aim:
+            self._sample_until(problem.accuracy / _FURTHER, _SPARE_SECONDS)
         return self._estimate()
 
-    def for_poles(self) -> dict[str, object]:
-        """Message passing misses lone extended eigenvectors, and no fit spans many decades."""
-        request, function, extent = self.request, self.function, self.request.extent
-        spans_decades = is_steep(function, self._whole_ends, extent.mean) & (self.wanted > 0)
-        target, windows = request.accuracy / 2, []
-        seconds = max(INSTANT, request.rival_seconds)
-        affordable = BUNDLE * seconds / request.seconds(1, self.steps)
-        for end, edge in enumerate(self.first["edges"].mean(axis=0)):
-            # A Laplacian's zeros keep every diagonal entry above 1/n.
-            is_bounded = end == 0 and extent.zeros > 0
-            at_end, at_edge = abs(function([self._whole_ends[end], edge]))
-            if is_bounded:
-                at_end = np.maximum(at_end, abs(function([self.ends[0]])[0]))
-            is_sheer = not is_bounded and (spans_decades & (at_end > 100 * at_edge)).any()
-            stands_out = not request.is_rival_exact and (at_end > target / 5 * self.scale).any()
-            window = np.full(2, np.nan)
-            if (is_sheer or stands_out) and self._can_find_pairs(end):
-                probes = 0 if request.is_rival_exact else affordable + len(self.sums)
-                margin = 1 / 32 if is_sheer else 1 / 4
-                window = self._find_pairs(end, probes, margin, request.pole_tol**0.5)["window"]
-            if np.isnan(window).any() and is_bounded and (low := self.ends[0]) > 0:
-                poles = function.poles[function.poles < low]
-                is_near_pole = poles.max(initial=-np.inf) > -low
-                if function.call is not None:
-                    is_near_pole = not function.is_close_bound(0, low, self.ends[1])
-                if is_near_pole or stands_out:  # leave out the zeros, and any pole beside them
-                    pole = poles.max(initial=0)
-                    window = pole + (low - pole) * np.array([0.25, 1])
-            windows += [] if np.isnan(window).any() else [window]
-        if not request.is_rival_exact:
-            self._sample_until(target, seconds)
-        shape = self.wanted, len(function.t)
+    def for_poles(self) -> dict[str, Any]:
+        """The "windows" that the fit leaves out, and what those add to the trace and the diagonal.
+
+        With them comes the `_estimate`, by which regions are audited.
+        """
+        problem, probes = self.problem, float(len(self.sums))
+        seconds = max(choose.INSTANT, problem.solver.seconds)
+        if not problem.solver.is_exact:
+            probes = max(probes + self._vectors_within(seconds), _FEWEST_PROBES)
+        self._narrow_ends()
+        windows = np.array([self._window(end, probes) for end in (0, 1)])
+        if not problem.solver.is_exact:
+            self._sample_until(problem.accuracy / 2, seconds)
         return self._estimate() | {
-            "windows": np.reshape(windows, (-1, 2)),
-            "trace_left_out": sum(
-                (one["trace"] for one in self.pairs.values()), np.zeros(shape[1])
-            ),
-            "diagonal_left_out": sum(
-                (one["share"] for one in self.pairs.values()), np.zeros(shape)
-            ),
+            "windows": windows[~np.isnan(windows).any(axis=1)],
+            "trace_left_out": sum(one["trace"] for one in self.pairs),
+            "diagonal_left_out": sum(one["diagonal"] for one in self.pairs),
         }
 
-    @property
-    def _whole_ends(self) -> np.ndarray:
-        return (
-            np.array([min(self.ends[0], 0), self.ends[1]])
-            if self.request.extent.zeros
-            else self.ends
-        )
+    # The interval and the windows of a fit.
 
-    @property
-    def _pair_count(self) -> int:
-        return PAIRS if self.nodes >= 2 * PAIRS else BUNDLE
+    def _narrow_ends(self) -> None:
+        """Narrow the bounds on the spectrum until f can be fitted between them."""
+        problem, runner, is_close = self.problem, self.runner, self.function.is_close_bound
+        loose = [end for end in (0, 1) if not is_close(self.ends[end], *self.seen)]
+        if problem.solver.is_exact and not runner.is_on_blocks:
+            task = partial(bound_by_shift_invert, problem, runner.by_node)
+            for end in loose:
+                (found,) = runner.map(task, [(end, float(self.ends[end]), *self.seen.tolist())])
+                self.ends[end] = found["bound"]
+        elif loose:
+            model = replace(self.model, tol=_ROUGH_TOL, needs_ends=True, step_budget=0)
+            self.ends = _union(problem.sizes.sweep(runner, model, BUNDLE, BUNDLE)["ends"])
 
-    def _can_find_pairs(self, end: int) -> bool:
-        zeros = 0 if end else self.request.extent.zeros
-        return 2 * self._pair_count <= self.nodes and 2 * zeros <= self._pair_count
+    def _window(self, end: int, probes: float) -> np.ndarray:
+        """Deflate one end if a sum over poles needs that. Returns its window, or NaN for none.
 
-    def _signs(self, first: int, last: int) -> Vectors:
-        return Vectors(self.nodes, range(first, last), self.request.entropy)
+        Regions miss isolated eigenvalues with extended eigenvectors, which matters if one is a
+        large part of the trace. And no fit resolves a diagonal that spans many decades.
+        """
+        problem, function, extent = self.problem, self.function, self.problem.extent
+        has_zeros = end == 0 and extent.zeros > 0  # they keep every diagonal entry above 1/n
+        at_end = abs(function([extent.with_zeros(self.ends)[end], self.ends[end]])).max(axis=0)
+        is_peaked = problem.is_steep(self.ends) & (at_end > 100 * abs(function([self.edges[end]])))
+        spans_decades = problem.wanted and not has_zeros and is_peaked.any()
+        is_large_part = (at_end > problem.accuracy / 10 * self.scale).any()
+        spoils_regions = is_large_part and not problem.solver.is_exact
 
-    def _cheapest_sampling(self, target: float) -> tuple[float, float, tuple[int, ...]]:
-        """The seconds, the vectors, and the ends whose eigenpairs would take the most noise out."""
-        request, spread = self.request, self._spread(self.sums)
-        ways: list[tuple[float, np.ndarray, tuple[int, ...]]] = [(0, spread, ())]
-        for end in filter(self._can_find_pairs, (0, 1)):
-            depth = abs(self.first["edges"][:, end].mean() - self.ends[end]) / 4
-            rate = 2 * math.sqrt(depth / max(np.ptp(self.ends), 1e-300)) + 1e-9
-            steps = 20 + 1.5 * math.log(30 * math.sqrt(self.nodes)) / rate
-            rest = np.hypot.reduce(self.first["rest"][:, end]) * math.sqrt(2 / len(self.sums))
-            ways.append(
-                (request.product_seconds(self._pair_count, steps), np.minimum(spread, rest), (end,))
-            )
-        if len(ways) == 3:
-            ways.append((ways[1][0] + ways[2][0], np.minimum(ways[1][1], ways[2][1]), (0, 1)))
-        costs = []
-        for seconds, left, ends in ways:
-            vectors = min(self._vectors_for(target, left), self.nodes)
-            costs.append((seconds + request.seconds(vectors, self.steps), vectors, ends))
-        return min(costs)
+        window = np.full(2, np.nan)
+        if (spans_decades or spoils_regions) and self._can_deflate(end):
+            margin = 1 / 32 if spans_decades else 1 / 4
+            window = self._deflate(end, probes, margin, problem.pole_tol**0.5)["window"]
+        if np.isnan(window).any() and has_zeros and (low := self.ends[0]) > 0:
+            # Leave out only the zeros, which are known, and any pole of f in the gap above them.
+            poles = function.poles[function.poles < low]
+            is_near_pole = poles.max(initial=-np.inf) > -low
+            if function.call is not None:
+                is_near_pole = not function.is_close_bound(0, low, self.ends[1])
+            if is_near_pole or spoils_regions:
+                pole = poles.max(initial=0)
+                window = pole + (low - pole) * np.array([0.25, 1])
+        return window
 
-    def _vectors_for(self, target: float, spread: np.ndarray) -> float:
-        """The bias adds to the noise in quadrature. The noise keeps at least half the target."""
-        bias = np.fmin(self.first["bias"].mean(axis=0) / self.scale / target, 1)
-        room = target * np.sqrt(1 - bias**2).clip(0.5, 0.95)
-        return float(np.minimum(SIGMAS * spread / self.scale / room, 1e6).max()) ** 2
+    # Deflation.
 
-    def _find_pairs(self, end: int, probes: float, margin: float, tol: float) -> Arrays:
-        request, (low, high) = self.request, self._whole_ends.tolist()
+    def _can_deflate(self, end: int) -> bool:
+        zeros = 0 if end else self.problem.extent.zeros
+        return 2 * self.pair_count <= self.nodes and 2 * zeros <= self.pair_count
+
+    def _deflate(self, end: int, probes: float, margin: float, tol: float) -> Arrays:
+        """Find the eigenpairs at one end, and their overlaps with so many random vectors."""
+        problem = self.problem
+        low, high = problem.extent.with_zeros(self.ends)
         model = EigenpairModel(
-            Vectors(self.nodes, range(self._pair_count), (*request.entropy, 1 + end)),
-            self._signs(0, int(min(max(probes, 256 * (probes > 0)), _MOST_PROBES, self.nodes))),
-            self.nodes,
+            Vectors(self.nodes, range(self.pair_count), (*problem.entropy, 1 + end)),
+            self._random_vectors(0, int(min(probes, _MOST_PROBES, self.nodes))),
             self.function,
-            request.extent._replace(low=low, high=high),
+            problem.extent._replace(low=low, high=high),
             end,
             margin,
             tol,
         )
-        found = request.sizes.sweep(self.runner, model, 1)
-        share = np.asarray(found.pop("share"))[:, 0] if "share" in found else np.zeros(())
-        self.pairs[end] = {name: one[0] for name, one in found.items()} | {"share": share}
-        return self.pairs[end]
+        found = problem.sizes.sweep(self.runner, model, 1)
+        diagonal = np.asarray(found.pop("diagonal"))[:, 0] if "diagonal" in found else np.zeros(())
+        self.pairs.append({name: one[0] for name, one in found.items()} | {"diagonal": diagonal})
+        return self.pairs[-1]
+
+    # Random vectors.
+
+    def _cheapest_sampling(self) -> tuple[float, float, tuple[int, ...]]:
+        """The quickest way to the accuracy: its seconds, its vectors, and the ends to deflate."""
+        problem = self.problem
+        # Each way has the time of its deflation, one vector's noise after that, and its ends.
+        ways: list[tuple[float, np.ndarray, tuple[int, ...]]] = [(0, _deviation(self.sums), ())]
+        for end in filter(self._can_deflate, (0, 1)):
+            gap = abs(self.edges[end] - self.ends[end]) / 4
+            rate = 2 * math.sqrt(gap / max(np.ptp(self.ends), 1e-300)) + 1e-9
+            steps = 20 + 1.5 * math.log(30 * math.sqrt(self.nodes)) / rate
+            more = problem.product_seconds(self.pair_count, steps)
+            rest = np.hypot.reduce(self.first["rest"][:, end]) * math.sqrt(2 / len(self.sums))
+            ways += [(time + more, np.minimum(one, rest), (*ends, end)) for time, one, ends in ways]
+        costs = []
+        for seconds, noise, ends in ways:
+            vectors = min(self._vectors_for(problem.accuracy, noise), self.nodes)
+            costs.append((seconds + problem.seconds(vectors, self.steps), vectors, ends))
+        return min(costs)
+
+    def _vectors_for(self, target: float, noise: np.ndarray) -> float:
+        """The vectors that bring the error to ``target``, given the noise of one.
+
+        The squares of bias and noise add up, but the noise may always be half the target.
+        """
+        bias = np.fmin(self.bias / self.scale / target, 1)
+        allowed = target * np.sqrt(1 - bias**2).clip(0.5, 0.95)
+        return float(np.minimum(SIGMAS * noise / self.scale / allowed, 1e6).max()) ** 2
+
+    def _vectors_within(self, seconds: float) -> float:
+        return BUNDLE * seconds / self.problem.seconds(BUNDLE, self.steps)
 
     def _sample_until(self, target: float, most_seconds: float) -> None:
-        request = self.request
-        most = len(self.sums) + BUNDLE * (most_seconds / request.seconds(1, self.steps))
-        most = min(
-            most, max(self.nodes, 64), *(len(one["overlaps"]) for one in self.pairs.values())
-        )
+        """Add vectors until the error is ``target``, or until the time or the probes run out."""
+        most = len(self.sums) + self._vectors_within(most_seconds)
+        most = min(most, max(self.nodes, 64), *(len(one["overlaps"]) for one in self.pairs))
         while True:
             samples = self._samples()
             self.scale = self.function.scale(samples.mean(axis=0), self.moduli)
-            wanted = min(self._vectors_for(target, self._spread(samples)), 8 * len(samples))
+            wanted = min(self._vectors_for(target, _deviation(samples)), 8 * len(samples))
             wanted = BUNDLE * min(math.ceil(wanted / BUNDLE), most // BUNDLE)
             if wanted <= len(samples):
                 return
             self._add_vectors(int(wanted))
 
-    def _add_vectors(self, count: int) -> None:
+    def _add_vectors(self, total: int) -> None:
+        """Run further vectors, with as many steps as the first took, until there are ``total``."""
         done = len(self.sums)
-        more = BUNDLE * math.ceil((count - done) / BUNDLE)
-        if more > 0:
-            model = replace(self.model, vectors=self._signs(done, done + more), steps=self.steps)
-            found = self.request.sizes.sweep(self.runner, model, more, BUNDLE)
+        if (more := BUNDLE * math.ceil((total - done) / BUNDLE)) > 0:
+            vectors = self._random_vectors(done, done + more)
+            model = replace(self.model, vectors=vectors, steps=self.steps)
+            found = self.problem.sizes.sweep(self.runner, model, more, BUNDLE)
             self.sums = np.concatenate([self.sums, found["sum"]])
 
+    def _random_vectors(self, first: int, last: int) -> Vectors:
+        return Vectors(self.nodes, range(first, last), self.problem.entropy)
+
     def _samples(self) -> np.ndarray:
-        """Each vector's estimate, with its overlaps on the eigenvectors replaced by their mean, 1.
+        """Each vector's estimate, with its overlaps on deflated eigenvectors set to their mean, 1.
 
-        That leaves the mean alone however rough the eigenvectors are.
+        That lowers the noise, and adds no bias however inaccurate the eigenvectors are.
         """
-        samples = self.sums.copy()
-        for one in self.pairs.values():
-            if len(one["overlaps"]) >= len(samples):
-                samples -= (one["overlaps"][: len(samples)] - 1) @ self.function(one["values"])
-        return samples
-
-    @staticmethod
-    def _spread(samples: np.ndarray) -> np.ndarray:
-        lengths = np.hypot.reduce(abs(samples - samples.mean(axis=0)))
-        return lengths / math.sqrt(len(samples) - 1 or math.nan)
-
-    def _estimate(self) -> dict[str, object]:
-        samples = self._samples()
-        noise = self._spread(samples) / math.sqrt(len(samples))
-        bias = self.first["bias"].mean(axis=0)
-        return {
-            "trace": samples.mean(axis=0),
-            "noise": noise,
-            "bias": bias,
-            "vectors": len(samples),
-        }
-
-    def _from_all_nodes(self) -> dict[str, object]:
-        """A small matrix has fewer unit vectors than it would need random ones."""
-        found = self.request.solve_nodes(
-            self.runner, np.arange(self.nodes), self.ends, self.request.tol
+        return self.sums - sum(
+            (one["overlaps"][: len(self.sums)] - 1) @ self.function(one["values"])
+            for one in self.pairs
         )
-        trace, bias = (found[name].sum(axis=0) for name in ("sum", "bias"))
-        return {"trace": trace, "noise": 0 * trace, "bias": bias, "vectors": self.nodes}
+
+    def _estimate(self) -> dict[str, Any]:
+        """KPM's "trace", its standard error as "noise", and a bound on the quadrature's "bias"."""
+        samples = self._samples()
+        noise = _deviation(samples) / math.sqrt(len(samples))
+        return {"trace": samples.mean(axis=0), "noise": noise, "bias": self.bias}
+
+
+def _union(intervals: np.ndarray) -> np.ndarray:
+    return np.array([intervals[:, 0].min(), intervals[:, 1].max()])
+
+
+def _deviation(samples: np.ndarray) -> np.ndarray:
+    """The standard deviation, without squares that could overflow. It is NaN for one sample."""
+    lengths = np.hypot.reduce(abs(samples - samples.mean(axis=0)))
+    return lengths / math.sqrt(len(samples) - 1 or math.nan)

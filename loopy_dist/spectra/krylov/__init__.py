@@ -5,5 +5,6 @@ Start with method.py, which forecasts a KPM job and makes its stage. estimates.p
 driver, and adds vectors until the noise is low enough. chebyshev.py turns each vector into a
 resolvent. lanczos.py finds the interval that holds the spectrum. Both define models that the engine
 sweeps, on the whole matrix or on blocks alike: products.py makes that choice and the plans, and
-operator.py has the kernel of the product.
+operator.py has the kernel of the product. gauss.py turns Lanczos steps into a quadrature rule, for
+../functions/.
 """

@@ -30,8 +30,6 @@ from loopy_dist.spectra.krylov.products import ProductModel, Products, Sizes, op
 from loopy_dist.spectra.sample import disc_bounds, may_be_loaded, row_norms, rows_or_sample
 from loopy_dist.storage.records import Arrays
 
-USUAL_STEPS = 60  # of a Gauss quadrature, for forecasts
-
 _SKETCH_STEPS = 40
 _MARGIN = 0.005  # of the spectrum's width, beyond the extreme Ritz values and their residuals
 _EXHAUSTED = 1e-12  # β² / (α² + β²), below which every distinct eigenvalue has been found

@@ -1,4 +1,9 @@
-"""Gauss's quadrature of a vector's spectrum, from Lanczos's tridiagonal matrix."""
+"""Gauss quadrature of a vector's spectrum, from the tridiagonal matrix of its Lanczos iteration.
+
+After ``k`` steps, ``vᵀ f(A) v ≈ Σ weight · f(node)``, exactly so for polynomials of degree below
+``2k``. The nodes are the eigenvalues of the tridiagonal matrix, and the weights are the squared
+first entries of its eigenvectors.
+"""
 
 from typing import NamedTuple
 
@@ -6,11 +11,14 @@ import numpy as np
 
 from loopy_dist.compiled.jit import kernel
 from loopy_dist.engine.workers import raise_if_stopped
+from loopy_dist.spectra.krylov.lanczos import until_exhausted
 
 _EPSILON = float(np.finfo(float).eps)
 
 
 class Rule(NamedTuple):
+    """One vector's Gauss rule."""
+
     nodes: np.ndarray  # ascending
     weights: np.ndarray  # they add up to 1
     residuals: np.ndarray  # an eigenvalue lies this close to each node
@@ -21,19 +29,19 @@ class Rule(NamedTuple):
 def gauss_rule(alpha: np.ndarray, beta: np.ndarray) -> Rule:
     """The rule of the steps before the first ``beta`` that is 0, or of all."""
     raise_if_stopped()
-    steps = int(np.argmin(np.append(beta[:-1], 0) > 0)) + 1
-    nodes, rows = alpha[:steps].copy(), np.zeros((2, steps))
+    alpha, beta = until_exhausted(alpha, beta)
+    nodes, rows = alpha.copy(), np.zeros((2, len(alpha)))
     rows[0, 0] = rows[1, -1] = 1
-    _diagonalize(nodes, np.append(beta[: steps - 1], 0), rows)
+    _diagonalize(nodes, np.append(beta[:-1], 0), rows)
     order = np.argsort(nodes)
-    residuals = beta[steps - 1] * abs(rows[1, order])
-    return Rule(nodes[order], rows[0, order] ** 2, residuals, alpha[:steps], beta[: steps - 1])
+    return Rule(nodes[order], rows[0, order] ** 2, beta[-1] * abs(rows[1, order]), alpha, beta[:-1])
 
 
 def sum_of_exponential(rule: Rule, rate: float) -> float:
-    """The rule's sum of ``exp(rate λ)``, even where weights below their rounding would decide it.
+    """The rule's sum of ``exp(rate λ)``, accurate even if tiny weights dominate it.
 
-    It is the first entry of the matrix's exponential. Shifted, that has no negative Taylor term.
+    It is the first entry of the tridiagonal matrix's exponential. After a shift that matrix has no
+    negative entry, so nothing cancels in its Taylor series.
     """
     diagonal = rate * rule.alpha
     links = np.r_[0, abs(rate) * rule.beta, 0]
@@ -42,6 +50,7 @@ def sum_of_exponential(rule: Rule, rate: float) -> float:
 
 @kernel
 def _log_of_first_entry(diagonal: np.ndarray, links: np.ndarray) -> float:
+    """The logarithm of that first entry. ``links`` is the off-diagonal, with a 0 at each end."""
     term, reach = np.zeros(len(diagonal) + 1), 0.0
     for k in range(len(diagonal)):
         reach = max(reach, links[k] + diagonal[k] + links[k + 1])
@@ -65,23 +74,21 @@ def most_weight(alpha: np.ndarray, beta: np.ndarray, points: np.ndarray) -> np.n
     axis it tells what the rule can miss of a step whose width is the point's imaginary part.
     """
     squares = np.ones((len(points), alpha.shape[1]))
-    before, now, link = 0 * squares, squares.copy(), 0.0
+    before, now, link = 0 * squares, squares.copy(), 0.0  # orthonormal polynomials at the points
     with np.errstate(all="ignore"):
         for shift, scale in zip(alpha, beta, strict=True):
-            before, now, link = (
-                now,
-                ((points[:, None] - shift) * now - link * before) / scale,
-                scale,
-            )
+            before, now = now, ((points[:, None] - shift) * now - link * before) / scale
+            link = scale
             squares += (now * now.conj()).real
         return np.nan_to_num(1 / squares)
 
 
 @kernel
 def _diagonalize(diagonal: np.ndarray, beside: np.ndarray, rows: np.ndarray) -> None:
-    """QR steps with Wilkinson's shift, which also turn two ``rows`` of the eigenvectors.
+    """Diagonalize a tridiagonal matrix in place, and find two ``rows`` of its eigenvectors.
 
-    LAPACK would find all their rows, at many times the cost, and round a tiny entry to 0.
+    It takes QR steps with Wilkinson's shift. LAPACK would find all rows, at many times the cost,
+    and would round a tiny entry to 0.
     """
     last = len(diagonal) - 1
     while last > 0:
