@@ -17,7 +17,7 @@ from unittest import mock
 import numpy as np
 
 from loopy_dist import rates, read_graph
-from loopy_dist.bond_percolation.model import PercolationModel
+from loopy_dist.bond_percolation.message_passing.model import PercolationModel
 from loopy_dist.engine import sizing
 from loopy_dist.engine.cluster import ClusterWorkers
 from loopy_dist.engine.exchange import copy_messages

@@ -7,9 +7,8 @@ from loopy_dist.errors import AccuracyWarning, ConvergenceWarning, InputError, R
 from loopy_dist.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from loopy_dist.bond_percolation.api import percolation
+    from loopy_dist.bond_percolation.api import percolation, percolation_threshold
     from loopy_dist.bond_percolation.result import Percolation
-    from loopy_dist.bond_percolation.threshold import percolation_threshold
     from loopy_dist.graph.graph import Graph
     from loopy_dist.importing.api import import_graph
     from loopy_dist.io.reading import read_graph
@@ -61,7 +60,7 @@ _HOME = {
     "load": "runs",
     "matrix_function": "spectra.functions.job",
     "percolation": "bond_percolation.api",
-    "percolation_threshold": "bond_percolation.threshold",
+    "percolation_threshold": "bond_percolation.api",
     "read_graph": "io.reading",
     "solve": "models.api",
     "spectral_density": "spectra.api",

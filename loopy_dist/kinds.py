@@ -29,12 +29,12 @@ KINDS = {
     ),
     "percolation": Kind(
         "percolation",
-        "bond_percolation.api:PercolationRequest",
+        "bond_percolation.job:PercolationRequest",
         "bond_percolation.result:Percolation",
     ),
     "threshold": Kind(
         "percolation_threshold",
-        "bond_percolation.threshold:ThresholdRequest",
+        "bond_percolation.job:ThresholdRequest",
         "bond_percolation.threshold:Threshold",
     ),
     "solution": Kind("solve", "models.api:ModelRequest", "models.result:Solution"),

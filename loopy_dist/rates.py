@@ -47,9 +47,18 @@ SKETCH_SECONDS_PER_ENTRY = 120e-9  # and their share for each matrix entry
 LANCZOS_STEP_SECONDS = 1e-4  # for one step, apart from its product
 GAUSS_SECONDS_PER_SQUARE = 4e-7  # for all its Gauss rules, times the number of steps squared
 
-# Percolation: message passing
+# Percolation: message passing. The first three are for one sweep of a full set of lanes.
+PERCOLATION_PER_MESSAGE = 5e-8  # to form and write one message
+PERCOLATION_PER_MERGE = 2e-9  # to evaluate one merge of a sample; a part's member takes four
+PERCOLATION_PER_TERM = 2e-9  # one multiply-add in a product of power series
+PERCOLATION_PER_DRAWN_MERGE = 3e-8  # to draw one merge of a sample, in planning
 
-# Percolation: simulation
+# Percolation: simulation. The first three are for one realization.
+SIMULATION_PER_ITEM = 9e-9  # for each node, edge and grid point
+SIMULATION_PER_RECORDED_NODE = 4e-8  # more for each node, if sizes or single nodes are wanted
+SIMULATION_PER_SEARCHED_ITEM = 8e-9  # for each node and edge at each grid point, for the influence
+SIMULATION_PER_RESULT_BYTE = 2e-8  # to send a task's result and add it to the others
+SMALLEST_PERCOLATION_SECONDS = 0.02  # a whole call on a tiny graph
 
 # Neighborhoods and users' models
 LAYOUT_PER_MESSAGE = 4e-7  # to find the neighborhoods and lay out one message

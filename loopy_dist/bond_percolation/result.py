@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from loopy_dist.bond_percolation.comparison import (
-    AUDIT,
+from loopy_dist.bond_percolation.reference import (
+    AUDITED,
     GIANT_LIMIT,
     NODE_RESULTS,
     NOISE_LIMIT,
@@ -15,8 +15,8 @@ from loopy_dist.bond_percolation.comparison import (
     audit_arrays,
     giant_distance,
 )
-from loopy_dist.bond_percolation.newman_ziff import CURVES
-from loopy_dist.bond_percolation.simulation import STDERR, curves_noise, relative_stderr
+from loopy_dist.bond_percolation.simulation.estimate import STDERR, curves_noise, relative_stderr
+from loopy_dist.bond_percolation.simulation.newman_ziff import CURVES
 from loopy_dist.engine.outcome import Outcome
 from loopy_dist.reporting import counted
 from loopy_dist.results import drawing, summary
@@ -74,8 +74,8 @@ class Percolation(Result):
         "simulated_nodes": ("p",),  # in small components with long loops
         "no_giant": ("p",),  # by the graph's structure, though the sizes are sampled
         **dict.fromkeys(("outbreak_size", "outbreak_size_stderr"), ("p",)),
-        **{AUDIT + name: ("p",) for name in (*CURVES, *STDERR.values(), "realizations")},
-        **{AUDIT + name: ("p", "audit_field") for name in NODE_RESULTS},  # a `NodeComparison`
+        **{AUDITED + name: ("p",) for name in (*CURVES, *STDERR.values(), "realizations")},
+        **{AUDITED + name: ("p", "audit_field") for name in NODE_RESULTS},  # a `NodeComparison`
         **dict.fromkeys(("local_infection_probability", "local_influence"), ("node", "p")),
         "local_influence_stderr": ("node", "p"),
         "influence_noise": ("p",),  # the sum of those standard errors, over that of the influences
@@ -149,9 +149,14 @@ class Percolation(Result):
             "outbreak_size": (left, "^", "outbreak", self.parameters["graph_nodes"]),
         }
         for name, (axes, marker, symbol, scale) in marks.items():
-            if AUDIT + name in self._arrays and (is_off := self._comparison.disagrees(name)).any():
+            if (
+                AUDITED + name in self._arrays
+                and (is_off := self._comparison.disagrees(name)).any()
+            ):
                 style = {"color": color, "marker": marker, "markersize": 4, "fillstyle": "none"}
-                axes.plot(self.p[is_off], self._arrays[AUDIT + name][is_off] / scale, " ", **style)
+                axes.plot(
+                    self.p[is_off], self._arrays[AUDITED + name][is_off] / scale, " ", **style
+                )
                 drawing.add_legend_entry(left, f"audit: simulated {symbol}", **style)
 
     @classmethod

@@ -1,5 +1,6 @@
 """Small components with long loops, against enumeration."""
 
+import json
 import warnings
 
 import networkx as nx
@@ -7,7 +8,6 @@ import numpy as np
 import pytest
 
 import loopy_dist as ld
-from loopy_dist.bond_percolation import api
 from loopy_dist.engine import sizing
 from loopy_dist.graph.rows import StoredRows
 from tests.graph.tiled import tiled
@@ -102,14 +102,20 @@ def test_influence_stays_possible_as_nodes_are_removed_in_rounds(data):
         present[np.argsort(-influence * present)[:200]] = 0
 
 
-def test_a_store_from_before_the_simulations_gives_a_warning(tmp_path, monkeypatch):
-    giant = nx.random_regular_graph(3, 200, seed=1)
-    monkeypatch.setattr(api.PercolationRequest, "_settings", lambda self, *_: self.arguments)
-    ld.percolation(
-        nx.disjoint_union(giant, nx.complete_graph(3)), 0.9, r=1, store=tmp_path / "short"
-    )
-    with pytest.warns(UserWarning, match="earlier version.* 6 nodes"):
-        ld.percolation(nx.disjoint_union(giant, HEXAGON), 0.9, r=1, store=tmp_path / "long")
+@pytest.mark.parametrize("is_connected", [False, True])
+def test_a_store_from_before_the_simulations_gives_a_warning(tmp_path, caplog, is_connected):
+    graph = nx.petersen_graph()
+    graph = graph if is_connected else nx.disjoint_union(graph, HEXAGON)
+    first = ld.percolation(graph, 0.1, r=1, store=tmp_path)
+    ld.percolation(graph, 0.1, r=1, store=tmp_path)
+    assert "earlier version" not in caplog.text
+    root = json.loads((tmp_path / "zarr.json").read_text())
+    for name in "revision", "fingerprint":  # which release 0.1.0 did not store
+        del root["attributes"]["settings"][name]
+    (tmp_path / "zarr.json").write_text(json.dumps(root))
+    again = ld.percolation(graph, 0.1, r=1, check=True, store=tmp_path)
+    assert again.mean_cluster_size == first.mean_cluster_size and again.check is not None
+    assert ("earlier version" in caplog.text) != is_connected
 
 
 def test_a_disconnected_saved_graph_is_never_loaded_whole(tmp_path, monkeypatch):

@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 
 import loopy_dist as ld
-from loopy_dist.bond_percolation import model
+from loopy_dist.bond_percolation.message_passing import model
 
 
 def cubic_graph(nodes=200):

@@ -105,7 +105,7 @@ def test_the_audit_names_a_wrong_node_where_the_totals_are_right():
     assert ld.percolation(graph, 0.6, r=0, local=[30]).error < 0.01
     with pytest.warns(ld.AccuracyWarning) as caught:
         result = ld.percolation(graph, 0.6, r=1, seeds=[30], influence=True)
-    for name in "risk", "chance to be in the giant cluster":
+    for name in "risk", "probability of being in the giant cluster":
         pattern = (
             f"the {name} is furthest off.*? node (\\d+): ([.\\d]+) against a simulated ([.\\d]+)"
         )
@@ -214,7 +214,7 @@ def test_the_check_compares_nodes(tmp_path):
 
 
 def test_the_check_samples_very_many_nodes(monkeypatch):
-    monkeypatch.setattr("loopy_dist.bond_percolation.audit._MOST_NODE_VALUES", 40)
+    monkeypatch.setattr("loopy_dist.bond_percolation.reference._MOST_NODE_VALUES", 40)
     result = ld.percolation(
         nx.gnm_random_graph(1000, 1500, seed=0), 0.7, r=1, local=True, check=True
     )

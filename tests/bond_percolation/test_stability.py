@@ -11,8 +11,12 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 import loopy_dist as ld
-from loopy_dist.bond_percolation.arnoldi import MOST_VECTORS, PACKED_LENGTH, Arnoldi
-from loopy_dist.bond_percolation.stability import GrowthModel
+from loopy_dist.bond_percolation.message_passing.stability import (
+    MOST_VECTORS,
+    PACKED_LENGTH,
+    Arnoldi,
+    GrowthModel,
+)
 from tests.graph.tiled import shuffled, tiled
 from tests.reference.neighborhoods import neighborhoods
 from tests.reference.percolation import reached_sets

@@ -14,27 +14,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopy_dist.bond_percolation.chances import CERTAIN, Rule
-from loopy_dist.bond_percolation.exhaustive import MOST_EDGES, edge_bit, write_programs
-from loopy_dist.bond_percolation.randomness import draw
-from loopy_dist.bond_percolation.sampling import (
-    MOST_SAMPLED_MEMBERS,
-    Sampler,
-    draw_samples,
-    join_rings,
-    new_sampler,
-    pack_edge,
-    unpack_edge,
+from loopy_dist.bond_percolation.message_passing.programs import (
+    MOST_EDGES,
+    edge_bit,
+    write_programs,
 )
-from loopy_dist.bond_percolation.timed_samples import (
+from loopy_dist.bond_percolation.message_passing.sampling import (
+    MOST_SAMPLED_MEMBERS,
     Chances,
+    Sampler,
     Timer,
+    draw_samples,
     draw_timed_samples,
     drop_idle_edges,
+    join_rings,
+    new_sampler,
     new_timer,
+    pack_edge,
+    unpack_edge,
     write_edges,
     written_chances,
 )
+from loopy_dist.bond_percolation.randomness import CERTAIN, Rule, draw
 from loopy_dist.compiled.jit import inline, kernel, signed, unsigned
 from loopy_dist.errors import InputError
 from loopy_dist.neighborhoods.layout import Layout

@@ -3,38 +3,76 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from loopy_dist.bond_percolation import influence
-from loopy_dist.bond_percolation.acceleration import MEMORY, mix, mixing_weights
-from loopy_dist.bond_percolation.averages import Averaging, new_averaging
-from loopy_dist.bond_percolation.bank import new_bank
-from loopy_dist.bond_percolation.binomial import binomial_tails
-from loopy_dist.bond_percolation.chances import presences
-from loopy_dist.bond_percolation.convergence import (
-    GIANT_ERROR,
-    ROUNDING,
-    ROWS,
-    allowed_errors,
-    has_converged,
-    is_hopeless,
+from loopy_dist import rates
+from loopy_dist.bond_percolation.message_passing.averages import (
+    Averaging,
+    Unequal,
+    bank_rows,
+    binomial_tails,
+    new_averaging,
+    new_bank,
 )
-from loopy_dist.bond_percolation.outbreak import Nodes, risk, seed_terms
-from loopy_dist.bond_percolation.planning import (
+from loopy_dist.bond_percolation.message_passing.influence import (
+    Nodes,
+    begin_adjoints,
+    gather_slopes,
+    judge_adjoints,
+    risk,
+    seed_terms,
+    send_slopes,
+    sum_derivatives,
+    sweep_adjoints,
+)
+from loopy_dist.bond_percolation.message_passing.parts import member_bounds
+from loopy_dist.bond_percolation.message_passing.planning import (
     SIMULATED,
+    Components,
     Options,
+    find_components,
+    partition_beside,
     parts_of,
     plan_blocks,
     unequal_of,
     vacancy_table,
+    with_simulations,
 )
-from loopy_dist.bond_percolation.series import sweep_series
-from loopy_dist.bond_percolation.sweep import Recall, sweep_nodes
-from loopy_dist.bond_percolation.unequal_averages import Unequal
+from loopy_dist.bond_percolation.message_passing.sampling import order_lengths
+from loopy_dist.bond_percolation.message_passing.sweep import (
+    GIANT_ERROR,
+    MEMORY,
+    ROUNDING,
+    ROWS,
+    Recall,
+    allowed_errors,
+    has_converged,
+    is_hopeless,
+    mix,
+    mixing_weights,
+    sweep_nodes,
+    sweep_series,
+)
+from loopy_dist.bond_percolation.randomness import site_factor
 from loopy_dist.compiled.lanes import LANES, aligned_zeros, whole_lanes
-from loopy_dist.engine.model import Convergence, Facts, LocalOutput, Outputs, Plan, PlanningShuffle
+from loopy_dist.engine.model import (
+    Convergence,
+    Cost,
+    Facts,
+    LocalOutput,
+    Outputs,
+    Plan,
+    PlanningShuffle,
+)
+from loopy_dist.engine.run_store import Settings
+from loopy_dist.engine.runner import grid_stage
+from loopy_dist.engine.stage import Blocks, Fits, Stage
+from loopy_dist.graph.matrices import Matrix
 from loopy_dist.graph.rows import Statistics
+from loopy_dist.neighborhoods.cost import Size, advise, estimate, lane_waste
 from loopy_dist.neighborhoods.planning import is_exact
 from loopy_dist.storage.records import Arrays
 
@@ -122,7 +160,7 @@ class PercolationModel:
                 if "fixed" in state:
                     found["fixed"] = np.concatenate([state["fixed"], found["fixed"]])
                 nodes = self._nodes(plan, points, state)
-                return found | influence.begin_adjoints(plan, self.options, p, nodes, found)
+                return found | begin_adjoints(plan, self.options, p, nodes, found)
             case _Phase.PRESENCE:
                 return {name: state[name] for name in state.keys() - {"ring", "gain"}}
         return found | {"messages": aligned_zeros((slots, self.options.max_size or 0, width))}
@@ -141,9 +179,9 @@ class PercolationModel:
             case _Phase.OUTBREAK:
                 return self._sum_over_seeds(plan, points, state, coefficients)
             case _Phase.ADJOINTS:
-                return influence.sweep_adjoints(plan, state, coefficients)
+                return sweep_adjoints(plan, state, coefficients)
             case _Phase.PRESENCE:
-                step = influence.send_slopes if coefficients is None else influence.gather_slopes
+                step = send_slopes if coefficients is None else gather_slopes
                 step(plan, self.options, self.p[points], state)
             case _Phase.SERIES:
                 terms = 1 if coefficients is None else int(coefficients[0, 0])
@@ -161,7 +199,7 @@ class PercolationModel:
                 settled = np.full(width, sweeps >= 2 + self.options.influence)
                 return Convergence(settled, coefficients=history[-1])
             case _Phase.ADJOINTS:
-                return influence.judge_adjoints(history, self.options.tol * strictness, waiting)
+                return judge_adjoints(history, self.options.tol * strictness, waiting)
             case _Phase.PRESENCE:
                 return Convergence(np.full(width, sweeps >= 2), coefficients=history[-1])
             case _Phase.SERIES:  # the outputs add the last term
@@ -229,7 +267,9 @@ class PercolationModel:
         small, seedless = state["own"][:, 0], state.get("seedless", state["own"])[:, 0]
         present = np.broadcast_to(1.0, small.shape)
         if self.options.is_unequal:
-            present = presences(self.options.rule, plan.arrays["own_present"], self.p[points])
+            present = np.outer(
+                plan.arrays["own_present"], site_factor(self.options.rule, self.p[points])
+            )
         return Nodes(small, seedless, present, plan.arrays["is_seed"], plan.arrays["giant"])
 
     def _sweep_at_one(
@@ -266,7 +306,7 @@ class PercolationModel:
         if last_sums is not None:
             state["outbreak"][:] = last_sums.reshape(sums.shape)
             if self.options.influence:
-                sums[2:] = influence.sum_derivatives(nodes, state["outbreak"][:2])
+                sums[2:] = sum_derivatives(nodes, state["outbreak"][:2])
         return sums.reshape(-1, len(points))
 
     def _sweep_series(
@@ -291,3 +331,95 @@ class PercolationModel:
         if not options.is_unequal:
             return work, None
         return work, unequal_of(plan, options, p, state["vacancy"], negligible)
+
+
+# The message-passing job: its partition, what it will need, and what to do if that is too much.
+
+_TYPICAL_SWEEPS = 15
+
+
+def neighborhoods_work(
+    matrix: Matrix, found: Components, p: np.ndarray, options: Options, selected: np.ndarray | None
+) -> Blocks:
+    size = estimate(matrix, options.r, options.max_neighborhood)
+    rows = np.empty(0, np.int64) if selected is None else selected
+    wanted_small = int(np.isin(found.small, rows).sum())
+
+    def cost(size: Size, options: Options) -> Cost:
+        messages = _cost(matrix.size, len(p), len(rows), size, options)
+        return with_simulations(messages, found, wanted_small, len(p), options.max_size)
+
+    def advice(fits: Fits) -> str:
+        def order_fits(r: int, cap: int | None) -> bool:
+            return fits(cost(estimate(matrix, r, cap), options))
+
+        cures = []
+        for name in ("samples", "max_size"):
+            value: Any = getattr(options, name) or 0
+            while value and not fits(cost(size, options._replace(**{name: value}))):
+                value //= 2
+            if value:
+                cures.append(f"use {name}={value}")
+        if not cures or (options.r > 0 and order_fits(0, None)):
+            cures.append(advise(options.r, options.max_neighborhood, order_fits))
+        return ", or ".join(cures)
+
+    model = PercolationModel(p, options, matrix.rows.statistics)
+    partition = partial(partition_beside, matrix, found, options.r, options.max_neighborhood)
+    return Blocks(model, cost(size, options), len(p), partition, advice)
+
+
+def _cost(nodes: int, points: int, selected: int, size: Size, options: Options) -> Cost:
+    sample, terms = size.sample, float(options.max_size or 0)
+    weight = np.concatenate([size.piece_weight, size.loss_weight])
+    members, sampled = (float(weight @ bound) for bound in member_bounds(sample))
+    merges = sampled * options.samples
+    plan_bytes = 8 * merges + 12 * members + 40 * size.messages + 30 * nodes
+
+    if options.influence:  # sampled parts keep their edges
+        edges = size.piece_weight @ np.diff(sample.edge_start) * members / max(size.messages, 1)
+        plan_bytes += 8 * edges
+    if options.is_unequal:
+        plan_bytes += 4 * merges + 16 * members + 20 * size.messages
+
+    most_members = int(np.diff(sample.member_start).max(initial=1))
+    most_factors = 5 * int(np.diff(sample.member_start[sample.piece_start]).max(initial=1))
+    tails = order_lengths(int(np.diff(sample.edge_start).max(initial=0))).sum()
+    depth = 2 * (2 + MEMORY) + terms
+    # Each further fixed point takes about as long as the first.
+    systems = 1 + bool(options.seeds)
+    solves = systems * (1 + options.has_adjoints) * (2 if options.is_unequal else 1)
+    state = depth * size.messages + tails + (3 + 9 * bool(options.seeds)) * nodes
+    if options.rule.is_weighted:  # at worst, all weights differ
+        state += min(size.piece_weight @ np.diff(sample.edge_start), size.messages)
+    if options.has_adjoints:
+        state += systems * ((6 + MEMORY) * size.messages + 2 * members + 8 * nodes)
+    work_space = 8 * LANES * max(terms, 4) * bank_rows(most_members, most_factors)
+
+    sweep = rates.PERCOLATION_PER_MESSAGE * size.messages + rates.PERCOLATION_PER_MERGE * (
+        merges + 4 * members
+    )
+    products = 2 * merges + 3 * (size.messages + members)
+    seconds = (
+        solves * _TYPICAL_SWEEPS * sweep
+        + rates.PERCOLATION_PER_TERM * products * (terms + 3) ** 2 * terms / 6
+    )
+    waste = lane_waste(points)
+    return Cost(
+        plan_bytes=plan_bytes,
+        planning_bytes=max(size.planning_bytes, size.layout_bytes + 2 * plan_bytes),
+        state_bytes=float(8 * (state + 2 * selected * terms)),
+        seconds=waste * seconds / LANES
+        + (size.planning_seconds + rates.PERCOLATION_PER_DRAWN_MERGE * merges) / points,
+        indivisible_bytes=work_space,
+        most_blocks=nodes,
+        unevenness=size.unevenness,
+        sweeps=waste * Cost.sweeps,
+    )
+
+
+def message_passing_stage(
+    settings: Settings, matrix: Matrix, by_node: Arrays, selected: np.ndarray | None
+) -> Stage:
+    found, p = find_components(matrix, by_node), np.array(settings["p"])
+    return grid_stage(neighborhoods_work(matrix, found, p, Options.of(settings), selected))

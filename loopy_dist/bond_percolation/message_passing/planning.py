@@ -1,26 +1,154 @@
-"""The components that message passing sees, once the nodes that are never present are gone.
+"""A block's plan for percolation, and what the kernels make of it."""
 
-Messages go round a loop that is too long for a neighborhood as if it never closed, so they give a
-hexagon clusters of a hundred nodes. A small component has no giant cluster, and a simulation of
-it is cheap and has no bias. So small components with long loops are simulated instead.
-"""
-
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from loopy_dist.bond_percolation.chances import PRESENT, SEED
-from loopy_dist.bond_percolation.simulation import INFLUENCE_REALIZATIONS, Simulation, simulate_here
-from loopy_dist.engine.model import Block, Cost, Partition
+from loopy_dist.bond_percolation.message_passing.averages import Unequal, new_unequal
+from loopy_dist.bond_percolation.message_passing.derivatives import with_returns
+from loopy_dist.bond_percolation.message_passing.parts import Parts, plan_parts
+from loopy_dist.bond_percolation.message_passing.sampling import Chances
+from loopy_dist.bond_percolation.randomness import (
+    PRESENT,
+    SAMPLES,
+    SEED,
+    Rule,
+    key_from,
+    key_of,
+    vacancies,
+)
+from loopy_dist.bond_percolation.simulation.estimate import Simulation
+from loopy_dist.compiled.lanes import aligned_zeros
+from loopy_dist.engine.model import Block, Cost, Partition, Plan, PlanningShuffle
 from loopy_dist.graph.components import label_components, label_kept
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.graph.rows import MemoryRows, compact_csr
 from loopy_dist.neighborhoods.pieces import find_pieces
-from loopy_dist.neighborhoods.planning import partition_nodes
+from loopy_dist.neighborhoods.planning import lay_out, partition_nodes, request_messages
 from loopy_dist.storage.records import Arrays
+
+SIMULATED = "simulated_"  # in a plan, before the name of an output
+
+
+class Options(NamedTuple):
+    r: int
+    max_neighborhood: int | None
+    samples: int
+    max_size: int | None
+    tol: float
+    key: np.uint64  # of all that is random
+    rule: Rule
+    seeds: int
+    influence: bool
+    has_adjoints: bool
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any], has_adjoints: bool = False) -> "Options":
+        names, influence = (
+            ("r", "max_neighborhood", "samples", "max_size", "tol"),
+            "influence" in settings,
+        )
+        return cls(
+            **{name: settings.get(name) for name in names},  # type: ignore[arg-type]
+            key=key_of(settings, SAMPLES),
+            rule=Rule.of(settings),
+            seeds=settings.get("seeds", 0),
+            influence=influence,
+            has_adjoints=influence or has_adjoints,
+        )
+
+    @property
+    def is_unequal(self) -> bool:
+        """Whether parts are averaged as in unequal_averages.py, which alone has slopes."""
+        return self.has_adjoints or self.rule.is_weighted or self.rule.has_absence
+
+
+def plan_blocks(shuffle: PlanningShuffle, options: Options, p: np.ndarray) -> None:
+    """``p`` are the points at which the small components are simulated. There may be none."""
+    shuffle(partial(request_messages, options.r, options.max_neighborhood))
+    shuffle(partial(_plan_block, options, p))
+
+
+def _plan_block(
+    options: Options, p: np.ndarray, block: Block, kept: Arrays, received: Mapping[int, Arrays]
+) -> Plan:
+    laid = lay_out(block, kept, received)
+    nodes, sends, receives = laid.layout.nodes, laid.sends, laid.receives
+    present, muted = None, block.common["muted"]
+    if PRESENT in block.by_node:
+        present = np.array(block.by_node[PRESENT])
+        present[muted] = 0
+
+    def own_chances(rows: np.ndarray) -> np.ndarray:
+        return np.ones(len(rows)) if present is None else present[rows]
+
+    unequal = (options.rule, own_chances(kept["member_node"])) if options.is_unequal else None
+    parts, chances = plan_parts(
+        laid.layout, options.samples, options.key, unequal, options.influence
+    )
+    simulated = simulate_share(block, options, p)
+    wanted = block.wanted(nodes) & ~np.isin(nodes, muted)
+    factors = max((3 * parts.pieces + np.diff(parts.part_start)).max(initial=1), 2)
+    arrays = {
+        **parts._asdict(),
+        **(chances._asdict() if chances else {}),
+        **{SIMULATED + name: values for name, values in simulated.arrays.items()},
+        "wanted": wanted,
+        "outside": np.isin(nodes, block.common["outside"]),
+        "own_present": own_chances(nodes),
+        "is_seed": block.by_node[SEED][nodes] if options.seeds else np.zeros(len(nodes), bool),
+        "slots": np.array(laid.slots),
+        "all_slots": np.array(laid.slots),
+        "most_members": np.array(np.diff(parts.member_start).max(initial=1)),
+        "most_factors": np.array(factors),
+        "block": np.arange(block.count) == block.index,
+    }
+    arrays |= {"giant": np.zeros(len(nodes), np.int32), "seed_counts": np.array([options.seeds])}
+    if options.seeds and len(giant := block.common["giant"]):
+        counts = np.bincount(giant[block.by_node[SEED]], minlength=giant.max() + 1)
+        arrays |= {"giant": giant[nodes], "seed_counts": counts}
+    if options.has_adjoints:
+        sends, receives, returns = with_returns(sends, receives, laid.slots)
+        arrays |= returns
+    facts = {
+        **laid.facts,
+        "joins": laid.facts["joins"] + simulated.joins,
+        "wanted": int(wanted.sum()),
+        "merges": len(parts.merged),
+        "members": len(parts.member_slot),
+        "simulated": len(block.share["simulated"]),
+    }
+    return Plan(arrays, sends, receives, np.concatenate([nodes[wanted], simulated.reported]), facts)
+
+
+def parts_of(plan: Plan) -> Parts:
+    return Parts(*(plan.arrays[name] for name in Parts._fields))
+
+
+def vacancy_table(plan: Plan, options: Options, p: np.ndarray) -> np.ndarray:
+    table = aligned_zeros((len(plan.arrays["weights"]), len(p)))
+    table[:] = vacancies(options.rule, plan.arrays["weights"], p)
+    return table
+
+
+def unequal_of(
+    plan: Plan, options: Options, p: np.ndarray, vacancy: np.ndarray, negligible: float = 0.0
+) -> Unequal:
+    chances = Chances(*(plan.arrays[name] for name in Chances._fields))
+    most_members = int(plan.arrays["most_members"])
+    return new_unequal(chances, options.rule, vacancy, p, options.samples, negligible, most_members)
+
+
+# The components that message passing sees, once the nodes that are never present are gone.
+#
+# Messages go round a loop that is too long for a neighborhood as if it never closed, so they give a
+# hexagon clusters of a hundred nodes. A small component has no giant cluster, and a simulation of
+# it is cheap and has no bias. So small components with long loops are simulated instead.
 
 # Beside the largest component, one can have a giant cluster if it has so much of the graph's
 # edges, and so many of them for each node.
@@ -158,7 +286,7 @@ def partition_beside(
     return Partition(shares, common)
 
 
-def simulate_share(block: Block, simulation: Simulation) -> Simulated:
+def simulate_share(block: Block, options: Options, p: np.ndarray) -> Simulated:
     """Simulate a block's small components, at every point of the grid, if that has any."""
     sums: Arrays = {}
     reported, locals_, joins = [np.empty(0, np.int64)], [], 0
@@ -168,25 +296,32 @@ def simulate_share(block: Block, simulation: Simulation) -> Simulated:
         edges, wanted = _subgraph(block.matrix, nodes), np.flatnonzero(block.wanted(nodes))
         if not are_muted:
             joins += len(nodes) - connected_components(edges, connection="strong")[0]
-        if not len(simulation.p):
+        if not len(p):
             continue
-        entropy = np.random.SeedSequence([int(simulation.key), number])
-        count = int(block.common["realizations"])
-        own = replace(simulation, key=entropy.generate_state(1, np.uint64)[0])
-        own = own.searching(count, INFLUENCE_REALIZATIONS)
-        names = (name for name in (PRESENT, SEED) if name in block.by_node)
-        by_node = {name: block.by_node[name][nodes] for name in names}
-        totals, local = simulate_here(
-            edges, by_node, own, None if block.selected is None else wanted
+        simulation = Simulation(
+            nodes=len(nodes),
+            edges=edges.nnz // 2,
+            wanted=len(wanted),
+            p=p,
+            key=key_from(int(options.key), number),
+            rule=options.rule,
+            has_seeds=bool(options.seeds),
+            sizes=options.max_size + 1 if options.max_size else 0,
+            influence_stride=int(options.influence),
+            has_giant=False,
+        ).drawing(int(block.common["realizations"]))
+        totals, local = simulation.run_here(
+            simulation.population(edges, block.by_node, nodes), wanted
         )
         if are_muted and simulation.sizes:  # the messages count each of them as absent
             totals["size_distribution"][:, 0] -= 1
-        if simulation.seeds:
+        if options.seeds:
             sums["outbreak_size"] = sums.get("outbreak_size", 0) + totals["outbreak_size"]
         for name in totals.keys() & {"mean_cluster_size", "size_distribution"}:
             sums[name] = sums.get(name, 0) + len(nodes) * totals[name]
         reported.append(nodes[wanted])
-        locals_.append(local)
+        if len(wanted):
+            locals_.append(local)
     for name in locals_[0] if locals_ else ():
         sums[name] = np.concatenate([local[name] for local in locals_])
     return Simulated(np.concatenate(reported), int(joins), sums)

@@ -1,0 +1,341 @@
+"""The jobs of `percolation` and `percolation_threshold`: their arguments, and their stages.
+
+`compute_percolation` is the first job itself. A threshold has a single stage. Each request's
+`prepare` makes the stages beforehand. The checks of the graph and its nodes are at the end.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Set
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.sparse as sp
+import xxhash
+
+from loopy_dist import migration
+from loopy_dist.bond_percolation.choose import choose, method_arguments
+from loopy_dist.bond_percolation.message_passing.model import message_passing_stage
+from loopy_dist.bond_percolation.message_passing.planning import find_components
+from loopy_dist.bond_percolation.message_passing.stability import stability_stage
+from loopy_dist.bond_percolation.randomness import PRESENT, SEED
+from loopy_dist.bond_percolation.reference import audit_stage, check_stage
+from loopy_dist.bond_percolation.simulation.estimate import Simulation
+from loopy_dist.bond_percolation.threshold import DEFAULT_GRID, peak_stage, transition_grid
+from loopy_dist.engine.driver import Driver
+from loopy_dist.engine.job import Job, Program, Request, Start
+from loopy_dist.engine.run_store import Settings
+from loopy_dist.engine.site import RunOptions
+from loopy_dist.engine.stage import POINTS, Stage
+from loopy_dist.errors import InputError
+from loopy_dist.graph.graph import Graph, rows_of_graph, unweighted
+from loopy_dist.graph.labels import rows_of
+from loopy_dist.graph.matrices import Matrix
+from loopy_dist.graph.rows import StoredRows
+from loopy_dist.graph.selection import by_row
+from loopy_dist.io.files import names_files
+from loopy_dist.io.objects import as_network
+from loopy_dist.io.reading import edge_table, graph_argument, read_structure
+from loopy_dist.reporting import log
+from loopy_dist.validation import (
+    is_instance,
+    one_of,
+    optional_whole_number,
+    real_grid,
+    whole_number,
+)
+
+_CHECK_REALIZATIONS = 1000
+_THRESHOLD_MAX_SWEEPS = 10_000  # at each p; a long, thin graph needs about as many as it is long
+_FEW_EDGES = 2  # so short a p is a grid beyond doubt, and not one probability for each edge
+_ROWS_AT_ONCE = 1 << 20  # a saved graph may not fit in memory
+
+
+def compute_percolation(
+    driver: Driver, method: Stage | None, audit: Stage | None, check: Stage | None
+) -> None:
+    """Compute the grid, and then the simulations that measure its error.
+
+    A stage is None if the job does not need it, or has finished it.
+    """
+    points = driver.run(method) if method else None
+    simulations: list[tuple[Any, ...]] = []
+    if audit:
+        simulations.append((audit, points))
+    if check:
+        simulations.append((check,))
+    driver.run_together(*simulations)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _SharedRequest(Request):
+    """The arguments that both functions have."""
+
+    default_tol: ClassVar[float]
+
+    method: str
+    points: int
+    seed: int
+    tol: float | None = None
+    r: int | None = None
+    max_neighborhood: int | None = None
+    samples: int | None = None
+    realizations: int | None = None
+    accuracy: float | None = None
+    sites: bool | None = None
+    weights_as: str | None = None
+    present: str | None = None  # a digest of the nodes' probabilities
+
+    @classmethod
+    def _job_of(cls, call: Mapping[str, Any], **arguments: Any) -> Job:
+        """Check the shared arguments and any seeds, and read the graph."""
+        arguments |= method_arguments(call, cls.default_tol)
+        arguments["seed"] = whole_number("seed", call["seed"], 0)
+        if one_of("kind", call["kind"], ("bond", "site")) == "site":
+            arguments["sites"] = True
+        if (weights_as := call["weights_as"]) is None:
+            graph = _read_without_weights(call["graph"])
+        else:
+            arguments["weights_as"] = one_of(
+                "weights_as", weights_as, ("contacts", "probabilities")
+            )
+            graph = _read_with_weights(call["graph"], weights_as)
+        by_node = {}
+        if call["present"] is not None:
+            by_node[PRESENT] = present = _node_probabilities(graph, call["present"])
+            arguments["present"] = xxhash.xxh3_128_hexdigest(present.tobytes())
+        if call.get("seeds") is not None:
+            by_node[SEED] = is_seed = _seed_mask(graph, call["seeds"])
+            arguments["seeds"] = int(is_seed.sum())
+            arguments["seed_nodes"] = xxhash.xxh3_128_hexdigest(is_seed.tobytes())
+        return Job(cls(**arguments), graph, RunOptions.of(call), by_node)
+
+    def _first_settings(self, matrix: Matrix) -> Settings:
+        """The settings of a new run, before its grid and method are chosen."""
+        own = {"fingerprint": _fingerprint(matrix), "revision": migration.PERCOLATION_REVISION}
+        return {"tol": self.default_tol} | self.arguments | own
+
+
+@dataclass(frozen=True, kw_only=True)
+class PercolationRequest(_SharedRequest):
+    """The arguments of `percolation`."""
+
+    kind = "percolation"
+    default_tol = 1e-4
+
+    p: list[float] | str
+    max_size: int | None = None
+    seeds: int | None = None  # their number
+    seed_nodes: str | None = None  # a digest of which nodes they are
+    influence: bool | None = None
+
+    @classmethod
+    def from_call(cls, call: Mapping[str, Any]) -> Job:
+        p, influence = call["p"], call["influence"]
+        if not isinstance(influence, bool | np.bool_):
+            raise InputError(
+                f"influence must be True or False, not {influence!r}; local picks nodes"
+            )
+        if influence and call["local"] is False:
+            call = {**call, "local": True}
+        is_named = isinstance(p, str) and one_of("a grid's name", p, ["transition"])
+        grid = real_grid("p", DEFAULT_GRID if is_named or p is None else p)
+        if len(outside := grid[(grid < 0) | (grid > 1)]):
+            raise InputError(f"p is a probability and must lie in [0, 1], but holds {outside[0]}")
+        job = cls._job_of(
+            call,
+            p=p if is_named else grid.tolist(),
+            points=len(grid),
+            max_size=optional_whole_number("max_size", call["max_size"], 1),
+            influence=True if influence else None,
+        )
+        if np.ndim(p) and len(grid) == rows_of_graph(job.graph).statistics.edges > _FEW_EDGES:
+            log.info(
+                f"p has as many values as the graph has edges, but is a grid of {len(grid):,} "
+                "points. To give each edge its own probability, make that its weight and use "
+                "weights_as."
+            )
+        others = {"check_realizations": call["realizations"] and int(call["realizations"])}
+        return replace(job, other_arguments=others)
+
+    def prepare(self, job: Job, start: Start) -> Program:
+        matrix = Matrix(rows_of_graph(job.graph))
+        wanted = 0 if start.selected is None else len(start.selected)
+        if settings := start.settings:
+            migration.warn_of_wrong_sizes(start.store.description())
+        else:
+            settings = self._first_settings(matrix)
+            if self.p == "transition":
+                settings["p"] = transition_grid(settings, matrix, job, start.fits).tolist()
+            if self.method == "auto":
+                layout = Simulation.as_method(settings, matrix, wanted).stage().layout
+                settings |= choose(settings, matrix, start.fits(layout))
+                log.info(f"Method: {settings['method']} ({settings['reason']}).")
+
+        method = audit = check = None
+        if settings["method"] == "simulation":
+            method = Simulation.as_method(settings, matrix, wanted).stage()
+        elif not _is_audited(start):
+            method = message_passing_stage(settings, matrix, job.by_node, start.selected)
+            audit = audit_stage(settings, matrix, wanted, method.seconds, start.fits)
+        if job.options.check:
+            realizations = job.other_arguments.get("check_realizations") or _CHECK_REALIZATIONS
+            checked = start.results_of("check")
+            if not checked or checked["realizations"] != realizations:
+                check = check_stage(settings, matrix, wanted, realizations)
+        stages = {"method": method, "audit": audit, "check": check}
+        return Program(settings, matrix, stages, compute_percolation)
+
+
+def _is_audited(start: Start) -> bool:
+    """Whether all points are done and no audit is due. An audit is stale after further sweeps."""
+    points, audit = start.results_of(POINTS), start.results_of("audit")
+    if points is None:
+        return False
+    if not audit:
+        return start.finished_without("audit")
+    return np.array_equal(audit.get("sweeps", points["sweeps"]), points["sweeps"])
+
+
+@dataclass(frozen=True, kw_only=True)
+class ThresholdRequest(_SharedRequest):
+    """The arguments of `percolation_threshold`."""
+
+    kind = "threshold"
+    default_tol = 1e-6
+
+    @classmethod
+    def from_call(cls, call: Mapping[str, Any]) -> Job:
+        return cls._job_of(call, points=1)
+
+    def prepare(self, job: Job, start: Start) -> Program:
+        matrix = Matrix(rows_of_graph(job.graph))
+        settings = start.settings or self._first_settings(matrix)
+        if settings["method"] == "auto":
+            settings |= choose(settings, matrix, start.fits(peak_stage(settings, matrix).layout))
+        if start.results_of(POINTS) is not None:
+            return Program(settings, matrix)
+
+        found, by_node = find_components(matrix, job.by_node), {}
+        if settings["method"] == "neighborhoods":
+            max_sweeps = job.options.max_sweeps or _THRESHOLD_MAX_SWEEPS
+            stage = stability_stage(settings, matrix, found, max_sweeps)
+            consequence = "If one is denser than that, the threshold is its own."
+        else:
+            if len(found.outside) and not found.is_one_of_many:
+                # Make the other components absent. They would be small clusters that grow up to
+                # p = 1, and hide the peak.
+                by_node[PRESENT] = np.array(job.by_node.get(PRESENT, np.ones(matrix.size)))
+                by_node[PRESENT][found.outside] = 0
+            stage = peak_stage(settings | dict.fromkeys(by_node, True), matrix)
+            consequence = "They are left out."
+        if count := len(np.setdiff1d(np.flatnonzero(found.giant), found.small)):
+            log.warning(
+                f"Groups with loops, {count:,} nodes in all, are cut off from the largest "
+                f"component. {consequence}"
+            )
+        return Program(settings, matrix, {"points": stage}, by_node=by_node)
+
+
+# Reading and checking the graph, the nodes' probabilities and the seeds.
+
+
+def _read_without_weights(source: Any) -> Graph:
+    """Read a graph. If it has weights, note that they are ignored."""
+    graph = graph_argument(source, read_structure)
+    rows = rows_of_graph(graph)
+    if _has_weights(graph if isinstance(rows, StoredRows) else source):
+        log.info(
+            "The graph's weights are ignored: all edges have the same probability. See weights_as."
+        )
+    return unweighted(graph) if rows.statistics.is_complex else graph
+
+
+def _has_weights(source: Any) -> bool:
+    """Whether any edge has a weight other than 1. False for a table, whose reader notes that."""
+    if isinstance(source, Graph):
+        return any((edges.data != 1).any() for _, edges in _slabs(Matrix(rows_of_graph(source))))
+    is_frame = is_instance(source, "pandas", "DataFrame")  # which may be a matrix
+    is_stream = hasattr(source, "__arrow_c_stream__") and not is_frame
+    if names_files(source) or is_stream or isinstance(source, Iterator):
+        return False
+    if network := as_network(source, "weight"):  # whose weights can be any objects
+        weights = (w for one, other, w in network.edges if one != other and w is not None)
+        return any(not np.isscalar(weight) or weight != 1 for weight in weights)
+    if edge_table(source) is not None:
+        return False
+    entries = sp.coo_array(source if sp.issparse(source) else np.asarray(source).astype(complex))
+    return bool(((entries.data != 1) & (entries.data != 0) & (entries.row != entries.col)).any())
+
+
+def _read_with_weights(source: Any, weights_as: str) -> Graph:
+    """Read a graph, and refuse it if its weights cannot be what ``weights_as`` says."""
+    graph, asked, is_weighted = graph_argument(source), f"weights_as={weights_as!r}", False
+    matrix = Matrix(rows_of_graph(graph))
+    if matrix.rows.statistics.is_complex:
+        raise InputError(f"{asked} needs real weights, but the graph's are complex")
+    most, wanted = (1, "in [0, 1]") if weights_as == "probabilities" else (np.inf, "not negative")
+    for first, edges in _slabs(matrix):
+        if len(bad := np.flatnonzero((edges.data < 0) | (edges.data > most))):
+            row = first + edges.tocoo().row[bad[0]]
+            one, other = graph.nodes[[row, edges.indices[bad[0]]]].tolist()
+            raise InputError(
+                f"{asked} needs weights that are {wanted}, but the edge between {one!r} and "
+                f"{other!r} has the weight {edges.data[bad[0]]:g}"
+            )
+        is_weighted |= (edges.data != 1).any()
+    if not is_weighted:
+        raise InputError(
+            f"{asked} needs a weighted graph, but this one is unweighted: leave it out, or read "
+            "it with a column as its weight, or with duplicates='sum' to count repeated contacts"
+        )
+    return graph
+
+
+def _fingerprint(matrix: Matrix) -> list[int]:
+    """Two numbers that depend on the edges, but not on weights or self-loops."""
+    digest = xxhash.xxh3_64()
+    for _, edges in _slabs(matrix):
+        digest.update(np.diff(edges.indptr).astype("<i4").data)
+        digest.update(edges.indices.astype("<i4").data)
+    return list(divmod(digest.intdigest(), 1 << 32))
+
+
+def _slabs(matrix: Matrix) -> Iterator[tuple[int, sp.csr_array]]:
+    """The graph's edges in ranges of rows, each with the number of its first row."""
+    for first in range(0, matrix.size, _ROWS_AT_ONCE):
+        yield first, matrix.take(np.arange(first, min(first + _ROWS_AT_ONCE, matrix.size))).edges
+
+
+def _node_probabilities(graph: Graph, present: Any) -> np.ndarray:
+    """Check ``present``, and return each row's probability."""
+    rows, values = by_row("present", present, graph)
+    if values.dtype.kind in "biuf":
+        numbers = values.astype(float)
+    else:
+        real = (one if isinstance(one, Real | np.bool_) else np.nan for one in values.tolist())
+        numbers = np.fromiter(real, float, len(values))
+    if len(bad := np.flatnonzero(~((numbers >= 0) & (numbers <= 1)))[:1]):
+        raise InputError(
+            "present is a probability and must lie in [0, 1], but is "
+            f"{values[bad].tolist()[0]!r} for node {graph.nodes[rows[bad]].tolist()[0]!r}"
+        )
+    probabilities = np.ones(rows_of_graph(graph).size)
+    probabilities[rows] = numbers
+    return probabilities
+
+
+def _seed_mask(graph: Graph, seeds: Any) -> np.ndarray:
+    """Check ``seeds``, and return whether each row is one."""
+    if isinstance(seeds, str | bytes) or not isinstance(seeds, Iterable):
+        raise InputError(f"seeds must be a list of node labels: try [{seeds!r}]")
+    if isinstance(seeds, Mapping) and not isinstance(seeds, Set):  # networkx's nodes are both
+        raise InputError("seeds must be a list of node labels, not a mapping")
+    labels = seeds if isinstance(seeds, np.ndarray) else list(seeds)
+    if len(labels) == 0:
+        raise InputError("seeds lists no node: give some labels, or leave it out")
+    if isinstance(labels[0], bool | np.bool_):
+        raise InputError("seeds must list node labels, not a mask: try graph.nodes[mask]")
+    mask = np.zeros(rows_of_graph(graph).size, bool)
+    mask[rows_of(graph.nodes, labels, "seeds")] = True
+    return mask

@@ -1,0 +1,325 @@
+"""A simulation as map and reduce: how many realizations to draw, and their means and noise.
+
+Realization ``k`` depends only on the key and on ``k``, so any workers give the same result.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from loopy_dist import rates
+from loopy_dist.bond_percolation.randomness import (
+    PRESENT,
+    SEED,
+    SIMULATION,
+    Rule,
+    key_of,
+    site_factor,
+)
+from loopy_dist.bond_percolation.simulation.newman_ziff import (
+    CURVES,
+    Population,
+    grid_of,
+    most_realizations,
+    new_influence,
+    new_membership,
+    new_realization,
+    simulate,
+    summed_states,
+)
+from loopy_dist.engine.model import Block
+from loopy_dist.engine.run_store import Settings
+from loopy_dist.engine.runner import StageRunner, Task
+from loopy_dist.engine.stage import Findings, Stage, WholeMatrix
+from loopy_dist.graph.matrices import Matrix
+from loopy_dist.storage.records import Arrays
+
+STDERR = {  # the name of each curve's standard error
+    "giant_fraction": "stderr",
+    "mean_cluster_size": "mean_cluster_size_stderr",
+    "outbreak_size": "outbreak_size_stderr",
+}
+
+_DEFAULT_ACCURACY = 0.01
+# An indicator has a variance of at most 1/4. So many realizations, over accuracy², keep the worst
+# of a million probabilities within five times the accuracy.
+_PROBABILITY_REALIZATIONS = 0.4
+_GIANT_STDERRS = 3  # must be within the accuracy, so that the worst point of the grid is too
+_INFLUENCE_REALIZATIONS = 250  # which find about 90 of the top 100 nodes of real networks
+_CHEAP_SECONDS = 0.4  # on a small graph, the influence takes as many realizations as this allows
+_SEARCHES = 3  # for the influence: about so many are allowed for each realization
+# The limits of effort, which docs/percolation.md states.
+_USUAL_LIMIT = 4000
+_DEFAULT_SECONDS, _ACCURATE_SECONDS = (0.2, 60), 120
+
+_TASK_SECONDS = 0.05
+_MOST_TASKS = 2000
+_MOST_CURVE_POINTS = 1 << 20  # that a task holds at once
+
+
+def curves_noise(totals: Mapping[str, Any]) -> float:
+    """The noise that ``accuracy`` bounds: absolute for the giant fraction, relative for sizes."""
+    sizes = (relative_stderr(totals, name).max() for name in CURVES[1:] if name in totals)
+    return max(_GIANT_STDERRS * totals["stderr"].max(), *sizes)
+
+
+def relative_stderr(totals: Mapping[str, Any], name: str) -> np.ndarray:
+    """A size's standard error at each point, divided by the larger of that size and 1."""
+    return totals[STDERR[name]] / np.maximum(totals[name], 1)
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """What to simulate, and with how many realizations. It is sent with every task."""
+
+    nodes: int
+    edges: int
+    wanted: int  # the number of nodes that get results of their own
+    p: np.ndarray
+    key: np.uint64
+    rule: Rule
+    has_seeds: bool
+    sizes: int  # the length of the size distribution, or 0 for none
+    influence_stride: int  # the influence uses one realization in so many; 0 for no influence
+    has_giant: bool = True  # if not, the largest cluster counts as a small one
+    # It draws `realizations`, and then more, up to `limit`, while the `noise` is above `accuracy`.
+    realizations: int = 1
+    limit: int = 0
+    accuracy: float = math.inf
+    noise: Callable[[Arrays], float] = curves_noise
+
+    @classmethod
+    def of(cls, settings: Settings, purpose: int, matrix: Matrix, wanted: int = 0) -> "Simulation":
+        """A simulation of one realization, with the random numbers for ``purpose``."""
+        max_size = settings.get("max_size")
+        return cls(
+            nodes=matrix.size,
+            edges=matrix.rows.statistics.edges,
+            wanted=wanted,
+            p=np.array(settings["p"]),
+            key=key_of(settings, purpose),
+            rule=Rule.of(settings),
+            has_seeds="seeds" in settings,
+            sizes=max_size + 1 if max_size else 0,
+            influence_stride=int("influence" in settings),
+        )
+
+    @classmethod
+    def as_method(cls, settings: Settings, matrix: Matrix, wanted: int = 0) -> "Simulation":
+        """The simulation that is a job's method, with its given realizations or its accuracy.
+
+        Measured noise misses the outcomes that no realization has shown, so it starts with enough
+        realizations to show those that matter. Single nodes' probabilities need the most, and so
+        does an outbreak, which may take off only rarely. The forecast time sets the limit.
+        """
+        own = cls.of(settings, SIMULATION, matrix, wanted)
+        if "realizations" in settings:
+            return replace(own, realizations=settings["realizations"])
+        aim = settings.get("accuracy", _DEFAULT_ACCURACY)
+        least = _PROBABILITY_REALIZATIONS / aim / aim if wanted or own.has_seeds else 1 / aim
+        least = max(round(min(least, 1e15)), 10)
+        cheap_searches = int(_CHEAP_SECONDS / own._search_seconds)
+        own = own.drawing(least, max(_INFLUENCE_REALIZATIONS, cheap_searches))
+        if "accuracy" in settings:
+            limit = max(_USUAL_LIMIT, _ACCURATE_SECONDS / own.seconds)
+        else:
+            limit = max(least, np.clip(_USUAL_LIMIT, *np.divide(_DEFAULT_SECONDS, own.seconds)))
+        return replace(own, realizations=min(least, int(limit)), limit=int(limit), accuracy=aim)
+
+    def drawing(self, realizations: int, searched: int = _INFLUENCE_REALIZATIONS) -> "Simulation":
+        """The same with so many realizations, of which a long grid's influence uses ``searched``.
+
+        The influence costs a search of the graph at every point, and all else one pass in all.
+        """
+        stride = 0
+        if self.influence_stride:
+            stride = int(np.clip(realizations // searched, 1, math.ceil(len(self.p) / _SEARCHES)))
+        return replace(self, realizations=realizations, influence_stride=stride)
+
+    @property
+    def seconds(self) -> float:
+        """The forecast for one realization, on one core."""
+        seconds = rates.SIMULATION_PER_ITEM * (self.nodes + self.edges + len(self.p))
+        if self.wanted or self.sizes:
+            seconds += rates.SIMULATION_PER_RECORDED_NODE * self.nodes
+        if self.influence_stride:
+            seconds += self._search_seconds / self.influence_stride
+        return seconds
+
+    @property
+    def _search_seconds(self) -> float:
+        """The forecast for the influence in one realization."""
+        return rates.SIMULATION_PER_SEARCHED_ITEM * (self.nodes + self.edges) * len(self.p)
+
+    @property
+    def _output_bytes(self) -> int:
+        """The size of one task's result."""
+        values = 3 + self.sizes + (2 if self.influence_stride else 0)
+        return 8 * len(self.p) * (self.wanted + 1) * values
+
+    def compute(self, runner: StageRunner) -> Findings:
+        """Run on the workers, for the job's selected nodes."""
+        return self.run(runner.map, runner.selected)
+
+    def stage(self, compute: Callable[..., Findings] = compute, **fields: Any) -> Stage:
+        """The stage that calls ``compute(self, runner, ...)``, with this simulation's forecast."""
+        task_bytes = 16 * self.edges + 13 * self.nodes + 50 * len(self.p) + 4 * self._output_bytes
+        if self.wanted or self.sizes:
+            task_bytes += 28 * self.nodes
+        if self.influence_stride:
+            task_bytes += 32 * self.edges + 88 * self.nodes
+        layout = WholeMatrix(self._prepare, 70 * self.edges + 20 * self.nodes, task_bytes)
+        expected = max(self.realizations, min(self.limit, _USUAL_LIMIT))
+        return Stage(partial(compute, self), layout, self.seconds * expected, **fields)
+
+    def _prepare(self, block: Block) -> Population:
+        return self.population(block.matrix.whole().edges, block.by_node, slice(None))
+
+    def population(self, graph: sp.csr_array, by_node: Any, rows: Any) -> Population:
+        """The kernel's form of a graph whose nodes have these ``rows`` in the job's ``by_node``."""
+        one = np.repeat(np.arange(self.nodes, dtype=np.int32), np.diff(graph.indptr))
+        upper = one < graph.indices
+        ends = one[upper].astype(np.uint64) << np.uint64(32) | graph.indices[upper].astype(
+            np.uint64
+        )
+        weights = graph.data[upper].astype(float) if self.rule.is_weighted else np.empty(0)
+        present, is_seed = np.ones(self.nodes), np.zeros(self.nodes, bool)
+        if PRESENT in by_node:
+            present[:] = by_node[PRESENT][rows]
+        if self.has_seeds:
+            is_seed[:] = by_node[SEED][rows]
+        return Population(self.rule, ends, weights, present, is_seed, np.flatnonzero(is_seed))
+
+    def run(
+        self,
+        map_tasks: Callable[[Task, Sequence[range]], Iterable[Arrays]],
+        rows: np.ndarray | None,
+    ) -> Findings:
+        """Draw rounds of realizations until there are enough. ``rows`` are the wanted nodes.
+
+        ``map_tasks`` is like `StageRunner.map`, and gives each task the `population`.
+        """
+        task = partial(self._draw, np.empty(0, np.int64) if rows is None else rows)
+        # A task must take longer than its overhead, and than sending its result.
+        seconds = max(_TASK_SECONDS, rates.SIMULATION_PER_RESULT_BYTE * self._output_bytes)
+        step = math.ceil(max(seconds / self.seconds, self.realizations / _MOST_TASKS))
+        step = max(1, min(step, _MOST_CURVE_POINTS // len(self.p), most_realizations(self.nodes)))
+        tally, needed = _Tally(self), self.realizations
+        while tally.count < needed:
+            items = [range(at, min(at + step, needed)) for at in range(tally.count, needed, step)]
+            for item, sums in zip(items, map_tasks(task, items), strict=True):
+                tally.add(len(item), sums)
+            excess = self.noise(tally.curves()) / self.accuracy
+            if excess > 1:  # add a margin, since the noise is itself an estimate
+                needed = int(min(1.2 * needed * min(excess, 1e6) ** 2, self.limit))
+        return tally.findings()
+
+    def run_here(self, population: Population, rows: np.ndarray) -> Findings:
+        """Run in this thread."""
+        return self.run(lambda task, items: map(partial(task, population), items), rows)
+
+    def _draw(self, rows: np.ndarray, population: Population, realizations: range) -> Arrays:
+        """The task: the sums over some realizations, with the points in ascending order."""
+        points = len(self.p)
+        membership, influence, sums = None, None, {}
+        if self.wanted or self.sizes:
+            membership = new_membership(self.nodes, rows, points, self.sizes)
+            sums["size_changes"] = membership.size_changes
+            if self.influence_stride:
+                influence = new_influence(population, membership, self.influence_stride)
+                sums["influence"] = influence.sums
+        if not (self.has_giant or self.has_seeds):  # then every node's influence is 0
+            influence = None
+        curves = np.empty((len(realizations), len(CURVES), points))
+        simulate(
+            population,
+            grid_of(self.rule, self.p),
+            self.has_giant,
+            self.key,
+            realizations.start,
+            new_realization(population, points),
+            membership,
+            influence,
+            curves,
+        )
+        if membership is not None:
+            sums["states"] = summed_states(membership.changes)
+        mean = curves.mean(axis=0)
+        return {"mean": mean, "scatter": np.square(curves - mean).sum(axis=0), **sums}
+
+
+class _Tally:
+    """The sums over all realizations so far, and the results that follow from them.
+
+    A *scatter* is a sum of squared deviations from the mean.
+    """
+
+    def __init__(self, simulation: Simulation) -> None:
+        self._simulation, self.count = simulation, 0
+        self._mean, self._scatter = np.zeros((2, len(CURVES), len(simulation.p)))
+        self._sums: dict[str, Any] = {}
+        self._rank = np.argsort(np.argsort(simulation.p, kind="stable"))  # in the sorted grid
+
+    def add(self, count: int, sums: Arrays) -> None:
+        """Add a task's sums. The scatters combine as in Chan's parallel variance."""
+        shift, total = sums["mean"] - self._mean, self.count + count
+        self._mean += shift * (count / total)
+        self._scatter += sums["scatter"] + shift**2 * (self.count * count / total)
+        self.count = total
+        for name in sums.keys() - {"mean", "scatter"}:
+            self._sums.setdefault(name, 0)
+            self._sums[name] += sums[name]
+
+    def curves(self) -> Arrays:
+        """The means over all nodes, the outbreak's size, and their standard errors."""
+        totals, stderr = {}, _stderr(self._scatter, self.count)
+        for index, name in enumerate(CURVES if self._simulation.has_seeds else CURVES[:2]):
+            scale = 1 if name == "outbreak_size" else self._simulation.nodes
+            totals[name] = self._mean[index, self._rank] / scale
+            totals[STDERR[name]] = stderr[index, self._rank] / scale
+        return totals
+
+    def findings(self) -> Findings:
+        simulation, points = self._simulation, len(self._rank)
+        local: Arrays = {}
+        totals = self.curves() | {
+            "realizations": np.full(points, self.count),
+            "exact": np.zeros(points, bool),
+        }
+        if simulation.sizes:
+            # All nodes begin as absent. The last place stands for all that are not wanted.
+            changes = self._sums["size_changes"]
+            changes[0, :-1, 0] += self.count
+            changes[0, -1, 0] += self.count * (simulation.nodes - simulation.wanted)
+            by_place = np.cumsum(changes, axis=0)[self._rank].swapaxes(0, 1) / self.count
+            totals["size_distribution"] = by_place.sum(axis=0) / simulation.nodes
+            local["local_size_distribution"] = by_place[:-1]
+        if not simulation.wanted:
+            return Findings(totals)
+        giant, risk, size = self._sums["states"][self._rank, :-1].T / self.count
+        local |= {"local_giant_probability": giant, "local_mean_cluster_size": size}
+        if simulation.has_seeds:
+            local["local_infection_probability"] = risk
+        if simulation.influence_stride:
+            mean, stderr = self._influence()
+            local |= {"local_influence": mean, "local_influence_stderr": stderr}
+            totals["influence_noise"] = stderr.sum(axis=0) / mean.sum(axis=0).clip(min=1e-300)
+        return Findings(totals, local)
+
+    def _influence(self) -> tuple[np.ndarray, np.ndarray]:
+        """The derivatives by each node's value of ``present``, and their standard errors."""
+        simulation = self._simulation
+        count = math.ceil(self.count / simulation.influence_stride)
+        total, squares = self._sums["influence"][self._rank, :-1].T
+        stderr = _stderr(np.maximum(squares - total**2 / count, 0), count)
+        factor = site_factor(simulation.rule, simulation.p)
+        return factor * total / count, factor * stderr
+
+
+def _stderr(scatter: np.ndarray, count: int) -> np.ndarray:
+    return np.sqrt(scatter / (count * (count - 1))) if count > 1 else np.full_like(scatter, np.nan)
