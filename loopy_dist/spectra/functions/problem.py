@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from loopy_dist.graph.matrices import Matrix
 from loopy_dist.graph.rows import CHUNK, Rows, longest_rows
 from loopy_dist.spectra.functions.function import ROUNDING, Function
 from loopy_dist.spectra.krylov.products import BUNDLE, Sizes
+from loopy_dist.spectra.sample import disc_bounds
 from loopy_dist.storage.records import Arrays
 
 COMPONENT, NULL = "component", "null"  # the names of `null_vectors` among a job's values by node
@@ -140,16 +142,11 @@ def tightest_extent(matrix: Matrix) -> Extent:
     extent = extent_of(matrix)
     if matrix.kind != "adjacency":
         return extent
-    rows, first = matrix.rows, 0
-    radii = -abs(rows.diagonal)
-    for weights in _weights(rows):
-        last = first + len(weights)
-        top, bottom = np.searchsorted(rows.indptr, [first, last - 1], "right")
-        lengths = np.diff(rows.indptr[top - 1 : bottom + 1].clip(first, last))
-        row = np.repeat(np.arange(len(lengths)), lengths)
-        radii[top - 1 : bottom] += np.bincount(row, abs(weights))
-        first = last
-    ends = np.array([(rows.diagonal - radii).min(), (rows.diagonal + radii).max()])
+    # Take rows with about `CHUNK` entries at a time.
+    firsts = np.searchsorted(matrix.rows.indptr, range(0, matrix.rows.entries + 1, CHUNK))
+    limits = np.union1d(firsts, matrix.size)
+    discs = [disc_bounds(matrix.take(np.arange(*some))) for some in pairwise(limits)]
+    ends = np.array([np.min(discs), np.max(discs)])
     ends[abs(ends) <= ROUNDING * abs(ends).max()] = 0
     return extent._replace(low=float(ends[0]), high=float(ends[1]))
 
