@@ -88,9 +88,17 @@ def grid_for(f, values):
     return [low - 1, np.quantile(values, 0.8) + 0.0123]
 
 
+def case(f, method):
+    """The default and regions treat "exp" like "heat", and "log" like "inverse"."""
+    is_repeat = f in ("exp", "log") and method in ("auto", "regions")
+    return pytest.param(f, method, marks=[pytest.mark.slow] if is_repeat else [])
+
+
 @pytest.mark.filterwarnings("ignore::loopy_dist.AccuracyWarning")
-@pytest.mark.parametrize("method", ["auto", "exact", "regions", "kpm"])
-@pytest.mark.parametrize("f", [*FORMULAS, fermi])
+@pytest.mark.parametrize(
+    ("f", "method"),
+    [case(f, method) for f in [*FORMULAS, fermi] for method in ["auto", "exact", "regions", "kpm"]],
+)
 @pytest.mark.parametrize("name", MATRICES)
 def test_a_function_is_within_its_stated_error(name, f, method):
     edges, values, weights = diagonalized(name)

@@ -8,7 +8,10 @@ import xarray
 from scipy.special import xlogy
 
 import loopy_dist as ld
+from loopy_dist.graph.graph import rows_of_graph
+from loopy_dist.graph.matrices import Matrix
 from loopy_dist.spectra import choose, exact
+from loopy_dist.spectra.functions import problem
 from tests.graph.tiled import tiled
 from tests.spectra.magnetic import with_random_phases
 
@@ -93,14 +96,17 @@ def test_the_sparse_exact_method(case, sparse):
 @pytest.mark.filterwarnings("ignore::loopy_dist.AccuracyWarning")
 @pytest.mark.parametrize("case", CASES)
 def test_regions_are_near_and_say_how_near(case):
-    found, truth = solve(case, region_size=100)
+    # A count's audit takes steps in proportion to 1 / accuracy.
+    found, truth = solve(case, region_size=100, accuracy=0.03 if case == "count" else None)
     trace, by_node = errors(found, truth)
     assert found.method == "regions" and not found.exact and found.converged.all()
     assert trace.max() < 0.02 and by_node.max() < 0.08
     assert (trace <= 3 * found.error).all() and (by_node <= 3 * found.diagonal_error).all()
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", [pytest.param(one, marks=pytest.mark.slow) if one == "count" else one for one in CASES]
+)
 def test_kpm_is_within_its_errors(case):
     found, truth = solve(case, method="kpm", accuracy=0.02, local=[0, 7, 401, 405])
     trace, by_node = errors(found, truth)
@@ -108,6 +114,29 @@ def test_kpm_is_within_its_errors(case):
     room = 2 if case == "count" else 1  # the quadrature of a step converges unevenly
     assert (by_node <= room * found.diagonal_error + 1e-12).all()
     assert found.diagonal_error.max() < 0.02
+
+
+@pytest.mark.parametrize(("accuracy", "method"), [(0.2, "regions"), (1e-3, "kpm")])
+def test_the_default_keeps_regions_only_if_they_pass_their_audit(accuracy, method, monkeypatch):
+    chosen = {"method": "auto", "rival": "regions", "region_size": 20}
+    monkeypatch.setattr(choose, "choose_for_function", lambda *_: chosen)
+    monkeypatch.setattr(choose, "prefers_kpm", lambda *_: False)
+    found, truth = solve("exp", accuracy=accuracy)
+    assert found.method == method and np.max(errors(found, truth)) <= accuracy
+
+
+def test_kpm_solves_all_nodes_if_they_are_fewer_than_its_vectors():
+    found, truth = solve("heat", method="kpm", accuracy=1e-5, local=[405, 7])
+    assert np.max(errors(found, truth)) <= 1e-5 and found.error.max() <= 1e-5
+
+
+def test_gershgorins_bounds_do_not_depend_on_the_chunks(monkeypatch):
+    given = sp.csr_array(REAL + sp.diags_array(np.linspace(-70, 3, 406)))
+    radii = REAL.sum(axis=1)
+    monkeypatch.setattr(problem, "CHUNK", 16)
+    extent = problem.tightest_extent(Matrix(rows_of_graph(ld.read_graph(given))))
+    assert extent.low == pytest.approx((given.diagonal() - radii).min())
+    assert extent.high == pytest.approx((given.diagonal() + radii).max())
 
 
 def test_the_centrality_of_nodes_far_from_a_dense_core():

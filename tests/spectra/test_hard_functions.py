@@ -67,7 +67,7 @@ def test_a_laplacians_pole_may_lie_beside_its_zero():
     np.testing.assert_allclose(found.trace, truth, rtol=1e-8)
 
 
-@pytest.mark.parametrize("method", ["auto", "kpm"])
+@pytest.mark.parametrize("method", ["auto", pytest.param("kpm", marks=pytest.mark.slow)])
 def test_a_count_may_start_below_the_spectrum(method):
     t = np.array([-1, 1.3, 9])
     found = ld.matrix_function(GRID, "count", t, matrix="laplacian", method=method, local=[3])

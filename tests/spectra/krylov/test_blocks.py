@@ -121,7 +121,7 @@ def test_an_interrupted_run_carries_on_in_the_middle_of_its_moments(large, scrip
 
 
 def test_a_killed_worker_changes_nothing(large, script, processes):
-    options = JOB | {"eta": 4.0}
+    options = JOB | {"eta": 12.0}
     expected = ld.spectral_density(large, X, **options)
     script.once(lambda step: in_the_moments(step) and step.order.number > 5, faults.kill_worker)
     found = ld.spectral_density(large, X, client=processes, blocks=4, **options)
