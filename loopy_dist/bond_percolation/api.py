@@ -52,19 +52,19 @@ def percolation(
     ----------
     graph : Graph, path, networkx graph or matrix
     p : array_like, (points,), or "transition", optional
-        Any values in [0, 1]. Default: 0.02, 0.04, ..., 0.98. ``"transition"`` takes as many points
-        that resolve the rise of the giant cluster, wherever that is.
+        Any values in [0, 1]. Default: 0.02, 0.04, ..., 0.98. ``"transition"`` places 49 points
+        where the giant cluster grows.
     kind : {"bond", "site"}
-        Whether ``p`` is an edge's chance to be kept, or a node's to be present.
+        Whether ``p`` is the probability that an edge is kept, or that a node is present.
     weights_as : {"contacts", "probabilities"}, optional
-        An edge of weight ``w`` is kept with ``1 − (1 − p)^w``, or with ``p w``. This holds for
-        either ``kind``. Default: weights are ignored.
+        An edge of weight ``w`` is kept with probability ``1 − (1 − p)^w``, or ``p w``. This holds
+        for either ``kind``. Default: weights are ignored.
     present : mapping or array_like, optional
-        Each node's own chance to be present, by label (1 if missing) or in the order of the rows.
+        Each node's own probability to be present, by label (1 if missing) or in the rows' order.
         For sites it multiplies ``p``. An absent node is in no cluster, and counts as size 0.
     seeds : sequence of labels, optional
         Also find the expected number of nodes that are joined to a present seed, and with
-        ``local`` each node's chance of that.
+        ``local`` each node's probability of that.
     influence : bool
         Also find the derivative of ``n S``, or with ``seeds`` of the outbreak's size, by each
         node's ``present``. It implies ``local=True``.
@@ -73,29 +73,30 @@ def percolation(
         neighborhoods, which is message passing. ``realizations`` implies a simulation, unless it
         is for the check.
     accuracy : float, default 0.01
-        The noise that a simulation aims at: absolute for chances, and relative for sizes. It sets
-        the number of realizations, within the limit of effort that docs/percolation.md states.
+        The noise that a simulation aims at: absolute for probabilities, and relative for sizes.
+        It sets the number of realizations, within the limit that docs/percolation.md states.
     r : int, default 1
         The order: loops of up to ``r + 2`` edges count.
     max_neighborhood : int, optional
         A node lowers its order until its neighborhood has at most so many other nodes.
     samples : int, default 8
-        For each piece of a neighborhood with more than 10 edges that do not touch its centre.
+        The number of samples of each piece of a neighborhood that is too large to average exactly,
+        with more than 10 edges that do not touch its centre.
     realizations : int, optional
-        Of the simulation, be it the method or the check. Default: as ``accuracy`` needs, and
-        1000 for the check.
+        The number of random graphs that the simulation draws, as the method or as the check.
+        Default: as many as ``accuracy`` needs, and 1000 for the check.
     max_size : int, optional
         Also find the distribution of small-cluster sizes up to this one.
     local : bool or sequence of labels
         Also return the results of all nodes, or of these.
     tol : float, default 1e-4
         A converged point has ``|ΔS| ≤ tol`` and ``|Δs| ≤ 10 tol max(s, 1)`` from the fixed point.
-        With ``local``, so has the mean of the nodes' absolute errors.
+        With ``local``, the same bounds hold for the mean of the nodes' absolute errors.
     max_sweeps : int, default 1000
         A point that needs more is returned with ``converged`` false, and a warning. The
         distribution of sizes needs ``max_size − 1`` sweeps.
     seed : int
-        Of the samples and realizations, which also differ from one graph to another.
+        The seed of the samples and realizations. Each graph also gets its own random numbers.
     check : bool
         Also run an independent simulation, and return it as ``.check``. With ``local`` it has
         the same nodes, or a random sample of very many.
@@ -155,7 +156,7 @@ def percolation_threshold(
     store: Any = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> float:
-    """The ``p`` at which the giant cluster appears; ``math.inf`` if at none.
+    """The ``p`` at which the giant cluster appears; ``math.inf`` if it never does.
 
     By default that is where the simulated mean size of the small clusters peaks, in the largest
     component. A later peak, beside a giant cluster that has formed, does not count. ``accuracy``

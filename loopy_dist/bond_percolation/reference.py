@@ -7,7 +7,7 @@ The comparison allows for the simulation's noise, and for finite size: message p
 threshold, which a finite graph rounds. Differences that these explain give no warning.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -120,14 +120,16 @@ def _audit(simulation: Simulation, runner: StageRunner, own: Arrays) -> Findings
 
 
 class Difference(NamedTuple):
+    """A line of the summary on how far one result is from the audit."""
+
     text: str
-    is_alarming: bool
+    is_alarming: bool  # it gives a warning
 
 
 class NodeComparison(NamedTuple):
     """A per-node result beside the audit's. Each field has a value for each grid point."""
 
-    row: Any  # of the node that is furthest off beyond the noise; the next three are its
+    row: Any  # of the node that is furthest off beyond the noise; the next three are its values
     own: Any
     simulated: Any
     stderr: Any
@@ -137,165 +139,152 @@ class NodeComparison(NamedTuple):
 
 
 def _compare_nodes(
-    name: str,
-    columns: Iterable[np.ndarray],
-    simulated: Mapping[str, np.ndarray],
-    realizations: int,
+    name: str, columns: Iterable[np.ndarray], simulated: Arrays, realizations: int
 ) -> np.ndarray:
-    """The fields of a `NodeComparison` as (points, fields), from the result's ``columns``."""
+    """A `NodeComparison` as (points, fields). ``columns`` has the result, point by point."""
     found = []
     for point, own in enumerate(columns):
-        other = simulated[name][:, point]
-        if name == "local_influence":  # a whole number in each realization, perhaps 0 in all
-            unseen = np.sqrt(np.maximum(own * (1 - own), 0) / realizations)
-            stderr = np.maximum(simulated["local_influence_stderr"][:, point], unseen)
-        else:  # of either chance, since the simulated one may be 0 or 1 by luck
-            stderr = np.sqrt(np.maximum(own * (1 - own), other * (1 - other)) / realizations)
-        gap = np.abs(own - other)
+        # A simulated value may show no spread by luck, so the predicted variance counts too.
+        other, variance = simulated[name][:, point], own * (1 - own) / realizations
+        if name == "local_influence":
+            variance = np.maximum(variance, simulated["local_influence_stderr"][:, point] ** 2)
+        else:
+            variance = np.maximum(variance, other * (1 - other) / realizations)
+        gap, stderr = np.abs(own - other), np.sqrt(variance)
         worst = np.argmax(gap - _NODE_NOISE_LIMIT / 2 * stderr)
-        means = gap.mean(), other.mean(), stderr.mean()
-        found.append([simulated["row"][worst], own[worst], other[worst], stderr[worst], *means])
+        values = (one[worst] for one in (simulated["row"], own, other, stderr))
+        found.append([*values, gap.mean(), other.mean(), stderr.mean()])
     return np.array(found)
 
 
 def audit_arrays(own: Arrays, audit: Arrays, nodes: int) -> Arrays:
-    """What a result keeps of its audit, for each point."""
-    names = {*CURVES, *STDERR.values(), *NODE_RESULTS}
-    kept = {name: audit[name] for name in names & audit.keys()}
+    """The arrays that a result keeps of its audit, each with a value for every point."""
+    kept = {name: audit[name] for name in audit.keys() & {*CURVES, *STDERR.values(), *NODE_RESULTS}}
     kept["realizations"] = np.full(len(own["converged"]), audit["realizations"])
-    if "outbreak_size" in kept:  # whose noise must allow for an outbreak that never took off
+    if "outbreak_size" in kept:  # its noise must allow for a large outbreak that was never drawn
         size, largest = own["outbreak_size"], nodes * audit["giant_fraction"]
         unseen = np.sqrt(size * np.maximum(largest - size, 0) / audit["realizations"])
         kept["outbreak_size_stderr"] = np.fmax(kept["outbreak_size_stderr"], unseen)
     return {AUDITED + name: values for name, values in kept.items()}
 
 
-def giant_distance(
-    own: Arrays, simulated: Arrays, converged: np.ndarray, nodes: int
-) -> MeasuredError:
-    """The largest ``|ΔS|`` at a converged point. Its noise includes the threshold's rounding."""
-    count = int(simulated["realizations"])
-    ours, theirs = own["giant_fraction"], simulated["giant_fraction"]
-    gap = np.where(converged, np.abs(ours - theirs), -np.inf)
-    certain = gap - stdtrit(count - 1, _CONFIDENCE) * simulated["stderr"]
-    is_rounded = certain <= _rounding(own, simulated, nodes)
-    unexplained = np.where(is_rounded, 0, certain)
-    worst, alarming = int(gap.argmax()), int(unexplained.argmax())
-
-    def at(point: int) -> str:
-        return f"at p = {own['p'][point]:.4g} ({ours[point]:.3g} against {theirs[point]:.3g})"
-
-    source = f"{at(worst)}, by a simulation of {counted(count, 'realization')}"
-    if is_rounded[worst] and gap[worst] > GIANT_LIMIT:
-        source += "; noise and a finite graph's rounded threshold explain that"
-        if unexplained[alarming] > GIANT_LIMIT:
-            source += f", but not {gap[alarming]:.2g} {at(alarming)}"
-    return MeasuredError(float(gap[worst]), float(gap[worst] - unexplained[alarming]), source)
-
-
-def _rounding(own: Mapping[str, Any], simulated: Arrays, nodes: int) -> np.ndarray:
-    """How far a finite graph's largest cluster can be from a giant fraction that is right.
-
-    Near the threshold its size varies widely between realizations. Below, it is merely the
-    largest of the small clusters. Neither excuses more than the predicted small clusters can:
-    two halves that hang on one edge also make the size vary, far from any threshold.
-    """
-    spread = simulated["stderr"] * np.sqrt(simulated["realizations"])
-    small = np.sqrt(simulated["mean_cluster_size"] / nodes)
-    predicted = np.sqrt(np.abs(own["mean_cluster_size"]) / nodes)
-    is_below = own["giant_fraction"] < simulated["giant_fraction"]
-    return np.minimum(np.where(is_below, _BELOW_THRESHOLD * (spread + small), spread), predicted)
-
-
 class Comparison:
-    """The differences between a result's ``arrays`` and those that it keeps of its audit."""
+    """The differences between a result's ``arrays`` and its reference, at the converged points."""
 
     def __init__(self, arrays: Mapping[str, Any], nodes: int) -> None:
-        self._arrays, self._nodes = arrays, nodes
-        self._p, self._converged = arrays["p"], arrays["converged"]
+        self._own, self._nodes, self._p = arrays, nodes, arrays["p"]
+        self._audit = {
+            name.removeprefix(AUDITED): arrays[name] for name in arrays if name.startswith(AUDITED)
+        }
+
+    def giant_error(self, simulated: Arrays) -> MeasuredError:
+        """The largest ``|ΔS|`` from an audit or a check. Its noise includes finite size."""
+        count = int(simulated["realizations"])
+        own, other = self._own["giant_fraction"], simulated["giant_fraction"]
+        gap = self._if_converged(np.abs(own - other))
+        beyond_noise = gap - stdtrit(count - 1, _CONFIDENCE) * simulated["stderr"]
+        is_rounded = beyond_noise <= self._rounding(simulated)
+        unexplained = np.where(is_rounded, 0, beyond_noise)
+        worst, alarming = gap.argmax(), unexplained.argmax()
+
+        def at(point: Any) -> str:
+            return f"at p = {self._p[point]:.4g} ({own[point]:.3g} against {other[point]:.3g})"
+
+        source = f"{at(worst)}, by a simulation of {counted(count, 'realization')}"
+        if is_rounded[worst] and gap[worst] > GIANT_LIMIT:
+            source += "; noise and a finite graph's rounded threshold explain that"
+            if unexplained[alarming] > GIANT_LIMIT:
+                source += f", but not {gap[alarming]:.2g} {at(alarming)}"
+        return MeasuredError(float(gap[worst]), float(gap[worst] - unexplained[alarming]), source)
 
     def disagrees(self, name: str) -> np.ndarray:
-        """For one of `CURVES`, a mask of the points that are clearly off."""
+        """For one of `CURVES`, a mask of the points that are clearly off from the audit."""
         limit = GIANT_LIMIT if name == "giant_fraction" else _SIZE_LIMIT / 2
-        return self._certain_gap(name) > limit
+        return self._beyond_noise(name) > limit
 
-    def differences(self) -> Iterator[Difference]:
-        """The worst point of each result but the giant fraction, which is the result's error."""
-        for name in _SIZES:
-            if AUDITED + name in self._arrays:
-                yield self._size_difference(name)
-        for name in NODE_RESULTS:
-            if AUDITED + name in self._arrays:
-                yield self._node_difference(name)
+    def differences(self) -> list[Difference]:
+        """The worst point of each audited result. The giant fraction's is `giant_error`."""
+        sizes = [self._size_difference(name) for name in _SIZES if name in self._audit]
+        return sizes + [self._node_difference(name) for name in NODE_RESULTS if name in self._audit]
 
     def _size_difference(self, name: str) -> Difference:
-        own, other = self._arrays[name], self._arrays[AUDITED + name]
-        stderr, certain = self._arrays[AUDITED + STDERR[name]], self._certain_gap(name)
-        at, is_alarming, excuse = self._worst(certain, _SIZE_LIMIT, name != "outbreak_size")
+        gap = self._beyond_noise(name)
+        at, is_alarming, note = self._worst(gap, _SIZE_LIMIT, name != "outbreak_size")
         text = (
-            f"the {_SIZES[name]} is furthest off at p = {self._p[at]:.4g}: {own[at]:.4g} against "
-            f"a simulated {other[at]:.4g} ± {stderr[at]:.2g}{excuse}"
+            f"the {_SIZES[name]} is furthest off at p = {self._p[at]:.4g}: "
+            f"{self._own[name][at]:.4g} against a simulated {self._audit[name][at]:.4g} ± "
+            f"{self._audit[STDERR[name]][at]:.2g}{note}"
         )
         return Difference(text, is_alarming)
 
     def _node_difference(self, name: str) -> Difference:
-        found = NodeComparison(*self._arrays[AUDITED + name].T)
-        if name == "local_influence":
+        found, has_outbreak = NodeComparison(*self._audit[name].T), "outbreak_size" in self._audit
+        mean, noise = found.mean_difference, np.sqrt(2 / np.pi) * found.mean_stderr
+        if name == "local_influence":  # it is judged by its mean difference, relatively
             scale = np.maximum(found.mean_simulated, 1 / self._nodes)
-            # The mean over a few nodes can stray as far as a single node.
-            stderrs = 2 + (_NODE_NOISE_LIMIT - 2) / np.sqrt(len(self._arrays["row"]))
-            certain = (found.mean_difference - stderrs * found.mean_stderr) / scale
-            limit = _SIZE_LIMIT
-            if (outbreak := self._arrays.get(AUDITED + "outbreak_size")) is not None:
-                is_seen = self._arrays[AUDITED + "outbreak_size_stderr"] < _SIZE_LIMIT * outbreak
-                certain = np.where(is_seen, certain, 0)
+            # The mean over a few nodes can be as noisy as a single node.
+            stderrs = 2 + (_NODE_NOISE_LIMIT - 2) / np.sqrt(len(self._own["row"]))
+            gap, limit = (mean - stderrs * found.mean_stderr) / scale, _SIZE_LIMIT
+            if has_outbreak:  # ignore the points at which the audit cannot even measure that
+                gap *= self._audit["outbreak_size_stderr"] < limit * self._audit["outbreak_size"]
+            mean, noise, show = mean / scale, noise / scale, percent
         else:
-            certain = np.abs(found.own - found.simulated) - _NODE_NOISE_LIMIT * found.stderr
-            limit = _PROBABILITY_LIMIT
-        is_of_giant = name == "local_giant_probability" or "outbreak_size" not in self._arrays
-        at, is_alarming, excuse = self._worst(certain, limit, is_of_giant)
-        mean, noise = found.mean_difference[at], np.sqrt(2 / np.pi) * found.mean_stderr[at]
-        if name == "local_influence":
-            average = (
-                f"{percent(mean / scale[at])} (noise alone gives {percent(noise / scale[at])})"
-            )
-        else:
-            average = f"{mean:.2g} (noise alone gives {noise:.2g})"
-        label = self._arrays["node"][self._arrays["row"] == found.row[at]].tolist()[0]
+            gap = np.abs(found.own - found.simulated) - _NODE_NOISE_LIMIT * found.stderr
+            limit, show = _PROBABILITY_LIMIT, "{:.2g}".format  # type: ignore[assignment]
+        is_of_giant = name == "local_giant_probability" or not has_outbreak
+        at, is_alarming, note = self._worst(gap, limit, is_of_giant)
+        label = self._own["node"][self._own["row"] == found.row[at]].tolist()[0]
         text = (
             f"the {NODE_RESULTS[name]} is furthest off at p = {self._p[at]:.4g}, on average by "
-            f"{average}, and most for node {label!r}: {found.own[at]:.3g} against a simulated "
-            f"{found.simulated[at]:.3g} ± {found.stderr[at]:.2g}{excuse}"
+            f"{show(mean[at])} (noise alone gives {show(noise[at])}), and most for node {label!r}: "
+            f"{found.own[at]:.3g} against a simulated {found.simulated[at]:.3g} ± "
+            f"{found.stderr[at]:.2g}{note}"
         )
         return Difference(text, is_alarming)
 
-    def _certain_gap(self, name: str) -> np.ndarray:
-        """A curve's distance from the audit that is beyond noise; for a size, a relative one."""
-        own, other = self._arrays[name], self._arrays[AUDITED + name]
-        gap = np.abs(own - other) - NOISE_LIMIT * self._arrays[AUDITED + STDERR[name]]
-        return np.where(self._converged, gap / np.maximum(np.minimum(own, other), 1), -np.inf)
+    def _if_converged(self, gap: np.ndarray) -> np.ndarray:
+        return np.where(self._own["converged"], gap, -np.inf)
 
-    def _worst(self, gap: np.ndarray, limit: float, is_of_giant: bool) -> tuple[int, bool, str]:
-        """The converged point to report, whether it is alarming, and any words to excuse it.
+    def _beyond_noise(self, name: str) -> np.ndarray:
+        """A curve's distance from the audit, less the noise. For a size it is relative."""
+        own, other = self._own[name], self._audit[name]
+        gap = np.abs(own - other) - NOISE_LIMIT * self._audit[STDERR[name]]
+        return self._if_converged(gap / np.maximum(np.minimum(own, other), 1))
+
+    def _worst(self, gap: np.ndarray, limit: float, is_of_giant: bool) -> tuple[Any, bool, str]:
+        """The point to report, whether it gives a warning, and any note on finite size.
 
         A result ``is_of_giant`` if it depends on which cluster is called the giant one.
         """
-        gap = np.where(self._converged, gap, -np.inf)
-        unexplained = np.where(self._is_critical(), -np.inf, gap) if is_of_giant else gap
+        gap = self._if_converged(gap)
+        unexplained = np.where(self._is_critical() & is_of_giant, -np.inf, gap)
         if unexplained.max() > limit:
-            return int(unexplained.argmax()), True, ""
-        return int(gap.argmax()), False, _ROUNDED if gap.max() > limit else ""
+            return unexplained.argmax(), True, ""
+        return gap.argmax(), False, _ROUNDED if gap.max() > limit else ""
+
+    def _rounding(self, simulated: Arrays) -> np.ndarray:
+        """How far finite size can put the largest cluster from a giant fraction that is right.
+
+        Near the threshold its size varies widely between realizations. Below the threshold it is
+        merely the largest of the small clusters. The predicted size of the small clusters caps both
+        effects, since two halves joined by one edge also make it vary, far from any threshold.
+        """
+        spread = simulated["stderr"] * np.sqrt(simulated["realizations"])
+        small = np.sqrt(simulated["mean_cluster_size"] / self._nodes)
+        predicted = np.sqrt(np.abs(self._own["mean_cluster_size"]) / self._nodes)
+        is_below = self._own["giant_fraction"] < simulated["giant_fraction"]
+        return np.minimum(
+            np.where(is_below, _BELOW_THRESHOLD * (spread + small), spread), predicted
+        )
 
     def _is_critical(self) -> np.ndarray:
-        """A mask of the points at which the largest cluster is neither a giant nor a small one.
+        """A mask of the points at which the largest cluster is neither clearly giant nor small.
 
-        Its size then varies widely, and calling it small would change the mean size. Points at
-        which the giant fraction is further off than rounding explains are not among them.
+        Its size then varies widely, and counting it as small would change the mean size. Points at
+        which the giant fraction is further off than finite size explains are left out.
         """
-        names = "giant_fraction", "mean_cluster_size", "stderr", "realizations"
-        audit = {name: self._arrays[AUDITED + name] for name in names}
-        giant, size, stderr, count = audit.values()
-        varies = stderr * np.sqrt(count) > _CRITICAL_SPREAD * giant
-        rounding = np.maximum(_rounding(self._arrays, audit, self._nodes), GIANT_LIMIT)
-        is_near = self._certain_gap("giant_fraction") <= rounding
-        return varies & is_near & (self._nodes * giant**2 > _SIZE_LIMIT / 4 * size)
+        audit, giant = self._audit, self._audit["giant_fraction"]
+        varies = audit["stderr"] * np.sqrt(audit["realizations"]) > _CRITICAL_SPREAD * giant
+        rounding = np.maximum(self._rounding(audit), GIANT_LIMIT)
+        matters = self._nodes * giant**2 > _SIZE_LIMIT / 4 * audit["mean_cluster_size"]
+        return varies & matters & (self._beyond_noise("giant_fraction") <= rounding)

@@ -5,8 +5,10 @@ from math import comb
 import networkx as nx
 import numpy as np
 import pytest
+from scipy.stats import binom
 
 import loopy_dist as ld
+from loopy_dist.bond_percolation.message_passing.sampling import binomial_tails
 from tests.reference.percolation import enumerated_sizes, message_passing
 
 P = np.array([0, 1e-9, 0.1, 0.3, 0.5, 0.65, 0.8, 0.9, 0.99, 1])
@@ -75,6 +77,12 @@ def test_long_loops_equal_the_literal_equations(r, cap, seed):
     result = ld.percolation(graph, p, local=True, blocks=1 + seed, **options)
     assert result.converged.all() and not result.exact and result.giant_fraction[-2] > 0.5
     assert_equals(result, *message_passing(graph, p, r, cap, max_size=5), 1e-8)
+
+
+def test_binomial_tails():
+    lengths, p = np.array([1, 40, 10**5]), np.array([0, 1e-300, 1e-4, 0.3, 1 - 1e-12, 1])
+    expected = np.concatenate([binom.sf(np.arange(n)[:, None], n, p) for n in lengths])
+    np.testing.assert_allclose(binomial_tails(lengths, p), expected, rtol=1e-9, atol=1e-40)
 
 
 def clique_sizes(n, p):

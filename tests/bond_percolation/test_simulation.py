@@ -1,22 +1,12 @@
 import networkx as nx
 import numpy as np
 import pytest
-from scipy.stats import binom
 
 import loopy_dist as ld
-from loopy_dist.bond_percolation.message_passing.averages import binomial_chances
 from tests.reference.epidemics import enumerate_states
 from tests.reference.percolation import enumerated_largest
 
 P = np.array([0.9, 0, 0.2, 0.5, 1, 0.35, 0.7, 0.05, 0.6, 0.5])  # in no order
-
-
-@pytest.mark.parametrize("p", [0, 1e-300, 1e-4, 0.3, 1 - 1e-12, 1])
-@pytest.mark.parametrize("edges", [0, 1, 40, 10**6])
-def test_binomial_chances(edges, p):
-    least, chances = binomial_chances(edges, float(p))
-    expected = binom.pmf(least + np.arange(len(chances)), edges, p)
-    np.testing.assert_allclose(chances, expected, rtol=1e-9, atol=1e-40)
 
 
 def test_means_equal_enumeration_and_errors_are_honest():

@@ -4,5 +4,5 @@ Start with model.py, which lists the phases that the engine sweeps. planning.py 
 and plans each block: parts.py splits every message into independent parts, and each part gets an
 exact program (programs.py) or samples (sampling.py). averages.py evaluates those, and sweep.py
 updates the messages with the averages. influence.py adds outbreaks and each node's influence, and
-threshold.py finds the threshold. Both use the linearized equations of derivatives.py.
+stability.py finds the threshold. Both use the linearized equations of derivatives.py.
 """

@@ -1,4 +1,13 @@
-"""``G`` and its derivative for one part, at ``LANES`` values of ``p``."""
+"""The average ``G`` of one part, at ``LANES`` values of ``p`` at once.
+
+Every number is a truncated power series. A series in ``z`` holds the probabilities of cluster
+sizes. A *dual* is a series in ``z − 1`` with two terms: the value and the derivative at ``z = 1``.
+So the paper's equations for ``H′`` and for the sizes need no code of their own, and one interpreter
+runs the programs of all small parts.
+
+The sections are: the arithmetic; what an average reads; small parts; and sampled parts.
+If nodes may be absent, a member's message ``y`` is conditional on its being present.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,218 +17,186 @@ from loopy_dist.bond_percolation.message_passing.parts import Parts
 from loopy_dist.bond_percolation.message_passing.programs import (
     ABSENT,
     ABSORBED,
+    APART,
+    BOTH,
     EDGES,
     IF_ABSENT,
     KEPT,
-    MOST_EDGES,
     OCCUPIED,
+    REACHED,
     REGISTERS,
     RESULT,
     TARGET,
     UNIT,
     VACANT,
 )
-from loopy_dist.bond_percolation.message_passing.sampling import Chances
-from loopy_dist.bond_percolation.randomness import Rule, clock, site_factor
+from loopy_dist.bond_percolation.message_passing.sampling import Probabilities
 from loopy_dist.compiled.jit import inline, kernel, signed, unsigned
 from loopy_dist.compiled.lanes import (
     LANES,
-    absolute,
     aligned_zeros,
     all_less,
     larger,
     load,
     load_first,
+    read_row,
     splat,
     store,
     store_first,
     where_less,
-    whole_lanes,
 )
+from loopy_dist.storage.records import Arrays
 
-# No cluster's factor falls below this, so the appendix may divide by it. Its product only ever
-# shrinks as edges are added, so what the floor adds stays this small.
-_FLOOR = 1e-100
-Dual = tuple[Any, Any]
+Dual = tuple[Any, Any]  # two lanes
 
-
-class Averaging(NamedTuple):
-    """What averages read besides the plan, and their work space."""
-
-    messages: np.ndarray  # (slots, depth, width)
-    tails: np.ndarray  # (rows, width), from `binomial_tails`
-    vacant: np.ndarray  # (groups of lanes, counts, LANES): (1 − p) ** count
-    samples: int
-    negligible: float  # a sample is cut short when no more than this can still change
-    registers: np.ndarray  # (REGISTERS, 3, 2, LANES)
-    # (clusters, 2, 2, LANES): the product of y; 1 / factor and factor′ / factor
-    clusters: np.ndarray
-    attached: np.ndarray  # (clusters,) uint32: edges to the centre
+# The rows of a bank: the constant 1, two temporaries, four rows for each register of a program,
+# two for each cluster of a sample, and then the factors of a node's messages.
+_ONE, SPARE, _OTHER_SPARE, _FIRST_REGISTER = range(4)
+_FIRST_CLUSTER = _FIRST_REGISTER + 4 * REGISTERS
 
 
-def new_averaging(
-    messages: np.ndarray,
-    tails: np.ndarray,
-    p: np.ndarray,
-    samples: int,
-    negligible: float,
-    most_members: int,
-) -> Averaging:
-    counts = np.arange(max(most_members, MOST_EDGES) + 1)[:, None]
-    groups = np.concatenate([p, np.zeros(whole_lanes(len(p)) - len(p))]).reshape(-1, 1, LANES)
-    vacant = aligned_zeros((len(groups), len(counts), LANES))
-    with np.errstate(under="ignore"):
-        np.maximum((1 - groups) ** counts, _FLOOR, out=vacant)
-    return Averaging(
-        messages,
-        tails,
-        vacant,
-        samples,
-        negligible,
-        aligned_zeros((REGISTERS, 3, 2, LANES)),
-        aligned_zeros((2 * most_members, 2, 2, LANES)),
-        np.zeros(2 * most_members, np.uint32),
-    )
+class Bank(NamedTuple):
+    """An array of series, which the arithmetic names by their rows.
 
-
-@inline
-def all_vacant(work: Averaging, lane: int, count: int) -> Any:
-    """The chance that ``count`` edges are all vacant, for the points from ``lane`` on."""
-    return load(work.vacant, lane * work.vacant.shape[1] + count * LANES)
-
-
-@inline
-def chance_of_merge(parts: Parts, work: Averaging, lane: int, merge: int) -> Any:
-    """The chance that enough edges are occupied for a sample's merge to have happened."""
-    width = work.tails.shape[1]
-    return load_first(work.tails, parts.tail_row[unsigned(merge)] * width + lane, width - lane)
-
-
-@inline
-def average(parts: Parts, part: int, work: Averaging, lane: int) -> Dual:
-    """A part's ``G`` and its derivative, for the points from ``lane`` on."""
-    slots = parts.member_slot[parts.member_start[part] : parts.member_start[part + 1]]
-    if len(slots) == 1:
-        return cluster_factor(read(work.messages, slots[0], lane), all_vacant(work, lane, 1))
-    if parts.recipe[part] >= 0:
-        return _run_program(parts, part, slots, work, lane)
-    return _average_samples(parts, part, slots, work, lane)
-
-
-@inline
-def _run_program(parts: Parts, part: int, slots: np.ndarray, work: Averaging, lane: int) -> Dual:
-    """Average a small part exactly, by its program (see exhaustive.py)."""
-    registers = work.registers
-    for member in range(len(slots)):
-        reached = read(work.messages, slots[member], lane)
-        detached = all_vacant(work, lane, signed(member < parts.attached[part]))
-        put(registers, 3 * member, reached)
-        put(registers, 3 * member + 1, (detached, splat(0.0)))
-        put(registers, 3 * member + 2, scaled(detached, reached))
-    for which in range(3):
-        put(registers, 3 * UNIT + which, constant(1.0))
-    total, program = constant(0.0), parts.recipe[part]
-    for index in range(parts.program_start[program], parts.program_start[program + 1]):
-        operation = parts.operations[index]
-        target, kept, absorbed = operation[TARGET], operation[KEPT], operation[ABSORBED]
-        occupied = 1.0 - all_vacant(work, lane, operation[OCCUPIED])
-        vacant = all_vacant(work, lane, operation[VACANT]) * min(operation[VACANT], 1)
-        cut_off = scaled(vacant, _worth(registers, absorbed))
-        for which in range(3):
-            either = plus(scaled(occupied, get(registers, 3 * absorbed + which)), cut_off)
-            put(registers, 3 * target + which, times(get(registers, 3 * kept + which), either))
-        if target == RESULT:
-            total = plus(total, _worth(registers, RESULT))
-    return total
-
-
-@inline
-def _worth(registers: np.ndarray, index: int) -> Dual:
-    """A register's value as a set on its own: ``APART + REACHED − BOTH``."""
-    connected = minus(get(registers, 3 * index), get(registers, 3 * index + 2))
-    return plus(get(registers, 3 * index + 1), connected)
-
-
-@inline
-def _average_samples(
-    parts: Parts, part: int, slots: np.ndarray, work: Averaging, lane: int
-) -> Dual:
-    """Average a large part over its samples.
-
-    This is the appendix's binomial sum, rearranged as ``u₀ + Σ P(merge) × (its change of u)``.
+    A kernel builds its bank with a literal ``fixed``, so that the compiler unrolls the arithmetic.
     """
-    clusters, members, negligible = work.clusters, len(slots), splat(work.negligible)
-    start, growth = splat(1.0), splat(0.0)  # u₀, and u₀′ / u₀
-    for member in range(members):
-        product = read(work.messages, slots[member], lane)
-        attached = signed(member < parts.attached[part])
-        factor, rate = _new_cluster(work, lane, member, product, attached)
-        start, growth = start * factor, growth + rate
-    change, merge = constant(0.0), ~parts.recipe[part]
-    for _ in range(work.samples):
-        u, rate = (start, start * growth), growth
-        for offset in range(members - 1):
-            chance = chance_of_merge(parts, work, lane, merge + offset)
-            if all_less(chance * u[0], negligible, LANES):
-                break
-            pair = parts.merged[unsigned(merge + offset)]
-            one, other = pair[0], pair[1]
-            product = times(get(clusters, 2 * one), get(clusters, 2 * other))
-            attached = work.attached[one] + work.attached[other]
-            factor, gained = _new_cluster(work, lane, members + offset, product, attached)
-            left, right = get(clusters, 2 * one + 1), get(clusters, 2 * other + 1)
-            value = u[0] * (factor * (left[0] * right[0]))
-            rate = rate + (gained - (left[1] + right[1]))
-            change = plus(change, scaled(chance, minus((value, value * rate), u)))
-            u = value, value * rate
-        merge += members - 1
-    value, slope = plus((start, start * growth), scaled(1 / work.samples, change))
-    return larger(value, 0.0), larger(slope, 0.0)
+
+    series: np.ndarray  # (rows, terms, LANES)
+    length: np.ndarray  # (rows,) the terms from there on are 0, and are not stored
+    fixed: int  # the length of every series, 2 for duals; or 0 if `length` has them
 
 
 @inline
-def _new_cluster(work: Averaging, lane: int, cluster: int, product: Dual, attached: int) -> Dual:
-    """Store a cluster. Returns its factor, and the factor's logarithmic derivative."""
-    factor, slope = cluster_factor(product, all_vacant(work, lane, attached))
-    inverse = 1.0 / factor
-    put(work.clusters, 2 * cluster, product)
-    put(work.clusters, 2 * cluster + 1, (inverse, slope * inverse))
-    work.attached[unsigned(cluster)] = attached
-    return factor, slope * inverse
-
-
-# A generating function at ``z = 1`` with its derivative there, as a pair of lanes.
-#
-# Arithmetic on such pairs is the product rule, so the paper's equations for ``H′`` follow from
-# those for ``H`` term by term.
+def terms_of(bank: Bank) -> int:
+    return bank.fixed or bank.series.shape[1]
 
 
 @inline
-def get(array: np.ndarray, index: int) -> Dual:
-    """Load a dual from a scratch array (any, 2, LANES)."""
-    return load(array, 2 * LANES * index), load(array, 2 * LANES * index + LANES)
+def _length(bank: Bank, row: int) -> int:
+    return bank.fixed or bank.length[row]
 
 
 @inline
-def put(array: np.ndarray, index: int, dual: Dual) -> None:
-    store(array, 2 * LANES * index, dual[0])
-    store(array, 2 * LANES * index + LANES, dual[1])
+def _resize(bank: Bank, row: int, length: int) -> int:
+    """Set the length of a series unless all lengths are fixed, and return its length."""
+    if not bank.fixed:
+        bank.length[row] = length
+    return bank.fixed or length
 
 
 @inline
-def read(array: np.ndarray, index: int, lane: int) -> Dual:
-    """Load a dual from a state's array (any, 2, width), for the points from ``lane`` on."""
-    width = array.shape[2]
-    at, count = 2 * index * width + lane, width - lane
-    return load_first(array, at, count), load_first(array, at + width, count)
+def _offset(bank: Bank, row: int, power: int) -> int:
+    return (row * terms_of(bank) + power) * LANES
 
 
 @inline
-def write(array: np.ndarray, index: int, lane: int, dual: Dual) -> None:
-    width = array.shape[2]
-    at, count = 2 * index * width + lane, width - lane
-    store_first(array, at, count, dual[0])
-    store_first(array, at + width, count, dual[1])
+def term_of(bank: Bank, row: int, power: int) -> Any:
+    is_stored = power < _length(bank, row)
+    return load(bank.series, _offset(bank, row, power)) if is_stored else splat(0.0)
+
+
+@inline
+def set_constant(bank: Bank, row: int, value: Any) -> None:
+    for power in range(_resize(bank, row, 1)):
+        store(bank.series, _offset(bank, row, power), splat(0.0) if power else splat(value))
+
+
+@inline
+def _blend(bank: Bank, row: int, weight: Any, left: int, other_weight: Any, right: int) -> None:
+    """Set ``row`` to a weighted sum of two series. It may be one of them."""
+    length = max(_length(bank, left), _length(bank, right))
+    for power in range(length):
+        term = weight * term_of(bank, left, power) + other_weight * term_of(bank, right, power)
+        store(bank.series, _offset(bank, row, power), term)
+    _resize(bank, row, length)
+
+
+@inline
+def _scale(bank: Bank, row: int, weight: Any, source: int) -> None:
+    for power in range(_resize(bank, row, _length(bank, source))):
+        store(bank.series, _offset(bank, row, power), weight * term_of(bank, source, power))
+
+
+@inline
+def multiply(bank: Bank, row: int, left: int, right: int) -> None:
+    """Set ``row`` to the product of two series. It may be one of them."""
+    if bank.fixed:
+        _convolve(bank, row, left, right)
+    else:
+        _multiply_long(bank.series, bank.length, signed(row), signed(left), signed(right))
+
+
+@kernel
+def _multiply_long(series: np.ndarray, length: np.ndarray, row: int, left: int, right: int) -> None:
+    """`multiply` for series of any length. It is not inlined, which would make too many copies."""
+    _convolve(Bank(series, length, 0), row, left, right)
+
+
+@inline
+def _convolve(bank: Bank, row: int, left: int, right: int) -> None:
+    left_length, right_length = _length(bank, left), _length(bank, right)
+    length = _resize(bank, row, min(left_length + right_length - 1, terms_of(bank)))
+    for power in range(length - 1, -1, -1):
+        total = splat(0.0)
+        for low in range(max(power - right_length + 1, 0), min(power + 1, left_length)):
+            factor = load(bank.series, _offset(bank, left, low))
+            total = total + factor * load(bank.series, _offset(bank, right, power - low))
+        store(bank.series, _offset(bank, row, power), total)
+
+
+@inline
+def multiply_pieces(bank: Bank, first: int, pieces: int) -> int:
+    """Fill in a node's tree of products (see parts.py), whose factor 0 is in row ``first``.
+
+    Returns the row of the product of all pieces.
+    """
+    inside = first + 2 * pieces
+    for v in range(pieces - 1, 0, -1):
+        multiply(bank, inside + v, inside + 2 * v, inside + 2 * v + 1)
+    set_constant(bank, first + 1, 1.0)
+    for v in range(2, 2 * pieces):
+        multiply(bank, first + v, first + (v >> 1), inside + (v ^ 1))
+    return inside + 1
+
+
+# Duals as values, for the inner loops that only need z = 1.
+
+
+@inline
+def get(array: np.ndarray, row: int) -> Dual:
+    """Load a dual from work space (any, 2, LANES)."""
+    return load(array, 2 * LANES * row), load(array, 2 * LANES * row + LANES)
+
+
+@inline
+def put(array: np.ndarray, row: int, dual: Dual) -> None:
+    store(array, 2 * LANES * row, dual[0])
+    store(array, 2 * LANES * row + LANES, dual[1])
+
+
+@inline
+def read_term(array: np.ndarray, row: int, power: int, lane: int) -> Any:
+    """Load ``array[row, power, lane : lane + LANES]``. Lanes beyond the array's width are 0."""
+    _, depth, width = array.shape
+    return load_first(array, (row * depth + power) * width + lane, width - lane)
+
+
+@inline
+def write_term(array: np.ndarray, row: int, power: int, lane: int, term: Any) -> None:
+    _, depth, width = array.shape
+    store_first(array, (row * depth + power) * width + lane, width - lane, term)
+
+
+@inline
+def read(array: np.ndarray, row: int, lane: int) -> Dual:
+    """Load a dual from an array of the state (any, 2, width), for the points from ``lane`` on."""
+    return read_term(array, row, 0, lane), read_term(array, row, 1, lane)
+
+
+@inline
+def write(array: np.ndarray, row: int, lane: int, dual: Dual) -> None:
+    write_term(array, row, 0, lane, dual[0])
+    write_term(array, row, 1, lane, dual[1])
 
 
 @inline
@@ -243,355 +220,455 @@ def minus(left: Dual, right: Dual) -> Dual:
 
 
 @inline
-def magnitude(dual: Dual) -> Dual:
-    return absolute(dual[0]), absolute(dual[1])
-
-
-@inline
 def scaled(factor: Any, dual: Dual) -> Dual:
     return factor * dual[0], factor * dual[1]
 
 
-@inline
-def cluster_factor(product: Dual, vacant: Any) -> Dual:
-    """A cluster's factor in ``G``: ``q + (1 − q) x`` in the paper's appendix."""
-    occupied = 1.0 - vacant
-    return vacant + occupied * product[0], occupied * product[1]
+# What an average reads.
 
 
-# ``G`` and its derivative for a part whose edges or nodes differ in their chances.
-#
-# A member's ``y`` is conditional on its being present. Nothing is divided here.
+class Averaging(NamedTuple):
+    """The inputs of all averages apart from the plan, and their work space."""
+
+    messages: np.ndarray  # (slots, terms, width)
+    # (levels, width): the probability that an edge of each level is vacant. For uniform bonds,
+    # row k is the probability that k edges all are.
+    vacancy: np.ndarray
+    tails: np.ndarray  # (rows, width), from `binomial_tails`; only for uniform bonds
+    samples: int
+    negligible: float  # sampling stops when no more than this can still change
+    series: np.ndarray  # this and the next make a `Bank`
+    length: np.ndarray
+    factors: int  # the bank's row of a node's factor 0
+    # By cluster. The first clusters are the members.
+    detached: np.ndarray  # lanes: the probability that it has no occupied edge to the centre
+    size: np.ndarray  # its number of members
+    first_state: np.ndarray  # see `average_series_samples`
 
 
 class Unequal(NamedTuple):
-    """What these averages read besides the parts and the messages, and their work space."""
+    """Further inputs where probabilities differ. Kernels get None instead for uniform bonds."""
 
-    chances: Chances
-    vacancy: np.ndarray  # (levels, width)
-    clock: np.ndarray  # (whole lanes,)
-    presence: np.ndarray  # likewise: of a node whose own chance is 1
+    probabilities: Probabilities
+    merge_time: np.ndarray  # float32, by row of the samples
+    clock: np.ndarray  # by point, padded to whole lanes like the next
+    site_factor: np.ndarray
     has_absence: bool
-    samples: int
-    negligible: float  # a part whose average cannot exceed this is not sampled
-    registers: np.ndarray  # (REGISTERS, 4, 2, LANES)
-    # By member, then by cluster. Each is a dual, but the first.
-    detached: np.ndarray  # the chance that no edge to the centre is occupied
-    product: np.ndarray  # of y
-    factor: np.ndarray  # in G, of all the members that will form the cluster
-    present: np.ndarray  # by member
 
 
-def new_unequal(
-    chances: Chances,
-    rule: Rule,
-    vacancy: np.ndarray,
-    p: np.ndarray,
-    samples: int,
-    negligible: float,
-    most_members: int,
-) -> Unequal:
-    p = np.pad(p, (0, whole_lanes(len(p)) - len(p)))
-    return Unequal(
-        chances,
-        vacancy,
-        clock(rule, p),
-        site_factor(rule, p).copy(),
-        rule.has_absence,
+def bank_rows(most_members: int, most_factors: int) -> int:
+    return _FIRST_CLUSTER + 4 * most_members + most_factors
+
+
+def new_averaging(
+    plan: Arrays, state: Arrays, terms: int, samples: int, negligible: float
+) -> Averaging:
+    """The inputs for a state's messages, with work space for series of so many terms."""
+    members = int(plan["most_members"])
+    series = aligned_zeros((bank_rows(members, int(plan["most_factors"])), terms, LANES))
+    unit = _FIRST_REGISTER + 4 * UNIT
+    series[[_ONE, unit + REACHED, unit + APART, unit + BOTH], 0] = 1
+    return Averaging(
+        state["messages"],
+        state["vacancy"],
+        state["tails"],
         samples,
         negligible,
-        aligned_zeros((REGISTERS, 4, 2, LANES)),
-        aligned_zeros((2 * most_members, LANES)),
-        *(aligned_zeros((2 * most_members, 2, LANES)) for _ in range(3)),
+        series,
+        np.ones(len(series), np.int64),
+        bank_rows(members, 0),
+        aligned_zeros((2 * members, LANES)),
+        *np.zeros((2, 2 * members), np.int64),
     )
 
 
 @inline
-def vacancy_of(work: Unequal, level: int, lane: int) -> Any:
-    width = work.vacancy.shape[1]
-    return load_first(work.vacancy, level * width + lane, width - lane)
+def product_row(cluster: int) -> int:
+    """The bank's row for the product of a cluster's messages."""
+    return _FIRST_CLUSTER + 2 * cluster
 
 
 @inline
-def member_chances(work: Unequal, slot: int, is_attached: bool, lane: int) -> tuple[Any, Any]:
-    """The chance that a member is present, and that it has no occupied edge to the centre."""
-    present = work.chances.present[slot] * load(work.presence, lane)
-    if is_attached:
-        return present, vacancy_of(work, work.chances.spoke_level[slot], lane)
-    return present, splat(1.0)
+def second_row(cluster: int) -> int:
+    """A cluster's other row. `load_members` puts the probability to be present there, if any."""
+    return product_row(cluster) + 1
 
 
 @inline
-def edge_chances(work: Unequal, part: int, operation: np.ndarray, lane: int) -> tuple[Any, Any]:
-    """What an operation's OCCUPIED and VACANT stand for."""
-    vacant, edge, bits = splat(1.0), work.chances.edge_start[part], np.int64(operation[EDGES])
-    while bits:
-        if bits & 1:
-            vacant = vacant * vacancy_of(work, work.chances.edge_level[edge], lane)
-        edge, bits = edge + 1, bits >> 1
+def detached_of(work: Averaging, cluster: int) -> Any:
+    return load(work.detached, cluster * LANES)
+
+
+@inline
+def _load_member(
+    work: Averaging, unequal: Unequal | None, bank: Bank, row: int, slot: int, lane: int
+) -> tuple[Any, Any]:
+    """Copy a member's message to ``row``.
+
+    Returns the probability that the member is present, and that an edge to the centre is vacant.
+    """
+    for power in range(_resize(bank, row, terms_of(bank))):
+        store(bank.series, _offset(bank, row, power), read_term(work.messages, slot, power, lane))
+    if unequal is None:
+        return splat(1.0), read_row(work.vacancy, 1, lane)
+    present = unequal.probabilities.present[slot] * load(unequal.site_factor, lane)
+    return present, read_row(work.vacancy, unequal.probabilities.spoke_level[slot], lane)
+
+
+@inline
+def load_members(
+    parts: Parts, part: int, work: Averaging, unequal: Unequal | None, bank: Bank, lane: int
+) -> int:
+    """Make each of a part's members a cluster in the work space. Returns their number."""
+    first = parts.member_start[part]
+    members, attached = parts.member_start[part + 1] - first, parts.attached[part]
+    for member in range(members):
+        slot = parts.member_slot[unsigned(first + member)]
+        present, vacant = _load_member(work, unequal, bank, product_row(member), slot, lane)
+        if unequal is not None:
+            set_constant(bank, second_row(member), present)
+        store(work.detached, member * LANES, vacant if member < attached else splat(1.0))
+    return members
+
+
+# Small parts.
+
+
+@inline
+def average_exactly(
+    parts: Parts,
+    part: int,
+    work: Averaging,
+    unequal: Unequal | None,
+    bank: Bank,
+    lane: int,
+    row: int,
+) -> None:
+    """Set ``row`` to the average of a part that has a program."""
+    first = parts.member_start[part]
+    if parts.member_start[part + 1] == first + 1:  # a single edge, as most parts are
+        present, vacant = _load_member(work, unequal, bank, row, parts.member_slot[first], lane)
+        joined = present * (1.0 - vacant)
+        _blend(bank, row, joined, row, 1.0 - joined, _ONE)
+    else:
+        load_members(parts, part, work, unequal, bank, lane)
+        run_program(parts, part, work, unequal, bank, lane, row)
+
+
+@inline
+def run_program(
+    parts: Parts,
+    part: int,
+    work: Averaging,
+    unequal: Unequal | None,
+    bank: Bank,
+    lane: int,
+    row: int,
+) -> None:
+    """The interpreter: set ``row`` to the exact average of the loaded members (see programs.py)."""
+    members, program = parts.member_start[part + 1] - parts.member_start[part], parts.recipe[part]
+    operations = range(parts.program_start[program], parts.program_start[program + 1])
+    if len(operations) == 0:  # never for uniform bonds, where a single edge is the only such part
+        _average_without_edges(work, bank, members, row)
+        return
+    for member in range(members):
+        register, detached = _FIRST_REGISTER + 4 * member, detached_of(work, member)
+        if unequal is None:  # every register's ABSENT then stays 0
+            _scale(bank, register + REACHED, 1.0, product_row(member))
+            set_constant(bank, register + APART, detached)
+        else:
+            multiply(bank, register + REACHED, second_row(member), product_row(member))
+            _scale(bank, register + APART, detached, second_row(member))
+            _blend(bank, register + ABSENT, 1.0, _ONE, -1.0, second_row(member))
+        _scale(bank, register + BOTH, detached, register + REACHED)
+    set_constant(bank, row, 0.0)
+    for index in operations:
+        operation = parts.operations[index]
+        target, kept = (
+            _FIRST_REGISTER + 4 * operation[TARGET],
+            _FIRST_REGISTER + 4 * operation[KEPT],
+        )
+        absorbed = _FIRST_REGISTER + 4 * operation[ABSORBED]
+        if unequal is not None:  # noqa: SIM102 (numba prunes only a plain test for None)
+            if operation[ABSORBED] >= REGISTERS:
+                for which in range(4):
+                    stays = (which == ABSENT) == (operation[ABSORBED] == IF_ABSENT)
+                    _scale(bank, target + which, np.float64(stays), kept + which)
+                continue
+        occupied, vacant = _edge_probabilities(work, unequal, part, operation, lane)
+        _set_value(bank, absorbed)
+        if unequal is not None:
+            _blend(bank, _OTHER_SPARE, 1.0, SPARE, 1.0, absorbed + ABSENT)
+            multiply(bank, target + ABSENT, kept + ABSENT, _OTHER_SPARE)
+            _blend(bank, SPARE, vacant, SPARE, 1.0, absorbed + ABSENT)
+            vacant = splat(1.0)
+        for which in range(ABSENT):
+            _blend(bank, _OTHER_SPARE, occupied, absorbed + which, vacant, SPARE)
+            multiply(bank, target + which, kept + which, _OTHER_SPARE)
+        if operation[TARGET] == RESULT:
+            _set_value(bank, target)
+            _blend(bank, SPARE, 1.0, SPARE, 1.0, target + ABSENT)
+            _blend(bank, row, 1.0, row, 1.0, SPARE)
+
+
+@inline
+def _set_value(bank: Bank, register: int) -> None:
+    """Set `SPARE` to a register's value as a set on its own, ``REACHED − BOTH + APART``."""
+    _blend(bank, SPARE, 1.0, register + REACHED, -1.0, register + BOTH)
+    _blend(bank, SPARE, 1.0, SPARE, 1.0, register + APART)
+
+
+@inline
+def _edge_probabilities(
+    work: Averaging, unequal: Unequal | None, part: int, operation: np.ndarray, lane: int
+) -> tuple[Any, Any]:
+    """The weights of an operation's two cases: any of its edges is occupied, or all are vacant."""
+    if unequal is None:
+        vacant = read_row(work.vacancy, max(operation[OCCUPIED], operation[VACANT]), lane)
+    else:
+        levels = unequal.probabilities.edge_level
+        vacant, edge = splat(1.0), unequal.probabilities.edge_start[part]
+        bits = signed(operation[EDGES])
+        while bits:
+            if bits & 1:
+                vacant = vacant * read_row(work.vacancy, levels[edge], lane)
+            edge, bits = edge + 1, bits >> 1
     return (1.0 - vacant) * min(operation[OCCUPIED], 1), vacant * min(operation[VACANT], 1)
 
 
 @inline
-def unequal_average(
-    parts: Parts, part: int, messages: np.ndarray, work: Unequal, lane: int
+def _average_without_edges(work: Averaging, bank: Bank, members: int, row: int) -> None:
+    """Set ``row`` to the average of the loaded members, if no edge between them were occupied."""
+    set_constant(bank, row, 1.0)
+    for member in range(members):
+        attached = 1.0 - detached_of(work, member)
+        _blend(bank, SPARE, attached, product_row(member), -attached, _ONE)
+        multiply(bank, SPARE, SPARE, second_row(member))
+        _blend(bank, SPARE, 1.0, SPARE, 1.0, _ONE)
+        multiply(bank, row, row, SPARE)
+
+
+# Sampled parts. In a state of a sample, G is the product of the clusters' factors. A cluster whose
+# messages have the product x, and which is detached from the centre with the probability q, has
+# the factor q + (1 − q) x.
+
+# For uniform bonds q is at least this, so that one may divide by a factor. The product of the
+# factors only shrinks as edges are added, so the error stays this small.
+_FLOOR = 1e-100
+_CERTAIN = 1e-14  # a merge whose probability is this near to 1 counts as certain
+
+
+@inline
+def average_samples(
+    parts: Parts, part: int, work: Averaging, unequal: Unequal | None, bank: Bank, lane: int
 ) -> Dual:
-    """A part's ``G`` and its derivative, for the points from ``lane`` on."""
-    first = parts.member_start[part]
-    if parts.member_start[part + 1] == first + 1:
-        slot = parts.member_slot[first]
-        present, detached = member_chances(work, slot, np.bool_(True), lane)
-        return cluster_factor(read(messages, slot, lane), 1.0 - present * (1.0 - detached))
-    members = load_members(parts, part, messages, work, lane)
-    if parts.recipe[part] >= 0:
-        return run_program(parts, part, members, work, lane)
-    most = _if_never_joined(members, work)
-    if all_less(most[0], splat(work.negligible), messages.shape[2] - lane):
-        return most
+    """A sampled part's average, as a dual."""
+    members, first = load_members(parts, part, work, unequal, bank, lane), ~parts.recipe[part]
+    if unequal is None:
+        return _binomial_average(parts, work, first, members, lane)
+    _average_without_edges(work, bank, members, _OTHER_SPARE)
+    total = get(work.series, _OTHER_SPARE)  # an upper bound, since edges only lower G
+    if all_less(total[0], splat(work.negligible), work.messages.shape[2] - lane):
+        return total
     total = constant(0.0)
-    for sample in range(work.samples):
-        row = ~parts.recipe[part] + sample * members
-        total = plus(total, run_sample(parts, row, members, work, lane, sample == 0))
+    for row in range(first, first + work.samples * members, members):
+        total = plus(total, run_sample(parts, work, unequal, row, members, lane, row == first))
     return scaled(1 / work.samples, total)
 
 
 @inline
-def load_members(parts: Parts, part: int, messages: np.ndarray, work: Unequal, lane: int) -> int:
-    """Put a part's members into the work space. Returns their number."""
-    slots = parts.member_slot[parts.member_start[part] : parts.member_start[part + 1]]
-    for member in range(len(slots)):
-        present, detached = member_chances(work, slots[member], member < parts.attached[part], lane)
-        put(work.product, member, read(messages, slots[member], lane))
-        put(work.present, member, (present, splat(0.0)))
-        store(work.detached, member * LANES, detached)
-    return len(slots)
+def _factor(product: Dual, detached: Any) -> Dual:
+    attached = 1.0 - detached
+    return detached + attached * product[0], attached * product[1]
 
 
 @inline
-def _own_factor(work: Unequal, cluster: int) -> Dual:
-    return cluster_factor(get(work.product, cluster), load(work.detached, cluster * LANES))
+def _merge(work: Averaging, cluster: int, one: int, other: int) -> tuple[Dual, Any]:
+    """Store and return the product and the q of the cluster that is the union of two."""
+    product = times(get(work.series, product_row(one)), get(work.series, product_row(other)))
+    detached = detached_of(work, one) * detached_of(work, other)
+    put(work.series, product_row(cluster), product)
+    store(work.detached, cluster * LANES, detached)
+    return product, detached
 
 
 @inline
-def _if_never_joined(members: int, work: Unequal) -> Dual:
-    total = one = constant(1.0)
+def _binomial_average(parts: Parts, work: Averaging, first: int, members: int, lane: int) -> Dual:
+    """Average the loaded members for uniform bonds, over the samples from row ``first`` on.
+
+    This is the binomial sum of the paper's appendix, rearranged as ``u₀ + Σ P(merge) Δu``, where
+    ``u`` is the product of the factors. It can stop once the remaining merges are unlikely.
+    """
+    start, growth = splat(1.0), splat(0.0)  # u₀, and u₀′ / u₀
     for member in range(members):
-        lost = times(get(work.present, member), minus(one, _own_factor(work, member)))
-        total = times(total, minus(one, lost))
-    return total
-
-
-@inline
-def run_program(parts: Parts, part: int, members: int, work: Unequal, lane: int) -> Dual:
-    """Average the loaded members of an unsampled part exactly (see exhaustive.py)."""
-    registers, program, zero = work.registers, parts.recipe[part], constant(0.0)
-    if parts.program_start[program] == parts.program_start[program + 1]:
-        return _if_never_joined(members, work)
-    for member in range(members):
-        present, detached = get(work.present, member), load(work.detached, member * LANES)
-        reached = times(present, get(work.product, member))
-        put(registers, 4 * member, reached)
-        put(registers, 4 * member + 1, scaled(detached, present))
-        put(registers, 4 * member + 2, scaled(detached, reached))
-        put(registers, 4 * member + ABSENT, minus(constant(1.0), present))
-    for which in range(4):
-        put(registers, 4 * UNIT + which, zero if which == ABSENT else constant(1.0))
-    total = zero
-    for index in range(parts.program_start[program], parts.program_start[program + 1]):
-        operation = parts.operations[index]
-        target, kept, absorbed = 4 * operation[TARGET], 4 * operation[KEPT], operation[ABSORBED]
-        if absorbed >= REGISTERS:
-            for which in range(4):
-                stays = (which == ABSENT) == (absorbed == IF_ABSENT)
-                put(registers, target + which, get(registers, kept + which) if stays else zero)
-            continue
-        occupied, vacant = edge_chances(work, part, operation, lane)
-        worth, absent = _worth4(registers, absorbed), get(registers, 4 * absorbed + ABSENT)
-        cut_off = plus(scaled(vacant, worth), absent)
-        for which in range(3):
-            either = plus(scaled(occupied, get(registers, 4 * absorbed + which)), cut_off)
-            put(registers, target + which, times(get(registers, kept + which), either))
-        put(registers, target + ABSENT, times(get(registers, kept + ABSENT), plus(worth, absent)))
-        if target == 4 * RESULT:
-            total = plus(
-                total, plus(_worth4(registers, operation[TARGET]), get(registers, target + ABSENT))
+        product = get(work.series, product_row(member))
+        factor, rate = _store_inverse(work, member, product, detached_of(work, member))
+        start, growth = start * factor, growth + rate
+    change, negligible = constant(0.0), splat(work.negligible)
+    for row in range(first, first + work.samples * members, members):
+        u, rate = (start, start * growth), growth
+        for merge in range(members - 1):
+            probability = read_row(work.tails, parts.merge_key[unsigned(row + merge)], lane)
+            if all_less(probability * u[0], negligible, LANES):
+                break
+            pair = parts.merged[unsigned(row + merge)]
+            left, right = (
+                get(work.series, second_row(pair[0])),
+                get(work.series, second_row(pair[1])),
             )
-    return total
+            product, detached = _merge(work, members + merge, pair[0], pair[1])
+            factor, gained = _store_inverse(work, members + merge, product, detached)
+            value = u[0] * (factor * (left[0] * right[0]))
+            rate = rate + (gained - (left[1] + right[1]))
+            change = plus(change, scaled(probability, minus((value, value * rate), u)))
+            u = value, value * rate
+    value, slope = plus((start, start * growth), scaled(1 / work.samples, change))
+    return larger(value, 0.0), larger(slope, 0.0)
 
 
 @inline
-def _worth4(registers: np.ndarray, index: int) -> Dual:
-    connected = minus(get(registers, 4 * index), get(registers, 4 * index + 2))
-    return plus(get(registers, 4 * index + 1), connected)
+def _store_inverse(work: Averaging, cluster: int, product: Dual, detached: Any) -> tuple[Any, Any]:
+    """Put 1 / f and f′ / f of a cluster's factor f in its second row. Returns f and f′ / f."""
+    factor, slope = _factor(product, larger(detached, _FLOOR))
+    inverse = 1.0 / factor
+    put(work.series, second_row(cluster), (inverse, slope * inverse))
+    return factor, slope * inverse
 
 
 @inline
-def once_reached(work: Unequal, lane: int, time: float, before: Any, after: Any) -> Any:
-    """Lane by lane, ``after`` if the clock has reached ``time``, and else ``before``."""
-    return where_less(load(work.clock, lane), time, before, after)
+def from_time(unequal: Unequal, lane: int, time: float, before: Dual, after: Dual) -> Dual:
+    """Lane by lane, ``after`` if the clock has reached ``time``, and otherwise ``before``."""
+    clock = load(unequal.clock, lane)
+    return where_less(clock, time, before[0], after[0]), where_less(
+        clock, time, before[1], after[1]
+    )
 
 
 @inline
 def run_sample(
-    parts: Parts, row: int, members: int, work: Unequal, lane: int, is_first: bool
+    parts: Parts,
+    work: Averaging,
+    unequal: Unequal,
+    row: int,
+    members: int,
+    lane: int,
+    is_first: bool,
 ) -> Dual:
-    """One sample's product of the clusters' factors, for the loaded members."""
-    for member in range(members if is_first or work.has_absence else 0):
-        value, slope = _own_factor(work, member)
-        if work.has_absence:
-            time = work.chances.arrival[unsigned(row + member)]
-            value = once_reached(work, lane, time, splat(1.0), value)
-            slope = once_reached(work, lane, time, splat(0.0), slope)
-        put(work.factor, member, (value, slope))
-    for offset in range(members - 1):
-        pair, cluster = parts.merged[unsigned(row + offset)], members + offset
-        one, other, time = pair[0], pair[1], work.chances.merge_time[unsigned(row + offset)]
-        value, slope = times(get(work.factor, one), get(work.factor, other))
-        if not all_less(load(work.clock, lane), splat(time), LANES):
-            product = times(get(work.product, one), get(work.product, other))
-            detached = load(work.detached, one * LANES) * load(work.detached, other * LANES)
-            put(work.product, cluster, product)
-            store(work.detached, cluster * LANES, detached)
-            joined = cluster_factor(product, detached)
-            value = once_reached(work, lane, time, value, joined[0])
-            slope = once_reached(work, lane, time, slope, joined[1])
-        put(work.factor, cluster, (value, slope))
-    return get(work.factor, 2 * members - 2)
+    """``G`` of the loaded members in the sample that starts at ``row``, for unequal probabilities.
 
-
-# How many of some edges are occupied: the weights of the Newman-Ziff sum.
-
-_NEGLIGIBLE = 1e-30  # beside the likeliest count
-
-
-@kernel
-def binomial_chances(edges: int, p: float) -> tuple[int, np.ndarray]:
-    """The least count that has a chance worth keeping, and the chances from there on.
-
-    Going outwards from the likeliest count avoids both factorials and underflow.
+    A cluster's second row gets its factor if it has formed, or else the product of the factors of
+    its two halves. Nothing is divided.
     """
-    chance = np.empty(edges + 1)
-    low = high = min(int((edges + 1) * p), edges)
-    chance[low] = 1.0
-    while high < edges and chance[high] > _NEGLIGIBLE:
-        chance[high + 1] = chance[high] * ((edges - high) * p / ((high + 1) * (1 - p)))
-        high += 1
-    while low > 0 and chance[low] > _NEGLIGIBLE:
-        chance[low - 1] = chance[low] * (low * (1 - p) / ((edges - low + 1) * p))
-        low -= 1
-    kept, total = np.empty(high + 1 - low), 0.0
-    for count in range(low, high + 1):
-        total += chance[count]
-    for count in range(low, high + 1):
-        kept[count - low] = chance[count] / total
-    return low, kept
+    series = work.series
+    for member in range(members if is_first or unequal.has_absence else 0):
+        factor = _factor(get(series, product_row(member)), detached_of(work, member))
+        if unequal.has_absence:
+            time = unequal.probabilities.arrival[unsigned(row + member)]
+            factor = from_time(unequal, lane, time, constant(1.0), factor)
+        put(series, second_row(member), factor)
+    for merge in range(members - 1):
+        pair, time = parts.merged[unsigned(row + merge)], unequal.merge_time[unsigned(row + merge)]
+        factor = times(get(series, second_row(pair[0])), get(series, second_row(pair[1])))
+        if not all_less(load(unequal.clock, lane), splat(time), LANES):
+            factor = from_time(
+                unequal,
+                lane,
+                time,
+                factor,
+                _factor(*_merge(work, members + merge, pair[0], pair[1])),
+            )
+        put(series, second_row(members + merge), factor)
+    return get(series, second_row(2 * members - 2))
 
 
-@kernel
-def binomial_tails(lengths: np.ndarray, p: np.ndarray, tails: np.ndarray) -> None:
-    """Fill the zeroed ``tails`` (rows, points) with as many rows for each length in turn.
+@inline
+def average_series_samples(
+    parts: Parts,
+    part: int,
+    work: Averaging,
+    unequal: Unequal | None,
+    bank: Bank,
+    lane: int,
+    row: int,
+) -> None:
+    """Set ``row`` to a sampled part's average, as a series. Division would be unstable here.
 
-    Row ``m`` is the chance that more than ``m`` of that many edges are occupied.
+    A sample of ``k`` members passes through ``k`` states. Those that have any probability are the
+    leaves of a segment tree, which takes the clusters' second rows. Each cluster's factor goes to
+    the few segments that cover the states in which it exists. The tree is then summed from its
+    leaves. In a dense part it often has a single leaf.
     """
-    first = 0
-    for edges in lengths:
-        for point in range(len(p)):
-            low, chance = binomial_chances(edges, p[point])
-            tail = 0.0
-            for count in range(low + len(chance) - 1, low, -1):
-                tail += chance[count - low]
-                tails[first + count - 1, point] = min(tail, 1.0)
-            for count in range(low):
-                tails[first + count, point] = 1.0
-        first += edges
-
-
-# Power series for the sizes' distribution, and their arithmetic.
-#
-# All series of a sweep live in one *bank* (rows, terms, LANES), and are named by their rows.
-
-ONE, SPARE, OTHER_SPARE, FIRST_REGISTER = range(4)
-CLUSTERS = FIRST_REGISTER + 4 * REGISTERS
-
-
-class Bank(NamedTuple):
-    series: np.ndarray  # (rows, terms, LANES)
-    length: np.ndarray  # (rows,) terms from there on are 0, and are not stored
-    size: np.ndarray  # (clusters,) members, below which a cluster's product has no term
-    born: np.ndarray  # (clusters,) the first leaf of a sample's tree in which the cluster exists
-    detached: np.ndarray  # (clusters, LANES): the chance of no occupied edge to the centre
-    spans: int  # the first row of a sample's tree of time spans
-    factors: int  # the first row of a node's factors
-
-
-def bank_rows(most_members: int, most_factors: int) -> int:
-    return CLUSTERS + 4 * most_members + most_factors
-
-
-def new_bank(terms: int, most_members: int, most_factors: int) -> Bank:
-    rows = bank_rows(most_members, most_factors)
-    bank = Bank(
-        series=aligned_zeros((rows, terms, LANES)),
-        length=np.ones(rows, np.int64),
-        size=np.zeros(2 * most_members, np.int64),
-        born=np.zeros(2 * most_members, np.int64),
-        detached=aligned_zeros((2 * most_members, LANES)),
-        spans=CLUSTERS + 2 * most_members,
-        factors=CLUSTERS + 4 * most_members,
-    )
-    bank.series[ONE, 0] = 1
-    return bank
-
-
-@inline
-def term_of(bank: Bank, row: int, power: int) -> Any:
-    at = (row * bank.series.shape[1] + power) * LANES
-    return load(bank.series, at) if power < bank.length[row] else splat(0.0)
-
-
-@kernel
-def _multiply(series: np.ndarray, length: np.ndarray, target: int, left: int, right: int) -> None:
-    """Set row ``target`` to the product of two series, of which it may be one.
-
-    It is not inlined, since there would be too many copies.
-    """
-    terms, left_length, right_length = series.shape[1], length[left], length[right]
-    length[target] = min(left_length + right_length - 1, terms)
-    for power in range(length[target] - 1, -1, -1):
-        total = splat(0.0)
-        for low in range(max(power - right_length + 1, 0), min(power + 1, left_length)):
-            high = right * terms + power - low
-            total = total + load(series, (left * terms + low) * LANES) * load(series, high * LANES)
-        store(series, (target * terms + power) * LANES, total)
+    members, first = load_members(parts, part, work, unequal, bank, lane), ~parts.recipe[part]
+    set_constant(bank, row, 0.0)
+    for start in range(first, first + work.samples * members, members):
+        for member in range(members):
+            work.size[member], work.first_state[member] = 1, 0
+        certain = 0  # the number of merges that have happened at all these points
+        while certain < members - 1 and all_less(
+            1.0 - _has_merged(parts, work, unequal, lane, start + certain),
+            splat(_CERTAIN),
+            work.messages.shape[2] - lane,
+        ):
+            certain += 1
+        leaves, reached = members - certain, splat(1.0)
+        for leaf in range(leaves):
+            passed = splat(0.0)
+            if leaf < leaves - 1:
+                passed = _has_merged(parts, work, unequal, lane, start + certain + leaf)
+            set_constant(bank, second_row(leaf), 1.0)
+            set_constant(bank, second_row(leaves + leaf), reached - passed)
+            reached = passed
+        for merge in range(members - 1):
+            pair, cluster, leaf = (
+                parts.merged[start + merge],
+                members + merge,
+                max(merge + 1 - certain, 0),
+            )
+            work.size[cluster], work.first_state[cluster] = (
+                work.size[pair[0]] + work.size[pair[1]],
+                leaf,
+            )
+            if work.size[cluster] < terms_of(bank):
+                multiply(bank, product_row(cluster), product_row(pair[0]), product_row(pair[1]))
+            else:  # every message has a factor z, so none of the product's terms is kept
+                set_constant(bank, product_row(cluster), 0.0)
+            both = splat(1.0)
+            for half in pair:
+                detached = detached_of(work, half)
+                if unequal is not None:  # noqa: SIM102 (numba prunes only a plain test for None)
+                    if unequal.has_absence and half < members:
+                        time = unequal.probabilities.arrival[start + half]
+                        detached = where_less(load(unequal.clock, lane), time, splat(1.0), detached)
+                _apply_factor(work, bank, leaves, half, leaf, detached)
+                both = both * detached
+            store(work.detached, cluster * LANES, both)
+        _apply_factor(work, bank, leaves, 2 * members - 2, leaves, both)
+        for v in range(leaves - 1, 0, -1):
+            _blend(bank, SPARE, 1.0, second_row(2 * v), 1.0, second_row(2 * v + 1))
+            multiply(bank, second_row(v), second_row(v), SPARE)
+        _blend(bank, row, 1.0, row, 1 / work.samples, second_row(1))
 
 
 @inline
-def multiply(bank: Bank, target: int, left: int, right: int) -> None:
-    _multiply(bank.series, bank.length, signed(target), signed(left), signed(right))
+def _has_merged(parts: Parts, work: Averaging, unequal: Unequal | None, lane: int, row: int) -> Any:
+    """The probability that the merge in a row of the samples has happened."""
+    if unequal is None:
+        return read_row(work.tails, parts.merge_key[row], lane)
+    return where_less(load(unequal.clock, lane), unequal.merge_time[row], splat(0.0), splat(1.0))
 
 
 @inline
-def blend(bank: Bank, target: int, weight: Any, left: int, other_weight: Any, right: int) -> None:
-    """Set ``target`` to a weighted sum of two series, of which it may be one."""
-    length = max(bank.length[left], bank.length[right])
-    for power in range(length):
-        term = weight * term_of(bank, left, power) + other_weight * term_of(bank, right, power)
-        store(bank.series, (target * bank.series.shape[1] + power) * LANES, term)
-    bank.length[target] = length
-
-
-@inline
-def set_constant(bank: Bank, target: int, value: Any) -> None:
-    store(bank.series, target * bank.series.shape[1] * LANES, splat(value))
-    bank.length[target] = 1
-
-
-@inline
-def read_message(bank: Bank, target: int, messages: np.ndarray, slot: int, lane: int) -> None:
-    _, depth, width = messages.shape
-    terms = bank.series.shape[1]
-    set_constant(bank, target, 0.0)
-    for power in range(1, terms):
-        term = load_first(messages, (slot * depth + power - 1) * width + lane, width - lane)
-        store(bank.series, (target * terms + power) * LANES, term)
-    bank.length[target] = terms
+def _apply_factor(
+    work: Averaging, bank: Bank, leaves: int, cluster: int, end: int, detached: Any
+) -> None:
+    """Multiply the leaves from a cluster's first state up to ``end`` by its factor."""
+    low, high = leaves + work.first_state[cluster], leaves + end
+    if low == high or all_less(1.0 - detached, splat(_FLOOR), LANES):  # the factor is then 1
+        return
+    _blend(bank, SPARE, detached, _ONE, 1.0 - detached, product_row(cluster))
+    while low < high:
+        if low & 1:
+            multiply(bank, second_row(low), second_row(low), SPARE)
+        if high & 1:
+            multiply(bank, second_row(high - 1), second_row(high - 1), SPARE)
+        low, high = (low + 1) >> 1, high >> 1

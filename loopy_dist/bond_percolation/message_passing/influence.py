@@ -1,19 +1,18 @@
-"""Every node's influence, from one adjoint solve.
+"""Outbreaks from seeds, and every node's influence. model.py calls these in its later phases.
 
-A *system* is one fixed point of the messages: that of ``H``, and with seeds also the seedless one.
-Their adjoints are iterated side by side. A last pass turns them into derivatives by each member's
-chance to be present, which return to that member as the adjoints do.
+An outbreak needs a second fixed point, with ``z = 0`` at the seeds. Each fixed point is a *system*.
+The influence takes one solve of the adjoint equations for each system, side by side. A last pass
+turns the adjoints into derivatives by each member's probability to be present, and those return to
+that member as the adjoints do.
 """
 
-from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from loopy_dist.bond_percolation.message_passing.derivatives import (
-    Linear,
+    Linearization,
     add_presence_slopes,
     give_returns,
     linearize,
@@ -21,7 +20,7 @@ from loopy_dist.bond_percolation.message_passing.derivatives import (
     pull_back,
     take_returns,
 )
-from loopy_dist.bond_percolation.message_passing.planning import Options, parts_of, unequal_of
+from loopy_dist.bond_percolation.message_passing.planning import Options, kernel_inputs, parts_of
 from loopy_dist.bond_percolation.message_passing.sweep import (
     BUCKETS,
     MEMORY,
@@ -34,111 +33,123 @@ from loopy_dist.compiled.lanes import LANES, aligned_zeros
 from loopy_dist.engine.model import Convergence, Plan
 from loopy_dist.storage.records import Arrays
 
-_SIZE, _ERROR = range(2)  # the first rows of a sweep's sums
-
-
-# Each node's risk of infection from seeds, out of two least fixed points.
-#
-# ``small`` is a node's ``H``, and ``seedless`` is the same with z = 0 at the seeds.
-# The formulas use only arithmetic, so that
-# `derivative` can take a complex step through them.
+# Outbreaks. These formulas are differentiated by a complex step, so they must accept complex input.
 
 _STEP = 1e-40
-_FAINT = 1e-12  # a ratio of smaller chances is rounding
-_DOUBT = 1e-6  # above the noise in H − K
+_ROUNDING = 1e-12  # a ratio of smaller probabilities is only rounding
+# `risk` has a kink where an outbreak is certain. This margin is above the noise in H − K, and
+# takes the derivative on the side where a seed may fail.
+_KINK_MARGIN = 1e-6
 
 
 class Nodes(NamedTuple):
     """Some nodes at some points. The first three are (nodes, width), and the others (nodes,)."""
 
-    small: np.ndarray
-    seedless: np.ndarray
+    small: np.ndarray  # H: the probability that its cluster is small, if it is present
+    seedless: np.ndarray  # K: that the cluster is small, and no other node in it is a seed
     present: np.ndarray
     is_seed: np.ndarray
-    giant: np.ndarray  # as in `components.Components`
+    giant: np.ndarray  # as in `planning.Components`
 
     def only_seeds(self) -> "Nodes":
         return Nodes(*(values[self.is_seed] for values in self))
 
-    def sum_by_giant(self, terms: np.ndarray, giants: int) -> np.ndarray:
-        """From (2, nodes, width) to (2, giants, width)."""
+    def sum_by_giant(self, terms: Any, giants: int) -> np.ndarray:
+        """Sum terms (2, nodes, width) for each giant cluster, to (2, giants, width)."""
         count = len(self.giant)
         adding = sp.csc_array((np.ones(count), self.giant, np.arange(count + 1)), (giants, count))
         return np.array([adding @ one for one in terms])
 
 
 def seed_terms(seeds: Nodes, counts: np.ndarray) -> np.ndarray:
-    """Each seed's term in two sums over its giant's ``counts`` seeds, as (2, seeds, width).
+    """Each seed's terms in two sums over the seeds of its giant cluster, as (2, seeds, width).
 
-    They are the log of the chance that no seed is in the giant cluster, and the number of seeds
-    that act independently. Those that share a cluster count once between them: a seed's share is
-    one over their expected number, if each other seed were equally likely to be among them.
+    The sums are the log of the probability that no seed is in the giant cluster, and the number of
+    seeds that act independently. Seeds that share a cluster count once between them: a seed's
+    share is one over their expected number, if each of the other ``counts − 1`` seeds were equally
+    likely to be among them.
     """
     others = counts[seeds.giant, None] - 1
-    alone = _at_most((seeds.seedless + _FAINT) / (seeds.small + _FAINT), 1)
+    alone = _at_most((seeds.seedless + _ROUNDING) / (seeds.small + _ROUNDING), 1)
     share = 1 / (1 + others * (1 - alone ** (1 / np.maximum(others, 1))))
     dies_out = 1 - seeds.present + seeds.present * seeds.small
-    return np.array([share * np.log(dies_out + _FAINT**2), share * seeds.present])
+    return np.array([share * np.log(dies_out + _ROUNDING**2), share * seeds.present])
 
 
-def risk(nodes: Nodes, sums: np.ndarray, doubt: float = _FAINT**2) -> np.ndarray:
-    """The chance that each node is joined to a present seed, given the `seed_terms`' sums.
+def risk(nodes: Nodes, sums: Any, margin: float = _ROUNDING**2) -> np.ndarray:
+    """The probability that each node is joined to a present seed, from the summed `seed_terms`.
 
-    A node escapes if its cluster is small and seedless, or is ``spared``: giant while no seed is.
-    Its nearest seed is small with the chance ``near``, and the others are independent of both.
-    Given that, the two may be ``joined`` in a small cluster, or both small and ``apart``. If they
-    would be independent without the link between them, ``apart`` solves
+    A node escapes if its cluster is small and seedless, or if it is ``spared``: it is in the giant
+    cluster and no seed is. Its nearest seed is in a small cluster with the probability ``near``,
+    and the other seeds are independent of both. Given that, the two may be ``joined`` in one small
+    cluster, or ``apart`` in two. If they would be independent without the path between them, then
     ``apart² = seedless (1 − joined) (apart + joined)``.
     """
     small, seedless = nodes.small, nodes.seedless
     none_giant, near = np.exp([sums[0], sums[0] / _at_least(sums[1], 1)])[:, nodes.giant]
-    joined = _at_most((small - seedless) / (near + doubt), 1)
+    joined = _at_most((small - seedless) / (near + margin), 1)
     both = seedless * (1 - joined)
     apart = (both + np.sqrt(_at_least(both * (both + 4 * joined), 0) + 1e-18)) / 2
     spared = _at_most(_at_least(none_giant * (1 - joined - apart), 0), 1 - small)
     return nodes.present * np.where(nodes.is_seed[:, None], 1, 1 - seedless - spared)
 
 
-def risk_for_slopes(nodes: Nodes, sums: np.ndarray) -> np.ndarray:
-    """`risk` has a corner where an outbreak is certain. This is on the side of a failing seed."""
-    return risk(nodes, sums, _DOUBT)
-
-
-def derivative(function: Callable[[np.ndarray], np.ndarray], at: np.ndarray) -> np.ndarray:
-    """Of a function in which each value depends on one element of its argument."""
-    return function(at + 1j * _STEP).imag / _STEP
-
-
-def _at_least(values: np.ndarray, least: np.ndarray | float) -> np.ndarray:
-    return np.where(values.real > np.real(least), values, least)
+def _at_least(values: np.ndarray, least: float) -> np.ndarray:
+    return np.where(values.real > least, values, least)
 
 
 def _at_most(values: np.ndarray, most: np.ndarray | float) -> np.ndarray:
     return np.where(values.real < np.real(most), values, most)
 
 
+def sum_derivatives(nodes: Nodes, sums: np.ndarray) -> np.ndarray:
+    """The derivatives of these nodes' summed risks by the two sums over the seeds."""
+    steps = 1j * _STEP * np.eye(2)[..., None, None]
+    slopes = [risk(nodes, sums + step, _KINK_MARGIN).imag / _STEP for step in steps]
+    return nodes.sum_by_giant(slopes, sums.shape[1])
+
+
+def _outbreak_derivative(
+    nodes: Nodes, name: str, counts: np.ndarray, outbreak: np.ndarray
+) -> np.ndarray:
+    """The derivative of the outbreak's size by one field of each node.
+
+    ``outbreak`` has the two sums over the seeds, and then the size's derivatives by those.
+    """
+    stepped = nodes._replace(**{name: getattr(nodes, name) + 1j * _STEP})
+    seeds, slope = stepped.only_seeds(), risk(stepped, outbreak[:2], _KINK_MARGIN).imag
+    slope[nodes.is_seed] += (outbreak[2:, seeds.giant] * seed_terms(seeds, counts).imag).sum(axis=0)
+    return slope / _STEP
+
+
+# The influence.
+
+_SIZE, _ERROR = range(2)  # the first rows of a sweep's sums
+
+
 def begin_adjoints(
     plan: Plan, options: Options, p: np.ndarray, nodes: Nodes, state: Arrays
 ) -> Arrays:
-    """What the phase adds to a state that has each system's messages as "fixed"."""
-    parts, fixed = parts_of(plan), state["fixed"]
-    systems, slots, width = len(fixed), int(plan.arrays["slots"]), len(p)
-    values = aligned_zeros((systems, len(parts.recipe), width))
-    slopes = aligned_zeros((systems, len(parts.member_slot), width))
-    work = unequal_of(plan, options, p, state["vacancy"])
-    room = aligned_zeros((2 * int(plan.arrays["most_members"]), 2, LANES))
-    for system in range(systems):
-        linearize(parts, fixed[system], work, values[system], slopes[system], room)
+    """The further arrays of the adjoints' phase. ``state["fixed"]`` has each system's messages."""
+    fixed, width = state["fixed"], len(p)
+    systems = [
+        linearize(*kernel_inputs(plan, options, p, state | {"messages": one})) for one in fixed
+    ]
+    values, slopes = map(np.array, zip(*systems, strict=True))
     if options.seeds:
-        counts = plan.arrays["seed_counts"]
-        *sources, direct = _outbreak_derivatives(nodes, counts, state["outbreak"])
+        *sources, direct = (
+            _outbreak_derivative(nodes, name, plan.arrays["seed_counts"], state["outbreak"])
+            for name in ("small", "seedless", "present")
+        )
     else:
         sources, direct = [-nodes.present], 1 - nodes.small
+    shape, own_slots = (int(plan.arrays["slots"]), len(fixed), width), plan.arrays["slot_start"][-1]
     return {
-        "messages": aligned_zeros((fixed.shape[1], systems, width)),
-        "adjoints": aligned_zeros((slots, systems, width)),
-        "ring": aligned_zeros((MEMORY, slots, systems, width)),
-        "gain": np.maximum(fixed[:, : parts.slot_start[-1], 1], 1).swapaxes(0, 1).copy(),
+        "messages": aligned_zeros((fixed.shape[1], *shape[1:])),
+        "adjoints": aligned_zeros(shape),
+        "ring": aligned_zeros((MEMORY, *shape)),
+        # A step in an adjoint is amplified about as one in its message is, by that message's H′.
+        "gain": np.maximum(fixed[:, :own_slots, 1], 1).swapaxes(0, 1).copy(),
         "values": values,
         "slopes": slopes,
         "sources": np.array(sources),
@@ -147,16 +158,16 @@ def begin_adjoints(
 
 
 def sweep_adjoints(plan: Plan, state: Arrays, coefficients: np.ndarray | None) -> np.ndarray:
-    """A step in an adjoint is amplified about as one in its message is, by that one's ``H′``."""
+    """Sweep the adjoints of all systems, and return the sums for `judge_adjoints`."""
     adjoints = state["adjoints"]
-    take_returns(plan.arrays, state["messages"], adjoints)
+    take_returns(plan.arrays, state)
     if coefficients is not None:
         mix(adjoints, state["ring"], np.array(coefficients, order="C"), False)
     own, (_, systems, width) = adjoints[: len(state["gain"])], adjoints.shape
     steps = own.copy()
     for system in range(systems):
-        pull_back(plan.arrays, _linear(plan, state, system), system, adjoints, adjoints)
-    give_returns(plan.arrays, adjoints, state["messages"])
+        _pull_back(plan, state, system, np.empty((0, width)))
+    give_returns(plan.arrays, state)
     steps -= own
     sums, whole = np.zeros((SKETCH + systems * BUCKETS, width)), len(own) // BUCKETS * BUCKETS
     sketch = steps[:whole].reshape(-1, BUCKETS, systems, width).sum(axis=0)
@@ -167,67 +178,39 @@ def sweep_adjoints(plan: Plan, state: Arrays, coefficients: np.ndarray | None) -
     return sums
 
 
-def judge_adjoints(history: np.ndarray, tol: float, is_waiting: bool) -> Convergence:
-    hopeless = ~(abs(history[-1]) < 1e100).all(axis=0)
+def judge_adjoints(history: np.ndarray, tol: float, is_unmixed: bool) -> Convergence:
+    diverged = ~(abs(history[-1]) < 1e100).all(axis=0)
     converged = (history[-1, _ERROR] <= tol * history[-1, _SIZE]) & (len(history) > 1)
-    weights = mixing_weights(np.where(hopeless, 0, history), ~(converged | is_waiting))
-    return Convergence(converged & ~hopeless, hopeless, weights)
+    weights = mixing_weights(np.where(diverged, 0, history), ~(converged | is_unmixed))
+    return Convergence(converged & ~diverged, diverged, weights)
 
 
 def send_slopes(plan: Plan, options: Options, p: np.ndarray, state: Arrays) -> None:
-    """Replace the settled adjoints by the derivatives by each slot's member's chance."""
-    parts, adjoints = parts_of(plan), state["adjoints"]
-    take_returns(plan.arrays, state["messages"], adjoints)
-    work, found = unequal_of(plan, options, p, state["vacancy"]), np.zeros((len(adjoints), len(p)))
-    most_edges = int(np.diff(work.chances.edge_start).max(initial=1))
+    """Replace each slot's converged adjoint by the derivative by its member's probability."""
+    take_returns(plan.arrays, state)
+    found = np.zeros((len(state["adjoints"]), len(p)))
+    most_edges = np.diff(plan.arrays["edge_start"]).max(initial=1)
     search = new_search(int(plan.arrays["most_members"]), most_edges)
     for system, messages in enumerate(state["fixed"]):
-        weights = np.zeros((len(parts.recipe), len(p)))
-        pull_back(plan.arrays, _linear(plan, state, system), system, adjoints, adjoints, weights)
-        add_presence_slopes(parts, messages, work, weights, search, options.key, found)
-    adjoints[:, 0] = found
-    give_returns(plan.arrays, adjoints, state["messages"])
+        weights = np.zeros_like(state["values"][system])
+        _pull_back(plan, state, system, weights)
+        inputs = kernel_inputs(plan, options, p, state | {"messages": messages})
+        add_presence_slopes(*inputs, weights, search, options.key, found)
+    state["adjoints"][:, 0] = found
+    give_returns(plan.arrays, state)
 
 
 def gather_slopes(plan: Plan, options: Options, p: np.ndarray, state: Arrays) -> None:
-    """Add up what `send_slopes` has found for each node, in all neighborhoods that have it."""
-    parts = parts_of(plan)
-    take_returns(plan.arrays, state["messages"], state["adjoints"])
-    senders = np.flatnonzero(np.diff(parts.message_start))
-    slopes = state["adjoints"][parts.message_slot, 0]
-    if len(senders):
-        state["influence"][senders] += np.add.reduceat(slopes, parts.message_start[senders])
+    """Sum what `send_slopes` has found for each node, in all neighborhoods that contain it."""
+    take_returns(plan.arrays, state)
+    starts, slots = plan.arrays["message_start"], plan.arrays["message_slot"]
+    if len(senders := np.flatnonzero(np.diff(starts))):
+        state["influence"][senders] += np.add.reduceat(state["adjoints"][slots, 0], starts[senders])
     state["influence"] *= site_factor(options.rule, p)
 
 
-def sum_derivatives(nodes: Nodes, sums: np.ndarray) -> np.ndarray:
-    """The derivatives of these nodes' summed risks by the two sums over the seeds."""
-    risks = partial(risk_for_slopes, nodes)
-    by_first = derivative(lambda first: risks(np.array([first, sums[1]])), sums[0])
-    by_second = derivative(lambda second: risks(np.array([sums[0], second])), sums[1])
-    return nodes.sum_by_giant(np.array([by_first, by_second]), sums.shape[1])
-
-
-def _outbreak_derivatives(
-    nodes: Nodes, counts: np.ndarray, outbreak: np.ndarray
-) -> list[np.ndarray]:
-    """Of the outbreak's size, by each node's ``small``, ``seedless`` and ``present``."""
-    (sums, by_sums), seeds = np.split(outbreak, 2), nodes.only_seeds()
-
-    def risks(name: str, values: np.ndarray) -> np.ndarray:
-        return risk_for_slopes(nodes._replace(**{name: values}), sums)
-
-    def terms(name: str, values: np.ndarray) -> np.ndarray:
-        return seed_terms(seeds._replace(**{name: values}), counts)
-
-    found = []
-    for name in Nodes._fields[:3]:
-        found.append(derivative(partial(risks, name), getattr(nodes, name)))
-        by_terms = derivative(partial(terms, name), getattr(seeds, name))
-        found[-1][nodes.is_seed] += (by_sums[:, seeds.giant] * by_terms).sum(axis=0)
-    return found
-
-
-def _linear(plan: Plan, state: Arrays, system: int) -> Linear:
-    arrays = (state[name][system] for name in ("values", "slopes", "sources"))
-    return Linear(*arrays, plan.arrays["is_seed"] & (system == 1))  # type: ignore[call-arg,misc]
+def _pull_back(plan: Plan, state: Arrays, system: int, weights: np.ndarray) -> None:
+    values, slopes, sources = (state[name][system] for name in ("values", "slopes", "sources"))
+    linear = Linearization(values, slopes, sources, plan.arrays["is_seed"] & (system == 1))
+    space = aligned_zeros((3, int(plan.arrays["most_factors"]), 1, LANES))
+    pull_back(parts_of(plan), linear, state["adjoints"], system, weights, space)

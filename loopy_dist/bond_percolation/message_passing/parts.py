@@ -1,7 +1,9 @@
-"""The plan of a block: every message as a product of parts.
+"""Splitting a block's messages into independent parts.
 
-A *part* is a whole piece, or a connected bit of what a loss leaves of one. Parts are independent
-of each other, so each is averaged on its own, and once for all the messages that contain it.
+A message leaves out some edges of its sender's neighborhood. What it leaves out of one piece is a
+*loss* (see neighborhoods/layout.py). A *part* is a whole piece, or a connected component of what
+a loss leaves of one. Parts are independent, so each is averaged on its own, and only once for all
+the messages that contain it. A small part gets a program, and a large one gets samples.
 
 While a node with ``n`` pieces is updated, its *factors* are numbered as follows. The pieces are
 the leaves ``n`` to ``2n − 1`` of a binary tree in which ``v`` has the children ``2v`` and
@@ -16,32 +18,30 @@ import numpy as np
 
 from loopy_dist.bond_percolation.message_passing.programs import (
     MOST_EDGES,
+    count_bits,
     edge_bit,
     write_programs,
 )
 from loopy_dist.bond_percolation.message_passing.sampling import (
     MOST_SAMPLED_MEMBERS,
-    Chances,
     Sampler,
-    Timer,
-    draw_samples,
-    draw_timed_samples,
-    drop_idle_edges,
+    Timing,
+    draw_ranks,
+    draw_times,
     join_rings,
     new_sampler,
-    new_timer,
+    new_timing,
     pack_edge,
     unpack_edge,
-    write_edges,
-    written_chances,
 )
 from loopy_dist.bond_percolation.randomness import CERTAIN, Rule, draw
 from loopy_dist.compiled.jit import inline, kernel, signed, unsigned
 from loopy_dist.errors import InputError
 from loopy_dist.neighborhoods.layout import Layout
 from loopy_dist.neighborhoods.pieces import CENTRE
+from loopy_dist.storage.records import Arrays
 
-_REMEMBERED = 1 << 14  # parts; one that is forgotten is merely averaged twice
+_REMEMBERED = 1 << 14  # the hash table's size; a part that it forgets is only averaged twice
 _UNSEEN = -1
 
 
@@ -58,62 +58,67 @@ class Parts(NamedTuple):
     member_start: np.ndarray  # by part
     member_slot: np.ndarray  # uint32
     attached: np.ndarray  # (parts,) int32: so many first members have an edge to the centre
-    recipe: np.ndarray  # (parts,) int64: its program's number, or ~(its first merge) if sampled
+    recipe: np.ndarray  # (parts,) int64: its program's number, or ~(its samples' first row)
     message_start: np.ndarray  # by node
     message_slot: np.ndarray  # (messages,) int64
     factor_start: np.ndarray  # by message
     factor: np.ndarray  # uint32
-    program_start: np.ndarray  # see exhaustive.py
+    program_start: np.ndarray  # this and the next: see programs.py
     operations: np.ndarray
-    merged: np.ndarray  # see sampling.py
-    tail_row: np.ndarray
-    order_lengths: np.ndarray
+    merged: np.ndarray  # this and the next: see sampling.py
+    merge_key: np.ndarray
 
 
 class _Splitter(NamedTuple):
-    """Scratch space for splitting a piece into parts. Members and edges count within the piece."""
+    """Work space for splitting a piece into parts. Members and edges count within the piece."""
 
-    kept: np.ndarray  # (edges,) the edges to split into parts
-    label: np.ndarray  # (members,) the first member of each one's part, or _UNSEEN
-    following: np.ndarray  # (members,) a part's members form a ring
-    seen: np.ndarray  # (members,) in order of appearance, so those at the centre come first
-    position: np.ndarray  # (members,) within its part
-    members: np.ndarray  # (members,) by label, like the next four
-    attached: np.ndarray
-    edges: np.ndarray
-    fingerprint: np.ndarray  # uint64: names the set of edges, and seeds its samples
-    part: np.ndarray  # its number if it is new, else _UNSEEN
-    cursor: np.ndarray
-    grouped: np.ndarray  # (edges,) uint32: packed, part by part
-    number: np.ndarray  # (edges,) likewise: each one's place in the layout
-    known_fingerprint: np.ndarray  # (_REMEMBERED,) uint64
+    # By member:
+    label: np.ndarray  # the member that names its part, or _UNSEEN
+    following: np.ndarray  # the next one in the ring of its part's members
+    seen: np.ndarray  # the members in order of appearance, so the centre's neighbors come first
+    position: np.ndarray  # within its part
+    # By label:
+    members: np.ndarray  # how many the part has
+    attached: np.ndarray  # how many of those have an edge to the centre
+    edges: np.ndarray  # how many edges lie between them
+    part: np.ndarray  # its number if it is new, or else _UNSEEN
+    cursor: np.ndarray  # the place of its next edge in `grouped`
+    fingerprint: np.ndarray  # uint64: a hash of its edges, and the key of its samples
+    # By edge:
+    kept: np.ndarray  # the edges to split into parts
+    grouped: np.ndarray  # from `pack_edge`, part by part
+    number: np.ndarray  # in the same order, their places in the layout
+    # A hash table of recent parts:
+    known_fingerprint: np.ndarray
     known_part: np.ndarray
-    written: np.ndarray  # how many _PARTS, _FACTORS and _MERGES so far
+    written: np.ndarray  # the numbers of _PARTS, _FACTORS and _ROWS of samples so far
 
 
-_PARTS, _FACTORS, _MERGES = range(3)
+_PARTS, _FACTORS, _ROWS = range(3)
 
 
 def plan_parts(
     layout: Layout,
     samples: int,
     key: np.uint64,
-    unequal: tuple[Rule, np.ndarray] | None = None,
-    has_influence: bool = False,
-) -> tuple[Parts, Chances | None]:
-    """Split a block's pieces and losses into parts, and give each its program or samples.
+    unequal: tuple[Rule, np.ndarray] | None,
+    has_influence: bool,
+) -> Arrays:
+    """The arrays of `Parts`, and the sizes of the work space that they need.
 
-    ``unequal`` is the rule and each slot's own chance, for the plan of timed_samples.py.
+    ``unequal`` is None for uniform bonds. Otherwise it has the rule and each slot's probability
+    to be present, and the arrays of `Probabilities` are returned too.
     """
-    members, edges = np.diff(layout.member_start), np.diff(layout.edge_start)
-    most_members, most_edges = int(members.max(initial=1)), int(edges.max(initial=1))
+    most_members = int(np.diff(layout.member_start).max(initial=1))
+    most_edges = int(np.diff(layout.edge_start).max(initial=1))
     if most_members > MOST_SAMPLED_MEMBERS:
         raise InputError(
-            f"a neighborhood has {most_members:,} nodes that hang together without its centre, "
+            f"a neighborhood has {most_members:,} nodes that are connected without its centre, "
             f"and the limit is {MOST_SAMPLED_MEMBERS:,}: set max_neighborhood"
         )
-    # Pages of these arrays that stay unwritten take no memory.
+    # These sizes are upper bounds. Pages of the arrays that stay unwritten take no memory.
     room, sampled_room = (int(bound.sum()) for bound in member_bounds(layout))
+    sampler = new_sampler(samples, most_members, most_edges, samples * sampled_room)
     parts = Parts(
         nodes=layout.nodes.copy(),
         pieces=np.diff(layout.piece_start).astype(np.int32),
@@ -127,48 +132,50 @@ def plan_parts(
         message_slot=layout.message_slot.copy(),
         factor_start=np.zeros(len(layout.message_slot) + 1, np.int64),
         factor=np.empty(room + _most_untouched_factors(layout), np.uint32),
-        **dict.fromkeys(Parts._fields[-5:], np.empty(0)),
+        program_start=np.empty(0),
+        operations=np.empty(0),
+        merged=sampler.merged,
+        merge_key=sampler.merge_key,
     )
-    sampler = new_sampler(samples, most_members, most_edges, samples * sampled_room)
-    splitter = _new_splitter(most_members, most_edges)
-    timer, kinds = None, (False, False)
+    splitter = _Splitter(
+        *np.full((9, most_members), _UNSEEN, np.int64),
+        np.zeros(most_members, np.uint64),
+        *np.empty((2, most_edges), np.uint32),
+        np.empty(most_edges, np.int64),
+        np.zeros(_REMEMBERED, np.uint64),
+        np.zeros(_REMEMBERED, np.int64),
+        np.zeros(3, np.int64),
+    )
+    timing, has_absence, edges_are_certain = None, False, False
     if unequal:
         # No small part has more than twice as many edges as members.
         edge_room = int(_kept_edges(layout)[0].sum()) if has_influence else 2 * room
-        rooms = room, edge_room, samples * sampled_room
-        timer = new_timer(layout, *unequal, has_influence, rooms)
+        timing = new_timing(layout, *unequal, has_influence, room, edge_room, len(parts.merged))
         # A derivative by a member's presence needs the states without it, even if none can occur.
-        kinds = timer.rule.has_absence or has_influence, timer.rule.edges == CERTAIN
-    _split_all(layout, key, splitter, sampler, timer, parts)
-    count, factors, merges = splitter.written
-    recipe = parts.recipe[:count]
-    small = recipe >= 0
-    shapes, recipe[small] = np.unique(recipe[small], return_inverse=True)
-    parts = parts._replace(
-        member_start=parts.member_start[: count + 1],
-        member_slot=parts.member_slot[: parts.member_start[count]],
-        attached=parts.attached[:count],
-        recipe=recipe,
-        factor=parts.factor[:factors],
-        merged=sampler.merged[:merges],
-        tail_row=sampler.tail_row[: 0 if timer else merges],
-        order_lengths=sampler.lengths[: 0 if timer else None],
-        **write_programs(shapes, *kinds)._asdict(),
-    )
-    return parts, written_chances(timer, count, merges) if timer else None
+        has_absence = timing.rule.has_absence or has_influence
+        edges_are_certain = timing.rule.edges == CERTAIN
+    _split_all(layout, key, splitter, sampler, timing, parts)
 
-
-def _new_splitter(members: int, edges: int) -> _Splitter:
-    arrays = {name: np.full(members, _UNSEEN, np.int64) for name in _Splitter._fields}
-    return _Splitter(**arrays)._replace(
-        kept=np.empty(edges, np.uint32),
-        fingerprint=np.zeros(members, np.uint64),
-        grouped=np.empty(edges, np.uint32),
-        number=np.empty(edges, np.int64),
-        known_fingerprint=np.zeros(_REMEMBERED, np.uint64),
-        known_part=np.zeros(_REMEMBERED, np.int64),
-        written=np.zeros(3, np.int64),
+    count, factors, rows = splitter.written
+    arrays = parts._asdict() | {"order_lengths": sampler.lengths}
+    lengths = dict.fromkeys(("attached", "recipe"), count) | dict.fromkeys(
+        ("merged", "merge_key"), rows
     )
+    lengths |= {
+        "member_start": count + 1,
+        "member_slot": parts.member_start[count],
+        "factor": factors,
+    }
+    if timing:
+        arrays |= timing.probabilities._asdict()
+        lengths |= dict.fromkeys(("edge_level", "edge_ends"), arrays["edge_start"][count])
+        lengths |= {"edge_start": count + 1, "arrival": rows, "order_lengths": 0}
+    arrays |= {name: arrays[name][:length] for name, length in lengths.items()}
+    recipe, is_small = arrays["recipe"], arrays["recipe"] >= 0
+    shapes, recipe[is_small] = np.unique(recipe[is_small], return_inverse=True)
+    arrays["most_members"] = np.array(most_members)
+    arrays["most_factors"] = np.array((3 * parts.pieces + np.diff(parts.part_start)).max(initial=2))
+    return arrays | write_programs(shapes, has_absence, edges_are_certain)
 
 
 def member_bounds(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
@@ -183,7 +190,7 @@ def member_bounds(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _kept_edges(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-    """How many edges each piece has and then each loss leaves, and each loss's piece."""
+    """The number of edges in each piece and then left by each loss, and each loss's piece."""
     edges = np.diff(layout.edge_start)
     losses = np.diff(layout.loss_start[layout.message_start])
     piece = np.repeat(layout.piece_start[:-1], losses) + layout.loss_piece
@@ -193,6 +200,7 @@ def _kept_edges(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _most_untouched_factors(layout: Layout) -> int:
+    """An upper bound on the number of factors that `_list_untouched` adds."""
     losses, depth = np.diff(layout.loss_start), np.log2(np.diff(layout.piece_start) + 1)
     per_range = np.repeat(2 * depth.astype(int) + 2, np.diff(layout.message_start))
     return int(np.where(losses == 1, 1, per_range * (losses + 1)).sum())
@@ -204,7 +212,7 @@ def _split_all(
     key: np.uint64,
     splitter: _Splitter,
     sampler: Sampler,
-    timer: Timer | None,
+    timing: Timing | None,
     parts: Parts,
 ) -> None:
     """Fill in ``parts``, node by node: first its whole pieces, then its messages."""
@@ -225,13 +233,16 @@ def _split_all(
                 piece, piece_key = first + position, draw(node_key, position)
                 kept = splitter.kept[: _list_kept(layout, piece, loss, splitter.kept)]
                 ends = layout.edge_ends[layout.edge_start[piece] :]
-                if timer is not None:
-                    kept = kept[: drop_idle_edges(timer, ends, kept, loss < 0)]
+                if timing is not None:  # noqa: SIM102 (numba prunes only a plain test for None)
+                    if timing.rule.edges == CERTAIN and loss >= 0:  # a whole piece stays one part
+                        kept = kept[: _drop_redundant_edges(splitter, ends, kept)]
                 seen = splitter.seen[: _label_members(splitter, ends, kept, piece_key)]
                 if _number_parts(splitter, seen, parts, first_factor, loss >= 0):
                     _write_members(splitter, seen, parts, layout.member_start[piece])
                     _group_edges(splitter, ends, kept, layout.edge_start[piece])
-                    _write_recipes(splitter, seen, sampler, timer, parts)
+                    for root in seen:
+                        if splitter.part[root] != _UNSEEN:
+                            _write_recipe(splitter, root, sampler, timing, parts)
                 for member in seen:
                     splitter.label[member] = _UNSEEN
             if task >= 0:
@@ -293,12 +304,12 @@ def _label_members(splitter: _Splitter, ends: np.ndarray, kept: np.ndarray, key:
     label, seen = splitter.label, 0
     for edge in kept:
         one, other = ends[edge, 0], ends[edge, 1]
-        seen = _meet(splitter, other, seen)
+        seen = _add_member(splitter, other, seen)
         root = label[other]
         if one == CENTRE:
             splitter.attached[root] = 1
         else:
-            seen = _meet(splitter, one, seen)
+            seen = _add_member(splitter, one, seen)
             if label[one] != root:
                 root = _unite(splitter, label[one], root)
             splitter.edges[root] += 1
@@ -307,7 +318,7 @@ def _label_members(splitter: _Splitter, ends: np.ndarray, kept: np.ndarray, key:
 
 
 @inline
-def _meet(splitter: _Splitter, member: int, seen: int) -> int:
+def _add_member(splitter: _Splitter, member: int, seen: int) -> int:
     """Make a member a component of its own, if it is new. Returns how many have been seen."""
     if splitter.label[member] != _UNSEEN:
         return seen
@@ -334,7 +345,10 @@ def _unite(splitter: _Splitter, large: int, small: int) -> int:
 def _number_parts(
     splitter: _Splitter, seen: np.ndarray, parts: Parts, first_factor: int, are_factors: bool
 ) -> bool:
-    """Number the parts that the centre can reach. Returns whether any is new."""
+    """Number the parts that the centre can reach, and add them to the message if ``are_factors``.
+
+    Returns whether any part is new.
+    """
     written, any_new, grouped = splitter.written, False, 0
     for root in seen:
         splitter.part[root] = _UNSEEN
@@ -358,6 +372,7 @@ def _number_parts(
 
 @inline
 def _write_members(splitter: _Splitter, seen: np.ndarray, parts: Parts, first_slot: int) -> None:
+    """Write the slots of the new parts' members, and number the members within each part."""
     for member in seen:
         root = splitter.label[member]
         part, position = splitter.part[root], splitter.members[root]
@@ -368,6 +383,7 @@ def _write_members(splitter: _Splitter, seen: np.ndarray, parts: Parts, first_sl
 
 @inline
 def _group_edges(splitter: _Splitter, ends: np.ndarray, kept: np.ndarray, first_edge: int) -> None:
+    """List the edges of each new part together, with their ends numbered within the part."""
     for edge in kept:
         one, other = ends[edge, 0], ends[edge, 1]
         root = splitter.label[other]
@@ -378,33 +394,61 @@ def _group_edges(splitter: _Splitter, ends: np.ndarray, kept: np.ndarray, first_
 
 
 @inline
-def _write_recipes(
-    splitter: _Splitter, seen: np.ndarray, sampler: Sampler, timer: Timer | None, parts: Parts
-) -> None:
-    """Give each new part its shape if it is small, and otherwise its samples."""
-    for root in seen:
-        part, members, last = splitter.part[root], splitter.members[root], splitter.cursor[root]
-        if part == _UNSEEN:
+def _drop_redundant_edges(splitter: _Splitter, ends: np.ndarray, kept: np.ndarray) -> int:
+    """Drop the kept edges between two neighbors of the centre, and return how many edges stay.
+
+    Where all edges are certain, those change nothing.
+    """
+    is_attached, count = splitter.position, 0  # whose contents are not needed yet
+    for edge in kept:
+        is_attached[max(ends[edge, 0], 0)] = is_attached[ends[edge, 1]] = 0
+    for edge in kept:  # those at the centre come first
+        one, other = ends[edge, 0], ends[edge, 1]
+        if one == CENTRE:
+            is_attached[other] = 1
+        elif is_attached[one] and is_attached[other]:
             continue
-        first, shape = last - splitter.edges[root], 0
-        if timer is not None:  # noqa: SIM102 (numba drops only a plain test)
-            if timer.rule.edges == CERTAIN and splitter.attached[root] == members:
-                first = last
-        edges, numbers = splitter.grouped[first:last], splitter.number[first:last]
-        merge, key = splitter.written[_MERGES], splitter.fingerprint[root]
-        if len(edges) <= MOST_EDGES:
-            for edge in edges:
-                one, other = unpack_edge(edge)
-                shape += edge_bit(signed(one), signed(other))
-        elif timer is None:
-            shape, splitter.written[_MERGES] = (
-                ~merge,
-                draw_samples(sampler, members, edges, key, merge),
-            )
+        kept[count], count = edge, count + 1
+    return count
+
+
+@inline
+def _write_recipe(
+    splitter: _Splitter, root: int, sampler: Sampler, timing: Timing | None, parts: Parts
+) -> None:
+    """Give a new part its shape if it is small, and otherwise its samples."""
+    part, members, last = splitter.part[root], splitter.members[root], splitter.cursor[root]
+    first, recipe = last - splitter.edges[root], 0
+    if timing is not None:  # noqa: SIM102 (numba prunes only a plain test for None)
+        if timing.rule.edges == CERTAIN and splitter.attached[root] == members:
+            first = last  # all edges are redundant
+    edges, numbers = splitter.grouped[first:last], splitter.number[first:last]
+    if len(edges) <= MOST_EDGES:
+        for edge in edges:
+            recipe += _bit_of(edge)
+    else:
+        row, key = splitter.written[_ROWS], splitter.fingerprint[root]
+        recipe, splitter.written[_ROWS] = ~row, row + sampler.samples * members
+        if timing is None:
+            draw_ranks(sampler, members, edges, key, row)
         else:
             slots = parts.member_slot[parts.member_start[part] : parts.member_start[part + 1]]
-            end = draw_timed_samples(timer, sampler, slots, edges, numbers, key, merge)
-            shape, splitter.written[_MERGES] = ~merge, end
-        parts.recipe[part] = shape
-        if timer is not None:
-            write_edges(timer, part, edges, numbers, shape)
+            draw_times(sampler, timing, slots, edges, numbers, key, row)
+    parts.recipe[part] = recipe
+    if timing is not None:  # keep the levels of the edges
+        kept, first = timing.probabilities, timing.probabilities.edge_start[part]
+        count = len(edges) if recipe >= 0 or timing.keeps_edges else 0
+        for position in range(count):
+            if recipe >= 0:
+                rank = count_bits(recipe & (_bit_of(edges[position]) - 1))
+            else:
+                rank, kept.edge_ends[first + position] = position, edges[position]
+            kept.edge_level[first + rank] = timing.level[numbers[position]]
+        kept.edge_start[part + 1] = first + count
+
+
+@inline
+def _bit_of(edge: int) -> int:
+    """The `edge_bit` of a packed edge."""
+    one, other = unpack_edge(edge)
+    return edge_bit(signed(one), signed(other))

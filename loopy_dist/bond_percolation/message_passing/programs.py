@@ -1,19 +1,21 @@
-"""Short programs that average a small part over all states of its edges.
+"""Short programs that average a small part exactly, over all states of its edges.
 
-A set of members that hangs on the rest by one member ``k`` is summed up by three means of the
-product of ``y``:
+Take a set of members that is joined to the rest of the part only through one member ``k``. All
+that matters about the set is three means of the product of the messages ``y``:
 
-- REACHED: over the nodes that the centre reaches if ``k`` is reached;
-- APART: over the nodes that it reaches, counting only states in which it does not reach ``k``;
+- REACHED: the product over the nodes that the centre reaches, given that it reaches ``k``;
+- APART: the product over the nodes that it reaches, counting only the states in which it does not
+  reach ``k`` through the set;
 - BOTH: the first product, counting only those same states.
 
-On its own the set is worth ``APART + REACHED − BOTH``, and joining two sets multiplies each of
-the three. So a dangling member is absorbed in one operation, and an edge on a cycle is first
-contracted and then deleted. A tree of 10 edges takes 10 operations, not 1,024 states.
+A *register* holds the three. The *value* of a set on its own is ``APART + REACHED − BOTH``, and
+joining two sets at ``k`` multiplies each of the three. So a member with one neighbor is absorbed in
+one operation, and an edge on a cycle is handled by deletion and contraction. A tree of 10 edges
+takes 10 operations, not 1,024 states.
 
-If members can be absent, those three count only the states in which ``k`` is present, and a fourth
-number, ABSENT, is the set's worth in the others. An edge is then contracted only after a branch
-on the presence of each of its ends.
+If members can be absent, the three count only the states in which ``k`` is present, and a fourth
+number, ABSENT, is the set's value in the others. An edge is then contracted only after a branch
+on the presence of each of its ends. `averages.run_program` is the interpreter.
 """
 
 from typing import NamedTuple
@@ -21,28 +23,26 @@ from typing import NamedTuple
 import numpy as np
 
 from loopy_dist.compiled.jit import inline, kernel, signed
+from loopy_dist.storage.records import Arrays
 
 MOST_EDGES = 10  # that do not touch the centre
 MOST_MEMBERS = MOST_EDGES + 1
 
-# An operation sets register TARGET to KEPT × (OCCUPIED × ABSORBED + VACANT × worth of ABSORBED).
-# OCCUPIED and VACANT are numbers of parallel edges: they stand for the chance that any of them
-# is occupied, and that none is, or for 0 if there are none. The members start in the first
-# registers. The average is the summed worth of all that is written to RESULT.
-# EDGES has a bit for each of those edges, which are numbered in the order of their `edge_bit`.
+REACHED, APART, BOTH, ABSENT = range(4)  # the numbers of a register
+
+# An operation has six fields. It sets each number of a register as follows:
+#     TARGET = KEPT × (OCCUPIED × ABSORBED + VACANT × value of ABSORBED).
+# OCCUPIED and VACANT count parallel edges. They stand for the probability that any of those is
+# occupied, and that none is, or for 0 if the count is 0. EDGES has a bit for each of the edges,
+# which are numbered in the order of their `edge_bit`.
 TARGET, KEPT, ABSORBED, OCCUPIED, VACANT, EDGES = range(6)
+# The members start in the first registers.
 UNIT = MOST_MEMBERS  # the register whose three numbers are 1
-RESULT = UNIT + 1
-# On the way to a result, an operation uses up an edge or a member, or is one of a member's branch.
+RESULT = UNIT + 1  # the average is the sum of the values that are written here
+# On the way to a result, an operation uses up an edge or a member, or branches on a member.
 REGISTERS = RESULT + 1 + 2 * MOST_EDGES + 2 * MOST_MEMBERS
-# In place of ABSORBED, these copy KEPT for only the states in which its member is so.
+# In place of ABSORBED, these copy KEPT for only the states with its member absent, or present.
 IF_ABSENT, IF_PRESENT = REGISTERS, REGISTERS + 1
-ABSENT = 3  # among a register's numbers
-
-
-class Programs(NamedTuple):
-    program_start: np.ndarray  # by shape. An empty program means that no members are joined
-    operations: np.ndarray  # (operations, 6) uint16
 
 
 class _Branches(NamedTuple):
@@ -52,7 +52,7 @@ class _Branches(NamedTuple):
     register: np.ndarray  # (depth, members) uint8
     free: np.ndarray  # (depth,) the first unused register
     left: np.ndarray  # (depth,) a bit for each member that has not been absorbed
-    doubtful: np.ndarray  # (depth,) a bit for each member that may be absent
+    undecided: np.ndarray  # (depth,) a bit for each member that may be absent
     deleted: np.ndarray  # (depth, 2): a member, and the EDGES that it has just lost
 
 
@@ -71,15 +71,16 @@ def edge_bit(one: int, other: int) -> int:
     return 1 << (high * (high - 1) // 2 + low)
 
 
-def write_programs(
-    shapes: np.ndarray, has_absence: bool = False, edges_are_certain: bool = False
-) -> Programs:
-    """The program that averages a part of each of these shapes."""
+def write_programs(shapes: np.ndarray, has_absence: bool, edges_are_certain: bool) -> Arrays:
+    """The programs for these shapes: their "operations", and each one's "program_start".
+
+    A program is empty if its part has no edge between members.
+    """
     start = np.zeros(len(shapes) + 1, np.int64)
-    _write_programs(shapes, has_absence, edges_are_certain, start, np.empty((0, 6), np.uint16))
-    operations = np.empty((start[-1], 6), np.uint16)
-    _write_programs(shapes, has_absence, edges_are_certain, start, operations)
-    return Programs(start, operations)
+    for _ in range(2):  # the first pass only counts the operations
+        operations = np.empty((start[-1], 6), np.uint16)
+        _write_programs(shapes, has_absence, edges_are_certain, start, operations)
+    return {"program_start": start, "operations": operations}
 
 
 @kernel
@@ -109,7 +110,7 @@ def _write_programs(
                 members, edge = (one + 1 if bit else members), edge + bit
         branches.free[0], branches.deleted[0, 1] = RESULT + 1, 0
         branches.left[0] = (1 << members) - 1
-        branches.doubtful[0] = branches.left[0] * has_absence
+        branches.undecided[0] = branches.left[0] * has_absence
         start[index + 1] = _write_program(
             branches, members, edges_are_certain, operations, start[index]
         )
@@ -132,15 +133,15 @@ def _write_program(
                 operations[count - 1, TARGET] = RESULT
             top -= 1
             continue
-        gone, neighbors = _least_linked(parallel, members)
+        gone, neighbors = _least_degree(parallel, members)
         if neighbors == 0:  # an absent member has left the others apart
             kept, gone = _lowest_bit(left), _lowest_bit(left & (left - 1))
         elif neighbors == 1:
             kept = _next_neighbor(parallel, gone, -1)
         else:
             kept, gone = _edge_on_cycle(parallel, gone)
-            member = kept if branches.doubtful[top] >> kept & 1 else gone
-            if branches.doubtful[top] >> member & 1:
+            member = kept if branches.undecided[top] >> kept & 1 else gone
+            if branches.undecided[top] >> member & 1:
                 count = _branch_on_presence(branches, top, members, member, operations, count)
                 top += 1
                 continue
@@ -163,7 +164,7 @@ def _branch_on_presence(
 ) -> int:
     """Make a member present, and push a copy of the multigraph in which it is absent."""
     register = branches.register[top, member]
-    branches.doubtful[top] ^= 1 << member
+    branches.undecided[top] ^= 1 << member
     count = _emit(branches, top, operations, count, (member, IF_PRESENT, 0, 0, 0))
     top = _push_copy(branches, top, members)
     branches.register[top, member] = register
@@ -178,7 +179,8 @@ def _emit(
 ) -> int:
     """Append an operation, and return the new count.
 
-    ``step`` is a member, what it absorbs, whether the edges may be occupied or vacant, and those.
+    ``step`` has a member, the register that it absorbs, whether the edges may be occupied, whether
+    they may be vacant, and their bits.
     """
     member, absorbed, occupied, vacant, edges = step
     if count < len(operations):
@@ -197,8 +199,8 @@ def _lowest_bit(bits: int) -> int:
 
 
 @inline
-def _least_linked(parallel: np.ndarray, members: int) -> tuple[int, int]:
-    """Of the members that have neighbors, one with the fewest, and how many."""
+def _least_degree(parallel: np.ndarray, members: int) -> tuple[int, int]:
+    """Of the members that have neighbors, the one with the fewest, and their number."""
     best, fewest = 0, 0
     for member in range(members):
         neighbors = 0
@@ -211,6 +213,7 @@ def _least_linked(parallel: np.ndarray, members: int) -> tuple[int, int]:
 
 @inline
 def _next_neighbor(parallel: np.ndarray, member: int, previous: int) -> int:
+    """The first neighbor of a member, other than ``previous``."""
     other = 0
     while other == previous or parallel[member, other] == 0:
         other += 1
@@ -219,7 +222,7 @@ def _next_neighbor(parallel: np.ndarray, member: int, previous: int) -> int:
 
 @inline
 def _edge_on_cycle(parallel: np.ndarray, member: int) -> tuple[int, int]:
-    """The ends of an edge on a cycle, found by a walk in a graph without dead ends."""
+    """The ends of an edge on a cycle, found by a walk. No member may have just one neighbor."""
     previous, seen = -1, 0
     while not seen >> member & 1:
         seen |= 1 << member
@@ -229,9 +232,10 @@ def _edge_on_cycle(parallel: np.ndarray, member: int) -> tuple[int, int]:
 
 @inline
 def _push_copy(branches: _Branches, below: int, members: int) -> int:
+    """Push a copy of the top multigraph, and return its place on the stack."""
     top = below + 1
     branches.free[top], branches.deleted[top, 1] = branches.free[below], 0
-    branches.left[top], branches.doubtful[top] = branches.left[below], branches.doubtful[below]
+    branches.left[top], branches.undecided[top] = branches.left[below], branches.undecided[below]
     for one in range(members):
         branches.register[top, one] = branches.register[below, one]
         for other in range(members):
@@ -241,6 +245,7 @@ def _push_copy(branches: _Branches, below: int, members: int) -> int:
 
 @inline
 def _contract(parallel: np.ndarray, members: int, kept: int, gone: int) -> None:
+    """Move all edges of member ``gone`` to member ``kept``."""
     for other in range(members):
         edges = parallel[kept, other] | parallel[gone, other]
         parallel[kept, other] = parallel[other, kept] = edges

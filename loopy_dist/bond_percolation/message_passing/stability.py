@@ -8,7 +8,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,29 +22,20 @@ from loopy_dist.bond_percolation.message_passing.derivatives import (
     pull_back_at_one,
     take_returns,
 )
-from loopy_dist.bond_percolation.message_passing.model import neighborhoods_work
 from loopy_dist.bond_percolation.message_passing.parts import Parts
 from loopy_dist.bond_percolation.message_passing.planning import (
     Components,
     Options,
+    blocks_of,
+    kernel_inputs,
     parts_of,
     plan_blocks,
-    unequal_of,
-    vacancy_table,
+    probability_tables,
 )
-from loopy_dist.compiled.lanes import LANES, aligned_zeros
-from loopy_dist.engine.model import (
-    Convergence,
-    Cost,
-    Facts,
-    LocalOutput,
-    Outputs,
-    Plan,
-    PlanningShuffle,
-)
+from loopy_dist.engine.model import Convergence, Facts, LocalOutput, Outputs, Plan, PlanningShuffle
 from loopy_dist.engine.run_store import Settings
 from loopy_dist.engine.runner import StageRunner
-from loopy_dist.engine.stage import Blocks, Findings, Fits, Stage
+from loopy_dist.engine.stage import Findings, Stage
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.graph.rows import Statistics
 from loopy_dist.neighborhoods.planning import is_exact
@@ -53,15 +44,16 @@ from loopy_dist.storage.records import Arrays
 MOST_VECTORS = 20  # in U
 PACKED_LENGTH = 2 + MOST_VECTORS * (MOST_VECTORS - 1)
 
-# Arnoldi's matrix B is so many sweeps. That shrinks the complex eigenvalues, which would slow it.
+# Arnoldi's matrix B is the Jacobian to this power, which shrinks the complex eigenvalues that would
+# slow the iteration. One product with B is a *step*.
 _SWEEPS_PER_STEP = 4
-_ROUGH = 0.01  # of the growth: the error that will do away from the threshold
+_ROUGH = 0.01  # the relative error of the growth that is enough away from the threshold
 _FINEST = 1e-13  # the least error of the growth that rounding allows
 _FAR_BELOW = 0.01  # B's eigenvalue may be 0, so one below this is not refined
-_USUAL_TRIALS = 8
+_USUAL_EVALUATIONS = 8  # of the growth, for the forecast
 
-# The rows of a sweep's sums: the driver's `Arnoldi`, which the first block hands back; dot products
-# with the basis; and for each block the remainder's largest entry.
+# The rows of a sweep's sums. `judge` keeps no state, so the first block sends its packed `Arnoldi`
+# back. Then come the dot products with the basis, and each block's largest entry of v.
 _ARNOLDI = slice(PACKED_LENGTH)
 _PRODUCTS = slice(PACKED_LENGTH, PACKED_LENGTH + MOST_VECTORS)
 _LARGEST = slice(PACKED_LENGTH + MOST_VECTORS, None)
@@ -71,29 +63,18 @@ def stability_stage(
     settings: Settings, matrix: Matrix, found: Components, max_sweeps: int
 ) -> Stage:
     """The stage that finds the threshold of message passing."""
-    options = Options.of(settings | {"max_size": None}, has_adjoints=True)
-    p = np.ones(1)
-    model = GrowthModel(p, options, matrix.rows.statistics, max_sweeps)
-    work = neighborhoods_work(matrix, found, p, options, None)
-
-    def with_basis(cost: Any) -> Cost:
-        """The basis takes about as much memory again as a column of percolation does."""
-        return replace(cost, state_bytes=2 * cost.state_bytes)
-
-    def advice(fits: Fits) -> str:
-        return work.advice(lambda cost: fits(with_basis(cost)))
-
-    cost = with_basis(work.cost)
-    blocks = Blocks(model, cost, 1, work.partition, advice)
-    return Stage(partial(_search, model), blocks, _USUAL_TRIALS * cost.seconds)
+    options = Options.of(settings)._replace(has_adjoints=True)
+    model = GrowthModel(np.ones(1), options, matrix.rows.statistics, max_sweeps)
+    blocks = blocks_of(model, matrix, found, None)
+    return Stage(partial(_search, model), blocks, _USUAL_EVALUATIONS * blocks.cost.seconds)
 
 
 @dataclass(frozen=True)
 class GrowthModel:
     """Finds the "growth" at one ``p``: the logarithm of a sweep's leading eigenvalue.
 
-    It iterates the adjoints, whose eigenvalues are the same. A sweep runs through whole chains of
-    nodes with two neighbors. That changes the growth, but not its sign.
+    It iterates the transposed Jacobian, with the same eigenvalues. A sweep runs along whole chains
+    of nodes with two neighbors. That changes the growth, but not its sign.
     """
 
     p: np.ndarray  # (1,)
@@ -109,10 +90,9 @@ class GrowthModel:
 
     def begin(self, plan: Plan, phase: int, points: np.ndarray, state: Arrays) -> Arrays:
         parts, slots = parts_of(plan), int(plan.arrays["slots"])
-        values, slopes = (aligned_zeros((len(one), 1)) for one in (parts.recipe, parts.member_slot))
-        work = unequal_of(plan, self.options, self.p, vacancy_table(plan, self.options, self.p))
-        room = aligned_zeros((2 * int(plan.arrays["most_members"]), 2, LANES))
-        linearize(parts, np.ones((parts.slot_start[-1], 2, 1)), work, values, slopes, room)
+        ones = probability_tables(plan, self.options, self.p)
+        ones["messages"] = np.ones((parts.slot_start[-1], 2, 1))
+        slopes = linearize(*kernel_inputs(plan, self.options, self.p, ones))[1]
         basis = np.zeros((MOST_VECTORS + 1, slots, 1))
         basis[0] = 1
         return {
@@ -125,29 +105,34 @@ class GrowthModel:
         }
 
     def sweep(
-        self, plan: Plan, phase: int, points: np.ndarray, state: Arrays, orders: np.ndarray | None
+        self,
+        plan: Plan,
+        phase: int,
+        points: np.ndarray,
+        state: Arrays,
+        coefficients: np.ndarray | None,
     ) -> np.ndarray:
         """A step's first sweep measures the remainder ``v``, and its last one measures ``B v``.
 
-        ``orders`` start a step: they are the packed `Arnoldi`, and then the change of the basis.
+        ``coefficients`` start a step. They are the packed `Arnoldi`, and the change of basis.
         """
         arrays, basis, adjoints = plan.arrays, state["basis"][..., 0], state["adjoints"].ravel()
         size, sweeps = state["counts"][:, 0].astype(int)
         own, is_block = slice(arrays["slot_start"][-1]), arrays["block"]
         sums = np.zeros(_PRODUCTS.stop + len(is_block))
-        take_returns(arrays, state["messages"], state["adjoints"])
-        if orders is not None:
+        take_returns(arrays, state)
+        if coefficients is not None:
             basis[size + 1] = adjoints
-            size = _change_basis(basis, orders[PACKED_LENGTH:].reshape(size + 2, -1))
+            size = _change_basis(basis, coefficients[PACKED_LENGTH:].reshape(size + 2, -1))
             adjoints[:] = basis[size]
-            sums[_ARNOLDI] = orders[_ARNOLDI, 0] * is_block[0]
+            sums[_ARNOLDI] = coefficients[_ARNOLDI, 0] * is_block[0]
         if sweeps % _SWEEPS_PER_STEP == 0:
             sums[_PRODUCTS][: size + 1] = basis[: size + 1, own] @ adjoints[own]
             sums[_LARGEST] = abs(adjoints).max(initial=0) * is_block
         _apply_jacobian(plan, state)
         if (sweeps + 1) % _SWEEPS_PER_STEP == 0:
             sums[_PRODUCTS][: size + 1] = basis[: size + 1, own] @ adjoints[own]
-        give_returns(arrays, state["adjoints"], state["messages"])
+        give_returns(arrays, state)
         state["counts"][:, 0] = size, sweeps + 1
         return sums[:, None]
 
@@ -159,8 +144,8 @@ class GrowthModel:
             first, last = sums[-_SWEEPS_PER_STEP], sums[-1]
             arnoldi = Arnoldi.unpacked(first[_ARNOLDI])
             arnoldi, change = arnoldi.extended(first[_PRODUCTS], last[_PRODUCTS])
-            orders = np.r_[arnoldi.packed(), change.ravel()]
-            return Convergence(np.array([False]), None, orders[:, None])
+            coefficients = np.r_[arnoldi.packed(), change.ravel()]
+            return Convergence(np.array([False]), None, coefficients[:, None])
         if sweeps % _SWEEPS_PER_STEP > 1 or sweeps == 1:
             return Convergence(np.array([is_exact(facts, self.statistics)]))
         is_last_step = sweeps >= self.max_sweeps
@@ -205,11 +190,11 @@ def _chain_order(parts: Parts) -> np.ndarray:
 def _apply_jacobian(plan: Plan, state: Arrays) -> None:
     """Update the adjoints of all other nodes at once, and then those of the chains one by one."""
     parts, adjoints = parts_of(plan), state["adjoints"].ravel()
-    slopes, room = state["slopes"].ravel(), np.empty(int(plan.arrays["most_factors"]))
+    slopes, space = state["slopes"].ravel(), np.empty(int(plan.arrays["most_factors"]))
     others = np.flatnonzero(np.diff(parts.slot_start) != 2)
-    pull_back_at_one(parts, slopes, others, adjoints.copy(), adjoints, room)
+    pull_back_at_one(parts, slopes, others, adjoints.copy(), adjoints, space)
     chains = state["chains"].ravel().astype(np.int64)
-    pull_back_at_one(parts, slopes, chains, adjoints, adjoints, room)
+    pull_back_at_one(parts, slopes, chains, adjoints, adjoints, space)
 
 
 def _change_basis(basis: np.ndarray, change: np.ndarray) -> int:
@@ -225,17 +210,17 @@ def _search(model: GrowthModel, runner: StageRunner) -> Findings:
     from scipy.optimize import brentq  # slow to import, and no worker needs it
 
     tol = model.options.tol
-    trials: dict[float, Arrays] = {}
+    evaluated: dict[float, Arrays] = {}
 
     def growth(log_p: float) -> float:
         """The growth, or 0 if ``log_p`` is known to be close enough."""
-        if log_p not in trials:
+        if log_p not in evaluated:
             # Where the growth rises slowly with p, it must be known more closely.
-            chords = [abs(one["growth"][0] / (at - log_p)) for at, one in trials.items()]
+            chords = [abs(one["growth"][0] / (at - log_p)) for at, one in evaluated.items()]
             accuracy = max(float(tol / 4 * min([1, *chords])), _FINEST)
-            trial = replace(model, p=np.exp([log_p]), accuracy=accuracy)
-            trials[log_p] = runner.sweep(trial, 1)
-        found = trials[log_p]
+            at_p = replace(model, p=np.exp([log_p]), accuracy=accuracy)
+            evaluated[log_p] = runner.sweep(at_p, 1)
+        found = evaluated[log_p]
         # Samples make the growth jump, and then only a change of its sign locates the threshold.
         is_close = abs(found["growth"][0]) <= found["accuracy"][0] and not found["sampled"][0]
         return 0.0 if is_close else found["growth"][0]
@@ -243,32 +228,32 @@ def _search(model: GrowthModel, runner: StageRunner) -> Findings:
     if growth(0.0) <= _FINEST:
         threshold = 1.0 if growth(0.0) >= -tol else math.inf
     else:
-        # The first steps land on the root if the eigenvalue is proportional to p.
+        # The first step lands on the root if the eigenvalue is proportional to p.
         high, low, stretch = 0.0, -growth(0.0), 1.0
         while growth(low) > 0:
             high, low, stretch = low, low - stretch * growth(low), 3 * stretch
         threshold = math.exp(brentq(growth, low, high, xtol=tol / 2))
     totals = {
         "threshold": threshold,
-        "converged": all(one["converged"][0] for one in trials.values()),
-        "sweeps": max(one["sweeps"][0] for one in trials.values()),
-        "exact": trials[0.0]["exact"][0],
+        "converged": all(one["converged"][0] for one in evaluated.values()),
+        "sweeps": max(one["sweeps"][0] for one in evaluated.values()),
+        "exact": evaluated[0.0]["exact"][0],
     }
     return Findings({name: np.array([value]) for name, value in totals.items()})
 
 
-# The driver's half of Arnoldi's iteration for the leading eigenvalue of a non-negative matrix B.
+# The driver's part of Arnoldi's iteration, for the leading eigenvalue of a non-negative matrix B.
 #
-# The blocks hold orthonormal vectors ``U`` and a remainder ``v``, which starts as all ones. The
-# driver sees only their dot products, and keeps the small matrix ``H`` for which ``B U = [U v] H``.
-# When the basis is full, it is cut down to the leading Ritz vectors (a thick restart).
+# The blocks hold orthonormal vectors U and a remainder v, which starts as all ones. The driver sees
+# only their dot products, and keeps the small matrix H for which B U = [U v] H. When the basis is
+# full, it is cut down to the leading Ritz vectors (a thick restart).
 
 _KEPT_VECTORS = 8  # in a restart
 _TINY = 1e-300  # keeps logarithms finite
 
 
 class Arnoldi(NamedTuple):
-    """What the driver knows of the vectors.
+    """The driver's state of the iteration.
 
     The remainder is ``π(B) 1`` for a polynomial ``π``, whose roots are the Ritz values and those
     that restarts have dropped. Near the leading one, ``|π(x)| = scale ∏ |x − Ritz value|``.
@@ -339,6 +324,7 @@ class Arnoldi(NamedTuple):
 
 
 def _with_unit_corner(matrix: np.ndarray) -> np.ndarray:
+    """Add a last row and column, with 1 where they meet and otherwise 0."""
     larger = np.pad(matrix, (0, 1))
     larger[-1, -1] = 1
     return larger
