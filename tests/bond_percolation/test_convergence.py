@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 import loopy_dist as ld
 from loopy_dist.bond_percolation.message_passing import model
+from tests.bond_percolation.repeats import slow
 
 
 def cubic_graph(nodes=200):
@@ -102,7 +103,7 @@ def test_a_long_path_is_flagged_until_its_ends_have_met():
     assert_within(1e-4, result.giant_fraction, result.mean_cluster_size, 0, 300)
 
 
-@pytest.mark.parametrize(("r", "seed"), [(0, 0), (1, 1), (1, 2), (2, 3)])
+@pytest.mark.parametrize(("r", "seed"), [(0, 0), (1, 1), slow(1, 2), (2, 3)])
 def test_shortcuts_stay_within_tol_of_plain_iteration(r, seed, monkeypatch):
     graph, p = clustered_graph(seed), np.linspace(0, 1, 24)
     options = {"r": r, "samples": 2, "local": True}

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 import loopy_dist as ld
 from loopy_dist.engine import sizing
+from tests.bond_percolation.repeats import slow
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -115,7 +116,7 @@ def test_the_default_curves_of_real_networks(data, name, file):
     np.testing.assert_allclose(result.mean_cluster_size, size, rtol=0.04, atol=0.04)
 
 
-@pytest.mark.parametrize(("file", "p"), [("PGPgiantcompo.graph", 0.3), ("power.graph", 0.7)])
+@pytest.mark.parametrize(("file", "p"), [slow("PGPgiantcompo.graph", 0.3), ("power.graph", 0.7)])
 def test_every_nodes_risk(data, file, p):
     graph = ld.read_graph(data / "graphs" / file)
     result = ld.percolation(graph, p, seeds=[graph.nodes[7]], local=True)

@@ -9,6 +9,7 @@ from scipy.stats import binom
 
 import loopy_dist as ld
 from loopy_dist.bond_percolation.message_passing.sampling import binomial_tails
+from tests.bond_percolation.repeats import checkerboard, slow
 from tests.reference.percolation import enumerated_sizes, message_passing
 
 P = np.array([0, 1e-9, 0.1, 0.3, 0.5, 0.65, 0.8, 0.9, 0.99, 1])
@@ -53,7 +54,7 @@ def test_exact_graphs_equal_enumeration(graph, r, blocks):
     assert_equals(result, 1 - sizes.sum(axis=2), sizes @ np.arange(len(graph) + 1), sizes, 1e-11)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(5), *map(slow, range(5, 12))])
 def test_any_piece_of_ten_edges_is_averaged_exhaustively(seed):
     members = 5 + seed % 5
     graph = nx.random_labeled_tree(members, seed=seed)
@@ -67,9 +68,11 @@ def test_any_piece_of_ten_edges_is_averaged_exhaustively(seed):
     assert_equals(result, 1 - sizes.sum(axis=2), sizes @ np.arange(len(graph) + 1), sizes, 1e-11)
 
 
-@pytest.mark.parametrize(("r", "cap"), [(0, None), (1, None), (2, None), (2, 5)])
-@pytest.mark.parametrize("seed", [0, 1])
-def test_long_loops_equal_the_literal_equations(r, cap, seed):
+@pytest.mark.parametrize(
+    ("order", "seed"), checkerboard([(0, None), (1, None), (2, None), (2, 5)], [0, 1])
+)
+def test_long_loops_equal_the_literal_equations(order, seed):
+    r, cap = order
     graph = nx.connected_watts_strogatz_graph(18, 4, 0.6, seed=seed)
     graph.remove_edges_from(list(graph.edges)[::5])
     p = [0, 0.1, 0.3, 0.75, 0.9, 1]

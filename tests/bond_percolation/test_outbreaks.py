@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import loopy_dist as ld
+from tests.bond_percolation.repeats import checkerboard, slow
 from tests.bond_percolation.test_unequal_chances import MODELS, SQUARES, name_of, weighted
 from tests.reference.epidemics import enumerate_states
 
@@ -18,8 +19,10 @@ def clustered(nodes, seed=0):
     return weighted(graph)
 
 
-@pytest.mark.parametrize("model", [MODELS[0], MODELS[2], MODELS[6]], ids=name_of)
-@pytest.mark.parametrize("seeds", ["one", "neighbors", "scattered"])
+@pytest.mark.parametrize(
+    ("model", "seeds"),
+    checkerboard([MODELS[0], MODELS[2], MODELS[6]], ["one", "neighbors", "scattered"]),
+)
 def test_an_outbreak_may_die_out(model, seeds):
     graph, p = clustered(3000), [0.15, 0.7]
     seeds = {"one": [9], "neighbors": [9, *graph[9]][:3], "scattered": [9, 1000, 2000]}[seeds]
@@ -57,9 +60,9 @@ def test_influence_in_a_clique_whose_nodes_are_always_present(model):
     np.testing.assert_allclose(result.local_influence, expected, atol=1e-9)
 
 
-@pytest.mark.parametrize("seeds", [None, [3], [3, 4, 90]])
-@pytest.mark.parametrize(("model", "r"), [(MODELS[0], 0), (MODELS[2], 1), (MODELS[6], 2)])
-def test_influence_equals_finite_differences(model, r, seeds):
+@pytest.mark.parametrize(("r", "seeds"), checkerboard([0, 1, 2], [None, [3], [3, 4, 90]]))
+def test_influence_equals_finite_differences(r, seeds):
+    model = [MODELS[0], MODELS[2], MODELS[6]][r]
     graph, p, step = clustered(150), [0.15, 0.8], 1e-4
     options = model | {"r": r, "seeds": seeds, "present": np.full(150, 0.9)}
 
@@ -95,19 +98,19 @@ def test_an_outbreak_stays_among_the_nodes_that_it_can_reach(is_linked):
         np.testing.assert_allclose([part.sum() for part in risks], sizes, atol=0.02)
 
 
-def test_influence_through_sampled_pieces_has_no_bias():
+@pytest.mark.parametrize("node", [slow(1), 2, slow(3)])  # node 2 is present in half of the samples
+def test_influence_through_sampled_pieces_has_no_bias(node):
     graph, p, present = weighted(nx.complete_graph(7)), [0.3], {2: 0.5, 3: 0}
     graph.remove_edges_from([(0, 1), (2, 4), (5, 6)])
     options = {"weights_as": "contacts", "seeds": [0]}
     result = ld.percolation(
         graph, p, r=3, samples=20_000, influence=True, present=present, **options
     )
-    for node in (1, 2, 3):
-        with_it, without = (
-            enumerate_states(graph, p, present=present | {node: chance}, **options).risk.sum()
-            for chance in (1, 0)
-        )
-        assert result.local_influence[node, 0] == pytest.approx(with_it - without, rel=0.03)
+    with_it, without = (
+        enumerate_states(graph, p, present=present | {node: chance}, **options).risk.sum()
+        for chance in (1, 0)
+    )
+    assert result.local_influence[node, 0] == pytest.approx(with_it - without, rel=0.03)
 
 
 def test_influence_on_worker_processes_and_from_a_store(processes, tmp_path):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import loopy_dist as ld
+from tests.bond_percolation.repeats import slow
 
 FILES = {"pgp": "PGPgiantcompo.graph", "cond-mat": "cond-mat.net"}
 
@@ -14,8 +15,15 @@ def graph_and_reference(data, name):
     return graph, np.loadtxt(path, delimiter=",", skiprows=1)
 
 
-@pytest.mark.parametrize("name", FILES)
-@pytest.mark.parametrize(("r", "giant_error", "size_error"), [(1, 0.02, 0.26), (2, 0.008, 0.1)])
+@pytest.mark.parametrize(
+    ("name", "r", "giant_error", "size_error"),
+    [
+        ("pgp", 1, 0.02, 0.26),
+        slow("pgp", 2, 0.008, 0.1),
+        slow("cond-mat", 1, 0.02, 0.26),
+        ("cond-mat", 2, 0.008, 0.1),
+    ],
+)
 def test_message_passing_follows_the_simulation(data, name, r, giant_error, size_error):
     graph, table = graph_and_reference(data, name)
     p, giant, size = table[[7, 9, 12, 16, 21, 27, 33, 39]].T  # from 0.16 to 0.8

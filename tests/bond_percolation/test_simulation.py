@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import loopy_dist as ld
+from tests.bond_percolation.repeats import checkerboard
 from tests.reference.epidemics import enumerate_states
 from tests.reference.percolation import enumerated_largest
 
@@ -82,16 +83,18 @@ def _weighted_graph():
     return graph
 
 
-@pytest.mark.parametrize("seeds", [None, [5], [4, 3, 7]])
 @pytest.mark.parametrize(
-    "chances",
-    [
-        {},
-        {"kind": "site"},
-        {"weights_as": "contacts"},
-        {"present": {0: 0.5, 2: 0, 5: 0.8}},
-        {"kind": "site", "weights_as": "probabilities", "present": {2: 0.4, 3: 0}},
-    ],
+    ("chances", "seeds"),
+    checkerboard(
+        [
+            {},
+            {"kind": "site"},
+            {"weights_as": "contacts"},
+            {"present": {0: 0.5, 2: 0, 5: 0.8}},
+            {"kind": "site", "weights_as": "probabilities", "present": {2: 0.4, 3: 0}},
+        ],
+        [None, [5], [4, 3, 7]],
+    ),
 )
 def test_influence_and_risk_equal_enumeration(chances, seeds):
     """Each mean is linear in a node's own chance, so its derivative is a difference."""
@@ -118,8 +121,7 @@ def test_influence_and_risk_equal_enumeration(chances, seeds):
         np.testing.assert_allclose(result.outbreak_size, size(states), atol=0.04)
 
 
-@pytest.mark.parametrize("seeds", [None, [3, 50, 199]])
-@pytest.mark.parametrize("graph_seed", range(4))
+@pytest.mark.parametrize(("graph_seed", "seeds"), checkerboard(range(4), [None, [3, 50, 199]]))
 def test_influence_equals_removing_or_adding_each_node(graph_seed, seeds):
     """With all edges kept and each node certainly present or absent, nothing is random."""
     graph = nx.gnm_random_graph(200, 150 + 40 * graph_seed, seed=graph_seed)

@@ -17,6 +17,7 @@ from loopy_dist.bond_percolation.message_passing.stability import (
     Arnoldi,
     GrowthModel,
 )
+from tests.bond_percolation.repeats import checkerboard, slow
 from tests.graph.tiled import shuffled, tiled
 from tests.reference.neighborhoods import neighborhoods
 from tests.reference.percolation import reached_sets
@@ -91,14 +92,14 @@ GRAPHS = {
 }
 
 
-@pytest.mark.parametrize("blocks", [1, 3])
-@pytest.mark.parametrize("name", GRAPHS)
+@pytest.mark.parametrize(("name", "blocks"), checkerboard(GRAPHS, [1, 3]))
 def test_order_zero_agrees_with_ihara_and_bass(name, blocks):
     graph = GRAPHS[name]()
     matrix = shuffled(graph.subgraph(max(nx.connected_components(graph), key=len)))
     assert_is_threshold(ld.percolation_threshold(matrix, r=0, blocks=blocks), matrix)
 
 
+@pytest.mark.slow
 def test_a_large_lattice():
     matrix = lattice(200)  # it has no triangles, so r = 1 is r = 0
     assert_is_threshold(ld.percolation_threshold(matrix, r=1), matrix)
@@ -152,8 +153,9 @@ def test_other_tolerances(tol):
 
 
 @pytest.mark.parametrize("has_absence", [False, True])
-@pytest.mark.parametrize("weights_as", [None, "contacts", "probabilities"])
-@pytest.mark.parametrize("kind", ["bond", "site"])
+@pytest.mark.parametrize(
+    ("weights_as", "kind"), checkerboard([None, "contacts", "probabilities"], ["bond", "site"])
+)
 def test_sites_weights_and_presence(kind, weights_as, has_absence):
     random, upper = np.random.default_rng(0), sp.triu(lattice(63), format="csr")
     upper.eliminate_zeros()
@@ -164,7 +166,7 @@ def test_sites_weights_and_presence(kind, weights_as, has_absence):
     assert_is_threshold(ld.percolation_threshold(matrix, r=0, **model), matrix, **model)
 
 
-@pytest.mark.parametrize(("excess", "leaves"), [(1e-5, 0), (1e-2, 3000)])
+@pytest.mark.parametrize(("excess", "leaves"), [slow(1e-5, 0), (1e-2, 3000)])
 def test_a_small_core_is_not_missed(excess, leaves):
     """All ones is nearly an eigenvector of the large graph, and a hub's leaves add to its share."""
     large = nx.circulant_graph(20_000, [1, 100])

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import loopy_dist as ld
+from tests.bond_percolation.repeats import slow
 from tests.reference.epidemics import enumerate_states
 
 P = np.array([0.3, 0, 1e-9, 0.1, 0.5, 0.65, 0.8, 0.99, 1])
@@ -53,7 +54,7 @@ def assert_equals_enumeration(graph, r, model, seeds=(1, 4), **where):
 
 @pytest.mark.parametrize("model", MODELS, ids=name_of)
 @pytest.mark.parametrize(
-    ("graph", "r", "blocks"), [(TREE, 0, 2), (TRIANGLES, 1, 3), (SQUARES, 2, 1)]
+    ("graph", "r", "blocks"), [slow(TREE, 0, 2), (TRIANGLES, 1, 3), (SQUARES, 2, 1)]
 )
 def test_every_combination_equals_enumeration(graph, r, blocks, model):
     assert_equals_enumeration(graph, r, model, blocks=blocks)
