@@ -8,15 +8,18 @@ import doctest
 import importlib
 import re
 import shlex
+import textwrap
 from pathlib import Path
 
 import matplotlib
 import networkx as nx
+import numpy as np
 import pytest
 from click.testing import CliRunner
 
 import loopy_dist as ld
 from loopy_dist.cli import main
+from loopy_dist.spectra import methods
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -71,6 +74,30 @@ def test_docstrings(module):
     flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
     failed, attempted = doctest.testmod(importlib.import_module(module), optionflags=flags)
     assert attempted and not failed
+
+
+def test_the_method_that_the_architecture_page_adds(monkeypatch):
+    page = text_of(ROOT / "docs/architecture.md").partition("## Adding a method")[2]
+    namespace = {}
+    exec(textwrap.dedent(page.split("```")[1].removeprefix("python")), namespace)
+    stage = namespace["isolated_stage"]
+    monkeypatch.setattr(methods.checked_method, "__defaults__", (["isolated"],))
+    monkeypatch.setattr(methods.Methods, "stage", lambda self, settings: stage(self.problem))
+
+    x, degrees = np.linspace(0, 4, 9), np.array([3, 1, 1, 1])
+    options = {"eta": 0.5, "matrix": "laplacian", "method": "isolated", "local": [2, 0]}
+    with pytest.warns(ld.AccuracyWarning, match="measured by the check"):
+        found = ld.spectral_density(nx.star_graph(3), x, **options, check=True, store="run.zarr")
+    lorentzians = 0.5 / np.pi / ((x - degrees[:, None]) ** 2 + 0.5**2)
+    np.testing.assert_allclose(found.density, lorentzians.mean(axis=0))
+    np.testing.assert_allclose(found.local_density, lorentzians[[2, 0]])
+    assert "isolated" in str(found) and found.error > 0.1
+
+
+def test_the_architecture_page_names_files_that_exist():
+    names = re.findall(r"`([\w/]+(?:\.py|\.json|/))`", text_of(ROOT / "docs/architecture.md"))
+    missing = {name for name in names if not any((top / name).exists() for top in (ROOT, PACKAGE))}
+    assert missing == {"spectra/isolated.py"}  # which the reader is to write
 
 
 def test_links_lead_somewhere():
