@@ -47,6 +47,11 @@ def spectrum(graph: Any, points: int, **options: Any) -> Callable[[], Any]:
     return partial(ld.spectral_density, graph, x, eta=0.1, **options)
 
 
+def percolation(graph: Any, points: int, **options: Any) -> Callable[[], Any]:
+    p = np.linspace(0.1, 0.9, sized(points, min(points, 8)))
+    return partial(ld.percolation, graph, p, **options)
+
+
 def jobs(graphs: Graphs) -> Iterator[tuple[str, Callable[[], Any]]]:
     """Jobs whose times depend on the rates in different proportions."""
     for name in "power", "pgp", "cond_mat":
@@ -75,6 +80,17 @@ def jobs(graphs: Graphs) -> Iterator[tuple[str, Callable[[], Any]]]:
     for f, nodes in ("heat", sized(2000, 8)), ("count", 8):
         options = {"matrix": "laplacian", "vectors": 16, "local": list(range(nodes))}
         yield f"Lanczos, {f}", partial(ld.matrix_function, graphs.power, f, 2.5, **options)
+
+    for name in "power", "pgp", "cond_mat":
+        graph, many = getattr(graphs, name), sized(1000, 8)
+        yield f"bonds, r = 1, {name}", percolation(graph, 48, r=1)
+        yield f"bonds, r = 1, {name}, 1 point", percolation(graph, 1, r=1)
+        yield f"simulation, {name}", percolation(graph, 48, realizations=many)
+        yield f"simulated nodes, {name}", percolation(graph, 8, realizations=many, local=True)
+    yield "bonds, r = 0, dblp", percolation(graphs.dblp, 48, r=0)
+    yield "bonds, r = 2, pgp", percolation(graphs.pgp, 8, r=2)
+    yield "cluster sizes, pgp", percolation(graphs.pgp, 8, r=1, max_size=sized(20, 3))
+    yield "influence, pgp", percolation(graphs.pgp, 8, realizations=many, influence=True)
 
 
 def processor_seconds(call: Callable[[], Any]) -> float:
@@ -110,6 +126,15 @@ def direct_measurements(graphs: Graphs) -> Iterator[Measurement]:
     counts = {"CUT_SECONDS_PER_EDGE": edges, "REGION_SWEEPS_SECONDS_PER_EDGE": edges * points}
     seconds = processor_seconds(spectrum(graphs.dblp, points, method="regions"))
     yield Measurement("regions, dblp, before the cut", counts, seconds)
+
+    seconds = processor_seconds(percolation(nx.karate_club_graph(), 8, r=1))
+    yield Measurement("percolation, 34 nodes", {"SMALLEST_PERCOLATION_SECONDS": 1}, seconds)
+
+    # With one realization, nearly all time goes to the results: three numbers by node and point.
+    points = sized(200, 8)
+    counts = {"SIMULATION_PER_RESULT_BYTE": 24 * points * graphs.cond_mat.shape[0]}
+    seconds = processor_seconds(percolation(graphs.cond_mat, points, realizations=1, local=True))
+    yield Measurement("a simulation's results", counts, seconds)
 
 
 def fit(stored: dict[str, float], measurements: list[Measurement]) -> dict[str, float]:

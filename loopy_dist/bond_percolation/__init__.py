@@ -1,7 +1,7 @@
 """Percolation of edges or nodes: the giant cluster, the small clusters, outbreaks and thresholds.
 
 api.py has the two public functions. Start with job.py, which checks their arguments and says what
-each job does, and choose.py, which picks one of the two methods, simulation/ or message_passing/.
+each job does, and choose.py, which picks one of the two methods, simulation.py or message_passing/.
 reference.py measures a result's error with an independent simulation, and result.py presents it.
 threshold.py locates the transition, and randomness.py defines the probabilities of nodes and edges.
 """

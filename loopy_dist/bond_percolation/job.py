@@ -20,7 +20,7 @@ from loopy_dist.bond_percolation.message_passing.planning import find_components
 from loopy_dist.bond_percolation.message_passing.stability import stability_stage
 from loopy_dist.bond_percolation.randomness import PRESENT, SEED
 from loopy_dist.bond_percolation.reference import audit_stage, check_stage
-from loopy_dist.bond_percolation.simulation.estimate import Simulation
+from loopy_dist.bond_percolation.simulation import Simulation
 from loopy_dist.bond_percolation.threshold import DEFAULT_GRID, peak_stage, transition_grid
 from loopy_dist.engine.driver import Driver
 from loopy_dist.engine.job import Job, Program, Request, Start

@@ -15,9 +15,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 from loopy_dist import rates
+from loopy_dist.bond_percolation.newman_ziff import CURVES
 from loopy_dist.bond_percolation.randomness import AUDIT, CHECK
-from loopy_dist.bond_percolation.simulation.estimate import STDERR, Simulation
-from loopy_dist.bond_percolation.simulation.newman_ziff import CURVES
+from loopy_dist.bond_percolation.simulation import STDERR, Simulation
 from loopy_dist.engine.run_store import Settings
 from loopy_dist.engine.runner import StageRunner
 from loopy_dist.engine.stage import Findings, Fits, Stage

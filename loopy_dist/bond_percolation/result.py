@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
+from loopy_dist.bond_percolation.newman_ziff import CURVES
 from loopy_dist.bond_percolation.reference import (
     AUDITED,
     GIANT_LIMIT,
@@ -14,8 +15,7 @@ from loopy_dist.bond_percolation.reference import (
     Comparison,
     audit_arrays,
 )
-from loopy_dist.bond_percolation.simulation.estimate import STDERR, curves_noise, relative_stderr
-from loopy_dist.bond_percolation.simulation.newman_ziff import CURVES
+from loopy_dist.bond_percolation.simulation import STDERR, curves_noise, relative_stderr
 from loopy_dist.engine.outcome import Outcome
 from loopy_dist.reporting import counted
 from loopy_dist.results import drawing, summary

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from loopy_dist.bond_percolation.randomness import TRANSITION_GRID
-from loopy_dist.bond_percolation.simulation.estimate import Simulation
+from loopy_dist.bond_percolation.simulation import Simulation
 from loopy_dist.engine.job import Job
 from loopy_dist.engine.launch import run_temporary
 from loopy_dist.engine.outcome import Outcome

@@ -54,7 +54,7 @@ def test_nodes_and_sizes_add_up_to_the_totals():
 def test_tasks_and_workers_change_nothing(processes, monkeypatch):
     graph, options = nx.gnm_random_graph(150, 260, seed=0), {"realizations": 25, "local": True}
     whole = ld.percolation(graph, P, **options)
-    monkeypatch.setattr("loopy_dist.bond_percolation.simulation.estimate._TASK_SECONDS", 0)
+    monkeypatch.setattr("loopy_dist.bond_percolation.simulation._TASK_SECONDS", 0)
     split = ld.percolation(graph, P, client=processes, **options)
     for name in ("giant_fraction", "stderr", "mean_cluster_size_stderr", "local_mean_cluster_size"):
         np.testing.assert_allclose(getattr(split, name), getattr(whole, name), atol=1e-12)
@@ -141,7 +141,7 @@ def test_influence_equals_removing_or_adding_each_node(graph_seed, seeds):
 
 
 def test_a_long_grid_gives_the_influence_of_its_single_points(monkeypatch):
-    monkeypatch.setattr("loopy_dist.bond_percolation.simulation.estimate._CHEAP_SECONDS", 0)
+    monkeypatch.setattr("loopy_dist.bond_percolation.simulation._CHEAP_SECONDS", 0)
     graph, p = nx.powerlaw_cluster_graph(200, 2, 0.7, seed=1), np.linspace(0.3, 0.9, 30)
     whole = ld.percolation(graph, p, influence=True)
     single = ld.percolation(graph, p[[12]], influence=True, seed=1)

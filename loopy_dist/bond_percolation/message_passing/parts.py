@@ -138,13 +138,14 @@ def plan_parts(
         merge_key=sampler.merge_key,
     )
     splitter = _Splitter(
-        *np.full((9, most_members), _UNSEEN, np.int64),
-        np.zeros(most_members, np.uint64),
-        *np.empty((2, most_edges), np.uint32),
-        np.empty(most_edges, np.int64),
-        np.zeros(_REMEMBERED, np.uint64),
-        np.zeros(_REMEMBERED, np.int64),
-        np.zeros(3, np.int64),
+        **{name: np.full(most_members, _UNSEEN, np.int64) for name in _Splitter._fields[:9]},
+        fingerprint=np.zeros(most_members, np.uint64),
+        kept=np.empty(most_edges, np.uint32),
+        grouped=np.empty(most_edges, np.uint32),
+        number=np.empty(most_edges, np.int64),
+        known_fingerprint=np.zeros(_REMEMBERED, np.uint64),
+        known_part=np.zeros(_REMEMBERED, np.int64),
+        written=np.zeros(3, np.int64),
     )
     timing, has_absence, edges_are_certain = None, False, False
     if unequal:

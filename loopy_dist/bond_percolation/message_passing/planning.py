@@ -42,7 +42,7 @@ from loopy_dist.bond_percolation.randomness import (
     site_factor,
     vacancies,
 )
-from loopy_dist.bond_percolation.simulation.estimate import Simulation
+from loopy_dist.bond_percolation.simulation import Simulation
 from loopy_dist.compiled.lanes import LANES, aligned_zeros, whole_lanes
 from loopy_dist.engine.model import Block, Cost, Partition, Plan, PlanningShuffle
 from loopy_dist.engine.run_store import Settings
@@ -369,10 +369,9 @@ def _plan_block(
                 block, options._replace(key=key), p, group, edges
             ).items():
                 shares[name].append(values)
-    for name, values in shares.items():
-        arrays[SIMULATED + name] = (
-            np.concatenate(values) if name.startswith("local") else sum(values)
-        )
+    for name, by_group in shares.items():
+        is_by_node = name.startswith("local")
+        arrays[SIMULATED + name] = np.concatenate(by_group) if is_by_node else sum(by_group)
     return Plan(arrays, sends, receives, np.concatenate(reported), facts)
 
 

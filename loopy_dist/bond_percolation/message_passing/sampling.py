@@ -250,7 +250,7 @@ def draw_times(
                 one, other = unpack_edge(edge)
                 time = max(time, arrival[row + one], arrival[row + other])
             timing.waiting[count] = signed(np.float32(time).view(np.int32)) << 32 | edge
-            count += time < math.inf
+            count += int(time < math.inf)
         _add_in_order(sampler, timing, members, count, row)
         row += members
 

@@ -1,6 +1,8 @@
-"""A simulation as map and reduce: how many realizations to draw, and their means and noise.
+"""Percolation by Monte Carlo simulation: how many realizations to draw, and their means and noise.
 
-Realization ``k`` depends only on the key and on ``k``, so any workers give the same result.
+newman_ziff.py draws them. The method, the reference, the threshold and the small components of
+message passing all use this one simulator. Realization ``k`` depends only on the key and on ``k``,
+so any workers give the same result.
 """
 
 import math
@@ -13,15 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from loopy_dist import rates
-from loopy_dist.bond_percolation.randomness import (
-    PRESENT,
-    SEED,
-    SIMULATION,
-    Rule,
-    key_of,
-    site_factor,
-)
-from loopy_dist.bond_percolation.simulation.newman_ziff import (
+from loopy_dist.bond_percolation.newman_ziff import (
     CURVES,
     Population,
     grid_of,
@@ -31,6 +25,14 @@ from loopy_dist.bond_percolation.simulation.newman_ziff import (
     new_realization,
     simulate,
     summed_states,
+)
+from loopy_dist.bond_percolation.randomness import (
+    PRESENT,
+    SEED,
+    SIMULATION,
+    Rule,
+    key_of,
+    site_factor,
 )
 from loopy_dist.engine.model import Block
 from loopy_dist.engine.run_store import Settings
