@@ -15,7 +15,7 @@ from loopy_dist.engine.run_store import RunStore
 from loopy_dist.engine.runner import StageRunner
 from loopy_dist.engine.scratch import drop_caches
 from loopy_dist.engine.sizing import Allocation
-from loopy_dist.engine.stage import POINTS, Stage
+from loopy_dist.engine.stage import POINTS, Stage, seconds_by_name
 from loopy_dist.engine.status import Watcher
 from loopy_dist.engine.workers import Stopped, Workers, stopped_by
 from loopy_dist.errors import Loss, Lost
@@ -194,8 +194,7 @@ class Driver:
         tol = self._program.settings.get("tol", _DEFAULT_TOL)
         residual, left = runner.outlook(tol, runner.stage.seconds / self._threads)
         if left is not None:
-            # Of stages with one name only one runs, most likely the first.
-            later = {one.name: one.seconds for one in reversed(self._stages_after(runner.stage))}
+            later = seconds_by_name(self._stages_after(runner.stage))
             later.pop(runner.stage.name, None)
             left = round(left + sum(later.values()) / self._threads, 1)
         return status | {"residual": residual or None, "seconds_left": left}

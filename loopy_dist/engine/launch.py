@@ -22,7 +22,7 @@ from loopy_dist.engine.progress import Progress, checkpointed_blocks
 from loopy_dist.engine.run_store import local_memory_limit
 from loopy_dist.engine.site import RunOptions, open_site
 from loopy_dist.engine.sizing import Allocation, Capacity
-from loopy_dist.engine.stage import POINTS, Blocks, Stage, WholeMatrix
+from loopy_dist.engine.stage import POINTS, Blocks, Stage, WholeMatrix, seconds_by_name
 from loopy_dist.engine.status import POLL_SECONDS, progress_bar, wait_for
 from loopy_dist.errors import DamagedStoreError, Lost, RunError
 from loopy_dist.graph.graph import Graph
@@ -236,8 +236,8 @@ def _driver_of(
 
 
 def _seconds_left(stages: list[Stage], points: Progress) -> float:
-    """The forecast for one core. Of stages with one name only one runs, most likely the first."""
-    seconds = {stage.name: stage.seconds for stage in reversed(stages)}
+    """The forecast for one core, without the points that are done."""
+    seconds = seconds_by_name(stages)
     if POINTS in seconds:
         seconds[POINTS] *= len(points.pending) / points.columns
     return sum(seconds.values())

@@ -213,7 +213,8 @@ class StageRunner:
         self._progress.finish(points, unswept | totals)
 
     def _remembered(self, name: str, task: Task, item: Any) -> Arrays:
-        """A task's result, from its checkpoint if that is sound. Its hash serves as its column."""
+        """A task's result: from its checkpoint if that is sound, or else computed and stored."""
+        # Checkpoints are filed by column number. A task has none, so it takes a hash of its item.
         column, result = xxhash.xxh3_64_intdigest(f"{name} {item!r}".encode()) >> 1, None
         if saved := self._progress.checkpoint_of(column):
             with suppress(Lost):

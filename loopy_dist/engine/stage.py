@@ -1,6 +1,6 @@
 """A stage: one part of a job, with its function, its layout on the workers and its forecast."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -63,3 +63,8 @@ class Stage:
     columns: int = 0  # that finish one by one; `POINTS` has those of the grid
     has_nodes: bool = False  # its sweeps report the selected nodes, as those of `POINTS` do
     is_outdated: bool = False  # compute it even if the store has results of this name
+
+
+def seconds_by_name(stages: Sequence[Stage]) -> dict[str, float]:
+    """The stages' forecasts. Of several with one name only one runs, most likely the first."""
+    return {stage.name: stage.seconds for stage in reversed(stages)}

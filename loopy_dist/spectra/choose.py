@@ -10,7 +10,11 @@ For a spectral density:
    regions are poor, the exact method or else KPM may take up to a minute.
 2. KPM is taken if even cutting the regions, or auditing them, would take about as long.
 3. Otherwise the quickest of the three is taken, counting the regions' audit in their time. Nothing
-   here guesses their error: the audit measures it, and the runner-up is their fallback.
+   here guesses their error: the audit measures it, and the runner-up is their fallback. They have
+   none if it would not fit, or would take over an hour and 20 times as long as they do.
+
+Neighborhoods are never chosen. Nor is the exact method for a graph in *tiles*, the form in which
+`import_graph` stores one that is too large for a single process.
 
 For a matrix function, the exact method or regions are called the *solver*:
 

@@ -99,8 +99,9 @@ class Methods:
                 return self.regions(settings.get("region_size")).stage()
             case "exact":
                 return ExactAnalysis(self.problem, self.cutter, "reason" in settings).stage()
-            case _:
+            case "kpm":
                 return self.kpm.method_stage(settings.get("vectors"))
+        raise NotImplementedError(f"Methods.stage has no case for {settings['method']!r}")
 
     def exact_candidate(self, limit: float = math.inf) -> Candidate:
         """The exact method. Its analysis gives up once the time is known to exceed ``limit``."""

@@ -201,7 +201,7 @@ class FunctionRequest(Request):
         problem, methods = self._problem(job, matrix, start)
         settings = stored or self._settings(problem, methods)
 
-        # The solver's stage is that of a spectrum, with another function.
+        # The solver is a spectral method. `_solution_stage` reuses its layout and its forecast.
         stage, solver = choose.solver_for_function(problem, methods, settings)
         if problem.function.is_sharp_count and not stored:
             settings |= _step_widths(matrix, problem.accuracy, settings["method"], solver)
@@ -256,9 +256,9 @@ class FunctionRequest(Request):
 
 
 def _survey_stage(problem: FunctionProblem, products: Products) -> Stage:
-    """Its tasks have room for four arrays of `PAIRS` eigenvectors."""
+    """The stage that estimates the trace from random vectors and extreme eigenpairs."""
     vector_bytes = 8.0 * problem.sizes.parts * problem.sizes.nodes
-    layout = products.layout(4 * PAIRS * vector_bytes, depth=PAIRS)
+    layout = products.layout(4 * PAIRS * vector_bytes, depth=PAIRS)  # four arrays of eigenvectors
     seconds = problem.seconds(2 * BUNDLE, USUAL_STEPS)
     return Stage(partial(take_survey, problem), layout, seconds, "survey-trace", has_nodes=True)
 
@@ -266,7 +266,10 @@ def _survey_stage(problem: FunctionProblem, products: Products) -> Stage:
 def _solution_stage(
     problem: FunctionProblem, of_spectrum: Stage, margin: float, max_sweeps: int
 ) -> Stage:
-    """It runs in every call, since max_sweeps may have risen. Its sweeps remember their results."""
+    """The stage that sums f over eigenvalues, or resolvents over the poles of a fit to f.
+
+    It runs in every call, since max_sweeps may have risen. Its sweeps remember their results.
+    """
     layout, compute = of_spectrum.layout, partial(sum_over_eigenvalues, problem)
     if not isinstance(layout, WholeMatrix):
         compute = partial(sum_over_poles, problem, layout.model, margin, max_sweeps)
@@ -274,7 +277,7 @@ def _solution_stage(
 
 
 def _points_stage(problem: FunctionProblem, products: Products) -> Stage:
-    """Its tasks have room for five bundles of vectors."""
+    """The stage that calls `finish`. Its tasks have room for five bundles of vectors."""
     vector_bytes = 8.0 * problem.sizes.parts * problem.sizes.nodes
     seconds = problem.seconds(problem.wanted if problem.method == "kpm" else 0, USUAL_STEPS)
     return Stage(partial(finish, problem), products.layout(5 * BUNDLE * vector_bytes), seconds)

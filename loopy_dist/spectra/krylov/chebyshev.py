@@ -27,7 +27,7 @@ from loopy_dist.compiled.lanes import load_row, store_row
 from loopy_dist.engine.model import Convergence, Facts, Plan
 from loopy_dist.engine.runner import StageRunner
 from loopy_dist.errors import RunError
-from loopy_dist.spectra.krylov.operator import Cap, Scaling, multiply, squared_norms
+from loopy_dist.spectra.krylov.operator import Cap, Operator, Scaling, multiply, squared_norms
 from loopy_dist.spectra.krylov.products import (
     CHUNK,
     LINE,
@@ -196,12 +196,17 @@ class ChebyshevModel(ProductModel):
         self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays, order: np.ndarray | None
     ) -> np.ndarray:
         """``order`` has the factor of ``H``, and the number of steps to take."""
-        operator, expansion = operator_of(plan, self.dtype), self.expansion
         factor, steps = (0, 0) if order is None else order[:, 0]
-        scaling = Scaling.of(operator, expansion.cap, expansion.centre, factor / expansion.radius)
+        operator, scaling = self._scaled_operator(plan, factor)
         if steps:
             return multiply(operator, scaling, state, int(steps))
         return np.tile(squared_norms(operator, scaling, state["messages"]), (2, 1))
+
+    def _scaled_operator(self, plan: Plan, factor: float) -> tuple[Operator, Scaling]:
+        """The operator, and the scaling that makes it ``factor * H``."""
+        operator, expansion = operator_of(plan, self.dtype), self.expansion
+        gain = factor / expansion.radius
+        return operator, Scaling.of(operator, expansion.cap, expansion.centre, gain)
 
     def judge(
         self, phase: int, columns: np.ndarray, history: np.ndarray, facts: Facts
@@ -267,16 +272,17 @@ class GroupModel(ChebyshevModel):
     def sweep(
         self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays, order: np.ndarray | None
     ) -> np.ndarray:
-        sums = np.zeros((2 + self.expansion.groups, len(columns)))
-        sums[:2] = super().sweep(plan, phase, columns, state, order)
+        factor, steps = (0, 0) if order is None else order[:, 0]
+        operator, scaling = self._scaled_operator(plan, factor)
         start, group = read_only(state["start"]), read_only(plan.arrays["group"], np.int32)
-        _project(state["messages"], start, group, sums[2:], (0,) * len(columns))
-        return sums
-
-    def judge(
-        self, phase: int, columns: np.ndarray, history: np.ndarray, facts: Facts
-    ) -> Convergence:
-        return super().judge(phase, columns, history, {"steps_at_once": 1})
+        rows = np.zeros((max(int(steps), 1), 2 + self.expansion.groups, len(columns)))
+        for sums in rows:
+            if steps:
+                sums[:2] = multiply(operator, scaling, state)
+            else:
+                sums[:2] = squared_norms(operator, scaling, state["messages"])
+            _project(state["messages"], start, group, sums[2:], (0,) * len(columns))
+        return rows.reshape(-1, len(columns))
 
     def _summed(self, columns: np.ndarray, history: np.ndarray) -> np.ndarray:
         """Only the mean tail is needed, and with many groups the series cost most of the time."""
