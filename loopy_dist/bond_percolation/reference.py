@@ -257,7 +257,7 @@ class Comparison:
         A result ``is_of_giant`` if it depends on which cluster is called the giant one.
         """
         gap = self._if_converged(gap)
-        unexplained = np.where(self._is_critical() & is_of_giant, -np.inf, gap)
+        unexplained = np.where(is_of_giant and self._is_critical(), -np.inf, gap)
         if unexplained.max() > limit:
             return unexplained.argmax(), True, ""
         return gap.argmax(), False, _ROUNDED if gap.max() > limit else ""

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 import loopy_dist as ld
 from loopy_dist.bond_percolation.message_passing import model
-from tests.bond_percolation.repeats import slow
+from tests.repeats import slow
 
 
 def cubic_graph(nodes=200):

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 import loopy_dist as ld
 from loopy_dist.engine import sizing
-from tests.bond_percolation.repeats import slow
+from tests.repeats import slow
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -9,8 +9,8 @@ from scipy.stats import binom
 
 import loopy_dist as ld
 from loopy_dist.bond_percolation.message_passing.sampling import binomial_tails
-from tests.bond_percolation.repeats import checkerboard, slow
 from tests.reference.percolation import enumerated_sizes, message_passing
+from tests.repeats import checkerboard, slow
 
 P = np.array([0, 1e-9, 0.1, 0.3, 0.5, 0.65, 0.8, 0.9, 0.99, 1])
 

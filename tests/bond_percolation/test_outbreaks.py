@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import loopy_dist as ld
-from tests.bond_percolation.repeats import checkerboard, slow
 from tests.bond_percolation.test_unequal_chances import MODELS, SQUARES, name_of, weighted
 from tests.reference.epidemics import enumerate_states
+from tests.repeats import checkerboard, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::loopy_dist.AccuracyWarning")
 

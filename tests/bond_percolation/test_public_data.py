@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import loopy_dist as ld
-from tests.bond_percolation.repeats import slow
+from tests.repeats import slow
 
 FILES = {"pgp": "PGPgiantcompo.graph", "cond-mat": "cond-mat.net"}
 

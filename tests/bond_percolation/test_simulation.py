@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 import loopy_dist as ld
-from tests.bond_percolation.repeats import checkerboard
 from tests.reference.epidemics import enumerate_states
 from tests.reference.percolation import enumerated_largest
+from tests.repeats import checkerboard
 
 P = np.array([0.9, 0, 0.2, 0.5, 1, 0.35, 0.7, 0.05, 0.6, 0.5])  # in no order
 

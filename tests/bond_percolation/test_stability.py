@@ -17,10 +17,10 @@ from loopy_dist.bond_percolation.message_passing.stability import (
     Arnoldi,
     GrowthModel,
 )
-from tests.bond_percolation.repeats import checkerboard, slow
 from tests.graph.tiled import shuffled, tiled
 from tests.reference.neighborhoods import neighborhoods
 from tests.reference.percolation import reached_sets
+from tests.repeats import checkerboard, slow
 
 pytestmark = pytest.mark.filterwarnings("error::loopy_dist.ConvergenceWarning")
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import loopy_dist as ld
-from tests.bond_percolation.repeats import slow
 from tests.reference.epidemics import enumerate_states
+from tests.repeats import slow
 
 P = np.array([0.3, 0, 1e-9, 0.1, 0.5, 0.65, 0.8, 0.99, 1])
 MODELS = [

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 import loopy_dist as ld
+from tests.repeats import checkerboard
 from tests.spectra.magnetic import hofstadter, with_random_phases
 
 X = np.array([-2.6, -2, -1.3, -1, -0.37, 0, 0.5, 1, 1.7, 2.2, 3.1])
@@ -68,8 +69,7 @@ def assert_is_exact(name, eta, rtol, **options):
     np.testing.assert_allclose(found.local_resolvent[rows, 1::4], expected, rtol)
 
 
-@pytest.mark.parametrize("eta", [1e-2, 1e-3])
-@pytest.mark.parametrize("method", ["auto", "exact"])
+@pytest.mark.parametrize(("method", "eta"), checkerboard(["exact", "auto"], [1e-2, 1e-3]))
 @pytest.mark.parametrize("name", MATRICES)
 def test_the_default_and_the_exact_method(name, method, eta):
     assert_is_exact(name, eta, 1e-7, method=method)

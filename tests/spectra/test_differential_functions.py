@@ -89,8 +89,8 @@ def grid_for(f, values):
 
 
 def case(f, method):
-    """The default and regions treat "exp" like "heat", and "log" like "inverse"."""
-    is_repeat = f in ("exp", "log") and method in ("auto", "regions")
+    """All methods treat "exp" like "heat". The default and regions treat "log" like "inverse"."""
+    is_repeat = f == "exp" or (f == "log" and method in ("auto", "regions"))
     return pytest.param(f, method, marks=[pytest.mark.slow] if is_repeat else [])
 
 

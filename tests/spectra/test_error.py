@@ -11,6 +11,7 @@ import loopy_dist as ld
 from loopy_dist.spectra import audit
 from loopy_dist.spectra.difference import Difference
 from loopy_dist.spectra.methods import Methods
+from tests.repeats import slow
 from tests.spectra.hard_graphs import (
     Case,
     diamond,
@@ -56,8 +57,8 @@ DEFAULT, REGIONS = {}, {"method": "regions", "accuracy": 0.01}
         "groups",
         "diamond with bond sites",
         "diamond with leaves",
-        "pentagons with leaves",
-        "diamond on two grids",
+        slow("pentagons with leaves"),
+        slow("diamond on two grids"),
     ],
 )
 def test_the_default_is_right_where_regions_are_far_off(name):
