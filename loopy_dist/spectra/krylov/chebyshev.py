@@ -26,6 +26,7 @@ from loopy_dist.compiled.jit import kernel
 from loopy_dist.compiled.lanes import load_row, store_row
 from loopy_dist.engine.model import Convergence, Facts, Plan
 from loopy_dist.engine.runner import StageRunner
+from loopy_dist.engine.workers import raise_if_stopped
 from loopy_dist.errors import RunError
 from loopy_dist.spectra.krylov.operator import Cap, Operator, Scaling, multiply, squared_norms
 from loopy_dist.spectra.krylov.products import (
@@ -277,6 +278,7 @@ class GroupModel(ChebyshevModel):
         start, group = read_only(state["start"]), read_only(plan.arrays["group"], np.int32)
         rows = np.zeros((max(int(steps), 1), 2 + self.expansion.groups, len(columns)))
         for sums in rows:
+            raise_if_stopped()
             if steps:
                 sums[:2] = multiply(operator, scaling, state)
             else:
