@@ -11,6 +11,7 @@ import psutil
 import pytest
 
 import loopy_dist as ld
+from tests.repeats import slow
 
 COMMAND = [sys.executable, "-m", "loopy_dist"]
 ENDLESS = "spectrum karate.txt -r 1 --eta 1e-7 --range -2 2 --points 100000 --store run.zarr"
@@ -73,8 +74,8 @@ def test_a_closed_pipe_is_quiet_and_the_picture_is_still_drawn(folder):
         (signal.SIGTERM, "--workers 2"),
         (signal.SIGHUP, "--workers 2"),
         # The next two tests also send these signals to a command without workers.
-        pytest.param(signal.SIGTERM, "", marks=pytest.mark.slow),
-        pytest.param(signal.SIGHUP, "", marks=pytest.mark.slow),
+        slow(signal.SIGTERM, ""),
+        slow(signal.SIGHUP, ""),
     ],
 )
 def test_a_signal_leaves_a_run_that_can_resume(number, flags):

@@ -12,6 +12,7 @@ import pytest
 from loopy_dist.errors import InputError
 from loopy_dist.io.options import FORMATS
 from tests.io.support import WRITERS, edges_of, saved
+from tests.repeats import slow
 
 NAMES = ["NA", "null", "a b", "x,y", 'q"q', "=1+1", "Zoë", "p;q", "O'Neil", "12", "1e5", "(", "a|b"]
 JUNK = [
@@ -20,7 +21,7 @@ JUNK = [
 ]
 
 
-@pytest.fixture(params=[1, pytest.param(4, marks=pytest.mark.slow)])
+@pytest.fixture(params=[1, slow(4)])
 def effort(request):
     """A factor on the number of random files."""
     return request.param

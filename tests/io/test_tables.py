@@ -24,6 +24,7 @@ from loopy_dist.io import files, reading
 from loopy_dist.io.options import ReadOptions
 from loopy_dist.storage import location
 from tests.io.support import edges_of
+from tests.repeats import slow
 
 CASES = Path(__file__).parent / "cases"
 RING = pd.DataFrame(
@@ -486,9 +487,7 @@ def _spelled(frame, has_header, rng):
     return write, "txt"
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(15), *(pytest.param(k, marks=pytest.mark.slow) for k in range(15, 30))]
-)
+@pytest.mark.parametrize("seed", [*range(15), *(slow(k) for k in range(15, 30))])
 def test_one_graph_in_many_spellings_whole_and_in_shards(seed, tmp_path, monkeypatch):
     monkeypatch.setattr(reading, "BATCH_BYTES", 300)
     rng, graph = random.Random(seed), nx.gnm_random_graph(30, 90, seed=0)

@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import expit
 
 import loopy_dist as ld
+from tests.repeats import slow
 from tests.spectra.magnetic import hofstadter
 from tests.spectra.test_functions import FORMULAS
 
@@ -89,9 +90,9 @@ def grid_for(f, values):
 
 
 def case(f, method):
-    """All methods treat "exp" like "heat". The default and regions treat "log" like "inverse"."""
-    is_repeat = f == "exp" or (f == "log" and method in ("auto", "regions"))
-    return pytest.param(f, method, marks=[pytest.mark.slow] if is_repeat else [])
+    """The default and regions treat "exp" like "heat", and "log" like "inverse"."""
+    is_repeat = f in ("exp", "log") and method in ("auto", "regions")
+    return slow(f, method) if is_repeat else (f, method)
 
 
 @pytest.mark.filterwarnings("ignore::loopy_dist.AccuracyWarning")

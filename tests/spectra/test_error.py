@@ -68,7 +68,7 @@ def test_the_default_is_right_where_regions_are_far_off(name):
 
 @pytest.mark.parametrize(
     "seed",  # six in a row draw one graph of each kind
-    [pytest.param(n, marks=() if 112 <= n < 118 else pytest.mark.slow) for n in range(100, 130)],
+    [n if 112 <= n < 118 else slow(n) for n in range(100, 130)],
 )
 def test_a_seeded_family(seed):
     assert_honest(drawn_case(seed, nodes=10_000)[1], DEFAULT, REGIONS)

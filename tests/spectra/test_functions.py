@@ -13,6 +13,7 @@ from loopy_dist.graph.matrices import Matrix
 from loopy_dist.spectra import choose, exact
 from loopy_dist.spectra.functions import problem
 from tests.graph.tiled import tiled
+from tests.repeats import slow
 from tests.spectra.magnetic import with_random_phases
 
 GRAPH = nx.disjoint_union_all(
@@ -104,9 +105,7 @@ def test_regions_are_near_and_say_how_near(case):
     assert (trace <= 3 * found.error).all() and (by_node <= 3 * found.diagonal_error).all()
 
 
-@pytest.mark.parametrize(
-    "case", [pytest.param(one, marks=pytest.mark.slow) if one == "count" else one for one in CASES]
-)
+@pytest.mark.parametrize("case", [slow(one) if one == "count" else one for one in CASES])
 def test_kpm_is_within_its_errors(case):
     found, truth = solve(case, method="kpm", accuracy=0.02, local=[0, 7, 401, 405])
     trace, by_node = errors(found, truth)
@@ -294,7 +293,7 @@ def test_bad_arguments(f, options, cause):
     [
         ("heat", np.geomspace(0.01, 1000, 11), "regions", 0.005),
         ("log", [0], "auto", 0.001),
-        pytest.param("count", [0.1, 0.5, 2.5, 10.5], "auto", 0.02, marks=pytest.mark.slow),
+        slow("count", [0.1, 0.5, 2.5, 10.5], "auto", 0.02),
     ],
 )
 def test_cond_mat_against_its_eigenvalues(data, f, t, method, limit):

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 import loopy_dist as ld
 from loopy_dist.spectra import choose
 from loopy_dist.spectra.functions import quadrature
+from tests.repeats import slow
 from tests.spectra.hard_graphs import laplacian
 from tests.spectra.magnetic import in_another_gauge
 
@@ -67,7 +68,7 @@ def test_a_laplacians_pole_may_lie_beside_its_zero():
     np.testing.assert_allclose(found.trace, truth, rtol=1e-8)
 
 
-@pytest.mark.parametrize("method", ["auto", pytest.param("kpm", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["auto", slow("kpm")])
 def test_a_count_may_start_below_the_spectrum(method):
     t = np.array([-1, 1.3, 9])
     found = ld.matrix_function(GRID, "count", t, matrix="laplacian", method=method, local=[3])
