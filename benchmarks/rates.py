@@ -81,8 +81,9 @@ def jobs(graphs: Graphs) -> Iterator[tuple[str, Callable[[], Any]]]:
         options = {"matrix": "laplacian", "vectors": 16, "local": list(range(nodes))}
         yield f"Lanczos, {f}", partial(ld.matrix_function, graphs.power, f, 2.5, **options)
 
+    many = sized(1000, 8)
     for name in "power", "pgp", "cond_mat":
-        graph, many = getattr(graphs, name), sized(1000, 8)
+        graph = getattr(graphs, name)
         yield f"bonds, r = 1, {name}", percolation(graph, 48, r=1)
         yield f"bonds, r = 1, {name}, 1 point", percolation(graph, 1, r=1)
         yield f"simulation, {name}", percolation(graph, 48, realizations=many)

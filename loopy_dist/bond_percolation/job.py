@@ -222,14 +222,12 @@ class ThresholdRequest(_SharedRequest):
             stage = stability_stage(settings, matrix, found, max_sweeps)
             consequence = "If one is denser than that, the threshold is its own."
         else:
-            settings_of_peak = settings
             if len(found.outside) and not found.is_one_of_many:
                 # Make the other components absent. They would be small clusters that grow up to
                 # p = 1, and hide the peak.
                 by_node[PRESENT] = np.array(job.by_node.get(PRESENT, np.ones(matrix.size)))
                 by_node[PRESENT][found.outside] = 0
-                settings_of_peak = settings | {PRESENT: True}
-            stage = peak_stage(settings_of_peak, matrix)
+            stage = peak_stage(settings | {"present": True} if by_node else settings, matrix)
             consequence = "They are left out."
         if count := len(np.setdiff1d(np.flatnonzero(found.giant), found.small)):
             log.warning(

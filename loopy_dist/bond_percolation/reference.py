@@ -257,6 +257,7 @@ class Comparison:
         A result ``is_of_giant`` if it depends on which cluster is called the giant one.
         """
         gap = self._if_converged(gap)
+        # A stored outbreak's audit may lack the giant fraction, which `_is_critical` reads.
         unexplained = np.where(is_of_giant and self._is_critical(), -np.inf, gap)
         if unexplained.max() > limit:
             return unexplained.argmax(), True, ""

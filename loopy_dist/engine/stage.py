@@ -66,5 +66,8 @@ class Stage:
 
 
 def seconds_by_name(stages: Sequence[Stage]) -> dict[str, float]:
-    """The stages' forecasts. Of several with one name only one runs, most likely the first."""
+    """The forecast time of each stage, by its name.
+
+    A method and its fallback share a name. Only one of them runs, most likely the first.
+    """
     return {stage.name: stage.seconds for stage in reversed(stages)}

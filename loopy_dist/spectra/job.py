@@ -39,9 +39,9 @@ def compute_spectrum(
 ) -> None:
     """Compute a spectrum. A stage is None if the job does not need it, or has finished it.
 
-    Inexact message passing is audited first if the job aims at an accuracy, as the default does, or
-    if that is cheap. The trial runs it at a few points, and the audit compares those with KPM. If
-    it is too far off, the fallback computes the grid in its place.
+    Inexact message passing is audited first if the job aims at an accuracy, as the default does.
+    Regions also are whenever that is cheap. The trial runs the method at a few points, and the
+    audit compares those with KPM. If it is too far off, the fallback computes the grid instead.
     """
     if trial and audit:
         verdict = driver.run(audit, driver.run(trial))

@@ -137,8 +137,17 @@ def plan_parts(
         merged=sampler.merged,
         merge_key=sampler.merge_key,
     )
+    unseen = np.full(most_members, _UNSEEN, np.int64)
     splitter = _Splitter(
-        **{name: np.full(most_members, _UNSEEN, np.int64) for name in _Splitter._fields[:9]},
+        label=unseen.copy(),
+        following=unseen.copy(),
+        seen=unseen.copy(),
+        position=unseen.copy(),
+        members=unseen.copy(),
+        attached=unseen.copy(),
+        edges=unseen.copy(),
+        part=unseen.copy(),
+        cursor=unseen.copy(),
         fingerprint=np.zeros(most_members, np.uint64),
         kept=np.empty(most_edges, np.uint32),
         grouped=np.empty(most_edges, np.uint32),

@@ -277,7 +277,10 @@ def _solution_stage(
 
 
 def _points_stage(problem: FunctionProblem, products: Products) -> Stage:
-    """The stage that calls `finish`. Its tasks have room for five bundles of vectors."""
+    """The stage that gives the result and its errors, from the solver's answer or by KPM.
+
+    Its tasks have room for five bundles of vectors.
+    """
     vector_bytes = 8.0 * problem.sizes.parts * problem.sizes.nodes
     seconds = problem.seconds(problem.wanted if problem.method == "kpm" else 0, USUAL_STEPS)
     return Stage(partial(finish, problem), products.layout(5 * BUNDLE * vector_bytes), seconds)
