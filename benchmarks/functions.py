@@ -3,7 +3,6 @@
 python -m benchmarks.functions --data DIR [--rivals PYTHON] [PART ...]
 
 traces     cond-mat's Laplacian against its eigenvalues
-diagonals  every node of DBLP against scipy's expm_multiply on a sample
 imate      traces at equal error
 pybinding  KPM's time for one moment of one vector
 
@@ -24,18 +23,15 @@ from typing import Any
 import networkx as nx
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import laplacian
-from scipy.sparse.linalg import expm_multiply
 
 import loopy_dist as ld
 from benchmarks.harness import print_table, sized
 from benchmarks.internals import terms_needed
-from benchmarks.methods import ADJACENCY_X, LAPLACIAN_X, cond_mat, percent, read
+from benchmarks.methods import cond_mat, percent
 from benchmarks.spectral_trials import Case
 
 HEAT_T = np.geomspace(0.01, 1000, 11)
 SEEDS = range(sized(3, 1))  # a random estimate's error is its root mean square over these
-SAMPLED_NODES = sized(48, 4)
 REPEATS = sized(2, 1)
 
 
@@ -54,25 +50,6 @@ def traces(arguments: argparse.Namespace) -> None:
         errors = map(percent, (error, found.error.max()))
         rows.append((f, len(t), method, found.method, f"{seconds:.2f}", *errors))
     print_table(("f", "values of t", "method", "ran", "seconds", "largest error", "`.error`"), rows)
-
-
-def diagonals(arguments: argparse.Namespace) -> None:
-    edges, rows = read(arguments.data, "dblp.csv.gz").matrix, []
-    sample = np.random.default_rng(1).choice(edges.shape[0], SAMPLED_NODES, replace=False)
-    units = np.zeros((edges.shape[0], len(sample)))
-    units[sample, np.arange(len(sample))] = 1
-    for f, kind, x, exponent in (
-        ("heat", "laplacian", LAPLACIAN_X, -laplacian(edges)),
-        ("exp", "adjacency", ADJACENCY_X, edges),
-    ):
-        truth = (expm_multiply(sp.csr_array(exponent) / 2, units) ** 2).sum(axis=0)
-        found, seconds = timed(edges, f, 1, matrix=kind, local=True)
-        errors = abs(found.diagonal[:][sample, 0] / truth - 1)
-        spectrum = min(Case(edges, kind, x).solve()[1] for _ in range(REPEATS))
-        sizes = map(percent, (np.median(errors), errors.mean(), found.diagonal_error[0]))
-        rows.append((f, found.method, f"{seconds:.1f}", f"{seconds / spectrum:.1f}", *sizes))
-    header = "f", "ran", "seconds", "over the spectrum's", "median error", "mean"
-    print_table((*header, "`.diagonal_error`"), rows)
 
 
 def imate(arguments: argparse.Namespace) -> None:
@@ -147,7 +124,7 @@ def rival(python: Path, matrix: sp.csr_array, name: str, **settings: Any) -> dic
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (traces, diagonals, imate, pybinding)}
+    parts = {part.__name__: part for part in (traces, imate, pybinding)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -157,7 +134,7 @@ def main() -> None:
     arguments = parser.parse_args()
     logging.getLogger("loopy_dist").setLevel("ERROR")
     warnings.simplefilter("ignore", ld.AccuracyWarning)
-    for name in arguments.parts or list(parts)[: None if arguments.rivals else 2]:
+    for name in arguments.parts or list(parts)[: None if arguments.rivals else 1]:
         parts[name](arguments)
 
 

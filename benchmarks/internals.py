@@ -6,7 +6,7 @@ series. When the package is rearranged, this is the only benchmark file that has
 
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import wraps
 from pathlib import Path
@@ -18,6 +18,7 @@ import numpy as np
 
 from loopy_dist import rates, read_graph
 from loopy_dist.bond_percolation.message_passing.model import PercolationModel
+from loopy_dist.compiled.lanes import aligned_zeros
 from loopy_dist.engine import sizing
 from loopy_dist.engine.cluster import ClusterWorkers
 from loopy_dist.engine.exchange import copy_messages
@@ -29,6 +30,7 @@ from loopy_dist.memory import peak_memory
 from loopy_dist.models.block_model import UserBlockModel
 from loopy_dist.neighborhoods import planning
 from loopy_dist.spectra.krylov.chebyshev import sum_series, terms_needed
+from loopy_dist.spectra.krylov.operator import Scaling, multiply, prepare_operator
 from loopy_dist.spectra.methods import Methods
 from loopy_dist.spectra.neighborhoods import method as neighborhoods
 from loopy_dist.spectra.problem import Problem
@@ -132,10 +134,10 @@ class _Forecast(Exception):
 def _forecast_seconds(call: Callable[[], Any]) -> float:
     """The forecast of a public function's call, for one core. The job does not run."""
 
-    def stop(seconds: float, _: Any) -> None:
+    def stop(seconds: float, *_: Any) -> None:
         raise _Forecast(seconds)
 
-    with mock.patch.object(sizing, "warn_if_long", stop):
+    with mock.patch.object(sizing, "announce", stop):
         try:
             call()
         except _Forecast as forecast:
@@ -192,3 +194,30 @@ def kpm_sketch(adjacency: Any) -> tuple[Callable[[], Any], int]:
     matrix = Matrix(rows_of_graph(read_graph(adjacency)))
     problem = Problem(matrix, np.linspace(-3, 3, 100) + 0.1j, tol=1e-3, seed=0, selected=None)
     return lambda: Methods(problem, lambda _: True).kpm, matrix.rows.entries + 8 * matrix.size
+
+
+def chebyshev_moments(
+    edges: Any, kind: str, bounds: tuple[float, float], terms: int
+) -> Callable[[int], Iterator[np.ndarray]]:
+    """A function that yields each node's ``v_i (T_n v)_i``, averaged over 16 random vectors.
+
+    It takes their seed, and uses our KPM's kernel in single precision.
+    """
+    rows = Matrix(rows_of_graph(read_graph(edges)), kind).whole()
+    size, (low, high) = len(rows.diagonal), bounds
+    operator = prepare_operator(rows, np.arange(size), np.zeros(size))
+    operator = operator._replace(weights=operator.weights.astype(np.float32))
+    order = np.argsort(operator.nodes)
+
+    def moments(seed: int) -> Iterator[np.ndarray]:
+        signs = np.random.default_rng(seed).choice(np.float32([-1, 1]), (size, 16))
+        state = {
+            name: aligned_zeros((size, 1, 16), np.float32) for name in ("messages", "previous")
+        }
+        state["messages"][:, 0] = signs
+        for term in range(terms):
+            yield np.einsum("ij,ij->i", signs, state["messages"][:, 0]).take(order) / 16
+            factor = (4 if term else 2) / (high - low)
+            multiply(operator, Scaling.of(operator, None, (low + high) / 2, factor), state)
+
+    return moments

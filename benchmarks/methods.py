@@ -41,6 +41,7 @@ from benchmarks.spectral_trials import (
     lapack_seconds,
     long_reference,
     quickest_kpm,
+    shared_vector_densities,
 )
 
 LAPLACIAN_X, ADJACENCY_X = np.linspace(0, 20, 101), np.linspace(-4, 8, sized(101, 4))
@@ -99,6 +100,11 @@ def error_against_time(
         time -= case.solve(vectors=1, tol=tol)[1]
         error = error_of(result.local_density, exact[rows])
         local.append(Trial("kpm", describe({"tol": tol}), time * nodes / len(rows), error, True))
+    for vectors in sized((64, 256, 1024), (16,)):
+        densities, time = shared_vector_densities(case, vectors, 0.1)
+        local.append(
+            Trial("shared", describe({"vectors": vectors}), time, error_of(densities, exact))
+        )
 
     if arguments.kwant:
         for vectors in (CORES, 4 * CORES, 16 * CORES):

@@ -13,6 +13,7 @@ _STYLES = {  # label, color, marker
     "exact": ("exact", "#000000", "*"),
     "neighborhoods": ("neighborhoods (the paper)", "#009E73", "s"),
     "kpm": ("KPM, ours", "#0072B2", "^"),
+    "shared": ("KPM, shared vectors", "#999999", "P"),
     "kwant": ("kwant.kpm", "#56B4E9", "v"),
     "lapack": ("dense LAPACK", "#777777", "D"),
 }

@@ -81,6 +81,13 @@ def jobs(graphs: Graphs) -> Iterator[tuple[str, Callable[[], Any]]]:
         options = {"matrix": "laplacian", "vectors": 16, "local": list(range(nodes))}
         yield f"Lanczos, {f}", partial(ld.matrix_function, graphs.power, f, 2.5, **options)
 
+    pairs = np.random.default_rng(0).integers(0, sized(8000, 60), (sized(2000, 2), 2))
+    cube = nx.to_scipy_sparse_array(nx.grid_graph([sized(20, 13)] * 3))
+    yield (
+        "exact resistances of pairs",
+        partial(ld.effective_resistance, cube, pairs, method="exact"),
+    )
+
     many = sized(1000, 8)
     for name in "power", "pgp", "cond_mat":
         graph = getattr(graphs, name)

@@ -5,7 +5,9 @@ import os
 import subprocess
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,7 +21,7 @@ from scipy.sparse.linalg import eigsh
 
 import loopy_dist as ld
 from benchmarks.harness import sized
-from benchmarks.internals import sum_series, terms_needed
+from benchmarks.internals import chebyshev_moments, sum_series, terms_needed
 
 CORES = cpu_count()
 # A run is repeated until its times add up to so many seconds, and the least time counts.
@@ -126,6 +128,32 @@ def quickest_kpm(case: Case, reference: np.ndarray, error: float) -> Trial:
         if best.error <= error and vectors == fewest:  # a longer series can only be slower
             break
     return best
+
+
+def shared_vector_densities(case: Case, vectors: int, tol: float) -> tuple[np.ndarray, float]:
+    """Every node's density by KPM with random vectors that all nodes share, and the wall time.
+
+    The mean of ``v_i (T_n v)_i`` is node i's moment. The spectrum's bounds are not timed.
+    """
+    low, high = case.bounds()
+    z = case.scaled_z(low, high)
+    terms = int(terms_needed(z, tol))
+    weights = np.float32(sum_series(np.eye(terms), z).imag * -2 / np.pi / (high - low))
+    moments = chebyshev_moments(case.adjacency, case.kind, (low, high), terms)
+    next(islice(moments(0), 1, None))  # to compile
+
+    def summed(seeds: np.ndarray) -> np.ndarray:
+        """The moments of some bundles of vectors, added up and then turned into densities."""
+        total = np.zeros((terms, case.adjacency.shape[0]), np.float32)
+        for seed in seeds:
+            for row, moment in zip(total, moments(seed), strict=True):
+                row += moment
+        return total.T @ weights
+
+    start, bundles = time.perf_counter(), vectors // 16
+    with ThreadPoolExecutor(CORES) as pool:
+        densities = sum(pool.map(summed, np.array_split(np.arange(bundles), CORES))) / bundles
+    return densities, time.perf_counter() - start
 
 
 def kwant_densities(

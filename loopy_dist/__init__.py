@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from loopy_dist.runs import Run, load, submit
     from loopy_dist.spectra.api import spectral_density
     from loopy_dist.spectra.functions.job import matrix_function
-    from loopy_dist.spectra.functions.result import MatrixFunction
+    from loopy_dist.spectra.functions.resistance import effective_resistance
+    from loopy_dist.spectra.functions.result import MatrixFunction, Resistance
     from loopy_dist.spectra.result import Spectrum
     from loopy_dist.user_code.kernels import kernel
 
@@ -30,10 +31,12 @@ __all__ = [
     "MatrixFunction",
     "Model",
     "Percolation",
+    "Resistance",
     "Run",
     "RunError",
     "Solution",
     "Spectrum",
+    "effective_resistance",
     "import_graph",
     "kernel",
     "load",
@@ -52,9 +55,11 @@ _HOME = {
     "MatrixFunction": "spectra.functions.result",
     "Model": "models.model",
     "Percolation": "bond_percolation.result",
+    "Resistance": "spectra.functions.result",
     "Run": "runs",
     "Solution": "models.result",
     "Spectrum": "spectra.result",
+    "effective_resistance": "spectra.functions.resistance",
     "import_graph": "importing.api",
     "kernel": "user_code.kernels",
     "load": "runs",

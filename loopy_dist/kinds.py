@@ -27,6 +27,11 @@ KINDS = {
         "spectra.functions.job:FunctionRequest",
         "spectra.functions.result:MatrixFunction",
     ),
+    "resistance": Kind(
+        "effective_resistance",
+        "spectra.functions.resistance:ResistanceRequest",
+        "spectra.functions.result:Resistance",
+    ),
     "percolation": Kind(
         "percolation",
         "bond_percolation.job:PercolationRequest",

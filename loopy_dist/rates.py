@@ -46,6 +46,7 @@ SKETCH_SECONDS_PER_ENTRY = 120e-9  # and their share for each matrix entry
 # Matrix functions: Lanczos quadrature, for one bundle of vectors
 LANCZOS_STEP_SECONDS = 1e-4  # for one step, apart from its product
 GAUSS_SECONDS_PER_SQUARE = 4e-7  # for all its Gauss rules, times the number of steps squared
+SOLVE_SECONDS_PER_PLAN_BYTE = 2e-10  # for one linear solve, by the size of the exact method's plan
 
 # Percolation: message passing. The first three are for one sweep of a full set of lanes.
 PERCOLATION_PER_MESSAGE = 5e-8  # to form and write one message

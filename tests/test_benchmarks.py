@@ -20,11 +20,12 @@ FOLDER = ROOT / "benchmarks"
 # A benchmark, its arguments, and the number of tables that it prints. No rival is installed.
 RUNS = [
     ("epidemics", "--data data", 3),
-    ("functions", "--data data", 2),
+    ("functions", "--data data", 1),
     ("large", "--data data --jobs regions audit kpm default --graph gowalla.txt.gz", 2),
     ("methods", "--data data --references references --out methods.png", 8),
     ("models", "--data data", 1),
     ("neighborhoods", "--data data", 3),
+    ("nodes", "--data data errors", 1),
     ("percolation", "--data data", 5),
     ("rates", "--data data", 2),
     ("reading", "", 1),
@@ -151,6 +152,19 @@ def test_our_side_of_the_races_with_imate_and_pybinding(monkeypatch, capsys):
     monkeypatch.setattr(benchmark("functions"), "rival", lambda *_, **__: answer)
     run("functions", ["--data", "data", "--rivals", "python", "imate", "pybinding"])
     assert_tables(capsys.readouterr().out, 2)
+
+
+def test_the_race_with_networkit(capsys):
+    pytest.importorskip("networkit")
+    run("nodes", ["--data", "data", "networkit"])
+    assert_tables(capsys.readouterr().out, 1)
+
+
+def test_shared_vectors_tend_to_the_nodes_densities():
+    case, _ = benchmark("methods").cond_mat(Path("data"))
+    found, _ = benchmark("spectral_trials").shared_vector_densities(case, 1024, 1e-2)
+    exact = case.solve(method="exact", local=True)[0].local_density
+    assert 0.001 < abs(found - exact).sum() / exact.sum() < 0.1
 
 
 def test_moments_like_kwants_give_the_nodes_densities(tmp_path, monkeypatch):

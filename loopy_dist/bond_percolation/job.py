@@ -37,6 +37,7 @@ from loopy_dist.io.files import names_files
 from loopy_dist.io.objects import as_network
 from loopy_dist.io.reading import edge_table, graph_argument, read_structure
 from loopy_dist.reporting import log
+from loopy_dist.results.node_errors import DEGREE, degrees_of
 from loopy_dist.validation import (
     is_instance,
     one_of,
@@ -184,7 +185,8 @@ class PercolationRequest(_SharedRequest):
             if not checked or checked["realizations"] != realizations:
                 check = check_stage(settings, matrix, wanted, realizations)
         stages = {"method": method, "audit": audit, "check": check}
-        return Program(settings, matrix, stages, compute_percolation)
+        by_node = {DEGREE: degrees_of(matrix.rows)} if wanted else {}
+        return Program(settings, matrix, stages, compute_percolation, by_node)
 
 
 def _is_audited(start: Start) -> bool:

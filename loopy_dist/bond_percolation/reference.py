@@ -9,6 +9,7 @@ threshold, which a finite graph rounds. Differences that these explain give no w
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,13 +18,14 @@ from scipy.special import stdtrit
 from loopy_dist import rates
 from loopy_dist.bond_percolation.newman_ziff import CURVES
 from loopy_dist.bond_percolation.randomness import AUDIT, CHECK
-from loopy_dist.bond_percolation.simulation import STDERR, Simulation
+from loopy_dist.bond_percolation.simulation import STDERR, Simulation, main_probability
 from loopy_dist.engine.run_store import Settings
 from loopy_dist.engine.runner import StageRunner
 from loopy_dist.engine.stage import Findings, Fits, Stage
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.reporting import counted
 from loopy_dist.results.contents import MeasuredError
+from loopy_dist.results.node_errors import DEGREE, ErrorSummary, class_means, degree_classes
 from loopy_dist.results.summary import percent
 from loopy_dist.storage.records import Arrays
 
@@ -47,6 +49,7 @@ _PROBABILITY_LIMIT = 0.1  # of a single node
 
 NOISE_LIMIT = 4  # standard errors that noise may explain, at the worst point of the grid
 _NODE_NOISE_LIMIT = 5  # the same at the worst node
+_LEAST_RESOLVED = 0.2  # of the noise: the least error of single nodes that an audit can vouch for
 _CONFIDENCE = 0.99
 # A factor in `_rounding`. Random graphs of 30 nodes need 1.7, and large ones 0.8.
 _BELOW_THRESHOLD = 2.25
@@ -93,7 +96,7 @@ def _simulate(simulation: Simulation, runner: StageRunner) -> tuple[Arrays, Arra
     if rows is not None:
         random = np.random.default_rng(simulation.key)
         rows = np.sort(random.choice(rows, simulation.wanted, replace=False))
-    totals, local = simulation.run(runner.map, rows)
+    totals, local, _ = simulation.run(runner.map, rows)
     totals["realizations"] = totals["realizations"][0]
     return totals, {} if rows is None else {"row": rows, **local}
 
@@ -113,7 +116,43 @@ def _audit(simulation: Simulation, runner: StageRunner, own: Arrays) -> Findings
         stride = simulation.influence_stride if name == "local_influence" else 1
         columns = runner.node_results(name, local["row"])
         totals[name] = _compare_nodes(name, columns, local, simulation.realizations // stride)
+    if local:
+        totals["local_error_summary"] = _store_node_errors(runner, local, simulation.realizations)
     return Findings(found | totals)
+
+
+def _store_node_errors(runner: StageRunner, simulated: Arrays, realizations: int) -> np.ndarray:
+    """Add "local_error" to the job's results, and return its `ErrorSummary` at each point.
+
+    In each class of degree, errors are taken to be in proportion to the simulation's noise, which
+    is largest for the least certain nodes. The gaps' excess over that noise gives the factor.
+    """
+    rows, name = runner.selected, main_probability(simulated)
+    assert rows is not None
+    degrees, places = runner.by_node[DEGREE][rows], np.searchsorted(rows, simulated["row"])
+    classes, summaries = degree_classes(degrees), []
+
+    def errors_at(point: int, own: np.ndarray) -> np.ndarray:
+        other, own = simulated[name][:, point], np.nan_to_num(own).clip(0, 1)
+        variance = own * (1 - own) / realizations
+        variance[places] = np.maximum(variance[places], other * (1 - other) / realizations)
+        variance += 1 / realizations**2
+        gaps, noise = abs(own[places] - other), np.sqrt(variance[places])
+        is_clear = gaps > NOISE_LIMIT * noise
+        ratios = (gaps / noise)[~is_clear] ** 2
+        excess = class_means(ratios, classes[places][~is_clear], classes.max() + 1) - 1
+        excess = np.maximum(excess, _LEAST_RESOLVED**2)[classes]
+        errors = np.sqrt(2 / np.pi * excess * variance)
+        # A simulated node's own gap counts as far as it stands out from the noise.
+        weights = np.where(is_clear, 1, (excess / (1 + excess))[places])
+        errors[places] = np.hypot(weights * gaps, np.sqrt(1 - weights) * errors[places])
+        summaries.append(ErrorSummary.of(errors, degrees))
+        return errors
+
+    runner.add_node_results(
+        "local_error", starmap(errors_at, enumerate(runner.node_results(name, rows)))
+    )
+    return np.array(summaries)
 
 
 # The comparison.
@@ -165,7 +204,8 @@ def audit_arrays(own: Arrays, audit: Arrays, nodes: int) -> Arrays:
         size, largest = own["outbreak_size"], nodes * audit["giant_fraction"]
         unseen = np.sqrt(size * np.maximum(largest - size, 0) / audit["realizations"])
         kept["outbreak_size_stderr"] = np.fmax(kept["outbreak_size_stderr"], unseen)
-    return {AUDITED + name: values for name, values in kept.items()}
+    of_nodes = {name: audit[name] for name in audit.keys() & {"local_error_summary"}}
+    return {AUDITED + name: values for name, values in kept.items()} | of_nodes
 
 
 class Comparison:

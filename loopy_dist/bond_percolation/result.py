@@ -77,6 +77,8 @@ class Percolation(Result):
         The derivative of ``n S``, or with seeds of the outbreak's size, by each node's ``present``.
     local_influence_stderr : array, (nodes, points), or None
         Its standard error, from a simulation.
+    local_error : array, (nodes, points), or None
+        The absolute error to expect in the infection probability, or else in the giant one.
     method, parameters, converged, sweeps, exact, error, stderr, nodes, check
         See docs/results.md.
     """
@@ -115,8 +117,10 @@ class Percolation(Result):
         ),
         **{AUDITED + name: ("p", "audit_field") for name in NODE_RESULTS},  # a `NodeComparison`
         **dict.fromkeys(
-            (*NODE_RESULTS, "local_mean_cluster_size", "local_influence_stderr"), ("node", "p")
+            (*NODE_RESULTS, "local_mean_cluster_size", "local_influence_stderr", "local_error"),
+            ("node", "p"),
         ),
+        "local_error_summary": ("p", "error_field"),
         "size": ("size",),
         "size_distribution": ("p", "size"),
         "local_size_distribution": ("node", "p", "size"),
@@ -163,6 +167,14 @@ class Percolation(Result):
         drawing.draw_legend(ax, loc="upper left", frameon=False)
         return ax
 
+    def _main_node_result(self) -> tuple[str, Any]:
+        name = next(name for name in reversed(NODE_RESULTS) if name in self._arrays)
+        return NODE_RESULTS[name], self._arrays[name]
+
+    def _absolute_errors(self, values: np.ndarray) -> np.ndarray | None:
+        errors = self.local_error if self.local_influence is None else self.local_influence_stderr
+        return None if errors is None else errors[:, 0]
+
     def _draw_audit(self, left: "Axes", right: "Axes", color: Any) -> None:
         """Mark the audit's values at the points where the result is clearly off."""
         marks = {
@@ -202,6 +214,19 @@ class Percolation(Result):
             )
             found.insert(0, UserWarning(f"{text}: {cause}"))
         return found
+
+    @classmethod
+    def _completed(cls, arrays: dict[str, Any], outcome: Outcome) -> dict[str, Any]:
+        if outcome.nodes is not None:
+            shape = len(outcome.nodes), len(outcome.points)
+            if arrays["exact"].all():
+                arrays["local_error"] = np.zeros(shape)
+            elif "reason" in outcome.settings:
+                arrays.setdefault("local_error", np.broadcast_to(np.nan, shape))
+        return arrays
+
+    def _format_entry_error(self, error: float) -> str:
+        return f"{error:.2g}"
 
     @classmethod
     def _derived(cls, arrays: Mapping[str, Any]) -> dict[str, Any]:
@@ -289,8 +314,6 @@ class Percolation(Result):
             f"of {what}: up to {summary.percent(noise.max())}, at p = {self.p[noise.argmax()]:.4g}"
             for what, noise in relative.items()
         ]
-        if self.nodes is not None:
-            lines.append(f"of a node's probabilities: at most {self._probability_stderr():.2g}")
         return lines
 
     def _probability_stderr(self) -> float:
@@ -350,7 +373,7 @@ class Percolation(Result):
         elif self.giant_fraction[gap.argmax()] <= tol < gap.max():
             rows.append(("", f"{note}, even where message passing finds none"))
         if self.nodes is not None:
-            rows.append(("node error", self._node_error(check)))
+            rows.append(("", self._node_error(check)))
         return rows
 
     def _node_error(self, check: Self) -> str:

@@ -6,7 +6,7 @@ so any workers give the same result.
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -39,6 +39,7 @@ from loopy_dist.engine.run_store import Settings
 from loopy_dist.engine.runner import StageRunner, Task
 from loopy_dist.engine.stage import Findings, Stage, WholeMatrix
 from loopy_dist.graph.matrices import Matrix
+from loopy_dist.results.node_errors import DEGREE, ErrorSummary
 from loopy_dist.storage.records import Arrays
 
 STDERR = {  # the name of each curve's standard error
@@ -68,6 +69,12 @@ def curves_noise(totals: Mapping[str, Any]) -> float:
     """The noise that ``accuracy`` bounds: absolute for the giant fraction, relative for sizes."""
     sizes = (relative_stderr(totals, name).max() for name in CURVES[1:] if name in totals)
     return max(_GIANT_STDERRS * totals["stderr"].max(), *sizes)
+
+
+def main_probability(names: Container[str]) -> str:
+    """The name of the per-node result whose error is "local_error"."""
+    has_seeds = "local_infection_probability" in names
+    return "local_infection_probability" if has_seeds else "local_giant_probability"
 
 
 def relative_stderr(totals: Mapping[str, Any], name: str) -> np.ndarray:
@@ -166,7 +173,20 @@ class Simulation:
 
     def compute(self, runner: StageRunner) -> Findings:
         """Run on the workers, for the job's selected nodes."""
-        return self.run(runner.map, runner.selected)
+        findings = self.run(runner.map, runner.selected)
+        if runner.selected is None:
+            return findings
+        # Half a realization of each outcome is added, since no spread may have shown by luck.
+        totals, local, count = findings.totals, findings.local, findings.totals["realizations"]
+        chance = (count * local[main_probability(local)] + 0.5) / (count + 1)
+        errors, degrees = (
+            np.sqrt(chance * (1 - chance) / count),
+            runner.by_node[DEGREE][runner.selected],
+        )
+        summaries = np.array([ErrorSummary.of(column, degrees) for column in errors.T])
+        return Findings(
+            totals | {"local_error_summary": summaries}, {**local, "local_error": errors}
+        )
 
     def stage(self, compute: Callable[..., Findings] = compute, **fields: Any) -> Stage:
         """The stage that calls ``compute(self, runner, ...)``, with this simulation's forecast."""

@@ -22,11 +22,13 @@ _NEEDS = (
     ("detach", "store"),
     ("log_x", "plot"),
     ("log_y", "plot"),
+    ("plot_nodes", "plot"),
 )
 _CONFLICTS = (
     ("workers", "scheduler"),
     ("detach", "out"),
     ("detach", "local_out"),
+    ("detach", "edges_out"),
     ("detach", "plot"),
     ("bulk", "range"),
     ("transition", "range"),
@@ -160,12 +162,18 @@ RUN = [
 ]
 OUTPUT = [
     _option("--out", str, "FILE.csv|FILE.zarr", "Default: CSV on standard output."),
-    _option("--local-out", str, "FILE.csv", "Per-node results, a row for each node and point."),
     PLOT,
     OVERWRITE,
     _switch("--log-x", "Make the picture's horizontal axis logarithmic."),
     _switch("--log-y", "Make its vertical axis logarithmic."),
 ]
+NODE_OUTPUT = [
+    _option("--local-out", str, "FILE.csv", "Per-node results, a row for each node and point."),
+    _switch("--plot-nodes", "Make the picture show the per-node results."),
+]
+EDGES_OUT = _option(
+    "--edges-out", str, "FILE.csv", "Per-edge results, a row for each edge and point."
+)
 WORKERS = [
     _option(
         "--workers",
@@ -196,7 +204,7 @@ READER = [
     _option("--variable", str, "NAME", "Which matrix, where a file holds several."),
     _option("--limit-factor", float, "F", "Multiply the reader's limits on size by F."),
 ]
-JOB = [*LOCAL, *RUN, *OUTPUT, *CLUSTER, *READER]
+JOB = [*LOCAL, *RUN, *OUTPUT, *NODE_OUTPUT, *CLUSTER, *READER]
 
 
 @click.group(
@@ -262,6 +270,8 @@ def spectrum(flags: dict[str, Any]) -> None:
     *MATRIX,
     _choice("--method", "auto regions exact kpm", "Default: auto."),
     *REGIONS_AND_KPM,
+    _switch("--edges", "Also the function's entries on all edges."),
+    EDGES_OUT,
     *JOB,
 )
 def function(flags: dict[str, Any]) -> None:
@@ -274,6 +284,30 @@ def function(flags: dict[str, Any]) -> None:
     from loopy_dist.cli.jobs import run_job
 
     run_job(ld.matrix_function, flags)
+
+
+@_command(
+    FILE,
+    _option(
+        "--pair", str, "A B", "Only between these two nodes. Repeatable.", nargs=2, multiple=True
+    ),
+    _option("--pairs", str, "FILE", "Only between the pairs in this table of two labels a row."),
+    _choice("--method", "auto regions exact kpm", "Default: auto."),
+    _option("--accuracy", float, "E", "The mean relative error to aim at. Default: 0.01."),
+    *RUN,
+    *OUTPUT,
+    EDGES_OUT,
+    *CLUSTER,
+    *READER,
+)
+def resistance(flags: dict[str, Any]) -> None:
+    """The effective resistance across every edge, or between given nodes.
+
+    An edge's weight is its conductance. Between components the resistance is inf.
+    """
+    from loopy_dist.cli.jobs import run_job
+
+    run_job(ld.effective_resistance, flags)
 
 
 @_command(
@@ -383,7 +417,7 @@ def cancel(flags: dict[str, Any]) -> None:
     click.echo(f"The run is {run.status()['state']}.", err=True)
 
 
-@_command(STORE, PROGRESS, *OUTPUT, *CLUSTER, STORAGE)
+@_command(STORE, PROGRESS, *OUTPUT, *NODE_OUTPUT, EDGES_OUT, *CLUSTER, STORAGE)
 def resume(flags: dict[str, Any]) -> None:
     """Carry on with a stopped run. Its store has the job and the graph."""
     from loopy_dist.cli.jobs import resume_job
@@ -392,7 +426,12 @@ def resume(flags: dict[str, Any]) -> None:
 
 
 @_command(
-    STORE, _switch("--partial", "Take the finished points of an unfinished run."), *OUTPUT, STORAGE
+    STORE,
+    _switch("--partial", "Take the finished points of an unfinished run."),
+    *OUTPUT,
+    *NODE_OUTPUT,
+    EDGES_OUT,
+    STORAGE,
 )
 def export(flags: dict[str, Any]) -> None:
     """Write or draw a finished run or a saved result."""

@@ -38,11 +38,13 @@ def run_job(function: Callable[..., Any], flags: Flags) -> None:
     parameters, arguments = inspect.signature(function).parameters, _arguments_for(function, flags)
     if "store" not in flags:
         arguments.pop("storage_options", None)  # they are only for the graph or the output
-    if "local_out" in flags:
+    if flags.keys() & {"local_out", "plot_nodes"}:
         arguments["local"] = True  # unless --node replaces it below
+    if "edges_out" in flags and "edges" in parameters:
+        arguments["edges"] = True
     with _client_of(flags) as client:
         graph = graph_of(flags, "weights_as" in parameters and "weights_as" not in flags)
-        if flags.keys() & {"node", "seeds", "groups", "present"}:
+        if flags.keys() & {"node", "seeds", "groups", "present", "pair", "pairs"}:
             from loopy_dist.cli.nodes import node_arguments  # Arrow is slow to import
 
             arguments |= node_arguments(flags, graph)

@@ -1,7 +1,7 @@
-"""The flags that name nodes: ``--node``, ``--seeds``, ``--present`` and ``--groups``."""
+"""The flags that name nodes: ``--node``, ``--seeds``, ``--present``, ``--groups`` and the pairs."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -20,7 +20,7 @@ from loopy_dist.io.cells import (
     ids_of,
     is_number,
 )
-from loopy_dist.io.columns import Columns, Sample
+from loopy_dist.io.columns import Columns, Sample, choose_columns
 from loopy_dist.io.files import file_in_memory, find_files, unpack
 from loopy_dist.io.layout import Header, TableLayout, text_layout
 from loopy_dist.io.names import UNNAMED_INDEX
@@ -37,7 +37,7 @@ _WHOLE_FILE = 1 << 40  # bytes in a batch
 
 
 def node_arguments(flags: Flags, graph: Graph) -> dict[str, Any]:
-    """The arguments ``local``, ``seeds``, ``groups`` and ``present``, as far as flags give them."""
+    """The arguments that name nodes, such as ``local`` and ``seeds``, as far as flags give them."""
     may_have_others = "largest_component" in flags
     arguments: dict[str, Any] = {
         name: read_node_table(flags[name], graph, may_have_others, are_chances=name == "present")
@@ -45,6 +45,11 @@ def node_arguments(flags: Flags, graph: Graph) -> dict[str, Any]:
     }
     if "node" in flags:
         arguments["local"] = _labels_of(graph, flags["node"])
+    if flags.keys() & {"pair", "pairs"}:
+        labels = _labels_of(graph, [text for pair in flags.get("pair", ()) for text in pair])
+        arguments["pairs"] = list(zip(labels[::2], labels[1::2], strict=True))
+        if "pairs" in flags:
+            arguments["pairs"] += _read_pairs(flags["pairs"], graph)
     if "seeds" in flags:
         # Commas separate labels, unless the whole text is a label.
         whole = set(map(str, graph.nodes.tolist())) if graph.nodes.dtype.kind != "i" else ()
@@ -83,12 +88,45 @@ def read_node_table(
     return dict(zip(values, declared_labels(list(values.values())).tolist(), strict=True))
 
 
+def _read_pairs(path: str, graph: Graph) -> list[tuple[Any, Any]]:
+    """The pairs of labels in a table, whose columns are found as those of an edge list are."""
+    known, pairs = set(graph.nodes.tolist()), []
+    with naming(path):
+        for ends in _columns(path, graph, known, choose_columns, "the pairs are in {} and {}"):
+            for line, *pair in zip(
+                ends[0].lines, *(_labels_in(one, graph) for one in ends), strict=True
+            ):
+                if unknown := [label for label in pair if label not in known]:
+                    raise line_error(line, f"{shown(unknown[0])} is no node of the graph")
+                pairs.append(tuple(pair))
+        if not pairs:
+            raise InputError("the table lists no pair")
+    return pairs
+
+
 def _rows(
     path: str, graph: Graph, known: set[Any], are_chances: bool
 ) -> Iterator[tuple[int, Any, Any]]:
-    """The line number, label and value of each row, from the reader of edge lists."""
-    options = ReadOptions()
+    """The line number, label and value of each row."""
     choose = partial(_choose_columns, _CHANCE if are_chances else _GROUP)
+    note = "the labels are in {}, and the values in {}"
+    for labels, cells in _columns(path, graph, known, choose, note):
+        if are_chances:
+            values = cells.numbers("the chance").tolist()
+        else:
+            cells.refuse(~cells.are_filled(), "the value is missing")
+            values = cells.words.cast(TEXT).to_pylist()
+        yield from zip(cells.lines, _labels_in(labels, graph), values, strict=True)
+
+
+def _columns(
+    path: str, graph: Graph, known: set[Any], choose: Callable[..., Columns], note: str
+) -> Iterator[list[Cells]]:
+    """Yield the two chosen columns of a table in batches, from the reader of edge lists.
+
+    If they have names, the ``note`` says which they are.
+    """
+    options = ReadOptions(weight=None)
 
     def find_layout(text: bytes, *_: object) -> TableLayout:
         head = Head(text)
@@ -101,19 +139,12 @@ def _rows(
     source = file_source(files, options, _WHOLE_FILE, find_layout, choose)
     names, chosen = source.layout.names, source.layout.columns[:2]
     if names:
-        label, value = (shown(names[k]) for k in chosen)
-        log.info(f"{path}: the labels are in {label}, and the values in {value}.")
+        log.info(f"{path}: {note.format(*(shown(names[k]) for k in chosen))}.")
     lines = 0  # in the batches so far
     for batch in (batch for part in source.parts for batch in part.batches()):
         if batch.columns:
             own = (batch.columns[k] for k in chosen)
-            labels, cells = (Cells(one.words, one.lines + lines, one.separator) for one in own)
-            if are_chances:
-                values = cells.numbers("the chance").tolist()
-            else:
-                cells.refuse(~cells.are_filled(), "the value is missing")
-                values = cells.words.cast(TEXT).to_pylist()
-            yield from zip(cells.lines, _labels_in(labels, graph), values, strict=True)
+            yield [Cells(one.words, one.lines + lines, one.separator) for one in own]
         lines += batch.length
 
 

@@ -1,5 +1,6 @@
-"""Writing a command's result: to standard output, ``--out``, ``--local-out`` and ``--plot``."""
+"""Writing a command's result: to standard output, ``--out``, the further tables and ``--plot``."""
 
+import io
 import os
 import sys
 from collections.abc import Iterator, Mapping
@@ -13,7 +14,7 @@ from loopy_dist.cli.exits import NOT_CONVERGED
 from loopy_dist.errors import InputError
 from loopy_dist.results.base import Result
 from loopy_dist.results.drawing import make_logarithmic
-from loopy_dist.results.saving import check_file, is_store_path, new_file, write_local_table
+from loopy_dist.results.saving import check_file, is_store_path, new_file, write_table
 from loopy_dist.storage.location import Location
 from loopy_dist.storage.publishing import check_destination
 
@@ -23,7 +24,8 @@ if TYPE_CHECKING:
 Flags = Mapping[str, Any]  # a command's arguments, and those of its flags that were given
 
 _INPUTS = ("file", "store", "groups", "present")
-_OUTPUTS = ("out", "local_out", "plot")
+_TABLES = {"local_out": "nodes", "edges_out": "edges"}
+_OUTPUTS = ("out", *_TABLES, "plot")
 _BEYOND_THE_TABLE = ("local", "node", "max_size", "influence")  # more than a number for each point
 _PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
 
@@ -37,6 +39,11 @@ def check_outputs(flags: Flags) -> None:
             f"a table has no room for what --{min(large).replace('_', '-')} adds: "
             "give --local-out FILE.csv, --out FILE.zarr or --store"
         )
+    if "edges" in flags and not (is_store or flags.keys() & {"store", "edges_out"}):
+        raise click.UsageError(
+            "a table has no room for what --edges adds: "
+            "give --edges-out FILE.csv, --out FILE.zarr or --store"
+        )
     taken = list(filter(None, map(flags.get, _INPUTS)))
     for path in filter(None, map(flags.get, _OUTPUTS)):
         for other in taken:
@@ -48,10 +55,12 @@ def check_outputs(flags: Flags) -> None:
         check_destination(location, "result", overwrite)
     elif "out" in flags:
         check_file(flags["out"], overwrite)
-    if "local_out" in flags:
-        if not flags["local_out"].lower().endswith(".csv"):
-            raise InputError("--local-out is a table, and its name must end in .csv")
-        check_file(flags["local_out"], overwrite)
+    for flag in flags.keys() & _TABLES:
+        if not flags[flag].lower().endswith(".csv"):
+            raise InputError(
+                f"--{flag.replace('_', '-')} is a table, and its name must end in .csv"
+            )
+        check_file(flags[flag], overwrite)
     if "plot" in flags:
         check_picture(flags["plot"], overwrite)
 
@@ -67,12 +76,14 @@ def write_outputs(result: Result | float, flags: Flags) -> None:
     with ExitStack() as afterwards:  # so that each output is tried, even if another fails
         if "plot" in flags:
             afterwards.callback(_draw, result, flags)
-        if "local_out" in flags:
-            afterwards.callback(write_local_table, result._contents, flags["local_out"], overwrite)
+        for flag in flags.keys() & _TABLES:
+            afterwards.callback(
+                write_table, result._contents, _TABLES[flag], flags[flag], overwrite
+            )
         if "out" in flags:
             _save(result, flags["out"], overwrite, flags.get("storage_options"))
-        else:
-            click.echo(result._csv(), nl=False)
+        elif not (result._contents.kind == "resistance" and "edges_out" in flags):
+            _print_table(result)
     if not result.converged.all() or "partial" in result.parameters:
         sys.exit(NOT_CONVERGED)
 
@@ -96,7 +107,7 @@ def new_picture(path: str, overwrite: bool, inches: tuple[float, float]) -> Iter
 
 def _draw(result: Result, flags: Flags) -> None:
     with new_picture(flags["plot"], "overwrite" in flags, (7, 4.5)) as figure:
-        ax = result.plot(figure.add_subplot())
+        ax = (result.plot_nodes if "plot_nodes" in flags else result.plot)(figure.add_subplot())
         if "log_x" in flags:
             make_logarithmic(ax, "x")
         if "log_y" in flags:
@@ -110,8 +121,14 @@ def _save(result: Result, path: str, overwrite: bool, storage_options: Any) -> N
         result.save(path, overwrite=overwrite, storage_options=storage_options)
     except (OSError, InputError):
         click.echo(f"Cannot write {path}, so the table goes to standard output.", err=True)
-        click.echo(result._csv(), nl=False)
+        _print_table(result)
         raise
+
+
+def _print_table(result: Result) -> None:
+    table = io.BytesIO()
+    result._write_csv(table)
+    click.echo(table.getvalue().decode(), nl=False)
 
 
 def _overlap(*paths: str) -> bool:

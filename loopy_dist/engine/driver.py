@@ -19,10 +19,12 @@ from loopy_dist.engine.stage import POINTS, Stage, seconds_by_name
 from loopy_dist.engine.status import Watcher
 from loopy_dist.engine.workers import Stopped, Workers, stopped_by
 from loopy_dist.errors import Loss, Lost
+from loopy_dist.reporting import format_duration, log
 from loopy_dist.storage.location import Location
 from loopy_dist.storage.records import Arrays
 
 _WATCH_SECONDS = 0.2
+_LATE_SECONDS = 4.0  # after which a job that was forecast to take a moment says what it is doing
 _DEFAULT_TOL = 1e-3  # for the estimate of the time left, if the settings have no "tol"
 
 
@@ -165,7 +167,7 @@ class Driver:
 
     def _watch(self, end: Future[Any], watcher: Watcher | None) -> None:
         """Renew the lease and update the progress bar until the work has ended."""
-        next_beat = 0.0
+        next_beat, method = 0.0, self._program.method
         while True:
             activity = self._workers.hindrance
             if self._runners and not activity:
@@ -174,8 +176,15 @@ class Driver:
                 self.lease.beat(**self._status(activity))
                 next_beat = time.monotonic() + BEAT_SECONDS
             is_finished = bool(wait([end], _WATCH_SECONDS).done)
+            if method and not is_finished and time.monotonic() - self._started > _LATE_SECONDS:
+                left = self._status("").get("seconds_left")
+                outlook = f": roughly {format_duration(left)} more" if left else ""
+                log.info(f"By {method}, this takes longer than was forecast{outlook}.")
+                method = ""
             if watcher:
-                watcher(self._points.columns_done, "" if is_finished else activity)
+                watcher(
+                    self._status(activity) | {"state": "finished" if is_finished else "running"}
+                )
             if is_finished:
                 return
 

@@ -93,6 +93,9 @@ class Program:
     stages: Mapping[str, Stage | None] = field(default_factory=dict)
     compute: Callable[..., Any] = run_in_order
     by_node: Arrays = field(default_factory=dict)  # for the tasks, beside the job's
+    # In words, where the settings' "method" does not say enough. A driver is given it only if it
+    # has not been announced yet.
+    method: str = ""
 
 
 class Start:

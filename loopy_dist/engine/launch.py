@@ -147,7 +147,10 @@ def _claim(job: Job, start: Start) -> Driver | None:
     points = Progress(store, POINTS, settings["points"], start.max_sweeps)
     sizing.admit_rows(program.matrix.rows, capacity)
     allocations = {stage: _admit(stage, start, capacity, points) for stage in due}
-    sizing.warn_if_long(_seconds_left(due, points), capacity)
+    method = program.method or settings.get("method", "")  # a temporary run has none
+    if method and sizing.announce(_seconds_left(due, points), capacity, method):
+        method = ""
+    program = replace(program, method=method)
     # Stages with the same partition and the same number of blocks share one copy of it.
     shared = dict.fromkeys(filter(None, map(_partition_of, due, allocations.values())))
     partitions = {(divide, blocks): divide(blocks) for divide, blocks in shared}
@@ -195,7 +198,9 @@ def _admit(stage: Stage, start: Start, capacity: Capacity, points: Progress) -> 
     interval = float(dask.config.get("loopy-dist.checkpoint-seconds", 30))
     if site.location.address is None:  # a store in memory outlives no failure
         interval = inf
-    return Allocation(columns, nodes, found.worker_bytes, interval, found)
+    return Allocation(
+        columns, nodes, found.worker_bytes, interval, found, edge_rows=stage.edge_rows
+    )
 
 
 def _partition_of(

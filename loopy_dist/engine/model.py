@@ -16,7 +16,7 @@ Facts = Mapping[str, float]  # counts that planning finds, summed over the block
 
 @dataclass(frozen=True)
 class NodeValues:
-    """Named arrays with one value for each node, such as its group.
+    """Named arrays with one value for each node, such as its group, or for each wanted edge.
 
     On a cluster they are kept in the store, so that this object is small enough for every task.
     """
@@ -112,7 +112,9 @@ class Plan:
     arrays: Arrays  # the model's own
     sends: Links
     receives: Links
-    reported: np.ndarray  # the selected nodes that this block reports; each has one such block
+    # The selected nodes that this block reports; each has one such block. Results on edges have
+    # numbers above all nodes. The outputs of all blocks are joined in ascending order.
+    reported: np.ndarray
     facts: Facts = field(default_factory=dict)  # for the driver
 
 

@@ -30,6 +30,8 @@ class Outcome:
     local: Mapping[str, np.ndarray | StoredArray]  # each (nodes, points, ...)
     audit: Arrays | None  # the results of the stages with these two names
     check: Arrays | None
+    edges: Arrays | None = None  # the records "edges" and "nodes" of `Findings.records`
+    of_nodes: Arrays | None = None
 
 
 def load_outcome(
@@ -73,6 +75,8 @@ def load_outcome(
         nodes=nodes,
         rows=rows,
         local=local,
+        edges=store.read("edges"),
+        of_nodes=store.read("nodes"),
         audit=store.read("audit"),
         check=store.read("check") if with_check and done.all() else None,
     )

@@ -1,7 +1,7 @@
 """Reading and writing a run's store. docs/store-format.md describes its layout."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,7 +24,8 @@ Settings = dict[str, Any]  # JSON values only
 DONE, LIMIT = "done", "max_sweeps"  # arrays by column in a stage's record, beside its results
 
 _IDENTITY = {"kind": "the kind of job", "graph": "the graph", "local": "the nodes in `local`"}
-_KEPT_STAGES = "points", "audit", "check"  # any other stage's results are scratch
+# The records that last. Any other stage's results are scratch.
+_KEPT = "points", "edges", "audit", "nodes", "check"
 
 
 @dataclass(frozen=True)
@@ -105,18 +106,32 @@ class RunStore:
         return np.arange(local["nodes"]) if local["all"] else np.unique(np.asarray(self.rows()))
 
     def create_local(
-        self, outputs: Mapping[str, LocalOutput], stage: str = "points", columns: int = 0
+        self,
+        outputs: Mapping[str, LocalOutput],
+        stage: str = "points",
+        columns: int = 0,
+        edge_rows: int = 0,
     ) -> None:
         """Create the arrays of per-node results. Those of any stage but the points are scratch."""
         description, folder = self.description(), _local_folder(stage)
         size = description["local"]["nodes"], columns or description["settings"]["points"]
         if stage != "points":  # one label may have been asked for twice
-            size = len(np.asarray(self.selected())), columns
+            size = len(np.asarray(self.selected())) + edge_rows, columns
         for name, (dtype, shape) in outputs.items():
             # A chunk holds one grid point, because points finish in any order.
             chunks = max(1, CHUNK // int(np.prod(shape))), 1, *shape
             create_array(self.location, f"{folder}/{name}", (*size, *shape), dtype, chunks)
         write_group(self.location, folder, {"arrays": list(outputs)})
+
+    def add_local(self, name: str, columns: Iterable[np.ndarray]) -> None:
+        """Add a real per-node array to the job's results. It is listed once it is complete."""
+        others, rows = {k: v for k, v in self.local().items() if k != name}, self.rows()
+        write_group(self.location, "local", {"arrays": list(others)})
+        shape = next(iter(others.values())).shape[:2]
+        create_array(self.location, f"local/{name}", shape, "float64", (CHUNK, 1))
+        for point, column in enumerate(columns):
+            self.write_local({name: column[:, None]}, np.array([point]), rows)
+        write_group(self.location, "local", {"arrays": [*others, name]})
 
     def write_local(
         self,
@@ -176,4 +191,4 @@ def _local_folder(stage: str) -> str:
 
 
 def _key(stage: str) -> str:
-    return f"run/{stage}" if stage in _KEPT_STAGES else f"scratch/results/{stage}"
+    return f"run/{stage}" if stage in _KEPT else f"scratch/results/{stage}"

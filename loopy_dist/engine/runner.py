@@ -9,7 +9,7 @@ import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -93,7 +93,7 @@ class StageRunner:
         model = self.stage.layout.model
         if self._workload.allocation.wanted_nodes and self._progress.is_new:
             self._lease.confirm()
-            self._store.create_local(model.local_outputs)
+            self._store.create_local(model.local_outputs, self.stage.name, self.stage.columns)
         self._sweeper.sweep(replace(self._workload, model=model), self._progress)
 
     def sweep(
@@ -122,7 +122,7 @@ class StageRunner:
         progress = Progress(self._store, name, columns, sys.maxsize)
         if has_nodes and progress.is_new:
             self._lease.confirm()
-            self._store.create_local(model.local_outputs, name, columns)
+            self._store.create_local(model.local_outputs, name, columns, self.stage.edge_rows)
         self._sweeper.sweep(replace(self._workload, name=name, model=model), progress, cost)
         results: Any = progress.results
         return results | self._store.local(name) if has_nodes else results
@@ -149,14 +149,23 @@ class StageRunner:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def node_results(self, name: str, rows: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield a stored per-node result of `POINTS` at some selected rows, point by point."""
-        values, places = self._store.local()[name], rows
+    def node_results(
+        self, name: str, rows: np.ndarray, stage: str = POINTS
+    ) -> Iterator[np.ndarray]:
+        """Yield an earlier stage's per-node result at some selected rows, point by point."""
+        values, places = self._store.local(stage)[name], rows
         if (asked := self._store.rows()) is not None:
             selected, first_place = np.unique(asked, return_index=True)
-            places = first_place[np.searchsorted(selected, rows)]
+            places = np.searchsorted(selected, rows)
+            if stage == POINTS:  # whose results are in the order asked
+                places = first_place[places]
         for point in range(values.shape[1]):
             yield values[:, point][places]
+
+    def add_node_results(self, name: str, columns: Iterable[np.ndarray]) -> None:
+        """Store a further per-node result of `POINTS`, given by point at the selected rows."""
+        self._lease.confirm()
+        self._store.add_local(name, columns)
 
     def run(self, *inputs: Any) -> None:
         """Call the stage's function, and store what it finds."""
@@ -198,7 +207,7 @@ class StageRunner:
         return self.stage.layout
 
     def _record(self, findings: Findings) -> None:
-        totals, local = findings
+        totals, local, records = findings
         if self.stage.name != POINTS:
             return self._progress.finish(None, totals)
         points = np.arange(self._progress.columns)
@@ -209,6 +218,8 @@ class StageRunner:
                     {name: LocalOutput(a.dtype.name, a.shape[2:]) for name, a in local.items()}
                 )
             self._store.write_local(local, points, self._store.rows())
+        for name, arrays in records.items():
+            self._store.write(name, arrays)
         unswept = {"converged": np.ones(len(points), bool), "sweeps": np.zeros_like(points)}
         self._progress.finish(points, unswept | totals)
 

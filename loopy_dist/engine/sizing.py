@@ -19,7 +19,7 @@ from loopy_dist.engine.workers import Worker
 from loopy_dist.errors import InputError
 from loopy_dist.graph.rows import Rows, longest_rows
 from loopy_dist.memory import free_memory
-from loopy_dist.reporting import format_bytes, format_duration, log
+from loopy_dist.reporting import counted, format_bytes, format_duration, log
 
 _WORK_PER_OVERHEAD = 25  # a task should compute this many times longer than it takes to start
 _SPLIT_SECONDS = 0.05  # a batch whose sweep is quicker gains nothing from blocks
@@ -29,7 +29,7 @@ _MOST_BLOCKS = 4096
 # Where memory is short, so many larger numbers of blocks are tried after the first that fits,
 # because smaller blocks leave more room to keep plans and states.
 _FURTHER_COUNTS = 3
-_LONG_SECONDS = 600  # a job that is expected to take longer says so
+_NOTICE_SECONDS, _LONG_SECONDS = 1.5, 600  # a longer forecast is told, or warned of
 _COPIES_HELD = 3  # of per-node results: the values, their errors, and the store's
 _ROW_BYTES = 100  # for each entry of a row, in the planning that needs the least
 
@@ -91,6 +91,7 @@ class Allocation:
     sizing: Sizing | None = None  # this and the next two are for a stage on blocks
     partition_key: str = ""  # in the store
     partition_digest: str = ""
+    edge_rows: int = 0  # that it reports after the nodes
 
     @property
     def blocks(self) -> int:
@@ -326,10 +327,15 @@ def admit_blocks(
     )
 
 
-def warn_if_long(core_seconds: float, capacity: Capacity) -> None:
-    """Warn before a job whose forecast is over ten minutes on all threads."""
-    if (seconds := core_seconds / capacity.threads) > _LONG_SECONDS:
+def announce(core_seconds: float, capacity: Capacity, method: str) -> bool:
+    """Say how long a job should take, unless that is only a moment. Returns whether it did."""
+    if (seconds := core_seconds / capacity.threads) < _NOTICE_SECONDS:
+        return False
+    forecast = f"roughly {format_duration(seconds)} on {counted(capacity.threads, 'thread')}"
+    if seconds > _LONG_SECONDS:
         log.warning(
-            f"This is a long job: roughly {format_duration(seconds)} on {capacity.threads} "
-            "threads, from its operation count. `loopy-dist info` compares the methods."
+            f"This is a long job: {forecast}, by {method}. `loopy-dist info` compares the methods."
         )
+    else:
+        log.info(f"This should take {forecast}, by {method}.")
+    return True

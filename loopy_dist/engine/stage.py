@@ -45,6 +45,8 @@ class Findings(NamedTuple):
 
     totals: Arrays  # for `POINTS` each is (points, ...), and a boolean "exact" is among them
     local: Mapping[str, Any] = {}  # for `POINTS` only: each is (selected nodes, points, ...)
+    # For `POINTS` only: the records "edges" and "nodes", whose arrays have no axis of points.
+    records: Mapping[str, Arrays] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,7 @@ class Stage:
     name: str = POINTS  # with no underscore; users see it up to any dash
     columns: int = 0  # that finish one by one; `POINTS` has those of the grid
     has_nodes: bool = False  # its sweeps report the selected nodes, as those of `POINTS` do
+    edge_rows: int = 0  # that they report after those nodes: see `Plan.reported`
     is_outdated: bool = False  # compute it even if the store has results of this name
 
 

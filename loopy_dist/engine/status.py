@@ -11,13 +11,14 @@ from typing import Any
 from loopy_dist.engine.run_store import DONE, RunStore
 from loopy_dist.engine.stage import POINTS
 from loopy_dist.errors import DamagedStoreError
+from loopy_dist.reporting import format_duration
 from loopy_dist.storage.location import Location
 from loopy_dist.storage.publishing import has_ended, this_host
 
 SILENCE_SECONDS = 30.0  # without a beat, after which a run counts as dead
 POLL_SECONDS = 0.25
 
-Watcher = Callable[[int, str], None]  # told the points done and the present activity
+Watcher = Callable[[dict[str, Any]], None]  # told a run's status
 
 _STATUS = "run/status.json"
 _OUTLOOK = "seconds_elapsed", "residual", "seconds_left"
@@ -74,11 +75,11 @@ def wait_for(location: Location, progress: bool | None) -> dict[str, Any]:
                 # The dead driver's clock ran ahead of ours.
                 write_status(location, {**report, "state": "interrupted"})
             if watcher:
-                watcher(report.get("points_done", 0), report.get("activity", ""))
+                watcher(report)
             time.sleep(POLL_SECONDS)
         status = status_of(location)
         if watcher:
-            watcher(status["points_done"], "")
+            watcher(status)
     return status
 
 
@@ -91,18 +92,33 @@ def wants_bar(wanted: bool | None) -> bool:
 
 @contextmanager
 def progress_bar(wanted: bool | None, location: Location) -> Iterator[Watcher | None]:
-    """Yield the watcher that draws a run's bar, or None if none is wanted."""
+    """Yield the watcher that draws a run's bar, or None if none is wanted.
+
+    The bar shows the share of the time that has passed, since many jobs finish all points at once.
+    """
     if not wants_bar(wanted):
         yield None
         return
     from tqdm import tqdm
 
     points = RunStore(location).description()["settings"]["points"]
-    with tqdm(total=points, unit="point", file=sys.stderr, dynamic_ncols=True, smoothing=0) as bar:
+    layout = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+    with tqdm(total=1, file=sys.stderr, dynamic_ncols=True, bar_format=layout) as bar:
+        last = 0.0  # the seconds that had elapsed at the last report
 
-        def show(points_done: int, activity: str) -> None:
-            bar.n = points_done
-            bar.set_postfix_str(activity if points_done < points or "check" in activity else "")
+        def show(status: dict[str, Any]) -> None:
+            nonlocal last
+            elapsed, notes = status.get("seconds_elapsed", last), []
+            if status["state"] == "finished":
+                bar.n = 1
+            elif status["state"] == "running":
+                # The rest of the bar stands for the time left. A job that has outlasted its
+                # forecast is taken to be half done.
+                left, step = status.get("seconds_left"), max(elapsed - last, 0)
+                bar.n += (0.99 - bar.n) * step / max(step + (left or elapsed), 1e-9)
+                notes = [left and f"roughly {format_duration(left)} left", status.get("activity")]
+            last, done = elapsed, f"{status.get('points_done', 0):,}/{points:,} points"
+            bar.set_postfix_str(", ".join(filter(None, [done, *notes])))
 
         yield show
 

@@ -289,22 +289,28 @@ def assemble_local(
 ) -> None:
     """The task that joins the blocks' per-node outputs of some columns into the run's arrays."""
     cache, store = scratch.cache(), RunStore(scratch.location)
-    selected = cache.once("selected", store.selected)
+    selected, blocks = cache.once("selected", store.selected), range(workload.allocation.blocks)
     assert selected is not None
+
+    def read(block: int) -> Arrays:
+        with losing(Loss.STATE):
+            return read_record(store.location, _key(scratch, batch, "local", group, block))
+
+    wanted = selected
+    if workload.allocation.edge_rows:
+        wanted = np.sort(np.concatenate([read(block)["reported"].copy() for block in blocks]))
     outputs = {
-        name: np.empty((len(selected), len(columns), *output.shape), output.dtype)
+        name: np.empty((len(wanted), len(columns), *output.shape), output.dtype)
         for name, output in workload.model.local_outputs.items()
     }
-    reports = np.zeros(len(selected), np.int32)
-    for block in range(workload.allocation.blocks):
-        with losing(Loss.STATE):
-            record = read_record(store.location, _key(scratch, batch, "local", group, block))
-        positions = np.searchsorted(selected, record["reported"])
+    reports = np.zeros(len(wanted), np.int32)
+    for record in map(read, blocks):
+        positions = np.searchsorted(wanted, record["reported"])
         reports[positions] += 1
         for name, values in outputs.items():
             values[positions] = record[name]
-    if (reports != 1).any():
-        raise AssertionError("every wanted node must be reported by exactly one block")
+    if (reports != 1).any() or len(wanted) != len(selected) + workload.allocation.edge_rows:
+        raise AssertionError("every wanted node and edge must be reported by exactly one block")
     store.write_local(outputs, columns, cache.once("rows", store.rows), workload.name)
 
 

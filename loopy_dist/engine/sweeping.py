@@ -327,7 +327,8 @@ class BatchRunner:
     def _finish(self, batch: _Batch, to_save: np.ndarray | None, ended: Arrays) -> None:
         """Gather the blocks' outputs, and store them with "converged" and "sweeps" of ``ended``."""
         number, columns = batch.step.batch, batch.step.columns
-        local_bytes = sizing.local_bytes(self._model, self._workload.allocation.wanted_nodes)
+        rows = self._workload.allocation.wanted_nodes + self._workload.allocation.edge_rows
+        local_bytes = sizing.local_bytes(self._model, rows)
         count = min(len(columns), -(-len(columns) * local_bytes // _ASSEMBLED_BYTES))
         groups = np.array_split(np.arange(len(columns)), count) if count else []
         replies = self._step(batch, Finish(groups), to_save)

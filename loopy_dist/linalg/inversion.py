@@ -47,7 +47,9 @@ class Workspace(NamedTuple):
     diagonal: np.ndarray  # by column of the matrix: c on entry, the result on return
     front: np.ndarray  # a lower triangle by front index. Zero between matrices.
     inverse: np.ndarray  # the same shape, for Z
-    factor: np.ndarray  # panel by panel, by rows: L, with 1/d on the diagonal
+    # Panel by panel, by rows: L, with 1/d on the diagonal. On return, the place of each entry
+    # (i, j) of the matrix holds Z_ji.
+    factor: np.ndarray
     panel: np.ndarray  # the same of L D, or of Z, for one panel
     cavities: np.ndarray  # by column: where the caller keeps c
     tile: np.ndarray  # scratch space for four cells
@@ -138,7 +140,8 @@ def invert_matrix(schedule: Schedule, matrix: int, scale: float, work: Workspace
 def _add_to_residuals(panel: _Panel, scale: float, work: Workspace) -> None:
     """Add the terms of an inverted panel's entries to the residuals of their rows and columns.
 
-    Until then, a column's cell of ``work.residual`` holds its ``c``.
+    Until then, a column's cell of ``work.residual`` holds its ``c``. The entries also replace the
+    panel's L, which is no longer needed.
     """
     for c in range(panel.width - 1, -1, -1):
         index, at = panel.columns[c], panel.diagonal + c * CELL
@@ -149,6 +152,7 @@ def _add_to_residuals(panel: _Panel, scale: float, work: Workspace) -> None:
             if weight != 0:
                 other = _front_index(panel, row)
                 z = _oriented(load_cell(work.inverse, _cell(index, other)), index, other, panel)
+                store_cell(work.factor, panel.factor + (row * panel.width + c) * CELL, z)
                 term = less_weight(zero_cell(work.front), scale * weight) * z
                 own += transposed(term, panel.weights)
                 theirs = work.holder[other]

@@ -73,6 +73,9 @@ class Solution(Result):
         drawing.draw_legend(ax)
         return ax
 
+    def _main_node_result(self) -> tuple[str, Any]:
+        return self.observables[0], np.real(self._required(LOCAL + self.observables[0]))
+
     def _curves(self) -> dict[str, np.ndarray]:
         """The observables' means by name. A complex one is split into two real ones."""
         curves: dict[str, np.ndarray] = {}

@@ -7,14 +7,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, BinaryIO, ClassVar, Self
 
 import numpy as np
 
 from loopy_dist.engine.outcome import Outcome
-from loopy_dist.errors import AccuracyWarning, ConvergenceWarning
+from loopy_dist.errors import AccuracyWarning, ConvergenceWarning, InputError
 from loopy_dist.reporting import log
-from loopy_dist.results import saving, summary
+from loopy_dist.results import drawing, saving, summary
 from loopy_dist.results.contents import (
     EXACT,
     Contents,
@@ -23,12 +23,15 @@ from loopy_dist.results.contents import (
     to_dataset,
     write_result,
 )
+from loopy_dist.results.node_errors import ErrorSummary
 from loopy_dist.storage.location import Location
 from loopy_dist.storage.publishing import new_store
 from loopy_dist.storage.records import Arrays
+from loopy_dist.validation import one_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from pandas import DataFrame
     from xarray import Dataset
 
 
@@ -52,6 +55,8 @@ class Result(ABC):
         Standard error of the density or giant fraction, from KPM or simulation.
     nodes : ndarray or None
         The labels of the rows of the per-node arrays.
+    local_error : array or None
+        With ``nodes``: each one's estimated error. 0 where exact, and None if nothing measured it.
     check : result or None
         The independent estimate, if one was asked for.
     """
@@ -76,6 +81,7 @@ class Result(ABC):
         self.exact = bool(self._arrays["exact"].all())
         self.stderr: np.ndarray | None = self._arrays.get("stderr")
         self.nodes: np.ndarray | None = self._arrays.get("node")
+        self.local_error: Any = self._arrays.get("local_error")
         self.check: Any = type(self)(_contents.check) if _contents.check else None
 
     @property
@@ -116,10 +122,16 @@ class Result(ABC):
         arrays = {**grid, **outcome.totals, **outcome.local}
         if outcome.nodes is not None:
             arrays |= {"node": outcome.nodes, "row": outcome.rows}
+        arrays = cls._completed(arrays, outcome)
         contents = cls._assemble(outcome.kind, options | of_graph, arrays, check)
         result = cls(contents)
         error = EXACT if result.exact else result._measure_error(outcome.audit)
         return cls(replace(contents, error=error))
+
+    @classmethod
+    def _completed(cls, arrays: dict[str, Any], outcome: Outcome) -> dict[str, Any]:
+        """A run's arrays, with those that follow from its other records."""
+        return arrays
 
     @classmethod
     def _warnings(cls, result: Self, outcome: Outcome) -> list[Warning]:
@@ -136,18 +148,38 @@ class Result(ABC):
     ) -> None:
         """Write the result, whole or not at all.
 
-        A ``.csv`` file gets one row per grid point. A ``.zarr`` store gets everything, and opens
-        with `loopy_dist.load` or ``xarray.open_zarr``.
+        A ``.csv`` file gets one row per grid point; `to_pandas` has the tables of nodes and edges.
+        A ``.zarr`` store gets everything, and opens with `loopy_dist.load` or ``xarray.open_zarr``.
         """
         if saving.is_store_path(path):
             with new_store(Location.parse(path, storage_options), "result", overwrite) as location:
                 write_result(location, self._contents)
             return
         with saving.new_file(path, overwrite) as file:
-            file.write(self._csv().encode())
-        wide = [name for name, values in self._arrays.items() if values.ndim > 1]
-        if left_out := ", ".join(name for name in wide if not name.startswith("group_")):
-            log.info(f"This table has no room for {left_out}; a .zarr store or --local-out has.")
+            self._write_csv(file)
+        self._note_what_is_left_out()
+
+    def _note_what_is_left_out(self) -> None:
+        """Say how to get the arrays that a CSV file has no room for."""
+        for table, dimension in ("nodes", "node"), ("edges", "edge"):
+            if any(one.dimensions[0] == dimension for one in self._contents.variables.values()):
+                log.warning(
+                    f"This table has no room for the values of single {table}. To keep them, use "
+                    f'result.to_pandas("{table}").to_csv(path), or save the result as .zarr.'
+                )
+        if "size_distribution" in self._arrays:
+            log.warning("This table has no room for size_distribution: save the result as .zarr.")
+
+    def to_pandas(self, table: str = "grid") -> "DataFrame":
+        """A table with a row for each grid point, or for each of "nodes" or "edges" at each."""
+        import pandas
+
+        if one_of("table", table, ("grid", "nodes", "edges")) == "grid":
+            return pandas.DataFrame(
+                {k: v for k, v in self._grid_columns().items() if v is not None}
+            )
+        slices = saving.table_slices(self._contents, table)
+        return pandas.concat(map(pandas.DataFrame, slices), ignore_index=True)
 
     def to_xarray(self) -> "Dataset":
         """The arrays with their coordinates, and the parameters as attributes.
@@ -162,6 +194,36 @@ class Result(ABC):
 
         ``label`` names the curve in the legend, in place of the method.
         """
+
+    def plot_nodes(self, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
+        """Draw the main per-node result on ``ax`` or on a new figure, and return the axes.
+
+        At a single grid point it shows the values by rank. Over a grid it shows a curve for each of
+        up to eight nodes, or else the median node and the range of the others.
+        """
+        if self.nodes is None:
+            raise InputError("the result has nothing for single nodes: run it with local=True")
+        ax, grid = drawing.axes_or_new(ax), self._arrays[self._GRID]
+        meaning, values = self._main_node_result()
+        if len(grid) == 1:
+            values, legend = (
+                values[:, 0],
+                f"{self._legend_name(label)}, {self._GRID} = {grid[0]:.4g}",
+            )
+            drawing.draw_ranked(ax, values, self._absolute_errors(values), legend)
+        else:
+            drawing.draw_spread(ax, grid, values, self.nodes, self._legend_name(label))
+        ax.set(xlabel="rank of the node" if len(grid) == 1 else self._GRID, ylabel=meaning)
+        drawing.draw_legend(ax)
+        return ax
+
+    @abstractmethod
+    def _main_node_result(self) -> tuple[str, Any]:
+        """The meaning and the array of the per-node result that `plot_nodes` draws."""
+
+    def _absolute_errors(self, values: np.ndarray) -> np.ndarray | None:
+        """The errors of that result's ``values``, at a single grid point."""
+        return None if self.local_error is None else np.ravel(self.local_error) * abs(values)
 
     def __repr__(self) -> str:
         return summary.as_text(type(self).__name__, self._summary())
@@ -188,6 +250,8 @@ class Result(ABC):
         ]
         if self.nodes is not None:
             rows.append(("per node", summary.some_labels(self.nodes)))
+            if "local_error" in self._DIMENSIONS:
+                rows.append(("node error", self._entry_error_text("local")))
         return rows + ([] if self.check is None else self._check_rows(self.check))
 
     def _error_text(self) -> str:
@@ -224,10 +288,50 @@ class Result(ABC):
         name = summary.short_name(self.parameters) if label is None else str(label)
         return name + (f", only {part}" if (part := self.parameters.get("partial")) else "")
 
-    def _csv(self) -> str:
-        """The table with a row for each grid point."""
+    def _grid_columns(self) -> saving.Columns:
         partial = np.ones_like(self.converged) if "partial" in self.parameters else None
-        return saving.csv_text({**self._columns(), "partial": partial})
+        return {**self._columns(), "partial": partial}
+
+    def _write_csv(self, file: BinaryIO) -> None:
+        """Write the result's main table, which has a row for each grid point."""
+        file.write(saving.csv_text(self._grid_columns()).encode())
+
+    def _entry_errors(self, kind: str) -> tuple[ErrorSummary, int] | None:
+        """The summary of the "local" or "edge" errors at their worst point, and that point."""
+        if (stored := self._arrays.get(f"{kind}_error_summary")) is None:
+            return None
+        return ErrorSummary.at_worst_point(stored)
+
+    def _entry_error_text(self, kind: str) -> str:
+        """The summary's text on the "local" or "edge" errors."""
+        if self.exact:
+            return "0"
+        if (found := self._entry_errors(kind)) is None:
+            if self.local_error is None:
+                return "not measured; the accuracy or check option measures it"
+            largest = float(np.max(self.local_error[:1]))  # they are all the same
+            return (
+                "not measured"
+                if np.isnan(largest)
+                else f"about {self._format_entry_error(largest)}"
+            )
+        text = found[0].text(self._format_entry_error, "node" if kind == "local" else "edge")
+        if len(self._arrays[f"{kind}_error_summary"].reshape(-1, len(found[0]))) > 1:
+            text += f", at {self._GRID} = {self._arrays[self._GRID][found[1]]:.4g}"
+        return text
+
+    def _format_entry_error(self, error: float) -> str:
+        return summary.percent(error)
+
+    def _entry_warning(self, accuracy: float, cure: str) -> str | None:
+        """The text of the `AccuracyWarning`, if single nodes or edges miss the accuracy."""
+        for kind, noun in ("local", "nodes"), ("edge", "edges"):
+            if (found := self._entry_errors(kind)) and found[0].excess(accuracy) > 1:
+                return (
+                    f"Single {noun} are off by {self._entry_error_text(kind)}. That is more than "
+                    f"the {self._format_entry_error(accuracy)} aimed at: {cure}."
+                )
+        return None
 
     def _noise(self, check: Self, stderr: str) -> np.ndarray:
         """The standard error of the difference from the check, as far as it is known."""

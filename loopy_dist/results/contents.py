@@ -25,8 +25,9 @@ if TYPE_CHECKING:
 
 _CHECK = "check_"
 _SHARED = ("x", "eta", "p", "size", "group")  # the check has the same, so they are stored once
-_LABELS = ("node", "check_node", "group")
-_COORDINATES = ("eta", "row", "check_row")  # besides those that are named as their dimension
+_LABELS = ("node", "check_node", "group", "source", "target")
+# Besides those that are named as their dimension:
+_COORDINATES = ("eta", "row", "check_row", "source", "target")
 _ERROR = ("error", "error_noise", "error_source")  # the attributes that hold a `MeasuredError`
 _BOOKKEEPING = ("loopy_dist", "format_version", "loopy_dist_version", "coordinates", "variables")
 _CHUNK_VALUES = 2**19
@@ -54,7 +55,7 @@ class Variable(NamedTuple):
 
 @dataclass(frozen=True)
 class Contents:
-    kind: str  # "spectrum", "function", "percolation" or "solution"
+    kind: str  # a key of `loopy_dist.kinds.KINDS`
     parameters: Mapping[str, Any]  # numbers and text
     variables: Mapping[str, Variable]  # among them "node", the labels, and "row", their rows
     check: "Contents | None" = None

@@ -11,6 +11,10 @@ from loopy_dist.reporting import log
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+MOST_CURVES = 8  # of single nodes or groups
+WIDE_RANGE = 100  # the ratio of values beyond which an axis is logarithmic
+
+_MOST_RANKS = 1000  # that are drawn at each end of a ranking
 _BAND = 2  # standard errors on each side
 _LOG_RANGE = 1e-12  # a logarithmic axis ends at this share of the largest value; less is rounding
 
@@ -64,6 +68,46 @@ def draw_check(
     style |= {"color": "0.25", "linewidth": 0.8, "zorder": 1.5}
     draw_curve(ax, grid, values, stderr, f"check: {name}", **style)
     _list_once(ax)
+
+
+def draw_ranked(ax: "Axes", values: np.ndarray, errors: np.ndarray | None, label: str) -> None:
+    """Draw values against their rank, highest first, in a band of their absolute errors.
+
+    The rank is logarithmic, so that the first few stand out. So are values that span decades.
+    """
+    order = np.argsort(-values, kind="stable")
+    order = order[np.isfinite(values[order])]
+    count = max(len(order), 1)
+    ends = np.geomspace(1, count, _MOST_RANKS).round().astype(int)
+    ranks = np.union1d(ends, count + 1 - ends)[: len(order)]
+    shown = values[order[ranks - 1]]
+    (line,) = ax.plot(ranks, shown, label=label, marker="." if count <= 100 else None)
+    if errors is not None and errors.any():
+        reach = errors[order[ranks - 1]]
+        style: dict[str, Any] = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
+        ax.fill_between(ranks, shown - reach, shown + reach, **style)
+    ax.set_xscale("log" if count > WIDE_RANGE else "linear")
+    if len(shown) and 0 < WIDE_RANGE * shown[-1] < shown[0]:
+        ax.set_yscale("log")
+
+
+def draw_spread(ax: "Axes", grid: np.ndarray, values: Any, labels: np.ndarray, name: str) -> None:
+    """Draw an array (nodes, points): a curve for each of a few nodes, or else their quantiles."""
+    if len(labels) <= MOST_CURVES:
+        for label, curve in zip(labels.tolist(), np.asarray(values), strict=True):
+            draw_curve(ax, grid, curve, None, f"node {as_plain_text(label)}")
+        return
+    order = np.argsort(grid, kind="stable").tolist()  # a point at a time, as they may be in a store
+    levels = np.array([np.quantile(values[:, k], [0, 0.05, 0.5, 0.95, 1]) for k in order]).T
+    color = draw_curve(ax, grid[order], levels[2], None, f"{name}: median node")
+    for inner, alpha, text in (1, 0.35, "90% of the nodes"), (0, 0.12, "all nodes"):
+        style = {"color": color, "alpha": alpha, "linewidth": 0, "label": text}
+        ax.fill_between(grid[order], levels[inner], levels[-1 - inner], **style)
+
+
+def as_plain_text(label: Any) -> str:
+    """A user's label, shortened, with no control character and nothing to read as mathematics."""
+    return repr(str(label)[:30]).replace("$", r"\$").replace("'", "")
 
 
 def mark_unconverged(

@@ -2,9 +2,10 @@
 
 import csv
 import io
+import math
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -19,6 +20,11 @@ from loopy_dist.storage.publishing import EXISTS, check_creatable, draft_beside
 Columns = Mapping[str, np.ndarray | None]  # None for a column that this result lacks
 
 _VALUES_AT_ONCE = 1 << 24
+# Each table's dimension, its columns of labels, and how to get it.
+_TABLES = {
+    "nodes": ("node", ("node",), "run it with local=True, or with --local or --node"),
+    "edges": ("edge", ("source", "target"), "run a matrix function with edges=True or --edges"),
+}
 # Text that a spreadsheet would run as a formula, or whose first character it would drop.
 _NEEDS_APOSTROPHE = re.compile(r"(?![+-]?\d+(\.\d+)?\Z)(\s*[=+\-@]|['\t\r])")
 
@@ -83,38 +89,67 @@ def csv_text(columns: Columns) -> str:
     return "\n".join([header.getvalue().removesuffix("\r\n"), *rows, ""])
 
 
-def write_local_table(contents: Contents, path: str, overwrite: bool) -> None:
-    """Write the per-node arrays as a CSV table with a row for each node and grid point.
+def write_table(contents: Contents, table: str, path: Any, overwrite: bool) -> None:
+    """Write the table of "nodes" or of "edges" as a CSV file."""
+    with new_file(path, overwrite) as file:
+        stream_table(contents, table, file)
 
-    The arrays may be too large for memory, so they are read a slice of nodes at a time.
-    """
+
+def stream_table(contents: Contents, table: str, file: BinaryIO) -> None:
+    """Write the table of "nodes" or of "edges" as CSV, with flags as 0 or 1."""
     import pyarrow as pa
     import pyarrow.csv
 
-    variables = contents.variables
-    arrays = {name: one.values for name, one in variables.items() if one.is_per_node}
-    if not arrays:
-        raise InputError("the result has nothing for single nodes: run it with --local or --node")
+    def as_arrow(labels: np.ndarray) -> Any:
+        is_numeric = labels.dtype.kind in "iuf"
+        return (
+            pa.array(labels) if is_numeric else pa.array(_as_safe_text(labels), pa.large_string())
+        )
+
+    for number, columns in enumerate(table_slices(contents, table, as_arrow)):
+        columns = {name: part for column in columns.items() for name, part in _plain(*column)}
+        if number == 0:
+            file.write((",".join(columns) + "\n").encode())  # Arrow would quote the names
+        pyarrow.csv.write_csv(
+            pa.table(columns), file, pyarrow.csv.WriteOptions(include_header=False)
+        )
+
+
+def table_slices(
+    contents: Contents, table: str, as_column: Callable[[np.ndarray], Any] = np.asarray
+) -> Iterator[dict[str, Any]]:
+    """Yield the columns of a table with a row for each node or edge and each grid point.
+
+    The arrays may be too large for memory, so they are read a slice of rows at a time. The labels
+    pass through ``as_column``, whose result must have a method ``take``.
+    """
+    dimension, keys, cure = _TABLES[table]
+    variables = {name: one for name, one in contents.variables.items() if name != "row"}
+    own = {name: one.values for name, one in variables.items() if one.dimensions[0] == dimension}
+    if not own:
+        raise InputError(f"the result has nothing for single {table}: {cure}")
+    labels = {name: as_column(own.pop(name)) for name in keys}
     (grid,), converged = variables["converged"]
-    flags = {"converged": converged.astype(np.int8)}
+    of_points, flags = {grid: variables[grid].values}, {"converged": converged}
+    if all(one.ndim == 1 for one in own.values()):  # resistances have no grid
+        of_points, flags = {}, {}
     if "partial" in contents.parameters:
-        flags["partial"] = np.ones_like(converged, np.int8)
-    nodes = variables["node"].values
-    is_numeric = nodes.dtype.kind in "iuf"
-    labels = pa.array(nodes) if is_numeric else pa.array(_as_safe_text(nodes), pa.large_string())
-    step = max(1, _VALUES_AT_ONCE // sum(np.prod(one.shape[1:]) for one in arrays.values()))
-    with new_file(path, overwrite) as file:
-        for first in range(0, len(labels), step):
-            some = labels[first : first + step]
-            row, point = np.indices((len(some), len(converged))).reshape(2, -1)
-            columns = {"node": some.take(row), grid: variables[grid].values[point]}
-            for name, array in arrays.items():
-                columns |= _real_columns(name, array[first : first + step])
-            columns |= {name: values[point] for name, values in flags.items()}
-            if first == 0:
-                file.write((",".join(columns) + "\n").encode())  # Arrow would quote the names
-            options = pyarrow.csv.WriteOptions(include_header=False)
-            pyarrow.csv.write_csv(pa.table(columns), file, options)
+        flags["partial"] = np.ones_like(converged)
+    count, points = len(labels[keys[0]]), len(converged)
+    step = max(
+        1, _VALUES_AT_ONCE // sum(max(points, math.prod(one.shape[1:])) for one in own.values())
+    )
+    for first in range(0, max(count, 1), step):
+        row, point = np.indices((min(step, count - first), points)).reshape(2, -1)
+        columns = {name: one.take(first + row) for name, one in labels.items()}
+        columns |= {name: values[point] for name, values in of_points.items()}
+        for name, array in own.items():
+            values = array[first : first + step]
+            if values.ndim == 3:  # a distribution has a column for each size
+                columns |= {f"{name}_{k}": values[..., k].ravel() for k in range(values.shape[2])}
+            else:
+                columns[name] = values[row] if values.ndim == 1 else values.ravel()
+        yield columns | {name: values[point] for name, values in flags.items()}
 
 
 def _as_safe_text(labels: np.ndarray) -> list[str]:
@@ -128,10 +163,9 @@ def _as_safe_text(labels: np.ndarray) -> list[str]:
     return safe
 
 
-def _real_columns(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
-    """The columns for an array of shape (nodes, points), or (nodes, points, cluster sizes)."""
-    if values.ndim == 3:
-        return {f"{name}_{size}": values[..., size].ravel() for size in range(values.shape[2])}
-    if values.dtype.kind == "c":
-        return {f"{name}_real": values.real.ravel(), f"{name}_imag": values.imag.ravel()}
-    return {name: values.ravel()}
+def _plain(name: str, column: Any) -> list[tuple[str, Any]]:
+    """A column as a CSV file has it: flags as numbers, and complex values in two columns."""
+    kind = column.dtype.kind if isinstance(column, np.ndarray) else ""
+    if kind == "c":
+        return [(f"{name}_real", column.real), (f"{name}_imag", column.imag)]
+    return [(name, column.astype(np.int8) if kind == "b" else column)]

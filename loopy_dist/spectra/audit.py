@@ -21,19 +21,22 @@ from loopy_dist.engine.runner import StageRunner, grid_stage
 from loopy_dist.engine.stage import Blocks, Findings, Stage
 from loopy_dist.errors import InputError
 from loopy_dist.reporting import log
+from loopy_dist.results.node_errors import ErrorSummary
 from loopy_dist.results.summary import percent
 from loopy_dist.spectra.difference import Difference, cells_of
 from loopy_dist.spectra.krylov.estimates import Trace
 from loopy_dist.spectra.krylov.method import KpmAnalysis, analysis_seconds
 from loopy_dist.spectra.krylov.products import BUNDLE
 from loopy_dist.spectra.methods import Methods
-from loopy_dist.spectra.problem import Stream, has_an_aim
+from loopy_dist.spectra.node_audit import NodeAudit
+from loopy_dist.spectra.problem import FALLBACK_SECONDS, Stream, has_an_aim
 from loopy_dist.spectra.reference import Reference
 from loopy_dist.storage.records import Arrays
 
 _BROADENINGS = 1, 2, 4  # the factors of η to consider
 _TIME_SHARE = 0.2  # of the job's time, that an audit should add at most
 _SPARE_SECONDS = 2.0  # that it may add in any case, unless a fallback would be quicker
+_NODE_SECONDS = 10.0  # that it may add besides, if single nodes are wanted
 _RESOLUTION = 0.35  # times the accuracy: the least error that an audit must tell from its noise
 # An audit is left out if it takes longer than both of these.
 _PATIENCE_SECONDS = 600.0  # for each tile
@@ -84,7 +87,9 @@ class Audit:
     reference: Reference
     accuracy: float
     seconds: float  # the forecast for both
+    nodes: NodeAudit | None  # if the job wants any
     fallback: str | None = None  # the method to announce if message passing is rejected
+    judges_nodes: bool = False  # their errors can reject it too, since the fallback is affordable
 
     @classmethod
     def of(cls, kpm: KpmAnalysis, factor: float, job_seconds: float) -> "Audit":
@@ -102,7 +107,15 @@ class Audit:
             sampling=reference.sampling._replace(first=first),
         )
         seconds = reference.seconds + job_seconds * len(trial.z) / len(problem.z)
-        return cls(trial, reference, problem.accuracy, seconds)
+        nodes = NodeAudit.of(kpm) if problem.wanted else None
+        return cls(
+            trial, reference, problem.accuracy, seconds + (nodes.seconds if nodes else 0), nodes
+        )
+
+    @property
+    def trial_name(self) -> str:
+        """A resumed run may pick other points, so the name of the trial's stage depends on them."""
+        return f"trial-{xxhash.xxh3_64_hexdigest(self.trial.z.tobytes())}"
 
     def compute(self, runner: StageRunner, tried: Arrays) -> Findings:
         """Measure the error, given the trial's results. docs/store-format.md lists the findings."""
@@ -122,7 +135,12 @@ class Audit:
 
         found = difference(self.reference.total(runner, shortfall))
         is_rejected = not found.error <= self.accuracy
-        bound = "" if found.is_resolved else " or less"
+        bound, of_nodes = "" if found.is_resolved else " or less", {}
+        if self.nodes and not (is_rejected and self.fallback):
+            of_nodes = self.nodes.measure(runner, self.trial_name, trial.weights, trial.broadening)
+            errors = ErrorSummary(*of_nodes["local_error_summary"])
+            is_rejected |= self.judges_nodes and errors.excess(self.accuracy) > 1
+            bound += f", and a single node {percent(errors.mean)}"
         sequel = f" Method: {self.fallback} instead." if is_rejected and self.fallback else ""
         log.info(
             f"Audit: about {percent(found.error)} off{bound}, against an aim of "
@@ -136,14 +154,16 @@ class Audit:
             "broadening": trial.broadening.max(),
             "rejected": is_rejected,
         }
-        return Findings({name: np.array(value) for name, value in findings.items()})
+        return Findings({name: np.array(value) for name, value in findings.items()} | of_nodes)
 
 
-def audit_stages(methods: Methods, method: Stage, settings: Settings) -> dict[str, Stage]:
+def audit_stages(
+    methods: Methods, method: Stage, settings: Settings, fallback_seconds: float, has_check: bool
+) -> dict[str, Stage]:
     """The stages "trial" and "audit" for a method's stage, or nothing if it gets no audit.
 
-    Inexact message passing is audited if the job aims at an accuracy, and regions also whenever
-    that is cheap.
+    Inexact message passing is audited if the job aims at an accuracy or checks single nodes, and
+    regions also whenever that is cheap.
     """
     blocks = method.layout
     if method.compute is not StageRunner.sweep_grid or not isinstance(blocks, Blocks):
@@ -152,22 +172,25 @@ def audit_stages(methods: Methods, method: Stage, settings: Settings) -> dict[st
     fallback, audit = settings.get("fallback", {}).get("method"), None
     if getattr(model, "exact", False):
         return {}
-    if has_an_aim(settings):
+    if has_an_aim(settings) or (has_check and methods.problem.wanted):
         audit = required_audit(methods, method.seconds, has_fallback=fallback is not None)
     elif settings["method"] == "regions":
         audit = _cheap_audit(methods, method.seconds)
     if audit is None:
         return {}
     z, reference = audit.trial.z, audit.reference
+    audit = replace(audit, fallback=fallback, judges_nodes=fallback_seconds <= FALLBACK_SECONDS)
+    seconds, longest = reference.seconds, None
+    if audit.nodes:
+        seconds, longest = seconds + audit.nodes.seconds, audit.nodes.expansion
     try:
         kpm = methods.kpm.on_grid(reference.expansion.z, reference.expansion.tol)
-        comparison = kpm.stage(replace(audit, fallback=fallback).compute, reference.seconds, "")
+        comparison = kpm.stage(audit.compute, seconds, "", longest)
     except InputError:  # η is too small for KPM
         return {}
-    # A resumed run may pick other points, so the trial's name depends on them.
-    name = f"trial-{xxhash.xxh3_64_hexdigest(z.tobytes())}"
+    trial = grid_stage(replace(blocks, model=replace(model, z=z), columns=len(z)), audit.trial_name)
     return {
-        "trial": grid_stage(replace(blocks, model=replace(model, z=z), columns=len(z)), name),
+        "trial": replace(trial, has_nodes=True),
         "audit": replace(comparison, name="audit", is_outdated=True),
     }
 
@@ -178,7 +201,7 @@ def required_audit(methods: Methods, job_seconds: float, has_fallback: bool) -> 
     None if even that takes too long.
     """
     allowed = max(_TIME_SHARE * job_seconds, 0 if has_fallback else _SPARE_SECONDS)
-    audit = _least_broadened(methods, job_seconds, allowed)
+    audit = _least_broadened(methods, job_seconds, allowed + _for_nodes(methods))
     patience = _PATIENCE_SECONDS * max(1, methods.problem.matrix.rows.tiles)
     return audit if audit.seconds <= max(patience, _MOST_JOBS * job_seconds) else None
 
@@ -186,11 +209,15 @@ def required_audit(methods: Methods, job_seconds: float, has_fallback: bool) -> 
 def _cheap_audit(methods: Methods, job_seconds: float) -> Audit | None:
     """The least broadened audit that adds little to the job's time, if there is one."""
     problem = methods.problem
-    allowed = _TIME_SHARE * job_seconds - analysis_seconds(problem.matrix)
+    allowed = _TIME_SHARE * job_seconds + _for_nodes(methods) - analysis_seconds(problem.matrix)
     if job_seconds * len(Trial.of(problem.z, _BROADENINGS[-1]).z) / len(problem.z) > allowed:
         return None  # the trial alone is too costly, so KPM's analysis is spared
     audit = _least_broadened(methods, job_seconds, allowed)
     return audit if audit.seconds <= allowed else None
+
+
+def _for_nodes(methods: Methods) -> float:
+    return _NODE_SECONDS if methods.problem.wanted else 0
 
 
 def _least_broadened(methods: Methods, job_seconds: float, allowed: float) -> Audit:

@@ -11,7 +11,8 @@ For a spectral density:
 2. KPM is taken if even cutting the regions, or auditing them, would take about as long.
 3. Otherwise the quickest of the three is taken, counting the regions' audit in their time. Nothing
    here guesses their error: the audit measures it, and the runner-up is their fallback. They have
-   none if it would not fit, or would take over an hour and 20 times as long as they do.
+   none if it would not fit, or would take over an hour and 20 times as long as they do. If only
+   their single nodes fail, it may take ten minutes.
 
 Neighborhoods are never chosen. Nor is the exact method for a graph in *tiles*, the form in which
 `import_graph` stores one that is too large for a single process.
@@ -23,7 +24,7 @@ For a matrix function, the exact method or regions are called the *solver*:
    wanted. With neither, KPM is taken.
 3. KPM's cost depends on f, and only the job's first random vectors show it. So `prefers_kpm`
    decides between KPM and the solver while the job runs.
-4. KPM replaces a solver whose result turns out to miss the accuracy.
+4. KPM replaces a solver whose result turns out to miss the accuracy, even after its repair.
 """
 
 import math
@@ -37,18 +38,20 @@ from loopy_dist.engine.stage import Stage, WholeMatrix
 from loopy_dist.errors import InputError
 from loopy_dist.memory import free_memory
 from loopy_dist.reporting import format_bytes, log
+from loopy_dist.results.node_errors import CLASS_ALLOWANCE, ErrorSummary
 from loopy_dist.results.summary import percent
 from loopy_dist.spectra.audit import required_audit
 from loopy_dist.spectra.eigenvalues import dense_cost, dense_stage
+from loopy_dist.spectra.exact import ExactAnalysis
 from loopy_dist.spectra.functions.problem import SIGMAS, USUAL_STEPS, FunctionProblem, Solver
 from loopy_dist.spectra.krylov.products import BUNDLE
 from loopy_dist.spectra.methods import Candidate, Methods
-from loopy_dist.spectra.problem import Problem
+from loopy_dist.spectra.problem import FALLBACK_SECONDS, Problem
 from loopy_dist.spectra.sample import may_be_loaded
 from loopy_dist.storage.records import Arrays
 
 INSTANT = 2.5  # seconds within which the exact answer is taken, whatever else is faster
-_INSTANT_FOR_NODES = 60.0  # seconds within which regions are not considered for nodes or groups
+INSTANT_FOR_NODES = 60.0  # seconds within which regions are not considered for nodes or groups
 # A method that reaches the accuracy gives way to regions, even without a fallback, if it would take
 # longer than so many seconds for each tile, and so many times as long as they do.
 _PATIENCE = 3600.0
@@ -61,10 +64,10 @@ _CHEAP = 1.0  # seconds within which the exact answer is always taken,
 _CHEAP_WITH_AIM = 0.1  # or this if an accuracy was given
 _DENSE_ANYWAY = 0.5  # seconds within which dense eigenvalues beat even the setup of poles,
 _DENSE_IF_OSCILLATING = 60.0  # or this if poles cannot fit f
-_FEW_NODES = 256  # for so many, regions are not considered
+FEW_NODES = 256  # for so many, regions are not considered
 _BEYOND_REGIONS = 1e-4  # an accuracy that regions would hardly reach
-_REGIONS_PENALTY = 3  # regions are approximate, and so must be this many times as fast as KPM
-_FALLBACK_SECONDS = 600.0  # that KPM may take for the nodes, after regions have failed their audit
+_REPAIR_FACTOR, _FEWEST_VECTORS = 7.5, 48  # see `repair_seconds`
+LEAST_REPAIR_SECONDS = 4.0
 
 
 # Spectral densities.
@@ -77,12 +80,7 @@ def choose_for_density(methods: Methods) -> Settings:
     chosen = quickest_for_density(methods)
     if chosen["method"] != "regions" or methods.regions().is_exact:
         return chosen
-    if methods.problem.selected is not None:
-        log.warning(
-            "A single node's density from regions is often off by 5% to 30%, far more than the "
-            "total. check=True measures this on a few nodes."
-        )
-    elif methods.problem.groups:
+    if methods.problem.groups:
         log.warning(
             "A group's density from regions is less accurate than the total, the more so the "
             "smaller the group. check=True measures this."
@@ -98,11 +96,10 @@ def quickest_for_density(methods: Methods) -> Settings:
     instant, exact = INSTANT, methods.exact_candidate(INSTANT)
     if exact.usable_seconds <= instant:
         return _choice(exact, "the exact answer is cheap")
-    wants_every_node = problem.selected is not None and len(problem.selected) == rows.size
-    kpm = Candidate("kpm") if wants_every_node else methods.kpm_candidate()
+    kpm = methods.kpm_candidate()
     by_kpm = kpm.usable_seconds
     if problem.selected is not None or problem.groups:
-        instant = min(_INSTANT_FOR_NODES, by_kpm)
+        instant = min(INSTANT_FOR_NODES, by_kpm)
         exact = methods.exact_candidate(instant)
         if exact.usable_seconds <= instant:
             return _choice(exact, "the exact answer is cheap")
@@ -172,7 +169,7 @@ def _audit_seconds(methods: Methods, job_seconds: float) -> float:
 
 def choose_for_function(problem: FunctionProblem, methods: Methods) -> Settings:
     """Rules 1 and 2: a "method" and its "reason", or "auto" with the solver as KPM's "rival"."""
-    nodes, has_many_nodes = problem.sizes.nodes, problem.wanted > _FEW_NODES
+    nodes, has_many_nodes = problem.sizes.nodes, problem.entries > FEW_NODES
     dense = _preferred_dense_cost(problem, methods)
 
     def is_exact_within(seconds: float) -> bool:
@@ -180,18 +177,20 @@ def choose_for_function(problem: FunctionProblem, methods: Methods) -> Settings:
             return methods.fits(dense) and dense.seconds * len(methods.problem.z) <= seconds
         if not may_be_loaded(methods.problem.matrix):
             return False
-        return methods.exact_candidate(seconds).usable_seconds <= seconds
+        own = methods.exact_candidate(seconds).usable_seconds
+        return own <= seconds and own + _solves_seconds(problem, methods) <= seconds
 
-    vectors = problem.wanted + min(nodes, 100 / (nodes * problem.accuracy**2))  # a rough guess
+    vectors = problem.entries + min(nodes, 100 / (nodes * problem.accuracy**2))  # a rough guess
     by_kpm = vectors / BUNDLE * USUAL_STEPS * problem.sizes.product_seconds
     cheap = _CHEAP_WITH_AIM if problem.has_aim else _CHEAP
-    if is_exact_within(max(cheap, min(by_kpm, _INSTANT_FOR_NODES) if has_many_nodes else 0)):
+    if is_exact_within(max(cheap, min(by_kpm, INSTANT_FOR_NODES) if has_many_nodes else 0)):
         return {"method": "exact", "reason": "the exact answer is cheap"}
     if dense and _oscillates(problem) and methods.fits(dense):
         return {"method": "exact", "reason": "f oscillates, which makes other methods slow"}
 
+    has_many_nodes &= problem.has_edges or not problem.pairs  # regions reach only neighbors
     suits_regions = has_many_nodes and problem.accuracy >= _BEYOND_REGIONS
-    if is_exact_within(max(_INSTANT_FOR_NODES, 0 if suits_regions else by_kpm)):
+    if is_exact_within(max(INSTANT_FOR_NODES, 0 if suits_regions else by_kpm)):
         return {"method": "auto", "rival": "exact"}
     if has_many_nodes and methods.fits(methods.regions().cost):
         return {"method": "auto", "rival": "regions"}
@@ -211,7 +210,17 @@ def solver_for_function(
         stage = methods.stage(settings | {"method": method})
     if isinstance(stage.layout, WholeMatrix):
         return stage, Solver(stage.seconds, is_exact=True, is_dense=True)
-    return stage, Solver(stage.seconds, is_exact=getattr(stage.layout.model, "exact", False))
+    seconds = stage.seconds + _solves_seconds(problem, methods)
+    return stage, Solver(seconds, is_exact=getattr(stage.layout.model, "exact", False))
+
+
+def repair_seconds(problem: FunctionProblem, steps: float) -> float:
+    """The most time that goes into the entries of regions, unless they then miss the accuracy.
+
+    It is a multiple of the least that regions need: their sweeps, a survey and a few single solves.
+    """
+    least = problem.solver.seconds + problem.seconds(_FEWEST_VECTORS, steps)
+    return max(_REPAIR_FACTOR * least, LEAST_REPAIR_SECONDS)
 
 
 def prefers_kpm(problem: FunctionProblem, kpm_seconds: float, has_converged: bool) -> bool:
@@ -219,7 +228,7 @@ def prefers_kpm(problem: FunctionProblem, kpm_seconds: float, has_converged: boo
     solver = problem.solver
     if solver.is_exact:
         return has_converged and kpm_seconds < solver.seconds
-    return kpm_seconds <= max(INSTANT, _REGIONS_PENALTY * solver.seconds)
+    return kpm_seconds <= solver.seconds + repair_seconds(problem, USUAL_STEPS)
 
 
 def rejects_poles(problem: FunctionProblem, solution: Arrays) -> bool:
@@ -236,11 +245,22 @@ def rejects_regions(problem: FunctionProblem, survey: Arrays, audit: Arrays) -> 
     """Rule 4 for regions: whether they are too far off and KPM is affordable. If so, say that."""
     if problem.method != "auto" or problem.solver.is_exact:
         return False
-    worst = np.max([audit["diagonal_error"], audit["error"] - SIGMAS * audit["error_noise"]])
-    is_affordable = problem.seconds(problem.wanted, float(survey["steps"])) <= _FALLBACK_SECONDS
-    if is_rejected := is_affordable and not worst <= problem.accuracy:
+    errors = [] if problem.is_resistance else [audit["error"] - SIGMAS * audit["error_noise"]]
+    for name in audit.keys() & {"local_error_summary", "edge_error_summary"}:
+        summaries = ErrorSummary(*audit[name].T)
+        errors += [summaries.mean, summaries.worst_class / CLASS_ALLOWANCE]
+    is_affordable = problem.seconds(problem.entries, float(survey["steps"])) <= FALLBACK_SECONDS
+    if is_rejected := is_affordable and not (worst := np.max(errors)) <= problem.accuracy:
         log.info(f"Audit: regions are about {percent(worst)} off. Method: kpm instead.")
     return is_rejected
+
+
+def _solves_seconds(problem: FunctionProblem, methods: Methods) -> float:
+    """The exact method's time for pairs that are not edges, each of which takes a linear solve."""
+    if problem.has_edges or not problem.pairs:
+        return 0
+    cost = ExactAnalysis(methods.problem, methods.cutter).cost()
+    return problem.pairs * rates.SOLVE_SECONDS_PER_PLAN_BYTE * cost.plan_bytes if cost else math.inf
 
 
 def _preferred_dense_cost(problem: FunctionProblem, methods: Methods) -> Cost | None:

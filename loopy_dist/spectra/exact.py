@@ -70,7 +70,9 @@ class ExactAnalysis:
             )
         if route.regions is None:
             return dense_stage(problem, self._dense)
-        model = RegionModel.of(problem, self._cutter.largest_weight, exact=True, phases=0)
+        model = RegionModel.of(
+            problem, self._cutter.largest_weight, exact=True, phases=0, on_edges=problem.on_edges
+        )
         may_switch = self._dense_fits and self._dense_seconds <= _SECONDS_IF_SPOILED
         if self._has_tiny_eta and may_switch and self._is_spoiled_by_rounding(model, route.regions):
             return dense_stage(problem, self._dense)
@@ -107,6 +109,8 @@ class ExactAnalysis:
         seconds, needed = dense_needs(problem, sizes)
         may_be_dense = (needed <= _MOST_DENSE_BYTES) & (seconds < most_seconds)
         may_be_dense &= (sizes >= _FEWEST_DENSE) & (len(sizes) > 1)
+        # A plan's dense components report no edges, and cannot be grounded.
+        may_be_dense &= not (problem.on_edges or problem.is_real)
 
         # Limit each component's sum of squared column counts. A negative limit cannot be met.
         seconds_per_square = rates.ELIMINATION_SECONDS_PER_SQUARE * whole_lanes(points) / LANES

@@ -3,6 +3,7 @@
 `compute_spectrum` is the job itself. `SpectrumRequest.prepare` makes its stages beforehand.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +21,7 @@ from loopy_dist.graph.rows import tiling_of
 from loopy_dist.graph.selection import Grouping
 from loopy_dist.io.reading import graph_argument
 from loopy_dist.reporting import log
+from loopy_dist.results.node_errors import DEGREE, IS_EXACT, degrees_of
 from loopy_dist.spectra import choose
 from loopy_dist.spectra.audit import audit_stages
 from loopy_dist.spectra.grid import checked_grid, complete_grid
@@ -121,10 +123,13 @@ class SpectrumRequest(Request):
                 log.info(f"Method: {settings['method']} ({settings['reason']}).")
             if settings["method"] == "regions" and matrix.rows.tiles:
                 settings["tiling"] = tiling_of(matrix.rows)
-        stages = _stages_of_the_points(methods, settings, start)
+        stages = _stages_of_the_points(methods, settings, start, job.options.check)
         if job.options.check and not start.results_of("check"):
             stages["check"] = check_stage(methods.kpm)
-        return Program(settings, matrix, stages, compute_spectrum)
+        by_node = {DEGREE: degrees_of(matrix.rows)} if problem.wanted and stages else {}
+        if problem.wanted and "audit" in stages and settings["method"] == "regions":
+            by_node[IS_EXACT] = methods.regions(settings.get("region_size")).exact_nodes()
+        return Program(settings, matrix, stages, compute_spectrum, by_node)
 
     def _settings_with_grid(self, job: Job, matrix: Matrix) -> Settings:
         """The arguments, with x and eta for every point, and the groups' labels."""
@@ -133,7 +138,9 @@ class SpectrumRequest(Request):
         return self.arguments | job.other_arguments | grid
 
 
-def _stages_of_the_points(methods: Methods, settings: Settings, start: Start) -> dict[str, Stage]:
+def _stages_of_the_points(
+    methods: Methods, settings: Settings, start: Start, has_check: bool
+) -> dict[str, Stage]:
     """The stages of `compute_spectrum` that are left to do, except for the check."""
     verdict, has_fallback = start.results_of("audit"), "fallback" in settings
     if start.results_of(POINTS) is not None:
@@ -147,10 +154,10 @@ def _stages_of_the_points(methods: Methods, settings: Settings, start: Start) ->
     is_too_late = has_fallback and start.has_begun(POINTS) and not start.has_begun("audit")
     if verdict or is_too_late:
         return {"method": method}
-    stages = audit_stages(methods, method, settings)
+    fallback = methods.stage(settings | settings["fallback"]) if has_fallback else None
+    stages = audit_stages(
+        methods, method, settings, fallback.seconds if fallback else math.inf, has_check
+    )
     if not stages or not start.fits(stages["audit"].layout):
         return {"method": method}
-    stages["method"] = method
-    if has_fallback:
-        stages["fallback"] = methods.stage(settings | settings["fallback"])
-    return stages
+    return stages | {"method": method} | ({"fallback": fallback} if fallback else {})

@@ -12,7 +12,12 @@ from loopy_dist.graph.matrices import MATRICES, Matrix
 from loopy_dist.validation import positive_number
 
 DEFAULT_ACCURACY = 0.01
-GROUP = "group"  # the name of each node's group among a job's values by node
+FALLBACK_SECONDS = 600.0  # that a better method may take, if single nodes miss the accuracy
+
+# Names among a job's values by node:
+GROUP = "group"  # each node's group
+PAIRS = "pairs"  # (pairs, 2): the rows at the ends of each wanted edge or pair, ascending
+GROUND = "ground"  # a conductance from each node to the ground, which makes a Laplacian definite
 
 
 def checked_aim(accuracy: Any, tol: Any) -> tuple[float | None, float]:
@@ -61,6 +66,11 @@ class Problem:
     selected: np.ndarray | None  # ascending rows
     accuracy: float = DEFAULT_ACCURACY  # the Σ|ρ − ρ_exact| / Σρ_exact that is aimed at
     group_sizes: np.ndarray | None = None
+    # What regions and the sparse exact method report for each edge uv with u < v, after the nodes:
+    # "entries" is G_uv, followed by G_vu if the matrix is complex. "resistances" is
+    # G_uu + G_vv − 2 G_uv.
+    on_edges: str = ""
+    is_real: bool = False  # the one point z is real
 
     @property
     def groups(self) -> int:
@@ -71,6 +81,11 @@ class Problem:
     def wanted(self) -> int:
         """The number of nodes whose own results are wanted."""
         return 0 if self.selected is None else len(self.selected)
+
+    @property
+    def edge_rows(self) -> int:
+        """The number of results on edges."""
+        return self.matrix.parts * self.matrix.rows.statistics.edges if self.on_edges else 0
 
     def entropy(self, stream: Stream) -> tuple[int, ...]:
         """The seed of a stream of random numbers.

@@ -12,7 +12,6 @@ import numpy as np
 
 from loopy_dist.engine.runner import StageRunner
 from loopy_dist.engine.stage import Findings, Stage
-from loopy_dist.reporting import format_duration, log
 from loopy_dist.spectra.krylov.chebyshev import Expansion
 from loopy_dist.spectra.krylov.estimates import (
     GroupPlan,
@@ -31,7 +30,6 @@ _LOOSEST_TOL = 1e-3  # of the check's series
 _SAMPLED_NODES = 16
 _UNCAPPED_SECONDS = 10.0  # beyond which the sampled nodes too are solved with the hubs capped
 _NODE_BIAS = 0.02  # the most that their densities may move when the cap is raised for the last time
-_NOTICE_SECONDS = 60.0  # a longer check says so
 
 
 @dataclass(frozen=True)
@@ -114,10 +112,6 @@ def check_stage(kpm: KpmAnalysis) -> Stage:
         reference = reference.with_groups(kpm)
     widest = reference.by_group.expansion if reference.by_group else None
     stage = kpm.stage(reference.compute, reference.seconds, "leave out check", widest)
-    if stage.seconds > _NOTICE_SECONDS:
-        log.info(
-            f"The check by KPM will take roughly {format_duration(stage.seconds)} of one core."
-        )
     return replace(stage, name="check")
 
 

@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 # A mean difference from the check above this many standard errors is more than noise, which on
 # average gives 0.8.
 _NOISE_LIMIT = 2.5
-_MOST_DRAWN_GROUPS = 8
 _X_LABEL, _Y_LABEL = "eigenvalue x", "density ρ(x)"
 
 
@@ -41,6 +40,8 @@ class Spectrum(Result):
         The mean of the diagonal of ``(z − A)⁻¹``. The density is ``−resolvent.imag / π``.
     local_density, local_resolvent : array, (nodes, points), or None
         The same for each of ``nodes``.
+    local_error : ndarray, (nodes,), or None
+        Each one's estimated ``Σ|Δρ_i| / Σρ_i`` over the grid.
     groups : ndarray, or None
         The groups that were given, sorted.
     group_density, group_resolvent : ndarray, (groups, points), or None
@@ -67,6 +68,8 @@ class Spectrum(Result):
         **dict.fromkeys(("local_density", "local_resolvent"), ("node", "x")),
         **dict.fromkeys(("group_density", "group_resolvent", "group_stderr"), ("group", "x")),
         "group": ("group",),
+        "local_error": ("node",),
+        "local_error_summary": ("error_field",),
     }
 
     def __init__(self, _contents: Contents) -> None:
@@ -87,10 +90,9 @@ class Spectrum(Result):
         drawing.tell_apart(ax, f"η {eta}")
         if (check := self.check) is not None:
             drawing.draw_check(ax, self.x, check.density, check.stderr, check._legend_name())
-        if len(groups := self._group_densities()) <= _MOST_DRAWN_GROUPS:
+        if len(groups := self._group_densities()) <= drawing.MOST_CURVES:
             for group, density in groups:
-                # repr escapes control characters, and matplotlib would read a $ as mathematics.
-                name = f"group {str(group)[:30]!r}".replace("$", r"\$").replace("'", "")
+                name = f"group {drawing.as_plain_text(group)}"
                 drawing.draw_curve(ax, self.x, density, None, name, linewidth=0.8)
         drawing.mark_unconverged(ax, self.x, self.density, self.converged)
         matrix = self.parameters["matrix"].replace("-", " ")
@@ -99,6 +101,9 @@ class Spectrum(Result):
         drawing.start_at_zero(ax)
         drawing.draw_legend(ax)
         return ax
+
+    def _main_node_result(self) -> tuple[str, Any]:
+        return "local density", self.local_density
 
     @classmethod
     def _from_outcome(cls, outcome: Outcome) -> Self:
@@ -110,6 +115,22 @@ class Spectrum(Result):
             error = MeasuredError(min(rounding, 1), 0, "from rounding, at the worst point")
             return cls(replace(result._contents, error=error))
         return result
+
+    @classmethod
+    def _completed(cls, arrays: dict[str, Any], outcome: Outcome) -> dict[str, Any]:
+        """Add the nodes' errors: from the method itself, from its audit, or from its rounding."""
+        if outcome.rows is None:
+            return arrays
+        measured, count = outcome.of_nodes or outcome.audit or {}, len(outcome.rows)
+        if arrays["exact"].all() or np.any(arrays.get("rounding", 0)):
+            arrays["local_error"] = np.full(count, min(np.max(arrays.get("rounding", 0)), 1.0))
+        elif "local_error" in measured:
+            places = np.unique(outcome.rows, return_inverse=True)[1]
+            arrays["local_error"] = measured["local_error"][places]
+            arrays["local_error_summary"] = measured["local_error_summary"]
+        elif "reason" in outcome.settings:
+            arrays["local_error"] = np.full(count, np.nan)
+        return arrays
 
     @classmethod
     def _derived(cls, arrays: Mapping[str, Any]) -> dict[str, Any]:
@@ -257,7 +278,11 @@ class Spectrum(Result):
                 f"The density could not be confirmed to be within {aim} (error "
                 f"{self._error_text()}): use check=True, or a larger eta."
             )
-        return None
+        if not has_an_aim(self.parameters):
+            return None
+        return self._entry_warning(
+            accuracy, 'name the nodes that matter in local with method="kpm", or use a larger eta'
+        )
 
     def _check_rows(self, check: Self) -> summary.Rows:
         error = _relative_error(self.density, check.density)
@@ -280,7 +305,7 @@ class Spectrum(Result):
             own = np.array([self.local_density[int(position)] for position in positions])
             error = _relative_error(own, check.local_density)
             sample = counted(len(positions), "sampled node")
-            rows.append(("node error", f"{summary.percent(error)} on {sample}, solved one by one"))
+            rows.append(("", f"single nodes differ by {summary.percent(error)} on {sample}"))
         return rows
 
 

@@ -80,6 +80,13 @@ JOBS = {
     "far-node": lambda: ld.matrix_function(
         nx.lollipop_graph(60, 20), "exp", method="kpm", local=[79]
     ),
+    "resistances": lambda: ld.effective_resistance(network(nodes=5000), method="regions"),
+    "every-node": lambda: ld.matrix_function(
+        network(nodes=3000), "heat", matrix="laplacian", region_size=30, local=True, accuracy=0.03
+    ),
+    "closeness": lambda: ld.matrix_function(
+        network(nodes=3000), "inverse", matrix="laplacian", region_size=30, local=True
+    ),
     "bonds": percolation(r=1),
     "bonds-in-blocks": percolation(blocks=2, store="run.zarr", r=2),
     "sizes": percolation(r=1, max_size=3, local=True, check=True),

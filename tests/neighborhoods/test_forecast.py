@@ -15,7 +15,7 @@ from loopy_dist.spectra.neighborhoods.compiler import Instructions
 def forecasts(monkeypatch):
     """Nominal core-seconds, for each job that starts."""
     seconds = []
-    monkeypatch.setattr(sizing, "warn_if_long", lambda total, _: seconds.append(total))
+    monkeypatch.setattr(sizing, "announce", lambda total, *_: seconds.append(total))
     return seconds
 
 

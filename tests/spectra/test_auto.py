@@ -87,13 +87,13 @@ def test_every_node_never_takes_kpm_but_a_few_nodes_may(cube):
 
 
 def test_a_miss_that_no_other_method_can_mend_is_announced(cube, notes, monkeypatch):
-    monkeypatch.setattr(choose, "_INSTANT_FOR_NODES", 0)
+    monkeypatch.setattr(choose, "INSTANT_FOR_NODES", 0)
     monkeypatch.setattr(choose, "_PATIENCE", 0)
     monkeypatch.setattr(choose, "_MUCH_FASTER", 1)
     with pytest.warns(ld.AccuracyWarning, match="off by about") as warned:
         found = ld.spectral_density(cube, X[::8], eta=0.05, local=True)
     assert len(warned) == 1 and warned[0].filename == __file__
-    assert found.method == "regions" and "single node" in notes[0]
+    assert found.method == "regions" and found.local_error.mean() > 0.05
     assert 1 / 3 < found.error / error_of(found, cube_eigenvalues()) < 3
 
 

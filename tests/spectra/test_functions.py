@@ -11,7 +11,7 @@ import loopy_dist as ld
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.spectra import choose, exact
-from loopy_dist.spectra.functions import problem
+from loopy_dist.spectra.functions import problem, repair
 from tests.graph.tiled import tiled
 from tests.repeats import slow
 from tests.spectra.magnetic import with_random_phases
@@ -120,6 +120,8 @@ def test_the_default_keeps_regions_only_if_they_pass_their_audit(accuracy, metho
     chosen = {"method": "auto", "rival": "regions", "region_size": 20}
     monkeypatch.setattr(choose, "choose_for_function", lambda *_: chosen)
     monkeypatch.setattr(choose, "prefers_kpm", lambda *_: False)
+    # On so small a graph the repair would solve every node. Leave only its audit.
+    monkeypatch.setattr(repair.Repair, "of_regions", lambda self: self._audit(8))
     found, truth = solve("exp", accuracy=accuracy)
     assert found.method == method and np.max(errors(found, truth)) <= accuracy
 

@@ -183,7 +183,7 @@ def test_impossible_sizes_are_refused():
     with pytest.raises(ld.InputError, match="vectors must be at most"):
         ld.spectral_density(GRID, vectors=10**12)
     path = sp.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(10**6, 10**6))
-    with pytest.raises(ld.InputError, match="per-node results would take 800 GB"):
+    with pytest.raises(ld.InputError, match="1,000,000 nodes would take 800 GB"):
         ld.matrix_function(path, "heat", np.linspace(0, 1, 10**5), local=True)
 
 

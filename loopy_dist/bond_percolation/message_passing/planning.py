@@ -392,7 +392,9 @@ def _simulate(
         influence_stride=int(options.influence),
         has_giant=False,
     ).drawing(int(block.common["realizations"]))
-    totals, local = simulation.run_here(simulation.population(edges, block.by_node, nodes), wanted)
+    totals, local, _ = simulation.run_here(
+        simulation.population(edges, block.by_node, nodes), wanted
+    )
     sums = {"mean_cluster_size": len(nodes) * totals["mean_cluster_size"]}
     if options.seeds:
         sums["outbreak_size"] = totals["outbreak_size"]

@@ -18,11 +18,13 @@ from loopy_dist.engine.stage import Findings
 from loopy_dist.engine.workers import raise_if_stopped
 from loopy_dist.errors import InputError
 from loopy_dist.graph.matrices import MatrixRows
+from loopy_dist.graph.rows import ranges
 from loopy_dist.spectra.eigenvalues import dense_components
+from loopy_dist.spectra.functions.entries import Entries, sums_of_products
 from loopy_dist.spectra.functions.function import ROUNDING, SINGULAR_LAPLACIAN, Function, Windowed
 from loopy_dist.spectra.functions.problem import Extent, FunctionProblem, NullSpace
 from loopy_dist.spectra.krylov.operator import Operator, Scaling, multiply, rows_of
-from loopy_dist.spectra.krylov.products import ProductModel, Vectors, operator_of
+from loopy_dist.spectra.krylov.products import ProductModel, Vectors, as_vectors, operator_of
 from loopy_dist.storage.records import Arrays
 
 # Subspace iteration
@@ -40,21 +42,29 @@ _NEXT_OFFSET = 5 * _SHIFT_TOL  # times that distance, between the eigenvalue and
 # All eigenvalues, by LAPACK.
 
 
-def sum_over_eigenvalues(problem: FunctionProblem, runner: StageRunner, _: Arrays) -> Findings:
+def sum_over_eigenvalues(problem: FunctionProblem, runner: StageRunner, *_: Arrays) -> Findings:
     """The solution by dense diagonalization. `sum_over_poles` lists its findings."""
-    selected = np.zeros(0, int) if runner.selected is None else runner.selected
-    (found,) = runner.map(partial(_diagonalize, problem, selected), ["eigenvalues"])
+    (found,) = runner.map(
+        partial(_diagonalize, problem, runner.selected, runner.by_node), ["eigenvalues"]
+    )
     return Findings(found)
 
 
 def _diagonalize(
-    problem: FunctionProblem, selected: np.ndarray, rows: MatrixRows, _: str
+    problem: FunctionProblem,
+    selected: np.ndarray | None,
+    by_node: NodeValues,
+    rows: MatrixRows,
+    _: str,
 ) -> Arrays:
-    function, points = problem.function, len(problem.function.t)
+    function, points, size = problem.function, len(problem.function.t), problem.sizes.nodes
     if function.is_sharp_count:
         function = function.with_step(0)
-    is_wanted = np.isin(np.arange(problem.sizes.nodes), selected)
-    diagonal, floor = np.zeros((2, len(selected), points))
+    entries, is_wanted = Entries.of(problem, selected, by_node), np.zeros(size, bool)
+    is_wanted[entries.tails] = is_wanted[entries.heads] = True
+    tails, heads = (ends[entries.nodes :: entries.parts] for ends in (entries.tails, entries.heads))
+    diagonal, floor = np.zeros((2, size, points))
+    at_pairs = np.zeros((len(tails), points), rows.edges.dtype)
     spectrum, slacks = [], []  # by component: the eigenvalues, and their rounding errors
     for nodes, matrix in dense_components(rows):
         wanted = is_wanted[nodes]
@@ -64,12 +74,17 @@ def _diagonalize(
         slack = ROUNDING * abs(values).max()
         spectrum.append(values := _snap_eigenvalues(problem, values, slack))
         slacks.append(np.where(np.isin(values, [0, *function.t]), 0, slack))
-        if vectors is not None:
-            sizes, terms = abs(vectors[wanted]), function(values)
-            own = np.searchsorted(selected, nodes[wanted])
-            with np.errstate(all="ignore"):  # a function that is not finite is refused below
-                diagonal[own] = sizes**2 @ terms
-                floor[own] = (2 * sizes + ROUNDING) * ROUNDING @ abs(terms)
+        if vectors is None:
+            continue
+        sizes, terms = abs(vectors[wanted]), function(values)
+        own = ranges(np.searchsorted(tails, nodes), np.searchsorted(tails, nodes, "right"))
+        places = np.searchsorted(nodes, tails[own]), np.searchsorted(nodes, heads[own])
+        with np.errstate(all="ignore"):  # a function that is not finite is refused below
+            diagonal[nodes[wanted]] = sizes**2 @ terms
+            floor[nodes[wanted]] = (2 * sizes + ROUNDING) * ROUNDING @ abs(terms)
+            for point in range(points if len(own) else 0):
+                raise_if_stopped()
+                at_pairs[own, point] = ((vectors * terms[:, point]) @ vectors.conj().T)[places]
     values, ends = np.concatenate(spectrum), np.zeros(2)
     counted = values[values != 0] if function.skips_zeros or problem.extent.zeros else values
     if len(counted):
@@ -82,8 +97,9 @@ def _diagonalize(
         "trace": terms.sum(axis=0),
         "moduli": moduli,
         "bound": bound,
-        "diagonal": diagonal,
-        "floor": floor,
+        "entries": entries.of_matrix(diagonal, at_pairs),
+        "floor": (floor[entries.tails] + floor[entries.heads])
+        * (2 if problem.is_resistance else 0.5),
         "relative_error": bound / function.scale(moduli),
         "converged": np.ones(points, bool),
         "sweeps": np.zeros(points, np.int64),
@@ -123,7 +139,7 @@ class EigenpairModel(ProductModel):
 
     The results are the eigenvalues as "values", the probes' squared "overlaps" with their vectors,
     and a "window" (see `Windowed`) that leaves out no other eigenvalue, or NaN if there is none.
-    "trace" and "diagonal" are the parts of f(A) that the window leaves out.
+    "trace" and "entries" are the parts of f(A) that the window leaves out.
     """
 
     start: Vectors  # one for each eigenpair
@@ -136,7 +152,7 @@ class EigenpairModel(ProductModel):
 
     @property
     def local_outputs(self) -> dict[str, LocalOutput]:
-        return {"diagonal": LocalOutput("float64", (len(self.function.t),))}
+        return {"entries": LocalOutput("float64", (len(self.function.t),))}
 
     @property
     def depth(self) -> int:
@@ -162,7 +178,7 @@ class EigenpairModel(ProductModel):
         if action != _FILTER:
             previous[:] = 0
         if len(rotation):
-            rotated = _as_matrix(current) @ rotation.reshape(pairs, pairs)
+            rotated = as_vectors(current) @ rotation.reshape(pairs, pairs)
             for part, numbers in zip(current.swapaxes(0, 1), (np.real, np.imag), strict=False):
                 part[:] = numbers(rotated)
         if action == _ROTATE:
@@ -172,7 +188,7 @@ class EigenpairModel(ProductModel):
         scaling = Scaling.of(operator, None, centre, factor)
         multiply(operator, scaling, {"messages": current, "previous": product})
         if action == _PROJECT:
-            own, image = (_as_matrix(one[: len(operator.nodes)]) for one in (current, product))
+            own, image = (as_vectors(one[: len(operator.nodes)]) for one in (current, product))
             sums[:, 0] = np.ravel([own.conj().T @ own, own.conj().T @ image])
         else:
             state["messages"], state["previous"] = previous, state["messages"]
@@ -201,14 +217,13 @@ class EigenpairModel(ProductModel):
 
     def outputs(self, plan: Plan, columns: np.ndarray, state: Arrays) -> Outputs:
         nodes = operator_of(plan).nodes
-        vectors = _as_matrix(self._bundle(plan, state["messages"])[: len(nodes)])
+        vectors = as_vectors(self._bundle(plan, state["messages"]))
         overlaps = [
-            some.at(nodes, range(len(some.numbers))).T @ vectors
+            some.at(nodes, range(len(some.numbers))).T @ vectors[: len(nodes)]
             for some in self.probes.chunks(self.depth)
         ]
-        left_out = state["left_out"].reshape(self.depth, -1)
-        diagonal = abs(vectors[plan.arrays["wanted"]]) ** 2 @ left_out
-        return Outputs({"overlaps": np.vstack(overlaps)[None]}, {"diagonal": diagonal[:, None]})
+        entries = sums_of_products(plan, vectors, state["left_out"].reshape(self.depth, -1))
+        return Outputs({"overlaps": np.vstack(overlaps)[None]}, {"entries": entries[:, None]})
 
     def conclude(self, columns: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
         history = np.moveaxis(totals["history"], 0, -1)
@@ -279,11 +294,6 @@ def _order(action: int, centre: float = 0, factor: float = 1, *arrays: np.ndarra
     """Order a sweep with ``(A − centre) * factor``. It may need the rotation and `_left_out`."""
     order = np.concatenate([[action, centre, factor], *arrays], axis=None)
     return Convergence(np.zeros(1, bool), coefficients=order[:, None])
-
-
-def _as_matrix(bundle: np.ndarray) -> np.ndarray:
-    """A bundle as a real or complex array (nodes, vectors)."""
-    return bundle[:, 0] if bundle.shape[1] == 1 else bundle[:, 0] + 1j * bundle[:, 1]
 
 
 # One extreme eigenvalue, by shift and invert.

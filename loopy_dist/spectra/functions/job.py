@@ -14,43 +14,56 @@ import numpy as np
 from loopy_dist.engine.driver import Driver
 from loopy_dist.engine.job import Job, Program, Request, Start
 from loopy_dist.engine.launch import execute
+from loopy_dist.engine.model import Cost
 from loopy_dist.engine.run_store import Settings
 from loopy_dist.engine.runner import StageRunner
 from loopy_dist.engine.site import RunOptions
-from loopy_dist.engine.sizing import admit_held_outputs
-from loopy_dist.engine.stage import POINTS, Findings, Stage, WholeMatrix
+from loopy_dist.engine.stage import POINTS, Blocks, Findings, Stage
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import MATRICES, Matrix
 from loopy_dist.graph.rows import tiling_of
 from loopy_dist.io.reading import graph_argument
+from loopy_dist.memory import free_memory
+from loopy_dist.reporting import format_bytes
 from loopy_dist.results.base import deliver
+from loopy_dist.results.node_errors import DEGREE, IS_EXACT, degrees_of
 from loopy_dist.spectra import choose
 from loopy_dist.spectra.functions.eigenpairs import sum_over_eigenvalues
+from loopy_dist.spectra.functions.entries import Entries, edges_of, weights_at
 from loopy_dist.spectra.functions.errors import audited_solution, result_of_kpm
 from loopy_dist.spectra.functions.function import Function, UsersFunction
+from loopy_dist.spectra.functions.inverse import (
+    grounding_stage,
+    grounds,
+    pairs_stage,
+    solve_at_point,
+)
 from loopy_dist.spectra.functions.poles import placeholder_poles, sum_over_poles
 from loopy_dist.spectra.functions.problem import (
-    USUAL_STEPS,
+    DIAGONAL,
     FunctionProblem,
     Solver,
     extent_of,
     has_weights,
+    jacobi_for,
     null_vectors,
     tightest_extent,
 )
-from loopy_dist.spectra.functions.quadrature import PAIRS
+from loopy_dist.spectra.functions.quadrature import EIGENPAIRS
 from loopy_dist.spectra.functions.result import MatrixFunction
+from loopy_dist.spectra.functions.sampling import KNOWN, known_part
 from loopy_dist.spectra.functions.survey import take_survey
 from loopy_dist.spectra.krylov.products import BUNDLE, Products
 from loopy_dist.spectra.methods import Methods, checked_method
-from loopy_dist.spectra.problem import DEFAULT_ACCURACY, Problem, Stream, checked_aim
+from loopy_dist.spectra.problem import DEFAULT_ACCURACY, GROUND, PAIRS, Problem, Stream, checked_aim
 from loopy_dist.spectra.sample import row_norms, rows_or_sample
 from loopy_dist.storage.records import Arrays
 from loopy_dist.validation import one_of, positive_number, real_grid, whole_number
 
-_METHODS = ("auto", "exact", "regions", "kpm")
+METHODS = ("auto", "exact", "regions", "kpm")
 _DEFAULT_T = {"heat": 1.0, "exp": 1.0, "log": 0.0, "inverse": 0.0, "count": None}
+_ARRAYS_BY_POINT, _OTHER_ARRAYS = 10, 40  # of the entries' length, that the driver may hold
 # The default width of a count's step, over a typical row's norm:
 _EXACT_STEP = 1e-8  # for the sparse exact method
 _ROUGH_STEP = 0.05  # times the accuracy, for regions and KPM
@@ -68,6 +81,7 @@ def matrix_function(
     region_size: int | None = None,
     vectors: int | None = None,
     local: Any = False,
+    edges: bool = False,
     max_sweeps: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
@@ -94,7 +108,8 @@ def matrix_function(
         "auto" aims at ``accuracy`` in the least time. The others are "exact", "regions" and "kpm".
     accuracy
         The relative error to aim at. If left out it is 0.01, and less where that is cheap. A result
-        whose ``.error`` or ``.diagonal_error`` is larger comes with an `AccuracyWarning`.
+        comes with an `AccuracyWarning` if its trace or its average node or edge is further off, or
+        a class of degree three times as far.
     eta
         The width of a count's step, ``½ + arctan((t − λ) / eta) / π``. By default it is too narrow
         to matter, unless an eigenvalue lies at ``t``.
@@ -102,6 +117,8 @@ def matrix_function(
         The most nodes in a region; the number of random vectors of KPM. Each implies its method.
     local
         True for the whole diagonal, or the labels of the nodes wanted.
+    edges
+        Also give the entries of ``f(A)`` on all edges. It implies ``local=True``.
     max_sweeps, seed, progress, client, blocks, store, storage_options
         As in `spectral_density`.
 
@@ -123,22 +140,47 @@ def matrix_function(
 
 
 def compute_function(
-    driver: Driver, points: Stage, survey: Stage | None = None, solution: Stage | None = None
+    driver: Driver,
+    points: Stage,
+    survey: Stage | None = None,
+    grounding: Stage | None = None,
+    solution: Stage | None = None,
 ) -> None:
     """Compute a matrix function. A stage is None if the job does not need it.
 
     The survey estimates the trace from random vectors, and so learns whether KPM or the solver is
-    quicker. The solution is the solver's answer. The points are the result, made by `finish`.
+    quicker. The solution is the solver's answer, for which a Laplacian's pseudoinverse may need a
+    grounding. The points are the result, made by `finish`.
     """
-    surveyed = driver.run(survey) if survey else {}
-    solved = driver.run(solution, surveyed) if solution and not surveyed.get("by_kpm") else {}
+    surveyed, solved = driver.run(survey) if survey else {}, {}
+    if solution and not surveyed.get("by_kpm"):
+        solved = driver.run(solution, surveyed, driver.run(grounding) if grounding else {})
     driver.run(points, surveyed, solved)
+
+
+def solve(
+    problem: FunctionProblem,
+    regions: Any,
+    margin: float,
+    max_sweeps: int,
+    runner: StageRunner,
+    survey: Arrays,
+    grounding: Arrays,
+) -> Findings:
+    """The solution by the model ``regions``: at an inverse's own point, or else at fitted poles."""
+    if problem.jacobi and (problem.solver.is_exact or survey["is_scaled"]):
+        return solve_at_point(problem, regions, max_sweeps, runner, grounding)
+    return sum_over_poles(
+        replace(problem, jacobi=None), regions, margin, max_sweeps, runner, survey
+    )
 
 
 def finish(
     problem: FunctionProblem, runner: StageRunner, survey: Arrays, solution: Arrays
 ) -> Findings:
     """The last stage: return the solution with its measured errors, or else KPM's result."""
+    if not survey.get("is_scaled", True) and not (solution and problem.solver.is_exact):
+        problem = replace(problem, jacobi=None)
     if solution and choose.rejects_poles(problem, solution):
         problem = replace(problem, method="kpm", solver=Solver())
         survey = take_survey(problem, runner).totals
@@ -165,6 +207,7 @@ class FunctionRequest(Request):
     region_size: int | None = None
     vectors: int | None = None
     function_fingerprint: str | None = None  # of a callable
+    edges: bool | None = None
 
     @classmethod
     def from_call(cls, call: Mapping[str, Any]) -> Job:
@@ -174,31 +217,37 @@ class FunctionRequest(Request):
             raise InputError("f='count' needs t, the value below which eigenvalues are counted")
         if eta is not None and name != "count":
             raise InputError("eta is the width of the step of f='count': leave it out")
+        if not isinstance(edges := call["edges"], bool | np.bool_):
+            raise InputError(f"edges must be True or False, not {edges!r}")
+        if edges and not isinstance(call["local"], bool | np.bool_ | None):
+            raise InputError("edges=True gives all nodes and all edges: leave out local")
         request = cls(
+            edges=True if edges else None,
             function=name,
             t=real_grid("t", t).tolist(),
             accuracy=checked_aim(call["accuracy"], 1)[0],
             matrix=one_of("matrix", call["matrix"], MATRICES),
             seed=whole_number("seed", call["seed"], 0),
             eta=None if eta is None else positive_number("eta", eta),
-            **checked_method(call, _METHODS),
+            **checked_method(call, METHODS),
         )
         graph, code = graph_argument(call["graph"]), None
         matrix = Matrix(rows_of_graph(graph), request.matrix)
         matrix.check()
         matrix.note_conventions()
-        if matrix.largest_entry and not 1e-60 < matrix.largest_entry < 1e60:
-            raise InputError("the largest entry must lie between 1e-60 and 1e+60: scale the matrix")
+        check_range(matrix)
         if callable(f):
             code = UsersFunction(f, request.t, _eigenvalues_at_all_scales(matrix), call["store"])
             request = replace(request, function_fingerprint=code.digest)
-        return Job(request, graph, RunOptions.of(call), code=code)
+        options = RunOptions.of({**call, "local": True} if edges else call)
+        return Job(request, graph, options, code=code)
 
     def prepare(self, job: Job, start: Start) -> Program:
         matrix, stored = Matrix(rows_of_graph(job.graph), self.matrix), start.settings
         if stored and start.results_of(POINTS) is not None:
             return Program(stored, matrix)
-        problem, methods = self._problem(job, matrix, start)
+        pairs, weights = self._pairs(job, matrix)
+        problem, methods = self._problem(job, matrix, start, len(pairs), weights is not None)
         settings = stored or self._settings(problem, methods)
 
         # The solver is a spectral method. `_solution_stage` reuses its layout and its forecast.
@@ -208,17 +257,31 @@ class FunctionRequest(Request):
         function = replace(problem.function, eta=settings.get("eta", 0))
         problem = replace(problem, function=function, method=settings["method"], solver=solver)
 
-        stages = {}
-        if problem.method == "auto" or not solver.is_dense:
+        by_node = _values_by_node(problem, methods, self.region_size, pairs, weights)
+        is_at_point = problem.jacobi is not None and not solver.is_dense
+        stages: dict[str, Stage | None] = {}
+        if problem.method == "auto" or not (solver.is_dense or (solver.is_exact and is_at_point)):
             stages["survey"] = _survey_stage(problem, methods.products)
+        if stage and GROUND in by_node and not problem.is_resistance:
+            stages["grounding"] = grounding_stage(
+                by_node, _cost_of(stage) if solver.is_exact else None
+            )
         if stage:
             margin = settings.get("margin", 0)
             stages["solution"] = _solution_stage(problem, stage, margin, start.max_sweeps)
-        stages["points"] = _points_stage(problem, methods.products)
-        by_node = null_vectors(matrix) if problem.extent.zeros else {}
-        return Program(settings, matrix, stages, compute_function, by_node)
+        stages["points"] = self._points_stage(problem, methods.products)
+        return Program(settings, matrix, stages, compute_function, by_node, _in_words(settings))
 
-    def _problem(self, job: Job, matrix: Matrix, start: Start) -> tuple[FunctionProblem, Methods]:
+    def _pairs(self, job: Job, matrix: Matrix) -> tuple[np.ndarray, np.ndarray | None]:
+        """The wanted pairs of rows and, if they are all the edges, the matrix's entries there."""
+        if not self.edges:
+            return np.zeros((0, 2), np.int32), None
+        admit_entries(matrix.parts * matrix.rows.statistics.edges, len(self.t), "edges")
+        return edges_of(matrix)
+
+    def _problem(
+        self, job: Job, matrix: Matrix, start: Start, pairs: int, has_edges: bool
+    ) -> tuple[FunctionProblem, Methods]:
         """The problem, with its method still open, and the methods that can find its resolvents."""
         function = Function(
             self.function, tuple(self.t), self.matrix != "adjacency", job.code, self.eta is not None
@@ -226,22 +289,54 @@ class FunctionRequest(Request):
         extent, accuracy = tightest_extent(matrix), self.accuracy or DEFAULT_ACCURACY
         if extent.zeros or (self.matrix == "adjacency" and matrix.has_zero_row_sums):
             function.check_at_zero()
-        z = placeholder_poles(function, extent)
-        resolvents = Problem(matrix, z, 1e-3, self.seed, start.selected, accuracy)
-        admit_held_outputs(8.0 * resolvents.wanted * len(self.t))
+        jacobi, is_resistance = jacobi_for(function, matrix, extent), self.kind == "resistance"
+        resolvents = Problem(
+            matrix,
+            placeholder_poles(function, extent)[: 1 if jacobi else None],
+            tol=1e-3,
+            seed=self.seed,
+            selected=start.selected,
+            accuracy=accuracy,
+            on_edges="" if not has_edges else "resistances" if is_resistance else "entries",
+            is_real=jacobi is not None,
+        )
+        wanted = 0 if is_resistance else resolvents.wanted
+        admit_entries(wanted, len(self.t), "nodes")
         methods = Methods(resolvents, start.fits)
         problem = FunctionProblem(
             function,
             extent,
             methods.products.sizes,
-            resolvents.wanted,
+            wanted,
             resolvents.entropy(Stream.METHOD),
             self.vectors,
             accuracy,
             has_aim=self.accuracy is not None,
             is_default=self.method == "auto",
+            pairs=pairs,
+            has_edges=has_edges,
+            is_resistance=is_resistance,
+            jacobi=jacobi,
         )
         return problem, methods
+
+    def _points_stage(self, problem: FunctionProblem, products: Products) -> Stage:
+        """The stage that gives the result and its errors, from the solver's answer or by KPM.
+
+        Its tasks have room for six bundles of vectors, and for samples of all entries.
+        """
+        vector_bytes, seconds = 8.0 * problem.sizes.parts * problem.sizes.nodes, 0.0
+        if problem.method == "kpm":
+            seconds = problem.seconds(problem.entries, problem.usual_steps)
+        elif problem.entries and not problem.solver.is_exact:
+            seconds = choose.repair_seconds(problem, problem.usual_steps) / (
+                3 if problem.jacobi else 1
+            )
+        task_bytes = 6 * BUNDLE * vector_bytes + 48 * problem.entries
+        layout = products.layout(task_bytes, depth=2 * BUNDLE if problem.entries > BUNDLE else 1)
+        return Stage(
+            partial(finish, problem), layout, seconds, edge_rows=problem.entries - problem.wanted
+        )
 
     def _settings(self, problem: FunctionProblem, methods: Methods) -> Settings:
         """The arguments, with the default's choice of method and what it depends on."""
@@ -255,12 +350,76 @@ class FunctionRequest(Request):
         return settings
 
 
+def check_range(matrix: Matrix) -> None:
+    """Refuse a matrix whose entries could overflow or underflow on the way."""
+    if matrix.largest_entry and not 1e-60 < matrix.largest_entry < 1e60:
+        raise InputError("the largest entry must lie between 1e-60 and 1e+60: scale the matrix")
+
+
+def admit_entries(count: int, points: int, noun: str) -> None:
+    """Refuse so many entries at each of the points, if the driver has no memory to work on them."""
+    needed = 8.0 * count * (_ARRAYS_BY_POINT * points + _OTHER_ARRAYS)
+    if needed > (room := free_memory()):
+        cure = (
+            "name fewer nodes in local" if noun == "nodes" else "ask only for some nodes or pairs"
+        )
+        raise InputError(
+            f"the results for {count:,} {noun} would take {format_bytes(8.0 * count * points)}, "
+            f"and {format_bytes(needed)} while they are computed, where {format_bytes(room)} of "
+            f"memory is free: {cure}" + (", or take fewer points" if points > 1 else "")
+        )
+
+
+def _in_words(settings: Settings) -> str:
+    """The method, for the note that announces a long job."""
+    if settings["method"] == "auto":
+        return f"{settings['rival']}, or kpm if its first vectors show that it is quicker"
+    return settings["method"]
+
+
+def _values_by_node(
+    problem: FunctionProblem,
+    methods: Methods,
+    region_size: int | None,
+    pairs: np.ndarray,
+    weights: np.ndarray | None,
+) -> Arrays:
+    """What the stages need to know about the graph, since the driver does not hold it."""
+    matrix, solver = methods.problem.matrix, problem.solver
+    by_node = null_vectors(matrix) if problem.extent.zeros else {}
+    is_grounded = problem.jacobi and problem.omits_zeros and problem.method != "kpm"
+    if not (problem.entries or is_grounded):
+        return by_node
+    by_node[DEGREE], is_exact = degrees_of(matrix.rows), np.full(matrix.size, solver.is_exact)
+    if problem.pairs:
+        by_node[PAIRS] = pairs
+    if problem.method != "kpm" and not solver.is_exact:
+        by_node[IS_EXACT] = is_exact = methods.regions(region_size).exact_nodes()
+    if problem.jacobi:
+        diagonal = (
+            matrix.diagonal_from(matrix.rows.diagonal, matrix.rows.strength) + problem.jacobi.t
+        )
+        if weights is None:
+            weights = weights_at(matrix, pairs)
+        entries = Entries(problem, methods.problem.selected, pairs)
+        by_node |= {
+            DIAGONAL: diagonal,
+            KNOWN: known_part(problem, entries, diagonal, weights, by_node),
+        }
+        if is_grounded and not solver.is_dense:
+            by_node[GROUND] = grounds(matrix, diagonal, by_node, is_exact)
+    return by_node
+
+
 def _survey_stage(problem: FunctionProblem, products: Products) -> Stage:
     """The stage that estimates the trace from random vectors and extreme eigenpairs."""
     vector_bytes = 8.0 * problem.sizes.parts * problem.sizes.nodes
-    layout = products.layout(4 * PAIRS * vector_bytes, depth=PAIRS)  # four arrays of eigenvectors
-    seconds = problem.seconds(2 * BUNDLE, USUAL_STEPS)
-    return Stage(partial(take_survey, problem), layout, seconds, "survey-trace", has_nodes=True)
+    layout = products.layout(
+        4 * EIGENPAIRS * vector_bytes, depth=EIGENPAIRS
+    )  # four arrays of eigenvectors
+    seconds = problem.seconds(2 * BUNDLE, problem.usual_steps)
+    compute, edge_rows = partial(take_survey, problem), problem.entries - problem.wanted
+    return Stage(compute, layout, seconds, "survey-trace", has_nodes=True, edge_rows=edge_rows)
 
 
 def _solution_stage(
@@ -271,19 +430,24 @@ def _solution_stage(
     It runs in every call, since max_sweeps may have risen. Its sweeps remember their results.
     """
     layout, compute = of_spectrum.layout, partial(sum_over_eigenvalues, problem)
-    if not isinstance(layout, WholeMatrix):
-        compute = partial(sum_over_poles, problem, layout.model, margin, max_sweeps)
-    return Stage(compute, layout, of_spectrum.seconds, "solution", has_nodes=True, is_outdated=True)
+    if isinstance(layout, Blocks):
+        if problem.pairs and not problem.has_edges:
+            return pairs_stage(problem, layout.cost)
+        compute = partial(solve, problem, layout.model, margin, max_sweeps)
+    edge_rows = problem.entries - problem.wanted
+    return Stage(
+        compute,
+        layout,
+        of_spectrum.seconds,
+        "solution",
+        has_nodes=True,
+        edge_rows=edge_rows,
+        is_outdated=True,
+    )
 
 
-def _points_stage(problem: FunctionProblem, products: Products) -> Stage:
-    """The stage that gives the result and its errors, from the solver's answer or by KPM.
-
-    Its tasks have room for five bundles of vectors.
-    """
-    vector_bytes = 8.0 * problem.sizes.parts * problem.sizes.nodes
-    seconds = problem.seconds(problem.wanted if problem.method == "kpm" else 0, USUAL_STEPS)
-    return Stage(partial(finish, problem), products.layout(5 * BUNDLE * vector_bytes), seconds)
+def _cost_of(stage: Stage) -> Cost | None:
+    return stage.layout.cost if isinstance(stage.layout, Blocks) else None
 
 
 def _step_widths(matrix: Matrix, accuracy: float, method: str, solver: Solver) -> Settings:

@@ -19,8 +19,9 @@ from loopy_dist.engine.runner import StageRunner
 from loopy_dist.engine.stage import Findings
 from loopy_dist.engine.workers import raise_if_stopped
 from loopy_dist.errors import RunError
+from loopy_dist.spectra.functions.entries import Entries
 from loopy_dist.spectra.functions.function import ROUNDING, Function, Windowed, resolving_points
-from loopy_dist.spectra.functions.problem import NULL, Extent, FunctionProblem
+from loopy_dist.spectra.functions.problem import Extent, FunctionProblem
 from loopy_dist.spectra.message_passing import IMAG, MOVED, REAL, WANTED_MOVED
 from loopy_dist.spectra.regions.model import RegionModel
 from loopy_dist.storage.records import Arrays
@@ -75,7 +76,7 @@ def sum_over_poles(
     """The solution, by the `RegionModel` ``regions``. ``margin`` is an exact count's step width.
 
     The findings are the "trace", ``Σ|f(λ)|`` as "moduli", and a "bound" on the trace's error; the
-    "diagonal", in which an entry's error is at most "floor" + "relative_error" × its size; and
+    "entries", each of whose errors is at most "floor" + "relative_error" × its size; and
     "converged", "sweeps", "exact" and the spectrum's "ends". No bound covers the loops that regions
     break.
     """
@@ -87,7 +88,7 @@ def sum_over_poles(
 
     # Fit f. Its error may be the tolerance times its own value plus a typical diagonal entry.
     typical = function.scale(survey["moduli"]) / nodes
-    if problem.wanted:  # no diagonal entry of a convex function is far below `least`
+    if problem.entries:  # no diagonal entry of a convex function is far below `least`
         least = function([extent.mean])[0] + (function.at_zero / nodes if extent.zeros else 0)
         typical = np.where(problem.is_steep(survey["ends"]), np.minimum(typical, least), typical)
     fit, floor = _fit_function(kept, low, high, typical)
@@ -123,19 +124,21 @@ def sum_over_poles(
 
     trace, is_used = nodes * (fit.constant + (means @ fit.weights).real), sizes > 0
     moduli = np.maximum(survey["moduli"], abs(trace))  # the survey may have been cut short
-    diagonal = np.zeros((problem.wanted, len(trace))) + survey["diagonal_left_out"] + fit.constant
-    if problem.wanted:
+    entries = Entries.of(problem, runner.selected, runner.by_node)
+    values = np.zeros((len(entries), len(trace))) + survey["entries_left_out"]
+    if len(entries):
+        values[: entries.nodes] += fit.constant
         if extent.zeros:
-            diagonal += np.outer(runner.by_node[NULL][runner.selected] ** 2, of_zeros)
-        for pole, used in enumerate(is_used):  # one at a time, as there may be many nodes
-            values = found["local_resolvent"][:, pole]
-            diagonal[:, used] += np.outer(values, fit.weights[pole, used]).real
+            values += np.outer(entries.of_projector(runner.by_node), of_zeros)
+        for pole, used in enumerate(is_used):  # one at a time, as there may be many entries
+            resolvent = entries.of_resolvent(found["local_resolvent"], pole)
+            values[:, used] += np.outer(resolvent, fit.weights[pole, used]).real
     return Findings(
         {
             "trace": trace + survey["trace_left_out"] + extent.zeros * of_zeros,
             "moduli": moduli,
             "bound": nodes * floor + relative_error * moduli,
-            "diagonal": diagonal,
+            "entries": values,
             "floor": floor,
             "relative_error": relative_error,
             "converged": np.all(found["converged"][:, None] | ~is_used, axis=0),
@@ -152,6 +155,7 @@ class PoleModel(RegionModel):
 
     allowed: np.ndarray  # by pole: the error allowed in Σ G, and in the wanted nodes together
     max_sweeps: int
+    relative: float = 0  # a further share of |Σ G| that is allowed
 
     def judge(
         self, phase: int, points: np.ndarray, history: np.ndarray, facts: Facts
@@ -162,13 +166,14 @@ class PoleModel(RegionModel):
         if (sweeps := len(history)) > 2:
             moved, window = history[:, [MOVED, WANTED_MOVED]].max(axis=1), max(1, sweeps // 4)
             recent, earlier = moved[-window:].sum(axis=0), moved[-2 * window : -window].sum(axis=0)
-            with np.errstate(all="ignore"):
-                tail = np.where(recent < earlier, recent / (earlier - recent), np.inf)
-                converged = _SAFETY * recent * np.maximum(tail, 0.3) <= self.allowed[points]
-            # A small movement that does not decay is rounding.
             size = np.hypot(history[-1, REAL], history[-1, IMAG])
+            with np.errstate(all="ignore"):
+                allowed = self.allowed[points] + self.relative * size
+                tail = np.where(recent < earlier, recent / (earlier - recent), np.inf)
+                converged = _SAFETY * recent * np.maximum(tail, 0.3) <= allowed
+            # A small movement that does not decay is rounding.
             has_stalled = (tail > 3) & (
-                moved[-1] <= np.maximum(1e3 * _AT_REST * size, self.allowed[points] / 100)
+                moved[-1] <= np.maximum(1e3 * _AT_REST * size, allowed / 100)
             )
             converged |= (moved[-1] <= _AT_REST * size) | has_stalled
         return Convergence(converged & ~hopeless, hopeless | (sweeps >= self.max_sweeps))

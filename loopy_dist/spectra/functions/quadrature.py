@@ -6,22 +6,25 @@ decides when to stop, which takes a bound on all that further steps could change
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from loopy_dist.engine.model import Convergence, Facts, NodeValues, Plan
 from loopy_dist.engine.runner import StageRunner
 from loopy_dist.errors import InputError
+from loopy_dist.spectra.functions.entries import Entries
 from loopy_dist.spectra.functions.function import FORMULAS, ROUNDING, Function, resolving_points
 from loopy_dist.spectra.functions.problem import NULL, Extent, FunctionProblem, NullSpace
 from loopy_dist.spectra.krylov.gauss import Rule, gauss_rule, most_weight, sum_of_exponential
 from loopy_dist.spectra.krylov.lanczos import lanczos_step, tridiagonal
-from loopy_dist.spectra.krylov.operator import Scaling
+from loopy_dist.spectra.krylov.operator import Jacobi, Operator, Scaling
 from loopy_dist.spectra.krylov.products import BUNDLE, ProductModel, Vectors, operator_of
 from loopy_dist.storage.records import Arrays
 
-PAIRS = 32  # the eigenpairs that may be deflated at one end of the spectrum
+EIGENPAIRS = 32  # the eigenpairs that may be deflated at one end of the spectrum
 
 _CHECKS = frozenset(math.ceil(8 * 1.25**k) for k in range(33))  # steps that test for convergence
 _MOST_STEPS = max(_CHECKS)
@@ -37,6 +40,20 @@ _NARROWEST = 1e-8  # the least width that a count gives a Ritz value, as a share
 _NODES_AT_ONCE = 1024  # in one model, which travels with every task
 
 
+class PairVectors(NamedTuple):
+    """Start vectors ``a e_u + b e_v``, each given as ``(u, v, a, b)``, in place of `Vectors`."""
+
+    size: int
+    numbers: Sequence[tuple[int, int, float, complex]]
+    entropy: tuple[int, ...] = ()
+
+    def whole(self, column: int) -> np.ndarray:
+        u, v, a, b = self.numbers[column]
+        vector = np.zeros(self.size, type(b))
+        vector[v], vector[u] = b, a
+        return vector
+
+
 def solve_nodes(
     problem: FunctionProblem,
     runner: StageRunner,
@@ -46,24 +63,92 @@ def solve_nodes(
     step_budget: int = 0,
 ) -> Arrays:
     """Find these rows' diagonal entries one by one. Returns the results of a `QuadratureModel`."""
+    return _solve(problem, runner, (rows, rows, 1.0, 0.0), ends, tol, step_budget)
+
+
+def solve_entries(
+    problem: FunctionProblem,
+    runner: StageRunner,
+    entries: Entries,
+    positions: np.ndarray,
+    ends: np.ndarray,
+    tol: float,
+    step_budget: int = 0,
+) -> Arrays:
+    """Like `solve_nodes`, for the entries at ascending ``positions``.
+
+    An edge's entry follows from those of its ends, since the vector ``a e_u + b e_v`` has the sum
+    ``a² f_uu + |b|² f_vv + 2 a Re(b f_uv)``. The factors make the first two terms alike in size.
+    """
+    tails, heads, limits = (
+        entries.tails[positions],
+        entries.heads[positions],
+        (ends, tol, step_budget),
+    )
+    if entries.is_resistance:
+        return _solve(problem, runner, (tails, heads, 1.0, -1.0), *limits)
+    rows = np.union1d(tails, heads)
+    of_rows = solve_nodes(problem, runner, rows, *limits)
+    found, at_heads = (
+        {name: one[np.searchsorted(rows, own)] for name, one in of_rows.items()}
+        for own in (tails, heads)
+    )
+    if (on_edge := tails != heads).any():
+        at_tails, at_heads = (
+            {name: one[on_edge] for name, one in end.items()} for end in (found, at_heads)
+        )
+        sizes = [
+            np.log(end["moduli"].clip(1e-300)).mean(axis=1, keepdims=True)
+            for end in (at_tails, at_heads)
+        ]
+        a, b = (np.exp((np.minimum(*sizes) - size).clip(-100) / 2) for size in sizes)
+        phases = (
+            np.where(entries.is_imaginary(positions[on_edge]), -1j, 1) if entries.parts == 2 else 1
+        )
+        both = _solve(
+            problem, runner, (tails[on_edge], heads[on_edge], a[:, 0], phases * b[:, 0]), *limits
+        )
+        for name, sign in ("sum", -1), ("bias", 1):
+            of_ends = a**2 * at_tails[name] + b**2 * at_heads[name]
+            found[name][on_edge] = (both[name] + sign * of_ends) / (2 * a * b)
+    return found
+
+
+def _solve(
+    problem: FunctionProblem,
+    runner: StageRunner,
+    vectors: tuple[Any, ...],
+    ends: np.ndarray,
+    tol: float,
+    step_budget: int,
+) -> Arrays:
+    """Run a quadrature for each of the `PairVectors`, whose four numbers come as four arrays."""
+    problem = problem.scaled
     extent = problem.extent._replace(low=float(ends[0]), high=float(ends[1]))
     if extent.zeros and problem.function.is_rising_exponential:
         # Projecting the zeros out would spread each vector over all nodes, and rounding would then
         # hide its tiny weights on the largest eigenvalues.
         extent = extent._replace(low=min(extent.low, 0), zeros=0)
-    padded = np.pad(rows, (0, -len(rows) % BUNDLE), "edge")  # another width needs another kernel
-    found = []
-    for vectors in Vectors(problem.sizes.nodes, padded.tolist()).chunks(_NODES_AT_ONCE):
-        model = QuadratureModel(vectors, problem.function, extent, runner.by_node, tol, step_budget)
-        found.append(problem.sizes.sweep(runner, model, len(vectors.numbers), BUNDLE))
-    return {name: np.concatenate([one[name] for one in found])[: len(rows)] for name in found[0]}
+    arrays, count, found = np.broadcast_arrays(*vectors), len(vectors[0]), []
+    for first in range(0, count, _NODES_AT_ONCE):
+        numbers = list(
+            zip(*(one[first : first + _NODES_AT_ONCE].tolist() for one in arrays), strict=True)
+        )
+        numbers += numbers[-1:] * (-len(numbers) % BUNDLE)  # another width needs another kernel
+        own = PairVectors(problem.sizes.nodes, numbers)
+        model = QuadratureModel(
+            own, problem.function, extent, runner.by_node, problem.jacobi, tol, step_budget
+        )
+        seconds = problem.seconds(len(numbers), problem.usual_steps)
+        found.append(problem.sizes.sweep(runner, model, len(numbers), BUNDLE, seconds))
+    return {name: np.concatenate([one[name] for one in found])[:count] for name in found[0]}
 
 
 @dataclass(frozen=True)
 class QuadratureModel(ProductModel):
     """The Lanczos iteration of some vectors, one in each column, until their sums of f converge.
 
-    Random vectors are judged by their mean, and unit vectors each by itself. A Laplacian's zeros
+    Random vectors are judged by their mean, and others each by itself. A Laplacian's zeros
     are projected out, and their known share is added afterwards.
 
     The results are each vector's "sum" of f, the same sum of |f| as "moduli", a bound on the error
@@ -72,29 +157,46 @@ class QuadratureModel(ProductModel):
     `_forecast_deflation`.
     """
 
-    vectors: Vectors
+    vectors: Vectors | PairVectors
     function: Function
     extent: Extent
     by_node: NodeValues
+    jacobi: Jacobi | None  # with it, the function and the extent are those of the scaled problem
     tol: float
     step_budget: int = 0  # if given, it stops there, and an infinite bias is no error
     needs_ends: bool = False  # go on until the "ends" are close enough to fit f between them
     steps: int = 0  # if given, exactly so many are taken, and the only result is the "sum"
 
     def begin(self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays) -> Arrays:
-        nodes, state = operator_of(plan).nodes, self.zero_state(plan, columns)
+        operator, state = operator_of(plan), self.zero_state(plan, columns)
         vectors = map(self.vectors.whole, columns)
-        if self.extent.zeros:
+        if self.extent.zeros and not self._are_differences:
             vectors = map(NullSpace(self.by_node).project_out, vectors)
-        state["messages"][: len(nodes), 0] = np.array([one[nodes] for one in vectors]).T
+        start = np.array([one[operator.nodes] for one in vectors]).T
+        if self.jacobi:  # the scaled problem's vectors are √(largest / D) times these
+            factor = math.sqrt(self.jacobi.largest / self.jacobi.least)
+            start = start * (factor / self._scaling(operator).shrinking(operator))[:, None]
+        state["messages"][: len(start), 0] = start.real
+        if np.iscomplexobj(start):
+            state["messages"][: len(start), 1] = start.imag
         return state
 
     def sweep(
         self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays, last: np.ndarray | None
     ) -> np.ndarray:
         operator = operator_of(plan)
-        scaling = Scaling.of(operator, None, self.extent.mean, 1 / self.extent.radius)
-        return lanczos_step(operator, scaling, state, last)
+        return lanczos_step(operator, self._scaling(operator), state, last)
+
+    @property
+    def _are_differences(self) -> bool:
+        """Whether the vectors are those of resistances, which are orthogonal to the zeros."""
+        return isinstance(self.vectors, PairVectors) and self.vectors.numbers[0][3] == -1
+
+    def _scaling(self, operator: Operator) -> Scaling:
+        """The iteration runs on ``(A − mean) / radius``, against rounding."""
+        if self.jacobi:
+            return self.jacobi.scaling(1, self.extent.mean / self.extent.radius)
+        return Scaling.of(operator, None, self.extent.mean, 1 / self.extent.radius)
 
     def judge(
         self, phase: int, columns: np.ndarray, history: np.ndarray, facts: Facts
@@ -156,7 +258,7 @@ class QuadratureModel(ProductModel):
         else:
             scale, has_ends = np.maximum(results["moduli"], 1e-3 * (function.name == "count")), True
             error = np.maximum(_SAFETY * abs(change), at_step)
-            error += self._error_at_ends(alpha, beta, rules) + at_peaks
+            error += lengths[:, None] * self._error_at_ends(alpha, beta, rules) + at_peaks
         is_settled = has_ends and (error <= np.maximum(self.tol * scale, rounding)).all()
         return results | {
             "bias": error + rounding,
@@ -207,8 +309,9 @@ class QuadratureModel(ProductModel):
             return 0
         if self.vectors.entropy:
             return self.extent.zeros * self.function.at_zero
-        rows = np.array(self.vectors.numbers)[columns]
-        return self.by_node[NULL][rows, None] ** 2 * self.function.at_zero
+        u, v, a, b = map(np.array, zip(*(self.vectors.numbers[k] for k in columns), strict=True))
+        null = self.by_node[NULL]
+        return np.outer((a * null[u] + b * null[v]) ** 2, self.function.at_zero)
 
     def _error_at_step(
         self, alpha: np.ndarray, beta: np.ndarray, lengths: np.ndarray
@@ -280,7 +383,7 @@ class QuadratureModel(ProductModel):
         return hidden, ends
 
     def _error_at_ends(self, alpha: np.ndarray, beta: np.ndarray, rules: list[Rule]) -> np.ndarray:
-        """What each unit vector's rule could miss at the spectrum's ends, which are known."""
+        """What each rule could miss at the spectrum's known ends, for a vector of length 1."""
         ends = np.array(self.extent[:2])
         values, hidden = self.function(ends), []
         for rule, weights in zip(rules, most_weight(alpha, beta, ends).T, strict=True):
@@ -289,7 +392,7 @@ class QuadratureModel(ProductModel):
         return np.array(hidden)
 
     def _forecast_deflation(self, rules: list[Rule]) -> Arrays:
-        """For each vector and each end of the spectrum, what deflating `PAIRS` eigenvalues leaves.
+        """For each vector and each end of the spectrum, what deflating `EIGENPAIRS` leaves.
 
         "edges" is the innermost of them, and "rest" is ``√Σ f(λ)²`` over all other eigenvalues.
         """
@@ -298,7 +401,7 @@ class QuadratureModel(ProductModel):
             for end, order in enumerate([1, -1] if len(rule.nodes) else []):
                 nodes, weights = rule.nodes[::order], rule.weights[::order]
                 passed = np.cumsum(weights)
-                edges[k, end] = np.interp(PAIRS, passed - weights / 2, nodes)
-                left = np.sqrt((passed - PAIRS).clip(0, weights))
+                edges[k, end] = np.interp(EIGENPAIRS, passed - weights / 2, nodes)
+                left = np.sqrt((passed - EIGENPAIRS).clip(0, weights))
                 rest[k, end] = np.hypot.reduce(left[:, None] * abs(self.function(nodes)))
         return {"edges": edges, "rest": rest}

@@ -21,7 +21,7 @@ from loopy_dist.reporting import format_duration, log
 from loopy_dist.spectra import choose
 from loopy_dist.spectra.functions.eigenpairs import EigenpairModel, bound_by_shift_invert
 from loopy_dist.spectra.functions.problem import SIGMAS, FunctionProblem
-from loopy_dist.spectra.functions.quadrature import PAIRS, QuadratureModel
+from loopy_dist.spectra.functions.quadrature import EIGENPAIRS, QuadratureModel
 from loopy_dist.spectra.krylov.products import BUNDLE, Vectors
 from loopy_dist.storage.records import Arrays
 
@@ -30,24 +30,32 @@ _FURTHER = 20  # until the error is this many times below the default accuracy
 _LEAST_BUDGET = 0.2  # seconds that the first vectors get, however quick the exact method is
 _ROUGH_TOL = 0.3  # of a quadrature that only has to bound the spectrum
 _FEWEST_PROBES, _MOST_PROBES = 256, 8192  # random vectors that deflation is prepared for
+_DOMINATED = 0.05  # the relative noise of one vector, beyond which a few eigenvalues make the trace
 _NOTICE_SECONDS = 20.0  # a longer estimate is announced
 
 
 def take_survey(problem: FunctionProblem, runner: StageRunner) -> Findings:
     """Find whether to go on "by_kpm", and what that method or the solver needs.
 
-    All get the spectrum's "ends" without a Laplacian's zeros, the "steps" of a quadrature, and
-    ``Σ|f(λ)|`` as "moduli". `_Survey.for_kpm` and `_Survey.for_poles` add the rest.
+    All get the spectrum's "ends" without a Laplacian's zeros, the extreme Ritz values as "seen",
+    the "steps" of a quadrature, and
+    ``Σ|f(λ)|`` as "moduli". `_Survey.for_kpm` and `_Survey.for_poles` add the rest. If the survey
+    "is_scaled", the ends are those of `FunctionProblem.scaled`.
     """
-    survey, found = _Survey(problem, runner), {}
+    survey, found = _Survey(problem.scaled, runner), {}
+    if survey.needs_deflation():
+        survey = _Survey(replace(problem, jacobi=None), runner)
     by_kpm = problem.method == "kpm"
     if problem.method == "auto":
         by_kpm = choose.prefers_kpm(problem, survey.kpm_seconds(), survey.has_converged())
-    if by_kpm:
+    if problem.is_resistance:
+        found = survey.estimate()
+    elif by_kpm:
         found = survey.for_kpm()
-    elif not problem.solver.is_dense:
+    elif not (problem.solver.is_dense or (problem.solver.is_exact and problem.jacobi)):
         found = survey.for_poles()
     found |= {"by_kpm": by_kpm, "ends": survey.ends, "steps": survey.steps, "moduli": survey.moduli}
+    found |= {"seen": survey.seen, "is_scaled": survey.problem.jacobi is not None}
     return Findings(found)
 
 
@@ -69,6 +77,7 @@ class _Survey:
             self.function,
             problem.extent,
             runner.by_node,
+            problem.jacobi,
             _ROUGH_TOL if needs_only_ends else problem.tol,
             needs_ends=problem.method not in ("auto", "kpm"),
             step_budget=budget if solver.is_exact else 0,
@@ -79,8 +88,17 @@ class _Survey:
         self.ends, self.seen = _union(first["ends"]), _union(first["seen"])
         self.edges = first["edges"].mean(axis=0)
         self.scale = self.function.scale(self.sums.mean(axis=0), self.moduli)
-        self.pair_count = PAIRS if self.nodes >= 2 * PAIRS else BUNDLE
+        self.pair_count = EIGENPAIRS if self.nodes >= 2 * EIGENPAIRS else BUNDLE
         self.pairs: list[Arrays] = []  # the results of an `EigenpairModel` for each deflated end
+
+    def needs_deflation(self) -> bool:
+        """Whether a scaled inverse is dominated by a few eigenvalues, as across a weak bridge.
+
+        Only the matrix itself can be deflated. Resistances hardly feel those eigenvalues.
+        """
+        if self.problem.jacobi is None or self.problem.is_resistance or not self.has_converged():
+            return False
+        return bool(_deviation(self.sums)[0] > _DOMINATED * self.scale[0])
 
     def has_converged(self) -> bool:
         """Whether the first vectors' quadrature has reached the accuracy within its budget."""
@@ -88,19 +106,20 @@ class _Survey:
         return all(self.first["is_settled"]) and not is_biased
 
     def kpm_seconds(self) -> float:
-        """The forecast for KPM's diagonal and trace."""
-        seconds = self.problem.seconds(self.problem.wanted, self.steps)
-        return seconds + (self._cheapest_sampling()[0] if self.problem.wanted < self.nodes else 0)
+        """The forecast for KPM's trace, and for solving every entry singly."""
+        seconds = self.problem.seconds(self.problem.entries, self.steps)
+        has_trace = self.problem.wanted == self.nodes or self.problem.is_resistance
+        return seconds + (0 if has_trace else self._cheapest_sampling()[0])
 
     def for_kpm(self) -> dict[str, Any]:
-        """The `_estimate` to the accuracy, or nothing if all nodes are to be solved one by one."""
+        """The `estimate` to the accuracy, or nothing if all nodes are to be solved one by one."""
         problem = self.problem
-        if problem.wanted == self.nodes:
+        if problem.wanted == self.nodes and self.kpm_seconds() <= choose.INSTANT_FOR_NODES:
             return {}
         if problem.vectors is not None:
             self._add_vectors(problem.vectors)
             self.sums = self.sums[: problem.vectors]
-            return self._estimate()
+            return self.estimate()
         seconds, vectors, ends = self._cheapest_sampling()
         if seconds > _NOTICE_SECONDS:
             log.info(f"KPM will take roughly {format_duration(seconds)} of one core.")
@@ -111,25 +130,27 @@ class _Survey:
         self._sample_until(problem.accuracy, math.inf)
         if not problem.has_aim:
             self._sample_until(problem.accuracy / _FURTHER, _SPARE_SECONDS)
-        return self._estimate()
+        return self.estimate()
 
     def for_poles(self) -> dict[str, Any]:
-        """The "windows" that the fit leaves out, and what those add to the trace and the diagonal.
+        """The "windows" that the fit leaves out, and what those add to the trace and the entries.
 
-        With them comes the `_estimate`, by which regions are audited.
+        With them comes the `estimate`, by which regions are audited.
         """
         problem, probes = self.problem, float(len(self.sums))
         seconds = max(choose.INSTANT, problem.solver.seconds)
         if not problem.solver.is_exact:
             probes = max(probes + self._vectors_within(seconds), _FEWEST_PROBES)
-        self._narrow_ends()
-        windows = np.array([self._window(end, probes) for end in (0, 1)])
+        windows = np.zeros((0, 2))
+        if problem.jacobi is None:  # or else there is no fit
+            self._narrow_ends()
+            windows = np.array([self._window(end, probes) for end in (0, 1)])
         if not problem.solver.is_exact:
             self._sample_until(problem.accuracy / 2, seconds)
-        return self._estimate() | {
+        return self.estimate() | {
             "windows": windows[~np.isnan(windows).any(axis=1)],
             "trace_left_out": sum(one["trace"] for one in self.pairs),
-            "diagonal_left_out": sum(one["diagonal"] for one in self.pairs),
+            "entries_left_out": sum(one["entries"] for one in self.pairs),
         }
 
     # The interval and the windows of a fit.
@@ -180,6 +201,8 @@ class _Survey:
 
     def _can_deflate(self, end: int) -> bool:
         zeros = 0 if end else self.problem.extent.zeros
+        if self.problem.jacobi:
+            return False
         return 2 * self.pair_count <= self.nodes and 2 * zeros <= self.pair_count
 
     def _deflate(self, end: int, probes: float, margin: float, tol: float) -> Arrays:
@@ -196,8 +219,8 @@ class _Survey:
             tol,
         )
         found = problem.sizes.sweep(self.runner, model, 1)
-        diagonal = np.asarray(found.pop("diagonal"))[:, 0] if "diagonal" in found else np.zeros(())
-        self.pairs.append({name: one[0] for name, one in found.items()} | {"diagonal": diagonal})
+        entries = np.asarray(found.pop("entries"))[:, 0] if "entries" in found else np.zeros(())
+        self.pairs.append({name: one[0] for name, one in found.items()} | {"entries": entries})
         return self.pairs[-1]
 
     # Random vectors.
@@ -267,7 +290,7 @@ class _Survey:
             for one in self.pairs
         )
 
-    def _estimate(self) -> dict[str, Any]:
+    def estimate(self) -> dict[str, Any]:
         """KPM's "trace", its standard error as "noise", and a bound on the quadrature's "bias"."""
         samples = self._samples()
         noise = _deviation(samples) / math.sqrt(len(samples))

@@ -46,7 +46,7 @@ _DEEPEST = 40.0  # γN beyond which further terms are lost in rounding
 _EXITS = 0.6, 0.7, 0.85  # the shares of its terms after which a series may end early
 _WORTH_ENDING = 100  # terms; a shorter series is never ended early
 _MOST_WIDENINGS = 8  # of an interval that turns out not to hold the spectrum
-_BACKGROUND = 1e-15  # added to every entry, or a unit vector's spreading front would be denormal
+BACKGROUND = 1e-15  # added to every entry, or a unit vector's spreading front would be denormal
 
 
 @dataclass(frozen=True)
@@ -190,7 +190,7 @@ class ChebyshevModel(ProductModel):
         np.multiply(entries, squares.astype(self.dtype), out=own[:, 0])
         probes = self.vectors.is_probe(columns)
         own[:, 0, probes] = entries[:, probes] * np.sqrt(squares * (1 - squares))
-        own += (_BACKGROUND * np.sqrt(squares)).astype(self.dtype)[:, None]
+        own += (BACKGROUND * np.sqrt(squares)).astype(self.dtype)[:, None]
         return state
 
     def sweep(
@@ -234,6 +234,10 @@ class ChebyshevModel(ProductModel):
             if steps < len(history) - 1:
                 shorter = self._summed(columns, history[: steps + 1])
                 found = np.where(self._may_end(columns, shorter)[:, None], shorter, found)
+        if (cap := self.expansion.cap) and not self.vectors.entropy:
+            # In a node's own row the cap has divided z − x₀ by S², which is its vector's |v|².
+            excess = np.outer(1 / history[0, 0] - 1, self.expansion.z - cap.centre)
+            found[0] /= 1 - excess * found[0]
         return {"resolvent": found[0], "tail": found[1]}
 
     def _summed(self, columns: np.ndarray, history: np.ndarray) -> np.ndarray:
@@ -297,6 +301,8 @@ class GroupModel(ChebyshevModel):
 def expand(runner: StageRunner, model: ChebyshevModel, chunk: int = CHUNK) -> Iterator[Arrays]:
     """Run a model, and yield each chunk of vectors' "resolvent" and the sum of their "tail".
 
+    With those comes each vector's own tail, summed over the grid, as its "leftover".
+
     If the spectrum turns out to exceed the interval, this starts again on a wider one.
     """
     for vectors in model.vectors.chunks(chunk):
@@ -313,7 +319,12 @@ def expand(runner: StageRunner, model: ChebyshevModel, chunk: int = CHUNK) -> It
             raise RunError(
                 "KPM's moments grew through rounding: use a larger eta or another method"
             )
-        yield {"resolvent": found["resolvent"], "tail": found["tail"].sum(axis=0)}
+        leftover = abs(found["tail"]).sum(axis=-1)
+        yield {
+            "resolvent": found["resolvent"],
+            "tail": found["tail"].sum(axis=0),
+            "leftover": leftover,
+        }
 
 
 def terms_needed(z: np.ndarray, tol: float) -> float:

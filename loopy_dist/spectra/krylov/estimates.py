@@ -56,6 +56,7 @@ class Trace(NamedTuple):
     bias: np.ndarray  # (points,) the part of that which no number of vectors would lower
     vectors: int
     expansion: Expansion  # with the cap that was used in the end
+    node_errors: np.ndarray | None = None  # of nodes that were solved singly: Σ|Δρ_i| / Σρ_i
 
     @classmethod
     def of(
@@ -134,8 +135,10 @@ def solve_nodes(
     """Solve rows one by one. Returns their mean, and their resolvents as (rows, points)."""
     expansion = replace(_confirmed(runner, expansion), unit_vectors=True)
     model = ChebyshevModel(expansion, Vectors(expansion.sizes.nodes, rows.tolist()))
-    local, tail = _joined(list(expand(runner, model)))
-    return Trace.of(expansion, local.mean(axis=0), 0, tail, len(rows)), local
+    local, tail = _joined(found := list(expand(runner, model)))
+    errors = np.concatenate([one["leftover"] for one in found]) / abs(local.imag).sum(axis=1)
+    trace = Trace.of(expansion, local.mean(axis=0), 0, tail, len(rows))
+    return trace._replace(node_errors=errors), local
 
 
 def with_raised_cap(runner: StageRunner, expansion: Expansion, factor: float) -> Expansion | None:

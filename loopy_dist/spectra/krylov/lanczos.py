@@ -25,7 +25,14 @@ from loopy_dist.engine.site import RunOptions
 from loopy_dist.engine.stage import Findings, Stage
 from loopy_dist.graph.matrices import Matrix, MatrixRows
 from loopy_dist.spectra.difference import cells_of
-from loopy_dist.spectra.krylov.operator import Cap, Operator, Scaling, multiply, squared_norms
+from loopy_dist.spectra.krylov.operator import (
+    Cap,
+    Operator,
+    Scaling,
+    multiply,
+    shrinking_of,
+    squared_norms,
+)
 from loopy_dist.spectra.krylov.products import ProductModel, Products, Sizes, operator_of
 from loopy_dist.spectra.sample import disc_bounds, may_be_loaded, row_norms, rows_or_sample
 from loopy_dist.storage.records import Arrays
@@ -69,26 +76,24 @@ def lanczos_step(
     (alpha, beta), (_, parts, vectors) = last, current.shape
     factors = np.tile([alpha, 1 / np.where(beta > 0, beta, np.inf), beta], parts)
     by_part = np.zeros((1, parts * vectors))
-    _renew(current, state["previous"], factors, len(operator.nodes), by_part, (0,) * by_part.size)
-    if scaling.per_offset:  # under a cap, rows count unequally
-        norms = squared_norms(operator, scaling, current)
-    else:
-        norms = by_part.reshape(parts, vectors).sum(axis=0)
+    _renew(operator, scaling, current, state["previous"], factors, by_part, (0,) * by_part.size)
+    norms = by_part.reshape(parts, vectors).sum(axis=0)
     return np.vstack([multiply(operator, scaling, state), norms])
 
 
 @kernel
 def _renew(
+    operator: Operator,
+    scaling: Scaling,
     current: np.ndarray,
     previous: np.ndarray,
     factors: np.ndarray,
-    own: int,
     norms: np.ndarray,
     width: Any,
 ) -> None:
     """Turn ``w`` and ``v`` into the new ``v`` and ``β v_before``, in the halo too.
 
-    ``factors`` has the rows ``α``, ``1/β`` and ``β``. ``norms`` gets ``v·v`` of the ``own`` rows.
+    ``factors`` has the rows ``α``, ``1/β`` and ``β``. ``norms`` gets ``v·v`` of the own rows.
     """
     alpha = load_row(factors, 0, width)
     shrink = load_row(factors, 1, width)
@@ -99,8 +104,8 @@ def _renew(
         new = (load_row(current, row, width) - alpha * before) * shrink
         store_row(current, row, new)
         store_row(previous, row, beta * before)
-        if row < own:
-            total += new * new
+        if row < len(operator.nodes):
+            total += shrinking_of(operator, scaling, row) * new * new
     store_row(norms, 0, total)
 
 

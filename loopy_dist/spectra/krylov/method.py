@@ -14,6 +14,7 @@ from loopy_dist.engine.stage import Findings, Stage
 from loopy_dist.errors import InputError
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.reporting import format_duration
+from loopy_dist.results.node_errors import DEGREE, error_record
 from loopy_dist.spectra.krylov.chebyshev import MOST_TERMS, Expansion
 from loopy_dist.spectra.krylov.estimates import (
     GroupPlan,
@@ -178,13 +179,14 @@ def _compute_points(
     runner: StageRunner,
 ) -> Findings:
     """Solve the selected nodes, and estimate the groups' means or else the mean over all nodes."""
-    local, selected = {}, runner.selected
+    local, records, selected = {}, {}, runner.selected
     if selected is not None:
         trace, local["local_resolvent"] = solve_nodes(runner, for_nodes, selected)
+        records["nodes"] = error_record(trace.node_errors, runner.by_node[DEGREE][selected])
     if groups:
         totals = groups.estimate(runner)
     else:
         if selected is None or len(selected) < expansion.sizes.nodes:
             trace = estimate_trace(runner, expansion, sampling)
         totals = {"resolvent": trace.resolvent, "stderr": trace.stderr}
-    return Findings(totals | {"exact": np.zeros(len(expansion.z), bool)}, local)
+    return Findings(totals | {"exact": np.zeros(len(expansion.z), bool)}, local, records)

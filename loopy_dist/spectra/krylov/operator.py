@@ -99,6 +99,23 @@ class Scaling(NamedTuple):
         return np.maximum(1, np.maximum(by_diagonal, by_edges))
 
 
+class Jacobi(NamedTuple):
+    """The scaling of a definite matrix ``A + t`` to a unit diagonal: ``Â = D^(−½) (A + t) D^(−½)``.
+
+    Its inverse gives that of ``A + t``, and its spectrum lies in [0, 2] however large the hubs are.
+    It works as a `Cap` on every row does, so a bundle holds ``S v`` with ``S² = least / D``.
+    """
+
+    t: float
+    least: float  # of the diagonal D, apart from an isolated node's 0
+    largest: float
+
+    def scaling(self, centre: float, factor: float) -> Scaling:
+        """The numbers that turn an operator into ``(Â − centre) * factor``."""
+        numbers = factor / self.least, -self.t, -centre * factor, 1 / self.least, 0
+        return Scaling(*map(float, numbers))
+
+
 def prepare_operator(rows: MatrixRows, nodes: np.ndarray, tiles: np.ndarray) -> Operator:
     """Renumber rows for fast products. Their own columns must come before the halo's.
 
@@ -188,9 +205,8 @@ def _advance(
                 own, before = load_row(current, node, width), load_row(previous, node, width)
                 new = _row_times(matrix, node, current, as_row(products, 0.0, width), width)
                 offset = matrix.diagonal[node] - scaling.pivot
-                by_edges = matrix.squares[node] * scaling.per_square if is_capped else 0.0
-                if is_capped and (abs(offset) * scaling.per_offset > 1 or by_edges > 1):
-                    shrinking = max(abs(offset) * scaling.per_offset, by_edges)
+                shrinking = shrinking_of(matrix, scaling, node) if is_capped else 1.0
+                if shrinking > 1:
                     rest = (scaling.factor / shrinking * offset + scaling.shift) * own - before
                     new = gain / shrinking * new + rest
                     weighted = shrinking * new
@@ -205,6 +221,13 @@ def _advance(
         store_row(products, row, overlap)
         store_row(products, row + 1, norm)
         previous, current = current, previous
+
+
+@inline
+def shrinking_of(matrix: Operator, scaling: Scaling, node: Any) -> float:
+    """One row's ``1/S²``."""
+    by_diagonal = abs(matrix.diagonal[node] - scaling.pivot) * scaling.per_offset
+    return max(1.0, by_diagonal, matrix.squares[node] * scaling.per_square)
 
 
 @inline

@@ -34,7 +34,7 @@ from loopy_dist.graph.rows import StoredRows, compact_csr
 from loopy_dist.graph.tiles import TILE_OF_NODE
 from loopy_dist.neighborhoods.planning import partition_nodes
 from loopy_dist.spectra.krylov.operator import Operator, prepare_operator
-from loopy_dist.spectra.problem import GROUP
+from loopy_dist.spectra.problem import GROUP, PAIRS
 from loopy_dist.spectra.sample import may_be_loaded
 from loopy_dist.storage.records import Arrays
 
@@ -192,6 +192,11 @@ def operator_of(plan: Plan, dtype: Any = np.float64) -> Operator:
     return Operator(**arrays | {"unit": arrays["unit"].item()})
 
 
+def as_vectors(bundle: np.ndarray) -> np.ndarray:
+    """A bundle as a real or complex array (nodes, vectors)."""
+    return bundle[:, 0] if bundle.shape[1] == 1 else bundle[:, 0] + 1j * bundle[:, 1]
+
+
 def _plan_whole(block: Block) -> Plan:
     """Plan the whole matrix as one block.
 
@@ -219,7 +224,7 @@ def _plan_block(block: Block, *_: object) -> Plan:
     receivers, sent = np.divmod(pairs, max(len(nodes), 1))
     del outside, neighbors, tails
 
-    slot = np.empty(rows.size, np.int32)  # each node's row in the bundles
+    slot = np.zeros(rows.size, np.int32)  # each node's row in the bundles
     slot[np.r_[nodes, halo]] = np.arange(len(nodes) + len(halo))
     edges = compact_csr(edges.data, slot[edges.indices], edges.indptr, len(nodes) + len(halo))
     tiles = np.zeros(len(nodes), np.int32)
@@ -229,13 +234,20 @@ def _plan_block(block: Block, *_: object) -> Plan:
     slot[operator.nodes] = np.arange(len(nodes))
 
     arrays = {name: np.asarray(array) for name, array in operator._asdict().items()}
-    arrays["wanted"] = block.wanted(operator.nodes)
+    arrays["wanted"] = np.flatnonzero(block.wanted(operator.nodes))
+    reported = operator.nodes[arrays["wanted"]].astype(np.int64)
+    if PAIRS in block.by_node and block.selected is not None:
+        # A block reports the pairs whose first node it has. An edge's other end is in its halo.
+        pairs, parts = block.by_node[PAIRS], block.matrix.parts
+        own = np.flatnonzero((owner == block.index)[pairs[:, 0]])
+        arrays["pairs"] = slot[pairs[own]]
+        reported = np.append(reported, rows.size + np.add.outer(parts * own, range(parts)))
     if GROUP in block.by_node:
         arrays["group"] = block.by_node[GROUP][operator.nodes]
     return Plan(
         arrays,
         sends=Links.grouped(receivers, slot[nodes[sent]], block.count),
         receives=Links.grouped(owner[halo], slot[halo], block.count),
-        reported=operator.nodes[arrays["wanted"]].astype(np.int64),
+        reported=reported,
         facts={"halo": len(halo), "plan_bytes": sum(one.nbytes for one in arrays.values())},
     )

@@ -24,6 +24,7 @@ from loopy_dist.graph.tiles import one_if_equal
 from loopy_dist.linalg.schedule import OrderedMatrices, schedule_matrices
 from loopy_dist.spectra.eigenvalues import as_plan_arrays, diagonalize
 from loopy_dist.spectra.message_passing import group_plan
+from loopy_dist.spectra.problem import GROUND
 from loopy_dist.spectra.regions.cut import Cutter
 from loopy_dist.spectra.regions.ordered import Regions
 from loopy_dist.storage.records import Arrays
@@ -58,6 +59,9 @@ class Wiring(NamedTuple):
     first_wanted: np.ndarray  # (regions + 1,)
     wanted_column: np.ndarray  # (wanted nodes,)
     group: np.ndarray  # (columns,) their nodes' groups; empty if the job has none
+    first_edge: np.ndarray  # (regions + 1,) among the wanted edges, which are all or none
+    edge_entry: np.ndarray  # (wanted edges,) the place in its region's factor
+    edge_columns: np.ndarray  # (wanted edges, 2) for resistances, and otherwise empty
 
 
 def partition_regions(
@@ -133,14 +137,17 @@ def link_blocks(block: Block, _: Arrays, received: Mapping[int, Arrays]) -> Shuf
     return Shuffled(_combined(shares) if shares else {}, sent)
 
 
-def plan_block(block: Block, kept: Arrays, links: Mapping[int, Arrays]) -> Plan:
-    """Round 3: schedule the block's eliminations, and give its shared nodes their slots."""
+def plan_block(block: Block, kept: Arrays, links: Mapping[int, Arrays], on_edges: str = "") -> Plan:
+    """Round 3: schedule the block's eliminations, and give its shared nodes their slots.
+
+    `Problem` explains ``on_edges``.
+    """
     share = kept or block.share
     share = share | {"weights": _all_weights(share)}
     regions = Regions(*(np.array(share[name]) for name in Regions._fields))
-    schedule, order = schedule_matrices(
-        OrderedMatrices(*(getattr(regions, name) for name in OrderedMatrices._fields))
-    )
+    matrices = OrderedMatrices(*(getattr(regions, name) for name in OrderedMatrices._fields))
+    schedule, order = schedule_matrices(matrices)
+    edge_wiring, edge_numbers = _wire_edges(block, regions, matrices, on_edges)
 
     # Both blocks of a link list their common nodes in ascending order.
     linked, peers = joined(links, "nodes"), joined(links, "peers")
@@ -174,6 +181,7 @@ def plan_block(block: Block, kept: Arrays, links: Mapping[int, Arrays]) -> Plan:
         "first_wanted": np.searchsorted(wanted, first_column),
         "wanted_column": wanted,
         **group_plan(block, nodes),
+        **edge_wiring,
         # The regions that have copies, and those that are whole components.
         "open": np.flatnonzero(np.diff(first_copy)),
         "closed": np.flatnonzero(np.diff(first_copy) == 0),
@@ -182,15 +190,41 @@ def plan_block(block: Block, kept: Arrays, links: Mapping[int, Arrays]) -> Plan:
         "relayed_node": relayed_node,  # by relay: the position of its node among those
         "relayed_from": receives.slots[is_relay],  # by relay: the slot of its peer's own sum
     }
-    plan = Plan(
-        arrays, sends, receives, nodes[wanted].astype(np.int64), {"tree_edges": regions.tree_edges}
-    )
+    if GROUND in block.by_node:
+        arrays["grounded_diagonal"] = arrays["diagonal"] + block.by_node[GROUND][nodes]
+    reported = np.concatenate([nodes[wanted], edge_numbers])
+    plan = Plan(arrays, sends, receives, reported, {"tree_edges": regions.tree_edges})
     dense_nodes = block.common["dense_nodes"]
     return (
         _with_eigenvalues(plan, block, dense_nodes)
         if block.index == 0 and len(dense_nodes)
         else plan
     )
+
+
+def _wire_edges(
+    block: Block, regions: Regions, matrices: OrderedMatrices, on_edges: str
+) -> tuple[Arrays, np.ndarray]:
+    """The `Wiring`'s arrays for edges, and the numbers under which the block reports them."""
+    first_edge = np.zeros(len(regions.sizes) + 1, np.int64)
+    places, columns = np.zeros(0, np.int64), np.zeros((0, 2), np.int64)
+    numbers = np.zeros(0, np.int64)
+    if on_edges and len(regions.ends):
+        # With each edge's number as its weight, a schedule shows where in the factor it lies.
+        labels = np.arange(1.0, len(regions.ends) + 1)
+        schedule, order = schedule_matrices(matrices._replace(weights=labels))
+        places = np.flatnonzero(schedule.weights)
+        members = np.column_stack(regions.edge_members())[schedule.weights[places].astype(int) - 1]
+        first_edge = np.searchsorted(places, schedule.first_weight)
+        places -= np.repeat(schedule.first_weight[:-1], np.diff(first_edge))
+        if on_edges == "resistances":
+            columns = np.argsort(order)[members]
+        # The entries (u, v) with u < v are numbered in the order of u and v, each before (v, u).
+        (tails, heads), size = regions.nodes[members].T.astype(np.int64), block.matrix.size
+        numbers = size + 2 * (np.minimum(tails, heads) * size + np.maximum(tails, heads))
+        if block.matrix.parts == 2:
+            numbers = (numbers[:, None] + np.column_stack([tails > heads, tails < heads])).ravel()
+    return {"first_edge": first_edge, "edge_entry": places, "edge_columns": columns}, numbers
 
 
 def _deal(cutter: Cutter, regions: Regions, begin: float, end: float) -> dict[int, Arrays]:

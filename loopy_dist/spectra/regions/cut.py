@@ -43,7 +43,7 @@ _USUAL_SIZE = 1000  # nodes of a region
 _WHOLE_PER_EDGE = 1000  # cost of a whole component, which needs only one solve and has no error
 _REGION_PER_EDGE = 150  # cost of any other region
 _PER_TRIANGLE = 10  # further cost, so that cliques stay whole. They cost 2 for each triangle
-_LARGEST_IN_TILE = 20_000  # nodes of a region, so that a sample of the tiles predicts the memory
+LARGEST_IN_TILE = 20_000  # nodes of a region, so that a sample of the tiles predicts the memory
 
 _WORTH_SCREENING = 20_000  # nodes of a component, for a lower bound on its cost to save time
 _BYTES_PER_ENTRY = 80  # to load a tiled graph whole and order it
@@ -154,7 +154,7 @@ class Cutter:
         if self._is_tile:
             # A part of a larger component is solved in every sweep, like any other region.
             limits[self.component[self.is_border]] *= _REGION_PER_EDGE / _WHOLE_PER_EDGE
-            limits[self.component_sizes > _LARGEST_IN_TILE] = -1
+            limits[self.component_sizes > LARGEST_IN_TILE] = -1
         return limits
 
     def _order_components(self, limits: np.ndarray) -> tuple[Regions, np.ndarray]:

@@ -66,6 +66,15 @@ class RegionAnalysis:
             return False
         return form_a_forest(self._regions.tree_edges, self._statistics)
 
+    def exact_nodes(self) -> np.ndarray:
+        """A mask of the nodes in whose components the cut is known to break no loop."""
+        if not (cutter := self._cutter):
+            return np.zeros(self._statistics.nodes, bool)
+        regions, components = self._regions, len(cutter.component_sizes)
+        of_region = cutter.component[regions.nodes[regions.first_member]]
+        tree_edges = np.bincount(of_region, regions.sizes - 1, components)
+        return (tree_edges == cutter.component_sizes - 1)[cutter.component]
+
     def stage(self) -> Stage:
         if self._uncut:
             return self._uncut.stage(self._advice)
@@ -75,6 +84,7 @@ class RegionAnalysis:
             rounding=self._rounding,
             exact=self.is_exact,
             region_size=self._region_size,
+            on_edges=self._problem.on_edges,
         )
         if self._cutter:
             partition = partial(partition_regions, self._cutter, self._regions)

@@ -25,6 +25,7 @@ from loopy_dist.compiled.cells import (
     on_diagonal,
     spread_over_lanes,
     store_cell,
+    transposed,
     zero_cell,
 )
 from loopy_dist.compiled.jit import inline, kernel, signed
@@ -77,7 +78,7 @@ class _State(NamedTuple):
     sigma: np.ndarray  # by copy: its region's message Σ
     messages: np.ndarray  # by slot: the sum of Σ over one block's copies of a node
     traces: np.ndarray  # by region that is solved: the sum of G over its counted columns
-    local: np.ndarray  # by wanted node: G
+    local: np.ndarray  # by wanted node, and then by result on an edge: G
     by_group: np.ndarray  # the sum of G, to which the kernel adds
 
 
@@ -92,6 +93,8 @@ class RegionModel(SpectralModel):
     exact: bool  # it is known before the planning that the cut breaks no loop
     phases: int = 1  # 0 if no node is shared, so that there is nothing to iterate
     region_size: int | None = None  # for the tiles that the workers cut
+    on_edges: str = ""  # as in `Problem`
+    scale: float = 1.0  # a factor on the matrix, which changes nothing but the rounding
 
     rereads_sent: ClassVar = True
 
@@ -99,11 +102,12 @@ class RegionModel(SpectralModel):
         if self.phases:
             shuffle(partial(announce_borders, self.region_size))
             shuffle(link_blocks)
-        shuffle(plan_block)
+        shuffle(partial(plan_block, on_edges=self.on_edges))
 
     def begin(self, plan: Plan, phase: int, points: np.ndarray, state: Arrays) -> Arrays:
         """Set the first messages, and solve the closed regions, which no message changes."""
         arrays, precision = plan.arrays, np.float32 if self.rounding else np.float64
+        parts = 2 if self.statistics.is_complex else 1
         own_slots = len(arrays["first_received"]) - 1
         slots = own_slots + len(plan.receives.slots) + len(arrays["relayed_from"])
 
@@ -114,15 +118,14 @@ class RegionModel(SpectralModel):
             "sigma": zeros(len(arrays["copy_slot"]), precision),
             "messages": zeros(slots, precision),
             "traces": zeros(len(arrays["closed"])),
-            "local": zeros(len(arrays["wanted_column"])),
+            "local": zeros(len(arrays["wanted_column"]) + parts * len(arrays["edge_entry"])),
             "by_group": zeros(len(arrays["group_sizes"])),
             "defect": np.zeros((1, len(points))),
         }
-        # Starting from zero would make every level of a region as sharp as η.
-        damping = -0.5 * np.sqrt(arrays["coupling"])
+        damping = self._first_damping(arrays["coupling"])
         state["sigma"][:, 1] = damping[:, None]
         state["messages"][:own_slots, 1] = np.bincount(arrays["copy_slot"], damping)[:, None]
-        state["closed_sums"] = _solve(plan, arrays["closed"], self.z[points], state)
+        state["closed_sums"] = _solve(plan, arrays["closed"], self.z[points], state, self.scale)
         state["closed_sums"][[MOVED, WANTED_MOVED]] = 0
         state["closed_by_group"] = state["by_group"].copy()
         return state | {"traces": zeros(len(arrays["open"]))}
@@ -136,7 +139,7 @@ class RegionModel(SpectralModel):
             own_slots = len(arrays["first_received"]) - 1
             messages[:own_slots] = sum_by_key(arrays["copy_slot"], state["sigma"], own_slots)
         before, state["by_group"] = state["by_group"], state["closed_by_group"].copy()
-        sums = _solve(plan, arrays["open"], self.z[points], state)
+        sums = _solve(plan, arrays["open"], self.z[points], state, self.scale)
         add_group_movement(plan, sums, state["by_group"], before)
         if len(arrays["relayed_from"]):
             _relay(arrays, messages)
@@ -161,6 +164,10 @@ class RegionModel(SpectralModel):
         for system in eigensystems_in(plan.arrays):
             local = np.concatenate([local, add_resolvents(system, z, trace, by_group)])
         return self._outputs(plan, trace, by_group, local, state["defect"][0], differences)
+
+    def _first_damping(self, coupling: np.ndarray) -> np.ndarray:
+        """Im Σ of the first messages. With 0, every level of a region would be as sharp as η."""
+        return -0.5 * np.sqrt(coupling)
 
     def _loses_no_loop(self, facts: Facts) -> bool:
         return form_a_forest(facts["tree_edges"], self.statistics)
@@ -221,7 +228,7 @@ def _differences_between_scales(plan: Plan, z: np.ndarray, state: Arrays) -> np.
 
 
 def _solve(
-    plan: Plan, regions: np.ndarray, z: np.ndarray, state: Arrays, scale: float = 1.0
+    plan: Plan, regions: np.ndarray, z: np.ndarray, state: Arrays, scale: float
 ) -> np.ndarray:
     """Solve some regions, update the state, and return the sums of this sweep."""
     dtype, weights = state["sigma"].dtype, plan.arrays["weights"]
@@ -318,6 +325,36 @@ def _solve_in_turn(
                 _add_to_sums(
                     sums, lanes * SUMS + WANTED_MOVED, work, _replace(state.local, row, span, value)
                 )
+            moved = _update_edges(wiring, region, origin, span, scale, state, work)
+            _add_to_sums(sums, lanes * SUMS + WANTED_MOVED, work, moved)
+
+
+@inline
+def _update_edges(
+    wiring: Wiring,
+    region: int,
+    origin: int,
+    span: _Span,
+    scale: float,
+    state: _State,
+    work: Workspace,
+) -> Any:
+    """Store the results on a solved region's wanted edges, and return how far they have moved.
+
+    A resistance is a small difference of three entries, so all must come from the same solution.
+    """
+    moved, parts = real(in_double(zero_cell(work.front))), lanes_per_point(span.weights)
+    for edge in range(wiring.first_edge[region], wiring.first_edge[region + 1]):
+        value = load_cell(work.factor, wiring.edge_entry[edge] * CELL)
+        if len(wiring.edge_columns):
+            value = value * -2.0
+            for end in range(2):
+                value += load_cell(work.diagonal, (wiring.edge_columns[edge, end] - origin) * CELL)
+        for part in range(parts):
+            row = len(wiring.wanted_column) + parts * edge + part
+            moved += _replace(state.local, row, span, value * scale)
+            value = transposed(value, span.weights)
+    return moved
 
 
 @inline

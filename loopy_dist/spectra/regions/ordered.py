@@ -143,11 +143,16 @@ def cost_of(
     lanes = lanes_of(np.float32 if rounding else np.float64)
     doubles_per_lane = LANES / lanes
     solves = sweeps * whole_lanes(parts * points, lanes) * doubles_per_lane  # with empty lanes
-    state_rows = doubles_per_lane * totals.state_rows + totals.regions + 2 * problem.wanted
+    state_rows = doubles_per_lane * totals.state_rows + totals.regions
+    state_rows += 2 * (problem.wanted + problem.edge_rows)
     plan_bytes = 60.0 * totals.members + (4 + 8 * parts) * totals.factor_entries
+    plan_bytes += 32 * problem.edge_rows
+    planning_bytes = 80 * totals.members + (34 + 16 * parts) * totals.edges
+    if problem.on_edges:  # for a second schedule, which finds their places in the factor
+        planning_bytes += 12 * totals.factor_entries + 60 * totals.edges
     return Cost(
         plan_bytes=plan_bytes,
-        planning_bytes=plan_bytes + 80 * totals.members + (34 + 16 * parts) * totals.edges,
+        planning_bytes=plan_bytes + planning_bytes,
         state_bytes=16 * state_rows,
         seconds=(solves * totals.seconds + setup_seconds) / points,
         indivisible_bytes=8.0 * CELL * (totals.workspace_cells + 4 * problem.groups),

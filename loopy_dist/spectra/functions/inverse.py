@@ -1,0 +1,244 @@
+"""The solver for ``(A + t)⁻¹`` and for resistances: regions or elimination at the one point −t.
+
+It serves a matrix that is known to be definite, so the elimination is stable in real arithmetic.
+The messages start from Σ = 0, which grounds the graph far away, and rise to the least fixed point.
+
+A Laplacian at ``t = 0`` is singular. Where regions break loops, that far ground remains, and their
+diagonal stands for that of the pseudoinverse. A component in which they break none is *grounded*
+at one node instead. That changes no resistance, and one linear solve corrects the other entries.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from loopy_dist import rates
+from loopy_dist.engine.model import Block, Cost, NodeValues, Plan
+from loopy_dist.engine.runner import StageRunner
+from loopy_dist.engine.stage import Findings, Stage, WholeMatrix
+from loopy_dist.engine.workers import raise_if_stopped
+from loopy_dist.errors import InputError, RunError
+from loopy_dist.graph.matrices import Matrix
+from loopy_dist.graph.rows import MemoryRows
+from loopy_dist.results.node_errors import DEGREE
+from loopy_dist.spectra.functions.entries import Entries
+from loopy_dist.spectra.functions.function import SINGULAR_LAPLACIAN
+from loopy_dist.spectra.functions.poles import PoleModel
+from loopy_dist.spectra.functions.problem import COMPONENT, DIAGONAL, NULL, FunctionProblem
+from loopy_dist.spectra.message_passing import NEGLIGIBLE, OTHER_SCALE
+from loopy_dist.spectra.problem import GROUND, PAIRS
+from loopy_dist.spectra.regions.cut import LARGEST_IN_TILE, Cutter
+from loopy_dist.storage.records import Arrays
+
+_EPSILON = float(np.finfo(float).eps)
+_SAFETY = 4  # on the difference between two roundings of the same elimination
+_SOLVES_AT_ONCE = 16
+_FACTOR_BYTES = 4  # of scipy's factors and their making, over the plan of the same elimination
+_BYTES_PER_GROUNDED_ENTRY = 400  # in components that are known to be cheap to eliminate
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class PointModel(PoleModel):
+    """Regions at the real point of an inverse, with the job's grounds."""
+
+    def begin(self, plan: Plan, phase: int, points: np.ndarray, state: Arrays) -> Arrays:
+        return super().begin(_grounded(plan), phase, points, state)
+
+    def sweep(
+        self, plan: Plan, phase: int, points: np.ndarray, state: Arrays, coefficients: Any
+    ) -> np.ndarray:
+        return super().sweep(_grounded(plan), phase, points, state, coefficients)
+
+    def _first_damping(self, coupling: np.ndarray) -> np.ndarray:
+        return np.zeros(len(coupling))
+
+    def __repr__(self) -> str:
+        return f"PointModel({super().__repr__()}, {self.scale})"
+
+
+def _grounded(plan: Plan) -> Plan:
+    diagonal = plan.arrays.get("grounded_diagonal", plan.arrays["diagonal"])
+    return replace(plan, arrays=plan.arrays | {"diagonal": diagonal})
+
+
+def solve_at_point(
+    problem: FunctionProblem, regions: Any, max_sweeps: int, runner: StageRunner, grounding: Arrays
+) -> Findings:
+    """The solution, by the `RegionModel` ``regions``. `sum_over_poles` lists its findings."""
+    entries, nodes = Entries.of(problem, runner.selected, runner.by_node), problem.sizes.nodes
+    z = -np.array(problem.function.t, complex)
+    fields = vars(regions) | {"z": z, "largest_weight": 0, "rounding": 0}
+    model = PointModel(
+        **fields, allowed=np.zeros(1), relative=10 * problem.pole_tol, max_sweeps=max_sweeps
+    )
+
+    def solve(scale: float) -> tuple[Arrays, np.ndarray]:
+        """The sweep's results, and the entries of the inverse followed by its mean diagonal."""
+        found = runner.sweep(replace(model, scale=scale), 1)
+        values = entries.of_resolvent(found["local_resolvent"], 0) if len(entries) else np.zeros(0)
+        return found, -np.append(values, found["resolvent"]).real
+
+    # Rounding the diagonal adds a leak of up to ε times each node's strength. The bound on its
+    # effect is far too high on a long path or at a weak edge, so a second solve may measure it.
+    found, values = solve(1)
+    sizes = np.append(entries.with_edges(abs(values[: entries.squares])), abs(values[-1]))
+    leak = _EPSILON * nodes * (problem.extent.mean + problem.function.t[0])
+    bounds = leak * sizes * (sizes + sizes[-1])
+    if (defect := found["defect"][0]) > max(problem.accuracy, (bounds / sizes).max()):
+        raise RunError('the elimination failed its own check: use method="kpm"')
+    if not (bounds <= NEGLIGIBLE / 10 * sizes).all():
+        measured = _SAFETY * (abs(solve(OTHER_SCALE)[1] - values) + _EPSILON * sizes)
+        bounds = np.fmin(bounds, measured)
+    if problem.solver.is_exact and not (bounds <= sizes / 2).all():
+        raise InputError(SINGULAR_LAPLACIAN)
+    bounds = np.maximum(bounds, defect * sizes)
+
+    trace, values = nodes * values[-1:], values[:-1]
+    if grounding:
+        trace -= grounding["means"].sum()
+        values += entries.projection(runner.by_node, grounding["image"], grounding["means"])
+    return _solution(problem, found, trace, nodes * bounds[-1:], values, bounds[:-1])
+
+
+def _solution(
+    problem: FunctionProblem,
+    found: Arrays,
+    trace: np.ndarray,
+    bound: np.ndarray,
+    values: np.ndarray,
+    bounds: np.ndarray,
+) -> Findings:
+    return Findings(
+        {
+            "trace": trace,
+            "moduli": abs(trace),
+            "bound": bound,
+            "entries": values[:, None],
+            "floor": bounds[:, None],
+            "relative_error": np.zeros(1),
+            "converged": found["converged"],
+            "sweeps": found["sweeps"],
+            "exact": np.array(found["exact"].all() and problem.solver.is_exact),
+            "ends": np.array(problem.extent[:2]),
+        }
+    )
+
+
+# Grounding a Laplacian.
+
+
+def grounds(
+    matrix: Matrix, diagonal: np.ndarray, by_node: Arrays, is_exact: np.ndarray
+) -> np.ndarray:
+    """Each node's conductance to the ground. It is 0 but for the largest hub of some components.
+
+    Those are the components in which the solver is exact. The workers cut a graph with tiles, so
+    there they are the trees, and all that are small enough to become a single region.
+    """
+    component = by_node[COMPONENT]
+    if matrix.rows.tiles:
+        sizes = np.bincount(component)
+        is_tree = np.bincount(component, by_node[DEGREE]) == 2 * (sizes - 1)
+        is_exact = is_exact | (is_tree | (sizes <= LARGEST_IN_TILE))[component]
+    nodes = np.flatnonzero(is_exact)
+    nodes = nodes[np.argsort(-diagonal[nodes], kind="stable")]
+    hubs = nodes[np.unique(component[nodes], return_index=True)[1]]
+    ground = np.zeros(matrix.size)
+    ground[hubs] = np.where(diagonal[hubs] > 0, diagonal[hubs], matrix.largest_entry or 1)
+    return ground
+
+
+def grounding_stage(by_node: Arrays, cost: Cost | None) -> Stage | None:
+    """The stage that finds the "image" and "means" of `Entries.projection`, if any is grounded.
+
+    ``cost`` is that of the exact method, if it is the solver.
+    """
+    if not len(nodes := _grounded_nodes(by_node)):
+        return None
+    entries = float(by_node[DEGREE][nodes].sum()) + len(nodes)
+    needed, seconds = _BYTES_PER_GROUNDED_ENTRY * entries, rates.CUT_SECONDS_PER_EDGE * entries
+    if cost:
+        needed, seconds = needed + _FACTOR_BYTES * cost.plan_bytes, cost.seconds
+    return Stage(_find_image, WholeMatrix(_factor, needed, 0), seconds, "grounding")
+
+
+def _grounded_nodes(by_node: Any) -> np.ndarray:
+    component = by_node[COMPONENT]
+    return np.flatnonzero((np.bincount(component, by_node[GROUND]) > 0)[component])
+
+
+def _factor(block: Block) -> Callable[[np.ndarray], np.ndarray]:
+    """On a worker: factor the grounded components. Returns a solver for arrays of all nodes."""
+    nodes = _grounded_nodes(block.by_node)
+    edges, diagonal = block.matrix.take(nodes)
+    grounded = edges[:, nodes] + sp.diags_array(diagonal + block.by_node[GROUND][nodes])
+    cutter = Cutter(Matrix(MemoryRows(grounded := sp.csr_array(grounded))))
+    order = cutter.whole_components(np.full(len(cutter.component_sizes), np.inf))[0].nodes
+    try:
+        factors = splu(
+            grounded[order][:, order].tocsc(), "NATURAL", 0, options={"SymmetricMode": True}
+        )
+    except RuntimeError:  # a pivot is 0
+        raise InputError(SINGULAR_LAPLACIAN) from None
+
+    def solve(vectors: np.ndarray) -> np.ndarray:
+        solution = np.zeros(vectors.shape)
+        solution[nodes[order]] = factors.solve(vectors[nodes[order]])
+        return solution
+
+    return solve
+
+
+def _find_image(runner: StageRunner) -> Findings:
+    (found,) = runner.map(partial(_solve_null, runner.by_node), ["null vectors"])
+    return Findings(found)
+
+
+def _solve_null(by_node: NodeValues, solve: Callable[[np.ndarray], np.ndarray], _: str) -> Arrays:
+    image = solve(null := by_node[NULL])
+    return {"image": image, "means": np.bincount(by_node[COMPONENT], null * image)}
+
+
+# Exact resistances between nodes that need not be neighbors. Those are not on the factor's pattern.
+
+
+def pairs_stage(problem: FunctionProblem, cost: Cost) -> Stage:
+    """The stage that gives the solution by one linear solve for each pair."""
+    sizes = problem.sizes
+    needed = (
+        _BYTES_PER_GROUNDED_ENTRY * (sizes.entries + sizes.nodes) + _FACTOR_BYTES * cost.plan_bytes
+    )
+    layout = WholeMatrix(_factor, needed, 32.0 * _SOLVES_AT_ONCE * sizes.nodes)
+    return Stage(partial(_find_pairs, problem), layout, problem.solver.seconds, "solution")
+
+
+def _find_pairs(problem: FunctionProblem, runner: StageRunner, *_: Arrays) -> Findings:
+    entries = Entries.of(problem, runner.selected, runner.by_node)
+    step = max(_SOLVES_AT_ONCE, int(len(entries) / max(problem.solver.seconds, 1)))
+    shares = [range(at, min(at + step, len(entries))) for at in range(0, len(entries), step)]
+    found = runner.map(partial(_solve_pairs, runner.by_node), shares)
+    values, bounds = np.concatenate([one["values"] for one in found], axis=1)
+    flags = {"converged": np.ones(1, bool), "sweeps": np.zeros(1, int), "exact": np.ones(1, bool)}
+    return _solution(problem, flags, np.ones(1), np.zeros(1), values, bounds)
+
+
+def _solve_pairs(
+    by_node: NodeValues, solve: Callable[[np.ndarray], np.ndarray], share: range
+) -> Arrays:
+    """The task: some pairs' resistances, and bounds on their rounding errors."""
+    pairs, diagonal, found = by_node[PAIRS][share], by_node[DIAGONAL], []
+    for first in range(0, len(pairs), _SOLVES_AT_ONCE):
+        raise_if_stopped()
+        tails, heads = pairs[first : first + _SOLVES_AT_ONCE].T
+        columns = np.arange(len(tails))
+        currents = np.zeros((len(diagonal), len(tails)))
+        currents[tails, columns], currents[heads, columns] = 1, -1
+        potentials = solve(currents)
+        leaked = _EPSILON * diagonal @ potentials**2
+        found.append([potentials[tails, columns] - potentials[heads, columns], leaked])
+    return {"values": np.concatenate(found, axis=1)}

@@ -1,0 +1,497 @@
+"""The entries of f(A) with an error for each: measuring the errors of regions, and lowering them.
+
+Regions are very good at most nodes, and far off at a few. So their values go through three steps:
+
+1. The *audit* solves a few entries singly in every class (see ../../results/node_errors.py). That
+   gives each class's mean error.
+2. If f is not negative, square-root sampling tests every entry. Where the errors matter, it takes
+   enough vectors for posterior.py to correct each entry, and to give it an error of its own. For
+   any other f the audit takes a larger sample.
+3. The worst entries are solved singly, and above all the hubs and the extreme values.
+
+All effort is counted in forecast time, so the result is the same on any workers.
+"""
+
+import math
+
+import numpy as np
+from scipy.special import chdtri
+
+from loopy_dist.engine.runner import StageRunner
+from loopy_dist.reporting import counted, format_duration, log
+from loopy_dist.results.node_errors import (
+    DEGREE,
+    IS_EXACT,
+    RANKED,
+    ErrorSummary,
+    class_means,
+    degree_classes,
+    members_of,
+    ranked_groups,
+    sampling_classes,
+)
+from loopy_dist.spectra.choose import LEAST_REPAIR_SECONDS, repair_seconds
+from loopy_dist.spectra.functions.entries import Entries
+from loopy_dist.spectra.functions.posterior import MEAN_DEVIATION, posterior_gaps
+from loopy_dist.spectra.functions.problem import FunctionProblem
+from loopy_dist.spectra.functions.quadrature import solve_entries
+from loopy_dist.spectra.functions.sampling import SERIES_ERROR, Sampler
+from loopy_dist.spectra.problem import FALLBACK_SECONDS
+from loopy_dist.storage.records import Arrays
+
+_FIRST_AUDIT, _LARGEST_AUDIT = 8, 64  # entries of each class
+_FEWEST_AUDITED = 32  # in all classes together
+_POOLED_SHARE = 0.6  # of the mean error at neighboring degrees: the least that a class is given
+_SOLVING_SHARE = 0.2  # of the time, which is kept for step 3
+# Sampling ends when the errors are this many times below what the accuracy allows.
+_MARGIN, _MARGIN_WITH_AIM = 3, 1.3
+# Multiples of the accuracy:
+_SOLVING_ERROR = 0.1
+_WORTH_SOLVING = 3  # an entry with a larger error is solved if there is time,
+_GROSS = 25  # and with this one unless that would take minutes
+_RANKED_WEIGHT = 10  # on the error of a hub or an extreme value
+_WORTH_COMBINING = 64  # vectors
+_USUAL_VECTORS = 0.1  # over the squared accuracy, for a forecast before any has been drawn
+_SCREENING_ERROR = 0.1  # of its series
+_FALSE_ALARMS = 2  # that a screening raises, at each side
+_SMALLEST_GROUP, _MOST_GROUPS = 500, 6  # a class is divided by value, into groups of such sizes
+_WORST_MISMATCH = 16  # between a sample and the exact entries: the mean square, in units of noise
+_SMALL_VALUE = 1e-3  # of the mean diagonal entry, if f is not steep
+
+
+class Estimates:
+    """The values of the entries as (entries, t), and their absolute ``errors``."""
+
+    def __init__(
+        self, problem: FunctionProblem, runner: StageRunner, survey: Arrays, moduli: np.ndarray
+    ) -> None:
+        """They start as unknown. ``survey`` has the spectrum's "ends" and perhaps the "steps"."""
+        self.problem, self.runner, self.ends = problem, runner, survey["ends"]
+        self.entries = entries = Entries.of(problem, runner.selected, runner.by_node)
+        shape = len(entries), len(problem.function.t)
+        self.values, self.errors = np.full(shape, np.nan), np.full(shape, np.inf)
+        self.is_solved = np.zeros(len(entries), bool)
+        self.least_seen = float(survey.get("seen", self.ends)[0])  # of the survey's Ritz values
+        self.are_tested = True  # False if a few large errors could hide from the audit
+        self.steps = float(survey.get("steps", problem.usual_steps))
+        degrees = runner.by_node[DEGREE]
+        self.degrees = np.sqrt(degrees[entries.tails] * degrees[entries.heads].astype(float))
+
+        # Errors are relative to a value's own size, but to no less than `_least`.
+        self.is_steep = problem.is_steep(self.ends)
+        self._is_positive = problem.is_positive(self.ends)
+        typical = problem.function.scale(moduli) / problem.sizes.nodes
+        share = np.where(self.is_steep | problem.is_resistance, 0, _SMALL_VALUE)
+        least = np.where(self._is_positive, share, 1) * typical
+        self._least = np.tile(least, (entries.squares, 1))
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """What each error is relative to, when the accuracy is judged."""
+        own = np.fmax(abs(self.values[: len(self._least)]), self._least)
+        return self.entries.with_edges(own)
+
+    @property
+    def relative_errors(self) -> np.ndarray:
+        """The errors over the `sizes`, at most 1. It is 0 for a value that is known to be 0."""
+        sizes = self.sizes
+        with np.errstate(all="ignore"):
+            errors = np.where(sizes > 0, np.fmin(self.errors / sizes, 1), 0)
+        return np.where(np.isfinite(self.values), errors, 1)
+
+    def summaries(self) -> dict[str, list[ErrorSummary]]:
+        """For the "local" entries and those on an "edge", as far as there are any, at each t."""
+        errors, nodes = self.relative_errors, self.entries.nodes
+        return {
+            name: [ErrorSummary.of(one, self.degrees[own]) for one in errors[own].T]
+            for name, own in {"local": slice(nodes), "edge": slice(nodes, None)}.items()
+            if len(errors[own])
+        }
+
+    def excess(self) -> np.ndarray:
+        """For each t, the factor by which the errors exceed what the accuracy allows."""
+        accuracy = self.problem.accuracy
+        return np.max(
+            [[one.excess(accuracy) for one in own] for own in self.summaries().values()], 0
+        )
+
+    def solve_seconds(self, positions: np.ndarray) -> float:
+        """The forecast for solving these entries singly. An edge needs its two ends as well."""
+        on_edges = int((positions >= self.entries.squares).sum())
+        return self.problem.seconds(
+            len(positions) + min(2 * on_edges, self.entries.nodes), self.steps
+        )
+
+    def solve(self, positions: np.ndarray, tol: float = 0, step_budget: int = 0) -> None:
+        """Solve some entries singly. With a budget of steps, keep only values that are better."""
+        if not len(positions):
+            return
+        problem = self.problem
+        found = solve_entries(
+            problem,
+            self.runner,
+            self.entries,
+            positions,
+            self.ends,
+            tol or problem.tol,
+            step_budget,
+        )
+        is_better = (found["bias"] < self.errors[positions]) | (not step_budget)
+        self.values[positions] = np.where(is_better, found["sum"], self.values[positions])
+        self.errors[positions] = np.where(is_better, found["bias"], self.errors[positions])
+        is_square = positions < len(self._least)
+        moduli = np.where(self._is_positive, 0, found["moduli"])[is_square]
+        self._least[positions[is_square]] = np.maximum(self._least[positions[is_square]], moduli)
+        self.is_solved[positions], self.steps = True, float(found["steps"].mean())
+
+    def solve_tiny(self, floor: np.ndarray, aim: float, seconds: float) -> None:
+        """Solve the `tiny` entries, if the solver's time or ``seconds`` suffice for all of them."""
+        problem, own = self.problem, self.tiny(floor, aim)
+        seconds = max(seconds, problem.solver.seconds)
+        if len(own) and 2 * self.solve_seconds(own) <= seconds:
+            self.solve(own, aim / 10, problem.steps_within(seconds, len(own)))
+
+    def tiny(self, floor: np.ndarray, aim: float) -> np.ndarray:
+        """The entries of a steep f beside which the solver's ``floor`` exceeds ``aim``."""
+        is_too_small = np.minimum(self.errors, floor) > aim * self.sizes
+        return np.flatnonzero((is_too_small & self.is_steep).any(axis=1))
+
+
+class Repair:
+    """The three steps at the top of this file. With no values from regions, it only samples."""
+
+    def __init__(self, estimates: Estimates) -> None:
+        self.estimates, self.problem, entries = estimates, estimates.problem, estimates.entries
+        self._raw, self._bounds = estimates.values.copy(), estimates.errors.copy()
+        # The entries that regions may have wrong. Those of the other class, number 0, are settled.
+        self._is_open = ~estimates.is_solved
+        if IS_EXACT in estimates.runner.by_node and np.isfinite(self._raw).all():
+            self._is_open &= ~estimates.runner.by_node[IS_EXACT][entries.tails]
+        self._classes = np.zeros(len(entries), np.int64)
+        self._kinds = np.split(np.arange(len(entries)), [entries.nodes])  # nodes, and then pairs
+        for kind in self._kinds:
+            if len(own := kind[self._is_open[kind]]):
+                classes = sampling_classes(estimates.degrees[own], self._ranked_values(own))
+                self._classes[own] = self._classes.max() + 1 + classes
+        self._members = members_of(self._classes, self.problem.entropy)[1:]
+        self._audited: list[np.ndarray] = []  # a random sample of each class
+        self._samplers: dict[int, Sampler | None] = {}  # by t, once they have been needed
+        self._is_tested = np.zeros(self._raw.shape[1], bool)  # by t: every entry has been sampled
+        self._spent = 0.0  # seconds of one nominal core
+
+    def of_regions(self) -> None:
+        """Repair the values, with the more effort the further off the audit finds them."""
+        problem, estimates = self.problem, self.estimates
+        if not self._members:
+            return
+        self._audit(self._first_audit)
+        margin = _MARGIN_WITH_AIM if problem.has_aim else _MARGIN
+        for point in np.flatnonzero(margin * estimates.excess() <= 1).tolist():
+            self._screen(point)
+        seconds = repair_seconds(problem, estimates.steps)
+        seconds = max(seconds * min(estimates.excess().max(), 1) ** 1.5, LEAST_REPAIR_SECONDS)
+        self._sample_until(margin, (1 - _SOLVING_SHARE) * seconds)
+        self._sample_until(margin, seconds - self._solving_seconds(seconds))
+        for point in np.flatnonzero(~self._is_tested).tolist():
+            self._screen(point)
+        self._enlarge_audit((1 - _SOLVING_SHARE) * seconds)
+        self._solve_worst(
+            np.clip(seconds - self._spent, self._solving_seconds(seconds), seconds / 2)
+        )
+
+        # Further sampling is the fallback, unless it would be slower than to solve every entry.
+        if problem.is_default or problem.has_aim:
+            limit = FALLBACK_SECONDS
+            if problem.is_default:
+                limit = min(limit, estimates.solve_seconds(np.arange(len(self._raw))))
+            if 0 < (needed := self._seconds_for(1)) <= limit:
+                if needed > seconds:
+                    log.info(
+                        f"Regions miss the accuracy. Sampling will take roughly "
+                        f"{format_duration(needed)} more of one core."
+                    )
+                self._sample_until(1, self._spent + 2 * limit)
+                self._solve_worst(self._solving_seconds(seconds))
+            errors = estimates.relative_errors.max(axis=1) * ~estimates.is_solved
+            gross = np.flatnonzero(errors > _GROSS * problem.accuracy)
+            if self._least_seconds(gross) <= limit / 2:
+                self._solve_quickly(gross)
+
+    @property
+    def has_tested_all(self) -> bool:
+        """Whether a sample has tested every entry, at each t at which f allows that."""
+        may_be_sampled = self.problem.may_be_sampled(self.estimates.ends) & ~self.estimates.is_steep
+        return bool(
+            self._is_tested[may_be_sampled].all()
+            or not (self._is_open & ~self.estimates.is_solved).any()
+        )
+
+    def by_sampling(self, most_seconds: float) -> bool:
+        """Reach the accuracy by sampling alone. Returns False if that would take longer."""
+        self._audit(self._first_audit)
+        points = range(self._raw.shape[1])
+        samplers = [one for one in map(self._sampler, points) if one]
+        first_seconds = sum(one.fewest * one.vector_seconds for one in samplers)
+        if len(samplers) < len(points) or first_seconds > most_seconds / 8:
+            return False
+        for point in points:
+            self._sample(point, 0)
+        if (needed := self._seconds_for(_MARGIN_WITH_AIM)) > most_seconds:
+            return False
+        log.info(
+            f"Sampling {counted(len(self._raw), 'value')} at once will take roughly "
+            f"{format_duration(needed)} of one core."
+        )
+        self._sample_until(_MARGIN_WITH_AIM, 2 * most_seconds)
+        self._solve_worst(_SOLVING_SHARE * self._spent)
+        return all(self._samplers.values())
+
+    @property
+    def _first_audit(self) -> int:
+        return max(_FIRST_AUDIT, math.ceil(_FEWEST_AUDITED / len(self._members)))
+
+    def _ranked_values(self, positions: np.ndarray) -> list[np.ndarray]:
+        """The values of some entries at the first, middle and last t, if they are known."""
+        values, t = self.estimates.values[positions], np.argsort(self.problem.function.t)
+        points = np.unique(t[[0, len(t) // 2, -1]])
+        return [values[:, point] for point in points if np.isfinite(values[:, point]).all()]
+
+    # Solving entries singly.
+
+    def _solve(self, positions: np.ndarray) -> None:
+        positions = positions[~self.estimates.is_solved[positions]]
+        self.estimates.solve(np.sort(positions), _SOLVING_ERROR * self.problem.accuracy)
+        self._spent += self.estimates.solve_seconds(positions)
+
+    def _audit(self, count: int) -> None:
+        """Solve so many entries of each class, and give the class their mean relative error."""
+        estimates = self.estimates
+        self._audited = [own[:count] for own in self._members]
+        self._solve(audited := np.concatenate(self._audited))
+        sizes = estimates.sizes
+        with np.errstate(all="ignore"):
+            seen = abs(self._raw - estimates.values)[audited] / sizes[audited]
+        seen = np.where(sizes[audited] > 0, np.fmin(seen, 1), 0)
+        for point in range(seen.shape[1]):
+            if (sampler := self._samplers.get(point)) and sampler.vectors:
+                self._combine(point, sampler)
+                continue
+            errors = self._class_errors(audited, seen[:, point]) * sizes[:, point]
+            self._update(point, self._raw[:, point], np.fmax(errors, self._bounds[:, point]))
+
+    def _class_errors(self, audited: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        """Each entry's error, from those ``seen`` in its class and at neighboring degrees.
+
+        A few samples of errors with a heavy tail mostly give too low a mean.
+        """
+        errors = class_means(seen, self._classes[audited])[self._classes]
+        by_degree = degree_classes(self.estimates.degrees)
+        by_degree[self._kinds[1]] += by_degree.max() + 2
+        sums, counts = (
+            np.convolve(
+                np.bincount(by_degree[audited], one, by_degree.max() + 3), [0.5, 1, 0.5], "same"
+            )
+            for one in (seen, None)
+        )
+        return np.maximum(errors, _POOLED_SHARE * (sums / counts.clip(0.5))[by_degree])
+
+    def _enlarge_audit(self, until: float) -> None:
+        """Audit more entries, if at some t only the audit measures errors that matter."""
+        is_sampled = np.zeros(self._raw.shape[1], bool)
+        is_sampled[[point for point, one in self._samplers.items() if one and one.vectors]] = True
+        if (self.estimates.excess()[~is_sampled] > 1 / _RANKED_WEIGHT).any():
+            audited = np.concatenate(self._audited)
+            factor = 1 + (until - self._spent) / self.estimates.solve_seconds(audited)
+            if factor > 1.5:
+                self._audit(min(int(factor * max(map(len, self._audited))), _LARGEST_AUDIT))
+
+    def _solve_worst(self, seconds: float) -> None:
+        """Solve the entries with the largest errors, in two rounds since their ranks may change."""
+        estimates, end = self.estimates, self._spent + seconds
+        for share in 0.85, 1:
+            weights = np.ones(len(self._raw))
+            for kind in filter(len, self._kinds):
+                for group in ranked_groups(estimates.degrees[kind], self._ranked_values(kind)):
+                    weights[kind[group]] = _RANKED_WEIGHT
+            needs = weights * estimates.relative_errors.max(axis=1) * ~estimates.is_solved
+            worst = np.flatnonzero(needs > _WORTH_SOLVING * self.problem.accuracy)
+            needs[estimates.entries.squares :] /= _RANKED_WEIGHT  # an edge takes three solves
+            worst = worst[np.argsort(-needs[worst], kind="stable")]
+            while len(worst) and self._least_seconds(worst) > share * (end - self._spent):
+                worst = worst[: int(0.95 * len(worst))]
+            self._solve_quickly(worst)
+
+    def _solving_seconds(self, seconds: float) -> float:
+        """The part of so much time that is kept for `_solve_worst`. It is less with a series."""
+        return min(_SOLVING_SHARE * seconds, 4 * RANKED * self._series_seconds())
+
+    def _series_seconds(self) -> float:
+        """The forecast for solving one node by the samplers' series, if each t has one in use."""
+        samplers = [one for one in self._samplers.values() if one and one.vectors]
+        if len(samplers) < self._raw.shape[1]:
+            return math.inf
+        return sum(one.vector_seconds for one in samplers)
+
+    def _least_seconds(self, positions: np.ndarray) -> float:
+        """The forecast for `_solve_quickly`."""
+        seconds, is_node = self.estimates.solve_seconds, positions < self.estimates.entries.nodes
+        by_series = is_node.sum() * self._series_seconds() if is_node.any() else 0
+        return min(seconds(positions), by_series + seconds(positions[~is_node]))
+
+    def _solve_quickly(self, positions: np.ndarray) -> None:
+        """Solve entries, and the nodes among them by the samplers' series if that is quicker."""
+        estimates = self.estimates
+        if self._least_seconds(positions) < estimates.solve_seconds(positions):
+            nodes = positions[positions < estimates.entries.nodes]
+            for point, sampler in self._samplers.items():
+                assert sampler is not None
+                values = sampler.known[nodes] + sampler.solve(estimates.entries.tails[nodes])
+                estimates.values[nodes, point] = values
+                estimates.errors[nodes, point] = sampler.bias * self.problem.accuracy * abs(values)
+            estimates.is_solved[nodes] = True
+            self._spent += len(nodes) * self._series_seconds()
+        self._solve(positions)
+
+    # Sampling.
+
+    def _new_sampler(self, point: int, tol: float) -> Sampler | None:
+        estimates, nodes = self.estimates, self.estimates.entries.nodes
+        known = estimates.values[:nodes, point][estimates.is_solved[:nodes]]
+        least = known[known > 0].min(initial=np.inf) / 4
+        ends = estimates.ends
+        if self.problem.jacobi:
+            # The bound may be far below the least eigenvalue. One between them would come out too
+            # small, but would not make the series grow.
+            ends = np.array([max(ends[0], 0.7 * estimates.least_seen), ends[1]])
+        return Sampler.of(
+            self.problem, estimates.runner, estimates.entries, point, ends, least, tol
+        )
+
+    def _sampler(self, point: int) -> Sampler | None:
+        """The sampler whose values are combined with those of regions, at one t."""
+        if point not in self._samplers:
+            # Of an inverse, only a part of each value is sampled.
+            share = SERIES_ERROR * (2.5 if self.problem.jacobi else 1)
+            self._samplers[point] = self._new_sampler(point, share * self.problem.accuracy)
+        return self._samplers[point]
+
+    def _screen(self, point: int) -> None:
+        """Test every entry with a few vectors and a short series, and mark those that are far off.
+
+        The audit would miss them if they are few, as are the edges of a bottleneck.
+        """
+        estimates, sampler = self.estimates, self._new_sampler(point, _SCREENING_ERROR)
+        if sampler is None or sampler.fewest * sampler.vector_seconds > FALLBACK_SECONDS:
+            return
+        sampler.add(0, self._classes)
+        self._spent += sampler.vectors * sampler.vector_seconds
+        # A mean of squares has a χ² distribution. An edge's entry is tested through its ends.
+        squares, freedom = estimates.entries.squares, estimates.entries.parts * sampler.vectors
+        expected = (self._raw[:, point] - sampler.known)[:squares]
+        limits = (
+            chdtri(
+                freedom, [1 - _FALSE_ALARMS / max(squares, 1e4), _FALSE_ALARMS / max(squares, 1e4)]
+            )
+            / freedom
+        )
+        gaps, mean = np.zeros(len(self._raw)), sampler.mean[:squares]
+        is_off = ~((limits[0] * expected <= mean) & (mean <= limits[1] * expected))
+        is_off &= ~(abs(mean - expected) <= _SCREENING_ERROR * estimates.sizes[:squares, point])
+        gaps[:squares][is_off] = abs(mean - expected)[is_off]
+        self._bounds[:, point] = np.maximum(self._bounds[:, point], gaps)
+        errors = np.maximum(estimates.errors[:, point], gaps)
+        self._update(point, estimates.values[:, point], errors)
+        self._is_tested[point] = True
+
+    def _seconds_for(self, margin: float) -> float:
+        """The forecast for the sampling that brings the errors so far below the accuracy."""
+        seconds = 0.0
+        for point, excess in enumerate(margin * self.estimates.excess()):
+            if excess > 1:
+                if (sampler := self._sampler(point)) is None:
+                    return math.inf
+                vectors = (
+                    sampler.vectors * (excess**2 - 1) or _USUAL_VECTORS / self.problem.accuracy**2
+                )
+                seconds += vectors * sampler.vector_seconds
+        return seconds
+
+    def _sample_until(self, margin: float, until: float) -> None:
+        """Add vectors at the t that needs them most, until the errors are low or the time is up."""
+        while True:
+            excess = margin * self.estimates.excess()
+            points = np.flatnonzero(excess > 1)
+            for point in points[np.argsort(-excess[points])].tolist():
+                if sampler := self._sampler(point):
+                    left = (until - self._spent) / sampler.vector_seconds
+                    if left >= (sampler.fewest if sampler.vectors else _WORTH_COMBINING):
+                        break
+            else:
+                return
+            growth = np.clip(1.1 * excess[point] ** 2 - 1, 0.25, 3 if len(points) == 1 else 1)
+            self._sample(point, min(max(growth * sampler.vectors, _WORTH_COMBINING), left))
+
+    def _sample(self, point: int, vectors: float) -> None:
+        """Add vectors at one t. A sample that contradicts the exact entries is dropped."""
+        estimates, sampler = self.estimates, self._samplers[point]
+        assert sampler is not None
+        before = sampler.vectors
+        sampler.add(vectors, self._classes)
+        self._spent += (sampler.vectors - before) * sampler.vector_seconds
+
+        # That happens if an eigenvalue lies outside the interval of the series.
+        own = np.flatnonzero(estimates.is_solved)
+        noise = sampler.one_vector(sampler.mean)[own] / math.sqrt(sampler.vectors)
+        noise += (
+            estimates.errors[own, point] + self.problem.accuracy / 10 * estimates.sizes[own, point]
+        )
+        mismatch = (sampler.known + sampler.mean - estimates.values[:, point])[own] / noise
+        if np.isfinite(sampler.mean).all() and np.mean(mismatch**2) <= _WORST_MISMATCH:
+            self._combine(point, sampler)
+            self._is_tested[point] = True
+        else:
+            self._samplers[point] = None
+            self._audit(max(map(len, self._audited)))
+
+    def _combine(self, point: int, sampler: Sampler) -> None:
+        """Correct the regions' values at one t by the sample, and give each its error."""
+        estimates = self.estimates
+        squares, unit = estimates.entries.squares, sampler.one_vector(sampler.mean)
+        of_regions = self._raw[:, point] - sampler.known
+
+        def gaps_to(values: np.ndarray) -> np.ndarray:
+            """A square's gap is the logarithm of a ratio. An edge's is in units of its noise."""
+            with np.errstate(all="ignore"):
+                ratios = np.log(values[:squares] / of_regions[:squares])
+                return np.append(ratios, ((values - of_regions) / unit)[squares:])
+
+        gaps = gaps_to(sampler.mean)
+        exact_gaps = gaps_to(estimates.values[:, point] - sampler.known)
+        values, errors = sampler.mean.copy(), MEAN_DEVIATION * unit / math.sqrt(sampler.vectors)
+        classes = zip(self._members, self._audited, sampler.independent[1:], strict=True)
+        for members, audited, independent in classes:
+            are_squares, exact = members[0] < squares, exact_gaps[audited]
+            noise = math.sqrt((2 / estimates.entries.parts if are_squares else 1) / sampler.vectors)
+            for own in _groups_by_value(members[np.isfinite(gaps[members])], of_regions):
+                best, spread = posterior_gaps(
+                    gaps[own], noise, independent / 2, exact[np.isfinite(exact)], are_squares
+                )
+                if are_squares:
+                    values[own] = of_regions[own] * np.exp(best)
+                    errors[own] = spread * values[own]
+                else:
+                    values[own] = of_regions[own] + best * unit[own]
+                    errors[own] = spread * unit[own]
+        self._update(point, sampler.known + values, errors)
+
+    def _update(self, point: int, values: np.ndarray, errors: np.ndarray) -> None:
+        """Set the estimates at one t, except for entries that are exact."""
+        own = self._is_open & ~self.estimates.is_solved
+        self.estimates.values[own, point] = values[own]
+        self.estimates.errors[own, point] = errors[own]
+
+
+def _groups_by_value(members: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
+    """Divide a large class into groups of similar values, whose errors are more alike."""
+    count = min(max(len(members) // _SMALLEST_GROUP, 1), _MOST_GROUPS)
+    return np.array_split(members[np.argsort(values[members])], count)
