@@ -24,7 +24,8 @@ For a matrix function, the exact method or regions are called the *solver*:
    wanted. With neither, KPM is taken.
 3. KPM's cost depends on f, and only the job's first random vectors show it. So `prefers_kpm`
    decides between KPM and the solver while the job runs.
-4. KPM replaces a solver whose result turns out to miss the accuracy, even after its repair.
+4. If a solver's result misses the accuracy even after its repair, the quicker of KPM and the exact
+   method replaces it, if that takes under ten minutes.
 """
 
 import math
@@ -37,7 +38,7 @@ from loopy_dist.engine.run_store import Settings
 from loopy_dist.engine.stage import Stage, WholeMatrix
 from loopy_dist.errors import InputError
 from loopy_dist.memory import free_memory
-from loopy_dist.reporting import format_bytes, log
+from loopy_dist.reporting import format_bytes, format_duration, log
 from loopy_dist.results.node_errors import CLASS_ALLOWANCE, ErrorSummary
 from loopy_dist.results.summary import percent
 from loopy_dist.spectra.audit import required_audit
@@ -168,7 +169,10 @@ def _audit_seconds(methods: Methods, job_seconds: float) -> float:
 
 
 def choose_for_function(problem: FunctionProblem, methods: Methods) -> Settings:
-    """Rules 1 and 2: a "method" and its "reason", or "auto" with the solver as KPM's "rival"."""
+    """Rules 1 and 2: a "method" and its "reason", or "auto" with the solver as KPM's "rival".
+
+    Regions may come with a "second" solver, for rule 4.
+    """
     nodes, has_many_nodes = problem.sizes.nodes, problem.entries > FEW_NODES
     dense = _preferred_dense_cost(problem, methods)
 
@@ -183,6 +187,8 @@ def choose_for_function(problem: FunctionProblem, methods: Methods) -> Settings:
     vectors = problem.entries + min(nodes, 100 / (nodes * problem.accuracy**2))  # a rough guess
     by_kpm = vectors / BUNDLE * USUAL_STEPS * problem.sizes.product_seconds
     cheap = _CHEAP_WITH_AIM if problem.has_aim else _CHEAP
+    # The longest limit comes first, since one analysis then answers the others too.
+    has_fallback = has_many_nodes and is_exact_within(FALLBACK_SECONDS)
     if is_exact_within(max(cheap, min(by_kpm, INSTANT_FOR_NODES) if has_many_nodes else 0)):
         return {"method": "exact", "reason": "the exact answer is cheap"}
     if dense and _oscillates(problem) and methods.fits(dense):
@@ -193,7 +199,9 @@ def choose_for_function(problem: FunctionProblem, methods: Methods) -> Settings:
     if is_exact_within(max(INSTANT_FOR_NODES, 0 if suits_regions else by_kpm)):
         return {"method": "auto", "rival": "exact"}
     if has_many_nodes and methods.fits(methods.regions().cost):
-        return {"method": "auto", "rival": "regions"}
+        return {"method": "auto", "rival": "regions"} | (
+            {"second": "exact"} if has_fallback else {}
+        )
     return {"method": "kpm", "reason": "other methods would take far longer"}
 
 
@@ -241,18 +249,24 @@ def rejects_poles(problem: FunctionProblem, solution: Arrays) -> bool:
     return is_rejected
 
 
-def rejects_regions(problem: FunctionProblem, survey: Arrays, audit: Arrays) -> bool:
-    """Rule 4 for regions: whether they are too far off and KPM is affordable. If so, say that."""
+def replacement_of_regions(problem: FunctionProblem, survey: Arrays, audit: Arrays) -> str | None:
+    """Rule 4 for regions: "kpm" or "exact" if they are too far off, which it tells the user."""
     if problem.method != "auto" or problem.solver.is_exact:
-        return False
+        return None
     errors = [] if problem.is_resistance else [audit["error"] - SIGMAS * audit["error_noise"]]
     for name in audit.keys() & {"local_error_summary", "edge_error_summary"}:
         summaries = ErrorSummary(*audit[name].T)
         errors += [summaries.mean, summaries.worst_class / CLASS_ALLOWANCE]
-    is_affordable = problem.seconds(problem.entries, float(survey["steps"])) <= FALLBACK_SECONDS
-    if is_rejected := is_affordable and not (worst := np.max(errors)) <= problem.accuracy:
-        log.info(f"Audit: regions are about {percent(worst)} off. Method: kpm instead.")
-    return is_rejected
+    by_kpm = problem.seconds(problem.entries, float(survey["steps"]))
+    seconds, method = min((by_kpm, "kpm"), (problem.exact_seconds, "exact"))
+    is_confirmed = (worst := np.max(errors)) <= problem.accuracy and audit["are_tested"].all()
+    if is_confirmed or seconds > FALLBACK_SECONDS:
+        return None
+    log.info(
+        f"Audit: regions are {percent(worst)} off or more. Method: {method} instead, for roughly "
+        f"{format_duration(seconds)} of one core."
+    )
+    return method
 
 
 def _solves_seconds(problem: FunctionProblem, methods: Methods) -> float:

@@ -18,6 +18,7 @@ FALLBACK_SECONDS = 600.0  # that a better method may take, if single nodes miss 
 GROUP = "group"  # each node's group
 PAIRS = "pairs"  # (pairs, 2): the rows at the ends of each wanted edge or pair, ascending
 GROUND = "ground"  # a conductance from each node to the ground, which makes a Laplacian definite
+IS_GROUNDED = "is_grounded"  # whether regions use that. The exact method always does
 
 
 def checked_aim(accuracy: Any, tol: Any) -> tuple[float | None, float]:

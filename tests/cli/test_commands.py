@@ -70,7 +70,8 @@ def test_every_python_option_is_a_flag(command, function):
 def test_every_flag_reaches_the_library(command, functions):
     """Flags are passed on by name, so one with a wrong name would be ignored."""
     used_by_the_command = """file files largest_component range points bulk transition node
-        out local_out edges_out plot_nodes plot log_x log_y overwrite workers memory_limit scheduler detach"""
+        out local_out edges_out plot_nodes plot log_x log_y
+        overwrite workers memory_limit scheduler detach"""
     used = set(used_by_the_command.split())
     for name in functions.split():
         used |= inspect.signature(getattr(ld, name)).parameters.keys()

@@ -231,6 +231,27 @@ def test_a_lattice_falls_back_from_regions(monkeypatch):
     assert not found.exact and of_nodes.mean() < 0.012
 
 
+@pytest.mark.parametrize(("f", "t"), [("inverse", 0), slow("count", 2.3)])
+def test_the_exact_method_replaces_regions_that_fail(f, t, monkeypatch, sparse_solver, tmp_path):
+    chosen = {"method": "auto", "rival": "regions", "second": "exact", "region_size": 30}
+    monkeypatch.setattr(choose, "choose_for_function", lambda *_: chosen)
+    monkeypatch.setattr(choose, "prefers_kpm", lambda *_: False)
+    monkeypatch.setattr("loopy_dist.spectra.functions.repair.Repair._solve_worst", lambda *_: None)
+    edges = nx.adjacency_matrix(nx.grid_2d_graph(40, 41)).astype(float)
+    found = ld.matrix_function(
+        edges,
+        f,
+        t,
+        matrix="laplacian",
+        edges=True,
+        store=tmp_path / "run",
+        accuracy=0.005 if t == 0 else 0.01,
+    )
+    assert found.exact and found.method == ld.load(tmp_path / "run").method == "exact"
+    assert max(one.max() for one in true_errors(found, dense(edges, f, t, "laplacian"))) < 1e-6
+    assert "eta" not in found.parameters
+
+
 def test_nodes_that_stay_far_off_give_a_warning(monkeypatch):
     monkeypatch.setattr(sampling.Sampler, "of", lambda *_: None)
     monkeypatch.setattr("loopy_dist.spectra.functions.repair.Repair._solve_worst", lambda *_: None)

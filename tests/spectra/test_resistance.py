@@ -79,6 +79,17 @@ def test_a_bridge_that_regions_get_wrong_is_found():
     assert not found.exact and found.resistance[bridge] == pytest.approx(1, rel=0.01)
 
 
+def test_one_badly_rounded_edge_is_not_called_exact():
+    halves = nx.disjoint_union(nx.grid_2d_graph(60, 60), nx.grid_2d_graph(60, 60))
+    halves.add_edge(0, 3600, weight=1e-9)
+    found = ld.effective_resistance(halves)
+    bridge = found.resistance.argmax()
+    assert (
+        not found.exact
+        and abs(found.resistance[bridge] / 1e9 - 1) <= found.edge_error[bridge] < 0.1
+    )
+
+
 def test_many_pairs_are_sampled(monkeypatch):
     monkeypatch.setattr(errors, "INSTANT_FOR_NODES", 0)
     edges, pairs = (

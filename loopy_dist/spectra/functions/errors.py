@@ -10,9 +10,10 @@ from loopy_dist.engine.runner import StageRunner
 from loopy_dist.engine.stage import Findings
 from loopy_dist.reporting import counted, log
 from loopy_dist.spectra.choose import INSTANT, INSTANT_FOR_NODES
+from loopy_dist.spectra.functions.estimates import Estimates
 from loopy_dist.spectra.functions.problem import SIGMAS, FunctionProblem
 from loopy_dist.spectra.functions.quadrature import solve_nodes
-from loopy_dist.spectra.functions.repair import Estimates, Repair
+from loopy_dist.spectra.functions.repair import Repair
 from loopy_dist.spectra.message_passing import NEGLIGIBLE
 from loopy_dist.storage.records import Arrays
 
@@ -79,7 +80,7 @@ def audited_solution(
     if not problem.is_resistance:
         is_exact &= (bound <= (_EXACT_COUNT if function.is_sharp_count else negligible)).all()
     if estimates:
-        is_exact &= (estimates.relative_errors.mean(axis=0) <= NEGLIGIBLE).all()
+        is_exact &= (estimates.relative_errors <= NEGLIGIBLE).all()
 
     if is_exact:
         errors = dict.fromkeys(errors, 0 * scale)
@@ -90,6 +91,7 @@ def audited_solution(
         "converged": solution["converged"],
         "sweeps": solution["sweeps"],
         "by_kpm": np.zeros(len(scale), bool),
+        "by_exact": np.full(len(scale), problem.method == "exact"),
         "exact": np.full(len(scale), is_exact),
     }
     return _with_entries(totals | errors, estimates)
@@ -111,8 +113,7 @@ def _repaired(
         estimates.solve_tiny(floor, accuracy / 10, INSTANT_FOR_NODES)
     else:
         estimates.solve_tiny(floor, accuracy, INSTANT)
-        (repair := Repair(estimates)).of_regions()
-        estimates.are_tested = repair.has_tested_all
+        Repair(estimates).of_regions()
     if count := int((estimates.tiny(floor, accuracy) < problem.wanted).sum()):
         diagonal = estimates.values[: problem.wanted]
         diagonal[:] = np.where(estimates.is_steep, diagonal.clip(0), diagonal)
@@ -129,9 +130,7 @@ def _with_entries(totals: Arrays, estimates: Estimates | None) -> Findings:
     """Add the nodes' and edges' values, their relative errors, and the summaries of those."""
     if estimates is None:
         return Findings(totals)
-    entries, values, errors = estimates.entries, estimates.values, estimates.errors
-    sizes = np.maximum(entries.with_edges(abs(values[: entries.squares])), errors)
-    errors = errors / np.maximum(sizes, np.finfo(float).tiny)
+    entries, values, errors = estimates.entries, estimates.values, estimates.stated_errors
     for name, summaries in estimates.summaries().items():
         totals[f"{name}_error_summary"] = np.array(summaries)
 
@@ -146,7 +145,6 @@ def _with_entries(totals: Arrays, estimates: Estimates | None) -> Findings:
         edges |= {"values": values[own], "errors": errors[own]}
         if entries.parts == 2:
             edges["values"] = values[own] + 1j * values[nodes + 1 :: 2]
-            edges["errors"] = np.hypot(errors[own], errors[nodes + 1 :: 2])
     return Findings(totals, local, {"edges": edges} if edges else {})
 
 

@@ -31,7 +31,7 @@ from loopy_dist.spectra.functions.function import SINGULAR_LAPLACIAN
 from loopy_dist.spectra.functions.poles import PoleModel
 from loopy_dist.spectra.functions.problem import COMPONENT, DIAGONAL, NULL, FunctionProblem
 from loopy_dist.spectra.message_passing import NEGLIGIBLE, OTHER_SCALE
-from loopy_dist.spectra.problem import GROUND, PAIRS
+from loopy_dist.spectra.problem import GROUND, IS_GROUNDED, PAIRS
 from loopy_dist.spectra.regions.cut import LARGEST_IN_TILE, Cutter
 from loopy_dist.storage.records import Arrays
 
@@ -132,49 +132,45 @@ def _solution(
 # Grounding a Laplacian.
 
 
-def grounds(
-    matrix: Matrix, diagonal: np.ndarray, by_node: Arrays, is_exact: np.ndarray
-) -> np.ndarray:
-    """Each node's conductance to the ground. It is 0 but for the largest hub of some components.
+def grounds(matrix: Matrix, diagonal: np.ndarray, by_node: Arrays, is_exact: np.ndarray) -> Arrays:
+    """The values by node `GROUND` and `IS_GROUNDED`. Each component's ground is at its largest hub.
 
-    Those are the components in which the solver is exact. The workers cut a graph with tiles, so
-    there they are the trees, and all that are small enough to become a single region.
+    Regions ground the components in which they are exact. The workers cut a graph with tiles, so
+    there they ground the trees, and all that are small enough to become a single region.
     """
     component = by_node[COMPONENT]
     if matrix.rows.tiles:
         sizes = np.bincount(component)
         is_tree = np.bincount(component, by_node[DEGREE]) == 2 * (sizes - 1)
         is_exact = is_exact | (is_tree | (sizes <= LARGEST_IN_TILE))[component]
-    nodes = np.flatnonzero(is_exact)
-    nodes = nodes[np.argsort(-diagonal[nodes], kind="stable")]
+    largest = np.zeros(component.max() + 1)
+    np.maximum.at(largest, component, diagonal)
+    nodes = np.flatnonzero(diagonal == largest[component])
     hubs = nodes[np.unique(component[nodes], return_index=True)[1]]
     ground = np.zeros(matrix.size)
     ground[hubs] = np.where(diagonal[hubs] > 0, diagonal[hubs], matrix.largest_entry or 1)
-    return ground
+    return {GROUND: ground, IS_GROUNDED: is_exact}
 
 
-def grounding_stage(by_node: Arrays, cost: Cost | None) -> Stage | None:
+def grounding_stage(by_node: Arrays, cost: Cost | None) -> dict[str, Stage]:
     """The stage that finds the "image" and "means" of `Entries.projection`, if any is grounded.
 
-    ``cost`` is that of the exact method, if it is the solver.
+    ``cost`` is that of the solver if it is exact, and so grounds all components.
     """
-    if not len(nodes := _grounded_nodes(by_node)):
-        return None
-    entries = float(by_node[DEGREE][nodes].sum()) + len(nodes)
+    is_grounded = by_node[IS_GROUNDED] | (cost is not None)
+    if not is_grounded.any():
+        return {}
+    entries = float((by_node[DEGREE][is_grounded] + 1).sum())
     needed, seconds = _BYTES_PER_GROUNDED_ENTRY * entries, rates.CUT_SECONDS_PER_EDGE * entries
     if cost:
         needed, seconds = needed + _FACTOR_BYTES * cost.plan_bytes, cost.seconds
-    return Stage(_find_image, WholeMatrix(_factor, needed, 0), seconds, "grounding")
+    layout = WholeMatrix(partial(_factor, cost is not None), needed, 0)
+    return {"grounding": Stage(_find_image, layout, seconds, "grounding")}
 
 
-def _grounded_nodes(by_node: Any) -> np.ndarray:
-    component = by_node[COMPONENT]
-    return np.flatnonzero((np.bincount(component, by_node[GROUND]) > 0)[component])
-
-
-def _factor(block: Block) -> Callable[[np.ndarray], np.ndarray]:
+def _factor(grounds_all: bool, block: Block) -> Callable[[np.ndarray], np.ndarray]:
     """On a worker: factor the grounded components. Returns a solver for arrays of all nodes."""
-    nodes = _grounded_nodes(block.by_node)
+    nodes = np.flatnonzero(block.by_node[IS_GROUNDED] | grounds_all)
     edges, diagonal = block.matrix.take(nodes)
     grounded = edges[:, nodes] + sp.diags_array(diagonal + block.by_node[GROUND][nodes])
     cutter = Cutter(Matrix(MemoryRows(grounded := sp.csr_array(grounded))))
@@ -213,7 +209,7 @@ def pairs_stage(problem: FunctionProblem, cost: Cost) -> Stage:
     needed = (
         _BYTES_PER_GROUNDED_ENTRY * (sizes.entries + sizes.nodes) + _FACTOR_BYTES * cost.plan_bytes
     )
-    layout = WholeMatrix(_factor, needed, 32.0 * _SOLVES_AT_ONCE * sizes.nodes)
+    layout = WholeMatrix(partial(_factor, True), needed, 32.0 * _SOLVES_AT_ONCE * sizes.nodes)
     return Stage(partial(_find_pairs, problem), layout, problem.solver.seconds, "solution")
 
 

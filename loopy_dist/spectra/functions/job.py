@@ -4,6 +4,7 @@
 beforehand.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,7 +15,6 @@ import numpy as np
 from loopy_dist.engine.driver import Driver
 from loopy_dist.engine.job import Job, Program, Request, Start
 from loopy_dist.engine.launch import execute
-from loopy_dist.engine.model import Cost
 from loopy_dist.engine.run_store import Settings
 from loopy_dist.engine.runner import StageRunner
 from loopy_dist.engine.site import RunOptions
@@ -62,6 +62,7 @@ from loopy_dist.storage.records import Arrays
 from loopy_dist.validation import one_of, positive_number, real_grid, whole_number
 
 METHODS = ("auto", "exact", "regions", "kpm")
+_STAGES = "survey", "grounding", "solution", "points"
 _DEFAULT_T = {"heat": 1.0, "exp": 1.0, "log": 0.0, "inverse": 0.0, "count": None}
 _ARRAYS_BY_POINT, _OTHER_ARRAYS = 10, 40  # of the entries' length, that the driver may hold
 # The default width of a count's step, over a typical row's norm:
@@ -139,14 +140,26 @@ def matrix_function(
     return deliver(MatrixFunction, execute(FunctionRequest.from_call(locals())))
 
 
-def compute_function(
+class ExactMethodWanted(Exception):
+    """Regions have missed the accuracy, and the exact method is the quickest to replace them."""
+
+
+def compute_function(driver: Driver, **stages: Stage | None) -> None:
+    """Compute a matrix function. The stages named "exact_..." are the fallback of regions."""
+    try:
+        _run_stages(driver, *map(stages.get, _STAGES))
+    except ExactMethodWanted:
+        _run_stages(driver, *(stages.get(f"exact_{name}") for name in _STAGES))
+
+
+def _run_stages(
     driver: Driver,
-    points: Stage,
-    survey: Stage | None = None,
-    grounding: Stage | None = None,
-    solution: Stage | None = None,
+    survey: Stage | None,
+    grounding: Stage | None,
+    solution: Stage | None,
+    points: Stage | None,
 ) -> None:
-    """Compute a matrix function. A stage is None if the job does not need it.
+    """Run the stages of one method. A stage is None if that does not need it.
 
     The survey estimates the trace from random vectors, and so learns whether KPM or the solver is
     quicker. The solution is the solver's answer, for which a Laplacian's pseudoinverse may need a
@@ -155,7 +168,8 @@ def compute_function(
     surveyed, solved = driver.run(survey) if survey else {}, {}
     if solution and not surveyed.get("by_kpm"):
         solved = driver.run(solution, surveyed, driver.run(grounding) if grounding else {})
-    driver.run(points, surveyed, solved)
+    if points:
+        driver.run(points, surveyed, solved)
 
 
 def solve(
@@ -186,8 +200,10 @@ def finish(
         survey = take_survey(problem, runner).totals
     elif solution:
         audited = audited_solution(problem, runner, survey, solution)
-        if not choose.rejects_regions(problem, survey, audited.totals):
+        if (method := choose.replacement_of_regions(problem, survey, audited.totals)) is None:
             return audited
+        if method == "exact":
+            raise ExactMethodWanted
     return result_of_kpm(problem, runner, survey)
 
 
@@ -254,23 +270,68 @@ class FunctionRequest(Request):
         stage, solver = choose.solver_for_function(problem, methods, settings)
         if problem.function.is_sharp_count and not stored:
             settings |= _step_widths(matrix, problem.accuracy, settings["method"], solver)
+            settings |= {"is_sharp": True} if "second" in settings else {}
         function = replace(problem.function, eta=settings.get("eta", 0))
         problem = replace(problem, function=function, method=settings["method"], solver=solver)
 
-        by_node = _values_by_node(problem, methods, self.region_size, pairs, weights)
-        is_at_point = problem.jacobi is not None and not solver.is_dense
-        stages: dict[str, Stage | None] = {}
-        if problem.method == "auto" or not (solver.is_dense or (solver.is_exact and is_at_point)):
+        by_node = _values_by_node(problem, methods, settings.get("region_size"), pairs, weights)
+
+        fallback: dict[str, Stage] = {}
+        if "second" in settings:
+            seconds, fallback = self._exact_fallback(problem, methods, settings, by_node, start)
+            problem = replace(problem, exact_seconds=seconds)
+        stages = self._stages(problem, stage, settings.get("margin", 0), methods, by_node, start)
+        program = Program(settings, matrix, stages | fallback, compute_function, by_node)
+        return replace(program, method=_in_words(settings))
+
+    def _stages(
+        self,
+        problem: FunctionProblem,
+        of_spectrum: Stage | None,
+        margin: float,
+        methods: Methods,
+        by_node: Arrays,
+        start: Start,
+    ) -> dict[str, Stage]:
+        """The stages that the problem's method needs, by their names in `_STAGES`."""
+        solver, stages = problem.solver, {}
+        needs_no_survey = solver.is_dense or (solver.is_exact and problem.jacobi)
+        if problem.method == "auto" or not needs_no_survey:
             stages["survey"] = _survey_stage(problem, methods.products)
-        if stage and GROUND in by_node and not problem.is_resistance:
-            stages["grounding"] = grounding_stage(
-                by_node, _cost_of(stage) if solver.is_exact else None
+        if of_spectrum:
+            layout = of_spectrum.layout
+            if GROUND in by_node and isinstance(layout, Blocks) and not problem.is_resistance:
+                stages |= grounding_stage(by_node, layout.cost if solver.is_exact else None)
+            stages["solution"] = _solution_stage(problem, of_spectrum, margin, start.max_sweeps)
+        return stages | {"points": self._points_stage(problem, methods.products)}
+
+    def _exact_fallback(
+        self,
+        problem: FunctionProblem,
+        methods: Methods,
+        settings: Settings,
+        by_node: Arrays,
+        start: Start,
+    ) -> tuple[float, dict[str, Stage]]:
+        """The exact method's time and its stages, under names of their own, if they all fit.
+
+        They are unlikely to run, and so add nothing to the job's forecast.
+        """
+        stage, solver = choose.solver_for_function(problem, methods, settings | {"rival": "exact"})
+        problem, margin = replace(problem, method="exact", solver=solver), 0.0
+        if problem.function.is_sharp_count:
+            margin = _step_widths(methods.problem.matrix, problem.accuracy, "exact", solver)[
+                "margin"
+            ]
+        stages = self._stages(problem, stage, margin, methods, by_node, start)
+        if not all(start.fits(one.layout) for one in stages.values()):
+            return math.inf, {}
+        return solver.seconds, {
+            f"exact_{name}": replace(
+                one, name=POINTS if name == POINTS else f"{name}-exact", seconds=0
             )
-        if stage:
-            margin = settings.get("margin", 0)
-            stages["solution"] = _solution_stage(problem, stage, margin, start.max_sweeps)
-        stages["points"] = self._points_stage(problem, methods.products)
-        return Program(settings, matrix, stages, compute_function, by_node, _in_words(settings))
+            for name, one in stages.items()
+        }
 
     def _pairs(self, job: Job, matrix: Matrix) -> tuple[np.ndarray, np.ndarray | None]:
         """The wanted pairs of rows and, if they are all the edges, the matrix's entries there."""
@@ -407,7 +468,7 @@ def _values_by_node(
             KNOWN: known_part(problem, entries, diagonal, weights, by_node),
         }
         if is_grounded and not solver.is_dense:
-            by_node[GROUND] = grounds(matrix, diagonal, by_node, is_exact)
+            by_node |= grounds(matrix, diagonal, by_node, is_exact)
     return by_node
 
 
@@ -444,10 +505,6 @@ def _solution_stage(
         edge_rows=edge_rows,
         is_outdated=True,
     )
-
-
-def _cost_of(stage: Stage) -> Cost | None:
-    return stage.layout.cost if isinstance(stage.layout, Blocks) else None
 
 
 def _step_widths(matrix: Matrix, accuracy: float, method: str, solver: Solver) -> Settings:

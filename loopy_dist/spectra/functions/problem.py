@@ -82,6 +82,7 @@ class FunctionProblem:
     jacobi: Jacobi | None = None
     method: str = "auto"  # which leaves the choice between KPM and the solver to the survey
     solver: Solver = Solver()
+    exact_seconds: float = math.inf  # of the exact method, if it may replace regions that fail
 
     @property
     def entries(self) -> int:

@@ -15,15 +15,11 @@ All effort is counted in forecast time, so the result is the same on any workers
 import math
 
 import numpy as np
-from scipy.special import chdtri
 
-from loopy_dist.engine.runner import StageRunner
 from loopy_dist.reporting import counted, format_duration, log
 from loopy_dist.results.node_errors import (
-    DEGREE,
     IS_EXACT,
     RANKED,
-    ErrorSummary,
     class_means,
     degree_classes,
     members_of,
@@ -31,13 +27,10 @@ from loopy_dist.results.node_errors import (
     sampling_classes,
 )
 from loopy_dist.spectra.choose import LEAST_REPAIR_SECONDS, repair_seconds
-from loopy_dist.spectra.functions.entries import Entries
+from loopy_dist.spectra.functions.estimates import Estimates
 from loopy_dist.spectra.functions.posterior import MEAN_DEVIATION, posterior_gaps
-from loopy_dist.spectra.functions.problem import FunctionProblem
-from loopy_dist.spectra.functions.quadrature import solve_entries
 from loopy_dist.spectra.functions.sampling import SERIES_ERROR, Sampler
 from loopy_dist.spectra.problem import FALLBACK_SECONDS
-from loopy_dist.storage.records import Arrays
 
 _FIRST_AUDIT, _LARGEST_AUDIT = 8, 64  # entries of each class
 _FEWEST_AUDITED = 32  # in all classes together
@@ -53,108 +46,8 @@ _RANKED_WEIGHT = 10  # on the error of a hub or an extreme value
 _WORTH_COMBINING = 64  # vectors
 _USUAL_VECTORS = 0.1  # over the squared accuracy, for a forecast before any has been drawn
 _SCREENING_ERROR = 0.1  # of its series
-_FALSE_ALARMS = 2  # that a screening raises, at each side
 _SMALLEST_GROUP, _MOST_GROUPS = 500, 6  # a class is divided by value, into groups of such sizes
 _WORST_MISMATCH = 16  # between a sample and the exact entries: the mean square, in units of noise
-_SMALL_VALUE = 1e-3  # of the mean diagonal entry, if f is not steep
-
-
-class Estimates:
-    """The values of the entries as (entries, t), and their absolute ``errors``."""
-
-    def __init__(
-        self, problem: FunctionProblem, runner: StageRunner, survey: Arrays, moduli: np.ndarray
-    ) -> None:
-        """They start as unknown. ``survey`` has the spectrum's "ends" and perhaps the "steps"."""
-        self.problem, self.runner, self.ends = problem, runner, survey["ends"]
-        self.entries = entries = Entries.of(problem, runner.selected, runner.by_node)
-        shape = len(entries), len(problem.function.t)
-        self.values, self.errors = np.full(shape, np.nan), np.full(shape, np.inf)
-        self.is_solved = np.zeros(len(entries), bool)
-        self.least_seen = float(survey.get("seen", self.ends)[0])  # of the survey's Ritz values
-        self.are_tested = True  # False if a few large errors could hide from the audit
-        self.steps = float(survey.get("steps", problem.usual_steps))
-        degrees = runner.by_node[DEGREE]
-        self.degrees = np.sqrt(degrees[entries.tails] * degrees[entries.heads].astype(float))
-
-        # Errors are relative to a value's own size, but to no less than `_least`.
-        self.is_steep = problem.is_steep(self.ends)
-        self._is_positive = problem.is_positive(self.ends)
-        typical = problem.function.scale(moduli) / problem.sizes.nodes
-        share = np.where(self.is_steep | problem.is_resistance, 0, _SMALL_VALUE)
-        least = np.where(self._is_positive, share, 1) * typical
-        self._least = np.tile(least, (entries.squares, 1))
-
-    @property
-    def sizes(self) -> np.ndarray:
-        """What each error is relative to, when the accuracy is judged."""
-        own = np.fmax(abs(self.values[: len(self._least)]), self._least)
-        return self.entries.with_edges(own)
-
-    @property
-    def relative_errors(self) -> np.ndarray:
-        """The errors over the `sizes`, at most 1. It is 0 for a value that is known to be 0."""
-        sizes = self.sizes
-        with np.errstate(all="ignore"):
-            errors = np.where(sizes > 0, np.fmin(self.errors / sizes, 1), 0)
-        return np.where(np.isfinite(self.values), errors, 1)
-
-    def summaries(self) -> dict[str, list[ErrorSummary]]:
-        """For the "local" entries and those on an "edge", as far as there are any, at each t."""
-        errors, nodes = self.relative_errors, self.entries.nodes
-        return {
-            name: [ErrorSummary.of(one, self.degrees[own]) for one in errors[own].T]
-            for name, own in {"local": slice(nodes), "edge": slice(nodes, None)}.items()
-            if len(errors[own])
-        }
-
-    def excess(self) -> np.ndarray:
-        """For each t, the factor by which the errors exceed what the accuracy allows."""
-        accuracy = self.problem.accuracy
-        return np.max(
-            [[one.excess(accuracy) for one in own] for own in self.summaries().values()], 0
-        )
-
-    def solve_seconds(self, positions: np.ndarray) -> float:
-        """The forecast for solving these entries singly. An edge needs its two ends as well."""
-        on_edges = int((positions >= self.entries.squares).sum())
-        return self.problem.seconds(
-            len(positions) + min(2 * on_edges, self.entries.nodes), self.steps
-        )
-
-    def solve(self, positions: np.ndarray, tol: float = 0, step_budget: int = 0) -> None:
-        """Solve some entries singly. With a budget of steps, keep only values that are better."""
-        if not len(positions):
-            return
-        problem = self.problem
-        found = solve_entries(
-            problem,
-            self.runner,
-            self.entries,
-            positions,
-            self.ends,
-            tol or problem.tol,
-            step_budget,
-        )
-        is_better = (found["bias"] < self.errors[positions]) | (not step_budget)
-        self.values[positions] = np.where(is_better, found["sum"], self.values[positions])
-        self.errors[positions] = np.where(is_better, found["bias"], self.errors[positions])
-        is_square = positions < len(self._least)
-        moduli = np.where(self._is_positive, 0, found["moduli"])[is_square]
-        self._least[positions[is_square]] = np.maximum(self._least[positions[is_square]], moduli)
-        self.is_solved[positions], self.steps = True, float(found["steps"].mean())
-
-    def solve_tiny(self, floor: np.ndarray, aim: float, seconds: float) -> None:
-        """Solve the `tiny` entries, if the solver's time or ``seconds`` suffice for all of them."""
-        problem, own = self.problem, self.tiny(floor, aim)
-        seconds = max(seconds, problem.solver.seconds)
-        if len(own) and 2 * self.solve_seconds(own) <= seconds:
-            self.solve(own, aim / 10, problem.steps_within(seconds, len(own)))
-
-    def tiny(self, floor: np.ndarray, aim: float) -> np.ndarray:
-        """The entries of a steep f beside which the solver's ``floor`` exceeds ``aim``."""
-        is_too_small = np.minimum(self.errors, floor) > aim * self.sizes
-        return np.flatnonzero((is_too_small & self.is_steep).any(axis=1))
 
 
 class Repair:
@@ -181,50 +74,46 @@ class Repair:
 
     def of_regions(self) -> None:
         """Repair the values, with the more effort the further off the audit finds them."""
-        problem, estimates = self.problem, self.estimates
         if not self._members:
             return
+        estimates, margin = self.estimates, _MARGIN_WITH_AIM if self.problem.has_aim else _MARGIN
         self._audit(self._first_audit)
-        margin = _MARGIN_WITH_AIM if problem.has_aim else _MARGIN
-        for point in np.flatnonzero(margin * estimates.excess() <= 1).tolist():
-            self._screen(point)
-        seconds = repair_seconds(problem, estimates.steps)
-        seconds = max(seconds * min(estimates.excess().max(), 1) ** 1.5, LEAST_REPAIR_SECONDS)
+        self._screen(margin * estimates.excess() <= 1)  # what it finds may call for more effort
+
+        need = min(estimates.excess().max(), 1) ** 1.5
+        seconds = max(need * repair_seconds(self.problem, estimates.steps), LEAST_REPAIR_SECONDS)
         self._sample_until(margin, (1 - _SOLVING_SHARE) * seconds)
-        self._sample_until(margin, seconds - self._solving_seconds(seconds))
-        for point in np.flatnonzero(~self._is_tested).tolist():
-            self._screen(point)
+        self._sample_until(margin, seconds - self._solving_seconds(seconds))  # if that has fallen
+        self._screen(~self._is_tested)
         self._enlarge_audit((1 - _SOLVING_SHARE) * seconds)
-        self._solve_worst(
-            np.clip(seconds - self._spent, self._solving_seconds(seconds), seconds / 2)
-        )
 
-        # Further sampling is the fallback, unless it would be slower than to solve every entry.
-        if problem.is_default or problem.has_aim:
-            limit = FALLBACK_SECONDS
-            if problem.is_default:
-                limit = min(limit, estimates.solve_seconds(np.arange(len(self._raw))))
-            if 0 < (needed := self._seconds_for(1)) <= limit:
-                if needed > seconds:
-                    log.info(
-                        f"Regions miss the accuracy. Sampling will take roughly "
-                        f"{format_duration(needed)} more of one core."
-                    )
-                self._sample_until(1, self._spent + 2 * limit)
-                self._solve_worst(self._solving_seconds(seconds))
-            errors = estimates.relative_errors.max(axis=1) * ~estimates.is_solved
-            gross = np.flatnonzero(errors > _GROSS * problem.accuracy)
-            if self._least_seconds(gross) <= limit / 2:
-                self._solve_quickly(gross)
+        left = seconds - self._spent
+        self._solve_worst(np.clip(left, self._solving_seconds(seconds), seconds / 2))
+        if self.problem.is_default or self.problem.has_aim:
+            self._go_on(seconds)
+        if (self._is_open & ~estimates.is_solved).any():
+            # Of a steep f, no series may resolve the smallest entries. Those are solved singly.
+            due = self.problem.may_be_sampled(estimates.ends) & ~estimates.is_steep
+            estimates.are_tested = bool((self._is_tested | ~due)[self._main_points].all())
 
-    @property
-    def has_tested_all(self) -> bool:
-        """Whether a sample has tested every entry, at each t at which f allows that."""
-        may_be_sampled = self.problem.may_be_sampled(self.estimates.ends) & ~self.estimates.is_steep
-        return bool(
-            self._is_tested[may_be_sampled].all()
-            or not (self._is_open & ~self.estimates.is_solved).any()
-        )
+    def _go_on(self, seconds: float) -> None:
+        """Go beyond the repair's ``seconds`` if errors remain, unless a fallback is quicker."""
+        problem, estimates, limit = self.problem, self.estimates, FALLBACK_SECONDS
+        if problem.is_default:
+            by_kpm = estimates.solve_seconds(np.arange(len(self._raw)))
+            limit = min(limit, by_kpm, problem.exact_seconds)
+        if 0 < (needed := self._seconds_for(1)) <= limit:
+            if needed > seconds:
+                log.info(
+                    "Regions miss the accuracy. Sampling will take roughly "
+                    f"{format_duration(needed)} more of one core."
+                )
+            self._sample_until(1, self._spent + 2 * limit)
+            self._solve_worst(self._solving_seconds(seconds))
+        errors = estimates.relative_errors.max(axis=1) * ~estimates.is_solved
+        gross = np.flatnonzero(errors > _GROSS * problem.accuracy)
+        if self._least_seconds(gross) <= limit / 2:
+            self._solve_quickly(gross)
 
     def by_sampling(self, most_seconds: float) -> bool:
         """Reach the accuracy by sampling alone. Returns False if that would take longer."""
@@ -248,19 +137,27 @@ class Repair:
 
     @property
     def _first_audit(self) -> int:
-        return max(_FIRST_AUDIT, math.ceil(_FEWEST_AUDITED / len(self._members)))
+        """The entries of each class to begin with. Those of a count take thousands of steps."""
+        usual = _FIRST_AUDIT // (2 if self.problem.function.name == "count" else 1)
+        return max(usual, math.ceil(_FEWEST_AUDITED / len(self._members)))
+
+    @property
+    def _main_points(self) -> list[int]:
+        """The positions of the first, middle and last t."""
+        t = np.argsort(self.problem.function.t)
+        return np.unique(t[[0, len(t) // 2, -1]]).tolist()
 
     def _ranked_values(self, positions: np.ndarray) -> list[np.ndarray]:
-        """The values of some entries at the first, middle and last t, if they are known."""
-        values, t = self.estimates.values[positions], np.argsort(self.problem.function.t)
-        points = np.unique(t[[0, len(t) // 2, -1]])
-        return [values[:, point] for point in points if np.isfinite(values[:, point]).all()]
+        """The values of some entries at the `_main_points`, if they are known."""
+        columns = (self.estimates.values[positions, point] for point in self._main_points)
+        return [values for values in columns if np.isfinite(values).all()]
 
     # Solving entries singly.
 
     def _solve(self, positions: np.ndarray) -> None:
         positions = positions[~self.estimates.is_solved[positions]]
-        self.estimates.solve(np.sort(positions), _SOLVING_ERROR * self.problem.accuracy)
+        tol = max(self.problem.tol, _SOLVING_ERROR * self.problem.accuracy)
+        self.estimates.solve(np.sort(positions), tol)
         self._spent += self.estimates.solve_seconds(positions)
 
     def _audit(self, count: int) -> None:
@@ -287,12 +184,9 @@ class Repair:
         errors = class_means(seen, self._classes[audited])[self._classes]
         by_degree = degree_classes(self.estimates.degrees)
         by_degree[self._kinds[1]] += by_degree.max() + 2
-        sums, counts = (
-            np.convolve(
-                np.bincount(by_degree[audited], one, by_degree.max() + 3), [0.5, 1, 0.5], "same"
-            )
-            for one in (seen, None)
-        )
+        own, count, window = by_degree[audited], by_degree.max() + 3, [0.5, 1, 0.5]
+        sums = np.convolve(np.bincount(own, seen, count), window, "same")
+        counts = np.convolve(np.bincount(own, minlength=count), window, "same")
         return np.maximum(errors, _POOLED_SHARE * (sums / counts.clip(0.5))[by_degree])
 
     def _enlarge_audit(self, until: float) -> None:
@@ -362,7 +256,7 @@ class Repair:
         if self.problem.jacobi:
             # The bound may be far below the least eigenvalue. One between them would come out too
             # small, but would not make the series grow.
-            ends = np.array([max(ends[0], 0.7 * estimates.least_seen), ends[1]])
+            ends = np.array([max(ends[0], 0.7 * estimates.lowest_ritz_value), ends[1]])
         return Sampler.of(
             self.problem, estimates.runner, estimates.entries, point, ends, least, tol
         )
@@ -375,33 +269,25 @@ class Repair:
             self._samplers[point] = self._new_sampler(point, share * self.problem.accuracy)
         return self._samplers[point]
 
-    def _screen(self, point: int) -> None:
+    def _screen(self, is_wanted: np.ndarray) -> None:
         """Test every entry with a few vectors and a short series, and mark those that are far off.
 
-        The audit would miss them if they are few, as are the edges of a bottleneck.
+        The audit would miss them if they are few, as are the edges of a bottleneck. Of the t that
+        are wanted it takes the `_main_points`, since an entry that is solved is so at every t.
         """
-        estimates, sampler = self.estimates, self._new_sampler(point, _SCREENING_ERROR)
-        if sampler is None or sampler.fewest * sampler.vector_seconds > FALLBACK_SECONDS:
-            return
-        sampler.add(0, self._classes)
-        self._spent += sampler.vectors * sampler.vector_seconds
-        # A mean of squares has a χ² distribution. An edge's entry is tested through its ends.
-        squares, freedom = estimates.entries.squares, estimates.entries.parts * sampler.vectors
-        expected = (self._raw[:, point] - sampler.known)[:squares]
-        limits = (
-            chdtri(
-                freedom, [1 - _FALSE_ALARMS / max(squares, 1e4), _FALSE_ALARMS / max(squares, 1e4)]
-            )
-            / freedom
-        )
-        gaps, mean = np.zeros(len(self._raw)), sampler.mean[:squares]
-        is_off = ~((limits[0] * expected <= mean) & (mean <= limits[1] * expected))
-        is_off &= ~(abs(mean - expected) <= _SCREENING_ERROR * estimates.sizes[:squares, point])
-        gaps[:squares][is_off] = abs(mean - expected)[is_off]
-        self._bounds[:, point] = np.maximum(self._bounds[:, point], gaps)
-        errors = np.maximum(estimates.errors[:, point], gaps)
-        self._update(point, estimates.values[:, point], errors)
-        self._is_tested[point] = True
+        estimates = self.estimates
+        for point in filter(is_wanted.__getitem__, self._main_points):
+            sampler = self._new_sampler(point, _SCREENING_ERROR)
+            if sampler is None or sampler.fewest * sampler.vector_seconds > FALLBACK_SECONDS:
+                continue
+            sampler.add(0, self._classes)
+            self._spent += sampler.vectors * sampler.vector_seconds
+            gaps = sampler.beyond_noise(self._raw[:, point])
+            gaps[gaps <= _SCREENING_ERROR * estimates.sizes[:, point]] = 0
+            self._bounds[:, point] = np.maximum(self._bounds[:, point], gaps)
+            errors = np.maximum(estimates.errors[:, point], gaps)
+            self._update(point, estimates.values[:, point], errors)
+            self._is_tested[point] = True
 
     def _seconds_for(self, margin: float) -> float:
         """The forecast for the sampling that brings the errors so far below the accuracy."""
@@ -410,15 +296,15 @@ class Repair:
             if excess > 1:
                 if (sampler := self._sampler(point)) is None:
                     return math.inf
-                vectors = (
-                    sampler.vectors * (excess**2 - 1) or _USUAL_VECTORS / self.problem.accuracy**2
-                )
+                vectors = sampler.vectors * (excess**2 - 1)
+                if not sampler.vectors:
+                    vectors = _USUAL_VECTORS / self.problem.accuracy**2
                 seconds += vectors * sampler.vector_seconds
         return seconds
 
     def _sample_until(self, margin: float, until: float) -> None:
         """Add vectors at the t that needs them most, until the errors are low or the time is up."""
-        while True:
+        while self._spent < until:
             excess = margin * self.estimates.excess()
             points = np.flatnonzero(excess > 1)
             for point in points[np.argsort(-excess[points])].tolist():
@@ -442,9 +328,8 @@ class Repair:
         # That happens if an eigenvalue lies outside the interval of the series.
         own = np.flatnonzero(estimates.is_solved)
         noise = sampler.one_vector(sampler.mean)[own] / math.sqrt(sampler.vectors)
-        noise += (
-            estimates.errors[own, point] + self.problem.accuracy / 10 * estimates.sizes[own, point]
-        )
+        noise += estimates.errors[own, point]
+        noise += sampler.bias * self.problem.accuracy * estimates.sizes[own, point]
         mismatch = (sampler.known + sampler.mean - estimates.values[:, point])[own] / noise
         if np.isfinite(sampler.mean).all() and np.mean(mismatch**2) <= _WORST_MISMATCH:
             self._combine(point, sampler)

@@ -48,8 +48,12 @@ class _FunctionResult(Result):
         """Make the result, with the method that the survey or the audit chose in the end."""
         settings, totals = dict(outcome.settings), dict(outcome.totals)
         rival, by_kpm = settings.pop("rival", None), totals.pop("by_kpm")[0]
-        if "margin" in settings and not by_kpm:
-            settings.pop("eta", None)
+        if is_replaced := settings.pop("second", None) and np.all(totals.get("by_exact", False)):
+            rival = "exact"
+        if ("margin" in settings and not by_kpm) or (
+            settings.pop("is_sharp", False) and is_replaced
+        ):
+            settings.pop("eta", None)  # which was the width of the step for KPM or regions
         if settings["method"] == "auto" or (by_kpm and settings["method"] != "kpm"):
             aim = summary.percent(settings.get("accuracy", DEFAULT_ACCURACY))
             settings |= {

@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial.chebyshev import chebadd, chebmul
 from scipy.fft import dct
-from scipy.special import ndtri
+from scipy.special import chdtri, ndtri
 
 from loopy_dist.compiled.jit import kernel
 from loopy_dist.engine.model import Convergence, Facts, LocalOutput, NodeValues, Outputs, Plan
@@ -30,7 +30,7 @@ from loopy_dist.engine.runner import StageRunner
 from loopy_dist.spectra.functions.entries import Entries, sums_of_products
 from loopy_dist.spectra.functions.problem import COMPONENT, NULL, FunctionProblem
 from loopy_dist.spectra.krylov.chebyshev import BACKGROUND
-from loopy_dist.spectra.krylov.lanczos import SketchModel
+from loopy_dist.spectra.krylov.lanczos import SketchModel, hashed
 from loopy_dist.spectra.krylov.operator import Jacobi, Operator, Scaling, multiply, squared_norms
 from loopy_dist.spectra.krylov.products import LINE, ProductModel, as_vectors, operator_of
 from loopy_dist.spectra.message_passing import SINGLE_UNIT
@@ -40,6 +40,7 @@ KNOWN = "known"  # among a job's values by node: the entries of an inverse's fir
 SERIES_ERROR = 0.1  # times the accuracy
 FEWEST_COLUMNS = 4  # in one round of sampling. Their spread shows how the noise is correlated
 
+_FALSE_ALARMS = 2  # among all entries, on each side
 _MOST_COLUMNS = 16
 _COLUMN_SECONDS = 2.0
 _MOST_TERMS = 2**14
@@ -213,6 +214,19 @@ class Sampler:
         squares = mean[: self._entries.squares].clip(np.finfo(float).tiny)
         return np.hypot(self._entries.with_edges(squares), mean) / math.sqrt(self._entries.parts)
 
+    def beyond_noise(self, values: np.ndarray) -> np.ndarray:
+        """The distance of each value from the sample, or 0 where the noise can explain that.
+
+        A mean of squares has a χ² distribution. An edge's entry is tested only through its ends.
+        """
+        squares, freedom = self._entries.squares, self._entries.parts * self.vectors
+        chance = _FALSE_ALARMS / max(squares, 1e4)
+        low, high = chdtri(freedom, [1 - chance, chance]) / freedom
+        expected, mean = values - self.known, self.mean
+        is_explained = (low * expected <= mean) & (mean <= high * expected)
+        is_explained[squares:] = True
+        return np.where(is_explained, 0, abs(mean - expected))
+
     def add(self, vectors: float, classes: np.ndarray) -> None:
         """Add about so many vectors. ``classes`` has each entry's, and must not change."""
         if not self.vectors and self._problem.jacobi:
@@ -378,14 +392,14 @@ class SampleModel(_SeriesModel):
         return {}
 
     def _random_start(self, plan: Plan, columns: np.ndarray, bundle: int) -> Arrays:
-        """Start from normal numbers, each of which is looked up from one random byte."""
+        """Start from normal numbers, each looked up from one byte of its node's hash."""
         number = self.first_bundle + int(columns[0]) * self.bundles + bundle
         parts = 2 if np.iscomplexobj(plan.arrays["weights"]) else 1
         nodes, width = plan.arrays["nodes"], parts * self.depth
-        random = np.random.default_rng([number, *self.entropy])
-        picks = np.frombuffer(random.bytes(width * (int(nodes.max(initial=0)) + 1)), np.uint8)
+        key = np.random.SeedSequence([number, *self.entropy]).generate_state(1, np.uint64)[0]
+        picks = hashed(np.add.outer(nodes * np.int64(width // 8), range(width // 8)), key)
         numbers = (_normal_quantiles() / math.sqrt(parts)).astype(self.dtype)
-        return self._start(plan, columns, numbers[picks.reshape(-1, width).take(nodes, 0)])
+        return self._start(plan, columns, numbers[picks.view(np.uint8).reshape(len(nodes), width)])
 
 
 class _OneBundleModel(_SeriesModel):

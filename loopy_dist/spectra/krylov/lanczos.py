@@ -240,13 +240,18 @@ def _dot(left: Any, right: Any) -> float:
     return np.einsum("i,i", left.conj(), right).real
 
 
-def _noise(nodes: np.ndarray) -> np.ndarray:
-    """A hash of each node, in (−1, 1). Signs alone would often miss an eigenvector on two nodes."""
-    mixed = nodes.astype(np.uint64) + np.uint64(1)
+def hashed(numbers: np.ndarray, key: Any = 1) -> np.ndarray:
+    """Random 64-bit words that depend only on each number and the key, and so not on the blocks."""
+    mixed = numbers.astype(np.uint64) + np.uint64(key)
     for _ in range(3):
         mixed *= np.uint64(0x9E3779B97F4A7C15)
         mixed ^= mixed >> np.uint64(29)
-    return mixed.view(np.int64) / 2.0**63
+    return mixed
+
+
+def _noise(nodes: np.ndarray) -> np.ndarray:
+    """A hash of each node, in (−1, 1). Signs alone would often miss an eigenvector on two nodes."""
+    return hashed(nodes).view(np.int64) / 2.0**63
 
 
 # Choosing a cap on the hubs.

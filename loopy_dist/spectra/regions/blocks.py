@@ -24,7 +24,7 @@ from loopy_dist.graph.tiles import one_if_equal
 from loopy_dist.linalg.schedule import OrderedMatrices, schedule_matrices
 from loopy_dist.spectra.eigenvalues import as_plan_arrays, diagonalize
 from loopy_dist.spectra.message_passing import group_plan
-from loopy_dist.spectra.problem import GROUND
+from loopy_dist.spectra.problem import GROUND, IS_GROUNDED
 from loopy_dist.spectra.regions.cut import Cutter
 from loopy_dist.spectra.regions.ordered import Regions
 from loopy_dist.storage.records import Arrays
@@ -137,10 +137,16 @@ def link_blocks(block: Block, _: Arrays, received: Mapping[int, Arrays]) -> Shuf
     return Shuffled(_combined(shares) if shares else {}, sent)
 
 
-def plan_block(block: Block, kept: Arrays, links: Mapping[int, Arrays], on_edges: str = "") -> Plan:
+def plan_block(
+    block: Block,
+    kept: Arrays,
+    links: Mapping[int, Arrays],
+    on_edges: str = "",
+    is_uncut: bool = False,
+) -> Plan:
     """Round 3: schedule the block's eliminations, and give its shared nodes their slots.
 
-    `Problem` explains ``on_edges``.
+    `Problem` explains ``on_edges``. The exact method's graph ``is_uncut``.
     """
     share = kept or block.share
     share = share | {"weights": _all_weights(share)}
@@ -191,7 +197,8 @@ def plan_block(block: Block, kept: Arrays, links: Mapping[int, Arrays], on_edges
         "relayed_from": receives.slots[is_relay],  # by relay: the slot of its peer's own sum
     }
     if GROUND in block.by_node:
-        arrays["grounded_diagonal"] = arrays["diagonal"] + block.by_node[GROUND][nodes]
+        ground = block.by_node[GROUND][nodes] * (block.by_node[IS_GROUNDED][nodes] | is_uncut)
+        arrays["grounded_diagonal"] = arrays["diagonal"] + ground
     reported = np.concatenate([nodes[wanted], edge_numbers])
     plan = Plan(arrays, sends, receives, reported, {"tree_edges": regions.tree_edges})
     dense_nodes = block.common["dense_nodes"]

@@ -102,7 +102,7 @@ class RegionModel(SpectralModel):
         if self.phases:
             shuffle(partial(announce_borders, self.region_size))
             shuffle(link_blocks)
-        shuffle(partial(plan_block, on_edges=self.on_edges))
+        shuffle(partial(plan_block, on_edges=self.on_edges, is_uncut=not self.phases))
 
     def begin(self, plan: Plan, phase: int, points: np.ndarray, state: Arrays) -> Arrays:
         """Set the first messages, and solve the closed regions, which no message changes."""
