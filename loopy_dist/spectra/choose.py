@@ -66,6 +66,7 @@ _CHEAP_WITH_AIM = 0.1  # or this if an accuracy was given
 _DENSE_ANYWAY = 0.5  # seconds within which dense eigenvalues beat even the setup of poles,
 _DENSE_IF_OSCILLATING = 60.0  # or this if poles cannot fit f
 FEW_NODES = 256  # for so many, regions are not considered
+_WIDE_DIAGONAL = 1e3  # the ratio of its ends
 _BEYOND_REGIONS = 1e-4  # an accuracy that regions would hardly reach
 _REPAIR_FACTOR, _FEWEST_VECTORS = 7.5, 48  # see `repair_seconds`
 LEAST_REPAIR_SECONDS = 4.0
@@ -281,6 +282,8 @@ def _preferred_dense_cost(problem: FunctionProblem, methods: Methods) -> Cost | 
     """The cost of dense eigenvalues, if a sum over poles would start up more slowly, or fail."""
     if not may_be_loaded(methods.problem.matrix):
         return None
+    if problem.jacobi and problem.jacobi.largest > _WIDE_DIAGONAL * problem.jacobi.least:
+        return None  # elimination keeps more digits of the small eigenvalues
     cost = dense_cost(methods.problem, methods.cutter.component_sizes)
     limit = _DENSE_IF_OSCILLATING if _oscillates(problem) else _DENSE_ANYWAY
     return cost if cost.seconds * len(methods.problem.z) <= limit else None

@@ -96,7 +96,7 @@ class ExactAnalysis:
         dense, seconds = _Route(self._dense), self._dense_seconds
         if not self._dense_fits or seconds > most_seconds:
             return self._sparse_route(most_seconds)
-        if self._is_default and seconds <= _SECONDS_FOR_NO_KERNELS:
+        if self._is_default and not self._problem.is_real and seconds <= _SECONDS_FOR_NO_KERNELS:
             return dense
         if self._has_tiny_eta and seconds <= _SECONDS_FOR_STABILITY:
             return dense

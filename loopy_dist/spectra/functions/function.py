@@ -24,7 +24,8 @@ FORMULAS = {
 ROUNDING = 8 * np.finfo(float).eps  # the error of an eigenvalue, as a share of the largest one
 SINGULAR_LAPLACIAN = (
     "the Laplacian is singular to within rounding, and only a real Laplacian's one zero for each "
-    "component is left out: use a t above 0, or drop weights that are tiny beside the others"
+    "component is left out: drop weights that are tiny beside the others, or for a matrix function "
+    "use a t above 0"
 )
 _OVERSHOOT = 30  # the most that f at a bound of the spectrum may be, over f on the spectrum
 _MOST_VARIATION = 30  # the total variation of f over its range, beyond which f oscillates

@@ -89,7 +89,9 @@ def solve_at_point(
     sizes = np.append(entries.with_edges(abs(values[: entries.squares])), abs(values[-1]))
     leak = _EPSILON * nodes * (problem.extent.mean + problem.function.t[0])
     bounds = leak * sizes * (sizes + sizes[-1])
-    if (defect := found["defect"][0]) > max(problem.accuracy, (bounds / sizes).max()):
+    # The elimination's own check counts where rounding cannot explain it.
+    defect = found["defect"][0] * (found["defect"][0] > (bounds / sizes).max())
+    if defect > problem.accuracy:
         raise RunError('the elimination failed its own check: use method="kpm"')
     if not (bounds <= NEGLIGIBLE / 10 * sizes).all():
         measured = _SAFETY * (abs(solve(OTHER_SCALE)[1] - values) + _EPSILON * sizes)

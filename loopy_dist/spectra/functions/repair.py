@@ -34,10 +34,11 @@ from loopy_dist.spectra.problem import FALLBACK_SECONDS
 
 _FIRST_AUDIT, _LARGEST_AUDIT = 8, 64  # entries of each class
 _FEWEST_AUDITED = 32  # in all classes together
+_BOUND_SAFETY = 3
 _POOLED_SHARE = 0.6  # of the mean error at neighboring degrees: the least that a class is given
 _SOLVING_SHARE = 0.2  # of the time, which is kept for step 3
 # Sampling ends when the errors are this many times below what the accuracy allows.
-_MARGIN, _MARGIN_WITH_AIM = 3, 1.3
+_MARGIN, _MARGIN_WITH_AIM, _MARGIN_AT_LAST = 3, 1.3, 1.15
 # Multiples of the accuracy:
 _SOLVING_ERROR = 0.1
 _WORTH_SOLVING = 3  # an entry with a larger error is solved if there is time,
@@ -45,6 +46,8 @@ _GROSS = 25  # and with this one unless that would take minutes
 _RANKED_WEIGHT = 10  # on the error of a hub or an extreme value
 _WORTH_COMBINING = 64  # vectors
 _USUAL_VECTORS = 0.1  # over the squared accuracy, for a forecast before any has been drawn
+_ENOUGH_VECTORS = 0.4  # likewise, for a first sample. It then shows any error of 10 accuracies
+_FALSE_ALARMS, _FALSE_SUSPECTS = 2, 20  # on each side: of a screening, and of step 3
 _SCREENING_ERROR = 0.1  # of its series
 _SMALLEST_GROUP, _MOST_GROUPS = 500, 6  # a class is divided by value, into groups of such sizes
 _WORST_MISMATCH = 16  # between a sample and the exact entries: the mean square, in units of noise
@@ -78,10 +81,13 @@ class Repair:
             return
         estimates, margin = self.estimates, _MARGIN_WITH_AIM if self.problem.has_aim else _MARGIN
         self._audit(self._first_audit)
-        self._screen(margin * estimates.excess() <= 1)  # what it finds may call for more effort
+        self._first_sample()
+        self._screen(~self._is_tested & (margin * estimates.excess() <= 1))
 
         need = min(estimates.excess().max(), 1) ** 1.5
         seconds = max(need * repair_seconds(self.problem, estimates.steps), LEAST_REPAIR_SECONDS)
+        if not self.problem.jacobi:
+            seconds = max(seconds, self._spent / (1 - _SOLVING_SHARE))
         self._sample_until(margin, (1 - _SOLVING_SHARE) * seconds)
         self._sample_until(margin, seconds - self._solving_seconds(seconds))  # if that has fallen
         self._screen(~self._is_tested)
@@ -108,7 +114,7 @@ class Repair:
                     "Regions miss the accuracy. Sampling will take roughly "
                     f"{format_duration(needed)} more of one core."
                 )
-            self._sample_until(1, self._spent + 2 * limit)
+            self._sample_until(_MARGIN_AT_LAST, self._spent + 2 * limit)
             self._solve_worst(self._solving_seconds(seconds))
         errors = estimates.relative_errors.max(axis=1) * ~estimates.is_solved
         gross = np.flatnonzero(errors > _GROSS * problem.accuracy)
@@ -162,12 +168,16 @@ class Repair:
 
     def _audit(self, count: int) -> None:
         """Solve so many entries of each class, and give the class their mean relative error."""
-        estimates = self.estimates
+        estimates, is_first = self.estimates, not self._audited
         self._audited = [own[:count] for own in self._members]
         self._solve(audited := np.concatenate(self._audited))
-        sizes = estimates.sizes
+        sizes, gaps = estimates.sizes, abs(self._raw - estimates.values)[audited]
         with np.errstate(all="ignore"):
-            seen = abs(self._raw - estimates.values)[audited] / sizes[audited]
+            seen = gaps / sizes[audited]
+            if is_first:  # the solver's bounds on rounding may turn out to be far too high
+                self._bounds *= np.fmin(
+                    _BOUND_SAFETY * (gaps / self._bounds[audited]).max(axis=0), 1
+                )
         seen = np.where(sizes[audited] > 0, np.fmin(seen, 1), 0)
         for point in range(seen.shape[1]):
             if (sampler := self._samplers.get(point)) and sampler.vectors:
@@ -207,7 +217,8 @@ class Repair:
             for kind in filter(len, self._kinds):
                 for group in ranked_groups(estimates.degrees[kind], self._ranked_values(kind)):
                     weights[kind[group]] = _RANKED_WEIGHT
-            needs = weights * estimates.relative_errors.max(axis=1) * ~estimates.is_solved
+            needs = np.maximum(weights * estimates.relative_errors.max(axis=1), self._suspicions())
+            needs[estimates.is_solved] = 0
             worst = np.flatnonzero(needs > _WORTH_SOLVING * self.problem.accuracy)
             needs[estimates.entries.squares :] /= _RANKED_WEIGHT  # an edge takes three solves
             worst = worst[np.argsort(-needs[worst], kind="stable")]
@@ -215,9 +226,23 @@ class Repair:
                 worst = worst[: int(0.95 * len(worst))]
             self._solve_quickly(worst)
 
+    def _suspicions(self) -> np.ndarray:
+        """Each entry's relative distance from a sample, where the noise hardly explains that.
+
+        A rare error is unlikely a priori, and so the posterior needs far more evidence.
+        """
+        values, sizes = self.estimates.values, self.estimates.sizes.clip(np.finfo(float).tiny)
+        gaps = [
+            sampler.beyond_noise(values[:, point], _FALSE_SUSPECTS) / sizes[:, point]
+            for point, sampler in self._samplers.items()
+            if sampler and sampler.vectors
+        ]
+        return np.max([np.zeros(len(values)), *gaps], axis=0).clip(max=1) * self._is_open
+
     def _solving_seconds(self, seconds: float) -> float:
-        """The part of so much time that is kept for `_solve_worst`. It is less with a series."""
-        return min(_SOLVING_SHARE * seconds, 4 * RANKED * self._series_seconds())
+        """The part of so much time that is kept for `_solve_worst`. A series speeds up nodes."""
+        by_series = math.inf if self.problem.pairs else 4 * RANKED * self._series_seconds()
+        return min(_SOLVING_SHARE * seconds, by_series)
 
     def _series_seconds(self) -> float:
         """The forecast for solving one node by the samplers' series, if each t has one in use."""
@@ -269,6 +294,23 @@ class Repair:
             self._samplers[point] = self._new_sampler(point, share * self.problem.accuracy)
         return self._samplers[point]
 
+    def _first_sample(self) -> None:
+        """Sample at the `_main_points` whatever the audit has found, since it misses rare errors.
+
+        An inverse's long series would take most of the job's time, and so gets only a moment.
+        """
+        problem, seconds = self.problem, LEAST_REPAIR_SECONDS
+        if not problem.jacobi:
+            least = 0 if problem.sizes.is_large else 2 * seconds  # much can be done in a moment
+            seconds = max(repair_seconds(problem, self.estimates.steps) / 2, least)
+        for point in self._main_points:
+            if sampler := self._sampler(point):
+                vectors = seconds / len(self._main_points) / sampler.vector_seconds
+                if (
+                    vectors := min(vectors, _ENOUGH_VECTORS / problem.accuracy**2)
+                ) >= _WORTH_COMBINING:
+                    self._sample(point, vectors)
+
     def _screen(self, is_wanted: np.ndarray) -> None:
         """Test every entry with a few vectors and a short series, and mark those that are far off.
 
@@ -282,7 +324,7 @@ class Repair:
                 continue
             sampler.add(0, self._classes)
             self._spent += sampler.vectors * sampler.vector_seconds
-            gaps = sampler.beyond_noise(self._raw[:, point])
+            gaps = sampler.beyond_noise(self._raw[:, point], _FALSE_ALARMS)
             gaps[gaps <= _SCREENING_ERROR * estimates.sizes[:, point]] = 0
             self._bounds[:, point] = np.maximum(self._bounds[:, point], gaps)
             errors = np.maximum(estimates.errors[:, point], gaps)

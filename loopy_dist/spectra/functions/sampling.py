@@ -40,7 +40,6 @@ KNOWN = "known"  # among a job's values by node: the entries of an inverse's fir
 SERIES_ERROR = 0.1  # times the accuracy
 FEWEST_COLUMNS = 4  # in one round of sampling. Their spread shows how the noise is correlated
 
-_FALSE_ALARMS = 2  # among all entries, on each side
 _MOST_COLUMNS = 16
 _COLUMN_SECONDS = 2.0
 _MOST_TERMS = 2**14
@@ -214,17 +213,19 @@ class Sampler:
         squares = mean[: self._entries.squares].clip(np.finfo(float).tiny)
         return np.hypot(self._entries.with_edges(squares), mean) / math.sqrt(self._entries.parts)
 
-    def beyond_noise(self, values: np.ndarray) -> np.ndarray:
+    def beyond_noise(self, values: np.ndarray, false_alarms: float) -> np.ndarray:
         """The distance of each value from the sample, or 0 where the noise can explain that.
 
-        A mean of squares has a χ² distribution. An edge's entry is tested only through its ends.
+        Among many entries, noise alone exceeds the limit ``false_alarms`` times on each side.
+        A mean of squares has a χ² distribution. The noise of an edge's entry is nearly normal.
         """
         squares, freedom = self._entries.squares, self._entries.parts * self.vectors
-        chance = _FALSE_ALARMS / max(squares, 1e4)
+        chance = false_alarms / max(len(values), 1e4)
         low, high = chdtri(freedom, [1 - chance, chance]) / freedom
         expected, mean = values - self.known, self.mean
         is_explained = (low * expected <= mean) & (mean <= high * expected)
-        is_explained[squares:] = True
+        reach = (high - 1) / math.sqrt(2) * self.one_vector(mean) * math.sqrt(self._entries.parts)
+        is_explained[squares:] = (abs(mean - expected) <= reach)[squares:]
         return np.where(is_explained, 0, abs(mean - expected))
 
     def add(self, vectors: float, classes: np.ndarray) -> None:
@@ -313,7 +314,7 @@ class _SeriesModel(ProductModel):
         state = self.zero_state(plan, columns)
         if self.jacobi:  # a bundle holds S times the vectors
             vectors = vectors * (self._shrinking(plan) ** -0.5).astype(self.dtype)[:, None]
-        state["messages"][: len(vectors), :, 0] = vectors
+        state["messages"][: len(vectors), : vectors.shape[1], 0] = vectors  # real parts first
         return state | {"total": np.zeros_like(state["messages"])}
 
     def _add_term(self, plan: Plan, state: Arrays, term: int) -> bool:
