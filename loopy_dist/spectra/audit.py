@@ -92,8 +92,11 @@ class Audit:
     judges_nodes: bool = False  # their errors can reject it too, since the fallback is affordable
 
     @classmethod
-    def of(cls, kpm: KpmAnalysis, factor: float, job_seconds: float) -> "Audit":
-        """The audit at ``factor`` times the least η, of message passing that takes so long."""
+    def of(cls, kpm: KpmAnalysis, factor: float, job_seconds: float, for_nodes: float) -> "Audit":
+        """The audit at ``factor`` times the least η, of message passing that takes so long.
+
+        ``for_nodes`` is the time that may go into more than the least audit of single nodes.
+        """
         problem, trial = kpm.problem, Trial.of(kpm.problem.z, factor)
         kpm = kpm.on_grid(trial.reference_z, min(problem.accuracy, 0.01))
         noise = _RESOLUTION * problem.accuracy
@@ -107,7 +110,7 @@ class Audit:
             sampling=reference.sampling._replace(first=first),
         )
         seconds = reference.seconds + job_seconds * len(trial.z) / len(problem.z)
-        nodes = NodeAudit.of(kpm) if problem.wanted else None
+        nodes = NodeAudit.of(kpm, for_nodes) if problem.wanted else None
         return cls(
             trial, reference, problem.accuracy, seconds + (nodes.seconds if nodes else 0), nodes
         )
@@ -182,7 +185,8 @@ def audit_stages(
     audit = replace(audit, fallback=fallback, judges_nodes=fallback_seconds <= FALLBACK_SECONDS)
     seconds, longest = reference.seconds, None
     if audit.nodes:
-        seconds, longest = seconds + audit.nodes.seconds, audit.nodes.expansion
+        longest = audit.nodes.expansion  # under a cap, some nodes are solved again at length
+        seconds += audit.nodes.seconds * (3 if longest.cap else 1)
     try:
         kpm = methods.kpm.on_grid(reference.expansion.z, reference.expansion.tol)
         comparison = kpm.stage(audit.compute, seconds, "", longest)
@@ -201,7 +205,7 @@ def required_audit(methods: Methods, job_seconds: float, has_fallback: bool) -> 
     None if even that takes too long.
     """
     allowed = max(_TIME_SHARE * job_seconds, 0 if has_fallback else _SPARE_SECONDS)
-    audit = _least_broadened(methods, job_seconds, allowed + _for_nodes(methods))
+    audit = _least_broadened(methods, job_seconds, allowed, _NODE_SECONDS)
     patience = _PATIENCE_SECONDS * max(1, methods.problem.matrix.rows.tiles)
     return audit if audit.seconds <= max(patience, _MOST_JOBS * job_seconds) else None
 
@@ -209,23 +213,26 @@ def required_audit(methods: Methods, job_seconds: float, has_fallback: bool) -> 
 def _cheap_audit(methods: Methods, job_seconds: float) -> Audit | None:
     """The least broadened audit that adds little to the job's time, if there is one."""
     problem = methods.problem
-    allowed = _TIME_SHARE * job_seconds + _for_nodes(methods) - analysis_seconds(problem.matrix)
-    if job_seconds * len(Trial.of(problem.z, _BROADENINGS[-1]).z) / len(problem.z) > allowed:
+    allowed = _TIME_SHARE * job_seconds - analysis_seconds(problem.matrix)
+    limit = allowed + (_NODE_SECONDS if problem.wanted else 0)
+    if job_seconds * len(Trial.of(problem.z, _BROADENINGS[-1]).z) / len(problem.z) > limit:
         return None  # the trial alone is too costly, so KPM's analysis is spared
-    audit = _least_broadened(methods, job_seconds, allowed)
-    return audit if audit.seconds <= allowed else None
+    audit = _least_broadened(methods, job_seconds, allowed, _NODE_SECONDS / 4)
+    return audit if audit.seconds <= limit else None
 
 
-def _for_nodes(methods: Methods) -> float:
-    return _NODE_SECONDS if methods.problem.wanted else 0
+def _least_broadened(
+    methods: Methods, job_seconds: float, allowed: float, for_nodes: float
+) -> Audit:
+    """The first audit that takes at most ``allowed`` seconds, or the broadest that is valid.
 
-
-def _least_broadened(methods: Methods, job_seconds: float, allowed: float) -> Audit:
-    """The first audit that takes at most ``allowed`` seconds, or the broadest that is valid."""
-    eta = methods.problem.z.imag.min()
+    If the job wants single nodes, it may take ``for_nodes`` seconds more.
+    """
+    eta, for_nodes = methods.problem.z.imag.min(), for_nodes if methods.problem.wanted else 0
     for factor in _BROADENINGS:
         if factor > 1 and (factor - 1) * eta * methods.echo_time > 1:
             break
-        if (audit := Audit.of(methods.kpm, factor, job_seconds)).seconds <= allowed:
+        audit = Audit.of(methods.kpm, factor, job_seconds, for_nodes / 3)
+        if audit.seconds <= allowed + for_nodes:
             break
     return audit

@@ -27,7 +27,8 @@ def errors_of(found, exact):
 def test_regions(is_costly, exact, monkeypatch):
     if is_costly:
         monkeypatch.setattr(audit, "_BROADENINGS", (2,))
-        monkeypatch.setattr(node_audit, "_SPARE_SECONDS", 1e-6)
+        cheapest = node_audit.NodeAudit.of
+        monkeypatch.setattr(node_audit.NodeAudit, "of", lambda kpm, _: cheapest(kpm, 0))
         monkeypatch.setattr(audit.Methods, "echo_time", 1)
     found = ld.spectral_density(EDGES, X, region_size=100, local=True, **OPTIONS)
     true = errors_of(found, exact)

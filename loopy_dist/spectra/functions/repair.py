@@ -26,7 +26,7 @@ from loopy_dist.results.node_errors import (
     ranked_groups,
     sampling_classes,
 )
-from loopy_dist.spectra.choose import LEAST_REPAIR_SECONDS, repair_seconds
+from loopy_dist.spectra.choose import FEW_NODES, LEAST_REPAIR_SECONDS, repair_seconds
 from loopy_dist.spectra.functions.estimates import Estimates
 from loopy_dist.spectra.functions.posterior import MEAN_DEVIATION, posterior_gaps
 from loopy_dist.spectra.functions.sampling import SERIES_ERROR, Sampler
@@ -77,8 +77,8 @@ class Repair:
 
     def of_regions(self) -> None:
         """Repair the values, with the more effort the further off the audit finds them."""
-        if not self._members:
-            return
+        if self._is_open.sum() <= FEW_NODES:
+            return self._solve(np.flatnonzero(self._is_open))
         estimates, margin = self.estimates, _MARGIN_WITH_AIM if self.problem.has_aim else _MARGIN
         self._audit(self._first_audit)
         self._first_sample()
