@@ -12,7 +12,7 @@ import argparse
 import logging
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,6 +26,8 @@ from benchmarks.methods import LAPLACIAN_X, percent, read
 from benchmarks.spectral_trials import CORES, Case
 
 GRAPHS = {"DBLP": "dblp.csv.gz", "Gowalla": "gowalla.txt.gz"}
+# With NetworKit's eps for resistances and for the diagonal, at which it takes a minute at most.
+RACES = ("cond-mat", "cond-mat.net", (0.04, 0.4)), ("DBLP", "dblp.csv.gz", (0.25, 2.0))
 JOBS = "heat", "inverse", "resistances"
 PER_CLASS, RANKED = sized(48, 2), sized(100, 3)
 NOTICEABLE = 0.003  # a smaller true error is not compared with the stated one
@@ -107,11 +109,15 @@ def judged(edges: sp.csr_array, job: str, found: Values) -> list[str]:
 
 def networkit(arguments: argparse.Namespace) -> None:
     """NetworKit's time is a + b / error², fitted to two runs and extrapolated to our error."""
-    rows = []
-    for name, file, eps in ("cond-mat", "cond-mat.net", 0.1), ("DBLP", "dblp.csv.gz", 0.4):
+    header = "graph", "job", "ran", "seconds", "error", "NetworKit, s", "its error"
+    print_table((*header, "at equal error, s", "NetworKit / ours"), races(arguments))
+
+
+def races(arguments: argparse.Namespace) -> Iterator[tuple[str, ...]]:
+    for name, file, rivals_eps in RACES:
         edges = sp.csr_array(read(arguments.data, file).largest_component().matrix)
         compile_kernels(edges)
-        for job in "resistances", "inverse":
+        for job, eps in zip(("resistances", "inverse"), rivals_eps, strict=True):
             found = min(
                 (compute(edges, job) for _ in range(sized(2, 1))), key=lambda one: one.seconds
             )
@@ -127,9 +133,7 @@ def networkit(arguments: argparse.Namespace) -> None:
             equal = slow - sampling + sampling * (fine / max(ours, LEAST_AIM)) ** 2
             own = found.method, f"{found.seconds:.1f}", percent(ours)
             theirs = f"{slow:.1f}", percent(fine), f"{equal:,.0f}", f"{equal / found.seconds:,.0f}"
-            rows.append((name, job, *own, *theirs))
-    header = "graph", "job", "ran", "seconds", "error", "NetworKit, s", "its error"
-    print_table((*header, "at equal error, s", "NetworKit / ours"), rows)
+            yield name, job, *own, *theirs
 
 
 def run_networkit(
