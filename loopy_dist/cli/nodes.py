@@ -130,7 +130,7 @@ def _columns(
 
     def find_layout(text: bytes, *_: object) -> TableLayout:
         head = Head(text)
-        header = _find_header(head, graph, known)
+        header = _find_header(head, graph, known, are_pairs=choose is choose_columns)
         return text_layout(head, header, {}, replace(options, format="edgelist"), choose)
 
     files = [file.with_kind() for file in find_files(path, None, options.limits)]
@@ -148,13 +148,20 @@ def _columns(
         lines += batch.length
 
 
-def _find_header(head: Head, graph: Graph, known: set[Any]) -> Header:
-    """Find the title and the header: the leading rows with neither a node's label nor a number."""
+def _find_header(head: Head, graph: Graph, known: set[Any], are_pairs: bool) -> Header:
+    """Find the title and the header: the leading rows with neither a node's label nor a number.
+
+    Among pairs either column has labels, and only one row may pass for a header, so that a pair of
+    unknown labels is refused and not skipped.
+    """
     count = 0
     for row in head.rows[:TITLE_ROWS]:
-        if known.intersection(_labels_of(graph, row[:1])) or any(map(is_number, row)):
+        labels = _labels_of(graph, row if are_pairs else row[:1])
+        if known.intersection(labels) or any(map(is_number, row)):
             break
         count += 1
+        if are_pairs and len(row) > 1 and all(row[-2:]):
+            break
     if not count:
         first = head.rows[0] if head.rows else ["?"]
         # pandas writes a header that starts with an empty cell.

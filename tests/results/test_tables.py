@@ -88,6 +88,13 @@ def test_the_resistance_command(command, tmp_path):
     assert refused.exit_code == 2 and "line 2" in refused.stderr and "'q'" in refused.stderr
 
 
+@pytest.mark.parametrize("first", ["q a", "from to\nq a", "from to\nq r"])
+def test_an_unknown_first_pair_is_not_taken_for_a_title(first, command, tmp_path):
+    (tmp_path / "pairs.txt").write_text(f"{first}\na b\n")
+    refused = command("resistance ring.txt --pairs pairs.txt")
+    assert refused.exit_code == 2 and "'q' is no node" in refused.stderr
+
+
 def test_the_flags_for_edges(command):
     assert command("function ring.txt exp --edges").exit_code == 2
     words = (
