@@ -21,7 +21,8 @@ MEAN, LOCAL = "mean_", "local_"
 
 _NAME = re.compile(r"(?!local_|check_)[A-Za-z][A-Za-z0-9_]{0,63}")
 _ATTRIBUTES = "grid observables method parameters converged sweeps exact stderr nodes check"
-_TAKEN = {*_ATTRIBUTES.split(), "error", "plot", "save", "to_xarray", "node", "row", "eta"}
+_METHODS = "plot plot_nodes save to_pandas to_xarray"
+_TAKEN = {*_ATTRIBUTES.split(), *_METHODS.split(), "error", "node", "row", "eta"}
 
 
 class Solution(Result):
