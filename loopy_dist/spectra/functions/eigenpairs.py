@@ -62,7 +62,7 @@ def _diagonalize(
         function = function.with_step(0)
     entries, is_wanted = Entries.of(problem, selected, by_node), np.zeros(size, bool)
     is_wanted[entries.tails] = is_wanted[entries.heads] = True
-    tails, heads = (ends[entries.nodes :: entries.parts] for ends in (entries.tails, entries.heads))
+    tails, heads = entries.ends_of_pairs
     diagonal, floor = np.zeros((2, size, points))
     at_pairs = np.zeros((len(tails), points), rows.edges.dtype)
     spectrum, slacks = [], []  # by component: the eigenvalues, and their rounding errors
@@ -174,7 +174,7 @@ class EigenpairModel(ProductModel):
             return sums
         head, rotation, left_out = np.split(order[:, 0], [3, 3 + pairs**2])
         action, centre, factor = head.real
-        current, previous = self._bundle(plan, state["messages"]), state["previous"]
+        current, previous = self._bundle(state["messages"]), state["previous"]
         if action != _FILTER:
             previous[:] = 0
         if len(rotation):
@@ -184,7 +184,7 @@ class EigenpairModel(ProductModel):
         if action == _ROTATE:
             state["left_out"][:, 0] = left_out.real
             return sums
-        product = self._bundle(plan, previous)  # which `multiply` overwrites
+        product = self._bundle(previous)  # which `multiply` overwrites
         scaling = Scaling.of(operator, None, centre, factor)
         multiply(operator, scaling, {"messages": current, "previous": product})
         if action == _PROJECT:
@@ -217,7 +217,7 @@ class EigenpairModel(ProductModel):
 
     def outputs(self, plan: Plan, columns: np.ndarray, state: Arrays) -> Outputs:
         nodes = operator_of(plan).nodes
-        vectors = as_vectors(self._bundle(plan, state["messages"]))
+        vectors = as_vectors(self._bundle(state["messages"]))
         overlaps = [
             some.at(nodes, range(len(some.numbers))).T @ vectors[: len(nodes)]
             for some in self.probes.chunks(self.depth)
@@ -284,10 +284,6 @@ class EigenpairModel(ProductModel):
         values, rotation = np.linalg.eigh(basis.conj().T @ projected @ basis)
         order = slice(None, None, -1 if self.end else 1)
         return values[order], (basis @ rotation)[:, order]
-
-    def _bundle(self, plan: Plan, column: np.ndarray) -> np.ndarray:
-        """View an array of the state as a bundle of vectors."""
-        return column.reshape(len(column), column.shape[1] // self.depth, self.depth)
 
 
 def _order(action: int, centre: float = 0, factor: float = 1, *arrays: np.ndarray) -> Convergence:

@@ -46,6 +46,11 @@ class Entries:
         """The number of first entries that are of the form ``vᵀ f(A) v``: nodes or resistances."""
         return len(self) if self.is_resistance else self.nodes
 
+    @property
+    def ends_of_pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows ``u`` and ``v`` of the pairs: one for each pair, even if it has two entries."""
+        return self.tails[self.nodes :: self.parts], self.heads[self.nodes :: self.parts]
+
     def is_imaginary(self, positions: np.ndarray) -> np.ndarray:
         """A mask of those entries that are an imaginary part."""
         return (positions >= self.nodes) & ((positions - self.nodes) % self.parts == 1)

@@ -31,9 +31,9 @@ def result_of_kpm(problem: FunctionProblem, runner: StageRunner, survey: Arrays)
     if problem.entries:
         estimates = Estimates(problem, runner, survey, survey["moduli"])
         seconds = estimates.solve_seconds(np.arange(problem.entries))
-        if seconds <= INSTANT_FOR_NODES or not Repair(estimates).by_sampling(
-            seconds / _WORTH_SAMPLING
-        ):
+        is_slow = seconds > INSTANT_FOR_NODES
+        is_sampled = is_slow and Repair(estimates).by_sampling(seconds / _WORTH_SAMPLING)
+        if not is_sampled:
             estimates.solve(np.flatnonzero(~estimates.is_solved))
     if estimates and problem.wanted == nodes and estimates.is_solved[:nodes].all():
         trace, bias = estimates.values[:nodes].sum(axis=0), estimates.errors[:nodes].sum(axis=0)

@@ -18,7 +18,7 @@ class Estimates:
     def __init__(
         self, problem: FunctionProblem, runner: StageRunner, survey: Arrays, moduli: np.ndarray
     ) -> None:
-        """They start as unknown. ``survey`` has the spectrum's "ends" and perhaps the "steps"."""
+        """Start with all values unknown. ``survey`` has the spectrum's "ends", perhaps "steps"."""
         self.problem, self.runner, self.ends = problem, runner, survey["ends"]
         self.entries = entries = Entries.of(problem, runner.selected, runner.by_node)
         shape = len(entries), len(problem.function.t)
@@ -65,7 +65,7 @@ class Estimates:
             return np.where(errors > 0, np.fmin(errors / sizes, 1), 0)
 
     def summaries(self) -> dict[str, list[ErrorSummary]]:
-        """For the "local" entries and those on an "edge", as far as there are any, at each t."""
+        """Summarize the errors at each t: of the nodes as "local", and of any pairs as "edge"."""
         errors, nodes = self.relative_errors, self.entries.nodes
         return {
             name: [ErrorSummary.of(one, self.degrees[own]) for one in errors[own].T]

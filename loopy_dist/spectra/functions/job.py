@@ -395,9 +395,7 @@ class FunctionRequest(Request):
             )
         task_bytes = 6 * BUNDLE * vector_bytes + 48 * problem.entries
         layout = products.layout(task_bytes, depth=2 * BUNDLE if problem.entries > BUNDLE else 1)
-        return Stage(
-            partial(finish, problem), layout, seconds, edge_rows=problem.entries - problem.wanted
-        )
+        return Stage(partial(finish, problem), layout, seconds, edge_rows=problem.edge_rows)
 
     def _settings(self, problem: FunctionProblem, methods: Methods) -> Settings:
         """The arguments, with the default's choice of method and what it depends on."""
@@ -479,8 +477,10 @@ def _survey_stage(problem: FunctionProblem, products: Products) -> Stage:
         4 * EIGENPAIRS * vector_bytes, depth=EIGENPAIRS
     )  # four arrays of eigenvectors
     seconds = problem.seconds(2 * BUNDLE, problem.usual_steps)
-    compute, edge_rows = partial(take_survey, problem), problem.entries - problem.wanted
-    return Stage(compute, layout, seconds, "survey-trace", has_nodes=True, edge_rows=edge_rows)
+    compute = partial(take_survey, problem)
+    return Stage(
+        compute, layout, seconds, "survey-trace", has_nodes=True, edge_rows=problem.edge_rows
+    )
 
 
 def _solution_stage(
@@ -495,14 +495,13 @@ def _solution_stage(
         if problem.pairs and not problem.has_edges:
             return pairs_stage(problem, layout.cost)
         compute = partial(solve, problem, layout.model, margin, max_sweeps)
-    edge_rows = problem.entries - problem.wanted
     return Stage(
         compute,
         layout,
         of_spectrum.seconds,
         "solution",
         has_nodes=True,
-        edge_rows=edge_rows,
+        edge_rows=problem.edge_rows,
         is_outdated=True,
     )
 

@@ -87,7 +87,12 @@ class FunctionProblem:
     @property
     def entries(self) -> int:
         """The number of real values that are wanted at each t, beside the trace."""
-        return self.wanted + self.sizes.parts * self.pairs
+        return self.wanted + self.edge_rows
+
+    @property
+    def edge_rows(self) -> int:
+        """The number of `entries` that belong to pairs of nodes. A complex value counts twice."""
+        return self.sizes.parts * self.pairs
 
     @property
     def omits_zeros(self) -> bool:

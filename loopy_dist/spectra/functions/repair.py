@@ -54,7 +54,10 @@ _WORST_MISMATCH = 16  # between a sample and the exact entries: the mean square,
 
 
 class Repair:
-    """The three steps at the top of this file. With no values from regions, it only samples."""
+    """Measures and lowers the errors of `Estimates`, in the three steps at the top of this file.
+
+    With no values from regions, it only samples.
+    """
 
     def __init__(self, estimates: Estimates) -> None:
         self.estimates, self.problem, entries = estimates, estimates.problem, estimates.entries
@@ -306,9 +309,8 @@ class Repair:
         for point in self._main_points:
             if sampler := self._sampler(point):
                 vectors = seconds / len(self._main_points) / sampler.vector_seconds
-                if (
-                    vectors := min(vectors, _ENOUGH_VECTORS / problem.accuracy**2)
-                ) >= _WORTH_COMBINING:
+                vectors = min(vectors, _ENOUGH_VECTORS / problem.accuracy**2)
+                if vectors >= _WORTH_COMBINING:
                     self._sample(point, vectors)
 
     def _screen(self, is_wanted: np.ndarray) -> None:

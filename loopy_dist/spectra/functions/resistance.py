@@ -185,6 +185,7 @@ def _trivial_pairs(runner: StageRunner) -> Arrays:
 
 
 def _without_work(runner: StageRunner) -> Findings:
+    """The result where nothing needs solving: there are no edges, or each pair gives 0 or ∞."""
     return Findings(
         {"exact": np.ones(1, bool), "by_kpm": np.zeros(1, bool)},
         {},
@@ -193,6 +194,7 @@ def _without_work(runner: StageRunner) -> Findings:
 
 
 def _check_conductances(graph: Graph) -> None:
+    """Refuse a graph whose weights are complex, negative or out of range."""
     matrix = Matrix(rows_of_graph(graph), "laplacian")
     if matrix.parts == 2:
         raise InputError("a conductance must be real, but the graph's weights are complex")

@@ -124,7 +124,7 @@ def known_part(
     ``diagonal`` is ``D``, and ``weights`` has the matrix's entries at the pairs.
     """
     inverse = 1 / np.where(diagonal > 0, diagonal, np.inf)
-    tails, heads = (ends[entries.nodes :: entries.parts] for ends in (entries.tails, entries.heads))
+    tails, heads = entries.ends_of_pairs
     known = entries.of_matrix(inverse, -weights * inverse[tails] * inverse[heads])
     if problem.omits_zeros:
         component = by_node[COMPONENT]
@@ -345,9 +345,6 @@ class _SeriesModel(ProductModel):
     def _unit(self) -> float:
         """``S² D``. The total is its root times ``D^(−½)`` times the series' product."""
         return self.jacobi.least if self.jacobi else 1
-
-    def _bundle(self, column: np.ndarray) -> np.ndarray:
-        return column.reshape(len(column), column.shape[1] // self.depth, self.depth)
 
 
 @dataclass(frozen=True)

@@ -99,6 +99,10 @@ class ProductModel:
     def outputs(self, plan: Plan, columns: np.ndarray, state: Arrays) -> Outputs:
         return Outputs({}, {})  # most models find their results in the history
 
+    def _bundle(self, column: np.ndarray) -> np.ndarray:
+        """View an array of the state as a bundle of vectors."""
+        return column.reshape(len(column), column.shape[1] // self.depth, self.depth)
+
     def zero_state(self, plan: Plan, columns: np.ndarray) -> Arrays:
         parts = 2 if np.iscomplexobj(plan.arrays["weights"]) else 1
         rows = len(plan.arrays["nodes"]) + len(plan.receives.slots)
