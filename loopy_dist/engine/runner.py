@@ -20,7 +20,6 @@ from typing import Any
 import numpy as np
 import xxhash
 
-from loopy_dist.compiled.lanes import whole_lanes
 from loopy_dist.engine.lease import Lease
 from loopy_dist.engine.model import Block, BlockModel, Cost, Facts, LocalOutput, Plan
 from loopy_dist.engine.planning import StoredPlans, Workload
@@ -311,13 +310,14 @@ def _shares_of_tasks(
 def _solve_bundles(model: BlockModel, plan: Plan, share: tuple[range, int]) -> Arrays:
     """The task of a sweep on a whole matrix: some columns, a bundle at a time.
 
-    Kernels are compiled for each width, so a short bundle is filled up with its last column.
+    Kernels are compiled for each width, so a short bundle is filled up with its last column, to a
+    power of two.
     """
     (columns, bundle), found = share, []
-    width = whole_lanes(len(columns), min(bundle, Cost.lanes))
-    padded = np.pad(columns, (0, width - len(columns)), "edge")
-    for first in range(0, width, bundle):
-        found.append(solve_alone(model, plan, padded[first : first + bundle].tolist()))
+    for first in range(0, len(columns), bundle):
+        own = list(columns[first : first + bundle])
+        width = 1 << (len(own) - 1).bit_length()
+        found.append(solve_alone(model, plan, own + own[-1:] * (width - len(own))))
     return _joined(model, found, len(columns))
 
 

@@ -39,11 +39,11 @@ from loopy_dist.spectra.sample import may_be_loaded
 from loopy_dist.storage.records import Arrays
 
 LINE = 64  # the bytes of one node's entries in the widest bundle: a cache line
-BUNDLE = 8  # the vectors in the widest bundle of doubles, and in the narrowest on a whole matrix
+BUNDLE = 8  # the vectors in the widest bundle of doubles
 CHUNK = 4096  # the most vectors in one model, since their numbers travel with every task
 
 _HALO = 2  # the nodes in all halos for each node of the graph, until planning has counted them
-_TILE_NODES = 1e6  # a large matrix is multiplied tile by tile, and so is as fast as one this size
+_BUNDLE_DIGITS = 7, 7.5, 8.3  # log₁₀ of the bytes of the bundles at which the rates hold
 _ENTRIES_PER_CALL = 2 * 10**8  # that a kernel may multiply before it looks whether to stop
 
 
@@ -118,13 +118,20 @@ class Sizes(NamedTuple):
     parts: int  # 2 if the matrix is complex
     is_large: bool  # no process may hold it
 
+    def bundle_seconds(self, width_bytes: float) -> float:
+        """One core's time for a product with a bundle, whose vectors take so many bytes a node.
+
+        That is 4 for one vector in single precision, and at most `LINE`. Bundles have 1, 2, 4, 8 or
+        16 vectors. An entry costs more as the bundle outgrows the caches.
+        """
+        speeds = rates.PRODUCT_SECONDS_SMALL, rates.PRODUCT_SECONDS_MID, rates.PRODUCT_SECONDS_LARGE
+        per_entry = float(np.interp(math.log10(self.nodes * width_bytes), _BUNDLE_DIGITS, speeds))
+        return per_entry * self.parts * (self.entries + 2 * self.nodes)
+
     @property
     def arithmetic_seconds(self) -> float:
-        """For one product with the widest bundle. Entries cost more as that outgrows the caches."""
-        cached = min(self.nodes, _TILE_NODES) if self.is_large else self.nodes
-        speeds = rates.PRODUCT_SECONDS_SMALL, rates.PRODUCT_SECONDS_MID, rates.PRODUCT_SECONDS_LARGE
-        per_entry = float(np.interp(math.log10(cached), [4, 5.5, 6.5], speeds))
-        return per_entry * self.parts * (self.entries + 2 * self.nodes)
+        """The time for one product with the widest bundle."""
+        return self.bundle_seconds(LINE)
 
     @property
     def product_seconds(self) -> float:
