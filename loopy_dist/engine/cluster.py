@@ -85,10 +85,12 @@ class ClusterWorkers(Workers):
         try:
             # A task is pinned strictly, because on another worker it would find no state. Dask
             # then waits forever for a worker that has died, so `_watch` looks out for that.
-            for (_, function, arguments), workers in zip(calls, places, strict=True):
-                key = f"{function.__name__}-{uuid.uuid4().hex}"
-                parcel = Parcel(run_task, function, *arguments)
-                futures.append(self._client.submit(parcel, key=key, workers=workers))
+            with self._queuing:
+                for (_, function, arguments), workers in zip(calls, places, strict=True):
+                    key = f"{function.__name__}-{uuid.uuid4().hex}"
+                    parcel = Parcel(run_task, function, *arguments)
+                    future = self._client.submit(parcel, key=key, workers=workers, fifo_timeout=0)
+                    futures.append(future)
             return self._client.sync(self._watch, futures, set(map(frozenset, places)))
         except (KilledWorker, Lost) as error:
             self._roster_time = -float("inf")

@@ -4,6 +4,7 @@ There each sender writes one outbox, with a section for each receiver. A section
 the outbox's key and the receiver, so one that is stale, cut short or out of place is noticed.
 """
 
+import time
 from collections.abc import Callable, Iterator
 from itertools import pairwise
 
@@ -12,11 +13,31 @@ import numpy as np
 from loopy_dist.compiled.jit import kernel, unsigned
 from loopy_dist.engine.model import Links
 from loopy_dist.engine.scratch import Scratch
+from loopy_dist.engine.workers import raise_if_stopped
+from loopy_dist.storage.backends import Span
+from loopy_dist.storage.location import Location
 from loopy_dist.storage.records import DIGEST_BYTES, seal, unseal
 
 BYTES_AT_ONCE = 1 << 24  # of the sections that are read together, unless one block gets more
+_SHORTEST_PAUSE = 1e-4  # seconds between two looks for a message
+_PAUSE_SHARE = 0.125  # of the time waited so far, so that a long wait takes few requests
 
 Sections = list[tuple[int, memoryview]]  # each with its sender
+
+
+class Overdue(Exception):
+    """A task has waited as long as it may for another's messages."""
+
+
+def pauses(patience: float) -> Iterator[None]:
+    """Sleep before each item, ever longer, and raise `Overdue` after ``patience`` seconds."""
+    started = time.monotonic()
+    while True:
+        raise_if_stopped()
+        if (waited := time.monotonic() - started) > patience:
+            raise Overdue
+        time.sleep(max(_SHORTEST_PAUSE, _PAUSE_SHARE * waited))
+        yield
 
 
 def section_stamp(key: str, receiver: int) -> str:
@@ -52,12 +73,13 @@ def write_outbox(
 
 
 def read_outboxes(
-    scratch: Scratch, key_of: Callable[[int], str], starts: np.ndarray, first: int
+    scratch: Scratch, key_of: Callable[[int], str], starts: np.ndarray, first: int, patience: float
 ) -> Iterator[Sections]:
     """Yield what was sent to each block from ``first`` on. It is valid until the next is taken.
 
     ``starts`` has those blocks' columns of `section_starts`, and one more. Sections for several
     blocks are read in one request, so that requests grow with the blocks and not their square.
+    An outbox that is not there yet is awaited for ``patience`` seconds.
     """
     before = starts.sum(axis=0)
     cuts = np.flatnonzero(np.diff((before[:-1] - before[0]) // BYTES_AT_ONCE)) + 1
@@ -67,13 +89,26 @@ def read_outboxes(
         ends = np.cumsum(own[:, -1] - own[:, 0])
         room = scratch.cache().buffer("sections", (before[high] - before[low],), np.uint8)
         wanted = list(zip(keys, map(tuple, own[:, [0, -1]].tolist()), strict=True))
-        spans = scratch.location.get_many(wanted, np.split(room, ends)[:-1])
+        spans = _await_spans(scratch.location, wanted, np.split(room, ends)[:-1], patience)
         for receiver, (left, right) in enumerate(pairwise((own - own[:, :1]).T), first + low):
             sections = []
             for at in np.flatnonzero(right > left).tolist():
                 sealed = None if (span := spans[at]) is None else span[left[at] : right[at]]
                 sections.append((senders[at], unseal(sealed, section_stamp(keys[at], receiver))))
             yield sections
+
+
+def _await_spans(
+    location: Location, wanted: list[tuple[str, Span]], rooms: list[np.ndarray], patience: float
+) -> list[memoryview | None]:
+    """`Location.get_many`, which asks again for the keys that are missing."""
+    spans, waiting = location.get_many(wanted, rooms), pauses(patience)
+    while patience and (missing := [at for at, span in enumerate(spans) if span is None]):
+        next(waiting)
+        found = location.get_many([wanted[at] for at in missing], [rooms[at] for at in missing])
+        for at, span in zip(missing, found, strict=True):
+            spans[at] = span
+    return spans
 
 
 def copy_messages(

@@ -131,6 +131,9 @@ class Convergence(NamedTuple):
     hopeless: np.ndarray | None = None  # (width,) bool: stop now, since more sweeps will not help
     coefficients: np.ndarray | None = None  # (any, width): passed to the next sweep
     residual: np.ndarray | None = None  # (width,): the last change, to compare with tol
+    # So many sweeps may pass with these coefficients before the next verdict. The engine may ask
+    # sooner, depending on timings, so no result may depend on whether it does.
+    sweeps: int = 1
 
 
 class Outputs(NamedTuple):

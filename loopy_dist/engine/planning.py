@@ -59,6 +59,7 @@ class StoredPlans:
     scratch: Scratch | None = None  # that made them, or began to; None if there are none
     facts: Facts = field(default_factory=dict)
     sent: int = 0  # the number of messages between blocks
+    is_mutual: bool = False  # every block receives from all those to which it sends
     bytes: float = 0  # as forecast
     lock: threading.Lock = field(default_factory=threading.Lock)  # held while they are made
 
@@ -82,8 +83,8 @@ def planners(
 
 def plan_blocks(
     scratch: Scratch, workload: Workload, workers: Workers, placement: Sequence[str], usage: Usage
-) -> tuple[Facts, int]:
-    """Plan every block. Returns the sum of their facts, and the number of messages between them."""
+) -> tuple[Facts, np.ndarray]:
+    """Plan every block. Returns the sum of their facts, and how many messages each sends each."""
     shuffle = Shuffle(scratch, workers, placement, usage)
     replies: list[Any] = []
 
@@ -97,7 +98,7 @@ def plan_blocks(
         raise AssertionError("the blocks disagree about the messages between them")
     write_record(scratch.location, scratch.plan_key("routes"), {"counts": np.array(sent)})
     names = {name for own in facts for name in own}
-    return {name: float(sum(own.get(name, 0) for own in facts)) for name in names}, np.sum(sent)
+    return {name: float(sum(own.get(name, 0) for own in facts)) for name in names}, np.array(sent)
 
 
 def _plan_round(

@@ -30,17 +30,20 @@ class Held:
 
     lock: threading.Lock = field(default_factory=threading.Lock)
     stamp: int = -1
+    further: int = 0  # the steps that the same task took after that one
     state: Any = None
     reply: Any = None  # for a task that runs twice
     blocks: Sequence[int] = ()  # whose plans it needs
 
     def is_due(self, number: int, is_first: bool) -> bool:
         """Whether the task of this number has yet to run. Raises `Lost` if it cannot run now."""
-        if self.stamp > number:
+        if self.stamp == number:
+            return False
+        if self.stamp + self.further >= number:
             raise Lost("the step has passed")
-        if self.stamp < number - 1 and not is_first:
+        if self.stamp + self.further < number - 1 and not is_first:
             raise Lost("a worker lost its state")
-        return self.stamp != number
+        return True
 
 
 class WorkerCache:

@@ -21,7 +21,7 @@ from loopy_dist.graph.rows import Rows, longest_rows
 from loopy_dist.memory import free_memory
 from loopy_dist.reporting import counted, format_bytes, format_duration, log
 
-_WORK_PER_OVERHEAD = 25  # a task should compute this many times longer than it takes to start
+WORK_PER_OVERHEAD = 25  # a task should compute this many times longer than it takes to start
 _SPLIT_SECONDS = 0.05  # a batch whose sweep is quicker gains nothing from blocks
 _WIDEST = 64
 _NARROW_WIDTHS = 8, 6, 4, 3, 2, 1
@@ -167,7 +167,7 @@ def _block_counts(cost: Cost, capacity: Capacity, points: int) -> Iterator[int]:
 def _preferred_width(cost: Cost, capacity: Capacity, points: int, blocks: int) -> int:
     """The narrowest batch that hides a task's overhead, since narrow ones balance the load."""
     task_seconds = max(cost.seconds, 1e-9) / cost.sweeps / blocks
-    hides_overhead = _WORK_PER_OVERHEAD * capacity.task_seconds / task_seconds
+    hides_overhead = WORK_PER_OVERHEAD * capacity.task_seconds / task_seconds
     fills_threads = points / (math.ceil(capacity.threads / blocks) + (blocks > 1))
     return min(
         points, cost.lanes * math.ceil(min(hides_overhead, fills_threads, _WIDEST) / cost.lanes)

@@ -1,11 +1,15 @@
 """The workers' side of message passing on blocks.
 
-A *step* is what all blocks of a batch do between two barriers: a sweep, a split or the finish.
-One task does it for all the blocks of a thread. A block is *resident* if its state stays in its
-worker's memory between steps; the others' states wait in the store.
+A *step* is a sweep, a split or the finish of a batch. One task does it for all the blocks of a
+thread. A block is *resident* if its state stays in its worker's memory between steps; the others'
+states wait in the store.
+
+The driver may let a task go on to further sweeps. Before each it waits for its neighbors' messages.
+If those are overdue it returns the sweeps that it has done, so no task can hang on another.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from math import inf
@@ -19,15 +23,18 @@ from loopy_dist.engine import exchange
 from loopy_dist.engine.model import Links, Plan
 from loopy_dist.engine.planning import Workload, load_plan, load_routes
 from loopy_dist.engine.run_store import RunStore
-from loopy_dist.engine.scratch import Scratch
+from loopy_dist.engine.scratch import Held, Scratch
+from loopy_dist.engine.workers import raise_if_stopped, stopped_by
 from loopy_dist.errors import Loss, Lost, losing
 from loopy_dist.storage.records import Arrays, read_record, write_record
 
 
 class Sweep(NamedTuple):
-    """Update all messages once."""
+    """Update all messages, up to ``count`` times."""
 
     coefficients: np.ndarray | None
+    count: int = 1
+    patience: float = 0  # the seconds for which a later sweep waits for its neighbors' messages
 
 
 class Split(NamedTuple):
@@ -65,20 +72,39 @@ class Step:
     def after(self, action: Sweep | Split | Finish) -> "Step":
         """The step that follows, once this one has done ``action``."""
         later = replace(self, number=self.number + 1, receive=isinstance(action, Sweep))
-        return replace(later, fresh=False, restore=None, begin=False)
+        return replace(later, fresh=False, restore=None, checkpoint=None, begin=False)
 
 
 def advance(scratch: Scratch, workload: Workload, blocks: range, step: Step) -> list[Any]:
-    """The task: one step in some blocks. Returns each one's sums, or its totals at the finish."""
-    held = scratch.cache().held(step.batch, blocks[0])
-    with held.lock, losing(Loss.STATE):
+    """The task: a step in some blocks, and any further sweeps.
+
+    For each step that it has taken, it returns each block's sums, or its totals at the finish.
+    """
+
+    def open_batch() -> Held:  # which raises once the driver has given the batch up
+        return scratch.cache().held(step.batch, blocks[0])
+
+    held = open_batch()
+    with held.lock, losing(Loss.STATE), stopped_by(open_batch):
         # States that wait in the store may come from any worker.
         if held.is_due(step.number, is_first=step.fresh or not step.resident[blocks[0]]):
             kept = held.state or _Kept()
-            held.stamp, held.state, held.blocks = -1, None, blocks  # it is being overwritten
-            held.reply = _BlockStep(scratch, workload, blocks, step, kept).run()
-            held.stamp, held.state = step.number, kept
+            held.stamp, held.further, held.state = -1, 0, None  # it is being overwritten
+            held.blocks = blocks
+            held.reply = _take_steps(partial(_BlockStep, scratch, workload, blocks, kept), step)
+            held.stamp, held.further, held.state = step.number, len(held.reply) - 1, kept
         return held.reply
+
+
+def _take_steps(in_blocks: Callable[[Step, float], "_BlockStep"], step: Step) -> list[Any]:
+    """Take a step, and then further sweeps for as long as their messages come in time."""
+    replies, action = [in_blocks(step, 0).run()], step.action
+    with suppress(exchange.Overdue):
+        while isinstance(action, Sweep) and len(replies) < action.count:
+            raise_if_stopped()
+            step = step.after(action)
+            replies.append(in_blocks(step, action.patience).run())
+    return replies
 
 
 @dataclass
@@ -96,29 +122,41 @@ class _BlockStep:
     A message takes the shortest of three ways, which sender and receiver can both tell from the
     step. To a resident block of the same task it is copied directly. For a resident block on the
     same worker it is left in memory. To any other it goes through the store.
+
+    With no ``patience`` all messages must be there already. Otherwise they are awaited, and if they
+    are `Overdue` the step can still be taken later.
     """
 
     def __init__(
-        self, scratch: Scratch, workload: Workload, blocks: range, step: Step, kept: _Kept
+        self,
+        scratch: Scratch,
+        workload: Workload,
+        blocks: range,
+        kept: _Kept,
+        step: Step,
+        patience: float,
     ) -> None:
         self.scratch, self.location, self.cache = scratch, scratch.location, scratch.cache()
         self.model, self.blocks, self.step, self.kept = workload.model, blocks, step, kept
-        self.workload = workload
+        self.workload, self.patience = workload, patience
         self.residents = blocks[: np.count_nonzero(step.resident[blocks])]
         self.is_near = step.resident & (step.hosts == step.hosts[blocks[0]])
         self._incoming: Iterator[exchange.Sections] | None = None
         self._plan: tuple[int, Plan] | None = None
         self._delayed: list[tuple[np.ndarray, np.ndarray, int, int]] = []
-        self._spent: list[str] = []
+        self._spent: list[str] = []  # keys to delete after the sweep
+        self._received: list[tuple[int, int, int]] = []  # the same, of outboxes in memory
 
     def run(self) -> list[Any]:
         step, states = self.step, self.kept.states
         replies: list[Any]
         match step.action:
-            case Sweep(coefficients):
+            case Sweep(coefficients, _, _):
                 sweep = partial(self._sweep, coefficients)
                 for block in self.residents:  # all must be ready for the first one's messages
                     states[block] = self._prepared(block)
+                for name in self._received:
+                    self.cache.outboxes(step.batch).pop(name, None)
                 replies = [sweep(block, states[block]) for block in self.residents]
                 for delayed in self._delayed:
                     self._deliver(*delayed)
@@ -130,6 +168,7 @@ class _BlockStep:
                 new_batches = {batch: _Kept(receives=self.kept.receives) for batch in positions}
                 for block in self.blocks:
                     self._split(positions, new_batches, block, self._prepared(block))
+                    states.pop(block, None)  # to make room for the next block's copy
                 for batch, kept in new_batches.items():
                     held = self.cache.held(batch, self.blocks[0])
                     held.stamp, held.state, held.blocks = 0, kept, self.blocks
@@ -163,7 +202,7 @@ class _BlockStep:
         if step.fresh:
             return {}
         if block in self.residents:
-            return self.kept.states.pop(block)
+            return self.kept.states[block]
         saved = read_record(self.location, self._key("state", step.number - 1, block))
         unshared, state = saved.pop("unshared", None), {}
         for name, array in saved.items():
@@ -233,7 +272,9 @@ class _BlockStep:
         if len(far := receivers[~self.is_near[receivers]]):
             key = self._key("outbox", step.number, block)
             exchange.write_outbox(self.scratch, key, messages, sends, far)
-            if step.number > 2:  # others may still be reading the last one
+            # Others may still be reading the last one. They have read the one before: either the
+            # driver has seen their sweep end, or this block has received what they sent in it.
+            if step.number > 2:
                 self._spent.append(self._key("outbox", step.number - 2, block))
 
     def _deliver(self, messages: np.ndarray, slots: np.ndarray, sender: int, receiver: int) -> None:
@@ -248,18 +289,27 @@ class _BlockStep:
             # A bound method would form a reference cycle, which would keep the plan in memory.
             key_of = partial(_key, self.scratch, step.batch, "outbox", last)
             starts = self._section_starts(messages)
-            self._incoming = exchange.read_outboxes(self.scratch, key_of, starts, self.blocks[0])
+            self._incoming = exchange.read_outboxes(
+                self.scratch, key_of, starts, self.blocks[0], self.patience
+            )
         arrived = [(one, np.frombuffer(data, messages.dtype)) for one, data in next(self._incoming)]
         if block in self.residents:
             is_left = (np.diff(links.start) > 0) & (step.hosts == step.hosts[block])
             is_left[self.blocks.start : self.blocks.stop] = False
             for sender in np.flatnonzero(is_left).tolist():
-                left = self.cache.outboxes(step.batch).pop((last, sender, block), None)
-                if left is None:
-                    raise Lost("a worker lost its state")
-                arrived.append((sender, read_only(left)))
+                arrived.append((sender, self._left_in_memory((last, sender, block))))
         for sender, packed in arrived:
             exchange.copy_messages(packed, None, messages, read_only(links.of(sender)))
+
+    def _left_in_memory(self, name: tuple[int, int, int]) -> np.ndarray:
+        """The messages from another task on this worker, by their step, sender and receiver."""
+        outboxes, waiting = self.cache.outboxes(self.step.batch), exchange.pauses(self.patience)
+        while (left := outboxes.get(name)) is None:
+            if not self.patience:
+                raise Lost("a worker lost its state")
+            next(waiting)
+        self._received.append(name)
+        return read_only(left)
 
     def _section_starts(self, messages: np.ndarray) -> np.ndarray:
         """Where this task's sections lie in the outboxes. Worked out once for a batch."""

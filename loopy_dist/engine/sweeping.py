@@ -1,8 +1,9 @@
 """The driver's side of message passing on blocks.
 
 A `Sweeper` has the blocks planned, and keeps batches of columns in flight until all are finished.
-A `BatchRunner` takes one batch through its sweeps. After each sweep the model judges the columns,
-and those that have converged leave the batch. steps.py has the workers' side.
+A `BatchRunner` takes one batch through its sweeps. After each sweep, or as many as it allows, the
+model judges the columns, and those that have converged leave the batch. steps.py has the workers'
+side.
 """
 
 import itertools
@@ -33,6 +34,7 @@ from loopy_dist.storage.records import Arrays
 
 _ASSEMBLED_BYTES = 1 << 27  # of per-node outputs in one task
 _WORK_PER_CHECKPOINT = 10  # compute at least this many times longer than a checkpoint takes
+_TASK_SECONDS = 2.0  # of further sweeps, after which checkpoints and new workers get their turn
 _LEAST_SHARE_DONE = 0.02  # below it, the forecast is a better guide to the time left than the pace
 
 
@@ -114,9 +116,10 @@ class Sweeper:
                 plans.scratch, plans.bytes = scratch, self.cost.plan_bytes
                 placement = planners(self._planner, self.cost, workers.roster(), self._placement())
                 workers.keep(placement, scratch.token)
-                plans.facts, plans.sent = plan_blocks(
+                plans.facts, sent = plan_blocks(
                     scratch, self._planner, workers, placement, self.usage
                 )
+                plans.sent, plans.is_mutual = sent.sum(), np.array_equal(sent > 0, sent.T > 0)
             self.scratch, self._is_planned = replace(scratch, planner=plans.scratch.token), True
 
     def _run_batches(self, cost: Cost) -> None:
@@ -195,6 +198,7 @@ class _Batch:
     # Arrays with the batch as their last axis: whether a column "converged" in every earlier
     # phase, the most "sweeps" in any, and this phase's "history" and next "coefficients".
     known: Arrays
+    unjudged: int = 1  # the sweeps that may pass before the next verdict
     _buffer: np.ndarray | None = None  # of the history; it doubles, so that sweeps do not copy it
 
     def add_to_history(self, sums: np.ndarray) -> None:
@@ -223,6 +227,9 @@ class BatchRunner:
         self._resident = np.zeros(len(placement), bool)
         for blocks in self._tasks:
             self._resident[blocks[: size.resident_among(len(blocks))]] = True
+        overhead = len(self._tasks) * self._workers.task_seconds
+        self._task_seconds = max(_TASK_SECONDS, sizing.WORK_PER_OVERHEAD * overhead)
+        self._sweep_seconds = inf  # as last measured
 
     def run(self, columns: np.ndarray) -> None:
         """Finish the columns, or leave them at a checkpoint if more workers could take them."""
@@ -270,18 +277,33 @@ class BatchRunner:
                 return
 
     def _sweep(self, batch: _Batch) -> bool:
-        """Sweep once, and add to the history. Returns whether all columns got a checkpoint."""
+        """Sweep once or more, and add to the history. Returns if all columns got a checkpoint."""
         known, started = batch.known, time.monotonic()
         # A step saves the state that it starts from, which must belong to the step's own phase.
         may_save = batch.step.receive and not batch.step.begin
         to_save = known["converged"] & (may_save and started >= self._next_checkpoint)
-        sums = np.sum(self._step(batch, Sweep(known.pop("coefficients", None)), to_save), axis=0)
-        batch.add_to_history(sums)
-        self._sweeper.sweeps += 1
+        count = max(1, min(batch.unjudged, int(self._task_seconds / self._sweep_seconds)))
+        if count > 1 and not self._can_wait_for_each_other():
+            count = 1
+        action = Sweep(known.pop("coefficients", None), count, self._task_seconds / 2)
+        sweeps = self._step(batch, action, to_save)
+        for sums in sweeps:
+            batch.add_to_history(np.sum(sums, axis=0))
+        self._sweeper.sweeps += len(sweeps)
+        self._sweep_seconds = max(time.monotonic() - started, 1e-6) / len(sweeps)
         if to_save.any():
             pause = max(self._interval, _WORK_PER_CHECKPOINT * (time.monotonic() - started))
             self._next_checkpoint = time.monotonic() + min(pause, 20 * self._interval)
         return bool(to_save.all())
+
+    def _can_wait_for_each_other(self) -> bool:
+        """Whether tasks may take several sweeps. Each must have a thread, and hold its states.
+
+        Messages must also go both ways, so that no task gets ahead of those that read its outboxes.
+        """
+        tasks = Counter(self.placement[blocks[0]] for blocks in self._tasks)
+        threads = Counter({worker.address: worker.threads for worker in self._workers.roster()})
+        return tasks <= threads and self._size.resident and self._sweeper.plans.is_mutual
 
     def _judge(self, batch: _Batch) -> tuple[np.ndarray, np.ndarray]:
         """Return masks of the columns that have converged, and of all that get no more sweeps."""
@@ -289,6 +311,7 @@ class BatchRunner:
         verdict = self._model.judge(step.phase, step.columns, history, self._sweeper.plans.facts)
         if verdict.coefficients is not None:
             batch.known["coefficients"] = verdict.coefficients
+        batch.unjudged = min(verdict.sweeps, self._progress.max_sweeps - len(history))
         done = verdict.converged | (len(history) >= self._progress.max_sweeps)
         if verdict.residual is not None:
             self._sweeper.pace.note(step.columns, step.phase, np.where(done, 0, verdict.residual))
@@ -331,7 +354,7 @@ class BatchRunner:
         local_bytes = sizing.local_bytes(self._model, rows)
         count = min(len(columns), -(-len(columns) * local_bytes // _ASSEMBLED_BYTES))
         groups = np.array_split(np.arange(len(columns)), count) if count else []
-        replies = self._step(batch, Finish(groups), to_save)
+        (replies,) = self._step(batch, Finish(groups), to_save)
         if groups:
             self._sweeper.lease.confirm()
         calls = []
@@ -352,15 +375,14 @@ class BatchRunner:
     def _step(
         self, batch: _Batch, action: Sweep | Split | Finish, to_save: np.ndarray | None
     ) -> list[Any]:
-        """Run the next step on every block, with a checkpoint of the columns ``to_save``."""
+        """Run the next step on every block, with a checkpoint of the columns ``to_save``.
+
+        Returns the blocks' replies for that step, and for each further sweep.
+        """
         checkpoint = self._progress.new_checkpoint() if np.any(to_save) else None
         step = replace(batch.step, action=action, checkpoint=checkpoint)
-        calls = [
-            Call(self.placement[blocks[0]], advance, (self._scratch, self._workload, blocks, step))
-            for blocks in self._tasks
-        ]
         try:
-            replies = self._workers.run(calls, self._sweeper.usage)
+            by_task = self._advance(self._tasks, step)
         except Lost:
             if checkpoint:
                 self._progress.discard(checkpoint)
@@ -369,8 +391,25 @@ class BatchRunner:
             known = batch.known | {"phase": np.full(len(to_save), step.phase)}
             self._progress.save(checkpoint, np.where(to_save, step.columns, -1), known)
             self.made_progress = True
-        batch.step = batch.step.after(action)
-        return list(itertools.chain.from_iterable(replies))
+        furthest = max(map(len, by_task))
+        for taken in range(1, furthest + 1):
+            batch.step = batch.step.after(action)
+            # Tasks that gave up waiting catch up with the furthest, one sweep at a time.
+            behind = [at for at, own in enumerate(by_task) if len(own) == taken]
+            if isinstance(action, Sweep) and behind and taken < furthest:
+                step = replace(batch.step, action=Sweep(action.coefficients))
+                late = self._advance([self._tasks[at] for at in behind], step)
+                for at, replies in zip(behind, late, strict=True):
+                    by_task[at] = by_task[at] + replies
+        return [list(itertools.chain(*replies)) for replies in zip(*by_task, strict=True)]
+
+    def _advance(self, tasks: Sequence[range], step: Step) -> list[Any]:
+        """Run one task for each of these ranges of blocks."""
+        calls = [
+            Call(self.placement[blocks[0]], advance, (self._scratch, self._workload, blocks, step))
+            for blocks in tasks
+        ]
+        return self._workers.run(calls, self._sweeper.usage)
 
     def _new_number(self) -> int:
         number = next(self._sweeper.batch_numbers)

@@ -72,8 +72,9 @@ def raise_if_stopped() -> None:
 
 @contextmanager
 def stopped_by(check: Callable[[], object]) -> Iterator[None]:
-    """Make `raise_if_stopped` call ``check`` in this thread. That raises if the run has ended."""
-    token = _stop_check.set(check)
+    """Make `raise_if_stopped` also call ``check`` in this thread. That raises to end the work."""
+    outer = _stop_check.get()
+    token = _stop_check.set(lambda: (outer(), check()))
     try:
         yield
     finally:
@@ -114,7 +115,7 @@ class Workers(ABC):
     def __init__(self) -> None:
         self.stopping = threading.Event()
         self.hindrance = ""  # why no task can run now, or empty
-        self._usage_lock = threading.Lock()
+        self._usage_lock, self._queuing = threading.Lock(), threading.Lock()
 
     def run(self, calls: Sequence[Call], usage: Usage | None = None) -> list[Any]:
         """Run calls side by side and return their replies, or raise the worst `Lost` among them.
@@ -137,7 +138,11 @@ class Workers(ABC):
 
     @abstractmethod
     def _execute(self, calls: Sequence[Call]) -> list[Report]:
-        """Pass each call to `run_task` on its worker, and wait for all. Any thread may call it."""
+        """Pass each call to `run_task` on its worker, and wait for all. Any thread may call it.
+
+        The calls are queued together, under ``_queuing``, and every worker starts the oldest first.
+        Tasks that wait for each other therefore cannot be held up by a later set that does so too.
+        """
 
     @abstractmethod
     def roster(self) -> list[Worker]:
@@ -172,10 +177,11 @@ class ThreadWorkers(Workers):
 
     def _execute(self, calls: Sequence[Call]) -> list[Report]:
         futures: list[Future[Report]] = [Future() for _ in calls]
-        for future, call in zip(futures, calls, strict=True):
-            self._queue.put((future, partial(self._unless_stopping, call)))
-            if self._unstarted.acquire(blocking=False):
-                threading.Thread(None, _serve, "loopy-dist", [self._queue], daemon=True).start()
+        with self._queuing:
+            for future, call in zip(futures, calls, strict=True):
+                self._queue.put((future, partial(self._unless_stopping, call)))
+                if self._unstarted.acquire(blocking=False):
+                    threading.Thread(None, _serve, "loopy-dist", [self._queue], daemon=True).start()
         while wait(futures, _STOP_SECONDS).not_done:
             if self.stopping.is_set():
                 atexit.register(_skip_library_destructors, futures)

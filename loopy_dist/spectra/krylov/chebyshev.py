@@ -222,7 +222,8 @@ class ChebyshevModel(ProductModel):
         stop = min(one for one in (1, *self.exits, self.steps) if one > done)
         factor = 2 if done else 1  # T_1 = H, not 2H
         order = np.array([[factor], [min(stop - done, facts.get("steps_at_once", 1))]])
-        return Convergence(np.zeros(len(columns), bool), coefficients=np.tile(order, len(columns)))
+        coefficients = np.tile(order, len(columns))
+        return Convergence(np.zeros(len(columns), bool), None, coefficients, sweeps=stop - done)
 
     def conclude(self, columns: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
         history = np.moveaxis(totals["history"], 0, -1)
