@@ -23,11 +23,11 @@ from loopy_dist.graph.rows import (
     real_if_possible,
     store_rows,
 )
+from loopy_dist.graph.tiles import Tile, TileEdges
 from loopy_dist.storage.arrays import StoredArray, write_array
 from loopy_dist.storage.documents import read_root, write_root
 from loopy_dist.storage.location import Location
 from loopy_dist.storage.publishing import new_store
-from loopy_dist.storage.records import Arrays
 
 _STEP = 4 * CHUNK  # the values that are read at once from a whole stored array
 
@@ -109,7 +109,8 @@ def open_graph(location: Location) -> Graph:
         found = "no saved graph" if root is None else f"a {root['loopy_dist']}, not a graph"
         raise InputError(f"{location} holds {found}; Graph.save writes one")
     try:
-        rows = StoredRows(location, "", Statistics(**root["census"]), int(root.get("tiles", 0)))
+        layout = int(root.get("tiles", 0)), root["format_version"], root.get("uniform_weight")
+        rows = StoredRows(location, "", Statistics(**root["census"]), *layout)
         encoding = root["labels"]
     except (KeyError, TypeError) as error:
         raise DamagedStoreError(f"zarr.json in {location} is damaged: {error}") from None
@@ -124,14 +125,15 @@ def rows_of_graph(graph: Graph) -> Rows:
 def unweighted(graph: Graph) -> Graph:
     """The same graph with all weights 1. A saved graph stays in its store."""
     rows = rows_of_graph(graph)
+    if rows.uniform_weight == 1:
+        return graph
     if not isinstance(rows, StoredRows):
-        if (graph.matrix.data == 1).all():
-            return graph
         return graph_from_symmetric(sp.csr_array(graph.matrix != 0), graph.nodes)
     slabs = (rows.read("data", start, start + _STEP) for start in range(0, rows.entries, _STEP))
     if all((data == 1).all() for data in slabs):
         return graph
-    view = _UnweightedRows(rows.location, rows.prefix, rows.statistics, rows.tiles, saved=rows)
+    layout = rows.tiles, rows.version, 1.0
+    view = _UnweightedRows(rows.location, rows.prefix, rows.statistics, *layout, saved=rows)
     changes = {"fingerprint": streamed_fingerprint(view), "largest_entry": 1.0, "is_complex": False}
     statistics = replace(rows.statistics, **changes)  # type: ignore[arg-type]
     return Graph(replace(view, statistics=statistics), lambda: graph.nodes)
@@ -152,31 +154,31 @@ class _UnweightedRows(StoredRows):
 
     saved: Any = None  # the `StoredRows` as they are in the store
 
-    def __reduce__(self) -> tuple[object, ...]:
-        return _UnweightedRows, (*super().__reduce__()[1], self.saved)  # type: ignore[misc]
-
     def _unchanged(self) -> Any:
         return self.saved._unchanged()
 
     def _array(self, name: str) -> Any:
         stored = super()._array(name)
-        return (
-            _UnweightedArray(self.saved, name, stored)
-            if name in ("data", "diagonal", "strength")
-            else stored
-        )
+        if name in ("diagonal", "strength"):
+            return _UnweightedArray(self.saved, name, stored)
+        return stored
 
-    def _record(self, key: str) -> Arrays:
-        record = super()._record(key)
-        if "weights" in record:
-            record["weights"] = np.ones(min(len(record["weights"]), 1))
-            record["diagonal"] = (record["diagonal"] != 0).astype(np.float64)
-            record["strength"] = self._gather("strength", record["nodes"])
-        return record
+    def tile(self, index: int) -> Tile:
+        return self._without_weights(super().tile(index))
+
+    def tile_edges(self, index: int) -> TileEdges:
+        return self._without_weights(super().tile_edges(index))
+
+    def _without_weights(self, tile: Any) -> Any:
+        return tile._replace(
+            weights=np.ones(min(len(tile.weights), 1)),
+            diagonal=(tile.diagonal != 0).astype(np.float64),
+            strength=self._gather("strength", tile.nodes),
+        )
 
 
 class _UnweightedArray:
-    """Stands in for the stored array "data", "diagonal" or "strength", as if all weights were 1."""
+    """Stands in for the stored array "diagonal" or "strength", as if all weights were 1."""
 
     def __init__(self, saved: StoredRows, name: str, stored: StoredArray) -> None:
         self._saved, self._name, self._length = saved, name, len(stored)
@@ -187,8 +189,6 @@ class _UnweightedArray:
 
     def __getitem__(self, part: slice) -> np.ndarray:
         start, stop, _ = part.indices(self._length)
-        if self._name == "data":
-            return np.ones(stop - start)
         loops = (self._saved.read("diagonal", start, stop) != 0).astype(np.float64)
         if self._name == "diagonal":
             return loops

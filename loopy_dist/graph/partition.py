@@ -14,7 +14,6 @@ from loopy_dist.compiled.arrays import read_only
 from loopy_dist.compiled.jit import kernel
 from loopy_dist.compiled.lanes import prefetch
 from loopy_dist.graph.rows import Rows, StoredRows, without_diagonal
-from loopy_dist.graph.tiles import TileOrder
 from loopy_dist.linalg.metis import call_metis
 
 _METIS_ENTRIES = 300_000  # beyond these, METIS takes longer than a better partition saves
@@ -81,8 +80,8 @@ def _along_tiles(rows: StoredRows, blocks: int, owner: np.ndarray) -> np.ndarray
 
     def tiles() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for index in range(rows.tiles):
-            nodes, degrees = rows.tile(TileOrder, index)
-            yield nodes, node_work(degrees.astype(np.int64))
+            own = rows.tiling.order(index)
+            yield own["nodes"], node_work(own["degrees"].astype(np.int64))
 
     total, done = sum(work.sum() for _, work in tiles()), 0
     for nodes, work in tiles():

@@ -6,10 +6,10 @@ complex matrix it is the sum of the moduli.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,22 +17,13 @@ import xxhash
 
 from loopy_dist.errors import DamagedStoreError, InputError, Loss, losing
 from loopy_dist.graph.components import label_components, with_moduli
-from loopy_dist.graph.tiles import (
-    TILE_OF_NODE,
-    TILE_SIZES,
-    TileEdges,
-    TileOrder,
-    TileRows,
-    tile_key,
-)
+from loopy_dist.graph.tiles import TILE_OF_NODE, FirstTiles, Tile, TileEdges, Tiles
 from loopy_dist.storage.arrays import StoredArray, write_array
 from loopy_dist.storage.documents import read_root
 from loopy_dist.storage.location import Location
 from loopy_dist.storage.records import Arrays, read_record
 
 CHUNK = 1 << 20  # the length of a chunk of every stored array
-
-Record = TypeVar("Record", TileRows, TileOrder, TileEdges)
 
 
 class Section(NamedTuple):
@@ -76,6 +67,10 @@ class Rows(Protocol):
 
     @property
     def entries(self) -> int: ...
+
+    @property
+    def uniform_weight(self) -> float | None:
+        """The value of all stored entries, if they are known to be equal."""
 
     @property
     def is_in_memory(self) -> bool: ...
@@ -122,6 +117,11 @@ class MemoryRows:
         self.indptr: np.ndarray = matrix.indptr
 
     @cached_property
+    def uniform_weight(self) -> float | None:
+        data = self._matrix.data
+        return float(data[0].real) if len(data) and (data == data[0]).all() else None
+
+    @cached_property
     def diagonal(self) -> np.ndarray:
         return np.ascontiguousarray(self._matrix.diagonal().real)
 
@@ -166,12 +166,14 @@ class StoredRows:
     prefix: str  # of the arrays' names: empty in a saved graph, but not in a run's own copy
     statistics: Statistics
     tiles: int = 0
+    version: int = 1  # of the format
+    uniform_weight: float | None = None  # then the array "data" has no chunks
     is_draft: bool = False  # an import is still writing the store, which has no root yet
 
     is_in_memory = False
 
     def __reduce__(self) -> tuple[object, ...]:
-        return StoredRows, (self.location, self.prefix, self.statistics, self.tiles, self.is_draft)
+        return type(self), tuple(getattr(self, one.name) for one in fields(self))
 
     @property
     def size(self) -> int:
@@ -202,7 +204,9 @@ class StoredRows:
         with self._unchanged():
             if (tile_of := self._tiles_worth_reading(nodes)) is None:
                 return self._from_arrays(nodes)
-            return self._from_tiles(nodes, tile_of, False, loops=True).edges
+            edges, diagonal, *_ = self._from_tiles(nodes, tile_of, False)
+            loops = compact_csr(diagonal, nodes, np.arange(len(nodes) + 1), self.size)
+            return edges + loops  # a sum leaves out the zeros
 
     def section(self, nodes: np.ndarray, far_strength: bool = False) -> Section:
         with self._unchanged():
@@ -219,20 +223,34 @@ class StoredRows:
 
     def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
         with self._unchanged():
-            return self._array(name)[start:stop]
+            return np.require(self._array(name)[start:stop], requirements=["C", "W"])
 
-    def record(self, key: str) -> Arrays:
-        """Read one of the records that describe the tiles."""
-        with self._unchanged():
-            return self._record(key)
+    @cached_property
+    def tiling(self) -> Tiles:
+        """The reader of the tiles, if there are any."""
+        return (FirstTiles if self.version == 1 else Tiles)(self._record)
 
-    def tile(self, kind: type[Record], index: int) -> Record:
-        return kind(**self.record(tile_key(kind, index)))
+    @property
+    def tile_bounds(self) -> np.ndarray:
+        """The first position of each tile, and then the number of nodes."""
+        return self.tiling.bounds
+
+    @property
+    def tile_entries(self) -> np.ndarray:
+        """The number of entries off the diagonal in each tile's rows."""
+        return self.tiling.sizes["entries"]
+
+    def tile(self, index: int) -> Tile:
+        return self.tiling.rows(index)
+
+    def tile_edges(self, index: int) -> TileEdges:
+        return self.tiling.edges(index)
 
     def tile_section(self, index: int, far_strength: bool = False) -> tuple[np.ndarray, Section]:
         """A tile's own nodes, ascending, and their rows."""
-        tile = self.tile(TileRows, index)
-        return tile.nodes[tile.own], self._section_of(tile, tile.own, far_strength, False)
+        tile = self.tile(index)
+        nodes = np.sort(tile.nodes[: tile.size])
+        return nodes, self._section_of(tile, nodes, far_strength)
 
     def _tiles_worth_reading(self, nodes: np.ndarray) -> np.ndarray | None:
         """Each node's tile, or None if reading these rows from the CSR arrays takes fewer bytes."""
@@ -246,16 +264,13 @@ class StoredRows:
         tiles = np.count_nonzero(np.bincount(tile_of))
         return tile_of if tiles * chunks <= touched * self.tiles else None
 
-    def _from_tiles(
-        self, nodes: np.ndarray, tile_of: np.ndarray, far_strength: bool, loops: bool = False
-    ) -> Section:
+    def _from_tiles(self, nodes: np.ndarray, tile_of: np.ndarray, far_strength: bool) -> Section:
         """Read the rows of ``nodes`` from their tiles, and put them in the order of the nodes."""
         order = np.argsort(tile_of, kind="stable")
-        pieces = []
-        for own in np.split(order, np.flatnonzero(np.diff(tile_of[order])) + 1):
-            tile = TileRows(**self._record(tile_key(TileRows, int(tile_of[own[0]]))))
-            wanted = np.searchsorted(tile.nodes, nodes[own].astype(np.int32))
-            pieces.append(self._section_of(tile, wanted, far_strength, loops))
+        pieces = [
+            self._section_of(self.tile(int(tile_of[own[0]])), nodes[own], far_strength)
+            for own in np.split(order, np.flatnonzero(np.diff(tile_of[order])) + 1)
+        ]
         if len(pieces) == 1:
             return pieces[0]
         edges, back = sp.vstack([piece.edges for piece in pieces], format="csr"), np.argsort(order)
@@ -265,27 +280,25 @@ class StoredRows:
             far = compact_csr(far, edges.indices, edges.indptr, self.size)[back].data
         return Section(edges[back], diagonal[back], strength[back], far)
 
-    def _section_of(
-        self, tile: TileRows, wanted: np.ndarray, far_strength: bool, loops: bool
-    ) -> Section:
-        """The rows of ``tile.nodes[wanted]``. With ``loops`` they keep their diagonal entries."""
+    def _section_of(self, tile: Tile, nodes: np.ndarray, far_strength: bool) -> Section:
+        """The rows of some of a tile's own ``nodes``."""
+        order = np.argsort(tile.nodes[: tile.size])
+        wanted = order[np.searchsorted(tile.nodes[order], nodes)]
         weights = np.ascontiguousarray(np.broadcast_to(tile.weights, tile.columns.shape))
-        local = compact_csr(weights, tile.columns, tile.indptr, len(tile.nodes))
-        if len(wanted) < len(tile.own):
-            local = local[np.searchsorted(tile.own, wanted)]
-        local = local if loops else without_diagonal(local, wanted)
-        edges = compact_csr(local.data, tile.nodes[local.indices], local.indptr.copy(), self.size)
+        local = compact_csr(weights, tile.columns, tile.indptr, len(tile.nodes))[wanted]
+        edges = compact_csr(local.data, tile.nodes[local.indices], local.indptr, self.size)
         far = tile.strength[local.indices] if far_strength else np.zeros(0)
         return Section(edges, tile.diagonal[wanted], tile.strength[wanted], far)
 
     def _record(self, key: str) -> Arrays:
-        try:
-            return read_record(self.location, key)
-        except DamagedStoreError:
-            raise DamagedStoreError(
-                f"{key} in {self.location} is missing or damaged: restore the graph from a copy, "
-                "or import it again"
-            ) from None
+        with self._unchanged():
+            try:
+                return read_record(self.location, key)
+            except DamagedStoreError:
+                raise DamagedStoreError(
+                    f"{key} in {self.location} is missing or damaged: restore the graph from a "
+                    "copy, or import it again"
+                ) from None
 
     def _gather(self, name: str, positions: np.ndarray) -> np.ndarray:
         """Index an array over the nodes. For a large graph, only one chunk is held at a time."""
@@ -341,7 +354,9 @@ class StoredRows:
                     "opened: put it back, or read it again and start a new run"
                 )
 
-    def _array(self, name: str) -> StoredArray:
+    def _array(self, name: str) -> Any:
+        if name == "data" and self.uniform_weight is not None:
+            return np.broadcast_to(self.uniform_weight, self.entries)
         return StoredArray(self.location, self.prefix + name)
 
 
@@ -363,7 +378,7 @@ def tiling_of(rows: Rows) -> str | None:
     """A digest that tells two divisions of a graph into tiles apart, or None without tiles."""
     if not (isinstance(rows, StoredRows) and rows.tiles):
         return None
-    sizes = rows.record(TILE_SIZES)
+    sizes = rows.tiling.sizes
     return xxhash.xxh3_64_hexdigest(np.r_[sizes["edges"], sizes["nodes"]].astype("<i8").tobytes())
 
 

@@ -25,8 +25,6 @@ from loopy_dist.graph.tiles import (
     TILE_OF_NODE,
     TILE_SIZES,
     TileEdges,
-    TileOrder,
-    TileRows,
     one_if_equal,
     tile_key,
 )
@@ -147,11 +145,11 @@ def claim_edges(
     for home, some in groups(kept["homes"]):
         for name, array in values.items():
             array[some] = (kept if home == tile else received[home])[name]
-    rows = {name: kept[name] for name in TileRows._fields} | values
-    write_record(location, tile_key(TileRows, tile), rows)
+    rows = {name: kept[name] for name in ("nodes", "own", "indptr", "columns", "weights")} | values
+    write_record(location, tile_key("rows", tile), rows)
     order = own[np.argsort(kept["place"], kind="stable")]
     write_record(
-        location, tile_key(TileOrder, tile), TileOrder(nodes[order], degrees[order])._asdict()
+        location, tile_key("order", tile), {"nodes": nodes[order], "degrees": degrees[order]}
     )
 
     count, ranks = len(kept["tails"]), _ranks(degrees, nodes)
@@ -202,7 +200,7 @@ def write_edges(
     record = TileEdges(
         nodes, kept["diagonal"][at], kept["strength"][at], is_border, tails, heads, weights
     )
-    write_record(location, tile_key(TileEdges, tile), record._asdict())
+    write_record(location, tile_key("edges", tile), record._asdict())
     return Shuffled({}, {}, (len(nodes), len(tails)))
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import xxhash
+from numcodecs import Blosc
 
 from loopy_dist.errors import DamagedStoreError
 from loopy_dist.storage.location import Location
@@ -19,6 +20,8 @@ Arrays = dict[str, np.ndarray]
 
 DIGEST_BYTES = 8
 _ALIGNMENT = 16
+# Shuffling the bits lets a quick compressor drop those that small or similar numbers share.
+_BLOSC = Blosc("lz4", 5, Blosc.BITSHUFFLE)
 
 
 def seal(sealed: np.ndarray, stamp: str) -> None:
@@ -69,6 +72,25 @@ def write_record(location: Location, key: str, arrays: Arrays) -> None:
 
 def read_record(location: Location, key: str) -> Arrays:
     return decode(location.get(key), key)
+
+
+def compressed(arrays: Arrays) -> Arrays:
+    """Arrays of one dimension in a smaller form, for a record. Each name gets its array's type."""
+    return {
+        f"{name} {array.dtype.str}": np.frombuffer(
+            _BLOSC.encode(np.ascontiguousarray(array)) if len(array) else b"", np.uint8
+        )
+        for name, array in arrays.items()
+    }
+
+
+def decompressed(record: Arrays) -> Arrays:
+    """The inverse of `compressed`."""
+    arrays = {}
+    for key, octets in record.items():
+        name, dtype = key.split()
+        arrays[name] = np.frombuffer(_BLOSC.decode(octets) if len(octets) else b"", dtype)
+    return arrays
 
 
 def _digest(data: Any, stamp: str) -> bytes:

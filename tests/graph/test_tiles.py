@@ -12,7 +12,6 @@ from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import MATRICES, Matrix
 from loopy_dist.graph.partition import node_owners, node_work
 from loopy_dist.graph.rows import StoredRows
-from loopy_dist.graph.tiles import TileEdges
 from loopy_dist.importing import clustering
 from tests.graph.tiled import shuffled, tiled
 
@@ -36,7 +35,7 @@ def test_each_edge_is_in_one_tile(case):
     matrix, rows = case
     edges = matrix.toarray() - np.diag(matrix.diagonal())
     found, tiles_of_node = np.zeros(matrix.shape), np.zeros(rows.size, int)
-    tiles = [rows.tile(TileEdges, index) for index in range(rows.tiles)]
+    tiles = [rows.tile_edges(index) for index in range(rows.tiles)]
     for tile in tiles:
         np.add.at(found, (tile.nodes[tile.tails], tile.nodes[tile.heads]), tile.weights)
         tiles_of_node[tile.nodes] += 1
@@ -85,7 +84,7 @@ def test_an_edge_goes_to_the_tile_of_its_anchor(tmp_path):
     network, tile_of = nx.from_scipy_sparse_array(graph.matrix), rows.read("tile")
     moved = 0
     for index in range(rows.tiles):
-        tile = rows.tile(TileEdges, index)
+        tile = rows.tile_edges(index)
         for ends in zip(tile.nodes[tile.tails], tile.nodes[tile.heads], strict=True):
             corners = [*ends, *nx.common_neighbors(network, *ends)]
             assert tile_of[min(corners, key=lambda node: (network.degree[node], node))] == index

@@ -31,7 +31,6 @@ from loopy_dist.errors import InputError
 from loopy_dist.graph.components import components_of
 from loopy_dist.graph.matrices import Matrix, MatrixRows
 from loopy_dist.graph.rows import StoredRows
-from loopy_dist.graph.tiles import TileEdges
 from loopy_dist.linalg.metis import dissection_ranks
 from loopy_dist.linalg.ordering import minor_exceeds
 from loopy_dist.memory import free_memory
@@ -212,7 +211,7 @@ def _load_whole(matrix: Matrix) -> tuple[MatrixRows, np.ndarray, np.ndarray]:
 
 def _load_tile(matrix: Matrix, index: int) -> tuple[MatrixRows, np.ndarray, np.ndarray]:
     """The matrix of a tile's edges, its nodes, and a mask of those on its border."""
-    tile = cast(StoredRows, matrix.rows).tile(TileEdges, index)
+    tile = cast(StoredRows, matrix.rows).tile_edges(index)
     weights = np.broadcast_to(tile.weights, tile.tails.shape)
     weights = matrix.weights_from(weights, tile.strength[tile.tails], tile.strength[tile.heads])
     ends = np.r_[tile.tails, tile.heads], np.r_[tile.heads, tile.tails]

@@ -12,7 +12,6 @@ from loopy_dist.engine.model import Cost
 from loopy_dist.engine.runner import grid_stage
 from loopy_dist.engine.stage import Blocks, Fits, Stage
 from loopy_dist.graph.rows import StoredRows
-from loopy_dist.graph.tiles import TILE_SIZES
 from loopy_dist.spectra.exact import ExactAnalysis
 from loopy_dist.spectra.message_passing import SINGLE_MARGIN, SINGLE_UNIT
 from loopy_dist.spectra.problem import Problem
@@ -136,7 +135,7 @@ class RegionAnalysis:
     @cached_property
     def _tile_sizes(self) -> tuple[np.ndarray, np.ndarray]:
         """Each tile's numbers of edges and of nodes."""
-        record = cast(StoredRows, self._problem.matrix.rows).record(TILE_SIZES)
+        record = cast(StoredRows, self._problem.matrix.rows).tiling.sizes
         return record["edges"], record["nodes"]
 
     @property
