@@ -129,5 +129,8 @@ def _copy(
     for position in range(len(source) if taken is None else len(taken)):
         old = unsigned(position) if taken is None else unsigned(taken[position])
         new = unsigned(position) if filled is None else unsigned(filled[position])
-        for column in range(length):
-            target[new, column] = source[old, column]
+        if length == 1:  # as with a single vector, where starting a loop costs more than the copy
+            target[new, 0] = source[old, 0]
+        else:
+            for column in range(length):
+                target[new, column] = source[old, column]

@@ -1,5 +1,6 @@
 """Scripted faults. Each strikes when the driver is about to hand out certain tasks."""
 
+import itertools
 import os
 import signal
 import threading
@@ -11,7 +12,7 @@ from loopy_dist.engine import sizing
 from loopy_dist.engine.cluster import ClusterWorkers
 from loopy_dist.engine.shuffle import shuffle_block
 from loopy_dist.engine.steps import _BlockStep, advance
-from loopy_dist.engine.workers import Call, ThreadWorkers
+from loopy_dist.engine.workers import Call, ThreadWorkers, stopped_by
 
 _plain_step = _BlockStep.run
 
@@ -107,6 +108,26 @@ def kill_worker(step):
 
 def _run_and_die(function, *arguments):
     function(*arguments)
+    die()
+
+
+def in_mid_task(fault):
+    """Make the last task of many sweeps call ``fault(scratch, step)`` once, after a few of them."""
+
+    def strike(step):
+        worker, function, arguments = step.calls[-1]
+        step.calls[-1] = Call(worker, _run_with_fault, (fault, function, *arguments))
+
+    return strike
+
+
+def _run_with_fault(fault, function, scratch, workload, blocks, order):
+    looks = itertools.count(1)  # at whether to stop: before each further sweep, and in each pause
+    with stopped_by(lambda: next(looks) == 4 and fault(scratch, order)):
+        return function(scratch, workload, blocks, order)
+
+
+def die(*_):
     os.kill(os.getpid(), signal.SIGKILL)
 
 

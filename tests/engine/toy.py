@@ -36,7 +36,7 @@ from loopy_dist.results.base import deliver
 GRAPH = ld.read_graph(nx.connected_watts_strogatz_graph(120, 4, 0.3, seed=1))
 GRID = np.array([0.05, 0.1, 0.2])
 TOL = 1e-4
-_BOUND = 5.0
+BOUND = 5.0
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class Walks:
         values, nodes = state["messages"][:, phase], len(state["source"])
         columns, indptr = plan.arrays["columns"], plan.arrays["indptr"]
         edges = sp.csr_array((np.ones(len(columns)), columns, indptr), (nodes, len(values)))
-        new = state["source"] + self.a[points] / _BOUND * (edges @ values)
+        new = state["source"] + self.a[points] / BOUND * (edges @ values)
         moved = np.abs(new.astype(self.dtype) - values[:nodes]).sum(axis=0)
         values[:nodes] = new
         return moved[None]
@@ -171,7 +171,7 @@ def assert_right(outcome, graph=GRAPH):
 
 
 def solve(adjacency, a):
-    system = np.eye(len(adjacency)) - a / _BOUND * adjacency
+    system = np.eye(len(adjacency)) - a / BOUND * adjacency
     return {"v": np.linalg.solve(system, np.linalg.solve(system, np.ones(len(system))))}
 
 
