@@ -22,6 +22,7 @@ from loopy_dist.compiled.lanes import aligned_zeros
 from loopy_dist.engine import sizing
 from loopy_dist.engine.cluster import ClusterWorkers
 from loopy_dist.engine.exchange import copy_messages
+from loopy_dist.engine.sweeping import BatchRunner
 from loopy_dist.engine.workers import Call, ThreadWorkers
 from loopy_dist.graph.generators import triangle_graph
 from loopy_dist.graph.graph import rows_of_graph
@@ -50,6 +51,11 @@ __all__ = [
 
 _patches = ExitStack()
 _spent: Counter = Counter()
+
+
+def one_sweep_in_each_task() -> Any:
+    """A context in which every sweep waits for the scheduler."""
+    return mock.patch.object(BatchRunner, "_can_wait_for_each_other", return_value=False)
 
 
 def start_timing() -> None:

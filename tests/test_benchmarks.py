@@ -19,6 +19,7 @@ FOLDER = ROOT / "benchmarks"
 
 # A benchmark, its arguments, and the number of tables that it prints. No rival is installed.
 RUNS = [
+    ("cluster", "--data data", 2),  # skipped without `weed`, or the right to make namespaces
     ("epidemics", "--data data", 3),
     ("functions", "--data data", 1),
     ("large", "--data data --jobs regions audit kpm default --graph gowalla.txt.gz", 2),

@@ -1,9 +1,10 @@
-"""Real servers for the tests: a Dask scheduler with workers, and S3."""
+"""Real servers for the tests: a Dask scheduler with workers, S3, and hosts to run them on."""
 
 import json
 import shutil
 import socket
 import subprocess
+import uuid
 from contextlib import ExitStack, contextmanager
 
 import pytest
@@ -11,6 +12,8 @@ import pytest
 from tests.engine.faults import wait_until
 
 KEY, SECRET = "test-key-4f1c", "test-secret-9b7e"
+# After a namespace's prefix, this hides the folder TMPDIR behind an empty one.
+OWN_DISK = "sh", "-c", 'mount -t tmpfs tmpfs "$TMPDIR" && exec "$@"', "sh"
 _WEED_PORTS = ("master", "volume", "filer", "s3")
 
 
@@ -74,6 +77,34 @@ def s3_server(folder, host="127.0.0.1", within=()):
     finally:
         server.kill()
         server.wait()
+
+
+@contextmanager
+def network_namespaces(count):
+    """Hosts on a bridge of their own, out of this machine's reach: (address, prefix)."""
+    names = [f"loopy-{uuid.uuid4().hex[:8]}" for _ in range(count)]
+
+    def ip(words):
+        subprocess.run(["ip", *words.split()], check=True, capture_output=True)
+
+    try:
+        ip(f"netns add {names[0]}")
+    except (OSError, subprocess.CalledProcessError):
+        pytest.skip("network namespaces need iproute2 and the right to make them")
+    try:
+        ip(f"-n {names[0]} link add net type bridge")
+        for number, name in enumerate(names):
+            if number:
+                ip(f"netns add {name}")
+                ip(f"-n {names[0]} link add to{number} type veth peer name net netns {name}")
+                ip(f"-n {names[0]} link set to{number} master net up")
+            ip(f"-n {name} address add 10.77.0.{number + 1}/24 dev net")
+            ip(f"-n {name} link set net up")
+            ip(f"-n {name} link set lo up")
+        yield [(f"10.77.0.{k + 1}", ("ip", "netns", "exec", name)) for k, name in enumerate(names)]
+    finally:
+        for name in names:
+            subprocess.run(["ip", "netns", "delete", name], capture_output=True)
 
 
 def _free_ports(count):

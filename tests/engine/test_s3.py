@@ -3,8 +3,6 @@
 import errno
 import json
 import os
-import shutil
-import subprocess
 import threading
 import uuid
 from concurrent.futures import ThreadPoolExecutor
@@ -20,7 +18,7 @@ from loopy_dist.storage.location import Location
 from tests.engine import toy
 from tests.engine.faults import after_checkpoint, at_step, wait_until
 from tests.engine.jobs import GRAPH, SPECTRUM
-from tests.engine.servers import KEY, SECRET, s3_server, start_cluster
+from tests.engine.servers import KEY, OWN_DISK, SECRET, network_namespaces, s3_server, start_cluster
 from tests.importing.support import assert_same, one_file, random_edges, write_shards
 
 
@@ -233,30 +231,8 @@ def test_a_conflict_is_not_taken_for_a_refusal(s3, url, files, monkeypatch):
 
 @pytest.fixture
 def namespaces():
-    """Four hosts on a bridge of their own, out of this machine's reach: (address, prefix)."""
-    names = [f"loopy-{uuid.uuid4().hex[:8]}" for _ in range(4)]
-
-    def ip(words):
-        subprocess.run(["ip", *words.split()], check=True, capture_output=True)
-
-    try:
-        ip(f"netns add {names[0]}")
-    except (OSError, subprocess.CalledProcessError):
-        pytest.skip("network namespaces need iproute2 and the right to make them")
-    try:
-        ip(f"-n {names[0]} link add net type bridge")
-        for number, name in enumerate(names):
-            if number:
-                ip(f"netns add {name}")
-                ip(f"-n {names[0]} link add to{number} type veth peer name net netns {name}")
-                ip(f"-n {names[0]} link set to{number} master net up")
-            ip(f"-n {name} address add 10.77.0.{number + 1}/24 dev net")
-            ip(f"-n {name} link set net up")
-            ip(f"-n {name} link set lo up")
-        yield [(f"10.77.0.{k + 1}", ("ip", "netns", "exec", name)) for k, name in enumerate(names)]
-    finally:
-        for name in names:
-            subprocess.run(["ip", "netns", "delete", name], capture_output=True)
+    with network_namespaces(4) as hosts:
+        yield hosts
 
 
 def test_hosts_that_share_only_s3(namespaces, start, tmp_path, monkeypatch):
@@ -268,8 +244,7 @@ def test_hosts_that_share_only_s3(namespaces, start, tmp_path, monkeypatch):
     monkeypatch.setenv("TMPDIR", str(disk))
     for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
         monkeypatch.delenv(name)
-    own_disk = shutil.which("sh"), "-c", 'mount -t tmpfs tmpfs "$TMPDIR" && exec "$@"', "sh"
-    hosts, within = zip(*((host, (*prefix, *own_disk)) for host, prefix in others), strict=True)
+    hosts, within = zip(*((host, (*prefix, *OWN_DISK)) for host, prefix in others), strict=True)
 
     def command(*words, status=0):
         process = start("loopy_dist", *words, within=caller)
