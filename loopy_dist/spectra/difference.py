@@ -58,6 +58,11 @@ class Difference(NamedTuple):
         return self.error > 2 * self.uncertainty and self.error > self.resolution
 
 
+def sensitivity(z: np.ndarray) -> float:
+    """About the most that ``Σρ`` changes if all eigenvalues move into one of the grid's cells."""
+    return float(np.bincount(cells_of(z), 1 / (np.pi * z.imag)).max())
+
+
 def cells_of(z: np.ndarray) -> np.ndarray:
     """Group the grid's points into *cells* about 2η wide, and return each point's cell.
 

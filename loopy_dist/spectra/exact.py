@@ -45,6 +45,16 @@ class _Route(NamedTuple):
     dense_nodes: np.ndarray = np.zeros(0, int)  # of the components that those regions leave out
 
 
+def least_seconds(problem: Problem) -> float:
+    """A lower bound on the exact method's forecast, which needs no look at the matrix.
+
+    Either route takes that long: to order all edges, or to diagonalize components of equal size.
+    """
+    statistics = problem.matrix.rows.statistics
+    each = dense_needs(problem, np.array([statistics.nodes / statistics.components]))[0].item()
+    return min(rates.ORDERING_SECONDS_PER_EDGE * statistics.edges, statistics.components * each)
+
+
 class ExactAnalysis:
     """The exact method's forecast and stage. Both use the same elimination order."""
 

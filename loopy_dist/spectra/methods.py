@@ -6,6 +6,7 @@ To add a method, name it and its options in the two tables, and return its stage
 
 import math
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from loopy_dist.engine.sizing import exchange_factor, least_memory
 from loopy_dist.engine.stage import Fits, Stage, WholeMatrix
 from loopy_dist.errors import InputError
 from loopy_dist.graph.rows import tiling_of
-from loopy_dist.spectra.exact import ExactAnalysis
+from loopy_dist.spectra.exact import ExactAnalysis, least_seconds
 from loopy_dist.spectra.krylov.method import KpmAnalysis
 from loopy_dist.spectra.krylov.products import Products
 from loopy_dist.spectra.neighborhoods.method import neighborhoods_stage
@@ -105,7 +106,7 @@ class Methods:
 
     def exact_candidate(self, limit: float = math.inf) -> Candidate:
         """The exact method. Its analysis gives up once the time is known to exceed ``limit``."""
-        if not self.problem.matrix.rows.tiles:
+        if not self.problem.matrix.rows.tiles and least_seconds(self.problem) <= limit:
             analysis = ExactAnalysis(self.problem, self.cutter, is_default=True)
             if cost := analysis.cost(limit):
                 return self._candidate("exact", cost, is_exact=True)
@@ -130,8 +131,11 @@ class Methods:
     @property
     def kpm_exchange_factor(self) -> float:
         """How many times longer KPM takes on blocks, because they exchange their halos."""
-        blocks = max(2, self.problem.matrix.rows.tiles)
-        return exchange_factor(self.products.sizes.cost_on_blocks(self.kpm.expansion.dtype), blocks)
+        sizes, expansion = self.products.sizes, self.kpm.expansion
+        width = expansion.width_for(self.kpm.vectors_for(self.problem.accuracy))
+        per_vector = expansion.seconds(width) / (width * expansion.terms / 2)
+        cost = replace(sizes.cost_on_blocks(expansion.dtype), seconds=per_vector)
+        return exchange_factor(cost, max(2, self.problem.matrix.rows.tiles))
 
     @cached_property
     def kpm(self) -> KpmAnalysis:

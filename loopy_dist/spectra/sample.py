@@ -4,6 +4,9 @@ The caller never loads a matrix that has tiles or is very large. Forecasts then 
 rows in its place.
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
@@ -50,6 +53,31 @@ def disc_bounds(rows: MatrixRows) -> tuple[float, float]:
     if not np.isfinite(high - low):
         raise InputError("a row's entries add up to infinity: scale the matrix down")
     return low, high
+
+
+class Bounds(NamedTuple):
+    """Two intervals for a spectrum, which need no iteration."""
+
+    sure: tuple[float, float]  # it holds all eigenvalues
+    likely: tuple[float, float]  # a rough guess at their true range, within the other
+
+
+def row_bounds(rows: MatrixRows) -> Bounds:
+    """Gershgorin's bounds. The guess is that a band reaches twice as far as a row's norm."""
+    (low, high), reach = disc_bounds(rows), 2 * row_norms(rows)
+    likely = max(low, (rows.diagonal - reach).min()), min(high, (rows.diagonal + reach).max())
+    return Bounds((low, high), likely)
+
+
+def normalized_bounds(matrix: Matrix) -> Bounds | None:
+    """[0, 2] for a normalized Laplacian whose graph is known to have no negative weight."""
+    rows = matrix.rows
+    if matrix.kind != "normalized-laplacian":
+        return None
+    least = rows.read("data").real.min(initial=0) if rows.is_in_memory else rows.uniform_weight
+    if matrix.parts == 1 and (least is None or least < 0):
+        return None
+    return Bounds((0.0, 2.0), (0.0, 1 + min(1, 2 * math.sqrt(rows.size / max(rows.entries, 1)))))
 
 
 def row_norms(rows: MatrixRows) -> np.ndarray:

@@ -9,7 +9,7 @@ so the *moments* ``vᵀ T_n(H) v`` give every point of the grid. To end the seri
 ``|w|ⁿ = exp(−γn)`` is replaced by the Lorentz kernel ``sinh(γ(N − n)) / sinh(γN)``. Every
 eigenvalue's Lorentzian is then right to a factor of about ``1 ± 1/sinh(γN)``, even in its tails.
 
-`Expansion` holds the choices, the two models compute the moments, and `expand` runs either.
+`Expansion` holds the choices, the models compute the moments, and `expand` runs any of them.
 """
 
 import math
@@ -95,6 +95,10 @@ class Expansion:
         """The number of vectors in the widest bundle."""
         return LINE // np.dtype(self.dtype).itemsize
 
+    def width_for(self, vectors: float) -> int:
+        """The width of the bundles for so many vectors: a power of 2."""
+        return min(self.width, 1 << math.ceil(math.log2(max(vectors, 1))))
+
     def rounding(self, dtype: type[np.floating]) -> np.ndarray:
         """A bound on the relative error that rounding causes in the density at each point.
 
@@ -108,15 +112,13 @@ class Expansion:
 
     def seconds(self, vectors: float) -> float:
         """The forecast for so many vectors. One product gives two terms."""
-        sizes, bundles = self.sizes, math.ceil(vectors / self.width)
-        per_term = sizes.arithmetic_seconds / 2 + rates.SERIES_SECONDS_PER_TERM * len(self.z)
+        sizes, width = self.sizes, self.width_for(vectors)
+        product = sizes.bundle_seconds(width * np.dtype(self.dtype).itemsize)
+        if sizes.is_large:
+            product += rates.BARRIER_SECONDS
+        per_term = product / 2 + rates.SERIES_SECONDS_PER_TERM * len(self.z)
         start = rates.BUNDLE_SECONDS + rates.BUNDLE_SECONDS_PER_NODE * sizes.nodes
-        per_bundle = self.terms * per_term + start
-        if not sizes.is_large:
-            return bundles * per_bundle
-        # On blocks a bundle is no wider than its vectors, and most of its cost is in proportion.
-        narrowed = (bundles + 4 * vectors / self.width) / 5
-        return narrowed * per_bundle + bundles * self.terms / 2 * rates.BARRIER_SECONDS
+        return math.ceil(vectors / width) * (self.terms * per_term + start)
 
     @property
     def task_bytes(self) -> float:
@@ -149,6 +151,28 @@ class Expansion:
         step = z.imag / 8
         slope = (sum_series(moments, z + step) - sum_series(moments, z - step)) / (2 * step)
         return (self.cap.centre - self.z) / self.radius * slope / self.radius
+
+    def relative_variance(self, moments: np.ndarray) -> np.ndarray:
+        """A bound on the variance of each random vector's density, over that density squared.
+
+        With ``F`` the matrix's Lorentzian, ``vᵀ F v`` has the variance ``2 Σ_i≠j F_ij²``, which is
+        at most ``2 Tr F² − 2 (Tr F)² / n``. The vector's own moments estimate both traces.
+
+        Lorentzians of the widths a and b have the product ``(b F_a − a F_b) / (b² − a²)``. The two
+        terms nearly cancel in the tails, where the end of the series would then decide the sign.
+        So the moments are first damped by Jackson's kernel, whose density is never negative.
+        """
+        z, orders = self.scaled_z, np.arange(len(moments))
+        angle = np.pi / (len(moments) + 1)
+        jackson = (np.pi - angle * orders) * np.cos(angle * orders)
+        jackson += angle / np.tan(angle) * np.sin(angle * orders)
+        damped = moments * jackson[:, None] / np.pi
+        a, b = 0.9, 1 / 0.9  # the widths over η
+        narrow, broad = (
+            sum_series(damped, z.real + 1j * width * z.imag, is_whole=True).imag for width in (a, b)
+        )
+        squares = (a * broad - b * narrow) / ((b**2 - a**2) * z.imag)
+        return 2 * abs(squares / (narrow * broad) - 1 / self.sizes.nodes)  # rounding may be larger
 
 
 @dataclass(frozen=True)
@@ -242,8 +266,7 @@ class ChebyshevModel(ProductModel):
         return {"resolvent": found[0], "tail": found[1]}
 
     def _summed(self, columns: np.ndarray, history: np.ndarray) -> np.ndarray:
-        # T_2k = 2 T_k² − T_0, and T_2k−1 = 2 T_k T_k−1 − T_1.
-        moments = (2 * history - history[[1, 0], 0]).reshape(-1, len(columns))[1:]
+        moments = _moments(history)
         found = self.expansion.summed(moments)
         if (probes := self.vectors.is_probe(columns)).any():
             found[0, probes], found[1, probes] = self.expansion.cap_bias(moments[:, probes]), 0
@@ -254,6 +277,21 @@ class ChebyshevModel(ProductModel):
         resolvent, tail = found
         is_within = abs(tail).sum(axis=1) <= self.expansion.slack * -resolvent.imag.sum(axis=1)
         return is_within | self.vectors.is_probe(columns)
+
+
+class BoundingModel(ChebyshevModel):
+    """For random vectors that are too few to show their spread. It adds a bound on their "noise".
+
+    That is the standard deviation of the imaginary part of each vector's "resolvent".
+    """
+
+    def conclude(self, columns: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
+        found = super().conclude(columns, totals, facts)
+        history, noise = np.moveaxis(totals["history"], 0, -1), abs(found["resolvent"].imag)
+        # The series may have ended at any exit, depending on the others in the bundle.
+        moments = _moments(history[: min([*self.exits, self.steps]) + 1])
+        with np.errstate(all="ignore"):  # a probe may be 0, and grown moments may overflow
+            return found | {"noise": noise * np.sqrt(self.expansion.relative_variance(moments))}
 
 
 class GroupModel(ChebyshevModel):
@@ -321,11 +359,7 @@ def expand(runner: StageRunner, model: ChebyshevModel, chunk: int = CHUNK) -> It
                 "KPM's moments grew through rounding: use a larger eta or another method"
             )
         leftover = abs(found["tail"]).sum(axis=-1)
-        yield {
-            "resolvent": found["resolvent"],
-            "tail": found["tail"].sum(axis=0),
-            "leftover": leftover,
-        }
+        yield found | {"tail": found["tail"].sum(axis=0), "leftover": leftover}
 
 
 def terms_needed(z: np.ndarray, tol: float) -> float:
@@ -339,12 +373,20 @@ def terms_needed(z: np.ndarray, tol: float) -> float:
         return max(_FEWEST_TERMS, float(np.ceil((depth / _decay(z)).max())))
 
 
-def sum_series(moments: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """The scaled resolvent of each column of ``moments``, as (columns, points)."""
+def sum_series(moments: np.ndarray, z: np.ndarray, is_whole: bool = False) -> np.ndarray:
+    """The scaled resolvent of each column of ``moments``, as (columns, points).
+
+    If the series ``is_whole``, all further moments are 0, and it needs no Lorentz kernel.
+    """
     decay, root = _decay(z), _root(z)
     terms = np.minimum(_FEWEST_TERMS + _DEEPEST / decay, len(moments)).astype(np.int64)
-    sums = _lorentz_sums(np.ascontiguousarray(moments), z + root, np.exp(-2 * decay * terms), terms)
-    return sums.T / root
+    mirrored = np.zeros(len(z)) if is_whole else np.exp(-2 * decay * terms)
+    return _lorentz_sums(np.ascontiguousarray(moments), z + root, mirrored, terms).T / root
+
+
+def _moments(history: np.ndarray) -> np.ndarray:
+    """The moments as (terms, columns): ``T_2k = 2 T_k² − T_0``, ``T_2k−1 = 2 T_k T_k−1 − T_1``."""
+    return (2 * history - history[[1, 0], 0]).reshape(-1, history.shape[-1])[1:]
 
 
 def _have_grown(history: np.ndarray) -> bool:

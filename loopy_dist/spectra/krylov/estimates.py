@@ -1,25 +1,28 @@
 """On the driver: KPM's estimates of the mean resolvent, of single nodes, and of groups' means.
 
 The mean of ``vᵀ (z − A)⁻¹ v / n`` over random signs ``v`` is the mean resolvent (Hutchinson's
-estimator). Vectors are added until their measured spread is small enough. A unit vector gives one
-node's resolvent, with no noise.
+estimator). Vectors are added until the noise is small enough. From eight vectors on, their spread
+gives the noise. With fewer, it is a bound that follows from their own moments, so that one vector
+can be enough for a large matrix. A unit vector gives one node's resolvent, with no noise.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from loopy_dist.compiled.lanes import whole_lanes
 from loopy_dist.engine.runner import StageRunner
 from loopy_dist.errors import RunError
 from loopy_dist.reporting import log
-from loopy_dist.spectra.difference import Difference
+from loopy_dist.spectra.difference import Difference, sensitivity
 from loopy_dist.spectra.krylov.chebyshev import (
     MOST_TERMS,
+    BoundingModel,
     ChebyshevModel,
     Expansion,
     GroupModel,
@@ -27,10 +30,14 @@ from loopy_dist.spectra.krylov.chebyshev import (
 )
 from loopy_dist.spectra.krylov.lanczos import Sketch, SketchModel, first_harmless
 from loopy_dist.spectra.krylov.operator import Cap
-from loopy_dist.spectra.krylov.products import BUNDLE, Sizes, Vectors
+from loopy_dist.spectra.krylov.products import BUNDLE, Vectors
 from loopy_dist.spectra.problem import GROUP
 from loopy_dist.storage.records import Arrays
 
+FEWEST_FOR_SPREAD = 8  # vectors, from which on their spread alone gives the noise
+
+_CONFIDENCE = 0.98  # with which the spread of fewer must show that the bound is too high
+_UNSEEN = 4  # eigenvalues that so few vectors may all miss, as one misses a pair's in 1 of 2 runs
 _WIDE_BUNDLE = 2 * BUNDLE  # in single precision. It costs the same if it is half empty
 _NEAR_BIAS = 1.2  # an error within this factor of its bias gains little from more vectors
 _NOTICE_SECONDS = 20.0  # a longer restart under a higher cap is announced
@@ -82,16 +89,16 @@ def likely_error(z: np.ndarray, density: np.ndarray, stderr: np.ndarray, groups:
     return expected * (1 + 2 * scatter / math.sqrt(groups))
 
 
-def fewest_vectors(sizes: Sizes) -> int:
-    """On a large matrix one vector has little noise, and a narrower bundle saves much time."""
-    return BUNDLE // 2 if sizes.is_large else BUNDLE
-
-
-def whole_bundles(vectors: float, fewest: int = BUNDLE) -> int:
+def whole_bundles(vectors: float) -> int:
     """Round a number of vectors up to fill one narrow bundle, or any number of wide ones."""
     if vectors <= BUNDLE:
-        return fewest if vectors <= fewest else BUNDLE
+        return 1 << math.ceil(math.log2(max(vectors, 1)))
     return whole_lanes(math.ceil(vectors), _WIDE_BUNDLE)
+
+
+def probes_beside(vectors: int) -> int:
+    """The number of probes that measure a cap's bias in one run with so many random vectors."""
+    return 1 if vectors < FEWEST_FOR_SPREAD else BUNDLE
 
 
 def estimate_trace(
@@ -113,18 +120,24 @@ def estimate_trace(
     expansion, results, cap_bias = _settle_cap(runner, expansion, sampling)
     done, wanted = sum(len(one["resolvent"]) for one in results), sampling.first
     while sampling.target == 0 or wanted - done < nodes:
-        vectors = Vectors(nodes, range(done, wanted), sampling.entropy)
-        results += expand(runner, ChebyshevModel(expansion, vectors))
+        results += _sample(runner, expansion, Vectors(nodes, range(done, wanted), sampling.entropy))
         samples, tail = _joined(results)
-        mean, noise = _mean_and_noise(samples / nodes)
-        done = wanted
-        trace = Trace.of(expansion, mean, noise, np.hypot(tail / nodes, cap_bias), done)
+        mean, noise = _mean_and_noise(samples)
+        if (done := wanted) < FEWEST_FOR_SPREAD:
+            noise = _bounded_noise(np.concatenate([one["noise"] for one in results]), noise)
+        bias = np.hypot(tail / nodes, cap_bias)
+        trace = Trace.of(expansion, mean / nodes, noise / nodes, bias, done)
         if done >= sampling.most:
             return trace
         reachable = max(1, _NEAR_BIAS * shortfall(trace._replace(stderr=trace.bias)))
-        if not (excess := shortfall(trace) / reachable) > 1:
+        needed = min(sampling.most, done * (shortfall(trace) / reachable) ** 2)
+        if done < FEWEST_FOR_SPREAD:
+            if _UNSEEN * _share_of_one_eigenvalue(trace) > sampling.target:
+                needed = max(needed, FEWEST_FOR_SPREAD)
+            needed = min(needed, done + _WIDE_BUNDLE)  # their spread may be far below the bound
+        if not needed > done:
             return trace
-        wanted = whole_bundles(min(sampling.most, done * excess**2))
+        wanted = done + whole_bundles(max(needed - done, min(done, BUNDLE)))
     trace = solve_nodes(runner, expansion, np.arange(nodes))[0]
     return trace._replace(stderr=np.hypot(trace.stderr, cap_bias / np.pi))
 
@@ -179,12 +192,13 @@ def _settle_cap(
     Returns the expansion, those vectors' results, and the size of the bias in the mean resolvent.
     """
     expansion = _confirmed(runner, expansion, sampling.bias)
-    nodes, probes = expansion.sizes.nodes, fewest_vectors(expansion.sizes)
+    nodes, probes = expansion.sizes.nodes, probes_beside(sampling.first)
     numbers = *range(min(sampling.first, _WIDE_BUNDLE)), *range(probes)
     vectors = Vectors(nodes, numbers, sampling.entropy, probes)
     while expansion.cap is not None:
-        (found,) = expand(runner, ChebyshevModel(expansion, vectors))
+        (found,) = _sample(runner, expansion, vectors)
         samples, biases = np.split(found["resolvent"], [-probes])
+        # A lone probe's noise is unknown and stays in the bias, which it can only raise on average.
         mean, noise = _mean_and_noise(biases)
         bias = Difference.of(expansion.z, mean.imag, noise, samples.mean(axis=0).imag).error
         if bias > sampling.bias:
@@ -196,8 +210,35 @@ def _settle_cap(
                 expansion = wider
                 continue
         size = np.sqrt(np.maximum(mean.imag**2 - noise**2, noise**2 / 4))
-        return expansion, [found | {"resolvent": samples}], size / nodes
+        found |= {name: found[name][:-probes] for name in found.keys() - {"tail"}}
+        return expansion, [found], size / nodes
     return expansion, [], 0.0
+
+
+def _sample(runner: StageRunner, expansion: Expansion, vectors: Vectors) -> Iterator[Arrays]:
+    """`expand` random vectors, with a bound on their "noise" while there are too few in all."""
+    is_few = max(vectors.numbers, default=0) + 1 < FEWEST_FOR_SPREAD
+    return expand(runner, (BoundingModel if is_few else ChebyshevModel)(expansion, vectors))
+
+
+def _bounded_noise(bounds: np.ndarray, measured: np.ndarray) -> np.ndarray:
+    """The standard error of a few vectors' mean, from each one's bound on its noise.
+
+    The bound is loose if the eigenvectors are localized. It is scaled down as far as the upper
+    confidence limit of the ``measured`` standard error allows at every point.
+    """
+    count = len(bounds)
+    noise = np.hypot.reduce(bounds, axis=0) / count
+    if count == 1:
+        return noise
+    limit = measured * math.sqrt((count - 1) / chdtri(count - 1, _CONFIDENCE))
+    return noise * np.max(np.minimum(limit, noise) / noise.clip(math.ulp(0)))
+
+
+def _share_of_one_eigenvalue(trace: Trace) -> float:
+    """About the most that one eigenvalue can add to ``Σρ``, relative to that."""
+    z, nodes = trace.expansion.z, trace.expansion.sizes.nodes
+    return sensitivity(z) / max(nodes * trace.density.sum(), math.ulp(1))
 
 
 def _joined(results: list[Arrays]) -> tuple[np.ndarray, np.ndarray]:
@@ -208,10 +249,10 @@ def _joined(results: list[Arrays]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _mean_and_noise(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean, and the standard error of its imaginary part. That is NaN for one sample."""
+    """The mean, and the standard error of its imaginary part. That is 0 for one sample."""
     count, mean = len(samples), samples.mean(axis=0)
     spread = np.hypot.reduce((samples - mean).imag, axis=0)
-    return mean, spread / math.sqrt(count * (count - 1) or math.nan)
+    return mean, spread / math.sqrt(count * (count - 1) or 1)
 
 
 class GroupPlan(NamedTuple):

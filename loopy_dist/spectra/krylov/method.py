@@ -17,15 +17,17 @@ from loopy_dist.reporting import format_duration
 from loopy_dist.results.node_errors import DEGREE, error_record
 from loopy_dist.spectra.krylov.chebyshev import MOST_TERMS, Expansion
 from loopy_dist.spectra.krylov.estimates import (
+    FEWEST_FOR_SPREAD,
     GroupPlan,
     Sampling,
     estimate_trace,
-    fewest_vectors,
     likely_error,
+    probes_beside,
     solve_nodes,
     whole_bundles,
 )
 from loopy_dist.spectra.krylov.lanczos import (
+    Sketch,
     first_harmless,
     lowest_cap,
     sketch_rows,
@@ -33,10 +35,13 @@ from loopy_dist.spectra.krylov.lanczos import (
 )
 from loopy_dist.spectra.krylov.products import BUNDLE, Products
 from loopy_dist.spectra.problem import Problem, Stream
-from loopy_dist.spectra.sample import disc_bounds, rows_or_sample
+from loopy_dist.spectra.sample import Bounds, normalized_bounds, row_bounds, rows_or_sample
 
 _BIAS = 0.1  # of the accuracy, at most: unlike noise, a bias stays in the mean of many results
 _WORTH_CAPPING_SECONDS = 0.05  # if one bundle is quicker, the hubs are not capped
+# A sketch also improves the forecast, for which it may take the longer of these:
+_SPARE_SECONDS = 0.1
+_SPARE_SHARE = 0.05  # of the job's time
 _MOST_NODE_SECONDS = 86400.0  # for the selected nodes; a longer job is refused
 _TOP_UP_SECONDS = 60.0  # that may always go into further vectors, to reach the target
 _CURE = "use method='regions'"
@@ -52,14 +57,34 @@ class KpmAnalysis:
     """What a sketch of the spectrum tells about a KPM job: its expansion, vectors and time."""
 
     def __init__(self, problem: Problem, products: Products) -> None:
-        self.problem, self._products, sizes = problem, products, products.sizes
+        self.problem, self._products = problem, products
         self.bias = min(problem.tol, _BIAS * problem.accuracy)  # that a cap may cause
-        rows, z = rows_or_sample(problem.matrix), problem.z
-        plain = Expansion(sizes, z, problem.tol, *disc_bounds(rows), is_provisional=sizes.is_large)
-        cap = None if plain.seconds(BUNDLE) <= _WORTH_CAPPING_SECONDS else lowest_cap(rows, z)
-        sketches_under = partial(sketches_of_rows, rows)
-        cap, self._sketch = first_harmless(cap, sketches_under, len(rows.diagonal), z, self.bias)
-        self.expansion = replace(plain, cap=cap, low=self._sketch.low, high=self._sketch.high)
+        matrix, z = problem.matrix, problem.z
+        expansion_on = partial(Expansion, products.sizes, z, problem.tol)
+        if bounds := normalized_bounds(matrix):
+            self.expansion, self._sketch = expansion_on(*bounds.sure), _flat_sketch(*bounds.sure)
+            if not self._needs_sketch(bounds):
+                return
+        rows = rows_or_sample(matrix)
+        bounds = row_bounds(rows)
+        self.expansion, self._sketch = expansion_on(*bounds.sure), _flat_sketch(*bounds.sure)
+        is_quick = self.expansion.seconds(BUNDLE) <= _WORTH_CAPPING_SECONDS
+        cap, is_sample = None if is_quick else lowest_cap(rows, z), products.sizes.is_large
+        # A sample has the extreme rows of the whole matrix only if the weights are all equal.
+        is_sure = not is_sample or matrix.rows.uniform_weight is not None
+        if cap or not is_sure or self._needs_sketch(bounds):
+            sketches_under, nodes = partial(sketches_of_rows, rows), len(rows.diagonal)
+            cap, self._sketch = first_harmless(cap, sketches_under, nodes, z, self.bias)
+            self.expansion = expansion_on(*self._sketch[:2], cap, is_provisional=is_sample)
+
+    def _needs_sketch(self, bounds: Bounds) -> bool:
+        """Whether Lanczos steps would cost little, or repay their time by a narrower interval."""
+        low, high = bounds.likely
+        vectors = self.vectors_for(self.problem.accuracy)
+        seconds = self.expansion.seconds(vectors)
+        saved = seconds - replace(self.expansion, low=low, high=high).seconds(vectors)
+        spare = max(_SPARE_SECONDS, _SPARE_SHARE * seconds)
+        return not analysis_seconds(self.problem.matrix) > saved + spare
 
     def on_grid(self, z: np.ndarray, tol: float) -> "KpmAnalysis":
         """The analysis for other points in the same range, with no further look at the matrix."""
@@ -67,8 +92,7 @@ class KpmAnalysis:
         other.problem = replace(self.problem, z=z, tol=tol)
         other.expansion = replace(self.expansion, z=z, tol=tol)
         other.bias = min(self.bias, tol)
-        for cached in "one_vector", "for_nodes":
-            vars(other).pop(cached, None)
+        vars(other).pop("for_nodes", None)
         return other
 
     @cached_property
@@ -80,7 +104,7 @@ class KpmAnalysis:
         sketch = sketch_rows(rows_or_sample(self.problem.matrix))
         return replace(expansion, cap=None, low=sketch.low, high=sketch.high)
 
-    @cached_property
+    @property
     def one_vector(self) -> tuple[np.ndarray, np.ndarray]:
         """A forecast of the density and of one random vector's standard error, in a common unit.
 
@@ -104,12 +128,13 @@ class KpmAnalysis:
             one_vector = likely_error(self.expansion.z, *self.one_vector)
         sizes = self.expansion.sizes
         needed = min(one_vector / target, sizes.nodes) ** 2
-        return min(whole_bundles(needed, fewest_vectors(sizes)), sizes.nodes)
+        probes = 1 if self.expansion.cap and needed <= FEWEST_FOR_SPREAD - 1 else 0
+        return min(whole_bundles(max(needed, 1) + probes) - probes, sizes.nodes)  # they share one
 
     def seconds(self, vectors: int) -> float:
         """The forecast for so many random vectors, and for the probes of a cap's bias."""
-        probes = fewest_vectors(self.expansion.sizes) if self.expansion.cap else 0
-        return self.expansion.seconds(vectors) + self.expansion.seconds(probes)
+        probes = probes_beside(vectors) if self.expansion.cap else 0
+        return self.expansion.seconds(vectors + probes)
 
     def sampling(self, target: float, forecast: int, stream: Stream) -> Sampling:
         """Start with fewer vectors than forecast, and let their spread decide on more."""
@@ -118,7 +143,7 @@ class KpmAnalysis:
             # Fewer than a full bundle would save little, and misjudge their spread more often.
             first = min(forecast, whole_bundles(max(forecast / 3, 2 * BUNDLE)))
         affordable = _TOP_UP_SECONDS / expansion.seconds(expansion.width) * expansion.width
-        most = whole_bundles(max(8 * forecast, affordable))
+        most = whole_bundles(max(8 * forecast, 8 * BUNDLE, affordable))
         return Sampling(self.problem.entropy(stream), first, most, target, self.bias)
 
     def group_plan(self, sampling: Sampling) -> GroupPlan:
@@ -171,6 +196,11 @@ class KpmAnalysis:
         return Stage(compute, self._products.layout(task_bytes, self.expansion.dtype), seconds)
 
 
+def _flat_sketch(low: float, high: float) -> Sketch:
+    """The sketch of eigenvalues that are spread evenly over an interval."""
+    return Sketch(low, high, np.array([low / 2 + high / 2]), np.ones(1))
+
+
 def _compute_points(
     expansion: Expansion,
     sampling: Sampling,
@@ -189,4 +219,6 @@ def _compute_points(
         if selected is None or len(selected) < expansion.sizes.nodes:
             trace = estimate_trace(runner, expansion, sampling)
         totals = {"resolvent": trace.resolvent, "stderr": trace.stderr}
+        if trace.vectors < FEWEST_FOR_SPREAD and trace.node_errors is None:
+            totals["stderr_is_bound"] = np.ones(len(expansion.z), bool)
     return Findings(totals | {"exact": np.zeros(len(expansion.z), bool)}, local, records)

@@ -45,6 +45,7 @@ _PER_TRIANGLE = 10  # further cost, so that cliques stay whole. They cost 2 for 
 LARGEST_IN_TILE = 20_000  # nodes of a region, so that a sample of the tiles predicts the memory
 
 _WORTH_SCREENING = 20_000  # nodes of a component, for a lower bound on its cost to save time
+_SEEDS_PER_ROOT = 6  # nodes from which that bound is tried first, over the cube root of the cost
 _BYTES_PER_ENTRY = 80  # to load a tiled graph whole and order it
 
 _FREE = -1  # the clique of an edge that has none yet
@@ -110,9 +111,13 @@ class Cutter:
         is_large = self.component_sizes[self.giant] > _WORTH_SCREENING
         if is_large and self._giant_least < limit < np.inf:
             nodes = np.flatnonzero(self.component == self.giant)
+            # In a small-world network a few balls already fill in, and k of them cost up to k³/3.
+            few = nodes[:: 1 + int(len(nodes) / (1 + _SEEDS_PER_ROOT * limit ** (1 / 3)))].copy()
             # A higher bound is no slower to prove, and mostly answers the cut's question too.
-            for bound in sorted({limit, max(limit, 2 * _WHOLE_PER_EDGE * self._rows.nnz)})[::-1]:
-                if minor_exceeds(*self._pattern, nodes, float(bound)):
+            higher = max(limit, 2 * _WHOLE_PER_EDGE * self._rows.nnz)
+            tries = [(few, limit), *((nodes, bound) for bound in sorted({limit, higher})[::-1])]
+            for seeds, bound in tries:
+                if minor_exceeds(*self._pattern, seeds, float(bound)):
                     self._giant_least = bound
                     break
         return limit <= self._giant_least

@@ -101,12 +101,6 @@ def test_the_standard_error_covers_truncation_where_all_vectors_agree():
     assert (found.stderr < 2e-3 * found.density).all()
 
 
-def test_one_vector_has_no_standard_error():
-    found = ld.spectral_density(KARATE, X, eta=0.1, vectors=1)
-    assert np.isnan(found.stderr).all() and (found.density > 0).all()
-    assert found.error is None and "not measured" in repr(found)
-
-
 def test_the_default_number_of_vectors_gives_one_percent():
     found = ld.spectral_density(CLUSTERED, X, eta=0.1, method="kpm")
     expected = density(CLUSTERED, X + 0.1j)
@@ -124,9 +118,9 @@ def test_an_ensemble_does_not_share_its_vectors():
     assert abs(errors.mean(axis=0)).sum() < 1.3 * apparent.sum()
 
 
-def test_more_vectors_follow_a_forecast_that_was_too_low():
+def test_more_vectors_follow_a_forecast_that_was_too_low(monkeypatch):
     analysis = analysis_of(CLUSTERED, X + 0.1j)
-    analysis.one_vector = np.ones(len(X)), np.zeros(len(X))
+    monkeypatch.setattr(method.KpmAnalysis, "one_vector", (np.ones(len(X)), np.zeros(len(X))))
     found = totals(analysis, analysis.method_stage())
     assert found["stderr"].sum() < 0.0101 * -found["resolvent"].imag.sum() / np.pi
 
