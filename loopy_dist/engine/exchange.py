@@ -19,6 +19,7 @@ from loopy_dist.storage.location import Location
 from loopy_dist.storage.records import DIGEST_BYTES, seal, unseal
 
 BYTES_AT_ONCE = 1 << 24  # of the sections that are read together, unless one block gets more
+SECTIONS = "sections"  # the name of the buffer that they are read into
 _SHORTEST_PAUSE = 1e-4  # seconds between two looks for a message
 _PAUSE_SHARE = 0.125  # of the time waited so far, so that a long wait takes few requests
 
@@ -56,14 +57,19 @@ def section_starts(sizes: np.ndarray) -> np.ndarray:
 
 
 def write_outbox(
-    scratch: Scratch, key: str, messages: np.ndarray, sends: Links, receivers: np.ndarray
+    scratch: Scratch,
+    key: str,
+    messages: np.ndarray,
+    sends: Links,
+    receivers: np.ndarray,
+    buffer: str,
 ) -> None:
-    """Write the sections of these ascending receivers."""
+    """Write the sections of these ascending receivers, by way of the thread's named buffer."""
     sizes = section_bytes(np.diff(sends.start)[receivers], messages)
     if scratch.location.folder is None:  # another store may hold on to what it is given
         outbox = np.empty(sizes.sum(), np.uint8)
     else:
-        outbox = scratch.cache().buffer("outbox", (sizes.sum(),), np.uint8)
+        outbox = scratch.cache().buffer(buffer, (sizes.sum(),), np.uint8)
     sections = np.split(outbox, np.cumsum(sizes)[:-1])
     for receiver, section in zip(receivers.tolist(), sections, strict=True):
         packed = section[DIGEST_BYTES:].view(messages.dtype)
@@ -87,7 +93,7 @@ def read_outboxes(
         senders = np.flatnonzero(starts[:, high] > starts[:, low])
         keys, own = list(map(key_of, senders.tolist())), starts[senders, low : high + 1]
         ends = np.cumsum(own[:, -1] - own[:, 0])
-        room = scratch.cache().buffer("sections", (before[high] - before[low],), np.uint8)
+        room = scratch.cache().buffer(SECTIONS, (before[high] - before[low],), np.uint8)
         wanted = list(zip(keys, map(tuple, own[:, [0, -1]].tolist()), strict=True))
         spans = _await_spans(scratch.location, wanted, np.split(room, ends)[:-1], patience)
         for receiver, (left, right) in enumerate(pairwise((own - own[:, :1]).T), first + low):

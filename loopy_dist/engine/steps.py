@@ -20,6 +20,7 @@ import numpy as np
 from loopy_dist.compiled.arrays import read_only
 from loopy_dist.compiled.lanes import aligned_zeros
 from loopy_dist.engine import exchange
+from loopy_dist.engine.large_records import read_large_record, write_large_record
 from loopy_dist.engine.model import Links, Plan
 from loopy_dist.engine.planning import Workload, load_plan, load_routes
 from loopy_dist.engine.run_store import RunStore
@@ -188,7 +189,7 @@ class _BlockStep:
         if step.receive and len(step.hosts) > 1:
             self._receive(block, state["messages"])
         if step.checkpoint:
-            write_record(self.location, f"{step.checkpoint}/{block}", state)
+            write_large_record(self.location, f"{step.checkpoint}/{block}", state)
         if step.begin:
             state = self.model.begin(self._plan_of(block), step.phase, step.columns, state)
         return state
@@ -198,7 +199,7 @@ class _BlockStep:
         if step.restore:
             checkpoint, positions = step.restore
             with losing(Loss.CHECKPOINT):
-                return _take(read_record(self.location, f"{checkpoint}/{block}"), positions)
+                return _take(read_large_record(self.location, f"{checkpoint}/{block}"), positions)
         if step.fresh:
             return {}
         if block in self.residents:
@@ -271,7 +272,9 @@ class _BlockStep:
                 self._deliver(messages, slots, block, receiver)
         if len(far := receivers[~self.is_near[receivers]]):
             key = self._key("outbox", step.number, block)
-            exchange.write_outbox(self.scratch, key, messages, sends, far)
+            # Resident blocks have all received by now, so the buffer for that is free.
+            buffer = exchange.SECTIONS if self.residents == self.blocks else "outbox"
+            exchange.write_outbox(self.scratch, key, messages, sends, far, buffer)
             # Others may still be reading the last one. They have read the one before: either the
             # driver has seen their sweep end, or this block has received what they sent in it.
             if step.number > 2:
@@ -379,9 +382,10 @@ def _packed(messages: np.ndarray, slots: np.ndarray) -> np.ndarray:
 
 
 def _take(state: Arrays, positions: np.ndarray) -> Arrays:
-    """An aligned copy of some columns of a state."""
-    taken = {}
+    """Some columns of a state, aligned and writable. All of them may need no copy."""
+    taken = dict(state)
     for name, array in state.items():
-        taken[name] = aligned_zeros((*array.shape[:-1], len(positions)), array.dtype)
-        np.take(array, positions, axis=-1, out=taken[name], mode="clip")
+        if not (array.flags.writeable and np.array_equal(positions, range(array.shape[-1]))):
+            taken[name] = aligned_zeros((*array.shape[:-1], len(positions)), array.dtype)
+            np.take(array, positions, axis=-1, out=taken[name], mode="clip")
     return taken
