@@ -9,6 +9,8 @@ from typing import Any, cast
 
 import numpy as np
 
+from loopy_dist.compiled.arrays import read_only
+from loopy_dist.engine.large_records import read_large_record, write_large_record
 from loopy_dist.engine.model import (
     Block,
     Cost,
@@ -124,14 +126,14 @@ def _plan_round(
     received.clear()
     record = {_MODEL_PREFIX + name: array for name, array in plan.arrays.items()}
     record |= zip(_LINKS, (*_as_uint32(plan.sends), *_as_uint32(plan.receives)), strict=True)
-    write_record(location, scratch.plan_key(index), record | {"reported": plan.reported})
+    write_large_record(location, scratch.plan_key(index), record | {"reported": plan.reported})
     return Shuffled({}, {}, (np.diff(plan.sends.start), np.diff(plan.receives.start), plan.facts))
 
 
 def _as_uint32(links: Links) -> Links:
     if links.slots.max(initial=0) >> 32:
         raise InputError("a block would have over 2³² messages: ask for more blocks")
-    return Links(links.start, links.slots.astype(np.uint32))
+    return Links(links.start, links.slots.astype(np.uint32, copy=False))
 
 
 def load_routes(scratch: Scratch) -> np.ndarray:
@@ -167,4 +169,5 @@ def _read_plan(scratch: Scratch, block: int) -> Plan:
 
 def _read(scratch: Scratch, name: object) -> Arrays:
     with losing(Loss.PLAN):
-        return read_record(scratch.location, scratch.plan_key(name))
+        record = read_large_record(scratch.location, scratch.plan_key(name))
+    return {key: read_only(array) for key, array in record.items()}
