@@ -5,7 +5,7 @@ the outbox's key and the receiver, so one that is stale, cut short or out of pla
 """
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -105,7 +105,7 @@ def read_outboxes(
 
 
 def _await_spans(
-    location: Location, wanted: list[tuple[str, Span]], rooms: list[np.ndarray], patience: float
+    location: Location, wanted: Sequence[tuple[str, Span]], rooms: list[np.ndarray], patience: float
 ) -> list[memoryview | None]:
     """`Location.get_many`, which asks again for the keys that are missing."""
     spans, waiting = location.get_many(wanted, rooms), pauses(patience)

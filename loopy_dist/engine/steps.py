@@ -31,10 +31,10 @@ from loopy_dist.storage.records import Arrays, read_record, write_record
 
 
 class Sweep(NamedTuple):
-    """Update all messages, up to ``count`` times."""
+    """Update all messages, up to so many ``times``."""
 
     coefficients: np.ndarray | None
-    count: int = 1
+    times: int = 1
     patience: float = 0  # the seconds for which a later sweep waits for its neighbors' messages
 
 
@@ -101,7 +101,7 @@ def _take_steps(in_blocks: Callable[[Step, float], "_BlockStep"], step: Step) ->
     """Take a step, and then further sweeps for as long as their messages come in time."""
     replies, action = [in_blocks(step, 0).run()], step.action
     with suppress(exchange.Overdue):
-        while isinstance(action, Sweep) and len(replies) < action.count:
+        while isinstance(action, Sweep) and len(replies) < action.times:
             raise_if_stopped()
             step = step.after(action)
             replies.append(in_blocks(step, action.patience).run())

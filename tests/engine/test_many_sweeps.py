@@ -59,11 +59,11 @@ def assert_right(outcome, graph=toy.GRAPH):
 
 
 def is_long(step):
-    return step.order and isinstance(step.order.action, Sweep) and step.order.action.count > 5
+    return step.order and isinstance(step.order.action, Sweep) and step.order.action.times > 5
 
 
 def counts(script):
-    return [order.action.count for order in script.orders if isinstance(order.action, Sweep)]
+    return [order.action.times for order in script.orders if isinstance(order.action, Sweep)]
 
 
 def let_wait(script, seconds):
