@@ -295,11 +295,24 @@ class _SeriesModel(ProductModel):
     """The base of the models that multiply a bundle of vectors by a series.
 
     A column is a whole bundle, and a batch has only one. Each sweep adds a term to the state's
-    "total". That covers the halo too, since a term is added after it has been exchanged.
+    "total". That covers the halo too, since a term is added after it has been exchanged. The
+    state also counts the "term", so the sweeps need no orders from the driver.
     """
 
     series: Series
     jacobi: Jacobi | None
+
+    @property
+    def products(self) -> int:
+        """The number of sweeps after the first."""
+        return len(self.series.coefficients)
+
+    def judge(
+        self, phase: int, columns: np.ndarray, history: np.ndarray, facts: Facts
+    ) -> Convergence:
+        """The coefficients say only that the first sweep has passed."""
+        left = self.products + 1 - len(history)
+        return Convergence(np.array([not left]), coefficients=np.ones((1, 1)), sweeps=left)
 
     @property
     def dtype(self) -> Any:
@@ -315,10 +328,12 @@ class _SeriesModel(ProductModel):
         if self.jacobi:  # a bundle holds S times the vectors
             vectors = vectors * (self._shrinking(plan) ** -0.5).astype(self.dtype)[:, None]
         state["messages"][: len(vectors), : vectors.shape[1], 0] = vectors  # real parts first
-        return state | {"total": np.zeros_like(state["messages"])}
+        return state | {"total": np.zeros_like(state["messages"]), "term": np.zeros(1)}
 
-    def _add_term(self, plan: Plan, state: Arrays, term: int) -> bool:
+    def _add_term(self, plan: Plan, state: Arrays) -> bool:
         """Add one term to the total, and form the next. Returns False after the last."""
+        term = int(state["term"][0])
+        state["term"] += 1
         coefficient = self.dtype(self.series.coefficients[term])
         _add_multiple(state["total"].reshape(-1), coefficient, state["messages"].reshape(-1))
         if term + 1 == len(self.series.coefficients):
@@ -360,28 +375,27 @@ class SampleModel(_SeriesModel):
     def local_outputs(self) -> dict[str, LocalOutput]:
         return {"means": LocalOutput("float64")}
 
+    @property
+    def products(self) -> int:
+        return self.bundles * super().products
+
     def begin(self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays) -> Arrays:
-        return self._random_start(plan, columns, 0) | {"means": np.zeros((len(plan.reported), 1))}
+        means = np.zeros((len(plan.reported), 1))
+        return self._random_start(plan, columns, 0) | {"means": means, "bundle": np.zeros(1)}
 
     def sweep(
         self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays, order: np.ndarray | None
     ) -> np.ndarray:
-        """``order`` has the number of the bundle and of its term."""
-        if order is not None and not self._add_term(plan, state, int(order[1, 0])):
+        if order is not None and not self._add_term(plan, state):
             weight = 1 / (self.bundles * self.depth * self._unit)
             vectors, ones = as_vectors(self._bundle(state["total"])), np.ones((self.depth, 1), "f4")
             state["means"] += weight * sums_of_products(
                 plan, vectors, ones, self.is_resistance
             ).astype(float)
-            if (bundle := int(order[0, 0]) + 1) < self.bundles:
+            state["bundle"] += 1
+            if (bundle := int(state["bundle"][0])) < self.bundles:
                 state |= self._random_start(plan, columns, bundle)
         return np.zeros((1, 1))
-
-    def judge(
-        self, phase: int, columns: np.ndarray, history: np.ndarray, facts: Facts
-    ) -> Convergence:
-        order = np.array(divmod(len(history) - 1, len(self.series.coefficients)))
-        return Convergence(order[:1] == self.bundles, coefficients=order[:, None])
 
     def outputs(self, plan: Plan, columns: np.ndarray, state: Arrays) -> Outputs:
         return Outputs({}, {"means": state["means"]})
@@ -407,14 +421,8 @@ class _OneBundleModel(_SeriesModel):
         self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays, order: np.ndarray | None
     ) -> np.ndarray:
         if order is not None:
-            self._add_term(plan, state, int(order[0, 0]))
+            self._add_term(plan, state)
         return np.zeros((1, 1))
-
-    def judge(
-        self, phase: int, columns: np.ndarray, history: np.ndarray, facts: Facts
-    ) -> Convergence:
-        term = np.array([len(history) - 1])
-        return Convergence(term == len(self.series.coefficients), coefficients=term[:, None])
 
     def conclude(self, columns: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
         return {name: values for name, values in totals.items() if name != "history"}
