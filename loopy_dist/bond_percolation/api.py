@@ -84,7 +84,8 @@ def percolation(
         with more than 10 edges that do not touch its centre.
     realizations : int, optional
         The number of random graphs that the simulation draws, as the method or as the check.
-        Default: as many as ``accuracy`` needs, and 1000 for the check.
+        Default: as many as ``accuracy`` needs, and 1000 for the check, or fewer on a graph that
+        has tiles.
     max_size : int, optional
         Also find the distribution of small-cluster sizes up to this one.
     local : bool or sequence of labels

@@ -6,7 +6,9 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Set
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
+from operator import attrgetter
 from typing import Any, ClassVar
 
 import numpy as np
@@ -21,12 +23,15 @@ from loopy_dist.bond_percolation.message_passing.stability import stability_stag
 from loopy_dist.bond_percolation.randomness import PRESENT, SEED
 from loopy_dist.bond_percolation.reference import audit_stage, check_stage
 from loopy_dist.bond_percolation.simulation import Simulation
+from loopy_dist.bond_percolation.streaming import tile_bytes
 from loopy_dist.bond_percolation.threshold import DEFAULT_GRID, peak_stage, transition_grid
 from loopy_dist.engine.driver import Driver
 from loopy_dist.engine.job import Job, Program, Request, Start
+from loopy_dist.engine.launch import run_temporary
 from loopy_dist.engine.run_store import Settings
+from loopy_dist.engine.runner import StageRunner
 from loopy_dist.engine.site import RunOptions
-from loopy_dist.engine.stage import POINTS, Stage
+from loopy_dist.engine.stage import POINTS, Findings, Stage, WholeMatrix
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import Graph, rows_of_graph, unweighted
 from loopy_dist.graph.labels import rows_of
@@ -38,6 +43,7 @@ from loopy_dist.io.objects import as_network
 from loopy_dist.io.reading import edge_table, graph_argument, read_structure
 from loopy_dist.reporting import log
 from loopy_dist.results.node_errors import DEGREE, degrees_of
+from loopy_dist.storage.records import Arrays
 from loopy_dist.validation import (
     is_instance,
     one_of,
@@ -46,7 +52,6 @@ from loopy_dist.validation import (
     whole_number,
 )
 
-_CHECK_REALIZATIONS = 1000
 _THRESHOLD_MAX_SWEEPS = 10_000  # at each p; a long, thin graph needs about as many as it is long
 _FEW_EDGES = 2  # so short a p is a grid beyond doubt, and not one probability for each edge
 _ROWS_AT_ONCE = 1 << 20  # a saved graph may not fit in memory
@@ -100,7 +105,7 @@ class _SharedRequest(Request):
             arguments["weights_as"] = one_of(
                 "weights_as", weights_as, ("contacts", "probabilities")
             )
-            graph = _read_with_weights(call["graph"], weights_as)
+            graph = graph_argument(call["graph"])
         by_node = {}
         if call["present"] is not None:
             by_node[PRESENT] = present = _node_probabilities(graph, call["present"])
@@ -111,8 +116,10 @@ class _SharedRequest(Request):
             arguments["seed_nodes"] = xxhash.xxh3_128_hexdigest(is_seed.tobytes())
         return Job(cls(**arguments), graph, RunOptions.of(call), by_node)
 
-    def _first_settings(self, matrix: Matrix) -> Settings:
-        """The settings of a new run, before its grid and method are chosen."""
+    def _first_settings(self, job: Job, matrix: Matrix) -> Settings:
+        """Check a new run's weights. Returns its settings before the grid and method are chosen."""
+        if self.weights_as:
+            _check_weights(job, self.weights_as)
         own = {"fingerprint": _fingerprint(matrix), "revision": migration.PERCOLATION_REVISION}
         return {"tol": self.default_tol} | self.arguments | own
 
@@ -165,7 +172,7 @@ class PercolationRequest(_SharedRequest):
         if settings := start.settings:
             migration.warn_of_wrong_sizes(start.store.description())
         else:
-            settings = self._first_settings(matrix)
+            settings = self._first_settings(job, matrix)
             if self.p == "transition":
                 settings["p"] = transition_grid(settings, matrix, job, start.fits).tolist()
             if self.method == "auto":
@@ -180,10 +187,8 @@ class PercolationRequest(_SharedRequest):
             method = message_passing_stage(settings, matrix, job.by_node, start.selected)
             audit = audit_stage(settings, matrix, wanted, method.seconds, start.fits)
         if job.options.check:
-            realizations = job.other_arguments.get("check_realizations") or _CHECK_REALIZATIONS
-            checked = start.results_of("check")
-            if not checked or checked["realizations"] != realizations:
-                check = check_stage(settings, matrix, wanted, realizations)
+            realizations = job.other_arguments.get("check_realizations")
+            check = check_stage(settings, matrix, wanted, realizations, start.results_of("check"))
         stages = {"method": method, "audit": audit, "check": check}
         by_node = {DEGREE: degrees_of(matrix.rows)} if wanted else {}
         return Program(settings, matrix, stages, compute_percolation, by_node)
@@ -212,11 +217,13 @@ class ThresholdRequest(_SharedRequest):
 
     def prepare(self, job: Job, start: Start) -> Program:
         matrix = Matrix(rows_of_graph(job.graph))
-        settings = start.settings or self._first_settings(matrix)
+        settings = start.settings or self._first_settings(job, matrix)
         if settings["method"] == "auto":
             settings |= choose(settings, matrix, start.fits(peak_stage(settings, matrix).layout))
         if start.results_of(POINTS) is not None:
             return Program(settings, matrix)
+        if settings["method"] == "simulation" and matrix.rows.tiles:
+            return Program(settings, matrix, {"points": peak_stage(settings, matrix)})
 
         found, by_node = find_components(matrix, job.by_node), {}
         if settings["method"] == "neighborhoods":
@@ -254,9 +261,14 @@ def _read_without_weights(source: Any) -> Graph:
 
 
 def _has_weights(source: Any) -> bool:
-    """Whether any edge has a weight other than 1. False for a table, whose reader notes that."""
+    """Whether any edge has a weight other than 1. False for a table, whose reader notes that.
+
+    Of a graph with tiles it reads only the first.
+    """
     if isinstance(source, Graph):
-        return any((edges.data != 1).any() for _, edges in _slabs(Matrix(rows_of_graph(source))))
+        if isinstance(rows := rows_of_graph(source), StoredRows) and rows.tiles:
+            return rows.uniform_weight != 1 and bool((rows.tile_edges(0).weights != 1).any())
+        return any((edges.data != 1).any() for _, edges in _slabs(Matrix(rows)))
     is_frame = is_instance(source, "pandas", "DataFrame")  # which may be a matrix
     is_stream = hasattr(source, "__arrow_c_stream__") and not is_frame
     if names_files(source) or is_stream or isinstance(source, Iterator):
@@ -270,32 +282,74 @@ def _has_weights(source: Any) -> bool:
     return bool(((entries.data != 1) & (entries.data != 0) & (entries.row != entries.col)).any())
 
 
-def _read_with_weights(source: Any, weights_as: str) -> Graph:
-    """Read a graph, and refuse it if its weights cannot be what ``weights_as`` says."""
-    graph, asked, is_weighted = graph_argument(source), f"weights_as={weights_as!r}", False
-    matrix = Matrix(rows_of_graph(graph))
-    if matrix.rows.statistics.is_complex:
+def _check_weights(job: Job, weights_as: str) -> None:
+    """Refuse a graph whose weights cannot be what ``weights_as`` says. Workers read any tiles."""
+    matrix, asked = Matrix(rows_of_graph(job.graph)), f"weights_as={weights_as!r}"
+    rows = matrix.rows
+    if rows.statistics.is_complex:
         raise InputError(f"{asked} needs real weights, but the graph's are complex")
     most, wanted = (1, "in [0, 1]") if weights_as == "probabilities" else (np.inf, "not negative")
-    for first, edges in _slabs(matrix):
-        if len(bad := np.flatnonzero((edges.data < 0) | (edges.data > most))):
-            row = first + edges.tocoo().row[bad[0]]
-            one, other = graph.nodes[[row, edges.indices[bad[0]]]].tolist()
-            raise InputError(
-                f"{asked} needs weights that are {wanted}, but the edge between {one!r} and "
-                f"{other!r} has the weight {edges.data[bad[0]]:g}"
-            )
-        is_weighted |= (edges.data != 1).any()
-    if not is_weighted:
+    if isinstance(rows, StoredRows) and rows.tiles:
+        layout = WholeMatrix(attrgetter("matrix"), 0, tile_bytes(rows))
+        stage = Stage(partial(_inspect_tiles, most, rows.tiles), layout, 0)
+        found = run_temporary(stage, matrix, job.options)
+    else:
+        found = _inspect_slabs(most, matrix)
+    if len(found["bad_weight"]):
+        one, other = job.graph.nodes[found["bad_ends"][:2]].tolist()
+        raise InputError(
+            f"{asked} needs weights that are {wanted}, but the edge between {one!r} and "
+            f"{other!r} has the weight {found['bad_weight'][0]:g}"
+        )
+    if not found["is_weighted"].any():
         raise InputError(
             f"{asked} needs a weighted graph, but this one is unweighted: leave it out, or read "
             "it with a column as its weight, or with duplicates='sum' to count repeated contacts"
         )
-    return graph
+
+
+def _inspect(
+    most: float, nodes: np.ndarray, indptr: np.ndarray, columns: np.ndarray, weights: np.ndarray
+) -> Arrays:
+    """Find the first weight outside [0, most] in the rows of ``nodes``, and if any is not 1."""
+    bad = np.flatnonzero((weights < 0) | (weights > most))[:1]
+    return {
+        "bad_ends": np.r_[nodes[np.searchsorted(indptr, bad, "right") - 1], columns[bad]],
+        "bad_weight": weights[bad],
+        "is_weighted": (weights != 1).any(keepdims=True),
+    }
+
+
+def _inspect_slabs(most: float, matrix: Matrix) -> Arrays:
+    return _joined(
+        _inspect(most, first + np.arange(edges.shape[0]), edges.indptr, edges.indices, edges.data)
+        for first, edges in _slabs(matrix)
+    )
+
+
+def _inspect_tiles(most: float, tiles: int, runner: StageRunner) -> Findings:
+    return Findings(_joined(runner.map(partial(_inspect_tile, most), range(tiles))))
+
+
+def _inspect_tile(most: float, matrix: Matrix, index: int) -> Arrays:
+    if not (isinstance(matrix.rows, StoredRows) and matrix.rows.tiles):  # a run's copy has none
+        return _inspect_slabs(most, matrix) if index == 0 else {}
+    tile = matrix.rows.tile(index)
+    return _inspect(most, tile.nodes, tile.indptr, tile.nodes[tile.columns], tile.weights)
+
+
+def _joined(parts: Iterable[Arrays]) -> Arrays:
+    found = list(filter(None, parts))
+    return {name: np.concatenate([part[name] for part in found]) for name in found[0]}
 
 
 def _fingerprint(matrix: Matrix) -> list[int]:
-    """Two numbers that depend on the edges, but not on weights or self-loops."""
+    """Two numbers that depend on the edges, but not on weights or self-loops.
+
+    A graph with tiles is too large to read for this, so its stored fingerprint serves.
+    """
+    if matrix.rows.tiles:
+        return list(divmod(int(matrix.rows.statistics.fingerprint[:16], 16), 1 << 32))
     digest = xxhash.xxh3_64()
     for _, edges in _slabs(matrix):
         digest.update(np.diff(edges.indptr).astype("<i4").data)

@@ -6,6 +6,7 @@ union-find forest, so one pass over the graph serves every point. The largest cl
 
 After `simulate` the file has three sections: drawing a realization, recording each node's cluster,
 and finding each node's influence. numba compiles the last two only into a kernel that needs them.
+streaming.py draws the realizations of a graph that has tiles from the same parts.
 """
 
 from typing import Any, NamedTuple
@@ -23,24 +24,32 @@ from loopy_dist.bond_percolation.randomness import (
 )
 from loopy_dist.compiled.arrays import counting_sort, next_in_bucket, open_buckets
 from loopy_dist.compiled.jit import inline, kernel, signed, unsigned
+from loopy_dist.compiled.lanes import prefetch
 
 CURVES = "giant_fraction", "mean_cluster_size", "outbreak_size"
 
+_CACHED_NODES = 1 << 21  # a forest of so many stays in the processor's cache
+_AHEAD = 24  # edges between a prefetch and its use
+
 
 class Population(NamedTuple):
-    """The graph and its probabilities. All tasks of a worker share it."""
+    """A graph or one of its tiles, and the probabilities. All tasks of a worker share it."""
 
     rule: Rule
     edges: np.ndarray  # uint64: both ends, 32 bits each
     weights: np.ndarray  # by edge; empty unless the rule is weighted
     present: np.ndarray  # by node, like the next
     is_seed: np.ndarray
-    seeds: np.ndarray  # their rows
+    seeds: np.ndarray  # their numbers, among the own nodes
+    own: int  # so many nodes come first. The others are a tile's halo, and count in their own tiles
+    # A tile's nodes have these rows in the graph. Its random numbers depend on those, so that all
+    # tiles agree on a node. Empty for a whole graph.
+    rows: np.ndarray
 
 
 @kernel
 def simulate(
-    population: Population,
+    population: Population | None,
     grid: "Grid",
     has_giant: bool,
     key: np.uint64,
@@ -53,12 +62,14 @@ def simulate(
     """Fill ``curves`` (realizations, `CURVES`, ascending points), from realization ``first`` on.
 
     The curves are sums over the nodes. Without ``has_giant``, the largest cluster counts as a small
-    one. If ``membership`` or ``influence`` is given, this also adds to its sums.
+    one. If ``membership`` or ``influence`` is given, this also adds to its sums. Without a
+    ``population``, ``run`` must hold the one realization already.
     """
-    has_seeds, has_seed = len(population.seeds) > 0, run.has_seed
+    has_seed = run.has_seed
     for index in range(len(curves)):
-        stream = draw(key, first + index)
-        _draw_realization(population, grid, stream, run)
+        if population is not None:
+            draw_realization(population, grid, key, first + index, run)
+        _reset_forest(run)
         if membership is not None:
             _begin_rings(membership, run)
         largest, squares, outbreak, giant_root = 0, 0, 0, -1
@@ -67,22 +78,24 @@ def simulate(
             squares += run.arrivals[point, 0]
             outbreak += run.arrivals[point, 1]
             merges = 0
-            for at in range(unsigned(run.start[point]), unsigned(run.start[point + 1])):
-                one, other = _ends_of(run.order[at])
-                if run.parent[one] == run.parent[other]:  # as most are, once the giant is large
-                    continue
-                root, other, size, other_size = _join(run, one, other)
-                largest, squares = max(largest, size + other_size), squares + 2 * size * other_size
-                if has_seeds and has_seed[root] != has_seed[other]:
-                    outbreak += other_size if has_seed[root] else size
-                    has_seed[root] = 1
-                if membership is not None:
-                    merges = _merge_rings(membership, root, other, merges)
+            for start in run.start:
+                for at in range(unsigned(start[point]), unsigned(start[point + 1])):
+                    one, other = _next_ends(run, at)
+                    if run.parent[one] == run.parent[other]:  # as most are, once the giant is large
+                        continue
+                    root, other, size, other_size = _join(run, one, other)
+                    largest = max(largest, size + other_size)
+                    squares += 2 * size * other_size
+                    if outbreak and has_seed[root] != has_seed[other]:
+                        outbreak += other_size if has_seed[root] else size
+                        has_seed[root] = 1
+                    if membership is not None:
+                        merges = _merge_rings(membership, root, other, merges)
             giant = largest if has_giant else 0
             curves[index, 0, point], curves[index, 1, point] = giant, squares - giant * giant
             curves[index, 2, point] = outbreak
             if membership is not None:
-                ties = draw(stream, -1)
+                ties = draw(draw(key, first + index), -1)
                 giant_root = _record(membership, run, point, merges, giant, giant_root, ties)
             if influence is not None:  # noqa: SIM102 (numba prunes only a plain test for None)
                 if (first + index) % influence.stride == 0:
@@ -113,8 +126,8 @@ class Realization(NamedTuple):
     time: np.ndarray  # (edges,) at which it is kept. It shares its memory with `order`
     kept_point: np.ndarray  # (edges,) the first point at which it is kept
     edge_point: np.ndarray  # (edges,) the first at which both its ends are present too
-    order: np.ndarray  # the edges, by ascending `edge_point`
-    start: np.ndarray  # (points + 2,) of each point's edges in `order`
+    order: np.ndarray  # the edges in one or more parts, each by ascending `edge_point`
+    start: np.ndarray  # (parts, points + 2): of each point's edges in `order`
     arrivals: np.ndarray  # (points + 1, 2): how many nodes are new at each, and how many seeds
     parent: np.ndarray  # (nodes,) in the forest; a root is its own parent
     size: np.ndarray  # (nodes,) valid at roots
@@ -142,7 +155,7 @@ def new_realization(population: Population, points: int) -> Realization:
         kept_point=kept_point,
         edge_point=kept_point.copy() if population.rule.has_absence else kept_point,
         order=order,
-        start=np.zeros(points + 2, np.int64),
+        start=np.zeros((1, points + 2), np.int64),
         arrivals=np.zeros((points + 1, 2), np.int64),
         parent=parent,
         size=size,
@@ -150,38 +163,73 @@ def new_realization(population: Population, points: int) -> Realization:
     )
 
 
-@inline
-def _draw_realization(population: Population, grid: Grid, key: np.uint64, run: Realization) -> None:
-    """Reset the forest, find the first point of each node and edge, and sort the edges by it."""
-    rule, edges, nodes = population.rule, population.edges, len(run.parent)
+@kernel
+def draw_realization(
+    population: Population, grid: Grid, key: np.uint64, number: int, run: Realization
+) -> None:
+    """Find the first point of each node and edge in a realization, and sort the edges by it."""
+    key = draw(key, number)
+    rule, edges, rows, nodes = population.rule, population.edges, population.rows, len(run.parent)
     for node in range(nodes):
-        run.parent[node], run.size[node], run.has_seed[node] = node, 1, 0
+        run.has_seed[node] = 0
     for point in range(len(run.arrivals)):
         run.arrivals[point, 0] = run.arrivals[point, 1] = 0
     if rule.edges != CERTAIN:
         # Each step has its own loop, or the compiler would take logarithms for every rule.
         time = run.time
-        for edge in range(len(edges)):
-            time[edge] = draw_uniform(key, edge)
+        if len(rows):
+            for edge in range(len(edges)):
+                one, other = ends_of(edges[edge])
+                low, high = min(rows[one], rows[other]), max(rows[one], rows[other])
+                time[edge] = draw_uniform(key, signed(edge_between(low, high)))
+        else:
+            for edge in range(len(edges)):
+                time[edge] = draw_uniform(key, edge)
         for edge, weight in enumerate(population.weights):
             time[edge] = edge_time(rule, weight, time[edge])
         for edge in range(len(edges)):
             run.kept_point[edge] = _point_of(grid, time[edge])
     if rule.has_absence:
         for node in range(nodes):
-            due = node_time(rule, population.present[node], draw_uniform(key, len(edges) + node))
+            # In a tile, a node takes the random number of its self-loop, which no edge does.
+            name = signed(edge_between(rows[node], rows[node])) if len(rows) else len(edges) + node
+            due = node_time(rule, population.present[node], draw_uniform(key, name))
             run.node_point[node] = _point_of(grid, due)
-            run.arrivals[run.node_point[node], 0] += 1
+            run.arrivals[run.node_point[node], 0] += node < population.own
         for edge in range(len(edges)):
-            one, other = _ends_of(edges[edge])
+            one, other = ends_of(edges[edge])
             ends_point = max(run.node_point[one], run.node_point[other])
             run.edge_point[edge] = max(run.kept_point[edge], ends_point)
     else:
-        run.arrivals[0, 0] = nodes
+        run.arrivals[0, 0] = population.own
     for seed in population.seeds:
         run.has_seed[seed] = 1
         run.arrivals[run.node_point[seed], 1] += 1
-    _sort_edges(edges, run.edge_point, run.start, run.order)
+    _sort_edges(edges, run.edge_point, run.start[0], run.order)
+
+
+@kernel
+def reduce_to_forest(run: Realization) -> int:
+    """Drop the edges that never join two clusters, by Kruskal's algorithm.
+
+    The others move to the start of ``run.order``, in their order. Returns their number.
+    """
+    order, points, count = run.order, run.start.shape[1] - 2, 0
+    _reset_forest(run)
+    for point in range(points):
+        for start in run.start:
+            for at in range(unsigned(start[point]), unsigned(start[point + 1])):
+                one, other = _next_ends(run, at)
+                joins = run.parent[one] != run.parent[other] and _join(run, one, other)[3] > 0
+                order[at] *= unsigned(joins)  # 0 is a self-loop, and so no edge
+    for start in run.start:
+        for point in range(points):
+            first, start[point] = start[point], count
+            for at in range(unsigned(first), unsigned(start[point + 1])):
+                order[unsigned(count)] = edge = order[at]
+                count += edge != 0
+        start[points] = start[points + 1] = count
+    return count
 
 
 @inline
@@ -206,8 +254,33 @@ def _sort_edges(
 
 
 @inline
-def _ends_of(edge: np.uint64) -> tuple[Any, Any]:
+def ends_of(edge: np.uint64) -> tuple[Any, Any]:
     return np.uint32(edge), np.uint32(edge >> unsigned(32))
+
+
+@inline
+def edge_between(one: Any, other: Any) -> np.uint64:
+    return unsigned(one) << unsigned(32) | unsigned(other)
+
+
+@inline
+def _next_ends(run: Realization, at: np.uint64) -> tuple[Any, Any]:
+    """The ends of an edge in the order. In a large forest, it prefetches for two later edges."""
+    if len(run.parent) > _CACHED_NODES:
+        last = unsigned(len(run.order) - 1)
+        for node in ends_of(run.order[min(at + unsigned(2 * _AHEAD), last)]):
+            prefetch(run.parent, node)
+            prefetch(run.size, node)
+        for node in ends_of(run.order[min(at + unsigned(_AHEAD), last)]):
+            prefetch(run.parent, run.parent[node])
+            prefetch(run.size, run.parent[node])
+    return ends_of(run.order[at])
+
+
+@inline
+def _reset_forest(run: Realization) -> None:
+    for node in range(len(run.parent)):
+        run.parent[node], run.size[node] = node, 1
 
 
 @inline
@@ -457,7 +530,7 @@ def _add_neighbors(work: Influence, population: Population, run: Realization, po
         for node in range(len(work.first)):
             work.last[node] = work.first[node]
     for edge in work.order[work.start[point] : work.start[point + 1]]:
-        one, other = _ends_of(edge)
+        one, other = ends_of(edge)
         work.neighbors[work.last[one]], work.neighbors[work.last[other]] = other, one
         work.last[one] += unsigned(1)
         work.last[other] += unsigned(1)

@@ -37,7 +37,8 @@ NODE_RESULTS = {
 }
 
 _AUDIT_TIME_SHARE = 0.1  # of the job's forecast
-_LEAST_REALIZATIONS, _MOST_REALIZATIONS = 16, 1000  # of an audit
+_TILED_CHECK_SECONDS = 120  # on one core. Without tiles, a check draws the most realizations
+_LEAST_REALIZATIONS, _MOST_REALIZATIONS = 16, 1000
 _NODE_REALIZATIONS = 100  # at least, to audit single nodes or an outbreak
 _INFLUENCE_REALIZATIONS = 50  # of an audit
 _MOST_NODE_VALUES = 1 << 22  # in a sample of the nodes
@@ -65,24 +66,42 @@ def audit_stage(
 ) -> Stage | None:
     """The audit, with as many realizations as a small share of the job's time allows.
 
-    It covers all ``wanted`` nodes if that fits in memory, or else a sample. None if neither fits.
+    It covers all ``wanted`` nodes if that fits in memory, or else a sample. On tiles it may then
+    leave out the influence, which needs the whole graph. None if nothing fits.
     """
     simulation = replace(Simulation.of(settings, AUDIT, matrix, wanted), sizes=0)
     seconds = _AUDIT_TIME_SHARE * (rates.SMALLEST_PERCOLATION_SECONDS + job_seconds)
-    least = _NODE_REALIZATIONS if wanted or simulation.has_seeds else _LEAST_REALIZATIONS
-    count = np.clip(seconds / simulation.seconds, least, _MOST_REALIZATIONS)
-    simulation = simulation.drawing(int(count), _INFLUENCE_REALIZATIONS)
-    for candidate in simulation, _with_few_nodes(simulation):
+    simulation = simulation.drawing(_realizations_in(seconds, simulation), _INFLUENCE_REALIZATIONS)
+    candidates = [simulation, _with_few_nodes(simulation)]
+    if simulation.tiled:
+        candidates.append(replace(candidates[1], influence_stride=0))
+    for candidate in candidates:
         stage = candidate.stage(_audit, name="audit", is_outdated=True)
         if fits(stage.layout):
             return stage
     return None
 
 
-def check_stage(settings: Settings, matrix: Matrix, wanted: int, realizations: int) -> Stage:
-    """The check. Its per-node results stay in memory, so of very many nodes it takes a sample."""
-    simulation = Simulation.of(settings, CHECK, matrix, wanted).drawing(realizations)
+def check_stage(
+    settings: Settings, matrix: Matrix, wanted: int, realizations: int | None, stored: Arrays | None
+) -> Stage | None:
+    """The check, or None if the ``stored`` one has as many realizations.
+
+    Its per-node results stay in memory, so of very many nodes it takes a sample.
+    """
+    simulation, default = Simulation.of(settings, CHECK, matrix, wanted), _MOST_REALIZATIONS
+    if simulation.tiled:
+        default = _realizations_in(_TILED_CHECK_SECONDS, simulation)
+    simulation = simulation.drawing(realizations or default)
+    if stored and stored["realizations"] == simulation.realizations:
+        return None
     return _with_few_nodes(simulation).stage(_check, name="check", is_outdated=True)
+
+
+def _realizations_in(seconds: float, simulation: Simulation) -> int:
+    """The realizations that are forecast to take so long, within the limits of a reference."""
+    least = _NODE_REALIZATIONS if simulation.wanted or simulation.has_seeds else _LEAST_REALIZATIONS
+    return int(np.clip(seconds / simulation.seconds, least, _MOST_REALIZATIONS))
 
 
 def _with_few_nodes(simulation: Simulation) -> Simulation:
@@ -96,7 +115,7 @@ def _simulate(simulation: Simulation, runner: StageRunner) -> tuple[Arrays, Arra
     if rows is not None:
         random = np.random.default_rng(simulation.key)
         rows = np.sort(random.choice(rows, simulation.wanted, replace=False))
-    totals, local, _ = simulation.run(runner.map, rows)
+    totals, local, _ = simulation.run_on_workers(runner, rows)
     totals["realizations"] = totals["realizations"][0]
     return totals, {} if rows is None else {"row": rows, **local}
 

@@ -3,6 +3,9 @@
 newman_ziff.py draws them. The method, the reference, the threshold and the small components of
 message passing all use this one simulator. Realization ``k`` depends only on the key and on ``k``,
 so any workers give the same result.
+
+A worker holds the whole graph, unless that has tiles. Then each realization reads them one by one,
+through streaming.py. Only the influence always needs the whole graph.
 """
 
 import math
@@ -34,11 +37,15 @@ from loopy_dist.bond_percolation.randomness import (
     key_of,
     site_factor,
 )
+from loopy_dist.bond_percolation.streaming import TiledGraph, cached_bytes, streaming_bytes
+from loopy_dist.compiled.arrays import read_only
 from loopy_dist.engine.model import Block
 from loopy_dist.engine.run_store import Settings
 from loopy_dist.engine.runner import StageRunner, Task
 from loopy_dist.engine.stage import Findings, Stage, WholeMatrix
+from loopy_dist.graph.components import label_components, label_kept
 from loopy_dist.graph.matrices import Matrix
+from loopy_dist.graph.rows import StoredRows
 from loopy_dist.results.node_errors import DEGREE, ErrorSummary
 from loopy_dist.storage.records import Arrays
 
@@ -59,6 +66,11 @@ _SEARCHES = 3  # for the influence: about so many are allowed for each realizati
 # The limits of effort, which docs/percolation.md states.
 _USUAL_LIMIT = 4000
 _DEFAULT_SECONDS, _ACCURATE_SECONDS = (0.2, 60), 120
+_TILED_LEAST, _TILED_DEFAULT_LIMIT = 8, 32
+_TILED_ACCURATE_SECONDS, _TILED_ACCURATE_LIMIT = 3600, 100
+# At these p, a few realizations show whether single edges or nodes matter. See `_Tally.jump`.
+_PROBES = tuple(np.arange(0.05, 1, 0.1))
+_SLIGHT_SHARE = 0.02  # of the nodes: too little for the largest of many alike to be called giant
 
 _TASK_SECONDS = 0.05
 _MOST_TASKS = 2000
@@ -96,19 +108,24 @@ class Simulation:
     sizes: int  # the length of the size distribution, or 0 for none
     influence_stride: int  # the influence uses one realization in so many; 0 for no influence
     has_giant: bool = True  # if not, the largest cluster counts as a small one
+    tiled: StoredRows | None = None  # the graph, if it has tiles. This is only its address
+    has_present: bool = False  # the job gives the nodes' own probabilities
+    is_largest_alone: bool = False  # on tiles: the workers make the other components absent
     # It draws `realizations`, and then more, up to `limit`, while the `noise` is above `accuracy`.
     realizations: int = 1
     limit: int = 0
     accuracy: float = math.inf
     noise: Callable[[Arrays], float] = curves_noise
+    # It draws at least so many if `_Tally.jump` is above `accuracy`. 0 if that is not looked for.
+    after_jump: int = 0
 
     @classmethod
     def of(cls, settings: Settings, purpose: int, matrix: Matrix, wanted: int = 0) -> "Simulation":
         """A simulation of one realization, with the random numbers for ``purpose``."""
-        max_size = settings.get("max_size")
+        max_size, rows = settings.get("max_size"), matrix.rows
         return cls(
             nodes=matrix.size,
-            edges=matrix.rows.statistics.edges,
+            edges=rows.statistics.edges,
             wanted=wanted,
             p=np.array(settings["p"]),
             key=key_of(settings, purpose),
@@ -116,6 +133,8 @@ class Simulation:
             has_seeds="seeds" in settings,
             sizes=max_size + 1 if max_size else 0,
             influence_stride=int("influence" in settings),
+            tiled=rows if isinstance(rows, StoredRows) and rows.tiles else None,
+            has_present="present" in settings,
         )
 
     @classmethod
@@ -125,6 +144,9 @@ class Simulation:
         Measured noise misses the outcomes that no realization has shown, so it starts with enough
         realizations to show those that matter. Single nodes' probabilities need the most, and so
         does an outbreak, which may take off only rarely. The forecast time sets the limit.
+
+        A graph with tiles is so large that its realizations are usually alike, and a few suffice.
+        Probes test that, but they cannot find a rare outcome that weights or ``present`` cause.
         """
         own = cls.of(settings, SIMULATION, matrix, wanted)
         if "realizations" in settings:
@@ -138,6 +160,14 @@ class Simulation:
             limit = max(_USUAL_LIMIT, _ACCURATE_SECONDS / own.seconds)
         else:
             limit = max(least, np.clip(_USUAL_LIMIT, *np.divide(_DEFAULT_SECONDS, own.seconds)))
+        if own.tiled and not (wanted or own.has_seeds):
+            if "accuracy" in settings:
+                limit = min(limit, _TILED_ACCURATE_SECONDS / own.seconds)
+                limit = max(limit, _TILED_ACCURATE_LIMIT)
+            if not (own.rule.is_weighted or own.has_present):
+                own, least = replace(own, after_jump=min(least, int(limit))), _TILED_LEAST
+                if "accuracy" not in settings:
+                    limit = np.clip(_DEFAULT_SECONDS[1] / own.seconds, _TILED_DEFAULT_LIMIT, limit)
         return replace(own, realizations=min(least, int(limit)), limit=int(limit), accuracy=aim)
 
     def drawing(self, realizations: int, searched: int = _INFLUENCE_REALIZATIONS) -> "Simulation":
@@ -151,9 +181,20 @@ class Simulation:
         return replace(self, realizations=realizations, influence_stride=stride)
 
     @property
+    def streamed(self) -> StoredRows | None:
+        """The graph, if each realization reads it tile by tile."""
+        return None if self.influence_stride else self.tiled
+
+    @property
+    def grid(self) -> np.ndarray:
+        """All points that are simulated: ``p``, and then any probes."""
+        return np.append(self.p, _PROBES) if self.after_jump else self.p
+
+    @property
     def seconds(self) -> float:
         """The forecast for one realization, on one core."""
-        seconds = rates.SIMULATION_PER_ITEM * (self.nodes + self.edges + len(self.p))
+        rate = rates.SIMULATION_PER_STREAMED_ITEM if self.streamed else rates.SIMULATION_PER_ITEM
+        seconds = rate * (self.nodes + self.edges + len(self.p))
         if self.wanted or self.sizes:
             seconds += rates.SIMULATION_PER_RECORDED_NODE * self.nodes
         if self.influence_stride:
@@ -169,11 +210,11 @@ class Simulation:
     def _output_bytes(self) -> int:
         """The size of one task's result."""
         values = 3 + self.sizes + (2 if self.influence_stride else 0)
-        return 8 * len(self.p) * (self.wanted + 1) * values
+        return 8 * len(self.grid) * (self.wanted + 1) * values
 
     def compute(self, runner: StageRunner) -> Findings:
         """Run on the workers, for the job's selected nodes."""
-        findings = self.run(runner.map, runner.selected)
+        findings = self.run_on_workers(runner, runner.selected)
         if runner.selected is None:
             return findings
         # Half a realization of each outcome is added, since no spread may have shown by luck.
@@ -190,17 +231,37 @@ class Simulation:
 
     def stage(self, compute: Callable[..., Findings] = compute, **fields: Any) -> Stage:
         """The stage that calls ``compute(self, runner, ...)``, with this simulation's forecast."""
-        task_bytes = 16 * self.edges + 13 * self.nodes + 50 * len(self.p) + 4 * self._output_bytes
+        task_bytes = 50 * len(self.grid) + 4 * self._output_bytes
+        if rows := self.streamed:
+            by_row = self.has_seeds + (8 if self.has_present else self.is_largest_alone)
+            worker_bytes = by_row * self.nodes + cached_bytes(rows)
+            task_bytes += (8 + self.has_seeds) * self.nodes + streaming_bytes(rows, len(self.grid))
+        else:
+            worker_bytes = 70 * self.edges + 20 * self.nodes
+            task_bytes += 16 * self.edges + 13 * self.nodes
         if self.wanted or self.sizes:
-            task_bytes += 28 * self.nodes
+            task_bytes += (36 if self.streamed else 28) * self.nodes
         if self.influence_stride:
             task_bytes += 32 * self.edges + 88 * self.nodes
-        layout = WholeMatrix(self._prepare, 70 * self.edges + 20 * self.nodes, task_bytes)
-        expected = max(self.realizations, min(self.limit, _USUAL_LIMIT))
+        layout = WholeMatrix(self._prepare, worker_bytes, task_bytes)
+        expected = max(self.realizations, 0 if self.streamed else min(self.limit, _USUAL_LIMIT))
         return Stage(partial(compute, self), layout, self.seconds * expected, **fields)
 
-    def _prepare(self, block: Block) -> Population:
-        return self.population(block.matrix.whole().edges, block.by_node, slice(None))
+    def _prepare(self, block: Block) -> Population | TiledGraph:
+        rows, by_node = block.matrix.rows, block.by_node
+        if not self.streamed:
+            return self.population(block.matrix.whole().edges, by_node, slice(None))
+        assert isinstance(rows, StoredRows)
+        present = by_node[PRESENT] if self.has_present else None
+        if self.is_largest_alone:
+            present = _without_other_components(rows, present)
+        if rows.tiles:
+            return TiledGraph(self.rule, rows, present, by_node[SEED] if self.has_seeds else None)
+        # The workers cannot read the graph, and the run's copy has no tiles. Draw it as one tile.
+        whole = self.population(block.matrix.whole().edges, by_node, slice(None))
+        if present is not None:
+            whole.present[:] = present
+        return whole._replace(rows=read_only(np.arange(self.nodes), np.uint32))
 
     def population(self, graph: sp.csr_array, by_node: Any, rows: Any) -> Population:
         """The kernel's form of a graph whose nodes have these ``rows`` in the job's ``by_node``."""
@@ -215,9 +276,10 @@ class Simulation:
             present[:] = by_node[PRESENT][rows]
         if self.has_seeds:
             is_seed[:] = by_node[SEED][rows]
-        return Population(self.rule, ends, weights, present, is_seed, np.flatnonzero(is_seed))
+        seeds, no_rows = np.flatnonzero(is_seed), read_only(np.empty(0), np.uint32)
+        return Population(self.rule, ends, weights, present, is_seed, seeds, self.nodes, no_rows)
 
-    def run(
+    def _run(
         self,
         map_tasks: Callable[[Task, Sequence[range]], Iterable[Arrays]],
         rows: np.ndarray | None,
@@ -239,15 +301,22 @@ class Simulation:
             excess = self.noise(tally.curves()) / self.accuracy
             if excess > 1:  # add a margin, since the noise is itself an estimate
                 needed = int(min(1.2 * needed * min(excess, 1e6) ** 2, self.limit))
+            if self.after_jump and tally.jump() > self.accuracy:
+                needed = max(needed, self.after_jump)
         return tally.findings()
+
+    def run_on_workers(self, runner: StageRunner, rows: np.ndarray | None) -> Findings:
+        """Run for some ``rows``. The name keeps apart stored tasks that drew in another way."""
+        name = "tiles" if self.streamed else ""
+        return self._run(lambda task, items: runner.map(task, items, name), rows)
 
     def run_here(self, population: Population, rows: np.ndarray) -> Findings:
         """Run in this thread."""
-        return self.run(lambda task, items: map(partial(task, population), items), rows)
+        return self._run(lambda task, items: map(partial(task, population), items), rows)
 
-    def _draw(self, rows: np.ndarray, population: Population, realizations: range) -> Arrays:
+    def _draw(self, rows: np.ndarray, population: Any, realizations: range) -> Arrays:
         """The task: the sums over some realizations, with the points in ascending order."""
-        points = len(self.p)
+        points, grid = len(self.grid), grid_of(self.rule, self.grid)
         membership, influence, sums = None, None, {}
         if self.wanted or self.sizes:
             membership = new_membership(self.nodes, rows, points, self.sizes)
@@ -258,21 +327,36 @@ class Simulation:
         if not (self.has_giant or self.has_seeds):  # then every node's influence is 0
             influence = None
         curves = np.empty((len(realizations), len(CURVES), points))
-        simulate(
-            population,
-            grid_of(self.rule, self.p),
-            self.has_giant,
-            self.key,
-            realizations.start,
-            new_realization(population, points),
-            membership,
-            influence,
-            curves,
-        )
+        common = grid, self.has_giant, self.key
+        if isinstance(population, TiledGraph):
+            run = population.new_realization(points)
+            places = None if membership is None else (membership.place.copy(), membership.place)
+            for number, own in zip(realizations, curves[:, None], strict=True):
+                population.draw(grid, self.key, number, run, places)
+                simulate(None, *common, number, run, membership, None, own)
+        else:
+            run = new_realization(population, points)
+            simulate(population, *common, realizations.start, run, membership, influence, curves)
         if membership is not None:
             sums["states"] = summed_states(membership.changes)
         mean = curves.mean(axis=0)
         return {"mean": mean, "scatter": np.square(curves - mean).sum(axis=0), **sums}
+
+
+def is_one_of_many(most: int, next_most: int, nodes: int) -> bool:
+    """Whether the largest component, of ``most`` nodes, is too like the next to be called giant."""
+    return most <= min(2 * next_most, _SLIGHT_SHARE * nodes)
+
+
+def _without_other_components(rows: StoredRows, present: np.ndarray | None) -> np.ndarray | None:
+    """``present`` with 0 outside the largest component, unless that is one of many."""
+    label = label_components(rows) if present is None else label_kept(rows, present > 0)[0]
+    sizes = np.zeros(label.max() + 2, np.int32)
+    np.add.at(sizes, label, np.int32(1))  # `bincount` would make a wider copy of the labels
+    largest = sizes.argmax()
+    if is_one_of_many(sizes[largest], np.partition(sizes, -2)[-2], rows.size):
+        return present
+    return label == largest if present is None else present * (label == largest)
 
 
 class _Tally:
@@ -283,9 +367,10 @@ class _Tally:
 
     def __init__(self, simulation: Simulation) -> None:
         self._simulation, self.count = simulation, 0
-        self._mean, self._scatter = np.zeros((2, len(CURVES), len(simulation.p)))
+        self._mean, self._scatter = np.zeros((2, len(CURVES), len(simulation.grid)))
         self._sums: dict[str, Any] = {}
-        self._rank = np.argsort(np.argsort(simulation.p, kind="stable"))  # in the sorted grid
+        # The place of each p in the sorted grid.
+        self._rank = np.argsort(np.argsort(simulation.grid, kind="stable"))[: len(simulation.p)]
 
     def add(self, count: int, sums: Arrays) -> None:
         """Add a task's sums. The scatters combine as in Chan's parallel variance."""
@@ -305,6 +390,16 @@ class _Tally:
             totals[name] = self._mean[index, self._rank] / scale
             totals[STDERR[name]] = stderr[index, self._rank] / scale
         return totals
+
+    def jump(self) -> float:
+        """Roughly how far a single edge or node can move the giant fraction.
+
+        A few realizations may all have a bridge between two halves, or a hub, and so show no noise
+        at one ``p``. But they gain it at different ``p``. So at some probe the giant fraction
+        varies between them, or a large cluster is apart from the giant.
+        """
+        spread = np.sqrt(self._scatter[0].max() / (self.count - 1))
+        return float(max(2 * spread, np.sqrt(self._mean[1].max())) / self._simulation.nodes)
 
     def findings(self) -> Findings:
         simulation, points = self._simulation, len(self._rank)

@@ -26,7 +26,7 @@ from loopy_dist.storage.records import Arrays
 
 DEFAULT_GRID = np.arange(1, 50) / 50
 
-_FINE_POINTS = 2000
+_FINE_POINTS, _TILED_FINE_POINTS = 2000, 4000  # a larger graph has a narrower peak
 _GRID_SECONDS, _GRID_REALIZATIONS = 0.05, (2, 500)  # of the simulation that places a grid
 _PEAK_TOP = 0.9  # of a peak's height: the part above this is fitted with a parabola
 # The giant cluster has formed when its squared size is so many times the sum of all others'.
@@ -35,9 +35,15 @@ _COARSE_STEP = 0.1  # of the giant fraction's whole rise: a larger step leaves i
 
 
 def peak_stage(settings: Settings, matrix: Matrix) -> Stage:
-    """The stage that finds the ``p`` at which the mean size of the small clusters peaks."""
+    """The stage that finds the ``p`` at which the mean size of the small clusters peaks.
+
+    On tiles, its workers leave out the components other than the largest. Otherwise the job must.
+    """
     p = _fine_grid(settings, matrix)
     simulation = Simulation.as_method(settings | {"p": p}, matrix)
+    if simulation.tiled and (simulation.has_present or matrix.rows.statistics.components > 1):
+        rule = simulation.rule._replace(has_absence=True)
+        simulation = replace(simulation, rule=rule, is_largest_alone=True)
     return replace(simulation, noise=partial(_peak_noise, p, matrix.size)).stage(_find_peak)
 
 
@@ -83,11 +89,15 @@ def _fine_grid(settings: Settings, matrix: Matrix) -> np.ndarray:
 
     Its points are evenly spaced in log(p / (1 − p)), since a threshold may be near either end.
     """
-    most_edges = np.diff(matrix.rows.indptr).max()
-    if settings.get("weights_as") == "contacts":
-        most_edges = matrix.rows.strength.max()
-    lowest, highest = logit([0.1 / max(most_edges, 1), 1 - 0.1 / matrix.size])
-    return np.append(expit(np.linspace(lowest, highest, _FINE_POINTS)), 1)
+    rows, has_contacts = matrix.rows, settings.get("weights_as") == "contacts"
+    if rows.tiles:  # no threshold is below one over the spectral radius, and this bounds that
+        branching = math.sqrt(2 * rows.statistics.edges)
+        branching *= rows.statistics.largest_entry if has_contacts else 1
+    else:
+        branching = (rows.strength if has_contacts else np.diff(rows.indptr)).max()
+    lowest, highest = logit([0.1 / max(branching, 1), 1 - 0.1 / matrix.size])
+    points = _TILED_FINE_POINTS if rows.tiles else _FINE_POINTS
+    return np.append(expit(np.linspace(lowest, highest, points)), 1)
 
 
 def _find_peak(simulation: Simulation, runner: StageRunner) -> Findings:

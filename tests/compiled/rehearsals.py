@@ -93,6 +93,7 @@ JOBS = {
     "simulation": percolation(),
     "simulated-nodes": percolation(local=True),
     "simulated-influence": percolation(influence=True),
+    "simulated-tiles": percolation(in_tiles),
     "sites": percolation(r=1, kind="site"),
     "site-sizes": percolation(r=1, kind="site", max_size=3, local=True, check=True),
     "outbreak": percolation(r=1, seeds=[0], local=True, present={1: 0}),

@@ -16,6 +16,7 @@ import loopy_dist as ld
 from examples.ising import ising
 from loopy_dist.graph.generators import triangle_graph
 from loopy_dist.memory import peak_memory
+from tests.graph.tiled import tiled
 
 pytestmark = [
     pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="resets the peak as Linux does"),
@@ -30,6 +31,10 @@ def lattice(nodes):
 
 def dense(nodes):
     return nx.to_scipy_sparse_array(nx.fast_gnp_random_graph(nodes, 60 / nodes, seed=0))
+
+
+def in_tiles(nodes):
+    return tiled(triangle_graph(nodes), Path(f"{nodes}.zarr").absolute(), nodes // 8)
 
 
 def spectrum(points=8, **options):
@@ -50,6 +55,7 @@ METHODS = {
     "kpm": (spectrum(vectors=16), triangle_graph, 300_000),
     "percolation": (percolation(r=1, max_sweeps=3), triangle_graph, 50_000),
     "simulation": (percolation(realizations=4, local=True), triangle_graph, 200_000),
+    "simulation on tiles": (percolation(realizations=2), in_tiles, 400_000),
     "own model": (partial(ising, temperatures=range(1, 9), max_sweeps=3), triangle_graph, 100_000),
 }
 
@@ -72,7 +78,8 @@ def reset_peak():
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_the_forecast_is_close_above_the_peak(method, worker, store):
+def test_the_forecast_is_close_above_the_peak(method, worker, store, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     call, graph, nodes = METHODS[method]
     call(graph(nodes // 20), client=worker)  # loads the kernels
     (idle,) = worker.run(reset_peak).values()

@@ -42,7 +42,7 @@ from loopy_dist.bond_percolation.randomness import (
     site_factor,
     vacancies,
 )
-from loopy_dist.bond_percolation.simulation import Simulation
+from loopy_dist.bond_percolation.simulation import Simulation, is_one_of_many
 from loopy_dist.compiled.lanes import LANES, aligned_zeros, whole_lanes
 from loopy_dist.engine.model import Block, Cost, Partition, Plan, PlanningShuffle
 from loopy_dist.engine.run_store import Settings
@@ -98,7 +98,6 @@ class Options(NamedTuple):
 # A component that is not the largest can have a giant cluster if it has this share of the graph's
 # edges, and so many edges for each node.
 _GIANT_SHARE, _GIANT_DENSITY = 0.2, 1.1
-_SLIGHT_SHARE = 0.02  # of the nodes: too little for the largest of many alike to be called giant
 _TINY_NODES = 100  # a cluster of so few is not giant, even if it is the largest
 _GROUP_EDGES = 1 << 17  # about so many are simulated together; no small component has more
 
@@ -135,8 +134,8 @@ def find_components(matrix: Matrix, by_node: Arrays) -> Components:
     is_small = has_few_edges | (edges < _GIANT_DENSITY * nodes)
     has_one_loop = edges[largest] == most  # then no p gives it a giant cluster
     is_tiny = most <= _TINY_NODES and has_few_edges[largest]
-    is_one_of_many = most <= min(2 * next_most, _SLIGHT_SHARE * matrix.size)
-    is_small[largest] = has_one_loop or is_tiny or is_one_of_many
+    has_peers = is_one_of_many(most, next_most, matrix.size)
+    is_small[largest] = has_one_loop or is_tiny or has_peers
     is_small &= has_loop & (edges < _GROUP_EDGES)
     small = np.flatnonzero(is_small[label])
     group = np.cumsum(edges * is_small, dtype=np.int64) // _GROUP_EDGES
@@ -154,7 +153,7 @@ def find_components(matrix: Matrix, by_node: Arrays) -> Components:
         degree[small],
         giant,
         has_removals,
-        is_one_of_many,
+        has_peers,
     )
 
 
