@@ -95,6 +95,7 @@ def jobs(graphs: Graphs) -> Iterator[tuple[str, Callable[[], Any]]]:
         yield f"bonds, r = 1, {name}, 1 point", percolation(graph, 1, r=1)
         yield f"simulation, {name}", percolation(graph, 48, realizations=many)
         yield f"simulated nodes, {name}", percolation(graph, 8, realizations=many, local=True)
+    yield "simulation, tiles", percolation(graphs.tiled, 8, realizations=sized(100, 2))
     yield "bonds, r = 0, dblp", percolation(graphs.dblp, 48, r=0)
     yield "bonds, r = 2, pgp", percolation(graphs.pgp, 8, r=2)
     yield "cluster sizes, pgp", percolation(graphs.pgp, 8, r=1, max_size=sized(20, 3))
