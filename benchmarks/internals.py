@@ -22,6 +22,7 @@ from loopy_dist.compiled.lanes import aligned_zeros
 from loopy_dist.engine import sizing
 from loopy_dist.engine.cluster import ClusterWorkers
 from loopy_dist.engine.exchange import copy_messages
+from loopy_dist.engine.model import Block
 from loopy_dist.engine.sweeping import BatchRunner
 from loopy_dist.engine.workers import Call, ThreadWorkers
 from loopy_dist.graph.generators import triangle_graph
@@ -31,7 +32,9 @@ from loopy_dist.memory import peak_memory
 from loopy_dist.models.block_model import UserBlockModel
 from loopy_dist.neighborhoods import planning
 from loopy_dist.spectra.krylov.chebyshev import sum_series, terms_needed
-from loopy_dist.spectra.krylov.operator import Scaling, multiply, prepare_operator
+from loopy_dist.spectra.krylov.operator import Scaling, multiply
+from loopy_dist.spectra.krylov.plans import plan_whole
+from loopy_dist.spectra.krylov.products import operator_of
 from loopy_dist.spectra.methods import Methods
 from loopy_dist.spectra.neighborhoods import method as neighborhoods
 from loopy_dist.spectra.problem import Problem
@@ -209,10 +212,9 @@ def chebyshev_moments(
 
     It takes their seed, and uses our KPM's kernel in single precision.
     """
-    rows = Matrix(rows_of_graph(read_graph(edges)), kind).whole()
-    size, (low, high) = len(rows.diagonal), bounds
-    operator = prepare_operator(rows, np.arange(size), np.zeros(size))
-    operator = operator._replace(weights=operator.weights.astype(np.float32))
+    matrix = Matrix(rows_of_graph(read_graph(edges)), kind)
+    size, (low, high) = matrix.size, bounds
+    operator = operator_of(plan_whole(False, Block(0, 1, matrix, {}, {}, None)), np.float32)
     order = np.argsort(operator.nodes)
 
     def moments(seed: int) -> Iterator[np.ndarray]:

@@ -41,7 +41,7 @@ BUNDLE_SECONDS = 1e-3  # to start a bundle of vectors,
 BUNDLE_SECONDS_PER_NODE = 50e-9  # and to fill it
 SERIES_SECONDS_PER_TERM = 4e-9  # to add one term of a bundle's series at one grid point
 SKETCH_SECONDS = 0.01  # for the Lanczos steps with which the caller sketches a spectrum,
-SKETCH_SECONDS_PER_ENTRY = 120e-9  # and their share for each matrix entry
+SKETCH_SECONDS_PER_ENTRY = 50e-9  # and their share for each matrix entry
 
 # Matrix functions: Lanczos quadrature, for one bundle of vectors
 LANCZOS_STEP_SECONDS = 1e-4  # for one step, apart from its product

@@ -543,6 +543,19 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
     return operation(types.none, emit, array, offset)
 
 
+@intrinsic
+def atomic_add(_: Any, counters: Any, offset: Any, amount: Any) -> Any:
+    """Add to an int64 that threads share, and return its old value.
+
+    A thread that sees the sum also sees all that this one has written before.
+    """
+
+    def emit(b: Any, flat: Flat, at: Any, amount: Any) -> Any:
+        return b.atomic_rmw("add", flat.address(b, at, 1, amount.type), amount, "acq_rel")
+
+    return operation(types.int64, emit, counters, offset, amount)
+
+
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 _FLUSH_DENORMALS = 0x8040  # the FTZ and DAZ bits of MXCSR
 

@@ -109,14 +109,20 @@ class StageRunner:
         layout's plans, and ``cost`` gives its own cost from the facts that planning found. The
         per-node outputs then stay in the store. On a `WholeMatrix`, whose ``prepare`` must return
         a `Plan`, a task takes ``bundle`` columns at a time through all their sweeps. It takes
-        several such bundles if the forecast for all columns, ``seconds``, is short.
+        several such bundles if the forecast for all columns, ``seconds``, is short. The plan's
+        facts then have the number of "threads" that the task may keep busy.
         """
         name = f"{self.stage.name}-{xxhash.xxh3_64_hexdigest(repr(model).encode())}"
         if self._sweeper is None:
-            if columns <= Cost.lanes * self.threads:  # narrower bundles, so that no core is idle
+            workers = self._workers.roster()
+            if columns <= Cost.lanes * len(workers):  # narrower bundles, so that no worker is idle
                 bundle = min(bundle, Cost.lanes)
             shares = _shares_of_tasks(columns, bundle, seconds, self.threads)
-            return _joined(model, list(self.map(partial(_solve_bundles, model), shares, name)))
+            # Threads that get no task, for lack of columns or of memory, help with the others'.
+            tasks = ceil(min(len(shares), self.threads) / len(workers))
+            team = max(1, min(worker.threads for worker in workers) // tasks)
+            found = self.map(partial(_solve_bundles, model, team), shares, name)
+            return _joined(model, list(found))
         has_nodes = bool(self._workload.allocation.wanted_nodes and model.local_outputs)
         progress = Progress(self._store, name, columns, sys.maxsize)
         if has_nodes and progress.is_new:
@@ -307,13 +313,14 @@ def _shares_of_tasks(
     return [(range(first, last), bundle) for first, last in itertools.pairwise(ends)]
 
 
-def _solve_bundles(model: BlockModel, plan: Plan, share: tuple[range, int]) -> Arrays:
+def _solve_bundles(model: BlockModel, threads: int, plan: Plan, share: tuple[range, int]) -> Arrays:
     """The task of a sweep on a whole matrix: some columns, a bundle at a time.
 
     Kernels are compiled for each width, so a short bundle is filled up with its last column, to a
     power of two.
     """
     (columns, bundle), found = share, []
+    plan = replace(plan, facts={**plan.facts, "threads": threads})
     for first in range(0, len(columns), bundle):
         own = list(columns[first : first + bundle])
         width = 1 << (len(own) - 1).bit_length()

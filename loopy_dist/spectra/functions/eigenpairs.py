@@ -259,7 +259,9 @@ class EigenpairModel(ProductModel):
         window = edge + np.array([3, 1]) * self.margin * (extreme - edge)
         rate = self._growth_rate
         gains = [rate(window[1], values[-1]) - rate(edge, values[-1]) for values in cycles[:-1]]
-        if np.dot(gains, np.diff(projected) - 1) >= math.log(math.sqrt(self.start.size) / self.tol):
+        if np.dot(gains, np.diff(projected) - 1) >= math.log(
+            math.sqrt(self.start.nodes) / self.tol
+        ):
             return window
         # One eigenvalue may be repeated more often than there are vectors.
         is_flat = len(cycles) > 3 and abs(extreme - edge) <= 1e-9 * self.extent.radius

@@ -175,7 +175,8 @@ class QuadratureModel(ProductModel):
         start = np.array([one[operator.nodes] for one in vectors]).T
         if self.jacobi:  # the scaled problem's vectors are √(largest / D) times these
             factor = math.sqrt(self.jacobi.largest / self.jacobi.least)
-            start = start * (factor / self._scaling(operator).shrinking(operator))[:, None]
+            factors = factor / self._scaling(operator).shrinking(operator)
+            start = start * operator.by_row(factors)[:, None]
         state["messages"][: len(start), 0] = start.real
         if np.iscomplexobj(start):
             state["messages"][: len(start), 1] = start.imag

@@ -354,7 +354,7 @@ class _SeriesModel(ProductModel):
     def _shrinking(self, plan: Plan) -> np.ndarray:
         """Each own row's ``1/S²``."""
         operator = operator_of(plan)
-        return self._scaling(operator, 1).shrinking(operator)
+        return operator.by_row(self._scaling(operator, 1).shrinking(operator))
 
     @property
     def _unit(self) -> float:

@@ -208,13 +208,15 @@ class ChebyshevModel(ProductModel):
 
     def begin(self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays) -> Arrays:
         """Start from ``S v``, or a probe from ``√(1 − S²) v``. The bundle holds S times that."""
-        operator, state = operator_of(plan), self.zero_state(plan, columns)
-        squares = 1 / Scaling.of(operator, self.expansion.cap, 0, 1).shrinking(operator)[:, None]
-        entries, own = self.vectors.at(operator.nodes, columns), state["messages"][: len(squares)]
-        np.multiply(entries, squares.astype(self.dtype), out=own[:, 0])
-        probes = self.vectors.is_probe(columns)
-        own[:, 0, probes] = entries[:, probes] * np.sqrt(squares * (1 - squares))
-        own += (BACKGROUND * np.sqrt(squares)).astype(self.dtype)[:, None]
+        operator, probes = operator_of(plan), self.vectors.is_probe(columns)
+        squares = 1 / Scaling.of(operator, self.expansion.cap, 0, 1).shrinking(operator)
+        shares = squares[:, None]
+        if probes.any():
+            shares = np.where(probes, 1 - shares, shares)
+        entries = self.vectors.at(operator.nodes, columns)
+        state = self.start_state(plan, columns, entries, squares[:, None] * shares)
+        background = operator.by_row(BACKGROUND * np.sqrt(squares / operator.degrees), self.dtype)
+        state["messages"][: len(entries)] += background[:, None, None]
         return state
 
     def sweep(
@@ -310,8 +312,10 @@ class GroupModel(ChebyshevModel):
         return int(self.expansion.terms) - 1
 
     def begin(self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays) -> Arrays:
-        state = super().begin(plan, phase, columns, state)
-        return state | {"start": state["messages"][: len(plan.arrays["group"]), 0].copy()}
+        """The "start" is ``v / R``, since the bundle holds ``R v``."""
+        operator, state = operator_of(plan), super().begin(plan, phase, columns, state)
+        degrees = operator.by_row(operator.degrees)
+        return state | {"start": degrees[:, None] * state["messages"][: len(degrees), 0]}
 
     def sweep(
         self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays, order: np.ndarray | None

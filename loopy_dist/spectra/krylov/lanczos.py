@@ -8,29 +8,31 @@ A `Sketch` gives the default grid and KPM's interval, and shows whether the hubs
 """
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
+from dask.system import cpu_count
 from scipy.linalg import eigh_tridiagonal
 
 from loopy_dist.compiled.jit import kernel
-from loopy_dist.compiled.lanes import load_row, store_row
+from loopy_dist.compiled.lanes import as_row, load_row, store_row
 from loopy_dist.engine.launch import run_temporary
-from loopy_dist.engine.model import Convergence, Facts, Outputs, Plan
-from loopy_dist.engine.runner import StageRunner
+from loopy_dist.engine.model import Block, Convergence, Facts, Outputs, Plan
+from loopy_dist.engine.runner import StageRunner, solve_alone
 from loopy_dist.engine.site import RunOptions
 from loopy_dist.engine.stage import Findings, Stage
 from loopy_dist.graph.matrices import Matrix, MatrixRows
+from loopy_dist.graph.rows import MemoryRows
 from loopy_dist.spectra.difference import cells_of
 from loopy_dist.spectra.krylov.operator import (
     Cap,
     Operator,
     Scaling,
     multiply,
-    shrinking_of,
+    scales_of,
     squared_norms,
 )
 from loopy_dist.spectra.krylov.products import ProductModel, Products, Sizes, operator_of
@@ -38,6 +40,7 @@ from loopy_dist.spectra.sample import disc_bounds, may_be_loaded, row_norms, row
 from loopy_dist.storage.records import Arrays
 
 _SKETCH_STEPS = 40
+_KERNEL_ENTRIES = 200_000  # from which on a sketch in the caller uses the compiled product
 _MARGIN = 0.005  # of the spectrum's width, beyond the extreme Ritz values and their residuals
 _EXHAUSTED = 1e-12  # β² / (α² + β²), below which every distinct eigenvalue has been found
 _LOWEST_CAP = 4  # times the grid's half-width
@@ -98,14 +101,20 @@ def _renew(
     alpha = load_row(factors, 0, width)
     shrink = load_row(factors, 1, width)
     beta = load_row(factors, 2, width)
-    total = load_row(norms, 0, width)
-    for row in range(len(current)):
-        before = load_row(previous, row, width)
-        new = (load_row(current, row, width) - alpha * before) * shrink
-        store_row(current, row, new)
-        store_row(previous, row, beta * before)
-        if row < len(operator.nodes):
-            total += shrinking_of(operator, scaling, row) * new * new
+    total, runs, first = load_row(norms, 0, width), len(operator.counts), 0
+    for run in range(runs + 1):  # the halo comes last
+        last = first + operator.counts[run] if run < runs else len(current)
+        squares = as_row(norms, 0.0, width)
+        for row in range(first, last):
+            before = load_row(previous, row, width)
+            new = (load_row(current, row, width) - alpha * before) * shrink
+            store_row(current, row, new)
+            store_row(previous, row, beta * before)
+            squares += new * new
+        if run < runs:
+            shrinking, degree = scales_of(operator, scaling, run)
+            total += shrinking * degree * squares
+        first = last
     store_row(norms, 0, total)
 
 
@@ -125,6 +134,11 @@ class Sketch(NamedTuple):
     def below(self) -> np.ndarray:
         """The share of all eigenvalues below each of the values."""
         return np.cumsum(self.shares) - self.shares / 2
+
+    def within(self, low: float, high: float) -> "Sketch":
+        """The sketch, limited to an interval that is sure to hold the spectrum."""
+        low, high = max(low, self.low), min(high, self.high)
+        return Sketch(low, high, self.values.clip(low, high), self.shares)
 
     def share_within(self, centre: Any, reach: Any) -> Any:
         """The share of all eigenvalues within ``reach`` of ``centre``."""
@@ -159,11 +173,10 @@ class SketchModel(ProductModel):
         return Sketch(low, high, values, share * vectors[0] ** 2)
 
     def begin(self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays) -> Arrays:
-        operator, state = operator_of(plan), self.zero_state(plan, columns)
+        operator = operator_of(plan)
         # A bundle holds S times the vectors.
         squares = self._weights(plan, columns) / self._scaling(plan).shrinking(operator)
-        state["messages"][: len(operator.nodes), 0] = (np.sqrt(squares) * _noise(operator.nodes)).T
-        return state
+        return self.start_state(plan, columns, _noise(operator.nodes)[:, None], squares.T)
 
     def sweep(
         self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays, last: np.ndarray | None
@@ -178,7 +191,9 @@ class SketchModel(ProductModel):
         return Convergence(np.full(len(columns), is_over), coefficients=last)
 
     def outputs(self, plan: Plan, columns: np.ndarray, state: Arrays) -> Outputs:
-        return Outputs({"weight": self._weights(plan, columns).sum(axis=1)}, {})
+        return Outputs(
+            {"weight": (self._weights(plan, columns) * plan.arrays["counts"]).sum(axis=1)}, {}
+        )
 
     def conclude(self, columns: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
         sums = np.zeros((len(columns), _SKETCH_STEPS + 1, 3))  # the same shape for every batch
@@ -189,7 +204,7 @@ class SketchModel(ProductModel):
         return Scaling.of(operator_of(plan), self.cap, self.centre, 1 / self.radius)
 
     def _weights(self, plan: Plan, columns: np.ndarray) -> np.ndarray:
-        """The weight of each node in each column: 1, or ``1 − S²``."""
+        """The weight of each run's nodes in each column: 1, or ``1 − S²``."""
         return 1 - columns[:, None] / self._scaling(plan).shrinking(operator_of(plan))
 
 
@@ -197,7 +212,7 @@ def sketch_matrix(matrix: Matrix, options: RunOptions, cap: Cap | None = None) -
     """Sketch a matrix in the caller, or in a short run of its own if it may not be loaded."""
     rows = rows_or_sample(matrix)
     if may_be_loaded(matrix):
-        return sketch_rows(cap.applied_to(rows)[0] if cap else rows)
+        return sketches_of_rows(matrix, rows, cap, of_hubs=False)[0]
     low, high = disc_bounds(rows)
     model = SketchModel(cap, low / 2 + high / 2, high / 2 - low / 2 or matrix.largest_entry or 1)
     products = Products(matrix, fits=lambda _: False)
@@ -206,10 +221,36 @@ def sketch_matrix(matrix: Matrix, options: RunOptions, cap: Cap | None = None) -
     return model.sketch(run_temporary(stage, matrix, options)["sums"])
 
 
-def sketch_rows(rows: MatrixRows, weights: Any = 1.0) -> Sketch:
-    """Sketch a matrix in this process, as seen from nodes with these weights.
+def sketches_of_rows(
+    matrix: Matrix, rows: MatrixRows, cap: Cap | None, of_hubs: bool = True
+) -> list[Sketch]:
+    """Like `SketchModel.sketches`, in this process, for the matrix's `rows_or_sample`.
 
-    It multiplies with scipy, so that a small job with a default grid compiles no kernel.
+    The second sketch, of the capped rows, needs a cap and ``of_hubs``.
+    """
+    columns = 2 if cap and of_hubs else 1
+    if rows.edges.nnz < _KERNEL_ENTRIES:
+        if cap is None:
+            return [_sketch_by_scipy(rows)]
+        capped, scales = cap.applied_to(rows)
+        return [_sketch_by_scipy(capped, weights) for weights in [1.0, 1 - scales**2][:columns]]
+    if not may_be_loaded(matrix):
+        matrix = Matrix(MemoryRows(rows.edges + sp.diags_array(rows.diagonal)))
+    plan = Products(matrix, fits=lambda _: True).plan_whole(Block(0, 1, matrix, {}, {}, None))
+    if cap:
+        (low, high), model = (-np.inf, np.inf), SketchModel(cap, cap.centre, cap.size)
+    else:
+        low, high = disc_bounds(rows)
+        model = SketchModel(None, np.median(rows.diagonal), high / 2 - low / 2)
+    found = solve_alone(model, replace(plan, facts={"threads": cpu_count()}), range(columns))
+    sketches = map(model.sketch, found["sums"], found["weight"] / matrix.size)
+    return [sketch.within(low, high) for sketch in sketches]
+
+
+def _sketch_by_scipy(rows: MatrixRows, weights: Any = 1.0) -> Sketch:
+    """Sketch a matrix with scipy's product, as seen from nodes with these weights.
+
+    So a small job with a default grid compiles no kernel.
     """
     low, high = disc_bounds(rows)
     if low == high:
@@ -226,9 +267,7 @@ def sketch_rows(rows: MatrixRows, weights: Any = 1.0) -> Sketch:
         before, v = v, (w - alpha * v) / beta
         w = (rows.edges @ v + diagonal * v) / model.radius - beta * before
         sums[step + 1] = _dot(w, v), _dot(w, w), _dot(v, v)
-    sketch = model.sketch(sums, np.mean(weights))
-    low, high = max(low, sketch.low), min(high, sketch.high)
-    return Sketch(low, high, sketch.values.clip(low, high), sketch.shares)
+    return model.sketch(sums, np.mean(weights)).within(low, high)
 
 
 def _find_sums(sizes: Sizes, model: SketchModel, runner: StageRunner) -> Findings:
@@ -263,15 +302,6 @@ def lowest_cap(rows: MatrixRows, z: np.ndarray) -> Cap | None:
     sizes = np.maximum(abs(rows.diagonal - centre), row_norms(rows))
     size = max(_LOWEST_CAP * abs(z - centre).max(), np.quantile(sizes, 1 - _MOST_CAPPED))
     return Cap(centre, float(size), float(sizes.max())).raised(1)
-
-
-def sketches_of_rows(rows: MatrixRows, cap: Cap | None) -> list[Sketch]:
-    """Like `SketchModel.sketches`, in this process. Without a cap there is only one."""
-    if cap is None:
-        return [sketch_rows(rows)]
-    capped, scales = cap.applied_to(rows)
-    with ThreadPoolExecutor(2) as pool:
-        return list(pool.map(partial(sketch_rows, capped), [1.0, 1 - scales**2]))
 
 
 def first_harmless(

@@ -30,7 +30,6 @@ from loopy_dist.spectra.krylov.lanczos import (
     Sketch,
     first_harmless,
     lowest_cap,
-    sketch_rows,
     sketches_of_rows,
 )
 from loopy_dist.spectra.krylov.products import BUNDLE, Products
@@ -69,11 +68,12 @@ class KpmAnalysis:
         bounds = row_bounds(rows)
         self.expansion, self._sketch = expansion_on(*bounds.sure), _flat_sketch(*bounds.sure)
         is_quick = self.expansion.seconds(BUNDLE) <= _WORTH_CAPPING_SECONDS
-        cap, is_sample = None if is_quick else lowest_cap(rows, z), products.sizes.is_large
+        cap = None if is_quick or products.is_factored else lowest_cap(rows, z)
+        is_sample = products.sizes.is_large
         # A sample has the extreme rows of the whole matrix only if the weights are all equal.
         is_sure = not is_sample or matrix.rows.uniform_weight is not None
         if cap or not is_sure or self._needs_sketch(bounds):
-            sketches_under, nodes = partial(sketches_of_rows, rows), len(rows.diagonal)
+            sketches_under, nodes = partial(sketches_of_rows, matrix, rows), len(rows.diagonal)
             cap, self._sketch = first_harmless(cap, sketches_under, nodes, z, self.bias)
             self.expansion = expansion_on(*self._sketch[:2], cap, is_provisional=is_sample)
 
@@ -101,7 +101,8 @@ class KpmAnalysis:
         expansion = replace(self.expansion, unit_vectors=True)
         if expansion.cap is None:
             return expansion
-        sketch = sketch_rows(rows_or_sample(self.problem.matrix))
+        matrix = self.problem.matrix
+        (sketch,) = sketches_of_rows(matrix, rows_or_sample(matrix), None)
         return replace(expansion, cap=None, low=sketch.low, high=sketch.high)
 
     @property

@@ -6,44 +6,78 @@ compiled for each number of them, which it reads from the length of the tuple ``
 
 The matrix may have its hubs' rows scaled down by a `Cap`. A bundle then holds ``S v`` in place of
 ``v``, so that the product only has to multiply each finished row by its own ``S²``. No weight
-changes, and no neighbor's ``S`` is needed.
+changes, and no neighbor's ``S`` is needed. A *factored* operator treats the normalized Laplacian
+``1 − R A R`` of a graph with equal weights likewise: ``R²`` is one over each row's length, and a
+bundle holds ``R S v``. So it has no weights to store or to read, and no norms of rows for a cap.
 """
 
 import math
+import time
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.arrays import read_only
 from loopy_dist.compiled.cells import weight_times
 from loopy_dist.compiled.jit import inline, kernel, unsigned
-from loopy_dist.compiled.lanes import as_row, load_row, prefetch, store_row
+from loopy_dist.compiled.lanes import as_row, atomic_add, load_row, prefetch, store_row
 from loopy_dist.graph.matrices import MatrixRows
-from loopy_dist.graph.rows import compact_csr, largest_modulus
+from loopy_dist.graph.rows import compact_csr, largest_modulus, ranges
+from loopy_dist.graph.tiles import joined_weights
 from loopy_dist.spectra.sample import row_norms, with_entries
 from loopy_dist.storage.records import Arrays
 
-LOOKAHEAD = 96  # entries by which the prefetch runs ahead
+ROW_WORK = 2  # the cost of a row in a product, in entries
 
-_WINDOW = 2048  # rows that are sorted by length together, so that the ends of loops are predictable
+_LOOKAHEAD = 96  # entries by which the prefetch runs ahead
 _SHORT_SUM = 64  # the most terms that are added up in the vectors' own precision
+_CHUNK_WORK = 1 << 15  # entries that a thread takes at once
+_CHUNKS_PER_THREAD = 4  # in one product; with fewer, the threads would mostly wait for each other
+_SPINS = 20_000  # looks at whether the last step is complete, before a thread yields its core
+_TAKEN, _DONE = 0, 16  # the places of the two counters of chunks, in different cache lines
 _ONE = unsigned(1)  # unsigned indices spare numba's test for negative ones
 _LEAST_GAIN = 2  # the largest row over the cap, below which a cap is not worth having
 
 
-class Operator(NamedTuple):
-    """Some or all of a matrix's rows in CSR form, renumbered so that neighbors lie close.
+class Piece(NamedTuple):
+    """Some consecutive rows of an operator, in CSR form."""
 
-    Columns beyond the number of rows belong to the halo: the neighbors in other blocks.
+    nodes: np.ndarray  # their rows in the matrix
+    indptr: np.ndarray
+    columns: np.ndarray  # (entries,) none is on the diagonal
+    weights: np.ndarray  # (entries,), or one for all
+    diagonal: np.ndarray
+
+
+class Operator(NamedTuple):
+    """Some or all of a matrix's rows, renumbered so that neighbors lie close.
+
+    Columns beyond the number of rows belong to the halo: the neighbors in other blocks. A *run* is
+    up to `_SHORT_SUM` consecutive rows that differ only in their entries. Rows are sorted by length
+    in windows, so runs are long if the weights are equal. A *chunk* is some consecutive runs.
     """
 
-    start: np.ndarray  # (rows + 1,) uint64, into the next two
-    columns: np.ndarray  # (entries + LOOKAHEAD,) uint32
+    chunks: np.ndarray  # (chunks + 1, 3) uint64: each one's first run, row and entry
+    counts: np.ndarray  # (runs,) uint8: the number of rows
+    lengths: np.ndarray  # (runs,) uint32: the entries in each of those
+    diagonal: np.ndarray  # (runs,)
+    squares: np.ndarray  # (runs,) float32: the sum of a row's squared `weights`; 0 if factored
+    columns: np.ndarray  # (entries + _LOOKAHEAD,) uint32
     weights: np.ndarray  # (entries,) divided by `unit`, or (1,) if all are equal
-    diagonal: np.ndarray  # (rows,)
-    squares: np.ndarray  # (rows,) float32: the sum of each row's squared `weights`
     nodes: np.ndarray  # (rows,) int32: their rows in the matrix
     unit: float  # the largest weight's modulus, so that single precision can hold all
+    is_factored: bool
+    threads: int = 1  # that may share a product
+
+    @property
+    def degrees(self) -> np.ndarray:
+        """Each run's ``1/R²``."""
+        return np.maximum(1.0, self.lengths * self.is_factored)
+
+    def by_row(self, by_run: np.ndarray, dtype: Any = None) -> np.ndarray:
+        """Repeat each run's values for its rows."""
+        return np.repeat(np.asarray(by_run, dtype), self.counts, axis=0)
 
 
 class Cap(NamedTuple):
@@ -93,7 +127,7 @@ class Scaling(NamedTuple):
         return cls(*map(float, numbers))
 
     def shrinking(self, operator: Operator) -> np.ndarray:
-        """Each row's ``1/S²``."""
+        """Each run's ``1/S²``."""
         by_diagonal = abs(operator.diagonal - self.pivot) * self.per_offset
         by_edges = operator.squares * np.float64(self.per_square)
         return np.maximum(1, np.maximum(by_diagonal, by_edges))
@@ -116,49 +150,80 @@ class Jacobi(NamedTuple):
         return Scaling(*map(float, numbers))
 
 
-def prepare_operator(rows: MatrixRows, nodes: np.ndarray, tiles: np.ndarray) -> Operator:
-    """Renumber rows for fast products. Their own columns must come before the halo's.
-
-    ``nodes`` has their rows in the matrix. Rows with the same number in ``tiles`` have most of
-    their edges among each other, and stay together.
-    """
-    edges, size = rows.edges, len(nodes)
-    order = _breadth_first(
-        read_only(edges.indptr, np.int64),
-        read_only(edges.indices, np.int32),
-        tiles.astype(np.int32),
+def prepare_operator(
+    pieces: Iterable[Piece], most_entries: int, dtype: Any, is_factored: bool
+) -> Operator:
+    """Join pieces, holding one at a time. A factored operator takes only their pattern."""
+    columns, filled = np.zeros(most_entries + _LOOKAHEAD, np.uint32), 0
+    nodes, weights, sizes, runs = [], [], [], []
+    for piece in pieces:
+        if is_factored:
+            piece = piece._replace(weights=-np.ones(1), diagonal=1.0 * (np.diff(piece.indptr) > 0))
+        columns[filled : filled + len(piece.columns)] = piece.columns
+        filled += len(piece.columns)
+        nodes.append(piece.nodes)
+        weights.append(piece.weights)
+        sizes.append(len(piece.columns))
+        runs.append(_runs(piece))
+    joined = (
+        joined_weights(weights, sizes).astype(dtype, copy=False) if filled else np.ones(1, dtype)
     )
-    order = order[np.argsort(tiles[order], kind="stable")]
-    order = order[np.lexsort((np.diff(edges.indptr)[order], np.arange(size) // _WINDOW))]
-    position = np.arange(edges.shape[1], dtype=np.uint32)
-    position[order] = np.arange(size)
-    edges = edges[order]
-    columns = np.zeros(edges.nnz + LOOKAHEAD, np.uint32)
-    np.take(position, edges.indices, out=columns[: edges.nnz], mode="clip")
-    unit = largest_modulus(edges.data) or 1.0
-    if (edges.data == edges.data[:1]).all():
-        weights, squares = edges.data[:1] / unit, np.diff(edges.indptr)
-    else:
-        weights = edges.data / unit
-        edges.data = abs(weights) ** 2
-        squares = edges @ np.ones(edges.shape[1])
+    unit = largest_modulus(joined) or 1.0
+    joined /= unit
+    counts, lengths, diagonal, norms = map(np.concatenate, zip(*runs, strict=True))
+    squares = np.zeros_like(norms) if is_factored else (norms / unit) ** 2
     return Operator(
-        edges.indptr.astype(np.uint64),
-        columns,
-        weights,
-        rows.diagonal[order],
+        _chunks(counts, lengths),
+        counts,
+        lengths,
+        diagonal,
         squares.astype(np.float32),
-        nodes[order].astype(np.int32),
+        columns[: filled + _LOOKAHEAD],
+        joined,
+        np.concatenate(nodes, dtype=np.int32),
         unit,
+        is_factored,
     )
+
+
+def _runs(piece: Piece) -> tuple[np.ndarray, ...]:
+    """The runs of a piece: their counts of rows, and those rows' length, diagonal and norm."""
+    lengths, unit = np.diff(piece.indptr), largest_modulus(piece.weights) or 1.0
+    squares = lengths
+    if len(piece.weights) > 1:
+        in_one_column = abs(piece.weights / unit) ** 2, np.zeros_like(piece.columns), piece.indptr
+        squares = compact_csr(*in_one_column, 1) @ np.ones(1)
+    differs = np.arange(len(lengths)) == 0
+    for values in lengths, piece.diagonal, squares:
+        differs[1:] |= values[1:] != values[:-1]
+    starts = np.flatnonzero(differs)
+    parts = -(-np.diff(starts, append=len(lengths)) // _SHORT_SUM)  # of each stretch of equal rows
+    first = np.repeat(starts, parts) + _SHORT_SUM * ranges(0 * parts, parts)
+    counts = np.diff(first, append=len(lengths)).astype(np.uint8)
+    return (
+        counts,
+        lengths[first].astype(np.uint32),
+        piece.diagonal[first],
+        unit * squares[first] ** 0.5,
+    )
+
+
+def _chunks(counts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Group the runs into chunks of about equal work."""
+    rows = np.cumsum(np.r_[0, counts], dtype=np.int64)
+    entries = np.cumsum(np.r_[0, counts * lengths.astype(np.int64)])
+    work = (entries + ROW_WORK * rows)[:-1] // _CHUNK_WORK
+    first = np.r_[0, np.flatnonzero(np.diff(work)) + 1, len(counts)]
+    return np.column_stack([first, rows[first], entries[first]]).astype(np.uint64)
 
 
 def rows_of(operator: Operator) -> MatrixRows:
-    """A whole matrix's operator as a scipy matrix. It stays renumbered, with unsorted columns."""
-    columns = operator.columns[:-LOOKAHEAD].view(np.int32)
+    """A whole matrix's unfactored operator as a scipy matrix, renumbered and unsorted."""
+    columns = operator.columns[:-_LOOKAHEAD].view(np.int32)
     weights = operator.unit * np.broadcast_to(operator.weights, columns.shape)
-    edges = compact_csr(weights, columns, operator.start, len(operator.nodes))
-    return MatrixRows(edges, operator.diagonal)
+    indptr = np.cumsum(np.r_[0, operator.by_row(operator.lengths, np.int64)])
+    edges = compact_csr(weights, columns, indptr, len(operator.nodes))
+    return MatrixRows(edges, operator.by_row(operator.diagonal))
 
 
 def multiply(operator: Operator, scaling: Scaling, state: Arrays, steps: int = 1) -> np.ndarray:
@@ -167,22 +232,45 @@ def multiply(operator: Operator, scaling: Scaling, state: Arrays, steps: int = 1
     ``state`` has the bundles ``v`` as "messages" and ``v_previous`` as "previous", and gets the new
     ones. Returns (2 * steps, vectors): ``v_next · v`` and ``|v_next|²`` for each step, summed over
     the operator's rows. More than one step is only possible if there is no halo.
+
+    The operator's threads take its chunks in turn. Each chunk has sums of its own, so the result
+    does not depend on the threads.
     """
     previous, current = state["previous"], state["messages"]
-    nodes, parts, vectors = current.shape
+    (nodes, parts, vectors), chunks = current.shape, len(operator.chunks) - 1
     width = parts * vectors
-    products = np.zeros((2 * steps, width))
+    sums, counters = np.zeros((steps, chunks, 2, width)), np.zeros(_DONE + 1, np.int64)
     flat = previous.reshape(nodes, width), current.reshape(nodes, width)
-    _advance(operator, scaling, *flat, products, (0,) * width)
+
+    def work() -> None:
+        ticket = -1
+        try:
+            while (
+                ticket := _advance(operator, scaling, *flat, sums, counters, ticket, (0,) * width)
+            ) >= 0:
+                time.sleep(0)
+        except BaseException:
+            counters[:] = steps * chunks  # so that no other thread waits for this one
+            raise
+
+    if (helpers := min(operator.threads, chunks // _CHUNKS_PER_THREAD) - 1) > 0:
+        with ThreadPoolExecutor(helpers, "loopy-dist-product") as pool:
+            helping = [pool.submit(work) for _ in range(helpers)]
+            work()
+        for one in helping:
+            one.result()
+    else:
+        work()
     if steps % 2:
         state["messages"], state["previous"] = previous, current
-    return products.reshape(-1, parts, vectors).sum(axis=1)
+    return sums.sum(axis=1).reshape(-1, parts, vectors).sum(axis=1)
 
 
 def squared_norms(operator: Operator, scaling: Scaling, bundle: np.ndarray) -> np.ndarray:
     """``|v|²`` of each vector, summed over the operator's rows."""
     own = bundle[: len(operator.nodes)]
-    return np.einsum("ipj,ipj,i->j", own, own, scaling.shrinking(operator), dtype=np.float64)
+    weights = operator.by_row(scaling.shrinking(operator) * operator.degrees, bundle.dtype)
+    return np.einsum("ipj,ipj,i->j", own, own, weights, dtype=np.float64)
 
 
 @kernel
@@ -191,52 +279,85 @@ def _advance(
     scaling: Scaling,
     previous: np.ndarray,
     current: np.ndarray,
-    products: np.ndarray,
+    sums: np.ndarray,
+    counters: np.ndarray,
+    ticket: int,
     width: Any,
-) -> None:
-    """The loop of `multiply`. Each step overwrites the older bundle, and the two swap roles."""
-    nodes, gain = len(matrix.diagonal), scaling.factor * matrix.unit
-    is_capped = scaling.per_offset > 0
-    for row in range(0, len(products), 2):
-        overlap = norm = as_row(products, 0.0, width)
-        for first in range(0, nodes, _SHORT_SUM):
-            short_overlap = short_norm = as_row(current, 0.0, width)
-            for node in range(unsigned(first), unsigned(min(first + _SHORT_SUM, nodes))):
-                own, before = load_row(current, node, width), load_row(previous, node, width)
-                new = _row_times(matrix, node, current, as_row(products, 0.0, width), width)
-                offset = matrix.diagonal[node] - scaling.pivot
-                shrinking = shrinking_of(matrix, scaling, node) if is_capped else 1.0
-                if shrinking > 1:
-                    rest = (scaling.factor / shrinking * offset + scaling.shift) * own - before
-                    new = gain / shrinking * new + rest
-                    weighted = shrinking * new
-                else:
-                    rest = (scaling.factor * offset + scaling.shift) * own - before
-                    weighted = new = gain * new + rest
-                store_row(previous, node, new)
-                short_overlap += weighted * own
-                short_norm += weighted * new
-            overlap += short_overlap
-            norm += short_norm
-        store_row(products, row, overlap)
-        store_row(products, row + 1, norm)
-        previous, current = current, previous
+) -> int:
+    """One thread's loop in `multiply`. Each step overwrites the older bundle.
+
+    A *ticket* is the number of a chunk, counted through all steps. Returns −1 once none is left, or
+    a ticket that has had to wait long for the step before, to be passed to the next call.
+    """
+    steps, chunks = sums.shape[:2]
+    if ticket < 0:
+        ticket = atomic_add(counters, _TAKEN, 1)
+    while ticket < steps * chunks:
+        step, chunk, spins = ticket // chunks, ticket % chunks, 0
+        while atomic_add(counters, _DONE, 0) < step * chunks:
+            spins += 1
+            if spins > _SPINS:
+                return ticket
+        source, target = (previous, current) if step % 2 else (current, previous)
+        overlap, norm = _chunk_times(
+            matrix, scaling, chunk, source, target, as_row(sums, 0.0, width), width
+        )
+        store_row(sums, 2 * ticket, overlap)
+        store_row(sums, 2 * ticket + 1, norm)
+        atomic_add(counters, _DONE, 1)
+        ticket = atomic_add(counters, _TAKEN, 1)
+    return -1
 
 
 @inline
-def shrinking_of(matrix: Operator, scaling: Scaling, node: Any) -> float:
-    """One row's ``1/S²``."""
-    by_diagonal = abs(matrix.diagonal[node] - scaling.pivot) * scaling.per_offset
-    return max(1.0, by_diagonal, matrix.squares[node] * scaling.per_square)
+def _chunk_times(
+    matrix: Operator,
+    scaling: Scaling,
+    chunk: int,
+    current: np.ndarray,
+    previous: np.ndarray,
+    zeros: Any,
+    width: Any,
+) -> Any:
+    """Take one step in a chunk, and return its two sums. ``zeros`` are in double precision."""
+    row, entry = matrix.chunks[chunk, 1], matrix.chunks[chunk, 2]
+    overlap = norm = zeros
+    for run in range(matrix.chunks[chunk, 0], matrix.chunks[chunk + 1, 0]):
+        shrinking, degree = scales_of(matrix, scaling, run)
+        factor, length = scaling.factor / shrinking, unsigned(matrix.lengths[run])
+        gain = as_row(current, factor * matrix.unit / degree, width)
+        offset = factor * (matrix.diagonal[run] - scaling.pivot) + scaling.shift
+        short_overlap = short_norm = as_row(current, 0.0, width)
+        for _ in range(matrix.counts[run]):
+            own, before = load_row(current, row, width), load_row(previous, row, width)
+            new = gain * _row_times(matrix, entry, entry + length, current, zeros, width)
+            new += offset * own - before
+            store_row(previous, row, new)
+            short_overlap += new * own
+            short_norm += new * new
+            row += _ONE
+            entry += length
+        overlap += shrinking * degree * (zeros + short_overlap)
+        norm += shrinking * degree * (zeros + short_norm)
+    return overlap, norm
 
 
 @inline
-def _row_times(matrix: Operator, node: Any, bundle: np.ndarray, precise: Any, width: Any) -> Any:
-    """One row of the matrix, without its diagonal entry, times the bundle.
+def scales_of(matrix: Operator, scaling: Scaling, run: Any) -> tuple[float, float]:
+    """One run's ``1/S²`` and ``1/R²``."""
+    by_diagonal = abs(matrix.diagonal[run] - scaling.pivot) * scaling.per_offset
+    shrinking = max(1.0, by_diagonal, matrix.squares[run] * scaling.per_square)
+    return shrinking, max(1.0, matrix.lengths[run]) if matrix.is_factored else 1.0
+
+
+@inline
+def _row_times(
+    matrix: Operator, first: Any, last: Any, bundle: np.ndarray, precise: Any, width: Any
+) -> Any:
+    """The entries of one row times the bundle.
 
     A long row is added up in stretches, whose sums go into the double-precision zeros ``precise``.
     """
-    first, last = matrix.start[node], matrix.start[node + _ONE]
     if last - first <= _SHORT_SUM:
         return _entries_times(matrix, first, last, bundle, width)
     while first < last:
@@ -249,38 +370,26 @@ def _row_times(matrix: Operator, node: Any, bundle: np.ndarray, precise: Any, wi
 @inline
 def _entries_times(matrix: Operator, first: Any, last: Any, bundle: np.ndarray, width: Any) -> Any:
     even = odd = as_row(bundle, 0.0, width)  # two sums, so that neither waits for the other
+    weights = matrix.weights
+    if len(weights) == 1:
+        while first + _ONE < last:
+            even += _neighbor(matrix, first, bundle, width)
+            odd += _neighbor(matrix, first + _ONE, bundle, width)
+            first += _ONE + _ONE
+        if first < last:
+            even += _neighbor(matrix, first, bundle, width)
+        return weight_times(weights[0], even + odd)
     while first + _ONE < last:
-        even = _add_entry(even, matrix, first, bundle, width)
-        odd = _add_entry(odd, matrix, first + _ONE, bundle, width)
+        even += weight_times(weights[first], _neighbor(matrix, first, bundle, width))
+        odd += weight_times(weights[first + _ONE], _neighbor(matrix, first + _ONE, bundle, width))
         first += _ONE + _ONE
     if first < last:
-        even = _add_entry(even, matrix, first, bundle, width)
+        even += weight_times(weights[first], _neighbor(matrix, first, bundle, width))
     return even + odd
 
 
 @inline
-def _add_entry(total: Any, matrix: Operator, entry: Any, bundle: np.ndarray, width: Any) -> Any:
-    prefetch(bundle, matrix.columns[entry + unsigned(LOOKAHEAD)] * unsigned(len(width)))
-    weight = matrix.weights[entry * unsigned(len(matrix.weights) > 1)]
-    row = load_row(bundle, matrix.columns[entry], width)
-    return total + weight_times(weight, row)
-
-
-@kernel
-def _breadth_first(start: np.ndarray, columns: np.ndarray, tiles: np.ndarray) -> np.ndarray:
-    """All rows in the order of a breadth-first search that never leaves a tile."""
-    size = len(start) - 1
-    order, seen = np.empty(size, np.int32), np.zeros(size, np.bool_)
-    root = filled = 0
-    for head in range(size):
-        if head == filled:
-            while seen[root]:
-                root += 1
-            order[filled], seen[root] = root, True
-            filled += 1
-        row = order[head]
-        for neighbor in columns[start[row] : start[row + 1]]:
-            if neighbor < size and not seen[neighbor] and tiles[neighbor] == tiles[row]:
-                order[filled], seen[neighbor] = neighbor, True
-                filled += 1
-    return order
+def _neighbor(matrix: Operator, entry: Any, bundle: np.ndarray, width: Any) -> Any:
+    """The bundle's row at an entry's column."""
+    prefetch(bundle, matrix.columns[entry + unsigned(_LOOKAHEAD)] * unsigned(len(width)))
+    return load_row(bundle, matrix.columns[entry], width)

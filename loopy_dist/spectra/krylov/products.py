@@ -1,4 +1,4 @@
-"""What all iterations on the matrix share: their vectors, their cost, their layout and their plans.
+"""What all iterations on the matrix share: their vectors, their cost and their layout.
 
 An iteration is a `ProductModel`, whose columns are vectors and whose sweep is a product with the
 matrix. `Products.layout` decides where it runs. If the matrix fits, every worker holds it as one
@@ -8,7 +8,6 @@ entries of its *halo*, the neighbors in other blocks, in every sweep. The models
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,25 +15,15 @@ import numpy as np
 
 from loopy_dist import rates
 from loopy_dist.compiled.arrays import read_only
+from loopy_dist.compiled.jit import kernel, unsigned
 from loopy_dist.compiled.lanes import aligned_zeros
-from loopy_dist.engine.model import (
-    Block,
-    Cost,
-    Facts,
-    Links,
-    LocalOutput,
-    Outputs,
-    Plan,
-    PlanningShuffle,
-)
+from loopy_dist.engine.model import Cost, Facts, LocalOutput, Outputs, Plan, PlanningShuffle
 from loopy_dist.engine.runner import StageRunner
 from loopy_dist.engine.stage import Blocks, Fits, Layout, WholeMatrix
-from loopy_dist.graph.matrices import Matrix, MatrixRows
-from loopy_dist.graph.rows import StoredRows, compact_csr
-from loopy_dist.graph.tiles import TILE_OF_NODE
-from loopy_dist.neighborhoods.planning import partition_nodes
-from loopy_dist.spectra.krylov.operator import Operator, prepare_operator
-from loopy_dist.spectra.problem import GROUP, PAIRS
+from loopy_dist.graph.matrices import Matrix
+from loopy_dist.graph.rows import StoredRows
+from loopy_dist.spectra.krylov.operator import Operator
+from loopy_dist.spectra.krylov.plans import partition_positions, plan_block, plan_whole
 from loopy_dist.spectra.sample import may_be_loaded
 from loopy_dist.storage.records import Arrays
 
@@ -42,31 +31,32 @@ LINE = 64  # the bytes of one node's entries in the widest bundle: a cache line
 BUNDLE = 8  # the vectors in the widest bundle of doubles
 CHUNK = 4096  # the most vectors in one model, since their numbers travel with every task
 
-_HALO = 2  # the nodes in all halos for each node of the graph, until planning has counted them
+_HALO = 2.0  # the nodes in all halos for each node of a graph without tiles, until they are counted
+_TILE_BYTES = 40  # for each entry of a tile, while it is read
 _BUNDLE_DIGITS = 7, 7.5, 8.3  # log₁₀ of the bytes of the bundles at which the rates hold
-_ENTRIES_PER_CALL = 2 * 10**8  # that a kernel may multiply before it looks whether to stop
 
 
 class Vectors(NamedTuple):
     """Start vectors: random signs, or unit vectors. They do not depend on the blocks."""
 
-    size: int  # the number of nodes
+    nodes: int  # their length
     numbers: Sequence[int]  # each seeds one random vector, or is a unit vector's row
     entropy: tuple[int, ...] = ()  # empty for unit vectors
     probes: int = 0  # so many of the last are to lie on the capped rows, to measure the cap's bias
 
     def whole(self, column: int) -> np.ndarray:
-        """One vector over all nodes, as int8. A random one has the squared norm ``size``."""
-        number = self.numbers[column]
-        if not self.entropy:
-            return (np.arange(self.size) == number).view(np.int8)
-        random = np.random.default_rng([number, int(self.is_probe(column)), *self.entropy])
-        bits = np.unpackbits(np.frombuffer(random.bytes(self.size // 8 + 1), np.uint8))
-        return 1 - 2 * bits[: self.size].view(np.int8)
+        """One vector over all nodes. A random one has the squared norm ``nodes``."""
+        return self.at(np.arange(self.nodes, dtype=np.int32), [column])[:, 0]
 
     def at(self, nodes: np.ndarray, columns: Any) -> np.ndarray:
-        """The entries of some vectors, as (nodes, columns)."""
-        return np.array([self.whole(column)[nodes] for column in columns]).T
+        """The entries of some vectors, as int8 (nodes, columns)."""
+        if not self.entropy:
+            return (nodes[:, None] == [self.numbers[column] for column in columns]).view(np.int8)
+        seeds = ([self.numbers[one], int(self.is_probe(one)), *self.entropy] for one in columns)
+        keys = [np.random.SeedSequence(seed).generate_state(1, np.uint64)[0] for seed in seeds]
+        signs = np.empty((len(nodes), len(keys)), np.int8)
+        _fill_signs(read_only(nodes, np.int32), np.array(keys), signs)
+        return signs
 
     def is_probe(self, columns: Any) -> Any:
         return columns >= len(self.numbers) - self.probes
@@ -94,7 +84,7 @@ class ProductModel:
         return {}
 
     def plan(self, shuffle: PlanningShuffle) -> None:
-        shuffle(_plan_block)
+        shuffle(plan_block)
 
     def outputs(self, plan: Plan, columns: np.ndarray, state: Arrays) -> Outputs:
         return Outputs({}, {})  # most models find their results in the history
@@ -109,6 +99,18 @@ class ProductModel:
         shape = rows, parts * self.depth, len(columns)
         return {name: aligned_zeros(shape, self.dtype) for name in ("messages", "previous")}
 
+    def start_state(
+        self, plan: Plan, columns: np.ndarray, entries: np.ndarray, squares: np.ndarray
+    ) -> Arrays:
+        """The state whose bundle holds ``R √squares`` times ``entries`` in the block's own rows.
+
+        ``entries`` is real and (rows, columns), and ``squares`` is (runs, columns) or (runs, 1).
+        """
+        operator, state = operator_of(plan), self.zero_state(plan, columns)
+        scales = operator.by_row(np.sqrt(squares.T / operator.degrees).T, self.dtype)
+        np.multiply(entries, scales, out=state["messages"][: len(entries), 0])
+        return state
+
 
 class Sizes(NamedTuple):
     """A matrix's sizes, and the cost of its products. Unlike the matrix, it is small to send."""
@@ -117,6 +119,11 @@ class Sizes(NamedTuple):
     entries: int
     parts: int  # 2 if the matrix is complex
     is_large: bool  # no process may hold it
+    # For the forecast of memory:
+    is_tiled: bool = False
+    is_uniform: bool = False  # the operator has a single weight
+    halo: float = _HALO  # the nodes in all halos for each node of the graph, about
+    reading_bytes: float = 0  # that a task takes for a tile, or for arrays over the whole graph
 
     def bundle_seconds(self, width_bytes: float) -> float:
         """One core's time for a product with a bundle, whose vectors take so many bytes a node.
@@ -138,18 +145,32 @@ class Sizes(NamedTuple):
         """The same, with the wait for all blocks of a large matrix."""
         return self.arithmetic_seconds + (rates.BARRIER_SECONDS if self.is_large else 0)
 
+    @property
+    def operator_bytes(self) -> float:
+        """The size of all rows as an `Operator`. With unequal weights each row is a run."""
+        if self.is_uniform:
+            return 4.0 * self.entries + 5 * self.nodes
+        return (4.0 + 8 * self.parts) * self.entries + 21 * self.nodes
+
     def cost_on_blocks(self, dtype: Any, depth: int = 1, facts: Facts | None = None) -> Cost:
-        """The cost of one product. Until planning has the ``facts``, weights count as unequal."""
-        nodes, entries, itemsize = self.nodes, self.parts * self.entries, np.dtype(dtype).itemsize
-        halo = facts["halo"] if facts else min(self.entries, _HALO * nodes)
-        slots = 2 * (nodes + halo)
+        """The cost of one product. Planning's ``facts`` replace the guesses of a plan's size."""
+        nodes, itemsize = self.nodes, np.dtype(dtype).itemsize
+        halo = facts["halo"] if facts else min(self.entries, self.halo * nodes)
+        operator_bytes, slots = (
+            facts["plan_bytes"] if facts else self.operator_bytes,
+            2 * (nodes + halo),
+        )
+        # Pieces are held once more while they are joined, and so is the halo while it is sorted.
+        planning_bytes = 2 * operator_bytes - 4 * self.entries + 16 * halo
         return Cost(
-            plan_bytes=16 * halo + (facts["plan_bytes"] if facts else 12.0 * entries + 24 * nodes),
-            planning_bytes=0 if facts else 50.0 * entries + 100 * nodes,
+            plan_bytes=operator_bytes + 8 * halo,
+            planning_bytes=0
+            if facts
+            else planning_bytes + (0 if self.is_tiled else 40 * self.parts * self.entries),
             state_bytes=self.parts * itemsize * depth * slots,
-            seconds=self.product_seconds * itemsize / LINE,
-            indivisible_bytes=8.0 * nodes,
-            unevenness=1.3,
+            seconds=self.bundle_seconds(itemsize * depth) + rates.BARRIER_SECONDS * itemsize / LINE,
+            indivisible_bytes=self.reading_bytes,
+            unevenness=1.1,
             messages=slots,
             crossing=halo / slots,
             sweeps=1,
@@ -169,14 +190,36 @@ class Sizes(NamedTuple):
 
 
 class Products:
-    """In the caller: the layout of a job's stages that multiply by the matrix."""
+    """In the caller: the layout of a job's stages that multiply by the matrix.
 
-    def __init__(self, matrix: Matrix, fits: Fits) -> None:
+    Their operator is factored where that is possible. Matrix functions read the vectors themselves
+    from the bundles, and hold some over all nodes, so they must ask for one that ``is_plain``.
+    """
+
+    def __init__(self, matrix: Matrix, fits: Fits, is_plain: bool = False) -> None:
+        rows, is_normalized = matrix.rows, matrix.kind == "normalized-laplacian"
+        has_equal_weights = rows.uniform_weight is not None
+        is_factored = is_normalized and has_equal_weights and not is_plain
+        is_uniform = is_factored if is_normalized else has_equal_weights
+        halo, reading_bytes = _HALO, 0.0 if rows.tiles and not is_plain else 8.0 * rows.size
+        if isinstance(rows, StoredRows) and rows.tiles:
+            tile = rows.tile(rows.tiles // 2)
+            halo = len(tile.nodes) / max(tile.size, 1) - 1
+            reading_bytes += _TILE_BYTES * matrix.parts * float(rows.tile_entries.max())
         self.sizes = Sizes(
-            matrix.size, matrix.rows.entries, matrix.parts, not may_be_loaded(matrix)
+            matrix.size,
+            rows.entries,
+            matrix.parts,
+            not may_be_loaded(matrix),
+            bool(rows.tiles),
+            is_uniform,
+            halo,
+            reading_bytes,
         )
+        self.is_factored, self.plan_whole = is_factored, partial(plan_whole, is_factored)
         self._fits = fits
-        self._partition = partial(partition_nodes, matrix)  # one object, so that stages share plans
+        # One object, so that stages share their plans.
+        self._partition = partial(partition_positions, matrix, is_factored)
 
     def layout(self, task_bytes: float, dtype: Any = np.float64, depth: int = 1) -> Layout:
         """The whole matrix on each worker, if it fits beside a task's arrays, and otherwise blocks.
@@ -185,7 +228,7 @@ class Products:
         """
         sizes = self.sizes
         matrix_bytes = 40.0 * sizes.parts * (sizes.entries + sizes.nodes)
-        whole = WholeMatrix(_plan_whole, matrix_bytes, task_bytes)
+        whole = WholeMatrix(self.plan_whole, matrix_bytes, task_bytes)
         if not sizes.is_large and self._fits(whole):
             return whole
         cost, columns = sizes.cost_on_blocks(dtype), BUNDLE
@@ -200,7 +243,8 @@ def operator_of(plan: Plan, dtype: Any = np.float64) -> Operator:
     arrays: dict[str, Any] = {name: read_only(plan.arrays[name]) for name in Operator._fields}
     if dtype == np.float32 and "single_weights" in plan.arrays:
         arrays["weights"] = plan.arrays["single_weights"]
-    return Operator(**arrays | {"unit": arrays["unit"].item()})
+    numbers = {name: arrays[name].item() for name in ("unit", "is_factored")}
+    return Operator(**arrays | numbers | {"threads": int(plan.facts.get("threads", 1))})
 
 
 def as_vectors(bundle: np.ndarray) -> np.ndarray:
@@ -208,57 +252,12 @@ def as_vectors(bundle: np.ndarray) -> np.ndarray:
     return bundle[:, 0] if bundle.shape[1] == 1 else bundle[:, 0] + 1j * bundle[:, 1]
 
 
-def _plan_whole(block: Block) -> Plan:
-    """Plan the whole matrix as one block.
-
-    It has no halo to wait for, so a sweep may take "steps_at_once" steps. There is also room for a
-    copy of the weights in single precision, which is quicker to read.
-    """
-    size = block.matrix.size
-    plan = _plan_block(replace(block, common={"owner": np.zeros(size, np.int32)}))
-    single = read_only(plan.arrays["weights"], np.complex64 if block.matrix.parts == 2 else "f4")
-    facts = {"steps_at_once": 1 + _ENTRIES_PER_CALL // (block.matrix.rows.entries + size)}
-    return replace(plan, arrays=plan.arrays | {"single_weights": single}, facts=facts)
-
-
-def _plan_block(block: Block, *_: object) -> Plan:
-    """Plan one block. The matrix is symmetric, so it can tell by itself who needs its nodes."""
-    owner, rows = block.common["owner"], block.matrix.rows
-    nodes = np.flatnonzero(owner == block.index)
-    edges, diagonal = block.matrix.take(nodes)
-    outside = np.flatnonzero((owner != block.index)[edges.indices])  # entries that leave the block
-    neighbors = edges.indices[outside]
-    halo = np.unique(neighbors)
-    halo = halo[np.argsort(owner[halo], kind="stable")]
-    tails = np.searchsorted(edges.indptr, outside, "right") - 1
-    pairs = np.unique(owner[neighbors] * np.int64(len(nodes)) + tails)
-    receivers, sent = np.divmod(pairs, max(len(nodes), 1))
-    del outside, neighbors, tails
-
-    slot = np.zeros(rows.size, np.int32)  # each node's row in the bundles
-    slot[np.r_[nodes, halo]] = np.arange(len(nodes) + len(halo))
-    edges = compact_csr(edges.data, slot[edges.indices], edges.indptr, len(nodes) + len(halo))
-    tiles = np.zeros(len(nodes), np.int32)
-    if isinstance(rows, StoredRows) and rows.tiles:
-        tiles = rows.read(TILE_OF_NODE)[nodes]
-    operator = prepare_operator(MatrixRows(edges, diagonal), nodes, tiles)
-    slot[operator.nodes] = np.arange(len(nodes))
-
-    arrays = {name: np.asarray(array) for name, array in operator._asdict().items()}
-    arrays["wanted"] = np.flatnonzero(block.wanted(operator.nodes))
-    reported = operator.nodes[arrays["wanted"]].astype(np.int64)
-    if PAIRS in block.by_node and block.selected is not None:
-        # A block reports the pairs whose first node it has. An edge's other end is in its halo.
-        pairs, parts = block.by_node[PAIRS], block.matrix.parts
-        own = np.flatnonzero((owner == block.index)[pairs[:, 0]])
-        arrays["pairs"] = slot[pairs[own]]
-        reported = np.append(reported, rows.size + np.add.outer(parts * own, range(parts)))
-    if GROUP in block.by_node:
-        arrays["group"] = block.by_node[GROUP][operator.nodes]
-    return Plan(
-        arrays,
-        sends=Links.grouped(receivers, slot[nodes[sent]], block.count),
-        receives=Links.grouped(owner[halo], slot[halo], block.count),
-        reported=reported,
-        facts={"halo": len(halo), "plan_bytes": sum(one.nbytes for one in arrays.values())},
-    )
+@kernel
+def _fill_signs(nodes: np.ndarray, keys: np.ndarray, signs: np.ndarray) -> None:
+    """Take each sign from the top bit of SplitMix64's number at the node, seeded with the key."""
+    for row in range(len(nodes)):
+        for column in range(len(keys)):
+            word = keys[column] + unsigned(nodes[row]) * unsigned(0x9E3779B97F4A7C15)
+            word = (word ^ (word >> unsigned(30))) * unsigned(0xBF58476D1CE4E5B9)
+            word = (word ^ (word >> unsigned(27))) * unsigned(0x94D049BB133111EB)
+            signs[row, column] = -1 if word >> unsigned(63) else 1
