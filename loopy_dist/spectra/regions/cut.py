@@ -27,6 +27,7 @@ from loopy_dist.compiled.arrays import (
     starts,
 )
 from loopy_dist.compiled.jit import inline, kernel, signed
+from loopy_dist.compiled.lanes import prefetch
 from loopy_dist.errors import InputError
 from loopy_dist.graph.components import components_of
 from loopy_dist.graph.matrices import Matrix, MatrixRows
@@ -48,6 +49,9 @@ _WORTH_SCREENING = 20_000  # nodes of a component, for a lower bound on its cost
 _SEEDS_PER_ROOT = 6  # nodes from which that bound is tried first, over the cube root of the cost
 _BYTES_PER_ENTRY = 80  # to load a tiled graph whole and order it
 
+_AHEAD = (
+    16  # items by which a prefetch runs ahead, since a large graph's nodes are not in the cache
+)
 _FREE = -1  # the clique of an edge that has none yet
 _WINDOW = 8  # at a hub, a patch is compared with only this many others on each side
 _LOOP_BONUS = 5.0  # the weight of the loops that a merge closes, in its rating
@@ -243,6 +247,7 @@ def _point_upward(
         low, own, found = indptr[tail], degrees[tail], 0
         for k in range(own):
             head = np.uint32(indices[low + k])
+            prefetch(degrees, indices[min(low + k + 4 * _AHEAD, len(indices) - 1)])
             keys[found] = signed(degrees[head]) << 32 | k
             found += degrees[head] + (head > tail) > own
         sort_range(keys, 0, found)
@@ -259,8 +264,12 @@ def _count_triangles(start: np.ndarray, heads: np.ndarray) -> np.ndarray:
     triangles, tail_of = np.zeros(size, np.int64), np.full(size, -1, np.int32)
     for node in range(size):
         own, found = heads[start[node] : start[node + 1]], 0
-        for head in own:
-            tail_of[head] = node
+        for edge in range(start[node], start[node + 1]):
+            tail_of[heads[edge]] = node
+            if edge + 2 * _AHEAD < len(heads):
+                prefetch(start, heads[edge + 2 * _AHEAD])
+                prefetch(tail_of, heads[edge + 2 * _AHEAD])
+                prefetch(heads, start[heads[edge + _AHEAD]])
         for head in own[:-1]:
             for third in heads[start[head] : start[head + 1]]:
                 found += tail_of[np.uint32(third)] == node
@@ -297,7 +306,15 @@ def _cover(
     queue: np.ndarray,
 ) -> None:
     """Fill ``clique``, taking the tails in the reverse of ``order``. The rest is scratch space."""
-    for node in order[::-1]:
+    for turn in range(len(order) - 1, -1, -1):
+        far, soon, node = order[max(0, turn - 4)], order[max(0, turn - 2)], order[turn]
+        for head in heads[start[far] : start[far + 1]]:
+            prefetch(start, head)
+            prefetch(edge_to, head)
+            prefetch(joined, head)
+        for head in heads[start[soon] : start[soon + 1]]:
+            prefetch(heads, start[head])
+            prefetch(clique, start[head])
         low, high = start[node], start[node + 1]
         if triangles[node] == 0:
             for edge in range(low, high):
@@ -411,7 +428,16 @@ def _contract(patches: _Patches, nodes: int, leader: np.ndarray) -> tuple[_Patch
     end = 0
     for new in range(count):
         size = 0
-        for patch in followers[first[new] : first[new + 1]]:
+        for turn in range(first[new], first[new + 1]):
+            if turn + 2 * _AHEAD < len(followers):
+                prefetch(patches.start, followers[turn + 2 * _AHEAD])
+                prefetch(patches.sizes, followers[turn + 2 * _AHEAD])
+                prefetch(patches.shared, patches.start[followers[turn + _AHEAD]])
+                soon = followers[turn + _AHEAD // 2]
+                for node in patches.shared[patches.start[soon] : patches.start[soon + 1]]:
+                    prefetch(latest, node)
+                    prefetch(is_shared, node)
+            patch = followers[turn]
             size += patches.sizes[patch]
             for node in patches.shared[patches.start[patch] : patches.start[patch + 1]]:
                 before, latest[node], shared[end] = latest[node], new, node
@@ -438,7 +464,19 @@ def _choose_leaders(patches: _Patches, by_size: np.ndarray, nodes: int, most: in
     leader, sizes = np.arange(count), patches.sizes.copy()
     chosen = np.zeros(count, np.bool_)
     tally = _Tally(np.empty(count + 1, np.int32), np.zeros((count, 4), np.float32))
-    for patch in by_size:
+    for turn, patch in enumerate(by_size):
+        if turn + _AHEAD < count:
+            far, soon = by_size[turn + _AHEAD // 2], by_size[turn + _AHEAD // 4]
+            for at in range(patches.start[far], patches.start[far + 1]):
+                prefetch(first, patches.shared[at])
+                prefetch(holders, place[at] - _WINDOW)
+                prefetch(holders, place[at] + _WINDOW)
+            for at in range(patches.start[soon], patches.start[soon + 1]):
+                begin = max(first[patches.shared[at]], place[at] - _WINDOW)
+                end = min(first[patches.shared[at] + 1], place[at] + _WINDOW + 1)
+                for other in holders[begin:end]:
+                    prefetch(tally.scores, 4 * other)
+                    prefetch(sizes, other)
         if chosen[patch]:
             continue
         low, high, met = patches.start[patch], patches.start[patch + 1], 0
@@ -464,6 +502,8 @@ def _holders(patches: _Patches, nodes: int) -> tuple[np.ndarray, np.ndarray, np.
     place = np.empty(len(patches.shared), np.int64)
     for patch in range(len(patches.sizes)):
         for at in range(patches.start[patch], patches.start[patch + 1]):
+            prefetch(first, patches.shared[min(at + 2 * _AHEAD, len(place) - 1)])
+            prefetch(holders, first[patches.shared[min(at + _AHEAD, len(place) - 1)] + 1])
             place[at] = next_in_bucket(first, patches.shared[at])
             holders[place[at]] = patch
     return first, holders, place
