@@ -9,7 +9,7 @@ import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -86,13 +86,18 @@ class StageRunner:
         """The number of `map`'s tasks that can run at once. No result may depend on it."""
         return sum(tasks_at_once(self._whole, worker) for worker in self._workers.roster())
 
-    def sweep_grid(self) -> None:
-        """Sweep the layout's own model over the stage's columns, storing each as it converges."""
+    def sweep_grid(self, earlier: str = "", same: Mapping[int, int] = {}) -> None:
+        """Sweep the layout's own model over the stage's columns, storing each as it converges.
+
+        ``same`` maps some columns to equal ones of an ``earlier`` stage, which need no sweeps.
+        """
         assert self._sweeper is not None and isinstance(self.stage.layout, Blocks)
         model = self.stage.layout.model
         if self._workload.allocation.wanted_nodes and self._progress.is_new:
             self._lease.confirm()
             self._store.create_local(model.local_outputs, self.stage.name, self.stage.columns)
+        if same and self._progress.is_new:
+            self._take_over(earlier, np.array(list(same)), np.array(list(same.values())))
         self._sweeper.sweep(replace(self._workload, model=model), self._progress)
 
     def sweep(
@@ -210,6 +215,18 @@ class StageRunner:
     def _whole(self) -> WholeMatrix:
         assert isinstance(self.stage.layout, WholeMatrix), "tasks need the whole matrix"
         return self.stage.layout
+
+    def _take_over(self, stage: str, own: np.ndarray, theirs: np.ndarray) -> None:
+        """Finish some columns with another stage's results."""
+        results: Any = Progress(self._store, stage, 0, 0).results
+        self._progress.resume(self._lease, 0, "")
+        if self._workload.allocation.wanted_nodes:
+            local, rows = self._store.local(stage), self._store.rows()
+            for column, source in zip(own[:, None], theirs.tolist(), strict=True):
+                found = {name: values[:, source][:, None] for name, values in local.items()}
+                self._lease.confirm()
+                self._store.write_local(found, column, rows)
+        self._progress.finish(own, {name: values[theirs] for name, values in results.items()})
 
     def _record(self, findings: Findings) -> None:
         totals, local, records = findings
