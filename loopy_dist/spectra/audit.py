@@ -11,7 +11,7 @@ added broadening is at most 1/τ, where τ is the time to cross the graph and re
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import xxhash
@@ -64,6 +64,11 @@ class Trial(NamedTuple):
         """The reference's points: the trial's, and then the same at twice their η."""
         return np.r_[self.z, self.z + 1j * self.z.imag]
 
+    @property
+    def extra_share(self) -> float:
+        """Its broadened points over the grid's. The others serve the grid too, and add no work."""
+        return np.count_nonzero(self.broadening > 1) / self.weights.sum()
+
     def difference(self, density: Any, truth: np.ndarray, stderr: np.ndarray) -> Difference:
         """The difference to expect on the job's grid, from the trial's density and the reference's.
 
@@ -109,7 +114,7 @@ class Audit:
             expansion=replace(reference.expansion, slack=noise / 2),
             sampling=reference.sampling._replace(first=first),
         )
-        seconds = reference.seconds + job_seconds * len(trial.z) / len(problem.z)
+        seconds = reference.seconds + job_seconds * trial.extra_share
         nodes = NodeAudit.of(kpm, for_nodes) if problem.wanted else None
         return cls(
             trial, reference, problem.accuracy, seconds + (nodes.seconds if nodes else 0), nodes
@@ -199,6 +204,13 @@ def audit_stages(
     }
 
 
+def points_in_common(method: Stage, trial: Stage, converged: np.ndarray) -> dict[int, int]:
+    """For each of the method's points at which its trial has converged, the trial's column."""
+    own, tried = (cast(Any, stage.layout).model.z.tolist() for stage in (method, trial))
+    columns = {z: column for column, z in enumerate(tried) if converged[column]}
+    return {point: columns[z] for point, z in enumerate(own) if z in columns}
+
+
 def required_audit(methods: Methods, job_seconds: float, has_fallback: bool) -> Audit | None:
     """The least broadened audit that adds little to the job's time, or else the cheapest.
 
@@ -215,8 +227,8 @@ def _cheap_audit(methods: Methods, job_seconds: float) -> Audit | None:
     problem = methods.problem
     allowed = _TIME_SHARE * job_seconds - analysis_seconds(problem.matrix)
     limit = allowed + (_NODE_SECONDS if problem.wanted else 0)
-    if job_seconds * len(Trial.of(problem.z, _BROADENINGS[-1]).z) / len(problem.z) > limit:
-        return None  # the trial alone is too costly, so KPM's analysis is spared
+    if job_seconds * Trial.of(problem.z, _BROADENINGS[-1]).extra_share > limit:
+        return None  # KPM's analysis is spared: it would hardly be quick enough at η itself
     audit = _least_broadened(methods, job_seconds, allowed, _NODE_SECONDS / 4)
     return audit if audit.seconds <= limit else None
 

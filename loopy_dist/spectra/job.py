@@ -23,7 +23,7 @@ from loopy_dist.io.reading import graph_argument
 from loopy_dist.reporting import log
 from loopy_dist.results.node_errors import DEGREE, IS_EXACT, degrees_of
 from loopy_dist.spectra import choose
-from loopy_dist.spectra.audit import audit_stages
+from loopy_dist.spectra.audit import audit_stages, points_in_common
 from loopy_dist.spectra.grid import checked_grid, complete_grid
 from loopy_dist.spectra.methods import Methods, checked_method
 from loopy_dist.spectra.problem import DEFAULT_ACCURACY, GROUP, Problem, checked_aim, settings_after
@@ -44,12 +44,15 @@ def compute_spectrum(
     Inexact message passing is audited first if the job aims at an accuracy, as the default does.
     Regions also are whenever that is cheap. The trial runs the method at a few points, and the
     audit compares those with KPM. If it is too far off, the fallback computes the grid instead.
+    Otherwise the method does, and takes over those of the trial's points that are on the grid.
     """
-    if trial and audit:
-        verdict = driver.run(audit, driver.run(trial))
+    if trial and audit and method:
+        verdict = driver.run(audit, tried := driver.run(trial))
         if verdict["rejected"] and fallback:
-            method = fallback
-    if method:
+            driver.run(fallback)
+        else:
+            driver.run(method, trial.name, points_in_common(method, trial, tried["converged"]))
+    elif method:
         driver.run(method)
     if check:
         driver.run(check)

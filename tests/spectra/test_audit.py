@@ -151,6 +151,25 @@ def test_points_from_before_an_audit_are_not_the_fallbacks(regions_first, tmp_pa
     assert (found.method, found.error) == ("regions", None)
 
 
+@pytest.mark.parametrize("local", [False, [9, 2, 9]])
+def test_the_grid_takes_over_the_points_of_its_trial(local, monkeypatch, tmp_path):
+    options = {"eta": 0.3, "region_size": 50, "local": local}
+    monkeypatch.setattr(audit, "_BROADENINGS", [1])
+    monkeypatch.setattr(audit, "_cheap_audit", lambda *_: None)
+    expected, left, sweep = ld.spectral_density(CUBE, X, **options), [], sweeping.Sweeper.sweep
+
+    def counting(sweeper, workload, progress, *others):
+        left.append(len(progress.pending))
+        sweep(sweeper, workload, progress, *others)
+
+    monkeypatch.setattr(sweeping.Sweeper, "sweep", counting)
+    found = ld.spectral_density(CUBE, X, accuracy=0.9, store=tmp_path / "run.zarr", **options)
+    assert len(left) == 2 and min(left) > 0 and sum(left) == len(X)
+    np.testing.assert_allclose(found.density, expected.density, rtol=1e-3)
+    if local:
+        np.testing.assert_allclose(found.local_density, expected.local_density, rtol=1e-3)
+
+
 def test_a_trial_stands_for_every_point_at_its_own_eta():
     grid = np.r_[np.linspace(0, 4, 400) + 0.05j, np.linspace(0, 400, 5) + 30j]
     trial = Trial.of(np.random.default_rng(0).permutation(grid), 4)
