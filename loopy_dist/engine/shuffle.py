@@ -33,7 +33,8 @@ _CACHED_BYTES = 1 << 27  # of such sections, on a worker
 class Shuffle:
     """Any number of rounds over the same blocks, of which ``placement`` names each one's worker.
 
-    It knows no graph or model. After `Lost`, start a new one.
+    It knows no graph or model. After `Lost`, start a new one. Several blocks keep nothing in
+    memory, so if only a worker was lost, their round can be run again with a new placement.
     """
 
     def __init__(
@@ -43,26 +44,26 @@ class Shuffle:
         placement: Sequence[str],
         usage: Usage | None = None,
     ) -> None:
-        self._scratch, self._workers, self._placement = scratch, workers, placement
+        self._scratch, self._workers, self.placement = scratch, workers, placement
         self._usage = usage
         self._name, self._rounds = f"shuffle-{uuid.uuid4().hex[:8]}", 0
 
     def run(self, function: Round) -> list[Any]:
         """Run one round, and return each block's reply."""
-        self._rounds += 1
-        scratch, name, number = self._scratch, self._name, self._rounds
-        blocks = len(self._placement)
-        first = {worker: block for block, worker in reversed(list(enumerate(self._placement)))}
-        near = {worker: (first[worker], block + 1) for block, worker in enumerate(self._placement)}
+        scratch, name, number = self._scratch, self._name, self._rounds + 1
+        blocks = len(self.placement)
+        first = {worker: block for block, worker in reversed(list(enumerate(self.placement)))}
+        near = {worker: (first[worker], block + 1) for block, worker in enumerate(self.placement)}
         calls = [
             Call(
                 worker,
                 shuffle_block,
                 (scratch, block, name, number, blocks, near[worker], function),
             )
-            for block, worker in enumerate(self._placement)
+            for block, worker in enumerate(self.placement)
         ]
         sizes, replies = zip(*self._workers.run(calls, self._usage), strict=True)
+        self._rounds = number
         if blocks > 1:
             table = {"starts": section_starts(np.array(sizes)).T}  # (receiver, sender)
             write_record(scratch.location, scratch.key(f"{name}/{number}/sizes"), table)
@@ -97,8 +98,10 @@ def shuffle_block(
     for receiver in sorted(sent):
         sections.append(encode(sent[receiver], section_stamp(key, receiver)))
         sizes[receiver] = len(sections[-1])
+    del sent
     if sections:
         scratch.location.put(key, np.concatenate(sections).data)
+    del sections
     write_record(scratch.location, f"{folder}/kept-{block}", kept)
     return sizes, reply
 

@@ -1,6 +1,6 @@
 """Connected components of a graph of any size.
 
-A matrix in memory goes to scipy. A stored one is streamed through the union-find kernels of
+A small matrix in memory goes to scipy. Any other is streamed through the union-find kernels of
 `joining.py`, which are imported only then, since loading numba takes a while.
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-_SCIPY_ENTRIES = 2**31  # scipy's search never ends on a matrix with as many
+_SCIPY_ENTRIES = 1 << 21  # beyond these, union-find is several times as fast
 _READ_LENGTH = 1 << 20  # equal to a stored array's chunk, so that no chunk is read twice
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from loopy_dist.compiled.arrays import find_root
 from loopy_dist.compiled.jit import kernel
+from loopy_dist.compiled.lanes import prefetch
 
 
 @kernel
@@ -12,10 +13,12 @@ def join_rows(parents: np.ndarray, first_row: int, indptr: np.ndarray, indices: 
     for row in range(len(indptr) - 1):
         node = first_row + row
         for position in range(indptr[row], indptr[row + 1]):
-            if indices[position] >= node:
-                break
-            own, other = find_root(parents, node), find_root(parents, np.int64(indices[position]))
-            parents[max(own, other)] = min(own, other)
+            prefetch(parents, indices[min(position + 64, len(indices) - 1)])
+            prefetch(parents, parents[min(indices[min(position + 24, len(indices) - 1)], node)])
+            if indices[position] < node:
+                own = find_root(parents, node)
+                other = find_root(parents, np.int64(indices[position]))
+                parents[max(own, other)] = min(own, other)
 
 
 @kernel

@@ -92,7 +92,7 @@ class Matrix:
             log.warning(f"Taking the Laplacian of a Laplacian: {_ALREADY_LAPLACIAN}.")
         if not self._is_normalized:
             return
-        if loops := sum(np.count_nonzero(slab) for _, slab in self.rows.slabs("diagonal")):
+        if loops := self.rows.entries - 2 * self.rows.statistics.edges:
             log.info(
                 "The normalized Laplacian drops self-loops, unlike networkx's: %s dropped",
                 counted(int(loops), "self-loop"),
@@ -100,7 +100,7 @@ class Matrix:
 
     def check(self) -> None:
         """Refuse a graph that has no such Laplacian."""
-        if self.kind == "adjacency":
+        if self.kind == "adjacency" or self.rows.uniform_weight == 1:
             return
         least, row = 0.0, 0
         for first, strength in self.rows.slabs("strength"):

@@ -164,9 +164,11 @@ def tile_key(kind: str, tile: int) -> str:
 
 def by_degree_in_windows(degrees: np.ndarray) -> np.ndarray:
     """The order that sorts each `WINDOW` consecutive nodes by their degree, stably."""
-    places = np.arange(len(degrees))
-    keys = places // WINDOW << 43 | degrees.astype(np.int64) * WINDOW | places % WINDOW
-    return places - places % WINDOW + np.sort(keys) % WINDOW
+    most = np.iinfo(np.uint16).max  # numpy sorts so small a type by its digits, which is quick
+    keys = np.full((-(-len(degrees) // WINDOW), WINDOW), most, np.uint16)
+    keys.ravel()[: len(degrees)] = np.minimum(degrees, most)
+    order = np.argsort(keys, kind="stable") + WINDOW * np.arange(len(keys))[:, None]
+    return order.ravel()[: len(degrees)]
 
 
 def one_if_equal(weights: np.ndarray) -> np.ndarray:

@@ -6,36 +6,38 @@ import sys
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from loopy_dist.engine.scratch import Scratch
 from loopy_dist.engine.site import RunOptions, open_site
 from loopy_dist.engine.status import wants_bar
-from loopy_dist.errors import InputError, Loss, RunError
+from loopy_dist.errors import InputError, Loss, Lost, RunError
 from loopy_dist.graph.graph import Graph, open_graph
-from loopy_dist.graph.rows import StoredRows
+from loopy_dist.graph.rows import Statistics, StoredRows
+from loopy_dist.graph.tiles import TILE_OF_NODE
+from loopy_dist.importing.clustering import divide_nodes
+from loopy_dist.importing.draft import KEPT, Draft, check_place, new_draft
 from loopy_dist.importing.numbering import SOURCE_BYTES_PER_ROW, number_labels, parse
 from loopy_dist.importing.pool import ScratchFolder, WorkerPool, retrying
-from loopy_dist.importing.tiles import tile_graph
+from loopy_dist.importing.tiles import tile_size, write_tiles
 from loopy_dist.importing.writing import (
     Slabs,
     assemble,
     copy_graph,
-    find_components,
-    finish_arrays,
+    draft_rows,
     keep_largest,
+    write_arrays,
 )
 from loopy_dist.io.options import ReadOptions, shown
 from loopy_dist.io.reading import open_source
 from loopy_dist.io.sources import Source
 from loopy_dist.io.tables import Tally
 from loopy_dist.reporting import counted, log
-from loopy_dist.storage.documents import reserve_root, write_root
 from loopy_dist.storage.location import Location
-from loopy_dist.storage.publishing import check_destination, new_store
 
-_STEPS = ("reading", "numbering nodes", "forming rows", "finding components", "writing", "tiling")
+_STEPS = ("reading", "numbering nodes", "forming rows", "writing", "partitioning", "tiling")
 
 
 def import_graph(
@@ -57,7 +59,8 @@ def import_graph(
     """Turn edges into a saved graph on the workers, and return it, opened lazily.
 
     The graph is the one that `read_graph` makes of all the edges in one file. It appears whole or
-    not at all. A large one also gets tiles, which let every method run without holding it.
+    not at all. A large one also gets tiles, which let every method run without holding it. If
+    the import is killed, the same call resumes it.
 
     Parameters
     ----------
@@ -91,27 +94,21 @@ def import_graph(
     if isinstance(source, list | tuple) and not source:
         raise InputError("the list of files to import is empty")
     destination = Location.parse(path, storage_options)
-    check_destination(destination, "graph", overwrite)
+    check_place(destination, overwrite)
     run = RunOptions(client=client, store=path, storage_options=storage_options)
     with open_site(run) as site, _progress_bar(progress) as announce:
-        scheduler = site.client or "threads"
         batch_bytes = SOURCE_BYTES_PER_ROW * WorkerPool(site.workers).block_rows
-        edges = open_source(source, options, storage_options, batch_bytes, scheduler)
-        with _write_errors(destination), new_store(destination, "graph", overwrite) as draft:
-            if draft.folder is not None:
-                reserve_root(draft)  # workers that join are checked by reading it
-            with replace(site, location=draft).vetted_store():
-                pool = WorkerPool(site.workers_that_see([draft]))
+        edges = open_source(source, options, storage_options, batch_bytes, site.client or "threads")
+        with _write_errors(destination), new_draft(destination, overwrite) as draft:
+            with replace(site, location=draft.location.plain()).vetted_store():
+                pool = WorkerPool(site.workers_that_see([draft.location.plain()]))
+            steps = _Steps(edges, bool(largest_component), draft, pool, site.client, announce)
             try:
-                attributes, notes = _fill(
-                    draft.patient(), edges, largest_component, pool, scheduler, announce
-                )
+                attributes, notes = retrying(steps.run, Loss.INPUTS)
             except KeyboardInterrupt:
                 pool.wait_until_idle()  # or a task could write after the draft is deleted
                 raise
-            for leftover in ("run", "scratch"):
-                draft.patient().delete_tree(leftover)
-            write_root(draft.patient(), "graph", attributes)
+            draft.attributes = attributes
     graph = open_graph(destination)
     counts = [
         counted(attributes["census"][f"{noun}s"], noun) for noun in ("node", "edge", "component")
@@ -120,60 +117,87 @@ def import_graph(
     return graph
 
 
-def _fill(
-    draft: Location,
-    edges: Source | Graph,
-    largest_component: bool,
-    pool: WorkerPool,
-    scheduler: Any,
-    announce: Callable[[str], None],
-) -> tuple[dict[str, Any], list[str]]:
-    """Write all of the store but its root. Returns the root's attributes, and notes to report.
+@dataclass(frozen=True)
+class _Steps:
+    """The steps of one import, of which it skips those that the draft's journal has."""
 
-    A step whose scratch data are lost, as when a worker dies, is repeated.
-    """
+    edges: Source | Graph
+    largest_component: bool
+    draft: Draft
+    pool: WorkerPool
+    client: Any
+    announce: Callable[[str], None]
 
-    def write_arrays(scratch: Scratch) -> tuple[StoredRows, str, list[str]]:
-        folder, tally = ScratchFolder.new(scratch), None
-        announce("reading")
-        if isinstance(edges, Graph):
-            slabs = copy_graph(edges, folder, pool)
-        else:
-            stored, tally = parse(edges, folder, pool, scheduler)
+    def run(self) -> tuple[dict[str, Any], list[str]]:
+        """Write all of the store but its root. Returns the root's attributes, and notes to report.
 
-            def shuffled() -> Slabs:
-                announce("numbering nodes")
-                numbered = number_labels(folder, stored, tally, pool)
-                tally.check_first_row(numbered.named)
-                announce("forming rows")
-                return assemble(numbered, tally, pool)
+        After `Lost`, call it again.
+        """
+        with self._scratch() as scratch:
+            attributes, notes = self._write_arrays(scratch)
+        statistics, weight = Statistics(**attributes["census"]), attributes["uniform_weight"]
+        rows = draft_rows(self.draft.location, statistics, weight)
+        with self._scratch() as scratch:
+            return attributes | self._write_tiles(rows, scratch), notes
 
-            slabs = retrying(shuffled)
-            folder.clear()
-        announce("finding components")
-        components = find_components(slabs, draft, pool, largest_component)
-        if tally is not None and components.number == components.first_size == 2:
-            tally.check_first_row(len(slabs.labels.segments), is_apart=lambda: True)
-        announce("writing")
-        if largest_component and components.number > 1:
-            slabs = keep_largest(slabs, components, draft, pool)
-        number = 1 if largest_component else components.number
-        notes = [] if tally is None else [_what_was_read(tally), *tally.notes()]
-        return finish_arrays(slabs, number, draft, pool), slabs.labels.encoding, notes
+    def _write_arrays(self, scratch: Scratch) -> tuple[dict[str, Any], list[str]]:
+        draft, pool, folder = self.draft, self.pool, ScratchFolder.new(scratch)
+        self.announce("reading")
+        if isinstance(self.edges, Graph):
+            draft.forget("arrays")
+            return self._write_slabs(copy_graph(self.edges, folder, pool), None), []
+        read = partial(parse, self.edges, pool=pool, scheduler=self.client or "threads")
+        if draft.has("arrays"):
+            _, tally, digest = read(None)
+            if attributes := draft.result_of("arrays", [digest, self.largest_component]):
+                log.info("Resuming the import: the source has not changed.")
+                return attributes, [_what_was_read(tally), *tally.notes()]
+        stored, tally, digest = read(folder)
+        self.announce("numbering nodes")
+        numbered = number_labels(folder, stored, tally, pool)
+        tally.check_first_row(numbered.named)
+        self.announce("forming rows")
+        attributes = self._write_slabs(assemble(numbered, tally, pool), tally)
+        draft.note("arrays", [digest, self.largest_component], attributes)
+        return attributes, [_what_was_read(tally), *tally.notes()]
 
-    def in_scratch(work: Callable[[Scratch], Any], up_to: Loss) -> Any:
-        def attempt() -> Any:
-            scratch = Scratch(draft, f"import-{uuid.uuid4().hex[:12]}")
-            with scratch.cleared_afterwards(pool.workers):
-                return work(scratch)
+    def _write_slabs(self, slabs: Slabs, tally: Tally | None) -> dict[str, Any]:
+        self.announce("writing")
+        written = write_arrays(slabs, self.draft.location, self.pool, self.largest_component)
+        census = written.attributes["census"]
+        if tally is not None and census["components"] == written.first_size == 2:
+            tally.check_first_row(census["nodes"], is_apart=lambda: True)
+        if self.largest_component and census["components"] > 1:
+            slabs = keep_largest(slabs, written.largest, self.pool)
+            written = write_arrays(slabs, self.draft.location, self.pool, False)
+        return written.attributes
 
-        return retrying(attempt, up_to)
+    def _write_tiles(self, rows: StoredRows, scratch: Scratch) -> dict[str, int]:
+        self.announce("partitioning")
+        digest = [rows.statistics.fingerprint, size := tile_size(rows)]
+        partition = ScratchFolder(scratch, f"{KEPT}/partition")
+        self.draft.location.delete_tree("tiles")
+        if not (slabs := self.draft.result_of("partition", digest)):
+            self.draft.location.delete_tree(TILE_OF_NODE)
+            if not size:
+                return {}
+            slabs = divide_nodes(rows, size, partition, self.pool)
+            self.draft.note("partition", digest, slabs)
+        self.announce("tiling")
+        write_tiles(rows, slabs, partition, ScratchFolder.new(scratch), self.pool)
+        return {"tiles": len(slabs) - 1}
 
-    rows, encoding, notes = in_scratch(write_arrays, Loss.INPUTS)
-    announce("tiling")
-    tiles = in_scratch(lambda scratch: tile_graph(rows, scratch, pool.workers), Loss.PLAN)
-    attributes = {"census": rows.statistics.census(), "labels": encoding}
-    return attributes | ({"tiles": tiles} if tiles else {}), notes
+    @contextmanager
+    def _scratch(self) -> Iterator[Scratch]:
+        """Scratch for one attempt at some steps. If they find damage, the journal is emptied."""
+        scratch = Scratch(self.draft.location, f"import-{uuid.uuid4().hex[:12]}")
+        try:
+            with scratch.cleared_afterwards(self.pool.workers):
+                yield scratch
+        except Lost as lost:
+            if lost.what >= Loss.PLAN:
+                self.draft.forget("arrays", "partition")
+            raise
 
 
 def _what_was_read(tally: Tally) -> str:
@@ -192,7 +216,7 @@ def _write_errors(destination: Location) -> Iterator[None]:
     except OSError as error:
         advice = ""
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
-            advice = ". An import needs room there for about three times the finished graph"
+            advice = ". An import needs room there for about twice the finished graph"
         raise RunError(
             f"cannot write {destination} ({error}): nothing was imported{advice}"
         ) from None

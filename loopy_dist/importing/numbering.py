@@ -8,11 +8,12 @@ the rank of each id in it. Text labels are numbered in order of first appearance
 sent to an owner by their hash, which finds that position; the position then serves as their id.
 """
 
+import math
 import uuid
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain, groupby, pairwise
+from itertools import chain, groupby
 from typing import Any, NamedTuple
 
 import dask.config
@@ -21,17 +22,20 @@ import pyarrow as pa
 import xxhash
 
 from loopy_dist.engine.model import Shuffled
-from loopy_dist.engine.shuffle import Shuffle, groups, joined
+from loopy_dist.engine.shuffle import groups, joined
+from loopy_dist.importing.indexing import distinct, narrowed, places_in
 from loopy_dist.importing.pool import (
     ROW_BYTES,
     Received,
+    RetryingShuffle,
     ScratchFolder,
     Segments,
     WorkerPool,
     pack_words,
+    sections,
     unpack_words,
 )
-from loopy_dist.io.cells import TEXT, as_integers, encoded, number_integers
+from loopy_dist.io.cells import TEXT, as_integers, encoded
 from loopy_dist.io.sources import Source
 from loopy_dist.io.tables import (
     NO_EDGES,
@@ -78,7 +82,7 @@ class Numbered(NamedTuple):
     `rows_of_ids`.
     """
 
-    shuffle: Shuffle
+    shuffle: RetryingShuffle
     edges: ScratchFolder  # each block's edges, as indices into its ids
     first_rows: np.ndarray  # (blocks + 1,) each block owns a range of rows
     labels: Labels
@@ -102,18 +106,21 @@ class _Input:
 
 
 def parse(
-    source: Source, folder: ScratchFolder, pool: WorkerPool, scheduler: Any
-) -> tuple[list[StoredBatch], Tally]:
-    """Parse the source on the workers, and leave its batches in ``folder``.
+    source: Source, folder: ScratchFolder | None, pool: WorkerPool, scheduler: Any
+) -> tuple[list[StoredBatch], Tally, str]:
+    """Parse the source on the workers, and leave its batches in ``folder``, if there is one.
 
-    Raises the error of the first bad row, however many workers find one.
+    Also returns a digest of all that was read. Raises the error of the first bad row, however many
+    workers find one.
     """
     tally = Tally.of(source, partial(_read_all, folder, pool, scheduler))
-    return [StoredBatch(key, lines, cost) for (key, cost), lines in tally.kept], tally
+    digests = [digest for (_, _, digest), _ in tally.kept]
+    stored = [StoredBatch(key, lines, cost) for (key, cost, _), lines in tally.kept]
+    return stored, tally, xxhash.xxh3_128_hexdigest(repr((tally.layout, digests)).encode())
 
 
 def _read_all(
-    folder: ScratchFolder, pool: WorkerPool, scheduler: Any, source: Source
+    folder: ScratchFolder | None, pool: WorkerPool, scheduler: Any, source: Source
 ) -> Iterator[PartResult]:
     parts = source.parts
     if source.is_delayed:
@@ -126,19 +133,24 @@ def _read_all(
     return chain.from_iterable(replies)
 
 
-def parse_parts(folder: ScratchFolder, parts: list[Any]) -> list[PartResult]:
+def parse_parts(folder: ScratchFolder | None, parts: list[Any]) -> list[PartResult]:
     """The task that parses some parts."""
     return [read_part(part, partial(_store, folder)) for part in parts]
 
 
-def _store(folder: ScratchFolder, batch: EdgeBatch) -> tuple[str, int]:
-    """Write a batch of edges to scratch, and return its key and its cost."""
+def _store(folder: ScratchFolder | None, batch: EdgeBatch) -> tuple[str, int, int]:
+    """Write a batch of edges to scratch, and return its key, its cost and its digest."""
     arrays = batch.values | {"first": batch.ends[0], "second": batch.ends[1]}
     arrays |= {} if batch.words is None else pack_words(batch.words)
     if "lines" in arrays:
         arrays["lines"] = arrays["lines"].astype(np.int32)
-    folder.write(key := uuid.uuid4().hex, arrays)
-    return key, len(batch.ends[0]) + _TEXT_COPIES * len(arrays.get("octets", ())) // ROW_BYTES
+    key, digest = uuid.uuid4().hex, xxhash.xxh3_128()
+    for array in arrays.values():
+        digest.update(np.ascontiguousarray(array).data)
+    if folder is not None:
+        folder.write(key, arrays)
+    cost = len(batch.ends[0]) + _TEXT_COPIES * len(arrays.get("octets", ())) // ROW_BYTES
+    return key, cost, digest.intdigest()
 
 
 def _load_batch(folder: ScratchFolder, stored: StoredBatch) -> EdgeBatch:
@@ -165,13 +177,14 @@ def number_labels(
     declared = max(layout.declared.nodes)
     pool.check_nodes(declared)
     cost = sum(batch.cost for batch in stored)
-    size = min(pool.block_rows, max(-(-cost // pool.threads), _LEAST_BLOCK_ROWS))
+    turns = math.ceil(cost / pool.block_rows / pool.threads) or 1  # of blocks, for each thread
+    size = min(pool.block_rows, max(math.ceil(cost / turns / pool.threads), _LEAST_BLOCK_ROWS))
     blocks = [[stored[k] for k in run] for run in _runs((batch.cost for batch in stored), size)]
     # Declared nodes without edges need owners too.
     blocks += [[]] * (declared // (4 * pool.block_rows) - len(blocks))
     stride = max(1, (2 * tally.rows + declared) // (_SAMPLES_PER_BLOCK * len(blocks)))
 
-    def begin() -> tuple[Shuffle, _Input]:
+    def begin() -> tuple[RetryingShuffle, _Input]:
         folders = ScratchFolder.new(scratch), ScratchFolder.new(scratch)
         return pool.shuffle(scratch, len(blocks)), _Input(
             batches, blocks, *folders, tally.digits, stride
@@ -198,64 +211,83 @@ def rows_of_ids(
     return rows, owners
 
 
-def _number_integers(shuffle: Shuffle, given: _Input, tally: Tally) -> Numbered:
-    samples, extremes = zip(*shuffle.run(partial(list_integers, given)), strict=True)
+def _number_integers(shuffle: RetryingShuffle, given: _Input, tally: Tally) -> Numbered:
+    samples, extremes = zip(*shuffle.run(partial(sample_integers, given)), strict=True)
     ids, ends = None, np.concatenate(extremes)
     declared, limits = tally.layout.declared, tally.layout.options.limits
     if not given.digits:
         ids = declared.all_ids(int(ends.min()), int(ends.max()), max(declared.nodes), limits)
     if ids:
         samples += (np.arange(ids.start, ids.stop, given.stride),)
-    first_rows, hub, named = _rank(shuffle, given, samples, ids, are_labels=True)
+    splitters = _splitters(samples, len(given.blocks))
+    shuffle.run(partial(send_integers, given, splitters))
+    if "padded" not in tally.seen:  # or they are read again, as words
+        given.batches.clear()
+    bounds = None if ids is None else [ids.start, *splitters, ids.stop]
+    first_rows, hub, named = _rank(shuffle, given.labels, bounds)
     labels = Labels(
         Segments(given.labels, "nodes", first_rows), "json" if given.digits else "integer"
     )
     return Numbered(shuffle, given.edges, first_rows, labels, hub, named)
 
 
-def _number_words(shuffle: Shuffle, given: _Input) -> Numbered:
+def _number_words(shuffle: RetryingShuffle, given: _Input) -> Numbered:
     shuffle.run(partial(send_words, given))
+    given.batches.clear()
     shuffle.run(answer_first_places)
     samples, counts = zip(*shuffle.run(partial(list_places, given)), strict=True)
-    first_rows, hub, named = _rank(shuffle, given, samples, None, are_labels=False)
+    shuffle.run(partial(send_ids, _splitters(samples, len(given.blocks))))
+    first_rows, hub, named = _rank(shuffle, None, None)
     labels = Labels(Segments.of(given.labels, "nodes", counts), "text")
     return Numbered(shuffle, given.edges, first_rows, labels, hub, named)
 
 
-def _rank(
-    shuffle: Shuffle, given: _Input, samples: Any, declared: range | None, are_labels: bool
-) -> tuple[np.ndarray, tuple[int, int], int]:
-    """Divide the ids into ranges with about equally many entries, and rank them in each.
+def _splitters(samples: Any, blocks: int) -> np.ndarray:
+    """The ids that divide all into a range for each block, with about equally many entries."""
+    ordered = np.sort(np.concatenate(samples))
+    return ordered[np.arange(1, blocks) * len(ordered) // blocks]
 
-    ``declared`` are ids that are nodes even without an edge. If the ids ``are_labels``, their
-    owners store them. Returns the fields ``first_rows``, ``hub`` and ``named`` of `Numbered`.
+
+def _rank(
+    shuffle: RetryingShuffle, labels: ScratchFolder | None, bounds: list[int] | None
+) -> tuple[np.ndarray, tuple[int, int], int]:
+    """Have the owners rank the ids that were sent to them. `answer_ranks` has the arguments.
+
+    Returns the fields ``first_rows``, ``hub`` and ``named`` of `Numbered`.
     """
-    ordered, blocks = np.sort(np.concatenate(samples)), len(given.blocks)
-    splitters = ordered[np.arange(1, blocks) * len(ordered) // blocks]
-    shuffle.run(partial(send_ids, splitters))
-    bounds = None if declared is None else [declared.start, *splitters, declared.stop]
-    replies = shuffle.run(partial(answer_ranks, given.labels if are_labels else None, bounds))
+    replies = shuffle.run(partial(answer_ranks, labels, bounds))
     nodes, named, most, rank = np.transpose(replies)
     first_rows, k = np.cumsum([0, *nodes]), most.argmax()
     return first_rows, (int(most[k]), int(first_rows[k] + rank[k])), int(named.sum())
 
 
-def list_integers(given: _Input, block: int, _: Arrays, __: Received) -> Shuffled:
-    """A round: keep a block's distinct ids, and reply with a sample and with their extremes."""
+def sample_integers(given: _Input, block: int, _: Arrays, __: Received) -> Shuffled:
+    """A round: reply with one of a block's ids for every ``stride`` entries, and their extremes."""
+    ids = _integer_ends(given.load(block), given.digits)
+    if not len(ids):
+        return Shuffled({}, {}, (ids, ids))
+    sample = np.random.default_rng(block).choice(ids, math.ceil(len(ids) / given.stride))
+    return Shuffled({}, {}, (sample, ids[[ids.argmin(), ids.argmax()]]))
+
+
+def send_integers(given: _Input, splitters: np.ndarray, block: int, *_: object) -> Shuffled:
+    """A round: `send_ids` for a block's distinct ids."""
     batches = given.load(block)
+    ids = distinct(ends := _integer_ends(batches, given.digits))
+    counts = _store_edges(given, block, batches, np.split(places_in(ids, ends), 2), len(ids))
+    return send_ids(splitters, block, {"ids": ids, "counts": counts}, {})
+
+
+def _integer_ends(batches: list[EdgeBatch], digits: int) -> np.ndarray:
+    """The ids at the first ends of some batches' edges, and then those at their second ends."""
     columns = []
     for batch in batches:
         if batch.words is None:
-            columns.append([_sortable(end, given.digits) for end in batch.ends])
+            columns.append([_sortable(end, digits) for end in batch.ends])
         else:
-            values = _sortable(as_integers(batch.words), given.digits)
+            values = _sortable(as_integers(batch.words), digits)
             columns.append([values[end] for end in batch.ends])
-    ids, ends = _distinct([np.concatenate(end) for end in zip(*columns, strict=True)])
-    counts = _store_edges(given, block, batches, ends, len(ids))
-    extremes = np.concatenate([ids[:1], ids[-1:]])
-    return Shuffled(
-        {"ids": ids, "counts": counts}, {}, (_sample(ids, counts, given, block), extremes)
-    )
+    return np.concatenate([ends[side] for side in (0, 1) for ends in columns])
 
 
 def send_words(given: _Input, block: int, _: Arrays, __: Received) -> Shuffled:
@@ -299,9 +331,9 @@ def list_places(given: _Input, block: int, kept: Arrays, received: Received) -> 
 
 def send_ids(splitters: np.ndarray, _: int, kept: Arrays, __: Received) -> Shuffled:
     """A round: send each id, with its number of entries, to the owner of its range."""
-    ids, counts = kept["ids"], kept["counts"]
-    cuts = enumerate(pairwise([0, *np.searchsorted(ids, splitters), len(ids)]))
-    sent = {k: {"ids": ids[a:b], "counts": counts[a:b]} for k, (a, b) in cuts if a < b}
+    ids = kept["ids"]
+    cuts = np.r_[0, np.searchsorted(ids, splitters), len(ids)]
+    sent = sections(cuts, {"ids": ids, "counts": narrowed(kept["counts"])}, {})
     return Shuffled({name: kept[name] for name in kept.keys() & {"order"}}, sent)
 
 
@@ -314,15 +346,17 @@ def answer_ranks(
 ) -> Shuffled:
     """A round: number the ids in this block's range, and send each sender their ranks.
 
-    Replies with the number of ids, the number that have entries, the most entries that one has, and
-    that one's rank.
+    The ids are stored in ``labels``, if that is given. With the ``bounds`` of all ranges, every id
+    in them is a node. Replies with the number of ids, the number that have entries, the most
+    entries that one has, and that one's rank.
     """
-    asked = [one["ids"] for one in received.values()]
-    if bounds is not None:  # every id in the range is a node
+    asked: Any = [one["ids"] for one in received.values()]
+    if bounds is not None:
         ids = np.arange(bounds[block], bounds[block + 1], dtype=np.int64)
         ranks = (np.concatenate([ids[:0], *asked]) - bounds[block]).astype(np.int32)
     elif asked:
-        ids, (ranks,) = _distinct([np.concatenate(asked)])
+        ids = distinct(asked := np.concatenate(asked))
+        ranks = places_in(ids, asked)
     else:
         return Shuffled(kept, {}, (0, 0, 0, 0))
     if labels is not None:
@@ -360,14 +394,6 @@ def _sample(ids: np.ndarray, counts: np.ndarray, given: _Input, block: int) -> n
         return ids
     start = np.random.default_rng(block).integers(min(given.stride, total[-1]))
     return ids[np.searchsorted(total, np.arange(start, total[-1], given.stride), "right")]
-
-
-def _distinct(columns: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Like `number_integers`, but also for the bytes that `_sortable` makes."""
-    if columns[0].dtype.kind == "i":
-        return number_integers(columns)
-    ids, indices = np.unique(np.concatenate(columns), return_inverse=True)
-    return ids, np.split(indices.astype(np.int32), len(columns))
 
 
 def _sortable(ids: Any, digits: int) -> np.ndarray:

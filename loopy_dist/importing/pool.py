@@ -14,9 +14,10 @@ import numpy as np
 import pyarrow as pa
 
 from loopy_dist.engine.scratch import Scratch
-from loopy_dist.engine.shuffle import Shuffle
+from loopy_dist.engine.shuffle import Round, Shuffle
 from loopy_dist.engine.workers import Call, Workers, limit_losses
 from loopy_dist.errors import InputError, Loss, Lost, RunError, losing
+from loopy_dist.importing.indexing import offsets
 from loopy_dist.io.cells import buffers_of, words_of
 from loopy_dist.reporting import format_bytes, log
 from loopy_dist.storage.records import Arrays, read_record, write_record
@@ -27,7 +28,7 @@ Received = dict[int, Arrays]  # in a round of a shuffle: what each block sent to
 
 ROW_BYTES = 500  # the most that a task holds for each row of its block, without the labels' text
 _MOST_BLOCK_ROWS = 1 << 21  # larger blocks sort more slowly
-_NODE_BYTES = 6  # held for each node of the whole graph, while components are found
+_NODE_BYTES = 20  # that one task holds for each node of the whole graph, while tiles are chosen
 _TASKS_PER_THREAD = 8  # few are submitted at once, so that bad input is found early
 
 
@@ -53,10 +54,10 @@ class WorkerPool:
         given = optional_whole_number(setting, dask.config.get(setting, None), 1)
         return given or max(1, min(int(self.memory / ROW_BYTES), _MOST_BLOCK_ROWS))
 
-    def shuffle(self, scratch: Scratch, blocks: int) -> Shuffle:
-        return Shuffle(scratch, self.workers, self._placement(blocks))
+    def shuffle(self, scratch: Scratch, blocks: int) -> "RetryingShuffle":
+        return RetryingShuffle(self, Shuffle(scratch, self.workers, self.placement(blocks)))
 
-    def _placement(self, blocks: int) -> list[str]:
+    def placement(self, blocks: int) -> list[str]:
         """The worker of each block, in proportion to the workers' threads."""
         roster = self.workers.roster()
         turns = range(max(worker.threads for worker in roster))
@@ -81,7 +82,7 @@ class WorkerPool:
         threads = self.threads
         task = threading.Barrier(threads).wait if self.workers.in_process else int
         with suppress(RunError):
-            self.workers.run([Call(worker, task, ()) for worker in self._placement(threads)])
+            self.workers.run([Call(worker, task, ()) for worker in self.placement(threads)])
 
     def check_nodes(self, nodes: int) -> None:
         """Refuse more nodes than int32 can number, or than a worker has memory for."""
@@ -103,6 +104,40 @@ class WorkerPool:
             )
 
 
+@dataclass(frozen=True)
+class RetryingShuffle:
+    """A shuffle that repeats a round in which a worker is lost, on the workers that are left."""
+
+    pool: WorkerPool
+    shuffle: Shuffle
+
+    def run(self, function: Round) -> list[Any]:
+        if (blocks := len(self.shuffle.placement)) == 1:  # its data were in that worker's memory
+            return self.shuffle.run(function)
+
+        def attempt() -> list[Any]:
+            self.shuffle.placement = self.pool.placement(blocks)
+            return self.shuffle.run(function)
+
+        return retrying(attempt)
+
+
+def sections(cuts: np.ndarray, by_row: Arrays, by_entry: Arrays) -> dict[int, Arrays]:
+    """What a round sends, if block k is to get the rows from ``cuts[k]`` up to ``cuts[k + 1]``.
+
+    The arrays ``by_entry`` are cut by the rows' "lengths". One with a single value for all entries
+    is sent as it is.
+    """
+    ends = offsets(by_row["lengths"])[cuts] if by_entry else cuts
+    sent = {}
+    for block in np.flatnonzero(np.diff(cuts)).tolist():
+        rows, entries = slice(*cuts[block : block + 2]), slice(*ends[block : block + 2])
+        sent[block] = {name: values[rows] for name, values in by_row.items()}
+        for name, values in by_entry.items():
+            sent[block][name] = values if len(values) < ends[-1] else values[entries]
+    return sent
+
+
 def retrying(work: Callable[[], T], up_to: Loss = Loss.STATE) -> T:
     """Repeat the work after each loss that is no more serious than ``up_to``."""
     losses = 0
@@ -121,11 +156,11 @@ class ScratchFolder:
     """A folder of scratch records. Each attempt at a step gets a new one."""
 
     scratch: Scratch
-    name: str
+    prefix: str
 
     @classmethod
     def new(cls, scratch: Scratch) -> "ScratchFolder":
-        return cls(scratch, uuid.uuid4().hex[:8])
+        return cls(scratch, scratch.key(uuid.uuid4().hex[:8]))
 
     def write(self, key: str, arrays: Arrays) -> None:
         self.scratch.cache()  # raises if the import has ended, and its scratch is gone
@@ -138,24 +173,39 @@ class ScratchFolder:
     def clear(self, subfolder: str = "") -> None:
         self.scratch.location.delete_tree(self._key(subfolder))
 
+    def share(self, name: str, values: np.ndarray) -> None:
+        """Write an array that many tasks will read, such as a label for every node."""
+        self.write(name, {"values": values})
+
+    def shared(self, name: str) -> np.ndarray:
+        """Such an array. A worker reads it only once."""
+        return self.cached(name, lambda: self.read(name)["values"])
+
+    def own_copy(self, name: str) -> np.ndarray:
+        """Such an array, which may be changed. The worker's cache is emptied to make room."""
+        self.cached("", tuple)
+        return self.read(name)["values"].copy()
+
+    def cached(self, name: str, build: Callable[[], T]) -> T:
+        """Build a thing once on this worker, in place of the last one that any folder built."""
+        held = self.scratch.cache().held("cached", 0)
+        with held.lock:
+            if self._key(name) not in (held.state or {}):
+                held.state = None
+                held.state = {self._key(name): build()}
+            return held.state[self._key(name)]
+
     def write_segment(self, name: str, index: int, values: Any) -> None:
         """Write one segment of `Segments`: a numpy array, or an Arrow array of words."""
-        if not isinstance(values, np.ndarray):
-            arrays = pack_words(values)
-        elif values.dtype.kind == "f" and (values == 1).all():
-            arrays = {"ones": np.array([len(values)])}
-        else:
-            arrays = {"values": values}
-        self.write(f"{name}-{index}", arrays)
+        is_text = not isinstance(values, np.ndarray)
+        self.write(f"{name}-{index}", pack_words(values) if is_text else {"values": values})
 
     def read_segment(self, name: str, index: int) -> Any:
         arrays = self.read(f"{name}-{index}")
-        if "ones" in arrays:
-            return np.broadcast_to(1.0, arrays["ones"][0])
         return arrays["values"] if "values" in arrays else unpack_words(arrays)
 
     def _key(self, key: str) -> str:
-        return self.scratch.key(f"{self.name}/{key}")
+        return f"{self.prefix}/{key}"
 
 
 @dataclass(frozen=True)
@@ -180,38 +230,14 @@ class Segments:
         inside = self.starts.clip(start, stop)
         for index in np.flatnonzero(np.diff(inside)).tolist():
             low, high = inside[index : index + 2] - self.starts[index]
-            values = self.folder.read_segment(self.name, index)[low:high]
+            values = self.folder.read_segment(self.name, index)
+            if len(values) < high:  # one weight stands for all
+                values = np.broadcast_to(values, high)
+            values = values[low:high]
             found.append(values if self.shifts is None else values + self.shifts[index])
         return (
             np.concatenate(found) if isinstance(found[0], np.ndarray) else pa.concat_arrays(found)
         )
-
-
-@dataclass(frozen=True)
-class Broadcast:
-    """Arrays that the caller writes once and all tasks read, such as a label for every node.
-
-    Each update is a new version. A worker reads an array once, and keeps only one version.
-    """
-
-    folder: ScratchFolder
-    version: int = 0
-
-    def updated(self, arrays: Arrays) -> "Broadcast":
-        """Delete this version's arrays, and return the next version."""
-        self.folder.clear(f"broadcast/{self.version}")
-        for name, array in arrays.items():
-            self.folder.write(f"broadcast/{self.version + 1}/{name}", {name: array})
-        return Broadcast(self.folder, self.version + 1)
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        held = self.folder.scratch.cache().held(self.folder.name, 0)
-        with held.lock:
-            if held.stamp != self.version:
-                held.stamp, held.state = self.version, {}
-            if name not in held.state:
-                held.state |= self.folder.read(f"broadcast/{self.version}/{name}")
-            return held.state[name]
 
 
 def pack_words(words: Any) -> Arrays:

@@ -5,6 +5,7 @@ and `copy_graph` from an existing graph. They wait in scratch, since the size of
 be known before its chunks can be written.
 """
 
+import operator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -12,8 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import scipy.sparse as sp
 
+from loopy_dist.compiled.arrays import read_only
+from loopy_dist.compiled.jit import kernel
 from loopy_dist.engine.model import Shuffled
 from loopy_dist.engine.shuffle import groups, joined
 from loopy_dist.errors import InputError, Loss, losing
@@ -24,12 +26,13 @@ from loopy_dist.graph.rows import (
     CHUNK,
     Statistics,
     StoredRows,
-    compact_csr,
     largest_modulus,
     real_if_possible,
 )
+from loopy_dist.graph.tiles import one_if_equal, some_weights
+from loopy_dist.importing.indexing import distinct, gathered, grouped, narrowed, offsets, paired
 from loopy_dist.importing.numbering import Labels, Numbered, rows_of_ids
-from loopy_dist.importing.pool import Received, ScratchFolder, Segments, WorkerPool
+from loopy_dist.importing.pool import Received, ScratchFolder, Segments, WorkerPool, sections
 from loopy_dist.io.cells import TEXT, number_integers
 from loopy_dist.io.entries import Entries, symmetric_matrix
 from loopy_dist.io.layout import TableLayout
@@ -43,7 +46,6 @@ from loopy_dist.storage.records import Arrays
 # The memory that a task needs for each entry that it receives, without weights and with them.
 _PATTERN_BYTES = 48
 _ENTRY_BYTES = 200
-_PATTERN = ("indptr", "indices")  # the arrays that say which edges there are
 _TYPES = {"indptr": np.int64, "indices": np.int32, "nodes": np.int64}
 
 
@@ -53,6 +55,7 @@ class SlabSummary(NamedTuple):
     loops: int
     largest: float  # the largest modulus of an entry
     is_complex: bool
+    weights: list[complex]  # none without entries, one if all are equal, and otherwise two
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,12 @@ class Slabs:
     folder: ScratchFolder
     counts: list[SlabSummary]
     labels: Labels
+
+    @property
+    def uniform_weight(self) -> float | None:
+        """The value of all entries, if they are equal."""
+        weights = {weight for counts in self.counts for weight in counts.weights}
+        return weights.pop().real if len(weights) == 1 else None
 
     def segments(self) -> dict[str, Segments]:
         """The arrays of a saved graph, by their names."""
@@ -74,8 +83,10 @@ class Slabs:
         return {"indptr": indptr, **arrays, "nodes": self.labels.segments}
 
 
-class Components(NamedTuple):
-    number: int
+class Written(NamedTuple):
+    """The result of `write_arrays`."""
+
+    attributes: dict[str, Any]  # for the graph's root
     first_size: int  # the nodes in the first node's component
     largest: ScratchFolder  # holds a mask of the largest component, if that was asked for
 
@@ -107,23 +118,20 @@ def send_pairs(
     """A round for a graph without weights: send each direction of an edge to its row's owner."""
     arrays, (row_of, owner_of) = edges.read(str(block)), rows_of_ids(kept, received, first_rows)
     ends = np.concatenate([arrays["rows"], arrays["columns"]])
-    rows = row_of[ends]
-    columns = np.roll(rows, len(rows) // 2)
-    shares = groups(owner_of[ends])
-    return Shuffled({}, {k: {"rows": rows[own], "columns": columns[own]} for k, own in shares})
+    rows = gathered(row_of, ends)
+    pairs = paired(rows, np.roll(rows, len(rows) // 2))
+    cuts, pairs = grouped(gathered(owner_of, ends), len(first_rows) - 1, pairs)
+    return Shuffled({}, sections(cuts, {"pairs": pairs}, {}))
 
 
 def form_pattern(
     folder: ScratchFolder, first_rows: np.ndarray, block: int, _: Arrays, received: Received
 ) -> Shuffled:
     """A round: form this block's slab, in a graph whose entries are all 1."""
-    rows, columns = joined(received, "rows"), joined(received, "columns")
+    pairs = distinct(joined(received, "pairs", np.int64))
     first, last = first_rows[block : block + 2].tolist()
-    rows -= first
-    shape = last - first, int(first_rows[-1])
-    pattern = sp.coo_array((np.ones(len(rows), bool), (rows, columns)), shape).tocsr()
-    del rows, columns
-    slab = np.diff(pattern.indptr), pattern.indices, np.broadcast_to(1.0, pattern.nnz)
+    degrees = np.bincount((pairs >> 32) - first, minlength=last - first)
+    slab = degrees, pairs.astype(np.int32), np.ones(min(len(pairs), 1))
     return Shuffled({}, {}, write_slab(folder, block, first, *slab))
 
 
@@ -228,26 +236,48 @@ def write_slab(
 ) -> SlabSummary:
     """Write a slab's segment of every array. ``degrees`` count self-loops too.
 
-    A slab without imaginary parts is stored as real, unless the graph ``is_complex``.
+    ``data`` may be one value for all. A slab without imaginary parts is stored as real, unless the
+    graph ``is_complex``.
     """
     if is_complex or np.iscomplexobj(data):
         data = data.astype(complex) if is_complex else real_if_possible(data)
-    rows, indptr = len(degrees), np.concatenate([[0], np.cumsum(degrees, dtype=np.int64)])
-    own = np.repeat(np.arange(first_row, first_row + rows, dtype=np.int32), degrees)
-    loops = np.flatnonzero(indices == own)
-    diagonal, others = np.zeros(rows), abs(data) if np.iscomplexobj(data) else np.array(data)
-    diagonal[own[loops] - first_row], others[loops] = data[loops].real, 0
-    own[:] = 0  # a product adds each row up from left to right, as `MemoryRows.strength` does
-    strength = compact_csr(others, own, indptr, 1) @ np.ones(1)
+    data, indptr, indices = one_if_equal(data), offsets(degrees), read_only(indices, np.int32)
+    summands = read_only(abs(data) if np.iscomplexobj(data) else data, np.float64)
+    loops, strength = _loops_and_strengths(int(first_row), indptr, indices, summands)
+    diagonal = np.zeros(len(degrees))
+    looped = np.flatnonzero(loops >= 0)
+    diagonal[looped] = some_weights(data, loops[looped]).real
     for name, values in {
         "indptr": indptr,
-        "indices": indices.astype(np.int32, copy=False),
+        "indices": indices,
         "data": data,
-        "diagonal": diagonal,
-        "strength": strength,
+        "diagonal": narrowed(diagonal),
+        "strength": narrowed(strength),
     }.items():
         folder.write_segment(name, index, values)
-    return SlabSummary(rows, len(indices), len(loops), largest_modulus(data), np.iscomplexobj(data))
+    weights = [*data[:1], *data[data != data[:1]][:1]]
+    largest, is_complex = largest_modulus(data), np.iscomplexobj(data)
+    return SlabSummary(len(degrees), len(indices), len(looped), largest, is_complex, weights)
+
+
+@kernel
+def _loops_and_strengths(
+    first_row: int, indptr: np.ndarray, indices: np.ndarray, summands: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's entry on the diagonal or −1, and the sum of its other entries' ``summands``.
+
+    It adds from left to right, as `MemoryRows.strength` does.
+    """
+    loops, strength = np.full(len(indptr) - 1, -1), np.zeros(len(indptr) - 1)
+    for row in range(len(loops)):
+        total = 0.0
+        for entry in range(indptr[row], indptr[row + 1]):
+            if indices[entry] == first_row + row:
+                loops[row] = entry
+            else:
+                total += summands[min(entry, len(summands) - 1)]
+        strength[row] = total
+    return loops, strength
 
 
 def read_slab(folder: ScratchFolder, index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -255,17 +285,33 @@ def read_slab(folder: ScratchFolder, index: int) -> tuple[np.ndarray, np.ndarray
     indptr, indices, data = (
         folder.read_segment(name, index) for name in ("indptr", "indices", "data")
     )
-    return np.diff(indptr), indices, data
+    return np.diff(indptr), indices, np.broadcast_to(data, indices.shape)
 
 
-def find_components(
-    slabs: Slabs, location: Location, pool: WorkerPool, with_mask: bool
-) -> Components:
-    """Write the arrays of the pattern, from which one worker then finds the components."""
-    _write_arrays(slabs, _PATTERN, location, pool)
-    folder = ScratchFolder.new(slabs.folder.scratch)
-    draft = _draft(location, len(slabs.labels.segments))
-    return Components(*pool.call(count_components, draft, folder if with_mask else None), folder)
+def write_arrays(slabs: Slabs, location: Location, pool: WorkerPool, with_mask: bool) -> Written:
+    """Write the arrays of a saved graph, and then find its components and its fingerprint."""
+    rows, entries, loops, largest, are_complex, _ = zip(*slabs.counts, strict=True)
+    folder, weight = ScratchFolder.new(slabs.folder.scratch), slabs.uniform_weight
+    if any(are_complex) and not all(are_complex):
+        firsts = np.cumsum([0, *rows[:-1]]).tolist()
+        calls = [(slabs.folder, folder, *one) for one in enumerate(firsts)]
+        slabs = Slabs(folder, list(pool.map(make_complex, calls)), slabs.labels)
+    _copy_segments(slabs, location, pool)
+    draft = draft_rows(location, Statistics(sum(rows), 0, 0, "", 0), weight)
+    tasks = [
+        (count_components, draft, folder if with_mask else None),
+        (streamed_fingerprint, draft),
+    ]
+    (components, first_size), digest = pool.map(operator.call, tasks)
+    edges = (sum(entries) - sum(loops)) // 2
+    statistics = Statistics(sum(rows), edges, components, digest, max(largest), any(are_complex))
+    attributes = {"census": statistics.census(), "labels": slabs.labels.encoding}
+    return Written(attributes | {"uniform_weight": weight}, first_size, folder)
+
+
+def draft_rows(location: Location, statistics: Statistics, weight: float | None) -> StoredRows:
+    """The rows of the unfinished store."""
+    return StoredRows(location, "", statistics, uniform_weight=weight, is_draft=True)
 
 
 def count_components(rows: StoredRows, largest: ScratchFolder | None) -> tuple[int, int]:
@@ -276,19 +322,15 @@ def count_components(rows: StoredRows, largest: ScratchFolder | None) -> tuple[i
     return int(labels.max()) + 1, int(np.count_nonzero(labels == 0))
 
 
-def keep_largest(
-    slabs: Slabs, components: Components, location: Location, pool: WorkerPool
-) -> Slabs:
-    """Drop all components but the largest, from the slabs and from the pattern that was written."""
-    folder, mask, labels = ScratchFolder.new(slabs.folder.scratch), components.largest, slabs.labels
+def keep_largest(slabs: Slabs, mask: ScratchFolder, pool: WorkerPool) -> Slabs:
+    """Drop all components but the largest, of which `write_arrays` has left a ``mask``."""
+    folder, labels = ScratchFolder.new(slabs.folder.scratch), slabs.labels
     firsts = enumerate(slabs.segments()["diagonal"].starts[:-1])
     counts = list(pool.map(filter_slab, [(slabs.folder, folder, mask, *one) for one in firsts]))
     indices = range(len(labels.segments.starts) - 1)
     lengths = list(pool.map(filter_labels, [(labels.segments, folder, mask, k) for k in indices]))
     slabs.folder.clear()
-    slabs = Slabs(folder, counts, Labels(Segments.of(folder, "nodes", lengths), labels.encoding))
-    _write_arrays(slabs, _PATTERN, location, pool)
-    return slabs
+    return Slabs(folder, counts, Labels(Segments.of(folder, "nodes", lengths), labels.encoding))
 
 
 def filter_slab(
@@ -323,27 +365,7 @@ def _kept_before(mask: ScratchFolder) -> np.ndarray:
         counts[1:] = bits
         return np.cumsum(counts, out=counts)
 
-    return mask.scratch.cache().once(mask.name, count)
-
-
-def finish_arrays(
-    slabs: Slabs, components: int, location: Location, pool: WorkerPool
-) -> StoredRows:
-    """Write the arrays that `find_components` did not, and return the finished rows."""
-    rows, entries, loops, largest, are_complex = zip(*slabs.counts, strict=True)
-    if any(are_complex) and not all(are_complex):
-        folder, firsts = (
-            ScratchFolder.new(slabs.folder.scratch),
-            np.cumsum([0, *rows[:-1]]).tolist(),
-        )
-        calls = [(slabs.folder, folder, *one) for one in enumerate(firsts)]
-        slabs = Slabs(folder, list(pool.map(make_complex, calls)), slabs.labels)
-    _write_arrays(slabs, tuple(slabs.segments().keys() - _PATTERN), location, pool)
-    draft = _draft(location, sum(rows))
-    digest = pool.call(streamed_fingerprint, draft)
-    edges = (sum(entries) - sum(loops)) // 2
-    statistics = Statistics(sum(rows), edges, components, digest, max(largest), any(are_complex))
-    return replace(draft, statistics=statistics)
+    return mask.cached("mask", count)
 
 
 def make_complex(old: ScratchFolder, new: ScratchFolder, index: int, first_row: int) -> SlabSummary:
@@ -351,32 +373,27 @@ def make_complex(old: ScratchFolder, new: ScratchFolder, index: int, first_row: 
     return write_slab(new, index, first_row, *read_slab(old, index), is_complex=True)
 
 
-def _draft(location: Location, nodes: int) -> StoredRows:
-    """The rows of the unfinished store, whose statistics are not known yet."""
-    return StoredRows(location, "", Statistics(nodes, 0, 0, "", 0), is_draft=True)
-
-
-def _write_arrays(
-    slabs: Slabs, names: tuple[str, ...], location: Location, pool: WorkerPool
-) -> None:
-    """Create the named arrays in the store, and have the workers fill them from the slabs."""
-    calls, arrays = [], slabs.segments()
-    for name in names:
-        segments, is_text = arrays[name], name == "nodes" and slabs.labels.encoding != "integer"
+def _copy_segments(slabs: Slabs, location: Location, pool: WorkerPool) -> None:
+    """Create the arrays in the store, and have the workers fill them from the slabs."""
+    calls = []
+    for name, segments in slabs.segments().items():
+        is_text = name == "nodes" and slabs.labels.encoding != "integer"
         is_complex = name == "data" and any(counts.is_complex for counts in slabs.counts)
         dtype = str if is_text else complex if is_complex else _TYPES.get(name, np.float64)
-        create_array(location, name, (len(segments),), dtype, (CHUNK,))
-        # A task writes the chunks that begin in one segment.
-        cuts = np.unique((-(-segments.starts // CHUNK) * CHUNK).clip(max=len(segments))).tolist()
-        calls += [(location, segments, cuts[k], cuts[k + 1]) for k in range(len(cuts) - 1)]
+        constant, length = slabs.uniform_weight if name == "data" else None, len(segments)
+        create_array(location, name, (length,), dtype, (CHUNK,), None, not is_text, constant)
+        if constant is None:
+            # A task writes the chunks that begin in one segment.
+            cuts = np.unique((-(-segments.starts // CHUNK) * CHUNK).clip(max=length)).tolist()
+            calls += [(location, segments, *span, dtype) for span in pairwise(cuts)]
     list(pool.map(write_range, calls))
 
 
-def write_range(location: Location, segments: Segments, start: int, stop: int) -> None:
+def write_range(location: Location, segments: Segments, start: int, stop: int, dtype: Any) -> None:
     """The task that copies a range of whole chunks from scratch to an array of the store."""
     values = segments.read(start, stop)
-    if not isinstance(values, np.ndarray):
-        values = values.to_numpy(zero_copy_only=False).astype(np.dtypes.StringDType())
+    if dtype is str:
+        values, dtype = values.to_numpy(zero_copy_only=False), np.dtypes.StringDType()
     segments.folder.scratch.cache()  # raises if the import has ended
     with losing(Loss.PLAN):
-        write_chunks(location, segments.name, slice(start, stop), values)
+        write_chunks(location, segments.name, slice(start, stop), values.astype(dtype, copy=False))

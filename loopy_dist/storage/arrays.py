@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import zarr
 from zarr.abc.store import Store
-from zarr.codecs import Crc32cCodec
+from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.core.sync import sync
 from zarr.storage import StorePath
 
@@ -25,17 +25,23 @@ def create_array(
     dtype: Any,
     chunks: tuple[int, ...],
     dimensions: tuple[str, ...] | None = None,
+    is_compressed: bool = False,
+    constant: float | None = None,
 ) -> None:
-    """Create or replace an array whose chunks carry checksums. No chunk is written yet."""
+    """Create or replace an array whose chunks carry checksums. No chunk is written yet.
+
+    An array that is ``constant`` needs none, since that value becomes its fill value.
+    """
+    compressors = [BloscCodec(cname="lz4", shuffle="bitshuffle")] if is_compressed else []
     location.reach(
         lambda: zarr.create_array(
             location.store,
             name=name,
             shape=shape,
             dtype=dtype,
-            fill_value=_fill_value(np.dtype(dtype)),
+            fill_value=_fill_value(np.dtype(dtype)) if constant is None else constant,
             chunks=tuple(max(1, min(pair)) for pair in zip(chunks, shape, strict=True)),
-            compressors=[Crc32cCodec()],
+            compressors=[*compressors, Crc32cCodec()],
             dimension_names=dimensions,
             overwrite=True,
         )
@@ -71,10 +77,11 @@ def write_array(
     values: np.ndarray,
     chunks: tuple[int, ...],
     dimensions: tuple[str, ...] | None = None,
+    is_compressed: bool = False,
 ) -> None:
     """Create an array, and write all of it."""
     dtype = str if values.dtype.kind in "OUT" else values.dtype
-    create_array(location, name, values.shape, dtype, chunks, dimensions)
+    create_array(location, name, values.shape, dtype, chunks, dimensions, is_compressed)
     if values.size:
         write_chunks(location, name, ..., values)
 

@@ -11,6 +11,7 @@ from loopy_dist.errors import InputError
 from loopy_dist.storage.location import Location
 
 FORMAT_VERSION = 1
+COMPACT_VERSION = 2  # of the format of an imported graph
 ROOT = "zarr.json"
 
 # What a killed process may leave in a vacant place: a half-written root, or a temporary store.
@@ -26,9 +27,11 @@ def write_group(location: Location, name: str, attributes: dict[str, Any] | None
     location.put(f"{name}/{ROOT}", _group(attributes or {}))
 
 
-def write_root(location: Location, holds: str, attributes: dict[str, Any]) -> None:
+def write_root(
+    location: Location, holds: str, attributes: dict[str, Any], version: int = FORMAT_VERSION
+) -> None:
     """Write the root document. ``holds`` is "graph", "run" or "result"."""
-    location.put(ROOT, _root(holds, attributes))
+    location.put(ROOT, _root(holds, attributes | {"format_version": version}))
 
 
 def claim_root(location: Location, holds: str, attributes: dict[str, Any]) -> bool:
@@ -59,10 +62,10 @@ def read_root(location: Location) -> dict[str, Any] | None:
         holds, version = attributes["loopy_dist"], int(attributes["format_version"])
     except (ValueError, KeyError, TypeError):
         return None
-    if version > FORMAT_VERSION:
+    if version > (latest := COMPACT_VERSION if holds == "graph" else FORMAT_VERSION):
         raise InputError(
             f"{location} holds a {holds} in format version {version}, and this loopy-dist reads "
-            f"up to version {FORMAT_VERSION}: upgrade loopy-dist"
+            f"up to version {latest}: upgrade loopy-dist"
         )
     return attributes
 

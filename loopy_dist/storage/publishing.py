@@ -2,7 +2,8 @@
 
 On a file system, the output is written as a *draft* in a hidden folder, and then renamed. The
 folder's name says which process on which machine made it, and that process touches it regularly.
-From these a later process can tell that the writer was killed, and deletes the folder.
+From these a later process can tell that the writer was killed, and deletes the folder. If
+the writer can resume, its folder is kept for the next such writer to the same place.
 
 At a URL there is no renaming. The writer reserves the root document first, and fills it in last.
 """
@@ -20,7 +21,7 @@ from pathlib import Path
 import psutil
 import xxhash
 
-from loopy_dist.errors import InputError
+from loopy_dist.errors import InputError, Superseded
 from loopy_dist.storage.documents import is_reserved, is_vacant, read_root, reserve_root
 from loopy_dist.storage.location import Location
 
@@ -29,8 +30,10 @@ EXISTS = "exists: choose another path, or pass overwrite=True or --overwrite"
 
 _HEARTBEAT_SECONDS = 10.0
 _SILENCE_SECONDS = 3600.0  # after which a writer on another machine counts as dead
+_TAKEOVER_SECONDS = 60.0  # the same for a writer that would resume its draft
+_KEPT_SECONDS = 7 * 86400.0  # for which a draft that can be resumed waits for that
 _NAME = re.compile(r"\.(?P<host>[0-9a-f]{16})-(?P<pid>[0-9]{1,9})-[0-9a-f]{12}\.partial")
-_MARKER = "marker"
+_MARKER = "marker"  # a file with the name of the destination, if the draft can be resumed
 
 
 def check_creatable(path: Path, shown: object) -> None:
@@ -70,23 +73,29 @@ def check_destination(location: Location, holds: str, overwrite: bool) -> None:
 
 
 @contextmanager
-def new_store(location: Location, holds: str, overwrite: bool) -> Iterator[Location]:
+def new_store(
+    location: Location, holds: str, overwrite: bool, resumes: bool = False, is_ours: bool = False
+) -> Iterator[Location]:
     """Yield the location at which to write a new store, and publish it if no error is raised.
 
-    The caller must write the root last: at a URL, that is what publishes the store.
+    The caller must write the root last: at a URL, that is what publishes the store. A writer that
+    ``resumes`` may find there what a killed one has left. A URL that ``is_ours`` has such remains.
     """
-    check_destination(location, holds, overwrite)
+    if not is_ours:
+        check_destination(location, holds, overwrite)
     if location.folder is None:
-        if not reserve_root(location):  # two saves would mix, or one clear the other's keys
+        # Two saves would mix, or one clear the other's keys.
+        if not (is_ours or reserve_root(location)):
             raise InputError(f"another process is writing {location}: choose another URL")
         try:
             yield location
-        except BaseException:
-            location.clear()
+        except BaseException as error:
+            if not isinstance(error, Superseded):
+                location.clear()
             raise
         return
     folder = location.folder.resolve()
-    with draft_beside(folder) as draft:
+    with draft_beside(folder, resumes) as draft:
         yield Location(str(draft))
         check_intact(draft)
         # Move the old store outside the draft's folder, which is deleted if this process is killed.
@@ -123,10 +132,11 @@ def has_ended(pid: int) -> bool:
 
 
 @contextmanager
-def draft_beside(path: Path) -> Iterator[Path]:
+def draft_beside(path: Path, resumes: bool = False) -> Iterator[Path]:
     """Yield an unused path on the same file system as ``path``, and delete it afterwards.
 
-    This also deletes the drafts that killed processes have left beside ``path``.
+    This also deletes the drafts that killed processes have left beside ``path``. If the writer
+    ``resumes``, one that was meant for ``path`` is moved to the new path instead.
     """
     folder, done = _new_draft_folder(path.parent), threading.Event()
 
@@ -137,9 +147,9 @@ def draft_beside(path: Path) -> Iterator[Path]:
 
     try:
         folder.mkdir()
-        (folder / _MARKER).touch()
+        (folder / _MARKER).write_bytes(os.fsencode(path.name if resumes else ""))
         threading.Thread(target=heartbeat, name="loopy-dist-draft", daemon=True).start()
-        _delete_abandoned(folder)
+        _collect_abandoned(folder)
         yield folder / "draft"
     finally:
         done.set()
@@ -156,18 +166,33 @@ def _new_draft_folder(parent: Path) -> Path:
     return parent / f".{this_host()}-{os.getpid()}-{uuid.uuid4().hex[:12]}.partial"
 
 
-def _delete_abandoned(own: Path) -> None:
-    """Delete this user's dead drafts beside the new draft folder ``own``.
+def _collect_abandoned(own: Path) -> None:
+    """Resume or delete this user's dead drafts beside the new draft folder ``own``.
 
     Ages are measured from that folder's time, since the file system's clock may differ from ours.
     """
-    host, fresh = this_host(), own.stat()
+    host, fresh, destination = this_host(), own.stat(), _destination_of(own)
     for folder in own.parent.glob(".*.partial"):
         with suppress(OSError):  # another process may be deleting it too
             writer, found = _NAME.fullmatch(folder.name), folder.lstat()
             if writer is None or folder == own or found.st_uid != fresh.st_uid:
                 continue
-            is_silent = fresh.st_mtime - found.st_mtime > _SILENCE_SECONDS
+            age, meant_for = fresh.st_mtime - found.st_mtime, _destination_of(folder)
+            is_resumed = bool(destination) and meant_for == destination
+            if meant_for and not is_resumed and age < _KEPT_SECONDS:
+                continue
+            is_silent = age > (_TAKEOVER_SECONDS if is_resumed else _SILENCE_SECONDS)
             if has_ended(int(writer["pid"])) if writer["host"] == host else is_silent:
                 # Rename first, so that `check_intact` cannot pass on a half-deleted draft.
-                shutil.rmtree(folder.rename(_new_draft_folder(own.parent)), ignore_errors=True)
+                taken = folder.rename(_new_draft_folder(own.parent))
+                if is_resumed:
+                    with suppress(OSError):  # it has no draft, or another has been resumed
+                        (taken / "draft").rename(own / "draft")
+                shutil.rmtree(taken, ignore_errors=True)
+
+
+def _destination_of(folder: Path) -> bytes:
+    """The name that a draft folder's contents are to get, or nothing if they cannot be resumed."""
+    with suppress(OSError):
+        return (folder / _MARKER).read_bytes()
+    return b""

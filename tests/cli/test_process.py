@@ -95,13 +95,13 @@ def test_a_closed_terminal_leaves_nothing_of_an_import(folder):
         "from loopy_dist.cli import main\n"
         "from loopy_dist.importing import api\n"
         "signal.signal(signal.SIGHUP, signal.SIG_DFL)\n"
-        "def tile_graph(*_):\n"
+        "def tile_size(*_):\n"
         "    print(flush=True)\n"
         "    try:\n"
         "        time.sleep(100)\n"
         "    finally:\n"
         "        os.kill(os.getpid(), signal.SIGHUP)\n"
-        "api.tile_graph = tile_graph\n"
+        "api.tile_size = tile_size\n"
         "main('import karate.txt --out graph.zarr --progress'.split())"
     )
     window, terminal = os.openpty()

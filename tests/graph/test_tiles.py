@@ -82,12 +82,14 @@ def test_an_edge_goes_to_the_tile_of_its_anchor(tmp_path):
     graph = ld.read_graph(shuffled(nx.powerlaw_cluster_graph(300, 2, 0.9, seed=2)))
     rows = rows_of_graph(tiled(graph, tmp_path / "g", 200))
     network, tile_of = nx.from_scipy_sparse_array(graph.matrix), rows.read("tile")
-    moved = 0
+    order = np.concatenate([rows.tiling.order(index)["nodes"] for index in range(rows.tiles)])
+    position, moved = np.argsort(order), 0
     for index in range(rows.tiles):
         tile = rows.tile_edges(index)
         for ends in zip(tile.nodes[tile.tails], tile.nodes[tile.heads], strict=True):
             corners = [*ends, *nx.common_neighbors(network, *ends)]
-            assert tile_of[min(corners, key=lambda node: (network.degree[node], node))] == index
+            anchor = min(corners, key=lambda node: (network.degree[node], position[node]))
+            assert tile_of[anchor] == index
             moved += tile_of[ends[0]] != index
     assert moved
 

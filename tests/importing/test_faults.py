@@ -104,7 +104,7 @@ def test_a_hub_is_refused_by_name_before_its_entries_move(tmp_path, monkeypatch)
     assert "the node 'centre' is a hub with 300 entries" in refusal(tmp_path, star)
 
 
-@pytest.mark.parametrize("key", ["/scratch/", "/sent-", "/data/c/"])
+@pytest.mark.parametrize("key", ["/scratch/", "/sent-", "/indices/c/"])
 def test_a_full_disk_keeps_the_old_graph(key, tmp_path, monkeypatch):
     old = ld.import_graph(np.ones((2, 2)), tmp_path / "graph.zarr")
     replace = os.replace

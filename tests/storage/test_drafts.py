@@ -28,7 +28,7 @@ WRITERS = {
 IMPORT = """
 import sys, numpy, loopy_dist
 from loopy_dist.importing import api
-api.tile_graph = lambda *_: int(input("waiting\\n"))
+api.tile_size = lambda *_: int(input("waiting\\n"))
 loopy_dist.import_graph(numpy.ones((4, 4)), sys.argv[1])
 """
 
@@ -51,15 +51,18 @@ def importing(tmp_path):
         process.kill()
 
 
-def test_every_writer_deletes_a_killed_import(importing, tmp_path):
+def test_a_killed_import_waits_a_week_and_then_every_writer_deletes_it(importing, tmp_path):
     importing.kill()
     importing.wait()
     (dead,) = hidden(tmp_path)
-    assert list(dead.glob("*/indptr"))
     for name, write in WRITERS.items():
-        (dead / "draft").mkdir(parents=True, exist_ok=True)
+        write(tmp_path / f"early-{name}")
+    assert list(dead.glob("*/indptr"))
+    age(dead, 8 * 86400)
+    for name, write in WRITERS.items():
         write(tmp_path / name)
         assert not hidden(tmp_path)
+        (dead / "draft").mkdir(parents=True)  # as any killed save leaves it
 
 
 def test_a_live_import_is_left_alone_however_long_it_is_suspended(importing, tmp_path):
