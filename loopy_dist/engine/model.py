@@ -236,3 +236,5 @@ class Cost:
     sweeps: float = 20  # the number that `seconds` assumes
     lanes: int = 8  # columns that the kernels sweep in the time of one
     rereads_sent: bool = True  # as in the model
+    copies_state: bool = True  # False: `begin` and `sweep` never hold a second state
+    of_blocks: "Callable[[int], Cost] | None" = None  # a closer forecast for so many blocks

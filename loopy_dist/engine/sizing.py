@@ -192,6 +192,7 @@ def _core_seconds(cost: Cost, capacity: Capacity, points: int, way: Sizing) -> f
 
 def _try(cost: Cost, capacity: Capacity, blocks: int, width: int, resident: bool) -> Sizing | None:
     """The sizing with the most batches in flight that fit with these choices, or None."""
+    cost = cost.of_blocks(blocks) if cost.of_blocks else cost
     workers, threads = len(capacity.roster), capacity.worker_threads
     in_memory = capacity.store_bytes is None
     own_blocks = math.ceil(blocks / workers)
@@ -221,9 +222,11 @@ def _try(cost: Cost, capacity: Capacity, blocks: int, width: int, resident: bool
     links = crossing * (4 * cost.messages or cost.state_bytes / 2) / blocks  # kept without a plan
     busy = math.ceil(threads / own_blocks)  # batches per worker that keep its threads busy
     spare = resident and (blocks > 1 or not in_memory)  # one more fills the waits at a barrier
+    # A state is copied where a batch is split, or waits in the store, and perhaps by the model.
+    is_copied = cost.copies_state or width > 1 or not resident
+    copied = state if is_copied and (blocks > 1 or width > cost.lanes or not in_memory) else 0
     for batches in range(busy + spare, 0, -1):
         running, states = min(threads, batches * own_blocks), batches * own_blocks
-        copied = state if blocks > 1 or width > cost.lanes or not in_memory else 0
         need = running * (copied + buffers + cost.indivisible_bytes)
         need += states * kept if resident else running * state
         in_flight = math.ceil(batches * max(1, workers / blocks))

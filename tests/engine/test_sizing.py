@@ -6,6 +6,7 @@ import numpy as np
 from loopy_dist.engine.model import Cost
 from loopy_dist.engine.sizing import Capacity, exchange_factor, size_job
 from loopy_dist.engine.workers import Worker
+from loopy_dist.spectra.krylov.products import Sizes
 
 LARGE = Cost(plan_bytes=4e9, planning_bytes=2e10, state_bytes=1e9, seconds=8)
 
@@ -57,6 +58,15 @@ def test_uneven_blocks_are_made_smaller():
         size_job(replace(dense, unevenness=factor), cluster(2, 4e9), 16, None) for factor in (1, 4)
     )
     assert uneven.blocks >= 3 * even.blocks
+
+
+def test_one_vector_on_a_billion_edges_needs_only_a_block_for_each_worker():
+    """Few blocks have small halos, and the state is never held twice."""
+    sizes = Sizes(3 * 10**8, 2 * 10**9, 1, True, True, True, halo=1.1, reading_bytes=1.6e8)
+    cost, workers = sizes.cost_on_blocks(np.float32), cluster(2, 9.1e9, store_bytes=2e10)
+    sizing = size_job(cost, workers, 1, None)
+    assert (sizing.blocks, sizing.resident, sizing.plan_cache_bytes) == (2, True, math.inf)
+    assert size_job(replace(cost, of_blocks=None), workers, 1, None).blocks > 2
 
 
 def test_what_is_admitted_fits():

@@ -194,7 +194,8 @@ class KpmAnalysis:
         if not longest.terms <= MOST_TERMS:
             raise InputError(longest.too_long(cure))
         task_bytes = max(longest.task_bytes, self.expansion.task_bytes)
-        return Stage(compute, self._products.layout(task_bytes, self.expansion.dtype), seconds)
+        dtype = np.float64 if longest.is_provisional else self.expansion.dtype  # as in a sketch
+        return Stage(compute, self._products.layout(task_bytes, dtype), seconds)
 
 
 def _flat_sketch(low: float, high: float) -> Sketch:

@@ -152,10 +152,12 @@ class Sizes(NamedTuple):
             return 4.0 * self.entries + 5 * self.nodes
         return (4.0 + 8 * self.parts) * self.entries + 21 * self.nodes
 
-    def cost_on_blocks(self, dtype: Any, depth: int = 1, facts: Facts | None = None) -> Cost:
+    def cost_on_blocks(
+        self, dtype: Any, depth: int = 1, facts: Facts | None = None, blocks: float = math.inf
+    ) -> Cost:
         """The cost of one product. Planning's ``facts`` replace the guesses of a plan's size."""
         nodes, itemsize = self.nodes, np.dtype(dtype).itemsize
-        halo = facts["halo"] if facts else min(self.entries, self.halo * nodes)
+        halo = facts["halo"] if facts else min(self.entries, self.halo * nodes) * (1 - 1 / blocks)
         operator_bytes, slots = (
             facts["plan_bytes"] if facts else self.operator_bytes,
             2 * (nodes + halo),
@@ -174,6 +176,8 @@ class Sizes(NamedTuple):
             messages=slots,
             crossing=halo / slots,
             sweeps=1,
+            copies_state=itemsize * depth > 4,  # the other models hold further arrays
+            of_blocks=partial(self.cost_on_blocks, dtype, depth, facts),
         )
 
     def sweep(
@@ -231,7 +235,7 @@ class Products:
         whole = WholeMatrix(self.plan_whole, matrix_bytes, task_bytes)
         if not sizes.is_large and self._fits(whole):
             return whole
-        cost, columns = sizes.cost_on_blocks(dtype), BUNDLE
+        cost, columns = sizes.cost_on_blocks(dtype), 1 if sizes.is_large else BUNDLE
         if depth > 1 and self._fits(deep := sizes.cost_on_blocks(dtype, depth)):
             cost, columns = deep, 1
         planner: Any = ProductModel()
