@@ -1,10 +1,12 @@
-"""How much memory this process has used, and how much more it may use.
+"""How much memory this process has used, how much more it may use, and when it gives some back.
 
 The limit is the tightest of the machine's free memory, the control groups of a container or a batch
 job, and ``ulimit``.
 """
 
+import ctypes
 import os
+import platform
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -15,6 +17,8 @@ import psutil
 
 _OWN_GROUPS = Path("/proc/self/cgroup")
 _GROUPS = Path("/sys/fs/cgroup")
+_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3  # glibc's numbers for these settings
+_GLIBC_DEFAULT = 1 << 17  # of all three
 
 
 class _GroupFiles(NamedTuple):
@@ -57,6 +61,21 @@ def peak_memory() -> int:
 
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak if sys.platform == "darwin" else 1024 * peak
+
+
+def reuse_freed_memory(reuses: bool) -> None:
+    """Have a Dask worker's process keep the memory that it frees for new arrays, or no longer.
+
+    Dask sets glibc up to hand all of it back at once. Work that makes many temporary arrays then
+    spends a third of its time in page faults. In any other process this does nothing.
+    """
+    trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    if trim.isdecimal() and platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_TRIM_THRESHOLD, 1 << 28 if reuses else int(trim))
+        libc.mallopt(_TOP_PAD, 1 << 26 if reuses else _GLIBC_DEFAULT)
+        libc.mallopt(_MMAP_THRESHOLD, 1 << 25 if reuses else _GLIBC_DEFAULT)
+        libc.malloc_trim(0)
 
 
 def _shared_memory() -> list[float]:

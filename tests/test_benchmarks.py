@@ -22,7 +22,8 @@ RUNS = [
     ("cluster", "--data data", 2),  # skipped without `weed`, or the right to make namespaces
     ("epidemics", "--data data", 3),
     ("functions", "--data data", 1),
-    ("large", "--data data --jobs regions audit kpm default --graph gowalla.txt.gz", 2),
+    ("large", "--data data --graph gowalla.txt.gz", 1),
+    ("large", "--data data --edges 4e3 8e3", 1),
     ("methods", "--data data --references references --out methods.png", 8),
     ("models", "--data data", 1),
     ("neighborhoods", "--data data", 3),

@@ -23,11 +23,13 @@ from loopy_dist.importing.numbering import SOURCE_BYTES_PER_ROW, number_labels, 
 from loopy_dist.importing.pool import ScratchFolder, WorkerPool, retrying
 from loopy_dist.importing.tiles import tile_size, write_tiles
 from loopy_dist.importing.writing import (
+    ARRAYS,
     Slabs,
     assemble,
     copy_graph,
     draft_rows,
     keep_largest,
+    read_through,
     write_arrays,
 )
 from loopy_dist.io.options import ReadOptions, shown
@@ -104,7 +106,8 @@ def import_graph(
                 pool = WorkerPool(site.workers_that_see([draft.location.plain()]))
             steps = _Steps(edges, bool(largest_component), draft, pool, site.client, announce)
             try:
-                attributes, notes = retrying(steps.run, Loss.INPUTS)
+                with pool.reusing_memory():
+                    attributes, notes = retrying(steps.run, Loss.INPUTS)
             except KeyboardInterrupt:
                 pool.wait_until_idle()  # or a task could write after the draft is deleted
                 raise
@@ -151,6 +154,10 @@ class _Steps:
             _, tally, digest = read(None)
             if attributes := draft.result_of("arrays", [digest, self.largest_component]):
                 log.info("Resuming the import: the source has not changed.")
+                names = [
+                    name for name in ARRAYS if name != "data" or not attributes["uniform_weight"]
+                ]
+                list(pool.map(read_through, [(draft.location, name) for name in names]))
                 return attributes, [_what_was_read(tally), *tally.notes()]
         stored, tally, digest = read(folder)
         self.announce("numbering nodes")
@@ -183,6 +190,8 @@ class _Steps:
                 return {}
             slabs = divide_nodes(rows, size, partition, self.pool)
             self.draft.note("partition", digest, slabs)
+        else:
+            self.pool.call(read_through, self.draft.location, TILE_OF_NODE)
         self.announce("tiling")
         write_tiles(rows, slabs, partition, ScratchFolder.new(scratch), self.pool)
         return {"tiles": len(slabs) - 1}

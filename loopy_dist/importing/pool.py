@@ -3,7 +3,7 @@
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import cycle, islice
@@ -19,6 +19,7 @@ from loopy_dist.engine.workers import Call, Workers, limit_losses
 from loopy_dist.errors import InputError, Loss, Lost, RunError, losing
 from loopy_dist.importing.indexing import offsets
 from loopy_dist.io.cells import buffers_of, words_of
+from loopy_dist.memory import reuse_freed_memory
 from loopy_dist.reporting import format_bytes, log
 from loopy_dist.storage.records import Arrays, read_record, write_record
 from loopy_dist.validation import optional_whole_number
@@ -76,6 +77,18 @@ class WorkerPool:
 
     def call(self, function: Callable[..., T], *arguments: Any) -> T:
         return next(self.map(function, [arguments]))
+
+    @contextmanager
+    def reusing_memory(self) -> Iterator[None]:
+        """A context in which the workers of a cluster `reuse_freed_memory`."""
+        if self.workers.in_process:
+            yield
+            return
+        self.workers.tell_all(reuse_freed_memory, True)
+        try:
+            yield
+        finally:
+            self.workers.tell_all(reuse_freed_memory, False)
 
     def wait_until_idle(self) -> None:
         """Wait for the tasks that are still running, by giving every thread one more."""

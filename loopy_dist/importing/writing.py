@@ -38,7 +38,7 @@ from loopy_dist.io.entries import Entries, symmetric_matrix
 from loopy_dist.io.layout import TableLayout
 from loopy_dist.io.options import shown
 from loopy_dist.io.tables import LineNames, Tally, as_declared
-from loopy_dist.storage.arrays import create_array, write_chunks
+from loopy_dist.storage.arrays import StoredArray, create_array, write_chunks
 from loopy_dist.storage.documents import read_root
 from loopy_dist.storage.location import Location
 from loopy_dist.storage.records import Arrays
@@ -46,6 +46,7 @@ from loopy_dist.storage.records import Arrays
 # The memory that a task needs for each entry that it receives, without weights and with them.
 _PATTERN_BYTES = 48
 _ENTRY_BYTES = 200
+ARRAYS = "indptr", "indices", "data", "diagonal", "strength", "nodes"
 _TYPES = {"indptr": np.int64, "indices": np.int32, "nodes": np.int64}
 
 
@@ -312,6 +313,14 @@ def write_arrays(slabs: Slabs, location: Location, pool: WorkerPool, with_mask: 
 def draft_rows(location: Location, statistics: Statistics, weight: float | None) -> StoredRows:
     """The rows of the unfinished store."""
     return StoredRows(location, "", statistics, uniform_weight=weight, is_draft=True)
+
+
+def read_through(location: Location, name: str) -> None:
+    """The task that tests all checksums of an array, since a crash may have damaged a draft."""
+    with losing(Loss.INPUTS):
+        array = StoredArray(location, name)
+        for first in range(0, len(array), CHUNK):
+            array[first : first + CHUNK]
 
 
 def count_components(rows: StoredRows, largest: ScratchFolder | None) -> tuple[int, int]:

@@ -13,7 +13,9 @@ import pytest
 
 import loopy_dist as ld
 from loopy_dist.engine.lease import Lease
+from loopy_dist.engine.status import write_status
 from loopy_dist.engine.workers import Stopped
+from loopy_dist.importing import api as importing
 from loopy_dist.storage.location import Location
 from tests.engine import toy
 from tests.engine.faults import after_checkpoint, at_step, wait_until
@@ -57,6 +59,26 @@ def test_an_import_from_shards_of_every_kind(s3, url, client, tmp_path):
     assert_same(ld.read_graph(f"{url}/edges", **options), expected)
     first = ld.read_graph(f"{url}/edges/part-0.csv", **options)
     assert_same(first, ld.read_graph(frame[:200], duplicates="sum"))
+
+
+def test_an_import_is_taken_over_only_once_it_is_dead(s3, url, monkeypatch):
+    frame, options = random_edges(), {"duplicates": "sum", "storage_options": s3}
+    location = Location.parse(url, s3)
+
+    def die(_):
+        with pytest.raises(ld.InputError, match="under way"):
+            ld.import_graph(frame, url, **options)
+        raise Stopped
+
+    with monkeypatch.context() as patch, pytest.raises(Stopped):
+        patch.setattr(importing, "tile_size", die)
+        patch.setattr(Location, "clear", lambda _: None)  # a killed process does not tidy up
+        ld.import_graph(frame, url, **options)
+    write_status(location, {"state": "interrupted", "epoch": 1})
+    monkeypatch.delattr(importing, "number_labels")
+    assert_same(ld.import_graph(frame, url, **options), ld.read_graph(frame, duplicates="sum"))
+    keys = fsspec.filesystem("s3", use_listings_cache=False, **s3).find(url)
+    assert not [key for key in keys if "/scratch/" in key or "/run/" in key]
 
 
 def test_a_run_is_resumed_and_keeps_no_secret(

@@ -4,6 +4,7 @@ import networkx as nx
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import zarr
 
 import loopy_dist as ld
 from loopy_dist.errors import DamagedStoreError
@@ -92,6 +93,18 @@ def test_an_edge_goes_to_the_tile_of_its_anchor(tmp_path):
             assert tile_of[anchor] == index
             moved += tile_of[ends[0]] != index
     assert moved
+
+
+@pytest.mark.parametrize("weight", [1.0, -0.1])
+def test_equal_weights_take_no_room_and_other_readers_see_them(weight, tmp_path):
+    matrix = weight * shuffled(nx.powerlaw_cluster_graph(20_000, 3, 0.8, 1))
+    graph = tiled(matrix, tmp_path / "g", 15_000)
+    assert rows_of_graph(graph).statistics == rows_of_graph(ld.read_graph(matrix)).statistics
+    files = [path for path in (tmp_path / "g").rglob("*") if path.is_file()]
+    assert sum(path.stat().st_size for path in files) < 24 * matrix.nnz / 2
+    store = zarr.open_group(tmp_path / "g", mode="r")
+    found = sp.csr_array(tuple(store[name][:] for name in ("data", "indices", "indptr")))
+    assert (found != matrix).nnz == 0 and (graph.matrix != matrix).nnz == 0
 
 
 def test_damaged_or_replaced_tiles_are_noticed(tmp_path):
