@@ -118,7 +118,7 @@ def _echo_time(edges: sp.csr_array, is_connected: bool) -> float:
 
 
 def _row_sums(edges: sp.csr_array, entries: np.ndarray) -> np.ndarray:
-    return with_entries(edges, entries) @ np.ones(edges.shape[1])
+    return with_entries(edges, entries).sum(axis=1)
 
 
 def _with_halo(nodes: np.ndarray, rows: MatrixRows) -> MatrixRows:
