@@ -32,10 +32,10 @@ EIGEN_SECONDS_PER_COMPONENT = 3e-4  # to extract it and call LAPACK
 EIGEN_SECONDS_PER_TERM = 5e-9  # for one eigenvalue at one grid point
 
 # Spectra: KPM and Lanczos
-# To multiply one matrix entry by a bundle of vectors that takes 10, 30 and 200 MB:
+# To multiply one matrix entry by a cache line of vectors, at 10^4, 10^5.5 and 10^6.5 nodes:
 PRODUCT_SECONDS_SMALL = 0.6e-9
-PRODUCT_SECONDS_MID = 1.2e-9
-PRODUCT_SECONDS_LARGE = 3e-9
+PRODUCT_SECONDS_MID = 2e-9
+PRODUCT_SECONDS_LARGE = 4e-9
 BARRIER_SECONDS = 5e-3  # the wait for all blocks after one product
 BUNDLE_SECONDS = 1e-3  # to start a bundle of vectors,
 BUNDLE_SECONDS_PER_NODE = 50e-9  # and to fill it

@@ -33,7 +33,7 @@ CHUNK = 4096  # the most vectors in one model, since their numbers travel with e
 
 _HALO = 2.0  # the nodes in all halos for each node of a graph without tiles, until they are counted
 _TILE_BYTES = 40  # for each entry of a tile, while it is read
-_BUNDLE_DIGITS = 7, 7.5, 8.3  # log₁₀ of the bytes of the bundles at which the rates hold
+_NODE_DIGITS = 4, 5.5, 6.5  # log₁₀ of the numbers of nodes at which the rates hold
 
 
 class Vectors(NamedTuple):
@@ -129,10 +129,11 @@ class Sizes(NamedTuple):
         """One core's time for a product with a bundle, whose vectors take so many bytes a node.
 
         That is 4 for one vector in single precision, and at most `LINE`. Bundles have 1, 2, 4, 8 or
-        16 vectors. An entry costs more as the bundle outgrows the caches.
+        16 vectors. An entry costs about the root of the width, and more as the caches are outgrown.
         """
         speeds = rates.PRODUCT_SECONDS_SMALL, rates.PRODUCT_SECONDS_MID, rates.PRODUCT_SECONDS_LARGE
-        per_entry = float(np.interp(math.log10(self.nodes * width_bytes), _BUNDLE_DIGITS, speeds))
+        per_entry = float(np.interp(math.log10(self.nodes), _NODE_DIGITS, speeds))
+        per_entry = max(per_entry * math.sqrt(width_bytes / LINE), speeds[0])
         return per_entry * self.parts * (self.entries + 2 * self.nodes)
 
     @property
