@@ -18,7 +18,7 @@ SPECTRAL_MESSAGE_SECONDS = 2.5e-9  # to read one message, and to form and write 
 
 # Spectra: regions and the sparse exact method
 CUT_SECONDS_PER_EDGE = 1.3e-6  # to cut the graph into regions, and to plan them
-REGION_SWEEPS_SECONDS_PER_EDGE = 4e-8  # for all sweeps of one grid point, before the cut is known
+REGION_SWEEPS_SECONDS_PER_EDGE = 2.5e-8  # for all sweeps of one grid point, before the cut is known
 ORDERING_SECONDS_PER_EDGE = 4e-7  # to order and plan a graph that is not cut
 # To eliminate and invert a region once, for a full set of lanes in double precision:
 ELIMINATION_SECONDS_PER_SQUARE = 1.8e-9  # for each unit of the factor's squared column counts

@@ -45,7 +45,7 @@ from loopy_dist.spectra.audit import required_audit
 from loopy_dist.spectra.eigenvalues import dense_cost, dense_stage
 from loopy_dist.spectra.exact import ExactAnalysis
 from loopy_dist.spectra.functions.problem import SIGMAS, USUAL_STEPS, FunctionProblem, Solver
-from loopy_dist.spectra.krylov.products import BUNDLE
+from loopy_dist.spectra.krylov.products import BUNDLE, Sizes
 from loopy_dist.spectra.methods import Candidate, Methods
 from loopy_dist.spectra.problem import FALLBACK_SECONDS, Problem
 from loopy_dist.spectra.sample import may_be_loaded
@@ -113,7 +113,7 @@ def quickest_for_density(methods: Methods) -> Settings:
     # 2. KPM, if regions cannot be much quicker, however they turn out.
     per_edge = _CUTS_TO_SAVE * rates.CUT_SECONDS_PER_EDGE
     per_edge += rates.REGION_SWEEPS_SECONDS_PER_EDGE * len(problem.z)
-    if by_kpm <= per_edge * rows.statistics.edges:
+    if by_kpm <= per_edge * rows.statistics.edges * _cache_factor(methods.products.sizes):
         return _choice(kpm, "regions would be no faster")
     patience, audit = _PATIENCE * max(1, rows.tiles), _audit_seconds(methods, 0.0)
     is_audit_too_costly = by_kpm <= (2 * audit if audit < math.inf else patience)
@@ -155,6 +155,12 @@ def obstacle_to_choosing(problem: Problem) -> str | None:
 
 def _choice(candidate: Candidate, reason: str) -> Settings:
     return {"method": candidate.method, "reason": reason}
+
+
+def _cache_factor(sizes: Sizes) -> float:
+    """How much slower than their rates regions are on a large graph, judging by its products."""
+    usual = rates.PRODUCT_SECONDS_MID * sizes.parts * (sizes.entries + 2 * sizes.nodes)
+    return max(1, sizes.arithmetic_seconds / usual)
 
 
 def _audit_seconds(methods: Methods, job_seconds: float) -> float:
