@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 import loopy_dist as ld
-from loopy_dist.bond_percolation import job, streaming
+from loopy_dist.bond_percolation import job, simulation, streaming
 from loopy_dist.bond_percolation.randomness import SIMULATION, key_of
 from loopy_dist.bond_percolation.simulation import Simulation
 from loopy_dist.engine import sizing
@@ -161,23 +161,26 @@ def test_a_few_realizations_suffice_on_a_large_graph(large, monkeypatch):
 
 
 def test_more_are_drawn_near_the_threshold_up_to_the_limit(large, monkeypatch):
-    monkeypatch.setattr("loopy_dist.bond_percolation.simulation._TILED_ACCURATE_SECONDS", 0)
-    monkeypatch.setattr("loopy_dist.bond_percolation.simulation._TILED_ACCURATE_LIMIT", 12)
+    monkeypatch.setattr(simulation, "_TILED_ACCURATE_SECONDS", 0)
+    monkeypatch.setattr(simulation, "_TILED_ACCURATE_LIMIT", 12)
     with pytest.warns(ld.AccuracyWarning, match="after 12 realizations"):
         ld.percolation(large, [0.25], accuracy=0.01)
 
 
 @pytest.mark.parametrize("kind", ["bond", "site"])
-def test_a_bridge_or_hub_that_the_first_realizations_all_have_is_noticed(kind, tmp_path):
+def test_a_bridge_or_hub_that_the_first_realizations_all_have_is_noticed(
+    kind, tmp_path, monkeypatch
+):
     """At p = 0.95, eight realizations usually agree, and would report almost no noise."""
     if kind == "bond":
         network, exact = nx.barbell_graph(30, 0), 0.95 + 0.05 / 2
     else:
         network, exact = nx.star_graph(3000), 0.95**2
-    graph = tiled(network, tmp_path / "graph", 200)
-    for seed in range(2):
+    graph = tiled(network, tmp_path / "graph", 200 if kind == "bond" else 1000)
+    monkeypatch.setattr(simulation, "_DEFAULT_SECONDS", (0, 0))  # as on a large graph
+    for seed in range(4):
         found = ld.percolation(graph, [0.95], kind=kind, method="simulation", seed=seed)
-        assert found.parameters["realizations"] >= 100
+        assert found.parameters["realizations"] == 100
         assert abs(found.giant_fraction[0] - exact) < 4 * found.error
 
 
@@ -243,10 +246,10 @@ def test_a_run_that_began_on_the_whole_graph_resumes_on_tiles(loopy, tmp_path, m
     with monkeypatch.context() as patch:
         of = Simulation.of.__func__
         patch.setattr(Simulation, "of", classmethod(lambda *a: replace(of(*a), tiled=None)))
-        patch.setattr("loopy_dist.bond_percolation.simulation._TASK_SECONDS", 1e-9)
+        patch.setattr(simulation, "_TASK_SECONDS", 1e-9)
         patch.setattr(Simulation, "_draw", draw_one_round)
         with pytest.raises(RuntimeError, match="interrupted"):
             call(store=tmp_path / "run")
-    monkeypatch.setattr("loopy_dist.bond_percolation.simulation._TASK_SECONDS", 1e-9)
+    monkeypatch.setattr(simulation, "_TASK_SECONDS", 1e-9)
     resumed = call(store=tmp_path / "run")
     np.testing.assert_array_equal(resumed.giant_fraction, call().giant_fraction)
