@@ -56,7 +56,7 @@ PERCOLATION_PER_DRAWN_MERGE = 3e-8  # to draw one merge of a sample, in planning
 
 # Percolation: simulation. The first four are for one realization.
 SIMULATION_PER_ITEM = 9e-9  # for each node, edge and grid point
-SIMULATION_PER_STREAMED_ITEM = 3e-8  # the same if the graph is read tile by tile
+SIMULATION_PER_STREAMED_ITEM = 4e-8  # the same if the graph is read tile by tile
 SIMULATION_PER_RECORDED_NODE = 4e-8  # more for each node, if sizes or single nodes are wanted
 SIMULATION_PER_SEARCHED_ITEM = 8e-9  # for each node and edge at each grid point, for the influence
 SIMULATION_PER_RESULT_BYTE = 2e-8  # to send a task's result and add it to the others
