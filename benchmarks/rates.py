@@ -72,11 +72,12 @@ def jobs(graphs: Graphs) -> Iterator[tuple[str, Callable[[], Any]]]:
         yield f"exact, {copies} cliques of {size}", spectrum(cliques, 2000, method="exact")
 
     for nodes, points, vectors in sized(
-        [(10**3, 2000, 512), (10**4, 8, 1024), (3 * 10**5, 8, 32), (3 * 10**6, 8, 16)],
+        [(10**3, 2000, 512), (10**4, 8, 1024), (3 * 10**5, 8, 32)]
+        + [(3 * 10**6, 8, vectors) for vectors in (1, 4, 16)],
         [(100, 8, 8)],
     ):
         graph = internals.triangle_graph(nodes)
-        yield f"KPM, {nodes:,} nodes", spectrum(graph, points, vectors=vectors)
+        yield f"KPM, {nodes:,} nodes, {vectors} vectors", spectrum(graph, points, vectors=vectors)
     for f, nodes in ("heat", sized(2000, 8)), ("count", 8):
         options = {"matrix": "laplacian", "vectors": 16, "local": list(range(nodes))}
         yield f"Lanczos, {f}", partial(ld.matrix_function, graphs.power, f, 2.5, **options)

@@ -62,7 +62,9 @@ def test_uneven_blocks_are_made_smaller():
 
 def test_one_vector_on_a_billion_edges_needs_only_a_block_for_each_worker():
     """Few blocks have small halos, and the state is never held twice."""
-    sizes = Sizes(3 * 10**8, 2 * 10**9, 1, True, True, True, halo=1.1, reading_bytes=1.6e8)
+    sizes = Sizes(
+        3 * 10**8, 2 * 10**9, 1, True, True, True, ((1, 0.2), (5, 0.2)), reading_bytes=1.6e8
+    )
     cost, workers = sizes.cost_on_blocks(np.float32), cluster(2, 9.1e9, store_bytes=2e10)
     sizing = size_job(cost, workers, 1, None)
     assert (sizing.blocks, sizing.resident, sizing.plan_cache_bytes) == (2, True, math.inf)

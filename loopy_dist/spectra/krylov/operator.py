@@ -151,17 +151,17 @@ class Jacobi(NamedTuple):
 
 
 def prepare_operator(
-    pieces: Iterable[Piece], most_entries: int, dtype: Any, is_factored: bool
+    pieces: Iterable[Piece], rows: int, most_entries: int, dtype: Any, is_factored: bool
 ) -> Operator:
     """Join pieces, holding one at a time. A factored operator takes only their pattern."""
-    columns, filled = np.zeros(most_entries + _LOOKAHEAD, np.uint32), 0
-    nodes, weights, sizes, runs = [], [], [], []
+    nodes, columns = np.empty(rows, np.int32), np.zeros(most_entries + _LOOKAHEAD, np.uint32)
+    row, filled, weights, sizes, runs = 0, 0, [], [], []
     for piece in pieces:
         if is_factored:
             piece = piece._replace(weights=-np.ones(1), diagonal=1.0 * (np.diff(piece.indptr) > 0))
         columns[filled : filled + len(piece.columns)] = piece.columns
-        filled += len(piece.columns)
-        nodes.append(piece.nodes)
+        nodes[row : row + len(piece.nodes)] = piece.nodes
+        row, filled = row + len(piece.nodes), filled + len(piece.columns)
         weights.append(piece.weights)
         sizes.append(len(piece.columns))
         runs.append(_runs(piece))
@@ -180,7 +180,7 @@ def prepare_operator(
         squares.astype(np.float32),
         columns[: filled + _LOOKAHEAD],
         joined,
-        np.concatenate(nodes, dtype=np.int32),
+        nodes,
         unit,
         is_factored,
     )

@@ -64,6 +64,7 @@ def plan_block(block: Block, *_: object) -> Plan:
     first, last = bounds[block.index : block.index + 2].tolist()
     operator = _operator(block.matrix, is_factored, block.common.get("order"), first, last)
     halo, sends = _boundary(operator, first, bounds)
+    # Turn positions into rows of a bundle, in place: the own ones, and then the halo's.
     operator.columns[:] -= np.uint32(first)
     for _, columns, outside in _entries_outside(operator, 0):
         positions, which = np.unique(columns[outside] + np.uint32(first), return_inverse=True)
@@ -98,8 +99,8 @@ def _arrays(block: Block, operator: Operator, halo: np.ndarray) -> tuple[Arrays,
 
 def _boundary(operator: Operator, first: int, bounds: np.ndarray) -> tuple[np.ndarray, Links]:
     """The ascending positions of a block's halo, and the rows that it sends to each other block."""
-    halos, sent = [], [[] for _ in bounds[1:]]  # type: ignore[var-annotated]
-    size = len(operator.nodes)
+    halos, size = [], len(operator.nodes)
+    sent: list[list[np.ndarray]] = [[] for _ in bounds[1:]]
     for chunks, columns, outside in _entries_outside(operator, first):
         (run, row, _), (end, *_) = chunks[[0, -1]].tolist()
         lengths = np.repeat(operator.lengths[run:end], operator.counts[run:end])
@@ -148,12 +149,13 @@ def _operator(
     source = Matrix(rows) if is_factored else matrix  # whose weights are quicker to form
     if order is not None:
         piece = _piece_in_order(source, order, first, last)
-        return prepare_operator([piece], len(piece.columns), dtype, is_factored)
+        return prepare_operator([piece], last - first, len(piece.columns), dtype, is_factored)
     assert isinstance(rows, StoredRows)
     low = min(np.searchsorted(rows.tile_bounds, first, "right"), rows.tiles) - 1
     high = max(np.searchsorted(rows.tile_bounds, last), low + 1)  # an empty range takes one too
     pieces = (_piece_of_tile(source, rows.tile(index), first, last) for index in range(low, high))
-    return prepare_operator(pieces, rows.tile_entries[low:high].sum(), dtype, is_factored)
+    most_entries = rows.tile_entries[low:high].sum()
+    return prepare_operator(pieces, last - first, most_entries, dtype, is_factored)
 
 
 def _order_of_nodes(matrix: Matrix) -> np.ndarray:
@@ -189,7 +191,7 @@ def _piece_of_tile(matrix: Matrix, tile: Tile, first: int, last: int) -> Piece:
     if matrix.kind == "normalized-laplacian":
         near, far = np.repeat(strength, np.diff(indptr)), tile.strength[columns]
     return Piece(
-        tile.nodes[low:high].copy(),
+        tile.nodes[low:high],
         indptr - indptr[0],
         tile.positions[columns],
         matrix.weights_from(weights, near, far)[: len(columns)],

@@ -22,7 +22,8 @@ from loopy_dist.engine.runner import StageRunner
 from loopy_dist.engine.stage import Blocks, Fits, Layout, WholeMatrix
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.graph.rows import StoredRows
-from loopy_dist.spectra.krylov.operator import Operator
+from loopy_dist.graph.tiles import Tile
+from loopy_dist.spectra.krylov.operator import ROW_WORK, Operator
 from loopy_dist.spectra.krylov.plans import partition_positions, plan_block, plan_whole
 from loopy_dist.spectra.sample import may_be_loaded
 from loopy_dist.storage.records import Arrays
@@ -31,8 +32,7 @@ LINE = 64  # the bytes of one node's entries in the widest bundle: a cache line
 BUNDLE = 8  # the vectors in the widest bundle of doubles
 CHUNK = 4096  # the most vectors in one model, since their numbers travel with every task
 
-_HALO = 2.0  # the nodes in all halos for each node of a graph without tiles, until they are counted
-_TILE_BYTES = 40  # for each entry of a tile, while it is read
+_PIECE_BYTES = 40  # for each entry of a tile or of a block without tiles, while it is read
 _NODE_DIGITS = 4, 5.5, 6.5  # log₁₀ of the numbers of nodes at which the rates hold
 
 
@@ -122,7 +122,9 @@ class Sizes(NamedTuple):
     # For the forecast of memory:
     is_tiled: bool = False
     is_uniform: bool = False  # the operator has a single weight
-    halo: float = _HALO  # the nodes in all halos for each node of the graph, about
+    # Numbers of a row's entries that leave its tile, each with its share of the rows. They come
+    # from one tile, and without tiles are a guess.
+    leaving: tuple[tuple[float, float], ...] = ((2, 1),)
     reading_bytes: float = 0  # that a task takes for a tile, or for arrays over the whole graph
 
     def bundle_seconds(self, width_bytes: float) -> float:
@@ -134,7 +136,7 @@ class Sizes(NamedTuple):
         speeds = rates.PRODUCT_SECONDS_SMALL, rates.PRODUCT_SECONDS_MID, rates.PRODUCT_SECONDS_LARGE
         per_entry = float(np.interp(math.log10(self.nodes), _NODE_DIGITS, speeds))
         per_entry = max(per_entry * math.sqrt(width_bytes / LINE), speeds[0])
-        return per_entry * self.parts * (self.entries + 2 * self.nodes)
+        return per_entry * self.parts * (self.entries + ROW_WORK * self.nodes)
 
     @property
     def arithmetic_seconds(self) -> float:
@@ -153,27 +155,33 @@ class Sizes(NamedTuple):
             return 4.0 * self.entries + 5 * self.nodes
         return (4.0 + 8 * self.parts) * self.entries + 21 * self.nodes
 
+    def halo(self, blocks: float) -> float:
+        """A guess at the nodes in all halos, if each entry that leaves a tile ends in any block."""
+        blocks = min(blocks, self.nodes)
+        reached = sum(share * (1 - (1 - 1 / blocks) ** count) for count, share in self.leaving)
+        return min(self.entries, (blocks - 1) * reached * self.nodes)
+
     def cost_on_blocks(
         self, dtype: Any, depth: int = 1, facts: Facts | None = None, blocks: float = math.inf
     ) -> Cost:
         """The cost of one product. Planning's ``facts`` replace the guesses of a plan's size."""
-        nodes, itemsize = self.nodes, np.dtype(dtype).itemsize
-        halo = facts["halo"] if facts else min(self.entries, self.halo * nodes) * (1 - 1 / blocks)
-        operator_bytes, slots = (
-            facts["plan_bytes"] if facts else self.operator_bytes,
-            2 * (nodes + halo),
-        )
-        # Pieces are held once more while they are joined, and so is the halo while it is sorted.
-        planning_bytes = 2 * operator_bytes - 4 * self.entries + 16 * halo
+        itemsize = np.dtype(dtype).itemsize
+        if facts:
+            halo, operator_bytes, planning_bytes = facts["halo"], facts["plan_bytes"], 0.0
+        else:
+            halo, operator_bytes = self.halo(blocks), self.operator_bytes
+            # Weights and runs are held twice while pieces are joined, and so is the boundary.
+            planning_bytes = 2 * operator_bytes - 4 * (self.entries + self.nodes) + 32 * halo
+            if not self.is_tiled:  # the block is read as one piece
+                planning_bytes += _PIECE_BYTES * self.parts * self.entries
+        slots = 2 * (self.nodes + halo)
         return Cost(
             plan_bytes=operator_bytes + 8 * halo,
-            planning_bytes=0
-            if facts
-            else planning_bytes + (0 if self.is_tiled else 40 * self.parts * self.entries),
+            planning_bytes=planning_bytes,
             state_bytes=self.parts * itemsize * depth * slots,
             seconds=self.bundle_seconds(itemsize * depth) + rates.BARRIER_SECONDS * itemsize / LINE,
             indivisible_bytes=self.reading_bytes,
-            unevenness=1.1,
+            unevenness=1.03,  # blocks have equal work, and so nearly equal plans
             messages=slots,
             crossing=halo / slots,
             sweeps=1,
@@ -206,21 +214,16 @@ class Products:
         has_equal_weights = rows.uniform_weight is not None
         is_factored = is_normalized and has_equal_weights and not is_plain
         is_uniform = is_factored if is_normalized else has_equal_weights
-        halo, reading_bytes = _HALO, 0.0 if rows.tiles and not is_plain else 8.0 * rows.size
+        node_bytes = 8.0 * rows.size if is_plain or not rows.tiles else 0
+        sizes = Sizes(rows.size, rows.entries, matrix.parts, not may_be_loaded(matrix))
+        self.sizes = sizes._replace(is_uniform=is_uniform, reading_bytes=node_bytes)
         if isinstance(rows, StoredRows) and rows.tiles:
-            tile = rows.tile(rows.tiles // 2)
-            halo = len(tile.nodes) / max(tile.size, 1) - 1
-            reading_bytes += _TILE_BYTES * matrix.parts * float(rows.tile_entries.max())
-        self.sizes = Sizes(
-            matrix.size,
-            rows.entries,
-            matrix.parts,
-            not may_be_loaded(matrix),
-            bool(rows.tiles),
-            is_uniform,
-            halo,
-            reading_bytes,
-        )
+            tile_bytes = _PIECE_BYTES * matrix.parts * float(rows.tile_entries.max())
+            self.sizes = self.sizes._replace(
+                is_tiled=True,
+                leaving=_leaving(rows.tile(rows.tiles // 2)),
+                reading_bytes=node_bytes + tile_bytes,
+            )
         self.is_factored, self.plan_whole = is_factored, partial(plan_whole, is_factored)
         self._fits = fits
         # One object, so that stages share their plans.
@@ -255,6 +258,15 @@ def operator_of(plan: Plan, dtype: Any = np.float64) -> Operator:
 def as_vectors(bundle: np.ndarray) -> np.ndarray:
     """A bundle as a real or complex array (nodes, vectors)."""
     return bundle[:, 0] if bundle.shape[1] == 1 else bundle[:, 0] + 1j * bundle[:, 1]
+
+
+def _leaving(tile: Tile) -> tuple[tuple[float, float], ...]:
+    """`Sizes.leaving` for a tile. Numbers up to the same power of 2 are averaged."""
+    tails = np.searchsorted(tile.indptr, np.flatnonzero(tile.columns >= tile.size), "right")
+    counts = np.unique(tails, return_counts=True)[1]
+    powers = np.ceil(np.log2(counts))
+    groups = (counts[powers == power] for power in np.unique(powers))
+    return tuple((float(group.mean()), len(group) / tile.size) for group in groups)
 
 
 @kernel
