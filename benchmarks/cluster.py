@@ -1,6 +1,6 @@
 """Eight workers on hosts that share only S3: the answer, and the traffic of each sweep.
 
-python -m benchmarks.cluster --data DIR [--edges 4e6] [--delay-ms 2]
+python -m benchmarks.cluster --data DIR [--edges 4e6] [--delay-ms 2] [--jobs default regions]
 
 Each worker, and the scheduler, has a network namespace and an empty disk of its own. They reach S3
 through a proxy that delays both directions and counts the requests. It needs `weed`, the server of
@@ -38,11 +38,11 @@ WORKERS = sized(8, 2)
 TILES = sized(32, 4)
 DENSITY = {"matrix": "normalized-laplacian", "x": np.linspace(0, 2, 101), "eta": sized(0.02, 0.2)}
 REGIONS = {"matrix": "laplacian", "x": np.linspace(1, 19, 8), "eta": 0.05, "method": "regions"}
-JOBS = [
-    ("default", DENSITY, nullcontext),
-    ("default, one sweep a task", DENSITY, one_sweep_in_each_task),
-    ("regions", REGIONS | sized({}, {"eta": 1, "region_size": 20}), nullcontext),
-]
+JOBS = {
+    "default": (DENSITY, nullcontext),
+    "single-sweeps": (DENSITY, one_sweep_in_each_task),
+    "regions": (REGIONS | sized({}, {"eta": 1, "region_size": 20}), nullcontext),
+}
 
 REQUEST = re.compile(rb"([A-Z]+) (/\S*) HTTP/1.1\r\n")
 OUTBOX = re.compile(rb"(.*/outbox-\d+)-\d+")  # its group names the batch and the sweep
@@ -133,16 +133,23 @@ def run_job(graph, job, client, proxy, store, options):
     return whole, each
 
 
-def call_from_the_first_host(folder, options, delay):
+def load_the_package():
+    """Before the first job, whose time would otherwise include that."""
+    return ld.spectral_density.__name__, fsspec.get_filesystem_class("s3").__name__
+
+
+def call_from_the_first_host(folder, options, delay, names):
     """The caller's part. The proxy runs in its process."""
     proxy = Proxy(options["endpoint_url"], delay)
     graph = ld.read_graph(folder / "disk/graph.zarr")
     fsspec.filesystem("s3", **options).put(str(folder / "disk/graph.zarr"), "runs/", recursive=True)
     options, wholes, sweeps = options | {"endpoint_url": proxy.endpoint}, [], []
     with Client(scheduler_file=folder / "scheduler.json", set_as_default=False) as client:
-        for number, (name, job, context) in enumerate(JOBS):
+        client.run(load_the_package)
+        for name in names:
+            job, context = JOBS[name]
             with context():
-                whole, each = run_job(graph, job, client, proxy, f"s3://runs/{number}", options)
+                whole, each = run_job(graph, job, client, proxy, f"s3://runs/{name}", options)
             wholes.append((name, *whole))
             sweeps.append((name, *each))
     header = "job, method, off the local run by, seconds, sweeps, other requests, MB up, MB down"
@@ -159,7 +166,7 @@ def import_woven(base, edges, disk):
     print(f"{weave.edges:,} edges, {weave.nodes:,} nodes, {WORKERS} workers")
 
 
-def run_on_hosts(folder, delay):
+def run_on_hosts(folder, delay, names):
     """Start S3, the scheduler and the workers, and then the caller. Returns what that prints."""
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     environment |= {"TMPDIR": str(folder / "disk"), "AWS_EC2_METADATA_DISABLED": "true"}
@@ -179,7 +186,7 @@ def run_on_hosts(folder, delay):
         (address, first), *others = stack.enter_context(network_namespaces(WORKERS + 2))
         options = stack.enter_context(s3_server(folder / "disk/s3", address, first))
         start_cluster(start, folder, *zip(*others, strict=True))
-        call = json.dumps([str(folder), options, delay])
+        call = json.dumps([str(folder), options, delay, names])
         command = [*first, sys.executable, "-m", "benchmarks.cluster", "--caller", call]
         return subprocess.check_output(command, text=True, **there)
 
@@ -193,12 +200,13 @@ def main():
     parser.add_argument("--graph", default="dblp.csv.gz", help="the base of the woven graph")
     parser.add_argument("--edges", type=float, default=sized(4e6, 1e3))
     parser.add_argument("--delay-ms", type=float, default=2, help="in each direction")
+    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=list(JOBS))
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         (disk := Path(folder) / "disk").mkdir()
         (disk / "s3").mkdir()
         import_woven(options.data / "graphs" / options.graph, options.edges, disk)
-        print(run_on_hosts(Path(folder), options.delay_ms / 1e3), end="")
+        print(run_on_hosts(Path(folder), options.delay_ms / 1e3, options.jobs), end="")
 
 
 if __name__ == "__main__":
