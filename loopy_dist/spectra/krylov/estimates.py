@@ -131,13 +131,14 @@ def estimate_trace(
             return trace
         reachable = max(1, _NEAR_BIAS * shortfall(trace._replace(stderr=trace.bias)))
         needed = min(sampling.most, done * (shortfall(trace) / reachable) ** 2)
-        if done < FEWEST_FOR_SPREAD:
-            if _UNSEEN * _share_of_one_eigenvalue(trace) > sampling.target:
-                needed = max(needed, FEWEST_FOR_SPREAD)
-            needed = min(needed, done + _WIDE_BUNDLE)  # their spread may be far below the bound
+        is_few = done < FEWEST_FOR_SPREAD
+        if is_few and _UNSEEN * _share_of_one_eigenvalue(trace) > sampling.target:
+            needed = max(needed, FEWEST_FOR_SPREAD)
         if not needed > done:
             return trace
-        wanted = done + whole_bundles(max(needed - done, min(done, BUNDLE)))
+        more = needed - done + min(needed, BUNDLE) / 2  # spare vectors cost less than another round
+        # The spread of a full bundle may turn out to be far below the bound.
+        wanted = done + whole_bundles(min(more, _WIDE_BUNDLE) if is_few else more)
     trace = solve_nodes(runner, expansion, np.arange(nodes))[0]
     return trace._replace(stderr=np.hypot(trace.stderr, cap_bias / np.pi))
 
