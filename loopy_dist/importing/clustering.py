@@ -34,9 +34,10 @@ from loopy_dist.storage.records import Arrays
 
 _CLUSTER_ROUNDS = 3  # rounds of label propagation for each level's clusters
 _CLUSTERS_PER_TILE = 20  # at least; this limits the weight of a cluster
-_THINNING = 3  # a level has at most one entry for every so many of the level before
+_THINNING = 4  # a cluster keeps one entry for every so many that its members had,
+_FEW_ENTRIES = 12  # or three in four up to this number, so that a sparse level stays connected
 _IMBALANCE = 1.1  # the heaviest tile, over the mean
-_METIS_SIZE = 1 << 18  # the entries and nodes of a level that METIS may get
+_METIS_SIZE = 1 << 17  # the entries and nodes of a level that METIS may get
 _FULL = 0.98  # of its limit: a label with more load is proposed only if there is no other
 _NO_PROPOSAL = -1  # for a node without neighbors
 # A level's labels have numbered versions: its clusters before and after each round, and then its
@@ -84,7 +85,7 @@ def divide_nodes(
     bounds, weight = pool.call(_weigh_nodes, rows, tile_edges, folder)
     levels, tiles = [_Level(folder, bounds, rows.entries)], len(bounds) - 1
     _each_slab(pool, levels[0], _write_votes, rows)
-    # This ends: the entries shrink by `_THINNING`, and isolated nodes are merged.
+    # This ends: each level has fewer entries, and isolated nodes are merged.
     while len(levels) == 1 or _is_large(levels[-1], tiles):
         levels.append(_coarsen(pool, levels[-1], int(weight / tiles / _CLUSTERS_PER_TILE)))
     coarse, most = levels.pop(), int(_IMBALANCE * weight / tiles)
@@ -217,7 +218,9 @@ def _write_clusters(level: _Level, slab: int, _: Arrays, received: Received) -> 
         return Shuffled({}, {}, 0)
     rows = {name: joined(received, name) for name in ("clusters", "lengths", "entries", "columns")}
     rows = _merged(rows | {"votes": joined(received, "votes", np.uint16)})
-    lengths = np.minimum(rows["lengths"], rows["entries"] // _THINNING).astype(np.int32)
+    entries = rows["entries"].astype(np.int64)
+    most = np.maximum(entries // _THINNING, np.minimum(3 * entries // 4, _FEW_ENTRIES))
+    lengths = np.minimum(rows["lengths"], most).astype(np.int32)
     kept = _strongest(offsets(rows["lengths"]), rows["votes"], lengths)
     level.write_slab(slab, lengths, rows["columns"][kept], rows["votes"][kept])
     return Shuffled({}, {}, int(lengths.sum()))
