@@ -95,11 +95,11 @@ class Site:
             return rows
         from loopy_dist.engine.preflight import blind_to
 
-        if isinstance(rows, StoredRows) and not blind_to(
-            self.client, rows.location, ROOT, self.detached
-        ):
-            return rows
-        return store_rows(rows, self.location, prefix)
+        if not isinstance(rows, StoredRows):
+            return store_rows(rows, self.location, prefix)
+        if blind_to(self.client, rows.location, ROOT, self.detached):
+            return rows.copied_to(self.location, prefix)
+        return rows
 
     def _check_sight(self) -> None:
         if self.client is None:

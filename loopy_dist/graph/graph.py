@@ -154,6 +154,11 @@ class _UnweightedRows(StoredRows):
 
     saved: Any = None  # the `StoredRows` as they are in the store
 
+    def _at(self, location: Location, prefix: str) -> StoredRows:
+        return replace(
+            self, location=location, prefix=prefix, saved=self.saved._at(location, prefix)
+        )
+
     def _unchanged(self) -> Any:
         return self.saved._unchanged()
 

@@ -6,7 +6,7 @@ complex matrix it is the sum of the moduli.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
@@ -21,7 +21,7 @@ from loopy_dist.graph.tiles import TILE_OF_NODE, FirstTiles, Tile, TileEdges, Ti
 from loopy_dist.storage.arrays import StoredArray, write_array
 from loopy_dist.storage.documents import read_root
 from loopy_dist.storage.location import Location
-from loopy_dist.storage.records import Arrays, read_record
+from loopy_dist.storage.records import Arrays, decode
 
 CHUNK = 1 << 20  # the length of a chunk of every stored array
 
@@ -252,6 +252,23 @@ class StoredRows:
         nodes = np.sort(tile.nodes[: tile.size])
         return nodes, self._section_of(tile, nodes, far_strength)
 
+    def copied_to(self, location: Location, prefix: str) -> "StoredRows":
+        """Copy the rows and their tiles key by key into a run's store, and return that copy."""
+
+        def copy(key: str) -> None:
+            for name in (names := self.location.children(key)):
+                copy(f"{key}/{name}")
+            if not names and (found := self.location.get(key)) is not None:
+                location.put(prefix + key, found)
+
+        with self._unchanged():
+            for name in "indptr", "indices", "data", "diagonal", "strength", TILE_OF_NODE, "tiles":
+                copy(name)
+        return self._at(location, prefix)
+
+    def _at(self, location: Location, prefix: str) -> "StoredRows":
+        return replace(self, location=location, prefix=prefix)
+
     def _tiles_worth_reading(self, nodes: np.ndarray) -> np.ndarray | None:
         """Each node's tile, or None if reading these rows from the CSR arrays takes fewer bytes."""
         if not self.tiles or not len(nodes):
@@ -293,7 +310,7 @@ class StoredRows:
     def _record(self, key: str) -> Arrays:
         with self._unchanged():
             try:
-                return read_record(self.location, key)
+                return decode(self.location.get(self.prefix + key), key)
             except DamagedStoreError:
                 raise DamagedStoreError(
                     f"{key} in {self.location} is missing or damaged: restore the graph from a "

@@ -4,7 +4,9 @@ import networkx as nx
 import pytest
 
 import loopy_dist as ld
+from loopy_dist.engine import preflight
 from tests.engine.faults import at_task
+from tests.graph.tiled import shuffled, tiled
 
 
 @pytest.fixture
@@ -34,3 +36,23 @@ def test_replaced_during_the_run(task, path, store, script):
     with pytest.raises(ld.InputError, match="replaced"):
         ld.percolation(path, 0.6, r=1, blocks=2, check=True, store=store)
     assert "replaced" in ld.Run(store).status()["reason"]
+
+
+def test_a_graph_that_workers_cannot_read_is_copied_with_its_tiles(client, tmp_path, monkeypatch):
+    matrix = shuffled(nx.powerlaw_cluster_graph(400, 3, 0.8, 1), weighted=True)
+    graph, blind_to = tiled(matrix, tmp_path / "hidden", 200), preflight.blind_to
+
+    def jobs(**site):
+        for source in graph, ld.read_graph(graph, weight=None):
+            for method in "regions", "kpm":
+                options = {"eta": 0.5, "matrix": "laplacian", "method": method, **site}
+                yield ld.spectral_density(source, [1.0, 3.0], **options).density
+        yield ld.percolation(graph, 0.4, realizations=3, **site).giant_fraction
+
+    def blind_to_the_graph(client, location, *others):
+        return ["all"] if "hidden" in str(location) else blind_to(client, location, *others)
+
+    expected = list(jobs())
+    monkeypatch.setattr(preflight, "blind_to", blind_to_the_graph)
+    for found, own in zip(jobs(client=client), expected, strict=True):
+        assert found == pytest.approx(own, rel=2e-3)
