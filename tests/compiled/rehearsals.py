@@ -74,6 +74,7 @@ JOBS = {
     "tiled-groups": spectrum(in_tiles, method="kpm", groups=np.arange(400) % 2),
     "mesh": spectrum(lambda: nx.grid_2d_graph(160, 160), method="exact"),
     "default": spectrum(partial(network, nodes=20_000), accuracy=0.002),
+    "large-kpm": spectrum(lambda: triangle_graph(300_000), method="kpm"),
     "large-regions": spectrum(lambda: triangle_graph(300_000), method="regions"),
     "large-neighborhoods": spectrum(lambda: triangle_graph(200_000), r=1, blocks=2),
     "groups": spectrum(method="kpm", groups=np.arange(400) % 2),

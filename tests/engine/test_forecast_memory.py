@@ -53,6 +53,7 @@ METHODS = {
     "exact, sparse": (spectrum(method="exact"), lattice, 60_000),
     "exact, dense": (spectrum(400, method="exact"), dense, 2_000),
     "kpm": (spectrum(vectors=16), triangle_graph, 300_000),
+    "kpm on tiles": (spectrum(vectors=1), in_tiles, 400_000),
     "percolation": (percolation(r=1, max_sweeps=3), triangle_graph, 50_000),
     "simulation": (percolation(realizations=4, local=True), triangle_graph, 200_000),
     "simulation on tiles": (percolation(realizations=2), in_tiles, 400_000),

@@ -5,6 +5,7 @@ graph with tiles has stored its positions, so a block reads its tiles one by one
 over the whole graph. Any other graph gets its positions here.
 """
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from itertools import chain, pairwise
 from weakref import WeakKeyDictionary
@@ -84,10 +85,10 @@ def _arrays(block: Block, operator: Operator, halo: np.ndarray) -> tuple[Arrays,
     if PAIRS in block.by_node and block.selected is not None:
         # A block reports the pairs whose first node it has. An edge's other end is in its halo.
         pairs, size, parts = block.by_node[PAIRS], block.matrix.size, block.matrix.parts
-        held, slot = np.r_[operator.nodes, _nodes_at(block, halo)], np.full(size, size, np.int32)
+        held, slot = np.r_[operator.nodes, _nodes_at(block, halo)], np.zeros(size, np.int32)
         slot[held] = np.arange(len(held))
-        own = np.flatnonzero(slot[pairs[:, 0]] < len(operator.nodes))
-        arrays["pairs"] = slot[pairs[own]] % size
+        own = np.flatnonzero(np.isin(pairs[:, 0], operator.nodes))
+        arrays["pairs"] = slot[pairs[own]]
         reported = np.append(reported, size + np.add.outer(parts * own, range(parts)))
     if GROUP in block.by_node:
         arrays["group"] = block.by_node[GROUP][operator.nodes]
@@ -151,8 +152,8 @@ def _operator(
         piece = _piece_in_order(source, order, first, last)
         return prepare_operator([piece], last - first, len(piece.columns), dtype, is_factored)
     assert isinstance(rows, StoredRows)
-    low = min(np.searchsorted(rows.tile_bounds, first, "right"), rows.tiles) - 1
-    high = max(np.searchsorted(rows.tile_bounds, last), low + 1)  # an empty range takes one too
+    low = min(bisect_right(rows.tile_bounds, first), rows.tiles) - 1
+    high = max(bisect_left(rows.tile_bounds, last), low + 1)  # an empty range takes one too
     pieces = (_piece_of_tile(source, rows.tile(index), first, last) for index in range(low, high))
     most_entries = rows.tile_entries[low:high].sum()
     return prepare_operator(pieces, last - first, most_entries, dtype, is_factored)
@@ -183,7 +184,7 @@ def _piece_in_order(matrix: Matrix, order: np.ndarray, first: int, last: int) ->
 
 def _piece_of_tile(matrix: Matrix, tile: Tile, first: int, last: int) -> Piece:
     """A tile's rows that lie in a range of positions."""
-    low, high = np.searchsorted(tile.positions[: tile.size], np.int32([first, last]))
+    low, high = np.searchsorted(tile.positions[: tile.size], [first, last]).tolist()
     indptr, strength = tile.indptr[low : high + 1], tile.strength[low:high]
     entries = slice(indptr[0], indptr[-1])
     columns = tile.columns[entries]

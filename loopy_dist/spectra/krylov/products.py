@@ -17,6 +17,7 @@ from loopy_dist import rates
 from loopy_dist.compiled.arrays import read_only
 from loopy_dist.compiled.jit import kernel, unsigned
 from loopy_dist.compiled.lanes import aligned_zeros
+from loopy_dist.engine.large_records import PART_BYTES
 from loopy_dist.engine.model import Cost, Facts, LocalOutput, Outputs, Plan, PlanningShuffle
 from loopy_dist.engine.runner import StageRunner
 from loopy_dist.engine.stage import Blocks, Fits, Layout, WholeMatrix
@@ -172,6 +173,8 @@ class Sizes(NamedTuple):
             halo, operator_bytes = self.halo(blocks), self.operator_bytes
             # Weights and runs are held twice while pieces are joined, and so is the boundary.
             planning_bytes = 2 * operator_bytes - 4 * (self.entries + self.nodes) + 32 * halo
+            # Storing a plan copies those of its arrays that are smaller than a part.
+            planning_bytes += min(operator_bytes, 4 * PART_BYTES * blocks)
             if not self.is_tiled:  # the block is read as one piece
                 planning_bytes += _PIECE_BYTES * self.parts * self.entries
         slots = 2 * (self.nodes + halo)
@@ -251,8 +254,9 @@ def operator_of(plan: Plan, dtype: Any = np.float64) -> Operator:
     arrays: dict[str, Any] = {name: read_only(plan.arrays[name]) for name in Operator._fields}
     if dtype == np.float32 and "single_weights" in plan.arrays:
         arrays["weights"] = plan.arrays["single_weights"]
-    numbers = {name: arrays[name].item() for name in ("unit", "is_factored")}
-    return Operator(**arrays | numbers | {"threads": int(plan.facts.get("threads", 1))})
+    arrays |= {name: arrays[name].item() for name in ("unit", "is_factored")}
+    arrays["threads"] = int(plan.facts.get("threads", 1))
+    return Operator(**arrays)
 
 
 def as_vectors(bundle: np.ndarray) -> np.ndarray:

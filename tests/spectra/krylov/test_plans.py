@@ -1,11 +1,14 @@
 """The plans of a whole matrix and of blocks, against dense products."""
 
+import itertools
+
 import networkx as nx
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 import loopy_dist as ld
+from loopy_dist.engine import workers
 from loopy_dist.engine.model import Block
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.locality import local_order
@@ -93,6 +96,36 @@ def test_threads_that_share_a_product_change_no_bit(graphs):
         found.append(np.r_[sums.ravel(), state["messages"].ravel()])
     assert np.isfinite(found).all()
     np.testing.assert_array_equal(found[1:], found[:1] * 2)
+
+
+def test_a_thread_that_fails_with_a_chunk_ends_the_wait_of_the_others(graphs, monkeypatch):
+    matrix = Matrix(rows_of_graph(graphs[1]["memory"]))
+    plan = Products(matrix, lambda _: True).plan_whole(Block(0, 1, matrix, {}, {}, None))
+    own = operator_of(plan)._replace(threads=2)
+    advance, calls = operator._advance, itertools.count()
+
+    def fail_once(*arguments):
+        if next(calls) == 0:
+            arguments[5][operator._TAKEN] += 1
+            raise MemoryError
+        return advance(*arguments)
+
+    monkeypatch.setattr(operator, "_advance", fail_once)
+    with pytest.raises(MemoryError):
+        multiply(own, Scaling.of(own, None, 0, 0.01), bundles(plan, np.ones(NODES))[0], 3)
+
+
+def test_a_single_vector_gets_all_threads_and_its_own_width(graphs, monkeypatch):
+    advance, seen = operator._advance, set()
+
+    def spy(own, scaling, previous, *rest):
+        seen.add((own.threads, previous.shape[1]))
+        return advance(own, scaling, previous, *rest)
+
+    monkeypatch.setattr(operator, "_advance", spy)
+    monkeypatch.setattr(workers, "cpu_count", lambda: 3)
+    ld.spectral_density(graphs[0], [0.5, 1.0], eta=0.3, matrix="normalized-laplacian", vectors=1)
+    assert seen == {(3, 1)}
 
 
 @pytest.mark.parametrize("cap", [None, Cap(1.0, 30.0)])
