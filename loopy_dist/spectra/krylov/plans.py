@@ -59,7 +59,7 @@ def plan_whole(is_factored: bool, block: Block) -> Plan:
     return Plan(arrays, Links.none(1), Links.none(1), reported, facts)
 
 
-def plan_block(block: Block, *_: object) -> Plan:
+def plan_block(block: Block, *_unused: object) -> Plan:
     """Plan one block. The matrix is symmetric, so it can tell by itself who needs its nodes."""
     bounds, is_factored = block.common["bounds"], bool(block.common["is_factored"])
     first, last = bounds[block.index : block.index + 2].tolist()
