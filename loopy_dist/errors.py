@@ -14,10 +14,6 @@ class RunError(RuntimeError):
     """A run that had started failed or was cancelled."""
 
 
-class Superseded(RunError):
-    """Another process has taken the run or import over. The store is no longer ours to write."""
-
-
 class ConvergenceWarning(UserWarning):
     """Some grid points did not converge. They are returned, with ``converged`` false."""
 

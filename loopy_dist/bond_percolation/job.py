@@ -332,14 +332,13 @@ def _inspect_tiles(most: float, tiles: int, runner: StageRunner) -> Findings:
 
 
 def _inspect_tile(most: float, matrix: Matrix, index: int) -> Arrays:
-    if not (isinstance(matrix.rows, StoredRows) and matrix.rows.tiles):  # a run's copy has none
-        return _inspect_slabs(most, matrix) if index == 0 else {}
+    assert isinstance(matrix.rows, StoredRows)
     tile = matrix.rows.tile(index)
     return _inspect(most, tile.nodes, tile.indptr, tile.nodes[tile.columns], tile.weights)
 
 
 def _joined(parts: Iterable[Arrays]) -> Arrays:
-    found = list(filter(None, parts))
+    found = list(parts)
     return {name: np.concatenate([part[name] for part in found]) for name in found[0]}
 
 

@@ -255,13 +255,7 @@ class Simulation:
         present = by_node[PRESENT] if self.has_present else None
         if self.is_largest_alone:
             present = _without_other_components(rows, present)
-        if rows.tiles:
-            return TiledGraph(self.rule, rows, present, by_node[SEED] if self.has_seeds else None)
-        # The workers cannot read the graph, and the run's copy has no tiles. Draw it as one tile.
-        whole = self.population(block.matrix.whole().edges, by_node, slice(None))
-        if present is not None:
-            whole.present[:] = present
-        return whole._replace(rows=read_only(np.arange(self.nodes), np.uint32))
+        return TiledGraph(self.rule, rows, present, by_node[SEED] if self.has_seeds else None)
 
     def population(self, graph: sp.csr_array, by_node: Any, rows: Any) -> Population:
         """The kernel's form of a graph whose nodes have these ``rows`` in the job's ``by_node``."""

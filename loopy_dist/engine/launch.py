@@ -15,7 +15,7 @@ import xxhash
 from loopy_dist.engine import sizing
 from loopy_dist.engine.driver import Driver
 from loopy_dist.engine.job import CALL, Job, Program, Request, Start, save_call
-from loopy_dist.engine.lease import Lease
+from loopy_dist.engine.lease import Lease, Superseded
 from loopy_dist.engine.model import NodeValues, Partition
 from loopy_dist.engine.outcome import Outcome, load_outcome
 from loopy_dist.engine.progress import Progress, checkpointed_blocks
@@ -24,7 +24,7 @@ from loopy_dist.engine.site import RunOptions, open_site
 from loopy_dist.engine.sizing import Allocation, Capacity
 from loopy_dist.engine.stage import POINTS, Blocks, Stage, WholeMatrix, seconds_by_name
 from loopy_dist.engine.status import POLL_SECONDS, progress_bar, wait_for
-from loopy_dist.errors import DamagedStoreError, Lost, RunError, Superseded
+from loopy_dist.errors import DamagedStoreError, Lost, RunError
 from loopy_dist.graph.graph import Graph
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.graph.rows import StoredRows

@@ -13,7 +13,7 @@ from functools import partial
 from typing import Any
 
 from loopy_dist.engine.status import read_status, write_status
-from loopy_dist.errors import InputError, RunError, Superseded
+from loopy_dist.errors import InputError, RunError
 from loopy_dist.storage.location import Location
 
 BEAT_SECONDS = 1.0
@@ -24,6 +24,10 @@ _CANCEL = "run/cancel"
 
 class Cancelled(RunError):
     """The user has cancelled the run."""
+
+
+class Superseded(RunError):
+    """Another driver has taken the run over. The store is no longer ours to write."""
 
 
 class Lease:

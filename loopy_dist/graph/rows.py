@@ -17,7 +17,7 @@ import xxhash
 
 from loopy_dist.errors import DamagedStoreError, InputError, Loss, losing
 from loopy_dist.graph.components import label_components, with_moduli
-from loopy_dist.graph.tiles import TILE_OF_NODE, FirstTiles, Tile, TileEdges, Tiles
+from loopy_dist.graph.tiles import TILE_OF_NODE, Format1Tiles, Tile, TileEdges, Tiles
 from loopy_dist.storage.arrays import StoredArray, write_array
 from loopy_dist.storage.documents import read_root
 from loopy_dist.storage.location import Location
@@ -228,7 +228,7 @@ class StoredRows:
     @cached_property
     def tiling(self) -> Tiles:
         """The reader of the tiles, if there are any."""
-        return (FirstTiles if self.version == 1 else Tiles)(self._record)
+        return (Format1Tiles if self.version == 1 else Tiles)(self._record)
 
     @property
     def tile_bounds(self) -> np.ndarray:

@@ -109,7 +109,7 @@ class Tiles:
         return decompressed(self._record(tile_key(kind, index)))
 
 
-class FirstTiles(Tiles):
+class Format1Tiles(Tiles):
     """The tiles of a graph in format 1, which lacks the positions and has larger records."""
 
     @cached_property

@@ -29,7 +29,7 @@ from loopy_dist.importing.writing import (
     copy_graph,
     draft_rows,
     keep_largest,
-    read_through,
+    verify_checksums,
     write_arrays,
 )
 from loopy_dist.io.options import ReadOptions, shown
@@ -62,7 +62,7 @@ def import_graph(
 
     The graph is the one that `read_graph` makes of all the edges in one file. It appears whole or
     not at all. A large one also gets tiles, which let every method run without holding it. If
-    the import is killed, the same call resumes it.
+    the import is killed or interrupted, the same call resumes it.
 
     Parameters
     ----------
@@ -138,14 +138,12 @@ class _Steps:
         """
         with self._scratch() as scratch:
             attributes, notes = self._write_arrays(scratch)
-        statistics, weight = Statistics(**attributes["census"]), attributes["uniform_weight"]
-        rows = draft_rows(self.draft.location, statistics, weight)
         with self._scratch() as scratch:
-            return attributes | self._write_tiles(rows, scratch), notes
+            return attributes | self._write_tiles(self._rows(attributes), scratch), notes
 
     def _write_arrays(self, scratch: Scratch) -> tuple[dict[str, Any], list[str]]:
         draft, pool, folder = self.draft, self.pool, ScratchFolder.new(scratch)
-        self.announce("reading")
+        self._begin("reading")
         if isinstance(self.edges, Graph):
             draft.forget("arrays")
             return self._write_slabs(copy_graph(self.edges, folder, pool), None), []
@@ -157,19 +155,20 @@ class _Steps:
                 names = [
                     name for name in ARRAYS if name != "data" or not attributes["uniform_weight"]
                 ]
-                list(pool.map(read_through, [(draft.location, name) for name in names]))
+                list(pool.map(verify_checksums, [(draft.location, name) for name in names]))
                 return attributes, [_what_was_read(tally), *tally.notes()]
         stored, tally, digest = read(folder)
-        self.announce("numbering nodes")
+        self._begin("numbering nodes")
         numbered = number_labels(folder, stored, tally, pool)
         tally.check_first_row(numbered.named)
-        self.announce("forming rows")
+        self._begin("forming rows")
         attributes = self._write_slabs(assemble(numbered, tally, pool), tally)
-        draft.note("arrays", [digest, self.largest_component], attributes)
+        if tile_size(self._rows(attributes)):  # otherwise the import is as good as done
+            draft.note("arrays", [digest, self.largest_component], attributes)
         return attributes, [_what_was_read(tally), *tally.notes()]
 
     def _write_slabs(self, slabs: Slabs, tally: Tally | None) -> dict[str, Any]:
-        self.announce("writing")
+        self._begin("writing")
         written = write_arrays(slabs, self.draft.location, self.pool, self.largest_component)
         census = written.attributes["census"]
         if tally is not None and census["components"] == written.first_size == 2:
@@ -180,7 +179,7 @@ class _Steps:
         return written.attributes
 
     def _write_tiles(self, rows: StoredRows, scratch: Scratch) -> dict[str, int]:
-        self.announce("partitioning")
+        self._begin("partitioning")
         digest = [rows.statistics.fingerprint, size := tile_size(rows)]
         partition = ScratchFolder(scratch, f"{KEPT}/partition")
         self.draft.location.delete_tree("tiles")
@@ -191,21 +190,31 @@ class _Steps:
             slabs = divide_nodes(rows, size, partition, self.pool)
             self.draft.note("partition", digest, slabs)
         else:
-            self.pool.call(read_through, self.draft.location, TILE_OF_NODE)
-        self.announce("tiling")
+            self.pool.call(verify_checksums, self.draft.location, TILE_OF_NODE)
+        self._begin("tiling")
         write_tiles(rows, slabs, partition, ScratchFolder.new(scratch), self.pool)
         return {"tiles": len(slabs) - 1}
 
+    def _rows(self, attributes: dict[str, Any]) -> StoredRows:
+        statistics = Statistics(**attributes["census"])
+        return draft_rows(self.draft.location, statistics, attributes["uniform_weight"])
+
+    def _begin(self, step: str) -> None:
+        self.draft.lease.confirm()
+        self.announce(step)
+
     @contextmanager
     def _scratch(self) -> Iterator[Scratch]:
-        """Scratch for one attempt at some steps. If they find damage, the journal is emptied."""
+        """Scratch for one attempt at some steps. A step whose results are lost is forgotten."""
         scratch = Scratch(self.draft.location, f"import-{uuid.uuid4().hex[:12]}")
         try:
             with scratch.cleared_afterwards(self.pool.workers):
                 yield scratch
         except Lost as lost:
             if lost.what >= Loss.PLAN:
-                self.draft.forget("arrays", "partition")
+                self.draft.forget("partition")
+            if lost.what == Loss.INPUTS:
+                self.draft.forget("arrays")
             raise
 
 

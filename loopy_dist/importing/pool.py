@@ -53,7 +53,8 @@ class WorkerPool:
         """The number of edges for a task to hold."""
         setting = "loopy-dist.import-edges"
         given = optional_whole_number(setting, dask.config.get(setting, None), 1)
-        return given or max(1, min(int(self.memory / ROW_BYTES), _MOST_BLOCK_ROWS))
+        most = max(1, min(int(self.memory / ROW_BYTES), _MOST_BLOCK_ROWS))
+        return given or 1 << most.bit_length() - 1  # a power of 2, so that a repeat gets the same
 
     def shuffle(self, scratch: Scratch, blocks: int) -> "RetryingShuffle":
         return RetryingShuffle(self, Shuffle(scratch, self.workers, self.placement(blocks)))
@@ -196,17 +197,17 @@ class ScratchFolder:
 
     def own_copy(self, name: str) -> np.ndarray:
         """Such an array, which may be changed. The worker's cache is emptied to make room."""
-        self.cached("", tuple)
+        self.scratch.cache().held("cached", 0).state = None
         return self.read(name)["values"].copy()
 
     def cached(self, name: str, build: Callable[[], T]) -> T:
         """Build a thing once on this worker, in place of the last one that any folder built."""
         held = self.scratch.cache().held("cached", 0)
         with held.lock:
-            if self._key(name) not in (held.state or {}):
-                held.state = None
-                held.state = {self._key(name): build()}
-            return held.state[self._key(name)]
+            if self._key(name) not in (found := held.state or {}):
+                found = held.state = {}  # which frees the last thing first
+                found[self._key(name)] = build()
+            return found[self._key(name)]
 
     def write_segment(self, name: str, index: int, values: Any) -> None:
         """Write one segment of `Segments`: a numpy array, or an Arrow array of words."""

@@ -70,17 +70,17 @@ def write_tiles(
     shuffle = pool.shuffle(folder.scratch, len(slabs) - 1)
     shuffle.run(partial(deal_rows, rows, slabs, partition))
     counts, entries = np.transpose(shuffle.run(partial(order_rows, rows.location)))
-    draft = _Draft(rows.location, np.cumsum([0, *counts]), folder)
-    shuffle.run(partial(offer_edges, draft))
-    shuffle.run(partial(claim_edges, draft, tile_size(rows)))
-    shuffle.run(partial(deal_edges, draft))
-    nodes, edges = np.transpose(shuffle.run(partial(write_edges, draft)))
+    tiles = _Unfinished(rows.location, np.cumsum([0, *counts]), folder)
+    shuffle.run(partial(offer_edges, tiles))
+    shuffle.run(partial(claim_edges, tiles, tile_size(rows)))
+    shuffle.run(partial(deal_edges, tiles))
+    nodes, edges = np.transpose(shuffle.run(partial(write_edges, tiles)))
     sizes = {"rows": counts, "entries": entries, "nodes": nodes, "edges": edges}
     write_record(rows.location, TILE_SIZES, sizes)
 
 
 @dataclass(frozen=True)
-class _Draft:
+class _Unfinished:
     """The tiles so far, once every node has its position."""
 
     location: Location
@@ -146,48 +146,50 @@ def order_rows(location: Location, tile: int, _: Arrays, received: Received) -> 
     return Shuffled(own, {}, (len(lengths), len(columns)))
 
 
-def offer_edges(draft: _Draft, tile: int, kept: Arrays, _: Received) -> Shuffled:
+def offer_edges(tiles: _Unfinished, tile: int, kept: Arrays, _: Received) -> Shuffled:
     """Round 3: write the tile's rows, and send its nodes' `_VALUES` to their neighbors' tiles.
 
     Offer those tiles the nodes' upward edges too, since they may hold a lower anchor.
     """
-    position_of, degree_at = draft.folder.cached("nodes", draft.all_nodes)
-    near, (first, last) = gathered(position_of, kept["columns"]), draft.bounds[tile : tile + 2]
+    position_of, degree_at = tiles.folder.cached("nodes", tiles.all_nodes)
+    near, (first, last) = gathered(position_of, kept["columns"]), tiles.bounds[tile : tile + 2]
     halo = distinct(near[(near < first) | (near >= last)])
-    columns, positions = draft.indices(tile, halo, near), draft.positions(tile, halo)
+    columns, positions = tiles.indices(tile, halo, near), tiles.positions(tile, halo)
     rows = {"halo": halo, "columns": columns, "weights": kept["weights"]}
-    _write(draft.location, "rows", tile, rows)
+    _write(tiles.location, "rows", tile, rows)
 
     homes = np.repeat(
-        np.arange(len(draft.bounds) - 1), np.diff(np.searchsorted(halo, draft.bounds))
+        np.arange(len(tiles.bounds) - 1), np.diff(np.searchsorted(halo, tiles.bounds))
     )
-    is_upward, upward, tiles, senders, is_offered = _find_offers(
-        offsets(kept["degrees"]), columns, paired(degree_at[positions], positions), homes
+    is_upward, upward, receivers, senders, is_offered = _find_offers(
+        offsets(kept["degrees"]), columns, _ranks(degree_at[positions], positions), homes
     )
-    order = stable_order(tiles)
+    order = stable_order(receivers)
     senders, is_offered = senders[order], is_offered[order]
     own = {name: kept[name] for name in _VALUES} | {"degrees": narrowed(kept["degrees"])}
     by_row = {name: values[senders] for name, values in own.items()}
     by_row["lengths"] = (upward[senders] * is_offered).astype(np.uint8)
     heads = gathered_rows(upward, senders[is_offered], near[is_upward])
-    cuts = np.searchsorted(tiles[order], np.arange(len(draft.bounds)))
+    cuts = np.searchsorted(receivers[order], np.arange(len(tiles.bounds)))
     own |= {"is_upward": np.packbits(is_upward), "upward": narrowed(upward)}
     return Shuffled(own, sections(cuts, by_row, {"heads": heads}))
 
 
-def claim_edges(draft: _Draft, most: int, tile: int, kept: Arrays, received: Received) -> Shuffled:
+def claim_edges(
+    tiles: _Unfinished, most: int, tile: int, kept: Arrays, received: Received
+) -> Shuffled:
     """Round 4: write the nodes' values. Claim up to ``most`` offered edges with an anchor here."""
     nodes, degrees, diagonal, strength = (
         np.concatenate([kept[name], joined(received, name, np.uint8)]) for name in _VALUES
     )
-    size, rows = len(kept["nodes"]), draft.read("rows", tile)
+    size, rows = len(kept["nodes"]), tiles.read("rows", tile)
     values = {"halo": nodes[size:].astype(np.int32), "diagonal": diagonal, "strength": strength}
-    _write(draft.location, "values", tile, values)
+    _write(tiles.location, "values", tile, values)
 
-    positions, own_heads = draft.positions(tile, rows["halo"]), rows["columns"][_upward(kept)]
-    ranks = paired(np.minimum(degrees.astype(np.int32), _HIGHEST_DEGREE), positions)
+    positions, own_heads = tiles.positions(tile, rows["halo"]), rows["columns"][_upward(kept)]
+    ranks = _ranks(degrees, positions)
     start = offsets(np.concatenate([kept["upward"], joined(received, "lengths")]))
-    offered = draft.indices(tile, rows["halo"], joined(received, "heads"))
+    offered = tiles.indices(tile, rows["halo"], joined(received, "heads"))
     anchors = _lowest_corners(start, np.concatenate([own_heads, offered]), size, ranks)
     claimed = len(own_heads) + np.flatnonzero(anchors[len(own_heads) :] >= 0)[:most]
     tails = np.searchsorted(start, claimed, "right") - 1
@@ -198,22 +200,22 @@ def claim_edges(draft: _Draft, most: int, tile: int, kept: Arrays, received: Rec
     }
     own = {name: kept[name] for name in ("is_upward", "upward")}
     own |= {"degrees": degrees, "anchors": anchors[: len(own_heads)]}
-    return Shuffled(own, sections(np.searchsorted(claims["tails"], draft.bounds), claims, {}))
+    return Shuffled(own, sections(np.searchsorted(claims["tails"], tiles.bounds), claims, {}))
 
 
-def deal_edges(draft: _Draft, tile: int, kept: Arrays, received: Received) -> Shuffled:
+def deal_edges(tiles: _Unfinished, tile: int, kept: Arrays, received: Received) -> Shuffled:
     """Round 5: send each edge that has its lowest anchor in another tile to that tile."""
-    rows, degrees, size = draft.read("rows", tile), kept["degrees"], len(kept["upward"])
-    positions, entries = draft.positions(tile, rows["halo"]), _upward(kept)
-    ranks = paired(np.minimum(degrees.astype(np.int32), _HIGHEST_DEGREE), positions)
+    rows, degrees, size = tiles.read("rows", tile), kept["degrees"], len(kept["upward"])
+    positions, entries = tiles.positions(tile, rows["halo"]), _upward(kept)
+    ranks = _ranks(degrees, positions)
     tails = np.repeat(np.arange(size, dtype=np.int32), kept["upward"])
     heads = rows["columns"][entries]
 
-    claimed = offsets(kept["upward"])[joined(received, "tails") - draft.bounds[tile]]
+    claimed = offsets(kept["upward"])[joined(received, "tails") - tiles.bounds[tile]]
     edges, claim_of = np.unique(claimed + joined(received, "numbers"), return_inverse=True)
     lowest = np.append(ranks, _NO_ANCHOR)[kept["anchors"][edges]]
     np.minimum.at(lowest, claim_of, joined(received, "anchors"))
-    winners = np.searchsorted(draft.bounds, lowest & 0xFFFFFFFF, "right") - 1
+    winners = np.searchsorted(tiles.bounds, lowest & 0xFFFFFFFF, "right") - 1
     edges, winners = edges[winners != tile], winners[winners != tile]
     sent = {
         winner: {
@@ -232,15 +234,15 @@ def deal_edges(draft: _Draft, tile: int, kept: Arrays, received: Received) -> Sh
     return Shuffled(own | compressed({"is_kept": is_kept}), sent)
 
 
-def write_edges(draft: _Draft, tile: int, kept: Arrays, received: Received) -> Shuffled:
+def write_edges(tiles: _Unfinished, tile: int, kept: Arrays, received: Received) -> Shuffled:
     """Round 6: write the tile's edges, and reply with the numbers of their nodes and of them."""
     halo, degrees, ends = (kept.pop(name) for name in ("halo", "degrees", "ends"))
     # Both ends are an anchor's neighbors, and so are among the tile's nodes.
-    edges = {end: draft.indices(tile, halo, joined(received, end)) for end in ("tails", "heads")}
+    edges = {end: tiles.indices(tile, halo, joined(received, end)) for end in ("tails", "heads")}
     ends = ends + _count_ends(edges["tails"], edges["heads"], len(ends))
     edges |= decompressed(kept) | {"weights": _received_weights(received, "tails")}
     edges |= {"is_used": (ends > 0) | (degrees == 0), "is_border": ends < degrees}
-    _write(draft.location, "edges", tile, edges)
+    _write(tiles.location, "edges", tile, edges)
     return Shuffled({}, {}, (np.count_nonzero(edges["is_used"]), int(ends.sum()) // 2))
 
 
@@ -261,6 +263,11 @@ def _received_weights(received: Received, like: str) -> np.ndarray:
     """Concatenate the senders' weights. Each has as many as the array ``like``, or one for all."""
     parts = [one for one in received.values() if len(one[like])]
     return joined_weights([one["weights"] for one in parts], [len(one[like]) for one in parts])
+
+
+def _ranks(degrees: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Keys that order nodes by degree and then by position."""
+    return paired(np.minimum(degrees.astype(np.int32), _HIGHEST_DEGREE), positions)
 
 
 def _upward(kept: Arrays) -> np.ndarray:

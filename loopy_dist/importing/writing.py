@@ -315,7 +315,7 @@ def draft_rows(location: Location, statistics: Statistics, weight: float | None)
     return StoredRows(location, "", statistics, uniform_weight=weight, is_draft=True)
 
 
-def read_through(location: Location, name: str) -> None:
+def verify_checksums(location: Location, name: str) -> None:
     """The task that tests all checksums of an array, since a crash may have damaged a draft."""
     with losing(Loss.INPUTS):
         array = StoredArray(location, name)

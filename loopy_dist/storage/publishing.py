@@ -13,6 +13,7 @@ import re
 import shutil
 import socket
 import threading
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -21,7 +22,7 @@ from pathlib import Path
 import psutil
 import xxhash
 
-from loopy_dist.errors import InputError, Superseded
+from loopy_dist.errors import InputError
 from loopy_dist.storage.documents import is_reserved, is_vacant, read_root, reserve_root
 from loopy_dist.storage.location import Location
 
@@ -30,9 +31,10 @@ EXISTS = "exists: choose another path, or pass overwrite=True or --overwrite"
 
 _HEARTBEAT_SECONDS = 10.0
 _SILENCE_SECONDS = 3600.0  # after which a writer on another machine counts as dead
-_TAKEOVER_SECONDS = 60.0  # the same for a writer that would resume its draft
+_TAKEOVER_SECONDS = 45.0  # the same, for one that resumes its draft; a lease has run out by then
 _KEPT_SECONDS = 7 * 86400.0  # for which a draft that can be resumed waits for that
 _NAME = re.compile(r"\.(?P<host>[0-9a-f]{16})-(?P<pid>[0-9]{1,9})-[0-9a-f]{12}\.partial")
+_NO_PROCESS = "0"  # in the name of a draft that its writer has left
 _MARKER = "marker"  # a file with the name of the destination, if the draft can be resumed
 
 
@@ -74,24 +76,20 @@ def check_destination(location: Location, holds: str, overwrite: bool) -> None:
 
 @contextmanager
 def new_store(
-    location: Location, holds: str, overwrite: bool, resumes: bool = False, is_ours: bool = False
+    location: Location, holds: str, overwrite: bool, resumes: bool = False
 ) -> Iterator[Location]:
     """Yield the location at which to write a new store, and publish it if no error is raised.
 
-    The caller must write the root last: at a URL, that is what publishes the store. A writer that
-    ``resumes`` may find there what a killed one has left. A URL that ``is_ours`` has such remains.
+    The caller must write the root last: at a URL, that is what publishes the store. In a folder, a
+    writer that ``resumes`` may find what an earlier one has left.
     """
-    if not is_ours:
-        check_destination(location, holds, overwrite)
+    check_destination(location, holds, overwrite)
     if location.folder is None:
-        # Two saves would mix, or one clear the other's keys.
-        if not (is_ours or reserve_root(location)):
-            raise InputError(f"another process is writing {location}: choose another URL")
+        reserve_url(location)
         try:
             yield location
-        except BaseException as error:
-            if not isinstance(error, Superseded):
-                location.clear()
+        except BaseException:
+            location.clear()
             raise
         return
     folder = location.folder.resolve()
@@ -110,6 +108,17 @@ def new_store(
         finally:
             if old.exists():
                 old.rename(draft.with_name("old") if folder.exists() else folder)
+
+
+def reserve_url(location: Location) -> None:
+    """Keep other writers out of a vacant URL. Two would mix, or one clear the other's keys."""
+    if not reserve_root(location):
+        raise InputError(f"another process is writing {location}: choose another URL")
+
+
+def set_aside(draft: Path) -> Path:
+    """Keep a draft for the next writer that resumes, even in this process. Returns its folder."""
+    return draft.parent.rename(_new_draft_folder(draft.parent.parent, _NO_PROCESS))
 
 
 def this_host() -> str:
@@ -162,8 +171,8 @@ def check_intact(draft: Path) -> None:
         raise OSError(f"{draft.parent} was deleted while it was being written")
 
 
-def _new_draft_folder(parent: Path) -> Path:
-    return parent / f".{this_host()}-{os.getpid()}-{uuid.uuid4().hex[:12]}.partial"
+def _new_draft_folder(parent: Path, pid: str = "") -> Path:
+    return parent / f".{this_host()}-{pid or os.getpid()}-{uuid.uuid4().hex[:12]}.partial"
 
 
 def _collect_abandoned(own: Path) -> None:
@@ -181,8 +190,16 @@ def _collect_abandoned(own: Path) -> None:
             is_resumed = bool(destination) and meant_for == destination
             if meant_for and not is_resumed and age < _KEPT_SECONDS:
                 continue
-            is_silent = age > (_TAKEOVER_SECONDS if is_resumed else _SILENCE_SECONDS)
-            if has_ended(int(writer["pid"])) if writer["host"] == host else is_silent:
+            if writer["pid"] == _NO_PROCESS:
+                is_dead = True
+            elif writer["host"] == host:
+                is_dead = has_ended(int(writer["pid"]))
+            elif is_resumed:  # wait for a heartbeat, since a container may restart at once
+                time.sleep(min(max(_TAKEOVER_SECONDS - age, 0), _TAKEOVER_SECONDS))
+                is_dead = folder.lstat().st_mtime == found.st_mtime
+            else:
+                is_dead = age > _SILENCE_SECONDS
+            if is_dead:
                 # Rename first, so that `check_intact` cannot pass on a half-deleted draft.
                 taken = folder.rename(_new_draft_folder(own.parent))
                 if is_resumed:

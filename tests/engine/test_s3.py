@@ -61,22 +61,24 @@ def test_an_import_from_shards_of_every_kind(s3, url, client, tmp_path):
     assert_same(first, ld.read_graph(frame[:200], duplicates="sum"))
 
 
-def test_an_import_is_taken_over_only_once_it_is_dead(s3, url, monkeypatch):
+def test_an_import_is_taken_over_only_once_it_is_silent(s3, url, monkeypatch):
     frame, options = random_edges(), {"duplicates": "sum", "storage_options": s3}
-    location = Location.parse(url, s3)
 
-    def die(_):
+    def fall_silent(*_):
         with pytest.raises(ld.InputError, match="under way"):
             ld.import_graph(frame, url, **options)
-        raise Stopped
-
-    with monkeypatch.context() as patch, pytest.raises(Stopped):
-        patch.setattr(importing, "tile_size", die)
-        patch.setattr(Location, "clear", lambda _: None)  # a killed process does not tidy up
+        write_status(Location.parse(url, s3), {"state": "interrupted", "epoch": 1})
+        monkeypatch.setattr(importing, "write_tiles", write_tiles)
+        monkeypatch.delattr(importing, "number_labels")
         ld.import_graph(frame, url, **options)
-    write_status(location, {"state": "interrupted", "epoch": 1})
-    monkeypatch.delattr(importing, "number_labels")
-    assert_same(ld.import_graph(frame, url, **options), ld.read_graph(frame, duplicates="sum"))
+
+    write_tiles = importing.write_tiles
+    monkeypatch.setattr(importing, "write_tiles", fall_silent)
+    monkeypatch.setattr("loopy_dist.engine.lease.BEAT_SECONDS", 1e3)
+    with dask.config.set({"loopy-dist.tile-edges": 200}), pytest.raises(ld.RunError):
+        ld.import_graph(frame, url, **options)
+    # The first import has woken up and failed, but has left the second one's graph alone.
+    assert_same(ld.read_graph(url, storage_options=s3), ld.read_graph(frame, duplicates="sum"))
     keys = fsspec.filesystem("s3", use_listings_cache=False, **s3).find(url)
     assert not [key for key in keys if "/scratch/" in key or "/run/" in key]
 

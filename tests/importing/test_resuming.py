@@ -94,3 +94,22 @@ def test_damaged_remains_are_made_again(steps, key):
     ld.import_graph("edges.parquet", "graph.zarr", **OPTIONS)
     ld.import_graph("edges.parquet", "afresh.zarr", **OPTIONS)
     assert contents("graph.zarr") == contents("afresh.zarr")
+
+
+def test_an_interrupted_import_resumes_in_the_same_process(steps, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(api, "write_tiles", interrupt)
+        ld.import_graph("edges.parquet", "graph.zarr", **OPTIONS)
+    ld.import_graph("edges.parquet", "graph.zarr", **OPTIONS)
+    assert not steps and sorted(os.listdir()) == ["edges.parquet", "graph.zarr"]
+
+
+def test_another_host_resumes_once_no_heartbeat_has_come(steps, monkeypatch):
+    monkeypatch.setattr("socket.gethostname", lambda: "another host")
+    monkeypatch.setattr("loopy_dist.storage.publishing._TAKEOVER_SECONDS", 0.1)
+    monkeypatch.setattr("loopy_dist.engine.status.SILENCE_SECONDS", 0.1)
+    ld.import_graph("edges.parquet", "graph.zarr", **OPTIONS)
+    assert not steps and sorted(os.listdir()) == ["edges.parquet", "graph.zarr"]
