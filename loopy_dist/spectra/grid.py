@@ -15,7 +15,7 @@ from loopy_dist.graph.matrices import Matrix
 from loopy_dist.reporting import log
 from loopy_dist.spectra.krylov.lanczos import sketch_matrix
 from loopy_dist.spectra.krylov.operator import Cap
-from loopy_dist.spectra.sample import may_be_loaded, row_norms, rows_or_sample
+from loopy_dist.spectra.sample import may_be_loaded, normalized_bounds, row_norms, rows_or_sample
 from loopy_dist.validation import real_grid
 
 DEFAULT_POINTS = 200
@@ -26,6 +26,7 @@ _WORTH_KEEPING = 0.25  # of the bulk's width: an end of the spectrum that is so 
 _POINTS_IN_CORE = 30  # across the middle half of the eigenvalues
 _MOST_BULK_POINTS = 600
 _MOST_DIAGONALIZED = 1000  # nodes; with fewer, a random vector says little about the last 2%
+_HUGE_ENTRIES = 10**8
 _LEVELS = np.linspace(0, 1, 1001)  # of the eigenvalues' quantiles
 _BLURRING = 0.15  # η over the half-width of a typical node's density
 _SMALLEST_SCALE, _LARGEST_SCALE = 1e-60, 1e60  # kernels square numbers of the order scale² / η
@@ -89,7 +90,12 @@ def complete_grid(
 
 
 def spectral_bounds(matrix: Matrix, options: RunOptions) -> tuple[float, float]:
-    """An interval that very likely holds the spectrum, and is about 1% wider. It may be a point."""
+    """An interval that very likely holds the spectrum, and is about 1% wider. It may be a point.
+
+    A huge normalized Laplacian gets [0, 2], since its sketch would need more memory than KPM does.
+    """
+    if matrix.rows.entries > _HUGE_ENTRIES and (bounds := normalized_bounds(matrix)):
+        return bounds.sure
     return sketch_matrix(matrix, options)[:2]
 
 
