@@ -83,7 +83,9 @@ class Matrix:
         Laplacian reads them.
         """
         if self._is_normalized:
-            return -weights / (_root(near) * _root(far))
+            scale = _root(near)
+            scale *= _root(far)
+            return weights / np.negative(scale, out=scale)
         return weights if self.kind == "adjacency" else -weights
 
     def note_conventions(self) -> None:
@@ -149,4 +151,6 @@ class Matrix:
 
 def _root(strength: np.ndarray) -> np.ndarray:
     """The square root of the strengths, with 1 for 0 so that it can divide."""
-    return np.sqrt(np.where(strength == 0, 1, strength))
+    root = np.sqrt(strength)
+    root[strength == 0] = 1
+    return root
