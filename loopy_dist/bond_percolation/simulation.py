@@ -69,7 +69,8 @@ _DEFAULT_SECONDS, _ACCURATE_SECONDS = (0.2, 60), 120
 _TILED_LEAST, _TILED_DEFAULT_LIMIT = 8, 32
 _TILED_ACCURATE_SECONDS, _TILED_ACCURATE_LIMIT = 3600, 100
 # At these p, a few realizations show whether single edges or nodes matter. See `_Tally.jump`.
-_PROBES = tuple(np.arange(0.05, 1, 0.1))
+_PROBES = np.r_[0.05 / 2.0 ** np.arange(20, 0, -1), np.arange(0.05, 1, 0.1)]
+_LOWEST_PROBE = 0.1  # times the least p: a split that is rare there is common further down
 _SLIGHT_SHARE = 0.02  # of the nodes: too little for the largest of many alike to be called giant
 
 _TASK_SECONDS = 0.05
@@ -188,7 +189,10 @@ class Simulation:
     @property
     def grid(self) -> np.ndarray:
         """All points that are simulated: ``p``, and then any probes."""
-        return np.append(self.p, _PROBES) if self.after_jump else self.p
+        if not self.after_jump:
+            return self.p
+        lowest = _LOWEST_PROBE * self.p[self.p > 0].min(initial=0.5)
+        return np.append(self.p, _PROBES[lowest <= _PROBES])
 
     @property
     def seconds(self) -> float:

@@ -184,6 +184,18 @@ def test_a_bridge_or_hub_that_the_first_realizations_all_have_is_noticed(
         assert abs(found.giant_fraction[0] - exact) < 4 * found.error
 
 
+def test_halves_that_are_seldom_apart_at_a_small_p_are_noticed(tmp_path, monkeypatch):
+    """At p = 0.02, 150 edges join two cliques in 95% of the realizations."""
+    matrix = sp.lil_array(sp.block_diag([1 - np.eye(500)] * 2))
+    matrix[range(150), range(500, 650)] = matrix[range(500, 650), range(150)] = 1
+    graph = tiled(matrix.tocsr(), tmp_path / "graph", 60_000)
+    monkeypatch.setattr(simulation, "_DEFAULT_SECONDS", (0, 0))
+    for seed in range(3):
+        found = ld.percolation(graph, [0.02], seed=seed)
+        assert found.parameters["realizations"] == 100
+        assert found.giant_fraction[0] == pytest.approx(1 - 0.98**150 / 2, abs=0.035)
+
+
 def test_the_threshold_is_that_of_the_largest_component(tmp_path, monkeypatch):
     """The lattice percolates later than the rest, whose clusters would otherwise hide its peak."""
     others = [nx.random_regular_graph(6, 300, seed=seed) for seed in range(3)]
