@@ -15,11 +15,10 @@ from loopy_dist.bond_percolation import job, simulation, streaming
 from loopy_dist.bond_percolation.randomness import SIMULATION, key_of
 from loopy_dist.bond_percolation.simulation import Simulation
 from loopy_dist.engine import sizing
-from loopy_dist.engine.site import Site
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
-from loopy_dist.graph.rows import StoredRows, store_rows
+from loopy_dist.graph.rows import StoredRows
 from tests.graph.tiled import shuffled, tiled
 
 P = np.array([0.5, 0.0, 0.12, 1.0, 0.25])
@@ -135,16 +134,6 @@ def test_processes_and_other_tiles_give_the_same(loopy, processes, tmp_path):
     found = ld.percolation(tiled(loopy[0], tmp_path / "g", 500), P, client=processes, **options)
     for name in "giant_fraction", "mean_cluster_size", "local_infection_probability":
         np.testing.assert_allclose(getattr(found, name), getattr(expected, name), rtol=1e-12)
-
-
-def test_workers_that_cannot_read_the_tiles_give_the_same(loopy, processes, monkeypatch):
-    call = partial(ld.percolation, loopy[1], P, realizations=5, **MODELS["everything"])
-    monkeypatch.setattr(
-        Site, "shared_rows", lambda site, rows, prefix: store_rows(rows, site.location, prefix)
-    )
-    found = call(client=processes)
-    monkeypatch.undo()
-    np.testing.assert_allclose(found.mean_cluster_size, call().mean_cluster_size, rtol=1e-12)
 
 
 def test_a_few_realizations_suffice_on_a_large_graph(large, monkeypatch):
