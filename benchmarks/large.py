@@ -42,9 +42,9 @@ if __name__ == "__main__":
     with distributed.Client(host="127.0.0.1", **cluster):
         options = {"x": numpy.linspace(0, 20, 101), "eta": 0.05, "matrix": "laplacian"}
         graph = ld.import_graph(sys.argv[1], sys.argv[2])
-        for _ in range(2):
-            start = time.perf_counter()
-            ld.spectral_density(graph, **options)
+        ld.spectral_density(sys.argv[3], **options)  # which compiles the kernels
+        start = time.perf_counter()
+        ld.spectral_density(graph, **options)
         print(time.perf_counter() - start)
 """
 
@@ -132,7 +132,8 @@ def plain_loop(scaled):
 
 
 def against_floors(options, folder):
-    weave = Weave(options.data / "graphs" / options.graph, options.edges[0])
+    base = (options.data / "graphs" / options.graph).resolve()
+    weave = Weave(base, options.edges[0])
     shards, store = folder / "edges", folder / "graph.zarr"
     weave.write_shards(shards)
     matrix = ld.read_graph(shards).matrix
@@ -142,16 +143,16 @@ def against_floors(options, folder):
     def density(job, where, graph, floor, name, **site):
         # Each call gets a new `Graph`, so that it finds nothing that the last has computed.
         seconds = []
-        for _ in range(sized(4, 1)):
+        for _ in range(sized(2 if job is LAPLACIAN else 4, 1)):
             fresh, start = ld.read_graph(graph), time.perf_counter()
             result = ld.spectral_density(fresh, **job, **site)
             seconds.append(time.perf_counter() - start)
-        own = np.median(seconds[-3:])
+        own = np.median(seconds[1:] or seconds)
         errors = error_of(result.density, references[job["matrix"]]), f"{result.error:.3%}"
         return f"{job['matrix']}, {where}: {result.method}", *beside(own, name, floor), *errors
 
     references = {
-        job["matrix"]: ld.spectral_density(matrix, **job, vectors=15, tol=1e-4, seed=1).density
+        job["matrix"]: ld.spectral_density(matrix, **job, vectors=7, seed=1).density
         for job in (NORMALIZED, LAPLACIAN)
     }
     error = error_of(by_loop, references[NORMALIZED["matrix"]])
@@ -160,7 +161,7 @@ def against_floors(options, folder):
     released = duck = None
     if options.released:
         (folder / "other.py").write_text(OTHER_VERSION)
-        words = [options.released, folder / "other.py", shards, folder / "other.zarr"]
+        words = [options.released, folder / "other.py", shards, folder / "other.zarr", base]
         released = float(subprocess.check_output(words, cwd=folder, stderr=sys.stderr))
     with suppress(ImportError):
         _, duck = timed(duckdb_import, folder)
