@@ -2,10 +2,12 @@
 
 python -m benchmarks.large --data DIR [--graph dblp.csv.gz] [--released PYTHON]
 python -m benchmarks.large --data DIR --edges 1e8 1e9
+python -m benchmarks.large --data DIR --tiles
 
 The first form compares one size with its floors: DuckDB for the import, and a plain loop with one
 vector for the normalized Laplacian. PYTHON has another version of loopy-dist to compare with. The
-second form shows how the times grow. Its edges come from a Dask table that generates them.
+second form shows how the times grow. Its edges come from a Dask table that generates them. The
+third shows how much tiles add to the error of regions, on DBLP itself.
 """
 
 import argparse
@@ -23,6 +25,7 @@ import dask.config
 import numba
 import numpy as np
 import scipy.sparse as sp
+import zarr
 
 import loopy_dist as ld
 from benchmarks.harness import SMALL, in_fresh_process, print_table, sized, worker_processes
@@ -226,16 +229,33 @@ def growth(options, folder):
                     yield f"{edges:.0e}", name, f"{seconds:.0f}", ratio, *others
 
 
+def error_by_tiles(options, folder):
+    """DBLP with shuffled nodes, without tiles and then in far smaller ones than the default's."""
+    table = np.loadtxt(options.data / "reference/dblp-laplacian-kpm.csv", delimiter=",", skiprows=1)
+    matrix = ld.read_graph(options.data / "graphs/dblp.csv.gz").matrix
+    order = np.random.default_rng(0).permutation(matrix.shape[0])
+    graph, job = ld.read_graph(matrix[order][:, order]), LAPLACIAN | {"x": table[:, 0]}
+    for edges in sized([2**21, 152_000, 38_000], [50]):
+        path = folder / f"tiles-{edges}.zarr"
+        with dask.config.set({"loopy-dist.tile-edges": edges}):
+            result = ld.spectral_density(ld.import_graph(graph, path), **job, method="regions")
+        tiles = zarr.open_group(path, mode="r").attrs.get("tiles", "none")
+        yield tiles, error_of(result.density, table[:, 1])
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--graph", default="dblp.csv.gz", help="the base graph to weave")
     parser.add_argument("--edges", type=float, nargs="+", default=[sized(1e7, 1e3)])
     parser.add_argument("--released", help="a Python that has another version of loopy-dist")
+    parser.add_argument("--tiles", action="store_true", help="the error of regions on tiles")
     parser.add_argument("--folder", help="for the stores, which need 42 bytes for each edge")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory(dir=options.folder) as folder:
-        if len(options.edges) == 1:
+        if options.tiles:
+            header, rows = "tiles, error", error_by_tiles
+        elif len(options.edges) == 1:
             header, rows = "job, seconds, floor, ratio, error, .error", against_floors
         else:
             header = "edges, job, seconds, growth, outcome, worker GB, caller GB, disk GB"

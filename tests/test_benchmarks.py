@@ -24,6 +24,7 @@ RUNS = [
     ("functions", "--data data", 1),
     ("large", "--data data --graph gowalla.txt.gz", 1),
     ("large", "--data data --edges 4e3 8e3", 1),
+    ("large", "--data data --tiles", 1),
     ("methods", "--data data --references references --out methods.png", 8),
     ("models", "--data data", 1),
     ("neighborhoods", "--data data", 3),
