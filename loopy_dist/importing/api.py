@@ -234,7 +234,7 @@ def _write_errors(destination: Location) -> Iterator[None]:
     except OSError as error:
         advice = ""
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
-            advice = ". An import needs room there for about twice the finished graph"
+            advice = ". An import needs room there for about three times the finished graph"
         raise RunError(
             f"cannot write {destination} ({error}): nothing was imported{advice}"
         ) from None
