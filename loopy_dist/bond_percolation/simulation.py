@@ -43,7 +43,7 @@ from loopy_dist.engine.model import Block
 from loopy_dist.engine.run_store import Settings
 from loopy_dist.engine.runner import StageRunner, Task
 from loopy_dist.engine.stage import Findings, Stage, WholeMatrix
-from loopy_dist.graph.components import label_components, label_kept
+from loopy_dist.graph.components import component_sizes, label_components, label_kept
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.graph.rows import StoredRows
 from loopy_dist.results.node_errors import DEGREE, ErrorSummary
@@ -304,7 +304,8 @@ class Simulation:
         return tally.findings()
 
     def run_on_workers(self, runner: StageRunner, rows: np.ndarray | None) -> Findings:
-        """Run for some ``rows``. The name keeps apart stored tasks that drew in another way."""
+        """Simulate on the runner's workers, with results for the nodes in ``rows``."""
+        # The name keeps apart stored tasks that drew their random numbers in another way.
         name = "tiles" if self.streamed else ""
         return self._run(lambda task, items: runner.map(task, items, name), rows)
 
@@ -349,8 +350,7 @@ def is_one_of_many(most: int, next_most: int, nodes: int) -> bool:
 def _without_other_components(rows: StoredRows, present: np.ndarray | None) -> np.ndarray | None:
     """``present`` with 0 outside the largest component, unless that is one of many."""
     label = label_components(rows) if present is None else label_kept(rows, present > 0)[0]
-    sizes = np.zeros(label.max() + 2, np.int32)
-    np.add.at(sizes, label, np.int32(1))  # `bincount` would make a wider copy of the labels
+    sizes = np.pad(component_sizes(label), (0, 1))  # so that there is a second largest
     largest = sizes.argmax()
     if is_one_of_many(sizes[largest], np.partition(sizes, -2)[-2], rows.size):
         return present

@@ -31,7 +31,10 @@ def write_large_record(location: Location, key: str, arrays: Arrays) -> None:
 
 
 def read_large_record(location: Location, key: str) -> Arrays:
-    """Read such a record. Its large arrays are aligned and writable, and the others read-only."""
+    """Read a record that `write_large_record` wrote, and join the parts of its large arrays.
+
+    Those are aligned and writable, and the others read-only.
+    """
     record = read_record(location, key)
     for number, (name, empty) in enumerate(list(record.items())):
         if name + _PARTS in record:

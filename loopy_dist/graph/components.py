@@ -78,11 +78,16 @@ def label_kept(rows: Pattern, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return parents, degrees
 
 
-def in_largest_component(labels: np.ndarray) -> np.ndarray:
-    """A mask of the component with the most nodes; of several, the one with the first node."""
+def component_sizes(labels: np.ndarray) -> np.ndarray:
+    """The number of nodes in each component."""
     sizes = np.zeros(int(labels.max()) + 1, np.int32)
     np.add.at(sizes, labels, np.int32(1))  # `bincount` would make a wider copy of the labels
-    return labels == np.argmax(sizes)
+    return sizes
+
+
+def in_largest_component(labels: np.ndarray) -> np.ndarray:
+    """A mask of the component with the most nodes; of several, the one with the first node."""
+    return labels == np.argmax(component_sizes(labels))
 
 
 def _slabs(rows: Pattern) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:

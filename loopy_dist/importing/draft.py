@@ -56,7 +56,10 @@ def new_draft(destination: Location, overwrite: bool) -> Iterator["Draft"]:
 
 
 def _holds_killed_import(location: Location) -> bool:
-    """Whether a URL does. In a folder, `new_store` finds the draft by itself."""
+    """Whether this is a URL at which an import was killed.
+
+    In a folder, `new_store` finds the draft by itself.
+    """
     if not (location.is_service and is_reserved(location)):
         return False
     status = read_status(location)

@@ -192,11 +192,11 @@ class ScratchFolder:
         self.write(name, {"values": values})
 
     def shared(self, name: str) -> np.ndarray:
-        """Such an array. A worker reads it only once."""
+        """Read an array that `share` wrote. A worker reads it only once."""
         return self.cached(name, lambda: self.read(name)["values"])
 
     def own_copy(self, name: str) -> np.ndarray:
-        """Such an array, which may be changed. The worker's cache is emptied to make room."""
+        """Read a writable copy of an array that `share` wrote, after emptying the cache."""
         self.scratch.cache().held("cached", 0).state = None
         return self.read(name)["values"].copy()
 

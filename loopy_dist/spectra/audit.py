@@ -66,7 +66,10 @@ class Trial(NamedTuple):
 
     @property
     def extra_share(self) -> float:
-        """Its broadened points over the grid's. The others serve the grid too, and add no work."""
+        """The work that the trial adds to the job, as a share of the grid's points.
+
+        Only its broadened points count. The others serve the grid too.
+        """
         return np.count_nonzero(self.broadening > 1) / self.weights.sum()
 
     def difference(self, density: Any, truth: np.ndarray, stderr: np.ndarray) -> Difference:

@@ -45,6 +45,7 @@ from loopy_dist.spectra.audit import required_audit
 from loopy_dist.spectra.eigenvalues import dense_cost, dense_stage
 from loopy_dist.spectra.exact import ExactAnalysis
 from loopy_dist.spectra.functions.problem import SIGMAS, USUAL_STEPS, FunctionProblem, Solver
+from loopy_dist.spectra.krylov.operator import ROW_WORK
 from loopy_dist.spectra.krylov.products import BUNDLE, Sizes
 from loopy_dist.spectra.methods import Candidate, Methods
 from loopy_dist.spectra.problem import FALLBACK_SECONDS, Problem
@@ -159,7 +160,7 @@ def _choice(candidate: Candidate, reason: str) -> Settings:
 
 def _cache_factor(sizes: Sizes) -> float:
     """How much slower than their rates regions are on a large graph, judging by its products."""
-    usual = rates.PRODUCT_SECONDS_MID * sizes.parts * (sizes.entries + 2 * sizes.nodes)
+    usual = rates.PRODUCT_SECONDS_MID * sizes.parts * (sizes.entries + ROW_WORK * sizes.nodes)
     return max(1, sizes.arithmetic_seconds / usual)
 
 

@@ -282,9 +282,9 @@ class ChebyshevModel(ProductModel):
 
 
 class BoundingModel(ChebyshevModel):
-    """For random vectors that are too few to show their spread. It adds a bound on their "noise".
+    """KPM that also bounds the noise of its random vectors, where too few show their spread.
 
-    That is the standard deviation of the imaginary part of each vector's "resolvent".
+    The "noise" is the standard deviation of the imaginary part of each vector's "resolvent".
     """
 
     def conclude(self, columns: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:

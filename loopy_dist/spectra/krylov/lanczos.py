@@ -26,7 +26,7 @@ from loopy_dist.engine.site import RunOptions
 from loopy_dist.engine.stage import Findings, Stage
 from loopy_dist.graph.matrices import Matrix, MatrixRows
 from loopy_dist.graph.rows import MemoryRows
-from loopy_dist.spectra.difference import cells_of
+from loopy_dist.spectra.difference import sensitivity
 from loopy_dist.spectra.krylov.operator import (
     Cap,
     Operator,
@@ -320,12 +320,12 @@ def first_harmless(
     moves those towards ``x₀``. The measured bias shows them only where they land, so here they all
     count as if they had left the cell in which the grid is most sensitive.
     """
+    per_share = sensitivity(z)
     while cap is not None:
         whole, of_hubs = sketches_under(cap)
         moved = of_hubs.share_within(cap.centre, abs(z - cap.centre).max())
-        sensitivity = np.bincount(cells_of(z), 1 / (np.pi * z.imag)).max()  # of Σρ to that share
         densities = whole.share_within(z.real, z.imag) / (2 * z.imag)
-        if moved * sensitivity <= bias * max(densities.sum(), sensitivity / nodes):
+        if moved * per_share <= bias * max(densities.sum(), per_share / nodes):
             return cap, whole
         cap = cap.raised(4)
     return None, sketches_under(None)[0]
