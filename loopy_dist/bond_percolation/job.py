@@ -65,12 +65,10 @@ def compute_percolation(
     A stage is None if the job does not need it, or has finished it.
     """
     points = driver.run(method) if method else None
-    simulations: list[tuple[Any, ...]] = []
     if audit:
-        simulations.append((audit, points))
+        driver.run(audit, points)
     if check:
-        simulations.append((check,))
-    driver.run_together(*simulations)
+        driver.run(check)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -50,7 +50,7 @@ class ClusterWorkers(Workers):
         self._objections_time = time.monotonic()
         self._shares: dict[tuple[str, int], float] = {}  # see `_memory_limits`
         self._stalled: set[str] = set()  # have held up a task by pausing
-        self._short: set[str] = set()  # are left out for lack of memory
+        self._warnings: set[str] = set()  # that have been given
         self._request: Future | None = None
         self._kept: dict[str, dict[str, Future]] = defaultdict(dict)  # by owner and worker
         self._roster: list[Worker] = []
@@ -91,7 +91,8 @@ class ClusterWorkers(Workers):
                     parcel = Parcel(run_task, function, *arguments)
                     future = self._client.submit(parcel, key=key, workers=workers, fifo_timeout=0)
                     futures.append(future)
-            return self._client.sync(self._watch, futures, set(map(frozenset, places)))
+            seen_running = dict.fromkeys(map(frozenset, places), time.monotonic())
+            return self._client.sync(self._watch, futures, seen_running)
         except (KilledWorker, Lost) as error:
             self._roster_time = -float("inf")
             raise Lost(str(error)) from None
@@ -119,26 +120,25 @@ class ClusterWorkers(Workers):
                 parcel = Parcel(_stay_until_released, key)
                 kept[name] = self._client.submit(parcel, key=key, workers=[name], priority=1)
 
-    async def _watch(self, futures: list[Future], places: set[frozenset[str]]) -> list[Any]:
-        """Gather the results. Raise `Lost` if all workers that could run a task have gone."""
+    async def _watch(self, futures: list[Future], places: dict[frozenset[str], float]) -> list[Any]:
+        """Gather the results. Raise `Lost` if all workers that could run a task have gone.
+
+        ``places`` has those workers for each task, with the last time that not all were paused.
+        """
         gathering = asyncio.ensure_future(self._gather(futures))
-        last_running = time.monotonic()
         try:
             while not (await asyncio.wait([gathering], timeout=_WATCH_SECONDS))[0]:
                 if self.stopping.is_set():
                     raise Stopped
                 workers = await self._workers(_WATCH_SECONDS / 2)
-                paused = []
                 for place in places:
                     states = {workers[name]["status"] for name in place if name in workers}
                     if not states:
                         raise Lost(f"worker {min(place)} left")
-                    if states == {"paused"}:
-                        paused.append(min(place))
-                if not paused:
-                    last_running = time.monotonic()
-                for name in paused:
-                    self._limit_pause(name, time.monotonic() - last_running, workers)
+                    if states != {"paused"}:
+                        places[place] = time.monotonic()
+                    else:
+                        self._limit_pause(min(place), time.monotonic() - places[place], workers)
             return gathering.result()
         finally:
             gathering.cancel()
@@ -185,25 +185,23 @@ class ClusterWorkers(Workers):
         """The workers that can be used now, which may be none."""
         try:
             workers = self._client.sync(self._workers, 0)
-            self._vet(set(workers))
+            self._vet(workers)
             limits = self._memory_limits(workers)
         except (CancelledError, asyncio.CancelledError, CommClosedError):
             raise RunError(_SCHEDULER_GONE) from None
-        able = {
-            name: info
-            for name, info in workers.items()
-            if name in limits and "closing" not in info["status"]
-        }
-        short = {name for name, info in able.items() if self._is_short_of_memory(name, info)}
+        able = {name for name in limits if "closing" not in workers[name]["status"]}
+        short = {name for name in able if self._is_short_of_memory(name, workers[name])}
         if len(short) == len(able):
             short = set()
-        for name in sorted(short - self._short):
-            log.warning(f"Leaving out worker {name}: it is short of memory.")
-        self._short = short
+        for name, reason in (
+            self._objections | dict.fromkeys(short, "it is short of memory")
+        ).items():
+            if reason and (text := f"Leaving out worker {name}: {reason}.") not in self._warnings:
+                self._warnings.add(text)
+                log.warning(text)
         return [
-            Worker(name, info["nthreads"], _usable(limits[name]))
-            for name, info in sorted(able.items())
-            if name not in short
+            Worker(name, workers[name]["nthreads"], _usable(limits[name]))
+            for name in sorted(able - short)
         ]
 
     def _memory_limits(self, workers: dict[str, Any]) -> dict[str, float]:
@@ -221,19 +219,14 @@ class ClusterWorkers(Workers):
                 limits[name] = self._shares[name, count] = limit
         return limits
 
-    def _vet(self, present: set[str]) -> None:
+    def _vet(self, present: dict[str, Any]) -> None:
         """Check the versions and the stores on new workers, and again on those left out."""
-        known = {name: self._objections[name] for name in present & self._objections.keys()}
-        to_ask = present - known.keys()
+        known = {name: why for name, why in self._objections.items() if name in present}
         if time.monotonic() - self._objections_time > _OBJECTION_SECONDS:
-            to_ask |= {name for name, objection in known.items() if objection}
+            known = {name: why for name, why in known.items() if not why}
             self._objections_time = time.monotonic()
-        if to_ask:
-            found = objections_to(self._client, sorted(to_ask), self._stores)
-            for name, objection in found.items():
-                if objection and objection != known.get(name):
-                    log.warning(f"Leaving out worker {name}: {objection}.")
-                known[name] = objection
+        if new := sorted(present.keys() - known):
+            known |= objections_to(self._client, new, self._stores)
         self._objections = known
 
     def _is_vetted(self, name: str) -> bool:

@@ -181,7 +181,7 @@ def stored_job(location: Location, request_type: type[Request]) -> Job:
     arguments = description["arguments"]
     if unknown := arguments.keys() - {one.name for one in fields(request_type)}:
         raise InputError(f"the job in {location} has an unknown argument, {min(unknown)!r}")
-    rows = store.rows() if description["local"] else None
+    rows = store.rows if description["local"] else None
     local = bool(description["local"]) if rows is None else graph.nodes[rows]
     options = RunOptions(local, call["max_sweeps"], call["check"], blocks=call["blocks"])
     others = migration.other_arguments(call["arguments"])

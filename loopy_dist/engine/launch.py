@@ -2,7 +2,6 @@
 
 import json
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from math import inf
@@ -18,10 +17,12 @@ from loopy_dist.engine.job import CALL, Job, Program, Request, Start, save_call
 from loopy_dist.engine.lease import Lease, Superseded
 from loopy_dist.engine.model import NodeValues, Partition
 from loopy_dist.engine.outcome import Outcome, load_outcome
+from loopy_dist.engine.planning import Workload
 from loopy_dist.engine.progress import Progress, checkpointed_blocks
 from loopy_dist.engine.run_store import local_memory_limit
-from loopy_dist.engine.site import RunOptions, open_site
-from loopy_dist.engine.sizing import Allocation, Capacity
+from loopy_dist.engine.scratch import Scratch
+from loopy_dist.engine.site import RunOptions, Site, open_site
+from loopy_dist.engine.sizing import Capacity, Sizing
 from loopy_dist.engine.stage import POINTS, Blocks, Stage, WholeMatrix, seconds_by_name
 from loopy_dist.engine.status import POLL_SECONDS, progress_bar, wait_for
 from loopy_dist.errors import DamagedStoreError, Lost, RunError
@@ -36,33 +37,17 @@ from loopy_dist.storage.records import Arrays, write_record
 _MOST_REWRITES = 3  # of a run's inputs, if something keeps deleting them
 
 
-class _Finished(Exception):
-    """The store has the job's result, and nothing is left to do."""
-
-
 def execute(job: Job) -> Outcome:
     """Run a job, resume it or attach to its live run, and wait for its outcome."""
     with open_site(job.options) as site:
-        _drive(job, Start(job, site))
+        _drive(job, site)
         return load_outcome(site.location, site.is_users, job.options.check)
 
 
 def detach(job: Job) -> None:
     """Hand a job to a driver on the scheduler, unless it is live or finished already."""
     with open_site(job.options, detached=True) as site:
-        from loopy_dist.engine.detached import hand_over  # it imports distributed, which is slow
-
-        start = Start(job, site)
-        while not _is_live(start):
-            try:
-                if driver := _claim(job, start):
-                    return hand_over(site.client, driver)
-            except _Finished:
-                return log.info("Nothing was submitted: the store has this job's result.")
-            except Superseded:
-                pass
-            time.sleep(POLL_SECONDS)
-        log.info("Nothing was submitted: this job is already live.")
+        _drive(job, site)
 
 
 def run_temporary(
@@ -82,7 +67,7 @@ def run_temporary(
     job = Job(_Temporary(), Graph(matrix.rows, np.empty(0)), options, code=program)
     try:
         with open_site(options) as site:
-            return _drive(job, Start(job, site))
+            return _drive(job, site)
     finally:
         if outer:
             with suppress(OSError):
@@ -99,20 +84,37 @@ class _Temporary(Request):
         return job.code
 
 
-def _drive(job: Job, start: Start) -> Any:
-    """Bring the run to its end. Returns what its program does, if that ran in this process."""
-    location, rewrites = start.site.location, 0
+def _drive(job: Job, site: Site) -> Any:
+    """Bring the run to its end, or to the scheduler.
+
+    Returns what its program does, if that ran in this process.
+    """
+    start, location, rewrites = Start(job, site), site.location, 0
     while True:
-        if _is_live(start):
+        if start.settings is not None and start.state == "running":
+            if site.detached:
+                return log.info("Nothing was submitted: this job is already live.")
             log.info(f"Attaching to the live run in {location}.")
             if wait_for(location, job.options.progress)["state"] == "cancelled":
                 raise RunError(f"the run in {location} was cancelled")
-        try:
-            if driver := _claim(job, start):
-                with progress_bar(job.options.progress, location) as watcher:
-                    return driver.drive(start.site.workers_that_see(driver.stores), watcher)
-        except _Finished:
+        program = job.request.prepare(job, start)
+        due = [
+            stage
+            for stage in filter(None, program.stages.values())
+            if stage.is_outdated or start.results_of(stage.name) is None
+        ]
+        if not due and start.state == "finished":
+            if site.detached:
+                log.info("Nothing was submitted: the store has this job's result.")
             return None
+        try:
+            if driver := _claim(job, start, program, due):
+                if site.detached:
+                    from loopy_dist.engine.detached import hand_over  # distributed is slow to load
+
+                    return hand_over(site.client, driver)
+                with progress_bar(job.options.progress, location) as watcher:
+                    return driver.drive(site.workers_that_see(driver.stores), watcher)
         except Superseded:
             pass  # another driver took over, as when this machine has slept: attach to it
         except Lost as lost:  # only the inputs: a driver repairs any other loss itself
@@ -123,37 +125,26 @@ def _drive(job: Job, start: Start) -> Any:
         time.sleep(POLL_SECONDS)
 
 
-def _is_live(start: Start) -> bool:
-    return start.settings is not None and start.state == "running"
-
-
-def _claim(job: Job, start: Start) -> Driver | None:
-    """Prepare the job and take the lease on its store. None if another process was quicker.
+def _claim(job: Job, start: Start, program: Program, due: list[Stage]) -> Driver | None:
+    """Size the stages that are due, and take the lease. None if another process was quicker.
 
     Every refusal comes before the first write.
     """
     site, store = start.site, start.store
-    program = job.request.prepare(job, start)
-    settings = json.loads(json.dumps(program.settings))
-    due = [
-        stage
-        for stage in filter(None, program.stages.values())
-        if stage.is_outdated or start.results_of(stage.name) is None
-    ]
-    if not due and start.state == "finished":
-        raise _Finished
-
-    capacity = site.capacity()
+    settings, capacity = json.loads(json.dumps(program.settings)), site.capacity()
     points = Progress(store, POINTS, settings["points"], start.max_sweeps)
     sizing.admit_rows(program.matrix.rows, capacity)
-    allocations = {stage: _admit(stage, start, capacity, points) for stage in due}
+    sizings = {stage: _admit(stage, start, capacity, points) for stage in due}
     method = program.method or settings.get("method", "")  # a temporary run has none
     if method and sizing.announce(_seconds_left(due, points), capacity, method):
         method = ""
-    program = replace(program, method=method)
     # Stages with the same partition and the same number of blocks share one copy of it.
-    shared = dict.fromkeys(filter(None, map(_partition_of, due, allocations.values())))
-    partitions = {(divide, blocks): divide(blocks) for divide, blocks in shared}
+    divisions = {
+        stage: (stage.layout.partition, sizings[stage].blocks)
+        for stage in due
+        if isinstance(stage.layout, Blocks)
+    }
+    partitions = {(divide, count): divide(count) for divide, count in set(divisions.values())}
 
     with site.vetted_store():
         if start.settings is None:
@@ -169,75 +160,75 @@ def _claim(job: Job, start: Start) -> Driver | None:
             save_call(lease.location, job)
         if start.selection and points.is_new:
             store.write_nodes(start.selection.labels, start.selection.rows)
-        written = {
-            name: _write_partition(lease, number, partition)
-            for number, (name, partition) in enumerate(partitions.items())
+        written = {name: _write_partition(lease, one) for name, one in partitions.items()}
+        matrix, stores = _shared_matrix(program.matrix, site, lease)
+        by_node = NodeValues.of(job.by_node | program.by_node)
+        if site.client is not None:
+            by_node = by_node.stored(lease.location, f"scratch/{lease.token}/by-node")
+        workloads = {
+            stage: Workload(
+                stage.name,
+                matrix,
+                by_node,
+                _wanted_nodes(stage, start),
+                stage.edge_rows,
+                _checkpoint_seconds(site, size),
+                size,
+                *(written[divisions[stage]] if size.blocks else ()),
+            )
+            for stage, size in sizings.items()
         }
-        for stage, allocation in allocations.items():
-            if name := _partition_of(stage, allocation):
-                allocations[stage] = replace(allocation, **written[name])
-        return _driver_of(job, start, program, allocations, lease)
+        program = replace(program, matrix=matrix, by_node={}, method=method)
+        return Driver(program, workloads, start.max_sweeps, lease, stores)
 
 
-def _admit(stage: Stage, start: Start, capacity: Capacity, points: Progress) -> Allocation:
+def _admit(stage: Stage, start: Start, capacity: Capacity, points: Progress) -> Sizing:
     """Size a stage for the workers' memory, or refuse it."""
-    site, layout, is_points = start.site, stage.layout, stage.name == POINTS
-    columns = points.columns if is_points else stage.columns
-    nodes = len(start.selection.labels) if start.selection and (is_points or stage.has_nodes) else 0
+    site, layout = start.site, stage.layout
     if isinstance(layout, WholeMatrix):
-        needed = sizing.admit_whole_matrix(layout, capacity)
-        # Tasks are repeated when they are lost, so only a later call could use their checkpoints.
-        return Allocation(columns, nodes, needed, 0.0 if site.is_users else inf)
-    if is_points and points.is_new:
-        room = capacity.store_bytes if site.is_users else local_memory_limit()
-        sizing.admit_outputs(sizing.local_bytes(layout.model, nodes) * columns, room)
+        return sizing.admit_whole_matrix(layout, capacity)
+    if stage.name == POINTS and points.is_new:
+        room: Any = capacity.store_bytes if site.is_users else local_memory_limit()
+        size = sizing.local_bytes(layout.model, _wanted_nodes(stage, start)) * points.columns
+        sizing.admit_outputs(size, room)
     most_blocks = min(layout.cost.most_blocks, start.identity["graph"]["nodes"])
     layout = replace(layout, cost=replace(layout.cost, most_blocks=most_blocks))
     before = checkpointed_blocks(site.location)
-    found = sizing.admit_blocks(layout, capacity, start.blocks, before, site.is_users)
-    interval = float(dask.config.get("loopy-dist.checkpoint-seconds", 30))
-    if site.location.address is None:  # a store in memory outlives no failure
-        interval = inf
-    return Allocation(
-        columns, nodes, found.worker_bytes, interval, found, edge_rows=stage.edge_rows
-    )
+    return sizing.admit_blocks(layout, capacity, start.blocks, before, site.is_users)
 
 
-def _partition_of(
-    stage: Stage, allocation: Allocation
-) -> tuple[Callable[[int], Partition], int] | None:
-    """The function that partitions the graph for a stage, and its number of blocks."""
-    if isinstance(stage.layout, Blocks):
-        return stage.layout.partition, allocation.blocks
-    return None
+def _wanted_nodes(stage: Stage, start: Start) -> int:
+    """The number of nodes that a stage reports."""
+    has_nodes = stage.name == POINTS or stage.has_nodes
+    return len(start.selection.labels) if start.selection and has_nodes else 0
 
 
-def _write_partition(lease: Lease, number: int, partition: Partition) -> dict[str, Any]:
-    """Store a partition. Returns the fields of an `Allocation` that refer to it."""
-    key, digest = f"scratch/{lease.token}-inputs{number}/partition", xxhash.xxh3_64()
+def _checkpoint_seconds(site: Site, size: Sizing) -> float:
+    """The time between checkpoints. They serve a later call, or blocks whose worker is lost."""
+    if site.is_users or (size.blocks and site.client is not None):
+        return float(dask.config.get("loopy-dist.checkpoint-seconds", 30))
+    return inf
+
+
+def _write_partition(lease: Lease, partition: Partition) -> tuple[str, str]:
+    """Store a partition, and return its key and its digest."""
+    key, digest = f"scratch/{Scratch.new(lease).token}", xxhash.xxh3_64()
     for name, arrays in (("common", partition.common), *enumerate(partition.shares)):
-        write_record(lease.location, f"{key}/{name}", arrays)
+        write_record(lease.location, f"{key}/partition/{name}", arrays)
         for array in arrays.values():
             digest.update(array.tobytes())
-    return {"partition_key": key, "partition_digest": digest.hexdigest()}
+    return key, digest.hexdigest()
 
 
-def _driver_of(
-    job: Job, start: Start, program: Program, allocations: dict[Stage, Allocation], lease: Lease
-) -> Driver:
-    """Put the graph and the values by node where workers can read them, and make the driver."""
-    site, inputs, stores = start.site, f"scratch/{lease.token}", [lease.location]
-    rows = site.shared_rows(program.matrix.rows, f"{inputs}/graph/")
+def _shared_matrix(matrix: Matrix, site: Site, lease: Lease) -> tuple[Matrix, list[Location]]:
+    """Put the graph where workers can read it. Also returns the stores that they must see."""
+    rows, stores = site.shared_rows(matrix.rows, f"scratch/{lease.token}/graph/"), [lease.location]
     if isinstance(rows, StoredRows):
         if rows.location is not site.location:
             stores.append(rows.location.patient())
         if rows.location.is_service:
             rows = replace(rows, location=stores[-1])
-    by_node = NodeValues.of(job.by_node | program.by_node)
-    if site.client is not None:
-        by_node = by_node.stored(lease.location, f"{inputs}/by-node")
-    program = replace(program, matrix=replace(program.matrix, rows=rows), by_node={})
-    return Driver(program, allocations, by_node, start.max_sweeps, lease, stores)
+    return replace(matrix, rows=rows), stores
 
 
 def _seconds_left(stages: list[Stage], points: Progress) -> float:

@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
+from loopy_dist.engine.run_store import RunStore
 from loopy_dist.engine.status import read_status, write_status
 from loopy_dist.errors import InputError, RunError
 from loopy_dist.storage.location import Location
@@ -37,6 +38,7 @@ class Lease:
         self.epoch, self.token = epoch, f"{epoch}-{uuid.uuid4().hex[:12]}"
         # A write that has waited out an outage must not land in a later epoch.
         self.location = location.patient(partial(_confirm, epoch, self.token))
+        self.store = RunStore(self.location, self.confirm)
         self._progress: dict[str, Any] = {}
 
     @classmethod

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -62,7 +62,6 @@ class Block:
     share: Arrays  # this block's part of the `Partition`
     common: Arrays
     selected: np.ndarray | None  # ascending rows whose per-node results are wanted, or None
-    is_part: bool = False  # it is one of ``count`` parts of a single block: see `Joining`
     by_node: NodeValues = field(default_factory=NodeValues)
 
     def wanted(self, nodes: np.ndarray) -> np.ndarray:
@@ -210,14 +209,6 @@ class BlockModel(Protocol):
         ``totals`` also has the last phase's "history", as (width, sweeps, sums). The results of a
         grid need a boolean "exact". A boolean "converged" among them flags further columns.
         """
-
-
-@runtime_checkable
-class Joining(Protocol):
-    """A model that can plan a single block in parts, so that all workers share the planning."""
-
-    def join(self, parts: list[Plan], /) -> Plan:
-        """Combine the plans of the parts, which were planned as if they were blocks."""
 
 
 @dataclass(frozen=True)

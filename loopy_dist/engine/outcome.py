@@ -55,16 +55,12 @@ def load_outcome(
     nodes = rows = None
     local: dict[str, Any] = {}
     if description["local"]:
-        nodes, rows, local = store.nodes(), store.rows(), store.local()
+        nodes, rows, local = store.nodes(), store.rows, store.local()
         rows = np.arange(len(nodes)) if rows is None else rows
         size = sum(np.prod(array.shape) * array.dtype.itemsize for array in local.values())
-        if not done.all():  # the other points have no chunks to read
-            local = {
-                name: np.stack([array[:, point] for point in points.tolist()], axis=1)
-                for name, array in local.items()
-            }
-        elif not may_be_lazy or size <= local_memory_limit():
-            local = {name: array[...] for name, array in local.items()}
+        if not (may_be_lazy and done.all() and size > local_memory_limit()):
+            finished = slice(None) if done.all() else points  # the others have no chunks to read
+            local = {name: array[:, finished] for name, array in local.items()}
     return Outcome(
         kind=description["kind"],
         settings=settings,

@@ -1,132 +1,109 @@
 """Planning: the rounds in which a model computes each block's `Plan`, and the stored plans."""
 
-import threading
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import partial
-from math import inf
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from loopy_dist.compiled.arrays import read_only
 from loopy_dist.engine.large_records import read_large_record, write_large_record
-from loopy_dist.engine.model import (
-    Block,
-    Cost,
-    Facts,
-    Joining,
-    Links,
-    NodeValues,
-    Plan,
-    PlanningRound,
-    Shuffled,
-)
+from loopy_dist.engine.model import Block, Links, NodeValues, Plan, PlanningRound, Shuffled
 from loopy_dist.engine.run_store import RunStore
 from loopy_dist.engine.scratch import Scratch
 from loopy_dist.engine.shuffle import Shuffle
-from loopy_dist.engine.sizing import Allocation
-from loopy_dist.engine.workers import Usage, Worker, Workers
+from loopy_dist.engine.sizing import Sizing
+from loopy_dist.engine.stage import Blocks
 from loopy_dist.errors import InputError, Loss, losing
 from loopy_dist.graph.matrices import Matrix
+from loopy_dist.storage.location import Location
 from loopy_dist.storage.records import Arrays, read_record, write_record
 
-_LINKS = "send_start", "send_slots", "receive_start", "receive_slots"  # in a plan's record
-_MODEL_PREFIX = "model/"  # of the model's own arrays there
-_SHARED_BYTES = 3e8  # of planning, for each part of a single block: less is not worth sharing
+# The names in a plan's record of all but the model's own arrays.
+_FIELDS = "sends.start", "sends.slots", "receives.start", "receives.slots", "plan.reported"
 
 
 @dataclass(frozen=True)
 class Workload:
-    """What travels with every task of a stage. The matrix is in the store, or in this process."""
+    """What the launch has decided for a stage. It travels with every task."""
 
-    name: str  # under which its per-node outputs are stored
-    matrix: Matrix
+    name: str  # under which its checkpoints and per-node outputs are stored
+    matrix: Matrix  # in the store, or in this process
     by_node: NodeValues
-    allocation: Allocation
-    model: Any = None  # a `BlockModel`, if the stage is on blocks
+    wanted_nodes: int  # the number of nodes that it reports
+    edge_rows: int  # that it reports after the nodes
+    checkpoint_seconds: float  # between checkpoints; infinite if nothing could use them
+    sizing: Sizing
+    partition_key: str = ""  # this and the rest are for a stage on blocks
+    partition_digest: str = ""
+    model: Any = None  # the `BlockModel` that is being swept
 
-    def block(
-        self, scratch: Scratch, index: int, count: int, share: Arrays, common: Arrays
-    ) -> Block:
-        """The input of planning, for one of ``count`` blocks."""
-        selected = RunStore(scratch.location).selected() if self.allocation.wanted_nodes else None
-        return Block(index, count, self.matrix, share, common, selected, by_node=self.by_node)
+    @property
+    def plans_key(self) -> str:
+        """The folder of the plans. Stages that agree in it have the same plans."""
+        return f"{self.partition_key}-{self.wanted_nodes}-planned"
+
+    def block(self, scratch: Scratch, index: int, share: Arrays, common: Arrays) -> Block:
+        """The input of planning. The whole matrix is the only block of a stage that has none."""
+        selected = RunStore(scratch.location).selected if self.wanted_nodes else None
+        count = self.sizing.blocks or 1
+        return Block(index, count, self.matrix, share, common, selected, self.by_node)
 
 
 @dataclass
 class StoredPlans:
     """The driver's record of the plans in the store, which a later stage may take over."""
 
-    scratch: Scratch | None = None  # that made them, or began to; None if there are none
-    facts: Facts = field(default_factory=dict)
-    sent: int = 0  # the number of messages between blocks
-    is_mutual: bool = False  # every block receives from all those to which it sends
-    bytes: float = 0  # as forecast
-    lock: threading.Lock = field(default_factory=threading.Lock)  # held while they are made
+    location: Location
+    key: str
+    bytes: float = 0  # as forecast; 0 if there are no plans
+
+    def make(self, scratch: Scratch, workload: Workload, layout: Blocks, shuffle: Shuffle) -> None:
+        """Have the layout's model plan every block, and note what the driver needs to know."""
+        self.bytes, replies = max(layout.cost.plan_bytes, 1), []
+
+        def run_round(function: PlanningRound) -> list[Any]:
+            replies.append(shuffle.run(partial(_plan_round, scratch, workload, function)))
+            return replies[-1]
+
+        layout.model.plan(run_round)
+        sent, received, facts = zip(*replies[-1], strict=True)
+        routes = np.array(sent)  # the number of messages from each block to each other
+        if not np.array_equal(routes.T, received):
+            raise AssertionError("the blocks disagree about the messages between them")
+        write_record(self.location, f"{self.key}/routes", {"counts": routes})
+        names = set().union(*facts)
+        self.facts = {name: float(sum(own.get(name, 0) for own in facts)) for name in names}
+        self.messages = routes.sum()  # between blocks
+        # Whether every block receives from all those to which it sends.
+        self.is_mutual = np.array_equal(routes > 0, routes.T > 0)
 
     def discard(self) -> None:
-        if self.scratch:
-            self.scratch.location.delete_tree(self.scratch.plan_key(""))
-        self.scratch = None
-
-
-def planners(
-    workload: Workload, cost: Cost, roster: Sequence[Worker], placement: list[str]
-) -> list[str]:
-    """The workers that plan: those of the blocks, or several that share a large single block."""
-    sizing, parts = workload.allocation.sizing, int(cost.planning_bytes / _SHARED_BYTES)
-    is_kept = sizing and sizing.plan_cache_bytes == inf  # or every sweep would join the parts
-    if len(placement) == 1 and is_kept and isinstance(workload.model, Joining):
-        shared = [worker.address for worker in roster[:parts]]
-        return shared if len(shared) > 1 else placement
-    return placement
-
-
-def plan_blocks(
-    scratch: Scratch, workload: Workload, workers: Workers, placement: Sequence[str], usage: Usage
-) -> tuple[Facts, np.ndarray]:
-    """Plan every block. Returns the sum of their facts, and how many messages each sends each."""
-    shuffle = Shuffle(scratch, workers, placement, usage)
-    replies: list[Any] = []
-
-    def run_round(function: PlanningRound) -> list[Any]:
-        replies[:] = shuffle.run(partial(_plan_round, scratch, workload, len(placement), function))
-        return list(replies)
-
-    workload.model.plan(run_round)
-    sent, received, facts = zip(*replies, strict=True)
-    if not np.array_equal(np.transpose(sent), received):
-        raise AssertionError("the blocks disagree about the messages between them")
-    write_record(scratch.location, scratch.plan_key("routes"), {"counts": np.array(sent)})
-    names = {name for own in facts for name in own}
-    return {name: float(sum(own.get(name, 0) for own in facts)) for name in names}, np.array(sent)
+        if self.bytes:
+            self.location.delete_tree(self.key)
+        self.bytes = 0
 
 
 def _plan_round(
     scratch: Scratch,
     workload: Workload,
-    count: int,
     function: PlanningRound,
     index: int,
     kept: Arrays,
     received: dict[int, Arrays],
 ) -> Shuffled:
     """On a worker: one round of planning in one block. If that gives its plan, store it."""
-    location, key = scratch.location, workload.allocation.partition_key
-    is_part = count > workload.allocation.blocks
+    location, key = scratch.location, f"{workload.partition_key}/partition"
     with losing(Loss.INPUTS):
-        share = read_record(location, f"{key}/{0 if is_part else index}")
-        common = read_record(location, f"{key}/common")
-    block = replace(workload.block(scratch, index, count, share, common), is_part=is_part)
-    plan = function(block, kept, received)
+        share, common = (read_record(location, f"{key}/{name}") for name in (index, "common"))
+    plan = function(workload.block(scratch, index, share, common), kept, received)
     if isinstance(plan, Shuffled):
         return plan
     kept.clear()  # to make room for the record
     received.clear()
-    record = {_MODEL_PREFIX + name: array for name, array in plan.arrays.items()}
-    record |= zip(_LINKS, (*_as_uint32(plan.sends), *_as_uint32(plan.receives)), strict=True)
-    write_large_record(location, scratch.plan_key(index), record | {"reported": plan.reported})
+    fields = *_as_uint32(plan.sends), *_as_uint32(plan.receives), plan.reported
+    record = plan.arrays | dict(zip(_FIELDS, fields, strict=True))
+    write_large_record(location, f"{workload.plans_key}/{index}", record)
     return Shuffled({}, {}, (np.diff(plan.sends.start), np.diff(plan.receives.start), plan.facts))
 
 
@@ -136,38 +113,19 @@ def _as_uint32(links: Links) -> Links:
     return Links(links.start, links.slots.astype(np.uint32, copy=False))
 
 
-def load_routes(scratch: Scratch) -> np.ndarray:
+def load_routes(scratch: Scratch, workload: Workload) -> np.ndarray:
     """On a worker: the number of messages from each block to each other."""
-    return scratch.cache().once("routes", partial(_read, scratch, "routes"))["counts"]
+    return scratch.cache().once("routes", partial(_read, scratch, workload, "routes"))["counts"]
 
 
 def load_plan(scratch: Scratch, workload: Workload, block: int, room: float) -> Plan:
     """On a worker: a block's plan. The worker keeps as many plans as fit in ``room`` bytes."""
-
-    def load() -> tuple[Plan, int]:
-        if (parts := len(load_routes(scratch))) > workload.allocation.blocks:
-            model = cast(Joining, workload.model)
-            plan = model.join([_read_plan(scratch, part) for part in range(parts)])
-        else:
-            plan = _read_plan(scratch, block)
-        arrays = *plan.arrays.values(), *plan.sends, *plan.receives, plan.reported
-        return plan, sum(array.nbytes for array in arrays)
-
-    return scratch.cache().plan(block, load, room)
+    arrays = dict(scratch.cache().plan(block, partial(_read, scratch, workload, block), room))
+    *links, reported = map(arrays.pop, _FIELDS)
+    return Plan(arrays, Links(*links[:2]), Links(*links[2:]), reported)
 
 
-def _read_plan(scratch: Scratch, block: int) -> Plan:
-    record = _read(scratch, block)
-    own = {
-        name.removeprefix(_MODEL_PREFIX): array
-        for name, array in record.items()
-        if name.startswith(_MODEL_PREFIX)
-    }
-    links = [record[name] for name in _LINKS]
-    return Plan(own, Links(*links[:2]), Links(*links[2:]), record["reported"])
-
-
-def _read(scratch: Scratch, name: object) -> Arrays:
+def _read(scratch: Scratch, workload: Workload, name: object) -> Arrays:
     with losing(Loss.PLAN):
-        record = read_large_record(scratch.location, scratch.plan_key(name))
+        record = read_large_record(scratch.location, f"{workload.plans_key}/{name}")
     return {key: read_only(array) for key, array in record.items()}

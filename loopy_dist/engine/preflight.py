@@ -4,10 +4,7 @@ import asyncio
 import pkgutil
 import platform
 import time
-import uuid
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from distributed import Client
@@ -33,59 +30,46 @@ _Check = tuple[tuple[Any, ...], Callable[[Any], str | None]]
 
 def check_versions(client: Client) -> None:
     """Refuse a cluster in which any process has another Python or another loopy-dist."""
-    for question, objection_to in _VERSION_CHECKS:
-        try:
-            answer = client.run_on_scheduler(*question)
-        except (ImportError, AttributeError) as error:
-            answer = error
-        for name, version in {_SCHEDULER: answer, **_ask(client, None, *question)}.items():
-            if objection := objection_to(version):
-                raise InputError(f"{name} {objection}")
+    for name, objection in _objections(client, None, _VERSION_CHECKS, scheduler_too=True).items():
+        if objection:
+            raise InputError(f"{name} {objection}")
 
 
 def blind_to(client: Client, location: Location, key: str, scheduler_too: bool) -> list[str]:
     """The processes that do not read at ``key`` what this one does."""
-    question = _sight_question(location, key)
-    answers = _ask(client, None, off_the_event_loop, question)
-    if scheduler_too:
-        answers[_SCHEDULER] = client.run_on_scheduler(off_the_event_loop, question)
-    return [name for name, sees in answers.items() if sees is not True]
-
-
-@contextmanager
-def probe(location: Location) -> Iterator[str]:
-    """Write a temporary key with unique contents, for `blind_to` to look for."""
-    key = f"run/probe-{uuid.uuid4().hex}"  # not in scratch, which another command may clear
-    location.put(key, key.encode())
-    try:
-        yield key
-    finally:
-        location.delete(key)
+    found = _objections(client, None, [_sight_check(location, key)], scheduler_too)
+    return [name for name, objection in found.items() if objection]
 
 
 def objections_to(
     client: Client, workers: list[str], stores: Sequence[Location]
 ) -> dict[str, str | None]:
     """Why each worker cannot take part in a run, or None. One that is silent is not listed."""
-    checks: list[_Check] = [
-        *_VERSION_CHECKS,
-        *(
-            ((off_the_event_loop, _sight_question(store, ROOT)), partial(_blindness, store))
-            for store in stores
-        ),
-    ]
-    objections: dict[str, str | None] = {}
-    for question, objection_to in checks:
-        answers = _ask(client, workers, *question)
-        found = {worker: objection_to(answer) for worker, answer in answers.items()}
-        objections |= {worker: f"it {why}" for worker, why in found.items() if why}
-        workers = [worker for worker, why in found.items() if not why]
-    return objections | dict.fromkeys(workers)
+    checks = *_VERSION_CHECKS, *(_sight_check(store, ROOT) for store in stores)
+    return {name: why and f"it {why}" for name, why in _objections(client, workers, checks).items()}
 
 
 def free_memory_of(client: Client, worker: str, processes: int) -> float | None:
     """The bytes free for each of so many processes on a worker's host; None if it is silent."""
     return _ask(client, [worker], free_memory, processes).get(worker)
+
+
+def _objections(
+    client: Client, workers: list[str] | None, checks: Sequence[_Check], scheduler_too: bool = False
+) -> dict[str, str | None]:
+    """The first objection to each of these workers or of all, or None if it passes every check."""
+    found: dict[str, str | None] = {}
+    for question, objection_to in checks:
+        answers = {}
+        if scheduler_too and not found:
+            try:
+                answers[_SCHEDULER] = client.run_on_scheduler(*question)
+            except (ImportError, AttributeError) as error:
+                answers[_SCHEDULER] = error
+        answers |= _ask(client, workers, *question)
+        found |= {name: why for name, answer in answers.items() if (why := objection_to(answer))}
+        workers = list(answers.keys() - found - {_SCHEDULER})
+    return found | dict.fromkeys(workers or ())
 
 
 def _ask(client: Client, workers: list[str] | None, *call: Any) -> dict[str, Any]:
@@ -109,8 +93,11 @@ def _ask(client: Client, workers: list[str] | None, *call: Any) -> dict[str, Any
     return {name: answer for name, answer in answers.items() if not isinstance(answer, OSError)}
 
 
-def _sight_question(location: Location, key: str) -> Parcel:
-    return Parcel(_sees, location.plain(), key, bytes(location.get(key) or b""))
+def _sight_check(store: Location, key: str) -> _Check:
+    question = Parcel(_sees, store.plain(), key, bytes(store.get(key) or b""))
+    advice = " (check its credentials)" if store.is_service else ""
+    objection = f"cannot see {store}{advice}"
+    return (off_the_event_loop, question), lambda sees: None if sees is True else objection
 
 
 def _sees(location: Location, key: str, expected: bytes) -> bool:
@@ -118,11 +105,6 @@ def _sees(location: Location, key: str, expected: bytes) -> bool:
         return location.get(key) == expected
     except (OSError, InputError):
         return False
-
-
-def _blindness(store: Location, sees: Any) -> str | None:
-    advice = " (check its credentials)" if store.is_service else ""
-    return None if sees is True else f"cannot see {store}{advice}"
 
 
 def _other_python(version: Any) -> str | None:

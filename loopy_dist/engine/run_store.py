@@ -1,8 +1,9 @@
 """Reading and writing a run's store. docs/store-format.md describes its layout."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import dask.config
@@ -10,6 +11,7 @@ import numpy as np
 from dask.utils import parse_bytes
 
 from loopy_dist.engine.model import LocalOutput
+from loopy_dist.engine.stage import POINTS
 from loopy_dist.errors import DamagedStoreError, InputError
 from loopy_dist.graph.labels import decode_labels
 from loopy_dist.graph.rows import CHUNK
@@ -22,10 +24,11 @@ from loopy_dist.storage.records import Arrays, read_record, write_record
 Settings = dict[str, Any]  # JSON values only
 
 DONE, LIMIT = "done", "max_sweeps"  # arrays by column in a stage's record, beside its results
+CHECKPOINTS = "scratch/checkpoints"
 
 _IDENTITY = {"kind": "the kind of job", "graph": "the graph", "local": "the nodes in `local`"}
 # The records that last. Any other stage's results are scratch.
-_KEPT = "points", "edges", "audit", "nodes", "check"
+_KEPT = POINTS, "edges", "audit", "nodes", "check"
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,8 @@ class RunStore:
     """The lasting parts of a run: its root, its stages' records and its per-node results."""
 
     location: Location
+    # Called before results are changed. A driver confirms its lease there.
+    confirm: Callable[[], None] = lambda: None
 
     def description(self) -> dict[str, Any]:
         """The root's attributes: the job's identity, and its "settings"."""
@@ -71,17 +76,20 @@ class RunStore:
             for group in ("run", "scratch"):
                 write_group(self.location, group)
 
-    def clear_scratch(self, keep: tuple[str, ...]) -> None:
-        """Delete all of scratch/, except for the folders in ``keep``."""
-        for name in self.location.children("scratch"):
+    def clear_scratch(self, keep: tuple[str, ...], folder: str = "scratch") -> None:
+        """Delete all of a folder, except for the names that begin with one of ``keep``."""
+        for name in self.location.children(folder):
             # A command that started at the same time may still be writing the group's zarr.json.
-            if not name.startswith("zarr.") and name not in keep:
-                self.location.delete_tree(f"scratch/{name}")
+            if not name.startswith(("zarr.", *keep)):
+                self.location.delete_tree(f"{folder}/{name}")
 
-    def clear_asides(self) -> None:
-        """Delete the temporary stores of calls that were killed before this run began."""
+    def tidy(self, has_flagged_points: bool) -> None:
+        """At a run's end, delete all temporary data but the checkpoints of flagged points."""
+        self.confirm()
+        self.clear_scratch(("checkpoints",) if has_flagged_points else ())
+        self.clear_scratch((f"{POINTS}_",), CHECKPOINTS)
         for name in self.location.children():
-            if name.startswith("aside."):
+            if name.startswith("aside."):  # the temporary store of a call that was killed
                 self.location.delete_tree(name)
 
     def write_nodes(self, labels: np.ndarray, rows: np.ndarray | None) -> None:
@@ -94,64 +102,60 @@ class RunStore:
         encoding = self.description()["local"]["labels"]
         return decode_labels(StoredArray(self.location, "nodes")[:], encoding)
 
+    @cached_property
     def rows(self) -> np.ndarray | None:
         """The graph's row for each row of the per-node arrays; None if they are the same."""
         everyone = self.description()["local"]["all"]
         return None if everyone else StoredArray(self.location, "rows")[:]
 
+    @cached_property
     def selected(self) -> np.ndarray | None:
         """The ascending rows whose own results are wanted, or None."""
         if not (local := self.description()["local"]):
             return None
-        return np.arange(local["nodes"]) if local["all"] else np.unique(np.asarray(self.rows()))
+        return np.arange(local["nodes"]) if self.rows is None else np.unique(self.rows)
 
     def create_local(
-        self,
-        outputs: Mapping[str, LocalOutput],
-        stage: str = "points",
-        columns: int = 0,
-        edge_rows: int = 0,
+        self, outputs: Mapping[str, LocalOutput], stage: str, columns: int, edge_rows: int
     ) -> None:
         """Create the arrays of per-node results. Those of any stage but the points are scratch."""
-        description, folder = self.description(), _local_folder(stage)
-        size = description["local"]["nodes"], columns or description["settings"]["points"]
-        if stage != "points":  # one label may have been asked for twice
-            size = len(np.asarray(self.selected())) + edge_rows, columns
+        self.confirm()
+        folder, nodes = _local_folder(stage), self.description()["local"]["nodes"]
+        if stage != POINTS and self.rows is not None:  # one label may have been asked for twice
+            nodes = len(np.unique(self.rows))
         for name, (dtype, shape) in outputs.items():
             # A chunk holds one grid point, because points finish in any order.
             chunks = max(1, CHUNK // int(np.prod(shape))), 1, *shape
-            create_array(self.location, f"{folder}/{name}", (*size, *shape), dtype, chunks)
+            size = nodes + edge_rows, columns, *shape
+            create_array(self.location, f"{folder}/{name}", size, dtype, chunks)
         write_group(self.location, folder, {"arrays": list(outputs)})
 
     def add_local(self, name: str, columns: Iterable[np.ndarray]) -> None:
         """Add a real per-node array to the job's results. It is listed once it is complete."""
-        others, rows = {k: v for k, v in self.local().items() if k != name}, self.rows()
+        self.confirm()
+        others = {other: array for other, array in self.local().items() if other != name}
         write_group(self.location, "local", {"arrays": list(others)})
         shape = next(iter(others.values())).shape[:2]
         create_array(self.location, f"local/{name}", shape, "float64", (CHUNK, 1))
         for point, column in enumerate(columns):
-            self.write_local({name: column[:, None]}, np.array([point]), rows)
+            self.write_local({name: column[:, None]}, [point])
         write_group(self.location, "local", {"arrays": [*others, name]})
 
     def write_local(
-        self,
-        outputs: Mapping[str, np.ndarray],
-        points: np.ndarray,
-        rows: np.ndarray | None,
-        stage: str = "points",
+        self, outputs: Mapping[str, np.ndarray], points: Any, stage: str = POINTS
     ) -> None:
-        """Store per-node outputs, each (selected nodes, points, ...) by ascending row.
+        """Store per-node outputs at some points, each (selected nodes, points, ...) by row.
 
-        The job's own results are put in the order asked, which ``rows`` gives.
+        The job's own results are put in the order asked.
         """
+        self.confirm()
         for name, values in outputs.items():
-            if rows is not None and stage == "points":
-                values = values[np.unique(rows, return_inverse=True)[1]]
-            write_chunks(
-                self.location, f"{_local_folder(stage)}/{name}", (slice(None), points), values
-            )
+            if stage == POINTS and self.rows is not None:
+                values = values[np.unique(self.rows, return_inverse=True)[1]]
+            key = f"{_local_folder(stage)}/{name}"
+            write_chunks(self.location, key, (slice(None), points), values)
 
-    def local(self, stage: str = "points") -> dict[str, StoredArray]:
+    def local(self, stage: str = POINTS) -> dict[str, StoredArray]:
         """A stage's per-node arrays, which are read when they are sliced."""
         folder = _local_folder(stage)
         try:
@@ -162,6 +166,7 @@ class RunStore:
         return {name: StoredArray(self.location, f"{folder}/{name}") for name in names}
 
     def write(self, stage: str, arrays: Arrays) -> None:
+        self.confirm()
         write_record(self.location, _key(stage), arrays)
 
     def has(self, stage: str) -> bool:
@@ -187,7 +192,7 @@ def local_memory_limit() -> float:
 
 
 def _local_folder(stage: str) -> str:
-    return "local" if stage == "points" else f"{_key(stage)}-local"
+    return "local" if stage == POINTS else f"{_key(stage)}-local"
 
 
 def _key(stage: str) -> str:

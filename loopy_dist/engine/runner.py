@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from math import ceil, inf
 from typing import Any
 
@@ -24,25 +24,27 @@ from loopy_dist.engine.lease import Lease
 from loopy_dist.engine.model import Block, BlockModel, Cost, Facts, LocalOutput, Plan
 from loopy_dist.engine.planning import StoredPlans, Workload
 from loopy_dist.engine.progress import Progress
-from loopy_dist.engine.run_store import RunStore
 from loopy_dist.engine.scratch import Scratch
+from loopy_dist.engine.shuffle import Shuffle
 from loopy_dist.engine.sizing import tasks_at_once
-from loopy_dist.engine.stage import POINTS, Blocks, Findings, Stage, WholeMatrix
-from loopy_dist.engine.sweeping import Sweeper, seconds_left
+from loopy_dist.engine.stage import POINTS, Blocks, Findings, Stage
+from loopy_dist.engine.sweeping import Sweeper, place_blocks
 from loopy_dist.engine.workers import (
     MOST_IN_FLIGHT,
     Call,
     Workers,
-    limit_losses,
     raise_if_stopped,
+    retrying,
     stopped_by,
 )
-from loopy_dist.errors import Loss, Lost
-from loopy_dist.storage.records import Arrays
+from loopy_dist.errors import DamagedStoreError, Lost
+from loopy_dist.storage.records import Arrays, read_record, write_record
+from loopy_dist.version import __version__
 
 Task = Callable[[Any, Any], Arrays]  # takes the prepared matrix and one item
 
 _TASK_SECONDS = 2.0  # long enough to hide a task's overhead, short enough to resume from
+_LEAST_SHARE_DONE = 0.02  # below it, the forecast is a better guide to the time left than the pace
 
 
 class StageRunner:
@@ -57,48 +59,39 @@ class StageRunner:
         lease: Lease,
         workers: Workers,
     ) -> None:
-        self.stage, self.by_node, self.has_ended = stage, workload.by_node, False
+        self.stage, self.title, self.by_node = stage, stage.name.partition("-")[0], workload.by_node
+        self.is_on_blocks = isinstance(stage.layout, Blocks)  # and not on a `WholeMatrix`
         self.usage = {  # the tasks' time and memory are added to these
             "forecast_seconds": float(stage.seconds),
-            "forecast_bytes": float(workload.allocation.forecast_bytes),
+            "forecast_bytes": float(workload.sizing.worker_bytes),
         }
-        self._workload, self._progress = workload, progress
-        self._lease, self._workers, self._store = lease, workers, RunStore(lease.location)
-        self._scratch, self._started = Scratch.new(lease), time.monotonic()
+        self._layout: Any = stage.layout
+        self._workload, self._progress, self._plans = workload, progress, plans
+        self._lease, self._workers, self._store = lease, workers, lease.store
+        self._attempt, self._started = ExitStack(), time.monotonic()
         self._maps = self._tasks = self._tasks_done = 0
-        self._sweeper = None
-        if isinstance(stage.layout, Blocks):
-            planner = replace(workload, model=stage.layout.model)
-            self._sweeper = Sweeper(planner, stage.layout.cost, plans, lease, workers, self.usage)
-
-    @cached_property
-    def selected(self) -> np.ndarray | None:
-        """The ascending rows whose per-node results the job wants, or None."""
-        return self._store.selected()
+        self._sweeper: Sweeper | None = None  # the latest
 
     @property
-    def is_on_blocks(self) -> bool:
-        """Whether the stage's layout is `Blocks`, and not `WholeMatrix`."""
-        return self._sweeper is not None
+    def selected(self) -> np.ndarray | None:
+        """The ascending rows whose per-node results the job wants, or None."""
+        return self._store.selected
 
     @property
     def threads(self) -> int:
         """The number of `map`'s tasks that can run at once. No result may depend on it."""
-        return sum(tasks_at_once(self._whole, worker) for worker in self._workers.roster())
+        return sum(tasks_at_once(self._layout, worker) for worker in self._workers.roster())
 
     def sweep_grid(self, earlier: str = "", same: Mapping[int, int] = {}) -> None:
         """Sweep the layout's own model over the stage's columns, storing each as it converges.
 
         ``same`` maps some columns to equal ones of an ``earlier`` stage, which need no sweeps.
         """
-        assert self._sweeper is not None and isinstance(self.stage.layout, Blocks)
-        model = self.stage.layout.model
-        if self._workload.allocation.wanted_nodes and self._progress.is_new:
-            self._lease.confirm()
-            self._store.create_local(model.local_outputs, self.stage.name, self.stage.columns)
-        if same and self._progress.is_new:
-            self._take_over(earlier, np.array(list(same)), np.array(list(same.values())))
-        self._sweeper.sweep(replace(self._workload, model=model), self._progress)
+        model, progress = self._layout.model, self._progress
+        self._create_local(model.local_outputs, progress, self.stage.edge_rows)
+        if same and progress.is_new:
+            self._take_over(earlier, same)
+        self._sweep_blocks(model, progress)
 
     def sweep(
         self,
@@ -117,8 +110,8 @@ class StageRunner:
         several such bundles if the forecast for all columns, ``seconds``, is short. The plan's
         facts then have the number of "threads" that the task may keep busy.
         """
-        name = f"{self.stage.name}-{xxhash.xxh3_64_hexdigest(repr(model).encode())}"
-        if self._sweeper is None:
+        name = f"{self.stage.name}-{_digest(model)}"
+        if not self.is_on_blocks:
             workers = self._workers.roster()
             if columns <= Cost.lanes * len(workers):  # narrower bundles, so that no worker is idle
                 bundle = min(bundle, Cost.lanes)
@@ -128,14 +121,11 @@ class StageRunner:
             team = max(1, min(worker.threads for worker in workers) // tasks)
             found = self.map(partial(_solve_bundles, model, team), shares, name)
             return _joined(model, list(found))
-        has_nodes = bool(self._workload.allocation.wanted_nodes and model.local_outputs)
         progress = Progress(self._store, name, columns, sys.maxsize)
-        if has_nodes and progress.is_new:
-            self._lease.confirm()
-            self._store.create_local(model.local_outputs, name, columns, self.stage.edge_rows)
-        self._sweeper.sweep(replace(self._workload, name=name, model=model), progress, cost)
+        self._create_local(model.local_outputs, progress, self.stage.edge_rows)
+        self._sweep_blocks(model, progress, cost)
         results: Any = progress.results
-        return results | self._store.local(name) if has_nodes else results
+        return results | self._store.local(name) if self._workload.wanted_nodes else results
 
     def map(self, task: Task, items: Sequence[Any], name: str = "") -> Iterator[Arrays]:
         """Yield ``task(prepared, item)`` for each item in order, computed on the workers.
@@ -145,17 +135,30 @@ class StageRunner:
         """
         self._maps += 1
         self._tasks += len(items)
-        name = f"{self._maps} {name}"
+        location, is_stored = self._lease.location, self._workload.checkpoint_seconds < inf
+        folder = f"scratch/results/{self.stage.name}-{_digest((self._maps, name, __version__))}"
+        found = set(location.children(folder) if is_stored else ())
+
+        def result_of(item: Any) -> Arrays:
+            key = f"{folder}/{_digest(item)}"
+            if _digest(item) in found:
+                with suppress(DamagedStoreError):
+                    return {name: one.copy() for name, one in read_record(location, key).items()}
+            result = retrying(partial(self._run_task, task, item), "a task")
+            if is_stored:
+                write_record(location, key, {name: np.asarray(one) for name, one in result.items()})
+            return result
+
         ahead: deque[Future[Arrays]] = deque()
         at_once = self.threads if self._workers.in_process else MOST_IN_FLIGHT
         pool = ThreadPoolExecutor(at_once, "loopy-dist-map")
         try:
-            for item in items:
-                ahead.append(pool.submit(self._remembered, name, task, item))
-                while len(ahead) > 2 * self.threads:  # which changes as workers come and go
+            for count, item in enumerate(items, 1):
+                ahead.append(pool.submit(result_of, item))
+                # The number of threads changes as workers come and go.
+                while len(ahead) > (2 * self.threads if count < len(items) else 0):
                     yield ahead.popleft().result()
-            while ahead:
-                yield ahead.popleft().result()
+                    self._tasks_done += 1
         finally:
             pool.shutdown(cancel_futures=True)
 
@@ -163,115 +166,112 @@ class StageRunner:
         self, name: str, rows: np.ndarray, stage: str = POINTS
     ) -> Iterator[np.ndarray]:
         """Yield an earlier stage's per-node result at some selected rows, point by point."""
-        values, places = self._store.local(stage)[name], rows
-        if (asked := self._store.rows()) is not None:
-            selected, first_place = np.unique(asked, return_index=True)
-            places = np.searchsorted(selected, rows)
-            if stage == POINTS:  # whose results are in the order asked
-                places = first_place[places]
+        store: Any = self._store
+        values, places = store.local(stage)[name], np.searchsorted(store.selected, rows)
+        if stage == POINTS and store.rows is not None:  # those results are in the order asked
+            places = np.unique(store.rows, return_index=True)[1][places]
         for point in range(values.shape[1]):
             yield values[:, point][places]
 
     def add_node_results(self, name: str, columns: Iterable[np.ndarray]) -> None:
         """Store a further per-node result of `POINTS`, given by point at the selected rows."""
-        self._lease.confirm()
         self._store.add_local(name, columns)
 
     def run(self, *inputs: Any) -> None:
         """Call the stage's function, and store what it finds."""
-        with ExitStack() as cleanup:
-            if self._sweeper is not None:
-                cleanup.callback(self._sweeper.close)
-            else:
-                cleanup.enter_context(self._scratch.cleared_afterwards(self._workers))
-            if self.stage.compute is not StageRunner.sweep_grid:
-                self._progress.resume(self._lease, 0, "")
+        with self._attempt:
+            self._begin_attempt()
             findings = self.stage.compute(self, *inputs)
         if findings is not None:
             self._record(findings)
-        self._progress.write()
-        self.has_ended = True
 
-    @property
-    def activity(self) -> str:
-        """What the stage is doing, for the status and the progress bar."""
-        if self._sweeper is None:
-            return f"{self.stage.name}: {self._tasks_done} of {self._tasks} tasks"
-        if self.stage.compute is StageRunner.sweep_grid:
-            return self._sweeper.activity
-        return f"{self.stage.name}: {self._sweeper.activity}"
+    def outlook(self, tol: float, threads: int) -> tuple[str, float, float]:
+        """What the stage is doing, its largest residual, and its seconds left. 0 means unknown."""
+        activity, residual = f"{self._tasks_done} of {self._tasks} tasks", 0.0
+        elapsed, share = time.monotonic() - self._started, self._tasks_done / max(self._tasks, 1)
+        left = max(self.stage.seconds / threads - elapsed, 0)
+        if sweeper := self._sweeper:
+            activity, residual = f"{sweeper.sweeps:,} sweeps", sweeper.pace.residual
+            if sweeper.progress is self._progress:
+                share = sweeper.pace.share_done(tol)
+        elif self.is_on_blocks:
+            activity = "planning"
+        if share >= _LEAST_SHARE_DONE:
+            # After a map further ones may follow, so there the forecast counts if it is longer.
+            left = max(elapsed * (1 - share) / share, 0 if sweeper else left)
+        return f"{self.title}: {activity}", residual, left
 
-    def outlook(self, tol: float, forecast: float) -> tuple[float, float | None]:
-        """The largest residual, or 0 if none is known, and an estimate of the seconds left."""
-        if self._sweeper is not None and self.stage.compute is StageRunner.sweep_grid:
-            return self._sweeper.residual, self._sweeper.seconds_left(tol, forecast)
-        # Further maps or sweeps may follow, so the forecast counts if it is the longer estimate.
-        shares = 0, self._tasks_done / max(self._tasks, 1)
-        estimates = (seconds_left(self._started, share, forecast) for share in shares)
-        residual = self._sweeper.residual if self._sweeper else 0
-        return residual, max(filter(None, estimates), default=None)
+    def _begin_attempt(self) -> None:
+        """Take a new scratch, after freeing the workers' caches and the keys of the last one."""
+        self._attempt.close()
+        self._scratch = Scratch.new(self._lease)
+        self._attempt.enter_context(self._scratch.cleared_afterwards(self._workers))
 
-    @property
-    def _whole(self) -> WholeMatrix:
-        assert isinstance(self.stage.layout, WholeMatrix), "tasks need the whole matrix"
-        return self.stage.layout
+    def _sweep_blocks(
+        self, model: BlockModel, progress: Progress, cost: Callable[[Facts], Cost] | None = None
+    ) -> None:
+        """Finish the pending columns. The blocks are planned if need be, and again after a loss."""
+        layout, plans, workers = self._layout, self._plans, self._workers
+        workload = replace(self._workload, name=progress.name, model=model)
 
-    def _take_over(self, stage: str, own: np.ndarray, theirs: np.ndarray) -> None:
-        """Finish some columns with another stage's results."""
-        results: Any = Progress(self._store, stage, 0, 0).results
-        self._progress.resume(self._lease, 0, "")
-        if self._workload.allocation.wanted_nodes:
-            local, rows = self._store.local(stage), self._store.rows()
-            for column, source in zip(own[:, None], theirs.tolist(), strict=True):
-                found = {name: values[:, source][:, None] for name, values in local.items()}
+        def attempt() -> None:
+            try:
+                if not plans.bytes:
+                    placement = place_blocks(workers.roster(), workload.sizing.blocks, [])
+                    workers.keep(placement, self._scratch.token)
+                    shuffle = Shuffle(self._scratch, workers, placement, self.usage)
+                    plans.make(self._scratch, self._workload, layout, shuffle)
+                    self._started = time.monotonic()  # the pace of the sweeps counts from here
+                own = cost(plans.facts) if cost else layout.cost
+                self._sweeper = Sweeper(
+                    workload, own, progress, plans, self._scratch, self._lease, workers, self.usage
+                )
+                self._sweeper.sweep()
+            except Lost:
+                self._begin_attempt()
+                plans.discard()
                 self._lease.confirm()
-                self._store.write_local(found, column, rows)
-        self._progress.finish(own, {name: values[theirs] for name, values in results.items()})
+                raise
+
+        if len(progress.pending):
+            retrying(attempt, "the planning", lambda: progress.columns_done)
+
+    def _create_local(
+        self, outputs: Mapping[str, LocalOutput], progress: Progress, edge_rows: int = 0
+    ) -> None:
+        """Create the arrays of per-node results, unless some results are stored already."""
+        if self._workload.wanted_nodes and progress.is_new:
+            self._store.create_local(outputs, progress.name, progress.columns, edge_rows)
+
+    def _take_over(self, stage: str, same: Mapping[int, int]) -> None:
+        """Finish some columns with the results of the same columns in another stage."""
+        results: Any = self._store.read(stage)
+        if self._workload.wanted_nodes:
+            for name, values in self._store.local(stage).items():
+                for own, other in same.items():
+                    self._store.write_local({name: values[:, other][:, None]}, [own])
+        found = {name: values[list(same.values())] for name, values in results.items()}
+        self._progress.finish(np.array(list(same)), found)
 
     def _record(self, findings: Findings) -> None:
-        totals, local, records = findings
+        (totals, local, records), progress = findings, self._progress
         if self.stage.name != POINTS:
-            return self._progress.finish(None, totals)
-        points = np.arange(self._progress.columns)
-        if self._workload.allocation.wanted_nodes:
-            self._lease.confirm()
-            if self._progress.is_new:  # otherwise the arrays must stay loadable meanwhile
-                self._store.create_local(
-                    {name: LocalOutput(a.dtype.name, a.shape[2:]) for name, a in local.items()}
-                )
-            self._store.write_local(local, points, self._store.rows())
+            return progress.finish_whole(totals)
+        points = np.arange(progress.columns)
+        outputs = {name: LocalOutput(one.dtype.name, one.shape[2:]) for name, one in local.items()}
+        self._create_local(outputs, progress)
+        if self._workload.wanted_nodes:
+            self._store.write_local(local, points)
         for name, arrays in records.items():
             self._store.write(name, arrays)
         unswept = {"converged": np.ones(len(points), bool), "sweeps": np.zeros_like(points)}
-        self._progress.finish(points, unswept | totals)
+        progress.finish(points, unswept | totals)
 
-    def _remembered(self, name: str, task: Task, item: Any) -> Arrays:
-        """A task's result: from its checkpoint if that is sound, or else computed and stored."""
-        # Checkpoints are filed by column number. A task has none, so it takes a hash of its item.
-        column, result = xxhash.xxh3_64_intdigest(f"{name} {item!r}".encode()) >> 1, None
-        if saved := self._progress.checkpoint_of(column):
-            with suppress(Lost):
-                result = self._progress.load(saved[0])
-        if result is None:
-            result = self._compute(task, item)
-            if self._workload.allocation.checkpoint_seconds < inf:
-                arrays = {key: np.asarray(one) for key, one in result.items()}
-                self._progress.save(self._progress.new_checkpoint(), np.array([column]), arrays)
-        self._tasks_done += 1
-        return result
-
-    def _compute(self, task: Task, item: Any) -> Arrays:
-        """Run a task on any worker, and again if it is lost."""
-        at_once = max(tasks_at_once(self._whole, worker) for worker in self._workers.roster())
-        arguments = self._scratch, self._workload, self._whole.prepare, at_once, task, item
-        losses = itertools.count(1)
-        while True:
-            try:
-                return self._workers.run([Call(None, map_item, arguments)], self.usage)[0]
-            except Lost as lost:
-                if lost.what == Loss.INPUTS:
-                    raise
-                limit_losses(next(losses), "a task", lost)
+    def _run_task(self, task: Task, item: Any) -> Arrays:
+        """Run one task of `map` on any worker."""
+        at_once = max(tasks_at_once(self._layout, worker) for worker in self._workers.roster())
+        arguments = self._scratch, self._workload, self._layout.prepare, at_once, task, item
+        return self._workers.run([Call(None, map_item, arguments)], self.usage)[0]
 
 
 def grid_stage(blocks: Blocks, name: str = POINTS) -> Stage:
@@ -290,7 +290,7 @@ def map_item(
 ) -> Arrays:
     """The task of `map`, on a worker: one item, with the matrix as this worker has prepared it."""
     cache = scratch.cache()
-    prepared = cache.once("prepared", lambda: prepare(workload.block(scratch, 0, 1, {}, {})))
+    prepared = cache.once("prepared", lambda: prepare(workload.block(scratch, 0, {}, {})))
     room = cache.once("room", lambda: threading.Semaphore(at_once))  # Dask would fill every thread
     with room, stopped_by(scratch.cache):  # which raises once the driver has left the stage
         return task(prepared, item)
@@ -317,6 +317,10 @@ def solve_alone(model: BlockModel, plan: Plan, columns: Sequence[int]) -> Arrays
     totals["history"] = np.moveaxis(history[:sweeps], -1, 0)
     results = model.conclude(batch, totals, plan.facts)
     return results | {name: values[np.argsort(plan.reported)] for name, values in local.items()}
+
+
+def _digest(value: Any) -> str:
+    return xxhash.xxh3_64_hexdigest(repr(value).encode())
 
 
 def _shares_of_tasks(

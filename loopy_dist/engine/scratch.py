@@ -20,6 +20,7 @@ from loopy_dist.engine.lease import Lease
 from loopy_dist.engine.workers import Workers
 from loopy_dist.errors import Lost
 from loopy_dist.storage.location import Location
+from loopy_dist.storage.records import Arrays
 
 T = TypeVar("T")
 
@@ -66,8 +67,8 @@ class WorkerCache:
                 self._built[name] = build()
             return self._built[name]
 
-    def plan(self, block: int, load: Callable[[], tuple[T, int]], room: float) -> T:
-        """A block's plan, which ``load`` returns with its bytes. It is kept if there is ``room``.
+    def plan(self, block: int, load: Callable[[], Arrays], room: float) -> Arrays:
+        """The arrays of a block's plan, which ``load`` reads. They are kept if there is ``room``.
 
         Blocks are swept in a cycle, so evicting one plan in use for another would gain nothing.
         """
@@ -79,7 +80,8 @@ class WorkerCache:
                 in_use = {own for held in self._held.values() for own in held.blocks}
                 for idle in self._plan_bytes.keys() - in_use:
                     del self._built[idle], self._plan_bytes[idle]
-            plan, size = load()
+            plan = load()
+            size = sum(array.nbytes for array in plan.values())
             with self._lock:
                 if sum(self._plan_bytes.values()) + size <= room:
                     self._built[block], self._plan_bytes[block] = plan, size
@@ -133,7 +135,6 @@ class Scratch:
 
     location: Location
     token: str
-    planner: str = ""  # the token of an earlier stage, if it takes over that one's plans
 
     @classmethod
     def new(cls, lease: Lease) -> "Scratch":
@@ -142,15 +143,11 @@ class Scratch:
     def key(self, name: str) -> str:
         return f"scratch/{self.token}/{name}"
 
-    def plan_key(self, name: object) -> str:
-        """A key in the plans' own folder, which a later stage may take over."""
-        return f"scratch/{self.planner or self.token}-planned/{name}"
-
     def cache(self) -> WorkerCache:
         """This worker's cache. After the attempt's end it raises `Lost`, which ends a late task."""
         with _lock:
             if self.token not in _caches:
-                if self.token in _ended or self.token.rpartition("-")[0] in _ended:
+                if self.token.startswith(tuple(_ended)):
                     raise Lost("the run has ended")
                 _caches[self.token] = WorkerCache()
             return _caches[self.token]
@@ -176,5 +173,5 @@ def drop_caches(token: str) -> None:
     """Free this worker's cache for a scratch's token, or all those under a lease's token."""
     with _lock:
         _ended.append(token)
-        for ended in [own for own in _caches if token in (own, own.rpartition("-")[0])]:
+        for ended in [own for own in _caches if own.startswith(token)]:
             del _caches[ended]

@@ -2,6 +2,7 @@
 
 import sys
 import tempfile
+import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, fields
@@ -104,10 +105,14 @@ class Site:
     def _check_sight(self) -> None:
         if self.client is None:
             return
-        from loopy_dist.engine.preflight import blind_to, probe
+        from loopy_dist.engine.preflight import blind_to
 
-        with probe(self.location) as key:
+        key = f"run/probe-{uuid.uuid4().hex}"  # not in scratch, which another command may clear
+        self.location.put(key, key.encode())
+        try:
             blind = blind_to(self.client, self.location, key, self.detached)
+        finally:
+            self.location.delete(key)
         if blind:
             what = f"the store {self.location}" if self.is_users else "this machine's disk"
             cure = _CHECK_ACCESS if self.location.is_service else _SHARE_A_STORE

@@ -50,10 +50,6 @@ class Capacity:
     def memory(self) -> float:
         return min(worker.memory for worker in self.roster)
 
-    @property
-    def worker_threads(self) -> int:
-        return max(worker.threads for worker in self.roster)
-
     def fits(self, need: Layout | Cost, blocks: int | None = None) -> bool:
         """Whether there is room for a layout, or for a cost in so many blocks or any number."""
         if isinstance(need, WholeMatrix):
@@ -64,43 +60,16 @@ class Capacity:
 
 @dataclass(frozen=True)
 class Sizing:
-    """How message passing is divided into blocks and batches."""
+    """How a stage is divided into blocks and batches. One on the whole matrix has no blocks."""
 
-    blocks: int
-    width: int  # of a batch
-    in_flight: int  # the number of batches that run at once
-    resident: bool  # False: the blocks take turns, and states wait in the store between sweeps
-    plan_cache_bytes: float  # per worker
-    worker_bytes: float  # the forecast of a worker's peak
-    store_bytes: float | None  # the room in the store that was assumed
+    worker_bytes: float  # the forecast of what it adds to a worker's memory
+    blocks: int = 0
+    width: int = 0  # of a batch
+    in_flight: int = 0  # the number of batches that run at once
+    resident: bool = True  # False: the blocks take turns, and their states wait in the store
+    plan_cache_bytes: float = math.inf  # per worker
+    store_bytes: float | None = None  # the room in the store that was assumed
     threads: int = 1  # of a worker, each of which sweeps some of its blocks
-    resident_share: float = 0  # if blocks take turns: the share whose states stay in memory
-
-    def resident_among(self, blocks: int) -> int:
-        return blocks if self.resident else int(self.resident_share * blocks)
-
-
-@dataclass(frozen=True)
-class Allocation:
-    """What the launch has decided for one stage."""
-
-    columns: int
-    wanted_nodes: int  # the number of nodes that it reports
-    forecast_bytes: float  # that it adds to a worker's memory
-    checkpoint_seconds: float  # between checkpoints; infinite if nothing could use them
-    sizing: Sizing | None = None  # this and the next two are for a stage on blocks
-    partition_key: str = ""  # in the store
-    partition_digest: str = ""
-    edge_rows: int = 0  # that it reports after the nodes
-
-    @property
-    def blocks(self) -> int:
-        return self.sizing.blocks if self.sizing else 0
-
-    @property
-    def plans_name(self) -> tuple[str, int]:
-        """Stages that agree in this have the same plans."""
-        return self.partition_key, self.wanted_nodes
 
 
 def size_job(cost: Cost, capacity: Capacity, points: int, blocks: int | None) -> Sizing | None:
@@ -176,15 +145,13 @@ def _preferred_width(cost: Cost, capacity: Capacity, points: int, blocks: int) -
 
 def _core_seconds(cost: Cost, capacity: Capacity, points: int, way: Sizing) -> float:
     """The time for one point. Narrow batches waste arithmetic, and blocks and turns add traffic."""
-    waste = math.ceil(points / min(way.width, cost.lanes)) / math.ceil(points / cost.lanes)
-    hosts = min(len(capacity.roster), way.blocks)
-    staying = 1 if way.resident else way.resident_share
+    lanes, hosts = min(way.width, cost.lanes), min(len(capacity.roster), way.blocks)
+    waste = math.ceil(points / lanes) / math.ceil(points / cost.lanes)
+    # The shares of the state that are copied in memory, as if peers were random, or written.
     crossing = cost.crossing * (1 - 1 / way.blocks)
-    near = staying * cost.crossing * (1 / hosts - 1 / way.blocks)  # as if peers were random
-    written = cost.state_bytes * (crossing - near + 1 - staying)
-    read = written + max(0, cost.plan_bytes - hosts * way.plan_cache_bytes) / min(
-        way.width, cost.lanes
-    )
+    near = cost.crossing * (1 / hosts - 1 / way.blocks) if way.resident else 0
+    written = cost.state_bytes * (crossing - near if way.resident else crossing + 1)
+    read = written + max(0, cost.plan_bytes - hosts * way.plan_cache_bytes) / lanes
     traffic = rates.STORE_WRITE_SECONDS * written + rates.STORE_READ_SECONDS * read
     copying = rates.COPY_SECONDS * near * cost.state_bytes
     return waste * cost.seconds + cost.sweeps * (traffic + copying)
@@ -193,17 +160,13 @@ def _core_seconds(cost: Cost, capacity: Capacity, points: int, way: Sizing) -> f
 def _try(cost: Cost, capacity: Capacity, blocks: int, width: int, resident: bool) -> Sizing | None:
     """The sizing with the most batches in flight that fit with these choices, or None."""
     cost = cost.of_blocks(blocks) if cost.of_blocks else cost
-    workers, threads = len(capacity.roster), capacity.worker_threads
-    in_memory = capacity.store_bytes is None
-    own_blocks = math.ceil(blocks / workers)
+    workers, threads = len(capacity.roster), max(worker.threads for worker in capacity.roster)
+    disk, own_blocks = capacity.store_bytes, math.ceil(blocks / workers)
+    in_memory = disk is None
 
     def share(count: int) -> float:
         """The largest share of the job that so many blocks may hold."""
         return min(1, count * cost.unevenness / blocks)
-
-    def sizing(in_flight: int, cache: float, sweeping: float, staying: float = 0) -> Sizing:
-        peak, store = capacity.memory - room + max(planning, sweeping), capacity.store_bytes
-        return Sizing(blocks, width, in_flight, resident, cache, peak, store, threads, staying)
 
     room = capacity.memory - (cost.plan_bytes if in_memory else 0)
     at_once = min(threads, own_blocks)
@@ -232,18 +195,17 @@ def _try(cost: Cost, capacity: Capacity, blocks: int, width: int, resident: bool
         in_flight = math.ceil(batches * max(1, workers / blocks))
         stored = 2 * in_flight * (blocks * stored_sent + (not resident) * cost.state_bytes * width)
         stored += max(cost.plan_bytes, cost.planning_bytes / 2)
-        if capacity.store_bytes is not None and stored > capacity.store_bytes:
+        if disk is not None and stored > disk:
             continue
-        with_plans = need + (0 if in_memory else share(own_blocks) * cost.plan_bytes)
-        if resident and with_plans <= room:
-            return sizing(in_flight, math.inf, with_plans)
-        # Plans that do not fit are read again for every sweep. A spare batch is not worth that.
-        free = room - need - share(running) * cost.plan_bytes - resident * states * links
-        if free >= 0 and not in_memory and batches <= busy:
-            # Free memory goes to states first, since a stored state is written as well as read.
-            each = max(kept + links, 1)
-            staying = 0 if resident else min(states, free // each)
-            return sizing(in_flight, free - staying * each, room, staying / states)
+        peak, cache = need + (0 if in_memory else share(own_blocks) * cost.plan_bytes), math.inf
+        if not resident or peak > room:
+            # Plans that do not fit are read again for every sweep. A spare batch is not worth that.
+            cache = room - need - share(running) * cost.plan_bytes - resident * states * links
+            if cache < 0 or in_memory or batches > busy:
+                continue
+            peak = room
+        peak = capacity.memory - room + max(planning, peak)
+        return Sizing(peak, blocks, width, in_flight, resident, cache, disk, threads)
     return None
 
 
@@ -264,8 +226,8 @@ def admit_rows(rows: Rows, capacity: Capacity) -> None:
         )
 
 
-def admit_whole_matrix(layout: WholeMatrix, capacity: Capacity) -> float:
-    """Return the bytes that the layout takes on a worker, or refuse it if it does not fit."""
+def admit_whole_matrix(layout: WholeMatrix, capacity: Capacity) -> Sizing:
+    """Size a stage on the whole matrix, or refuse it if it does not fit."""
     if not fits_whole(layout, capacity):
         need = layout.worker_bytes + layout.task_bytes
         raise InputError(
@@ -274,12 +236,12 @@ def admit_whole_matrix(layout: WholeMatrix, capacity: Capacity) -> float:
             "without a check, or workers with more memory"
         )
     at_once = max(tasks_at_once(layout, worker) for worker in capacity.roster)
-    return layout.worker_bytes + at_once * layout.task_bytes
+    return Sizing(layout.worker_bytes + at_once * layout.task_bytes)
 
 
-def admit_outputs(size: float, room: float | None) -> None:
+def admit_outputs(size: float, room: float) -> None:
     """Refuse per-node results of so many bytes, if the store has no room for them."""
-    if room is not None and size > room:
+    if size > room:
         raise InputError(
             f"the per-node results would take {format_bytes(size)}, and there is room for "
             f"{format_bytes(room)}: give a store with enough space, or fewer nodes or points"
@@ -313,7 +275,7 @@ def admit_blocks(
             f"the job does not fit in memory with blocks={blocks}: leave it out, or "
             f"use {sizing.blocks}"
         )
-    room = capacity.store_bytes
+    room, other_cure = capacity.store_bytes, ""
     if room is not None and size_job(cost, replace(capacity, store_bytes=math.inf), points, blocks):
         if has_store:
             raise InputError(
@@ -321,8 +283,6 @@ def admit_blocks(
                 "free on the store's disk: make room, or give a store elsewhere"
             )
         other_cure = "; with a store on a large enough disk, blocks take turns"
-    else:
-        other_cure = ""
     advice = layout.advice(lambda less: capacity.fits(less, blocks)) + other_cure
     raise InputError(
         f"the job needs about {format_bytes(least_memory(cost))}, and "

@@ -74,12 +74,10 @@ def wait_for(location: Location, progress: bool | None) -> dict[str, Any]:
             elif time.monotonic() - last_change > SILENCE_SECONDS:
                 # The dead driver's clock ran ahead of ours.
                 write_status(location, {**report, "state": "interrupted"})
-            if watcher:
-                watcher(report)
+            watcher(report)
             time.sleep(POLL_SECONDS)
         status = status_of(location)
-        if watcher:
-            watcher(status)
+        watcher(status)
     return status
 
 
@@ -90,14 +88,18 @@ def wants_bar(wanted: bool | None) -> bool:
     return wanted
 
 
+def ignore_status(status: dict[str, Any]) -> None:
+    """The watcher of a run that has no progress bar."""
+
+
 @contextmanager
-def progress_bar(wanted: bool | None, location: Location) -> Iterator[Watcher | None]:
-    """Yield the watcher that draws a run's bar, or None if none is wanted.
+def progress_bar(wanted: bool | None, location: Location) -> Iterator[Watcher]:
+    """Yield the watcher that draws a run's bar, if one is wanted.
 
     The bar shows the share of the time that has passed, since many jobs finish all points at once.
     """
     if not wants_bar(wanted):
-        yield None
+        yield ignore_status
         return
     from tqdm import tqdm
 

@@ -1,14 +1,14 @@
 """The workers' side of message passing on blocks.
 
 A *step* is a sweep, a split or the finish of a batch. One task does it for all the blocks of a
-thread. A block is *resident* if its state stays in its worker's memory between steps; the others'
-states wait in the store.
+thread. The blocks are *resident* if their states stay in the workers' memory between steps.
+Otherwise they take turns, and their states wait in the store.
 
 The driver may let a task go on to further sweeps. Before each it waits for its neighbors' messages.
 If those are overdue it returns the sweeps that it has done, so no task can hang on another.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -57,15 +57,13 @@ class Step:
     batch: int
     columns: np.ndarray
     hosts: np.ndarray  # by block: a number for its worker
-    # By block: False if its state waits in the store between steps. A task's resident blocks
-    # come first.
-    resident: np.ndarray
+    resident: bool
     plan_cache_bytes: float
     number: int = 1  # the step applies only to the state that the step before it left
     fresh: bool = True  # there is no such state yet
     restore: tuple[str, np.ndarray] | None = None  # start from these positions of a checkpoint
     receive: bool = False  # read the outboxes of the step before
-    checkpoint: str | None = None  # save the state under this key
+    checkpoint: str = ""  # save the state under this key
     phase: int = 0
     begin: bool = False  # start that phase
     action: Sweep | Split | Finish | None = None
@@ -73,7 +71,7 @@ class Step:
     def after(self, action: Sweep | Split | Finish) -> "Step":
         """The step that follows, once this one has done ``action``."""
         later = replace(self, number=self.number + 1, receive=isinstance(action, Sweep))
-        return replace(later, fresh=False, restore=None, checkpoint=None, begin=False)
+        return replace(later, fresh=False, restore=None, checkpoint="", begin=False)
 
 
 def advance(scratch: Scratch, workload: Workload, blocks: range, step: Step) -> list[Any]:
@@ -88,7 +86,7 @@ def advance(scratch: Scratch, workload: Workload, blocks: range, step: Step) -> 
     held = open_batch()
     with held.lock, losing(Loss.STATE), stopped_by(open_batch):
         # States that wait in the store may come from any worker.
-        if held.is_due(step.number, is_first=step.fresh or not step.resident[blocks[0]]):
+        if held.is_due(step.number, is_first=step.fresh or not step.resident):
             kept = held.state or _Kept()
             held.stamp, held.further, held.state = -1, 0, None  # it is being overwritten
             held.blocks = blocks
@@ -114,7 +112,6 @@ class _Kept:
 
     states: dict[int, Arrays] = field(default_factory=dict)  # of its resident blocks
     receives: dict[int, Links] = field(default_factory=dict)  # so that no plan is loaded for them
-    starts: dict[Any, np.ndarray] = field(default_factory=dict)  # of sections, by kind of message
 
 
 class _BlockStep:
@@ -140,52 +137,31 @@ class _BlockStep:
         self.scratch, self.location, self.cache = scratch, scratch.location, scratch.cache()
         self.model, self.blocks, self.step, self.kept = workload.model, blocks, step, kept
         self.workload, self.patience = workload, patience
-        self.residents = blocks[: np.count_nonzero(step.resident[blocks])]
         self.is_near = step.resident & (step.hosts == step.hosts[blocks[0]])
-        self._incoming: Iterator[exchange.Sections] | None = None
-        self._plan: tuple[int, Plan] | None = None
+        self._key = partial(_key, scratch, step.batch)
+        self._plans: dict[int, Plan] = {}  # only the last that was used
         self._delayed: list[tuple[np.ndarray, np.ndarray, int, int]] = []
         self._spent: list[str] = []  # keys to delete after the sweep
         self._received: list[tuple[int, int, int]] = []  # the same, of outboxes in memory
 
     def run(self) -> list[Any]:
-        step, states = self.step, self.kept.states
-        replies: list[Any]
-        match step.action:
-            case Sweep(coefficients, _, _):
-                sweep = partial(self._sweep, coefficients)
-                for block in self.residents:  # all must be ready for the first one's messages
-                    states[block] = self._prepared(block)
-                for name in self._received:
-                    self.cache.outboxes(step.batch).pop(name, None)
-                replies = [sweep(block, states[block]) for block in self.residents]
-                for delayed in self._delayed:
-                    self._deliver(*delayed)
-                self._delayed.clear()
-                replies += [sweep(b, self._prepared(b)) for b in self.blocks[len(self.residents) :]]
-                self.location.delete(*self._spent)
-                return replies
+        """Take the step, and return each block's reply."""
+        replies: list[Any] = []
+        match self.step.action:
+            case Sweep(coefficients):
+                return self._sweep_all(coefficients)
             case Split(positions):
-                new_batches = {batch: _Kept(receives=self.kept.receives) for batch in positions}
-                for block in self.blocks:
-                    self._split(positions, new_batches, block, self._prepared(block))
-                    states.pop(block, None)  # to make room for the next block's copy
-                for batch, kept in new_batches.items():
-                    held = self.cache.held(batch, self.blocks[0])
-                    held.stamp, held.state, held.blocks = 0, kept, self.blocks
-                replies = []
+                self._split(positions)
             case Finish(groups):
-                replies = [self._finish(groups, b, self._prepared(b)) for b in self.blocks]
-        self.cache.close(step.batch, self.blocks[0])
+                replies = [self._finish(groups, block) for block in self.blocks]
+        self.cache.close(self.step.batch, self.blocks[0])
         return replies
 
     def _prepared(self, block: int) -> Arrays:
         """A block's state once it has received its messages, been saved and begun any new phase."""
         step, state = self.step, self._starting_state(block)
-        if block in self.residents and block not in self.kept.receives:
-            start, slots = self._plan_of(block).receives
-            is_kept = step.plan_cache_bytes == inf  # or else a view would hold the whole plan
-            self.kept.receives[block] = Links(*(a if is_kept else a.copy() for a in (start, slots)))
+        if step.resident and block not in self.kept.receives:
+            self.kept.receives[block] = Links(*map(self._lasting, self._plan_of(block).receives))
         if step.receive and len(step.hosts) > 1:
             self._receive(block, state["messages"])
         if step.checkpoint:
@@ -202,18 +178,29 @@ class _BlockStep:
                 return _take(read_large_record(self.location, f"{checkpoint}/{block}"), positions)
         if step.fresh:
             return {}
-        if block in self.residents:
+        if step.resident:
             return self.kept.states[block]
         saved = read_record(self.location, self._key("state", step.number - 1, block))
-        unshared, state = saved.pop("unshared", None), {}
-        for name, array in saved.items():
-            if name == "messages" and unshared is not None:
-                state[name] = aligned_zeros((len(unshared), *array.shape[1:]), array.dtype)
-                exchange.copy_messages(array, None, state[name], _slots(unshared))
-            else:
-                state[name] = aligned_zeros(array.shape, array.dtype)
-                state[name][...] = array
-        return state
+        if (unshared := saved.pop("unshared", None)) is not None:
+            packed = saved["messages"]
+            saved["messages"] = aligned_zeros((len(unshared), *packed.shape[1:]), packed.dtype)
+            exchange.copy_messages(packed, None, saved["messages"], _slots(unshared))
+        return _take(saved, np.arange(len(step.columns)))
+
+    def _sweep_all(self, coefficients: np.ndarray | None) -> list[np.ndarray]:
+        state_of: Callable[[int], Arrays] = self._prepared
+        states = self.kept.states
+        if self.step.resident:
+            for block in self.blocks:  # all must be ready for the first one's messages
+                states[block] = self._prepared(block)
+            for name in self._received:
+                self.cache.outboxes(self.step.batch).pop(name, None)
+            state_of = states.__getitem__
+        replies = [self._sweep(coefficients, block, state_of(block)) for block in self.blocks]
+        for delayed in self._delayed:
+            self._deliver(*delayed)
+        self.location.delete(*self._spent)
+        return replies
 
     def _sweep(self, coefficients: np.ndarray | None, block: int, state: Arrays) -> np.ndarray:
         model, step, plan = self.model, self.step, self._plan_of(block)
@@ -221,36 +208,32 @@ class _BlockStep:
             shape = len(plan.sends.slots), *state["messages"].shape[1:]
             state["sent"] = self.cache.buffer("sent", shape, state["messages"].dtype)
         sums = model.sweep(plan, step.phase, step.columns, state, coefficients)
-        self._send(
-            block, state["messages"] if model.rereads_sent else state.pop("sent"), plan.sends
-        )
-        if block not in self.residents:
-            unshared = np.ones(len(state["messages"]), bool)
+        self._send(block, state.pop("sent", state["messages"]), plan.sends)
+        if not step.resident:
+            unshared = state["unshared"] = np.ones(len(state["messages"]), bool)
             unshared[plan.receives.slots] = False  # the outboxes will bring those
-            state |= {
-                "messages": _packed(state["messages"], _slots(unshared)),
-                "unshared": unshared,
-            }
+            state["messages"] = _packed(state["messages"], _slots(unshared))
             write_record(self.location, self._key("state", step.number, block), state)
             self._spent.append(self._key("state", step.number - 1, block))
         return sums
 
-    def _split(
-        self,
-        positions: dict[int, np.ndarray],
-        new_batches: dict[int, _Kept],
-        block: int,
-        state: Arrays,
-    ) -> None:
-        for batch, own in positions.items():
-            if block in self.residents:
-                new_batches[batch].states[block] = _take(state, own)
-            else:
-                key = _key(self.scratch, batch, "state", 0, block)
-                write_record(self.location, key, _take(state, own))
+    def _split(self, positions: dict[int, np.ndarray]) -> None:
+        new_batches = {batch: _Kept(receives=self.kept.receives) for batch in positions}
+        for block in self.blocks:
+            state = self._prepared(block)
+            for batch, own in positions.items():
+                if self.step.resident:
+                    new_batches[batch].states[block] = _take(state, own)
+                else:
+                    key = _key(self.scratch, batch, "state", 0, block)
+                    write_record(self.location, key, _take(state, own))
+            state.clear()  # to make room for the next block's copy
+        for batch, kept in new_batches.items():
+            held = self.cache.held(batch, self.blocks[0])
+            held.stamp, held.state, held.blocks = 0, kept, self.blocks
 
-    def _finish(self, groups: list[np.ndarray], block: int, state: Arrays) -> Arrays:
-        plan = self._plan_of(block)
+    def _finish(self, groups: list[np.ndarray], block: int) -> Arrays:
+        state, plan = self._prepared(block), self._plan_of(block)
         totals, local = self.model.outputs(plan, self.step.columns, state)
         for group, own in enumerate(groups):
             record = {name: values[:, own] for name, values in local.items()}
@@ -264,17 +247,14 @@ class _BlockStep:
             slots = sends.of(receiver)
             if receiver not in self.blocks:
                 left = self.cache.outboxes(step.batch)
-                left[step.number, block, receiver] = _packed(messages, slots)
+                left[step.number, block, receiver] = read_only(_packed(messages, slots))
             elif receiver > block and self.model.rereads_sent:  # it needs the old ones first
-                slots = slots if step.plan_cache_bytes == inf else read_only(slots.copy())
-                self._delayed.append((messages, slots, block, receiver))
+                self._delayed.append((messages, self._lasting(slots), block, receiver))
             else:
                 self._deliver(messages, slots, block, receiver)
         if len(far := receivers[~self.is_near[receivers]]):
             key = self._key("outbox", step.number, block)
-            # Resident blocks have all received by now, so the buffer for that is free.
-            buffer = exchange.SECTIONS if self.residents == self.blocks else "outbox"
-            exchange.write_outbox(self.scratch, key, messages, sends, far, buffer)
+            exchange.write_outbox(self.scratch, key, messages, sends, far)
             # Others may still be reading the last one. They have read the one before: either the
             # driver has seen their sweep end, or this block has received what they sent in it.
             if step.number > 2:
@@ -282,75 +262,59 @@ class _BlockStep:
 
     def _deliver(self, messages: np.ndarray, slots: np.ndarray, sender: int, receiver: int) -> None:
         target, links = self.kept.states[receiver]["messages"], self.kept.receives[receiver]
-        exchange.copy_messages(messages, slots, target, read_only(links.of(sender)))
+        exchange.copy_messages(messages, slots, target, links.of(sender))
 
     def _receive(self, block: int, messages: np.ndarray) -> None:
-        """Fill in the messages that were not copied directly. Blocks must call it in order."""
+        """Fill in the messages that were not copied directly."""
         step, last = self.step, self.step.number - 1
         links = self.kept.receives.get(block) or self._plan_of(block).receives
-        if self._incoming is None:
-            # A bound method would form a reference cycle, which would keep the plan in memory.
-            key_of = partial(_key, self.scratch, step.batch, "outbox", last)
-            starts = self._section_starts(messages)
-            self._incoming = exchange.read_outboxes(
-                self.scratch, key_of, starts, self.blocks[0], self.patience
-            )
-        arrived = [(one, np.frombuffer(data, messages.dtype)) for one, data in next(self._incoming)]
-        if block in self.residents:
-            is_left = (np.diff(links.start) > 0) & (step.hosts == step.hosts[block])
-            is_left[self.blocks.start : self.blocks.stop] = False
-            for sender in np.flatnonzero(is_left).tolist():
-                arrived.append((sender, self._left_in_memory((last, sender, block))))
-        for sender, packed in arrived:
-            exchange.copy_messages(packed, None, messages, read_only(links.of(sender)))
+        is_far = (step.hosts[:, None] != step.hosts[: block + 1]) | (not step.resident)
+        counts = load_routes(self.scratch, self.workload)[:, : block + 1] * is_far
+        key_of, sizes = partial(self._key, "outbox", last), exchange.section_bytes(counts, messages)
+        for sender, section in exchange.read_sections(self.scratch, key_of, sizes, self.patience):
+            packed = np.frombuffer(section, messages.dtype)
+            exchange.copy_messages(packed, None, messages, links.of(sender))
+        for sender in np.flatnonzero(self.is_near & (np.diff(links.start) > 0)).tolist():
+            if sender not in self.blocks:
+                packed = self._left_in_memory((last, sender, block))
+                exchange.copy_messages(packed, None, messages, links.of(sender))
 
     def _left_in_memory(self, name: tuple[int, int, int]) -> np.ndarray:
         """The messages from another task on this worker, by their step, sender and receiver."""
         outboxes, waiting = self.cache.outboxes(self.step.batch), exchange.pauses(self.patience)
-        while (left := outboxes.get(name)) is None:
+        while name not in outboxes:
             if not self.patience:
                 raise Lost("a worker lost its state")
             next(waiting)
         self._received.append(name)
-        return read_only(left)
-
-    def _section_starts(self, messages: np.ndarray) -> np.ndarray:
-        """Where this task's sections lie in the outboxes. Worked out once for a batch."""
-        step, kind = self.step, (messages.dtype, messages.shape[1:])
-        if kind not in self.kept.starts:
-            is_far = (step.hosts[:, None] != step.hosts) | ~step.resident
-            sizes = exchange.section_bytes(load_routes(self.scratch) * is_far, messages)
-            starts = exchange.section_starts(sizes[:, : self.blocks.stop])
-            self.kept.starts[kind] = starts[:, self.blocks.start :].copy()
-        return self.kept.starts[kind]
+        return outboxes[name]
 
     def _plan_of(self, block: int) -> Plan:
-        if self._plan is None or self._plan[0] != block:
-            self._plan = None  # to make room
-            self._plan = (
-                block,
-                load_plan(self.scratch, self.workload, block, self.step.plan_cache_bytes),
-            )
-        return self._plan[1]
+        if block not in self._plans:
+            self._plans.clear()  # to make room
+            room = self.step.plan_cache_bytes
+            self._plans[block] = load_plan(self.scratch, self.workload, block, room)
+        return self._plans[block]
 
-    def _key(self, what: str, number: int, block: int) -> str:
-        return _key(self.scratch, self.step.batch, what, number, block)
+    def _lasting(self, array: np.ndarray) -> np.ndarray:
+        """An array of a plan, copied unless all plans are kept: a view would hold the whole one."""
+        return array if self.step.plan_cache_bytes == inf else read_only(array.copy())
 
 
 def assemble_local(
     scratch: Scratch, workload: Workload, batch: int, group: int, columns: np.ndarray
 ) -> None:
     """The task that joins the blocks' per-node outputs of some columns into the run's arrays."""
-    cache, store = scratch.cache(), RunStore(scratch.location)
-    selected, blocks = cache.once("selected", store.selected), range(workload.allocation.blocks)
-    assert selected is not None
+    store = scratch.cache().once("store", partial(RunStore, scratch.location))
+    selected: Any = store.selected
+    blocks = range(workload.sizing.blocks)
 
     def read(block: int) -> Arrays:
         with losing(Loss.STATE):
             return read_record(store.location, _key(scratch, batch, "local", group, block))
 
     wanted = selected
-    if workload.allocation.edge_rows:
+    if workload.edge_rows:
         wanted = np.sort(np.concatenate([read(block)["reported"].copy() for block in blocks]))
     outputs = {
         name: np.empty((len(wanted), len(columns), *output.shape), output.dtype)
@@ -362,9 +326,9 @@ def assemble_local(
         reports[positions] += 1
         for name, values in outputs.items():
             values[positions] = record[name]
-    if (reports != 1).any() or len(wanted) != len(selected) + workload.allocation.edge_rows:
+    if (reports != 1).any() or len(wanted) != len(selected) + workload.edge_rows:
         raise AssertionError("every wanted node and edge must be reported by exactly one block")
-    store.write_local(outputs, columns, cache.once("rows", store.rows), workload.name)
+    store.write_local(outputs, columns, workload.name)
 
 
 def _key(scratch: Scratch, batch: int, what: str, number: int, block: int) -> str:
@@ -382,10 +346,10 @@ def _packed(messages: np.ndarray, slots: np.ndarray) -> np.ndarray:
 
 
 def _take(state: Arrays, positions: np.ndarray) -> Arrays:
-    """Some columns of a state, aligned and writable. All of them may need no copy."""
+    """Some ascending columns of a state, aligned and writable. All of them may need no copy."""
     taken = dict(state)
     for name, array in state.items():
-        if not (array.flags.writeable and np.array_equal(positions, range(array.shape[-1]))):
+        if not (array.flags.writeable and len(positions) == array.shape[-1]):
             taken[name] = aligned_zeros((*array.shape[:-1], len(positions)), array.dtype)
             np.take(array, positions, axis=-1, out=taken[name], mode="clip")
     return taken

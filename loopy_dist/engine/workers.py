@@ -17,13 +17,16 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import lru_cache, partial
 from queue import SimpleQueue
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from dask.system import cpu_count
 
 from loopy_dist import rates
-from loopy_dist.errors import Lost, RunError
+from loopy_dist.errors import Loss, Lost, RunError
 from loopy_dist.memory import free_memory, peak_memory
+from loopy_dist.reporting import log
+
+T = TypeVar("T")
 
 MOST_IN_FLIGHT = 512  # batches or tasks, each of which has a thread in the driver
 
@@ -104,6 +107,24 @@ def limit_losses(losses: int, work: str, lost: Lost) -> None:
             f"{work} was lost {losses} times in a row, last because {lost}. "
             "If workers run out of memory, raise their limit, or give message passing more blocks"
         ) from None
+
+
+def retrying(work: Callable[[], T], name: str, count_done: Callable[[], int] = int) -> T:
+    """Repeat the work after any loss but that of the inputs.
+
+    ``count_done`` may tell that it has made progress between two losses.
+    """
+    losses = 0
+    while True:
+        done = count_done()
+        try:
+            return work()
+        except Lost as lost:
+            if lost.what == Loss.INPUTS:
+                raise
+            losses = 1 if count_done() > done else losses + 1
+            limit_losses(losses, name, lost)
+            log.warning(f"Repeating {name}: {lost}.")
 
 
 class Workers(ABC):

@@ -13,7 +13,7 @@ import numpy as np
 
 from loopy_dist.engine.model import Block, Facts, Links, Partition, Shuffled
 from loopy_dist.graph.matrices import Matrix
-from loopy_dist.graph.partition import node_owners, node_work
+from loopy_dist.graph.partition import node_owners
 from loopy_dist.graph.rows import Statistics, ranges
 from loopy_dist.neighborhoods.layout import Layout, Requests, lay_out_messages
 from loopy_dist.neighborhoods.pieces import Pieces, find_pieces
@@ -37,7 +37,7 @@ def partition_nodes(matrix: Matrix, blocks: int) -> Partition:
 
 def request_messages(r: int, cap: int | None, block: Block, *_: object) -> Shuffled:
     """The first round, on blocks from `partition_nodes`: find pieces, and ask for messages."""
-    owner = _owners(block)
+    owner = block.common["owner"]
     nodes = np.flatnonzero(owner == block.index)
     pieces, diagonal = find_pieces(block.matrix, nodes, r, cap)
     centre, key_start = _centres(pieces), pieces.key_start
@@ -61,7 +61,7 @@ def request_messages(r: int, cap: int | None, block: Block, *_: object) -> Shuff
 def lay_out(block: Block, kept: Arrays, received: Mapping[int, Arrays]) -> LaidOut:
     """The second round: build the block's layout from its own pieces and the others' requests."""
     nodes, pieces = kept["nodes"], Pieces(*(kept[name] for name in Pieces._fields))
-    members, owner = len(pieces.member_node), _owners(block)
+    members, owner = len(pieces.member_node), block.common["owner"]
     interior = np.flatnonzero(owner[pieces.member_node] == block.index)
     own_requests = {
         "receiver_node": nodes.astype(np.int32),
@@ -105,14 +105,6 @@ def is_exact(facts: Facts, statistics: Statistics) -> bool:
     """
     spanning = statistics.nodes - statistics.components
     return facts["irregular_messages"] == 0 and round(facts["joins"]) == spanning
-
-
-def _owners(block: Block) -> np.ndarray:
-    """The block of each node. Workers that share one block's planning get ranges of equal work."""
-    if not block.is_part:
-        return block.common["owner"]
-    work = np.cumsum(node_work(np.diff(block.matrix.rows.indptr).astype(np.int64)))
-    return ((work - 1) * block.count // work[-1]).astype(np.min_scalar_type(block.count))
 
 
 def _centres(pieces: Pieces) -> np.ndarray:

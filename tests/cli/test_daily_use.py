@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import networkx as nx
 import numpy as np
@@ -14,7 +15,7 @@ from matplotlib.figure import Figure
 
 import loopy_dist as ld
 from loopy_dist.engine import driver
-from loopy_dist.engine.sweeping import Pace, seconds_left
+from loopy_dist.engine.sweeping import Pace
 from tests.cli.test_commands import GRID, KARATE, X, run, table
 
 STOPPED = Path(__file__).parent.parent / "fixtures" / "interrupted-run-v1.zarr"
@@ -151,16 +152,14 @@ def test_status_gives_the_time_and_the_residual(monkeypatch):
 
 
 def test_the_time_left_follows_the_residuals():
-    pace = Pace(np.array([1, 2, 5, 6]), phases=1)
+    progress = SimpleNamespace(columns=7, pending=np.array([1, 2, 5, 6]))
+    pace = Pace(progress, phases=1)
     for residuals in [1, 1], [1e-2, 1e-1]:
         pace.note(np.array([2, 5]), 0, np.array(residuals))
-    pending = np.array([2, 5, 6])  # one is done, one half, one a quarter, and one has not begun
-    assert pace.share_done(pending, 1e-4) == pytest.approx(1.75 / 4)
-    assert pace.residual(pending) == 0.1
-    begun = time.monotonic() - 1000
-    assert seconds_left(begun, 0.25, 5) == pytest.approx(3000, rel=0.1)
-    assert seconds_left(begun, 0, 5000) == pytest.approx(4000, rel=0.1)
-    assert seconds_left(begun, 0, 5) is None
+    # One is done, one half, one a quarter, and one has not begun.
+    progress.pending = np.array([2, 5, 6])
+    assert pace.share_done(1e-4) == pytest.approx(1.75 / 4)
+    assert pace.residual == 0.1
 
 
 def test_every_node_as_a_long_table(monkeypatch):

@@ -85,10 +85,10 @@ def start(request, tmp_path):
 @pytest.fixture
 def in_turns(monkeypatch):
     """Whatever the memory. Returns further changes to the sizing, for a test to fill in."""
-    changes = {"resident_share": 0}
+    changes = {"resident": False}
 
     def take_turns(*arguments):
-        return replace(size_job(*arguments), resident=False, plan_cache_bytes=0, **changes)
+        return replace(size_job(*arguments), plan_cache_bytes=0, **changes)
 
     size_jobs_by(monkeypatch, take_turns)
     return changes

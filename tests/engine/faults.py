@@ -41,7 +41,9 @@ class Step:
 
     def path(self, name):
         folder, _, rest = name.partition("/")
-        key = self.scratch.plan_key(rest) if folder == "planned" else self.scratch.key(name)
+        key = self.scratch.key(name)
+        if folder == "planned":
+            key = f"{self.calls[0].arguments[1].plans_key}/{rest}"
         return self.scratch.location.folder / key
 
 
@@ -92,7 +94,7 @@ def at_task(name):
 def after_checkpoint(step):
     """Once this very batch has a complete checkpoint in the store."""
     return step.order and any(
-        step.scratch.location.get(f"{earlier.order.checkpoint}/columns")
+        step.scratch.location.get(f"{earlier.order.checkpoint}/driver")
         for earlier in reversed(step.earlier)
         if earlier.order and earlier.order.checkpoint
         if (earlier.scratch, earlier.order.batch) == (step.scratch, step.order.batch)

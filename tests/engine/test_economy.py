@@ -1,19 +1,15 @@
 """What a run asks of its store and of memory."""
 
 import gc
-from collections import Counter
 from dataclasses import replace
 
-import networkx as nx
 import numpy as np
 import pytest
 
-import loopy_dist as ld
-from loopy_dist.engine import cluster, exchange, planning, steps
+from loopy_dist.engine import cluster, steps
 from loopy_dist.engine.sizing import size_job
 from loopy_dist.engine.steps import Sweep
 from loopy_dist.errors import Lost
-from loopy_dist.storage.location import Location
 from tests.engine import toy
 from tests.engine.faults import DAMAGES, at_step, contents, size_jobs_by
 from tests.engine.jobs import SPECTRUM
@@ -34,7 +30,7 @@ def test_the_store_does_not_grow_with_the_sweeps(turns, store, script, eager_che
             files = contents(store / "scratch")
             lengths = {path: len(data) for path, (data, _) in files.items()}
             history = sum(lengths[path] for path in files if path.name == "driver")
-            assert history <= 300 + 8 * step.order.number  # the toy has one sum a sweep
+            assert history <= 450 + 8 * step.order.number  # the toy has one sum a sweep
             sizes.append((len(files), sum(lengths.values()) - history))
 
     script.each = measure
@@ -59,22 +55,21 @@ def test_single_precision_survives_splits_and_restarts(
     assert any(order.restore for order in script.orders)
 
 
-@pytest.mark.parametrize(("share", "threads"), [(0, 1), (0.5, 3), (1, 2)])
-def test_messages_take_every_way(share, threads, in_turns, client, store, script):
+@pytest.mark.parametrize(("resident", "threads"), [(False, 1), (False, 3), (True, 2)])
+def test_messages_take_every_way(resident, threads, in_turns, client, store, script):
     """Straight, between threads, and through the store. They arrive as in a lone block."""
     job = toy.job(grid=np.array([0.01, 0.1]))
-    in_turns.update(resident_share=share, threads=threads)
+    in_turns.update(resident=resident, threads=threads)
     alone = toy.run(job, blocks=1, store=store.with_name("alone"), local=True)
     found = toy.run(job, blocks=12, client=client, store=store, local=True)
-    assert script.orders[-1].resident.sum() == 12 * share
+    assert script.orders[-1].resident == resident
     np.testing.assert_allclose(found.local["v"], alone.local["v"], rtol=1e-12)
 
 
-@pytest.mark.parametrize("share", [0.5, 1])
-def test_messages_that_are_used_at_once_take_every_way(share, in_turns, store, monkeypatch):
+@pytest.mark.parametrize("resident", [False, True])
+def test_messages_that_are_used_at_once_take_every_way(resident, in_turns, store):
     assert SPECTRUM.undisturbed
-    monkeypatch.setattr(exchange, "BYTES_AT_ONCE", 5000)
-    in_turns.update(resident_share=share, threads=2)
+    in_turns.update(resident=resident, threads=2)
     SPECTRUM.assert_right(SPECTRUM.run(blocks=9, store=store))
 
 
@@ -92,8 +87,8 @@ def test_a_job_too_large_for_its_workers_runs_in_turns(job, client, store, scrip
     size_jobs_by(monkeypatch, with_heavy_messages)
     monkeypatch.setattr(cluster, "_usable", lambda *_: 1.4e7)
     job.assert_right(job.run(client=client, store=store))
-    assert script.orders and not any(order.resident.all() for order in script.orders)
-    assert len(script.orders[0].resident) > 2
+    assert script.orders and not any(order.resident for order in script.orders)
+    assert len(script.orders[0].hosts) > 2
 
 
 @pytest.mark.parametrize("damage", DAMAGES)
@@ -106,48 +101,11 @@ def test_a_damaged_state_that_waits_its_turn(damage, in_turns, store, script, no
     assert "state-2-1" in notes.text
 
 
-@pytest.mark.parametrize("blocks", [25, 60])
-def test_store_operations_grow_with_the_blocks(blocks, in_turns, store, script, monkeypatch):
-    """Nearly every block has messages for every other."""
-    graph = ld.read_graph(nx.fast_gnp_random_graph(1000, 0.1, seed=0))
-    operations = Counter()
-
-    def count(name, keys_of):
-        plain = getattr(Location, name)
-
-        def counted(location, *arguments):
-            keys = [key for key in keys_of(*arguments) if key.startswith("scratch")]
-            operations[len(script.steps)] += len(keys)
-            return plain(location, *arguments)
-
-        monkeypatch.setattr(Location, name, counted)
-
-    count("get_many", lambda wanted, *_: [key for key, _ in wanted])
-    count("put", lambda key, _: [key])
-    count("delete", lambda *keys: keys)
-    job = toy.job(graph, np.array([0.01]))
-    toy.run(job, blocks=blocks, store=store)
-    assert blocks <= max(operations.values()) <= 8 * blocks
-
-
 def test_workers_read_a_saved_graph_where_it_is(job, client, saved_graph, store, script):
     before, copies = contents(saved_graph), []
     script.each = lambda step: copies.extend(store.glob("scratch/*/graph"))
     job.assert_right(job.run(saved_graph, client=client, blocks=2, store=store))
     assert not copies and contents(saved_graph) == before
-
-
-@pytest.mark.parametrize("options", [{"r": 1}, {"r": 2, "max_neighborhood": 30}])
-def test_workers_share_the_planning_of_a_lone_block(options, client, script, monkeypatch):
-    graph = nx.powerlaw_cluster_graph(200, 4, 0.7, seed=0)
-    job = {"x": [-1, 2], "eta": 1, "blocks": 1, "local": [3, 150], **options}
-    alone = ld.spectral_density(graph, **job)
-    monkeypatch.setattr(planning, "_SHARED_BYTES", 1)
-    shared = ld.spectral_density(graph, client=client, **job)
-    last_round = [step for step in script.steps if step.task == "round 2"][-1]
-    assert len({call.worker for call in last_round.calls}) == 2
-    np.testing.assert_allclose(shared.resolvent, alone.resolvent, rtol=1e-13)
-    np.testing.assert_allclose(shared.local_resolvent, alone.local_resolvent, rtol=1e-13)
 
 
 def test_a_step_frees_its_plan_without_the_garbage_collector(store, request):

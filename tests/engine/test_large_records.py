@@ -37,12 +37,12 @@ def test_arrays_come_back(kind, tmp_path):
 @pytest.mark.parametrize("damage", DAMAGES)
 def test_a_damaged_part_is_noticed(damage, tmp_path):
     write_large_record(location := Location(str(tmp_path)), "key", ARRAYS)
-    damage(tmp_path / "key-2-300")
-    with pytest.raises(DamagedStoreError, match="key-2-300"):
+    damage(tmp_path / "key-strided-3")
+    with pytest.raises(DamagedStoreError, match="key-strided-3"):
         read_large_record(location, "key")
 
 
-def test_no_array_is_copied(tmp_path, monkeypatch):
+def test_only_one_part_is_copied_at_a_time(tmp_path, monkeypatch):
     monkeypatch.setattr(large_records, "PART_BYTES", 1 << 20)
     location, array = Location(str(tmp_path)), np.ones(1 << 20)
     tracemalloc.start()
@@ -50,13 +50,13 @@ def test_no_array_is_copied(tmp_path, monkeypatch):
     read_large_record(location, "key")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 1.1 * array.nbytes
+    assert peak < array.nbytes + 1.1 * large_records.PART_BYTES
 
 
 @pytest.mark.parametrize("points", [1, 21])
 def test_a_batch_restarts_from_parts(points, store, script, eager_checkpoints):
     def lose(step):
-        assert list(store.glob("scratch/checkpoints/*/0-0-0"))
+        assert list(store.glob("scratch/checkpoints/*/0-messages-0"))
         raise Lost("of the test")
 
     script.once(after_checkpoint, lose)

@@ -260,8 +260,8 @@ def test_more_sweeps_keep_a_functions_diagonal_until_there_is_a_new_one(store, m
     first, write = heat(store=store, max_sweeps=1), RunStore.write_local
     assert not first.converged.any()
 
-    def stop_before_the_diagonal(self, outputs, points, rows, stage="points"):
-        return interrupt(self) if stage == "points" else write(self, outputs, points, rows, stage)
+    def stop_before_the_diagonal(self, outputs, points, stage="points"):
+        return interrupt(self) if stage == "points" else write(self, outputs, points, stage)
 
     with monkeypatch.context() as patch, pytest.raises(Stopped):
         patch.setattr(RunStore, "write_local", stop_before_the_diagonal)

@@ -37,13 +37,6 @@ def test_a_good_cut_leaves_room_for_wider_batches():
     assert size_job(replace(LARGE, crossing=0.1), cluster(2, 4e9), 16, 20).width > bound.width
 
 
-def test_blocks_that_take_turns_keep_the_states_that_fit():
-    dear = replace(LARGE, seconds=1e4)
-    small, large = (size_job(dear, cluster(2, memory), 16, 40) for memory in (3e9, 6e9))
-    assert not large.resident and 0 < small.resident_share < large.resident_share < 1
-    assert large.resident_among(20) * 2 * 8e9 / 40 + large.plan_cache_bytes < 6e9
-
-
 def test_the_exchange_costs_in_proportion_to_what_crosses():
     def extra(crossing, blocks):
         return exchange_factor(replace(LARGE, crossing=crossing), blocks) - 1

@@ -1,6 +1,5 @@
 """A job is a function that runs stages, and each carries on from where it stopped."""
 
-import threading
 from dataclasses import replace
 
 import numpy as np
@@ -61,51 +60,6 @@ def audited(trial_at, plan_share=0, audit_share=0):
     return replace(toy.job(), code=program)
 
 
-def compute_together(driver, points, check):
-    driver.run_together((points,), (check,))
-
-
-def together(check_share=0):
-    def program(matrix, start):
-        memory = start.site.workers.roster()[0].memory
-        check = toy.by_tasks(toy.GRID)
-        whole = replace(check.layout, worker_bytes=check_share * memory)
-        points = grid_stage(toy.blocks_of(matrix, toy.GRID))
-        return {
-            "points": points,
-            "check": replace(check, name="check", layout=whole),
-        }, compute_together
-
-    return replace(toy.job(), code=program)
-
-
-def test_independent_stages_run_side_by_side(client, store, script):
-    """The sweeps wait for a task of the check, which would never come after them."""
-    has_begun = threading.Event()
-    script.each = lambda step: step.task == "map_item" and has_begun.set()
-    script.once(at_step(2), lambda _: has_begun.wait(60) or pytest.fail("the check has not begun"))
-    outcome = toy.run(together(), client=client, blocks=2, store=store, local=True, check=True)
-    toy.assert_right(outcome)
-    np.testing.assert_allclose(outcome.check["mean"], outcome.totals["mean"], rtol=toy.TOL)
-    assert ld.Run(store).status(stages=True)["stages"]["check"]["tasks"] == len(toy.GRID)
-
-
-def test_stages_that_do_not_fit_together_run_in_turn(script):
-    toy.assert_right(toy.run(together(check_share=0.6), blocks=2))
-    tasks = [step.task for step in script.steps]
-    assert set(tasks[tasks.index("map_item") :]) == {"map_item"}
-
-
-def test_a_failure_ends_the_stages_beside_it(script):
-    def fail(step):
-        if step.task == "map_item":
-            raise ZeroDivisionError
-
-    script.each = fail
-    with pytest.raises(ZeroDivisionError):
-        toy.run(together(), blocks=2)
-
-
 @pytest.mark.parametrize(("trial_at", "is_swept"), [(0.3, True), (0.2, False)])
 def test_an_earlier_stage_decides_on_a_later_one(trial_at, is_swept, client):
     outcome = toy.run(audited(trial_at), client=client, blocks=2, local=True)
@@ -160,16 +114,15 @@ def test_a_resumed_batch_keeps_its_history(job, store, script, eager_checkpoints
 
 
 @pytest.mark.parametrize("damage", DAMAGES)
-@pytest.mark.parametrize("record", ["driver", "columns"])
 @pytest.mark.parametrize("direct", [False, True])
-def test_any_part_of_a_checkpoint_may_be_damaged(
-    direct, record, damage, store, script, eager_checkpoints
+def test_a_checkpoint_or_a_tasks_result_may_be_damaged(
+    direct, damage, store, script, eager_checkpoints
 ):
     job = toy.job(grid=np.linspace(0.2, 0.3, 12), direct=direct)
     script.once(lambda step: len(script.steps) == 10, interrupt)
     with pytest.raises(Stopped):
         toy.run(job, store=store, blocks=2)
-    paths = list(store.glob(f"scratch/checkpoints/*/{record}"))
+    paths = list(store.glob("scratch/results/*/*" if direct else "scratch/checkpoints/*/driver"))
     assert paths
     for path in paths:
         damage(path)

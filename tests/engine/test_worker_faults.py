@@ -36,7 +36,7 @@ def test_workers_are_killed_while_planning_and_before_any_checkpoint(client, scr
     script.once(at_task("round 2"), kill_worker)
     script.once(at_step(3, phase=1), kill_worker)
     toy.assert_right(toy.run(client=client, blocks=3, local=True))
-    assert "Planning again: worker" in notes.text
+    assert "Repeating the planning: worker" in notes.text
     assert "Restarting" in notes.text
 
 

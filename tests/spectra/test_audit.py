@@ -158,9 +158,9 @@ def test_the_grid_takes_over_the_points_of_its_trial(local, monkeypatch, tmp_pat
     monkeypatch.setattr(audit, "_cheap_audit", lambda *_: None)
     expected, left, sweep = ld.spectral_density(CUBE, X, **options), [], sweeping.Sweeper.sweep
 
-    def counting(sweeper, workload, progress, *others):
-        left.append(len(progress.pending))
-        sweep(sweeper, workload, progress, *others)
+    def counting(sweeper):
+        left.append(len(sweeper.progress.pending))
+        sweep(sweeper)
 
     monkeypatch.setattr(sweeping.Sweeper, "sweep", counting)
     found = ld.spectral_density(CUBE, X, accuracy=0.9, store=tmp_path / "run.zarr", **options)
