@@ -8,7 +8,8 @@ import scipy.sparse as sp
 import loopy_dist as ld
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
-from loopy_dist.spectra.krylov import method
+from loopy_dist.spectra.krylov import estimates, method
+from loopy_dist.spectra.krylov.chebyshev import Expansion
 from loopy_dist.spectra.krylov.lanczos import Sketch
 from loopy_dist.spectra.krylov.operator import Cap
 from loopy_dist.spectra.methods import Methods
@@ -83,6 +84,22 @@ def test_a_bias_that_is_allowed_shows_in_the_error(monkeypatch):
     )
     assert found.error / 2 < true_error(found, matrix) < 2 * found.error
     assert found.error > 0.003
+
+
+def test_the_measured_bias_is_taken_out_of_the_result(monkeypatch):
+    """The same random vectors with and without the cap, so that most of their noise cancels."""
+    graph = nx.barabasi_albert_graph(1500, 2, seed=0)
+    matrix = laplacian(nx.to_scipy_sparse_array(graph, dtype=float))
+    job = {"x": np.linspace(0, 8, 41), "eta": 0.05, "vectors": 64, "tol": 0.004, "accuracy": 0.04}
+    caps = []
+    monkeypatch.setattr(estimates, "with_raised_cap", lambda *arguments: caps.append(arguments))
+    corrected = ld.spectral_density(matrix, **job).density
+    monkeypatch.setattr(Expansion, "cap_bias", lambda self, moments: np.zeros(len(self.z)))
+    uncorrected = ld.spectral_density(matrix, **job).density
+    monkeypatch.setattr(method, "_WORTH_CAPPING_SECONDS", np.inf)
+    uncapped = ld.spectral_density(matrix, **job).density
+    assert not caps
+    assert abs(corrected - uncapped).sum() < 0.7 * abs(uncorrected - uncapped).sum()
 
 
 def test_no_eigenvalue_is_carried_off_from_where_the_grid_is_sensitive():
