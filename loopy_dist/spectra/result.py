@@ -24,8 +24,6 @@ if TYPE_CHECKING:
 # A mean difference from the check above this many standard errors is more than noise, which on
 # average gives 0.8.
 _NOISE_LIMIT = 2.5
-_BY_SPREAD = "from the spread of the random vectors, and the series' own bias"
-_BY_BOUND = "or less: from a bound on the random vectors' noise, and the series' own bias"
 _X_LABEL, _Y_LABEL = "eigenvalue x", "density ρ(x)"
 
 
@@ -116,8 +114,6 @@ class Spectrum(Result):
             # The result is exact but for rounding. A store cannot keep an infinite error.
             error = MeasuredError(min(rounding, 1), 0, "from rounding, at the worst point")
             return cls(replace(result._contents, error=error))
-        if "stderr_is_bound" in totals and result._error and result._error.source == _BY_SPREAD:
-            return cls(replace(result._contents, error=result._error._replace(source=_BY_BOUND)))
         return result
 
     @classmethod
@@ -245,7 +241,8 @@ class Spectrum(Result):
                 return found[0]
         if self.stderr is not None:
             own = self._difference(self.stderr, self.stderr, self.density)
-            found.append(MeasuredError(own.noise, own.noise * own.scatter, _BY_SPREAD))
+            source = "expected from the random vectors' noise, and the series' own bias"
+            found.append(MeasuredError(own.noise, own.noise * own.scatter, source))
         elif audit and "noise" in audit:
             source = _or_less(audit["resolved"])
             source += f"measured by an audit against KPM at eta = {float(audit['eta']):.3g}"

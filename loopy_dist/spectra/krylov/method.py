@@ -221,6 +221,4 @@ def _compute_points(
         if selected is None or len(selected) < expansion.sizes.nodes:
             trace = estimate_trace(runner, expansion, sampling)
         totals = {"resolvent": trace.resolvent, "stderr": trace.stderr}
-        if trace.vectors < FEWEST_FOR_SPREAD and trace.node_errors is None:
-            totals["stderr_is_bound"] = np.ones(len(expansion.z), bool)
     return Findings(totals | {"exact": np.zeros(len(expansion.z), bool)}, local, records)

@@ -64,7 +64,6 @@ def test_the_error_of_one_vector_bounds_the_true_one_closely(name):
     ratio = np.mean([one.error for one in runs]) / np.mean([true_error(f, expected) for f in runs])
     assert 0.85 < ratio < looseness
     assert np.mean([abs(one.density - expected) < 3 * one.stderr for one in runs]) > 0.96
-    assert "or less" in " ".join(repr(runs[0]).split())
 
 
 def test_a_few_vectors_that_agree_lower_a_loose_bound():
