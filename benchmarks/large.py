@@ -116,7 +116,9 @@ def _chebyshev_step(indptr, indices, data, current, previous, factor, first, las
 
 def plain_loop(scaled):
     """The normalized Laplacian's density by one vector. ``scaled`` is that matrix less I."""
-    size, arrays = scaled.shape[0], (scaled.indptr, scaled.indices, scaled.data)
+    # Unsigned indices spare numba's test for negative ones, which would double the time.
+    arrays = scaled.indptr.astype(np.uint32), scaled.indices.astype(np.uint32), scaled.data
+    size = scaled.shape[0]
     current = np.random.default_rng(0).choice(np.float32([-1, 1]), size)
     previous, sums = np.zeros_like(current), []
     with ThreadPoolExecutor(2) as pool:
@@ -124,7 +126,7 @@ def plain_loop(scaled):
             vectors = current, previous, np.float32(2 if step else 1)
             halves = [
                 pool.submit(_chebyshev_step, *arrays, *vectors, *rows)
-                for rows in ((0, size // 2), (size // 2, size))
+                for rows in np.uint32([(0, size // 2), (size // 2, size)])
             ]
             sums.append(np.sum([half.result() for half in halves], axis=0) / size)
             current, previous = previous, current

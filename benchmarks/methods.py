@@ -5,7 +5,7 @@ python -m benchmarks.methods --data DIR [--kwant PYTHON] [--references DIR] [PAR
 picture   error against time on cond-mat, and regions against KPM as eta falls
 targets   regions against KPM at equal error on cond-mat, DBLP and a random graph of triangles
 hubs      what capping the hubs' rows gains and costs KPM
-defaults  method="auto" on every graph, against the other methods
+defaults  method="auto" on every graph, and for the Laplacians of two, against the other methods
 kinds     the error of regions and neighborhoods on networks and lattices, in total and per node
 
 Times are wall times on all cores, with planning and without compilation or reading.
@@ -45,6 +45,11 @@ from benchmarks.spectral_trials import (
 )
 
 LAPLACIAN_X, ADJACENCY_X = np.linspace(0, 20, 101), np.linspace(-4, 8, sized(101, 4))
+GRIDS = {  # x and η for each matrix
+    "adjacency": (ADJACENCY_X, 0.05),
+    "laplacian": (LAPLACIAN_X, 0.05),
+    "normalized-laplacian": (np.linspace(0, 2, 101), 0.02),
+}
 ETAS = sized((0.1, 0.03, 0.01, 0.003, 0.001), (1, 0.3))
 ORDERS = sized((0, 1, 2), (1,))
 REGION_SIZES = ({"region_size": 30}, {"region_size": 150}, {})
@@ -169,19 +174,22 @@ def hubs(arguments: argparse.Namespace) -> None:
 
 
 def defaults(arguments: argparse.Namespace) -> None:
-    header = "graph", "default", "seconds", "error", "`.error`", "reference's noise", "exact"
-    paths = sorted((arguments.data / "graphs").iterdir())[: sized(None, 1)]
+    folder = arguments.data / "graphs"
+    jobs = [(path, "adjacency") for path in sorted(folder.iterdir())[: sized(None, 1)]]
+    for name in sized(("dblp.csv.gz", "gowalla.txt.gz"), ()):
+        jobs += [(folder / name, kind) for kind in ("laplacian", "normalized-laplacian")]
+    header = "graph", "matrix", "default", "seconds", "error", "`.error`", "reference's noise"
     table(
-        "The default: the matrix as given, η = 0.05, 101 points on [−4, 8]",
-        (*header, "regions", "KPM", "time over the fastest within 1.5%"),
-        (default_row(path, arguments.references) for path in paths),
+        "The default, at 101 points",
+        (*header, "exact", "regions", "KPM", "time over the fastest within 1%"),
+        (default_row(path, kind, arguments.references) for path, kind in jobs),
     )
 
 
-def default_row(path: Path, references: Path) -> tuple[str, ...]:
+def default_row(path: Path, kind: str, references: Path) -> tuple[str, ...]:
     """A method whose forecast is far slower than the default is not run."""
-    case = Case(ld.read_graph(path).matrix, "adjacency", ADJACENCY_X)
-    reference, noise = long_reference(case, references / f"{path.name}.npz", 2e7)
+    case = Case(ld.read_graph(path).matrix, kind, *GRIDS[kind])
+    reference, noise = long_reference(case, references / f"{path.name}-{kind}.npz", 2e7)
     result, time = case.solve()
     default = Trial(result.method, "", time, error_of(result.density, reference))
     cells, fastest = [], np.inf
@@ -191,22 +199,16 @@ def default_row(path: Path, references: Path) -> tuple[str, ...]:
             continue
         trial = case.trial(reference, method)
         cells.append(f"{seconds(trial)} s, {percent(trial.error)}")
-        fastest = min(fastest, trial.seconds if trial.error <= 0.015 else np.inf)
+        fastest = min(fastest, trial.seconds if trial.error <= 0.01 else np.inf)
     errors = map(percent, (default.error, result.error or 0, noise))
-    return (
-        path.name,
-        default.method,
-        seconds(default),
-        *errors,
-        *cells,
-        f"{default.seconds / fastest:.2f}",
-    )
+    ratio = f"{default.seconds / fastest:.2f}"
+    return path.name, kind, default.method, seconds(default), *errors, *cells, ratio
 
 
 def forecasts(path: Path, case: Case) -> dict[str, float | None]:
     """The seconds on one core that `loopy-dist info` expects of each method; None if hopeless."""
     flags = ["--range", case.x[0], case.x[-1], "--points", len(case.x), "--eta", case.eta, "--json"]
-    command = [sys.executable, "-m", "loopy_dist", "info", path, *flags]
+    command = [sys.executable, "-m", "loopy_dist", "info", path, "--matrix", case.kind, *flags]
     output = subprocess.check_output(list(map(str, command)))
     found = {one["method"]: one["seconds"] for one in json.loads(output)["spectrum"]["methods"]}
     return {method: found[method] for method in ("exact", "regions", "kpm")}
