@@ -99,7 +99,7 @@ def write_result(location: Location, contents: Contents) -> None:
     """Write a zarr store. Its root comes after the arrays, and so marks it as complete."""
     attributes, variables = _flatten(contents)
     for name, (dimensions, values) in variables.items():
-        if name in _LABELS:
+        if name in _LABELS and dimensions in ((name,), ("edge",)):  # not a model's observable
             values, attributes[f"{name}_encoding"] = encode_labels(values)
         if isinstance(values, np.ndarray):
             rows = _CHUNK_VALUES // math.prod(values.shape[1:])
@@ -130,7 +130,7 @@ def read_result(location: Location, root: Mapping[str, Any]) -> Contents:
         is_large = math.prod(values.shape) * values.dtype.itemsize > _MOST_BYTES_LOADED
         if not (is_large and Variable(dimensions, values).is_per_node):
             values = values[...]
-        if name in _LABELS:
+        if f"{name}_encoding" in attributes:
             values = decode_labels(values, attributes.pop(f"{name}_encoding"))
         variables[name] = Variable(dimensions, values)
     return _unflatten(attributes, variables)

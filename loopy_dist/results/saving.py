@@ -145,8 +145,9 @@ def table_slices(
         columns |= {name: values[point] for name, values in of_points.items()}
         for name, array in own.items():
             values = array[first : first + step]
-            if values.ndim == 3:  # a distribution has a column for each size
-                columns |= {f"{name}_{k}": values[..., k].ravel() for k in range(values.shape[2])}
+            if values.ndim > 2:  # a distribution or another array has a column for each entry
+                entries = enumerate(np.ndindex(values.shape[2:]))
+                columns |= {f"{name}_{k}": values[..., *index].ravel() for k, index in entries}
             else:
                 columns[name] = values[row] if values.ndim == 1 else values.ravel()
         yield columns | {name: values[point] for name, values in flags.items()}
