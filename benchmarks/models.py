@@ -1,12 +1,14 @@
-"""Users' models: the examples' time per sweep, beside that of built-in percolation.
+"""Users' models: the examples' time per sweep, and communities beside plain numpy.
 
 python -m benchmarks.models [--data DIR]
 
-The times are the processor's, for one sweep of one grid point, without planning. Percolation's
-sweep also carries the mean cluster size.
+In the first table the times are the processor's, for one sweep of one grid point, without planning.
+Built-in percolation's sweep also carries the mean cluster size. In the second they are for the
+whole call, from the graph's matrix to the marginals, without compiling.
 """
 
 import argparse
+import time
 import warnings
 from functools import partial
 from pathlib import Path
@@ -17,14 +19,18 @@ import loopy_dist as ld
 from benchmarks.harness import print_table, sized
 from benchmarks.internals import sweep_seconds, triangle_graph
 from benchmarks.percolation import read
+from examples.communities import communities
 from examples.ising import ising
 from examples.k_core import KCore
+from tests.reference.communities import belief_propagation, overlap, planted_partition
 
 P = np.linspace(0.2, 0.9, 16)
 TEMPERATURES = np.linspace(2, 8, 16)
 CAP = 16
 REPEATS = sized(3, 1)
 NODES = sized(100_000, 60)
+# The number of groups, the mean degree, and the strength, as for `planted_partition`.
+PARTITIONS = [(2, 3, 1.4), (2, 3, 1.1), (2, 3, 0.8), (2, 8, -1.4), (3, 6, 1.5), (3, 6, 0.8)]
 
 
 def few_sweeps(job):
@@ -48,6 +54,32 @@ def rows(graphs):
             yield name, r, f"{1e3 * built_in:.3g} ms", *cells
 
 
+def timed(function, *arguments, **options):
+    """The result, and the least elapsed and processor seconds of a few calls."""
+    seconds = []
+    for _ in range(REPEATS):
+        started = np.array([time.perf_counter(), time.process_time()])
+        result = function(*arguments, **options)
+        seconds.append([time.perf_counter(), time.process_time()] - started)
+    return result, "{:.2f} s ({:.2f})".format(*np.min(seconds, axis=0))
+
+
+def community_rows():
+    for q, degree, strength in PARTITIONS:
+        matrix, affinity, groups = planted_partition(NODES, q, degree, strength)
+        ours, our_time = timed(communities, matrix, affinity, progress=False)
+        (theirs, sweeps), their_time = timed(belief_propagation, matrix, affinity)
+        yield (
+            f"{q} groups, c = {degree}, λ√c = {strength}",
+            f"{overlap(ours.local_marginal[:, 0], groups):.3f}",
+            ours.sweeps[0],
+            our_time,
+            f"{overlap(theirs, groups):.3f}",
+            sweeps,
+            their_time,
+        )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder of public graphs, to add PGP")
@@ -57,6 +89,9 @@ def main():
     if arguments.data:
         graphs["PGP"] = read(arguments.data, "PGP")
     print_table(["graph", f"r (cap {CAP})", "percolation", "Ising", "3-core"], rows(graphs))
+    columns = "sweeps", "time (processor)"
+    header = f"{NODES:,} nodes", "overlap", *columns, "numpy's overlap", *columns
+    print_table(header, community_rows())
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ RUNS = [
     ("large", "--data data --edges 4e3 8e3", 1),
     ("large", "--data data --tiles", 1),
     ("methods", "--data data --references references --out methods.png", 8),
-    ("models", "--data data", 1),
+    ("models", "--data data", 2),
     ("neighborhoods", "--data data", 3),
     ("nodes", "--data data errors", 1),
     ("percolation", "--data data", 5),

@@ -1,7 +1,8 @@
 """Message passing with a model that the user writes.
 
-Start with `model`: it has `Model`, the `Neighborhoods` that a model is given, and the checks of
-what it returns. `api` has the public `solve`. That first runs the model on a sample (`trial`), and
-then has the engine sweep it (`block_model`). `chunks` prepares the batches of neighborhoods that
-each call gets, and `result` has `Solution`.
+Start with `model`, which has the public `Model`, and `inputs`, which has the `Neighborhoods` that
+its methods get. `api` has the public `solve`. That first runs the model on a sample (`trial`), and
+then has the engine sweep it (`block_model`). `checking` guards every call of the user's code,
+`chunks` prepares the neighborhoods of each call, `states` sums over the states of their pieces, and
+`result` has `Solution`.
 """

@@ -1,7 +1,7 @@
 """The public function `solve`, and the job that it runs."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -13,11 +13,12 @@ from loopy_dist.engine.launch import execute
 from loopy_dist.engine.runner import grid_stage
 from loopy_dist.engine.site import RunOptions
 from loopy_dist.engine.stage import POINTS, Blocks, Fits
-from loopy_dist.errors import InputError
+from loopy_dist.errors import InputError, RunError
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
 from loopy_dist.io.reading import graph_argument
 from loopy_dist.models.block_model import UserBlockModel
+from loopy_dist.models.checking import CheckedModel
 from loopy_dist.models.model import Model
 from loopy_dist.models.result import Solution
 from loopy_dist.models.trial import cost_of, try_model
@@ -39,6 +40,8 @@ def solve(
     tol: float = 1e-6,
     damping: float = 0.0,
     local: Any = False,
+    edges: bool = False,
+    seed: int = 0,
     max_sweeps: int | None = None,
     progress: bool | None = None,
     client: Any = None,
@@ -70,6 +73,10 @@ def solve(
         oscillation.
     local : bool or sequence of labels
         Also return the observables of all nodes, or of these.
+    edges : bool
+        Also return what ``observe_edges`` gives on every edge. It implies ``local=True``.
+    seed : int
+        Decides the random numbers that ``start_each`` gets.
     max_sweeps : int, default 1000
         A point that needs more is returned with ``converged`` false, and a warning.
     progress, client, blocks, store, storage_options
@@ -119,6 +126,10 @@ class ModelRequest(Request):
     max_neighborhood: int | None = None
     tol: float
     damping: float
+    # These are None at their defaults.
+    grid_name: str | None = None
+    edges: bool | None = None
+    seed: int | None = None
 
     @classmethod
     def from_call(cls, call: Mapping[str, Any]) -> Job:
@@ -132,7 +143,13 @@ class ModelRequest(Request):
         is_number = isinstance(damping, Real) and not isinstance(damping, bool)
         if not (is_number and 0 <= damping < 1):
             raise InputError(f"damping must be at least 0 and below 1, not {damping!r}")
-        grid = real_grid("grid", call["grid"])
+        grid, options = real_grid("grid", call["grid"]), RunOptions.of(call)
+        if call["edges"]:
+            if type(model).observe_edges is Model.observe_edges:
+                raise InputError("edges=True needs a model with the method observe_edges")
+            if np.iterable(options.local):
+                raise InputError("edges=True gives all nodes too: leave out the list in local")
+            options = replace(options, local=True)
         code = UserCode(model, f"the model {type(model).__name__}")
         request = cls(
             method="neighborhoods",
@@ -144,6 +161,9 @@ class ModelRequest(Request):
             max_neighborhood=optional_whole_number("max_neighborhood", cap, 1),
             tol=positive_number("tol", call["tol"]),
             damping=float(damping),
+            grid_name=None if model.grid_name == Model.grid_name else str(model.grid_name),
+            edges=bool(call["edges"]) or None,
+            seed=whole_number("seed", call["seed"], 0) or None,
         )
         graph = graph_argument(call["graph"])
         rows = rows_of_graph(graph)
@@ -151,7 +171,7 @@ class ModelRequest(Request):
             raise InputError("a model's weights must be real, and the graph's are complex")
         if loops := np.count_nonzero(rows.diagonal):
             log.info(f"A model sees no self-loops: {counted(int(loops), 'self-loop')} ignored.")
-        return Job(request, graph, RunOptions.of(call), code=code)
+        return Job(request, graph, options, code=code)
 
     def prepare(self, job: Job, start: Start) -> Program:
         """Try the model on a sample, and list the job's one stage, unless that is finished."""
@@ -159,17 +179,19 @@ class ModelRequest(Request):
         if start.results_of(POINTS) is not None:
             return Program(settings, matrix)
         grid, r, cap = np.array(self.grid), self.r, self.max_neighborhood
-        size = estimate(matrix, r, cap)
-        trial = try_model(job.code, size.sample, grid, start.site.workers)
+        size, statistics = estimate(matrix, r, cap), matrix.rows.statistics
+        if not start.site.workers.in_process:
+            _ = job.code.packed  # now, before the model can set attributes of its own
+        try:
+            options = self.tol, self.damping, self.seed or 0, bool(self.edges)
+            model = UserBlockModel(CheckedModel(job.code, grid), grid, r, cap, *options, statistics)
+            cost = partial(cost_of, model, try_model(model, size, start.site.workers))
+        except RunError as error:
+            raise InputError(str(error)) from None
 
         def advice(fits: Fits) -> str:
-            def order_fits(r: int, cap: int | None) -> bool:
-                return fits(cost_of(trial, matrix, estimate(matrix, r, cap), self.points))
+            return advise(r, cap, lambda r, cap: fits(cost(estimate(matrix, r, cap))))
 
-            return advise(r, cap, order_fits)
-
-        statistics = matrix.rows.statistics
-        model = UserBlockModel(trial.model, grid, r, cap, self.tol, self.damping, statistics)
-        cost = cost_of(trial, matrix, size, self.points)
-        blocks = Blocks(model, cost, self.points, partial(partition_nodes, matrix), advice)
-        return Program(settings, matrix, {"points": grid_stage(blocks)})
+        blocks = Blocks(model, cost(size), self.points, partial(partition_nodes, matrix), advice)
+        stage = replace(grid_stage(blocks), edge_rows=statistics.edges if self.edges else 0)
+        return Program(settings, matrix, {"points": stage})

@@ -59,6 +59,10 @@ class Chunk(NamedTuple):
     level_start: np.ndarray
     results: np.ndarray
 
+    @property
+    def reduction(self) -> Reduction:
+        return Reduction(self.operands, self.level_start, self.results)
+
 
 class _Pieces(NamedTuple):
     """The output arrays of `_write_pieces`, which become the fields of a `Chunk`."""
@@ -154,7 +158,7 @@ def _chunk(
     losses = layout.loss_start[first : first + len(sender) + 1]
     lost = layout.loss_piece[losses[0] : losses[-1]].astype(np.int64)
     members, edges = out.member_start[pieces], out.edge_start[pieces]
-    arrays = (
+    return Chunk(
         layout.nodes[sender],
         layout.message_slot[first : first + len(sender)].astype(np.uint32),
         out.slots[:members],
@@ -164,7 +168,6 @@ def _chunk(
         out.edge_start[: pieces + 1].astype(np.int32),
         *_plan_reduction(_Selection(shared, own, losses - losses[0], lost), pieces),
     )
-    return Chunk(*map(read_only, arrays))
 
 
 @kernel
@@ -288,6 +291,14 @@ def _plan_reduction(selection: _Selection, pieces: int) -> Reduction:
     row[order] = np.arange(len(order))
     level_start = np.cumsum(np.bincount(level)) - first
     return Reduction(row[table.operands[order[first:]]], level_start, row[results])
+
+
+def leaving_one_out(counts: np.ndarray) -> Reduction:
+    """For each piece of whole neighborhoods with so many pieces, the reduction of the others."""
+    end = np.repeat(np.cumsum(counts), counts)
+    first, each = end - np.repeat(counts, counts), np.arange(len(end) + 1)
+    shared = np.column_stack([first, end])
+    return _plan_reduction(_Selection(shared, 0 * shared, each, each[:-1] - first), len(end))
 
 
 def reduce_terms(

@@ -30,6 +30,7 @@ class Size:
     message_weight: np.ndarray
     node_work: np.ndarray  # the partition's estimate of each sampled node's cost
     compared_edges: float  # in all, to find what each message leaves out
+    ends: np.ndarray  # by slot: the message's sender and receiver
     kinds: np.ndarray  # by slot: coordinates from `_kinds`
     irregular_messages: float  # in the sample
 
@@ -136,9 +137,9 @@ def estimate(matrix: Matrix, r: int, cap: int | None) -> Size:
     compared = np.minimum(np.diff(pieces.key_start)[sender], np.diff(theirs.key_start)[receiver])
     work = node_work(degrees[nodes])
     senders = np.concatenate([pieces.member_node, nodes[sender]])
-    kinds = _kinds(degrees, senders, np.concatenate([np.repeat(nodes, members), chosen]))
-    compared_edges = float(message_weight @ compared)
-    return Size(sample, node_weight, message_weight, work, compared_edges, kinds, irregular)
+    ends = np.column_stack([senders, np.concatenate([np.repeat(nodes, members), chosen])])
+    kinds, compared_edges = _kinds(degrees, *ends.T), float(message_weight @ compared)
+    return Size(sample, node_weight, message_weight, work, compared_edges, ends, kinds, irregular)
 
 
 def lane_waste(points: int) -> float:

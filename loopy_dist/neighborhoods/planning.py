@@ -95,6 +95,16 @@ def lay_out(block: Block, kept: Arrays, received: Mapping[int, Arrays]) -> LaidO
     return LaidOut(layout, members + len(sent), sends, _receives(block, owner, pieces), facts)
 
 
+def message_ends(kept: Arrays, received: Mapping[int, Arrays]) -> np.ndarray:
+    """The sender and the receiver of the message in each slot of `lay_out`, as (slots, 2)."""
+    members = np.diff(kept["member_start"][kept["piece_start"]])
+    ends = [(kept["member_node"], np.repeat(kept["nodes"], members))]
+    ends += [
+        (one["sender_node"], one["receiver_node"][one["receiver"]]) for one in received.values()
+    ]
+    return np.concatenate([np.column_stack(pair) for pair in ends], dtype=np.int32)
+
+
 def is_exact(facts: Facts, statistics: Statistics) -> bool:
     """Whether each biconnected component lies in the neighborhood of every one of its nodes.
 

@@ -9,6 +9,7 @@ import networkx as nx
 import numpy as np
 
 import loopy_dist as ld
+from loopy_dist.models.block_model import UserBlockModel
 
 ROOT = Path(__file__).parent.parent.parent
 LOOPY = nx.powerlaw_cluster_graph(120, 2, 0.7, seed=0)
@@ -25,6 +26,17 @@ class Percolation(ld.Model):
 
     def observe(self, neighborhoods, p):
         return {"giant": 1 - Percolation.update(self, neighborhoods, p)}
+
+
+def forbid_restarts(monkeypatch):
+    """Fail if messages start afresh anywhere but in the trial, whose plan has no facts."""
+    begin = UserBlockModel.begin
+
+    def only_in_the_trial(model, plan, *arguments):
+        assert not plan.facts, "the run has restarted"
+        return begin(model, plan, *arguments)
+
+    monkeypatch.setattr(UserBlockModel, "begin", only_in_the_trial)
 
 
 def python(*words, cwd, check=True, **environment):

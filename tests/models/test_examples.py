@@ -8,13 +8,13 @@ import networkx as nx
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 from scipy.stats import binom
 
 import loopy_dist as ld
 from examples.ising import Ising, ising
 from examples.k_core import KCore
-from tests.models.support import LOOPY, ROOT, python
+from tests.models.support import LOOPY, ROOT, forbid_restarts, python
 
 TEMPERATURES = np.array([0.02, 0.5, 1.0, 2.5, 10.0])
 
@@ -28,10 +28,15 @@ def glued(*shapes):
     return graph
 
 
-def spins_by_enumeration(graph, field):
+def by_enumeration(graph, field):
+    """The magnetizations, all pairs' correlations, and the energy and free energy per node."""
     spins = np.array(list(itertools.product([-1, 1], repeat=len(graph))))
-    energy = sum(spins[:, a] * spins[:, b] for a, b in graph.edges) + field * spins.sum(axis=1)
-    return spins.T @ softmax(energy[:, None] / TEMPERATURES, axis=0)
+    energy = -sum(spins[:, a] * spins[:, b] for a, b in graph.edges) - field * spins.sum(axis=1)
+    exponents = -energy[:, None] / TEMPERATURES
+    chances = softmax(exponents, axis=0)
+    correlations = np.stack([(spins.T * one) @ spins for one in chances.T], axis=-1)
+    free_energy = -TEMPERATURES * logsumexp(exponents, axis=0)
+    return spins.T @ chances, correlations, energy @ chances / len(graph), free_energy / len(graph)
 
 
 @pytest.mark.parametrize("field", [0.0, 0.01, -0.4])
@@ -45,26 +50,45 @@ def spins_by_enumeration(graph, field):
     ids=["cliques", "one clique", "squares"],
 )
 def test_ising_equals_enumeration(graph, r, field):
-    found = ising(graph, TEMPERATURES, field, r=r, local=True)
-    wanted = spins_by_enumeration(graph, field)[found.nodes]
+    found = ising(graph, TEMPERATURES, field, r=r, edges=True, blocks=2)
+    wanted, correlations, energy, free_energy = by_enumeration(graph, field)
+    wanted = wanted[found.nodes]
     assert found.exact and found.error == 0 and found.converged.all()
     assert_allclose(found.local_magnetization, wanted, rtol=0, atol=1e-8)
     assert_allclose(found.magnetization, wanted.mean(axis=0), rtol=0, atol=1e-8)
+    assert_allclose(found.energy, energy, rtol=0, atol=1e-8)
+    assert_allclose(found.free_energy, free_energy, rtol=0, atol=1e-8)
+    assert sorted(map(sorted, found.edges.tolist())) == sorted(map(sorted, graph.edges))
+    assert_allclose(found.edge_correlation, correlations[*found.edges.T], rtol=0, atol=1e-8)
+    assert_allclose(found.correlation, found.edge_correlation.mean(axis=0))
+
+
+def test_loops_improve_the_free_energy_where_neighborhoods_overlap():
+    graph = nx.convert_node_labels_to_integers(nx.triangular_lattice_graph(3, 5))
+    exact = by_enumeration(graph, 0.3)[3]
+    plain, loopy = (ising(graph, TEMPERATURES, 0.3, r=r) for r in (0, 1))
+    assert not loopy.exact
+    assert abs(loopy.free_energy - exact).max() < abs(plain.free_energy - exact).max() / 2
 
 
 def test_ising_keeps_the_loops_of_a_hub():
     hub = nx.star_graph(17)
     hub.add_edges_from([(1, 2), (3, 4)])
-    wanted = spins_by_enumeration(hub, 0.05).mean(axis=0)
+    wanted = by_enumeration(hub, 0.05)[0].mean(axis=0)
     assert_allclose(ising(hub, TEMPERATURES, 0.05).magnetization, wanted, rtol=0, atol=1e-8)
 
 
-def test_ising_has_the_bethe_lattices_magnetization():
+def test_ising_has_the_bethe_lattices_closed_form():
     temperatures = np.array([0.5, 1.5, 1.78, 1.86, 3.0])  # the critical one is 1.82
     found = ising(nx.random_regular_graph(3, 60, seed=0), temperatures, r=0, max_sweeps=5000)
     t = np.tanh(1 / temperatures)
     cavity = np.sqrt(np.maximum(2 * t - 1, 0)) / t  # solves m = 2 t m / (1 + t² m²)
     assert_allclose(found.magnetization, np.tanh(3 * np.arctanh(t * cavity)), rtol=0, atol=1e-8)
+    assert_allclose(found.energy, -1.5 * (t + cavity**2) / (1 + t * cavity**2), rtol=0, atol=1e-8)
+    cosh = np.cosh(1 / temperatures)
+    of_node = cosh**3 * ((1 + t * cavity) ** 3 + (1 - t * cavity) ** 3)
+    log_z = np.log(of_node) - 1.5 * np.log(cosh * (1 + t * cavity**2))
+    assert_allclose(found.free_energy, -temperatures * log_z, rtol=0, atol=1e-8)
     assert not found.exact and found.error is None
 
 
@@ -79,7 +103,7 @@ def test_ising_is_stable_at_a_hub_and_ignores_weights():
 def test_ising_refuses_what_it_cannot_do():
     with pytest.raises(ld.InputError, match="temperatures must be above 0, not 0"):
         ising(LOOPY, [1, 0])
-    with pytest.raises(ld.InputError, match=r"29 spins.*max_neighborhood"):
+    with pytest.raises(ld.InputError, match=r"29 members.*max_neighborhood"):
         ising(nx.complete_graph(30), [1])
 
 
@@ -118,7 +142,7 @@ def test_ising_is_the_same_after_a_kill(undisturbed, tmp_path, monkeypatch):
     assert ld.Run(store).status()["state"] == "interrupted"
     with pytest.raises(ld.InputError, match="differs in model_fingerprint"):
         ising(LOOPY, TEMPERATURES, 0.2, local=True, max_neighborhood=16, store=store)
-    monkeypatch.setattr("loopy_dist.models.block_model.start_messages", None)  # it must not restart
+    forbid_restarts(monkeypatch)
     found = ising(LOOPY, TEMPERATURES, 0.1, local=True, max_neighborhood=16, store=store)
     assert_allclose(found.local_magnetization, undisturbed, rtol=0, atol=1e-9)
 
@@ -145,13 +169,18 @@ def test_k_core_with_all_edges_is_that_of_pruning(k):
     assert set(np.flatnonzero(found.local_core[:, 0])) == set(nx.k_core(graph, k))
 
 
-@pytest.mark.parametrize(("name", "most_lines"), [("ising.py", 150), ("k_core.py", 60)])
-def test_an_example_is_a_short_script_on_public_names(name, most_lines, tmp_path):
+@pytest.mark.parametrize(
+    ("name", "most_lines", "words"),
+    [("ising.py", 150, []), ("k_core.py", 60, []), ("communities.py", 120, [2, 8, 1])],
+)
+def test_an_example_is_a_short_script_on_public_names(name, most_lines, words, tmp_path):
     text = (ROOT / "examples" / name).read_text(encoding="utf-8")
     assert len(text.splitlines()) < most_lines
     assert text.count("loopy_dist") == 1 and set(re.findall(r"\bld\.(\w+)", text)) <= {*ld.__all__}
     nx.write_edgelist(nx.karate_club_graph(), tmp_path / "network.txt", data=False)
-    assert "34 nodes" in python(ROOT / "examples" / name, "network.txt", cwd=tmp_path).stdout
+    assert (
+        "34 nodes" in python(ROOT / "examples" / name, "network.txt", *words, cwd=tmp_path).stdout
+    )
 
 
 def test_the_manual_shows_the_k_core_as_it_is():

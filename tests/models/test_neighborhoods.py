@@ -47,9 +47,11 @@ class Recorder(ld.Model):
             return
         has = batch.reduce(np.add, np.eye(len(batch.member_start) - 1))
         assert set(has.flat) <= {0, 1}
-        for centre, row in zip(batch.rows.tolist(), has, strict=True):
+        assert_array_equal(batch.members, batch.messages[:, 0])
+        nodes = zip(batch.rows.tolist(), batch.receivers.tolist(), strict=True)
+        for (centre, receiver), row in zip(nodes, has, strict=True):
             pieces = frozenset(self.edges(batch, centre, piece) for piece in np.flatnonzero(row))
-            self.seen[method][centre, pieces] += 1
+            self.seen[method][centre, receiver, pieces] += 1
 
     def edges(self, batch, centre, piece):
         own = batch.messages[batch.member_start[piece] : batch.member_start[piece + 1], 0]
@@ -70,17 +72,22 @@ def test_pieces_are_those_of_the_definition(r, cap, blocks, monkeypatch):
     nx.set_edge_attributes(graph, {e: 1.0 + k for k, e in enumerate(graph.edges)}, "weight")
     model = Recorder(graph)
 
-    def small_chunks(form):  # so that hubs span several; planning also marks the trial's end
-        model.seen["is_running"] = True
-        return 20
+    plan = block_model.UserBlockModel.plan
 
-    monkeypatch.setattr("loopy_dist.models.block_model.chunk_edges", small_chunks)
+    def mark_end_of_trial(*arguments):
+        model.seen["is_running"] = True
+        plan(*arguments)
+
+    monkeypatch.setattr(block_model.UserBlockModel, "plan", mark_end_of_trial)
+    monkeypatch.setattr(block_model.UserBlockModel, "chunk_edges", 20)  # so that hubs span several
     found = ld.solve(model, graph, [0.0], r=r, max_neighborhood=cap, blocks=blocks)
     assert found.sweeps.tolist() == [2]
     edges = neighborhoods(graph, r, cap)
-    assert model.seen["observe"] == Counter((i, pieces_by_definition(i, edges[i])) for i in graph)
+    assert model.seen["observe"] == Counter(
+        (i, -1, pieces_by_definition(i, edges[i])) for i in graph
+    )
     assert model.seen["update"] == Counter(
-        (j, pieces_by_definition(j, edges[j] - edges[i]))
+        (j, i, pieces_by_definition(j, edges[j] - edges[i]))
         for i in graph
         for j in members(i, edges[i])
     )

@@ -89,6 +89,12 @@ def beyond(values):
         ("update", lambda b, x: b.reduce(np.outer, b.messages, 1), ".*must return what it takes"),
         ("update", lambda b, x: numba.njit(lambda x: x.nothing)(x), "raised TypingError"),
         ("update", lambda b, x: beyond(x), "raised IndexError"),
+        ("update", lambda b, x: b.reduce_others(np.add, b.messages), ".*needs whole neighborhoods"),
+        ("update", lambda b, x: b.sum_states(b.messages, x), r".*weights of shape \(\d+, q, "),
+        ("start_each", lambda i, j, random, x: random.T, r"returned shape \(1, \d+\)"),
+        ("observe_edges", lambda b, x: {"m": ones(b, x)}, r"\(for 'm'\) returned shape"),
+        ("observe_edges", lambda b, x: {"giant": b.messages}, ".*has another like it"),
+        ("observe_edges", lambda b, x: {"source": b.messages}, ".*the values on edges need"),
         ("observe", ones, "must return a dict"),
         ("observe", lambda b, x: {"m": x}, r"\(for 'm'\) returned shape"),
         ("observe", lambda b, x: {f"m{len(x)}": ones(b, x)}, "must always return the same names"),
@@ -105,6 +111,22 @@ def test_a_mistake_is_named_before_a_store_is_made(method, function, words, tmp_
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.parametrize(
+    ("attributes", "words"),
+    [
+        ({"global_sums": ["giant"]}, "global_sums must be a dict"),
+        ({"global_sums": {"giant": "one"}}, r"global_sums\['giant'\] must.* numbers, not str"),
+        ({"global_sums": {"small": 0}}, "summands must return the terms of the global sum 'small'"),
+        ({"global_sums": {"giant": [0, 0]}}, r"summands \(for 'giant'\) returned shape"),
+        ({"grid_name": "a b"}, "grid_name is the name 'a b'"),
+        ({"grid_name": "giant"}, "grid_name is the name 'giant', and has another like it"),
+    ],
+)
+def test_a_wrong_declaration_is_named(attributes, words):
+    with pytest.raises(ld.InputError, match=rf"Faulty\.{words}"):
+        ld.solve(type("Faulty", (Percolation,), attributes)(), RING, [0.5])
+
+
 def test_no_observable_can_hide_an_attribute():
     found = ld.solve(Percolation(), RING, [0.5])
     for name in {name for name in dir(found) if name[0] != "_"} - {"giant"}:
@@ -118,6 +140,8 @@ def test_no_observable_can_hide_an_attribute():
         (Percolation, {}, r"pass Percolation\(\.\.\.\)"),
         (RING, {}, "must derive from loopy_dist.Model"),
         (Percolation(), {"damping": 1}, "damping must be"),
+        (Percolation(), {"seed": -1}, "seed must be"),
+        (Percolation(), {"edges": True}, "needs a model with the method observe_edges"),
         (Percolation(), {"r": 1}, "a single edge only at r=0"),
     ],
 )
