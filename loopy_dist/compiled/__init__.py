@@ -2,6 +2,6 @@
 
 Start with `jit`, which has the two decorators that all compiled code uses. `cache` keeps machine
 code on disk, and `ahead` fills that cache in parallel processes. `lanes` defines SIMD vectors for
-kernels, and `cells` builds on it for sparse elimination. `arrays` has output buffers, sorting and
-union-find.
+kernels, `cells` builds on it for sparse elimination, and `spans` moves cells to and from a batch's
+state. `arrays` has output buffers, sorting and union-find.
 """

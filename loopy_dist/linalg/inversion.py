@@ -50,9 +50,8 @@ class Workspace(NamedTuple):
     # Panel by panel, by rows: L, with 1/d on the diagonal. On return, the place of each entry
     # (i, j) of the matrix holds Z_ji.
     factor: np.ndarray
-    panel: np.ndarray  # the same of L D, or of Z, for one panel
+    panel: np.ndarray  # laid out in the same way: L D, or Z, of one panel
     cavities: np.ndarray  # by column: where the caller keeps c
-    tile: np.ndarray  # scratch space for four cells
     residual: np.ndarray  # by column: that of its row, on return
     holder: np.ndarray  # integers, by front index: the offset of the column that holds it
 
@@ -60,7 +59,7 @@ class Workspace(NamedTuple):
 def workspace_cells(columns: float, front_size: float, factor: float) -> tuple[float, ...]:
     """The length in cells of a `Workspace`'s arrays of cells, for a schedule's ``extent``."""
     triangle = front_size * (front_size + 1) // 2
-    return columns, triangle, triangle, factor, front_size * WIDEST_PANEL, columns, 4, columns
+    return columns, triangle, triangle, factor, front_size * WIDEST_PANEL, columns, columns
 
 
 def new_workspace(schedule: Schedule, dtype: Any) -> Workspace:
@@ -70,12 +69,16 @@ def new_workspace(schedule: Schedule, dtype: Any) -> Workspace:
 
 
 class _Panel(NamedTuple):
-    """Consecutive columns that are eliminated together, and the rows below them."""
+    """Consecutive columns that are eliminated together, and the rows below them.
+
+    Its *width* is the number of its columns. These count as its first rows, so its *height* is that
+    plus the number of the rows below.
+    """
 
     columns: np.ndarray  # their front indices
     rows: np.ndarray  # the same, of the rows below
-    weights: np.ndarray
-    width: int
+    weights: np.ndarray  # the matrix's entries, laid out as the factor is
+    scale: float  # a factor on them
     diagonal: int  # offsets into the workspace's arrays
     factor: int
 
@@ -84,80 +87,168 @@ class _Panel(NamedTuple):
 def invert_matrix(schedule: Schedule, matrix: int, scale: float, work: Workspace) -> None:
     """Replace ``work.diagonal`` by the diagonal of the inverse, with weights times ``scale``.
 
-    The first loop factors the matrix, and the second inverts it. Most columns have few rows, so
-    those counts are passed as constants: the compiler then unrolls loops whose ends the processor
-    could not predict.
+    A pass forward over the panels factors the matrix, and a pass backward inverts it.
     """
     first, last = schedule.first_panel[matrix], schedule.first_panel[matrix + 1]
     origin, entries = schedule.first_column[first], 0
     weights = schedule.weights[schedule.first_weight[matrix] :]
-    for column in range(schedule.first_column[last] - origin):
-        store_cell(work.residual, column * CELL, load_cell(work.diagonal, column * CELL))
     for k in range(first, last):
-        low, high = schedule.first_column[k], schedule.first_column[k + 1]
-        rows = schedule.rows[schedule.first_row[k] : schedule.first_row[k + 1]]
-        panel = _Panel(
-            schedule.front_index[low:high], rows, weights[entries:], high - low,
-            (low - origin) * CELL, entries * CELL,
-        )  # fmt: skip
-        entries += panel.width * (panel.width + len(rows))
-        if panel.width > 1:
-            _eliminate_panel(panel, scale, work)
-        elif len(rows) == 1:
-            _eliminate_column(panel, 1, scale, work)
-        elif len(rows) == 2:
-            _eliminate_column(panel, 2, scale, work)
-        elif len(rows) == 3:
-            _eliminate_column(panel, 3, scale, work)
-        elif len(rows) == 4:
-            _eliminate_column(panel, 4, scale, work)
-        else:
-            _eliminate_column(panel, len(rows), scale, work)
+        panel = _panel(schedule, k, origin, weights, entries, scale)
+        entries += _entries(panel)
+        _process(panel, False, work)
     for k in range(last - 1, first - 1, -1):
-        low, high = schedule.first_column[k], schedule.first_column[k + 1]
-        rows = schedule.rows[schedule.first_row[k] : schedule.first_row[k + 1]]
-        entries -= (high - low) * (high - low + len(rows))
-        panel = _Panel(
-            schedule.front_index[low:high], rows, weights[entries:], high - low,
-            (low - origin) * CELL, entries * CELL,
-        )  # fmt: skip
-        if panel.width > 1:
-            _invert_panel(panel, work)
-        elif len(rows) == 1:
-            _invert_column(panel, 1, work)
-        elif len(rows) == 2:
-            _invert_column(panel, 2, work)
-        elif len(rows) == 3:
-            _invert_column(panel, 3, work)
-        elif len(rows) == 4:
-            _invert_column(panel, 4, work)
-        else:
-            _invert_column(panel, len(rows), work)
-        _add_to_residuals(panel, scale, work)
+        entries -= _entries(_panel(schedule, k, origin, weights, 0, scale))
+        _process(_panel(schedule, k, origin, weights, entries, scale), True, work)
 
 
 @inline
-def _add_to_residuals(panel: _Panel, scale: float, work: Workspace) -> None:
-    """Add the terms of an inverted panel's entries to the residuals of their rows and columns.
+def _panel(
+    schedule: Schedule, k: int, origin: int, weights: np.ndarray, entries: int, scale: float
+) -> _Panel:
+    """Panel ``k``, after so many ``entries`` of a matrix whose first column is ``origin``."""
+    low, high = schedule.first_column[k], schedule.first_column[k + 1]
+    columns = schedule.front_index[low:high]
+    rows = schedule.rows[schedule.first_row[k] : schedule.first_row[k + 1]]
+    return _Panel(columns, rows, weights[entries:], scale, (low - origin) * CELL, entries * CELL)
 
-    Until then, a column's cell of ``work.residual`` holds its ``c``. The entries also replace the
-    panel's L, which is no longer needed.
+
+@inline
+def _entries(panel: _Panel) -> int:
+    return len(panel.columns) * (len(panel.columns) + len(panel.rows))
+
+
+@inline
+def _process(panel: _Panel, is_inverting: bool, work: Workspace) -> None:
+    """Eliminate a panel, or invert it.
+
+    Most panels are one column with few rows, so those counts are passed as constants: the compiler
+    then unrolls loops whose ends the processor could not predict.
     """
-    for c in range(panel.width - 1, -1, -1):
-        index, at = panel.columns[c], panel.diagonal + c * CELL
-        work.holder[index] = at
-        own = load_cell(work.residual, at) * load_cell(work.diagonal, at) - 1.0
-        for row in range(c + 1, panel.width + len(panel.rows)):
-            weight = panel.weights[row * panel.width + c]
-            if weight != 0:
-                other = _front_index(panel, row)
-                z = _oriented(load_cell(work.inverse, _cell(index, other)), index, other, panel)
-                store_cell(work.factor, panel.factor + (row * panel.width + c) * CELL, z)
-                term = less_weight(zero_cell(work.front), scale * weight) * z
-                own += transposed(term, panel.weights)
-                theirs = work.holder[other]
-                store_cell(work.residual, theirs, load_cell(work.residual, theirs) + term)
-        store_cell(work.residual, at, own)
+    width, count = len(panel.columns), len(panel.rows)
+    if width > 1 and is_inverting:
+        _multiply_by_inverse(panel, width, work)
+        _invert_columns(panel, width, width + count, work)
+    elif width > 1:
+        _factor_columns(panel, width, width + count, work)
+        _update_front(panel, width, work)
+    elif count == 1:
+        _process_column(panel, 1, is_inverting, work)
+    elif count == 2:
+        _process_column(panel, 2, is_inverting, work)
+    elif count == 3:
+        _process_column(panel, 3, is_inverting, work)
+    elif count == 4:
+        _process_column(panel, 4, is_inverting, work)
+    else:
+        _process_column(panel, count, is_inverting, work)
+
+
+@inline
+def _process_column(panel: _Panel, count: int, is_inverting: bool, work: Workspace) -> None:
+    """`_process` for one column with ``count`` rows below it, which needs no tiles."""
+    if is_inverting:
+        _multiply_column_by_inverse(panel, count, work)
+        _finish_column(panel, 0, 1, count + 1, work)
+        return
+    _factor_columns(panel, 1, count + 1, work)
+    for a in range(count):
+        x, row = load_cell(work.factor, panel.factor + (a + 1) * CELL), row_start(panel.rows[a])
+        for b in range(a + 1):
+            y = transposed(load_cell(work.panel, (b + 1) * CELL), panel.weights)
+            _subtract_at(work.front, row + panel.rows[b] * CELL, x, y)
+
+
+@inline
+def _factor_columns(panel: _Panel, width: int, height: int, work: Workspace) -> None:
+    """Take a panel's columns out of the front, and compute their L and L D.
+
+    Multiplying by the inverse of the panel's square would be simpler, but loses twice as many
+    digits at small η.
+    """
+    for c in range(width):
+        at = panel.diagonal + c * CELL
+        given = load_cell(work.diagonal, at)
+        store_cell(work.residual, at, given)
+        pivot = given + _take_entry(panel, c, c, width, work)
+        inverse = reciprocal(on_diagonal(pivot, panel.weights))
+        store_cell(work.factor, panel.factor + _place(c, c, width), inverse)
+        for a in range(c + 1, height):
+            entry = _take_entry(panel, a, c, width, work)
+            entry = less_weight(entry, panel.scale * panel.weights[a * width + c])
+            store_cell(work.panel, _place(a, c, width), entry)
+            store_cell(work.factor, panel.factor + _place(a, c, width), entry * inverse)
+
+
+@inline
+def _take_entry(panel: _Panel, a: int, c: int, width: int, work: Workspace) -> Any:
+    """Take a panel's entry out of the front, and add the updates from its earlier columns."""
+    row, column = _front_index(panel, a, width), panel.columns[c]
+    entry = transposed_if(row < column, take_cell(work.front, _cell(row, column)), panel.weights)
+    for k in range(c):
+        y = transposed(load_cell(work.factor, panel.factor + _place(c, k, width)), panel.weights)
+        entry = subtract_product(entry, load_cell(work.panel, _place(a, k, width)), y)
+    return entry
+
+
+@inline
+def _multiply_column_by_inverse(panel: _Panel, count: int, work: Workspace) -> None:
+    """`_multiply_by_inverse` for one column. It reads each entry of the symmetric Z once."""
+    rows, ls = panel.rows, panel.factor + CELL
+    for a in range(count):
+        x, row = load_cell(work.factor, ls + a * CELL), row_start(rows[a])
+        own = load_cell(work.inverse, row + rows[a] * CELL)
+        t = subtract_product(zero_cell(work.front), own, x)
+        for b in range(a):
+            z = load_cell(work.inverse, row + rows[b] * CELL)
+            t -= z * load_cell(work.factor, ls + b * CELL)
+            _subtract_at(work.panel, (b + 1) * CELL, transposed(z, panel.weights), x)
+        store_cell(work.panel, (a + 1) * CELL, t)
+
+
+@inline
+def _invert_columns(panel: _Panel, width: int, height: int, work: Workspace) -> None:
+    """Add the terms of Takahashi's recurrence that involve the panel's own columns of Z."""
+    for c in range(width - 1, -1, -1):
+        for a in range(c + 1, height):
+            x = load_cell(work.factor, panel.factor + _place(a, c, width))
+            if a < width:
+                t = zero_cell(work.front) - load_cell(work.diagonal, panel.diagonal + a * CELL) * x
+            else:
+                t = load_cell(work.panel, _place(a, c, width))
+            for b in range(c + 1, min(a, width)):
+                z = load_cell(work.panel, _place(a, b, width))
+                t -= z * load_cell(work.factor, panel.factor + _place(b, c, width))
+                _subtract_at(work.panel, _place(b, c, width), transposed(z, panel.weights), x)
+            store_cell(work.panel, _place(a, c, width), t)
+        _finish_column(panel, c, width, height, work)
+
+
+@inline
+def _finish_column(panel: _Panel, c: int, width: int, height: int, work: Workspace) -> None:
+    """Copy a column of Z from ``work.panel`` to ``work.inverse``, and find its diagonal entry.
+
+    Where the matrix has entries, Z also adds to the residuals of their row and column, and replaces
+    L, which is no longer needed. Until now the column's own residual has held its ``c``.
+    """
+    column, at = panel.columns[c], panel.diagonal + c * CELL
+    own = load_cell(work.factor, panel.factor + _place(c, c, width))
+    residual = zero_cell(work.front) - 1.0
+    for a in range(c + 1, height):
+        row, place = _front_index(panel, a, width), _place(a, c, width)
+        t = load_cell(work.panel, place)
+        store_cell(work.inverse, _cell(row, column), transposed_if(row < column, t, panel.weights))
+        z, weight = transposed(t, panel.weights), panel.weights[a * width + c]
+        own -= z * load_cell(work.factor, panel.factor + place)
+        if weight != 0:
+            store_cell(work.factor, panel.factor + place, z)
+            term = less_weight(zero_cell(work.front), panel.scale * weight) * z
+            residual += transposed(term, panel.weights)
+            theirs = work.holder[row]
+            store_cell(work.residual, theirs, load_cell(work.residual, theirs) + term)
+    own, work.holder[column] = on_diagonal(own, panel.weights), at
+    store_cell(work.inverse, _cell(column, column), own)
+    store_cell(work.diagonal, at, own)
+    store_cell(work.residual, at, residual + load_cell(work.residual, at) * own)
 
 
 @inline
@@ -167,109 +258,33 @@ def _cell(one: int, other: int) -> int:
 
 
 @inline
-def _oriented(value: Any, row: int, column: int, panel: _Panel) -> Any:
-    """Convert between the entry ``(row, column)`` and its cell in the lower triangle."""
-    return transposed_if(row < column, value, panel.weights)
+def _place(row: int, column: int, width: int) -> int:
+    """The offset of an entry within a panel."""
+    return (row * width + column) * CELL
 
 
 @inline
-def _eliminate_column(panel: _Panel, count: int, scale: float, work: Workspace) -> None:
-    """Factor a panel of one column and ``count`` rows, and update the front."""
-    front, rows, index = work.front, panel.rows, panel.columns[0]
-    pivot = load_cell(work.diagonal, panel.diagonal) + take_cell(front, _cell(index, index))
-    inverse = reciprocal(on_diagonal(pivot, panel.weights))
-    store_cell(work.factor, panel.factor, inverse)
-    for a in range(count):
-        entry = _oriented(take_cell(front, _cell(index, rows[a])), rows[a], index, panel)
-        entry = less_weight(entry, scale * panel.weights[a + 1])
-        x, row = entry * inverse, row_start(rows[a])
-        store_cell(work.panel, a * CELL, transposed(entry, panel.weights))
-        store_cell(work.factor, panel.factor + (a + 1) * CELL, x)
-        for b in range(a + 1):
-            at, other = row + rows[b] * CELL, load_cell(work.panel, b * CELL)
-            store_cell(front, at, subtract_product(load_cell(front, at), x, other))
+def _front_index(panel: _Panel, row: int, width: int) -> int:
+    return panel.columns[row] if row < width else panel.rows[row - width]
 
 
 @inline
-def _invert_column(panel: _Panel, count: int, work: Workspace) -> None:
-    """Apply Takahashi's recurrence to a panel of one column and ``count`` rows."""
-    index = panel.columns[0]
-    inverse, rows, ls = work.inverse, panel.rows, panel.factor + CELL
-    for a in range(count):
-        x, row = load_cell(work.factor, ls + a * CELL), row_start(rows[a])
-        own = load_cell(inverse, row + rows[a] * CELL)
-        t = subtract_product(zero_cell(inverse), own, x)
-        for b in range(a):
-            z = load_cell(inverse, row + rows[b] * CELL)
-            t -= z * load_cell(work.factor, ls + b * CELL)
-            z = transposed(z, panel.weights)
-            store_cell(
-                work.panel, b * CELL, subtract_product(load_cell(work.panel, b * CELL), z, x)
-            )
-        store_cell(work.panel, a * CELL, t)
-    own = load_cell(work.factor, panel.factor)
-    for a in range(count):
-        t = load_cell(work.panel, a * CELL)
-        own -= transposed(t, panel.weights) * load_cell(work.factor, ls + a * CELL)
-        store_cell(inverse, _cell(index, rows[a]), _oriented(t, rows[a], index, panel))
-    own = on_diagonal(own, panel.weights)
-    store_cell(inverse, _cell(index, index), own)
-    store_cell(work.diagonal, panel.diagonal, own)
+def _subtract_at(array: np.ndarray, at: int, x: Any, y: Any) -> None:
+    store_cell(array, at, subtract_product(load_cell(array, at), x, y))
+
+
+# Nearly all of a wide panel's arithmetic is in two matrix products. They work on *tiles* of 2 × 2
+# cells, which stay in registers. At an odd edge a tile takes the last row twice.
 
 
 @inline
-def _front_index(panel: _Panel, row: int) -> int:
-    """The front index of a row of a panel. The panel's own columns count as its first rows."""
-    return panel.columns[row] if row < panel.width else panel.rows[row - panel.width]
-
-
-@inline
-def _eliminate_panel(panel: _Panel, scale: float, work: Workspace) -> None:
-    """Factor a panel, two columns at a time, and update the front.
-
-    Multiplying by the inverse of the panel's square would be simpler, but loses twice as many
-    digits at small η.
-    """
-    line, height, ls = panel.width * CELL, panel.width + len(panel.rows), panel.factor
-    inverse0 = inverse1 = link = zero_cell(work.front)
-    for c in range(0, panel.width, 2):
-        right = work.factor, ls + c * line, ls + (c + 1) * line, CELL, True
-        for a0 in range(c, height, 2):
-            a1 = min(a0 + 1, height - 1)
-            cells = _cells(panel, a0, a1, c)
-            u = _oriented_tile(_load_tile(work.front, cells), panel, a0, a1, c)
-            u = _less_weights(u, panel, a0, a1, c, scale)
-            _store_tile(work.front, cells, _zero_tile(work))
-            left = work.panel, a0 * line, a1 * line, CELL, False
-            u = _less_products(u, left, right, c, panel, work)
-            if a0 == c:
-                at = panel.diagonal + c * CELL
-                pivot = u[0] + load_cell(work.diagonal, at)
-                inverse0 = reciprocal(on_diagonal(pivot, panel.weights))
-                link = u[2] * inverse0
-                pivot = u[3] + load_cell(work.diagonal, at + CELL)
-                pivot -= link * transposed(u[2], panel.weights)
-                inverse1 = reciprocal(on_diagonal(pivot, panel.weights))
-                factors = inverse0, link, link, inverse1
-            else:
-                above = transposed(link, panel.weights)
-                u = u[0], u[1] - u[0] * above, u[2], u[3] - u[2] * above
-                _store_tile(work.panel, _pairs(a0 * line, a1 * line, c), u)
-                factors = u[0] * inverse0, u[1] * inverse1, u[2] * inverse0, u[3] * inverse1
-            _store_tile(work.factor, _pairs(ls + a0 * line, ls + a1 * line, c), factors)
-    _update_front(panel, work)
-
-
-@inline
-def _update_front(panel: _Panel, work: Workspace) -> None:
+def _update_front(panel: _Panel, width: int, work: Workspace) -> None:
     """Subtract a factored panel's ``L D Lᵀ`` from the front."""
-    rows, line, last = panel.rows, panel.width * CELL, len(panel.rows) - 1
-    below = panel.width * line
-    ls = panel.factor + below
+    rows, weights, last = panel.rows, panel.weights, len(panel.rows) - 1
+    ls, lds = work.factor, work.panel
     for strip in range(0, len(rows), _STRIP):
         for a0 in range(strip, len(rows), 2):
             a1 = min(a0 + 1, last)
-            left = work.factor, ls + a0 * line, ls + a1 * line, CELL, False
             for b0 in range(strip, min(strip + _STRIP, a0 + 1), 2):
                 b1 = min(b0 + 1, last)
                 cells = (
@@ -278,151 +293,46 @@ def _update_front(panel: _Panel, work: Workspace) -> None:
                     row_start(rows[a1]) + rows[b0] * CELL,
                     row_start(rows[a1]) + rows[b1] * CELL,
                 )
-                right = work.panel, below + b0 * line, below + b1 * line, CELL, True
-                _subtract_products(work.front, cells, left, right, panel.width, panel)
+                for piece in range(piece_count()):
+                    tile = _load_tile(work.front, cells, piece)
+                    for at in range(_place(width, 0, width), _place(width, width, width), CELL):
+                        own = panel.factor + at
+                        tile = _subtract_outer(
+                            tile,
+                            load_piece(ls, own + _place(a0, 0, width), piece, False, weights),
+                            load_piece(ls, own + _place(a1, 0, width), piece, False, weights),
+                            load_piece(lds, at + _place(b0, 0, width), piece, True, weights),
+                            load_piece(lds, at + _place(b1, 0, width), piece, True, weights),
+                        )
+                    _store_tile(work.front, cells, piece, tile)
 
 
 @inline
-def _invert_panel(panel: _Panel, work: Workspace) -> None:
-    """Apply Takahashi's recurrence to a panel, two columns at a time from its last."""
-    width, line, height = panel.width, panel.width * CELL, panel.width + len(panel.rows)
-    _multiply_by_inverse(panel, work)
-    for c in range(width - 2, -1, -2):
-        own = _pairs(panel.factor + c * line, panel.factor + (c + 1) * line, c)
-        inverse0, _, link, inverse1 = _load_tile(work.factor, own)
-        done = c + 2
-        right = work.factor, own[2] + line, own[3] + line, line, False
-        for a0 in range(height - 1 - (height - 1) % 2, c - 1, -2):
-            a1 = min(a0 + 1, height - 1)
-            places = _pairs(a0 * line, a1 * line, c)
-            if a0 < width:  # by symmetry, these rows of Z are finished columns
-                left = work.panel, done * line + a0 * CELL, done * line + a1 * CELL, line, True
-                z, length = _zero_tile(work), height - done
-            else:
-                left = work.panel, places[1] + CELL, places[3] + CELL, CELL, False
-                z, length = _load_tile(work.panel, places), width - done
-            z = _less_products(z, left, right, length, panel, work)
-            if a0 == c:
-                second = on_diagonal(inverse1 + z[3], panel.weights)
-                between = z[2] - second * link
-                above = transposed(between, panel.weights)
-                first = on_diagonal(inverse0 + z[0] - above * link, panel.weights)
-                z = first, above, between, second
-                store_cell(work.diagonal, panel.diagonal + c * CELL, first)
-                store_cell(work.diagonal, panel.diagonal + (c + 1) * CELL, second)
-            else:
-                z = z[0] - z[1] * link, z[1], z[2] - z[3] * link, z[3]
-            _store_tile(work.panel, places, z)
-            if a0 < width:
-                mirrored = _pairs(c * line, (c + 1) * line, a0)
-                _store_tile(work.panel, mirrored, _transposed_tile(z, panel))
-            _store_tile(work.inverse, _cells(panel, a0, a1, c), _oriented_tile(z, panel, a0, a1, c))
-
-
-@inline
-def _multiply_by_inverse(panel: _Panel, work: Workspace) -> None:
-    """Compute the terms of Takahashi's recurrence that involve only the rows below the panel."""
-    rows, line, inverse, weights = panel.rows, panel.width * CELL, work.inverse, panel.weights
-    below = panel.width * line
-    ls = panel.factor + below
+def _multiply_by_inverse(panel: _Panel, width: int, work: Workspace) -> None:
+    """Put into ``work.panel`` the terms of Takahashi's recurrence from the rows below the panel."""
+    rows, inverse, weights = panel.rows, work.inverse, panel.weights
+    for cell in range(width * width, _entries(panel)):
+        store_cell(work.panel, cell * CELL, zero_cell(inverse))
     for strip in range(0, len(rows), _STRIP):
-        indices = rows[strip : strip + _STRIP]
         for a0 in range(0, len(rows), 2):
             a1 = min(a0 + 1, len(rows) - 1)
             upper, lower = rows[a0], rows[a1]
-            for c in range(0, panel.width, 2):
-                cells = _pairs(below + a0 * line, below + a1 * line, c)
-                if strip == 0:
-                    _store_tile(work.panel, cells, _zero_tile(work))
+            for c in range(0, width, 2):
+                top, bottom = _place(width + a0, c, width), _place(width + a1, c, width)
+                cells = top, top + CELL, bottom, bottom + CELL
                 for piece in range(piece_count()):
-                    at = ls + strip * line + c * CELL
-                    tile = _load_pieces(work.panel, cells, piece)
-                    for index in indices:
+                    at = panel.factor + _place(width + strip, c, width)
+                    tile = _load_tile(work.panel, cells, piece)
+                    for index in rows[strip : strip + _STRIP]:
                         tile = _subtract_outer(
                             tile,
                             load_piece(inverse, _cell(upper, index), piece, upper < index, weights),
                             load_piece(inverse, _cell(lower, index), piece, lower < index, weights),
-                            load_piece(work.factor, at, piece, 0, weights),
-                            load_piece(work.factor, at + CELL, piece, 0, weights),
+                            load_piece(work.factor, at, piece, False, weights),
+                            load_piece(work.factor, at + CELL, piece, False, weights),
                         )
-                        at += line
-                    _store_pieces(work.panel, cells, piece, tile)
-
-
-# A tile is 2 × 2 cells held in registers. At an odd edge it takes the last row twice.
-
-
-@inline
-def _pairs(upper: int, lower: int, column: int) -> tuple[int, int, int, int]:
-    """The offsets of a tile: two adjacent columns of the rows at ``upper`` and ``lower``."""
-    at = column * CELL
-    return upper + at, upper + at + CELL, lower + at, lower + at + CELL
-
-
-@inline
-def _cells(panel: _Panel, a0: int, a1: int, column: int) -> tuple[int, int, int, int]:
-    """The offsets in the front of a tile: two of the panel's rows by two of its columns."""
-    upper, lower = _front_index(panel, a0), _front_index(panel, a1)
-    left, right = panel.columns[column], panel.columns[column + 1]
-    return _cell(upper, left), _cell(upper, right), _cell(lower, left), _cell(lower, right)
-
-
-@inline
-def _oriented_tile(tile: Any, panel: _Panel, a0: int, a1: int, column: int) -> Any:
-    upper, lower = _front_index(panel, a0), _front_index(panel, a1)
-    left, right = panel.columns[column], panel.columns[column + 1]
-    return (
-        _oriented(tile[0], upper, left, panel),
-        _oriented(tile[1], upper, right, panel),
-        _oriented(tile[2], lower, left, panel),
-        _oriented(tile[3], lower, right, panel),
-    )
-
-
-@inline
-def _transposed_tile(tile: Any, panel: _Panel) -> Any:
-    return (
-        transposed(tile[0], panel.weights),
-        transposed(tile[2], panel.weights),
-        transposed(tile[1], panel.weights),
-        transposed(tile[3], panel.weights),
-    )
-
-
-@inline
-def _less_weights(tile: Any, panel: _Panel, a0: int, a1: int, column: int, scale: float) -> Any:
-    """Subtract the matrix's own entries from a tile of a panel."""
-    upper, lower = a0 * panel.width + column, a1 * panel.width + column
-    return (
-        less_weight(tile[0], scale * panel.weights[upper]),
-        less_weight(tile[1], scale * panel.weights[upper + 1]),
-        less_weight(tile[2], scale * panel.weights[lower]),
-        less_weight(tile[3], scale * panel.weights[lower + 1]),
-    )
-
-
-@inline
-def _zero_tile(work: Workspace) -> Any:
-    zero = zero_cell(work.front)
-    return zero, zero, zero, zero
-
-
-@inline
-def _load_tile(array: np.ndarray, cells: tuple[int, int, int, int]) -> Any:
-    return (
-        load_cell(array, cells[0]),
-        load_cell(array, cells[1]),
-        load_cell(array, cells[2]),
-        load_cell(array, cells[3]),
-    )
-
-
-@inline
-def _store_tile(array: np.ndarray, cells: tuple[int, int, int, int], tile: Any) -> None:
-    store_cell(array, cells[0], tile[0])
-    store_cell(array, cells[1], tile[1])
-    store_cell(array, cells[2], tile[2])
-    store_cell(array, cells[3], tile[3])
+                        at += width * CELL
+                    _store_tile(work.panel, cells, piece, tile)
 
 
 @inline
@@ -436,53 +346,17 @@ def _subtract_outer(tile: Any, x0: Any, x1: Any, y0: Any, y1: Any) -> Any:
 
 
 @inline
-def _load_pieces(array: np.ndarray, cells: tuple[int, int, int, int], piece: int) -> Any:
+def _load_tile(array: np.ndarray, cells: tuple[int, ...], piece: int) -> Any:
+    """One piece of each of a tile's four cells."""
     return (
-        load_piece(array, cells[0], piece, 0, array),
-        load_piece(array, cells[1], piece, 0, array),
-        load_piece(array, cells[2], piece, 0, array),
-        load_piece(array, cells[3], piece, 0, array),
+        load_piece(array, cells[0], piece, False, array),
+        load_piece(array, cells[1], piece, False, array),
+        load_piece(array, cells[2], piece, False, array),
+        load_piece(array, cells[3], piece, False, array),
     )
 
 
 @inline
-def _store_pieces(array: np.ndarray, cells: tuple[int, ...], piece: int, tile: Any) -> None:
-    store_piece(array, cells[0], piece, tile[0])
-    store_piece(array, cells[1], piece, tile[1])
-    store_piece(array, cells[2], piece, tile[2])
-    store_piece(array, cells[3], piece, tile[3])
-
-
-@inline
-def _less_products(
-    tile: Any, left: Any, right: Any, length: int, panel: _Panel, work: Workspace
-) -> Any:
-    """`_subtract_products` for a tile that is held in registers."""
-    if length == 0:
-        return tile
-    cells = 0, CELL, 2 * CELL, 3 * CELL
-    _store_tile(work.tile, cells, tile)
-    _subtract_products(work.tile, cells, left, right, length, panel)
-    return _load_tile(work.tile, cells)
-
-
-@inline
-def _subtract_products(
-    array: np.ndarray, cells: Any, left: Any, right: Any, length: int, panel: _Panel
-) -> None:
-    """Subtract from a tile the four inner products of two vectors on the left with two others.
-
-    Each side is (array, offset of one vector, offset of the other, stride, whether transposed).
-    """
-    (xs, x0, x1, x_stride, x_turns), (ys, y0, y1, y_stride, y_turns) = left, right
-    for piece in range(piece_count()):
-        tile = _load_pieces(array, cells, piece)
-        for k in range(length):
-            tile = _subtract_outer(
-                tile,
-                load_piece(xs, x0 + k * x_stride, piece, x_turns, panel.weights),
-                load_piece(xs, x1 + k * x_stride, piece, x_turns, panel.weights),
-                load_piece(ys, y0 + k * y_stride, piece, y_turns, panel.weights),
-                load_piece(ys, y1 + k * y_stride, piece, y_turns, panel.weights),
-            )
-        _store_pieces(array, cells, piece, tile)
+def _store_tile(array: np.ndarray, cells: tuple[int, ...], piece: int, tile: Any) -> None:
+    for k in range(4):
+        store_piece(array, cells[k], piece, tile[k])

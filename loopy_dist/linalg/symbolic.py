@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopy_dist.compiled.arrays import find_root, next_in_bucket, open_buckets
+from loopy_dist.compiled.arrays import next_in_bucket, open_buckets
 from loopy_dist.compiled.jit import inline, kernel
 
-ROOT = -1
+_NONE = -1
+_SIMILAR = 0.88  # the least share of its parent's rows that a column has, to form a chain with it
 
 
 class Pattern(NamedTuple):
@@ -25,12 +26,12 @@ class Pattern(NamedTuple):
 class Elimination(NamedTuple):
     """An elimination order with its tree and fill, as int32 arrays.
 
-    Each subtree's columns are consecutive and end with its root.
+    A column's *parent* in the elimination tree is its first row below the diagonal.
     """
 
     order: np.ndarray  # the node of each column
     column: np.ndarray  # of each node
-    parent: np.ndarray  # of each column in the elimination tree: its first row, or ROOT
+    to_parent: np.ndarray  # each column's distance to its parent, or 0 at a root
     counts: np.ndarray  # each column's entries below the diagonal
 
 
@@ -47,125 +48,70 @@ def symmetric_pattern(ends: np.ndarray, size: int) -> Pattern:
 
 
 @kernel
-def analyze(indptr: np.ndarray, indices: np.ndarray, order: np.ndarray) -> Elimination:
-    """Rearrange ``order`` into a postorder with the same fill, and count that fill.
+def analyze(
+    indptr: np.ndarray, indices: np.ndarray, order: np.ndarray, limit: float
+) -> Elimination:
+    """Count the fill of ``order``, and rearrange it with the same fill to suit a frontal method.
 
-    The time follows the size of the pattern, not of the factor.
+    The result is empty if the squared column counts add up to more than ``limit``.
     """
-    size = len(order)
-    rows = np.empty((8, size), np.int32)
-    found = Elimination(rows[0], rows[1], rows[2], rows[3])
-    tree, moved = rows[4], rows[5]
+    size, squares = len(order), 0
+    rows = np.zeros((10, size + 1), np.int32)
+    column, parent, counts, place = rows[0], rows[1], rows[2], rows[3]
     for k in range(size):
-        found.column[order[k]] = k
-    _grow_tree(indptr, indices, order, found.column, tree, rows[6])
-    _postorder(tree, moved, rows[6])
+        column[order[k]], parent[k] = k, size
+    # A row of the factor is the union of the tree's paths from the matrix's entries to the
+    # diagonal. Until `_arrange` fills it, `place` has the last row that has reached each column.
+    for row in range(size):
+        for at in range(indptr[order[row]], indptr[order[row] + 1]):
+            j = column[indices[at]]
+            while j < row and place[j] != row:
+                squares += 2 * counts[j] + 1
+                parent[j], counts[j], place[j] = min(parent[j], row), counts[j] + 1, row
+                j = parent[j]
+        if squares > limit:
+            return Elimination(order[:0], order[:0], order[:0], order[:0])
+    _arrange(parent, counts, place, rows[4:])
+    found = Elimination(rows[4, :size], rows[5, :size], rows[6, :size], rows[7, :size])
     for k in range(size):
-        found.order[moved[k]], found.column[order[k]] = order[k], moved[k]
-        found.parent[moved[k]] = ROOT if tree[k] == ROOT else moved[tree[k]]
-    _count_columns(indptr, indices, found, rows[4], rows[5])
+        j = place[k]
+        found.order[j], found.column[order[k]], found.counts[j] = order[k], j, counts[k]
+        found.to_parent[j] = place[parent[k]] - j if counts[k] else 0
     return found
 
 
-@kernel
-def factor_pattern(
-    indptr: np.ndarray, indices: np.ndarray, found: Elimination
-) -> tuple[np.ndarray, np.ndarray]:
-    """Where the factor has entries below its diagonal, as ``start, rows``.
-
-    Column ``j`` has the ascending ``rows[start[j]:start[j + 1]]``.
-    """
-    size = len(found.order)
-    start = np.zeros(size + 1, np.int64)
-    for j in range(size - 1):
-        start[j + 2] = start[j + 1] + found.counts[j]
-    rows = np.empty(start[size], np.int32)  # the last column is empty
-    reached = np.empty(size, np.int32)
-    for row in range(size):
-        reached[row] = row
-        node = found.order[row]
-        for at in range(indptr[node], indptr[node + 1]):
-            j = found.column[indices[at]]
-            while j < row and reached[j] != row:
-                rows[start[j + 1]], reached[j] = row, row
-                start[j + 1] += 1
-                j = found.parent[j]
-    return start, rows
-
-
 @inline
-def _grow_tree(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    order: np.ndarray,
-    column: np.ndarray,
-    parent: np.ndarray,
-    shortcut: np.ndarray,
-) -> None:
-    """Fill ``parent`` with the elimination tree. ``shortcut`` is scratch space."""
-    for k in range(len(order)):
-        parent[k] = shortcut[k] = ROOT
-        for at in range(indptr[order[k]], indptr[order[k] + 1]):
-            j = column[indices[at]]
-            while j != ROOT and j < k:
-                above, shortcut[j] = shortcut[j], k
-                if above == ROOT:
-                    parent[j] = k
-                j = above
+def _arrange(parent: np.ndarray, counts: np.ndarray, place: np.ndarray, zeros: np.ndarray) -> None:
+    """Fill ``place`` with each column's new position. An extra last column is the roots' parent.
 
-
-@inline
-def _postorder(parent: np.ndarray, moved: np.ndarray, room: np.ndarray) -> None:
-    """Fill ``moved`` with each column's position in a postorder of the tree.
-
-    ``room`` holds each subtree's size, and then the last place still free within it.
+    *Chains* of columns with similar patterns come together, after all subtrees below them. Of those
+    the largest goes first. That keeps the front small, since the rows that a subtree has updated
+    stay in the front while its siblings are eliminated. ``zeros`` is scratch space.
     """
-    size = len(parent)
-    for k in range(size):
-        room[k] = 1
-    for k in range(size):
-        if parent[k] != ROOT:
-            room[parent[k]] += room[k]
-    free = size - 1
-    for k in range(size - 1, -1, -1):
-        if parent[k] == ROOT:
-            moved[k] = free
-            free -= room[k]
+    size, follower, top, length = zeros[0], zeros[1], zeros[2], zeros[3]
+    heavy, free = zeros[4], zeros[5]
+    last = len(parent) - 1
+    for j in range(last + 1):
+        size[j], follower[j], top[j], heavy[j] = 1, _NONE, j, _NONE
+    for j in range(last):
+        size[parent[j]] += size[j]
+        if counts[j] >= _SIMILAR * (counts[parent[j]] + 1):
+            follower[parent[j]] = j
+    for j in range(last - 1, -1, -1):
+        above = top[parent[j]]
+        if follower[parent[j]] == j:
+            top[j] = above
+        elif heavy[above] == _NONE or size[j] > size[heavy[above]]:
+            heavy[above] = j
+        length[top[j]] += 1
+    place[last], free[last] = last, last - 1
+    for j in range(last - 1, -1, -1):
+        above = top[parent[j]]
+        if top[j] != j:
+            place[j] = place[parent[j]] - 1
+        elif heavy[above] == j:
+            place[j] = place[above] - size[above] + size[j]
         else:
-            moved[k] = room[parent[k]]
-            room[parent[k]] -= room[k]
-        room[k] = moved[k] - 1
-
-
-@inline
-def _count_columns(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    found: Elimination,
-    previous: np.ndarray,
-    merged: np.ndarray,
-) -> None:
-    """Count the entries of each column of the factor, without forming it.
-
-    After Gilbert, Ng and Peyton, SIAM J. Matrix Anal. Appl. 15, 1075 (1994).
-
-    A row of the factor is the union of the tree's paths from the matrix's entries up to the
-    diagonal. Put +1 at each entry, −1 where its path meets the one before, and −1 at the diagonal:
-    the sum over a column's subtree is then 1 for each row that it holds.
-    """
-    counts, size = found.counts, len(found.order)
-    for j in range(size):
-        counts[j], previous[j], merged[j] = 0, ROOT, j
-    for j in range(size):
-        node = found.order[j]
-        for at in range(indptr[node], indptr[node + 1]):
-            row = found.column[indices[at]]
-            if row > j:
-                counts[j] += 1
-                counts[row if previous[row] == ROOT else find_root(merged, previous[row])] -= 1
-                previous[row] = j
-        if found.parent[j] != ROOT:
-            merged[j] = found.parent[j]
-    for j in range(size):
-        if found.parent[j] != ROOT:
-            counts[found.parent[j]] += counts[j]
+            place[j] = free[above]
+            free[above] -= size[j]
+        free[j] = place[j] - length[j]

@@ -71,6 +71,11 @@ class SpectralModel(ABC):
             **others,
         )
 
+    @property
+    def precision(self) -> type:
+        """The type of the messages' numbers."""
+        return np.float32 if self.rounding else np.float64
+
     def conclude(self, points: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
         results = self._flags(points, totals, self._loses_no_loop(facts) and not self.rounding)
         results["resolvent"] = totals["trace"] / self.statistics.nodes

@@ -4,7 +4,7 @@ import pytest
 import scipy.sparse as sp
 
 from loopy_dist.linalg.ordering import minimum_degree_within
-from loopy_dist.linalg.symbolic import ROOT, analyze, factor_pattern
+from loopy_dist.linalg.symbolic import analyze
 
 
 def pattern(graph):
@@ -14,7 +14,7 @@ def pattern(graph):
 
 def counts(graph):
     arrays = pattern(graph)
-    return analyze(*arrays, minimum_degree_within(*arrays, np.inf)).counts
+    return analyze(*arrays, minimum_degree_within(*arrays, np.inf), np.inf).counts
 
 
 def eliminate_literally(graph, order):
@@ -33,15 +33,16 @@ def test_structure_equals_literal_elimination(seed):
     arrays = pattern(graph)
     order = minimum_degree_within(*arrays, np.inf)
     assert sorted(order) == list(range(size))
-    found = analyze(*arrays, order)
+    found = analyze(*arrays, order, np.inf)
     filled = eliminate_literally(graph, found.order)
     assert filled.sum() == eliminate_literally(graph, order).sum()
-    start, rows = factor_pattern(*arrays, found)
+    squares = float((filled.sum(axis=0) ** 2).sum())
+    assert len(analyze(*arrays, order, squares).order) == size
+    assert len(analyze(*arrays, order, squares - 1).order) == 0
     for j in range(size):
         expected = np.flatnonzero(filled[:, j]).tolist()
-        assert rows[start[j] : start[j + 1]].tolist() == expected
         assert found.counts[j] == len(expected)
-        assert found.parent[j] == (expected[0] if expected else ROOT)
+        assert found.to_parent[j] == (expected[0] - j if expected else 0)
 
 
 @pytest.mark.parametrize(

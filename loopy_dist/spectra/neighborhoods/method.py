@@ -1,7 +1,7 @@
 """``method="neighborhoods"``: its model, its stage and the forecast of its cost."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
@@ -9,14 +9,13 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from loopy_dist import rates
-from loopy_dist.compiled.arrays import read_only
+from loopy_dist.compiled.arrays import read_only, starts
 from loopy_dist.compiled.lanes import LANES, aligned_zeros
 from loopy_dist.engine.model import (
     Block,
     Convergence,
     Cost,
     Facts,
-    Links,
     Outputs,
     Plan,
     PlanningShuffle,
@@ -47,7 +46,6 @@ from loopy_dist.spectra.neighborhoods.compiler import (
     Instructions,
     TooDenseError,
     compile_instructions,
-    join_instructions,
 )
 from loopy_dist.spectra.neighborhoods.sweep import sweep_block
 from loopy_dist.spectra.problem import Problem
@@ -80,21 +78,10 @@ class NeighborhoodModel(SpectralModel):
         shuffle(partial(planning.request_messages, self.r, self.cap))
         shuffle(_plan_block)
 
-    def join(self, parts: list[Plan]) -> Plan:
-        sends, receives = [part.sends for part in parts], [part.receives for part in parts]
-        arrays = join_instructions(list(map(_instructions, parts)), sends, receives)._asdict()
-        for name in "wanted", "group":
-            arrays[name] = read_only(np.concatenate([part.arrays[name] for part in parts]))
-        reported = np.concatenate([part.reported for part in parts])
-        return Plan(parts[0].arrays | arrays, Links.none(1), Links.none(1), reported)
-
     def begin(self, plan: Plan, phase: int, points: np.ndarray, state: Arrays) -> Arrays:
-        slots, precision = (
-            plan.arrays["slot_start"][-1],
-            np.float32 if self.rounding else np.float64,
-        )
+        slots = int(plan.arrays["slot_start"][-1])
         return {
-            "messages": aligned_zeros((int(slots), 2, len(points)), precision),
+            "messages": aligned_zeros((slots, 2, len(points)), self.precision),
             "resolvent": aligned_zeros((len(plan.arrays["wanted"]), 2, len(points))),
         }
 
@@ -244,22 +231,25 @@ def _cost(problem: Problem, size: Size) -> Cost:
         code = compile_instructions(size.sample)
     except TooDenseError:
         return Cost(size.layout_bytes, size.planning_bytes, state_bytes, math.inf, math.inf)
-    weight = _system_weights(code, size.piece_weight, size.loss_weight)
+    # How many of the graph's systems each system of the sample represents.
+    remains = code.loss_system != NOTHING
+    systems = np.concatenate([code.system_start[:-1], code.loss_system[remains]])
+    weight = np.bincount(systems, np.concatenate([size.piece_weight, size.loss_weight[remains]]))
     counts = count_operations(code)
     plan_bytes = weight @ counts.bytes + 24 * size.messages + 30 * matrix.size
-    plan_bytes += 8 * matrix.parts * size.edges
+    plan_bytes += 8 * matrix.parts * size.edges + 4 * size.pieces
     system_seconds = rates.PIECE_SECONDS_PER_MULTIPLY_ADD * counts.multiply_adds
     system_seconds += rates.PIECE_SECONDS_PER_COLUMN * counts.columns
     sweep_seconds = weight @ system_seconds + rates.SPECTRAL_MESSAGE_SECONDS * size.messages
     sweeps = _expected_sweeps(problem, size, code, matrix.parts * LANES * system_seconds.sum())
     sweeps *= lane_waste(len(problem.z))
-    front_size, members, _, systems = code.most.tolist()
+    front_size, members, _, most_systems = code.most.tolist()
     return Cost(
         plan_bytes=plan_bytes,
         planning_bytes=size.planning_bytes + 1.5 * plan_bytes,
         state_bytes=state_bytes,
         seconds=sweeps * matrix.parts * sweep_seconds + size.planning_seconds / len(problem.z),
-        indivisible_bytes=16 * LANES * (front_size**2 / 2 + members + max(members, systems)),
+        indivisible_bytes=16 * LANES * (front_size**2 / 2 + members + max(members, most_systems)),
         unevenness=size.unevenness,
         messages=size.messages,
         sweeps=sweeps,
@@ -279,11 +269,18 @@ def _expected_sweeps(
     z = problem.z[((np.arange(LANES) + 0.5) * len(problem.z) / LANES).astype(int)]
     most = int(min(_MOST_SWEEPS, _SAMPLE_SECONDS / sweep_seconds))
     needed = np.full(LANES, max(most, _TYPICAL_SWEEPS))
+    nodes = len(code.diagonal)
+    wanted = read_only(np.zeros(nodes, bool))
     # Wire the sample in several ways and take the least, since one may converge slowly by chance.
     for seed in range(_WIRINGS):
-        wired = _rewired(code, size.stand_ins(seed))
-        for sweep, converged in enumerate(_iterate(wired, z, problem.tol, most), 1):
-            needed[converged & (sweep < needed)] = sweep
+        wired, history = _rewired(code, size.stand_ins(seed)), np.zeros((most, SUMS, LANES))
+        messages, resolvent = (
+            np.zeros((len(wired.message_slot), 2, LANES)),
+            np.zeros((nodes, 2, LANES)),
+        )
+        for sweep in range(1, most + 1):
+            history[sweep - 1] = sweep_block(wired, wanted, z, messages, resolvent, messages[:0])
+            needed[density_has_converged(history[:sweep], problem.tol) & (sweep < needed)] = sweep
             if sweep >= needed.max():
                 break
         if needed.mean() <= _TYPICAL_SWEEPS:
@@ -291,29 +288,18 @@ def _expected_sweeps(
     return float(needed.mean())
 
 
-def _iterate(code: Instructions, z: np.ndarray, tol: float, most: int) -> Iterator[np.ndarray]:
-    """Sweep at most so many times, and yield after each sweep which points have converged."""
-    wanted = read_only(np.zeros(len(code.diagonal), bool))
-    messages = aligned_zeros((len(code.message_slot), 2, len(z)))
-    resolvent, history = aligned_zeros((len(wanted), 2, len(z))), np.zeros((most, SUMS, len(z)))
-    for sweep in range(most):
-        history[sweep] = sweep_block(code, wanted, z, messages, resolvent, messages[:0])
-        yield density_has_converged(history[: sweep + 1], tol)
-
-
 def _rewired(code: Instructions, stand_ins: np.ndarray) -> Instructions:
     """The sample's instructions, with each message sent to all the members that it represents."""
     slots = np.argsort(stand_ins, kind="stable")
     copied, loss_start = stand_ins[slots], code.loss_start.astype(np.int64)
     losses = ranges(loss_start[copied], loss_start[copied + 1])
-    arrays = {
-        "message_start": np.searchsorted(copied, code.message_start),
-        "message_slot": slots,
-        "loss_start": np.concatenate([[0], np.cumsum(np.diff(loss_start)[copied])]),
-        "loss_piece": code.loss_piece[losses],
-        "loss_system": code.loss_system[losses],
-    }
-    return code._replace(**{name: read_only(one, np.uint32) for name, one in arrays.items()})
+    return code._replace(
+        message_start=read_only(np.searchsorted(copied, code.message_start), np.uint32),
+        message_slot=read_only(slots, np.uint32),
+        loss_start=read_only(starts(np.diff(loss_start)[copied]), np.uint32),
+        loss_whole=read_only(code.loss_whole[losses]),
+        loss_system=read_only(code.loss_system[losses]),
+    )
 
 
 def count_operations(code: Instructions) -> OperationCounts:
@@ -331,16 +317,3 @@ def count_operations(code: Instructions) -> OperationCounts:
     return OperationCounts(
         by_system(entries * (entries + 3) / 2), code.system_columns, 16 + own_bytes
     )
-
-
-def _system_weights(
-    code: Instructions, piece_weight: np.ndarray, loss_weight: np.ndarray
-) -> np.ndarray:
-    """How many of the graph's systems each system of a sample represents."""
-    first = code.system_start[:-1].astype(np.int64)
-    weight = np.zeros(len(code.system_column))
-    weight[ranges(first, first + code.pieces)] = piece_weight
-    own_first = np.repeat(first, np.diff(code.loss_start[code.message_start]))
-    remains = code.loss_system != NOTHING
-    np.add.at(weight, (own_first + code.loss_system)[remains], loss_weight[remains])
-    return weight

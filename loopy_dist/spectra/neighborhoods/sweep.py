@@ -1,4 +1,4 @@
-"""One sweep of a block's `Instructions`, for ``LANES`` values of z at a time.
+"""One sweep of a block's `Instructions`, for one cell's values of z at a time.
 
 A node's self-energy is H = A_ii − (the sum of its pieces' Schur complements), and its resolvent is
 G = 1 / (z − H). Its message to another node is H without the edges that this message loses.
@@ -10,32 +10,34 @@ import numpy as np
 
 from loopy_dist.compiled.cells import (
     CELL,
-    gather_from_lanes,
-    lanes_per_point,
     less_weight,
+    load_cell,
     on_diagonal,
     row_start,
-    spread_over_lanes,
+    store_cell,
     take_cell,
     transposed,
     transposed_if,
 )
 from loopy_dist.compiled.jit import inline, kernel, signed, unsigned
 from loopy_dist.compiled.lanes import (
-    LANES,
     absolute,
     aligned_zeros,
     imag,
-    load,
-    load_complex,
-    load_first,
     prefetch,
     real,
     reciprocal,
-    store,
-    store_first,
     subtract_product,
     to_complex,
+)
+from loopy_dist.compiled.spans import (
+    Span,
+    add_real,
+    as_one_row,
+    read,
+    span_from,
+    span_starts,
+    write,
 )
 from loopy_dist.spectra.message_passing import IMAG, MOVED, REAL, SUMS, WANTED_IMAG, WANTED_MOVED
 from loopy_dist.spectra.neighborhoods.compiler import NOTHING, PANEL, Instructions
@@ -85,10 +87,9 @@ def sweep_block(
     ``sent`` has the slots that follow those of ``messages``. The arithmetic is in double precision,
     whatever the precision of these two.
     """
-    cells = spread_over_lanes(z, LANES, code.weight)
-    sums = aligned_zeros((len(cells), SUMS, LANES))
-    _sweep(code, wanted, cells, messages, resolvent, sent, _new_buffers(code), sums)
-    return gather_from_lanes(sums, len(z), code.weight)
+    sums = np.zeros((SUMS, len(z)))
+    _sweep(code, wanted, as_one_row(z), messages, resolvent, sent, _new_buffers(code), sums)
+    return sums
 
 
 @kernel
@@ -103,57 +104,76 @@ def _sweep(
     sums: np.ndarray,
 ) -> None:
     for node in range(len(code.diagonal)):
-        first_weight = code.weight_start[node]
-        for edge in range(first_weight, code.weight_start[node + 1]):
-            buffers.weight[unsigned(1) + edge - first_weight] = code.weight[edge]
-        first_slot, first_system = code.slot_start[node], code.system_start[node]
-        for lanes in range(len(z)):
-            own_z = load_complex(z, lanes * CELL)
-            lane = lanes * LANES // lanes_per_point(code.weight)
-            for slot in range(first_slot, code.slot_start[node + 1]):
-                pivot = own_z - _read(messages, slot, lane, code)
-                store(buffers.pivot, (slot - first_slot) * CELL, pivot)
-            for system in range(first_system, code.system_start[node + 1]):
-                result = _solve_system(code, node, system, buffers)
-                store(buffers.result, (system - first_system) * CELL, result)
-            total, error = to_complex(code.diagonal[node], 0.0), to_complex(0.0, 0.0)
-            for piece in range(code.pieces[node]):
-                total, error = _add_compensated(
-                    total, error, -load_complex(buffers.result, piece * CELL)
-                )
-            own = reciprocal(own_z - (total + error))
-            before = _read(resolvent, node, lane, code)
-            _add_to_sums(sums, lanes * SUMS * LANES, own, before, wanted[node])
-            _write(resolvent, node, lane, own, code)
-            _send(code, node, total, error, buffers, messages, sent, lane)
+        _update_node(code, node, wanted[node], z, messages, resolvent, sent, buffers, sums)
+
+
+@inline
+def _update_node(
+    code: Instructions,
+    node: int,
+    is_wanted: bool,
+    z: np.ndarray,
+    messages: np.ndarray,
+    resolvent: np.ndarray,
+    sent: np.ndarray,
+    buffers: _Buffers,
+    sums: np.ndarray,
+) -> None:
+    """Solve a node's systems, and write its resolvent and its messages."""
+    first_weight, first_slot = code.weight_start[node], code.slot_start[node]
+    for edge in range(first_weight, code.weight_start[node + 1]):
+        buffers.weight[unsigned(1) + edge - first_weight] = code.weight[edge]
+    starts = code.system_start[code.piece_start[node] : code.piece_start[node + 1] + 1]
+    for first in span_starts(z.shape[2], code.weight, buffers.front):
+        span = span_from(first, z.shape[2], code.weight, buffers.front)
+        own_z = read(z, 0, span)
+        for slot in range(first_slot, code.slot_start[node + 1]):
+            pivot = own_z - read(messages, slot, span)
+            store_cell(buffers.pivot, (slot - first_slot) * CELL, pivot)
+        for system in range(starts[0], starts[-1]):
+            result = _solve_system(code, node, system, buffers)
+            store_cell(buffers.result, (system - starts[0]) * CELL, result)
+        total, error = to_complex(code.diagonal[node], 0.0), to_complex(0.0, 0.0)
+        for whole in starts[:-1]:
+            total, error = _add_compensated(total, error, -_result(buffers, whole, starts[0]))
+        own = reciprocal(own_z - (total + error))
+        _add_to_sums(sums, span, own, read(resolvent, node, span), is_wanted)
+        write(resolvent, node, span, own)
+        _send(code, node, starts[0], total, error, buffers, messages, sent, span)
 
 
 @inline
 def _send(
     code: Instructions,
     node: int,
+    first_system: int,
     total: Lanes,
     error: Lanes,
     buffers: _Buffers,
     messages: np.ndarray,
     sent: np.ndarray,
-    lane: int,
+    span: Span,
 ) -> None:
     """Write a node's messages: its own H, with each piece that loses edges replaced."""
-    width, last = messages.shape[2], unsigned(len(code.message_slot) - 1)
+    last = unsigned(len(code.message_slot) - 1)
     for message in range(code.message_start[node], code.message_start[node + 1]):
         coming = code.message_slot[min(message + unsigned(_AHEAD), last)]
         array, row = _locate(messages, sent, coming)
-        prefetch(array, row * 2 * width + lane)
-        prefetch(array, row * 2 * width + lane + width)
+        prefetch(array, row * 2 * span.width + span.first)
+        prefetch(array, row * 2 * span.width + span.first + span.width)
         value, rest = total, error
         for loss in range(code.loss_start[message], code.loss_start[message + unsigned(1)]):
-            whole = load_complex(buffers.result, code.loss_piece[loss] * CELL)
+            whole = _result(buffers, code.loss_whole[loss], first_system)
             value, rest = _add_compensated(value, rest, whole)
             if code.loss_system[loss] != NOTHING:
-                rest = rest - load_complex(buffers.result, code.loss_system[loss] * CELL)
+                rest -= _result(buffers, code.loss_system[loss], first_system)
         array, row = _locate(messages, sent, code.message_slot[message])
-        _write(array, row, lane, value + rest, code)
+        write(array, row, span, value + rest)
+
+
+@inline
+def _result(buffers: _Buffers, system: int, first_system: int) -> Lanes:
+    return load_cell(buffers.result, (system - first_system) * CELL)
 
 
 @inline
@@ -176,37 +196,15 @@ def _add_compensated(total: Lanes, error: Lanes, term: Lanes) -> tuple[Lanes, La
 
 
 @inline
-def _add_to_sums(sums: np.ndarray, first: int, new: Lanes, old: Lanes, is_wanted: bool) -> None:
+def _add_to_sums(sums: np.ndarray, span: Span, new: Lanes, old: Lanes, is_wanted: bool) -> None:
     """Add one node's resolvent, and how far it moved, to the sweep's sums."""
     moved = absolute(real(new - old)) + absolute(imag(new - old))
-    _accumulate(sums, first + REAL * LANES, real(new))
-    _accumulate(sums, first + IMAG * LANES, imag(new))
-    _accumulate(sums, first + MOVED * LANES, moved)
+    add_real(sums, REAL, span, real(new))
+    add_real(sums, IMAG, span, imag(new))
+    add_real(sums, MOVED, span, moved)
     if is_wanted:
-        _accumulate(sums, first + WANTED_IMAG * LANES, imag(new))
-        _accumulate(sums, first + WANTED_MOVED * LANES, moved)
-
-
-@inline
-def _accumulate(sums: np.ndarray, at: int, term: Lanes) -> None:
-    store(sums, at, load(sums, at) + term)
-
-
-@inline
-def _read(array: np.ndarray, row: int, lane: int, code: Instructions) -> Lanes:
-    width = array.shape[2]
-    at, count = signed(row) * 2 * width + lane, width - lane
-    value = to_complex(load_first(array, at, count), load_first(array, at + width, count))
-    return on_diagonal(value, code.weight)
-
-
-@inline
-def _write(array: np.ndarray, row: int, lane: int, value: Lanes, code: Instructions) -> None:
-    width = array.shape[2]
-    at = signed(row) * 2 * width + lane
-    count = min(width - lane, LANES // lanes_per_point(code.weight))
-    store_first(array, at, count, real(value))
-    store_first(array, at + width, count, imag(value))
+        add_real(sums, WANTED_IMAG, span, imag(new))
+        add_real(sums, WANTED_MOVED, span, moved)
 
 
 @inline
@@ -256,8 +254,8 @@ def _eliminate_panel(
         while other != index:
             other = signed(code.entry_index[b])
             cell = row + other * CELL
-            value = load_complex(buffers.front, cell)
-            store(buffers.front, cell, _updated(value, factors, buffers, other, width))
+            value = load_cell(buffers.front, cell)
+            store_cell(buffers.front, cell, _updated(value, factors, buffers, other, width))
             b += unsigned(1)
     return entry
 
@@ -274,10 +272,10 @@ def _form_column(
     column = panel + unsigned(earlier)
     own, last = signed(code.column_index[column]), first + code.column_entries[column]
     factors = _factors(buffers, own)
-    pivot = load_complex(buffers.pivot, code.column_member[column] * CELL)
+    pivot = load_cell(buffers.pivot, code.column_member[column] * CELL)
     pivot += take_cell(buffers.front, row_start(own) + own * CELL)
     pivot = on_diagonal(_updated(pivot, factors, buffers, own, earlier), buffers.weight)
-    store(buffers.inverse, earlier * CELL, reciprocal(pivot))
+    store_cell(buffers.inverse, earlier * CELL, reciprocal(pivot))
     entry, index = first, -1
     last_index = signed(code.entry_index[last - unsigned(1)]) if last > first else -1
     while index != last_index:
@@ -286,7 +284,7 @@ def _form_column(
         value = transposed_if(own < index, value, buffers.weight)
         value = less_weight(value, buffers.weight[code.entry_edge[entry]])
         value = _updated(value, factors, buffers, index, earlier)
-        store(buffers.value, index * _PANEL_ROW + earlier * CELL, value)
+        store_cell(buffers.value, index * _PANEL_ROW + earlier * CELL, value)
         entry += unsigned(1)
     return last
 
@@ -294,26 +292,24 @@ def _form_column(
 @inline
 def _factors(buffers: _Buffers, index: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """The panel's row of L at a front index. The compiler drops the factors that go unused."""
-    value, inverse, at = buffers.value, buffers.inverse, index * _PANEL_ROW
-    weights = buffers.weight
     return (
-        transposed(load_complex(value, at), weights) * load_complex(inverse, 0),
-        transposed(load_complex(value, at + CELL), weights) * load_complex(inverse, CELL),
-        transposed(load_complex(value, at + 2 * CELL), weights) * load_complex(inverse, 2 * CELL),
-        transposed(load_complex(value, at + 3 * CELL), weights) * load_complex(inverse, 3 * CELL),
+        _factor(buffers, index, 0),
+        _factor(buffers, index, 1),
+        _factor(buffers, index, 2),
+        _factor(buffers, index, 3),
     )
+
+
+@inline
+def _factor(buffers: _Buffers, index: int, k: int) -> Lanes:
+    value = load_cell(buffers.value, index * _PANEL_ROW + k * CELL)
+    return transposed(value, buffers.weight) * load_cell(buffers.inverse, k * CELL)
 
 
 @inline
 def _updated(total: Lanes, factors: Any, buffers: _Buffers, index: int, width: int) -> Lanes:
     """A cell less the updates from the panel's first ``width`` columns."""
-    at = index * _PANEL_ROW
-    if width > 0:
-        total = subtract_product(total, factors[0], load_complex(buffers.value, at))
-    if width > 1:
-        total = subtract_product(total, factors[1], load_complex(buffers.value, at + CELL))
-    if width > 2:
-        total = subtract_product(total, factors[2], load_complex(buffers.value, at + 2 * CELL))
-    if width > 3:
-        total = subtract_product(total, factors[3], load_complex(buffers.value, at + 3 * CELL))
+    for k in range(width):
+        value = load_cell(buffers.value, index * _PANEL_ROW + k * CELL)
+        total = subtract_product(total, factors[k], value)
     return total

@@ -60,7 +60,7 @@ class Wiring(NamedTuple):
     wanted_column: np.ndarray  # (wanted nodes,)
     group: np.ndarray  # (columns,) their nodes' groups; empty if the job has none
     first_edge: np.ndarray  # (regions + 1,) among the wanted edges, which are all or none
-    edge_entry: np.ndarray  # (wanted edges,) the place in its region's factor
+    edge_entry: np.ndarray  # (wanted edges,) its place among the schedule's weights
     edge_columns: np.ndarray  # (wanted edges, 2) for resistances, and otherwise empty
 
 
@@ -152,8 +152,8 @@ def plan_block(
     share = share | {"weights": _all_weights(share)}
     regions = Regions(*(np.array(share[name]) for name in Regions._fields))
     matrices = OrderedMatrices(*(getattr(regions, name) for name in OrderedMatrices._fields))
-    schedule, order = schedule_matrices(matrices)
-    edge_wiring, edge_numbers = _wire_edges(block, regions, matrices, on_edges)
+    schedule, places = schedule_matrices(matrices)
+    edge_wiring, edge_numbers = _wire_edges(block, regions, places, on_edges)
 
     # Both blocks of a link list their common nodes in ascending order.
     linked, peers = joined(links, "nodes"), joined(links, "peers")
@@ -168,7 +168,7 @@ def plan_block(
     first_received, link_of_slot = group_by_key(link_slots, own_slots)
     relayed_slots, relayed_node = np.unique(link_slots[is_relay], return_inverse=True)
 
-    nodes, counted, slots = regions.nodes[order], counted[order], slots[order]
+    nodes = regions.nodes
     copies, wanted = np.flatnonzero(slots >= 0), np.flatnonzero(counted & block.wanted(nodes))
     first_column = starts(regions.sizes)
     first_copy = np.searchsorted(copies, first_column)
@@ -177,7 +177,7 @@ def plan_block(
         "first_column": _narrowed(schedule.first_column),
         "first_row": _narrowed(schedule.first_row),
         # The `Wiring`:
-        "diagonal": share["diagonal"][order],
+        "diagonal": share["diagonal"],
         "counted": counted,
         "first_copy": first_copy,
         "copy_column": _narrowed(copies),
@@ -191,7 +191,7 @@ def plan_block(
         # The regions that have copies, and those that are whole components.
         "open": np.flatnonzero(np.diff(first_copy)),
         "closed": np.flatnonzero(np.diff(first_copy) == 0),
-        "coupling": regions.coupling()[order[copies]],  # by copy
+        "coupling": regions.coupling()[copies],  # by copy
         "relayed_slots": relayed_slots,  # the own slots of the nodes that this block relays
         "relayed_node": relayed_node,  # by relay: the position of its node among those
         "relayed_from": receives.slots[is_relay],  # by relay: the slot of its peer's own sum
@@ -210,28 +210,21 @@ def plan_block(
 
 
 def _wire_edges(
-    block: Block, regions: Regions, matrices: OrderedMatrices, on_edges: str
+    block: Block, regions: Regions, places: np.ndarray, on_edges: str
 ) -> tuple[Arrays, np.ndarray]:
     """The `Wiring`'s arrays for edges, and the numbers under which the block reports them."""
-    first_edge = np.zeros(len(regions.sizes) + 1, np.int64)
-    places, columns = np.zeros(0, np.int64), np.zeros((0, 2), np.int64)
-    numbers = np.zeros(0, np.int64)
-    if on_edges and len(regions.ends):
-        # With each edge's number as its weight, a schedule shows where in the factor it lies.
-        labels = np.arange(1.0, len(regions.ends) + 1)
-        schedule, order = schedule_matrices(matrices._replace(weights=labels))
-        places = np.flatnonzero(schedule.weights)
-        members = np.column_stack(regions.edge_members())[schedule.weights[places].astype(int) - 1]
-        first_edge = np.searchsorted(places, schedule.first_weight)
-        places -= np.repeat(schedule.first_weight[:-1], np.diff(first_edge))
-        if on_edges == "resistances":
-            columns = np.argsort(order)[members]
-        # The entries (u, v) with u < v are numbered in the order of u and v, each before (v, u).
-        (tails, heads), size = regions.nodes[members].T.astype(np.int64), block.matrix.size
-        numbers = size + 2 * (np.minimum(tails, heads) * size + np.maximum(tails, heads))
-        if block.matrix.parts == 2:
-            numbers = (numbers[:, None] + np.column_stack([tails > heads, tails < heads])).ravel()
-    return {"first_edge": first_edge, "edge_entry": places, "edge_columns": columns}, numbers
+    members = np.column_stack(regions.edge_members()) if on_edges else np.zeros((0, 2), np.int64)
+    wiring = {
+        "first_edge": np.searchsorted(members[:, 0], starts(regions.sizes)),
+        "edge_entry": places[: len(members)].copy(),
+        "edge_columns": members if on_edges == "resistances" else members[:0].copy(),
+    }
+    # The entries (u, v) with u < v are numbered in the order of u and v, each before (v, u).
+    (tails, heads), size = regions.nodes[members].T.astype(np.int64), block.matrix.size
+    numbers = size + 2 * (np.minimum(tails, heads) * size + np.maximum(tails, heads))
+    if block.matrix.parts == 2:
+        numbers = (numbers[:, None] + np.column_stack([tails > heads, tails < heads])).ravel()
+    return wiring, numbers
 
 
 def _deal(cutter: Cutter, regions: Regions, begin: float, end: float) -> dict[int, Arrays]:

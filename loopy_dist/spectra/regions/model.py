@@ -15,31 +15,35 @@ import numpy as np
 from loopy_dist.compiled.arrays import read_only
 from loopy_dist.compiled.cells import (
     CELL,
-    gather_from_lanes,
-    in_double,
-    lanes_in,
-    lanes_of,
     lanes_per_point,
     load_cell,
-    load_points,
-    on_diagonal,
-    spread_over_lanes,
     store_cell,
     transposed,
     zero_cell,
 )
-from loopy_dist.compiled.jit import inline, kernel, signed
+from loopy_dist.compiled.jit import inline, kernel
 from loopy_dist.compiled.lanes import (
     aligned_zeros,
     flush_denormals,
     imag,
+    larger,
     real,
     reciprocal,
     set_float_mode,
     square_root,
-    store_first,
     to_complex,
     where_less,
+)
+from loopy_dist.compiled.spans import (
+    Span,
+    add_real,
+    as_one_row,
+    read,
+    read_real,
+    span_from,
+    span_starts,
+    write,
+    write_real,
 )
 from loopy_dist.engine.model import Convergence, Facts, Outputs, Plan, PlanningShuffle
 from loopy_dist.graph.rows import Statistics
@@ -73,21 +77,22 @@ _SAFETY = 6
 
 
 class _State(NamedTuple):
-    """The arrays of a block's state that the kernel updates. Each is (rows, 2, width)."""
+    """The arrays of a block's state that the kernel updates. Complex ones are (rows, 2, width)."""
 
     sigma: np.ndarray  # by copy: its region's message Σ
     messages: np.ndarray  # by slot: the sum of Σ over one block's copies of a node
     traces: np.ndarray  # by region that is solved: the sum of G over its counted columns
     local: np.ndarray  # by wanted node, and then by result on an edge: G
     by_group: np.ndarray  # the sum of G, to which the kernel adds
+    defect: np.ndarray  # (1, width): the largest `_defect` of any region so far
 
 
 @dataclass(frozen=True, kw_only=True)
 class RegionModel(SpectralModel):
     """The `BlockModel` of regions.
 
-    Its state has the arrays of `_State`, the largest "defect" so far, and the closed regions'
-    constant parts of a sweep's sums and of the sums by group.
+    Its state has the arrays of `_State`, and the closed regions' constant parts of a sweep's sums
+    and of the sums by group.
     """
 
     exact: bool  # it is known before the planning that the cut breaks no loop
@@ -106,8 +111,7 @@ class RegionModel(SpectralModel):
 
     def begin(self, plan: Plan, phase: int, points: np.ndarray, state: Arrays) -> Arrays:
         """Set the first messages, and solve the closed regions, which no message changes."""
-        arrays, precision = plan.arrays, np.float32 if self.rounding else np.float64
-        parts = 2 if self.statistics.is_complex else 1
+        arrays, parts = plan.arrays, 2 if self.statistics.is_complex else 1
         own_slots = len(arrays["first_received"]) - 1
         slots = own_slots + len(plan.receives.slots) + len(arrays["relayed_from"])
 
@@ -115,8 +119,8 @@ class RegionModel(SpectralModel):
             return aligned_zeros((rows, 2, len(points)), dtype)
 
         state = {
-            "sigma": zeros(len(arrays["copy_slot"]), precision),
-            "messages": zeros(slots, precision),
+            "sigma": zeros(len(arrays["copy_slot"]), self.precision),
+            "messages": zeros(slots, self.precision),
             "traces": zeros(len(arrays["closed"])),
             "local": zeros(len(arrays["wanted_column"]) + parts * len(arrays["edge_entry"])),
             "by_group": zeros(len(arrays["group_sizes"])),
@@ -231,30 +235,23 @@ def _solve(
     plan: Plan, regions: np.ndarray, z: np.ndarray, state: Arrays, scale: float
 ) -> np.ndarray:
     """Solve some regions, update the state, and return the sums of this sweep."""
-    dtype, weights = state["sigma"].dtype, plan.arrays["weights"]
-    cells = spread_over_lanes(z, lanes_of(dtype), weights)
-    sums = np.zeros((len(cells), SUMS, lanes_of(dtype)))
-    defects = np.zeros((len(cells), 1, lanes_of(dtype)), dtype)
+    sums = np.zeros((SUMS, len(z)))
     if len(regions):
         schedule = Schedule(*(read_only(plan.arrays[name]) for name in Schedule._fields))
         wiring = Wiring(*(read_only(plan.arrays[name]) for name in Wiring._fields))
-        arrays, work = (
-            _State(*(state[name] for name in _State._fields)),
-            new_workspace(schedule, dtype),
-        )
-        _sweep(schedule, wiring, read_only(regions), cells, scale, arrays, work, sums, defects)
-    np.maximum(state["defect"], gather_from_lanes(defects, len(z), weights), out=state["defect"])
-    return gather_from_lanes(sums, len(z), weights)
+        arrays = _State(*(state[name] for name in _State._fields))
+        work = new_workspace(schedule, arrays.sigma.dtype)
+        _sweep(schedule, wiring, read_only(regions), as_one_row(z), scale, arrays, work, sums)
+    return sums
 
 
-class _Span(NamedTuple):
-    """The grid points of a batch that are in one set of lanes."""
+class _Region(NamedTuple):
+    """The region that is being solved."""
 
-    first: int
-    points: int
-    width: int  # of the batch
-    weights: np.ndarray  # only for its type, which says whether a point takes one lane or two
-    cells: np.ndarray  # only for its type, which gives the number of lanes
+    number: int
+    origin: int  # its first column
+    columns: int
+    scale: float  # its matrix is inverted at this multiple, which changes nothing but the rounding
 
 
 @kernel
@@ -267,16 +264,10 @@ def _sweep(
     state: _State,
     work: Workspace,
     sums: np.ndarray,
-    defects: np.ndarray,
 ) -> None:
-    """Solve each of ``regions`` in turn, update its messages, and add to ``sums``.
-
-    ``z`` is from `spread_over_lanes`, and ``sums`` is (sets of lanes, SUMS, lanes). Each
-    matrix is inverted at ``scale`` times its size, which changes nothing but the rounding.
-    ``defects`` is (sets of lanes, 1, lanes), and rises to the largest `_defect` of any region.
-    """
+    """Solve each of ``regions`` in turn, update its messages and results, and add to ``sums``."""
     mode = flush_denormals()
-    _solve_in_turn(schedule, wiring, regions, z, scale, state, work, sums, defects)
+    _solve_in_turn(schedule, wiring, regions, z, scale, state, work, sums)
     set_float_mode(mode)
 
 
@@ -290,135 +281,120 @@ def _solve_in_turn(
     state: _State,
     work: Workspace,
     sums: np.ndarray,
-    defects: np.ndarray,
 ) -> None:
-    width, weights, count = state.sigma.shape[2], schedule.weights, lanes_in(work.front)
-    step = count // lanes_per_point(weights)
-    for k, region in enumerate(regions):
-        origin = schedule.first_column[schedule.first_panel[region]]
-        end = schedule.first_column[schedule.first_panel[region + 1]]
-        for lanes in range(len(z)):
-            span = _Span(lanes * step, min(step, width - lanes * step), width, weights, work.front)
-            points = _read(z, lanes, _Span(0, count, count, weights, work.front))
-            for column in range(origin, end):
-                entry = (points - wiring.diagonal[column]) * scale
-                store_cell(work.diagonal, (column - origin) * CELL, entry)
-            _gather_messages(wiring, region, origin, span, points, scale, state, work)
-            invert_matrix(schedule, region, scale, work)
-            worst = load_points(defects, lanes * count, count, work.front)
-            worst = _larger(worst, _defect(end - origin, imag(points) * scale, work))
-            store_first(defects, lanes * count, count, worst)
-            _update_messages(wiring, region, origin, span, scale, state, work)
-            trace = in_double(zero_cell(work.front))
-            for column in range(origin, end):
-                value = _resolvent(work.diagonal, column - origin, scale * wiring.counted[column])
-                trace += value
-                if len(wiring.group):
-                    row = signed(wiring.group[column])
-                    _write(state.by_group, row, span, _read(state.by_group, row, span) + value)
-            _add_to_sums(sums, lanes * SUMS + REAL, work, real(trace))
-            _add_to_sums(sums, lanes * SUMS + IMAG, work, imag(trace))
-            _add_to_sums(sums, lanes * SUMS + MOVED, work, _replace(state.traces, k, span, trace))
-            for row in range(wiring.first_wanted[region], wiring.first_wanted[region + 1]):
-                value = _resolvent(work.diagonal, wiring.wanted_column[row] - origin, scale)
-                _add_to_sums(sums, lanes * SUMS + WANTED_IMAG, work, imag(value))
-                _add_to_sums(
-                    sums, lanes * SUMS + WANTED_MOVED, work, _replace(state.local, row, span, value)
-                )
-            moved = _update_edges(wiring, region, origin, span, scale, state, work)
-            _add_to_sums(sums, lanes * SUMS + WANTED_MOVED, work, moved)
+    for k, number in enumerate(regions):
+        origin = schedule.first_column[schedule.first_panel[number]]
+        end = schedule.first_column[schedule.first_panel[number + 1]]
+        region = _Region(number, origin, end - origin, scale)
+        for first in span_starts(z.shape[2], schedule.weights, work.front):
+            span = span_from(first, z.shape[2], schedule.weights, work.front)
+            points = read(z, 0, span)
+            _gather_messages(wiring, region, span, points, state, work)
+            invert_matrix(schedule, number, scale, work)
+            defect = _defect(region, imag(points), work)
+            write_real(state.defect, 0, span, larger(read_real(state.defect, 0, span), defect))
+            _update_messages(wiring, region, span, state, work)
+            trace = _trace(wiring, region, span, points, state, work)
+            add_real(sums, REAL, span, real(trace))
+            add_real(sums, IMAG, span, imag(trace))
+            add_real(sums, MOVED, span, _replace(state.traces, k, span, trace))
+            for row in range(wiring.first_wanted[number], wiring.first_wanted[number + 1]):
+                value = _resolvent(wiring.wanted_column[row] - origin, scale, work)
+                add_real(sums, WANTED_IMAG, span, imag(value))
+                add_real(sums, WANTED_MOVED, span, _replace(state.local, row, span, value))
+            _update_edges(wiring, region, schedule.first_weight[number], span, state, work, sums)
+
+
+@inline
+def _gather_messages(
+    wiring: Wiring, region: _Region, span: Span, points: Any, state: _State, work: Workspace
+) -> None:
+    """Give each column the diagonal z − A_vv − (the messages of the node's other regions)."""
+    for column in range(region.columns):
+        entry = points - wiring.diagonal[region.origin + column]
+        store_cell(work.diagonal, column * CELL, entry * region.scale)
+    has_received = len(wiring.received_slot) > 0
+    for copy in range(wiring.first_copy[region.number], wiring.first_copy[region.number + 1]):
+        column, slot = wiring.copy_column[copy], wiring.copy_slot[copy]
+        others = read(state.messages, slot, span) - read(state.sigma, copy, span)
+        if has_received:
+            for at in range(wiring.first_received[slot], wiring.first_received[slot + 1]):
+                others += read(state.messages, wiring.received_slot[at], span)
+        cavity = points - wiring.diagonal[column] - _below_axis(others)
+        store_cell(work.cavities, (column - region.origin) * CELL, cavity)
+        store_cell(work.diagonal, (column - region.origin) * CELL, cavity * region.scale)
+
+
+@inline
+def _update_messages(
+    wiring: Wiring, region: _Region, span: Span, state: _State, work: Workspace
+) -> None:
+    """Update each copy's message Σ from the solved region, and its node's sum of messages."""
+    for copy in range(wiring.first_copy[region.number], wiring.first_copy[region.number + 1]):
+        at, slot = (wiring.copy_column[copy] - region.origin) * CELL, wiring.copy_slot[copy]
+        whole = reciprocal(load_cell(work.diagonal, at) * region.scale)
+        sigma = _below_axis(load_cell(work.cavities, at) - whole)
+        change = sigma - read(state.sigma, copy, span)
+        write(state.sigma, copy, span, sigma)
+        write(state.messages, slot, span, read(state.messages, slot, span) + change)
+
+
+@inline
+def _trace(
+    wiring: Wiring, region: _Region, span: Span, points: Any, state: _State, work: Workspace
+) -> Any:
+    """The sum of G over a solved region's counted columns, which also add to their groups."""
+    trace = 0.0 * points  # in double precision, whatever that of the cells
+    for column in range(region.columns):
+        value = _resolvent(column, region.scale * wiring.counted[region.origin + column], work)
+        trace += value
+        if len(wiring.group):
+            row = wiring.group[region.origin + column]
+            write(state.by_group, row, span, read(state.by_group, row, span) + value)
+    return trace
 
 
 @inline
 def _update_edges(
     wiring: Wiring,
-    region: int,
-    origin: int,
-    span: _Span,
-    scale: float,
+    region: _Region,
+    first_entry: int,
+    span: Span,
     state: _State,
     work: Workspace,
-) -> Any:
-    """Store the results on a solved region's wanted edges, and return how far they have moved.
+    sums: np.ndarray,
+) -> None:
+    """Store the results on a solved region's wanted edges, and add their movement to ``sums``.
 
     A resistance is a small difference of three entries, so all must come from the same solution.
     """
-    moved, parts = real(in_double(zero_cell(work.front))), lanes_per_point(span.weights)
-    for edge in range(wiring.first_edge[region], wiring.first_edge[region + 1]):
-        value = load_cell(work.factor, wiring.edge_entry[edge] * CELL)
+    parts = lanes_per_point(span.weights)
+    for edge in range(wiring.first_edge[region.number], wiring.first_edge[region.number + 1]):
+        value = load_cell(work.factor, (wiring.edge_entry[edge] - first_entry) * CELL)
         if len(wiring.edge_columns):
             value = value * -2.0
-            for end in range(2):
-                value += load_cell(work.diagonal, (wiring.edge_columns[edge, end] - origin) * CELL)
+            for column in wiring.edge_columns[edge]:
+                value += load_cell(work.diagonal, (column - region.origin) * CELL)
         for part in range(parts):
             row = len(wiring.wanted_column) + parts * edge + part
-            moved += _replace(state.local, row, span, value * scale)
+            moved = _replace(state.local, row, span, value * region.scale)
+            add_real(sums, WANTED_MOVED, span, moved)
             value = transposed(value, span.weights)
-    return moved
 
 
 @inline
-def _defect(columns: int, eta: Any, work: Workspace) -> Any:
+def _defect(region: _Region, eta: Any, work: Workspace) -> Any:
     """How far a solved region violates its checks: every row's residual is 0, and |G| ≤ 1/η."""
     error = resolvent = real(zero_cell(work.front))
-    for column in range(columns):
-        error = _larger(error, _squared_modulus(load_cell(work.residual, column * CELL)))
-        resolvent = _larger(resolvent, _squared_modulus(load_cell(work.diagonal, column * CELL)))
-    return _larger(square_root(error), square_root(resolvent) * eta - 1.0)
-
-
-@inline
-def _larger(one: Any, other: Any) -> Any:
-    return where_less(one, other, other, one)
+    for column in range(region.columns):
+        error = larger(error, _squared_modulus(load_cell(work.residual, column * CELL)))
+        resolvent = larger(resolvent, _squared_modulus(load_cell(work.diagonal, column * CELL)))
+    return larger(square_root(error), square_root(resolvent) * eta * region.scale - 1.0)
 
 
 @inline
 def _squared_modulus(value: Any) -> Any:
     return real(value) * real(value) + imag(value) * imag(value)
-
-
-@inline
-def _gather_messages(
-    wiring: Wiring,
-    region: int,
-    origin: int,
-    span: _Span,
-    points: Any,
-    scale: float,
-    state: _State,
-    work: Workspace,
-) -> None:
-    """Give each copy the diagonal z − A_vv − (the messages of the node's other regions)."""
-    has_received = len(wiring.received_slot) > 0
-    for copy in range(wiring.first_copy[region], wiring.first_copy[region + 1]):
-        column, slot = wiring.copy_column[copy], wiring.copy_slot[copy]
-        others = _read(state.messages, slot, span) - _read(state.sigma, copy, span)
-        if has_received:
-            for at in range(wiring.first_received[slot], wiring.first_received[slot + 1]):
-                others += _read(state.messages, wiring.received_slot[at], span)
-        cavity = points - wiring.diagonal[column] - _below_axis(others)
-        store_cell(work.cavities, (column - origin) * CELL, cavity)
-        store_cell(work.diagonal, (column - origin) * CELL, cavity * scale)
-
-
-@inline
-def _update_messages(
-    wiring: Wiring,
-    region: int,
-    origin: int,
-    span: _Span,
-    scale: float,
-    state: _State,
-    work: Workspace,
-) -> None:
-    """Update each copy's message Σ from the solved region, and its node's sum of messages."""
-    for copy in range(wiring.first_copy[region], wiring.first_copy[region + 1]):
-        at, slot = (wiring.copy_column[copy] - origin) * CELL, wiring.copy_slot[copy]
-        whole = reciprocal(load_cell(work.diagonal, at) * scale)
-        sigma = _below_axis(load_cell(work.cavities, at) - whole)
-        change = sigma - _read(state.sigma, copy, span)
-        _write(state.sigma, copy, span, sigma)
-        _write(state.messages, slot, span, _read(state.messages, slot, span) + change)
 
 
 @inline
@@ -431,35 +407,13 @@ def _below_axis(value: Any) -> Any:
 
 
 @inline
-def _resolvent(diagonal: np.ndarray, column: int, scale: float) -> Any:
-    return _below_axis(load_cell(diagonal, column * CELL) * scale)
+def _resolvent(column: int, scale: float, work: Workspace) -> Any:
+    return _below_axis(load_cell(work.diagonal, column * CELL) * scale)
 
 
 @inline
-def _read(array: np.ndarray, row: int, span: _Span) -> Any:
-    """Load a span of one row of a state's array as a cell."""
-    at = 2 * row * span.width + span.first
-    re = load_points(array, at, span.points, span.cells)
-    im = load_points(array, at + span.width, span.points, span.cells)
-    return on_diagonal(to_complex(re, im), span.weights)
-
-
-@inline
-def _write(array: np.ndarray, row: int, span: _Span, value: Any) -> None:
-    at = 2 * row * span.width + span.first
-    store_first(array, at, span.points, real(value))
-    store_first(array, at + span.width, span.points, imag(value))
-
-
-@inline
-def _replace(array: np.ndarray, row: int, span: _Span, value: Any) -> Any:
+def _replace(array: np.ndarray, row: int, span: Span, value: Any) -> Any:
     """Store a value in a row of the state, and return its distance from the old one."""
-    change = value - _read(array, row, span)
-    _write(array, row, span, value)
+    change = value - read(array, row, span)
+    write(array, row, span, value)
     return square_root(_squared_modulus(change))
-
-
-@inline
-def _add_to_sums(sums: np.ndarray, row: int, work: Workspace, value: Any) -> None:
-    count = lanes_in(work.front)
-    store_first(sums, row * count, count, load_points(sums, row * count, count, work.front) + value)

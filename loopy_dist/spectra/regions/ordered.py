@@ -51,16 +51,16 @@ class Regions(NamedTuple):
     """A list of regions, each ordered for elimination. All arrays but the weights are int32.
 
     A *member* is a node within one region. A region lists its members in elimination order, and
-    refers to them by their position, the column.
+    refers to a later member by its distance in that list.
     """
 
     sizes: np.ndarray  # (regions,) members
     nodes: np.ndarray  # (members,)
-    parent: np.ndarray  # (members,) in the elimination tree
+    to_parent: np.ndarray  # (members,) in the elimination tree; 0 at the root
     counts: np.ndarray  # (members,) entries of the factor below the diagonal
-    later: np.ndarray  # (members,) edges to later columns
-    ends: np.ndarray  # (edges,) those columns
-    weights: np.ndarray  # (edges,) the entries in those columns' rows
+    later: np.ndarray  # (members,) edges to later members
+    ends: np.ndarray  # (edges,) the distances to those
+    weights: np.ndarray  # (edges,) the entries in those members' rows
 
     @classmethod
     def joined(cls, parts: Sequence["Regions"]) -> "Regions":
@@ -72,7 +72,7 @@ class Regions(NamedTuple):
         """A region with no edges for each of these nodes."""
         zeros = np.zeros(len(nodes), np.int32)
         nodes = nodes.astype(np.int32)
-        return cls(zeros + 1, nodes, zeros - 1, zeros, zeros, zeros[:0], np.zeros(0))
+        return cls(zeros + 1, nodes, zeros, zeros, zeros, zeros[:0], np.zeros(0))
 
     @property
     def tree_edges(self) -> int:
@@ -112,7 +112,7 @@ class Regions(NamedTuple):
     def edge_members(self) -> tuple[np.ndarray, np.ndarray]:
         """The members at the two ends of each edge."""
         tails = np.repeat(np.arange(len(self.nodes)), self.later)
-        return tails, self.ends + np.repeat(self.first_member, self.sizes)[tails]
+        return tails, tails + self.ends
 
     def coupling(self) -> np.ndarray:
         """Each member's sum of squared weights."""
@@ -148,8 +148,7 @@ def cost_of(
     plan_bytes = 60.0 * totals.members + (4 + 8 * parts) * totals.factor_entries
     plan_bytes += 32 * problem.edge_rows
     planning_bytes = 80 * totals.members + (34 + 16 * parts) * totals.edges
-    if problem.on_edges:  # for a second schedule, which finds their places in the factor
-        planning_bytes += 12 * totals.factor_entries + 60 * totals.edges
+    planning_bytes += 60 * problem.edge_rows
     return Cost(
         plan_bytes=plan_bytes,
         planning_bytes=plan_bytes + planning_bytes,
@@ -227,13 +226,11 @@ def _order_range(
             order = _by_rank(nodes[: len(pattern.indptr) - 1], ranks)
         else:
             order = minimum_degree_within(pattern.indptr, pattern.indices, limits[region])
-        if len(order):
-            found = analyze(pattern.indptr, pattern.indices, order)
-            if _sum_of_squares(found.counts) <= limits[region]:
-                _append(out, members, entries, found, nodes, pattern, edges, own)
-                out.sizes[regions] = len(order)
-                regions, members, entries = regions + 1, members + len(order), entries + len(own)
-                refused[region] = False
+        found = analyze(pattern.indptr, pattern.indices, order, limits[region])
+        if len(found.order):
+            _append(out, members, entries, found, nodes, pattern, edges, own)
+            out.sizes[regions], refused[region] = len(order), False
+            regions, members, entries = regions + 1, members + len(order), entries + len(own)
     return regions, members, entries
 
 
@@ -268,14 +265,6 @@ def _by_rank(nodes: np.ndarray, ranks: np.ndarray) -> np.ndarray:
 
 
 @inline
-def _sum_of_squares(counts: np.ndarray) -> float:
-    total = 0.0
-    for count in counts:
-        total += float(count) ** 2
-    return total
-
-
-@inline
 def _append(
     out: Regions,
     members: int,
@@ -291,11 +280,11 @@ def _append(
     for j, row in enumerate(found.order):
         member, first = members + j, entries
         out.nodes[member] = nodes[row]
-        out.parent[member], out.counts[member] = found.parent[j], found.counts[j]
+        out.to_parent[member], out.counts[member] = found.to_parent[j], found.counts[j]
         for at in range(indptr[row], indptr[row + 1]):
-            if found.column[indices[at]] > j:
-                out.ends[entries] = found.column[indices[at]]
-                source = own[edge[at]]
+            distance = found.column[indices[at]] - j
+            if distance > 0:
+                out.ends[entries], source = distance, own[edge[at]]
                 weight, is_head = edges.weights[source], edges.heads[source] == nodes[row]
                 out.weights[entries] = weight if is_head else weight.conjugate()
                 entries += 1
