@@ -4,7 +4,8 @@ A small matrix in memory goes to scipy. Any other is streamed through the union-
 `joining.py`, which are imported only then, since loading numba takes a while.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -12,7 +13,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 _SCIPY_ENTRIES = 1 << 21  # beyond these, union-find is several times as fast
-_READ_LENGTH = 1 << 20  # equal to a stored array's chunk, so that no chunk is read twice
+_READ_ROWS = 1 << 20  # equal to a stored array's chunk
+_READ_ENTRIES = 1 << 22
 
 
 class Pattern(Protocol):
@@ -49,33 +51,21 @@ def label_components(rows: Pattern) -> np.ndarray:
     A stored graph is read a chunk at a time, with four bytes of memory for each node.
     """
     if rows.is_in_memory and rows.entries < _SCIPY_ENTRIES:
-        count, labels = components_of(rows.whole())
-        first = np.full(count, rows.size, np.int32)
-        np.minimum.at(first, labels, np.arange(rows.size, dtype=np.int32))
-        return np.argsort(np.argsort(first)).astype(np.int32)[labels]
-    from loopy_dist.graph.joining import join_rows, number_trees
-
-    parents = np.arange(rows.size, dtype=np.int32)
-    for first_row, indptr, indices in _slabs(rows):
-        join_rows(parents, first_row, indptr, np.require(indices, np.int32, ["C", "W"]))
-    number_trees(parents)
-    return parents
+        return connected_components(with_moduli(rows.whole()), directed=False)[1]
+    return _join(rows.size, _entries(rows))
 
 
 def label_kept(rows: Pattern, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each node's component and degree, in the graph of the edges between ``kept`` nodes."""
-    from loopy_dist.graph.joining import join_rows, number_trees
+    degrees = np.zeros(rows.size, np.int32)
 
-    parents, degrees = np.arange(rows.size, dtype=np.int32), np.zeros(rows.size, np.int32)
-    for first_row, indptr, indices in _slabs(rows):
-        own = np.repeat(np.arange(len(indptr) - 1), np.diff(indptr))
-        tails, heads = first_row + own, indices[indptr[0] : indptr[-1]]
-        counts = kept[tails] & kept[heads] & (tails != heads)
-        lengths = np.bincount(own[counts], minlength=len(indptr) - 1)
-        degrees[first_row:][: len(lengths)] += lengths
-        join_rows(parents, first_row, np.r_[0, np.cumsum(lengths)], heads[counts].astype(np.int32))
-    number_trees(parents)
-    return parents, degrees
+    def kept_entries() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for tails, heads in _entries(rows):
+            is_kept = kept[tails] & kept[heads] & (tails != heads)
+            np.add.at(degrees, tails[is_kept], np.int32(1))
+            yield tails[is_kept], heads[is_kept]
+
+    return _join(rows.size, kept_entries()), degrees
 
 
 def component_sizes(labels: np.ndarray) -> np.ndarray:
@@ -90,15 +80,28 @@ def in_largest_component(labels: np.ndarray) -> np.ndarray:
     return labels == np.argmax(component_sizes(labels))
 
 
-def _slabs(rows: Pattern) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """Yield pieces of the pattern: a first row, an indptr and indices. A row may span several."""
+def row_ranges(rows: Pattern, entries: int) -> Iterator[tuple[int, np.ndarray]]:
+    """Cut the rows into ranges of about so many entries. Yields each one's first row and indptr."""
+    for first in range(0, rows.size, _READ_ROWS):
+        indptr = rows.read("indptr", first, first + _READ_ROWS + 1)
+        cuts = np.flatnonzero(np.diff(indptr[:-1] // entries, prepend=-1, append=-1))
+        for low, high in pairwise(cuts.tolist()):
+            yield first + low, indptr[low : high + 1]
 
-    loaded, chunk = -1, np.empty(0, np.int32)
-    for first_row in range(0, rows.size, _READ_LENGTH):
-        starts = rows.read("indptr", first_row, first_row + _READ_LENGTH + 1).astype(np.int64)
-        for low in range(starts[0] // _READ_LENGTH * _READ_LENGTH, starts[-1], _READ_LENGTH):
-            if low != loaded:
-                loaded, chunk = low, rows.read("indices", low, low + _READ_LENGTH)
-            first = max(int(np.searchsorted(starts, low, "right")) - 1, 0)
-            last = np.searchsorted(starts, low + _READ_LENGTH)
-            yield first_row + first, (starts[first : last + 1] - low).clip(0, len(chunk)), chunk
+
+def _entries(rows: Pattern) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the rows and columns of all entries, some at a time."""
+    for first, indptr in row_ranges(rows, _READ_ENTRIES):
+        own = np.arange(first, first + len(indptr) - 1, dtype=np.int32)
+        yield own.repeat(np.diff(indptr)), rows.read("indices", indptr[0], indptr[-1])
+
+
+def _join(size: int, entries: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """Label the components of a symmetric pattern by union-find."""
+    from loopy_dist.graph.joining import join_edges, number_trees
+
+    parents = np.arange(size, dtype=np.int32)
+    for tails, heads in entries:
+        join_edges(parents, tails, np.require(heads, np.int32, ["C", "W"]))
+    number_trees(parents)
+    return parents

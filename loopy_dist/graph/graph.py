@@ -2,13 +2,12 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-import xxhash
 
 from loopy_dist.errors import DamagedStoreError, InputError
 from loopy_dist.graph.components import in_largest_component, label_components
@@ -20,16 +19,15 @@ from loopy_dist.graph.rows import (
     Statistics,
     StoredRows,
     compact_csr,
+    fingerprint_of,
     real_if_possible,
     store_rows,
 )
 from loopy_dist.graph.tiles import Tile, TileEdges
-from loopy_dist.storage.arrays import StoredArray, write_array
+from loopy_dist.storage.arrays import write_array
 from loopy_dist.storage.documents import read_root, write_root
 from loopy_dist.storage.location import Location
 from loopy_dist.storage.publishing import new_store
-
-_STEP = 4 * CHUNK  # the values that are read at once from a whole stored array
 
 
 class Graph:
@@ -109,8 +107,15 @@ def open_graph(location: Location) -> Graph:
         found = "no saved graph" if root is None else f"a {root['loopy_dist']}, not a graph"
         raise InputError(f"{location} holds {found}; Graph.save writes one")
     try:
-        layout = int(root.get("tiles", 0)), root["format_version"], root.get("uniform_weight")
-        rows = StoredRows(location, "", Statistics(**root["census"]), *layout)
+        rows = StoredRows(
+            location,
+            "",
+            statistics := Statistics(**root["census"]),
+            tiles=int(root.get("tiles", 0)),
+            version=root["format_version"],
+            uniform_weight=root.get("uniform_weight"),
+            saved_as=statistics.fingerprint,
+        )
         encoding = root["labels"]
     except (KeyError, TypeError) as error:
         raise DamagedStoreError(f"zarr.json in {location} is damaged: {error}") from None
@@ -129,44 +134,27 @@ def unweighted(graph: Graph) -> Graph:
         return graph
     if not isinstance(rows, StoredRows):
         return graph_from_symmetric(sp.csr_array(graph.matrix != 0), graph.nodes)
-    slabs = (rows.read("data", start, start + _STEP) for start in range(0, rows.entries, _STEP))
-    if all((data == 1).all() for data in slabs):
+    if all((data == 1).all() for _, data in rows.slabs("data")):
         return graph
-    layout = rows.tiles, rows.version, 1.0
-    view = _UnweightedRows(rows.location, rows.prefix, rows.statistics, *layout, saved=rows)
-    changes = {"fingerprint": streamed_fingerprint(view), "largest_entry": 1.0, "is_complex": False}
-    statistics = replace(rows.statistics, **changes)  # type: ignore[arg-type]
+    view = _UnweightedRows(
+        rows.location, rows.prefix, rows.statistics, rows.tiles, rows.version, 1.0, rows.saved_as
+    )
+    statistics = replace(
+        rows.statistics, fingerprint=fingerprint_of(view), largest_entry=1.0, is_complex=False
+    )
     return Graph(replace(view, statistics=statistics), lambda: graph.nodes)
 
 
-def streamed_fingerprint(rows: StoredRows) -> str:
-    """The fingerprint that `MemoryRows.statistics` would give, computed a few chunks at a time."""
-    digest, entries = xxhash.xxh3_128(), rows.entries
-    for name, length in {"indptr": rows.size + 1, "indices": entries, "data": entries}.items():
-        for start in range(0, length, _STEP):
-            digest.update(rows.read(name, start, start + _STEP).data)
-    return digest.hexdigest()
-
-
-@dataclass(frozen=True)
 class _UnweightedRows(StoredRows):
     """A view of stored rows in which every weight is 1."""
 
-    saved: Any = None  # the `StoredRows` as they are in the store
-
-    def _at(self, location: Location, prefix: str) -> StoredRows:
-        return replace(
-            self, location=location, prefix=prefix, saved=self.saved._at(location, prefix)
-        )
-
-    def _unchanged(self) -> Any:
-        return self.saved._unchanged()
-
-    def _array(self, name: str) -> Any:
-        stored = super()._array(name)
-        if name in ("diagonal", "strength"):
-            return _UnweightedArray(self.saved, name, stored)
-        return stored
+    def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
+        if name == "diagonal":
+            return 1.0 * (super().read(name, start, stop) != 0)
+        if name == "strength":
+            loops = self.read("diagonal", start, stop)
+            return np.diff(self.read("indptr", start, start + len(loops) + 1)) - loops
+        return super().read(name, start, stop)
 
     def tile(self, index: int) -> Tile:
         return self._without_weights(super().tile(index))
@@ -177,24 +165,6 @@ class _UnweightedRows(StoredRows):
     def _without_weights(self, tile: Any) -> Any:
         return tile._replace(
             weights=np.ones(min(len(tile.weights), 1)),
-            diagonal=(tile.diagonal != 0).astype(np.float64),
+            diagonal=1.0 * (tile.diagonal != 0),
             strength=self._gather("strength", tile.nodes),
         )
-
-
-class _UnweightedArray:
-    """Stands in for the stored array "diagonal" or "strength", as if all weights were 1."""
-
-    def __init__(self, saved: StoredRows, name: str, stored: StoredArray) -> None:
-        self._saved, self._name, self._length = saved, name, len(stored)
-        self.chunks, self.dtype = stored.chunks, np.dtype(float)
-
-    def __len__(self) -> int:
-        return self._length
-
-    def __getitem__(self, part: slice) -> np.ndarray:
-        start, stop, _ = part.indices(self._length)
-        loops = (self._saved.read("diagonal", start, stop) != 0).astype(np.float64)
-        if self._name == "diagonal":
-            return loops
-        return np.diff(self._saved.read("indptr", start, stop + 1)) - loops

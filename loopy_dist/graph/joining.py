@@ -8,17 +8,15 @@ from loopy_dist.compiled.lanes import prefetch
 
 
 @kernel
-def join_rows(parents: np.ndarray, first_row: int, indptr: np.ndarray, indices: np.ndarray) -> None:
-    """Join each row to its earlier columns. The matrix is symmetric, so these are all its edges."""
-    for row in range(len(indptr) - 1):
-        node = first_row + row
-        for position in range(indptr[row], indptr[row + 1]):
-            prefetch(parents, indices[min(position + 64, len(indices) - 1)])
-            prefetch(parents, parents[min(indices[min(position + 24, len(indices) - 1)], node)])
-            if indices[position] < node:
-                own = find_root(parents, node)
-                other = find_root(parents, np.int64(indices[position]))
-                parents[max(own, other)] = min(own, other)
+def join_edges(parents: np.ndarray, tails: np.ndarray, heads: np.ndarray) -> None:
+    """Join each tail to its head, if that comes earlier. A symmetric matrix has each edge so."""
+    last = len(heads) - 1
+    for edge, tail in enumerate(tails):
+        prefetch(parents, heads[min(edge + 64, last)])
+        prefetch(parents, parents[min(heads[min(edge + 24, last)], tail)])
+        if heads[edge] < tail:
+            own, other = find_root(parents, tail), find_root(parents, heads[edge])
+            parents[max(own, other)] = min(own, other)
 
 
 @kernel

@@ -8,6 +8,7 @@ import numpy as np
 from loopy_dist.compiled.arrays import read_only
 from loopy_dist.compiled.jit import kernel, unsigned
 from loopy_dist.compiled.lanes import prefetch
+from loopy_dist.graph.indexing import gathered, gathered_rows, offsets
 
 _AHEAD = 16  # rows by which a prefetch runs ahead
 
@@ -24,11 +25,8 @@ def renumbered(
 
     Each row's entries keep their order.
     """
-    new_indptr = np.concatenate([[0], np.cumsum(np.diff(indptr)[rows], dtype=np.int64)])
-    columns = np.empty(new_indptr[-1], np.int32)
-    indices, rows, numbers = (read_only(one, np.int32) for one in (indices, rows, numbers))
-    _renumber(read_only(indptr, np.int64), indices, rows, numbers, columns)
-    return new_indptr, columns
+    columns = gathered(numbers, gathered_rows(indptr, rows, indices))
+    return offsets(np.diff(indptr)[rows]), columns
 
 
 @kernel
@@ -52,20 +50,3 @@ def _breadth_first(indptr: np.ndarray, indices: np.ndarray) -> np.ndarray:
             filled += not seen[neighbor]
             seen[neighbor] = True
     return order[:size]
-
-
-@kernel
-def _renumber(
-    indptr: np.ndarray, indices: np.ndarray, rows: np.ndarray, numbers: np.ndarray, out: np.ndarray
-) -> None:
-    filled = 0
-    for place, row in enumerate(rows):
-        if place + 2 * _AHEAD < len(rows):
-            prefetch(indptr, rows[place + 2 * _AHEAD])
-            prefetch(indices, indptr[rows[place + _AHEAD]])
-        for entry in range(unsigned(indptr[row]), unsigned(indptr[row + 1])):
-            out[unsigned(filled)] = indices[entry]
-            filled += 1
-    for entry in range(filled):
-        prefetch(numbers, out[min(entry + 4 * _AHEAD, filled - 1)])
-        out[entry] = numbers[unsigned(out[entry])]

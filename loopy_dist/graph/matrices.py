@@ -62,13 +62,19 @@ class Matrix:
 
     def take(self, nodes: np.ndarray) -> MatrixRows:
         """The rows of ascending, distinct ``nodes``. They must not be changed."""
-        return self._formed(self.rows.section(nodes, self._is_normalized))
+        pieces = list(map(self._formed, self.rows.sections(nodes, self._is_normalized)))
+        if len(pieces) == 1:
+            return pieces[0][1]
+        order = np.argsort(np.concatenate([own for own, _ in pieces]))
+        edges = sp.vstack([rows.edges for _, rows in pieces], format="csr")
+        diagonal = np.concatenate([rows.diagonal for _, rows in pieces])
+        del pieces  # to make room
+        return MatrixRows(edges[order], diagonal[order])
 
     def tile(self, index: int) -> tuple[np.ndarray, MatrixRows]:
         """The nodes of one of the graph's tiles, ascending, and their rows."""
         assert isinstance(self.rows, StoredRows)
-        nodes, section = self.rows.tile_section(index, self._is_normalized)
-        return nodes, self._formed(section)
+        return self._formed(self.rows.tile_section(index, self._is_normalized))
 
     def diagonal_from(self, diagonal: np.ndarray, strength: np.ndarray) -> np.ndarray:
         """This matrix's diagonal entries, from the graph's diagonal entries and strengths."""
@@ -141,12 +147,13 @@ class Matrix:
         slabs = zip(self.rows.slabs("diagonal"), self.rows.slabs("strength"), strict=True)
         return ((diagonal, strength) for (_, diagonal), (_, strength) in slabs)
 
-    def _formed(self, section: Section) -> MatrixRows:
-        edges, diagonal, strength, far = section
+    def _formed(self, section: Section) -> tuple[np.ndarray, MatrixRows]:
+        """The nodes of a section of the graph, and their rows in this matrix."""
+        nodes, edges, diagonal, strength, far = section
         near = np.repeat(strength, np.diff(edges.indptr)) if self._is_normalized else far
         weights = self.weights_from(edges.data, near, far)
         edges = compact_csr(weights, edges.indices, edges.indptr, self.size)
-        return MatrixRows(edges, self.diagonal_from(diagonal, strength))
+        return nodes, MatrixRows(edges, self.diagonal_from(diagonal, strength))
 
 
 def _root(strength: np.ndarray) -> np.ndarray:

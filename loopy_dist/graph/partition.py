@@ -4,7 +4,9 @@ A small graph goes to METIS. A larger one is cut along a breadth-first order and
 one with tiles is cut along the order that its import stored.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -28,15 +30,15 @@ def node_owners(rows: Rows, blocks: int) -> np.ndarray:
     if blocks == 1:
         return np.zeros(rows.size, kind)
     if isinstance(rows, StoredRows) and rows.tiles:
-        return _along_tiles(rows, blocks, np.empty(rows.size, kind))
-    degrees, entries = np.diff(rows.indptr).astype(np.int64), int(rows.indptr[-1])
+        return _cut(partial(_along_tiles, rows), blocks, np.empty(rows.size, kind))
+    degrees = np.diff(rows.indptr).astype(np.int64)
     work = node_work(degrees)
-    if entries <= _METIS_ENTRIES and 16 * blocks <= rows.size and degrees.max() < 10_000:
+    if rows.entries <= _METIS_ENTRIES and 16 * blocks <= rows.size and degrees.max() < 10_000:
         # METIS cannot balance blocks where one node outweighs a block.
         work = np.minimum(work, max(1, np.median(work) * len(work) // (8 * blocks)))
         return metis(without_diagonal(rows.whole()), work, blocks).astype(kind)
-    if entries > _IN_MEMORY_ENTRIES and isinstance(rows, StoredRows):
-        return _consecutive(np.arange(rows.size), work, blocks).astype(kind)
+    if rows.entries > _IN_MEMORY_ENTRIES and not rows.is_in_memory:
+        return _cut(lambda: [(slice(None), work)], blocks, np.empty(rows.size, kind))
     return _by_breadth_first(rows.whole(), work, blocks).astype(kind)
 
 
@@ -69,32 +71,30 @@ def breadth_first(matrix: sp.csr_array) -> np.ndarray:
 
 def _by_breadth_first(matrix: sp.csr_array, work: np.ndarray, blocks: int) -> np.ndarray:
     """Cut a breadth-first order into blocks, and refine their borders."""
-    owner = _consecutive(breadth_first(matrix), work, blocks)
+    order = breadth_first(matrix)
+    owner = _cut(lambda: [(order, work[order])], blocks, np.empty(len(order), np.int32))
     indptr, indices = read_only(matrix.indptr, np.int64), read_only(matrix.indices, np.int32)
     _refine(indptr, indices, work, owner, np.bincount(owner, work, blocks))
     return owner
 
 
-def _along_tiles(rows: StoredRows, blocks: int, owner: np.ndarray) -> np.ndarray:
-    """Fill ``owner`` by cutting the tiles' order of the nodes, holding one tile at a time."""
+def _along_tiles(rows: StoredRows) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield each tile's nodes by position, and their work."""
+    for own in map(rows.tiling.order, range(rows.tiles)):
+        yield own["nodes"], node_work(own["degrees"].astype(np.int64))
 
-    def tiles() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for index in range(rows.tiles):
-            own = rows.tiling.order(index)
-            yield own["nodes"], node_work(own["degrees"].astype(np.int64))
 
-    total, done = sum(work.sum() for _, work in tiles()), 0
-    for nodes, work in tiles():
+def _cut(
+    order: Callable[[], Iterable[tuple[Any, np.ndarray]]], blocks: int, owner: np.ndarray
+) -> np.ndarray:
+    """Fill ``owner`` by cutting an order of the nodes into runs of equal work.
+
+    ``order()`` yields the nodes and their work in pieces, of which only one is held at a time.
+    """
+    total, done = sum(work.sum() for _, work in order()), 0
+    for nodes, work in order():
         owner[nodes] = np.minimum((done + np.cumsum(work) - work) / total * blocks, blocks - 1)
         done += work.sum()
-    return owner
-
-
-def _consecutive(order: np.ndarray, work: np.ndarray, blocks: int) -> np.ndarray:
-    """Each node's block, if ``order`` is cut into runs of equal work."""
-    before = np.cumsum(work[order]) - work[order]
-    owner = np.empty(len(order), np.int32)
-    owner[order] = np.minimum(before / work.sum() * blocks, blocks - 1)
     return owner
 
 

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -24,11 +23,13 @@ from loopy_dist.storage.location import Location
 from loopy_dist.storage.records import Arrays, decode
 
 CHUNK = 1 << 20  # the length of a chunk of every stored array
+ARRAYS = "indptr", "indices", "data", "diagonal", "strength"
 
 
 class Section(NamedTuple):
     """Some rows of a graph, with all that is needed to form the same rows of a Laplacian."""
 
+    nodes: np.ndarray  # (rows,) ascending
     edges: sp.csr_array  # (rows, all nodes): the entries off the diagonal
     diagonal: np.ndarray  # (rows,)
     strength: np.ndarray  # (rows,)
@@ -92,16 +93,13 @@ class Rows(Protocol):
         """The matrix, with its diagonal. It must not be changed."""
 
     def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
-        """A range of the array "indptr", "indices" or "data"."""
-
-    def take(self, nodes: np.ndarray) -> sp.csr_array:
-        """The rows of ascending, distinct ``nodes``; columns keep their global numbers."""
-
-    def section(self, nodes: np.ndarray, far_strength: bool = False) -> Section:
-        """The same rows without their diagonal entries, with the values of their nodes."""
+        """A range of one of the `ARRAYS`."""
 
     def slabs(self, name: str) -> Iterator[tuple[int, np.ndarray]]:
-        """Yield the "diagonal" or the "strength" in pieces, each with its first row."""
+        """Yield one of the `ARRAYS` in pieces, each with its first index."""
+
+    def sections(self, nodes: np.ndarray, far_strength: bool) -> Iterator[Section]:
+        """Yield the rows of ascending, distinct ``nodes``, in one section or more."""
 
 
 class MemoryRows:
@@ -114,11 +112,11 @@ class MemoryRows:
         self._matrix = matrix
         self.size: int = matrix.shape[0]
         self.entries: int = matrix.nnz
-        self.indptr: np.ndarray = matrix.indptr
+        self.indptr, self.indices, self.data = matrix.indptr, matrix.indices, matrix.data
 
     @cached_property
     def uniform_weight(self) -> float | None:
-        data = self._matrix.data
+        data = self.data
         return float(data[0].real) if len(data) and (data == data[0]).all() else None
 
     @cached_property
@@ -132,30 +130,29 @@ class MemoryRows:
 
     @cached_property
     def statistics(self) -> Statistics:
-        matrix, digest = self._matrix, xxhash.xxh3_128()
-        for array in (matrix.indptr.astype(np.int64), matrix.indices, matrix.data):
-            digest.update(np.ascontiguousarray(array).data)
-        components = label_components(self).max() + 1
-        edges = (matrix.nnz - int(np.count_nonzero(self.diagonal))) // 2
-        entries = largest_modulus(matrix.data), np.iscomplexobj(matrix.data)
-        return Statistics(self.size, int(edges), int(components), digest.hexdigest(), *entries)
+        return Statistics(
+            nodes=self.size,
+            edges=(self.entries - int(np.count_nonzero(self.diagonal))) // 2,
+            components=int(label_components(self).max()) + 1,
+            fingerprint=fingerprint_of(self),
+            largest_entry=largest_modulus(self.data),
+            is_complex=np.iscomplexobj(self.data),
+        )
 
     def whole(self) -> sp.csr_array:
         return self._matrix
 
     def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
-        return getattr(self._matrix, name)[start:stop]
-
-    def take(self, nodes: np.ndarray) -> sp.csr_array:
-        return self._matrix if len(nodes) == self.size else self._matrix[nodes]
-
-    def section(self, nodes: np.ndarray, far_strength: bool = False) -> Section:
-        edges = without_diagonal(self.take(nodes), nodes)
-        far = self.strength[edges.indices] if far_strength else np.zeros(0)
-        return Section(edges, self.diagonal[nodes], self.strength[nodes], far)
+        return getattr(self, name)[start:stop]
 
     def slabs(self, name: str) -> Iterator[tuple[int, np.ndarray]]:
         yield 0, getattr(self, name)
+
+    def sections(self, nodes: np.ndarray, far_strength: bool) -> Iterator[Section]:
+        rows = self._matrix if len(nodes) == self.size else self._matrix[nodes]
+        edges = without_diagonal(rows, nodes)
+        far = self.strength[edges.indices] if far_strength else np.zeros(0)
+        yield Section(nodes, edges, self.diagonal[nodes], self.strength[nodes], far)
 
 
 @dataclass(frozen=True)
@@ -168,7 +165,8 @@ class StoredRows:
     tiles: int = 0
     version: int = 1  # of the format
     uniform_weight: float | None = None  # then the array "data" has no chunks
-    is_draft: bool = False  # an import is still writing the store, which has no root yet
+    # The fingerprint in a saved graph's root. A run's own copy and an import's draft have no root.
+    saved_as: str = ""
 
     is_in_memory = False
 
@@ -181,8 +179,7 @@ class StoredRows:
 
     @cached_property
     def entries(self) -> int:
-        with self._unchanged():
-            return len(self._array("indices"))
+        return self._length("indices")
 
     @cached_property
     def indptr(self) -> np.ndarray:
@@ -200,25 +197,23 @@ class StoredRows:
         indices, data = self.read("indices"), self.read("data")
         return compact_csr(data, indices, self.indptr, self.size)
 
-    def take(self, nodes: np.ndarray) -> sp.csr_array:
-        with self._unchanged():
-            if (tile_of := self._tiles_worth_reading(nodes)) is None:
-                return self._from_arrays(nodes)
-            edges, diagonal, *_ = self._from_tiles(nodes, tile_of, False)
-            loops = compact_csr(diagonal, nodes, np.arange(len(nodes) + 1), self.size)
-            return edges + loops  # a sum leaves out the zeros
-
-    def section(self, nodes: np.ndarray, far_strength: bool = False) -> Section:
-        with self._unchanged():
-            if (tile_of := self._tiles_worth_reading(nodes)) is not None:
-                return self._from_tiles(nodes, tile_of, far_strength)
-            edges = without_diagonal(self._from_arrays(nodes), nodes)
-            far = self._gather("strength", edges.indices) if far_strength else np.zeros(0)
-            diagonal, strength = (self._gather(name, nodes) for name in ("diagonal", "strength"))
-            return Section(edges, diagonal, strength, far)
+    def sections(self, nodes: np.ndarray, far_strength: bool) -> Iterator[Section]:
+        """One section from each of the nodes' tiles, or one from the CSR arrays if that is less."""
+        if self.tiles and len(nodes):
+            by_tile = dict(groups(self._gather(TILE_OF_NODE, nodes)))
+            chunks = -(-self.entries // CHUNK)
+            touched = 1 + np.count_nonzero(np.diff(nodes.astype(np.int64) * chunks // self.size))
+            if len(by_tile) * chunks <= touched * self.tiles:
+                for index, own in by_tile.items():
+                    yield self.tile_section(index, far_strength, nodes[own])
+                return
+        edges = without_diagonal(self._take(nodes), nodes)
+        diagonal, strength = self._gather("diagonal", nodes), self._gather("strength", nodes)
+        far = self._gather("strength", edges.indices) if far_strength else np.zeros(0)
+        yield Section(nodes, edges, diagonal, strength, far)
 
     def slabs(self, name: str) -> Iterator[tuple[int, np.ndarray]]:
-        for first in range(0, self.size, 4 * CHUNK):
+        for first in range(0, self._length(name), 4 * CHUNK):
             yield first, self.read(name, first, first + 4 * CHUNK)
 
     def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
@@ -246,11 +241,19 @@ class StoredRows:
     def tile_edges(self, index: int) -> TileEdges:
         return self.tiling.edges(index)
 
-    def tile_section(self, index: int, far_strength: bool = False) -> tuple[np.ndarray, Section]:
-        """A tile's own nodes, ascending, and their rows."""
+    def tile_section(
+        self, index: int, far_strength: bool, nodes: np.ndarray | None = None
+    ) -> Section:
+        """The rows of a tile's own nodes: of all, or of these ascending ``nodes``."""
         tile = self.tile(index)
-        nodes = np.sort(tile.nodes[: tile.size])
-        return nodes, self._section_of(tile, nodes, far_strength)
+        own = np.argsort(tile.nodes[: tile.size])
+        if nodes is not None:
+            own = own[np.searchsorted(tile.nodes[own], nodes)]
+        weights = np.ascontiguousarray(np.broadcast_to(tile.weights, tile.columns.shape))
+        local = compact_csr(weights, tile.columns, tile.indptr, len(tile.nodes))[own]
+        edges = compact_csr(local.data, tile.nodes[local.indices], local.indptr, self.size)
+        far = tile.strength[local.indices] if far_strength else np.zeros(0)
+        return Section(tile.nodes[own], edges, tile.diagonal[own], tile.strength[own], far)
 
     def copied_to(self, location: Location, prefix: str) -> "StoredRows":
         """Copy the rows and their tiles key by key into a run's store, and return that copy."""
@@ -262,50 +265,9 @@ class StoredRows:
                 location.put(prefix + key, found)
 
         with self._unchanged():
-            for name in "indptr", "indices", "data", "diagonal", "strength", TILE_OF_NODE, "tiles":
+            for name in *ARRAYS, TILE_OF_NODE, "tiles":
                 copy(name)
-        return self._at(location, prefix)
-
-    def _at(self, location: Location, prefix: str) -> "StoredRows":
-        return replace(self, location=location, prefix=prefix)
-
-    def _tiles_worth_reading(self, nodes: np.ndarray) -> np.ndarray | None:
-        """Each node's tile, or None if reading these rows from the CSR arrays takes fewer bytes."""
-        if not self.tiles or not len(nodes):
-            return None
-        chunks = -(-self.entries // CHUNK)
-        touched = 1 + np.count_nonzero(np.diff(nodes.astype(np.int64) * chunks // self.size))
-        if touched * self.tiles <= chunks:
-            return None
-        tile_of = self._gather(TILE_OF_NODE, nodes)
-        tiles = np.count_nonzero(np.bincount(tile_of))
-        return tile_of if tiles * chunks <= touched * self.tiles else None
-
-    def _from_tiles(self, nodes: np.ndarray, tile_of: np.ndarray, far_strength: bool) -> Section:
-        """Read the rows of ``nodes`` from their tiles, and put them in the order of the nodes."""
-        order = np.argsort(tile_of, kind="stable")
-        pieces = [
-            self._section_of(self.tile(int(tile_of[own[0]])), nodes[own], far_strength)
-            for own in np.split(order, np.flatnonzero(np.diff(tile_of[order])) + 1)
-        ]
-        if len(pieces) == 1:
-            return pieces[0]
-        edges, back = sp.vstack([piece.edges for piece in pieces], format="csr"), np.argsort(order)
-        diagonal, strength, far = map(np.concatenate, list(zip(*pieces, strict=True))[1:])
-        del pieces
-        if far_strength:
-            far = compact_csr(far, edges.indices, edges.indptr, self.size)[back].data
-        return Section(edges[back], diagonal[back], strength[back], far)
-
-    def _section_of(self, tile: Tile, nodes: np.ndarray, far_strength: bool) -> Section:
-        """The rows of some of a tile's own ``nodes``."""
-        order = np.argsort(tile.nodes[: tile.size])
-        wanted = order[np.searchsorted(tile.nodes[order], nodes)]
-        weights = np.ascontiguousarray(np.broadcast_to(tile.weights, tile.columns.shape))
-        local = compact_csr(weights, tile.columns, tile.indptr, len(tile.nodes))[wanted]
-        edges = compact_csr(local.data, tile.nodes[local.indices], local.indptr, self.size)
-        far = tile.strength[local.indices] if far_strength else np.zeros(0)
-        return Section(edges, tile.diagonal[wanted], tile.strength[wanted], far)
+        return replace(self, location=location, prefix=prefix, saved_as="")
 
     def _record(self, key: str) -> Arrays:
         with self._unchanged():
@@ -317,46 +279,31 @@ class StoredRows:
                     "copy, or import it again"
                 ) from None
 
-    def _gather(self, name: str, positions: np.ndarray) -> np.ndarray:
-        """Index an array over the nodes. For a large graph, only one chunk is held at a time."""
-        if not self.tiles and not self.is_draft:
-            return getattr(self, name)[positions]
-        array = self._array(name)
-        length, values = array.chunks[0], np.empty(len(positions), array.dtype)
-        chunk = (positions // length).astype(np.min_scalar_type(len(array) // length))
-        order = np.argsort(chunk, kind="stable")
-        for k, (first, last) in enumerate(pairwise([0, *np.cumsum(np.bincount(chunk))])):
-            if first < last:
-                own, low = order[first:last], k * length
-                values[own] = array[low : low + length][positions[own] - low]
-        return values
-
-    def _from_arrays(self, nodes: np.ndarray) -> sp.csr_array:
-        """Read the rows of ``nodes`` from the CSR arrays, one chunk at a time."""
-        if len(nodes) == self.size and not self.tiles:
+    def _take(self, nodes: np.ndarray) -> sp.csr_array:
+        """The rows of ``nodes``, from the CSR arrays."""
+        if len(nodes) == self.size:
             return self.whole()
         first, last = np.split(self._gather("indptr", np.concatenate([nodes, nodes + 1])), 2)
-        indptr = np.concatenate([[0], np.cumsum(last - first)])
-        data = np.empty(indptr[-1], complex if self.statistics.is_complex else float)
-        indices = np.empty(indptr[-1], np.int32)
-        stored_indices, stored_data = self._array("indices"), self._array("data")
-        length, filled = stored_indices.chunks[0], 0
-        begin, end = (int(first[0]), int(last[-1])) if len(nodes) else (0, 0)
-        for low in range(begin - begin % length, end, length):
-            high = low + length
-            rows = slice(np.searchsorted(last, low, "right"), np.searchsorted(first, high))
-            inside = ranges(first[rows].clip(min=low) - low, last[rows].clip(max=high) - low)
-            if len(inside):
-                target = slice(filled, filled + len(inside))
-                indices[target] = stored_indices[low:high][inside]
-                data[target] = stored_data[low:high][inside]
-                filled = target.stop
+        entries, indptr = ranges(first, last), np.cumsum(np.r_[0, last - first])
+        indices, data = self._gather("indices", entries), self._gather("data", entries)
         return compact_csr(data, indices, indptr, self.size)
+
+    def _gather(self, name: str, positions: np.ndarray) -> np.ndarray:
+        """Index a stored array, holding only one chunk of it at a time."""
+        values = np.empty_like(self.read(name, 0, 0), shape=len(positions))
+        for chunk, own in groups(positions // CHUNK):
+            first = chunk * CHUNK
+            values[own] = self.read(name, first, first + CHUNK)[positions[own] - first]
+        return values
+
+    def _length(self, name: str) -> int:
+        with self._unchanged():
+            return len(self._array(name))
 
     @contextmanager
     def _unchanged(self) -> Iterator[None]:
         """Guard a read: fail if another graph has been saved here since this one was opened."""
-        if self.prefix or self.is_draft:  # a run's own copy, or an import's
+        if not self.saved_as:  # then it can be written again
             with losing(Loss.INPUTS):
                 yield
             return
@@ -364,7 +311,7 @@ class StoredRows:
             yield
         finally:
             root = read_root(self.location) or {}
-            is_same = root.get("census", {}).get("fingerprint") == self.statistics.fingerprint
+            is_same = root.get("census", {}).get("fingerprint") == self.saved_as
             if not is_same or (self.tiles and root.get("tiles") != self.tiles):
                 raise InputError(
                     f"the graph in {self.location} has been replaced or removed since it was "
@@ -379,16 +326,22 @@ class StoredRows:
 
 def store_rows(rows: Rows, location: Location, prefix: str = "") -> StoredRows:
     """Write the arrays of a saved graph, and return the rows as they are stored."""
-    matrix = rows.whole()
-    for name, values in {
-        "indptr": matrix.indptr.astype(np.int64),
-        "indices": matrix.indices,
-        "data": matrix.data,
-        "diagonal": rows.diagonal,
-        "strength": rows.strength,
-    }.items():
-        write_array(location, prefix + name, values, (CHUNK,))
+    for name in ARRAYS:
+        write_array(location, prefix + name, _as_stored(name, rows.read(name)), (CHUNK,))
     return StoredRows(location, prefix, rows.statistics)
+
+
+def fingerprint_of(rows: Rows) -> str:
+    """A digest of the matrix."""
+    digest = xxhash.xxh3_128()
+    for name in "indptr", "indices", "data":
+        for _, values in rows.slabs(name):
+            digest.update(_as_stored(name, values).data)
+    return digest.hexdigest()
+
+
+def _as_stored(name: str, values: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(values, np.int64 if name == "indptr" else None)
 
 
 def tiling_of(rows: Rows) -> str | None:
@@ -461,3 +414,11 @@ def ranges(first: np.ndarray, last: np.ndarray) -> np.ndarray:
     """The concatenation of ``range(first[k], last[k])`` over all k."""
     lengths = last - first
     return np.arange(lengths.sum()) + np.repeat(last - np.cumsum(lengths), lengths)
+
+
+def groups(keys: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield each distinct key, a small integer, with the ascending positions that have it."""
+    order = np.argsort(keys.astype(np.min_scalar_type(keys.max(initial=0))), kind="stable")
+    for key, positions in enumerate(np.split(order, np.cumsum(np.bincount(keys)))):
+        if len(positions):
+            yield key, positions

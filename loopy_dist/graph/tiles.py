@@ -29,9 +29,7 @@ class Tile(NamedTuple):
     diagonal: np.ndarray  # (nodes,)
     strength: np.ndarray  # (nodes,)
     indptr: np.ndarray  # (own nodes + 1,)
-    columns: (
-        np.ndarray
-    )  # (entries,) indices into `nodes`, in the graph's order; none on the diagonal
+    columns: np.ndarray  # (entries,) indices into `nodes`, in the graph's order; no self-loops
     weights: np.ndarray  # (entries,), or one for all
 
     @property
@@ -70,10 +68,10 @@ class Tiles:
 
     def order(self, index: int) -> Arrays:
         """A tile's own "nodes" by position, and their "degrees"."""
-        return self._part("order", index)
+        return self.part("order", index)
 
     def rows(self, index: int) -> Tile:
-        own, rows, values = (self._part(kind, index) for kind in ("order", "rows", "values"))
+        own, rows, values = (self.part(kind, index) for kind in ("order", "rows", "values"))
         positions = np.arange(*self.bounds[index : index + 2], dtype=np.int32)
         return Tile(
             nodes=np.concatenate([own["nodes"], values["halo"]]),
@@ -86,7 +84,7 @@ class Tiles:
         )
 
     def edges(self, index: int) -> TileEdges:
-        tile, given = self.rows(index), self._part("edges", index)
+        tile, given = self.rows(index), self.part("edges", index)
         entries = np.flatnonzero(given["is_kept"])
         tails = np.repeat(np.arange(tile.size, dtype=np.int32), np.diff(tile.indptr))[entries]
         weights = joined_weights(
@@ -105,7 +103,8 @@ class Tiles:
             weights=weights,
         )
 
-    def _part(self, kind: str, index: int) -> Arrays:
+    def part(self, kind: str, index: int) -> Arrays:
+        """The arrays of one of a tile's records."""
         return decompressed(self._record(tile_key(kind, index)))
 
 
@@ -115,17 +114,17 @@ class Format1Tiles(Tiles):
     @cached_property
     def sizes(self) -> Arrays:
         sizes = self._record(TILE_SIZES)
-        degrees = (self._part("order", index)["degrees"] for index in range(len(sizes["edges"])))
+        degrees = (self.part("order", index)["degrees"] for index in range(len(sizes["edges"])))
         rows, entries = np.transpose([(len(own), own.sum()) for own in degrees])
         return sizes | {"rows": rows, "entries": entries}
 
     def order(self, index: int) -> Arrays:
-        stored = self._part("order", index)
+        stored = self.part("order", index)
         order = by_degree_in_windows(stored["degrees"])
         return {name: values[order] for name, values in stored.items()}
 
     def rows(self, index: int) -> Tile:
-        stored, (first, last) = self._part("rows", index), self.bounds[index : index + 2]
+        stored, (first, last) = self.part("rows", index), self.bounds[index : index + 2]
         positions, own = self._positions[stored["nodes"]], stored["own"]
         order = np.lexsort((positions, (positions < first) | (positions >= last)))
         number = np.empty(len(order), np.int32)
@@ -144,7 +143,7 @@ class Format1Tiles(Tiles):
         )
 
     def edges(self, index: int) -> TileEdges:
-        return TileEdges(**self._part("edges", index))
+        return TileEdges(**self.part("edges", index))
 
     @cached_property
     def _positions(self) -> np.ndarray:
@@ -154,7 +153,7 @@ class Format1Tiles(Tiles):
             positions[self.order(index)["nodes"]] = np.arange(*bounds[index : index + 2])
         return positions
 
-    def _part(self, kind: str, index: int) -> Arrays:
+    def part(self, kind: str, index: int) -> Arrays:
         return self._record(tile_key(kind, index))
 
 
@@ -164,11 +163,10 @@ def tile_key(kind: str, tile: int) -> str:
 
 def by_degree_in_windows(degrees: np.ndarray) -> np.ndarray:
     """The order that sorts each `WINDOW` consecutive nodes by their degree, stably."""
-    most = np.iinfo(np.uint16).max  # numpy sorts so small a type by its digits, which is quick
-    keys = np.full((-(-len(degrees) // WINDOW), WINDOW), most, np.uint16)
-    keys.ravel()[: len(degrees)] = np.minimum(degrees, most)
-    order = np.argsort(keys, kind="stable") + WINDOW * np.arange(len(keys))[:, None]
-    return order.ravel()[: len(degrees)]
+    keys = np.minimum(degrees, 2**16 - 1).astype(np.uint16)  # which numpy sorts by their digits
+    windows = np.split(keys, range(WINDOW, len(keys), WINDOW))
+    orders = [WINDOW * k + np.argsort(own, kind="stable") for k, own in enumerate(windows)]
+    return np.concatenate(orders)
 
 
 def one_if_equal(weights: np.ndarray) -> np.ndarray:

@@ -3,11 +3,9 @@
 import errno
 import os
 import sys
-import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from loopy_dist.engine.scratch import Scratch
@@ -15,7 +13,7 @@ from loopy_dist.engine.site import RunOptions, open_site
 from loopy_dist.engine.status import wants_bar
 from loopy_dist.errors import InputError, Loss, Lost, RunError
 from loopy_dist.graph.graph import Graph, open_graph
-from loopy_dist.graph.rows import Statistics, StoredRows
+from loopy_dist.graph.rows import ARRAYS, Statistics, StoredRows
 from loopy_dist.graph.tiles import TILE_OF_NODE
 from loopy_dist.importing.clustering import divide_nodes
 from loopy_dist.importing.draft import KEPT, Draft, check_place, new_draft
@@ -23,7 +21,6 @@ from loopy_dist.importing.numbering import SOURCE_BYTES_PER_ROW, number_labels, 
 from loopy_dist.importing.pool import ScratchFolder, WorkerPool, retrying
 from loopy_dist.importing.tiles import tile_size, write_tiles
 from loopy_dist.importing.writing import (
-    ARRAYS,
     Slabs,
     assemble,
     copy_graph,
@@ -40,6 +37,7 @@ from loopy_dist.reporting import counted, log
 from loopy_dist.storage.location import Location
 
 _STEPS = ("reading", "numbering nodes", "forming rows", "writing", "partitioning", "tiling")
+_PARTITION = f"{KEPT}/partition"
 
 
 def import_graph(
@@ -100,27 +98,25 @@ def import_graph(
     run = RunOptions(client=client, store=path, storage_options=storage_options)
     with open_site(run) as site, _progress_bar(progress) as announce:
         batch_bytes = SOURCE_BYTES_PER_ROW * WorkerPool(site.workers).block_rows
-        edges = open_source(source, options, storage_options, batch_bytes, site.client or "threads")
+        scheduler = site.client or "threads"
+        edges = open_source(source, options, storage_options, batch_bytes, scheduler)
         with _write_errors(destination), new_draft(destination, overwrite) as draft:
             with replace(site, location=draft.location.plain()).vetted_store():
                 pool = WorkerPool(site.workers_that_see([draft.location.plain()]))
-            steps = _Steps(edges, bool(largest_component), draft, pool, site.client, announce)
+            steps = _Steps(edges, bool(largest_component), draft, pool, scheduler, announce)
             try:
                 with pool.reusing_memory():
-                    attributes, notes = retrying(steps.run, Loss.INPUTS)
+                    retrying(steps.run, Loss.INPUTS)
             except KeyboardInterrupt:
                 pool.wait_until_idle()  # or a task could write after the draft is deleted
                 raise
-            draft.attributes = attributes
-    graph = open_graph(destination)
-    counts = [
-        counted(attributes["census"][f"{noun}s"], noun) for noun in ("node", "edge", "component")
-    ]
-    log.info("Imported %s: %s", destination, "; ".join([", ".join(counts), *notes]))
-    return graph
+    census = draft.attributes["census"]
+    counts = ", ".join(counted(census[f"{noun}s"], noun) for noun in ("node", "edge", "component"))
+    log.info("Imported %s: %s", destination, "; ".join([counts, *steps.notes]))
+    return open_graph(destination)
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Steps:
     """The steps of one import, of which it skips those that the draft's journal has."""
 
@@ -128,71 +124,72 @@ class _Steps:
     largest_component: bool
     draft: Draft
     pool: WorkerPool
-    client: Any
+    scheduler: Any  # for a Dask table
     announce: Callable[[str], None]
+    notes: list[str] = field(default_factory=list)  # for the user, on how the source was read
 
-    def run(self) -> tuple[dict[str, Any], list[str]]:
-        """Write all of the store but its root. Returns the root's attributes, and notes to report.
+    def run(self) -> None:
+        """Write all of the store but its root, and set the draft's attributes for that.
 
         After `Lost`, call it again.
         """
-        with self._scratch() as scratch:
-            attributes, notes = self._write_arrays(scratch)
-        with self._scratch() as scratch:
-            return attributes | self._write_tiles(self._rows(attributes), scratch), notes
-
-    def _write_arrays(self, scratch: Scratch) -> tuple[dict[str, Any], list[str]]:
-        draft, pool, folder = self.draft, self.pool, ScratchFolder.new(scratch)
         self._begin("reading")
-        if isinstance(self.edges, Graph):
-            draft.forget("arrays")
-            return self._write_slabs(copy_graph(self.edges, folder, pool), None), []
-        read = partial(parse, self.edges, pool=pool, scheduler=self.client or "threads")
-        if draft.has("arrays"):
-            _, tally, digest = read(None)
-            if attributes := draft.result_of("arrays", [digest, self.largest_component]):
-                log.info("Resuming the import: the source has not changed.")
-                names = [
-                    name for name in ARRAYS if name != "data" or not attributes["uniform_weight"]
-                ]
-                list(pool.map(verify_checksums, [(draft.location, name) for name in names]))
-                return attributes, [_what_was_read(tally), *tally.notes()]
-        stored, tally, digest = read(folder)
+        with self._scratch() as folder:
+            if isinstance(self.edges, Graph):
+                self.draft.forget("arrays")
+                attributes = self._write_slabs(copy_graph(self.edges, folder, self.pool))
+            else:
+                attributes = self._write_source(self.edges, folder)
+        self.draft.attributes = attributes | self._write_tiles(self._rows(attributes))
+
+    def _write_source(self, source: Source, folder: ScratchFolder) -> dict[str, Any]:
+        draft, pool = self.draft, self.pool
+        stored, tally, digest = parse(source, folder, pool, self.scheduler)
+        self.notes = [_what_was_read(tally), *tally.notes()]
+        made_from = [digest, self.largest_component]
+        if attributes := draft.result_of("arrays", made_from):
+            log.info("Resuming the import: the source has not changed.")
+            rows = self._rows(attributes)
+            list(pool.map(verify_checksums, [(rows, name) for name in (*ARRAYS, "nodes")]))
+            return attributes
         self._begin("numbering nodes")
         numbered = number_labels(folder, stored, tally, pool)
         tally.check_first_row(numbered.named)
         self._begin("forming rows")
         attributes = self._write_slabs(assemble(numbered, tally, pool), tally)
         if tile_size(self._rows(attributes)):  # otherwise the import is as good as done
-            draft.note("arrays", [digest, self.largest_component], attributes)
-        return attributes, [_what_was_read(tally), *tally.notes()]
+            draft.note("arrays", made_from, attributes)
+        return attributes
 
-    def _write_slabs(self, slabs: Slabs, tally: Tally | None) -> dict[str, Any]:
+    def _write_slabs(self, slabs: Slabs, tally: Tally | None = None) -> dict[str, Any]:
         self._begin("writing")
-        written = write_arrays(slabs, self.draft.location, self.pool, self.largest_component)
-        census = written.attributes["census"]
-        if tally is not None and census["components"] == written.first_size == 2:
-            tally.check_first_row(census["nodes"], is_apart=lambda: True)
-        if self.largest_component and census["components"] > 1:
-            slabs = keep_largest(slabs, written.largest, self.pool)
-            written = write_arrays(slabs, self.draft.location, self.pool, False)
-        return written.attributes
+        rows, first_size = write_arrays(slabs, self.draft.location, self.pool)
+        if tally and rows.statistics.components == first_size == 2:
+            tally.check_first_row(rows.size, is_apart=lambda: True)
+        if self.largest_component and rows.statistics.components > 1:
+            rows, _ = write_arrays(keep_largest(rows, slabs, self.pool), rows.location, self.pool)
+        return {
+            "census": rows.statistics.census(),
+            "labels": slabs.labels.encoding,
+            "uniform_weight": rows.uniform_weight,
+        }
 
-    def _write_tiles(self, rows: StoredRows, scratch: Scratch) -> dict[str, int]:
+    def _write_tiles(self, rows: StoredRows) -> dict[str, int]:
         self._begin("partitioning")
-        digest = [rows.statistics.fingerprint, size := tile_size(rows)]
-        partition = ScratchFolder(scratch, f"{KEPT}/partition")
-        self.draft.location.delete_tree("tiles")
-        if not (slabs := self.draft.result_of("partition", digest)):
-            self.draft.location.delete_tree(TILE_OF_NODE)
-            if not size:
-                return {}
-            slabs = divide_nodes(rows, size, partition, self.pool)
-            self.draft.note("partition", digest, slabs)
-        else:
-            self.pool.call(verify_checksums, self.draft.location, TILE_OF_NODE)
+        made_from = [rows.statistics.fingerprint, size := tile_size(rows)]
+        rows.location.delete_tree("tiles")
+        with self._scratch() as folder:
+            if slabs := self.draft.result_of("partition", made_from):
+                self.pool.call(verify_checksums, rows, TILE_OF_NODE)
+            else:
+                rows.location.delete_tree(TILE_OF_NODE)
+                if not size:
+                    return {}
+                slabs = divide_nodes(rows, size, replace(folder, prefix=_PARTITION), self.pool)
+                self.draft.note("partition", made_from, slabs)
         self._begin("tiling")
-        write_tiles(rows, slabs, partition, ScratchFolder.new(scratch), self.pool)
+        with self._scratch() as folder:
+            write_tiles(rows, slabs, replace(folder, prefix=_PARTITION), self.pool)
         return {"tiles": len(slabs) - 1}
 
     def _rows(self, attributes: dict[str, Any]) -> StoredRows:
@@ -204,12 +201,12 @@ class _Steps:
         self.announce(step)
 
     @contextmanager
-    def _scratch(self) -> Iterator[Scratch]:
+    def _scratch(self) -> Iterator[ScratchFolder]:
         """Scratch for one attempt at some steps. A step whose results are lost is forgotten."""
-        scratch = Scratch(self.draft.location, f"import-{uuid.uuid4().hex[:12]}")
+        scratch = Scratch.new(self.draft.lease)
         try:
             with scratch.cleared_afterwards(self.pool.workers):
-                yield scratch
+                yield ScratchFolder.new(scratch)
         except Lost as lost:
             if lost.what >= Loss.PLAN:
                 self.draft.forget("partition")

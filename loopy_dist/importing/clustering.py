@@ -14,21 +14,25 @@ tasks hold several arrays over all nodes, and the caller holds none.
 import math
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from loopy_dist.compiled.arrays import read_only, sort_range
-from loopy_dist.compiled.jit import inline, kernel, signed, unsigned
+from loopy_dist.compiled.arrays import read_only
+from loopy_dist.compiled.jit import inline, kernel, unsigned
 from loopy_dist.compiled.lanes import prefetch
 from loopy_dist.engine.model import Shuffled
 from loopy_dist.engine.shuffle import joined
+from loopy_dist.engine.workers import ThreadWorkers
+from loopy_dist.graph.components import row_ranges
+from loopy_dist.graph.indexing import gathered, narrowed, offsets, stable_order
 from loopy_dist.graph.partition import breadth_first, metis
 from loopy_dist.graph.rows import CHUNK, StoredRows
 from loopy_dist.graph.tiles import TILE_OF_NODE
-from loopy_dist.importing.indexing import gathered, gathered_rows, narrowed, offsets, stable_order
-from loopy_dist.importing.pool import Received, ScratchFolder, WorkerPool, sections
+from loopy_dist.importing.pool import Received, ScratchFolder, WorkerPool
+from loopy_dist.importing.routing import dealt, entries_of
 from loopy_dist.storage.arrays import write_array
 from loopy_dist.storage.records import Arrays
 
@@ -38,11 +42,10 @@ _THINNING = 4  # a cluster keeps one entry for every so many that its members ha
 _FEW_ENTRIES = 12  # or three in four up to this number, so that a sparse level stays connected
 _IMBALANCE = 1.1  # the heaviest tile, over the mean
 _METIS_SIZE = 1 << 17  # the entries and nodes of a level that METIS may get
+_TASK_SIZE = 1 << 22  # likewise for one task. A smaller level's steps are not worth scheduling
 _FULL = 0.98  # of its limit: a label with more load is proposed only if there is no other
 _NO_PROPOSAL = -1  # for a node without neighbors
-# A level's labels have numbered versions: its clusters before and after each round, and then its
-# tiles before and after their refinement. These two are the last of each.
-_CLUSTERS, _TILES = _CLUSTER_ROUNDS, _CLUSTER_ROUNDS + 2
+_TILING = _CLUSTER_ROUNDS  # the number of the round that refines a level's tiles
 
 
 class _Level(NamedTuple):
@@ -50,7 +53,6 @@ class _Level(NamedTuple):
 
     folder: ScratchFolder
     bounds: np.ndarray  # of its slabs
-    entries: int = 0
 
     @property
     def slabs(self) -> range:
@@ -58,19 +60,6 @@ class _Level(NamedTuple):
 
     def own(self, slab: int) -> slice:
         return slice(*self.bounds[slab : slab + 2].tolist())
-
-    def write_slab(self, slab: int, lengths: np.ndarray, columns: Any, votes: Any) -> None:
-        rows = {"lengths": narrowed(lengths), "columns": columns, "votes": votes}
-        self.folder.write(f"slab-{slab}", rows)
-
-    def labelled_rows(self, slab: int, version: int) -> tuple[np.ndarray, ...]:
-        """A slab's own labels, its rows' lengths, and each entry's label and vote.
-
-        A label that is nearly full is given as its complement, ``~label``.
-        """
-        rows, labels = self.folder.read(f"slab-{slab}"), self.folder.shared(f"labels-{version}")
-        near = gathered(labels, rows["columns"])
-        return labels[self.own(slab)], rows["lengths"], near, rows["votes"]
 
 
 def divide_nodes(
@@ -81,80 +70,124 @@ def divide_nodes(
     Returns the bounds of slabs of rows, as many as there are tiles. For each slab, ``result`` gets
     the "tile" of its nodes and their "place" in an order in which neighbors tend to be close.
     """
-    folder = ScratchFolder.new(result.scratch)
-    bounds, weight = pool.call(_weigh_nodes, rows, tile_edges, folder)
-    levels, tiles = [_Level(folder, bounds, rows.entries)], len(bounds) - 1
-    _each_slab(pool, levels[0], _write_votes, rows)
-    # This ends: each level has fewer entries, and isolated nodes are merged.
-    while len(levels) == 1 or _is_large(levels[-1], tiles):
-        levels.append(_coarsen(pool, levels[-1], int(weight / tiles / _CLUSTERS_PER_TILE)))
-    coarse, most = levels.pop(), int(_IMBALANCE * weight / tiles)
-    pool.call(_partition, coarse, tiles)
-    for level in reversed(levels):
-        pool.call(_project, coarse, level, tiles, most)
-        _propagate(pool, level, _TILES - 1, tiles, most)
-        coarse.folder.clear()
-        coarse = level
-    slabs = pool.call(_write_partition, rows, coarse, result)
-    folder.clear()
-    return slabs
+    level, weight = pool.call(_weigh_nodes, rows, tile_edges, ScratchFolder.new(result.scratch))
+    _each_slab(pool, level, _write_votes, rows)
+    tiles = len(level.slabs)
+    _divide(level, tiles, weight / tiles, pool)
+    return pool.call(_write_partition, level, int(_IMBALANCE * weight / tiles), rows, result)
 
 
-def _is_large(level: _Level, tiles: int) -> bool:
-    return level.entries + level.bounds[-1] > _METIS_SIZE + 30 * _CLUSTERS_PER_TILE * tiles
+def _divide(level: _Level, tiles: int, mean: float, pool: WorkerPool | None = None) -> None:
+    """Divide a level into tiles of this ``mean`` weight, up to the proposals that refine them.
+
+    Without a ``pool`` it runs on this process's threads. The recursion ends, because each level
+    has fewer entries and isolated nodes are merged.
+    """
+    pool, most = pool or WorkerPool(ThreadWorkers()), int(_IMBALANCE * mean)
+    coarse, size = _coarsen(pool, level, int(mean / _CLUSTERS_PER_TILE))
+    tiling = partial(_refined_tiles, coarse, most)
+    if size <= _METIS_SIZE + 30 * _CLUSTERS_PER_TILE * tiles:
+        tiling = partial(_tiles_by_metis, coarse, tiles)
+    elif size <= _TASK_SIZE and not pool.workers.in_process:
+        pool.call(_divide, coarse, tiles, mean)
+    else:
+        _divide(coarse, tiles, mean, pool)
+    pool.call(_project, tiling, level, most)
+    _each_slab(pool, level, _propose, _TILING)
 
 
 def _each_slab(pool: WorkerPool, level: _Level, task: Callable[..., Any], *others: Any) -> None:
     list(pool.map(task, [(level, slab, *others) for slab in level.slabs]))
 
 
-def _coarsen(pool: WorkerPool, level: _Level, most: int) -> _Level:
-    """Cluster a level's nodes, and write the next level. No cluster grows beyond ``most``."""
-    for version in range(_CLUSTER_ROUNDS):
-        _propagate(pool, level, version, int(level.bounds[-1]), most)
-    folder = ScratchFolder.new(level.folder.scratch)
-    coarse = _Level(folder, pool.call(_number_clusters, level, most, folder))
-    shuffle = pool.shuffle(folder.scratch, len(level.slabs))
-    shuffle.run(partial(_send_to_clusters, level, coarse.bounds))
-    return coarse._replace(entries=sum(shuffle.run(partial(_write_clusters, coarse))))
+def _coarsen(pool: WorkerPool, level: _Level, most: int) -> tuple[_Level, int]:
+    """Cluster a level's nodes, and write the next level. No cluster grows beyond ``most``.
+
+    Also returns that level's number of nodes and entries.
+    """
+    for turn in range(1, _CLUSTER_ROUNDS):  # the first proposals were written with the slabs
+        pool.call(_begin_round, level, turn, most)
+        _each_slab(pool, level, _propose, turn)
+    coarse = pool.call(_number_clusters, level, most, ScratchFolder.new(level.folder.scratch))
+    level.folder.clear("rounds")
+    run_round = pool.shuffle(coarse.folder.scratch, len(level.slabs))
+    run_round(partial(_send_to_clusters, level, coarse.bounds))
+    return coarse, coarse.bounds[-1] + sum(run_round(partial(_write_clusters, coarse)))
 
 
-def _propagate(pool: WorkerPool, level: _Level, version: int, count: int, most: int) -> None:
-    """One round of label propagation, from a version of the ``count`` labels to the next."""
-    _each_slab(pool, level, _propose, version)
-    pool.call(_accept, level, version, count, most)
-    level.folder.clear(f"labels-{version}")
-    level.folder.clear(f"proposals-{version - 1}")
+# Label propagation. Its rounds are numbered by ``turn``.
 
 
-# The tasks.
+def _propose(level: _Level, slab: int, turn: int) -> None:
+    """The task that proposes a label for each node of a slab."""
+    rows, labels = level.folder.read(f"slab-{slab}"), level.folder.shared(f"rounds/labels-{turn}")
+    near = gathered(labels, rows["columns"])
+    _write_proposals(level, slab, turn, rows | {"columns": near}, labels[level.own(slab)])
 
 
-def _weigh_nodes(rows: StoredRows, tile_edges: int, folder: ScratchFolder) -> tuple[Any, int]:
-    """Begin the first level. Returns the bounds of its slabs, and the weight of all nodes."""
+def _write_proposals(level: _Level, slab: int, turn: int, rows: Arrays, own: np.ndarray) -> None:
+    """Count the votes in a slab whose columns are labels. Its rows have their ``own``."""
+    start, labels = offsets(rows["lengths"]), read_only(rows["columns"])
+    scores = np.zeros(_table_size(start), np.float32)
+    proposals = _best_labels(start, labels, read_only(rows["votes"]), read_only(own), scores)
+    level.folder.share(f"rounds/proposals-{turn}-{slab}", proposals)
+
+
+def _accept(level: _Level, turn: int, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """End a round by moving the nodes. Returns their labels and weights, and the labels' loads."""
+    labels = level.folder.unshared(f"rounds/labels-{turn}")
+    labels, weights = np.maximum(labels, ~labels), level.folder.unshared("weights")
+    loads = _loads(labels, weights)
+    was_alone = gathered(loads, labels) == weights
+    for slab in level.slabs:
+        own, proposals = level.own(slab), level.folder.unshared(f"rounds/proposals-{turn}-{slab}")
+        _move_nodes(proposals, weights[own], was_alone[own], labels[own], loads, most)
+    return labels, weights, loads
+
+
+def _share_labels(
+    level: _Level, turn: int, labels: np.ndarray, loads: np.ndarray, most: int
+) -> None:
+    """Write a round's labels. One that is nearly full is written as its complement, ``~label``."""
+    np.invert(labels, out=labels, where=gathered(loads, labels) > _FULL * most)
+    level.folder.share(f"rounds/labels-{turn}", labels)
+
+
+def _loads(labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The total weight of the nodes with each label."""
+    loads = np.zeros(labels.max() + 1, np.int32)
+    np.add.at(loads, labels, weights)
+    return loads
+
+
+# From one level to the next.
+
+
+def _weigh_nodes(rows: StoredRows, tile_edges: int, folder: ScratchFolder) -> tuple[_Level, int]:
+    """The task that begins the first level. Also returns the weight of all nodes."""
     weights = np.empty(rows.size, np.int32)
-    for first in range(0, rows.size, CHUNK):
-        lengths = np.diff(rows.read("indptr", first, first + CHUNK + 1))
-        weights[first : first + CHUNK] = np.minimum(lengths + 1, min(tile_edges, 2**28))
+    for first, indptr in row_ranges(rows, rows.entries + 1):
+        weights[first:][: len(indptr) - 1] = np.minimum(np.diff(indptr) + 1, min(tile_edges, 2**28))
     # A node weighs as much as its row, and a tile has two entries for each edge.
     total = int(weights.sum(dtype=np.int64))
     return _begin_level(folder, weights, max(2, math.ceil(total / (2 * tile_edges)))), total
 
 
-def _begin_level(folder: ScratchFolder, weights: np.ndarray, slabs: int) -> np.ndarray:
-    """Write a level's weights and first labels. Returns the bounds of slabs of equal weight."""
+def _begin_level(folder: ScratchFolder, weights: np.ndarray, slabs: int) -> _Level:
+    """Write a level's weights and first labels."""
     folder.share("weights", weights)
-    folder.share("labels-0", np.arange(len(weights), dtype=np.int32))
-    return _slab_bounds(weights, slabs)
+    folder.share("rounds/labels-0", np.arange(len(weights), dtype=np.int32))
+    return _Level(folder, _slab_bounds(weights, slabs))
 
 
 def _slab_bounds(weights: np.ndarray, slabs: int) -> np.ndarray:
+    """The bounds of slabs of equal weight."""
     start = offsets(weights)
     return np.searchsorted(start, start[-1] * np.arange(slabs + 1) // slabs)
 
 
 def _write_votes(level: _Level, slab: int, rows: StoredRows) -> None:
-    """Write a slab of the first level.
+    """The task that writes a slab of the first level.
 
     An edge's vote is 1/√(wᵢwⱼ) for node weights w, since an edge to a hub says little about where a
     node belongs.
@@ -164,156 +197,135 @@ def _write_votes(level: _Level, slab: int, rows: StoredRows) -> None:
     columns, lengths = rows.read("indices", indptr[0], indptr[-1]), np.diff(indptr)
     products = gathered(weights, columns).astype(np.float32)
     products *= np.repeat(weights[own].astype(np.float32), lengths)
-    level.write_slab(slab, lengths, columns, _as_votes(1 / np.sqrt(products)))
+    _write_slab(level, slab, lengths, columns, _as_votes(1 / np.sqrt(products)))
 
 
-def _propose(level: _Level, slab: int, version: int) -> None:
-    own, lengths, labels, votes = level.labelled_rows(slab, version)
-    scores = np.zeros(8 << max(9, int(lengths.max(initial=0)).bit_length()), np.float32)
-    proposals = _best_labels(offsets(lengths), labels, votes, own, scores)
-    level.folder.write(f"proposals-{version}/{slab}", {"labels": proposals})
+def _write_slab(level: _Level, slab: int, lengths: np.ndarray, columns: Any, votes: Any) -> None:
+    """Write a slab, and its proposals for the first round, in which each node is its own label."""
+    rows = {"lengths": narrowed(lengths), "columns": columns, "votes": votes}
+    level.folder.write(f"slab-{slab}", rows)
+    own = np.arange(*level.bounds[slab : slab + 2], dtype=np.int32)
+    _write_proposals(level, slab, 0, rows, own)
 
 
-def _accept(level: _Level, version: int, count: int, most: int) -> None:
-    weights, labels = level.folder.own_copy("weights"), _labels(level, version)
-    loads = _loads(labels, weights, count)
-    was_alone = gathered(loads, labels) == weights
+def _begin_round(level: _Level, turn: int, most: int) -> None:
+    """The task that ends one round of clustering, and writes the labels for the next."""
+    labels, weights, loads = _accept(level, turn - 1, most)
+    del weights
+    _share_labels(level, turn, labels, loads, most)
+
+
+def _number_clusters(level: _Level, most: int, coarse: ScratchFolder) -> _Level:
+    """The task that ends the last round, writes each node's cluster, and begins the next level."""
+    labels, weights, loads = _accept(level, turn := _CLUSTER_ROUNDS - 1, most)
+    latest = np.full(len(loads) + 1, -1, np.int32)
     for slab in level.slabs:
-        own, proposals = level.own(slab), level.folder.read(f"proposals-{version}/{slab}")["labels"]
-        _move_nodes(proposals, weights[own], was_alone[own], labels[own], loads, most)
-    del weights, was_alone
-    _share_labels(level, version + 1, labels, loads, most)
-
-
-def _number_clusters(level: _Level, most: int, coarse: ScratchFolder) -> np.ndarray:
-    """Write each node's cluster, and begin the next level. Returns the bounds of its slabs."""
-    weights, labels = level.folder.own_copy("weights"), _labels(level, _CLUSTERS)
-    loads, latest = _loads(labels, weights, len(labels)), np.full(len(labels) + 1, -1, np.int32)
-    for slab in level.slabs:
-        own, key = level.own(slab), f"proposals-{_CLUSTERS - 1}/{slab}"
-        proposals = level.folder.read(key)["labels"]
+        own, proposals = level.own(slab), level.folder.unshared(f"rounds/proposals-{turn}-{slab}")
         _pack_lone_nodes(proposals, weights[own], labels[own], loads, latest, most)
     del weights, latest
     is_used = loads > 0
     loads = loads[is_used]
     level.folder.share("clusters", gathered(np.cumsum(is_used, dtype=np.int32), labels) - 1)
-    return _begin_level(coarse, loads, math.ceil(len(level.slabs) / 2))
+    return _begin_level(coarse, loads, 2 * math.ceil(len(level.slabs) / 4))  # half, and even
 
 
 def _send_to_clusters(level: _Level, bounds: np.ndarray, slab: int, *_: object) -> Shuffled:
     """A round: send each row's votes for other clusters to the slab of its own cluster."""
     rows, cluster = level.folder.read(f"slab-{slab}"), level.folder.shared("clusters")
-    rows |= {"columns": gathered(cluster, rows["columns"]), "entries": rows["lengths"]}
-    merged = _merged(rows | {"clusters": cluster[level.own(slab)]})
-    by_entry = {name: merged.pop(name) for name in ("columns", "votes")}
-    return Shuffled({}, sections(np.searchsorted(merged["clusters"], bounds), merged, by_entry))
+    own, near = cluster[level.own(slab)], gathered(cluster, rows["columns"])
+    lengths, by_entry = _added_votes(offsets(rows["lengths"]), own, near, rows["votes"])
+    by_row = {"clusters": own, "entries": rows["lengths"], "lengths": narrowed(lengths)}
+    return Shuffled({}, dealt(np.searchsorted(bounds[1:], own, "right"), by_row, by_entry))
 
 
 def _write_clusters(level: _Level, slab: int, _: Arrays, received: Received) -> Shuffled:
     """A round: write a slab of the next level, and reply with its number of entries.
 
-    A cluster keeps only its strongest entries.
+    A cluster's row joins those of its members, and keeps only the strongest entries.
     """
     if slab not in level.slabs:
         return Shuffled({}, {}, 0)
-    rows = {name: joined(received, name) for name in ("clusters", "lengths", "entries", "columns")}
-    rows = _merged(rows | {"votes": joined(received, "votes", np.uint16)})
-    entries = rows["entries"].astype(np.int64)
+    own, lengths = np.arange(*level.bounds[slab : slab + 2]), joined(received, "lengths")
+    order = stable_order(clusters := joined(received, "clusters"))
+    first = np.searchsorted(clusters[order], np.append(own, level.bounds[slab + 1]))
+    rows = {"columns": joined(received, "columns"), "votes": joined(received, "votes", np.uint16)}
+    rows = entries_of(order, offsets(lengths), rows)
+    lengths, rows = _added_votes(offsets(lengths[order])[first], own, *rows.values())
+    entries = np.diff(offsets(joined(received, "entries")[order])[first])
     most = np.maximum(entries // _THINNING, np.minimum(3 * entries // 4, _FEW_ENTRIES))
-    lengths = np.minimum(rows["lengths"], most).astype(np.int32)
-    kept = _strongest(offsets(rows["lengths"]), rows["votes"], lengths)
-    level.write_slab(slab, lengths, rows["columns"][kept], rows["votes"][kept])
+    kept = _strongest(offsets(lengths), rows["votes"], lengths := np.minimum(lengths, most))
+    _write_slab(level, slab, lengths, rows["columns"][kept], rows["votes"][kept])
     return Shuffled({}, {}, int(lengths.sum()))
 
 
-def _merged(rows: Arrays) -> Arrays:
-    """One row for each of the rows' "clusters", with its summed votes for each other cluster."""
-    order = stable_order(rows["clusters"])
-    clusters = rows["clusters"][order]
-    first = np.flatnonzero(np.diff(clusters, prepend=-1))
-    clusters, lengths = clusters[first], rows["lengths"].astype(np.int32)
-    start = offsets(lengths[order])[np.append(first, len(order))]
-    columns, votes = (gathered_rows(lengths, order, rows[name]) for name in ("columns", "votes"))
-    start, columns, votes = _add_votes(start, clusters, columns, votes)
-    return {
-        "clusters": clusters,
-        "entries": narrowed(np.add.reduceat(rows["entries"][order], first, dtype=np.int64)),
-        "lengths": narrowed(np.diff(start)),
-        "columns": columns,
-        "votes": _as_votes(votes),
-    }
+def _added_votes(
+    start: np.ndarray, own: np.ndarray, labels: np.ndarray, votes: np.ndarray
+) -> tuple[np.ndarray, Arrays]:
+    """The lengths and entries of rows that `_add_votes` has shortened."""
+    table = np.full(_table_size(start), -1)
+    lengths, columns, sums = _add_votes(
+        start, read_only(own, np.int32), labels, read_only(votes), table
+    )
+    return lengths, {"columns": columns, "votes": _as_votes(sums)}
 
 
-def _partition(level: _Level, tiles: int) -> None:
-    """Partition a small level by METIS, and give each node its breadth-first place."""
+# From the last level back to the first. A `_Tiling` gives a level's tiles and places.
+
+_Tiling = Callable[[], tuple[np.ndarray, np.ndarray]]
+
+
+def _tiles_by_metis(level: _Level, tiles: int) -> tuple[np.ndarray, np.ndarray]:
+    """Partition a small level by METIS, and give each node its breadth-first place in its tile."""
     slabs = {slab: level.folder.read(f"slab-{slab}") for slab in level.slabs}
-    votes = (joined(slabs, "votes", np.uint16).astype(np.uint32) << 16).view(np.float32)
-    size, start = int(level.bounds[-1]), offsets(joined(slabs, "lengths"))
-    graph = sp.csr_array((votes.astype(float), joined(slabs, "columns"), start), (size, size))
-    graph = graph.maximum(graph.T).tocsr()
-    graph.sort_indices()
+    votes = (joined(slabs, "votes", np.uint32) << 16).view(np.float32).astype(float)
+    size, start = level.bounds[-1], offsets(joined(slabs, "lengths"))
+    graph = sp.csr_array((votes, joined(slabs, "columns"), start), (size, size))
+    graph = graph.maximum(graph.T).sorted_indices()
     # METIS needs integer weights whose sums fit in 32 bits.
     graph.data = np.ceil(graph.data * (1e8 / max(graph.data.sum(), 1e-30)))
-    weights = level.folder.own_copy("weights")
+    weights = level.folder.unshared("weights")
     weights = np.ceil(weights * min(1, 1e9 / weights.sum(dtype=np.int64)))
-    tile_of = metis(graph, weights, tiles, weighted=graph.nnz > 0).astype(np.int32)
+    tile_of = metis(graph, weights, tiles, weighted=graph.nnz > 0)
     graph.data[np.repeat(tile_of, np.diff(graph.indptr)) != tile_of[graph.indices]] = 0
     graph.eliminate_zeros()
-    place = np.empty(size, np.int32)
-    place[breadth_first(graph)] = np.arange(size)
-    level.folder.share(f"labels-{_TILES}", tile_of)
-    level.folder.share("places", place)
+    return tile_of, np.argsort(breadth_first(graph))
 
 
-def _project(coarse: _Level, level: _Level, tiles: int, most: int) -> None:
-    """Give each node of a level the tile of its cluster, and that cluster's rank as its place."""
-    cluster, order = (
-        level.folder.own_copy("clusters"),
-        stable_order(coarse.folder.own_copy("places")),
-    )
-    rank = np.empty(len(order), np.int32)
-    rank[order] = np.arange(len(order), dtype=np.int32)
+def _refined_tiles(level: _Level, most: int) -> tuple[np.ndarray, np.ndarray]:
+    return _accept(level, _TILING, most)[0], level.folder.unshared("places")
+
+
+def _project(tiling: _Tiling, level: _Level, most: int) -> None:
+    """The task that gives each node its cluster's tile, and that cluster's rank as its place."""
+    tile_of, places = tiling()
+    rank = np.empty(len(places), np.int32)
+    rank[stable_order(places)] = np.arange(len(places), dtype=np.int32)
+    cluster = level.folder.unshared("clusters")
     level.folder.share("places", gathered(rank, cluster))
-    labels = gathered(_labels(coarse, _TILES), cluster)
-    del cluster, order, rank
-    loads = _loads(labels, level.folder.own_copy("weights"), tiles)
-    _share_labels(level, _TILES - 1, labels, loads, most)
+    labels = gathered(tile_of, cluster)
+    del tile_of, places, rank, cluster
+    _share_labels(level, _TILING, labels, _loads(labels, level.folder.unshared("weights")), most)
 
 
-def _write_partition(rows: StoredRows, level: _Level, result: ScratchFolder) -> list[int]:
-    """Write what `divide_nodes` promises, without any tile that has stayed empty."""
-    weights, labels = level.folder.own_copy("weights"), _labels(level, _TILES)
-    number = np.cumsum(_loads(labels, weights, len(level.slabs)) > 0) - 1
-    final = _Level(result, _slab_bounds(weights, number[-1] + 1))
-    del weights
+def _write_partition(
+    level: _Level, most: int, rows: StoredRows, result: ScratchFolder
+) -> list[int]:
+    """The task that writes what `divide_nodes` promises, without any tile that has stayed empty."""
+    labels, weights, loads = _accept(level, _TILING, most)
+    number = np.cumsum(loads > 0) - 1
     tile_of = gathered(number, labels).astype(np.min_scalar_type(number[-1]))
     del labels
+    bounds = _slab_bounds(weights, number[-1] + 1).tolist()
     write_array(rows.location, TILE_OF_NODE, tile_of, (CHUNK,), is_compressed=True)
-    place = level.folder.own_copy("places")
-    for slab in final.slabs:
-        own = final.own(slab)
-        result.write(str(slab), {"tile": tile_of[own], "place": place[own]})
-    return final.bounds.tolist()
+    place = level.folder.unshared("places")
+    for slab, (first, last) in enumerate(pairwise(bounds)):
+        result.write(str(slab), {"tile": tile_of[first:last], "place": place[first:last]})
+    return bounds
 
 
-def _labels(level: _Level, version: int) -> np.ndarray:
-    """A version of the labels, to be changed. The inverse of `_share_labels`."""
-    labels = level.folder.own_copy(f"labels-{version}")
-    return np.maximum(labels, ~labels)
-
-
-def _share_labels(
-    level: _Level, version: int, labels: np.ndarray, loads: np.ndarray, most: int
-) -> None:
-    np.invert(labels, out=labels, where=gathered(loads, labels) > _FULL * most)
-    level.folder.share(f"labels-{version}", labels)
-
-
-def _loads(labels: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
-    """The total weight of the nodes with each label."""
-    loads = np.zeros(count, np.int32)
-    _add_weights(labels, read_only(weights), loads)
-    return loads
+def _table_size(start: np.ndarray) -> int:
+    """A power of 2 that leaves a hash table mostly empty with any one of these rows in it."""
+    return 8 << max(9, int(np.diff(start).max(initial=0)).bit_length())
 
 
 def _as_votes(values: np.ndarray) -> np.ndarray:
@@ -351,13 +363,6 @@ def _best_labels(
             best_rating, scores[slot] = max(rating, best_rating), 0
         proposals[row] = best
     return proposals
-
-
-@kernel
-def _add_weights(labels: np.ndarray, weights: np.ndarray, loads: np.ndarray) -> None:
-    for node in range(len(labels)):
-        prefetch(loads, labels[min(node + _AHEAD, len(labels) - 1)])
-        loads[labels[node]] += weights[node]
 
 
 @kernel
@@ -413,58 +418,61 @@ def _pack_lone_nodes(
 
 @kernel
 def _add_votes(
-    start: np.ndarray, own: np.ndarray, labels: np.ndarray, votes: np.ndarray
+    start: np.ndarray, own: np.ndarray, labels: np.ndarray, votes: np.ndarray, table: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Add up each row's votes for equal labels in a hash table, and drop those for its ``own``."""
-    longest = 0
-    for row in range(len(own)):
-        longest = max(longest, start[row + 1] - start[row])
-    table = np.full(_table_size(4 * longest), -1, np.int64)  # places; earlier rows' are free
-    new_start, end = np.zeros(len(start), np.int64), 0
+    """Add up each row's votes for equal labels, and drop those for its ``own``.
+
+    Returns the rows' new lengths, labels and votes. The hash ``table`` begins as −1, and holds
+    places in that output. Those of earlier rows count as free.
+    """
+    lengths, end, mask = np.empty(len(own), np.int64), 0, unsigned(len(table) - 1)
     distinct, sums = np.empty(len(labels), np.int32), np.empty(len(labels), np.float32)
     for row in range(len(own)):
-        first, mask = end, unsigned(_table_size(4 * (start[row + 1] - start[row])) - 1)
+        first = end
         for entry in range(start[row], start[row + 1]):
-            if labels[entry] == own[row]:
+            label, vote = labels[entry], _value_of(votes[entry])
+            if label == own[row]:
                 continue
-            slot = _hash(labels[entry]) & mask
-            while table[slot] >= first and distinct[table[slot]] != labels[entry]:
+            slot = _hash(label) & mask
+            while table[slot] >= first and distinct[table[slot]] != label:
                 slot = (slot + unsigned(1)) & mask
             if table[slot] >= first:
-                sums[table[slot]] += _value_of(votes[entry])
+                sums[table[slot]] += vote
             else:
-                table[slot], distinct[end], sums[end] = end, labels[entry], _value_of(votes[entry])
+                table[slot], distinct[end], sums[end] = end, label, vote
                 end += 1
-        new_start[row + 1] = end
-    return new_start, distinct[:end], sums[:end]
+        lengths[row] = end - first
+    return lengths, distinct[:end], sums[:end]
 
 
 @kernel
-def _strongest(start: np.ndarray, votes: np.ndarray, most: np.ndarray) -> np.ndarray:
-    """A mask of the entries with the most votes: up to ``most[row]`` in each row."""
-    kept, keys = np.ones(len(votes), np.bool_), np.empty(len(votes), np.int64)
-    for row in range(len(most)):
-        first, length = start[row], start[row + 1] - start[row]
-        if length > most[row]:
-            for k in range(length):
-                keys[k] = signed(votes[first + k]) << 32 | k
-            sort_range(keys, 0, length)
-            for key in keys[: length - most[row]]:
-                kept[first + (key & 0xFFFFFFFF)] = False
-    return kept
+def _strongest(start: np.ndarray, votes: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The ``counts[row]`` entries of each row that have the most votes."""
+    kept, end = np.empty(len(votes) + 1, np.int64), 0
+    for row, count in enumerate(counts):
+        own, least = votes[start[row] : start[row + 1]], 0
+        if count < len(own):  # bisect for the least vote that is kept
+            for bit in range(14, -1, -1):
+                least += (_count_from(own, least + (1 << bit)) >= count) << bit
+        ties = count - _count_from(own, least + 1)
+        for k, vote in enumerate(own):
+            kept[end] = start[row] + k
+            ties -= vote == least
+            end += (vote > least) | ((vote == least) & (ties >= 0))
+    return kept[:end]
+
+
+@inline
+def _count_from(votes: np.ndarray, least: int) -> int:
+    count = 0
+    for k in range(len(votes)):
+        count += votes[k] >= np.uint16(least)
+    return count
 
 
 @inline
 def _value_of(vote: Any) -> Any:
     return np.uint32(np.uint32(vote) << 16).view(np.float32)
-
-
-@inline
-def _table_size(least: int) -> int:
-    size = 64
-    while size < least:
-        size *= 2
-    return size
 
 
 @inline

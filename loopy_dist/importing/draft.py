@@ -94,14 +94,13 @@ class Draft:
             self.lease.confirm()
             self.location.clear()
 
-    def has(self, step: str) -> bool:
-        return step in self._journal
-
     def result_of(self, step: str, digest: Any) -> Any:
         """What was noted for a step with this digest. Otherwise None, and the step is forgotten."""
-        if step in self._journal and self._journal[step][0] != digest:
-            self.forget(step)
-        return self._journal[step][1] if step in self._journal else None
+        noted, result = self._journal.get(step, (digest, None))
+        if noted == digest:
+            return result
+        self.forget(step)
+        return None
 
     def note(self, step: str, digest: Any, result: Any) -> None:
         self._journal[step] = [digest, result]

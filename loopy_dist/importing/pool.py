@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import cycle, islice
 from typing import Any, TypeVar
 
 import dask.config
@@ -17,8 +16,7 @@ from loopy_dist.engine.scratch import Scratch
 from loopy_dist.engine.shuffle import Round, Shuffle
 from loopy_dist.engine.workers import Call, Workers, limit_losses
 from loopy_dist.errors import InputError, Loss, Lost, RunError, losing
-from loopy_dist.importing.indexing import offsets
-from loopy_dist.io.cells import buffers_of, words_of
+from loopy_dist.io.cells import TEXT, buffers_of, words_of
 from loopy_dist.memory import reuse_freed_memory
 from loopy_dist.reporting import format_bytes, log
 from loopy_dist.storage.records import Arrays, read_record, write_record
@@ -26,11 +24,12 @@ from loopy_dist.validation import optional_whole_number
 
 T = TypeVar("T")
 Received = dict[int, Arrays]  # in a round of a shuffle: what each block sent to this one
+RunRound = Callable[[Round], list[Any]]
 
 ROW_BYTES = 500  # the most that a task holds for each row of its block, without the labels' text
 _MOST_BLOCK_ROWS = 1 << 21  # larger blocks sort more slowly
 _NODE_BYTES = 20  # that one task holds for each node of the whole graph, while tiles are chosen
-_TASKS_PER_THREAD = 8  # few are submitted at once, so that bad input is found early
+_TASKS_PER_THREAD = 16  # few are submitted at once, so that bad input is found early
 
 
 @dataclass(frozen=True)
@@ -56,15 +55,10 @@ class WorkerPool:
         most = max(1, min(int(self.memory / ROW_BYTES), _MOST_BLOCK_ROWS))
         return given or 1 << most.bit_length() - 1  # a power of 2, so that a repeat gets the same
 
-    def shuffle(self, scratch: Scratch, blocks: int) -> "RetryingShuffle":
-        return RetryingShuffle(self, Shuffle(scratch, self.workers, self.placement(blocks)))
-
-    def placement(self, blocks: int) -> list[str]:
-        """The worker of each block, in proportion to the workers' threads."""
-        roster = self.workers.roster()
-        turns = range(max(worker.threads for worker in roster))
-        threads = [worker.address for turn in turns for worker in roster if turn < worker.threads]
-        return list(islice(cycle(threads), blocks))
+    def shuffle(self, scratch: Scratch, blocks: int) -> RunRound:
+        """Begin a shuffle. The function that is returned runs a round, even if a worker is lost."""
+        shuffle = Shuffle(scratch, self.workers, [None] * blocks)
+        return lambda function: retrying(partial(shuffle.run, function))
 
     def map(self, function: Callable[..., T], arguments: Sequence[tuple[Any, ...]]) -> Iterator[T]:
         """Call a function on the workers for each tuple of arguments. Yields the replies in order.
@@ -93,10 +87,12 @@ class WorkerPool:
 
     def wait_until_idle(self) -> None:
         """Wait for the tasks that are still running, by giving every thread one more."""
-        threads = self.threads
-        task = threading.Barrier(threads).wait if self.workers.in_process else int
+        threads = [
+            worker.address for worker in self.workers.roster() for _ in range(worker.threads)
+        ]
+        task = threading.Barrier(len(threads)).wait if self.workers.in_process else int
         with suppress(RunError):
-            self.workers.run([Call(worker, task, ()) for worker in self.placement(threads)])
+            self.workers.run([Call(address, task, ()) for address in threads])
 
     def check_nodes(self, nodes: int) -> None:
         """Refuse more nodes than int32 can number, or than a worker has memory for."""
@@ -116,40 +112,6 @@ class WorkerPool:
                 f"{format_bytes(entries * entry_bytes)}, and a worker's thread can use "
                 f"{format_bytes(self.memory)}: raise the workers' memory limit, or remove the node"
             )
-
-
-@dataclass(frozen=True)
-class RetryingShuffle:
-    """A shuffle that repeats a round in which a worker is lost, on the workers that are left."""
-
-    pool: WorkerPool
-    shuffle: Shuffle
-
-    def run(self, function: Round) -> list[Any]:
-        if (blocks := len(self.shuffle.placement)) == 1:  # its data were in that worker's memory
-            return self.shuffle.run(function)
-
-        def attempt() -> list[Any]:
-            self.shuffle.placement = self.pool.placement(blocks)
-            return self.shuffle.run(function)
-
-        return retrying(attempt)
-
-
-def sections(cuts: np.ndarray, by_row: Arrays, by_entry: Arrays) -> dict[int, Arrays]:
-    """What a round sends, if block k is to get the rows from ``cuts[k]`` up to ``cuts[k + 1]``.
-
-    The arrays ``by_entry`` are cut by the rows' "lengths". One with a single value for all entries
-    is sent as it is.
-    """
-    ends = offsets(by_row["lengths"])[cuts] if by_entry else cuts
-    sent = {}
-    for block in np.flatnonzero(np.diff(cuts)).tolist():
-        rows, entries = slice(*cuts[block : block + 2]), slice(*ends[block : block + 2])
-        sent[block] = {name: values[rows] for name, values in by_row.items()}
-        for name, values in by_entry.items():
-            sent[block][name] = values if len(values) < ends[-1] else values[entries]
-    return sent
 
 
 def retrying(work: Callable[[], T], up_to: Loss = Loss.STATE) -> T:
@@ -195,10 +157,10 @@ class ScratchFolder:
         """Read an array that `share` wrote. A worker reads it only once."""
         return self.cached(name, lambda: self.read(name)["values"])
 
-    def own_copy(self, name: str) -> np.ndarray:
-        """Read a writable copy of an array that `share` wrote, after emptying the cache."""
+    def unshared(self, name: str) -> np.ndarray:
+        """Read an array that `share` wrote, and empty the worker's cache to make room for it."""
         self.scratch.cache().held("cached", 0).state = None
-        return self.read(name)["values"].copy()
+        return self.read(name)["values"]
 
     def cached(self, name: str, build: Callable[[], T]) -> T:
         """Build a thing once on this worker, in place of the last one that any folder built."""
@@ -209,14 +171,15 @@ class ScratchFolder:
                 found[self._key(name)] = build()
             return found[self._key(name)]
 
-    def write_segment(self, name: str, index: int, values: Any) -> None:
-        """Write one segment of `Segments`: a numpy array, or an Arrow array of words."""
-        is_text = not isinstance(values, np.ndarray)
-        self.write(f"{name}-{index}", pack_words(values) if is_text else {"values": values})
+    def write_segment(self, name: str, index: int, values: np.ndarray) -> None:
+        """Write one segment of `Segments`, which holds numbers or text."""
+        is_text = values.dtype.kind in "OT"
+        arrays = pack_words(pa.array(values.tolist(), TEXT)) if is_text else {"values": values}
+        self.write(f"{name}-{index}", arrays)
 
-    def read_segment(self, name: str, index: int) -> Any:
+    def read_segment(self, name: str, index: int) -> np.ndarray:
         arrays = self.read(f"{name}-{index}")
-        return arrays["values"] if "values" in arrays else unpack_words(arrays)
+        return arrays["values"] if "values" in arrays else unpack_words(arrays).to_numpy(False)
 
     def _key(self, key: str) -> str:
         return f"{self.prefix}/{key}"
@@ -235,10 +198,7 @@ class Segments:
     def of(cls, folder: ScratchFolder, name: str, lengths: Sequence[int]) -> "Segments":
         return cls(folder, name, np.cumsum([0, *lengths]))
 
-    def __len__(self) -> int:
-        return int(self.starts[-1])
-
-    def read(self, start: int, stop: int) -> Any:
+    def read(self, start: int, stop: int) -> np.ndarray:
         """The values in a range that is not empty."""
         found = []
         inside = self.starts.clip(start, stop)
@@ -249,9 +209,7 @@ class Segments:
                 values = np.broadcast_to(values, high)
             values = values[low:high]
             found.append(values if self.shifts is None else values + self.shifts[index])
-        return (
-            np.concatenate(found) if isinstance(found[0], np.ndarray) else pa.concat_arrays(found)
-        )
+        return np.concatenate(found)
 
 
 def pack_words(words: Any) -> Arrays:

@@ -15,11 +15,20 @@ import dask.config
 import numpy as np
 
 from loopy_dist.compiled.arrays import sort_range
-from loopy_dist.compiled.jit import kernel
+from loopy_dist.compiled.jit import kernel, unsigned
+from loopy_dist.compiled.lanes import prefetch
 from loopy_dist.engine.model import Shuffled
-from loopy_dist.engine.shuffle import groups, joined
-from loopy_dist.errors import Loss, losing
-from loopy_dist.graph.rows import StoredRows
+from loopy_dist.engine.shuffle import joined
+from loopy_dist.graph.indexing import (
+    gathered,
+    gathered_rows,
+    narrowed,
+    numbered,
+    offsets,
+    paired,
+    stable_order,
+)
+from loopy_dist.graph.rows import StoredRows, groups
 from loopy_dist.graph.tiles import (
     TILE_SIZES,
     by_degree_in_windows,
@@ -28,19 +37,10 @@ from loopy_dist.graph.tiles import (
     some_weights,
     tile_key,
 )
-from loopy_dist.importing.indexing import (
-    distinct,
-    gathered,
-    gathered_rows,
-    narrowed,
-    offsets,
-    paired,
-    places_in,
-    stable_order,
-)
-from loopy_dist.importing.pool import Received, ScratchFolder, WorkerPool, sections
-from loopy_dist.storage.location import Location
-from loopy_dist.storage.records import Arrays, compressed, decompressed, read_record, write_record
+from loopy_dist.importing.pool import Received, ScratchFolder, WorkerPool
+from loopy_dist.importing.routing import dealt, entries_of, sections
+from loopy_dist.importing.writing import read_slab
+from loopy_dist.storage.records import Arrays, compressed, decompressed, write_record
 from loopy_dist.validation import optional_whole_number
 
 _TILE_EDGES = 1 << 21  # the default size of a tile
@@ -60,21 +60,17 @@ def tile_size(rows: StoredRows) -> int:
 
 
 def write_tiles(
-    rows: StoredRows,
-    slabs: list[int],
-    partition: ScratchFolder,
-    folder: ScratchFolder,
-    pool: WorkerPool,
+    rows: StoredRows, slabs: list[int], partition: ScratchFolder, pool: WorkerPool
 ) -> None:
     """Write the tiles beside a draft's CSR arrays, from the results of `divide_nodes`."""
-    shuffle = pool.shuffle(folder.scratch, len(slabs) - 1)
-    shuffle.run(partial(deal_rows, rows, slabs, partition))
-    counts, entries = np.transpose(shuffle.run(partial(order_rows, rows.location)))
-    tiles = _Unfinished(rows.location, np.cumsum([0, *counts]), folder)
-    shuffle.run(partial(offer_edges, tiles))
-    shuffle.run(partial(claim_edges, tiles, tile_size(rows)))
-    shuffle.run(partial(deal_edges, tiles))
-    nodes, edges = np.transpose(shuffle.run(partial(write_edges, tiles)))
+    run_round = pool.shuffle(partition.scratch, len(slabs) - 1)
+    run_round(partial(deal_rows, rows, slabs, partition))
+    counts, entries = np.transpose(run_round(partial(order_rows, rows)))
+    tiles = _Unfinished(rows, np.cumsum([0, *counts]), partition)
+    run_round(partial(offer_edges, tiles))
+    run_round(partial(claim_edges, tiles, tile_size(rows)))
+    run_round(partial(deal_edges, tiles))
+    nodes, edges = np.transpose(run_round(partial(write_edges, tiles)))
     sizes = {"rows": counts, "entries": entries, "nodes": nodes, "edges": edges}
     write_record(rows.location, TILE_SIZES, sizes)
 
@@ -83,13 +79,12 @@ def write_tiles(
 class _Unfinished:
     """The tiles so far, once every node has its position."""
 
-    location: Location
+    rows: StoredRows
     bounds: np.ndarray  # the first position of each tile
-    folder: ScratchFolder
+    folder: ScratchFolder  # for its cache
 
     def read(self, kind: str, tile: int) -> Arrays:
-        with losing(Loss.PLAN):
-            return decompressed(read_record(self.location, tile_key(kind, tile)))
+        return self.rows.tiling.part(kind, tile)
 
     def all_nodes(self) -> tuple[np.ndarray, np.ndarray]:
         """The position of each row, and the degree by which each position is ranked."""
@@ -104,46 +99,49 @@ class _Unfinished:
         """The positions of a tile's nodes: its own, and then its ``halo``."""
         return np.concatenate([np.arange(*self.bounds[tile : tile + 2], dtype=np.int32), halo])
 
-    def indices(self, tile: int, halo: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        """The index of each position among a tile's nodes, or their number if it is none."""
+    def indices(
+        self, tile: int, positions: np.ndarray, halo: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The index of each position among a tile's nodes, or their number if it is none.
+
+        Also returns the distinct positions outside the tile. They are the default ``halo``.
+        """
         first, last = self.bounds[tile : tile + 2].tolist()
         indices = positions - first
         outside = np.flatnonzero(indices.view(np.uint32) >= last - first)
-        indices[outside] = last - first + places_in(halo, positions[outside])
-        return indices
+        others, places, _ = numbered(positions[outside])
+        if halo is not None:
+            found = np.searchsorted(halo, others)
+            places = np.where(np.append(halo, -1)[found] == others, found, len(halo))[places]
+        indices[outside] = last - first + places
+        return indices, others
 
 
 def deal_rows(
     rows: StoredRows, slabs: list[int], partition: ScratchFolder, slab: int, *_: object
 ) -> Shuffled:
     """Round 1: send each row of a slab to its node's tile, without its diagonal entry."""
-    span, places = slabs[slab : slab + 2], partition.read(str(slab))
-    nodes, indptr = np.arange(*span, dtype=np.int32), rows.read("indptr", span[0], span[1] + 1)
-    lengths, columns = np.diff(indptr), rows.read("indices", indptr[0], indptr[-1])
-    last = indptr[-1] if rows.uniform_weight is None else min(indptr[0] + 1, indptr[-1])
-    weights = rows.read("data", indptr[0], last)
-    by_row = {name: rows.read(name, *span) for name in ("diagonal", "strength")}
+    span, by_row = slabs[slab : slab + 2], partition.read(str(slab))
+    by_row |= {name: narrowed(rows.read(name, *span)) for name in ("diagonal", "strength")}
+    nodes, (lengths, columns, weights) = np.arange(*span, dtype=np.int32), read_slab(rows, *span)
     if by_row["diagonal"].any():
         others = np.flatnonzero(columns != np.repeat(nodes, lengths))
         columns, weights = columns[others], some_weights(weights, others)
-        lengths = lengths - (by_row["diagonal"] != 0)
-    by_row |= {"nodes": nodes, "place": places["place"], "lengths": lengths}
-    order = stable_order(places["tile"])
-    by_row = {name: narrowed(values)[order] for name, values in by_row.items()}
-    cuts = np.searchsorted(places["tile"][order], np.arange(len(slabs)))
-    return Shuffled({}, sections(cuts, by_row, _reordered(lengths, order, columns, weights)))
+    by_row |= {"nodes": nodes, "lengths": narrowed(lengths - (by_row["diagonal"] != 0))}
+    by_entry = {"columns": columns, "weights": one_if_equal(weights)}
+    return Shuffled({}, dealt(by_row.pop("tile"), by_row, by_entry))
 
 
-def order_rows(location: Location, tile: int, _: Arrays, received: Received) -> Shuffled:
+def order_rows(rows: StoredRows, tile: int, _: Arrays, received: Received) -> Shuffled:
     """Round 2: give the tile's nodes their positions. Replies with its rows and entries."""
     lengths, order = joined(received, "lengths"), stable_order(joined(received, "place"))
     order = order[by_degree_in_windows(lengths[order])]
     own = {"nodes": joined(received, "nodes")[order], "degrees": lengths[order]}
-    _write(location, "order", tile, own)
-    own |= {name: narrowed(joined(received, name)[order]) for name in ("diagonal", "strength")}
-    columns, weights = joined(received, "columns"), _received_weights(received, "columns")
-    own |= _reordered(lengths, order, columns, weights)
-    return Shuffled(own, {}, (len(lengths), len(columns)))
+    _write(rows, "order", tile, own)
+    own |= {name: joined(received, name, np.uint8)[order] for name in ("diagonal", "strength")}
+    by_entry = {"columns": joined(received, "columns"), "weights": _weights(received, "columns")}
+    own |= entries_of(order, offsets(lengths), by_entry)
+    return Shuffled(own, {}, (len(lengths), len(own["columns"])))
 
 
 def offer_edges(tiles: _Unfinished, tile: int, kept: Arrays, _: Received) -> Shuffled:
@@ -152,27 +150,21 @@ def offer_edges(tiles: _Unfinished, tile: int, kept: Arrays, _: Received) -> Shu
     Offer those tiles the nodes' upward edges too, since they may hold a lower anchor.
     """
     position_of, degree_at = tiles.folder.cached("nodes", tiles.all_nodes)
-    near, (first, last) = gathered(position_of, kept["columns"]), tiles.bounds[tile : tile + 2]
-    halo = distinct(near[(near < first) | (near >= last)])
-    columns, positions = tiles.indices(tile, halo, near), tiles.positions(tile, halo)
+    columns, halo = tiles.indices(tile, near := gathered(position_of, kept["columns"]))
+    positions = tiles.positions(tile, halo)
     rows = {"halo": halo, "columns": columns, "weights": kept["weights"]}
-    _write(tiles.location, "rows", tile, rows)
+    _write(tiles.rows, "rows", tile, rows)
 
-    homes = np.repeat(
-        np.arange(len(tiles.bounds) - 1), np.diff(np.searchsorted(halo, tiles.bounds))
-    )
+    homes = np.searchsorted(tiles.bounds[1:], halo, "right")
     is_upward, upward, receivers, senders, is_offered = _find_offers(
         offsets(kept["degrees"]), columns, _ranks(degree_at[positions], positions), homes
     )
-    order = stable_order(receivers)
-    senders, is_offered = senders[order], is_offered[order]
     own = {name: kept[name] for name in _VALUES} | {"degrees": narrowed(kept["degrees"])}
     by_row = {name: values[senders] for name, values in own.items()}
     by_row["lengths"] = (upward[senders] * is_offered).astype(np.uint8)
-    heads = gathered_rows(upward, senders[is_offered], near[is_upward])
-    cuts = np.searchsorted(receivers[order], np.arange(len(tiles.bounds)))
+    heads = gathered_rows(offsets(upward), senders[is_offered], near[is_upward])
     own |= {"is_upward": np.packbits(is_upward), "upward": narrowed(upward)}
-    return Shuffled(own, sections(cuts, by_row, {"heads": heads}))
+    return Shuffled(own, dealt(receivers, by_row, {"heads": heads}))
 
 
 def claim_edges(
@@ -184,12 +176,12 @@ def claim_edges(
     )
     size, rows = len(kept["nodes"]), tiles.read("rows", tile)
     values = {"halo": nodes[size:].astype(np.int32), "diagonal": diagonal, "strength": strength}
-    _write(tiles.location, "values", tile, values)
+    _write(tiles.rows, "values", tile, values)
 
     positions, own_heads = tiles.positions(tile, rows["halo"]), rows["columns"][_upward(kept)]
     ranks = _ranks(degrees, positions)
     start = offsets(np.concatenate([kept["upward"], joined(received, "lengths")]))
-    offered = tiles.indices(tile, rows["halo"], joined(received, "heads"))
+    offered, _others = tiles.indices(tile, joined(received, "heads"), rows["halo"])
     anchors = _lowest_corners(start, np.concatenate([own_heads, offered]), size, ranks)
     claimed = len(own_heads) + np.flatnonzero(anchors[len(own_heads) :] >= 0)[:most]
     tails = np.searchsorted(start, claimed, "right") - 1
@@ -200,7 +192,7 @@ def claim_edges(
     }
     own = {name: kept[name] for name in ("is_upward", "upward")}
     own |= {"degrees": degrees, "anchors": anchors[: len(own_heads)]}
-    return Shuffled(own, sections(np.searchsorted(claims["tails"], tiles.bounds), claims, {}))
+    return Shuffled(own, sections(np.searchsorted(claims["tails"], tiles.bounds), claims))
 
 
 def deal_edges(tiles: _Unfinished, tile: int, kept: Arrays, received: Received) -> Shuffled:
@@ -212,7 +204,7 @@ def deal_edges(tiles: _Unfinished, tile: int, kept: Arrays, received: Received) 
     heads = rows["columns"][entries]
 
     claimed = offsets(kept["upward"])[joined(received, "tails") - tiles.bounds[tile]]
-    edges, claim_of = np.unique(claimed + joined(received, "numbers"), return_inverse=True)
+    edges, claim_of, _counts = numbered(claimed + joined(received, "numbers"))
     lowest = np.append(ranks, _NO_ANCHOR)[kept["anchors"][edges]]
     np.minimum.at(lowest, claim_of, joined(received, "anchors"))
     winners = np.searchsorted(tiles.bounds, lowest & 0xFFFFFFFF, "right") - 1
@@ -238,28 +230,19 @@ def write_edges(tiles: _Unfinished, tile: int, kept: Arrays, received: Received)
     """Round 6: write the tile's edges, and reply with the numbers of their nodes and of them."""
     halo, degrees, ends = (kept.pop(name) for name in ("halo", "degrees", "ends"))
     # Both ends are an anchor's neighbors, and so are among the tile's nodes.
-    edges = {end: tiles.indices(tile, halo, joined(received, end)) for end in ("tails", "heads")}
+    edges = {end: tiles.indices(tile, joined(received, end), halo)[0] for end in ("tails", "heads")}
     ends = ends + _count_ends(edges["tails"], edges["heads"], len(ends))
-    edges |= decompressed(kept) | {"weights": _received_weights(received, "tails")}
+    edges |= decompressed(kept) | {"weights": _weights(received, "tails")}
     edges |= {"is_used": (ends > 0) | (degrees == 0), "is_border": ends < degrees}
-    _write(tiles.location, "edges", tile, edges)
+    _write(tiles.rows, "edges", tile, edges)
     return Shuffled({}, {}, (np.count_nonzero(edges["is_used"]), int(ends.sum()) // 2))
 
 
-def _write(location: Location, kind: str, tile: int, arrays: Arrays) -> None:
-    write_record(location, tile_key(kind, tile), compressed(arrays))
+def _write(rows: StoredRows, kind: str, tile: int, arrays: Arrays) -> None:
+    write_record(rows.location, tile_key(kind, tile), compressed(arrays))
 
 
-def _reordered(
-    lengths: np.ndarray, order: np.ndarray, columns: np.ndarray, weights: np.ndarray
-) -> Arrays:
-    """The "columns" and "weights" of rows of these ``lengths``, for the rows in ``order``."""
-    if len(weights := one_if_equal(weights)) > 1:
-        weights = gathered_rows(lengths, order, weights)
-    return {"columns": gathered_rows(lengths, order, columns), "weights": weights}
-
-
-def _received_weights(received: Received, like: str) -> np.ndarray:
+def _weights(received: Received, like: str) -> np.ndarray:
     """Concatenate the senders' weights. Each has as many as the array ``like``, or one for all."""
     parts = [one for one in received.values() if len(one[like])]
     return joined_weights([one["weights"] for one in parts], [len(one[like]) for one in parts])
@@ -298,6 +281,7 @@ def _find_offers(
     for row in range(size):
         first, above, found = pairs, 0, 0
         for entry in range(indptr[row], indptr[row + 1]):
+            prefetch(ranks, columns[min(entry + 32, len(columns) - 1)])
             rank = ranks[np.uint32(columns[entry])]
             is_upward[entry] = rank > ranks[row]
             above += rank > ranks[row]
@@ -325,20 +309,29 @@ def _lowest_corners(
 ) -> np.ndarray:
     """For each edge, the lowest of the first ``size`` nodes with edges up to both its ends, or −1.
 
-    ``start`` delimits each node's upward edges. A head may be one past the last node.
+    ``start`` delimits each node's upward edges. A head may be one past the last node. A node is
+    skipped if a lower one has edges up to it and to all of its heads, as most are in a clique.
     """
-    anchors, below = np.full(len(heads), -1, np.int32), np.full(len(ranks) + 1, -1, np.int32)
+    anchors, closing = np.full(len(heads), -1, np.int32), np.empty(_MOST_UPWARD + 1, np.int64)
+    is_above, is_covered = np.zeros(len(ranks) + 1, np.bool_), np.zeros(len(ranks), np.bool_)
     for node in range(size):
         above = heads[start[node] : start[node + 1]]
-        if 1 < len(above) <= _MOST_UPWARD:
-            for middle in above:
-                below[np.uint32(middle)] = node
-            for middle in above:
-                if start[middle + 1] - start[middle] <= _MOST_UPWARD:
-                    for edge in range(start[middle], start[middle + 1]):
-                        if below[np.uint32(heads[edge])] == node:
-                            other = anchors[edge]
-                            anchors[edge] = (
-                                node if other < 0 or ranks[node] < ranks[other] else other
-                            )
+        if is_covered[node] or not 1 < len(above) <= _MOST_UPWARD:
+            continue
+        for middle in above:
+            is_above[middle] = True
+            prefetch(heads, start[middle])
+            prefetch(anchors, start[middle])
+        for middle in above:
+            first, last, count = unsigned(start[middle]), unsigned(start[middle + 1]), 0
+            if last - first <= _MOST_UPWARD:
+                for edge in range(first, last):
+                    closing[unsigned(count)] = edge
+                    count += is_above[np.uint32(heads[edge])]
+                is_covered[middle] |= count == last - first
+                for found in closing[:count]:
+                    lowest = anchors[found]
+                    anchors[found] = node if lowest < 0 or ranks[node] < ranks[lowest] else lowest
+        for middle in above:
+            is_above[middle] = False
     return anchors

@@ -3,6 +3,7 @@
 import asyncio
 import json
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -115,10 +116,7 @@ class StoredArray:
 
 
 def _open(location: Location, name: str) -> zarr.Array:
-    def read(store: Store) -> zarr.Array:
-        return zarr.open_array(store, path=name, mode="r", zarr_format=3)
-
-    return _checked(location, name, read)
+    return _checked(location, name, partial(zarr.open_array, path=name, mode="r", zarr_format=3))
 
 
 def _checked(

@@ -17,7 +17,8 @@ def test_components_are_numbered_by_their_first_nodes(path, monkeypatch, tmp_pat
     for number, members in enumerate(sorted(nx.connected_components(network), key=min)):
         expected[list(members)] = number
     graph = ld.read_graph(network)
-    monkeypatch.setattr(components, "_READ_LENGTH", 16)  # the hub's row spans several
+    monkeypatch.setattr(components, "_READ_ROWS", 64)
+    monkeypatch.setattr(components, "_READ_ENTRIES", 16)  # fewer than the hub has
     if path == "memory":
         monkeypatch.setattr(components, "_SCIPY_ENTRIES", 0)
     if path == "store":

@@ -55,12 +55,11 @@ def test_rows_are_the_graphs(case, kind, monkeypatch):
     stored, random = Matrix(rows, kind), np.random.default_rng(0)
     pieces = [stored.tile(index) for index in range(rows.tiles)]
     assert sorted(np.concatenate([nodes for nodes, _ in pieces])) == list(range(rows.size))
-    for chunk in 1 << 20, 8:  # which makes the CSR arrays look the cheaper
+    for chunk in 1 << 20, 256:  # which makes the CSR arrays look the cheaper
         monkeypatch.setattr(rows_module, "CHUNK", chunk)
-        for count in 0, 1, 20, rows.size:
+        for count in 0, 1, 2, 20, rows.size:
             nodes = np.sort(random.choice(rows.size, count, replace=False))
             pieces.append((nodes, stored.take(nodes)))
-            assert (rows.take(nodes) != matrix[nodes]).nnz == 0
     for nodes, found in pieces:
         assert (found.edges != edges[nodes]).nnz == 0 and found.edges.has_sorted_indices
         assert (found.diagonal == diagonal[nodes]).all()
@@ -77,6 +76,18 @@ def test_a_lattice_falls_into_compact_blocks(metis_size, tmp_path, monkeypatch):
         work = np.bincount(owner, node_work(np.diff(matrix.indptr)))
         assert len(work) == blocks and work.max() < 1.01 * work.mean()
         assert np.mean(owner[tails] != owner[heads]) < most_cut
+
+
+def test_a_cluster_keeps_its_strongest_entries():
+    random = np.random.default_rng(0)
+    lengths = random.integers(40, size=200)
+    start, counts = np.cumsum([0, *lengths]), random.integers(lengths + 1)
+    votes = random.choice(np.uint16([0, 1, 900, 901, 16_000, 32_000]), start[-1])
+    expected = [
+        first + np.sort(np.argsort(-votes[first:last].astype(int), kind="stable")[:count])
+        for first, last, count in zip(start, start[1:], counts, strict=False)
+    ]
+    assert np.array_equal(clustering._strongest(start, votes, counts), np.concatenate(expected))
 
 
 def test_an_edge_goes_to_the_tile_of_its_anchor(tmp_path):

@@ -5,15 +5,18 @@ import signal
 from pathlib import Path
 
 import dask.config
+import numpy as np
 from click.testing import CliRunner
 
 import loopy_dist as ld
 from loopy_dist.cli.commands import main
 from loopy_dist.cli.jobs import graph_of
+from loopy_dist.graph.generators import triangle_graph
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.rows import StoredRows
 from loopy_dist.importing import writing
 from tests.engine.faults import wait_until
+from tests.graph.tiled import tiled
 from tests.importing.support import assert_same, one_file, random_edges, write_shards
 
 FRAME = random_edges().astype({"source": str, "target": str}).replace("^-", "minus", regex=True)
@@ -48,6 +51,15 @@ def test_a_killed_worker_and_a_dask_table(processes, tmp_path, monkeypatch):
     assert (tmp_path / "killed").exists()
     assert_same(found, expected(tmp_path))
     assert sorted(os.listdir(tmp_path)) == ["g", "killed", "whole.csv"]
+
+
+def test_the_levels_of_a_partition_give_the_same_tiles_as_on_threads(processes, tmp_path):
+    graph = triangle_graph(100_000, edges=4)  # its second level is still too large for METIS
+    found = [
+        rows_of_graph(tiled(graph, tmp_path / name, 150_000, client)).read("tile")
+        for name, client in {"threads": None, "processes": processes}.items()
+    ]
+    assert np.array_equal(*found)
 
 
 def test_the_command(processes, tmp_path):

@@ -159,12 +159,12 @@ def test_a_saved_graph_gets_tiles_and_is_unweighted_lazily(tmp_path, monkeypatch
     with monkeypatch.context() as patch:
         patch.delattr(type(rows_of_graph(tiled)), "whole")
         plain = ld.read_graph(tmp_path / "new", weight=None)
-        nodes, section = rows_of_graph(plain).tile_section(1, far_strength=True)
+        section = rows_of_graph(plain).tile_section(1, far_strength=True)
     expected = ld.read_graph(graph, weight=None)
     assert_same(plain, expected)
-    edges, *others = rows_of_graph(expected).section(nodes, far_strength=True)
-    assert (section.edges != edges).nnz == 0
-    assert all(map(np.array_equal, section[1:], others))
+    (other,) = rows_of_graph(expected).sections(section.nodes, far_strength=True)
+    assert (section.edges != other.edges).nnz == 0
+    assert all(map(np.array_equal, section[2:], other[2:]))
 
 
 def test_a_small_file_of_any_format_and_a_graph_in_memory(tmp_path):

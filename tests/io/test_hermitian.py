@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 import loopy_dist as ld
 from loopy_dist.graph.graph import rows_of_graph
+from loopy_dist.graph.rows import without_diagonal
 from tests.spectra.magnetic import with_random_phases
 
 MATRIX = with_random_phases(nx.karate_club_graph())
@@ -56,7 +57,8 @@ def test_a_saved_graph_keeps_its_phases(tmp_path):
     ld.read_graph(MATRIX).save(tmp_path / "graph")
     graph, some = ld.read_graph(tmp_path / "graph"), np.array([3, 20])
     assert (graph.matrix != MATRIX).nnz == 0
-    assert (rows_of_graph(graph).take(some) != MATRIX[some]).nnz == 0
+    (section,) = rows_of_graph(graph).sections(some, far_strength=False)
+    assert (section.edges != without_diagonal(MATRIX)[some]).nnz == 0
     assert (ld.read_graph(graph, weight=None).matrix != (MATRIX != 0)).nnz == 0
 
 

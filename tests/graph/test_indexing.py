@@ -1,9 +1,9 @@
-"""The import's sorting and searching agree with numpy's."""
+"""Our sorting and numbering agree with numpy's."""
 
 import numpy as np
 import pytest
 
-from loopy_dist.importing import indexing
+from loopy_dist.graph import indexing
 
 RANDOM = np.random.default_rng(0)
 LIMITS = np.iinfo(np.int64)
@@ -20,12 +20,9 @@ VALUES = {
 
 @pytest.mark.parametrize("values", VALUES.values(), ids=VALUES)
 def test_distinct_values_and_their_places(values):
-    expected, places = np.unique(values, return_inverse=True)
-    assert np.array_equal(indexing.distinct(values), expected)
-    assert np.array_equal(indexing.places_in(expected, values), places)
-    some = expected[1:-1:2]
-    places = np.where(np.isin(values, some), np.searchsorted(some, values), len(some))
-    assert np.array_equal(indexing.places_in(some, values), places)
+    expected = np.unique(values, return_inverse=True, return_counts=True)
+    assert all(map(np.array_equal, indexing.numbered(values), expected))
+    assert np.array_equal(indexing.sorted_in_place(values.copy()), np.sort(values))
 
 
 @pytest.mark.parametrize("count", [1, 50, 2**31])
@@ -37,3 +34,11 @@ def test_a_stable_order(count):
 @pytest.mark.parametrize("last", [255, 256, 2**16, 2**31, -1, 0.5, 1e300])
 def test_narrowing_loses_nothing(last):
     assert indexing.narrowed(np.array([0.0, 3, last])).tolist() == [0, 3, last]
+
+
+def test_the_entries_of_some_rows():
+    lengths, rows = RANDOM.integers(5, size=300), RANDOM.integers(300, size=500)
+    start = indexing.offsets(lengths)
+    entries = RANDOM.random(start[-1])
+    expected = np.concatenate([entries[start[row] : start[row + 1]] for row in rows])
+    assert np.array_equal(indexing.gathered_rows(start, rows, entries), expected)
