@@ -17,9 +17,10 @@ import numpy as np
 
 from loopy_dist.compiled.arrays import group_by_key, starts
 from loopy_dist.engine.model import Block, Links, Partition, Plan, Shuffled
-from loopy_dist.engine.shuffle import groups, joined, numbered
+from loopy_dist.engine.shuffle import joined
+from loopy_dist.graph.indexing import numbered
 from loopy_dist.graph.matrices import MatrixRows
-from loopy_dist.graph.rows import ranges
+from loopy_dist.graph.rows import groups, ranges
 from loopy_dist.graph.tiles import one_if_equal
 from loopy_dist.linalg.schedule import OrderedMatrices, schedule_matrices
 from loopy_dist.spectra.eigenvalues import as_plan_arrays, diagonalize
@@ -269,9 +270,9 @@ def _assign_slots(
     ``nodes`` are the members'. Returns each member's slot or −1, whether it counts in the results,
     and each link's slot. A node's last member counts, since it gets the latest messages.
     """
-    distinct, node_of = numbered(nodes)
+    distinct, node_of, members = numbered(nodes)
     linked = np.searchsorted(distinct, linked)
-    is_shared = np.bincount(node_of) > 1
+    is_shared = members > 1
     is_shared[linked] = True
     last = np.zeros(len(distinct), np.int32)
     np.maximum.at(last, node_of, np.arange(len(nodes), dtype=np.int32))
