@@ -135,7 +135,7 @@ def test_gershgorins_bounds_do_not_depend_on_the_chunks(monkeypatch):
     given = sp.csr_array(REAL + sp.diags_array(np.linspace(-70, 3, 406)))
     radii = REAL.sum(axis=1)
     monkeypatch.setattr(problem, "CHUNK", 16)
-    extent = problem.tightest_extent(Matrix(rows_of_graph(ld.read_graph(given))))
+    extent = problem.extent_of(Matrix(rows_of_graph(ld.read_graph(given))))
     assert extent.low == pytest.approx((given.diagonal() - radii).min())
     assert extent.high == pytest.approx((given.diagonal() + radii).max())
 

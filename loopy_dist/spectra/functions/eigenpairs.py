@@ -20,7 +20,7 @@ from loopy_dist.errors import InputError
 from loopy_dist.graph.matrices import MatrixRows
 from loopy_dist.graph.rows import ranges
 from loopy_dist.spectra.eigenvalues import dense_components
-from loopy_dist.spectra.functions.entries import Entries, sums_of_products
+from loopy_dist.spectra.functions.entries import Entries, in_parts, sums_of_products
 from loopy_dist.spectra.functions.function import ROUNDING, SINGULAR_LAPLACIAN, Function, Windowed
 from loopy_dist.spectra.functions.problem import Extent, FunctionProblem, NullSpace
 from loopy_dist.spectra.krylov.operator import Operator, Scaling, multiply, rows_of
@@ -43,11 +43,9 @@ _NEXT_OFFSET = 5 * _SHIFT_TOL  # times that distance, between the eigenvalue and
 
 
 def sum_over_eigenvalues(problem: FunctionProblem, runner: StageRunner, *_: Arrays) -> Findings:
-    """The solution by dense diagonalization. `sum_over_poles` lists its findings."""
-    (found,) = runner.map(
-        partial(_diagonalize, problem, runner.selected, runner.by_node), ["eigenvalues"]
-    )
-    return Findings(found)
+    """The solution by dense diagonalization. `audited_solution` lists its findings."""
+    task = partial(_diagonalize, problem, runner.selected, runner.by_node)
+    return Findings(*runner.map(task, ["eigenvalues"]))
 
 
 def _diagonalize(
@@ -57,53 +55,46 @@ def _diagonalize(
     rows: MatrixRows,
     _: str,
 ) -> Arrays:
-    function, points, size = problem.function, len(problem.function.t), problem.sizes.nodes
-    if function.is_sharp_count:
-        function = function.with_step(0)
-    entries, is_wanted = Entries.of(problem, selected, by_node), np.zeros(size, bool)
-    is_wanted[entries.tails] = is_wanted[entries.heads] = True
-    tails, heads = entries.ends_of_pairs
-    diagonal, floor = np.zeros((2, size, points))
+    function, entries = problem.function.sharpened, Entries(problem, selected, by_node)
+    tails, points = entries.pairs[0], len(function.t)
+    diagonal, floor = np.zeros((2, problem.sizes.nodes, points))
     at_pairs = np.zeros((len(tails), points), rows.edges.dtype)
-    spectrum, slacks = [], []  # by component: the eigenvalues, and their rounding errors
+    spectra = []  # by component: the eigenvalues, and their rounding errors
     for nodes, matrix in dense_components(rows):
-        wanted = is_wanted[nodes]
-        values, vectors = (
-            np.linalg.eigh(matrix) if wanted.any() else (np.linalg.eigvalsh(matrix), None)
-        )
+        if len(entries):
+            values, vectors = np.linalg.eigh(matrix)
+        else:
+            values = np.linalg.eigvalsh(matrix)
         slack = ROUNDING * abs(values).max()
-        spectrum.append(values := _snap_eigenvalues(problem, values, slack))
-        slacks.append(np.where(np.isin(values, [0, *function.t]), 0, slack))
-        if vectors is None:
+        values = _snap_eigenvalues(problem, values, slack)
+        spectra.append([values, np.where(np.isin(values, [0, *function.t]), 0, slack)])
+        if not len(entries):
             continue
-        sizes, terms = abs(vectors[wanted]), function(values)
+        sizes, terms = abs(vectors), function(values)
         own = ranges(np.searchsorted(tails, nodes), np.searchsorted(tails, nodes, "right"))
-        places = np.searchsorted(nodes, tails[own]), np.searchsorted(nodes, heads[own])
+        u, v = np.searchsorted(nodes, entries.pairs[:, own])
         with np.errstate(all="ignore"):  # a function that is not finite is refused below
-            diagonal[nodes[wanted]] = sizes**2 @ terms
-            floor[nodes[wanted]] = (2 * sizes + ROUNDING) * ROUNDING @ abs(terms)
+            diagonal[nodes] = sizes**2 @ terms
+            floor[nodes] = (2 * sizes + ROUNDING) * ROUNDING @ abs(terms)
             for point in range(points if len(own) else 0):
                 raise_if_stopped()
-                at_pairs[own, point] = ((vectors * terms[:, point]) @ vectors.conj().T)[places]
-    values, ends = np.concatenate(spectrum), np.zeros(2)
+                at_pairs[own, point] = ((vectors * terms[:, point]) @ vectors.conj().T)[u, v]
+    (values, slacks), ends = np.hstack(spectra), np.zeros(2)
     counted = values[values != 0] if function.skips_zeros or problem.extent.zeros else values
     if len(counted):
         ends[:] = counted.min(), counted.max()
         function.check_between(*ends)
     terms = function(values)
-    bound = np.nan_to_num(abs(function(values + np.concatenate(slacks)) - terms)).sum(axis=0)
     moduli = abs(terms).sum(axis=0)
+    bound = np.nan_to_num(abs(function(values + slacks) - terms)).sum(axis=0)
+    floor = floor[entries.tails] + floor[entries.heads]
     return {
         "trace": terms.sum(axis=0),
         "moduli": moduli,
         "bound": bound,
         "entries": entries.of_matrix(diagonal, at_pairs),
-        "floor": (floor[entries.tails] + floor[entries.heads])
-        * (2 if problem.is_resistance else 0.5),
+        "floor": 2 * floor if problem.is_resistance else floor / 2,
         "relative_error": bound / function.scale(moduli),
-        "converged": np.ones(points, bool),
-        "sweeps": np.zeros(points, np.int64),
-        "exact": np.array(True),
         "ends": ends,
     }
 
@@ -111,12 +102,13 @@ def _diagonalize(
 def _snap_eigenvalues(problem: FunctionProblem, values: np.ndarray, slack: float) -> np.ndarray:
     """Set eigenvalues within rounding of 0 to 0, and for a count also to ``t`` or an integer."""
     function, extent = problem.function, problem.extent
-    if function.name == "count":
+    steps = function.t if function.name == "count" else ()
+    if steps:
         wide = slack * len(values) ** 0.5  # the copies of a degenerate level scatter further
-        for t in function.t:
+        for t in steps:
             values[abs(values - t) <= wide] = t
         values = np.where(abs(values - values.round()) <= wide, values.round(), values)
-    for special in (0, *function.t) if function.name == "count" else (0,):
+    for special in 0, *steps:
         values[abs(values - special) <= slack] = special
     values = values.clip(min(extent.low, 0), extent.high)
     if extent.zeros:
@@ -179,8 +171,7 @@ class EigenpairModel(ProductModel):
             previous[:] = 0
         if len(rotation):
             rotated = as_vectors(current) @ rotation.reshape(pairs, pairs)
-            for part, numbers in zip(current.swapaxes(0, 1), (np.real, np.imag), strict=False):
-                part[:] = numbers(rotated)
+            current[:] = in_parts(rotated).reshape(current.shape)
         if action == _ROTATE:
             state["left_out"][:, 0] = left_out.real
             return sums
@@ -259,9 +250,8 @@ class EigenpairModel(ProductModel):
         window = edge + np.array([3, 1]) * self.margin * (extreme - edge)
         rate = self._growth_rate
         gains = [rate(window[1], values[-1]) - rate(edge, values[-1]) for values in cycles[:-1]]
-        if np.dot(gains, np.diff(projected) - 1) >= math.log(
-            math.sqrt(self.start.nodes) / self.tol
-        ):
+        needed = math.log(math.sqrt(self.start.nodes) / self.tol)
+        if np.dot(gains, np.diff(projected) - 1) >= needed:
             return window
         # One eigenvalue may be repeated more often than there are vectors.
         is_flat = len(cycles) > 3 and abs(extreme - edge) <= 1e-9 * self.extent.radius

@@ -9,6 +9,7 @@ wants resistances wants no nodes.
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from loopy_dist.engine.model import NodeValues, Plan
 from loopy_dist.graph.matrices import Matrix
@@ -16,7 +17,6 @@ from loopy_dist.spectra.functions.problem import COMPONENT, NULL, FunctionProble
 from loopy_dist.spectra.problem import PAIRS
 from loopy_dist.storage.records import Arrays
 
-_ROWS_AT_ONCE = 1 << 20  # of a stored graph
 _PAIRS_AT_ONCE = 1 << 13  # whose vectors fit in the cache
 
 
@@ -24,36 +24,18 @@ class Entries:
     """The two rows of each entry, as ``tails`` and ``heads``. A node's are the same."""
 
     def __init__(
-        self, problem: FunctionProblem, selected: np.ndarray | None, pairs: np.ndarray | None
+        self, problem: FunctionProblem, selected: Any, by_node: NodeValues | Arrays
     ) -> None:
         self.nodes, self.is_resistance = problem.wanted, problem.is_resistance
         self.parts = problem.sizes.parts
-        rows = np.zeros(0, int) if selected is None else selected[: self.nodes]
-        ends = np.zeros((2, 0), int) if pairs is None else pairs.repeat(self.parts, axis=0).T
-        self.tails, self.heads = (np.concatenate([rows, one]) for one in ends)
-
-    @classmethod
-    def of(
-        cls, problem: FunctionProblem, selected: np.ndarray | None, by_node: NodeValues
-    ) -> "Entries":
-        return cls(problem, selected, by_node[PAIRS] if problem.pairs else None)
+        self.pairs = by_node[PAIRS].T if problem.pairs else np.zeros((2, 0), int)  # u, and then v
+        rows = selected if self.nodes else np.zeros(0, int)
+        self.tails, self.heads = (np.append(rows, one.repeat(self.parts)) for one in self.pairs)
+        # So many first entries are of the form vᵀ f(A) v: the nodes, or the resistances.
+        self.squares = len(self) if self.is_resistance else self.nodes
 
     def __len__(self) -> int:
         return len(self.tails)
-
-    @property
-    def squares(self) -> int:
-        """The number of first entries that are of the form ``vᵀ f(A) v``: nodes or resistances."""
-        return len(self) if self.is_resistance else self.nodes
-
-    @property
-    def ends_of_pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows ``u`` and ``v`` of the pairs: one for each pair, even if it has two entries."""
-        return self.tails[self.nodes :: self.parts], self.heads[self.nodes :: self.parts]
-
-    def is_imaginary(self, positions: np.ndarray) -> np.ndarray:
-        """A mask of those entries that are an imaginary part."""
-        return (positions >= self.nodes) & ((positions - self.nodes) % self.parts == 1)
 
     def among(self, reported: Any) -> np.ndarray:
         """The entries' rows of a sweep's outputs, which begin with all selected nodes."""
@@ -75,17 +57,14 @@ class Entries:
 
         A job that has edges wants all nodes, so a node's position is its row.
         """
-        if len(of_squares) == len(self):
-            return of_squares
-        roots = np.sqrt(of_squares)
-        tails, heads = self.tails[self.nodes :], self.heads[self.nodes :]
-        return np.concatenate([of_squares, roots[tails] * roots[heads]])
+        tails, heads = (of_squares[one[self.squares :]] for one in (self.tails, self.heads))
+        return np.concatenate([of_squares, np.sqrt(tails) * np.sqrt(heads)])
 
     def of_matrix(self, diagonal: np.ndarray, at_pairs: np.ndarray) -> np.ndarray:
         """The entries of a matrix, given its whole diagonal and its values at the pairs."""
         if self.is_resistance:
             return diagonal[self.tails] + diagonal[self.heads] - 2 * at_pairs
-        return np.concatenate([diagonal[self.tails[: self.nodes]], in_parts(at_pairs, self.parts)])
+        return np.concatenate([diagonal[self.tails[: self.nodes]], in_parts(at_pairs)])
 
     def of_projector(self, by_node: NodeValues | Arrays) -> np.ndarray:
         """The entries of the projector on a Laplacian's zero eigenvalues."""
@@ -105,24 +84,16 @@ class Entries:
         return self.of_projector(by_node) * means[by_node[COMPONENT][tails]] - across
 
 
-def in_parts(values: np.ndarray, parts: int) -> np.ndarray:
-    """Values by pair as entries: a complex one becomes two rows."""
-    if parts == 1:
+def in_parts(values: np.ndarray) -> np.ndarray:
+    """Split each row of a complex array into two real rows. A real array stays as it is."""
+    if np.isrealobj(values):
         return values
     return np.stack([values.real, values.imag], axis=1).reshape(-1, *values.shape[1:])
 
 
-def edges_of(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
-    """The rows ``u < v`` of each edge as (edges, 2), in ascending order, and the entries there."""
-    pairs, weights = [], []
-    for first in range(0, matrix.size, _ROWS_AT_ONCE):
-        rows = np.arange(first, min(first + _ROWS_AT_ONCE, matrix.size))
-        edges = matrix.take(rows).edges
-        tails = np.repeat(rows, np.diff(edges.indptr))
-        is_upper = tails < edges.indices
-        pairs.append(np.column_stack([tails[is_upper], edges.indices[is_upper]]).astype(np.int32))
-        weights.append(edges.data[is_upper])
-    return np.concatenate(pairs), np.concatenate(weights)
+def edges_of(matrix: Matrix) -> np.ndarray:
+    """The rows ``u < v`` of each edge as (edges, 2), in ascending order."""
+    return np.column_stack(sp.triu(matrix.whole().edges).coords)
 
 
 def weights_at(matrix: Matrix, pairs: np.ndarray) -> np.ndarray:
@@ -146,5 +117,5 @@ def sums_of_products(
     for first in range(0, len(pairs), _PAIRS_AT_ONCE):
         tails, heads = (vectors.take(ends, 0) for ends in pairs[first : first + _PAIRS_AT_ONCE].T)
         products = (tails - heads) ** 2 if is_resistance else tails * heads.conj()
-        sums.append(in_parts(products @ weights, 2 if np.iscomplexobj(vectors) else 1))
+        sums.append(in_parts(products @ weights))
     return np.concatenate(sums)

@@ -4,6 +4,8 @@ The reference for a solver is KPM, which shares nothing with it: the survey's ra
 the trace, and for the entries those of repair.py.
 """
 
+from typing import Any
+
 import numpy as np
 
 from loopy_dist.engine.runner import StageRunner
@@ -12,7 +14,7 @@ from loopy_dist.reporting import counted, log
 from loopy_dist.spectra.choose import INSTANT, INSTANT_FOR_NODES
 from loopy_dist.spectra.functions.estimates import Estimates
 from loopy_dist.spectra.functions.problem import SIGMAS, FunctionProblem
-from loopy_dist.spectra.functions.quadrature import solve_nodes
+from loopy_dist.spectra.functions.quadrature import solve_vectors
 from loopy_dist.spectra.functions.repair import Repair
 from loopy_dist.spectra.message_passing import NEGLIGIBLE
 from loopy_dist.storage.records import Arrays
@@ -29,86 +31,80 @@ def result_of_kpm(problem: FunctionProblem, runner: StageRunner, survey: Arrays)
     """
     nodes, estimates = problem.sizes.nodes, None
     if problem.entries:
-        estimates = Estimates(problem, runner, survey, survey["moduli"])
+        estimates = Estimates(problem, runner, survey)
         seconds = estimates.solve_seconds(np.arange(problem.entries))
         is_slow = seconds > INSTANT_FOR_NODES
         is_sampled = is_slow and Repair(estimates).by_sampling(seconds / _WORTH_SAMPLING)
         if not is_sampled:
-            estimates.solve(np.flatnonzero(~estimates.is_solved))
-    if estimates and problem.wanted == nodes and estimates.is_solved[:nodes].all():
-        trace, bias = estimates.values[:nodes].sum(axis=0), estimates.errors[:nodes].sum(axis=0)
-        survey = {"trace": trace, "bias": bias, "noise": 0 * trace}
+            estimates.solve(np.flatnonzero(~estimates.is_solved), problem.tol)
+    if estimates and problem.has_all_nodes and estimates.is_solved[:nodes].all():
+        survey = _summed(estimates.values[:nodes], estimates.errors[:nodes])
     elif "trace" not in survey:
-        found = solve_nodes(problem, runner, np.arange(nodes), survey["ends"], problem.tol)
-        trace, bias = found["sum"].sum(axis=0), found["bias"].sum(axis=0)
-        survey = {"trace": trace, "bias": bias, "noise": 0 * trace}
+        rows = np.arange(nodes)
+        found = solve_vectors(problem, runner, survey["ends"], problem.tol, rows, rows)
+        survey = _summed(found["sum"], found["bias"])
     scale, stderr = problem.function.scale(survey["trace"]), _standard_error(survey)
     totals = {
         "trace": survey["trace"],
         "stderr": stderr,
         "error": SIGMAS * stderr / scale,
         "error_noise": survey["noise"] / scale / SIGMAS,
-        "by_kpm": np.ones(len(scale), bool),
-        "exact": np.zeros(len(scale), bool),
     }
-    return _with_entries(totals, estimates)
+    return _result(totals, {"by_kpm": True, "exact": False}, estimates)
 
 
 def audited_solution(
     problem: FunctionProblem, runner: StageRunner, survey: Arrays, solution: Arrays
 ) -> Findings:
-    """A solver's result. Its error is its own bound, and for regions also the distance from KPM."""
-    function, trace, bound = problem.function, solution["trace"], solution["bound"]
-    is_exact, estimates = solution["exact"].item(), None
-    if problem.entries:
-        estimates = _repaired(problem, runner, survey, solution)
-        if problem.wanted == problem.sizes.nodes and not is_exact:
-            trace = estimates.values[: problem.wanted].sum(axis=0)
+    """A solver's result. Its error is its own bound, and for regions also the distance from KPM.
 
-    scale = function.scale(trace)
-    errors = {"error": bound / scale, "error_noise": 0 * scale}
+    The ``solution`` has the "trace", a "bound" on its error, and ``Σ|f(λ)|`` as "moduli". It has
+    the "entries", each of whose errors is at most "floor" plus any "relative_error" times its size.
+    No bound covers the loops that regions break. A solver that sweeps adds "converged", "sweeps"
+    and "exact", and one that finds the spectrum's "ends" adds those.
+    """
+    function, trace, bound = problem.function, solution["trace"], solution["bound"]
+    is_exact, estimates = problem.solver.is_exact and np.all(solution.get("exact", True)), None
+    if problem.entries:
+        estimates = _repaired(Estimates(problem, runner, survey | solution), is_exact)
+    error, noise = bound, 0
     if not is_exact:
-        noise, seen = _standard_error(survey), abs(trace - survey["trace"])
-        if estimates and problem.wanted == problem.sizes.nodes:
-            # The nodes' own errors may set a closer limit, unless the survey contradicts them.
+        limit = np.inf  # the nodes' own errors may set a closer one than the survey
+        if estimates and problem.has_all_nodes:
+            trace = estimates.values[: problem.wanted].sum(axis=0)
             limit = estimates.errors[: problem.wanted].sum(axis=0)
-            is_closer = (limit < noise) & (seen <= _NOISE_LIMIT * noise)
-            noise, seen = np.where(is_closer, limit, [noise, seen])
-        errors = {"error": np.fmax(np.maximum(seen, noise), bound) / scale}
-        errors["error_noise"] = noise / scale
+        noise, seen = _standard_error(survey), abs(trace - survey["trace"])
+        is_closer = (limit < noise) & (seen <= _NOISE_LIMIT * noise)
+        noise, seen = np.where(is_closer, limit, [noise, seen])
+        error = np.fmax(np.maximum(seen, noise), bound)
+
     negligible = NEGLIGIBLE * function.scale(trace, solution["moduli"])
     if not problem.is_resistance:
         is_exact &= (bound <= (_EXACT_COUNT if function.is_sharp_count else negligible)).all()
     if estimates:
         is_exact &= (estimates.relative_errors <= NEGLIGIBLE).all()
-
-    if is_exact:
-        errors = dict.fromkeys(errors, 0 * scale)
-        if estimates:
+        if is_exact:
             estimates.errors[:] = 0
+    scale = function.scale(trace)
+    flags = {"by_kpm": False, "by_exact": problem.solver.is_exact, "exact": is_exact}
     totals = {
         "trace": abs(trace.round()) if is_exact and function.is_sharp_count else trace,
-        "converged": solution["converged"],
-        "sweeps": solution["sweeps"],
-        "by_kpm": np.zeros(len(scale), bool),
-        "by_exact": np.full(len(scale), problem.method == "exact"),
-        "exact": np.full(len(scale), is_exact),
+        "error": (0 if is_exact else error) / scale,
+        "error_noise": noise / scale,
+        **{name: solution[name] for name in solution.keys() & {"converged", "sweeps"}},
     }
-    return _with_entries(totals | errors, estimates)
+    return _result(totals, flags, estimates)
 
 
-def _repaired(
-    problem: FunctionProblem, runner: StageRunner, survey: Arrays, solution: Arrays
-) -> Estimates:
-    """A solver's entries, after solving those that are too small for it, and repairing regions."""
-    known = survey | {"ends": survey["ends"] if problem.jacobi and survey else solution["ends"]}
-    estimates = Estimates(problem, runner, known, solution["moduli"])
+def _repaired(estimates: Estimates, is_exact: Any) -> Estimates:
+    """Take a solver's entries, solve those that are too small for it, and repair regions."""
+    problem, solution = estimates.problem, estimates.findings
     floor, accuracy = solution["floor"], problem.accuracy
     estimates.values[:] = solution["entries"]
-    estimates.errors[:] = floor + solution["relative_error"] * estimates.sizes
+    estimates.errors[:] = floor + solution.get("relative_error", 0) * estimates.sizes
 
     # Further digits get about as much time as the solver took. Wrong entries get more.
-    if solution["exact"]:
+    if is_exact:
         estimates.solve_tiny(floor, NEGLIGIBLE / 10, INSTANT)
         estimates.solve_tiny(floor, accuracy / 10, INSTANT_FOR_NODES)
     else:
@@ -126,26 +122,35 @@ def _repaired(
     return estimates
 
 
-def _with_entries(totals: Arrays, estimates: Estimates | None) -> Findings:
-    """Add the nodes' and edges' values, their relative errors, and the summaries of those."""
-    if estimates is None:
-        return Findings(totals)
-    entries, values, errors = estimates.entries, estimates.values, estimates.stated_errors
-    for name, summaries in estimates.summaries().items():
-        totals[f"{name}_error_summary"] = np.array(summaries)
+def _result(totals: Arrays, flags: dict[str, Any], estimates: Estimates | None) -> Findings:
+    """The totals, the flags for each t, and the entries with their errors and summaries."""
+    local, records = {}, {}
+    if estimates:
+        entries, values, errors = estimates.entries, estimates.values, estimates.stated_errors
+        flags["are_tested"] = estimates.are_tested
+        for name, summaries in estimates.summaries().items():
+            totals[f"{name}_error_summary"] = np.array(summaries)
+        if nodes := entries.nodes:
+            local = {"diagonal": values[:nodes], "local_error": errors[:nodes]}
+            totals["diagonal_error"] = totals["local_error_summary"][:, 0]
+        if len(entries) > nodes or estimates.problem.has_edges:
+            (tails, heads), own = entries.pairs, slice(nodes, None, entries.parts)
+            at_pairs = values[own]
+            if entries.parts == 2:
+                at_pairs = at_pairs + 1j * values[nodes + 1 :: 2]
+            records["edges"] = {
+                "tails": tails,
+                "heads": heads,
+                "values": at_pairs,
+                "errors": errors[own],
+            }
+    by_point = {name: np.full(len(totals["trace"]), flag) for name, flag in flags.items()}
+    return Findings(totals | by_point, local, records)
 
-    totals["are_tested"] = np.full(values.shape[1], estimates.are_tested)
-    nodes, local, edges = entries.nodes, {}, {}
-    if nodes:
-        local = {"diagonal": values[:nodes], "local_error": errors[:nodes]}
-        totals["diagonal_error"] = totals["local_error_summary"][:, 0]
-    if estimates.problem.pairs or estimates.problem.has_edges:
-        own = slice(nodes, None, entries.parts)
-        edges = {"tails": entries.tails[own], "heads": entries.heads[own]}
-        edges |= {"values": values[own], "errors": errors[own]}
-        if entries.parts == 2:
-            edges["values"] = values[own] + 1j * values[nodes + 1 :: 2]
-    return Findings(totals, local, {"edges": edges} if edges else {})
+
+def _summed(diagonal: np.ndarray, errors: np.ndarray) -> dict[str, Any]:
+    """The trace from the whole diagonal, in the form of the survey's estimate."""
+    return {"trace": diagonal.sum(axis=0), "bias": errors.sum(axis=0), "noise": 0}
 
 
 def _standard_error(survey: Arrays) -> np.ndarray:

@@ -27,6 +27,7 @@ SINGULAR_LAPLACIAN = (
     "component is left out: drop weights that are tiny beside the others, or for a matrix function "
     "use a t above 0"
 )
+_RATE_SIGNS = {"exp": 1, "heat": -1}
 _OVERSHOOT = 30  # the most that f at a bound of the spectrum may be, over f on the spectrum
 _MOST_VARIATION = 30  # the total variation of f over its range, beyond which f oscillates
 _LARGEST = 1e295  # a value of f that still leaves room for a sum over all nodes
@@ -47,7 +48,7 @@ class Function:
 
     name: str  # one of `FORMULAS`
     t: tuple[float, ...]
-    is_of_laplacian: bool = False
+    is_of_laplacian: bool
     call: "UsersFunction | None" = None
     has_tails: bool = True  # a count's step is the arctangent
     eta: float = 0
@@ -58,7 +59,7 @@ class Function:
         with np.errstate(all="ignore"):
             match self.name:
                 case "heat" | "exp":
-                    return np.exp((t if self.name == "exp" else -t) * values)
+                    return np.exp(self.rates * values)
                 case "log" | "inverse":
                     found = np.log(values + t) if self.name == "log" else 1 / (values + t)
                     return np.where((values == 0) & (t == 0) & self.is_of_laplacian, 0, found)
@@ -70,13 +71,14 @@ class Function:
             return np.column_stack([self.call(values[:, 0], one) for one in self.t])
 
     @property
-    def at_zero(self) -> np.ndarray:
-        """Its value at an eigenvalue that is exactly 0, for which a sharp step needs no width."""
-        return (self.with_step(0) if self.is_sharp_count else self)([0])[0]
+    def sharpened(self) -> "Function":
+        """The function for eigenvalues that are known exactly, where a step needs no width."""
+        return replace(self, eta=0) if self.is_sharp_count else self
 
-    def with_step(self, eta: float, lowered_by: float = 0) -> "Function":
-        """The same count with a step of another width, which may lie below each ``t``."""
-        return replace(self, eta=eta, t=tuple(t - lowered_by for t in self.t))
+    @property
+    def at_zero(self) -> np.ndarray:
+        """Its value at an eigenvalue that is exactly 0."""
+        return self.sharpened([0])[0]
 
     def mean_count(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """A count's mean over each interval of eigenvalues, as (intervals, t)."""
@@ -97,11 +99,9 @@ class Function:
         return self.is_of_laplacian and self.name in ("log", "inverse") and 0 in self.t
 
     @property
-    def is_rising_exponential(self) -> bool:
-        """Whether it is ``exp(cλ)`` with ``c ≥ 0`` for every ``t``."""
-        return (self.name == "exp" and min(self.t) >= 0) or (
-            self.name == "heat" and max(self.t) <= 0
-        )
+    def rates(self) -> np.ndarray:
+        """The ``c`` of ``exp(cλ)`` at each ``t``. It is NaN unless f is "heat" or "exp"."""
+        return _RATE_SIGNS.get(self.name, np.nan) * np.array(self.t)
 
     @property
     def poles(self) -> np.ndarray:
@@ -228,26 +228,25 @@ def resolving_points(
     if not np.isfinite(values).all():
         return points
     floor = np.median(abs(values), axis=0) + 1e-6 * abs(values).max(axis=0)
-    found = [points]
     # Bisect every interval in which the function bends.
-    left, right, at_left, at_right = points[:-1], points[1:], values[:-1], values[1:]
-    while len(left) and sum(map(len, found)) < _MOST_POINTS:
-        found.append(middle := left / 2 + right / 2)
-        if not np.isfinite(values := function(middle)).all():
-            break
+    left, right = points[:-1], points[1:]
+    while len(left) and len(points) < _MOST_POINTS:
+        middle = left / 2 + right / 2
+        if not np.isfinite(values := function(np.r_[left, middle, right])).all():
+            return np.union1d(points, middle)
+        at_left, values, at_right = np.split(values, 3)
         bend = abs(values - at_left / 2 - at_right / 2)
         is_bent = (bend > _BEND * (abs(values) + floor)).any(axis=1)
+        is_wide = right - left > finest
         # A root such as √λ bends at every scale near an end, but is harmless there.
-        if (stuck := is_bent & (right - left <= finest) & (left > low) & (right < high)).any():
+        if (stuck := is_bent & ~is_wide & (left > low) & (right < high)).any():
             raise InputError(
                 f"f(λ, t) is singular or jumps at λ = {middle[stuck][0]:.6g}, which lies within "
                 "the spectrum: f must be smooth there. For a step, use f='count'"
             )
-        is_bent &= right - left > finest
-        found[-1], values = middle[is_bent], values[is_bent]
-        left, right = np.r_[left[is_bent], found[-1]], np.r_[found[-1], right[is_bent]]
-        at_left, at_right = np.r_[at_left[is_bent], values], np.r_[values, at_right[is_bent]]
-    return np.unique(np.concatenate(found))
+        left, middle, right = np.array([left, middle, right])[:, is_bent & is_wide]
+        points, left, right = np.union1d(points, middle), np.r_[left, middle], np.r_[middle, right]
+    return points
 
 
 def _minus_sine(x: np.ndarray) -> np.ndarray:

@@ -57,9 +57,6 @@ class PointModel(PoleModel):
     def _first_damping(self, coupling: np.ndarray) -> np.ndarray:
         return np.zeros(len(coupling))
 
-    def __repr__(self) -> str:
-        return f"PointModel({super().__repr__()}, {self.scale})"
-
 
 def _grounded(plan: Plan) -> Plan:
     diagonal = plan.arrays.get("grounded_diagonal", plan.arrays["diagonal"])
@@ -67,20 +64,19 @@ def _grounded(plan: Plan) -> Plan:
 
 
 def solve_at_point(
-    problem: FunctionProblem, regions: Any, max_sweeps: int, runner: StageRunner, grounding: Arrays
+    problem: FunctionProblem, regions: Any, runner: StageRunner, grounding: Arrays
 ) -> Findings:
-    """The solution, by the `RegionModel` ``regions``. `sum_over_poles` lists its findings."""
-    entries, nodes = Entries.of(problem, runner.selected, runner.by_node), problem.sizes.nodes
+    """The solution, by the `RegionModel` ``regions``. `audited_solution` lists its findings."""
+    entries, nodes = Entries(problem, runner.selected, runner.by_node), problem.sizes.nodes
     z = -np.array(problem.function.t, complex)
-    fields = vars(regions) | {"z": z, "largest_weight": 0, "rounding": 0}
-    model = PointModel(
-        **fields, allowed=np.zeros(1), relative=10 * problem.pole_tol, max_sweeps=max_sweeps
+    model = PointModel.like(
+        regions, problem, z=z, allowed=np.zeros(1), relative=10 * problem.pole_tol
     )
 
     def solve(scale: float) -> tuple[Arrays, np.ndarray]:
         """The sweep's results, and the entries of the inverse followed by its mean diagonal."""
         found = runner.sweep(replace(model, scale=scale), 1)
-        values = entries.of_resolvent(found["local_resolvent"], 0) if len(entries) else np.zeros(0)
+        values = entries.of_resolvent(found["local_resolvent"], 0) if len(entries) else []
         return found, -np.append(values, found["resolvent"]).real
 
     # Rounding the diagonal adds a leak of up to ε times each node's strength. The bound on its
@@ -104,53 +100,29 @@ def solve_at_point(
     if grounding:
         trace -= grounding["means"].sum()
         values += entries.projection(runner.by_node, grounding["image"], grounding["means"])
-    return _solution(problem, found, trace, nodes * bounds[-1:], values, bounds[:-1])
-
-
-def _solution(
-    problem: FunctionProblem,
-    found: Arrays,
-    trace: np.ndarray,
-    bound: np.ndarray,
-    values: np.ndarray,
-    bounds: np.ndarray,
-) -> Findings:
-    return Findings(
-        {
-            "trace": trace,
-            "moduli": abs(trace),
-            "bound": bound,
-            "entries": values[:, None],
-            "floor": bounds[:, None],
-            "relative_error": np.zeros(1),
-            "converged": found["converged"],
-            "sweeps": found["sweeps"],
-            "exact": np.array(found["exact"].all() and problem.solver.is_exact),
-            "ends": np.array(problem.extent[:2]),
-        }
-    )
+    flags = {name: found[name] for name in ("converged", "sweeps", "exact")}
+    of_trace = {"trace": trace, "moduli": abs(trace), "bound": nodes * bounds[-1:]}
+    return Findings(flags | of_trace | {"entries": values[:, None], "floor": bounds[:-1, None]})
 
 
 # Grounding a Laplacian.
 
 
-def grounds(matrix: Matrix, diagonal: np.ndarray, by_node: Arrays, is_exact: np.ndarray) -> Arrays:
+def grounds(matrix: Matrix, by_node: Arrays, is_exact: np.ndarray) -> Arrays:
     """The values by node `GROUND` and `IS_GROUNDED`. Each component's ground is at its largest hub.
 
     Regions ground the components in which they are exact. The workers cut a graph with tiles, so
     there they ground the trees, and all that are small enough to become a single region.
     """
-    component = by_node[COMPONENT]
+    component, diagonal = by_node[COMPONENT], by_node[DIAGONAL]
     if matrix.rows.tiles:
         sizes = np.bincount(component)
         is_tree = np.bincount(component, by_node[DEGREE]) == 2 * (sizes - 1)
         is_exact = is_exact | (is_tree | (sizes <= LARGEST_IN_TILE))[component]
-    largest = np.zeros(component.max() + 1)
-    np.maximum.at(largest, component, diagonal)
-    nodes = np.flatnonzero(diagonal == largest[component])
-    hubs = nodes[np.unique(component[nodes], return_index=True)[1]]
+    descending = np.argsort(-diagonal, kind="stable")
+    hubs = descending[np.unique(component[descending], return_index=True)[1]]
     ground = np.zeros(matrix.size)
-    ground[hubs] = np.where(diagonal[hubs] > 0, diagonal[hubs], matrix.largest_entry or 1)
+    ground[hubs] = np.where(diagonal > 0, diagonal, matrix.largest_entry or 1)[hubs]
     return {GROUND: ground, IS_GROUNDED: is_exact}
 
 
@@ -159,14 +131,14 @@ def grounding_stage(by_node: Arrays, cost: Cost | None) -> dict[str, Stage]:
 
     ``cost`` is that of the solver if it is exact, and so grounds all components.
     """
-    is_grounded = by_node[IS_GROUNDED] | (cost is not None)
-    if not is_grounded.any():
+    lengths = by_node[DEGREE] + 1
+    entries = float(lengths.sum(where=by_node[IS_GROUNDED] | bool(cost)))
+    if not entries:
         return {}
-    entries = float((by_node[DEGREE][is_grounded] + 1).sum())
     needed, seconds = _BYTES_PER_GROUNDED_ENTRY * entries, rates.CUT_SECONDS_PER_EDGE * entries
     if cost:
         needed, seconds = needed + _FACTOR_BYTES * cost.plan_bytes, cost.seconds
-    layout = WholeMatrix(partial(_factor, cost is not None), needed, 0)
+    layout = WholeMatrix(partial(_factor, bool(cost)), needed, 0)
     return {"grounding": Stage(_find_image, layout, seconds, "grounding")}
 
 
@@ -175,7 +147,7 @@ def _factor(grounds_all: bool, block: Block) -> Callable[[np.ndarray], np.ndarra
     nodes = np.flatnonzero(block.by_node[IS_GROUNDED] | grounds_all)
     edges, diagonal = block.matrix.take(nodes)
     grounded = edges[:, nodes] + sp.diags_array(diagonal + block.by_node[GROUND][nodes])
-    cutter = Cutter(Matrix(MemoryRows(grounded := sp.csr_array(grounded))))
+    cutter = Cutter(Matrix(MemoryRows(grounded)))
     order = cutter.whole_components(np.full(len(cutter.component_sizes), np.inf))[0].nodes
     try:
         factors = splu(
@@ -193,8 +165,7 @@ def _factor(grounds_all: bool, block: Block) -> Callable[[np.ndarray], np.ndarra
 
 
 def _find_image(runner: StageRunner) -> Findings:
-    (found,) = runner.map(partial(_solve_null, runner.by_node), ["null vectors"])
-    return Findings(found)
+    return Findings(*runner.map(partial(_solve_null, runner.by_node), ["null vectors"]))
 
 
 def _solve_null(by_node: NodeValues, solve: Callable[[np.ndarray], np.ndarray], _: str) -> Arrays:
@@ -216,17 +187,16 @@ def pairs_stage(problem: FunctionProblem, cost: Cost) -> Stage:
 
 
 def _find_pairs(problem: FunctionProblem, runner: StageRunner, *_: Arrays) -> Findings:
-    entries = Entries.of(problem, runner.selected, runner.by_node)
-    step = max(_SOLVES_AT_ONCE, int(len(entries) / max(problem.solver.seconds, 1)))
-    shares = [range(at, min(at + step, len(entries))) for at in range(0, len(entries), step)]
+    step = max(_SOLVES_AT_ONCE, int(problem.pairs / max(problem.solver.seconds, 1)))
+    shares = [slice(first, first + step) for first in range(0, problem.pairs, step)]
     found = runner.map(partial(_solve_pairs, runner.by_node), shares)
-    values, bounds = np.concatenate([one["values"] for one in found], axis=1)
-    flags = {"converged": np.ones(1, bool), "sweeps": np.zeros(1, int), "exact": np.ones(1, bool)}
-    return _solution(problem, flags, np.ones(1), np.zeros(1), values, bounds)
+    values, bounds = np.hstack([one["values"] for one in found])[..., None]
+    no_trace = dict.fromkeys(("trace", "moduli", "bound"), np.zeros(1))
+    return Findings(no_trace | {"entries": values, "floor": bounds})
 
 
 def _solve_pairs(
-    by_node: NodeValues, solve: Callable[[np.ndarray], np.ndarray], share: range
+    by_node: NodeValues, solve: Callable[[np.ndarray], np.ndarray], share: slice
 ) -> Arrays:
     """The task: some pairs' resistances, and bounds on their rounding errors."""
     pairs, diagonal, found = by_node[PAIRS][share], by_node[DIAGONAL], []
@@ -239,4 +209,4 @@ def _solve_pairs(
         potentials = solve(currents)
         leaked = _EPSILON * diagonal @ potentials**2
         found.append([potentials[tails, columns] - potentials[heads, columns], leaked])
-    return {"values": np.concatenate(found, axis=1)}
+    return {"values": np.hstack(found)}

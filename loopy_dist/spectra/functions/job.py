@@ -4,7 +4,6 @@
 beforehand.
 """
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -44,11 +43,11 @@ from loopy_dist.spectra.functions.problem import (
     DIAGONAL,
     FunctionProblem,
     Solver,
+    diagonal_of,
     extent_of,
     has_weights,
     jacobi_for,
     null_vectors,
-    tightest_extent,
 )
 from loopy_dist.spectra.functions.quadrature import EIGENPAIRS
 from loopy_dist.spectra.functions.result import MatrixFunction
@@ -62,7 +61,7 @@ from loopy_dist.storage.records import Arrays
 from loopy_dist.validation import one_of, positive_number, real_grid, whole_number
 
 METHODS = ("auto", "exact", "regions", "kpm")
-_STAGES = "survey", "grounding", "solution", "points"
+_FALLBACK = "-exact"  # ends the names of the stages that replace regions
 _DEFAULT_T = {"heat": 1.0, "exp": 1.0, "log": 0.0, "inverse": 0.0, "count": None}
 _ARRAYS_BY_POINT, _OTHER_ARRAYS = 10, 40  # of the entries' length, that the driver may hold
 # The default width of a count's step, over a typical row's norm:
@@ -145,48 +144,37 @@ class ExactMethodWanted(Exception):
 
 
 def compute_function(driver: Driver, **stages: Stage | None) -> None:
-    """Compute a matrix function. The stages named "exact_..." are the fallback of regions."""
+    """Compute a matrix function, and again by the exact method if regions fail."""
     try:
-        _run_stages(driver, *map(stages.get, _STAGES))
+        _run_stages(driver, stages, "")
     except ExactMethodWanted:
-        _run_stages(driver, *(stages.get(f"exact_{name}") for name in _STAGES))
+        _run_stages(driver, stages, _FALLBACK)
 
 
-def _run_stages(
-    driver: Driver,
-    survey: Stage | None,
-    grounding: Stage | None,
-    solution: Stage | None,
-    points: Stage | None,
-) -> None:
-    """Run the stages of one method. A stage is None if that does not need it.
+def _run_stages(driver: Driver, stages: Mapping[str, Stage | None], suffix: str) -> None:
+    """Run the stages of one method, as far as it has them.
 
     The survey estimates the trace from random vectors, and so learns whether KPM or the solver is
     quicker. The solution is the solver's answer, for which a Laplacian's pseudoinverse may need a
     grounding. The points are the result, made by `finish`.
     """
-    surveyed, solved = driver.run(survey) if survey else {}, {}
-    if solution and not surveyed.get("by_kpm"):
-        solved = driver.run(solution, surveyed, driver.run(grounding) if grounding else {})
-    if points:
-        driver.run(points, surveyed, solved)
+
+    def run(name: str, *inputs: Arrays) -> Arrays:
+        stage = stages.get(name + suffix)
+        return driver.run(stage, *inputs) if stage else {}
+
+    survey = run("survey")
+    solution = {} if survey.get("by_kpm") else run("solution", survey, run("grounding"))
+    run("points", survey, solution)
 
 
 def solve(
-    problem: FunctionProblem,
-    regions: Any,
-    margin: float,
-    max_sweeps: int,
-    runner: StageRunner,
-    survey: Arrays,
-    grounding: Arrays,
+    problem: FunctionProblem, regions: Any, runner: StageRunner, survey: Arrays, grounding: Arrays
 ) -> Findings:
     """The solution by the model ``regions``: at an inverse's own point, or else at fitted poles."""
     if problem.jacobi and (problem.solver.is_exact or survey["is_scaled"]):
-        return solve_at_point(problem, regions, max_sweeps, runner, grounding)
-    return sum_over_poles(
-        replace(problem, jacobi=None), regions, margin, max_sweeps, runner, survey
-    )
+        return solve_at_point(problem, regions, runner, grounding)
+    return sum_over_poles(replace(problem, jacobi=None), regions, runner, survey)
 
 
 def finish(
@@ -212,6 +200,7 @@ class FunctionRequest(Request):
     """The arguments of `matrix_function`."""
 
     kind = "function"
+    _finish = staticmethod(finish)  # the function of the last stage
 
     function: str  # f, or "callable"
     t: list[float]
@@ -262,83 +251,69 @@ class FunctionRequest(Request):
         matrix, stored = Matrix(rows_of_graph(job.graph), self.matrix), start.settings
         if stored and start.results_of(POINTS) is not None:
             return Program(stored, matrix)
-        pairs, weights = self._pairs(job, matrix)
-        problem, methods = self._problem(job, matrix, start, len(pairs), weights is not None)
+        pairs, has_edges = self._pairs(job, matrix)
+        problem, methods = self._problem(job, matrix, start, len(pairs), has_edges)
         settings = stored or self._settings(problem, methods)
 
-        # The solver is a spectral method. `_solution_stage` reuses its layout and its forecast.
-        stage, solver = choose.solver_for_function(problem, methods, settings)
-        if problem.function.is_sharp_count and not stored:
-            settings |= _step_widths(matrix, problem.accuracy, settings["method"], solver)
-            settings |= {"is_sharp": True} if "second" in settings else {}
-        function = replace(problem.function, eta=settings.get("eta", 0))
-        problem = replace(problem, function=function, method=settings["method"], solver=solver)
+        # The solver is a spectral method. `_solver_stages` reuses its layout and its forecast.
+        of_spectrum, solver = choose.solver_for_function(problem, methods, settings)
+        problem = replace(
+            problem,
+            function=replace(problem.function, eta=settings.get("eta", 0)),
+            margin=settings.get("margin", 0),
+            method=settings["method"],
+            solver=solver,
+        )
+        by_node = _values_by_node(problem, methods, settings.get("region_size"), pairs)
 
-        by_node = _values_by_node(problem, methods, settings.get("region_size"), pairs, weights)
-
-        fallback: dict[str, Stage] = {}
+        fallback = {}
         if "second" in settings:
-            seconds, fallback = self._exact_fallback(problem, methods, settings, by_node, start)
-            problem = replace(problem, exact_seconds=seconds)
-        stages = self._stages(problem, stage, settings.get("margin", 0), methods, by_node, start)
-        program = Program(settings, matrix, stages | fallback, compute_function, by_node)
-        return replace(program, method=_in_words(settings))
+            stage, solver = choose.solver_for_function(
+                problem, methods, settings | {"rival": "exact"}
+            )
+            exact = replace(problem, method="exact", solver=solver)
+            fallback = _as_fallback(self._stages(exact, stage, methods.products, by_node))
+            if all(start.fits(one.layout) for one in fallback.values()):
+                problem = replace(problem, exact_seconds=solver.seconds)
+            else:
+                fallback = {}
+        stages = self._stages(problem, of_spectrum, methods.products, by_node) | fallback
+        in_words = problem.method
+        if problem.method == "auto":
+            in_words = f"{settings['rival']}, or kpm if its first vectors show that it is quicker"
+        return Program(settings, matrix, stages, compute_function, by_node, in_words)
 
     def _stages(
         self,
         problem: FunctionProblem,
         of_spectrum: Stage | None,
-        margin: float,
-        methods: Methods,
+        products: Products,
         by_node: Arrays,
-        start: Start,
     ) -> dict[str, Stage]:
-        """The stages that the problem's method needs, by their names in `_STAGES`."""
-        solver, stages = problem.solver, {}
-        needs_no_survey = solver.is_dense or (solver.is_exact and problem.jacobi)
-        if problem.method == "auto" or not needs_no_survey:
-            stages["survey"] = _survey_stage(problem, methods.products)
+        """The stages that the problem's method needs, by their names in `_run_stages`."""
+        stages, vector_bytes = {}, 8.0 * problem.sizes.parts * problem.sizes.nodes
+        if problem.method == "auto" or problem.solver_needs_survey:
+            # Its tasks have room for four arrays of eigenvectors.
+            layout = products.layout(4 * EIGENPAIRS * vector_bytes, depth=EIGENPAIRS)
+            seconds = problem.seconds(2 * BUNDLE, problem.usual_steps)
+            stages["survey"] = Stage(partial(take_survey, problem), layout, seconds, "survey-trace")
         if of_spectrum:
-            layout = of_spectrum.layout
-            if GROUND in by_node and isinstance(layout, Blocks) and not problem.is_resistance:
-                stages |= grounding_stage(by_node, layout.cost if solver.is_exact else None)
-            stages["solution"] = _solution_stage(problem, of_spectrum, margin, start.max_sweeps)
-        return stages | {"points": self._points_stage(problem, methods.products)}
-
-    def _exact_fallback(
-        self,
-        problem: FunctionProblem,
-        methods: Methods,
-        settings: Settings,
-        by_node: Arrays,
-        start: Start,
-    ) -> tuple[float, dict[str, Stage]]:
-        """The exact method's time and its stages, under names of their own, if they all fit.
-
-        They are unlikely to run, and so add nothing to the job's forecast.
-        """
-        stage, solver = choose.solver_for_function(problem, methods, settings | {"rival": "exact"})
-        problem, margin = replace(problem, method="exact", solver=solver), 0.0
-        if problem.function.is_sharp_count:
-            margin = _step_widths(methods.problem.matrix, problem.accuracy, "exact", solver)[
-                "margin"
-            ]
-        stages = self._stages(problem, stage, margin, methods, by_node, start)
-        if not all(start.fits(one.layout) for one in stages.values()):
-            return math.inf, {}
-        return solver.seconds, {
-            f"exact_{name}": replace(
-                one, name=POINTS if name == POINTS else f"{name}-exact", seconds=0
-            )
-            for name, one in stages.items()
+            stages |= _solver_stages(problem, of_spectrum, by_node)
+        # Its tasks have room for six bundles of vectors, and for samples of all entries.
+        task_bytes = 6 * BUNDLE * vector_bytes + 48 * problem.entries
+        layout = products.layout(task_bytes, depth=2 * BUNDLE if problem.entries > BUNDLE else 1)
+        stages["points"] = Stage(partial(self._finish, problem), layout, _finish_seconds(problem))
+        return {
+            name: replace(stage, has_nodes=True, edge_rows=problem.edge_rows)
+            for name, stage in stages.items()
         }
 
-    def _pairs(self, job: Job, matrix: Matrix) -> tuple[np.ndarray, np.ndarray | None]:
-        """The wanted pairs of rows and, if they are all the edges, the matrix's entries there."""
+    def _pairs(self, job: Job, matrix: Matrix) -> tuple[np.ndarray, bool]:
+        """The wanted pairs of rows, and whether they are all the edges."""
         if not self.edges:
-            return np.zeros((0, 2), np.int32), None
+            return np.zeros((0, 2), np.int32), False
         admit_entries(matrix.parts * matrix.rows.statistics.edges, len(self.t), "edges")
-        return edges_of(matrix)
+        return edges_of(matrix), True
 
     def _problem(
         self, job: Job, matrix: Matrix, start: Start, pairs: int, has_edges: bool
@@ -347,7 +322,7 @@ class FunctionRequest(Request):
         function = Function(
             self.function, tuple(self.t), self.matrix != "adjacency", job.code, self.eta is not None
         )
-        extent, accuracy = tightest_extent(matrix), self.accuracy or DEFAULT_ACCURACY
+        extent, accuracy = extent_of(matrix), self.accuracy or DEFAULT_ACCURACY
         if extent.zeros or (self.matrix == "adjacency" and matrix.has_zero_row_sums):
             function.check_at_zero()
         jacobi, is_resistance = jacobi_for(function, matrix, extent), self.kind == "resistance"
@@ -375,6 +350,7 @@ class FunctionRequest(Request):
             accuracy,
             has_aim=self.accuracy is not None,
             is_default=self.method == "auto",
+            max_sweeps=start.max_sweeps,
             pairs=pairs,
             has_edges=has_edges,
             is_resistance=is_resistance,
@@ -382,28 +358,20 @@ class FunctionRequest(Request):
         )
         return problem, methods
 
-    def _points_stage(self, problem: FunctionProblem, products: Products) -> Stage:
-        """The stage that gives the result and its errors, from the solver's answer or by KPM.
-
-        Its tasks have room for six bundles of vectors, and for samples of all entries.
-        """
-        vector_bytes, seconds = 8.0 * problem.sizes.parts * problem.sizes.nodes, 0.0
-        if problem.method == "kpm":
-            seconds = problem.seconds(problem.entries, problem.usual_steps)
-        elif problem.entries and not problem.solver.is_exact:
-            seconds = choose.repair_seconds(problem, problem.usual_steps) / (
-                3 if problem.jacobi else 1
-            )
-        task_bytes = 6 * BUNDLE * vector_bytes + 48 * problem.entries
-        layout = products.layout(task_bytes, depth=2 * BUNDLE if problem.entries > BUNDLE else 1)
-        return Stage(partial(finish, problem), layout, seconds, edge_rows=problem.edge_rows)
-
     def _settings(self, problem: FunctionProblem, methods: Methods) -> Settings:
         """The arguments, with the default's choice of method and what it depends on."""
-        settings, rows = self.arguments | {"points": len(self.t)}, methods.problem.matrix.rows
+        settings, matrix = self.arguments | {"points": len(self.t)}, methods.problem.matrix
+        if problem.function.is_sharp_count:
+            # A typical row's norm is the scale of the spectrum's structure.
+            norms = row_norms(rows_or_sample(matrix))
+            scale = float(np.median(norms[norms > 0])) if norms.any() else problem.extent.radius
+            settings |= {
+                "margin": _EXACT_STEP * scale,
+                "eta": _ROUGH_STEP * problem.accuracy * scale,
+            }
         if problem.is_default:
             settings |= choose.choose_for_function(problem, methods)
-        if has_weights(rows):
+        if has_weights(rows := matrix.rows):
             settings["weighted"] = True
         if rows.tiles and settings.get("rival", settings["method"]) == "regions":
             settings["tiling"] = tiling_of(rows)
@@ -430,19 +398,8 @@ def admit_entries(count: int, points: int, noun: str) -> None:
         )
 
 
-def _in_words(settings: Settings) -> str:
-    """The method, for the note that announces a long job."""
-    if settings["method"] == "auto":
-        return f"{settings['rival']}, or kpm if its first vectors show that it is quicker"
-    return settings["method"]
-
-
 def _values_by_node(
-    problem: FunctionProblem,
-    methods: Methods,
-    region_size: int | None,
-    pairs: np.ndarray,
-    weights: np.ndarray | None,
+    problem: FunctionProblem, methods: Methods, region_size: int | None, pairs: np.ndarray
 ) -> Arrays:
     """What the stages need to know about the graph, since the driver does not hold it."""
     matrix, solver = methods.problem.matrix, problem.solver
@@ -456,70 +413,49 @@ def _values_by_node(
     if problem.method != "kpm" and not solver.is_exact:
         by_node[IS_EXACT] = is_exact = methods.regions(region_size).exact_nodes()
     if problem.jacobi:
-        diagonal = (
-            matrix.diagonal_from(matrix.rows.diagonal, matrix.rows.strength) + problem.jacobi.t
+        by_node[DIAGONAL] = diagonal = diagonal_of(matrix) + problem.jacobi.t
+        entries = Entries(problem, methods.problem.selected, by_node)
+        by_node[KNOWN] = known_part(
+            entries, weights_at(matrix, pairs), diagonal, problem.jacobi.least
         )
-        if weights is None:
-            weights = weights_at(matrix, pairs)
-        entries = Entries(problem, methods.problem.selected, pairs)
-        by_node |= {
-            DIAGONAL: diagonal,
-            KNOWN: known_part(problem, entries, diagonal, weights, by_node),
-        }
         if is_grounded and not solver.is_dense:
-            by_node |= grounds(matrix, diagonal, by_node, is_exact)
+            by_node |= grounds(matrix, by_node, is_exact)
     return by_node
 
 
-def _survey_stage(problem: FunctionProblem, products: Products) -> Stage:
-    """The stage that estimates the trace from random vectors and extreme eigenpairs."""
-    vector_bytes = 8.0 * problem.sizes.parts * problem.sizes.nodes
-    layout = products.layout(
-        4 * EIGENPAIRS * vector_bytes, depth=EIGENPAIRS
-    )  # four arrays of eigenvectors
-    seconds = problem.seconds(2 * BUNDLE, problem.usual_steps)
-    compute = partial(take_survey, problem)
-    return Stage(
-        compute, layout, seconds, "survey-trace", has_nodes=True, edge_rows=problem.edge_rows
-    )
-
-
-def _solution_stage(
-    problem: FunctionProblem, of_spectrum: Stage, margin: float, max_sweeps: int
-) -> Stage:
-    """The stage that sums f over eigenvalues, or resolvents over the poles of a fit to f.
+def _solver_stages(
+    problem: FunctionProblem, of_spectrum: Stage, by_node: Arrays
+) -> dict[str, Stage]:
+    """The stage that finds the solution, after any grounding.
 
     It runs in every call, since max_sweeps may have risen. Its sweeps remember their results.
     """
-    layout, compute = of_spectrum.layout, partial(sum_over_eigenvalues, problem)
+    layout, compute, stages = of_spectrum.layout, partial(sum_over_eigenvalues, problem), {}
     if isinstance(layout, Blocks):
         if problem.pairs and not problem.has_edges:
-            return pairs_stage(problem, layout.cost)
-        compute = partial(solve, problem, layout.model, margin, max_sweeps)
-    return Stage(
-        compute,
-        layout,
-        of_spectrum.seconds,
-        "solution",
-        has_nodes=True,
-        edge_rows=problem.edge_rows,
-        is_outdated=True,
-    )
+            return {"solution": pairs_stage(problem, layout.cost)}
+        compute = partial(solve, problem, layout.model)
+        if GROUND in by_node and not problem.is_resistance:
+            stages = grounding_stage(by_node, layout.cost if problem.solver.is_exact else None)
+    solution = Stage(compute, layout, of_spectrum.seconds, "solution", is_outdated=True)
+    return stages | {"solution": solution}
 
 
-def _step_widths(matrix: Matrix, accuracy: float, method: str, solver: Solver) -> Settings:
-    """The default widths of a count's step: "margin" for an exact solver, and "eta" for others.
+def _finish_seconds(problem: FunctionProblem) -> float:
+    """The forecast for the last stage: KPM's single solves, or the repair of regions."""
+    if problem.method == "kpm":
+        return problem.seconds(problem.entries, problem.usual_steps)
+    if problem.solver.is_exact or not problem.entries:
+        return 0
+    return choose.repair_seconds(problem, problem.usual_steps) / (3 if problem.jacobi else 1)
 
-    They are fractions of a typical row's norm, which is the scale of the spectrum's structure.
-    """
-    norms = row_norms(rows_or_sample(matrix))
-    scale = float(np.median(norms[norms > 0])) if norms.any() else tightest_extent(matrix).radius
-    widths = {}
-    if solver.is_exact:
-        widths["margin"] = 0.0 if solver.is_dense else _EXACT_STEP * scale
-    if method == "auto" or not solver.is_exact:
-        widths["eta"] = _ROUGH_STEP * accuracy * scale
-    return widths
+
+def _as_fallback(stages: dict[str, Stage]) -> dict[str, Stage]:
+    """Give stages names of their own. They are unlikely to run, and add nothing to the forecast."""
+    return {
+        name + _FALLBACK: replace(one, name=name if name == POINTS else name + _FALLBACK, seconds=0)
+        for name, one in stages.items()
+    }
 
 
 def _eigenvalues_at_all_scales(matrix: Matrix) -> np.ndarray:

@@ -7,8 +7,8 @@ The poles come from the AAA algorithm (Nakatsukasa, Sète and Trefethen, SIAM J.
 A1494, 2018). scipy's takes neither weights nor several functions, which here share their poles.
 """
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.linalg
@@ -22,7 +22,7 @@ from loopy_dist.errors import RunError
 from loopy_dist.spectra.functions.entries import Entries
 from loopy_dist.spectra.functions.function import ROUNDING, Function, Windowed, resolving_points
 from loopy_dist.spectra.functions.problem import Extent, FunctionProblem
-from loopy_dist.spectra.message_passing import IMAG, MOVED, REAL, WANTED_MOVED
+from loopy_dist.spectra.message_passing import IMAG, MOVED, REAL, WANTED_MOVED, recent_and_tail
 from loopy_dist.spectra.regions.model import RegionModel
 from loopy_dist.storage.records import Arrays
 
@@ -66,73 +66,61 @@ def placeholder_poles(function: Function, extent: Extent) -> np.ndarray:
 
 
 def sum_over_poles(
-    problem: FunctionProblem,
-    regions: Any,
-    margin: float,
-    max_sweeps: int,
-    runner: StageRunner,
-    survey: Arrays,
+    problem: FunctionProblem, regions: Any, runner: StageRunner, survey: Arrays
 ) -> Findings:
-    """The solution, by the `RegionModel` ``regions``. ``margin`` is an exact count's step width.
-
-    The findings are the "trace", ``Σ|f(λ)|`` as "moduli", and a "bound" on the trace's error; the
-    "entries", each of whose errors is at most "floor" + "relative_error" × its size; and
-    "converged", "sweeps", "exact" and the spectrum's "ends". No bound covers the loops that regions
-    break.
-    """
+    """The solution, by the `RegionModel` ``regions``. `audited_solution` lists its findings."""
     function, extent, nodes = problem.function, problem.extent, problem.sizes.nodes
-    levels = _LevelsNearStep(function, margin, extent.zeros) if margin else None
+    levels = _LevelsNearStep(problem) if problem.margin and problem.solver.is_exact else None
     kept = Windowed(levels.step if levels else function, survey["windows"], problem.pole_tol)
     low, high = extent.with_zeros(survey["ends"])
-    high = max(high, low + 1e-6 * extent.radius)
 
     # Fit f. Its error may be the tolerance times its own value plus a typical diagonal entry.
     typical = function.scale(survey["moduli"]) / nodes
     if problem.entries:  # no diagonal entry of a convex function is far below `least`
         least = function([extent.mean])[0] + (function.at_zero / nodes if extent.zeros else 0)
-        typical = np.where(problem.is_steep(survey["ends"]), np.minimum(typical, least), typical)
-    fit, floor = _fit_function(kept, low, high, typical)
-    if levels:  # their weights follow from their resolvents
-        padded = np.pad(fit.weights, ((0, len(levels.poles)), (0, 0)))
-        fit = fit._replace(poles=np.r_[fit.poles, levels.poles], weights=padded)
+        _, is_steep = problem.shape_of_f(survey["ends"])
+        typical = np.where(is_steep, np.minimum(typical, least), typical)
+    (poles, weights, constant, misfit), floor = _fit_function(kept, low, high, typical)
+    own = slice(len(poles), None)  # the poles of the levels, whose weights are not known yet
+    if levels:
+        poles, weights = (
+            np.r_[poles, levels.poles],
+            np.pad(weights, ((0, len(levels.poles)), (0, 0))),
+        )
 
     # Find the resolvents. Each may be as far from converged as its weights allow.
-    sizes = abs(fit.weights)
     with np.errstate(divide="ignore", over="ignore"):
-        allowed = (nodes * floor / sizes / np.count_nonzero(sizes, axis=0).clip(1)).min(axis=1)
-    allowed *= 10 * (problem.wanted / nodes or 1) ** 0.5
-    fields = vars(regions) | {"z": fit.poles, "largest_weight": 0, "rounding": 0}
-    model = PoleModel(**fields, allowed=allowed, max_sweeps=max_sweeps)
-    found = runner.sweep(model, len(fit.poles))
-    means, floor = found["resolvent"], fit.error * floor
+        shares = nodes * floor / abs(weights) / np.count_nonzero(weights, axis=0).clip(1)
+    allowed = shares.min(axis=1) * (10 * (problem.wanted / nodes or 1) ** 0.5)
+    found = runner.sweep(PoleModel.like(regions, problem, z=poles, allowed=allowed), len(poles))
+    means, floor = found["resolvent"], misfit * floor
 
     # Add what the fit misses of a Laplacian's zeros, and of the levels near a count's t.
-    of_zeros = function.at_zero - kept([0])[0] if extent.zeros else np.zeros(len(function.t))
+    of_zeros = function.at_zero - kept([0])[0] if extent.zeros else 0
     if levels:
-        own = slice(-len(levels.poles), None)
-        fit.weights[own], undecided = levels.correction(nodes * means[own])
-        of_zeros -= (1 / levels.poles @ fit.weights[own]).real
-        sizes, floor = abs(fit.weights), floor + undecided / nodes
+        weights[own], undecided = levels.correction(nodes * means[own])
+        of_zeros -= (1 / levels.poles @ weights[own]).real
+        floor += undecided / nodes
 
     # Bound the rounding errors, which grow as a pole nears the spectrum.
-    distances = abs(fit.poles - fit.poles.real.clip(low, high))
-    defects = (abs(means) * found.get("defect", 0)) @ sizes
+    sizes, distances = abs(means[:, None] * weights), abs(poles - poles.real.clip(low, high))
+    defects = found["defect"] @ sizes
     if (defects > problem.accuracy * typical).any():
         raise RunError('the elimination at a pole failed its own check: use method="kpm"')
-    floor += defects + ROUNDING / 4 * (abs(means) * (1 + max(-low, high) / distances)) @ sizes
-    relative_error = (fit.error + len(kept.windows)) * kept.tol
+    floor += defects + ROUNDING / 4 * (1 + max(-low, high) / distances) @ sizes
+    relative_error = (misfit + len(kept.windows)) * kept.tol
 
-    trace, is_used = nodes * (fit.constant + (means @ fit.weights).real), sizes > 0
+    trace, is_used = nodes * (constant + (means @ weights).real), weights != 0
     moduli = np.maximum(survey["moduli"], abs(trace))  # the survey may have been cut short
-    entries = Entries.of(problem, runner.selected, runner.by_node)
+    entries = Entries(problem, runner.selected, runner.by_node)
     values = np.zeros((len(entries), len(trace))) + survey["entries_left_out"]
     if len(entries):
-        values[: entries.nodes] += fit.constant
+        values[: entries.nodes] += constant
         if extent.zeros:
             values += np.outer(entries.of_projector(runner.by_node), of_zeros)
         for pole, used in enumerate(is_used):  # one at a time, as there may be many entries
             resolvent = entries.of_resolvent(found["local_resolvent"], pole)
-            values[:, used] += np.outer(resolvent, fit.weights[pole, used]).real
+            values[:, used] += np.outer(resolvent, weights[pole, used]).real
     return Findings(
         {
             "trace": trace + survey["trace_left_out"] + extent.zeros * of_zeros,
@@ -143,8 +131,7 @@ def sum_over_poles(
             "relative_error": relative_error,
             "converged": np.all(found["converged"][:, None] | ~is_used, axis=0),
             "sweeps": (found["sweeps"][:, None] * is_used).max(axis=0),
-            "exact": np.array(found["exact"].all() and problem.solver.is_exact),
-            "ends": survey["ends"],
+            "exact": found["exact"],
         }
     )
 
@@ -157,26 +144,29 @@ class PoleModel(RegionModel):
     max_sweeps: int
     relative: float = 0  # a further share of |Σ G| that is allowed
 
+    @classmethod
+    def like(cls, regions: RegionModel, problem: FunctionProblem, **changes: Any) -> Self:
+        """The model with the plans of ``regions``, in double precision."""
+        changes |= {"max_sweeps": problem.max_sweeps, "largest_weight": 0, "rounding": 0}
+        return cls(**vars(regions) | changes)
+
     def judge(
         self, phase: int, points: np.ndarray, history: np.ndarray, facts: Facts
     ) -> Convergence:
         """Extrapolate the movement of the last half of the sweeps as a geometric series."""
-        hopeless = ~np.isfinite(history[-1]).all(axis=0)
-        converged = np.zeros(len(points), bool)
-        if (sweeps := len(history)) > 2:
-            moved, window = history[:, [MOVED, WANTED_MOVED]].max(axis=1), max(1, sweeps // 4)
-            recent, earlier = moved[-window:].sum(axis=0), moved[-2 * window : -window].sum(axis=0)
-            size = np.hypot(history[-1, REAL], history[-1, IMAG])
-            with np.errstate(all="ignore"):
-                allowed = self.allowed[points] + self.relative * size
-                tail = np.where(recent < earlier, recent / (earlier - recent), np.inf)
-                converged = _SAFETY * recent * np.maximum(tail, 0.3) <= allowed
-            # A small movement that does not decay is rounding.
-            has_stalled = (tail > 3) & (
-                moved[-1] <= np.maximum(1e3 * _AT_REST * size, allowed / 100)
-            )
-            converged |= (moved[-1] <= _AT_REST * size) | has_stalled
-        return Convergence(converged & ~hopeless, hopeless | (sweeps >= self.max_sweeps))
+        sweeps, now = len(history), history[-1]
+        hopeless = ~np.isfinite(now).all(axis=0)
+        moved, size = history[:, [MOVED, WANTED_MOVED]].max(axis=1), np.hypot(now[REAL], now[IMAG])
+        with np.errstate(all="ignore"):
+            recent, tail = recent_and_tail(moved, max(1, sweeps // 4))
+            allowed = self.allowed[points] + self.relative * size
+            converged = _SAFETY * recent * np.maximum(tail, 0.3) <= allowed
+        # A small movement that does not decay is rounding.
+        has_stalled = (tail > 3) & (moved[-1] <= np.maximum(1e3 * _AT_REST * size, allowed / 100))
+        converged |= (moved[-1] <= _AT_REST * size) | has_stalled
+        return Convergence(
+            converged & ~hopeless & (sweeps > 2), hopeless | (sweeps >= self.max_sweeps)
+        )
 
     def _flags(self, points: np.ndarray, totals: Arrays, is_exact: bool) -> Arrays:
         """Pass each pole's defect on to `sum_over_poles`, which knows the weight that it has."""
@@ -185,7 +175,7 @@ class PoleModel(RegionModel):
 
     def __repr__(self) -> str:
         digest = xxhash.xxh3_64_hexdigest(self.z.tobytes() + self.allowed.tobytes())
-        return f"PoleModel({digest}, {self.max_sweeps})"
+        return f"PoleModel({digest}, {self.max_sweeps}, {self.scale})"
 
 
 class _LevelsNearStep:
@@ -197,9 +187,10 @@ class _LevelsNearStep:
     If these form one level, it is counted by its position. Otherwise they add to the error.
     """
 
-    def __init__(self, count: Function, eta: float, zeros: int) -> None:
-        self._t, self._zeros, self._width = np.array(count.t), zeros, 2 * _LOWERING * eta
-        self.step = count.with_step(eta, _LOWERING * eta)
+    def __init__(self, problem: FunctionProblem) -> None:
+        count, eta, self._zeros = problem.function, problem.margin, problem.extent.zeros
+        self._t, self._width = np.array(count.t), 2 * _LOWERING * eta
+        self.step = replace(count, eta=eta, t=tuple(self._t - self._width / 2))
         self.poles = np.add.outer(self.step.t, self._width * _BUMP_POLES).ravel()
 
     def correction(self, traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -296,23 +287,22 @@ def _aaa_poles(points: np.ndarray, values: np.ndarray, slack: np.ndarray) -> np.
     mixing = signs / slack
     errors = (abs(values - np.median(values, axis=0)) / slack).max(axis=1)
     chosen: list[int] = []
-    is_free, cauchy = np.ones(len(points), bool), np.zeros((len(points), 0))
-    loewner = np.zeros((len(signs), len(points), 0))
+    differences = []  # the numerators of each column of the Loewner matrix
     least_error, best = np.inf, np.ones(0)  # the barycentric weights that gave that error
     while len(chosen) < min(_MOST_DEGREE, len(points) // 3) and least_error > 1:
         raise_if_stopped()
-        chosen.append(new := int(errors.argmax()))
-        is_free[new] = False
-        column = 1 / np.where(is_free, points - points[new], np.inf)
-        cauchy = np.column_stack([cauchy, column])
-        loewner = np.dstack([loewner, (mixing * (values - values[new])).sum(axis=2) * column])
-        rows = loewner[:, is_free].reshape(-1, len(chosen))
+        chosen.append(new := errors.argmax())
+        differences.append((mixing * (values - values[new])).sum(axis=2))
+        distances = points[:, None] - points[chosen]
+        distances[chosen] = np.inf  # a chosen point has no equation, and no error
+        cauchy = 1 / distances
+        rows = np.vstack(np.dstack(differences) * cauchy)
         lengths = np.maximum(np.linalg.norm(rows, axis=0), 1e-300)
         weights = np.linalg.svd(np.linalg.qr(rows / lengths, "r"))[2][-1]
         weights *= lengths.min() / lengths
         with np.errstate(all="ignore"):
             fitted = cauchy @ (weights[:, None] * values[chosen]) / (cauchy @ weights)[:, None]
-            errors = np.where(is_free, np.nan_to_num(abs(fitted - values) / slack).max(axis=1), 0)
+            errors = np.nan_to_num(abs(fitted - values) / slack).max(axis=1)
         if errors.max() < least_error:
             least_error, best = errors.max(), weights
         elif len(chosen) > len(best) + _STALLED and least_error < 1e3:

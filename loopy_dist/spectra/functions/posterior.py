@@ -40,7 +40,7 @@ def posterior_gaps(
     # Round the gaps into bins, so that the time of the fit does not depend on their number.
     near, width = gaps[is_near], noise / _ATOMS_PER_NOISE
     bins = np.round((near - near.min()) / width).astype(int)
-    counts = np.bincount(bins).astype(float)
+    counts = np.bincount(bins) * min(1, independent / len(near))
     centres = near.min() + width * np.arange(len(counts))
     atoms = _atoms(abs(near).max() + 4 * noise, width)
     offsets = centres[:, None] - atoms
@@ -48,7 +48,6 @@ def posterior_gaps(
     likelihood = np.exp(-deviance / noise**2)
 
     weights = start = _first_weights(atoms, exact_gaps)
-    counts = counts * min(1, independent / len(near))
     for _ in range(_STEPS):
         expected = weights * (counts / (likelihood @ weights) @ likelihood)
         weights = expected + max(len(exact_gaps), 1) * start

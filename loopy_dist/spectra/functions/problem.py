@@ -11,8 +11,8 @@ import numpy as np
 from loopy_dist import rates
 from loopy_dist.engine.model import NodeValues
 from loopy_dist.graph.components import label_components
-from loopy_dist.graph.matrices import Matrix
-from loopy_dist.graph.rows import CHUNK, Rows, longest_rows
+from loopy_dist.graph.matrices import Matrix, MatrixRows
+from loopy_dist.graph.rows import CHUNK, Rows
 from loopy_dist.spectra.functions.function import ROUNDING, Function
 from loopy_dist.spectra.krylov.operator import Jacobi
 from loopy_dist.spectra.krylov.products import BUNDLE, Sizes
@@ -20,16 +20,14 @@ from loopy_dist.spectra.sample import disc_bounds
 from loopy_dist.storage.records import Arrays
 
 COMPONENT, NULL = "component", "null"  # the names of `null_vectors` among a job's values by node
-DIAGONAL = "diagonal"  # among them too: the matrix's own, with a resistance job's pairs
+DIAGONAL = "diagonal"  # among them too, for an inverse: the diagonal of A + t
 USUAL_STEPS = 60  # of a quadrature, for forecasts
 SIGMAS = 2  # standard errors in a stated error, which then holds in about 19 of 20 runs
 
 _EXACT_TOL = 1e-11  # the relative error that the exact method aims at
 _EXACT_COUNT_TOL = 1e-9  # the same for a count, in which each t needs poles of its own
 _COUNT_BIAS = 0.6  # times the accuracy. A count's bias is a bound, and falls only as 1 / steps
-_NEAREST_POINT = (
-    1e-8  # times the radius: the least distance from an inverse's point to the spectrum
-)
+_NEAREST_POINT = 1e-8  # times the radius: the least distance from −t to the spectrum
 _COUNT_STEPS = 1000  # of a quadrature, for forecasts
 _STEEP = 1e3  # the largest value of f, over its value at the mean eigenvalue
 
@@ -46,10 +44,16 @@ class Extent(NamedTuple):
     def radius(self) -> float:
         return max(abs(self.low), abs(self.high)) or 1.0
 
+    @property
+    def lowest(self) -> float:
+        """A lower bound on all eigenvalues, the `zeros` included."""
+        return min(self.low, 0) if self.zeros else self.low
+
     def with_zeros(self, ends: np.ndarray) -> tuple[float, float]:
-        """Widen bounds on the other eigenvalues, so that they hold the `zeros` too."""
+        """An interval of some width that holds the `zeros`, and these ends of the others."""
         low, high = ends.tolist()
-        return min(low, 0) if self.zeros else low, high
+        low = self._replace(low=low).lowest
+        return low, max(high, low + 1e-6 * self.radius)
 
 
 @dataclass(frozen=True)
@@ -74,12 +78,14 @@ class FunctionProblem:
     accuracy: float
     has_aim: bool  # the user gave the accuracy, so no time goes into further digits
     is_default: bool  # the user named no method, so KPM may replace a solver that fails
-    pairs: int = 0  # the number of pairs of nodes that are wanted too: see entries.py
-    has_edges: bool = False  # those are all the graph's edges
-    is_resistance: bool = False
+    max_sweeps: int
+    pairs: int  # the number of pairs of nodes that are wanted too: see entries.py
+    has_edges: bool  # those are all the graph's edges
+    is_resistance: bool
     # Only for an inverse at one t, of a matrix that is known to be definite. It is then solved at
     # its own point, and KPM works on the `scaled` problem.
-    jacobi: Jacobi | None = None
+    jacobi: Jacobi | None
+    margin: float = 0  # the width of a sharp count's step, for the sparse exact method
     method: str = "auto"  # which leaves the choice between KPM and the solver to the survey
     solver: Solver = Solver()
     exact_seconds: float = math.inf  # of the exact method, if it may replace regions that fail
@@ -95,6 +101,16 @@ class FunctionProblem:
         return self.sizes.parts * self.pairs
 
     @property
+    def has_all_nodes(self) -> bool:
+        """Whether the whole diagonal is wanted, whose sum is the trace."""
+        return self.wanted == self.sizes.nodes
+
+    @property
+    def solver_needs_survey(self) -> bool:
+        """Whether the solver needs the spectrum's ends for a fit, or KPM's trace for an audit."""
+        return not (self.solver.is_dense or (self.solver.is_exact and self.jacobi))
+
+    @property
     def omits_zeros(self) -> bool:
         """Whether it is a Laplacian's pseudoinverse or pseudodeterminant, at some t."""
         return self.function.skips_zeros and self.extent.zeros > 0
@@ -108,7 +124,7 @@ class FunctionProblem:
         if self.jacobi is None:
             return self
         unit, zeros = self.jacobi.largest, self.extent.zeros * self.omits_zeros
-        low = self.extent.low if zeros else _least_eigenvalue(self.extent) + self.jacobi.t
+        low = self.extent.low if zeros else self.extent.lowest + self.jacobi.t
         function = Function("inverse", (0.0,), is_of_laplacian=zeros > 0)
         return replace(self, function=function, extent=Extent(low, 2 * unit, unit, zeros))
 
@@ -134,28 +150,18 @@ class FunctionProblem:
         least = _EXACT_COUNT_TOL if self.function.name == "count" else _EXACT_TOL
         return least if self.solver.is_exact else max(least, self.accuracy / 300)
 
-    def is_positive(self, ends: np.ndarray) -> np.ndarray:
-        """For each ``t``, whether f is smooth and nowhere negative between the spectrum's ends."""
+    def shape_of_f(self, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each ``t``, whether f is *positive* between the spectrum's ends, and whether *steep*.
+
+        A positive f is smooth and nowhere negative. A steep one also rises so far above its value
+        at the mean eigenvalue that the diagonal spans decades.
+        """
         if self.jacobi:
-            return np.ones(1, bool)
-        return (self._some_values(ends).min(axis=0) >= 0) & (self.function.name != "count")
-
-    def may_be_sampled(self, ends: np.ndarray) -> np.ndarray:
-        """For each ``t``, whether ``√f`` is real and smooth, on a Laplacian's zeros too."""
-        return self.is_positive(ends) & bool(self.jacobi or not self.omits_zeros)
-
-    def is_steep(self, ends: np.ndarray) -> np.ndarray:
-        """For each ``t``, whether f is positive and so steep that the diagonal spans decades."""
-        if self.jacobi:
-            return np.zeros(1, bool)
-        values = self._some_values(ends)
-        return self.is_positive(ends) & (values.max(axis=0) > _STEEP * values[0])
-
-    def _some_values(self, ends: np.ndarray) -> np.ndarray:
-        """f at the mean eigenvalue, and then across the spectrum."""
-        return self.function(
-            np.r_[self.extent.mean, np.linspace(*self.extent.with_zeros(ends), 50)]
-        )
+            return np.ones(1, bool), np.zeros(1, bool)
+        points = np.r_[self.extent.mean, np.linspace(*self.extent.with_zeros(ends), 50)]
+        values = self.function(points)
+        is_positive = (values.min(axis=0) >= 0) & (self.function.name != "count")
+        return is_positive, is_positive & (values.max(axis=0) > _STEEP * values[0])
 
     def series_seconds(self, terms: int) -> float:
         """The forecast for multiplying the widest bundle by a Chebyshev series."""
@@ -183,44 +189,31 @@ class FunctionProblem:
 
 
 def extent_of(matrix: Matrix) -> Extent:
-    """Bound the spectrum by the graph's largest weight and longest row.
+    """Bound the spectrum: by Gershgorin's discs, or a Laplacian's by its weights and longest row.
 
-    For a Laplacian without negative weights, the lower bound is that of its nonzero eigenvalues.
+    The discs prove a diagonally dominant matrix definite, however near to singular it is. For a
+    Laplacian without negative weights, the lower bound is that of its nonzero eigenvalues.
     """
-    rows, nodes = matrix.rows, matrix.size
-    mean = sum(float(diagonal.sum()) for diagonal in _diagonals(matrix)) / nodes
-    largest_sum = rows.statistics.largest_entry * float(longest_rows(rows, 1)[1][0])
+    rows, mean = matrix.rows, float(diagonal_of(matrix).mean())
     if matrix.kind == "adjacency":
-        return Extent(-largest_sum, largest_sum, mean, 0)
+        discs = list(map(disc_bounds, _slabs(matrix)))
+        ends = np.array([np.min(discs), np.max(discs)])
+        ends[abs(ends) <= ROUNDING * abs(ends).max()] = 0
+        low, high = ends.tolist()
+        return Extent(low, high, mean, 0)
+    largest_sum = rows.statistics.largest_entry * float(np.diff(rows.indptr).max())
     is_normalized = matrix.kind == "normalized-laplacian"
     high = 2.0 if is_normalized else 2 * largest_sum
     if matrix.parts == 2:
         return Extent(0.0, high, mean, 0)
-    zeros = rows.statistics.components
-    if (least := _least_weight(rows)) < 0:
+    if (least := least_weight(rows)) < 0:
         if is_normalized:
             high = 1 + largest_sum / rows.strength[rows.strength > 0].min(initial=np.inf)
-        return Extent(-high, high, mean, zeros)
-    # Mohar, Graphs Combin. 7, 53 (1991): the next eigenvalue is at least 4 / (nodes × diameter).
-    low = 4 * least / nodes**2 / (largest_sum if is_normalized and least else 1)
-    return Extent(low, high, mean, zeros)
-
-
-def tightest_extent(matrix: Matrix) -> Extent:
-    """Like `extent_of`, but with Gershgorin's bounds for a matrix as given.
-
-    They prove a diagonally dominant matrix definite, however near to singular it is.
-    """
-    extent = extent_of(matrix)
-    if matrix.kind != "adjacency":
-        return extent
-    # Take rows with about `CHUNK` entries at a time.
-    firsts = np.searchsorted(matrix.rows.indptr, range(0, matrix.rows.entries + 1, CHUNK))
-    limits = np.union1d(firsts, matrix.size)
-    discs = [disc_bounds(matrix.take(np.arange(*some))) for some in pairwise(limits)]
-    ends = np.array([np.min(discs), np.max(discs)])
-    ends[abs(ends) <= ROUNDING * abs(ends).max()] = 0
-    return extent._replace(low=float(ends[0]), high=float(ends[1]))
+        low = -high
+    else:
+        # The next eigenvalue is at least 4 / (nodes × diameter): Mohar, Graphs Combin. 7, 53.
+        low = 4 * least / rows.size**2 / (largest_sum if is_normalized and least else 1)
+    return Extent(low, high, mean, rows.statistics.components)
 
 
 def jacobi_for(function: Function, matrix: Matrix, extent: Extent) -> Jacobi | None:
@@ -229,28 +222,20 @@ def jacobi_for(function: Function, matrix: Matrix, extent: Extent) -> Jacobi | N
         return None
     (t,) = function.t
     is_pseudoinverse = t == 0 and extent.zeros > 0 and extent.low > 0
-    if not is_pseudoinverse and _least_eigenvalue(extent) + t <= _NEAREST_POINT * extent.radius:
+    if not is_pseudoinverse and extent.lowest + t <= _NEAREST_POINT * extent.radius:
         return None
-    least, largest = math.inf, 0.0
-    for diagonal in _diagonals(matrix):
-        least = min(least, float((diagonal + t).min(where=diagonal + t > 0, initial=math.inf)))
-        largest = max(largest, float(diagonal.max() + t))
-    return Jacobi(t, least, largest)
+    diagonal = diagonal_of(matrix) + t
+    return Jacobi(t, float(diagonal[diagonal > 0].min()), float(diagonal.max()))
 
 
-def _least_eigenvalue(extent: Extent) -> float:
-    return extent.with_zeros(np.array(extent[:2]))[0]
-
-
-def _diagonals(matrix: Matrix) -> Iterator[np.ndarray]:
-    """Yield the matrix's diagonal, a few chunks at a time."""
-    own = zip(matrix.rows.slabs("diagonal"), matrix.rows.slabs("strength"), strict=True)
-    return (matrix.diagonal_from(diagonal, strength) for (_, diagonal), (_, strength) in own)
+def diagonal_of(matrix: Matrix) -> np.ndarray:
+    return matrix.diagonal_from(matrix.rows.diagonal, matrix.rows.strength)
 
 
 def has_weights(rows: Rows) -> bool:
     """Whether any entry is other than 0 and 1."""
-    return any((weights != 1).any() for weights in _weights(rows))
+    firsts = range(0, rows.entries, CHUNK)
+    return any((rows.read("data", first, first + CHUNK) != 1).any() for first in firsts)
 
 
 def null_vectors(matrix: Matrix) -> Arrays:
@@ -278,15 +263,16 @@ class NullSpace:
         return vector - null * np.bincount(component, null * vector)[component]
 
 
-def _least_weight(rows: Rows) -> float:
-    """The least weight of an edge, or a lower bound that has the same sign. 0 without edges."""
-    below = sum(np.count_nonzero(one < 0) for one in _weights(rows))
-    if below > sum(np.count_nonzero(one < 0) for _, one in rows.slabs("diagonal")):
-        return min(float(one.min()) for one in _weights(rows))
-    return min(float(abs(one).min()) for one in _weights(rows)) if rows.statistics.edges else 0
+def least_weight(rows: Rows) -> float:
+    """The least weight of a real graph's edges, or 0 if it has none."""
+    if not rows.statistics.edges:
+        return 0
+    leasts = (slab.edges.data.min(initial=np.inf) for slab in _slabs(Matrix(rows)))
+    return rows.uniform_weight or float(min(leasts))
 
 
-def _weights(rows: Rows) -> Iterator[np.ndarray]:
-    """Yield the graph's entries, a few chunks at a time."""
-    for first in range(0, rows.entries, 4 * CHUNK):
-        yield rows.read("data", first, first + 4 * CHUNK)
+def _slabs(matrix: Matrix) -> Iterator[MatrixRows]:
+    """Yield the matrix's rows, with about `CHUNK` entries at a time."""
+    firsts = np.searchsorted(matrix.rows.indptr, range(0, matrix.rows.entries + 1, CHUNK))
+    for first, last in pairwise(np.union1d(firsts, matrix.size)):
+        yield matrix.take(np.arange(first, last))

@@ -6,7 +6,7 @@ decides when to stop, which takes a bound on all that further steps could change
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ import numpy as np
 from loopy_dist.engine.model import Convergence, Facts, NodeValues, Plan
 from loopy_dist.engine.runner import StageRunner
 from loopy_dist.errors import InputError
+from loopy_dist.graph.rows import real_if_possible
 from loopy_dist.spectra.functions.entries import Entries
 from loopy_dist.spectra.functions.function import FORMULAS, ROUNDING, Function, resolving_points
 from loopy_dist.spectra.functions.problem import NULL, Extent, FunctionProblem, NullSpace
@@ -33,11 +34,12 @@ _SAFETY = 3  # the error over the change in the last fifth of the steps, if it f
 _LEAST_WEIGHT = 0.05  # of an eigenvalue, in the mean of eight random vectors; it is 1 on average
 _GHOST = 1e-20  # a smaller weight is rounding, which brings back a projected-out eigenvalue 0
 _FAINT = 1e-12  # a sum that is this far below f depends on weights that are lost in rounding
-_RATE_SIGNS = {"exp": 1, "heat": -1}
 # Fractions of the way from an extreme Ritz value to the bound on the spectrum.
 _TOWARDS_BOUND = np.r_[np.geomspace(1e-12, 0.5, 60), 1 - np.geomspace(0.5, 1e-12, 30)[1:], 1]
 _NARROWEST = 1e-8  # the least width that a count gives a Ritz value, as a share of the radius
 _NODES_AT_ONCE = 1024  # in one model, which travels with every task
+
+_WeightBound = Callable[[np.ndarray], np.ndarray]  # ``weight_at`` in `QuadratureModel._results`
 
 
 class PairVectors(NamedTuple):
@@ -54,86 +56,51 @@ class PairVectors(NamedTuple):
         return vector
 
 
-def solve_nodes(
-    problem: FunctionProblem,
-    runner: StageRunner,
-    rows: np.ndarray,
-    ends: np.ndarray,
-    tol: float,
-    step_budget: int = 0,
-) -> Arrays:
-    """Find these rows' diagonal entries one by one. Returns the results of a `QuadratureModel`."""
-    return _solve(problem, runner, (rows, rows, 1.0, 0.0), ends, tol, step_budget)
-
-
-def solve_entries(
-    problem: FunctionProblem,
-    runner: StageRunner,
-    entries: Entries,
-    positions: np.ndarray,
-    ends: np.ndarray,
-    tol: float,
-    step_budget: int = 0,
-) -> Arrays:
-    """Like `solve_nodes`, for the entries at ascending ``positions``.
+def solve_entries(solve: Callable[..., Arrays], entries: Entries, positions: np.ndarray) -> Arrays:
+    """Find the entries at ascending ``positions``. ``solve(u, v, a, b)`` is as `solve_vectors`.
 
     An edge's entry follows from those of its ends, since the vector ``a e_u + b e_v`` has the sum
     ``a² f_uu + |b|² f_vv + 2 a Re(b f_uv)``. The factors make the first two terms alike in size.
     """
-    tails, heads, limits = (
-        entries.tails[positions],
-        entries.heads[positions],
-        (ends, tol, step_budget),
-    )
+    ends = np.array([entries.tails[positions], entries.heads[positions]])
     if entries.is_resistance:
-        return _solve(problem, runner, (tails, heads, 1.0, -1.0), *limits)
-    rows = np.union1d(tails, heads)
-    of_rows = solve_nodes(problem, runner, rows, *limits)
-    found, at_heads = (
-        {name: one[np.searchsorted(rows, own)] for name, one in of_rows.items()}
-        for own in (tails, heads)
-    )
-    if (on_edge := tails != heads).any():
-        at_tails, at_heads = (
-            {name: one[on_edge] for name, one in end.items()} for end in (found, at_heads)
-        )
-        sizes = [
-            np.log(end["moduli"].clip(1e-300)).mean(axis=1, keepdims=True)
-            for end in (at_tails, at_heads)
-        ]
-        a, b = (np.exp((np.minimum(*sizes) - size).clip(-100) / 2) for size in sizes)
-        phases = (
-            np.where(entries.is_imaginary(positions[on_edge]), -1j, 1) if entries.parts == 2 else 1
-        )
-        both = _solve(
-            problem, runner, (tails[on_edge], heads[on_edge], a[:, 0], phases * b[:, 0]), *limits
-        )
+        return solve(*ends, 1.0, -1.0)
+    rows = np.unique(ends)
+    of_rows, ends = solve(rows, rows), np.searchsorted(rows, ends)
+    found = {name: one[ends[0]] for name, one in of_rows.items()}
+    if (on_edge := positions >= entries.nodes).any():
+        ends = ends[:, on_edge]
+        sizes = np.log(of_rows["moduli"].clip(1e-300)).mean(axis=1)[ends]
+        a, b = factors = np.exp((sizes.min(axis=0) - sizes).clip(-100) / 2)
+        phases = np.array([1, -1j])[(positions[on_edge] - entries.nodes) % entries.parts]
+        both = solve(*rows[ends], a, b * real_if_possible(phases))
         for name, sign in ("sum", -1), ("bias", 1):
-            of_ends = a**2 * at_tails[name] + b**2 * at_heads[name]
-            found[name][on_edge] = (both[name] + sign * of_ends) / (2 * a * b)
+            of_ends = (factors[..., None] ** 2 * of_rows[name][ends]).sum(axis=0)
+            found[name][on_edge] = (both[name] + sign * of_ends) / (2 * a * b)[:, None]
     return found
 
 
-def _solve(
+def solve_vectors(
     problem: FunctionProblem,
     runner: StageRunner,
-    vectors: tuple[Any, ...],
     ends: np.ndarray,
     tol: float,
-    step_budget: int,
+    u: np.ndarray,
+    v: np.ndarray,
+    a: Any = 1.0,
+    b: Any = 0.0,
+    step_budget: int = 0,
 ) -> Arrays:
-    """Run a quadrature for each of the `PairVectors`, whose four numbers come as four arrays."""
-    problem = problem.scaled
-    extent = problem.extent._replace(low=float(ends[0]), high=float(ends[1]))
-    if extent.zeros and problem.function.is_rising_exponential:
+    """The results of a `QuadratureModel` for each vector ``a e_u + b e_v``."""
+    problem, (low, high) = problem.scaled, ends.tolist()
+    extent = problem.extent._replace(low=low, high=high)
+    if (problem.function.rates >= 0).all():
         # Projecting the zeros out would spread each vector over all nodes, and rounding would then
         # hide its tiny weights on the largest eigenvalues.
-        extent = extent._replace(low=min(extent.low, 0), zeros=0)
-    arrays, count, found = np.broadcast_arrays(*vectors), len(vectors[0]), []
-    for first in range(0, count, _NODES_AT_ONCE):
-        numbers = list(
-            zip(*(one[first : first + _NODES_AT_ONCE].tolist() for one in arrays), strict=True)
-        )
+        extent = extent._replace(low=extent.lowest, zeros=0)
+    table, found = np.rec.fromarrays(np.broadcast_arrays(u, v, a, b)), []
+    for first in range(0, len(u), _NODES_AT_ONCE):
+        numbers = table[first : first + _NODES_AT_ONCE].tolist()
         numbers += numbers[-1:] * (-len(numbers) % BUNDLE)  # another width needs another kernel
         own = PairVectors(problem.sizes.nodes, numbers)
         model = QuadratureModel(
@@ -141,7 +108,7 @@ def _solve(
         )
         seconds = problem.seconds(len(numbers), problem.usual_steps)
         found.append(problem.sizes.sweep(runner, model, len(numbers), BUNDLE, seconds))
-    return {name: np.concatenate([one[name] for one in found])[:count] for name in found[0]}
+    return {name: np.concatenate([one[name] for one in found])[: len(u)] for name in found[0]}
 
 
 @dataclass(frozen=True)
@@ -170,13 +137,13 @@ class QuadratureModel(ProductModel):
     def begin(self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays) -> Arrays:
         operator, state = operator_of(plan), self.zero_state(plan, columns)
         vectors = map(self.vectors.whole, columns)
-        if self.extent.zeros and not self._are_differences:
+        if self.extent.zeros:
             vectors = map(NullSpace(self.by_node).project_out, vectors)
         start = np.array([one[operator.nodes] for one in vectors]).T
         if self.jacobi:  # the scaled problem's vectors are √(largest / D) times these
             factor = math.sqrt(self.jacobi.largest / self.jacobi.least)
-            factors = factor / self._scaling(operator).shrinking(operator)
-            start = start * operator.by_row(factors)[:, None]
+            shrinking = self._scaling(operator).shrinking(operator)
+            start = start * operator.by_row(factor / shrinking)[:, None]
         state["messages"][: len(start), 0] = start.real
         if np.iscomplexobj(start):
             state["messages"][: len(start), 1] = start.imag
@@ -187,11 +154,6 @@ class QuadratureModel(ProductModel):
     ) -> np.ndarray:
         operator = operator_of(plan)
         return lanczos_step(operator, self._scaling(operator), state, last)
-
-    @property
-    def _are_differences(self) -> bool:
-        """Whether the vectors are those of resistances, which are orthogonal to the zeros."""
-        return isinstance(self.vectors, PairVectors) and self.vectors.numbers[0][3] == -1
 
     def _scaling(self, operator: Operator) -> Scaling:
         """The iteration runs on ``(A − mean) / radius``, against rounding."""
@@ -228,38 +190,49 @@ class QuadratureModel(ProductModel):
         if self.steps:
             return {"sum": self._sums(rules)[0] + known}
         seen, is_random = np.concatenate([rule.nodes for rule in rules]), self.vectors.entropy
+        extremes = (seen.min(), seen.max()) if len(seen) else (extent.mean, extent.mean)
         if is_random and len(seen):
-            function.check_between(seen.min(), seen.max())
+            function.check_between(*extremes)
         sums, moduli = self._sums(rules)
         results = {"sum": sums + known, "moduli": moduli + abs(known)}
 
+        def weight_at(points: np.ndarray) -> np.ndarray:
+            """The most weight that each vector can have at each point, as (points, vectors)."""
+            return most_weight(alpha, beta, points) * lengths
+
         # The error that no further step can remove: that of rounding, and of a step's width.
-        slack = ROUNDING * max(abs(seen).max(initial=0), abs(extent.mean))
+        slack = ROUNDING * np.abs([*extremes, extent.mean]).max()
         rounding = abs(self._sums(rules, slack)[0] - sums)
-        if function.eta and function.is_sharp_count:
+        if function.is_sharp_count:
             rounding += abs(self._sums(rules, 2 * function.eta)[0] - sums)
 
         # The error that further steps would remove.
         earlier = max(1, int(0.8 * len(alpha)))
         change = sums - self._sums(self._rules(alpha[:earlier], beta[:earlier], lengths))[0]
         change[(beta == 0).any(axis=0)] = 0
-        at_step = (self._error_at_step(alpha, beta, lengths) - rounding).clip(0)
-        at_peaks = self._error_at_peaks(alpha, beta, rules, lengths, seen)
+        at_step = at_peaks = np.zeros_like(sums)
+        if function.name == "count":
+            # The Chebyshev–Markov–Stieltjes inequalities leave open on which side of t this weight
+            # lies, and the rule counts half of it. If it is a degenerate level close to t, the sum
+            # stands still for hundreds of steps, so its change is no measure of its error.
+            points = np.array(function.t) + 1j * function.eta * function.has_tails
+            at_step = (weight_at(points).T / 2 - rounding).clip(0)
+        elif function.call and len(seen):
+            at_peaks = self._error_at_peaks(weight_at, rules, *extremes)
+        has_ends = True
         if is_random:
             scale = function.scale(*(one.mean(axis=0) for one in results.values()))
-            extremes = [seen.min(), seen.max()] if len(seen) else [extent.mean] * 2
-            error, ends = self._error_beyond(alpha, beta, lengths, extremes, len(seen) > 0)
+            error, ends = self._error_beyond(weight_at, extremes) if len(seen) else (0, extremes)
             error += np.maximum(_SAFETY * abs(change.mean(axis=0)), at_step.mean(axis=0))
             error += at_peaks.mean(axis=0)
-            has_ends = not self.needs_ends or all(
-                function.is_close_bound(end, *extremes) for end in ends
-            )
+            if self.needs_ends:
+                has_ends = all(function.is_close_bound(end, *extremes) for end in ends)
             results |= self._forecast_deflation(rules)
             results["seen"], results["ends"] = np.tile([[extremes], [ends]], (len(columns), 1))
         else:
-            scale, has_ends = np.maximum(results["moduli"], 1e-3 * (function.name == "count")), True
+            scale = np.maximum(results["moduli"], 1e-3 * (function.name == "count"))
             error = np.maximum(_SAFETY * abs(change), at_step)
-            error += lengths[:, None] * self._error_at_ends(alpha, beta, rules) + at_peaks
+            error += self._error_at_ends(weight_at, rules) + at_peaks
         is_settled = has_ends and (error <= np.maximum(self.tol * scale, rounding)).all()
         return results | {
             "bias": error + rounding,
@@ -281,99 +254,64 @@ class QuadratureModel(ProductModel):
 
     def _sums(self, rules: list[Rule], shift: float = 0) -> np.ndarray:
         """The rules' sums of f and of |f|, as (2, vectors, t), with their nodes shifted."""
-        sums = []
+        function, extent, sums = self.function, self.extent, []
         for rule in rules:
-            nodes, weights, residuals = rule[:3]
-            if self.function.name == "count" and len(nodes):
-                nodes = nodes + shift
+            nodes, weights = rule.nodes + shift, rule.weights
+            if function.name == "count" and len(nodes):
                 # Spread each weight halfway to the next nodes, but no further than its residual.
                 gaps = np.diff(nodes, prepend=nodes[0], append=nodes[-1]) / 2
-                reach = (
-                    np.minimum([gaps[:-1], gaps[1:]], residuals) + _NARROWEST * self.extent.radius
-                )
-                left = self.function.mean_count(nodes - reach[0], nodes)
-                values = (left + self.function.mean_count(nodes, nodes + reach[1])) / 2
+                reach = np.minimum([gaps[:-1], gaps[1:]], rule.residuals)
+                left, right = reach + _NARROWEST * extent.radius
+                below = function.mean_count(nodes - left, nodes)
+                values = (below + function.mean_count(nodes, nodes + right)) / 2
             else:
-                values = self.function((nodes + shift).clip(*self.extent[:2]))
-            sums.append(np.array([weights @ values, weights @ abs(values)]))
-            if (sign := _RATE_SIGNS.get(self.function.name)) and not self.extent.zeros:
+                values = function(nodes.clip(extent.low, extent.high))
+            sums.append(own := np.array([weights @ values, weights @ abs(values)]))
+            if function.name in ("heat", "exp") and not extent.zeros:
                 # A tiny weight on the extreme eigenvalue may make up most of the sum.
-                for k in np.flatnonzero(sums[-1][0] < _FAINT * values.max(axis=0, initial=0)):
-                    rate = sign * self.function.t[k]
-                    whole = weights.sum() * sum_of_exponential(rule, rate)
-                    sums[-1][:, k] = whole * math.exp(rate * shift)
+                for k in np.flatnonzero(own[0] < _FAINT * values.max(axis=0, initial=0)):
+                    rate = function.rates[k]
+                    own[:, k] = (
+                        weights.sum() * sum_of_exponential(rule, rate) * np.exp(rate * shift)
+                    )
         return np.swapaxes(sums, 0, 1)
 
     def _share_of_zeros(self, columns: np.ndarray) -> np.ndarray | float:
         """What a Laplacian's zeros add to each vector's sum. For random ones it is the mean."""
         if not self.extent.zeros:
             return 0
-        if self.vectors.entropy:
+        if not isinstance(self.vectors, PairVectors):
             return self.extent.zeros * self.function.at_zero
-        u, v, a, b = map(np.array, zip(*(self.vectors.numbers[k] for k in columns), strict=True))
-        null = self.by_node[NULL]
-        return np.outer((a * null[u] + b * null[v]) ** 2, self.function.at_zero)
-
-    def _error_at_step(
-        self, alpha: np.ndarray, beta: np.ndarray, lengths: np.ndarray
-    ) -> np.ndarray:
-        """How far each vector's count can be off, by the Chebyshev–Markov–Stieltjes inequalities.
-
-        The moments leave open on which side of ``t`` a weight of up to Christoffel's bound lies,
-        and the rule counts half of it. If that is a degenerate level close to ``t``, the sum stands
-        still for hundreds of steps, so its change is no measure of its error.
-        """
-        function = self.function
-        if function.name != "count":
-            return np.zeros((len(lengths), len(function.t)))
-        points = np.array(function.t) + 1j * function.eta * function.has_tails
-        return (most_weight(alpha, beta, points) * lengths).T / 2
+        null, own = self.by_node[NULL], (self.vectors.numbers[k] for k in columns)
+        weights = [(a * null[u] + b * null[v]) ** 2 for u, v, a, b in own]
+        return np.outer(weights, self.function.at_zero)
 
     def _error_at_peaks(
-        self,
-        alpha: np.ndarray,
-        beta: np.ndarray,
-        rules: list[Rule],
-        lengths: np.ndarray,
-        seen: np.ndarray,
+        self, weight_at: _WeightBound, rules: list[Rule], low: float, high: float
     ) -> np.ndarray:
         """What each rule could miss of a callable's peaks that fall between its nodes."""
         function, missed = self.function, np.zeros((len(rules), len(self.function.t)))
-        if function.call is None or not len(seen):
-            return missed
-        points = resolving_points(function, seen.min(), seen.max(), function.t)
-        values, weights = function(points), np.zeros((len(points), len(rules)))
+        points = resolving_points(function, low, high, function.t)
+        values, weights = function(points), weight_at(points)
         for k, (nodes, *_) in enumerate(rules):
-            if len(nodes) < 2 or (beta[:, k] == 0).any():
-                continue
-            around = np.searchsorted(nodes, points) + np.arange(-2, 2)[:, None]
-            near = function(nodes)[around.clip(0, len(nodes) - 1)]
-            excess = np.maximum(values - near.max(axis=0), near.min(axis=0) - values)
-            excess[excess <= np.ptp(near, axis=0) / 2] = 0  # a smooth turn overshoots far less
-            if excess.any() and not weights.any():
-                weights = most_weight(alpha, beta, points)
-            missed[k] = lengths[k] * (weights[:, k, None] * excess).max(axis=0)
+            if len(nodes) > 1:
+                around = np.searchsorted(nodes, points) + np.arange(-2, 2)[:, None]
+                near = function(nodes).take(around, axis=0, mode="clip")
+                excess = np.maximum(values - near.max(axis=0), near.min(axis=0) - values)
+                excess[excess <= np.ptp(near, axis=0) / 2] = 0  # a smooth turn overshoots far less
+                missed[k] = (weights[:, k, None] * excess).max(axis=0)
         return missed
 
-    def _error_beyond(
-        self,
-        alpha: np.ndarray,
-        beta: np.ndarray,
-        lengths: np.ndarray,
-        extremes: list[float],
-        has_nodes: bool,
-    ) -> tuple[np.ndarray, list[float]]:
+    def _error_beyond(self, weight_at: _WeightBound, extremes: Sequence[float]) -> tuple[Any, Any]:
         """What an eigenvalue beyond the extreme Ritz values could add, and how far it could lie.
 
         The sums may stand still for many steps before the iteration finds such an eigenvalue.
         """
-        hidden, ends = np.zeros(len(self.function.t)), []
-        if not has_nodes:
-            return hidden, extremes
+        hidden, ends = 0, []
         for extreme, limit in zip(extremes, self.extent[:2], strict=True):
             points = np.r_[extreme, limit + (extreme - limit) * (1 - _TOWARDS_BOUND)]
-            weights = most_weight(alpha, beta, points) @ lengths / len(lengths)
-            count = 2 + np.flatnonzero(np.r_[True, weights[1:] >= _LEAST_WEIGHT])[-1]
+            weights = weight_at(points).mean(axis=1)
+            count = 2 + np.flatnonzero(weights >= _LEAST_WEIGHT).max(initial=0)
             values = self.function(points := points[:count])
             with np.errstate(invalid="ignore"):
                 added = weights[:count, None].clip(_LEAST_WEIGHT, 1) * abs(values - values[0])
@@ -383,11 +321,11 @@ class QuadratureModel(ProductModel):
             hidden += np.inf
         return hidden, ends
 
-    def _error_at_ends(self, alpha: np.ndarray, beta: np.ndarray, rules: list[Rule]) -> np.ndarray:
-        """What each rule could miss at the spectrum's known ends, for a vector of length 1."""
+    def _error_at_ends(self, weight_at: _WeightBound, rules: list[Rule]) -> np.ndarray:
+        """What each rule could miss at the spectrum's known ends."""
         ends = np.array(self.extent[:2])
         values, hidden = self.function(ends), []
-        for rule, weights in zip(rules, most_weight(alpha, beta, ends).T, strict=True):
+        for rule, weights in zip(rules, weight_at(ends).T, strict=True):
             seen = self.function(rule.nodes[[0, -1]]) if len(rule.nodes) else values
             hidden.append(weights @ abs(values - seen))
         return np.array(hidden)

@@ -13,6 +13,7 @@ All effort is counted in forecast time, so the result is the same on any workers
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -73,7 +74,7 @@ class Repair:
                 classes = sampling_classes(estimates.degrees[own], self._ranked_values(own))
                 self._classes[own] = self._classes.max() + 1 + classes
         self._members = members_of(self._classes, self.problem.entropy)[1:]
-        self._audited: list[np.ndarray] = []  # a random sample of each class
+        self._audited = 0  # the number of first members of each class that have been solved
         self._samplers: dict[int, Sampler | None] = {}  # by t, once they have been needed
         self._is_tested = np.zeros(self._raw.shape[1], bool)  # by t: every entry has been sampled
         self._spent = 0.0  # seconds of one nominal core
@@ -102,7 +103,7 @@ class Repair:
             self._go_on(seconds)
         if (self._is_open & ~estimates.is_solved).any():
             # Of a steep f, no series may resolve the smallest entries. Those are solved singly.
-            due = self.problem.may_be_sampled(estimates.ends) & ~estimates.is_steep
+            due = estimates.may_be_sampled & ~estimates.is_steep
             estimates.are_tested = bool((self._is_tested | ~due)[self._main_points].all())
 
     def _go_on(self, seconds: float) -> None:
@@ -127,13 +128,11 @@ class Repair:
     def by_sampling(self, most_seconds: float) -> bool:
         """Reach the accuracy by sampling alone. Returns False if that would take longer."""
         self._audit(self._first_audit)
-        points = range(self._raw.shape[1])
-        samplers = [one for one in map(self._sampler, points) if one]
-        first_seconds = sum(one.fewest * one.vector_seconds for one in samplers)
-        if len(samplers) < len(points) or first_seconds > most_seconds / 8:
+        samplers: list[Any] = list(map(self._sampler, range(len(self._is_tested))))
+        if not all(samplers) or sum(one.round_seconds for one in samplers) > most_seconds / 8:
             return False
-        for point in points:
-            self._sample(point, 0)
+        for point, sampler in enumerate(samplers):
+            self._sample(point, sampler, 0)
         if (needed := self._seconds_for(_MARGIN_WITH_AIM)) > most_seconds:
             return False
         log.info(
@@ -149,6 +148,11 @@ class Repair:
         """The entries of each class to begin with. Those of a count take thousands of steps."""
         usual = _FIRST_AUDIT // (2 if self.problem.function.name == "count" else 1)
         return max(usual, math.ceil(_FEWEST_AUDITED / len(self._members)))
+
+    @property
+    def _in_use(self) -> dict[int, Sampler]:
+        """The samplers that have drawn vectors, by t."""
+        return {point: one for point, one in self._samplers.items() if one and one.vectors}
 
     @property
     def _main_points(self) -> list[int]:
@@ -171,9 +175,8 @@ class Repair:
 
     def _audit(self, count: int) -> None:
         """Solve so many entries of each class, and give the class their mean relative error."""
-        estimates, is_first = self.estimates, not self._audited
-        self._audited = [own[:count] for own in self._members]
-        self._solve(audited := np.concatenate(self._audited))
+        estimates, is_first, self._audited = self.estimates, not self._audited, count
+        self._solve(audited := self._audited_entries)
         sizes, gaps = estimates.sizes, abs(self._raw - estimates.values)[audited]
         with np.errstate(all="ignore"):
             seen = gaps / sizes[audited]
@@ -183,11 +186,15 @@ class Repair:
                 )
         seen = np.where(sizes[audited] > 0, np.fmin(seen, 1), 0)
         for point in range(seen.shape[1]):
-            if (sampler := self._samplers.get(point)) and sampler.vectors:
+            if sampler := self._in_use.get(point):
                 self._combine(point, sampler)
                 continue
             errors = self._class_errors(audited, seen[:, point]) * sizes[:, point]
             self._update(point, self._raw[:, point], np.fmax(errors, self._bounds[:, point]))
+
+    @property
+    def _audited_entries(self) -> np.ndarray:
+        return np.concatenate([own[: self._audited] for own in self._members])
 
     def _class_errors(self, audited: np.ndarray, seen: np.ndarray) -> np.ndarray:
         """Each entry's error, from those ``seen`` in its class and at neighboring degrees.
@@ -204,13 +211,10 @@ class Repair:
 
     def _enlarge_audit(self, until: float) -> None:
         """Audit more entries, if at some t only the audit measures errors that matter."""
-        is_sampled = np.zeros(self._raw.shape[1], bool)
-        is_sampled[[point for point, one in self._samplers.items() if one and one.vectors]] = True
-        if (self.estimates.excess()[~is_sampled] > 1 / _RANKED_WEIGHT).any():
-            audited = np.concatenate(self._audited)
-            factor = 1 + (until - self._spent) / self.estimates.solve_seconds(audited)
+        if (np.delete(self.estimates.excess(), list(self._in_use)) > 1 / _RANKED_WEIGHT).any():
+            factor = 1 + (until - self._spent) / self.estimates.solve_seconds(self._audited_entries)
             if factor > 1.5:
-                self._audit(min(int(factor * max(map(len, self._audited))), _LARGEST_AUDIT))
+                self._audit(min(int(factor * self._audited), _LARGEST_AUDIT))
 
     def _solve_worst(self, seconds: float) -> None:
         """Solve the entries with the largest errors, in two rounds since their ranks may change."""
@@ -234,13 +238,10 @@ class Repair:
 
         A rare error is unlikely a priori, and so the posterior needs far more evidence.
         """
-        values, sizes = self.estimates.values, self.estimates.sizes.clip(np.finfo(float).tiny)
-        gaps = [
-            sampler.beyond_noise(values[:, point], _FALSE_SUSPECTS) / sizes[:, point]
-            for point, sampler in self._samplers.items()
-            if sampler and sampler.vectors
-        ]
-        return np.max([np.zeros(len(values)), *gaps], axis=0).clip(max=1) * self._is_open
+        estimates, gaps = self.estimates, np.zeros_like(self._raw)
+        for point, sampler in self._in_use.items():
+            gaps[:, point] = sampler.beyond_noise(estimates.values[:, point], _FALSE_SUSPECTS)
+        return estimates.over(gaps, estimates.sizes).max(axis=1) * self._is_open
 
     def _solving_seconds(self, seconds: float) -> float:
         """The part of so much time that is kept for `_solve_worst`. A series speeds up nodes."""
@@ -249,10 +250,8 @@ class Repair:
 
     def _series_seconds(self) -> float:
         """The forecast for solving one node by the samplers' series, if each t has one in use."""
-        samplers = [one for one in self._samplers.values() if one and one.vectors]
-        if len(samplers) < self._raw.shape[1]:
-            return math.inf
-        return sum(one.vector_seconds for one in samplers)
+        seconds = [one.vector_seconds for one in self._in_use.values()]
+        return sum(seconds) if len(seconds) == len(self._is_tested) else math.inf
 
     def _least_seconds(self, positions: np.ndarray) -> float:
         """The forecast for `_solve_quickly`."""
@@ -265,36 +264,21 @@ class Repair:
         estimates = self.estimates
         if self._least_seconds(positions) < estimates.solve_seconds(positions):
             nodes = positions[positions < estimates.entries.nodes]
-            for point, sampler in self._samplers.items():
-                assert sampler is not None
-                values = sampler.known[nodes] + sampler.solve(estimates.entries.tails[nodes])
-                estimates.values[nodes, point] = values
-                estimates.errors[nodes, point] = sampler.bias * self.problem.accuracy * abs(values)
+            for point, sampler in self._in_use.items():
+                estimates.values[nodes, point] = values = sampler.solve(nodes)
+                estimates.errors[nodes, point] = sampler.bias * abs(values)
             estimates.is_solved[nodes] = True
             self._spent += len(nodes) * self._series_seconds()
         self._solve(positions)
 
     # Sampling.
 
-    def _new_sampler(self, point: int, tol: float) -> Sampler | None:
-        estimates, nodes = self.estimates, self.estimates.entries.nodes
-        known = estimates.values[:nodes, point][estimates.is_solved[:nodes]]
-        least = known[known > 0].min(initial=np.inf) / 4
-        ends = estimates.ends
-        if self.problem.jacobi:
-            # The bound may be far below the least eigenvalue. One between them would come out too
-            # small, but would not make the series grow.
-            ends = np.array([max(ends[0], 0.7 * estimates.lowest_ritz_value), ends[1]])
-        return Sampler.of(
-            self.problem, estimates.runner, estimates.entries, point, ends, least, tol
-        )
-
     def _sampler(self, point: int) -> Sampler | None:
         """The sampler whose values are combined with those of regions, at one t."""
         if point not in self._samplers:
             # Of an inverse, only a part of each value is sampled.
             share = SERIES_ERROR * (2.5 if self.problem.jacobi else 1)
-            self._samplers[point] = self._new_sampler(point, share * self.problem.accuracy)
+            self._samplers[point] = Sampler.of(self.estimates, point, share * self.problem.accuracy)
         return self._samplers[point]
 
     def _first_sample(self) -> None:
@@ -311,7 +295,7 @@ class Repair:
                 vectors = seconds / len(self._main_points) / sampler.vector_seconds
                 vectors = min(vectors, _ENOUGH_VECTORS / problem.accuracy**2)
                 if vectors >= _WORTH_COMBINING:
-                    self._sample(point, vectors)
+                    self._sample(point, sampler, vectors)
 
     def _screen(self, is_wanted: np.ndarray) -> None:
         """Test every entry with a few vectors and a short series, and mark those that are far off.
@@ -321,11 +305,10 @@ class Repair:
         """
         estimates = self.estimates
         for point in filter(is_wanted.__getitem__, self._main_points):
-            sampler = self._new_sampler(point, _SCREENING_ERROR)
-            if sampler is None or sampler.fewest * sampler.vector_seconds > FALLBACK_SECONDS:
+            sampler = Sampler.of(estimates, point, _SCREENING_ERROR)
+            if sampler is None or sampler.round_seconds > FALLBACK_SECONDS:
                 continue
-            sampler.add(0, self._classes)
-            self._spent += sampler.vectors * sampler.vector_seconds
+            self._spent += sampler.add(0, self._classes)
             gaps = sampler.beyond_noise(self._raw[:, point], _FALSE_ALARMS)
             gaps[gaps <= _SCREENING_ERROR * estimates.sizes[:, point]] = 0
             self._bounds[:, point] = np.maximum(self._bounds[:, point], gaps)
@@ -359,28 +342,24 @@ class Repair:
             else:
                 return
             growth = np.clip(1.1 * excess[point] ** 2 - 1, 0.25, 3 if len(points) == 1 else 1)
-            self._sample(point, min(max(growth * sampler.vectors, _WORTH_COMBINING), left))
+            self._sample(point, sampler, min(max(growth * sampler.vectors, _WORTH_COMBINING), left))
 
-    def _sample(self, point: int, vectors: float) -> None:
+    def _sample(self, point: int, sampler: Sampler, vectors: float) -> None:
         """Add vectors at one t. A sample that contradicts the exact entries is dropped."""
-        estimates, sampler = self.estimates, self._samplers[point]
-        assert sampler is not None
-        before = sampler.vectors
-        sampler.add(vectors, self._classes)
-        self._spent += (sampler.vectors - before) * sampler.vector_seconds
+        estimates = self.estimates
+        self._spent += sampler.add(vectors, self._classes)
 
         # That happens if an eigenvalue lies outside the interval of the series.
-        own = np.flatnonzero(estimates.is_solved)
+        own = estimates.is_solved
         noise = sampler.one_vector(sampler.mean)[own] / math.sqrt(sampler.vectors)
-        noise += estimates.errors[own, point]
-        noise += sampler.bias * self.problem.accuracy * estimates.sizes[own, point]
+        noise += estimates.errors[own, point] + sampler.bias * estimates.sizes[own, point]
         mismatch = (sampler.known + sampler.mean - estimates.values[:, point])[own] / noise
         if np.isfinite(sampler.mean).all() and np.mean(mismatch**2) <= _WORST_MISMATCH:
             self._combine(point, sampler)
             self._is_tested[point] = True
         else:
             self._samplers[point] = None
-            self._audit(max(map(len, self._audited)))
+            self._audit(self._audited)
 
     def _combine(self, point: int, sampler: Sampler) -> None:
         """Correct the regions' values at one t by the sample, and give each its error."""
@@ -397,9 +376,8 @@ class Repair:
         gaps = gaps_to(sampler.mean)
         exact_gaps = gaps_to(estimates.values[:, point] - sampler.known)
         values, errors = sampler.mean.copy(), MEAN_DEVIATION * unit / math.sqrt(sampler.vectors)
-        classes = zip(self._members, self._audited, sampler.independent[1:], strict=True)
-        for members, audited, independent in classes:
-            are_squares, exact = members[0] < squares, exact_gaps[audited]
+        for members, independent in zip(self._members, sampler.independent[1:], strict=True):
+            are_squares, exact = members[0] < squares, exact_gaps[members[: self._audited]]
             noise = math.sqrt((2 / estimates.entries.parts if are_squares else 1) / sampler.vectors)
             for own in _groups_by_value(members[np.isfinite(gaps[members])], of_regions):
                 best, spread = posterior_gaps(

@@ -6,7 +6,6 @@ function "inverse" of the Laplacian, with other entries.
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ import xxhash
 
 from loopy_dist.engine.job import Job, Program, Start
 from loopy_dist.engine.launch import execute
+from loopy_dist.engine.model import NodeValues
 from loopy_dist.engine.run_store import Settings
 from loopy_dist.engine.runner import StageRunner
 from loopy_dist.engine.site import RunOptions
@@ -34,15 +34,16 @@ from loopy_dist.spectra.functions.job import (
     check_range,
     finish,
 )
-from loopy_dist.spectra.functions.problem import COMPONENT, FunctionProblem, extent_of
+from loopy_dist.spectra.functions.problem import FunctionProblem, least_weight
 from loopy_dist.spectra.functions.result import Resistance
-from loopy_dist.spectra.krylov.products import Products
 from loopy_dist.spectra.methods import Methods
-from loopy_dist.spectra.problem import checked_aim
+from loopy_dist.spectra.problem import PAIRS, checked_aim
 from loopy_dist.storage.records import Arrays
 from loopy_dist.validation import is_instance, one_of, whole_number
 
-_ASKED = "asked"  # among the job's values by node: the rows of the pairs, as they were given
+# Among the job's values by node:
+_ASKED = "asked"  # the rows of the pairs, as they were given
+_TRIVIAL = "trivial"  # their resistances: 0 to the same node, ∞ to another component, or else NaN
 
 
 def effective_resistance(
@@ -113,35 +114,32 @@ class ResistanceRequest(FunctionRequest):
         # The store keeps the labels of the selected nodes. Regions need them all.
         is_few = len(asked) <= FEW_NODES and request.method != "regions"
         local = graph.nodes[np.unique(asked)] if is_few else True
-        return Job(request, graph, replace(options, local=local), {_ASKED: asked})
+        (tails, heads), component = asked.T, label_components(rows_of_graph(graph))
+        are_apart = component[tails] != component[heads]
+        trivial = np.select([tails == heads, are_apart], [0, np.inf], np.nan)
+        return Job(
+            request, graph, replace(options, local=local), {_ASKED: asked, _TRIVIAL: trivial}
+        )
 
     def prepare(self, job: Job, start: Start) -> Program:
         matrix = Matrix(rows_of_graph(job.graph), self.matrix)
-        if _ASKED in job.by_node:
-            tails, heads = job.by_node[_ASKED].T
-            component = label_components(matrix.rows)
-            has_work = ((component[tails] == component[heads]) & (tails != heads)).any()
-        else:
-            has_work = matrix.rows.statistics.edges > 0
-        if has_work:
+        if np.isnan(job.by_node[_TRIVIAL]).any() if self.pairs else matrix.rows.statistics.edges:
             return super().prepare(job, start)
         settings = self.arguments | {"points": 1, "method": "exact"}
-        return Program(settings, matrix, {"points": Stage(_without_work, WholeMatrix(id, 0, 0), 0)})
+        stages = {"points": Stage(_without_work, WholeMatrix(id, 0, 0), 0)}
+        no_pairs = {_ASKED: np.zeros((0, 2), int), _TRIVIAL: np.zeros(0)}
+        return Program(settings, matrix, stages, by_node=job.by_node or no_pairs)
 
-    def _pairs(self, job: Job, matrix: Matrix) -> tuple[np.ndarray, np.ndarray | None]:
+    def _pairs(self, job: Job, matrix: Matrix) -> tuple[np.ndarray, bool]:
         """The distinct pairs within a component, or all edges if the pairs are many edges."""
-        if _ASKED in job.by_node:
-            pairs, component = np.sort(job.by_node[_ASKED]), label_components(matrix.rows)
-            tails, heads = pairs.T
-            pairs = np.unique(
-                pairs[(component[tails] == component[heads]) & (tails != heads)], axis=0
-            )
+        if self.pairs:
+            pairs = np.unique(_open_pairs(job.by_node), axis=0)
             admit_entries(len(pairs), 1, "pairs")
             is_many = len(pairs) > max(FEW_NODES, matrix.size / 100) and self.method != "kpm"
             if not ((is_many or self.method == "regions") and weights_at(matrix, pairs).all()):
-                return pairs, None
+                return pairs, False
         admit_entries(matrix.rows.statistics.edges, 1, "edges")
-        return edges_of(matrix)
+        return edges_of(matrix), True
 
     def _settings(self, problem: FunctionProblem, methods: Methods) -> Settings:
         settings = super()._settings(problem, methods)
@@ -149,48 +147,36 @@ class ResistanceRequest(FunctionRequest):
             settings |= {"method": "kpm", "reason": "regions reach only pairs that are edges"}
         return settings
 
-    def _points_stage(self, problem: FunctionProblem, products: Products) -> Stage:
-        return replace(super()._points_stage(problem, products), compute=partial(_finish, problem))
+    @staticmethod
+    def _finish(
+        problem: FunctionProblem, runner: StageRunner, survey: Arrays, solution: Arrays
+    ) -> Findings:
+        """The last stage: the resistances, in the order in which they were asked."""
+        findings, by_node = finish(problem, runner, survey, solution), runner.by_node
+        if _ASKED not in by_node:
+            return findings
+        edges, key = _trivial_edges(by_node), np.array([problem.sizes.nodes, 1])
+        places = np.searchsorted(by_node[PAIRS] @ key, _open_pairs(by_node) @ key)
+        for name in "values", "errors":
+            edges[name][np.isnan(by_node[_TRIVIAL])] = findings.records["edges"][name][places]
+        return findings._replace(records={"edges": edges})
 
 
-def _finish(
-    problem: FunctionProblem, runner: StageRunner, survey: Arrays, solution: Arrays
-) -> Findings:
-    """The last stage: the resistances, in the order in which they were asked."""
-    findings = finish(problem, runner, survey, solution)
-    if _ASKED not in runner.by_node:
-        return findings
-    edges, found = _trivial_pairs(runner), findings.records["edges"]
-    is_open, size = np.isnan(edges["values"][:, 0]), np.int64(problem.sizes.nodes)
-    tails, heads = np.sort(runner.by_node[_ASKED][is_open]).T
-    places = np.searchsorted(found["tails"] * size + found["heads"], tails * size + heads)
-    for name in "values", "errors":
-        edges[name][is_open] = found[name][places]
-    return findings._replace(records={"edges": edges})
+def _open_pairs(by_node: NodeValues | Arrays) -> np.ndarray:
+    """The asked pairs that need solving, each with its lower row first."""
+    return np.sort(by_node[_ASKED][np.isnan(by_node[_TRIVIAL])])
 
 
-def _trivial_pairs(runner: StageRunner) -> Arrays:
-    """The asked pairs. A resistance is 0 to the same node, ∞ to another component, or else NaN."""
-    tails, heads = runner.by_node[_ASKED].T if _ASKED in runner.by_node else np.zeros((2, 0), int)
-    values = np.where(tails == heads, 0, np.inf)
-    if COMPONENT in runner.by_node:
-        component = runner.by_node[COMPONENT]
-        values[(tails != heads) & (component[tails] == component[heads])] = np.nan
-    return {
-        "tails": tails,
-        "heads": heads,
-        "values": values[:, None],
-        "errors": np.zeros((len(tails), 1)),
-    }
+def _trivial_edges(by_node: NodeValues) -> Arrays:
+    """The result's record "edges", with NaN for the pairs that need solving."""
+    (tails, heads), values = by_node[_ASKED].T, by_node[_TRIVIAL][:, None].copy()
+    return {"tails": tails, "heads": heads, "values": values, "errors": np.zeros_like(values)}
 
 
 def _without_work(runner: StageRunner) -> Findings:
     """The result where nothing needs solving: there are no edges, or each pair gives 0 or ∞."""
-    return Findings(
-        {"exact": np.ones(1, bool), "by_kpm": np.zeros(1, bool)},
-        {},
-        {"edges": _trivial_pairs(runner)},
-    )
+    totals = {"exact": np.ones(1, bool), "by_kpm": np.zeros(1, bool)}
+    return Findings(totals, records={"edges": _trivial_edges(runner.by_node)})
 
 
 def _check_conductances(graph: Graph) -> None:
@@ -200,14 +186,12 @@ def _check_conductances(graph: Graph) -> None:
         raise InputError("a conductance must be real, but the graph's weights are complex")
     matrix.check()
     check_range(matrix)
-    if extent_of(matrix).low >= 0:
-        return
-    pairs, weights = edges_of(Matrix(matrix.rows))
-    if len(bad := np.flatnonzero(weights < 0)):
-        one, other = graph.nodes[pairs[bad[0]]].tolist()
+    if (least := least_weight(matrix.rows)) < 0:
+        pairs = edges_of(matrix)
+        one, other = graph.nodes[pairs[weights_at(matrix, pairs).argmax()]].tolist()
         raise InputError(
             f"a conductance cannot be negative, but the edge between {one!r} and {other!r} has "
-            f"the weight {weights[bad[0]]:g}. If the matrix is a Laplacian, give the graph instead"
+            f"the weight {least:g}. If the matrix is a Laplacian, give the graph instead"
         )
 
 

@@ -46,21 +46,20 @@ class _FunctionResult(Result):
     @classmethod
     def _from_outcome(cls, outcome: Outcome) -> Self:
         """Make the result, with the method that the survey or the audit chose in the end."""
-        settings, totals = dict(outcome.settings), dict(outcome.totals)
-        rival, by_kpm = settings.pop("rival", None), totals.pop("by_kpm")[0]
-        if is_replaced := settings.pop("second", None) and np.all(totals.get("by_exact", False)):
+        settings, by_kpm = dict(outcome.settings), outcome.totals["by_kpm"][0]
+        by_exact = not by_kpm and np.all(outcome.totals.get("by_exact", True))
+        rival = settings.pop("rival", None)
+        if settings.pop("second", None) and by_exact:
             rival = "exact"
-        if ("margin" in settings and not by_kpm) or (
-            settings.pop("is_sharp", False) and is_replaced
-        ):
-            settings.pop("eta", None)  # which was the width of the step for KPM or regions
+        if "margin" in settings:  # a sharp count has two widths of its step: keep that which ran
+            settings.pop("eta" if by_exact else "margin", None)
         if settings["method"] == "auto" or (by_kpm and settings["method"] != "kpm"):
             aim = summary.percent(settings.get("accuracy", DEFAULT_ACCURACY))
             settings |= {
                 "method": "kpm" if by_kpm else rival,
                 "reason": f"the quickest way to {aim} error",
             }
-        return super()._from_outcome(replace(outcome, settings=settings, totals=totals))
+        return super()._from_outcome(replace(outcome, settings=settings))
 
     @classmethod
     def _warnings(cls, result: Self, outcome: Outcome) -> list[Warning]:
@@ -141,10 +140,8 @@ class MatrixFunction(_FunctionResult):
         drawing.draw_curve(ax, self.t, self.trace, self.stderr, self._legend_name(label))
         drawing.mark_unconverged(ax, self.t, self.trace, self.converged)
         for values, set_scale in (self.t, ax.set_xscale), (self.trace, ax.set_yscale):
-            if (
-                0 < drawing.WIDE_RANGE * values.min() < values.max()
-                and self.parameters["function"] != "count"
-            ):
+            is_wide = 0 < drawing.WIDE_RANGE * values.min() < values.max()
+            if is_wide and self.parameters["function"] != "count":
                 set_scale("log")
         ax.set_xlabel("t")
         ax.set_ylabel(drawing.shared_label(ax.get_ylabel(), "trace", f"trace of {self._formula}"))

@@ -15,20 +15,20 @@ neighbors hold far more. `_heat_series` measures that.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cache
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebadd, chebmul
+from numpy.polynomial import Chebyshev
 from scipy.fft import dct
 from scipy.special import chdtri, ndtri
 
 from loopy_dist.compiled.jit import kernel
 from loopy_dist.engine.model import Convergence, Facts, LocalOutput, NodeValues, Outputs, Plan
-from loopy_dist.engine.runner import StageRunner
 from loopy_dist.spectra.functions.entries import Entries, sums_of_products
-from loopy_dist.spectra.functions.problem import COMPONENT, NULL, FunctionProblem
+from loopy_dist.spectra.functions.estimates import Estimates
+from loopy_dist.spectra.functions.problem import COMPONENT, NULL
 from loopy_dist.spectra.krylov.chebyshev import BACKGROUND
 from loopy_dist.spectra.krylov.lanczos import SketchModel, hashed
 from loopy_dist.spectra.krylov.operator import Jacobi, Operator, Scaling, multiply, squared_norms
@@ -49,13 +49,17 @@ _CAP_BIAS = 2  # times the accuracy, at the worst node
 _LEAST_GAIN = 3  # the largest eigenvalue over the cap
 _LEAST_REMAINDER = 0.1  # of an inverse's scaled entry, as far as its series is concerned
 
+# 256 equally likely numbers with variance 1, which stand for a normal distribution.
+_NORMAL = ndtri((np.arange(256) + 0.5) / 256)
+_NORMAL /= _NORMAL.std()
+
 
 class Series(NamedTuple):
     """A Chebyshev series on an interval, and the precision that it needs."""
 
     low: float
     high: float
-    coefficients: tuple[float, ...]
+    coefficients: list[float]
     dtype: Any
 
     @classmethod
@@ -85,96 +89,81 @@ class Series(NamedTuple):
             if not rounding.max() < 1 / np.finfo(float).eps:
                 return None
             is_moderate = 1 / _SINGLE_RANGE < abs(values).max() < _SINGLE_RANGE
-            is_single = is_moderate and rounding.max() < 1 / SINGLE_UNIT
+            dtype = np.float32 if is_moderate and rounding.max() < 1 / SINGLE_UNIT else np.float64
             whole = dct(values) / count
+            whole[0] /= 2
             for terms in np.unique(np.geomspace(max(2, count // 8), count // 2, 24).astype(int)):
-                coefficients = np.r_[whole[0] / 2, whole[1:terms]]
+                coefficients = whole[:terms]
                 if omits_zero:
-                    coefficients = _vanishing_at(-1 - low / radius, coefficients)
-                doubled = np.r_[2 * coefficients[0], coefficients[1:]]
-                if (abs(dct(doubled, 3, count) / 2 - values) <= allowed).all():
-                    return cls(
-                        low,
-                        high,
-                        tuple(coefficients.tolist()),
-                        np.float32 if is_single else np.float64,
-                    )
+                    coefficients = _vanishing_at_zero(coefficients, low, high)
+                summed = (dct(coefficients, 3, count) + coefficients[0]) / 2
+                if (abs(summed - values) <= allowed).all():
+                    return cls(low, high, coefficients.tolist(), dtype)
         return None
 
 
-def _vanishing_at(point: float, coefficients: np.ndarray) -> np.ndarray:
-    """Add one more term to a series, so that it is 0 at a point below −1."""
-    orders, angle = np.arange(len(coefficients)), math.acosh(-point)
-    last = len(orders)
-    # T_k(point) / T_last(point), in a form that does not overflow.
+def _vanishing_at_zero(coefficients: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Add one more term to a series on an interval above 0, so that it is 0 at 0."""
+    last, angle = len(coefficients), math.acosh((high + low) / (high - low))
+    orders = np.arange(last)
+    # T_k / T_last at that point, in a form that does not overflow.
     ratios = np.exp(angle * (orders - last)) + np.exp(-angle * (orders + last))
     ratios *= (-1.0) ** (orders - last) / (1 + math.exp(-2 * angle * last))
     return np.append(coefficients, -coefficients @ ratios)
 
 
 def known_part(
-    problem: FunctionProblem,
-    entries: Entries,
-    diagonal: np.ndarray,
-    weights: np.ndarray,
-    by_node: Arrays,
+    entries: Entries, weights: np.ndarray, diagonal: np.ndarray, least: float
 ) -> np.ndarray:
-    """The entries of ``D^(−½) (2 − Â) D^(−½)``, without a Laplacian's zeros if it omits those.
+    """The entries of ``D^(−½) (2 − Â) D^(−½)``. ``weights`` has the matrix's entries at the pairs.
 
-    ``diagonal`` is ``D``, and ``weights`` has the matrix's entries at the pairs.
+    At an isolated node Â is 0, and the scaling takes ``least`` for its ``D``.
     """
-    inverse = 1 / np.where(diagonal > 0, diagonal, np.inf)
-    tails, heads = entries.ends_of_pairs
-    known = entries.of_matrix(inverse, -weights * inverse[tails] * inverse[heads])
-    if problem.omits_zeros:
-        component = by_node[COMPONENT]
-        means = np.bincount(component, diagonal * by_node[NULL] ** 2)[component[entries.tails]]
-        known -= 2 * entries.of_projector(by_node) / np.where(means > 0, means, np.inf)
-    return known
+    inverse = 1 / np.where(diagonal > 0, diagonal, least / 2)
+    return entries.of_matrix(inverse, -weights * inverse[entries.pairs].prod(axis=0))
 
 
 class Sampler:
     """On the driver: the noisy sample of all entries at one ``t``, as ``known + mean``."""
 
-    def __init__(
-        self, problem: FunctionProblem, runner: StageRunner, entries: Entries, model: "SampleModel"
-    ) -> None:
-        self._problem, self._runner, self._entries, self._model = problem, runner, entries, model
-        self.vectors, self.mean = 0, np.zeros(len(entries))
-        self.known = np.zeros(len(entries))
+    def __init__(self, estimates: Estimates, model: "SampleModel") -> None:
+        problem, runner = self._problem, self._runner = estimates.problem, estimates.runner
+        self._entries, self._model = estimates.entries, model
+        self._sweep = partial(problem.sizes.sweep, runner)
+        self._columns_at_once = 1 if runner.is_on_blocks else _MOST_COLUMNS
+        self.vectors, self.fewest = 0, FEWEST_COLUMNS * model.depth  # so far, and in one round
+        self.vector_seconds = problem.series_seconds(len(model.series.coefficients)) / model.depth
+        self.round_seconds = self.fewest * self.vector_seconds
+        # The relative error that the series leaves at a node.
+        is_capped = model.jacobi and not problem.jacobi
+        self.bias = (0.8 / _LOWEST_CAP if is_capped else SERIES_ERROR) * problem.accuracy
+        self.known, self.mean = np.zeros((2, len(self._entries)))
         # The columns' squared deviations in each class's mean, and their degrees of freedom.
         self._scatter: Any = 0.0
         self._freedom = 0
 
     @classmethod
-    def of(
-        cls,
-        problem: FunctionProblem,
-        runner: StageRunner,
-        entries: Entries,
-        point: int,
-        ends: np.ndarray,
-        least: float,
-        tol: float,
-    ) -> "Sampler | None":
-        """The sampler for one ``t``, or None if f does not suit one.
-
-        ``tol`` is the relative error of its series, and ``least`` about the least diagonal entry.
-        """
+    def of(cls, estimates: Estimates, point: int, tol: float) -> "Sampler | None":
+        """The sampler for one ``t``, if f suits one. ``tol`` is its series' relative error."""
+        problem, ends, nodes = estimates.problem, estimates.ends, estimates.entries.nodes
         function, jacobi = problem.function, problem.jacobi
-        if runner.is_on_blocks and problem.pairs and not problem.has_edges:
+        if estimates.runner.is_on_blocks and problem.pairs and not problem.has_edges:
             return None  # the two nodes of a pair may never be in the same block
+        solved = estimates.values[:nodes, point][estimates.is_solved[:nodes]]
+        least = solved[solved > 0].min(initial=np.inf) / 4  # a guess at the least diagonal entry
         if jacobi:
-            interval = ends[0] / jacobi.largest, max(ends[1], 1.001 * ends[0]) / jacobi.largest
+            # The bound may be far below the least eigenvalue. One between them would come out too
+            # small, but would not make the series grow.
+            low = max(ends[0], 0.7 * estimates.findings["seen"][0])
+            interval = low / jacobi.largest, max(ends[1], 1.001 * low) / jacobi.largest
             floor, omits_zero = _LEAST_REMAINDER**0.5, problem.omits_zeros
             series = Series.of(lambda x: (1 - x) / np.sqrt(x), interval, tol, floor, omits_zero)
-        elif not problem.may_be_sampled(ends)[point] or not 0 < least < math.inf:
+        elif not estimates.may_be_sampled[point] or not 0 < least < math.inf:
             return None
-        elif capped := _heat_series(problem, runner, entries, function.t[point], ends, least, tol):
+        elif capped := _heat_series(estimates, function.t[point], least, tol):
             series, jacobi = capped
         else:
-            low, high = problem.extent.with_zeros(ends)
-            interval = low, max(high, low + 1e-6 * problem.extent.radius)
+            interval = problem.extent.with_zeros(ends)
             with np.errstate(invalid="ignore"):  # a negative value gives NaN, and so no series
                 series = Series.of(
                     lambda x: function(x)[:, point] ** 0.5, interval, tol, least**0.5
@@ -182,26 +171,7 @@ class Sampler:
         if series is None:
             return None
         entropy = *problem.entropy, 3, point, len(series.coefficients)
-        return cls(
-            problem, runner, entries, SampleModel(series, jacobi, problem.is_resistance, entropy)
-        )
-
-    @property
-    def vector_seconds(self) -> float:
-        """The forecast for one vector."""
-        terms = len(self._model.series.coefficients)
-        return self._problem.series_seconds(terms) / self._model.depth
-
-    @property
-    def bias(self) -> float:
-        """The relative error that the series leaves at a node, as a multiple of the accuracy."""
-        is_capped = self._model.jacobi and not self._problem.jacobi
-        return 0.8 / _LOWEST_CAP if is_capped else SERIES_ERROR
-
-    @property
-    def fewest(self) -> int:
-        """The number of vectors in the smallest round."""
-        return FEWEST_COLUMNS * self._model.depth
+        return cls(estimates, SampleModel(series, jacobi, problem.is_resistance, entropy))
 
     @property
     def independent(self) -> np.ndarray:
@@ -228,11 +198,14 @@ class Sampler:
         is_explained[squares:] = (abs(mean - expected) <= reach)[squares:]
         return np.where(is_explained, 0, abs(mean - expected))
 
-    def add(self, vectors: float, classes: np.ndarray) -> None:
-        """Add about so many vectors. ``classes`` has each entry's, and must not change."""
+    def add(self, vectors: float, classes: np.ndarray) -> float:
+        """Add about so many vectors, and return their forecast time.
+
+        ``classes`` has each entry's, and must not change.
+        """
         if not self.vectors and self._problem.jacobi:
             self.known = self._known_part()
-        depth, sizes = self._model.depth, np.bincount(classes).clip(1)
+        before, depth, sizes = self.vectors, self._model.depth, np.bincount(classes).clip(1)
         bundles = max(FEWEST_COLUMNS, round(vectors / depth))
         while bundles >= FEWEST_COLUMNS:
             each = int(np.clip(_COLUMN_SECONDS / self.vector_seconds / depth, 1, bundles // 4))
@@ -246,20 +219,16 @@ class Sampler:
             self.vectors += added
             self.mean += (mean - self.mean) * (added / self.vectors)
             bundles -= count * each
+        return (self.vectors - before) * self.vector_seconds
 
-    def solve(self, rows: np.ndarray) -> np.ndarray:
-        """The `mean` at some nodes without any noise, for the time of one vector each."""
-        series, jacobi, depth = self._model.series, self._model.jacobi, self._model.depth
-        padded, norms = np.pad(rows, (0, -len(rows) % depth), "edge").reshape(-1, depth), []
-        for first in range(0, len(padded), self._columns_at_once):
-            own = padded[first : first + self._columns_at_once]
-            model = NodeModel(series, jacobi, tuple(own.ravel().tolist()))
-            norms.append(self._problem.sizes.sweep(self._runner, model, len(own))["norms"])
-        return np.concatenate(norms, axis=None)[: len(rows)]
-
-    @property
-    def _columns_at_once(self) -> int:
-        return 1 if self._runner.is_on_blocks else _MOST_COLUMNS
+    def solve(self, positions: np.ndarray) -> np.ndarray:
+        """The values of some nodes without any noise, for the time of one vector each."""
+        model, rows, norms = self._model, self._entries.tails[positions], []
+        bundles = np.pad(rows, (0, -len(rows) % model.depth), "edge").reshape(-1, model.depth)
+        for first in range(0, len(bundles), self._columns_at_once):
+            own = bundles[first : first + self._columns_at_once].tolist()
+            norms.append(self._sweep(NodeModel(model.series, model.jacobi, own), len(own))["norms"])
+        return self.known[positions] + np.concatenate(norms, axis=None)[: len(rows)]
 
     def _columns(self, count: int, bundles: int) -> np.ndarray:
         """The means of ``count`` independent samples, as (count, entries)."""
@@ -267,27 +236,22 @@ class Sampler:
         for first in range(0, count, at_once):
             offset = self.vectors // self._model.depth + first * bundles
             model = replace(self._model, first_bundle=offset, bundles=bundles)
-            means = self._problem.sizes.sweep(self._runner, model, at_once)["means"]
-            found.append(self._entries.among(means).T)
+            found.append(self._entries.among(self._sweep(model, at_once)["means"]).T)
         return np.concatenate(found)
 
     def _known_part(self) -> np.ndarray:
         """An inverse's first term, and what turns a Laplacian's sample into its pseudoinverse."""
-        problem, runner, own = self._problem, self._runner, self._model.series
-        known = runner.by_node[KNOWN]
+        problem, by_node, root = self._problem, self._runner.by_node, self._model.series
         if not problem.omits_zeros or problem.is_resistance:
-            return known
-        root = np.array(own.coefficients)
-        # The series of Â⁺ is the sample's squared, plus 2 − Â wherever Â is not 0.
-        coefficients = chebadd(
-            chebmul(root, root), [2 - own.low / 2 - own.high / 2, own.low / 2 - own.high / 2]
-        )
-        coefficients = _vanishing_at((own.low + own.high) / (own.low - own.high), coefficients)
-        series = own._replace(coefficients=tuple(coefficients.tolist()))
-        model = NullImageModel(series, problem.jacobi, runner.by_node, problem.extent.zeros)
-        found, image = problem.sizes.sweep(runner, model, 1), np.zeros(problem.sizes.nodes)
-        image[runner.selected] = found["image"][: problem.wanted, 0]
-        return known + self._entries.projection(runner.by_node, image, found["means"][0])
+            return by_node[KNOWN]
+        # Both terms together. They are Â⁺ except on its zeros, which the projection removes.
+        ends, unit = root[:2], self._model.unit
+        whole = Chebyshev(root.coefficients, ends) ** 2 + 2 - Chebyshev.identity(ends)
+        series = root._replace(coefficients=whole.coef.tolist())
+        model = NullImageModel(series, problem.jacobi, by_node, problem.extent.zeros)
+        found, image = self._sweep(model, 1), np.zeros(problem.sizes.nodes)
+        image[self._runner.selected] = found["image"][: problem.wanted, 0]
+        return by_node[KNOWN] + self._entries.projection(by_node, image, found["means"][0]) / unit
 
 
 @dataclass(frozen=True)
@@ -297,22 +261,13 @@ class _SeriesModel(ProductModel):
     A column is a whole bundle, and a batch has only one. Each sweep adds a term to the state's
     "total". That covers the halo too, since a term is added after it has been exchanged. The
     state also counts the "term", so the sweeps need no orders from the driver.
+
+    A subclass's `begin` calls `_start`. With a scaling, a bundle holds ``S`` times the vectors.
     """
 
     series: Series
     jacobi: Jacobi | None
-
-    @property
-    def products(self) -> int:
-        """The number of sweeps after the first."""
-        return len(self.series.coefficients)
-
-    def judge(
-        self, phase: int, columns: np.ndarray, history: np.ndarray, facts: Facts
-    ) -> Convergence:
-        """The coefficients say only that the first sweep has passed."""
-        left = self.products + 1 - len(history)
-        return Convergence(np.array([not left]), coefficients=np.ones((1, 1)), sweeps=left)
+    bundles: int = field(default=1, kw_only=True)  # that a column takes in turn
 
     @property
     def dtype(self) -> Any:
@@ -322,29 +277,49 @@ class _SeriesModel(ProductModel):
     def depth(self) -> int:
         return LINE // np.dtype(self.dtype).itemsize
 
-    def _start(self, plan: Plan, columns: np.ndarray, vectors: np.ndarray) -> Arrays:
-        """The state that begins the series for the own rows' ``vectors``."""
+    @property
+    def unit(self) -> float:
+        """``S² D``. The total is its root times ``D^(−½)`` times the series' product."""
+        return self.jacobi.least if self.jacobi else 1
+
+    def sweep(
+        self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays, order: np.ndarray | None
+    ) -> np.ndarray:
+        """Add one term to the total, and form the next. The first sweep only fills the halos."""
+        if order is not None:
+            term, coefficients = int(state["term"][0]), self.series.coefficients
+            state["term"] += 1
+            current, previous = state["messages"], state["previous"]
+            _add_multiple(state["total"].ravel(), self.dtype(coefficients[term]), current.ravel())
+            if term + 1 == len(coefficients):
+                self._end_bundle(plan, columns, state)
+            else:
+                operator = operator_of(plan, self.dtype)
+                bundles = {"messages": self._bundle(current), "previous": self._bundle(previous)}
+                multiply(operator, self._scaling(operator, 2 if term else 1), bundles)
+                state["messages"], state["previous"] = previous, current
+        return np.zeros((1, 1))
+
+    def judge(
+        self, phase: int, columns: np.ndarray, history: np.ndarray, facts: Facts
+    ) -> Convergence:
+        """The coefficients say only that the first sweep has passed."""
+        left = self.bundles * len(self.series.coefficients) + 1 - len(history)
+        return Convergence(np.array([not left]), coefficients=np.ones((1, 1)), sweeps=left)
+
+    def conclude(self, columns: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
+        return {name: values for name, values in totals.items() if name != "history"}
+
+    def _start(self, plan: Plan, columns: np.ndarray, own: np.ndarray) -> Arrays:
+        """The state that begins the series, with these values in the bundle's own rows."""
         state = self.zero_state(plan, columns)
-        if self.jacobi:  # a bundle holds S times the vectors
-            vectors = vectors * (self._shrinking(plan) ** -0.5).astype(self.dtype)[:, None]
-        state["messages"][: len(vectors), : vectors.shape[1], 0] = vectors  # real parts first
+        state["messages"][: len(own), : own.shape[1], 0] = own  # real parts first
         return state | {"total": np.zeros_like(state["messages"]), "term": np.zeros(1)}
 
-    def _add_term(self, plan: Plan, state: Arrays) -> bool:
-        """Add one term to the total, and form the next. Returns False after the last."""
-        term = int(state["term"][0])
-        state["term"] += 1
-        coefficient = self.dtype(self.series.coefficients[term])
-        _add_multiple(state["total"].reshape(-1), coefficient, state["messages"].reshape(-1))
-        if term + 1 == len(self.series.coefficients):
-            return False
-        operator = operator_of(plan, self.dtype)
-        bundles = {name: self._bundle(state[name]) for name in ("messages", "previous")}
-        multiply(operator, self._scaling(operator, 2 if term else 1), bundles)
-        state["messages"], state["previous"] = state["previous"], state["messages"]
-        return True
+    def _end_bundle(self, plan: Plan, columns: np.ndarray, state: Arrays) -> None:
+        """Use the finished total, if `outputs` does not."""
 
-    def _scaling(self, operator: Operator, factor: float) -> Scaling:
+    def _scaling(self, operator: Operator, factor: float = 1) -> Scaling:
         low, high = self.series[:2]
         centre, gain = low / 2 + high / 2, 2 * factor / (high - low)
         if self.jacobi:
@@ -352,14 +327,9 @@ class _SeriesModel(ProductModel):
         return Scaling.of(operator, None, centre, gain)
 
     def _shrinking(self, plan: Plan) -> np.ndarray:
-        """Each own row's ``1/S²``."""
+        """Each own row's ``1/S²``, as a column."""
         operator = operator_of(plan)
-        return operator.by_row(self._scaling(operator, 1).shrinking(operator))
-
-    @property
-    def _unit(self) -> float:
-        """``S² D``. The total is its root times ``D^(−½)`` times the series' product."""
-        return self.jacobi.least if self.jacobi else 1
+        return operator.by_row(self._scaling(operator).shrinking(operator), self.dtype)[:, None]
 
 
 @dataclass(frozen=True)
@@ -369,137 +339,93 @@ class SampleModel(_SeriesModel):
     is_resistance: bool
     entropy: tuple[int, ...]
     first_bundle: int = 0
-    bundles: int = 1  # in each column
 
-    @property
-    def local_outputs(self) -> dict[str, LocalOutput]:
-        return {"means": LocalOutput("float64")}
-
-    @property
-    def products(self) -> int:
-        return self.bundles * super().products
+    local_outputs: ClassVar = {"means": LocalOutput("float64")}
 
     def begin(self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays) -> Arrays:
         means = np.zeros((len(plan.reported), 1))
         return self._random_start(plan, columns, 0) | {"means": means, "bundle": np.zeros(1)}
 
-    def sweep(
-        self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays, order: np.ndarray | None
-    ) -> np.ndarray:
-        if order is not None and not self._add_term(plan, state):
-            weight = 1 / (self.bundles * self.depth * self._unit)
-            vectors, ones = as_vectors(self._bundle(state["total"])), np.ones((self.depth, 1), "f4")
-            state["means"] += weight * sums_of_products(
-                plan, vectors, ones, self.is_resistance
-            ).astype(float)
-            state["bundle"] += 1
-            if (bundle := int(state["bundle"][0])) < self.bundles:
-                state |= self._random_start(plan, columns, bundle)
-        return np.zeros((1, 1))
-
     def outputs(self, plan: Plan, columns: np.ndarray, state: Arrays) -> Outputs:
-        return Outputs({}, {"means": state["means"]})
+        return Outputs({}, {"means": state["means"] / (self.bundles * self.depth * self.unit)})
 
-    def conclude(self, columns: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
-        return {}
+    def _end_bundle(self, plan: Plan, columns: np.ndarray, state: Arrays) -> None:
+        vectors, ones = as_vectors(self._bundle(state["total"])), np.ones((self.depth, 1), "f4")
+        state["means"] += sums_of_products(plan, vectors, ones, self.is_resistance)
+        state["bundle"] += 1
+        if (bundle := int(state["bundle"][0])) < self.bundles:
+            state |= self._random_start(plan, columns, bundle)
 
     def _random_start(self, plan: Plan, columns: np.ndarray, bundle: int) -> Arrays:
         """Start from normal numbers, each looked up from one byte of its node's hash."""
         number = self.first_bundle + int(columns[0]) * self.bundles + bundle
         parts = 2 if np.iscomplexobj(plan.arrays["weights"]) else 1
-        nodes, width = plan.arrays["nodes"], parts * self.depth
+        words = parts * self.depth // 8  # for each node
         key = np.random.SeedSequence([number, *self.entropy]).generate_state(1, np.uint64)[0]
-        picks = hashed(np.add.outer(nodes * np.int64(width // 8), range(width // 8)), key)
-        numbers = (_normal_quantiles() / math.sqrt(parts)).astype(self.dtype)
-        return self._start(plan, columns, numbers[picks.view(np.uint8).reshape(len(nodes), width)])
-
-
-class _OneBundleModel(_SeriesModel):
-    """The base of the models in which a column multiplies one bundle by the series."""
-
-    def sweep(
-        self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays, order: np.ndarray | None
-    ) -> np.ndarray:
-        if order is not None:
-            self._add_term(plan, state)
-        return np.zeros((1, 1))
-
-    def conclude(self, columns: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
-        return {name: values for name, values in totals.items() if name != "history"}
+        picks = hashed(np.add.outer(plan.arrays["nodes"] * np.int64(words), range(words)), key)
+        numbers = (_NORMAL / math.sqrt(parts)).astype(self.dtype)[picks.view(np.uint8)]
+        if self.jacobi:
+            numbers *= self._shrinking(plan) ** -0.5
+        return self._start(plan, columns, numbers)
 
 
 @dataclass(frozen=True)
-class NodeModel(_OneBundleModel):
+class NodeModel(_SeriesModel):
     """What a sample's mean tends to at some nodes, as their "norms" ``|√f(A) e_u|²``."""
 
-    rows: tuple[int, ...]  # a whole number of bundles
+    rows: list[list[int]]  # a bundle's for each column
 
     def begin(self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays) -> Arrays:
-        rows = np.reshape(self.rows, (-1, self.depth))[columns[0]]
-        units = (plan.arrays["nodes"][:, None] == rows) + self.dtype(BACKGROUND)
-        units *= self._shrinking(plan)[:, None] ** -0.5
-        return self._start(plan, columns, units)
+        units = (plan.arrays["nodes"][:, None] == self.rows[columns[0]]) + self.dtype(BACKGROUND)
+        return self._start(plan, columns, units / self._shrinking(plan))
 
     def outputs(self, plan: Plan, columns: np.ndarray, state: Arrays) -> Outputs:
         operator = operator_of(plan)
-        norms = squared_norms(operator, self._scaling(operator, 1), self._bundle(state["total"]))
-        return Outputs({"norms": norms[None] / self._unit}, {})
+        norms = squared_norms(operator, self._scaling(operator), self._bundle(state["total"]))
+        return Outputs({"norms": norms[None] / self.unit}, {})
 
 
-class _ImageModel(_OneBundleModel):
-    """The base of the models that give one vector's product with the series, times ``D^(−½)``.
-
-    That is the output "image", at the wanted nodes.
-    """
+class _ImageModel(_SeriesModel):
+    """The base of the models of one vector, whose "image" is the total at the wanted nodes."""
 
     depth = 1
-
-    @property
-    def local_outputs(self) -> dict[str, LocalOutput]:
-        return {"image": LocalOutput("float64")}
+    local_outputs: ClassVar = {"image": LocalOutput("float64")}
 
     def outputs(self, plan: Plan, columns: np.ndarray, state: Arrays) -> Outputs:
-        image = self._image(plan, state)[plan.arrays["wanted"]]
-        return Outputs({}, {"image": np.pad(image, (0, len(plan.reported) - len(image)))[:, None]})
-
-    def _image(self, plan: Plan, state: Arrays) -> np.ndarray:
-        total = state["total"][: len(plan.arrays["nodes"]), 0, 0]
-        return total.astype(float) / math.sqrt(self._unit)
+        image, wanted = np.zeros((len(plan.reported), 1)), plan.arrays["wanted"]
+        image[: len(wanted)] = state["total"][wanted, 0]
+        return Outputs({}, {"image": image})
 
 
 @dataclass(frozen=True)
 class NullImageModel(_ImageModel):
-    """``Gν`` for `Entries.projection`, where ``G = D^(−½) Â⁺ D^(−½)`` and the series is ``Â⁺``.
+    """``Gν`` for `Entries.projection`, where ``G`` is the series between two ``D^(−½)``.
 
-    The results are the "image", and its "means" by component.
+    The results are the "image" and its "means" by component, both times the `unit`.
     """
 
     by_node: NodeValues
     components: int
 
     def begin(self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays) -> Arrays:
-        start = self.by_node[NULL][plan.arrays["nodes"]] / np.sqrt(self._shrinking(plan))
-        return self._start(plan, columns, start[:, None])
+        null = self.by_node[NULL][plan.arrays["nodes"], None]
+        return self._start(plan, columns, null / self._shrinking(plan))
 
     def outputs(self, plan: Plan, columns: np.ndarray, state: Arrays) -> Outputs:
         nodes = plan.arrays["nodes"]
-        terms = self.by_node[NULL][nodes] * self._image(plan, state)
+        terms = self.by_node[NULL][nodes] * state["total"][: len(nodes), 0, 0]
         means = np.bincount(self.by_node[COMPONENT][nodes], terms, self.components)
         return super().outputs(plan, columns, state)._replace(totals={"means": means[None]})
-
-    def _image(self, plan: Plan, state: Arrays) -> np.ndarray:
-        return super()._image(plan, state) / math.sqrt(self._unit)  # which the start lacks
 
 
 class CapBiasModel(_ImageModel):
     """The heat capacity ``1/S² − 1`` that a cap adds, after it has diffused for the time ``t/2``.
 
-    That is about the relative error which the cap causes at each node.
+    Over the root of the `unit`, that is about the relative error which the cap causes at each node.
     """
 
     def begin(self, plan: Plan, phase: int, columns: np.ndarray, state: Arrays) -> Arrays:
-        shrinking = self._shrinking(plan)
-        return self._start(plan, columns, ((shrinking - 1) / np.sqrt(shrinking))[:, None])
+        return self._start(plan, columns, 1 - 1 / self._shrinking(plan))
 
 
 @dataclass(frozen=True)
@@ -513,13 +439,7 @@ class _ScaledSketchModel(SketchModel):
 
 
 def _heat_series(
-    problem: FunctionProblem,
-    runner: StageRunner,
-    entries: Entries,
-    t: float,
-    ends: np.ndarray,
-    least: float,
-    tol: float,
+    estimates: Estimates, t: float, least: float, tol: float
 ) -> tuple[Series, Jacobi] | None:
     """The series for a Laplacian's heat kernel under the lowest harmless cap, if one saves time.
 
@@ -527,15 +447,11 @@ def _heat_series(
     diagonal exceeds ``size``. It has the right resolvent at ``x₀ = 1/2t``, amid the eigenvalues
     that the kernel feels.
     """
-    if (
-        problem.function.name != "heat"
-        or t <= 0
-        or not problem.extent.zeros
-        or problem.extent.low < 0
-    ):
+    problem, runner, extent = estimates.problem, estimates.runner, estimates.problem.extent
+    if not (problem.function.name == "heat" and t > 0 and extent.zeros and extent.low >= 0):
         return None
     size = _LOWEST_CAP / (problem.accuracy * t)
-    while _LEAST_GAIN * size < ends[1]:
+    while _LEAST_GAIN * size < estimates.ends[1]:
         cap = Jacobi(-0.5 / t, size, size)
         (sketch,) = _ScaledSketchModel(None, 1, 1, cap).sketches(runner, problem.sizes, 1)
         series = Series.of(
@@ -546,17 +462,10 @@ def _heat_series(
         )
         if series:
             bias = problem.sizes.sweep(runner, CapBiasModel(series, cap), 1)["image"]
-            if abs(bias[: entries.nodes, 0]).max() <= _CAP_BIAS * problem.accuracy:
+            if abs(bias[:, 0]).max() / math.sqrt(size) <= _CAP_BIAS * problem.accuracy:
                 return series, cap
         size *= 4
     return None
-
-
-@cache
-def _normal_quantiles() -> np.ndarray:
-    """256 equally likely numbers with variance 1, which stand for a normal distribution."""
-    quantiles = ndtri((np.arange(256) + 0.5) / 256)
-    return quantiles / quantiles.std()
 
 
 @kernel

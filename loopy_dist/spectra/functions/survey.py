@@ -38,24 +38,24 @@ def take_survey(problem: FunctionProblem, runner: StageRunner) -> Findings:
     """Find whether to go on "by_kpm", and what that method or the solver needs.
 
     All get the spectrum's "ends" without a Laplacian's zeros, the extreme Ritz values as "seen",
-    the "steps" of a quadrature, and
-    ``Σ|f(λ)|`` as "moduli". `_Survey.for_kpm` and `_Survey.for_poles` add the rest. If the survey
-    "is_scaled", the ends are those of `FunctionProblem.scaled`.
+    the "steps" of a quadrature, and ``Σ|f(λ)|`` as "moduli". `_Survey.for_kpm` and
+    `_Survey.for_poles` add the rest. If the survey "is_scaled", the ends are those of
+    `FunctionProblem.scaled`.
     """
     survey, found = _Survey(problem.scaled, runner), {}
     if survey.needs_deflation():
         survey = _Survey(replace(problem, jacobi=None), runner)
     by_kpm = problem.method == "kpm"
     if problem.method == "auto":
-        by_kpm = choose.prefers_kpm(problem, survey.kpm_seconds(), survey.has_converged())
+        by_kpm = choose.prefers_kpm(problem, survey.kpm_seconds(), survey.has_converged)
     if problem.is_resistance:
         found = survey.estimate()
     elif by_kpm:
         found = survey.for_kpm()
-    elif not (problem.solver.is_dense or (problem.solver.is_exact and problem.jacobi)):
+    elif problem.solver_needs_survey:
         found = survey.for_poles()
     found |= {"by_kpm": by_kpm, "ends": survey.ends, "steps": survey.steps, "moduli": survey.moduli}
-    found |= {"seen": survey.seen, "is_scaled": survey.problem.jacobi is not None}
+    found |= {"seen": survey.seen, "is_scaled": bool(survey.problem.jacobi)}
     return Findings(found)
 
 
@@ -82,41 +82,43 @@ class _Survey:
             needs_ends=problem.method not in ("auto", "kpm"),
             step_budget=budget if solver.is_exact else 0,
         )
-        self.first = first = problem.sizes.sweep(runner, self.model, count, BUNDLE)
+        self._sweep = partial(problem.sizes.sweep, runner)
+        first = self._sweep(self.model, count, BUNDLE)
         self.sums, self.steps = first["sum"], int(first["steps"].max())
         self.moduli, self.bias = first["moduli"].mean(axis=0), first["bias"].mean(axis=0)
         self.ends, self.seen = _union(first["ends"]), _union(first["seen"])
         self.edges = first["edges"].mean(axis=0)
+        # One vector's noise once an end is deflated, as (ends, t).
+        self.rest = np.hypot.reduce(first["rest"]) * math.sqrt(2 / count)
         self.scale = self.function.scale(self.sums.mean(axis=0), self.moduli)
+        is_biased = (self.bias > problem.accuracy * self.scale).any()
+        self.has_converged = all(first["is_settled"]) and not is_biased  # within the budget
         self.pair_count = EIGENPAIRS if self.nodes >= 2 * EIGENPAIRS else BUNDLE
-        self.pairs: list[Arrays] = []  # the results of an `EigenpairModel` for each deflated end
+        # For each deflated end: its eigenvalues, and the random vectors' squared overlaps.
+        self.pairs: list[tuple[np.ndarray, np.ndarray]] = []
+        self.left_out: dict[str, Any] = {"windows": [], "trace_left_out": 0, "entries_left_out": 0}
 
     def needs_deflation(self) -> bool:
         """Whether a scaled inverse is dominated by a few eigenvalues, as across a weak bridge.
 
         Only the matrix itself can be deflated. Resistances hardly feel those eigenvalues.
         """
-        if self.problem.jacobi is None or self.problem.is_resistance or not self.has_converged():
+        if self.problem.jacobi is None or self.problem.is_resistance or not self.has_converged:
             return False
-        return bool(_deviation(self.sums)[0] > _DOMINATED * self.scale[0])
-
-    def has_converged(self) -> bool:
-        """Whether the first vectors' quadrature has reached the accuracy within its budget."""
-        is_biased = (self.bias > self.problem.accuracy * self.scale).any()
-        return all(self.first["is_settled"]) and not is_biased
+        return _deviation(self.sums)[0] > _DOMINATED * self.scale[0]
 
     def kpm_seconds(self) -> float:
         """The forecast for KPM's trace, and for solving every entry singly."""
         seconds = self.problem.seconds(self.problem.entries, self.steps)
-        has_trace = self.problem.wanted == self.nodes or self.problem.is_resistance
+        has_trace = self.problem.has_all_nodes or self.problem.is_resistance
         return seconds + (0 if has_trace else self._cheapest_sampling()[0])
 
     def for_kpm(self) -> dict[str, Any]:
         """The `estimate` to the accuracy, or nothing if all nodes are to be solved one by one."""
         problem = self.problem
-        if problem.wanted == self.nodes and self.kpm_seconds() <= choose.INSTANT_FOR_NODES:
+        if problem.has_all_nodes and self.kpm_seconds() <= choose.INSTANT_FOR_NODES:
             return {}
-        if problem.vectors is not None:
+        if problem.vectors:
             self._add_vectors(problem.vectors)
             self.sums = self.sums[: problem.vectors]
             return self.estimate()
@@ -141,17 +143,13 @@ class _Survey:
         seconds = max(choose.INSTANT, problem.solver.seconds)
         if not problem.solver.is_exact:
             probes = max(probes + self._vectors_within(seconds), _FEWEST_PROBES)
-        windows = np.zeros((0, 2))
         if problem.jacobi is None:  # or else there is no fit
             self._narrow_ends()
-            windows = np.array([self._window(end, probes) for end in (0, 1)])
+            for end in 0, 1:
+                self._leave_out(end, probes)
         if not problem.solver.is_exact:
             self._sample_until(problem.accuracy / 2, seconds)
-        return self.estimate() | {
-            "windows": windows[~np.isnan(windows).any(axis=1)],
-            "trace_left_out": sum(one["trace"] for one in self.pairs),
-            "entries_left_out": sum(one["entries"] for one in self.pairs),
-        }
+        return self.estimate() | self.left_out
 
     # The interval and the windows of a fit.
 
@@ -166,10 +164,10 @@ class _Survey:
                 self.ends[end] = found["bound"]
         elif loose:
             model = replace(self.model, tol=_ROUGH_TOL, needs_ends=True, step_budget=0)
-            self.ends = _union(problem.sizes.sweep(runner, model, BUNDLE, BUNDLE)["ends"])
+            self.ends = _union(self._sweep(model, BUNDLE, BUNDLE)["ends"])
 
-    def _window(self, end: int, probes: float) -> np.ndarray:
-        """Deflate one end if a sum over poles needs that. Returns its window, or NaN for none.
+    def _leave_out(self, end: int, probes: float) -> None:
+        """Deflate one end if a sum over poles needs that, and add its window to `left_out`.
 
         Regions miss isolated eigenvalues with extended eigenvectors, which matters if one is a
         large part of the trace. And no fit resolves a diagonal that spans many decades.
@@ -177,25 +175,30 @@ class _Survey:
         problem, function, extent = self.problem, self.function, self.problem.extent
         has_zeros = end == 0 and extent.zeros > 0  # they keep every diagonal entry above 1/n
         at_end = abs(function([extent.with_zeros(self.ends)[end], self.ends[end]])).max(axis=0)
-        is_peaked = problem.is_steep(self.ends) & (at_end > 100 * abs(function([self.edges[end]])))
+        _, is_steep = problem.shape_of_f(self.ends)
+        is_peaked = is_steep & (at_end > 100 * abs(function([self.edges[end]])))
         spans_decades = problem.wanted and not has_zeros and is_peaked.any()
         is_large_part = (at_end > problem.accuracy / 10 * self.scale).any()
         spoils_regions = is_large_part and not problem.solver.is_exact
 
-        window = np.full(2, np.nan)
         if (spans_decades or spoils_regions) and self._can_deflate(end):
             margin = 1 / 32 if spans_decades else 1 / 4
-            window = self._deflate(end, probes, margin, problem.pole_tol**0.5)["window"]
-        if np.isnan(window).any() and has_zeros and (low := self.ends[0]) > 0:
+            deflated = self._deflate(end, probes, margin, problem.pole_tol**0.5)
+            if np.isfinite(deflated["window"]).all():
+                self.left_out["trace_left_out"] += deflated["trace"][0]
+                if problem.entries:
+                    self.left_out["entries_left_out"] += deflated["entries"][:, 0]
+                self.left_out["windows"].extend(deflated["window"])
+                return
+        if has_zeros and (low := self.ends[0]) > 0:
             # Leave out only the zeros, which are known, and any pole of f in the gap above them.
             poles = function.poles[function.poles < low]
             is_near_pole = poles.max(initial=-np.inf) > -low
-            if function.call is not None:
+            if function.call:
                 is_near_pole = not function.is_close_bound(0, low, self.ends[1])
             if is_near_pole or spoils_regions:
                 pole = poles.max(initial=0)
-                window = pole + (low - pole) * np.array([0.25, 1])
-        return window
+                self.left_out["windows"].append(pole + (low - pole) * np.array([0.25, 1]))
 
     # Deflation.
 
@@ -218,10 +221,9 @@ class _Survey:
             margin,
             tol,
         )
-        found = problem.sizes.sweep(self.runner, model, 1)
-        entries = np.asarray(found.pop("entries"))[:, 0] if "entries" in found else np.zeros(())
-        self.pairs.append({name: one[0] for name, one in found.items()} | {"entries": entries})
-        return self.pairs[-1]
+        found = self._sweep(model, 1)
+        self.pairs.append((found["values"][0], found["overlaps"][0]))
+        return found
 
     # Random vectors.
 
@@ -235,7 +237,7 @@ class _Survey:
             rate = 2 * math.sqrt(gap / max(np.ptp(self.ends), 1e-300)) + 1e-9
             steps = 20 + 1.5 * math.log(30 * math.sqrt(self.nodes)) / rate
             more = problem.product_seconds(self.pair_count, steps)
-            rest = np.hypot.reduce(self.first["rest"][:, end]) * math.sqrt(2 / len(self.sums))
+            rest = self.rest[end]
             ways += [(time + more, np.minimum(one, rest), (*ends, end)) for time, one, ends in ways]
         costs = []
         for seconds, noise, ends in ways:
@@ -258,7 +260,7 @@ class _Survey:
     def _sample_until(self, target: float, most_seconds: float) -> None:
         """Add vectors until the error is ``target``, or until the time or the probes run out."""
         most = len(self.sums) + self._vectors_within(most_seconds)
-        most = min(most, max(self.nodes, 64), *(len(one["overlaps"]) for one in self.pairs))
+        most = min(most, max(self.nodes, 64), *(len(one) for _, one in self.pairs))
         while True:
             samples = self._samples()
             self.scale = self.function.scale(samples.mean(axis=0), self.moduli)
@@ -274,8 +276,7 @@ class _Survey:
         if (more := BUNDLE * math.ceil((total - done) / BUNDLE)) > 0:
             vectors = self._random_vectors(done, done + more)
             model = replace(self.model, vectors=vectors, steps=self.steps)
-            found = self.problem.sizes.sweep(self.runner, model, more, BUNDLE)
-            self.sums = np.concatenate([self.sums, found["sum"]])
+            self.sums = np.concatenate([self.sums, self._sweep(model, more, BUNDLE)["sum"]])
 
     def _random_vectors(self, first: int, last: int) -> Vectors:
         return Vectors(self.nodes, range(first, last), self.problem.entropy)
@@ -286,8 +287,8 @@ class _Survey:
         That lowers the noise, and adds no bias however inaccurate the eigenvectors are.
         """
         return self.sums - sum(
-            (one["overlaps"][: len(self.sums)] - 1) @ self.function(one["values"])
-            for one in self.pairs
+            (overlaps[: len(self.sums)] - 1) @ self.function(values)
+            for values, overlaps in self.pairs
         )
 
     def estimate(self) -> dict[str, Any]:
@@ -298,7 +299,7 @@ class _Survey:
 
 
 def _union(intervals: np.ndarray) -> np.ndarray:
-    return np.array([intervals[:, 0].min(), intervals[:, 1].max()])
+    return np.array([intervals.min(), intervals.max()])
 
 
 def _deviation(samples: np.ndarray) -> np.ndarray:
