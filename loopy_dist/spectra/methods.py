@@ -80,9 +80,9 @@ class Candidate(NamedTuple):
 class Methods:
     """The methods for one problem. Each analyses the matrix once, when it is first asked."""
 
-    def __init__(self, problem: Problem, fits: Fits) -> None:
+    def __init__(self, problem: Problem, fits: Fits, is_plain: bool = False) -> None:
         self.problem, self.fits = problem, fits
-        self.products = Products(problem.matrix, fits)
+        self.products = Products(problem.matrix, fits, is_plain)
         self._regions: dict[int | None, RegionAnalysis] = {}
 
     def stage(self, settings: Settings) -> Stage:

@@ -338,8 +338,7 @@ class FunctionRequest(Request):
         )
         wanted = 0 if is_resistance else resolvents.wanted
         admit_entries(wanted, len(self.t), "nodes")
-        methods = Methods(resolvents, start.fits)
-        methods.products = Products(matrix, start.fits, is_plain=True)
+        methods = Methods(resolvents, start.fits, is_plain=True)
         problem = FunctionProblem(
             function,
             extent,
