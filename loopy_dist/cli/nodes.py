@@ -30,9 +30,11 @@ from loopy_dist.io.text import TITLE_ROWS, Head, plain_text
 from loopy_dist.reporting import counted, log
 
 # The names by which a column of labels, of chances or of groups is known.
-_NODE = re.compile(r"(node|vertex)[_ ]?(id|label|name)?", re.I)
-_CHANCE = re.compile(r"presen(t|ce)|chance|prob(ability)?|p", re.I)
-_GROUP = re.compile(r"group|community|cluster|class|block", re.I)
+_NAMES = {
+    "node": re.compile(r"(node|vertex)[_ ]?(id|label|name)?", re.I),
+    "present": re.compile(r"presen(t|ce)|chance|prob(ability)?|p", re.I),
+    "group": re.compile(r"group|community|cluster|class|block", re.I),
+}
 _WHOLE_FILE = 1 << 40  # bytes in a batch
 
 
@@ -48,8 +50,8 @@ def node_arguments(flags: Flags, graph: Graph) -> dict[str, Any]:
     if flags.keys() & {"pair", "pairs"}:
         labels = _labels_of(graph, [text for pair in flags.get("pair", ()) for text in pair])
         arguments["pairs"] = list(zip(labels[::2], labels[1::2], strict=True))
-        if "pairs" in flags:
-            arguments["pairs"] += _read_pairs(flags["pairs"], graph)
+    if "pairs" in flags:
+        arguments["pairs"] += _read_pairs(flags["pairs"], graph)
     if "seeds" in flags:
         # Commas separate labels, unless the whole text is a label.
         whole = set(map(str, graph.nodes.tolist())) if graph.nodes.dtype.kind != "i" else ()
@@ -68,17 +70,27 @@ def read_node_table(
     ``may_have_others`` allows rows for nodes that the graph lacks.
     """
     known, others = set(graph.nodes.tolist()), 0
+    choose = partial(_choose_columns, "present" if are_chances else "group")
+    note = "the labels are in {}, and the values in {}"
     values: dict[Any, Any] = {}
     with naming(path):
-        for line, label, value in _rows(path, graph, known, are_chances):
-            if label not in known:
-                if not may_have_others:
-                    raise line_error(line, f"{shown(label)} is no node of the graph")
-                others += 1
-            elif label not in values:
-                values[label] = value
-            elif values[label] != value:
-                raise line_error(line, f"{shown(label)} has another value further up")
+        for labels, cells in _columns(path, graph, known, choose, note):
+            if are_chances:
+                given = cells.numbers("the chance").tolist()
+            else:
+                cells.refuse(~cells.are_filled(), "the value is missing")
+                given = cells.words.cast(TEXT).to_pylist()
+            for line, label, value in zip(
+                cells.lines, _labels_in(labels, graph), given, strict=True
+            ):
+                if label not in known:
+                    if not may_have_others:
+                        raise line_error(line, f"{shown(label)} is no node of the graph")
+                    others += 1
+                elif label not in values:
+                    values[label] = value
+                elif values[label] != value:
+                    raise line_error(line, f"{shown(label)} has another value further up")
         if not values:
             raise InputError("the table is empty, or lists no node of the graph")
     if others:
@@ -88,35 +100,20 @@ def read_node_table(
     return dict(zip(values, declared_labels(list(values.values())).tolist(), strict=True))
 
 
-def _read_pairs(path: str, graph: Graph) -> list[tuple[Any, Any]]:
+def _read_pairs(path: str, graph: Graph) -> list[Any]:
     """The pairs of labels in a table, whose columns are found as those of an edge list are."""
     known, pairs = set(graph.nodes.tolist()), []
     with naming(path):
         for ends in _columns(path, graph, known, choose_columns, "the pairs are in {} and {}"):
-            for line, *pair in zip(
-                ends[0].lines, *(_labels_in(one, graph) for one in ends), strict=True
-            ):
-                if unknown := [label for label in pair if label not in known]:
-                    raise line_error(line, f"{shown(unknown[0])} is no node of the graph")
+            labels = (_labels_in(one, graph) for one in ends)
+            for line, *pair in zip(ends[0].lines, *labels, strict=True):
+                for label in pair:
+                    if label not in known:
+                        raise line_error(line, f"{shown(label)} is no node of the graph")
                 pairs.append(tuple(pair))
         if not pairs:
             raise InputError("the table lists no pair")
     return pairs
-
-
-def _rows(
-    path: str, graph: Graph, known: set[Any], are_chances: bool
-) -> Iterator[tuple[int, Any, Any]]:
-    """The line number, label and value of each row."""
-    choose = partial(_choose_columns, _CHANCE if are_chances else _GROUP)
-    note = "the labels are in {}, and the values in {}"
-    for labels, cells in _columns(path, graph, known, choose, note):
-        if are_chances:
-            values = cells.numbers("the chance").tolist()
-        else:
-            cells.refuse(~cells.are_filled(), "the value is missing")
-            values = cells.words.cast(TEXT).to_pylist()
-        yield from zip(cells.lines, _labels_in(labels, graph), values, strict=True)
 
 
 def _columns(
@@ -171,34 +168,25 @@ def _find_header(head: Head, graph: Graph, known: set[Any], are_pairs: bool) -> 
     return Header(count, names if is_header else None, head.lines[count - 1])
 
 
-def _choose_columns(value_names: re.Pattern[str], sample: Sample, *_: object) -> Columns:
-    """Choose the columns of labels and of values: the first two, unless names say otherwise.
+def _choose_columns(value_name: str, sample: Sample, *_: object) -> Columns:
+    """Choose the columns of labels and of values, which must both be named if there are others.
 
-    A table in which another column could be either of them is refused.
+    Of two columns the first has the labels, unless the names say otherwise.
     """
     free = [k for k in range(sample.width) if not UNNAMED_INDEX.fullmatch(sample.name(k))]
-    if len(free) < 2:  # the labels of a pandas Series are its unnamed index
-        free = list(range(sample.width))
-    if len(free) < 2:
-        raise sample.doubt("give two columns, of labels and of values")
-    values = [k for k in free if value_names.fullmatch(sample.name(k))]
-    nodes = [k for k in free if _NODE.fullmatch(sample.name(k))]
-    label = next(k for k in (nodes + free if values else free) if k not in values[:1])
-    value, *rivals = values or [k for k in free if k != label]
-    alike = [k for k in free if sample.holds_numbers(k) == sample.holds_numbers(label)]
-    others = nodes + [
-        k for k in free if sample.name(k).lower() == "id" or (k < value and k in alike)
-    ]
-    if label not in nodes and set(others) - {label}:
-        raise sample.doubt("several columns may hold the labels; call the right one 'node'")
-    if value_names is _CHANCE:
-        rivals = list(filter(sample.holds_numbers, rivals))
-    if rivals:
-        name = "present" if value_names is _CHANCE else "group"
+    nodes, values = (
+        [k for k in free if _NAMES[name].fullmatch(sample.name(k))] for name in ("node", value_name)
+    )
+    if len(nodes) == len(values) == 1:
+        return Columns(nodes[0], values[0])
+    if sample.width == 2:  # the labels of a pandas Series are its unnamed index
+        free = [0, 1]
+    if len(free) != 2:
         raise sample.doubt(
-            f"several columns may hold the values; call the right one {name!r} in a header"
+            f"give two columns, of labels and of values, or call them 'node' and {value_name!r} "
+            "in a header"
         )
-    return Columns(label, value)
+    return Columns(*(free[::-1] if values == free[:1] or nodes == free[1:] else free))
 
 
 def _labels_of(graph: Graph, typed: Sequence[str]) -> list[Any]:

@@ -26,24 +26,19 @@ Flags = Mapping[str, Any]  # a command's arguments, and those of its flags that 
 _INPUTS = ("file", "store", "groups", "present")
 _TABLES = {"local_out": "nodes", "edges_out": "edges"}
 _OUTPUTS = ("out", *_TABLES, "plot")
-_BEYOND_THE_TABLE = ("local", "node", "max_size", "influence")  # more than a number for each point
+# These flags ask for more than a number for each point.
+_BEYOND_THE_TABLE = ("local", "node", "max_size", "influence", "edges")
 _PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
 
 
 def check_outputs(flags: Flags) -> None:
     """Before the work, refuse outputs that would fail, lose results or change another path."""
     overwrite, is_store = "overwrite" in flags, "out" in flags and is_store_path(flags["out"])
-    has_room = is_store or "store" in flags or "local_out" in flags
-    if not has_room and (large := flags.keys() & _BEYOND_THE_TABLE):
-        raise click.UsageError(
-            f"a table has no room for what --{min(large).replace('_', '-')} adds: "
-            "give --local-out FILE.csv, --out FILE.zarr or --store"
-        )
-    if "edges" in flags and not (is_store or flags.keys() & {"store", "edges_out"}):
-        raise click.UsageError(
-            "a table has no room for what --edges adds: "
-            "give --edges-out FILE.csv, --out FILE.zarr or --store"
-        )
+    for name in sorted(flags.keys() & _BEYOND_THE_TABLE):
+        table = "edges_out" if name == "edges" else "local_out"
+        if not (is_store or "store" in flags or table in flags):
+            text = f"a table has no room for what --{name} adds: give --{table} FILE.csv"
+            raise click.UsageError(f"{text.replace('_', '-')}, --out FILE.zarr or --store")
     taken = list(filter(None, map(flags.get, _INPUTS)))
     for path in filter(None, map(flags.get, _OUTPUTS)):
         for other in taken:

@@ -49,10 +49,7 @@ def draw_curve(
     (line,) = ax.plot(grid, values, label=label, marker="o" if len(grid) == 1 else None, **style)
     if stderr is not None:
         line.set_label(f"{label} ± {_BAND}σ")
-        reach = _BAND * stderr[order]
-        ax.fill_between(
-            grid, values - reach, values + reach, color=line.get_color(), alpha=0.25, linewidth=0
-        )
+        _draw_band(ax, line, _BAND * stderr[order])
     return line.get_color()
 
 
@@ -83,9 +80,7 @@ def draw_ranked(ax: "Axes", values: np.ndarray, errors: np.ndarray | None, label
     shown = values[order[ranks - 1]]
     (line,) = ax.plot(ranks, shown, label=label, marker="." if count <= 100 else None)
     if errors is not None and errors.any():
-        reach = errors[order[ranks - 1]]
-        style: dict[str, Any] = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
-        ax.fill_between(ranks, shown - reach, shown + reach, **style)
+        _draw_band(ax, line, errors[order[ranks - 1]])
     ax.set_xscale("log" if count > WIDE_RANGE else "linear")
     if len(shown) and 0 < WIDE_RANGE * shown[-1] < shown[0]:
         ax.set_yscale("log")
@@ -163,6 +158,12 @@ def make_logarithmic(ax: "Axes", axis: str) -> None:
     low = max(positive.min(), positive.max() * _LOG_RANGE)
     getattr(ax, f"set_{axis}lim")(low / 1.5, positive.max() * 1.5)
     getattr(ax, f"set_{axis}scale")("log", nonpositive="mask")
+
+
+def _draw_band(ax: "Axes", line: Any, reach: np.ndarray) -> None:
+    """Shade so far above and below a line, in its color."""
+    x, y = line.get_data()
+    ax.fill_between(x, y - reach, y + reach, color=line.get_color(), alpha=0.25, linewidth=0)
 
 
 def _list_once(ax: "Axes") -> None:

@@ -83,10 +83,9 @@ def csv_text(columns: Columns) -> str:
     """A table of numbers at full precision, with flags as 0 or 1, so that any tool reads it."""
     present = {name: values for name, values in columns.items() if values is not None}
     lists = [(v.astype(int) if v.dtype == bool else v).tolist() for v in present.values()]
-    rows = (",".join(map(repr, row)) for row in zip(*lists, strict=True))
-    header = io.StringIO()
-    csv.writer(header).writerow(present)  # a group's name may need quotes
-    return "\n".join([header.getvalue().removesuffix("\r\n"), *rows, ""])
+    text = io.StringIO()
+    csv.writer(text).writerows([present, *zip(*lists, strict=True)])
+    return text.getvalue().replace("\r\n", "\n")
 
 
 def write_table(contents: Contents, table: str, path: Any, overwrite: bool) -> None:

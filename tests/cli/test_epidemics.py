@@ -59,7 +59,7 @@ def test_bad_input(text, flags, cause):
         "Chances in 2020\n\nnode,age,present\n2,40,.75\n1,7,.5\n",
         ",id,p\n0,1.0,0.5\n1,2.0,0.75\n",
         ",0\n1,0.5\n2,0.75\n",
-        "# a comment\n1  0.5 ann\n2 \t0.75 bob\n",
+        "# a comment\n1  0.5\n2 \t0.75\n",
     ],
 )
 def test_a_table_of_chances_takes_what_an_edge_list_takes(text):

@@ -16,10 +16,9 @@ def values_in(path, are_chances=True):
     "text",
     [
         "id,node,present\n0,3,0.5\n1,4,0.25\n",
-        "Id,Label,present\n3,a,0.5\n4,b,0.25\n",
-        "user,present,age\n3,0.5,1\n4,0.25,2\n",
+        "vertex,present,age\n3,0.5,1\n4,0.25,2\n",
+        "risk,node\n0.5,3\n0.25,4\n",
         "present,user\n0.5,3\n0.25,4\n",
-        "3,0.5,ill\n4,0.25,well\n",
     ],
 )
 def test_chances(tmp_path, text):
@@ -35,9 +34,10 @@ def test_groups_in_a_column_called_label(tmp_path):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("index,user,present\n0,3,0.5\n1,4,0.25\n", "call the right one 'node'"),
-        ("user,present,id\n3,0.5,1\n4,0.25,2\n", "call the right one 'node'"),
-        ("node,name,age\n3,a,1\n4,b,0\n", "call the right one 'present'"),
+        ("index,user,present\n0,3,0.5\n1,4,0.25\n", "call them 'node' and 'present'"),
+        ("3,0.5,ill\n4,0.25,well\n", "give two columns"),
+        ("user,present,id\n3,0.5,1\n4,0.25,2\n", "call them 'node'"),
+        ("node,name,age\n3,a,1\n4,b,0\n", "and 'present'"),
         ("3,0.5\n3,nan\n", "another value"),
     ],
 )
