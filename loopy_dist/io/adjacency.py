@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopy_dist.errors import InputError
 from loopy_dist.io.cells import distinct_words, is_count, matching, number_words
 from loopy_dist.io.entries import Entries
 from loopy_dist.io.options import ReadOptions, line_error, shown
@@ -18,12 +17,12 @@ from loopy_dist.io.text import BLANKS, JUDGED_ROWS, Head, cells_of, split, witho
 _COLON = re.compile(rb"^([^:\n]*):(?=\s)", re.M)  # as in "1: 2 3"
 
 
-def read_adjacency_list(text: bytes, head: Head, _: ReadOptions) -> Entries:
-    if head.rows and all(":" in row[0] for row in head.rows):
+def read_adjacency_list(head: Head, _: ReadOptions) -> Entries:
+    text, comments = without_comments(head.whole, head.separator)
+    if all(":" in row[0] for row in head.rows):
         text = _COLON.sub(rb"\1" + head.separator.encode(), text)
-    cells = head.table_of(text).cells()
-    if not len(cells := cells[cells.are_filled()]):
-        raise InputError("the graph is empty: the file has only comments")
+    cells = split(text, head.separator).cells()
+    cells = cells[cells.are_filled()]
     cells.refuse(matching(cells.words, r"\{.*"), "edge data is not read here; use write_edgelist")
     if head.separator == BLANKS:
         cause = (
@@ -33,16 +32,14 @@ def read_adjacency_list(text: bytes, head: Head, _: ReadOptions) -> Entries:
     words, indices = distinct_words(cells.words)
     labels, rows = number_words(words)
     known = set(labels.tolist())
-    for line, comment in without_comments(text, head.separator)[1].items():
+    for line, comment in comments.items():
         if (word := cells_of(comment, head.separator)[0]) in known:
             raise line_error(line, f"the label {shown(word)} starts a comment; put quotes round it")
-    rows, is_first = rows[indices], np.diff(cells.lines, prepend=0) > 0
-    owners = rows[is_first]
-    is_repeat = np.ones(len(owners), bool)
-    is_repeat[np.unique(owners, return_index=True)[1]] = False
-    cells[is_first].refuse(is_repeat, "the node {} has a second row, so this is no adjacency list")
-    owners = owners[np.cumsum(is_first) - 1]
-    return Entries(labels, owners[~is_first], rows[~is_first], lines=cells.lines[~is_first])
+    rows, firsts = rows[indices], np.searchsorted(cells.lines, cells.lines)  # of each cell's row
+    is_first = firsts == np.arange(len(cells))
+    is_repeat = is_first & (np.bincount(rows[is_first], minlength=len(labels))[rows] > 1)
+    cells.refuse(is_repeat, "the node {} has several rows, so this is no adjacency list")
+    return Entries(labels, rows[firsts], rows, lines=cells.lines).select(~is_first)
 
 
 class MetisHeader(NamedTuple):
@@ -63,30 +60,27 @@ def metis_header(words: list[str]) -> MetisHeader | None:
     return MetisHeader(nodes, edges, sizes + node_weights * max(constraints, 1), 1 + edge_weights)
 
 
-def read_metis(text: bytes, _: Head, options: ReadOptions) -> Entries:
-    text, comments = without_comments(text, BLANKS)
-    if not len(whole := split(text)):
-        raise InputError("the graph is empty: the file has only comments")
-    header, header_line, table = metis_header(whole.row(0)), int(whole.lines[0]), whole[1:]
+def read_metis(head: Head, options: ReadOptions) -> Entries:
+    text, comments = without_comments(head.whole, BLANKS)
+    whole = split(text)
+    header, header_line, table = metis_header(whole.row(0)), whole.lines[0], whole[1:]
     if header is None:
         raise line_error(header_line, "a METIS file must start with 'nodes edges [fmt [ncon]]'")
     options.limits.check_nodes(header.nodes)
-    owners = _owners(whole.lines, comments)
-    if len(table) and owners[-1] >= header.nodes:
-        line = table.lines[np.argmax(owners >= header.nodes)]
-        raise line_error(line, f"there are more lines than the {header.nodes:,} declared nodes")
-    leading = min(header.leading, 2**31 - 1)
+    owners, leading = _owners(whole.lines, comments), min(header.leading, 2**31 - 1)
+    table.refuse(
+        owners >= header.nodes, f"there are more lines than the {header.nodes:,} declared nodes"
+    )
     degrees, odd = np.divmod(table.widths - leading, header.stride)
-    if (is_wrong := (degrees < 0) | (odd > 0)).any():
-        line = table.lines[is_wrong.argmax()]
-        raise line_error(line, "a weight that the header promises is missing: is it truncated?")
+    cause = "a weight that the header promises is missing: is it truncated?"
+    table.refuse((degrees < 0) | (odd > 0), cause)
     listed = table.cells(leading)
-    cells = listed[::2] if header.stride == 2 else listed
+    cells = listed[:: header.stride]
     rows, columns = np.repeat(owners, degrees), cells.node_numbers(header.nodes)
     loops = np.count_nonzero(rows == columns)
     # Writers count a self-loop as one edge, half of one, or none; some count each direction.
     counts = {len(cells) + loops, len(cells), len(cells) - loops}
-    is_complete = len(table) and owners[-1] == header.nodes - 1
+    is_complete = header.nodes - 1 in owners
     if 2 * header.edges not in counts and not (is_complete and header.edges == len(cells)):
         raise line_error(
             header_line,

@@ -7,7 +7,6 @@ import struct
 import subprocess
 import sys
 import tokenize
-import zipfile
 import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
@@ -69,7 +68,7 @@ def read_mat(data: bytes, options: ReadOptions) -> Entries:
     """
     if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
         raise InputError("HDF5 and MATLAB 7.3 files are not supported; use save(..., '-v7')")
-    options.limits.size_check(len(data))(_unpacked_size(data))
+    options.limits.check_size(_unpacked_size(data), len(data))
     command = [sys.executable, "-P", "-c", _MAT_READER, *sys.path]
     ended = subprocess.run(command, input=data, capture_output=True)
     if ended.returncode:
@@ -77,9 +76,9 @@ def read_mat(data: bytes, options: ReadOptions) -> Entries:
         raise InputError(
             f"the MATLAB data is truncated or damaged: {cause or 'its reader crashed'}"
         )
-    variables = pickle.loads(ended.stdout).items()
-    own = (item for item in variables if not item[0].startswith("__"))
-    return _chosen_entries(dict(_matrices(own, options.limits)), options)
+    variables = pickle.loads(ended.stdout)
+    variables.pop("__function_workspace__", None)
+    return _chosen_entries(dict(_matrices(variables.items(), options.limits)), options)
 
 
 def _chosen_entries(matrices: Mapping[str, Any], options: ReadOptions) -> Entries:
@@ -105,33 +104,27 @@ def _chosen_entries(matrices: Mapping[str, Any], options: ReadOptions) -> Entrie
 
 def _load_numpy(data: bytes, options: ReadOptions) -> dict[str, Any]:
     """The arrays of a numpy file by name. The parts of a sparse matrix are put together."""
-    if data.startswith(b"\x93NUMPY"):
-        return {"array": np.load(io.BytesIO(data), allow_pickle=False)}
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        size = sum(member.file_size for member in archive.infolist())
-    options.limits.size_check(len(data))(size)
-    with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
-        if {"format", "shape", "data"} <= set(arrays):
-            options.limits.check_nodes(int(max(arrays["shape"])))
-            return {"matrix": sp.load_npz(io.BytesIO(data))}
-        groups = _sparse_groups(arrays)
-        parts = {name for group in groups.values() for name in group.values()}
-        names = [*groups, *(name for name in arrays if name not in parts)]
-        matrices, pickled = {}, None
-        for name in [options.variable] if options.variable in (*groups, *arrays) else names:
-            try:
-                if name in groups and name not in arrays:
-                    matrices[name] = _sparse(groups[name], arrays, options)
-                else:
-                    matrices[name] = np.asarray(arrays[name])
-            except ValueError as error:
-                if "pickle" not in str(error):
-                    raise
-                pickled = error
-        # Pickles beside a sparse matrix are only names and notes. Otherwise one may be the matrix.
-        if pickled and not groups.keys() & matrices.keys():
-            raise pickled
-        return matrices
+    arrays = np.load(io.BytesIO(data), allow_pickle=False)
+    if isinstance(arrays, np.ndarray):
+        return {"array": arrays}
+    options.limits.check_size(sum(member.file_size for member in arrays.zip.infolist()), len(data))
+    if {"format", "shape", "data"} <= set(arrays):
+        options.limits.check_nodes(int(max(arrays["shape"])))
+        return {"matrix": sp.load_npz(io.BytesIO(data))}
+    groups, matrices = _sparse_groups(arrays), {}
+    parts = {name for group in groups.values() for name in group.values()}
+    names = [*groups, *(name for name in arrays if name not in parts)]
+    for name in [name for name in names if name == options.variable] or names:
+        try:
+            if name in arrays:
+                matrices[name] = np.asarray(arrays[name])
+            else:
+                matrices[name] = _sparse(groups[name], arrays, options)
+        except ValueError as error:
+            # Pickles beside a sparse matrix are only notes. Otherwise one may be the matrix.
+            if "pickle" not in str(error) or not groups.keys() & matrices.keys():
+                raise
+    return matrices
 
 
 def _sparse_groups(names: Iterable[str]) -> dict[str, dict[str, str]]:
@@ -159,8 +152,6 @@ def _sparse(group: dict[str, str], arrays: Mapping[str, Any], options: ReadOptio
     if any(array.dtype.kind not in "iu" for part, array in parts.items() if part != "data"):
         raise ValueError("a sparse matrix's indices and shape must be integers")
     shape = tuple(parts["shape"].tolist()) if "shape" in parts else (len(parts["indptr"]) - 1,) * 2
-    if len(set(shape)) == 1:
-        options.limits.check_nodes(shape[0])
     if "data" not in parts:
         options.notes.append(f"no array holds values for {listed(group.values())}")
         parts["data"] = np.ones(len(parts["indices" if "indptr" in parts else "row"]))
@@ -191,8 +182,8 @@ def _unpacked_size(data: bytes) -> int:
 
 def _matrices(variables: Any, limits: Limits, depth: int = 1) -> Iterator[tuple[str, Any]]:
     """Yield the numeric matrices in MATLAB's ``variables``, with names such as s.A and c{2}."""
-    limits.check_nesting(depth)
     for name, value in variables:
+        limits.check_nesting(depth, shown(name))
         if sp.issparse(value) or (type(value) is np.ndarray and value.dtype.kind in "biufc"):
             yield name, value
         elif type(value) is np.ndarray and value.dtype.kind in "OV":

@@ -6,7 +6,7 @@ The parsers of the first three fill a `_Listing`, which finds the labels and the
 import ast
 import html
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 from xml.parsers import expat
@@ -14,7 +14,7 @@ from xml.parsers import expat
 import numpy as np
 
 from loopy_dist.errors import InputError
-from loopy_dist.io.cells import Cells, declared_labels, encoded, is_number
+from loopy_dist.io.cells import Cells, declared_labels, encoded, is_number, text_array
 from loopy_dist.io.entries import Entries
 from loopy_dist.io.names import find_name, note_unused, weight_name
 from loopy_dist.io.options import ReadOptions, line_error, shown
@@ -26,6 +26,8 @@ _NOT_DATA = {"id", "key", "label", "source", "target", "networkx_key", "Edge Id"
 _NUMPY_SCALAR = re.compile(r"\b(?:np|numpy)\.\w+\(([^()]*)\)", re.I)  # GML has it in capitals
 _LONE_WEIGHT = re.compile(r"\{'weight': ([\w.+-]+)\}")
 _LONGEST_DICTIONARY = 100_000
+_SEVERAL = "several values"  # stands for a list or a dictionary, which can be no weight
+_HINT = "; correct it, name another attribute with weight, or pass weight=None"
 
 # One token of GML: a closing bracket, or a key with its value. A string may contain \".
 _GML_TOKEN = re.compile(
@@ -41,9 +43,11 @@ _GML_TOKEN = re.compile(
 )
 _ENTITY = re.compile(r"&#?\w{1,30};")
 
-_XML_CHUNK = 1 << 12  # small, so that elements are freed before the garbage collector visits them
+# The declaration is removed, since XML forbids blank lines above it.
+_XML_DECLARATION = re.compile(rb"\A(\s+)<\?xml\s[^>]*>")
+# What an edge may say of its direction: in GraphML's attribute "directed", or in GEXF's "type".
 _DIRECTED = {"true": True, "1": True, "false": False, "0": False}
-_EDGE_TYPES = ("directed", "undirected", "mutual")
+_TYPES = {"directed": True, "undirected": False, "mutual": False}
 
 
 @dataclass
@@ -53,7 +57,7 @@ class _Listing:
     row_of: dict[str, int] = field(default_factory=dict)
     nodes: list[Attributes] = field(default_factory=list)
     edges: list[Attributes] = field(default_factory=list)
-    ends: list[tuple[str, str]] = field(default_factory=list)
+    ends: list[str] = field(default_factory=list)  # two ids for each edge
     lines: list[int] = field(default_factory=list)
     directed: list[bool] = field(default_factory=list)
     defaults: Attributes = field(default_factory=dict)  # of the edges' attributes
@@ -65,28 +69,22 @@ class _Listing:
             raise line_error(line, f"the node {shown(attributes['id'])} is declared twice")
         self.nodes.append(attributes)
 
-    def add_edge(
-        self, line: int, attributes: Attributes, directed: bool, data: Attributes | None = None
-    ) -> None:
+    def add_edge(self, line: int, attributes: Attributes, directed: bool, data: Attributes) -> None:
         """Add an edge. ``data`` are the user's attributes, which may also be called "source"."""
         if "source" not in attributes or "target" not in attributes:
             raise line_error(line, "an edge lacks its source or its target")
-        self.ends.append((attributes["source"], attributes["target"]))
-        self.edges.append(attributes | data if data else attributes)
+        self.ends += attributes["source"], attributes["target"]
+        self.edges.append(attributes | data)
         self.lines.append(line)
         self.directed.append(directed)
 
     def entries(self, options: ReadOptions, *label_names: str) -> Entries:
         """The edges. Labels are the first of ``label_names`` that is distinct, or else the ids."""
-        ends = np.array([self.row_of.get(end, -1) for pair in self.ends for end in pair], np.int32)
-        if (ends < 0).any():
-            edge, side = divmod(int(np.argmin(ends)), 2)
-            name = shown(self.ends[edge][side])
-            raise line_error(
-                self.lines[edge], f"an edge names the node {name}, which is not declared"
-            )
-        choices = [[node.get(name) for node in self.nodes] for name in label_names]
         lines = np.array(self.lines, np.int64)
+        ends = np.array([self.row_of.get(end, -1) for end in self.ends], np.int32)
+        cause = "an edge names the node {}, which is not declared"
+        Cells(text_array(self.ends), lines.repeat(2)).refuse(ends < 0, cause)
+        choices = [[node.get(name) for node in self.nodes] for name in label_names]
         return Entries(
             declared_labels(*choices, list(self.row_of)),
             ends[0::2],
@@ -99,23 +97,23 @@ class _Listing:
 
 def read_gml(text: bytes, options: ReadOptions) -> Entries:
     """Read GML, as Newman, networkx, igraph, graph-tool, Gephi and yEd write it."""
-    listing, has_graph, directed = _Listing(), False, False
-    own_directions: list[bool] = []  # in a mixed graph, Gephi states each edge's direction
+    listing, has_graph = _Listing(), False
     for line, path, attributes in _gml_blocks(text.decode(), options):
         if path == ["graph", "node"]:
             listing.add_node(line, attributes)
         elif path == ["graph", "edge"]:
-            own_directions.append(_pop_direction(attributes))
-            listing.add_edge(line, attributes, False)
+            # In a mixed graph, Gephi states each edge's direction.
+            listing.add_edge(line, attributes, _pop_direction(attributes), {})
         elif path == ["graph"]:
             if has_graph:
                 raise line_error(line, "a second graph starts here; keep one graph in a file")
             has_graph = True
-            directed = _pop_direction(attributes)
+            if _pop_direction(
+                attributes
+            ):  # then an edge's "directed" is an attribute of the user's
+                listing.directed = [True] * len(listing.edges)
     if not has_graph:
         raise InputError("it has no 'graph [ ... ]', so it is not GML")
-    # In a directed graph, an edge's "directed" is only an attribute of the user's.
-    listing.directed = [directed or own for own in own_directions]
     return listing.entries(options, "label", "name")
 
 
@@ -130,15 +128,10 @@ def _gml_blocks(text: str, options: ReadOptions) -> Iterator[tuple[int, list[str
     opened: list[tuple[int, Attributes]] = [(1, {})]
     line, counted = 1, 0
     for token in _GML_TOKEN.finditer(text):
-        kind = token.lastgroup
-        if path[-1:] == ["edge"] and (kind == "open" or token["key"] in opened[-1][1]):
-            opened[-1][1][token["key"]] = "several values"  # a list or a dict, and so no weight
-            if kind != "open":
-                continue
-        if kind == "word":
-            opened[-1][1][token["key"]] = token["word"]
-        elif kind == "text":
-            opened[-1][1][token["key"]] = _ENTITY.sub(lambda m: html.unescape(m[0]), token["text"])
+        kind, key, values = token.lastgroup, token["key"], opened[-1][1]
+        if kind in ("word", "text"):
+            value = _ENTITY.sub(lambda entity: html.unescape(entity[0]), token[kind])
+            values[key] = _SEVERAL if key in values and path[-1:] == ["edge"] else value
         elif kind == "close" and path:
             start, attributes = opened.pop()
             yield start, path, attributes
@@ -148,9 +141,10 @@ def _gml_blocks(text: str, options: ReadOptions) -> Iterator[tuple[int, list[str
             if kind != "open":
                 found = shown(text[counted - 1 : counted + 30].partition("\n")[0])
                 raise line_error(line, f"the GML is truncated or damaged at {found}")
-            path.append(token["key"].lower())
+            values[key] = _SEVERAL
+            path.append(key.lower())
             opened.append((line, {}))
-            options.limits.check_nesting(len(path), line)
+            options.limits.check_nesting(len(path), f"line {line}")
     if path:
         raise line_error(opened[-1][0], f"{shown(path[-1])} is never closed: the file is truncated")
 
@@ -161,136 +155,106 @@ class _Element(NamedTuple):
     name: str  # without its namespace
     line: int
     attributes: Attributes
-    parent: Any  # an _Element, or None for the root
-    text: list[str]  # these two are complete once the element has been handed on
+    parent: Any  # an _Element
+    is_directed: bool  # by the default of the nearest graph around it that states one
+    text: list[str]  # these two are complete once the element has closed
     data: Attributes  # the user's own attributes, kept apart from those of the format
 
-    def inherited(self, attribute: str) -> str:
-        """The attribute's value on the nearest enclosing element that has it."""
-        element = self.parent
-        while element is not None and attribute not in element.attributes:
-            element = element.parent
-        return "" if element is None else element.attributes[attribute].strip().lower()
 
+def read_xml(text: bytes, options: ReadOptions) -> Entries:
+    """Read GraphML or GEXF, which differ mainly in their names for the same things.
 
-def read_graphml(text: bytes, options: ReadOptions) -> Entries:
+    GraphML declares an attribute with <key> and gives its values with <data>. GEXF has <attribute>
+    and <attvalue>.
+    """
     listing = _Listing()
-    titles: dict[tuple[str, str | None], str] = {}  # by the kind of owner and the key's id
-    for element in _xml_elements(text, "graphml", options):
-        name, line, attributes, parent, content, data = element
-        if name == "key":
-            for owner in (attributes.get("for", "all"), "all"):
-                titles[owner, attributes.get("id")] = _title(attributes, "attr.name")
-        elif name == "default" and parent.attributes.get("for", "all") in ("edge", "all"):
-            listing.defaults[_title(parent.attributes, "attr.name")] = "".join(content).strip()
-        elif name == "data" and (value := "".join(content).strip()):
-            key = attributes.get("key", "")
-            title = titles.get((parent.name, key)) or titles.get(("all", key), key)
-            if parent.name == "edge":
-                _set_value(parent, title, value)
-            else:
-                parent.data.setdefault(title, value)
+    titles: dict[tuple[str, str], str] = {}  # by the kind of owner and the attribute's id
+
+    def visit(element: _Element) -> None:
+        name, line, attributes, parent, is_directed, content, data = element
+        value = attributes.get("value", "".join(content)).strip()
+        if name in ("key", "attribute"):
+            kind = attributes.get("for") or parent.attributes.get("class", "all")
+            key = attributes.get("id", "")
+            title = attributes.get("attr.name") or attributes.get("title", key)
+            titles[kind, key] = titles["all", key] = title
+            if kind in ("edge", "all") and "default" in data:
+                listing.defaults[title] = data["default"]
+        elif name == "default":
+            parent.data[name] = value
+        elif name in ("data", "attvalue") and value:
+            owner = parent.parent if parent.name == "attvalues" else parent
+            key = attributes.get("key") or attributes.get("for") or attributes.get("id", "")
+            title = titles.get((owner.name, key)) or titles.get(("all", key), key)
+            if owner.name == "edge":
+                _set_value(owner, title, value)
+            elif title != "id":
+                owner.data.setdefault(title, value)
         elif name == "node":
-            data.pop("id", None)
             listing.add_node(line, data | attributes)
         elif name == "edge":
-            stated = attributes.pop("directed", "").lower()
-            is_arc = _DIRECTED.get(stated, element.inherited("edgedefault") == "directed")
-            listing.add_edge(line, attributes, is_arc, data)
+            # networkx writes any attribute called type here, be it "cites" or "0".
+            is_directed = _TYPES.get(attributes.pop("type", "").lower(), is_directed)
+            is_directed = _DIRECTED.get(attributes.pop("directed", "").lower(), is_directed)
+            listing.add_edge(line, attributes, is_directed, data)
         elif name == "hyperedge":
             raise line_error(line, "hyperedges are not supported; replace each by plain edges")
+
+    root = _parse_xml(text, visit, options)
     # igraph and graph-tool make up the ids n0, n1, ..., and keep the real names as data.
-    are_made_up = all(node == f"n{row}" for node, row in listing.row_of.items())
-    return listing.entries(options, *(("name", "label") if are_made_up else ()))
-
-
-def read_gexf(text: bytes, options: ReadOptions) -> Entries:
-    listing = _Listing()
-    titles: dict[str | None, str] = {}
-    for element in _xml_elements(text, "gexf", options):
-        name, line, attributes, parent, content, data = element
-        owner = parent.parent or parent
-        if name == "attribute" and parent.attributes.get("class") == "edge":
-            titles[attributes.get("id")] = _title(attributes, "title")
-        elif name == "default" and owner.attributes.get("class") == "edge":
-            listing.defaults[_title(parent.attributes, "title")] = "".join(content).strip()
-        elif name == "attvalue" and owner.name == "edge":
-            key = attributes.get("for", attributes.get("id", ""))
-            _set_value(owner, titles.get(key, key), attributes.get("value", ""))
-        elif name == "node":
-            listing.add_node(line, attributes)
-        elif name == "edge":
-            # networkx writes any attribute called type here, be it "cites" or "0".
-            if (kind := attributes.pop("type", "").lower()) not in _EDGE_TYPES:
-                kind = element.inherited("defaultedgetype")
-            listing.add_edge(line, attributes, kind == "directed", data)
+    if root == "graphml" and all(node == f"n{row}" for node, row in listing.row_of.items()):
+        return listing.entries(options, "name", "label")
     return listing.entries(options)
 
 
 def _set_value(edge: _Element, title: str, value: str) -> None:
     """Set an edge's attribute. One that has two values, as over time, cannot be the weight."""
-    earlier = edge.data.get(title, edge.attributes.get(title) if title == "weight" else None)
-    if earlier not in (None, value):
-        try:
-            is_same = float(earlier or "") == float(value)
-        except ValueError:
-            is_same = False
-        value = value if is_same else "several values"
-    edge.data[title] = value
+    earlier = edge.data.get(
+        title, edge.attributes.get(title, value) if title == "weight" else value
+    )
+    try:
+        is_same = earlier == value or float(earlier) == float(value)
+    except ValueError:
+        is_same = False
+    edge.data[title] = value if is_same else _SEVERAL
 
 
-def _title(attributes: Attributes, name: str) -> str:
-    return attributes.get(name, attributes.get("id", ""))
-
-
-def _xml_elements(text: bytes, root: str, options: ReadOptions) -> Iterator[_Element]:
-    """Yield each element below the root as it closes, whatever its namespace."""
+def _parse_xml(text: bytes, visit: Callable[[_Element], None], options: ReadOptions) -> str:
+    """Call ``visit`` for each element as it closes, in any namespace. Returns the root's name."""
     parser = expat.ParserCreate("utf-8")
-    opened: list[_Element] = []
-    closed: list[_Element] = []
-    graphs = 0
+    opened, root = [_Element("", 0, {}, None, False, [], {})], ""
 
     def start(tag: str, attributes: Attributes) -> None:
-        nonlocal graphs
-        name, line = tag.rpartition(":")[2], parser.CurrentLineNumber + skipped_lines
-        if not opened and name != root:
-            raise line_error(line, f"the XML starts with {shown(tag)}, not {root!r}")
-        graphs += name == "graph" and len(opened) == 1
-        if graphs > 1:
-            raise line_error(line, "a second graph starts here; keep one graph in a file")
-        opened.append(_Element(name, line, attributes, opened[-1] if opened else None, [], {}))
-        options.limits.check_nesting(len(opened), line)
-
-    def end(_: str) -> None:
-        if (element := opened.pop()).parent is not None:
-            closed.append(element)
+        nonlocal root
+        name, line, parent = tag.rpartition(":")[2], parser.CurrentLineNumber, opened[-1]
+        if name == "graph" and len(opened) == 2:
+            if root:
+                raise line_error(line, "a second graph starts here; keep one graph in a file")
+            root = parent.name
+        options.limits.check_nesting(len(opened), f"line {line}")
+        default = attributes.get("edgedefault") or attributes.get("defaultedgetype", "")
+        is_directed = _TYPES.get(default.strip().lower(), parent.is_directed)
+        opened.append(_Element(name, line, attributes, parent, is_directed, [], {}))
 
     def characters(content: str) -> None:
         if opened[-1].name in ("data", "default"):
             opened[-1].text.append(content)
 
     def refuse_entity(*_: object) -> None:
-        line = parser.CurrentLineNumber + skipped_lines
-        raise line_error(line, "XML entities are not expanded; write their text in place")
+        cause = "XML entities are not expanded; write their text in place"
+        raise line_error(parser.CurrentLineNumber, cause)
 
-    parser.StartElementHandler, parser.EndElementHandler = start, end
+    parser.StartElementHandler, parser.EndElementHandler = start, lambda _: visit(opened.pop())
     parser.CharacterDataHandler, parser.buffer_text = characters, True
     parser.EntityDeclHandler = parser.SkippedEntityHandler = refuse_entity
-    first = len(text) - len(text.lstrip())  # XML forbids blank lines above its declaration
-    skipped_lines = text.count(b"\n", 0, first)
     try:
-        offset, size = first, _XML_CHUNK
-        while offset < len(text):
-            parser.Parse(text[offset : offset + size], offset + size >= len(text))
-            # expat may scan an unfinished tag again with each chunk, so chunks grow until it ends.
-            offset, size = offset + size, _XML_CHUNK if closed else 2 * size
-            yield from closed
-            closed.clear()
+        parser.Parse(_XML_DECLARATION.sub(rb"\1", text), True)
     except expat.ExpatError as error:
         cause = f"the XML is truncated or damaged: {expat.ErrorString(error.code)}"
-        raise line_error(error.lineno + skipped_lines, cause) from None
-    if not graphs:
-        raise InputError("the graph is empty: the file has no <graph>")
+        raise line_error(error.lineno, cause) from None
+    if root not in ("graphml", "gexf"):
+        raise InputError("it has no <graph> in a root <graphml> or <gexf>")
+    return root
 
 
 def dictionary_weights(cells: Cells, options: ReadOptions, notes: list[str]) -> np.ndarray:
@@ -298,7 +262,7 @@ def dictionary_weights(cells: Cells, options: ReadOptions, notes: list[str]) -> 
     words, indices = encoded(cells.words)
     lines = cells.lines[np.unique(indices, return_index=True)[1]]
     distinct = list(map(_dictionary, words.to_pylist(), lines))
-    edges = list(map(distinct.__getitem__, indices.tolist()))
+    edges = [distinct[index] for index in indices.tolist()]
     weights = _attribute_weights(edges, {}, cells.lines, replace(options, notes=notes))
     return np.ones(len(cells)) if weights is None else weights
 
@@ -312,21 +276,14 @@ def _dictionary(word: str, line: int) -> Attributes:
         try:
             tree = ast.parse(plain, mode="eval").body  # parsed, and never evaluated
             if isinstance(tree, ast.Dict) and all(tree.keys):
-                return {
-                    _literal(k): _literal(v) for k, v in zip(tree.keys, tree.values, strict=True)
-                }
+                return dict(zip(map(_literal, tree.keys), map(_literal, tree.values), strict=True))
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             pass
     raise line_error(line, f"{shown(word)} is not a dictionary of attributes: is it truncated?")
 
 
-def _literal(node: ast.expr | None) -> str:
-    return str(node.value) if isinstance(node, ast.Constant) else ast.unparse(node) if node else ""
-
-
-def _plain_number(word: str) -> str:
-    """Prepare a word for float(): unwrap np.float64(0.5), and spoil 1_0, which would give 10."""
-    return (_NUMPY_SCALAR.sub(r"\1", word) if word.endswith(")") else word).replace("_", "?")
+def _literal(node: Any) -> str:
+    return str(node.value) if isinstance(node, ast.Constant) else ast.unparse(node)
 
 
 def _attribute_weights(
@@ -340,21 +297,16 @@ def _attribute_weights(
         examples.update(attributes)
     names = [name for name in examples if name not in _NOT_DATA or name == options.weight]
     if (name := weight_name(names, options)) is None:
-        note_unused([name for name in names if is_number(_plain_number(examples[name]))], options)
+        note_unused([name for name in names if is_number(_unwrapped(examples[name]))], options)
         return None
     if name not in defaults and (lacking := sum(name not in attributes for attributes in edges)):
         options.notes.append(
             f"{shown(name)} is missing on {lacking:,} of the edges, and taken as 1"
         )
-    weights, default = np.empty(len(edges)), defaults.get(name, "1")
-    for index, attributes in enumerate(edges):
-        word = attributes.get(name, default)
-        try:
-            weights[index] = float(_plain_number(word))
-        except ValueError:
-            raise line_error(
-                lines[index],
-                f"the {shown(name)} of an edge is {shown(word)}, which is not a real number; "
-                "correct it, name another attribute with weight, or pass weight=None",
-            ) from None
-    return weights
+    words = (_unwrapped(attributes.get(name, defaults.get(name, "1"))) for attributes in edges)
+    return Cells(text_array(words), lines).numbers(f"an edge's {shown(name)}", _HINT)
+
+
+def _unwrapped(word: str) -> str:
+    """A value without blanks at its ends, and without the np.float64(...) round a number."""
+    return (_NUMPY_SCALAR.sub(r"\1", word) if word.endswith(")") else word).strip()

@@ -183,6 +183,12 @@ class Cells:
             raise line_error(*fault)
         return np.array(values)  # a writable copy
 
+    def nonzero_entries(self, width: int) -> tuple[np.ndarray, ...]:
+        """The rows, columns, values and lines of the nonzero cells of a matrix, listed by rows."""
+        values = self.numbers("the entry", "; write 0 where there is no edge")
+        kept = np.flatnonzero(values)
+        return *np.divmod(kept, width), values[kept], self.lines[kept]
+
     def node_numbers(self, nodes: int) -> np.ndarray:
         """Indices from 0, for cells that number the nodes from 1 to ``nodes``."""
         values = parsed(self.words, pa.int64())
@@ -257,9 +263,7 @@ def ids_of(cells: Cells) -> Any:
         return values.astype(np.int64)
     if pa.types.is_integer(kind) and (ids := parsed(column, pa.int64())) is not None:
         return ids
-    if isinstance(kind, pa.BaseExtensionType | pa.FixedSizeBinaryType) and not pa.types.is_decimal(
-        kind
-    ):
+    if isinstance(kind, pa.BaseExtensionType) or pa.types.is_fixed_size_binary(kind):
         labels = column.to_pylist()  # mostly UUIDs. The 0x keeps them from being read as numbers
         return text_array(
             f"0x{one.hex()}" if isinstance(one, bytes) else str(one) for one in labels

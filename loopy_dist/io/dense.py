@@ -8,6 +8,7 @@ import unicodedata
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow.compute as pc
 
 from loopy_dist.errors import InputError
 from loopy_dist.io.cells import (
@@ -24,7 +25,6 @@ from loopy_dist.io.options import ReadOptions, line_error
 from loopy_dist.io.text import TITLE_ROWS, Head, Table, trimmed
 
 _INDEX_CORNER = re.compile(r"|unnamed: ?0|index", re.I)
-_NOT_IN_R_NAMES = re.compile(r"[^\w.]")
 
 
 class MatrixLayout(NamedTuple):
@@ -44,27 +44,21 @@ class MatrixLayout(NamedTuple):
         """The matrix, with NaN where a number is missing. None if a cell holds other text."""
         try:
             cells = self.cells()
-            words = cells.words.to_pylist()
-            are_numbers = np.array(list(map(is_number, words)))
-            values = np.full(len(cells), np.nan)
-            values[are_numbers] = cells[are_numbers].numbers("the entry")
+            words = pc.replace_substring_regex(cells.words, f"^{NO_VALUE}$", "nan")
+            return Cells(words, cells.lines, cells.separator).numbers("").reshape(self.nodes, -1)
         except InputError:
             return None
-        return values.reshape(self.nodes, -1) if all(map(is_value, words)) else None
 
 
-def read_dense(text: bytes, head: Head, options: ReadOptions) -> Entries:
-    if not len(table := head.table_of(text)):
-        raise InputError("the graph is empty: the file has only comments")
-    layout = find_matrix_layout(table, options.header)
+def read_dense(head: Head, options: ReadOptions) -> Entries:
+    layout = find_matrix_layout(table := head.table(), options.header)
     body, nodes, cells = layout.body, layout.nodes, layout.cells()
     if len(body) != nodes:
         kind = "labelled matrix" if layout.has_index else "matrix"
         raise line_error(
             table.lines[-1],
-            f"the {kind} is {len(body)} × {nodes}, with "
-            f"{len(body)} rows for {nodes} columns, and must be square: is it truncated, or "
-            "does a label that starts with # or % lack its quotes?",
+            f"the {kind} has {len(body)} rows for {nodes} columns, and must be square: is it "
+            "truncated, or does a label that starts with # or % lack its quotes?",
         )
     if layout.has_index and layout.places is None:
         if layout.names is None:
@@ -75,12 +69,13 @@ def read_dense(text: bytes, head: Head, options: ReadOptions) -> Entries:
             )
         options.notes.append("the rows are taken to be in the order of the columns")
     places = np.array(layout.places or range(nodes))
-    _require_diagonal(cells[np.arange(nodes) * nodes + places])
-    values = cells.numbers("the entry", "; write 0 where there is no edge")
-    kept = np.flatnonzero(values)
+    diagonal = cells[np.arange(nodes) * nodes + places]
+    cure = "and must be a finite number; put 0 on the diagonal if there are no self-loops"
+    diagonal.refuse(~diagonal.are_filled(), f"the diagonal's cell is empty, {cure}")
+    diagonal.refuse(matching(diagonal.words, NO_VALUE), f"the diagonal's cell is {{}}, {cure}")
+    rows, columns, values, lines = cells.nonzero_entries(nodes)
     labels = declared_labels(layout.names or [""], list(map(str, range(nodes))))
-    rows, columns = np.divmod(kept, nodes)
-    return Entries(labels, places[rows], columns, values[kept], body.lines[rows], directed=True)
+    return Entries(labels, places[rows], columns, values, lines, directed=True)
 
 
 def find_matrix_layout(table: Table, header: bool | None) -> MatrixLayout:
@@ -120,10 +115,7 @@ def _with_index(table: Table, header: bool | None) -> MatrixLayout | None:
     if has_corner and is_number(first[0]) and not header:
         return None
     if len(names) > 1 and (places := _places(labels, names)):
-        spelled = dict(zip(places, labels, strict=True))
-        return MatrixLayout(
-            body, len(names), [spelled.get(k, "") for k in range(len(names))], True, places
-        )
+        return MatrixLayout(body, len(names), [labels[k] for k in np.argsort(places)], True, places)
     has_blank_corner = not has_corner or bool(_INDEX_CORNER.fullmatch(first[0]))
     are_apart = not set(labels) & set(names) or (labels[0] == "0" and _counts(names))
     if has_blank_corner and len(labels) == len(names) and are_apart:
@@ -135,29 +127,24 @@ def _with_index(table: Table, header: bool | None) -> MatrixLayout | None:
 
 
 def _places(labels: list[str], names: list[str]) -> list[int] | None:
-    """The column that each row's label names, or None unless all name different ones."""
-    column_of = {name: column for column, name in enumerate(names)}
-    if len(column_of) < len(names):
-        return list(range(len(names))) if labels == names else None
-    # R puts V or X before column names that are numbers, and points in place of other marks.
-    spellings = [labels, [_as_in_r(label) for label in labels]]
-    if len(names) > 3:
-        spellings.append(["V" + label for label in labels])
-    for spelling in spellings:
-        if len(set(spelling)) == len(spelling) and column_of.keys() >= set(spelling):
-            return [column_of[label] for label in spelling]
-    folded = [list(map(_folded, words)) for words in (labels, names)]
-    return None if folded == [labels, names] else _places(*folded)
+    """The column that each row's label names, or None unless all name different ones.
 
+    If the labels do not match as they are, case is ignored, and so is what R does to the names of
+    columns: it puts X or V before a number, and points in place of other marks.
+    """
+    prefix = r"^[vx](?![^\W\d_])" if len(names) > 3 else r"^x(?![^\W\d_])"  # V1 to V3 head edges
 
-def _folded(label: str) -> str:
-    """A label in lower case, with its accents in one encoding."""
-    return unicodedata.normalize("NFC", label).lower()
+    def loosely(label: str) -> str:
+        return re.sub(prefix, "", re.sub(r"\W", ".", unicodedata.normalize("NFC", label).lower()))
 
-
-def _as_in_r(label: str) -> str:
-    """The name that R gives to a column with this label."""
-    return ("" if label[:1].isalpha() else "X") + _NOT_IN_R_NAMES.sub(".", label)
+    if labels == names:
+        return list(range(len(names)))
+    for spell in str, loosely:
+        column_of = {spell(name): column for column, name in enumerate(names)}
+        places = [column_of.pop(spell(label), -1) for label in labels]
+        if -1 not in places:
+            return places
+    return None
 
 
 def _counts(words: list[str]) -> bool:
@@ -173,18 +160,9 @@ def _filled_width(table: Table) -> int:
 
 def _without_title(table: Table) -> Table:
     """Drop the leading rows that start with a word and are too short for the matrix."""
-    width, start = _filled_width(table), 0
-    while start < min(len(table) - 1, TITLE_ROWS):
+    width = _filled_width(table)
+    for start in range(min(len(table), TITLE_ROWS + 1)):
         row = trimmed(table.row(start))
         if len(row) >= width - 1 or is_number(row[0]):
             break
-        start += 1
     return table[start:]
-
-
-def _require_diagonal(diagonal: Cells) -> None:
-    """Refuse a diagonal without numbers, as tables of correlations and distances often have."""
-    cure = "and must be a finite number; put 0 on the diagonal if there are no self-loops"
-    diagonal.refuse(~diagonal.are_filled(), f"the diagonal's cell is empty, {cure}")
-    is_no_value = matching(diagonal.words, NO_VALUE)
-    diagonal.refuse(is_no_value, f"the diagonal's cell is {{}}, {cure}")

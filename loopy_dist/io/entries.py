@@ -6,6 +6,7 @@ An *arc* is a directed edge. A pair of nodes is sorted by its *key*, ``row << 32
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -38,12 +39,17 @@ class Entries:
 
     def select(self, kept: np.ndarray) -> "Entries":
         """The entries that a mask or an array of indices chooses."""
-        listed = {
-            name: getattr(self, name)
-            for name in ("rows", "columns", "weights", "lines", "directed")
+        arrays: dict[str, Any] = {
+            name: value[kept]
+            for name, value in vars(self).items()
+            if name != "labels" and isinstance(value, np.ndarray)
         }
-        arrays = {name: one[kept] for name, one in listed.items() if isinstance(one, np.ndarray)}
-        return replace(self, **arrays)  # type: ignore[arg-type]
+        return replace(self, **arrays)
+
+    def keys(self, ordered: bool) -> np.ndarray:
+        """Each entry's key. Unless the pairs are ``ordered``, the lower node counts as the row."""
+        ends = self.rows, self.columns
+        return _keys(*ends) if ordered else _keys(np.minimum(*ends), np.maximum(*ends))
 
     def pair(self, row: int, column: int) -> str:
         """The labels of two nodes, for a message."""
@@ -84,18 +90,14 @@ def symmetric_matrix(entries: Entries, options: ReadOptions) -> sp.csr_array:
 def added_repeats(entries: Entries, options: ReadOptions) -> Entries:
     """Add up the entries that have the same row and column. Each sum keeps the first one's line."""
     assert entries.weights is not None
-    ends = entries.rows, entries.columns
-    major, minor = ends if (ends[0][1:] >= ends[0][:-1]).all() else ends[::-1]
-    keys = major.astype(np.int64) << 32 | minor  # most files are sorted by row or column
-    if (keys[1:] > keys[:-1]).all() or np.diff(np.sort(keys)).all():
+    keys = entries.keys(ordered=True)
+    if np.diff(np.sort(keys)).all():
         return entries
     _require_finite(entries, entries.weights)
-    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
-    _note_repeats(len(keys) - len(first), replace(options, duplicates="sum"))
-    order = np.argsort(first)
-    sums = np.zeros(len(first), entries.weights.dtype)
-    np.add.at(sums, group, entries.weights)
-    return replace(entries.select(first[order]), weights=sums[order])
+    _, earliest, sums = _combined(
+        entries, keys, entries.weights, replace(options, duplicates="sum")
+    )
+    return replace(entries.select(earliest), weights=sums)
 
 
 def _require_finite(entries: Entries, weights: np.ndarray) -> None:
@@ -109,35 +111,25 @@ def _require_finite(entries: Entries, weights: np.ndarray) -> None:
         raise entries.error(bad, cause)
 
 
+def _keys(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    keys = np.left_shift(rows, 32, dtype=np.int64)
+    keys |= columns
+    return keys
+
+
 def _merged(entries: Entries, options: ReadOptions, ordered: bool) -> sp.csr_array:
     """A matrix with one value for each pair of nodes, with repeats combined as the options say.
 
     Unless the pairs are ``ordered``, (i, j) repeats (j, i), and the matrix is upper triangular.
     """
-    ends = entries.rows, entries.columns
-    keys = (ends[0] if ordered else np.minimum(*ends)).astype(np.int64)
-    keys <<= 32
-    keys |= ends[1] if ordered else np.maximum(*ends)
-    order = None
-    if not (keys[1:] > keys[:-1]).all():
-        if entries.weights is None:
-            keys.sort()
-        else:
-            keys = keys[order := np.argsort(keys)]
-    is_first = np.ones(len(keys), bool)
-    is_first[1:] = keys[1:] != keys[:-1]
-    weights = (
-        entries.weights if order is None or entries.weights is None else entries.weights[order]
-    )
-    if repeats := len(keys) - int(np.count_nonzero(is_first)):
-        keys = keys[is_first]
-        _note_repeats(repeats, options)
-        if weights is not None and order is not None:
-            weights = _combined(entries, weights, order, np.flatnonzero(is_first), options)
-        elif options.duplicates == "sum":
-            weights = np.diff(np.flatnonzero(is_first), append=len(is_first)).astype(np.float64)
-    data = np.ones(len(keys)) if weights is None else weights
-    return _from_keys(keys, data, len(entries.labels))
+    keys, weights = entries.keys(ordered), entries.weights
+    if weights is None:
+        keys, counts = np.unique(keys, return_counts=True)
+        _note_repeats(len(entries.rows) - len(keys), options)
+        weights = counts.astype(float) if options.duplicates == "sum" else np.ones(len(keys))
+    elif (keys[1:] <= keys[:-1]).any():
+        keys, _, weights = _combined(entries, keys, weights, options)
+    return _from_keys(keys, weights, len(entries.labels))
 
 
 def _pattern(entries: Entries, options: ReadOptions) -> sp.csr_array:
@@ -145,69 +137,56 @@ def _pattern(entries: Entries, options: ReadOptions) -> sp.csr_array:
 
     Sorting the keys of both directions at once is faster than `_merged` and a transposition.
     """
-    keys = np.empty(2 * len(entries.rows), "<i8")
-    halves = keys.view("<i4").reshape(2, -1, 2)
-    halves[0, :, 0] = halves[1, :, 1] = entries.rows
-    halves[0, :, 1] = halves[1, :, 0] = entries.columns
+    rows, columns = entries.rows, entries.columns
+    keys = np.concatenate([_keys(rows, columns), _keys(columns, rows)])
     if len(keys):
-        keys.partition(len(keys) // 2)  # so that two threads can each sort a half
+        keys.partition(len(rows))  # so that two threads can each sort a half
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(np.ndarray.sort, np.split(keys, 2)))
-    repeated = np.flatnonzero(keys[1:] == keys[:-1])
-    loops = len(np.unique(entries.rows[entries.rows == entries.columns]))
-    if repeats := (len(repeated) - loops) // 2:
-        _note_repeats(repeats, options)
-    # The keys' memory, which is already paged in, becomes the weights.
-    matrix = _from_keys(keys, keys.view(np.float64), len(entries.labels))
+    matrix = _from_keys(keys, np.ones(len(keys)), len(entries.labels))
+    matrix.sum_duplicates()
     matrix.data[:] = 1
-    matrix.data[repeated] = 0
-    matrix.eliminate_zeros()
-    matrix.has_canonical_format = True
+    _note_repeats(len(rows) - (matrix.nnz + int(matrix.trace())) // 2, options)
     return matrix
 
 
 def _from_keys(keys: np.ndarray, data: np.ndarray, size: int) -> sp.csr_array:
     """A CSR matrix from ascending keys and their values."""
-    rows, indptr = keys.astype("<i8", copy=False).view("<i4")[1::2], np.zeros(size + 1, np.int64)
-    if len(rows):
-        lasts = np.append(np.flatnonzero(rows[1:] != rows[:-1]), len(rows) - 1)
-        indptr[rows[lasts] + 1] = lasts + 1
-        np.maximum.accumulate(indptr, out=indptr)
+    indptr = np.searchsorted(keys, np.arange(size + 1) << 32)
     return compact_csr(data, keys.astype(np.int32), indptr, size)
 
 
 def _note_repeats(repeats: int, options: ReadOptions) -> None:
-    verb = "added up" if options.duplicates == "sum" else "merged"
-    options.notes.append(f"{repeats:,} repeated {'entry' if repeats == 1 else 'entries'} {verb}")
+    if repeats:
+        verb = "added up" if options.duplicates == "sum" else "merged"
+        options.notes.append(
+            f"{repeats:,} repeated {'entry' if repeats == 1 else 'entries'} {verb}"
+        )
 
 
 def _combined(
-    entries: Entries,
-    weights: np.ndarray,
-    order: np.ndarray,
-    starts: np.ndarray,
-    options: ReadOptions,
-) -> np.ndarray:
-    """Combine the weights of each run of equal keys. The runs begin at ``starts``.
+    entries: Entries, keys: np.ndarray, weights: np.ndarray, options: ReadOptions
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Combine the weights of the entries that have equal keys, as ``duplicates`` says.
 
-    ``order`` sorts the entries by key, and ``weights`` are in that order.
+    Returns the distinct keys in ascending order, and the first entry and the weight of each.
     """
-    assert entries.weights is not None
+    keys, pairs = np.unique(keys, return_inverse=True)
+    _note_repeats(len(pairs) - len(keys), options)
+    earliest = np.full(len(keys), len(pairs))
+    np.minimum.at(earliest, pairs, np.arange(len(pairs)))
+    combined = weights[earliest]
     if options.duplicates == "max":
-        return np.maximum.reduceat(weights, starts)
-    if options.duplicates == "sum":
-        # In the order of the listing, so that the rounding does not depend on the other pairs.
-        runs = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(order)))
-        listed = np.sort(runs * len(order) + order, kind="stable") % len(order)
-        return np.add.reduceat(entries.weights[listed], starts)
-    earliest = np.minimum.reduceat(order, starts)
-    if options.duplicates == "error":
-        original = np.repeat(earliest, np.diff(starts, append=len(order)))
-        differs = abs(weights - entries.weights[original]) > entries.rounding * abs(weights)
+        np.maximum.at(combined, pairs, weights)
+    elif options.duplicates == "sum":
+        combined[:] = 0
+        np.add.at(combined, pairs, weights)  # in the listed order, whatever the other pairs
+    elif options.duplicates == "error" and len(keys) < len(pairs):
+        differs = abs(weights - combined[pairs]) > entries.rounding * abs(weights)
         if differs.any():
-            position = np.flatnonzero(differs)[np.argmin(order[differs])]
-            raise _conflict(entries, original[position], order[position])
-    return entries.weights[earliest]
+            second = int(differs.argmax())
+            raise _conflict(entries, earliest[pairs[second]], second)
+    return keys, earliest, combined
 
 
 def _conflict(entries: Entries, first: int, second: int) -> InputError:
@@ -289,7 +268,6 @@ def _from_arcs_and_edges(
         np.concatenate([weights, paired.data]),
         directed=False,
     )
-    _merged(
-        edges, replace(options, notes=[]), ordered=False
-    )  # only so that a conflict has its line
+    # Merge the edges alone first, only so that a conflict among them is reported with its line.
+    _merged(edges, replace(options, notes=[]), ordered=False)
     return _mirrored(_merged(both, options, ordered=False))

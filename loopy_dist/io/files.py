@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
-from pathlib import PurePosixPath
+from itertools import product
 from typing import IO, Any
 from urllib.parse import unquote
 
@@ -48,17 +48,25 @@ def _open_zstd(stream: IO[bytes]) -> IO[bytes]:
     return io.BufferedReader(pyarrow.CompressedInputStream(stream, "zstd"))
 
 
-# For each compression, a pattern of its first bytes and the function that opens a stream of it.
-COMPRESSIONS: dict[str, tuple[bytes, Callable[..., Any]]] = {
-    "gzip": (rb"\x1f\x8b", gzip.open),
-    "bz2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),
-    "xz": (rb"\xfd7zXZ\x00", lzma.open),
-    "zstd": (rb"\x28\xb5\x2f\xfd", _open_zstd),
+# The kinds of file that are not plain, by a pattern of their first bytes.
+_KINDS = {
+    "gzip": rb"\x1f\x8b",
+    "bz2": rb"BZh[1-9](1AY&SY|\x17rE8P)",
+    "xz": rb"\xfd7zXZ\x00",
+    "zstd": rb"\x28\xb5\x2f\xfd",
+    "zip": rb"PK(\x03\x04|\x05\x06)",
+    "tar": rb"(?s)(?=.{0,256}\x00).{257}ustar[\x00 ]",
+    "parquet": rb"PAR1[\x00-\x1f]",
+}
+_DECOMPRESSORS: dict[str, Callable[..., Any]] = {
+    "gzip": gzip.open,
+    "bz2": bz2.open,
+    "xz": lzma.open,
+    "zstd": _open_zstd,
 }
 COMPRESSED_SUFFIX = r"\.(?:gz|bz2|xz|zst)"
 _MOST_LAYERS = 4  # compressions and archives inside each other
 _READ_BYTES = 1 << 24  # a stream's size is checked after each read of this many
-_PARQUET = re.compile(rb"PAR1[\x00-\x1f]")
 _NEVER_EMPTY = re.compile(rf"(\.parquet|\.parq|\.pq|{COMPRESSED_SUFFIX})$", re.I)
 # The names that are skipped in a folder or a glob; in a list of files, which a shell may have
 # expanded from a glob; and in an archive.
@@ -113,42 +121,38 @@ class File:
             start = stream.read(512)
         if not start and _NEVER_EMPTY.search(self.name):
             raise InputError(f"{self.name}: it has no bytes, so it was not written or copied whole")
-        return replace(
-            self, kind="parquet" if _PARQUET.match(start) else _packing(start) or "plain"
-        )
+        return replace(self, kind=_kind_of(start))
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         """Open the file as it is stored. On closing, refuse it if its size has changed."""
-        with _read_errors(self.name, self.location), self._stream() as stream:
-            yield stream
-            if self.data is None and self.size is not None:
-                self._check_size()
+        with _read_errors(self.name, self.location):
+            if self.data is not None:
+                yield io.BytesIO(self.data)
+                return
+            system, path = _file_system(self.location)
+            with self._stream(system, path) as stream:
+                yield stream
+            size = None if self.size is None else self.location.retried(partial(system.size, path))
+            if size != self.size:
+                raise OSError(f"it had {self.size:,} bytes when it was listed, and now has {size}")
 
     @contextmanager
     def open_text(self) -> Iterator[IO[bytes]]:
         """Open the file through its decompression, if any."""
-        if self.kind != "plain" and self.kind not in COMPRESSIONS:
+        if self.kind != "plain" and self.kind not in _DECOMPRESSORS:
             raise Unsplittable.of(f"a {self.kind} archive")
         with self.open() as stream:
-            yield stream if self.kind == "plain" else COMPRESSIONS[self.kind][1](stream)
+            yield stream if self.kind == "plain" else _DECOMPRESSORS[self.kind](stream)
 
-    def _stream(self) -> Any:
-        if self.data is not None:
-            return io.BytesIO(self.data)
-        if self.location.folder is not None:
-            return open(self.location.folder, "rb")
-        system, path = _file_system(self.location)
+    def _stream(self, system: Any, path: str) -> Any:
+        if not self.location.is_service:
+            return open(path, "rb")
         if self.is_fetched_whole:
             return io.BytesIO(self.location.retried(partial(system.cat_file, path)))
         ranges: Any = _RangeReader(system, path, cache_type="none", size=self.size)
         ranges.location = self.location
         return io.BufferedReader(ranges, _READ_AHEAD)
-
-    def _check_size(self) -> None:
-        system, path = _file_system(self.location)
-        if (size := self.location.retried(partial(system.size, path))) != self.size:
-            raise OSError(f"it had {self.size:,} bytes when it was listed, and now has {size}")
 
 
 class _RangeReader(AbstractBufferedFile):
@@ -196,7 +200,7 @@ def find_files(
     if len(names) == 1 and (path == "-" or is_pipe):
         name = "standard input" if path == "-" else names[0]
         with _read_errors(name, Location()), naming(name):
-            data = _read_pipe(path, limits.size_check())
+            data = _read_pipe(path, limits)
         return [File(name, Location(), len(data), data=data)]
     locations = [Location.parse(name, storage_options) for name in names]
     # Only key=value folders below the names' common parent count as partitions.
@@ -215,15 +219,15 @@ def find_files(
     ]
 
 
-def _read_pipe(path: str, check_size: Callable[[int], None]) -> bytes:
+def _read_pipe(path: str, limits: Limits) -> bytes:
     if path != "-":
         with open(path, "rb") as stream:
-            return _read_all(stream, check_size)
+            return _read_all(stream, limits.check_size)
     if sys.stdin is None or sys.stdin.isatty():
         raise InputError("nothing is piped in; name a file instead")
     if not hasattr(sys.stdin, "buffer"):
         return sys.stdin.read().encode()
-    return _read_all(sys.stdin.buffer, check_size)
+    return _read_all(sys.stdin.buffer, limits.check_size)
 
 
 def _read_all(stream: IO[bytes], check_size: Callable[[int], None]) -> bytes:
@@ -255,29 +259,17 @@ def _files_of(name: str, location: Location) -> list[File]:
     """The files that one path, folder or glob names."""
     system, path = _file_system(location)
     try:
-        found = {path: location.retried(partial(system.info, path))}
-        top = path
+        about = location.retried(partial(system.info, path))
     except FileNotFoundError:
         if not glob.has_magic(name):
             raise InputError(f"{name}: there is no such file") from None
-        found, top = _matches(name, location), _before_pattern(path)
-        if not found:
-            raise InputError(
-                f"{name}: there is no such file, and none matches it as a pattern"
-            ) from None
+        top = _before_pattern(path)
+        sizes = _sizes_matching(name, top, location)
     else:
-        if found[path]["type"] != "directory" and not os.path.isdir(path):
+        if about["type"] != "directory" and not os.path.isdir(path):
             return [File(name, location, system.size(path))]
-    sizes: dict[str, int] = {}
-    for match, about in found.items():
-        if not _SKIPPED_IN_FOLDERS.search(match.removeprefix(top)):
-            is_folder = about["type"] == "directory"
-            sizes |= (
-                _sizes_in(match, location) if is_folder or match == path else {match: about["size"]}
-            )
-    paths = sorted(
-        p for p in sizes if not _SKIPPED_IN_FOLDERS.search(p.removeprefix(top)) and p[-1] != "/"
-    )
+        top, sizes = path, _sizes_in(path, location)
+    paths = sorted(p for p in sizes if not _is_skipped(p, top) and not p.endswith("/"))
     if store := next((path for path in paths if path.endswith(f"/{ROOT}")), None):
         raise InputError(
             f"{name} holds part of a store, {store.split('/')[-2]!r}, which is no file of edges; "
@@ -287,21 +279,34 @@ def _files_of(name: str, location: Location) -> list[File]:
     return [File(a, Location(a, location.options), sizes[p]) for p, a in addresses.items()]
 
 
-def _matches(pattern: str, location: Location) -> dict[str, Any]:
-    """The paths that match a glob, each with fsspec's details."""
+def _is_skipped(path: str, top: str) -> bool:
+    """Whether a path is passed over, when it is found in the folder ``top``."""
+    return bool(_SKIPPED_IN_FOLDERS.search(path.removeprefix(top)))
+
+
+def _sizes_matching(pattern: str, top: str, location: Location) -> dict[str, int]:
+    """`_sizes_in` for a glob, whose first wildcard is in the folder ``top``."""
     system, path = _file_system(location)
     if location.is_service:
-        return _listed(location, "glob", path)
-    # Unlike fsspec's glob, Python's follows links, and takes the working folder's name literally.
-    pattern = folders = os.path.expanduser(pattern.removeprefix("file://"))
-    while glob.has_magic(folders := os.path.dirname(folders)):
-        for folder in filter(os.path.isdir, glob.glob(folders, recursive=True)):
-            if not _SKIPPED_IN_FOLDERS.search(
-                os.path.abspath(folder).removeprefix(_before_pattern(path))
-            ):
-                os.scandir(f"{folder}/.").close()  # raises where glob would silently skip it
-    found = glob.glob(pattern, recursive=True)
-    return {os.path.abspath(match): system.info(os.path.realpath(match)) for match in found}
+        found = _listed(location, "glob", path)
+    else:
+        # Unlike fsspec's, Python's glob follows links, and takes the working folder literally.
+        folders = local = os.path.expanduser(pattern.removeprefix("file://"))
+        while glob.has_magic(folders := os.path.dirname(folders)):
+            for folder in filter(os.path.isdir, glob.glob(folders, recursive=True)):
+                if not _is_skipped(os.path.abspath(folder), top):
+                    os.scandir(f"{folder}/.").close()  # raises where glob would silently skip it
+        matches = map(os.path.abspath, glob.glob(local, recursive=True))
+        found = {match: system.info(os.path.realpath(match)) for match in matches}
+    if not found:
+        raise InputError(f"{pattern}: there is no such file, and none matches it as a pattern")
+    sizes: dict[str, int] = {}
+    for match, about in found.items():
+        if about["type"] != "directory":
+            sizes[match] = about["size"]
+        elif not _is_skipped(match, top):
+            sizes |= _sizes_in(match, location)
+    return sizes
 
 
 def _sizes_in(folder: str, location: Location) -> dict[str, int]:
@@ -331,18 +336,17 @@ def _listed(location: Location, method: str, path: str) -> dict[str, Any]:
 def _refuse_table_formats(files: list[File]) -> None:
     """Refuse files that belong to a Delta, Hudi or Iceberg table."""
     for folder, file in {_BELOW_TABLE.sub("", str(file.location)): file for file in files}.items():
-        for kind, log in _TABLE_LOGS.items() if not _is_web(file.location) else ():
-            with _read_errors(folder, file.location):
-                system, path = _file_system(Location(folder, file.location.options))
-                is_table = any(
-                    system.glob(f"{glob.escape(path)}{one}/{log}") for one in ("", "/data")
-                )
-            if is_table:
-                raise InputError(
-                    f"{folder} is a {kind} table, whose files may hold deleted rows. Get its rows "
-                    "with that format's library or with DuckDB, and pass them as an Arrow table "
-                    "or write them as plain Parquet"
-                )
+        if _is_web(file.location):
+            continue
+        with _read_errors(folder, file.location):
+            system, path = _file_system(Location(folder, file.location.options))
+            for (kind, log), below in product(_TABLE_LOGS.items(), ("", "/data")):
+                if system.glob(f"{glob.escape(path)}{below}/{log}"):
+                    raise InputError(
+                        f"{folder} is a {kind} table, whose files may hold deleted rows. Get its "
+                        "rows with that format's library or with DuckDB, and pass them as an "
+                        "Arrow table or write them as plain Parquet"
+                    )
 
 
 def _is_web(location: Location) -> bool:
@@ -381,41 +385,32 @@ def _read_errors(name: str, location: Location) -> Iterator[None]:
 def unpack(file: File, options: ReadOptions) -> tuple[bytes, str, ReadOptions]:
     """Read a whole file, and take it out of any compressions and archives.
 
-    Returns the bytes; the suffix of the innermost name, in lower case; and the options, without
+    Returns the bytes; their name within any archive; and the options, without
     ``variable`` if that chose a member of an archive.
     """
     with file.open() as stream:
         name, data = file.name, stream.read()
-    check_size = options.limits.size_check(len(data))
+    check_size = partial(options.limits.check_size, packed=len(data))
     for _ in range(_MOST_LAYERS):
-        if (kind := _packing(data)) is None:
-            return data, PurePosixPath(name.lower()).suffix, options
-        try:
-            if kind in COMPRESSIONS:
-                stream = COMPRESSIONS[kind][1](io.BytesIO(data))
-                name = re.sub(f"{COMPRESSED_SUFFIX}$", "", name, flags=re.I)
-            else:
-                members = _members(data, kind)
-                if members and all(member.endswith(".npy") for member in members):
-                    return data, ".npz", options
+        with _read_errors(file.name, Location()):
+            if (kind := _kind_of(data)) in _DECOMPRESSORS:
+                stream = _DECOMPRESSORS[kind](io.BytesIO(data))
+            elif kind in ("zip", "tar") and not _is_npz(members := _members(data, kind)):
                 name, options = _choose_member(members, options)
                 stream = members[name]()
-            with stream:
-                data = _read_all(stream, check_size)
-        except InputError:
-            raise
-        except DAMAGE as error:
-            raise InputError(f"the {kind} data is truncated or damaged: {error}") from None
+            else:
+                return data, name, options
+            data = _read_all(stream, check_size)
     raise InputError("it is packed in too many layers; unpack it first")
 
 
-def _packing(data: bytes) -> str | None:
-    """The kind of archive or compression that the first bytes show, if any."""
-    if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return "zip"
-    if data[257:263] in (b"ustar\x00", b"ustar ") and b"\x00" in data[:257]:
-        return "tar"
-    return next((kind for kind, (magic, _) in COMPRESSIONS.items() if re.match(magic, data)), None)
+def _kind_of(data: bytes) -> str:
+    """The kind of file that the first bytes show."""
+    return next((kind for kind, start in _KINDS.items() if re.match(start, data)), "plain")
+
+
+def _is_npz(members: Iterable[str]) -> bool:
+    return {posixpath.splitext(name)[1] for name in members} == {".npy"}
 
 
 def _members(data: bytes, kind: str) -> dict[str, Callable[[], Any]]:
@@ -432,25 +427,17 @@ def _members(data: bytes, kind: str) -> dict[str, Callable[[], Any]]:
 def _choose_member(members: Iterable[str], options: ReadOptions) -> tuple[str, ReadOptions]:
     """The archive's only data file, or the one that ``variable`` names; and the options left."""
     names = [name for name in members if not _SKIPPED_IN_ARCHIVES.search(name)]
-    chosen = [name for name in names if options.variable in (name, PurePosixPath(name).name)]
+    chosen = [name for name in names if options.variable in (name, posixpath.basename(name))]
     if len(chosen) == 1:
         return chosen[0], replace(options, variable=None)
-    if len(names) == 1:
-        return names[0], options
-    if options.variable is None and (main := _main_matrix(names)):
-        options.notes.append(f"the matrix is {shown(main)}")
-        return main, options
     if not names:
         raise InputError("the archive holds no data file")
-    missing = "" if options.variable is None else f", not {shown(options.variable)}"
-    raise InputError(
-        f"the archive holds several files: {listed(names)}{missing}; name one with variable"
-    )
-
-
-def _main_matrix(names: list[str]) -> str | None:
-    """The matrix of a SuiteSparse archive: x.mtx, if all other names are like x_b.mtx."""
-    main = min(names, key=lambda name: len(name.rpartition(".")[0]), default="")
-    stem, _, suffix = main.rpartition(".")
-    are_companions = all(name == main or name.startswith(stem + "_") for name in names)
-    return main if are_companions and suffix.lower() in ("mtx", "rb") else None
+    main, *others = sorted(names, key=lambda name: len(name.rpartition(".")[0]))
+    if others:  # SuiteSparse puts x_b.mtx and the like beside x.mtx
+        stem = re.sub(r"\.(mtx|rb)$", "_", main, flags=re.I)
+        if options.variable or not all(name.startswith(stem) for name in others) or stem == main:
+            raise InputError(
+                f"the archive holds several files: {listed(names)}; name one of them with variable"
+            )
+        options.notes.append(f"the matrix is {shown(main)}")
+    return main, options

@@ -4,15 +4,14 @@ The content decides first. The name's suffix is used only where the content leav
 """
 
 import re
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from loopy_dist.errors import InputError
 from loopy_dist.io.adjacency import metis_header, read_adjacency_list, read_metis, starts_as_metis
 from loopy_dist.io.arrays import read_mat, read_npz
-from loopy_dist.io.attributes import read_gexf, read_gml, read_graphml
+from loopy_dist.io.attributes import read_gml, read_xml
 from loopy_dist.io.cells import is_count, is_value
 from loopy_dist.io.dense import find_matrix_layout, read_dense
 from loopy_dist.io.entries import Entries
@@ -22,7 +21,6 @@ from loopy_dist.io.matrix_market import (
     commented_size,
     coordinate_layout,
     find_banner,
-    is_array,
     read_array,
 )
 from loopy_dist.io.names import find_declarations, is_weight, named_pairs
@@ -31,6 +29,7 @@ from loopy_dist.io.pajek import read_pajek
 from loopy_dist.io.sources import Source, TextPart
 from loopy_dist.io.text import (
     BLANKS,
+    HEAD_BYTES,
     TITLE_ROWS,
     UNENDED_LINE,
     Head,
@@ -40,31 +39,27 @@ from loopy_dist.io.text import (
     usual_width,
 )
 
-
-class _Format(NamedTuple):
-    title: str
-    read: Callable[..., Entries] | None  # takes the content, its `Head` if any, and the options
-    options: tuple[str, ...] = ()  # those that apply to it, besides "format"
-
-
-_FORMATS = {
-    "edgelist": _Format("edge list", None, ("weight", "header", "columns")),
-    "matrix-market": _Format("Matrix Market", read_array),
-    "adjacency-list": _Format("adjacency list", read_adjacency_list),
-    "metis": _Format("METIS", read_metis),
-    "pajek": _Format("Pajek", read_pajek),
-    "dense": _Format("dense matrix", read_dense, ("header",)),
-    "gml": _Format("GML", read_gml, ("weight",)),
-    "graphml": _Format("GraphML", read_graphml, ("weight",)),
-    "gexf": _Format("GEXF", read_gexf, ("weight",)),
-    "npz": _Format("numpy", read_npz, ("variable",)),
-    "mat": _Format("MATLAB", read_mat, ("variable",)),
+# For each format: its title; its reader, which takes a `Head` if the format has rows and otherwise
+# the bytes; and the options that apply to it.
+_FORMATS: dict[str, tuple[Any, ...]] = {
+    "edgelist": ("edge list", None, "weight", "header", "columns"),
+    "matrix-market": ("Matrix Market", read_array),
+    "adjacency-list": ("adjacency list", read_adjacency_list),
+    "metis": ("METIS", read_metis),
+    "pajek": ("Pajek", read_pajek),
+    "dense": ("dense matrix", read_dense, "header"),
+    "gml": ("GML", read_gml, "weight"),
+    "graphml": ("GraphML", read_xml, "weight"),
+    "gexf": ("GEXF", read_xml, "weight"),
+    "npz": ("numpy", read_npz, "variable"),
+    "mat": ("MATLAB", read_mat, "variable"),
 }
 
 _MARKER_BYTES = 1 << 16  # the start of a text, in which a format's marker is looked for
 # By their suffix: formats that can look like edge lists, but mean something else.
 _LOOKALIKES = {".lgl": "LGL", ".tgf": "TGF", ".sif": "SIF", ".adjlist": "an adjacency list"}
 _COMMENTS = rb"(?:\s|[#%][^\n]*+)*+"
+_MATLAB = re.compile(rb"MATLAB (5\.0|7\.3)|\x89HDF|.{124}(\x00\x01IM|\x01\x00MI)", re.S)
 _XML = re.compile(rb"\s*<(\?xml|!--|!doctype|html|(\w+:)?(graphml|gexf)\b)", re.I)
 _XML_ROOT = re.compile(rb"<(?:\w+:)?(graphml|gexf)\b")
 _GML_PAIR = rb'\w++[ \t]++(?:"[^"]*+"|[^\s\[]++)\s' + _COMMENTS  # such as Creator "igraph"
@@ -98,21 +93,20 @@ _UNSUPPORTED = {
 
 
 def open_whole(
-    name: str, data: bytes, suffix: str, options: ReadOptions, batch_bytes: int
+    name: str, data: bytes, inner_name: str, options: ReadOptions, batch_bytes: int
 ) -> tuple[Entries | Source, str]:
-    """The entries of a whole file, or its parts if it is a table; and the title of its format."""
-    chosen, data, head = _detect(data, suffix, options)
-    title, read, _ = _FORMATS[chosen]
-    if head is not None and (layout := _table_layout(chosen, head, {}, options)):
-        whole = TextPart(file_in_memory(name, data), layout, batch_bytes, True)
+    """The entries of a whole file, or its parts if it is a table; and the title of its format.
+
+    ``data`` has been unpacked, and ``inner_name`` is its name within any archive.
+    """
+    chosen, content = _detect(data, inner_name, options)
+    title, read, *_ = _FORMATS[chosen]
+    if layout := _table_layout(chosen, content, {}, options):
+        whole = TextPart(file_in_memory(name, content.whole), layout, batch_bytes, True)
         return Source(name, layout, whole.cut()), title
-    assert read is not None
-    if head is None:
-        return read(data, options), title
-    entries = read(data, head, options)
-    if data[-1:].strip():
+    if isinstance(content, Head) and content.whole[-1:].strip():
         options.notes.append(UNENDED_LINE)
-    return entries, title
+    return read(content, options), title
 
 
 def shard_layout(text: bytes, file: File, options: ReadOptions) -> TableLayout:
@@ -120,11 +114,11 @@ def shard_layout(text: bytes, file: File, options: ReadOptions) -> TableLayout:
 
     Raises `Unsplittable` for a format whose rows have a meaning only all together.
     """
-    suffix = "".join(re.findall(rf"(\.\w+?)(?:{COMPRESSED_SUFFIX})?$", file.name.lower()))
-    chosen, _, head = _detect(text, suffix, options)
-    if head and head.is_partial and 0 < len(head.rows) < len(head.rows[-1]) and not options.columns:
+    chosen, head = _detect(text, file.name, options)
+    is_partial = isinstance(head, Head) and len(text) >= HEAD_BYTES
+    if is_partial and 0 < len(head.rows) < len(head.rows[-1]) and not options.columns:
         raise Unsplittable.of("a dense matrix")
-    if head is None or not (layout := _table_layout(chosen, head, file.partitions, options)):
+    if not (layout := _table_layout(chosen, head, file.partitions, options)):
         raise Unsplittable.of(f"the format {chosen!r}")
     if layout.declared.is_bipartite or layout.declared.is_dynamic:
         raise Unsplittable.of("a bipartite or dynamic KONECT file")
@@ -139,40 +133,42 @@ def _table_layout(
     """The layout of a format that has one edge in each row. None for any other format."""
     if chosen == "edgelist":
         return text_layout(head, find_header(head, options), partitions, options)
-    if chosen == "matrix-market" and not is_array(head):
+    if chosen == "matrix-market":
         return coordinate_layout(head, options)
     return None
 
 
-def _detect(data: bytes, suffix: str, options: ReadOptions) -> tuple[str, bytes, Head | None]:
+def _detect(data: bytes, name: str, options: ReadOptions) -> tuple[str, Any]:
     """Find the format, and refuse options that do not apply to it.
 
-    Returns its name; the content, as UTF-8 if it is text; and its head, if it has rows.
+    Returns its name, and the content as its reader takes it.
     """
-    chosen, head = options.format or _binary_format(data, suffix), None
+    suffix = "".join(re.findall(rf"(\.\w+?)(?:{COMPRESSED_SUFFIX})*$", name.lower()))
+    chosen = options.format or _binary_format(data, suffix)
+    content: Any = data
     if chosen not in ("npz", "mat"):
-        data = plain_text(data)
-        if not data or data.isspace():
+        content = plain_text(data)
+        if not content or content.isspace():
             raise InputError("the file is empty")
-        chosen = chosen or _marked_format(data)
+        chosen = chosen or _marked_format(content)
     if chosen not in ("npz", "mat", "gml", "graphml", "gexf"):
-        options.limits.check_lines(data)
-        head = Head(data)
-        chosen = chosen or _unmarked_format(head, data, suffix, options)
-    title, _, used = _FORMATS[chosen]
+        options.limits.check_lines(content)
+        content = Head(content)
+        chosen = chosen or _unmarked_format(content, suffix, options)
+        if not content.rows and chosen != "edgelist":
+            raise InputError("the graph is empty: the file has only comments, or is truncated")
+    title, _, *used = _FORMATS[chosen]
     options.refuse_unused(f"this file ({title})", "format", *used)
-    return chosen, data, head
+    return chosen, content
 
 
 def _binary_format(data: bytes, suffix: str) -> str | None:
     """The format "npz" or "mat", if the first bytes show one of them."""
     if data.startswith((b"\x93NUMPY", b"PK\x03\x04")):
         return "npz"
-    is_mat = data[124:128] in (b"\0\1IM", b"\1\0MI") or data.startswith((b"MATLAB 7.3", b"\x89HDF"))
-    if is_mat or data.startswith(b"MATLAB 5.0") or (suffix == ".mat" and b"\0\0" in data[:4]):
-        return "mat"
     _refuse_unsupported(data)
-    return None
+    is_version_4 = suffix == ".mat" and b"\0\0" in data[:4]
+    return "mat" if _MATLAB.match(data) or is_version_4 else None
 
 
 def _refuse_unsupported(data: bytes) -> None:
@@ -195,8 +191,8 @@ def _marked_format(text: bytes) -> str | None:
     return "pajek" if _PAJEK.search(head) else None
 
 
-def _unmarked_format(head: Head, text: bytes, suffix: str, options: ReadOptions) -> str:
-    """The format of a text that is only rows. ``text`` is as much of the file as has been read."""
+def _unmarked_format(head: Head, suffix: str, options: ReadOptions) -> str:
+    """The format of a text that is only rows."""
     if options.columns or find_declarations(head.comments).directed is not None or not head.rows:
         return "edgelist"
     if suffix in _LOOKALIKES:
@@ -209,9 +205,7 @@ def _unmarked_format(head: Head, text: bytes, suffix: str, options: ReadOptions)
     if options.header is None and _is_metis(head, suffix):
         return "metis"
     may_be_square = len(head.rows) <= max(map(len, head.rows)) + TITLE_ROWS
-    return (
-        "dense" if may_be_square and _is_dense(head.table_of(text), suffix, options) else "edgelist"
-    )
+    return "dense" if may_be_square and _is_dense(head.table(), suffix, options) else "edgelist"
 
 
 def _ambiguous(line: int, what: str, other: str) -> InputError:
@@ -271,24 +265,19 @@ def _is_dense(table: Table, suffix: str, options: ReadOptions) -> bool:
     names_edges = any(max(ends) < 4 for ends in named_pairs(names)) or any(map(is_weight, names))
     if nodes > 5 or (matrix := layout.values()) is None:
         return nodes > 5 and not names_edges
-    is_symmetric = np.allclose(matrix, matrix.T, atol=0, equal_nan=True)
+    is_symmetric = np.allclose(matrix, matrix.T.conj(), atol=0, equal_nan=True)
     # A matrix often has an empty diagonal or triangle, or only 0 and 1. Rows of edges seldom do.
     filled = np.nan_to_num(matrix)
-    parts = filled.diagonal(), np.tril(filled, -1), np.triu(filled, 1), filled * (filled != 1)
-    has_shape = not all(part.any() for part in parts)
-    if nodes > 3 and (is_symmetric or (has_shape and not names_edges)):
-        return True
+    lower, upper = np.tril(filled, -1), np.triu(filled, 1)
+    has_shape = not all(map(np.any, [filled.diagonal(), lower, upper, filled[filled != 1]]))
+    if nodes > 3:
+        return is_symmetric or (has_shape and not names_edges)
     if names:
         return nodes == 3 and is_symmetric and not names_edges
-    ends = matrix[:, :2]
-    if not ((ends >= 0) & (ends == ends.round())).all():
-        return is_symmetric or (nodes > 2 and has_shape)
-    if nodes == 3:
-        is_doubtful = not parts[1].any() or ((is_symmetric or has_shape) and not matrix[:, 2].all())
-    else:  # fractions and times beside whole numbers are an edge's data
-        is_doubtful = (
-            nodes > 3 and (matrix == matrix.round()).all() and matrix.max() <= 10 * ends.max()
-        )
+    is_like_matrix, ends = is_symmetric or (nodes == 3 and has_shape), matrix[:, :2]
+    if (ends != abs(ends).round()).any():
+        return is_like_matrix
+    is_doubtful = nodes == 3 and (not lower.any() or (is_like_matrix and not matrix[:, 2].all()))
     if is_doubtful and suffix not in (".edges", ".edgelist") and options.weight in ("auto", None):
-        raise _ambiguous(body.lines[0], f"a {nodes} × {nodes} matrix", "dense")
+        raise _ambiguous(body.lines[0], "a 3 × 3 matrix", "dense")
     return False

@@ -3,8 +3,8 @@
 It is found once, from the first rows, and then holds for every part and shard.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -64,23 +64,22 @@ class TableLayout:
     columns: Columns
     names: Row | None  # of the columns, with a dataset's partitions last
     width: int  # the number of columns, without the partitions
-    declared: Declarations = field(default_factory=Declarations)
-    first_row: Row = field(default_factory=list)
+    declared: Declarations
+    first_row: Sequence[str] = ()
     row_bytes: int = _LEAST_ROW_BYTES  # an estimate of a row's size
     # The rest is for text.
     separator: str = ""
     top: bytes = b""  # the first file's lines up to its header or its size line
     header_row: Row | None = None  # the last row of that
     first_line: int = 1
-    # If the first row may yet prove to be a header: how many of its nodes no other sampled row has.
-    lone_ends: int | None = None
-    keeps_tags: bool = False  # a line such as "#cats,ann" is a row
+    # If the first row may yet prove to be a header: what `doubt_first_row` has found.
+    first_row_evidence: tuple[int, int] | None = None
 
     @property
     def is_pattern(self) -> bool:
         """Whether the matrix is 1 at every listed pair, whatever the direction and the repeats."""
         symmetry, options = self.declared.symmetry, self.options
-        if len(self.columns.used) > 2 or symmetry == "skew-symmetric":
+        if len(self.columns.used) > 2 or symmetry == "skew":
             return False
         directed = symmetry == "general" if symmetry else self.declared.directed
         is_mirrored = directed is False or (directed is None and options.symmetrize is None)
@@ -89,6 +88,11 @@ class TableLayout:
     @property
     def has_numbered_nodes(self) -> bool:
         return bool(self.first_row) and all(is_number(self.first_row[k]) for k in self.columns[:2])
+
+    @property
+    def keeps_tags(self) -> bool:
+        """Whether a line such as "#cats,ann" is a row, and no comment."""
+        return bool(self.header_row) and self.separator != BLANKS and not self.has_numbered_nodes
 
     def disagreement(self, names: Row) -> InputError:
         """The error for a shard whose columns have other ``names`` than the first shard's."""
@@ -103,19 +107,25 @@ def table_layout(
     names: Row,
     own_width: int,
     levels: Row,
-    head: list[Any],
+    batches: list[list[Any]],
     options: ReadOptions,
     choose: Chooser = choose_columns,
 ) -> TableLayout:
-    """The layout of a table with names and types. ``head`` has the start of each Arrow column.
+    """The layout of a table with names and types, from ``batches`` of its first Arrow columns.
 
     ``own_width`` counts the columns that are no partitions, and ``levels`` names a pandas index.
     """
-    rows = list(map(list, zip(*map(_as_written, head), strict=True)))
-    times = frozenset(k for k, column in enumerate(head) if pa.types.is_temporal(column.type))
-    places = frozenset(k for k, name in enumerate(names) if name in levels)
-    sample = Sample(rows, len(names), own_width, names, times=times, levels=places)
-    return _layout(sample, Declarations(), options, choose)
+    rows = [list(row) for batch in batches for row in zip(*map(_as_written, batch), strict=True)]
+    times = [k for k, column in enumerate(batches[0]) if pa.types.is_temporal(column.type)]
+    sample = Sample(
+        rows, len(names), own_width, names, times=times, levels=set(levels) & set(names)
+    )
+    columns = choose(sample, Declarations(), options)
+    letters = sum(len(row[end]) for row in rows for end in columns[:2])
+    row_bytes = max(_LEAST_ROW_BYTES, letters // max(len(rows), 1))
+    return TableLayout(
+        options, columns, names, own_width, Declarations(), sample.first_row, row_bytes
+    )
 
 
 def text_layout(
@@ -136,22 +146,26 @@ def text_layout(
         names = [*(names or map(str, range(1, width + 1))), *partitions]
     line = head.lines[header.rows] if body else 1
     sample = Sample(rows, width + len(partitions), width, names, line, head.separator)
-    layout = _layout(sample, declared, options, choose)
-    ends, lone = layout.columns[:2], None
-    if width == 1 and not header.names and options.header is None and sample.holds_words(0):
-        raise sample.doubt(f"the first row may be a header or a node; {SKIP_OR_KEEP}")
+    columns, evidence = choose(sample, declared, options), None
     if options.format is None:
-        doubt_markup(sample, ends)
-    if rows and header == Header() and options.header is None and declared.directed is None:
-        lone = doubt_first_row(sample, ends, options)
-    return replace(
-        layout,
+        doubt_markup(sample, columns[:2])
+    if options.header is None and not header.names:
+        if width == 1 and sample.columns[0].holds_words:
+            raise sample.doubt(f"the first row may be a header or a node; {SKIP_OR_KEEP}")
+        if rows and not header.rows and declared.directed is None:
+            evidence = doubt_first_row(sample, columns[:2], options)
+    return TableLayout(
+        options,
+        columns,
+        names,
+        width,
+        declared,
+        sample.first_row,
         separator=head.separator,
-        top=head.top(max(header.line, head.states_separator)),
+        top=head.top(header.line),
         header_row=trimmed(head.rows[header.rows - 1]) if header.rows else None,
         first_line=line,
-        lone_ends=lone,
-        keeps_tags=bool(header.rows) and head.separator != BLANKS and not layout.has_numbered_nodes,
+        first_row_evidence=evidence,
     )
 
 
@@ -185,18 +199,6 @@ def top_of_shard(text: bytes, layout: TableLayout, notes: list[str]) -> bytes:
         row = shown(layout.separator.join(rows[0]))
         notes.append(f"its first row, {row}, is read as an edge, not as a header")
     return b""
-
-
-def _layout(
-    sample: Sample, declared: Declarations, options: ReadOptions, choose: Chooser
-) -> TableLayout:
-    columns = choose(sample, declared, options)
-    letters = sum(len("".join(sample.columns[k])) for k in columns[:2])
-    row_bytes = max(_LEAST_ROW_BYTES, letters // max(len(sample.rows), 1))
-    first_row = sample.rows[0] if sample.rows else []
-    return TableLayout(
-        options, columns, sample.names, sample.own_width, declared, first_row, row_bytes
-    )
 
 
 def _as_written(column: Any) -> Row:

@@ -4,11 +4,11 @@ The coordinate form is a table of edges, so only its layout is found here.
 """
 
 import re
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
 
-from loopy_dist.errors import InputError
 from loopy_dist.graph.rows import real_if_possible
 from loopy_dist.io.cells import is_count
 from loopy_dist.io.columns import Columns
@@ -23,7 +23,7 @@ _BANNER = re.compile(
     rb"[%#]+\S*[ \t]*matrix[ \t]+(?=coordinate|array))(.*)",
     re.IGNORECASE | re.MULTILINE,
 )
-_SYMMETRIES = ("skew-symmetric", "general", "symmetric", "hermitian")
+_SYMMETRIES = ("skew", "general", "symmetric", "hermitian")
 _COINCIDENCE = 10  # with fewer rows, an edge can look like a size line by chance
 
 
@@ -33,20 +33,22 @@ def find_banner(text: bytes) -> re.Match[bytes] | None:
     return match if match and not re.search(rb"^\s*[^\s%#]", text[: match.start()], re.M) else None
 
 
-def is_array(head: Head) -> bool:
-    """Whether the file lists every value, rather than the coordinates of the nonzero ones."""
-    words, rows = _banner_words(head), _rows(head)[1]
-    return "array" in words or ("coordinate" not in words and usual_width(rows[1:]) == 1)
+def coordinate_layout(head: Head, options: ReadOptions) -> TableLayout | None:
+    """The layout of a file in coordinate form, from its banner, size line and first rows.
 
-
-def coordinate_layout(head: Head, options: ReadOptions) -> TableLayout:
-    """The layout of a file in coordinate form, from its banner, size line and first rows."""
-    words, (head, rows, lines) = _banner_words(head), _rows(head)
+    Returns None for a file in array form, which lists every value.
+    """
+    words, head = _read_banner(head)
+    rows = list(map(trimmed, head.rows))
+    if "array" in words or ("coordinate" not in words and usual_width(rows[1:]) == 1):
+        return None
     declared = Declarations(is_matrix=True, symmetry=_symmetry(words, options))
-    line, size = _size_line(head, rows, lines, "pattern" in words)
-    top = max(line, lines[0] - 1)
-    if line == lines[0]:
-        rows = rows[1:]
+    top = head.lines[0] - 1
+    if _is_size_row(head, rows, "pattern" in words):
+        top = line = head.lines[0]
+        size = list(map(int, rows.pop(0)))
+    else:
+        line, size = commented_size(head)
     if size:
         declared.nodes, declared.rows_line = (_nodes(line, size, options),) * 2, line
         declared.rows = size[2] if size[2:] else None
@@ -69,32 +71,27 @@ def coordinate_layout(head: Head, options: ReadOptions) -> TableLayout:
     )
 
 
-def read_array(text: bytes, head: Head, options: ReadOptions) -> Entries:
+def read_array(head: Head, options: ReadOptions) -> Entries:
     """Read a file in array form, which lists a whole matrix or its lower triangle by columns."""
-    words, (head, rows, lines) = _banner_words(head), _rows(head)
-    if len(rows[0]) != 2 or not all(map(is_count, rows[0])):
-        raise line_error(lines[0], "an array's size line must be 'rows columns'")
-    nodes, symmetry = _nodes(lines[0], list(map(int, rows[0])), options), _symmetry(words, options)
-    table = head.table_of(text)
-    table = table[table.lines > lines[0]]
+    words, head = _read_banner(head)
+    size, line = trimmed(head.rows[0]), head.lines[0]
+    if len(size) != 2 or not all(map(is_count, size)):
+        raise line_error(line, "an array's size line must be 'rows columns'")
+    nodes, symmetry = _nodes(line, list(map(int, size)), options), _symmetry(words, options)
+    table = head.table()
+    table = table[table.lines > line]
     cells = (table.with_width(2) if "complex" in words else table).cells()
-    values, lines_of = cells.numbers("the entry"), cells.lines
+    values, lines = cells.numbers("the entry"), cells.lines
     if "complex" in words:
-        values, lines_of = values[0::2] + 1j * values[1::2], table.lines
-    offset = int(symmetry == "skew-symmetric")
+        values, lines = values[0::2] + 1j * values[1::2], table.lines
+    offset = int(symmetry == "skew")
     triangle = nodes * (nodes + 1) // 2 - offset * nodes
     is_full = symmetry == "general" or (symmetry is None and len(values) != triangle)
     count = nodes * nodes if is_full else triangle
-    Declarations(is_matrix=True, rows=count, rows_line=lines[0]).check_rows(len(values))
-    kept = np.flatnonzero(values)
-    if is_full:
-        columns, own = np.divmod(kept, max(nodes, 1))
-    else:
-        columns, own = (index[kept] for index in np.triu_indices(nodes, offset))
-    labels = np.arange(1, nodes + 1, dtype=np.int64)
-    return as_matrix(
-        Entries(labels, own, columns, values[kept], lines_of[kept], is_full), symmetry, options
-    )
+    Declarations(is_matrix=True, rows=count, rows_line=line).check_rows(len(values))
+    columns, rows = np.triu_indices(nodes, -nodes if is_full else offset)
+    entries = Entries(np.arange(1, nodes + 1), rows, columns, values, lines, is_full)
+    return as_matrix(entries.select(values != 0), symmetry, options)
 
 
 def as_matrix(entries: Entries, symmetry: str | None, options: ReadOptions) -> Entries:
@@ -104,7 +101,7 @@ def as_matrix(entries: Entries, symmetry: str | None, options: ReadOptions) -> E
         if options.duplicates == "error":
             entries = added_repeats(entries, options)  # as finite-element codes and scipy do
     is_complex = entries.is_complex and options.weight is not None
-    if symmetry in (None, "general") or not (is_complex or symmetry == "skew-symmetric"):
+    if symmetry in (None, "general") or not (is_complex or symmetry == "skew"):
         return replace(entries, directed=symmetry == "general") if symmetry else entries
     weights = np.ones(len(entries.rows)) if entries.weights is None else entries.weights
     mirror = {"hermitian": np.conj, "symmetric": np.positive}.get(symmetry, np.negative)
@@ -141,11 +138,14 @@ def commented_size(head: Head) -> tuple[int, list[int]]:
     return 0, []
 
 
-def _banner_words(head: Head) -> list[str]:
-    """The words of the file's banner in lower case, or none if it has no banner."""
-    banner = find_banner(head.text)
-    words = re.findall(r"[\w-]+", banner[1].decode().lower()) if banner else []
-    return [*words, "skew-symmetric"] if "skew" in " ".join(words) else words
+def _read_banner(head: Head) -> tuple[list[str], Head]:
+    """The words of any banner in lower case, and the head split at any blanks below the banner."""
+    banner, head = find_banner(head.text), head.with_tabs_as_blanks()
+    words = re.findall(r"skew|[\w-]+", banner[1].decode().lower()) if banner else []
+    if head.rows[1:] and "matrix" in head.rows[0][0].lower():  # a banner without its %
+        head = copy(head)
+        head.rows, head.lines = head.rows[1:], head.lines[1:]
+    return words, head
 
 
 def _symmetry(words: list[str], options: ReadOptions) -> str | None:
@@ -156,42 +156,29 @@ def _symmetry(words: list[str], options: ReadOptions) -> str | None:
     return symmetry
 
 
-def _rows(head: Head) -> tuple[Head, list[Row], list[int]]:
-    """The head split at any blanks, and its rows and their lines below any banner."""
-    head = head.with_tabs_as_blanks()
-    first = int(bool(head.rows) and "matrix" in head.rows[0][0].lower())  # a banner without its %
-    if not head.rows[first:]:
-        raise InputError("the matrix has no size line and no entries: the file is truncated")
-    return head, list(map(trimmed, head.rows[first:])), head.lines[first:]
-
-
-def _size_line(
-    head: Head, rows: list[Row], lines: list[int], is_pattern: bool
-) -> tuple[int, list[int]]:
-    """The line and the numbers of the size line: the first row, unless that must be an entry."""
+def _is_size_row(head: Head, rows: list[Row], is_pattern: bool) -> bool:
+    """Whether the first row is the size line, as it is unless it must be an entry."""
     first, *rest = rows
     if len(first) not in (2, 3) or not all(map(is_count, first)):
-        return commented_size(head)
-    size, width = list(map(int, first)), usual_width(rest)
+        return False
+    height, length, *count = map(int, first)
+    width, is_square = usual_width(rest), height == length
     largest = max((int(word) for row in rest for word in row[:2] if is_count(word)), default=0)
-    is_square = size[0] == size[1]
-    if len(size) == 3:  # a sorted file starts with a diagonal entry only if that is (1, 1)
-        is_size = (
-            is_pattern or width != 3 or largest <= max(size[:2]) or (is_square and size[0] > 1)
+    if len(first) != width and (count or (width > 2 and is_square)):  # unlike the entries
+        return True
+    if count:
+        if not (is_square or count == [len(rest)]) and commented_size(head)[0]:
+            return False
+        # A sorted file starts with a diagonal entry only if that is (1, 1).
+        return is_pattern or largest <= max(height, length) or (is_square and height > 1)
+    fits = (is_square and height >= largest) or is_size_line(height, length, len(rest), largest)
+    if fits and len(rest) > 2:
+        raise line_error(
+            head.lines[0],
+            f"{' '.join(first)!r} is ambiguous: it may be an entry or a damaged size line; start "
+            "with the line 'rows columns entries'",
         )
-        is_size &= is_square or width != 3 or size[2] == len(rest) or not commented_size(head)[0]
-    else:
-        is_size = width > 2 and is_square
-        fits = (is_square and size[0] >= largest) or is_size_line(
-            size[0], size[1], len(rest), largest
-        )
-        if not is_size and fits and len(rest) > 2:
-            raise line_error(
-                lines[0],
-                f"'{size[0]} {size[1]}' is ambiguous: it may be an entry or a damaged size line; "
-                "start with the line 'rows columns entries'",
-            )
-    return (lines[0], size) if is_size else commented_size(head)
+    return False
 
 
 def _nodes(line: int, size: list[int], options: ReadOptions) -> int:

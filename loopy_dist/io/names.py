@@ -26,21 +26,22 @@ IMAGINARY = re.compile(_PART.format("im|imag|imaginary"), re.I)
 
 # Names of columns that hold an edge's ends.
 _NODE = r"((?:node|vertex|id|name|label|index|idx)*)"
-_SOURCE = re.compile(rf"{_NODE}(?:source|src|from|origin|sender|ego){_NODE}")
-_TARGET = re.compile(rf"{_NODE}(?:target|tgt|trg|dst|dest|destination|to|receiver|alter){_NODE}")
+_FROM = "(?:source|src|from|origin|sender|ego)"
+_TO = "(?:target|tgt|trg|dst|dest|destination|to|receiver|alter)"
+_SOURCE, _TARGET = re.compile(_NODE + _FROM + _NODE), re.compile(_NODE + _TO + _NODE)
+_ALIKE_ENDS = re.compile(rf"(.*){_FROM}(.*) \1{_TO}\2")  # such as from_user and to_user
 # These could also be labels. They find the ends in a header, but do not prove that a row is one.
 _SHORT_PAIRS = [
     ("i", "j"), ("u", "v"), ("row", "col"), ("row", "column"), ("start", "end"),
     ("parent", "child"), ("head", "tail"), ("citing", "cited"),
 ]  # fmt: skip
-_WORDS = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+")
 _NUMBERED = re.compile(r"(.*\D)(1|a)")
 # What pandas, R, Spark, Arrow, polars, DuckDB and spreadsheets call columns that have no names.
 _DEFAULT = re.compile(r"(|c|f|v|x|col|column|var|field)\d+")
 _WEIGHTS = "weight", "weights", "value", "values", "w", "wt", "val", "gewicht", "poids", "peso"
 _LIKE_WEIGHT = re.compile(r"weights?(?![a-z])|^values? ?[(\[]", re.I)  # as in "value (eV)"
 
-_KONECT_KIND = re.compile(r"(sym|asym|bip)(\s+[\w-]+)?")
+_KONECT_KIND = re.compile(r"(sym|asym|bip)(?:\s+([\w-]+))?")
 _KONECT_SIZES = re.compile(r"(\d{1,18})\s+(\d{1,18})\s+(\d{1,18})")
 _SNAP_KIND = re.compile(r"(un)?directed (graph|network)\b", re.I)
 _SNAP_SIZES = re.compile(r"Nodes:\s*(\d{1,18}),?\s+Edges:\s*(\d{1,18})")
@@ -86,7 +87,7 @@ def named_pairs(names: list[str]) -> list[tuple[int, int]]:
     """The pairs of columns whose names suggest an edge's ends, the likeliest first."""
     if ends := source_and_target(names):
         return [ends]
-    if len(names) > 1 and _differ_as_ends(*names[:2]):
+    if _ALIKE_ENDS.fullmatch(" ".join(map(normalized, names[:2]))):
         return [(0, 1)]
     column_of = {normalized(name): k for k, name in reversed(list(enumerate(names)))}
     pairs = list(_SHORT_PAIRS)
@@ -98,13 +99,6 @@ def named_pairs(names: list[str]) -> list[tuple[int, int]]:
     return sorted(
         ((column_of[a], column_of[b]) for a, b in pairs if column_of.keys() >= {a, b}), key=max
     )
-
-
-def _differ_as_ends(first: str, second: str) -> bool:
-    """Whether two names differ only in a word for source and target, like from_user and to_user."""
-    one, other = (set(map(str.lower, _WORDS.findall(name[:100]))) for name in (first, second))
-    differing = [*one - other, *other - one]
-    return len(one) == len(other) and len(differing) == 2 and source_and_target(differing) == (0, 1)
 
 
 def weight_name(names: Collection[str], options: ReadOptions) -> str | None:
@@ -186,7 +180,7 @@ def find_declarations(comments: dict[int, str]) -> Declarations:
         text = comment.lstrip("#% \t")
         if match := _KONECT_KIND.fullmatch(text):
             found.directed, found.is_bipartite = match[1] == "asym", match[1] == "bip"
-            found.is_dynamic, is_konect = (match[2] or "").strip() == "dynamic", True
+            found.is_dynamic, is_konect = match[2] == "dynamic", True
         elif is_konect and (match := _KONECT_SIZES.fullmatch(text)):
             found.rows, found.rows_line = int(match[1]), line
             found.nodes = int(match[2]), int(match[3])

@@ -1,7 +1,8 @@
 """The options of `read_graph`, the limits on an input's size, and helpers for error messages."""
 
+import math
 import re
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -40,6 +41,11 @@ class Unsplittable(InputError):
 
 def line_error(line: int, cause: str) -> InputError:
     return InputError(f"line {line}: {cause}")
+
+
+def line_at(text: bytes, position: int) -> int:
+    """The number, from 1, of the line that holds a byte."""
+    return text.count(b"\n", 0, position) + 1
 
 
 @contextmanager
@@ -81,54 +87,35 @@ class Limits:
 
     def check_nodes(self, count: int) -> None:
         """Refuse a declared size before anything is allocated for it."""
+        cause = f"it declares {count:,} nodes"
         if count >= 2**31:
-            raise InputError(f"it declares {count:,} nodes, and the limit is 2³¹ − 1")
+            raise InputError(f"{cause}, and the limit is 2³¹ − 1")
         if (needed := count * BYTES_PER_NODE) > self.memory:
-            raise self._beyond(
-                f"it declares {count:,} nodes, which need about {format_bytes(needed)} of memory",
-                format_bytes(self.memory),
-            )
+            cause += f", which need about {format_bytes(needed)} of memory"
+            raise _beyond(cause, format_bytes(self.memory))
 
-    def file_bytes(self) -> int:
-        """The size of the largest file that may be read into memory."""
-        return int(self.memory / 3)
-
-    def size_check(self, packed: int | None = None) -> Callable[[int], None]:
-        """A function that refuses a size in bytes, if it is beyond the limit.
-
-        The limit is that of a file, or that of the data decompressed from ``packed`` bytes.
-        """
-        limit: float = self.file_bytes()
-        cause = "it is too large for this machine's memory"
-        if packed is not None:
-            limit = min(limit, max(UNPACKED_BYTES, UNPACKED_RATIO * packed) * self.factor)
-            cause = "its decompressed size is too large"
-
-        def check(size: int) -> None:
-            if size > limit:
-                raise self._beyond(cause, format_bytes(limit))
-
-        return check
+    def check_size(self, size: int, packed: float = math.inf) -> None:
+        """Refuse a file of ``size`` bytes, which may have been decompressed from ``packed``."""
+        if size > (limit := max(UNPACKED_BYTES, UNPACKED_RATIO * packed) * self.factor):
+            raise _beyond("its decompressed size is too large", format_bytes(limit))
+        if size > (limit := self.memory / 3):
+            raise _beyond("it is too large for this machine's memory", format_bytes(limit))
 
     def check_lines(self, text: bytes) -> None:
         limit, start = int(LINE_BYTES * self.factor), 0
         while len(text) - start > limit:
-            end = text.rfind(b"\n", start, start + limit + 1)
-            if end < 0:
-                line = text.count(b"\n", 0, start) + 1
-                raise self._beyond(f"line {line}: the line is too long", format_bytes(limit))
+            if (end := text.rfind(b"\n", start, start + limit + 1)) < 0:
+                cause = f"line {line_at(text, start)}: the line is too long"
+                raise _beyond(cause, format_bytes(limit))
             start = end + 1
 
-    def check_nesting(self, depth: int, line: int | None = None) -> None:
-        if depth > NESTING * self.factor:
-            place = "" if line is None else f"line {line}: "
-            raise self._beyond(
-                f"{place}the nesting is too deep", f"{NESTING * self.factor:g} levels"
-            )
+    def check_nesting(self, depth: int, place: str) -> None:
+        if depth > (limit := NESTING * self.factor):
+            raise _beyond(f"{place}: the nesting is too deep", f"{limit:g} levels")
 
-    @staticmethod
-    def _beyond(cause: str, limit: str) -> InputError:
-        return InputError(f"{cause} (the limit is {limit}); if it is sound, raise limit_factor")
+
+def _beyond(cause: str, limit: str) -> InputError:
+    return InputError(f"{cause} (the limit is {limit}); if it is sound, raise limit_factor")
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from loopy_dist.errors import InputError
-from loopy_dist.io.cells import Cells, declared_labels, is_count, matching
+from loopy_dist.io.cells import declared_labels, is_count, matching
 from loopy_dist.io.entries import Entries
 from loopy_dist.io.names import Declarations
 from loopy_dist.io.options import ReadOptions, line_error, listed, shown
@@ -28,15 +28,8 @@ class _Section(NamedTuple):
     text: bytes  # from the end of its keyword's line
 
 
-class _Links(NamedTuple):
-    rows: np.ndarray
-    columns: np.ndarray
-    weights: np.ndarray
-    lines: np.ndarray
-
-
-def read_pajek(text: bytes, _: Head, options: ReadOptions) -> Entries:
-    sections = _sections(without_comments(text, BLANKS)[0])
+def read_pajek(head: Head, options: ReadOptions) -> Entries:
+    sections = _sections(without_comments(head.whole, BLANKS)[0], options)
     if not sections or sections[0].name != "vertices":
         raise InputError("a Pajek network must start with *Vertices")
     vertices, *sections = sections
@@ -46,22 +39,19 @@ def read_pajek(text: bytes, _: Head, options: ReadOptions) -> Entries:
     options.limits.check_nodes(nodes)
     if not sections:
         raise line_error(vertices.line, "no *Edges or *Arcs follow: the file is truncated")
-    sections = _without_relations(sections, options)
     parts = [_links(section, nodes, first_mode, options) for section in sections]
-    rows, columns, weights, lines = map(np.concatenate, zip(*parts, strict=True))
-    are_arcs = [
-        s.name.startswith("arcs") or (s.name == "matrix" and not first_mode) for s in sections
-    ]
-    directed = np.repeat(are_arcs, [len(part.rows) for part in parts])
-    return Entries(
-        _labels(_table(vertices, options), nodes), rows, columns, weights, lines, directed
-    )
+    labels = _labels(_table(vertices, options), nodes)
+    return Entries(labels, *map(np.concatenate, zip(*parts, strict=True)))  # type: ignore[arg-type]
 
 
-def _sections(text: bytes) -> list[_Section]:
-    """Split the text into the network's sections. A project file's data on nodes are left out."""
+def _sections(text: bytes, options: ReadOptions) -> list[_Section]:
+    """Split the text into the network's sections. A project file's data on nodes are left out.
+
+    The numbers of relations, as in "*Arcs :2" or "2: 1 3", are removed, and a merger is reported.
+    """
     above, *pieces = _KEYWORD_LINE.split(b"\n" + text)
     sections: list[_Section] = []
+    relations: set[int] = set()
     line, is_node_data = above.count(b"\n") + 1, False
     for heading, body in zip(pieces[0::2], pieces[1::2], strict=True):
         name, *arguments = heading.decode().lower().split() or [""]
@@ -69,23 +59,14 @@ def _sections(text: bytes) -> list[_Section]:
             raise line_error(line, "a second network starts here; keep one network in a file")
         is_node_data = name in _NODE_DATA or (is_node_data and name == "vertices")
         if not is_node_data and name not in ("network", "description"):
-            sections.append(_Section(name, line, arguments, body))
+            if sections and body.strip():
+                stated = _RELATION.findall(body) or re.findall(rb"^\S+\s+: ?(\d+)", heading)
+                relations.update(map(int, stated or [0]))
+            sections.append(_Section(name, line, arguments, _RELATION.sub(b"\n", body)))
         line += body.count(b"\n") + 1
-    return sections
-
-
-def _without_relations(sections: list[_Section], options: ReadOptions) -> list[_Section]:
-    """Remove the numbers of relations, as in "*Arcs :2" or "2: 1 3", and report a merger."""
-    relations: set[int] = set()
-    for section in sections:
-        own = _RELATION.findall(section.text) if b":" in section.text else []
-        stated = re.findall(r"^: ?(\d+)", " ".join(section.arguments))
-        relations.update(map(int, own or stated or ([0] if section.text.strip() else [])))
     if len(relations) > 1:
         options.notes.append(f"the relations {listed(sorted(relations))} are merged into one graph")
-    return [
-        s._replace(text=_RELATION.sub(b"\n", s.text)) if b":" in s.text else s for s in sections
-    ]
+    return sections
 
 
 def _table(section: _Section, options: ReadOptions) -> Table:
@@ -100,56 +81,67 @@ def _table(section: _Section, options: ReadOptions) -> Table:
 def _labels(table: Table, nodes: int) -> np.ndarray:
     """The nodes' names if all have different ones, and otherwise their numbers."""
     rows = table.column(0).node_numbers(nodes)
-    if len(rows) != nodes or len(np.unique(rows)) != nodes or (table.widths < 2).any():
-        return np.arange(1, nodes + 1, dtype=np.int64)
-    names = table.column(1)[np.argsort(rows)].words.to_pylist()
-    return declared_labels(names, [str(number) for number in range(1, nodes + 1)])
+    names = table.column(1)
+    if (
+        len(names)
+        == len(rows)
+        == len(set(rows))
+        == len(set(names.words.to_pylist()) - {""})
+        == nodes
+    ):
+        return declared_labels(names[np.argsort(rows)].words.to_pylist())
+    return np.arange(1, nodes + 1)
 
 
-def _links(section: _Section, nodes: int, first_mode: int, options: ReadOptions) -> _Links:
-    """The edges or arcs of one section. ``first_mode`` counts a two-mode network's first nodes."""
-    table = _table(section, options)
-    widths = table.widths
+def _links(
+    section: _Section, nodes: int, first_mode: int, options: ReadOptions
+) -> tuple[np.ndarray, ...]:
+    """The rows, columns, weights, lines and directions of one section's edges or arcs.
+
+    ``first_mode`` counts a two-mode network's first nodes.
+    """
+    table, is_directed = _table(section, options), section.name.startswith("arcs")
     if section.name in ("edges", "arcs"):
-        if (widths < 2).any():
-            line = table.lines[np.argmax(widths < 2)]
-            raise line_error(line, "an edge needs two nodes: the file is ragged or truncated")
-        if len(section.arguments) == 1 and is_count(count := section.arguments[0]):
+        table.refuse(table.widths < 2, "an edge needs two nodes: the file is ragged or truncated")
+        if is_count(count := " ".join(section.arguments)):
             Declarations(rows=int(count), rows_line=section.line).check_rows(len(table))
-        weights = np.ones(len(table))
-        if options.weight is not None:
-            thirds = table.column(2)
-            is_weight = ~matching(thirds.words, _DRAWING)  # which may follow an edge with no weight
-            weights[np.flatnonzero(widths > 2)[is_weight]] = thirds[is_weight].numbers("the weight")
-            if (lacking := len(table) - is_weight.sum()) and (weights != 1).any():
-                options.notes.append(
-                    f"the weight is missing on {lacking:,} of the {section.name}, and taken as 1"
-                )
         rows, columns = (table.column(end).node_numbers(nodes) for end in (0, 1))
-        return _Links(rows, columns, weights, table.lines)
-    if section.name in ("edgeslist", "arcslist"):
+        weights, lines = _weights(table, section.name, options), table.lines
+    elif section.name in ("edgeslist", "arcslist"):
         cells = table.cells(1)
-        rows = np.repeat(table.column(0).node_numbers(nodes), widths - 1)
+        rows = np.repeat(table.column(0).node_numbers(nodes), table.widths - 1)
         columns = replace(cells, words=pc.ascii_ltrim(cells.words, "-")).node_numbers(nodes)
-        return _Links(rows, columns, _signs(cells, options), cells.lines)
-    if section.name != "matrix":
+        weights, lines = np.sign(cells.numbers("the node number")), cells.lines
+        cells.refuse(
+            (weights < 0) & (options.weight == "auto"),  # programs differ on what that means
+            "the negative entry {} in a list is ambiguous; pass weight='weight' to give such edges "
+            "the weight -1, or weight=None to ignore the sign",
+        )
+    elif section.name == "matrix":
+        cells, height, width = table.cells(), first_mode or nodes, nodes - first_mode
+        if len(cells) != height * width:
+            cause = (
+                f"*Matrix needs {height} × {width} values but has {len(cells)}: is it truncated?"
+            )
+            raise line_error(section.line, cause)
+        rows, columns, weights, lines = cells.nonzero_entries(width)
+        columns, is_directed = columns + first_mode, not first_mode
+    else:
         raise line_error(section.line, f"{shown('*' + section.name)} is no section of a network")
-    cells, height, width = table.cells(), first_mode or nodes, nodes - first_mode
-    if len(cells) != height * width:
-        cause = f"*Matrix needs {height} × {width} values but has {len(cells)}: is it truncated?"
-        raise line_error(section.line, cause)
-    values = cells.numbers("the entry")
-    kept = np.flatnonzero(values)
-    rows, columns = np.divmod(kept, max(width, 1))
-    return _Links(rows, columns + first_mode, values[kept], cells.lines[kept])
+    return rows, columns, weights, lines, np.full(len(rows), is_directed)
 
 
-def _signs(neighbors: Cells, options: ReadOptions) -> np.ndarray:
-    """The weights ±1 in a list of neighbors. Programs differ on what a minus sign there means."""
-    signs = np.sign(neighbors.numbers("the node number"))
-    neighbors.refuse(
-        (signs < 0) & (options.weight == "auto"),
-        "the negative entry {} in a list is ambiguous; pass weight='weight' to give such edges "
-        "the weight -1, or weight=None to ignore the sign",
-    )
-    return signs
+def _weights(table: Table, name: str, options: ReadOptions) -> np.ndarray:
+    """The weights of a section of edges or arcs: the third cells, or 1 where there is none."""
+    weights = np.ones(len(table))
+    if options.weight is not None:
+        thirds = table.column(2)
+        thirds = thirds[
+            ~matching(thirds.words, _DRAWING)
+        ]  # which may follow an edge with no weight
+        weights[np.searchsorted(table.lines, thirds.lines)] = thirds.numbers("the weight")
+        if (lacking := len(table) - len(thirds)) and (weights != 1).any():
+            options.notes.append(
+                f"the weight is missing on {lacking:,} of the {name}, and taken as 1"
+            )
+    return weights

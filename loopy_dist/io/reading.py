@@ -151,7 +151,7 @@ def open_source(
     size = file.size or 0
     if not is_import:
         with naming(file.name):
-            options.limits.size_check()(size)
+            options.limits.check_size(size)
     if file.data is None and (is_import or (file.kind == "plain" and size > _LARGE_FILE_BYTES)):
         try:
             return split([file])
@@ -256,8 +256,8 @@ def _read_whole(file: File, options: ReadOptions) -> Graph:
     from loopy_dist.io.formats import open_whole
 
     with naming(file.name):
-        data, suffix, options = unpack(file, options)
-        opened, title = open_whole(file.name, data, suffix, options, BATCH_BYTES)
+        data, inner_name, options = unpack(file, options)
+        opened, title = open_whole(file.name, data, inner_name, options, BATCH_BYTES)
         if not isinstance(opened, Entries):
             return _join(opened, title)
         graph = _assemble(opened, options)

@@ -69,9 +69,7 @@ class RowBatch:
     """Consecutive rows of a part, as columns of cells. Lines count from 1 within the batch."""
 
     length: int  # in lines, with comments and blank ones
-    columns: dict[int, Cells] = field(
-        default_factory=dict
-    )  # those in use; empty if there is no row
+    columns: dict[int, Cells] = field(default_factory=dict)  # those in use, if there is a row
     comments: dict[int, str] = field(default_factory=dict)  # by their line
     notes: list[str] = field(default_factory=list)  # about its file
 
@@ -197,6 +195,15 @@ class TablePart:
             yield _typed_batch({k: _as_arrow(columns[k], rows) for k in self.layout.columns.used})
 
 
+class _Footer(NamedTuple):
+    """What a Parquet file says about itself."""
+
+    names: Row  # of its columns and its partitions
+    levels: Row  # the names of its pandas index
+    groups: list[Any]  # the metadata of its row groups
+    rows: int
+
+
 def file_source(
     files: list[File],
     options: ReadOptions,
@@ -209,25 +216,23 @@ def file_source(
         files = list(pool.map(File.with_kind, files))
         tables = [file for file in files if file.kind == "parquet"]
         described = dict(zip(tables, pool.map(_describe_parquet, tables), strict=True))
-    texts = [file for file in files if file.kind != "parquet"]
-    layouts = []
     for file in files:
         if list(file.partitions) != list(files[0].partitions):
             raise InputError(f"{file.name}: its key=value folders differ from {files[0].name}'s")
     if tables:
-        layouts.append(_parquet_layout(described, options, choose))
-    if texts:
+        layout = typed = _parquet_layout(described, options, choose)
+    if texts := [file for file in files if file not in described]:
         with naming(texts[0].name):
-            layouts.append(find_text_layout(_joined_head(texts), texts[0], options))
-            if (layouts[0].names, layouts[0].columns) != (layouts[-1].names, layouts[-1].columns):
-                raise layouts[0].disagreement(layouts[-1].names or [])
+            layout = find_text_layout(_joined_head(texts), texts[0], options)
+            if tables and (typed.names, typed.columns) != (layout.names, layout.columns):
+                raise typed.disagreement(layout.names or [])
     parts: list[Any] = []
     for file in files:
-        if file.kind == "parquet":
-            parts += _parquet_parts(file, described[file][1], layouts[0], batch_bytes)
+        if file in described:
+            parts += _parquet_parts(file, described[file], typed, batch_bytes)
         else:
-            parts += TextPart(file, layouts[-1], batch_bytes, file is texts[0]).cut()
-    return Source(files[0].name, layouts[-1], parts)
+            parts += TextPart(file, layout, batch_bytes, file is texts[0]).cut()
+    return Source(files[0].name, layout, parts)
 
 
 def table_source(
@@ -255,7 +260,7 @@ def table_source(
                 "pass columns"
             )
         first_rows = [_as_arrow(column, slice(HEAD_ROWS)) for column in columns]
-        layout = table_layout(names, len(names), _index_names(head), first_rows, options)
+        layout = table_layout(names, len(names), _index_names(head), [first_rows], options)
     rows = max(1, batch_bytes // layout.row_bytes)
     if is_delayed:
         from dask import delayed
@@ -313,59 +318,52 @@ def _read_lines(stream: IO[bytes], size: int, closes_quotes: bool = False) -> by
 
 
 def _parquet_layout(
-    described: dict[File, tuple[Any, ...]], options: ReadOptions, choose: Chooser
+    described: dict[File, _Footer], options: ReadOptions, choose: Chooser
 ) -> TableLayout:
-    """The layout of Parquet files, from the results of `_describe_parquet` and their first rows."""
-    filled = [file for file, about in described.items() if any(g.num_rows for g in about[1])]
+    """The layout of Parquet files, from their footers and their first rows."""
+    filled = [file for file, footer in described.items() if footer.rows]
     if not filled:
         raise InputError(f"{next(iter(described)).name}: the table has no rows")
-    names, _, levels = described[filled[0]]
-    batches: list[list[Any]] = []
+    first, batches, room = filled[0], [], HEAD_ROWS
+    names, levels, *_ = described[first]
     for file in filled:
-        own, groups, _ = described[file]
+        own, _, groups, rows = described[file]
         if sorted(own) != sorted(names):
             raise InputError(
-                f"{file.name}: its columns are {own}, but those of {filled[0].name} are {names}"
+                f"{file.name}: its columns are {own}, but those of {first.name} are {names}"
             )
-        if sum(len(batch[0]) for batch in batches) < HEAD_ROWS:
-            batches.append(next(_read_parquet(file, names, HEAD_ROWS, range(len(groups)))))
-    kinds = [column.type for column in batches[0]]
-    alike = [batch for batch in batches if [column.type for column in batch] == kinds]
-    head = [pa.chunked_array(column)[:HEAD_ROWS] for column in zip(*alike, strict=True)]
-    with naming(filled[0].name, "row"):
+        if room > 0:
+            batches.append(next(_read_parquet(file, names, room, range(len(groups)))))
+            room -= rows
+    with naming(first.name, "row"):
         # Parquet always has a header, so header=True does no harm.
-        asked = replace(options, header=None) if options.header else options
-        asked.refuse_unused("Parquet", "weight", "columns")
-        own_width = len(names) - len(filled[0].partitions)
-        return table_layout(names, own_width, levels, head, options, choose)
+        options.refuse_unused("Parquet", "weight", "columns", "header" if options.header else "")
+        own_width = len(names) - len(first.partitions)
+        return table_layout(names, own_width, levels, batches, options, choose)
 
 
-def _parquet_parts(
-    file: File, groups: list[Any], layout: TableLayout, batch_bytes: int
-) -> list[Any]:
+def _parquet_parts(file: File, footer: _Footer, layout: TableLayout, batch_bytes: int) -> list[Any]:
     """Group a file's row groups into parts of about ``batch_bytes``."""
-    firsts = np.cumsum([0, *(group.num_rows for group in groups)])
-    if not firsts[-1]:
+    if not footer.rows:
         return []
-    stored = sum(group.total_byte_size for group in groups) // int(firsts[-1])
+    stored = sum(group.total_byte_size for group in footer.groups) // footer.rows
     row_bytes = max(layout.row_bytes, stored * len(layout.columns.used) // layout.width)
-    rows = max(1, batch_bytes // row_bytes)
-    cuts = [*np.unique(firsts[:-1] // rows, return_index=True)[1].tolist(), len(groups)]
-    if file.is_fetched_whole:
-        cuts = [0, len(groups)]
-    return [
-        ParquetPart(file, layout, rows, a, b, row_bytes * int(firsts[b] - firsts[a]))
-        for a, b in pairwise(cuts)
-    ]
+    rows, parts, start, size = max(1, batch_bytes // row_bytes), [], 0, 0
+    for stop, group in enumerate(footer.groups, 1):
+        size += group.num_rows * row_bytes
+        if stop == len(footer.groups) or (size >= batch_bytes and not file.is_fetched_whole):
+            parts.append(ParquetPart(file, layout, rows, start, stop, size))
+            start, size = stop, 0
+    return parts
 
 
-def _describe_parquet(file: File) -> tuple[Row, list[Any], Row]:
-    """A file's names of columns and partitions, row groups' metadata, and its index's names."""
+def _describe_parquet(file: File) -> _Footer:
     with file.open() as stream:
         parquet = _open_parquet(stream)
-        names = [*_range_index(parquet), *_arrow_names(parquet.schema_arrow), *file.partitions]
-        groups = map(parquet.metadata.row_group, range(parquet.num_row_groups))
-        return list(dict.fromkeys(names)), list(groups), _index_names(parquet.schema_arrow)
+        schema, metadata = parquet.schema_arrow, parquet.metadata
+        names = dict.fromkeys([*_range_index(parquet), *_arrow_names(schema), *file.partitions])
+        groups = map(metadata.row_group, range(metadata.num_row_groups))
+        return _Footer(list(names), _index_names(schema), list(groups), metadata.num_rows)
 
 
 def _read_parquet(file: File, names: Row, rows: int, groups: range) -> Iterator[list[Any]]:
@@ -407,9 +405,11 @@ def _index_names(table: Any) -> Row:
 
 def _range_index(parquet: Any) -> dict[str, range]:
     """A named pandas RangeIndex, by its name. The file stores it as a range, not as a column."""
-    described = [one for one in _index_of(parquet.schema_arrow) if isinstance(one, dict)]
-    found = {one["name"]: range(one["start"], one["stop"], one["step"]) for one in described}
-    return {str(k): one for k, one in found.items() if k and len(one) == parquet.metadata.num_rows}
+    match _index_of(parquet.schema_arrow):
+        case [{"name": name, "start": start, "stop": stop, "step": step}] if name:
+            if len(index := range(start, stop, step)) == parquet.metadata.num_rows:
+                return {str(name): index}
+    return {}
 
 
 def _arrow_names(schema: Any) -> Row:

@@ -47,7 +47,7 @@ from loopy_dist.reporting import counted
 from loopy_dist.storage.records import Arrays
 
 _WEIGHT_HINT = "; correct it, name another column with weight, or pass weight=None"
-_BYTES_PER_ROW = 32  # converts the limit on a text file's size to one on rows
+_BYTES_PER_ROW = 96  # of memory, which `read_graph` needs
 _FILE_NOTES = 3  # the most notes about single files that are shown
 _MANY_ROWS = 20  # among fewer, one edge may well be apart from all the others
 _MAY_BE_A_LABEL = (
@@ -97,8 +97,6 @@ class BatchSummary:
     notes: list[str]
     rows: int = 0
     digits: int = 0  # the digits of the longest id, if one is beyond int64
-    largest: float = -np.inf  # the largest id, if all are plain integers
-    largest_after_first: float = -np.inf  # the same without the batch's first row
 
 
 class PartResult(NamedTuple):
@@ -142,9 +140,6 @@ def _edges_of(columns: dict[int, Cells], layout: TableLayout, summary: BatchSumm
         ids = [ids_of(first), ids_of(second)]
     if all(isinstance(end, np.ndarray) for end in ids):
         edges = EdgeBatch(None, ids)
-        if layout.lone_ends is not None:
-            summary.largest_after_first = max(int(end[1:].max(initial=0)) for end in ids)
-            summary.largest = max(summary.largest_after_first, *(int(end[0]) for end in ids))
     else:
         edges = EdgeBatch(*distinct_pairs(*ids))
         _survey(edges, first.lines, layout, summary)
@@ -247,7 +242,6 @@ class Tally:
         self.seen: FirstSeen = {}
         self.kept: list[tuple[Any, int]] = []  # for each batch, with the lines before it
         self._file_notes: list[tuple[str, str]] = []
-        self._largest = -np.inf  # of the ids after the first row
         for begins, batches, error in results:
             if begins:
                 self.line_names.starts.append(self._lines)
@@ -286,37 +280,33 @@ class Tally:
         ``nodes`` is the number of nodes. ``is_apart`` tells whether the first edge is the only one
         that is not connected to the rest.
         """
-        if self.layout.lone_ends is None:
+        layout, later = self.layout, self.rows - 1
+        if layout.first_row_evidence is None:
             return
-        row, later = self.layout.first_row, self.rows - 1
+        row, (largest, lone_ends) = layout.first_row, layout.first_row_evidence
         cause = f"it may be a header or give sizes, or be an edge; {SKIP_OR_KEEP}"
         if "text" in self.seen:
             is_doubtful = later >= _MANY_ROWS and not any(map(is_number, row[2:])) and is_apart()
         elif is_doubtful := all(map(is_count, row)):
-            first, second = (int(row[end]) for end in self.layout.columns[:2])
-            # Ids with gaps may exceed their number.
-            counted_nodes = (
-                nodes - self.layout.lone_ends if second == later > _MANY_ROWS else np.inf
-            )
-            largest = min(self._largest, counted_nodes)
-            may_count = 2 * second >= later if len(row) == 2 else second == later > _MANY_ROWS
-            is_doubtful = may_count and is_size_line(first, second, later, largest)
-            is_square = len(row) == 3 and first == second >= self._largest and first > 1
-            if is_square and int(row[2]) >= later > 1 and self.layout.options.format is None:
+            first, second = (int(row[end]) for end in layout.columns[:2])
+            if second == later > _MANY_ROWS:  # ids with gaps may exceed their number
+                is_doubtful = first >= min(largest, nodes - lone_ends)
+            else:
+                may_count = len(row) == 2 and 2 * second >= later
+                is_doubtful = may_count and is_size_line(first, second, later, largest)
+            is_square = len(row) == 3 and first == second >= max(largest, 2)
+            if is_square and int(row[2]) >= later > 1 and layout.options.format is None:
                 is_doubtful = True
                 cause = (
                     "it may be a self-loop, or the size line of a matrix, which may be truncated; "
                     "pass format='edgelist' or format='matrix-market'"
                 )
         if is_doubtful:
-            shown_row = shown(self.layout.separator.join(row))
-            raise InputError(
-                f"{self.line_names(self.layout.first_line)}: {shown_row} is ambiguous: {cause}"
-            )
+            text = shown(layout.separator.join(row))
+            raise InputError(f"{self.line_names(layout.first_line)}: {text} is ambiguous: {cause}")
 
     def _add(self, summary: BatchSummary, kept: Any) -> None:
-        largest = summary.largest if self.rows else summary.largest_after_first
-        self._largest, self.digits = max(self._largest, largest), max(self.digits, summary.digits)
+        self.digits = max(self.digits, summary.digits)
         for kind, (line, word) in summary.seen.items():
             self.seen.setdefault(kind, (self._lines + line, word))
         self._file_notes += [(self.line_names.names[-1][0], note) for note in summary.notes]
@@ -365,7 +355,7 @@ def joined_entries(source: Source) -> tuple[Entries, Tally]:
         labels, ends = _as_two_sides(labels, ends, layout)
     else:
         labels, ends = _with_isolated(labels, ends, max(layout.declared.nodes), layout)
-    times = values.pop("times", None)
+    times = values.pop("times", values.get("lines"))
     entries = Entries(labels, *ends, **values, place=tally.line_names)  # type: ignore[arg-type, misc]
     entries = as_declared(entries, layout)
     if layout.declared.is_dynamic and entries.weights is not None:
@@ -392,7 +382,7 @@ def _read_parts(source: Source) -> list[PartResult]:
     This is no generator, because that would leave its threads for the garbage collector to join,
     which can deadlock.
     """
-    rows, limit = 0, source.layout.options.limits.file_bytes() // _BYTES_PER_ROW
+    rows, limit = 0, source.layout.options.limits.memory / _BYTES_PER_ROW
 
     def within_limit(edges: EdgeBatch) -> EdgeBatch:
         nonlocal rows
@@ -461,16 +451,14 @@ def _as_two_sides(
     return label_array(names), rows
 
 
-def _last_state(events: Entries, times: np.ndarray | None, layout: TableLayout) -> Entries:
+def _last_state(events: Entries, times: Any, layout: TableLayout) -> Entries:
     """The edges that are left at the end of a dynamic file, where +1 adds one and -1 removes it."""
     changes = np.asarray(events.weights)
     if (is_odd := abs(changes) != 1).any():
         raise events.error(int(is_odd.argmax()), "in a dynamic file the third column is +1 or -1")
-    ends = np.array([events.rows, events.columns], np.int64)
-    first, second = ends if events.directed else np.sort(ends, axis=0)
-    pairs = first << 32 | second
-    order = np.lexsort([pairs] if times is None else [times, pairs])
-    last = order[np.diff(pairs[order], append=-1) != 0]
+    backwards = np.argsort(times, kind="stable")[::-1]
+    _, latest = np.unique(events.keys(bool(events.directed))[backwards], return_index=True)
+    last = backwards[latest]
     kept = np.sort(last[changes[last] > 0])
     layout.options.notes.append(
         f"dynamic, so this is its last state ({len(last) - len(kept):,} removed)"

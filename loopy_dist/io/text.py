@@ -32,7 +32,7 @@ from loopy_dist.io.cells import (
     words_of,
 )
 from loopy_dist.io.names import source_and_target
-from loopy_dist.io.options import line_error, shown
+from loopy_dist.io.options import line_at, line_error, shown
 
 BLANKS = " "  # as a separator: any run of spaces and tabs
 Row = list[str]
@@ -61,7 +61,7 @@ _BRACKETED = rb'(%s)|(?<![^%s])(\([^"\n]*?\)|\{.*\})(?![^%s])'
 _PADDED_QUOTE = re.compile(rb"(%s) *" % _QUOTED)
 _LONGEST_CELL = 1 << 24
 
-_EXCEL_SEPARATOR = re.compile(rb'"?sep=([\t;,|])"?(?=\n)')
+_EXCEL_HINT = re.compile(rb'\A"?sep=[\t;,|]"?(?=\n)')  # a first line that only Excel needs
 # A cell that is left when a separator cuts through quotes or brackets.
 _CUT_OPEN = re.compile(r'[^"]* "[^"]*|[^"]*"|\([^)]+')
 # Comments and blank lines at the start of a file.
@@ -77,12 +77,8 @@ def plain_text(data: bytes) -> bytes:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     for control, cause in _CONTROLS.items():
         if (position := data.find(control)) >= 0:
-            raise line_error(_line_at(data, position), cause)
-    return data.removesuffix(b"\x1a")  # the end mark of DOS
-
-
-def _line_at(text: bytes, position: int) -> int:
-    return text.count(b"\n", 0, position) + 1
+            raise line_error(line_at(data, position), cause)
+    return _EXCEL_HINT.sub(b"", data).removesuffix(b"\x1a")  # the end mark of DOS
 
 
 def _decoded(data: bytes) -> str:
@@ -105,7 +101,7 @@ def _decoded(data: bytes) -> str:
     )
     if best.encoding in ("cp1252", "latin_1") and (found := _UTF8_LETTER.search(data)):
         cause = "this line is in UTF-8, but the file also has another encoding; save it as UTF-8"
-        raise line_error(_line_at(data, found.start()), cause)
+        raise line_error(line_at(data, found.start()), cause)
     return str(best)
 
 
@@ -131,7 +127,7 @@ class Table:
             self, starts=self.starts[rows], widths=self.widths[rows], lines=self.lines[rows]
         )
 
-    def row(self, index: int) -> Row:
+    def row(self, index: Any) -> Row:
         return self.words.slice(self.starts[index], self.widths[index]).to_pylist()
 
     def column(self, index: int) -> Cells:
@@ -144,19 +140,23 @@ class Table:
         positions = ranges(self.starts + first, self.starts + self.widths)
         return self._cells(positions, np.repeat(self.lines, self.widths - first))
 
+    def refuse(self, is_bad: np.ndarray, cause: str) -> None:
+        """Raise an error for the first row in a mask, if any."""
+        if is_bad.any():
+            raise line_error(self.lines[is_bad.argmax()], cause)
+
     def with_width(self, width: int, hint: str = "") -> "Table":
         """Cut every row to ``width`` cells. Refuses one with fewer, or with more filled ones."""
-        is_wrong, is_long = self.widths < width, self.widths > width
-        extra = self[is_long].cells(width)
-        is_wrong |= np.isin(self.lines, extra.lines[extra.are_filled()])
+        extra = self[self.widths > width].cells(width)
+        is_wrong = (self.widths < width) | np.isin(self.lines, extra.lines[extra.are_filled()])
         if is_wrong.any():
-            row = self.row(index := int(is_wrong.argmax()))
+            row = self.row(index := is_wrong.argmax())
             raise line_error(
                 self.lines[index],
                 f"expected {width} fields but found {len(row)}, in "
                 f"{shown(self.separator.join(row))}: the file is ragged or truncated{hint}",
             )
-        return replace(self, widths=np.full(len(self), width))
+        return replace(self, widths=self.widths.clip(max=width))
 
     def _cells(self, positions: np.ndarray, lines: np.ndarray) -> Cells:
         return Cells(self.words.take(from_numpy(positions)), lines, self.separator)
@@ -169,13 +169,10 @@ class Head:
     """
 
     def __init__(self, text: bytes, separator: str | None = None, count: int = HEAD_ROWS) -> None:
-        self.text = text = text[: text.find(b"\n", HEAD_BYTES) + 1 or None]
-        self.is_partial = len(text) >= HEAD_BYTES
-        if stated := _EXCEL_SEPARATOR.match(text):
-            separator, text = stated[1].decode(), text[stated.end() :]
-        self.states_separator = bool(stated)  # in its first line, as Excel does
-        self.separator = separator or _find_separator(text)
-        text, comments = without_comments(text, self.separator)
+        self.whole = text
+        self.text = text[: text.find(b"\n", HEAD_BYTES) + 1 or None]
+        self.separator = separator or _find_separator(self.text)
+        text, comments = without_comments(self.text, self.separator)
         rows = _first_rows(text, self.separator, count)
         self.lines, self.rows = list(rows), list(rows.values())
         # The comments above the first row, by their line.
@@ -183,16 +180,15 @@ class Head:
 
     def with_tabs_as_blanks(self) -> "Head":
         """The same head, for a format in which any run of tabs and spaces separates two cells."""
-        return Head(self.text, BLANKS) if self.separator == "\t" else self
+        return Head(self.whole, BLANKS) if self.separator == "\t" else self
 
-    def table_of(self, text: bytes) -> Table:
-        """Split the whole text, of which this is the start."""
-        text = _EXCEL_SEPARATOR.sub(b"", text[:10]) + text[10:]
-        return split(without_comments(text, self.separator)[0], self.separator)
+    def table(self) -> Table:
+        """Split the whole text."""
+        return split(without_comments(self.whole, self.separator)[0], self.separator)
 
     def top(self, lines: int) -> bytes:
         """The first ``lines`` lines, as they are written."""
-        return b"".join(line + b"\n" for line in self.text.split(b"\n", lines)[:lines])
+        return b"".join(islice(io.BytesIO(self.text), lines))
 
 
 def without_comments(
@@ -225,8 +221,8 @@ def without_comments(
     return re.sub(pattern, blanked, text[:end], flags=re.M) + text[end:], comments
 
 
-def iterate_rows(text: bytes, separator: str) -> Iterator[tuple[int, Row | None]]:
-    """Yield the line and the cells of each row, or None for a row whose quotes do not match."""
+def _iterate_rows(text: bytes, separator: str) -> Iterator[tuple[int, Row]]:
+    """Yield the line and the cells of each row. A row whose quotes do not match has no cells."""
     text = _with_quoted_brackets(text, separator)
     if separator == BLANKS:
         text = text.replace(b"\t", b" ")
@@ -242,7 +238,7 @@ def iterate_rows(text: bytes, separator: str) -> Iterator[tuple[int, Row | None]
         except StopIteration:
             return
         except csv.Error:
-            yield line, None
+            yield line, []
         else:
             if any(row):
                 yield line, trimmed(row) if separator == BLANKS else row
@@ -289,7 +285,8 @@ def split_columns(
 
 def _split_plain(text: bytes, separator: str, most_splits: int | None = None) -> Table:
     """Split a text without quotes, by Arrow's string functions."""
-    lines = words_of(_line_starts(text), text)
+    ends = np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n"))
+    lines = words_of(np.r_[0, ends + 1, len(text)], text)
     filled = np.flatnonzero(to_numpy(pc.binary_length(pc.ascii_trim(lines, " \t\n" + separator))))
     if separator == BLANKS:
         rows = pc.ascii_split_whitespace(pc.ascii_trim_whitespace(lines), max_splits=most_splits)
@@ -332,42 +329,34 @@ def _regular_columns(
             ),
             pyarrow.csv.ConvertOptions(
                 check_utf8=False,
-                include_columns=[names[index] for index in wanted],
+                include_columns=list(map(str, wanted)),
                 column_types=dict.fromkeys(names, TEXT),
             ),
         )
     except pa.ArrowInvalid:
         return None
-    columns = [column.chunk(0) for column in table.columns]
-    if separator != BLANKS and b" " in text:
-        columns = list(map(pc.ascii_trim_whitespace, columns))
-    lines = np.arange(1, len(table) + 1)
-    cells = [Cells(column, lines, separator) for column in columns]
-    if has_quotes or not cells[0].are_filled().all():
-        lengths = np.diff(_line_starts(text))
-        if len(lengths) != len(table):  # a quoted cell has a line break
-            return None
-        cells = [one[lengths > 1] for one in cells]
-        if not cells[0].are_filled().all():
-            return None
-    return dict(zip(wanted, cells, strict=True))
-
-
-def _line_starts(text: bytes) -> np.ndarray:
-    """The offset of each line, and the end of the last."""
-    ends = np.flatnonzero(np.frombuffer(text, np.uint8)[:-1] == ord("\n"))
-    return np.concatenate([[0], ends + 1, [len(text)]])
+    lines, columns = np.arange(1, len(table) + 1), {}
+    for index in wanted:
+        words = table[str(index)].chunk(0)
+        if separator != BLANKS and b" " in text:
+            words = pc.ascii_trim_whitespace(words)
+        columns[index] = Cells(words, lines, separator)
+    has_line_breaks = has_quotes and len(table) != line_at(text, -1)  # in quoted cells
+    has_blank_lines = not columns[wanted[0]].are_filled().all()
+    return None if has_line_breaks or has_blank_lines else columns
 
 
 def _split_quoted(text: bytes, separator: str) -> Table:
     """Split a text with quotes, by Python's csv module."""
-    rows: dict[int, Any] = dict(iterate_rows(text, separator))
-    if None in rows.values():
-        cause = "a quote is never closed, or text follows it: is the file truncated?"
-        raise OpenQuote(*line_error(min(k for k, row in rows.items() if row is None), cause).args)
-    widths = np.fromiter(map(len, rows.values()), np.int64)
+    rows = dict(_iterate_rows(text, separator))
+    widths, lines = np.fromiter(map(len, rows.values()), np.int64), np.fromiter(rows, np.int64)
+    if not widths.all():
+        raise OpenQuote(
+            f"line {lines[widths.argmin()]}: a quote is never closed, or text follows it: is the "
+            "file truncated?"
+        )
     words = text_array(chain.from_iterable(rows.values()))
-    return Table(words, np.cumsum(widths) - widths, widths, np.fromiter(rows, np.int64), separator)
+    return Table(words, np.cumsum(widths) - widths, widths, lines, separator)
 
 
 def _with_quoted_brackets(text: bytes, separator: str) -> bytes:
@@ -383,7 +372,7 @@ def _with_quoted_brackets(text: bytes, separator: str) -> bytes:
 
 
 def _first_rows(text: bytes, separator: str, count: int) -> dict[int, Row]:
-    return {line: row for line, row in islice(iterate_rows(text, separator), count) if row}
+    return {line: row for line, row in islice(_iterate_rows(text, separator), count) if row}
 
 
 def _find_separator(text: bytes) -> str:
@@ -444,6 +433,8 @@ def _blanks_fit_better(by_blanks: list[Row], by_mark: list[Row], mark: str) -> b
         return any(len(row) < 2 or not row[1] for row in by_mark)
     if mark == "|":  # ids such as sp|P04637|P53_HUMAN
         return all(row[0].count("|") == row[1].count("|") > 0 for row in by_blanks)
-    if mark != "," or not all(len(row) > 2 and any(map(is_number, row)) for row in by_blanks):
+    if mark != "," or by_blanks[0][0].endswith(","):  # as in "a, 1, 2"
+        return False
+    if not all(len(row) > 2 and any(map(is_number, row)) for row in by_blanks):
         return False
     return _commas_are_decimal(by_blanks) or _regularity(by_mark) < 1

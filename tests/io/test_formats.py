@@ -71,8 +71,18 @@ XML_NODES = '<node id="1"/><node id="2"/><node id="3"/>'
             '<attvalue for="0" value="2"/></attvalues></edge></edges></graph></gexf>',
             WEIGHTED,
         ),
+        (
+            "x",
+            '<gexf><graph><attributes class="edge"><attribute id="0" title="weight"><default>5'
+            '</default></attribute></attributes><attributes class="node"><attribute id="0" '
+            'title="weight"><default>9</default></attribute></attributes>'
+            f'<nodes>{XML_NODES}</nodes><edges><edge source="1" target="2"/>'
+            '<edge source="2" target="3" weight="2"/></edges></graph></gexf>',
+            WEIGHTED,
+        ),
         ("x", f'Creator "a"\n# c\ngraph [ {GML_NODES} edge [ source 1 target 2 ] ]', ISOLATED),
         ("x", f"graph [ {GML_NODES} edge [ source 1 target 2 w NP.FLOAT64(1.0) ] ]", ISOLATED),
+        ("x", ", a, b, c\na, 0, 5, 0\nb, 5, 0, 2\nc, 0, 2, 0\n", WEIGHTED),
         ("x", ";a;b;c\na;0;5;0\nb;5;0;2\nc;0;2;0\n", WEIGHTED),
         ("x", '"a" "b" "c"\n"a" 0 5 0\n"b" 5 0 2\n"c" 0 2 0\n', WEIGHTED),
         ("x", "My matrix\n,a,b,c\na,0,5,0\nb,5,0,2\nc,0,2,0\n", WEIGHTED),

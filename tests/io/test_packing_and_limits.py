@@ -144,6 +144,6 @@ def test_nothing_is_unpickled_or_evaluated(read, tmp_path):
     ):
         with pytest.raises(InputError, match="pickle"):
             read(content)
-    with pytest.raises(InputError, match="not a real number"):
+    with pytest.raises(InputError, match="not a plain number"):
         read(f"1 2 {{'weight': open({str(marker)!r}, 'w')}}\n")
     assert not marker.exists()
