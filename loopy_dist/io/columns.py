@@ -129,9 +129,6 @@ class Sample:
         """A column's name, or its number from 1 if the table has no names."""
         return self.names[position] if self.names else str(position + 1)
 
-    def holds_numbers(self, position: int) -> bool:
-        return self.columns[position].holds_numbers
-
     def holds_dictionaries(self, column: Column) -> bool:
         return not self.names and "".join(column.words[:1]).startswith("{")
 
