@@ -198,7 +198,7 @@ class StoredRows:
         return compact_csr(data, indices, self.indptr, self.size)
 
     def sections(self, nodes: np.ndarray, far_strength: bool) -> Iterator[Section]:
-        """One section from each of the nodes' tiles, or one from the CSR arrays if that is less."""
+        """Read the nodes' tiles one by one, unless the CSR arrays hold them in fewer bytes."""
         if self.tiles and len(nodes):
             by_tile = dict(groups(self._gather(TILE_OF_NODE, nodes)))
             chunks = -(-self.entries // CHUNK)

@@ -42,7 +42,7 @@ _THINNING = 4  # a cluster keeps one entry for every so many that its members ha
 _FEW_ENTRIES = 12  # or three in four up to this number, so that a sparse level stays connected
 _IMBALANCE = 1.1  # the heaviest tile, over the mean
 _METIS_SIZE = 1 << 17  # the entries and nodes of a level that METIS may get
-_TASK_SIZE = 1 << 22  # likewise for one task. A smaller level's steps are not worth scheduling
+_TASK_SIZE = 1 << 22  # of a level that one task divides, which saves scheduling its many steps
 _FULL = 0.98  # of its limit: a label with more load is proposed only if there is no other
 _NO_PROPOSAL = -1  # for a node without neighbors
 _TILING = _CLUSTER_ROUNDS  # the number of the round that refines a level's tiles
@@ -245,27 +245,28 @@ def _write_clusters(level: _Level, slab: int, _: Arrays, received: Received) -> 
     """
     if slab not in level.slabs:
         return Shuffled({}, {}, 0)
-    own, lengths = np.arange(*level.bounds[slab : slab + 2]), joined(received, "lengths")
-    order = stable_order(clusters := joined(received, "clusters"))
-    first = np.searchsorted(clusters[order], np.append(own, level.bounds[slab + 1]))
+    own = np.arange(*level.bounds[slab : slab + 2])
+    clusters, lengths = joined(received, "clusters"), joined(received, "lengths")
+    order = stable_order(clusters)
+    first = offsets(np.bincount(clusters - level.bounds[slab]))  # each cluster's first member
     rows = {"columns": joined(received, "columns"), "votes": joined(received, "votes", np.uint16)}
     rows = entries_of(order, offsets(lengths), rows)
-    lengths, rows = _added_votes(offsets(lengths[order])[first], own, *rows.values())
+    start = offsets(lengths[order])[first]
+    lengths, rows = _added_votes(start, own, rows["columns"], rows["votes"])
     entries = np.diff(offsets(joined(received, "entries")[order])[first])
     most = np.maximum(entries // _THINNING, np.minimum(3 * entries // 4, _FEW_ENTRIES))
-    kept = _strongest(offsets(lengths), rows["votes"], lengths := np.minimum(lengths, most))
-    _write_slab(level, slab, lengths, rows["columns"][kept], rows["votes"][kept])
-    return Shuffled({}, {}, int(lengths.sum()))
+    counts = np.minimum(lengths, most)
+    kept = _strongest(offsets(lengths), rows["votes"], counts)
+    _write_slab(level, slab, counts, rows["columns"][kept], rows["votes"][kept])
+    return Shuffled({}, {}, len(kept))
 
 
 def _added_votes(
     start: np.ndarray, own: np.ndarray, labels: np.ndarray, votes: np.ndarray
 ) -> tuple[np.ndarray, Arrays]:
     """The lengths and entries of rows that `_add_votes` has shortened."""
-    table = np.full(_table_size(start), -1)
-    lengths, columns, sums = _add_votes(
-        start, read_only(own, np.int32), labels, read_only(votes), table
-    )
+    own, table = read_only(own, np.int32), np.full(_table_size(start), -1, np.int32)
+    lengths, columns, sums = _add_votes(start, own, labels, read_only(votes), table)
     return lengths, {"columns": columns, "votes": _as_votes(sums)}
 
 
@@ -292,18 +293,19 @@ def _tiles_by_metis(level: _Level, tiles: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _refined_tiles(level: _Level, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """A level's tiles, with the proposals accepted that refine them, and its places."""
     return _accept(level, _TILING, most)[0], level.folder.unshared("places")
 
 
 def _project(tiling: _Tiling, level: _Level, most: int) -> None:
     """The task that gives each node its cluster's tile, and that cluster's rank as its place."""
     tile_of, places = tiling()
-    rank = np.empty(len(places), np.int32)
-    rank[stable_order(places)] = np.arange(len(places), dtype=np.int32)
+    rank = np.empty_like(order := stable_order(places))
+    rank[order] = np.arange(len(order), dtype=np.int32)
     cluster = level.folder.unshared("clusters")
     level.folder.share("places", gathered(rank, cluster))
     labels = gathered(tile_of, cluster)
-    del tile_of, places, rank, cluster
+    del tile_of, places, order, rank, cluster
     _share_labels(level, _TILING, labels, _loads(labels, level.folder.unshared("weights")), most)
 
 

@@ -103,12 +103,8 @@ def assemble(numbered: Numbered, tally: Tally, pool: WorkerPool) -> Slabs:
     pool.check_hub(entries, entry_bytes, lambda: shown(labels[hub]))
     run_round(partial(send_pairs if layout.is_pattern else send_entries, edges, first_rows))
     edges.clear()
-    if layout.is_pattern:
-        replies = run_round(partial(form_pattern, folder, first_rows))
-    else:
-        replies = run_round(
-            partial(form_rows, folder, first_rows, layout, labels, tally.line_names)
-        )
+    form = partial(form_rows, layout, labels, tally.line_names)
+    replies = run_round(partial(form_pattern if layout.is_pattern else form, folder, first_rows))
     for reply in replies:
         if isinstance(reply, InputError):
             raise reply
@@ -151,11 +147,11 @@ def send_entries(
 
 
 def form_rows(
-    folder: ScratchFolder,
-    first_rows: np.ndarray,
     layout: TableLayout,
     labels: Labels,
     line_names: LineNames,
+    folder: ScratchFolder,
+    first_rows: np.ndarray,
     block: int,
     _: Arrays,
     received: Received,

@@ -132,9 +132,7 @@ class Location:
         return threading.Event()
 
     def reach(self, action: Callable[[], _T]) -> _T:
-        """Run ``action``, which uses `store`. If this location is `patient`, repeat it in an
-        outage.
-        """
+        """Run ``action``, which uses `store`. A `patient` location repeats it in an outage."""
         try:
             return self._attempt(action)
         except _Outage as error:
