@@ -45,7 +45,8 @@ _NEXT_OFFSET = 5 * _SHIFT_TOL  # times that distance, between the eigenvalue and
 def sum_over_eigenvalues(problem: FunctionProblem, runner: StageRunner, *_: Arrays) -> Findings:
     """The solution by dense diagonalization. `audited_solution` lists its findings."""
     task = partial(_diagonalize, problem, runner.selected, runner.by_node)
-    return Findings(*runner.map(task, ["eigenvalues"]))
+    (found,) = runner.map(task, ["eigenvalues"])
+    return Findings(found)
 
 
 def _diagonalize(

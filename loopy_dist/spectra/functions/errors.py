@@ -67,7 +67,7 @@ def audited_solution(
     is_exact, estimates = problem.solver.is_exact and np.all(solution.get("exact", True)), None
     if problem.entries:
         estimates = _repaired(Estimates(problem, runner, survey | solution), is_exact)
-    error, noise = bound, 0
+    error, noise = bound, np.zeros(1)
     if not is_exact:
         limit = np.inf  # the nodes' own errors may set a closer one than the survey
         if estimates and problem.has_all_nodes:

@@ -76,7 +76,7 @@ def solve_at_point(
     def solve(scale: float) -> tuple[Arrays, np.ndarray]:
         """The sweep's results, and the entries of the inverse followed by its mean diagonal."""
         found = runner.sweep(replace(model, scale=scale), 1)
-        values = entries.of_resolvent(found["local_resolvent"], 0) if len(entries) else []
+        values = entries.of_resolvent(found["local_resolvent"], 0) if len(entries) else np.zeros(0)
         return found, -np.append(values, found["resolvent"]).real
 
     # Rounding the diagonal adds a leak of up to ε times each node's strength. The bound on its
@@ -165,7 +165,8 @@ def _factor(grounds_all: bool, block: Block) -> Callable[[np.ndarray], np.ndarra
 
 
 def _find_image(runner: StageRunner) -> Findings:
-    return Findings(*runner.map(partial(_solve_null, runner.by_node), ["null vectors"]))
+    (found,) = runner.map(partial(_solve_null, runner.by_node), ["null vectors"])
+    return Findings(found)
 
 
 def _solve_null(by_node: NodeValues, solve: Callable[[np.ndarray], np.ndarray], _: str) -> Arrays:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -150,7 +150,7 @@ class FunctionProblem:
         least = _EXACT_COUNT_TOL if self.function.name == "count" else _EXACT_TOL
         return least if self.solver.is_exact else max(least, self.accuracy / 300)
 
-    def shape_of_f(self, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def shape_of_f(self, ends: Any) -> tuple[np.ndarray, np.ndarray]:
         """For each ``t``, whether f is *positive* between the spectrum's ends, and whether *steep*.
 
         A positive f is smooth and nowhere negative. A steep one also rises so far above its value

@@ -307,7 +307,7 @@ class QuadratureModel(ProductModel):
 
         The sums may stand still for many steps before the iteration finds such an eigenvalue.
         """
-        hidden, ends = 0, []
+        hidden, ends = 0.0, []
         for extreme, limit in zip(extremes, self.extent[:2], strict=True):
             points = np.r_[extreme, limit + (extreme - limit) * (1 - _TOWARDS_BOUND)]
             weights = weight_at(points).mean(axis=1)

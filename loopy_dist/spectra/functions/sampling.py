@@ -246,7 +246,7 @@ class Sampler:
             return by_node[KNOWN]
         # Both terms together. They are Â⁺ except on its zeros, which the projection removes.
         ends, unit = root[:2], self._model.unit
-        whole = Chebyshev(root.coefficients, ends) ** 2 + 2 - Chebyshev.identity(ends)
+        whole: Any = Chebyshev(root.coefficients, ends) ** 2 + 2 - Chebyshev.identity(ends)
         series = root._replace(coefficients=whole.coef.tolist())
         model = NullImageModel(series, problem.jacobi, by_node, problem.extent.zeros)
         found, image = self._sweep(model, 1), np.zeros(problem.sizes.nodes)
