@@ -17,8 +17,8 @@ import xxhash
 
 from loopy_dist import migration
 from loopy_dist.bond_percolation.choose import choose, method_arguments
+from loopy_dist.bond_percolation.message_passing.components import Components, find_components
 from loopy_dist.bond_percolation.message_passing.model import message_passing_stage
-from loopy_dist.bond_percolation.message_passing.planning import find_components
 from loopy_dist.bond_percolation.message_passing.stability import stability_stage
 from loopy_dist.bond_percolation.randomness import PRESENT, SEED
 from loopy_dist.bond_percolation.reference import audit_stage, check_stage
@@ -35,7 +35,7 @@ from loopy_dist.engine.stage import POINTS, Findings, Stage, WholeMatrix
 from loopy_dist.errors import InputError
 from loopy_dist.graph.graph import Graph, rows_of_graph, unweighted
 from loopy_dist.graph.labels import rows_of
-from loopy_dist.graph.matrices import Matrix
+from loopy_dist.graph.matrices import Matrix, MatrixRows
 from loopy_dist.graph.rows import StoredRows
 from loopy_dist.graph.selection import by_row
 from loopy_dist.io.files import names_files
@@ -117,7 +117,7 @@ class _SharedRequest(Request):
     def _first_settings(self, job: Job, matrix: Matrix) -> Settings:
         """Check a new run's weights. Returns its settings before the grid and method are chosen."""
         if self.weights_as:
-            _check_weights(job, self.weights_as)
+            _check_weights(job, matrix, self.weights_as)
         own = {"fingerprint": _fingerprint(matrix), "revision": migration.PERCOLATION_REVISION}
         return {"tol": self.default_tol} | self.arguments | own
 
@@ -220,28 +220,24 @@ class ThresholdRequest(_SharedRequest):
             settings |= choose(settings, matrix, start.fits(peak_stage(settings, matrix).layout))
         if start.results_of(POINTS) is not None:
             return Program(settings, matrix)
-        if settings["method"] == "simulation" and matrix.rows.tiles:
-            return Program(settings, matrix, {"points": peak_stage(settings, matrix)})
-
-        found, by_node = find_components(matrix, job.by_node), {}
-        if settings["method"] == "neighborhoods":
+        if settings["method"] == "simulation":
+            stage = peak_stage(settings, matrix)
+            if not matrix.rows.tiles:
+                _warn_of_loops_outside(find_components(matrix, job.by_node), "They are left out.")
+        else:
+            found = find_components(matrix, job.by_node)
             max_sweeps = job.options.max_sweeps or _THRESHOLD_MAX_SWEEPS
             stage = stability_stage(settings, matrix, found, max_sweeps)
-            consequence = "If one is denser than that, the threshold is its own."
-        else:
-            if len(found.outside) and not found.is_one_of_many:
-                # Make the other components absent. They would be small clusters that grow up to
-                # p = 1, and hide the peak.
-                by_node[PRESENT] = np.array(job.by_node.get(PRESENT, np.ones(matrix.size)))
-                by_node[PRESENT][found.outside] = 0
-            stage = peak_stage(settings | {"present": True} if by_node else settings, matrix)
-            consequence = "They are left out."
-        if count := len(np.setdiff1d(np.flatnonzero(found.giant), found.small)):
-            log.warning(
-                f"Groups with loops, {count:,} nodes in all, are cut off from the largest "
-                f"component. {consequence}"
-            )
-        return Program(settings, matrix, {"points": stage}, by_node=by_node)
+            _warn_of_loops_outside(found, "If one is denser than that, the threshold is its own.")
+        return Program(settings, matrix, {"points": stage})
+
+
+def _warn_of_loops_outside(found: Components, consequence: str) -> None:
+    if count := len(np.setdiff1d(np.flatnonzero(found.giant), found.small)):
+        log.warning(
+            f"Groups with loops, {count:,} nodes in all, are cut off from the largest "
+            f"component. {consequence}"
+        )
 
 
 # Reading and checking the graph, the nodes' probabilities and the seeds.
@@ -266,7 +262,7 @@ def _has_weights(source: Any) -> bool:
     if isinstance(source, Graph):
         if isinstance(rows := rows_of_graph(source), StoredRows) and rows.tiles:
             return rows.uniform_weight != 1 and bool((rows.tile_edges(0).weights != 1).any())
-        return any((edges.data != 1).any() for _, edges in _slabs(Matrix(rows)))
+        return any((slab.edges.data != 1).any() for _, slab in _slabs(Matrix(rows)))
     is_frame = is_instance(source, "pandas", "DataFrame")  # which may be a matrix
     is_stream = hasattr(source, "__arrow_c_stream__") and not is_frame
     if names_files(source) or is_stream or isinstance(source, Iterator):
@@ -280,64 +276,47 @@ def _has_weights(source: Any) -> bool:
     return bool(((entries.data != 1) & (entries.data != 0) & (entries.row != entries.col)).any())
 
 
-def _check_weights(job: Job, weights_as: str) -> None:
+def _check_weights(job: Job, matrix: Matrix, weights_as: str) -> None:
     """Refuse a graph whose weights cannot be what ``weights_as`` says. Workers read any tiles."""
-    matrix, asked = Matrix(rows_of_graph(job.graph)), f"weights_as={weights_as!r}"
-    rows = matrix.rows
+    rows, asked = matrix.rows, f"weights_as={weights_as!r}"
     if rows.statistics.is_complex:
         raise InputError(f"{asked} needs real weights, but the graph's are complex")
-    most, wanted = (1, "in [0, 1]") if weights_as == "probabilities" else (np.inf, "not negative")
     if isinstance(rows, StoredRows) and rows.tiles:
         layout = WholeMatrix(attrgetter("matrix"), 0, tile_bytes(rows))
-        stage = Stage(partial(_inspect_tiles, most, rows.tiles), layout, 0)
-        found = run_temporary(stage, matrix, job.options)
+        stage = Stage(partial(_extremes_of_tiles, rows.tiles), layout, 0)
+        extremes = run_temporary(stage, matrix, job.options)["extremes"]
     else:
-        found = _inspect_slabs(most, matrix)
-    if len(found["bad_weight"]):
-        one, other = job.graph.nodes[found["bad_ends"][:2]].tolist()
-        raise InputError(
-            f"{asked} needs weights that are {wanted}, but the edge between {one!r} and "
-            f"{other!r} has the weight {found['bad_weight'][0]:g}"
-        )
-    if not found["is_weighted"].any():
+        extremes = np.vstack([_extreme_edges(*slab) for slab in _slabs(matrix)])
+    most, wanted = (1, "in [0, 1]") if weights_as == "probabilities" else (np.inf, "not negative")
+    for one, other, weight in extremes:
+        if not 0 <= weight <= most:
+            one, other = job.graph.nodes[[int(one), int(other)]].tolist()
+            raise InputError(
+                f"{asked} needs weights that are {wanted}, but the edge between {one!r} and "
+                f"{other!r} has the weight {weight:g}"
+            )
+    if (extremes[:, 2] == 1).all():
         raise InputError(
             f"{asked} needs a weighted graph, but this one is unweighted: leave it out, or read "
             "it with a column as its weight, or with duplicates='sum' to count repeated contacts"
         )
 
 
-def _inspect(
-    most: float, nodes: np.ndarray, indptr: np.ndarray, columns: np.ndarray, weights: np.ndarray
-) -> Arrays:
-    """Find the first weight outside [0, most] in the rows of ``nodes``, and if any is not 1."""
-    bad = np.flatnonzero((weights < 0) | (weights > most))[:1]
-    return {
-        "bad_ends": np.r_[nodes[np.searchsorted(indptr, bad, "right") - 1], columns[bad]],
-        "bad_weight": weights[bad],
-        "is_weighted": (weights != 1).any(keepdims=True),
-    }
+def _extreme_edges(nodes: np.ndarray, rows: MatrixRows) -> np.ndarray:
+    """The two ends and the weight of the lightest and of the heaviest edge in some nodes' rows."""
+    edges = rows.edges
+    at = [edges.data.argmin(), edges.data.argmax()] if edges.nnz else []
+    own = nodes[np.searchsorted(edges.indptr, at, "right") - 1]
+    return np.c_[own, edges.indices[at], edges.data[at]]
 
 
-def _inspect_slabs(most: float, matrix: Matrix) -> Arrays:
-    return _joined(
-        _inspect(most, first + np.arange(edges.shape[0]), edges.indptr, edges.indices, edges.data)
-        for first, edges in _slabs(matrix)
-    )
+def _extremes_of_tiles(tiles: int, runner: StageRunner) -> Findings:
+    found = runner.map(_extremes_of_tile, range(tiles))
+    return Findings({"extremes": np.vstack([one["extremes"] for one in found])})
 
 
-def _inspect_tiles(most: float, tiles: int, runner: StageRunner) -> Findings:
-    return Findings(_joined(runner.map(partial(_inspect_tile, most), range(tiles))))
-
-
-def _inspect_tile(most: float, matrix: Matrix, index: int) -> Arrays:
-    assert isinstance(matrix.rows, StoredRows)
-    tile = matrix.rows.tile(index)
-    return _inspect(most, tile.nodes, tile.indptr, tile.nodes[tile.columns], tile.weights)
-
-
-def _joined(parts: Iterable[Arrays]) -> Arrays:
-    found = list(parts)
-    return {name: np.concatenate([part[name] for part in found]) for name in found[0]}
+def _extremes_of_tile(matrix: Matrix, index: int) -> Arrays:
+    return {"extremes": _extreme_edges(*matrix.tile(index))}
 
 
 def _fingerprint(matrix: Matrix) -> list[int]:
@@ -348,16 +327,17 @@ def _fingerprint(matrix: Matrix) -> list[int]:
     if matrix.rows.tiles:
         return list(divmod(int(matrix.rows.statistics.fingerprint[:16], 16), 1 << 32))
     digest = xxhash.xxh3_64()
-    for _, edges in _slabs(matrix):
-        digest.update(np.diff(edges.indptr).astype("<i4").data)
-        digest.update(edges.indices.astype("<i4").data)
+    for _, (edges, _) in _slabs(matrix):
+        for array in np.diff(edges.indptr), edges.indices:
+            digest.update(array.astype("<i4").data)
     return list(divmod(digest.intdigest(), 1 << 32))
 
 
-def _slabs(matrix: Matrix) -> Iterator[tuple[int, sp.csr_array]]:
-    """The graph's edges in ranges of rows, each with the number of its first row."""
+def _slabs(matrix: Matrix) -> Iterator[tuple[np.ndarray, MatrixRows]]:
+    """Ranges of the graph's nodes, each with their rows."""
     for first in range(0, matrix.size, _ROWS_AT_ONCE):
-        yield first, matrix.take(np.arange(first, min(first + _ROWS_AT_ONCE, matrix.size))).edges
+        nodes = np.arange(first, min(first + _ROWS_AT_ONCE, matrix.size))
+        yield nodes, matrix.take(nodes)
 
 
 def _node_probabilities(graph: Graph, present: Any) -> np.ndarray:

@@ -13,6 +13,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from loopy_dist.bond_percolation.articulation import (
+    ABSENT,
+    UNSEEN,
+    Search,
+    add_edge,
+    new_search,
+    search_from,
+)
 from loopy_dist.bond_percolation.randomness import (
     CERTAIN,
     Rule,
@@ -22,7 +30,7 @@ from loopy_dist.bond_percolation.randomness import (
     edge_time,
     node_time,
 )
-from loopy_dist.compiled.arrays import counting_sort, next_in_bucket, open_buckets
+from loopy_dist.compiled.arrays import counting_sort, next_in_bucket, open_buckets, read_only
 from loopy_dist.compiled.jit import inline, kernel, signed, unsigned
 from loopy_dist.compiled.lanes import prefetch
 
@@ -45,6 +53,55 @@ class Population(NamedTuple):
     # A tile's nodes have these rows in the graph. Its random numbers depend on those, so that all
     # tiles agree on a node. Empty for a whole graph.
     rows: np.ndarray
+
+
+def new_population(
+    rule: Rule,
+    indptr: np.ndarray,
+    columns: np.ndarray,
+    weights: np.ndarray,
+    present: np.ndarray,
+    is_seed: np.ndarray,
+    higher: int,
+    rows: Any = (),
+) -> Population:
+    """The population with these CSR rows. It has the edges to the halo from node ``higher`` on."""
+    own, entries = len(indptr) - 1, len(columns) * rule.is_weighted
+    edges, kept = np.empty(len(columns), np.uint64), np.empty(entries)
+    weights = np.broadcast_to(weights, columns.shape)[:entries]
+    graph = map(read_only, (indptr, columns, weights), (np.int64, np.int32, float))
+    count = _list_edges(*graph, higher, edges, kept)
+    return Population(
+        rule=rule,
+        edges=edges[:count],
+        weights=kept[:count],
+        present=present.astype(float),
+        is_seed=is_seed.copy(),
+        seeds=np.flatnonzero(is_seed[:own]),
+        own=own,
+        rows=read_only(rows, np.uint32),
+    )
+
+
+@kernel
+def _list_edges(
+    indptr: np.ndarray,
+    columns: np.ndarray,
+    weights: np.ndarray,
+    higher: int,
+    edges: np.ndarray,
+    edge_weights: np.ndarray,
+) -> int:
+    """List each edge once, with any weight. Returns how many there are."""
+    own, count = len(indptr) - 1, 0
+    for node in range(own):
+        for entry in range(unsigned(indptr[node]), unsigned(indptr[node + 1])):
+            other = columns[entry]
+            edges[unsigned(count)] = edge_between(node, other)
+            if len(weights):
+                edge_weights[unsigned(count)] = weights[entry]
+            count += ((node < other) & (other < own)) | (other >= higher)
+    return count
 
 
 @kernel
@@ -145,17 +202,16 @@ def grid_of(rule: Rule, p: np.ndarray) -> Grid:
     return Grid(np.append(times, np.inf), guide.astype(np.uint32), origin, shift)
 
 
-def new_realization(population: Population, points: int) -> Realization:
-    nodes, edges = len(population.present), len(population.edges)
+def new_realization(rule: Rule, nodes: int, edges: int, points: int, parts: int = 1) -> Realization:
     kept_point, order = np.zeros(edges, np.uint32), np.zeros(edges, np.uint64)
     node_point, parent, size = np.zeros((3, nodes), np.uint32)
     return Realization(
         node_point=node_point,
         time=order.view(np.float64),
         kept_point=kept_point,
-        edge_point=kept_point.copy() if population.rule.has_absence else kept_point,
+        edge_point=np.zeros(edges, np.uint32) if rule.has_absence else kept_point,
         order=order,
-        start=np.zeros((1, points + 2), np.int64),
+        start=np.zeros((parts, points + 2), np.int64),
         arrivals=np.zeros((points + 1, 2), np.int64),
         parent=parent,
         size=size,
@@ -453,14 +509,8 @@ def _count_size(counts: np.ndarray, state: int, change: int) -> None:
 # Each node's influence: the size of the largest cluster, or of the outbreak, with that node minus
 # the size without it.
 #
-# Removing a node also removes all that only it connects. One depth-first search finds that for all
-# present nodes, as in Hopcroft and Tarjan's search for articulation points. An absent node would
-# join the clusters at its kept edges.
-
-_ABSENT = 1 << 32  # as a node's number: no search enters it, and no path leads back through it
-# The columns of the search's stack: a node, its next neighbor, the least number to which its
-# subtree has an edge, the nodes that its removal cuts off, and the largest piece of those.
-_NODE, _NEXT, _LOW, _CUT_OFF, _PIECE = range(5)
+# Removing a node also removes all that only it connects, which articulation.py finds for all
+# present nodes at once. An absent node would join the clusters at its kept edges.
 
 
 class Influence(NamedTuple):
@@ -471,29 +521,26 @@ class Influence(NamedTuple):
     sums: np.ndarray  # (points, places, 2): of the influence, and of its square
     order: np.ndarray  # the edges, sorted by the point at which they are first kept
     start: np.ndarray  # (points + 2,) of each point's edges in `order`
-    first: np.ndarray  # (nodes,) `neighbors[first[v]:last[v]]` are at the kept edges of v
-    last: np.ndarray
-    neighbors: np.ndarray
-    number: np.ndarray  # (nodes,) in the order of the search, from 1; 0 if not reached
-    stack: np.ndarray  # (nodes, 5)
+    search: Search  # of the kept edges
+    # By a node's number in the search, and 0 between searches:
+    below: np.ndarray  # the other nodes of its subtree
+    cut_off: np.ndarray  # those of them that its removal cuts off
+    piece: np.ndarray  # the largest cluster among those
 
 
 def new_influence(population: Population, membership: Membership, stride: int) -> Influence:
     edges, nodes = population.edges, len(population.present)
     points, places = membership.changes.shape
-    degrees = np.bincount(edges.view(np.uint32), minlength=nodes)
-    first = (np.cumsum(degrees) - degrees).astype(np.uint64)
+    search = new_search(population.is_seed, len(edges))
+    search.first[1:] = np.bincount(edges.view(np.uint32), minlength=nodes).cumsum()
     return Influence(
-        stride=stride,
-        place=membership.place,
-        sums=np.zeros((points, places, 2)),
-        order=np.zeros_like(edges),
-        start=np.zeros(points + 2, np.int64),
-        first=first,
-        last=first.copy(),
-        neighbors=np.zeros(2 * len(edges), np.uint32),
-        number=np.zeros(nodes, np.int64),
-        stack=np.zeros((nodes, 5), np.int64),
+        stride,
+        membership.place,
+        np.zeros((points, places, 2)),
+        np.zeros_like(edges),
+        np.zeros(points + 2, np.int64),
+        search,
+        *np.zeros((3, nodes + 1), np.uint32),
     )
 
 
@@ -505,93 +552,64 @@ def _add_influence(
 
     It must be called for each point of a realization in turn.
     """
-    _add_neighbors(work, population, run, point)
+    search, nodes = work.search, range(len(run.parent))
+    if point == 0:
+        _sort_edges(population.edges, run.kept_point, work.start, work.order)
+        for node in nodes:
+            search.last[node] = search.first[node]
+    for edge in work.order[work.start[point] : work.start[point + 1]]:
+        add_edge(search, *ends_of(edge))
     runner_up = 0  # the size of the second largest cluster
-    for node in range(len(work.number)):
+    for node in nodes:
         is_present = run.node_point[node] <= point
-        work.number[node] = 0 if is_present else _ABSENT
+        search.number[node] = UNSEEN if is_present else ABSENT
         is_other_root = is_present & (run.parent[node] == node) & (node != giant)
         runner_up = max(runner_up, signed(run.size[node]) * is_other_root)
     largest = signed(run.size[giant]) if giant >= 0 else 0
     for seed in population.seeds:
-        if work.number[seed] == 0:
-            _search(work, population, point, seed, 0, 0)
+        if search.number[seed] == UNSEEN:
+            _add_cluster(work, point, seed, 0, 0)
     if giant >= 0 and len(population.seeds) == 0:
-        _search(work, population, point, giant, largest, runner_up)
+        _add_cluster(work, point, giant, largest, runner_up)
     if population.rule.has_absence:
         _add_absent(work, population, run, point, largest)
 
 
 @inline
-def _add_neighbors(work: Influence, population: Population, run: Realization, point: int) -> None:
-    """Enter the edges that are first kept at this point in their ends' lists of neighbors."""
-    if point == 0:
-        _sort_edges(population.edges, run.kept_point, work.start, work.order)
-        for node in range(len(work.first)):
-            work.last[node] = work.first[node]
-    for edge in work.order[work.start[point] : work.start[point + 1]]:
-        one, other = ends_of(edge)
-        work.neighbors[work.last[one]], work.neighbors[work.last[other]] = other, one
-        work.last[one] += unsigned(1)
-        work.last[other] += unsigned(1)
-
-
-@inline
-def _search(
-    work: Influence, population: Population, point: int, root: int, largest: int, runner_up: int
-) -> None:
+def _add_cluster(work: Influence, point: int, root: int, largest: int, runner_up: int) -> None:
     """Add the influence of each node in the cluster of ``root``.
 
     That is the largest cluster, of ``largest`` nodes. If ``largest`` is 0, ``root`` is a seed
-    instead. Other seeds then count as linked to a node above the root, since no removal cuts them
-    off from infection.
+    instead, and no removal cuts off a subtree that has another.
     """
-    stack, number, neighbors = work.stack, work.number, work.neighbors
-    node, depth, count = unsigned(root), unsigned(0), 1
-    at, low, cut_off, piece = work.first[node], 1, 0, 0
-    number[node] = count
-    while True:
-        other, last = node, work.last[node]
-        while at < last and number[other] != 0:
-            low = min(low, number[other])
-            other = unsigned(neighbors[at])
-            at += unsigned(1)
-        if number[other] == 0:  # descend to it
-            row = stack[depth]
-            row[_NODE], row[_NEXT], row[_LOW], row[_CUT_OFF] = node, at, low, cut_off
-            row[_PIECE] = piece
-            node, depth, count = other, depth + unsigned(1), count + 1
-            at, cut_off, piece = work.first[node], 0, 0
-            number[node], low = count, 0 if population.is_seed[node] else count
-            continue
-        lost = 1 + cut_off
+    search, below, cut_off, piece = work.search, work.below, work.cut_off, work.piece
+    for number in range(search_from(search, root, 0), 0, -1):
+        k = unsigned(number)
+        lost, subtree, parent = 1 + cut_off[k], 1 + below[k], search.parent[k]
         if largest:  # another piece or cluster may become the largest
-            lost = largest - max(largest - lost, piece, runner_up)
-        _add(work, point, node, lost)
-        if depth == 0:
-            return
-        subtree, subtree_low = count + 1 - number[node], min(low, number[other])
-        depth -= unsigned(1)
-        row = stack[depth]
-        node, at = unsigned(row[_NODE]), unsigned(row[_NEXT])
-        hanging = subtree * (subtree_low >= number[node])
-        low, cut_off = min(row[_LOW], subtree_low), row[_CUT_OFF] + hanging
-        piece = max(row[_PIECE], hanging)
+            lost = largest - max(largest - lost, piece[k], runner_up)
+        _add(work, point, search.node[k], lost)
+        hanging = subtree * (search.low[k] >= parent)
+        below[parent] += subtree
+        cut_off[parent] += hanging
+        piece[parent] = max(piece[parent], hanging)
+        below[k] = cut_off[k] = piece[k] = 0
 
 
 @inline
 def _add_absent(
     work: Influence, population: Population, run: Realization, point: int, largest: int
 ) -> None:
-    """Add the influence of each absent node. `number` now marks the clusters that it has met."""
-    for node in range(len(work.number)):
-        if run.node_point[node] <= point:
+    """Add the influence of each absent node. `Search.number` now marks the clusters that it met."""
+    search, mark = work.search, work.search.number
+    for node, first_point in enumerate(run.node_point):
+        if first_point <= point:
             continue
         joined, is_infected = 1, population.is_seed[node]
-        for other in work.neighbors[work.first[node] : work.last[node]]:
+        for other in search.neighbors[search.first[node] : search.last[node]]:
             root = _root_of(run.parent, other)
-            is_new = (run.node_point[other] <= point) & (work.number[root] != -1 - node)
-            work.number[root] = -1 - node
+            is_new = (run.node_point[other] <= point) & (mark[root] != -1 - node)
+            mark[root] = -1 - node
             is_infected |= is_new & (run.has_seed[root] > 0)
             joined += signed(run.size[root]) * (is_new & (run.has_seed[root] == 0))
         gain = joined * is_infected if len(population.seeds) else max(joined - largest, 0)

@@ -12,6 +12,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import xlog1py
 
 from loopy_dist.compiled.jit import inline, signed, unsigned
 
@@ -46,8 +47,7 @@ class Rule(NamedTuple):
 def vacancies(rule: Rule, weights: np.ndarray, p: np.ndarray) -> np.ndarray:
     """The probability that an edge of each weight is vacant (not kept), as (weights, points)."""
     if rule.edges == CONTACTS:
-        with np.errstate(all="ignore"):
-            return np.exp(np.outer(weights, np.log1p(-p)))
+        return np.exp(xlog1py(weights[:, None], -p))
     return 1 - np.outer(weights, p if rule.edges == PROPORTIONAL else np.ones(len(p)))
 
 

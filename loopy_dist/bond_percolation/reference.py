@@ -54,9 +54,8 @@ _LEAST_RESOLVED = 0.2  # of the noise: the least error of single nodes that an a
 _CONFIDENCE = 0.99
 # A factor in `_rounding`. Random graphs of 30 nodes need 1.7, and large ones 0.8.
 _BELOW_THRESHOLD = 2.25
-_CRITICAL_SPREAD = (
-    0.1  # near a threshold, the largest cluster's size varies by more than this share
-)
+# Near a threshold, the largest cluster's size varies by more than this share.
+_CRITICAL_SPREAD = 0.1
 _SIZES = {"mean_cluster_size": "mean cluster size", "outbreak_size": "outbreak's size"}
 _ROUNDED = "; a finite graph's rounded threshold may explain that"
 

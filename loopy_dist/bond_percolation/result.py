@@ -183,14 +183,10 @@ class Percolation(Result):
             "outbreak_size": (left, "^", "outbreak", self.parameters["graph_nodes"]),
         }
         for name, (axes, marker, symbol, scale) in marks.items():
-            if (
-                AUDITED + name in self._arrays
-                and (is_off := self._comparison.disagrees(name)).any()
-            ):
+            simulated = self._arrays.get(AUDITED + name)
+            if simulated is not None and (is_off := self._comparison.disagrees(name)).any():
                 style = {"color": color, "marker": marker, "markersize": 4, "fillstyle": "none"}
-                axes.plot(
-                    self.p[is_off], self._arrays[AUDITED + name][is_off] / scale, " ", **style
-                )
+                axes.plot(self.p[is_off], simulated[is_off] / scale, " ", **style)
                 drawing.add_legend_entry(left, f"audit: simulated {symbol}", **style)
 
     @classmethod
@@ -265,15 +261,11 @@ class Percolation(Result):
 
     def _problem_rows(self) -> summary.Rows:
         rows = [("grid", f"{counted(len(self.p), 'point')}, p {summary.extent(self.p)}")]
-        if "present" in self.parameters:
-            rows.append(
-                (
-                    "model",
-                    f"{self._meaning_of_p()}; nodes have their own probabilities to be present",
-                )
-            )
-        elif self.parameters.keys() & {"sites", "weights_as"}:
-            rows.append(("model", self._meaning_of_p()))
+        if self.parameters.keys() & {"sites", "weights_as", "present"}:
+            model = self._meaning_of_p()
+            if "present" in self.parameters:
+                model += "; nodes have their own probabilities to be present"
+            rows.append(("model", model))
         if self.outbreak_size is not None:
             seeds = counted(self.parameters["seeds"], "seed")
             rows.append(("outbreak", f"of {seeds}: size {summary.extent(self.outbreak_size)}"))
@@ -310,11 +302,10 @@ class Percolation(Result):
             relative["the outbreak's size"] = relative_stderr(self._arrays, "outbreak_size")
         if self.local_influence_stderr is not None:
             relative["an average node's influence"] = self._arrays["influence_noise"]
-        lines = [
+        return [
             f"of {what}: up to {summary.percent(noise.max())}, at p = {self.p[noise.argmax()]:.4g}"
             for what, noise in relative.items()
         ]
-        return lines
 
     def _probability_stderr(self) -> float:
         """A bound on the standard error of any simulated probability of a single node."""

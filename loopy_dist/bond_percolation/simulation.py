@@ -25,6 +25,7 @@ from loopy_dist.bond_percolation.newman_ziff import (
     most_realizations,
     new_influence,
     new_membership,
+    new_population,
     new_realization,
     simulate,
     summed_states,
@@ -38,7 +39,6 @@ from loopy_dist.bond_percolation.randomness import (
     site_factor,
 )
 from loopy_dist.bond_percolation.streaming import TiledGraph, cached_bytes, streaming_bytes
-from loopy_dist.compiled.arrays import read_only
 from loopy_dist.engine.model import Block
 from loopy_dist.engine.run_store import Settings
 from loopy_dist.engine.runner import StageRunner, Task
@@ -111,7 +111,7 @@ class Simulation:
     has_giant: bool = True  # if not, the largest cluster counts as a small one
     tiled: StoredRows | None = None  # the graph, if it has tiles. This is only its address
     has_present: bool = False  # the job gives the nodes' own probabilities
-    is_largest_alone: bool = False  # on tiles: the workers make the other components absent
+    is_largest_alone: bool = False  # the workers make the other components absent
     # It draws `realizations`, and then more, up to `limit`, while the `noise` is above `accuracy`.
     realizations: int = 1
     limit: int = 0
@@ -224,10 +224,8 @@ class Simulation:
         # Half a realization of each outcome is added, since no spread may have shown by luck.
         totals, local, count = findings.totals, findings.local, findings.totals["realizations"]
         chance = (count * local[main_probability(local)] + 0.5) / (count + 1)
-        errors, degrees = (
-            np.sqrt(chance * (1 - chance) / count),
-            runner.by_node[DEGREE][runner.selected],
-        )
+        errors = np.sqrt(chance * (1 - chance) / count)
+        degrees = runner.by_node[DEGREE][runner.selected]
         summaries = np.array([ErrorSummary.of(column, degrees) for column in errors.T])
         return Findings(
             totals | {"local_error_summary": summaries}, {**local, "local_error": errors}
@@ -252,30 +250,32 @@ class Simulation:
         return Stage(partial(compute, self), layout, self.seconds * expected, **fields)
 
     def _prepare(self, block: Block) -> Population | TiledGraph:
-        rows, by_node = block.matrix.rows, block.by_node
-        if not self.streamed:
-            return self.population(block.matrix.whole().edges, by_node, slice(None))
-        assert isinstance(rows, StoredRows)
-        present = by_node[PRESENT] if self.has_present else None
+        present, is_seed = self.node_values(block)
         if self.is_largest_alone:
-            present = _without_other_components(rows, present)
-        return TiledGraph(self.rule, rows, present, by_node[SEED] if self.has_seeds else None)
+            rows = block.matrix.rows
+            label = label_kept(rows, present > 0)[0] if self.has_present else label_components(rows)
+            if not is_one_of_many(sizes := component_sizes(label)):
+                is_largest = label == sizes.argmax()
+                present = present * is_largest if self.has_present else is_largest
+        if self.streamed:
+            return TiledGraph(self.rule, self.streamed, present, is_seed, self.has_seeds)
+        return self.population(block.matrix.whole().edges, present, is_seed)
 
-    def population(self, graph: sp.csr_array, by_node: Any, rows: Any) -> Population:
-        """The kernel's form of a graph whose nodes have these ``rows`` in the job's ``by_node``."""
-        one = np.repeat(np.arange(self.nodes, dtype=np.int32), np.diff(graph.indptr))
-        upper = one < graph.indices
-        ends = one[upper].astype(np.uint64) << np.uint64(32) | graph.indices[upper].astype(
-            np.uint64
+    def node_values(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """Each node's probability to be present, and whether it is a seed."""
+        by_node, nodes = block.by_node, block.matrix.size
+        return (
+            by_node[PRESENT] if self.has_present else np.broadcast_to(1.0, nodes),
+            by_node[SEED] if self.has_seeds else np.broadcast_to(False, nodes),
         )
-        weights = graph.data[upper].astype(float) if self.rule.is_weighted else np.empty(0)
-        present, is_seed = np.ones(self.nodes), np.zeros(self.nodes, bool)
-        if PRESENT in by_node:
-            present[:] = by_node[PRESENT][rows]
-        if self.has_seeds:
-            is_seed[:] = by_node[SEED][rows]
-        seeds, no_rows = np.flatnonzero(is_seed), read_only(np.empty(0), np.uint32)
-        return Population(self.rule, ends, weights, present, is_seed, seeds, self.nodes, no_rows)
+
+    def population(
+        self, graph: sp.csr_array, present: np.ndarray, is_seed: np.ndarray
+    ) -> Population:
+        """The kernel's form of a whole graph."""
+        return new_population(
+            self.rule, graph.indptr, graph.indices, graph.data, present, is_seed, len(present)
+        )
 
     def _run(
         self,
@@ -334,7 +334,7 @@ class Simulation:
                 population.draw(grid, self.key, number, run, places)
                 simulate(None, *common, number, run, membership, None, own)
         else:
-            run = new_realization(population, points)
+            run = new_realization(self.rule, self.nodes, self.edges, points)
             simulate(population, *common, realizations.start, run, membership, influence, curves)
         if membership is not None:
             sums["states"] = summed_states(membership.changes)
@@ -342,19 +342,10 @@ class Simulation:
         return {"mean": mean, "scatter": np.square(curves - mean).sum(axis=0), **sums}
 
 
-def is_one_of_many(most: int, next_most: int, nodes: int) -> bool:
-    """Whether the largest component, of ``most`` nodes, is too like the next to be called giant."""
-    return most <= min(2 * next_most, _SLIGHT_SHARE * nodes)
-
-
-def _without_other_components(rows: StoredRows, present: np.ndarray | None) -> np.ndarray | None:
-    """``present`` with 0 outside the largest component, unless that is one of many."""
-    label = label_components(rows) if present is None else label_kept(rows, present > 0)[0]
-    sizes = np.pad(component_sizes(label), (0, 1))  # so that there is a second largest
-    largest = sizes.argmax()
-    if is_one_of_many(sizes[largest], np.partition(sizes, -2)[-2], rows.size):
-        return present
-    return label == largest if present is None else present * (label == largest)
+def is_one_of_many(sizes: np.ndarray) -> bool:
+    """Whether the largest of the components' ``sizes`` is too like the next to be called giant."""
+    next_most, most = np.partition(np.pad(sizes, 1), -2)[-2:]
+    return bool(most <= min(2 * next_most, _SLIGHT_SHARE * sizes.sum()))
 
 
 class _Tally:

@@ -37,11 +37,12 @@ _COARSE_STEP = 0.1  # of the giant fraction's whole rise: a larger step leaves i
 def peak_stage(settings: Settings, matrix: Matrix) -> Stage:
     """The stage that finds the ``p`` at which the mean size of the small clusters peaks.
 
-    On tiles, its workers leave out the components other than the largest. Otherwise the job must.
+    It leaves out the components other than the largest. They would be small clusters that grow up
+    to p = 1, and hide the peak.
     """
     p = _fine_grid(settings, matrix)
     simulation = Simulation.as_method(settings | {"p": p}, matrix)
-    if simulation.tiled and (simulation.has_present or matrix.rows.statistics.components > 1):
+    if simulation.has_present or matrix.rows.statistics.components > 1:
         rule = simulation.rule._replace(has_absence=True)
         simulation = replace(simulation, rule=rule, is_largest_alone=True)
     return replace(simulation, noise=partial(_peak_noise, p, matrix.size)).stage(_find_peak)

@@ -80,6 +80,14 @@ def test_samples_that_are_cut_short_do_not_show_in_a_hubs_leaves():
     assert_within(1e-4, *found, true.giant_fraction, true.mean_cluster_size)
 
 
+@pytest.mark.parametrize("kind", ["bond", "site"])
+def test_tiny_messages_of_sampled_pieces_converge(kind):
+    """A sample's last state has far less weight than its first, which must not round it away."""
+    graph = nx.powerlaw_cluster_graph(150, 5, 0.8, seed=1)
+    result = ld.percolation(graph, [0.5, 0.9, 1], r=2, max_neighborhood=25, kind=kind, tol=1e-9)
+    assert result.converged.all() and result.sweeps.max() < 50
+
+
 def test_a_diverging_size_in_a_tiny_component_is_flagged():
     matrix = sp.block_diag([nx.adjacency_matrix(nx.complete_graph(4)), sp.csr_array((10**5,) * 2)])
     with pytest.warns(ld.ConvergenceWarning):

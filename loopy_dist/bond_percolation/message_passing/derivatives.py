@@ -4,44 +4,60 @@
 transposed Jacobian to *adjoints*, which are the derivatives of a result by each message.
 `add_presence_slopes` finds each part's derivatives by its members' probabilities to be present.
 
-All of this uses the plan for unequal probabilities, even for uniform bonds.
+All of this needs samples with times, even for uniform bonds.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from loopy_dist.bond_percolation.articulation import (
+    ABSENT,
+    UNSEEN,
+    Search,
+    add_edge,
+    search_from,
+)
 from loopy_dist.bond_percolation.message_passing.averages import (
+    FLOOR,
     Averaging,
+    begin_sample,
+    detached_of,
+    has_merged,
+    is_absent,
+    load_members,
+    merge_clusters,
+    product_row,
+    run_program,
+    second_row,
+)
+from loopy_dist.bond_percolation.message_passing.parts import (
+    Parts,
+    level_of,
+    members_of,
+    operands_of,
+    span,
+)
+from loopy_dist.bond_percolation.message_passing.series import (
     Bank,
     Dual,
-    Unequal,
     constant,
-    detached_of,
     get,
-    load_members,
-    multiply_pieces,
-    product_row,
     put,
     read_term,
-    run_program,
-    run_sample,
-    second_row,
-    set_constant,
-    term_of,
     write_term,
 )
-from loopy_dist.bond_percolation.message_passing.parts import Parts
-from loopy_dist.bond_percolation.message_passing.sampling import unpack_edge
 from loopy_dist.bond_percolation.randomness import draw, draw_uniform
-from loopy_dist.compiled.jit import inline, kernel, signed, unsigned
+from loopy_dist.compiled.jit import inline, kernel, unsigned
 from loopy_dist.compiled.lanes import (
     LANES,
     add_to,
     add_to_row,
     aligned_zeros,
+    all_less,
     flush_denormals,
+    larger,
     load,
     read_row,
     set_float_mode,
@@ -56,117 +72,89 @@ from loopy_dist.storage.records import Arrays
 # Derivatives by the messages.
 
 
-def linearize(parts: Parts, work: Averaging, unequal: Any) -> tuple[np.ndarray, np.ndarray]:
+def linearize(parts: Parts, work: Averaging) -> tuple[np.ndarray, np.ndarray]:
     """Each part's ``G`` (parts, width), and its slopes by its members' ``y`` (members, width)."""
     width = work.messages.shape[2]
     values, slopes = (aligned_zeros((len(one), width)) for one in (parts.recipe, parts.member_slot))
-    _linearize(parts, work, unequal, values, slopes, aligned_zeros((len(work.size), 2, LANES)))
+    _linearize(parts, work, values, slopes)
     return values, slopes
 
 
 @kernel
-def _linearize(
-    parts: Parts,
-    work: Averaging,
-    unequal: Unequal,
-    values: np.ndarray,
-    slopes: np.ndarray,
-    adjoints: np.ndarray,
-) -> None:
-    """Differentiate programs in forward mode, member by member, and samples in reverse mode."""
+def _linearize(parts: Parts, work: Averaging, values: np.ndarray, slopes: np.ndarray) -> None:
     mode, bank = flush_denormals(), Bank(work.series, work.length, 2)
-    for part in range(len(parts.recipe)):
-        first, first_row = parts.member_start[part], ~parts.recipe[part]
+    for part, recipe in enumerate(parts.recipe):
+        own = slopes[parts.member_start[part] :]
         for lane in range(0, values.shape[1], LANES):
-            members = _load_constants(parts, part, work, unequal, bank, lane)
-            if parts.recipe[part] >= 0:
+            members = _load_constants(parts, part, work, bank, lane)
+            if recipe >= 0:
                 for member in range(members):
-                    value, slope = _vary(
-                        parts, part, work, unequal, bank, lane, product_row(member)
-                    )
-                    write_row(slopes, first + member, lane, slope)
+                    value, slope = _vary(parts, part, work, bank, lane, product_row(member))
+                    write_row(own, member, lane, slope)
                 write_row(values, part, lane, value)
                 continue
-            for row in range(first_row, first_row + work.samples * members, members):
-                value = run_sample(parts, work, unequal, row, members, lane, row == first_row)[0]
-                add_to_row(values, part, lane, value * (1 / work.samples))
-                _reverse_sample(parts, work, unequal, row, members, lane, adjoints, slopes[first:])
+            for start in range(~recipe, ~recipe + work.samples * members, members):
+                value = _add_sample_slopes(parts, work, start, members, lane, own)
+                add_to_row(values, part, lane, value)
     set_float_mode(mode)
 
 
 @inline
-def _load_constants(
-    parts: Parts, part: int, work: Averaging, unequal: Unequal, bank: Bank, lane: int
-) -> int:
-    """Do `load_members`, and set the derivatives of their messages to 0."""
-    members = load_members(parts, part, work, unequal, bank, lane)
-    for member in range(members):
-        set_constant(bank, product_row(member), term_of(bank, product_row(member), 0))
+def _load_constants(parts: Parts, part: int, work: Averaging, bank: Bank, lane: int) -> int:
+    """Do `load_members`, with messages that have the derivative 0 and may be divided by."""
+    members = load_members(parts, part, work, bank, lane)
+    for row in range(product_row(0), product_row(members), 2):
+        put(work.series, row, constant(larger(get(work.series, row)[0], FLOOR)))
     return members
 
 
 @inline
-def _vary(
-    parts: Parts, part: int, work: Averaging, unequal: Unequal, bank: Bank, lane: int, row: int
-) -> Dual:
+def _vary(parts: Parts, part: int, work: Averaging, bank: Bank, lane: int, row: int) -> Dual:
     """A small part's ``G``, and its derivative by the loaded constant in ``row``."""
-    value = term_of(bank, row, 0)
+    value = get(work.series, row)[0]
     put(work.series, row, (value, splat(1.0)))
-    run_program(parts, part, work, unequal, bank, lane, work.factors)
-    set_constant(bank, row, value)
-    return get(work.series, work.factors)
+    run_program(parts, part, work, bank, lane, work.factors + 1)
+    put(work.series, row, constant(value))
+    return get(work.series, work.factors + 1)
 
 
 @inline
-def _reverse_sample(
-    parts: Parts,
-    work: Averaging,
-    unequal: Unequal,
-    row: int,
-    members: int,
-    lane: int,
-    adjoints: np.ndarray,
-    slopes: np.ndarray,
-) -> None:
-    """Go back through the sample that has just run, and add its share to the members' slopes.
+def _add_sample_slopes(
+    parts: Parts, work: Averaging, start: int, members: int, lane: int, slopes: np.ndarray
+) -> Dual:
+    """Add one sample's share to the members' ``slopes``, and return its share of ``G``.
 
-    A cluster's two ``adjoints`` are the derivatives by its factor and by its product.
+    A present member's slope is ``G r / y``, where ``r = (1 − q) x / f`` is that of the largest
+    cluster that has formed around it. The clusters' second rows pass ``r`` down.
     """
-    zero, clock = splat(0.0), load(unequal.clock, lane)
-    put(adjoints, 2 * members - 2, constant(1 / work.samples))
-    for cluster in range(2 * members - 2, -1, -1):
-        time = np.float32(0)
-        if cluster >= members:
-            time = unequal.merge_time[row + cluster - members]
-        elif unequal.has_absence:
-            time = unequal.probabilities.arrival[row + cluster]
-        by_factor, by_product = get(adjoints, cluster)
-        by_product = by_product + by_factor * (1.0 - detached_of(work, cluster))
-        by_product = where_less(clock, time, zero, by_product)
-        if cluster < members:
-            add_to_row(slopes, cluster, lane, by_product)
-            continue
-        by_factor, pair = (
-            where_less(clock, time, by_factor, zero),
-            parts.merged[row + cluster - members],
-        )
-        for side in range(2):
-            factor = get(work.series, second_row(pair[1 - side]))[0]
-            product = get(work.series, product_row(pair[1 - side]))[0]
-            put(adjoints, pair[side], (by_factor * factor, by_product * product))
+    series, value = work.series, begin_sample(parts, work, start, members, lane)[0]
+    merges = 0  # that have happened at any of these points
+    while merges < members - 1:
+        is_formed = has_merged(parts, work, start + merges, lane)
+        if all_less(is_formed, splat(1.0), LANES):
+            break
+        ratio = merge_clusters(parts, work, start + merges, members + merges)[0]
+        value = value * where_less(0.0, is_formed, ratio, 1.0)
+        merges += 1
+    value = value * (1 / work.samples)
+    for cluster in range(members + merges):
+        product = get(series, product_row(cluster))[0] * (1.0 - detached_of(work, cluster))
+        put(series, second_row(cluster), constant(product * get(series, second_row(cluster))[0]))
+    for merge in range(merges - 1, -1, -1):
+        is_formed = has_merged(parts, work, start + merge, lane)
+        outer = get(series, second_row(members + merge))[0]
+        for half in parts.merged[start + merge]:
+            inner = get(series, second_row(half))[0]
+            put(series, second_row(half), constant(where_less(0.0, is_formed, outer, inner)))
+    for member in range(members):
+        slope = get(series, second_row(member))[0] / get(series, product_row(member))[0]
+        is_present = 1.0 - is_absent(parts, work, start + member, lane)
+        add_to_row(slopes, member, lane, value * slope * is_present)
+    return value
 
 
 # The transposed Jacobian. Adjoints flow from a message's reader to its writer. The engine's links
 # between blocks go one way, so the plan has further slots in which the adjoints return.
-
-
-class Linearization(NamedTuple):
-    """The equations at a fixed point. All but the last are (any, width)."""
-
-    values: np.ndarray  # this and the next are from `linearize`
-    slopes: np.ndarray
-    sources: np.ndarray  # by node: the result's derivative by its own H
-    sends_zero: np.ndarray  # by node: whether its messages are constant
 
 
 def with_returns(sends: Links, receives: Links, slots: int) -> tuple[Links, Links, Arrays]:
@@ -181,7 +169,7 @@ def with_returns(sends: Links, receives: Links, slots: int) -> tuple[Links, Link
     arrays = {
         "leaving": receives.slots,
         "arriving": sends.slots,
-        "all_slots": np.array(slots + leaving + arriving),
+        "slots": np.array(slots + leaving + arriving),
     }
     return joined(sends, receives, slots), joined(receives, sends, slots + leaving), arrays
 
@@ -201,7 +189,10 @@ def give_returns(plan: Arrays, state: Arrays) -> None:
 @kernel
 def pull_back(
     parts: Parts,
-    linear: Linearization,
+    values: np.ndarray,
+    slopes: np.ndarray,
+    sources: np.ndarray,
+    sends_zero: np.ndarray,
     adjoints: np.ndarray,
     system: int,
     weights: np.ndarray,
@@ -209,55 +200,40 @@ def pull_back(
 ) -> None:
     """Sweep the adjoints (slots, systems, width) of one system in place, from the last node back.
 
+    ``values`` and ``slopes`` are from `linearize`. ``sources`` (nodes, width) are the result's
+    derivatives by the nodes' own H. The messages of a node that ``sends_zero`` are constant.
     Unless ``weights`` (parts, width) is empty, it gets the result's derivative by each part.
-    ``space`` is work space, (3, most factors, 1, LANES).
+    ``space`` is work space, (2, most factors, LANES).
     """
-    mode, by_factor, prefixes = flush_denormals(), space[1], space[2]
-    bank = Bank(space[0], np.zeros(0, np.int64), 1)
+    mode, factors, by_factor = flush_denormals(), space[0], space[1]
     for node in range(len(parts.nodes) - 1, -1, -1):
-        first, last, pieces = parts.part_start[node], parts.part_start[node + 1], parts.pieces[node]
-        inside, offset = 2 * pieces, 3 * pieces - first
-        for lane in range(0, adjoints.shape[2] if pieces else 0, LANES):
-            for part in range(first, last):
-                set_constant(bank, offset + part, read_row(linear.values, part, lane))
-            for factor in range(offset + last):
+        count = len(span(parts.factor_start, node))
+        for lane in range(0, adjoints.shape[2], LANES):
+            for factor in range(1, count):
+                left, right = operands_of(parts, node, factor)
+                if left:
+                    value = load(factors, left * LANES) * load(factors, right * LANES)
+                else:
+                    value = read_row(values, right, lane)
+                store(factors, factor * LANES, value)
                 store(by_factor, factor * LANES, splat(0.0))
-            add_to(
-                by_factor, multiply_pieces(bank, 0, pieces), read_row(linear.sources, node, lane)
-            )
-
-            # Each factor of a message gets the message's adjoint times all the other factors.
-            sent = range(parts.message_start[node], parts.message_start[node + 1])
-            for message in range(0) if linear.sends_zero[node] else sent:
-                factors = parts.factor[
-                    parts.factor_start[message] : parts.factor_start[message + 1]
-                ]
-                product = read_term(adjoints, parts.message_slot[message], system, lane)
-                for position in range(len(factors)):
-                    store(prefixes, position * LANES, product)
-                    product = product * term_of(bank, factors[position], 0)
-                product = splat(1.0)
-                for position in range(len(factors) - 1, -1, -1):
-                    add_to(by_factor, factors[position], load(prefixes, position * LANES) * product)
-                    product = product * term_of(bank, factors[position], 0)
-
-            # Reverse `multiply_pieces`.
-            for v in range(2 * pieces - 1, 1, -1):
-                adjoint = load(by_factor, v * LANES)
-                add_to(by_factor, v >> 1, adjoint * term_of(bank, inside + (v ^ 1), 0))
-                add_to(by_factor, inside + (v ^ 1), adjoint * term_of(bank, v >> 1, 0))
-            for v in range(2, 2 * pieces):
-                adjoint = load(by_factor, (inside + (v >> 1)) * LANES)
-                add_to(by_factor, inside + v, adjoint * term_of(bank, inside + (v ^ 1), 0))
-
-            for slot in range(parts.slot_start[node], parts.slot_start[node + 1]):
+            add_to(by_factor, parts.own_factor[node], read_row(sources, node, lane))
+            for message in range(0) if sends_zero[node] else span(parts.message_start, node):
+                adjoint = read_term(adjoints, parts.message_slot[message], system, lane)
+                add_to(by_factor, parts.message_factor[message], adjoint)
+            for slot in span(parts.slot_start, node):
                 write_term(adjoints, slot, system, lane, splat(0.0))
-            for part in range(first, last):
-                weight = load(by_factor, (offset + part) * LANES)
+            for factor in range(count - 1, 0, -1):
+                left, right = operands_of(parts, node, factor)
+                weight = load(by_factor, factor * LANES)
+                if left:
+                    add_to(by_factor, left, weight * load(factors, right * LANES))
+                    add_to(by_factor, right, weight * load(factors, left * LANES))
+                    continue
                 if len(weights):
-                    write_row(weights, part, lane, weight)
-                for member in range(parts.member_start[part], parts.member_start[part + 1]):
-                    slot, change = parts.member_slot[member], read_row(linear.slopes, member, lane)
+                    write_row(weights, right, lane, weight)
+                for member in span(parts.member_start, right):
+                    slot, change = parts.member_slot[member], read_row(slopes, member, lane)
                     total = read_term(adjoints, slot, system, lane) + weight * change
                     write_term(adjoints, slot, system, lane, total)
     set_float_mode(mode)
@@ -275,28 +251,22 @@ def pull_back_at_one(
     """Do `pull_back` at ``H = 1`` for one point, at the given ``nodes`` in turn.
 
     Every factor is 1 there, so only sums of plain numbers remain. The ``old`` and ``new`` adjoints
-    may be one array, and ``by_factor`` is work space.
+    may be one array. ``by_factor`` is work space, which is 0 between nodes.
     """
     mode = flush_denormals()
     for node in nodes:
-        first, last, pieces = parts.part_start[node], parts.part_start[node + 1], parts.pieces[node]
-        inside, offset = 2 * pieces, 3 * pieces - first
-        for factor in range(offset + last):
-            by_factor[unsigned(factor)] = 0.0
-        for message in range(parts.message_start[node], parts.message_start[node + 1]):
-            adjoint = old[unsigned(parts.message_slot[message])]
-            for entry in range(parts.factor_start[message], parts.factor_start[message + 1]):
-                by_factor[parts.factor[unsigned(entry)]] += adjoint
-        for v in range(2 * pieces - 1, 1, -1):
-            by_factor[unsigned(v >> 1)] += by_factor[unsigned(v)]
-            by_factor[unsigned(inside + (v ^ 1))] += by_factor[unsigned(v)]
-        for v in range(2, 2 * pieces):
-            by_factor[unsigned(inside + v)] += by_factor[unsigned(inside + (v >> 1))]
-        for slot in range(parts.slot_start[node], parts.slot_start[node + 1]):
+        for message in span(parts.message_start, node):
+            by_factor[parts.message_factor[message]] += old[unsigned(parts.message_slot[message])]
+        for slot in span(parts.slot_start, node):
             new[unsigned(slot)] = 0.0
-        for part in range(first, last):
-            weight = by_factor[unsigned(offset + part)]
-            for member in range(parts.member_start[part], parts.member_start[part + 1]):
+        for factor in range(len(span(parts.factor_start, node)) - 1, 0, -1):
+            left, right = operands_of(parts, node, factor)
+            weight, by_factor[factor] = by_factor[factor], 0.0
+            if left:
+                by_factor[left] += weight
+                by_factor[right] += weight
+                continue
+            for member in span(parts.member_start, right):
                 new[parts.member_slot[unsigned(member)]] += weight * slopes[unsigned(member)]
     set_float_mode(mode)
 
@@ -305,41 +275,32 @@ def pull_back_at_one(
 #
 # A sample either has a member or lacks it, so it has no such derivative. But G is linear in that
 # probability, so its slope is the mean change when the member alone is added or removed. One
-# depth-first search of a random state gives that for all members, by Hopcroft and Tarjan's test for
-# articulation points.
+# search of a random state for its articulation points gives that for all members.
 #
-# The search keeps the products of a set of members as logarithms, in one complex number. The real
-# part is that of their messages, and the imaginary part that of their vacant edges to the centre.
+# The products of a set of members are kept as logarithms, in one complex number. The real part is
+# that of their messages, and the imaginary part that of their vacant edges to the centre.
 
 _LEAST = 1e-200  # keeps logarithms finite
 _FULL_WEIGHT = 2.0  # a part with less weight in the result gets fewer random states
-_ABSENT, _UNSEEN = -2, -1  # as a member's number
 
 
-class Search(NamedTuple):
-    """Work space of the search. Each array is by member, unless stated."""
+class Products(NamedTuple):
+    """Work space beside the `Search`. All but the first are by a member's number in that."""
 
-    next_arc: np.ndarray  # by arc, of which each occupied edge has two: a linked list
-    head: np.ndarray  # by arc: the member to which it leads
-    first_arc: np.ndarray
-    number: np.ndarray  # in order of discovery
-    lowest: np.ndarray  # the least number to which its subtree has an edge
-    parent: np.ndarray
-    root: np.ndarray
-    cursor: np.ndarray  # its next arc to follow
-    own: np.ndarray  # the products of the member alone,
+    own: np.ndarray  # by member: the products of the member alone,
     subtree: np.ndarray  # of its subtree,
     cut_off: np.ndarray  # and of the member with the subtrees that its removal cuts off
     cut_off_factor: np.ndarray  # the summed log factors of those subtrees
     factor: np.ndarray  # at a root: its cluster's log factor
+    root: np.ndarray
+    joined_by: np.ndarray  # at a root: the last absent member that has counted its cluster
 
 
-def new_search(most_members: int, most_edges: int) -> Search:
-    return Search(
-        *np.zeros((2, 2 * most_edges), np.int64),
-        *np.zeros((6, most_members), np.int64),
-        *np.zeros((3, most_members), complex),
-        *np.zeros((2, most_members)),
+def new_products(most_members: int) -> Products:
+    return Products(
+        *np.zeros((3, most_members + 1), complex),
+        *np.zeros((2, most_members + 1)),
+        *np.zeros((2, most_members + 1), np.int64),
     )
 
 
@@ -347,76 +308,86 @@ def new_search(most_members: int, most_edges: int) -> Search:
 def add_presence_slopes(
     parts: Parts,
     work: Averaging,
-    unequal: Unequal,
     weights: np.ndarray,
     search: Search,
+    products: Products,
     key: np.uint64,
     found: np.ndarray,
 ) -> None:
     """Add to ``found`` (slots, width) each part's slopes, times its ``weights`` (parts, width)."""
     mode, bank = flush_denormals(), Bank(work.series, work.length, 2)
-    for node in range(len(parts.nodes)):
-        for part in range(parts.part_start[node], parts.part_start[node + 1]):
+    for node, row in enumerate(parts.nodes):
+        for part in span(parts.part_start, node):
             slots = parts.member_slot[parts.member_start[part] : parts.member_start[part + 1]]
             if parts.recipe[part] >= 0:
                 for lane in range(0, found.shape[1], LANES):
-                    for member in range(_load_constants(parts, part, work, unequal, bank, lane)):
-                        slope = _vary(parts, part, work, unequal, bank, lane, second_row(member))[1]
-                        add_to_row(
-                            found, slots[member], lane, slope * read_row(weights, part, lane)
-                        )
+                    weight = read_row(weights, part, lane)
+                    for member in range(_load_constants(parts, part, work, bank, lane)):
+                        slope = _vary(parts, part, work, bank, lane, second_row(member))[1]
+                        add_to_row(found, slots[member], lane, slope * weight)
                 continue
+            edges = parts.edges[parts.edge_start[part] : parts.edge_start[part + 1]]
+            _make_room(search, len(slots), edges)
             # The part's number depends on the blocks, so its key is made from other things.
-            starts = unequal.probabilities.edge_start
-            edges = range(starts[part], starts[part + 1])
-            own_key = draw(draw(key, parts.nodes[node]), len(edges))
-            own_key = draw(own_key, parts.merge_key[~parts.recipe[part]])
-            for point, weight in enumerate(weights[part]):
+            own_key = draw(draw(draw(key, row), len(edges)), parts.merge_key[~parts.recipe[part]])
+            for point, part_weight in enumerate(weights[part]):
                 # Round the number of states at random, so that the estimate has no bias.
-                expected = work.samples * min(1.0, abs(weight) / _FULL_WEIGHT)
+                expected = work.samples * min(1.0, abs(part_weight) / _FULL_WEIGHT)
                 count = int(expected + draw_uniform(own_key, -1))
-                for member, slot in enumerate(slots[: len(slots) if count else 0]):
-                    vacant = work.vacancy[unequal.probabilities.spoke_level[slot], point]
-                    search.own[member] = complex(
+                if count == 0:
+                    continue
+                share = part_weight / (count if expected >= 1 else expected)
+                for member, slot in enumerate(slots):
+                    level = parts.spoke_level[parts.member_start[part] + member]
+                    products.own[member] = complex(
                         math.log(max(work.messages[slot, 0, point], _LEAST)),
-                        math.log(max(vacant, _LEAST)) if member < parts.attached[part] else 0.0,
+                        math.log(max(work.vacancy[level, point], _LEAST)),
                     )
                 for sample in range(count):
-                    _draw_state(work, unequal, slots, edges, point, search, draw(own_key, sample))
-                    total = _find_clusters(search, len(slots))
-                    now, share = math.exp(total), weight / (count if expected >= 1 else expected)
+                    _draw_state(parts, work, slots, edges, point, search, draw(own_key, sample))
+                    total = _find_clusters(search, products, len(slots))
+                    now = math.exp(total)
                     for member, slot in enumerate(slots):
-                        if search.number[member] == _ABSENT:
-                            change = math.exp(total + _change_if_added(search, member)) - now
+                        number = search.number[member]
+                        if number == ABSENT:
+                            change = math.exp(total + _if_added(search, products, member)) - now
                         else:
-                            change = now - math.exp(total + _change_if_removed(search, member))
+                            change = now - math.exp(total + _if_removed(products, number))
                         found[slot, point] += share * change
     set_float_mode(mode)
 
 
 @inline
+def _make_room(search: Search, members: int, edges: np.ndarray) -> None:
+    """Leave room in each member's list of neighbors for all its edges."""
+    first = search.first
+    for member in range(members + 1):
+        first[member] = 0
+    for edge in edges:
+        for member in members_of(edge):
+            first[member + 1] += unsigned(1)
+    for member in range(members):
+        first[member + 1] += first[member]
+
+
+@inline
 def _draw_state(
+    parts: Parts,
     work: Averaging,
-    unequal: Unequal,
     slots: np.ndarray,
-    edges: range,
+    edges: np.ndarray,
     point: int,
     search: Search,
     key: np.uint64,
 ) -> None:
-    """Draw which members are present and which edges are occupied, and list the arcs."""
-    probabilities, arc = unequal.probabilities, 0
+    """Draw which members are present and which edges are occupied."""
     for member, slot in enumerate(slots):
-        present = probabilities.present[slot] * unequal.site_factor[point]
-        search.number[member] = _UNSEEN if draw_uniform(key, member) < present else _ABSENT
-        search.first_arc[member] = -1
+        present = parts.present[slot] * work.site_factor[point]
+        search.number[member] = UNSEEN if draw_uniform(key, member) < present else ABSENT
+        search.last[member] = search.first[member]
     for position, edge in enumerate(edges, len(slots)):
-        if draw_uniform(key, position) > work.vacancy[probabilities.edge_level[edge], point]:
-            one, other = unpack_edge(probabilities.edge_ends[edge])
-            search.head[arc], search.next_arc[arc] = other, search.first_arc[one]
-            search.head[arc + 1], search.next_arc[arc + 1] = one, search.first_arc[other]
-            search.first_arc[one], search.first_arc[other] = arc, arc + 1
-            arc += 2
+        if draw_uniform(key, position) > work.vacancy[level_of(edge), point]:
+            add_edge(search, *members_of(edge))
 
 
 @inline
@@ -429,59 +400,45 @@ def _log_factor(products: complex) -> float:
 
 
 @inline
-def _find_clusters(search: Search, members: int) -> float:
-    """Search all present members. Returns the logarithm of the state's ``G``."""
-    total, count = 0.0, 0
-    for root in range(members):
-        here = root if search.number[root] == _UNSEEN else -1
-        search.parent[root] = -1 if here >= 0 else search.parent[root]
-        while here >= 0:
-            if search.number[here] == _UNSEEN:
-                search.number[here] = search.lowest[here] = count
-                search.subtree[here] = search.cut_off[here] = search.own[here]
-                search.root[here], search.cursor[here] = root, search.first_arc[here]
-                search.cut_off_factor[here], count = 0.0, count + 1
-            arc = search.cursor[here]
-            while arc >= 0 and search.number[search.head[arc]] != _UNSEEN:
-                number = search.number[search.head[arc]]
-                if number != _ABSENT:
-                    search.lowest[here] = min(search.lowest[here], number)
-                arc = search.next_arc[arc]
-            if arc >= 0:
-                search.cursor[here], search.parent[search.head[arc]] = search.next_arc[arc], here
-                here = signed(search.head[arc])
-                continue
-            above = search.parent[here]
-            if above < 0:
-                search.factor[here] = _log_factor(search.subtree[here])
-                total += search.factor[here]
-            else:
-                search.subtree[above] += search.subtree[here]
-                search.lowest[above] = min(search.lowest[above], search.lowest[here])
-                if search.lowest[here] >= search.number[above]:
-                    search.cut_off[above] += search.subtree[here]
-                    search.cut_off_factor[above] += _log_factor(search.subtree[here])
-            here = above
-    return total
+def _find_clusters(search: Search, products: Products, members: int) -> float:
+    """Search all present members, and fill in their products. Returns the state's ``log G``."""
+    subtree, cut_off_factor, count = products.subtree, products.cut_off_factor, 0
+    for member in range(members):
+        if search.number[member] == UNSEEN:
+            root, count = count + 1, search_from(search, member, count)
+            products.joined_by[root] = -1
+            for k in range(root, count + 1):
+                subtree[k] = products.cut_off[k] = products.own[search.node[k]]
+                cut_off_factor[k], products.root[k] = 0.0, root
+    cut_off_factor[0] = 0.0  # the parent of all roots cuts off every cluster
+    for k in range(count, 0, -1):
+        parent = search.parent[k]
+        subtree[parent] += subtree[k]
+        if search.low[k] >= parent:
+            products.factor[k] = _log_factor(subtree[k])
+            products.cut_off[parent] += subtree[k]
+            cut_off_factor[parent] += products.factor[k]
+    return cut_off_factor[0]
 
 
 @inline
-def _change_if_removed(search: Search, member: int) -> float:
-    """The change in ``log G`` if a present member is removed."""
-    root = search.root[member]
-    rest = 0.0 if root == member else _log_factor(search.subtree[root] - search.cut_off[member])
-    return rest + search.cut_off_factor[member] - search.factor[root]
+def _if_removed(products: Products, k: int) -> float:
+    """The change in ``log G`` if the member with the number ``k`` is removed."""
+    root = products.root[k]
+    rest = 0.0 if root == k else _log_factor(products.subtree[root] - products.cut_off[k])
+    return rest + products.cut_off_factor[k] - products.factor[root]
 
 
 @inline
-def _change_if_added(search: Search, member: int) -> float:
+def _if_added(search: Search, products: Products, member: int) -> float:
     """The change in ``log G`` if an absent member is added."""
-    joined, gain, arc = search.own[member], 0.0, search.first_arc[member]
-    while arc >= 0:
-        other, arc = search.head[arc], search.next_arc[arc]
-        # The search is over, so a root's parent can mark that its cluster is counted.
-        if search.number[other] != _ABSENT and search.parent[search.root[other]] != member:
-            root = search.root[other]
-            search.parent[root] = member
-            joined, gain = joined + search.subtree[root], gain - search.factor[root]
-    return gain + _log_factor(joined)
+    joined, replaced = products.own[member], 0.0
+    for other in search.neighbors[search.first[member] : search.last[member]]:
+        if search.number[other] == ABSENT:
+            continue
+        root = products.root[search.number[other]]
+        if products.joined_by[root] != member:
+            products.joined_by[root] = member
+            joined += products.subtree[root]
+            replaced += products.factor[root]
+    return _log_factor(joined) - replaced

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from loopy_dist.bond_percolation.articulation import new_search
 from loopy_dist.bond_percolation.message_passing.derivatives import (
-    Linearization,
     add_presence_slopes,
     give_returns,
     linearize,
-    new_search,
+    new_products,
     pull_back,
     take_returns,
 )
@@ -131,7 +131,7 @@ def begin_adjoints(
     plan: Plan, options: Options, p: np.ndarray, nodes: Nodes, state: Arrays
 ) -> Arrays:
     """The further arrays of the adjoints' phase. ``state["fixed"]`` has each system's messages."""
-    fixed, width = state["fixed"], len(p)
+    fixed = state["fixed"]
     systems = [
         linearize(*kernel_inputs(plan, options, p, state | {"messages": one})) for one in fixed
     ]
@@ -143,7 +143,8 @@ def begin_adjoints(
         )
     else:
         sources, direct = [-nodes.present], 1 - nodes.small
-    shape, own_slots = (int(plan.arrays["slots"]), len(fixed), width), plan.arrays["slot_start"][-1]
+    own_slots = plan.arrays["slot_start"][-1]
+    shape = own_slots + len(plan.arrays["arriving"]), len(fixed), len(p)
     return {
         "messages": aligned_zeros((fixed.shape[1], *shape[1:])),
         "adjoints": aligned_zeros(shape),
@@ -169,10 +170,9 @@ def sweep_adjoints(plan: Plan, state: Arrays, coefficients: np.ndarray | None) -
         _pull_back(plan, state, system, np.empty((0, width)))
     give_returns(plan.arrays, state)
     steps -= own
-    sums, whole = np.zeros((SKETCH + systems * BUCKETS, width)), len(own) // BUCKETS * BUCKETS
-    sketch = steps[:whole].reshape(-1, BUCKETS, systems, width).sum(axis=0)
-    sketch[: len(own) - whole] += steps[whole:]
-    sums[SKETCH:] = sketch.swapaxes(0, 1).reshape(-1, width)
+    sums = np.zeros((SKETCH + systems * BUCKETS, width))
+    for bucket in range(BUCKETS):
+        sums[SKETCH + bucket :: BUCKETS] = steps[bucket::BUCKETS].sum(axis=0)
     sums[_ERROR] = np.einsum("ijk,ijk->k", np.abs(steps, out=steps), state["gain"])
     sums[_SIZE] = np.einsum("ijk->k", np.abs(own, out=steps))
     return sums
@@ -189,13 +189,13 @@ def send_slopes(plan: Plan, options: Options, p: np.ndarray, state: Arrays) -> N
     """Replace each slot's converged adjoint by the derivative by its member's probability."""
     take_returns(plan.arrays, state)
     found = np.zeros((len(state["adjoints"]), len(p)))
-    most_edges = np.diff(plan.arrays["edge_start"]).max(initial=1)
-    search = new_search(int(plan.arrays["most_members"]), most_edges)
+    members, edges = int(plan.arrays["most_members"]), np.diff(plan.arrays["edge_start"])
+    space = new_search(np.zeros(members, bool), edges.max(initial=1)), new_products(members)
     for system, messages in enumerate(state["fixed"]):
         weights = np.zeros_like(state["values"][system])
         _pull_back(plan, state, system, weights)
         inputs = kernel_inputs(plan, options, p, state | {"messages": messages})
-        add_presence_slopes(*inputs, weights, search, options.key, found)
+        add_presence_slopes(*inputs, weights, *space, options.key, found)
     state["adjoints"][:, 0] = found
     give_returns(plan.arrays, state)
 
@@ -210,7 +210,7 @@ def gather_slopes(plan: Plan, options: Options, p: np.ndarray, state: Arrays) ->
 
 
 def _pull_back(plan: Plan, state: Arrays, system: int, weights: np.ndarray) -> None:
-    values, slopes, sources = (state[name][system] for name in ("values", "slopes", "sources"))
-    linear = Linearization(values, slopes, sources, plan.arrays["is_seed"] & (system == 1))
-    space = aligned_zeros((3, int(plan.arrays["most_factors"]), 1, LANES))
-    pull_back(parts_of(plan), linear, state["adjoints"], system, weights, space)
+    linear = (state[name][system] for name in ("values", "slopes", "sources"))
+    sends_zero = plan.arrays["is_seed"] & (system == 1)
+    space = aligned_zeros((2, int(plan.arrays["most_factors"]), LANES))
+    pull_back(parts_of(plan), *linear, sends_zero, state["adjoints"], system, weights, space)

@@ -7,6 +7,7 @@ from itertools import compress
 
 import numpy as np
 
+from loopy_dist.bond_percolation.message_passing.components import SIMULATED, find_components
 from loopy_dist.bond_percolation.message_passing.influence import (
     Nodes,
     begin_adjoints,
@@ -19,10 +20,8 @@ from loopy_dist.bond_percolation.message_passing.influence import (
     sweep_adjoints,
 )
 from loopy_dist.bond_percolation.message_passing.planning import (
-    SIMULATED,
     Options,
     blocks_of,
-    find_components,
     kernel_inputs,
     plan_blocks,
     probability_tables,
@@ -40,7 +39,8 @@ from loopy_dist.bond_percolation.message_passing.sweep import (
     sweep_series,
     verdict,
 )
-from loopy_dist.bond_percolation.randomness import site_factor
+from loopy_dist.bond_percolation.randomness import SAMPLES, site_factor
+from loopy_dist.bond_percolation.simulation import Simulation
 from loopy_dist.compiled.lanes import LANES, aligned_zeros, whole_lanes
 from loopy_dist.engine.model import Convergence, Facts, LocalOutput, Outputs, Plan, PlanningShuffle
 from loopy_dist.engine.run_store import Settings
@@ -58,9 +58,8 @@ _SLACK = 0.5  # the share of the allowed error that all nodes together may add b
 # Where the method is exact, the messages stop changing after as many sweeps as the graph is deep.
 # So the first sweeps are not mixed, and aim at a tolerance near rounding.
 _EXACT_SWEEPS, _EXACT_TOL = 64, 1e-13
-_NODES_PER_SEED = (
-    5  # an outbreak may be as small as its seeds, so its error is bounded as for these
-)
+# An outbreak may be as small as its seeds, so its error is bounded as for so many nodes each.
+_NODES_PER_SEED = 5
 _LEAST_TOL = 1e-14  # for each node, since rounding allows no less
 _LASTING = "tails", "vacancy", "own", "seedless", "outbreak", "influence"  # outlive their phase
 
@@ -69,7 +68,8 @@ def message_passing_stage(
     settings: Settings, matrix: Matrix, by_node: Arrays, selected: np.ndarray | None
 ) -> Stage:
     """The stage that computes the grid by message passing."""
-    model = PercolationModel(np.array(settings["p"]), Options.of(settings), matrix.rows.statistics)
+    small = Simulation.of(settings, SAMPLES, matrix)
+    model = PercolationModel(small.p, Options.of(settings), matrix.rows.statistics, small)
     return grid_stage(blocks_of(model, matrix, find_components(matrix, by_node), selected))
 
 
@@ -91,6 +91,7 @@ class PercolationModel:
     p: np.ndarray
     options: Options
     statistics: Statistics
+    small: Simulation  # says how to simulate the small components
     rereads_sent = True
 
     @property
@@ -117,10 +118,10 @@ class PercolationModel:
         return outputs
 
     def plan(self, shuffle: PlanningShuffle) -> None:
-        plan_blocks(shuffle, self.options, self.p)
+        plan_blocks(shuffle, self.options, self.small)
 
     def begin(self, plan: Plan, phase: int, points: np.ndarray, state: Arrays) -> Arrays:
-        slots, width, p = int(plan.arrays["all_slots"]), len(points), self.p[points]
+        slots, width, p = int(plan.arrays["slots"]), len(points), self.p[points]
         kept = {name: state[name] for name in _LASTING if name in state}
         match self._phases[phase]:
             case _Phase.SMALL:
@@ -167,8 +168,7 @@ class PercolationModel:
                 step(plan, self.options, p, state)
             case _Phase.SERIES:
                 terms = 1 if coefficients is None else int(coefficients[0, 0])
-                nothing = np.empty((0, 0)), np.empty(0, np.int64), np.empty((0, 0, 0))
-                sweep_series(*kernel_inputs(plan, self.options, p, state, terms), *nothing)
+                self._sweep_series(plan, p, state, terms, np.empty((0, 0, 0)))
         return sums
 
     def judge(
@@ -185,9 +185,8 @@ class PercolationModel:
                 return judge_adjoints(history, tol * strictness, is_unmixed)
             case _Phase.PRESENCE:
                 return Convergence(np.full(width, sweeps >= 2), coefficients=history[-1])
-            case (
-                _Phase.SERIES
-            ):  # the coefficient is the next sweep's terms; `outputs` adds the last
+            case _Phase.SERIES:
+                # The coefficient is the next sweep's number of terms. `outputs` adds the last term.
                 is_done = sweeps + 1 >= self.options.max_size
                 terms = np.full((1, width), min(sweeps + 1.0, self.options.max_size), float)
                 return Convergence(np.full(width, is_done), coefficients=terms)
@@ -220,16 +219,12 @@ class PercolationModel:
         if self.options.influence:
             local["local_influence"] = state["influence"][wanted]
         if max_size := self.options.max_size:
-            # Place 0 sums all the nodes that are not wanted.
-            own = np.zeros((wanted.sum() + 1, max_size + 1, len(points)))
-            own[0, 0], own[1:, 0] = (
-                (1 - nodes.present[~wanted]).sum(axis=0),
-                1 - nodes.present[wanted],
-            )
-            inputs = kernel_inputs(plan, self.options, self.p[points], state, max_size)
-            sweep_series(*inputs, nodes.present, np.cumsum(wanted) * wanted, own)
+            own = np.zeros((len(wanted), max_size + 1, len(points)))
+            self._sweep_series(plan, self.p[points], state, max_size, own)
+            own *= nodes.present[:, None]
+            own[:, 0] = 1 - nodes.present
             totals["size_distribution"] = own.sum(axis=0).T
-            local["local_size_distribution"] = own[1:].swapaxes(1, 2)
+            local["local_size_distribution"] = own[wanted].swapaxes(1, 2)
         for name in totals | local:
             if (more := plan.arrays.get(SIMULATED + name)) is None:
                 continue
@@ -283,6 +278,12 @@ class PercolationModel:
             *inputs, last, plan.arrays["wanted"], plan.arrays["is_seed"] & is_seedless, sums
         )
         return np.hstack(list(sums))[:, : len(p)]
+
+    def _sweep_series(
+        self, plan: Plan, p: np.ndarray, state: Arrays, terms: int, own: np.ndarray
+    ) -> None:
+        parts, work = kernel_inputs(plan, self.options, p, state, terms)
+        sweep_series(parts, work, np.zeros((2, len(work.detached)), np.int64), own)
 
     def _sum_over_seeds(
         self, plan: Plan, points: np.ndarray, state: Arrays, last_sums: np.ndarray | None

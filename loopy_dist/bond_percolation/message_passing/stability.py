@@ -12,19 +12,14 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import schur
+from scipy.linalg import block_diag, schur
 from scipy.linalg.lapack import dtrsen
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from loopy_dist.bond_percolation.message_passing.derivatives import (
-    give_returns,
-    linearize,
-    pull_back_at_one,
-    take_returns,
-)
+from loopy_dist.bond_percolation.message_passing.components import Components
+from loopy_dist.bond_percolation.message_passing.derivatives import linearize, pull_back_at_one
 from loopy_dist.bond_percolation.message_passing.parts import Parts
 from loopy_dist.bond_percolation.message_passing.planning import (
-    Components,
     Options,
     blocks_of,
     kernel_inputs,
@@ -52,19 +47,19 @@ _FINEST = 1e-13  # the least error of the growth that rounding allows
 _FAR_BELOW = 0.01  # B's eigenvalue may be 0, so one below this is not refined
 _USUAL_EVALUATIONS = 8  # of the growth, for the forecast
 
-# The rows of a sweep's sums. `judge` keeps no state, so the first block sends its packed `Arnoldi`
-# back. Then come the dot products with the basis, and each block's largest entry of v.
+# The rows of the sums of a step's last sweep. `judge` keeps no state, so the first block sends its
+# packed `Arnoldi` back. Then come the dot products of each vector of the basis with v and with B v,
+# and each block's largest entry of v.
 _ARNOLDI = slice(PACKED_LENGTH)
-_PRODUCTS = slice(PACKED_LENGTH, PACKED_LENGTH + MOST_VECTORS)
-_LARGEST = slice(PACKED_LENGTH + MOST_VECTORS, None)
+_PRODUCTS = slice(PACKED_LENGTH, PACKED_LENGTH + 2 * MOST_VECTORS)
+_LARGEST = slice(_PRODUCTS.stop, None)
 
 
 def stability_stage(
     settings: Settings, matrix: Matrix, found: Components, max_sweeps: int
 ) -> Stage:
     """The stage that finds the threshold of message passing."""
-    options = Options.of(settings)._replace(has_adjoints=True)
-    model = GrowthModel(np.ones(1), options, matrix.rows.statistics, max_sweeps)
+    model = GrowthModel(np.ones(1), Options.of(settings), matrix.rows.statistics, max_sweeps)
     blocks = blocks_of(model, matrix, found, None)
     return Stage(partial(_search, model), blocks, _USUAL_EVALUATIONS * blocks.cost.seconds)
 
@@ -73,8 +68,9 @@ def stability_stage(
 class GrowthModel:
     """Finds the "growth" at one ``p``: the logarithm of a sweep's leading eigenvalue.
 
-    It iterates the transposed Jacobian, with the same eigenvalues. A sweep runs along whole chains
-    of nodes with two neighbors. That changes the growth, but not its sign.
+    It iterates the transposed Jacobian, which has the same eigenvalues, so its messages are
+    adjoints. A sweep runs along whole chains of nodes with two neighbors. That changes the growth,
+    but not its sign.
     """
 
     p: np.ndarray  # (1,)
@@ -86,22 +82,21 @@ class GrowthModel:
     local_outputs: ClassVar[Mapping[str, LocalOutput]] = {}
 
     def plan(self, shuffle: PlanningShuffle) -> None:
-        plan_blocks(shuffle, self.options, np.empty(0))
+        plan_blocks(shuffle, self.options, None)
 
     def begin(self, plan: Plan, phase: int, points: np.ndarray, state: Arrays) -> Arrays:
-        parts, slots = parts_of(plan), int(plan.arrays["slots"])
-        ones = probability_tables(plan, self.options, self.p)
-        ones["messages"] = np.ones((parts.slot_start[-1], 2, 1))
-        slopes = linearize(*kernel_inputs(plan, self.options, self.p, ones))[1]
+        slots, state = int(plan.arrays["slots"]), probability_tables(plan, self.options, self.p)
+        state["messages"] = np.ones((slots, 2, 1))
+        parts, work = kernel_inputs(plan, self.options, self.p, state)
         basis = np.zeros((MOST_VECTORS + 1, slots, 1))
         basis[0] = 1
         return {
-            "messages": np.ones((int(plan.arrays["all_slots"]), 1, 1)),
-            "adjoints": np.ones((slots, 1, 1)),
-            "slopes": slopes,
+            "messages": np.ones((slots, 1, 1)),
+            "slopes": linearize(parts, work)[1],
             "chains": _chain_order(parts)[:, None].astype(float),
             "basis": basis,  # U, then v. Slots that other blocks read are combined here too
-            "counts": np.zeros((2, 1)),  # of the vectors in U, and of the sweeps so far
+            "arnoldi": np.zeros((PACKED_LENGTH, 1)),
+            "sweeps": np.zeros(1),
         }
 
     def sweep(
@@ -112,44 +107,39 @@ class GrowthModel:
         state: Arrays,
         coefficients: np.ndarray | None,
     ) -> np.ndarray:
-        """A step's first sweep measures the remainder ``v``, and its last one measures ``B v``.
+        """Apply the Jacobian. A step's last sweep also measures the remainder ``v`` and ``B v``.
 
         ``coefficients`` start a step. They are the packed `Arnoldi`, and the change of basis.
         """
-        arrays, basis, adjoints = plan.arrays, state["basis"][..., 0], state["adjoints"].ravel()
-        size, sweeps = state["counts"][:, 0].astype(int)
-        own, is_block = slice(arrays["slot_start"][-1]), arrays["block"]
-        sums = np.zeros(_PRODUCTS.stop + len(is_block))
-        take_returns(arrays, state)
+        basis, adjoints = state["basis"][..., 0], state["messages"].ravel()
+        size, is_block = int(state["arnoldi"][0, 0]), plan.arrays["block"]
         if coefficients is not None:
             basis[size + 1] = adjoints
             size = _change_basis(basis, coefficients[PACKED_LENGTH:].reshape(size + 2, -1))
             adjoints[:] = basis[size]
-            sums[_ARNOLDI] = coefficients[_ARNOLDI, 0] * is_block[0]
-        if sweeps % _SWEEPS_PER_STEP == 0:
-            sums[_PRODUCTS][: size + 1] = basis[: size + 1, own] @ adjoints[own]
-            sums[_LARGEST] = abs(adjoints).max(initial=0) * is_block
-        _apply_jacobian(plan, state)
-        if (sweeps + 1) % _SWEEPS_PER_STEP == 0:
-            sums[_PRODUCTS][: size + 1] = basis[: size + 1, own] @ adjoints[own]
-        give_returns(arrays, state)
-        state["counts"][:, 0] = size, sweeps + 1
+            state["arnoldi"][:] = coefficients[_ARNOLDI]
+        _apply_jacobian(plan, state, adjoints)
+        state["sweeps"] += 1
+        sums = np.zeros(_PRODUCTS.stop + len(is_block))
+        if state["sweeps"][0] % _SWEEPS_PER_STEP == 0:
+            own = basis[: size + 1, : plan.arrays["slot_start"][-1]]
+            sums[_ARNOLDI] = state["arnoldi"][:, 0] * is_block[0]
+            products = sums[_PRODUCTS].reshape(2, -1)
+            products[:, : size + 1] = own @ own[size], own @ adjoints[: own.shape[1]]
+            sums[_LARGEST] = abs(basis[size]).max(initial=0) * is_block
         return sums[:, None]
 
     def judge(
         self, phase: int, points: np.ndarray, history: np.ndarray, facts: Facts
     ) -> Convergence:
-        sums, sweeps = history[..., 0], len(history)
-        if sweeps % _SWEEPS_PER_STEP == 0:
-            first, last = sums[-_SWEEPS_PER_STEP], sums[-1]
-            arnoldi = Arnoldi.unpacked(first[_ARNOLDI])
-            arnoldi, change = arnoldi.extended(first[_PRODUCTS], last[_PRODUCTS])
-            coefficients = np.r_[arnoldi.packed(), change.ravel()]
-            return Convergence(np.array([False]), None, coefficients[:, None])
-        if sweeps % _SWEEPS_PER_STEP > 1 or sweeps == 1:
+        sums, sweeps = history[-1, :, 0], len(history)
+        if sweeps % _SWEEPS_PER_STEP:
             return Convergence(np.array([is_exact(facts, self.statistics)]))
-        is_last_step = sweeps >= self.max_sweeps
-        return Convergence(np.array([self._growth(sums[-1])[1]]), np.array([is_last_step]))
+        has_estimate = sweeps > _SWEEPS_PER_STEP
+        converged = np.array([has_estimate and self._growth(sums)[1]])
+        hopeless = np.array([has_estimate and sweeps >= self.max_sweeps])
+        arnoldi, change = Arnoldi.unpacked(sums).extended(*sums[_PRODUCTS].reshape(2, -1))
+        return Convergence(converged, hopeless, np.append(arnoldi.packed(), change)[:, None])
 
     def outputs(self, plan: Plan, points: np.ndarray, state: Arrays) -> Outputs:
         return Outputs({}, {})
@@ -165,8 +155,8 @@ class GrowthModel:
         return f"GrowthModel({self.p.tolist()}, {self.max_sweeps}, {self.accuracy})"
 
     def _growth(self, sums: np.ndarray) -> tuple[float, bool]:
-        """The growth, and whether it is accurate enough, from the sums of a step's first sweep."""
-        arnoldi, largest = Arnoldi.unpacked(sums[_ARNOLDI]), sums[_LARGEST].max()
+        """The growth, and whether it is accurate enough, from the sums of a step's last sweep."""
+        arnoldi, largest = Arnoldi.unpacked(sums), sums[_LARGEST].max()
         value, residual = arnoldi.leading(math.sqrt(sums[_PRODUCTS][arnoldi.projection.shape[1]]))
         growth = math.log(max(value, 1e-30)) / _SWEEPS_PER_STEP
         if value < _FAR_BELOW:
@@ -187,10 +177,10 @@ def _chain_order(parts: Parts) -> np.ndarray:
     return np.r_[nodes, nodes[::-1]]
 
 
-def _apply_jacobian(plan: Plan, state: Arrays) -> None:
+def _apply_jacobian(plan: Plan, state: Arrays, adjoints: np.ndarray) -> None:
     """Update the adjoints of all other nodes at once, and then those of the chains one by one."""
-    parts, adjoints = parts_of(plan), state["adjoints"].ravel()
-    slopes, space = state["slopes"].ravel(), np.empty(int(plan.arrays["most_factors"]))
+    parts, slopes = parts_of(plan), state["slopes"].ravel()
+    space = np.zeros(plan.arrays["most_factors"])
     others = np.flatnonzero(np.diff(parts.slot_start) != 2)
     pull_back_at_one(parts, slopes, others, adjoints.copy(), adjoints, space)
     chains = state["chains"].ravel().astype(np.int64)
@@ -306,7 +296,7 @@ class Arnoldi(NamedTuple):
         triangle[size, size] = triangle[size + 1, size + 1] = norm
         triangle[size, size + 1] = (with_image[size] - overlap @ with_image[:size]) / norm
         change = np.linalg.inv(triangle)
-        projection = triangle @ _with_unit_corner(self.projection) @ change[:-1, :-1]
+        projection = triangle @ block_diag(self.projection, 1) @ change[:-1, :-1]
         longer = Arnoldi(projection, self.log_scale - math.log(norm))
         if size + 1 < MOST_VECTORS:
             return longer, change
@@ -318,16 +308,10 @@ class Arnoldi(NamedTuple):
         form, vectors = schur(self.projection[:-1])
         is_kept = np.argsort(np.argsort(-np.diag(form))) < _KEPT_VECTORS  # by real part
         _, vectors, real, imaginary, count, *_ = dtrsen(is_kept, form, vectors, job="N")
-        kept, selection = vectors[:, :count], _with_unit_corner(vectors[:, :count])
+        kept = vectors[:, :count]
+        selection = block_diag(kept, 1)
         dropped = _log_product(np.hypot(real.max() - real, imaginary)[count:])
         return Arnoldi(selection.T @ self.projection @ kept, self.log_scale + dropped), selection
-
-
-def _with_unit_corner(matrix: np.ndarray) -> np.ndarray:
-    """Add a last row and column, with 1 where they meet and otherwise 0."""
-    larger = np.pad(matrix, (0, 1))
-    larger[-1, -1] = 1
-    return larger
 
 
 def _log_product(factors: np.ndarray) -> float:

@@ -18,33 +18,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from loopy_dist.bond_percolation.message_passing.averages import (
-    SPARE,
-    Averaging,
+from loopy_dist.bond_percolation.message_passing.averages import Averaging, compute_factors
+from loopy_dist.bond_percolation.message_passing.parts import Parts, span
+from loopy_dist.bond_percolation.message_passing.series import (
     Bank,
     Dual,
-    Unequal,
-    average_exactly,
-    average_samples,
-    average_series_samples,
     constant,
     get,
     minus,
-    multiply,
-    multiply_pieces,
     plus,
-    put,
     read,
-    read_term,
     scaled,
-    set_constant,
     term_of,
     terms_of,
     times,
     write,
     write_term,
 )
-from loopy_dist.bond_percolation.message_passing.parts import Parts
 from loopy_dist.compiled.jit import inline, kernel, signed
 from loopy_dist.compiled.lanes import (
     LANES,
@@ -92,7 +82,6 @@ class LastUpdate(NamedTuple):
 def sweep_nodes(
     parts: Parts,
     work: Averaging,
-    unequal: Unequal | None,
     last: LastUpdate,
     wanted: np.ndarray,
     sends_zero: np.ndarray,
@@ -107,35 +96,24 @@ def sweep_nodes(
     Without that, a run on PGP at r = 1 takes 1.5 times as long.
     """
     mode, bank, messages = flush_denormals(), Bank(work.series, work.length, 2), work.messages
-    for node in range(len(parts.nodes)):
-        first, pieces = parts.part_start[node], parts.pieces[node]
-        slots = range(parts.slot_start[node], parts.slot_start[node + 1])
+    for node, pieces in enumerate(parts.pieces):
+        slots, sent = span(parts.slot_start, node), span(parts.message_start, node)
         is_costly, noise = len(slots) - pieces >= _WORTH_SKIPPING and not sends_zero[node], 0.0
-        for part in range(first, first + pieces):
+        for part in span(parts.part_start, node):
             noise = work.negligible if parts.recipe[part] < 0 else noise
         for lane in range(0, messages.shape[2], LANES):
-            skipped, missed = False, constant(0.0)
+            skipped = False
             if is_costly:
                 skipped, missed = _may_skip(parts, node, messages, last, lane, noise)
             if not skipped:
                 for slot in slots if is_costly else range(0):
                     write(last.received, slot, lane, read(messages, slot, lane))
-                for part in range(first, parts.part_start[node + 1]):
-                    row = work.factors + 3 * pieces + part - first
-                    if parts.recipe[part] >= 0:
-                        average_exactly(parts, part, work, unequal, bank, lane, row)
-                    else:
-                        put(
-                            work.series,
-                            row,
-                            average_samples(parts, part, work, unequal, bank, lane),
-                        )
-                product = get(work.series, multiply_pieces(bank, work.factors, pieces))
-                write(last.own, node, lane, _times_z(product))
+                count = len(span(parts.factor_start, node))
+                compute_factors(parts, node, count, work, bank, lane, None)
+                write(last.own, node, lane, _times_z(work, parts.own_factor[node]))
                 missed = constant(0.0)
 
             # Write the messages, and sum their values, their steps and their absolute steps.
-            sent = range(parts.message_start[node], parts.message_start[node + 1])
             total = net = gross = constant(0.0)
             unsettled = splat(0.0)
             for message in sent:
@@ -143,10 +121,8 @@ def sweep_nodes(
                 if skipped:
                     new = read(last.sent, slot, lane)
                 else:
-                    new = constant(1.0 - sends_zero[node])
-                    for at in range(parts.factor_start[message], parts.factor_start[message + 1]):
-                        new = times(new, get(work.series, work.factors + parts.factor[at]))
-                    new = _times_z(new)
+                    new = _times_z(work, parts.message_factor[message])
+                    new = scaled(1.0 - sends_zero[node], new)
                 step = minus(new, read(messages, slot, lane))
                 write(messages, slot, lane, new)
                 total, net, step = plus(total, new), plus(net, step), _magnitude(step)
@@ -170,55 +146,39 @@ def sweep_nodes(
 
 
 @kernel
-def sweep_series(
-    parts: Parts,
-    work: Averaging,
-    unequal: Unequal | None,
-    present: np.ndarray,
-    place: np.ndarray,
-    own: np.ndarray,
-) -> None:
+def sweep_series(parts: Parts, work: Averaging, clusters: np.ndarray, own: np.ndarray) -> None:
     """Update the messages in place, as series in ``z`` with one more term than the work space.
 
     A coefficient depends only on lower ones, so sweep ``s`` fixes that of ``z**s``, and the only
-    error is rounding.
-
-    If ``place`` (nodes,) is not empty, the messages stay. Instead, each node's own series times its
-    probability to be ``present`` (nodes, width) is added to its place in ``own``, which is shaped
-    like the messages.
+    error is rounding. If ``own`` (nodes, terms, width) is not empty, the messages stay, and it gets
+    each node's own series. ``clusters`` is work space, (2, twice the most members).
     """
     mode, bank = flush_denormals(), Bank(work.series, work.length, 0)
-    for node in range(len(parts.nodes)):
-        first, pieces = parts.part_start[node], parts.pieces[node]
+    for node, own_factor in enumerate(parts.own_factor):
+        count = own_factor + 1 if len(own) else len(span(parts.factor_start, node))
         for lane in range(0, work.messages.shape[2], LANES):
-            for part in range(first, first + pieces if len(place) else parts.part_start[node + 1]):
-                row = work.factors + 3 * pieces + part - first
-                if parts.recipe[part] >= 0:
-                    average_exactly(parts, part, work, unequal, bank, lane, row)
-                else:
-                    average_series_samples(parts, part, work, unequal, bank, lane, row)
-            product = multiply_pieces(bank, work.factors, pieces)
-            if len(place):
-                for power in range(terms_of(bank)):
-                    term = read_row(present, node, lane) * term_of(bank, product, power)
-                    term = term + read_term(own, place[node], power + 1, lane)
-                    write_term(own, place[node], power + 1, lane, term)
+            compute_factors(parts, node, count, work, bank, lane, clusters)
+            if len(own):
+                _write_times_z(own, node, lane, bank, work.factors + own_factor)
                 continue
-            for message in range(parts.message_start[node], parts.message_start[node + 1]):
-                set_constant(bank, SPARE, 1.0)
-                for at in range(parts.factor_start[message], parts.factor_start[message + 1]):
-                    multiply(bank, SPARE, SPARE, work.factors + parts.factor[at])
-                for power in range(terms_of(bank)):
-                    term = term_of(bank, SPARE, power)
-                    write_term(work.messages, parts.message_slot[message], power + 1, lane, term)
+            for message in span(parts.message_start, node):
+                row = work.factors + parts.message_factor[message]
+                _write_times_z(work.messages, parts.message_slot[message], lane, bank, row)
     set_float_mode(mode)
 
 
 @inline
-def _times_z(dual: Dual) -> Dual:
-    """Multiply a generating function by ``z``. Rounding must not lift its value above 1."""
-    value = smaller(dual[0], 1.0)
-    return value, value + dual[1]
+def _write_times_z(array: np.ndarray, target: int, lane: int, bank: Bank, row: int) -> None:
+    for power in range(terms_of(bank)):
+        write_term(array, target, power + 1, lane, term_of(bank, row, power))
+
+
+@inline
+def _times_z(work: Averaging, factor: int) -> Dual:
+    """One of a node's factors times ``z``. Rounding must not lift its value above 1."""
+    value, slope = get(work.series, work.factors + factor)
+    value = smaller(value, 1.0)
+    return value, value + slope
 
 
 @inline
@@ -262,7 +222,7 @@ def _may_skip(
     """
     own = most = read(last.own, node, lane)
     least, size = splat(1.0), splat(0.0)
-    for message in range(parts.message_start[node], parts.message_start[node + 1]):
+    for message in span(parts.message_start, node):
         sent = read(last.sent, parts.message_slot[message], lane)
         most, scale = (larger(most[0], sent[0]), larger(most[1], sent[1])), _step_scale(sent, noise)
         least, size = smaller(least, scale), larger(size, sent[1] / scale)
@@ -270,7 +230,7 @@ def _may_skip(
     of_most = of_least = constant(0.0)  # relative changes of the largest and smallest message
     # The steps of the inputs that are below G, and all inputs' H′, bound the second derivatives.
     small_steps = slopes = splat(0.0)
-    for slot in range(parts.slot_start[node], parts.slot_start[node + 1]):
+    for slot in span(parts.slot_start, node):
         before = read(last.received, slot, lane)
         step = _magnitude(minus(read(messages, slot, lane), before))
         of_most = plus(of_most, scaled(1.0 / larger(before[0], scale), step))
@@ -278,9 +238,8 @@ def _may_skip(
         small_steps = small_steps + where_less(before[0], scale, step[0], 0.0)
         slopes = slopes + before[1]
     missed = plus(times((scale, most[1]), of_most), (splat(0.0), small_steps * slopes))
-    cost = (
-        parts.member_start[parts.part_start[node + 1]] - parts.member_start[parts.part_start[node]]
-    )
+    start = parts.member_start
+    cost = start[parts.part_start[node + 1]] - start[parts.part_start[node]]
     excess, size_excess = minus(_errors(own, missed), scaled(cost, read(last.slack, 0, lane)))
     missed_by_least = times((least, least * size), of_least)
     unsettled = smaller(
