@@ -51,7 +51,7 @@ class _Splitter(NamedTuple):
     is_attached: np.ndarray  # whether its edge to the centre is kept
     position: np.ndarray  # within its part
     # By edge:
-    is_kept: np.ndarray
+    kept: np.ndarray  # at first whether it is kept, and then the list of those that are
     next_edge: np.ndarray  # of its component, or _NONE
     # By vertex of the tree of pieces, two factors:
     inside: np.ndarray
@@ -241,7 +241,8 @@ def _times_parts(
     piece = layout.piece_start[node] + position
     ends = layout.edge_ends[layout.edge_start[piece] : layout.edge_start[piece + 1]]
     members = len(span(layout.member_start, piece))
-    _list_components(work, ends, members, loss, key)
+    kept = work.kept[: _list_kept(work, ends, members, loss)]
+    _link_components(work, ends, members, kept, key)
     for root in range(members):
         edge, fingerprint = work.first_edge[root], work.fingerprint[root]
         if edge == _NONE or ends[edge, 0] != CENTRE:  # the centre cannot reach it
@@ -259,36 +260,51 @@ def _times_parts(
 
 
 @inline
-def _list_components(
-    work: _Splitter, ends: np.ndarray, members: int, loss: int, key: np.uint64
-) -> None:
-    """Link the kept edges of each component in ascending order, and fingerprint them.
+def _list_kept(work: _Splitter, ends: np.ndarray, members: int, loss: int) -> int:
+    """List the edges of a piece that a loss keeps, ascending. Returns their number.
 
     Where all edges are certain, one between two neighbors of the centre changes nothing, and is
     dropped. But a whole piece with further members stays one part.
     """
-    parent, is_kept, is_attached = work.parent, work.is_kept, work.is_attached
+    kept, is_attached, is_whole, count = work.kept, work.is_attached, loss == _NONE, 0
+    if not is_whole:
+        mark_kept_edges(work.layout, loss, len(ends), kept)
+    drops = work.sampler.rule.edges == CERTAIN and (not is_whole or ends[members - 1, 0] == CENTRE)
+    for member in range(members):
+        is_attached[member] = False
+    for edge in range(len(ends)):  # those at the centre come first
+        stays = 1 if is_whole else kept[edge]
+        if drops:
+            one, other = ends[edge, 0], ends[edge, 1]
+            if one == CENTRE:
+                is_attached[other] = stays
+            elif is_attached[one] and is_attached[other]:
+                continue
+        kept[unsigned(count)] = edge
+        count += stays
+    return count
+
+
+@inline
+def _link_components(
+    work: _Splitter, ends: np.ndarray, members: int, kept: np.ndarray, key: np.uint64
+) -> None:
+    """Link the kept edges of each component in ascending order, and fingerprint them."""
+    parent = work.parent
     for member in range(members):
         parent[member] = member
         work.first_edge[member] = work.position[member] = _NONE
-        work.fingerprint[member] = is_attached[member] = 0
-    if loss != _NONE:
-        mark_kept_edges(work.layout, loss, len(ends), is_kept)
-    drops = work.sampler.rule.edges == CERTAIN and (loss != _NONE or ends[members - 1, 0] == CENTRE)
-    for edge in range(len(ends)):  # those at the centre come first
+        work.fingerprint[member] = 0
+    for edge in kept:
         one, other = ends[edge, 0], ends[edge, 1]
-        is_kept[edge] |= loss == _NONE
-        if one == CENTRE:
-            is_attached[other] = is_kept[edge]
-        elif drops and is_attached[one] and is_attached[other]:
-            is_kept[edge] = False
-        elif is_kept[edge]:
+        if one != CENTRE and parent[one] != parent[other]:
             parent[find_root(parent, other)] = find_root(parent, one)
-    for edge in range(len(ends) - 1, -1, -1):
-        if is_kept[edge]:
-            root = find_root(parent, ends[edge, 1])
-            work.next_edge[edge], work.first_edge[root] = work.first_edge[root], edge
-            work.fingerprint[root] += draw(key, edge)
+    for member in range(members):
+        parent[member] = find_root(parent, member)
+    for edge in kept[::-1]:
+        root = unsigned(parent[ends[edge, 1]])
+        work.next_edge[edge], work.first_edge[root] = work.first_edge[root], edge
+        work.fingerprint[root] += draw(key, edge)
 
 
 @inline
