@@ -234,7 +234,7 @@ class StageRunner:
                 raise
 
         if len(progress.pending):
-            retrying(attempt, "the planning", lambda: progress.columns_done)
+            retrying(attempt, "the planning", count_done=lambda: progress.columns_done)
 
     def _create_local(
         self, outputs: Mapping[str, LocalOutput], progress: Progress, edge_rows: int = 0

@@ -109,8 +109,10 @@ def limit_losses(losses: int, work: str, lost: Lost) -> None:
         ) from None
 
 
-def retrying(work: Callable[[], T], name: str, count_done: Callable[[], int] = int) -> T:
-    """Repeat the work after any loss but that of the inputs.
+def retrying(
+    work: Callable[[], T], name: str, up_to: Loss = Loss.PLAN, count_done: Callable[[], int] = int
+) -> T:
+    """Repeat the work after each loss that is no more serious than ``up_to``.
 
     ``count_done`` may tell that it has made progress between two losses.
     """
@@ -120,11 +122,11 @@ def retrying(work: Callable[[], T], name: str, count_done: Callable[[], int] = i
         try:
             return work()
         except Lost as lost:
-            if lost.what == Loss.INPUTS:
+            if lost.what > up_to:
                 raise
             losses = 1 if count_done() > done else losses + 1
             limit_losses(losses, name, lost)
-            log.warning(f"Repeating {name}: {lost}.")
+            log.warning(f"Repeating {name}: {lost.reason}.")
 
 
 class Workers(ABC):

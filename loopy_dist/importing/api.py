@@ -11,6 +11,7 @@ from typing import Any
 from loopy_dist.engine.scratch import Scratch
 from loopy_dist.engine.site import RunOptions, open_site
 from loopy_dist.engine.status import wants_bar
+from loopy_dist.engine.workers import retrying
 from loopy_dist.errors import InputError, Loss, Lost, RunError
 from loopy_dist.graph.graph import Graph, open_graph
 from loopy_dist.graph.rows import ARRAYS, Statistics, StoredRows
@@ -18,7 +19,7 @@ from loopy_dist.graph.tiles import TILE_OF_NODE
 from loopy_dist.importing.clustering import divide_nodes
 from loopy_dist.importing.draft import KEPT, Draft, check_place, new_draft
 from loopy_dist.importing.numbering import SOURCE_BYTES_PER_ROW, number_labels, parse
-from loopy_dist.importing.pool import ScratchFolder, WorkerPool, retrying
+from loopy_dist.importing.pool import STEP, ScratchFolder, WorkerPool
 from loopy_dist.importing.tiles import tile_size, write_tiles
 from loopy_dist.importing.writing import (
     Slabs,
@@ -106,7 +107,7 @@ def import_graph(
             steps = _Steps(edges, bool(largest_component), draft, pool, scheduler, announce)
             try:
                 with pool.reusing_memory():
-                    retrying(steps.run, Loss.INPUTS)
+                    retrying(steps.run, STEP, Loss.INPUTS)
             except KeyboardInterrupt:
                 pool.wait_until_idle()  # or a task could write after the draft is deleted
                 raise

@@ -14,11 +14,11 @@ import pyarrow as pa
 
 from loopy_dist.engine.scratch import Scratch
 from loopy_dist.engine.shuffle import Round, Shuffle
-from loopy_dist.engine.workers import Call, Workers, limit_losses
-from loopy_dist.errors import InputError, Loss, Lost, RunError, losing
+from loopy_dist.engine.workers import Call, Workers, retrying
+from loopy_dist.errors import InputError, Loss, RunError, losing
 from loopy_dist.io.cells import TEXT, buffers_of, words_of
 from loopy_dist.memory import reuse_freed_memory
-from loopy_dist.reporting import format_bytes, log
+from loopy_dist.reporting import format_bytes
 from loopy_dist.storage.records import Arrays, read_record, write_record
 from loopy_dist.validation import optional_whole_number
 
@@ -26,6 +26,7 @@ T = TypeVar("T")
 Received = dict[int, Arrays]  # in a round of a shuffle: what each block sent to this one
 RunRound = Callable[[Round], list[Any]]
 
+STEP = "a step of the import"  # in the note that it is repeated
 ROW_BYTES = 500  # the most that a task holds for each row of its block, without the labels' text
 _MOST_BLOCK_ROWS = 1 << 21  # larger blocks sort more slowly
 _NODE_BYTES = 20  # that one task holds for each node of the whole graph, while tiles are chosen
@@ -58,7 +59,7 @@ class WorkerPool:
     def shuffle(self, scratch: Scratch, blocks: int) -> RunRound:
         """Begin a shuffle. The function that is returned runs a round, even if a worker is lost."""
         shuffle = Shuffle(scratch, self.workers, [None] * blocks)
-        return lambda function: retrying(partial(shuffle.run, function))
+        return lambda function: retrying(partial(shuffle.run, function), STEP, Loss.STATE)
 
     def map(self, function: Callable[..., T], arguments: Sequence[tuple[Any, ...]]) -> Iterator[T]:
         """Call a function on the workers for each tuple of arguments. Yields the replies in order.
@@ -68,7 +69,7 @@ class WorkerPool:
         count = _TASKS_PER_THREAD * self.threads
         for first in range(0, len(arguments), count):
             calls = [Call(None, function, own) for own in arguments[first : first + count]]
-            yield from retrying(partial(self.workers.run, calls))
+            yield from retrying(partial(self.workers.run, calls), STEP, Loss.STATE)
 
     def call(self, function: Callable[..., T], *arguments: Any) -> T:
         return next(self.map(function, [arguments]))
@@ -112,19 +113,6 @@ class WorkerPool:
                 f"{format_bytes(entries * entry_bytes)}, and a worker's thread can use "
                 f"{format_bytes(self.memory)}: raise the workers' memory limit, or remove the node"
             )
-
-
-def retrying(work: Callable[[], T], up_to: Loss = Loss.STATE) -> T:
-    """Repeat the work after each loss that is no more serious than ``up_to``."""
-    losses = 0
-    while True:
-        try:
-            return work()
-        except Lost as lost:
-            if lost.what > up_to:
-                raise
-            limit_losses(losses := losses + 1, "a step of the import", lost)
-            log.warning(f"Repeating a step of the import: {lost.reason}.")
 
 
 @dataclass(frozen=True)
