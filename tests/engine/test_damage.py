@@ -41,7 +41,6 @@ def test_stale_messages(client, store, script, notes):
     [
         ("round 2", "{}/1/sent-0"),
         ("round 2", "{}/1/kept-1"),
-        ("round 2", "{}/1/sizes"),
         ("advance", "planned/1"),
         ("advance", "planned/routes"),
         ("assemble_local", "{}/local-0-1"),
