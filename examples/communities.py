@@ -17,8 +17,11 @@ import loopy_dist as ld
 def communities(graph, affinity, **options):
     """The `Solution`. ``local_marginal[i, 0, a]`` is the chance that node i is in group a.
 
-    ``options`` go to `solve`. Groups that the affinity treats alike come out in an order that
-    depends on the ``seed``. Below the detectability threshold all chances are 1 / q.
+    ``options`` go to `solve`; ``r`` must stay 0. Groups that the affinity treats alike come out in
+    an order that depends on the ``seed``. Below the detectability threshold all chances are 1 / q.
+
+    One start finds one fixed point. That can be a poor one if some groups attract their own kind
+    while others repel it, and rarely on a dense graph: then compare several seeds.
     """
     defaults = {"local": True, "damping": 0.2, "tol": 1e-4}
     return ld.solve(BlockModel(affinity), graph, [0.0], **defaults | options)

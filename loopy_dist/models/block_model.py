@@ -193,7 +193,8 @@ class UserBlockModel:
 
     def observe(self, method: str, plan: Plan, state: Arrays, x: np.ndarray) -> Arrays:
         """A method's observables, each (numbers, width, ...), with 0 where it gives no value."""
-        numbers, forms, found = plan.arrays["numbers"], self.model.observables[method], {}
+        numbers, forms = plan.arrays["numbers"], self.model.observables[method]
+        found: Arrays = {}
 
         def allocate() -> Arrays:
             shape = len(numbers), len(x)
@@ -202,7 +203,7 @@ class UserBlockModel:
         for chunk, some, neighborhoods in self._inputs("whole", plan, state, np.arange(len(x))):
             named = self.model.named_values(method, neighborhoods, x[some])
             found = found or allocate()  # the trial knows the forms only now
-            taken, own = slice(None), chunk.nodes
+            taken, own = np.arange(len(chunk.nodes)), chunk.nodes
             if method == "observe_edges":
                 taken, own = self._own_edges(chunk, plan.arrays["ends"])
             where = np.ix_(np.searchsorted(numbers, own), some)

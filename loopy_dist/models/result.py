@@ -154,7 +154,7 @@ class Solution(Result):
 
 def _components(name: str, values: np.ndarray, axes: int) -> dict[str, np.ndarray]:
     """Split an observable into named real arrays that have only its first ``axes`` axes."""
-    parts = {}
+    parts: dict[str, np.ndarray] = {}
     for index in np.ndindex(values.shape[axes:]):
         own, part = name + "".join(f"[{k}]" for k in index), values[..., *index]
         if np.iscomplexobj(part):

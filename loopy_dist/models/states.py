@@ -33,6 +33,7 @@ def sum_states(
         _padded(weights, points),
         _padded(factors.reshape(-1, *factors.shape[-3:]), points),
         by_member,
+        (0,) * q,
         np.empty((largest + 1, largest + 1), np.int64),
         np.empty((largest + 1, largest + 1, q, LANES)),
         np.zeros(largest + 1, np.int64),
@@ -54,6 +55,7 @@ def _enumerate(
     weights: np.ndarray,
     factors: np.ndarray,
     by_member: bool,
+    states: tuple[int, ...],  # only its length counts, which is compiled in to unroll the loops
     link: np.ndarray,
     pending: np.ndarray,
     state: np.ndarray,
@@ -66,7 +68,7 @@ def _enumerate(
     of the nodes before ``u``; for ``v = u`` it includes the weight of those too. The states are
     counted through like digits, so a step mostly recomputes only the last few nodes.
     """
-    q, width, size = weights.shape[1], weights.shape[2], len(link)
+    q, width, size = len(states), weights.shape[2], len(link)
     for piece in range(len(chunk.member_start) - 1):
         first = chunk.member_start[piece]
         last = chunk.member_start[piece + 1] - first
@@ -92,13 +94,16 @@ def _enumerate(
                                 weight = weight * load(factors, (factor + s) * width + point)
                             store(pending, (row + size * q + s) * LANES, weight)
                         carried = splat(1.0)
+                total = splat(0.0)
                 for s in range(q):
                     state[last], weight = s, load(pending, ((last * size + last) * q + s) * LANES)
-                    for member in range(last if by_member else 1):
-                        row = piece * q + state[0]
-                        if by_member:
-                            row = ((first + member) * q + state[0]) * q + state[member + 1]
+                    total = total + weight
+                    for member in range(last if by_member else 0):
+                        row = ((first + member) * q + state[0]) * q + state[member + 1]
                         store(sums, row * width + point, load(sums, row * width + point) + weight)
+                if not by_member:
+                    row = piece * q + state[0]
+                    store(sums, row * width + point, load(sums, row * width + point) + total)
                 changed = last
                 while changed >= 0 and state[changed] == q - 1:
                     state[changed] = 0

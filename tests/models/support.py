@@ -29,11 +29,11 @@ class Percolation(ld.Model):
 
 
 def forbid_restarts(monkeypatch):
-    """Fail if messages start afresh anywhere but in the trial, whose plan has no facts."""
+    """Fail if messages start afresh anywhere but in the trial, which wants no results."""
     begin = UserBlockModel.begin
 
     def only_in_the_trial(model, plan, *arguments):
-        assert not plan.facts, "the run has restarted"
+        assert "wanted" not in plan.arrays, "the run has restarted"
         return begin(model, plan, *arguments)
 
     monkeypatch.setattr(UserBlockModel, "begin", only_in_the_trial)
