@@ -11,7 +11,7 @@ import numpy as np
 from loopy_dist.compiled.arrays import fill, group_by_key, lower_bound, read_only, sort_range
 from loopy_dist.compiled.jit import inline, kernel, unsigned
 from loopy_dist.compiled.lanes import prefetch
-from loopy_dist.neighborhoods.pieces import CENTRE, Pieces
+from loopy_dist.neighborhoods.pieces import Pieces
 
 
 class Layout(NamedTuple):
@@ -89,17 +89,6 @@ class _Losses(NamedTuple):
 _DTYPES = dict(zip(_Losses._fields, (np.int64, np.int32, bool, np.int64, np.int32), strict=True))
 
 
-class _Work(NamedTuple):
-    """Scratch space for one sender, all int64. Edges and pieces count from the sender's first."""
-
-    piece_of: np.ndarray  # by edge
-    shared: np.ndarray  # the edges that the receiver holds too, in the order of their keys
-    is_shared: np.ndarray  # by edge; all 0 between messages
-    lost: np.ndarray  # by piece: its shared edges; all 0 between messages
-    touched: np.ndarray  # the pieces with any
-    cursor: np.ndarray  # by piece: where its list goes on, or -1 if it lists what is kept
-
-
 def lay_out_messages(
     nodes: np.ndarray, diagonal: np.ndarray, pieces: Pieces, requests: Requests
 ) -> tuple[Layout, int]:
@@ -117,11 +106,11 @@ def lay_out_messages(
     dtypes = np.int32, np.int64, np.int64, np.int32, np.int32, np.int64
     requests, messages = Requests(*map(read_only, requests, dtypes)), len(order)
     del order
-    work = _Work(*np.zeros((6, np.diff(pieces.key_start).max(initial=0) + 1), np.int64))
+    shared = np.empty(np.diff(pieces.key_start).max(initial=0) + 1, np.int64)
     irregular = np.zeros(messages, bool)
 
     def write(out: _Losses, first: int) -> int:
-        return _write_losses(pieces, requests, work, out, irregular, first)
+        return _write_losses(pieces, requests, shared, out, irregular, first)
 
     out = fill(_Losses, _DTYPES, messages + 4 * len(pieces.key), messages, write)
     losses = out.loss_start[messages]
@@ -148,7 +137,7 @@ def lay_out_messages(
 def _write_losses(
     pieces: Pieces,
     requests: Requests,
-    work: _Work,
+    shared: np.ndarray,
     out: _Losses,
     irregular: np.ndarray,
     first: int,
@@ -157,22 +146,19 @@ def _write_losses(
 
     ``requests`` are in the order of their senders.
     """
-    node, last = -1, len(requests.sender) - 1
+    last = len(requests.sender) - 1
     for message in range(first, last + 1):
         prefetch(requests.key_start, requests.receiver[min(message + 2 * _AHEAD, last)])
         coming = requests.receiver[min(message + _AHEAD, last)]
         prefetch(requests.receiver_node, coming)
         prefetch(requests.key, requests.key_start[coming])
         prefetch(requests.key, requests.key_start[coming + 1] - 1)
-        if requests.sender[message] != node:
-            node = requests.sender[message]
-            _index_pieces(pieces, node, work)
-        receiver = requests.receiver[message]
-        shared = _intersect(pieces, node, requests, receiver, work.shared)
+        node, receiver = requests.sender[message], requests.receiver[message]
+        count = _intersect(pieces, node, requests, receiver, shared)
         loss = out.loss_start[message]
-        if max(loss, out.listed_start[loss]) + shared + 1 >= len(out.listed_edge):
+        if max(loss, out.listed_start[loss]) + count + 1 >= len(out.listed_edge):
             return message
-        touched = _list_edges(pieces, node, shared, work, out, loss)
+        touched = _list_edges(pieces, node, shared, count, out, loss) - loss
         out.loss_start[message + 1] = loss + touched
         irregular[message] = not (
             touched == 1
@@ -184,14 +170,6 @@ def _write_losses(
             )
         )
     return last + 1
-
-
-@inline
-def _index_pieces(pieces: Pieces, node: int, work: _Work) -> None:
-    first_piece = pieces.piece_start[node]
-    for piece in range(first_piece, pieces.piece_start[node + 1]):
-        for edge in range(pieces.edge_start[piece], pieces.edge_start[piece + 1]):
-            work.piece_of[edge - pieces.edge_start[first_piece]] = piece - first_piece
 
 
 @inline
@@ -222,43 +200,30 @@ def _intersect(
 
 @inline
 def _list_edges(
-    pieces: Pieces, node: int, shared: int, work: _Work, out: _Losses, first_loss: int
+    pieces: Pieces, node: int, shared: np.ndarray, count: int, out: _Losses, loss: int
 ) -> int:
-    """Write one message's losses, and return their number."""
-    first_piece = pieces.piece_start[node]
-    first_edge = pieces.edge_start[first_piece]
-    touched = 0
-    for position in range(shared):
-        piece = work.piece_of[work.shared[position]]
-        work.is_shared[work.shared[position]] = 1
-        work.touched[touched] = piece
-        touched += work.lost[piece] == 0
-        work.lost[piece] += 1
-    sort_range(work.touched, 0, touched)
-    for loss in range(first_loss, first_loss + touched):
-        piece, end = work.touched[loss - first_loss], out.listed_start[loss]
-        low = pieces.edge_start[first_piece + piece] - first_edge
-        high = pieces.edge_start[first_piece + piece + 1] - first_edge
-        lists_kept = 2 * work.lost[piece] > high - low
-        work.cursor[piece] = -1 if lists_kept else end
+    """Write the losses of the edges ``shared[:count]``, from ``loss`` on. Returns the next loss."""
+    sort_range(shared, 0, count)
+    first_piece, end_piece = pieces.piece_start[node], pieces.piece_start[node + 1]
+    first_edge, position = pieces.edge_start[first_piece], 0
+    while position < count:
+        beyond = first_edge + shared[position] + 1
+        piece = lower_bound(pieces.edge_start, first_piece, end_piece, beyond) - 1
+        low, high = pieces.edge_start[piece] - first_edge, pieces.edge_start[piece + 1] - first_edge
+        end, at = lower_bound(shared, position, count, high), out.listed_start[loss]
+        lists_kept = 2 * (end - position) > high - low
         if lists_kept:
             for edge in range(low, high):
-                out.listed_edge[end] = edge - low
-                end += 1 - work.is_shared[edge]
-        else:
-            end += work.lost[piece]
-        out.loss_piece[loss], out.loss_lists_kept[loss] = piece, lists_kept
-        out.listed_start[loss + 1], work.lost[piece] = end, 0
-    for at_centre in (True, False):  # within either kind, the order of keys is that of edges
-        for position in range(shared):
-            edge = work.shared[position]
-            piece, work.is_shared[edge] = work.piece_of[edge], 0
-            is_at_centre = pieces.edge_ends[first_edge + edge, 0] == CENTRE
-            if work.cursor[piece] >= 0 and is_at_centre == at_centre:
-                own = first_edge + edge - pieces.edge_start[first_piece + piece]
-                out.listed_edge[work.cursor[piece]] = own
-                work.cursor[piece] += 1
-    return touched
+                is_lost = position < end and shared[position] == edge
+                out.listed_edge[at] = edge - low
+                position, at = position + is_lost, at + 1 - is_lost
+        for lost in range(position, end):  # none are left if the kept ones were listed
+            out.listed_edge[at] = shared[lost] - low
+            at += 1
+        out.loss_piece[loss], out.loss_lists_kept[loss] = piece - first_piece, lists_kept
+        position, loss = end, loss + 1
+        out.listed_start[loss] = at
+    return loss
 
 
 @inline
