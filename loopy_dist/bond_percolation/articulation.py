@@ -19,12 +19,12 @@ UNSEEN, ABSENT = 0, 1 << 32
 class Search(NamedTuple):
     """A graph to which edges can be added, and its search."""
 
+    neighbors: np.ndarray  # those of node v are `neighbors[first[v]:last[v]]`
     # By node:
-    first: np.ndarray  # uint64. `neighbors[first[v]:last[v]]` are those of v
-    last: np.ndarray
-    neighbors: np.ndarray
     is_seed: np.ndarray  # a seed counts as linked to a node 0 above the root
     number: np.ndarray
+    first: np.ndarray
+    last: np.ndarray
     # By number, from 1:
     cursor: np.ndarray  # the place of its next neighbor to visit
     node: np.ndarray
@@ -36,11 +36,10 @@ def new_search(is_seed: np.ndarray, edges: int) -> Search:
     """Room for so many edges among the nodes of ``is_seed``."""
     nodes = len(is_seed) + 1
     return Search(
-        *np.zeros((2, nodes), np.uint64),
         np.zeros(2 * edges, np.uint32),
         is_seed,
         np.zeros(nodes, np.int64),
-        np.zeros(nodes, np.uint64),
+        *np.zeros((3, nodes), np.uint64),
         *np.zeros((3, nodes), np.uint32),
     )
 

@@ -126,7 +126,7 @@ class TiledGraph:
         tile = self.rows.tile(index)
         rows, positions = tile.nodes, read_only(tile.positions, np.uint32)
         # The halo's nodes from this one on have higher positions than the tile's own.
-        higher = tile.size + np.count_nonzero(positions < self.rows.tile_bounds[index])
+        higher = tile.size + (positions < self.rows.tile_bounds[index]).sum()
         graph = tile.indptr, tile.columns, tile.weights
         present, is_seed = self.present[rows], self.is_seed[rows]
         return new_population(self.rule, *graph, present, is_seed, higher, rows), positions

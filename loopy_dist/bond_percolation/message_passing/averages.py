@@ -180,7 +180,8 @@ def run_program(parts: Parts, part: int, work: Averaging, bank: Bank, lane: int,
         target, kept, other = 4 * operation[TARGET], 4 * operation[KEPT], 4 * operation[OTHER]
         kind, edges, vacant = operation[KIND], signed(operation[EDGES]), splat(1.0)
         while edges:
-            edge = parts.edges[unsigned(parts.edge_start[part] + trailing_zeros(edges))]
+            position: int = trailing_zeros(edges)  # type: ignore[call-arg]
+            edge = parts.edges[unsigned(parts.edge_start[part] + position)]
             vacant = vacant * read_row(work.vacancy, level_of(edge), lane)
             edges &= edges - 1
         if kind in (DELETE, REMOVE):

@@ -166,11 +166,11 @@ def simulate_components(block: Block, whole: Simulation) -> tuple[Arrays, np.nda
         population = whole.population(graph, present[nodes], is_seed[nodes])
         totals, local, _ = simulation.run_here(population, wanted)
         reported.append(nodes[wanted])
-        for name, values in (totals | local).items():
+        for name, values in {**totals, **local}.items():
             is_mean = name in ("mean_cluster_size", "size_distribution")
             shares[SIMULATED + name].append(values * len(nodes) if is_mean else values)
     arrays = {
-        name: np.concatenate(by_group) if "local" in name else sum(by_group)
+        name: np.concatenate(by_group) if "local" in name else np.sum(by_group, axis=0)
         for name, by_group in shares.items()
     }
     if shares and whole.sizes and len(block.common["masked"]):  # the messages count those as absent

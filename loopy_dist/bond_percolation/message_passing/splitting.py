@@ -41,10 +41,10 @@ class _Splitter(NamedTuple):
     key: np.uint64
     keeps_edges: bool  # of sampled parts
     sampler: Sampler
+    fingerprint: np.ndarray  # by a component's root: a hash of its edges, and its samples' key
     # A hash table of recent parts:
     known_fingerprint: np.ndarray
     known_factor: np.ndarray
-    fingerprint: np.ndarray  # by a component's root: a hash of its edges, and its samples' key
     # By member:
     parent: np.ndarray  # in a union-find forest of the kept edges
     first_edge: np.ndarray  # of the component whose root it is, or _NONE
@@ -123,8 +123,8 @@ def plan_parts(
         key,
         has_influence,
         sampler,
-        *np.zeros((2, _REMEMBERED), np.uint64),
         np.zeros(room, np.uint64),
+        *np.zeros((2, _REMEMBERED), np.uint64),
         *np.zeros((8, room), np.int64),
     )
     _split_all(splitter, parts)
