@@ -5,9 +5,7 @@ start on the other kernels that the job will probably need. ``catalog.json`` lis
 signatures of the usual jobs, and ``python -m tests.compiled.rehearsals`` writes it. A stale catalog
 or a failed helper costs only time: the caller compiles whatever is still missing.
 
-Measured gain: this came in one change with the shortened pipeline of `jit`, after which the first
-run of ``spectrum -r 1`` on two cores took 13 s instead of 39 s. Its own share of that is at most a
-factor of the number of cores. The ``compile`` command also depends on it.
+The gain is at most a factor of the number of cores. The ``compile`` command also depends on this.
 """
 
 import atexit
@@ -20,11 +18,14 @@ import subprocess
 import sys
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from pkgutil import resolve_name
+from queue import Empty, Queue
 from typing import Any, NamedTuple
 
 from dask.system import cpu_count
@@ -99,61 +100,50 @@ class _CompilerPool:
 
     def __init__(self) -> None:
         self.is_helper = False
-        self.changed = threading.Condition()
-        self.waiting: list[Entry] = []
-        self.taken: set[Entry] = set()  # being compiled by a helper
-        self.known: set[Entry] = set()  # all that were found missing so far
-        self._helpers: list[subprocess.Popen[str]] = []
+        self.waiting: Queue[Entry] = Queue()
+        # All that were found missing so far. One that this process compiles is cancelled.
+        self.futures: dict[Entry, Future[None]] = defaultdict(Future)
+        self.helpers: list[subprocess.Popen[str]] = []
         self._next_report = -math.inf
 
     def add(self, entries: Iterable[Entry], helpers: int) -> None:
         """Queue the ``entries`` that are missing, and run up to ``helpers`` processes."""
-        missing = [entry for entry in entries if entry not in self.known and _is_missing(entry)]
-        with self.changed:
-            self.known.update(missing)
-            self.waiting += missing
-            self.waiting.sort(key=list(jobs_by_entry()).index)
-            self.changed.notify_all()
-            helpers = int(min(helpers, len(self.waiting), free_memory() // _HELPER_BYTES))
-            with suppress(OSError):
-                while sys.executable and len(self._helpers) < helpers:
-                    self._start_helper()
+        for entry in entries:
+            if entry not in self.futures and _is_missing(entry):
+                self.futures[entry] = Future()
+                self.waiting.put(entry)
+        helpers = int(min(helpers, self.waiting.qsize(), free_memory() // _HELPER_BYTES))
+        with suppress(OSError):
+            while sys.executable and len(self.helpers) < helpers:
+                self._start_helper()
 
     def claim(self, entry: Entry) -> None:
         """Return when this process may compile or load ``entry``.
 
         If a helper is compiling it, this compiles other queued kernels until the helper is done.
         """
-        while True:
-            with self.changed:
-                self.known.add(entry)
-                if entry in self.waiting:
-                    self.waiting.remove(entry)
-                if entry not in self.taken:
-                    return
-                other = self.waiting[0] if self.waiting else None
-                if other is None:
-                    self.report(entry, 0)
-                    self.changed.wait(_REPORT_SECONDS)
-            if other is not None:
+        future = self.futures[entry]
+        while not (future.cancel() or future.done()):
+            try:
+                other = self.waiting.get_nowait()
+            except Empty:
+                self.report(entry)
+                wait([future], _REPORT_SECONDS)
+                continue
+            if not self.futures[other].done():
                 with suppress(Exception):  # the catalog may be stale
                     _compile(other)
 
-    def report(self, entry: Entry, here: int) -> None:
-        """Log the progress every few seconds. This process is compiling ``here`` kernels."""
+    def report(self, entry: Entry) -> None:
+        """Log the progress every few seconds."""
         if time.monotonic() >= self._next_report:
             self._next_report = time.monotonic() + _REPORT_SECONDS
-            done = len(self.known) - len(self.waiting) - len(self.taken) - here
+            done = sum(own.done() for other, own in self.futures.copy().items() if other != entry)
             module = entry.name.removeprefix("loopy_dist.").partition(":")[0]
             log.info(
-                f"Compiling kernels, once per installation: {done} of {len(self.known)} needed so "
-                f"far, now {module}"
+                f"Compiling kernels, once per installation: {done} of {len(self.futures)} needed "
+                f"so far, now {module}"
             )
-
-    def kill_helpers(self) -> None:
-        for helper in list(self._helpers):
-            helper.kill()
-            helper.wait()
 
     def _start_helper(self) -> None:
         path = os.pathsep.join(map(os.path.abspath, sys.path))
@@ -166,33 +156,32 @@ class _CompilerPool:
             env=os.environ | {"PYTHONPATH": path, "NUMBA_DISABLE_JIT": "0"},
             text=True,
         )
-        self._helpers.append(helper)
+        self.helpers.append(helper)
         threading.Thread(target=self._feed, args=[helper], daemon=True).start()
 
     def _feed(self, helper: Any) -> None:
-        """Send a helper one entry each time that it prints a line, until it exits or is idle."""
-        entry = None
-        with suppress(OSError), helper:
-            while helper.stdout.readline() and (entry := self._next_after(entry)):
-                print(json.dumps(entry), file=helper.stdin, flush=True)
-        with self.changed:
-            self.taken -= {entry}
-            self._helpers.remove(helper)
-            self.changed.notify_all()
+        """Send a helper entries, which it answers with a line each, until it exits or is idle."""
+        with suppress(OSError, Empty), helper:
+            is_ready = helper.stdout.readline()
+            while is_ready:
+                entry = self.waiting.get(timeout=_IDLE_SECONDS)
+                if self.futures[entry].set_running_or_notify_cancel():
+                    try:
+                        print(json.dumps(entry), file=helper.stdin, flush=True)
+                        is_ready = helper.stdout.readline()
+                    finally:
+                        self.futures[entry].set_result(None)
+        self.helpers.remove(helper)
 
-    def _next_after(self, done: Entry | None) -> Entry | None:
-        """Mark an entry as done and take the next. None if the queue stays empty."""
-        with self.changed:
-            self.taken -= {done}
-            self.changed.notify_all()
-            if not self.changed.wait_for(lambda: self.waiting, _IDLE_SECONDS):
-                return None
-            self.taken.add(entry := self.waiting.pop(0))
-            return entry
+
+@atexit.register
+def _kill_helpers() -> None:
+    for helper in _pool.helpers.copy():
+        helper.kill()
+        helper.wait()
 
 
 _pool = _CompilerPool()
-atexit.register(lambda: _pool.kill_helpers())
 if hasattr(os, "register_at_fork"):  # a child has none of the threads that feed the helpers
     os.register_at_fork(after_in_child=lambda: globals().update(_pool=_CompilerPool()))
 
@@ -202,11 +191,11 @@ def compiling(kernel: Any, signature: Any) -> Iterator[None]:
     """Wrap the compilation of a kernel that is not cached, and start helpers on its companions."""
     if not _pool.is_helper:
         entry = Entry.of(kernel, signature)
-        _pool.known.add(entry)
+        _pool.futures[entry].cancel()  # so that it is not queued
         _pool.add(companions(entry), _spare_cores())
         _pool.claim(entry)
         if not holds_code(own_cache(kernel, signature)):
-            _pool.report(entry, 1)
+            _pool.report(entry)
     was_collecting = gc.isenabled()
     gc.disable()  # each collection would traverse all of Dask's objects
     try:
@@ -253,8 +242,11 @@ def _spare_cores() -> int:
 
 def _is_missing(entry: Entry) -> bool:
     """Whether the cache lacks a kernel, and could keep it."""
-    kernel, signature = entry.resolve()
-    found = own_cache(kernel, signature)
+    try:
+        kernel, signature = entry.resolve()
+        found = own_cache(kernel, signature)
+    except (AttributeError, ImportError):  # the catalog is stale
+        return False
     return not (found.cache_path is None or holds_code(found) or signature in kernel.signatures)
 
 

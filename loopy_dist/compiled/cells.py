@@ -11,6 +11,7 @@ other. The functions that take ``weights``, the array of ``A``'s entries, choose
 dtype when they are compiled, so a real matrix pays nothing for this.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,19 +23,22 @@ from loopy_dist.compiled.jit import inline, intrinsic, signed
 from loopy_dist.compiled.lanes import (
     LANES,
     Lanes,
-    broadcast,
     emit_load,
     emit_load_first,
     emit_store,
+    held_in,
     joined,
+    multiply_parts,
     operation,
     parts_of,
+    shuffled,
+    subtract_parts,
 )
 
 CELL = 2 * LANES  # the size of a cell, in doubles
 
 _INT = ir.IntType(64)
-_FUSE = ("contract",)
+_FIRST = _INT(0)  # piece, which is all of a whole cell
 
 
 def lanes_of(dtype: Any) -> int:
@@ -52,68 +56,62 @@ def _pieces() -> int:
     return 1 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 2
 
 
-def _index(builder: Any, array: Any, offset: Any) -> Any:
-    """Convert an offset in doubles to an index into an array of either precision."""
-    return builder.mul(offset, _INT(_cell_of(array).length // LANES))
+def _constant(value: int, *kinds: Any) -> Any:
+    """An intrinsic whose result follows from the types of its arguments."""
+    return operation(types.int64, lambda *_: _INT(value), *kinds)
 
 
-def _piece_index(builder: Any, array: Any, offset: Any, piece: Any, kind: Lanes) -> Any:
-    return builder.add(_index(builder, array, offset), builder.mul(piece, _INT(kind.length)))
+def _indices(kind: Lanes, builder: Any, offset: Any, piece: Any) -> tuple[Any, Any]:
+    """Where a piece's real and imaginary parts lie, in an array of either precision."""
+    lanes = lanes_of(kind.dtype.name)
+    cell = builder.mul(offset, _INT(lanes // LANES))
+    first = builder.add(cell, builder.mul(piece, _INT(kind.length)))
+    return first, builder.add(first, _INT(lanes))
+
+
+def _load(kind: Lanes, builder: Any, data: Any, offset: Any, piece: Any = _FIRST) -> Any:
+    indices = _indices(kind, builder, offset, piece)
+    return joined(builder, [emit_load(kind, builder, data, at) for at in indices])
+
+
+def _store(kind: Lanes, b: Any, data: Any, offset: Any, value: Any, piece: Any = _FIRST) -> None:
+    for at, part in zip(_indices(kind, b, offset, piece), parts_of(b, kind, value), strict=True):
+        emit_store(kind, b, data, at, part)
 
 
 @intrinsic
 def load_cell(_: Any, array: Any, offset: Any) -> Any:
-    def emit(b: Any, data: Any, at: Any) -> Any:
-        return emit_load(b, _cell_of(array), data, _index(b, array, at))
-
-    return operation(_cell_of(array), emit, array, offset)
+    kind = _cell_of(array)
+    return operation(kind, partial(_load, kind), array, offset)
 
 
 @intrinsic
 def store_cell(_: Any, array: Any, offset: Any, value: Any) -> Any:
-    def emit(b: Any, data: Any, at: Any, value: Any) -> None:
-        emit_store(b, _cell_of(array), data, _index(b, array, at), value)
-
-    return operation(types.none, emit, array, offset, value)
+    return operation(types.none, partial(_store, _cell_of(array)), array, offset, value)
 
 
 @intrinsic
 def zero_cell(_: Any, array: Any) -> Any:
     kind = _cell_of(array)
-    return operation(kind, lambda b, _: joined(b, kind.vector(None), kind.vector(None)), array)
+    return operation(kind, lambda b, _: joined(b, [kind.vector(None)] * 2), array)
 
 
 @intrinsic
 def lanes_in(_: Any, array: Any) -> Any:
     """`lanes_of` an array's precision, as a constant in a kernel."""
-    return operation(types.int64, lambda *_: _INT(_cell_of(array).length), array)
+    return _constant(_cell_of(array).length, array)
 
 
 @intrinsic
 def load_points(_: Any, array: Any, offset: Any, count: Any, cells: Any) -> Any:
     """Load at most ``count`` real numbers, into as many lanes as a cell of ``cells`` has."""
-    kind = Lanes(array.dtype, _cell_of(cells).length)
-
-    def emit(b: Any, data: Any, at: Any, count: Any, _: Any) -> Any:
-        return emit_load_first(b, kind, data, at, count)
-
-    return operation(kind, emit, array, offset, count, cells)
-
-
-@intrinsic
-def in_double(_: Any, value: Any) -> Any:
-    """Convert lanes to double precision."""
-    kind = Lanes(types.float64, value.length, value.is_complex)
-
-    def emit(b: Any, value: Any) -> Any:
-        return joined(b, *parts_of(b, kind, value))
-
-    return operation(kind, emit, value)
+    kind = held_in(array, _cell_of(cells).length)
+    return operation(kind, partial(emit_load_first, kind), array, offset, count, cells)
 
 
 @intrinsic
 def piece_count(_: Any) -> Any:
-    return operation(types.int64, lambda _: _INT(_pieces()))
+    return _constant(_pieces())
 
 
 @intrinsic
@@ -124,147 +122,98 @@ def load_piece(
     kind = _cell_of(array, pieces := _pieces())
 
     def emit(b: Any, data: Any, at: Any, piece: Any, is_transposed: Any, _: Any) -> Any:
-        if _is_complex(weights) and pieces == 2:
-            piece = b.xor(piece, is_transposed)
-        first = _piece_index(b, array, at, piece, kind)
-        value = emit_load(b, kind, data, first, _cell_of(array).length)
-        if _is_complex(weights) and pieces == 1:
-            return b.select(
-                b.trunc(is_transposed, ir.IntType(1)), _swapped(b, value, kind.length), value
-            )
-        return value
+        if pieces == 1:
+            return _transposed_if(kind, weights, b, is_transposed, _load(kind, b, data, at))
+        own = b.xor(piece, is_transposed) if _is_complex(weights) else piece
+        return _load(kind, b, data, at, own)
 
     return operation(kind, emit, array, offset, piece, is_transposed, weights)
 
 
 @intrinsic
-def store_piece(_: Any, array: Any, offset: Any, piece: Any, value: Any) -> Any:
-    def emit(b: Any, data: Any, at: Any, piece: Any, own: Any) -> None:
-        first = _piece_index(b, array, at, piece, value)
-        emit_store(b, value, data, first, own, _cell_of(array).length)
-
-    return operation(types.none, emit, array, offset, piece, value)
+def store_piece(_: Any, array: Any, offset: Any, value: Any, piece: Any) -> Any:
+    return operation(types.none, partial(_store, value), array, offset, value, piece)
 
 
 # Real symmetric and complex Hermitian matrices.
-
-
-def spread_over_lanes(z: np.ndarray, lanes: int, weights: np.ndarray) -> np.ndarray:
-    """Arrange grid points as (sets of lanes, real and imaginary part, lanes).
-
-    Spare lanes repeat the last point, so that their values stay finite.
-    """
-    points = _points_in(lanes, weights)
-    padded = np.pad(z, (0, -len(z) % points), mode="edge")
-    sets = np.tile(padded.reshape(-1, points), lanes // points)
-    return np.stack([sets.real, sets.imag], 1)
-
-
-def gather_from_lanes(sums: np.ndarray, width: int, weights: np.ndarray) -> np.ndarray:
-    """Undo `spread_over_lanes` for results: from (sets, sums, lanes) to (sums, width)."""
-    by_point = sums[..., : _points_in(sums.shape[2], weights)].transpose(1, 0, 2)
-    return np.ascontiguousarray(by_point.reshape(sums.shape[1], -1)[:, :width])
-
-
-def _points_in(lanes: int, weights: np.ndarray) -> int:
-    return lanes // 2 if np.iscomplexobj(weights) else lanes
 
 
 def _is_complex(weights: Any) -> bool:
     return isinstance(weights.dtype, types.Complex)
 
 
-def _shuffled(builder: Any, value: Any, order: list[int]) -> Any:
-    """Emit a permutation of real or complex lanes."""
-    if not isinstance(value.type, ir.ArrayType):
-        return builder.shuffle_vector(
-            value, value, ir.VectorType(ir.IntType(32), len(order))(order)
-        )
-    for part in range(2):
-        moved = _shuffled(builder, builder.extract_value(value, part), order)
-        value = builder.insert_value(value, moved, part)
-    return value
+def _halves(kind: Lanes, builder: Any, value: Any, first: int) -> Any:
+    """Emit some lanes' half number ``first``, 0 or 1, followed by their first half."""
+    half = kind.length // 2
+    order = [*range(first * half, (first + 1) * half), *range(half)]
+    parts = parts_of(builder, kind, value)
+    return joined(builder, [shuffled(builder, part, order) for part in parts])
 
 
-def _swapped(builder: Any, value: Any, length: int) -> Any:
-    """Emit an exchange of the two halves of some lanes."""
-    return _shuffled(builder, value, [(lane + length // 2) % length for lane in range(length)])
+def _transposed_if(kind: Lanes, weights: Any, b: Any, condition: Any, cell: Any, *_: Any) -> Any:
+    if not _is_complex(weights):
+        return cell
+    return b.select(b.trunc(condition, ir.IntType(1)), _halves(kind, b, cell, 1), cell)
 
 
 @intrinsic
 def lanes_per_point(_: Any, weights: Any) -> Any:
     """The constant 1 for real weights, and 2 for complex ones."""
-    return types.int64(weights), lambda *_: _INT(1 + _is_complex(weights))
-
-
-@intrinsic
-def transposed(_: Any, cell: Any, weights: Any) -> Any:
-    """The cell of the entry ``(j, i)``, given that of ``(i, j)``."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _swapped(builder, values[0], cell.length) if _is_complex(weights) else values[0]
-
-    return cell(cell, weights), generate
+    return _constant(1 + _is_complex(weights), weights)
 
 
 @intrinsic
 def transposed_if(_: Any, condition: Any, cell: Any, weights: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        if not _is_complex(weights):
-            return values[1]
-        return builder.select(values[0], _swapped(builder, values[1], cell.length), values[1])
+    return operation(cell, partial(_transposed_if, cell, weights), condition, cell, weights)
 
-    return cell(types.boolean, cell, weights), generate
+
+@inline
+def transposed(cell: Any, weights: np.ndarray) -> Any:
+    """The cell of the entry ``(j, i)``, given that of ``(i, j)``."""
+    return transposed_if(True, cell, weights)
 
 
 @intrinsic
-def on_diagonal(_: Any, value: Any, weights: Any) -> Any:
+def on_diagonal(_: Any, cell: Any, weights: Any) -> Any:
     """The cell of a diagonal entry. For complex weights, both halves get the first."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        twice = 2 * list(range(value.length // 2))
-        return _shuffled(builder, values[0], twice) if _is_complex(weights) else values[0]
+    def emit(b: Any, value: Any, _: Any) -> Any:
+        return _halves(cell, b, value, 0) if _is_complex(weights) else value
 
-    return value(value, weights), generate
+    return operation(cell, emit, cell, weights)
 
 
-def _in_all_lanes(context: Any, builder: Any, weight: Any, kind: Any, lanes: Any) -> list[Any]:
+def _weight_parts(kind: Lanes, builder: Any, weight: Any) -> list[Any]:
     """A weight's real part in every lane, and any imaginary part, negated in the second half."""
-    if not isinstance(kind, types.Complex):
-        return [broadcast(builder, context.cast(builder, weight, kind, lanes.dtype), lanes.length)]
-    parts = [builder.extract_value(weight, part) for part in range(2)]
-    re, im = (_in_all_lanes(context, builder, x, kind.underlying_float, lanes)[0] for x in parts)
-    half = lanes.length // 2
-    return [re, builder.fmul(im, lanes.vector([1.0] * half + [-1.0] * half))]
+    re, *im = parts_of(builder, kind, weight)
+    half = kind.length // 2
+    return [re, *(builder.fmul(part, kind.vector([1.0] * half + [-1.0] * half)) for part in im)]
 
 
 @intrinsic
 def less_weight(_: Any, cell: Any, weight: Any) -> Any:
     """Subtract an entry of the matrix from a cell."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        result = values[0]
-        for part, own in enumerate(_in_all_lanes(context, builder, values[1], weight, cell)):
-            rest = builder.fsub(builder.extract_value(result, part), own, flags=_FUSE)
-            result = builder.insert_value(result, rest, part)
-        return result
+    def emit(b: Any, value: Any, weight: Any) -> Any:
+        return joined(
+            b, subtract_parts(b, parts_of(b, cell, value), _weight_parts(cell, b, weight))
+        )
 
-    return cell(cell, weight), generate
+    return operation(cell, emit, cell, weight)
 
 
 @intrinsic
 def weight_times(_: Any, weight: Any, row: Any) -> Any:
     """Multiply a row of KPM's vectors by an entry of the matrix."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        re, *im = _in_all_lanes(context, builder, values[0], weight, row)
-        product = builder.fmul(re, values[1], flags=_FUSE)
-        if not im:
-            return product
-        across = builder.fmul(im[0], _swapped(builder, values[1], row.length), flags=_FUSE)
-        return builder.fsub(product, across, flags=_FUSE)
+    def emit(b: Any, weight: Any, value: Any) -> Any:
+        re, *im = _weight_parts(row, b, weight)
+        product = multiply_parts(b, [re], [value])
+        if im:
+            product = subtract_parts(b, product, multiply_parts(b, im, [_halves(row, b, value, 1)]))
+        return product[0]
 
-    return row(weight, row), generate
+    return operation(row, emit, weight, row)
 
 
 # The front: the lower triangle of a small dense matrix of cells, stored by rows.

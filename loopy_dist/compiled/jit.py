@@ -1,4 +1,4 @@
-"""The decorators of all compiled code: `kernel` for entry points, `inline` for their parts.
+"""The decorators of all compiled code: `kernel` and `in_place_kernel`, and `inline` for parts.
 
 They use a shortened numba pipeline, defined at the end of this file. Measured gain: it came in one
 change with `ahead` and with simpler kernels, after which the first run of ``spectrum -r 1`` on two
@@ -36,6 +36,11 @@ unsigned: Any = np.uint64
 def kernel(function: Callable[..., Any]) -> Any:
     """Decorate an entry point. It compiles on first call, is cached, and releases the GIL."""
     return Kernel(function, {}, dict(_OPTIONS), _KernelCompiler)
+
+
+def in_place_kernel(function: Callable[..., Any]) -> Any:
+    """Decorate an entry point that allocates nothing, and so need not count references."""
+    return Kernel(function, {}, _OPTIONS | {"_nrt": False}, _KernelCompiler)
 
 
 def inline(function: Callable[..., Any]) -> Any:

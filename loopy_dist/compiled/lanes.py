@@ -5,7 +5,7 @@ keeps one grid point in each of ``LANES`` lanes, and KPM one vector in each lane
 LLVM vectors, so arithmetic on them is SIMD by construction and stays in registers: eight doubles
 are one AVX-512 register, two of AVX2 or four of NEON.
 
-``+ - * /`` and negation work on real lanes; complex lanes have the same without ``/`` (see
+``+ - * /`` and negation work on all lanes, except that a divisor must be real (see
 `reciprocal`). Real and complex lanes of one length mix, at the higher of their precisions. A plain
 number takes the precision of the lanes that it meets.
 
@@ -15,7 +15,9 @@ convert to its precision. Like indexing, they check bounds only if numba's bound
 
 import operator
 import platform
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,11 +68,6 @@ class Flat(NamedTuple):
     size: Any
     context: Any
 
-    @classmethod
-    def of(cls, context: Any, builder: Any, kind: Any, value: Any) -> "Flat":
-        array = context.make_array(kind)(context, builder, value)
-        return cls(array.data, array.nitems, context)
-
     def address(self, builder: Any, first: Any, count: Any, kind: Any) -> Any:
         """A pointer to ``kind``, for an access to ``count`` elements from offset ``first``.
 
@@ -97,21 +94,20 @@ def aligned_zeros(shape: int | tuple[int, ...], dtype: Any = np.float64) -> np.n
     return padded[first : first + size].reshape(shape)
 
 
-def _common(*kinds: Any, is_complex: bool | None = None) -> Lanes:
+def _common(*kinds: Any, is_complex: bool = False) -> Lanes:
     """The result type of an operation on these types. Plain numbers give ``LANES`` doubles."""
     lanes = [kind for kind in kinds if isinstance(kind, Lanes)] or [Lanes(types.float64)]
     if len({kind.length for kind in lanes}) > 1:
         raise TypingError(f"lanes of different lengths do not mix: {lanes}")
-    if is_complex is None:
-        is_complex = any(kind.is_complex for kind in lanes)
+    is_complex |= any(kind.is_complex for kind in lanes)
     return Lanes(max(kind.dtype for kind in lanes), lanes[0].length, is_complex)
 
 
-def _held_in(array: Any, length: int = LANES, is_complex: bool = False) -> Lanes:
-    """The type of the lanes that are loaded from an array, or stored in it."""
+def held_in(array: Any, length: int = LANES) -> Lanes:
+    """The type of the real lanes that are loaded from an array, or stored in it."""
     if array.layout != "C" or not isinstance(array.dtype, types.Float):
         raise TypingError(f"lanes live in C-contiguous float arrays, not {array}")
-    return Lanes(array.dtype, length, is_complex)
+    return Lanes(array.dtype, length)
 
 
 def operation(result: Any, emit: Callable[..., Any], *kinds: Any) -> Any:
@@ -122,30 +118,33 @@ def operation(result: Any, emit: Callable[..., Any], *kinds: Any) -> Any:
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        values = [
-            _plain(context, builder, kind, value)
-            for kind, value in zip(signature.args, arguments, strict=True)
-        ]
-        value = emit(builder, *values)
+        value = emit(builder, *_plain(context, builder, signature, arguments))
         return context.get_dummy_value() if result == types.none else value
 
     return result(*kinds), generate
 
 
-def _plain(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    """An argument as ``emit`` takes it: an array as a `Flat`, and any integer as an int64."""
-    if isinstance(kind, types.Array):
-        return Flat.of(context, builder, kind, value)
-    if isinstance(kind, types.Integer | types.Boolean):
-        return context.cast(builder, value, kind, types.int64)
-    return value
+def _plain(context: Any, builder: Any, signature: Any, arguments: Any) -> Iterator[Any]:
+    """The arguments as ``emit`` takes them: an array as a `Flat`, and any integer as an int64."""
+    for kind, value in zip(signature.args, arguments, strict=True):
+        if isinstance(kind, types.Array):
+            array = context.make_array(kind)(context, builder, value)
+            yield Flat(array.data, array.nitems, context)
+        elif isinstance(kind, types.Integer | types.Boolean):
+            yield context.cast(builder, value, kind, types.int64)
+        else:
+            yield value
 
 
-def broadcast(builder: Any, scalar: Any, length: int) -> Any:
+def _broadcast(builder: Any, scalar: Any, length: int) -> Any:
     """Emit a vector that holds one scalar in each of ``length`` lanes."""
-    empty = ir.VectorType(scalar.type, length)(ir.Undefined)
-    first = builder.insert_element(empty, scalar, _INT32(0))
-    return builder.shuffle_vector(first, empty, ir.VectorType(_INT32, length)([0] * length))
+    first = builder.insert_element(ir.VectorType(scalar.type, length)(None), scalar, _INT32(0))
+    return shuffled(builder, first, [0] * length)
+
+
+def shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
+    """Emit the vector whose lane k is lane ``order[k]`` of this one."""
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_INT32, len(order))(order))
 
 
 def _vector(builder: Any, kind: Lanes, value: Any) -> Any:
@@ -156,23 +155,19 @@ def _vector(builder: Any, kind: Lanes, value: Any) -> Any:
         value = builder.sitofp(value, wanted)
     elif value.type != wanted:
         value = (builder.fpext if kind.dtype == types.float64 else builder.fptrunc)(value, wanted)
-    return value if is_vector else broadcast(builder, value, kind.length)
+    return value if is_vector else _broadcast(builder, value, kind.length)
 
 
-def parts_of(builder: Any, kind: Lanes, value: Any) -> tuple[Any, Any]:
-    """A value's real and imaginary vectors, of this kind. The second is None for a real value."""
-    if not isinstance(value.type, ir.ArrayType):
-        return _vector(builder, kind, value), None
-    re, im = builder.extract_value(value, 0), builder.extract_value(value, 1)
-    return _vector(builder, kind, re), _vector(builder, kind, im)
+def parts_of(builder: Any, kind: Lanes, value: Any) -> list[Any]:
+    """Lanes or a number as vectors of this kind: the real part, and any imaginary part."""
+    is_complex = isinstance(value.type, ir.Aggregate)
+    parts = cgutils.unpack_tuple(builder, value, 2) if is_complex else [value]
+    return [_vector(builder, kind, part) for part in parts]
 
 
-def joined(builder: Any, re: Any, im: Any = None) -> Any:
+def joined(builder: Any, parts: list[Any]) -> Any:
     """The inverse of `parts_of`."""
-    if im is None:
-        return re
-    empty = ir.ArrayType(re.type, 2)(ir.Undefined)
-    return builder.insert_value(builder.insert_value(empty, re, 0), im, 1)
+    return cgutils.pack_array(builder, parts) if len(parts) == 2 else parts[0]
 
 
 def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
@@ -181,77 +176,60 @@ def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
 
-def _load_vector(builder: Any, kind: Lanes, data: Flat, offset: Any) -> Any:
+def emit_load(kind: Lanes, builder: Any, data: Flat, offset: Any) -> Any:
+    """Load one vector of this kind."""
     address = data.address(builder, offset, kind.length, kind.vector)
     return builder.load(address, align=kind.dtype.bitwidth // 8, typ=kind.vector)
 
 
-def _store_vector(builder: Any, kind: Lanes, data: Flat, offset: Any, vector: Any) -> None:
+def emit_store(kind: Lanes, builder: Any, data: Flat, offset: Any, vector: Any) -> None:
+    """Store a vector, converted to this kind."""
     address = data.address(builder, offset, kind.length, kind.vector)
-    builder.store(vector, address, align=kind.dtype.bitwidth // 8)
+    builder.store(_vector(builder, kind, vector), address, align=kind.dtype.bitwidth // 8)
 
 
-def emit_load(builder: Any, kind: Lanes, data: Flat, offset: Any, stride: int = 0) -> Any:
-    """Load lanes. Imaginary parts lie ``stride`` after the real ones, or else directly after."""
-    re = _load_vector(builder, kind, data, offset)
-    if not kind.is_complex:
-        return re
-    offset = builder.add(offset, offset.type(stride or kind.length))
-    return joined(builder, re, _load_vector(builder, kind, data, offset))
-
-
-def emit_store(
-    builder: Any, kind: Lanes, data: Flat, offset: Any, value: Any, stride: int = 0
-) -> None:
-    """Store lanes where `emit_load` reads them."""
-    re, im = parts_of(builder, kind, value)
-    _store_vector(builder, kind, data, offset, re)
-    if im is not None:
-        offset = builder.add(offset, offset.type(stride or kind.length))
-        _store_vector(builder, kind, data, offset, im)
-
-
-def emit_load_first(builder: Any, kind: Lanes, data: Flat, offset: Any, count: Any) -> Any:
-    """Load the first ``count`` real lanes, and set the others to 0."""
+def emit_load_first(kind: Lanes, builder: Any, data: Flat, offset: Any, count: Any, *_: Any) -> Any:
+    """Load the first ``count`` lanes of a vector, and set the others to 0."""
     result = cgutils.alloca_once(builder, kind.vector)
-    # Masked access is slow on some processors, so only a partial vector uses it.
-    is_full = builder.icmp_signed(">=", count, count.type(kind.length))
-    with builder.if_else(is_full) as (full, ragged):
+    with _if_full(kind, builder, count) as (full, ragged):
         with full:
-            builder.store(_load_vector(builder, kind, data, offset), result)
+            builder.store(emit_load(kind, builder, data, offset), result)
         with ragged:
             name = f"llvm.masked.load.{kind.suffix}.p0"
-            where = _masked(builder, kind, data, offset, count)
+            where = _masked(kind, builder, data, offset, count)
             builder.store(_call(builder, name, kind.vector, *where, kind.vector(None)), result)
     return builder.load(result)
 
 
-def _masked(builder: Any, kind: Lanes, data: Flat, offset: Any, count: Any) -> tuple[Any, ...]:
-    """The address, alignment and mask for an access to the first ``count`` lanes."""
+def _if_full(kind: Lanes, builder: Any, count: Any) -> Any:
+    """Branch on whether ``count`` covers all lanes: a masked access is slow on some processors."""
+    return builder.if_else(builder.icmp_signed(">=", count, count.type(kind.length)))
+
+
+def _mask(kind: Lanes, builder: Any, count: Any) -> Any:
+    """A mask of the first ``count`` lanes."""
     positions = ir.VectorType(count.type, kind.length)(list(range(kind.length)))
-    mask = builder.icmp_signed("<", positions, broadcast(builder, count, kind.length))
-    return data.address(builder, offset, count, kind.vector), _INT32(kind.dtype.bitwidth // 8), mask
+    return builder.icmp_signed("<", positions, _broadcast(builder, count, kind.length))
+
+
+def _masked(kind: Lanes, builder: Any, data: Flat, offset: Any, count: Any) -> tuple[Any, ...]:
+    """The address, alignment and mask for an access to the first ``count`` lanes."""
+    address = data.address(builder, offset, count, kind.vector)
+    return address, _INT32(kind.dtype.bitwidth // 8), _mask(kind, builder, count)
 
 
 @intrinsic
 def load(_: Any, array: Any, offset: Any) -> Any:
     """Real lanes from ``LANES`` consecutive numbers."""
-    kind = _held_in(array)
-    return operation(kind, lambda b, data, at: emit_load(b, kind, data, at), array, offset)
-
-
-@intrinsic
-def load_complex(_: Any, array: Any, offset: Any) -> Any:
-    """Complex lanes from ``LANES`` real parts followed by ``LANES`` imaginary parts."""
-    kind = _held_in(array, is_complex=True)
-    return operation(kind, lambda b, data, at: emit_load(b, kind, data, at), array, offset)
+    kind = held_in(array)
+    return operation(kind, partial(emit_load, kind), array, offset)
 
 
 @intrinsic
 def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
-    """Write real or complex lanes, as `load` or `load_complex` reads them."""
-    kind = _held_in(array, _common(value).length)
-    return operation(types.none, lambda b, *rest: emit_store(b, kind, *rest), array, offset, value)
+    """Write real lanes, as `load` reads them."""
+    kind = held_in(array, _common(value).length)
+    return operation(types.none, partial(emit_store, kind), array, offset, value)
 
 
 @intrinsic
@@ -260,10 +238,10 @@ def load_row(_: Any, array: Any, row: Any, width: Any) -> Any:
 
     A tuple's length belongs to its type, so the kernel is compiled once for each width.
     """
-    kind = _held_in(array, len(width))
+    kind = held_in(array, len(width))
 
     def emit(builder: Any, data: Any, row: Any, _: Any) -> Any:
-        return emit_load(builder, kind, data, builder.mul(row, row.type(kind.length)))
+        return emit_load(kind, builder, data, builder.mul(row, row.type(kind.length)))
 
     return operation(kind, emit, array, row, width)
 
@@ -271,10 +249,10 @@ def load_row(_: Any, array: Any, row: Any, width: Any) -> Any:
 @intrinsic
 def store_row(_: Any, array: Any, row: Any, value: Any) -> Any:
     """Write real lanes to one row of an array that is as wide as they are."""
-    kind = _held_in(array, value.length)
+    kind = held_in(array, value.length)
 
     def emit(builder: Any, data: Any, row: Any, value: Any) -> None:
-        emit_store(builder, kind, data, builder.mul(row, row.type(kind.length)), value)
+        emit_store(kind, builder, data, builder.mul(row, row.type(kind.length)), value)
 
     return operation(types.none, emit, array, row, value)
 
@@ -282,23 +260,22 @@ def store_row(_: Any, array: Any, row: Any, value: Any) -> Any:
 @intrinsic
 def load_first(_: Any, array: Any, offset: Any, count: Any) -> Any:
     """Like `load`, but reads at most ``count`` numbers. The other lanes are 0."""
-    kind = _held_in(array)
-    return operation(kind, lambda b, *rest: emit_load_first(b, kind, *rest), array, offset, count)
+    kind = held_in(array)
+    return operation(kind, partial(emit_load_first, kind), array, offset, count)
 
 
 @intrinsic
 def store_first(_: Any, array: Any, offset: Any, count: Any, value: Any) -> Any:
     """Write at most the first ``count`` of some real lanes."""
-    kind = _held_in(array, value.length)
+    kind = held_in(array, value.length)
 
     def emit(builder: Any, data: Any, at: Any, count: Any, value: Any) -> None:
         value = _vector(builder, kind, value)
-        is_full = builder.icmp_signed(">=", count, count.type(kind.length))
-        with builder.if_else(is_full) as (full, ragged):
+        with _if_full(kind, builder, count) as (full, ragged):
             with full:
-                emit_store(builder, kind, data, at, value)
+                emit_store(kind, builder, data, at, value)
             with ragged:
-                where = _masked(builder, kind, data, at, count)
+                where = _masked(kind, builder, data, at, count)
                 _call(builder, f"llvm.masked.store.{kind.suffix}.p0", ir.VoidType(), value, *where)
 
     return operation(types.none, emit, array, offset, count, value)
@@ -314,7 +291,7 @@ def splat(_: Any, number: Any) -> Any:
 @intrinsic
 def as_row(_: Any, array: Any, value: Any, width: Any) -> Any:
     """A number or real lanes, converted to the type that `load_row` gives for this array."""
-    kind = _held_in(array, len(width))
+    kind = held_in(array, len(width))
     return operation(kind, lambda b, _, x, __: _vector(b, kind, x), array, value, width)
 
 
@@ -322,35 +299,22 @@ def as_row(_: Any, array: Any, value: Any, width: Any) -> Any:
 def to_complex(_: Any, re: Any, im: Any) -> Any:
     """Complex lanes from real lanes or numbers."""
     kind = _common(re, im, is_complex=True)
-    return operation(kind, lambda b, *both: joined(b, *(_vector(b, kind, x) for x in both)), re, im)
+    return operation(kind, lambda b, *both: joined(b, [_vector(b, kind, x) for x in both]), re, im)
+
+
+def _part(position: int, value: Lanes) -> Any:
+    kind = Lanes(value.dtype, value.length)
+    return operation(kind, lambda b, pair: b.extract_value(pair, position), value)
 
 
 @intrinsic
 def real(_: Any, value: Any) -> Any:
-    kind = _common(value, is_complex=False)
-    return operation(kind, lambda b, pair: parts_of(b, kind, pair)[0], value)
+    return _part(0, value)
 
 
 @intrinsic
 def imag(_: Any, value: Any) -> Any:
-    kind = _common(value, is_complex=False)
-    return operation(kind, lambda b, pair: parts_of(b, kind, pair)[1], value)
-
-
-@intrinsic
-def reciprocal(_: Any, value: Any) -> Any:
-    """``1 / value`` for complex lanes, with one division.
-
-    The squared modulus must not overflow or underflow: in double precision, 1e±150 is safe.
-    """
-
-    def emit(b: Any, pair: Any) -> Any:
-        re, im = parts_of(b, value, pair)
-        norm = b.fadd(b.fmul(re, re, flags=_FUSE), b.fmul(im, im, flags=_FUSE), flags=_FUSE)
-        scale = b.fdiv(value.vector([1.0] * value.length), norm)
-        return joined(b, b.fmul(re, scale), b.fneg(b.fmul(im, scale)))
-
-    return operation(value, emit, value)
+    return _part(1, value)
 
 
 @intrinsic
@@ -359,13 +323,9 @@ def subtract_product(_: Any, total: Any, left: Any, right: Any) -> Any:
     kind = _common(total, left, right)
 
     def emit(b: Any, *values: Any) -> Any:
-        def fused(x: Any, y: Any, addend: Any) -> Any:
-            return _call(b, f"llvm.fmuladd.{kind.suffix}", kind.vector, x, y, addend)
-
-        (re, im), (p, q), (r, s) = (parts_of(b, kind, value) for value in values)
-        minus_p = b.fneg(p)
-        re = fused(q, s, fused(minus_p, r, re))
-        return joined(b, re, fused(b.fneg(q), r, fused(minus_p, s, im)))
+        total, (p, q), (r, s) = (parts_of(b, kind, value) for value in values)
+        total = subtract_parts(b, total, multiply_parts(b, [p], [r, s]))
+        return joined(b, subtract_parts(b, total, multiply_parts(b, [q], [b.fneg(s), r])))
 
     return operation(kind, emit, total, left, right)
 
@@ -397,84 +357,92 @@ def where_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     return operation(kind, emit, left, right, then, otherwise)
 
 
-# The rules of arithmetic on p + iq and r + is. An imaginary part that is None is zero.
+# The rules of arithmetic, on the lists of vectors that `parts_of` returns.
 
 
-def _add(b: Any, p: Any, q: Any, r: Any, s: Any) -> tuple[Any, Any]:
-    im = s if q is None else q if s is None else b.fadd(q, s, flags=_FUSE)
-    return b.fadd(p, r, flags=_FUSE), im
+def _add_parts(b: Any, left: list[Any], right: list[Any]) -> list[Any]:
+    pairs = zip_longest(left, right)
+    return [b.fadd(x, y, flags=_FUSE) if x and y else x or y for x, y in pairs]  # None is 0
 
 
-def _subtract(b: Any, p: Any, q: Any, r: Any, s: Any) -> tuple[Any, Any]:
-    im = q if s is None else b.fneg(s) if q is None else b.fsub(q, s, flags=_FUSE)
-    return b.fsub(p, r, flags=_FUSE), im
+def subtract_parts(b: Any, left: list[Any], right: list[Any]) -> list[Any]:
+    return _add_parts(b, left, [b.fneg(part, flags=_FUSE) for part in right])
 
 
-def _multiply(b: Any, p: Any, q: Any, r: Any, s: Any) -> tuple[Any, Any]:
-    def times(x: Any, y: Any) -> Any:
-        return None if x is None or y is None else b.fmul(x, y, flags=_FUSE)
-
-    if q is None or s is None:
-        return times(p, r), times(p, s) if q is None else times(q, r)
-    re = b.fsub(times(p, r), times(q, s), flags=_FUSE)
-    return re, b.fadd(times(p, s), times(q, r), flags=_FUSE)
-
-
-def _divide(b: Any, p: Any, q: Any, r: Any, s: Any) -> tuple[Any, Any]:
-    if s is not None:
-        raise TypeError("multiply by reciprocal() to divide by complex lanes")
-    return b.fdiv(p, r), None if q is None else b.fdiv(q, r)
+def multiply_parts(b: Any, left: list[Any], right: list[Any]) -> list[Any]:
+    products = [b.fmul(x, y, flags=_FUSE) for x in left for y in right]
+    if len(products) < 4:
+        return products
+    both_real, one_imaginary, other_imaginary, both_imaginary = products
+    return [
+        b.fsub(both_real, both_imaginary, flags=_FUSE),
+        b.fadd(one_imaginary, other_imaginary, flags=_FUSE),
+    ]
 
 
-def _negate(b: Any, p: Any, q: Any) -> tuple[Any, Any]:
-    return b.fneg(p), None if q is None else b.fneg(q)
+def _divide_parts(b: Any, left: list[Any], right: list[Any]) -> list[Any]:
+    (divisor,) = right
+    return [b.fdiv(part, divisor) for part in left]
 
 
-def _result_of_two(left: Any, right: Any) -> Lanes | None:
+def _result_of(left: Any, right: Any) -> Lanes | None:
     """The type of an arithmetic result, or None if the operation is not one on lanes."""
     has_lanes = isinstance(left, Lanes) or isinstance(right, Lanes)
     are_known = all(isinstance(kind, (Lanes, *_NUMBERS)) for kind in (left, right))
     return _common(left, right) if has_lanes and are_known else None
 
 
-def _result_of_one(value: Any) -> Lanes | None:
-    return value if isinstance(value, Lanes) else None
-
-
-def _define_operator(rule: Callable[..., tuple[Any, Any]], *symbols: Any) -> None:
+def _define_operator(rule: Callable[..., list[Any]], *symbols: Any) -> None:
     """Make numba emit ``rule`` for these operators on lanes.
 
     numba's `overload` would compile a function for each pair of types, which takes longer.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vectors: list[Any] = []
-        for kind, value in zip(signature.args, arguments, strict=True):
-            vectors += parts_of(
-                builder, signature.return_type, _plain(context, builder, kind, value)
-            )
-        return joined(builder, *rule(builder, *vectors))
+        values = _plain(context, builder, signature, arguments)
+        parts = (parts_of(builder, signature.return_type, value) for value in values)
+        return joined(builder, rule(builder, *parts))
 
     for symbol in symbols:
-        if symbol is operator.neg:
-            type_callable(symbol)(lambda _: _result_of_one)
-            lower_builtin(symbol, Lanes)(generate)
-            continue
-        type_callable(symbol)(lambda _: _result_of_two)
+        type_callable(symbol)(lambda _: _result_of)
         lower_builtin(symbol, Lanes, Lanes)(generate)
         for number in _NUMBERS:
             lower_builtin(symbol, Lanes, number)(generate)
             lower_builtin(symbol, number, Lanes)(generate)
 
 
-_define_operator(_add, operator.add, operator.iadd)
-_define_operator(_subtract, operator.sub, operator.isub)
-_define_operator(_multiply, operator.mul, operator.imul)
-_define_operator(_divide, operator.truediv, operator.itruediv)
-_define_operator(_negate, operator.neg)
+_define_operator(_add_parts, operator.add, operator.iadd)
+_define_operator(subtract_parts, operator.sub, operator.isub)
+_define_operator(multiply_parts, operator.mul, operator.imul)
+_define_operator(_divide_parts, operator.truediv, operator.itruediv)
+
+
+@type_callable(operator.neg)
+def _type_negation(_: Any) -> Any:
+    return lambda value: value if isinstance(value, Lanes) else None
+
+
+@lower_builtin(operator.neg, Lanes)
+def _negate(_: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    parts = parts_of(builder, signature.return_type, *arguments)
+    return joined(builder, subtract_parts(builder, [], parts))
 
 
 # Small functions on lanes.
+
+
+@inline
+def squared_modulus(value: Any) -> Any:
+    return real(value) * real(value) + imag(value) * imag(value)
+
+
+@inline
+def reciprocal(value: Any) -> Any:
+    """``1 / value`` for complex lanes, with one division.
+
+    The squared modulus must not overflow or underflow: in double precision, 1e±150 is safe.
+    """
+    return to_complex(real(value), -imag(value)) * (1.0 / squared_modulus(value))
 
 
 @inline
@@ -516,13 +484,11 @@ def smaller(left: Any, right: Any) -> Any:
 def all_less(_: Any, left: Any, right: Any, count: Any) -> Any:
     """Whether ``left < right`` in each of the first ``count`` lanes. ``count`` may exceed them."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        bits = builder.bitcast(builder.fcmp_unordered(">=", *values[:2]), ir.IntType(left.length))
-        first = builder.cttz(bits, cgutils.false_bit)  # the first lane that fails
-        is_beyond = builder.icmp_signed(">=", builder.zext(first, values[2].type), values[2])
-        return builder.or_(builder.icmp_signed("==", bits, bits.type(0)), is_beyond)
+    def emit(b: Any, one: Any, other: Any, count: Any) -> Any:
+        failures = b.and_(b.fcmp_unordered(">=", one, other), _mask(left, b, count))
+        return cgutils.is_scalar_zero(b, b.bitcast(failures, ir.IntType(left.length)))
 
-    return types.boolean(left, right, types.int64), generate
+    return operation(types.boolean, emit, left, right, count)
 
 
 # Instructions that are not arithmetic.
@@ -557,30 +523,21 @@ def atomic_add(_: Any, counters: Any, offset: Any, amount: Any) -> Any:
 
 
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
-_FLUSH_DENORMALS = 0x8040  # the FTZ and DAZ bits of MXCSR
-
-
-def _control_register(builder: Any, instruction: str, word: Any) -> Any:
-    """Emit a load ("ldmxcsr") or a store ("stmxcsr") of x86's floating-point control register."""
-    place = cgutils.alloca_once_value(builder, word)
-    if _IS_X86:  # other processors take denormals at full speed
-        _call(builder, f"llvm.x86.sse.{instruction}", ir.VoidType(), place)
-    return builder.load(place)
-
-
-@intrinsic
-def _float_mode(_: Any) -> Any:
-    return types.uint32(), lambda _, builder, *__: _control_register(builder, "stmxcsr", _INT32(0))
+_FLUSH_DENORMALS = 0x9FC0  # x86's usual control register MXCSR, with the bits FTZ and DAZ
 
 
 @intrinsic
 def set_float_mode(_: Any, mode: Any) -> Any:
-    """Restore this thread's floating-point mode, as `flush_denormals` returned it."""
+    """Set this thread's floating-point mode, and return the old one."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _control_register(builder, "ldmxcsr", values[0])
+    def emit(b: Any, mode: Any) -> Any:
+        old, new = (cgutils.alloca_once_value(b, b.trunc(mode, _INT32)) for _ in range(2))
+        if _IS_X86:  # other processors take denormals at full speed
+            _call(b, "llvm.x86.sse.stmxcsr", ir.VoidType(), old)
+            _call(b, "llvm.x86.sse.ldmxcsr", ir.VoidType(), new)
+        return b.load(old)
 
-    return types.uint32(types.uint32), generate
+    return operation(types.uint32, emit, mode)
 
 
 @inline
@@ -589,6 +546,4 @@ def flush_denormals() -> int:
 
     Long products reach denormals, which slow an x86 processor many times over.
     """
-    mode = _float_mode()  # type: ignore
-    set_float_mode(mode | _FLUSH_DENORMALS)  # type: ignore
-    return mode
+    return set_float_mode(_FLUSH_DENORMALS)

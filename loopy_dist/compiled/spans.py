@@ -2,7 +2,8 @@
 
 An array of complex numbers is (rows, 2, width), with real and imaginary parts on the middle axis
 and the batch's grid points on the last. Lanes past the last point are read as 0 and never written,
-so it does not matter what is computed in them.
+so it does not matter what is computed in them. A `Span` holds arrays without counting references to
+them, so only an `in_place_kernel` and its parts may make one.
 """
 
 from typing import Any, NamedTuple

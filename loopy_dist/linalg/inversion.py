@@ -359,4 +359,4 @@ def _load_tile(array: np.ndarray, cells: tuple[int, ...], piece: int) -> Any:
 @inline
 def _store_tile(array: np.ndarray, cells: tuple[int, ...], piece: int, tile: Any) -> None:
     for k in range(4):
-        store_piece(array, cells[k], piece, tile[k])
+        store_piece(array, cells[k], tile[k], piece)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from loopy_dist.compiled.arrays import sort_range, starts
-from loopy_dist.compiled.jit import inline, kernel
+from loopy_dist.compiled.jit import in_place_kernel, inline, kernel
 
 WIDEST_PANEL = 30  # not a power of two, at which a panel's rows would compete for cache sets
 _FEWEST_PANEL_ROWS = 10
@@ -107,20 +107,8 @@ def _panel_bounds(to_parent: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return is_bound
 
 
-@kernel
+@in_place_kernel
 def _fill(
-    matrices: OrderedMatrices,
-    first_edge: np.ndarray,
-    first_entry: np.ndarray,
-    front: _Front,
-    out: Schedule,
-    places: np.ndarray,
-) -> None:
-    _fill_in_turn(matrices, first_edge, first_entry, front, out, places)
-
-
-@inline  # so that the loop counts no references to arrays, which a kernel would
-def _fill_in_turn(
     matrices: OrderedMatrices,
     first_edge: np.ndarray,
     first_entry: np.ndarray,

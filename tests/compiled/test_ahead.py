@@ -33,6 +33,11 @@ def test_every_entry_names_a_kernel_and_its_arguments():
         assert len(signature) == kernel.py_func.__code__.co_argcount, CURE
 
 
+def test_an_entry_whose_kernel_is_gone_is_passed_over():
+    for name in "arrays:gone", "arrays:read_only", "gone:kernel":
+        assert not ahead._is_missing(ahead.Entry(f"loopy_dist.compiled.{name}", "[]"))
+
+
 def test_the_catalog_has_what_the_usual_jobs_need():
     jobs = ["plain-regions", "plain-neighborhoods", "plain-kpm", "bonds", "influence"]
     assert entries_used_by(jobs) <= ahead.jobs_by_entry().keys(), CURE
@@ -41,8 +46,7 @@ def test_the_catalog_has_what_the_usual_jobs_need():
 def test_a_helpers_code_is_loaded_by_its_caller(tmp_path):
     script = """
 ahead._pool.add(entries, 1)
-with ahead._pool.changed:
-    ahead._pool.changed.wait_for(lambda: not (ahead._pool.waiting or ahead._pool.taken), 200)
+ahead.wait(ahead._pool.futures.values(), 200)
 ahead.compile_all()
 for kernel, signature in map(ahead.Entry.resolve, entries):
     kernel.compile(signature)

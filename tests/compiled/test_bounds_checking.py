@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from loopy_dist.compiled import lanes as L
+from loopy_dist.compiled.cells import load_cell, store_cell
 from loopy_dist.compiled.jit import inline, kernel
 from loopy_dist.compiled.lanes import prefetch
 
@@ -14,9 +15,9 @@ ROWS = np.zeros((6, 4))
 ACCESSES = {
     "index": (lambda a, at: a[np.uint64(at), 0], ROWS, 5),
     "load": (lambda a, at: L.load(a, at), ROWS, 16),
-    "load_complex": (lambda a, at: L.load_complex(a, at), ROWS, 8),
+    "load_cell": (lambda a, at: load_cell(a, at), ROWS, 8),
     "store": (lambda a, at: L.store(a, at, L.splat(0)), ROWS, 16),
-    "store, complex": (lambda a, at: L.store(a, at, L.to_complex(0, 0)), ROWS, 8),
+    "store_cell": (lambda a, at: store_cell(a, at, L.to_complex(0, 0)), ROWS, 8),
     "load_first": (lambda a, at: L.load_first(a, at, 3), ROWS, 21),
     "load_first, all": (lambda a, at: L.load_first(a, at, 11), ROWS, 16),
     "store_first": (lambda a, at: L.store_first(a, at, 3, L.splat(0)), ROWS, 21),

@@ -3,17 +3,18 @@ import pytest
 from numba.core.errors import TypingError
 
 from loopy_dist.compiled import lanes as L
+from loopy_dist.compiled.cells import lanes_of, load_cell, store_cell
 from loopy_dist.compiled.jit import kernel
 from loopy_dist.compiled.lanes import prefetch
 
 
 @kernel
 def complex_arithmetic(numbers, out):
-    a, b, c = L.load_complex(numbers, 0), L.load_complex(numbers, 16), L.load_complex(numbers, 32)
-    L.store(out, 0, L.subtract_product(a, b, c))
-    L.store(out, 16, 2 - a * b + L.reciprocal(c) * L.real(a))
-    L.store(out, 32, -L.to_complex(L.imag(a), 0.5) / L.square_root(L.absolute(L.real(b))))
-    L.store(out, 48, L.to_complex(L.where_less(L.real(a), 0.0, 1.0, L.real(b)), L.splat(3)))
+    a, b, c = load_cell(numbers, 0), load_cell(numbers, 16), load_cell(numbers, 32)
+    store_cell(out, 0, L.subtract_product(a, b, c))
+    store_cell(out, 16, 2 - a * b + L.reciprocal(c) * L.real(a))
+    store_cell(out, 32, -L.to_complex(L.imag(a), 0.5) / L.square_root(L.absolute(L.real(b))))
+    store_cell(out, 48, L.to_complex(L.where_less(L.real(a), 0.0, 1.0, L.real(b)), 3))
 
 
 @kernel
@@ -33,8 +34,8 @@ def combine_rows(single, double, out, width):
 
 @pytest.mark.parametrize(("dtype", "error"), [("f8", 1e-13), ("f4", 1e-4)])
 def test_arithmetic_equals_numpy(dtype, error):
-    numbers = np.random.default_rng(0).normal(size=(3, 2, L.LANES)).astype(dtype)
-    out = L.aligned_zeros((4, 2, L.LANES), dtype)
+    numbers = np.random.default_rng(0).normal(size=(3, 2, lanes_of(dtype))).astype(dtype)
+    out = L.aligned_zeros((4, 2, lanes_of(dtype)), dtype)
     complex_arithmetic(numbers, out)
     a, b, c = numbers[:, 0] + 1j * numbers[:, 1]
     expected = [

@@ -137,17 +137,18 @@ def compile_instructions(layout: Layout) -> Instructions:
     members, edges = (np.diff(start).max(initial=0) for start in (slot_start, weight_start))
     node_losses = np.diff(layout.loss_start[layout.message_start])
     piece_of_loss = np.repeat(piece_start[:-1], node_losses) + layout.loss_piece
+    first_loss, losses = group_by_key(piece_of_loss, pieces)
     work = _Work(
         np.zeros(3, np.int64),
         np.repeat(piece_start[:-1], np.diff(piece_start)),
-        *group_by_key(piece_of_loss, pieces),
+        first_loss,
+        losses,
         np.empty_like(layout.edge_weight),
         np.zeros(pieces + 1, np.uint32),
         np.full(len(piece_of_loss), NOTHING, np.uint32),
         np.zeros(_LOOK_BACK, np.int64),
         np.zeros(edges, bool),
-        *np.zeros((3, edges), np.int32),
-        *np.zeros((7, members + 1), np.int32),
+        *[np.zeros(length, np.int32) for length in [edges] * 3 + [members + 1] * 7],
     )
 
     def write(out: _Output, first: int) -> int:

@@ -19,7 +19,7 @@ from loopy_dist.compiled.cells import (
     transposed,
     transposed_if,
 )
-from loopy_dist.compiled.jit import inline, kernel, signed, unsigned
+from loopy_dist.compiled.jit import in_place_kernel, inline, signed, unsigned
 from loopy_dist.compiled.lanes import (
     absolute,
     aligned_zeros,
@@ -92,7 +92,7 @@ def sweep_block(
     return sums
 
 
-@kernel
+@in_place_kernel
 def _sweep(
     code: Instructions,
     wanted: np.ndarray,
@@ -103,43 +103,28 @@ def _sweep(
     buffers: _Buffers,
     sums: np.ndarray,
 ) -> None:
+    """Solve each node's systems in turn, and write its resolvent and its messages."""
     for node in range(len(code.diagonal)):
-        _update_node(code, node, wanted[node], z, messages, resolvent, sent, buffers, sums)
-
-
-@inline
-def _update_node(
-    code: Instructions,
-    node: int,
-    is_wanted: bool,
-    z: np.ndarray,
-    messages: np.ndarray,
-    resolvent: np.ndarray,
-    sent: np.ndarray,
-    buffers: _Buffers,
-    sums: np.ndarray,
-) -> None:
-    """Solve a node's systems, and write its resolvent and its messages."""
-    first_weight, first_slot = code.weight_start[node], code.slot_start[node]
-    for edge in range(first_weight, code.weight_start[node + 1]):
-        buffers.weight[unsigned(1) + edge - first_weight] = code.weight[edge]
-    starts = code.system_start[code.piece_start[node] : code.piece_start[node + 1] + 1]
-    for first in span_starts(z.shape[2], code.weight, buffers.front):
-        span = span_from(first, z.shape[2], code.weight, buffers.front)
-        own_z = read(z, 0, span)
-        for slot in range(first_slot, code.slot_start[node + 1]):
-            pivot = own_z - read(messages, slot, span)
-            store_cell(buffers.pivot, (slot - first_slot) * CELL, pivot)
-        for system in range(starts[0], starts[-1]):
-            result = _solve_system(code, node, system, buffers)
-            store_cell(buffers.result, (system - starts[0]) * CELL, result)
-        total, error = to_complex(code.diagonal[node], 0.0), to_complex(0.0, 0.0)
-        for whole in starts[:-1]:
-            total, error = _add_compensated(total, error, -_result(buffers, whole, starts[0]))
-        own = reciprocal(own_z - (total + error))
-        _add_to_sums(sums, span, own, read(resolvent, node, span), is_wanted)
-        write(resolvent, node, span, own)
-        _send(code, node, starts[0], total, error, buffers, messages, sent, span)
+        first_weight, first_slot = code.weight_start[node], code.slot_start[node]
+        for edge in range(first_weight, code.weight_start[node + 1]):
+            buffers.weight[unsigned(1) + edge - first_weight] = code.weight[edge]
+        starts = code.system_start[code.piece_start[node] : code.piece_start[node + 1] + 1]
+        for first in span_starts(z.shape[2], code.weight, buffers.front):
+            span = span_from(first, z.shape[2], code.weight, buffers.front)
+            own_z = read(z, 0, span)
+            for slot in range(first_slot, code.slot_start[node + 1]):
+                pivot = own_z - read(messages, slot, span)
+                store_cell(buffers.pivot, (slot - first_slot) * CELL, pivot)
+            for system in range(starts[0], starts[-1]):
+                result = _solve_system(code, node, system, buffers)
+                store_cell(buffers.result, (system - starts[0]) * CELL, result)
+            total, error = to_complex(code.diagonal[node], 0.0), to_complex(0.0, 0.0)
+            for whole in starts[:-1]:
+                total, error = _add_compensated(total, error, -_result(buffers, whole, starts[0]))
+            own = reciprocal(own_z - (total + error))
+            _add_to_sums(sums, span, own, read(resolvent, node, span), wanted[node])
+            write(resolvent, node, span, own)
+            _send(code, node, starts[0], total, error, buffers, messages, sent, span)
 
 
 @inline

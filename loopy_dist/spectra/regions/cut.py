@@ -26,7 +26,7 @@ from loopy_dist.compiled.arrays import (
     sort_range,
     starts,
 )
-from loopy_dist.compiled.jit import inline, kernel, signed
+from loopy_dist.compiled.jit import in_place_kernel, inline, kernel, signed
 from loopy_dist.compiled.lanes import prefetch
 from loopy_dist.errors import InputError
 from loopy_dist.graph.components import components_of
@@ -49,9 +49,8 @@ _WORTH_SCREENING = 20_000  # nodes of a component, for a lower bound on its cost
 _SEEDS_PER_ROOT = 6  # nodes from which that bound is tried first, over the cube root of the cost
 _BYTES_PER_ENTRY = 80  # to load a tiled graph whole and order it
 
-_AHEAD = (
-    16  # items by which a prefetch runs ahead, since a large graph's nodes are not in the cache
-)
+_AHEAD = 16  # items by which a prefetch runs ahead, since a large graph is not in the cache
+_CACHED_PATCHES = 50_000  # for so few, the cache holds the whole tally
 _FREE = -1  # the clique of an edge that has none yet
 _WINDOW = 8  # at a hub, a patch is compared with only this many others on each side
 _LOOP_BONUS = 5.0  # the weight of the loops that a merge closes, in its rating
@@ -232,7 +231,7 @@ def _load_tile(matrix: Matrix, index: int) -> tuple[MatrixRows, np.ndarray, np.n
 # Step 1: cliques. In all these functions, ``start`` delimits each node's upward edges in ``heads``.
 
 
-@kernel
+@in_place_kernel
 def _point_upward(
     indptr: np.ndarray,
     indices: np.ndarray,
@@ -293,7 +292,7 @@ def _cover_by_cliques(
     return clique
 
 
-@kernel
+@in_place_kernel
 def _cover(
     start: np.ndarray,
     heads: np.ndarray,
@@ -471,19 +470,21 @@ def _choose_leaders(patches: _Patches, by_size: np.ndarray, nodes: int, most: in
                 prefetch(first, patches.shared[at])
                 prefetch(holders, place[at] - _WINDOW)
                 prefetch(holders, place[at] + _WINDOW)
-            for at in range(patches.start[soon], patches.start[soon + 1]):
-                begin = max(first[patches.shared[at]], place[at] - _WINDOW)
-                end = min(first[patches.shared[at] + 1], place[at] + _WINDOW + 1)
-                for other in holders[begin:end]:
-                    prefetch(tally.scores, 4 * other)
-                    prefetch(sizes, other)
+            if count > _CACHED_PATCHES and not chosen[soon]:
+                for at in range(patches.start[soon], patches.start[soon + 1]):
+                    for other in holders[_window(first, patches.shared[at], place[at])]:
+                        prefetch(tally.scores, 4 * other)
+                        prefetch(sizes, other)
         if chosen[patch]:
             continue
         low, high, met = patches.start[patch], patches.start[patch + 1], 0
         for at in range(low, high):
-            begin, end = first[patches.shared[at]], first[patches.shared[at] + 1]
-            near = holders[max(begin, place[at] - _WINDOW) : min(end, place[at] + _WINDOW + 1)]
-            met = _add_common_node(tally, met, near, at - low + 1, 1.0 / (end - begin - 1))
+            node = patches.shared[at]
+            near, others = (
+                holders[_window(first, node, place[at])],
+                first[node + 1] - first[node] - 1,
+            )
+            met = _add_common_node(tally, met, near, at - low + 1, 1.0 / others)
         best, common = _closest(tally, met, patch, sizes, most)
         if best != patch:
             leader[patch], chosen[best] = best, True
@@ -507,6 +508,12 @@ def _holders(patches: _Patches, nodes: int) -> tuple[np.ndarray, np.ndarray, np.
             place[at] = next_in_bucket(first, patches.shared[at])
             holders[place[at]] = patch
     return first, holders, place
+
+
+@inline
+def _window(first: np.ndarray, node: int, place: int) -> slice:
+    """The holders of a node that lie near one ``place`` among them."""
+    return slice(max(first[node], place - _WINDOW), min(first[node + 1], place + _WINDOW + 1))
 
 
 @inline

@@ -21,7 +21,7 @@ from loopy_dist.compiled.cells import (
     transposed,
     zero_cell,
 )
-from loopy_dist.compiled.jit import inline, kernel
+from loopy_dist.compiled.jit import in_place_kernel, inline
 from loopy_dist.compiled.lanes import (
     aligned_zeros,
     flush_denormals,
@@ -31,6 +31,7 @@ from loopy_dist.compiled.lanes import (
     reciprocal,
     set_float_mode,
     square_root,
+    squared_modulus,
     to_complex,
     where_less,
 )
@@ -254,7 +255,7 @@ class _Region(NamedTuple):
     scale: float  # its matrix is inverted at this multiple, which changes nothing but the rounding
 
 
-@kernel
+@in_place_kernel
 def _sweep(
     schedule: Schedule,
     wiring: Wiring,
@@ -267,21 +268,6 @@ def _sweep(
 ) -> None:
     """Solve each of ``regions`` in turn, update its messages and results, and add to ``sums``."""
     mode = flush_denormals()
-    _solve_in_turn(schedule, wiring, regions, z, scale, state, work, sums)
-    set_float_mode(mode)
-
-
-@inline  # so that the loop counts no references to arrays, which a kernel would
-def _solve_in_turn(
-    schedule: Schedule,
-    wiring: Wiring,
-    regions: np.ndarray,
-    z: np.ndarray,
-    scale: float,
-    state: _State,
-    work: Workspace,
-    sums: np.ndarray,
-) -> None:
     for k, number in enumerate(regions):
         origin = schedule.first_column[schedule.first_panel[number]]
         end = schedule.first_column[schedule.first_panel[number + 1]]
@@ -303,6 +289,7 @@ def _solve_in_turn(
                 add_real(sums, WANTED_IMAG, span, imag(value))
                 add_real(sums, WANTED_MOVED, span, _replace(state.local, row, span, value))
             _update_edges(wiring, region, schedule.first_weight[number], span, state, work, sums)
+    set_float_mode(mode)
 
 
 @inline
@@ -387,14 +374,9 @@ def _defect(region: _Region, eta: Any, work: Workspace) -> Any:
     """How far a solved region violates its checks: every row's residual is 0, and |G| ≤ 1/η."""
     error = resolvent = real(zero_cell(work.front))
     for column in range(region.columns):
-        error = larger(error, _squared_modulus(load_cell(work.residual, column * CELL)))
-        resolvent = larger(resolvent, _squared_modulus(load_cell(work.diagonal, column * CELL)))
+        error = larger(error, squared_modulus(load_cell(work.residual, column * CELL)))
+        resolvent = larger(resolvent, squared_modulus(load_cell(work.diagonal, column * CELL)))
     return larger(square_root(error), square_root(resolvent) * eta * region.scale - 1.0)
-
-
-@inline
-def _squared_modulus(value: Any) -> Any:
-    return real(value) * real(value) + imag(value) * imag(value)
 
 
 @inline
@@ -416,4 +398,4 @@ def _replace(array: np.ndarray, row: int, span: Span, value: Any) -> Any:
     """Store a value in a row of the state, and return its distance from the old one."""
     change = value - read(array, row, span)
     write(array, row, span, value)
-    return square_root(_squared_modulus(change))
+    return square_root(squared_modulus(change))
