@@ -46,21 +46,24 @@ def try_model(model: UserBlockModel, size: Size, workers: Workers) -> float:
 
 def cost_of(model: UserBlockModel, edge_seconds: float, size: Size) -> Cost:
     """Forecast the memory and time of a run, by scaling the sample up to the whole graph."""
-    sample, depth, rows = size.sample, model.model.message.depth, model.statistics.nodes
+    sample, depth = size.sample, model.model.message.depth
+    nodes, edges = model.statistics.nodes, model.statistics.edges
     remaining = float(size.message_weight @ remaining_edges(sample))
     # Whole pieces are listed twice: for updates, and for observing.
     plan_bytes = 32 * (size.edges + remaining) + 28 * size.messages + 48 * size.pieces
-    plan_bytes += 21 * rows
+    plan_bytes += 21 * nodes
     largest = int(np.diff(sample.member_start[sample.piece_start]).max(initial=0))
-    if "observe_edges" in model.model.observables:
-        rows += model.statistics.edges
-    named = model.model.sums, *model.model.observables.values()
-    observed = sum(form.depth for forms in named for form in forms.values())
+    observed = 0
+    for method, forms in ("summands", model.model.sums), *model.model.observables.items():
+        rows = edges if method == "observe_edges" else nodes
+        if model.reports_edges:
+            rows = nodes + edges
+        observed += rows * sum(form.depth for form in forms.values())
     sweep_seconds = edge_seconds * (size.edges + remaining)
     return Cost(
         plan_bytes=plan_bytes,
         planning_bytes=size.planning_bytes + 2 * plan_bytes,
-        state_bytes=16 * (depth * size.messages + observed * rows),  # old and new
+        state_bytes=16 * (depth * size.messages + observed),  # old and new
         seconds=_TYPICAL_SWEEPS * sweep_seconds + size.planning_seconds / len(model.grid),
         indivisible_bytes=8 * _TEMPORARIES * max(CALL_VALUES, LANES * depth * largest),
         unevenness=size.unevenness,
