@@ -5,7 +5,8 @@ the outbox's key and the receiver, so one that is stale, cut short or out of pla
 """
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -13,11 +14,16 @@ from loopy_dist.compiled.jit import kernel, unsigned
 from loopy_dist.engine.model import Links
 from loopy_dist.engine.scratch import Scratch
 from loopy_dist.engine.workers import raise_if_stopped
+from loopy_dist.storage.backends import Span
+from loopy_dist.storage.location import Location
 from loopy_dist.storage.records import DIGEST_BYTES, seal, unseal
 
-_SECTIONS = "sections"  # the name of the buffer through which they are written and read
+BYTES_AT_ONCE = 1 << 24  # of the sections that are read together, unless one block gets more
+SECTIONS = "sections"  # the name of the buffer that they are read into
 _SHORTEST_PAUSE = 1e-4  # seconds between two looks for a message
 _PAUSE_SHARE = 0.125  # of the time waited so far, so that a long wait takes few requests
+
+Sections = list[tuple[int, memoryview]]  # each with its sender
 
 
 class Overdue(Exception):
@@ -51,14 +57,19 @@ def section_starts(sizes: np.ndarray) -> np.ndarray:
 
 
 def write_outbox(
-    scratch: Scratch, key: str, messages: np.ndarray, sends: Links, receivers: np.ndarray
+    scratch: Scratch,
+    key: str,
+    messages: np.ndarray,
+    sends: Links,
+    receivers: np.ndarray,
+    buffer: str,
 ) -> None:
-    """Write the sections of these ascending receivers."""
+    """Write the sections of these ascending receivers, by way of the thread's named buffer."""
     ends = np.cumsum(section_bytes(np.diff(sends.start)[receivers], messages))
     if scratch.location.folder is None:  # another store may hold on to what it is given
         outbox = np.empty(ends[-1], np.uint8)
     else:
-        outbox = scratch.cache().buffer(_SECTIONS, (ends[-1],), np.uint8)
+        outbox = scratch.cache().buffer(buffer, (ends[-1],), np.uint8)
     for receiver, section in zip(receivers.tolist(), np.split(outbox, ends[:-1]), strict=True):
         packed = section[DIGEST_BYTES:].view(messages.dtype)
         copy_messages(messages, sends.of(receiver), packed, None)
@@ -66,29 +77,43 @@ def write_outbox(
     scratch.location.put(key, outbox.data)
 
 
-def read_sections(
-    scratch: Scratch, key_of: Callable[[int], str], sizes: np.ndarray, patience: float
-) -> Iterator[tuple[int, memoryview]]:
-    """Yield each sender's number and its section for one receiver, in the thread's buffer.
+def read_outboxes(
+    scratch: Scratch, key_of: Callable[[int], str], starts: np.ndarray, first: int, patience: float
+) -> Iterator[Sections]:
+    """Yield what was sent to each block from ``first`` on. It is valid until the next is taken.
 
-    ``sizes`` has the sections' bytes by (sender, receiver), and ends with that receiver. An outbox
-    that is not there yet is awaited for ``patience`` seconds.
+    ``starts`` has those blocks' columns of `section_starts`, and one more. Sections for several
+    blocks are read in one request, so that requests grow with the blocks and not their square.
+    An outbox that is not there yet is awaited for ``patience`` seconds.
     """
-    receiver, own, ends = sizes.shape[1] - 1, sizes[:, -1], sizes.sum(axis=1)
-    rooms = np.split(scratch.cache().buffer(_SECTIONS, (own.sum(),), np.uint8), np.cumsum(own))
-    senders, waiting = np.flatnonzero(own).tolist(), pauses(patience)
-    while senders:
-        wanted = [(key_of(one), (int(ends[one] - own[one]), int(ends[one]))) for one in senders]
-        found = scratch.location.get_many(wanted, [rooms[one] for one in senders])
-        late = []
-        for sender, section in zip(senders, found, strict=True):
-            if section is None and patience:
-                late.append(sender)
-            else:
-                yield sender, unseal(section, section_stamp(key_of(sender), receiver))
-        senders = late
-        if late:
-            next(waiting)
+    before = starts.sum(axis=0)
+    cuts = np.flatnonzero(np.diff((before[:-1] - before[0]) // BYTES_AT_ONCE)) + 1
+    for low, high in pairwise([0, *cuts.tolist(), len(before) - 1]):
+        senders = np.flatnonzero(starts[:, high] > starts[:, low])
+        keys, own = list(map(key_of, senders.tolist())), starts[senders, low : high + 1]
+        ends = np.cumsum(own[:, -1] - own[:, 0])
+        room = scratch.cache().buffer(SECTIONS, (before[high] - before[low],), np.uint8)
+        wanted = list(zip(keys, map(tuple, own[:, [0, -1]].tolist()), strict=True))
+        spans = _await_spans(scratch.location, wanted, np.split(room, ends)[:-1], patience)
+        for receiver, (left, right) in enumerate(pairwise((own - own[:, :1]).T), first + low):
+            sections = []
+            for at in np.flatnonzero(right > left).tolist():
+                sealed = None if (span := spans[at]) is None else span[left[at] : right[at]]
+                sections.append((senders[at], unseal(sealed, section_stamp(keys[at], receiver))))
+            yield sections
+
+
+def _await_spans(
+    location: Location, wanted: Sequence[tuple[str, Span]], rooms: list[np.ndarray], patience: float
+) -> list[memoryview | None]:
+    """`Location.get_many`, which asks again for the keys that are missing."""
+    spans, waiting = location.get_many(wanted, rooms), pauses(patience)
+    while patience and (missing := [at for at, span in enumerate(spans) if span is None]):
+        next(waiting)
+        found = location.get_many([wanted[at] for at in missing], [rooms[at] for at in missing])
+        for at, span in zip(missing, found, strict=True):
+            spans[at] = span
+    return spans
 
 
 def copy_messages(

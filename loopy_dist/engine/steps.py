@@ -8,7 +8,7 @@ The driver may let a task go on to further sweeps. Before each it waits for its 
 If those are overdue it returns the sweeps that it has done, so no task can hang on another.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -139,6 +139,7 @@ class _BlockStep:
         self.workload, self.patience = workload, patience
         self.is_near = step.resident & (step.hosts == step.hosts[blocks[0]])
         self._key = partial(_key, scratch, step.batch)
+        self._incoming: Iterator[exchange.Sections] | None = None
         self._plans: dict[int, Plan] = {}  # only the last that was used
         self._delayed: list[tuple[np.ndarray, np.ndarray, int, int]] = []
         self._spent: list[str] = []  # keys to delete after the sweep
@@ -254,7 +255,9 @@ class _BlockStep:
                 self._deliver(messages, slots, block, receiver)
         if len(far := receivers[~self.is_near[receivers]]):
             key = self._key("outbox", step.number, block)
-            exchange.write_outbox(self.scratch, key, messages, sends, far)
+            # Blocks that take turns are still reading from the other buffer.
+            buffer = exchange.SECTIONS if step.resident else "outbox"
+            exchange.write_outbox(self.scratch, key, messages, sends, far, buffer)
             # Others may still be reading the last one. They have read the one before: either the
             # driver has seen their sweep end, or this block has received what they sent in it.
             if step.number > 2:
@@ -265,13 +268,15 @@ class _BlockStep:
         exchange.copy_messages(messages, slots, target, links.of(sender))
 
     def _receive(self, block: int, messages: np.ndarray) -> None:
-        """Fill in the messages that were not copied directly."""
-        step, last = self.step, self.step.number - 1
+        """Fill in the messages that were not copied directly. Blocks must call it in order."""
+        last = self.step.number - 1
         links = self.kept.receives.get(block) or self._plan_of(block).receives
-        is_far = (step.hosts[:, None] != step.hosts[: block + 1]) | (not step.resident)
-        counts = load_routes(self.scratch, self.workload)[:, : block + 1] * is_far
-        key_of, sizes = partial(self._key, "outbox", last), exchange.section_bytes(counts, messages)
-        for sender, section in exchange.read_sections(self.scratch, key_of, sizes, self.patience):
+        if self._incoming is None:
+            key_of, starts = partial(self._key, "outbox", last), self._section_starts(messages)
+            self._incoming = exchange.read_outboxes(
+                self.scratch, key_of, starts, self.blocks[0], self.patience
+            )
+        for sender, section in next(self._incoming):
             packed = np.frombuffer(section, messages.dtype)
             exchange.copy_messages(packed, None, messages, links.of(sender))
         for sender in np.flatnonzero(self.is_near & (np.diff(links.start) > 0)).tolist():
@@ -288,6 +293,14 @@ class _BlockStep:
             next(waiting)
         self._received.append(name)
         return outboxes[name]
+
+    def _section_starts(self, messages: np.ndarray) -> np.ndarray:
+        """Where this task's sections lie in the outboxes."""
+        hosts, last = self.step.hosts, self.blocks.stop
+        is_far = (hosts[:, None] != hosts[:last]) | (not self.step.resident)
+        counts = load_routes(self.scratch, self.workload)[:, :last] * is_far
+        starts = exchange.section_starts(exchange.section_bytes(counts, messages))
+        return starts[:, self.blocks.start :]
 
     def _plan_of(self, block: int) -> Plan:
         if block not in self._plans:

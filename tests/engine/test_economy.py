@@ -1,15 +1,19 @@
 """What a run asks of its store and of memory."""
 
 import gc
+from collections import Counter
 from dataclasses import replace
 
+import networkx as nx
 import numpy as np
 import pytest
 
-from loopy_dist.engine import cluster, steps
+import loopy_dist as ld
+from loopy_dist.engine import cluster, exchange, steps
 from loopy_dist.engine.sizing import size_job
 from loopy_dist.engine.steps import Sweep
 from loopy_dist.errors import Lost
+from loopy_dist.storage.location import Location
 from tests.engine import toy
 from tests.engine.faults import DAMAGES, at_step, contents, size_jobs_by
 from tests.engine.jobs import SPECTRUM
@@ -67,8 +71,9 @@ def test_messages_take_every_way(resident, threads, in_turns, client, store, scr
 
 
 @pytest.mark.parametrize("resident", [False, True])
-def test_messages_that_are_used_at_once_take_every_way(resident, in_turns, store):
+def test_messages_that_are_used_at_once_take_every_way(resident, in_turns, store, monkeypatch):
     assert SPECTRUM.undisturbed
+    monkeypatch.setattr(exchange, "BYTES_AT_ONCE", 5000)
     in_turns.update(resident=resident, threads=2)
     SPECTRUM.assert_right(SPECTRUM.run(blocks=9, store=store))
 
@@ -99,6 +104,33 @@ def test_a_damaged_state_that_waits_its_turn(damage, in_turns, store, script, no
     script.once(at_step(3), strike)
     toy.assert_right(toy.run(blocks=3, store=store, local=True))
     assert "state-2-1" in notes.text
+
+
+@pytest.mark.parametrize("blocks", [25, 60])
+def test_the_store_operations_of_a_sweep_grow_with_the_blocks(
+    blocks, in_turns, store, script, monkeypatch
+):
+    """Nearly every block has messages for every other."""
+    graph = ld.read_graph(nx.fast_gnp_random_graph(1000, 0.1, seed=0))
+    operations = Counter()
+
+    def count(name, keys_of):
+        plain = getattr(Location, name)
+
+        def counted(location, *arguments):
+            keys = [key for key in keys_of(*arguments) if key.startswith("scratch")]
+            operations[len(script.steps)] += len(keys)
+            return plain(location, *arguments)
+
+        monkeypatch.setattr(Location, name, counted)
+
+    count("get_many", lambda wanted, *_: [key for key, _ in wanted])
+    count("put", lambda key, _: [key])
+    count("delete", lambda *keys: keys)
+    job = toy.job(graph, np.array([0.01]))
+    toy.run(job, blocks=blocks, store=store)
+    of_sweeps = [operations[k] for k, step in enumerate(script.steps, 1) if step.order]
+    assert blocks <= max(of_sweeps) <= 8 * blocks
 
 
 def test_workers_read_a_saved_graph_where_it_is(job, client, saved_graph, store, script):
