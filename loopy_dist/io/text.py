@@ -61,7 +61,7 @@ _BRACKETED = rb'(%s)|(?<![^%s])(\([^"\n]*?\)|\{.*\})(?![^%s])'
 _PADDED_QUOTE = re.compile(rb"(%s) *" % _QUOTED)
 _LONGEST_CELL = 1 << 24
 
-_EXCEL_HINT = re.compile(rb'\A"?sep=[\t;,|]"?(?=\n)')  # a first line that only Excel needs
+_STATED_SEPARATOR = re.compile(rb'"?sep=([\t;,|])"?(?=\n)')  # in the first line, as Excel has it
 # A cell that is left when a separator cuts through quotes or brackets.
 _CUT_OPEN = re.compile(r'[^"]* "[^"]*|[^"]*"|\([^)]+')
 # Comments and blank lines at the start of a file.
@@ -78,7 +78,7 @@ def plain_text(data: bytes) -> bytes:
     for control, cause in _CONTROLS.items():
         if (position := data.find(control)) >= 0:
             raise line_error(line_at(data, position), cause)
-    return _EXCEL_HINT.sub(b"", data).removesuffix(b"\x1a")  # the end mark of DOS
+    return data.removesuffix(b"\x1a")  # the end mark of DOS
 
 
 def _decoded(data: bytes) -> str:
@@ -171,8 +171,10 @@ class Head:
     def __init__(self, text: bytes, separator: str | None = None, count: int = HEAD_ROWS) -> None:
         self.whole = text
         self.text = text[: text.find(b"\n", HEAD_BYTES) + 1 or None]
-        self.separator = separator or _find_separator(self.text)
-        text, comments = without_comments(self.text, self.separator)
+        stated = _STATED_SEPARATOR.match(text)
+        self.start = stated.end() if stated else 0  # of the text that has the rows
+        self.separator = stated[1].decode() if stated else separator or _find_separator(self.text)
+        text, comments = without_comments(self.text[self.start :], self.separator)
         rows = _first_rows(text, self.separator, count)
         self.lines, self.rows = list(rows), list(rows.values())
         # The comments above the first row, by their line.
@@ -184,11 +186,11 @@ class Head:
 
     def table(self) -> Table:
         """Split the whole text."""
-        return split(without_comments(self.whole, self.separator)[0], self.separator)
+        return split(without_comments(self.whole[self.start :], self.separator)[0], self.separator)
 
     def top(self, lines: int) -> bytes:
-        """The first ``lines`` lines, as they are written."""
-        return b"".join(islice(io.BytesIO(self.text), lines))
+        """The first ``lines`` lines as they are written, or at least that of a stated separator."""
+        return b"".join(islice(io.BytesIO(self.text), max(lines, self.start > 0)))
 
 
 def without_comments(

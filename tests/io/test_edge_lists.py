@@ -3,6 +3,7 @@ import threading
 
 import pytest
 
+import loopy_dist as ld
 from loopy_dist.errors import InputError
 from tests.io.support import edges_of
 
@@ -328,3 +329,11 @@ def test_a_refusal_leaves_no_thread_for_the_garbage_collector_to_join(read):
     assert "line 3" in str(refusal.value)
     new = set(threading.enumerate()) - before
     assert not [thread for thread in new if thread.name.startswith("ThreadPoolExecutor")]
+
+
+@pytest.mark.parametrize(("separator", "in_labels"), ["|,", ",;"])
+def test_a_stated_separator_is_not_guessed_again(separator, in_labels, tmp_path):
+    labels = [f"{letter}{in_labels}{number}" for number, letter in enumerate("abcd", 1)]
+    rows = [separator.join(labels[first : first + 2]) for first in range(3)]
+    (tmp_path / "edges.csv").write_text("\n".join([f"sep={separator}", *rows, ""]))
+    assert ld.read_graph(tmp_path / "edges.csv").nodes.tolist() == labels
