@@ -140,27 +140,28 @@ class _Steps:
                 self.draft.forget("arrays")
                 attributes = self._write_slabs(copy_graph(self.edges, folder, self.pool))
             else:
-                attributes = self._write_source(self.edges, folder)
+                attributes, tally = self._write_source(self.edges, folder)
+                self.notes = [_what_was_read(tally), *tally.notes()]
         self.draft.attributes = attributes | self._write_tiles(self._rows(attributes))
 
-    def _write_source(self, source: Source, folder: ScratchFolder) -> dict[str, Any]:
+    def _write_source(self, source: Source, folder: ScratchFolder) -> tuple[dict[str, Any], Tally]:
         draft, pool = self.draft, self.pool
+        if draft.has("arrays"):  # only the digest is needed, and the disk may have no room for more
+            _, tally, digest = parse(source, None, pool, self.scheduler)
+            if attributes := draft.result_of("arrays", [digest, self.largest_component]):
+                log.info("Resuming the import: the source has not changed.")
+                rows = self._rows(attributes)
+                list(pool.map(verify_checksums, [(rows, name) for name in (*ARRAYS, "nodes")]))
+                return attributes, tally
         stored, tally, digest = parse(source, folder, pool, self.scheduler)
-        self.notes = [_what_was_read(tally), *tally.notes()]
-        made_from = [digest, self.largest_component]
-        if attributes := draft.result_of("arrays", made_from):
-            log.info("Resuming the import: the source has not changed.")
-            rows = self._rows(attributes)
-            list(pool.map(verify_checksums, [(rows, name) for name in (*ARRAYS, "nodes")]))
-            return attributes
         self._begin("numbering nodes")
         numbered = number_labels(folder, stored, tally, pool)
         tally.check_first_row(numbered.named)
         self._begin("forming rows")
         attributes = self._write_slabs(assemble(numbered, tally, pool), tally)
         if tile_size(self._rows(attributes)):  # otherwise the import is as good as done
-            draft.note("arrays", made_from, attributes)
-        return attributes
+            draft.note("arrays", [digest, self.largest_component], attributes)
+        return attributes, tally
 
     def _write_slabs(self, slabs: Slabs, tally: Tally | None = None) -> dict[str, Any]:
         self._begin("writing")

@@ -83,8 +83,9 @@ def _divide(level: _Level, tiles: int, mean: float, pool: WorkerPool | None = No
     Without a ``pool`` it runs on this process's threads. The recursion ends, because each level
     has fewer entries and isolated nodes are merged.
     """
-    pool, most = pool or WorkerPool(ThreadWorkers()), int(_IMBALANCE * mean)
-    coarse, size = _coarsen(pool, level, int(mean / _CLUSTERS_PER_TILE))
+    is_task, most = pool is None, int(_IMBALANCE * mean)
+    pool = pool or WorkerPool(ThreadWorkers())
+    coarse, size = _coarsen(pool, level, int(mean / _CLUSTERS_PER_TILE), keeps_inputs=is_task)
     tiling = partial(_refined_tiles, coarse, most)
     if size <= _METIS_SIZE + 30 * _CLUSTERS_PER_TILE * tiles:
         tiling = partial(_tiles_by_metis, coarse, tiles)
@@ -100,16 +101,18 @@ def _each_slab(pool: WorkerPool, level: _Level, task: Callable[..., Any], *other
     list(pool.map(task, [(level, slab, *others) for slab in level.slabs]))
 
 
-def _coarsen(pool: WorkerPool, level: _Level, most: int) -> tuple[_Level, int]:
+def _coarsen(pool: WorkerPool, level: _Level, most: int, keeps_inputs: bool) -> tuple[_Level, int]:
     """Cluster a level's nodes, and write the next level. No cluster grows beyond ``most``.
 
-    Also returns that level's number of nodes and entries.
+    Also returns that level's number of nodes and entries. A task ``keeps_inputs``, since it may
+    have to run again.
     """
     for turn in range(1, _CLUSTER_ROUNDS):  # the first proposals were written with the slabs
         pool.call(_begin_round, level, turn, most)
         _each_slab(pool, level, _propose, turn)
     coarse = pool.call(_number_clusters, level, most, ScratchFolder.new(level.folder.scratch))
-    level.folder.clear("rounds")
+    if not keeps_inputs:
+        level.folder.clear("rounds")
     run_round = pool.shuffle(coarse.folder.scratch, len(level.slabs))
     run_round(partial(_send_to_clusters, level, coarse.bounds))
     return coarse, coarse.bounds[-1] + sum(run_round(partial(_write_clusters, coarse)))

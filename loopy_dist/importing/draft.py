@@ -94,6 +94,9 @@ class Draft:
             self.lease.confirm()
             self.location.clear()
 
+    def has(self, step: str) -> bool:
+        return step in self._journal
+
     def result_of(self, step: str, digest: Any) -> Any:
         """What was noted for a step with this digest. Otherwise None, and the step is forgotten."""
         noted, result = self._journal.get(step, (digest, None))

@@ -108,9 +108,9 @@ class _Blocks:
 
 
 def parse(
-    source: Source, folder: ScratchFolder, pool: WorkerPool, scheduler: Any
+    source: Source, folder: ScratchFolder | None, pool: WorkerPool, scheduler: Any
 ) -> tuple[list[StoredBatch], Tally, str]:
-    """Parse the source on the workers, and leave its batches in ``folder``.
+    """Parse the source on the workers, and leave its batches in ``folder`` if there is one.
 
     Also returns a digest of all that was read. Raises the error of the first bad row, however many
     workers find one.
@@ -122,7 +122,7 @@ def parse(
 
 
 def _read_all(
-    folder: ScratchFolder, pool: WorkerPool, scheduler: Any, source: Source
+    folder: ScratchFolder | None, pool: WorkerPool, scheduler: Any, source: Source
 ) -> Iterator[PartResult]:
     parts = source.parts
     if source.is_delayed:
@@ -135,12 +135,12 @@ def _read_all(
     return chain.from_iterable(replies)
 
 
-def parse_parts(folder: ScratchFolder, parts: list[Any]) -> list[PartResult]:
+def parse_parts(folder: ScratchFolder | None, parts: list[Any]) -> list[PartResult]:
     """The task that parses some parts."""
     return [read_part(part, partial(_store, folder)) for part in parts]
 
 
-def _store(folder: ScratchFolder, batch: EdgeBatch) -> tuple[str, int, int]:
+def _store(folder: ScratchFolder | None, batch: EdgeBatch) -> tuple[str, int, int]:
     """Write a batch of edges to scratch, and return its key, its cost and its digest."""
     arrays = batch.values | {"first": batch.ends[0], "second": batch.ends[1]}
     arrays |= {} if batch.words is None else pack_words(batch.words)
@@ -149,7 +149,8 @@ def _store(folder: ScratchFolder, batch: EdgeBatch) -> tuple[str, int, int]:
     key, digest = uuid.uuid4().hex, xxhash.xxh3_128()
     for array in arrays.values():
         digest.update(np.ascontiguousarray(array).data)
-    folder.write(key, arrays)
+    if folder:
+        folder.write(key, arrays)
     cost = len(batch.ends[0]) + _TEXT_COPIES * len(arrays.get("octets", ())) // ROW_BYTES
     return key, cost, digest.intdigest()
 
