@@ -60,16 +60,17 @@ def _diagonalize(
     tails, points = entries.pairs[0], len(function.t)
     diagonal, floor = np.zeros((2, problem.sizes.nodes, points))
     at_pairs = np.zeros((len(tails), points), rows.edges.dtype)
+    is_wanted = np.isin(np.arange(len(diagonal)), [entries.tails, entries.heads])
     spectra = []  # by component: the eigenvalues, and their rounding errors
     for nodes, matrix in dense_components(rows):
-        if len(entries):
+        if needs_vectors := is_wanted[nodes].any():
             values, vectors = np.linalg.eigh(matrix)
         else:
             values = np.linalg.eigvalsh(matrix)
         slack = ROUNDING * abs(values).max()
         values = _snap_eigenvalues(problem, values, slack)
         spectra.append([values, np.where(np.isin(values, [0, *function.t]), 0, slack)])
-        if not len(entries):
+        if not needs_vectors:
             continue
         sizes, terms = abs(vectors), function(values)
         own = ranges(np.searchsorted(tails, nodes), np.searchsorted(tails, nodes, "right"))

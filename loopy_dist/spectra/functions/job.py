@@ -43,7 +43,7 @@ from loopy_dist.spectra.functions.problem import (
     DIAGONAL,
     FunctionProblem,
     Solver,
-    diagonal_of,
+    diagonals_of,
     extent_of,
     has_weights,
     jacobi_for,
@@ -412,7 +412,7 @@ def _values_by_node(
     if problem.method != "kpm" and not solver.is_exact:
         by_node[IS_EXACT] = is_exact = methods.regions(region_size).exact_nodes()
     if problem.jacobi:
-        by_node[DIAGONAL] = diagonal = diagonal_of(matrix) + problem.jacobi.t
+        by_node[DIAGONAL] = diagonal = np.concatenate([*diagonals_of(matrix)]) + problem.jacobi.t
         entries = Entries(problem, methods.problem.selected, by_node)
         by_node[KNOWN] = known_part(
             entries, weights_at(matrix, pairs), diagonal, problem.jacobi.least

@@ -12,7 +12,7 @@ from loopy_dist import rates
 from loopy_dist.engine.model import NodeValues
 from loopy_dist.graph.components import label_components
 from loopy_dist.graph.matrices import Matrix, MatrixRows
-from loopy_dist.graph.rows import CHUNK, Rows
+from loopy_dist.graph.rows import CHUNK, Rows, longest_rows
 from loopy_dist.spectra.functions.function import ROUNDING, Function
 from loopy_dist.spectra.krylov.operator import Jacobi
 from loopy_dist.spectra.krylov.products import BUNDLE, Sizes
@@ -194,14 +194,15 @@ def extent_of(matrix: Matrix) -> Extent:
     The discs prove a diagonally dominant matrix definite, however near to singular it is. For a
     Laplacian without negative weights, the lower bound is that of its nonzero eigenvalues.
     """
-    rows, mean = matrix.rows, float(diagonal_of(matrix).mean())
+    rows = matrix.rows
+    mean = sum(float(diagonal.sum()) for diagonal in diagonals_of(matrix)) / rows.size
     if matrix.kind == "adjacency":
         discs = list(map(disc_bounds, _slabs(matrix)))
         ends = np.array([np.min(discs), np.max(discs)])
         ends[abs(ends) <= ROUNDING * abs(ends).max()] = 0
         low, high = ends.tolist()
         return Extent(low, high, mean, 0)
-    largest_sum = rows.statistics.largest_entry * float(np.diff(rows.indptr).max())
+    largest_sum = rows.statistics.largest_entry * float(longest_rows(rows, 1)[1][0])
     is_normalized = matrix.kind == "normalized-laplacian"
     high = 2.0 if is_normalized else 2 * largest_sum
     if matrix.parts == 2:
@@ -224,12 +225,17 @@ def jacobi_for(function: Function, matrix: Matrix, extent: Extent) -> Jacobi | N
     is_pseudoinverse = t == 0 and extent.zeros > 0 and extent.low > 0
     if not is_pseudoinverse and extent.lowest + t <= _NEAREST_POINT * extent.radius:
         return None
-    diagonal = diagonal_of(matrix) + t
-    return Jacobi(t, float(diagonal[diagonal > 0].min()), float(diagonal.max()))
+    least, largest = math.inf, 0.0
+    for diagonal in diagonals_of(matrix):
+        least = min(least, float((diagonal + t).min(where=diagonal + t > 0, initial=math.inf)))
+        largest = max(largest, float(diagonal.max() + t))
+    return Jacobi(t, least, largest)
 
 
-def diagonal_of(matrix: Matrix) -> np.ndarray:
-    return matrix.diagonal_from(matrix.rows.diagonal, matrix.rows.strength)
+def diagonals_of(matrix: Matrix) -> Iterator[np.ndarray]:
+    """Yield the matrix's diagonal in pieces, since a large graph's would fill the caller."""
+    own = zip(matrix.rows.slabs("diagonal"), matrix.rows.slabs("strength"), strict=True)
+    return (matrix.diagonal_from(diagonal, strength) for (_, diagonal), (_, strength) in own)
 
 
 def has_weights(rows: Rows) -> bool:
@@ -273,6 +279,8 @@ def least_weight(rows: Rows) -> float:
 
 def _slabs(matrix: Matrix) -> Iterator[MatrixRows]:
     """Yield the matrix's rows, with about `CHUNK` entries at a time."""
-    firsts = np.searchsorted(matrix.rows.indptr, range(0, matrix.rows.entries + 1, CHUNK))
-    for first, last in pairwise(np.union1d(firsts, matrix.size)):
-        yield matrix.take(np.arange(first, last))
+    for start in range(0, matrix.size, CHUNK):
+        indptr = matrix.rows.read("indptr", start, start + CHUNK + 1)
+        firsts = np.searchsorted(indptr, range(indptr[0], indptr[-1] + 1, CHUNK))
+        for first, last in pairwise(start + np.union1d(firsts, len(indptr) - 1)):
+            yield matrix.take(np.arange(first, last))
