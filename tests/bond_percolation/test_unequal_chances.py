@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import loopy_dist as ld
+from loopy_dist.bond_percolation.message_passing import planning
 from tests.reference.epidemics import enumerate_states
 from tests.repeats import slow
 
@@ -134,3 +135,16 @@ def test_results_do_not_depend_on_the_blocks():
     one, three = (ld.percolation(graph, [0.2, 0.8], blocks=n, **options) for n in (1, 3))
     for name in ("local_giant_probability", "local_infection_probability", "local_influence"):
         np.testing.assert_allclose(getattr(one, name), getattr(three, name), atol=1e-6)
+
+
+def test_a_hubs_messages_share_their_products(monkeypatch):
+    """With sites, each of a wheel's 1,000 messages is a product of about as many parts."""
+    plans, plan_parts = [], planning.plan_parts
+
+    def kept(*arguments):
+        plans.append(plan_parts(*arguments))
+        return plans[-1]
+
+    monkeypatch.setattr(planning, "plan_parts", kept)
+    ld.percolation(nx.wheel_graph(1001), [0.5], r=1, kind="site", blocks=1)
+    assert 1000 < plans[0]["most_factors"] < 25_000

@@ -20,6 +20,7 @@ from loopy_dist.bond_percolation.message_passing.sampling import binomial_tails,
 from loopy_dist.bond_percolation.message_passing.splitting import part_bounds, plan_parts
 from loopy_dist.bond_percolation.message_passing.sweep import MEMORY
 from loopy_dist.bond_percolation.randomness import (
+    CERTAIN,
     PRESENT,
     SAMPLES,
     SEED,
@@ -127,7 +128,10 @@ def _cost(
     if options.is_threshold:  # with Arnoldi's basis
         state += 28 * messages + 4 * members + 19 * nodes
     most_members = int(np.diff(sample.member_start[sample.piece_start]).max(initial=1))
-    work_space = 8 * LANES * max(terms, 4) * bank_rows(most_members, 5 * most_members)
+    factors = 5 * most_members
+    if options.rule.edges == CERTAIN:  # a piece falls into many parts, and has a tree of those
+        factors += 2 * most_members * most_members.bit_length()
+    work_space = 8 * LANES * max(terms, 4) * bank_rows(most_members, factors)
 
     node_bytes, wanted_small = 8 * points * (6 + terms), np.isin(found.small, selected).sum()
     group = min(len(found.small), 2 * GROUP_EDGES)

@@ -3,6 +3,7 @@
 A node's ``n`` pieces are the leaves ``n`` to ``2n − 1`` of a binary tree in which ``v`` has the
 children ``2v`` and ``2v + 1``. Its factors include the products of the pieces inside each ``v``,
 and of those outside. So nothing is divided out, and a hub costs time in proportion to its degree.
+The parts of one piece are multiplied in such a tree too, so that messages share most products.
 """
 
 from typing import NamedTuple
@@ -29,7 +30,7 @@ from loopy_dist.neighborhoods.layout import Layout, is_lost_whole, mark_kept_edg
 from loopy_dist.neighborhoods.pieces import CENTRE
 from loopy_dist.storage.records import Arrays
 
-_REMEMBERED = 1 << 14  # the hash table's size; a part that it forgets is only averaged twice
+_REMEMBERED = 1 << 14  # the hash table's least size; a part that it forgets is only averaged twice
 _NONE = -1
 
 
@@ -56,6 +57,11 @@ class _Splitter(NamedTuple):
     # By vertex of the tree of pieces, two factors:
     inside: np.ndarray
     outside: np.ndarray
+    # By vertex of the tree of a piece's parts: its factor, and what it was last made of and gave.
+    product: np.ndarray
+    last_node: np.ndarray
+    last_operands: np.ndarray
+    last_product: np.ndarray
 
 
 def plan_parts(
@@ -116,7 +122,7 @@ def plan_parts(
         arrival=np.zeros(rows * rule.has_absence, np.float32),
     )
     sampler = new_sampler(rule, samples, is_timed, most_edges)
-    room = max(most_edges, 2 * most_pieces)  # a piece has no more members than edges
+    room = max(most_edges, 2 * most_members, 2 * most_pieces)
     splitter = _Splitter(
         layout,
         level,
@@ -124,8 +130,8 @@ def plan_parts(
         has_influence,
         sampler,
         np.zeros(room, np.uint64),
-        *np.zeros((2, _REMEMBERED), np.uint64),
-        *np.zeros((8, room), np.int64),
+        *np.zeros((2, max(_REMEMBERED, most_members)), np.uint64),
+        *np.zeros((12, room), np.int64),
     )
     _split_all(splitter, parts)
 
@@ -207,7 +213,7 @@ def _add_factor(parts: Parts, node: int, left: int, right: int) -> int:
 @inline
 def _times(parts: Parts, node: int, left: int, right: int) -> int:
     """The node's factor that is the product of two others."""
-    return _add_factor(parts, node, left, right) if left else right
+    return _add_factor(parts, node, left, right) if left and right else left + right
 
 
 @inline
@@ -243,11 +249,13 @@ def _times_parts(
     members = len(span(layout.member_start, piece))
     kept = work.kept[: _list_kept(work, ends, members, loss)]
     _link_components(work, ends, members, kept, key)
+    places = len(work.known_factor) // members  # for each root, so that none evicts another's part
     for root in range(members):
         edge, fingerprint = work.first_edge[root], work.fingerprint[root]
+        work.product[members + root] = 0
         if edge == _NONE or ends[edge, 0] != CENTRE:  # the centre cannot reach it
             continue
-        place = fingerprint % unsigned(_REMEMBERED)
+        place = unsigned(root * places) + fingerprint % unsigned(places)
         if work.known_fingerprint[place] != fingerprint:
             part = parts.part_start[node + 1]
             parts.part_start[node + 1] += 1
@@ -255,8 +263,23 @@ def _times_parts(
             _write_recipe(work, parts, part, fingerprint)
             work.known_fingerprint[place] = fingerprint
             work.known_factor[place] = _add_factor(parts, node, 0, part)
-        product = _times(parts, node, product, np.int64(work.known_factor[place]))
-    return product
+        work.product[members + root] = work.known_factor[place]
+    for v in range(members - 1, 0, -1):
+        work.product[v] = _shared_product(work, parts, node, v)
+    return _times(parts, node, product, work.product[1])
+
+
+@inline
+def _shared_product(work: _Splitter, parts: Parts, node: int, v: int) -> int:
+    """The product of a vertex's children, which is an earlier factor if they have not changed."""
+    left, right = work.product[2 * v], work.product[2 * v + 1]
+    if not (left and right):
+        return left + right
+    operands = left << 32 | right
+    if work.last_node[v] != node or work.last_operands[v] != operands:
+        work.last_node[v], work.last_operands[v] = node, operands
+        work.last_product[v] = _add_factor(parts, node, left, right)
+    return work.last_product[v]
 
 
 @inline
