@@ -46,6 +46,7 @@ _DEEPEST = 40.0  # γN beyond which further terms are lost in rounding
 _EXITS = 0.6, 0.7, 0.85  # the shares of its terms after which a series may end early
 _WORTH_ENDING = 100  # terms; a shorter series is never ended early
 _MOST_WIDENINGS = 8  # of an interval that turns out not to hold the spectrum
+_BROADENINGS = 2, 4, 8, 16, 32, 64  # of η, at which probes look for moved peaks
 BACKGROUND = 1e-15  # added to every entry, or a unit vector's spreading front would be denormal
 
 
@@ -144,13 +145,29 @@ class Expansion:
         change = whole - sum_series(moments[: len(moments) - dropped], z)
         return np.array([whole, change * np.exp(-_decay(z) * dropped)]) / self.radius
 
-    def cap_bias(self, moments: np.ndarray) -> np.ndarray:
+    def cap_bias(self, moments: np.ndarray, broadening: float = 1) -> np.ndarray:
         """What the cap takes from the trace, ``−(z − x₀) dT/dz``, from probes' moments of ``T``."""
         assert self.cap is not None
-        z = self.scaled_z
+        z = self.scaled_z.real + 1j * broadening * self.scaled_z.imag
         step = z.imag / 8
         slope = (sum_series(moments, z + step) - sum_series(moments, z - step)) / (2 * step)
         return (self.cap.centre - self.z) / self.radius * slope / self.radius
+
+    def moved_peaks(self, moments: np.ndarray) -> np.ndarray:
+        """For each probe and point, the height of a peak that the cap may have moved off the point.
+
+        `cap_bias` misses a level that has moved by several η, into the gap between two points. It
+        shows at a broadening as large as that shift, at about half of its height at that width.
+        """
+        points, place = np.unique(self.z.real, return_inverse=True)
+        gaps = np.pad(np.diff(points), 1)
+        spacing = np.maximum(gaps[place], gaps[place + 1])
+        found = np.zeros((moments.shape[1], len(self.z)))
+        for broadening in _BROADENINGS:
+            if (is_in_gap := broadening * self.z.imag <= spacing).any():
+                heights = 2 * broadening * abs(self.cap_bias(moments, broadening).imag)
+                found = np.maximum(found, heights * is_in_gap)
+        return found
 
     def relative_variance(self, moments: np.ndarray) -> np.ndarray:
         """A bound on the variance of each random vector's density, over that density squared.
@@ -183,8 +200,8 @@ class ChebyshevModel(ProductModel):
     ``2k − 1`` and ``2k``. Row 0 has ``|v|²`` twice.
 
     The results are each vector's "resolvent" and "tail", as in `Expansion.summed`. A probe's
-    "resolvent" is the cap's bias. They are NaN if the moments have grown, which means that an
-    eigenvalue lies outside the interval.
+    "resolvent" is the cap's bias, and it also has its "moved" peaks. They are NaN if the moments
+    have grown, which means that an eigenvalue lies outside the interval.
     """
 
     expansion: Expansion
@@ -265,7 +282,11 @@ class ChebyshevModel(ProductModel):
             # In a node's own row the cap has divided z − x₀ by S², which is its vector's |v|².
             excess = np.outer(1 / history[0, 0] - 1, self.expansion.z - cap.centre)
             found[0] /= 1 - excess * found[0]
-        return {"resolvent": found[0], "tail": found[1]}
+        results = {"resolvent": found[0], "tail": found[1]}
+        if self.vectors.probes:  # the series may have ended at any exit, depending on the bundle
+            moments = _moments(history[: min([*self.exits, self.steps]) + 1])
+            results["moved"] = self.expansion.moved_peaks(moments)
+        return results
 
     def _summed(self, columns: np.ndarray, history: np.ndarray) -> np.ndarray:
         moments = _moments(history)

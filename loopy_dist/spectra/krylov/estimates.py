@@ -40,9 +40,6 @@ _CONFIDENCE = 0.98  # with which the spread of fewer must show that the bound is
 _UNSEEN = 4  # eigenvalues that so few vectors may all miss, as one misses a pair's in 1 of 2 runs
 _WIDE_BUNDLE = 2 * BUNDLE  # in single precision. It costs the same if it is half empty
 _NEAR_BIAS = 1.2  # an error within this factor of its bias gains little from more vectors
-# The share of a cap's bias that the first-order correction leaves. Where the bias was at most 0.3%,
-# it was 0.05 to 0.55 on networks and lattices with impurities.
-_LEFT_BY_CORRECTION = 0.5
 _NOTICE_SECONDS = 20.0  # a longer restart under a higher cap is announced
 _GROUP_VECTOR_COST = 2.5  # of a vector whose moments are taken by group, beside a plain one
 _MOST_GROUP_RESULTS = 2**22  # vectors × groups × points that the driver holds at once
@@ -120,7 +117,7 @@ def estimate_trace(
         return likely_error(expansion.z, trace.density, trace.stderr) / sampling.target
 
     shortfall, nodes = shortfall or beyond_target, expansion.sizes.nodes
-    expansion, results, correction, cap_bias = _settle_cap(runner, expansion, sampling)
+    expansion, results, cap_bias = _settle_cap(runner, expansion, sampling)
     done, wanted = sum(len(one["resolvent"]) for one in results), sampling.first
     while sampling.target == 0 or wanted - done < nodes:
         results += _sample(runner, expansion, Vectors(nodes, range(done, wanted), sampling.entropy))
@@ -129,7 +126,7 @@ def estimate_trace(
         if (done := wanted) < FEWEST_FOR_SPREAD:
             noise = _bounded_noise(np.concatenate([one["noise"] for one in results]), noise)
         bias = np.hypot(tail / nodes, cap_bias)
-        trace = Trace.of(expansion, mean / nodes + correction, noise / nodes, bias, done)
+        trace = Trace.of(expansion, mean / nodes, noise / nodes, bias, done)
         if done >= sampling.most:
             return trace
         reachable = max(1, _NEAR_BIAS * shortfall(trace._replace(stderr=trace.bias)))
@@ -143,8 +140,7 @@ def estimate_trace(
         # The spread of a full bundle may turn out to be far below the bound.
         wanted = done + whole_bundles(min(more, _WIDE_BUNDLE) if is_few else more)
     trace = solve_nodes(runner, expansion, np.arange(nodes))[0]
-    stderr = np.hypot(trace.stderr, cap_bias / np.pi)
-    return trace._replace(resolvent=trace.resolvent + correction, stderr=stderr)
+    return trace._replace(stderr=np.hypot(trace.stderr, cap_bias / np.pi))
 
 
 def solve_nodes(
@@ -191,11 +187,10 @@ def _confirmed(runner: StageRunner, expansion: Expansion, bias: float | None = N
 
 def _settle_cap(
     runner: StageRunner, expansion: Expansion, sampling: Sampling
-) -> tuple[Expansion, list[Arrays], np.ndarray | float, np.ndarray | float]:
-    """Measure the cap's bias beside the first vectors, and raise the cap until little is left.
+) -> tuple[Expansion, list[Arrays], np.ndarray | float]:
+    """Measure the cap's bias beside the first vectors, and raise the cap until that is small.
 
-    Returns the expansion, those vectors' results, the correction to add to the mean resolvent, and
-    the bias to state. That is the size of the whole correction, since what it leaves is unknown.
+    Returns the expansion, those vectors' results, and the size of the bias in the mean resolvent.
     """
     expansion = _confirmed(runner, expansion, sampling.bias)
     nodes, probes = expansion.sizes.nodes, probes_beside(sampling.first)
@@ -206,18 +201,21 @@ def _settle_cap(
         samples, biases = np.split(found["resolvent"], [-probes])
         # A lone probe's noise is unknown and stays in the bias, which it can only raise on average.
         mean, noise = _mean_and_noise(biases)
-        bias = Difference.of(expansion.z, mean.imag, noise, samples.mean(axis=0).imag).error
-        if (excess := _LEFT_BY_CORRECTION * bias / sampling.bias) > 1:
+        density, moved = abs(samples.mean(axis=0).imag), found["moved"][-probes:].mean(axis=0)
+        bias = Difference.of(expansion.z, mean.imag, noise, density).error
+        bias = max(bias, moved.max() / max(density.sum(), math.ulp(0)))
+        if bias > sampling.bias:
             # On real networks the bias falls about as the square of the cap.
-            factor = min(max(2, math.sqrt(excess)), 4)
+            factor = min(max(2, math.sqrt(bias / sampling.bias)), 4)
             if wider := with_raised_cap(runner, expansion, factor):
                 if wider.seconds(sampling.first) > _NOTICE_SECONDS:
                     log.info(f"Capping the hubs' rows cost {bias:.2%}: KPM starts again, slower.")
                 expansion = wider
                 continue
+        size = np.sqrt(np.maximum(mean.imag**2 - noise**2, noise**2 / 4))
         found |= {name: found[name][:-probes] for name in found.keys() - {"tail"}}
-        return expansion, [found], mean / nodes, np.hypot(mean.imag, noise) / nodes
-    return expansion, [], 0.0, 0.0
+        return expansion, [found], size / nodes
+    return expansion, [], 0.0
 
 
 def _sample(runner: StageRunner, expansion: Expansion, vectors: Vectors) -> Iterator[Arrays]:

@@ -87,7 +87,7 @@ class Cap(NamedTuple):
     ``A′ = S (A − x₀) S + x₀``, where the diagonal matrix ``S`` is 1 except at the hubs.
     ``S (z − A′)⁻¹ S`` equals the resolvent of ``A`` at ``z = x₀``, and is close to it nearby. To
     first order its trace lacks ``−(z − x₀) dT/dz``, with ``T = Tr (1 − S²)(z − A′)⁻¹``. Random
-    vectors on the hubs measure this bias, which is then added to the result.
+    vectors on the hubs measure this bias.
     """
 
     centre: float  # x₀

@@ -8,8 +8,7 @@ import scipy.sparse as sp
 import loopy_dist as ld
 from loopy_dist.graph.graph import rows_of_graph
 from loopy_dist.graph.matrices import Matrix
-from loopy_dist.spectra.krylov import estimates, method
-from loopy_dist.spectra.krylov.chebyshev import Expansion
+from loopy_dist.spectra.krylov import method
 from loopy_dist.spectra.krylov.lanczos import Sketch
 from loopy_dist.spectra.krylov.operator import Cap
 from loopy_dist.spectra.methods import Methods
@@ -86,20 +85,14 @@ def test_a_bias_that_is_allowed_shows_in_the_error(monkeypatch):
     assert found.error > 0.003
 
 
-def test_the_measured_bias_is_taken_out_of_the_result(monkeypatch):
-    """The same random vectors with and without the cap, so that most of their noise cancels."""
-    graph = nx.barabasi_albert_graph(1500, 2, seed=0)
+def test_no_peak_is_moved_into_a_gap_of_the_grid():
+    """The lowest cap moves the eigenvalue 0 by several η, where its first-order bias is small."""
+    graph = nx.gnm_random_graph(900, 1800, seed=0)
+    graph.add_edges_from((hub, node) for hub in range(4) for node in range(4 + hub, 900, 3))
     matrix = laplacian(nx.to_scipy_sparse_array(graph, dtype=float))
-    job = {"x": np.linspace(0, 8, 41), "eta": 0.05, "vectors": 64, "tol": 0.004, "accuracy": 0.04}
-    caps = []
-    monkeypatch.setattr(estimates, "with_raised_cap", lambda *arguments: caps.append(arguments))
-    corrected = ld.spectral_density(matrix, **job).density
-    monkeypatch.setattr(Expansion, "cap_bias", lambda self, moments: np.zeros(len(self.z)))
-    uncorrected = ld.spectral_density(matrix, **job).density
-    monkeypatch.setattr(method, "_WORTH_CAPPING_SECONDS", np.inf)
-    uncapped = ld.spectral_density(matrix, **job).density
-    assert not caps
-    assert abs(corrected - uncapped).sum() < 0.7 * abs(uncorrected - uncapped).sum()
+    job = {"x": np.linspace(0, 20, 41), "eta": 0.04, "tol": 0.002, "accuracy": 0.02}
+    found = ld.spectral_density(sp.block_diag([matrix] * 4), **job, vectors=48)
+    assert found.density[0] == pytest.approx(1 / (900 * np.pi * 0.04), rel=0.4)
 
 
 def test_no_eigenvalue_is_carried_off_from_where_the_grid_is_sensitive():
