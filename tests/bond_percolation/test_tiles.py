@@ -137,7 +137,7 @@ def test_processes_and_other_tiles_give_the_same(loopy, processes, tmp_path):
 
 
 def test_a_few_realizations_suffice_on_a_large_graph(large, monkeypatch):
-    for name in "whole", "section", "indptr", "strength":
+    for name in "whole", "sections", "indptr", "strength":
         monkeypatch.setattr(StoredRows, name, None)
     p, giant = np.array([0.6, 0.9]), np.ones(2)
     for _ in range(100):  # the theory of a random graph whose mean degree is 4
