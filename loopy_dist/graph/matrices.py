@@ -76,6 +76,11 @@ class Matrix:
         assert isinstance(self.rows, StoredRows)
         return self._formed(self.rows.tile_section(index, self._is_normalized))
 
+    def diagonal_in_pieces(self) -> Iterator[np.ndarray]:
+        """Yield the diagonal a piece at a time, since a large graph's would fill the caller."""
+        for diagonal, strength in self._diagonals_and_strengths():
+            yield self.diagonal_from(diagonal, strength)
+
     def diagonal_from(self, diagonal: np.ndarray, strength: np.ndarray) -> np.ndarray:
         """This matrix's diagonal entries, from the graph's diagonal entries and strengths."""
         if self._is_normalized:

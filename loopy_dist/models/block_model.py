@@ -76,7 +76,7 @@ class UserBlockModel:
 
     @property
     def local_outputs(self) -> Mapping[str, LocalOutput]:
-        """With ``reports_edges``, every array has rows for both the nodes and the edges."""
+        """The observables' arrays. With ``reports_edges``, each has rows for nodes and edges."""
         outputs = {
             _PREFIXES[method] + name: LocalOutput(form.dtype, form.shape)
             for method, forms in self.model.observables.items()

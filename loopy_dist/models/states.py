@@ -12,7 +12,7 @@ _MOST_STATES = 1 << 22  # of one piece
 def sum_states(
     chunk: Chunk, weights: np.ndarray, factors: np.ndarray, by_member: bool
 ) -> np.ndarray:
-    """Compute `Neighborhoods.sum_states`, which describes the arguments."""
+    """Sum each piece's weight over its states. `Neighborhoods.sum_states` has the arguments."""
     members, edges, pieces = len(chunk.slots), len(chunk.edges), len(chunk.member_start) - 1
     q = weights.shape[1] if weights.ndim == 3 else 0
     if not q or len(weights) != members or factors.shape[:-1] not in ((q, q), (edges, q, q)):

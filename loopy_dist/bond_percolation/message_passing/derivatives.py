@@ -101,7 +101,7 @@ def _linearize(parts: Parts, work: Averaging, values: np.ndarray, slopes: np.nda
 
 @inline
 def _load_constants(parts: Parts, part: int, work: Averaging, bank: Bank, lane: int) -> int:
-    """Do `load_members`, with messages that have the derivative 0 and may be divided by."""
+    """Load a part's messages as constants: with the derivative 0, and safe to divide by."""
     members = load_members(parts, part, work, bank, lane)
     for row in range(product_row(0), product_row(members), 2):
         put(work.series, row, constant(larger(get(work.series, row)[0], FLOOR)))

@@ -43,7 +43,6 @@ from loopy_dist.spectra.functions.problem import (
     DIAGONAL,
     FunctionProblem,
     Solver,
-    diagonals_of,
     extent_of,
     has_weights,
     jacobi_for,
@@ -412,7 +411,8 @@ def _values_by_node(
     if problem.method != "kpm" and not solver.is_exact:
         by_node[IS_EXACT] = is_exact = methods.regions(region_size).exact_nodes()
     if problem.jacobi:
-        by_node[DIAGONAL] = diagonal = np.concatenate([*diagonals_of(matrix)]) + problem.jacobi.t
+        diagonal = np.concatenate([*matrix.diagonal_in_pieces()]) + problem.jacobi.t
+        by_node[DIAGONAL] = diagonal
         entries = Entries(problem, methods.problem.selected, by_node)
         by_node[KNOWN] = known_part(
             entries, weights_at(matrix, pairs), diagonal, problem.jacobi.least

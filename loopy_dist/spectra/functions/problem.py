@@ -3,14 +3,13 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from loopy_dist import rates
 from loopy_dist.engine.model import NodeValues
-from loopy_dist.graph.components import label_components
+from loopy_dist.graph.components import label_components, row_ranges
 from loopy_dist.graph.matrices import Matrix, MatrixRows
 from loopy_dist.graph.rows import CHUNK, Rows, longest_rows
 from loopy_dist.spectra.functions.function import ROUNDING, Function
@@ -195,7 +194,7 @@ def extent_of(matrix: Matrix) -> Extent:
     Laplacian without negative weights, the lower bound is that of its nonzero eigenvalues.
     """
     rows = matrix.rows
-    mean = sum(float(diagonal.sum()) for diagonal in diagonals_of(matrix)) / rows.size
+    mean = sum(float(diagonal.sum()) for diagonal in matrix.diagonal_in_pieces()) / rows.size
     if matrix.kind == "adjacency":
         discs = list(map(disc_bounds, _slabs(matrix)))
         ends = np.array([np.min(discs), np.max(discs)])
@@ -226,16 +225,10 @@ def jacobi_for(function: Function, matrix: Matrix, extent: Extent) -> Jacobi | N
     if not is_pseudoinverse and extent.lowest + t <= _NEAREST_POINT * extent.radius:
         return None
     least, largest = math.inf, 0.0
-    for diagonal in diagonals_of(matrix):
+    for diagonal in matrix.diagonal_in_pieces():
         least = min(least, float((diagonal + t).min(where=diagonal + t > 0, initial=math.inf)))
         largest = max(largest, float(diagonal.max() + t))
     return Jacobi(t, least, largest)
-
-
-def diagonals_of(matrix: Matrix) -> Iterator[np.ndarray]:
-    """Yield the matrix's diagonal in pieces, since a large graph's would fill the caller."""
-    own = zip(matrix.rows.slabs("diagonal"), matrix.rows.slabs("strength"), strict=True)
-    return (matrix.diagonal_from(diagonal, strength) for (_, diagonal), (_, strength) in own)
 
 
 def has_weights(rows: Rows) -> bool:
@@ -279,8 +272,5 @@ def least_weight(rows: Rows) -> float:
 
 def _slabs(matrix: Matrix) -> Iterator[MatrixRows]:
     """Yield the matrix's rows, with about `CHUNK` entries at a time."""
-    for start in range(0, matrix.size, CHUNK):
-        indptr = matrix.rows.read("indptr", start, start + CHUNK + 1)
-        firsts = np.searchsorted(indptr, range(indptr[0], indptr[-1] + 1, CHUNK))
-        for first, last in pairwise(start + np.union1d(firsts, len(indptr) - 1)):
-            yield matrix.take(np.arange(first, last))
+    for first, indptr in row_ranges(matrix.rows, CHUNK):
+        yield matrix.take(np.arange(first, first + len(indptr) - 1))

@@ -283,10 +283,13 @@ class ChebyshevModel(ProductModel):
             excess = np.outer(1 / history[0, 0] - 1, self.expansion.z - cap.centre)
             found[0] /= 1 - excess * found[0]
         results = {"resolvent": found[0], "tail": found[1]}
-        if self.vectors.probes:  # the series may have ended at any exit, depending on the bundle
-            moments = _moments(history[: min([*self.exits, self.steps]) + 1])
-            results["moved"] = self.expansion.moved_peaks(moments)
+        if self.vectors.probes:
+            results["moved"] = self.expansion.moved_peaks(self._moments_to_first_exit(history))
         return results
+
+    def _moments_to_first_exit(self, history: np.ndarray) -> np.ndarray:
+        """The moments that a vector has in any bundle. Others in it decide where it ends."""
+        return _moments(history[: min([*self.exits, self.steps]) + 1])
 
     def _summed(self, columns: np.ndarray, history: np.ndarray) -> np.ndarray:
         moments = _moments(history)
@@ -311,8 +314,7 @@ class BoundingModel(ChebyshevModel):
     def conclude(self, columns: np.ndarray, totals: Arrays, facts: Facts) -> Arrays:
         found = super().conclude(columns, totals, facts)
         history, noise = np.moveaxis(totals["history"], 0, -1), abs(found["resolvent"].imag)
-        # The series may have ended at any exit, depending on the others in the bundle.
-        moments = _moments(history[: min([*self.exits, self.steps]) + 1])
+        moments = self._moments_to_first_exit(history)
         with np.errstate(all="ignore"):  # a probe may be 0, and grown moments may overflow
             return found | {"noise": noise * np.sqrt(self.expansion.relative_variance(moments))}
 
